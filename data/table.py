@@ -1,0 +1,143 @@
+"""A checked table of numbers with named columns: what every input becomes."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Table:
+    """Finite float64 values, N rows by D columns.
+
+    ``named`` is false when the names were made up, so that columns are matched by position.
+    ``index`` labels the rows in error messages.
+    """
+
+    values: np.ndarray
+    columns: tuple[str, ...]
+    named: bool
+    index: pd.Index
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def select(self, columns: Sequence[str]) -> "Table":
+        """The named columns, in that order."""
+        if tuple(columns) == self.columns:
+            return self
+        positions = [self.columns.index(name) for name in columns]
+        return replace(self, values=self.values[:, positions], columns=tuple(columns))
+
+    def take(self, rows: np.ndarray) -> "Table":
+        """The rows at the given positions."""
+        return replace(self, values=self.values[rows], index=self.index[rows])
+
+    def require(self, valid: np.ndarray, complaint: str) -> None:
+        """Raise an error that names the first cell at which `valid` is false."""
+        if not valid.all():
+            row, column = np.unravel_index(np.argmin(valid), valid.shape)
+            place = _place(self.index, int(row), self.columns[column])
+            raise ValueError(f"{place}: {self.values[row, column]:.15g} {complaint}")
+
+    def require_counts(self) -> None:
+        """Raise an error that names the first negative or fractional cell."""
+        self.require(
+            (self.values >= 0) & (self.values == np.floor(self.values)),
+            "is not a count. Counts are whole numbers from 0 up: correct the cell, leave the "
+            "column out, or use a Gaussian model.",
+        )
+
+
+def default_names(num_columns: int) -> tuple[str, ...]:
+    """Names for columns that came without any."""
+    return tuple(f"x{position}" for position in range(num_columns))
+
+
+def as_table(data: Any, columns: Sequence[str] | None = None, by_name: bool = True) -> Table:
+    """Check `data` and convert it. A vector is one column.
+
+    With `columns`, the result has exactly those: matched by name where `data` has names and
+    `by_name` is true, and by position otherwise.
+    """
+    frame, named = _as_frame(data)
+    if columns is not None:
+        frame = _match(frame, tuple(columns), named and by_name)
+    if 0 in frame.shape:
+        raise ValueError(
+            f"The data have {frame.shape[0]} rows and {frame.shape[1]} columns. "
+            "Give at least one of each."
+        )
+    table = Table(_numbers(frame), tuple(frame.columns), named, frame.index)
+    table.require(~np.isnan(table.values), "marks a missing cell. Fill it in or remove the row.")
+    table.require(np.isfinite(table.values), "is not finite. Correct the cell or remove the row.")
+    return table
+
+
+def _as_frame(data: Any) -> tuple[pd.DataFrame, bool]:
+    """The data as a frame with text for column names, and whether the names are the user's."""
+    if isinstance(data, str) or hasattr(data, "__fspath__"):
+        raise TypeError(f"Expected a table, not the path {str(data)!r}. Call read_table on it.")
+    if isinstance(data, pd.Series):
+        data = data.to_frame()
+    elif isinstance(data, dict):
+        data = pd.DataFrame(data)
+    elif not isinstance(data, pd.DataFrame):
+        names = getattr(data, "columns", None)
+        data = pd.DataFrame(_as_matrix(data), columns=names, copy=False)
+    named = not data.columns.equals(pd.RangeIndex(data.shape[1]))
+    names = tuple(map(str, data.columns)) if named else default_names(data.shape[1])
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"The column name {repeated[0]!r} is repeated. Rename one of them.")
+    frame = data.copy(deep=False)
+    frame.columns = names
+    return frame, named
+
+
+def _as_matrix(data: Any) -> np.ndarray:
+    try:
+        array = np.asanyarray(data)
+    except ValueError:
+        raise ValueError("The rows differ in length. Give each row every column.") from None
+    if array.ndim not in (1, 2):
+        raise ValueError(
+            f"The data have shape {array.shape}. Give a vector, or a table of rows by columns."
+        )
+    return array[:, None] if array.ndim == 1 else array
+
+
+def _match(frame: pd.DataFrame, columns: tuple[str, ...], by_name: bool) -> pd.DataFrame:
+    wanted = ", ".join(map(repr, columns))
+    if by_name:
+        if absent := [name for name in columns if name not in frame.columns]:
+            raise ValueError(f"The data have no column {absent[0]!r}. Give the columns {wanted}.")
+        return frame[list(columns)]
+    if frame.shape[1] != len(columns):
+        raise ValueError(
+            f"The data have {frame.shape[1]} column(s), not {len(columns)}. "
+            f"Give a table of rows with the columns {wanted}."
+        )
+    return frame.set_axis(columns, axis="columns")
+
+
+def _numbers(frame: pd.DataFrame) -> np.ndarray:
+    for name in [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]:
+        cells = frame[name]
+        numbers = pd.to_numeric(cells.astype(str), errors="coerce")
+        stray = (numbers.isna() & cells.notna()).to_numpy()
+        if stray.any():
+            row = int(stray.argmax())
+            raise ValueError(
+                f"{_place(frame.index, row, name)}: {str(cells.iloc[row])!r} is not a number. "
+                "Correct the cell or leave the column out."
+            )
+        frame = frame.assign(**{name: numbers})
+    return frame.astype(np.float64).to_numpy()
+
+
+def _place(index: pd.Index, row: int, column: str) -> str:
+    """Readers index their frames by ``line``, which is what a user looks for in a file."""
+    return f"{'Line' if index.name == 'line' else 'Row'} {index[row]}, column {column!r}"

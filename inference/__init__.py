@@ -1,0 +1,19 @@
+"""Fitting: `fit` and its result, the registry of methods, and the kernels for NumPyro's MCMC."""
+
+from .convergence import FitWarning
+from .fitting import fit
+from .kernels import ConjugateGibbs, conjugate_gibbs_fn
+from .random_walk import Metropolis
+from .registry import methods, register
+from .result import Fit
+
+__all__ = [
+    "ConjugateGibbs",
+    "Fit",
+    "FitWarning",
+    "Metropolis",
+    "conjugate_gibbs_fn",
+    "fit",
+    "methods",
+    "register",
+]

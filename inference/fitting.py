@@ -1,0 +1,208 @@
+"""`fit`: check the arguments, run a scheme, and return the result."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ..data.table import Table, as_table
+from ..models.arguments import one_of, whole_number
+from ..models.columns import Columns
+from ..models.mixture import Mixture
+from .assembly import assemble
+from .convergence import FitWarning
+from .precision import precision
+from .problem import pose
+from .registry import SCHEMES, choose, methods
+from .result import Fit
+from .scheme import Job, Sampler, Scheme
+from .starts import Starts
+
+
+def fit(
+    model: Mixture,
+    data: Any,
+    method: str = "auto",
+    *,
+    seed: int = 0,
+    num_chains: int | None = None,
+    num_warmup: int | None = None,
+    num_samples: int | None = None,
+    thinning: int | None = None,
+    num_restarts: int | None = None,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    sample_weight: Any = None,
+    init: Any = None,
+    dtype: str = "float64",
+    progress: bool = True,
+    **options: Any,
+) -> Fit:
+    """Fit a mixture to a table.
+
+    Parameters
+    ----------
+    model
+        Such as ``GaussianMixture(3)``.
+    data
+        Rows by columns: a data frame, an array or nested lists. A vector is one column.
+    method
+        One of ``methods(model)``. ``"auto"`` samples while that is quick and uses variational
+        Bayes beyond; ``result.method`` says which.
+    seed
+        Fixes the starts and every draw.
+    num_chains, num_warmup, num_samples, thinning
+        For samplers. The defaults are 4, 500, 1,000 and 1; for ``metropolis``, 5,000 and 10,000
+        steps. `num_samples` counts before thinning. For variational methods it is the number of
+        draws from q.
+    num_restarts, max_iter, tol
+        For optimisers. The defaults are 10 restarts (1 from a given `init`) of at most 1,000
+        passes over the data. A run stops when its objective gains less than `tol` a row;
+        ``tol=0`` runs every pass.
+    sample_weight
+        How many times each row counts. Samplers take whole numbers only.
+    init
+        ``"k-means++"``, ``"random"``, a label for each row, a dict with some or all of
+        ``Fit.params``, or a `Fit`. By default chains use k-means++ and restarts mix the kinds.
+    dtype : {"float64", "float32"}
+    progress
+        Whether a fit that lasts shows a progress bar.
+    **options
+        The method's own, such as ``accelerate`` for ``em`` or ``proposal`` for ``metropolis``.
+
+    Warns
+    -----
+    FitWarning
+        Once, if the data or the run gives cause for doubt.
+
+    Examples
+    --------
+    >>> result = fit(GaussianMixture(2), load("faithful"), method="em")
+    >>> result.params["weights"].round(2)
+    array([0.64, 0.36])
+    """
+    methods(model)  # refuses what is not a model
+    dtype = dtype if isinstance(dtype, str) else np.dtype(dtype).name
+    one_of("dtype", dtype, ("float64", "float32"))
+    table, num_given = model.tabulate(as_table(data), dtype)
+    method = choose(model, method, table.values.shape)
+    scheme = _with_options(method, options)
+    if isinstance(init, Fit):
+        init = _params_of(init, table)
+    asked = {
+        "num_chains": num_chains,
+        "num_warmup": num_warmup,
+        "num_samples": num_samples,
+        "thinning": thinning,
+        "num_restarts": num_restarts,
+        "max_iter": max_iter,
+        "tol": tol,
+    }
+    settings, unused = _settings(method, asked, given_start=not isinstance(init, str | None))
+
+    sample_weight = _checked_weights(sample_weight, len(table))
+    counted, weight, init = _counted(table, sample_weight, init, isinstance(scheme, Sampler))
+    bound = model.bind(_describe(counted, num_given, weight))
+    concerns = model.family.concerns(counted) + _too_few_rows(counted, model) + unused
+    with precision(dtype):
+        starts = Starts(bound, pose(bound, counted.values, weight), counted.values, weight, init)
+        seed = whole_number("seed", seed, 0)
+        job = Job(method, starts, settings, seed, dtype, progress, keep_labels=counted is table)
+        result = assemble(job, scheme, scheme.run(job), table, sample_weight, concerns)
+    if result.warnings:
+        warnings.warn("\n".join(result.warnings), FitWarning, stacklevel=2)
+    return result
+
+
+def _with_options(method: str, options: dict[str, Any]) -> Scheme:
+    scheme = SCHEMES[method]
+    known = [field.name for field in dataclasses.fields(scheme) if not field.name.startswith("_")]
+    if unknown := [name for name in options if name not in known]:
+        raise TypeError(
+            f"Neither fit nor {method} takes {unknown[0]!r}. "
+            f"The options of {method} are: {', '.join(known) or 'none'}."
+        )
+    return dataclasses.replace(scheme, **options)
+
+
+def _settings(method: str, asked: dict[str, Any], given_start: bool) -> tuple[dict, list[str]]:
+    """The method's settings, and a warning for any that were set but do not concern it."""
+    asked = {name: value for name, value in asked.items() if value is not None}
+    for name, value in asked.items():
+        if name != "tol":
+            asked[name] = whole_number(name, value, 0 if name == "num_warmup" else 1)
+        elif not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+            raise ValueError(f"tol must be a number from 0 up, not {value!r}.")
+        else:
+            asked[name] = float(value)
+    settings = dict(SCHEMES[method].defaults)
+    if given_start and "num_restarts" in settings:
+        settings["num_restarts"] = 1
+    unused = [name for name in asked if name not in settings]
+    settings |= {name: value for name, value in asked.items() if name in settings}
+    if "thinning" in settings and settings["thinning"] > settings["num_samples"]:
+        raise ValueError("thinning is above num_samples, so no draw would be kept. Lower it.")
+    message = f"{method} does not use {', '.join(unused)}. It takes {', '.join(settings)}."
+    return settings, [message] if unused else []
+
+
+def _params_of(earlier: Fit, table: Table) -> dict[str, np.ndarray]:
+    columns = earlier.details.bound.columns.names
+    if earlier.details.named and table.named and columns != table.columns:
+        raise ValueError(f"The fit in init has the columns {columns}. Give those, in that order.")
+    return earlier.params
+
+
+def _checked_weights(sample_weight: Any, num_rows: int) -> np.ndarray | None:
+    if sample_weight is None:
+        return None
+    weight = np.array(sample_weight, dtype=np.float64)
+    if weight.shape != (num_rows,):
+        raise ValueError(
+            f"sample_weight has shape {weight.shape}. Give one for each of {num_rows} rows."
+        )
+    if not (np.isfinite(weight).all() and weight.min() >= 0 and weight.any()):
+        raise ValueError("sample_weight must be finite, never negative, and not all zero.")
+    return weight
+
+
+def _counted(
+    table: Table, weight: np.ndarray | None, init: Any, copies: bool
+) -> tuple[Table, np.ndarray, Any]:
+    """The rows that count, their weights and the start. A sampler labels each copy of a row."""
+    if weight is None:
+        return table, np.ones(len(table)), init
+    if copies and (weight != np.floor(weight)).any():
+        raise ValueError(
+            "A sampler counts a row a whole number of times, and sample_weight has fractions. "
+            "Round them, or use em, map or vb."
+        )
+    rows = np.repeat(np.arange(len(table)), weight.astype(int) if copies else weight > 0)
+    if not isinstance(init, str | Mapping | None) and np.shape(init) == weight.shape:
+        init = np.asarray(init)[rows]
+    return table.take(rows), np.ones(len(rows)) if copies else weight[rows], init
+
+
+def _describe(table: Table, num_given: int, weight: np.ndarray) -> Columns:
+    with np.errstate(over="ignore", invalid="ignore"):
+        columns = Columns.describe(table.values, table.columns, num_given, weight)
+    for name, variance, column in zip(
+        table.columns, columns.measured[1], table.values.T, strict=True
+    ):
+        if not 1e-280 < variance < 1e280 and (column != column[0]).any():
+            raise ValueError(f"Column {name!r} is too large or too small to square. Rescale it.")
+    return columns
+
+
+def _too_few_rows(table: Table, model: Mixture) -> list[str]:
+    size = model.weights.size
+    # The first rows nearly always settle it, which saves sorting them all.
+    for rows in (table.values[: 20 * size], table.values):
+        if (distinct := len(np.unique(rows, axis=0))) >= size:
+            return []
+    return [
+        f"The data have {distinct} distinct row(s) for {size} components. Use fewer components."
+    ]

@@ -1,0 +1,50 @@
+"""The conjugate Gibbs sampler: all parameters given the labels, then all labels at once."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from ..models.joint import Pair
+from ..models.mixture import Mixture
+from .problem import Problem, Span, Tally, drawn, sweep
+from .runner import Record, Sweeping
+from .scheme import Sampler
+
+
+class GibbsState(NamedTuple):
+    params: Pair
+    tally: Any  # of labels drawn given `params`
+
+
+@dataclass(frozen=True)
+class Gibbs(Sweeping, Sampler):
+    """Data augmentation (Diebolt and Robert 1994). Labels need no memory unless they are kept."""
+
+    def needs(self, model: Mixture) -> tuple[str, ...]:
+        return "statistics", "resample"
+
+    def begin(self, problem: Problem, params: Pair, rng_key: Array, num_warmup: Any) -> GibbsState:
+        state = GibbsState(params, None)
+        return self.after(problem, state, self.visit(problem, state, rng_key, problem.span))
+
+    def before(self, problem: Problem, state: GibbsState, rng_key: Array) -> GibbsState:
+        return GibbsState(problem.joint.resample(rng_key, state.tally.stats, state.params), None)
+
+    def visit(self, problem: Problem, state: GibbsState, rng_key: Array, span: Span) -> Tally:
+        score = partial(problem.joint.log_joint, state.params)
+        return sweep(problem, score, drawn(rng_key, problem), span, self._keep_labels)
+
+    def after(self, problem: Problem, state: GibbsState, tally: Tally) -> GibbsState:
+        return GibbsState(state.params, tally)
+
+    def current(self, problem: Problem, state: GibbsState) -> Pair:
+        return state.params
+
+    def record(self, problem: Problem, state: GibbsState, rng_key: Array) -> Record:
+        variables = problem.joint.variables(state.params)
+        return Record(state.tally.log_density, variables, {}, state.tally.labels)
+
+    def objective(self, state: GibbsState) -> Any:
+        return state.tally.log_density

@@ -1,0 +1,184 @@
+"""The hand-written samplers in NumPyro's own machinery: as `MCMCKernel`s and in `HMCGibbs`."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.infer.mcmc import MCMCKernel
+
+from ..models.joint import Pair
+from ..models.mixture import Bound, Mixture
+from . import kmeans
+from .gibbs import Gibbs
+from .problem import Problem, pose
+from .scheme import Sampler
+from .starts import SUBSAMPLE, search
+
+
+class KernelState(NamedTuple):
+    z: dict[str, Array]  # the program's sites, in the data's units
+    log_likelihood: Array
+    inner: Any  # the scheme's own state, in working units
+    rng_key: Array
+
+
+class Setting(NamedTuple):
+    """A model with the arguments of its program, and the way between its sites and a scheme."""
+
+    bound: Bound
+    values: Any
+    problem: Problem
+
+    @classmethod
+    def of(cls, model: Mixture, x: Any, *, given: Any = None, latents: Any = None) -> "Setting":
+        values, columns = model.arrange(x, given)
+        bound = model.bind(columns)
+        return cls(bound, values, pose(bound, values))
+
+    def from_sites(self, sites: dict[str, Array]) -> Pair:
+        joint = self.bound.joint
+        return joint.params_in(joint.from_sites(sites), self.bound.units)
+
+    def latent_sites(self, params: Pair) -> dict[str, Array]:
+        params = self.problem.joint.params_in(params, self.bound.units.inverse)
+        return self.bound.joint.site_values(params)
+
+    def sites(self, params: Pair) -> dict[str, Array]:
+        """The latent sites and the deterministic ones."""
+        joint = self.problem.joint
+        variables = joint.convert(joint.variables(params), self.bound.units.inverse)
+        return variables | self.latent_sites(params)
+
+    def first_params(self, rng_key: Array) -> Pair:
+        search_key, draw_key = jax.random.split(rng_key)
+        rows = np.linspace(0, len(self.values) - 1, min(len(self.values), SUBSAMPLE)).astype(int)
+        x = self.bound.units.apply(self.values[rows])
+        weight = np.full(len(rows), len(self.values) / len(rows))
+        start, _ = search(self.problem.joint, x, weight, search_key, kmeans.CAREFUL)
+        return start.draw(self.problem.joint, draw_key)
+
+
+def first_sites(model: Mixture, rng_key: Array, args: tuple, kwargs: dict) -> dict[str, Array]:
+    """Latent sites near a k-means partition, and off the boundary of their support."""
+    setting = Setting.of(model, *args, **kwargs)
+    params = jax.jit(setting.first_params)(rng_key)
+    weights = setting.problem.joint.weights.off_boundary(params.weights)
+    return setting.latent_sites(params._replace(weights=weights))
+
+
+def over_chains(function: Callable, rng_key: Array) -> Callable:
+    """`function`, mapped over chains if `rng_key` is a batch, as under vectorised `MCMC`."""
+    is_typed = jnp.issubdtype(rng_key.dtype, jax.dtypes.prng_key)
+    return jax.vmap(function) if rng_key.ndim > (0 if is_typed else 1) else function
+
+
+class SchemeKernel(MCMCKernel):
+    """The adapter that makes a sampler of ours a NumPyro kernel.
+
+    `init_params`, if given, are values of the latent sites on their own, constrained scale.
+    """
+
+    scheme: ClassVar[Sampler]
+    sample_field = "z"
+    default_fields: tuple[str, ...] = ("z",)
+
+    def __init__(self, model: Mixture) -> None:
+        if not isinstance(model, Mixture):
+            raise TypeError(
+                f"{type(self).__name__} needs a mixzoo Mixture, not {model!r}. "
+                "Inside a model of your own, use HMCGibbs with conjugate_gibbs_fn."
+            )
+        if refusal := self.scheme.refusal(model):
+            raise ValueError(f"{type(self).__name__} cannot fit this model: {refusal}. Use NUTS.")
+        self.model = model.replace(latents="marginalized")
+
+    def init(
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: Any,
+        model_args: tuple,
+        model_kwargs: dict,
+    ) -> Any:
+        setting = Setting.of(self.model, *model_args, **model_kwargs)
+
+        def begin(rng_key: Array, sites: Any) -> Any:
+            rng_key, start_key, begin_key = jax.random.split(rng_key, 3)
+            params = setting.first_params(start_key) if sites is None else setting.from_sites(sites)
+            inner = self.scheme.begin(setting.problem, params, begin_key, num_warmup)
+            return self._state(setting, inner, rng_key)
+
+        return jax.jit(over_chains(begin, rng_key))(rng_key, init_params)
+
+    def sample(self, state: Any, model_args: tuple, model_kwargs: dict) -> Any:
+        setting = Setting.of(self.model, *model_args, **model_kwargs)
+
+        def step(state: Any) -> Any:
+            rng_key, step_key = jax.random.split(state.rng_key)
+            inner = self.scheme.step(setting.problem, state.inner, step_key)
+            return self._state(setting, inner, rng_key)
+
+        return over_chains(step, state.rng_key)(state)
+
+    def _state(self, setting: Setting, inner: Any, rng_key: Array) -> Any:
+        rng_key, record_key = jax.random.split(rng_key)
+        log_density = self.scheme.record(setting.problem, inner, record_key).objective
+        log_density += len(setting.values) * setting.bound.log_jacobian
+        sites = setting.sites(self.scheme.current(setting.problem, inner))
+        return KernelState(sites, log_density, inner, rng_key)
+
+
+class ConjugateGibbs(SchemeKernel):
+    """The ``gibbs`` method as a NumPyro kernel. Its draws carry the program's site names.
+
+    Examples
+    --------
+    >>> mcmc = MCMC(ConjugateGibbs(GaussianMixture(2)), num_warmup=200, num_samples=1000)
+    >>> mcmc.run(key, x, extra_fields=["log_likelihood"])  # doctest: +SKIP
+    """
+
+    scheme = Gibbs()
+
+
+def conjugate_gibbs_fn(
+    model: Mixture | Callable[[dict[str, Array]], Mixture], x: Any, *, given: Any = None
+) -> Callable:
+    """A model's conjugate updates, as the `gibbs_fn` of NumPyro's `HMCGibbs`.
+
+    It draws the labels, then the sites in `gibbs_sites` given them. Those may be the weight
+    prior's sites, the family's, or both; HMC moves the rest.
+
+    Parameters
+    ----------
+    model
+        A mixture or, if its priors are sites of a larger model, a function that builds the
+        mixture from the dict of HMC's sites.
+    x, given
+        What the mixture is called with.
+
+    Examples
+    --------
+    >>> gibbs_fn = conjugate_gibbs_fn(model, x)  # doctest: +SKIP
+    >>> kernel = HMCGibbs(NUTS(model), gibbs_fn, ["means", "covariances"])  # doctest: +SKIP
+    """
+
+    def gibbs_fn(rng_key: Array, gibbs_sites: dict, hmc_sites: dict) -> dict[str, Array]:
+        kernel = ConjugateGibbs(model if isinstance(model, Mixture) else model(hmc_sites))
+        setting = Setting.of(kernel.model, x, given=given)
+        joint, params = setting.problem.joint, setting.from_sites(hmc_sites | gibbs_sites)
+        blocks = [set(joint.weights.site_values(params.weights))]
+        blocks.append(set(joint.family.site_values(params.family)))
+        if set(gibbs_sites) not in (*blocks, blocks[0] | blocks[1]):
+            raise ValueError(
+                f"gibbs_sites is {sorted(gibbs_sites)}, but the conjugate updates draw "
+                f"{sorted(blocks[0])} and {sorted(blocks[1])} as blocks. Name either or both, whole."
+            )
+        label_key, update_key = jax.random.split(rng_key)
+        stats = kernel.scheme.begin(setting.problem, params, label_key, 0).tally.stats
+        sites = setting.latent_sites(joint.resample(update_key, stats, params))
+        return {name: sites[name] for name in gibbs_sites}
+
+    return gibbs_fn

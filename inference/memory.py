@@ -1,0 +1,35 @@
+"""Memory budgets, checked before anything large is allocated."""
+
+import math
+import os
+from typing import Any
+
+import jax
+
+LABELS_BUDGET = 64 * 2**20
+"""Bytes up to which the labels of every draw are kept."""
+
+VARIATIONAL_BUDGET = 256 * 2**20
+"""Bytes to which the default number of draws from a variational fit is held."""
+
+
+def size_of(tree: Any) -> int:
+    """The bytes in a pytree of arrays, or of their shapes."""
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def draws_budget() -> float:
+    """A quarter of the machine's memory, since aligning and converting draws makes copies."""
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 4
+    except (AttributeError, ValueError):
+        return 4 * 2**30
+
+
+def require(needed: float, budget: float, what: str, remedy: str) -> None:
+    """Refuse a request that is over its budget."""
+    if needed > budget:
+        raise MemoryError(
+            f"{what} would take {needed / 2**30:.3g} GiB, and the limit is "
+            f"{budget / 2**30:.3g} GiB. {remedy}"
+        )

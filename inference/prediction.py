@@ -1,0 +1,168 @@
+"""Scoring and simulating rows under posterior draws.
+
+Rows and draws go through compiled code in blocks of a few fixed sizes, so that neither memory
+nor the number of compilations grows with them.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.special import logsumexp
+
+from ..models.columns import Units
+from ..models.joint import Joint, Pair
+from ..models.program import simulate
+from .precision import precision
+from .problem import soft
+from .starts import new_key
+
+_DRAWS_AT_ONCE = 50
+_FEW_ROWS, _MANY_ROWS = 256, 2048
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """Draws of the variables, on one leading axis and in working units.
+
+    With `stats`, there is instead one member: the posterior given those statistics, with the
+    parameters integrated out. Methods take rows in the data's units.
+    """
+
+    joint: Joint
+    units: Units
+    dtype: str
+    variables: dict[str, np.ndarray]
+    stats: Pair | None = None
+
+    def __len__(self) -> int:
+        return 1 if self.stats is not None else len(self.variables["weights"])
+
+    def take(self, draws: Any) -> "Ensemble":
+        variables = {name: value[draws] for name, value in self.variables.items()}
+        return Ensemble(self.joint, self.units, self.dtype, variables)
+
+    def thinned(self, limit: int) -> "Ensemble":
+        return self if len(self) <= limit else self.take(evenly(len(self), limit))
+
+    def _scorers(self) -> Iterator[tuple[slice, Callable]]:
+        if self.stats is not None:
+            yield slice(0, 1), partial(_score_posterior, self.joint, self.stats)
+            return
+        for draws, variables in blocks(self.variables, 1 if len(self) == 1 else _DRAWS_AT_ONCE):
+            with precision(self.dtype):
+                params = _parameters(self.joint, variables)
+            yield draws, partial(_score_draws, self.joint, params)
+
+    def scores(self, values: np.ndarray) -> Iterator[tuple[slice, slice, np.ndarray, np.ndarray]]:
+        """For blocks of draws and rows: working log densities (S, N) and memberships (S, K, N)."""
+        size = _FEW_ROWS if len(values) <= 4 * _FEW_ROWS else _MANY_ROWS
+        for draws, scorer in self._scorers():
+            for rows, x in blocks(values, size):
+                with precision(self.dtype):
+                    found = jax.device_get(scorer(self.units.apply(x)))
+                used = (slice(draws.stop - draws.start), ..., slice(rows.stop - rows.start))
+                yield draws, rows, found[0][used], found[1][used]
+
+    def memberships(self, values: np.ndarray) -> np.ndarray:
+        """Each row's probability of each component, averaged over the draws: N by K."""
+        total = np.zeros((len(values), self.joint.size))
+        for _, rows, _, memberships in self.scores(values):
+            total[rows] += memberships.sum(axis=0).T
+        return total / total.sum(axis=1, keepdims=True)
+
+    def labels(self, values: np.ndarray) -> np.ndarray:
+        """The most probable component of each row, without holding N by K numbers."""
+        starts = range(0, len(values), 32 * _MANY_ROWS)
+        parts = [self.memberships(values[i : i + starts.step]).argmax(axis=1) for i in starts]
+        return np.concatenate(parts)
+
+    def log_predictive(self, values: np.ndarray) -> np.ndarray:
+        """The log of each row's mean density over the draws."""
+        total = np.full(len(values), -np.inf)
+        for _, rows, log_densities, _ in self.scores(values):
+            total[rows] = np.logaddexp(total[rows], logsumexp(log_densities, axis=0))
+        return total - np.log(len(self))
+
+    def log_likelihood(self, values: np.ndarray) -> np.ndarray:
+        """Each row's log density under each draw: S by N."""
+        table = np.empty((len(self), len(values)))
+        for draws, rows, log_densities, _ in self.scores(values):
+            table[draws, rows] = log_densities
+        return table
+
+    def simulate(
+        self, draws: np.ndarray, given: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """A row from each of the numbered `draws`, given the matching row of `given`."""
+        size = len(self.units.shift) - given.shape[1]
+        given = Units(self.units.shift[size:], self.units.scale[size:]).apply(given)
+        result = np.empty((len(draws), size))
+        order = np.argsort(draws, kind="stable")
+        with precision(self.dtype):
+            for chunk, variables in blocks(self.variables, _DRAWS_AT_ONCE):
+                params = _parameters(self.joint, variables)
+                rows = order[
+                    slice(*np.searchsorted(draws, [chunk.start, chunk.stop], sorter=order))
+                ]
+                for part, block in blocks(rows, _FEW_ROWS):
+                    owners = draws[block] - chunk.start
+                    x = _simulate(self.joint, params, owners, given[block], new_key(rng), size)
+                    result[rows[part]] = np.asarray(x)[: part.stop - part.start]
+        return self.units.shift[:size] + self.units.scale[:size] * result
+
+
+def evenly(count: int, limit: int) -> np.ndarray:
+    """At most `limit` evenly spaced positions among `count`."""
+    return np.linspace(0, count - 1, min(count, limit)).round().astype(int)
+
+
+def blocks(tree: Any, size: int) -> Iterator[tuple[slice, Any]]:
+    """Consecutive pieces along the first axis. The last repeats its end to reach `size`."""
+    count = len(jax.tree.leaves(tree)[0])
+    for first in range(0, count, size):
+        index = np.minimum(np.arange(first, first + size), count - 1)
+        piece = jax.tree.map(partial(np.take, indices=index, axis=0), tree)
+        yield slice(first, min(first + size, count)), piece
+
+
+@jax.jit
+def _parameters(joint: Joint, variables: dict[str, Array]) -> Pair:
+    return lax.map(joint.parameters, variables)
+
+
+def _normalised(scores: Array) -> tuple[Array, Array]:
+    memberships, log_densities, _ = soft(scores, jnp.int32(0))
+    return log_densities, memberships
+
+
+@jax.jit
+def _score_draws(joint: Joint, params: Pair, x: Array) -> tuple[Array, Array]:
+    rows = joint.family.encode(x)
+    return lax.map(lambda params: _normalised(joint.log_joint(params, rows)), params)
+
+
+@jax.jit
+def _score_posterior(joint: Joint, stats: Pair, x: Array) -> tuple[Array, Array]:
+    scores = joint.refine(stats, None).log_predictive(joint.family.encode(x))
+    return jax.vmap(_normalised)(scores[None])
+
+
+@partial(jax.jit, static_argnums=5)
+def _simulate(
+    joint: Joint, params: Pair, owners: Array, given: Array, rng_key: Array, size: int
+) -> Array:
+    units = Units.identity(size + given.shape[1])
+
+    def one_row(row: tuple[Array, Array, Array]) -> Array:
+        owner, given, rng_key = row
+        own = jax.tree.map(lambda leaf: leaf[owner], params)
+        return simulate(rng_key, joint, own, units, given[None])[0]
+
+    rows = (owners, given, jax.random.split(rng_key, len(owners)))
+    return lax.map(one_row, rows, batch_size=32)

@@ -1,0 +1,68 @@
+"""The inference schemes by name, which of them fit a model, and the choice that ``auto`` makes."""
+
+from collections.abc import Callable
+
+from ..models.mixture import Mixture
+from .ascent import EM, MAP, VB, BayesianKMeans, HardEM
+from .gibbs import Gibbs
+from .numpyro_samplers import NoUTurn, RandomWalk, UserKernel
+from .scheme import Scheme
+from .svi import StochasticVI
+
+SCHEMES: dict[str, Scheme] = {
+    "em": EM(),
+    "map": MAP(),
+    "hard-em": HardEM(),
+    "bayesian-kmeans": BayesianKMeans(),
+    "vb": VB(),
+    "gibbs": Gibbs(),
+    "nuts": NoUTurn(),
+    "svi": StochasticVI(),
+    "metropolis": RandomWalk(),
+}
+_BUILT_IN = frozenset(SCHEMES) | {"auto"}
+
+_SAMPLING_LIMIT = 2_000_000
+"""Rows × components × columns up to which ``auto`` samples: some ten seconds on two cores."""
+
+
+def register(name: str, scheme: Scheme | Callable) -> None:
+    """Make a scheme available to `fit` under `name`.
+
+    Parameters
+    ----------
+    scheme
+        A NumPyro kernel class, or any function from a model to a kernel that moves in
+        unconstrained space. It gets the runner's starts, chains, alignment and checks.
+
+    Examples
+    --------
+    >>> register("barker", numpyro.infer.BarkerMH)  # doctest: +SKIP
+    """
+    if not isinstance(name, str) or name in _BUILT_IN:
+        raise ValueError(f"{name!r} cannot name a new method. Choose a name that is not built in.")
+    if not isinstance(scheme, Scheme) and not callable(scheme):
+        raise TypeError(f"scheme must be a NumPyro kernel class such as BarkerMH, not {scheme!r}.")
+    SCHEMES[name] = scheme if isinstance(scheme, Scheme) else UserKernel(scheme)
+
+
+def methods(model: Mixture) -> list[str]:
+    """The names of the methods that can fit `model`."""
+    if not isinstance(model, Mixture):
+        raise TypeError(f"model must be a mixture such as GaussianMixture(2), not {model!r}.")
+    return [name for name, scheme in SCHEMES.items() if not scheme.refusal(model)]
+
+
+def choose(model: Mixture, method: str, shape: tuple[int, ...]) -> str:
+    """The method to run: `method` if it fits the model, or the best for data of this shape."""
+    working = methods(model)
+    if method == "auto":
+        small = shape[0] * shape[1] * model.weights.size <= _SAMPLING_LIMIT
+        preferred = ("gibbs", "nuts") if small else ("vb", "gibbs", "svi")
+        return next(name for name in preferred if name in working)
+    if method in working:
+        return method
+    problem = f"There is no method {method!r}"
+    if method in SCHEMES:
+        problem = f"{method} cannot fit this model: {SCHEMES[method].refusal(model)}"
+    raise ValueError(f"{problem}. Methods that work for this model: {', '.join(working)}.")

@@ -1,0 +1,221 @@
+"""`Fit`: the result of every method."""
+
+import os
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..data.table import as_table
+from ..models.arguments import whole_number
+from ..models.joint import Pair
+from ..models.mixture import Bound, Mixture
+from . import datatree, memory
+from .prediction import Ensemble
+
+_CLASSIFYING_DRAWS = 200
+
+
+@dataclass(frozen=True)
+class Details:
+    """What a fit keeps for its own methods and for `mixzoo.diagnostics`. Not a public interface."""
+
+    bound: Bound
+    named: bool  # whether new data are matched by column name
+    num_rows: int
+    kind: str  # "sampler", "variational" or "point"
+    objective_name: str
+    settings: dict[str, Any]
+    chains: np.ndarray  # those that estimates come from
+    stats: Pair | None  # of the variational factor, in working units
+    optima: np.ndarray | None
+    runs: list[list[np.ndarray]]  # the leaves of each chain's last state
+    labels: np.ndarray | None = None  # as loaded from a file
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted mixture. Components have the same order in every member.
+
+    Attributes
+    ----------
+    method : str
+        The method that ran, also when ``auto`` chose it.
+    idata : xarray.DataTree
+        Draws in ArviZ's schema, with labels aligned. Variational fits hold draws from q, and
+        point estimates a single draw.
+    params : dict of numpy.ndarray
+        Posterior means or the point estimate, in the data's units. Components come in order
+        of falling weight, except that those whose priors differ keep their declared order.
+    objective : numpy.ndarray
+        The best restart's objective after each pass, or for samplers the log likelihood by
+        chain and draw.
+    converged : bool
+        Whether the stopping rule or the checks on the chains were met.
+    warnings : tuple of str
+        What `fit` warned of.
+    """
+
+    method: str
+    idata: xr.DataTree
+    params: dict[str, np.ndarray]
+    objective: np.ndarray
+    converged: bool
+    warnings: tuple[str, ...]
+    details: Details = field(repr=False)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Fit of {len(self.params['weights'])} {type(self.model.family).__name__} "
+            f"component(s) to {self.details.num_rows} rows by {self.method}: "
+            f"{'converged' if self.converged else 'not converged'}>"
+        )
+
+    @property
+    def model(self) -> Mixture:
+        """The model, with the priors that were used made explicit."""
+        return self.details.bound.model
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        """The most probable component of each fitted row."""
+        if self.details.labels is not None:
+            return self.details.labels
+        return self._classifier.labels(self._fitted_rows("labels"))
+
+    def predict(self, x: Any) -> np.ndarray:
+        """The most probable component of each row of `x`."""
+        return self._classifier.labels(self._rows(x))
+
+    def predict_proba(self, x: Any) -> np.ndarray:
+        """Each row's probability of each component, N by K, averaged over the posterior."""
+        return self._classifier.memberships(self._rows(x))
+
+    def log_prob(self, x: Any) -> np.ndarray:
+        """The log posterior predictive density of each row, with all constants.
+
+        It is exact for a variational factor, an average over the draws for a sampler, and the
+        plug-in density for a point estimate.
+        """
+        return self._density.log_predictive(self._rows(x)) + self.details.bound.log_jacobian
+
+    def sample(
+        self, num_rows: int | None = None, *, given: Any = None, seed: int = 0
+    ) -> np.ndarray:
+        """Posterior predictive rows, each from a draw of its own.
+
+        Parameters
+        ----------
+        num_rows
+            By default, as many as were fitted or as `given` has.
+        given
+            The columns that the model conditions on. By default, those of the fitted rows.
+        """
+        given = self._given(num_rows, given)
+        rng = np.random.default_rng(whole_number("seed", seed, 0))
+        draws = self._draws(self.details.chains)
+        return self._typed(draws.simulate(rng.integers(len(draws), size=len(given)), given, rng))
+
+    def to_idata(
+        self,
+        log_likelihood: bool = True,
+        posterior_predictive: bool = True,
+        *,
+        seed: int = 0,
+        max_bytes: float = 2**31,
+    ) -> xr.DataTree:
+        """`idata` with the groups that ``loo`` and predictive checks need, labels summed out.
+
+        Both hold a number for every draw and row, so a request for more than `max_bytes` is
+        refused before anything is allocated.
+        """
+        values, bound = self._fitted_rows("to_idata"), self.details.bound
+        draws, size = self._draws(slice(None)), bound.columns.num_features
+        shape = (*self.idata["posterior"]["weights"].shape[:2], len(values))
+        needed = 8 * len(draws) * len(values) * (log_likelihood + posterior_predictive * size)
+        remedy = "Ask for one group only, fit with thinning, or raise max_bytes."
+        memory.require(needed, max_bytes, "These groups", remedy)
+
+        idata = self.idata.copy()
+        if log_likelihood:
+            table = draws.log_likelihood(values)
+            table += self.details.bound.log_jacobian
+            idata["log_likelihood"] = datatree.group(bound, {"obs": table.reshape(shape)})
+        if posterior_predictive:
+            owners = np.repeat(np.arange(len(draws)), len(values))
+            given = np.tile(values[:, size:], (len(draws), 1))
+            rows = self._typed(draws.simulate(owners, given, np.random.default_rng(seed)))
+            idata["posterior_predictive"] = datatree.group(
+                bound, {"obs": rows.reshape(*shape, size)}
+            )
+        return idata
+
+    def save(self, path: str | os.PathLike[str], data: bool = True) -> None:
+        """Write one netCDF file that ArviZ opens too. ``data=False`` leaves the rows out."""
+        from .storage import save
+
+        save(self, path, data)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str], model: Mixture | None = None) -> "Fit":
+        """Read a saved fit. Pass `model` if its family is a class of your own."""
+        from .storage import load
+
+        return load(path, model)
+
+    def _draws(self, chains: Any) -> Ensemble:
+        bound, posterior = self.details.bound, self.idata["posterior"]
+        joint = bound.working
+        chosen = {name: posterior[name].values[chains] for name in joint.dims}
+        flat = {name: value.reshape(-1, *value.shape[2:]) for name, value in chosen.items()}
+        dtype = self.details.settings["dtype"]
+        return Ensemble(joint, bound.units, dtype, joint.convert(flat, bound.units))
+
+    @cached_property
+    def _density(self) -> Ensemble:
+        bound, stats = self.details.bound, self.details.stats
+        if stats is None or not self.model.family.offers("log_predictive"):
+            return self._draws(self.details.chains)
+        return Ensemble(bound.working, bound.units, self.details.settings["dtype"], {}, stats)
+
+    @cached_property
+    def _classifier(self) -> Ensemble:
+        return self._density.thinned(_CLASSIFYING_DRAWS)
+
+    def _rows(self, x: Any) -> np.ndarray:
+        table = as_table(x, self.details.bound.columns.names, self.details.named)
+        self.model.family.check(table, self.details.settings["dtype"])
+        return table.values
+
+    def _fitted_rows(self, purpose: str) -> np.ndarray:
+        values = datatree.rows_of(self.idata)
+        if values is None:
+            raise ValueError(
+                f"This fit was saved with data=False, and {purpose} needs the fitted rows. "
+                "Save it with its data, or pass the rows to predict or log_prob."
+            )
+        return values
+
+    def _given(self, num_rows: int | None, given: Any) -> np.ndarray:
+        columns = self.details.bound.columns
+        names = columns.names[columns.num_features :]
+        if num_rows is not None:
+            num_rows = whole_number("num_rows", num_rows)
+        if not names:
+            if given is not None:
+                raise ValueError("This model conditions on no columns. Leave out given.")
+            return np.zeros((num_rows or self.details.num_rows, 0))
+        if given is None:
+            values = self._fitted_rows("sample without given")[:, columns.num_features :]
+        else:
+            values = as_table(given, names, self.details.named).values
+        if num_rows not in (None, len(values)):
+            raise ValueError(
+                f"Pass given with the column(s) {', '.join(names)} for {num_rows} rows."
+            )
+        return values
+
+    def _typed(self, rows: np.ndarray) -> np.ndarray:
+        return rows.astype(np.int64) if self.model.family.discrete else rows

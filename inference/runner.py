@@ -1,0 +1,211 @@
+"""The one loop that runs chains and restarts: compiled chunks of steps, on all cores."""
+
+import os
+import threading
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .memory import size_of
+from .precision import precision
+from .problem import Problem, Span, Tally, zeros_like
+
+_CHUNK_SECONDS = 0.2  # how soon the progress bar and Ctrl-C are heard
+_CHUNK_BYTES = 4 * 2**20
+_SPLIT_CELLS = 2**19  # cells of data from which a lone run shares each pass among the cores
+
+
+class Record(NamedTuple):
+    """What is kept of a step."""
+
+    objective: Array
+    variables: Any = None
+    sample_stats: Any = None
+    labels: Any = None
+
+
+@dataclass(frozen=True)
+class Stepper:
+    """An iteration as pure functions. Compiled code is specialised on the instance's fields."""
+
+    def step(self, problem: Problem, state: Any, rng_key: Array) -> Any:
+        raise NotImplementedError
+
+    def record(self, problem: Problem, state: Any, rng_key: Array) -> Record:
+        raise NotImplementedError
+
+    def finished(self, state: Any) -> Any:
+        """Whether the run should stop before its steps are used up."""
+        return False
+
+
+@dataclass(frozen=True)
+class Sweeping(Stepper):
+    """A step that meets the data in one additive pass, which can therefore be shared out."""
+
+    def before(self, problem: Problem, state: Any, rng_key: Array) -> Any:
+        return state
+
+    def visit(self, problem: Problem, state: Any, rng_key: Array, span: Span) -> Tally:
+        raise NotImplementedError
+
+    def after(self, problem: Problem, state: Any, tally: Tally) -> Any:
+        raise NotImplementedError
+
+    def step(self, problem: Problem, state: Any, rng_key: Array) -> Any:
+        before_key, visit_key = jax.random.split(rng_key)
+        state = self.before(problem, state, before_key)
+        return self.after(problem, state, self.visit(problem, state, visit_key, problem.span))
+
+
+class Run(NamedTuple):
+    """A chain or a restart. A step's key comes from its number, so chunking changes no draw."""
+
+    rng_key: Any
+    num_steps: Any
+    state: Any
+
+
+def _step_keys(run: Run) -> Array:
+    """One key for the next step and one for recording the last."""
+    return jax.random.split(jax.random.fold_in(run.rng_key, run.num_steps))
+
+
+def record_shapes(stepper: Stepper, problem: Problem, run: Run) -> Record:
+    return _record.eval_shape(stepper, problem, run)
+
+
+@partial(jax.jit, static_argnums=0)
+def _record(stepper: Stepper, problem: Problem, run: Run) -> Record:
+    return stepper.record(problem, run.state, _step_keys(run)[1])
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _chunk(
+    stepper: Stepper, capacity: int, problem: Problem, run: Run, last: Array, keep: tuple
+) -> tuple[Run, Array, Record]:
+    """Step up to step number `last`. `keep` is the warm-up's length and the thinning."""
+
+    def advance(carry: tuple[Run, Array, Record]) -> tuple[Run, Array, Record]:
+        run, count, records = carry
+        state = stepper.step(problem, run.state, _step_keys(run)[0])
+        run = Run(run.rng_key, run.num_steps + 1, state)
+        kept = _is_kept(run.num_steps, *keep)
+        shapes = record_shapes(stepper, problem, run)
+        record = lax.cond(kept, lambda: _record(stepper, problem, run), lambda: zeros_like(shapes))
+        records = jax.tree.map(lambda rows, row: rows.at[count].set(row), records, record)
+        return run, count + kept, records
+
+    def going(carry: tuple[Run, Array, Record]) -> Array:
+        run, count, _ = carry
+        stop = (run.num_steps >= last) | (count == capacity) | stepper.finished(run.state)
+        return ~stop
+
+    records = zeros_like(record_shapes(stepper, problem, run), capacity)
+    return lax.while_loop(going, advance, (run, jnp.int32(0), records))
+
+
+def _is_kept(step: Any, num_warmup: Any, thinning: Any) -> Any:
+    return (step > num_warmup) & ((step - num_warmup) % thinning == 0)
+
+
+@partial(jax.jit, static_argnums=0)
+def _before(stepper: Sweeping, problem: Problem, run: Run) -> tuple[Any, Array]:
+    before_key, visit_key = jax.random.split(_step_keys(run)[0])
+    return stepper.before(problem, run.state, before_key), visit_key
+
+
+@partial(jax.jit, static_argnums=0)
+def _visit(stepper: Sweeping, problem: Problem, state: Any, rng_key: Array, span: Span) -> Tally:
+    return stepper.visit(problem, state, rng_key, span)
+
+
+@partial(jax.jit, static_argnums=0)
+def _after(stepper: Sweeping, problem: Problem, state: Any, tallies: list[Tally]) -> Any:
+    return stepper.after(problem, state, jax.tree.map(lambda *parts: sum(parts), *tallies))
+
+
+def num_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass
+class Runner:
+    """Takes runs to `num_steps`, keeping a record every `thinning` steps after `num_warmup`."""
+
+    stepper: Any
+    problem: Problem
+    dtype: str
+    num_steps: int
+    num_warmup: int = 0
+    thinning: int = 1
+
+    def __post_init__(self) -> None:
+        self._stop = threading.Event()
+        self._keep = (np.int32(self.num_warmup), np.int32(self.thinning))
+
+    def run(self, runs: Sequence[Run], show: Callable) -> list[tuple[Run, Record]]:
+        """Each run's last state and its stacked records. `show` hears of each state and its steps."""
+        cores = num_cores()
+        lone = len(runs) == 1 and cores > 1 and self.problem.blocks.size >= _SPLIT_CELLS
+        with ThreadPoolExecutor(cores) as pool:
+            try:
+                if lone and isinstance(self.stepper, Sweeping) and jax.default_backend() == "cpu":
+                    advance = partial(self._shared_step, pool, cores)
+                    return [self._finish(advance, show, runs[0])]
+                # Trace here first: NumPyro keeps one stack of handlers for all threads.
+                self._compiled_steps(runs[0], 0)
+                return list(pool.map(partial(self._finish, self._compiled_steps, show), runs))
+            finally:
+                self._stop.set()
+
+    def _finish(self, advance: Callable, show: Callable, run: Run) -> tuple[Run, Any]:
+        chunks, stride = [], 4
+        with precision(self.dtype):
+            while run.num_steps < self.num_steps and not self._stop.is_set():
+                before, clock = int(run.num_steps), time.perf_counter()
+                run, records = advance(run, min(before + stride, self.num_steps))
+                chunks.append(records)
+                taken = int(run.num_steps) - before
+                pace = taken / (time.perf_counter() - clock + 1e-9)
+                stride = max(1, min(int(pace * _CHUNK_SECONDS), 16 * stride))
+                show(run.state, taken)
+                if self.stepper.finished(run.state):
+                    show(run.state, self.num_steps - int(run.num_steps))
+                    break
+        return run, jax.tree.map(lambda *parts: np.concatenate(parts), *chunks) if chunks else None
+
+    def _compiled_steps(self, run: Run, last: int) -> tuple[Run, Record]:
+        size = size_of(record_shapes(self.stepper, self.problem, run))
+        capacity = int(np.clip(_CHUNK_BYTES // size, 1, 1024))
+        result = _chunk(self.stepper, capacity, self.problem, run, np.int32(last), self._keep)
+        run, count, records = jax.device_get(result)
+        return run, jax.tree.map(lambda rows: rows[:count].copy(), records)
+
+    def _shared_step(
+        self, pool: ThreadPoolExecutor, cores: int, run: Run, last: int
+    ) -> tuple[Run, Record]:
+        """One step, driven from the host: XLA does not spread a loop over blocks on its own."""
+        stepper, problem = self.stepper, self.problem
+        state, visit_key = _before(stepper, problem, run)
+        edges = np.linspace(0, len(problem.blocks), cores + 1).astype(np.int32)
+
+        def visit(first: Any, end: Any) -> Tally:
+            with precision(self.dtype):
+                return jax.block_until_ready(
+                    _visit(stepper, problem, state, visit_key, (first, end))
+                )
+
+        state = _after(stepper, problem, state, list(pool.map(visit, edges[:-1], edges[1:])))
+        run = Run(run.rng_key, np.int32(run.num_steps + 1), jax.device_get(state))
+        count = int(_is_kept(run.num_steps, *self._keep))
+        record = jax.device_get(_record(stepper, problem, run))
+        return run, jax.tree.map(lambda row: row[None][:count], record)

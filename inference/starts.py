@@ -1,0 +1,174 @@
+"""Where chains and restarts begin: k-means++, random rows, labels, parameters or another fit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+from scipy.optimize import linear_sum_assignment
+
+from ..models.arguments import one_of
+from ..models.joint import Joint, Pair
+from ..models.mixture import Bound
+from . import kmeans
+from .problem import Assignment, Problem, sweep, tally_labels
+
+SUBSAMPLE = 4096
+"""The rows, at most, on which k-means looks for a start."""
+
+_RECIPES = {"k-means++": kmeans.CAREFUL, "random": kmeans.RANDOM}
+_MIXED = (kmeans.CAREFUL, kmeans.SEEDS_ONLY, kmeans.RANDOM)
+
+
+class Start(NamedTuple):
+    """The statistics of a first assignment or, for a family that has none, parameters."""
+
+    stats: Any = None
+    params: Any = None
+
+    def draw(self, joint: Joint, rng_key: Array) -> Pair:
+        return self.params if self.stats is None else joint.resample(rng_key, self.stats, None)
+
+
+@partial(jax.jit, static_argnames="with_fit")
+def search(
+    joint: Joint,
+    x: Array,
+    weight: Array,
+    rng_key: Array,
+    recipe: kmeans.Recipe,
+    with_fit: bool = False,
+) -> tuple[Start, Array | None]:
+    """A start from k-means and, on request, how well each cluster fits each component's prior."""
+    if not joint.family.offers("statistics"):
+        with numpyro.handlers.block(), numpyro.handlers.seed(rng_seed=rng_key):
+            return Start(params=joint.sites()), None
+    members = kmeans.partition(rng_key, joint.family.coordinates(x), weight, joint.size, recipe)
+    # A trace of every row in every component keeps EM off boundaries that it cannot leave.
+    responsibilities = (0.999 * members + 0.001 / joint.size) * weight
+    rows = joint.family.encode(x)
+    fit = joint.expected_log_joint(rows) @ responsibilities.T if with_fit else None
+    return Start(joint.statistics(rows, responsibilities)), fit
+
+
+@dataclass(frozen=True)
+class Starts:
+    """The starts of one fit. `values` and `weight` are the rows that `problem` holds."""
+
+    bound: Bound
+    problem: Problem
+    values: np.ndarray
+    weight: np.ndarray
+    init: Any
+
+    @property
+    def is_given(self) -> bool:
+        return self.init is not None and not isinstance(self.init, str)
+
+    def for_chains(self, rng: np.random.Generator, count: int, assign: Assignment) -> list[Start]:
+        """Each chain gets the given start, or a careful one of its own."""
+        if self.is_given:
+            return [self._given(assign)] * count
+        return [self._found(rng, self._recipe(kmeans.CAREFUL)) for _ in range(count)]
+
+    def for_restarts(self, rng: np.random.Generator, count: int, assign: Assignment) -> list[Start]:
+        """The given start first, if any, and then the kinds in turn."""
+        starts = [self._given(assign)] if self.is_given else []
+        recipes = [self._recipe(_MIXED[i % len(_MIXED)]) for i in range(count - len(starts))]
+        return starts + [self._found(rng, recipe) for recipe in recipes]
+
+    def _recipe(self, default: kmeans.Recipe) -> kmeans.Recipe:
+        if not isinstance(self.init, str):
+            return default
+        one_of("init, when it is a name,", self.init, _RECIPES)
+        return _RECIPES[self.init]
+
+    def _found(self, rng: np.random.Generator, recipe: kmeans.Recipe) -> Start:
+        rows: Any = slice(None)
+        if len(self.values) > SUBSAMPLE:
+            rows = rng.choice(len(self.values), SUBSAMPLE, replace=False)
+        x, weight = self.bound.units.apply(self.values[rows]), self.weight[rows]
+        weight = weight * (self.weight.sum() / weight.sum())
+        joint = self.problem.joint
+        # Where the components' priors differ, it matters which cluster goes to which.
+        match = joint.exchangeable_groups().any() and joint.family.offers("expected_log_likelihood")
+        start, fit = jax.device_get(search(joint, x, weight, new_key(rng), recipe, bool(match)))
+        if fit is None:
+            return start
+        order = linear_sum_assignment(np.nan_to_num(fit, neginf=0.0), maximize=True)[1]
+        return jax.tree.map(lambda leaf: leaf[order], start)
+
+    def _given(self, assign: Assignment) -> Start:
+        if isinstance(self.init, Mapping):
+            start = _from_variables(self.problem, self._variables(self.init), assign)
+        else:
+            start = _from_labels(self.problem, self._labels(self.init))
+        start = jax.device_get(start)
+        if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(start)):
+            raise ValueError(
+                "The parameters in init give the data no density. Check that weights, rates and "
+                "variances are positive, and that covariances are positive definite."
+            )
+        return start
+
+    def _labels(self, init: Any) -> np.ndarray:
+        labels, size = np.asarray(init), self.problem.joint.size
+        if labels.shape != self.weight.shape or not np.isin(labels, np.arange(size)).all():
+            raise ValueError(
+                f"init must be 'k-means++', 'random', a Fit, a dict of parameters, or one label "
+                f"from 0 to {size - 1} for each of the {len(self.weight)} rows."
+            )
+        if not self.problem.joint.family.offers("statistics"):
+            raise ValueError("This family cannot start from labels. Give parameters in init.")
+        padded = np.pad(labels.astype(np.int32), (0, self.problem.weight.size - len(labels)))
+        return padded.reshape(self.problem.weight.shape)
+
+    def _variables(self, given: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        """In working units. Variables that are not given are those of the data as one cluster."""
+        joint, units = self.problem.joint, self.bound.units
+        pooled = jax.tree.map(lambda leaf: np.asarray(leaf, float), _pooled(self.problem))
+        variables = joint.convert(pooled, units.inverse)
+        for name, value in given.items():
+            one_of("A key of init", name, variables)
+            shape, value = variables[name].shape, np.asarray(value, dtype=float)
+            if value.squeeze().shape != variables[name].squeeze().shape:
+                raise ValueError(f"init[{name!r}] has shape {value.shape}. Give it shape {shape}.")
+            variables[name] = value.reshape(shape)
+        return joint.convert(variables, units)
+
+
+def new_key(rng: np.random.Generator) -> np.ndarray:
+    """A JAX key as its raw words, which cost no compilation to make and can be saved."""
+    return rng.integers(2**32, size=2, dtype=np.uint32)
+
+
+@jax.jit
+def _from_labels(problem: Problem, labels: Array) -> Start:
+    return Start(tally_labels(problem, labels))
+
+
+@partial(jax.jit, static_argnums=2)
+def _from_variables(problem: Problem, variables: dict[str, Array], assign: Assignment) -> Start:
+    joint = problem.joint
+    params = joint.parameters(variables)
+    if not joint.family.offers("statistics"):
+        return Start(params=params)
+    tally = sweep(problem, partial(joint.log_joint, params), assign)
+    valid = jnp.isfinite(tally.log_density)
+    return Start(jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.nan), tally.stats))
+
+
+@jax.jit
+def _pooled(problem: Problem) -> dict[str, Array]:
+    joint, rng_key = problem.joint, jax.random.key(0)
+    if not joint.family.offers("statistics"):
+        return joint.variables(numpyro.handlers.seed(joint.sites, rng_key)())
+    stats = sweep(problem, lambda rows: jnp.zeros((joint.size, len(rows)))).stats
+    if joint.family.offers("estimate") and joint.weights.offers("estimate"):
+        return joint.variables(joint.estimate(stats))
+    return joint.variables(joint.resample(rng_key, stats, None))

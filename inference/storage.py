@@ -1,0 +1,137 @@
+"""A fit as one netCDF file: ArviZ's groups, and one of our own. There is no pickle in it."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from ..data.files import replacing
+from ..models import serialise
+from ..models.columns import Columns
+from ..models.mixture import Bound, Mixture
+from .result import Details, Fit
+
+FORMAT_VERSION = 1
+_OURS = "mixzoo"
+_DATA_GROUPS = ("observed_data", "constant_data")
+
+
+def save(result: Fit, path: str | os.PathLike[str], data: bool) -> None:
+    details = result.details
+    columns = details.bound.columns
+    arrays = {
+        "objective": result.objective,
+        "chains": details.chains,
+        "optima": details.optima,
+        "column_moments": np.stack(columns.measured),
+        "labels": result.labels,
+        **{f"params.{name}": value for name, value in result.params.items()},
+        **{f"stats.{i}": leaf for i, leaf in enumerate(jax.tree.leaves(details.stats))},
+    }
+    for number, leaves in enumerate(details.runs):
+        arrays |= {f"run.{number}.{i}": leaf for i, leaf in enumerate(leaves)}
+    description = {
+        "converged": result.converged,
+        "warnings": result.warnings,
+        "params": list(result.params),
+        "columns": columns.names,
+        "num_given": columns.num_given,
+        "run_sizes": [len(leaves) for leaves in details.runs],
+        **{name: getattr(details, name) for name in _PLAIN_DETAILS},
+    }
+    groups = {
+        name: node.to_dataset()
+        for name, node in result.idata.children.items()
+        if data or name not in _DATA_GROUPS
+    }
+    groups[_OURS] = xr.Dataset(
+        {
+            name: ([f"{name}.dim_{axis}" for axis in range(np.ndim(value))], value)
+            for name, value in arrays.items()
+            if value is not None
+        },
+        attrs={"description": json.dumps(description)},
+    )
+    tree = xr.DataTree.from_dict(groups)
+    tree.attrs = {
+        "format_version": FORMAT_VERSION,
+        "model": serialise.to_json(result.model),
+        "method": result.method,
+    }
+    with replacing(path) as draft:
+        tree.to_netcdf(draft, engine="h5netcdf")
+
+
+_PLAIN_DETAILS = ("named", "num_rows", "kind", "objective_name", "settings")
+
+
+def load(path: str | os.PathLike[str], model: Mixture | None) -> Fit:
+    tree = _read(Path(path))
+    saved = serialise.from_json(tree.attrs["model"], model)
+    try:
+        return _rebuild(tree, saved)
+    except (KeyError, TypeError, json.JSONDecodeError) as error:
+        raise ValueError(f"{path} is damaged ({error!r}). Restore it, or fit again.") from None
+
+
+def _read(path: Path) -> xr.DataTree:
+    path.open("rb").close()  # for the system's own words on a file that is absent or locked
+    foreign = f"{path} is not a mixzoo fit, or it was cut short. Give a file that Fit.save wrote."
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            tree.load()
+    except (OSError, ValueError, KeyError, RuntimeError):
+        raise ValueError(foreign) from None
+    version = tree.attrs.get("format_version")
+    if not isinstance(version, int | np.integer) or "model" not in tree.attrs:
+        raise ValueError(foreign)
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this mixzoo reads up to {FORMAT_VERSION}. "
+            "Upgrade mixzoo."
+        )
+    return tree
+
+
+def _rebuild(tree: xr.DataTree, model: Mixture) -> Fit:
+    arrays: dict[Any, Any] = {name: value.values for name, value in tree[_OURS].data_vars.items()}
+    description = json.loads(tree[_OURS].attrs["description"])
+    names, moments = tuple(description["columns"]), tuple(arrays["column_moments"])
+    bound = model.bind(Columns(names, description["num_given"], moments))
+    details = Details(
+        bound=bound,
+        chains=arrays["chains"],
+        stats=_statistics(bound, arrays) if "stats.0" in arrays else None,
+        optima=arrays.get("optima"),
+        runs=[
+            [arrays[f"run.{number}.{i}"] for i in range(size)]
+            for number, size in enumerate(description["run_sizes"])
+        ],
+        labels=arrays["labels"],
+        **{name: description[name] for name in _PLAIN_DETAILS},
+    )
+    groups = {name: node.to_dataset() for name, node in tree.children.items() if name != _OURS}
+    return Fit(
+        method=tree.attrs["method"],
+        idata=xr.DataTree.from_dict(groups),
+        params={name: arrays[f"params.{name}"] for name in description["params"]},
+        objective=arrays["objective"],
+        converged=description["converged"],
+        warnings=tuple(description["warnings"]),
+        details=details,
+    )
+
+
+def _statistics(bound: Bound, arrays: dict[str, np.ndarray]) -> Any:
+    """The saved leaves, in the tree that the family's statistics have."""
+    joint = bound.working
+    x, responsibilities = np.zeros((1, len(bound.columns.names))), np.zeros((joint.size, 1))
+    shapes = jax.eval_shape(
+        lambda x, r: joint.statistics(joint.family.encode(x), r), x, responsibilities
+    )
+    tree = jax.tree.structure(shapes)
+    return tree.unflatten([arrays[f"stats.{i}"] for i in range(tree.num_leaves)])

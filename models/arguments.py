@@ -1,0 +1,69 @@
+"""Checking the arguments of priors, and broadcasting them over components and columns."""
+
+from numbers import Integral
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether JAX is tracing any of the values, so that their contents cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def namespace(*values: Any) -> Any:
+    """NumPy where possible, because it keeps float64 and compiles nothing; else jax.numpy."""
+    return jnp if is_traced(*values) else np
+
+
+def check_numbers(owner: Any, *names: str, positive: bool = False, scalar: bool = False) -> None:
+    """Check fields of a new model object, and store them as floats or read-only arrays."""
+    for name in names:
+        value = getattr(owner, name)
+        if value is None or is_traced(value):
+            continue
+        kind = "positive" if positive else "finite"
+        wanted = f"one {kind} number" if scalar else f"a {kind} number or an array of them"
+        error = ValueError(f"{type(owner).__name__}: {name} must be {wanted}, not {value!r}.")
+        try:
+            array = np.array(value, dtype=np.float64)
+        except (TypeError, ValueError):
+            raise error from None
+        valid = np.isfinite(array) & ((array > 0) | (not positive))
+        if not valid.all() or array.size == 0 or (scalar and array.ndim):
+            raise error
+        array.flags.writeable = False
+        object.__setattr__(owner, name, array if array.ndim else float(array))
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """`value` as an int, or an error if it is not a whole number from `least` up."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def one_of(name: str, value: Any, choices: Any) -> None:
+    """Raise an error unless `value` is among `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def spread(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+    """Broadcast an argument to `shape`, whose first axis is the components.
+
+    A vector runs over the columns, or over the components when there is only one column.
+    """
+    xp = namespace(value)
+    array = xp.asarray(value, dtype=float)
+    if array.shape == shape[:1] and shape[1:] == (1,):
+        array = array[:, None]
+    try:
+        return xp.broadcast_to(array, shape)
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {array.shape}, which does not fit the model and the data. "
+            f"Give one number, or an array that broadcasts to {shape}."
+        ) from None

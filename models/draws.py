@@ -1,0 +1,64 @@
+"""Exact, vectorised random draws in log space, on which all the conjugate kernels are built."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import erfinv
+
+
+def open_uniform(rng_key: Array, shape: tuple[int, ...]) -> Array:
+    """Uniform draws that are never 0 or 1."""
+    uniform = jax.random.uniform(rng_key, shape)
+    return uniform + jnp.finfo(uniform.dtype).eps / 2
+
+
+def log_gamma(rng_key: Array, shape: Array) -> Array:
+    """Logarithms of Gamma(shape, 1) draws, by Marsaglia and Tsang's (2000) rejection method.
+
+    One loop serves the whole array and one call makes a round's random bits. That is several
+    times faster than ``jax.random.loggamma`` on a CPU, to run and to compile.
+    """
+    shape = jnp.asarray(shape, dtype=float)
+    boosted = shape < 1  # Gamma(a) is Gamma(a + 1) times U^(1/a)
+    d = shape + boosted - 1 / 3
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, pending, result = state
+        normal, accept, boost = open_uniform(jax.random.fold_in(rng_key, count), (3, *d.shape))
+        normal = 2**0.5 * erfinv(2 * normal - 1)
+        log_v = 3 * jnp.log1p(normal / jnp.sqrt(9 * d))  # NaN outside the support, so rejected
+        accepted = jnp.log(accept) < normal**2 / 2 + d * (log_v - jnp.expm1(log_v))
+        proposal = jnp.log(d) + log_v + jnp.where(boosted, jnp.log(boost) / shape, 0)
+        return count + 1, pending & ~accepted, jnp.where(pending, proposal, result)
+
+    # An invalid shape gives NaN instead of a loop without end.
+    start = (jnp.uint32(0), (shape > 0) & jnp.isfinite(shape), jnp.full_like(d, jnp.nan))
+    return lax.while_loop(lambda state: state[1].any(), attempt, start)[2]
+
+
+def log_dirichlet(rng_key: Array, concentration: Array) -> Array:
+    """Logarithms of Dirichlet draws along the last axis; finite where the draws underflow."""
+    return jax.nn.log_softmax(log_gamma(rng_key, concentration))
+
+
+def gamma(rng_key: Array, shape: Array, rate: Array) -> Array:
+    """Gamma(shape, rate) draws, inside the range where they and their reciprocals are finite."""
+    draws = jnp.exp(log_gamma(rng_key, shape) - jnp.log(rate))
+    return jnp.maximum(draws, jnp.finfo(draws.dtype).tiny ** 0.5)
+
+
+def categorical(mass: Array, uniform: Array) -> Array:
+    """Invert the distribution function of the unnormalised `mass` along its first axis.
+
+    The index is the last with positive mass that starts at or below the threshold, so no
+    rounding can select one without mass or out of range.
+    """
+    size = len(mass)
+    # On a CPU a triangular product is much faster than cumsum, until its K² terms tell.
+    if size <= 128:
+        before = jnp.tri(size, k=-1, dtype=mass.dtype) @ mass
+    else:
+        before = jnp.cumsum(jnp.roll(mass, 1, axis=0).at[0].set(0), axis=0)
+    reached = (mass > 0) & (before <= uniform * (before[-1] + mass[-1]))
+    index = lax.broadcasted_iota(jnp.int32, mass.shape, 0)
+    return jnp.where(reached, index, 0).max(axis=0)

@@ -1,0 +1,131 @@
+"""The protocol of a component family.
+
+Shapes throughout: N rows, K components, D features. Scores are laid out K by N, so that the
+long axis is the contiguous one.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..data.table import Table
+from .arguments import spread
+from .columns import Columns, Units
+from .immutable import Immutable
+from .prior import Params, Prior, Statistics, optional
+
+
+class Declaration(Immutable):
+    """A family as a user writes it, before the data and the number of components are known."""
+
+    dims: ClassVar[dict[str, tuple[str, ...]]]
+    """The dimensions of each posterior variable, ``"component"`` first."""
+
+    discrete: ClassVar[bool] = False
+    """Whether the modelled columns are whole numbers."""
+
+    def given_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        """Those of the data's columns that the family conditions on but does not model."""
+        return ()
+
+    def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
+        """The labels along each dimension other than ``"component"``."""
+        return {"feature": columns.names[: columns.num_features]}
+
+    def num_features(self) -> int:
+        """The number of modelled columns that the arguments imply, for simulating."""
+        shapes = [np.shape(value) for value in self.arguments().values()]
+        return max((shape[-1] for shape in shapes if shape), default=1)
+
+    def check(self, table: Table, dtype: str = "float64") -> None:
+        """Raise an error if a cell is outside the support, or beyond what `dtype` can score."""
+
+    def concerns(self, table: Table) -> list[str]:
+        """Warnings about data that can be fitted but may mislead."""
+        return []
+
+    def why_no_mode(self) -> str | None:
+        """What to change, if the prior's density is unbounded."""
+        return None
+
+    def with_defaults(self, columns: Columns) -> Self:
+        """The same family with every prior argument set."""
+        return self
+
+    def units(self, columns: Columns) -> Units:
+        """The units to compute in. A family that changes them implements the two conversions."""
+        return Units.identity(len(columns.names))
+
+    def expand(self, num_components: int, columns: Columns) -> "Family":
+        """The prior over all components: each array has K, or 1 if shared, on its first axis."""
+        raise NotImplementedError
+
+    def offers(self, method: str) -> bool:
+        """Whether the expanded family implements the named method."""
+        raise NotImplementedError
+
+    def _filled(self, **defaults: Callable[[], Any]) -> Self:
+        """Set the arguments that are None. Defaults are lazy because most need data."""
+        return self.replace(**{n: get() for n, get in defaults.items() if getattr(self, n) is None})
+
+
+class Family(Prior, Declaration):
+    """The base class of component families.
+
+    A subclass lists its prior's arguments as fields and its variables in `dims`. It needs
+    `sites`, `log_likelihood` and `simulate`, which give it ``nuts``, ``svi`` and
+    ``metropolis``. Each further method opens the schemes that use it; ``methods(model)``
+    lists them. By default each field is broadcast to K by D.
+    """
+
+    def expand(self, num_components: int, columns: Columns) -> "Family":
+        shape = (num_components, columns.num_features)
+        names = [f.name for f in dataclasses.fields(self) if not f.metadata.get("static")]
+        return self.replace(**{name: spread(name, getattr(self, name), shape) for name in names})
+
+    def in_units(self, units: Units) -> Self:
+        """The same prior, for data measured in `units`."""
+        return self
+
+    def convert(self, variables: dict[str, Any], units: Units) -> dict[str, Any]:
+        """Posterior variables, with any leading axes, for data measured in `units`."""
+        return variables
+
+    def encode(self, x: Array) -> Array:
+        """The rows as the other methods take them: a place for work that is done only once."""
+        return x
+
+    def coordinates(self, x: Array) -> Array:
+        """The rows as points among which k-means looks for a start."""
+        return x
+
+    def log_likelihood(self, params: Params, rows: Array) -> Array:
+        """The log density of each row under each component, with all constants: K by N."""
+        raise NotImplementedError
+
+    def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
+        """One row of the modelled columns for each label. `given` holds the other columns."""
+        raise NotImplementedError
+
+    @optional
+    def statistics(self, rows: Array, responsibilities: Array) -> Statistics:
+        """The sufficient statistics of the rows, shared out by K by N responsibilities."""
+        raise NotImplementedError
+
+    @optional
+    def expected_log_likelihood(self, rows: Array) -> Array:
+        """The expectation of `log_likelihood` over the parameters."""
+        raise NotImplementedError
+
+    @optional
+    def log_predictive(self, rows: Array) -> Array:
+        """The log density of each row under each component, parameters integrated out."""
+        raise NotImplementedError
+
+    def collapsed(self, params: Params) -> Array:
+        """Which components `estimate` had to hold back from an infinite likelihood."""
+        return jnp.asarray(False)

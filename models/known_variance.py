@@ -1,0 +1,114 @@
+"""Gaussian components whose variance is known."""
+
+from dataclasses import KW_ONLY
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+
+from .arguments import check_numbers
+from .columns import Columns, Units
+from .family import Family
+from .normal import LOG_2PI, diagonal_draw, diagonal_log_density, powers, split_powers
+from .prior import Params, site
+
+
+class KnownVarianceGaussian(Family):
+    """Spherical Gaussian components of known variance (Neal 2000, section 8).
+
+    ::
+
+        μ ~ N(prior_mean, prior_variance I)
+        x | μ ~ N(μ, variance I)
+
+    The posterior variable is ``means``. With equal fixed weights, ``hard-em`` is k-means.
+
+    Parameters
+    ----------
+    variance
+        The variance of each column within a component.
+    prior_mean
+        A number, a vector over the columns, or K by D. Default: the column means.
+    prior_variance
+        Default: the largest variance of a column.
+    """
+
+    variance: Any
+    _: KW_ONLY
+    prior_mean: Any = None
+    prior_variance: Any = None
+
+    dims: ClassVar[dict[str, tuple[str, ...]]] = {"means": ("component", "feature")}
+
+    def __post_init__(self) -> None:
+        if self.variance is None:
+            raise ValueError("KnownVarianceGaussian needs a variance. Use Gaussian to learn one.")
+        check_numbers(self, "variance", positive=True, scalar=True)
+        check_numbers(self, "prior_variance", positive=True)
+        check_numbers(self, "prior_mean")
+
+    def with_defaults(self, columns: Columns) -> Self:
+        return self._filled(
+            prior_mean=lambda: columns.mean, prior_variance=lambda: columns.variance.max()
+        )
+
+    def units(self, columns: Columns) -> Units:
+        return columns.standard_units(common_scale=True)
+
+    def in_units(self, units: Units) -> Self:
+        return self.replace(
+            variance=self.variance / units.scale**2,
+            prior_mean=units.apply(self.prior_mean),
+            prior_variance=self.prior_variance / units.scale**2,
+        )
+
+    def convert(self, variables: dict[str, Any], units: Units) -> dict[str, Any]:
+        return {"means": units.apply(variables["means"])}
+
+    def sites(self) -> Params:
+        prior = dist.Normal(self.prior_mean, jnp.sqrt(self.prior_variance))
+        return {"means": site("means", prior, *self.dims["means"])}
+
+    def log_likelihood(self, params: Params, rows: Array) -> Array:
+        return diagonal_log_density(params["means"], self.variance, rows)
+
+    def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
+        return diagonal_draw(rng_key, params["means"][labels], jnp.asarray(self.variance)[labels])
+
+    def statistics(self, rows: Array, responsibilities: Array) -> Array:
+        return responsibilities @ powers(rows).T
+
+    def condition(self, stats: Array) -> Self:
+        size, sums, _ = split_powers(stats)
+        variance = 1 / (1 / self.prior_variance + size / self.variance)
+        mean = variance * (self.prior_mean / self.prior_variance + sums / self.variance)
+        return self.replace(prior_mean=mean, prior_variance=variance)
+
+    def draw(self, rng_key: Array) -> Params:
+        return {"means": diagonal_draw(rng_key, self.prior_mean, self.prior_variance)}
+
+    def mode(self) -> Params:
+        return {"means": self.prior_mean}
+
+    def mean(self) -> dict[str, Array]:
+        return self.mode()
+
+    def estimate(self, stats: Array) -> Params:
+        size, sums, _ = split_powers(stats)
+        return {"means": sums / size}
+
+    def expected_log_likelihood(self, rows: Array) -> Array:
+        penalty = (self.prior_variance / self.variance).sum(axis=1, keepdims=True)
+        return self.log_likelihood(self.mode(), rows) - penalty / 2
+
+    def log_predictive(self, rows: Array) -> Array:
+        return diagonal_log_density(self.prior_mean, self.variance + self.prior_variance, rows)
+
+    def _log_normaliser(self) -> Array:
+        return (self.prior_mean**2 / self.prior_variance + jnp.log(self.prior_variance)).sum() / 2
+
+    def log_marginal(self, stats: Array) -> Array:
+        size, _, squares = split_powers(stats)
+        constant = (size * (LOG_2PI + jnp.log(self.variance)) + squares / self.variance).sum() / 2
+        return self.condition(stats)._log_normaliser() - self._log_normaliser() - constant

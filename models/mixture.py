@@ -1,0 +1,198 @@
+"""The mixture model that users declare, and its shortcuts."""
+
+from dataclasses import KW_ONLY
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..data.table import Table, as_table, default_names
+from .arguments import is_traced, namespace, one_of, whole_number
+from .columns import Columns, Units
+from .family import Declaration
+from .gaussian import Gaussian
+from .immutable import Immutable, static
+from .joint import Joint
+from .poisson import Poisson
+from .program import program
+from .weights import DirichletWeights, WeightPrior
+
+_LATENTS = ("marginalized", "enumerated")
+
+
+class Bound(NamedTuple):
+    """A model that has met its data."""
+
+    model: "Mixture"  # with every prior set, in the data's units
+    columns: Columns
+    units: Units
+
+    @property
+    def joint(self) -> Joint:
+        """The expanded prior, in the data's units."""
+        weights = self.model.weights.expand()
+        return Joint(weights, self.model.family.expand(weights.size, self.columns))
+
+    @property
+    def log_jacobian(self) -> Any:
+        """What turns a row's log density from working units into the data's."""
+        return self.units.log_jacobian(self.columns.num_features)
+
+    @property
+    def working(self) -> Joint:
+        """The expanded prior, in the units that the schemes compute in."""
+        return self.joint.in_units(self.units)
+
+
+class Mixture(Immutable):
+    """A component family and a prior on the weights. Calling it runs its NumPyro program.
+
+    ::
+
+        weights ~ the weight prior;  θ_k ~ the family's prior
+        label ~ Categorical(weights);  row ~ family(θ_label)
+
+    Parameters
+    ----------
+    family
+        Such as ``Gaussian()`` or ``Poisson()``.
+    weights
+        Such as ``DirichletWeights(3)``.
+    latents : {"marginalized", "enumerated"}
+        Whether the program sums the labels out or declares them as the enumerated site
+        ``labels``, which ``infer_discrete`` can draw.
+
+    Examples
+    --------
+    >>> model = Mixture(Poisson(), DirichletWeights(3, concentration=0.5))
+    >>> MCMC(NUTS(model), num_warmup=500, num_samples=1000).run(key, counts)  # doctest: +SKIP
+    """
+
+    family: Declaration
+    weights: WeightPrior
+    _: KW_ONLY
+    latents: str = static("marginalized")
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.family, Declaration):
+            raise TypeError(f"family must be a family such as Gaussian(), not {self.family!r}.")
+        if not isinstance(self.weights, WeightPrior):
+            raise TypeError(
+                f"weights must be a weight prior such as DirichletWeights(3), not {self.weights!r}."
+            )
+        one_of("latents", self.latents, _LATENTS)
+
+    def __call__(
+        self,
+        x: Any = None,
+        *,
+        num_rows: int | None = None,
+        given: Any = None,
+        latents: str | None = None,
+    ) -> Array:
+        """The NumPyro program. It returns the site ``obs``, N rows by D columns.
+
+        Parameters
+        ----------
+        x
+            The observed rows, from which default priors are worked out.
+        num_rows
+            Simulate this many rows instead of observing `x`. Without `x` the priors must be
+            explicit, and their shapes set the number of columns.
+        given
+            The columns that the model conditions on, if they are not in `x`.
+        latents
+            Overrides the model's setting.
+        """
+        latents = self.latents if latents is None else latents
+        one_of("latents", latents, _LATENTS)
+        if x is None:
+            given, names = _rows_to_simulate(num_rows, given)
+            columns = Columns(default_names(self.family.num_features()) + names, len(names))
+            bound, observed = self.bind(columns), None
+        else:
+            values, columns = self.arrange(x, given if num_rows is None else None)
+            bound, observed = self.bind(columns), jnp.asarray(values[:, : columns.num_features])
+            if num_rows is None:
+                given = values[:, columns.num_features :]
+            else:
+                observed, given = None, _rows_to_simulate(num_rows, given)[0]
+        return program(bound.joint, bound.units, observed, given, latents == "enumerated")
+
+    def with_defaults(self, data: Any) -> Self:
+        """The same model with every default prior worked out from `data` and made explicit."""
+        return self.replace(family=self.family.with_defaults(self.arrange(data)[1]))
+
+    def bind(self, columns: Columns) -> Bound:
+        """Settle the priors and the working units."""
+        model = self.replace(family=self.family.with_defaults(columns))
+        if columns.moments is None:
+            return Bound(model, columns, Units.identity(len(columns.names)))
+        return Bound(model, columns, model.family.units(columns))
+
+    def tabulate(self, table: Table, dtype: str = "float64") -> tuple[Table, int]:
+        """The checked table with the conditioning columns last, and the number of those."""
+        given = self.family.given_columns(table.columns)
+        table = table.select([name for name in table.columns if name not in given] + list(given))
+        self.family.check(table, dtype)
+        return table, len(given)
+
+    def arrange(self, x: Any, given: Any = None) -> tuple[Any, Columns]:
+        """The program's arguments as one matrix, conditioning columns last. They may be traced."""
+        values, names = _matrix(x)
+        if given is not None:
+            given, given_names = _matrix(given)
+            values = namespace(values, given).concatenate([values, given], axis=1)
+            names, num_given = names + given_names, len(given_names)
+        elif is_traced(values):
+            last = self.family.given_columns(names)
+            order = np.argsort([name in last for name in names], kind="stable")
+            values, names, num_given = values[:, order], tuple(names[i] for i in order), len(last)
+        else:
+            table, num_given = self.tabulate(as_table(x))
+            values, names = table.values, table.columns
+        return values, Columns.describe(values, names, num_given)
+
+
+def _matrix(x: Any) -> tuple[Any, tuple[str, ...]]:
+    if is_traced(x):
+        values = jnp.asarray(x, dtype=float).reshape(len(x), -1)
+        return values, default_names(values.shape[1])
+    table = as_table(x)
+    return table.values, table.columns
+
+
+def _rows_to_simulate(num_rows: int | None, given: Any) -> tuple[Any, tuple[str, ...]]:
+    """The conditioning columns and their names; with none, an array that is N by 0."""
+    if given is None:
+        if num_rows is None:
+            raise ValueError("Pass the data, as in model(x), or num_rows to simulate.")
+        return np.zeros((whole_number("num_rows", num_rows), 0)), ()
+    given, names = _matrix(given)
+    if num_rows not in (None, len(given)):
+        raise ValueError(
+            f"num_rows is {num_rows} but given has {len(given)} rows. Pass only given."
+        )
+    return given, names
+
+
+def GaussianMixture(
+    num_components: int,
+    covariance: str = "full",
+    *,
+    concentration: Any = 1.0,
+    latents: str = "marginalized",
+    **priors: Any,
+) -> Mixture:
+    """A finite mixture of Gaussians with Dirichlet weights. `priors` go to `Gaussian`."""
+    weights = DirichletWeights(num_components, concentration)
+    return Mixture(Gaussian(covariance, **priors), weights, latents=latents)
+
+
+def PoissonMixture(
+    num_components: int, *, concentration: Any = 1.0, latents: str = "marginalized", **priors: Any
+) -> Mixture:
+    """A finite mixture of Poissons with Dirichlet weights. `priors` go to `Poisson`."""
+    weights = DirichletWeights(num_components, concentration)
+    return Mixture(Poisson(**priors), weights, latents=latents)

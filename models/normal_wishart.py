@@ -1,0 +1,222 @@
+"""Gaussian components with full or tied covariance matrices."""
+
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import digamma, gammaln
+
+from .columns import Units
+from .draws import gamma
+from .family import Family
+from .immutable import static
+from .normal import LOG_2PI, GaussianVariables, variance_floor
+from .prior import Params, site
+
+
+class NormalInverseWishart(GaussianVariables, Family):
+    """Σ ~ InverseWishart(dof, scatter) and μ | Σ ~ N(centre, Σ / count).
+
+    There are G covariance matrices: K, or 1 when tied. Each is carried as a whitener W, any
+    matrix with WᵀW = Σ⁻¹, and log det Σ, so that a pass over the rows factorises nothing.
+    The scatter has its whitener too, once `condition` has worked it out.
+    """
+
+    centre: Array  # K, D
+    count: Array  # K
+    dof: Array  # G
+    scatter: Array  # G, D, D
+    tied: bool = static()
+    whiteners: Any = None  # G, D, D
+    log_dets: Any = None  # G
+
+    @property
+    def _size(self) -> int:
+        return self.centre.shape[1]
+
+    def _pool(self, terms: Array) -> Array:
+        """From a term for each component to one for each covariance matrix."""
+        return terms.sum(axis=0, keepdims=True) if self.tied else terms
+
+    def _factorised(self) -> Self:
+        return self if self.whiteners is not None else self.replace(**_whiten(self.scatter))
+
+    def in_units(self, units: Units) -> Self:
+        moved = self.convert({"means": self.centre, "covariances": self.scatter}, units)
+        return self.replace(centre=moved["means"], scatter=moved["covariances"])
+
+    def sites(self) -> Params:
+        prior = dist.InverseWishart(self.dof, self.scatter, validate_args=False)
+        dims = self.dims["covariances"]
+        if self.tied:
+            prior = dist.InverseWishart(self.dof[0], self.scatter[0], validate_args=False)
+            covariances = site("covariance", prior, *dims[1:])[None]
+        else:
+            covariances = site("covariances", prior, *dims)
+        scale = jnp.linalg.cholesky(covariances) / jnp.sqrt(self.count)[:, None, None]
+        prior = dist.MultivariateNormal(self.centre, scale_tril=scale, validate_args=False)
+        return {"means": site("means", prior, *self.dims["means"]), **_whiten(covariances)}
+
+    def site_values(self, params: Params) -> dict[str, Array]:
+        variables = self.variables(params)
+        if self.tied:
+            variables["covariance"] = variables.pop("covariances")[0]
+        return variables
+
+    def variables(self, params: Params) -> dict[str, Array]:
+        roots = jnp.linalg.inv(params["whiteners"])
+        return self._public(params["means"], roots @ roots.mT)
+
+    def _public(self, means: Array, covariances: Array) -> dict[str, Array]:
+        covariances = (covariances + covariances.mT) / 2
+        shape = (*means.shape, self._size)
+        return {"means": means, "covariances": jnp.broadcast_to(covariances, shape)}
+
+    def parameters(self, variables: dict[str, Array]) -> Params:
+        return {"means": variables["means"], **_whiten(variables["covariances"][: len(self.dof)])}
+
+    def log_likelihood(self, params: Params, rows: Array) -> Array:
+        distances = _squared_distances(params["means"], params["whiteners"], rows)
+        return -(self._size * LOG_2PI + params["log_dets"][:, None] + distances) / 2
+
+    def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
+        roots = jnp.linalg.inv(params["whiteners"])
+        noise = jax.random.normal(rng_key, (len(labels), self._size))
+        owners = jnp.zeros_like(labels) if self.tied else labels
+        # In batches, so that the gathered matrices never fill N by D by D.
+        offsets = lax.map(lambda row: roots[row[0]] @ row[1], (owners, noise), batch_size=256)
+        return params["means"][labels] + offsets
+
+    def statistics(self, rows: Array, responsibilities: Array) -> Array:
+        return responsibilities @ _products(rows).T
+
+    def _moments(self, stats: Array) -> tuple[Array, Array, Array]:
+        """Counts, sums and sums of outer products."""
+        upper = np.triu_indices(self._size + 1)
+        position = np.zeros((self._size + 1,) * 2, dtype=int)
+        position[upper] = position.T[upper] = np.arange(stats.shape[1])
+        return stats[:, 0], stats[:, position[0, 1:]], stats[:, position[1:, 1:]]
+
+    def condition(self, stats: Array) -> Self:
+        size, sums, squares = self._moments(stats)
+        count = self.count + size
+        centre = (self.count[:, None] * self.centre + sums) / count[:, None]
+        gained = squares + _outer(self.count, self.centre) - _outer(count, centre)
+        scatter = self.scatter + self._pool(gained)
+        dof = self.dof + self._pool(size)
+        return self.replace(
+            centre=centre, count=count, dof=dof, scatter=scatter, **_whiten(scatter)
+        )
+
+    def _bartlett_dofs(self) -> Array:
+        return self.dof[:, None] - jnp.arange(self._size)
+
+    def draw(self, rng_key: Array) -> Params:
+        self = self._factorised()
+        gamma_key, normal_key = jax.random.split(rng_key)
+        chi_squared = gamma(gamma_key, self._bartlett_dofs() / 2, jnp.asarray(0.5))
+        noise = jax.random.normal(normal_key, (len(self.count), self._size + 1, self._size))
+        bartlett = jnp.triu(noise[: len(self.dof), 1:], 1)
+        bartlett += jnp.sqrt(chi_squared)[:, None] * jnp.eye(self._size)
+        whiteners = bartlett @ self.whiteners
+        offsets = jnp.linalg.solve(whiteners, noise[:, 0, :, None])[..., 0]
+        return {
+            "means": self.centre + offsets / jnp.sqrt(self.count)[:, None],
+            "whiteners": whiteners,
+            "log_dets": self.log_dets - jnp.log(chi_squared).sum(axis=1),
+        }
+
+    def mode(self) -> Params:
+        power = self.dof + self._size + 1 + self._pool(jnp.ones_like(self.count))
+        return {"means": self.centre, **_whiten(self.scatter / power[:, None, None])}
+
+    def mean(self) -> dict[str, Array]:
+        excess = jnp.maximum(self.dof - self._size - 1, 0)
+        return self._public(self.centre, self.scatter / excess[:, None, None])
+
+    def estimate(self, stats: Array) -> Params:
+        size, sums, squares = self._moments(stats)
+        means = sums / size[:, None]
+        covariances = self._pool(squares - _outer(size, means)) / self._pool(size)[:, None, None]
+
+        def raise_to_floor(covariances: Array) -> Array:
+            # The exact maximum under the constraint, so the likelihood still never falls.
+            values, vectors = jnp.linalg.eigh(covariances)
+            return vectors * jnp.maximum(values, variance_floor())[:, None] @ vectors.mT
+
+        clear = jnp.linalg.cholesky(covariances - variance_floor() * jnp.eye(self._size))
+        covariances = lax.cond(jnp.isnan(clear).any(), raise_to_floor, lambda c: c, covariances)
+        return {"means": means, **_whiten(covariances)}
+
+    def collapsed(self, params: Params) -> Array:
+        return (params["whiteners"] ** 2).sum(axis=(1, 2)) > 0.5 / variance_floor()
+
+    def expected_log_likelihood(self, rows: Array) -> Array:
+        self = self._factorised()
+        log_dets = self.log_dets - (digamma(self._bartlett_dofs() / 2) + math.log(2)).sum(axis=1)
+        params = {
+            "means": self.centre,
+            "whiteners": self.whiteners * jnp.sqrt(self.dof)[:, None, None],
+            "log_dets": log_dets + self._size / self.count,
+        }
+        return self.log_likelihood(params, rows)
+
+    def log_predictive(self, rows: Array) -> Array:
+        self = self._factorised()
+        widening = 1 + 1 / self.count
+        power = (self.dof + 1) / 2
+        constant = gammaln(power) - gammaln(power - self._size / 2) - self.log_dets / 2
+        constant -= self._size / 2 * jnp.log(math.pi * widening)
+        distances = _squared_distances(self.centre, self.whiteners, rows)
+        return constant[:, None] - power[:, None] * jnp.log1p(distances / widening[:, None])
+
+    def _log_normaliser(self) -> Array:
+        dofs = self._bartlett_dofs()
+        wishart = gammaln(dofs / 2).sum() - (self.dof * self._factorised().log_dets).sum() / 2
+        return wishart - self._size / 2 * jnp.log(self.count).sum()
+
+    def log_marginal(self, stats: Array) -> Array:
+        constant = stats[:, 0].sum() * self._size / 2 * math.log(math.pi)
+        return self.condition(stats)._log_normaliser() - self._log_normaliser() - constant
+
+
+def _outer(weights: Array, vectors: Array) -> Array:
+    return weights[:, None, None] * vectors[:, :, None] * vectors[:, None, :]
+
+
+def _whiten(matrices: Array) -> dict[str, Array]:
+    roots = jnp.linalg.cholesky(matrices)
+    identity = jnp.broadcast_to(jnp.eye(roots.shape[-1]), roots.shape)
+    return {
+        "whiteners": solve_triangular(roots, identity, lower=True),
+        "log_dets": 2 * jnp.log(jnp.diagonal(roots, axis1=1, axis2=2)).sum(axis=1),
+    }
+
+
+def _products(rows: Array) -> Array:
+    """The distinct products of pairs from (1, x), for each row: (D + 1)(D + 2) / 2 by N.
+
+    Densities and statistics are both one matrix product with these. That takes half the
+    arithmetic of whitening the rows for each component, and no K by D by N array.
+    """
+    padded = jnp.concatenate([jnp.ones_like(rows.T[:1]), rows.T])
+    if len(padded) <= 5:  # slices beat a gather while there are few of them
+        return jnp.concatenate([padded[i] * padded[i:] for i in range(len(padded))])
+    first, second = np.triu_indices(len(padded))
+    return padded[first] * padded[second]
+
+
+def _squared_distances(means: Array, whiteners: Array, rows: Array) -> Array:
+    """|W (row - mean)|² for each component and row."""
+    size = means.shape[1]
+    if len(rows) <= size:
+        return ((whiteners @ (rows.T - means[:, :, None])) ** 2).sum(axis=1)
+    whiteners = jnp.broadcast_to(whiteners, (*means.shape, size))
+    affine = jnp.concatenate([-whiteners @ means[:, :, None], whiteners], axis=2)
+    first, second = np.triu_indices(size + 1)
+    return (affine.mT @ affine)[:, first, second] * (1 + (first != second)) @ _products(rows)

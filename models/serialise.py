@@ -1,0 +1,48 @@
+"""Models to and from JSON. Reading builds only the library's own classes, and runs no code."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from .gaussian import Gaussian
+from .immutable import Immutable
+from .known_variance import KnownVarianceGaussian
+from .mixture import Mixture
+from .poisson import Poisson
+from .weights import DirichletWeights, FixedWeights
+
+_CLASSES: dict[str, Any] = {
+    cls.__name__: cls
+    for cls in (Mixture, Gaussian, KnownVarianceGaussian, Poisson, FixedWeights, DirichletWeights)
+}
+
+
+def to_json(model: Mixture) -> str:
+    def encode(value: Any) -> Any:
+        if not isinstance(value, Immutable):
+            return np.asarray(value).tolist()
+        cls = type(value)
+        ours = _CLASSES.get(cls.__name__) is cls
+        return {"type": cls.__name__ if ours else f"user.{cls.__name__}", **value.arguments()}
+
+    return json.dumps(model, default=encode)
+
+
+def from_json(text: str, template: Mixture | None = None) -> Mixture:
+    """The saved model, with its saved priors. `template` supplies a user's own classes."""
+    classes = dict(_CLASSES)
+    if template is not None:
+        parts = (type(template.family), type(template.weights))
+        classes |= {f"user.{cls.__name__}": cls for cls in parts}
+
+    def decode(fields: dict[str, Any]) -> Any:
+        name = fields.pop("type")
+        if name not in classes:
+            raise ValueError(
+                f"This fit uses {name.removeprefix('user.')}, which is not part of mixzoo. "
+                "Pass the model that was fitted: Fit.load(path, model=model)."
+            )
+        return classes[name](**fields)
+
+    return json.loads(text, object_hook=decode)
