@@ -1,0 +1,5 @@
+"""The ``mixzoo`` command."""
+
+from .commands import main
+
+__all__ = ["main"]

@@ -68,11 +68,12 @@ def _records(text: str, path: object) -> dict[int, list[str]]:
     )
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     try:
-        records = {reader.line_num: cells for cells in reader if "".join(cells).strip()}
+        numbered = [(reader.line_num, cells) for cells in reader]
     except csv.Error as error:
         raise ValueError(
             f"Line {reader.line_num} of {path} cannot be read ({error}). Check its quotes."
         ) from None
+    records = {line: cells for line, cells in numbered if "".join(cells).strip()}
     if not records:
         raise ValueError(f"{path} is empty. Give a file with data in it.")
     width = len(next(iter(records.values())))

@@ -55,7 +55,7 @@ def to_datatree(
     return xr.DataTree.from_dict({name: data for name, data in groups.items() if data.data_vars})
 
 
-def rows_of(idata: xr.DataTree) -> np.ndarray | None:
+def rows_of(idata: Any) -> np.ndarray | None:
     """The fitted rows, conditioning columns last, or None if they were not saved."""
     if "observed_data" not in idata:
         return None

@@ -14,6 +14,7 @@ from ..models.columns import Columns
 from ..models.mixture import Mixture
 from .assembly import assemble
 from .convergence import FitWarning
+from .cores import serial_blas
 from .precision import precision
 from .problem import pose
 from .registry import SCHEMES, choose, methods
@@ -55,8 +56,9 @@ def fit(
     seed
         Fixes the starts and every draw.
     num_chains, num_warmup, num_samples, thinning
-        For samplers. The defaults are 4, 500, 1,000 and 1; for ``metropolis``, 5,000 and 10,000
-        steps. `num_samples` counts before thinning. For variational methods it is the number of
+        For samplers. The defaults are 4 chains and no thinning, with 500 + 2,000 steps for
+        ``gibbs``, 500 + 1,000 for ``nuts`` and 5,000 + 10,000 for ``metropolis``.
+        `num_samples` counts before thinning. For variational methods it is the number of
         draws from q.
     num_restarts, max_iter, tol
         For optimisers. The defaults are 10 restarts (1 from a given `init`) of at most 1,000
@@ -107,7 +109,7 @@ def fit(
     counted, weight, init = _counted(table, sample_weight, init, isinstance(scheme, Sampler))
     bound = model.bind(_describe(counted, num_given, weight))
     concerns = model.family.concerns(counted) + _too_few_rows(counted, model) + unused
-    with precision(dtype):
+    with precision(dtype), serial_blas():
         starts = Starts(bound, pose(bound, counted.values, weight), counted.values, weight, init)
         seed = whole_number("seed", seed, 0)
         job = Job(method, starts, settings, seed, dtype, progress, keep_labels=counted is table)

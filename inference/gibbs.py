@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
@@ -21,6 +21,9 @@ class GibbsState(NamedTuple):
 @dataclass(frozen=True)
 class Gibbs(Sweeping, Sampler):
     """Data augmentation (Diebolt and Robert 1994). Labels need no memory unless they are kept."""
+
+    # Sweeps are cheap, and correlated where components overlap.
+    defaults: ClassVar[dict[str, Any]] = Sampler.defaults | {"num_samples": 2000}
 
     def needs(self, model: Mixture) -> tuple[str, ...]:
         return "statistics", "resample"

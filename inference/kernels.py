@@ -1,7 +1,7 @@
 """The hand-written samplers in NumPyro's own machinery: as `MCMCKernel`s and in `HMCGibbs`."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -81,19 +81,18 @@ class SchemeKernel(MCMCKernel):
     `init_params`, if given, are values of the latent sites on their own, constrained scale.
     """
 
-    scheme: ClassVar[Sampler]
     sample_field = "z"
     default_fields: tuple[str, ...] = ("z",)
 
-    def __init__(self, model: Mixture) -> None:
+    def __init__(self, model: Mixture, scheme: Sampler) -> None:
         if not isinstance(model, Mixture):
             raise TypeError(
                 f"{type(self).__name__} needs a mixzoo Mixture, not {model!r}. "
                 "Inside a model of your own, use HMCGibbs with conjugate_gibbs_fn."
             )
-        if refusal := self.scheme.refusal(model):
+        if refusal := scheme.refusal(model):
             raise ValueError(f"{type(self).__name__} cannot fit this model: {refusal}. Use NUTS.")
-        self.model = model.replace(latents="marginalized")
+        self.model, self.scheme = model.replace(latents="marginalized"), scheme
 
     def init(
         self,
@@ -140,7 +139,8 @@ class ConjugateGibbs(SchemeKernel):
     >>> mcmc.run(key, x, extra_fields=["log_likelihood"])  # doctest: +SKIP
     """
 
-    scheme = Gibbs()
+    def __init__(self, model: Mixture) -> None:
+        super().__init__(model, Gibbs())
 
 
 def conjugate_gibbs_fn(
@@ -174,7 +174,7 @@ def conjugate_gibbs_fn(
         if set(gibbs_sites) not in (*blocks, blocks[0] | blocks[1]):
             raise ValueError(
                 f"gibbs_sites is {sorted(gibbs_sites)}, but the conjugate updates draw "
-                f"{sorted(blocks[0])} and {sorted(blocks[1])} as blocks. Name either or both, whole."
+                f"{sorted(blocks[0])} and {sorted(blocks[1])} as blocks. Name either or both."
             )
         label_key, update_key = jax.random.split(rng_key)
         stats = kernel.scheme.begin(setting.problem, params, label_key, 0).tally.stats

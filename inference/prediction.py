@@ -165,4 +165,4 @@ def _simulate(
         return simulate(rng_key, joint, own, units, given[None])[0]
 
     rows = (owners, given, jax.random.split(rng_key, len(owners)))
-    return lax.map(one_row, rows, batch_size=32)
+    return lax.map(one_row, rows)

@@ -13,7 +13,6 @@ from ..models.draws import categorical
 from ..models.joint import Joint, Pair
 from ..models.mixture import Bound
 
-_BLOCK_ROWS = 512  # with its scores and products, a block then stays in the level-2 cache
 _UNSPLIT_ROWS = 2048  # up to here, looping over blocks costs more than it saves
 
 Span = tuple[Any, Any]
@@ -42,8 +41,9 @@ def pose(bound: Bound, values: Any, weight: Any = None) -> Problem:
     """Standardise the rows, in float64 on the host unless they are traced, and block them."""
     xp = namespace(values, weight)
     num_rows = len(values)
-    num_blocks = 1 if num_rows <= _UNSPLIT_ROWS else -(-num_rows // _BLOCK_ROWS)
-    padding = -num_rows % (num_rows if num_blocks == 1 else _BLOCK_ROWS)
+    # With its scores and products, a block then stays in the level-2 cache.
+    block_rows = num_rows if num_rows <= _UNSPLIT_ROWS else 512 if values.shape[1] < 8 else 256
+    num_blocks, padding = -(-num_rows // block_rows), -num_rows % block_rows
     x = xp.pad(bound.units.apply(values), ((0, padding), (0, 0)), mode="edge")
     weight = xp.pad(xp.ones(num_rows) if weight is None else weight, (0, padding))
     joint, x = bound.working, x.reshape(num_blocks, -1, x.shape[1])

@@ -24,7 +24,7 @@ class Walk(NamedTuple):
 
     log_scale: Array
     root: Array  # of the covariance
-    count: Array
+    length: Array
     mean: Array
     scatter: Array
 
@@ -186,7 +186,7 @@ def _adapt(state: MetropolisState, position: Array) -> Walk:
     Windows double in length, and the last fifth of the warm-up tunes only the scale.
     """
     walk, size = state.walk, position.size
-    count = walk.count + 1
+    count = walk.length + 1
     target = 0.234 + 0.206 / size
     log_scale = walk.log_scale + (state.accept_prob - target) / (count + 3) ** 0.6
     mean = walk.mean + (position - walk.mean) / count

@@ -6,7 +6,7 @@ from ..models.mixture import Mixture
 from .ascent import EM, MAP, VB, BayesianKMeans, HardEM
 from .gibbs import Gibbs
 from .numpyro_samplers import NoUTurn, RandomWalk, UserKernel
-from .scheme import Scheme
+from .scheme import Sampler, Scheme
 from .svi import StochasticVI
 
 SCHEMES: dict[str, Scheme] = {
@@ -22,8 +22,8 @@ SCHEMES: dict[str, Scheme] = {
 }
 _BUILT_IN = frozenset(SCHEMES) | {"auto"}
 
-_SAMPLING_LIMIT = 2_000_000
-"""Rows × components × columns up to which ``auto`` samples: some ten seconds on two cores."""
+_SAMPLING_LIMIT = 1_000_000
+"""Rows × components × columns up to which ``auto`` samples."""
 
 
 def register(name: str, scheme: Scheme | Callable) -> None:
@@ -66,3 +66,11 @@ def choose(model: Mixture, method: str, shape: tuple[int, ...]) -> str:
     if method in SCHEMES:
         problem = f"{method} cannot fit this model: {SCHEMES[method].refusal(model)}"
     raise ValueError(f"{problem}. Methods that work for this model: {', '.join(working)}.")
+
+
+def sampler_named(model: Mixture, method: str) -> Sampler:
+    """The scheme of a method that fits the model and is a Markov chain."""
+    scheme = SCHEMES[choose(model, method, (1, 1))]
+    if not isinstance(scheme, Sampler):
+        raise ValueError(f"{method} is not a sampler. Name one, such as 'gibbs'.")
+    return scheme

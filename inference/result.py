@@ -59,7 +59,7 @@ class Fit:
     """
 
     method: str
-    idata: xr.DataTree
+    idata: Any
     params: dict[str, np.ndarray]
     objective: np.ndarray
     converged: bool

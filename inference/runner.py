@@ -1,6 +1,5 @@
 """The one loop that runs chains and restarts: compiled chunks of steps, on all cores."""
 
-import os
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .cores import num_cores
 from .memory import size_of
 from .precision import precision
 from .problem import Problem, Span, Tally, zeros_like
@@ -26,7 +26,7 @@ _SPLIT_CELLS = 2**19  # cells of data from which a lone run shares each pass amo
 class Record(NamedTuple):
     """What is kept of a step."""
 
-    objective: Array
+    objective: Any
     variables: Any = None
     sample_stats: Any = None
     labels: Any = None
@@ -133,10 +133,6 @@ def _after(stepper: Sweeping, problem: Problem, state: Any, tallies: list[Tally]
     return stepper.after(problem, state, jax.tree.map(lambda *parts: sum(parts), *tallies))
 
 
-def num_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 @dataclass
 class Runner:
     """Takes runs to `num_steps`, keeping a record every `thinning` steps after `num_warmup`."""
@@ -152,17 +148,21 @@ class Runner:
         self._stop = threading.Event()
         self._keep = (np.int32(self.num_warmup), np.int32(self.thinning))
 
-    def run(self, runs: Sequence[Run], show: Callable) -> list[tuple[Run, Record]]:
-        """Each run's last state and its stacked records. `show` hears of each state and its steps."""
+    def run(self, runs: Sequence[Run], watch: Callable) -> list[tuple[Run, Record]]:
+        """Each run's last state and its stacked records.
+
+        `watch` opens a context whose value is told of each new state and the steps it took.
+        """
         cores = num_cores()
         lone = len(runs) == 1 and cores > 1 and self.problem.blocks.size >= _SPLIT_CELLS
-        with ThreadPoolExecutor(cores) as pool:
+        shared = lone and isinstance(self.stepper, Sweeping) and jax.default_backend() == "cpu"
+        if not shared:
+            # Trace before the threads start: NumPyro keeps one stack of handlers for them all.
+            self._compiled_steps(runs[0], 0)
+        with watch() as show, ThreadPoolExecutor(cores) as pool:
             try:
-                if lone and isinstance(self.stepper, Sweeping) and jax.default_backend() == "cpu":
-                    advance = partial(self._shared_step, pool, cores)
-                    return [self._finish(advance, show, runs[0])]
-                # Trace here first: NumPyro keeps one stack of handlers for all threads.
-                self._compiled_steps(runs[0], 0)
+                if shared:
+                    return [self._finish(partial(self._shared_step, pool, cores), show, runs[0])]
                 return list(pool.map(partial(self._finish, self._compiled_steps, show), runs))
             finally:
                 self._stop.set()

@@ -1,5 +1,7 @@
 """What an inference scheme is: a sampler or an optimiser, and the outcome that each hands back."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -77,19 +79,18 @@ class Scheme(Stepper):
         """The objective in working units, if the state holds it, for the progress bar."""
         return None
 
-    def drive(self, job: Job, runner: Runner, runs: list[Run]) -> list[tuple[Run, Record]]:
-        """Run to the end, under a progress bar that appears only if the fit lasts."""
-        total, offset = runner.num_steps * len(runs), job.log_jacobian
-        with tqdm(
-            total=total, desc=job.method, delay=2, leave=False, disable=not job.progress
-        ) as bar:
+    @contextmanager
+    def progress(self, job: Job, total: int) -> Iterator[Callable[[Any, int], None]]:
+        """A progress bar that appears only if the run lasts."""
+        offset, hidden = job.log_jacobian, not job.progress
+        with tqdm(total=total, desc=job.method, delay=2, leave=False, disable=hidden) as bar:
 
             def show(state: Any, num_steps: int) -> None:
                 if (objective := self.objective(state)) is not None:
                     bar.set_postfix_str(f"{self.objective_name} {objective + offset:.7g}", False)
                 bar.update(num_steps)
 
-            return runner.run(runs, show)
+            yield show
 
     def run(self, job: Job) -> Outcome:
         raise NotImplementedError
@@ -145,7 +146,7 @@ class Sampler(Scheme):
 
         num_steps = num_warmup + settings["num_samples"]
         runner = Runner(self, job.problem, job.dtype, num_steps, num_warmup, settings["thinning"])
-        results = self.drive(job, runner, runs)
+        results = runner.run(runs, partial(self.progress, job, num_steps * len(runs)))
         runs = [run for run, _ in results]
         draws = jax.tree.map(lambda *parts: np.stack(parts), *[records for _, records in results])
         labels = draws.labels
@@ -190,7 +191,8 @@ class Optimiser(Scheme):
             _first_run(rng, _begin_search, self, job.problem, start, threshold)
             for start in job.starts.for_restarts(rng, settings["num_restarts"], self.assign)
         ]
-        results = self.drive(job, Runner(self, job.problem, job.dtype, settings["max_iter"]), runs)
+        runner = Runner(self, job.problem, job.dtype, settings["max_iter"])
+        results = runner.run(runs, partial(self.progress, job, runner.num_steps * len(runs)))
         finite = [result for result in results if np.isfinite(result[0].state.objective)]
         run, trace = max(finite or results, key=lambda r: self.merit(job.problem, r[0].state))
         outcome = self.conclude(job, run.state, trace.objective, new_key(rng))

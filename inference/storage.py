@@ -133,5 +133,5 @@ def _statistics(bound: Bound, arrays: dict[str, np.ndarray]) -> Any:
     shapes = jax.eval_shape(
         lambda x, r: joint.statistics(joint.family.encode(x), r), x, responsibilities
     )
-    tree = jax.tree.structure(shapes)
+    tree: Any = jax.tree.structure(shapes)
     return tree.unflatten([arrays[f"stats.{i}"] for i in range(tree.num_leaves)])

@@ -27,7 +27,7 @@ class SVIState(NamedTuple):
     step_size: Array
     objective: Array  # the last step's estimate
     window: Array  # the estimates in the current window
-    count: Array
+    num_steps: Array
     level: Array  # the mean of the last full window
     threshold: Array
     converged: Array
@@ -55,7 +55,9 @@ class StochasticVI(Optimiser):
         dense = sum(value.size for value in sites.values()) <= _DENSE_LIMIT
         family = AutoMultivariateNormal if dense else AutoDiagonalNormal
         guide = family(program, init_loc_fn=init_to_value(values=sites), init_scale=0.02)
-        svi = SVI(program, guide, Adam(lambda _: step_size), Trace_ELBO(self.num_particles))
+        # Mapping over particles would batch the factorisations; see models/matrices.py.
+        loss = Trace_ELBO(self.num_particles, vectorize_particles=False)
+        svi = SVI(program, guide, Adam(lambda _: step_size), loss)
         return svi, svi.init(rng_key)
 
     def begin(self, problem: Problem, start: Start, rng_key: Array, threshold: Array) -> SVIState:
@@ -72,8 +74,8 @@ class StochasticVI(Optimiser):
         svi, fresh = self._set_up(problem, state.sites, state.step_size, rng_key)
         updated, loss = svi.stable_update(fresh._replace(optim_state=state.optimiser))
         objective = jnp.where(jnp.isfinite(loss), -loss, state.objective)
-        window = state.window.at[state.count % _WINDOW].set(objective)
-        full = (state.count + 1) % _WINDOW == 0
+        window = state.window.at[state.num_steps % _WINDOW].set(objective)
+        full = (state.num_steps + 1) % _WINDOW == 0
         stalled = full & ~(window.mean() - state.level > state.threshold)
         small = state.step_size < 0.01 / jnp.sqrt(problem.weight.sum())
         return state._replace(
@@ -81,7 +83,7 @@ class StochasticVI(Optimiser):
             step_size=jnp.where(stalled & ~small, state.step_size / 2, state.step_size),
             objective=objective,
             window=window,
-            count=state.count + 1,
+            num_steps=state.num_steps + 1,
             level=jnp.where(full, window.mean(), state.level),
             converged=stalled & small & (state.threshold > 0),
         )

@@ -27,10 +27,10 @@ class Immutable:
         fixed = [field.name for field in dataclasses.fields(cls) if field.metadata.get("static")]
         free = [field.name for field in dataclasses.fields(cls) if field.name not in fixed]
 
-        def flatten(self: Self) -> tuple[list, tuple]:
+        def flatten(self: Any) -> tuple[list, tuple]:
             return [getattr(self, n) for n in free], tuple(getattr(self, n) for n in fixed)
 
-        def unflatten(structure: tuple, children: tuple) -> Self:
+        def unflatten(structure: tuple, children: Any) -> Any:
             # JAX rebuilds trees around placeholders, which must not meet the argument checks.
             self = object.__new__(cls)
             vars(self).update(zip(fixed + free, (*structure, *children), strict=True))

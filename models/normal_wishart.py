@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import digamma, gammaln
 
 from .columns import Units
 from .draws import gamma
 from .family import Family
 from .immutable import static
+from .matrices import each, outer, stacked, whiten
 from .normal import LOG_2PI, GaussianVariables, variance_floor
 from .prior import Params, site
 
@@ -44,23 +44,22 @@ class NormalInverseWishart(GaussianVariables, Family):
         return terms.sum(axis=0, keepdims=True) if self.tied else terms
 
     def _factorised(self) -> Self:
-        return self if self.whiteners is not None else self.replace(**_whiten(self.scatter))
+        return self if self.whiteners is not None else self.replace(**whiten(self.scatter))
 
     def in_units(self, units: Units) -> Self:
         moved = self.convert({"means": self.centre, "covariances": self.scatter}, units)
         return self.replace(centre=moved["means"], scatter=moved["covariances"])
 
     def sites(self) -> Params:
-        prior = dist.InverseWishart(self.dof, self.scatter, validate_args=False)
-        dims = self.dims["covariances"]
+        dims, roots = self.dims["covariances"], each(jnp.linalg.cholesky, self.scatter)
         if self.tied:
-            prior = dist.InverseWishart(self.dof[0], self.scatter[0], validate_args=False)
+            prior = dist.InverseWishart(self.dof[0], scale_tril=roots[0], validate_args=False)
             covariances = site("covariance", prior, *dims[1:])[None]
         else:
-            covariances = site("covariances", prior, *dims)
-        scale = jnp.linalg.cholesky(covariances) / jnp.sqrt(self.count)[:, None, None]
-        prior = dist.MultivariateNormal(self.centre, scale_tril=scale, validate_args=False)
-        return {"means": site("means", prior, *self.dims["means"]), **_whiten(covariances)}
+            covariances = site("covariances", stacked(dist.InverseWishart, self.dof, roots), *dims)
+        scales = each(jnp.linalg.cholesky, covariances) / jnp.sqrt(self.count)[:, None, None]
+        prior = stacked(dist.MultivariateNormal, self.centre, scales)
+        return {"means": site("means", prior, *self.dims["means"]), **whiten(covariances)}
 
     def site_values(self, params: Params) -> dict[str, Array]:
         variables = self.variables(params)
@@ -69,7 +68,7 @@ class NormalInverseWishart(GaussianVariables, Family):
         return variables
 
     def variables(self, params: Params) -> dict[str, Array]:
-        roots = jnp.linalg.inv(params["whiteners"])
+        roots = each(jnp.linalg.inv, params["whiteners"])
         return self._public(params["means"], roots @ roots.mT)
 
     def _public(self, means: Array, covariances: Array) -> dict[str, Array]:
@@ -78,14 +77,14 @@ class NormalInverseWishart(GaussianVariables, Family):
         return {"means": means, "covariances": jnp.broadcast_to(covariances, shape)}
 
     def parameters(self, variables: dict[str, Array]) -> Params:
-        return {"means": variables["means"], **_whiten(variables["covariances"][: len(self.dof)])}
+        return {"means": variables["means"], **whiten(variables["covariances"][: len(self.dof)])}
 
     def log_likelihood(self, params: Params, rows: Array) -> Array:
         distances = _squared_distances(params["means"], params["whiteners"], rows)
         return -(self._size * LOG_2PI + params["log_dets"][:, None] + distances) / 2
 
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
-        roots = jnp.linalg.inv(params["whiteners"])
+        roots = each(jnp.linalg.inv, params["whiteners"])
         noise = jax.random.normal(rng_key, (len(labels), self._size))
         owners = jnp.zeros_like(labels) if self.tied else labels
         # In batches, so that the gathered matrices never fill N by D by D.
@@ -106,12 +105,10 @@ class NormalInverseWishart(GaussianVariables, Family):
         size, sums, squares = self._moments(stats)
         count = self.count + size
         centre = (self.count[:, None] * self.centre + sums) / count[:, None]
-        gained = squares + _outer(self.count, self.centre) - _outer(count, centre)
+        gained = squares + outer(self.count, self.centre) - outer(count, centre)
         scatter = self.scatter + self._pool(gained)
         dof = self.dof + self._pool(size)
-        return self.replace(
-            centre=centre, count=count, dof=dof, scatter=scatter, **_whiten(scatter)
-        )
+        return self.replace(centre=centre, count=count, dof=dof, scatter=scatter, **whiten(scatter))
 
     def _bartlett_dofs(self) -> Array:
         return self.dof[:, None] - jnp.arange(self._size)
@@ -124,7 +121,7 @@ class NormalInverseWishart(GaussianVariables, Family):
         bartlett = jnp.triu(noise[: len(self.dof), 1:], 1)
         bartlett += jnp.sqrt(chi_squared)[:, None] * jnp.eye(self._size)
         whiteners = bartlett @ self.whiteners
-        offsets = jnp.linalg.solve(whiteners, noise[:, 0, :, None])[..., 0]
+        offsets = (each(jnp.linalg.inv, whiteners) @ noise[:, 0, :, None])[..., 0]
         return {
             "means": self.centre + offsets / jnp.sqrt(self.count)[:, None],
             "whiteners": whiteners,
@@ -133,7 +130,7 @@ class NormalInverseWishart(GaussianVariables, Family):
 
     def mode(self) -> Params:
         power = self.dof + self._size + 1 + self._pool(jnp.ones_like(self.count))
-        return {"means": self.centre, **_whiten(self.scatter / power[:, None, None])}
+        return {"means": self.centre, **whiten(self.scatter / power[:, None, None])}
 
     def mean(self) -> dict[str, Array]:
         excess = jnp.maximum(self.dof - self._size - 1, 0)
@@ -142,16 +139,16 @@ class NormalInverseWishart(GaussianVariables, Family):
     def estimate(self, stats: Array) -> Params:
         size, sums, squares = self._moments(stats)
         means = sums / size[:, None]
-        covariances = self._pool(squares - _outer(size, means)) / self._pool(size)[:, None, None]
+        covariances = self._pool(squares - outer(size, means)) / self._pool(size)[:, None, None]
 
         def raise_to_floor(covariances: Array) -> Array:
             # The exact maximum under the constraint, so the likelihood still never falls.
-            values, vectors = jnp.linalg.eigh(covariances)
+            values, vectors = each(jnp.linalg.eigh, covariances)
             return vectors * jnp.maximum(values, variance_floor())[:, None] @ vectors.mT
 
-        clear = jnp.linalg.cholesky(covariances - variance_floor() * jnp.eye(self._size))
+        clear = each(jnp.linalg.cholesky, covariances - variance_floor() * jnp.eye(self._size))
         covariances = lax.cond(jnp.isnan(clear).any(), raise_to_floor, lambda c: c, covariances)
-        return {"means": means, **_whiten(covariances)}
+        return {"means": means, **whiten(covariances)}
 
     def collapsed(self, params: Params) -> Array:
         return (params["whiteners"] ** 2).sum(axis=(1, 2)) > 0.5 / variance_floor()
@@ -183,19 +180,6 @@ class NormalInverseWishart(GaussianVariables, Family):
     def log_marginal(self, stats: Array) -> Array:
         constant = stats[:, 0].sum() * self._size / 2 * math.log(math.pi)
         return self.condition(stats)._log_normaliser() - self._log_normaliser() - constant
-
-
-def _outer(weights: Array, vectors: Array) -> Array:
-    return weights[:, None, None] * vectors[:, :, None] * vectors[:, None, :]
-
-
-def _whiten(matrices: Array) -> dict[str, Array]:
-    roots = jnp.linalg.cholesky(matrices)
-    identity = jnp.broadcast_to(jnp.eye(roots.shape[-1]), roots.shape)
-    return {
-        "whiteners": solve_triangular(roots, identity, lower=True),
-        "log_dets": 2 * jnp.log(jnp.diagonal(roots, axis1=1, axis2=2)).sum(axis=1),
-    }
 
 
 def _products(rows: Array) -> Array:

@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+READY = $(VENV)/.installed
+FOLDERS = data models inference diagnostics cli
+
+.PHONY: install demo test test-all lint bench
+
+install: $(READY)
+
+$(READY): pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"mixzoo needs Python 3.11 or later. Name one, as in: make PYTHON=python3.12")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+demo: $(READY)
+	$(BIN)/mixzoo demo
+
+test: $(READY)
+	$(BIN)/pytest -n auto --maxprocesses 4 -m 'not slow'
+
+# MARKS=slow runs only what `make test` leaves out.
+test-all: $(READY)
+	$(BIN)/pytest -n auto --maxprocesses 4 -m '$(MARKS)'
+
+# mypy cannot follow the package mapping, so it reads the folders through links.
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	mkdir -p $(VENV)/src/mixzoo
+	for folder in $(FOLDERS); do ln -sfn "$(CURDIR)/$$folder" $(VENV)/src/mixzoo/$$folder; done
+	MYPYPATH=$(VENV)/src $(BIN)/mypy -p mixzoo
+
+bench: $(READY)
+	$(BIN)/python benchmarks/iterations.py

@@ -1,0 +1,73 @@
+"""What the commands print and write."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..data.files import replacing
+from .terminal import notify, say, show_table
+
+RESULT_FILES = ("fit.nc", "memberships.csv", "parameters.csv", "report.html")
+
+
+def check_free(paths: list[Path], force: bool) -> None:
+    """Fail before any work is done if the paths are taken or cannot be written."""
+    for path in paths:
+        if path.is_dir():
+            raise ValueError(f"{path} is a folder. Choose another --out.")
+        if path.exists() and not force:
+            raise ValueError(f"{path} exists. Choose another --out, or overwrite it with --force.")
+        folder = next(parent for parent in path.absolute().parents if parent.exists())
+        if not folder.is_dir() or not os.access(folder, os.W_OK):
+            raise ValueError(f"{folder} is not a folder that can be written. Choose another --out.")
+
+
+def unused_folder(name: str) -> Path:
+    """`name`, or the first of name-2, name-3 and so on that is not taken."""
+    path, number = Path(name), 1
+    while path.exists():
+        number += 1
+        path = Path(f"{name}-{number}")
+    return path
+
+
+def memberships(result: Any, data: Any) -> pd.DataFrame:
+    probabilities = result.predict_proba(data)
+    table = pd.DataFrame(probabilities).add_prefix("prob_")
+    table.insert(0, "label", probabilities.argmax(axis=1))
+    return table
+
+
+def write_csv(table: pd.DataFrame, path: Path, index: bool = False) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path) as draft:
+        table.to_csv(draft, index=index)
+
+
+def show_objective(result: Any) -> None:
+    rows = result.objective.T.reshape(result.objective.shape[-1], -1)
+    for iteration, values in enumerate(rows, 1):
+        shown = " ".join(f"{value:.6f}" for value in values)
+        print(f"iteration {iteration}: {result.details.objective_name} {shown}")
+
+
+def deliver(result: Any, data: Any, out: Path, title: str) -> None:
+    """Print the summary and write the four result files, the fit itself first."""
+    from ..diagnostics import report, summary
+    from ..diagnostics.tables import formatted
+
+    fit_path, memberships_path, parameters_path, report_path = (out / n for n in RESULT_FILES)
+    out.mkdir(parents=True, exist_ok=True)
+    result.save(fit_path)
+    table = summary(result)
+    say(repr(result).strip("<>"))
+    show_table(formatted(table))
+    for warning in result.warnings:
+        notify("Warning", warning)
+    write_csv(memberships(result, data), memberships_path)
+    # Each name starts with a variable's, so no cell can be taken for a spreadsheet formula.
+    write_csv(table, parameters_path, index=True)
+    report(result, report_path, title=title)
+    say(f"Wrote {', '.join(RESULT_FILES)} to {out}")

@@ -1,0 +1,81 @@
+import io
+
+import pandas as pd
+import pytest
+
+from mixzoo.cli import main
+from mixzoo.data import load
+from mixzoo.inference import Fit
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    load("faithful").to_csv("faithful.csv", index=False)
+
+    def run(line):
+        with pytest.raises(SystemExit) as stop:
+            main(line.split())
+        return stop.value.code or 0, *capsys.readouterr()
+
+    return run
+
+
+def test_demo_writes_a_converged_fit_and_never_overwrites(run, tmp_path):
+    (tmp_path / "mixzoo-demo").mkdir()
+    code, out, _ = run("demo")
+    assert code == 0
+    assert "means[1, waiting]" in out
+    assert not list((tmp_path / "mixzoo-demo").iterdir())
+    assert pd.read_csv("mixzoo-demo-2/parameters.csv")["r_hat"].max() <= 1.01
+    assert (tmp_path / "mixzoo-demo-2/report.html").stat().st_size > 10_000
+
+
+def test_fit_and_predict_agree_with_or_without_a_header(run):
+    code, out, _ = run("fit faithful.csv --components 2 --method em --verbose --out a")
+    assert code == 0
+    assert f"iteration {len(Fit.load('a/fit.nc').objective)}: log likelihood -1130.26" in out
+    fitted = pd.read_csv("a/memberships.csv")
+    assert list(fitted) == ["label", "prob_0", "prob_1"]
+    assert len(fitted) == 272
+    load("faithful").to_csv("bare.csv", index=False, header=False)
+    load("faithful")[["waiting", "eruptions"]].to_csv("swapped.csv", index=False)
+    for name in ("bare.csv", "swapped.csv"):
+        pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(run(f"predict a {name}")[1])), fitted)
+
+    assert "--force" in run("fit bare.csv --components 2 --out a")[2]
+    assert run("fit bare.csv --components 2 --method em --out a --force")[0] == 0
+    pd.testing.assert_frame_equal(pd.read_csv("a/memberships.csv"), fitted)
+
+
+def test_flags_set_the_model_and_text_stays_text(run):
+    load("faithful").rename(columns={"waiting": "[bold]"}).to_csv("odd.csv", index=False)
+    flags = "--model poisson --columns [bold] --prior-shape 3 --concentration 2,1 --method vb"
+    code, out, _ = run(f"fit odd.csv --components 2 {flags}")
+    assert code == 0
+    assert "rates[0, [bold]]" in out
+    model = Fit.load("mixzoo-results/fit.nc").model
+    assert (model.family.prior_shape, list(model.weights.concentration)) == (3, [2, 1])
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fit absent.csv --components 2", "absent.csv: No such file"),
+        ("fit faithful.csv --components 0", "--components"),
+        ("fit faithful.csv --components 2 --columns wait", "Choose from eruptions, waiting"),
+        ("fit faithful.csv --components 2 --model poisson", "Line 2, column 'eruptions': 3.6"),
+        ("fit faithful.csv --components 2 --prior-rate 2", "does not apply to --model gaussian"),
+        ("fit faithful.csv --components 2 --prior-mean a", "Give a number"),
+        ("fit faithful.csv --components 2 --method gibs", "Methods that work"),
+        ("fit faithful.csv --components 2 --out faithful.csv", "Choose another --out"),
+        ("predict faithful.csv faithful.csv", "not a mixzoo fit"),
+        ("fti", "--help"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_leaves_nothing(run, tmp_path, line, message):
+    code, _, error = run(line)
+    assert code != 0
+    assert message in error
+    assert error.count("\n") == 1
+    assert [path.name for path in tmp_path.iterdir()] == ["faithful.csv"]

@@ -1,0 +1,38 @@
+import os
+from pathlib import Path
+
+import jax
+import pandas as pd
+import pytest
+
+from mixzoo.data import load
+
+# For chain_method="parallel". It must be set before JAX first computes.
+jax.config.update("jax_num_cpu_devices", 2)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def faithful():
+    return load("faithful")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """Reads a reference data set, which is not part of the project."""
+    folder = os.environ.get("MIXZOO_REFERENCE_DATA")
+    if not folder:
+        pytest.skip("MIXZOO_REFERENCE_DATA does not name the folder of reference data")
+    return lambda name: pd.read_csv(Path(folder) / f"{name}.csv")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def free_compiled_code():
+    """Thousands of live executables would exhaust the process's memory maps."""
+    yield
+    jax.clear_caches()

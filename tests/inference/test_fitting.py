@@ -1,0 +1,180 @@
+"""What `fit` promises for any method: hard inputs, clear errors and no side effects."""
+
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from zoo import blobs
+
+from mixzoo.inference import FitWarning, fit, registry
+from mixzoo.models import GaussianMixture, PoissonMixture
+
+X, TRUTH = blobs(200, 2, 2)
+QUIET = pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
+
+
+@contextmanager
+def compilations():
+    seen = []
+
+    def listener(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)
+
+
+@QUIET
+@pytest.mark.parametrize("method", ["em", "map", "vb", "gibbs", "nuts", "svi", "metropolis"])
+def test_a_second_fit_of_the_same_shape_compiles_nothing(method):
+    counts = np.random.default_rng(0).poisson(5 + 20 * TRUTH[:77])
+    length = "max_iter" if "max_iter" in registry.SCHEMES[method].defaults else "num_samples"
+    with compilations() as first:
+        fit(PoissonMixture(2), counts, method, **{length: 150}).log_prob(counts)
+    with compilations() as second:
+        model = PoissonMixture(2, concentration=2.0, prior_shape=3.0)
+        result = fit(model, counts + 50, method, seed=5, **{length: 220})
+        for size in range(1, 50, 7):
+            result.log_prob(counts[:size])
+    assert first
+    assert not second
+    assert result.params["rates"].min() > 50
+
+
+@pytest.mark.parametrize("method", ["em", "vb", "gibbs"])
+def test_shifting_and_scaling_change_no_clustering(method):
+    plain = fit(GaussianMixture(2), X, method)
+    for shift, scale, dtype in [
+        (1e4, 1, "float32"),
+        (1e9, 1, "float64"),
+        (0, 1e-6, "float32"),
+        (0, np.array([1e6, 1e-6]), "float64"),
+    ]:
+        result = fit(GaussianMixture(2), (X * scale + shift).astype(dtype), method, dtype=dtype)
+        np.testing.assert_array_equal(result.labels, plain.labels)
+        means = (result.params["means"] - shift) / scale
+        np.testing.assert_allclose(means, plain.params["means"], atol=0.01)
+
+
+DEGENERATE = {
+    "distinct row": np.repeat([[0.0, 1.0], [2.0, 5.0]], 100, axis=0),
+    "'x1' is constant": np.column_stack([X[:, 0], np.full(200, 0.1)]),
+    "linear function": X[:, [0, 0]],
+    "10 rows cannot determine": np.random.default_rng(0).normal(size=(10, 50)),
+    "1 distinct row": X[:1],
+}
+
+
+@pytest.mark.parametrize("cause", DEGENERATE)
+@pytest.mark.parametrize("method", ["em", "vb", "gibbs"])
+def test_degenerate_data_give_a_finite_fit_and_a_warning_with_the_cause(cause, method):
+    x, settings = DEGENERATE[cause], {"num_samples": 50} if method != "em" else {}
+    with pytest.warns(FitWarning, match=cause):
+        result = fit(GaussianMixture(5), x, method, **settings)
+    assert all(np.isfinite(value).all() for value in [*result.params.values(), result.log_prob(x)])
+
+
+@pytest.mark.parametrize("method", ["em", "vb", "gibbs"])
+def test_huge_counts_are_told_apart(method):
+    for low, gap in ((1e7, 2e4), (3e9, 1e6)):
+        rates = low + gap * TRUTH
+        result = fit(PoissonMixture(2), np.random.default_rng(0).poisson(rates), method)
+        found = np.sort(result.params["rates"].ravel())
+        np.testing.assert_allclose(found, [low, low + gap], atol=0.5 * low**0.5)
+
+
+@QUIET
+@pytest.mark.parametrize("method", ["nuts", "svi"])
+def test_gradient_methods_start_from_an_empty_component(method):
+    counts = np.random.default_rng(0).poisson(20 * TRUTH[:77])
+    start = {"weights": [1.0, 0.0], "rates": [9.0, 0.0]}
+    result = fit(
+        PoissonMixture(2), counts, method, init=fit(PoissonMixture(2), counts, "em", init=start)
+    )
+    assert np.isfinite(result.objective).all()
+    assert result.idata["posterior"]["rates"].std("draw").min() > 0
+
+
+@QUIET
+def test_a_sparse_prior_stays_finite_in_float32():
+    result = fit(
+        GaussianMixture(20, concentration=1e-3), X, "gibbs", dtype="float32", num_samples=100
+    )
+    assert np.isfinite(result.log_prob(X)).all()
+    assert result.params["weights"][:4].sum() > 0.8
+
+
+@pytest.mark.parametrize(
+    ("model", "data", "options", "message"),
+    [
+        (PoissonMixture(2), [3, -1], {}, "Row 1, column 'x0': -1 is not a count"),
+        (PoissonMixture(2), {"n": [3, 2.5]}, {}, "Row 1, column 'n': 2.5 is not a count"),
+        (PoissonMixture(2), [3, 1e7], {"dtype": "float32"}, "Use float64"),
+        (GaussianMixture(2), [[1, np.inf]], {}, "Row 0, column 'x1': inf is not finite"),
+        (GaussianMixture(2), [1.0, np.nan], {}, "Row 1, column 'x0': nan marks a missing"),
+        (GaussianMixture(2), pd.DataFrame({"a": [1, "oops"]}), {}, "Row 1, column 'a': 'oops'"),
+        (GaussianMixture(2), [], {}, "0 rows"),
+        (GaussianMixture(2), [[1, 2], [3]], {}, "differ in length"),
+        (GaussianMixture(2), X * 1e200, {}, "Rescale it"),
+        (GaussianMixture(2), X, {"method": "gibs"}, "Methods that work.*gibbs"),
+        (GaussianMixture(2, concentration=0.5), X, {"method": "map"}, "no mode.*work.*vb"),
+        (GaussianMixture(2), X, {"num_chains": 0}, "num_chains must be"),
+        (GaussianMixture(2), X, {"thinning": 9, "num_samples": 3}, "no draw would be kept"),
+        (GaussianMixture(2), X, {"init": [0, 1]}, "one label from 0 to 1"),
+        (GaussianMixture(2), X, {"init": {"mu": 0}}, "'means'"),
+        (GaussianMixture(2), X, {"init": {"covariances": np.zeros((2, 2, 2))}}, "no density"),
+        (GaussianMixture(2), X, {"sample_weight": [1]}, "each of 200 rows"),
+        (GaussianMixture(2), X, {"sample_weight": np.full(200, 0.5)}, "fractions"),
+    ],
+)
+def test_a_mistake_names_its_cause(model, data, options, message):
+    with pytest.raises(ValueError, match=message):
+        fit(model, data, **options)
+
+
+def test_a_setting_that_the_method_ignores_is_reported():
+    with pytest.warns(FitWarning, match="em does not use num_warmup"):
+        fit(GaussianMixture(2), X, "em", num_warmup=5)
+
+
+def test_draws_that_cannot_fit_in_memory_are_refused_first():
+    with pytest.raises(MemoryError, match="Raise thinning"):
+        fit(GaussianMixture(2), X, "gibbs", num_samples=2_000_000_000)
+
+
+def test_auto_samples_small_data_and_approximates_large():
+    choices = [registry.choose(GaussianMixture(5), "auto", (n, 4)) for n in (10**3, 10**6)]
+    assert choices == ["gibbs", "vb"]
+
+
+SCRIPT = """
+import os, warnings, jax, matplotlib, numpy as np, scipy.linalg, threadpoolctl
+def settings():
+    return (dict(jax.config.values), dict(os.environ), np.geterr(), np.get_printoptions(),
+            np.random.get_state()[1].tolist(), matplotlib.rcParams["figure.dpi"],
+            [pool["num_threads"] for pool in threadpoolctl.threadpool_info()])
+jax.numpy.zeros(1)
+before = settings()
+from mixzoo.data import load
+from mixzoo.inference import fit
+from mixzoo.models import PoissonMixture
+result = fit(PoissonMixture(2), load("deaths"), "gibbs", num_samples=50, progress=False)
+assert settings() == before
+print(result.objective.tolist())
+"""
+
+
+def test_a_seed_fixes_the_result_across_processes_and_no_global_setting_changes(monkeypatch):
+    outputs = []
+    for hash_seed in ("1", "2"):
+        monkeypatch.setenv("PYTHONHASHSEED", hash_seed)
+        outputs.append(subprocess.check_output([sys.executable, "-c", SCRIPT]))
+    assert outputs[0] == outputs[1]

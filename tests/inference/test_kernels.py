@@ -1,0 +1,104 @@
+"""Our kernels inside NumPyro's own machinery, in its default float32."""
+
+import arviz_base
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from arviz_stats.base import array_stats
+from numpyro.infer import MCMC, NUTS, HMCGibbs, Predictive, init_to_value
+
+from mixzoo import inference
+from mixzoo.inference import conjugate_gibbs_fn, fit
+from mixzoo.models import GaussianMixture, PoissonMixture
+
+KEY = jax.random.key(0)
+COUNTS = np.random.default_rng(0).poisson(np.repeat([3.0, 30.0], [60, 40]))
+FINITE = PoissonMixture(2, prior_shape=2.0, prior_rate=0.1)
+KERNELS = {"ConjugateGibbs": FINITE, "Metropolis": FINITE}
+
+
+def assert_mean(draws, expected):
+    draws = np.asarray(draws, dtype=float)
+    assert abs(draws.mean() - expected) < 4.5 * array_stats.mcse(draws)
+
+
+def mixture_mean(draws):
+    """A label-free quantity."""
+    return (draws["weights"] * draws["rates"][..., 0]).sum(axis=-1)
+
+
+@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize("chain_method", ["sequential", "vectorized", "parallel"])
+def test_kernels_run_resume_predict_and_convert(name, chain_method):
+    model = KERNELS[name]
+    options = {"num_chains": 2, "chain_method": chain_method, "progress_bar": False}
+    mcmc = MCMC(getattr(inference, name)(model), num_warmup=600, num_samples=600, **options)
+    mcmc.run(KEY, COUNTS)
+    first = mixture_mean(mcmc.get_samples(group_by_chain=True))
+    mcmc.post_warmup_state = mcmc.last_state
+    mcmc.run(mcmc.last_state.rng_key, COUNTS)
+    second = mixture_mean(mcmc.get_samples(group_by_chain=True))
+    assert not np.array_equal(first, second)
+    assert not np.array_equal(second[0], second[1])
+    assert abs(second.mean() - COUNTS.mean()) < 0.5 * second.std()
+
+    predicted = Predictive(model, mcmc.get_samples())(KEY, num_rows=50)["obs"]
+    assert predicted.shape == (1200, 50, 1)
+    assert_mean(predicted.mean(axis=(1, 2)).reshape(2, -1) - second, 0)
+    posterior = arviz_base.from_numpyro(mcmc)["posterior"]
+    assert posterior["rates"].dims == ("chain", "draw", "component", "feature")
+
+
+@pytest.mark.parametrize("covariance", ["full", "tied", "spherical"])
+def test_gibbs_kernel_gives_the_posterior_of_fit_far_from_the_origin(faithful, covariance):
+    model, x = GaussianMixture(2, covariance), faithful.to_numpy() + 1e3
+    kernel = inference.ConjugateGibbs(model)
+    mcmc = MCMC(kernel, num_warmup=50, num_samples=2000, progress_bar=False, jit_model_args=True)
+    mcmc.run(KEY, x, extra_fields=["log_likelihood"])
+    found, expected = mcmc.get_extra_fields(True)["log_likelihood"], fit(model, x).objective
+    error = np.hypot(array_stats.mcse(np.asarray(found, float)), array_stats.mcse(expected))
+    assert abs(found.mean() - expected.mean()) < 4.5 * error
+    assert Predictive(model, mcmc.get_samples())(KEY, x, num_rows=3)["obs"].shape == (2000, 3, 2)
+
+
+def test_metropolis_samples_any_numpyro_model():
+    def model():
+        numpyro.sample(
+            "point", dist.MultivariateNormal(np.zeros(2), np.array([[1, 9], [9, 100.0]]))
+        )
+
+    mcmc = MCMC(
+        inference.Metropolis(model), num_warmup=3000, num_samples=20_000, progress_bar=False
+    )
+    mcmc.run(KEY)
+    point = mcmc.get_samples(group_by_chain=True)["point"]
+    assert_mean(point[..., 0] * point[..., 1], 9)
+    assert 0.2 < mcmc.get_extra_fields()["accept_prob"].mean() < 0.5
+
+
+def test_hmc_gibbs_takes_the_conjugate_updates_inside_a_larger_model():
+    def mixture(sites):
+        return PoissonMixture(2, prior_shape=2.0, prior_rate=sites["prior_rate"])
+
+    def model(x):
+        mixture({"prior_rate": numpyro.sample("prior_rate", dist.Exponential(5.0))})(x)
+
+    start = init_to_value(values={"rates": np.array([[3.0], [30.0]])})
+    inner = NUTS(model, init_strategy=start)
+    runs = []
+    for kernel in (HMCGibbs(inner, conjugate_gibbs_fn(mixture, COUNTS), ["rates"]), inner):
+        mcmc = MCMC(kernel, num_warmup=300, num_samples=3000, progress_bar=False)
+        mcmc.run(KEY, COUNTS)
+        draws = mcmc.get_samples(group_by_chain=True)
+        runs.append(np.stack([mixture_mean(draws), draws["prior_rate"]]).astype(float))
+    for mixed, plain in zip(*runs, strict=True):
+        error = np.hypot(array_stats.mcse(mixed), array_stats.mcse(plain))
+        assert abs(mixed.mean() - plain.mean()) < 4.5 * error
+
+
+def test_half_a_conjugate_block_is_refused(faithful):
+    sites = fit(GaussianMixture(2), faithful, "em").params
+    with pytest.raises(ValueError, match="as blocks"):
+        conjugate_gibbs_fn(GaussianMixture(2), faithful)(KEY, {"means": sites.pop("means")}, sites)

@@ -1,0 +1,133 @@
+"""One harness for every family, in three dimensions."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pytest
+from numpyro.handlers import substitute
+from zoo import CASES
+
+from mixzoo.models import DirichletWeights, Mixture
+
+pytestmark = pytest.mark.usefixtures("x64")
+LABELS = np.array([0, 1, 1, 0, 1, 1, 0])
+MEMBERS = np.eye(2)[LABELS].T
+CONJUGATE = [name for name, case in CASES.items() if case.family.offers("log_marginal")]
+
+
+class Setup(NamedTuple):
+    case: Any
+    bound: Any
+    prior: Any
+    x: Any
+    rows: Any
+    stats: Any
+
+
+def set_up(name):
+    case = CASES[name]
+    model = Mixture(case.family, DirichletWeights(2))
+    x, columns = model.arrange(case.rows(np.random.default_rng(0), len(LABELS)))
+    bound = model.bind(columns)
+    prior = bound.joint.family
+    rows = prior.encode(x)
+    return Setup(case, bound, prior, x, rows, prior.statistics(rows, MEMBERS))
+
+
+def many_draws(family, count=40_000):
+    return jax.jit(jax.vmap(family.draw))(jax.random.split(jax.random.key(0), count))
+
+
+def assert_mean(samples, expected):
+    error = samples.std(axis=0) / np.sqrt(len(samples))
+    assert (np.abs(samples.mean(axis=0) - expected) <= 4.5 * error + 1e-10).all()
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("num_rows", [1, 7])
+def test_log_likelihood_is_scipys(name, num_rows):
+    case, _, prior, x, rows, _ = set_up(name)
+    params = prior.draw(jax.random.key(1))
+    variables = jax.device_get(prior.variables(params))
+    for k, found in enumerate(prior.log_likelihood(params, rows[:num_rows])):
+        expected = case.log_likelihood({n: v[k] for n, v in variables.items()}, x[:num_rows])
+        np.testing.assert_allclose(found, expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", CONJUGATE)
+def test_prior_predictive_is_scipys(name):
+    case, _, prior, x, rows, _ = set_up(name)
+    np.testing.assert_allclose(prior.log_predictive(rows)[1], case.prior_predictive(x), rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", CONJUGATE)
+def test_marginal_follows_the_chain_rule(name):
+    _, _, prior, _, rows, stats = set_up(name)
+    total = 0
+    for i, label in enumerate(LABELS):
+        seen = prior.condition(prior.statistics(rows, MEMBERS * (np.arange(len(LABELS)) < i)))
+        total += seen.log_predictive(rows)[label, i]
+    np.testing.assert_allclose(prior.log_marginal(stats), total, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", CONJUGATE)
+def test_conditioning_is_bayes_rule_for_the_programs_density(name):
+    _, _, prior, _, rows, stats = set_up(name)
+    params = prior.draw(jax.random.key(2))
+    joint = prior.log_prior(params) + (MEMBERS * prior.log_likelihood(params, rows)).sum()
+    posterior = prior.condition(stats).log_prior(params)
+    np.testing.assert_allclose(joint - posterior, prior.log_marginal(stats), rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_expectations_match_draws_from_the_factor(name):
+    _, _, prior, _, rows, stats = set_up(name)
+    factor = prior.refine(stats, None)
+    draws = many_draws(factor)
+    scores = np.asarray(jax.vmap(factor.log_likelihood, (0, None))(draws, rows))
+    assert_mean(scores, factor.expected_log_likelihood(rows))
+    ratios = jax.jit(jax.vmap(lambda params: factor.log_prior(params) - prior.log_prior(params)))
+    assert_mean(np.asarray(ratios(draws)), prior.divergence(stats, factor))
+    variables = jax.vmap(factor.variables)(draws)
+    for variable, mean in factor.mean().items():
+        assert_mean(np.asarray(variables[variable]), mean)
+    if name in CONJUGATE:
+        predictive = np.asarray(factor.log_predictive(rows))
+        own = (slice(None), LABELS, np.arange(len(LABELS)))
+        assert_mean(np.exp(scores - predictive)[own], 1)
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("with_prior", [False, True])
+def test_estimate_and_mode_are_stationary(name, with_prior):
+    case, _, prior, *_ = set_up(name)
+    rng = np.random.default_rng(3)
+    rows, members = prior.encode(case.rows(rng, 40)), rng.dirichlet([1, 1], 40).T
+    stats, params = prior.statistics(rows, members), None
+    for _ in range(30):
+        params = prior.maximise(stats, params) if with_prior else prior.estimate(stats)
+
+    def objective(sites):
+        params = substitute(prior.sites, sites)()
+        fitted = (members * prior.log_likelihood(params, rows)).sum()
+        return fitted + with_prior * prior.log_prior(params)
+
+    for slope in jax.jit(jax.grad(objective))(prior.site_values(params)).values():
+        np.testing.assert_allclose(slope, 0, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_working_units_change_densities_only_by_their_jacobian(name):
+    _, bound, prior, x, rows, stats = set_up(name)
+    working = bound.working.family
+    scaled = working.encode(bound.units.apply(x))
+    found = working.refine(working.statistics(scaled, MEMBERS), None)
+    expected = prior.refine(stats, None)
+    np.testing.assert_allclose(
+        found.expected_log_likelihood(scaled) + bound.log_jacobian,
+        expected.expected_log_likelihood(rows),
+        rtol=1e-9,
+    )
+    for variable, mean in working.convert(found.mean(), bound.units.inverse).items():
+        np.testing.assert_allclose(mean, expected.mean()[variable], rtol=1e-9, atol=1e-12)

@@ -1,0 +1,108 @@
+import jax
+import numpy as np
+import pytest
+from numpyro.contrib import funsor
+from numpyro.infer import Predictive
+from numpyro.infer.util import log_density
+from scipy import stats
+from zoo import CASES, given_for
+
+from mixzoo import models
+from mixzoo.inference.kernels import Setting
+from mixzoo.inference.problem import sweep
+from mixzoo.models import DirichletWeights, FixedWeights, Gaussian, GaussianMixture, Mixture
+from mixzoo.models.serialise import from_json, to_json
+
+KEY = jax.random.key(0)
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.usefixtures("x64")
+def test_both_programs_have_the_density_that_the_kernels_target(name):
+    weights = DirichletWeights(2, [0.7, 2.0])
+    model, x = Mixture(CASES[name].family, weights), CASES[name].rows(np.random.default_rng(0), 9)
+    setting = Setting.of(model, x)
+    working = setting.problem.joint.draw(KEY)
+    sites = setting.latent_sites(working)
+    summed = log_density(model, (x,), {}, sites)[0]
+    enumerated = funsor.enum(funsor.config_enumerate(model), -2)
+    found = funsor.log_density(enumerated, (x,), {"latents": "enumerated"}, sites)[0]
+    np.testing.assert_allclose(found, summed, rtol=1e-10)
+
+    joint = setting.bound.joint
+    passed = sweep(setting.problem, lambda rows: setting.problem.joint.log_joint(working, rows))
+    target = passed.log_density + 9 * setting.bound.log_jacobian
+    np.testing.assert_allclose(target + joint.log_prior(joint.from_sites(sites)), summed, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("latents", ["marginalized", "enumerated"])
+def test_explicit_priors_simulate(name, latents):
+    model = Mixture(CASES[name].family, FixedWeights([0.2, 0.8]), latents=latents)
+    draws = Predictive(model, num_samples=4)(KEY, **given_for(name, 6))
+    assert draws["obs"].shape[:2] == (4, 6)
+    assert np.isfinite(draws["obs"]).all()
+    assert ("labels" in draws) == (latents == "enumerated")
+
+
+def test_infer_discrete_recovers_the_labels():
+    model = Mixture(models.KnownVarianceGaussian(0.1), DirichletWeights(2), latents="enumerated")
+    sites = {"weights": np.full((1, 2), 0.5), "means": np.array([[[-3.0], [3.0]]])}
+    draws = Predictive(model, sites, infer_discrete=True)(KEY, np.array([3.1, -2.9, 2.7]))
+    assert draws["labels"].tolist() == [[1, 0, 1]]
+
+
+@pytest.mark.usefixtures("x64")
+def test_wide_covariances_keep_scipys_prior_density():
+    rng = np.random.default_rng(0)
+    model = GaussianMixture(3, prior_mean=np.zeros(15), prior_scatter=2.0, prior_count=0.5)
+    joint = model.bind(model.arrange(rng.normal(size=(30, 15)))[1]).joint
+    params = joint.family.draw(KEY)
+    drawn = jax.device_get(joint.family.variables(params))
+    expected = sum(
+        stats.invwishart.logpdf(covariance, 17, 2 * np.eye(15))
+        + stats.multivariate_normal.logpdf(mean, cov=covariance / 0.5)
+        for mean, covariance in zip(drawn["means"], drawn["covariances"], strict=True)
+    )
+    np.testing.assert_allclose(joint.family.log_prior(params), expected, rtol=1e-8)
+
+
+def test_default_priors_cannot_simulate_without_data():
+    with pytest.raises(ValueError, match="Default priors are worked out from data"):
+        Predictive(GaussianMixture(2), num_samples=1)(KEY, num_rows=3)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_json_keeps_a_model_exactly(name):
+    text = to_json(Mixture(CASES[name].family, FixedWeights([1 / 3, 2 / 3])))
+    assert to_json(from_json(text)) == text
+
+
+def test_models_are_immutable():
+    mean = np.zeros(2)
+    family = Gaussian(prior_mean=mean)
+    mean[0] = 5
+    assert family.prior_mean[0] == 0
+    with pytest.raises(AttributeError):
+        family.prior_mean = 1.0
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: GaussianMixture(0), "num_components must be a whole number"),
+        (lambda: GaussianMixture(2.5), "num_components must be a whole number"),
+        (lambda: GaussianMixture(2, "diag"), "'diagonal'"),
+        (lambda: GaussianMixture(2, concentration=0), "concentration must be a positive"),
+        (lambda: GaussianMixture(2, concentration=[1, 2, 3]), r"shape \(3,\)"),
+        (lambda: Gaussian(prior_scatter=[[1, 2], [2, 1]]), "positive-definite"),
+        (lambda: Gaussian(prior_mean=np.nan), "prior_mean must be a finite"),
+        (lambda: models.Poisson(prior_rate=-1), "prior_rate must be a positive"),
+        (lambda: FixedWeights([0.5, 0.6]), "sum to 1"),
+        (lambda: GaussianMixture(2, prior_dof=1)(np.eye(3)), "more than 2"),
+        (lambda: GaussianMixture(4, prior_mean=[0, 0])(np.eye(3)), "prior_mean has shape"),
+    ],
+)
+def test_bad_arguments_are_named(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()

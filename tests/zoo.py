@@ -1,0 +1,98 @@
+"""Every family with an off-centre prior in three dimensions, and SciPy's account of it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from mixzoo.diagnostics import summary
+from mixzoo.models import Gaussian, KnownVarianceGaussian, Poisson
+
+MEAN = np.array([1.0, -2.0, 0.5])
+SCATTER = np.array([[2.0, 0.6, -0.3], [0.6, 1.0, 0.2], [-0.3, 0.2, 3.0]])
+COUNT, DOF = 0.7, 6.0
+SHAPE, RATE = np.array([2.0, 3.5, 1.5]), np.array([0.5, 1.0, 0.4])
+
+
+class Case(NamedTuple):
+    family: Any
+    rows: Callable  # (rng, count) -> data, conditioning columns last
+    log_likelihood: Callable  # (one component's variables, data) -> log densities
+    prior_predictive: Callable | None  # data -> log densities
+    num_given: int = 0
+
+
+def real_rows(rng, count):
+    return MEAN + 0.3 + rng.normal(size=(count, 3)) * [1.0, 0.6, 1.4]
+
+
+def count_rows(rng, count):
+    return rng.poisson([3.0, 5.0, 2.0], size=(count, 3)).astype(float)
+
+
+def gaussian(covariance, scatter):
+    family = Gaussian(
+        covariance, prior_mean=MEAN, prior_count=COUNT, prior_dof=DOF, prior_scatter=scatter
+    )
+    width = scatter * (1 + 1 / COUNT)
+
+    def predictive(x):
+        if covariance == "diagonal":
+            return stats.t.logpdf(x, DOF, MEAN, np.sqrt(width / DOF)).sum(axis=1)
+        if covariance == "spherical":
+            return stats.multivariate_t.logpdf(x, MEAN, width / DOF * np.eye(3), DOF)
+        return stats.multivariate_t.logpdf(x, MEAN, width / (DOF - 2), DOF - 2)
+
+    def likelihood(own, x):
+        return stats.multivariate_normal.logpdf(x, own["means"], own["covariances"])
+
+    return Case(family, real_rows, likelihood, predictive)
+
+
+CASES = {
+    "full": gaussian("full", SCATTER),
+    "tied": gaussian("tied", SCATTER),
+    "diagonal": gaussian("diagonal", np.diag(SCATTER)),
+    "spherical": gaussian("spherical", 2.5),
+    "known-variance": Case(
+        KnownVarianceGaussian(0.8, prior_mean=MEAN, prior_variance=1.7),
+        real_rows,
+        lambda own, x: stats.multivariate_normal.logpdf(x, own["means"], 0.8),
+        lambda x: stats.multivariate_normal.logpdf(x, MEAN, 0.8 + 1.7),
+    ),
+    "poisson": Case(
+        Poisson(prior_shape=SHAPE, prior_rate=RATE),
+        count_rows,
+        lambda own, x: stats.poisson.logpmf(x, own["rates"]).sum(axis=1),
+        lambda x: stats.nbinom.logpmf(x, SHAPE, RATE / (1 + RATE)).sum(axis=1),
+    ),
+}
+
+
+def given_for(name, count):
+    """The keyword arguments with which a case's model simulates `count` rows."""
+    case = CASES[name]
+    if not case.num_given:
+        return {"num_rows": count}
+    return {"given": case.rows(np.random.default_rng(1), count)[:, -case.num_given :]}
+
+
+def blobs(num_rows, num_columns, num_clusters, seed=0, distance=10.0):
+    """Unit-variance clusters whose centres are at least `distance` apart, and their labels."""
+    rng = np.random.default_rng(seed)
+    centres = rng.normal(size=(50 * num_clusters, num_columns)) * distance
+    chosen = [centres[0]]
+    for centre in centres:
+        if len(chosen) < num_clusters and np.linalg.norm(chosen - centre, axis=1).min() > distance:
+            chosen.append(centre)
+    labels = rng.integers(num_clusters, size=num_rows)
+    return np.array(chosen)[labels] + rng.normal(size=(num_rows, num_columns)), labels
+
+
+def assert_same_posterior(first, second):
+    """Posterior means agree within 4.5 Monte Carlo standard errors."""
+    a, b = summary(first), summary(second)
+    z = (a["mean"] - b["mean"]) / np.hypot(a["mcse_mean"], b["mcse_mean"])
+    assert z.notna().any()
+    assert z.abs().max() < 4.5, z
