@@ -13,7 +13,7 @@ from mixzoo.inference import fit
 from mixzoo.models import GaussianMixture
 
 SHAPES = ((1_000_000, 2, 5), (200_000, 10, 10), (20_000, 50, 10))
-REPEATS = 5
+REPEATS = 3
 
 
 def ours(method: str, x: np.ndarray, centres: np.ndarray, count: int) -> np.ndarray:

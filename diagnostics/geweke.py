@@ -42,7 +42,7 @@ def geweke_test(
     *,
     num_rows: int | None = None,
     given: Any = None,
-    num_chains: int = 1000,
+    num_chains: int = 3000,
     num_steps: int = 20,
     seed: int = 0,
 ) -> GewekeResult:

@@ -45,7 +45,7 @@ def turn(cycle: Cycle, point: Any, image: Any, gain: Array) -> tuple[Cycle, Any,
         lambda a, r, v: a + 2 * stride * r + stride**2 * v, cycle.origin, change, bend
     )
 
-    growth = jnp.where(jumps & (stride == cycle.max_stride), 2, 1)
+    growth = jnp.where(jumps & (stride == cycle.max_stride), 4, 1)
     following = Cycle(
         phase=jnp.where(failed, FIRST, jnp.where(opens, SECOND, phase + 1)),
         origin=select(opens, point, cycle.origin),

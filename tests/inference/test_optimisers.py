@@ -54,8 +54,13 @@ def test_em_reaches_the_optima_of_the_earthquakes(reference, size, best):
 def test_acceleration_finishes_the_death_notices_where_plain_em_crawls():
     result = assert_reaches(PoissonMixture(2), load("deaths"), -1989.946)
     np.testing.assert_allclose(result.params["rates"].ravel(), [2.6634, 1.2561], atol=0.01)
-    plain = fit(PoissonMixture(2), load("deaths"), "em", accelerate=False, max_iter=5000)
-    assert len(plain.objective) > 5 * len(result.objective)
+
+    def passes_needed(accelerate):
+        options = {"init": {"rates": [1, 4]}, "max_iter": 5000, "tol": 0, "accelerate": accelerate}
+        trace = fit(PoissonMixture(2), load("deaths"), "em", **options).objective
+        return np.flatnonzero(trace > -1989.94587)[0]
+
+    assert passes_needed(False) > 5 * passes_needed(True)
 
 
 @pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")

@@ -117,7 +117,8 @@ def test_a_users_family_gets_the_methods_it_can_serve_and_loads_through_model(tm
     assert methods(model) == ["nuts", "svi", "metropolis"]
     x = np.random.default_rng(0).laplace(np.repeat([-5.0, 5.0], [70, 30]))
     result = fit(model, x, init={"centres": [-1, 1]})
-    np.testing.assert_allclose(result.params["centres"].ravel(), [-5, 5], atol=0.6)
+    medians = [np.median(x[:70]), np.median(x[70:])]
+    np.testing.assert_allclose(result.params["centres"].ravel(), medians, atol=0.2)
     result.save(tmp_path / "fit.nc")
     with pytest.raises(ValueError, match="model=model"):
         Fit.load(tmp_path / "fit.nc")

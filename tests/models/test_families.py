@@ -30,13 +30,14 @@ def set_up(name):
     model = Mixture(case.family, DirichletWeights(2))
     x, columns = model.arrange(case.rows(np.random.default_rng(0), len(LABELS)))
     bound = model.bind(columns)
-    prior = bound.joint.family
+    prior = jax.tree.map(jax.numpy.asarray, bound.joint.family)
     rows = prior.encode(x)
     return Setup(case, bound, prior, x, rows, prior.statistics(rows, MEMBERS))
 
 
-def many_draws(family, count=40_000):
-    return jax.jit(jax.vmap(family.draw))(jax.random.split(jax.random.key(0), count))
+def over(function, draws):
+    """One by one: batches of factorisations can deadlock, as models/matrices.py explains."""
+    return jax.device_get(jax.lax.map(function, draws))
 
 
 def assert_mean(samples, expected):
@@ -84,12 +85,12 @@ def test_conditioning_is_bayes_rule_for_the_programs_density(name):
 def test_expectations_match_draws_from_the_factor(name):
     _, _, prior, _, rows, stats = set_up(name)
     factor = prior.refine(stats, None)
-    draws = many_draws(factor)
-    scores = np.asarray(jax.vmap(factor.log_likelihood, (0, None))(draws, rows))
+    draws = over(factor.draw, jax.random.split(jax.random.key(0), 40_000))
+    scores = over(lambda params: factor.log_likelihood(params, rows), draws)
     assert_mean(scores, factor.expected_log_likelihood(rows))
-    ratios = jax.jit(jax.vmap(lambda params: factor.log_prior(params) - prior.log_prior(params)))
-    assert_mean(np.asarray(ratios(draws)), prior.divergence(stats, factor))
-    variables = jax.vmap(factor.variables)(draws)
+    ratios = over(lambda params: factor.log_prior(params) - prior.log_prior(params), draws)
+    assert_mean(ratios, prior.divergence(stats, factor))
+    variables = over(factor.variables, draws)
     for variable, mean in factor.mean().items():
         assert_mean(np.asarray(variables[variable]), mean)
     if name in CONJUGATE:
