@@ -14,13 +14,15 @@ class Table:
     """Finite float64 values, N rows by D columns.
 
     ``named`` is false when the names were made up, so that columns are matched by position.
-    ``index`` labels the rows in error messages.
+    ``index`` labels the rows in error messages, and ``inputs`` are the columns in the
+    order in which they came.
     """
 
     values: np.ndarray
     columns: tuple[str, ...]
     named: bool
     index: pd.Index
+    inputs: tuple[str, ...]
 
     def __len__(self) -> int:
         return len(self.values)
@@ -71,7 +73,7 @@ def as_table(data: Any, columns: Sequence[str] | None = None, by_name: bool = Tr
             f"The data have {frame.shape[0]} rows and {frame.shape[1]} columns. "
             "Give at least one of each."
         )
-    table = Table(_numbers(frame), tuple(frame.columns), named, frame.index)
+    table = Table(_numbers(frame), tuple(frame.columns), named, frame.index, tuple(frame.columns))
     table.require(~np.isnan(table.values), "marks a missing cell. Fill it in or remove the row.")
     table.require(np.isfinite(table.values), "is not finite. Correct the cell or remove the row.")
     return table

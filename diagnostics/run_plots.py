@@ -43,7 +43,7 @@ def plot_objective(result: Fit) -> Figure:
 
 def _panels(result: Fit) -> dict[str, np.ndarray]:
     """The log likelihood, then the entries of each variable in turn, if they vary."""
-    varying = ((name, draws) for name, _, draws in scalars(result) if np.ptp(draws) > 0)
+    varying = ((name, draws) for name, _, draws, _ in scalars(result) if np.ptp(draws) > 0)
     entries = [
         (turn, name, draws)
         for _, group in groupby(varying, key=lambda entry: entry[0].partition("[")[0])

@@ -1,11 +1,13 @@
 """The summary table of a fit."""
 
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..inference import Fit
+from ..inference.clusters import cluster_draws
 from ..inference.convergence import chain_statistic
 
 
@@ -13,6 +15,7 @@ def summary(result: Fit, prob: float = 0.95) -> pd.DataFrame:
     """One row for each parameter, with components aligned and in the order of ``result.params``.
 
     A covariance matrix is listed by its upper triangle, without the entries fixed at zero.
+    An infinite mixture's table starts with ``num_clusters`` and ``concentration``.
 
     Parameters
     ----------
@@ -34,14 +37,21 @@ def summary(result: Fit, prob: float = 0.95) -> pd.DataFrame:
         raise TypeError(f"summary takes the result of fit, not a {type(result).__name__}.")
     if not 0 < prob < 1:
         raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
-    names, means, columns = zip(*scalars(result), strict=True)
+    names, means, columns, relevance = zip(*scalars(result), strict=True)
     table = pd.DataFrame({"mean": means}, index=pd.Index(names, name="parameter"))
     if result.details.kind == "point":
         return table
     draws = np.stack(columns, axis=2)
-    kept = draws[result.details.chains].reshape(-1, len(names))
-    table["sd"] = (kept - kept[0]).std(axis=0, ddof=int(len(kept) > 1))
-    table["lower"], table["upper"] = np.quantile(kept, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+    kept, weights = (
+        array[result.details.chains].reshape(-1, len(names))
+        for array in (draws, np.stack(relevance, axis=2))
+    )
+    offsets = kept - kept[0]  # so that a constant has no spread at all
+    table["sd"] = np.average((offsets - np.average(offsets, 0, weights)) ** 2, 0, weights) ** 0.5
+    levels = [(1 - prob) / 2, (1 + prob) / 2]
+    table["lower"], table["upper"] = np.quantile(
+        kept, levels, 0, method="inverted_cdf", weights=weights
+    )
     if result.details.kind == "sampler":
         table["mcse_mean"] = chain_statistic("mcse", draws)
         table["ess_bulk"] = chain_statistic("ess", draws)
@@ -50,18 +60,31 @@ def summary(result: Fit, prob: float = 0.95) -> pd.DataFrame:
     return table
 
 
-def scalars(result: Fit) -> Iterator[tuple[str, float, np.ndarray]]:
-    """Each distinct parameter's name, its estimate, and its draws by chain."""
+class Scalar(NamedTuple):
+    name: str
+    estimate: Any
+    draws: np.ndarray  # chain, draw
+    relevance: np.ndarray  # how much each draw counts
+
+
+def scalars(result: Fit) -> Iterator[Scalar]:
+    """Each distinct parameter."""
+    posterior = result.idata["posterior"]
+    arrays = {name: variable.values for name, variable in posterior.data_vars.items()}
+    for name in ("num_clusters", "concentration"):
+        if name in arrays:
+            own = arrays[name].astype(float)
+            yield Scalar(name, own[result.details.chains].mean(), own, np.ones(own.shape))
+    found = cluster_draws(result.details.bound.joint, arrays, len(result.params["weights"]))
     for name, estimate in result.params.items():
-        variable = result.idata["posterior"][name]
-        draws, labels = variable.values, [variable[dim].values for dim in variable.dims[2:]]
-        is_matrix = variable.dims[-1] == "other_feature"
+        dims, (draws, relevance) = posterior[name].dims[2:], found[name]
+        labels = [posterior[dim].values for dim in dims]
         for index in np.ndindex(estimate.shape):
             own = draws[(..., *index)]
-            if is_matrix and (index[-2] > index[-1] or not own.any()):
+            if dims[-1] == "other_feature" and (index[-2] > index[-1] or not own.any()):
                 continue
             place = ", ".join(str(axis[i]) for axis, i in zip(labels, index, strict=True))
-            yield f"{name}[{place}]" if place else name, float(estimate[index]), own
+            yield Scalar(f"{name}[{place}]", estimate[index], own, relevance[(..., *index)])
 
 
 def formatted(table: pd.DataFrame) -> pd.DataFrame:

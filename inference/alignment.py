@@ -63,9 +63,11 @@ def align(
 
 def _probes(pivot: Ensemble, values: np.ndarray) -> np.ndarray:
     """Rows taken from the pivot's clusters in turn, so that small clusters have their say."""
-    rows = values[np.random.default_rng(0).choice(len(values), min(len(values), 1024), False)]
+    rows = values[np.random.default_rng(0).choice(len(values), min(len(values), 2**15), False)]
     labels = pivot.labels(rows)
-    turn = np.tril(labels[:, None] == labels).sum(axis=1)
+    by_label = np.argsort(labels, kind="stable")
+    rows, labels = rows[by_label], labels[by_label]
+    turn = np.arange(len(labels)) - np.searchsorted(labels, labels)
     return rows[np.argsort(turn, kind="stable")[:_NUM_PROBES]]
 
 

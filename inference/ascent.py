@@ -18,7 +18,7 @@ from ..models.mixture import Mixture
 from . import squarem
 from .problem import Problem, Span, Tally, hard, select, sweep
 from .runner import Sweeping
-from .scheme import Job, Optimiser, Outcome, draw_from_factor
+from .scheme import Job, Optimiser, Outcome, Scheme, draw_from_factor
 from .starts import Start
 
 
@@ -64,14 +64,17 @@ class Ascent(Sweeping, Optimiser):
         score = partial(self.score, problem.joint, state.trial.estimate)
         return sweep(problem, score, self.assign, span)
 
+    def is_judged(self, cycle: squarem.Cycle) -> Array:
+        """Whether the stopping rule applies: once a cycle, or after every plain step."""
+        return (cycle.phase == squarem.SECOND) | (not self.accelerate)
+
     def after(self, problem: Problem, state: AscentState, tally: Tally) -> AscentState:
         objective = tally.log_density + self.penalty(problem.joint, state.trial)
         cycle, stats, accepted = state.cycle, tally.stats, jnp.asarray(True)
-        judged = accepted
         if self.accelerate:
             gain = objective - state.objective
             cycle, stats, accepted = squarem.turn(cycle, state.trial.stats, stats, gain)
-            judged = cycle.phase == squarem.SECOND  # once a cycle
+        judged = self.is_judged(cycle)
         best, objective = select(accepted, (state.trial, objective), (state.best, state.objective))
         settled = ~(objective - state.milestone > state.threshold) & (state.threshold > 0)
         return AscentState(
@@ -92,6 +95,8 @@ class Ascent(Sweeping, Optimiser):
 @dataclass(frozen=True)
 class EM(Ascent):
     """Maximum likelihood (Dempster, Laird and Rubin 1977)."""
+
+    weights_need: ClassVar[tuple[str, ...]] = ("estimate",)
 
     def needs(self, model: Mixture) -> tuple[str, ...]:
         return "statistics", "estimate"
@@ -124,6 +129,7 @@ class MAP(Ascent):
     """The mode of the density of the program's sites."""
 
     objective_name: ClassVar[str] = "log posterior"
+    weights_need: ClassVar[tuple[str, ...]] = ("maximise",)
 
     def needs(self, model: Mixture) -> tuple[str, ...]:
         return "statistics", "maximise"
@@ -153,6 +159,11 @@ class VB(Ascent):
     def needs(self, model: Mixture) -> tuple[str, ...]:
         return "statistics", "refine", "expected_log_likelihood", "divergence", "draw"
 
+    def prepare(self, model: Mixture, num_rows: int) -> tuple[Scheme, Mixture]:
+        from .stick_ascent import StickAscent
+
+        return StickAscent(self) if model.weights.infinite else self, model
+
     def update(self, joint: Joint, stats: Pair, current: Any) -> Joint:
         return joint.refine(stats, current)
 
@@ -179,8 +190,15 @@ def factor_outcome(job: Job, point: Point, trace: np.ndarray, rng_key: Any) -> O
     """Draws from a variational factor, and its exact means where the family has them."""
     factor = point.estimate
     draws = draw_from_factor(job, partial(_draw_batch, factor), rng_key)
-    means = jax.device_get(_means(factor)) if factor.family.offers("mean") else None
-    return Outcome(draws, trace, point=means, stats=point.stats)
+    means = jax.device_get(_means(factor))
+    predictive = Pair(means["weights"], point.stats.family)
+    return Outcome(
+        draws,
+        trace,
+        point=means if factor.family.offers("mean") else None,
+        stats=point.stats,
+        factor=predictive if factor.family.offers("log_predictive") else None,
+    )
 
 
 @jax.jit
@@ -195,7 +213,7 @@ def _collapsed(joint: Joint, params: Pair) -> Array:
 
 @jax.jit
 def _means(factor: Joint) -> dict[str, Array]:
-    return factor.weights.mean() | factor.family.mean()
+    return factor.weights.mean() | (factor.family.mean() if factor.family.offers("mean") else {})
 
 
 @jax.jit

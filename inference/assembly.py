@@ -4,10 +4,12 @@ import jax
 import numpy as np
 
 from ..data.table import Table
+from ..models.mixture import Bound
 from . import convergence
 from .alignment import Alignment, align, by_falling_weight, permute
-from .datatree import to_datatree
-from .prediction import Ensemble
+from .clusters import cluster_draws, lasting_clusters
+from .datatree import dims_of, to_datatree
+from .prediction import CLASSIFYING_DRAWS, Ensemble, flattened
 from .result import Details, Fit
 from .scheme import Job, Outcome, Sampler, Scheme
 
@@ -20,78 +22,106 @@ def assemble(
     sample_weight: np.ndarray | None,
     concerns: list[str],
 ) -> Fit:
-    bound = job.starts.bound
-    joint, units = bound.working, bound.units
-    draws = jax.tree.map(lambda value: value.astype(np.float64, copy=False), outcome.variables)
+    draws = jax.tree.map(_widened, outcome.variables)
     _require_finite(job, [outcome.objective[..., -1], *draws.values()])
     sampled = isinstance(scheme, Sampler)
     kind = "sampler" if sampled else "variational" if "num_samples" in job.settings else "point"
+    bound = job.starts.bound
+    infinite = bound.model.weights.infinite
+    if infinite:  # an urn may have grown
+        bound = bound._replace(model=bound.model.with_truncation(draws["weights"].shape[2]))
+    joint, back, dims = bound.working, bound.units.inverse, dims_of(bound)
 
-    order, chains, different_modes = _ordered(job, outcome, draws, sampled)
-    per_component = [name for name, dims in joint.dims.items() if "component" in dims]
-    draws |= {name: permute(draws[name], order) for name in per_component}
-    params = {name: draws[name][chains].mean(axis=(0, 1)) for name in joint.dims}
-    for name, exact in (outcome.point or {}).items():
-        exact = exact[order[0, 0]] if name in per_component else exact
-        # A wide factor may have no mean, and then that of its draws must do.
-        params[name] = np.where(np.isfinite(exact), exact, params[name])
+    (order, chains, different_modes), size = _ordered(job, bound, outcome, draws, sampled)
+    draws |= {name: permute(draws[name], order) for name in draws if "component" in dims[name]}
+    if infinite and not sampled:
+        draws["num_clusters"] = np.full(order.shape[:2], size)
+    params = {}
+    for name, (values, relevance) in cluster_draws(joint, draws, size).items():
+        params[name] = np.average(values[chains], (0, 1), relevance[chains])
+        if outcome.point is not None:
+            # A wide factor may have no mean, and then that of its draws must do.
+            exact = outcome.point[name][order[0, 0, :size]]
+            params[name] = np.where(np.isfinite(exact), exact, params[name])
+    params["weights"] /= params["weights"].sum()
 
-    total_weight, offset = job.starts.weight.sum(), job.log_jacobian
-    objective = outcome.objective.astype(np.float64) + offset
-    posterior = joint.convert({name: draws[name] for name in joint.dims}, units.inverse)
-    sample_stats = dict(outcome.sample_stats)
+    objective = outcome.objective.astype(np.float64) + job.log_jacobian
+    posterior, sample_stats = joint.convert(draws, back), dict(outcome.sample_stats)
     if sampled:
         sample_stats |= {"data_log_likelihood": objective, "raw_component": order}
         if outcome.labels is not None:
             places = np.argsort(order, axis=2).astype(outcome.labels.dtype)
             posterior["labels"] = np.take_along_axis(places, outcome.labels, axis=2)
-        quantities = [objective, *draws.values()]
+        quantities = [objective, *(value for value in draws.values() if value.ndim == 2)]
+        quantities += [values for values, _ in cluster_draws(joint, draws, size).values()]
         diverging = sample_stats.get("diverging")
         troubles = convergence.chain_troubles(quantities, different_modes, diverging)
         converged = not troubles
     else:
         troubles, converged = _search_troubles(job, outcome), outcome.converged
-        if kind == "point":
-            collapsed = np.broadcast_to(outcome.collapsed, joint.size)[order[0, 0]]
-            troubles += convergence.component_troubles(collapsed, params["weights"] * total_weight)
+    if kind == "point":
+        collapsed = np.broadcast_to(outcome.collapsed, size)[order[0, 0]]
+        sizes = params["weights"] * job.starts.weight.sum()
+        troubles += convergence.component_troubles(collapsed, sizes)
+    if infinite and scheme.truncates:
+        expected = outcome.variables["weights"] * job.starts.weight.sum()
+        sizes = outcome.variables.get("sizes", outcome.stats.weights if outcome.stats else expected)
+        troubles += convergence.truncation_troubles(sizes)
 
     details = Details(
         bound=bound,
+        inputs=table.inputs,
         named=table.named,
         num_rows=len(table),
         kind=kind,
         objective_name="log likelihood" if sampled else scheme.objective_name,
         settings=job.settings | {"seed": job.seed, "dtype": job.dtype},
         chains=chains,
-        stats=jax.tree.map(lambda leaf: leaf[order[0, 0]], outcome.stats),
-        optima=None if outcome.optima is None else outcome.optima + offset,
+        factor=jax.tree.map(lambda leaf: leaf[order[0, 0]], outcome.factor),
+        optima=None if outcome.optima is None else outcome.optima + job.log_jacobian,
         runs=[jax.tree.leaves(run) for run in outcome.runs],
     )
     idata = to_datatree(bound, posterior, sample_stats, table.values.copy(), sample_weight)
-    params = joint.convert(params, units.inverse)
+    params = joint.convert(params, back)
     return Fit(job.method, idata, params, objective, converged, (*concerns, *troubles), details)
 
 
-def _ordered(job: Job, outcome: Outcome, draws: dict[str, np.ndarray], sampled: bool) -> Alignment:
-    """The alignment of the draws, with the components then sorted by weight."""
-    bound, shape = job.starts.bound, draws["weights"].shape
-    groups = bound.working.exchangeable_groups()
+def _widened(value: np.ndarray) -> np.ndarray:
+    return value.astype(np.float64, copy=False) if value.dtype.kind == "f" else value
+
+
+def _ordered(
+    job: Job, bound: Bound, outcome: Outcome, draws: dict[str, np.ndarray], sampled: bool
+) -> tuple[Alignment, int]:
+    """The draws' alignment, with the components that are reported first, and their number."""
+    joint, shape = bound.working, draws["weights"].shape
+    groups = joint.exchangeable_groups()
     found = Alignment(np.broadcast_to(np.arange(shape[2]), shape), np.array([0]), False)
+
+    def ensemble(chosen: dict[str, np.ndarray]) -> Ensemble:
+        return Ensemble(joint, bound.units, job.dtype, flattened(chosen), outcome.factor)
+
+    own = {name: draws[name] for name in joint.dims}
     if sampled:
-        flat = {name: value.reshape(-1, *value.shape[2:]) for name, value in draws.items()}
-        ensemble = Ensemble(job.problem.joint, bound.units, job.dtype, flat)
-        found = align(ensemble, outcome.objective, job.starts.values, groups)
+        found = align(ensemble(own), outcome.objective, job.starts.values, groups)
     weights = permute(draws["weights"], found.order)[found.chains].mean(axis=(0, 1))
     weights = (outcome.point or {}).get("weights", weights)
-    return found._replace(order=found.order[..., by_falling_weight(weights, groups)])
+    reported = np.ones(joint.size, dtype=bool)
+    if joint.weights.infinite:
+        own |= {name: permute(own[name], found.order) for name in own if own[name].ndim > 2}
+        aligned = ensemble({name: value[found.chains] for name, value in own.items()})
+        reported = lasting_clusters(
+            aligned.thinned(CLASSIFYING_DRAWS), job.starts.values, job.starts.weight
+        )
+    order = found.order[..., by_falling_weight(weights + reported, groups)]
+    return found._replace(order=order), int(reported.sum())
 
 
 def _search_troubles(job: Job, outcome: Outcome) -> list[str]:
     if outcome.converged or job.settings["tol"] == 0:
         return []
-    return [
-        f"{job.method} had not converged after {job.settings['max_iter']} passes. Raise max_iter."
-    ]
+    passes = job.settings["max_iter"]
+    return [f"{job.method} had not converged after {passes} passes. Raise max_iter."]
 
 
 def _require_finite(job: Job, arrays: list[np.ndarray]) -> None:

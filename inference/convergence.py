@@ -77,5 +77,16 @@ def component_troubles(collapsed: np.ndarray, sizes: np.ndarray) -> list[str]:
     return troubles
 
 
+def truncation_troubles(sizes: np.ndarray) -> list[str]:
+    """A warning if the last stick, which stands for all beyond it, is in use too often."""
+    share = np.mean(sizes[..., -1] > 0.5)
+    if share <= 0.05:
+        return []
+    return [
+        f"The truncation at {sizes.shape[-1]} components binds: the last one holds rows with "
+        f"probability {share:.2f}, so clusters may be missing. Raise truncation."
+    ]
+
+
 def _listed(chosen: np.ndarray) -> str:
     return ", ".join(map(str, np.flatnonzero(chosen)))

@@ -11,16 +11,23 @@ from ..models.mixture import Bound
 _DRAW = ("chain", "draw")
 
 
-def group(bound: Bound, arrays: dict[str, Any], leading: tuple[str, ...] = _DRAW) -> xr.Dataset:
-    """A labelled group. Each array has the `leading` dimensions, and then those of its name."""
-    names, num_features = bound.columns.names, bound.columns.num_features
-    dims = bound.joint.dims | {
+def dims_of(bound: Bound) -> dict[str, tuple[str, ...]]:
+    """The dimensions of each array that a fit may hold, after those of the draws."""
+    return bound.joint.dims | {
+        "sizes": ("component",),
+        "num_clusters": (),
         "labels": ("observation",),
         "sample_weight": ("observation",),
         "obs": ("observation", "feature"),
         "given": ("observation", "given_column"),
         "raw_component": ("component",),
     }
+
+
+def group(bound: Bound, arrays: dict[str, Any], leading: tuple[str, ...] = _DRAW) -> xr.Dataset:
+    """A labelled group. Each array has the `leading` dimensions, and then those of its name."""
+    names, num_features = bound.columns.names, bound.columns.num_features
+    dims = dims_of(bound)
     labels = {"feature": names[:num_features], "given_column": names[num_features:]}
     labels |= bound.model.family.coords(bound.columns)
     dataset = xr.Dataset(

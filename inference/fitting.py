@@ -107,6 +107,7 @@ def fit(
 
     sample_weight = _checked_weights(sample_weight, len(table))
     counted, weight, init = _counted(table, sample_weight, init, isinstance(scheme, Sampler))
+    scheme, model = scheme.prepare(model, len(counted))
     bound = model.bind(_describe(counted, num_given, weight))
     concerns = model.family.concerns(counted) + _too_few_rows(counted, model) + unused
     with precision(dtype), serial_blas():
@@ -200,7 +201,7 @@ def _describe(table: Table, num_given: int, weight: np.ndarray) -> Columns:
 
 
 def _too_few_rows(table: Table, model: Mixture) -> list[str]:
-    size = model.weights.size
+    size = 1 if model.weights.infinite else model.weights.size
     # The first rows nearly always settle it, which saves sorting them all.
     for rows in (table.values[: 20 * size], table.values):
         if (distinct := len(np.unique(rows, axis=0))) >= size:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 from jax import Array
 
 from ..models.joint import Pair
@@ -33,7 +34,12 @@ class Gibbs(Sweeping, Sampler):
         return self.after(problem, state, self.visit(problem, state, rng_key, problem.span))
 
     def before(self, problem: Problem, state: GibbsState, rng_key: Array) -> GibbsState:
-        return GibbsState(problem.joint.resample(rng_key, state.tally.stats, state.params), None)
+        joint, stats, params = problem.joint, state.tally.stats, state.params
+        if joint.weights.infinite:
+            rng_key, swap_key = jax.random.split(rng_key)
+            order = joint.weights.swap_labels(swap_key, stats.weights, params.weights)
+            stats, params = joint.by_component((stats, params), order)
+        return GibbsState(joint.resample(rng_key, stats, params), None)
 
     def visit(self, problem: Problem, state: GibbsState, rng_key: Array, span: Span) -> Tally:
         score = partial(problem.joint.log_joint, state.params)
@@ -46,7 +52,7 @@ class Gibbs(Sweeping, Sampler):
         return state.params
 
     def record(self, problem: Problem, state: GibbsState, rng_key: Array) -> Record:
-        variables = problem.joint.variables(state.params)
+        variables = problem.joint.posterior_variables(state.params, state.tally.stats.weights)
         return Record(state.tally.log_density, variables, {}, state.tally.labels)
 
     def objective(self, state: GibbsState) -> Any:

@@ -1,17 +1,21 @@
 """The hand-written samplers in NumPyro's own machinery: as `MCMCKernel`s and in `HMCGibbs`."""
 
+import dataclasses
+import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpyro.infer.mcmc import MCMCKernel
 
 from ..models.joint import Pair
 from ..models.mixture import Bound, Mixture
-from . import kmeans
+from . import kmeans, urn_samplers
+from .convergence import FitWarning
 from .gibbs import Gibbs
 from .problem import Problem, pose
 from .scheme import Sampler
@@ -21,6 +25,9 @@ from .starts import SUBSAMPLE, search
 class KernelState(NamedTuple):
     z: dict[str, Array]  # the program's sites, in the data's units
     log_likelihood: Array
+    labels: Array  # the partition; its numbers need not be the places of the components
+    truncation_reached: Array
+    warned: Array
     inner: Any  # the scheme's own state, in working units
     rng_key: Array
 
@@ -56,8 +63,8 @@ class Setting(NamedTuple):
         search_key, draw_key = jax.random.split(rng_key)
         rows = np.linspace(0, len(self.values) - 1, min(len(self.values), SUBSAMPLE)).astype(int)
         x = self.bound.units.apply(self.values[rows])
-        weight = np.full(len(rows), len(self.values) / len(rows))
-        start, _ = search(self.problem.joint, x, weight, search_key, kmeans.CAREFUL)
+        weight, scale = np.ones(len(rows)), len(self.values) / len(rows)
+        start, _ = search(self.problem.joint, x, weight, search_key, kmeans.CAREFUL, scale)
         return start.draw(self.problem.joint, draw_key)
 
 
@@ -91,8 +98,13 @@ class SchemeKernel(MCMCKernel):
                 "Inside a model of your own, use HMCGibbs with conjugate_gibbs_fn."
             )
         if refusal := scheme.refusal(model):
-            raise ValueError(f"{type(self).__name__} cannot fit this model: {refusal}. Use NUTS.")
-        self.model, self.scheme = model.replace(latents="marginalized"), scheme
+            raise ValueError(
+                f"{type(self).__name__} cannot fit this model: {refusal}. See methods(model)."
+            )
+        self.model = model.replace(latents="marginalized")
+        self.scheme = dataclasses.replace(scheme, _keep_labels=True)
+        if model.weights.infinite:
+            self.default_fields = ("z", "truncation_reached")
 
     def init(
         self,
@@ -108,7 +120,9 @@ class SchemeKernel(MCMCKernel):
             rng_key, start_key, begin_key = jax.random.split(rng_key, 3)
             params = setting.first_params(start_key) if sites is None else setting.from_sites(sites)
             inner = self.scheme.begin(setting.problem, params, begin_key, num_warmup)
-            return self._state(setting, inner, rng_key)
+            return self._state(setting, inner, rng_key, jnp.asarray(True))._replace(
+                warned=jnp.asarray(False)
+            )
 
         return jax.jit(over_chains(begin, rng_key))(rng_key, init_params)
 
@@ -118,16 +132,35 @@ class SchemeKernel(MCMCKernel):
         def step(state: Any) -> Any:
             rng_key, step_key = jax.random.split(state.rng_key)
             inner = self.scheme.step(setting.problem, state.inner, step_key)
-            return self._state(setting, inner, rng_key)
+            return self._state(setting, inner, rng_key, state.warned)
 
         return over_chains(step, state.rng_key)(state)
 
-    def _state(self, setting: Setting, inner: Any, rng_key: Array) -> Any:
+    def _state(self, setting: Setting, inner: Any, rng_key: Array, warned: Any) -> Any:
         rng_key, record_key = jax.random.split(rng_key)
-        log_density = self.scheme.record(setting.problem, inner, record_key).objective
-        log_density += len(setting.values) * setting.bound.log_jacobian
+        record = self.scheme.record(setting.problem, inner, record_key)
+        log_density = record.objective + len(setting.values) * setting.bound.log_jacobian
         sites = setting.sites(self.scheme.current(setting.problem, inner))
-        return KernelState(sites, log_density, inner, rng_key)
+        if "num_clusters" in record.variables:
+            sites["num_clusters"] = record.variables["num_clusters"]
+        reached = self.model.weights.infinite and self.scheme.reached_truncation(inner, record)
+        labels = record.labels.ravel()[: len(setting.values)]
+        warned = _warn_once(reached, warned) if self.model.weights.infinite else warned
+        return KernelState(sites, log_density, labels, jnp.asarray(reached), warned, inner, rng_key)
+
+
+def _warn_once(reached: Any, warned: Array) -> Array:
+    def warn(due: Any) -> None:
+        if due:
+            message = "The chain reached its truncation, which cuts the posterior off. Raise it."
+            warnings.warn(message, FitWarning, stacklevel=1)
+
+    def on_cpu(due: Array) -> None:
+        lax.cond(due, partial(jax.debug.callback, warn), lambda _: None, due)
+
+    # An accelerator is not held up for this. There, the field truncation_reached tells.
+    lax.platform_dependent(reached & ~warned, cpu=on_cpu, default=lambda _: None)
+    return reached | warned
 
 
 class ConjugateGibbs(SchemeKernel):
@@ -141,6 +174,41 @@ class ConjugateGibbs(SchemeKernel):
 
     def __init__(self, model: Mixture) -> None:
         super().__init__(model, Gibbs())
+
+
+class PartiallyCollapsedGibbs(SchemeKernel):
+    """The ``partially-collapsed-gibbs`` method as a NumPyro kernel. See `CollapsedGibbs`."""
+
+    def __init__(self, model: Mixture) -> None:
+        super().__init__(model, urn_samplers.PartiallyCollapsedGibbs())
+
+
+class CollapsedGibbs(SchemeKernel):
+    """The ``collapsed-gibbs`` method as a NumPyro kernel.
+
+    The program's weights and components are drawn given each partition, so `Predictive` takes the
+    draws. Shapes are fixed here, so an infinite mixture's truncation caps its number of clusters.
+    A step that met the cap sets the extra field ``truncation_reached``, and the first one warns.
+    The extra field ``labels`` holds the partitions.
+    """
+
+    def __init__(self, model: Mixture) -> None:
+        super().__init__(model, urn_samplers.CollapsedGibbs())
+
+
+class SplitMerge(SchemeKernel):
+    """The ``split-merge`` method as a NumPyro kernel. See `CollapsedGibbs`.
+
+    Parameters
+    ----------
+    num_moves
+        The split or merge proposals in each step.
+    gibbs_sweeps
+        Whether a collapsed sweep follows them.
+    """
+
+    def __init__(self, model: Mixture, num_moves: int = 1, gibbs_sweeps: bool = True) -> None:
+        super().__init__(model, urn_samplers.SplitMerge(num_moves, gibbs_sweeps))
 
 
 def conjugate_gibbs_fn(

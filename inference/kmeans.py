@@ -17,11 +17,12 @@ class Recipe(NamedTuple):
     spread: Any  # whether to favour far rows as centres, or to pick them uniformly
     num_steps: Any
     num_tries: Any
+    merges: Any = True  # whether an infinite mixture then merges the clusters that belong together
 
 
 CAREFUL = Recipe(spread=True, num_steps=10, num_tries=3)
 SEEDS_ONLY = Recipe(spread=True, num_steps=0, num_tries=1)
-RANDOM = Recipe(spread=False, num_steps=0, num_tries=1)
+RANDOM = Recipe(spread=False, num_steps=0, num_tries=1, merges=False)
 
 
 def partition(rng_key: Array, points: Array, weight: Array, size: int, recipe: Recipe) -> Array:

@@ -5,7 +5,7 @@ nor the number of compilations grows with them.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -22,6 +22,9 @@ from .precision import precision
 from .problem import soft
 from .starts import new_key
 
+CLASSIFYING_DRAWS = 200
+"""The draws over which membership probabilities are averaged."""
+
 _DRAWS_AT_ONCE = 50
 _FEW_ROWS, _MANY_ROWS = 256, 2048
 
@@ -30,34 +33,45 @@ _FEW_ROWS, _MANY_ROWS = 256, 2048
 class Ensemble:
     """Draws of the variables, on one leading axis and in working units.
 
-    With `stats`, there is instead one member: the posterior given those statistics, with the
-    parameters integrated out. Methods take rows in the data's units.
+    With a `factor` (its mean weights and its family's statistics) there is instead one member,
+    whose parameters are integrated out. So are those of empty slots, if the variables include
+    ``sizes``. Methods take rows in the data's units.
     """
 
     joint: Joint
     units: Units
     dtype: str
     variables: dict[str, np.ndarray]
-    stats: Pair | None = None
+    factor: Pair | None = None
 
     def __len__(self) -> int:
-        return 1 if self.stats is not None else len(self.variables["weights"])
+        return 1 if self.factor is not None else len(self.variables["weights"])
 
     def take(self, draws: Any) -> "Ensemble":
-        variables = {name: value[draws] for name, value in self.variables.items()}
-        return Ensemble(self.joint, self.units, self.dtype, variables)
+        return replace(self, variables={name: v[draws] for name, v in self.variables.items()})
+
+    def restricted(self, size: int) -> "Ensemble":
+        """With no weight on all but the first `size` components."""
+        kept = np.arange(self.joint.size) < size
+        if self.factor is not None:
+            return replace(self, factor=self.factor._replace(weights=self.factor.weights * kept))
+        variables = {name: self.variables[name] for name in self.joint.dims}
+        floor = 1e-30 if self.joint.weights.infinite else 0  # all may be absent from a draw
+        return replace(
+            self, variables=variables | {"weights": (variables["weights"] + floor) * kept}
+        )
 
     def thinned(self, limit: int) -> "Ensemble":
         return self if len(self) <= limit else self.take(evenly(len(self), limit))
 
     def _scorers(self) -> Iterator[tuple[slice, Callable]]:
-        if self.stats is not None:
-            yield slice(0, 1), partial(_score_posterior, self.joint, self.stats)
+        if self.factor is not None:
+            yield slice(0, 1), partial(_score_posterior, self.joint, self.factor)
             return
         for draws, variables in blocks(self.variables, 1 if len(self) == 1 else _DRAWS_AT_ONCE):
             with precision(self.dtype):
                 params = _parameters(self.joint, variables)
-            yield draws, partial(_score_draws, self.joint, params)
+            yield draws, partial(_score_draws, self.joint, params, variables.get("sizes"))
 
     def scores(self, values: np.ndarray) -> Iterator[tuple[slice, slice, np.ndarray, np.ndarray]]:
         """For blocks of draws and rows: working log densities (S, N) and memberships (S, K, N)."""
@@ -76,11 +90,17 @@ class Ensemble:
             total[rows] += memberships.sum(axis=0).T
         return total / total.sum(axis=1, keepdims=True)
 
+    def memberships_in_parts(self, values: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """The same for consecutive rows, so that N by K numbers are never held."""
+        for first in range(0, len(values), 32 * _MANY_ROWS):
+            rows = slice(first, first + 32 * _MANY_ROWS)
+            yield rows, self.memberships(values[rows])
+
     def labels(self, values: np.ndarray) -> np.ndarray:
-        """The most probable component of each row, without holding N by K numbers."""
-        starts = range(0, len(values), 32 * _MANY_ROWS)
-        parts = [self.memberships(values[i : i + starts.step]).argmax(axis=1) for i in starts]
-        return np.concatenate(parts)
+        """The most probable component of each row."""
+        return np.concatenate(
+            [part.argmax(axis=1) for _, part in self.memberships_in_parts(values)]
+        )
 
     def log_predictive(self, values: np.ndarray) -> np.ndarray:
         """The log of each row's mean density over the draws."""
@@ -117,6 +137,11 @@ class Ensemble:
         return self.units.shift[:size] + self.units.scale[:size] * result
 
 
+def flattened(variables: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Chains and draws on one axis."""
+    return {name: value.reshape(-1, *value.shape[2:]) for name, value in variables.items()}
+
+
 def evenly(count: int, limit: int) -> np.ndarray:
     """At most `limit` evenly spaced positions among `count`."""
     return np.linspace(0, count - 1, min(count, limit)).round().astype(int)
@@ -142,15 +167,27 @@ def _normalised(scores: Array) -> tuple[Array, Array]:
 
 
 @jax.jit
-def _score_draws(joint: Joint, params: Pair, x: Array) -> tuple[Array, Array]:
+def _score_draws(joint: Joint, params: Pair, sizes: Array | None, x: Array) -> tuple[Array, Array]:
     rows = joint.family.encode(x)
-    return lax.map(lambda params: _normalised(joint.log_joint(params, rows)), params)
+
+    def one_draw(draw: tuple[Pair, Array | None]) -> tuple[Array, Array]:
+        params, sizes = draw
+        scores = joint.log_joint(params, rows)
+        if sizes is not None and joint.family.offers("log_predictive"):
+            # A few draws from a wide prior would miss nearly all of a new cluster's density.
+            new = joint.family.given_shared(params.family).first().log_predictive(rows)
+            scores = jnp.where(
+                sizes[:, None] > 0, scores, params.weights["log_weights"][:, None] + new
+            )
+        return _normalised(scores)
+
+    return lax.map(one_draw, (params, sizes))
 
 
 @jax.jit
-def _score_posterior(joint: Joint, stats: Pair, x: Array) -> tuple[Array, Array]:
-    scores = joint.refine(stats, None).log_predictive(joint.family.encode(x))
-    return jax.vmap(_normalised)(scores[None])
+def _score_posterior(joint: Joint, factor: Pair, x: Array) -> tuple[Array, Array]:
+    scores = joint.family.condition(factor.family).log_predictive(joint.family.encode(x))
+    return jax.vmap(_normalised)((scores + jnp.log(factor.weights)[:, None])[None])
 
 
 @partial(jax.jit, static_argnums=5)

@@ -33,6 +33,10 @@ class Problem(NamedTuple):
         return self.blocks.mT.reshape(self.weight.size, -1)
 
     @property
+    def num_rows(self) -> Array:
+        return (self.weight > 0).sum(dtype=jnp.int32)
+
+    @property
     def span(self) -> Span:
         return 0, len(self.blocks)
 
@@ -117,10 +121,8 @@ def sweep(
     def visit(block: Array) -> tuple[Tally, Array | None]:
         rows, weight = problem.blocks[block].T, problem.weight[block]
         responsibilities, log_densities, labels = assign(score(rows), block)
-        stats = None
-        if problem.joint.family.offers("statistics"):
-            stats = problem.joint.statistics(rows, responsibilities * weight)
-        return Tally((weight * log_densities).sum(), stats), labels  # type: ignore[arg-type]
+        stats = problem.joint.statistics(rows, responsibilities * weight)
+        return Tally((weight * log_densities).sum(), stats), labels
 
     def accumulate(block: Array, total: Tally) -> Tally:
         tally, labels = visit(block)
@@ -137,7 +139,8 @@ def sweep(
 
 
 def tally_labels(problem: Problem, labels: Array) -> Pair:
-    """The statistics of a labelling, which is laid out in blocks as the rows are."""
+    """The statistics of labels that are padded as the rows are. A label of -1 counts nowhere."""
+    labels = labels.reshape(problem.weight.shape)
 
     def assign(scores: Array, block: Array) -> tuple[Array, Array, None]:
         return one_hot(labels[block], problem.joint.size), scores, None

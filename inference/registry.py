@@ -4,10 +4,12 @@ from collections.abc import Callable
 
 from ..models.mixture import Mixture
 from .ascent import EM, MAP, VB, BayesianKMeans, HardEM
+from .cvb0 import CVB0
 from .gibbs import Gibbs
 from .numpyro_samplers import NoUTurn, RandomWalk, UserKernel
 from .scheme import Sampler, Scheme
 from .svi import StochasticVI
+from .urn_samplers import CollapsedGibbs, PartiallyCollapsedGibbs, SplitMerge
 
 SCHEMES: dict[str, Scheme] = {
     "em": EM(),
@@ -15,7 +17,11 @@ SCHEMES: dict[str, Scheme] = {
     "hard-em": HardEM(),
     "bayesian-kmeans": BayesianKMeans(),
     "vb": VB(),
+    "cvb0": CVB0(),
     "gibbs": Gibbs(),
+    "partially-collapsed-gibbs": PartiallyCollapsedGibbs(),
+    "collapsed-gibbs": CollapsedGibbs(),
+    "split-merge": SplitMerge(),
     "nuts": NoUTurn(),
     "svi": StochasticVI(),
     "metropolis": RandomWalk(),
@@ -24,6 +30,7 @@ _BUILT_IN = frozenset(SCHEMES) | {"auto"}
 
 _SAMPLING_LIMIT = 1_000_000
 """Rows × components × columns up to which ``auto`` samples."""
+_FEW_ROWS = 500
 
 
 def register(name: str, scheme: Scheme | Callable) -> None:
@@ -58,7 +65,10 @@ def choose(model: Mixture, method: str, shape: tuple[int, ...]) -> str:
     working = methods(model)
     if method == "auto":
         small = shape[0] * shape[1] * model.weights.size <= _SAMPLING_LIMIT
-        preferred = ("gibbs", "nuts") if small else ("vb", "gibbs", "svi")
+        preferred: tuple[str, ...] = ("gibbs", "nuts") if small else ("vb", "gibbs", "svi")
+        # Without a twin, a row-by-row sweep is some thirty times slower.
+        if small and (model.family.offers("twin") or shape[0] <= _FEW_ROWS):
+            preferred = ("split-merge", *preferred)
         return next(name for name in preferred if name in working)
     if method in working:
         return method

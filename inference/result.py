@@ -1,7 +1,7 @@
 """`Fit`: the result of every method."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,9 +13,7 @@ from ..models.arguments import whole_number
 from ..models.joint import Pair
 from ..models.mixture import Bound, Mixture
 from . import datatree, memory
-from .prediction import Ensemble
-
-_CLASSIFYING_DRAWS = 200
+from .prediction import CLASSIFYING_DRAWS, Ensemble, flattened
 
 
 @dataclass(frozen=True)
@@ -23,13 +21,14 @@ class Details:
     """What a fit keeps for its own methods and for `mixzoo.diagnostics`. Not a public interface."""
 
     bound: Bound
+    inputs: tuple[str, ...]  # the columns in the order in which they were given
     named: bool  # whether new data are matched by column name
     num_rows: int
     kind: str  # "sampler", "variational" or "point"
     objective_name: str
     settings: dict[str, Any]
     chains: np.ndarray  # those that estimates come from
-    stats: Pair | None  # of the variational factor, in working units
+    factor: Pair | None  # q's mean weights and its family's statistics, in working units
     optima: np.ndarray | None
     runs: list[list[np.ndarray]]  # the leaves of each chain's last state
     labels: np.ndarray | None = None  # as loaded from a file
@@ -49,6 +48,7 @@ class Fit:
     params : dict of numpy.ndarray
         Posterior means or the point estimate, in the data's units. Components come in order
         of falling weight, except that those whose priors differ keep their declared order.
+        An infinite mixture lists the clusters of one partition, which `labels` gives.
     objective : numpy.ndarray
         The best restart's objective after each pass, or for samplers the log likelihood by
         chain and draw.
@@ -91,7 +91,7 @@ class Fit:
 
     def predict_proba(self, x: Any) -> np.ndarray:
         """Each row's probability of each component, N by K, averaged over the posterior."""
-        return self._classifier.memberships(self._rows(x))
+        return self._classifier.memberships(self._rows(x))[:, : len(self.params["weights"])]
 
     def log_prob(self, x: Any) -> np.ndarray:
         """The log posterior predictive density of each row, with all constants.
@@ -168,24 +168,23 @@ class Fit:
     def _draws(self, chains: Any) -> Ensemble:
         bound, posterior = self.details.bound, self.idata["posterior"]
         joint = bound.working
-        chosen = {name: posterior[name].values[chains] for name in joint.dims}
-        flat = {name: value.reshape(-1, *value.shape[2:]) for name, value in chosen.items()}
-        dtype = self.details.settings["dtype"]
-        return Ensemble(joint, bound.units, dtype, joint.convert(flat, bound.units))
+        names = [name for name in (*joint.dims, "sizes") if name in posterior]
+        flat = flattened({name: posterior[name].values[chains] for name in names})
+        return Ensemble(
+            joint, bound.units, self.details.settings["dtype"], joint.convert(flat, bound.units)
+        )
 
     @cached_property
     def _density(self) -> Ensemble:
-        bound, stats = self.details.bound, self.details.stats
-        if stats is None or not self.model.family.offers("log_predictive"):
-            return self._draws(self.details.chains)
-        return Ensemble(bound.working, bound.units, self.details.settings["dtype"], {}, stats)
+        return replace(self._draws(self.details.chains), factor=self.details.factor)
 
     @cached_property
     def _classifier(self) -> Ensemble:
-        return self._density.thinned(_CLASSIFYING_DRAWS)
+        return self._density.thinned(CLASSIFYING_DRAWS).restricted(len(self.params["weights"]))
 
     def _rows(self, x: Any) -> np.ndarray:
-        table = as_table(x, self.details.bound.columns.names, self.details.named)
+        table = as_table(x, self.details.inputs, self.details.named)
+        table = table.select(self.details.bound.columns.names)
         self.model.family.check(table, self.details.settings["dtype"])
         return table.values
 
@@ -211,6 +210,8 @@ class Fit:
             values = self._fitted_rows("sample without given")[:, columns.num_features :]
         else:
             values = as_table(given, names, self.details.named).values
+            probe = np.column_stack([np.zeros((len(values), columns.num_features)), values])
+            self.model.family.check(as_table(probe, columns.names))
         if num_rows not in (None, len(values)):
             raise ValueError(
                 f"Pass given with the column(s) {', '.join(names)} for {num_rows} rows."

@@ -22,6 +22,9 @@ _CHUNK_SECONDS = 0.2  # how soon the progress bar and Ctrl-C are heard
 _CHUNK_BYTES = 4 * 2**20
 _SPLIT_CELLS = 2**19  # cells of data from which a lone run shares each pass among the cores
 
+Keep = tuple[Any, Any]
+"""Which steps to record: the length of the warm-up, and the thinning."""
+
 
 class Record(NamedTuple):
     """What is kept of a step."""
@@ -45,6 +48,17 @@ class Stepper:
     def finished(self, state: Any) -> Any:
         """Whether the run should stop before its steps are used up."""
         return False
+
+    def paused(self, state: Any) -> Any:
+        """Whether a step broke off for want of room. It goes on, with its key, once `resumed`."""
+        return False
+
+    def resumed(self, problem: Problem, state: Any) -> tuple[Problem, Any]:
+        raise NotImplementedError
+
+    def host_steps(self, problem: Problem) -> Callable | None:
+        """A faster stand-in for `_compiled_steps` on a CPU, if the stepper has one."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -74,9 +88,13 @@ class Run(NamedTuple):
     state: Any
 
 
-def _step_keys(run: Run) -> Array:
+def step_keys(run: Run) -> Array:
     """One key for the next step and one for recording the last."""
     return jax.random.split(jax.random.fold_in(run.rng_key, run.num_steps))
+
+
+def _advanced(run: Run, state: Any, complete: Any) -> Run:
+    return Run(run.rng_key, run.num_steps + complete, state)
 
 
 def record_shapes(stepper: Stepper, problem: Problem, run: Run) -> Record:
@@ -85,41 +103,63 @@ def record_shapes(stepper: Stepper, problem: Problem, run: Run) -> Record:
 
 @partial(jax.jit, static_argnums=0)
 def _record(stepper: Stepper, problem: Problem, run: Run) -> Record:
-    return stepper.record(problem, run.state, _step_keys(run)[1])
+    return stepper.record(problem, run.state, step_keys(run)[1])
+
+
+def is_kept(num_steps: Any, keep: Keep) -> Any:
+    return (num_steps > keep[0]) & ((num_steps - keep[0]) % keep[1] == 0)
+
+
+def chunk_capacity(stepper: Stepper, problem: Problem, run: Run) -> int:
+    """How many records one compiled call returns at most."""
+    return int(np.clip(_CHUNK_BYTES // size_of(record_shapes(stepper, problem, run)), 1, 1024))
+
+
+def _kept_record(
+    stepper: Stepper, problem: Problem, run: Run, complete: Any, keep: Keep
+) -> tuple[Array, Record]:
+    """Whether the step that has just been taken is kept and, if so, its record."""
+    kept = complete & is_kept(run.num_steps, keep)
+    shapes = record_shapes(stepper, problem, run)
+    return kept, lax.cond(kept, lambda: _record(stepper, problem, run), lambda: zeros_like(shapes))
+
+
+def _compiled_steps(
+    stepper: Stepper, problem: Problem, run: Run, last: int, keep: Keep
+) -> tuple[Run, Record | None]:
+    """Step towards step number `last`, and return the run with any records, stacked."""
+    capacity = chunk_capacity(stepper, problem, run)
+    run, count, records = jax.device_get(
+        _chunk(stepper, capacity, problem, run, np.int32(last), keep)
+    )
+    return run, jax.tree.map(lambda rows: rows[:count].copy(), records) if count else None
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _chunk(
-    stepper: Stepper, capacity: int, problem: Problem, run: Run, last: Array, keep: tuple
+    stepper: Stepper, capacity: int, problem: Problem, run: Run, last: Array, keep: Keep
 ) -> tuple[Run, Array, Record]:
-    """Step up to step number `last`. `keep` is the warm-up's length and the thinning."""
-
     def advance(carry: tuple[Run, Array, Record]) -> tuple[Run, Array, Record]:
         run, count, records = carry
-        state = stepper.step(problem, run.state, _step_keys(run)[0])
-        run = Run(run.rng_key, run.num_steps + 1, state)
-        kept = _is_kept(run.num_steps, *keep)
-        shapes = record_shapes(stepper, problem, run)
-        record = lax.cond(kept, lambda: _record(stepper, problem, run), lambda: zeros_like(shapes))
+        state = stepper.step(problem, run.state, step_keys(run)[0])
+        complete = jnp.logical_not(stepper.paused(state))
+        run = _advanced(run, state, complete)
+        kept, record = _kept_record(stepper, problem, run, complete, keep)
         records = jax.tree.map(lambda rows, row: rows.at[count].set(row), records, record)
         return run, count + kept, records
 
     def going(carry: tuple[Run, Array, Record]) -> Array:
         run, count, _ = carry
-        stop = (run.num_steps >= last) | (count == capacity) | stepper.finished(run.state)
-        return ~stop
+        stop = (run.num_steps >= last) | (count == capacity)
+        return ~(stop | stepper.finished(run.state) | stepper.paused(run.state))
 
     records = zeros_like(record_shapes(stepper, problem, run), capacity)
     return lax.while_loop(going, advance, (run, jnp.int32(0), records))
 
 
-def _is_kept(step: Any, num_warmup: Any, thinning: Any) -> Any:
-    return (step > num_warmup) & ((step - num_warmup) % thinning == 0)
-
-
 @partial(jax.jit, static_argnums=0)
 def _before(stepper: Sweeping, problem: Problem, run: Run) -> tuple[Any, Array]:
-    before_key, visit_key = jax.random.split(_step_keys(run)[0])
+    before_key, visit_key = jax.random.split(step_keys(run)[0])
     return stepper.before(problem, run.state, before_key), visit_key
 
 
@@ -129,8 +169,12 @@ def _visit(stepper: Sweeping, problem: Problem, state: Any, rng_key: Array, span
 
 
 @partial(jax.jit, static_argnums=0)
-def _after(stepper: Sweeping, problem: Problem, state: Any, tallies: list[Tally]) -> Any:
-    return stepper.after(problem, state, jax.tree.map(lambda *parts: sum(parts), *tallies))
+def _after(
+    stepper: Sweeping, problem: Problem, run: Run, tallies: list[Tally], keep: Keep
+) -> tuple:
+    total = jax.tree.map(lambda *parts: sum(parts), *tallies)
+    run = _advanced(run, stepper.after(problem, run.state, total), 1)
+    return run, *_kept_record(stepper, problem, run, True, keep)
 
 
 @dataclass
@@ -148,32 +192,39 @@ class Runner:
         self._stop = threading.Event()
         self._keep = (np.int32(self.num_warmup), np.int32(self.thinning))
 
-    def run(self, runs: Sequence[Run], watch: Callable) -> list[tuple[Run, Record]]:
-        """Each run's last state and its stacked records.
+    def run(self, runs: Sequence[Run], watch: Callable) -> list[tuple[Run, list[Record]]]:
+        """Each run's last state and its records, in stacked chunks.
 
         `watch` opens a context whose value is told of each new state and the steps it took.
         """
-        cores = num_cores()
+        cores, on_cpu = num_cores(), jax.default_backend() == "cpu"
         lone = len(runs) == 1 and cores > 1 and self.problem.blocks.size >= _SPLIT_CELLS
-        shared = lone and isinstance(self.stepper, Sweeping) and jax.default_backend() == "cpu"
+        shared = lone and on_cpu and isinstance(self.stepper, Sweeping)
+        advance = on_cpu and self.stepper.host_steps(self.problem)
+        advance = advance or partial(_compiled_steps, self.stepper)
         if not shared:
             # Trace before the threads start: NumPyro keeps one stack of handlers for them all.
-            self._compiled_steps(runs[0], 0)
+            advance(self.problem, runs[0], 0, self._keep)
         with watch() as show, ThreadPoolExecutor(cores) as pool:
             try:
                 if shared:
                     return [self._finish(partial(self._shared_step, pool, cores), show, runs[0])]
-                return list(pool.map(partial(self._finish, self._compiled_steps, show), runs))
+                return list(pool.map(partial(self._finish, advance, show), runs))
             finally:
                 self._stop.set()
 
-    def _finish(self, advance: Callable, show: Callable, run: Run) -> tuple[Run, Any]:
-        chunks, stride = [], 4
+    def _finish(self, advance: Callable, show: Callable, run: Run) -> tuple[Run, list[Record]]:
+        problem, chunks, stride = self.problem, [], 4
         with precision(self.dtype):
             while run.num_steps < self.num_steps and not self._stop.is_set():
+                if self.stepper.paused(run.state):
+                    problem, state = self.stepper.resumed(problem, run.state)
+                    run = run._replace(state=state)
                 before, clock = int(run.num_steps), time.perf_counter()
-                run, records = advance(run, min(before + stride, self.num_steps))
-                chunks.append(records)
+                run, records = advance(
+                    problem, run, min(before + stride, self.num_steps), self._keep
+                )
+                chunks += [] if records is None else [records]
                 taken = int(run.num_steps) - before
                 pace = taken / (time.perf_counter() - clock + 1e-9)
                 stride = max(1, min(int(pace * _CHUNK_SECONDS), 16 * stride))
@@ -181,31 +232,26 @@ class Runner:
                 if self.stepper.finished(run.state):
                     show(run.state, self.num_steps - int(run.num_steps))
                     break
-        return run, jax.tree.map(lambda *parts: np.concatenate(parts), *chunks) if chunks else None
-
-    def _compiled_steps(self, run: Run, last: int) -> tuple[Run, Record]:
-        size = size_of(record_shapes(self.stepper, self.problem, run))
-        capacity = int(np.clip(_CHUNK_BYTES // size, 1, 1024))
-        result = _chunk(self.stepper, capacity, self.problem, run, np.int32(last), self._keep)
-        run, count, records = jax.device_get(result)
-        return run, jax.tree.map(lambda rows: rows[:count].copy(), records)
+        return run, chunks
 
     def _shared_step(
-        self, pool: ThreadPoolExecutor, cores: int, run: Run, last: int
-    ) -> tuple[Run, Record]:
+        self,
+        pool: ThreadPoolExecutor,
+        cores: int,
+        problem: Problem,
+        run: Run,
+        last: int,
+        keep: Keep,
+    ) -> tuple[Run, Record | None]:
         """One step, driven from the host: XLA does not spread a loop over blocks on its own."""
-        stepper, problem = self.stepper, self.problem
-        state, visit_key = _before(stepper, problem, run)
+        state, visit_key = _before(self.stepper, problem, run)
         edges = np.linspace(0, len(problem.blocks), cores + 1).astype(np.int32)
 
-        def visit(first: Any, end: Any) -> Tally:
+        def visit(*span: Any) -> Tally:
             with precision(self.dtype):
-                return jax.block_until_ready(
-                    _visit(stepper, problem, state, visit_key, (first, end))
-                )
+                return jax.block_until_ready(_visit(self.stepper, problem, state, visit_key, span))
 
-        state = _after(stepper, problem, state, list(pool.map(visit, edges[:-1], edges[1:])))
-        run = Run(run.rng_key, np.int32(run.num_steps + 1), jax.device_get(state))
-        count = int(_is_kept(run.num_steps, *self._keep))
-        record = jax.device_get(_record(stepper, problem, run))
-        return run, jax.tree.map(lambda row: row[None][:count], record)
+        tallies = list(pool.map(visit, edges[:-1], edges[1:]))
+        result = _after(self.stepper, problem, run._replace(state=state), tallies, keep)
+        run, kept, record = jax.device_get(result)
+        return run, jax.tree.map(lambda row: row[None], record) if kept else None

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -18,6 +18,12 @@ from . import memory
 from .problem import Problem, drawn, label_dtype, soft, sweep
 from .runner import Record, Run, Runner, Stepper, record_shapes
 from .starts import Start, Starts, new_key
+
+_MEANINGS = {
+    "estimate": "maximum-likelihood estimate",
+    "maximise": "posterior mode",
+    "condition": "fully conjugate prior",
+}
 
 
 @dataclass(frozen=True)
@@ -36,7 +42,7 @@ class Job:
     def problem(self) -> Problem:
         return self.starts.problem
 
-    @property
+    @cached_property
     def log_jacobian(self) -> float:
         """What turns the log density of all rows from working units into the data's."""
         return self.starts.weight.sum() * self.starts.bound.log_jacobian
@@ -53,6 +59,7 @@ class Outcome:
     labels: np.ndarray | None = None  # chain, draw, row
     point: dict[str, np.ndarray] | None = None  # exact values, where averaging draws is not needed
     stats: Pair | None = None  # those that give the variational factor
+    factor: Pair | None = None  # its mean weights and its family's statistics, if it can predict
     collapsed: Any = False  # for each component
     converged: bool = True
     optima: np.ndarray | None = None  # the final objective of each restart
@@ -65,6 +72,8 @@ class Scheme(Stepper):
     defaults: ClassVar[dict[str, Any]]
     objective_name: ClassVar[str] = "log likelihood"
     assign: ClassVar[Any] = staticmethod(soft)
+    weights_need: ClassVar[tuple[str, ...]] = ()
+    truncates: ClassVar[bool] = True  # whether an infinite mixture is held to its truncation
 
     def needs(self, model: Mixture) -> tuple[str, ...]:
         """The optional methods that the family must implement."""
@@ -72,22 +81,33 @@ class Scheme(Stepper):
 
     def refusal(self, model: Mixture) -> str | None:
         """Why the scheme cannot fit the model, if it cannot."""
-        lacking = [name for name in self.needs(model) if not model.family.offers(name)]
-        return f"{type(model.family).__name__} has no {lacking[0]}" if lacking else None
+        for part, needs in ((model.weights, self.weights_need), (model.family, self.needs(model))):
+            if lacking := [name for name in needs if not part.offers(name)]:
+                return f"{type(part).__name__} has no {_MEANINGS.get(lacking[0], lacking[0])}"
+        return None
+
+    def prepare(self, model: Mixture, num_rows: int) -> tuple["Scheme", Mixture]:
+        """The scheme and the model as `fit` is to run them."""
+        return self, model
 
     def objective(self, state: Any) -> Any:
         """The objective in working units, if the state holds it, for the progress bar."""
         return None
 
+    def describe(self, state: Any, job: Job) -> str:
+        objective = self.objective(state)
+        return (
+            "" if objective is None else f"{self.objective_name} {objective + job.log_jacobian:.7g}"
+        )
+
     @contextmanager
     def progress(self, job: Job, total: int) -> Iterator[Callable[[Any, int], None]]:
         """A progress bar that appears only if the run lasts."""
-        offset, hidden = job.log_jacobian, not job.progress
+        hidden = not job.progress
         with tqdm(total=total, desc=job.method, delay=2, leave=False, disable=hidden) as bar:
 
             def show(state: Any, num_steps: int) -> None:
-                if (objective := self.objective(state)) is not None:
-                    bar.set_postfix_str(f"{self.objective_name} {objective + offset:.7g}", False)
+                bar.set_postfix_str(self.describe(state, job), refresh=False)
                 bar.update(num_steps)
 
             yield show
@@ -124,8 +144,12 @@ class Sampler(Scheme):
         joint, params = problem.joint, self.current(problem, state)
         score, assign = partial(joint.log_joint, params), drawn(rng_key, problem)
         tally = sweep(problem, score, assign, keep_labels=self._keep_labels)
-        variables = joint.variables(params)
+        variables = joint.posterior_variables(params, tally.stats.weights)
         return Record(tally.log_density, variables, self.sample_stats(state), tally.labels)
+
+    def reached_truncation(self, state: Any, record: Record) -> Array:
+        """Whether an infinite mixture has just used its last component."""
+        return record.variables["sizes"][-1] > 0
 
     def configured(self, job: Job) -> Self:
         """The scheme, with what it must know when it is compiled."""
@@ -148,7 +172,8 @@ class Sampler(Scheme):
         runner = Runner(self, job.problem, job.dtype, num_steps, num_warmup, settings["thinning"])
         results = runner.run(runs, partial(self.progress, job, num_steps * len(runs)))
         runs = [run for run, _ in results]
-        draws = jax.tree.map(lambda *parts: np.stack(parts), *[records for _, records in results])
+        draws = _joined([chunk for _, chunks in results for chunk in chunks])
+        draws = jax.tree.map(lambda leaf: leaf.reshape(len(runs), -1, *leaf.shape[1:]), draws)
         labels = draws.labels
         if labels is not None:
             labels = labels.reshape(*labels.shape[:2], -1)[..., : len(job.starts.values)]
@@ -192,13 +217,37 @@ class Optimiser(Scheme):
             for start in job.starts.for_restarts(rng, settings["num_restarts"], self.assign)
         ]
         runner = Runner(self, job.problem, job.dtype, settings["max_iter"])
-        results = runner.run(runs, partial(self.progress, job, runner.num_steps * len(runs)))
+        watch = partial(self.progress, job, runner.num_steps * len(runs))
+        results = [(run, _joined(chunks)) for run, chunks in runner.run(runs, watch)]
         finite = [result for result in results if np.isfinite(result[0].state.objective)]
         run, trace = max(finite or results, key=lambda r: self.merit(job.problem, r[0].state))
         outcome = self.conclude(job, run.state, trace.objective, new_key(rng))
         optima = np.array([other.objective[-1] for _, other in results], dtype=float)
         optima += outcome.objective[-1] - trace.objective[-1]
         return replace(outcome, runs=[run], converged=bool(run.state.converged), optima=optima)
+
+
+def _joined(chunks: list[Record]) -> Record:
+    """Chunks of records end to end. Those from before an urn grew get empty slots to match."""
+    if chunks[0].variables is not None:
+        size = max(chunk.variables["weights"].shape[1] for chunk in chunks)
+        chunks = [chunk._replace(variables=_widened(chunk.variables, size)) for chunk in chunks]
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
+
+
+def _widened(variables: dict[str, np.ndarray], size: int) -> dict[str, np.ndarray]:
+    held = variables["weights"].shape[1]
+    if held == size:
+        return variables
+    # An empty slot's parameters are a draw from the prior, and can stand for those of new ones.
+    spare = variables["sizes"].argmin(axis=1)[:, None]
+    slots = (
+        np.arange(len(spare))[:, None],
+        np.where(np.arange(size) < held, np.arange(size), spare),
+    )
+    wide = {name: value[slots] if value.ndim > 1 else value for name, value in variables.items()}
+    wide["weights"][:, held:] = 0
+    return wide
 
 
 def _num_draws(settings: dict[str, Any]) -> int:

@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from jax import Array
+from jax import Array, lax
 from scipy.optimize import linear_sum_assignment
 
 from ..models.arguments import one_of
 from ..models.joint import Joint, Pair
 from ..models.mixture import Bound
 from . import kmeans
+from .merging import agglomerate, by_size
 from .problem import Assignment, Problem, sweep, tally_labels
 
 SUBSAMPLE = 4096
@@ -42,16 +43,25 @@ def search(
     weight: Array,
     rng_key: Array,
     recipe: kmeans.Recipe,
+    scale: Any,
     with_fit: bool = False,
 ) -> tuple[Start, Array | None]:
-    """A start from k-means and, on request, how well each cluster fits each component's prior."""
+    """A start from k-means and, on request, how well each cluster fits each component's prior.
+
+    The rows are a sample, and `scale` takes their weight up to that of all the data.
+    """
     if not joint.family.offers("statistics"):
         with numpyro.handlers.block(), numpyro.handlers.seed(rng_seed=rng_key):
             return Start(params=joint.sites()), None
     members = kmeans.partition(rng_key, joint.family.coordinates(x), weight, joint.size, recipe)
-    # A trace of every row in every component keeps EM off boundaries that it cannot leave.
-    responsibilities = (0.999 * members + 0.001 / joint.size) * weight
     rows = joint.family.encode(x)
+    if joint.weights.infinite:
+        stats = joint.statistics(rows, members * weight)
+        if joint.family.offers("log_marginal_bound"):
+            stats = lax.cond(recipe.merges, agglomerate, lambda _, same: same, joint, stats)
+        return Start(jax.tree.map(lambda leaf: scale * leaf, by_size(stats))), None
+    # A trace of every row in every component keeps EM off boundaries that it cannot leave.
+    responsibilities = (0.999 * members + 0.001 / joint.size) * weight * scale
     fit = joint.expected_log_joint(rows) @ responsibilities.T if with_fit else None
     return Start(joint.statistics(rows, responsibilities)), fit
 
@@ -93,11 +103,13 @@ class Starts:
         if len(self.values) > SUBSAMPLE:
             rows = rng.choice(len(self.values), SUBSAMPLE, replace=False)
         x, weight = self.bound.units.apply(self.values[rows]), self.weight[rows]
-        weight = weight * (self.weight.sum() / weight.sum())
+        scale = self.weight.sum() / weight.sum()
         joint = self.problem.joint
         # Where the components' priors differ, it matters which cluster goes to which.
         match = joint.exchangeable_groups().any() and joint.family.offers("expected_log_likelihood")
-        start, fit = jax.device_get(search(joint, x, weight, new_key(rng), recipe, bool(match)))
+        start, fit = jax.device_get(
+            search(joint, x, weight, new_key(rng), recipe, scale, bool(match))
+        )
         if fit is None:
             return start
         order = linear_sum_assignment(np.nan_to_num(fit, neginf=0.0), maximize=True)[1]
@@ -136,10 +148,24 @@ class Starts:
         for name, value in given.items():
             one_of("A key of init", name, variables)
             shape, value = variables[name].shape, np.asarray(value, dtype=float)
+            if joint.weights.infinite and shape and 0 < len(np.atleast_1d(value)) < shape[0]:
+                value, held = (
+                    _with_empty_slots(name, value, variables[name]),
+                    len(np.atleast_1d(value)),
+                )
+                variables["weights"] = variables["weights"] * (np.arange(shape[0]) < held)
             if value.squeeze().shape != variables[name].squeeze().shape:
                 raise ValueError(f"init[{name!r}] has shape {value.shape}. Give it shape {shape}.")
             variables[name] = value.reshape(shape)
         return joint.convert(variables, units)
+
+
+def _with_empty_slots(name: str, value: np.ndarray, pooled: np.ndarray) -> np.ndarray:
+    """The parameters of a few clusters, filled up to an infinite mixture's truncation."""
+    rest = pooled[len(np.atleast_1d(value)) :] * (name != "weights")
+    if np.size(value) + rest.size != pooled.size:
+        return value  # for the caller to refuse
+    return np.concatenate([value.reshape(-1, *pooled.shape[1:]), rest])
 
 
 def new_key(rng: np.random.Generator) -> np.ndarray:

@@ -30,7 +30,7 @@ def save(result: Fit, path: str | os.PathLike[str], data: bool) -> None:
         "column_moments": np.stack(columns.measured),
         "labels": result.labels,
         **{f"params.{name}": value for name, value in result.params.items()},
-        **{f"stats.{i}": leaf for i, leaf in enumerate(jax.tree.leaves(details.stats))},
+        **{f"factor.{i}": leaf for i, leaf in enumerate(jax.tree.leaves(details.factor))},
     }
     for number, leaves in enumerate(details.runs):
         arrays |= {f"run.{number}.{i}": leaf for i, leaf in enumerate(leaves)}
@@ -39,6 +39,7 @@ def save(result: Fit, path: str | os.PathLike[str], data: bool) -> None:
         "warnings": result.warnings,
         "params": list(result.params),
         "columns": columns.names,
+        "inputs": details.inputs,
         "num_given": columns.num_given,
         "run_sizes": [len(leaves) for leaves in details.runs],
         **{name: getattr(details, name) for name in _PLAIN_DETAILS},
@@ -105,7 +106,8 @@ def _rebuild(tree: xr.DataTree, model: Mixture) -> Fit:
     details = Details(
         bound=bound,
         chains=arrays["chains"],
-        stats=_statistics(bound, arrays) if "stats.0" in arrays else None,
+        inputs=tuple(description["inputs"]),
+        factor=_statistics(bound, arrays) if "factor.0" in arrays else None,
         optima=arrays.get("optima"),
         runs=[
             [arrays[f"run.{number}.{i}"] for i in range(size)]
@@ -134,4 +136,4 @@ def _statistics(bound: Bound, arrays: dict[str, np.ndarray]) -> Any:
         lambda x, r: joint.statistics(joint.family.encode(x), r), x, responsibilities
     )
     tree: Any = jax.tree.structure(shapes)
-    return tree.unflatten([arrays[f"stats.{i}"] for i in range(tree.num_leaves)])
+    return tree.unflatten([arrays[f"factor.{i}"] for i in range(tree.num_leaves)])

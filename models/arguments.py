@@ -18,24 +18,47 @@ def namespace(*values: Any) -> Any:
     return jnp if is_traced(*values) else np
 
 
-def check_numbers(owner: Any, *names: str, positive: bool = False, scalar: bool = False) -> None:
-    """Check fields of a new model object, and store them as floats or read-only arrays."""
+def check_numbers(
+    owner: Any,
+    *names: str,
+    positive: bool = False,
+    scalar: bool = False,
+    matrix: bool = False,
+    required: bool = False,
+) -> None:
+    """Check fields of a new model object, and store them as floats or read-only arrays.
+
+    With `matrix`, a value of two or more dimensions must be positive definite instead.
+    """
     for name in names:
-        value = getattr(owner, name)
-        if value is None or is_traced(value):
+        value, kind = getattr(owner, name), "positive" if positive else "finite"
+        if (value is None and not required) or is_traced(value):
             continue
-        kind = "positive" if positive else "finite"
-        wanted = f"one {kind} number" if scalar else f"a {kind} number or an array of them"
-        error = ValueError(f"{type(owner).__name__}: {name} must be {wanted}, not {value!r}.")
         try:
             array = np.array(value, dtype=np.float64)
         except (TypeError, ValueError):
-            raise error from None
-        valid = np.isfinite(array) & ((array > 0) | (not positive))
-        if not valid.all() or array.size == 0 or (scalar and array.ndim):
-            raise error
+            array = np.array(np.nan)
+        valid = array.size > 0 and np.isfinite(array).all() and not (scalar and array.ndim)
+        wanted = f"one {kind} number" if scalar else f"a {kind} number or an array of them"
+        if matrix and array.ndim > 1:
+            valid, wanted = (
+                valid and _is_positive_definite(array),
+                "symmetric and positive-definite",
+            )
+        elif positive:
+            valid = valid and (array > 0).all()
+        if not valid:
+            raise ValueError(f"{type(owner).__name__}: {name} must be {wanted}, not {value!r}.")
         array.flags.writeable = False
         object.__setattr__(owner, name, array if array.ndim else float(array))
+
+
+def _is_positive_definite(matrix: np.ndarray) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return np.allclose(matrix, matrix.mT, atol=0)
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
@@ -67,3 +90,13 @@ def spread(name: str, value: Any, shape: tuple[int, ...]) -> Any:
             f"{name} has shape {array.shape}, which does not fit the model and the data. "
             f"Give one number, or an array that broadcasts to {shape}."
         ) from None
+
+
+def spread_matrices(name: str, value: Any, shape: tuple[int, int]) -> Any:
+    """A square matrix for each component. A number or a vector gives the diagonal."""
+    size = shape[1]
+    if np.ndim(value) < 2:
+        value = spread(name, value, shape)[:, None] * np.eye(size)
+    elif value.shape[-1] != size:
+        raise ValueError(f"{name} has shape {value.shape}. Make it {size} by {size}.")
+    return spread(name, value, (*shape, size))

@@ -8,6 +8,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -124,6 +125,23 @@ class Family(Prior, Declaration):
     @optional
     def log_predictive(self, rows: Array) -> Array:
         """The log density of each row under each component, parameters integrated out."""
+        raise NotImplementedError
+
+    def update(self, row: Array, weights: Array) -> Self:
+        """Add one encoded row to the components with these weights; negative ones take it out."""
+        return self.condition(self.statistics(row[None], weights[:, None]))
+
+    def first(self) -> Self:
+        """The first component alone, which speaks for all where they have one prior."""
+        return jax.tree.map(lambda leaf: leaf[:1], self)
+
+    def given_shared(self, params: Params) -> "Family":
+        """The prior of the components' own parameters, given those that they share."""
+        return self
+
+    @optional
+    def twin(self) -> Any:
+        """This posterior for Numba, as in `twins`."""
         raise NotImplementedError
 
     def collapsed(self, params: Params) -> Array:

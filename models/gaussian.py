@@ -3,17 +3,14 @@
 from dataclasses import KW_ONLY
 from typing import Any, Self
 
-import numpy as np
-import scipy.linalg
-
 from ..data.table import Table
-from .arguments import check_numbers, is_traced, namespace, one_of, spread
+from .arguments import check_numbers, is_traced, namespace, one_of, spread, spread_matrices
 from .columns import Columns, Units
 from .family import Declaration, Family
 from .immutable import static
-from .normal import GaussianVariables, constant_columns
+from .normal import GaussianVariables, constant_columns, dependent_columns
 from .normal_gamma import NormalInverseGamma
-from .normal_wishart import NormalInverseWishart
+from .normal_wishart import NormalInverseWishart, TiedNormalInverseWishart
 
 
 class Gaussian(GaussianVariables, Declaration):
@@ -54,19 +51,16 @@ class Gaussian(GaussianVariables, Declaration):
         one_of("covariance", self.covariance, ("full", "tied", "diagonal", "spherical"))
         check_numbers(self, "prior_mean")
         check_numbers(self, "prior_count", "prior_dof", positive=True, scalar=True)
-        is_matrix = self._has_matrices and np.ndim(self.prior_scatter) > 1
-        is_scalar = self.covariance == "spherical"
-        check_numbers(self, "prior_scatter", positive=not is_matrix, scalar=is_scalar)
-        if is_matrix and not is_traced(self.prior_scatter):
-            _check_positive_definite(self.prior_scatter)
+        shape = {"scalar": self.covariance == "spherical", "matrix": self._has_matrices}
+        check_numbers(self, "prior_scatter", positive=True, **shape)
 
     @property
     def _has_matrices(self) -> bool:
         return self.covariance in ("full", "tied")
 
     def offers(self, method: str) -> bool:
-        kind = NormalInverseWishart if self._has_matrices else NormalInverseGamma
-        return object.__new__(kind).offers(method)
+        kinds = {"full": NormalInverseWishart, "tied": TiedNormalInverseWishart}
+        return object.__new__(kinds.get(self.covariance, NormalInverseGamma)).offers(method)
 
     def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
         return {"feature": columns.names, "other_feature": columns.names}
@@ -74,7 +68,7 @@ class Gaussian(GaussianVariables, Declaration):
     def concerns(self, table: Table) -> list[str]:
         found = constant_columns(table)
         if self._has_matrices and not found:
-            found += _dependent_columns(table)
+            found += dependent_columns(table)
         return found
 
     def with_defaults(self, columns: Columns) -> Self:
@@ -106,37 +100,7 @@ class Gaussian(GaussianVariables, Declaration):
             )
         tied = self.covariance == "tied"
         groups = 1 if tied else num_components
-        scatter = self.prior_scatter
-        if np.ndim(scatter) < 2:
-            scatter = spread("prior_scatter", scatter, (groups, size))[:, None] * np.eye(size)
-        elif scatter.shape[-1] != size:
-            raise ValueError(f"prior_scatter has shape {scatter.shape}. Make it {size} by {size}.")
-        scatter = spread("prior_scatter", scatter, (groups, size, size))
+        scatter = spread_matrices("prior_scatter", self.prior_scatter, (groups, size))
         dof = namespace(self.prior_dof).full(groups, self.prior_dof, dtype=float)
-        return NormalInverseWishart(centre, count, dof, scatter, tied)
-
-
-def _check_positive_definite(matrix: np.ndarray) -> None:
-    try:
-        np.linalg.cholesky(matrix)
-        symmetric = np.allclose(matrix, matrix.mT, atol=0)
-    except np.linalg.LinAlgError:
-        symmetric = False
-    if not symmetric:
-        raise ValueError("Gaussian: prior_scatter must be a symmetric, positive-definite matrix.")
-
-
-def _dependent_columns(table: Table) -> list[str]:
-    """A warning if the rows do not span the columns, so that no covariance can be estimated."""
-    num_rows, size = table.values.shape
-    if num_rows <= size:
-        return [
-            f"{num_rows} rows cannot determine a covariance matrix for {size} columns. "
-            "Use fewer columns, or a diagonal or spherical covariance."
-        ]
-    correlation = np.atleast_2d(np.corrcoef(table.values, rowvar=False))
-    triangle, order = scipy.linalg.qr(correlation, mode="r", pivoting=True)
-    return [
-        f"Column {table.columns[position]!r} is a linear function of the others. Leave it out."
-        for position in order[np.abs(np.diagonal(triangle)) < 1e-11]
-    ]
+        kind = TiedNormalInverseWishart if tied else NormalInverseWishart
+        return kind(centre, count, dof, scatter)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 
 
 def static(default: Any = dataclasses.MISSING, *, kw_only: bool = False) -> Any:
@@ -58,4 +59,6 @@ def _show(value: Any) -> str:
         style: Any = {"float_kind": "{:.6g}".format}
         text = np.array2string(np.asarray(value), separator=", ", threshold=50, formatter=style)
         return " ".join(text.split())
+    if isinstance(value, dist.Gamma):
+        return f"Gamma({_show(value.concentration)}, {_show(value.rate)})"
     return repr(value)

@@ -50,6 +50,15 @@ class Joint(Immutable):
         variables = self.family.convert(self.family.variables(params.family), units)
         return Pair(params.weights, self.family.in_units(units).parameters(variables))
 
+    def resized(self, size: int) -> "Joint":
+        """An infinite mixture with another number of slots. Its components have one prior."""
+        family = self.by_component(self.family, np.zeros(size, dtype=int))
+        return Joint(self.weights.replace(truncation=size), family)
+
+    def by_component(self, tree: Any, index: Any) -> Any:
+        """Index the leaves that have an entry for each component, and pass the shared ones."""
+        return jax.tree.map(lambda a: a[index] if a.shape[:1] == (self.size,) else a, tree)
+
     def exchangeable_groups(self) -> np.ndarray:
         """For each component, a number that it shares with those that have the same prior."""
         leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(self)]
@@ -78,6 +87,13 @@ class Joint(Immutable):
     def variables(self, params: Pair) -> dict[str, Array]:
         return self.weights.variables(params.weights) | self.family.variables(params.family)
 
+    def posterior_variables(self, params: Pair, counts: Array) -> dict[str, Array]:
+        """The variables of a draw. An infinite mixture adds what its labels say of the clusters."""
+        if not self.weights.infinite:
+            return self.variables(params)
+        sizes = counts.round().astype(jnp.int32)
+        return self.variables(params) | {"sizes": sizes, "num_clusters": (sizes > 0).sum()}
+
     def parameters(self, variables: dict[str, Array]) -> Pair:
         own = {name: variables[name] for name in self.family.dims}
         return Pair(self.weights.parameters(variables), self.family.parameters(own))
@@ -101,7 +117,15 @@ class Joint(Immutable):
     # Updates from statistics
 
     def statistics(self, rows: Array, responsibilities: Array) -> Pair:
-        return Pair(responsibilities.sum(axis=1), self.family.statistics(rows, responsibilities))
+        own = (
+            self.family.statistics(rows, responsibilities)
+            if self.family.offers("statistics")
+            else None
+        )
+        return Pair(responsibilities.sum(axis=1), own)
+
+    def update(self, row: Array, weights: Array) -> "Joint":
+        return Joint(self.weights.condition(weights), self.family.update(row, weights))
 
     def estimate(self, stats: Pair) -> Pair:
         """Maximum likelihood. It says nothing of an empty component, which gets the pooled fit."""

@@ -10,7 +10,14 @@ from jax import Array
 from .arguments import check_numbers
 from .columns import Columns, Units
 from .family import Family
-from .normal import LOG_2PI, diagonal_draw, diagonal_log_density, powers, split_powers
+from .normal import (
+    LOG_2PI,
+    diagonal_draw,
+    diagonal_log_density,
+    mean_posterior,
+    powers,
+    split_powers,
+)
 from .prior import Params, site
 
 
@@ -42,9 +49,7 @@ class KnownVarianceGaussian(Family):
     dims: ClassVar[dict[str, tuple[str, ...]]] = {"means": ("component", "feature")}
 
     def __post_init__(self) -> None:
-        if self.variance is None:
-            raise ValueError("KnownVarianceGaussian needs a variance. Use Gaussian to learn one.")
-        check_numbers(self, "variance", positive=True, scalar=True)
+        check_numbers(self, "variance", positive=True, scalar=True, required=True)
         check_numbers(self, "prior_variance", positive=True)
         check_numbers(self, "prior_mean")
 
@@ -80,9 +85,7 @@ class KnownVarianceGaussian(Family):
         return responsibilities @ powers(rows).T
 
     def condition(self, stats: Array) -> Self:
-        size, sums, _ = split_powers(stats)
-        variance = 1 / (1 / self.prior_variance + size / self.variance)
-        mean = variance * (self.prior_mean / self.prior_variance + sums / self.variance)
+        mean, variance = mean_posterior(self.prior_mean, self.prior_variance, self.variance, stats)
         return self.replace(prior_mean=mean, prior_variance=variance)
 
     def draw(self, rng_key: Array) -> Params:

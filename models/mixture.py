@@ -1,5 +1,6 @@
 """The mixture model that users declare, and its shortcuts."""
 
+import dataclasses
 from dataclasses import KW_ONLY
 from typing import Any, NamedTuple, Self
 
@@ -15,7 +16,9 @@ from .gaussian import Gaussian
 from .immutable import Immutable, static
 from .joint import Joint
 from .poisson import Poisson
+from .processes import DirichletProcess
 from .program import program
+from .sticks import TRUNCATION
 from .weights import DirichletWeights, WeightPrior
 
 _LATENTS = ("marginalized", "enumerated")
@@ -124,12 +127,28 @@ class Mixture(Immutable):
         """The same model with every default prior worked out from `data` and made explicit."""
         return self.replace(family=self.family.with_defaults(self.arrange(data)[1]))
 
+    def with_truncation(self, truncation: int) -> Self:
+        """The same infinite mixture, with another number of components represented."""
+        weights: Any = self.weights
+        return self.replace(weights=dataclasses.replace(weights, truncation=truncation))
+
     def bind(self, columns: Columns) -> Bound:
         """Settle the priors and the working units."""
         model = self.replace(family=self.family.with_defaults(columns))
-        if columns.moments is None:
-            return Bound(model, columns, Units.identity(len(columns.names)))
-        return Bound(model, columns, model.family.units(columns))
+        units = (
+            model.family.units(columns) if columns.moments else Units.identity(len(columns.names))
+        )
+        bound = Bound(model, columns, units)
+        if (
+            self.weights.infinite
+            and not is_traced(model)
+            and bound.joint.exchangeable_groups().any()
+        ):
+            raise ValueError(
+                "An infinite mixture draws all its components from one prior, but the family's "
+                "arguments differ by component. Give one value, or use DirichletWeights."
+            )
+        return bound
 
     def tabulate(self, table: Table, dtype: str = "float64") -> tuple[Table, int]:
         """The checked table with the conditioning columns last, and the number of those."""
@@ -196,3 +215,14 @@ def PoissonMixture(
     """A finite mixture of Poissons with Dirichlet weights. `priors` go to `Poisson`."""
     weights = DirichletWeights(num_components, concentration)
     return Mixture(Poisson(**priors), weights, latents=latents)
+
+
+def DPMixture(
+    family: Declaration,
+    concentration: Any = None,
+    truncation: int = TRUNCATION,
+    *,
+    latents: str = "marginalized",
+) -> Mixture:
+    """A mixture that learns its number of clusters. The arguments go to `DirichletProcess`."""
+    return Mixture(family, DirichletProcess(concentration, truncation), latents=latents)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jax import Array
 
 from ..data.table import Table
@@ -48,6 +49,34 @@ def split_powers(stats: Array) -> tuple[Array, Array, Array]:
     return stats[:, :1], sums, squares
 
 
+def products(rows: Array) -> Array:
+    """The distinct products of pairs from (1, x), for each row: (D + 1)(D + 2) / 2 by N.
+
+    Densities and statistics are both one matrix product with these. That takes half the
+    arithmetic of whitening the rows for each component, and no K by D by N array.
+    """
+    padded = jnp.concatenate([jnp.ones_like(rows.T[:1]), rows.T])
+    if len(padded) <= 5:  # slices beat a gather while there are few of them
+        return jnp.concatenate([padded[i] * padded[i:] for i in range(len(padded))])
+    first, second = np.triu_indices(len(padded))
+    return padded[first] * padded[second]
+
+
+def unpack_products(stats: Array) -> Array:
+    """Sums of `products` as symmetric matrices: K by D + 1 by D + 1."""
+    size = math.isqrt(2 * stats.shape[1])
+    upper, position = np.triu_indices(size), np.zeros((size, size), dtype=int)
+    position[upper] = position.T[upper] = np.arange(stats.shape[1])
+    return stats[:, position]
+
+
+def mean_posterior(mean: Array, variance: Array, noise: Array, stats: Array) -> tuple[Array, Array]:
+    """Update N(mean, variance) on sums of `powers` of rows whose variance is `noise`."""
+    size, sums, _ = split_powers(stats)
+    updated = 1 / (1 / variance + size / noise)
+    return updated * (mean / variance + sums / noise), updated
+
+
 def diagonal_log_density(means: Array, variances: Array, rows: Array) -> Array:
     """log N(row | mean, diag(variance)), K by N, as one matrix product."""
     precisions = jnp.broadcast_to(1 / variances, means.shape)
@@ -67,4 +96,20 @@ def constant_columns(table: Table) -> list[str]:
     return [
         f"Column {name!r} is constant, so it says nothing about the clusters. Leave it out."
         for name in np.array(table.columns, dtype=object)[constant]
+    ]
+
+
+def dependent_columns(table: Table) -> list[str]:
+    """A warning if the rows do not span the columns, so that no covariance can be estimated."""
+    num_rows, size = table.values.shape
+    if num_rows <= size:
+        return [
+            f"{num_rows} rows cannot determine a covariance matrix for {size} columns. "
+            "Use fewer columns, or a diagonal or spherical covariance."
+        ]
+    correlation = np.atleast_2d(np.corrcoef(table.values, rowvar=False))
+    triangle, order = scipy.linalg.qr(correlation, mode="r", pivoting=True)
+    return [
+        f"Column {table.columns[position]!r} is a linear function of the others. Leave it out."
+        for position in order[np.abs(np.diagonal(triangle)) < 1e-11]
     ]

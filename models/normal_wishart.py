@@ -1,7 +1,7 @@
 """Gaussian components with full or tied covariance matrices."""
 
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,12 @@ from jax.scipy.special import digamma, gammaln
 from .columns import Units
 from .draws import gamma
 from .family import Family
-from .immutable import static
 from .matrices import each, outer, stacked, whiten
-from .normal import LOG_2PI, GaussianVariables, variance_floor
+from .normal import LOG_2PI, GaussianVariables, products, unpack_products, variance_floor
 from .prior import Params, site
 
 
-class NormalInverseWishart(GaussianVariables, Family):
+class _Wishart(GaussianVariables, Family):
     """Σ ~ InverseWishart(dof, scatter) and μ | Σ ~ N(centre, Σ / count).
 
     There are G covariance matrices: K, or 1 when tied. Each is carried as a whitener W, any
@@ -31,9 +30,10 @@ class NormalInverseWishart(GaussianVariables, Family):
     count: Array  # K
     dof: Array  # G
     scatter: Array  # G, D, D
-    tied: bool = static()
     whiteners: Any = None  # G, D, D
     log_dets: Any = None  # G
+
+    tied: ClassVar[bool] = False
 
     @property
     def _size(self) -> int:
@@ -92,19 +92,22 @@ class NormalInverseWishart(GaussianVariables, Family):
         return params["means"][labels] + offsets
 
     def statistics(self, rows: Array, responsibilities: Array) -> Array:
-        return responsibilities @ _products(rows).T
+        return responsibilities @ products(rows).T
 
     def _moments(self, stats: Array) -> tuple[Array, Array, Array]:
         """Counts, sums and sums of outer products."""
-        upper = np.triu_indices(self._size + 1)
-        position = np.zeros((self._size + 1,) * 2, dtype=int)
-        position[upper] = position.T[upper] = np.arange(stats.shape[1])
-        return stats[:, 0], stats[:, position[0, 1:]], stats[:, position[1:, 1:]]
+        moments = unpack_products(stats)
+        return stats[:, 0], moments[:, 0, 1:], moments[:, 1:, 1:]
+
+    def _located(self, stats: Array) -> tuple[Array, Array]:
+        """The posterior's centre and count."""
+        size, sums, _ = self._moments(stats)
+        count = self.count + size
+        return (self.count[:, None] * self.centre + sums) / count[:, None], count
 
     def condition(self, stats: Array) -> Self:
-        size, sums, squares = self._moments(stats)
-        count = self.count + size
-        centre = (self.count[:, None] * self.centre + sums) / count[:, None]
+        size, _, squares = self._moments(stats)
+        centre, count = self._located(stats)
         gained = squares + outer(self.count, self.centre) - outer(count, centre)
         scatter = self.scatter + self._pool(gained)
         dof = self.dof + self._pool(size)
@@ -121,12 +124,15 @@ class NormalInverseWishart(GaussianVariables, Family):
         bartlett = jnp.triu(noise[: len(self.dof), 1:], 1)
         bartlett += jnp.sqrt(chi_squared)[:, None] * jnp.eye(self._size)
         whiteners = bartlett @ self.whiteners
-        offsets = (each(jnp.linalg.inv, whiteners) @ noise[:, 0, :, None])[..., 0]
         return {
-            "means": self.centre + offsets / jnp.sqrt(self.count)[:, None],
+            "means": self._means(whiteners, noise[:, 0]),
             "whiteners": whiteners,
             "log_dets": self.log_dets - jnp.log(chi_squared).sum(axis=1),
         }
+
+    def _means(self, whiteners: Array, noise: Array) -> Array:
+        offsets = jnp.matvec(each(jnp.linalg.inv, whiteners), noise)
+        return self.centre + offsets / jnp.sqrt(self.count)[:, None]
 
     def mode(self) -> Params:
         power = self.dof + self._size + 1 + self._pool(jnp.ones_like(self.count))
@@ -182,17 +188,67 @@ class NormalInverseWishart(GaussianVariables, Family):
         return self.condition(stats)._log_normaliser() - self._log_normaliser() - constant
 
 
-def _products(rows: Array) -> Array:
-    """The distinct products of pairs from (1, x), for each row: (D + 1)(D + 2) / 2 by N.
+class NormalInverseWishart(_Wishart):
+    """A covariance matrix for each component."""
 
-    Densities and statistics are both one matrix product with these. That takes half the
-    arithmetic of whitening the rows for each component, and no K by D by N array.
-    """
-    padded = jnp.concatenate([jnp.ones_like(rows.T[:1]), rows.T])
-    if len(padded) <= 5:  # slices beat a gather while there are few of them
-        return jnp.concatenate([padded[i] * padded[i:] for i in range(len(padded))])
-    first, second = np.triu_indices(len(padded))
-    return padded[first] * padded[second]
+    def update(self, row: Array, weights: Array) -> Self:
+        """A rank-one change of the scatter is a rank-one change of its whitener."""
+        self = self._factorised()
+        count, offsets = self.count + weights, row - self.centre
+        gain = weights * self.count / count
+        whitened = jnp.matvec(self.whiteners, offsets)
+        root = jnp.sqrt(1 + gain * (whitened**2).sum(axis=1))
+        return self.replace(
+            centre=self.centre + (weights / count)[:, None] * offsets,
+            count=count,
+            dof=self.dof + weights,
+            scatter=self.scatter + outer(gain, offsets),
+            whiteners=self.whiteners - outer(gain / (root * (root + 1)), whitened) @ self.whiteners,
+            log_dets=self.log_dets + 2 * jnp.log(root),
+        )
+
+    def twin(self) -> Any:
+        from .twins import GaussianTwin
+
+        scratch = np.empty((len(self.count), 2)), np.empty(self._size)
+        return GaussianTwin(
+            self.centre, self.count, self.dof, self.whiteners, self.log_dets, *scratch
+        )
+
+
+class TiedNormalInverseWishart(_Wishart):
+    """One covariance matrix for all components."""
+
+    tied: ClassVar[bool] = True
+
+    def given_shared(self, params: Params) -> Family:
+        known = (params["whiteners"], params["log_dets"])
+        return _KnownCovariance(self.centre, self.count, self.dof, self.scatter, *known)
+
+
+class _KnownCovariance(TiedNormalInverseWishart):
+    """The means alone, given the covariance that `whiteners` and `log_dets` now describe."""
+
+    def _params(self, means: Array) -> Params:
+        return {"means": means, "whiteners": self.whiteners, "log_dets": self.log_dets}
+
+    def condition(self, stats: Array) -> Self:
+        centre, count = self._located(stats)
+        return self.replace(centre=centre, count=count)
+
+    def draw(self, rng_key: Array) -> Params:
+        return self._params(
+            self._means(self.whiteners, jax.random.normal(rng_key, self.centre.shape))
+        )
+
+    def log_predictive(self, rows: Array) -> Array:
+        widening = 1 + 1 / self.count
+        widened = {
+            "means": self.centre,
+            "whiteners": self.whiteners / jnp.sqrt(widening)[:, None, None],
+            "log_dets": self.log_dets + self._size * jnp.log(widening),
+        }
+        return self.log_likelihood(widened, rows)
 
 
 def _squared_distances(means: Array, whiteners: Array, rows: Array) -> Array:
@@ -203,4 +259,4 @@ def _squared_distances(means: Array, whiteners: Array, rows: Array) -> Array:
     whiteners = jnp.broadcast_to(whiteners, (*means.shape, size))
     affine = jnp.concatenate([-whiteners @ means[:, :, None], whiteners], axis=2)
     first, second = np.triu_indices(size + 1)
-    return (affine.mT @ affine)[:, first, second] * (1 + (first != second)) @ _products(rows)
+    return (affine.mT @ affine)[:, first, second] * (1 + (first != second)) @ products(rows)

@@ -111,6 +111,11 @@ class Poisson(Family):
         terms -= shape * jnp.log1p(1 / rate) + counts * jnp.log1p(rate)
         return terms.sum(axis=1) + rows[:, -1]
 
+    def twin(self) -> Any:
+        from .twins import PoissonTwin
+
+        return PoissonTwin(self.prior_shape, self.prior_rate)
+
     def _log_normaliser(self) -> Array:
         return (gammaln(self.prior_shape) - self.prior_shape * jnp.log(self.prior_rate)).sum()
 

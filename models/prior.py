@@ -90,6 +90,10 @@ class Prior(Immutable):
         """The log probability of what the statistics summarise, parameters integrated out."""
         raise NotImplementedError
 
+    def log_marginal_bound(self, stats: Statistics) -> Array:
+        """`log_marginal` or, where there is none, a lower bound that can rank merges."""
+        return self.log_marginal(stats)
+
     def resample(self, rng_key: Array, stats: Statistics, current: Params | None) -> Params:
         """A Gibbs update. `current` is None at the start of a run, here and below."""
         return self.condition(stats).draw(rng_key)
@@ -117,6 +121,7 @@ _BUILT_ON = {
     "maximise": ("condition", "mode"),
     "refine": ("condition",),
     "divergence": ("log_marginal",),
+    "log_marginal_bound": ("log_marginal",),
 }
 
 

@@ -4,22 +4,23 @@ import json
 from typing import Any
 
 import numpy as np
+import numpyro.distributions as dist
 
-from .gaussian import Gaussian
+from .. import models
 from .immutable import Immutable
-from .known_variance import KnownVarianceGaussian
 from .mixture import Mixture
-from .poisson import Poisson
-from .weights import DirichletWeights, FixedWeights
 
 _CLASSES: dict[str, Any] = {
-    cls.__name__: cls
-    for cls in (Mixture, Gaussian, KnownVarianceGaussian, Poisson, FixedWeights, DirichletWeights)
-}
+    name: cls
+    for name, cls in vars(models).items()
+    if isinstance(cls, type) and issubclass(cls, Immutable)
+} | {"Gamma": dist.Gamma}
 
 
 def to_json(model: Mixture) -> str:
     def encode(value: Any) -> Any:
+        if isinstance(value, dist.Gamma):
+            return {"type": "Gamma", "concentration": value.concentration, "rate": value.rate}
         if not isinstance(value, Immutable):
             return np.asarray(value).tolist()
         cls = type(value)

@@ -1,23 +1,29 @@
-"""Priors on the weights of a finite mixture. Their statistics are the components' counts."""
+"""The protocol of a weight prior, whose statistics are counts, and the finite ones."""
 
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import digamma, gammaln
+from scipy import special
 
 from .arguments import check_numbers, is_traced, spread, whole_number
+from .dirichlet import expected_logs, log_beta
 from .draws import log_dirichlet
 from .immutable import static
+from .partition_priors import canonical, sum_over_placements
 from .prior import Params, Prior, optional, site
+from .urn import Urn
 
 
 class WeightPrior(Prior):
     """The base class of weight priors. Parameters hold ``log_weights``, which never underflow."""
 
     dims: ClassVar[dict[str, tuple[str, ...]]] = {"weights": ("component",)}
+    infinite: ClassVar[bool] = False
 
     @property
     def size(self) -> int:
@@ -31,6 +37,42 @@ class WeightPrior(Prior):
     def why_no_mode(self) -> str | None:
         """What to change, if the density is unbounded."""
         return None
+
+    def draw_weights(self, num_draws: int = 1, *, seed: int = 0) -> np.ndarray:
+        """Draws of the weights from the prior, one a row. Infinite priors are truncated."""
+
+        def draw(rng_key: Array) -> Array:
+            params = numpyro.handlers.seed(self.expand().sites, rng_key)()
+            return self.variables(params)["weights"]
+
+        with jax.enable_x64(True):
+            keys = jax.random.split(jax.random.key(seed), whole_number("num_draws", num_draws))
+            return np.array(jax.jit(jax.vmap(draw))(keys))
+
+    def draw_partitions(self, num_rows: int, num_draws: int = 1, *, seed: int = 0) -> np.ndarray:
+        """Partitions from the prior, one a row, with clusters numbered as they first appear.
+
+        The Dirichlet and Pitman-Yor processes are not truncated here.
+        """
+        sizes = whole_number("num_rows", num_rows), whole_number("num_draws", num_draws)
+        return self._draw_partitions(*sizes, seed)
+
+    def _draw_partitions(self, num_rows: int, num_draws: int, seed: int) -> np.ndarray:
+        rng, draws = np.random.default_rng(seed), self.draw_weights(num_draws, seed=seed)
+        return canonical(np.array([rng.choice(self.size, num_rows, p=row) for row in draws]))
+
+    def log_partition_prob(self, labels: Any, *, truncated: bool = False) -> float:
+        """The log prior probability that the rows are grouped as `labels` groups them.
+
+        The names of the clusters do not matter, and a learnt concentration is integrated out.
+        `truncated` gives a process's probability under its truncated sticks.
+        """
+        if np.ndim(labels) != 1 or len(labels) == 0:
+            raise ValueError(f"labels has shape {np.shape(labels)}. Give one label for each row.")
+        return float(self._log_sizes_prob(np.unique(labels, return_counts=True)[1], truncated))
+
+    def _log_sizes_prob(self, sizes: np.ndarray, truncated: bool) -> float:
+        raise NotImplementedError
 
     def variables(self, params: Params) -> dict[str, Array]:
         return {"weights": jnp.exp(params["log_weights"])}
@@ -49,6 +91,31 @@ class WeightPrior(Prior):
     def log_predictive(self) -> Array:
         """The log probability that the next row belongs to each component."""
         raise NotImplementedError
+
+    def swap_labels(self, rng_key: Array, counts: Array, current: Params) -> Array:
+        """A random reordering of the components that keeps their posterior."""
+        return jnp.arange(self.size)
+
+    @optional
+    def urn(self, params: Params) -> Urn:
+        """The prior with its weights integrated out."""
+        raise NotImplementedError
+
+    def resample_urn(self, rng_key: Array, counts: Array, current: Params) -> Params:
+        """Update what the urn depends on, given the sizes of its clusters."""
+        return current
+
+    def opening_prior(self) -> tuple[Any, Any]:
+        """The shape and rate of the Gamma prior on the urn's opening, or zeros if it is fixed."""
+        return 0, 0
+
+    def draw_given_partition(self, rng_key: Array, counts: Array, current: Params) -> Params:
+        """Draw the weights of the urn's slots."""
+        return self.resample(rng_key, counts, current)
+
+    def stick_order(self, rng_key: Array, counts: Array, params: Params) -> Array:
+        """A draw of the order in which the NumPyro program lists the urn's slots."""
+        return jnp.arange(self.size)
 
 
 class FixedWeights(WeightPrior):
@@ -109,6 +176,15 @@ class FixedWeights(WeightPrior):
     def divergence(self, stats: Array, factor: Self) -> Array:
         return jnp.zeros(())
 
+    def urn(self, params: Params) -> Urn:
+        return Urn(jnp.asarray(self.probs), slope=0.0)
+
+    def _log_sizes_prob(self, sizes: np.ndarray, truncated: bool) -> float:
+        probs = self.probs / self.probs.sum()
+        return sum_over_placements(
+            lambda k, size, _: special.xlogy(size, probs[k]), self.size, sizes
+        )
+
 
 class DirichletWeights(WeightPrior):
     """Weights ~ Dirichlet(concentration).
@@ -128,9 +204,7 @@ class DirichletWeights(WeightPrior):
     def __post_init__(self) -> None:
         count = whole_number("num_components", self.num_components)
         object.__setattr__(self, "num_components", count)
-        if self.concentration is None:
-            raise ValueError("DirichletWeights: concentration must be a positive number.")
-        check_numbers(self, "concentration", positive=True)
+        check_numbers(self, "concentration", positive=True, required=True)
         self.expand()
 
     @property
@@ -186,12 +260,17 @@ class DirichletWeights(WeightPrior):
     def log_marginal(self, stats: Array) -> Array:
         return log_beta(self.concentration + stats) - log_beta(self.concentration)
 
+    def urn(self, params: Params) -> Urn:
+        return Urn(jnp.asarray(self.concentration))
 
-def log_beta(concentration: Array) -> Array:
-    """The log normaliser of a Dirichlet distribution along the last axis."""
-    return gammaln(concentration).sum(axis=-1) - gammaln(concentration.sum(axis=-1))
+    def _log_sizes_prob(self, sizes: np.ndarray, truncated: bool) -> float:
+        each = self.expand().concentration
 
+        def rising(base: Any, size: Any) -> Any:
+            return special.gammaln(base + size) - special.gammaln(base)
 
-def expected_logs(concentration: Array) -> Array:
-    """E log p under a Dirichlet distribution along the last axis."""
-    return digamma(concentration) - digamma(concentration.sum(axis=-1, keepdims=True))
+        if np.ptp(each) > 0 or len(sizes) > self.size:
+            total = sum_over_placements(lambda k, size, _: rising(each[k], size), self.size, sizes)
+        else:
+            total = rising(self.size - len(sizes) + 1, len(sizes)) + rising(each[0], sizes).sum()
+        return total - rising(each.sum(), sizes.sum())

@@ -7,7 +7,14 @@ import numpy as np
 from scipy import stats
 
 from mixzoo.diagnostics import summary
-from mixzoo.models import Gaussian, KnownVarianceGaussian, Poisson
+from mixzoo.models import (
+    Binomial,
+    Gaussian,
+    KnownVarianceGaussian,
+    LinearRegression,
+    Poisson,
+    SemiConjugateGaussian,
+)
 
 MEAN = np.array([1.0, -2.0, 0.5])
 SCATTER = np.array([[2.0, 0.6, -0.3], [0.6, 1.0, 0.2], [-0.3, 0.2, 3.0]])
@@ -50,7 +57,58 @@ def gaussian(covariance, scatter):
     return Case(family, real_rows, likelihood, predictive)
 
 
+def semi_conjugate(tied):
+    priors = {"prior_mean": MEAN, "prior_variance": 1.7, "prior_shape": 3.0, "prior_rate": SHAPE}
+
+    def likelihood(own, x):
+        return stats.norm.logpdf(x, own["means"], np.sqrt(own["variances"])).sum(axis=1)
+
+    return Case(SemiConjugateGaussian(tied, **priors), real_rows, likelihood, None)
+
+
+def binomial(trials):
+    in_column = isinstance(trials, str)
+
+    def rows(rng, count):
+        attempts = rng.integers(0, 9, size=(count, 1)) if in_column else trials
+        successes = rng.binomial(attempts, [0.3, 0.6, 0.8], size=(count, 3))
+        return (np.hstack([successes, attempts]) if in_column else successes).astype(float)
+
+    def log_mass(distribution, x, *arguments):
+        return distribution.logpmf(x[:, :3], x[:, 3:] if in_column else trials, *arguments).sum(1)
+
+    return Case(
+        Binomial(trials, prior_successes=SHAPE, prior_failures=1 + RATE),
+        rows,
+        lambda own, x: log_mass(stats.binom, x, own["probs"]),
+        lambda x: log_mass(stats.betabinom, x, SHAPE, 1 + RATE),
+        int(in_column),
+    )
+
+
+def regression():
+    centre = np.array([-1.0, 0.4])
+    priors = {"prior_mean": MEAN, "prior_precision": SCATTER, "prior_centre": centre}
+
+    def likelihood(own, x):
+        fitted = own["coefficients"][0] + x[:, 1:] @ own["coefficients"][1:]
+        return stats.norm.logpdf(x[:, 0], fitted, np.sqrt(own["variances"]))
+
+    def predictive(x):
+        design = np.column_stack([np.ones(len(x)), x[:, 1:] - centre])
+        leverage = np.diag(design @ np.linalg.solve(SCATTER, design.T))
+        return stats.t.logpdf(x[:, 0], 2 * 4.0, design @ MEAN, np.sqrt(2.5 / 4.0 * (1 + leverage)))
+
+    family = LinearRegression(0, **priors, prior_shape=4.0, prior_rate=2.5)
+    return Case(family, real_rows, likelihood, predictive, 2)
+
+
 CASES = {
+    "binomial": binomial(6),
+    "binomial-column": binomial("x3"),
+    "semi-conjugate": semi_conjugate(tied=False),
+    "semi-conjugate-tied": semi_conjugate(tied=True),
+    "regression": regression(),
     "full": gaussian("full", SCATTER),
     "tied": gaussian("tied", SCATTER),
     "diagonal": gaussian("diagonal", np.diag(SCATTER)),

@@ -132,3 +132,12 @@ def test_working_units_change_densities_only_by_their_jacobian(name):
     )
     for variable, mean in working.convert(found.mean(), bound.units.inverse).items():
         np.testing.assert_allclose(mean, expected.mean()[variable], rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", CONJUGATE)
+def test_one_row_updates_equal_conditioning(name):
+    _, _, prior, _, rows, stats = set_up(name)
+    shares = np.array([0.3, 0.7])
+    moved = prior.condition(stats).update(rows[0], -MEMBERS[:, 0]).update(rows[0], shares)
+    expected = prior.condition(prior.statistics(rows, np.column_stack([shares, MEMBERS[:, 1:]])))
+    np.testing.assert_allclose(moved.log_predictive(rows), expected.log_predictive(rows), rtol=1e-9)

@@ -1,0 +1,222 @@
+"""The collapsed samplers in Numba, for families that have a twin. All arithmetic is float64.
+
+`sweep` makes the same draws as `seating.seat` from the same uniforms. Whole steps run here, since
+returning to JAX between walks would cost more than a walk over some thousand rows.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..models.twins import refresh, score, score_without, update
+from .compiling import compiled
+
+_RECOUNT = 32  # steps after which the posterior is rebuilt, so that rounding never builds up
+
+
+class Slots(NamedTuple):
+    """A twin whose arrays are views of `memory`, so that one copy empties all its slots."""
+
+    twin: Any
+    memory: np.ndarray
+    blank: np.ndarray
+
+    @classmethod
+    def of(cls, twin: Any) -> "Slots":
+        blank = np.concatenate([np.ravel(array) for array in twin], dtype=np.float64)
+        memory = blank.copy()
+        parts = np.split(memory, np.cumsum([array.size for array in twin])[:-1])
+        views = (part.reshape(array.shape) for part, array in zip(parts, twin, strict=True))
+        return cls(type(twin)(*views), memory, blank)
+
+
+class Seats(NamedTuple):
+    """The state of a chain. `rule` is an urn's slope, opening and discount."""
+
+    labels: np.ndarray
+    counts: np.ndarray
+    offsets: np.ndarray
+    rule: np.ndarray
+
+
+@compiled
+def recount(slots: Slots, rows: np.ndarray, seats: Seats) -> None:
+    twin, labels, counts = slots.twin, seats.labels, seats.counts
+    for j in range(len(slots.memory)):
+        slots.memory[j] = slots.blank[j]
+    counts.fill(0)
+    for i in range(len(labels)):
+        update(twin, labels[i], rows, i, 1.0)
+        counts[labels[i]] += 1
+    for k in range(len(counts)):
+        refresh(twin, k)
+
+
+@compiled
+def _num_clusters(counts: np.ndarray) -> int:
+    total = 0
+    for count in counts:
+        total += count > 0
+    return total
+
+
+@compiled
+def sweep(twin: Any, rows: np.ndarray, seats: Seats, uniforms: np.ndarray) -> bool:
+    """Reseat every row. Returns whether the slots were ever all taken."""
+    labels, counts, offsets, (slope, opening, discount) = seats
+    size, clusters, was_full = len(counts), _num_clusters(counts), False
+    slots, mass, scores = np.empty(size, np.int64), np.empty(size), np.empty(size)
+    for i in range(len(labels)):
+        old = labels[i]
+        counts[old] -= 1
+        clusters -= counts[old] == 0
+
+        # Only slots with mass are scored, so that empty ones cost next to nothing.
+        new_cluster = opening + discount * clusters if clusters else abs(opening) + discount
+        found, top = 0, -np.inf
+        for k in range(size):
+            if counts[k] > 0:
+                prior = offsets[k] + slope * counts[k] - discount
+            else:
+                prior, new_cluster = offsets[k] + new_cluster, 0.0
+            if prior > 0:
+                value = score_without(twin, k, rows, i) if k == old else score(twin, k, rows, i)
+                slots[found], mass[found], scores[found] = k, prior, value
+                found, top = found + 1, max(top, value)
+        total = 0.0
+        for j in range(found):
+            far = scores[j] < top - 70  # beyond the reach of a uniform draw
+            mass[j] *= 0.0 if far else 1.0 if scores[j] == top else math.exp(scores[j] - top)
+            total += mass[j]
+
+        new, before = old, 0.0
+        for j in range(found):
+            if mass[j] > 0 and before <= uniforms[i] * total:
+                new = slots[j]
+            before += mass[j]
+        clusters += counts[new] == 0
+        counts[new] += 1
+        was_full |= clusters == size
+        if new != old:
+            labels[i] = new
+            for k, sign in ((np.int64(old), -1.0), (np.int64(new), 1.0)):
+                update(twin, k, rows, i, sign)
+                refresh(twin, k)
+    return was_full
+
+
+@compiled
+def _split_or_merge(trial: Slots, rows: np.ndarray, seats: Seats) -> bool:
+    """One move of `split_merge`, on the labels alone. Returns whether it was accepted.
+
+    Slots 0 and 1 of `trial` take the two parts and slot 2 their union. By the chain rule, the odds
+    of the split over its proposal probability are a product of one factor a row.
+    """
+    labels, counts, _, (_, opening, discount) = seats
+    first = np.random.randint(len(labels))
+    second = (first + 1 + np.random.randint(len(labels) - 1)) % len(labels)
+    kept, other = labels[first], labels[second]
+    splits = kept == other
+    order, size = np.empty(len(labels), np.int64), 2
+    order[0], order[1] = first, second
+    for i in range(len(labels)):
+        if (labels[i] == kept or labels[i] == other) and i != first and i != second:
+            place = 2 + int(np.random.random() * (size - 1))
+            order[size] = order[place]
+            order[place] = i
+            size += 1
+
+    twin, sides, num_second = trial.twin, np.zeros(size, np.int64), 0
+    for j in range(len(trial.memory)):
+        trial.memory[j] = trial.blank[j]
+    for k in range(3):
+        refresh(twin, k)
+    log_odds, scores = 0.0, np.empty(3)
+    for turn in range(size):
+        i = order[turn]
+        for k in range(3):
+            scores[k] = score(twin, k, rows, i)
+        if turn == 1:
+            opens = opening + discount * (_num_clusters(counts) - 1 + splits)
+            log_odds += scores[1] - scores[2] + math.log(opens / (1 - discount))
+            sides[turn] = 1
+        elif turn > 1:
+            top = max(scores[0], scores[1])
+            one = (turn - num_second - discount) * math.exp(scores[0] - top)
+            two = (num_second - discount) * math.exp(scores[1] - top)
+            log_odds += top - scores[2] + math.log((one + two) / (turn - discount))
+            drawn = np.random.random() * (one + two) >= one
+            sides[turn] = drawn if splits else labels[i] == other
+        num_second += sides[turn]
+        for k in (sides[turn], np.int64(2)):
+            update(twin, k, rows, i, 1.0)
+            refresh(twin, k)
+
+    if not -np.random.exponential() < (log_odds if splits else -log_odds):
+        return False
+    spare = 0
+    while counts[spare] > 0:
+        spare += 1
+    for turn in range(size):
+        labels[order[turn]] = spare if splits and sides[turn] else kept
+    return True
+
+
+@compiled
+def _resample_opening(seats: Seats, shape: float, rate: float) -> None:
+    """The update of the processes' `resample_urn`."""
+    _, opening, discount = seats.rule
+    num_rows = float(len(seats.labels))
+    for k in range(_num_clusters(seats.counts)):
+        constant = k * discount if k else num_rows
+        shape += np.random.random() * (opening + constant) <= opening
+    rate -= math.log(np.random.beta(opening + 1, num_rows))
+    seats.rule[1] = max(np.random.gamma(shape, 1 / rate), 1e-18)
+
+
+class Plan(NamedTuple):
+    num_moves: int
+    sweeps: bool
+    grows: bool
+    shape: float  # of the concentration's Gamma prior; 0 if it is fixed
+    rate: float
+
+
+@compiled
+def steps(
+    plan: Plan,
+    slots: Slots,
+    trial: Slots,
+    rows: np.ndarray,
+    seats: Seats,
+    seeds: np.ndarray,
+    labels: np.ndarray,
+    openings: np.ndarray,
+) -> int:
+    """Take a step for each seed, and list the labels and the concentration after each.
+
+    Returns how many were completed before one filled the slots. Given more slots and the same
+    seed, that step retraces its draws and goes on, so the chain is that of the untruncated model.
+    """
+    uniforms = np.empty(len(rows))
+    for step in range(len(seeds)):
+        np.random.seed(seeds[step])
+        if step % _RECOUNT == 0:
+            recount(slots, rows, seats)
+        for _ in range(plan.num_moves if len(rows) > 1 else 0):
+            if _split_or_merge(trial, rows, seats):
+                recount(slots, rows, seats)
+                if _num_clusters(seats.counts) == len(seats.counts):
+                    return step
+        if plan.sweeps:
+            for i in range(len(rows)):
+                uniforms[i] = np.random.random()
+            if sweep(slots.twin, rows, seats, uniforms) and plan.grows:
+                return step
+        if plan.shape > 0:
+            _resample_opening(seats, plan.shape, plan.rate)
+        for i in range(len(rows)):
+            labels[step, i] = seats.labels[i]
+        openings[step] = seats.rule[1]
+    return len(seeds)
