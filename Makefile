@@ -35,3 +35,4 @@ lint: $(READY)
 
 bench: $(READY)
 	$(BIN)/python benchmarks/iterations.py
+	$(BIN)/python benchmarks/collapsed.py

@@ -21,6 +21,8 @@ app = typer.Typer(
 class Model(StrEnum):
     gaussian = "gaussian"
     poisson = "poisson"
+    binomial = "binomial"
+    regression = "regression"
 
 
 def _prior(text: str) -> Any:
@@ -55,7 +57,9 @@ def demo(
 @app.command()
 def fit(
     data: Data,
-    components: Annotated[int, typer.Option(min=1, help="The number of components.")],
+    components: Annotated[
+        str, typer.Option(help="A number, or auto to learn it with a Dirichlet process.")
+    ] = "auto",
     model: Annotated[Model, typer.Option(help="The family of the components.")] = Model.gaussian,
     method: Annotated[str, typer.Option(help="Such as gibbs, vb, em or nuts.")] = "auto",
     columns: Annotated[
@@ -64,6 +68,12 @@ def fit(
     covariance: Annotated[
         str | None, typer.Option(help="full (the default), tied, diagonal or spherical.")
     ] = None,
+    trials: Annotated[
+        str | None, typer.Option(help="Binomial: a number (1 by default), or a column.")
+    ] = None,
+    response: Annotated[
+        str | None, typer.Option(help="Regression: the column that the others explain.")
+    ] = None,
     header: Header = None,
     out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path("mixzoo-results"),
     force: Force = False,
@@ -71,15 +81,24 @@ def fit(
     verbose: Annotated[
         bool, typer.Option("--verbose", help="Print the objective at each iteration.")
     ] = False,
-    concentration: Annotated[str | None, _prior("Of the prior on the weights.")] = None,
+    concentration: Annotated[
+        str | None, _prior("Of the prior on the weights. Default: 1, or learnt under auto.")
+    ] = None,
+    truncation: Annotated[
+        int | None, _prior("Under auto: the number of sticks, for the methods that use them.")
+    ] = None,
     prior_mean: Annotated[str | None, _prior("Gaussian: the centre of the means.")] = None,
     prior_count: Annotated[str | None, _prior("Gaussian: the rows that it is worth.")] = None,
     prior_dof: Annotated[
         str | None, _prior("Gaussian: the covariance's degrees of freedom.")
     ] = None,
     prior_scatter: Annotated[str | None, _prior("Gaussian: the diagonal of its scale.")] = None,
-    prior_shape: Annotated[str | None, _prior("Poisson: the Gamma prior's shape.")] = None,
-    prior_rate: Annotated[str | None, _prior("Poisson: the Gamma prior's rate.")] = None,
+    prior_shape: Annotated[str | None, _prior("Poisson, regression: the Gamma shape.")] = None,
+    prior_rate: Annotated[str | None, _prior("Poisson, regression: the Gamma rate.")] = None,
+    prior_successes: Annotated[
+        str | None, _prior("Binomial: the Beta prior's first shape.")
+    ] = None,
+    prior_failures: Annotated[str | None, _prior("Binomial: its second shape.")] = None,
     num_chains: Annotated[int | None, _run("Samplers: independent chains.")] = None,
     num_warmup: Annotated[int | None, _run("Samplers: steps to discard.")] = None,
     num_samples: Annotated[int | None, _run("Samplers: steps after the warm-up.")] = None,
@@ -93,15 +112,19 @@ def fit(
     frame = inputs.read_columns(data, header, columns)
     arguments = {
         "covariance": covariance,
+        "trials": trials,
+        "response": response,
         "prior_mean": prior_mean,
         "prior_count": prior_count,
         "prior_dof": prior_dof,
         "prior_scatter": prior_scatter,
         "prior_shape": prior_shape,
         "prior_rate": prior_rate,
+        "prior_successes": prior_successes,
+        "prior_failures": prior_failures,
     }
     result = _fit(
-        inputs.build_model(model, components, concentration, arguments),
+        inputs.build_model(model, arguments, components, concentration, truncation),
         frame,
         method,
         seed=seed,

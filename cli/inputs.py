@@ -59,19 +59,43 @@ def numbers(flag: str, text: str) -> Any:
 
 
 def build_model(
-    name: str, components: int, concentration: str | None, arguments: dict[str, str | None]
+    name: str,
+    arguments: dict[str, str | None],
+    components: str,
+    concentration: str | None,
+    truncation: int | None,
 ) -> Any:
     """The mixture that the flags describe. `arguments` are the family's."""
     from .. import models
 
-    family: Any = {"gaussian": models.Gaussian, "poisson": models.Poisson}[name]
-    given = {}
+    given: dict[str, Any] = {} if truncation is None else {"truncation": truncation}
+    if concentration is not None:
+        given["concentration"] = numbers("--concentration", concentration)
+    if components == "auto":
+        return models.DPMixture(_family(name, arguments), **given)
+    if not components.isdecimal() or int(components) < 1:
+        raise ValueError(f"--components is {components!r}. Give a number from 1 up, or auto.")
+    if truncation is not None:
+        raise ValueError("--truncation applies to --components auto only. Leave it out.")
+    weights = models.DirichletWeights(int(components), **given)
+    return models.Mixture(_family(name, arguments), weights)
+
+
+def _family(name: str, arguments: dict[str, str | None]) -> Any:
+    from .. import models
+
+    family = getattr(models, "LinearRegression" if name == "regression" else name.title())
+    parameters = inspect.signature(family).parameters
+    given: dict[str, Any] = {}
     for argument, text in arguments.items():
-        flag = "--" + argument.replace("_", "-")
+        flag, parameter = "--" + argument.replace("_", "-"), parameters.get(argument)
         if text is None:
-            continue
-        if argument not in inspect.signature(family).parameters:
+            if parameter and parameter.default is parameter.empty:
+                raise ValueError(f"--model {name} needs {flag}. Give a column's name.")
+        elif parameter is None:
             raise ValueError(f"{flag} does not apply to --model {name}. Leave it out.")
-        given[argument] = numbers(flag, text) if argument.startswith("prior_") else text
-    strength = 1.0 if concentration is None else numbers("--concentration", concentration)
-    return models.Mixture(family(**given), models.DirichletWeights(components, strength))
+        elif argument == "trials" and text.isdecimal():
+            given[argument] = int(text)
+        else:
+            given[argument] = numbers(flag, text) if argument.startswith("prior_") else text
+    return family(**given)

@@ -22,6 +22,8 @@ def plot_clusters(result: Fit) -> Figure:
     figure, axes = new_axes()
     if values.shape[1] == 1:
         _histogram(axes, result, values[:, 0])
+    elif "coefficients" in result.params:
+        _regressions(axes, result, values)
     else:
         _scatter(axes, result, values)
     if len(result.params["weights"]) <= _MAX_LEGEND:
@@ -60,24 +62,44 @@ def _histogram(axes: Any, result: Fit, column: np.ndarray) -> None:
 def _scatter(axes: Any, result: Fit, values: np.ndarray) -> None:
     columns = result.details.bound.columns
     origin, projection, titles = np.zeros(2), np.eye(2), columns.names
-    rng = np.random.default_rng(0)
-    shown = rng.choice(len(values), min(len(values), MAX_POINTS), replace=False)
+    shown = _shown(values)
     if values.shape[1] > 2:
         origin, scale = columns.standard_units()
         standard = (values[shown] - origin) / scale
         projection = np.linalg.eigh(standard.T @ standard)[1][:, :-3:-1] / scale[:, None]
         titles = ("first principal component", "second principal component")
     points, labels = (values[shown] - origin) @ projection, result.labels[shown]
+    _dots(axes, result, points, labels, titles)
+    for component in np.unique(labels) if "covariances" in result.params else ():
+        centre = (result.params["means"][component] - origin) @ projection
+        covariance = projection.T @ result.params["covariances"][component] @ projection
+        axes.plot(*_ellipse(centre, covariance), color=colour(component), linewidth=1.5)
+
+
+def _regressions(axes: Any, result: Fit, values: np.ndarray) -> None:
+    """The response against the one covariate, or else against its own component's fitted value."""
+    shown, names = _shown(values), result.details.bound.columns.names
+    response, covariates, labels = values[shown, 0], values[shown, 1:], result.labels[shown]
+    coefficients = result.params["coefficients"][labels]
+    fitted = coefficients[:, 0] + (coefficients[:, 1:] * covariates).sum(axis=1)
+    across, title = (covariates[:, 0], names[1]) if len(names) == 2 else (fitted, "fitted value")
+    _dots(axes, result, np.column_stack([across, response]), labels, (title, names[0]))
+    for component in np.unique(labels):
+        own = np.flatnonzero(labels == component)
+        ends = own[[across[own].argmin(), across[own].argmax()]]
+        axes.plot(across[ends], fitted[ends], color=colour(component), linewidth=1.5)
+
+
+def _shown(values: np.ndarray) -> np.ndarray:
+    return np.random.default_rng(0).choice(len(values), min(len(values), MAX_POINTS), replace=False)
+
+
+def _dots(axes: Any, result: Fit, points: np.ndarray, labels: np.ndarray, titles: tuple) -> None:
     size = np.clip(4000 / len(points), 3, 16)
     for component in range(len(result.params["weights"])):
         own, ink = points[labels == component], colour(component)
         axes.scatter(*own.T, s=size, color=ink, alpha=0.7, lw=0, label=_name(result, component))
-        if "covariances" in result.params and len(own):
-            centre = (result.params["means"][component] - origin) @ projection
-            covariance = projection.T @ result.params["covariances"][component] @ projection
-            axes.plot(*_ellipse(centre, covariance), color=ink, linewidth=1.5)
-    axes.set_xlabel(literal(titles[0]))
-    axes.set_ylabel(literal(titles[1]))
+    axes.set(xlabel=literal(titles[0]), ylabel=literal(titles[1]))
 
 
 def _ellipse(centre: np.ndarray, covariance: np.ndarray) -> np.ndarray:

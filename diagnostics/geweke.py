@@ -1,7 +1,6 @@
 """Geweke's (2004) joint-distribution test of a sampler."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -14,26 +13,14 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import unconstrain_fn
 from scipy import stats
 
-from ..inference.kernels import SchemeKernel
+from ..inference.kernels import KernelState, SchemeKernel
 from ..inference.precision import precision
 from ..inference.registry import sampler_named
 from ..models import Mixture
 from ..models.arguments import whole_number
+from .verdict import SamplerTest, judged
 
 Sites = dict[str, Array]
-
-
-@dataclass(frozen=True)
-class GewekeResult:
-    """``z_scores`` are standard normal for a right sampler; ``p_value`` allows for their number."""
-
-    z_scores: pd.Series
-    p_value: float
-
-    @property
-    def passed(self) -> bool:
-        """A right sampler fails at most once in a thousand runs."""
-        return self.p_value > 1e-3
 
 
 def geweke_test(
@@ -45,7 +32,7 @@ def geweke_test(
     num_chains: int = 3000,
     num_steps: int = 20,
     seed: int = 0,
-) -> GewekeResult:
+) -> SamplerTest:
     """Test whether a kernel leaves the posterior invariant.
 
     Each chain starts at a draw from the prior, and then alternates simulating data with one
@@ -107,9 +94,7 @@ def geweke_test(
         forward_key, chain_key = jax.random.split(jax.random.key(seed))
         direct = lax.map(forward, jax.random.split(forward_key, num_chains * num_steps))
         chains = lax.map(chain, jax.random.split(chain_key, num_chains))
-    z_scores = _compare(*jax.device_get((direct, chains)))
-    smallest = 2 * stats.t.sf(z_scores.abs().max(skipna=False), num_chains - 1)
-    return GewekeResult(z_scores, float(np.nan_to_num(np.minimum(len(z_scores) * smallest, 1))))
+    return judged(_compare(*jax.device_get((direct, chains))), num_chains)
 
 
 def _transition(model: Mixture, kernel: Any, kwargs: dict) -> Callable:
@@ -124,7 +109,10 @@ def _transition(model: Mixture, kernel: Any, kwargs: dict) -> Callable:
         args = (jnp.asarray(x),)
         if not isinstance(kernel, SchemeKernel):
             sites = unconstrain_fn(model, args, kwargs, sites)
-        state = kernel.sample(kernel.init(rng_key, 0, sites, args, kwargs), args, kwargs)
+        state = kernel.init(rng_key, 0, sites, args, kwargs)
+        if isinstance(state, KernelState):  # the truncation is part of what is tested
+            state = state._replace(warned=jnp.asarray(True))
+        state = kernel.sample(state, args, kwargs)
         return kernel.postprocess_fn(args, kwargs)(getattr(state, kernel.sample_field))
 
     return transition

@@ -1,23 +1,60 @@
 """One partition to report for an infinite mixture, whose number of clusters varies by draw."""
 
 import numpy as np
+from scipy.special import entr
 
 from ..models.joint import Joint
-from .prediction import Ensemble
+from .prediction import Ensemble, evenly
+
+_NUM_ROWS, _NUM_PARTITIONS = 4096, 200  # on which the expected loss is estimated
 
 
 def lasting_clusters(aligned: Ensemble, values: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Which aligned components are the most probable one for some rows.
+    """Which aligned components make up the partition that is reported.
 
-    The clusters that come and go between draws hold other rows each time, and so win none. A
-    cluster of one row counts only if that row is on its own nine times in ten.
+    The candidates are the most probable component of two rows or more, or of one row that is on
+    its own nine times in ten. Of those, a cluster is dropped while handing its rows to the others
+    lowers the expected variation of information (Wade and Ghahramani 2018).
     """
     won, surest = np.zeros((2, aligned.joint.size))
-    for rows, memberships in aligned.memberships_in_parts(values):
+    for part, memberships in aligned.memberships_in_parts(values):
         labels = memberships.argmax(axis=1)
-        np.add.at(won, labels, weight[rows] / min(weight.min(), 1))
+        np.add.at(won, labels, weight[part] / min(weight.min(), 1))
         np.maximum.at(surest, labels, memberships.max(axis=1))
-    return (won > 1) | (surest > 0.9) | (np.arange(len(won)) == won.argmax())
+    kept = (won > 1) | (surest > 0.9) | (np.arange(len(won)) == won.argmax())
+
+    rows = evenly(len(values), _NUM_ROWS)
+    memberships, partitions = aligned.memberships(values[rows]), _partitions(aligned, values[rows])
+
+    def loss(chosen: np.ndarray) -> float:
+        labels = np.where(chosen, memberships, -1).argmax(axis=1)
+        return _expected_variation(labels, partitions, weight[rows] / weight[rows].sum())
+
+    while kept.sum() > 1:
+        options = [kept, *(kept & (np.arange(len(kept)) != k) for k in np.flatnonzero(kept))]
+        best = min(options, key=loss)
+        if best is kept:
+            break
+        kept = best
+    return kept
+
+
+def _partitions(aligned: Ensemble, values: np.ndarray) -> np.ndarray:
+    """Draws of the rows' labels."""
+    rng, copies = np.random.default_rng(0), max(_NUM_PARTITIONS // len(aligned), 1)
+    labels = np.empty((copies, len(aligned), len(values)), dtype=int)
+    for draws, rows, _, memberships in aligned.scores(values):
+        reached = memberships.cumsum(axis=1)[:, :-1]
+        for copy in labels:
+            copy[draws, rows] = (reached <= rng.random(reached[:, :1].shape)).sum(axis=1)
+    return labels.reshape(-1, len(values))
+
+
+def _expected_variation(labels: np.ndarray, partitions: np.ndarray, shares: np.ndarray) -> float:
+    """2 H(labels, partition) - H(labels), on average. The term H(partition) is left out."""
+    pairs = partitions * (labels.max() + 1) + labels
+    joint = np.mean([entr(np.bincount(pair, shares)).sum() for pair in pairs])
+    return round(2 * joint - entr(np.bincount(labels, shares)).sum(), 12)
 
 
 def cluster_draws(

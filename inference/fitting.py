@@ -57,7 +57,7 @@ def fit(
         Fixes the starts and every draw.
     num_chains, num_warmup, num_samples, thinning
         For samplers. The defaults are 4 chains and no thinning, with 500 + 2,000 steps for
-        ``gibbs``, 500 + 1,000 for ``nuts`` and 5,000 + 10,000 for ``metropolis``.
+        the Gibbs samplers, 500 + 1,000 for ``nuts`` and 5,000 + 10,000 for ``metropolis``.
         `num_samples` counts before thinning. For variational methods it is the number of
         draws from q.
     num_restarts, max_iter, tol

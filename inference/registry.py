@@ -30,6 +30,8 @@ _BUILT_IN = frozenset(SCHEMES) | {"auto"}
 
 _SAMPLING_LIMIT = 1_000_000
 """Rows × components × columns up to which ``auto`` samples."""
+_INFINITE_LIMIT = 10_000
+"""The same, in rows × columns, for an infinite mixture."""
 _FEW_ROWS = 500
 
 
@@ -64,7 +66,8 @@ def choose(model: Mixture, method: str, shape: tuple[int, ...]) -> str:
     """The method to run: `method` if it fits the model, or the best for data of this shape."""
     working = methods(model)
     if method == "auto":
-        small = shape[0] * shape[1] * model.weights.size <= _SAMPLING_LIMIT
+        limit = _INFINITE_LIMIT if model.weights.infinite else _SAMPLING_LIMIT / model.weights.size
+        small = shape[0] * shape[1] <= limit
         preferred: tuple[str, ...] = ("gibbs", "nuts") if small else ("vb", "gibbs", "svi")
         # Without a twin, a row-by-row sweep is some thirty times slower.
         if small and (model.family.offers("twin") or shape[0] <= _FEW_ROWS):

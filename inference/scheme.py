@@ -81,6 +81,8 @@ class Scheme(Stepper):
 
     def refusal(self, model: Mixture) -> str | None:
         """Why the scheme cannot fit the model, if it cannot."""
+        if model.weights.infinite and {"estimate", "maximise"} & set(self.weights_need):
+            return "it needs a fixed number of components"
         for part, needs in ((model.weights, self.weights_need), (model.family, self.needs(model))):
             if lacking := [name for name in needs if not part.offers(name)]:
                 return f"{type(part).__name__} has no {_MEANINGS.get(lacking[0], lacking[0])}"

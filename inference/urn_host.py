@@ -21,7 +21,7 @@ def twin_steps(scheme: Any, problem: Problem, run: Run, last: int, keep: Keep) -
     """A stand-in for the runner's compiled steps."""
     state, first = run.state, int(run.num_steps)
     capacity = min(chunk_capacity(scheme, problem, run), max(_MAX_LABELS // len(state.labels), 1))
-    prior, urn = jax.device_get(_prior_and_urn(problem, state.params.weights))
+    prior, urn = jax.device_get(prior_and_urn(problem, state.params.weights))
     num_rows = np.count_nonzero(state.labels >= 0)
     rows = np.asarray(problem.blocks).mT.reshape(len(state.labels), -1)[:num_rows]
     labels = np.full((capacity, len(state.labels)), -1, np.int32)
@@ -54,7 +54,7 @@ def seats_of(labels: np.ndarray, urn: Urn) -> urn_twin.Seats:
 
 
 @jax.jit
-def _prior_and_urn(problem: Problem, weights: dict) -> tuple[Family, Urn]:
+def prior_and_urn(problem: Problem, weights: dict) -> tuple[Family, Urn]:
     family, nobody = problem.joint.family, jnp.zeros((problem.joint.size, 1))
     prior = family.condition(family.statistics(problem.rows[:1], nobody))
     return prior, problem.joint.weights.urn(weights)

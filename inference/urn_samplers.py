@@ -6,6 +6,8 @@ for each split-merge move, and then the Gibbs sweep.
 In `fit`, a chain that fills its last slot pauses where it stands, gets more slots, and goes on
 with the next row. Whether it pauses depends on no draw that is yet to be used, so the chain is
 that of the untruncated model. Starting the sweep again instead would bias it.
+
+On a CPU, `urn_twin` takes the steps of the collapsed samplers for the families that have a twin.
 """
 
 from collections.abc import Callable

@@ -100,9 +100,9 @@ def sweep(twin: Any, rows: np.ndarray, seats: Seats, uniforms: np.ndarray) -> bo
         was_full |= clusters == size
         if new != old:
             labels[i] = new
-            for k, sign in ((np.int64(old), -1.0), (np.int64(new), 1.0)):
-                update(twin, k, rows, i, sign)
-                refresh(twin, k)
+            for slot, sign in ((np.int64(old), -1.0), (np.int64(new), 1.0)):
+                update(twin, slot, rows, i, sign)
+                refresh(twin, slot)
     return was_full
 
 
@@ -149,9 +149,9 @@ def _split_or_merge(trial: Slots, rows: np.ndarray, seats: Seats) -> bool:
             drawn = np.random.random() * (one + two) >= one
             sides[turn] = drawn if splits else labels[i] == other
         num_second += sides[turn]
-        for k in (sides[turn], np.int64(2)):
-            update(twin, k, rows, i, 1.0)
-            refresh(twin, k)
+        for slot in (sides[turn], np.int64(2)):
+            update(twin, slot, rows, i, 1.0)
+            refresh(twin, slot)
 
     if not -np.random.exponential() < (log_odds if splits else -log_odds):
         return False

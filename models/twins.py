@@ -12,24 +12,25 @@ import numpy as np
 from numba.extending import overload, register_jitable
 
 # With no exception paths, Numba can drop the reference counting around each call.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "forceinline": True}
-Vector: TypeAlias = np.ndarray
-Matrix: TypeAlias = np.ndarray
+_OPTIONS: Any = {"error_model": "numpy", "forceinline": True}
+Slot: TypeAlias = int | np.integer
+Vector: TypeAlias = Any
+Matrix: TypeAlias = Any
 
 
-def refresh(twin: Any, k: int) -> None:
+def refresh(twin: Any, k: Slot) -> None:
     """Recompute what slot k caches."""
 
 
-def score(twin: Any, k: int, rows: Matrix, i: int) -> Any:
+def score(twin: Any, k: Slot, rows: Matrix, i: int) -> Any:
     """The log predictive of row i in slot k, up to a term that all slots share."""
 
 
-def score_without(twin: Any, k: int, rows: Matrix, i: int) -> Any:
+def score_without(twin: Any, k: Slot, rows: Matrix, i: int) -> Any:
     """The same, as it would be if row i left slot k. Most rows stay, which saves two updates."""
 
 
-def update(twin: Any, k: int, rows: Matrix, i: int, sign: float) -> None:
+def update(twin: Any, k: Slot, rows: Matrix, i: int, sign: float) -> None:
     """Add row i to slot k, or take it out. The slot must be refreshed before it is scored."""
 
 
@@ -46,16 +47,16 @@ def _implements(function: Callable, kind: type) -> Callable:
 
 class GaussianTwin(NamedTuple):
     centre: Matrix
-    count: Vector
+    counts: Vector
     dof: Vector
-    whiteners: np.ndarray
+    whiteners: Any
     log_dets: Vector
     constants: Matrix  # K by 2: of the predictive, and of the predictive without one row
     whitened: Vector  # scratch for the last row's whitened offset
 
 
 @register_jitable(**_OPTIONS)
-def _distance(twin: GaussianTwin, k: int, rows: Matrix, i: int) -> float:
+def _distance(twin: GaussianTwin, k: Slot, rows: Matrix, i: int) -> float:
     total = 0.0
     for a in range(rows.shape[1]):
         entry = 0.0
@@ -67,30 +68,30 @@ def _distance(twin: GaussianTwin, k: int, rows: Matrix, i: int) -> float:
 
 
 @_implements(refresh, GaussianTwin)
-def _refresh_gaussian(twin: GaussianTwin, k: int) -> None:
+def _refresh_gaussian(twin: GaussianTwin, k: Slot) -> None:
     size = twin.centre.shape[1]
     for fewer in range(2):
-        power, count = (twin.dof[k] + 1 - fewer) / 2, twin.count[k] - fewer
+        power, count = (twin.dof[k] + 1 - fewer) / 2, twin.counts[k] - fewer
         gammas = math.lgamma(power) - math.lgamma(power - size / 2)
         twin.constants[k, fewer] = gammas - (size * math.log(1 + 1 / count) + twin.log_dets[k]) / 2
 
 
 @_implements(score, GaussianTwin)
-def _score_gaussian(twin: GaussianTwin, k: int, rows: Matrix, i: int) -> float:
-    ratio = 1 + _distance(twin, k, rows, i) * twin.count[k] / (twin.count[k] + 1)
+def _score_gaussian(twin: GaussianTwin, k: Slot, rows: Matrix, i: int) -> float:
+    ratio = 1 + _distance(twin, k, rows, i) * twin.counts[k] / (twin.counts[k] + 1)
     return twin.constants[k, 0] - (twin.dof[k] + 1) / 2 * math.log(ratio)
 
 
 @_implements(score_without, GaussianTwin)
-def _score_gaussian_without(twin: GaussianTwin, k: int, rows: Matrix, i: int) -> float:
-    ratio = 1 - _distance(twin, k, rows, i) * twin.count[k] / (twin.count[k] - 1)
+def _score_gaussian_without(twin: GaussianTwin, k: Slot, rows: Matrix, i: int) -> float:
+    ratio = 1 - _distance(twin, k, rows, i) * twin.counts[k] / (twin.counts[k] - 1)
     return twin.constants[k, 1] + (twin.dof[k] - 1) / 2 * math.log(ratio)
 
 
 @_implements(update, GaussianTwin)
-def _update_gaussian(twin: GaussianTwin, k: int, rows: Matrix, i: int, sign: float) -> None:
-    count = twin.count[k] + sign
-    gain = sign * twin.count[k] / count
+def _update_gaussian(twin: GaussianTwin, k: Slot, rows: Matrix, i: int, sign: float) -> None:
+    count = twin.counts[k] + sign
+    gain = sign * twin.counts[k] / count
     root = math.sqrt(1 + gain * _distance(twin, k, rows, i))
     for b in range(rows.shape[1]):
         along = 0.0
@@ -100,7 +101,7 @@ def _update_gaussian(twin: GaussianTwin, k: int, rows: Matrix, i: int, sign: flo
         for a in range(rows.shape[1]):
             twin.whiteners[k, a, b] -= along * twin.whitened[a]
         twin.centre[k, b] += sign * (rows[i, b] - twin.centre[k, b]) / count
-    twin.count[k] = count
+    twin.counts[k] = count
     twin.dof[k] += sign
     twin.log_dets[k] += 2 * math.log(root)
 
@@ -111,7 +112,7 @@ class PoissonTwin(NamedTuple):
 
 
 @register_jitable(**_OPTIONS)
-def _negative_binomial(twin: PoissonTwin, k: int, rows: Matrix, i: int, fewer: float) -> float:
+def _negative_binomial(twin: PoissonTwin, k: Slot, rows: Matrix, i: int, fewer: float) -> float:
     total = 0.0
     for column in range(twin.shapes.shape[1]):
         count = rows[i, column + 1]
@@ -123,22 +124,22 @@ def _negative_binomial(twin: PoissonTwin, k: int, rows: Matrix, i: int, fewer: f
 
 
 @_implements(refresh, PoissonTwin)
-def _refresh_poisson(twin: PoissonTwin, k: int) -> None:
+def _refresh_poisson(twin: PoissonTwin, k: Slot) -> None:
     """It caches nothing."""
 
 
 @_implements(score, PoissonTwin)
-def _score_poisson(twin: PoissonTwin, k: int, rows: Matrix, i: int) -> float:
+def _score_poisson(twin: PoissonTwin, k: Slot, rows: Matrix, i: int) -> float:
     return _negative_binomial(twin, k, rows, i, 0.0)
 
 
 @_implements(score_without, PoissonTwin)
-def _score_poisson_without(twin: PoissonTwin, k: int, rows: Matrix, i: int) -> float:
+def _score_poisson_without(twin: PoissonTwin, k: Slot, rows: Matrix, i: int) -> float:
     return _negative_binomial(twin, k, rows, i, 1.0)
 
 
 @_implements(update, PoissonTwin)
-def _update_poisson(twin: PoissonTwin, k: int, rows: Matrix, i: int, sign: float) -> None:
+def _update_poisson(twin: PoissonTwin, k: Slot, rows: Matrix, i: int, sign: float) -> None:
     for column in range(twin.shapes.shape[1]):
         twin.shapes[k, column] += sign * rows[i, column + 1]
         twin.rates[k, column] += sign

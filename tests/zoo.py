@@ -1,14 +1,17 @@
 """Every family with an off-centre prior in three dimensions, and SciPy's account of it."""
 
 from collections.abc import Callable
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+import pytest
 from scipy import stats
 
 from mixzoo.diagnostics import summary
 from mixzoo.models import (
     Binomial,
+    DPMixture,
     Gaussian,
     KnownVarianceGaussian,
     LinearRegression,
@@ -20,6 +23,18 @@ MEAN = np.array([1.0, -2.0, 0.5])
 SCATTER = np.array([[2.0, 0.6, -0.3], [0.6, 1.0, 0.2], [-0.3, 0.2, 3.0]])
 COUNT, DOF = 0.7, 6.0
 SHAPE, RATE = np.array([2.0, 3.5, 1.5]), np.array([0.5, 1.0, 0.4])
+
+NEAL_POINTS = [-1.48, -1.40, -1.16, -1.08, -1.02, 0.14, 0.51, 0.53, 0.78]
+NEAL_MODEL = DPMixture(KnownVarianceGaussian(0.01, prior_mean=0.0, prior_variance=1.0), 1.0)
+
+
+def cells(*axes, quick=(), without=lambda *_: False):
+    """Parameters for each combination. Those that are not `quick` are left to `make test-all`."""
+    return [
+        pytest.param(*cell, marks=() if cell in quick else pytest.mark.slow)
+        for cell in product(*axes)
+        if not without(*cell)
+    ]
 
 
 class Case(NamedTuple):

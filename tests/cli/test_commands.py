@@ -1,5 +1,6 @@
 import io
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -58,6 +59,18 @@ def test_flags_set_the_model_and_text_stays_text(run):
     assert (model.family.prior_shape, list(model.weights.concentration)) == (3, [2, 1])
 
 
+def test_without_a_number_the_components_are_learnt(run):
+    rng = np.random.default_rng(0)
+    tries = rng.integers(40, 60, size=90)
+    hits = rng.binomial(tries, np.repeat([0.1, 0.5, 0.9], [40, 30, 20]))
+    pd.DataFrame({"tries": tries, "hits": hits}).to_csv("hits.csv", index=False)
+    code, out, _ = run("fit hits.csv --model binomial --trials tries --method vb")
+    assert code == 0
+    assert "num_clusters" in out
+    labels = pd.read_csv("mixzoo-results/memberships.csv")["label"]
+    np.testing.assert_array_equal(labels, np.repeat([0, 1, 2], [40, 30, 20]))
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -70,6 +83,8 @@ def test_flags_set_the_model_and_text_stays_text(run):
         ("fit faithful.csv --components 2 --method gibs", "Methods that work"),
         ("fit faithful.csv --components 2 --out faithful.csv", "Choose another --out"),
         ("predict faithful.csv faithful.csv", "not a mixzoo fit"),
+        ("fit faithful.csv --model regression", "needs --response"),
+        ("fit faithful.csv --method em", "a fixed number of components"),
         ("fti", "--help"),
     ],
 )

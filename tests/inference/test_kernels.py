@@ -8,15 +8,24 @@ import numpyro.distributions as dist
 import pytest
 from arviz_stats.base import array_stats
 from numpyro.infer import MCMC, NUTS, HMCGibbs, Predictive, init_to_value
+from zoo import cells
 
 from mixzoo import inference
-from mixzoo.inference import conjugate_gibbs_fn, fit
-from mixzoo.models import GaussianMixture, PoissonMixture
+from mixzoo.diagnostics import exact_posterior
+from mixzoo.inference import FitWarning, conjugate_gibbs_fn, fit
+from mixzoo.models import DPMixture, GaussianMixture, Mixture, PitmanYor, PoissonMixture
 
 KEY = jax.random.key(0)
 COUNTS = np.random.default_rng(0).poisson(np.repeat([3.0, 30.0], [60, 40]))
 FINITE = PoissonMixture(2, prior_shape=2.0, prior_rate=0.1)
-KERNELS = {"ConjugateGibbs": FINITE, "Metropolis": FINITE}
+INFINITE = DPMixture(FINITE.family)
+KERNELS = {
+    "ConjugateGibbs": FINITE,
+    "Metropolis": FINITE,
+    "PartiallyCollapsedGibbs": INFINITE,
+    "CollapsedGibbs": FINITE,
+    "SplitMerge": INFINITE,
+}
 
 
 def assert_mean(draws, expected):
@@ -29,8 +38,18 @@ def mixture_mean(draws):
     return (draws["weights"] * draws["rates"][..., 0]).sum(axis=-1)
 
 
-@pytest.mark.parametrize("name", KERNELS)
-@pytest.mark.parametrize("chain_method", ["sequential", "vectorized", "parallel"])
+@pytest.mark.parametrize(
+    ("name", "chain_method"),
+    cells(
+        KERNELS,
+        ["sequential", "vectorized", "parallel"],
+        quick=[
+            ("ConjugateGibbs", "parallel"),
+            ("Metropolis", "sequential"),
+            ("SplitMerge", "vectorized"),
+        ],
+    ),
+)
 def test_kernels_run_resume_predict_and_convert(name, chain_method):
     model = KERNELS[name]
     options = {"num_chains": 2, "chain_method": chain_method, "progress_bar": False}
@@ -61,6 +80,39 @@ def test_gibbs_kernel_gives_the_posterior_of_fit_far_from_the_origin(faithful, c
     error = np.hypot(array_stats.mcse(np.asarray(found, float)), array_stats.mcse(expected))
     assert abs(found.mean() - expected.mean()) < 4.5 * error
     assert Predictive(model, mcmc.get_samples())(KEY, x, num_rows=3)["obs"].shape == (2000, 3, 2)
+
+
+@pytest.mark.parametrize(
+    "name",
+    cells(["PartiallyCollapsedGibbs", "CollapsedGibbs", "SplitMerge"], quick=[("CollapsedGibbs",)]),
+)
+def test_predictive_on_an_urns_draws_is_the_exact_predictive(name):
+    model, counts = Mixture(FINITE.family, PitmanYor(1.3, 0.2, truncation=40)), [0, 1, 3, 4, 9]
+    mcmc = MCMC(
+        getattr(inference, name)(model), num_warmup=100, num_samples=20_000, progress_bar=False
+    )
+    mcmc.run(KEY, np.array(counts), extra_fields=["labels"])
+    exact = exact_posterior(model, counts)
+    assert exact.test(mcmc.get_extra_fields()["labels"]).passed
+
+    predicted = Predictive(model, mcmc.get_samples())(KEY, num_rows=4)["obs"][None, ..., 0]
+    evidences = [exact_posterior(model, [*counts, new]).log_evidence for new in range(16)]
+    for new, prob in enumerate(np.cumsum(np.exp(np.array(evidences) - exact.log_evidence))):
+        assert_mean((predicted <= new).mean(axis=2), prob)
+
+
+def test_a_kernel_reports_that_it_reached_its_cap():
+    kernel = inference.CollapsedGibbs(DPMixture(FINITE.family, 3.0, truncation=3))
+    mcmc = MCMC(kernel, num_warmup=0, num_samples=50, progress_bar=False)
+
+    def run():
+        mcmc.run(KEY, COUNTS)
+        jax.effects_barrier()
+        return mcmc.get_extra_fields()["truncation_reached"].any().item()
+
+    with pytest.warns(FitWarning, match="reached its truncation"):
+        assert run()
+    assert mcmc.get_samples()["num_clusters"].max() == 3
 
 
 def test_metropolis_samples_any_numpyro_model():

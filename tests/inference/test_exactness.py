@@ -1,0 +1,239 @@
+"""Each sampler against the enumerated posterior, or through Geweke's test where there is none."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from arviz_stats.base import array_stats
+from zoo import CASES, NEAL_MODEL, NEAL_POINTS, cells, given_for
+
+from mixzoo.diagnostics import exact_posterior, geweke_test
+from mixzoo.inference import FitWarning, fit, seating, urn_host, urn_samplers, urn_twin
+from mixzoo.inference.problem import pose
+from mixzoo.models import (
+    DirichletProcess,
+    DirichletWeights,
+    DPMixture,
+    FixedWeights,
+    Mixture,
+    PitmanYor,
+    SemiConjugateGaussian,
+    StickBreaking,
+)
+
+URN_SAMPLERS = ["partially-collapsed-gibbs", "collapsed-gibbs", "split-merge"]
+WEIGHTS = {
+    "dirichlet": DirichletWeights(4, [0.4, 0.8, 1.2, 0.6]),
+    "dp": DirichletProcess(1.3, truncation=7),
+    "pitman-yor": PitmanYor(0.6, 0.35, truncation=7),
+    "learnt-dp": DirichletProcess(dist.Gamma(1.5, 0.8), truncation=7),
+    "learnt-pitman-yor": PitmanYor(dist.Gamma(1.5, 0.8), 0.35, truncation=7),
+}
+
+
+@pytest.fixture(params=["twin"])
+def engine(request, monkeypatch):
+    """Without its twin, a collapsed sampler runs as it would on an accelerator."""
+    if request.param == "jax":
+        monkeypatch.setattr(urn_samplers.CollapsedGibbs, "host_steps", lambda *_: None)
+
+
+def assert_exact(family, weights, method, **options):
+    case = CASES[family]
+    model, rows = Mixture(case.family, weights), case.rows(np.random.default_rng(0), 6)
+    if method == "gibbs" and weights.infinite:
+        model = model.with_truncation(4)  # so that it differs from the infinite model
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The truncation", FitWarning)
+        result = fit(model, rows, method, num_samples=20_000, thinning=2, **options)
+    exact = exact_posterior(model, rows, truncated=method == "gibbs")
+    assert len(exact.partitions) == 203
+    outcome = exact.test(result)
+    assert outcome.passed, outcome.z_scores.abs().nlargest(5)
+    return result
+
+
+@pytest.mark.usefixtures("engine")
+@pytest.mark.parametrize(
+    ("family", "weights", "method"),
+    cells(
+        ["full", "poisson"],
+        WEIGHTS,
+        ["gibbs", *URN_SAMPLERS],
+        without=lambda _, weights, method: (weights, method) == ("dirichlet", "split-merge"),
+        quick=[
+            ("full", "learnt-pitman-yor", "split-merge"),
+            ("poisson", "dirichlet", "collapsed-gibbs"),
+            ("poisson", "pitman-yor", "partially-collapsed-gibbs"),
+            ("poisson", "learnt-dp", "gibbs"),
+        ],
+    ),
+)
+def test_samplers_visit_partitions_as_the_posterior_says(family, weights, method):
+    assert_exact(family, WEIGHTS[weights], method)
+
+
+@pytest.mark.usefixtures("engine")
+@pytest.mark.parametrize("engine", ["jax"], indirect=True)
+@pytest.mark.parametrize(
+    ("family", "weights", "method"),
+    cells(
+        ["full", "poisson"],
+        ["dirichlet", "dp", "learnt-pitman-yor"],
+        ["collapsed-gibbs"],
+        quick=[("poisson", "learnt-pitman-yor", "collapsed-gibbs")],
+    ),
+)
+def test_the_jax_sweep_is_exact_too(family, weights, method):
+    assert_exact(family, WEIGHTS[weights], method)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "method"),
+    [
+        ("tied", "partially-collapsed-gibbs"),
+        ("tied", "split-merge"),
+        ("diagonal", "split-merge"),
+        ("spherical", "collapsed-gibbs"),
+        ("binomial-column", "split-merge"),
+        ("regression", "split-merge"),
+    ],
+)
+def test_the_other_families_are_exact_under_an_urn(family, method):
+    assert_exact(family, WEIGHTS["pitman-yor"], method)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("weights", "method"),
+    [
+        (StickBreaking(1.5, 2.0, truncation=4), "gibbs"),
+        (FixedWeights([0.5, 0.3, 0.2]), "collapsed-gibbs"),
+    ],
+)
+def test_the_other_weight_priors_are_exact(weights, method):
+    assert_exact("poisson", weights, method)
+
+
+@pytest.mark.usefixtures("engine")
+@pytest.mark.parametrize(
+    ("engine", "family", "weights"),
+    cells(
+        ["twin", "jax"],
+        ["full", "poisson"],
+        ["dp", "pitman-yor"],
+        quick=[("twin", "full", "pitman-yor")],
+    ),
+    indirect=["engine"],
+)
+def test_split_merge_is_exact_without_sweeps(family, weights):
+    assert_exact(family, WEIGHTS[weights], "split-merge", gibbs_sweeps=False, num_moves=2)
+
+
+@pytest.mark.usefixtures("engine")
+@pytest.mark.parametrize(
+    ("engine", "method"),
+    cells(
+        ["twin", "jax"],
+        URN_SAMPLERS,
+        without=lambda engine, method: (engine, method) == ("twin", URN_SAMPLERS[0]),
+        quick=[("twin", "split-merge")],
+    ),
+    indirect=["engine"],
+)
+def test_a_run_with_too_few_slots_grows_and_stays_exact(method):
+    result = assert_exact("poisson", PitmanYor(0.6, 0.35, truncation=2), method)
+    assert result.idata["posterior"]["num_clusters"].max() == 6
+
+
+@pytest.mark.parametrize(
+    ("weights", "method"),
+    cells(
+        ["learnt-dp", "learnt-pitman-yor"],
+        ["gibbs", *URN_SAMPLERS],
+        quick=[("learnt-dp", "gibbs")],
+    ),
+)
+def test_learnt_concentrations_pass_gewekes_test(weights, method):
+    # The urn is the infinite model, which the program must then be close to.
+    prior = WEIGHTS[weights].replace(truncation=5 if method == "gibbs" else 60)
+    result = geweke_test(Mixture(CASES["poisson"].family, prior), method, num_chains=1000)
+    assert result.passed, result.z_scores.abs().nlargest(5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["semi-conjugate", "semi-conjugate-tied"])
+def test_the_semi_conjugate_family_passes_gewekes_test_with_collapsed_weights(name):
+    model = Mixture(CASES[name].family, DirichletWeights(2, [0.8, 1.6]))
+    result = geweke_test(model, "partially-collapsed-gibbs", **given_for(name, 5))
+    assert result.passed, result.z_scores.abs().nlargest(5)
+
+
+@pytest.mark.parametrize("family", ["full", "poisson"])
+@pytest.mark.parametrize("weights", [WEIGHTS["dirichlet"], PitmanYor(2.0, 0.3, truncation=40)])
+def test_a_twin_makes_the_draws_of_the_jax_sweep(x64, family, weights):
+    rng = np.random.default_rng(0)
+    model = Mixture(CASES[family].family, weights)
+    values, columns = model.arrange(CASES[family].rows(rng, 200))
+    problem, scheme = pose(model.bind(columns), values), urn_samplers.CollapsedGibbs()
+    labels = rng.integers(3, size=200)
+    params = problem.joint.resample(
+        jax.random.key(0),
+        problem.joint.statistics(problem.rows, jnp.zeros((weights.size, 200))),
+        None,
+    )
+    state = scheme.begin(problem, params, jax.random.key(1), 0)._replace(labels=jnp.int32(labels))
+    walk = scheme.plan(problem, state, jax.random.key(2))
+    expected = seating.seat(problem.rows, walk).labels
+
+    prior, urn = jax.device_get(urn_host.prior_and_urn(problem, params.weights))
+    slots, seats = urn_twin.Slots.of(prior.twin()), urn_host.seats_of(labels, urn)
+    rows = np.array(problem.rows, order="C")
+    urn_twin.recount(slots, rows, seats)
+    urn_twin.sweep(slots.twin, rows, seats, np.array(walk.uniforms))
+    assert (expected != labels).sum() > 50
+    np.testing.assert_array_equal(seats.labels, expected)
+
+
+@pytest.mark.parametrize("method", cells([*URN_SAMPLERS, "gibbs"], quick=[("collapsed-gibbs",)]))
+def test_neals_nine_points_give_the_published_number_of_clusters(method):
+    result = fit(NEAL_MODEL, NEAL_POINTS, method, num_samples=5000)
+    draws = result.idata["posterior"]["num_clusters"].values
+    for found, expected in ((draws, 4.471451), (draws == 4, 0.492313), (draws == 3, 0.063920)):
+        assert abs(found.mean() - expected) < 4.5 * array_stats.mcse(found.astype(float))
+
+
+def test_log_prob_includes_the_chance_of_a_new_cluster():
+    model, counts = DPMixture(CASES["poisson"].family, 1.3, 7), np.tile([[1], [2], [3]], (2, 3))
+    new = np.array([[2, 2, 2], [15, 20, 12]])
+    result = fit(model, counts, "collapsed-gibbs", num_samples=5000)
+    evidence = [
+        exact_posterior(model, [*counts, *rows]).log_evidence for rows in ([], *new[:, None])
+    ]
+    batches = (
+        np.exp(result._density.log_likelihood(new.astype(float))).reshape(40, -1, 2).mean(axis=1)
+    )
+    error = np.exp(result.log_prob(new)) - np.exp(np.array(evidence[1:]) - evidence[0])
+    assert (np.abs(error) < 4.5 * batches.std(axis=0) / 40**0.5).all()
+
+
+def test_the_restaurants_give_the_published_posterior(reference):
+    profit = reference("restaurants")["Profit"]
+    family = SemiConjugateGaussian(
+        tied=True, prior_mean=[[-1.0], [1.0]], prior_variance=1.0, prior_shape=1.0, prior_rate=1.0
+    )
+    result = fit(Mixture(family, DirichletWeights(2)), (profit - profit.mean()) / profit.std())
+    posterior = result.idata["posterior"]
+    means = posterior["means"].values[..., 0]
+    upper = np.take_along_axis(posterior["weights"].values, means.argmax(axis=2)[..., None], 2)
+    found = [means.min(axis=2), means.max(axis=2), upper[..., 0], posterior["variances"][..., 0, 0]]
+    published = [(-0.767, 0.049), (0.758, 0.046), (0.503, 0.027), (0.421, 0.031)]
+    for draws, (mean, sd) in zip(map(np.asarray, found), published, strict=True):
+        # The published figures have Monte Carlo error too, taken here as equal to ours.
+        assert abs(draws.mean() - mean) < 4.5 * 2**0.5 * array_stats.mcse(draws) + 0.0005
+        error = array_stats.mcse(draws, method="sd")
+        assert abs(draws.std() - sd) < 4.5 * 2**0.5 * error + 0.0005

@@ -1,0 +1,83 @@
+"""Every family, weight prior and method: it runs if the registry says so, and is refused if not."""
+
+import warnings
+from itertools import product
+
+import jax
+import numpy as np
+import pytest
+from zoo import CASES
+
+from mixzoo.inference import FitWarning, fit, methods
+from mixzoo.inference.registry import SCHEMES
+from mixzoo.models import (
+    DirichletProcess,
+    DirichletWeights,
+    FixedWeights,
+    Mixture,
+    PitmanYor,
+    StickBreaking,
+)
+
+WEIGHTS = {
+    "fixed": FixedWeights([0.5, 0.3, 0.2]),
+    "dirichlet": DirichletWeights(3),
+    "dp": DirichletProcess(truncation=8),
+    "pitman-yor": PitmanYor(0.5, 0.1, truncation=8),
+    "sticks": StickBreaking(1.0, 2.0, truncation=8),
+}
+SHORT = {"num_chains": 1, "num_warmup": 5, "num_samples": 5, "num_restarts": 1, "max_iter": 8}
+
+
+def model_of(family, weights):
+    return Mixture(CASES[family].family, WEIGHTS[weights])
+
+
+def working_cells():
+    """The variants of a family, such as its covariances, take turns over the weight priors."""
+    variants = {}
+    for name, case in CASES.items():
+        variants.setdefault(type(case.family), []).append(name)
+    for names, (turn, weights) in product(variants.values(), enumerate(WEIGHTS)):
+        family = names[turn % len(names)]
+        for method in methods(model_of(family, weights)):
+            quick = (family, weights) == ("poisson", "dp")
+            yield pytest.param(family, weights, method, marks=() if quick else pytest.mark.slow)
+
+
+@pytest.fixture(autouse=True)
+def compile_quickly():
+    """These runs are a few steps long, so nearly all their time would go to the optimiser."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.mark.parametrize(("family", "weights", "method"), list(working_cells()))
+def test_a_declared_cell_runs(family, weights, method):
+    rows = CASES[family].rows(np.random.default_rng(0), 12)
+    settings = {name: value for name, value in SHORT.items() if name in SCHEMES[method].defaults}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        result = fit(model_of(family, weights), rows, method, **settings)
+    assert result.method == method
+    assert result.params["weights"].sum() == pytest.approx(1)
+    assert np.isfinite(result.log_prob(rows)).all()
+    np.testing.assert_allclose(result.predict_proba(rows).sum(axis=1), 1)
+    if WEIGHTS[weights].infinite:
+        assert "num_clusters" in result.idata["posterior"]
+
+
+@pytest.mark.parametrize(("family", "weights"), list(product(CASES, WEIGHTS)))
+def test_every_other_cell_is_refused_with_those_that_work(family, weights):
+    model, infinite = model_of(family, weights), WEIGHTS[weights].infinite
+    refused = {"em", "map", "hard-em"} if infinite else {"split-merge"}
+    if weights == "sticks":
+        refused |= {"partially-collapsed-gibbs", "collapsed-gibbs", "split-merge"}
+    if family.startswith("semi-conjugate"):
+        refused |= {"cvb0", "collapsed-gibbs", "split-merge"}
+        refused |= {"partially-collapsed-gibbs"} if infinite else set()
+    assert set(SCHEMES) - set(methods(model)) == refused
+    for method in refused:
+        with pytest.raises(ValueError, match=f"work for this model: {', '.join(methods(model))}"):
+            fit(model, CASES[family].rows(np.random.default_rng(0), 12), method)
