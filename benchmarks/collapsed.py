@@ -16,13 +16,15 @@ from mixzoo.models import DPMixture, Gaussian
 NUM_ROWS, REPEATS = 2000, 3
 PEER = """
 x <- as.matrix(read.table(commandArgs(TRUE)[1])); set.seed(1)
+# Under its default range for the clusters' size, it stays with one cluster on these data.
+prior <- list(lambda_hyper = list(alim = c(0.01, 2), nulim = c(0.01, 3), vlim = c(0.01, 0.1)))
 run <- function(sweeps) {
   mcmc <- list(R = sweeps, keep = 100, nprint = 0)
   system.time(capture.output(
-    out <<- bayesm::rDPGibbs(list(lambda_hyper = list()), list(y = x), mcmc)))[["elapsed"]]
+    out <<- bayesm::rDPGibbs(prior, list(y = x), mcmc)))[["elapsed"]]
 }
-invisible(run(100)); few <- run(200); many <- run(1200)
-cat((many - few) / 1000, mean(out$Istardraw))
+invisible(run(100)); few <- run(200); many <- run(600)
+cat((many - few) / 400, mean(out$Istardraw))
 """
 
 
@@ -39,7 +41,10 @@ def peer(x: np.ndarray) -> list[float]:
         script, data = Path(folder) / "peer.R", Path(folder) / "x.txt"
         script.write_text(PEER)
         np.savetxt(data, x)
-        return [float(word) for word in subprocess.check_output(["Rscript", script, data]).split()]
+        done = subprocess.run(["Rscript", script, data], capture_output=True, text=True)
+    if done.returncode:
+        raise SystemExit(f"R failed. Is bayesm installed?\n{done.stderr[-500:]}")
+    return [float(word) for word in done.stdout.split()]
 
 
 def main() -> None:
@@ -53,7 +58,7 @@ def main() -> None:
     for thinning in (100, 1):
         mine = partial(ours, x, thinning)
         clusters = mine(2000)  # also the warm-up
-        runs = [(timing.time_a_step(mine, 1000, 11_000), *peer(x)) for _ in range(REPEATS)]
+        runs = [(timing.time_a_step(mine, 1000, 6000), *peer(x)) for _ in range(REPEATS)]
         times = [timing.spread([run[i] for run in runs], 1e9 / NUM_ROWS, 0) for i in (0, 1)]
         ratio = timing.spread([run[1] / run[0] for run in runs])
         cells = (f"1 in {thinning}", *times, ratio, f"{clusters:.1f}, {runs[0][2]:.1f}")

@@ -8,11 +8,11 @@ from typing import Annotated, Any
 
 import typer
 
-from . import inputs, outputs
+from . import inputs, outputs, texts
 from .terminal import notify, say
 
 app = typer.Typer(
-    help="Bayesian mixture models: clusters, parameters with intervals, and a report.",
+    help="Bayesian mixture and topic models: clusters, parameters with intervals, and a report.",
     add_completion=False,
     pretty_exceptions_enable=False,
 )
@@ -23,6 +23,8 @@ class Model(StrEnum):
     poisson = "poisson"
     binomial = "binomial"
     regression = "regression"
+    multinomial = "multinomial"
+    lda = "lda"
 
 
 def _prior(text: str) -> Any:
@@ -33,7 +35,14 @@ def _run(text: str) -> Any:
     return typer.Option(help=text, rich_help_panel="Length of the run")
 
 
-Data = Annotated[Path, typer.Argument(help="A CSV file, with or without a header.")]
+def _text(text: str) -> Any:
+    return typer.Option(help=text, rich_help_panel="Documents (--model lda or multinomial)")
+
+
+Data = Annotated[Path, typer.Argument(help="A CSV file; or a file or folder of documents.")]
+Format = Annotated[str | None, _text("lines, csv, jsonl, ldac, uci, mtx or counts.")]
+TextColumn = Annotated[str | None, _text("The column that holds the text.")]
+Vocabulary = Annotated[Path | None, _text("For counts: a file with one word a line.")]
 Header = Annotated[bool | None, typer.Option(help="Whether line 1 names the columns.")]
 Force = Annotated[bool, typer.Option("--force", help="Overwrite earlier results.")]
 
@@ -60,7 +69,7 @@ def fit(
     components: Annotated[
         str, typer.Option(help="A number, or auto to learn it with a Dirichlet process.")
     ] = "auto",
-    model: Annotated[Model, typer.Option(help="The family of the components.")] = Model.gaussian,
+    model: Annotated[Model, typer.Option(help="The components' family, or lda.")] = Model.gaussian,
     method: Annotated[str, typer.Option(help="Such as gibbs, vb, em or nuts.")] = "auto",
     columns: Annotated[
         list[str] | None, typer.Option(help="Names, with commas. Default: all with numbers.")
@@ -81,6 +90,14 @@ def fit(
     verbose: Annotated[
         bool, typer.Option("--verbose", help="Print the objective at each iteration.")
     ] = False,
+    format: Format = None,
+    text_column: TextColumn = None,
+    vocabulary: Vocabulary = None,
+    stop_words: Annotated[str | None, _text("english (the default), none, or a file.")] = None,
+    min_df: Annotated[str | None, _text("Keep words in at least this many documents.")] = None,
+    max_df: Annotated[str | None, _text("And in at most this many. 0.5 is half.")] = None,
+    alpha: Annotated[str | None, _prior("LDA: per topic, or the word learn.")] = None,
+    eta: Annotated[str | None, _prior("LDA: per word, or the word learn.")] = None,
     concentration: Annotated[
         str | None, _prior("Of the prior on the weights. Default: 1, or learnt under auto.")
     ] = None,
@@ -88,7 +105,9 @@ def fit(
         int | None, _prior("Under auto: the number of sticks, for the methods that use them.")
     ] = None,
     prior_mean: Annotated[str | None, _prior("Gaussian: the centre of the means.")] = None,
-    prior_count: Annotated[str | None, _prior("Gaussian: the rows that it is worth.")] = None,
+    prior_count: Annotated[
+        str | None, _prior("Gaussian: the rows that it is worth. Multinomial: per word.")
+    ] = None,
     prior_dof: Annotated[
         str | None, _prior("Gaussian: the covariance's degrees of freedom.")
     ] = None,
@@ -108,8 +127,19 @@ def fit(
     tol: Annotated[float | None, _run("Optimisers: the least gain a row to go on.")] = None,
 ) -> None:
     """Fit a mixture, and write fit.nc, memberships.csv, parameters.csv and report.html."""
-    outputs.check_free([out / name for name in outputs.RESULT_FILES], force)
-    frame = inputs.read_columns(data, header, columns)
+    textual = model in (Model.lda, Model.multinomial)
+    files = outputs.RESULT_FILES + (outputs.TOPICS_FILE,) * textual
+    outputs.check_free([out / name for name in files], force)
+    inputs.check_components(components)
+    reading: dict[str, Any] = {
+        "format": format,
+        "text_column": text_column,
+        "vocabulary": vocabulary,
+        "stop_words": stop_words,
+        "min_df": min_df,
+        "max_df": max_df,
+    }
+    inputs.refuse({"columns": columns, "header": header} if textual else reading, model)
     arguments = {
         "covariance": covariance,
         "trials": trials,
@@ -123,9 +153,22 @@ def fit(
         "prior_successes": prior_successes,
         "prior_failures": prior_failures,
     }
+    priors = {"alpha": alpha, "eta": eta}
+    if model == Model.lda:
+        inputs.refuse(arguments | {"concentration": concentration, "truncation": truncation}, model)
+        declared = texts.build_lda(components, priors)
+    else:
+        declared = inputs.build_model(
+            model, arguments | priors, components, concentration, truncation
+        )
+    if textual:
+        rows: Any = texts.read_documents(data, **reading)
+        texts.announce(rows, stop_words)
+    else:
+        rows = inputs.read_columns(data, header, columns)
     result = _fit(
-        inputs.build_model(model, arguments, components, concentration, truncation),
-        frame,
+        declared,
+        rows,
         method,
         seed=seed,
         num_chains=num_chains,
@@ -138,7 +181,7 @@ def fit(
     )
     if verbose:
         outputs.show_objective(result)
-    outputs.deliver(result, frame, out, f"Clusters in {data.name}")
+    outputs.deliver(result, rows, out, f"{'Topics' if textual else 'Clusters'} in {data.name}")
 
 
 @app.command()
@@ -148,13 +191,20 @@ def predict(
     header: Header = None,
     out: Annotated[Path | None, typer.Option(help="A CSV file. Default: print it.")] = None,
     force: Force = False,
+    format: Format = None,
+    text_column: TextColumn = None,
+    vocabulary: Vocabulary = None,
 ) -> None:
-    """Give each row of a file its label and its probabilities."""
+    """Give each row or document its label and its probabilities."""
     from ..inference import Fit
 
     outputs.check_free([out] if out else [], force)
     result = Fit.load(fit / "fit.nc" if fit.is_dir() else fit)
-    table = outputs.memberships(result, inputs.read_new_rows(data, header, result))
+    if result.model.textual:
+        rows: Any = texts.read_documents(data, format, text_column, vocabulary)
+    else:
+        rows = inputs.read_new_rows(data, header, result)
+    table = outputs.memberships(result, rows)
     if out:
         outputs.write_csv(table, out)
         say(f"Wrote {out}")
@@ -174,7 +224,9 @@ def main(args: list[str] | None = None) -> None:
     """Run the command. A mistake gets one line and a non-zero exit code."""
     args = sys.argv[1:] if args is None else args
     try:
-        sys.exit(app(args or ["--help"], prog_name="mixzoo", standalone_mode=False))
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: notify("Warning", str(message))
+            sys.exit(app(args or ["--help"], prog_name="mixzoo", standalone_mode=False))
     except OSError as error:
         cause = f"{error.filename}: {error.strerror}. Check the path." if error.filename else error
         notify("Error", str(cause))

@@ -58,6 +58,18 @@ def numbers(flag: str, text: str) -> Any:
     return values[0] if len(values) == 1 else values
 
 
+def check_components(text: str) -> None:
+    if text != "auto" and not (text.isdecimal() and int(text) > 0):
+        raise ValueError(f"--components is {text!r}. Give a number from 1 up, or auto.")
+
+
+def refuse(flags: dict[str, Any], model: str) -> None:
+    """Raise an error if any of these flags was set."""
+    if given := [name for name, value in flags.items() if value is not None]:
+        flag = "--" + given[0].replace("_", "-")
+        raise ValueError(f"{flag} does not apply to --model {model}. Leave it out.")
+
+
 def build_model(
     name: str,
     arguments: dict[str, str | None],
@@ -73,8 +85,6 @@ def build_model(
         given["concentration"] = numbers("--concentration", concentration)
     if components == "auto":
         return models.DPMixture(_family(name, arguments), **given)
-    if not components.isdecimal() or int(components) < 1:
-        raise ValueError(f"--components is {components!r}. Give a number from 1 up, or auto.")
     if truncation is not None:
         raise ValueError("--truncation applies to --components auto only. Leave it out.")
     weights = models.DirichletWeights(int(components), **given)
@@ -93,7 +103,7 @@ def _family(name: str, arguments: dict[str, str | None]) -> Any:
             if parameter and parameter.default is parameter.empty:
                 raise ValueError(f"--model {name} needs {flag}. Give a column's name.")
         elif parameter is None:
-            raise ValueError(f"{flag} does not apply to --model {name}. Leave it out.")
+            refuse({argument: text}, name)
         elif argument == "trials" and text.isdecimal():
             given[argument] = int(text)
         else:

@@ -7,9 +7,11 @@ from typing import Any
 import pandas as pd
 
 from ..data.files import replacing
+from . import texts
 from .terminal import notify, say, show_table
 
 RESULT_FILES = ("fit.nc", "memberships.csv", "parameters.csv", "report.html")
+TOPICS_FILE = "topics.csv"
 
 
 def check_free(paths: list[Path], force: bool) -> None:
@@ -34,9 +36,13 @@ def unused_folder(name: str) -> Path:
 
 
 def memberships(result: Any, data: Any) -> pd.DataFrame:
-    probabilities = result.predict_proba(data)
+    """For the fitted rows if `data` is None."""
+    probabilities = result.params["proportions"] if data is None else result.predict_proba(data)
     table = pd.DataFrame(probabilities).add_prefix("prob_")
     table.insert(0, "label", probabilities.argmax(axis=1))
+    if result.model.textual:
+        names = result.idata["constant_data"]["name"].values if data is None else data.names
+        table.insert(0, "document", [texts.as_text(name) for name in names])
     return table
 
 
@@ -54,7 +60,7 @@ def show_objective(result: Any) -> None:
 
 
 def deliver(result: Any, data: Any, out: Path, title: str) -> None:
-    """Print the summary and write the four result files, the fit itself first."""
+    """Print the summary and write the result files, the fit itself first."""
     from ..diagnostics import report, summary
     from ..diagnostics.tables import formatted
 
@@ -63,11 +69,19 @@ def deliver(result: Any, data: Any, out: Path, title: str) -> None:
     result.save(fit_path)
     table = summary(result)
     say(repr(result).strip("<>"))
-    show_table(formatted(table))
+    show_table(texts.topic_table(result) if result.model.textual else formatted(table))
     for warning in result.warnings:
         notify("Warning", warning)
-    write_csv(memberships(result, data), memberships_path)
+    write_csv(
+        memberships(result, None if "proportions" in result.params else data), memberships_path
+    )
+    written: tuple[str, ...] = RESULT_FILES
+    if result.model.textual:
+        words, written = result.top_words(50), (*written, TOPICS_FILE)
+        write_csv(
+            words.assign(word=words["word"].map(texts.as_text)), out / TOPICS_FILE, index=True
+        )
     # Each name starts with a variable's, so no cell can be taken for a spreadsheet formula.
     write_csv(table, parameters_path, index=True)
     report(result, report_path, title=title)
-    say(f"Wrote {', '.join(RESULT_FILES)} to {out}")
+    say(f"Wrote {', '.join(written)} to {out}")

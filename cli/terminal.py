@@ -29,9 +29,9 @@ def show_table(frame: Any) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     table.add_column(frame.index.name)
     for column in frame:
-        table.add_column(column, justify="right")
+        table.add_column(column, justify="left" if column == "words" else "right")
     for name, row in frame.head(_MAX_TABLE_ROWS).iterrows():
-        table.add_row(_plain(name), *row)
+        table.add_row(*map(_plain, (name, *row)))
     Console(width=10_000).print(table)
     if len(frame) > _MAX_TABLE_ROWS:
-        say(f"{len(frame) - _MAX_TABLE_ROWS} more rows are in parameters.csv.")
+        say(f"{len(frame) - _MAX_TABLE_ROWS} more rows are in the CSV files.")

@@ -1,6 +1,9 @@
-"""Tables, file readers and bundled data sets. Nothing here imports JAX."""
+"""Tables, corpora, file readers and bundled data sets. Nothing here imports JAX."""
 
+from .corpus import Corpus, TextWarning
+from .corpus_files import read_corpus
 from .datasets import load
 from .reading import read_table
+from .tokenizer import Tokenizer
 
-__all__ = ["load", "read_table"]
+__all__ = ["Corpus", "TextWarning", "Tokenizer", "load", "read_corpus", "read_table"]

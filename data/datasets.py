@@ -1,9 +1,12 @@
 """The bundled data sets and their credits."""
 
 from importlib.resources import files
+from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from .corpus import Corpus
 
 CREDITS = {
     "faithful": (
@@ -23,17 +26,24 @@ CREDITS = {
         "Death notices a day of women over 80 in The Times of London, 1910 to 1912, sorted by "
         "count. Hasselblad (1969), Journal of the American Statistical Association 64, 1459-1471."
     ),
+    "sotu": (
+        "State of the Union addresses from 1945 to 2021, cut at the ends of sentences into "
+        "passages of about 150 words. Works of the United States government, in the public "
+        "domain; from the stdlib project's datasets-sotu package (PDDL and CC0)."
+    ),
 }
 
 _DAYS_BY_DEATHS = (162, 267, 271, 185, 111, 61, 27, 8, 3, 1)
 
 
-def load(name: str) -> pd.DataFrame:
-    """Return a bundled data set, with its source in ``frame.attrs["credit"]``.
+def load(name: str) -> Any:
+    """Return a bundled data set, with its source in ``attrs["credit"]``.
 
     Parameters
     ----------
-    name : {"faithful", "galaxies", "penguins", "deaths"}
+    name : {"faithful", "galaxies", "penguins", "deaths", "sotu"}
+        ``"sotu"`` is a `Corpus`, without the words that are in fewer than five passages. The
+        others are data frames.
 
     Examples
     --------
@@ -44,9 +54,16 @@ def load(name: str) -> pd.DataFrame:
         raise ValueError(f"There is no data set {name!r}. Choose from {', '.join(CREDITS)}.")
     if name == "deaths":
         deaths = np.repeat(np.arange(len(_DAYS_BY_DEATHS)), _DAYS_BY_DEATHS)
-        frame = pd.DataFrame({"deaths": deaths})
+        data: Any = pd.DataFrame({"deaths": deaths})
+    elif name == "sotu":
+        passages = _bundled("sotu.csv.xz", compression="xz")
+        data = Corpus.from_texts(passages["text"], min_df=5, names=passages["name"])
     else:
-        with (files(__package__) / "bundled" / f"{name}.csv").open("rb") as file:
-            frame = pd.read_csv(file)
-    frame.attrs["credit"] = CREDITS[name]
-    return frame
+        data = _bundled(f"{name}.csv")
+    data.attrs["credit"] = CREDITS[name]
+    return data
+
+
+def _bundled(name: str, **options: Any) -> pd.DataFrame:
+    with (files(__package__) / "bundled" / name).open("rb") as file:
+        return pd.read_csv(file, **options)

@@ -1,6 +1,5 @@
 """Reading a table from a delimited text file."""
 
-import codecs
 import csv
 import io
 import os
@@ -8,6 +7,8 @@ from collections import Counter
 from pathlib import Path
 
 import pandas as pd
+
+from .files import read_text
 
 _MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", ".", "?", "-")
 _DELIMITERS = "\t;|,"
@@ -19,7 +20,7 @@ def read_table(path: str | os.PathLike[str], *, header: bool | None = None) -> p
     Parameters
     ----------
     path
-        A file in UTF-8, or in UTF-16 with a byte-order mark.
+        A file in UTF-8, or in UTF-16 with a byte-order mark. It may be gzipped.
     header
         Whether the first line names the columns. By default it does unless all its cells
         are numbers, or it has both numbers and text where the lines below have them.
@@ -30,7 +31,7 @@ def read_table(path: str | os.PathLike[str], *, header: bool | None = None) -> p
         Indexed by line number, without the blank lines. A column that is mostly numbers is
         numeric, and a stray word in it is an error. Other columns stay text.
     """
-    records = _records(_decode(Path(path)), path)
+    records = _records(read_text(Path(path)), path)
     cells = pd.DataFrame(records.values(), index=pd.Index(records, name="line"), dtype=object)
     cells = cells.apply(lambda column: column.str.strip())
     cells = cells.loc[:, (cells != "").any()]
@@ -47,25 +48,18 @@ def read_table(path: str | os.PathLike[str], *, header: bool | None = None) -> p
     return pd.DataFrame({name: _typed(cells[name]) for name in cells})
 
 
-def _decode(path: Path) -> str:
-    raw = path.read_bytes()
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = raw.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = None
-    if text is None or "\0" in text:
-        raise ValueError(f"{path} is not UTF-8 text. Save it as a CSV file in UTF-8.")
-    return text
+def delimiter_of(text: str) -> str:
+    """The first of tab, semicolon, bar and comma that splits the first line."""
+    first_line = next(iter(text.lstrip("\r\n ").splitlines()), "")[:100_000]
+    return next(
+        (mark for mark in _DELIMITERS if len(next(csv.reader([first_line], delimiter=mark))) > 1),
+        ",",
+    )
 
 
 def _records(text: str, path: object) -> dict[int, list[str]]:
     """The cells of each record that is not blank, by line number."""
-    first_line = next(iter(text.lstrip("\r\n ").splitlines()), "")
-    delimiter = next(
-        (mark for mark in _DELIMITERS if len(next(csv.reader([first_line], delimiter=mark))) > 1),
-        ",",
-    )
+    delimiter = delimiter_of(text)
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     try:
         numbered = [(reader.line_num, cells) for cells in reader]

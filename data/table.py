@@ -8,21 +8,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .corpus import Corpus
+
 
 @dataclass(frozen=True)
 class Table:
-    """Finite float64 values, N rows by D columns.
+    """Finite float64 values, N rows by D columns; or a `Corpus`, whose columns are its words.
 
     ``named`` is false when the names were made up, so that columns are matched by position.
     ``index`` labels the rows in error messages, and ``inputs`` are the columns in the
     order in which they came.
     """
 
-    values: np.ndarray
+    values: Any
     columns: tuple[str, ...]
     named: bool
     index: pd.Index
     inputs: tuple[str, ...]
+
+    @classmethod
+    def of_corpus(cls, corpus: Corpus) -> "Table":
+        return cls(corpus, corpus.vocabulary, True, pd.RangeIndex(len(corpus)), ())
 
     def __len__(self) -> int:
         return len(self.values)
@@ -83,6 +89,8 @@ def _as_frame(data: Any) -> tuple[pd.DataFrame, bool]:
     """The data as a frame with text for column names, and whether the names are the user's."""
     if isinstance(data, str) or hasattr(data, "__fspath__"):
         raise TypeError(f"Expected a table, not the path {str(data)!r}. Call read_table on it.")
+    if isinstance(data, Corpus):
+        raise TypeError("This model takes a table. Fit documents with LDA or MultinomialMixture.")
     if isinstance(data, pd.Series):
         data = data.to_frame()
     elif isinstance(data, dict):

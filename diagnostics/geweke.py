@@ -56,6 +56,8 @@ def geweke_test(
     >>> geweke_test(PoissonMixture(2, prior_shape=2.0, prior_rate=0.5)).passed
     True
     """
+    if not isinstance(model, Mixture):
+        raise TypeError(f"model must be a mixture such as PoissonMixture(2), not {model!r}.")
     num_chains, num_steps = (
         whole_number("num_chains", num_chains, 30),
         whole_number("num_steps", num_steps),

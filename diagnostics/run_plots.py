@@ -13,7 +13,7 @@ from .style import INK, literal, new_axes
 from .tables import scalars
 
 _NUM_PANELS = 6
-_CHAIN_COLOURS = ("#222222", "#8c6bb1", "#a6761d", "#999999")  # none is a component's
+CHAIN_COLOURS = ("#222222", "#8c6bb1", "#a6761d", "#999999")  # none is a component's
 
 
 def plot_trace(result: Fit) -> Figure:
@@ -74,7 +74,7 @@ def _arviz_plot(name: str, result: Fit, **options: Any) -> Figure:
         backend="matplotlib",
         labeller=MapLabeller(var_name_map=titles),
         col_wrap=2,
-        color=[_CHAIN_COLOURS[chain % len(_CHAIN_COLOURS)] for chain in range(num_chains)],
+        color=[CHAIN_COLOURS[chain % len(CHAIN_COLOURS)] for chain in range(num_chains)],
         figure_kwargs={"figsize": (7.5, 1.9 * -(-len(panels) // 2)), "layout": "constrained"},
         **options,
     )

@@ -9,6 +9,7 @@ import pandas as pd
 from ..inference import Fit
 from ..inference.clusters import cluster_draws
 from ..inference.convergence import chain_statistic
+from ..models import Mixture
 
 
 def summary(result: Fit, prob: float = 0.95) -> pd.DataFrame:
@@ -16,6 +17,7 @@ def summary(result: Fit, prob: float = 0.95) -> pd.DataFrame:
 
     A covariance matrix is listed by its upper triangle, without the entries fixed at zero.
     An infinite mixture's table starts with ``num_clusters`` and ``concentration``.
+    Topics and proportions are left to ``top_words`` and ``params``.
 
     Parameters
     ----------
@@ -75,16 +77,21 @@ def scalars(result: Fit) -> Iterator[Scalar]:
         if name in arrays:
             own = arrays[name].astype(float)
             yield Scalar(name, own[result.details.chains].mean(), own, np.ones(own.shape))
-    found = cluster_draws(result.details.bound.joint, arrays, len(result.params["weights"]))
-    for name, estimate in result.params.items():
+    params = {n: v for n, v in result.params.items() if n not in ("topics", "proportions")}
+    found = {name: (arrays[name], np.broadcast_to(1.0, arrays[name].shape)) for name in params}
+    if isinstance(result.model, Mixture):
+        found = cluster_draws(result.details.bound.joint, arrays, len(params["weights"]))
+    for name, estimate in params.items():
         dims, (draws, relevance) = posterior[name].dims[2:], found[name]
         labels = [posterior[dim].values for dim in dims]
         for index in np.ndindex(estimate.shape):
             own = draws[(..., *index)]
-            if dims[-1] == "other_feature" and (index[-2] > index[-1] or not own.any()):
+            if "other_feature" in dims and (index[-2] > index[-1] or not own.any()):
                 continue
             place = ", ".join(str(axis[i]) for axis, i in zip(labels, index, strict=True))
-            yield Scalar(f"{name}[{place}]", estimate[index], own, relevance[(..., *index)])
+            yield Scalar(
+                f"{name}[{place}]" if dims else name, estimate[index], own, relevance[(..., *index)]
+            )
 
 
 def formatted(table: pd.DataFrame) -> pd.DataFrame:

@@ -173,6 +173,9 @@ class VB(Ascent):
     def penalty(self, joint: Joint, point: Point) -> Array:
         return -joint.divergence(point.stats, point.estimate)
 
+    def means(self, job: Job, state: AscentState) -> dict[str, Any]:
+        return jax.device_get(factor_means(state.best.estimate))
+
     def conclude(self, job: Job, state: AscentState, trace: np.ndarray, rng_key: Any) -> Outcome:
         return factor_outcome(job, state.best, trace, rng_key)
 
@@ -190,7 +193,7 @@ def factor_outcome(job: Job, point: Point, trace: np.ndarray, rng_key: Any) -> O
     """Draws from a variational factor, and its exact means where the family has them."""
     factor = point.estimate
     draws = draw_from_factor(job, partial(_draw_batch, factor), rng_key)
-    means = jax.device_get(_means(factor))
+    means = jax.device_get(factor_means(factor))
     predictive = Pair(means["weights"], point.stats.family)
     return Outcome(
         draws,
@@ -212,7 +215,7 @@ def _collapsed(joint: Joint, params: Pair) -> Array:
 
 
 @jax.jit
-def _means(factor: Joint) -> dict[str, Array]:
+def factor_means(factor: Joint) -> dict[str, Array]:
     return factor.weights.mean() | (factor.family.mean() if factor.family.offers("mean") else {})
 
 

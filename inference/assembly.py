@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from ..data.table import Table
+from ..models.joint import Joint
 from ..models.mixture import Bound
 from . import convergence
 from .alignment import Alignment, align, by_falling_weight, permute
@@ -12,6 +13,8 @@ from .datatree import dims_of, to_datatree
 from .prediction import CLASSIFYING_DRAWS, Ensemble, flattened
 from .result import Details, Fit
 from .scheme import Job, Outcome, Sampler, Scheme
+from .stability import stability
+from .text_result import TextDetails, TextFit
 
 
 def assemble(
@@ -23,7 +26,7 @@ def assemble(
     concerns: list[str],
 ) -> Fit:
     draws = jax.tree.map(_widened, outcome.variables)
-    _require_finite(job, [outcome.objective[..., -1], *draws.values()])
+    require_finite(job, [outcome.objective[..., -1], *draws.values()])
     sampled = isinstance(scheme, Sampler)
     kind = "sampler" if sampled else "variational" if "num_samples" in job.settings else "point"
     bound = job.starts.bound
@@ -58,7 +61,7 @@ def assemble(
         troubles = convergence.chain_troubles(quantities, different_modes, diverging)
         converged = not troubles
     else:
-        troubles, converged = _search_troubles(job, outcome), outcome.converged
+        troubles, converged = search_troubles(job, outcome), outcome.converged
     if kind == "point":
         collapsed = np.broadcast_to(outcome.collapsed, size)[order[0, 0]]
         sizes = params["weights"] * job.starts.weight.sum()
@@ -80,10 +83,35 @@ def assemble(
         factor=jax.tree.map(lambda leaf: leaf[order[0, 0]], outcome.factor),
         optima=None if outcome.optima is None else outcome.optima + job.log_jacobian,
         runs=[jax.tree.leaves(run) for run in outcome.runs],
+        text=_text(table, joint, draws, params, outcome, chains, kind)
+        if bound.model.textual
+        else None,
     )
-    idata = to_datatree(bound, posterior, sample_stats, table.values.copy(), sample_weight)
+    idata = to_datatree(bound, posterior, sample_stats, table.values, sample_weight)
     params = joint.convert(params, back)
-    return Fit(job.method, idata, params, objective, converged, (*concerns, *troubles), details)
+    result = TextFit if bound.model.textual else Fit
+    return result(job.method, idata, params, objective, converged, (*concerns, *troubles), details)
+
+
+def _text(
+    table: Table,
+    joint: Joint,
+    draws: dict,
+    params: dict,
+    outcome: Outcome,
+    chains: np.ndarray,
+    kind: str,
+) -> TextDetails:
+    topics = params["topics"]
+    values, relevance = cluster_draws(joint, draws, joint.size)["topics"]
+    own = np.s_[chains, :, : len(topics)]
+    spread = np.average((values[own] - topics) ** 2, (0, 1), relevance[own]) ** 0.5
+    others = [one for run, one in enumerate(outcome.run_topics) if run != outcome.best_run]
+    if kind == "sampler":
+        others = [
+            np.average(values[c], 0, relevance[c]) for c in range(len(values)) if c != chains[0]
+        ]
+    return TextDetails(table.values.tokenizer, spread, stability(topics, others))
 
 
 def _widened(value: np.ndarray) -> np.ndarray:
@@ -117,14 +145,14 @@ def _ordered(
     return found._replace(order=order), int(reported.sum())
 
 
-def _search_troubles(job: Job, outcome: Outcome) -> list[str]:
+def search_troubles(job: Job, outcome: Outcome) -> list[str]:
     if outcome.converged or job.settings["tol"] == 0:
         return []
     passes = job.settings["max_iter"]
     return [f"{job.method} had not converged after {passes} passes. Raise max_iter."]
 
 
-def _require_finite(job: Job, arrays: list[np.ndarray]) -> None:
+def require_finite(job: Job, arrays: list[np.ndarray]) -> None:
     if not all(np.isfinite(array).all() for array in arrays):
         remedy = "Use dtype='float64'" if job.dtype == "float32" else "Try the default priors"
         raise FloatingPointError(

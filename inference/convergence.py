@@ -55,12 +55,16 @@ def chain_troubles(
             f"{np.nanmax(rhat):.2f} and the effective sample size falls to {np.nanmin(ess):.0f}. "
             "Raise num_warmup and num_samples."
         )
-    if diverging is not None and diverging.any():
-        troubles.append(
-            f"{diverging.sum()} draws diverged, so the posterior may be biased. "
-            "Raise target_accept_prob, or use method='gibbs'."
-        )
-    return troubles
+    return troubles + divergence_troubles(diverging)
+
+
+def divergence_troubles(diverging: np.ndarray | None) -> list[str]:
+    if diverging is None or not diverging.any():
+        return []
+    return [
+        f"{diverging.sum()} draws diverged, so the posterior may be biased. "
+        "Raise target_accept_prob, or use method='gibbs'."
+    ]
 
 
 def component_troubles(collapsed: np.ndarray, sizes: np.ndarray) -> list[str]:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from ..models.joint import Joint
 from ..models.mixture import Mixture
 from . import memory
-from .ascent import VB, Point, factor_outcome
+from .ascent import VB, Point, factor_means, factor_outcome
 from .problem import Problem, sweep
 from .scheme import Job, Optimiser, Outcome
 from .starts import Start
@@ -58,14 +58,16 @@ class CVB0(Optimiser):
         )
 
     def step(self, problem: Problem, state: CVB0State, rng_key: Array) -> CVB0State:
+        rows = problem.rows
+
         def visit(factor: Joint, item: tuple[Array, Array, Array]) -> tuple[Joint, Array]:
-            row, weight, old = item
+            row, (weight, old) = rows[item[0]], item[1:]
             # A row that counts several times is predicted from its other copies too.
             new = factor.update(row, -jnp.minimum(weight, 1) * old).log_predictive(row[None])
             new = jax.nn.softmax(new[:, 0])
             return factor.update(row, weight * (new - old)), new
 
-        items = (problem.rows, problem.weight.ravel(), state.responsibilities)
+        items = (jnp.arange(len(rows)), problem.weight.ravel(), state.responsibilities)
         _, responsibilities = lax.scan(visit, state.point.estimate, items)
         point = _point(problem, responsibilities, state.point.estimate)
         objective = sweep(problem, point.estimate.expected_log_joint).log_density
@@ -75,6 +77,9 @@ class CVB0(Optimiser):
         settled = ~(jnp.maximum(jnp.abs(objective - state.objective), moved) > state.threshold)
         converged = settled & (state.threshold > 0)
         return CVB0State(responsibilities, point, objective, state.threshold, converged)
+
+    def means(self, job: Job, state: CVB0State) -> dict[str, Any]:
+        return jax.device_get(factor_means(state.point.estimate))
 
     def conclude(self, job: Job, state: CVB0State, trace: np.ndarray, rng_key: Any) -> Outcome:
         return factor_outcome(job, state.point, trace, rng_key)

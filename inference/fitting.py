@@ -8,23 +8,27 @@ from typing import Any
 
 import numpy as np
 
-from ..data.table import Table, as_table
+from ..data.table import Table
 from ..models.arguments import one_of, whole_number
 from ..models.columns import Columns
+from ..models.lda import LDA
 from ..models.mixture import Mixture
+from . import memory
 from .assembly import assemble
 from .convergence import FitWarning
 from .cores import serial_blas
 from .precision import precision
 from .problem import pose
-from .registry import SCHEMES, choose, methods
+from .registry import choose, schemes_for
 from .result import Fit
 from .scheme import Job, Sampler, Scheme
 from .starts import Starts
+from .topics.assembly import assemble_topics
+from .topics.starts import TopicStarts
 
 
 def fit(
-    model: Mixture,
+    model: Mixture | LDA,
     data: Any,
     method: str = "auto",
     *,
@@ -42,7 +46,7 @@ def fit(
     progress: bool = True,
     **options: Any,
 ) -> Fit:
-    """Fit a mixture to a table.
+    """Fit a model to a table or to documents.
 
     Parameters
     ----------
@@ -50,6 +54,7 @@ def fit(
         Such as ``GaussianMixture(3)``.
     data
         Rows by columns: a data frame, an array or nested lists. A vector is one column.
+        For a text model: a `Corpus`, strings, lists of tokens, or sparse or dense counts.
     method
         One of ``methods(model)``. ``"auto"`` samples while that is quick and uses variational
         Bayes beyond; ``result.method`` says which.
@@ -59,7 +64,7 @@ def fit(
         For samplers. The defaults are 4 chains and no thinning, with 500 + 2,000 steps for
         the Gibbs samplers, 500 + 1,000 for ``nuts`` and 5,000 + 10,000 for ``metropolis``.
         `num_samples` counts before thinning. For variational methods it is the number of
-        draws from q.
+        draws from q. LDA takes 300 + 300 sweeps, and keeps every tenth.
     num_restarts, max_iter, tol
         For optimisers. The defaults are 10 restarts (1 from a given `init`) of at most 1,000
         passes over the data. A run stops when its objective gains less than `tol` a row;
@@ -86,12 +91,12 @@ def fit(
     >>> result.params["weights"].round(2)
     array([0.64, 0.36])
     """
-    methods(model)  # refuses what is not a model
+    schemes, seed = schemes_for(model), whole_number("seed", seed, 0)
     dtype = dtype if isinstance(dtype, str) else np.dtype(dtype).name
     one_of("dtype", dtype, ("float64", "float32"))
-    table, num_given = model.tabulate(as_table(data), dtype)
+    table, num_given = model.tabulate(data, dtype)
     method = choose(model, method, table.values.shape)
-    scheme = _with_options(method, options)
+    scheme = _with_options(schemes[method], method, options)
     if isinstance(init, Fit):
         init = _params_of(init, table)
     asked = {
@@ -103,25 +108,59 @@ def fit(
         "max_iter": max_iter,
         "tol": tol,
     }
-    settings, unused = _settings(method, asked, given_start=not isinstance(init, str | None))
-
-    sample_weight = _checked_weights(sample_weight, len(table))
-    counted, weight, init = _counted(table, sample_weight, init, isinstance(scheme, Sampler))
-    scheme, model = scheme.prepare(model, len(counted))
-    bound = model.bind(_describe(counted, num_given, weight))
-    concerns = model.family.concerns(counted) + _too_few_rows(counted, model) + unused
+    if isinstance(scheme, Sampler) and thinning is None:
+        asked["thinning"] = _default_thinning(model, table, scheme.defaults, asked)
+    settings, unused = _settings(scheme, method, asked, not isinstance(init, str | None))
+    job = Job(method, None, settings, seed, dtype, progress, keep_labels=sample_weight is None)
     with precision(dtype), serial_blas():
-        starts = Starts(bound, pose(bound, counted.values, weight), counted.values, weight, init)
-        seed = whole_number("seed", seed, 0)
-        job = Job(method, starts, settings, seed, dtype, progress, keep_labels=counted is table)
-        result = assemble(job, scheme, scheme.run(job), table, sample_weight, concerns)
+        if isinstance(model, Mixture):
+            result = _fit_mixture(model, table, num_given, scheme, job, init, sample_weight, unused)
+        elif sample_weight is None:
+            starts = TopicStarts.of(model.bind(Columns(table.columns)), table.values, init)
+            job = dataclasses.replace(job, starts=starts)
+            result = assemble_topics(job, scheme, scheme.run(job), unused)
+        else:
+            raise ValueError("LDA takes no sample_weight. Repeat the documents instead.")
     if result.warnings:
         warnings.warn("\n".join(result.warnings), FitWarning, stacklevel=2)
     return result
 
 
-def _with_options(method: str, options: dict[str, Any]) -> Scheme:
-    scheme = SCHEMES[method]
+def _fit_mixture(
+    model: Mixture,
+    table: Table,
+    num_given: int,
+    scheme: Scheme,
+    job: Job,
+    init: Any,
+    sample_weight: Any,
+    unused: list[str],
+) -> Fit:
+    sample_weight = _checked_weights(sample_weight, len(table))
+    counted, weight, init = _counted(table, sample_weight, init, isinstance(scheme, Sampler))
+    scheme, model = scheme.prepare(model, len(counted))
+    bound = model.bind(
+        Columns(table.columns) if model.textual else _describe(counted, num_given, weight)
+    )
+    concerns = model.family.concerns(counted) + _too_few_rows(counted, model) + unused
+    starts = Starts(bound, pose(bound, counted.values, weight), counted.values, weight, init)
+    job = dataclasses.replace(job, starts=starts)
+    return assemble(job, scheme, scheme.run(job), table, sample_weight, concerns)
+
+
+def _default_thinning(model: Mixture | LDA, table: Table, defaults: dict, asked: dict) -> int:
+    """Draws of topics are large, and take longer to sum up than a sweep takes."""
+    chains, steps = (
+        defaults[name] if asked[name] is None else whole_number(name, asked[name])
+        for name in ("num_chains", "num_samples")
+    )
+    if isinstance(model, LDA):
+        return defaults["thinning"] or (10 if steps >= 100 else 1)
+    needed = 8 * chains * steps * model.weights.size * len(table.columns) * model.textual
+    return min(max(-(-needed // memory.VARIATIONAL_BUDGET), 1), steps)
+
+
+def _with_options(scheme: Scheme, method: str, options: dict[str, Any]) -> Scheme:
     known = [field.name for field in dataclasses.fields(scheme) if not field.name.startswith("_")]
     if unknown := [name for name in options if name not in known]:
         raise TypeError(
@@ -131,7 +170,9 @@ def _with_options(method: str, options: dict[str, Any]) -> Scheme:
     return dataclasses.replace(scheme, **options)
 
 
-def _settings(method: str, asked: dict[str, Any], given_start: bool) -> tuple[dict, list[str]]:
+def _settings(
+    scheme: Scheme, method: str, asked: dict[str, Any], given_start: bool
+) -> tuple[dict, list[str]]:
     """The method's settings, and a warning for any that were set but do not concern it."""
     asked = {name: value for name, value in asked.items() if value is not None}
     for name, value in asked.items():
@@ -141,7 +182,7 @@ def _settings(method: str, asked: dict[str, Any], given_start: bool) -> tuple[di
             raise ValueError(f"tol must be a number from 0 up, not {value!r}.")
         else:
             asked[name] = float(value)
-    settings = dict(SCHEMES[method].defaults)
+    settings = dict(scheme.defaults)
     if given_start and "num_restarts" in settings:
         settings["num_restarts"] = 1
     unused = [name for name in asked if name not in settings]
@@ -155,6 +196,8 @@ def _settings(method: str, asked: dict[str, Any], given_start: bool) -> tuple[di
 def _params_of(earlier: Fit, table: Table) -> dict[str, np.ndarray]:
     columns = earlier.details.bound.columns.names
     if earlier.details.named and table.named and columns != table.columns:
+        if earlier.model.textual:
+            raise ValueError("The fit in init has another vocabulary. Give the corpus its words.")
         raise ValueError(f"The fit in init has the columns {columns}. Give those, in that order.")
     return earlier.params
 
@@ -204,7 +247,7 @@ def _too_few_rows(table: Table, model: Mixture) -> list[str]:
     size = 1 if model.weights.infinite else model.weights.size
     # The first rows nearly always settle it, which saves sorting them all.
     for rows in (table.values[: 20 * size], table.values):
-        if (distinct := len(np.unique(rows, axis=0))) >= size:
+        if (distinct := len(rows if model.textual else np.unique(rows, axis=0))) >= size:
             return []
     return [
         f"The data have {distinct} distinct row(s) for {size} components. Use fewer components."

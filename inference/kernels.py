@@ -13,6 +13,7 @@ from jax import Array, lax
 from numpyro.infer.mcmc import MCMCKernel
 
 from ..models.joint import Pair
+from ..models.lda import LDA
 from ..models.mixture import Bound, Mixture
 from . import kmeans, urn_samplers
 from .convergence import FitWarning
@@ -20,6 +21,8 @@ from .gibbs import Gibbs
 from .problem import Problem, pose
 from .scheme import Sampler
 from .starts import SUBSAMPLE, search
+from .topics import samplers as topics
+from .topics.program import TopicSetting
 
 
 class KernelState(NamedTuple):
@@ -62,18 +65,28 @@ class Setting(NamedTuple):
     def first_params(self, rng_key: Array) -> Pair:
         search_key, draw_key = jax.random.split(rng_key)
         rows = np.linspace(0, len(self.values) - 1, min(len(self.values), SUBSAMPLE)).astype(int)
-        x = self.bound.units.apply(self.values[rows])
+        x = self.problem.joint.family.working_rows(self.values[rows], self.bound.units)
         weight, scale = np.ones(len(rows)), len(self.values) / len(rows)
         start, _ = search(self.problem.joint, x, weight, search_key, kmeans.CAREFUL, scale)
         return start.draw(self.problem.joint, draw_key)
+
+    def observe(self, scheme: Sampler, inner: Any, rng_key: Array) -> tuple:
+        """A state's sites, log likelihood and labels, and whether it has reached the truncation."""
+        record = scheme.record(self.problem, inner, rng_key)
+        log_density = record.objective + len(self.values) * self.bound.log_jacobian
+        sites = self.sites(scheme.current(self.problem, inner))
+        infinite = self.bound.model.weights.infinite
+        if infinite:
+            sites["num_clusters"] = record.variables["num_clusters"]
+        reached = jnp.asarray(infinite and scheme.reached_truncation(inner, record))
+        return sites, log_density, record.labels.ravel()[: len(self.values)], reached
 
 
 def first_sites(model: Mixture, rng_key: Array, args: tuple, kwargs: dict) -> dict[str, Array]:
     """Latent sites near a k-means partition, and off the boundary of their support."""
     setting = Setting.of(model, *args, **kwargs)
     params = jax.jit(setting.first_params)(rng_key)
-    weights = setting.problem.joint.weights.off_boundary(params.weights)
-    return setting.latent_sites(params._replace(weights=weights))
+    return setting.latent_sites(setting.problem.joint.off_boundary(params))
 
 
 def over_chains(function: Callable, rng_key: Array) -> Callable:
@@ -91,19 +104,21 @@ class SchemeKernel(MCMCKernel):
     sample_field = "z"
     default_fields: tuple[str, ...] = ("z",)
 
-    def __init__(self, model: Mixture, scheme: Sampler) -> None:
-        if not isinstance(model, Mixture):
+    def __init__(self, model: Mixture | LDA, scheme: Sampler) -> None:
+        if not isinstance(model, Mixture | LDA):
             raise TypeError(
-                f"{type(self).__name__} needs a mixzoo Mixture, not {model!r}. "
+                f"{type(self).__name__} needs a mixzoo Mixture or LDA, not {model!r}. "
                 "Inside a model of your own, use HMCGibbs with conjugate_gibbs_fn."
             )
         if refusal := scheme.refusal(model):
             raise ValueError(
                 f"{type(self).__name__} cannot fit this model: {refusal}. See methods(model)."
             )
-        self.model = model.replace(latents="marginalized")
+        self.model: Any = model.replace(latents="marginalized")
         self.scheme = dataclasses.replace(scheme, _keep_labels=True)
-        if model.weights.infinite:
+        self._setting: Any = TopicSetting if isinstance(model, LDA) else Setting
+        self._infinite = isinstance(model, Mixture) and model.weights.infinite
+        if self._infinite:
             self.default_fields = ("z", "truncation_reached")
 
     def init(
@@ -114,7 +129,7 @@ class SchemeKernel(MCMCKernel):
         model_args: tuple,
         model_kwargs: dict,
     ) -> Any:
-        setting = Setting.of(self.model, *model_args, **model_kwargs)
+        setting = self._setting.of(self.model, *model_args, **model_kwargs)
 
         def begin(rng_key: Array, sites: Any) -> Any:
             rng_key, start_key, begin_key = jax.random.split(rng_key, 3)
@@ -127,7 +142,7 @@ class SchemeKernel(MCMCKernel):
         return jax.jit(over_chains(begin, rng_key))(rng_key, init_params)
 
     def sample(self, state: Any, model_args: tuple, model_kwargs: dict) -> Any:
-        setting = Setting.of(self.model, *model_args, **model_kwargs)
+        setting = self._setting.of(self.model, *model_args, **model_kwargs)
 
         def step(state: Any) -> Any:
             rng_key, step_key = jax.random.split(state.rng_key)
@@ -138,15 +153,9 @@ class SchemeKernel(MCMCKernel):
 
     def _state(self, setting: Setting, inner: Any, rng_key: Array, warned: Any) -> Any:
         rng_key, record_key = jax.random.split(rng_key)
-        record = self.scheme.record(setting.problem, inner, record_key)
-        log_density = record.objective + len(setting.values) * setting.bound.log_jacobian
-        sites = setting.sites(self.scheme.current(setting.problem, inner))
-        if "num_clusters" in record.variables:
-            sites["num_clusters"] = record.variables["num_clusters"]
-        reached = self.model.weights.infinite and self.scheme.reached_truncation(inner, record)
-        labels = record.labels.ravel()[: len(setting.values)]
-        warned = _warn_once(reached, warned) if self.model.weights.infinite else warned
-        return KernelState(sites, log_density, labels, jnp.asarray(reached), warned, inner, rng_key)
+        seen = setting.observe(self.scheme, inner, record_key)
+        warned = _warn_once(seen[-1], warned) if self._infinite else warned
+        return KernelState(*seen, warned, inner, rng_key)  # type: ignore[call-arg]
 
 
 def _warn_once(reached: Any, warned: Array) -> Array:
@@ -172,15 +181,20 @@ class ConjugateGibbs(SchemeKernel):
     >>> mcmc.run(key, x, extra_fields=["log_likelihood"])  # doctest: +SKIP
     """
 
-    def __init__(self, model: Mixture) -> None:
-        super().__init__(model, Gibbs())
+    def __init__(self, model: Mixture | LDA) -> None:
+        super().__init__(model, topics.TopicGibbs() if isinstance(model, LDA) else Gibbs())
 
 
 class PartiallyCollapsedGibbs(SchemeKernel):
     """The ``partially-collapsed-gibbs`` method as a NumPyro kernel. See `CollapsedGibbs`."""
 
-    def __init__(self, model: Mixture) -> None:
-        super().__init__(model, urn_samplers.PartiallyCollapsedGibbs())
+    def __init__(self, model: Mixture | LDA) -> None:
+        super().__init__(
+            model,
+            topics.PartiallyCollapsedTopicGibbs()
+            if isinstance(model, LDA)
+            else urn_samplers.PartiallyCollapsedGibbs(),
+        )
 
 
 class CollapsedGibbs(SchemeKernel):
@@ -192,8 +206,13 @@ class CollapsedGibbs(SchemeKernel):
     The extra field ``labels`` holds the partitions.
     """
 
-    def __init__(self, model: Mixture) -> None:
-        super().__init__(model, urn_samplers.CollapsedGibbs())
+    def __init__(self, model: Mixture | LDA) -> None:
+        super().__init__(
+            model,
+            topics.CollapsedTopicGibbs()
+            if isinstance(model, LDA)
+            else urn_samplers.CollapsedGibbs(),
+        )
 
 
 class SplitMerge(SchemeKernel):

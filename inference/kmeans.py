@@ -25,13 +25,15 @@ SEEDS_ONLY = Recipe(spread=True, num_steps=0, num_tries=1)
 RANDOM = Recipe(spread=False, num_steps=0, num_tries=1, merges=False)
 
 
-def partition(rng_key: Array, points: Array, weight: Array, size: int, recipe: Recipe) -> Array:
-    """Hard responsibilities, K by N, from the tightest of several tries on standardised columns."""
+def partition(
+    rng_key: Array, points: Array, weight: Array, size: int, recipe: Recipe, standardise: bool
+) -> Array:
+    """Hard responsibilities, K by N, from the tightest of several tries."""
     share = weight / weight.sum()
     points = (points - share @ points).T
-    variance = points**2 @ share
-    varies = jnp.ptp(points, axis=1) > 0
-    points = jnp.where(varies[:, None], points / jnp.sqrt(variance)[:, None], 0)
+    if standardise:
+        varies = jnp.ptp(points, axis=1) > 0
+        points = jnp.where(varies[:, None], points / jnp.sqrt(points**2 @ share)[:, None], 0)
     num_candidates = 2 + int(math.log(size))
 
     def distances(centres: Array) -> Array:

@@ -10,7 +10,12 @@ LABELS_BUDGET = 64 * 2**20
 """Bytes up to which the labels of every draw are kept."""
 
 VARIATIONAL_BUDGET = 256 * 2**20
-"""Bytes to which the default number of draws from a variational fit is held."""
+"""Bytes to which the default number of draws from a variational fit is held, and that from a
+sampler of a mixture of documents."""
+
+
+TOPICS_BUDGET = 128 * 2**20
+"""Bytes to which LDA holds its draws of the topics, and again those of the proportions."""
 
 
 def size_of(tree: Any) -> int:

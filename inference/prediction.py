@@ -77,9 +77,11 @@ class Ensemble:
         """For blocks of draws and rows: working log densities (S, N) and memberships (S, K, N)."""
         size = _FEW_ROWS if len(values) <= 4 * _FEW_ROWS else _MANY_ROWS
         for draws, scorer in self._scorers():
-            for rows, x in blocks(values, size):
+            for first in range(0, len(values), size):
+                rows = slice(first, min(first + size, len(values)))
+                x = self.joint.family.working_rows(values[rows], self.units, size)
                 with precision(self.dtype):
-                    found = jax.device_get(scorer(self.units.apply(x)))
+                    found = jax.device_get(scorer(x))
                 used = (slice(draws.stop - draws.start), ..., slice(rows.stop - rows.start))
                 yield draws, rows, found[0][used], found[1][used]
 

@@ -5,15 +5,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..models.arguments import namespace
 from ..models.columns import Units
+from ..models.documents import Documents
 from ..models.draws import categorical
 from ..models.joint import Joint, Pair
 from ..models.mixture import Bound
 
 _UNSPLIT_ROWS = 2048  # up to here, looping over blocks costs more than it saves
+_SPLIT_CELLS = 2**19
 
 Span = tuple[Any, Any]
 """A range of blocks: the first, and one past the last."""
@@ -24,12 +27,26 @@ class Problem(NamedTuple):
 
     joint: Joint
     units: Units
-    blocks: Array  # blocks, encoded columns, rows
+    blocks: Any  # blocks, encoded columns, rows; or sparse documents, which are one block
     weight: Array  # blocks, rows
 
     @property
-    def rows(self) -> Array:
+    def is_sparse(self) -> bool:
+        return isinstance(self.blocks, Documents)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether a lone run gains from sharing each pass among the cores."""
+        return not self.is_sparse and self.blocks.size >= _SPLIT_CELLS
+
+    def block(self, number: Any) -> Any:
+        return self.blocks if self.is_sparse else self.blocks[number].T
+
+    @property
+    def rows(self) -> Any:
         """The encoded rows in one array, padding included."""
+        if self.is_sparse:
+            return self.blocks
         return self.blocks.mT.reshape(self.weight.size, -1)
 
     @property
@@ -38,11 +55,16 @@ class Problem(NamedTuple):
 
     @property
     def span(self) -> Span:
-        return 0, len(self.blocks)
+        return 0, len(self.weight)
 
 
 def pose(bound: Bound, values: Any, weight: Any = None) -> Problem:
     """Standardise the rows, in float64 on the host unless they are traced, and block them."""
+    if bound.model.textual:
+        weight = np.ones(len(values)) if weight is None else weight
+        return jax.device_put(
+            Problem(bound.working, bound.units, Documents.of(values), weight[None])
+        )
     xp = namespace(values, weight)
     num_rows = len(values)
     # With its scores and products, a block then stays in the level-2 cache.
@@ -119,7 +141,7 @@ def sweep(
     """Score, assign and summarise the rows block by block, so that nothing of size N K exists."""
 
     def visit(block: Array) -> tuple[Tally, Array | None]:
-        rows, weight = problem.blocks[block].T, problem.weight[block]
+        rows, weight = problem.block(block), problem.weight[block]
         responsibilities, log_densities, labels = assign(score(rows), block)
         stats = problem.joint.statistics(rows, responsibilities * weight)
         return Tally((weight * log_densities).sum(), stats), labels

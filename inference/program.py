@@ -41,7 +41,7 @@ class Program:
     def site_values(self, params: Pair) -> dict[str, Array]:
         """A start for the latent sites, at `params` or as near as gradients are finite."""
         joint = self.problem.joint
-        params = params._replace(weights=joint.weights.off_boundary(params.weights))
+        params = joint.off_boundary(params)
         if self.in_data_units:
             params = joint.params_in(params, self.problem.units.inverse)
         return self._declared.site_values(params)

@@ -2,6 +2,9 @@
 
 from collections.abc import Callable
 
+import jax
+
+from ..models.lda import LDA
 from ..models.mixture import Mixture
 from .ascent import EM, MAP, VB, BayesianKMeans, HardEM
 from .cvb0 import CVB0
@@ -9,6 +12,7 @@ from .gibbs import Gibbs
 from .numpyro_samplers import NoUTurn, RandomWalk, UserKernel
 from .scheme import Sampler, Scheme
 from .svi import StochasticVI
+from .topics import gradients, samplers, variational
 from .urn_samplers import CollapsedGibbs, PartiallyCollapsedGibbs, SplitMerge
 
 SCHEMES: dict[str, Scheme] = {
@@ -26,7 +30,17 @@ SCHEMES: dict[str, Scheme] = {
     "svi": StochasticVI(),
     "metropolis": RandomWalk(),
 }
-_BUILT_IN = frozenset(SCHEMES) | {"auto"}
+TOPIC_SCHEMES: dict[str, Scheme] = {
+    "vb": variational.TopicVB(),
+    "online-vb": variational.OnlineTopicVB(),
+    "cvb0": variational.TopicCVB0(),
+    "gibbs": samplers.TopicGibbs(),
+    "partially-collapsed-gibbs": samplers.PartiallyCollapsedTopicGibbs(),
+    "collapsed-gibbs": samplers.CollapsedTopicGibbs(),
+    "nuts": gradients.TopicNoUTurn(),
+    "svi": gradients.TopicSVI(),
+}
+_BUILT_IN = frozenset({*SCHEMES, *TOPIC_SCHEMES, "auto"})
 
 _SAMPLING_LIMIT = 1_000_000
 """Rows × components × columns up to which ``auto`` samples."""
@@ -36,7 +50,7 @@ _FEW_ROWS = 500
 
 
 def register(name: str, scheme: Scheme | Callable) -> None:
-    """Make a scheme available to `fit` under `name`.
+    """Make a scheme available to `fit`, for mixtures, under `name`.
 
     Parameters
     ----------
@@ -55,30 +69,41 @@ def register(name: str, scheme: Scheme | Callable) -> None:
     SCHEMES[name] = scheme if isinstance(scheme, Scheme) else UserKernel(scheme)
 
 
-def methods(model: Mixture) -> list[str]:
+def schemes_for(model: Mixture | LDA) -> dict[str, Scheme]:
+    if not isinstance(model, Mixture | LDA):
+        raise TypeError(f"model must be one such as GaussianMixture(2) or LDA(10), not {model!r}.")
+    return TOPIC_SCHEMES if isinstance(model, LDA) else SCHEMES
+
+
+def methods(model: Mixture | LDA) -> list[str]:
     """The names of the methods that can fit `model`."""
-    if not isinstance(model, Mixture):
-        raise TypeError(f"model must be a mixture such as GaussianMixture(2), not {model!r}.")
-    return [name for name, scheme in SCHEMES.items() if not scheme.refusal(model)]
+    return [name for name, scheme in schemes_for(model).items() if not scheme.refusal(model)]
 
 
-def choose(model: Mixture, method: str, shape: tuple[int, ...]) -> str:
+def choose(model: Mixture | LDA, method: str, shape: tuple[int, ...]) -> str:
     """The method to run: `method` if it fits the model, or the best for data of this shape."""
     working = methods(model)
     if method == "auto":
-        limit = _INFINITE_LIMIT if model.weights.infinite else _SAMPLING_LIMIT / model.weights.size
-        small = shape[0] * shape[1] <= limit
-        preferred: tuple[str, ...] = ("gibbs", "nuts") if small else ("vb", "gibbs", "svi")
-        # Without a twin, a row-by-row sweep is some thirty times slower.
-        if small and (model.family.offers("twin") or shape[0] <= _FEW_ROWS):
-            preferred = ("split-merge", *preferred)
-        return next(name for name in preferred if name in working)
+        return next(name for name in _preferred(model, shape) if name in working)
     if method in working:
         return method
     problem = f"There is no method {method!r}"
-    if method in SCHEMES:
-        problem = f"{method} cannot fit this model: {SCHEMES[method].refusal(model)}"
+    if method in schemes_for(model):
+        problem = f"{method} cannot fit this model: {schemes_for(model)[method].refusal(model)}"
+    elif method in SCHEMES or method in TOPIC_SCHEMES:
+        problem = f"{method} is for {'mixtures' if method in SCHEMES else 'LDA'} only"
     raise ValueError(f"{problem}. Methods that work for this model: {', '.join(working)}.")
+
+
+def _preferred(model: Mixture | LDA, shape: tuple[int, ...]) -> tuple[str, ...]:
+    if isinstance(model, LDA):  # an accelerator is slow at going token by token
+        return ("collapsed-gibbs",) if jax.default_backend() == "cpu" else ("vb",)
+    limit = _INFINITE_LIMIT if model.weights.infinite else _SAMPLING_LIMIT / model.weights.size
+    if shape[0] * shape[1] > limit:
+        return "vb", "gibbs", "svi"
+    # Without a twin, a row-by-row sweep is some thirty times slower.
+    quick = model.family.offers("twin") or shape[0] <= _FEW_ROWS
+    return ("split-merge", "gibbs", "nuts") if quick else ("gibbs", "nuts")
 
 
 def sampler_named(model: Mixture, method: str) -> Sampler:

@@ -1,5 +1,6 @@
 """`Fit`: the result of every method."""
 
+import math
 import os
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,7 +12,7 @@ import xarray as xr
 from ..data.table import as_table
 from ..models.arguments import whole_number
 from ..models.joint import Pair
-from ..models.mixture import Bound, Mixture
+from ..models.mixture import Mixture
 from . import datatree, memory
 from .prediction import CLASSIFYING_DRAWS, Ensemble, flattened
 
@@ -20,7 +21,7 @@ from .prediction import CLASSIFYING_DRAWS, Ensemble, flattened
 class Details:
     """What a fit keeps for its own methods and for `mixzoo.diagnostics`. Not a public interface."""
 
-    bound: Bound
+    bound: Any  # a `Bound`, or a `BoundLDA`
     inputs: tuple[str, ...]  # the columns in the order in which they were given
     named: bool  # whether new data are matched by column name
     num_rows: int
@@ -32,6 +33,7 @@ class Details:
     optima: np.ndarray | None
     runs: list[list[np.ndarray]]  # the leaves of each chain's last state
     labels: np.ndarray | None = None  # as loaded from a file
+    text: Any = None  # `TextDetails`, for a fit to documents
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,7 +76,7 @@ class Fit:
         )
 
     @property
-    def model(self) -> Mixture:
+    def model(self) -> Any:
         """The model, with the priors that were used made explicit."""
         return self.details.bound.model
 
@@ -132,25 +134,35 @@ class Fit:
         refused before anything is allocated.
         """
         values, bound = self._fitted_rows("to_idata"), self.details.bound
-        draws, size = self._draws(slice(None)), bound.columns.num_features
-        shape = (*self.idata["posterior"]["weights"].shape[:2], len(values))
-        needed = 8 * len(draws) * len(values) * (log_likelihood + posterior_predictive * size)
+        size, shape = (
+            bound.columns.num_features,
+            (*self.idata["posterior"]["weights"].shape[:2], len(values)),
+        )
+        needed = 8 * math.prod(shape) * (log_likelihood + posterior_predictive * size)
         remedy = "Ask for one group only, fit with thinning, or raise max_bytes."
         memory.require(needed, max_bytes, "These groups", remedy)
 
         idata = self.idata.copy()
         if log_likelihood:
-            table = draws.log_likelihood(values)
-            table += self.details.bound.log_jacobian
-            idata["log_likelihood"] = datatree.group(bound, {"obs": table.reshape(shape)})
+            table = self._log_likelihoods(values).reshape(shape)
+            idata["log_likelihood"] = datatree.group(bound, {"obs": table})
         if posterior_predictive:
-            owners = np.repeat(np.arange(len(draws)), len(values))
-            given = np.tile(values[:, size:], (len(draws), 1))
-            rows = self._typed(draws.simulate(owners, given, np.random.default_rng(seed)))
-            idata["posterior_predictive"] = datatree.group(
-                bound, {"obs": rows.reshape(*shape, size)}
-            )
+            rows = self._replicated(values, np.random.default_rng(seed)).reshape(*shape, size)
+            idata["posterior_predictive"] = datatree.group(bound, {"obs": rows})
         return idata
+
+    def _log_likelihoods(self, values: Any) -> np.ndarray:
+        table = self._draws(slice(None)).log_likelihood(values)
+        table += self.details.bound.log_jacobian
+        return table
+
+    def _replicated(self, values: Any, rng: np.random.Generator) -> np.ndarray:
+        """The fitted rows, simulated again under each draw."""
+        draws = self._draws(slice(None))
+        given = np.tile(values[:, self.details.bound.columns.num_features :], (len(draws), 1))
+        return self._typed(
+            draws.simulate(np.repeat(np.arange(len(draws)), len(values)), given, rng)
+        )
 
     def save(self, path: str | os.PathLike[str], data: bool = True) -> None:
         """Write one netCDF file that ArviZ opens too. ``data=False`` leaves the rows out."""
@@ -188,7 +200,7 @@ class Fit:
         self.model.family.check(table, self.details.settings["dtype"])
         return table.values
 
-    def _fitted_rows(self, purpose: str) -> np.ndarray:
+    def _fitted_rows(self, purpose: str) -> Any:
         values = datatree.rows_of(self.idata)
         if values is None:
             raise ValueError(

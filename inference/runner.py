@@ -20,7 +20,6 @@ from .problem import Problem, Span, Tally, zeros_like
 
 _CHUNK_SECONDS = 0.2  # how soon the progress bar and Ctrl-C are heard
 _CHUNK_BYTES = 4 * 2**20
-_SPLIT_CELLS = 2**19  # cells of data from which a lone run shares each pass among the cores
 
 Keep = tuple[Any, Any]
 """Which steps to record: the length of the warm-up, and the thinning."""
@@ -182,7 +181,7 @@ class Runner:
     """Takes runs to `num_steps`, keeping a record every `thinning` steps after `num_warmup`."""
 
     stepper: Any
-    problem: Problem
+    problem: Any
     dtype: str
     num_steps: int
     num_warmup: int = 0
@@ -192,13 +191,17 @@ class Runner:
         self._stop = threading.Event()
         self._keep = (np.int32(self.num_warmup), np.int32(self.thinning))
 
-    def run(self, runs: Sequence[Run], watch: Callable) -> list[tuple[Run, list[Record]]]:
+    def run(
+        self, runs: Sequence[Run], watch: Callable, sinks: Sequence | None = None
+    ) -> list[tuple[Run, Any]]:
         """Each run's last state and its records, in stacked chunks.
 
         `watch` opens a context whose value is told of each new state and the steps it took.
+        A run's chunks go to the ``append`` of its sink, which is by default a new list.
         """
+        sinks = sinks or [[] for _ in runs]
         cores, on_cpu = num_cores(), jax.default_backend() == "cpu"
-        lone = len(runs) == 1 and cores > 1 and self.problem.blocks.size >= _SPLIT_CELLS
+        lone = len(runs) == 1 and cores > 1 and self.problem.is_large
         shared = lone and on_cpu and isinstance(self.stepper, Sweeping)
         advance = on_cpu and self.stepper.host_steps(self.problem)
         advance = advance or partial(_compiled_steps, self.stepper)
@@ -208,13 +211,17 @@ class Runner:
         with watch() as show, ThreadPoolExecutor(cores) as pool:
             try:
                 if shared:
-                    return [self._finish(partial(self._shared_step, pool, cores), show, runs[0])]
-                return list(pool.map(partial(self._finish, advance, show), runs))
+                    return [
+                        self._finish(
+                            partial(self._shared_step, pool, cores), show, runs[0], sinks[0]
+                        )
+                    ]
+                return list(pool.map(partial(self._finish, advance, show), runs, sinks))
             finally:
                 self._stop.set()
 
-    def _finish(self, advance: Callable, show: Callable, run: Run) -> tuple[Run, list[Record]]:
-        problem, chunks, stride = self.problem, [], 4
+    def _finish(self, advance: Callable, show: Callable, run: Run, sink: Any) -> tuple[Run, Any]:
+        problem, stride = self.problem, 4
         with precision(self.dtype):
             while run.num_steps < self.num_steps and not self._stop.is_set():
                 if self.stepper.paused(run.state):
@@ -224,15 +231,16 @@ class Runner:
                 run, records = advance(
                     problem, run, min(before + stride, self.num_steps), self._keep
                 )
-                chunks += [] if records is None else [records]
                 taken = int(run.num_steps) - before
                 pace = taken / (time.perf_counter() - clock + 1e-9)
+                if records is not None:
+                    sink.append(records)
                 stride = max(1, min(int(pace * _CHUNK_SECONDS), 16 * stride))
                 show(run.state, taken)
                 if self.stepper.finished(run.state):
                     show(run.state, self.num_steps - int(run.num_steps))
                     break
-        return run, chunks
+        return run, sink
 
     def _shared_step(
         self,

@@ -17,7 +17,7 @@ from ..models.mixture import Mixture
 from . import memory
 from .problem import Problem, drawn, label_dtype, soft, sweep
 from .runner import Record, Run, Runner, Stepper, record_shapes
-from .starts import Start, Starts, new_key
+from .starts import Start, new_key
 
 _MEANINGS = {
     "estimate": "maximum-likelihood estimate",
@@ -31,7 +31,7 @@ class Job:
     """One call of `fit`, checked and ready to run."""
 
     method: str
-    starts: Starts
+    starts: Any  # a mixture's `Starts`, or LDA's `TopicStarts`
     settings: dict[str, Any]
     seed: int
     dtype: str
@@ -39,7 +39,7 @@ class Job:
     keep_labels: bool
 
     @property
-    def problem(self) -> Problem:
+    def problem(self) -> Any:
         return self.starts.problem
 
     @cached_property
@@ -63,6 +63,8 @@ class Outcome:
     collapsed: Any = False  # for each component
     converged: bool = True
     optima: np.ndarray | None = None  # the final objective of each restart
+    run_topics: list[np.ndarray] = field(default_factory=list)  # of each run on text
+    best_run: int = 0
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ class Scheme(Stepper):
         """The optional methods that the family must implement."""
         return ()
 
-    def refusal(self, model: Mixture) -> str | None:
+    def refusal(self, model: Any) -> str | None:
         """Why the scheme cannot fit the model, if it cannot."""
         if model.weights.infinite and {"estimate", "maximise"} & set(self.weights_need):
             return "it needs a fixed number of components"
@@ -163,7 +165,7 @@ class Sampler(Scheme):
         self, settings, rng = self.configured(job), job.settings, np.random.default_rng(job.seed)
         num_warmup = settings["num_warmup"]
         runs = [
-            _first_run(rng, _begin_chain, self, job.problem, start, num_warmup)
+            first_run(rng, begin_chain, self, job.problem, start, num_warmup)
             for start in job.starts.for_chains(rng, settings["num_chains"], self.assign)
         ]
         needed = memory.size_of(record_shapes(self, job.problem, runs[0])) * _num_draws(settings)
@@ -208,6 +210,15 @@ class Optimiser(Scheme):
         """What restarts are ranked by."""
         return (state.objective,)
 
+    def means(self, job: Job, state: Any) -> dict[str, Any]:
+        """The estimates of the variables, for comparing restarts."""
+        draws = self.conclude(job, state, np.zeros(1), np.zeros(2, np.uint32)).variables
+        return {name: value.mean(axis=(0, 1)) for name, value in draws.items()}
+
+    def resting(self, state: Any) -> Any:
+        """The state without what is too large to save, and can be rebuilt."""
+        return state
+
     def conclude(self, job: Job, state: Any, trace: np.ndarray, rng_key: Any) -> Outcome:
         raise NotImplementedError
 
@@ -215,18 +226,24 @@ class Optimiser(Scheme):
         settings, rng = job.settings, np.random.default_rng(job.seed)
         threshold = settings["tol"] * job.starts.weight.sum()
         runs = [
-            _first_run(rng, _begin_search, self, job.problem, start, threshold)
+            first_run(rng, _begin_search, self, job.problem, start, threshold)
             for start in job.starts.for_restarts(rng, settings["num_restarts"], self.assign)
         ]
         runner = Runner(self, job.problem, job.dtype, settings["max_iter"])
         watch = partial(self.progress, job, runner.num_steps * len(runs))
         results = [(run, _joined(chunks)) for run, chunks in runner.run(runs, watch)]
-        finite = [result for result in results if np.isfinite(result[0].state.objective)]
-        run, trace = max(finite or results, key=lambda r: self.merit(job.problem, r[0].state))
+        states = [run.state for run, _ in results]
+        finite = [number for number, state in enumerate(states) if np.isfinite(state.objective)]
+        best = max(finite or [0], key=lambda number: self.merit(job.problem, states[number]))
+        run, trace = results[best]
         outcome = self.conclude(job, run.state, trace.objective, new_key(rng))
         optima = np.array([other.objective[-1] for _, other in results], dtype=float)
         optima += outcome.objective[-1] - trace.objective[-1]
-        return replace(outcome, runs=[run], converged=bool(run.state.converged), optima=optima)
+        if job.starts.bound.model.textual and finite:
+            outcome.run_topics = [self.means(job, states[number])["topics"] for number in finite]
+            outcome.best_run = finite.index(best)
+        runs = [run._replace(state=self.resting(run.state))]
+        return replace(outcome, runs=runs, converged=bool(run.state.converged), optima=optima)
 
 
 def _joined(chunks: list[Record]) -> Record:
@@ -256,7 +273,7 @@ def _num_draws(settings: dict[str, Any]) -> int:
     return settings["num_chains"] * (settings["num_samples"] // settings["thinning"])
 
 
-def _first_run(
+def first_run(
     rng: np.random.Generator, begin: Any, scheme: Scheme, problem: Problem, start: Start, extra: Any
 ) -> Run:
     state = jax.device_get(begin(scheme, problem, start, new_key(rng), extra))
@@ -264,7 +281,7 @@ def _first_run(
 
 
 @partial(jax.jit, static_argnums=0)
-def _begin_chain(
+def begin_chain(
     scheme: Sampler, problem: Problem, start: Start, rng_key: Array, num_warmup: Array
 ) -> Any:
     draw_key, begin_key = jax.random.split(rng_key)

@@ -95,7 +95,7 @@ class Seated(NamedTuple):
     components: Any = None
 
 
-def seat(rows: Array, walk: Walk) -> Seated:
+def seat(rows: Any, walk: Walk) -> Seated:
     size = len(walk.counts)
 
     def reseat(i: Array, old: Array, seated: Seated) -> tuple[Array, Seated]:

@@ -53,7 +53,8 @@ def search(
     if not joint.family.offers("statistics"):
         with numpyro.handlers.block(), numpyro.handlers.seed(rng_seed=rng_key):
             return Start(params=joint.sites()), None
-    members = kmeans.partition(rng_key, joint.family.coordinates(x), weight, joint.size, recipe)
+    points, standardise = joint.family.coordinates(x), not joint.family.textual
+    members = kmeans.partition(rng_key, points, weight, joint.size, recipe, standardise)
     rows = joint.family.encode(x)
     if joint.weights.infinite:
         stats = joint.statistics(rows, members * weight)
@@ -72,7 +73,7 @@ class Starts:
 
     bound: Bound
     problem: Problem
-    values: np.ndarray
+    values: Any
     weight: np.ndarray
     init: Any
 
@@ -102,9 +103,9 @@ class Starts:
         rows: Any = slice(None)
         if len(self.values) > SUBSAMPLE:
             rows = rng.choice(len(self.values), SUBSAMPLE, replace=False)
-        x, weight = self.bound.units.apply(self.values[rows]), self.weight[rows]
+        joint, weight = self.problem.joint, self.weight[rows]
+        x = joint.family.working_rows(self.values[rows], self.bound.units, len(weight))
         scale = self.weight.sum() / weight.sum()
-        joint = self.problem.joint
         # Where the components' priors differ, it matters which cluster goes to which.
         match = joint.exchangeable_groups().any() and joint.family.offers("expected_log_likelihood")
         start, fit = jax.device_get(

@@ -80,6 +80,9 @@ class StickAscent(Sweeping, Optimiser):
             following, ascent, due, turn.astype(jnp.int32), num_quiet, ascent.objective, converged
         )
 
+    def means(self, job: Job, state: StickState) -> dict[str, Any]:
+        return self.inner.means(job, state.ascent)
+
     def conclude(self, job: Job, state: StickState, trace: np.ndarray, rng_key: Any) -> Outcome:
         return self.inner.conclude(job, state.ascent, trace, rng_key)
 

@@ -1,5 +1,6 @@
 """A fit as one netCDF file: ArviZ's groups, and one of our own. There is no pickle in it."""
 
+import dataclasses
 import json
 import os
 from pathlib import Path
@@ -9,11 +10,15 @@ import jax
 import numpy as np
 import xarray as xr
 
+from ..data import Tokenizer
 from ..data.files import replacing
 from ..models import serialise
 from ..models.columns import Columns
-from ..models.mixture import Bound, Mixture
+from ..models.lda import LDA
+from ..models.mixture import Mixture
 from .result import Details, Fit
+from .text_result import TextDetails, TextFit
+from .topics.result import TopicFit
 
 FORMAT_VERSION = 1
 _OURS = "mixzoo"
@@ -27,7 +32,7 @@ def save(result: Fit, path: str | os.PathLike[str], data: bool) -> None:
         "objective": result.objective,
         "chains": details.chains,
         "optima": details.optima,
-        "column_moments": np.stack(columns.measured),
+        "column_moments": np.stack(columns.moments) if columns.moments else None,
         "labels": result.labels,
         **{f"params.{name}": value for name, value in result.params.items()},
         **{f"factor.{i}": leaf for i, leaf in enumerate(jax.tree.leaves(details.factor))},
@@ -44,6 +49,9 @@ def save(result: Fit, path: str | os.PathLike[str], data: bool) -> None:
         "run_sizes": [len(leaves) for leaves in details.runs],
         **{name: getattr(details, name) for name in _PLAIN_DETAILS},
     }
+    if text := details.text:
+        arrays |= {"topic_sd": text.topic_sd, "stability": text.stability}
+        description["tokenizer"] = text.tokenizer and dataclasses.asdict(text.tokenizer)
     groups = {
         name: node.to_dataset()
         for name, node in result.idata.children.items()
@@ -98,10 +106,10 @@ def _read(path: Path) -> xr.DataTree:
     return tree
 
 
-def _rebuild(tree: xr.DataTree, model: Mixture) -> Fit:
+def _rebuild(tree: xr.DataTree, model: Mixture | LDA) -> Fit:
     arrays: dict[Any, Any] = {name: value.values for name, value in tree[_OURS].data_vars.items()}
     description = json.loads(tree[_OURS].attrs["description"])
-    names, moments = tuple(description["columns"]), tuple(arrays["column_moments"])
+    names, moments = tuple(description["columns"]), tuple(arrays.get("column_moments", ())) or None
     bound = model.bind(Columns(names, description["num_given"], moments))
     details = Details(
         bound=bound,
@@ -114,10 +122,12 @@ def _rebuild(tree: xr.DataTree, model: Mixture) -> Fit:
             for number, size in enumerate(description["run_sizes"])
         ],
         labels=arrays["labels"],
+        text=_text(description, arrays) if model.textual else None,
         **{name: description[name] for name in _PLAIN_DETAILS},
     )
     groups = {name: node.to_dataset() for name, node in tree.children.items() if name != _OURS}
-    return Fit(
+    result = TopicFit if isinstance(model, LDA) else TextFit if model.textual else Fit
+    return result(
         method=tree.attrs["method"],
         idata=xr.DataTree.from_dict(groups),
         params={name: arrays[f"params.{name}"] for name in description["params"]},
@@ -128,12 +138,19 @@ def _rebuild(tree: xr.DataTree, model: Mixture) -> Fit:
     )
 
 
-def _statistics(bound: Bound, arrays: dict[str, np.ndarray]) -> Any:
+def _text(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> TextDetails:
+    tokenizer = description["tokenizer"] and Tokenizer(**description["tokenizer"])
+    return TextDetails(tokenizer, arrays["topic_sd"], arrays["stability"])
+
+
+def _statistics(bound: Any, arrays: dict[str, np.ndarray]) -> Any:
     """The saved leaves, in the tree that the family's statistics have."""
     joint = bound.working
     x, responsibilities = np.zeros((1, len(bound.columns.names))), np.zeros((joint.size, 1))
-    shapes = jax.eval_shape(
-        lambda x, r: joint.statistics(joint.family.encode(x), r), x, responsibilities
-    )
-    tree: Any = jax.tree.structure(shapes)
+
+    def statistics(x: Any) -> Any:
+        rows = joint.family.encode(joint.family.working_rows(x, bound.units))
+        return joint.statistics(rows, responsibilities)
+
+    tree: Any = jax.tree.structure(jax.eval_shape(statistics, x))
     return tree.unflatten([arrays[f"factor.{i}"] for i in range(tree.num_leaves)])

@@ -50,8 +50,11 @@ class StochasticVI(Optimiser):
     }
     objective_name: ClassVar[str] = "ELBO"
 
+    def program(self, problem: Problem) -> Program:
+        return Program(problem)
+
     def _set_up(self, problem: Problem, sites: dict, step_size: Any, rng_key: Array) -> tuple:
-        program = Program(problem)
+        program = self.program(problem)
         dense = sum(value.size for value in sites.values()) <= _DENSE_LIMIT
         family = AutoMultivariateNormal if dense else AutoDiagonalNormal
         guide = family(program, init_loc_fn=init_to_value(values=sites), init_scale=0.02)
@@ -62,7 +65,7 @@ class StochasticVI(Optimiser):
 
     def begin(self, problem: Problem, start: Start, rng_key: Array, threshold: Array) -> SVIState:
         draw_key, guide_key = jax.random.split(rng_key)
-        sites = Program(problem).site_values(start.draw(problem.joint, draw_key))
+        sites = self.program(problem).site_values(start.draw(problem.joint, draw_key))
         step_size, lowest = jnp.full_like(threshold, self.step_size), threshold - jnp.inf
         optimiser = self._set_up(problem, sites, step_size, guide_key)[1].optim_state
         window, count, converged = jnp.zeros(_WINDOW), jnp.int32(0), jnp.asarray(False)

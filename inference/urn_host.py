@@ -22,8 +22,7 @@ def twin_steps(scheme: Any, problem: Problem, run: Run, last: int, keep: Keep) -
     state, first = run.state, int(run.num_steps)
     capacity = min(chunk_capacity(scheme, problem, run), max(_MAX_LABELS // len(state.labels), 1))
     prior, urn = jax.device_get(prior_and_urn(problem, state.params.weights))
-    num_rows = np.count_nonzero(state.labels >= 0)
-    rows = np.asarray(problem.blocks).mT.reshape(len(state.labels), -1)[:num_rows]
+    num_rows = int((state.labels >= 0).sum())
     labels = np.full((capacity, len(state.labels)), -1, np.int32)
     openings = np.zeros(capacity)
     # A step's seed comes from its number. Numba's generator belongs to the worker thread.
@@ -32,7 +31,7 @@ def twin_steps(scheme: Any, problem: Problem, run: Run, last: int, keep: Keep) -
         urn_twin.Plan(*scheme.twin_plan, *map(float, problem.joint.weights.opening_prior())),
         urn_twin.Slots.of(prior.twin()),
         urn_twin.Slots.of(problem.joint.by_component(prior, np.zeros(3, int)).twin()),
-        np.array(rows, np.float64, order="C"),
+        rows_of(problem, num_rows),
         seats_of(state.labels[:num_rows], urn),
         seeds.astype(np.uint32),
         labels,
@@ -47,6 +46,17 @@ def twin_steps(scheme: Any, problem: Problem, run: Run, last: int, keep: Keep) -
     return run, jax.tree.map(lambda rows: rows[: len(kept)].copy(), records) if len(kept) else None
 
 
+def rows_of(problem: Problem, num_rows: int) -> Any:
+    blocks = jax.device_get(problem.blocks)
+    if problem.is_sparse:
+        return (
+            np.array(blocks.offsets, np.int64),
+            np.array(blocks.words),
+            np.array(blocks.counts, float),
+        )
+    return np.array(blocks.mT.reshape(problem.weight.size, -1)[:num_rows], np.float64, order="C")
+
+
 def seats_of(labels: np.ndarray, urn: Urn) -> urn_twin.Seats:
     offsets = np.array(urn.offsets, np.float64)
     rule = np.array(urn[1:], np.float64)
@@ -55,8 +65,8 @@ def seats_of(labels: np.ndarray, urn: Urn) -> urn_twin.Seats:
 
 @jax.jit
 def prior_and_urn(problem: Problem, weights: dict) -> tuple[Family, Urn]:
-    family, nobody = problem.joint.family, jnp.zeros((problem.joint.size, 1))
-    prior = family.condition(family.statistics(problem.rows[:1], nobody))
+    nothing = zeros_like(jax.eval_shape(tally_labels, problem, problem.weight.astype(jnp.int32)))
+    prior = problem.joint.family.condition(nothing.family)
     return prior, problem.joint.weights.urn(weights)
 
 

@@ -263,4 +263,5 @@ class SplitMerge(CollapsedGibbs):
         return *super().needs(model), "log_marginal"
 
     def refusal(self, model: Mixture) -> str | None:
-        return super().refusal(model) if model.weights.infinite else "it needs an infinite mixture"
+        infinite = isinstance(model, Mixture) and model.weights.infinite
+        return super().refusal(model) if infinite else "it needs an infinite mixture"

@@ -41,7 +41,7 @@ class Seats(NamedTuple):
 
 
 @compiled
-def recount(slots: Slots, rows: np.ndarray, seats: Seats) -> None:
+def recount(slots: Slots, rows: Any, seats: Seats) -> None:
     twin, labels, counts = slots.twin, seats.labels, seats.counts
     for j in range(len(slots.memory)):
         slots.memory[j] = slots.blank[j]
@@ -62,7 +62,7 @@ def _num_clusters(counts: np.ndarray) -> int:
 
 
 @compiled
-def sweep(twin: Any, rows: np.ndarray, seats: Seats, uniforms: np.ndarray) -> bool:
+def sweep(twin: Any, rows: Any, seats: Seats, uniforms: np.ndarray) -> bool:
     """Reseat every row. Returns whether the slots were ever all taken."""
     labels, counts, offsets, (slope, opening, discount) = seats
     size, clusters, was_full = len(counts), _num_clusters(counts), False
@@ -107,7 +107,7 @@ def sweep(twin: Any, rows: np.ndarray, seats: Seats, uniforms: np.ndarray) -> bo
 
 
 @compiled
-def _split_or_merge(trial: Slots, rows: np.ndarray, seats: Seats) -> bool:
+def _split_or_merge(trial: Slots, rows: Any, seats: Seats) -> bool:
     """One move of `split_merge`, on the labels alone. Returns whether it was accepted.
 
     Slots 0 and 1 of `trial` take the two parts and slot 2 their union. By the chain rule, the odds
@@ -188,7 +188,7 @@ def steps(
     plan: Plan,
     slots: Slots,
     trial: Slots,
-    rows: np.ndarray,
+    rows: Any,
     seats: Seats,
     seeds: np.ndarray,
     labels: np.ndarray,
@@ -199,24 +199,25 @@ def steps(
     Returns how many were completed before one filled the slots. Given more slots and the same
     seed, that step retraces its draws and goes on, so the chain is that of the untruncated model.
     """
-    uniforms = np.empty(len(rows))
+    num_rows = len(seats.labels)
+    uniforms = np.empty(num_rows)
     for step in range(len(seeds)):
         np.random.seed(seeds[step])
         if step % _RECOUNT == 0:
             recount(slots, rows, seats)
-        for _ in range(plan.num_moves if len(rows) > 1 else 0):
+        for _ in range(plan.num_moves if num_rows > 1 else 0):
             if _split_or_merge(trial, rows, seats):
                 recount(slots, rows, seats)
                 if _num_clusters(seats.counts) == len(seats.counts):
                     return step
         if plan.sweeps:
-            for i in range(len(rows)):
+            for i in range(num_rows):
                 uniforms[i] = np.random.random()
             if sweep(slots.twin, rows, seats, uniforms) and plan.grows:
                 return step
         if plan.shape > 0:
             _resample_opening(seats, plan.shape, plan.rate)
-        for i in range(len(rows)):
+        for i in range(num_rows):
             labels[step, i] = seats.labels[i]
         openings[step] = seats.rule[1]
     return len(seeds)

@@ -1,10 +1,12 @@
-"""Component families, weight priors and the mixtures built from them, as NumPyro programs."""
+"""Component families, weight priors the mixtures built from them, and LDA, as NumPyro programs."""
 
 from .binomial import Binomial
 from .family import Family
 from .gaussian import Gaussian
 from .known_variance import KnownVarianceGaussian
-from .mixture import DPMixture, GaussianMixture, Mixture, PoissonMixture
+from .lda import LDA
+from .mixture import DPMixture, GaussianMixture, Mixture, MultinomialMixture, PoissonMixture
+from .multinomial import Multinomial
 from .poisson import Poisson
 from .processes import DirichletProcess, PitmanYor, concentration_for
 from .regression import LinearRegression
@@ -13,6 +15,7 @@ from .sticks import StickBreaking
 from .weights import DirichletWeights, FixedWeights
 
 __all__ = [
+    "LDA",
     "Binomial",
     "DPMixture",
     "DirichletProcess",
@@ -24,6 +27,8 @@ __all__ = [
     "KnownVarianceGaussian",
     "LinearRegression",
     "Mixture",
+    "Multinomial",
+    "MultinomialMixture",
     "PitmanYor",
     "Poisson",
     "PoissonMixture",

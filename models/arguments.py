@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 
 
 def is_traced(*values: Any) -> bool:
@@ -51,6 +52,18 @@ def check_numbers(
             raise ValueError(f"{type(owner).__name__}: {name} must be {wanted}, not {value!r}.")
         array.flags.writeable = False
         object.__setattr__(owner, name, array if array.ndim else float(array))
+
+
+def check_hyperprior(owner: Any, name: str, **demands: bool) -> None:
+    """Check a field that holds either numbers, or one Gamma distribution to learn them under."""
+    value = getattr(owner, name)
+    if not isinstance(value, dist.Distribution):
+        check_numbers(owner, name, required=True, **demands)
+    elif not isinstance(value, dist.Gamma) or value.batch_shape:
+        raise ValueError(f"{name} must be a number, or one Gamma(shape, rate).")
+    elif not is_traced(value):
+        plain = dist.Gamma(float(value.concentration), float(value.rate), validate_args=False)
+        object.__setattr__(owner, name, plain)
 
 
 def _is_positive_definite(matrix: np.ndarray) -> bool:

@@ -29,6 +29,9 @@ class Declaration(Immutable):
     discrete: ClassVar[bool] = False
     """Whether the modelled columns are whole numbers."""
 
+    textual: ClassVar[bool] = False
+    """Whether the rows are sparse documents."""
+
     def given_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
         """Those of the data's columns that the family conditions on but does not model."""
         return ()
@@ -96,6 +99,12 @@ class Family(Prior, Declaration):
         """Posterior variables, with any leading axes, for data measured in `units`."""
         return variables
 
+    def working_rows(self, values: Any, units: Units, size: int | None = None) -> Any:
+        """The rows as compiled code takes them, padded to `size` rows if that is given."""
+        padding = (size or len(values)) - len(values)
+        x = units.apply(values)
+        return np.pad(x, ((0, padding), (0, 0)), mode="edge") if padding else x
+
     def encode(self, x: Array) -> Array:
         """The rows as the other methods take them: a place for work that is done only once."""
         return x
@@ -104,7 +113,7 @@ class Family(Prior, Declaration):
         """The rows as points among which k-means looks for a start."""
         return x
 
-    def log_likelihood(self, params: Params, rows: Array) -> Array:
+    def log_likelihood(self, params: Params, rows: Any) -> Array:
         """The log density of each row under each component, with all constants: K by N."""
         raise NotImplementedError
 
@@ -113,21 +122,21 @@ class Family(Prior, Declaration):
         raise NotImplementedError
 
     @optional
-    def statistics(self, rows: Array, responsibilities: Array) -> Statistics:
+    def statistics(self, rows: Any, responsibilities: Array) -> Statistics:
         """The sufficient statistics of the rows, shared out by K by N responsibilities."""
         raise NotImplementedError
 
     @optional
-    def expected_log_likelihood(self, rows: Array) -> Array:
+    def expected_log_likelihood(self, rows: Any) -> Array:
         """The expectation of `log_likelihood` over the parameters."""
         raise NotImplementedError
 
     @optional
-    def log_predictive(self, rows: Array) -> Array:
+    def log_predictive(self, rows: Any) -> Array:
         """The log density of each row under each component, parameters integrated out."""
         raise NotImplementedError
 
-    def update(self, row: Array, weights: Array) -> Self:
+    def update(self, row: Any, weights: Array) -> Self:
         """Add one encoded row to the components with these weights; negative ones take it out."""
         return self.condition(self.statistics(row[None], weights[:, None]))
 

@@ -98,6 +98,11 @@ class Joint(Immutable):
         own = {name: variables[name] for name in self.family.dims}
         return Pair(self.weights.parameters(variables), self.family.parameters(own))
 
+    def off_boundary(self, params: Pair) -> Pair:
+        return Pair(
+            self.weights.off_boundary(params.weights), self.family.off_boundary(params.family)
+        )
+
     def log_prior(self, params: Pair) -> Array:
         return self.weights.log_prior(params.weights) + self.family.log_prior(params.family)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..data.conversion import as_corpus
 from ..data.table import Table, as_table, default_names
 from .arguments import is_traced, namespace, one_of, whole_number
 from .columns import Columns, Units
@@ -15,13 +16,15 @@ from .family import Declaration
 from .gaussian import Gaussian
 from .immutable import Immutable, static
 from .joint import Joint
+from .multinomial import Multinomial
 from .poisson import Poisson
 from .processes import DirichletProcess
 from .program import program
 from .sticks import TRUNCATION
+from .text_program import TextArguments, arrange_text, mixture_program
 from .weights import DirichletWeights, WeightPrior
 
-_LATENTS = ("marginalized", "enumerated")
+LATENTS = ("marginalized", "enumerated")
 
 
 class Bound(NamedTuple):
@@ -36,6 +39,10 @@ class Bound(NamedTuple):
         """The expanded prior, in the data's units."""
         weights = self.model.weights.expand()
         return Joint(weights, self.model.family.expand(weights.size, self.columns))
+
+    @property
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        return self.model.weights.dims | self.model.family.dims
 
     @property
     def log_jacobian(self) -> Any:
@@ -84,7 +91,14 @@ class Mixture(Immutable):
             raise TypeError(
                 f"weights must be a weight prior such as DirichletWeights(3), not {self.weights!r}."
             )
-        one_of("latents", self.latents, _LATENTS)
+        one_of("latents", self.latents, LATENTS)
+
+    @property
+    def textual(self) -> bool:
+        return self.family.textual
+
+    def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
+        return self.family.coords(columns)
 
     def __call__(
         self,
@@ -104,12 +118,18 @@ class Mixture(Immutable):
             Simulate this many rows instead of observing `x`. Without `x` the priors must be
             explicit, and their shapes set the number of columns.
         given
-            The columns that the model conditions on, if they are not in `x`.
+            The columns that the model conditions on, if they are not in `x`; or the lengths of
+            the documents to simulate.
         latents
             Overrides the model's setting.
         """
         latents = self.latents if latents is None else latents
-        one_of("latents", latents, _LATENTS)
+        one_of("latents", latents, LATENTS)
+        if self.textual:
+            arguments = TextArguments.of(x, num_rows, given, self.family.num_features())
+            return mixture_program(
+                self.bind(arguments.columns).joint, arguments, latents == "enumerated"
+            )
         if x is None:
             given, names = _rows_to_simulate(num_rows, given)
             columns = Columns(default_names(self.family.num_features()) + names, len(names))
@@ -150,8 +170,11 @@ class Mixture(Immutable):
             )
         return bound
 
-    def tabulate(self, table: Table, dtype: str = "float64") -> tuple[Table, int]:
+    def tabulate(self, data: Any, dtype: str = "float64") -> tuple[Table, int]:
         """The checked table with the conditioning columns last, and the number of those."""
+        if self.textual:
+            return Table.of_corpus(as_corpus(data)), 0
+        table = as_table(data)
         given = self.family.given_columns(table.columns)
         table = table.select([name for name in table.columns if name not in given] + list(given))
         self.family.check(table, dtype)
@@ -159,6 +182,8 @@ class Mixture(Immutable):
 
     def arrange(self, x: Any, given: Any = None) -> tuple[Any, Columns]:
         """The program's arguments as one matrix, conditioning columns last. They may be traced."""
+        if self.textual:
+            return arrange_text(x)
         values, names = _matrix(x)
         if given is not None:
             given, given_names = _matrix(given)
@@ -169,7 +194,7 @@ class Mixture(Immutable):
             order = np.argsort([name in last for name in names], kind="stable")
             values, names, num_given = values[:, order], tuple(names[i] for i in order), len(last)
         else:
-            table, num_given = self.tabulate(as_table(x))
+            table, num_given = self.tabulate(x)
             values, names = table.values, table.columns
         return values, Columns.describe(values, names, num_given)
 
@@ -215,6 +240,14 @@ def PoissonMixture(
     """A finite mixture of Poissons with Dirichlet weights. `priors` go to `Poisson`."""
     weights = DirichletWeights(num_components, concentration)
     return Mixture(Poisson(**priors), weights, latents=latents)
+
+
+def MultinomialMixture(
+    num_components: int, *, concentration: Any = 1.0, latents: str = "marginalized", **priors: Any
+) -> Mixture:
+    """A finite mixture of documents with Dirichlet weights. `priors` go to `Multinomial`."""
+    weights = DirichletWeights(num_components, concentration)
+    return Mixture(Multinomial(**priors), weights, latents=latents)
 
 
 def DPMixture(

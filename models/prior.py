@@ -56,6 +56,10 @@ class Prior(Immutable):
         """The inverse of `variables`."""
         return variables
 
+    def off_boundary(self, params: Params) -> Params:
+        """Nearby parameters at which the gradients of the NumPyro program are finite."""
+        return params
+
     def log_prior(self, params: Params) -> Array:
         """The log density of the latent sites."""
         return log_density(self.sites, (), {}, self.site_values(params))[0]

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.scipy.special import digamma
 from scipy import optimize, special, stats
 
-from .arguments import check_numbers, is_traced, whole_number
+from .arguments import check_hyperprior, check_numbers, is_traced, whole_number
 from .dirichlet import expected_logs
 from .draws import gamma, log_dirichlet, log_gamma, open_uniform
 from .immutable import static
@@ -74,18 +74,14 @@ class _Process(_WithConcentration):
 
     def _check_concentration(self) -> None:
         self._check_truncation()
-        prior = _gamma(2.0, 2.0) if self._prior is None else self._prior
-        if isinstance(prior, dist.Distribution):
-            if not isinstance(prior, dist.Gamma) or prior.batch_shape:
-                raise ValueError("concentration must be a number, or one Gamma(shape, rate).")
-            if not is_traced(prior):
-                prior = _gamma(float(prior.concentration), float(prior.rate))
-            object.__setattr__(self, "concentration", prior)
+        if self._prior is None:
+            object.__setattr__(self, "concentration", _gamma(2.0, 2.0))
+        check_hyperprior(self, "concentration", scalar=True)
+        if self.learnt or is_traced(self._prior, self._discount):
             return
-        check_numbers(self, "concentration", scalar=True)
-        if not is_traced(prior, self._discount) and self._prior <= -self._discount:
+        if self._prior <= -self._discount:
             least = "minus the discount" if self._discount else "zero"
-            raise ValueError(f"concentration must be above {least}, not {prior!r}.")
+            raise ValueError(f"concentration must be above {least}, not {self._prior!r}.")
 
     # Truncated sticks
 

@@ -17,7 +17,7 @@ _CLASSES: dict[str, Any] = {
 } | {"Gamma": dist.Gamma}
 
 
-def to_json(model: Mixture) -> str:
+def to_json(model: Any) -> str:
     def encode(value: Any) -> Any:
         if isinstance(value, dist.Gamma):
             return {"type": "Gamma", "concentration": value.concentration, "rate": value.rate}
@@ -30,10 +30,10 @@ def to_json(model: Mixture) -> str:
     return json.dumps(model, default=encode)
 
 
-def from_json(text: str, template: Mixture | None = None) -> Mixture:
+def from_json(text: str, template: Any = None) -> Any:
     """The saved model, with its saved priors. `template` supplies a user's own classes."""
     classes = dict(_CLASSES)
-    if template is not None:
+    if isinstance(template, Mixture):
         parts = (type(template.family), type(template.weights))
         classes |= {f"user.{cls.__name__}": cls for cls in parts}
 

@@ -143,3 +143,54 @@ def _update_poisson(twin: PoissonTwin, k: Slot, rows: Matrix, i: int, sign: floa
     for column in range(twin.shapes.shape[1]):
         twin.shapes[k, column] += sign * rows[i, column + 1]
         twin.rates[k, column] += sign
+
+
+class MultinomialTwin(NamedTuple):
+    """Its rows are the offsets, words and counts of sparse documents."""
+
+    counts: Matrix  # V by K, so that a document's words are fetched once for all slots
+    totals: Vector
+
+
+@register_jitable(**_OPTIONS)
+def _dirichlet_multinomial(
+    twin: MultinomialTwin, k: Slot, rows: Any, i: int, fewer: float
+) -> float:
+    offsets, words, counts = rows
+    total, product, length = 0.0, 1.0, 0.0
+    for entry in range(offsets[i], offsets[i + 1]):
+        count = counts[entry]
+        base = twin.counts[words[entry], k] - fewer * count
+        length += count
+        if count > 8:
+            total += math.lgamma(base + count) - math.lgamma(base)
+        else:  # one logarithm serves many factors
+            for step in range(int(count)):
+                product *= base + step
+            if not 1e-100 < product < 1e100:
+                total, product = total + math.log(product), 1.0
+    base = twin.totals[k] - fewer * length
+    return total + math.log(product) - math.lgamma(base + length) + math.lgamma(base)
+
+
+@_implements(refresh, MultinomialTwin)
+def _refresh_multinomial(twin: MultinomialTwin, k: Slot) -> None:
+    """It caches nothing."""
+
+
+@_implements(score, MultinomialTwin)
+def _score_multinomial(twin: MultinomialTwin, k: Slot, rows: Any, i: int) -> float:
+    return _dirichlet_multinomial(twin, k, rows, i, 0.0)
+
+
+@_implements(score_without, MultinomialTwin)
+def _score_multinomial_without(twin: MultinomialTwin, k: Slot, rows: Any, i: int) -> float:
+    return _dirichlet_multinomial(twin, k, rows, i, 1.0)
+
+
+@_implements(update, MultinomialTwin)
+def _update_multinomial(twin: MultinomialTwin, k: Slot, rows: Any, i: int, sign: float) -> None:
+    offsets, words, counts = rows
+    for entry in range(offsets[i], offsets[i + 1]):
+        twin.counts[words[entry], k] += sign * counts[entry]
+        twin.totals[k] += sign * counts[entry]

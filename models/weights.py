@@ -6,16 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-import numpyro.distributions as dist
 from jax import Array
 from scipy import special
 
 from .arguments import check_numbers, is_traced, spread, whole_number
-from .dirichlet import expected_logs, log_beta
+from .dirichlet import expected_logs, floored_exp, floored_log, log_beta, simplex_site
 from .draws import log_dirichlet
 from .immutable import static
 from .partition_priors import canonical, sum_over_placements
-from .prior import Params, Prior, optional, site
+from .prior import Params, Prior, optional
 from .urn import Urn
 
 
@@ -79,10 +78,6 @@ class WeightPrior(Prior):
 
     def parameters(self, variables: dict[str, Array]) -> Params:
         return {"log_weights": jnp.log(variables["weights"])}
-
-    def off_boundary(self, params: Params) -> Params:
-        """Nearby parameters at which the gradients of the NumPyro program are finite."""
-        return params
 
     def expected_log_weights(self) -> Array:
         raise NotImplementedError
@@ -218,14 +213,12 @@ class DirichletWeights(WeightPrior):
         return "the concentration is below 1" if np.any(self.concentration < 1) else None
 
     def sites(self) -> Params:
-        prior = dist.Dirichlet(self.concentration, validate_args=False)
-        weights = site("weights", prior, "component")
-        return {"log_weights": jnp.log(jnp.maximum(weights, jnp.finfo(weights.dtype).tiny))}
+        return {
+            "log_weights": floored_log(simplex_site("weights", self.concentration, "component"))
+        }
 
     def site_values(self, params: Params) -> dict[str, Array]:
-        # A weight that underflows would put the site outside the support.
-        weights = jnp.exp(params["log_weights"])
-        return {"weights": jnp.maximum(weights, jnp.finfo(weights.dtype).tiny)}
+        return {"weights": floored_exp(params["log_weights"])}
 
     def off_boundary(self, params: Params) -> Params:
         weights = jnp.exp(params["log_weights"]) + 1e-5

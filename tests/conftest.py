@@ -10,6 +10,11 @@ from mixzoo.data import load
 # For chain_method="parallel". It must be set before JAX first computes.
 jax.config.update("jax_num_cpu_devices", 2)
 
+# The tests spend most of their time compiling, and this saves a third. Later JAX has no such flag.
+if jax.__version_info__ < (0, 11):
+    flags = os.environ.get("XLA_FLAGS", "")
+    os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
+
 
 @pytest.fixture
 def x64():

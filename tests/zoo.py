@@ -15,6 +15,7 @@ from mixzoo.models import (
     Gaussian,
     KnownVarianceGaussian,
     LinearRegression,
+    Multinomial,
     Poisson,
     SemiConjugateGaussian,
 )
@@ -118,7 +119,21 @@ def regression():
     return Case(family, real_rows, likelihood, predictive, 2)
 
 
+def multinomial():
+    def rows(rng, count):
+        """Short documents that repeat words."""
+        return rng.multinomial(rng.integers(2, 6, size=count), [0.5, 0.3, 0.2]).astype(float)
+
+    return Case(
+        Multinomial(prior_count=SHAPE),
+        rows,
+        lambda own, x: stats.multinomial.logpmf(x, x.sum(axis=1), own["topics"]),
+        lambda x: stats.dirichlet_multinomial.logpmf(x, SHAPE, x.sum(axis=1)),
+    )
+
+
 CASES = {
+    "multinomial": multinomial(),
     "binomial": binomial(6),
     "binomial-column": binomial("x3"),
     "semi-conjugate": semi_conjugate(tied=False),
@@ -146,6 +161,8 @@ CASES = {
 def given_for(name, count):
     """The keyword arguments with which a case's model simulates `count` rows."""
     case = CASES[name]
+    if case.family.textual:
+        return {"given": np.arange(count) + 1}
     if not case.num_given:
         return {"num_rows": count}
     return {"given": case.rows(np.random.default_rng(1), count)[:, -case.num_given :]}
@@ -161,6 +178,16 @@ def blobs(num_rows, num_columns, num_clusters, seed=0, distance=10.0):
             chosen.append(centre)
     labels = rng.integers(num_clusters, size=num_rows)
     return np.array(chosen)[labels] + rng.normal(size=(num_rows, num_columns)), labels
+
+
+SUBJECTS = (["taxes", "budget", "deficit", "debt"], ["goals", "team", "coach", "match"])
+
+
+def two_subjects(num_documents):
+    """Raw texts, of which every third is on the second subject."""
+    rng = np.random.default_rng(0)
+    words = (rng.choice(SUBJECTS[number % 3 == 2], 12) for number in range(num_documents))
+    return [f"The {' and '.join(one)}." for one in words]
 
 
 def assert_same_posterior(first, second):

@@ -3,6 +3,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+from zoo import SUBJECTS, two_subjects
 
 from mixzoo.cli import main
 from mixzoo.data import load
@@ -71,6 +72,38 @@ def test_without_a_number_the_components_are_learnt(run):
     np.testing.assert_array_equal(labels, np.repeat([0, 1, 2], [40, 30, 20]))
 
 
+@pytest.mark.parametrize("flags", ["lda --components 2 --alpha learn", "multinomial --method vb"])
+def test_topics_are_fitted_to_raw_text_and_predicted_for_more(run, tmp_path, flags):
+    texts = ["" if number == 1 else text for number, text in enumerate(two_subjects(60))]
+    pd.DataFrame({"id": range(60), "answer": texts}).to_csv("survey.csv", index=False)
+    code, out, error = run(f"fit survey.csv --model {flags} --out a")
+    assert code == 0
+    assert "stability" in out
+    assert "1 are empty" in error
+    fitted = pd.read_csv("a/memberships.csv")
+    assert len(fitted) == 60
+    assert pd.read_csv("a/topics.csv").query("topic == 0")["word"].iloc[0] in SUBJECTS[0]
+
+    (tmp_path / "new.txt").write_text("The GOALS of a zebra's team\n\nTaxes, taxes!\n")
+    code, out, error = run("predict a new.txt")
+    assert list(pd.read_csv(io.StringIO(out))["label"][::2]) == [1, 0]
+    assert "Skipped 1 of 5 tokens" in error
+
+
+def test_a_word_stays_text_in_the_terminal_the_page_and_the_csv(run, tmp_path):
+    words = ["=1+1", "[bold]", "<script>x</script>", "$\\frac$"]
+    table = pd.DataFrame(np.random.default_rng(0).poisson(3, (20, 4)), columns=words)
+    table.set_axis([f"@{row}" for row in range(20)]).to_csv("counts.csv")
+    code, out, _ = run("fit counts.csv --model lda --components 2 --out a")
+    assert code == 0
+    assert all(word in out for word in words)
+    assert set(pd.read_csv("a/topics.csv")["word"]) == {"'=1+1", *words[1:]}
+    assert pd.read_csv("a/memberships.csv")["document"][0] == "'@0"
+    page = (tmp_path / "a/report.html").read_text("utf-8")
+    assert "<script>" not in page
+    assert "&lt;script&gt;x" in page
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -85,6 +118,8 @@ def test_without_a_number_the_components_are_learnt(run):
         ("predict faithful.csv faithful.csv", "not a mixzoo fit"),
         ("fit faithful.csv --model regression", "needs --response"),
         ("fit faithful.csv --method em", "a fixed number of components"),
+        ("fit faithful.csv --min-df 2", "--min-df does not apply"),
+        ("fit faithful.csv --model lda --components 2", "3.6 is not a count"),
         ("fti", "--help"),
     ],
 )

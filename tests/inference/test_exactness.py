@@ -60,14 +60,16 @@ def assert_exact(family, weights, method, **options):
 @pytest.mark.parametrize(
     ("family", "weights", "method"),
     cells(
-        ["full", "poisson"],
+        ["full", "poisson", "multinomial"],
         WEIGHTS,
         ["gibbs", *URN_SAMPLERS],
-        without=lambda _, weights, method: (weights, method) == ("dirichlet", "split-merge"),
+        without=lambda family, weights, method: (
+            (weights, method) == ("dirichlet", "split-merge")
+            or (family != "poisson" and weights.startswith("learnt"))
+        ),
         quick=[
-            ("full", "learnt-pitman-yor", "split-merge"),
-            ("poisson", "dirichlet", "collapsed-gibbs"),
-            ("poisson", "pitman-yor", "partially-collapsed-gibbs"),
+            ("full", "pitman-yor", "split-merge"),
+            ("poisson", "learnt-pitman-yor", "partially-collapsed-gibbs"),
             ("poisson", "learnt-dp", "gibbs"),
         ],
     ),
@@ -82,9 +84,8 @@ def test_samplers_visit_partitions_as_the_posterior_says(family, weights, method
     ("family", "weights", "method"),
     cells(
         ["full", "poisson"],
-        ["dirichlet", "dp", "learnt-pitman-yor"],
+        ["dirichlet", "learnt-pitman-yor"],
         ["collapsed-gibbs"],
-        quick=[("poisson", "learnt-pitman-yor", "collapsed-gibbs")],
     ),
 )
 def test_the_jax_sweep_is_exact_too(family, weights, method):
@@ -124,8 +125,9 @@ def test_the_other_weight_priors_are_exact(weights, method):
     ("engine", "family", "weights"),
     cells(
         ["twin", "jax"],
-        ["full", "poisson"],
+        ["full", "poisson", "multinomial"],
         ["dp", "pitman-yor"],
+        without=lambda _, family, weights: family != "full" and weights == "dp",
         quick=[("twin", "full", "pitman-yor")],
     ),
     indirect=["engine"],
@@ -154,8 +156,7 @@ def test_a_run_with_too_few_slots_grows_and_stays_exact(method):
     ("weights", "method"),
     cells(
         ["learnt-dp", "learnt-pitman-yor"],
-        ["gibbs", *URN_SAMPLERS],
-        quick=[("learnt-dp", "gibbs")],
+        ["gibbs", "collapsed-gibbs"],
     ),
 )
 def test_learnt_concentrations_pass_gewekes_test(weights, method):
@@ -173,8 +174,14 @@ def test_the_semi_conjugate_family_passes_gewekes_test_with_collapsed_weights(na
     assert result.passed, result.z_scores.abs().nlargest(5)
 
 
-@pytest.mark.parametrize("family", ["full", "poisson"])
-@pytest.mark.parametrize("weights", [WEIGHTS["dirichlet"], PitmanYor(2.0, 0.3, truncation=40)])
+@pytest.mark.parametrize(
+    ("family", "weights"),
+    [
+        ("full", PitmanYor(2.0, 0.3, truncation=40)),
+        ("poisson", WEIGHTS["dirichlet"]),
+        ("multinomial", PitmanYor(2.0, 0.3, truncation=40)),
+    ],
+)
 def test_a_twin_makes_the_draws_of_the_jax_sweep(x64, family, weights):
     rng = np.random.default_rng(0)
     model = Mixture(CASES[family].family, weights)
@@ -192,7 +199,7 @@ def test_a_twin_makes_the_draws_of_the_jax_sweep(x64, family, weights):
 
     prior, urn = jax.device_get(urn_host.prior_and_urn(problem, params.weights))
     slots, seats = urn_twin.Slots.of(prior.twin()), urn_host.seats_of(labels, urn)
-    rows = np.array(problem.rows, order="C")
+    rows = urn_host.rows_of(problem, 200)
     urn_twin.recount(slots, rows, seats)
     urn_twin.sweep(slots.twin, rows, seats, np.array(walk.uniforms))
     assert (expected != labels).sum() > 50

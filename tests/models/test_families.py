@@ -8,7 +8,9 @@ import pytest
 from numpyro.handlers import substitute
 from zoo import CASES
 
+from mixzoo.data import Corpus
 from mixzoo.models import DirichletWeights, Mixture
+from mixzoo.models.documents import Documents
 
 pytestmark = pytest.mark.usefixtures("x64")
 LABELS = np.array([0, 1, 1, 0, 1, 1, 0])
@@ -25,13 +27,17 @@ class Setup(NamedTuple):
     stats: Any
 
 
+def encoded(prior, x):
+    return jax.device_put(Documents.of(Corpus(x))) if prior.textual else prior.encode(x)
+
+
 def set_up(name):
     case = CASES[name]
     model = Mixture(case.family, DirichletWeights(2))
-    x, columns = model.arrange(case.rows(np.random.default_rng(0), len(LABELS)))
-    bound = model.bind(columns)
+    x = case.rows(np.random.default_rng(0), len(LABELS))
+    bound = model.bind(model.arrange(x)[1])
     prior = jax.tree.map(jax.numpy.asarray, bound.joint.family)
-    rows = prior.encode(x)
+    rows = encoded(prior, x)
     return Setup(case, bound, prior, x, rows, prior.statistics(rows, MEMBERS))
 
 
@@ -48,10 +54,10 @@ def assert_mean(samples, expected):
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("num_rows", [1, 7])
 def test_log_likelihood_is_scipys(name, num_rows):
-    case, _, prior, x, rows, _ = set_up(name)
+    case, _, prior, x, *_ = set_up(name)
     params = prior.draw(jax.random.key(1))
     variables = jax.device_get(prior.variables(params))
-    for k, found in enumerate(prior.log_likelihood(params, rows[:num_rows])):
+    for k, found in enumerate(prior.log_likelihood(params, encoded(prior, x[:num_rows]))):
         expected = case.log_likelihood({n: v[k] for n, v in variables.items()}, x[:num_rows])
         np.testing.assert_allclose(found, expected, rtol=1e-9)
 
@@ -104,7 +110,7 @@ def test_expectations_match_draws_from_the_factor(name):
 def test_estimate_and_mode_are_stationary(name, with_prior):
     case, _, prior, *_ = set_up(name)
     rng = np.random.default_rng(3)
-    rows, members = prior.encode(case.rows(rng, 40)), rng.dirichlet([1, 1], 40).T
+    rows, members = encoded(prior, case.rows(rng, 40)), rng.dirichlet([1, 1], 40).T
     stats, params = prior.statistics(rows, members), None
     for _ in range(30):
         params = prior.maximise(stats, params) if with_prior else prior.estimate(stats)
@@ -115,14 +121,15 @@ def test_estimate_and_mode_are_stationary(name, with_prior):
         return fitted + with_prior * prior.log_prior(params)
 
     for slope in jax.jit(jax.grad(objective))(prior.site_values(params)).values():
-        np.testing.assert_allclose(slope, 0, atol=1e-7)
+        across_simplex = slope.mean(axis=1, keepdims=True) if prior.textual else 0
+        np.testing.assert_allclose(slope - across_simplex, 0, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_working_units_change_densities_only_by_their_jacobian(name):
     _, bound, prior, x, rows, stats = set_up(name)
     working = bound.working.family
-    scaled = working.encode(bound.units.apply(x))
+    scaled = encoded(working, bound.units.apply(x))
     found = working.refine(working.statistics(scaled, MEMBERS), None)
     expected = prior.refine(stats, None)
     np.testing.assert_allclose(

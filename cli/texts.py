@@ -1,0 +1,82 @@
+"""The command's dealings with documents: reading them, their models, and the table of topics."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..data import Corpus, Tokenizer, read_corpus
+from ..data.files import read_text
+from .inputs import numbers
+from .terminal import notify
+
+DEFAULT_TOPICS = 10
+
+
+def read_documents(
+    path: Path,
+    format: str | None,
+    text_column: str | None,
+    vocabulary: Path | None,
+    stop_words: str | None = None,
+    min_df: str | None = None,
+    max_df: str | None = None,
+) -> Corpus:
+    tokenizer = None if stop_words is None else Tokenizer(_stop_words(stop_words))
+    limits = {
+        name: _limit(name, text) for name, text in (("min_df", min_df), ("max_df", max_df)) if text
+    }
+    return read_corpus(
+        path, format, column=text_column, vocabulary=vocabulary, tokenizer=tokenizer, **limits
+    )
+
+
+def announce(corpus: Corpus, stop_words: str | None) -> None:
+    empty = (corpus.lengths == 0).sum()
+    remarks = [f"Read a c{repr(corpus)[2:-1]}."]
+    remarks += [f"{empty:,} are empty, and keep their place."] if empty else []
+    if corpus.tokenizer and stop_words is None:
+        remarks += ["English stop words were left out: see --stop-words."]
+    notify("Note", " ".join(remarks))
+
+
+def _stop_words(text: str) -> Any:
+    if text in ("english", "none"):
+        return None if text == "none" else text
+    if not Path(text).exists():
+        raise ValueError(f"--stop-words is {text!r}. Give english, none, or a file of words.")
+    return read_text(Path(text)).replace(",", " ").split()
+
+
+def _limit(name: str, text: str) -> float:
+    return int(text) if text.isdecimal() else numbers("--" + name.replace("_", "-"), text)
+
+
+def build_lda(components: str, priors: dict[str, str | None]) -> Any:
+    from numpyro.distributions import Gamma
+
+    from ..models import LDA
+
+    if components == "auto":
+        notify(
+            "Note",
+            f"LDA cannot learn its number of topics. Using {DEFAULT_TOPICS}: see --components.",
+        )
+    given = {
+        name: Gamma(1.0, 1.0) if text == "learn" else numbers(f"--{name}", text)
+        for name, text in priors.items()
+        if text is not None
+    }
+    return LDA(DEFAULT_TOPICS if components == "auto" else int(components), **given)
+
+
+def topic_table(result: Any) -> pd.DataFrame:
+    """The topics as text, for the terminal."""
+    table = result.describe_topics(8).dropna(axis="columns", how="all").rename(index=str)
+    return table.map(lambda cell: cell if isinstance(cell, str) else f"{cell:.2f}")
+
+
+def as_text(cell: str) -> str:
+    """A cell that a spreadsheet will not take for a formula."""
+    return f"'{cell}" if re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell

@@ -1,0 +1,104 @@
+"""Whatever a user passes as documents, as a `Corpus`, and over a fit's vocabulary if need be."""
+
+import warnings
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .corpus import Corpus, TextWarning
+
+
+def as_corpus(data: Any, like: Corpus | None = None) -> Corpus:
+    """Check `data` and convert it. With `like`, the result has its vocabulary."""
+    corpus = _converted(data, like)
+    if not len(corpus):
+        raise ValueError("There are no documents. Give at least one.")
+    if like is None:
+        if not corpus.counts.nnz:
+            raise ValueError(
+                "The documents have no words. Check the stop words, min_df and max_df, and "
+                "that this is the right column."
+            )
+        return corpus
+    if corpus.vocabulary == like.vocabulary:
+        return corpus
+    if corpus.texts is not None and like.tokenizer is not None and corpus is data:
+        corpus = Corpus.from_texts(corpus.texts, tokenizer=like.tokenizer, names=corpus.names)
+    return _over_vocabulary(corpus, like)
+
+
+def _converted(data: Any, like: Corpus | None) -> Corpus:
+    if isinstance(data, Corpus):
+        return data
+    if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
+        raise TypeError(
+            "Expected documents, not one string. Put it in a list, or call read_corpus."
+        )
+    if isinstance(data, pd.DataFrame):
+        if all(dtype.kind in "biuf" for dtype in data.dtypes):
+            numbered = data.columns.equals(pd.RangeIndex(data.shape[1]))
+            return Corpus(data.to_numpy(), None if numbered else data.columns, names=data.index)
+        if data.shape[1] > 1:
+            raise ValueError("The table has several columns. Pass the one that holds the text.")
+        data = data.iloc[:, 0]
+    if not hasattr(data, "shape"):
+        data = list(data)
+    if sparse.issparse(data) or _is_numeric(data):
+        return Corpus(data)
+    names = data.index if isinstance(data, pd.Series) else None
+    tokenizer = None if like is None else like.tokenizer
+    return Corpus.from_texts(data, tokenizer=tokenizer, names=names)
+
+
+def _is_numeric(data: Any) -> bool:
+    if not isinstance(data, list):
+        return np.ndim(data) == 2 and np.asarray(data).dtype.kind in "biuf"
+    rows = [row for row in data if isinstance(row, list | tuple | np.ndarray) and len(row)]
+    if not rows or not isinstance(rows[0][0], Real):
+        return False
+    if len(rows) < len(data) or len({len(row) for row in rows}) > 1:
+        raise ValueError(
+            "Rows of numbers are counts, but these differ in length. Give each a count for "
+            "every word, or give the tokens as strings."
+        )
+    return True
+
+
+def _over_vocabulary(corpus: Corpus, like: Corpus) -> Corpus:
+    """Match words by name, or by number if either side has only numbers."""
+    size, entries = len(like.vocabulary), corpus.counts.tocoo()
+    if _is_numbered(corpus) and corpus.tokenizer is None:
+        if corpus.shape[1] != size:
+            raise ValueError(
+                f"The counts have {corpus.shape[1]} columns, but the fit has {size} words, with "
+                f"ids from 0 to {size - 1}. Give one column for each, or name the words."
+            )
+        return replace(corpus, vocabulary=like.vocabulary)
+    if _is_numbered(like):
+        raise ValueError("The fit knows its words by number only. Give a matrix of counts.")
+    places = pd.Index(like.vocabulary).get_indexer(pd.Index(corpus.vocabulary, dtype=object))[
+        entries.col
+    ]
+    known = places >= 0
+    if not known.all():
+        unseen = np.unique(entries.col[~known])
+        examples = ", ".join(repr(corpus.vocabulary[word]) for word in unseen[:3])
+        warnings.warn(
+            f"Skipped {entries.data[~known].sum():,} of {entries.data.sum():,} tokens: "
+            f"{len(unseen):,} word(s), such as {examples}, are not in the fit's vocabulary.",
+            TextWarning,
+            stacklevel=5,
+        )
+    cells = (entries.data[known], (entries.row[known], places[known]))
+    counts = sparse.coo_array(cells, shape=(len(corpus), size))
+    return replace(corpus, counts=counts, vocabulary=like.vocabulary)
+
+
+def _is_numbered(corpus: Corpus) -> bool:
+    return bool(corpus.vocabulary) and all(
+        word == str(i) for i, word in enumerate(corpus.vocabulary)
+    )

@@ -1,0 +1,234 @@
+"""Documents as sparse counts of words: what every text input becomes."""
+
+from array import array
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .tokenizer import Tokenizer
+
+MAX_TOKENS = 2**31 - 1
+
+
+class TextWarning(UserWarning):
+    """Some of the text was left out. The message says how much."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Corpus:
+    """Documents as bags of words. Memory follows the number of tokens.
+
+    Parameters
+    ----------
+    counts
+        Documents by words, sparse or dense. It is kept as a SciPy ``csr_array``.
+    vocabulary
+        The words of the columns. By default, their numbers.
+    names
+        A name for each document. By default, its number.
+    texts, tokenizer
+        The raw text, and what made words of it. `from_texts` sets both.
+
+    Examples
+    --------
+    >>> Corpus.from_texts(["Taxes and trade", "", "trade, trade"]).counts.toarray()
+    array([[1, 1], [0, 0], [0, 2]], dtype=int32)
+    """
+
+    counts: Any
+    vocabulary: Any = None
+    _: KW_ONLY
+    names: Any = None
+    texts: Any = None
+    tokenizer: Tokenizer | None = None
+    attrs: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if np.ndim(self.counts) != 2:
+            raise ValueError("counts must be a matrix of documents by words.")
+        num_documents, num_words = np.shape(self.counts)
+        words = range(num_words) if self.vocabulary is None else self.vocabulary
+        names = range(num_documents) if self.names is None else self.names
+        checked = {
+            "vocabulary": _checked_words(words, num_words),
+            "names": _listed("names", names, num_documents),
+            "texts": None if self.texts is None else _listed("texts", self.texts, num_documents),
+        }
+        vars(self).update(checked, counts=_checked_counts(self.counts, checked["vocabulary"]))
+
+    @classmethod
+    def from_texts(
+        cls,
+        documents: Iterable[Any],
+        *,
+        tokenizer: Tokenizer | None = None,
+        min_df: float = 1,
+        max_df: float = 1.0,
+        names: Any = None,
+    ) -> "Corpus":
+        """Count the words of strings, or of lists of tokens, which are taken as they are.
+
+        Parameters
+        ----------
+        documents
+            A missing one, such as None or NaN, is empty.
+        tokenizer
+            By default ``Tokenizer()``, which leaves out English stop words.
+        min_df, max_df
+            As for `pruned`.
+        """
+        documents = [_document(number, one) for number, one in enumerate(documents)]
+        if not any(isinstance(one, str) and one for one in documents) and any(documents):
+            return _counted(documents, names=names).pruned(min_df, max_df)
+        if any(one and not isinstance(one, str) for one in documents):
+            raise ValueError("Some documents are strings and some are lists. Give one kind.")
+        splitter, texts = tokenizer or Tokenizer(), [one or "" for one in documents]
+        if not isinstance(splitter, Tokenizer):
+            raise TypeError("tokenizer must be a Tokenizer. For another, pass lists of tokens.")
+        corpus = _counted(map(splitter, texts), names=names, texts=texts, tokenizer=splitter)
+        return corpus.pruned(min_df, max_df)
+
+    def __repr__(self) -> str:
+        sizes = len(self), self.counts.sum(), len(self.vocabulary)
+        return "<Corpus of {:,} documents, {:,} tokens and {:,} words>".format(*sizes)
+
+    def __len__(self) -> int:
+        return self.counts.shape[0]
+
+    def __getitem__(self, documents: Any) -> "Corpus":
+        """The documents that a slice, a mask or a list of positions picks."""
+        rows = np.atleast_1d(np.arange(len(self))[documents])
+        texts = None if self.texts is None else self.texts[rows]
+        picked = object.__new__(Corpus)  # the vocabulary needs no second check
+        vars(picked).update(
+            vars(self), counts=self.counts[rows], names=self.names[rows], texts=texts
+        )
+        return picked
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.counts.shape
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """The number of tokens in each document."""
+        return self.counts.sum(axis=1)
+
+    def pruned(self, min_df: float = 1, max_df: float = 1.0) -> "Corpus":
+        """Without the words that are in fewer than `min_df` or more than `max_df` documents.
+
+        An integer is a number of documents, and a float a share of them.
+        """
+        low, high = _limit("min_df", min_df, len(self)), _limit("max_df", max_df, len(self))
+        frequency = np.bincount(self.counts.indices, minlength=len(self.vocabulary))
+        kept = np.flatnonzero((frequency >= low) & (frequency <= high))
+        if len(kept) == len(self.vocabulary):
+            return self
+        return replace(
+            self, counts=self.counts[:, kept], vocabulary=[self.vocabulary[w] for w in kept]
+        )
+
+    def split(self, held_out: float = 0.1, *, seed: int = 0) -> tuple["Corpus", "Corpus"]:
+        """The same documents twice: each token goes to the second with chance `held_out`."""
+        if not 0 < held_out < 1:
+            raise ValueError(f"held_out must lie between 0 and 1, not {held_out!r}.")
+        second = self.counts.copy()
+        second.data = np.random.default_rng(seed).binomial(second.data, held_out)
+        whole = replace(self, texts=None)
+        return replace(whole, counts=self.counts - second), replace(whole, counts=second)
+
+
+def _document(number: int, document: Any) -> Any:
+    if isinstance(document, str):
+        return document
+    if isinstance(document, Iterable) and not isinstance(document, bytes | dict):
+        tokens = list(document)
+        if all(isinstance(token, str) for token in tokens):
+            return tokens
+    elif pd.isna(document) is True:
+        return []
+    raise ValueError(
+        f"Document {number} is {document!r:.60}. Give a string, or a list of strings. "
+        "Counts need a matrix of documents by words."
+    )
+
+
+def _counted(documents: Iterable[Sequence[str]], **details: Any) -> Corpus:
+    ids: dict[str, int] = {}
+    words, counts, offsets = array("i"), array("i"), [0]
+    for tokens in documents:
+        bag = Counter(tokens)
+        words.extend(ids.setdefault(word, len(ids)) for word in bag)
+        counts.extend(bag.values())
+        offsets.append(len(words))
+    matrix = sparse.csr_array(
+        (np.array(counts), np.array(words), offsets), (len(offsets) - 1, len(ids))
+    )
+    vocabulary = sorted(ids)
+    return Corpus(matrix[:, [ids[word] for word in vocabulary]], vocabulary, **details)
+
+
+def _checked_counts(counts: Any, vocabulary: Any) -> Any:
+    matrix = sparse.csr_array(counts if sparse.issparse(counts) else np.asarray(counts), copy=True)
+
+    def place(entry: Any) -> str:
+        return f"Document {np.searchsorted(matrix.indptr, entry, side='right') - 1}"
+
+    if (bad := (matrix.indices < 0) | (matrix.indices >= len(vocabulary))).any():
+        raise ValueError(
+            f"{place(bad.argmax())} has the word id {matrix.indices[bad][0]}. Ids run from 0 to "
+            f"{len(vocabulary) - 1}: correct it, or give the whole vocabulary."
+        )
+    if (
+        bad := ~(
+            (matrix.data >= 0) & (matrix.data == np.floor(matrix.data)) & np.isfinite(matrix.data)
+        )
+    ).any():
+        raise ValueError(
+            f"{place(bad.argmax())}, word {vocabulary[matrix.indices[bad][0]]!r}: "
+            f"{matrix.data[bad][0]} is not a count. Give whole numbers from 0 up, not tf-idf."
+        )
+    if matrix.data.sum(dtype=float) > MAX_TOKENS:
+        raise ValueError(f"The corpus has more than {MAX_TOKENS:,} tokens. Take a sample of it.")
+    parts = (
+        part.astype(np.int32, copy=False) for part in (matrix.data, matrix.indices, matrix.indptr)
+    )
+    matrix = sparse.csr_array(tuple(parts), matrix.shape)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _checked_words(words: Any, size: int) -> tuple[str, ...]:
+    words = tuple(_listed("vocabulary", words, size))
+    if len(set(words)) < size:
+        repeated = Counter(words).most_common(1)[0][0]
+        raise ValueError(
+            f"The vocabulary has {repeated!r} twice. Add up its columns, or rename one."
+        )
+    if unsavable := [word for word in words if "\0" in word]:
+        raise ValueError(f"The word {unsavable[0]!r} holds a null character. Remove it.")
+    return words
+
+
+def _listed(name: str, values: Any, size: int) -> np.ndarray:
+    listed = np.array([str(value) for value in values], dtype=object)
+    if len(listed) != size:
+        raise ValueError(f"{name} has {len(listed)} entries, but the counts need {size}.")
+    return listed
+
+
+def _limit(name: str, value: Any, num_documents: int) -> float:
+    if isinstance(value, Integral) and int(value) >= 0:
+        return int(value)
+    if isinstance(value, Real) and 0 <= float(value) <= 1:
+        return round(float(value) * num_documents, 9)
+    raise ValueError(
+        f"{name} is {value!r}. Give a number of documents, or a share from 0.0 to 1.0."
+    )

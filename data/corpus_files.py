@@ -1,0 +1,252 @@
+"""Reading documents from a folder or a file."""
+
+import io
+import json
+import os
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .corpus import Corpus, TextWarning
+from .files import read_text
+from .reading import delimiter_of, read_table
+from .table import as_table
+from .tokenizer import Tokenizer
+
+FORMATS = ("lines", "csv", "jsonl", "ldac", "uci", "mtx", "counts")
+_BY_SUFFIX = {".csv": "csv", ".tsv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".ldac": "ldac"}
+_BY_START = {
+    "mtx": r"%%MatrixMarket",
+    "uci": r"(\s*\d+\s*\n){3}\s*\d+\s+\d+\s+\d",
+    "ldac": r"(0\s*\n)*\s*\d+([ \t]+-?\d+:\d+)+\s*(\n|$)",
+}
+_TEXT_SUFFIXES = (".txt", ".text", ".md", ".rst", "")
+
+
+def read_corpus(
+    path: str | os.PathLike[str],
+    format: str | None = None,
+    *,
+    column: str | None = None,
+    vocabulary: Any = None,
+    tokenizer: Tokenizer | None = None,
+    min_df: float = 1,
+    max_df: float = 1.0,
+) -> Corpus:
+    """Read a folder of text files, or one file of documents. Files may be gzipped.
+
+    Parameters
+    ----------
+    format : {"lines", "csv", "jsonl", "ldac", "uci", "mtx", "counts"}
+        A document a line; a text column of CSV or JSON Lines; LDA-C; UCI bag of words; Matrix
+        Market, documents by words; a dense table of counts. By default the file's name and its
+        first lines tell.
+    column
+        The column that holds the text, if there is a choice.
+    vocabulary
+        For the formats of counts: the words, or a file with one a line. By default ``NAME.vocab``
+        or ``vocab.NAME.txt`` beside the file, a table's header, or else the words' numbers.
+    tokenizer, min_df, max_df
+        As for `Corpus.from_texts`.
+    """
+    path = Path(path)
+    if format not in (None, *FORMATS):
+        raise ValueError(f"There is no format {format!r}. Choose from {', '.join(FORMATS)}.")
+    found = _folder(path) if path.is_dir() else _file(path, format, column, vocabulary)
+    if isinstance(found, Corpus):
+        if tokenizer is not None:
+            raise ValueError(
+                f"{path} holds counts, not raw text. Leave out the tokenizer's settings."
+            )
+        return (
+            found
+            if (min_df, type(max_df), max_df) == (1, float, 1)
+            else found.pruned(min_df, max_df)
+        )
+    if vocabulary is not None:
+        raise ValueError(
+            f"{path} was read as raw text, which needs no vocabulary. Name its format."
+        )
+    return Corpus.from_texts(
+        found, tokenizer=tokenizer, min_df=min_df, max_df=max_df, names=found.index
+    )
+
+
+def _plain(path: Path) -> Path:
+    return path.with_suffix("") if path.suffix.lower() == ".gz" else path
+
+
+def _folder(folder: Path) -> pd.Series:
+    inside = (path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
+    files = sorted(path for path in inside if not any(part[0] == "." for part in path.parts))
+    suffixes = {path: _plain(path).suffix.lower() for path in files}
+    others = [
+        path
+        for path in files
+        if suffixes[path] not in _TEXT_SUFFIXES and not suffixes[path][1:].isdecimal()
+    ]
+    if len(others) == len(files):
+        raise ValueError(f"{folder} has no text files. Give a folder of .txt files, or one file.")
+    if others:
+        message = f"Skipped {len(others)} file(s) that are not plain text, such as {others[0]}."
+        warnings.warn(message, TextWarning, stacklevel=3)
+    texts = {path.as_posix(): read_text(folder / path) for path in sorted({*files} - {*others})}
+    return pd.Series(texts, dtype=object)
+
+
+def _file(path: Path, format: str | None, column: str | None, vocabulary: Any) -> Any:
+    """Texts by name, or a corpus if the file holds counts."""
+    text = re.sub("\r\n?", "\n", read_text(path))
+    if not text.strip():
+        raise ValueError(f"{path} is empty. Give a file with documents in it.")
+    named = format or _BY_SUFFIX.get(_plain(path).suffix.lower())
+    sniffed = (name for name, start in _BY_START.items() if re.match(start, text[:100_000]))
+    kind = named or next(sniffed, "csv" if column else "lines")
+    lines = text.removesuffix("\n").split("\n")
+    if kind == "lines":
+        return pd.Series(lines, [f"line {n}" for n in range(1, len(lines) + 1)], object)
+    if kind in ("csv", "jsonl"):
+        table = _csv(text, path) if kind == "csv" else _json_lines(lines, path)
+        if format or column or kind == "jsonl" or not _holds_counts(table):
+            return _text_column(table, column, path)
+    words = _vocabulary(vocabulary, path)
+    if kind in ("csv", "counts"):
+        return _dense(path, words)
+    counts = _ldac(lines, words, path) if kind == "ldac" else _coordinates(text, kind, path)
+    return Corpus(counts, words)
+
+
+def _csv(text: str, path: Path) -> pd.DataFrame:
+    delimiter = delimiter_of(text)
+    options: dict[str, Any] = {"sep": delimiter, "header": None, "dtype": str, "na_filter": False}
+    try:
+        # With one column, a blank line is an empty document.
+        wide = pd.read_csv(io.StringIO(text), nrows=1, **options).shape[1] > 1
+        cells = pd.read_csv(io.StringIO(text.lstrip("\n")), skip_blank_lines=wide, **options)
+    except pd.errors.ParserError as error:
+        raise ValueError(
+            f"{path} is not a regular table ({str(error).split('error: ')[-1].strip()}). Quote its "
+            "texts and remove any title, or use the format 'lines'."
+        ) from None
+    return cells.iloc[1:].set_axis(cells.iloc[0].str.strip(), axis="columns")
+
+
+def _json_lines(lines: list[str], path: Path) -> pd.DataFrame:
+    records = []
+    for number, line in enumerate(lines, 1):
+        try:
+            records += [json.loads(line)] if line.strip() else []
+        except ValueError:
+            raise ValueError(
+                f"Line {number} of {path} is not JSON. Give one object a line."
+            ) from None
+    table = pd.DataFrame(
+        [one if isinstance(one, dict) else {"text": one} for one in records], dtype=object
+    )
+    return table.set_axis(range(1, len(table) + 1)).map(
+        lambda cell: "" if pd.isna(cell) is True else cell
+    )
+
+
+def _wordy(table: pd.DataFrame) -> list[str]:
+    """The columns that are not mostly numbers."""
+    cells = table.head(1000).astype(str)
+    words = cells.apply(lambda column: pd.to_numeric(column, errors="coerce")).isna() & (
+        cells != ""
+    )
+    return list(table.columns[words.sum().to_numpy() > (cells != "").sum().to_numpy() / 2])
+
+
+def _prose(table: pd.DataFrame) -> list[str]:
+    """The columns with more than one word in some cell."""
+    return [
+        name
+        for name in _wordy(table)
+        if table[[name]].astype(str).stack().str.contains(r"\S\s+\S").any()
+    ]
+
+
+def _holds_counts(table: pd.DataFrame) -> bool:
+    """Numbers, but for at most a first column of one-word names."""
+    wordy = _wordy(table)
+    return not wordy or (table.shape[1] > 2 and wordy == [table.columns[0]] and not _prose(table))
+
+
+def _text_column(table: pd.DataFrame, column: str | None, path: Path) -> pd.Series:
+    if column is None:
+        choices = _prose(table) or _wordy(table) or list(table)
+        choices = [name for name in choices if name.lower() == "text"] or choices
+        if len(choices) != 1:
+            raise ValueError(
+                f"{path} has text in the columns {', '.join(choices)}. Name one with column= "
+                "or --text-column."
+            )
+        column = choices[0]
+    if list(table).count(column) != 1:
+        raise ValueError(f"{path} has no single column {column!r}. It has {', '.join(table)}.")
+    if nested := [row for row, cell in table[column].items() if isinstance(cell, list | dict)]:
+        raise ValueError(f"Row {nested[0]} of {path} has no string in {column!r}. Give raw text.")
+    return table[column].astype(str).set_axis([f"row {row}" for row in table.index])
+
+
+def _vocabulary(given: Any, path: Path) -> list[str] | None:
+    if given is None:
+        plain = _plain(path)
+        beside = [plain.with_suffix(".vocab")]
+        beside += [plain.with_name("vocab" + plain.name[7:])] * plain.name.startswith("docword")
+        zipped = [one.with_name(one.name + ".gz") for one in beside]
+        given = next((one for one in beside + zipped if one.is_file()), None)
+    if not isinstance(given, str | os.PathLike):
+        return None if given is None else list(given)
+    return [word.strip() for word in re.split("\r\n?|\n", read_text(Path(given)).rstrip())]
+
+
+def _dense(path: Path, words: list[str] | None) -> Corpus:
+    frame = read_table(path)
+    names = None
+    # R and pandas write the rows' names first, under an empty header.
+    unnamed = frame.columns[0] == "x0" and "x1" not in frame
+    if unnamed or frame.dtypes.iloc[0].kind not in "biuf":
+        names, frame = frame.iloc[:, 0], frame.iloc[:, 1:]
+    table = as_table(frame)
+    table.require_counts()
+    return Corpus(table.values, words or (table.columns if table.named else None), names=names)
+
+
+def _ldac(lines: list[str], words: list[str] | None, path: Path) -> Any:
+    documents = []
+    for number, line in enumerate(lines, 1):
+        if not line.strip():
+            continue
+        valid = re.fullmatch(r"\s*(\d+)(\s+-?\d{1,10}:\d{1,10})*\s*", line)
+        if not valid or int(valid[1]) != line.count(":"):
+            raise ValueError(
+                f"Line {number} of {path} is not LDA-C. Write the number of distinct words, and "
+                "then id:count for each."
+            )
+        documents.append(np.array(line.replace(":", " ").split()[1:], dtype=np.int64))
+    ids, counts = np.concatenate(documents).reshape(-1, 2).T
+    offsets = np.cumsum([0, *(len(document) // 2 for document in documents)])
+    size = len(words) if words else ids.max(initial=0) + 1
+    return sparse.csr_array((counts, ids, offsets), (len(documents), size))
+
+
+def _coordinates(text: str, kind: str, path: Path) -> Any:
+    """UCI's format is Matrix Market's without the banner, and with its three sizes a line each."""
+    from scipy.io import mmread
+
+    if kind == "uci":
+        *sizes, body = text.split(maxsplit=3)
+        text = f"%%MatrixMarket matrix coordinate real general\n{' '.join(sizes)}\n{body}"
+    try:
+        return mmread(io.BytesIO(text.encode() + b"\n"), spmatrix=False)
+    except (ValueError, OverflowError) as error:
+        raise ValueError(
+            f"{path} cannot be read as {kind} ({error}) Check that it is whole, and that "
+            "documents and words are numbered from 1 up to the sizes at its top."
+        ) from None

@@ -1,0 +1,1 @@
+"""The schemes of LDA. Shapes: N documents, K topics, V words, T tokens."""

@@ -1,0 +1,134 @@
+"""Summing a chain up as it runs: running means of every kept step, and a few whole draws."""
+
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ...models.lda import Admixture, Sides, conditioned, draw_params
+from .. import memory
+from ..problem import label_dtype
+from ..runner import Record, Run
+from ..scheme import Outcome
+from ..stability import match_topics
+from ..starts import new_key
+from .problem import TopicProblem, means, topic_variances
+
+
+class Plan(NamedTuple):
+    """Which of a chain's kept steps become draws, and what a draw holds."""
+
+    steps: frozenset[int]
+    keeps_proportions: bool
+    keeps_labels: bool
+
+    @classmethod
+    def of(cls, problem: TopicProblem, num_chains: int, num_kept: int) -> "Plan":
+        proportions, topics = (8 * num_chains * np.prod(shape) for shape in problem.joint.shapes)
+        count = int(np.clip(memory.TOPICS_BUDGET // topics, 1, num_kept))
+        labels = (
+            num_chains
+            * len(problem.tokens.words)
+            * np.dtype(label_dtype(problem.joint.size)).itemsize
+        )
+        return cls(
+            frozenset(range(num_kept - 1, -1, -(num_kept // count))[:count]),
+            bool(count * proportions <= memory.TOPICS_BUDGET),
+            bool(count * labels <= memory.LABELS_BUDGET),
+        )
+
+
+def reordered(variables: dict[str, Any], order: np.ndarray) -> dict[str, Any]:
+    """The variables, with any leading axes, when topic ``order[k]`` takes place k."""
+    axes = {"weights": -1, "topics": -2, "topic_sd": -2, "proportions": -1, "alpha": -1}
+    moved = {
+        name: np.take(variables[name], order, axes[name]) for name in axes if name in variables
+    }
+    if "labels" in variables:
+        moved["labels"] = np.argsort(order).astype(variables["labels"].dtype)[variables["labels"]]
+    return variables | moved
+
+
+class ChainSummary:
+    """Takes a chain's records from the runner. Topics are matched to their running mean first."""
+
+    def __init__(self, joint: Admixture, plan: Plan, rng_key: np.ndarray) -> None:
+        self._joint, self._plan, self._rng = joint, plan, np.random.default_rng(rng_key)
+        self._groups = joint.exchangeable_groups()
+        self._sums: dict[str, Any] = {}
+        self.objective: list[float] = []
+        self.draws: dict[str, list] = defaultdict(list)
+        self.sample_stats: dict[str, list] = defaultdict(list)
+
+    def append(self, records: Record) -> None:
+        for number in range(len(records.objective)):
+            self._add(jax.tree.map(lambda leaf, number=number: leaf[number], records))
+
+    def _add(self, record: Record) -> None:
+        concentrations, counts, _ = record.variables
+        # Means given the counts have less noise than draws (Rao and Blackwell).
+        dirichlets = conditioned(Sides(*(np.asarray(one, float) for one in concentrations)), counts)
+        expected = self._joint.described(concentrations, means(dirichlets))
+        expected["topic_sd"] = topic_variances(dirichlets) + expected["topics"] ** 2
+        del dirichlets
+        order = np.arange(self._joint.size)
+        if self._sums:
+            order = match_topics(self._sums["topics"], expected["topics"], self._groups)
+        if (order != np.arange(len(order))).any():
+            expected = reordered(expected, order)
+        for name, value in expected.items():
+            self._sums[name] = np.add(self._sums.get(name, 0.0), value, dtype=float)
+        del expected
+
+        if len(self.objective) in self._plan.steps:
+            draw = draw_variables(
+                self._joint, self._plan.keeps_proportions, new_key(self._rng), record.variables
+            )
+            draw = jax.device_get(draw) | (
+                {} if record.labels is None else {"labels": record.labels}
+            )
+            for name, value in reordered(draw, order).items():
+                self.draws[name].append(value)
+            for name, value in (record.sample_stats | {"log_joint": record.objective}).items():
+                self.sample_stats[name].append(value)
+        self.objective.append(float(record.objective))
+
+    def mean(self, name: str) -> np.ndarray:
+        return self._sums[name] / len(self.objective)
+
+    def estimates(self) -> dict[str, np.ndarray]:
+        found = {name: self.mean(name) for name in self._sums}
+        return found | {"topic_sd": np.maximum(found["topic_sd"] - found["topics"] ** 2, 0) ** 0.5}
+
+
+def outcome_of(chains: list[ChainSummary], runs: list[Run]) -> Outcome:
+    """The estimates are those of the chain with the highest mean log joint."""
+    objective = np.array([chain.objective for chain in chains])
+    best = int(objective.mean(axis=1).argmax())
+
+    def stacked(lists: list[dict[str, list]]) -> dict[str, np.ndarray]:
+        return {name: np.array([one.pop(name) for one in lists]) for name in list(lists[0])}
+
+    point, topics = chains[best].estimates(), [chain.mean("topics") for chain in chains]
+    # The counts follow from the labels, and would double the size of a saved fit.
+    runs = [
+        run._replace(state=run.state._replace(counts=None)) if hasattr(run.state, "counts") else run
+        for run in runs
+    ]
+    draws, stats = (
+        stacked([chain.draws for chain in chains]),
+        stacked([chain.sample_stats for chain in chains]),
+    )
+    return Outcome(draws, objective, runs, stats, point=point, run_topics=topics, best_run=best)
+
+
+def _one_draw(joint: Admixture, with_proportions: bool, rng_key: Any, variables: tuple) -> dict:
+    concentrations, counts, drawn = variables
+    found = joint.variables(drawn or draw_params(rng_key, concentrations, counts))
+    return {
+        name: value for name, value in found.items() if with_proportions or name != "proportions"
+    }
+
+
+draw_variables = jax.jit(_one_draw, static_argnums=1)

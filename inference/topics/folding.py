@@ -1,0 +1,74 @@
+"""New documents under fixed topics, one at a time on the host, so that a batch changes nothing."""
+
+from typing import Any
+
+import numpy as np
+
+from ..compiling import compiled
+
+_MAX_PASSES, _TOLERANCE = 200, 1e-6
+
+
+@compiled
+def proportions(
+    by_word: np.ndarray, alpha: np.ndarray, offsets: Any, words: Any, counts: Any
+) -> np.ndarray:
+    """Each document's mean proportions, by the updates of CVB0. `by_word` is V by K."""
+    size = len(alpha)
+    found, mass = np.zeros((len(offsets) - 1, size)), np.empty(size)
+    for document in range(len(found)):
+        first, own = offsets[document], found[document]
+        shares = np.zeros((offsets[document + 1] - first, size))
+        for turn in range(_MAX_PASSES):
+            moved = 0.0
+            for entry in range(len(shares)):
+                word, count, total = words[first + entry], counts[first + entry], 0.0
+                for k in range(size):
+                    # The first pass ignores the other words, so that their order sets no course.
+                    others = max(own[k] - shares[entry, k], 0.0) if turn else 0.0
+                    mass[k] = (others + alpha[k]) * by_word[word, k]
+                    total += mass[k]
+                for k in range(size):
+                    change = mass[k] / total - shares[entry, k]
+                    shares[entry, k] += change
+                    own[k] += count * change
+                    moved += change * change
+            if moved <= _TOLERANCE * len(shares):
+                break
+        for k in range(size):
+            own[k] = max(own[k], 0.0) + alpha[k]
+    return found
+
+
+@compiled
+def log_sequence_prob(
+    by_word: np.ndarray, alpha: np.ndarray, tokens: np.ndarray, num_particles: int, rng: Any
+) -> float:
+    """The log probability of tokens in their order, by a particle filter from left to right.
+
+    The particles are counts of the earlier tokens' topics (Wallach et al. 2009, with resampling).
+    The estimate of the probability itself is unbiased.
+    """
+    size = len(alpha)
+    particles, following = np.zeros((num_particles, size)), np.zeros((num_particles, size))
+    log_prob, mass = 0.0, np.empty((num_particles, size))
+    for position in range(len(tokens)):
+        for particle in range(num_particles):
+            for k in range(size):
+                mass[particle, k] = (particles[particle, k] + alpha[k]) * by_word[
+                    tokens[position], k
+                ]
+        stride = mass.sum() / num_particles
+        log_prob += np.log(stride / (position + alpha.sum()))
+        # Stratified draws of a parent and a topic together.
+        cell, reached = 0, mass[0, 0]
+        for child in range(num_particles):
+            threshold = (child + rng.random()) * stride
+            while reached <= threshold and cell < mass.size - 1:
+                cell += 1
+                reached += mass.flat[cell]
+            for k in range(size):
+                following[child, k] = particles[cell // size, k]
+            following[child, cell % size] += 1
+        particles, following = following, particles
+    return log_prob

@@ -1,0 +1,92 @@
+"""Driving `twin` for the runner: the sweeps in Numba, and every other draw in JAX."""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import jax
+import numpy as np
+
+from ...models.lda import Sides
+from ..cores import num_cores
+from ..problem import label_dtype
+from ..runner import Keep, Record, Run, is_kept
+from ..starts import new_key
+from . import twin
+from .problem import TopicProblem
+from .samplers import Assigned, TopicGibbs
+
+_TOKENS_A_SPAN = 50_000  # each span has its own generator, so the number of cores changes no draw
+
+
+def seating_of(problem: TopicProblem, labels: np.ndarray) -> twin.Seating:
+    tokens = problem.tokens
+    return twin.Seating.of(
+        np.asarray(tokens.offsets), np.asarray(tokens.words), labels, problem.joint.size
+    )
+
+
+def _counts(problem: TopicProblem, seating: twin.Seating) -> Sides:
+    by_document, by_word = twin.count(seating, problem.documents.num_words)
+    return Sides(by_document, by_word.T)
+
+
+def random_state(problem: TopicProblem, rng: np.random.Generator) -> Assigned:
+    size = problem.joint.size
+    labels = rng.integers(size, size=len(problem.tokens.words), dtype=label_dtype(size))
+    counts = _counts(problem, seating_of(problem, labels))
+    return Assigned(
+        labels, counts, jax.device_get(problem.joint.first_concentrations), new_key(rng)
+    )
+
+
+def twin_steps(
+    scheme: TopicGibbs, alone: bool, problem: TopicProblem, run: Run, last: int, keep: Keep
+) -> tuple[Run, Record | None]:
+    """A stand-in for the runner's compiled steps. It stops at the first step that is kept."""
+    state, step = run.state, int(run.num_steps)
+    seating, counts, priors = seating_of(problem, state.labels), state.counts, state.concentrations
+    redraws, tables, kept = problem.joint.learns or any(scheme.draws), None, False
+    while step < last and not kept:
+        rng, probs = np.random.default_rng([*run.rng_key, step]), Sides(None, None)
+        if redraws:
+            drawn = _redraw(scheme, problem.joint, counts, priors, new_key(rng), len(state.labels))
+            priors, probs = jax.device_get(drawn)
+        if probs.topics is None:
+            tables = tables or collapsed_tables(seating, counts)
+            twin.collapsed_sweep(seating, *tables, *(np.array(one, float) for one in priors), rng)
+        else:
+            sweep_given(seating, priors, probs, rng, num_cores() if alone else 1)
+        step += 1
+        kept = is_kept(step, keep)
+        if redraws or kept or step == last:
+            counts = _counts(problem, seating)
+    state = Assigned(seating.labels.view(state.labels.dtype), counts, priors, state.draw_key)
+    record = scheme.record_of(problem, state) if kept else None
+    return Run(run.rng_key, np.int32(step), state), jax.tree.map(
+        lambda a: np.asarray(a)[None], record
+    )
+
+
+def collapsed_tables(seating: twin.Seating, counts: Sides) -> tuple[np.ndarray, np.ndarray]:
+    return seating.in_lanes(counts.topics, np.int32), counts.topics.sum(axis=1, dtype=float)
+
+
+def sweep_given(seating: twin.Seating, priors: Sides, probs: Sides, rng: Any, cores: int) -> None:
+    """Documents are independent given the topics, so sharing them among cores is exact."""
+    offsets, collapsed = seating.offsets, probs.proportions is None
+    masses = np.empty((len(offsets) - 1, len(seating.places)))
+    masses[:] = priors.proportions if collapsed else probs.proportions
+    sweep = partial(
+        twin.sweep_given_topics, seating, seating.in_lanes(probs.topics, float), masses, collapsed
+    )
+    edges = np.searchsorted(offsets, np.arange(0, offsets[-1], _TOKENS_A_SPAN))
+    spans = list(pairwise([*map(int, edges), len(masses)]))
+    if len(spans) == 1:
+        return sweep(spans[0], rng)
+    with ThreadPoolExecutor(cores) as pool:
+        list(pool.map(sweep, spans, rng.spawn(len(spans))))
+
+
+_redraw = jax.jit(TopicGibbs.redraw, static_argnums=(0, 5))

@@ -1,0 +1,148 @@
+import gzip
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import io, sparse
+
+from mixzoo.data import Corpus, TextWarning, Tokenizer, load, read_corpus
+from mixzoo.data.conversion import as_corpus
+
+TEXTS = ["Taxes, taxes and the café", "", 'A "café"; trade']
+WORDS, COUNTS = ("café", "taxes", "trade"), np.array([[1, 2, 0], [0, 0, 0], [1, 0, 1]])
+FILES = {
+    "a.txt": "\n".join(TEXTS),
+    "a.csv": pd.DataFrame({"id": ["a", "b", "c"], "answer": TEXTS, "age": 3}).to_csv(index=False),
+    "a.tsv": pd.DataFrame({"answer": TEXTS, "age": 3}).to_csv(index=False, sep="\t"),
+    "column.csv": 'answer\n"Taxes, taxes and the café"\n\ncafé trade\n',
+    "a.jsonl": "\n".join(json.dumps({"id": 1, "body": text or None}) for text in TEXTS),
+    "a.ldac": "2 1:2 0:1\n0\n2 0:1 2:1\n",
+    "a.dat": "2 1:2 0:1\n0\n2 0:1 2:1\n",
+    "docword.a.txt": "3\n3\n4\n1 1 1\n1 2 2\n3 1 1\n3 3 1\n",
+    "a.mtx": "%%MatrixMarket matrix coordinate integer general\n3 3 4\n1 1 1\n1 2 2\n3 1 1\n3 3 1",
+    "counts.csv": pd.DataFrame(COUNTS, columns=WORDS).to_csv(index=False),
+    "indexed.csv": pd.DataFrame(COUNTS, columns=WORDS).to_csv(),
+}
+
+
+def assert_is_the_corpus(corpus):
+    assert corpus.vocabulary == WORDS
+    np.testing.assert_array_equal(corpus.counts.toarray(), COUNTS)
+
+
+@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize("form", ["plain", "gzip", "windows"])
+def test_every_format_gives_the_same_corpus(tmp_path, name, form):
+    for vocabulary in ("a.vocab", "vocab.a.txt"):
+        (tmp_path / vocabulary).write_text("\n".join(WORDS) + "\n", "utf-8")
+    path, content = tmp_path / (name + ".gz" * (form == "gzip")), FILES[name].encode()
+    if form == "windows":
+        content = FILES[name].replace("\n", "\r\n").encode("utf-16")
+    path.write_bytes(gzip.compress(content) if form == "gzip" else content)
+    assert_is_the_corpus(read_corpus(path))
+
+
+def test_a_folder_is_read_in_order_and_says_what_it_skipped(tmp_path):
+    (tmp_path / "sub").mkdir()
+    for name, text in zip(
+        ["a.txt", "b.md", "sub/c.txt", ".hidden", "d.pdf"], TEXTS * 2, strict=False
+    ):
+        (tmp_path / name).write_text(text, "utf-8")
+    with pytest.warns(TextWarning, match=r"1 file.*d\.pdf"):
+        corpus = read_corpus(tmp_path)
+    assert_is_the_corpus(corpus)
+    assert list(corpus.names) == ["a.txt", "b.md", "sub/c.txt"]
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("a.ldac", "1 3:1", "word id 3"),
+        ("a.ldac", "0\n1 999:1", "Document 1 has the word id 999"),
+        ("a.ldac", "1 -1:1", "word id -1"),
+        ("a.ldac", "1 0:1\n2 0:1", "Line 2"),
+        ("docword.a.txt", "2\n3\n2\n1 1 1\n2 4 1\n", "numbered from 1"),
+        ("a.mtx", FILES["a.mtx"][:-6], "whole"),
+        ("a.csv", "one,two\nsome words,more words\n", "columns one, two"),
+        ("a.csv", "one\nsome words\nwords, unquoted\n", "line 3"),
+        ("a.jsonl", '{"text": "a"}\n{', "Line 2"),
+        ("a.txt", " \n", "empty"),
+    ],
+)
+def test_a_bad_file_is_named_with_its_fault(tmp_path, name, content, message):
+    (tmp_path / "a.vocab").write_text("a\nb\nc")
+    (tmp_path / name).write_text(content)
+    with pytest.raises(ValueError, match=message):
+        read_corpus(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("We’ve the Nation’s ﬁnest CAFÉS, don't we? 1961", ["nation", "finest", "cafés"]),
+        ("cafe\u0301 co\u00adop covid19", ["café", "coop", "covid19"]),
+        ("हिन्दी भाषा, Привет", ["हिन्दी", "भाषा", "привет"]),
+        ("经济abc", ["经", "济", "abc"]),
+    ],
+)
+def test_the_tokenizer_knows_unicode(text, words):
+    assert Tokenizer()(text) == words
+
+
+def test_document_frequency_limits_the_vocabulary():
+    assert Corpus.from_texts(TEXTS, min_df=2).vocabulary == ("café",)
+    assert Corpus.from_texts(TEXTS, max_df=0.5).vocabulary == ("taxes", "trade")
+    assert "the" in Corpus.from_texts(TEXTS, tokenizer=Tokenizer(None)).vocabulary
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        TEXTS,
+        pd.Series([TEXTS[0], None, TEXTS[2]]),
+        [["taxes", "café", "taxes"], [], ["trade", "café"]],
+        COUNTS.tolist(),
+        sparse.coo_matrix(COUNTS),
+        pd.DataFrame(COUNTS, columns=WORDS).iloc[:, ::-1],
+    ],
+)
+def test_new_documents_take_the_known_vocabulary(data):
+    assert_is_the_corpus(as_corpus(data, like=Corpus.from_texts(TEXTS)))
+
+
+def test_unseen_words_are_skipped_and_counted():
+    with pytest.warns(TextWarning, match="Skipped 3 of 4 tokens: 2 word.*'okapi'"):
+        corpus = as_corpus(["zebra zebra trade okapi"], like=Corpus.from_texts(TEXTS))
+    assert corpus.counts.toarray().tolist() == [[0, 0, 1]]
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        ([[1, 0.5, 0]], "Document 0, word '1': 0.5 is not a count"),
+        ([[1, 0, 0], [0, -1, 0]], "Document 1"),
+        ([[1, 2], [3]], "differ in length"),
+        (np.ones((1, 4)), "ids from 0 to 2"),
+        (sparse.csr_array(([1], [3], [0, 1]), (1, 3)), "word id 3"),
+        (["a", 3], "Document 1 is 3"),
+        ([], "no documents"),
+    ],
+)
+def test_bad_documents_are_named(data, message):
+    with pytest.raises(ValueError, match=message):
+        as_corpus(data, like=Corpus.from_texts(TEXTS))
+
+
+def test_a_split_shares_out_every_token():
+    corpus = load("sotu")
+    kept, held = corpus.split(0.1)
+    assert (kept.counts + held.counts != corpus.counts).nnz == 0
+    total = corpus.lengths.sum()
+    assert abs(held.lengths.sum() - 0.1 * total) < 4.5 * (0.09 * total) ** 0.5
+    assert "public domain" in corpus.attrs["credit"]
+
+
+def test_a_matrix_market_file_from_scipy_is_read(tmp_path):
+    io.mmwrite(tmp_path / "b.mtx", sparse.coo_array(COUNTS * 1.0))
+    assert_is_the_corpus(read_corpus(tmp_path / "b.mtx", vocabulary=WORDS))
