@@ -34,5 +34,5 @@ lint: $(READY)
 	MYPYPATH=$(VENV)/src $(BIN)/mypy -p mixzoo
 
 bench: $(READY)
-	$(BIN)/python benchmarks/iterations.py
-	$(BIN)/python benchmarks/collapsed.py
+	$(BIN)/pip install --quiet tomotopy
+	for name in iterations collapsed topic_memory topics; do $(BIN)/python benchmarks/$$name.py || exit; done

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import erfinv
 
+_BATCH_CELLS = 2**18
+
 
 def open_uniform(rng_key: Array, shape: tuple[int, ...]) -> Array:
     """Uniform draws that are never 0 or 1."""
@@ -38,7 +40,12 @@ def log_gamma(rng_key: Array, shape: Array) -> Array:
 
 def log_dirichlet(rng_key: Array, concentration: Array) -> Array:
     """Logarithms of Dirichlet draws along the last axis; finite where the draws underflow."""
-    return jax.nn.log_softmax(log_gamma(rng_key, concentration))
+    if jnp.ndim(concentration) != 2 or concentration.size <= _BATCH_CELLS:
+        return jax.nn.log_softmax(log_gamma(rng_key, concentration))
+    # The sampler's scratch is some twenty times its output, so a large matrix goes in batches.
+    rows = (jax.random.split(rng_key, len(concentration)), concentration)
+    size = max(_BATCH_CELLS // concentration.shape[1], 1)
+    return lax.map(lambda row: log_dirichlet(*row), rows, batch_size=size)
 
 
 def gamma(rng_key: Array, shape: Array, rate: Array) -> Array:

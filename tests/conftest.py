@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -36,8 +37,11 @@ def reference():
     return lambda name: pd.read_csv(Path(folder) / f"{name}.csv")
 
 
-@pytest.fixture(scope="module", autouse=True)
+@pytest.fixture(autouse=True)
 def free_compiled_code():
-    """Thousands of live executables would exhaust the process's memory maps."""
+    """Each compiled kernel takes memory maps, and Linux ends a process at 65,530 of them."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()

@@ -25,7 +25,8 @@ def assemble_topics(job: Job, scheme: Scheme, outcome: Outcome, concerns: list[s
     groups = job.problem.joint.exchangeable_groups()
     order = by_falling_weight(point["weights"], groups)
     params = {name: np.asarray(value, float) for name, value in reordered(point, order).items()}
-    topic_sd, best = params.pop("topic_sd"), outcome.best_run if sampled else 0
+    topic_sd = np.maximum(params.pop("squares") - params["topics"] ** 2, 0) ** 0.5
+    best = outcome.best_run if sampled else 0
     draws = {name: np.require(value, requirements="W") for name, value in draws.items()}
     for chain in range(len(draws["weights"])):
         own = (
@@ -69,7 +70,7 @@ def assemble_topics(job: Job, scheme: Scheme, outcome: Outcome, concerns: list[s
 
 def _averages(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     found = {name: value.mean(axis=(0, 1), dtype=float) for name, value in draws.items()}
-    return found | {"topic_sd": draws["topics"].std(axis=(0, 1))}
+    return found | {"squares": np.square(draws["topics"], dtype=float).mean(axis=(0, 1))}
 
 
 def _chain_troubles(log_joint: np.ndarray, num_tokens: int) -> list[str]:

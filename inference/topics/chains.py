@@ -13,7 +13,7 @@ from ..runner import Record, Run
 from ..scheme import Outcome
 from ..stability import match_topics
 from ..starts import new_key
-from .problem import TopicProblem, means, topic_variances
+from .problem import TopicProblem, mean_squares
 
 
 class Plan(NamedTuple):
@@ -41,7 +41,7 @@ class Plan(NamedTuple):
 
 def reordered(variables: dict[str, Any], order: np.ndarray) -> dict[str, Any]:
     """The variables, with any leading axes, when topic ``order[k]`` takes place k."""
-    axes = {"weights": -1, "topics": -2, "topic_sd": -2, "proportions": -1, "alpha": -1}
+    axes = {"weights": -1, "topics": -2, "squares": -2, "proportions": -1, "alpha": -1}
     moved = {
         name: np.take(variables[name], order, axes[name]) for name in axes if name in variables
     }
@@ -56,7 +56,7 @@ class ChainSummary:
     def __init__(self, joint: Admixture, plan: Plan, rng_key: np.ndarray) -> None:
         self._joint, self._plan, self._rng = joint, plan, np.random.default_rng(rng_key)
         self._groups = joint.exchangeable_groups()
-        self._sums: dict[str, Any] = {}
+        self._sums: dict[str, Any] = defaultdict(np.float64)
         self.objective: list[float] = []
         self.draws: dict[str, list] = defaultdict(list)
         self.sample_stats: dict[str, list] = defaultdict(list)
@@ -68,18 +68,20 @@ class ChainSummary:
     def _add(self, record: Record) -> None:
         concentrations, counts, _ = record.variables
         # Means given the counts have less noise than draws (Rao and Blackwell).
-        dirichlets = conditioned(Sides(*(np.asarray(one, float) for one in concentrations)), counts)
-        expected = self._joint.described(concentrations, means(dirichlets))
-        expected["topic_sd"] = topic_variances(dirichlets) + expected["topics"] ** 2
-        del dirichlets
+        probs = conditioned(Sides(*(np.asarray(one, float) for one in concentrations)), counts)
+        totals = [side.sum(axis=1, keepdims=True) for side in probs]
+        for side, total in zip(probs, totals, strict=True):
+            side /= total
+        expected = self._joint.described(concentrations, probs)
+        expected["squares"] = mean_squares(probs.topics, totals[1])
         order = np.arange(self._joint.size)
         if self._sums:
-            order = match_topics(self._sums["topics"], expected["topics"], self._groups)
+            order = match_topics(self._sums["topics"], probs.topics, self._groups)
         if (order != np.arange(len(order))).any():
             expected = reordered(expected, order)
         for name, value in expected.items():
-            self._sums[name] = np.add(self._sums.get(name, 0.0), value, dtype=float)
-        del expected
+            self._sums[name] += value
+        del expected, probs, side, value  # each may take hundreds of megabytes
 
         if len(self.objective) in self._plan.steps:
             draw = draw_variables(
@@ -98,8 +100,7 @@ class ChainSummary:
         return self._sums[name] / len(self.objective)
 
     def estimates(self) -> dict[str, np.ndarray]:
-        found = {name: self.mean(name) for name in self._sums}
-        return found | {"topic_sd": np.maximum(found["topic_sd"] - found["topics"] ** 2, 0) ** 0.5}
+        return {name: self.mean(name) for name in self._sums}
 
 
 def outcome_of(chains: list[ChainSummary], runs: list[Run]) -> Outcome:
@@ -111,11 +112,6 @@ def outcome_of(chains: list[ChainSummary], runs: list[Run]) -> Outcome:
         return {name: np.array([one.pop(name) for one in lists]) for name in list(lists[0])}
 
     point, topics = chains[best].estimates(), [chain.mean("topics") for chain in chains]
-    # The counts follow from the labels, and would double the size of a saved fit.
-    runs = [
-        run._replace(state=run.state._replace(counts=None)) if hasattr(run.state, "counts") else run
-        for run in runs
-    ]
     draws, stats = (
         stacked([chain.draws for chain in chains]),
         stacked([chain.sample_stats for chain in chains]),

@@ -1,7 +1,6 @@
 """Driving `twin` for the runner: the sweeps in Numba, and every other draw in JAX."""
 
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -32,10 +31,10 @@ def _counts(problem: TopicProblem, seating: twin.Seating) -> Sides:
     return Sides(by_document, by_word.T)
 
 
-def random_state(problem: TopicProblem, rng: np.random.Generator) -> Assigned:
+def random_state(problem: TopicProblem, rng: np.random.Generator, counted: bool = True) -> Assigned:
     size = problem.joint.size
     labels = rng.integers(size, size=len(problem.tokens.words), dtype=label_dtype(size))
-    counts = _counts(problem, seating_of(problem, labels))
+    counts = _counts(problem, seating_of(problem, labels)) if counted else None
     return Assigned(
         labels, counts, jax.device_get(problem.joint.first_concentrations), new_key(rng)
     )
@@ -44,9 +43,13 @@ def random_state(problem: TopicProblem, rng: np.random.Generator) -> Assigned:
 def twin_steps(
     scheme: TopicGibbs, alone: bool, problem: TopicProblem, run: Run, last: int, keep: Keep
 ) -> tuple[Run, Record | None]:
-    """A stand-in for the runner's compiled steps. It stops at the first step that is kept."""
+    """A stand-in for the runner's compiled steps. It stops at the first step that is kept.
+
+    The state that it returns has no counts, which are large and follow from the labels.
+    """
     state, step = run.state, int(run.num_steps)
-    seating, counts, priors = seating_of(problem, state.labels), state.counts, state.concentrations
+    seating, priors = seating_of(problem, state.labels), state.concentrations
+    counts = _counts(problem, seating)
     redraws, tables, kept = problem.joint.learns or any(scheme.draws), None, False
     while step < last and not kept:
         rng, probs = np.random.default_rng([*run.rng_key, step]), Sides(None, None)
@@ -60,27 +63,33 @@ def twin_steps(
             sweep_given(seating, priors, probs, rng, num_cores() if alone else 1)
         step += 1
         kept = is_kept(step, keep)
-        if redraws or kept or step == last:
+        if kept or (redraws and step < last):
             counts = _counts(problem, seating)
     state = Assigned(seating.labels.view(state.labels.dtype), counts, priors, state.draw_key)
     record = scheme.record_of(problem, state) if kept else None
-    return Run(run.rng_key, np.int32(step), state), jax.tree.map(
+    return Run(run.rng_key, np.int32(step), state._replace(counts=None)), jax.tree.map(
         lambda a: np.asarray(a)[None], record
     )
 
 
-def collapsed_tables(seating: twin.Seating, counts: Sides) -> tuple[np.ndarray, np.ndarray]:
-    return seating.in_lanes(counts.topics, np.int32), counts.topics.sum(axis=1, dtype=float)
+def collapsed_tables(seating: twin.Seating, counts: Sides) -> tuple[np.ndarray, ...]:
+    return (
+        seating.scratch(),
+        seating.in_lanes(counts.topics, np.int32),
+        counts.topics.sum(axis=1, dtype=float),
+    )
 
 
 def sweep_given(seating: twin.Seating, priors: Sides, probs: Sides, rng: Any, cores: int) -> None:
     """Documents are independent given the topics, so sharing them among cores is exact."""
     offsets, collapsed = seating.offsets, probs.proportions is None
-    masses = np.empty((len(offsets) - 1, len(seating.places)))
+    masses = np.empty((len(offsets) - 1, len(seating.layout.places)))
     masses[:] = priors.proportions if collapsed else probs.proportions
-    sweep = partial(
-        twin.sweep_given_topics, seating, seating.in_lanes(probs.topics, float), masses, collapsed
-    )
+    topics = seating.in_lanes(probs.topics, float)
+
+    def sweep(span: tuple[int, int], rng: Any) -> None:
+        twin.sweep_given_topics(seating, seating.scratch(), topics, masses, collapsed, span, rng)
+
     edges = np.searchsorted(offsets, np.arange(0, offsets[-1], _TOKENS_A_SPAN))
     spans = list(pairwise([*map(int, edges), len(masses)]))
     if len(spans) == 1:

@@ -5,7 +5,7 @@ blocks then gives each lane's running sums, and three shifts give the sums of th
 The draw is the number of running sums at or below the threshold, which takes no branch.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -18,50 +18,88 @@ _FLOATS = ir.VectorType(ir.DoubleType(), LANES)
 _FUSED = ("contract",)
 
 
-def layout(num_topics: int) -> tuple[np.ndarray, int]:
-    """Each topic's place, and the length of a row with its padding."""
-    num_blocks, topics = -(-num_topics // LANES), np.arange(num_topics, dtype=np.uint64)
-    return topics % num_blocks * LANES + topics // num_blocks, num_blocks * LANES
+class Layout(NamedTuple):
+    places: np.ndarray  # of each topic
+    width: int  # of a row, with its padding
+    unrolled: tuple  # an entry a block, if they are few: its length is known when compiling
+
+    @classmethod
+    def of(cls, num_topics: int) -> "Layout":
+        num_blocks, topics = -(-num_topics // LANES), np.arange(num_topics, dtype=np.uint64)
+        places = topics % num_blocks * LANES + topics // num_blocks
+        return cls(places, num_blocks * LANES, (0,) * num_blocks if num_blocks <= 16 else ())
 
 
 @intrinsic
-def pick(_: Any, table: Any, row: Any, offset: Any, factors: Any, sums: Any, uniform: Any) -> Any:
+def pick(
+    _: Any,
+    unrolled: Any,
+    table: Any,
+    row: Any,
+    offset: Any,
+    factors: Any,
+    changes: Any,
+    sums: Any,
+    uniform: Any,
+) -> Any:
     """Invert the distribution with the masses ``(table[row] + offset) * factors``.
 
-    All are laid out in lanes, with factors of zero for the padding. `sums` is scratch.
+    The arrays are in lanes, with factors of zero for the padding; `sums` is scratch. `changes`
+    are pairs of a topic and its new factor, which are applied first: a processor stalls when it
+    loads a vector of which it has just stored one entry. If `table` holds counts, the last topic
+    in `changes` has one token fewer than it says.
     """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         rows, scales, scratch = (
-            context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 3, 4)
+            context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (1, 4, 6)
         )
-        own = builder.gep(rows.data, [builder.mul(arguments[1], scales.nitems)])
-        num_blocks = builder.udiv(scales.nitems, scales.nitems.type(LANES))
+        width = scales.nitems.type(LANES * len(unrolled)) if len(unrolled) else scales.nitems
+        own, num_blocks = (
+            builder.gep(rows.data, [builder.mul(arguments[2], width)]),
+            builder.udiv(width, width.type(LANES)),
+        )
 
         def block(data: Any, index: Any) -> Any:
-            return builder.gep(
-                builder.bitcast(data, ir.VectorType(data.type.pointee, LANES).as_pointer()), [index]
-            )
+            vectors = builder.bitcast(data, ir.VectorType(data.type.pointee, LANES).as_pointer())
+            return builder.gep(vectors, [index])
 
         def shuffled(vector: Any, lanes: list[int]) -> Any:
             """Lanes from 8 up are zero."""
-            mask = ir.VectorType(ir.IntType(32), LANES)(lanes)
-            return builder.shuffle_vector(vector, vector.type(None), mask)
+            return builder.shuffle_vector(
+                vector, vector.type(None), ir.VectorType(ir.IntType(32), LANES)(lanes)
+            )
 
         def spread(value: Any) -> Any:
-            return shuffled(
-                builder.insert_element(_FLOATS(None), value, ir.IntType(32)(0)), [0] * LANES
+            first = builder.insert_element(
+                ir.VectorType(value.type, LANES)(None), value, ir.IntType(32)(0)
             )
+            return shuffled(first, [0] * LANES)
 
         def shifted(vector: Any, by: int) -> Any:
             return shuffled(vector, [LANES] * by + list(range(LANES - by)))
 
-        running = cgutils.alloca_once_value(builder, _FLOATS(None))
+        first_topics = builder.mul(
+            ir.VectorType(width.type, LANES)(list(range(LANES))), spread(num_blocks)
+        )
+        pairs = [
+            cgutils.unpack_tuple(builder, pair)
+            for pair in cgutils.unpack_tuple(builder, arguments[5])
+        ]
+        running = cgutils.alloca_once_value(builder, _FLOATS([-0.0] * LANES))
         with cgutils.for_range(builder, num_blocks) as loop:
-            cells = builder.load(block(own, loop.index), align=4)
-            cells = cells if table.dtype == types.float64 else builder.sitofp(cells, _FLOATS)
+            topics = builder.add(first_topics, spread(loop.index))
             scale = builder.load(block(scales.data, loop.index), align=8)
-            mass = builder.fmul(builder.fadd(cells, spread(arguments[2])), scale, flags=_FUSED)
+            for topic, factor in pairs:
+                changed = builder.icmp_unsigned("==", topics, spread(topic))
+                scale = builder.select(changed, spread(factor), scale)
+            builder.store(scale, block(scales.data, loop.index), align=8)
+            cells = builder.load(block(own, loop.index), align=4)
+            if table.dtype != types.float64:
+                cells = builder.sitofp(
+                    builder.sub(cells, builder.zext(changed, cells.type)), _FLOATS
+                )
+            mass = builder.fmul(builder.fadd(cells, spread(arguments[3])), scale, flags=_FUSED)
             total = builder.fadd(builder.load(running), mass, flags=_FUSED)
             builder.store(total, running)
             builder.store(total, block(scratch.data, loop.index), align=8)
@@ -69,17 +107,26 @@ def pick(_: Any, table: Any, row: Any, offset: Any, factors: Any, sums: Any, uni
         reached = builder.load(running)
         for by in (1, 2, 4):
             reached = builder.fadd(reached, shifted(reached, by))
-        threshold = builder.fmul(
-            shuffled(reached, [LANES - 1] * LANES), spread(arguments[5]), flags=_FUSED
-        )
+        whole = shuffled(reached, [LANES - 1] * LANES)
+        threshold = builder.fmul(whole, spread(arguments[7]), flags=_FUSED)
         threshold = builder.fsub(threshold, shifted(reached, 1), flags=_FUSED)
 
-        count = cgutils.alloca_once_value(builder, ir.IntType(64)(0))
+        count = cgutils.alloca_once_value(builder, width.type(0))
         with cgutils.for_range(builder, num_blocks) as loop:
             total = builder.load(block(scratch.data, loop.index), align=8)
             below = builder.bitcast(builder.fcmp_ordered("<=", total, threshold), ir.IntType(LANES))
-            found = builder.ctpop(builder.zext(below, ir.IntType(64)))
-            builder.store(builder.add(builder.load(count), found), count)
+            builder.store(
+                builder.add(builder.load(count), builder.ctpop(builder.zext(below, width.type))),
+                count,
+            )
         return builder.load(count)
 
-    return types.uint64(table, types.uint64, types.float64, factors, sums, types.float64), emit
+    number = types.float64
+    return types.uint64(unrolled, table, types.uint64, number, factors, changes, sums, number), emit
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Zeros whose blocks do not straddle cache lines."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)

@@ -75,6 +75,6 @@ def means(dirichlets: Sides) -> Sides:
     return Sides(*(side / side.sum(axis=1, keepdims=True) for side in dirichlets))
 
 
-def topic_variances(dirichlets: Sides) -> Any:
-    totals = dirichlets.topics.sum(axis=1, keepdims=True)
-    return dirichlets.topics * (totals - dirichlets.topics) / (totals**2 * (totals + 1))
+def mean_squares(probs: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """The second moments of Dirichlets with these means and these sums of parameters."""
+    return (probs + 1 / totals) * probs * (totals / (totals + 1))

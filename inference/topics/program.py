@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpyro
 from jax import Array
@@ -13,7 +12,7 @@ from ...models.arguments import is_traced
 from ...models.lda import LDA, TopicParams, log_likelihood
 from ..program import Program
 from .problem import TopicProblem
-from .starts import warmed
+from .starts import seeded, warmed
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +42,7 @@ class TopicSetting(NamedTuple):
         return self.problem.joint.from_sites(sites)
 
     def first_params(self, rng_key: Array) -> TopicParams:
-        joint = self.problem.joint
-        return warmed(self.problem, jax.random.exponential(rng_key, joint.shapes.topics)).draw(
-            joint, None
-        )
+        return warmed(self.problem, seeded(self.problem, rng_key)).draw(self.problem.joint, None)
 
     def observe(self, scheme: Any, inner: Any, rng_key: Array) -> tuple:
         joint, params = self.problem.joint, scheme.current(self.problem, inner)

@@ -26,7 +26,7 @@ class Assigned(NamedTuple):
     """The state of a Gibbs sampler."""
 
     labels: Any
-    counts: Sides
+    counts: Any
     concentrations: Sides
     draw_key: Any  # from which a NumPyro kernel draws the parameters that it reports
 
@@ -168,10 +168,13 @@ class CollapsedTopicGibbs(TopicGibbs):
     draws: ClassVar[Sides] = Sides(proportions=False, topics=False)
 
     def first_runs(self, job: Job, rng: np.random.Generator) -> list[Run]:
-        """From random topics it finds modes as good as from a warm start, and they differ more."""
+        """This sampler soon forgets a random assignment, so it needs no warm start."""
         if job.starts.init is not None:
             return super().first_runs(job, rng)
         from .host import random_state
 
-        states = (random_state(job.problem, rng) for _ in range(job.settings["num_chains"]))
+        states = (
+            random_state(job.problem, rng, jax.default_backend() != "cpu")
+            for _ in range(job.settings["num_chains"])
+        )
         return [Run(new_key(rng), np.int32(0), state) for state in states]

@@ -11,9 +11,10 @@ from jax import Array, lax
 
 from ...data import Corpus
 from ...models.lda import Admixture, BoundLDA, Sides, TopicParams, conditioned
+from ..starts import new_key
 from .problem import TopicProblem, means, share_out
 
-WARM_PASSES = 30
+_WARM_ENTRIES = 10**8  # that a start visits in all, in 10 to 100 passes
 
 
 class TopicStart(NamedTuple):
@@ -23,6 +24,18 @@ class TopicStart(NamedTuple):
         """The means, which are well inside the simplex. Starts differ enough without noise."""
         probs = means(conditioned(joint.first_concentrations, self.counts))
         return TopicParams(joint.first_concentrations, Sides(*map(jnp.log, probs)))
+
+
+@jax.jit
+def seeded(problem: TopicProblem, rng_key: Array) -> Array:
+    """Rough topics: the words of a random document each, over a noisy copy of the corpus's."""
+    document_key, noise_key = jax.random.split(rng_key)
+    documents, shape = problem.documents, problem.joint.shapes.topics
+    chosen = jax.random.choice(document_key, problem.tokens.owners, shape[:1])
+    own = jax.nn.one_hot(chosen, len(documents)) / documents.lengths[chosen, None]
+    common = documents.added_to(jnp.ones((1, shape[1])), jnp.ones((1, len(documents))))
+    noise = 1e-3 + jax.random.exponential(noise_key, shape)
+    return documents.added_to(noise * common / common.sum(), own)
 
 
 @jax.jit
@@ -39,7 +52,8 @@ def warmed(problem: TopicProblem, topics: Array, keep_topics: Any = False) -> To
         return TopicStart(share_out(problem.documents, logs)[1])
 
     nothing = TopicStart(Sides(*map(jnp.zeros, joint.shapes)))
-    return lax.fori_loop(0, WARM_PASSES, improve, nothing)
+    passes = int(np.clip(_WARM_ENTRIES // len(problem.documents.words), 10, 100))
+    return lax.fori_loop(0, passes, improve, nothing)
 
 
 @dataclass(frozen=True)
@@ -84,5 +98,5 @@ class TopicStarts:
         return (self._start(rng, None if number else self.init) for number in range(count))
 
     def _start(self, rng: np.random.Generator, given: np.ndarray | None) -> TopicStart:
-        topics = rng.exponential(size=self.problem.joint.shapes.topics) if given is None else given
+        topics = seeded(self.problem, new_key(rng)) if given is None else given
         return warmed(self.problem, topics, given is not None)

@@ -16,28 +16,31 @@ class Seating(NamedTuple):
     offsets: np.ndarray
     words: np.ndarray
     labels: np.ndarray
-    places: np.ndarray  # of the topics among the lanes
-    width: int
+    layout: lanes.Layout
 
     @classmethod
     def of(cls, offsets: Any, words: Any, labels: Any, num_topics: int) -> "Seating":
         # Unsigned indices spare Numba its test for negative ones.
         own = np.array(labels).view(f"u{labels.dtype.itemsize}")
         return cls(
-            np.asarray(offsets, np.uint64), words.view(np.uint32), own, *lanes.layout(num_topics)
+            np.asarray(offsets, np.uint64), words.view(np.uint32), own, lanes.Layout.of(num_topics)
         )
 
     def in_lanes(self, topics: Any, dtype: Any) -> np.ndarray:
         """A K by V table with a row for each word."""
-        table = np.zeros((topics.shape[1], self.width), dtype)
-        table[:, self.places] = topics.T
+        table = lanes.aligned((topics.shape[1], self.layout.width), dtype)
+        table[:, self.layout.places] = topics.T
         return table
+
+    def scratch(self) -> np.ndarray:
+        """The factors and the running sums of one sweep at a time."""
+        return lanes.aligned((2, self.layout.width), float)
 
 
 @compiled
 def count(seating: Seating, num_words: int) -> tuple[np.ndarray, np.ndarray]:
     """The tokens of each topic by document, and by word."""
-    offsets, words, labels, places, _ = seating
+    offsets, words, labels, (places, _, _) = seating
     by_document = np.zeros((len(offsets) - 1, len(places)), np.int32)
     by_word = np.zeros((num_words, len(places)), np.int32)
     for document in range(len(by_document)):
@@ -50,46 +53,77 @@ def count(seating: Seating, num_words: int) -> tuple[np.ndarray, np.ndarray]:
 @compiled
 def collapsed_sweep(
     seating: Seating,
+    scratch: np.ndarray,
     by_word: np.ndarray,
     totals: np.ndarray,
     alpha: np.ndarray,
     eta: np.ndarray,
     rng: Any,
 ) -> None:
-    """`by_word` is in lanes, and `totals` are each topic's tokens. Both are kept up to date."""
-    offsets, words, labels, places, width = seating
-    factors, sums, own = np.zeros(width), np.empty(width), np.empty(len(places))
-    last, eta_sum = np.uint64(len(places) - 1), eta.sum()
+    """`by_word` is in lanes, and `totals` are each topic's tokens. Both are kept up to date.
+
+    Each token waits for the one before, so a topic's factor is also kept as it would be with one
+    token more and one fewer. That takes the divisions out of the wait.
+    """
+    offsets, words, labels, (places, _, unrolled) = seating
+    factors, sums, size = scratch[0], scratch[1], len(places)
+    own, now, more, fewer = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    last, eta_sum = np.uint64(size - 1), eta.sum()
+    uniforms = np.empty((offsets[1:] - offsets[:-1]).max())
+
+    def factor(k: Any, change: float) -> float:
+        return (own[k] + change + alpha[k]) / (totals[k] + change + eta_sum)
+
     for document in range(len(offsets) - 1):
+        first, length = offsets[document], offsets[document + 1] - offsets[document]
         own.fill(0)
-        for token in range(offsets[document], offsets[document + 1]):
-            own[labels[token]] += 1
-        for k in range(len(places)):
-            factors[places[k]] = (own[k] + alpha[k]) / (totals[k] + eta_sum)
-        for token in range(offsets[document], offsets[document + 1]):
-            word, old = words[token], labels[token]
-            by_word[word, places[old]] -= 1
+        for turn in range(length):
+            own[labels[first + turn]] += 1
+            uniforms[turn] = rng.random()
+        for k in range(size):
+            fewer[k], now[k], more[k] = factor(k, -1.0), factor(k, 0.0), factor(k, 1.0)
+        for k in range(size):
+            factors[places[k]] = now[k]
+        new, arrived = last, now[last]
+        for turn in range(length):
+            word, old = words[first + turn], np.uint64(labels[first + turn])
+            left = fewer[old]
+            more[old], now[old] = now[old], left
             own[old] -= 1
             totals[old] -= 1
-            factors[places[old]] = (own[old] + alpha[old]) / (totals[old] + eta_sum)
-            new = min(pick(by_word, word, eta[word], factors, sums, rng.random()), last)
-            by_word[word, places[new]] += 1
+            fewer[old] = factor(old, -1.0)
+
+            changes = (new, arrived), (old, left)
+            new = min(
+                pick(unrolled, by_word, word, eta[word], factors, changes, sums, uniforms[turn]),
+                last,
+            )
+            arrived = more[new]
+            fewer[new], now[new] = now[new], arrived
             own[new] += 1
             totals[new] += 1
-            factors[places[new]] = (own[new] + alpha[new]) / (totals[new] + eta_sum)
-            labels[token] = new
+            more[new] = factor(new, 1.0)
+            by_word[word, places[old]] -= 1
+            by_word[word, places[new]] += 1
+            labels[first + turn] = new
 
 
 @compiled
 def sweep_given_topics(
-    seating: Seating, topics: np.ndarray, masses: np.ndarray, collapsed: bool, span: tuple, rng: Any
+    seating: Seating,
+    scratch: np.ndarray,
+    topics: np.ndarray,
+    masses: np.ndarray,
+    collapsed: bool,
+    span: tuple,
+    rng: Any,
 ) -> None:
     """Reseat a span of the documents, which are independent given `topics`, in lanes.
 
     `masses` are their proportions or, if those are `collapsed`, their priors.
     """
-    offsets, words, labels, places, width = seating
-    factors, sums, own = np.zeros(width), np.empty(width), np.empty(len(places))
+    offsets, words, labels, (places, _, unrolled) = seating
+    factors, sums, own = scratch[0], scratch[1], np.empty(len(places))
     last = np.uint64(len(places) - 1)
     for document in range(*span):
         own.fill(0)
@@ -97,13 +131,17 @@ def sweep_given_topics(
             own[labels[token]] += collapsed
         for k in range(len(places)):
             factors[places[k]] = own[k] + masses[document, k]
+        new = last
         for token in range(offsets[document], offsets[document + 1]):
-            if collapsed:
-                old = labels[token]
-                own[old] -= 1
-                factors[places[old]] = own[old] + masses[document, old]
-            new = min(pick(topics, words[token], 0.0, factors, sums, rng.random()), last)
-            if collapsed:
-                own[new] += 1
-                factors[places[new]] = own[new] + masses[document, new]
+            old = np.uint64(labels[token])
+            own[old] -= collapsed
+            changes = (
+                (new, own[new] + masses[document, new]),
+                (old, own[old] + masses[document, old]),
+            )
+            new = min(
+                pick(unrolled, topics, words[token], 0.0, factors, changes, sums, rng.random()),
+                last,
+            )
+            own[new] += collapsed
             labels[token] = new

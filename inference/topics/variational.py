@@ -15,7 +15,7 @@ from .. import memory
 from ..scheme import Job, Optimiser, Outcome
 from ..starts import new_key
 from .chains import Plan, draw_variables
-from .problem import TopicProblem, means, share_out, topic_variances
+from .problem import TopicProblem, mean_squares, means, share_out
 
 _LOCAL_PASSES = 10  # over a minibatch, to settle its proportions
 
@@ -81,7 +81,9 @@ class TopicVB(Optimiser):
     def means(self, job: Job, state: FactorState) -> dict[str, Any]:
         dirichlets = conditioned(*jax.tree.map(np.float64, (state.concentrations, state.counts)))
         found = jax.device_get(job.problem.joint).described(state.concentrations, means(dirichlets))
-        return found | {"topic_sd": topic_variances(dirichlets) ** 0.5}
+        return found | {
+            "squares": mean_squares(found["topics"], dirichlets.topics.sum(1, keepdims=True))
+        }
 
     def resting(self, state: FactorState) -> FactorState:
         return state._replace(own=None)
@@ -113,7 +115,7 @@ class OnlineTopicVB(TopicVB):
     decay: float = 0.6
     _edges: tuple[int, ...] = field(default=(), kw_only=True, repr=False)
     _width: int = field(default=0, kw_only=True, repr=False)
-    defaults: ClassVar[dict[str, Any]] = TopicVB.defaults | {"max_iter": 200, "tol": 1e-3}
+    defaults: ClassVar[dict[str, Any]] = TopicVB.defaults | {"max_iter": 200, "tol": 1e-4}
 
     def __post_init__(self) -> None:
         whole_number("batch_size", self.batch_size)

@@ -61,9 +61,8 @@ def test_flags_set_the_model_and_text_stays_text(run):
 
 
 def test_without_a_number_the_components_are_learnt(run):
-    rng = np.random.default_rng(0)
-    tries = rng.integers(40, 60, size=90)
-    hits = rng.binomial(tries, np.repeat([0.1, 0.5, 0.9], [40, 30, 20]))
+    tries = np.arange(90) % 20 + 40
+    hits = (tries * np.repeat([0.1, 0.5, 0.9], [40, 30, 20])).round()
     pd.DataFrame({"tries": tries, "hits": hits}).to_csv("hits.csv", index=False)
     code, out, _ = run("fit hits.csv --model binomial --trials tries --method vb")
     assert code == 0

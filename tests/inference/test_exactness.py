@@ -160,8 +160,11 @@ def test_a_run_with_too_few_slots_grows_and_stays_exact(method):
     ),
 )
 def test_learnt_concentrations_pass_gewekes_test(weights, method):
-    # The urn is the infinite model, which the program must then be close to.
-    prior = WEIGHTS[weights].replace(truncation=5 if method == "gibbs" else 60)
+    prior = WEIGHTS[weights].replace(truncation=5)
+    if method != "gibbs":
+        # The urn is the infinite model and the program a truncated one, so next to no row may
+        # reach the last stick. At a discount of 0.35, one draw in ten would.
+        prior = prior.replace(truncation=60, **({"discount": 0.1} if "yor" in weights else {}))
     result = geweke_test(Mixture(CASES["poisson"].family, prior), method, num_chains=1000)
     assert result.passed, result.z_scores.abs().nlargest(5)
 

@@ -116,7 +116,7 @@ def test_empty_documents_keep_their_place_at_the_prior(result):
 
 
 def test_a_document_is_judged_alike_alone_and_among_copies(result):
-    texts = [f"{a} {b}" for a, b in zip(TEXTS[3:23], TEXTS[4:24], strict=True)]
+    texts = [" ".join(TEXTS[first : first + 2]) for first in range(3, 23)]
     assert result.perplexity(texts * 10) == pytest.approx(result.perplexity(texts))
     assert result.log_prob(texts)[7] == pytest.approx(result.log_prob(texts[7:8])[0])
     assert result.perplexity(TEXTS) == pytest.approx(4, rel=0.06)
