@@ -5,6 +5,7 @@ import timing  # isort: skip
 import subprocess
 import tempfile
 import warnings
+from collections import defaultdict
 from functools import partial
 from pathlib import Path
 
@@ -16,8 +17,9 @@ from mixzoo.models import DPMixture, Gaussian
 NUM_ROWS, REPEATS = 2000, 3
 PEER = """
 x <- as.matrix(read.table(commandArgs(TRUE)[1])); set.seed(1)
-# Under its default range for the clusters' size, it stays with one cluster on these data.
-prior <- list(lambda_hyper = list(alim = c(0.01, 2), nulim = c(0.01, 3), vlim = c(0.01, 0.1)))
+# Under its default prior it keeps about one cluster here, and is then at its fastest.
+narrow <- list(alim = c(0.01, 2), nulim = c(0.01, 3), vlim = c(0.01, 0.1))
+prior <- list(lambda_hyper = if (commandArgs(TRUE)[2] == "narrow") narrow else list())
 run <- function(sweeps) {
   mcmc <- list(R = sweeps, keep = 100, nprint = 0)
   system.time(capture.output(
@@ -35,13 +37,13 @@ def ours(x: np.ndarray, thinning: int, count: int) -> float:
     return float(result.idata["posterior"]["num_clusters"].mean())
 
 
-def peer(x: np.ndarray) -> list[float]:
+def peer(x: np.ndarray, prior: str) -> list[float]:
     """Seconds a sweep, and the mean number of clusters."""
     with tempfile.TemporaryDirectory() as folder:
         script, data = Path(folder) / "peer.R", Path(folder) / "x.txt"
         script.write_text(PEER)
         np.savetxt(data, x)
-        done = subprocess.run(["Rscript", script, data], capture_output=True, text=True)
+        done = subprocess.run(["Rscript", script, data, prior], capture_output=True, text=True)
     if done.returncode:
         raise SystemExit(f"R failed. Is bayesm installed?\n{done.stderr[-500:]}")
     return [float(word) for word in done.stdout.split()]
@@ -53,16 +55,22 @@ def main() -> None:
     angles = 2 * np.pi * rng.integers(5, size=NUM_ROWS) / 5
     x = 8 * np.column_stack([np.cos(angles), np.sin(angles)]) + rng.normal(size=(NUM_ROWS, 2))
     print(timing.machine("numba"))
-    print("| Draws kept | mixzoo, ns a row | bayesm, ns a row | Ratio | Clusters: ours, theirs |")
-    print("| --- | --- | --- | --- | --- |")
-    for thinning in (100, 1):
-        mine = partial(ours, x, thinning)
-        clusters = mine(2000)  # also the warm-up
-        runs = [(timing.time_a_step(mine, 1000, 6000), *peer(x)) for _ in range(REPEATS)]
-        times = [timing.spread([run[i] for run in runs], 1e9 / NUM_ROWS, 0) for i in (0, 1)]
-        ratio = timing.spread([run[1] / run[0] for run in runs])
-        cells = (f"1 in {thinning}", *times, ratio, f"{clusters:.1f}, {runs[0][2]:.1f}")
-        print("|", " | ".join(cells), "|", flush=True)
+    sides = {f"mixzoo, keeping 1 draw in {step}": partial(ours, x, step) for step in (100, 1)}
+    clusters = {name: run(2000) for name, run in sides.items()}  # also the warm-up
+    times = defaultdict(list)
+    for _ in range(REPEATS):
+        for name, run in sides.items():
+            times[name].append(timing.time_a_step(run, 1000, 6000))
+        for prior in ("narrow", "default"):
+            seconds, clusters[f"bayesm, {prior} prior"] = peer(x, prior)
+            times[f"bayesm, {prior} prior"].append(seconds)
+    first = next(iter(times.values()))
+    print("| Sampler | Clusters | ns a row | Ratio to the first |\n| --- | --- | --- | --- |")
+    for name, own in times.items():
+        ratio = timing.spread([a / b for a, b in zip(own, first, strict=True)])
+        print(
+            f"| {name} | {clusters[name]:.1f} | {timing.spread(own, 1e9 / NUM_ROWS, 0)} | {ratio} |"
+        )
 
 
 if __name__ == "__main__":

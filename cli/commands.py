@@ -201,7 +201,7 @@ def predict(
     outputs.check_free([out] if out else [], force)
     result = Fit.load(fit / "fit.nc" if fit.is_dir() else fit)
     if result.model.textual:
-        rows: Any = texts.read_documents(data, format, text_column, vocabulary)
+        rows: Any = texts.read_new_documents(data, format, text_column, vocabulary, result)
     else:
         rows = inputs.read_new_rows(data, header, result)
     table = outputs.memberships(result, rows)

@@ -1,6 +1,7 @@
 """The command's dealings with documents: reading them, their models, and the table of topics."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -32,9 +33,28 @@ def read_documents(
     )
 
 
+def read_new_documents(
+    path: Path, format: str | None, text_column: str | None, vocabulary: Path | None, result: Any
+) -> Corpus:
+    """From the column that was fitted, if the file has one of that name."""
+    if text_column is None and (fitted := result.details.text.column):
+        with suppress(ValueError):
+            corpus = read_documents(path, format, fitted, vocabulary)
+            if corpus.attrs.get("column") == fitted:
+                return corpus
+    corpus = read_documents(path, format, text_column, vocabulary)
+    notify("Note", f"Read {len(corpus):,} document(s) {_source(corpus)}.")
+    return corpus
+
+
+def _source(corpus: Corpus) -> str:
+    column = corpus.attrs.get("column")
+    return f"from the column {column!r}" if column else f"in the format {corpus.attrs['format']}"
+
+
 def announce(corpus: Corpus, stop_words: str | None) -> None:
     empty = (corpus.lengths == 0).sum()
-    remarks = [f"Read a c{repr(corpus)[2:-1]}."]
+    remarks = [f"Read a c{repr(corpus)[2:-1]} {_source(corpus)}."]
     remarks += [f"{empty:,} are empty, and keep their place."] if empty else []
     if corpus.tokenizer and stop_words is None:
         remarks += ["English stop words were left out: see --stop-words."]

@@ -1,6 +1,7 @@
 """Whatever a user passes as documents, as a `Corpus`, and over a fit's vocabulary if need be."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -10,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from .corpus import Corpus, TextWarning
+from .tokenizer import Tokenizer
 
 
 def as_corpus(data: Any, like: Corpus | None = None) -> Corpus:
@@ -26,9 +28,16 @@ def as_corpus(data: Any, like: Corpus | None = None) -> Corpus:
         return corpus
     if corpus.vocabulary == like.vocabulary:
         return corpus
-    if corpus.texts is not None and like.tokenizer is not None and corpus is data:
-        corpus = Corpus.from_texts(corpus.texts, tokenizer=like.tokenizer, names=corpus.names)
+    if corpus.texts is not None and corpus is data:
+        corpus = Corpus.from_texts(corpus.texts, tokenizer=_tokenizer_for(like), names=corpus.names)
     return _over_vocabulary(corpus, like)
+
+
+def _tokenizer_for(like: Corpus) -> Tokenizer:
+    """Where the known words came from no tokenizer of ours, one that keeps all that they might."""
+    return like.tokenizer or Tokenizer(
+        None, all(word == word.lower() for word in like.vocabulary), 1
+    )
 
 
 def _converted(data: Any, like: Corpus | None) -> Corpus:
@@ -45,13 +54,12 @@ def _converted(data: Any, like: Corpus | None) -> Corpus:
         if data.shape[1] > 1:
             raise ValueError("The table has several columns. Pass the one that holds the text.")
         data = data.iloc[:, 0]
-    if not hasattr(data, "shape"):
+    if not hasattr(data, "shape") and not isinstance(data, Mapping):
         data = list(data)
     if sparse.issparse(data) or _is_numeric(data):
         return Corpus(data)
-    names = data.index if isinstance(data, pd.Series) else None
-    tokenizer = None if like is None else like.tokenizer
-    return Corpus.from_texts(data, tokenizer=tokenizer, names=names)
+    tokenizer = None if like is None else _tokenizer_for(like)
+    return Corpus.from_texts(data, tokenizer=tokenizer)
 
 
 def _is_numeric(data: Any) -> bool:
@@ -72,13 +80,18 @@ def _over_vocabulary(corpus: Corpus, like: Corpus) -> Corpus:
     """Match words by name, or by number if either side has only numbers."""
     size, entries = len(like.vocabulary), corpus.counts.tocoo()
     if _is_numbered(corpus) and corpus.tokenizer is None:
-        if corpus.shape[1] != size:
+        # LDA-C states no width, so its last id says nothing of the vocabulary that it means.
+        open_ended, width = corpus.attrs.get("format") == "ldac", corpus.shape[1]
+        if width == size and not open_ended:
+            return replace(corpus, vocabulary=like.vocabulary)
+        # A fit that knows words by their ids may have been pruned of some.
+        by_id = all(word.isdecimal() for word in like.vocabulary)
+        if not by_id or (_is_numbered(like) and width > size) or (width < size and not open_ended):
             raise ValueError(
-                f"The counts have {corpus.shape[1]} columns, but the fit has {size} words, with "
-                f"ids from 0 to {size - 1}. Give one column for each, or name the words."
+                f"The counts have ids up to {width - 1} and no words, but the fit has {size} "
+                f"words, with ids from 0 to {size - 1}. Give a column for each, or a vocabulary."
             )
-        return replace(corpus, vocabulary=like.vocabulary)
-    if _is_numbered(like):
+    elif _is_numbered(like):
         raise ValueError("The fit knows its words by number only. Give a matrix of counts.")
     places = pd.Index(like.vocabulary).get_indexer(pd.Index(corpus.vocabulary, dtype=object))[
         entries.col

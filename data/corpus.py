@@ -2,7 +2,7 @@
 
 from array import array
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any
@@ -34,6 +34,8 @@ class Corpus:
         A name for each document. By default, its number.
     texts, tokenizer
         The raw text, and what made words of it. `from_texts` sets both.
+    attrs
+        Notes: a bundled corpus's ``credit``, or the ``format`` and ``column`` that were read.
 
     Examples
     --------
@@ -77,12 +79,19 @@ class Corpus:
         Parameters
         ----------
         documents
-            A missing one, such as None or NaN, is empty.
+            A missing one, such as None or NaN, is empty. The keys of a dict or a series are names.
         tokenizer
             By default ``Tokenizer()``, which leaves out English stop words.
         min_df, max_df
             As for `pruned`.
         """
+        if isinstance(documents, str | pd.DataFrame):
+            raise TypeError(
+                "Expected documents, not one string or a table. Give a list or a column."
+            )
+        if isinstance(documents, Mapping | pd.Series):
+            names = list(documents.keys()) if names is None else names
+            documents = [one for _, one in documents.items()]
         documents = [_document(number, one) for number, one in enumerate(documents)]
         if not any(isinstance(one, str) and one for one in documents) and any(documents):
             return _counted(documents, names=names).pruned(min_df, max_df)

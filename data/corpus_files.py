@@ -1,5 +1,6 @@
 """Reading documents from a folder or a file."""
 
+import csv
 import io
 import json
 import os
@@ -25,6 +26,7 @@ _BY_START = {
     "uci": r"(\s*\d+\s*\n){3}\s*\d+\s+\d+\s+\d",
     "ldac": r"(0\s*\n)*\s*\d+([ \t]+-?\d+:\d+)+\s*(\n|$)",
 }
+_NAME_HEADERS = ("", "id", "doc", "doc_id", "document", "name", "title")
 _TEXT_SUFFIXES = (".txt", ".text", ".md", ".rst", "")
 
 
@@ -57,24 +59,30 @@ def read_corpus(
     path = Path(path)
     if format not in (None, *FORMATS):
         raise ValueError(f"There is no format {format!r}. Choose from {', '.join(FORMATS)}.")
-    found = _folder(path) if path.is_dir() else _file(path, format, column, vocabulary)
+    kind, found = (
+        ("folder", _folder(path)) if path.is_dir() else _file(path, format, column, vocabulary)
+    )
     if isinstance(found, Corpus):
         if tokenizer is not None:
             raise ValueError(
                 f"{path} holds counts, not raw text. Leave out the tokenizer's settings."
             )
-        return (
+        # Unless limits are asked for, words that never occur keep their ids.
+        corpus = (
             found
             if (min_df, type(max_df), max_df) == (1, float, 1)
             else found.pruned(min_df, max_df)
         )
-    if vocabulary is not None:
+    elif vocabulary is not None:
         raise ValueError(
             f"{path} was read as raw text, which needs no vocabulary. Name its format."
         )
-    return Corpus.from_texts(
-        found, tokenizer=tokenizer, min_df=min_df, max_df=max_df, names=found.index
+    else:
+        corpus = Corpus.from_texts(found, tokenizer=tokenizer, min_df=min_df, max_df=max_df)
+    corpus.attrs.update(
+        {"format": kind} | ({"column": found.name} if kind in ("csv", "jsonl") else {})
     )
+    return corpus
 
 
 def _plain(path: Path) -> Path:
@@ -99,31 +107,35 @@ def _folder(folder: Path) -> pd.Series:
     return pd.Series(texts, dtype=object)
 
 
-def _file(path: Path, format: str | None, column: str | None, vocabulary: Any) -> Any:
-    """Texts by name, or a corpus if the file holds counts."""
+def _file(path: Path, format: str | None, column: str | None, vocabulary: Any) -> tuple[str, Any]:
+    """The format, and the texts by name or, if the file holds counts, a corpus."""
     text = re.sub("\r\n?", "\n", read_text(path))
     if not text.strip():
         raise ValueError(f"{path} is empty. Give a file with documents in it.")
+    if not format and _plain(path).suffix.lower() == ".json":
+        raise ValueError(f"{path} is JSON. Save it with one object a line, as a .jsonl file.")
     named = format or _BY_SUFFIX.get(_plain(path).suffix.lower())
     sniffed = (name for name, start in _BY_START.items() if re.match(start, text[:100_000]))
     kind = named or next(sniffed, "csv" if column else "lines")
     lines = text.removesuffix("\n").split("\n")
     if kind == "lines":
-        return pd.Series(lines, [f"line {n}" for n in range(1, len(lines) + 1)], object)
+        return kind, pd.Series(lines, [f"line {n}" for n in range(1, len(lines) + 1)], object)
     if kind in ("csv", "jsonl"):
         table = _csv(text, path) if kind == "csv" else _json_lines(lines, path)
         if format or column or kind == "jsonl" or not _holds_counts(table):
-            return _text_column(table, column, path)
+            return kind, _text_column(table, column, path)
     words = _vocabulary(vocabulary, path)
     if kind in ("csv", "counts"):
-        return _dense(path, words)
+        return "counts", _dense(path, text, words)
     counts = _ldac(lines, words, path) if kind == "ldac" else _coordinates(text, kind, path)
-    return Corpus(counts, words)
+    return kind, Corpus(counts, words)
 
 
 def _csv(text: str, path: Path) -> pd.DataFrame:
     delimiter = delimiter_of(text)
     options: dict[str, Any] = {"sep": delimiter, "header": None, "dtype": str, "na_filter": False}
+    if delimiter == "\t" and len({line.count("\t") for line in text.split("\n") if line}) == 1:
+        options["quoting"] = csv.QUOTE_NONE  # each line is a whole row, whatever quotes it holds
     try:
         # With one column, a blank line is an empty document.
         wide = pd.read_csv(io.StringIO(text), nrows=1, **options).shape[1] > 1
@@ -133,7 +145,14 @@ def _csv(text: str, path: Path) -> pd.DataFrame:
             f"{path} is not a regular table ({str(error).split('error: ')[-1].strip()}). Quote its "
             "texts and remove any title, or use the format 'lines'."
         ) from None
-    return cells.iloc[1:].set_axis(cells.iloc[0].str.strip(), axis="columns")
+    cells = cells.loc[:, (cells != "").any()]
+    names = cells.iloc[0].str.strip(' "')
+    if (names.iloc[1:] == "").any() or names.duplicated().any():
+        raise ValueError(
+            f"The first line of {path} has an empty or a repeated name. Remove any title, and "
+            "give each column a name of its own."
+        )
+    return cells.iloc[1:].set_axis(names, axis="columns")
 
 
 def _json_lines(lines: list[str], path: Path) -> pd.DataFrame:
@@ -164,17 +183,22 @@ def _wordy(table: pd.DataFrame) -> list[str]:
 
 def _prose(table: pd.DataFrame) -> list[str]:
     """The columns with more than one word in some cell."""
+    several = r"\S\s+\S|[\u0e00-\u0eff\u3040-\u9fff]{4}"  # Thai, Lao, kana and Han have no spaces
     return [
-        name
-        for name in _wordy(table)
-        if table[[name]].astype(str).stack().str.contains(r"\S\s+\S").any()
+        name for name in _wordy(table) if any(re.search(several, str(cell)) for cell in table[name])
     ]
 
 
+def _names_documents(column: pd.Series) -> bool:
+    """Whether a table's first column is one of short, distinct names."""
+    short = column.astype(str).str.len().max() <= 60
+    return str(column.name).lower() in _NAME_HEADERS and column.is_unique and short
+
+
 def _holds_counts(table: pd.DataFrame) -> bool:
-    """Numbers, but for at most a first column of one-word names."""
-    wordy = _wordy(table)
-    return not wordy or (table.shape[1] > 2 and wordy == [table.columns[0]] and not _prose(table))
+    """Numbers, but for at most a first column of names."""
+    named = table.shape[1] > 2 and _names_documents(table.iloc[:, 0])
+    return not _wordy(table.iloc[:, int(named) :])
 
 
 def _text_column(table: pd.DataFrame, column: str | None, path: Path) -> pd.Series:
@@ -187,8 +211,8 @@ def _text_column(table: pd.DataFrame, column: str | None, path: Path) -> pd.Seri
                 "or --text-column."
             )
         column = choices[0]
-    if list(table).count(column) != 1:
-        raise ValueError(f"{path} has no single column {column!r}. It has {', '.join(table)}.")
+    if column not in table:
+        raise ValueError(f"{path} has no column {column!r}. It has {', '.join(table)}.")
     if nested := [row for row, cell in table[column].items() if isinstance(cell, list | dict)]:
         raise ValueError(f"Row {nested[0]} of {path} has no string in {column!r}. Give raw text.")
     return table[column].astype(str).set_axis([f"row {row}" for row in table.index])
@@ -206,12 +230,11 @@ def _vocabulary(given: Any, path: Path) -> list[str] | None:
     return [word.strip() for word in re.split("\r\n?|\n", read_text(Path(given)).rstrip())]
 
 
-def _dense(path: Path, words: list[str] | None) -> Corpus:
-    frame = read_table(path)
-    names = None
+def _dense(path: Path, text: str, words: list[str] | None) -> Corpus:
     # R and pandas write the rows' names first, under an empty header.
-    unnamed = frame.columns[0] == "x0" and "x1" not in frame
-    if unnamed or frame.dtypes.iloc[0].kind not in "biuf":
+    unnamed = text.removeprefix('""').startswith(delimiter_of(text))
+    frame, names = read_table(path, header=unnamed or None), None
+    if unnamed or frame.dtypes.iloc[0].kind not in "biuf" or _names_documents(frame.iloc[:, 0]):
         names, frame = frame.iloc[:, 0], frame.iloc[:, 1:]
     table = as_table(frame)
     table.require_counts()

@@ -29,6 +29,8 @@ def report(result: Fit, path: str | os.PathLike[str], *, title: str | None = Non
     import jinja2
 
     table, textual = summary(result), isinstance(result, TextFit)
+    if "proportions" in result.params:  # LDA's chains are not expected to agree
+        table = table.drop(columns=["ess_bulk", "ess_tail", "r_hat"], errors="ignore")
     loader = jinja2.FunctionLoader(lambda name: (files(__package__) / name).read_text("utf-8"))
     environment = jinja2.Environment(
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined

@@ -19,7 +19,7 @@ def plot_chains(result: Fit) -> Figure:
         name = f"chain {chain}" + (" (best)" if list(chosen) == [chain] else "")
         axes.plot(steps, trace, color=CHAIN_COLOURS[chain % len(CHAIN_COLOURS)], lw=1, label=name)
     axes.set(xlabel="sweep", ylabel=result.details.objective_name)
-    axes.ticklabel_format(axis="y", useOffset=False)
+    axes.ticklabel_format(axis="y", useOffset=False, style="plain")
     if len(result.objective) <= len(CHAIN_COLOURS):
         figure.legend(loc="outside right upper", frameon=False)
     return figure

@@ -69,7 +69,7 @@ def assemble(
     if infinite and scheme.truncates:
         expected = outcome.variables["weights"] * job.starts.weight.sum()
         sizes = outcome.variables.get("sizes", outcome.stats.weights if outcome.stats else expected)
-        troubles += convergence.truncation_troubles(sizes)
+        troubles += convergence.truncation_troubles(sizes, sampled)
 
     details = Details(
         bound=bound,
@@ -111,7 +111,9 @@ def _text(
         others = [
             np.average(values[c], 0, relevance[c]) for c in range(len(values)) if c != chains[0]
         ]
-    return TextDetails(table.values.tokenizer, spread, stability(topics, others))
+    return TextDetails(
+        table.values.tokenizer, table.values.attrs.get("column"), spread, stability(topics, others)
+    )
 
 
 def _widened(value: np.ndarray) -> np.ndarray:

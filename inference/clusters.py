@@ -30,12 +30,13 @@ def lasting_clusters(aligned: Ensemble, values: np.ndarray, weight: np.ndarray) 
         labels = np.where(chosen, memberships, -1).argmax(axis=1)
         return _expected_variation(labels, partitions, weight[rows] / weight[rows].sum())
 
-    while kept.sum() > 1:
-        options = [kept, *(kept & (np.arange(len(kept)) != k) for k in np.flatnonzero(kept))]
-        best = min(options, key=loss)
-        if best is kept:
-            break
-        kept = best
+    least, dropped = loss(kept), True
+    while dropped:
+        dropped = False
+        for component in np.argsort(won, kind="stable"):
+            fewer = kept & (np.arange(len(kept)) != component)
+            if kept[component] and fewer.any() and (found := loss(fewer)) < least:
+                kept, least, dropped = fewer, found, True
     return kept
 
 
@@ -53,7 +54,8 @@ def _partitions(aligned: Ensemble, values: np.ndarray) -> np.ndarray:
 def _expected_variation(labels: np.ndarray, partitions: np.ndarray, shares: np.ndarray) -> float:
     """2 H(labels, partition) - H(labels), on average. The term H(partition) is left out."""
     pairs = partitions * (labels.max() + 1) + labels
-    joint = np.mean([entr(np.bincount(pair, shares)).sum() for pair in pairs])
+    tables = (np.bincount(pair, shares) for pair in pairs)
+    joint = np.mean([entr(table[table > 0]).sum() for table in tables])
     return round(2 * joint - entr(np.bincount(labels, shares)).sum(), 12)
 
 

@@ -81,14 +81,21 @@ def component_troubles(collapsed: np.ndarray, sizes: np.ndarray) -> list[str]:
     return troubles
 
 
-def truncation_troubles(sizes: np.ndarray) -> list[str]:
-    """A warning if the last stick, which stands for all beyond it, is in use too often."""
-    share = np.mean(sizes[..., -1] > 0.5)
-    if share <= 0.05:
+def truncation_troubles(sizes: np.ndarray, sampled: bool) -> list[str]:
+    """A warning if the last stick, which stands for all beyond it, is in use too often.
+
+    An optimiser only loses components as it goes, so it is held back well before the last.
+    """
+    occupied, size = sizes > 0.5, sizes.shape[-1]
+    if (share := occupied[..., -1].mean()) > 0.05:
+        evidence = f"the last one holds rows with probability {share:.2f}"
+    elif not sampled and (used := occupied.sum(axis=-1).mean()) > 0.75 * size:
+        evidence = f"{used:.0f} of them hold rows"
+    else:
         return []
     return [
-        f"The truncation at {sizes.shape[-1]} components binds: the last one holds rows with "
-        f"probability {share:.2f}, so clusters may be missing. Raise truncation."
+        f"The truncation at {size} components binds: {evidence}, so clusters may be missing. "
+        "Raise truncation."
     ]
 
 

@@ -199,6 +199,8 @@ def _params_of(earlier: Fit, table: Table) -> dict[str, np.ndarray]:
         if earlier.model.textual:
             raise ValueError("The fit in init has another vocabulary. Give the corpus its words.")
         raise ValueError(f"The fit in init has the columns {columns}. Give those, in that order.")
+    if isinstance(earlier.model, LDA):  # its other variables would not suit a mixture
+        return {"topics": earlier.params["topics"]}
     return earlier.params
 
 

@@ -51,6 +51,7 @@ def save(result: Fit, path: str | os.PathLike[str], data: bool) -> None:
     }
     if text := details.text:
         arrays |= {"topic_sd": text.topic_sd, "stability": text.stability}
+        description["column"] = text.column
         description["tokenizer"] = text.tokenizer and dataclasses.asdict(text.tokenizer)
     groups = {
         name: node.to_dataset()
@@ -140,7 +141,7 @@ def _rebuild(tree: xr.DataTree, model: Mixture | LDA) -> Fit:
 
 def _text(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> TextDetails:
     tokenizer = description["tokenizer"] and Tokenizer(**description["tokenizer"])
-    return TextDetails(tokenizer, arrays["topic_sd"], arrays["stability"])
+    return TextDetails(tokenizer, description["column"], arrays["topic_sd"], arrays["stability"])
 
 
 def _statistics(bound: Any, arrays: dict[str, np.ndarray]) -> Any:

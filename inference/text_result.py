@@ -17,6 +17,7 @@ from .result import Fit
 
 class TextDetails(NamedTuple):
     tokenizer: Tokenizer | None
+    column: str | None  # of the file from which the texts came
     topic_sd: np.ndarray  # K, V
     stability: np.ndarray
 

@@ -58,7 +58,12 @@ def assemble_topics(job: Job, scheme: Scheme, outcome: Outcome, concerns: list[s
         factor=None,
         optima=outcome.optima,
         runs=[jax.tree.leaves(run) for run in outcome.runs],
-        text=TextDetails(corpus.tokenizer, topic_sd, stability(params["topics"], others)),
+        text=TextDetails(
+            corpus.tokenizer,
+            corpus.attrs.get("column"),
+            topic_sd,
+            stability(params["topics"], others),
+        ),
     )
     idata = to_datatree(job.starts.bound, draws, outcome.sample_stats, corpus, None)
     params = {"weights": params["weights"], "topics": params["topics"]} | params

@@ -74,8 +74,8 @@ def test_without_a_number_the_components_are_learnt(run):
 @pytest.mark.parametrize("flags", ["lda --components 2 --alpha learn", "multinomial --method vb"])
 def test_topics_are_fitted_to_raw_text_and_predicted_for_more(run, tmp_path, flags):
     texts = ["" if number == 1 else text for number, text in enumerate(two_subjects(60))]
-    pd.DataFrame({"id": range(60), "answer": texts}).to_csv("survey.csv", index=False)
-    code, out, error = run(f"fit survey.csv --model {flags} --out a")
+    pd.DataFrame({"text": "of no use", "answer": texts}).to_csv("survey.csv", index=False)
+    code, out, error = run(f"fit survey.csv --model {flags} --text-column answer --out a")
     assert code == 0
     assert "stability" in out
     assert "1 are empty" in error
@@ -83,6 +83,7 @@ def test_topics_are_fitted_to_raw_text_and_predicted_for_more(run, tmp_path, fla
     assert len(fitted) == 60
     assert pd.read_csv("a/topics.csv").query("topic == 0")["word"].iloc[0] in SUBJECTS[0]
 
+    assert pd.read_csv(io.StringIO(run("predict a survey.csv")[1]))["label"][2] == 1
     (tmp_path / "new.txt").write_text("The GOALS of a zebra's team\n\nTaxes, taxes!\n")
     code, out, error = run("predict a new.txt")
     assert list(pd.read_csv(io.StringIO(out))["label"][::2]) == [1, 0]

@@ -22,6 +22,9 @@ FILES = {
     "docword.a.txt": "3\n3\n4\n1 1 1\n1 2 2\n3 1 1\n3 3 1\n",
     "a.mtx": "%%MatrixMarket matrix coordinate integer general\n3 3 4\n1 1 1\n1 2 2\n3 1 1\n3 3 1",
     "counts.csv": pd.DataFrame(COUNTS, columns=WORDS).to_csv(index=False),
+    "named.csv": "doc,café,taxes,trade\nMoby Dick,1,2,0\nb,0,0,0\nc,1,0,1\n",
+    "ids.csv": "id,café,taxes,trade\n101,1,2,0\n102,0,0,0\n103,1,0,1\n",
+    "quotes.tsv": 'id\ttext\n1\t"Taxes taxes café\n2\t\n3\tcafé" trade\n',
     "indexed.csv": pd.DataFrame(COUNTS, columns=WORDS).to_csv(),
 }
 
@@ -66,6 +69,8 @@ def test_a_folder_is_read_in_order_and_says_what_it_skipped(tmp_path):
         ("a.mtx", FILES["a.mtx"][:-6], "whole"),
         ("a.csv", "one,two\nsome words,more words\n", "columns one, two"),
         ("a.csv", "one\nsome words\nwords, unquoted\n", "line 3"),
+        ("a.csv", "Survey,,\nid,answer,age\n1,some words,3\n", "Remove any title"),
+        ("a.json", '[{"text": "a"}]', "one object a line"),
         ("a.jsonl", '{"text": "a"}\n{', "Line 2"),
         ("a.txt", " \n", "empty"),
     ],
@@ -102,6 +107,7 @@ def test_document_frequency_limits_the_vocabulary():
         TEXTS,
         pd.Series([TEXTS[0], None, TEXTS[2]]),
         [["taxes", "café", "taxes"], [], ["trade", "café"]],
+        dict(zip("abc", TEXTS, strict=True)),
         COUNTS.tolist(),
         sparse.coo_matrix(COUNTS),
         pd.DataFrame(COUNTS, columns=WORDS).iloc[:, ::-1],
@@ -109,6 +115,24 @@ def test_document_frequency_limits_the_vocabulary():
 )
 def test_new_documents_take_the_known_vocabulary(data):
     assert_is_the_corpus(as_corpus(data, like=Corpus.from_texts(TEXTS)))
+
+
+def test_ids_keep_their_meaning_after_pruning_and_without_a_stated_width(tmp_path):
+    (tmp_path / "old.ldac").write_text("2 1:5 2:5\n2 3:5 4:5\n" * 2 + "1 0:1\n")
+    (tmp_path / "new.ldac").write_text("2 1:5 2:6\n1 3:9\n")
+    new = read_corpus(tmp_path / "new.ldac")
+    whole, pruned = (read_corpus(tmp_path / "old.ldac", min_df=least) for least in (1, 2))
+    assert as_corpus(new, whole).counts.toarray().tolist() == [[0, 5, 6, 0, 0], [0, 0, 0, 9, 0]]
+    assert as_corpus(new, pruned).counts.toarray().tolist() == [[5, 6, 0, 0], [0, 0, 9, 0]]
+
+
+def test_raw_text_keeps_the_words_of_a_fit_to_tokens():
+    assert as_corpus(["US, not I"], as_corpus([["US", "not", "I"]])).lengths == 3
+
+
+def test_text_without_spaces_is_not_taken_for_the_names_of_counts(tmp_path):
+    (tmp_path / "a.csv").write_text("answer,rating,age\n苹果很好吃,5,30\n狗和猫,3,40\n", "utf-8")
+    assert read_corpus(tmp_path / "a.csv").attrs == {"format": "csv", "column": "answer"}
 
 
 def test_unseen_words_are_skipped_and_counted():

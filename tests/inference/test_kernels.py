@@ -40,15 +40,17 @@ def mixture_mean(draws):
 
 @pytest.mark.parametrize(
     ("name", "chain_method"),
-    cells(
-        KERNELS,
-        ["sequential", "vectorized", "parallel"],
-        quick=[
-            ("ConjugateGibbs", "parallel"),
-            ("Metropolis", "sequential"),
-            ("SplitMerge", "vectorized"),
-        ],
-    ),
+    [
+        *cells(
+            ["ConjugateGibbs", "Metropolis"],
+            ["sequential", "vectorized", "parallel"],
+            quick=[("ConjugateGibbs", "parallel"), ("Metropolis", "sequential")],
+        ),
+        # These share the adapter of ConjugateGibbs, and take long to compile.
+        *cells(["PartiallyCollapsedGibbs"], ["parallel"]),
+        *cells(["CollapsedGibbs"], ["sequential"]),
+        *cells(["SplitMerge"], ["vectorized"]),
+    ],
 )
 def test_kernels_run_resume_predict_and_convert(name, chain_method):
     model = KERNELS[name]
