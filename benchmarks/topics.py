@@ -19,7 +19,7 @@ from mixzoo.inference import FitWarning, fit
 from mixzoo.inference.completion import perplexity
 from mixzoo.models import LDA
 
-PRIOR, SWEEPS, REPEATS = 0.1, 300, 3
+PRIOR, SWEEPS, REPEATS = 0.1, 300, 5
 
 
 def ours(corpus: Corpus, size: int, method: str, **settings: Any) -> tuple:
@@ -86,7 +86,7 @@ def sweeps(train: Corpus, held: Corpus, size: int) -> None:
 
     for cores in (1, 2):
         mine = partial(our_sweeps, train, size, cores)
-        pairs = [(timing.time_a_step(mine, 20, 220) / cores, theirs(cores)) for _ in range(REPEATS)]
+        pairs = [(timing.time_a_step(mine, 20, 140) / cores, theirs(cores)) for _ in range(REPEATS)]
         times = [
             timing.spread(list(column), 1e9 / train.lengths.sum())
             for column in zip(*pairs, strict=True)
@@ -106,15 +106,17 @@ def variational(train: Corpus, held: Corpus, size: int) -> None:
     target = perplexity(peer.transform(train.counts), normalised(peer.components_), held)
     mine = partial(ours, train, size, "vb", num_restarts=1, num_samples=1)
     mine(max_iter=1)  # compiles
-    for passes in (1, 10, 30, 100, 300):
+    for passes in (1, 10, 30, 100, 1000):
         start, estimates = time.perf_counter(), mine(max_iter=passes)
         elapsed, reached = time.perf_counter() - start, perplexity(*estimates, held)
         if reached <= target:
             break
+    start, estimates = time.perf_counter(), mine()
+    whole = time.perf_counter() - start
     print(
         f"K={size} vb: {reached:.0f} in {elapsed:.1f} s ({passes} passes), scikit-learn "
         f"{target:.0f} in {theirs:.1f} s, ratio {theirs / elapsed:.1f}; "
-        f"{perplexity(*mine(), held):.0f} at convergence",
+        f"converged, {perplexity(*estimates, held):.0f} in {whole:.1f} s",
         flush=True,
     )
 
@@ -124,6 +126,7 @@ def main() -> None:
     if not folder:
         raise SystemExit("Set MIXZOO_REFERENCE_DATA to a folder with kos.ldac.gz.")
     warnings.simplefilter("ignore", FitWarning)
+    warnings.filterwarnings("ignore", "The training result may differ")
     train, held = read_corpus(Path(folder) / "kos.ldac.gz").split(0.1)
     print(timing.machine("numba", "tomotopy", "scikit-learn"))
     for size in (20, 100):

@@ -73,11 +73,10 @@ def twin_steps(
 
 
 def collapsed_tables(seating: twin.Seating, counts: Sides) -> tuple[np.ndarray, ...]:
-    return (
-        seating.scratch(),
-        seating.in_lanes(counts.topics, np.int32),
-        counts.topics.sum(axis=1, dtype=float),
-    )
+    """Where no word is too common for them, short counts keep more of the table in the cache."""
+    dtype = np.int16 if counts.topics.sum(axis=0).max() < 2**15 else np.int32
+    totals = counts.topics.sum(axis=1, dtype=float)
+    return seating.scratch(), seating.in_lanes(counts.topics, dtype), totals
 
 
 def sweep_given(seating: twin.Seating, priors: Sides, probs: Sides, rng: Any, cores: int) -> None:

@@ -94,7 +94,7 @@ def pick(
                 changed = builder.icmp_unsigned("==", topics, spread(topic))
                 scale = builder.select(changed, spread(factor), scale)
             builder.store(scale, block(scales.data, loop.index), align=8)
-            cells = builder.load(block(own, loop.index), align=4)
+            cells = builder.load(block(own, loop.index), align=2)
             if table.dtype != types.float64:
                 cells = builder.sitofp(
                     builder.sub(cells, builder.zext(changed, cells.type)), _FLOATS
@@ -123,6 +123,21 @@ def pick(
 
     number = types.float64
     return types.uint64(unrolled, table, types.uint64, number, factors, changes, sums, number), emit
+
+
+@intrinsic
+def prefetch(_: Any, table: Any, row: Any, column: Any) -> Any:
+    """Ask for a cell's cache line, and go on without waiting."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        array = context.make_array(table)(context, builder, arguments[0])
+        cell = cgutils.get_item_pointer(context, builder, table, array, arguments[1:])
+        flags = [ir.IntType(32)(flag) for flag in (0, 3, 1)]  # to read, to keep, data
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *(flag.type for flag in flags)])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.bitcast(cell, cgutils.voidptr_t), *flags])
+
+    return types.void(table, types.intp, types.intp), emit
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

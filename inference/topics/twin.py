@@ -7,7 +7,9 @@ import numpy as np
 from ..compiling import compiled
 from . import lanes
 
-pick: Any = lanes.pick  # Numba supplies its first argument
+pick: Any = lanes.pick  # Numba supplies the first argument of both
+prefetch: Any = lanes.prefetch
+_AHEAD = 4  # tokens by which fetching a word's counts leads
 
 
 class Seating(NamedTuple):
@@ -65,7 +67,8 @@ def collapsed_sweep(
     Each token waits for the one before, so a topic's factor is also kept as it would be with one
     token more and one fewer. That takes the divisions out of the wait.
     """
-    offsets, words, labels, (places, _, unrolled) = seating
+    offsets, words, labels, (places, width, unrolled) = seating
+    width, final = lanes.LANES * len(unrolled) or width, np.uint64(len(words) - 1)
     factors, sums, size = scratch[0], scratch[1], len(places)
     own, now, more, fewer = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
     last, eta_sum = np.uint64(size - 1), eta.sum()
@@ -87,6 +90,9 @@ def collapsed_sweep(
         new, arrived = last, now[last]
         for turn in range(length):
             word, old = words[first + turn], np.uint64(labels[first + turn])
+            ahead = words[min(first + turn + np.uint64(_AHEAD), final)]
+            for column in range(0, width, 64 // by_word.itemsize):
+                prefetch(by_word, ahead, column)
             left = fewer[old]
             more[old], now[old] = now[old], left
             own[old] -= 1

@@ -119,10 +119,11 @@ def test_the_kernels_are_exact_in_numpyros_mcmc(name, chain_method):
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("method", GIBBS)
-@pytest.mark.parametrize("size", [3, 21])
-def test_a_twin_makes_the_draws_of_the_jax_sweep(method, size):
+@pytest.mark.parametrize(("size", "commonest"), [(3, 2**15), (21, 1), (130, 1)])
+def test_a_twin_makes_the_draws_of_the_jax_sweep(method, size, commonest):
     rng, scheme = np.random.default_rng(0), TOPIC_SCHEMES[method]
     corpus = Corpus(rng.poisson(0.7, (30, 40)) * (rng.random((30, 1)) < 0.9))
+    corpus = Corpus(corpus.counts + commonest * np.eye(30, 40, 39))
     problem = TopicProblem.of(LDA(size, rng.gamma(1, size=size), rng.gamma(1, size=40)), corpus)
     state = host.random_state(problem, rng)
     probs = scheme.redraw(problem.joint, state.counts, state.concentrations, KEY, 0)[1]
