@@ -106,7 +106,7 @@ def variational(train: Corpus, held: Corpus, size: int) -> None:
     target = perplexity(peer.transform(train.counts), normalised(peer.components_), held)
     mine = partial(ours, train, size, "vb", num_restarts=1, num_samples=1)
     mine(max_iter=1)  # compiles
-    for passes in (1, 10, 30, 100, 1000):
+    for passes in (5, 10, 15, 20, 30, 50, 100):
         start, estimates = time.perf_counter(), mine(max_iter=passes)
         elapsed, reached = time.perf_counter() - start, perplexity(*estimates, held)
         if reached <= target:
@@ -114,7 +114,7 @@ def variational(train: Corpus, held: Corpus, size: int) -> None:
     start, estimates = time.perf_counter(), mine()
     whole = time.perf_counter() - start
     print(
-        f"K={size} vb: {reached:.0f} in {elapsed:.1f} s ({passes} passes), scikit-learn "
+        f"K={size} vb: {reached:.0f} in {elapsed:.1f} s (max_iter={passes}), scikit-learn "
         f"{target:.0f} in {theirs:.1f} s, ratio {theirs / elapsed:.1f}; "
         f"converged, {perplexity(*estimates, held):.0f} in {whole:.1f} s",
         flush=True,

@@ -116,7 +116,9 @@ def fit(
         if isinstance(model, Mixture):
             result = _fit_mixture(model, table, num_given, scheme, job, init, sample_weight, unused)
         elif sample_weight is None:
-            starts = TopicStarts.of(model.bind(Columns(table.columns)), table.values, init)
+            starts = TopicStarts.of(
+                model.bind(Columns(table.columns)), table.values, init, settings.get("max_iter")
+            )
             job = dataclasses.replace(job, starts=starts)
             result = assemble_topics(job, scheme, scheme.run(job), unused)
         else:

@@ -14,7 +14,8 @@ from ...models.lda import Admixture, BoundLDA, Sides, TopicParams, conditioned
 from ..starts import new_key
 from .problem import TopicProblem, means, share_out
 
-_WARM_ENTRIES = 10**8  # that a start visits in all, in 10 to 100 passes
+WARM_PASSES = 100
+_WARM_ENTRIES = 10**8  # beyond which a large corpus gets fewer passes, down to 10
 
 
 class TopicStart(NamedTuple):
@@ -39,7 +40,9 @@ def seeded(problem: TopicProblem, rng_key: Array) -> Array:
 
 
 @jax.jit
-def warmed(problem: TopicProblem, topics: Array, keep_topics: Any = False) -> TopicStart:
+def warmed(
+    problem: TopicProblem, topics: Array, keep_topics: Any = False, passes: Any = WARM_PASSES
+) -> TopicStart:
     """Passes of EM with posterior means for parameters, from rough `topics`.
 
     Variational Bayes rounds small counts down to nothing, and so would keep its first accidents.
@@ -52,7 +55,7 @@ def warmed(problem: TopicProblem, topics: Array, keep_topics: Any = False) -> To
         return TopicStart(share_out(problem.documents, logs)[1])
 
     nothing = TopicStart(Sides(*map(jnp.zeros, joint.shapes)))
-    passes = int(np.clip(_WARM_ENTRIES // len(problem.documents.words), 10, 100))
+    passes = jnp.minimum(passes, max(_WARM_ENTRIES // len(problem.documents.words), 10))
     return lax.fori_loop(0, passes, improve, nothing)
 
 
@@ -64,9 +67,10 @@ class TopicStarts:
     problem: TopicProblem
     values: Corpus
     init: Any
+    passes: int
 
     @classmethod
-    def of(cls, bound: BoundLDA, corpus: Corpus, init: Any) -> "TopicStarts":
+    def of(cls, bound: BoundLDA, corpus: Corpus, init: Any, max_iter: int | None) -> "TopicStarts":
         if isinstance(init, Mapping) and "topics" in init:
             init, shape = (
                 np.asarray(init["topics"], float),
@@ -85,7 +89,13 @@ class TopicStarts:
             init = None
         else:
             raise ValueError("For LDA, init must be 'random', a Fit, or a dict with 'topics'.")
-        return cls(bound, TopicProblem.of(bound.model, corpus), corpus, init)
+        return cls(
+            bound,
+            TopicProblem.of(bound.model, corpus),
+            corpus,
+            init,
+            min(max_iter or WARM_PASSES, WARM_PASSES),
+        )
 
     @property
     def weight(self) -> np.ndarray:
@@ -99,4 +109,4 @@ class TopicStarts:
 
     def _start(self, rng: np.random.Generator, given: np.ndarray | None) -> TopicStart:
         topics = seeded(self.problem, new_key(rng)) if given is None else given
-        return warmed(self.problem, topics, given is not None)
+        return warmed(self.problem, topics, given is not None, self.passes)
