@@ -23,6 +23,14 @@ def x64():
         yield
 
 
+@pytest.fixture
+def compile_quickly():
+    """For runs so short that nearly all their time would go to the compiler's optimiser."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.fixture(scope="session")
 def faithful():
     return load("faithful")

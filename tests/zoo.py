@@ -158,6 +158,11 @@ CASES = {
 }
 
 
+def families(names=CASES):
+    """Parameters for these cases, of which `make test` runs two."""
+    return cells(names, quick=[("full",), ("poisson",)])
+
+
 def given_for(name, count):
     """The keyword arguments with which a case's model simulates `count` rows."""
     case = CASES[name]

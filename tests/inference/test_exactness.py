@@ -128,7 +128,6 @@ def test_the_other_weight_priors_are_exact(weights, method):
         ["full", "poisson", "multinomial"],
         ["dp", "pitman-yor"],
         without=lambda _, family, weights: family != "full" and weights == "dp",
-        quick=[("twin", "full", "pitman-yor")],
     ),
     indirect=["engine"],
 )
@@ -143,7 +142,6 @@ def test_split_merge_is_exact_without_sweeps(family, weights):
         ["twin", "jax"],
         URN_SAMPLERS,
         without=lambda engine, method: (engine, method) == ("twin", URN_SAMPLERS[0]),
-        quick=[("twin", "split-merge")],
     ),
     indirect=["engine"],
 )
@@ -209,7 +207,7 @@ def test_a_twin_makes_the_draws_of_the_jax_sweep(x64, family, weights):
     np.testing.assert_array_equal(seats.labels, expected)
 
 
-@pytest.mark.parametrize("method", cells([*URN_SAMPLERS, "gibbs"], quick=[("collapsed-gibbs",)]))
+@pytest.mark.parametrize("method", cells([*URN_SAMPLERS, "gibbs"]))
 def test_neals_nine_points_give_the_published_number_of_clusters(method):
     result = fit(NEAL_MODEL, NEAL_POINTS, method, num_samples=5000)
     draws = result.idata["posterior"]["num_clusters"].values

@@ -29,7 +29,7 @@ def test_one_blob_is_one_cluster(shape):
     assert not result.labels.any()
 
 
-@pytest.mark.parametrize("method", ["vb", "collapsed-gibbs"])
+@pytest.mark.parametrize("method", cells(["vb", "collapsed-gibbs"], quick=[("collapsed-gibbs",)]))
 def test_a_result_is_one_partition_and_survives_saving(method, tmp_path):
     counts = np.random.default_rng(0).poisson(np.repeat([2.0, 20, 70], [90, 60, 30]))
     result = fit(DPMixture(Poisson()), counts, method)
@@ -44,7 +44,7 @@ def test_a_result_is_one_partition_and_survives_saving(method, tmp_path):
     assert loaded.sample(5).shape == (5, 1)
 
 
-@pytest.mark.parametrize("method", cells(["vb", "gibbs"], quick=[("vb",)]))
+@pytest.mark.parametrize("method", cells(["vb", "gibbs"]))
 def test_sticks_warn_when_the_truncation_binds(method):
     with pytest.warns(FitWarning, match="truncation at 5 components binds"):
         result = fit(DPMixture(Gaussian(), truncation=5), blobs(600, 2, 12)[0], method)
@@ -59,7 +59,7 @@ def test_an_urn_outgrows_its_truncation(method):
     assert adjusted_rand_score(labels, result.labels) > 0.9
 
 
-@pytest.mark.parametrize("method", cells(["vb", "gibbs"], quick=[("gibbs",)]))
+@pytest.mark.parametrize("method", cells(["vb", "gibbs"]))
 def test_a_hundred_sticks_at_a_tiny_concentration_stay_finite_in_float32(method):
     counts = np.random.default_rng(0).poisson(np.repeat([2.0, 40], 50))
     result = fit(DPMixture(Poisson(), 0.01, 100), counts, method, dtype="float32")

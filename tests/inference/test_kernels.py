@@ -72,7 +72,7 @@ def test_kernels_run_resume_predict_and_convert(name, chain_method):
     assert posterior["rates"].dims == ("chain", "draw", "component", "feature")
 
 
-@pytest.mark.parametrize("covariance", ["full", "tied", "spherical"])
+@pytest.mark.parametrize("covariance", cells(["full", "tied", "spherical"], quick=[("full",)]))
 def test_gibbs_kernel_gives_the_posterior_of_fit_far_from_the_origin(faithful, covariance):
     model, x = GaussianMixture(2, covariance), faithful.to_numpy() + 1e3
     kernel = inference.ConjugateGibbs(model)
@@ -86,7 +86,7 @@ def test_gibbs_kernel_gives_the_posterior_of_fit_far_from_the_origin(faithful, c
 
 @pytest.mark.parametrize(
     "name",
-    cells(["PartiallyCollapsedGibbs", "CollapsedGibbs", "SplitMerge"], quick=[("CollapsedGibbs",)]),
+    cells(["PartiallyCollapsedGibbs", "CollapsedGibbs", "SplitMerge"]),
 )
 def test_predictive_on_an_urns_draws_is_the_exact_predictive(name):
     model, counts = Mixture(FINITE.family, PitmanYor(1.3, 0.2, truncation=40)), [0, 1, 3, 4, 9]

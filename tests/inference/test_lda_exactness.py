@@ -101,8 +101,8 @@ def test_learnt_concentrations_follow_their_posterior(method):
 @pytest.mark.parametrize(
     ("name", "chain_method"),
     [
-        ("ConjugateGibbs", "sequential"),
-        ("PartiallyCollapsedGibbs", "parallel"),
+        pytest.param("ConjugateGibbs", "sequential", marks=pytest.mark.slow),
+        pytest.param("PartiallyCollapsedGibbs", "parallel", marks=pytest.mark.slow),
         ("CollapsedGibbs", "vectorized"),
     ],
 )

@@ -3,7 +3,6 @@
 import warnings
 from itertools import product
 
-import jax
 import numpy as np
 import pytest
 from zoo import CASES
@@ -45,14 +44,7 @@ def working_cells():
             yield pytest.param(family, weights, method, marks=() if quick else pytest.mark.slow)
 
 
-@pytest.fixture(autouse=True)
-def compile_quickly():
-    """These runs are a few steps long, so nearly all their time would go to the optimiser."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
-
-
+@pytest.mark.usefixtures("compile_quickly")
 @pytest.mark.parametrize(("family", "weights", "method"), list(working_cells()))
 def test_a_declared_cell_runs(family, weights, method):
     rows = CASES[family].rows(np.random.default_rng(0), 12)

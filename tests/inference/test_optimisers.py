@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpyro.infer.util import log_density
 from sklearn.cluster import KMeans
-from zoo import CASES, blobs
+from zoo import CASES, blobs, families
 
 from mixzoo.data import load
 from mixzoo.inference import FitWarning, fit, runner
@@ -64,7 +64,8 @@ def test_acceleration_finishes_the_death_notices_where_plain_em_crawls():
 
 
 @pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.usefixtures("compile_quickly")
+@pytest.mark.parametrize("name", families())
 @pytest.mark.parametrize("method", ["em", "map", "hard-em", "vb"])
 def test_the_objective_never_falls(name, method):
     model = Mixture(CASES[name].family, DirichletWeights(3, 1.5))
@@ -76,7 +77,10 @@ def test_the_objective_never_falls(name, method):
         assert np.diff(trace.objective).min() > -1e-8
 
 
-@pytest.mark.parametrize("name", [n for n in CASES if CASES[n].family.offers("log_marginal")])
+@pytest.mark.usefixtures("compile_quickly")
+@pytest.mark.parametrize(
+    "name", families(n for n in CASES if CASES[n].family.offers("log_marginal"))
+)
 @pytest.mark.usefixtures("x64")
 def test_the_elbo_of_one_component_is_the_log_evidence(name):
     model = Mixture(CASES[name].family, DirichletWeights(1))

@@ -5,7 +5,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro.infer import BarkerMH
 from scipy import stats
-from zoo import CASES, assert_same_posterior, blobs, given_for
+from zoo import CASES, assert_same_posterior, blobs, families, given_for
 
 from mixzoo.diagnostics import geweke_test, summary
 from mixzoo.inference import FitWarning, fit, methods, register, registry
@@ -17,7 +17,7 @@ from mixzoo.inference.prediction import Ensemble
 from mixzoo.models import DirichletWeights, FixedWeights, GaussianMixture, Mixture, PoissonMixture
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", families())
 def test_gibbs_passes_gewekes_test(name):
     model = Mixture(CASES[name].family, DirichletWeights(2, [0.8, 1.6]))
     result = geweke_test(model, "gibbs", **given_for(name, 5))

@@ -5,7 +5,7 @@ from numpyro.contrib import funsor
 from numpyro.infer import Predictive
 from numpyro.infer.util import log_density
 from scipy import stats
-from zoo import CASES, given_for
+from zoo import CASES, families, given_for
 
 from mixzoo import models
 from mixzoo.inference.kernels import Setting
@@ -16,7 +16,7 @@ from mixzoo.models.serialise import from_json, to_json
 KEY = jax.random.key(0)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", families())
 @pytest.mark.usefixtures("x64")
 def test_both_programs_have_the_density_that_the_kernels_target(name):
     weights = DirichletWeights(2, [0.7, 2.0])
@@ -35,7 +35,7 @@ def test_both_programs_have_the_density_that_the_kernels_target(name):
     np.testing.assert_allclose(target + joint.log_prior(joint.from_sites(sites)), summed, rtol=1e-9)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", families())
 @pytest.mark.parametrize("latents", ["marginalized", "enumerated"])
 def test_explicit_priors_simulate(name, latents):
     model = Mixture(CASES[name].family, FixedWeights([0.2, 0.8]), latents=latents)
