@@ -14,6 +14,7 @@ from mixzoo.models import (
     Mixture,
     PoissonMixture,
 )
+from mixzoo.models.columns import Units
 
 
 def assert_reaches(model, data, best):
@@ -86,7 +87,8 @@ def test_the_elbo_of_one_component_is_the_log_evidence(name):
     model = Mixture(CASES[name].family, DirichletWeights(1))
     x = CASES[name].rows(np.random.default_rng(0), 30)
     family = model.bind(model.arrange(x)[1]).joint.family
-    evidence = family.log_marginal(family.statistics(family.encode(x), np.ones((1, 30))))
+    rows = family.encode(family.working_rows(model.arrange(x)[0], Units.identity(x.shape[1])))
+    evidence = family.log_marginal(family.statistics(rows, np.ones((1, 30))))
     assert fit(model, x, "vb").objective[-1] == pytest.approx(float(evidence), abs=1e-8)
 
 
