@@ -19,11 +19,11 @@ demo: $(READY)
 	$(BIN)/mixzoo demo
 
 test: $(READY)
-	$(BIN)/pytest -n auto --maxprocesses 4 -m 'not slow'
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m 'not slow'
 
 # MARKS=slow runs only what `make test` leaves out.
 test-all: $(READY)
-	$(BIN)/pytest -n auto --maxprocesses 4 -m '$(MARKS)'
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m '$(MARKS)'
 
 # mypy cannot follow the package mapping, so it reads the folders through links.
 lint: $(READY)
