@@ -1,6 +1,5 @@
-"""From flags and files to a model and its data."""
+"""From flags and files to the data."""
 
-import inspect
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +7,21 @@ import pandas as pd
 
 from ..data import read_table
 from ..data.table import default_names
+from . import texts
+from .declaring import refuse
+from .flags import Model, Source, TableFile
 from .terminal import notify
+
+
+def read_data(path: Path, source: Source, model: Model) -> Any:
+    """A table or a corpus, as the model needs."""
+    if not model.textual:
+        refuse(vars(source.text) | vars(source.words), model)
+        return read_columns(path, source.table.header, source.chosen.columns)
+    refuse(vars(source.table) | vars(source.chosen), model)
+    corpus = texts.read_documents(path, **vars(source.text), **vars(source.words))
+    texts.announce(corpus, source.words.stop_words)
+    return corpus
 
 
 def read_columns(path: Path, header: bool | None, columns: list[str] | None) -> pd.DataFrame:
@@ -26,9 +39,9 @@ def read_columns(path: Path, header: bool | None, columns: list[str] | None) -> 
     return frame
 
 
-def read_new_rows(path: Path, header: bool | None, result: Any) -> pd.DataFrame:
+def read_new_rows(path: Path, table: TableFile, result: Any) -> pd.DataFrame:
     """A file's rows for a fit, which matches columns by name if it can and else by position."""
-    frame = read_table(path, header=header)
+    frame = read_table(path, **vars(table))
     named = _with_names(frame)
     return named if set(result.details.bound.columns.names) <= set(named) else frame
 
@@ -49,63 +62,11 @@ def _chosen(known: list[str], columns: list[str], path: Path) -> list[str]:
     return names
 
 
-def numbers(flag: str, text: str) -> Any:
-    """One number, or several separated by commas."""
-    try:
-        values = [float(part) for part in text.split(",")]
-    except ValueError:
-        raise ValueError(f"{flag} is {text!r}. Give a number, or several with commas.") from None
-    return values[0] if len(values) == 1 else values
+def names_in(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
 
 
-def check_components(text: str) -> None:
-    if text != "auto" and not (text.isdecimal() and int(text) > 0):
-        raise ValueError(f"--components is {text!r}. Give a number from 1 up, or auto.")
+def load_fit(path: Path) -> Any:
+    from ..inference import Fit
 
-
-def refuse(flags: dict[str, Any], model: str) -> None:
-    """Raise an error if any of these flags was set."""
-    if given := [name for name, value in flags.items() if value is not None]:
-        flag = "--" + given[0].replace("_", "-")
-        raise ValueError(f"{flag} does not apply to --model {model}. Leave it out.")
-
-
-def build_model(
-    name: str,
-    arguments: dict[str, str | None],
-    components: str,
-    concentration: str | None,
-    truncation: int | None,
-) -> Any:
-    """The mixture that the flags describe. `arguments` are the family's."""
-    from .. import models
-
-    given: dict[str, Any] = {} if truncation is None else {"truncation": truncation}
-    if concentration is not None:
-        given["concentration"] = numbers("--concentration", concentration)
-    if components == "auto":
-        return models.DPMixture(_family(name, arguments), **given)
-    if truncation is not None:
-        raise ValueError("--truncation applies to --components auto only. Leave it out.")
-    weights = models.DirichletWeights(int(components), **given)
-    return models.Mixture(_family(name, arguments), weights)
-
-
-def _family(name: str, arguments: dict[str, str | None]) -> Any:
-    from .. import models
-
-    family = getattr(models, "LinearRegression" if name == "regression" else name.title())
-    parameters = inspect.signature(family).parameters
-    given: dict[str, Any] = {}
-    for argument, text in arguments.items():
-        flag, parameter = "--" + argument.replace("_", "-"), parameters.get(argument)
-        if text is None:
-            if parameter and parameter.default is parameter.empty:
-                raise ValueError(f"--model {name} needs {flag}. Give a column's name.")
-        elif parameter is None:
-            refuse({argument: text}, name)
-        elif argument == "trials" and text.isdecimal():
-            given[argument] = int(text)
-        else:
-            given[argument] = numbers(flag, text) if argument.startswith("prior_") else text
-    return family(**given)
+    return Fit.load(path / "fit.nc" if path.is_dir() else path)

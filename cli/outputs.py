@@ -59,6 +59,32 @@ def show_objective(result: Any) -> None:
         print(f"iteration {iteration}: {result.details.objective_name} {shown}")
 
 
+def show_findings(result: Any) -> None:
+    from ..diagnostics import check
+
+    found = check(result)
+    say(found.verdict)
+    for finding in found.findings:
+        notify("Warning" if finding.serious else "Note", str(finding))
+
+
+def free_table_and_plot(out: Path | None, name: str, force: bool) -> list[Path]:
+    paths = [out / f"{name}.csv", out / f"{name}.png"] if out else []
+    check_free(paths, force)
+    return paths
+
+
+def deliver_table(found: Any, paths: list[Path]) -> None:
+    """Print a selection or a comparison, and write its table and plot if there are `paths`."""
+    for line in repr(found).splitlines():
+        say(line)
+    if paths:
+        write_csv(found.table, paths[0], index=True)
+        with replacing(paths[1]) as draft:
+            found.plot().savefig(draft, format="png", dpi=150)
+        say(f"Wrote {paths[0]} and {paths[1]}")
+
+
 def deliver(result: Any, data: Any, out: Path, title: str) -> None:
     """Print the summary and write the result files, the fit itself first."""
     from ..diagnostics import report, summary
@@ -70,8 +96,7 @@ def deliver(result: Any, data: Any, out: Path, title: str) -> None:
     table = summary(result)
     say(repr(result).strip("<>"))
     show_table(texts.topic_table(result) if result.model.textual else formatted(table))
-    for warning in result.warnings:
-        notify("Warning", warning)
+    show_findings(result)
     write_csv(
         memberships(result, None if "proportions" in result.params else data), memberships_path
     )

@@ -1,4 +1,4 @@
-"""The command's dealings with documents: reading them, their models, and the table of topics."""
+"""The command's dealings with documents: reading them, and the table of topics."""
 
 import re
 from contextlib import suppress
@@ -9,10 +9,9 @@ import pandas as pd
 
 from ..data import Corpus, Tokenizer, read_corpus
 from ..data.files import read_text
-from .inputs import numbers
+from .declaring import numbers
+from .flags import TextFile
 from .terminal import notify
-
-DEFAULT_TOPICS = 10
 
 
 def read_documents(
@@ -33,16 +32,14 @@ def read_documents(
     )
 
 
-def read_new_documents(
-    path: Path, format: str | None, text_column: str | None, vocabulary: Path | None, result: Any
-) -> Corpus:
+def read_new_documents(path: Path, file: TextFile, result: Any) -> Corpus:
     """From the column that was fitted, if the file has one of that name."""
-    if text_column is None and (fitted := result.details.text.column):
+    if file.text_column is None and (fitted := result.details.text.column):
         with suppress(ValueError):
-            corpus = read_documents(path, format, fitted, vocabulary)
+            corpus = read_documents(path, file.format, fitted, file.vocabulary)
             if corpus.attrs.get("column") == fitted:
                 return corpus
-    corpus = read_documents(path, format, text_column, vocabulary)
+    corpus = read_documents(path, **vars(file))
     notify("Note", f"Read {len(corpus):,} document(s) {_source(corpus)}.")
     return corpus
 
@@ -71,24 +68,6 @@ def _stop_words(text: str) -> Any:
 
 def _limit(name: str, text: str) -> float:
     return int(text) if text.isdecimal() else numbers("--" + name.replace("_", "-"), text)
-
-
-def build_lda(components: str, priors: dict[str, str | None]) -> Any:
-    from numpyro.distributions import Gamma
-
-    from ..models import LDA
-
-    if components == "auto":
-        notify(
-            "Note",
-            f"LDA cannot learn its number of topics. Using {DEFAULT_TOPICS}: see --components.",
-        )
-    given = {
-        name: Gamma(1.0, 1.0) if text == "learn" else numbers(f"--{name}", text)
-        for name, text in priors.items()
-        if text is not None
-    }
-    return LDA(DEFAULT_TOPICS if components == "auto" else int(components), **given)
 
 
 def topic_table(result: Any) -> pd.DataFrame:

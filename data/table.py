@@ -33,6 +33,10 @@ class Table:
     def __len__(self) -> int:
         return len(self.values)
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
     def select(self, columns: Sequence[str]) -> "Table":
         """The named columns, in that order."""
         if tuple(columns) == self.columns:
@@ -91,6 +95,8 @@ def _as_frame(data: Any) -> tuple[pd.DataFrame, bool]:
         raise TypeError(f"Expected a table, not the path {str(data)!r}. Call read_table on it.")
     if isinstance(data, Corpus):
         raise TypeError("This model takes a table. Fit documents with LDA or MultinomialMixture.")
+    if isinstance(data, Table):
+        return pd.DataFrame(data.values, data.index, data.columns, copy=False), data.named
     if isinstance(data, pd.Series):
         data = data.to_frame()
     elif isinstance(data, dict):

@@ -1,17 +1,59 @@
-"""Summaries, the report, and checks that a sampler is right."""
+"""Whether to trust a fit, how many clusters and which method; summaries, plots and the report."""
 
+from .checks import check
+from .comparison import compare
 from .exact import exact_posterior
 from .geweke import geweke_test
 from .markov import detailed_balance, second_eigenvalue, stationary_distribution
 from .page import report
+from .partitions import coclustering, estimate_partition
+from .plots.clusters import plot_clusters, plot_means, plot_regression
+from .plots.distributions import plot_assignments, plot_counts, plot_density, plot_predictive
+from .plots.partitions import plot_coclustering, plot_confusion
+from .plots.runs import (
+    plot_autocorrelation,
+    plot_num_clusters,
+    plot_objective,
+    plot_rank,
+    plot_sizes,
+    plot_trace,
+)
+from .plots.topics import plot_topics
+from .relabelling import raw_draws, relabel
+from .selection import select
+from .switching import label_switching
 from .tables import summary
 
 __all__ = [
+    "check",
+    "coclustering",
+    "compare",
     "detailed_balance",
+    "estimate_partition",
     "exact_posterior",
     "geweke_test",
+    "label_switching",
+    "plot_assignments",
+    "plot_autocorrelation",
+    "plot_clusters",
+    "plot_coclustering",
+    "plot_confusion",
+    "plot_counts",
+    "plot_density",
+    "plot_means",
+    "plot_num_clusters",
+    "plot_objective",
+    "plot_predictive",
+    "plot_rank",
+    "plot_regression",
+    "plot_sizes",
+    "plot_topics",
+    "plot_trace",
+    "raw_draws",
+    "relabel",
     "report",
     "second_eigenvalue",
+    "select",
     "stationary_distribution",
     "summary",
 ]

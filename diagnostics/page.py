@@ -3,24 +3,33 @@
 import base64
 import io
 import os
+from collections.abc import Callable
 from importlib.metadata import version
 from importlib.resources import files
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from matplotlib.colors import to_hex
 
 from ..data.files import replacing
 from ..inference import Fit
+from ..inference.result import require_fit
 from ..inference.text_result import TextFit
-from .tables import formatted, summary
+from ..models import Mixture
+from .checks import UNSTABLE_BELOW, check
+from .plots import clusters, distributions, partitions, rows, runs
+from .plots.style import colour
+from .tables import formatted, scalars, tabulated
 
-_MAX_TABLE_ROWS = 300
-_UNSTABLE_BELOW = 0.5  # less than half of the topic comes back
+_MAX_ENTRIES = 100  # of each variable, in the table of parameters
+_MAX_CENTRES = 6  # columns, in the table of clusters
 
 
 def report(result: Fit, path: str | os.PathLike[str], *, title: str | None = None) -> Path:
-    """Write the clusters, the summary and the evidence on convergence as one HTML file.
+    """Write one HTML file: the verdict, what was found, the evidence, and the model.
 
     Examples
     --------
@@ -28,62 +37,108 @@ def report(result: Fit, path: str | os.PathLike[str], *, title: str | None = Non
     """
     import jinja2
 
-    table, textual = summary(result), isinstance(result, TextFit)
-    if "proportions" in result.params:  # LDA's chains are not expected to agree
-        table = table.drop(columns=["ess_bulk", "ess_tail", "r_hat"], errors="ignore")
+    require_fit(result, "report")
+    textual = isinstance(result, TextFit)
     loader = jinja2.FunctionLoader(lambda name: (files(__package__) / name).read_text("utf-8"))
     environment = jinja2.Environment(
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
     )
-    page = environment.get_template("topics.html" if textual else "report.html").render(
-        result=result,
-        details=result.details,
-        title=title or ("Topics" if textual else f"{type(result.model.family).__name__} mixture"),
-        table=formatted(table.head(_MAX_TABLE_ROWS)),
-        num_parameters=len(table),
-        versions={name: version(name) for name in ("mixzoo", "jax", "numpyro", "arviz-stats")},
-        **_pictures(result),
-        **(_topics(result) if isinstance(result, TextFit) else {}),
-    )
     with replacing(path) as draft:
+        page = environment.get_template("topics.html" if textual else "report.html").render(
+            result=result,
+            details=result.details,
+            title=title
+            or ("Topics" if textual else f"{type(result.model.family).__name__} mixture"),
+            check=check(result),
+            images={name: _embedded(plot(result)) for name, plot in _plots(result).items()},
+            max_points=rows.MAX_POINTS,
+            colours=[to_hex(colour(number)) for number in range(len(result.params["weights"]))],
+            versions={name: version(name) for name in ("mixzoo", "jax", "numpyro", "arviz-stats")},
+            **_parameters(result),
+            **(_topics(result) if isinstance(result, TextFit) else {"clusters": _clusters(result)}),
+        )
         draft.write_text(page, encoding="utf-8")
     return Path(path)
 
 
-def _pictures(result: Fit) -> dict[str, Any]:
-    from . import cluster_plots, run_plots, topic_plots
-
-    sampled = result.details.kind == "sampler"
-    has_chains = sampled and result.objective.shape[1] >= 4
-    wanted: dict[str, Any] = {
-        "clusters": "observed_data" in result.idata and cluster_plots.plot_clusters,
-        "trace": has_chains and run_plots.plot_trace,
-        "autocorrelation": has_chains and run_plots.plot_autocorrelation,
+def _plots(result: Fit) -> dict[str, Callable]:
+    """Those that have something to say about this fit."""
+    details, mixture, posterior = (
+        result.details,
+        isinstance(result.model, Mixture),
+        result.idata["posterior"],
+    )
+    sampled, has_data = details.kind == "sampler", "observed_data" in result.idata
+    table, several = has_data and not result.model.textual, len(result.params["weights"]) > 1
+    chains = sampled and mixture and posterior.sizes["draw"] >= runs.LEAST_DRAWS
+    counts = table and result.model.family.discrete and details.bound.columns.num_features == 1
+    centres = not result.model.textual and clusters.centres_of(result)
+    wanted = {
+        "clusters": table and clusters.plot_clusters,
+        "means": several and centres and centres[1].shape[1] > _MAX_CENTRES and clusters.plot_means,
+        "num_clusters": sampled and "num_clusters" in posterior and runs.plot_num_clusters,
+        "coclustering": sampled
+        and mixture
+        and several
+        and (has_data or "labels" in posterior)
+        and partitions.plot_coclustering,
+        "counts": counts and distributions.plot_counts,
+        "predictive": has_data
+        and not counts
+        and details.num_rows > 1
+        and distributions.plot_predictive,
+        "trace": chains and runs.plot_trace,
+        "rank": chains and posterior.sizes["chain"] > 1 and runs.plot_rank,
+        "autocorrelation": chains and runs.plot_autocorrelation,
+        "objective": not chains and runs.plot_objective,
     }
-    if result.model.textual:
-        wanted = {"chains": has_chains and topic_plots.plot_chains}
-    wanted["objective"] = not sampled and run_plots.plot_objective
-    images = {name: _embedded(plot(result)) for name, plot in wanted.items() if plot}
-    return {"images": images, "max_points": cluster_plots.MAX_POINTS}
+    return {name: plot for name, plot in wanted.items() if callable(plot)}
+
+
+def _parameters(result: Fit) -> dict[str, Any]:
+    chosen: list = []
+    total = 0
+    for _, entries in groupby(scalars(result), key=lambda one: one.place[0]):
+        own = list(entries)
+        chosen, total = chosen + own[:_MAX_ENTRIES], total + len(own)
+    table = tabulated(result, chosen)
+    if "proportions" in result.params:  # LDA's chains are not expected to agree
+        table = table.drop(columns=["ess_bulk", "ess_tail", "r_hat"], errors="ignore")
+    return {"table": formatted(table), "num_parameters": total}
+
+
+def _clusters(result: Fit) -> pd.DataFrame:
+    """As text: each cluster's weight, its rows and, if the columns are few, its centre."""
+    weights = result.params["weights"]
+    sizes = np.bincount(result.labels, rows.row_weights(result), len(weights))
+    columns: list = [
+        ("weight", map("{:.1%}".format, weights)),
+        ("rows", map("{:,.0f}".format, sizes)),
+    ]
+    found = clusters.centres_of(result)
+    if found and found[1].shape[1] <= _MAX_CENTRES:
+        names = result.idata["posterior"][result.idata["posterior"][found[0]].dims[3]].values
+        for name, centres in zip(names, found[1].T, strict=True):
+            decimals = int(
+                np.clip(2 - np.floor(np.log10(np.ptp(centres) or abs(centres[0]) or 1)), 0, 12)
+            )
+            columns.append((name, [f"{centre:.{decimals}f}" for centre in centres]))
+    titles, cells = zip(*columns, strict=True)
+    return pd.DataFrame(zip(*cells, strict=True), columns=titles)
 
 
 def _topics(result: TextFit) -> dict[str, Any]:
-    from matplotlib.colors import to_hex
-
-    from .style import colour
-
     words, topics = result.top_words(), result.describe_topics().to_dict("records")
     typical = result.typical_documents() if "observed_data" in result.idata else None
     for number, topic in enumerate(topics):
         own = words.loc[number]
         topic["words"], topic["scale"] = own.to_dict("records"), own.max(numeric_only=True).max()
         topic["documents"] = [] if typical is None else typical.loc[number].to_dict("records")
-        topic["colour"] = to_hex(colour(number))
     return {
         "topics": topics,
         "is_lda": "proportions" in result.params,
         "compared": not np.isnan(result.stability).all(),
-        "unstable_below": _UNSTABLE_BELOW,
+        "unstable_below": UNSTABLE_BELOW,
     }
 
 

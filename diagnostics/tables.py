@@ -1,6 +1,6 @@
 """The summary table of a fit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from ..inference import Fit
 from ..inference.clusters import cluster_draws
 from ..inference.convergence import chain_statistic
+from ..inference.result import arrays_of, require_fit
 from ..models import Mixture
 
 
@@ -35,11 +36,14 @@ def summary(result: Fit, prob: float = 0.95) -> pd.DataFrame:
     --------
     >>> summary(fit(GaussianMixture(2), load("faithful"))).loc["weights[0]"]  # doctest: +SKIP
     """
-    if not isinstance(result, Fit):
-        raise TypeError(f"summary takes the result of fit, not a {type(result).__name__}.")
+    require_fit(result, "summary")
     if not 0 < prob < 1:
         raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
-    names, means, columns, relevance = zip(*scalars(result), strict=True)
+    return tabulated(result, scalars(result), prob)
+
+
+def tabulated(result: Fit, chosen: Iterable["Scalar"], prob: float = 0.95) -> pd.DataFrame:
+    names, means, columns, relevance, _ = zip(*chosen, strict=True)
     table = pd.DataFrame({"mean": means}, index=pd.Index(names, name="parameter"))
     if result.details.kind == "point":
         return table
@@ -67,16 +71,16 @@ class Scalar(NamedTuple):
     estimate: Any
     draws: np.ndarray  # chain, draw
     relevance: np.ndarray  # how much each draw counts
+    place: tuple  # the variable's name, and then the index
 
 
 def scalars(result: Fit) -> Iterator[Scalar]:
     """Each distinct parameter."""
-    posterior = result.idata["posterior"]
-    arrays = {name: variable.values for name, variable in posterior.data_vars.items()}
+    posterior, arrays = result.idata["posterior"], arrays_of(result)
     for name in ("num_clusters", "concentration"):
         if name in arrays:
             own = arrays[name].astype(float)
-            yield Scalar(name, own[result.details.chains].mean(), own, np.ones(own.shape))
+            yield Scalar(name, own[result.details.chains].mean(), own, np.ones(own.shape), (name,))
     params = {n: v for n, v in result.params.items() if n not in ("topics", "proportions")}
     found = {name: (arrays[name], np.broadcast_to(1.0, arrays[name].shape)) for name in params}
     if isinstance(result.model, Mixture):
@@ -89,9 +93,8 @@ def scalars(result: Fit) -> Iterator[Scalar]:
             if "other_feature" in dims and (index[-2] > index[-1] or not own.any()):
                 continue
             place = ", ".join(str(axis[i]) for axis, i in zip(labels, index, strict=True))
-            yield Scalar(
-                f"{name}[{place}]" if dims else name, estimate[index], own, relevance[(..., *index)]
-            )
+            title = f"{name}[{place}]" if dims else name
+            yield Scalar(title, estimate[index], own, relevance[(..., *index)], (name, *index))
 
 
 def formatted(table: pd.DataFrame) -> pd.DataFrame:

@@ -1,9 +1,10 @@
 """Undoing label switching, and telling it apart from chains that sit in different modes.
 
-Components are compared by the rows that they claim, never by their parameters. That needs no
+`fit` compares components by the rows that they claim, never by their parameters. That needs no
 knowledge of the family, and still works when clusters share a coordinate.
 """
 
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,12 @@ from scipy.optimize import linear_sum_assignment
 
 from .prediction import Ensemble, evenly
 
-_NUM_PROBES = 256
+NUM_PROBES = 256
 _NUM_REFERENCE_DRAWS = 100
+
+Claims = Callable[[np.ndarray], Iterator[np.ndarray]]
+"""From numbers of draws, counted chain by chain, to what describes their components: consecutive
+blocks of draws by K by any length."""
 
 
 class Alignment(NamedTuple):
@@ -21,32 +26,37 @@ class Alignment(NamedTuple):
     different_modes: bool
 
 
+def pivot_of(log_likelihood: np.ndarray) -> int:
+    """The number of the best draw of the best chain. The argument is chains by draws."""
+    best = log_likelihood.mean(axis=1).argmax()
+    return int(best * log_likelihood.shape[1] + log_likelihood[best].argmax())
+
+
 def align(
-    draws: Ensemble, log_likelihood: np.ndarray, values: np.ndarray, groups: np.ndarray
+    claims_of: Claims,
+    log_likelihood: np.ndarray,
+    groups: np.ndarray,
+    num_rounds: int = 3,
+    link: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> Alignment:
-    """Permute each draw, within `groups`, to be closest to the best chain's mean memberships.
+    """Permute each draw, within `groups`, to be closest to a reference.
 
-    This is Stephens's (2000) algorithm under squared loss, on a sample of probe rows. The
-    draws are listed chain by chain, and `log_likelihood` is chains by draws.
+    The reference is the pivot and then, `num_rounds` times, the mean of the best chain's permuted
+    draws (Stephens 2000). The loss is squared, or Kullback and Leibler's if `link` is the log.
     """
-    num_chains, num_draws = log_likelihood.shape
-    best = int(log_likelihood.mean(axis=1).argmax())
-    pivot = draws.take(np.full(2, best * num_draws + log_likelihood[best].argmax()))
-    probes = _probes(pivot, values)
-    reference = pivot.memberships(probes).T
-    sample = draws.take(best * num_draws + evenly(num_draws, _NUM_REFERENCE_DRAWS))
-    claims = np.concatenate([found for *_, found in sample.scores(probes)])
-    for _ in range(3):
-        reference = permute(claims, match(claims, reference, groups)).mean(axis=0)
+    (num_chains, num_draws), pivot = log_likelihood.shape, pivot_of(log_likelihood)
+    best, reference = pivot // num_draws, next(claims_of(np.full(2, pivot)))[0]
+    sample = best * num_draws + evenly(num_draws, _NUM_REFERENCE_DRAWS)
+    claims = np.concatenate(list(claims_of(sample)))
+    for _ in range(num_rounds):
+        reference = permute(claims, match(claims, link(reference), groups)).mean(axis=0)
 
-    order = np.empty((len(draws), len(groups)), dtype=np.int32)
+    order, done = np.empty((log_likelihood.size, len(groups)), dtype=np.int32), 0
     means, squares = np.zeros((num_chains, *reference.shape)), np.zeros(num_chains)
-    for chunk, _, _, claims in draws.scores(probes):
-        order[chunk] = match(claims, reference, groups)
-        claims, chains = (
-            permute(claims, order[chunk]),
-            np.arange(chunk.start, chunk.stop) // num_draws,
-        )
+    for claims in claims_of(np.arange(len(order))):
+        numbers, done = done + np.arange(len(claims)), done + len(claims)
+        order[numbers] = match(claims, link(reference), groups)
+        claims, chains = permute(claims, order[numbers]), numbers // num_draws
         for chain in np.unique(chains):
             own = claims[chains == chain]
             means[chain] += own.sum(axis=0) / num_draws
@@ -61,6 +71,12 @@ def align(
     return Alignment(order.reshape(num_chains, num_draws, -1), chains, bool(apart.any()))
 
 
+def membership_claims(draws: Ensemble, log_likelihood: np.ndarray, values: np.ndarray) -> Claims:
+    """Each component's probability for some probe rows."""
+    probes = _probes(draws.take(np.full(2, pivot_of(log_likelihood))), values)
+    return lambda numbers: (found for *_, found in draws.take(numbers).scores(probes))
+
+
 def _probes(pivot: Ensemble, values: np.ndarray) -> np.ndarray:
     """Rows taken from the pivot's clusters in turn, so that small clusters have their say."""
     rows = values[np.random.default_rng(0).choice(len(values), min(len(values), 2**15), False)]
@@ -68,11 +84,11 @@ def _probes(pivot: Ensemble, values: np.ndarray) -> np.ndarray:
     by_label = np.argsort(labels, kind="stable")
     rows, labels = rows[by_label], labels[by_label]
     turn = np.arange(len(labels)) - np.searchsorted(labels, labels)
-    return rows[np.argsort(turn, kind="stable")[:_NUM_PROBES]]
+    return rows[np.argsort(turn, kind="stable")[:NUM_PROBES]]
 
 
 def match(claims: np.ndarray, reference: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """For each draw's memberships (S, K, N), the permutation that best overlaps the reference."""
+    """For each draw's claims (S, K, N), the permutation that best overlaps the reference."""
     overlaps = np.where(groups[:, None] == groups, reference @ claims.mT, -np.inf)
     return np.array([linear_sum_assignment(overlap, maximize=True)[1] for overlap in overlaps])
 

@@ -7,8 +7,9 @@ from ..data.table import Table
 from ..models.joint import Joint
 from ..models.mixture import Bound
 from . import convergence
-from .alignment import Alignment, align, by_falling_weight, permute
-from .clusters import cluster_draws, lasting_clusters
+from .alignment import Alignment, align, by_falling_weight, membership_claims, permute
+from .clusters import cluster_draws, lasting_clusters, posterior_means
+from .convergence import Finding, Mixing
 from .datatree import dims_of, to_datatree
 from .prediction import CLASSIFYING_DRAWS, Ensemble, flattened
 from .result import Details, Fit
@@ -23,7 +24,7 @@ def assemble(
     outcome: Outcome,
     table: Table,
     sample_weight: np.ndarray | None,
-    concerns: list[str],
+    concerns: list[Finding],
 ) -> Fit:
     draws = jax.tree.map(_widened, outcome.variables)
     require_finite(job, [outcome.objective[..., -1], *draws.values()])
@@ -35,14 +36,13 @@ def assemble(
         bound = bound._replace(model=bound.model.with_truncation(draws["weights"].shape[2]))
     joint, back, dims = bound.working, bound.units.inverse, dims_of(bound)
 
-    (order, chains, different_modes), size = _ordered(job, bound, outcome, draws, sampled)
+    (order, chains, _), size = _ordered(job, bound, outcome, draws, sampled)
     draws |= {name: permute(draws[name], order) for name in draws if "component" in dims[name]}
     if infinite and not sampled:
         draws["num_clusters"] = np.full(order.shape[:2], size)
-    params = {}
-    for name, (values, relevance) in cluster_draws(joint, draws, size).items():
-        params[name] = np.average(values[chains], (0, 1), relevance[chains])
-        if outcome.point is not None:
+    params = posterior_means(joint, draws, size, chains)
+    if outcome.point is not None:
+        for name in params:
             # A wide factor may have no mean, and then that of its draws must do.
             exact = outcome.point[name][order[0, 0, :size]]
             params[name] = np.where(np.isfinite(exact), exact, params[name])
@@ -55,21 +55,20 @@ def assemble(
         if outcome.labels is not None:
             places = np.argsort(order, axis=2).astype(outcome.labels.dtype)
             posterior["labels"] = np.take_along_axis(places, outcome.labels, axis=2)
-        quantities = [objective, *(value for value in draws.values() if value.ndim == 2)]
-        quantities += [values for values, _ in cluster_draws(joint, draws, size).values()]
-        diverging = sample_stats.get("diverging")
-        troubles = convergence.chain_troubles(quantities, different_modes, diverging)
-        converged = not troubles
+        mixing, findings = judge_chains(joint, draws, size, objective, chains, job.settings)
+        findings += convergence.divergence_findings(sample_stats.get("diverging"))
+        converged = not any(finding.serious for finding in findings)
     else:
-        troubles, converged = search_troubles(job, outcome), outcome.converged
+        mixing, converged = [], outcome.converged
+        findings = convergence.search_findings(job.method, converged, job.settings)
     if kind == "point":
         collapsed = np.broadcast_to(outcome.collapsed, size)[order[0, 0]]
         sizes = params["weights"] * job.starts.weight.sum()
-        troubles += convergence.component_troubles(collapsed, sizes)
+        findings += convergence.component_findings(collapsed, sizes)
     if infinite and scheme.truncates:
         expected = outcome.variables["weights"] * job.starts.weight.sum()
         sizes = outcome.variables.get("sizes", outcome.stats.weights if outcome.stats else expected)
-        troubles += convergence.truncation_troubles(sizes, sampled)
+        findings += convergence.truncation_findings(sizes, sampled)
 
     details = Details(
         bound=bound,
@@ -83,6 +82,8 @@ def assemble(
         factor=jax.tree.map(lambda leaf: leaf[order[0, 0]], outcome.factor),
         optima=None if outcome.optima is None else outcome.optima + job.log_jacobian,
         runs=[jax.tree.leaves(run) for run in outcome.runs],
+        findings=(*concerns, *findings),
+        mixing=tuple(mixing),
         text=_text(table, joint, draws, params, outcome, chains, kind)
         if bound.model.textual
         else None,
@@ -90,7 +91,31 @@ def assemble(
     idata = to_datatree(bound, posterior, sample_stats, table.values, sample_weight)
     params = joint.convert(params, back)
     result = TextFit if bound.model.textual else Fit
-    return result(job.method, idata, params, objective, converged, (*concerns, *troubles), details)
+    return result(job.method, idata, params, objective, converged, details)
+
+
+def judge_chains(
+    joint: Joint,
+    draws: dict[str, np.ndarray],
+    size: int,
+    objective: np.ndarray,
+    chains: np.ndarray,
+    settings: dict,
+) -> tuple[list[Mixing], list[Finding]]:
+    """How well aligned draws have mixed, if estimates are to come from `chains`."""
+    quantities = {"log likelihood": objective}
+    quantities |= {name: value for name, value in draws.items() if value.ndim == 2}
+    quantities |= {name: own for name, (own, _) in cluster_draws(joint, draws, size).items()}
+    mixing = convergence.mixing_of(quantities)
+    if len(chains) < len(objective):
+        return mixing, [convergence.DIFFERENT_MODES]
+    return mixing, convergence.mixing_findings(mixing, objective, settings)
+
+
+def topic_spread(joint: Joint, draws: dict, topics: np.ndarray, chains: np.ndarray) -> np.ndarray:
+    """The posterior standard deviation of each word's probability."""
+    values, relevance = cluster_draws(joint, draws, len(topics))["topics"]
+    return np.average((values[chains] - topics) ** 2, (0, 1), relevance[chains]) ** 0.5
 
 
 def _text(
@@ -104,8 +129,7 @@ def _text(
 ) -> TextDetails:
     topics = params["topics"]
     values, relevance = cluster_draws(joint, draws, joint.size)["topics"]
-    own = np.s_[chains, :, : len(topics)]
-    spread = np.average((values[own] - topics) ** 2, (0, 1), relevance[own]) ** 0.5
+    spread = topic_spread(joint, draws, topics, chains)
     others = [one for run, one in enumerate(outcome.run_topics) if run != outcome.best_run]
     if kind == "sampler":
         others = [
@@ -133,7 +157,8 @@ def _ordered(
 
     own = {name: draws[name] for name in joint.dims}
     if sampled:
-        found = align(ensemble(own), outcome.objective, job.starts.values, groups)
+        claims = membership_claims(ensemble(own), outcome.objective, job.starts.values)
+        found = align(claims, outcome.objective, groups)
     weights = permute(draws["weights"], found.order)[found.chains].mean(axis=(0, 1))
     weights = (outcome.point or {}).get("weights", weights)
     reported = np.ones(joint.size, dtype=bool)
@@ -145,13 +170,6 @@ def _ordered(
         )
     order = found.order[..., by_falling_weight(weights + reported, groups)]
     return found._replace(order=order), int(reported.sum())
-
-
-def search_troubles(job: Job, outcome: Outcome) -> list[str]:
-    if outcome.converged or job.settings["tol"] == 0:
-        return []
-    passes = job.settings["max_iter"]
-    return [f"{job.method} had not converged after {passes} passes. Raise max_iter."]
 
 
 def require_finite(job: Job, arrays: list[np.ndarray]) -> None:

@@ -1,9 +1,9 @@
 """One partition to report for an infinite mixture, whose number of clusters varies by draw."""
 
 import numpy as np
-from scipy.special import entr
 
 from ..models.joint import Joint
+from .partitions import distances, draw_labels
 from .prediction import Ensemble, evenly
 
 _NUM_ROWS, _NUM_PARTITIONS = 4096, 200  # on which the expected loss is estimated
@@ -24,11 +24,12 @@ def lasting_clusters(aligned: Ensemble, values: np.ndarray, weight: np.ndarray) 
     kept = (won > 1) | (surest > 0.9) | (np.arange(len(won)) == won.argmax())
 
     rows = evenly(len(values), _NUM_ROWS)
-    memberships, partitions = aligned.memberships(values[rows]), _partitions(aligned, values[rows])
+    memberships = aligned.memberships(values[rows])
+    partitions = draw_labels(aligned, values[rows], _NUM_PARTITIONS)
 
     def loss(chosen: np.ndarray) -> float:
         labels = np.where(chosen, memberships, -1).argmax(axis=1)
-        return _expected_variation(labels, partitions, weight[rows] / weight[rows].sum())
+        return round(distances(labels, partitions, "vi", weight[rows]).mean(), 12)
 
     least, dropped = loss(kept), True
     while dropped:
@@ -40,23 +41,14 @@ def lasting_clusters(aligned: Ensemble, values: np.ndarray, weight: np.ndarray) 
     return kept
 
 
-def _partitions(aligned: Ensemble, values: np.ndarray) -> np.ndarray:
-    """Draws of the rows' labels."""
-    rng, copies = np.random.default_rng(0), max(_NUM_PARTITIONS // len(aligned), 1)
-    labels = np.empty((copies, len(aligned), len(values)), dtype=int)
-    for draws, rows, _, memberships in aligned.scores(values):
-        reached = memberships.cumsum(axis=1)[:, :-1]
-        for copy in labels:
-            copy[draws, rows] = (reached <= rng.random(reached[:, :1].shape)).sum(axis=1)
-    return labels.reshape(-1, len(values))
-
-
-def _expected_variation(labels: np.ndarray, partitions: np.ndarray, shares: np.ndarray) -> float:
-    """2 H(labels, partition) - H(labels), on average. The term H(partition) is left out."""
-    pairs = partitions * (labels.max() + 1) + labels
-    tables = (np.bincount(pair, shares) for pair in pairs)
-    joint = np.mean([entr(table[table > 0]).sum() for table in tables])
-    return round(2 * joint - entr(np.bincount(labels, shares)).sum(), 12)
+def posterior_means(
+    joint: Joint, draws: dict[str, np.ndarray], size: int, chains: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Of the first `size` components, over the given chains."""
+    return {
+        name: np.average(values[chains], (0, 1), relevance[chains])
+        for name, (values, relevance) in cluster_draws(joint, draws, size).items()
+    }
 
 
 def cluster_draws(

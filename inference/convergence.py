@@ -1,18 +1,43 @@
-"""The checks behind `Fit.converged`, and the warnings that `fit` gives."""
+"""The checks behind `Fit.converged`, and the findings of which `fit` warns."""
 
-from collections.abc import Iterable
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .prediction import evenly
 
-MAX_RHAT = 1.05
-MIN_ESS = 100
+MAX_RHAT, GOOD_RHAT = 1.05, 1.01
+MIN_ESS, GOOD_ESS = 100, 400
 _NUM_CHECKED = 64  # entries of each variable; rank statistics on thousands would outlast the fit
+_WARMUP_TIMES = 20  # autocorrelation times, after which a start is forgotten (Sokal 1997)
 
 
 class FitWarning(UserWarning):
     """The data or the run gives cause to doubt a fit. The message names a remedy."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What a check found, and what to do. A fit with a `serious` one should not be trusted."""
+
+    kind: str
+    cause: str
+    remedy: str
+    serious: bool = True
+
+    def __str__(self) -> str:
+        return f"{self.cause} {self.remedy}"
+
+
+class Mixing(NamedTuple):
+    """The worst entry of one quantity. NaN marks one that is constant, or too few draws."""
+
+    name: str
+    label_free: bool
+    r_hat: float
+    ess: float
 
 
 def chain_statistic(name: str, draws: np.ndarray, **options: object) -> np.ndarray:
@@ -33,56 +58,121 @@ def chain_statistic(name: str, draws: np.ndarray, **options: object) -> np.ndarr
     return result
 
 
-def chain_troubles(
-    quantities: Iterable[np.ndarray], different_modes: bool, diverging: np.ndarray | None
-) -> list[str]:
-    """Reasons to distrust aligned chains. Each quantity has chains and draws on its first axes."""
-    if different_modes:
-        return [
-            "The chains sit in different modes, not just under different labels, so the "
-            "estimates come from the best chain alone. Run a longer warm-up, start from an "
-            "optimiser's fit with init=, or try another number of components."
-        ]
-    flat = [value.reshape(*value.shape[:2], -1) for value in quantities]
-    draws = np.concatenate([value[..., evenly(value.shape[2], _NUM_CHECKED)] for value in flat], 2)
-    rhat, ess = chain_statistic("rhat", draws), chain_statistic("ess", draws)
-    troubles = []
-    if np.isnan(rhat).all():
-        troubles.append("The chains are too short to check, or never moved. Raise num_samples.")
-    elif np.nanmax(rhat) > MAX_RHAT or np.nanmin(ess) < MIN_ESS:
-        troubles.append(
-            f"The chains have not mixed: after aligning labels, R-hat reaches "
-            f"{np.nanmax(rhat):.2f} and the effective sample size falls to {np.nanmin(ess):.0f}. "
-            "Raise num_warmup and num_samples."
-        )
-    return troubles + divergence_troubles(diverging)
+def worst(name: str, draws: np.ndarray) -> float:
+    """The highest ``rhat`` or the lowest ``ess`` among some entries of chains by draws by any."""
+    shape = draws.shape[2:] or (1,)
+    entries = np.unravel_index(evenly(math.prod(shape), _NUM_CHECKED), shape)
+    found = chain_statistic(name, draws.reshape(*draws.shape[:2], *shape)[(..., *entries)])
+    return float((np.fmax if name == "rhat" else np.fmin).reduce(found))
 
 
-def divergence_troubles(diverging: np.ndarray | None) -> list[str]:
-    if diverging is None or not diverging.any():
-        return []
+def mixing_of(quantities: dict[str, np.ndarray]) -> list[Mixing]:
+    """A quantity with no axis beyond chains and draws does not depend on the labels."""
     return [
-        f"{diverging.sum()} draws diverged, so the posterior may be biased. "
-        "Raise target_accept_prob, or use method='gibbs'."
+        Mixing(name, draws.ndim == 2, worst("rhat", draws), worst("ess", draws))
+        for name, draws in quantities.items()
     ]
 
 
-def component_troubles(collapsed: np.ndarray, sizes: np.ndarray) -> list[str]:
+def suggested_lengths(
+    objective: np.ndarray, least_ess: float, settings: dict[str, Any]
+) -> dict[str, int]:
+    """A run that forgets its start, keeps nearly independent draws, and has enough of them.
+
+    The warm-up is extended by the transient that the kept steps still show: the cut that
+    minimises the squared standard error of what is left (White's MSER rule), if it halves that.
+    """
+    num_draws, thinning = objective.shape[1], settings["thinning"]
+    memory = thinning * max(objective.size / least_ess, 1)
+    cuts = np.unique(np.linspace(0, num_draws // 2, 21).astype(int))
+    errors = np.array([objective[:, cut:].var(axis=1).mean() / (num_draws - cut) for cut in cuts])
+    transient = cuts[errors.argmin()] * thinning * (errors.min() < errors[0] / 2)
+    num_warmup = max(settings["num_warmup"] + transient, _WARMUP_TIMES * memory)
+    # Twice what is needed, since a short run overrates its effective size.
+    num_samples = 2 * GOOD_ESS * memory / settings["num_chains"] * (least_ess < GOOD_ESS)
+    return {
+        "num_warmup": _rounded_up(num_warmup),
+        "num_samples": max(_rounded_up(num_samples), settings["num_samples"]),
+        "thinning": round(memory),
+    }
+
+
+def _rounded_up(count: float) -> int:
+    step = 10 ** max(len(str(int(count))) - 2, 1)
+    return step * math.ceil(count / step)
+
+
+def mixing_findings(
+    mixing: list[Mixing], objective: np.ndarray, settings: dict[str, Any]
+) -> list[Finding]:
+    judged = [one for one in mixing if not np.isnan(one.r_hat + one.ess)]
+    if not judged:
+        cause = "The chains are too short to check, or never moved."
+        return [Finding("too short", cause, "Raise num_samples.")]
+    highest, lowest = max(judged, key=lambda one: one.r_hat), min(judged, key=lambda one: one.ess)
+    if highest.r_hat <= GOOD_RHAT and lowest.ess >= GOOD_ESS:
+        return []
+    evidence = (
+        f"after aligning labels, R-hat reaches {highest.r_hat:.3f} ({highest.name}) and the "
+        f"effective sample size falls to {lowest.ess:.0f} ({lowest.name})."
+    )
+    lengths = suggested_lengths(objective, min(lowest.ess, GOOD_ESS - 1), settings)
+    lengths["num_samples"] = max(lengths["num_samples"], 2 * settings["num_samples"])
+    failing = [one for one in judged if one.r_hat > MAX_RHAT or one.ess < MIN_ESS]
+    if not failing:
+        cause = f"Means are usable, but the ends of intervals are rough: {evidence}"
+        return [
+            Finding("few draws", cause, "Try num_samples={num_samples}.".format(**lengths), False)
+        ]
+    cause = f"The chains have not mixed: {evidence}"
+    if not any(one.label_free for one in failing):
+        cause += " Quantities that ignore the labels have mixed, so the density is less in doubt."
+    remedy = "Raise num_warmup and num_samples: try {num_warmup} and {num_samples}."
+    return [Finding("too short", cause, remedy.format(**lengths))]
+
+
+DIFFERENT_MODES = Finding(
+    "different modes",
+    "The chains sit in different modes, not just under different labels, so the estimates come "
+    "from the best chain alone.",
+    "Run a longer warm-up, start from an optimiser's fit with init=, or try another number of "
+    "components.",
+)
+
+
+def divergence_findings(diverging: np.ndarray | None) -> list[Finding]:
+    if diverging is None or not diverging.any():
+        return []
+    cause = f"{diverging.sum()} draws diverged, so the posterior may be biased."
+    return [Finding("divergences", cause, "Raise target_accept_prob, or use method='gibbs'.")]
+
+
+def search_findings(method: str, converged: bool, settings: dict[str, Any]) -> list[Finding]:
+    if settings["tol"] == 0:
+        cause = "The stopping rule was turned off, so convergence was not checked."
+        return [Finding("unchecked", cause, "Look at the objective, or set tol above 0.", False)]
+    cause = f"{method} had not converged after {settings['max_iter']} passes."
+    return [] if converged else [Finding("stopped early", cause, "Raise max_iter.")]
+
+
+def component_findings(collapsed: np.ndarray, sizes: np.ndarray) -> list[Finding]:
     """Reasons to distrust single components of a point estimate. `sizes` are expected rows."""
-    troubles = []
+    findings = []
     if collapsed.any():
-        troubles.append(
-            f"Component(s) {_listed(collapsed)} collapsed onto repeated or too few rows, and "
-            "only a floor on the variance keeps the likelihood finite. Use fewer components, or "
-            "a method with a prior, such as map, vb or gibbs."
+        cause = (
+            f"Component(s) {listed(collapsed)} collapsed onto repeated or too few rows, and "
+            "only a floor on the variance keeps the likelihood finite."
         )
+        remedy = "Use fewer components, or a method with a prior, such as map, vb or gibbs."
+        findings.append(Finding("collapsed component", cause, remedy))
     if (sizes < 0.5).any():
-        troubles.append(f"Component(s) {_listed(sizes < 0.5)} hold no rows. Use fewer components.")
-    return troubles
+        cause = f"Component(s) {listed(sizes < 0.5)} hold no rows."
+        findings.append(Finding("empty component", cause, "Use fewer components."))
+    return findings
 
 
-def truncation_troubles(sizes: np.ndarray, sampled: bool) -> list[str]:
-    """A warning if the last stick, which stands for all beyond it, is in use too often.
+def truncation_findings(sizes: np.ndarray, sampled: bool) -> list[Finding]:
+    """A finding if the last stick, which stands for all beyond it, is in use too often.
 
     An optimiser only loses components as it goes, so it is held back well before the last.
     """
@@ -93,11 +183,10 @@ def truncation_troubles(sizes: np.ndarray, sampled: bool) -> list[str]:
         evidence = f"{used:.0f} of them hold rows"
     else:
         return []
-    return [
-        f"The truncation at {size} components binds: {evidence}, so clusters may be missing. "
-        "Raise truncation."
-    ]
+    cause = f"The truncation at {size} components binds: {evidence}, so clusters may be missing."
+    return [Finding("truncation", cause, "Raise truncation.")]
 
 
-def _listed(chosen: np.ndarray) -> str:
+def listed(chosen: np.ndarray) -> str:
+    """The positions at which a mask is true."""
     return ", ".join(map(str, np.flatnonzero(chosen)))

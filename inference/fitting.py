@@ -2,7 +2,6 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
@@ -15,14 +14,14 @@ from ..models.lda import LDA
 from ..models.mixture import Mixture
 from . import memory
 from .assembly import assemble
-from .convergence import FitWarning
+from .convergence import Finding, FitWarning
 from .cores import serial_blas
 from .precision import precision
 from .problem import pose
 from .registry import choose, schemes_for
 from .result import Fit
 from .scheme import Job, Sampler, Scheme
-from .starts import Starts
+from .starts import Starts, are_several
 from .topics.assembly import assemble_topics
 from .topics.starts import TopicStarts
 
@@ -73,7 +72,8 @@ def fit(
         How many times each row counts. Samplers take whole numbers only.
     init
         ``"k-means++"``, ``"random"``, a label for each row, a dict with some or all of
-        ``Fit.params``, or a `Fit`. By default chains use k-means++ and restarts mix the kinds.
+        ``Fit.params``, or a `Fit`; for a mixture also a list of dicts or fits, which the chains
+        or restarts take in turn. By default chains use k-means++ and restarts mix the kinds.
     dtype : {"float64", "float32"}
     progress
         Whether a fit that lasts shows a progress bar.
@@ -99,6 +99,8 @@ def fit(
     scheme = _with_options(schemes[method], method, options)
     if isinstance(init, Fit):
         init = _params_of(init, table)
+    elif are_several(init):
+        init = [_params_of(one, table) if isinstance(one, Fit) else one for one in init]
     asked = {
         "num_chains": num_chains,
         "num_warmup": num_warmup,
@@ -110,7 +112,8 @@ def fit(
     }
     if isinstance(scheme, Sampler) and thinning is None:
         asked["thinning"] = _default_thinning(model, table, scheme.defaults, asked)
-    settings, unused = _settings(scheme, method, asked, not isinstance(init, str | None))
+    num_given_starts = len(init) if are_several(init) else int(not isinstance(init, str | None))
+    settings, unused = _settings(scheme, method, asked, num_given_starts)
     job = Job(method, None, settings, seed, dtype, progress, keep_labels=sample_weight is None)
     with precision(dtype), serial_blas():
         if isinstance(model, Mixture):
@@ -136,15 +139,16 @@ def _fit_mixture(
     job: Job,
     init: Any,
     sample_weight: Any,
-    unused: list[str],
+    unused: list[Finding],
 ) -> Fit:
-    sample_weight = _checked_weights(sample_weight, len(table))
+    sample_weight = checked_weights(sample_weight, len(table))
     counted, weight, init = _counted(table, sample_weight, init, isinstance(scheme, Sampler))
     scheme, model = scheme.prepare(model, len(counted))
     bound = model.bind(
         Columns(table.columns) if model.textual else _describe(counted, num_given, weight)
     )
-    concerns = model.family.concerns(counted) + _too_few_rows(counted, model) + unused
+    doubts = model.family.concerns(counted) + _too_few_rows(counted, model)
+    concerns = [Finding("data", *doubt) for doubt in doubts] + unused
     starts = Starts(bound, pose(bound, counted.values, weight), counted.values, weight, init)
     job = dataclasses.replace(job, starts=starts)
     return assemble(job, scheme, scheme.run(job), table, sample_weight, concerns)
@@ -173,8 +177,8 @@ def _with_options(scheme: Scheme, method: str, options: dict[str, Any]) -> Schem
 
 
 def _settings(
-    scheme: Scheme, method: str, asked: dict[str, Any], given_start: bool
-) -> tuple[dict, list[str]]:
+    scheme: Scheme, method: str, asked: dict[str, Any], num_given_starts: int
+) -> tuple[dict, list[Finding]]:
     """The method's settings, and a warning for any that were set but do not concern it."""
     asked = {name: value for name, value in asked.items() if value is not None}
     for name, value in asked.items():
@@ -185,14 +189,19 @@ def _settings(
         else:
             asked[name] = float(value)
     settings = dict(scheme.defaults)
-    if given_start and "num_restarts" in settings:
-        settings["num_restarts"] = 1
+    if num_given_starts and "num_restarts" in settings:
+        settings["num_restarts"] = num_given_starts
     unused = [name for name in asked if name not in settings]
     settings |= {name: value for name, value in asked.items() if name in settings}
+    if num_given_starts > (num_runs := settings.get("num_chains", settings.get("num_restarts"))):
+        raise ValueError(f"init has {num_given_starts} starts for {num_runs} run(s). Give fewer.")
     if "thinning" in settings and settings["thinning"] > settings["num_samples"]:
         raise ValueError("thinning is above num_samples, so no draw would be kept. Lower it.")
-    message = f"{method} does not use {', '.join(unused)}. It takes {', '.join(settings)}."
-    return settings, [message] if unused else []
+    cause, remedy = (
+        f"{method} does not use {', '.join(unused)}.",
+        f"It takes {', '.join(settings)}.",
+    )
+    return settings, [Finding("settings", cause, remedy)] if unused else []
 
 
 def _params_of(earlier: Fit, table: Table) -> dict[str, np.ndarray]:
@@ -206,7 +215,7 @@ def _params_of(earlier: Fit, table: Table) -> dict[str, np.ndarray]:
     return earlier.params
 
 
-def _checked_weights(sample_weight: Any, num_rows: int) -> np.ndarray | None:
+def checked_weights(sample_weight: Any, num_rows: int) -> np.ndarray | None:
     if sample_weight is None:
         return None
     weight = np.array(sample_weight, dtype=np.float64)
@@ -219,19 +228,28 @@ def _checked_weights(sample_weight: Any, num_rows: int) -> np.ndarray | None:
     return weight
 
 
+def counted_rows(weight: np.ndarray, who: str, remedy: str) -> np.ndarray:
+    """The position of each row, as often as it counts."""
+    if (weight != np.floor(weight)).any():
+        raise ValueError(
+            f"{who} counts a row a whole number of times, and sample_weight has fractions. {remedy}."
+        )
+    memory.require(
+        8 * weight.sum(), memory.draws_budget() / 4, "The copies of the rows", "Use em, map or vb."
+    )
+    return np.repeat(np.arange(len(weight)), weight.astype(int))
+
+
 def _counted(
     table: Table, weight: np.ndarray | None, init: Any, copies: bool
 ) -> tuple[Table, np.ndarray, Any]:
     """The rows that count, their weights and the start. A sampler labels each copy of a row."""
     if weight is None:
         return table, np.ones(len(table)), init
-    if copies and (weight != np.floor(weight)).any():
-        raise ValueError(
-            "A sampler counts a row a whole number of times, and sample_weight has fractions. "
-            "Round them, or use em, map or vb."
-        )
-    rows = np.repeat(np.arange(len(table)), weight.astype(int) if copies else weight > 0)
-    if not isinstance(init, str | Mapping | None) and np.shape(init) == weight.shape:
+    rows = np.flatnonzero(weight)
+    if copies:
+        rows = counted_rows(weight, "A sampler", "Round them, or use em, map or vb")
+    if not are_several(init) and np.shape(init) == weight.shape:
         init = np.asarray(init)[rows]
     return table.take(rows), np.ones(len(rows)) if copies else weight[rows], init
 
@@ -247,12 +265,15 @@ def _describe(table: Table, num_given: int, weight: np.ndarray) -> Columns:
     return columns
 
 
-def _too_few_rows(table: Table, model: Mixture) -> list[str]:
+def _too_few_rows(table: Table, model: Mixture) -> list[tuple[str, str]]:
     size = 1 if model.weights.infinite else model.weights.size
     # The first rows nearly always settle it, which saves sorting them all.
     for rows in (table.values[: 20 * size], table.values):
         if (distinct := len(rows if model.textual else np.unique(rows, axis=0))) >= size:
             return []
     return [
-        f"The data have {distinct} distinct row(s) for {size} components. Use fewer components."
+        (
+            f"The data have {distinct} distinct row(s) for {size} components.",
+            "Use fewer components.",
+        )
     ]

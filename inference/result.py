@@ -14,6 +14,7 @@ from ..models.arguments import whole_number
 from ..models.joint import Pair
 from ..models.mixture import Mixture
 from . import datatree, memory
+from .convergence import Finding, Mixing
 from .prediction import CLASSIFYING_DRAWS, Ensemble, flattened
 
 
@@ -32,6 +33,8 @@ class Details:
     factor: Pair | None  # q's mean weights and its family's statistics, in working units
     optima: np.ndarray | None
     runs: list[list[np.ndarray]]  # the leaves of each chain's last state
+    findings: tuple[Finding, ...]
+    mixing: tuple[Mixing, ...]  # of a sampler
     labels: np.ndarray | None = None  # as loaded from a file
     text: Any = None  # `TextDetails`, for a fit to documents
 
@@ -56,8 +59,6 @@ class Fit:
         chain and draw.
     converged : bool
         Whether the stopping rule or the checks on the chains were met.
-    warnings : tuple of str
-        What `fit` warned of.
     """
 
     method: str
@@ -65,7 +66,6 @@ class Fit:
     params: dict[str, np.ndarray]
     objective: np.ndarray
     converged: bool
-    warnings: tuple[str, ...]
     details: Details = field(repr=False)
 
     def __repr__(self) -> str:
@@ -80,12 +80,17 @@ class Fit:
         """The model, with the priors that were used made explicit."""
         return self.details.bound.model
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What `fit` warned of. ``mixzoo.diagnostics.check`` says more."""
+        return tuple(str(finding) for finding in self.details.findings if finding.serious)
+
     @cached_property
     def labels(self) -> np.ndarray:
         """The most probable component of each fitted row."""
         if self.details.labels is not None:
             return self.details.labels
-        return self._classifier.labels(self._fitted_rows("labels"))
+        return self._classifier.labels(fitted_rows(self, "labels"))
 
     def predict(self, x: Any) -> np.ndarray:
         """The most probable component of each row of `x`."""
@@ -117,7 +122,7 @@ class Fit:
         """
         given = self._given(num_rows, given)
         rng = np.random.default_rng(whole_number("seed", seed, 0))
-        draws = self._draws(self.details.chains)
+        draws = draws_of(self)
         return self._typed(draws.simulate(rng.integers(len(draws), size=len(given)), given, rng))
 
     def to_idata(
@@ -133,7 +138,7 @@ class Fit:
         Both hold a number for every draw and row, so a request for more than `max_bytes` is
         refused before anything is allocated.
         """
-        values, bound = self._fitted_rows("to_idata"), self.details.bound
+        values, bound = fitted_rows(self, "to_idata"), self.details.bound
         size, shape = (
             bound.columns.num_features,
             (*self.idata["posterior"]["weights"].shape[:2], len(values)),
@@ -152,13 +157,13 @@ class Fit:
         return idata
 
     def _log_likelihoods(self, values: Any) -> np.ndarray:
-        table = self._draws(slice(None)).log_likelihood(values)
+        table = draws_of(self, slice(None)).log_likelihood(values)
         table += self.details.bound.log_jacobian
         return table
 
     def _replicated(self, values: Any, rng: np.random.Generator) -> np.ndarray:
         """The fitted rows, simulated again under each draw."""
-        draws = self._draws(slice(None))
+        draws = draws_of(self, slice(None))
         given = np.tile(values[:, self.details.bound.columns.num_features :], (len(draws), 1))
         return self._typed(
             draws.simulate(np.repeat(np.arange(len(draws)), len(values)), given, rng)
@@ -177,18 +182,9 @@ class Fit:
 
         return load(path, model)
 
-    def _draws(self, chains: Any) -> Ensemble:
-        bound, posterior = self.details.bound, self.idata["posterior"]
-        joint = bound.working
-        names = [name for name in (*joint.dims, "sizes") if name in posterior]
-        flat = flattened({name: posterior[name].values[chains] for name in names})
-        return Ensemble(
-            joint, bound.units, self.details.settings["dtype"], joint.convert(flat, bound.units)
-        )
-
     @cached_property
     def _density(self) -> Ensemble:
-        return replace(self._draws(self.details.chains), factor=self.details.factor)
+        return replace(draws_of(self), factor=self.details.factor)
 
     @cached_property
     def _classifier(self) -> Ensemble:
@@ -200,15 +196,6 @@ class Fit:
         self.model.family.check(table, self.details.settings["dtype"])
         return table.values
 
-    def _fitted_rows(self, purpose: str) -> Any:
-        values = datatree.rows_of(self.idata)
-        if values is None:
-            raise ValueError(
-                f"This fit was saved with data=False, and {purpose} needs the fitted rows. "
-                "Save it with its data, or pass the rows to predict or log_prob."
-            )
-        return values
-
     def _given(self, num_rows: int | None, given: Any) -> np.ndarray:
         columns = self.details.bound.columns
         names = columns.names[columns.num_features :]
@@ -219,7 +206,7 @@ class Fit:
                 raise ValueError("This model conditions on no columns. Leave out given.")
             return np.zeros((num_rows or self.details.num_rows, 0))
         if given is None:
-            values = self._fitted_rows("sample without given")[:, columns.num_features :]
+            values = fitted_rows(self, "sample without given")[:, columns.num_features :]
         else:
             values = as_table(given, names, self.details.named).values
             probe = np.column_stack([np.zeros((len(values), columns.num_features)), values])
@@ -232,3 +219,33 @@ class Fit:
 
     def _typed(self, rows: np.ndarray) -> np.ndarray:
         return rows.astype(np.int64) if self.model.family.discrete else rows
+
+
+def arrays_of(result: Fit) -> dict[str, np.ndarray]:
+    """The posterior's variables, by chain and draw."""
+    return {name: value.values for name, value in result.idata["posterior"].data_vars.items()}
+
+
+def draws_of(result: Fit, chains: Any = None) -> Ensemble:
+    """A mixture's draws; by default, of the chains that its estimates come from."""
+    details, posterior = result.details, result.idata["posterior"]
+    chains = details.chains if chains is None else chains
+    joint, units = details.bound.working, details.bound.units
+    names = [name for name in (*joint.dims, "sizes") if name in posterior]
+    flat = flattened({name: posterior[name].values[chains] for name in names})
+    return Ensemble(joint, units, details.settings["dtype"], joint.convert(flat, units))
+
+
+def fitted_rows(result: Fit, purpose: str) -> Any:
+    values = datatree.rows_of(result.idata)
+    if values is None:
+        raise ValueError(
+            f"This fit was saved with data=False, and {purpose} needs the fitted rows. "
+            "Save it with its data, or pass the rows to predict or log_prob."
+        )
+    return values
+
+
+def require_fit(result: Any, purpose: str) -> None:
+    if not isinstance(result, Fit):
+        raise TypeError(f"{purpose} takes the result of fit, not a {type(result).__name__}.")

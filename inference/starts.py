@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
+from itertools import cycle, islice
 from typing import Any, NamedTuple
 
 import jax
@@ -82,14 +83,14 @@ class Starts:
         return self.init is not None and not isinstance(self.init, str)
 
     def for_chains(self, rng: np.random.Generator, count: int, assign: Assignment) -> list[Start]:
-        """Each chain gets the given start, or a careful one of its own."""
+        """The chains take the given starts in turn, or each gets a careful one of its own."""
         if self.is_given:
-            return [self._given(assign)] * count
+            return list(islice(cycle(self._all_given(assign)), count))
         return [self._found(rng, self._recipe(kmeans.CAREFUL)) for _ in range(count)]
 
     def for_restarts(self, rng: np.random.Generator, count: int, assign: Assignment) -> list[Start]:
-        """The given start first, if any, and then the kinds in turn."""
-        starts = [self._given(assign)] if self.is_given else []
+        """The given starts first, if any, and then the kinds in turn."""
+        starts = self._all_given(assign) if self.is_given else []
         recipes = [self._recipe(_MIXED[i % len(_MIXED)]) for i in range(count - len(starts))]
         return starts + [self._found(rng, recipe) for recipe in recipes]
 
@@ -116,11 +117,17 @@ class Starts:
         order = linear_sum_assignment(np.nan_to_num(fit, neginf=0.0), maximize=True)[1]
         return jax.tree.map(lambda leaf: leaf[order], start)
 
-    def _given(self, assign: Assignment) -> Start:
-        if isinstance(self.init, Mapping):
-            start = _from_variables(self.problem, self._variables(self.init), assign)
+    def _all_given(self, assign: Assignment) -> list[Start]:
+        return [
+            self._given(one, assign)
+            for one in (self.init if are_several(self.init) else [self.init])
+        ]
+
+    def _given(self, init: Any, assign: Assignment) -> Start:
+        if isinstance(init, Mapping):
+            start = _from_variables(self.problem, self._variables(init), assign)
         else:
-            start = _from_labels(self.problem, self._labels(self.init))
+            start = _from_labels(self.problem, self._labels(init))
         start = jax.device_get(start)
         if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(start)):
             raise ValueError(
@@ -159,6 +166,12 @@ class Starts:
                 raise ValueError(f"init[{name!r}] has shape {value.shape}. Give it shape {shape}.")
             variables[name] = value.reshape(shape)
         return joint.convert(variables, units)
+
+
+def are_several(init: Any) -> bool:
+    """Whether `init` lists dicts or fits, and not labels."""
+    first = init[0] if isinstance(init, list | tuple) and init else None
+    return isinstance(first, Mapping) or hasattr(first, "params")
 
 
 def _with_empty_slots(name: str, value: np.ndarray, pooled: np.ndarray) -> np.ndarray:

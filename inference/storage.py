@@ -16,6 +16,7 @@ from ..models import serialise
 from ..models.columns import Columns
 from ..models.lda import LDA
 from ..models.mixture import Mixture
+from .convergence import Finding, Mixing
 from .result import Details, Fit
 from .text_result import TextDetails, TextFit
 from .topics.result import TopicFit
@@ -41,7 +42,8 @@ def save(result: Fit, path: str | os.PathLike[str], data: bool) -> None:
         arrays |= {f"run.{number}.{i}": leaf for i, leaf in enumerate(leaves)}
     description = {
         "converged": result.converged,
-        "warnings": result.warnings,
+        "findings": [dataclasses.asdict(finding) for finding in details.findings],
+        "mixing": [one._asdict() for one in details.mixing],
         "params": list(result.params),
         "columns": columns.names,
         "inputs": details.inputs,
@@ -122,6 +124,8 @@ def _rebuild(tree: xr.DataTree, model: Mixture | LDA) -> Fit:
             [arrays[f"run.{number}.{i}"] for i in range(size)]
             for number, size in enumerate(description["run_sizes"])
         ],
+        findings=tuple(Finding(**fields) for fields in description["findings"]),
+        mixing=tuple(Mixing(**fields) for fields in description["mixing"]),
         labels=arrays["labels"],
         text=_text(description, arrays) if model.textual else None,
         **{name: description[name] for name in _PLAIN_DETAILS},
@@ -134,7 +138,6 @@ def _rebuild(tree: xr.DataTree, model: Mixture | LDA) -> Fit:
         params={name: arrays[f"params.{name}"] for name in description["params"]},
         objective=arrays["objective"],
         converged=description["converged"],
-        warnings=tuple(description["warnings"]),
         details=details,
     )
 

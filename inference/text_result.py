@@ -12,7 +12,7 @@ from ..data.conversion import as_corpus
 from ..models.arguments import one_of, whole_number
 from ..models.text_program import checked_lengths
 from . import coherence, completion, datatree
-from .result import Fit
+from .result import Fit, fitted_rows
 
 
 class TextDetails(NamedTuple):
@@ -89,7 +89,7 @@ class TextFit(Fit):
         Under LDA they have the most of the topic. In a mixture, their words favour it the most.
         The columns are ``document`` (its position), ``name``, ``share`` and ``text`` (its start).
         """
-        corpus = self._fitted_rows("typical_documents")
+        corpus = fitted_rows(self, "typical_documents")
         scores = np.where(corpus.lengths[:, None] > 0, self._typicality(corpus), -np.inf)
         count = min(whole_number("n", n), np.count_nonzero(corpus.lengths))
         rows = np.argsort(-scores.T, axis=1, kind="stable")[:, :count]
@@ -109,7 +109,7 @@ class TextFit(Fit):
             Those in which to count. By default, the fitted ones.
         """
         one_of("measure", measure, coherence.MEASURES)
-        corpus = self._fitted_rows("coherence") if documents is None else self._rows(documents)
+        corpus = fitted_rows(self, "coherence") if documents is None else self._rows(documents)
         return coherence.coherence(corpus, self._top_ids(n), measure)
 
     def perplexity(self, documents: Any, held_out: Any = None) -> float:
@@ -137,7 +137,7 @@ class TextFit(Fit):
 
     def to_pyldavis(self) -> dict[str, Any]:
         """The arguments of ``pyLDAvis.prepare``, set so that it keeps the topics' numbers."""
-        corpus = self._fitted_rows("to_pyldavis")
+        corpus = fitted_rows(self, "to_pyldavis")
         return {
             "topic_term_dists": self.params["topics"],
             "doc_topic_dists": self._fitted_proportions(),
@@ -158,7 +158,7 @@ class TextFit(Fit):
         """
         rng = np.random.default_rng(whole_number("seed", seed, 0))
         if given is None:
-            given = self._fitted_rows("sample without given").lengths
+            given = fitted_rows(self, "sample without given").lengths
             given = (
                 given if num_rows is None else rng.choice(given, whole_number("num_rows", num_rows))
             )
@@ -203,7 +203,7 @@ class TextFit(Fit):
         return np.argsort(-scores, axis=1, kind="stable")[:, : whole_number("n", n)]
 
     def _fitted_proportions(self) -> np.ndarray:
-        return self.predict_proba(self._fitted_rows("this"))
+        return self.predict_proba(fitted_rows(self, "this"))
 
     def _typicality(self, corpus: Corpus) -> np.ndarray:
         """The mean log lift of a document's tokens, shrunk so that the shortest do not win."""

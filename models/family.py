@@ -48,8 +48,8 @@ class Declaration(Immutable):
     def check(self, table: Table, dtype: str = "float64") -> None:
         """Raise an error if a cell is outside the support, or beyond what `dtype` can score."""
 
-    def concerns(self, table: Table) -> list[str]:
-        """Warnings about data that can be fitted but may mislead."""
+    def concerns(self, table: Table) -> list[tuple[str, str]]:
+        """A cause and a remedy for each thing in the data that can be fitted but may mislead."""
         return []
 
     def why_no_mode(self) -> str | None:

@@ -65,7 +65,7 @@ class Gaussian(GaussianVariables, Declaration):
     def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
         return {"feature": columns.names, "other_feature": columns.names}
 
-    def concerns(self, table: Table) -> list[str]:
+    def concerns(self, table: Table) -> list[tuple[str, str]]:
         found = constant_columns(table)
         if self._has_matrices and not found:
             found += dependent_columns(table)

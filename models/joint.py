@@ -1,5 +1,6 @@
 """A family and a weight prior, expanded over K components and used as one prior."""
 
+import math
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -7,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
+from numpyro import handlers
+from numpyro.distributions import biject_to
 
 from .columns import Units
 from .family import Family
@@ -77,11 +80,25 @@ class Joint(Immutable):
                 numpyro.deterministic(name, value)
         return params
 
+    def num_parameters(self) -> int:
+        """The free numbers in the latent sites."""
+        sizes = []
+
+        def count() -> None:
+            for site in handlers.trace(handlers.seed(self.sites, 0)).get_trace().values():
+                if site["type"] == "sample":
+                    sizes.append(
+                        math.prod(biject_to(site["fn"].support).inverse_shape(site["value"].shape))
+                    )
+
+        jax.eval_shape(count)
+        return sum(sizes)
+
     def site_values(self, params: Pair) -> dict[str, Array]:
         return self.weights.site_values(params.weights) | self.family.site_values(params.family)
 
     def from_sites(self, values: dict[str, Array]) -> Pair:
-        with numpyro.handlers.block(), numpyro.handlers.substitute(data=values):
+        with handlers.block(), handlers.substitute(data=values):
             return Pair(self.weights.sites(), self.family.sites())
 
     def variables(self, params: Pair) -> dict[str, Array]:

@@ -1,5 +1,6 @@
 """Latent Dirichlet allocation: the model that users declare, and its expanded prior."""
 
+import dataclasses
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar, NamedTuple
 
@@ -116,6 +117,10 @@ class LDA(Immutable):
 
     def tabulate(self, data: Any, dtype: str = "float64") -> tuple[Table, int]:
         return Table.of_corpus(as_corpus(data)), 0
+
+    def with_size(self, num_topics: int) -> "LDA":
+        """The same model, with another number of topics."""
+        return dataclasses.replace(self, num_topics=num_topics)
 
     def bind(self, columns: Columns) -> "BoundLDA":
         return BoundLDA(self, columns)

@@ -152,6 +152,10 @@ class Mixture(Immutable):
         weights: Any = self.weights
         return self.replace(weights=dataclasses.replace(weights, truncation=truncation))
 
+    def with_size(self, num_components: int) -> Self:
+        """The same finite mixture, with another number of components."""
+        return self.replace(weights=self.weights.with_size(num_components))
+
     def bind(self, columns: Columns) -> Bound:
         """Settle the priors and the working units."""
         model = self.replace(family=self.family.with_defaults(columns))

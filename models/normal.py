@@ -90,26 +90,24 @@ def diagonal_draw(rng_key: Array, means: Array, variances: Array) -> Array:
     return means + jnp.sqrt(variances) * jax.random.normal(rng_key, means.shape)
 
 
-def constant_columns(table: Table) -> list[str]:
+def constant_columns(table: Table) -> list[tuple[str, str]]:
     """A warning for each column that never varies."""
     constant = np.all(table.values == table.values[0], axis=0)
     return [
-        f"Column {name!r} is constant, so it says nothing about the clusters. Leave it out."
+        (f"Column {name!r} is constant, so it says nothing about the clusters.", "Leave it out.")
         for name in np.array(table.columns, dtype=object)[constant]
     ]
 
 
-def dependent_columns(table: Table) -> list[str]:
+def dependent_columns(table: Table) -> list[tuple[str, str]]:
     """A warning if the rows do not span the columns, so that no covariance can be estimated."""
     num_rows, size = table.values.shape
     if num_rows <= size:
-        return [
-            f"{num_rows} rows cannot determine a covariance matrix for {size} columns. "
-            "Use fewer columns, or a diagonal or spherical covariance."
-        ]
+        cause = f"{num_rows} rows cannot determine a covariance matrix for {size} columns."
+        return [(cause, "Use fewer columns, or a diagonal or spherical covariance.")]
     correlation = np.atleast_2d(np.corrcoef(table.values, rowvar=False))
     triangle, order = scipy.linalg.qr(correlation, mode="r", pivoting=True)
     return [
-        f"Column {table.columns[position]!r} is a linear function of the others. Leave it out."
+        (f"Column {table.columns[position]!r} is a linear function of the others.", "Leave it out.")
         for position in order[np.abs(np.diagonal(triangle)) < 1e-11]
     ]

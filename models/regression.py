@@ -101,7 +101,7 @@ class LinearRegression(Declaration):
     def num_features(self) -> int:
         return 1
 
-    def concerns(self, table: Table) -> list[str]:
+    def concerns(self, table: Table) -> list[tuple[str, str]]:
         return constant_columns(table) or dependent_columns(table)
 
     def with_defaults(self, columns: Columns) -> Self:

@@ -73,7 +73,7 @@ class SemiConjugateGaussian(Family):
         check_numbers(self, "prior_mean")
         check_numbers(self, "prior_variance", "prior_shape", "prior_rate", positive=True)
 
-    def concerns(self, table: Table) -> list[str]:
+    def concerns(self, table: Table) -> list[tuple[str, str]]:
         return constant_columns(table)
 
     def with_defaults(self, columns: Columns) -> Self:

@@ -33,6 +33,13 @@ class WeightPrior(Prior):
         """The prior with one entry a component in each array that could differ among them."""
         return self
 
+    def with_size(self, num_components: int) -> "WeightPrior":
+        """The same prior for another number of components."""
+        raise ValueError(
+            f"{self!r} has no counterpart with another number of components. Use DirichletWeights "
+            "with one concentration, or give a function from the number to the model."
+        )
+
     def why_no_mode(self) -> str | None:
         """What to change, if the density is unbounded."""
         return None
@@ -138,6 +145,11 @@ class FixedWeights(WeightPrior):
     def size(self) -> int:
         return len(self.probs)
 
+    def with_size(self, num_components: int) -> WeightPrior:
+        if np.ptp(self.probs) > 0:
+            return super().with_size(num_components)
+        return FixedWeights(np.full(num_components, 1 / num_components))
+
     def sites(self) -> Params:
         return self.mode()
 
@@ -205,6 +217,11 @@ class DirichletWeights(WeightPrior):
     @property
     def size(self) -> int:
         return self.num_components
+
+    def with_size(self, num_components: int) -> WeightPrior:
+        if np.ndim(self.concentration):
+            return super().with_size(num_components)
+        return DirichletWeights(num_components, self.concentration)
 
     def expand(self) -> Self:
         return self.replace(concentration=spread("concentration", self.concentration, (self.size,)))

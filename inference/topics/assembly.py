@@ -5,7 +5,8 @@ import numpy as np
 
 from .. import convergence
 from ..alignment import by_falling_weight
-from ..assembly import require_finite, search_troubles
+from ..assembly import require_finite
+from ..convergence import Finding
 from ..datatree import to_datatree
 from ..result import Details
 from ..scheme import Job, Outcome, Sampler, Scheme
@@ -18,7 +19,9 @@ _MAX_CLIMB = 0.01
 """The gain in log joint a token, between the halves of a chain's kept steps, that is too much."""
 
 
-def assemble_topics(job: Job, scheme: Scheme, outcome: Outcome, concerns: list[str]) -> TopicFit:
+def assemble_topics(
+    job: Job, scheme: Scheme, outcome: Outcome, concerns: list[Finding]
+) -> TopicFit:
     draws, corpus, sampled = outcome.variables, job.starts.values, isinstance(scheme, Sampler)
     point = outcome.point or _averages(draws)
     require_finite(job, [outcome.objective[..., -1], *point.values()])
@@ -41,10 +44,13 @@ def assemble_topics(job: Job, scheme: Scheme, outcome: Outcome, concerns: list[s
 
     objective = outcome.objective.astype(np.float64)
     if sampled:
-        troubles = _chain_troubles(objective[best], corpus.lengths.sum())
-        troubles += convergence.divergence_troubles(outcome.sample_stats.get("diverging"))
+        outcome.sample_stats["raw_component"] = draws.pop("raw_component")
+        mixing = convergence.mixing_of({"log joint of the best chain": objective[[best]]})
+        findings = _chain_findings(objective[best], corpus.lengths.sum())
+        findings += convergence.divergence_findings(outcome.sample_stats.get("diverging"))
     else:
-        troubles = search_troubles(job, outcome)
+        mixing = []
+        findings = convergence.search_findings(job.method, outcome.converged, job.settings)
     others = [topics for run, topics in enumerate(outcome.run_topics) if run != outcome.best_run]
     details = Details(
         bound=job.starts.bound,
@@ -58,6 +64,8 @@ def assemble_topics(job: Job, scheme: Scheme, outcome: Outcome, concerns: list[s
         factor=None,
         optima=outcome.optima,
         runs=[jax.tree.leaves(run) for run in outcome.runs],
+        findings=(*concerns, *findings),
+        mixing=tuple(mixing),
         text=TextDetails(
             corpus.tokenizer,
             corpus.attrs.get("column"),
@@ -67,10 +75,8 @@ def assemble_topics(job: Job, scheme: Scheme, outcome: Outcome, concerns: list[s
     )
     idata = to_datatree(job.starts.bound, draws, outcome.sample_stats, corpus, None)
     params = {"weights": params["weights"], "topics": params["topics"]} | params
-    converged = not troubles if sampled else outcome.converged
-    return TopicFit(
-        job.method, idata, params, objective, converged, (*concerns, *troubles), details
-    )
+    converged = not findings if sampled else outcome.converged
+    return TopicFit(job.method, idata, params, objective, converged, details)
 
 
 def _averages(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -78,15 +84,16 @@ def _averages(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return found | {"squares": np.square(draws["topics"], dtype=float).mean(axis=(0, 1))}
 
 
-def _chain_troubles(log_joint: np.ndarray, num_tokens: int) -> list[str]:
+def _chain_findings(log_joint: np.ndarray, num_tokens: int) -> list[Finding]:
     """Chains are not expected to agree, so the best one is only asked to have levelled off."""
     if len(log_joint) < 4:
-        return ["The chains are too short to check. Raise num_samples."]
+        return [Finding("too short", "The chains are too short to check.", "Raise num_samples.")]
     first, second = np.array_split(log_joint, 2)
     climb = second.mean() - first.mean()
     if climb <= _MAX_CLIMB * num_tokens + second.std():
         return []
-    return [
+    cause = (
         f"The best chain was still climbing, by {climb / num_tokens:.3f} a token between the "
-        "halves of its kept steps. Raise num_warmup."
-    ]
+        "halves of its kept steps."
+    )
+    return [Finding("too short", cause, "Raise num_warmup.")]

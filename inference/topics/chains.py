@@ -41,7 +41,8 @@ class Plan(NamedTuple):
 
 def reordered(variables: dict[str, Any], order: np.ndarray) -> dict[str, Any]:
     """The variables, with any leading axes, when topic ``order[k]`` takes place k."""
-    axes = {"weights": -1, "topics": -2, "squares": -2, "proportions": -1, "alpha": -1}
+    axes = dict.fromkeys(("weights", "proportions", "alpha", "raw_component"), -1)
+    axes |= {"topics": -2, "squares": -2}
     moved = {
         name: np.take(variables[name], order, axes[name]) for name in axes if name in variables
     }
@@ -90,6 +91,7 @@ class ChainSummary:
             draw = jax.device_get(draw) | (
                 {} if record.labels is None else {"labels": record.labels}
             )
+            draw["raw_component"] = np.arange(len(order), dtype=np.int32)
             for name, value in reordered(draw, order).items():
                 self.draws[name].append(value)
             for name, value in (record.sample_stats | {"log_joint": record.objective}).items():

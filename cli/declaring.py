@@ -1,0 +1,107 @@
+"""From flags to a model."""
+
+import inspect
+import re
+from typing import Any
+
+from .flags import Declared, Model
+from .terminal import notify
+
+DEFAULT_TOPICS = 10
+
+
+def numbers(flag: str, text: str) -> Any:
+    """One number, or several separated by commas."""
+    try:
+        values = [float(part) for part in text.split(",")]
+    except ValueError:
+        raise ValueError(f"{flag} is {text!r}. Give a number, or several with commas.") from None
+    return values[0] if len(values) == 1 else values
+
+
+def counts_in(text: str) -> list[int]:
+    """The numbers in a text such as 1-4,10."""
+    spans = [re.fullmatch(r" *(\d{1,4}) *(?:- *(\d{1,4}) *)?", part) for part in text.split(",")]
+    ranges = [range(int(span[1]), int(span[2] or span[1]) + 1) if span else () for span in spans]
+    if not all(one and one[0] for one in ranges):
+        raise ValueError(f"--components is {text!r}. Give numbers from 1 up, as in 1-9 or 5,10,20.")
+    return sorted({count for one in ranges for count in one})
+
+
+def refuse(flags: dict[str, Any], model: str) -> None:
+    """Raise an error if any of these flags was set."""
+    if given := [name for name, value in flags.items() if value is not None]:
+        flag = "--" + given[0].replace("_", "-")
+        raise ValueError(f"{flag} does not apply to --model {model}. Leave it out.")
+
+
+def build_model(declared: Declared, components: str) -> Any:
+    if components != "auto" and not (components.isdecimal() and int(components) > 0):
+        raise ValueError(f"--components is {components!r}. Give a number from 1 up, or auto.")
+    arguments = dict(vars(declared))
+    name = arguments.pop("model")
+    if name == Model.lda:
+        priors = {prior: arguments.pop(prior) for prior in ("alpha", "eta")}
+        refuse(arguments, name)
+        return _lda(components, priors)
+    concentration, truncation = arguments.pop("concentration"), arguments.pop("truncation")
+    return _mixture(name, arguments, components, concentration, truncation)
+
+
+def _mixture(
+    name: str,
+    arguments: dict[str, str | None],
+    components: str,
+    concentration: str | None,
+    truncation: int | None,
+) -> Any:
+    """`arguments` are the family's."""
+    from .. import models
+
+    given: dict[str, Any] = {} if truncation is None else {"truncation": truncation}
+    if concentration is not None:
+        given["concentration"] = numbers("--concentration", concentration)
+    if components == "auto":
+        return models.DPMixture(_family(name, arguments), **given)
+    if truncation is not None:
+        raise ValueError("--truncation applies to --components auto only. Leave it out.")
+    weights = models.DirichletWeights(int(components), **given)
+    return models.Mixture(_family(name, arguments), weights)
+
+
+def _family(name: str, arguments: dict[str, str | None]) -> Any:
+    from .. import models
+
+    family = getattr(models, "LinearRegression" if name == "regression" else name.title())
+    parameters = inspect.signature(family).parameters
+    given: dict[str, Any] = {}
+    for argument, text in arguments.items():
+        flag, parameter = "--" + argument.replace("_", "-"), parameters.get(argument)
+        if text is None:
+            if parameter and parameter.default is parameter.empty:
+                raise ValueError(f"--model {name} needs {flag}. Give a column's name.")
+        elif parameter is None:
+            refuse({argument: text}, name)
+        elif argument == "trials" and text.isdecimal():
+            given[argument] = int(text)
+        else:
+            given[argument] = numbers(flag, text) if argument.startswith("prior_") else text
+    return family(**given)
+
+
+def _lda(components: str, priors: dict[str, str | None]) -> Any:
+    from numpyro.distributions import Gamma
+
+    from ..models import LDA
+
+    if components == "auto":
+        notify(
+            "Note",
+            f"LDA cannot learn its number of topics. Using {DEFAULT_TOPICS}: see --components.",
+        )
+    given = {
+        name: Gamma(1.0, 1.0) if text == "learn" else numbers(f"--{name}", text)
+        for name, text in priors.items()
+        if text is not None
+    }
+    return LDA(DEFAULT_TOPICS if components == "auto" else int(components), **given)

@@ -1,0 +1,166 @@
+"""The flags, in groups that several commands share."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, is_dataclass
+from enum import StrEnum
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+
+class Model(StrEnum):
+    gaussian = "gaussian"
+    poisson = "poisson"
+    binomial = "binomial"
+    regression = "regression"
+    multinomial = "multinomial"
+    lda = "lda"
+
+    @property
+    def textual(self) -> bool:
+        return self in (Model.lda, Model.multinomial)
+
+
+def _prior(text: str) -> Any:
+    return typer.Option(help=text, rich_help_panel="Priors (numbers; several with commas)")
+
+
+def _run(text: str) -> Any:
+    return typer.Option(help=text, rich_help_panel="Length of the run")
+
+
+def _text(text: str) -> Any:
+    return typer.Option(help=text, rich_help_panel="Documents (--model lda or multinomial)")
+
+
+def _table(text: str) -> Any:
+    return typer.Option(help=text, rich_help_panel="Tables")
+
+
+Data = Annotated[Path, typer.Argument(help="A table; or a file or folder of documents.")]
+Saved = Annotated[Path, typer.Argument(help="A fit.nc file, or the folder that holds it.")]
+Components = Annotated[
+    str, typer.Option(help="A number, or auto to learn it with a Dirichlet process.")
+]
+Force = Annotated[bool, typer.Option("--force", help="Overwrite earlier results.")]
+
+
+@dataclass(frozen=True)
+class TableFile:
+    header: Annotated[bool | None, _table("Whether the first row names the columns.")] = None
+
+
+@dataclass(frozen=True)
+class TableColumns:
+    columns: Annotated[
+        list[str] | None, _table("Names, with commas. Default: all with numbers.")
+    ] = None
+
+
+@dataclass(frozen=True)
+class TextFile:
+    format: Annotated[str | None, _text("lines, csv, jsonl, ldac, uci, mtx or counts.")] = None
+    text_column: Annotated[str | None, _text("The column that holds the text.")] = None
+    vocabulary: Annotated[Path | None, _text("For counts: a file with one word a line.")] = None
+
+
+@dataclass(frozen=True)
+class Words:
+    stop_words: Annotated[str | None, _text("english (the default), none, or a file.")] = None
+    min_df: Annotated[str | None, _text("Keep words in at least this many documents.")] = None
+    max_df: Annotated[str | None, _text("And in at most this many. 0.5 is half.")] = None
+
+
+@dataclass(frozen=True)
+class Source:
+    """How to read the data that are to be fitted."""
+
+    table: TableFile
+    chosen: TableColumns
+    text: TextFile
+    words: Words
+
+
+@dataclass(frozen=True)
+class Declared:
+    """The model, but for its number of components."""
+
+    model: Annotated[Model, typer.Option(help="The components' family, or lda.")] = Model.gaussian
+    covariance: Annotated[
+        str | None, typer.Option(help="full (the default), tied, diagonal or spherical.")
+    ] = None
+    trials: Annotated[
+        str | None, typer.Option(help="Binomial: a number (1 by default), or a column.")
+    ] = None
+    response: Annotated[
+        str | None, typer.Option(help="Regression: the column that the others explain.")
+    ] = None
+    alpha: Annotated[str | None, _prior("LDA: per topic, or the word learn.")] = None
+    eta: Annotated[str | None, _prior("LDA: per word, or the word learn.")] = None
+    concentration: Annotated[
+        str | None, _prior("Of the prior on the weights. Default: 1, or learnt under auto.")
+    ] = None
+    truncation: Annotated[
+        int | None, _prior("Under auto: the number of sticks, for the methods that use them.")
+    ] = None
+    prior_mean: Annotated[str | None, _prior("Gaussian: the centre of the means.")] = None
+    prior_count: Annotated[
+        str | None, _prior("Gaussian: the rows that it is worth. Multinomial: per word.")
+    ] = None
+    prior_dof: Annotated[str | None, _prior("Gaussian: the covariance's degrees of freedom.")] = (
+        None
+    )
+    prior_scatter: Annotated[str | None, _prior("Gaussian: the diagonal of its scale.")] = None
+    prior_shape: Annotated[str | None, _prior("Poisson, regression: the Gamma shape.")] = None
+    prior_rate: Annotated[str | None, _prior("Poisson, regression: the Gamma rate.")] = None
+    prior_successes: Annotated[str | None, _prior("Binomial: the Beta prior's first shape.")] = None
+    prior_failures: Annotated[str | None, _prior("Binomial: its second shape.")] = None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Keywords of `fit`."""
+
+    seed: Annotated[int, typer.Option(min=0, help="Fixes the starts and every draw.")] = 0
+    num_chains: Annotated[int | None, _run("Samplers: independent chains.")] = None
+    num_warmup: Annotated[int | None, _run("Samplers: steps to discard.")] = None
+    num_samples: Annotated[int | None, _run("Samplers: steps after the warm-up.")] = None
+    thinning: Annotated[int | None, _run("Samplers: keep one step in this many.")] = None
+    num_restarts: Annotated[int | None, _run("Optimisers: independent starts.")] = None
+    max_iter: Annotated[int | None, _run("Optimisers: the most passes over the data.")] = None
+    tol: Annotated[float | None, _run("Optimisers: the least gain a row to go on.")] = None
+
+
+def grouped(command: Callable) -> Callable:
+    """Let a command take a dataclass of flags as one argument. Typer sees the flags themselves."""
+
+    def flags_of(function: Callable) -> list[inspect.Parameter]:
+        return [
+            flag
+            for one in inspect.signature(function).parameters.values()
+            for flag in (
+                flags_of(one.annotation) if _is_group(one) else [one.replace(kind=one.KEYWORD_ONLY)]
+            )
+        ]
+
+    def call(function: Callable, values: dict[str, Any]) -> Any:
+        wanted = inspect.signature(function).parameters.items()
+        return function(
+            **{
+                name: call(one.annotation, values) if _is_group(one) else values[name]
+                for name, one in wanted
+            }
+        )
+
+    flat: Any = wraps(command)(lambda **values: call(command, values))
+    flat.__signature__ = inspect.Signature(flags_of(command))
+    flat.__annotations__ = {flag.name: flag.annotation for flag in flags_of(command)}
+    del flat.__wrapped__
+    return flat
+
+
+def _is_group(parameter: inspect.Parameter) -> bool:
+    return is_dataclass(parameter.annotation)

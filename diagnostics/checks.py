@@ -1,0 +1,118 @@
+"""Whether a fit can be trusted: what `fit` warned of, and what is merely worth knowing."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..inference import Fit
+from ..inference.convergence import Finding, Mixing, listed, suggested_lengths, worst
+from ..inference.result import require_fit
+from ..models import Mixture
+from .switching import OVERLAP, LabelSwitching, label_switching
+
+UNSTABLE_BELOW = 0.5  # less than half of the topic comes back
+
+
+@dataclass(frozen=True, repr=False)
+class Check:
+    """The outcome of `check`. Print it for an account in words.
+
+    Attributes
+    ----------
+    findings : tuple
+        The serious ones first. Each has a ``kind``, a ``cause``, a ``remedy`` and ``serious``.
+    mixing : pandas.DataFrame
+        For a sampler, the worst ``r_hat`` and ``ess`` of each quantity, after alignment.
+    switching
+        For a mixture's sampler, the outcome of `label_switching`.
+    suggested : dict
+        For a sampler: ``num_warmup``, ``num_samples`` and ``thinning`` for `fit`. Thinning by
+        that much keeps nearly independent draws; it saves memory and gains no precision.
+    """
+
+    findings: tuple[Finding, ...]
+    mixing: pd.DataFrame
+    switching: LabelSwitching | None
+    suggested: dict[str, int]
+
+    @property
+    def ok(self) -> bool:
+        """Whether no finding is serious."""
+        return not any(finding.serious for finding in self.findings)
+
+    @property
+    def verdict(self) -> str:
+        return "The fit passed its checks." if self.ok else "Do not rely on this fit as it is."
+
+    def __repr__(self) -> str:
+        lines = [f"{'Problem' if one.serious else 'Note'}: {one}" for one in self.findings]
+        if self.suggested:
+            settings = ", ".join(f"{name}={value}" for name, value in self.suggested.items())
+            lines.append(f"The autocorrelation suggests {settings}.")
+        return "\n".join([self.verdict, *lines])
+
+
+def check(result: Fit) -> Check:
+    """Everything that gives cause to doubt a fit, each with its remedy.
+
+    Examples
+    --------
+    >>> check(fit(GaussianMixture(2), load("faithful"))).ok
+    True
+    """
+    require_fit(result, "check")
+    details, mixture = result.details, isinstance(result.model, Mixture)
+    findings, switching, suggested = list(details.findings), None, {}
+    if details.kind == "sampler":
+        suggested = _suggested(result)
+        switching = label_switching(result) if mixture and suggested else None
+    elif mixture:  # no two runs of LDA end alike, and stability says what that costs
+        findings += _lone_optimum(result)
+    if switching and switching.verdict == OVERLAP:
+        cause, _, remedy = switching.explanation.partition(". ")
+        findings.append(Finding("overlap", f"{cause}.", remedy, False))
+    if mixture and not any(finding.kind == "empty component" for finding in findings):
+        findings += _unused_components(result)
+    if details.text is not None:
+        findings += _unstable_topics(details.text.stability)
+    table = pd.DataFrame(details.mixing, columns=Mixing._fields).set_index("name")
+    findings.sort(key=lambda finding: not finding.serious)
+    return Check(tuple(findings), table.rename_axis("quantity"), switching, suggested)
+
+
+def _suggested(result: Fit) -> dict[str, int]:
+    details, objective = result.details, result.objective[result.details.chains]
+    least: Any = np.fmin.reduce([one.ess for one in details.mixing])
+    if len(objective) < len(result.objective):  # across modes, no autocorrelation ever ends
+        least = worst("ess", objective)
+    return {} if np.isnan(least) else suggested_lengths(objective, least, details.settings)
+
+
+def _lone_optimum(result: Fit) -> list[Finding]:
+    optima: Any = result.details.optima
+    if len(optima) < 2:
+        cause = "There was only one start, so a better optimum may have been missed."
+        return [Finding("lone optimum", cause, "Raise num_restarts.", False)]
+    # Runs stop short of their optimum, and a stochastic objective also jitters.
+    jitter = -np.diff(result.objective[-50:]).min(initial=0)
+    slack = 0.1 + 100 * result.details.settings["tol"] * result.details.num_rows + jitter
+    if (abs(optima - result.objective[-1]) <= slack).sum() > 1:
+        return []
+    cause = f"Only one of {len(optima)} starts reached this optimum, so a better one may exist."
+    return [Finding("lone optimum", cause, "Raise num_restarts, or use fewer components.", False)]
+
+
+def _unused_components(result: Fit) -> list[Finding]:
+    unused = np.bincount(result.labels, minlength=len(result.params["weights"])) == 0
+    cause = f"No row has component(s) {listed(unused)} as its most probable one."
+    remedy = "Unless the prior is meant to be sparse, try fewer components."
+    return [Finding("empty component", cause, remedy, False)] if unused.any() else []
+
+
+def _unstable_topics(stability: np.ndarray) -> list[Finding]:
+    unstable = stability < UNSTABLE_BELOW
+    cause = f"Topic(s) {listed(unstable)} did not come back in the other runs."
+    remedy = "Read little into them, or use fewer topics."
+    return [Finding("unstable topic", cause, remedy, False)] if unstable.any() else []

@@ -1,0 +1,230 @@
+"""Plots of the clusters over the data, and of their centres."""
+
+from collections.abc import Callable
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from matplotlib.patheffects import withStroke
+
+from ...inference import Fit
+from ...inference.result import arrays_of, require_fit
+from .distributions import plot_density
+from .rows import column_of, shown_rows, table_rows
+from .style import (
+    INK,
+    NUM_COLOURS,
+    Figure,
+    add_legend,
+    colour,
+    component_name,
+    literal,
+    name_ticks,
+    new_axes,
+    new_panels,
+)
+
+_MAX_PAIRED = 4  # columns
+_MAX_IMAGES = 100
+
+
+def plot_clusters(result: Fit, columns: list[str] | None = None) -> Figure:
+    """The rows, coloured by their most probable cluster, with ellipses that hold 95% of each.
+
+    Up to four `columns` are shown in pairs, and more by their principal components. One column
+    gives `plot_density`, and a regression `plot_regression`.
+    """
+    values = table_rows(result, "plot_clusters")
+    if "coefficients" in result.params:
+        return plot_regression(result)
+    if values.shape[1] == 1:
+        return plot_density(result)
+    names = result.details.bound.columns.names
+    chosen = [column_of(result, name) for name in columns] if columns else range(len(names))
+    if len(set(chosen)) < 2:
+        raise ValueError("columns must name two or more. For one, use plot_density.")
+    shown, identity = shown_rows(result), np.eye(len(names))
+    points, labels = values[shown], result.labels[shown]
+    if len(chosen) > _MAX_PAIRED:
+        origin, scale = result.details.bound.columns.standard_units()
+        standard = ((points - origin) / scale)[:, chosen]
+        variances, directions = np.linalg.eigh(standard.T @ standard)
+        shares = variances[::-1] / max(variances.sum(), 1e-300)
+        titles = [f"principal component {n + 1} ({shares[n]:.0%} of the variance)" for n in (0, 1)]
+        figure, axes = new_axes(4.8)
+        _plane(
+            axes,
+            result,
+            points,
+            labels,
+            (identity / scale)[:, chosen] @ directions[:, :-3:-1],
+            origin,
+        )
+        axes.set(xlabel=titles[0], ylabel=titles[1])
+    else:
+        pairs = list(combinations(chosen, 2))
+        figure, panels = new_panels(len(pairs), 2, 4.2 if len(pairs) == 1 else 2.7)
+        for axes, (across, up) in zip(panels, pairs, strict=True):
+            _plane(axes, result, points, labels, identity[:, [across, up]], 0.0)
+            axes.set(xlabel=literal(names[across]), ylabel=literal(names[up]))
+    if len(result.params["weights"]) <= NUM_COLOURS:
+        add_legend(figure, axes)
+    return figure
+
+
+def _plane(
+    axes: Any,
+    result: Fit,
+    rows: np.ndarray,
+    labels: np.ndarray,
+    projection: np.ndarray,
+    origin: Any,
+) -> None:
+    points, covariances = (rows - origin) @ projection, _covariances(result)
+    _dots(axes, result, points, labels)
+    for component in np.unique(labels):
+        centre = points[labels == component].mean(axis=0)
+        if covariances is not None:
+            centre = (result.params["means"][component] - origin) @ projection
+            outline = _ellipse(centre, projection.T @ covariances[component] @ projection)
+            axes.plot(*outline, color=colour(component), linewidth=1.2)
+        if len(result.params["weights"]) > NUM_COLOURS:
+            halo = [withStroke(linewidth=2.5, foreground="white")]
+            axes.text(*centre, component, ha="center", va="center", fontsize=8, path_effects=halo)
+
+
+def _covariances(result: Fit) -> np.ndarray | None:
+    """Of components that are Gaussian over all the columns."""
+    params, size = result.params, len(result.details.bound.columns.names)
+    if "means" not in params or params["means"].shape[1] != size:
+        return None
+    if "covariances" in params:
+        return params["covariances"]
+    variances = params.get("variances", getattr(result.model.family, "variance", None))
+    return (
+        None
+        if variances is None
+        else np.broadcast_to(variances, params["means"].shape)[:, None] * np.eye(size)
+    )
+
+
+def _ellipse(centre: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The contour that holds 95% of a Gaussian in the plane."""
+    variances, directions = np.linalg.eigh(covariance)
+    radii = np.sqrt(-2 * np.log(0.05) * np.maximum(variances, 0))
+    angles = np.linspace(0, 2 * np.pi, 100)
+    return centre[:, None] + (directions * radii) @ np.stack([np.cos(angles), np.sin(angles)])
+
+
+def _dots(axes: Any, result: Fit, points: np.ndarray, labels: np.ndarray) -> None:
+    size = np.clip(4000 / len(points), 3, 14)
+    for component in range(len(result.params["weights"])):
+        own, name = points[labels == component], component_name(result, component)
+        axes.scatter(*own.T, s=size, color=colour(component), alpha=0.7, lw=0, label=name)
+
+
+def plot_regression(result: Fit) -> Figure:
+    """Each component's line through its rows, and the residuals against the fitted values.
+
+    One covariate gives the lines a 95% band. With more, the response is shown against its fitted value.
+    """
+    values = table_rows(result, "plot_regression")
+    if "coefficients" not in result.params:
+        raise ValueError("plot_regression is for LinearRegression components. Use plot_clusters.")
+    shown, names = shown_rows(result), result.details.bound.columns.names
+    response, covariates, labels = values[shown, 0], values[shown, 1:], result.labels[shown]
+    coefficients = result.params["coefficients"][labels]
+    fitted = coefficients[:, 0] + (coefficients[:, 1:] * covariates).sum(axis=1)
+    across, title = (covariates[:, 0], names[1]) if len(names) == 2 else (fitted, "fitted value")
+    figure, (lines, residuals) = new_panels(2, 2, 3.6)
+    _dots(lines, result, np.column_stack([across, response]), labels)
+    _dots(residuals, result, np.column_stack([fitted, response - fitted]), labels)
+    draws = arrays_of(result)["coefficients"][result.details.chains]
+    for component in np.unique(labels):
+        own = np.flatnonzero(labels == component)
+        ends = own[[across[own].argmin(), across[own].argmax()]]
+        lines.plot(across[ends], fitted[ends], color=colour(component), linewidth=1.5)
+        if len(names) == 2 and result.details.kind != "point":
+            grid = np.linspace(*across[ends], 30)
+            each = draws[:, :, component] @ [np.ones_like(grid), grid]
+            band = np.quantile(each, (0.025, 0.975), axis=(0, 1))
+            lines.fill_between(grid, *band, color=colour(component), alpha=0.25, lw=0)
+    residuals.axhline(0, color=INK, lw=0.8)
+    lines.set(xlabel=literal(title), ylabel=literal(names[0]))
+    residuals.set(xlabel="fitted value", ylabel="residual")
+    if len(result.params["weights"]) <= NUM_COLOURS:
+        add_legend(figure, lines)
+    return figure
+
+
+def centres_of(result: Fit) -> tuple[str, np.ndarray] | None:
+    """The first variable that has a number for each component and column."""
+    posterior = result.idata["posterior"]
+    return next(
+        (
+            (name, one)
+            for name, one in result.params.items()
+            if posterior[name].dims[3:] in [("feature",), ("word",)]
+        ),
+        None,
+    )
+
+
+def plot_means(
+    result: Fit, shape: tuple[int, int] | None = None, *, transform: Callable | None = None
+) -> Figure:
+    """Each component's mean as an image of this `shape`; or without one, all in a heat map.
+
+    `transform` takes the K by D means to pixels, as the ``inverse_transform`` of a PCA does.
+    """
+    require_fit(result, "plot_means")
+    if (found := centres_of(result)) is None:
+        raise ValueError("These components have no mean for each column. Use summary.")
+    name, centres = found
+    if shape is None:
+        if transform is not None or result.model.textual:
+            raise ValueError("Give shape, the rows and columns of an image.")
+        return _profiles(result, name, centres)
+    pixels = np.asarray(centres if transform is None else transform(centres))
+    if np.shape(shape) != (2,) or pixels[0].size != np.prod(shape):
+        raise ValueError(
+            f"A mean has {pixels[0].size} numbers, which do not fill {shape}. Set shape or transform."
+        )
+    largest = np.sort(np.argsort(-result.params["weights"], kind="stable")[:_MAX_IMAGES])
+    across = 5 if len(largest) <= 15 else 10
+    figure, panels = new_panels(len(largest), across, 7.5 / across + 0.2)
+    for axes, component in zip(panels, largest, strict=True):
+        axes.imshow(
+            pixels[component].reshape(shape), cmap="gray_r", vmin=pixels.min(), vmax=pixels.max()
+        )
+        axes.set_title(component_name(result, component), fontsize=90 / (across + 4) + 2, pad=3)
+        axes.set(xticks=[], yticks=[])
+        axes.spines[:].set(visible=True, color=colour(component), linewidth=2)
+    if len(largest) < len(pixels):
+        figure.suptitle(f"The {len(largest)} largest of {len(pixels)} components")
+    return figure
+
+
+def _profiles(result: Fit, name: str, centres: np.ndarray) -> Figure:
+    """Gaussian means in the data's standard deviations. Others, in those of the centres."""
+    names, weights = result.idata["posterior"]["feature"].values, result.params["weights"]
+    offsets = centres - weights @ centres
+    scale, unit = (weights @ offsets**2) ** 0.5, "the components'"
+    if name == "means":
+        scale, unit = result.details.bound.columns.variance[: len(names)] ** 0.5, "the column's"
+    standard = offsets / np.where(scale > 0, scale, 1)
+    figure, axes = new_axes(float(np.clip(2 + 0.2 * len(centres), 3, 8)))
+    limit = np.clip(abs(standard).max(), 0.1, 4)
+    image = axes.imshow(
+        standard, cmap="PuOr_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest"
+    )
+    name_ticks(
+        axes.xaxis,
+        names,
+        rotation=90 if len(names) > 12 else 30,
+        ha="center" if len(names) > 12 else "right",
+    )
+    name_ticks(axes.yaxis, [component_name(result, k) for k in range(len(centres))])
+    extend = "both" if abs(standard).max() > limit else "neither"
+    figure.colorbar(image, extend=extend, label=f"{name} less their average,\nin {unit} sd")
+    return figure

@@ -1,0 +1,230 @@
+"""Plots of the fitted distribution against the data's."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import ListedColormap
+
+from ...inference import Fit
+from ...inference.result import draws_of, fitted_rows, require_fit
+from .rows import column_of, replicated, row_weights, shown_rows, table_rows
+from .style import (
+    INK,
+    MUTED,
+    Figure,
+    add_legend,
+    colour,
+    component_name,
+    literal,
+    new_axes,
+    new_panels,
+    whole_ticks,
+)
+from .through_arviz import arviz_figure
+
+_LEVELS = (0.025, 0.975)
+_MAX_BARS, _MAX_COLUMNS = 60, 6
+
+
+def plot_density(result: Fit) -> Figure:
+    """For one column: its histogram, the fitted density with a 95% band, and each component's part."""
+    values = table_rows(result, "plot_density")
+    if values.shape[1] > 1:
+        raise ValueError("plot_density is for one column. Use plot_clusters or plot_predictive.")
+    figure, axes = new_axes()
+    discrete, column = result.model.family.discrete, values[shown_rows(result, 10**6), 0]
+    grid = _grid(result, column, 400)
+    bins = _bins(column) if discrete else int(np.clip(2 * len(column) ** 0.5, 10, 80))
+    axes.hist(
+        values[:, 0],
+        bins,
+        (column.min(), column.max()),
+        weights=row_weights(result),
+        density=True,
+        color="#dddddd",
+        edgecolor="white",
+        lw=0.5,
+    )
+    density = np.exp(result.log_prob(grid))
+    if result.details.kind != "point":
+        each = (
+            draws_of(result).thinned(400).log_likelihood(grid[:, None])
+            + result.details.bound.log_jacobian
+        )
+        axes.fill_between(
+            grid,
+            *np.quantile(np.exp(each), _LEVELS, axis=0),
+            color=INK,
+            alpha=0.2,
+            lw=0,
+            label="95% band",
+        )
+    style = {"marker": "o", "markersize": 3} if discrete and len(grid) <= 80 else {}
+    for component, share in enumerate(result.predict_proba(grid).T):
+        axes.plot(
+            grid,
+            share * density,
+            color=colour(component),
+            label=component_name(result, component),
+            **style,
+        )
+    axes.plot(grid, density, color=INK, linestyle="--", linewidth=1.2, label="mixture")
+    axes.set(
+        xlabel=literal(result.details.bound.columns.names[0]),
+        ylabel="probability" if discrete else "density",
+    )
+    if discrete:
+        whole_ticks(axes.xaxis)
+    add_legend(figure, axes)
+    return figure
+
+
+def plot_counts(result: Fit, column: str | None = None) -> Figure:
+    """How many rows have each count: observed, and fitted with a 95% predictive interval."""
+    values = table_rows(result, "plot_counts")
+    if not result.model.family.discrete:
+        raise ValueError("plot_counts is for models of counts. Use plot_predictive.")
+    position = column_of(result, column)
+    observed, copies = (one[..., position] for one in replicated(result, values, 200))
+    bins = _bins(np.append(observed, np.quantile(copies, [0.001, 0.999]).round()))
+    fitted = np.array([np.histogram(copy, bins)[0] for copy in copies])
+    centres, mean = (bins[1:] + bins[:-1]) / 2, fitted.mean(axis=0)
+    figure, axes = new_axes(3.6)
+    axes.hist(observed, bins, color=MUTED, edgecolor="white", lw=0.5, label="observed")
+    axes.vlines(
+        centres, *np.quantile(fitted, _LEVELS, axis=0), color=INK, lw=1, label="95% interval"
+    )
+    axes.plot(centres, mean, "o", color=INK, markersize=3.5, label="fitted")
+    sampled = f" of a random {len(observed):,}" * (len(observed) < len(values))
+    axes.set(xlabel=literal(result.details.bound.columns.names[position]), ylabel="rows" + sampled)
+    whole_ticks(axes.xaxis, axes.yaxis)
+    add_legend(figure, axes)
+    return figure
+
+
+def plot_predictive(result: Fit, columns: list[str] | None = None) -> Figure:
+    """The distribution of each column, in black, among those of data simulated from the fit.
+
+    By default the first six columns. For documents, the quantity is their number of distinct words.
+    """
+    require_fit(result, "plot_predictive")
+    if result.model.textual:
+        corpus = fitted_rows(result, "plot_predictive")[shown_rows(result, 200)]
+        simulated: Any = result.sample(given=np.tile(corpus.lengths, 10))
+        observed, copies = (np.diff(one.counts.indptr)[:, None] for one in (corpus, simulated))
+        copies, titles, shown = copies.reshape(10, -1, 1), ["distinct words in a document"], [0]
+    else:
+        observed, copies = replicated(result, table_rows(result, "plot_predictive"), 30)
+        names = [columns] if isinstance(columns, str) else columns or ()
+        shown = [column_of(result, name) for name in names] or list(range(observed.shape[1]))[
+            :_MAX_COLUMNS
+        ]
+        titles = [result.details.bound.columns.names[position] for position in shown]
+    groups = {
+        "posterior_predictive": (
+            ("chain", "draw", "row"),
+            [copies[None, ..., p] * 1.0 for p in shown],
+        ),
+        "observed_data": (("row",), [observed[:, p] * 1.0 for p in shown]),
+    }
+    smooth = not (result.model.textual or result.model.family.discrete) and all(
+        len(np.unique(observed[:, p])) > 5 for p in shown
+    )
+    visuals = {
+        "predictive_dist": {"color": "#8c6bb1", "alpha": 0.35, "linewidth": 0.8},
+        "observed_dist": {"color": INK},
+    }
+    figure = arviz_figure(
+        "plot_ppc_dist",
+        titles,
+        groups,
+        kind="kde" if smooth else "ecdf",
+        num_samples=len(copies),
+        visuals=visuals,
+    )
+    for axes, position in zip(
+        figure.axes, shown, strict=False
+    ):  # a heavy tail would crush the rest
+        ends = np.append(observed[:, position], np.quantile(copies[..., position], [0.001, 0.999]))
+        axes.set_xlim(
+            ends.min() - 0.05 * (np.ptp(ends) or 1), ends.max() + 0.05 * (np.ptp(ends) or 1)
+        )
+    return figure
+
+
+def plot_assignments(result: Fit, values: Any = None) -> Figure:
+    """The most probable cluster over a range: of one column's `values`, or of a plane of two."""
+    require_fit(result, "plot_assignments")
+    columns, size = result.details.bound.columns, len(result.params["weights"])
+    if result.model.textual or len(columns.names) > (2 if values is None else 1):
+        raise ValueError(
+            "plot_assignments is for one column, or for two without values. Use plot_clusters."
+        )
+    if len(columns.names) == 2:
+        return _regions(result, table_rows(result, "plot_assignments")[shown_rows(result)])
+    grid = (
+        _grid(result, table_rows(result, "plot_assignments")[:, 0], 300)
+        if values is None
+        else np.sort(np.ravel(values))
+    )
+    shares = result.predict_proba(grid)
+    figure, (best, each) = new_panels(2, 1, 2.1, sharex=True)
+    labels = shares.argmax(axis=1)
+    best.scatter(grid, labels, s=14, c=[colour(label) for label in labels])
+    for component in range(size):
+        each.plot(
+            grid,
+            shares[:, component],
+            color=colour(component),
+            label=component_name(result, component),
+        )
+    best.set(ylabel="most probable", ylim=(-0.5, labels.max() + 0.5))
+    each.set(xlabel=literal(columns.names[0]), ylabel="probability")
+    whole_ticks(best.yaxis)
+    add_legend(figure, each)
+    return figure
+
+
+def _regions(result: Fit, points: np.ndarray) -> Figure:
+    if result.details.bound.columns.num_given and result.model.family.discrete:
+        raise ValueError("Not every pair of successes and trials can occur. Use plot_clusters.")
+    across, up = np.meshgrid(*(_grid(result, column, 150) for column in points.T))
+    names, size = result.details.bound.columns.names, len(result.params["weights"])
+    labels = result.predict(_named(result, np.column_stack([across.ravel(), up.ravel()])))
+    figure, axes = new_axes()
+    tints = ListedColormap([0.45 * np.array(colour(k)) + 0.55 for k in range(size)])
+    axes.pcolormesh(
+        across,
+        up,
+        labels.reshape(up.shape),
+        cmap=tints,
+        vmin=-0.5,
+        vmax=size - 0.5,
+        shading="nearest",
+    )
+    axes.scatter(*points.T, s=np.clip(2000 / len(points), 1, 8), color=INK, lw=0)
+    for component in range(size):
+        axes.plot([], [], "s", color=tints(component), label=component_name(result, component))
+    axes.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
+    add_legend(figure, axes)
+    return figure
+
+
+def _named(result: Fit, values: np.ndarray) -> np.ndarray:
+    """Rows in the fit's own order of columns, as they would have been given."""
+    names = result.details.bound.columns.names
+    return values[:, [names.index(name) for name in result.details.inputs]]
+
+
+def _grid(result: Fit, column: np.ndarray, count: int) -> np.ndarray:
+    family, margin = result.model.family, np.ptp(column) / 10 or 1.0
+    grid = np.linspace(column.min() - margin, column.max() + margin, count)
+    if not family.discrete:
+        return grid
+    trials = getattr(family, "trials", np.inf)
+    return np.unique(np.clip(grid, 0, trials).round())
+
+
+def _bins(counts: np.ndarray) -> np.ndarray:
+    width = np.ceil((np.ptp(counts) + 1) / _MAX_BARS)
+    return np.arange(counts.min() - 0.5, counts.max() + width, width)

@@ -1,0 +1,56 @@
+"""The rows that a plot shows, and copies of them simulated from the fit."""
+
+from typing import Any
+
+import numpy as np
+
+from ...inference import Fit
+from ...inference.result import draws_of, fitted_rows, require_fit
+
+MAX_POINTS = 5000
+_NUM_REPLICATED_ROWS = 2000
+
+
+def table_rows(result: Fit, plot: str) -> np.ndarray:
+    require_fit(result, plot)
+    if result.model.textual:
+        raise ValueError(f"{plot} is for tables. For documents, use plot_topics.")
+    return fitted_rows(result, plot)
+
+
+def row_weights(result: Fit) -> np.ndarray | None:
+    weight = result.idata.children.get("constant_data", {}).get("sample_weight")
+    return None if weight is None else weight.values
+
+
+def shown_rows(result: Fit, limit: int = MAX_POINTS) -> np.ndarray:
+    """The positions of a random sample, in which each row counts by its weight."""
+    rng, weight, count = np.random.default_rng(0), row_weights(result), result.details.num_rows
+    if weight is None:
+        return rng.choice(count, min(count, limit), replace=False)
+    # Evenly spaced points give whole weights exactly their number of copies, if all fit.
+    size = int(min(max(weight.sum(), np.count_nonzero(weight)), limit))
+    return rng.permutation(
+        weight.cumsum().searchsorted((np.arange(size) + 0.5) * weight.sum() / size)
+    )
+
+
+def column_of(result: Fit, column: Any) -> int:
+    """The position of a modelled column that is given by its name. None is the first."""
+    columns = result.details.bound.columns
+    names = columns.names[: columns.num_features]
+    if column is not None and column not in names:
+        raise ValueError(f"There is no modelled column {column!r}. Choose from {', '.join(names)}.")
+    return 0 if column is None else names.index(column)
+
+
+def replicated(result: Fit, values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Some rows' modelled columns, and `count` copies that are each simulated from one draw."""
+    values, draws = (
+        values[shown_rows(result, _NUM_REPLICATED_ROWS)],
+        draws_of(result).thinned(count),
+    )
+    observed, given = np.split(values, [result.details.bound.columns.num_features], axis=1)
+    owners = np.repeat(np.arange(count) % len(draws), len(values))
+    copies = draws.simulate(owners, np.tile(given, (count, 1)), np.random.default_rng(0))
+    return observed, copies.reshape(count, *observed.shape)

@@ -1,0 +1,202 @@
+"""Plots of how a run went."""
+
+from itertools import groupby, islice
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+
+from ...inference import Fit
+from ...inference.convergence import worst
+from ...inference.result import arrays_of, require_fit
+from ...models import Mixture
+from ...models.arguments import whole_number
+from ..tables import Scalar, scalars
+from ..trees import MixtureTree
+from .style import (
+    INK,
+    MUTED,
+    Figure,
+    add_legend,
+    chain_colour,
+    colour,
+    new_axes,
+    new_panels,
+    whole_ticks,
+)
+from .through_arviz import arviz_figure
+
+_NUM_PANELS = 6
+LEAST_DRAWS = 8
+
+
+def plot_trace(result: Fit, parameters: list[str] | None = None) -> Figure:
+    """Each chain's draws, raw beside aligned, and then those of what needs no labels.
+
+    `parameters` are names from `summary`. By default, the first entry of each variable.
+    """
+    chosen = _chosen(result, parameters, "plot_trace", 3)
+    order: Any = MixtureTree.of(result).raw_order
+    arrays, places, panels = arrays_of(result), order.argsort(), {}
+    for one in chosen:
+        name, *index = one.place
+        if index:
+            values = arrays[name][(slice(None),) * 3 + tuple(index[1:])]
+            raw = places[..., np.bincount(order[0, :, index[0]]).argmax(), None]
+            panels[f"raw {one.name}"] = np.take_along_axis(values, raw, axis=2)[..., 0]
+            panels[f"aligned {one.name}"] = values[..., index[0]]
+    panels |= _level(result) | {one.name: one.draws for one in chosen if len(one.place) == 1}
+    return _by_chain("plot_trace", panels, visuals={"trace": {"linewidth": 0.5, "alpha": 0.7}})
+
+
+def plot_rank(result: Fit, parameters: list[str] | None = None) -> Figure:
+    """Each chain's ranks among all the aligned draws. Chains that agree stay near zero."""
+    panels = _panels(result, parameters, "plot_rank")
+    if len(result.objective) < 2:
+        raise ValueError("A rank plot compares chains. Fit with num_chains of 2 or more.")
+    # The band holds for independent draws, so they are thinned by their autocorrelation.
+    draws = np.stack(list(panels.values()), axis=2)
+    memory = np.nan_to_num(draws[..., 0].size / worst("ess", draws), nan=1)
+    step = max(min(round(2 * memory), draws.shape[1] // 50), -(-draws.shape[1] // 400))
+    return _by_chain("plot_rank", {name: one[:, ::step] for name, one in panels.items()})
+
+
+def plot_autocorrelation(result: Fit, parameters: list[str] | None = None) -> Figure:
+    """The autocorrelation of each chain's aligned draws."""
+    panels = _panels(result, parameters, "plot_autocorrelation")
+    max_lag = min(50, result.idata["posterior"].sizes["draw"] - 1)
+    # ArviZ sizes its band by the number of lags, not of draws, which makes it far too wide.
+    return _by_chain("plot_autocorr", panels, max_lag=max_lag, visuals={"credible_interval": False})
+
+
+def plot_objective(result: Fit) -> Figure:
+    """The best restart's objective after each pass, or each chain's at its kept steps."""
+    require_fit(result, "plot_objective")
+    figure, axes = new_axes(height=3)
+    if result.details.kind == "sampler":
+        for chain, trace in enumerate(result.objective):
+            alone = list(result.details.chains) == [chain] and len(result.objective) > 1
+            name = f"chain {chain}" + " (best)" * alone
+            axes.plot(
+                _steps(result), trace, color=chain_colour(chain), lw=0.8, alpha=0.8, label=name
+            )
+        add_legend(figure, axes)
+        axes.set_xlabel("step")
+    else:
+        passes = np.arange(1, len(result.objective) + 1)
+        axes.plot(passes, result.objective, color=INK, marker="." if len(passes) < 60 else "", lw=1)
+        axes.set_xlabel("pass over the data")
+    axes.set_ylabel(result.details.objective_name)
+    whole_ticks(axes.xaxis)
+    axes.ticklabel_format(axis="y", useOffset=False, style="plain")
+    return figure
+
+
+def plot_sizes(result: Fit, n: int = 6) -> Figure:
+    """The sizes of the `n` largest clusters at each step of one chain; for an optimiser, at its end."""
+    require_fit(result, "plot_sizes")
+    figure, axes = new_axes(height=3.2)
+    n, unit = (
+        whole_number("n", n),
+        "rows" if isinstance(result.model, Mixture) else "share of the tokens",
+    )
+    if result.details.kind != "sampler":
+        weights = result.params["weights"]
+        largest = np.argsort(-weights, kind="stable")[:n]
+        scale = result.details.num_rows if unit == "rows" else 1
+        axes.bar(largest.astype(str), scale * weights[largest], color=[colour(k) for k in largest])
+        axes.set(xlabel="component", ylabel=unit)
+        return figure
+    chain, sizes = result.details.chains[0], _sizes(result)
+    if sizes is None:
+        sizes, unit = arrays_of(result)["weights"], "weight"
+    ranked = -np.sort(-sizes[chain], axis=1)[:, :n]
+    # Ranks are not components, so they get a ramp and not the components' colours.
+    ramp = colormaps["viridis"](np.linspace(0, 0.9, ranked.shape[1]))
+    mixture = isinstance(result.model, Mixture)
+    steps = _steps(result) if mixture else np.arange(len(ranked))
+    for rank, trace in enumerate(ranked.T):
+        axes.plot(steps, trace, color=ramp[rank], lw=0.7, label=f"rank {rank + 1}")
+    axes.set(
+        xlabel=f"{'step' if mixture else 'draw'} of chain {chain}", ylabel=unit, ylim=(0, None)
+    )
+    add_legend(figure, axes)
+    return figure
+
+
+def plot_num_clusters(result: Fit) -> Figure:
+    """The number of clusters that hold rows: each chain's trace, and the posterior."""
+    require_fit(result, "plot_num_clusters")
+    if result.details.kind != "sampler" or (sizes := _sizes(result)) is None:
+        raise ValueError(
+            "The number of clusters needs a mixture's sampler and, if the mixture is finite, the "
+            "labels of every draw. Use method='gibbs', and raise thinning if the data are large."
+        )
+    counts = np.count_nonzero(sizes, axis=2)
+    figure, (trace, bars) = new_panels(2, 2, 3.2, sharey=True, width_ratios=(3, 1))
+    for chain, own in enumerate(counts):
+        offset = 0.5 * ((chain + 0.5) / len(counts) - 0.5)  # or one chain would hide the rest
+        trace.plot(_steps(result), own + offset, ".", color=chain_colour(chain), markersize=2)
+    numbers, found = np.unique(counts[result.details.chains], return_counts=True)
+    bars.barh(numbers, found / found.sum(), color=MUTED)
+    trace.set(xlabel="step (one colour a chain)", ylabel="number of clusters")
+    bars.set_xlabel("probability")
+    whole_ticks(trace.yaxis)
+    return figure
+
+
+def _steps(result: Fit) -> np.ndarray:
+    settings = result.details.settings
+    return settings["num_warmup"] + settings["thinning"] * np.arange(
+        1, result.objective.shape[1] + 1
+    )
+
+
+def _sizes(result: Fit) -> np.ndarray | None:
+    """The rows in each component by chain and draw, if the fit kept them."""
+    arrays = arrays_of(result)
+    if "sizes" in arrays or "labels" not in arrays or not isinstance(result.model, Mixture):
+        return arrays.get("sizes")
+    size = arrays["weights"].shape[2]
+    return np.apply_along_axis(np.bincount, 2, arrays["labels"], minlength=size)
+
+
+def _chosen(result: Fit, parameters: list[str] | None, plot: str, limit: int) -> list[Scalar]:
+    """By default the entries of each variable in turn, if they vary, and all that need no labels."""
+    require_fit(result, plot)
+    if result.details.kind != "sampler" or result.idata["posterior"].sizes["draw"] < LEAST_DRAWS:
+        raise ValueError(
+            f"{plot} needs a sampler with {LEAST_DRAWS} draws or more. Use plot_objective."
+        )
+    if parameters is not None:
+        wanted = [parameters] if isinstance(parameters, str) else list(parameters)
+        known = {one.name: one for one in scalars(result) if one.name in wanted}
+        if len(known) < len(set(wanted)) or not 0 < len(known) <= 16:
+            raise ValueError(
+                "parameters must be 1 to 16 names from summary(result), such as 'weights[0]'."
+            )
+        return [known[name] for name in wanted]
+    varying = (one for one in scalars(result) if np.ptp(one.draws) > 0)
+    entries = [
+        (turn if len(one.place) > 1 else -1, one)
+        for _, group in groupby(varying, key=lambda one: one.place[0])
+        for turn, one in enumerate(islice(group, limit))
+    ]
+    count = limit + sum(turn < 0 for turn, _ in entries)
+    return [one for _, one in sorted(entries, key=lambda entry: entry[0])[:count]]
+
+
+def _level(result: Fit) -> dict[str, np.ndarray]:
+    return {result.details.objective_name: MixtureTree.of(result).levels()}
+
+
+def _panels(result: Fit, parameters: list[str] | None, plot: str) -> dict[str, np.ndarray]:
+    chosen = {one.name: one.draws for one in _chosen(result, parameters, plot, _NUM_PANELS - 1)}
+    return chosen if parameters else dict(islice((_level(result) | chosen).items(), _NUM_PANELS))
+
+
+def _by_chain(plot: str, panels: dict[str, np.ndarray], **options: Any) -> Figure:
+    arrays = list(panels.values())
+    colours = [chain_colour(chain) for chain in range(len(arrays[0]))]
+    groups = {"posterior": (("chain", "draw"), arrays)}
+    return arviz_figure(plot, list(panels), groups, color=colours, **options)

@@ -1,0 +1,87 @@
+"""The look that all plots share."""
+
+import io
+from typing import Any
+
+import matplotlib.figure
+import numpy as np
+from matplotlib.colors import to_rgb
+from matplotlib.ticker import MaxNLocator
+
+from ...inference import Fit
+
+# Okabe and Ito's palette and then Tol's muted one, both safe for colour-blind readers.
+_PALETTE = (
+    *("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"),
+    *("#332288", "#999933", "#882255", "#44AA99", "#AA4499", "#117733"),
+)
+NUM_COLOURS = len(_PALETTE)
+INK, MUTED = "#222222", "#c8c8c8"
+_CHAIN_COLOURS = ("#222222", "#8c6bb1", "#a6761d", "#999999")  # none is a component's
+WIDTH = 7.5
+_LONGEST_TEXT = 40
+
+
+class Figure(matplotlib.figure.Figure):
+    """It shows in a notebook even if pyplot, which sets that up for others, was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+def colour(component: int) -> tuple[float, float, float]:
+    """A component's colour, the same in every plot."""
+    return to_rgb(_PALETTE[component % NUM_COLOURS])
+
+
+def chain_colour(chain: int) -> str:
+    return _CHAIN_COLOURS[chain % len(_CHAIN_COLOURS)]
+
+
+def literal(text: Any, longest: int = _LONGEST_TEXT) -> str:
+    """One line of text that Matplotlib will not read as mathematics."""
+    line = " ".join(str(text).split())
+    return (line if len(line) <= longest else line[: longest - 1] + "…").replace("$", r"\$")
+
+
+def new_axes(height: float = 4.2) -> tuple[Figure, Any]:
+    figure, (axes,) = new_panels(1, 1, height)
+    return figure, axes
+
+
+def new_panels(count: int, across: int, height: float, **sharing: Any) -> tuple[Figure, list]:
+    """`count` axes in rows of `across`, each row `height` inches high."""
+    across = min(across, count)
+    down = -(-count // across)
+    figure = Figure(figsize=(WIDTH, height * down), layout="constrained")
+    panels = figure.subplots(down, across, squeeze=False, **sharing).ravel().tolist()
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+    for axes in panels[count:]:
+        axes.remove()
+    return figure, panels[:count]
+
+
+def whole_ticks(*axes: Any) -> None:
+    for axis in axes:
+        axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+
+
+def component_name(result: Fit, component: int) -> str:
+    return f"{component} ({result.params['weights'][component]:.0%})"
+
+
+def add_legend(figure: Figure, axes: Any) -> None:
+    """Beyond the palette's length, colours repeat and a legend would mislead."""
+    handles, names = axes.get_legend_handles_labels()
+    if len(names) <= NUM_COLOURS + 3:
+        figure.legend(handles, names, loc="outside right upper", frameon=False)
+
+
+def name_ticks(axis: Any, names: Any, most: int = 50, **style: Any) -> None:
+    """Label the rows or the columns of a heat map; evenly spaced ones if they are too many."""
+    places = np.arange(0, len(names), -(-len(names) // most))
+    size = 9 if len(places) <= 25 else 7
+    axis.set_ticks(places, [literal(names[place], 24) for place in places], fontsize=size, **style)

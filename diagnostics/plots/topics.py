@@ -1,0 +1,37 @@
+"""Plots of a fit to documents."""
+
+from collections.abc import Iterable
+
+from ...inference import Fit
+from ...inference.text_result import TextFit
+from .style import INK, Figure, colour, literal, new_panels
+
+_MAX_TOPICS = 24
+
+
+def plot_topics(
+    result: Fit, n: int = 10, *, topics: Iterable[int] | None = None, relevance: float = 1.0
+) -> Figure:
+    """The top `n` words of each topic, with 95% intervals. By default, the first 24 topics."""
+    if not isinstance(result, TextFit):
+        raise TypeError("plot_topics takes a fit to documents. For a table, use plot_clusters.")
+    size, words = len(result.params["weights"]), result.top_words(n, relevance=relevance)
+    shown = list(range(min(size, _MAX_TOPICS)) if topics is None else topics)
+    if not shown or not set(shown) <= set(range(size)):
+        raise ValueError(f"topics must list numbers from 0 to {size - 1}.")
+    figure, panels = new_panels(len(shown), 3, 0.7 + 0.16 * len(words.loc[0]))
+    for axes, topic in zip(panels, shown, strict=True):
+        own = words.loc[topic]
+        axes.barh(own.index, own["probability"], color=colour(topic), alpha=0.75)
+        if "lower" in own:
+            axes.hlines(own.index, own["lower"], own["upper"], color=INK, lw=1)
+        axes.set_yticks(own.index, [literal(word, 16) for word in own["word"]])
+        axes.set_ylim(len(own) - 0.5, -0.5)
+        axes.tick_params(labelsize=8)
+        axes.locator_params(axis="x", nbins=3)
+        stability = result.stability[topic]
+        remark = f", stability {stability:.2f}" if stability >= 0 else ""
+        axes.set_title(f"{topic}: {result.params['weights'][topic]:.0%}{remark}", fontsize=9)
+    partial = f" (the first {len(shown)} of {size} topics)" * (topics is None and size > len(shown))
+    figure.supxlabel(f"probability in the topic{partial}", fontsize=10)
+    return figure

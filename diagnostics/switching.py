@@ -1,0 +1,145 @@
+"""Whether labels switched, and whether that is all that is wrong with the chains."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..inference import Fit
+from ..inference.alignment import align, permute
+from ..inference.convergence import worst
+from ..inference.prediction import evenly
+from ..models import Mixture
+from .relabelling import relabel
+from .trees import MixtureTree, claims_from
+
+NONE, PERMUTED, MODES = "none", "permuted only", "different modes"
+OVERLAP = "components overlap too much to label"
+
+_LEAST_MARGIN = 0.25
+"""Of the 5% quantile of a pair's separation to its median. A normal separation has this margin
+when one draw in a hundred is mislabelled, and a pair that cannot be told apart has about 0.1."""
+
+_MEANINGS = {
+    NONE: "Every draw of every chain names the components in the same way.",
+    PERMUTED: "The chains agree on the components and only name them differently. That is "
+    "harmless: use the aligned draws, and ignore the raw R-hat.",
+    MODES: "The chains disagree on the components themselves, and no relabelling mends that. "
+    "Run a longer warm-up, start from an optimiser's fit, or try another number of components.",
+    OVERLAP: "Some components trade places so freely that their numbers mean little. Rely on "
+    "the density and on co-clustering, not on their parameters, or use fewer components.",
+}
+
+
+@dataclass(frozen=True, repr=False)
+class LabelSwitching:
+    """The outcome of `label_switching`. Print it for an account in words.
+
+    Attributes
+    ----------
+    verdict : {"none", "permuted only", "different modes", "components overlap too much to label"}
+    switches : numpy.ndarray
+        For each chain, how many draws name the components otherwise than the draw before.
+    permutations : numpy.ndarray
+        For each chain, its commonest raw numbers for the aligned components.
+    r_hat : pandas.DataFrame
+        The highest of each variable, ``before`` and ``after`` alignment.
+    overlapping : tuple
+        The pairs of components that cannot be told apart.
+    """
+
+    verdict: str
+    switches: np.ndarray
+    permutations: np.ndarray
+    r_hat: pd.DataFrame
+    overlapping: tuple[tuple[int, int], ...]
+
+    @property
+    def explanation(self) -> str:
+        """What the verdict means, and what to do."""
+        pairs = "; ".join(f"{first} and {second}" for first, second in self.overlapping[:5])
+        more = " among others" * (len(self.overlapping) > 5)
+        return _MEANINGS[self.verdict] + f" They are {pairs}{more}." * (self.verdict == OVERLAP)
+
+    def __repr__(self) -> str:
+        return (
+            f"Label switching: {self.verdict}. {self.explanation}\n"
+            f"Switches within each chain: {self.switches.tolist()}\n"
+            f"Each chain's usual order: {self.permutations.tolist()}\n"
+            f"R-hat:\n{self.r_hat.round(3)}"
+        )
+
+
+def label_switching(
+    draws: Any,
+    *,
+    dim: str | Sequence[str] | None = None,
+    labels: str | None = None,
+    memberships: str | None = None,
+) -> LabelSwitching:
+    """Tell chains that only name their components differently from chains that disagree.
+
+    The arguments are those of `relabel`. Draws that are aligned already are judged as they are.
+
+    Examples
+    --------
+    >>> label_switching(fit(GaussianMixture(2), load("faithful"))).verdict  # doctest: +SKIP
+    'permuted only'
+    """
+    if isinstance(draws, Fit) and draws.details.kind != "sampler":
+        raise ValueError(
+            f"{draws.method} has no chains in which labels could switch. Use a sampler."
+        )
+    source = MixtureTree.of(draws, dim, labels, memberships)
+    if source.raw_order is None:
+        source = MixtureTree.of(relabel(draws, dim=dim, labels=labels, memberships=memberships))
+    order: Any = source.raw_order
+    features, judged = source.features(), np.arange(source.size)
+    if isinstance(draws, Fit) and isinstance(draws.model, Mixture):
+        chains = draws.details.chains
+        # Empty components are all alike, and trade places at no cost.
+        weights = draws.params["weights"]
+        judged = np.flatnonzero(
+            (weights >= 1.5 / draws.details.num_rows) | (weights == weights.max())
+        )
+    else:
+        chains = align(claims_from(features), source.levels(), judged).chains
+
+    own = order[..., judged]
+    switches = (own[:, 1:] != own[:, :-1]).any(axis=2).sum(axis=1)
+    usual = [np.unique(chain, axis=0, return_counts=True) for chain in own]
+    permutations = np.array([orders[counts.argmax()] for orders, counts in usual])
+    overlapping = _overlapping(
+        features[chains][:, evenly(order.shape[1], 500)][:, :, judged], judged
+    )
+    # The raw places that the judged components of the first chain mostly have.
+    before = order.argsort()[..., permutations[0]]
+    r_hat = {
+        name: [
+            worst("rhat", permute(source.values(name), before)),
+            worst("rhat", source.values(name)[:, :, judged]),
+        ]
+        for name in source.parameters()
+    }
+    if len(chains) < len(order):
+        verdict = MODES
+    elif overlapping:
+        verdict = OVERLAP
+    else:
+        verdict = PERMUTED if (own != own[0, 0]).any() else NONE
+    table = pd.DataFrame.from_dict(r_hat, "index", columns=["before", "after"])
+    return LabelSwitching(
+        verdict, switches, permutations, table.rename_axis("variable"), overlapping
+    )
+
+
+def _overlapping(features: np.ndarray, numbers: np.ndarray) -> tuple[tuple[int, int], ...]:
+    """The pairs whose difference, along its usual direction, often comes close to zero."""
+    flat = features.reshape(-1, *features.shape[2:])
+    along = flat @ np.median(flat, axis=0).T
+    own = np.diagonal(along, axis1=1, axis2=2)
+    low, usual = np.quantile(own[:, :, None] + own[:, None] - along - along.mT, [0.05, 0.5], axis=0)
+    pairs = np.argwhere(np.triu(low <= _LEAST_MARGIN * usual, 1))
+    return tuple((int(first), int(second)) for first, second in numbers[pairs])
