@@ -127,7 +127,7 @@ def select(
     criteria: Annotated[
         str | None,
         typer.Option(
-            help="With commas; the first decides: bic, icl, elbo, loo, held-out, perplexity, coherence."
+            help="The first decides: bic, icl, elbo, loo, held-out, perplexity, coherence."
         ),
     ] = None,
     method: Annotated[str | None, typer.Option(help="For the criteria that can use it.")] = None,

@@ -87,7 +87,11 @@ def _suggested(result: Fit) -> dict[str, int]:
     least: Any = np.fmin.reduce([one.ess for one in details.mixing])
     if len(objective) < len(result.objective):  # across modes, no autocorrelation ever ends
         least = worst("ess", objective)
-    return {} if np.isnan(least) else suggested_lengths(objective, least, details.settings)
+    if np.isnan(least):
+        return {}
+    lengths = suggested_lengths(objective, least, details.settings)
+    # LDA's estimates are one chain's running means, which need no target of effective draws.
+    return lengths if isinstance(result.model, Mixture) else {"num_warmup": lengths["num_warmup"]}
 
 
 def _lone_optimum(result: Fit) -> list[Finding]:

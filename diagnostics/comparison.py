@@ -128,7 +128,7 @@ def _timed(run: Callable[[], Fit]) -> tuple[Fit, float, float]:
     """The fit, its seconds, and those of compiling. A fit that compiled anything is run again."""
     events: list[str] = []
 
-    def listen(event: str, duration: float, **details: Any) -> None:
+    def listen(event: str, duration_secs: float, **details: Any) -> None:
         events.append(event)
 
     def once() -> tuple[Fit, float]:

@@ -83,7 +83,7 @@ def _nearest(state: Any, cluster: int) -> int:
                 a, b = cell[cluster], cell[other]
                 cost -= 2 * probs[draw] * (terms[a + b] - terms[a] - terms[b])
         if cost < least:
-            best, least = other, cost
+            best, least = int(other), cost
     return best
 
 

@@ -22,7 +22,7 @@ _CAPACITY = 256
 
 
 class CredibleBall(NamedTuple):
-    """The partitions within `radius` of an estimate hold the mass `prob` (Wade and Ghahramani 2018).
+    """Within `radius` of an estimate lies the mass `prob` (Wade and Ghahramani 2018).
 
     The bounds are the draws in the ball that are farthest from the estimate: among those with the
     fewest clusters, among those with the most, and among all.
@@ -59,8 +59,8 @@ class PartitionEstimate:
     def __repr__(self) -> str:
         own, fewest, most = (len(np.unique(one)) for one in (self.labels, *self.ball[2:4]))
         return (
-            f"<Partition of {len(self.labels)} rows into {own} cluster(s): expected {self.loss} loss "
-            f"{self.expected_loss:.3g}; the {self.ball.prob:.0%} ball has radius "
+            f"<Partition of {len(self.labels)} rows into {own} cluster(s): expected {self.loss} "
+            f"loss {self.expected_loss:.3g}; the {self.ball.prob:.0%} ball has radius "
             f"{self.ball.radius:.3g} and {fewest} to {most} clusters>"
         )
 
@@ -181,7 +181,7 @@ def _best(partitions: np.ndarray, probs: np.ndarray, loss: str, known: Any) -> n
     )
     labels = min(found, key=lambda one: one[1])[0]
     if len(np.unique(labels)) == capacity < size:
-        message = f"The search stopped at {capacity} clusters, its limit. Use loss='vi', which makes fewer."
+        message = f"The search met its limit of {capacity} clusters. loss='vi' makes fewer."
         warnings.warn(message, FitWarning, stacklevel=3)
     return labels
 

@@ -105,7 +105,8 @@ def _matched(source: MixtureTree, result: Any, method: str, groups: np.ndarray) 
     elif not _computes_memberships(result):
         role = "labels" if method == "ecr" else "memberships"
         raise ValueError(
-            f"{method} needs each row's {role}. Name their variable with {role}=, or use method='pivot'."
+            f"{method} needs each row's {role}. Name their variable with {role}=, "
+            "or use method='pivot'."
         )
     elif method == "ecr":
         claims = _drawn_label_claims(result, source)

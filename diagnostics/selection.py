@@ -105,7 +105,8 @@ def select(
         if _judged(names[0], scores[names[0]])[1] == size:  # the fits of the others are let go
             leader = candidate, size
 
-    columns, choices = {}, {}
+    columns: dict[str, pd.Series] = {}
+    choices = {}
     for name in names:
         found, choices[name] = _judged(name, scores[name])
         columns |= found
@@ -160,7 +161,7 @@ def _methods(model: Any, names: list[str], asked: str | None, rows: Rows) -> dic
                 name for name, one in CRITERIA.items() if one.suits(model) and one.accepts(asked)
             ]
             raise ValueError(
-                f"{asked} gives no {' or '.join(names)}. Set criteria to one of {', '.join(suited)}."
+                f"{asked} gives no {' or '.join(names)}. Set criteria to {', '.join(suited)}."
             )
     return {
         name: asked

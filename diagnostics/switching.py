@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -28,8 +29,8 @@ _MEANINGS = {
     "harmless: use the aligned draws, and ignore the raw R-hat.",
     MODES: "The chains disagree on the components themselves, and no relabelling mends that. "
     "Run a longer warm-up, start from an optimiser's fit, or try another number of components.",
-    OVERLAP: "Some components trade places so freely that their numbers mean little. Rely on "
-    "the density and on co-clustering, not on their parameters, or use fewer components.",
+    OVERLAP: "Some components ({pairs}) trade places so freely that their numbers mean little. "
+    "Rely on the density and on co-clustering, not on their parameters, or use fewer components.",
 }
 
 
@@ -60,8 +61,9 @@ class LabelSwitching:
     def explanation(self) -> str:
         """What the verdict means, and what to do."""
         pairs = "; ".join(f"{first} and {second}" for first, second in self.overlapping[:5])
-        more = " among others" * (len(self.overlapping) > 5)
-        return _MEANINGS[self.verdict] + f" They are {pairs}{more}." * (self.verdict == OVERLAP)
+        return _MEANINGS[self.verdict].format(
+            pairs=pairs + "; and more" * (len(self.overlapping) > 5)
+        )
 
     def __repr__(self) -> str:
         return (
@@ -111,8 +113,12 @@ def label_switching(
     switches = (own[:, 1:] != own[:, :-1]).any(axis=2).sum(axis=1)
     usual = [np.unique(chain, axis=0, return_counts=True) for chain in own]
     permutations = np.array([orders[counts.argmax()] for orders, counts in usual])
+    present = np.ones(order.shape, dtype=bool)
+    if isinstance(draws, Fit) and "sizes" in source.tree["posterior"]:
+        present = source.values("sizes")[..., 0] > 0  # an empty slot holds a draw from the prior
+    sample = np.ix_(chains, evenly(order.shape[1], 250), judged)
     overlapping = _overlapping(
-        features[chains][:, evenly(order.shape[1], 500)][:, :, judged], judged
+        np.concatenate(features[sample]), np.concatenate(present[sample]), judged
     )
     # The raw places that the judged components of the first chain mostly have.
     before = order.argsort()[..., permutations[0]]
@@ -135,11 +141,25 @@ def label_switching(
     )
 
 
-def _overlapping(features: np.ndarray, numbers: np.ndarray) -> tuple[tuple[int, int], ...]:
-    """The pairs whose difference, along its usual direction, often comes close to zero."""
-    flat = features.reshape(-1, *features.shape[2:])
-    along = flat @ np.median(flat, axis=0).T
-    own = np.diagonal(along, axis1=1, axis2=2)
-    low, usual = np.quantile(own[:, :, None] + own[:, None] - along - along.mT, [0.05, 0.5], axis=0)
-    pairs = np.argwhere(np.triu(low <= _LEAST_MARGIN * usual, 1))
-    return tuple((int(first), int(second)) for first, second in numbers[pairs])
+def _overlapping(
+    features: np.ndarray, present: np.ndarray, numbers: np.ndarray
+) -> tuple[tuple[int, int], ...]:
+    """The pairs whose difference, along Fisher's direction for them, often comes close to zero.
+
+    `features` are draws by components by entries. A draw counts where both are `present`.
+    """
+    quartiles = [
+        np.quantile(own[there] if there.any() else own, [0.25, 0.5, 0.75], axis=0)
+        for own, there in zip(features.swapaxes(0, 1), present.T, strict=True)
+    ]
+    lower, centres, upper = np.stack(quartiles, axis=1)
+    noise, pairs = (upper - lower) ** 2 + 1e-12, []
+    for first, second in combinations(range(len(numbers)), 2):
+        direction = (centres[first] - centres[second]) / (noise[first] + noise[second])
+        gaps = features[:, first] @ direction - features[:, second] @ direction
+        if (both := present[:, first] & present[:, second]).any():
+            low, usual = np.quantile(gaps[both], [0.05, 0.5])
+            pairs += [(int(numbers[first]), int(numbers[second]))] * int(
+                low <= _LEAST_MARGIN * usual
+            )
+    return tuple(pairs)

@@ -197,7 +197,7 @@ class MixtureTree:
         covers = {"dims": self.dims, "labels": self.labels, "memberships": self.memberships}
         record = xr.Variable((*_DRAW, self.dims[0]), raw, {"covers": json.dumps(covers)})
         stats = tree["sample_stats"].to_dataset() if "sample_stats" in tree else xr.Dataset()
-        coords = {dim: tree["posterior"][dim] for dim in record.dims}
+        coords = {dim: one for dim, one in tree["posterior"].coords.items() if dim in record.dims}
         tree["sample_stats"] = stats.assign({RAW: record}).assign_coords(coords)
         return replace(self, tree=tree)
 

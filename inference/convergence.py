@@ -61,7 +61,7 @@ def chain_statistic(name: str, draws: np.ndarray, **options: object) -> np.ndarr
 def worst(name: str, draws: np.ndarray) -> float:
     """The highest ``rhat`` or the lowest ``ess`` among some entries of chains by draws by any."""
     shape = draws.shape[2:] or (1,)
-    entries = np.unravel_index(evenly(math.prod(shape), _NUM_CHECKED), shape)
+    entries: Any = np.unravel_index(evenly(math.prod(shape), _NUM_CHECKED), shape)
     found = chain_statistic(name, draws.reshape(*draws.shape[:2], *shape)[(..., *entries)])
     return float((np.fmax if name == "rhat" else np.fmin).reduce(found))
 
@@ -98,7 +98,7 @@ def suggested_lengths(
 
 
 def _rounded_up(count: float) -> int:
-    step = 10 ** max(len(str(int(count))) - 2, 1)
+    step = 10 ** max(len(str(int(count))) - 1, 1) // 2
     return step * math.ceil(count / step)
 
 

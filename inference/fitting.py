@@ -193,7 +193,7 @@ def _settings(
         settings["num_restarts"] = num_given_starts
     unused = [name for name in asked if name not in settings]
     settings |= {name: value for name, value in asked.items() if name in settings}
-    if num_given_starts > (num_runs := settings.get("num_chains", settings.get("num_restarts"))):
+    if num_given_starts > (num_runs := settings.get("num_chains") or settings["num_restarts"]):
         raise ValueError(f"init has {num_given_starts} starts for {num_runs} run(s). Give fewer.")
     if "thinning" in settings and settings["thinning"] > settings["num_samples"]:
         raise ValueError("thinning is above num_samples, so no draw would be kept. Lower it.")
@@ -232,7 +232,7 @@ def counted_rows(weight: np.ndarray, who: str, remedy: str) -> np.ndarray:
     """The position of each row, as often as it counts."""
     if (weight != np.floor(weight)).any():
         raise ValueError(
-            f"{who} counts a row a whole number of times, and sample_weight has fractions. {remedy}."
+            f"{who} counts rows in whole numbers, and sample_weight has fractions. {remedy}."
         )
     memory.require(
         8 * weight.sum(), memory.draws_budget() / 4, "The copies of the rows", "Use em, map or vb."

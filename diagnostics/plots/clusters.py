@@ -126,7 +126,7 @@ def _dots(axes: Any, result: Fit, points: np.ndarray, labels: np.ndarray) -> Non
 def plot_regression(result: Fit) -> Figure:
     """Each component's line through its rows, and the residuals against the fitted values.
 
-    One covariate gives the lines a 95% band. With more, the response is shown against its fitted value.
+    One covariate gives the lines a 95% band. With more, the response is shown against its fit.
     """
     values = table_rows(result, "plot_regression")
     if "coefficients" not in result.params:
@@ -145,7 +145,7 @@ def plot_regression(result: Fit) -> Figure:
         ends = own[[across[own].argmin(), across[own].argmax()]]
         lines.plot(across[ends], fitted[ends], color=colour(component), linewidth=1.5)
         if len(names) == 2 and result.details.kind != "point":
-            grid = np.linspace(*across[ends], 30)
+            grid = np.linspace(across[ends[0]], across[ends[1]], 30)
             each = draws[:, :, component] @ [np.ones_like(grid), grid]
             band = np.quantile(each, (0.025, 0.975), axis=(0, 1))
             lines.fill_between(grid, *band, color=colour(component), alpha=0.25, lw=0)
@@ -188,7 +188,7 @@ def plot_means(
     pixels = np.asarray(centres if transform is None else transform(centres))
     if np.shape(shape) != (2,) or pixels[0].size != np.prod(shape):
         raise ValueError(
-            f"A mean has {pixels[0].size} numbers, which do not fill {shape}. Set shape or transform."
+            f"A mean has {pixels[0].size} numbers, not {shape}. Set shape or transform."
         )
     largest = np.sort(np.argsort(-result.params["weights"], kind="stable")[:_MAX_IMAGES])
     across = 5 if len(largest) <= 15 else 10

@@ -9,6 +9,7 @@ from ...inference import Fit
 from ...inference.result import draws_of, fitted_rows, require_fit
 from .rows import column_of, replicated, row_weights, shown_rows, table_rows
 from .style import (
+    ACCENT,
     INK,
     MUTED,
     Figure,
@@ -27,7 +28,7 @@ _MAX_BARS, _MAX_COLUMNS = 60, 6
 
 
 def plot_density(result: Fit) -> Figure:
-    """For one column: its histogram, the fitted density with a 95% band, and each component's part."""
+    """One column's histogram, the fitted density with a 95% band, and each component's part."""
     values = table_rows(result, "plot_density")
     if values.shape[1] > 1:
         raise ValueError("plot_density is for one column. Use plot_clusters or plot_predictive.")
@@ -38,7 +39,7 @@ def plot_density(result: Fit) -> Figure:
     axes.hist(
         values[:, 0],
         bins,
-        (column.min(), column.max()),
+        range=(column.min(), column.max()),
         weights=row_weights(result),
         density=True,
         color="#dddddd",
@@ -54,8 +55,8 @@ def plot_density(result: Fit) -> Figure:
         axes.fill_between(
             grid,
             *np.quantile(np.exp(each), _LEVELS, axis=0),
-            color=INK,
-            alpha=0.2,
+            color=ACCENT,
+            alpha=0.35,
             lw=0,
             label="95% band",
         )
@@ -131,7 +132,7 @@ def plot_predictive(result: Fit, columns: list[str] | None = None) -> Figure:
         len(np.unique(observed[:, p])) > 5 for p in shown
     )
     visuals = {
-        "predictive_dist": {"color": "#8c6bb1", "alpha": 0.35, "linewidth": 0.8},
+        "predictive_dist": {"color": ACCENT, "alpha": 0.35, "linewidth": 0.8},
         "observed_dist": {"color": INK},
     }
     figure = arviz_figure(

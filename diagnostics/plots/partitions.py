@@ -53,7 +53,7 @@ def plot_confusion(result: Fit, known: Any) -> Figure:
     require_fit(result, "plot_confusion")
     if np.shape(known) != result.labels.shape:
         raise ValueError(
-            f"known has shape {np.shape(known)}. Give a label for each of {len(result.labels)} rows."
+            f"known has shape {np.shape(known)}. Give {len(result.labels)} labels, one a row."
         )
     codes, names = pd.factorize(pd.Series(list(known)), sort=True, use_na_sentinel=False)
     table = contingency(codes, result.labels)

@@ -50,15 +50,20 @@ def plot_trace(result: Fit, parameters: list[str] | None = None) -> Figure:
 
 
 def plot_rank(result: Fit, parameters: list[str] | None = None) -> Figure:
-    """Each chain's ranks among all the aligned draws. Chains that agree stay near zero."""
+    """Each chain's ranks among all the aligned draws. Chains that agree stay in the band."""
     panels = _panels(result, parameters, "plot_rank")
     if len(result.objective) < 2:
         raise ValueError("A rank plot compares chains. Fit with num_chains of 2 or more.")
-    # The band holds for independent draws, so they are thinned by their autocorrelation.
+    # ArviZ's own band fails at some lengths. This is Kolmogorov's at 99%, for thinned draws.
     draws = np.stack(list(panels.values()), axis=2)
     memory = np.nan_to_num(draws[..., 0].size / worst("ess", draws), nan=1)
     step = max(min(round(2 * memory), draws.shape[1] // 50), -(-draws.shape[1] // 400))
-    return _by_chain("plot_rank", {name: one[:, ::step] for name, one in panels.items()})
+    thinned = {name: one[:, ::step] for name, one in panels.items()}
+    figure = _by_chain("plot_rank", thinned, visuals={"credible_interval": False})
+    reach = 1.63 * ((1 - 1 / len(draws)) / len(draws[0, ::step])) ** 0.5
+    for axes in figure.axes[: len(panels)]:
+        axes.axhspan(-reach, reach, color=MUTED, alpha=0.4, lw=0, zorder=0)
+    return figure
 
 
 def plot_autocorrelation(result: Fit, parameters: list[str] | None = None) -> Figure:
@@ -93,7 +98,7 @@ def plot_objective(result: Fit) -> Figure:
 
 
 def plot_sizes(result: Fit, n: int = 6) -> Figure:
-    """The sizes of the `n` largest clusters at each step of one chain; for an optimiser, at its end."""
+    """The sizes of the `n` largest clusters at each step of one chain, or at an optimiser's end."""
     require_fit(result, "plot_sizes")
     figure, axes = new_axes(height=3.2)
     n, unit = (
@@ -162,7 +167,7 @@ def _sizes(result: Fit) -> np.ndarray | None:
 
 
 def _chosen(result: Fit, parameters: list[str] | None, plot: str, limit: int) -> list[Scalar]:
-    """By default the entries of each variable in turn, if they vary, and all that need no labels."""
+    """By default each variable's entries in turn, if they vary, and all that need no labels."""
     require_fit(result, plot)
     if result.details.kind != "sampler" or result.idata["posterior"].sizes["draw"] < LEAST_DRAWS:
         raise ValueError(

@@ -16,8 +16,8 @@ _PALETTE = (
     *("#332288", "#999933", "#882255", "#44AA99", "#AA4499", "#117733"),
 )
 NUM_COLOURS = len(_PALETTE)
-INK, MUTED = "#222222", "#c8c8c8"
-_CHAIN_COLOURS = ("#222222", "#8c6bb1", "#a6761d", "#999999")  # none is a component's
+INK, MUTED, ACCENT = "#222222", "#c8c8c8", "#8c6bb1"
+_CHAIN_COLOURS = (INK, ACCENT, "#a6761d", "#999999")  # none is a component's
 WIDTH = 7.5
 _LONGEST_TEXT = 40
 

@@ -13,10 +13,9 @@ def arviz_figure(plot: str, titles: list[str], groups: dict[str, tuple], **optio
     """`groups` holds, for each group of the tree, its dimensions and an array for each panel."""
     import arviz_plots
     import matplotlib.pyplot as plt
-    from arviz_base.labels import MapLabeller
 
-    # A column's name may hold a slash, which a DataTree forbids, so titles go through a map.
-    names: dict[Any, Any] = {f"panel{i}": literal(title, 48) for i, title in enumerate(titles)}
+    # A column's name may hold a slash, which a DataTree forbids, so the titles are set afterwards.
+    names = [f"panel{number}" for number in range(len(titles))]
     tree = {
         group: xr.Dataset(
             {name: (dims, array) for name, array in zip(names, arrays, strict=True)},
@@ -30,14 +29,13 @@ def arviz_figure(plot: str, titles: list[str], groups: dict[str, tuple], **optio
         collection = getattr(arviz_plots, plot)(
             xr.DataTree.from_dict(tree),
             backend="matplotlib",
-            labeller=MapLabeller(var_name_map=names),
             col_wrap=2,
             figure_kwargs={"figsize": (WIDTH, height), "layout": "constrained"},
             **options,
         )
     figure = collection.viz["figure"].item()
     plt.close(figure)  # ArviZ goes through pyplot, which would keep the figure alive
-    for axes in figure.axes:
-        axes.title.set_fontsize(10)
+    for axes, title in zip(figure.axes, titles, strict=False):
+        axes.set_title(literal(title, 48), fontsize=10)
         axes.spines[["top", "right"]].set_visible(False)
     return figure

@@ -129,3 +129,23 @@ def test_a_mistake_gets_one_line_and_leaves_nothing(run, tmp_path, line, message
     assert message in error
     assert error.count("\n") == 1
     assert [path.name for path in tmp_path.iterdir()] == ["faithful.csv"]
+
+
+def test_report_prints_the_findings_and_never_overwrites(run, tmp_path):
+    assert (
+        "Raise max_iter"
+        in run("fit faithful.csv --components 2 --method em --max-iter 2 --out a")[2]
+    )
+    assert "--force" in run("report a")[2]
+    code, out, err = run("report a --out b.html --title Geyser")
+    assert (code, out.splitlines()[0]) == (0, "Do not rely on this fit as it is.")
+    assert "Raise max_iter" in err
+    assert "<h1>Geyser</h1>" in (tmp_path / "b.html").read_text()
+
+
+def test_select_and_compare_print_and_write_their_tables(run, tmp_path):
+    assert "2 by bic" in run("select faithful.csv --components 1-3 --out a")[1]
+    assert pd.read_csv("a/selection.csv")["bic"][1] == pytest.approx(-2322.192, abs=2e-3)
+    assert "rand_index" in run("compare faithful.csv --components 2 --methods em,vb --out a")[1]
+    assert pd.read_csv("a/comparison.csv")["method"].tolist() == ["em", "vb"]
+    assert len(list(tmp_path.glob("a/*.png"))) == 2

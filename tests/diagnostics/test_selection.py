@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+from zoo import blobs
+
+from mixzoo.diagnostics import compare, select
+from mixzoo.inference import FitWarning
+from mixzoo.models import LDA, DPMixture, Gaussian, GaussianMixture, PoissonMixture
+
+CRITERIA = ["bic", "icl", "elbo", "loo", "held-out"]
+
+
+def test_bic_agrees_with_mclust(faithful):
+    found = select(GaussianMixture(1), faithful, range(1, 4))
+    assert found.best == 2
+    assert found.table.loc[2, "bic"] == pytest.approx(-2322.192, abs=2e-3)
+    assert found.table.loc[2, "bic"] - 1 < found.table.loc[2, "icl"] < found.table.loc[2, "bic"]
+    assert found.result.objective[-1] == pytest.approx(-1130.264, abs=1e-3)
+    assert len(found.plot().axes) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("covariance", "size", "reference"),
+    [
+        ("diagonal", 2, -2346.065),
+        ("spherical", 2, -3458.305),
+        ("tied", 3, 2 * -1126.326 - 11 * np.log(272)),
+    ],
+)
+def test_bic_counts_the_parameters_of_each_covariance(faithful, covariance, size, reference):
+    found = select(GaussianMixture(1, covariance), faithful, [size])
+    assert reference - 1e-3 <= found.table.loc[size, "bic"] < reference + 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_every_criterion_finds_the_true_number(family):
+    model, rows = GaussianMixture(1), blobs(400, 2, 3, distance=6)[0]
+    if family == "poisson":
+        rng = np.random.default_rng(0)
+        model, rows = PoissonMixture(1), rng.poisson(rng.choice([2, 15, 45], 400))
+    found = select(model, rows, range(2, 5), criteria=CRITERIA, num_samples=500)
+    assert found.choices == dict.fromkeys(CRITERIA, 3)
+
+
+def test_a_weight_counts_as_copies_of_the_row(faithful):
+    twice = select(GaussianMixture(1), faithful, [2], sample_weight=np.full(272, 2)).table
+    assert twice.loc[2, "bic"] == pytest.approx(4 * -1130.264 - 11 * np.log(544), abs=0.01)
+
+
+@pytest.mark.slow
+def test_topics_are_judged_by_perplexity_and_coherence():
+    topics = np.repeat(np.eye(2), 12, axis=1) / 12
+    counts = np.random.default_rng(0).multinomial(30, np.tile(topics, (45, 1)))
+    with pytest.warns(FitWarning, match="end of those tried"):
+        found = select(LDA(1), counts, [1, 2])
+    assert found.choices == {"perplexity": 2, "coherence": 2}
+    assert found.table["perplexity"].tolist() == pytest.approx([24, 12], rel=0.05)
+
+
+def test_mistakes_are_refused_before_any_fit(faithful):
+    with pytest.raises(ValueError, match="num_components must list"):
+        select(GaussianMixture(1), faithful, 5)
+    with pytest.raises(ValueError, match="a criterion"):
+        select(GaussianMixture(1), faithful, criteria="perplexity")
+    with pytest.raises(ValueError, match="gibbs gives no bic"):
+        select(GaussianMixture(1), faithful, method="gibbs")
+    with pytest.raises(ValueError, match="takes num_chains"):
+        select(GaussianMixture(1), faithful, num_chains=2)
+    with pytest.raises(ValueError, match="DirichletWeights"):
+        select(DPMixture(Gaussian()), faithful)
+    with pytest.raises(ValueError, match="held_out"):
+        compare(GaussianMixture(2), faithful, held_out=1)
+
+
+def test_compare_scores_each_method_on_the_same_rows(faithful):
+    found = compare(GaussianMixture(2), faithful, ["gibbs", "vb", "em"], num_samples=500)
+    table = found.table
+    assert list(table.index) == ["gibbs", "vb", "em"]
+    assert {one.details.num_rows for one in found.fits.values()} == {218}
+    assert np.ptp(table["held_out"]) < 0.05
+    assert table["ess_per_second"].notna().tolist() == [True, False, False]
+    assert table["rand_index"].min() > 0.95
+    assert table.loc["gibbs", "parameter_gap"] == 0
+    assert 0 < table.loc["em", "parameter_gap"] < 0.1
+    last = found.curves.groupby("method", sort=False).last()
+    np.testing.assert_array_equal(last, table[["seconds", "held_out"]])
+    assert len(found.plot().axes[0].lines) == 6
