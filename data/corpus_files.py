@@ -237,6 +237,7 @@ def _dense(path: Path, text: str, words: list[str] | None) -> Corpus:
     if unnamed or frame.dtypes.iloc[0].kind not in "biuf" or _names_documents(frame.iloc[:, 0]):
         names, frame = frame.iloc[:, 0], frame.iloc[:, 1:]
     table = as_table(frame)
+    table.require_complete(table.columns, "a table of counts has no gaps")
     table.require_counts()
     return Corpus(table.values, words or (table.columns if table.named else None), names=names)
 

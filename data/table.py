@@ -1,20 +1,23 @@
 """A checked table of numbers with named columns: what every input becomes."""
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .corpus import Corpus
+from .levels import MAX_LEVELS, Levels, coded
 
 
 @dataclass(frozen=True)
 class Table:
-    """Finite float64 values, N rows by D columns; or a `Corpus`, whose columns are its words.
+    """float64 values, N rows by D columns; or a `Corpus`, whose columns are its words.
 
+    NaN marks a missing cell, and a column that has `levels` holds positions among them.
     ``named`` is false when the names were made up, so that columns are matched by position.
     ``index`` labels the rows in error messages, and ``inputs`` are the columns in the
     order in which they came.
@@ -25,6 +28,7 @@ class Table:
     named: bool
     index: pd.Index
     inputs: tuple[str, ...]
+    levels: Mapping[str, Levels] = field(default_factory=dict)
 
     @classmethod
     def of_corpus(cls, corpus: Corpus) -> "Table":
@@ -48,12 +52,29 @@ class Table:
         """The rows at the given positions."""
         return replace(self, values=self.values[rows], index=self.index[rows])
 
+    def frame(self) -> pd.DataFrame:
+        """With levels in place of their positions."""
+        frame = pd.DataFrame(self.values, self.index, self.columns, copy=False)
+        for name in set(self.levels) & set(self.columns):
+            codes = frame[name].fillna(-1).astype(int)
+            frame[name] = pd.Categorical.from_codes(codes, self.levels[name])
+        return frame
+
     def require(self, valid: np.ndarray, complaint: str) -> None:
-        """Raise an error that names the first cell at which `valid` is false."""
-        if not valid.all():
-            row, column = np.unravel_index(np.argmin(valid), valid.shape)
+        """Raise an error that names the first cell that is there and not `valid`."""
+        if not valid.all() and (wrong := ~valid & ~np.isnan(self.values)).any():
+            row, column = np.unravel_index(np.argmax(wrong), wrong.shape)
             place = _place(self.index, int(row), self.columns[column])
             raise ValueError(f"{place}: {self.values[row, column]:.15g} {complaint}")
+
+    def require_complete(self, columns: Sequence[str], reason: str) -> None:
+        """Raise an error that names the first missing cell of these columns."""
+        if columns and has_gaps(values := self.select(columns).values):
+            row, column = np.argwhere(np.isnan(values))[0]
+            raise ValueError(
+                f"{_place(self.index, row, columns[column])} is missing, and {reason}. Fill it in, "
+                "or leave the row or the column out."
+            )
 
     def require_counts(self) -> None:
         """Raise an error that names the first negative or fractional cell."""
@@ -64,18 +85,29 @@ class Table:
         )
 
 
+def has_gaps(values: Any) -> bool:
+    """Whether an array on the host has a missing cell."""
+    return isinstance(values, np.ndarray) and values.size > 0 and bool(np.isnan(values.min()))
+
+
 def default_names(num_columns: int) -> tuple[str, ...]:
     """Names for columns that came without any."""
     return tuple(f"x{position}" for position in range(num_columns))
 
 
-def as_table(data: Any, columns: Sequence[str] | None = None, by_name: bool = True) -> Table:
+def as_table(
+    data: Any,
+    columns: Sequence[str] | None = None,
+    by_name: bool = True,
+    levels: Mapping[str, Levels | None] | None = None,
+) -> Table:
     """Check `data` and convert it. A vector is one column.
 
     With `columns`, the result has exactly those: matched by name where `data` has names and
-    `by_name` is true, and by position otherwise.
+    `by_name` is true, and by position otherwise. The columns in `levels` hold categories, which
+    are found from the data where the entry is None.
     """
-    frame, named = _as_frame(data)
+    frame, named = as_frame(data)
     if columns is not None:
         frame = _match(frame, tuple(columns), named and by_name)
     if 0 in frame.shape:
@@ -83,27 +115,50 @@ def as_table(data: Any, columns: Sequence[str] | None = None, by_name: bool = Tr
             f"The data have {frame.shape[0]} rows and {frame.shape[1]} columns. "
             "Give at least one of each."
         )
-    table = Table(_numbers(frame), tuple(frame.columns), named, frame.index, tuple(frame.columns))
-    table.require(~np.isnan(table.values), "marks a missing cell. Fill it in or remove the row.")
-    table.require(np.isfinite(table.values), "is not finite. Correct the cell or remove the row.")
+    frame, found, names = frame.copy(deep=False), {}, tuple(frame.columns)
+    for name, known in (levels or {}).items():
+        frame[name], found[name] = _positions(frame[name], known)
+    table = Table(_numbers(frame), names, named, frame.index, names, found)
+    if not np.isfinite([table.values.min(), table.values.max()]).all():
+        table.require(np.isfinite(table.values), "is not finite. Correct the cell, or empty it.")
     return table
 
 
-def _as_frame(data: Any) -> tuple[pd.DataFrame, bool]:
+def _positions(cells: pd.Series, known: Levels | None) -> tuple[np.ndarray, Levels]:
+    positions, levels = coded(cells, known)
+    if (positions < 0).any():
+        row = int(np.argmax(positions < 0))
+        raise ValueError(
+            f"{_place(cells.index, row, cells.name)}: {str(cells.iloc[row])!r} is not among the "
+            f"levels {', '.join(levels[:10])}{', ...' * (len(levels) > 10)}. Correct the cell, or "
+            "empty it."
+        )
+    if len(levels) > MAX_LEVELS:
+        raise ValueError(
+            f"Column {cells.name!r} has {len(levels):,} levels, and the limit is {MAX_LEVELS:,}. "
+            "Group them, or leave the column out."
+        )
+    return positions, levels
+
+
+def as_frame(data: Any) -> tuple[pd.DataFrame, bool]:
     """The data as a frame with text for column names, and whether the names are the user's."""
     if isinstance(data, str) or hasattr(data, "__fspath__"):
         raise TypeError(f"Expected a table, not the path {str(data)!r}. Call read_table on it.")
     if isinstance(data, Corpus):
         raise TypeError("This model takes a table. Fit documents with LDA or MultinomialMixture.")
     if isinstance(data, Table):
-        return pd.DataFrame(data.values, data.index, data.columns, copy=False), data.named
-    if isinstance(data, pd.Series):
+        return data.frame(), data.named
+    if isinstance(data, pd.Series) or (
+        hasattr(type(data), "to_frame") and getattr(data, "name", "")
+    ):
         data = data.to_frame()
-    elif isinstance(data, dict):
+    if hasattr(type(data), "get_columns"):  # Polars
+        data = {column.name: column.to_numpy() for column in data.get_columns()}
+    if isinstance(data, dict):
         data = pd.DataFrame(data)
     elif not isinstance(data, pd.DataFrame):
-        names = getattr(data, "columns", None)
-        data = pd.DataFrame(_as_matrix(data), columns=names, copy=False)
+        data = pd.DataFrame(_as_matrix(data), copy=False)
     named = not data.columns.equals(pd.RangeIndex(data.shape[1]))
     names = tuple(map(str, data.columns)) if named else default_names(data.shape[1])
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
@@ -114,8 +169,12 @@ def _as_frame(data: Any) -> tuple[pd.DataFrame, bool]:
 
 
 def _as_matrix(data: Any) -> np.ndarray:
+    if sparse.issparse(data):
+        raise TypeError("This model takes a dense table, not a sparse one. Call toarray on it.")
     try:
         array = np.asanyarray(data)
+        if array.dtype.kind in "US":  # among text, NumPy would spell out the numbers too
+            array = np.array(data, dtype=object)
     except ValueError:
         raise ValueError("The rows differ in length. Give each row every column.") from None
     if array.ndim not in (1, 2):
@@ -142,15 +201,18 @@ def _match(frame: pd.DataFrame, columns: tuple[str, ...], by_name: bool) -> pd.D
 def _numbers(frame: pd.DataFrame) -> np.ndarray:
     for name in [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]:
         cells = frame[name]
-        numbers = pd.to_numeric(cells.astype(str), errors="coerce")
+        try:
+            numbers = cells.astype(object).where(cells.notna(), np.nan).astype(np.float64)
+        except (TypeError, ValueError):
+            numbers = pd.to_numeric(cells.astype(str), errors="coerce")
         stray = (numbers.isna() & cells.notna()).to_numpy()
         if stray.any():
             row = int(stray.argmax())
             raise ValueError(
                 f"{_place(frame.index, row, name)}: {str(cells.iloc[row])!r} is not a number. "
-                "Correct the cell or leave the column out."
+                "Correct the cell, leave the column out, or model it with Categorical."
             )
-        frame = frame.assign(**{name: numbers})
+        frame[name] = numbers
     return frame.astype(np.float64).to_numpy()
 
 

@@ -95,7 +95,7 @@ def compare(
     if methods is None:
         methods = [name for name in _DEFAULT_METHODS if name in working] or working
     asked = [methods] if isinstance(methods, str) else methods
-    if not (names := list(dict.fromkeys(choose(model, name, seen.data.shape) for name in asked))):
+    if not (names := list(dict.fromkeys(choose(model, name, seen.table) for name in asked))):
         raise ValueError(f"methods is empty. Give some of {', '.join(working)}.")
     require_used(model, names, settings)
 

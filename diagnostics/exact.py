@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 from ..inference import Fit
 from ..inference.precision import precision
 from ..inference.problem import Problem, pose, tally_labels
+from ..inference.scheme import GAPS_NEED_PARAMETERS
 from ..models import Mixture
 from ..models.partition_priors import canonical
 from .verdict import SamplerTest, judged
@@ -129,6 +130,8 @@ def exact_posterior(model: Mixture, data: Any, *, truncated: bool = False) -> Ex
             "Check its samplers with geweke_test."
         )
     values, columns = model.arrange(data)
+    if model.fills_gaps(values, columns.names):
+        raise ValueError(f"Enumeration fails here: {GAPS_NEED_PARAMETERS}. Give complete rows.")
     if len(values) > MAX_ROWS:
         raise ValueError(f"{len(values)} rows have too many partitions. Give at most {MAX_ROWS}.")
     roomy = model.with_truncation(len(values) + 1) if model.weights.infinite else model
@@ -147,7 +150,7 @@ def exact_posterior(model: Mixture, data: Any, *, truncated: bool = False) -> Ex
     ]
     with precision("float64"):
         marginals = np.asarray(_log_marginals(pose(bound, values), partitions))
-    log_joint = np.array(priors)[kinds.ravel()] + marginals + len(values) * bound.log_jacobian
+    log_joint = np.array(priors)[kinds.ravel()] + marginals + bound.log_jacobians(values).sum()
     log_evidence = logsumexp(log_joint)
     return ExactPosterior(partitions, np.exp(log_joint - log_evidence), float(log_evidence))
 

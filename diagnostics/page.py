@@ -49,6 +49,7 @@ def report(result: Fit, path: str | os.PathLike[str], *, title: str | None = Non
             details=result.details,
             title=title
             or ("Topics" if textual else f"{type(result.model.family).__name__} mixture"),
+            num_gaps=_num_gaps(result),
             check=check(result),
             images={name: _embedded(plot(result)) for name, plot in _plots(result).items()},
             max_points=rows.MAX_POINTS,
@@ -61,6 +62,11 @@ def report(result: Fit, path: str | os.PathLike[str], *, title: str | None = Non
     return Path(path)
 
 
+def _num_gaps(result: Fit) -> int:
+    cells = result.idata.children.get("observed_data", {}).get("obs")
+    return 0 if cells is None else int(cells.isnull().sum())
+
+
 def _plots(result: Fit) -> dict[str, Callable]:
     """Those that have something to say about this fit."""
     details, mixture, posterior = (
@@ -71,11 +77,17 @@ def _plots(result: Fit) -> dict[str, Callable]:
     sampled, has_data = details.kind == "sampler", "observed_data" in result.idata
     table, several = has_data and not result.model.textual, len(result.params["weights"]) > 1
     chains = sampled and mixture and posterior.sizes["draw"] >= runs.LEAST_DRAWS
-    counts = table and result.model.family.discrete and details.bound.columns.num_features == 1
+    numbers, scatter = (
+        table and rows.numeric_columns(result),
+        table and clusters.has_scatter(result),
+    )
+    lone = table and result.model.family.discrete and details.bound.columns.num_features == 1
+    counts = table and (lone or not numbers)
     centres = not result.model.textual and clusters.centres_of(result)
+    profiled = centres and (len(centres.names) > _MAX_CENTRES or not scatter)
     wanted = {
-        "clusters": table and clusters.plot_clusters,
-        "means": several and centres and centres[1].shape[1] > _MAX_CENTRES and clusters.plot_means,
+        "clusters": scatter and clusters.plot_clusters,
+        "means": several and profiled and clusters.plot_means,
         "num_clusters": sampled and "num_clusters" in posterior and runs.plot_num_clusters,
         "coclustering": sampled
         and mixture
@@ -116,9 +128,8 @@ def _clusters(result: Fit) -> pd.DataFrame:
         ("rows", map("{:,.0f}".format, sizes)),
     ]
     found = clusters.centres_of(result)
-    if found and found[1].shape[1] <= _MAX_CENTRES:
-        names = result.idata["posterior"][result.idata["posterior"][found[0]].dims[3]].values
-        for name, centres in zip(names, found[1].T, strict=True):
+    if found and len(found.names) <= _MAX_CENTRES:
+        for name, centres in zip(found.names, found.values.T, strict=True):
             decimals = int(
                 np.clip(2 - np.floor(np.log10(np.ptp(centres) or abs(centres[0]) or 1)), 0, 12)
             )

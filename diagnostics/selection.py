@@ -153,9 +153,9 @@ def _criteria(model: Any, asked: Any) -> list[str]:
 
 def _methods(model: Any, names: list[str], asked: str | None, rows: Rows) -> dict[str, str]:
     """The method for each criterion. It is the same for every number of components."""
-    shape, working = (len(rows.data), rows.data.shape[1]), {*methods(model), "auto"}
+    working = {*methods(model), "auto"}
     if asked is not None:
-        asked = choose(model, asked, shape)
+        asked = choose(model, asked, rows.table)
         if not any(CRITERIA[name].accepts(asked) for name in names):
             suited = [
                 name for name, one in CRITERIA.items() if one.suits(model) and one.accepts(asked)
@@ -166,7 +166,9 @@ def _methods(model: Any, names: list[str], asked: str | None, rows: Rows) -> dic
     return {
         name: asked
         if asked and CRITERIA[name].accepts(asked)
-        else choose(model, next(one for one in CRITERIA[name].methods if one in working), shape)
+        else choose(
+            model, next(one for one in CRITERIA[name].methods if one in working), rows.table
+        )
         for name in names
     }
 

@@ -90,7 +90,7 @@ def scalars(result: Fit) -> Iterator[Scalar]:
         labels = [posterior[dim].values for dim in dims]
         for index in np.ndindex(estimate.shape):
             own = draws[(..., *index)]
-            if "other_feature" in dims and (index[-2] > index[-1] or not own.any()):
+            if dims[-1].startswith("other_feature") and (index[-2] > index[-1] or not own.any()):
                 continue
             place = ", ".join(str(axis[i]) for axis, i in zip(labels, index, strict=True))
             title = f"{name}[{place}]" if dims else name

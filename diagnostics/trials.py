@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.conversion import as_corpus
-from ..data.table import as_table
+from ..data.table import Table
 from ..inference import Fit, FitWarning, fit
 from ..inference.fitting import checked_weights, counted_rows
 from ..inference.registry import schemes_for
@@ -28,8 +28,12 @@ class Rows:
 
     @classmethod
     def of(cls, model: Any, data: Any, sample_weight: Any) -> Self:
-        rows = as_corpus(data) if model.textual else as_table(data)
+        rows = as_corpus(data) if model.textual else model.table_of(data)
         return cls(rows, checked_weights(sample_weight, len(rows)))
+
+    @property
+    def table(self) -> Table:
+        return self.data if isinstance(self.data, Table) else Table.of_corpus(self.data)
 
     @property
     def count(self) -> float:

@@ -4,6 +4,7 @@ All five alternate a pass, which turns an estimate into statistics, with an upda
 statistics into an estimate. The objective is the pass's log density plus a penalty.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
@@ -16,7 +17,7 @@ from jax import Array, lax
 from ..models.joint import Joint, Pair
 from ..models.mixture import Mixture
 from . import squarem
-from .problem import Problem, Span, Tally, hard, select, sweep
+from .problem import Problem, Span, Tally, filled_from, hard, select, sweep
 from .runner import Sweeping
 from .scheme import Job, Optimiser, Outcome, Scheme, draw_from_factor
 from .starts import Start
@@ -49,6 +50,9 @@ class Ascent(Sweeping, Optimiser):
     def score(self, joint: Joint, estimate: Any, rows: Array) -> Array:
         return joint.log_joint(estimate, rows)
 
+    def summary(self, joint: Joint, estimate: Any) -> Callable:
+        return filled_from(joint, estimate)
+
     def penalty(self, joint: Joint, point: Point) -> Any:
         return 0.0
 
@@ -62,7 +66,8 @@ class Ascent(Sweeping, Optimiser):
 
     def visit(self, problem: Problem, state: AscentState, rng_key: Array, span: Span) -> Tally:
         score = partial(self.score, problem.joint, state.trial.estimate)
-        return sweep(problem, score, self.assign, span)
+        summarise = self.summary(problem.joint, state.trial.estimate)
+        return sweep(problem, score, self.assign, span, summarise=summarise)
 
     def is_judged(self, cycle: squarem.Cycle) -> Array:
         """Whether the stopping rule applies: once a cycle, or after every plain step."""
@@ -169,6 +174,11 @@ class VB(Ascent):
 
     def score(self, joint: Joint, estimate: Joint, rows: Array) -> Array:
         return estimate.expected_log_joint(rows)
+
+    def summary(self, joint: Joint, estimate: Joint) -> Callable:
+        return lambda rows, responsibilities, _: estimate.expected_statistics(
+            rows, responsibilities
+        )
 
     def penalty(self, joint: Joint, point: Point) -> Array:
         return -joint.divergence(point.stats, point.estimate)

@@ -35,6 +35,7 @@ class CVB0(Optimiser):
 
     defaults: ClassVar[dict[str, Any]] = VB.defaults | {"num_restarts": 4, "tol": 1e-7}
     objective_name: ClassVar[str] = "ELBO"
+    fills_gaps: ClassVar[bool] = False
 
     def needs(self, model: Mixture) -> tuple[str, ...]:
         return *VB().needs(model), "condition", "log_predictive"

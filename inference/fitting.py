@@ -95,7 +95,7 @@ def fit(
     dtype = dtype if isinstance(dtype, str) else np.dtype(dtype).name
     one_of("dtype", dtype, ("float64", "float32"))
     table, num_given = model.tabulate(data, dtype)
-    method = choose(model, method, table.values.shape)
+    method = choose(model, method, table)
     scheme = _with_options(schemes[method], method, options)
     if isinstance(init, Fit):
         init = _params_of(init, table)
@@ -256,11 +256,11 @@ def _counted(
 
 def _describe(table: Table, num_given: int, weight: np.ndarray) -> Columns:
     with np.errstate(over="ignore", invalid="ignore"):
-        columns = Columns.describe(table.values, table.columns, num_given, weight)
+        columns = Columns.describe(table.values, table.columns, num_given, weight, table.levels)
     for name, variance, column in zip(
         table.columns, columns.measured[1], table.values.T, strict=True
     ):
-        if not 1e-280 < variance < 1e280 and (column != column[0]).any():
+        if not 1e-280 < variance < 1e280 and np.nanmin(column) < np.nanmax(column):
             raise ValueError(f"Column {name!r} is too large or too small to square. Rescale it.")
     return columns
 
@@ -269,7 +269,9 @@ def _too_few_rows(table: Table, model: Mixture) -> list[tuple[str, str]]:
     size = 1 if model.weights.infinite else model.weights.size
     # The first rows nearly always settle it, which saves sorting them all.
     for rows in (table.values[: 20 * size], table.values):
-        if (distinct := len(rows if model.textual else np.unique(rows, axis=0))) >= size:
+        if (
+            distinct := len(rows if model.textual else np.unique(np.nan_to_num(rows), axis=0))
+        ) >= size:
             return []
     return [
         (

@@ -9,7 +9,7 @@ from jax import Array
 
 from ..models.joint import Pair
 from ..models.mixture import Mixture
-from .problem import Problem, Span, Tally, drawn, sweep
+from .problem import Problem, Span, Tally, drawn, filled_from, sweep
 from .runner import Record, Sweeping
 from .scheme import Sampler
 
@@ -43,7 +43,9 @@ class Gibbs(Sweeping, Sampler):
 
     def visit(self, problem: Problem, state: GibbsState, rng_key: Array, span: Span) -> Tally:
         score = partial(problem.joint.log_joint, state.params)
-        return sweep(problem, score, drawn(rng_key, problem), span, self._keep_labels)
+        label_key, gap_key = jax.random.split(rng_key)
+        summarise = filled_from(problem.joint, state.params, gap_key)
+        return sweep(problem, score, drawn(label_key, problem), span, self._keep_labels, summarise)
 
     def after(self, problem: Problem, state: GibbsState, tally: Tally) -> GibbsState:
         return GibbsState(state.params, tally)

@@ -19,7 +19,7 @@ from . import kmeans, urn_samplers
 from .convergence import FitWarning
 from .gibbs import Gibbs
 from .problem import Problem, pose
-from .scheme import Sampler
+from .scheme import GAPS_NEED_PARAMETERS, Sampler
 from .starts import SUBSAMPLE, search
 from .topics import samplers as topics
 from .topics.program import TopicSetting
@@ -73,7 +73,7 @@ class Setting(NamedTuple):
     def observe(self, scheme: Sampler, inner: Any, rng_key: Array) -> tuple:
         """A state's sites, log likelihood and labels, and whether it has reached the truncation."""
         record = scheme.record(self.problem, inner, rng_key)
-        log_density = record.objective + len(self.values) * self.bound.log_jacobian
+        log_density = record.objective + self.bound.log_jacobians(self.values).sum()
         sites = self.sites(scheme.current(self.problem, inner))
         infinite = self.bound.model.weights.infinite
         if infinite:
@@ -130,6 +130,12 @@ class SchemeKernel(MCMCKernel):
         model_kwargs: dict,
     ) -> Any:
         setting = self._setting.of(self.model, *model_args, **model_kwargs)
+        names = setting.bound.columns.names
+        if not self.scheme.fills_gaps and self.model.fills_gaps(setting.values, names):
+            raise ValueError(
+                f"{type(self).__name__} cannot fit these rows: {GAPS_NEED_PARAMETERS}. "
+                "Use ConjugateGibbs."
+            )
 
         def begin(rng_key: Array, sites: Any) -> Any:
             rng_key, start_key, begin_key = jax.random.split(rng_key, 3)

@@ -30,7 +30,9 @@ def partition(
 ) -> Array:
     """Hard responsibilities, K by N, from the tightest of several tries."""
     share = weight / weight.sum()
-    points = (points - share @ points).T
+    missing = jnp.isnan(points)  # for a start alone, a gap may stand at its column's mean
+    centre = share @ jnp.where(missing, 0, points) / (share @ ~missing)
+    points = jnp.where(missing, 0, points - centre).T
     if standardise:
         varies = jnp.ptp(points, axis=1) > 0
         points = jnp.where(varies[:, None], points / jnp.sqrt(points**2 @ share)[:, None], 0)

@@ -64,19 +64,24 @@ class Ensemble:
     def thinned(self, limit: int) -> "Ensemble":
         return self if len(self) <= limit else self.take(evenly(len(self), limit))
 
-    def _scorers(self) -> Iterator[tuple[slice, Callable]]:
+    def _scorers(self, joint: Joint) -> Iterator[tuple[slice, Callable]]:
         if self.factor is not None:
-            yield slice(0, 1), partial(_score_posterior, self.joint, self.factor)
+            yield slice(0, 1), partial(_score_posterior, joint, self.factor)
             return
+        for draws, variables, params in self.in_blocks():
+            yield draws, partial(_score_draws, joint, params, variables.get("sizes"))
+
+    def in_blocks(self) -> Iterator[tuple[slice, dict[str, np.ndarray], Pair]]:
+        """Consecutive draws, as variables and as parameters."""
         for draws, variables in blocks(self.variables, 1 if len(self) == 1 else _DRAWS_AT_ONCE):
             with precision(self.dtype):
                 params = _parameters(self.joint, variables)
-            yield draws, partial(_score_draws, self.joint, params, variables.get("sizes"))
+            yield draws, variables, params
 
     def scores(self, values: np.ndarray) -> Iterator[tuple[slice, slice, np.ndarray, np.ndarray]]:
         """For blocks of draws and rows: working log densities (S, N) and memberships (S, K, N)."""
         size = _FEW_ROWS if len(values) <= 4 * _FEW_ROWS else _MANY_ROWS
-        for draws, scorer in self._scorers():
+        for draws, scorer in self._scorers(self.joint.with_gaps(values)):
             for first in range(0, len(values), size):
                 rows = slice(first, min(first + size, len(values)))
                 x = self.joint.family.working_rows(values[rows], self.units, size)
@@ -127,8 +132,7 @@ class Ensemble:
         result = np.empty((len(draws), size))
         order = np.argsort(draws, kind="stable")
         with precision(self.dtype):
-            for chunk, variables in blocks(self.variables, _DRAWS_AT_ONCE):
-                params = _parameters(self.joint, variables)
+            for chunk, _, params in self.in_blocks():
                 rows = order[
                     slice(*np.searchsorted(draws, [chunk.start, chunk.stop], sorter=order))
                 ]

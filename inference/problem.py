@@ -72,7 +72,7 @@ def pose(bound: Bound, values: Any, weight: Any = None) -> Problem:
     num_blocks, padding = -(-num_rows // block_rows), -num_rows % block_rows
     x = xp.pad(bound.units.apply(values), ((0, padding), (0, 0)), mode="edge")
     weight = xp.pad(xp.ones(num_rows) if weight is None else weight, (0, padding))
-    joint, x = bound.working, x.reshape(num_blocks, -1, x.shape[1])
+    joint, x = bound.working.with_gaps(values), x.reshape(num_blocks, -1, x.shape[1])
     return _encode(joint, bound.units, x, weight.reshape(num_blocks, -1))
 
 
@@ -122,6 +122,18 @@ def drawn(rng_key: Array, problem: Problem) -> Assignment:
     return assign
 
 
+def filled_from(
+    joint: Joint, params: Pair, rng_key: Array | None = None
+) -> Callable[[Array, Array, Array], Pair]:
+    """A summary for `sweep`, in which gaps take their expectation or, with a key, a draw."""
+
+    def summarise(rows: Array, responsibilities: Array, block: Array) -> Pair:
+        own = None if rng_key is None else jax.random.fold_in(rng_key, block)
+        return joint.statistics_at(params, rows, responsibilities, own)
+
+    return summarise
+
+
 def one_hot(labels: Array, size: int) -> Array:
     """Responsibilities, K by N, that give each row to its label."""
     return jax.nn.one_hot(labels, size, axis=0)
@@ -137,13 +149,18 @@ def sweep(
     assign: Assignment = soft,
     span: Span | None = None,
     keep_labels: bool = False,
+    summarise: Callable[[Array, Array, Array], Pair] | None = None,
 ) -> Tally:
-    """Score, assign and summarise the rows block by block, so that nothing of size N K exists."""
+    """Score, assign and summarise the rows block by block, so that nothing of size N K exists.
+
+    `summarise` takes a block's rows, responsibilities and number, if gaps may need filling in.
+    """
+    summarise = summarise or (lambda rows, shares, _: problem.joint.statistics(rows, shares))
 
     def visit(block: Array) -> tuple[Tally, Array | None]:
         rows, weight = problem.block(block), problem.weight[block]
         responsibilities, log_densities, labels = assign(score(rows), block)
-        stats = problem.joint.statistics(rows, responsibilities * weight)
+        stats = summarise(rows, responsibilities * weight, block)
         return Tally((weight * log_densities).sum(), stats), labels
 
     def accumulate(block: Array, total: Tally) -> Tally:

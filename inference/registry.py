@@ -4,13 +4,14 @@ from collections.abc import Callable
 
 import jax
 
+from ..data.table import Table, has_gaps
 from ..models.lda import LDA
 from ..models.mixture import Mixture
 from .ascent import EM, MAP, VB, BayesianKMeans, HardEM
 from .cvb0 import CVB0
 from .gibbs import Gibbs
 from .numpyro_samplers import NoUTurn, RandomWalk, UserKernel
-from .scheme import Sampler, Scheme
+from .scheme import GAPS_NEED_PARAMETERS, Sampler, Scheme
 from .svi import StochasticVI
 from .topics import gradients, samplers, variational
 from .urn_samplers import CollapsedGibbs, PartiallyCollapsedGibbs, SplitMerge
@@ -80,35 +81,40 @@ def methods(model: Mixture | LDA) -> list[str]:
     return [name for name, scheme in schemes_for(model).items() if not scheme.refusal(model)]
 
 
-def choose(model: Mixture | LDA, method: str, shape: tuple[int, ...]) -> str:
-    """The method to run: `method` if it fits the model, or the best for data of this shape."""
-    working = methods(model)
+def choose(model: Mixture | LDA, method: str, table: Table | None = None) -> str:
+    """The method to run: `method` if it fits the model and the data, or the best for them."""
+    schemes, working = schemes_for(model), methods(model)
+    if table and isinstance(model, Mixture) and model.fills_gaps(table.values, table.columns):
+        working = [name for name in working if schemes[name].fills_gaps]
     if method == "auto":
-        return next(name for name in _preferred(model, shape) if name in working)
+        return next(name for name in _preferred(model, table) if name in working)
     if method in working:
         return method
     problem = f"There is no method {method!r}"
-    if method in schemes_for(model):
-        problem = f"{method} cannot fit this model: {schemes_for(model)[method].refusal(model)}"
+    if method in schemes:
+        refusal = schemes[method].refusal(model) or GAPS_NEED_PARAMETERS
+        problem = f"{method} cannot fit this model: {refusal}"
     elif method in SCHEMES or method in TOPIC_SCHEMES:
         problem = f"{method} is for {'mixtures' if method in SCHEMES else 'LDA'} only"
     raise ValueError(f"{problem}. Methods that work for this model: {', '.join(working)}.")
 
 
-def _preferred(model: Mixture | LDA, shape: tuple[int, ...]) -> tuple[str, ...]:
+def _preferred(model: Mixture | LDA, table: Table | None) -> tuple[str, ...]:
     if isinstance(model, LDA):  # an accelerator is slow at going token by token
         return ("collapsed-gibbs",) if jax.default_backend() == "cpu" else ("vb",)
+    shape = table.shape if table else (1, 1)
     limit = _INFINITE_LIMIT if model.weights.infinite else _SAMPLING_LIMIT / model.weights.size
     if shape[0] * shape[1] > limit:
         return "vb", "gibbs", "svi"
     # Without a twin, a row-by-row sweep is some thirty times slower.
-    quick = model.family.offers("twin") or shape[0] <= _FEW_ROWS
+    twin = model.family.offers("twin") and not (table and has_gaps(table.values))
+    quick = twin or shape[0] <= _FEW_ROWS
     return ("split-merge", "gibbs", "nuts") if quick else ("gibbs", "nuts")
 
 
 def sampler_named(model: Mixture, method: str) -> Sampler:
     """The scheme of a method that fits the model and is a Markov chain."""
-    scheme = SCHEMES[choose(model, method, (1, 1))]
+    scheme = SCHEMES[choose(model, method)]
     if not isinstance(scheme, Sampler):
         raise ValueError(f"{method} is not a sampler. Name one, such as 'gibbs'.")
     return scheme

@@ -7,14 +7,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from ..data.table import as_table
+from ..data.table import Table, as_table
 from ..models.arguments import whole_number
 from ..models.joint import Pair
 from ..models.mixture import Mixture
 from . import datatree, memory
 from .convergence import Finding, Mixing
+from .imputation import Imputation, impute
 from .prediction import CLASSIFYING_DRAWS, Ensemble, flattened
 
 
@@ -106,12 +108,27 @@ class Fit:
         It is exact for a variational factor, an average over the draws for a sampler, and the
         plug-in density for a point estimate.
         """
-        return self._density.log_predictive(self._rows(x)) + self.details.bound.log_jacobian
+        rows = self._rows(x)
+        return self._density.log_predictive(rows) + self.details.bound.log_jacobians(rows)
 
-    def sample(
-        self, num_rows: int | None = None, *, given: Any = None, seed: int = 0
-    ) -> np.ndarray:
-        """Posterior predictive rows, each from a draw of its own.
+    def impute(self, x: Any = None, *, num_draws: int = 1000, seed: int = 0) -> Imputation:
+        """Values for the missing cells of `x`, or of the fitted rows, with their uncertainty.
+
+        Examples
+        --------
+        >>> result.impute([[3.0, None]]).cells  # doctest: +SKIP
+        """
+        if self.model.textual:
+            raise ValueError(
+                "Documents have no missing cells. Use predict_proba for a part of one."
+            )
+        table = fitted_table(self, "impute without x") if x is None else self._table(x)
+        num_draws, seed = whole_number("num_draws", num_draws), whole_number("seed", seed, 0)
+        return impute(draws_of(self), table, self.details.bound.columns.num_given, num_draws, seed)
+
+    def sample(self, num_rows: int | None = None, *, given: Any = None, seed: int = 0) -> Any:
+        """Posterior predictive rows, each from a draw of its own: an array, or a frame if some
+        columns hold categories.
 
         Parameters
         ----------
@@ -123,7 +140,9 @@ class Fit:
         given = self._given(num_rows, given)
         rng = np.random.default_rng(whole_number("seed", seed, 0))
         draws = draws_of(self)
-        return self._typed(draws.simulate(rng.integers(len(draws), size=len(given)), given, rng))
+        rows = draws.simulate(rng.integers(len(draws), size=len(given)), given, rng)
+        has_levels = self.model.family.levels_of(self.details.bound.columns.names)
+        return labelled(self, rows).frame() if has_levels else self._typed(rows)
 
     def to_idata(
         self,
@@ -158,7 +177,7 @@ class Fit:
 
     def _log_likelihoods(self, values: Any) -> np.ndarray:
         table = draws_of(self, slice(None)).log_likelihood(values)
-        table += self.details.bound.log_jacobian
+        table += self.details.bound.log_jacobians(values)
         return table
 
     def _replicated(self, values: Any, rng: np.random.Generator) -> np.ndarray:
@@ -190,11 +209,17 @@ class Fit:
     def _classifier(self) -> Ensemble:
         return self._density.thinned(CLASSIFYING_DRAWS).restricted(len(self.params["weights"]))
 
+    def _table(self, x: Any) -> Table:
+        details, columns = self.details, self.details.bound.columns
+        table = as_table(
+            x, details.inputs, details.named, self.model.family.levels_of(columns.names)
+        )
+        table = table.select(columns.names)
+        self.model.check(table, columns.num_given, details.settings["dtype"])
+        return table
+
     def _rows(self, x: Any) -> np.ndarray:
-        table = as_table(x, self.details.inputs, self.details.named)
-        table = table.select(self.details.bound.columns.names)
-        self.model.family.check(table, self.details.settings["dtype"])
-        return table.values
+        return self._table(x).values
 
     def _given(self, num_rows: int | None, given: Any) -> np.ndarray:
         columns = self.details.bound.columns
@@ -210,7 +235,7 @@ class Fit:
         else:
             values = as_table(given, names, self.details.named).values
             probe = np.column_stack([np.zeros((len(values), columns.num_features)), values])
-            self.model.family.check(as_table(probe, columns.names))
+            self.model.check(as_table(probe, columns.names), len(names))
         if num_rows not in (None, len(values)):
             raise ValueError(
                 f"Pass given with the column(s) {', '.join(names)} for {num_rows} rows."
@@ -244,6 +269,17 @@ def fitted_rows(result: Fit, purpose: str) -> Any:
             "Save it with its data, or pass the rows to predict or log_prob."
         )
     return values
+
+
+def labelled(result: Fit, values: np.ndarray) -> Table:
+    """Rows in a mixture's own order of columns, as a table that its methods take."""
+    details, names = result.details, result.details.bound.columns.names
+    levels = result.model.family.levels_of(names)
+    return Table(values, names, details.named, pd.RangeIndex(len(values)), details.inputs, levels)
+
+
+def fitted_table(result: Fit, purpose: str) -> Table:
+    return labelled(result, fitted_rows(result, purpose))
 
 
 def require_fit(result: Any, purpose: str) -> None:

@@ -19,6 +19,7 @@ from .problem import Problem, drawn, label_dtype, soft, sweep
 from .runner import Record, Run, Runner, Stepper, record_shapes
 from .starts import Start, new_key
 
+GAPS_NEED_PARAMETERS = "it cannot integrate a covariance matrix out where cells are missing"
 _MEANINGS = {
     "estimate": "maximum-likelihood estimate",
     "maximise": "posterior mode",
@@ -45,7 +46,7 @@ class Job:
     @cached_property
     def log_jacobian(self) -> float:
         """What turns the log density of all rows from working units into the data's."""
-        return self.starts.weight.sum() * self.starts.bound.log_jacobian
+        return self.starts.log_jacobian
 
 
 @dataclass
@@ -75,6 +76,7 @@ class Scheme(Stepper):
     objective_name: ClassVar[str] = "log likelihood"
     assign: ClassVar[Any] = staticmethod(soft)
     weights_need: ClassVar[tuple[str, ...]] = ()
+    fills_gaps: ClassVar[bool] = True  # whether it has parameters to fill them in from
     truncates: ClassVar[bool] = True  # whether an infinite mixture is held to its truncation
 
     def needs(self, model: Mixture) -> tuple[str, ...]:

@@ -18,7 +18,7 @@ from ..models.joint import Joint, Pair
 from ..models.mixture import Bound
 from . import kmeans
 from .merging import agglomerate, by_size
-from .problem import Assignment, Problem, sweep, tally_labels
+from .problem import Assignment, Problem, filled_from, sweep, tally_labels
 
 SUBSAMPLE = 4096
 """The rows, at most, on which k-means looks for a start."""
@@ -81,6 +81,10 @@ class Starts:
     @property
     def is_given(self) -> bool:
         return self.init is not None and not isinstance(self.init, str)
+
+    @property
+    def log_jacobian(self) -> float:
+        return (self.weight * self.bound.log_jacobians(self.values)).sum()
 
     def for_chains(self, rng: np.random.Generator, count: int, assign: Assignment) -> list[Start]:
         """The chains take the given starts in turn, or each gets a careful one of its own."""
@@ -198,7 +202,8 @@ def _from_variables(problem: Problem, variables: dict[str, Array], assign: Assig
     params = joint.parameters(variables)
     if not joint.family.offers("statistics"):
         return Start(params=params)
-    tally = sweep(problem, partial(joint.log_joint, params), assign)
+    score = partial(joint.log_joint, params)
+    tally = sweep(problem, score, assign, summarise=filled_from(joint, params))
     valid = jnp.isfinite(tally.log_density)
     return Start(jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.nan), tally.stats))
 

@@ -49,6 +49,7 @@ class CollapsedGibbs(Sampler):
     _grows: bool = field(default=False, kw_only=True, repr=False)
     defaults: ClassVar[dict[str, Any]] = Sampler.defaults | {"num_samples": 2000}
     weights_need: ClassVar[tuple[str, ...]] = ("urn",)
+    fills_gaps: ClassVar[bool] = False
     truncates: ClassVar[bool] = False
 
     @property
@@ -203,7 +204,7 @@ class CollapsedGibbs(Sampler):
         return problem._replace(joint=jax.device_get(problem.joint).resized(2 * size)), grown
 
     def host_steps(self, problem: Problem) -> Callable | None:
-        if not problem.joint.family.offers("twin"):
+        if problem.joint.family.gaps or not problem.joint.family.offers("twin"):
             return None
         from .urn_host import twin_steps
 

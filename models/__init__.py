@@ -1,6 +1,7 @@
 """Component families, weight priors the mixtures built from them, and LDA, as NumPyro programs."""
 
 from .binomial import Binomial
+from .categorical import Categorical
 from .family import Family
 from .gaussian import Gaussian
 from .known_variance import KnownVarianceGaussian
@@ -9,6 +10,7 @@ from .mixture import DPMixture, GaussianMixture, Mixture, MultinomialMixture, Po
 from .multinomial import Multinomial
 from .poisson import Poisson
 from .processes import DirichletProcess, PitmanYor, concentration_for
+from .product import Product
 from .regression import LinearRegression
 from .semi_conjugate import SemiConjugateGaussian
 from .sticks import StickBreaking
@@ -17,6 +19,7 @@ from .weights import DirichletWeights, FixedWeights
 __all__ = [
     "LDA",
     "Binomial",
+    "Categorical",
     "DPMixture",
     "DirichletProcess",
     "DirichletWeights",
@@ -32,6 +35,7 @@ __all__ = [
     "PitmanYor",
     "Poisson",
     "PoissonMixture",
+    "Product",
     "SemiConjugateGaussian",
     "StickBreaking",
     "concentration_for",

@@ -14,7 +14,7 @@ from ..data.table import Table
 from .arguments import check_numbers, whole_number
 from .dirichlet import expected_logs, log_beta
 from .draws import log_dirichlet
-from .family import Family
+from .family import Family, ratio, with_presence
 from .immutable import static
 from .poisson import check_counts
 from .prior import Params, site
@@ -45,6 +45,7 @@ class Binomial(Family):
 
     dims: ClassVar[dict[str, tuple[str, ...]]] = {"probs": ("component", "feature")}
     discrete: ClassVar[bool] = True
+    takes_gaps: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.trials, str):
@@ -92,6 +93,9 @@ class Binomial(Family):
     def encode(self, x: Array) -> Array:
         """Each row is successes and failures for each column, then the log binomial coefficient."""
         successes, trials = self._split(x)
+        if self.gaps:  # a missing cell is one of no trials
+            present, successes = with_presence(successes)
+            trials = trials * present
         outcomes = jnp.stack([successes, trials - successes], axis=2)
         constant = (gammaln(trials + 1.0) - gammaln(outcomes + 1).sum(axis=2)).sum(axis=1)
         return jnp.concatenate([outcomes.reshape(len(x), -1), constant[:, None]], axis=1)
@@ -151,9 +155,7 @@ def _log_mass(log_probs: Array, rows: Array) -> Array:
 
 
 def _proportions(counts: Array) -> Params:
-    """Without any trials every probability is as good as another, and a half is returned."""
-    trials = counts.sum(axis=2)
-    return _with_finite_logs(jnp.where(trials > 0, counts[..., 0] / trials, 0.5))
+    return _with_finite_logs(ratio(counts[..., 0], counts.sum(axis=2), 0.5))
 
 
 def _with_finite_logs(probs: Array) -> Params:

@@ -1,10 +1,13 @@
 """What a family is told about the data before it sees the rows: names, location and scale."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from ..data.levels import Levels
+from ..data.table import has_gaps
 from .arguments import namespace
 
 
@@ -25,9 +28,13 @@ class Units(NamedTuple):
     def apply(self, x: Any) -> Any:
         return (x - self.shift) / self.scale
 
-    def log_jacobian(self, num_features: int) -> Any:
-        """What to add to a row's log density in these units to get it in the original ones."""
-        return -namespace(self.scale).log(self.scale[:num_features]).sum()
+    def log_jacobian(self, x: Any) -> Any:
+        """What to add to each row's log density in these units to get it in the original ones.
+
+        `x` holds the modelled columns. A missing cell has no density, and so adds nothing.
+        """
+        xp = namespace(self.scale, x)
+        return -(~xp.isnan(x) @ xp.log(self.scale[: x.shape[1]]))
 
 
 @dataclass(frozen=True)
@@ -40,17 +47,28 @@ class Columns:
     names: tuple[str, ...]
     num_given: int = 0
     moments: tuple[Any, Any] | None = None
+    levels: Mapping[str, Levels] = field(default_factory=dict)
 
     @classmethod
-    def describe(cls, x: Any, names: tuple[str, ...], num_given: int, weight: Any = None) -> Self:
-        xp = namespace(x)
-        # Measuring from the first row gives a constant column a variance of exactly zero.
-        offsets = x - x[0]
-        share = xp.full(len(x), 1 / len(x)) if weight is None else weight / weight.sum()
-        centre = share @ offsets
-        offsets -= centre
-        offsets *= offsets
-        return cls(names, num_given, (x[0] + centre, share @ offsets))
+    def describe(
+        cls, x: Any, names: tuple[str, ...], num_given: int, weight: Any = None, levels: Any = None
+    ) -> Self:
+        """From the cells that are there."""
+        if not has_gaps(x):
+            return cls(names, num_given, _moments(x, weight), levels or {})
+        moments = []
+        for name, column in zip(names, x.T, strict=True):
+            if not (there := ~np.isnan(column)).any():
+                raise ValueError(f"Column {name!r} has no values. Leave it out.")
+            moments.append(_moments(column[there], None if weight is None else weight[there]))
+        means, variances = np.transpose(moments)
+        return cls(names, num_given, (means, variances), levels or {})
+
+    def select(self, positions: Sequence[int]) -> "Columns":
+        """Some of the modelled columns."""
+        names, chosen = tuple(self.names[i] for i in positions), np.array(positions)
+        moments = self.moments and (self.moments[0][chosen], self.moments[1][chosen])
+        return Columns(names, 0, moments, self.levels)
 
     @property
     def num_features(self) -> int:
@@ -88,3 +106,13 @@ class Columns:
                 "or use the model of a fit, result.model."
             )
         return self.moments
+
+
+def _moments(x: Any, weight: Any) -> tuple[Any, Any]:
+    share = namespace(x).full(len(x), 1 / len(x)) if weight is None else weight / weight.sum()
+    # Measuring from the first row gives a constant column a variance of exactly zero.
+    offsets = x - x[0]
+    centre = share @ offsets
+    offsets -= centre
+    offsets *= offsets
+    return x[0] + centre, share @ offsets

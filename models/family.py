@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..data.levels import Levels
 from ..data.table import Table
 from .arguments import spread
 from .columns import Columns, Units
@@ -32,6 +33,21 @@ class Declaration(Immutable):
     textual: ClassVar[bool] = False
     """Whether the rows are sparse documents."""
 
+    takes_gaps: ClassVar[bool] = False
+    """Whether modelled cells may be missing. They then reach `encode` as NaN."""
+
+    def fills_gaps(self, names: tuple[str, ...], gappy: np.ndarray) -> bool:
+        """Whether gaps in the `gappy` columns have no statistics until parameters fill them in."""
+        return False
+
+    def used_columns(self, names: tuple[str, ...], named: bool) -> tuple[str, ...]:
+        """Those of the data's columns that the family takes."""
+        return names
+
+    def levels_of(self, names: tuple[str, ...]) -> dict[str, Levels | None]:
+        """The columns that hold categories, with their levels if those are known."""
+        return {}
+
     def given_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
         """Those of the data's columns that the family conditions on but does not model."""
         return ()
@@ -47,6 +63,12 @@ class Declaration(Immutable):
 
     def check(self, table: Table, dtype: str = "float64") -> None:
         """Raise an error if a cell is outside the support, or beyond what `dtype` can score."""
+
+    def check_cells(self, table: Table, dtype: str) -> None:
+        """`check`, and refuse gaps unless the family takes them."""
+        if not self.takes_gaps:
+            table.require_complete(table.columns, f"{type(self).__name__} takes no gaps")
+        self.check(table, dtype)
 
     def concerns(self, table: Table) -> list[tuple[str, str]]:
         """A cause and a remedy for each thing in the data that can be fitted but may mislead."""
@@ -85,6 +107,13 @@ class Family(Prior, Declaration):
     ``metropolis``. Each further method opens the schemes that use it; ``methods(model)``
     lists them. By default each field is broadcast to K by D.
     """
+
+    gaps: int = dataclasses.field(default=0, init=False, metadata={"static": True})
+    """0 for complete rows. Otherwise `encode` says which cells are there, at some cost."""
+
+    def with_gaps(self, missing: np.ndarray) -> Self:
+        """The same prior, ready for rows in which these cells are missing."""
+        return self.replace(gaps=int(missing.any()))
 
     def expand(self, num_components: int, columns: Columns) -> "Family":
         shape = (num_components, columns.num_features)
@@ -126,6 +155,22 @@ class Family(Prior, Declaration):
         """The sufficient statistics of the rows, shared out by K by N responsibilities."""
         raise NotImplementedError
 
+    def statistics_at(
+        self, params: Params, rows: Any, responsibilities: Array, rng_key: Array | None = None
+    ) -> Statistics:
+        """With any gaps that need it filled in from `params`: on average, or by a draw."""
+        return self.statistics(rows, responsibilities)
+
+    def expected_statistics(self, rows: Any, responsibilities: Array) -> Statistics:
+        """With such gaps filled in from this variational factor."""
+        return self.statistics(rows, responsibilities)
+
+    def impute(
+        self, rng_key: Array, params: Params, labels: Array, x: Array, given: Array
+    ) -> Array:
+        """The modelled columns `x`, with a draw for each missing cell given the others."""
+        return jnp.where(jnp.isnan(x), self.simulate(rng_key, params, labels, given), x)
+
     @optional
     def expected_log_likelihood(self, rows: Any) -> Array:
         """The expectation of `log_likelihood` over the parameters."""
@@ -156,3 +201,14 @@ class Family(Prior, Declaration):
     def collapsed(self, params: Params) -> Array:
         """Which components `estimate` had to hold back from an infinite likelihood."""
         return jnp.asarray(False)
+
+
+def with_presence(x: Array) -> tuple[Array, Array]:
+    """1 for each cell that is there and 0 for a gap, and the rows with 0 in their gaps."""
+    missing = jnp.isnan(x)
+    return (~missing).astype(x.dtype), jnp.where(missing, 0, x)
+
+
+def ratio(total: Array, count: Array, otherwise: float) -> Array:
+    """An average. A component may have no cell in a column, and then any value is as likely."""
+    return jnp.where(count > 0, total / count, otherwise)

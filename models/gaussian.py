@@ -1,14 +1,17 @@
 """The Gaussian family as users declare it: its arguments, defaults and checks."""
 
 from dataclasses import KW_ONLY
-from typing import Any, Self
+from typing import Any, ClassVar, Self
+
+import numpy as np
 
 from ..data.table import Table
 from .arguments import check_numbers, is_traced, namespace, one_of, spread, spread_matrices
 from .columns import Columns, Units
+from .concerns import coarse_columns, constant_columns, dependent_columns
 from .family import Declaration, Family
 from .immutable import static
-from .normal import GaussianVariables, constant_columns, dependent_columns
+from .normal import GaussianVariables
 from .normal_gamma import NormalInverseGamma
 from .normal_wishart import NormalInverseWishart, TiedNormalInverseWishart
 
@@ -47,6 +50,8 @@ class Gaussian(GaussianVariables, Declaration):
     prior_dof: Any = None
     prior_scatter: Any = None
 
+    takes_gaps: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         one_of("covariance", self.covariance, ("full", "tied", "diagonal", "spherical"))
         check_numbers(self, "prior_mean")
@@ -69,7 +74,10 @@ class Gaussian(GaussianVariables, Declaration):
         found = constant_columns(table)
         if self._has_matrices and not found:
             found += dependent_columns(table)
-        return found
+        return found + coarse_columns(table)
+
+    def fills_gaps(self, names: tuple[str, ...], gappy: np.ndarray) -> bool:
+        return self._has_matrices and bool(gappy.any())
 
     def with_defaults(self, columns: Columns) -> Self:
         spherical = self.covariance == "spherical"

@@ -40,8 +40,8 @@ class Immutable:
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)
 
     def arguments(self) -> dict[str, Any]:
-        """The fields by name."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        """The constructor's arguments by name."""
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.init}
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed. The argument checks are not run again."""

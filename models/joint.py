@@ -11,6 +11,7 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
+from ..data.table import has_gaps
 from .columns import Units
 from .family import Family
 from .immutable import Immutable
@@ -43,6 +44,12 @@ class Joint(Immutable):
 
     def in_units(self, units: Units) -> Self:
         return self.replace(family=self.family.in_units(units))
+
+    def with_gaps(self, values: Any) -> Self:
+        """Ready for these rows, if they are on the host and have missing cells."""
+        if not has_gaps(values):
+            return self
+        return self.replace(family=self.family.with_gaps(np.isnan(values)))
 
     def convert(self, variables: dict[str, Any], units: Units) -> dict[str, Any]:
         own = {name: variables[name] for name in self.family.dims}
@@ -144,6 +151,16 @@ class Joint(Immutable):
             if self.family.offers("statistics")
             else None
         )
+        return Pair(responsibilities.sum(axis=1), own)
+
+    def statistics_at(
+        self, params: Pair, rows: Array, responsibilities: Array, rng_key: Array | None = None
+    ) -> Pair:
+        own = self.family.statistics_at(params.family, rows, responsibilities, rng_key)
+        return Pair(responsibilities.sum(axis=1), own)
+
+    def expected_statistics(self, rows: Array, responsibilities: Array) -> Pair:
+        own = self.family.expected_statistics(rows, responsibilities)
         return Pair(responsibilities.sum(axis=1), own)
 
     def update(self, row: Array, weights: Array) -> "Joint":

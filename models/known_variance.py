@@ -9,19 +9,18 @@ from jax import Array
 
 from .arguments import check_numbers
 from .columns import Columns, Units
-from .family import Family
+from .family import ratio
 from .normal import (
     LOG_2PI,
+    SeparateColumns,
     diagonal_draw,
-    diagonal_log_density,
     mean_posterior,
-    powers,
     split_powers,
 )
 from .prior import Params, site
 
 
-class KnownVarianceGaussian(Family):
+class KnownVarianceGaussian(SeparateColumns):
     """Spherical Gaussian components of known variance (Neal 2000, section 8).
 
     ::
@@ -76,13 +75,10 @@ class KnownVarianceGaussian(Family):
         return {"means": site("means", prior, *self.dims["means"])}
 
     def log_likelihood(self, params: Params, rows: Array) -> Array:
-        return diagonal_log_density(params["means"], self.variance, rows)
+        return self.log_density(params["means"], self.variance, rows)
 
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
         return diagonal_draw(rng_key, params["means"][labels], jnp.asarray(self.variance)[labels])
-
-    def statistics(self, rows: Array, responsibilities: Array) -> Array:
-        return responsibilities @ powers(rows).T
 
     def condition(self, stats: Array) -> Self:
         mean, variance = mean_posterior(self.prior_mean, self.prior_variance, self.variance, stats)
@@ -98,20 +94,20 @@ class KnownVarianceGaussian(Family):
         return self.mode()
 
     def estimate(self, stats: Array) -> Params:
-        size, sums, _ = split_powers(stats)
-        return {"means": sums / size}
+        size, sums, _ = split_powers(stats, self.prior_mean.shape[1])
+        return {"means": ratio(sums, size, 0)}
 
     def expected_log_likelihood(self, rows: Array) -> Array:
-        penalty = (self.prior_variance / self.variance).sum(axis=1, keepdims=True)
-        return self.log_likelihood(self.mode(), rows) - penalty / 2
+        penalty = self.prior_variance / self.variance
+        return self.log_density(self.prior_mean, self.variance, rows, penalty)
 
     def log_predictive(self, rows: Array) -> Array:
-        return diagonal_log_density(self.prior_mean, self.variance + self.prior_variance, rows)
+        return self.log_density(self.prior_mean, self.variance + self.prior_variance, rows)
 
     def _log_normaliser(self) -> Array:
         return (self.prior_mean**2 / self.prior_variance + jnp.log(self.prior_variance)).sum() / 2
 
     def log_marginal(self, stats: Array) -> Array:
-        size, _, squares = split_powers(stats)
+        size, _, squares = split_powers(stats, self.prior_mean.shape[1])
         constant = (size * (LOG_2PI + jnp.log(self.variance)) + squares / self.variance).sum() / 2
         return self.condition(stats)._log_normaliser() - self._log_normaliser() - constant

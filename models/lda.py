@@ -146,7 +146,6 @@ class BoundLDA(NamedTuple):
 
     model: LDA
     columns: Columns
-    log_jacobian: float = 0.0
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..data.conversion import as_corpus
-from ..data.table import Table, as_table, default_names
+from ..data.table import Table, as_frame, as_table, default_names, has_gaps
 from .arguments import is_traced, namespace, one_of, whole_number
 from .columns import Columns, Units
 from .family import Declaration
@@ -44,10 +44,13 @@ class Bound(NamedTuple):
     def dims(self) -> dict[str, tuple[str, ...]]:
         return self.model.weights.dims | self.model.family.dims
 
-    @property
-    def log_jacobian(self) -> Any:
-        """What turns a row's log density from working units into the data's."""
-        return self.units.log_jacobian(self.columns.num_features)
+    def log_jacobians(self, values: Any) -> Any:
+        """What turns each row's log density from working units into the data's."""
+        size = self.columns.num_features
+        found = self.units.log_jacobian(
+            values[:, :size] if has_gaps(values) else np.zeros((1, size))
+        )
+        return namespace(found).broadcast_to(found, (len(values),))
 
     @property
     def working(self) -> Joint:
@@ -133,7 +136,7 @@ class Mixture(Immutable):
         if x is None:
             given, names = _rows_to_simulate(num_rows, given)
             columns = Columns(default_names(self.family.num_features()) + names, len(names))
-            bound, observed = self.bind(columns), None
+            bound, observed, values = self.bind(columns), None, None
         else:
             values, columns = self.arrange(x, given if num_rows is None else None)
             bound, observed = self.bind(columns), jnp.asarray(values[:, : columns.num_features])
@@ -141,7 +144,8 @@ class Mixture(Immutable):
                 given = values[:, columns.num_features :]
             else:
                 observed, given = None, _rows_to_simulate(num_rows, given)[0]
-        return program(bound.joint, bound.units, observed, given, latents == "enumerated")
+        joint = bound.joint.with_gaps(values)
+        return program(joint, bound.units, observed, given, latents == "enumerated")
 
     def with_defaults(self, data: Any) -> Self:
         """The same model with every default prior worked out from `data` and made explicit."""
@@ -178,36 +182,56 @@ class Mixture(Immutable):
         """The checked table with the conditioning columns last, and the number of those."""
         if self.textual:
             return Table.of_corpus(as_corpus(data)), 0
-        table = as_table(data)
+        table = self.table_of(data)
         given = self.family.given_columns(table.columns)
         table = table.select([name for name in table.columns if name not in given] + list(given))
-        self.family.check(table, dtype)
+        self.check(table, len(given), dtype)
         return table, len(given)
+
+    def table_of(self, data: Any) -> Table:
+        """The columns that the family takes, in the data's order."""
+        frame, named = as_frame(data)
+        names = self.family.used_columns(tuple(frame.columns), named)
+        chosen = None if len(names) == frame.shape[1] else names
+        table = as_table(frame, chosen, levels=self.family.levels_of(names))
+        return dataclasses.replace(table, named=named)
+
+    def check(self, table: Table, num_given: int, dtype: str = "float64") -> None:
+        """Raise an error for a cell that the model cannot take."""
+        given = table.columns[len(table.columns) - num_given :]
+        table.require_complete(given, "the model conditions on that column")
+        self.family.check_cells(table, dtype)
+
+    def fills_gaps(self, values: Any, names: tuple[str, ...]) -> bool:
+        """Whether these rows rule out the methods that integrate the parameters out."""
+        return has_gaps(values) and self.family.fills_gaps(names, np.isnan(values).any(axis=0))
 
     def arrange(self, x: Any, given: Any = None) -> tuple[Any, Columns]:
         """The program's arguments as one matrix, conditioning columns last. They may be traced."""
         if self.textual:
             return arrange_text(x)
+        if given is None and not is_traced(x):
+            table, num_given = self.tabulate(x)
+            columns = Columns.describe(table.values, table.columns, num_given, levels=table.levels)
+            return table.values, columns
         values, names = _matrix(x)
         if given is not None:
-            given, given_names = _matrix(given)
+            given, given_names = _matrix(given, complete=True)
             values = namespace(values, given).concatenate([values, given], axis=1)
             names, num_given = names + given_names, len(given_names)
-        elif is_traced(values):
+        else:
             last = self.family.given_columns(names)
             order = np.argsort([name in last for name in names], kind="stable")
             values, names, num_given = values[:, order], tuple(names[i] for i in order), len(last)
-        else:
-            table, num_given = self.tabulate(x)
-            values, names = table.values, table.columns
         return values, Columns.describe(values, names, num_given)
 
 
-def _matrix(x: Any) -> tuple[Any, tuple[str, ...]]:
+def _matrix(x: Any, complete: bool = False) -> tuple[Any, tuple[str, ...]]:
     if is_traced(x):
         values = jnp.asarray(x, dtype=float).reshape(len(x), -1)
         return values, default_names(values.shape[1])
     table = as_table(x)
+    table.require_complete(table.columns if complete else (), "the model conditions on that column")
     return table.values, table.columns
 
 
@@ -217,7 +241,7 @@ def _rows_to_simulate(num_rows: int | None, given: Any) -> tuple[Any, tuple[str,
         if num_rows is None:
             raise ValueError("Pass the data, as in model(x), or num_rows to simulate.")
         return np.zeros((whole_number("num_rows", num_rows), 0)), ()
-    given, names = _matrix(given)
+    given, names = _matrix(given, complete=True)
     if num_rows not in (None, len(given)):
         raise ValueError(
             f"num_rows is {num_rows} but given has {len(given)} rows. Pass only given."

@@ -6,11 +6,10 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jax import Array
 
-from ..data.table import Table
 from .columns import Units
+from .family import Family, with_presence
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -38,15 +37,42 @@ def variance_floor() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps) ** (2 / 3)
 
 
-def powers(rows: Array) -> Array:
-    """1, x and x² for each row: 1 + 2D by N."""
-    return jnp.concatenate([jnp.ones_like(rows.T[:1]), rows.T, rows.T**2])
+class SeparateColumns(Family):
+    """Gaussian columns that are independent within a component, so that a gap just drops out.
+
+    Statistics are sums of `powers`. They hold one count, or with gaps one for each column.
+    """
+
+    takes_gaps: ClassVar[bool] = True
+
+    def encode(self, x: Array) -> Array:
+        return jnp.concatenate(with_presence(x), axis=1) if self.gaps else x
+
+    def cells(self, rows: Array) -> tuple[Array, Array]:
+        """Which cells are there (1 or D by N), and their values (D by N)."""
+        present, x = jnp.split(rows.T, 2) if self.gaps else (jnp.ones_like(rows.T[:1]), rows.T)
+        return present, x
+
+    def powers(self, rows: Array) -> Array:
+        """1, x and x² for each row."""
+        present, x = self.cells(rows)
+        return jnp.concatenate([present, x, x**2])
+
+    def statistics(self, rows: Array, responsibilities: Array) -> Array:
+        return responsibilities @ self.powers(rows).T
+
+    def log_density(self, means: Array, variances: Array, rows: Array, penalty: Any = 0) -> Array:
+        """log N(row | mean, diag(variance)) less half a `penalty` a cell, as one matrix product."""
+        precisions = jnp.broadcast_to(1 / variances, means.shape)
+        constant = LOG_2PI - jnp.log(precisions) + precisions * means**2 + penalty
+        constant = constant if self.gaps else constant.sum(axis=1, keepdims=True)
+        natural = jnp.concatenate([-constant / 2, precisions * means, -precisions / 2], axis=1)
+        return natural @ self.powers(rows)
 
 
-def split_powers(stats: Array) -> tuple[Array, Array, Array]:
-    """Counts (K by 1), sums and sums of squares (K by D) from sums of `powers`."""
-    sums, squares = jnp.split(stats[:, 1:], 2, axis=1)
-    return stats[:, :1], sums, squares
+def split_powers(stats: Array, size: int) -> tuple[Array, Array, Array]:
+    """Counts (K by 1 or D), sums and sums of squares (K by D) of `size` columns."""
+    return stats[:, : -2 * size], stats[:, -2 * size : -size], stats[:, -size:]
 
 
 def products(rows: Array) -> Array:
@@ -62,6 +88,11 @@ def products(rows: Array) -> Array:
     return padded[first] * padded[second]
 
 
+def packed_products(moments: Array) -> Array:
+    """The inverse of `unpack_products`, for one matrix."""
+    return moments[np.triu_indices(len(moments))]
+
+
 def unpack_products(stats: Array) -> Array:
     """Sums of `products` as symmetric matrices: K by D + 1 by D + 1."""
     size = math.isqrt(2 * stats.shape[1])
@@ -72,42 +103,11 @@ def unpack_products(stats: Array) -> Array:
 
 def mean_posterior(mean: Array, variance: Array, noise: Array, stats: Array) -> tuple[Array, Array]:
     """Update N(mean, variance) on sums of `powers` of rows whose variance is `noise`."""
-    size, sums, _ = split_powers(stats)
+    size, sums, _ = split_powers(stats, mean.shape[1])
     updated = 1 / (1 / variance + size / noise)
     return updated * (mean / variance + sums / noise), updated
-
-
-def diagonal_log_density(means: Array, variances: Array, rows: Array) -> Array:
-    """log N(row | mean, diag(variance)), K by N, as one matrix product."""
-    precisions = jnp.broadcast_to(1 / variances, means.shape)
-    constant = (LOG_2PI - jnp.log(precisions) + precisions * means**2).sum(1, keepdims=True)
-    natural = jnp.concatenate([-constant / 2, precisions * means, -precisions / 2], axis=1)
-    return natural @ powers(rows)
 
 
 def diagonal_draw(rng_key: Array, means: Array, variances: Array) -> Array:
     """A draw from N(means, variances), element by element."""
     return means + jnp.sqrt(variances) * jax.random.normal(rng_key, means.shape)
-
-
-def constant_columns(table: Table) -> list[tuple[str, str]]:
-    """A warning for each column that never varies."""
-    constant = np.all(table.values == table.values[0], axis=0)
-    return [
-        (f"Column {name!r} is constant, so it says nothing about the clusters.", "Leave it out.")
-        for name in np.array(table.columns, dtype=object)[constant]
-    ]
-
-
-def dependent_columns(table: Table) -> list[tuple[str, str]]:
-    """A warning if the rows do not span the columns, so that no covariance can be estimated."""
-    num_rows, size = table.values.shape
-    if num_rows <= size:
-        cause = f"{num_rows} rows cannot determine a covariance matrix for {size} columns."
-        return [(cause, "Use fewer columns, or a diagonal or spherical covariance.")]
-    correlation = np.atleast_2d(np.corrcoef(table.values, rowvar=False))
-    triangle, order = scipy.linalg.qr(correlation, mode="r", pivoting=True)
-    return [
-        (f"Column {table.columns[position]!r} is a linear function of the others.", "Leave it out.")
-        for position in order[np.abs(np.diagonal(triangle)) < 1e-11]
-    ]

@@ -11,26 +11,25 @@ from jax.scipy.special import digamma, gammaln
 
 from .columns import Units
 from .draws import gamma
-from .family import Family
+from .family import ratio
 from .normal import (
     GaussianVariables,
+    SeparateColumns,
     diagonal_draw,
-    diagonal_log_density,
-    powers,
     split_powers,
     variance_floor,
 )
 from .prior import Params, site
 
 
-class NormalInverseGamma(GaussianVariables, Family):
+class NormalInverseGamma(GaussianVariables, SeparateColumns):
     """σ² ~ InverseGamma(dof / 2, scatter / 2) and μ | σ² ~ N(centre, σ² / count).
 
     A component has G variances: D, or 1 when it is spherical.
     """
 
     centre: Array  # K, D
-    count: Array  # K, 1
+    count: Array  # K, 1; or K, D after rows with gaps
     dof: Array  # K, G
     scatter: Array  # K, G
 
@@ -40,8 +39,10 @@ class NormalInverseGamma(GaussianVariables, Family):
         return self.centre.shape[1] // self.dof.shape[1]
 
     def _pool(self, terms: Array) -> Array:
-        """From a term for each column (the second axis) to one for each variance."""
-        return terms.sum(axis=1, keepdims=True) if self._span > 1 else terms
+        """From terms for the columns (the second axis, which may be shared) to the variances'."""
+        if self._span == 1:
+            return terms
+        return terms.sum(axis=1, keepdims=True) * (self._span // terms.shape[1])
 
     def in_units(self, units: Units) -> Self:
         scale = units.scale[: self.dof.shape[1]]
@@ -63,22 +64,19 @@ class NormalInverseGamma(GaussianVariables, Family):
         return {"means": variables["means"], "variances": variances[:, : self.dof.shape[1]]}
 
     def log_likelihood(self, params: Params, rows: Array) -> Array:
-        return diagonal_log_density(params["means"], params["variances"], rows)
+        return self.log_density(params["means"], params["variances"], rows)
 
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
         return diagonal_draw(rng_key, params["means"][labels], params["variances"][labels])
 
-    def statistics(self, rows: Array, responsibilities: Array) -> Array:
-        return responsibilities @ powers(rows).T
-
     def condition(self, stats: Array) -> Self:
-        size, sums, squares = split_powers(stats)
+        size, sums, squares = split_powers(stats, self.centre.shape[1])
         count = self.count + size
         centre = (self.count * self.centre + sums) / count
         scatter = self.scatter + self._pool(
             squares + self.count * self.centre**2 - count * centre**2
         )
-        dof = self.dof + self._span * size
+        dof = self.dof + self._pool(size)
         return self.replace(centre=centre, count=count, dof=dof, scatter=scatter)
 
     def draw(self, rng_key: Array) -> Params:
@@ -95,9 +93,9 @@ class NormalInverseGamma(GaussianVariables, Family):
         return self.variables({"means": self.centre, "variances": variances})
 
     def estimate(self, stats: Array) -> Params:
-        size, sums, squares = split_powers(stats)
-        means = sums / size
-        variances = self._pool(squares / size - means**2) / self._span
+        size, sums, squares = split_powers(stats, self.centre.shape[1])
+        means = ratio(sums, size, 0)
+        variances = ratio(self._pool(squares - sums * means), self._pool(size), 1)
         return {"means": means, "variances": jnp.maximum(variances, variance_floor())}
 
     def collapsed(self, params: Params) -> Array:
@@ -105,22 +103,25 @@ class NormalInverseGamma(GaussianVariables, Family):
 
     def expected_log_likelihood(self, rows: Array) -> Array:
         jensen_gap = jnp.log(self.dof / 2) - digamma(self.dof / 2)
-        penalty = self._span * (jensen_gap + 1 / self.count).sum(axis=1, keepdims=True)
-        return diagonal_log_density(self.centre, self.scatter / self.dof, rows) - penalty / 2
+        penalty = jensen_gap + 1 / self.count
+        return self.log_density(self.centre, self.scatter / self.dof, rows, penalty)
 
     def log_predictive(self, rows: Array) -> Array:
-        widths = self.scatter * (1 + 1 / self.count)
-        power = (self.dof + self._span) / 2
-        constant = (
-            gammaln(power) - gammaln(self.dof / 2) - self._span / 2 * jnp.log(math.pi * widths)
-        )
-        distances = self._pool((rows.T - self.centre[:, :, None]) ** 2) / widths[:, :, None]
-        return (constant[:, :, None] - power[:, :, None] * jnp.log1p(distances)).sum(axis=1)
+        present, x = self.cells(rows)
+        present = present[None] if self.gaps else jnp.ones((1, 1, 1))
+        widths = (self.scatter * (1 + 1 / self.count))[:, :, None]
+        half = self.dof[:, :, None] / 2
+        power = half + self._pool(present) / 2
+        constant = gammaln(power) - gammaln(half)
+        constant -= self._pool(present * jnp.log(math.pi * widths)) / 2
+        distances = self._pool(present * (x - self.centre[:, :, None]) ** 2 / widths)
+        return (constant - power * jnp.log1p(distances)).sum(axis=1)
 
     def _log_normaliser(self) -> Array:
         terms = gammaln(self.dof / 2) - self.dof / 2 * jnp.log(self.scatter)
-        return (terms - self._span / 2 * jnp.log(self.count)).sum()
+        return (terms - self._pool(jnp.log(self.count)) / 2).sum()
 
     def log_marginal(self, stats: Array) -> Array:
-        constant = stats[:, 0].sum() * self.centre.shape[1] / 2 * math.log(math.pi)
+        size = split_powers(stats, self.centre.shape[1])[0]
+        constant = jnp.broadcast_to(size, self.centre.shape).sum() / 2 * math.log(math.pi)
         return self.condition(stats)._log_normaliser() - self._log_normaliser() - constant

@@ -1,6 +1,7 @@
 """Gaussian components with full or tied covariance matrices."""
 
 import math
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -10,9 +11,10 @@ import numpyro.distributions as dist
 from jax import Array, lax
 from jax.scipy.special import digamma, gammaln
 
+from . import normal_gaps
 from .columns import Units
 from .draws import gamma
-from .family import Family
+from .family import Family, ratio
 from .matrices import each, outer, stacked, whiten
 from .normal import LOG_2PI, GaussianVariables, products, unpack_products, variance_floor
 from .prior import Params, site
@@ -79,9 +81,29 @@ class _Wishart(GaussianVariables, Family):
     def parameters(self, variables: dict[str, Array]) -> Params:
         return {"means": variables["means"], **whiten(variables["covariances"][: len(self.dof)])}
 
+    def with_gaps(self, missing: np.ndarray) -> Self:
+        """The most gaps in a row, rounded up so that similar data share compiled code."""
+        most = int(missing.sum(axis=1).max())
+        return self.replace(gaps=most and min(2 ** (most - 1).bit_length(), self._size))
+
+    def encode(self, x: Array) -> Array:
+        return normal_gaps.encode(x, self.gaps) if self.gaps else x
+
+    def _measured(self, params: Params, rows: Array) -> tuple[Any, Array, Array]:
+        """Of the cells that are there: their number, log determinant and squared distance."""
+        means, whiteners, log_dets = (
+            params["means"],
+            params["whiteners"],
+            params["log_dets"][:, None],
+        )
+        if not self.gaps:
+            return self._size, log_dets, _squared_distances(means, whiteners, rows)
+        distances, more = normal_gaps.by_component(lambda one: one[:2], means, whiteners, rows)
+        return normal_gaps.split(rows, self._size)[1].sum(axis=0), log_dets + more, distances
+
     def log_likelihood(self, params: Params, rows: Array) -> Array:
-        distances = _squared_distances(params["means"], params["whiteners"], rows)
-        return -(self._size * LOG_2PI + params["log_dets"][:, None] + distances) / 2
+        size, log_dets, distances = self._measured(params, rows)
+        return -(size * LOG_2PI + log_dets + distances) / 2
 
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
         roots = each(jnp.linalg.inv, params["whiteners"])
@@ -91,8 +113,38 @@ class _Wishart(GaussianVariables, Family):
         offsets = lax.map(lambda row: roots[row[0]] @ row[1], (owners, noise), batch_size=256)
         return params["means"][labels] + offsets
 
+    def impute(
+        self, rng_key: Array, params: Params, labels: Array, x: Array, given: Array
+    ) -> Array:
+        if not self.gaps:
+            return x
+        own = (params["means"], params["whiteners"], self.encode(x))
+        completed = normal_gaps.by_component(lambda one: one.completed(rng_key), *own)
+        return completed[labels, jnp.arange(len(x))]
+
     def statistics(self, rows: Array, responsibilities: Array) -> Array:
-        return responsibilities @ products(rows).T
+        """With gaps this serves starts alone: each component's own cells fill them, by column."""
+        if not self.gaps:
+            return responsibilities @ products(rows).T
+        x, present, _ = normal_gaps.split(rows, self._size)
+        size = responsibilities @ present.T
+        means = ratio(responsibilities @ x.T, size, 0)
+        variances = (1 + responsibilities @ x.T**2 - size * means**2) / (1 + size)
+        whiteners = jnp.eye(self._size) * lax.rsqrt(variances)[:, None]
+        return self.statistics_at({"means": means, "whiteners": whiteners}, rows, responsibilities)
+
+    def statistics_at(
+        self, params: Params, rows: Array, responsibilities: Array, rng_key: Array | None = None
+    ) -> Array:
+        if not self.gaps:
+            return self.statistics(rows, responsibilities)
+        # The components may share their noise, since a drawn row belongs to only one.
+        summed = partial(normal_gaps.Conditional.statistics, rng_key=rng_key)
+        own = (params["means"], params["whiteners"], rows, responsibilities)
+        return normal_gaps.by_component(summed, *own)
+
+    def expected_statistics(self, rows: Array, responsibilities: Array) -> Array:
+        return self.statistics_at(self._effective(), rows, responsibilities)
 
     def _moments(self, stats: Array) -> tuple[Array, Array, Array]:
         """Counts, sums and sums of outer products."""
@@ -159,24 +211,29 @@ class _Wishart(GaussianVariables, Family):
     def collapsed(self, params: Params) -> Array:
         return (params["whiteners"] ** 2).sum(axis=(1, 2)) > 0.5 / variance_floor()
 
-    def expected_log_likelihood(self, rows: Array) -> Array:
+    def _effective(self) -> Params:
+        """The parameters whose log likelihood is the expected one, as a function of the row."""
         self = self._factorised()
         log_dets = self.log_dets - (digamma(self._bartlett_dofs() / 2) + math.log(2)).sum(axis=1)
-        params = {
+        return {
             "means": self.centre,
             "whiteners": self.whiteners * jnp.sqrt(self.dof)[:, None, None],
             "log_dets": log_dets + self._size / self.count,
         }
-        return self.log_likelihood(params, rows)
+
+    def expected_log_likelihood(self, rows: Array) -> Array:
+        return self.log_likelihood(self._effective(), rows)
 
     def log_predictive(self, rows: Array) -> Array:
         self = self._factorised()
-        widening = 1 + 1 / self.count
-        power = (self.dof + 1) / 2
-        constant = gammaln(power) - gammaln(power - self._size / 2) - self.log_dets / 2
-        constant -= self._size / 2 * jnp.log(math.pi * widening)
-        distances = _squared_distances(self.centre, self.whiteners, rows)
-        return constant[:, None] - power[:, None] * jnp.log1p(distances / widening[:, None])
+        params = {"means": self.centre, "whiteners": self.whiteners, "log_dets": self.log_dets}
+        size, log_dets, distances = self._measured(params, rows)
+        widening, half = 1 + 1 / self.count[:, None], (self.dof[:, None] + 1 - self._size) / 2
+        power = half + size / 2
+        constant = (
+            gammaln(power) - gammaln(half) - (log_dets + size * jnp.log(math.pi * widening)) / 2
+        )
+        return constant - power * jnp.log1p(distances / widening)
 
     def _log_normaliser(self) -> Array:
         dofs = self._bartlett_dofs()
@@ -223,7 +280,8 @@ class TiedNormalInverseWishart(_Wishart):
 
     def given_shared(self, params: Params) -> Family:
         known = (params["whiteners"], params["log_dets"])
-        return _KnownCovariance(self.centre, self.count, self.dof, self.scatter, *known)
+        prior = _KnownCovariance(self.centre, self.count, self.dof, self.scatter, *known)
+        return prior.replace(gaps=self.gaps)
 
 
 class _KnownCovariance(TiedNormalInverseWishart):

@@ -14,7 +14,7 @@ from ..data.table import Table
 from .arguments import check_numbers, namespace
 from .columns import Columns
 from .draws import gamma
-from .family import Family
+from .family import Family, ratio, with_presence
 from .prior import Params, site
 
 
@@ -44,6 +44,7 @@ class Poisson(Family):
 
     dims: ClassVar[dict[str, tuple[str, ...]]] = {"rates": ("component", "feature")}
     discrete: ClassVar[bool] = True
+    takes_gaps: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_numbers(self, "prior_shape", "prior_rate", positive=True)
@@ -67,12 +68,21 @@ class Poisson(Family):
         return {"rates": site("rates", prior, *self.dims["rates"])}
 
     def encode(self, x: Array) -> Array:
-        """Each row is 1, the counts, and minus the sum of their log factorials."""
-        constant = -gammaln(x + 1).sum(axis=1, keepdims=True)
-        return jnp.concatenate([jnp.ones_like(constant), x, constant], axis=1)
+        """1, or with gaps 1 for each cell that is there; the counts; minus their log factorials."""
+        present, x = with_presence(x) if self.gaps else (jnp.ones_like(x[:, :1]), x)
+        return jnp.concatenate([present, x, -gammaln(x + 1).sum(axis=1, keepdims=True)], axis=1)
+
+    def _split(self, rows: Array) -> tuple[Array, Array]:
+        """The cells and the counts in encoded rows, or in their sums."""
+        first = -1 - self.prior_shape.shape[1]
+        return rows[:, :first], rows[:, first:-1]
+
+    def _log_mass(self, rates: Array, log_rates: Array, rows: Array) -> Array:
+        total = rates if self.gaps else rates.sum(axis=1, keepdims=True)
+        return jnp.concatenate([-total, log_rates, jnp.ones_like(rates[:, :1])], axis=1) @ rows.T
 
     def log_likelihood(self, params: Params, rows: Array) -> Array:
-        return _log_mass(params["rates"], jnp.log(params["rates"]), rows)
+        return self._log_mass(params["rates"], jnp.log(params["rates"]), rows)
 
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
         return _poisson_draw(rng_key, params["rates"][labels])
@@ -81,8 +91,9 @@ class Poisson(Family):
         return responsibilities @ rows
 
     def condition(self, stats: Array) -> Self:
+        cells, counts = self._split(stats)
         return self.replace(
-            prior_shape=self.prior_shape + stats[:, 1:-1], prior_rate=self.prior_rate + stats[:, :1]
+            prior_shape=self.prior_shape + counts, prior_rate=self.prior_rate + cells
         )
 
     def draw(self, rng_key: Array) -> Params:
@@ -95,20 +106,21 @@ class Poisson(Family):
         return {"rates": self.prior_shape / self.prior_rate}
 
     def estimate(self, stats: Array) -> Params:
-        return _with_finite_logs(stats[:, 1:-1] / stats[:, :1])
+        cells, counts = self._split(stats)
+        return _with_finite_logs(ratio(counts, cells, 1))
 
     def parameters(self, variables: dict[str, Array]) -> Params:
         return _with_finite_logs(variables["rates"])
 
     def expected_log_likelihood(self, rows: Array) -> Array:
         log_rates = digamma(self.prior_shape) - jnp.log(self.prior_rate)
-        return _log_mass(self.mean()["rates"], log_rates, rows)
+        return self._log_mass(self.mean()["rates"], log_rates, rows)
 
     def log_predictive(self, rows: Array) -> Array:
         shape, rate = self.prior_shape[:, :, None], self.prior_rate[:, :, None]
-        counts = rows.T[1:-1]
+        cells, counts = (part.T for part in self._split(rows))
         terms = gammaln(shape + counts) - gammaln(shape)
-        terms -= shape * jnp.log1p(1 / rate) + counts * jnp.log1p(rate)
+        terms -= cells * shape * jnp.log1p(1 / rate) + counts * jnp.log1p(rate)
         return terms.sum(axis=1) + rows[:, -1]
 
     def twin(self) -> Any:
@@ -128,11 +140,6 @@ def check_counts(table: Table, dtype: str) -> None:
     table.require_counts()
     limit, remedy = (1e5, "float64") if dtype == "float32" else (1e13, "a Gaussian model")
     table.require(table.values <= limit, f"is too large a count for {dtype}. Use {remedy}.")
-
-
-def _log_mass(rates: Array, log_rates: Array, rows: Array) -> Array:
-    total = rates.sum(axis=1, keepdims=True)
-    return jnp.concatenate([-total, log_rates, jnp.ones_like(total)], axis=1) @ rows.T
 
 
 def _with_finite_logs(rates: Array) -> Params:

@@ -55,7 +55,7 @@ class RowDistribution(dist.Distribution):
         family = self.joint.family
         rows = family.encode(self.units.apply(jnp.concatenate([observed, self.given], axis=1)))
         scores = family.log_likelihood(self.params.family, rows)
-        return scores.T + self.units.log_jacobian(self.event_shape[0])
+        return scores.T + self.units.log_jacobian(observed)[:, None]
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         shape = sample_shape + self.batch_shape

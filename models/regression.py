@@ -14,14 +14,13 @@ from jax.scipy.special import digamma, gammaln
 from ..data.table import Table
 from .arguments import check_numbers, namespace, spread, spread_matrices, whole_number
 from .columns import Columns, Units
+from .concerns import constant_columns, dependent_columns
 from .draws import gamma
-from .family import Declaration, Family
+from .family import Declaration, Family, ratio, with_presence
 from .immutable import static
 from .matrices import each, stacked, whiten
 from .normal import (
     LOG_2PI,
-    constant_columns,
-    dependent_columns,
     diagonal_draw,
     products,
     unpack_products,
@@ -72,6 +71,7 @@ class LinearRegression(Declaration):
     prior_rate: Any = None
 
     dims: ClassVar[dict[str, tuple[str, ...]]] = _DIMS
+    takes_gaps: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.response, str):
@@ -134,7 +134,8 @@ class LinearRegression(Declaration):
 class NormalGammaRegression(Family):
     """The expanded prior. Encoded rows, and so `location`, measure covariates from `centre`.
 
-    With P coefficients, a row is the P - 1 covariates and then the response.
+    With P coefficients, a row is the P - 1 covariates and then the response. With gaps it
+    starts with whether the response is there.
     """
 
     centre: Array  # 1, P - 1
@@ -175,19 +176,27 @@ class NormalGammaRegression(Family):
         return {"coefficients": coefficients, "variances": variances}
 
     def encode(self, x: Array) -> Array:
-        return jnp.concatenate([x[:, 1:] - self.centre, x[:, :1]], axis=1)
+        response = x[:, :1]
+        *present, response = with_presence(response) if self.gaps else (response,)
+        return jnp.concatenate([*present, x[:, 1:] - self.centre, response], axis=1)
+
+    def _observed(self, rows: Array) -> tuple[Any, Array]:
+        """1 for each row that has a response, and the rows without that mark."""
+        return (rows[:, 0], rows[:, 1:]) if self.gaps else (1, rows)
 
     def log_likelihood(self, params: Params, rows: Array) -> Array:
+        present, rows = self._observed(rows)
         residuals = _residuals(_measured_from(params["coefficients"], self.centre), rows)
         variances = params["variances"][:, None]
-        return -(LOG_2PI + jnp.log(variances) + residuals**2 / variances) / 2
+        return -present * (LOG_2PI + jnp.log(variances) + residuals**2 / variances) / 2
 
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
         fitted = _measured_from(params["coefficients"][labels], given)[:, :1]
         return diagonal_draw(rng_key, fitted, params["variances"][labels, None])
 
     def statistics(self, rows: Array, responsibilities: Array) -> Array:
-        return responsibilities @ products(rows).T
+        present, rows = self._observed(rows)
+        return (present * responsibilities) @ products(rows).T
 
     def _normal_equations(self, stats: Array) -> tuple[Array, Array, Array]:
         """XᵀX, Xᵀy and yᵀy."""
@@ -223,7 +232,7 @@ class NormalGammaRegression(Family):
         gram, cross, squares = self._normal_equations(stats)
         # Where the rows do not determine the coefficients, this picks the shortest of the best.
         location = jnp.matvec(each(lambda one: jnp.linalg.pinv(one, hermitian=True), gram), cross)
-        variances = (squares - (cross * location).sum(axis=1)) / stats[:, 0]
+        variances = ratio(squares - (cross * location).sum(axis=1), stats[:, 0], 1)
         return self._params(location, jnp.maximum(variances, variance_floor()))
 
     def collapsed(self, params: Params) -> Array:
@@ -235,14 +244,17 @@ class NormalGammaRegression(Family):
         return ((whiten(self.precision)["whiteners"] @ design) ** 2).sum(axis=1)
 
     def expected_log_likelihood(self, rows: Array) -> Array:
-        penalty = (jnp.log(self.shape) - digamma(self.shape))[:, None] + self._leverages(rows)
+        present, cells = self._observed(rows)
+        penalty = (jnp.log(self.shape) - digamma(self.shape))[:, None] + self._leverages(cells)
         params = self._params(self.location, self.rate / self.shape)
-        return self.log_likelihood(params, rows) - penalty / 2
+        return self.log_likelihood(params, rows) - present * penalty / 2
 
     def log_predictive(self, rows: Array) -> Array:
+        present, rows = self._observed(rows)
         shape, widths = self.shape[:, None], 2 * self.rate[:, None] * (1 + self._leverages(rows))
         constant = gammaln(shape + 0.5) - gammaln(shape) - jnp.log(math.pi * widths) / 2
-        return constant - (shape + 0.5) * jnp.log1p(_residuals(self.location, rows) ** 2 / widths)
+        distances = _residuals(self.location, rows) ** 2 / widths
+        return present * (constant - (shape + 0.5) * jnp.log1p(distances))
 
     def _log_normaliser(self) -> Array:
         log_dets = whiten(self.precision)["log_dets"]

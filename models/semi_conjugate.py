@@ -12,23 +12,22 @@ from jax.scipy.special import digamma
 from ..data.table import Table
 from .arguments import check_numbers, spread
 from .columns import Columns, Units
+from .concerns import coarse_columns, constant_columns
 from .draws import gamma
-from .family import Family
+from .family import Family, ratio
 from .immutable import static
 from .normal import (
     LOG_2PI,
-    constant_columns,
+    SeparateColumns,
     diagonal_draw,
-    diagonal_log_density,
     mean_posterior,
-    powers,
     split_powers,
     variance_floor,
 )
 from .prior import Params, site
 
 
-class SemiConjugateGaussian(Family):
+class SemiConjugateGaussian(SeparateColumns):
     """Gaussian components, independent across columns (Richardson and Green 1997).
 
     ::
@@ -74,7 +73,7 @@ class SemiConjugateGaussian(Family):
         check_numbers(self, "prior_variance", "prior_shape", "prior_rate", positive=True)
 
     def concerns(self, table: Table) -> list[tuple[str, str]]:
-        return constant_columns(table)
+        return constant_columns(table) + coarse_columns(table)
 
     def with_defaults(self, columns: Columns) -> Self:
         return self._filled(
@@ -130,20 +129,17 @@ class SemiConjugateGaussian(Family):
         return variables | {"variances": variables["variances"][: len(self.prior_rate)]}
 
     def log_likelihood(self, params: Params, rows: Array) -> Array:
-        return diagonal_log_density(params["means"], params["variances"], rows)
+        return self.log_density(params["means"], params["variances"], rows)
 
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
         variables = self.variables(params)
         return diagonal_draw(rng_key, variables["means"][labels], variables["variances"][labels])
 
-    def statistics(self, rows: Array, responsibilities: Array) -> Array:
-        return responsibilities @ powers(rows).T
-
     # The two conditionals. Each update starts with the variances, from the sample means at first.
 
     def _given_means(self, stats: Array, means: Array | None, spread: Any = 0.0) -> Self:
         """The precisions' posterior, when the means are known up to a variance of `spread`."""
-        size, sums, _ = split_powers(stats)
+        size, sums, _ = split_powers(stats, self.prior_mean.shape[1])
         means = sums / jnp.maximum(size, 1e-10) if means is None else means
         residuals = self._pool(_squared_residuals(stats, means, spread))
         shape, rate = self.prior_shape + self._pool(size) / 2, self.prior_rate + residuals / 2
@@ -186,9 +182,10 @@ class SemiConjugateGaussian(Family):
         return self.variables({"means": self.prior_mean, "variances": variances})
 
     def estimate(self, stats: Array) -> Params:
-        size, sums, _ = split_powers(stats)
-        variances = self._pool(_squared_residuals(stats, sums / size, 0.0)) / self._pool(size)
-        return {"means": sums / size, "variances": jnp.maximum(variances, variance_floor())}
+        size, sums, _ = split_powers(stats, self.prior_mean.shape[1])
+        means = ratio(sums, size, 0)
+        variances = ratio(self._pool(_squared_residuals(stats, means, 0.0)), self._pool(size), 1)
+        return {"means": means, "variances": jnp.maximum(variances, variance_floor())}
 
     def collapsed(self, params: Params) -> Array:
         return params["variances"].min(axis=1) < 2 * variance_floor()
@@ -196,8 +193,8 @@ class SemiConjugateGaussian(Family):
     def expected_log_likelihood(self, rows: Array) -> Array:
         variances = self.prior_rate / self.prior_shape
         jensen_gap = jnp.log(self.prior_shape) - digamma(self.prior_shape)
-        penalty = (jensen_gap + self.prior_variance / variances).sum(axis=1, keepdims=True)
-        return diagonal_log_density(self.prior_mean, variances, rows) - penalty / 2
+        penalty = jensen_gap + self.prior_variance / variances
+        return self.log_density(self.prior_mean, variances, rows, penalty)
 
     def divergence(self, stats: Array, factor: Self) -> Array:
         means = dist.kl_divergence(factor._mean_prior(), self._mean_prior())
@@ -208,11 +205,12 @@ class SemiConjugateGaussian(Family):
         factor = self.refine(stats, None)
         log_precisions = digamma(factor.prior_shape) - jnp.log(factor.prior_rate)
         residuals = _squared_residuals(stats, factor.prior_mean, factor.prior_variance)
-        terms = stats[:, :1] * (log_precisions - LOG_2PI)
+        size = split_powers(stats, self.prior_mean.shape[1])[0]
+        terms = size * (log_precisions - LOG_2PI)
         terms -= residuals * factor.prior_shape / factor.prior_rate
         return terms.sum() / 2 - self.divergence(stats, factor)
 
 
 def _squared_residuals(stats: Array, means: Array, spread: Any) -> Array:
-    size, sums, squares = split_powers(stats)
+    size, sums, squares = split_powers(stats, means.shape[1])
     return squares - 2 * means * sums + size * (means**2 + spread)

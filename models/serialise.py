@@ -34,8 +34,8 @@ def from_json(text: str, template: Any = None) -> Any:
     """The saved model, with its saved priors. `template` supplies a user's own classes."""
     classes = dict(_CLASSES)
     if isinstance(template, Mixture):
-        parts = (type(template.family), type(template.weights))
-        classes |= {f"user.{cls.__name__}": cls for cls in parts}
+        parts = (*getattr(template.family, "families", ()), template.family, template.weights)
+        classes |= {f"user.{type(part).__name__}": type(part) for part in parts}
 
     def decode(fields: dict[str, Any]) -> Any:
         name = fields.pop("type")
@@ -44,6 +44,6 @@ def from_json(text: str, template: Any = None) -> Any:
                 f"This fit uses {name.removeprefix('user.')}, which is not part of mixzoo. "
                 "Pass the model that was fitted: Fit.load(path, model=model)."
             )
-        return classes[name](**fields)
+        return classes[name](*fields.pop("parts", ()), **fields)
 
     return json.loads(text, object_hook=decode)

@@ -11,12 +11,14 @@ from scipy import stats
 from mixzoo.diagnostics import summary
 from mixzoo.models import (
     Binomial,
+    Categorical,
     DPMixture,
     Gaussian,
     KnownVarianceGaussian,
     LinearRegression,
     Multinomial,
     Poisson,
+    Product,
     SemiConjugateGaussian,
 )
 
@@ -132,7 +134,46 @@ def multinomial():
     )
 
 
+def categorical():
+    sizes, counts = np.array([3, 2, 3]), np.array([1.5, 2.0, 3.0, 1.2, 2.5, 4.0, 1.1, 2.0])
+    firsts = sizes.cumsum() - sizes
+
+    def log_mass(probs, x):
+        return np.log(probs[firsts + x.astype(int)]).sum(axis=1)
+
+    return Case(
+        Categorical(prior_count=counts, levels=sizes),
+        lambda rng, count: rng.integers(sizes, size=(count, 3)).astype(float),
+        lambda own, x: log_mass(own["level_probs"], x),
+        lambda x: log_mass(counts / np.repeat(np.add.reduceat(counts, firsts), sizes), x),
+    )
+
+
+def mixed():
+    """Parts whose columns interleave, and two of which have the same variables."""
+    cases = [gaussian("full", SCATTER), categorical(), gaussian("diagonal", np.diag(SCATTER))]
+    columns = np.array([[4, 0, 7], [1, 8, 3], [2, 5, 6]])
+    suffixes = ["_0", "", "_2"]
+
+    def rows(rng, count):
+        return np.hstack([case.rows(rng, count) for case in cases])[:, columns.ravel().argsort()]
+
+    def likelihood(own, x):
+        return sum(
+            case.log_likelihood({n: own[n + suffix] for n in case.family.dims}, x[:, places])
+            for case, places, suffix in zip(cases, columns, suffixes, strict=True)
+        )
+
+    parts = list(zip(cases, columns, strict=True))
+    family = Product(*((case.family, places) for case, places in parts))
+    return Case(
+        family, rows, likelihood, lambda x: sum(c.prior_predictive(x[:, p]) for c, p in parts)
+    )
+
+
 CASES = {
+    "categorical": categorical(),
+    "product": mixed(),
     "multinomial": multinomial(),
     "binomial": binomial(6),
     "binomial-column": binomial("x3"),
@@ -171,6 +212,13 @@ def given_for(name, count):
     if not case.num_given:
         return {"num_rows": count}
     return {"given": case.rows(np.random.default_rng(1), count)[:, -case.num_given :]}
+
+
+def blanked(x, share, seed=0, num_given=0):
+    """With a share of the modelled cells missing, at random."""
+    missing = np.random.default_rng(seed).random(np.shape(x)) < share
+    missing[:, missing.shape[1] - num_given :] = False
+    return np.where(missing, np.nan, x)
 
 
 def blobs(num_rows, num_columns, num_clusters, seed=0, distance=10.0):

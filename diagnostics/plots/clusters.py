@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from matplotlib.patheffects import withStroke
 
 from ...inference import Fit
 from ...inference.result import arrays_of, require_fit
 from .distributions import plot_density
-from .rows import column_of, shown_rows, table_rows
+from .rows import column_of, levels_of, numeric_columns, shown_rows, table_rows
 from .style import (
     INK,
     NUM_COLOURS,
@@ -32,19 +33,23 @@ def plot_clusters(result: Fit, columns: list[str] | None = None) -> Figure:
     """The rows, coloured by their most probable cluster, with ellipses that hold 95% of each.
 
     Up to four `columns` are shown in pairs, and more by their principal components. One column
-    gives `plot_density`, and a regression `plot_regression`.
+    gives `plot_density`, a regression `plot_regression`, and categories `plot_means`. A missing cell
+    is shown at the mean of its cluster.
     """
     values = table_rows(result, "plot_clusters")
     if "coefficients" in result.params:
         return plot_regression(result)
+    if not has_scatter(result):
+        return plot_means(result)
     if values.shape[1] == 1:
         return plot_density(result)
     names = result.details.bound.columns.names
-    chosen = [column_of(result, name) for name in columns] if columns else range(len(names))
+    chosen = [column_of(result, name) for name in columns] if columns else numeric_columns(result)
     if len(set(chosen)) < 2:
         raise ValueError("columns must name two or more. For one, use plot_density.")
     shown, identity = shown_rows(result), np.eye(len(names))
-    points, labels = values[shown], result.labels[shown]
+    cells, labels = pd.DataFrame(values[shown]), result.labels[shown]
+    points = cells.fillna(cells.groupby(labels).transform("mean")).fillna(cells.mean()).to_numpy()
     if len(chosen) > _MAX_PAIRED:
         origin, scale = result.details.bound.columns.standard_units()
         standard = ((points - origin) / scale)[:, chosen]
@@ -72,6 +77,11 @@ def plot_clusters(result: Fit, columns: list[str] | None = None) -> Figure:
     return figure
 
 
+def has_scatter(result: Fit) -> bool:
+    """Whether the rows can be shown as points, or as a histogram."""
+    return len(numeric_columns(result)) > 1 or not levels_of(result)
+
+
 def _plane(
     axes: Any,
     result: Fit,
@@ -80,12 +90,13 @@ def _plane(
     projection: np.ndarray,
     origin: Any,
 ) -> None:
-    points, covariances = (rows - origin) @ projection, _covariances(result)
+    points, (means, covariances) = (rows - origin) @ projection, _gaussians(result)
+    gaussian = covariances[0].diagonal()[projection.any(axis=1)].all()
     _dots(axes, result, points, labels)
     for component in np.unique(labels):
         centre = points[labels == component].mean(axis=0)
-        if covariances is not None:
-            centre = (result.params["means"][component] - origin) @ projection
+        if gaussian:
+            centre = (means[component] - origin) @ projection
             outline = _ellipse(centre, projection.T @ covariances[component] @ projection)
             axes.plot(*outline, color=colour(component), linewidth=1.2)
         if len(result.params["weights"]) > NUM_COLOURS:
@@ -93,19 +104,26 @@ def _plane(
             axes.text(*centre, component, ha="center", va="center", fontsize=8, path_effects=halo)
 
 
-def _covariances(result: Fit) -> np.ndarray | None:
-    """Of components that are Gaussian over all the columns."""
-    params, size = result.params, len(result.details.bound.columns.names)
-    if "means" not in params or params["means"].shape[1] != size:
-        return None
-    if "covariances" in params:
-        return params["covariances"]
-    variances = params.get("variances", getattr(result.model.family, "variance", None))
-    return (
-        None
-        if variances is None
-        else np.broadcast_to(variances, params["means"].shape)[:, None] * np.eye(size)
-    )
+def _gaussians(result: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """Means and covariances over all the columns, with zeros for those that are not Gaussian."""
+    params, names = result.params, result.details.bound.columns.names
+    means = np.zeros((len(params["weights"]), len(names)))
+    covariances = np.zeros((*means.shape, len(names)))
+    for name in [name for name in params if name.startswith("means")]:
+        own = np.array([names.index(column) for column in _labels(result, name)])
+        means[:, own], dim = params[name], result.idata["posterior"][name].dims[3]
+        covariances[:, own, own] = getattr(result.model.family, "variance", 0)
+        for other in params.keys() - {name}:
+            if result.idata["posterior"][other].dims[3:4] == (dim,) and "variances" in other:
+                spread = params[other]
+                spread = spread if spread.ndim == 3 else spread[:, None] * np.eye(len(own))
+                covariances[:, own[:, None], own] = spread
+    return means, covariances
+
+
+def _labels(result: Fit, variable: str) -> np.ndarray:
+    posterior = result.idata["posterior"]
+    return posterior[posterior[variable].dims[3]].values
 
 
 def _ellipse(centre: np.ndarray, covariance: np.ndarray) -> np.ndarray:
@@ -132,6 +150,7 @@ def plot_regression(result: Fit) -> Figure:
     if "coefficients" not in result.params:
         raise ValueError("plot_regression is for LinearRegression components. Use plot_clusters.")
     shown, names = shown_rows(result), result.details.bound.columns.names
+    shown = shown[~np.isnan(values[shown, 0])]
     response, covariates, labels = values[shown, 0], values[shown, 1:], result.labels[shown]
     coefficients = result.params["coefficients"][labels]
     fitted = coefficients[:, 0] + (coefficients[:, 1:] * covariates).sum(axis=1)
@@ -157,17 +176,30 @@ def plot_regression(result: Fit) -> Figure:
     return figure
 
 
-def centres_of(result: Fit) -> tuple[str, np.ndarray] | None:
-    """The first variable that has a number for each component and column."""
-    posterior = result.idata["posterior"]
-    return next(
-        (
-            (name, one)
-            for name, one in result.params.items()
-            if posterior[name].dims[3:] in [("feature",), ("word",)]
-        ),
-        None,
+class Centres(NamedTuple):
+    names: list[str]  # of columns, words or levels
+    values: np.ndarray  # K by those
+    scales: np.ndarray  # the data's standard deviation in each
+
+
+def centres_of(result: Fit) -> Centres | None:
+    """For each group of columns, the first variable with a number for each component and column."""
+    posterior, columns, found = result.idata["posterior"], result.details.bound.columns, {}
+    for name, values in result.params.items():
+        dim, *more = posterior[name].dims[3:] or ("",)
+        if more or dim in found or not dim.startswith(("feature", "word", "level")):
+            continue
+        names, average = list(_labels(result, name)), result.params["weights"] @ values
+        if "probs" in name or name == "topics":
+            found[dim] = names, values, average * (1 - average)
+        else:
+            found[dim] = names, values, columns.variance[[columns.names.index(n) for n in names]]
+    if not found:
+        return None
+    names, values, variances = (
+        np.concatenate(one, -1) for one in zip(*found.values(), strict=True)
     )
+    return Centres(names.tolist(), values, np.maximum(variances, 1e-300) ** 0.5)
 
 
 def plot_means(
@@ -180,11 +212,11 @@ def plot_means(
     require_fit(result, "plot_means")
     if (found := centres_of(result)) is None:
         raise ValueError("These components have no mean for each column. Use summary.")
-    name, centres = found
+    centres = found.values
     if shape is None:
         if transform is not None or result.model.textual:
             raise ValueError("Give shape, the rows and columns of an image.")
-        return _profiles(result, name, centres)
+        return _profiles(result, *found)
     pixels = np.asarray(centres if transform is None else transform(centres))
     if np.shape(shape) != (2,) or pixels[0].size != np.prod(shape):
         raise ValueError(
@@ -205,15 +237,9 @@ def plot_means(
     return figure
 
 
-def _profiles(result: Fit, name: str, centres: np.ndarray) -> Figure:
-    """Gaussian means in the data's standard deviations. Others, in those of the centres."""
-    names, weights = result.idata["posterior"]["feature"].values, result.params["weights"]
-    offsets = centres - weights @ centres
-    scale, unit = (weights @ offsets**2) ** 0.5, "the components'"
-    if name == "means":
-        scale, unit = result.details.bound.columns.variance[: len(names)] ** 0.5, "the column's"
-    standard = offsets / np.where(scale > 0, scale, 1)
-    figure, axes = new_axes(float(np.clip(2 + 0.2 * len(centres), 3, 8)))
+def _profiles(result: Fit, names: list[str], centres: np.ndarray, scales: np.ndarray) -> Figure:
+    standard = (centres - result.params["weights"] @ centres) / scales
+    figure, axes = new_axes(float(np.clip(2.6 + 0.2 * len(centres), 3.4, 8)))
     limit = np.clip(abs(standard).max(), 0.1, 4)
     image = axes.imshow(
         standard, cmap="PuOr_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest"
@@ -226,5 +252,5 @@ def _profiles(result: Fit, name: str, centres: np.ndarray) -> Figure:
     )
     name_ticks(axes.yaxis, [component_name(result, k) for k in range(len(centres))])
     extend = "both" if abs(standard).max() > limit else "neither"
-    figure.colorbar(image, extend=extend, label=f"{name} less their average,\nin {unit} sd")
+    figure.colorbar(image, extend=extend, label="centre less the average,\nin the column's sd")
     return figure

@@ -6,8 +6,17 @@ import numpy as np
 from matplotlib.colors import ListedColormap
 
 from ...inference import Fit
-from ...inference.result import draws_of, fitted_rows, require_fit
-from .rows import column_of, replicated, row_weights, shown_rows, table_rows
+from ...inference.result import draws_of, fitted_rows, labelled, require_fit
+from .rows import (
+    column_of,
+    levels_of,
+    numeric_columns,
+    replicated,
+    row_weights,
+    shown_rows,
+    table_rows,
+    there,
+)
 from .style import (
     ACCENT,
     INK,
@@ -17,6 +26,7 @@ from .style import (
     colour,
     component_name,
     literal,
+    name_ticks,
     new_axes,
     new_panels,
     whole_ticks,
@@ -30,10 +40,10 @@ _MAX_BARS, _MAX_COLUMNS = 60, 6
 def plot_density(result: Fit) -> Figure:
     """One column's histogram, the fitted density with a 95% band, and each component's part."""
     values = table_rows(result, "plot_density")
-    if values.shape[1] > 1:
-        raise ValueError("plot_density is for one column. Use plot_clusters or plot_predictive.")
+    if values.shape[1] > 1 or levels_of(result):
+        raise ValueError("plot_density is for one column of numbers. Use plot_clusters.")
     figure, axes = new_axes()
-    discrete, column = result.model.family.discrete, values[shown_rows(result, 10**6), 0]
+    discrete, column = result.model.family.discrete, there(values[shown_rows(result, 10**6), 0])
     grid = _grid(result, column, 400)
     bins = _bins(column) if discrete else int(np.clip(2 * len(column) ** 0.5, 10, 80))
     axes.hist(
@@ -48,10 +58,9 @@ def plot_density(result: Fit) -> Figure:
     )
     density = np.exp(result.log_prob(grid))
     if result.details.kind != "point":
-        each = (
-            draws_of(result).thinned(400).log_likelihood(grid[:, None])
-            + result.details.bound.log_jacobian
-        )
+        each = draws_of(result).thinned(400).log_likelihood(
+            grid[:, None]
+        ) + result.details.bound.log_jacobians(grid[:, None])
         axes.fill_between(
             grid,
             *np.quantile(np.exp(each), _LEVELS, axis=0),
@@ -81,13 +90,17 @@ def plot_density(result: Fit) -> Figure:
 
 
 def plot_counts(result: Fit, column: str | None = None) -> Figure:
-    """How many rows have each count: observed, and fitted with a 95% predictive interval."""
+    """How many rows have each count or level: observed, and fitted with a 95% predictive interval."""
     values = table_rows(result, "plot_counts")
-    if not result.model.family.discrete:
-        raise ValueError("plot_counts is for models of counts. Use plot_predictive.")
     position = column_of(result, column)
+    levels = levels_of(result).get(result.details.bound.columns.names[position])
+    if not (levels or result.model.family.discrete):
+        raise ValueError("plot_counts is for counts and categories. Use plot_predictive.")
     observed, copies = (one[..., position] for one in replicated(result, values, 200))
+    sampled = " in a random sample" * (len(observed) < len(values))
+    observed, copies = there(observed), copies[:, ~np.isnan(observed)]
     bins = _bins(np.append(observed, np.quantile(copies, [0.001, 0.999]).round()))
+    bins = np.arange(len(levels) + 1) - 0.5 if levels else bins
     fitted = np.array([np.histogram(copy, bins)[0] for copy in copies])
     centres, mean = (bins[1:] + bins[:-1]) / 2, fitted.mean(axis=0)
     figure, axes = new_axes(3.6)
@@ -96,9 +109,10 @@ def plot_counts(result: Fit, column: str | None = None) -> Figure:
         centres, *np.quantile(fitted, _LEVELS, axis=0), color=INK, lw=1, label="95% interval"
     )
     axes.plot(centres, mean, "o", color=INK, markersize=3.5, label="fitted")
-    sampled = f" of a random {len(observed):,}" * (len(observed) < len(values))
     axes.set(xlabel=literal(result.details.bound.columns.names[position]), ylabel="rows" + sampled)
     whole_ticks(axes.xaxis, axes.yaxis)
+    if levels:
+        name_ticks(axes.xaxis, levels, rotation=90 * (len(levels) > 6))
     add_legend(figure, axes)
     return figure
 
@@ -117,10 +131,15 @@ def plot_predictive(result: Fit, columns: list[str] | None = None) -> Figure:
     else:
         observed, copies = replicated(result, table_rows(result, "plot_predictive"), 30)
         names = [columns] if isinstance(columns, str) else columns or ()
-        shown = [column_of(result, name) for name in names] or list(range(observed.shape[1]))[
-            :_MAX_COLUMNS
-        ]
+        usual = [p for p in numeric_columns(result) if p < observed.shape[1]][:_MAX_COLUMNS]
+        if not (shown := [column_of(result, name) for name in names] or usual):
+            raise ValueError("plot_predictive is for numbers. For categories, use plot_counts.")
         titles = [result.details.bound.columns.names[position] for position in shown]
+        # Each panel gets the same number of rows, of those in which its cell is there.
+        missing = np.isnan(observed)
+        kept = missing.argsort(axis=0, kind="stable")[: (~missing[:, shown]).sum(axis=0).min()]
+        observed = np.take_along_axis(observed, kept, 0)
+        copies = np.take_along_axis(copies, kept[None], 1)
     groups = {
         "posterior_predictive": (
             ("chain", "draw", "row"),
@@ -157,9 +176,9 @@ def plot_assignments(result: Fit, values: Any = None) -> Figure:
     """The most probable cluster over a range: of one column's `values`, or of a plane of two."""
     require_fit(result, "plot_assignments")
     columns, size = result.details.bound.columns, len(result.params["weights"])
-    if result.model.textual or len(columns.names) > (2 if values is None else 1):
+    if result.model.textual or levels_of(result) or len(columns.names) > 1 + (values is None):
         raise ValueError(
-            "plot_assignments is for one column, or for two without values. Use plot_clusters."
+            "plot_assignments is for one column of numbers, or two without values. Use plot_clusters."
         )
     if len(columns.names) == 2:
         return _regions(result, table_rows(result, "plot_assignments")[shown_rows(result)])
@@ -191,7 +210,11 @@ def _regions(result: Fit, points: np.ndarray) -> Figure:
         raise ValueError("Not every pair of successes and trials can occur. Use plot_clusters.")
     across, up = np.meshgrid(*(_grid(result, column, 150) for column in points.T))
     names, size = result.details.bound.columns.names, len(result.params["weights"])
-    labels = result.predict(_named(result, np.column_stack([across.ravel(), up.ravel()])))
+    labels = result.predict(
+        labelled(result, np.column_stack([across.ravel(), up.ravel()])).select(
+            result.details.inputs
+        )
+    )
     figure, axes = new_axes()
     tints = ListedColormap([0.45 * np.array(colour(k)) + 0.55 for k in range(size)])
     axes.pcolormesh(
@@ -211,13 +234,8 @@ def _regions(result: Fit, points: np.ndarray) -> Figure:
     return figure
 
 
-def _named(result: Fit, values: np.ndarray) -> np.ndarray:
-    """Rows in the fit's own order of columns, as they would have been given."""
-    names = result.details.bound.columns.names
-    return values[:, [names.index(name) for name in result.details.inputs]]
-
-
 def _grid(result: Fit, column: np.ndarray, count: int) -> np.ndarray:
+    column = there(column)
     family, margin = result.model.family, np.ptp(column) / 10 or 1.0
     grid = np.linspace(column.min() - margin, column.max() + margin, count)
     if not family.discrete:

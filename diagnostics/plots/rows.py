@@ -44,6 +44,20 @@ def column_of(result: Fit, column: Any) -> int:
     return 0 if column is None else names.index(column)
 
 
+def levels_of(result: Fit) -> dict[str, Any]:
+    return result.model.family.levels_of(result.details.bound.columns.names)
+
+
+def numeric_columns(result: Fit) -> list[int]:
+    """The positions of the columns that hold no categories."""
+    names, levels = result.details.bound.columns.names, levels_of(result)
+    return [position for position, name in enumerate(names) if name not in levels]
+
+
+def there(column: np.ndarray) -> np.ndarray:
+    return column[~np.isnan(column)]
+
+
 def replicated(result: Fit, values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Some rows' modelled columns, and `count` copies that are each simulated from one draw."""
     values, draws = (

@@ -68,6 +68,7 @@ class TopicStarts:
     values: Corpus
     init: Any
     passes: int
+    log_jacobian = 0.0  # counts have no units to change
 
     @classmethod
     def of(cls, bound: BoundLDA, corpus: Corpus, init: Any, max_iter: int | None) -> "TopicStarts":

@@ -1,6 +1,7 @@
 """Each sampler against the enumerated posterior, or through Geweke's test where there is none."""
 
 import warnings
+from itertools import product
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from arviz_stats.base import array_stats
-from zoo import CASES, NEAL_MODEL, NEAL_POINTS, cells, given_for
+from zoo import CASES, NEAL_MODEL, NEAL_POINTS, blanked, cells, given_for
 
 from mixzoo.diagnostics import exact_posterior, geweke_test
 from mixzoo.inference import FitWarning, fit, seating, urn_host, urn_samplers, urn_twin
@@ -41,9 +42,10 @@ def engine(request, monkeypatch):
         monkeypatch.setattr(urn_samplers.CollapsedGibbs, "host_steps", lambda *_: None)
 
 
-def assert_exact(family, weights, method, **options):
+def assert_exact(family, weights, method, gaps=0, **options):
     case = CASES[family]
     model, rows = Mixture(case.family, weights), case.rows(np.random.default_rng(0), 6)
+    rows = blanked(rows, gaps, num_given=case.num_given)
     if method == "gibbs" and weights.infinite:
         model = model.with_truncation(4)  # so that it differs from the infinite model
     with warnings.catch_warnings():
@@ -102,10 +104,21 @@ def test_the_jax_sweep_is_exact_too(family, weights, method):
         ("spherical", "collapsed-gibbs"),
         ("binomial-column", "split-merge"),
         ("regression", "split-merge"),
+        *product(["categorical"], ["gibbs", *URN_SAMPLERS]),
+        *product(["product"], ["gibbs", "partially-collapsed-gibbs", "split-merge"]),
     ],
 )
 def test_the_other_families_are_exact_under_an_urn(family, method):
     assert_exact(family, WEIGHTS["pitman-yor"], method)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "method"),
+    [("poisson", "split-merge"), ("spherical", "collapsed-gibbs"), ("categorical", "gibbs")],
+)
+def test_samplers_stay_exact_with_missing_cells(family, method):
+    assert_exact(family, WEIGHTS["pitman-yor"], method, gaps=0.3)
 
 
 @pytest.mark.slow

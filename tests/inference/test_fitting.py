@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from zoo import blobs
 
+from mixzoo.data.table import as_table
 from mixzoo.inference import FitWarning, fit, registry
 from mixzoo.models import GaussianMixture, PoissonMixture
 
@@ -119,7 +120,7 @@ def test_a_sparse_prior_stays_finite_in_float32():
         (PoissonMixture(2), {"n": [3, 2.5]}, {}, "Row 1, column 'n': 2.5 is not a count"),
         (PoissonMixture(2), [3, 1e7], {"dtype": "float32"}, "Use float64"),
         (GaussianMixture(2), [[1, np.inf]], {}, "Row 0, column 'x1': inf is not finite"),
-        (GaussianMixture(2), [1.0, np.nan], {}, "Row 1, column 'x0': nan marks a missing"),
+        (GaussianMixture(2), [[1.0, np.nan]], {}, "Column 'x1' has no values"),
         (GaussianMixture(2), pd.DataFrame({"a": [1, "oops"]}), {}, "Row 1, column 'a': 'oops'"),
         (GaussianMixture(2), [], {}, "0 rows"),
         (GaussianMixture(2), [[1, 2], [3]], {}, "differ in length"),
@@ -151,7 +152,10 @@ def test_draws_that_cannot_fit_in_memory_are_refused_first():
 
 
 def test_auto_samples_small_data_and_approximates_large():
-    choices = [registry.choose(GaussianMixture(5), "auto", (n, 4)) for n in (10**3, 10**6)]
+    choices = [
+        registry.choose(GaussianMixture(5), "auto", as_table(np.ones((n, 4))))
+        for n in (10**3, 10**6)
+    ]
     assert choices == ["gibbs", "vb"]
 
 

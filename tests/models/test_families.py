@@ -120,8 +120,8 @@ def test_estimate_and_mode_are_stationary(name, with_prior):
         fitted = (members * prior.log_likelihood(params, rows)).sum()
         return fitted + with_prior * prior.log_prior(params)
 
-    for slope in jax.jit(jax.grad(objective))(prior.site_values(params)).values():
-        across_simplex = slope.mean(axis=1, keepdims=True) if prior.textual else 0
+    for site, slope in jax.jit(jax.grad(objective))(prior.site_values(params)).items():
+        across_simplex = slope.mean(axis=-1, keepdims=True) * (prior.textual or "levels" in site)
         np.testing.assert_allclose(slope - across_simplex, 0, atol=1e-7)
 
 
@@ -133,7 +133,7 @@ def test_working_units_change_densities_only_by_their_jacobian(name):
     found = working.refine(working.statistics(scaled, MEMBERS), None)
     expected = prior.refine(stats, None)
     np.testing.assert_allclose(
-        found.expected_log_likelihood(scaled) + bound.log_jacobian,
+        found.expected_log_likelihood(scaled) + bound.log_jacobians(x),
         expected.expected_log_likelihood(rows),
         rtol=1e-9,
     )

@@ -31,7 +31,7 @@ def test_both_programs_have_the_density_that_the_kernels_target(name):
 
     joint = setting.bound.joint
     passed = sweep(setting.problem, lambda rows: setting.problem.joint.log_joint(working, rows))
-    target = passed.log_density + 9 * setting.bound.log_jacobian
+    target = passed.log_density + setting.bound.log_jacobians(x).sum()
     np.testing.assert_allclose(target + joint.log_prior(joint.from_sites(sites)), summed, rtol=1e-9)
 
 
