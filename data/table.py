@@ -150,7 +150,7 @@ def as_frame(data: Any) -> tuple[pd.DataFrame, bool]:
     if isinstance(data, Table):
         return data.frame(), data.named
     if isinstance(data, pd.Series) or (
-        hasattr(type(data), "to_frame") and getattr(data, "name", "")
+        hasattr(type(data), "to_frame") and bool(getattr(data, "name", None))
     ):
         data = data.to_frame()
     if hasattr(type(data), "get_columns"):  # Polars

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..inference import Fit
 from ..inference.registry import SCHEMES
-from ..inference.scheme import Sampler
+from ..inference.sampler import Sampler
 from ..models import Mixture
 from .trials import Rows, quiet_fit
 

@@ -12,9 +12,10 @@ import pandas as pd
 from ..data.conversion import as_corpus
 from ..data.table import Table
 from ..inference import Fit, FitWarning, fit
-from ..inference.fitting import checked_weights, counted_rows
 from ..inference.registry import schemes_for
+from ..inference.result import uninterrupted
 from ..inference.scheme import Scheme
+from ..inference.weighting import checked_weights, counted_rows
 
 _FOR_ALL = ("seed", "init", "dtype")
 
@@ -81,7 +82,8 @@ def quiet_fit(model: Any, rows: Rows, method: str, settings: dict[str, Any]) -> 
     own = concerning(schemes_for(model)[method], settings)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
-        return fit(model, rows.data, method, sample_weight=rows.weight, progress=False, **own)
+        result = fit(model, rows.data, method, sample_weight=rows.weight, progress=False, **own)
+    return uninterrupted(result)
 
 
 def problems(results: Iterable[Fit]) -> list[str]:

@@ -17,10 +17,11 @@ from jax import Array, lax
 from ..models.joint import Joint, Pair
 from ..models.mixture import Mixture
 from . import squarem
+from .optimiser import Optimiser, draw_from_factor
 from .problem import Problem, Span, Tally, filled_from, hard, select, sweep
-from .runner import Sweeping
-from .scheme import Job, Optimiser, Outcome, Scheme, draw_from_factor
+from .scheme import Job, Outcome, Scheme
 from .starts import Start
+from .steps import Sweeping
 
 
 class Point(NamedTuple):

@@ -1,4 +1,4 @@
-"""From a scheme's outcome to a `Fit`: align, order, check, and return to the data's units."""
+"""From a scheme's outcome to a `Fit`: align, order and check."""
 
 import jax
 import numpy as np
@@ -13,7 +13,8 @@ from .convergence import Finding, Mixing
 from .datatree import dims_of, to_datatree
 from .prediction import CLASSIFYING_DRAWS, Ensemble, flattened
 from .result import Details, Fit
-from .scheme import Job, Outcome, Sampler, Scheme
+from .sampler import Sampler
+from .scheme import Job, Outcome, Scheme
 from .stability import stability
 from .text_result import TextDetails, TextFit
 
@@ -26,15 +27,15 @@ def assemble(
     sample_weight: np.ndarray | None,
     concerns: list[Finding],
 ) -> Fit:
-    draws = jax.tree.map(_widened, outcome.variables)
-    require_finite(job, [outcome.objective[..., -1], *draws.values()])
+    draws, objective = dict(outcome.variables), outcome.objective
+    require_finite(job, [objective[..., -1], *draws.values()])
     sampled = isinstance(scheme, Sampler)
     kind = "sampler" if sampled else "variational" if "num_samples" in job.settings else "point"
     bound = job.starts.bound
     infinite = bound.model.weights.infinite
     if infinite:  # an urn may have grown
         bound = bound._replace(model=bound.model.with_truncation(draws["weights"].shape[2]))
-    joint, back, dims = bound.working, bound.units.inverse, dims_of(bound)
+    joint, dims = bound.working, dims_of(bound)
 
     (order, chains, _), size = _ordered(job, bound, outcome, draws, sampled)
     draws |= {name: permute(draws[name], order) for name in draws if "component" in dims[name]}
@@ -48,8 +49,7 @@ def assemble(
             params[name] = np.where(np.isfinite(exact), exact, params[name])
     params["weights"] /= params["weights"].sum()
 
-    objective = outcome.objective.astype(np.float64) + job.log_jacobian
-    posterior, sample_stats = joint.convert(draws, back), dict(outcome.sample_stats)
+    posterior, sample_stats = dict(draws), dict(outcome.sample_stats)
     if sampled:
         sample_stats |= {"data_log_likelihood": objective, "raw_component": order}
         if outcome.labels is not None:
@@ -63,10 +63,10 @@ def assemble(
         findings = convergence.search_findings(job.method, converged, job.settings)
     if kind == "point":
         collapsed = np.broadcast_to(outcome.collapsed, size)[order[0, 0]]
-        sizes = params["weights"] * job.starts.weight.sum()
+        sizes = params["weights"] * job.starts.total_weight
         findings += convergence.component_findings(collapsed, sizes)
     if infinite and scheme.truncates:
-        expected = outcome.variables["weights"] * job.starts.weight.sum()
+        expected = outcome.variables["weights"] * job.starts.total_weight
         sizes = outcome.variables.get("sizes", outcome.stats.weights if outcome.stats else expected)
         findings += convergence.truncation_findings(sizes, sampled)
 
@@ -80,16 +80,17 @@ def assemble(
         settings=job.settings | {"seed": job.seed, "dtype": job.dtype},
         chains=chains,
         factor=jax.tree.map(lambda leaf: leaf[order[0, 0]], outcome.factor),
-        optima=None if outcome.optima is None else outcome.optima + job.log_jacobian,
-        runs=[jax.tree.leaves(run) for run in outcome.runs],
-        findings=(*concerns, *findings),
+        optima=outcome.optima,
+        runs=outcome.runs,
+        options=job.options,
+        findings=(*concerns, *unless_stopped(findings, outcome, scheme, job)),
         mixing=tuple(mixing),
         text=_text(table, joint, draws, params, outcome, chains, kind)
         if bound.model.textual
         else None,
     )
     idata = to_datatree(bound, posterior, sample_stats, table.values, sample_weight)
-    params = joint.convert(params, back)
+    converged = converged and outcome.stopped_at is None
     result = TextFit if bound.model.textual else Fit
     return result(job.method, idata, params, objective, converged, details)
 
@@ -140,8 +141,17 @@ def _text(
     )
 
 
-def _widened(value: np.ndarray) -> np.ndarray:
-    return value.astype(np.float64, copy=False) if value.dtype.kind == "f" else value
+def unless_stopped(
+    findings: list[Finding], outcome: Outcome, scheme: Scheme, job: Job
+) -> list[Finding]:
+    """Of a run that has steps left, nothing else is worth saying."""
+    if outcome.stopped_at is None:
+        return findings
+    schedule = scheme.schedule(job.settings)
+    cause = f"The run stopped at step {outcome.stopped_at:,} of {schedule.num_steps:,}"
+    if not schedule.num_kept(outcome.stopped_at):
+        cause += ", before any draw was kept: each chain's last state stands in for one"
+    return [Finding(convergence.UNFINISHED, f"{cause}.", "Go on with resume.")]
 
 
 def _ordered(
@@ -155,7 +165,7 @@ def _ordered(
     def ensemble(chosen: dict[str, np.ndarray]) -> Ensemble:
         return Ensemble(joint, bound.units, job.dtype, flattened(chosen), outcome.factor)
 
-    own = {name: draws[name] for name in joint.dims}
+    own = joint.convert({name: draws[name] for name in joint.dims}, bound.units)
     if sampled:
         claims = membership_claims(ensemble(own), outcome.objective, job.starts.values)
         found = align(claims, outcome.objective, groups)

@@ -12,6 +12,7 @@ MAX_RHAT, GOOD_RHAT = 1.05, 1.01
 MIN_ESS, GOOD_ESS = 100, 400
 _NUM_CHECKED = 64  # entries of each variable; rank statistics on thousands would outlast the fit
 _WARMUP_TIMES = 20  # autocorrelation times, after which a start is forgotten (Sokal 1997)
+UNFINISHED = "unfinished"  # the kind of finding of a checkpoint, or after Ctrl-C
 
 
 class FitWarning(UserWarning):

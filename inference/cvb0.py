@@ -12,8 +12,9 @@ from ..models.joint import Joint
 from ..models.mixture import Mixture
 from . import memory
 from .ascent import VB, Point, factor_means, factor_outcome
+from .optimiser import Optimiser
 from .problem import Problem, sweep
-from .scheme import Job, Optimiser, Outcome
+from .scheme import Job, Outcome
 from .starts import Start
 
 

@@ -104,3 +104,9 @@ def rows_of(idata: Any) -> Any:
     if "constant_data" in idata and "given" in idata["constant_data"]:
         return np.concatenate([observed, idata["constant_data"]["given"].values], axis=1)
     return observed
+
+
+def weights_of(idata: Any) -> np.ndarray | None:
+    """The fitted rows' weights, if they had any and were saved."""
+    held = "constant_data" in idata and "sample_weight" in idata["constant_data"]
+    return idata["constant_data"]["sample_weight"].values if held else None

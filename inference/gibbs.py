@@ -10,8 +10,8 @@ from jax import Array
 from ..models.joint import Pair
 from ..models.mixture import Mixture
 from .problem import Problem, Span, Tally, drawn, filled_from, sweep
-from .runner import Record, Sweeping
-from .scheme import Sampler
+from .sampler import Sampler
+from .steps import Record, Sweeping
 
 
 class GibbsState(NamedTuple):

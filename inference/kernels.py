@@ -19,7 +19,8 @@ from . import kmeans, urn_samplers
 from .convergence import FitWarning
 from .gibbs import Gibbs
 from .problem import Problem, pose
-from .scheme import GAPS_NEED_PARAMETERS, Sampler
+from .sampler import Sampler
+from .scheme import GAPS_NEED_PARAMETERS
 from .starts import SUBSAMPLE, search
 from .topics import samplers as topics
 from .topics.program import TopicSetting

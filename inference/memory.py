@@ -2,6 +2,8 @@
 
 import math
 import os
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,7 +15,6 @@ VARIATIONAL_BUDGET = 256 * 2**20
 """Bytes to which the default number of draws from a variational fit is held, and that from a
 sampler of a mixture of documents."""
 
-
 TOPICS_BUDGET = 128 * 2**20
 """Bytes to which LDA holds its draws of the topics, and again those of the proportions."""
 
@@ -23,12 +24,21 @@ def size_of(tree: Any) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def draws_budget() -> float:
-    """A quarter of the machine's memory, since aligning and converting draws makes copies."""
+def total() -> float:
+    """The machine's memory, or the container's share of it."""
     try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 4
+        limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     except (AttributeError, ValueError):
-        return 4 * 2**30
+        return 16 * 2**30
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)
+
+
+def draws_budget() -> float:
+    """A quarter of the memory, since aligning and converting draws makes copies."""
+    return total() / 4
 
 
 def require(needed: float, budget: float, what: str, remedy: str) -> None:

@@ -12,7 +12,8 @@ from ..models.joint import Pair
 from .problem import Problem
 from .program import Program
 from .random_walk import Metropolis, Proposal
-from .scheme import Job, Sampler
+from .sampler import Sampler
+from .scheme import Job
 
 _SAMPLE_STATS = {
     "diverging": "diverging",

@@ -11,7 +11,8 @@ from .ascent import EM, MAP, VB, BayesianKMeans, HardEM
 from .cvb0 import CVB0
 from .gibbs import Gibbs
 from .numpyro_samplers import NoUTurn, RandomWalk, UserKernel
-from .scheme import GAPS_NEED_PARAMETERS, Sampler, Scheme
+from .sampler import Sampler
+from .scheme import GAPS_NEED_PARAMETERS, Scheme
 from .svi import StochasticVI
 from .topics import gradients, samplers, variational
 from .urn_samplers import CollapsedGibbs, PartiallyCollapsedGibbs, SplitMerge

@@ -15,9 +15,10 @@ from ..models.arguments import whole_number
 from ..models.joint import Pair
 from ..models.mixture import Mixture
 from . import datatree, memory
-from .convergence import Finding, Mixing
+from .convergence import UNFINISHED, Finding, Mixing
 from .imputation import Imputation, impute
 from .prediction import CLASSIFYING_DRAWS, Ensemble, flattened
+from .states import Leaves
 
 
 @dataclass(frozen=True)
@@ -34,10 +35,12 @@ class Details:
     chains: np.ndarray  # those that estimates come from
     factor: Pair | None  # q's mean weights and its family's statistics, in working units
     optima: np.ndarray | None
-    runs: list[list[np.ndarray]]  # the leaves of each chain's last state
+    runs: list[Leaves]  # what each chain or restart needs in order to go on
+    options: dict[str, Any]  # the method's own
     findings: tuple[Finding, ...]
     mixing: tuple[Mixing, ...]  # of a sampler
     labels: np.ndarray | None = None  # as loaded from a file
+    fingerprint: int | None = None  # of the data, as loaded from a file
     text: Any = None  # `TextDetails`, for a fit to documents
 
 
@@ -188,6 +191,44 @@ class Fit:
             draws.simulate(np.repeat(np.arange(len(draws)), len(values)), given, rng)
         )
 
+    def resume(
+        self,
+        data: Any = None,
+        *,
+        num_samples: int | None = None,
+        max_iter: int | None = None,
+        sample_weight: Any = None,
+        progress: bool = True,
+        checkpoint: Any = None,
+        checkpoint_interval: float = 300.0,
+        **options: Any,
+    ) -> "Fit":
+        """Go on from where the chains or restarts stand, and return the fit of the whole run.
+
+        By default an unfinished run is taken to its end, and a finished one to twice its length.
+
+        Parameters
+        ----------
+        data, sample_weight
+            Needed if the fit was saved without them. Any but the fitted ones are refused.
+        num_samples, max_iter
+            How many further steps a sampler, or at most an optimiser, is to take.
+        progress, checkpoint, checkpoint_interval
+            As for `fit`.
+        **options
+            Those of the method's options that are functions, which a file cannot hold.
+
+        Examples
+        --------
+        >>> Fit.load("checkpoint.nc").resume(checkpoint="checkpoint.nc")  # doctest: +SKIP
+        """
+        from .resuming import resume
+
+        further = {"num_samples": num_samples, "max_iter": max_iter}
+        return resume(
+            self, data, further, sample_weight, progress, checkpoint, checkpoint_interval, options
+        )
+
     def save(self, path: str | os.PathLike[str], data: bool = True) -> None:
         """Write one netCDF file that ArviZ opens too. ``data=False`` leaves the rows out."""
         from .storage import save
@@ -285,3 +326,14 @@ def fitted_table(result: Fit, purpose: str) -> Table:
 def require_fit(result: Any, purpose: str) -> None:
     if not isinstance(result, Fit):
         raise TypeError(f"{purpose} takes the result of fit, not a {type(result).__name__}.")
+
+
+def is_unfinished(result: Fit) -> bool:
+    return any(finding.kind == UNFINISHED for finding in result.details.findings)
+
+
+def uninterrupted(result: Fit) -> Fit:
+    """For a loop over fits, which Ctrl-C should stop as a whole."""
+    if is_unfinished(result):
+        raise KeyboardInterrupt
+    return result

@@ -1,23 +1,23 @@
-"""What an inference scheme is: a sampler or an optimiser, and the outcome that each hands back."""
+"""What an inference scheme is, the job that it is given, and the outcome that it hands back."""
 
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from tqdm import tqdm
 
 from ..models.joint import Pair
 from ..models.mixture import Mixture
-from . import memory
-from .problem import Problem, drawn, label_dtype, soft, sweep
-from .runner import Record, Run, Runner, Stepper, record_shapes
+from .interruption import Interruption
+from .problem import Problem, soft
+from .runner import Lane, Runner, Schedule
 from .starts import Start, new_key
+from .states import Leaves, leaves_of, rebuilt
+from .steps import Run, Stepper
 
 GAPS_NEED_PARAMETERS = "it cannot integrate a covariance matrix out where cells are missing"
 _MEANINGS = {
@@ -32,12 +32,16 @@ class Job:
     """One call of `fit`, checked and ready to run."""
 
     method: str
-    starts: Any  # a mixture's `Starts`, or LDA's `TopicStarts`
     settings: dict[str, Any]
+    options: dict[str, Any]
     seed: int
     dtype: str
     progress: bool
-    keep_labels: bool
+    starts: Any = None  # a mixture's `Starts`, or LDA's `TopicStarts`
+    keep_labels: bool = True
+    earlier: Any = None  # the `Fit` that is being resumed
+    checkpoint: Callable[["Outcome"], None] | None = None
+    checkpoint_interval: float = 0.0
 
     @property
     def problem(self) -> Any:
@@ -51,21 +55,22 @@ class Job:
 
 @dataclass
 class Outcome:
-    """What a scheme found, in working units and with its components in no special order."""
+    """What a scheme found, in the data's units and with its components in no special order."""
 
     variables: dict[str, np.ndarray]  # chain, draw, ...
     objective: np.ndarray
-    runs: list[Run] = field(default_factory=list)
+    runs: list[Leaves] = field(default_factory=list)  # what each needs in order to go on
     sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
     labels: np.ndarray | None = None  # chain, draw, row
     point: dict[str, np.ndarray] | None = None  # exact values, where averaging draws is not needed
-    stats: Pair | None = None  # those that give the variational factor
+    stats: Pair | None = None  # those that give the variational factor, in working units
     factor: Pair | None = None  # its mean weights and its family's statistics, if it can predict
     collapsed: Any = False  # for each component
     converged: bool = True
     optima: np.ndarray | None = None  # the final objective of each restart
     run_topics: list[np.ndarray] = field(default_factory=list)  # of each run on text
     best_run: int = 0
+    stopped_at: int | None = None  # the step, if there are more to take
 
 
 @dataclass(frozen=True)
@@ -106,173 +111,69 @@ class Scheme(Stepper):
             "" if objective is None else f"{self.objective_name} {objective + job.log_jacobian:.7g}"
         )
 
-    @contextmanager
-    def progress(self, job: Job, total: int) -> Iterator[Callable[[Any, int], None]]:
-        """A progress bar that appears only if the run lasts."""
-        hidden = not job.progress
-        with tqdm(total=total, desc=job.method, delay=2, leave=False, disable=hidden) as bar:
-
-            def show(state: Any, num_steps: int) -> None:
-                bar.set_postfix_str(self.describe(state, job), refresh=False)
-                bar.update(num_steps)
-
-            yield show
-
-    def run(self, job: Job) -> Outcome:
-        raise NotImplementedError
-
-
-@dataclass(frozen=True)
-class Sampler(Scheme):
-    """A Markov chain. A subclass needs only `step`, if its state is the parameters."""
-
-    defaults: ClassVar[dict[str, Any]] = {
-        "num_chains": 4,
-        "num_warmup": 500,
-        "num_samples": 1000,
-        "thinning": 1,
-    }
-    _keep_labels: bool = field(default=False, kw_only=True, repr=False)
-
-    def begin(self, problem: Problem, params: Pair, rng_key: Array, num_warmup: Any) -> Any:
-        """The state of a chain that stands at `params`."""
-        return params
-
-    def current(self, problem: Problem, state: Any) -> Pair:
-        """The parameters at which a chain stands."""
-        return state
-
-    def sample_stats(self, state: Any) -> dict[str, Array]:
-        """Per-draw statistics, under ArviZ's names."""
-        return {}
-
-    def record(self, problem: Problem, state: Any, rng_key: Array) -> Record:
-        joint, params = problem.joint, self.current(problem, state)
-        score, assign = partial(joint.log_joint, params), drawn(rng_key, problem)
-        tally = sweep(problem, score, assign, keep_labels=self._keep_labels)
-        variables = joint.posterior_variables(params, tally.stats.weights)
-        return Record(tally.log_density, variables, self.sample_stats(state), tally.labels)
-
-    def reached_truncation(self, state: Any, record: Record) -> Array:
-        """Whether an infinite mixture has just used its last component."""
-        return record.variables["sizes"][-1] > 0
-
     def configured(self, job: Job) -> Self:
         """The scheme, with what it must know when it is compiled."""
-        label_bytes = np.dtype(label_dtype(job.problem.joint.size)).itemsize
-        needed = _num_draws(job.settings) * job.problem.weight.size * label_bytes
-        return replace(self, _keep_labels=job.keep_labels and needed <= memory.LABELS_BUDGET)
+        return self
 
-    def run(self, job: Job) -> Outcome:
-        self, settings, rng = self.configured(job), job.settings, np.random.default_rng(job.seed)
-        num_warmup = settings["num_warmup"]
-        runs = [
-            first_run(rng, begin_chain, self, job.problem, start, num_warmup)
-            for start in job.starts.for_chains(rng, settings["num_chains"], self.assign)
-        ]
-        needed = memory.size_of(record_shapes(self, job.problem, runs[0])) * _num_draws(settings)
-        remedy = "Raise thinning, lower num_samples, or use method='vb'."
-        memory.require(needed, memory.draws_budget(), "The draws", remedy)
-
-        num_steps = num_warmup + settings["num_samples"]
-        runner = Runner(self, job.problem, job.dtype, num_steps, num_warmup, settings["thinning"])
-        results = runner.run(runs, partial(self.progress, job, num_steps * len(runs)))
-        runs = [run for run, _ in results]
-        draws = _joined([chunk for _, chunks in results for chunk in chunks])
-        draws = jax.tree.map(lambda leaf: leaf.reshape(len(runs), -1, *leaf.shape[1:]), draws)
-        labels = draws.labels
-        if labels is not None:
-            labels = labels.reshape(*labels.shape[:2], -1)[..., : len(job.starts.values)]
-        return Outcome(draws.variables, draws.objective, runs, draws.sample_stats, labels)
-
-
-@dataclass(frozen=True)
-class Optimiser(Scheme):
-    """A search for an optimum, from several starts. The best restart alone is reported."""
-
-    defaults: ClassVar[dict[str, Any]] = {"num_restarts": 10, "max_iter": 1000, "tol": 1e-8}
-
-    def begin(self, problem: Problem, start: Start, rng_key: Array, threshold: Array) -> Any:
-        """The first state. It has the fields ``objective`` and ``converged``.
-
-        The run has converged when the objective gains no more than a positive `threshold`.
-        """
+    def schedule(self, settings: dict[str, Any]) -> Schedule:
         raise NotImplementedError
 
-    def record(self, problem: Problem, state: Any, rng_key: Array) -> Record:
-        return Record(state.objective)
+    def first_runs(self, job: Job, rng: np.random.Generator) -> Iterator[Run]:
+        raise NotImplementedError
 
-    def finished(self, state: Any) -> Any:
-        return state.converged
+    def sink(self, job: Job, number: int, run: Run) -> Any:
+        """Where a run's records go. It begins with those of the job's earlier fit, if any."""
+        raise NotImplementedError
 
-    def objective(self, state: Any) -> Any:
-        return state.objective
-
-    def merit(self, problem: Problem, state: Any) -> tuple:
-        """What restarts are ranked by."""
-        return (state.objective,)
-
-    def means(self, job: Job, state: Any) -> dict[str, Any]:
-        """The estimates of the variables, for comparing restarts."""
-        draws = self.conclude(job, state, np.zeros(1), np.zeros(2, np.uint32)).variables
-        return {name: value.mean(axis=(0, 1)) for name, value in draws.items()}
+    def outcome(self, job: Job, lanes: list[Lane]) -> Outcome:
+        """What the lanes have found so far. It leaves them as they are."""
+        raise NotImplementedError
 
     def resting(self, state: Any) -> Any:
         """The state without what is too large to save, and can be rebuilt."""
         return state
 
-    def conclude(self, job: Job, state: Any, trace: np.ndarray, rng_key: Any) -> Outcome:
-        raise NotImplementedError
+    def revived(self, problem: Any, state: Any) -> tuple[Any, Any]:
+        """The problem and the state with which a run goes on from a `resting` state."""
+        return problem, state
+
+    def saved(self, run: Run) -> Leaves:
+        return leaves_of(run._replace(state=self.resting(run.state)))
+
+    def lanes(self, job: Job) -> list[Lane]:
+        runs = self.first_runs(job, np.random.default_rng(job.seed))
+        if job.earlier is None:
+            return [Lane(job.problem, run, self.sink(job, n, run)) for n, run in enumerate(runs)]
+        template, lanes = next(runs), []
+        for number, leaves in enumerate(job.earlier.details.runs):
+            run = rebuilt(template._replace(state=self.resting(template.state)), leaves)
+            problem, state = self.revived(job.problem, run.state)
+            lanes.append(Lane(problem, run._replace(state=state), self.sink(job, number, run)))
+        return lanes
 
     def run(self, job: Job) -> Outcome:
-        settings, rng = job.settings, np.random.default_rng(job.seed)
-        threshold = settings["tol"] * job.starts.weight.sum()
-        runs = [
-            first_run(rng, _begin_search, self, job.problem, start, threshold)
-            for start in job.starts.for_restarts(rng, settings["num_restarts"], self.assign)
-        ]
-        runner = Runner(self, job.problem, job.dtype, settings["max_iter"])
-        watch = partial(self.progress, job, runner.num_steps * len(runs))
-        results = [(run, _joined(chunks)) for run, chunks in runner.run(runs, watch)]
-        states = [run.state for run, _ in results]
-        finite = [number for number, state in enumerate(states) if np.isfinite(state.objective)]
-        best = max(finite or [0], key=lambda number: self.merit(job.problem, states[number]))
-        run, trace = results[best]
-        outcome = self.conclude(job, run.state, trace.objective, new_key(rng))
-        optima = np.array([other.objective[-1] for _, other in results], dtype=float)
-        optima += outcome.objective[-1] - trace.objective[-1]
-        if job.starts.bound.model.textual and finite:
-            outcome.run_topics = [self.means(job, states[number])["topics"] for number in finite]
-            outcome.best_run = finite.index(best)
-        runs = [run._replace(state=self.resting(run.state))]
-        return replace(outcome, runs=runs, converged=bool(run.state.converged), optima=optima)
-
-
-def _joined(chunks: list[Record]) -> Record:
-    """Chunks of records end to end. Those from before an urn grew get empty slots to match."""
-    if chunks[0].variables is not None:
-        size = max(chunk.variables["weights"].shape[1] for chunk in chunks)
-        chunks = [chunk._replace(variables=_widened(chunk.variables, size)) for chunk in chunks]
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
-
-
-def _widened(variables: dict[str, np.ndarray], size: int) -> dict[str, np.ndarray]:
-    held = variables["weights"].shape[1]
-    if held == size:
-        return variables
-    # An empty slot's parameters are a draw from the prior, and can stand for those of new ones.
-    spare = variables["sizes"].argmin(axis=1)[:, None]
-    slots = (
-        np.arange(len(spare))[:, None],
-        np.where(np.arange(size) < held, np.arange(size), spare),
-    )
-    wide = {name: value[slots] if value.ndim > 1 else value for name, value in variables.items()}
-    wide["weights"][:, held:] = 0
-    return wide
-
-
-def _num_draws(settings: dict[str, Any]) -> int:
-    return settings["num_chains"] * (settings["num_samples"] // settings["thinning"])
+        """Take the runs to their end, or as far as they get before Ctrl-C."""
+        self = self.configured(job)
+        lanes, runner = self.lanes(job), Runner(self, self.schedule(job.settings), job.dtype)
+        bar = tqdm(
+            desc=job.method,
+            initial=int(max(lane.run.num_steps for lane in lanes)),
+            total=runner.schedule.num_steps,
+            delay=2,
+            leave=False,
+            disable=not job.progress,
+        )
+        saved_at = time.monotonic()
+        with bar, Interruption() as interruption:
+            for step in runner.rounds(lanes):
+                bar.set_postfix_str(self.describe(lanes[0].run.state, job), refresh=False)
+                bar.update(step - bar.n)
+                if interruption.poll():
+                    return replace(self.outcome(job, lanes), stopped_at=step)
+                if job.checkpoint and time.monotonic() - saved_at >= job.checkpoint_interval:
+                    job.checkpoint(replace(self.outcome(job, lanes), stopped_at=step))
+                    saved_at = time.monotonic()
+        return self.outcome(job, lanes)
 
 
 def first_run(
@@ -280,30 +181,3 @@ def first_run(
 ) -> Run:
     state = jax.device_get(begin(scheme, problem, start, new_key(rng), extra))
     return Run(new_key(rng), np.int32(0), state)
-
-
-@partial(jax.jit, static_argnums=0)
-def begin_chain(
-    scheme: Sampler, problem: Problem, start: Start, rng_key: Array, num_warmup: Array
-) -> Any:
-    draw_key, begin_key = jax.random.split(rng_key)
-    return scheme.begin(problem, start.draw(problem.joint, draw_key), begin_key, num_warmup)
-
-
-@partial(jax.jit, static_argnums=0)
-def _begin_search(
-    scheme: Optimiser, problem: Problem, start: Start, rng_key: Array, threshold: Array
-) -> Any:
-    return scheme.begin(problem, start, rng_key, jnp.asarray(threshold, dtype=float))
-
-
-def draw_from_factor(job: Job, draw_batch: Any, rng_key: Any) -> dict[str, np.ndarray]:
-    """Draws from a variational fit, as one chain. `draw_batch` maps a key to several of them."""
-    rng = np.random.default_rng(rng_key)
-    batches = [jax.device_get(draw_batch(new_key(rng)))]
-    batch_size = len(batches[0]["weights"])
-    each = memory.size_of(batches[0]) // batch_size
-    count = job.settings["num_samples"] or min(1000, max(memory.VARIATIONAL_BUDGET // each, 50))
-    memory.require(count * each, memory.draws_budget(), "The draws", "Lower num_samples.")
-    batches += [draw_batch(new_key(rng)) for _ in range((count - 1) // batch_size)]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[None, :count], *batches)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import cycle, islice
 from typing import Any, NamedTuple
 
@@ -85,6 +85,22 @@ class Starts:
     @property
     def log_jacobian(self) -> float:
         return (self.weight * self.bound.log_jacobians(self.values)).sum()
+
+    @property
+    def total_weight(self) -> float:
+        return self.weight.sum()
+
+    def in_data_units(self, variables: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Variables in working units, with any leading axes, converted in float64."""
+        wide = {
+            name: value.astype(np.float64, copy=False) if value.dtype.kind == "f" else value
+            for name, value in variables.items()
+        }
+        return self._joint.convert(wide, self.bound.units.inverse)
+
+    @cached_property
+    def _joint(self) -> Joint:
+        return self.bound.working
 
     def for_chains(self, rng: np.random.Generator, count: int, assign: Assignment) -> list[Start]:
         """The chains take the given starts in turn, or each gets a careful one of its own."""

@@ -12,10 +12,11 @@ from ..models.joint import Joint, Pair
 from . import squarem
 from .ascent import Ascent, AscentState, Point
 from .merging import LEAST_SIZE, by_size, merge, merge_gains
+from .optimiser import Optimiser
 from .problem import Problem, Span, Tally, select
-from .runner import Sweeping
-from .scheme import Job, Optimiser, Outcome
+from .scheme import Job, Outcome
 from .starts import Start
+from .steps import Sweeping
 
 _NUM_CANDIDATES = 6  # the most promising merges, which must all fail before a run ends
 

@@ -2,7 +2,9 @@
 
 import dataclasses
 import json
+import math
 import os
+from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +20,14 @@ from ..models.lda import LDA
 from ..models.mixture import Mixture
 from .convergence import Finding, Mixing
 from .result import Details, Fit
+from .resuming import UNSAVED, fingerprint_of
+from .states import Leaves
 from .text_result import TextDetails, TextFit
 from .topics.result import TopicFit
 
 FORMAT_VERSION = 1
 _OURS = "mixzoo"
-_DATA_GROUPS = ("observed_data", "constant_data")
+_DATA_GROUPS = ("observed_data", "constant_data", "row_names")
 
 
 def save(result: Fit, path: str | os.PathLike[str], data: bool) -> None:
@@ -38,8 +42,8 @@ def save(result: Fit, path: str | os.PathLike[str], data: bool) -> None:
         **{f"params.{name}": value for name, value in result.params.items()},
         **{f"factor.{i}": leaf for i, leaf in enumerate(jax.tree.leaves(details.factor))},
     }
-    for number, leaves in enumerate(details.runs):
-        arrays |= {f"run.{number}.{i}": leaf for i, leaf in enumerate(leaves)}
+    packed, contents = _packed(details.runs)
+    arrays |= {f"runs.{dtype}": numbers for dtype, numbers in packed.items()}
     description = {
         "converged": result.converged,
         "findings": [dataclasses.asdict(finding) for finding in details.findings],
@@ -48,7 +52,9 @@ def save(result: Fit, path: str | os.PathLike[str], data: bool) -> None:
         "columns": columns.names,
         "inputs": details.inputs,
         "num_given": columns.num_given,
-        "run_sizes": [len(leaves) for leaves in details.runs],
+        "runs": contents,
+        "options": {name: _plain(value) for name, value in details.options.items()},
+        "fingerprint": fingerprint_of(result),
         **{name: getattr(details, name) for name in _PLAIN_DETAILS},
     }
     if text := details.text:
@@ -75,7 +81,32 @@ def save(result: Fit, path: str | os.PathLike[str], data: bool) -> None:
         "method": result.method,
     }
     with replacing(path) as draft:
-        tree.to_netcdf(draft, engine="h5netcdf")
+        # Through memory, because HDF5 can crash when its own write meets a full disk.
+        draft.write_bytes(tree.to_netcdf(engine="h5netcdf"))
+
+
+def _plain(option: Any) -> Any:
+    return UNSAVED if callable(option) else np.asarray(option).tolist()
+
+
+def _packed(runs: list[Leaves]) -> tuple[dict[str, np.ndarray], list[dict]]:
+    """One vector for each dtype, since netCDF is slow over many small arrays, and the contents."""
+    parts = defaultdict(list)
+    for leaf in (leaf for run in runs for leaf in run.values()):
+        parts[leaf.dtype.name].append(leaf.ravel())
+    contents = [{name: (leaf.dtype.name, leaf.shape) for name, leaf in run.items()} for run in runs]
+    return {dtype: np.concatenate(own) for dtype, own in parts.items()}, contents
+
+
+def _unpacked(arrays: dict[str, np.ndarray], contents: list[dict]) -> list[Leaves]:
+    used: Counter[str] = Counter()
+
+    def following(dtype: str, shape: list[int]) -> np.ndarray:
+        first = used[dtype]
+        used[dtype] += math.prod(shape)
+        return arrays[f"runs.{dtype}"][first : used[dtype]].reshape(shape)
+
+    return [{name: following(*entry) for name, entry in run.items()} for run in contents]
 
 
 _PLAIN_DETAILS = ("named", "num_rows", "kind", "objective_name", "settings")
@@ -120,10 +151,9 @@ def _rebuild(tree: xr.DataTree, model: Mixture | LDA) -> Fit:
         inputs=tuple(description["inputs"]),
         factor=_statistics(bound, arrays) if "factor.0" in arrays else None,
         optima=arrays.get("optima"),
-        runs=[
-            [arrays[f"run.{number}.{i}"] for i in range(size)]
-            for number, size in enumerate(description["run_sizes"])
-        ],
+        runs=_unpacked(arrays, description["runs"]),
+        options=description["options"],
+        fingerprint=description["fingerprint"],
         findings=tuple(Finding(**fields) for fields in description["findings"]),
         mixing=tuple(Mixing(**fields) for fields in description["mixing"]),
         labels=arrays["labels"],

@@ -12,9 +12,10 @@ from numpyro.infer import SVI, Trace_ELBO, init_to_value
 from numpyro.infer.autoguide import AutoDiagonalNormal, AutoMultivariateNormal
 from numpyro.optim import Adam
 
+from .optimiser import Optimiser, draw_from_factor
 from .problem import Problem
 from .program import Program
-from .scheme import Job, Optimiser, Outcome, draw_from_factor
+from .scheme import Job, Outcome
 from .starts import Start
 
 _WINDOW = 100  # steps over which the noisy ELBO is averaged before it is judged

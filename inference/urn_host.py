@@ -12,7 +12,7 @@ from ..models.family import Family
 from ..models.urn import Urn
 from . import urn_twin
 from .problem import Problem, tally_labels, zeros_like
-from .runner import Keep, Record, Run, chunk_capacity, is_kept, record_shapes, step_keys
+from .steps import Keep, Record, Run, chunk_capacity, is_kept, record_shapes, step_keys
 
 _MAX_LABELS = 2**21  # held between the two halves
 

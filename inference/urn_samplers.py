@@ -26,9 +26,10 @@ from ..models.mixture import Mixture
 from ..models.sticks import TRUNCATION
 from . import seating, split_merge
 from .problem import Problem, drawn, label_dtype, select, sweep, tally_labels
-from .runner import Record
-from .scheme import Job, Sampler
+from .sampler import Sampler
+from .scheme import Job
 from .seating import DRAW, SKIP, Collapsed, Drawn, Seated, Walk
+from .steps import Record
 
 
 class UrnState(NamedTuple):
@@ -39,6 +40,10 @@ class UrnState(NamedTuple):
     paused: Any
     was_full: Array  # whether the last step lacked a slot
     draw_key: Array  # from which parameters are drawn, for the steps that are kept
+
+
+def _with_slots(problem: Problem, size: int) -> Problem:
+    return problem._replace(joint=jax.device_get(problem.joint).resized(size))
 
 
 @dataclass(frozen=True)
@@ -193,7 +198,7 @@ class CollapsedGibbs(Sampler):
     def paused(self, state: UrnState) -> Any:
         return state.paused
 
-    def resumed(self, problem: Problem, state: UrnState) -> tuple[Problem, UrnState]:
+    def enlarged(self, problem: Problem, state: UrnState) -> tuple[Problem, UrnState]:
         """Twice the slots. The parameters of the new ones are placeholders until they are drawn."""
         size = problem.joint.size
         grown = state._replace(
@@ -201,7 +206,13 @@ class CollapsedGibbs(Sampler):
             params=problem.joint.by_component(state.params, np.arange(2 * size) % size),
             paused=np.False_,
         )
-        return problem._replace(joint=jax.device_get(problem.joint).resized(2 * size)), grown
+        return _with_slots(problem, 2 * size), grown
+
+    def revived(self, problem: Problem, state: UrnState) -> tuple[Problem, UrnState]:
+        """Each chain has grown to its own number of slots."""
+        if len(state.counts) == problem.joint.size:
+            return problem, state
+        return _with_slots(problem, len(state.counts)), state
 
     def host_steps(self, problem: Problem) -> Callable | None:
         if problem.joint.family.gaps or not problem.joint.family.offers("twin"):

@@ -98,7 +98,7 @@ def by_component(
     """``function(conditional, *others)`` for each component; in turn if all would be too much."""
 
     def one(own: tuple) -> Any:
-        return function(Conditional.of(*own[:2], rows), *own[2:])
+        return function(Conditional.of(own[0], own[1], rows), *own[2:])
 
     size = means.shape[1]
     each = (means, jnp.broadcast_to(whiteners, (*means.shape, size)), *others)

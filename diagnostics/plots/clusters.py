@@ -33,8 +33,8 @@ def plot_clusters(result: Fit, columns: list[str] | None = None) -> Figure:
     """The rows, coloured by their most probable cluster, with ellipses that hold 95% of each.
 
     Up to four `columns` are shown in pairs, and more by their principal components. One column
-    gives `plot_density`, a regression `plot_regression`, and categories `plot_means`. A missing cell
-    is shown at the mean of its cluster.
+    gives `plot_density`, a regression `plot_regression`, and categories `plot_means`.
+    A missing cell is shown at the mean of its cluster.
     """
     values = table_rows(result, "plot_clusters")
     if "coefficients" in result.params:
@@ -196,10 +196,10 @@ def centres_of(result: Fit) -> Centres | None:
             found[dim] = names, values, columns.variance[[columns.names.index(n) for n in names]]
     if not found:
         return None
-    names, values, variances = (
+    labels, values, variances = (
         np.concatenate(one, -1) for one in zip(*found.values(), strict=True)
     )
-    return Centres(names.tolist(), values, np.maximum(variances, 1e-300) ** 0.5)
+    return Centres(labels.tolist(), values, np.maximum(variances, 1e-300) ** 0.5)
 
 
 def plot_means(

@@ -90,7 +90,7 @@ def plot_density(result: Fit) -> Figure:
 
 
 def plot_counts(result: Fit, column: str | None = None) -> Figure:
-    """How many rows have each count or level: observed, and fitted with a 95% predictive interval."""
+    """The rows at each count or level: observed, and fitted with a 95% predictive interval."""
     values = table_rows(result, "plot_counts")
     position = column_of(result, column)
     levels = levels_of(result).get(result.details.bound.columns.names[position])
@@ -178,7 +178,8 @@ def plot_assignments(result: Fit, values: Any = None) -> Figure:
     columns, size = result.details.bound.columns, len(result.params["weights"])
     if result.model.textual or levels_of(result) or len(columns.names) > 1 + (values is None):
         raise ValueError(
-            "plot_assignments is for one column of numbers, or two without values. Use plot_clusters."
+            "plot_assignments is for one column of numbers, or two without values. "
+            "Use plot_clusters."
         )
     if len(columns.names) == 2:
         return _regions(result, table_rows(result, "plot_assignments")[shown_rows(result)])

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...inference import Fit
+from ...inference.datatree import weights_of
 from ...inference.result import draws_of, fitted_rows, require_fit
 
 MAX_POINTS = 5000
@@ -19,8 +20,7 @@ def table_rows(result: Fit, plot: str) -> np.ndarray:
 
 
 def row_weights(result: Fit) -> np.ndarray | None:
-    weight = result.idata.children.get("constant_data", {}).get("sample_weight")
-    return None if weight is None else weight.values
+    return weights_of(result.idata)
 
 
 def shown_rows(result: Fit, limit: int = MAX_POINTS) -> np.ndarray:

@@ -1,15 +1,15 @@
 """From an LDA scheme's outcome to a fit: the best run's estimates, and the others matched to it."""
 
-import jax
 import numpy as np
 
 from .. import convergence
 from ..alignment import by_falling_weight
-from ..assembly import require_finite
+from ..assembly import require_finite, unless_stopped
 from ..convergence import Finding
 from ..datatree import to_datatree
 from ..result import Details
-from ..scheme import Job, Outcome, Sampler, Scheme
+from ..sampler import Sampler
+from ..scheme import Job, Outcome, Scheme
 from ..stability import match_topics, stability
 from ..text_result import TextDetails
 from .chains import reordered
@@ -51,6 +51,7 @@ def assemble_topics(
     else:
         mixing = []
         findings = convergence.search_findings(job.method, outcome.converged, job.settings)
+    findings = unless_stopped(findings, outcome, scheme, job)
     others = [topics for run, topics in enumerate(outcome.run_topics) if run != outcome.best_run]
     details = Details(
         bound=job.starts.bound,
@@ -63,7 +64,8 @@ def assemble_topics(
         chains=np.array([best]),
         factor=None,
         optima=outcome.optima,
-        runs=[jax.tree.leaves(run) for run in outcome.runs],
+        runs=outcome.runs,
+        options=job.options,
         findings=(*concerns, *findings),
         mixing=tuple(mixing),
         text=TextDetails(
@@ -75,7 +77,7 @@ def assemble_topics(
     )
     idata = to_datatree(job.starts.bound, draws, outcome.sample_stats, corpus, None)
     params = {"weights": params["weights"], "topics": params["topics"]} | params
-    converged = not findings if sampled else outcome.converged
+    converged = not findings if sampled else outcome.converged and outcome.stopped_at is None
     return TopicFit(job.method, idata, params, objective, converged, details)
 
 

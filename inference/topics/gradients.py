@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from jax import Array
 
 from ..numpyro_samplers import NoUTurn
-from ..runner import Record
+from ..steps import Record
 from ..svi import StochasticVI
 from .program import TopicProgram
 from .samplers import TopicSampler, assigned

@@ -10,8 +10,8 @@ import numpy as np
 from ...models.lda import Sides
 from ..cores import num_cores
 from ..problem import label_dtype
-from ..runner import Keep, Record, Run, is_kept
 from ..starts import new_key
+from ..steps import Keep, Record, Run, is_kept
 from . import twin
 from .problem import TopicProblem
 from .samplers import Assigned, TopicGibbs

@@ -1,6 +1,6 @@
 """LDA's Markov chains. Each hands over the counts of its tokens' topics, for `chains`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
@@ -12,11 +12,12 @@ from jax import Array
 
 from ...models.draws import log_dirichlet
 from ...models.lda import Sides, TopicParams, draw_params
-from .. import memory
 from ..problem import label_dtype
-from ..runner import Record, Run, Runner
-from ..scheme import Job, Outcome, Sampler, begin_chain, first_run
+from ..runner import Lane
+from ..sampler import Sampler
+from ..scheme import Job, Outcome
 from ..starts import new_key
+from ..steps import Record, Run
 from . import sweeps
 from .chains import ChainSummary, Plan, outcome_of
 from .problem import TopicProblem
@@ -47,6 +48,9 @@ def _counted(
     return Assigned(labels, counts, concentrations, jax.random.key_data(rng_key))
 
 
+_count = jax.jit(sweeps.count, static_argnums=2)
+
+
 @jax.jit
 def _log_joint(joint: Any, concentrations: Sides, counts: Sides) -> Array:
     return joint.log_marginal(concentrations, counts)
@@ -69,35 +73,22 @@ class TopicSampler(Sampler):
         variables = (state.concentrations, state.counts, drawn)
         return Record(objective, variables, {}, state.labels if self._keep_labels else None)
 
-    def first_runs(self, job: Job, rng: np.random.Generator) -> list[Run]:
-        begin = partial(first_run, rng, begin_chain, self, job.problem)
-        starts = job.starts.for_chains(rng, job.settings["num_chains"])
-        return [begin(start, job.settings["num_warmup"]) for start in starts]
+    def _plan(self, job: Job) -> Plan:
+        num_kept = self.schedule(job.settings).num_kept()
+        plan = Plan.of(job.problem, job.settings["num_chains"], num_kept)
+        return plan if job.earlier is None else plan.after(job.earlier)
 
-    def run(self, job: Job) -> Outcome:
-        settings, rng = job.settings, np.random.default_rng(job.seed)
-        plan = Plan.of(
-            job.problem, settings["num_chains"], settings["num_samples"] // settings["thinning"]
-        )
-        self = replace(self.configured(job), _keep_labels=plan.keeps_labels)
-        # A chain holds its counts, and the running sums of its means.
-        needed = 24 * sum(map(np.prod, job.problem.joint.shapes)) * settings["num_chains"]
-        memory.require(
-            needed, 2 * memory.draws_budget(), "The chains", "Use fewer topics or chains."
-        )
+    def configured(self, job: Job) -> Self:
+        return replace(super().configured(job), _keep_labels=self._plan(job).keeps_labels)
 
-        runs, num_steps = (
-            self.first_runs(job, rng),
-            settings["num_warmup"] + settings["num_samples"],
-        )
-        summaries = [
-            ChainSummary(jax.device_get(job.problem.joint), plan, new_key(rng)) for _ in runs
-        ]
-        runner = Runner(
-            self, job.problem, job.dtype, num_steps, settings["num_warmup"], settings["thinning"]
-        )
-        results = runner.run(runs, partial(self.progress, job, num_steps * len(runs)), summaries)
-        return outcome_of(summaries, [run for run, _ in results])
+    def sink(self, job: Job, number: int, run: Run) -> ChainSummary:
+        summary = ChainSummary(jax.device_get(job.problem.joint), self._plan(job), run.rng_key)
+        if self.schedule(job.settings).num_kept(run.num_steps):
+            summary.restore(job.earlier, number)
+        return summary
+
+    def outcome(self, job: Job, lanes: list[Lane]) -> Outcome:
+        return outcome_of(self.filled(job, lanes), [self.saved(lane.run) for lane in lanes])
 
 
 @dataclass(frozen=True)
@@ -108,7 +99,14 @@ class TopicGibbs(TopicSampler):
     _alone: bool = field(default=False, kw_only=True, repr=False)
 
     def configured(self, job: Job) -> Self:
-        return replace(self, _alone=job.settings["num_chains"] == 1)
+        return replace(super().configured(job), _alone=job.settings["num_chains"] == 1)
+
+    def resting(self, state: Assigned) -> Assigned:
+        return state._replace(counts=None)
+
+    def revived(self, problem: Any, state: Assigned) -> tuple[Any, Assigned]:
+        counts = _count(problem.tokens, state.labels, problem.joint.shapes)
+        return problem, state._replace(counts=jax.device_get(counts))
 
     def begin(self, problem: Any, params: Any, rng_key: Array, num_warmup: Any) -> Assigned:
         return assigned(problem, params, rng_key)
@@ -167,7 +165,7 @@ class CollapsedTopicGibbs(TopicGibbs):
 
     draws: ClassVar[Sides] = Sides(proportions=False, topics=False)
 
-    def first_runs(self, job: Job, rng: np.random.Generator) -> list[Run]:
+    def first_runs(self, job: Job, rng: np.random.Generator) -> Iterator[Run]:
         """This sampler soon forgets a random assignment, so it needs no warm start."""
         if job.starts.init is not None:
             return super().first_runs(job, rng)
@@ -177,4 +175,4 @@ class CollapsedTopicGibbs(TopicGibbs):
             random_state(job.problem, rng, jax.default_backend() != "cpu")
             for _ in range(job.settings["num_chains"])
         )
-        return [Run(new_key(rng), np.int32(0), state) for state in states]
+        return (Run(new_key(rng), np.int32(0), state) for state in states)

@@ -99,10 +99,13 @@ class TopicStarts:
         )
 
     @property
-    def weight(self) -> np.ndarray:
-        return self.values.lengths
+    def total_weight(self) -> float:
+        return self.values.lengths.sum()
 
-    def for_chains(self, rng: np.random.Generator, count: int) -> Iterator[TopicStart]:
+    def in_data_units(self, variables: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return variables
+
+    def for_chains(self, rng: np.random.Generator, count: int, _: Any) -> Iterator[TopicStart]:
         return (self._start(rng, self.init) for _ in range(count))
 
     def for_restarts(self, rng: np.random.Generator, count: int, _: Any) -> Iterator[TopicStart]:

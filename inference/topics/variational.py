@@ -12,10 +12,12 @@ from ...models.arguments import whole_number
 from ...models.dirichlet import expected_logs
 from ...models.lda import Sides, conditioned
 from .. import memory
-from ..scheme import Job, Optimiser, Outcome
+from ..optimiser import Optimiser
+from ..scheme import Job, Outcome
 from ..starts import new_key
 from .chains import Plan, draw_variables
 from .problem import TopicProblem, mean_squares, means, share_out
+from .starts import TopicStart
 
 _LOCAL_PASSES = 10  # over a minibatch, to settle its proportions
 
@@ -85,9 +87,6 @@ class TopicVB(Optimiser):
             "squares": mean_squares(found["topics"], dirichlets.topics.sum(1, keepdims=True))
         }
 
-    def resting(self, state: FactorState) -> FactorState:
-        return state._replace(own=None)
-
     def conclude(self, job: Job, state: FactorState, trace: np.ndarray, rng_key: Any) -> Outcome:
         plan, rng = (
             Plan.of(job.problem, 1, job.settings["num_samples"] or 100),
@@ -96,10 +95,14 @@ class TopicVB(Optimiser):
         factor = (state.concentrations, state.counts, None)
         draws = [
             draw_variables(job.problem.joint, plan.keeps_proportions, new_key(rng), factor)
-            for _ in plan.steps
+            for _ in range(plan.most)
         ]
         stacked = jax.tree.map(lambda *parts: np.stack(parts)[None], *draws)
         return Outcome(stacked, trace, point=self.means(job, state))
+
+
+def _shuffled(job: Job) -> np.ndarray:
+    return np.random.default_rng(job.seed).permutation(len(job.starts.values))
 
 
 @dataclass(frozen=True)
@@ -124,15 +127,17 @@ class OnlineTopicVB(TopicVB):
 
     def run(self, job: Job) -> Outcome:
         """Batches are runs of documents, so a corpus that is in order is shuffled first."""
-        order = np.random.default_rng(job.seed).permutation(len(job.starts.values))
-        corpus = job.starts.values[order]
+        corpus = job.starts.values[_shuffled(job)]
         starts = replace(
             job.starts, values=corpus, problem=TopicProblem.of(job.starts.bound.model, corpus)
         )
         edges = np.linspace(0, len(corpus), -(-len(corpus) // self.batch_size) + 1).astype(int)
         width = int(np.diff(corpus.counts.indptr[edges]).max())
         scheme = replace(self, _edges=tuple(edges.tolist()), _width=width)
-        outcome = TopicVB.run(scheme, replace(job, starts=starts))
+        return TopicVB.run(scheme, replace(job, starts=starts))
+
+    def conclude(self, job: Job, state: FactorState, trace: np.ndarray, rng_key: Any) -> Outcome:
+        outcome, order = super().conclude(job, state, trace, rng_key), _shuffled(job)
         for variables in (outcome.variables, outcome.point or {}):
             if "proportions" in variables:
                 variables["proportions"] = variables["proportions"][..., np.argsort(order), :]
@@ -174,9 +179,6 @@ class OnlineTopicVB(TopicVB):
             problem, state, counts, objective, abs(objective - state.objective)
         )._replace(own=age)
 
-    def resting(self, state: FactorState) -> FactorState:
-        return state
-
 
 @dataclass(frozen=True)
 class TopicCVB0(TopicVB):
@@ -193,11 +195,19 @@ class TopicCVB0(TopicVB):
         memory.require(needed, memory.draws_budget(), "The responsibilities", remedy)
         return super().run(job)
 
-    def begin(self, problem: Any, start: Any, rng_key: Array, threshold: Array) -> FactorState:
+    def begin(self, problem: Any, start: Any, rng_key: Any, threshold: Array) -> FactorState:
         documents, logs = problem.documents, start.draw(problem.joint, rng_key).logs
         shares = jax.nn.softmax(logs.proportions[documents.owners] + logs.topics.T[documents.words])
         state = super().begin(problem, start, rng_key, threshold)
         return state._replace(counts=share_out(documents, logs)[1], own=shares)
+
+    def resting(self, state: FactorState) -> FactorState:
+        return state._replace(own=None)
+
+    def revived(self, problem: Any, state: FactorState) -> tuple[Any, FactorState]:
+        """The responsibilities are too many to save, and start again from the counts."""
+        fresh = self.begin(problem, TopicStart(state.counts), None, state.threshold)
+        return problem, jax.device_get(state._replace(counts=fresh.counts, own=fresh.own))
 
     def step(self, problem: Any, state: FactorState, rng_key: Array) -> FactorState:
         alpha, eta = state.concentrations

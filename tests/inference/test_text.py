@@ -179,7 +179,7 @@ def test_draws_are_thinned_to_their_budget_and_the_means_are_not(monkeypatch):
     whole = fit(LDA(10, 0.5), bars(600))
     monkeypatch.setattr(memory, "TOPICS_BUDGET", 3 * 4 * 8 * 250)
     thin = fit(LDA(10, 0.5), bars(600))
-    assert thin.idata["posterior"].sizes["draw"] == 3
+    assert thin.idata["posterior"].sizes["draw"] == 2  # every 16th of 30, as a stride of 8 gives 4
     assert "proportions" not in thin.idata["posterior"]
     np.testing.assert_array_equal(thin.params["topics"], whole.params["topics"])
 

@@ -1,0 +1,116 @@
+"""`Fit.resume`: go on from a fit's saved runs, on the same data."""
+
+import zlib
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..data.table import Table
+from ..models.arguments import whole_number
+from . import datatree
+from .execution import execute, prepared, warn_of
+from .registry import choose, schemes_for
+from .result import Fit, fitted_rows, labelled
+from .scheme import Job, Scheme
+from .settings import with_options
+from .weighting import checked_weights
+
+UNSAVED = {"unsaved": True}
+"""What a file holds in place of an option that is code."""
+
+
+def fingerprint(values: Any, weight: np.ndarray | None) -> int:
+    """A checksum of the rows and their weights, whatever their layout in memory."""
+    if hasattr(values, "counts"):
+        arrays = [values.counts.indptr, values.counts.indices, values.counts.data]
+    else:
+        arrays = [values]
+    checksum = 0
+    for array in arrays + [weight] * (weight is not None):
+        for first in range(0, len(array), 2**16):
+            part = np.ascontiguousarray(array[first : first + 2**16], "<f8")
+            checksum = zlib.crc32(np.where(np.isnan(part), np.inf, part + 0.0).data, checksum)
+    return checksum
+
+
+def fingerprint_of(result: Fit) -> int | None:
+    if result.details.fingerprint is not None or "observed_data" not in result.idata:
+        return result.details.fingerprint
+    return fingerprint(fitted_rows(result, "this"), datatree.weights_of(result.idata))
+
+
+def resume(
+    earlier: Fit,
+    data: Any,
+    further: dict[str, int | None],
+    sample_weight: Any,
+    progress: bool,
+    checkpoint: Any,
+    checkpoint_interval: float,
+    options: dict[str, Any],
+) -> Fit:
+    details, model = earlier.details, earlier.model
+    table, sample_weight = _same_data(earlier, data, sample_weight)
+    options = _same_options(details.options, options)
+    scheme = with_options(
+        schemes_for(model)[choose(model, earlier.method)], earlier.method, options
+    )
+    settings = _extended(earlier, scheme, further)
+    seed, dtype = settings.pop("seed"), settings.pop("dtype")
+    has_labels = "labels" in earlier.idata["posterior"]
+    job = Job(earlier.method, settings, options, seed, dtype, progress, None, has_labels, earlier)
+    concerns = [finding for finding in details.findings if finding.kind == "data"]
+    num_given = details.bound.columns.num_given
+    prepare = partial(prepared, job, scheme, model, table, num_given, None, sample_weight, concerns)
+    return warn_of(execute(prepare, dtype, checkpoint, checkpoint_interval), stacklevel=3)
+
+
+def _same_data(earlier: Fit, data: Any, sample_weight: Any) -> tuple[Table, np.ndarray | None]:
+    if data is None and "observed_data" not in earlier.idata:
+        raise ValueError("This fit was saved without its data. Give resume the same data again.")
+    values: Any = fitted_rows(earlier, "resume") if data is None else earlier._rows(data)
+    if sample_weight is None:
+        sample_weight = datatree.weights_of(earlier.idata)
+    if len(values) != earlier.details.num_rows:
+        difference = f"they have {len(values):,} rows, not {earlier.details.num_rows:,}"
+    elif fingerprint(values, checked_weights(sample_weight, len(values))) != fingerprint_of(
+        earlier
+    ):
+        difference = "a cell, a weight or the order of the rows differs"
+    else:
+        table = Table.of_corpus(values) if earlier.model.textual else labelled(earlier, values)
+        return table, sample_weight
+    raise ValueError(
+        f"These are not the data that were fitted: {difference}. Give those, or start a new fit "
+        "with this one as init."
+    )
+
+
+def _same_options(saved: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    for name in [*saved, *given]:
+        if saved.get(name) == UNSAVED and name not in given:
+            raise ValueError(f"A file cannot hold the option {name}. Give it to resume again.")
+        if name in given and saved.get(name) not in (UNSAVED, given[name]):
+            raise TypeError(
+                f"resume cannot change {name!r}. Start a new fit with this one as init."
+            )
+    return saved | given
+
+
+def _extended(earlier: Fit, scheme: Scheme, further: dict[str, int | None]) -> dict[str, Any]:
+    """The settings of the whole run, from its first step."""
+    settings = dict(earlier.details.settings)
+    length = "num_samples" if earlier.details.kind == "sampler" else "max_iter"
+    if wrong := [name for name, value in further.items() if name != length and value is not None]:
+        raise ValueError(f"{earlier.method} goes on by {length}, not {wrong[0]}. Give that.")
+    schedule = scheme.schedule(settings)
+    taken = max(int(run["num_steps"]) for run in earlier.details.runs)
+    if further[length] is not None:
+        done = max(taken - schedule.num_warmup, 0)
+        settings[length] = done + whole_number(length, further[length])
+        if settings[length] < schedule.thinning:
+            raise ValueError("thinning is above num_samples, so no draw would be kept. Raise it.")
+    elif taken == schedule.num_steps:
+        settings[length] *= 2
+    return settings
