@@ -2,26 +2,31 @@
 
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from . import inputs, outputs, texts
-from .declaring import build_model, counts_in
+from . import inputs, outputs, tables
+from .declaring import build_model, counts_in, names_in
 from .flags import (
     Components,
     Data,
     Declared,
+    Encoding,
     Force,
+    Id,
+    Keeping,
+    Model,
     Saved,
     Settings,
     Source,
-    TableFile,
+    TableForm,
     TextFile,
     grouped,
 )
-from .terminal import notify, say
+from .terminal import notify, say, show_table
 
 app = typer.Typer(
     help="Bayesian mixture and topic models: clusters, parameters with intervals, and a report.",
@@ -36,6 +41,7 @@ def demo(
     force: Force = False,
 ) -> None:
     """Fit the eruptions of Old Faithful and write a report."""
+    from .. import inference
     from ..data import load
     from ..models import GaussianMixture
 
@@ -43,7 +49,9 @@ def demo(
     outputs.check_free([out / name for name in outputs.RESULT_FILES], force)
     data = load("faithful")
     say(data.attrs["credit"])
-    outputs.deliver(_fit(GaussianMixture(2), data, "gibbs"), data, out, "Old Faithful")
+    outputs.deliver(
+        inference.fit(GaussianMixture(2), data, "gibbs"), tables.Rows(data), out, "Old Faithful"
+    )
 
 
 @app.command()
@@ -61,17 +69,83 @@ def fit(
     ] = False,
     source: Source,
     settings: Settings,
+    keeping: Keeping,
 ) -> None:
     """Fit a mixture, and write fit.nc, memberships.csv, parameters.csv and report.html."""
+    from .. import inference
+
     textual = declared.model.textual
-    files = outputs.RESULT_FILES + (outputs.TOPICS_FILE,) * textual
-    outputs.check_free([out / name for name in files], force)
-    model = build_model(declared, components)
-    rows = inputs.read_data(data, source, declared.model)
-    result = _fit(model, rows, method, **vars(settings))
+    outputs.check_free(outputs.result_paths(out, textual), force)
+    rows = inputs.read_data(data, source, declared)
+    model = build_model(declared, components, rows.kinds)
+    keywords = vars(settings) | outputs.checkpoints(out, rows, keeping)
+    result = inference.fit(model, rows.data, method, sample_weight=rows.weight, **keywords)
     if verbose:
         outputs.show_objective(result)
-    outputs.deliver(result, rows, out, f"{'Topics' if textual else 'Clusters'} in {data.name}")
+    title = f"{'Topics' if textual else 'Clusters'} in {data.name}"
+    outputs.deliver(result, rows, out, title, keeping.save_data)
+
+
+@app.command()
+@grouped
+def resume(
+    fit: Saved,
+    data: Annotated[Path | None, typer.Argument(help="If the fit was saved without it.")] = None,
+    *,
+    num_samples: Annotated[int | None, typer.Option(help="Samplers: further steps.")] = None,
+    max_iter: Annotated[int | None, typer.Option(help="Optimisers: further passes.")] = None,
+    out: Annotated[Path | None, typer.Option(help="Default: the fit's own folder.")] = None,
+    force: Force = False,
+    table: TableForm,
+    text: TextFile,
+    id: Id = None,
+    weights: Annotated[str | None, typer.Option(help="The column of the data's weights.")] = None,
+    encoding: Encoding = None,
+    keeping: Keeping,
+) -> None:
+    """Finish an interrupted run, or double a finished one, and write its results."""
+    path = inputs.saved_in(fit, latest=True)
+    earlier, out = inputs.load_fit(path), out or path.parent
+    paths = outputs.result_paths(out, earlier.model.textual)
+    outputs.check_free(paths, force or path.resolve() in [one.resolve() for one in paths])
+    has_data = "observed_data" in earlier.idata
+    if data is None and not has_data:
+        raise ValueError(f"{path} holds no data. Name their file: mixzoo resume {fit} DATA.")
+    rows = (
+        outputs.saved_rows(earlier)
+        if data is None
+        else inputs.read_for(earlier, data, table, text, encoding, id, weights)
+    )
+    keeping = replace(keeping, save_data=keeping.save_data and has_data)
+    result = earlier.resume(
+        rows.data if data else None,
+        num_samples=num_samples,
+        max_iter=max_iter,
+        sample_weight=rows.weight,
+        **outputs.checkpoints(out, rows, keeping),
+    )
+    outputs.deliver(result, rows, out, None, keeping.save_data)
+
+
+@app.command()
+@grouped
+def inspect(
+    data: Data,
+    *,
+    model: Annotated[Model, typer.Option(help="The one that is to be fitted.")] = Model.gaussian,
+    source: Source,
+) -> None:
+    """Show what is read from a file, what is left out, and why."""
+    if model.textual:
+        corpus = inputs.read_data(data, source, Declared(model)).data
+        common = (-corpus.counts.sum(axis=0)).argsort(kind="stable")[:20]
+        say(f"The commonest words: {', '.join(corpus.vocabulary[word] for word in common)}")
+        return
+    file = tables.open_table(data, source.table, source.encoding)
+    cells = file.cells()
+    choice = tables.choose(file, cells, source.chosen, Declared(model), may_be_empty=True)
+    say(f"{data}: {file.form(cells)}; {len(cells):,} row(s), {cells.shape[1]:,} column(s)")
+    show_table(tables.overview(choice, cells), limit=cells.shape[1])
 
 
 @app.command()
@@ -82,16 +156,15 @@ def predict(
     *,
     out: Annotated[Path | None, typer.Option(help="A CSV file. Default: print it.")] = None,
     force: Force = False,
-    table: TableFile,
+    table: TableForm,
     text: TextFile,
+    id: Id = None,
+    encoding: Encoding = None,
 ) -> None:
     """Give each row or document its label and its probabilities."""
     outputs.check_free([out] if out else [], force)
     result = inputs.load_fit(fit)
-    if result.model.textual:
-        rows: Any = texts.read_new_documents(data, text, result)
-    else:
-        rows = inputs.read_new_rows(data, table, result)
+    rows = inputs.read_for(result, data, table, text, encoding, id)
     memberships = outputs.memberships(result, rows)
     if out:
         outputs.write_csv(memberships, out)
@@ -142,10 +215,18 @@ def select(
 
     paths = outputs.free_table_and_plot(out, "selection", force)
     counts = counts_in(components)
-    model = build_model(declared, str(counts[-1]))
-    rows = inputs.read_data(data, source, declared.model)
-    names = criteria and inputs.names_in(criteria)
-    found = diagnostics.select(model, rows, counts, criteria=names, method=method, **vars(settings))
+    rows = inputs.read_data(data, source, declared)
+    model = build_model(declared, str(counts[-1]), rows.kinds)
+    names = criteria and names_in(criteria)
+    found = diagnostics.select(
+        model,
+        rows.data,
+        counts,
+        sample_weight=rows.weight,
+        criteria=names,
+        method=method,
+        **vars(settings),
+    )
     outputs.deliver_table(found, paths)
 
 
@@ -169,19 +250,18 @@ def compare(
     from .. import diagnostics
 
     paths = outputs.free_table_and_plot(out, "comparison", force)
-    model = build_model(declared, components)
-    rows = inputs.read_data(data, source, declared.model)
-    names = methods and inputs.names_in(methods)
-    found = diagnostics.compare(model, rows, names, held_out=held_out, **vars(settings))
+    rows = inputs.read_data(data, source, declared)
+    model = build_model(declared, components, rows.kinds)
+    names = methods and names_in(methods)
+    found = diagnostics.compare(
+        model, rows.data, names, sample_weight=rows.weight, held_out=held_out, **vars(settings)
+    )
     outputs.deliver_table(found, paths)
 
 
-def _fit(*args: Any, **settings: Any) -> Any:
-    from .. import inference
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", inference.FitWarning)  # printed below the summary instead
-        return inference.fit(*args, **settings)
+def _show_warning(message: Any, category: type, *_: Any, **__: Any) -> None:
+    if category.__name__ != "FitWarning":  # a fit's findings are printed below its summary
+        notify("Warning", str(message))
 
 
 def main(args: list[str] | None = None) -> None:
@@ -189,7 +269,7 @@ def main(args: list[str] | None = None) -> None:
     args = sys.argv[1:] if args is None else args
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: notify("Warning", str(message))
+            warnings.showwarning = _show_warning
             sys.exit(app(args or ["--help"], prog_name="mixzoo", standalone_mode=False))
     except OSError as error:
         cause = f"{error.filename}: {error.strerror}. Check the path." if error.filename else error

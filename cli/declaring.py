@@ -19,6 +19,10 @@ def numbers(flag: str, text: str) -> Any:
     return values[0] if len(values) == 1 else values
 
 
+def names_in(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
 def counts_in(text: str) -> list[int]:
     """The numbers in a text such as 1-4,10."""
     spans = [re.fullmatch(r" *(\d{1,4}) *(?:- *(\d{1,4}) *)?", part) for part in text.split(",")]
@@ -35,7 +39,8 @@ def refuse(flags: dict[str, Any], model: str) -> None:
         raise ValueError(f"{flag} does not apply to --model {model}. Leave it out.")
 
 
-def build_model(declared: Declared, components: str) -> Any:
+def build_model(declared: Declared, components: str, kinds: dict[str, list[str]]) -> Any:
+    """`kinds` are the columns of each family, under --model mixed."""
     if components != "auto" and not (components.isdecimal() and int(components) > 0):
         raise ValueError(f"--components is {components!r}. Give a number from 1 up, or auto.")
     arguments = dict(vars(declared))
@@ -45,28 +50,27 @@ def build_model(declared: Declared, components: str) -> Any:
         refuse(arguments, name)
         return _lda(components, priors)
     concentration, truncation = arguments.pop("concentration"), arguments.pop("truncation")
-    return _mixture(name, arguments, components, concentration, truncation)
+    family = _product(kinds, arguments) if name == Model.mixed else _family(name, arguments)
+    return _mixture(family, components, concentration, truncation)
 
 
 def _mixture(
-    name: str,
-    arguments: dict[str, str | None],
+    family: Any,
     components: str,
     concentration: str | None,
     truncation: int | None,
 ) -> Any:
-    """`arguments` are the family's."""
     from .. import models
 
     given: dict[str, Any] = {} if truncation is None else {"truncation": truncation}
     if concentration is not None:
         given["concentration"] = numbers("--concentration", concentration)
     if components == "auto":
-        return models.DPMixture(_family(name, arguments), **given)
+        return models.DPMixture(family, **given)
     if truncation is not None:
         raise ValueError("--truncation applies to --components auto only. Leave it out.")
     weights = models.DirichletWeights(int(components), **given)
-    return models.Mixture(_family(name, arguments), weights)
+    return models.Mixture(family, weights)
 
 
 def _family(name: str, arguments: dict[str, str | None]) -> Any:
@@ -87,6 +91,21 @@ def _family(name: str, arguments: dict[str, str | None]) -> Any:
         else:
             given[argument] = numbers(flag, text) if argument.startswith("prior_") else text
     return family(**given)
+
+
+def _product(kinds: dict[str, list[str]], arguments: dict[str, str | None]) -> Any:
+    from ..models import Product
+
+    gaussian = {"covariance": arguments.pop("covariance")}
+    refuse(arguments, Model.mixed)
+    for kind, names in kinds.items():
+        notify("Note", f"{kind}: {', '.join(names)}.")
+    return Product(
+        *(
+            (_family(kind, gaussian if kind == "Gaussian" else {}), names)
+            for kind, names in kinds.items()
+        )
+    )
 
 
 def _lda(components: str, priors: dict[str, str | None]) -> Any:

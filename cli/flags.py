@@ -16,6 +16,8 @@ class Model(StrEnum):
     poisson = "poisson"
     binomial = "binomial"
     regression = "regression"
+    categorical = "categorical"
+    mixed = "mixed"
     multinomial = "multinomial"
     lda = "lda"
 
@@ -40,7 +42,9 @@ def _table(text: str) -> Any:
     return typer.Option(help=text, rich_help_panel="Tables")
 
 
-Data = Annotated[Path, typer.Argument(help="A table; or a file or folder of documents.")]
+Data = Annotated[
+    Path, typer.Argument(help="A table; a file or folder of documents; or - for standard input.")
+]
 Saved = Annotated[Path, typer.Argument(help="A fit.nc file, or the folder that holds it.")]
 Components = Annotated[
     str, typer.Option(help="A number, or auto to learn it with a Dirichlet process.")
@@ -48,15 +52,33 @@ Components = Annotated[
 Force = Annotated[bool, typer.Option("--force", help="Overwrite earlier results.")]
 
 
+Encoding = Annotated[str | None, typer.Option(help="Of the file, such as utf-8 or cp1250.")]
+
+
 @dataclass(frozen=True)
-class TableFile:
+class TableForm:
+    """What is not given is worked out from the file."""
+
     header: Annotated[bool | None, _table("Whether the first row names the columns.")] = None
+    skip: Annotated[int | None, _table("The number of lines above the table.")] = None
+    delimiter: Annotated[str | None, _table("A character, tab or blank.")] = None
+    decimal: Annotated[str | None, _table("The decimal mark: . or ,")] = None
+    missing: Annotated[list[str] | None, _table("A further spelling of a missing cell.")] = None
+    sheet: Annotated[str | None, _table("The name of an Excel sheet.")] = None
+
+
+Id = Annotated[str | None, _table("The column that is carried into memberships.csv.")]
 
 
 @dataclass(frozen=True)
 class TableColumns:
     columns: Annotated[
-        list[str] | None, _table("Names, with commas. Default: all with numbers.")
+        list[str] | None, _table("Names, with commas. Default: all that the model can take.")
+    ] = None
+    id: Id = None
+    weights: Annotated[str | None, _table("The column that says how often each row counts.")] = None
+    categories: Annotated[
+        list[str] | None, _table("Under --model mixed or categorical: columns of categories.")
     ] = None
 
 
@@ -78,10 +100,11 @@ class Words:
 class Source:
     """How to read the data that are to be fitted."""
 
-    table: TableFile
+    table: TableForm
     chosen: TableColumns
     text: TextFile
     words: Words
+    encoding: Encoding = None
 
 
 @dataclass(frozen=True)
@@ -108,7 +131,7 @@ class Declared:
     ] = None
     prior_mean: Annotated[str | None, _prior("Gaussian: the centre of the means.")] = None
     prior_count: Annotated[
-        str | None, _prior("Gaussian: the rows that it is worth. Multinomial: per word.")
+        str | None, _prior("Gaussian: the rows that it is worth. Else: per word or level.")
     ] = None
     prior_dof: Annotated[str | None, _prior("Gaussian: the covariance's degrees of freedom.")] = (
         None
@@ -132,6 +155,12 @@ class Settings:
     num_restarts: Annotated[int | None, _run("Optimisers: independent starts.")] = None
     max_iter: Annotated[int | None, _run("Optimisers: the most passes over the data.")] = None
     tol: Annotated[float | None, _run("Optimisers: the least gain a row to go on.")] = None
+
+
+@dataclass(frozen=True)
+class Keeping:
+    checkpoint_interval: Annotated[float, _run("Seconds between writes of checkpoint.nc.")] = 300
+    save_data: Annotated[bool, typer.Option(help="Whether fit.nc holds the rows.")] = True
 
 
 def grouped(command: Callable) -> Callable:

@@ -1,72 +1,52 @@
-"""From flags and files to the data."""
+"""From flags and files to the data, or to a saved fit."""
 
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
-from ..data import read_table
-from ..data.table import default_names
-from . import texts
+from . import tables, texts
 from .declaring import refuse
-from .flags import Model, Source, TableFile
-from .terminal import notify
+from .flags import Declared, Source, TableForm, TextFile
+from .outputs import CHECKPOINT_FILE, RESULT_FILES
+from .tables import Rows
 
 
-def read_data(path: Path, source: Source, model: Model) -> Any:
+def read_data(path: Path, source: Source, declared: Declared) -> Rows:
     """A table or a corpus, as the model needs."""
-    if not model.textual:
-        refuse(vars(source.text) | vars(source.words), model)
-        return read_columns(path, source.table.header, source.chosen.columns)
-    refuse(vars(source.table) | vars(source.chosen), model)
-    corpus = texts.read_documents(path, **vars(source.text), **vars(source.words))
+    if not declared.model.textual:
+        refuse(vars(source.text) | vars(source.words), declared.model)
+        file = tables.open_table(path, source.table, source.encoding)
+        return tables.rows_to_fit(file, source.chosen, declared)
+    refuse(vars(source.table) | vars(source.chosen), declared.model)
+    corpus = texts.read_documents(path, source.encoding, **vars(source.text), **vars(source.words))
     texts.announce(corpus, source.words.stop_words)
-    return corpus
+    return Rows(corpus)
 
 
-def read_columns(path: Path, header: bool | None, columns: list[str] | None) -> pd.DataFrame:
-    """The chosen columns of a file, or by default its numeric ones."""
-    frame = read_table(path, header=header)
-    named = _with_names(frame)
-    if columns:
-        return named[_chosen(list(named), columns, path)]
-    numeric = named.select_dtypes("number")
-    if numeric.shape[1] == 0:
-        raise ValueError(f"{path} has no column of numbers. Check that it is a CSV file.")
-    if text := [name for name in named if name not in numeric]:
-        notify("Note", f"Left out the text column(s) {', '.join(text)}.")
-        return numeric
-    return frame
+def read_for(
+    result: Any,
+    path: Path,
+    form: TableForm,
+    text: TextFile,
+    encoding: str | None,
+    id: str | None,
+    weights: str | None = None,
+) -> Rows:
+    """New data, read as the fitted ones were."""
+    if result.model.textual:
+        return Rows(texts.read_new_documents(path, encoding, text, result))
+    file = tables.open_table(path, form, encoding)
+    return tables.rows_for(result, file, file.cells(), id, weights)
 
 
-def read_new_rows(path: Path, table: TableFile, result: Any) -> pd.DataFrame:
-    """A file's rows for a fit, which matches columns by name if it can and else by position."""
-    frame = read_table(path, **vars(table))
-    named = _with_names(frame)
-    return named if set(result.details.bound.columns.names) <= set(named) else frame
-
-
-def _with_names(frame: pd.DataFrame) -> pd.DataFrame:
-    """The columns of a file without a header are x0, x1 and so on."""
-    if isinstance(frame.columns[0], str):
-        return frame
-    return frame.set_axis(default_names(frame.shape[1]), axis="columns")
-
-
-def _chosen(known: list[str], columns: list[str], path: Path) -> list[str]:
-    names = [
-        n.strip() for entry in columns for n in ([entry] if entry in known else entry.split(","))
-    ]
-    if unknown := [name for name in names if name not in known]:
-        raise ValueError(f"{path} has no column {unknown[0]!r}. Choose from {', '.join(known)}.")
-    return names
-
-
-def names_in(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",")]
+def saved_in(path: Path, latest: bool = False) -> Path:
+    """The file itself, or a folder's fit. Its checkpoint is the `latest` of the two."""
+    if not path.is_dir():
+        return path
+    whole, checkpoint = path / RESULT_FILES[0], path / CHECKPOINT_FILE
+    return checkpoint if checkpoint.exists() and (latest or not whole.exists()) else whole
 
 
 def load_fit(path: Path) -> Any:
     from ..inference import Fit
 
-    return Fit.load(path / "fit.nc" if path.is_dir() else path)
+    return Fit.load(saved_in(path))

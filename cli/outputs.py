@@ -1,17 +1,21 @@
 """What the commands print and write."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import typer
 
 from ..data.files import replacing
 from . import texts
+from .flags import Keeping
+from .tables import Rows
 from .terminal import notify, say, show_table
 
 RESULT_FILES = ("fit.nc", "memberships.csv", "parameters.csv", "report.html")
-TOPICS_FILE = "topics.csv"
+TOPICS_FILE, CHECKPOINT_FILE = "topics.csv", "checkpoint.nc"
 
 
 def check_free(paths: list[Path], force: bool) -> None:
@@ -19,11 +23,20 @@ def check_free(paths: list[Path], force: bool) -> None:
     for path in paths:
         if path.is_dir():
             raise ValueError(f"{path} is a folder. Choose another --out.")
+        if path.exists() and path.name == CHECKPOINT_FILE and not force:
+            raise ValueError(
+                f"{path} holds an unfinished run. Go on with: mixzoo resume {path.parent}. Or "
+                "start again with --force."
+            )
         if path.exists() and not force:
             raise ValueError(f"{path} exists. Choose another --out, or overwrite it with --force.")
         folder = next(parent for parent in path.absolute().parents if parent.exists())
         if not folder.is_dir() or not os.access(folder, os.W_OK):
             raise ValueError(f"{folder} is not a folder that can be written. Choose another --out.")
+
+
+def result_paths(out: Path, textual: bool) -> list[Path]:
+    return [out / name for name in (CHECKPOINT_FILE, *RESULT_FILES, *[TOPICS_FILE] * textual)]
 
 
 def unused_folder(name: str) -> Path:
@@ -35,15 +48,53 @@ def unused_folder(name: str) -> Path:
     return path
 
 
-def memberships(result: Any, data: Any) -> pd.DataFrame:
-    """For the fitted rows if `data` is None."""
-    probabilities = result.params["proportions"] if data is None else result.predict_proba(data)
+def memberships(result: Any, rows: Rows, fitted: bool = False) -> pd.DataFrame:
+    """LDA has the proportions of the `fitted` documents already."""
+    known = result.params.get("proportions") if fitted else None
+    probabilities = result.predict_proba(rows.data) if known is None else known
     table = pd.DataFrame(probabilities).add_prefix("prob_")
     table.insert(0, "label", probabilities.argmax(axis=1))
-    if result.model.textual:
-        names = result.idata["constant_data"]["name"].values if data is None else data.names
-        table.insert(0, "document", [texts.as_text(name) for name in names])
+    names = pd.Series(rows.data.names, name="document") if result.model.textual else rows.names
+    if names is not None:
+        heading = texts.as_text(str(names.name))
+        table.insert(0, heading + "_" * (heading in table), names.map(texts.as_text).to_numpy())
     return table
+
+
+def with_names(result: Any, names: pd.Series | None) -> Any:
+    """The fit with its rows' names, which a resumed run then has too."""
+    import xarray as xr
+
+    if names is None:
+        return result
+    idata = result.idata.copy()
+    cells = {"name": ("observation", names.to_numpy(object))}
+    idata["row_names"] = xr.Dataset(cells, attrs={"column": str(names.name)})
+    return replace(result, idata=idata)
+
+
+def saved_rows(result: Any) -> Rows:
+    """The rows that a fit holds."""
+    from ..inference.result import fitted_rows, fitted_table
+
+    if result.model.textual:
+        return Rows(fitted_rows(result, "resume"))
+    held = result.idata.children.get("row_names")
+    names = pd.Series(held["name"].values, name=held.attrs["column"]) if held else None
+    return Rows(fitted_table(result, "resume"), names)
+
+
+def checkpoints(out: Path, rows: Rows, keeping: Keeping) -> dict[str, Any]:
+    """The keywords with which a run keeps a checkpoint in `out` until it ends."""
+    from ..inference.execution import save_or_warn
+    from ..inference.result import is_unfinished
+
+    def keep(result: Any) -> None:
+        if is_unfinished(result):
+            out.mkdir(parents=True, exist_ok=True)
+            save_or_warn(with_names(result, rows.names), out / CHECKPOINT_FILE, keeping.save_data)
+
+    return {"checkpoint": keep, "checkpoint_interval": keeping.checkpoint_interval}
 
 
 def write_csv(table: pd.DataFrame, path: Path, index: bool = False) -> None:
@@ -85,21 +136,21 @@ def deliver_table(found: Any, paths: list[Path]) -> None:
         say(f"Wrote {paths[0]} and {paths[1]}")
 
 
-def deliver(result: Any, data: Any, out: Path, title: str) -> None:
+def deliver(result: Any, rows: Rows, out: Path, title: str | None, save_data: bool = True) -> None:
     """Print the summary and write the result files, the fit itself first."""
     from ..diagnostics import report, summary
     from ..diagnostics.tables import formatted
+    from ..inference.result import is_unfinished
 
     fit_path, memberships_path, parameters_path, report_path = (out / n for n in RESULT_FILES)
     out.mkdir(parents=True, exist_ok=True)
-    result.save(fit_path)
+    with_names(result, rows.names).save(fit_path, save_data)
+    (out / CHECKPOINT_FILE).unlink(missing_ok=True)
     table = summary(result)
     say(repr(result).strip("<>"))
     show_table(texts.topic_table(result) if result.model.textual else formatted(table))
     show_findings(result)
-    write_csv(
-        memberships(result, None if "proportions" in result.params else data), memberships_path
-    )
+    write_csv(memberships(result, rows, fitted=True), memberships_path)
     written: tuple[str, ...] = RESULT_FILES
     if result.model.textual:
         words, written = result.top_words(50), (*written, TOPICS_FILE)
@@ -110,3 +161,6 @@ def deliver(result: Any, data: Any, out: Path, title: str) -> None:
     write_csv(table, parameters_path, index=True)
     report(result, report_path, title=title)
     say(f"Wrote {', '.join(written)} to {out}")
+    if is_unfinished(result):
+        say(f"Go on with: mixzoo resume {out}")
+        raise typer.Exit(130)

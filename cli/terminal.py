@@ -24,14 +24,16 @@ def notify(kind: str, text: str) -> None:
     Console(stderr=True, soft_wrap=True).print(line)
 
 
-def show_table(frame: Any) -> None:
+def show_table(frame: Any, limit: int = _MAX_TABLE_ROWS) -> None:
     """Print a frame of text, whole even in a narrow terminal."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     table.add_column(frame.index.name)
     for column in frame:
-        table.add_column(column, justify="left" if column == "words" else "right")
-    for name, row in frame.head(_MAX_TABLE_ROWS).iterrows():
+        table.add_column(
+            column, justify="left" if column in ("words", "use", "values") else "right"
+        )
+    for name, row in frame.head(limit).iterrows():
         table.add_row(*map(_plain, (name, *row)))
     Console(width=10_000).print(table)
-    if len(frame) > _MAX_TABLE_ROWS:
-        say(f"{len(frame) - _MAX_TABLE_ROWS} more rows are in the CSV files.")
+    if len(frame) > limit:
+        say(f"{len(frame) - limit} more rows are in the CSV files.")

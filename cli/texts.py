@@ -2,13 +2,15 @@
 
 import re
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from ..data import Corpus, Tokenizer, read_corpus
-from ..data.files import read_text
+from ..data.decoding import read_text
+from ..data.files import STANDARD_INPUT
 from .declaring import numbers
 from .flags import TextFile
 from .terminal import notify
@@ -16,6 +18,7 @@ from .terminal import notify
 
 def read_documents(
     path: Path,
+    encoding: str | None,
     format: str | None,
     text_column: str | None,
     vocabulary: Path | None,
@@ -28,18 +31,27 @@ def read_documents(
         name: _limit(name, text) for name, text in (("min_df", min_df), ("max_df", max_df)) if text
     }
     return read_corpus(
-        path, format, column=text_column, vocabulary=vocabulary, tokenizer=tokenizer, **limits
+        path,
+        format,
+        column=text_column,
+        vocabulary=vocabulary,
+        tokenizer=tokenizer,
+        encoding=encoding,
+        **limits,
     )
 
 
-def read_new_documents(path: Path, file: TextFile, result: Any) -> Corpus:
+def read_new_documents(path: Path, encoding: str | None, file: TextFile, result: Any) -> Corpus:
     """From the column that was fitted, if the file has one of that name."""
-    if file.text_column is None and (fitted := result.details.text.column):
+    fitted = result.details.text.column
+    if fitted and file.text_column is None and str(path) == STANDARD_INPUT:  # it has one reading
+        file = replace(file, text_column=fitted)
+    elif fitted and file.text_column is None:
         with suppress(ValueError):
-            corpus = read_documents(path, file.format, fitted, file.vocabulary)
+            corpus = read_documents(path, encoding, file.format, fitted, file.vocabulary)
             if corpus.attrs.get("column") == fitted:
                 return corpus
-    corpus = read_documents(path, **vars(file))
+    corpus = read_documents(path, encoding, **vars(file))
     notify("Note", f"Read {len(corpus):,} document(s) {_source(corpus)}.")
     return corpus
 
@@ -78,4 +90,5 @@ def topic_table(result: Any) -> pd.DataFrame:
 
 def as_text(cell: str) -> str:
     """A cell that a spreadsheet will not take for a formula."""
-    return f"'{cell}" if re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
+    formula = re.match(r"\s*[=+\-@]|[\t\r]", cell) and not re.fullmatch(r"-[0-9.]+", cell)
+    return f"'{cell}" if formula else cell

@@ -4,6 +4,15 @@ from .corpus import Corpus, TextWarning
 from .corpus_files import read_corpus
 from .datasets import load
 from .reading import read_table
+from .table import TableWarning
 from .tokenizer import Tokenizer
 
-__all__ = ["Corpus", "TextWarning", "Tokenizer", "load", "read_corpus", "read_table"]
+__all__ = [
+    "Corpus",
+    "TableWarning",
+    "TextWarning",
+    "Tokenizer",
+    "load",
+    "read_corpus",
+    "read_table",
+]

@@ -14,8 +14,8 @@ import pandas as pd
 from scipy import sparse
 
 from .corpus import Corpus, TextWarning
-from .files import read_text
-from .reading import delimiter_of, read_table
+from .decoding import read_text
+from .reading import TableFile, named
 from .table import as_table
 from .tokenizer import Tokenizer
 
@@ -39,6 +39,7 @@ def read_corpus(
     tokenizer: Tokenizer | None = None,
     min_df: float = 1,
     max_df: float = 1.0,
+    encoding: str | None = None,
 ) -> Corpus:
     """Read a folder of text files, or one file of documents. Files may be gzipped.
 
@@ -55,12 +56,16 @@ def read_corpus(
         or ``vocab.NAME.txt`` beside the file, a table's header, or else the words' numbers.
     tokenizer, min_df, max_df
         As for `Corpus.from_texts`.
+    encoding
+        By default UTF-8, UTF-16 or, with a `TextWarning`, the likeliest Windows code page.
     """
     path = Path(path)
     if format not in (None, *FORMATS):
         raise ValueError(f"There is no format {format!r}. Choose from {', '.join(FORMATS)}.")
     kind, found = (
-        ("folder", _folder(path)) if path.is_dir() else _file(path, format, column, vocabulary)
+        ("folder", _folder(path, encoding))
+        if path.is_dir()
+        else _file(path, format, column, vocabulary, encoding)
     )
     if isinstance(found, Corpus):
         if tokenizer is not None:
@@ -89,7 +94,7 @@ def _plain(path: Path) -> Path:
     return path.with_suffix("") if path.suffix.lower() == ".gz" else path
 
 
-def _folder(folder: Path) -> pd.Series:
+def _folder(folder: Path, encoding: str | None) -> pd.Series:
     inside = (path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
     files = sorted(path for path in inside if not any(part[0] == "." for part in path.parts))
     suffixes = {path: _plain(path).suffix.lower() for path in files}
@@ -103,20 +108,24 @@ def _folder(folder: Path) -> pd.Series:
     if others:
         message = f"Skipped {len(others)} file(s) that are not plain text, such as {others[0]}."
         warnings.warn(message, TextWarning, stacklevel=3)
-    texts = {path.as_posix(): read_text(folder / path) for path in sorted({*files} - {*others})}
+    texts = {
+        path.as_posix(): read_text(folder / path, encoding) for path in sorted({*files} - {*others})
+    }
     return pd.Series(texts, dtype=object)
 
 
-def _file(path: Path, format: str | None, column: str | None, vocabulary: Any) -> tuple[str, Any]:
+def _file(
+    path: Path, format: str | None, column: str | None, vocabulary: Any, encoding: str | None
+) -> tuple[str, Any]:
     """The format, and the texts by name or, if the file holds counts, a corpus."""
-    text = re.sub("\r\n?", "\n", read_text(path))
+    text = re.sub("\r\n?", "\n", read_text(path, encoding))
     if not text.strip():
         raise ValueError(f"{path} is empty. Give a file with documents in it.")
     if not format and _plain(path).suffix.lower() == ".json":
         raise ValueError(f"{path} is JSON. Save it with one object a line, as a .jsonl file.")
-    named = format or _BY_SUFFIX.get(_plain(path).suffix.lower())
+    declared = format or _BY_SUFFIX.get(_plain(path).suffix.lower())
     sniffed = (name for name, start in _BY_START.items() if re.match(start, text[:100_000]))
-    kind = named or next(sniffed, "csv" if column else "lines")
+    kind = declared or next(sniffed, "csv" if column else "lines")
     lines = text.removesuffix("\n").split("\n")
     if kind == "lines":
         return kind, pd.Series(lines, [f"line {n}" for n in range(1, len(lines) + 1)], object)
@@ -124,15 +133,22 @@ def _file(path: Path, format: str | None, column: str | None, vocabulary: Any) -
         table = _csv(text, path) if kind == "csv" else _json_lines(lines, path)
         if format or column or kind == "jsonl" or not _holds_counts(table):
             return kind, _text_column(table, column, path)
-    words = _vocabulary(vocabulary, path)
+    words = _vocabulary(vocabulary, path, encoding)
     if kind in ("csv", "counts"):
         return "counts", _dense(path, text, words)
     counts = _ldac(lines, words, path) if kind == "ldac" else _coordinates(text, kind, path)
     return kind, Corpus(counts, words)
 
 
+def _delimiter(text: str) -> str:
+    """The first of tab, semicolon, bar and comma that splits the header. Prose below has any."""
+    header = next(iter(text.lstrip("\n ").splitlines()), "")[:100_000]
+    splits = (mark for mark in "\t;|" if len(next(csv.reader([header], delimiter=mark))) > 1)
+    return next(splits, ",")
+
+
 def _csv(text: str, path: Path) -> pd.DataFrame:
-    delimiter = delimiter_of(text)
+    delimiter = _delimiter(text)
     options: dict[str, Any] = {"sep": delimiter, "header": None, "dtype": str, "na_filter": False}
     if delimiter == "\t" and len({line.count("\t") for line in text.split("\n") if line}) == 1:
         options["quoting"] = csv.QUOTE_NONE  # each line is a whole row, whatever quotes it holds
@@ -197,8 +213,8 @@ def _names_documents(column: pd.Series) -> bool:
 
 def _holds_counts(table: pd.DataFrame) -> bool:
     """Numbers, but for at most a first column of names."""
-    named = table.shape[1] > 2 and _names_documents(table.iloc[:, 0])
-    return not _wordy(table.iloc[:, int(named) :])
+    has_names = table.shape[1] > 2 and _names_documents(table.iloc[:, 0])
+    return not _wordy(table.iloc[:, int(has_names) :])
 
 
 def _text_column(table: pd.DataFrame, column: str | None, path: Path) -> pd.Series:
@@ -218,7 +234,7 @@ def _text_column(table: pd.DataFrame, column: str | None, path: Path) -> pd.Seri
     return table[column].astype(str).set_axis([f"row {row}" for row in table.index])
 
 
-def _vocabulary(given: Any, path: Path) -> list[str] | None:
+def _vocabulary(given: Any, path: Path, encoding: str | None) -> list[str] | None:
     if given is None:
         plain = _plain(path)
         beside = [plain.with_suffix(".vocab")]
@@ -227,13 +243,14 @@ def _vocabulary(given: Any, path: Path) -> list[str] | None:
         given = next((one for one in beside + zipped if one.is_file()), None)
     if not isinstance(given, str | os.PathLike):
         return None if given is None else list(given)
-    return [word.strip() for word in re.split("\r\n?|\n", read_text(Path(given)).rstrip())]
+    return [word.strip() for word in re.split("\r\n?|\n", read_text(given, encoding).rstrip())]
 
 
 def _dense(path: Path, text: str, words: list[str] | None) -> Corpus:
     # R and pandas write the rows' names first, under an empty header.
-    unnamed = text.removeprefix('""').startswith(delimiter_of(text))
-    frame, names = read_table(path, header=unnamed or None), None
+    unnamed = text.removeprefix('""').startswith(_delimiter(text))
+    file = TableFile(path, unnamed or None)
+    frame, names = file.typed(named(pd.concat(file.parsed(io.StringIO(text), 2**14)))), None
     if unnamed or frame.dtypes.iloc[0].kind not in "biuf" or _names_documents(frame.iloc[:, 0]):
         names, frame = frame.iloc[:, 0], frame.iloc[:, 1:]
     table = as_table(frame)

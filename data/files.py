@@ -1,30 +1,50 @@
-"""Reading a text file, and writing a file so that a crash leaves the old one whole."""
+"""Opening a file that may be gzipped, and writing one so that a crash leaves the old one whole."""
 
-import codecs
 import gzip
+import io
 import os
 import secrets
+import sys
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
+
+STANDARD_INPUT = "-"
+HEAD_BYTES = 2**20
+"""What ``peek`` shows of an opened file."""
 
 
-def read_text(path: Path) -> str:
-    """The text of a file in UTF-8 or marked UTF-16, gzipped or not."""
-    raw = path.read_bytes()
-    try:
-        raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
-    except (OSError, EOFError, zlib.error):
-        raise ValueError(f"{path} is a damaged gzip file. Copy or download it again.") from None
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = raw.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = None
-    if text is None or "\0" in text:
-        raise ValueError(f"{path} is not UTF-8 text. Save it as plain text or CSV in UTF-8.")
-    return text
+@contextmanager
+def opened(path: str | os.PathLike[str]) -> Iterator[io.BufferedReader]:
+    """The bytes of a file or of standard input, unzipped."""
+    with ExitStack() as stack:
+        source: Any = (
+            sys.stdin.buffer
+            if str(path) == STANDARD_INPUT
+            else stack.enter_context(open(path, "rb"))
+        )
+        file = io.BufferedReader(_Borrowed(source), HEAD_BYTES)
+        if file.peek(2).startswith(b"\x1f\x8b"):
+            file = io.BufferedReader(_Borrowed(gzip.GzipFile(fileobj=file)), HEAD_BYTES)
+        try:
+            yield file
+        except (gzip.BadGzipFile, EOFError, zlib.error):
+            raise ValueError(f"{path} is a damaged gzip file. Copy or download it again.") from None
+
+
+class _Borrowed(io.RawIOBase):
+    """Fills each read, as a pipe need not, and leaves its source open."""
+
+    def __init__(self, source: Any) -> None:
+        self._source = source
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        return self._source.readinto(buffer)
 
 
 def require_writable(path: Path) -> None:

@@ -13,6 +13,10 @@ from .corpus import Corpus
 from .levels import MAX_LEVELS, Levels, coded
 
 
+class TableWarning(UserWarning):
+    """A file could be read in more than one way, or some of its lines were left out."""
+
+
 @dataclass(frozen=True)
 class Table:
     """float64 values, N rows by D columns; or a `Corpus`, whose columns are its words.
@@ -64,15 +68,15 @@ class Table:
         """Raise an error that names the first cell that is there and not `valid`."""
         if not valid.all() and (wrong := ~valid & ~np.isnan(self.values)).any():
             row, column = np.unravel_index(np.argmax(wrong), wrong.shape)
-            place = _place(self.index, int(row), self.columns[column])
-            raise ValueError(f"{place}: {self.values[row, column]:.15g} {complaint}")
+            where = place(self.index, int(row), self.columns[column])
+            raise ValueError(f"{where}: {self.values[row, column]:.15g} {complaint}")
 
     def require_complete(self, columns: Sequence[str], reason: str) -> None:
         """Raise an error that names the first missing cell of these columns."""
         if columns and has_gaps(values := self.select(columns).values):
             row, column = np.argwhere(np.isnan(values))[0]
             raise ValueError(
-                f"{_place(self.index, row, columns[column])} is missing, and {reason}. Fill it in, "
+                f"{place(self.index, row, columns[column])} is missing, and {reason}. Fill it in, "
                 "or leave the row or the column out."
             )
 
@@ -129,7 +133,7 @@ def _positions(cells: pd.Series, known: Levels | None) -> tuple[np.ndarray, Leve
     if (positions < 0).any():
         row = int(np.argmax(positions < 0))
         raise ValueError(
-            f"{_place(cells.index, row, cells.name)}: {str(cells.iloc[row])!r} is not among the "
+            f"{place(cells.index, row, cells.name)}: {str(cells.iloc[row])!r} is not among the "
             f"levels {', '.join(levels[:10])}{', ...' * (len(levels) > 10)}. Correct the cell, or "
             "empty it."
         )
@@ -209,13 +213,13 @@ def _numbers(frame: pd.DataFrame) -> np.ndarray:
         if stray.any():
             row = int(stray.argmax())
             raise ValueError(
-                f"{_place(frame.index, row, name)}: {str(cells.iloc[row])!r} is not a number. "
+                f"{place(frame.index, row, name)}: {str(cells.iloc[row])!r} is not a number. "
                 "Correct the cell, leave the column out, or model it with Categorical."
             )
         frame[name] = numbers
     return frame.astype(np.float64).to_numpy()
 
 
-def _place(index: pd.Index, row: int, column: str) -> str:
+def place(index: pd.Index, row: int, column: object) -> str:
     """Readers index their frames by ``line``, which is what a user looks for in a file."""
     return f"{'Line' if index.name == 'line' else 'Row'} {index[row]}, column {column!r}"

@@ -1,5 +1,7 @@
 """Fitting: `fit` and its result, the registry of methods, and the kernels for NumPyro's MCMC."""
 
+from typing import Any
+
 from .convergence import FitWarning
 from .fitting import fit
 from .kernels import (
@@ -18,7 +20,9 @@ __all__ = [
     "ConjugateGibbs",
     "Fit",
     "FitWarning",
+    "LDAEstimator",
     "Metropolis",
+    "MixtureEstimator",
     "PartiallyCollapsedGibbs",
     "SplitMerge",
     "conjugate_gibbs_fn",
@@ -26,3 +30,12 @@ __all__ = [
     "methods",
     "register",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """The estimators are imported on first use, since scikit-learn takes a second to load."""
+    if name not in ("LDAEstimator", "MixtureEstimator"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from . import estimators
+
+    return getattr(estimators, name)

@@ -1,6 +1,7 @@
 """`Fit.resume`: go on from a fit's saved runs, on the same data."""
 
 import zlib
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -79,12 +80,20 @@ def _same_data(earlier: Fit, data: Any, sample_weight: Any) -> tuple[Table, np.n
     ):
         difference = "a cell, a weight or the order of the rows differs"
     else:
-        table = Table.of_corpus(values) if earlier.model.textual else labelled(earlier, values)
-        return table, sample_weight
+        return _table(earlier, values), sample_weight
     raise ValueError(
         f"These are not the data that were fitted: {difference}. Give those, or start a new fit "
         "with this one as init."
     )
+
+
+def _table(earlier: Fit, values: Any) -> Table:
+    if not (text := earlier.details.text):
+        return labelled(earlier, values)
+    held = "constant_data" in earlier.idata
+    texts = datatree.excerpts_of(earlier.idata) if held else values.texts
+    attrs = {"column": text.column}
+    return Table.of_corpus(replace(values, texts=texts, tokenizer=text.tokenizer, attrs=attrs))
 
 
 def _same_options(saved: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:

@@ -40,6 +40,17 @@ def coarse_columns(table: Table) -> list[tuple[str, str]]:
     return [(cause, remedy)] if found else []
 
 
+def serial_columns(table: Table) -> list[tuple[str, str]]:
+    """A warning for each column that numbers the rows, among others that do not."""
+    if len(table) < 20 or len(table.columns) < 2:
+        return []
+    return [
+        (f"Column {name!r} counts the rows, which says nothing of their clusters.", "Leave it out.")
+        for name, column in zip(table.columns, table.values.T, strict=True)
+        if all((np.diff(cells) == 1).all() for cells in (column[:20], column))
+    ]
+
+
 def dependent_columns(table: Table) -> list[tuple[str, str]]:
     """A warning if the rows do not span the columns, so that no covariance can be estimated."""
     num_rows, size = table.values.shape

@@ -8,7 +8,7 @@ import numpy as np
 from ..data.table import Table
 from .arguments import check_numbers, is_traced, namespace, one_of, spread, spread_matrices
 from .columns import Columns, Units
-from .concerns import coarse_columns, constant_columns, dependent_columns
+from .concerns import coarse_columns, constant_columns, dependent_columns, serial_columns
 from .family import Declaration, Family
 from .immutable import static
 from .normal import GaussianVariables
@@ -74,7 +74,7 @@ class Gaussian(GaussianVariables, Declaration):
         found = constant_columns(table)
         if self._has_matrices and not found:
             found += dependent_columns(table)
-        return found + coarse_columns(table)
+        return found + coarse_columns(table) + serial_columns(table)
 
     def fills_gaps(self, names: tuple[str, ...], gappy: np.ndarray) -> bool:
         return self._has_matrices and bool(gappy.any())

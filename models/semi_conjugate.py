@@ -12,7 +12,7 @@ from jax.scipy.special import digamma
 from ..data.table import Table
 from .arguments import check_numbers, spread
 from .columns import Columns, Units
-from .concerns import coarse_columns, constant_columns
+from .concerns import coarse_columns, constant_columns, serial_columns
 from .draws import gamma
 from .family import Family, ratio
 from .immutable import static
@@ -73,7 +73,7 @@ class SemiConjugateGaussian(SeparateColumns):
         check_numbers(self, "prior_variance", "prior_shape", "prior_rate", positive=True)
 
     def concerns(self, table: Table) -> list[tuple[str, str]]:
-        return constant_columns(table) + coarse_columns(table)
+        return constant_columns(table) + coarse_columns(table) + serial_columns(table)
 
     def with_defaults(self, columns: Columns) -> Self:
         return self._filled(

@@ -8,6 +8,7 @@ from zoo import SUBJECTS, two_subjects
 from mixzoo.cli import main
 from mixzoo.data import load
 from mixzoo.inference import Fit
+from mixzoo.inference.interruption import Interruption
 
 
 @pytest.fixture
@@ -149,3 +150,65 @@ def test_select_and_compare_print_and_write_their_tables(run, tmp_path):
     assert "rand_index" in run("compare faithful.csv --components 2 --methods em,vb --out a")[1]
     assert pd.read_csv("a/comparison.csv")["method"].tolist() == ["em", "vb"]
     assert len(list(tmp_path.glob("a/*.png"))) == 2
+
+
+def test_penguins_are_fitted_as_the_file_is(run):
+    load("penguins").to_csv("penguins.csv", index=False, na_rep="NA")
+    code, _, error = run("fit penguins.csv --components 3 --method vb")
+    assert code == 0
+    assert "species (categories)" in error
+    assert "'year' (3)" in error
+    assert len(pd.read_csv("mixzoo-results/memberships.csv")) == 344
+
+
+@pytest.mark.slow
+def test_a_mixed_model_says_which_family_each_column_gets(run):
+    load("penguins").drop(columns="species").to_csv("penguins.csv")
+    code, _, error = run("fit penguins.csv --components 3 --model mixed --method vb --out a")
+    assert code == 0
+    assert "Categorical: island, sex, year." in error
+    assert "row (row numbers)" in error
+    predicted = pd.read_csv(io.StringIO(run("predict a penguins.csv")[1]))
+    pd.testing.assert_frame_equal(predicted, pd.read_csv("a/memberships.csv"))
+
+
+def test_a_spreadsheet_export_gives_the_clean_fit_with_its_ids(run, tmp_path):
+    ids = [f"{number:04}" for number in range(271)] + ["=1+1"]
+    frame = load("faithful").assign(**{"Eruption ID": ids, "day": "21.12.1985", "remark": None})
+    text = "Old Faithful;;\n;;\n" + frame.to_csv(sep=";", decimal=",", index=False)
+    (tmp_path / "export.csv").write_bytes(text.encode("utf-16"))
+    code, out, error = run("inspect export.csv")
+    assert code == 0
+    assert "semicolons, decimal commas; 272 row(s)" in out
+    assert all(part in out for part in ("ids, carried along", "left out: dates", "1.6 to 5.1"))
+    assert "'Old Faithful'" in error
+    assert run("fit export.csv --components 2 --method em --out a")[0] == 0
+    np.testing.assert_allclose(Fit.load("a/fit.nc").objective[-1], -1130.264, atol=1e-3)
+    written = pd.read_csv("a/memberships.csv", dtype=str)["Eruption ID"]
+    assert list(written) == [*ids[:-1], "'=1+1"]
+
+
+def test_a_frequency_table_is_fitted_through_its_weights(run):
+    load("deaths").value_counts().sort_index().to_csv("table.csv")
+    assert run("fit table.csv --model poisson --components 2 --method em --weights count")[0] == 0
+    assert Fit.load("mixzoo-results/fit.nc").objective[-1] == pytest.approx(-1989.946, abs=1e-3)
+
+
+def test_an_interrupted_run_is_resumed_with_its_ids(run, tmp_path, monkeypatch):
+    load("faithful").rename_axis("id").to_csv("named.csv")
+    flags = "--components 2 --method gibbs --num-warmup 50 --num-samples 300"
+    with monkeypatch.context() as patch:
+        patch.setattr(Interruption, "poll", lambda _: True)
+        code, out, _ = run(f"fit named.csv {flags} --out a")
+    assert (code, out.splitlines()[-1]) == (130, "Go on with: mixzoo resume a")
+    assert run("resume a")[0] == 0
+    assert run(f"fit named.csv {flags} --out b --no-save-data")[0] == 0
+    for name in ("memberships.csv", "parameters.csv"):
+        assert (tmp_path / "a" / name).read_text() == (tmp_path / "b" / name).read_text()
+    assert set(Fit.load("b/fit.nc").idata.children) == {"posterior", "sample_stats"}
+    assert "holds no data" in run("resume b")[2]
+    load("faithful")[::-1].to_csv("other.csv")
+    assert "not the data that were fitted" in run("resume b other.csv")[2]
+    assert run("resume b named.csv --num-samples 10")[0] == 0
+    assert Fit.load("b/fit.nc").objective.shape == (4, 310)
+    assert not list(tmp_path.glob("*/checkpoint.nc"))

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import tracemalloc
 from contextlib import contextmanager
 
 import jax
@@ -182,3 +183,47 @@ def test_a_seed_fixes_the_result_across_processes_and_no_global_setting_changes(
         monkeypatch.setenv("PYTHONHASHSEED", hash_seed)
         outputs.append(subprocess.check_output([sys.executable, "-c", SCRIPT]))
     assert outputs[0] == outputs[1]
+
+
+@QUIET
+def test_a_samplers_weights_are_copies_of_the_rows():
+    weight = np.arange(200) % 3
+    outlier = np.where(weight[:, None] == 0, 1e12, X)
+    weighted = fit(GaussianMixture(2), outlier, "gibbs", sample_weight=weight, num_samples=50)
+    copied = fit(GaussianMixture(2), np.repeat(X, weight, axis=0), "gibbs", num_samples=50)
+    np.testing.assert_equal(weighted.params, copied.params)
+
+
+@QUIET
+@pytest.mark.slow
+def test_many_rows_and_draws_never_meet_in_one_array():
+    x = blobs(100_000, 1, 2)[0]
+    tracemalloc.start()
+    result = fit(GaussianMixture(2), x, "gibbs", num_warmup=0, num_samples=2000)
+    summary(result), result.labels, result.log_prob(x[:5000])
+    for too_large in (result.to_idata, lambda: co_clustering(result)):
+        with pytest.raises(MemoryError, match="max_bytes"):
+            too_large()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert "labels" not in result.idata["posterior"]
+    assert peak < 100_000 * 8000 / 2  # half of one byte for each row and draw
+
+
+@pytest.mark.parametrize(
+    ("model", "data", "remedy"),
+    [
+        (GaussianMixture(10**9), X, "fewer columns or components"),
+        (GaussianMixture(2), np.ones((2, 200_000)), "fewer columns or components"),
+        (LDA(10**9), np.ones((5, 5)), "fewer topics"),
+    ],
+    ids=["components", "columns", "topics"],
+)
+def test_a_model_that_cannot_fit_in_memory_is_refused_first(model, data, remedy):
+    with pytest.raises(MemoryError, match=remedy):
+        fit(model, data, "vb")
+
+
+def test_a_column_of_row_numbers_is_pointed_out():
+    with pytest.warns(FitWarning, match="'x0' counts the rows"):
+        fit(GaussianMixture(2), np.column_stack([np.arange(200), X[:, 0]]), "em")

@@ -12,7 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 import xarray as xr
-from zoo import blanked, blobs, cells, two_subjects
+from zoo import blanked, cells, two_subjects
 
 from mixzoo.data import load
 from mixzoo.diagnostics import relabel
@@ -20,7 +20,6 @@ from mixzoo.inference import Fit, FitWarning, fit, interruption, memory
 from mixzoo.models import (
     LDA,
     DPMixture,
-    Gaussian,
     GaussianMixture,
     MultinomialMixture,
     Poisson,
@@ -35,7 +34,7 @@ PROBLEMS = {
     "counts": (PoissonMixture(2), COUNTS),
     "gaps": (GaussianMixture(2), blanked(FAITHFUL, 0.1)),
     "infinite": (DPMixture(Poisson(), truncation=8), COUNTS),
-    "growing": (DPMixture(Gaussian(), 20.0, truncation=3), blobs(30, 2, 6)[0]),
+    "growing": (DPMixture(Poisson(), 3.0, truncation=8), COUNTS),
     "documents": (MultinomialMixture(2), two_subjects(20)),
     "lda": (LDA(3, alpha=dist.Gamma(1.0, 1.0)), two_subjects(20)),
 }

@@ -1,0 +1,193 @@
+"""From a table's file and the flags to the columns that are fitted, and the rows' names."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..data import numerals
+from ..data.reading import TableFile, names_of
+from ..data.roles import Role, is_id_name, roles_of
+from ..data.table import as_table
+from .declaring import names_in
+from .flags import Declared, Model, TableColumns, TableForm
+from .terminal import notify
+
+
+@dataclass(frozen=True)
+class Rows:
+    """What is to be fitted or predicted: a frame or a corpus."""
+
+    data: Any
+    names: pd.Series | None = None  # which memberships.csv carries
+    weight: Any = None
+    kinds: dict[str, list[str]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What becomes of each of a file's columns."""
+
+    frame: pd.DataFrame  # those that were read
+    used: list[str]
+    left_out: dict[str, str]  # with what they hold
+    id: str | None
+    weights: str | None
+    categories: list[str]
+
+
+def open_table(path: Path, form: TableForm, encoding: str | None) -> TableFile:
+    return TableFile(path, **vars(form), encoding=encoding)
+
+
+def choose(
+    file: TableFile,
+    cells: pd.DataFrame,
+    flags: TableColumns,
+    declared: Declared,
+    may_be_empty: bool = False,
+) -> Choice:
+    known = list(names_of(cells))
+    asked, categories = _listed(flags.columns, known), _listed(flags.categories, known)
+    takes_levels = declared.model in (Model.mixed, Model.categorical)
+    if categories and not takes_levels:
+        raise ValueError("--categories applies to --model mixed or categorical. Use one of those.")
+    given = [name for name in (declared.response, declared.trials) if name in known]
+    needed = [*given, *categories, *filter(None, [flags.weights])]
+    ids = (
+        [flags.id] if flags.id else [n for n in known if is_id_name(n) and n not in asked + needed]
+    )
+    wanted = list(dict.fromkeys((asked or known) + needed + ids))
+    # Categories are text where they must be, so that a column such as 1, 2, 3+ is no error.
+    text = ids + (wanted if declared.model == Model.categorical and asked else categories)
+    frame = file.typed(cells, wanted, [name for name in text if name != flags.weights])
+    roles = roles_of(frame, counted=flags.weights is not None) | dict.fromkeys(ids, Role.ids)
+    suited = (Role.numbers, Role.categories) if takes_levels else (Role.numbers,)
+    used = asked or [name for name in wanted if roles[name] in suited or name in needed]
+    used = [name for name in dict.fromkeys(used + given + categories) if name != flags.weights]
+    if not used and not may_be_empty:
+        raise ValueError(
+            f"{file.path} has no column that --model {declared.model} can take. See what was read "
+            "with mixzoo inspect, and choose with --columns or --model."
+        )
+    spare = [name for name in known if name not in used and name != flags.weights]
+    naming = (
+        name for role in (Role.ids, Role.row_numbers) for name in spare if roles.get(name) == role
+    )
+    left_out = {name: "not in --columns" if asked else roles[name].value for name in spare}
+    return Choice(
+        frame,
+        used,
+        left_out,
+        flags.id or next(iter(ids), next(naming, None)),
+        flags.weights,
+        categories,
+    )
+
+
+def _listed(entries: list[str] | None, known: list[str]) -> list[str]:
+    return [name for one in entries or () for name in ([one] if one in known else names_in(one))]
+
+
+def rows_to_fit(file: TableFile, flags: TableColumns, declared: Declared) -> Rows:
+    cells = file.cells()
+    choice = choose(file, cells, flags, declared)
+    announce(file, cells, choice, flags)
+    data = choice.frame[choice.used]
+    rows = Rows(
+        data,
+        row_names(cells, choice.id),
+        weights_in(choice.frame, choice.weights),
+        kinds_in(choice, declared),
+    )
+    if choice.used == list(names_of(cells)) and not rows.kinds:  # names may be positions
+        data.columns = cells.columns
+    return rows
+
+
+def announce(file: TableFile, cells: pd.DataFrame, choice: Choice, flags: TableColumns) -> None:
+    if "decimal commas" in (form := file.form(cells)) or "no header" in form:
+        notify("Note", f"Read {file.path} as {form}.")
+    if choice.left_out and not flags.columns:
+        listed = ", ".join(f"{name} ({role})" for name, role in choice.left_out.items())
+        hint = ", and --model mixed takes categories" * (
+            Role.categories in choice.left_out.values()
+        )
+        notify("Note", f"Left out of the model: {listed}. --columns chooses{hint}.")
+
+
+def kinds_in(choice: Choice, declared: Declared) -> dict[str, list[str]]:
+    if declared.model != Model.mixed:
+        return {}
+    from ..models.guessing import kinds_of
+
+    return kinds_of(choice.frame[choice.used], choice.categories)
+
+
+def weights_in(frame: pd.DataFrame, column: str | None) -> Any:
+    if column is None:
+        return None
+    table = as_table(frame[[column]])
+    table.require_complete(table.columns, "it is the row's weight")
+    table.require(table.values >= 0, "cannot be a weight. Give numbers from 0 up.")
+    return table.values[:, 0]
+
+
+def row_names(cells: pd.DataFrame, column: str | None) -> pd.Series | None:
+    """The id as it was written; or the line, if empty lines put the rows out of step with those."""
+    if column is not None:
+        names = cells.iloc[:, names_of(cells).index(column)].rename(column)
+        return names.astype(object).where(names.notna(), "").map(str)
+    if cells.index[-1] - cells.index[0] >= len(cells):
+        return cells.index.to_series().map(str)
+    return None
+
+
+def rows_for(
+    result: Any, file: TableFile, cells: pd.DataFrame, id: str | None, weights: str | None = None
+) -> Rows:
+    """A file's rows for a fit, which matches columns by name if it can and else by position."""
+    known, fitted = names_of(cells), list(result.details.inputs)
+    carried = result.idata.children.get("row_names")
+    ids = [carried.attrs["column"]] if carried else []
+    id = id or next(
+        (n for n in [*ids, *filter(is_id_name, known)] if n in known and n not in fitted), None
+    )
+    if id is not None:
+        file.require(cells, [id])
+    if not set(fitted) <= set(known):
+        data = file.typed(cells)
+        return Rows(
+            data if id is None else data.drop(columns=cells.columns[known.index(id)]),
+            row_names(cells, id),
+        )
+    levels = result.model.family.levels_of(result.details.bound.columns.names)
+    text = [name for name, own in levels.items() if not all(map(numerals.is_number, own))]
+    frame = file.typed(cells, [*fitted, *filter(None, [weights])], text)
+    return Rows(frame[fitted], row_names(cells, id), weights_in(frame, weights))
+
+
+def overview(choice: Choice, read: pd.DataFrame) -> pd.DataFrame:
+    """One row of text for each column."""
+    rows = {}
+    for name in names_of(read):
+        use = "weights" if name == choice.weights else "fitted"
+        use = f"left out: {choice.left_out[name]}" if name in choice.left_out else use
+        rows[name] = {"use": use + ", carried along" * (name == choice.id)}
+        if name in choice.frame:
+            cells = choice.frame[name].dropna()
+            distinct = (cells.astype(str) if cells.dtype == object else cells).nunique()
+            rows[name] |= {
+                "missing": f"{len(choice.frame) - len(cells):,}",
+                "distinct": f"{distinct:,}",
+                "values": _gist(cells),
+            }
+    return pd.DataFrame.from_dict(rows, "index").fillna("").rename_axis("column")
+
+
+def _gist(cells: pd.Series) -> str:
+    if cells.dtype.kind in "iuf" and len(cells):
+        return f"{cells.min():.10g} to {cells.max():.10g}"
+    first = cells.iloc[:1000].astype(str).unique()
+    return ", ".join(one[:20] for one in first[:3]) + ", ..." * (len(first) > 3)

@@ -1,0 +1,158 @@
+"""From lines of text, or a worksheet, to records of cells. Nothing here knows of headers."""
+
+import csv
+import io
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+from typing import Any, NamedTuple
+
+from .numerals import is_number, is_word
+from .table import TableWarning
+
+DELIMITERS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "blank": " "}
+NO_DELIMITER = "\0"
+SAMPLE = 200
+"""The lines from which a file's layout is worked out."""
+
+_END = "\0\0"  # no text holds it, so it shows whether a quote was left open
+
+
+class Record(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def delimited(
+    lines: Iterator[str], path: object, delimiter: str | None, decimal: str | None
+) -> tuple[str, Iterator[Record]]:
+    """The delimiter, and the records."""
+    head = list(islice(lines, SAMPLE))
+    if head and (declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0])):  # Excel's hint
+        head[0], delimiter = "\n", delimiter or declared[1]
+    delimiter = DELIMITERS.get(delimiter or "", "\t" if delimiter == "\\t" else delimiter)
+    if delimiter is None:
+        delimiter = delimiter_of(head)
+        delimiter = NO_DELIMITER if _is_one_column(head, delimiter, decimal, path) else delimiter
+    elif len(delimiter) != 1 or delimiter in '"\r\n':
+        raise ValueError(f"The delimiter must be one character, or one of {', '.join(DELIMITERS)}.")
+    return delimiter, _split(chain(head, lines), delimiter, path)
+
+
+def _reader(lines: Iterable[str], delimiter: str) -> Any:
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _split(lines: Iterator[str], delimiter: str, path: object) -> Iterator[Record]:
+    reader, line = _reader(chain(lines, [_END]), delimiter), 1
+    held: Record | None = None
+    try:
+        for cells in reader:
+            if held:
+                yield held
+            held, line = Record(line, cells), reader.line_num + 1
+            if line > held.line + 1 and any(_END in cell for cell in cells):
+                line = held.line
+                raise csv.Error("a quote is never closed")
+            if line > held.line + 1 and "".join(cells).count(delimiter) >= len(cells) - 1 > 0:
+                message = (
+                    f"A quoted cell runs from line {held.line} to {line - 1} of {path}. If those "
+                    "lines are rows, mend the quotes."
+                )
+                warnings.warn(message, TableWarning, stacklevel=2)
+    except csv.Error as error:
+        raise ValueError(
+            f"Line {line} of {path} cannot be read ({error}). Check its quotes."
+        ) from None
+
+
+def delimiter_of(lines: list[str]) -> str:
+    """The one that splits most lines alike, and above all into numbers."""
+    lines = [line[:100_000] for line in lines if line.strip()]
+
+    def merit(delimiter: str) -> tuple[float, int]:
+        try:
+            rows = list(_reader(lines, delimiter))
+        except csv.Error:
+            return -1, 0
+        widths = Counter(map(len, rows))
+        width = max(widths, key=lambda one: (widths[one], one), default=0)
+        if width < 2 and delimiter != NO_DELIMITER:
+            return -1, 0
+        alike = [row[:50] for row in rows if len(row) == width]
+        numbers = sum(is_number(cell.strip()) for row in alike for cell in row)
+        # Each mark that is left inside a cell speaks against this reading.
+        torn = sum(bool(re.search('[\t;|"]', cell.strip())) for row in alike for cell in row)
+        return (numbers - torn / 2) / min(width or 1, 50), len(alike)
+
+    merits = {mark: merit(mark) for mark in "\t;|,"}
+    best = max(merits, key=lambda mark: (merits[mark][1] > 0, merits[mark]))
+    if merits[best][1] > len(lines) / 2 or merits[best][0] > 0:
+        return best
+    blank, whole = merit(" "), merit(NO_DELIMITER)
+    if blank[0] > max(whole[0], 0):
+        return " "
+    return best if merits[best][1] else NO_DELIMITER
+
+
+def _is_one_column(lines: list[str], delimiter: str, decimal: str | None, path: object) -> bool:
+    """Whether a comma or a blank is part of each line's one number, as in 3,6 or 1 250."""
+    lines = [line.strip() for line in lines if line.strip()]
+    first = next((number for number, line in enumerate(lines) if not is_word(line)), len(lines))
+    above, body = lines[:first], lines[first:]
+    if delimiter not in ", " or not body or any(map(is_word, body)):
+        return False
+    if decimal == delimiter:
+        return True
+    if above and delimiter in above[-1]:
+        return False
+    alike = len({line.count(delimiter) for line in body}) == 1
+    single = bool(above) or not alike
+    if alike or not above:
+        message = (
+            f"A line of {path} such as {max(body, key=len)!r} may be one number or several, and "
+            f"was read as {'one' if single else 'several'}. Settle it with --delimiter "
+            "(delimiter=): for one number, name a mark that is not in the file."
+        )
+        warnings.warn(message, TableWarning, stacklevel=2)
+    return single
+
+
+def worksheet(raw: bytes, path: object, sheet: str | None) -> Iterator[Record]:
+    """The records of the named sheet, or of the first that has any."""
+    import openpyxl
+
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # about styles
+            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+            sheets = {}
+            for one in book.worksheets:
+                one.reset_dimensions()  # some writers state them wrongly
+                if one.title == sheet or (sheet is None and one.sheet_state == "visible"):
+                    sheets[one.title] = list(one.iter_rows(values_only=True))
+    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
+        raise ValueError(
+            f"{path} is not a whole Excel workbook ({error}). Unpack it if it is an archive, or "
+            "save it as .xlsx or CSV."
+        ) from None
+    if sheet is not None and not sheets:
+        raise ValueError(
+            f"{path} has no sheet {sheet!r}. Choose from {', '.join(book.sheetnames)}."
+        )
+    used = [name for name, rows in sheets.items() if any(c is not None for r in rows for c in r)]
+    if len(used) > 1:
+        message = (
+            f"{path} has the sheets {', '.join(used)}, and {used[0]} was read. Choose with --sheet "
+            "(sheet=)."
+        )
+        warnings.warn(message, TableWarning, stacklevel=2)
+    rows = sheets[used[0]] if used else []
+    width = max(map(len, rows), default=0)
+    for line, row in enumerate(rows, 1):
+        cells = ["" if cell is None else str(cell) for cell in row]
+        yield Record(line, cells + [""] * (width - len(cells)))

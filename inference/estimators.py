@@ -1,0 +1,178 @@
+"""scikit-learn estimators, thin over `fit`, for pipelines and grid searches."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import (
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    DensityMixin,
+    TransformerMixin,
+)
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
+
+from ..models import LDA, DirichletWeights, DPMixture, Gaussian, Mixture
+from .fitting import fit
+from .result import Fit, uninterrupted
+
+
+class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    method: str
+    settings: dict[str, Any] | None
+    random_state: Any
+
+    def _fit(self, model: Any, rows: Any, **keywords: Any) -> Fit:
+        seed = self.random_state
+        if not isinstance(seed, int | np.integer):
+            seed = check_random_state(seed).randint(2**31)
+        keywords |= {"seed": int(seed), "progress": False} | (self.settings or {})
+        self.result_ = uninterrupted(fit(model, rows, self.method, **keywords))
+        self.weights_ = self.result_.params["weights"]
+        self.converged_ = self.result_.converged
+        self._n_features_out = len(self.weights_)
+        return self.result_
+
+    def _rows(self, x: Any, reset: bool) -> Any:
+        raise NotImplementedError
+
+    def _new_rows(self, x: Any) -> Any:
+        check_is_fitted(self)
+        return self._rows(x, reset=False)
+
+    def transform(self, X: Any) -> np.ndarray:
+        """Each row's probability of each component, or each document's topic proportions."""
+        rows = self._new_rows(X)
+        return self.result_.predict_proba(rows)
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """The log predictive density of each row."""
+        rows = self._new_rows(X)
+        return self.result_.log_prob(rows)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The mean of `score_samples`, which a grid search maximises."""
+        return float(self.score_samples(X).mean())
+
+
+class MixtureEstimator(DensityMixin, _Estimator):
+    """A mixture as a scikit-learn estimator.
+
+    Parameters
+    ----------
+    n_components
+        A number, or None to learn it with a Dirichlet process.
+    family
+        By default ``Gaussian()``.
+    concentration
+        Of the prior on the weights. By default 1, or learnt.
+    method, settings, random_state
+        The method of `fit`, a dict of its other keywords, and its seed.
+
+    Attributes
+    ----------
+    result_ : Fit
+    weights_, labels_, converged_
+        As in `result_`.
+
+    Examples
+    --------
+    >>> GridSearchCV(MixtureEstimator(method="vb"), {"n_components": [1, 2, 3]})  # doctest: +SKIP
+    """
+
+    def __init__(
+        self,
+        n_components: int | None = 1,
+        family: Any = None,
+        *,
+        concentration: Any = None,
+        method: str = "auto",
+        settings: dict[str, Any] | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.n_components, self.family, self.concentration = n_components, family, concentration
+        self.method, self.settings, self.random_state = method, settings, random_state
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.family is None or self.family.takes_gaps
+        return tags
+
+    def _rows(self, x: Any, reset: bool) -> Any:
+        """A frame goes on as it is, since a family may name its columns or take its text."""
+        if hasattr(x, "columns") or (self.family is not None and self.family.textual):
+            return validate_data(self, x, reset=reset, skip_check_array=True)
+        return validate_data(self, x, reset=reset, ensure_all_finite="allow-nan")
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        family = Gaussian() if self.family is None else self.family
+        if self.n_components is None:
+            model = DPMixture(family, self.concentration)
+        else:
+            concentration = 1.0 if self.concentration is None else self.concentration
+            model = Mixture(family, DirichletWeights(self.n_components, concentration))
+        self.labels_ = self._fit(
+            model, self._rows(X, reset=True), sample_weight=sample_weight
+        ).labels
+        return self
+
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+        return self.fit(X, sample_weight=sample_weight).labels_
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The most probable component of each row."""
+        return self.predict_proba(X).argmax(axis=1)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Each row's probability of each component."""
+        return np.asarray(self.transform(X))
+
+    def score(self, X: Any, y: Any = None) -> float:
+        return _Estimator.score(self, X)
+
+
+class LDAEstimator(_Estimator):
+    """LDA as a scikit-learn transformer of word counts, such as ``CountVectorizer``'s.
+
+    Parameters
+    ----------
+    n_components, alpha, eta
+        As for `LDA`.
+    method, settings, random_state
+        The method of `fit`, a dict of its other keywords, and its seed.
+
+    Attributes
+    ----------
+    result_ : Fit
+    components_ : numpy.ndarray
+        Each topic's word probabilities.
+    """
+
+    def __init__(
+        self,
+        n_components: int = 10,
+        *,
+        alpha: Any = 0.1,
+        eta: Any = 0.1,
+        method: str = "auto",
+        settings: dict[str, Any] | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.n_components, self.alpha, self.eta = n_components, alpha, eta
+        self.method, self.settings, self.random_state = method, settings, random_state
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.input_tags.positive_only = True
+        tags.input_tags.categorical = True  # the only tag that asks for whole numbers
+        return tags
+
+    def _rows(self, x: Any, reset: bool) -> Any:
+        counts = validate_data(self, x, reset=reset, accept_sparse="csr")
+        check_non_negative(counts, type(self).__name__)
+        return counts
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        model = LDA(self.n_components, self.alpha, self.eta)
+        self.components_ = self._fit(model, self._rows(X, reset=True)).params["topics"]
+        return self
