@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from . import inputs, outputs, tables
+from . import inputs, outputs, process, tables
 from .declaring import build_model, counts_in, names_in
 from .flags import (
     Components,
@@ -18,6 +18,7 @@ from .flags import (
     Force,
     Id,
     Keeping,
+    Machines,
     Model,
     Saved,
     Settings,
@@ -45,12 +46,12 @@ def demo(
     from ..data import load
     from ..models import GaussianMixture
 
-    out = out or outputs.unused_folder("mixzoo-demo")
-    outputs.check_free([out / name for name in outputs.RESULT_FILES], force)
+    folder = outputs.Folder(out or outputs.unused_folder("mixzoo-demo"))
+    outputs.check_free(folder.paths, force)
     data = load("faithful")
     say(data.attrs["credit"])
     outputs.deliver(
-        inference.fit(GaussianMixture(2), data, "gibbs"), tables.Rows(data), out, "Old Faithful"
+        inference.fit(GaussianMixture(2), data, "gibbs"), tables.Rows(data), folder, "Old Faithful"
     )
 
 
@@ -70,20 +71,26 @@ def fit(
     source: Source,
     settings: Settings,
     keeping: Keeping,
+    machines: Machines,
 ) -> None:
     """Fit a mixture, and write fit.nc, memberships.csv, parameters.csv and report.html."""
+    textual, folder = (
+        declared.model.textual,
+        outputs.Folder(out, declared.model.textual, machines.rank),
+    )
+    outputs.check_free(folder.paths, force)
+    devices = process.devices_of(machines)
     from .. import inference
 
-    textual = declared.model.textual
-    outputs.check_free(outputs.result_paths(out, textual), force)
-    rows = inputs.read_data(data, source, declared)
+    streamed = method == "online-vb" and source.chosen.weights is None
+    rows = inputs.read_data(data, source, declared, streamed)
     model = build_model(declared, components, rows.kinds)
-    keywords = vars(settings) | outputs.checkpoints(out, rows, keeping)
+    keywords = vars(settings) | outputs.checkpoints(folder, rows, keeping) | {"devices": devices}
     result = inference.fit(model, rows.data, method, sample_weight=rows.weight, **keywords)
     if verbose:
         outputs.show_objective(result)
     title = f"{'Topics' if textual else 'Clusters'} in {data.name}"
-    outputs.deliver(result, rows, out, title, keeping.save_data)
+    outputs.deliver(result, rows, folder, title, keeping.save_data)
 
 
 @app.command()
@@ -102,12 +109,17 @@ def resume(
     weights: Annotated[str | None, typer.Option(help="The column of the data's weights.")] = None,
     encoding: Encoding = None,
     keeping: Keeping,
+    machines: Machines,
 ) -> None:
     """Finish an interrupted run, or double a finished one, and write its results."""
-    path = inputs.saved_in(fit, latest=True)
-    earlier, out = inputs.load_fit(path), out or path.parent
-    paths = outputs.result_paths(out, earlier.model.textual)
-    outputs.check_free(paths, force or path.resolve() in [one.resolve() for one in paths])
+    devices, path = process.devices_of(machines), inputs.saved_in(fit, latest=True)
+    earlier = inputs.load_fit(path)
+    folder = outputs.Folder(out or path.parent, earlier.model.textual, machines.rank)
+    in_place = (
+        path.name in (outputs.FIT_FILE, outputs.CHECKPOINT_FILE)
+        and path.parent.resolve() == folder.path.resolve()
+    )
+    outputs.check_free(folder.paths, force or in_place)
     has_data = "observed_data" in earlier.idata
     if data is None and not has_data:
         raise ValueError(f"{path} holds no data. Name their file: mixzoo resume {fit} DATA.")
@@ -122,9 +134,10 @@ def resume(
         num_samples=num_samples,
         max_iter=max_iter,
         sample_weight=rows.weight,
-        **outputs.checkpoints(out, rows, keeping),
+        devices=devices,
+        **outputs.checkpoints(folder, rows, keeping),
     )
-    outputs.deliver(result, rows, out, None, keeping.save_data)
+    outputs.deliver(result, rows, folder, None, keeping.save_data)
 
 
 @app.command()
@@ -165,12 +178,11 @@ def predict(
     outputs.check_free([out] if out else [], force)
     result = inputs.load_fit(fit)
     rows = inputs.read_for(result, data, table, text, encoding, id)
-    memberships = outputs.memberships(result, rows)
     if out:
-        outputs.write_csv(memberships, out)
+        outputs.write_memberships(result, rows, out)
         say(f"Wrote {out}")
     else:
-        memberships.to_csv(sys.stdout, index=False, lineterminator="\n")
+        outputs.memberships(result, rows).to_csv(sys.stdout, index=False, lineterminator="\n")
 
 
 @app.command()
@@ -267,8 +279,10 @@ def _show_warning(message: Any, category: type, *_: Any, **__: Any) -> None:
 def main(args: list[str] | None = None) -> None:
     """Run the command. A mistake gets one line and a non-zero exit code."""
     args = sys.argv[1:] if args is None else args
+    process.keep_compiled_code()
     try:
         with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
             warnings.showwarning = _show_warning
             sys.exit(app(args or ["--help"], prog_name="mixzoo", standalone_mode=False))
     except OSError as error:
@@ -282,4 +296,4 @@ def main(args: list[str] | None = None) -> None:
             raise
         notify("Error", f"{error.format_message().rstrip('.')}. See --help.")
         sys.exit(2)
-    sys.exit(1)
+    process.leave(1)

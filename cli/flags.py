@@ -26,6 +26,16 @@ class Model(StrEnum):
         return self in (Model.lda, Model.multinomial)
 
 
+class Device(StrEnum):
+    cpu = "cpu"
+    gpu = "gpu"
+    tpu = "tpu"
+
+
+def _where(text: str, **limits: Any) -> Any:
+    return typer.Option(help=text, rich_help_panel="Devices and hosts", **limits)
+
+
 def _prior(text: str) -> Any:
     return typer.Option(help=text, rich_help_panel="Priors (numbers; several with commas)")
 
@@ -148,6 +158,7 @@ class Settings:
     """Keywords of `fit`."""
 
     seed: Annotated[int, typer.Option(min=0, help="Fixes the starts and every draw.")] = 0
+    dtype: Annotated[str, typer.Option(help="float64 or float32.")] = "float64"
     num_chains: Annotated[int | None, _run("Samplers: independent chains.")] = None
     num_warmup: Annotated[int | None, _run("Samplers: steps to discard.")] = None
     num_samples: Annotated[int | None, _run("Samplers: steps after the warm-up.")] = None
@@ -161,6 +172,15 @@ class Settings:
 class Keeping:
     checkpoint_interval: Annotated[float, _run("Seconds between writes of checkpoint.nc.")] = 300
     save_data: Annotated[bool, typer.Option(help="Whether fit.nc holds the rows.")] = True
+
+
+@dataclass(frozen=True)
+class Machines:
+    device: Annotated[Device | None, _where("Default: the fastest that JAX finds.")] = None
+    devices: Annotated[int | None, _where("How many to use on this host.", min=1)] = None
+    coordinator: Annotated[str | None, _where("HOST:PORT of the process of rank 0.")] = None
+    num_processes: Annotated[int | None, _where("Each reads its own part of the data.")] = None
+    rank: Annotated[int | None, _where("This process's number, from 0.")] = None
 
 
 def grouped(command: Callable) -> Callable:

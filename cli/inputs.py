@@ -1,23 +1,33 @@
 """From flags and files to the data, or to a saved fit."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from ..data import Stream, read_corpus
 from . import tables, texts
 from .declaring import refuse
 from .flags import Declared, Source, TableForm, TextFile
-from .outputs import CHECKPOINT_FILE, RESULT_FILES
+from .outputs import CHECKPOINT_FILE, FIT_FILE
 from .tables import Rows
 
 
-def read_data(path: Path, source: Source, declared: Declared) -> Rows:
+def read_data(path: Path, source: Source, declared: Declared, streamed: bool = False) -> Rows:
     """A table or a corpus, as the model needs."""
     if not declared.model.textual:
         refuse(vars(source.text) | vars(source.words), declared.model)
         file = tables.open_table(path, source.table, source.encoding)
-        return tables.rows_to_fit(file, source.chosen, declared)
+        return (tables.streamed_rows if streamed else tables.rows_to_fit)(
+            file, source.chosen, declared
+        )
     refuse(vars(source.table) | vars(source.chosen), declared.model)
-    corpus = texts.read_documents(path, source.encoding, **vars(source.text), **vars(source.words))
+    options = texts.reading_options(source.encoding, **vars(source.text), **vars(source.words))
+    if streamed and path.is_file():
+        with suppress(ValueError):  # a format that cannot be streamed is read whole
+            stream = Stream.of_corpus(path, **options)
+            texts.announce(next(iter(stream)), source.words.stop_words, "The first batch is")
+            return Rows(stream, batches=Stream(lambda: map(Rows, stream)))
+    corpus = read_corpus(path, **options)
     texts.announce(corpus, source.words.stop_words)
     return Rows(corpus)
 
@@ -42,7 +52,7 @@ def saved_in(path: Path, latest: bool = False) -> Path:
     """The file itself, or a folder's fit. Its checkpoint is the `latest` of the two."""
     if not path.is_dir():
         return path
-    whole, checkpoint = path / RESULT_FILES[0], path / CHECKPOINT_FILE
+    whole, checkpoint = path / FIT_FILE, path / CHECKPOINT_FILE
     return checkpoint if checkpoint.exists() and (latest or not whole.exists()) else whole
 
 

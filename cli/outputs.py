@@ -1,21 +1,46 @@
 """What the commands print and write."""
 
 import os
-from dataclasses import replace
+import warnings
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import typer
 
+from ..data import TextWarning
 from ..data.files import replacing
 from . import texts
 from .flags import Keeping
 from .tables import Rows
 from .terminal import notify, say, show_table
 
-RESULT_FILES = ("fit.nc", "memberships.csv", "parameters.csv", "report.html")
-TOPICS_FILE, CHECKPOINT_FILE = "topics.csv", "checkpoint.nc"
+FIT_FILE, CHECKPOINT_FILE = "fit.nc", "checkpoint.nc"
+
+
+@dataclass(frozen=True)
+class Folder:
+    """Where results go. Of several processes, all but the first write only their memberships."""
+
+    path: Path
+    textual: bool = False
+    rank: int | None = None
+
+    @property
+    def memberships(self) -> Path:
+        return self.path / (
+            "memberships.csv" if self.rank is None else f"memberships-{self.rank}.csv"
+        )
+
+    @property
+    def results(self) -> list[Path]:
+        others = [FIT_FILE, "parameters.csv", "report.html", *["topics.csv"] * self.textual]
+        return [self.memberships] + [self.path / name for name in others if not self.rank]
+
+    @property
+    def paths(self) -> list[Path]:
+        return [self.path / CHECKPOINT_FILE] * (not self.rank) + self.results
 
 
 def check_free(paths: list[Path], force: bool) -> None:
@@ -33,10 +58,6 @@ def check_free(paths: list[Path], force: bool) -> None:
         folder = next(parent for parent in path.absolute().parents if parent.exists())
         if not folder.is_dir() or not os.access(folder, os.W_OK):
             raise ValueError(f"{folder} is not a folder that can be written. Choose another --out.")
-
-
-def result_paths(out: Path, textual: bool) -> list[Path]:
-    return [out / name for name in (CHECKPOINT_FILE, *RESULT_FILES, *[TOPICS_FILE] * textual)]
 
 
 def unused_folder(name: str) -> Path:
@@ -59,6 +80,20 @@ def memberships(result: Any, rows: Rows, fitted: bool = False) -> pd.DataFrame:
         heading = texts.as_text(str(names.name))
         table.insert(0, heading + "_" * (heading in table), names.map(texts.as_text).to_numpy())
     return table
+
+
+def write_memberships(result: Any, rows: Rows, path: Path, fitted: bool = False) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with (
+        replacing(path) as draft,
+        draft.open("w", encoding="utf-8", newline="") as file,
+        warnings.catch_warnings(),
+    ):
+        if rows.batches:  # its skipped words are those that --min-df left out
+            warnings.simplefilter("ignore", TextWarning)
+        for number, batch in enumerate(rows.batches or [rows]):
+            table = memberships(result, batch, fitted and not rows.batches)
+            table.to_csv(file, header=number == 0, index=False, lineterminator="\n")
 
 
 def with_names(result: Any, names: pd.Series | None) -> Any:
@@ -84,15 +119,16 @@ def saved_rows(result: Any) -> Rows:
     return Rows(fitted_table(result, "resume"), names)
 
 
-def checkpoints(out: Path, rows: Rows, keeping: Keeping) -> dict[str, Any]:
-    """The keywords with which a run keeps a checkpoint in `out` until it ends."""
+def checkpoints(folder: Folder, rows: Rows, keeping: Keeping) -> dict[str, Any]:
+    """The keywords with which a run keeps a checkpoint until it ends."""
     from ..inference.execution import save_or_warn
     from ..inference.result import is_unfinished
 
     def keep(result: Any) -> None:
-        if is_unfinished(result):
-            out.mkdir(parents=True, exist_ok=True)
-            save_or_warn(with_names(result, rows.names), out / CHECKPOINT_FILE, keeping.save_data)
+        if is_unfinished(result) and not folder.rank:
+            folder.path.mkdir(parents=True, exist_ok=True)
+            with_data = keeping.save_data and folder.rank is None
+            save_or_warn(with_names(result, rows.names), folder.path / CHECKPOINT_FILE, with_data)
 
     return {"checkpoint": keep, "checkpoint_interval": keeping.checkpoint_interval}
 
@@ -136,31 +172,41 @@ def deliver_table(found: Any, paths: list[Path]) -> None:
         say(f"Wrote {paths[0]} and {paths[1]}")
 
 
-def deliver(result: Any, rows: Rows, out: Path, title: str | None, save_data: bool = True) -> None:
+def deliver(
+    result: Any, rows: Rows, folder: Folder, title: str | None, save_data: bool = True
+) -> None:
     """Print the summary and write the result files, the fit itself first."""
-    from ..diagnostics import report, summary
-    from ..diagnostics.tables import formatted
     from ..inference.result import is_unfinished
 
-    fit_path, memberships_path, parameters_path, report_path = (out / n for n in RESULT_FILES)
+    if not folder.rank:
+        _deliver_fit(result, rows, folder, title, save_data and folder.rank is None)
+    write_memberships(result, rows, folder.memberships, fitted=True)
+    say(f"Wrote {', '.join(sorted(path.name for path in folder.results))} to {folder.path}")
+    if is_unfinished(result):
+        if result.details.runs:
+            say(f"Go on with: mixzoo resume {folder.path}")
+        raise typer.Exit(130)
+
+
+def _deliver_fit(
+    result: Any, rows: Rows, folder: Folder, title: str | None, save_data: bool
+) -> None:
+    from ..diagnostics import report, summary
+    from ..diagnostics.tables import formatted
+
+    out = folder.path
     out.mkdir(parents=True, exist_ok=True)
-    with_names(result, rows.names).save(fit_path, save_data)
+    with_names(result, rows.names).save(out / FIT_FILE, save_data)
     (out / CHECKPOINT_FILE).unlink(missing_ok=True)
     table = summary(result)
     say(repr(result).strip("<>"))
-    show_table(texts.topic_table(result) if result.model.textual else formatted(table))
+    show_table(texts.topic_table(result) if folder.textual else formatted(table))
     show_findings(result)
-    write_csv(memberships(result, rows, fitted=True), memberships_path)
-    written: tuple[str, ...] = RESULT_FILES
-    if result.model.textual:
-        words, written = result.top_words(50), (*written, TOPICS_FILE)
+    if folder.textual:
+        words = result.top_words(50)
         write_csv(
-            words.assign(word=words["word"].map(texts.as_text)), out / TOPICS_FILE, index=True
+            words.assign(word=words["word"].map(texts.as_text)), out / "topics.csv", index=True
         )
     # Each name starts with a variable's, so no cell can be taken for a spreadsheet formula.
-    write_csv(table, parameters_path, index=True)
-    report(result, report_path, title=title)
-    say(f"Wrote {', '.join(written)} to {out}")
-    if is_unfinished(result):
-        say(f"Go on with: mixzoo resume {out}")
-        raise typer.Exit(130)
+    write_csv(table, out / "parameters.csv", index=True)
+    report(result, out / "report.html", title=title)

@@ -1,5 +1,6 @@
 """From a table's file and the flags to the columns that are fitted, and the rows' names."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import pandas as pd
 from ..data import numerals
 from ..data.reading import TableFile, names_of
 from ..data.roles import Role, is_id_name, roles_of
+from ..data.streams import Stream, cells_of, from_file
 from ..data.table import as_table
 from .declaring import names_in
 from .flags import Declared, Model, TableColumns, TableForm
@@ -23,6 +25,7 @@ class Rows:
     names: pd.Series | None = None  # which memberships.csv carries
     weight: Any = None
     kinds: dict[str, list[str]] = field(default_factory=dict)
+    batches: Stream | None = None  # of `Rows`, if the data are a stream
 
 
 @dataclass(frozen=True)
@@ -104,6 +107,22 @@ def rows_to_fit(file: TableFile, flags: TableColumns, declared: Declared) -> Row
     if choice.used == list(names_of(cells)) and not rows.kinds:  # names may be positions
         data.columns = cells.columns
     return rows
+
+
+def streamed_rows(file: TableFile, flags: TableColumns, declared: Declared) -> Rows:
+    """The first block settles what each column is."""
+    blocks = from_file(file.path, lambda: cells_of(file))
+    first = next(iter(blocks))
+    choice = choose(file, first, flags, declared)
+    announce(file, first, choice, flags)
+
+    def batches() -> Iterator[Rows]:
+        for cells in blocks:
+            names = None if choice.id is None else row_names(cells, choice.id)
+            yield Rows(file.typed(cells, choice.used), names)
+
+    data = Stream(lambda: (rows.data for rows in batches()))
+    return Rows(data, kinds=kinds_in(choice, declared), batches=Stream(batches))
 
 
 def announce(file: TableFile, cells: pd.DataFrame, choice: Choice, flags: TableColumns) -> None:

@@ -16,8 +16,7 @@ from .flags import TextFile
 from .terminal import notify
 
 
-def read_documents(
-    path: Path,
+def reading_options(
     encoding: str | None,
     format: str | None,
     text_column: str | None,
@@ -25,20 +24,14 @@ def read_documents(
     stop_words: str | None = None,
     min_df: str | None = None,
     max_df: str | None = None,
-) -> Corpus:
+) -> dict[str, Any]:
+    """The keywords of `read_corpus`."""
     tokenizer = None if stop_words is None else Tokenizer(_stop_words(stop_words))
     limits = {
         name: _limit(name, text) for name, text in (("min_df", min_df), ("max_df", max_df)) if text
     }
-    return read_corpus(
-        path,
-        format,
-        column=text_column,
-        vocabulary=vocabulary,
-        tokenizer=tokenizer,
-        encoding=encoding,
-        **limits,
-    )
+    file = {"format": format, "column": text_column, "vocabulary": vocabulary, "encoding": encoding}
+    return file | limits | {"tokenizer": tokenizer}
 
 
 def read_new_documents(path: Path, encoding: str | None, file: TextFile, result: Any) -> Corpus:
@@ -48,10 +41,12 @@ def read_new_documents(path: Path, encoding: str | None, file: TextFile, result:
         file = replace(file, text_column=fitted)
     elif fitted and file.text_column is None:
         with suppress(ValueError):
-            corpus = read_documents(path, encoding, file.format, fitted, file.vocabulary)
+            corpus = read_corpus(
+                path, **reading_options(encoding, file.format, fitted, file.vocabulary)
+            )
             if corpus.attrs.get("column") == fitted:
                 return corpus
-    corpus = read_documents(path, encoding, **vars(file))
+    corpus = read_corpus(path, **reading_options(encoding, **vars(file)))
     notify("Note", f"Read {len(corpus):,} document(s) {_source(corpus)}.")
     return corpus
 
@@ -61,9 +56,9 @@ def _source(corpus: Corpus) -> str:
     return f"from the column {column!r}" if column else f"in the format {corpus.attrs['format']}"
 
 
-def announce(corpus: Corpus, stop_words: str | None) -> None:
+def announce(corpus: Corpus, stop_words: str | None, opening: str = "Read") -> None:
     empty = (corpus.lengths == 0).sum()
-    remarks = [f"Read a c{repr(corpus)[2:-1]} {_source(corpus)}."]
+    remarks = [f"{opening} a c{repr(corpus)[2:-1]} {_source(corpus)}."]
     remarks += [f"{empty:,} are empty, and keep their place."] if empty else []
     if corpus.tokenizer and stop_words is None:
         remarks += ["English stop words were left out: see --stop-words."]

@@ -4,11 +4,13 @@ from .corpus import Corpus, TextWarning
 from .corpus_files import read_corpus
 from .datasets import load
 from .reading import read_table
+from .streams import Stream
 from .table import TableWarning
 from .tokenizer import Tokenizer
 
 __all__ = [
     "Corpus",
+    "Stream",
     "TableWarning",
     "TextWarning",
     "Tokenizer",

@@ -1,7 +1,7 @@
 """Whatever a user passes as documents, as a `Corpus`, and over a fit's vocabulary if need be."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -16,7 +16,7 @@ from .tokenizer import Tokenizer
 
 def as_corpus(data: Any, like: Corpus | None = None) -> Corpus:
     """Check `data` and convert it. With `like`, the result has its vocabulary."""
-    corpus = _converted(data, like)
+    corpus = converted(data, like)
     if not len(corpus):
         raise ValueError("There are no documents. Give at least one.")
     if like is None:
@@ -30,7 +30,7 @@ def as_corpus(data: Any, like: Corpus | None = None) -> Corpus:
         return corpus
     if corpus.texts is not None and corpus is data:
         corpus = Corpus.from_texts(corpus.texts, tokenizer=_tokenizer_for(like), names=corpus.names)
-    return _over_vocabulary(corpus, like)
+    return _matched(corpus, like)
 
 
 def _tokenizer_for(like: Corpus) -> Tokenizer:
@@ -40,7 +40,7 @@ def _tokenizer_for(like: Corpus) -> Tokenizer:
     )
 
 
-def _converted(data: Any, like: Corpus | None) -> Corpus:
+def converted(data: Any, like: Corpus | None) -> Corpus:
     if isinstance(data, Corpus):
         return data
     if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
@@ -76,9 +76,9 @@ def _is_numeric(data: Any) -> bool:
     return True
 
 
-def _over_vocabulary(corpus: Corpus, like: Corpus) -> Corpus:
+def _matched(corpus: Corpus, like: Corpus) -> Corpus:
     """Match words by name, or by number if either side has only numbers."""
-    size, entries = len(like.vocabulary), corpus.counts.tocoo()
+    size = len(like.vocabulary)
     if _is_numbered(corpus) and corpus.tokenizer is None:
         # LDA-C states no width, so its last id says nothing of the vocabulary that it means.
         open_ended, width = corpus.attrs.get("format") == "ldac", corpus.shape[1]
@@ -93,22 +93,40 @@ def _over_vocabulary(corpus: Corpus, like: Corpus) -> Corpus:
             )
     elif _is_numbered(like):
         raise ValueError("The fit knows its words by number only. Give a matrix of counts.")
-    places = pd.Index(like.vocabulary).get_indexer(pd.Index(corpus.vocabulary, dtype=object))[
-        entries.col
-    ]
-    known = places >= 0
-    if not known.all():
-        unseen = np.unique(entries.col[~known])
-        examples = ", ".join(repr(corpus.vocabulary[word]) for word in unseen[:3])
+    found = over_vocabulary(corpus, like.vocabulary)
+    if skipped := corpus.counts.sum() - found.counts.sum():
+        known = set(like.vocabulary)
+        used = (corpus.vocabulary[word] for word in np.unique(corpus.counts.indices))
+        unseen = [word for word in used if word not in known]
         warnings.warn(
-            f"Skipped {entries.data[~known].sum():,} of {entries.data.sum():,} tokens: "
-            f"{len(unseen):,} word(s), such as {examples}, are not in the fit's vocabulary.",
+            f"Skipped {skipped:,} of {corpus.counts.sum():,} tokens: {len(unseen):,} word(s), such "
+            f"as {', '.join(map(repr, unseen[:3]))}, are not in the fit's vocabulary.",
             TextWarning,
             stacklevel=5,
         )
+    return found
+
+
+def over_vocabulary(corpus: Corpus, vocabulary: Sequence[str]) -> Corpus:
+    """The counts of these words, in this order."""
+    if corpus.vocabulary == vocabulary:
+        return corpus
+    entries = corpus.counts.tocoo()
+    places = pd.Index(vocabulary).get_indexer(pd.Index(corpus.vocabulary, dtype=object))[
+        entries.col
+    ]
+    known = places >= 0
     cells = (entries.data[known], (entries.row[known], places[known]))
-    counts = sparse.coo_array(cells, shape=(len(corpus), size))
-    return replace(corpus, counts=counts, vocabulary=like.vocabulary)
+    counts = sparse.coo_array(cells, shape=(len(corpus), len(vocabulary)))
+    return replace(corpus, counts=counts, vocabulary=vocabulary)
+
+
+def merged_names(lists: Sequence[Sequence[str]]) -> tuple[str, ...]:
+    """The words or levels of several parts: in their common order, or else sorted."""
+    if all(tuple(names) == tuple(lists[0]) for names in lists):
+        return tuple(lists[0])
+    names = {name for own in lists for name in own}
+    return tuple(sorted(names, key=int if all(map(str.isdecimal, names)) else None))
 
 
 def _is_numbered(corpus: Corpus) -> bool:

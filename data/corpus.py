@@ -134,9 +134,8 @@ class Corpus:
 
         An integer is a number of documents, and a float a share of them.
         """
-        low, high = _limit("min_df", min_df, len(self)), _limit("max_df", max_df, len(self))
         frequency = np.bincount(self.counts.indices, minlength=len(self.vocabulary))
-        kept = np.flatnonzero((frequency >= low) & (frequency <= high))
+        kept = kept_words(frequency, len(self), min_df, max_df)
         if len(kept) == len(self.vocabulary):
             return self
         return replace(
@@ -151,6 +150,16 @@ class Corpus:
         second.data = np.random.default_rng(seed).binomial(second.data, held_out)
         whole = replace(self, texts=None)
         return replace(whole, counts=self.counts - second), replace(whole, counts=second)
+
+
+def kept_words(frequency: np.ndarray, num_documents: int, min_df: float, max_df: float) -> Any:
+    low, high = _limit("min_df", min_df, num_documents), _limit("max_df", max_df, num_documents)
+    return np.flatnonzero((frequency >= low) & (frequency <= high))
+
+
+def asks_for_all(min_df: float, max_df: float) -> bool:
+    """Whether these are the defaults."""
+    return (type(min_df), min_df, type(max_df), max_df) == (int, 1, float, 1)
 
 
 def _document(number: int, document: Any) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .corpus import Corpus, TextWarning
+from .corpus import Corpus, TextWarning, asks_for_all
 from .decoding import read_text
 from .reading import TableFile, named
 from .table import as_table
@@ -62,30 +62,48 @@ def read_corpus(
     path = Path(path)
     if format not in (None, *FORMATS):
         raise ValueError(f"There is no format {format!r}. Choose from {', '.join(FORMATS)}.")
-    kind, found = (
-        ("folder", _folder(path, encoding))
-        if path.is_dir()
-        else _file(path, format, column, vocabulary, encoding)
-    )
-    if isinstance(found, Corpus):
-        if tokenizer is not None:
-            raise ValueError(
-                f"{path} holds counts, not raw text. Leave out the tokenizer's settings."
-            )
-        # Unless limits are asked for, words that never occur keep their ids.
-        corpus = (
-            found
-            if (min_df, type(max_df), max_df) == (1, float, 1)
-            else found.pruned(min_df, max_df)
+    if path.is_dir():
+        corpus = _of_texts("folder", _folder(path, encoding), path, vocabulary, tokenizer)
+    else:
+        corpus = corpus_in(
+            read_text(path, encoding), path, format, column, vocabulary, tokenizer, encoding
         )
-    elif vocabulary is not None:
+    # Unless limits are asked for, words that never occur keep their ids.
+    return corpus if asks_for_all(min_df, max_df) else corpus.pruned(min_df, max_df)
+
+
+def corpus_in(
+    text: str,
+    path: Path,
+    format: str | None,
+    column: str | None,
+    vocabulary: Any,
+    tokenizer: Tokenizer | None,
+    encoding: str | None,
+    whole: bool = True,
+) -> Corpus:
+    """The documents in a file's text, or in a run of its lines."""
+    kind, found = _parsed(
+        re.sub("\r\n?", "\n", text), path, format, column, vocabulary, encoding, whole
+    )
+    if not isinstance(found, Corpus):
+        return _of_texts(kind, found, path, vocabulary, tokenizer)
+    if tokenizer is not None:
+        raise ValueError(f"{path} holds counts, not raw text. Leave out the tokenizer's settings.")
+    found.attrs["format"] = kind
+    return found
+
+
+def _of_texts(
+    kind: str, texts: pd.Series, path: Path, vocabulary: Any, tokenizer: Tokenizer | None
+) -> Corpus:
+    if vocabulary is not None:
         raise ValueError(
             f"{path} was read as raw text, which needs no vocabulary. Name its format."
         )
-    else:
-        corpus = Corpus.from_texts(found, tokenizer=tokenizer, min_df=min_df, max_df=max_df)
+    corpus = Corpus.from_texts(texts, tokenizer=tokenizer)
     corpus.attrs.update(
-        {"format": kind} | ({"column": found.name} if kind in ("csv", "jsonl") else {})
+        {"format": kind} | ({"column": texts.name} if kind in ("csv", "jsonl") else {})
     )
     return corpus
 
@@ -114,18 +132,25 @@ def _folder(folder: Path, encoding: str | None) -> pd.Series:
     return pd.Series(texts, dtype=object)
 
 
-def _file(
-    path: Path, format: str | None, column: str | None, vocabulary: Any, encoding: str | None
+def _parsed(
+    text: str,
+    path: Path,
+    format: str | None,
+    column: str | None,
+    vocabulary: Any,
+    encoding: str | None,
+    whole: bool,
 ) -> tuple[str, Any]:
     """The format, and the texts by name or, if the file holds counts, a corpus."""
-    text = re.sub("\r\n?", "\n", read_text(path, encoding))
-    if not text.strip():
+    if not text.strip() and (whole or format != "lines"):
         raise ValueError(f"{path} is empty. Give a file with documents in it.")
     if not format and _plain(path).suffix.lower() == ".json":
         raise ValueError(f"{path} is JSON. Save it with one object a line, as a .jsonl file.")
     declared = format or _BY_SUFFIX.get(_plain(path).suffix.lower())
     sniffed = (name for name, start in _BY_START.items() if re.match(start, text[:100_000]))
     kind = declared or next(sniffed, "csv" if column else "lines")
+    if not whole and kind in ("uci", "mtx"):
+        raise ValueError(f"{path} is {kind}, which cannot be streamed. Save it as LDA-C.")
     lines = text.removesuffix("\n").split("\n")
     if kind == "lines":
         return kind, pd.Series(lines, [f"line {n}" for n in range(1, len(lines) + 1)], object)

@@ -238,23 +238,27 @@ def names_of(frame: pd.DataFrame) -> tuple[str, ...]:
 
 
 def named(cells: pd.DataFrame) -> pd.DataFrame:
-    """Without the columns that have neither a name nor a cell, and with names for the rest."""
+    names = column_names(cells)
+    return cells.iloc[:, list(names)].set_axis(list(names.values()), axis="columns")
+
+
+def column_names(cells: pd.DataFrame) -> dict[int, Any]:
+    """By position, for the columns that have a name or a cell. With no header they are numbers."""
     has_header = isinstance(cells.columns[0], str)
     kept = [
         position
         for position, (name, column) in enumerate(cells.items())
         if (has_header and name) or column.dtype != numerals.TEXT or (column != "").any()
     ]
-    cells = cells.iloc[:, kept or [0]]
-    if not has_header:
-        return cells.set_axis(range(cells.shape[1]), axis="columns")
-    names = list(cells.columns)
-    for position in (position for position, name in enumerate(names) if not name):
-        name = f"x{position}" if position else layout.UNNAMED_FIRST
-        while name in names:
-            name += "_"
+    names: dict[int, Any] = {}
+    for number, position in enumerate(kept or [0]):
+        name = cells.columns[position] if has_header else number
+        if name == "":
+            name = f"x{number}" if number else layout.UNNAMED_FIRST
+            while name in cells.columns:
+                name += "_"
         names[position] = name
-    return cells.set_axis(names, axis="columns")
+    return names
 
 
 def _parquet(source: Any, size: int) -> Iterator[pd.DataFrame]:

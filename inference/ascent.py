@@ -44,6 +44,7 @@ class Ascent(Sweeping, Optimiser):
     """`accelerate` turns SQUAREM on. Without it, each pass is one textbook iteration."""
 
     accelerate: bool = True
+    shardable: ClassVar[bool] = True
 
     def update(self, joint: Joint, stats: Pair, current: Any) -> Any:
         raise NotImplementedError

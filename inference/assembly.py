@@ -16,6 +16,7 @@ from .result import Details, Fit
 from .sampler import Sampler
 from .scheme import Job, Outcome, Scheme
 from .stability import stability
+from .states import leaves_of
 from .text_result import TextDetails, TextFit
 
 
@@ -77,12 +78,14 @@ def assemble(
         num_rows=len(table),
         kind=kind,
         objective_name="log likelihood" if sampled else scheme.objective_name,
-        settings=job.settings | {"seed": job.seed, "dtype": job.dtype},
+        settings=job.recorded_settings,
         chains=chains,
         factor=jax.tree.map(lambda leaf: leaf[order[0, 0]], outcome.factor),
         optima=outcome.optima,
         runs=outcome.runs,
         options=job.options,
+        stats=leaves_of(outcome.stats),
+        fingerprint=job.fingerprint,
         findings=(*concerns, *unless_stopped(findings, outcome, scheme, job)),
         mixing=tuple(mixing),
         text=_text(table, joint, draws, params, outcome, chains, kind)
@@ -149,6 +152,8 @@ def unless_stopped(
         return findings
     schedule = scheme.schedule(job.settings)
     cause = f"The run stopped at step {outcome.stopped_at:,} of {schedule.num_steps:,}"
+    if not outcome.runs:
+        return [Finding(convergence.UNFINISHED, f"{cause}.", "Fit again, with this fit as init.")]
     if not schedule.num_kept(outcome.stopped_at):
         cause += ", before any draw was kept: each chain's last state stands in for one"
     return [Finding(convergence.UNFINISHED, f"{cause}.", "Go on with resume.")]
@@ -167,17 +172,17 @@ def _ordered(
 
     own = joint.convert({name: draws[name] for name in joint.dims}, bound.units)
     if sampled:
-        claims = membership_claims(ensemble(own), outcome.objective, job.starts.values)
+        claims = membership_claims(ensemble(own), outcome.objective, job.starts.witnesses[0])
         found = align(claims, outcome.objective, groups)
     weights = permute(draws["weights"], found.order)[found.chains].mean(axis=(0, 1))
     weights = (outcome.point or {}).get("weights", weights)
     reported = np.ones(joint.size, dtype=bool)
-    if joint.weights.infinite:
+    if outcome.reported is not None:
+        reported = outcome.reported
+    elif joint.weights.infinite:
         own |= {name: permute(own[name], found.order) for name in own if own[name].ndim > 2}
         aligned = ensemble({name: value[found.chains] for name, value in own.items()})
-        reported = lasting_clusters(
-            aligned.thinned(CLASSIFYING_DRAWS), job.starts.values, job.starts.weight
-        )
+        reported = lasting_clusters(aligned.thinned(CLASSIFYING_DRAWS), *job.starts.witnesses)
     order = found.order[..., by_falling_weight(weights + reported, groups)]
     return found._replace(order=order), int(reported.sum())
 

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ..data import Corpus
 
+DATA_GROUPS = ("observed_data", "constant_data", "row_names")
 _DRAW = ("chain", "draw")
 _FOR_TEXT = {"component": "topic", "observation": "document", "feature": "word"}
 _EXCERPT = 300  # characters of each document that a fit keeps

@@ -1,27 +1,33 @@
 """Carrying a job out: bind the model to its data, run the scheme, assemble and checkpoint."""
 
 import os
+import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..data.files import require_writable
 from ..data.table import Table
-from ..models.columns import Columns
+from ..models import serialise
+from ..models.columns import Columns, moments_of, pooled
 from ..models.lda import LDA
 from ..models.mixture import Mixture
 from . import memory
 from .assembly import assemble
 from .convergence import Finding, FitWarning
 from .cores import serial_blas
+from .fingerprint import fingerprints
+from .hosts import Hosts
+from .posing import pose
 from .precision import precision
-from .problem import pose
 from .result import Fit
 from .sampler import Sampler
 from .scheme import Job, Outcome, Scheme
@@ -34,22 +40,38 @@ Prepared = tuple[Job, Scheme, Callable[[Outcome], Fit]]
 """The job with its starts, the scheme that is to run it, and what makes a fit of its outcome."""
 
 
-def execute(
-    prepare: Callable[[], Prepared], dtype: str, checkpoint: Any, checkpoint_interval: float
-) -> Fit:
-    keep = _keeper(checkpoint, checkpoint_interval)
-    with precision(dtype), serial_blas():
-        job, scheme, finish = prepare()
+def execute(job: Job, prepare: Callable[[Job], Prepared], checkpoint: Any, interval: float) -> Fit:
+    keep = keeper(checkpoint, interval, job.placement.hosts)
+    with scope(job):
+        job, scheme, finish = prepare(job)
         if keep:
             job = replace(
-                job,
-                checkpoint=lambda outcome: keep(finish(outcome)),
-                checkpoint_interval=checkpoint_interval,
+                job, checkpoint=lambda found: keep(finish(found)), checkpoint_interval=interval
             )
         result = finish(scheme.run(job))
     if keep:
         keep(result)
     return result
+
+
+@contextmanager
+def scope(job: Job) -> Iterator[None]:
+    """Where a job computes."""
+    device = job.placement.first
+    try:
+        with (
+            precision(job.dtype),
+            serial_blas(),
+            jax.default_device(device) if device else nullcontext(),
+        ):
+            yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if not job.placement.hosts.several or not re.search("Gloo|NCCL|[Cc]onnection", str(error)):
+            raise
+        raise ConnectionError(
+            "Another process has stopped or cannot be reached. Start them all again, and resume "
+            "from the checkpoint."
+        ) from error
 
 
 def warn_of(result: Fit, stacklevel: int) -> Fit:
@@ -58,15 +80,18 @@ def warn_of(result: Fit, stacklevel: int) -> Fit:
     return result
 
 
-def _keeper(checkpoint: Any, interval: Any) -> Callable[[Fit], Any] | None:
+def keeper(checkpoint: Any, interval: Any, hosts: Hosts) -> Callable[[Fit], Any] | None:
     if not (isinstance(interval, Real) and float(interval) >= 0):
         raise ValueError(f"checkpoint_interval must be seconds, from 0 up, not {interval!r}.")
+    hosts.require_same("whether they keep a checkpoint", checkpoint is not None)
     if checkpoint is None or callable(checkpoint):
         return checkpoint
     if not isinstance(checkpoint, str | os.PathLike):
         raise TypeError(f"checkpoint must be a path or a function of a fit, not {checkpoint!r}.")
+    if hosts.rank > 0:
+        return lambda _: None
     require_writable(Path(checkpoint))
-    return partial(save_or_warn, path=checkpoint)
+    return partial(save_or_warn, path=checkpoint, data=not hosts.several)
 
 
 def save_or_warn(result: Fit, path: Any, data: bool = True) -> None:
@@ -79,7 +104,6 @@ def save_or_warn(result: Fit, path: Any, data: bool = True) -> None:
 
 
 def prepared(
-    job: Job,
     scheme: Scheme,
     model: Mixture | LDA,
     table: Table,
@@ -87,28 +111,38 @@ def prepared(
     init: Any,
     sample_weight: Any,
     concerns: list[Finding],
+    job: Job,
 ) -> Prepared:
+    hosts, sample_weight = job.placement.hosts, checked_weights(sample_weight, len(table))
+    hosts.require_same("the model", serialise.to_json(model) if hosts.several else None)
+    hosts.require_same("their settings", [job.method, job.recorded_settings, job.options])
+    if hosts.several:
+        job = replace(
+            job, keep_labels=False, fingerprint=fingerprints(table.values, sample_weight, hosts)
+        )
     _require_room(model, table, job.settings)
     if isinstance(model, LDA):
         if sample_weight is not None:
             raise ValueError("LDA takes no sample_weight. Repeat the documents instead.")
         passes = 1 if job.earlier else job.settings.get("max_iter")
-        topics = TopicStarts.of(model.bind(Columns(table.columns)), table.values, init, passes)
+        topics = TopicStarts.of(
+            model.bind(Columns(table.columns)), table.values, init, passes, job.placement
+        )
         job = replace(job, starts=topics)
         return job, scheme, lambda outcome: assemble_topics(job, scheme, outcome, concerns)
 
-    sample_weight = checked_weights(sample_weight, len(table))
     rows, weight, init = counted(table, sample_weight, init, isinstance(scheme, Sampler))
     scheme, model = scheme.prepare(model, len(rows))
     if job.earlier:
         bound = job.earlier.details.bound
     else:
         bound = model.bind(
-            Columns(table.columns) if model.textual else _describe(rows, num_given, weight)
+            Columns(table.columns) if model.textual else _describe(rows, num_given, weight, hosts)
         )
         doubts = model.family.concerns(rows) + _too_few_rows(rows, model)
         concerns = [Finding("data", *doubt) for doubt in doubts] + concerns
-    starts = Starts(bound, pose(bound, rows.values, weight), rows.values, weight, init)
+    problem = pose(bound, rows.values, weight, job.placement.shards)
+    starts = Starts(bound, problem, rows.values, weight, init, hosts)
     job = replace(job, starts=starts, keep_labels=job.keep_labels and sample_weight is None)
     return job, scheme, lambda found: assemble(job, scheme, found, table, sample_weight, concerns)
 
@@ -129,9 +163,10 @@ def _require_room(model: Mixture | LDA, table: Table, settings: dict[str, Any]) 
     memory.require(needed, memory.total(), "The model", remedy)
 
 
-def _describe(table: Table, num_given: int, weight: np.ndarray) -> Columns:
+def _describe(table: Table, num_given: int, weight: np.ndarray, hosts: Hosts) -> Columns:
     with np.errstate(over="ignore", invalid="ignore"):
-        columns = Columns.describe(table.values, table.columns, num_given, weight, table.levels)
+        moments = pooled(hosts.gathered(moments_of(table.values, weight)))
+    columns = Columns.of_moments(moments, table.columns, num_given, table.levels)
     for name, variance, column in zip(
         table.columns, columns.measured[1], table.values.T, strict=True
     ):

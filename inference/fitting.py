@@ -1,5 +1,6 @@
 """`fit`: check the arguments, run a scheme, and return the result."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,13 +10,17 @@ from ..data.table import Table
 from ..models.arguments import one_of, whole_number
 from ..models.lda import LDA
 from ..models.mixture import Mixture
+from .convergence import Finding
 from .execution import execute, prepared, warn_of
+from .placement import Placement
 from .registry import choose, schemes_for
-from .result import Fit
+from .result import Fit, uninterrupted
 from .sampler import Sampler
 from .scheme import Job
-from .settings import default_thinning, settled, with_options
+from .settings import default_thinning, placed, settled, with_options
 from .starts import are_several
+from .streaming import fit_stream
+from .surveying import is_streamed, survey_of
 
 
 def fit(
@@ -34,6 +39,7 @@ def fit(
     sample_weight: Any = None,
     init: Any = None,
     dtype: str = "float64",
+    devices: Any = None,
     progress: bool = True,
     checkpoint: Any = None,
     checkpoint_interval: float = 300.0,
@@ -48,6 +54,7 @@ def fit(
     data
         Rows by columns: a data frame, an array or nested lists. A vector is one column.
         For a text model: a `Corpus`, strings, lists of tokens, or sparse or dense counts.
+        For ``online-vb`` also a path, a `Stream`, or an iterator of batches.
     method
         One of ``methods(model)``. ``"auto"`` samples while that is quick and uses variational
         Bayes beyond; ``result.method`` says which.
@@ -69,6 +76,11 @@ def fit(
         ``Fit.params``, or a `Fit`; for a mixture also a list of dicts or fits, which the chains
         or restarts take in turn. By default chains use k-means++ and restarts mix the kinds.
     dtype : {"float64", "float32"}
+        A device that has no float64 computes in float32.
+    devices
+        A number of JAX's devices, ``"all"``, a platform such as ``"gpu"``, or the devices
+        themselves. Under ``jax.distributed``, ``"all"`` spans the hosts, and each process passes
+        its own part of the data.
     progress
         Whether a fit that lasts shows a progress bar.
     checkpoint, checkpoint_interval
@@ -92,7 +104,17 @@ def fit(
     schemes, seed = schemes_for(model), whole_number("seed", seed, 0)
     dtype = dtype if isinstance(dtype, str) else np.dtype(dtype).name
     one_of("dtype", dtype, ("float64", "float32"))
-    table, num_given = model.tabulate(data, dtype)
+    placement, notes = Placement.of(devices), []
+    if dtype == "float64" and not placement.has_float64:
+        cause = f"A {placement.platform} has no float64, so the fit ran in float32."
+        dtype, notes = "float32", [Finding("settings", cause, "Use a CPU or GPU for more.", False)]
+    survey = survey_of(model, data, seed) if is_streamed(data, method) else None
+    if survey and (sample_weight is not None or len(placement.devices) > 1):
+        raise ValueError("A stream takes no sample_weight, and one device. Leave those out.")
+    table, num_given = model.tabulate(survey.sample if survey else data, dtype)
+    table = placement.hosts.agreed(table)
+    if method == "auto" and (survey or placement.hosts.several):
+        method = "online-vb" if survey else "vb"
     method = choose(model, method, table)
     scheme = with_options(schemes[method], method, options)
     if isinstance(init, Fit):
@@ -112,9 +134,20 @@ def fit(
         asked["thinning"] = default_thinning(model, table, scheme.defaults, asked)
     num_given_starts = len(init) if are_several(init) else int(not isinstance(init, str | None))
     settings, unused = settled(scheme, method, asked, num_given_starts)
-    job = Job(method, settings, options, seed, dtype, progress)
-    prepare = partial(prepared, job, scheme, model, table, num_given, init, sample_weight, unused)
-    return warn_of(execute(prepare, dtype, checkpoint, checkpoint_interval), stacklevel=2)
+    placement = placed(placement, method, scheme, settings, table)
+    job = Job(method, settings, options, seed, dtype, progress, placement)
+    if survey and survey.num_rows > len(table):  # the sample gives the start, and the priors
+        scheme = schemes["vb"]
+        start = replace(job, settings=scheme.defaults | {"num_restarts": settings["num_restarts"]})
+        prepare = partial(prepared, scheme, model, table, num_given, init, None, unused + notes)
+        first = uninterrupted(execute(start, prepare, None, 0))
+        return warn_of(
+            fit_stream(job, first, survey, checkpoint, checkpoint_interval), stacklevel=2
+        )
+    prepare = partial(
+        prepared, scheme, model, table, num_given, init, sample_weight, unused + notes
+    )
+    return warn_of(execute(job, prepare, checkpoint, checkpoint_interval), stacklevel=2)
 
 
 def _params_of(earlier: Fit, table: Table) -> dict[str, np.ndarray]:

@@ -25,6 +25,7 @@ class Gibbs(Sweeping, Sampler):
 
     # Sweeps are cheap, and correlated where components overlap.
     defaults: ClassVar[dict[str, Any]] = Sampler.defaults | {"num_samples": 2000}
+    shardable: ClassVar[bool] = True
 
     def needs(self, model: Mixture) -> tuple[str, ...]:
         return "statistics", "resample"
@@ -45,7 +46,7 @@ class Gibbs(Sweeping, Sampler):
         score = partial(problem.joint.log_joint, state.params)
         label_key, gap_key = jax.random.split(rng_key)
         summarise = filled_from(problem.joint, state.params, gap_key)
-        return sweep(problem, score, drawn(label_key, problem), span, self._keep_labels, summarise)
+        return sweep(problem, score, drawn(label_key), span, self._keep_labels, summarise)
 
     def after(self, problem: Problem, state: GibbsState, tally: Tally) -> GibbsState:
         return GibbsState(state.params, tally)

@@ -18,7 +18,8 @@ from ..models.mixture import Bound, Mixture
 from . import kmeans, urn_samplers
 from .convergence import FitWarning
 from .gibbs import Gibbs
-from .problem import Problem, pose
+from .posing import pose
+from .problem import Problem
 from .sampler import Sampler
 from .scheme import GAPS_NEED_PARAMETERS
 from .starts import SUBSAMPLE, search

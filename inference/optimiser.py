@@ -88,7 +88,7 @@ def in_data_units(job: Job, outcome: Outcome) -> Outcome:
         outcome,
         variables=job.starts.in_data_units(outcome.variables),
         point=outcome.point and job.starts.in_data_units(outcome.point),
-        objective=outcome.objective.astype(np.float64) + job.log_jacobian,
+        objective=outcome.objective.astype(np.float64) + job.starts.log_jacobian,
     )
 
 

@@ -5,18 +5,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from ..models.arguments import namespace
 from ..models.columns import Units
 from ..models.documents import Documents
 from ..models.draws import categorical
 from ..models.joint import Joint, Pair
-from ..models.mixture import Bound
+from .placement import Shards
 
-_UNSPLIT_ROWS = 2048  # up to here, looping over blocks costs more than it saves
-_SPLIT_CELLS = 2**19
+SPLIT_CELLS = 2**19
 
 Span = tuple[Any, Any]
 """A range of blocks: the first, and one past the last."""
@@ -29,6 +26,7 @@ class Problem(NamedTuple):
     units: Units
     blocks: Any  # blocks, encoded columns, rows; or sparse documents, which are one block
     weight: Array  # blocks, rows
+    shards: Shards | None = None  # over which the blocks lie; then only `sweep` may read them
 
     @property
     def is_sparse(self) -> bool:
@@ -37,7 +35,7 @@ class Problem(NamedTuple):
     @property
     def is_large(self) -> bool:
         """Whether a lone run gains from sharing each pass among the cores."""
-        return not self.is_sparse and self.blocks.size >= _SPLIT_CELLS
+        return not self.is_sparse and self.blocks.size >= SPLIT_CELLS
 
     def block(self, number: Any) -> Any:
         return self.blocks if self.is_sparse else self.blocks[number].T
@@ -57,28 +55,14 @@ class Problem(NamedTuple):
     def span(self) -> Span:
         return 0, len(self.weight)
 
-
-def pose(bound: Bound, values: Any, weight: Any = None) -> Problem:
-    """Standardise the rows, in float64 on the host unless they are traced, and block them."""
-    if bound.model.textual:
-        weight = np.ones(len(values)) if weight is None else weight
-        return jax.device_put(
-            Problem(bound.working, bound.units, Documents.of(values), weight[None])
-        )
-    xp = namespace(values, weight)
-    num_rows = len(values)
-    # With its scores and products, a block then stays in the level-2 cache.
-    block_rows = num_rows if num_rows <= _UNSPLIT_ROWS else 512 if values.shape[1] < 8 else 256
-    num_blocks, padding = -(-num_rows // block_rows), -num_rows % block_rows
-    x = xp.pad(bound.units.apply(values), ((0, padding), (0, 0)), mode="edge")
-    weight = xp.pad(xp.ones(num_rows) if weight is None else weight, (0, padding))
-    joint, x = bound.working.with_gaps(values), x.reshape(num_blocks, -1, x.shape[1])
-    return _encode(joint, bound.units, x, weight.reshape(num_blocks, -1))
-
-
-@jax.jit
-def _encode(joint: Joint, units: Units, x: Array, weight: Array) -> Problem:
-    return Problem(joint, units, lax.map(lambda block: joint.family.encode(block).T, x), weight)
+    def window(self, first: Array, last: Array, size: int, width: int) -> "Problem":
+        """The rows from `first` up to `last`, as one block of `size` rows or `width` entries."""
+        rows = first + jnp.arange(size)
+        weight = jnp.where(rows < last, self.weight.ravel()[rows], 0)[None]
+        if self.is_sparse:
+            return self._replace(blocks=self.blocks.window(first, last, size, width), weight=weight)
+        blocks, places = jnp.divmod(rows, self.weight.shape[1])
+        return self._replace(blocks=self.blocks[blocks, :, places].T[None], weight=weight)
 
 
 class Tally(NamedTuple):
@@ -110,13 +94,13 @@ def hard(scores: Array, block: Array) -> tuple[Array, Array, None]:
     return one_hot(labels, len(scores)), top, None
 
 
-def drawn(rng_key: Array, problem: Problem) -> Assignment:
+def drawn(rng_key: Array) -> Assignment:
     """Draw each row's label from its posterior probabilities."""
-    uniforms = jax.random.uniform(rng_key, problem.weight.shape)
 
     def assign(scores: Array, block: Array) -> tuple[Array, Array, Array]:
         probabilities, log_densities, _ = soft(scores, block)
-        labels = categorical(probabilities, uniforms[block])
+        uniforms = jax.random.uniform(jax.random.fold_in(rng_key, block), log_densities.shape)
+        labels = categorical(probabilities, uniforms)
         return one_hot(labels, len(scores)), log_densities, labels
 
     return assign
@@ -156,11 +140,33 @@ def sweep(
     `summarise` takes a block's rows, responsibilities and number, if gaps may need filling in.
     """
     summarise = summarise or (lambda rows, shares, _: problem.joint.statistics(rows, shares))
+    if problem.shards is None:
+        return _sweep(problem, score, assign, span or problem.span, keep_labels, summarise, 0)
+
+    def of_piece(piece: tuple, number: Array) -> tuple[Tally, Array | None]:
+        own = Problem(problem.joint, problem.units, *piece)
+        tally = _sweep(own, score, assign, own.span, keep_labels, summarise, number * own.span[1])
+        return tally._replace(labels=None), tally.labels
+
+    tally, labels = problem.shards.reduce(of_piece, (problem.blocks, problem.weight))
+    return tally._replace(labels=labels)
+
+
+def _sweep(
+    problem: Problem,
+    score: Callable,
+    assign: Assignment,
+    span: Span,
+    keep_labels: bool,
+    summarise: Callable,
+    num_before: Any,
+) -> Tally:
+    """On one device. Blocks are numbered among all, so that sharding changes no draw."""
 
     def visit(block: Array) -> tuple[Tally, Array | None]:
         rows, weight = problem.block(block), problem.weight[block]
-        responsibilities, log_densities, labels = assign(score(rows), block)
-        stats = summarise(rows, responsibilities * weight, block)
+        responsibilities, log_densities, labels = assign(score(rows), num_before + block)
+        stats = summarise(rows, responsibilities * weight, num_before + block)
         return Tally((weight * log_densities).sum(), stats), labels
 
     def accumulate(block: Array, total: Tally) -> Tally:
@@ -174,7 +180,7 @@ def sweep(
     if keep_labels:
         labels = jnp.zeros(problem.weight.shape, label_dtype(problem.joint.size))
         total = total._replace(labels=labels)
-    return lax.fori_loop(*(span or problem.span), accumulate, total)
+    return lax.fori_loop(*span, accumulate, total)
 
 
 def tally_labels(problem: Problem, labels: Array) -> Pair:

@@ -11,6 +11,7 @@ from .ascent import EM, MAP, VB, BayesianKMeans, HardEM
 from .cvb0 import CVB0
 from .gibbs import Gibbs
 from .numpyro_samplers import NoUTurn, RandomWalk, UserKernel
+from .online import OnlineVB
 from .sampler import Sampler
 from .scheme import GAPS_NEED_PARAMETERS, Scheme
 from .svi import StochasticVI
@@ -23,6 +24,7 @@ SCHEMES: dict[str, Scheme] = {
     "hard-em": HardEM(),
     "bayesian-kmeans": BayesianKMeans(),
     "vb": VB(),
+    "online-vb": OnlineVB(),
     "cvb0": CVB0(),
     "gibbs": Gibbs(),
     "partially-collapsed-gibbs": PartiallyCollapsedGibbs(),

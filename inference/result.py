@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -37,10 +38,11 @@ class Details:
     optima: np.ndarray | None
     runs: list[Leaves]  # what each chain or restart needs in order to go on
     options: dict[str, Any]  # the method's own
+    stats: Leaves  # those of a variational factor, which `update` adds to
     findings: tuple[Finding, ...]
     mixing: tuple[Mixing, ...]  # of a sampler
     labels: np.ndarray | None = None  # as loaded from a file
-    fingerprint: int | None = None  # of the data, as loaded from a file
+    fingerprint: list | None = None  # of the data, if the fit may not hold them all
     text: Any = None  # `TextDetails`, for a fit to documents
 
 
@@ -198,6 +200,7 @@ class Fit:
         num_samples: int | None = None,
         max_iter: int | None = None,
         sample_weight: Any = None,
+        devices: Any = None,
         progress: bool = True,
         checkpoint: Any = None,
         checkpoint_interval: float = 300.0,
@@ -213,7 +216,7 @@ class Fit:
             Needed if the fit was saved without them. Any but the fitted ones are refused.
         num_samples, max_iter
             How many further steps a sampler, or at most an optimiser, is to take.
-        progress, checkpoint, checkpoint_interval
+        devices, progress, checkpoint, checkpoint_interval
             As for `fit`.
         **options
             Those of the method's options that are functions, which a file cannot hold.
@@ -226,8 +229,30 @@ class Fit:
 
         further = {"num_samples": num_samples, "max_iter": max_iter}
         return resume(
-            self, data, further, sample_weight, progress, checkpoint, checkpoint_interval, options
+            self,
+            data,
+            further,
+            sample_weight,
+            devices,
+            progress,
+            checkpoint,
+            checkpoint_interval,
+            options,
         )
+
+    def update(self, new_rows: Any, *, sample_weight: Any = None) -> "Fit":
+        """A variational fit of the rows so far and `new_rows`, made without the earlier ones.
+
+        The earlier rows keep the share of each component that they had. The result holds no rows,
+        and its components are again in order of falling weight.
+
+        Examples
+        --------
+        >>> fit(GaussianMixture(2), monday, "vb").update(tuesday)  # doctest: +SKIP
+        """
+        from .streaming import update
+
+        return update(self, new_rows, sample_weight)
 
     def save(self, path: str | os.PathLike[str], data: bool = True) -> None:
         """Write one netCDF file that ArviZ opens too. ``data=False`` leaves the rows out."""
@@ -306,8 +331,8 @@ def fitted_rows(result: Fit, purpose: str) -> Any:
     values = datatree.rows_of(result.idata)
     if values is None:
         raise ValueError(
-            f"This fit was saved with data=False, and {purpose} needs the fitted rows. "
-            "Save it with its data, or pass the rows to predict or log_prob."
+            f"This fit was streamed, updated or saved with data=False, and {purpose} needs the "
+            "fitted rows. Save it with its data, or pass the rows to predict or log_prob."
         )
     return values
 
@@ -337,3 +362,15 @@ def uninterrupted(result: Fit) -> Fit:
     if is_unfinished(result):
         raise KeyboardInterrupt
     return result
+
+
+def statistics_like(bound: Any) -> Pair:
+    """The tree that a mixture's statistics have, for saved leaves to go into."""
+    joint = bound.working
+    x, responsibilities = np.zeros((1, len(bound.columns.names))), np.zeros((joint.size, 1))
+
+    def statistics(x: Any) -> Any:
+        rows = joint.family.encode(joint.family.working_rows(x, bound.units))
+        return joint.statistics(rows, responsibilities)
+
+    return jax.eval_shape(statistics, x)

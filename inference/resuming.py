@@ -1,6 +1,5 @@
 """`Fit.resume`: go on from a fit's saved runs, on the same data."""
 
-import zlib
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,34 +10,17 @@ from ..data.table import Table
 from ..models.arguments import whole_number
 from . import datatree
 from .execution import execute, prepared, warn_of
+from .fingerprint import fingerprints, fingerprints_of
+from .hosts import Hosts
+from .placement import Placement
 from .registry import choose, schemes_for
 from .result import Fit, fitted_rows, labelled
 from .scheme import Job, Scheme
-from .settings import with_options
+from .settings import placed, with_options
 from .weighting import checked_weights
 
 UNSAVED = {"unsaved": True}
 """What a file holds in place of an option that is code."""
-
-
-def fingerprint(values: Any, weight: np.ndarray | None) -> int:
-    """A checksum of the rows and their weights, whatever their layout in memory."""
-    if hasattr(values, "counts"):
-        arrays = [values.counts.indptr, values.counts.indices, values.counts.data]
-    else:
-        arrays = [values]
-    checksum = 0
-    for array in arrays + [weight] * (weight is not None):
-        for first in range(0, len(array), 2**16):
-            part = np.ascontiguousarray(array[first : first + 2**16], "<f8")
-            checksum = zlib.crc32(np.where(np.isnan(part), np.inf, part + 0.0).data, checksum)
-    return checksum
-
-
-def fingerprint_of(result: Fit) -> int | None:
-    if result.details.fingerprint is not None or "observed_data" not in result.idata:
-        return result.details.fingerprint
-    return fingerprint(fitted_rows(result, "this"), datatree.weights_of(result.idata))
 
 
 def resume(
@@ -46,38 +28,59 @@ def resume(
     data: Any,
     further: dict[str, int | None],
     sample_weight: Any,
+    devices: Any,
     progress: bool,
     checkpoint: Any,
     checkpoint_interval: float,
     options: dict[str, Any],
 ) -> Fit:
     details, model = earlier.details, earlier.model
-    table, sample_weight = _same_data(earlier, data, sample_weight)
+    if not details.runs:
+        raise ValueError(
+            "A streamed or updated fit has no run to go on from. Use update, or give it as init."
+        )
+    shards = details.settings.get("shards", 0)
+    several = len(details.fingerprint or ()) > 1
+    placement = Placement.of(
+        devices or ("all" if several else shards if shards and details.kind == "sampler" else None)
+    )
+    placement.hosts.require_same("the checkpoint", [int(run["num_steps"]) for run in details.runs])
+    table, sample_weight = _same_data(earlier, data, sample_weight, placement.hosts)
     options = _same_options(details.options, options)
     scheme = with_options(
         schemes_for(model)[choose(model, earlier.method)], earlier.method, options
     )
     settings = _extended(earlier, scheme, further)
     seed, dtype = settings.pop("seed"), settings.pop("dtype")
-    has_labels = "labels" in earlier.idata["posterior"]
-    job = Job(earlier.method, settings, options, seed, dtype, progress, None, has_labels, earlier)
+    settings.pop("shards", None)
+    placement = placed(placement, earlier.method, scheme, settings, table)
+    if details.kind == "sampler":  # its state depends on how the rows lie
+        if shards and len(placement.devices) != shards:
+            raise ValueError(f"These chains ran on {shards} devices. Give resume as many.")
+        placement = replace(placement, sharded=bool(shards))
+    job = Job(earlier.method, settings, options, seed, dtype, progress, placement)
+    job = replace(job, keep_labels="labels" in earlier.idata["posterior"], earlier=earlier)
     concerns = [finding for finding in details.findings if finding.kind == "data"]
     num_given = details.bound.columns.num_given
-    prepare = partial(prepared, job, scheme, model, table, num_given, None, sample_weight, concerns)
-    return warn_of(execute(prepare, dtype, checkpoint, checkpoint_interval), stacklevel=3)
+    prepare = partial(prepared, scheme, model, table, num_given, None, sample_weight, concerns)
+    return warn_of(execute(job, prepare, checkpoint, checkpoint_interval), stacklevel=3)
 
 
-def _same_data(earlier: Fit, data: Any, sample_weight: Any) -> tuple[Table, np.ndarray | None]:
+def _same_data(
+    earlier: Fit, data: Any, sample_weight: Any, hosts: Hosts
+) -> tuple[Table, np.ndarray | None]:
     if data is None and "observed_data" not in earlier.idata:
         raise ValueError("This fit was saved without its data. Give resume the same data again.")
     values: Any = fitted_rows(earlier, "resume") if data is None else earlier._rows(data)
     if sample_weight is None:
         sample_weight = datatree.weights_of(earlier.idata)
-    if len(values) != earlier.details.num_rows:
-        difference = f"they have {len(values):,} rows, not {earlier.details.num_rows:,}"
-    elif fingerprint(values, checked_weights(sample_weight, len(values))) != fingerprint_of(
-        earlier
-    ):
+    fitted = np.array(fingerprints_of(earlier))
+    found = np.array(fingerprints(values, checked_weights(sample_weight, len(values)), hosts))
+    if len(found) != len(fitted):
+        difference = f"they lie with {len(found)} process(es), not {len(fitted)}"
+    elif found[:, 0].sum() != fitted[:, 0].sum():
+        difference = f"they have {found[:, 0].sum():,} rows, not {fitted[:, 0].sum():,}"
+    elif (found != fitted).any():
         difference = "a cell, a weight or the order of the rows differs"
     else:
         return _table(earlier, values), sample_weight

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from .cores import num_cores
+from .placement import Placement
 from .precision import precision
 from .steps import Run, Sweeping, compiled_steps, shared_step
 
@@ -43,6 +43,7 @@ class Runner:
     stepper: Any
     schedule: Schedule
     dtype: str
+    placement: Placement
 
     def going(self, lanes: Sequence[Lane]) -> list[Lane]:
         """The lanes that have steps left to take."""
@@ -55,7 +56,7 @@ class Runner:
 
     def rounds(self, lanes: Sequence[Lane]) -> Iterator[int]:
         """Advance the lanes, and after each round but the last yield the step that they are at."""
-        cores, stride = num_cores(), 4
+        cores, stride = max(num_cores(), len(self.placement.devices)), 4
         with ThreadPoolExecutor(cores) as pool:
             advance, each = self._drivers(lanes, pool, cores)
             while going := self.going(lanes):
@@ -63,8 +64,9 @@ class Runner:
                 last = min(first + stride, self.schedule.num_steps)
                 list(each(partial(self._take, advance, last), going))
                 pace = (last - first) / (time.perf_counter() - clock + 1e-9)
-                seconds = _LANE_SECONDS * -(-len(going) // cores)
+                seconds = _LANE_SECONDS * -(-len(going) // (1 if each is map else cores))
                 stride = max(1, min(int(pace * seconds), 16 * stride))
+                stride = int(self.placement.hosts.largest(stride))
                 if self.going(lanes):
                     yield last
 
@@ -72,14 +74,17 @@ class Runner:
         self, lanes: Sequence[Lane], pool: ThreadPoolExecutor, cores: int
     ) -> tuple[Callable, Callable]:
         """What advances a run, and what maps that over the lanes."""
-        problem, on_cpu = lanes[0].problem, jax.default_backend() == "cpu"
+        if self.placement.sharded:  # every device must meet the sums in one order
+            return partial(compiled_steps, self.stepper), map
+        problem, on_cpu = lanes[0].problem, self.placement.platform == "cpu"
         lone = len(lanes) == 1 and cores > 1 and problem.is_large
         if lone and on_cpu and isinstance(self.stepper, Sweeping):
             return partial(shared_step, self.stepper, pool, cores, self.dtype), map
         advance = on_cpu and self.stepper.host_steps(problem)
         advance = advance or partial(compiled_steps, self.stepper)
         # Trace before the threads start: NumPyro keeps one stack of handlers for them all.
-        advance(problem, lanes[0].run, int(lanes[0].run.num_steps), self._keep)
+        for lane in lanes[: len(self.placement.devices) or 1]:
+            advance(lane.problem, lane.run, int(lane.run.num_steps), self._keep)
         return advance, pool.map
 
     @property

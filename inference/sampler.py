@@ -45,7 +45,7 @@ class Sampler(Scheme):
 
     def record(self, problem: Problem, state: Any, rng_key: Array) -> Record:
         joint, params = problem.joint, self.current(problem, state)
-        score, assign = partial(joint.log_joint, params), drawn(rng_key, problem)
+        score, assign = partial(joint.log_joint, params), drawn(rng_key)
         tally = sweep(problem, score, assign, keep_labels=self._keep_labels)
         variables = joint.posterior_variables(params, tally.stats.weights)
         return Record(tally.log_density, variables, self.sample_stats(state), tally.labels)
@@ -112,7 +112,7 @@ class Draws:
         starts, labels = self.job.starts, records.labels
         if labels is not None:
             labels = labels.reshape(len(labels), -1)[:, : len(starts.values)]
-        objective = records.objective.astype(np.float64) + self.job.log_jacobian
+        objective = records.objective.astype(np.float64) + self.job.starts.log_jacobian
         variables = starts.in_data_units(records.variables)
         self.chunks.append(Record(objective, variables, records.sample_stats, labels))
 

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import jax
@@ -13,6 +12,7 @@ from tqdm import tqdm
 from ..models.joint import Pair
 from ..models.mixture import Mixture
 from .interruption import Interruption
+from .placement import Placement
 from .problem import Problem, soft
 from .runner import Lane, Runner, Schedule
 from .starts import Start, new_key
@@ -37,9 +37,11 @@ class Job:
     seed: int
     dtype: str
     progress: bool
+    placement: Placement = field(default_factory=Placement)
     starts: Any = None  # a mixture's `Starts`, or LDA's `TopicStarts`
     keep_labels: bool = True
     earlier: Any = None  # the `Fit` that is being resumed
+    fingerprint: list | None = None  # of the data, if no one process has them all
     checkpoint: Callable[["Outcome"], None] | None = None
     checkpoint_interval: float = 0.0
 
@@ -47,10 +49,10 @@ class Job:
     def problem(self) -> Any:
         return self.starts.problem
 
-    @cached_property
-    def log_jacobian(self) -> float:
-        """What turns the log density of all rows from working units into the data's."""
-        return self.starts.log_jacobian
+    @property
+    def recorded_settings(self) -> dict[str, Any]:
+        shards = {"shards": len(self.placement.devices)} if self.placement.sharded else {}
+        return self.settings | {"seed": self.seed, "dtype": self.dtype} | shards
 
 
 @dataclass
@@ -63,9 +65,10 @@ class Outcome:
     sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
     labels: np.ndarray | None = None  # chain, draw, row
     point: dict[str, np.ndarray] | None = None  # exact values, where averaging draws is not needed
-    stats: Pair | None = None  # those that give the variational factor, in working units
+    stats: Any = None  # those that give the variational factor, in working units
     factor: Pair | None = None  # its mean weights and its family's statistics, if it can predict
     collapsed: Any = False  # for each component
+    reported: np.ndarray | None = None  # the same, if no rows are at hand to tell
     converged: bool = True
     optima: np.ndarray | None = None  # the final objective of each restart
     run_topics: list[np.ndarray] = field(default_factory=list)  # of each run on text
@@ -82,6 +85,7 @@ class Scheme(Stepper):
     assign: ClassVar[Any] = staticmethod(soft)
     weights_need: ClassVar[tuple[str, ...]] = ()
     fills_gaps: ClassVar[bool] = True  # whether it has parameters to fill them in from
+    shardable: ClassVar[bool] = False  # whether it meets the data only through sums
     truncates: ClassVar[bool] = True  # whether an infinite mixture is held to its truncation
 
     def needs(self, model: Mixture) -> tuple[str, ...]:
@@ -108,7 +112,9 @@ class Scheme(Stepper):
     def describe(self, state: Any, job: Job) -> str:
         objective = self.objective(state)
         return (
-            "" if objective is None else f"{self.objective_name} {objective + job.log_jacobian:.7g}"
+            ""
+            if objective is None
+            else f"{self.objective_name} {objective + job.starts.log_jacobian:.7g}"
         )
 
     def configured(self, job: Job) -> Self:
@@ -141,20 +147,28 @@ class Scheme(Stepper):
         return leaves_of(run._replace(state=self.resting(run.state)))
 
     def lanes(self, job: Job) -> list[Lane]:
-        runs = self.first_runs(job, np.random.default_rng(job.seed))
-        if job.earlier is None:
-            return [Lane(job.problem, run, self.sink(job, n, run)) for n, run in enumerate(runs)]
-        template, lanes = next(runs), []
-        for number, leaves in enumerate(job.earlier.details.runs):
-            run = rebuilt(template._replace(state=self.resting(template.state)), leaves)
-            problem, state = self.revived(job.problem, run.state)
+        runs, lanes = self.first_runs(job, np.random.default_rng(job.seed)), []
+        if job.earlier is not None:
+            first = next(runs)
+            template = first._replace(state=self.resting(first.state))
+            runs = (rebuilt(template, leaves) for leaves in job.earlier.details.runs)
+        for number, run in enumerate(runs):
+            problem, state = (
+                (job.problem, run.state)
+                if job.earlier is None
+                else self.revived(job.problem, run.state)
+            )
+            problem = job.placement.for_run(problem, number)
             lanes.append(Lane(problem, run._replace(state=state), self.sink(job, number, run)))
         return lanes
 
     def run(self, job: Job) -> Outcome:
         """Take the runs to their end, or as far as they get before Ctrl-C."""
         self = self.configured(job)
-        lanes, runner = self.lanes(job), Runner(self, self.schedule(job.settings), job.dtype)
+        lanes, runner = (
+            self.lanes(job),
+            Runner(self, self.schedule(job.settings), job.dtype, job.placement),
+        )
         bar = tqdm(
             desc=job.method,
             initial=int(max(lane.run.num_steps for lane in lanes)),
@@ -168,9 +182,13 @@ class Scheme(Stepper):
             for step in runner.rounds(lanes):
                 bar.set_postfix_str(self.describe(lanes[0].run.state, job), refresh=False)
                 bar.update(step - bar.n)
-                if interruption.poll():
+                due = time.monotonic() - saved_at >= job.checkpoint_interval
+                stop, due = job.placement.hosts.largest(
+                    [interruption.poll(), due and bool(job.checkpoint)]
+                )
+                if stop:
                     return replace(self.outcome(job, lanes), stopped_at=step)
-                if job.checkpoint and time.monotonic() - saved_at >= job.checkpoint_interval:
+                if due and job.checkpoint:
                     job.checkpoint(replace(self.outcome(job, lanes), stopped_at=step))
                     saved_at = time.monotonic()
         return self.outcome(job, lanes)

@@ -12,6 +12,8 @@ from ..models.lda import LDA
 from ..models.mixture import Mixture
 from . import memory
 from .convergence import Finding
+from .placement import Placement
+from .problem import SPLIT_CELLS
 from .scheme import Scheme
 
 
@@ -63,3 +65,13 @@ def settled(
         f"It takes {', '.join(settings)}.",
     )
     return settings, [Finding("settings", cause, remedy)] if unused else []
+
+
+def placed(
+    placement: Placement, method: str, scheme: Scheme, settings: dict[str, Any], table: Table
+) -> Placement:
+    """Rows are sharded if they are many, or if the runs are too few to fill the devices."""
+    num_runs = settings.get("num_chains") or settings["num_restarts"]
+    cells = table.values.counts.nnz if hasattr(table.values, "counts") else table.values.size
+    worth = cells >= SPLIT_CELLS or num_runs < len(placement.devices)
+    return placement.for_method(method, scheme.shardable, worth)

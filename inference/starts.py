@@ -1,7 +1,7 @@
 """Where chains and restarts begin: k-means++, random rows, labels, parameters or another fit."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import cycle, islice
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ from ..models.arguments import one_of
 from ..models.joint import Joint, Pair
 from ..models.mixture import Bound
 from . import kmeans
+from .hosts import Hosts
 from .merging import agglomerate, by_size
 from .problem import Assignment, Problem, filled_from, sweep, tally_labels
 
@@ -70,25 +71,43 @@ def search(
 
 @dataclass(frozen=True)
 class Starts:
-    """The starts of one fit. `values` and `weight` are the rows that `problem` holds."""
+    """The starts of one fit. `values` and `weight` are this process's rows of `problem`."""
 
     bound: Bound
-    problem: Problem
+    problem: Any
     values: Any
     weight: np.ndarray
     init: Any
+    hosts: Hosts = field(default_factory=Hosts)
 
     @property
     def is_given(self) -> bool:
         return self.init is not None and not isinstance(self.init, str)
 
-    @property
+    @cached_property
     def log_jacobian(self) -> float:
-        return (self.weight * self.bound.log_jacobians(self.values)).sum()
+        """What turns the log density of all rows from working units into the data's."""
+        return self.hosts.total((self.weight * self.bound.log_jacobians(self.values)).sum())
 
-    @property
+    @cached_property
     def total_weight(self) -> float:
-        return self.weight.sum()
+        return self.hosts.total(self.weight.sum())
+
+    def sample(self, rng: np.random.Generator, limit: int) -> tuple[Any, np.ndarray]:
+        """At most `limit` of the rows of all processes, and their weights."""
+        num_rows, own = self.hosts.total(len(self.values)), self.hosts.own(len(self.values))
+        rows: Any = slice(None)
+        if num_rows > limit:
+            rows = np.sort(rng.choice(num_rows, limit, replace=False))
+            rows = rows[(own.start <= rows) & (rows < own.stop)] - own.start
+        return self.hosts.joined(self.values[rows]), self.hosts.joined(self.weight[rows])
+
+    @cached_property
+    def witnesses(self) -> tuple[Any, np.ndarray]:
+        """The rows by which draws are compared: all, or a sample that every process has."""
+        if not self.hosts.several:
+            return self.values, self.weight
+        return self.sample(np.random.default_rng(0), 16 * SUBSAMPLE)
 
     def in_data_units(self, variables: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Variables in working units, with any leading axes, converted in float64."""
@@ -121,12 +140,9 @@ class Starts:
         return _RECIPES[self.init]
 
     def _found(self, rng: np.random.Generator, recipe: kmeans.Recipe) -> Start:
-        rows: Any = slice(None)
-        if len(self.values) > SUBSAMPLE:
-            rows = rng.choice(len(self.values), SUBSAMPLE, replace=False)
-        joint, weight = self.problem.joint, self.weight[rows]
-        x = joint.family.working_rows(self.values[rows], self.bound.units, len(weight))
-        scale = self.weight.sum() / weight.sum()
+        joint, (values, weight) = self.problem.joint, self.sample(rng, SUBSAMPLE)
+        x = joint.family.working_rows(values, self.bound.units, len(weight))
+        scale = self.total_weight / weight.sum()
         # Where the components' priors differ, it matters which cluster goes to which.
         match = joint.exchangeable_groups().any() and joint.family.offers("expected_log_likelihood")
         start, fit = jax.device_get(
@@ -163,8 +179,9 @@ class Starts:
                 f"init must be 'k-means++', 'random', a Fit, a dict of parameters, or one label "
                 f"from 0 to {size - 1} for each of the {len(self.weight)} rows."
             )
-        if not self.problem.joint.family.offers("statistics"):
-            raise ValueError("This family cannot start from labels. Give parameters in init.")
+        if self.hosts.several or not self.problem.joint.family.offers("statistics"):
+            who = "Several hosts" if self.hosts.several else "This family"
+            raise ValueError(f"{who} cannot start from labels. Give parameters in init.")
         padded = np.pad(labels.astype(np.int32), (0, self.problem.weight.size - len(labels)))
         return padded.reshape(self.problem.weight.shape)
 

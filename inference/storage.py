@@ -19,15 +19,16 @@ from ..models.columns import Columns
 from ..models.lda import LDA
 from ..models.mixture import Mixture
 from .convergence import Finding, Mixing
-from .result import Details, Fit
-from .resuming import UNSAVED, fingerprint_of
+from .datatree import DATA_GROUPS
+from .fingerprint import fingerprints_of
+from .result import Details, Fit, statistics_like
+from .resuming import UNSAVED
 from .states import Leaves
 from .text_result import TextDetails, TextFit
 from .topics.result import TopicFit
 
 FORMAT_VERSION = 1
 _OURS = "mixzoo"
-_DATA_GROUPS = ("observed_data", "constant_data", "row_names")
 
 
 def save(result: Fit, path: str | os.PathLike[str], data: bool) -> None:
@@ -38,8 +39,9 @@ def save(result: Fit, path: str | os.PathLike[str], data: bool) -> None:
         "chains": details.chains,
         "optima": details.optima,
         "column_moments": np.stack(columns.moments) if columns.moments else None,
-        "labels": result.labels,
+        "labels": result.labels if "observed_data" in result.idata else details.labels,
         **{f"params.{name}": value for name, value in result.params.items()},
+        **{f"stats.{name}": leaf for name, leaf in details.stats.items()},
         **{f"factor.{i}": leaf for i, leaf in enumerate(jax.tree.leaves(details.factor))},
     }
     packed, contents = _packed(details.runs)
@@ -54,7 +56,7 @@ def save(result: Fit, path: str | os.PathLike[str], data: bool) -> None:
         "num_given": columns.num_given,
         "runs": contents,
         "options": {name: _plain(value) for name, value in details.options.items()},
-        "fingerprint": fingerprint_of(result),
+        "fingerprint": fingerprints_of(result),
         **{name: getattr(details, name) for name in _PLAIN_DETAILS},
     }
     if text := details.text:
@@ -64,7 +66,7 @@ def save(result: Fit, path: str | os.PathLike[str], data: bool) -> None:
     groups = {
         name: node.to_dataset()
         for name, node in result.idata.children.items()
-        if data or name not in _DATA_GROUPS
+        if data or name not in DATA_GROUPS
     }
     groups[_OURS] = xr.Dataset(
         {
@@ -152,11 +154,12 @@ def _rebuild(tree: xr.DataTree, model: Mixture | LDA) -> Fit:
         factor=_statistics(bound, arrays) if "factor.0" in arrays else None,
         optima=arrays.get("optima"),
         runs=_unpacked(arrays, description["runs"]),
+        stats={name[6:]: leaf for name, leaf in arrays.items() if name.startswith("stats.")},
         options=description["options"],
         fingerprint=description["fingerprint"],
         findings=tuple(Finding(**fields) for fields in description["findings"]),
         mixing=tuple(Mixing(**fields) for fields in description["mixing"]),
-        labels=arrays["labels"],
+        labels=arrays.get("labels"),
         text=_text(description, arrays) if model.textual else None,
         **{name: description[name] for name in _PLAIN_DETAILS},
     )
@@ -178,13 +181,5 @@ def _text(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> TextDet
 
 
 def _statistics(bound: Any, arrays: dict[str, np.ndarray]) -> Any:
-    """The saved leaves, in the tree that the family's statistics have."""
-    joint = bound.working
-    x, responsibilities = np.zeros((1, len(bound.columns.names))), np.zeros((joint.size, 1))
-
-    def statistics(x: Any) -> Any:
-        rows = joint.family.encode(joint.family.working_rows(x, bound.units))
-        return joint.statistics(rows, responsibilities)
-
-    tree: Any = jax.tree.structure(jax.eval_shape(statistics, x))
+    tree: Any = jax.tree.structure(statistics_like(bound))
     return tree.unflatten([arrays[f"factor.{i}"] for i in range(tree.num_leaves)])

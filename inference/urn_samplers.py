@@ -78,7 +78,7 @@ class CollapsedGibbs(Sampler):
     def begin(self, problem: Problem, params: Pair, rng_key: Array, num_warmup: Any) -> UrnState:
         label_key, draw_key = jax.random.split(rng_key)
         score = partial(problem.joint.log_joint, params)
-        tally: Any = sweep(problem, score, drawn(label_key, problem), keep_labels=True)
+        tally: Any = sweep(problem, score, drawn(label_key), keep_labels=True)
         labels = jnp.where(problem.weight > 0, tally.labels, -1).ravel().astype(jnp.int32)
         counts = tally.stats.weights
         paused = self._grows & (counts > 0).all()

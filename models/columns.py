@@ -8,7 +8,9 @@ import numpy as np
 
 from ..data.levels import Levels
 from ..data.table import has_gaps
-from .arguments import namespace
+from .arguments import is_traced, namespace
+
+_CELLS_AT_ONCE = 2**17
 
 
 class Units(NamedTuple):
@@ -54,15 +56,17 @@ class Columns:
         cls, x: Any, names: tuple[str, ...], num_given: int, weight: Any = None, levels: Any = None
     ) -> Self:
         """From the cells that are there."""
-        if not has_gaps(x):
-            return cls(names, num_given, _moments(x, weight), levels or {})
-        moments = []
-        for name, column in zip(names, x.T, strict=True):
-            if not (there := ~np.isnan(column)).any():
-                raise ValueError(f"Column {name!r} has no values. Leave it out.")
-            moments.append(_moments(column[there], None if weight is None else weight[there]))
-        means, variances = np.transpose(moments)
-        return cls(names, num_given, (means, variances), levels or {})
+        if is_traced(x):
+            return cls(names, num_given, (x.mean(axis=0), (x - x[0]).var(axis=0)), levels or {})
+        return cls.of_moments(moments_of(x, weight), names, num_given, levels)
+
+    @classmethod
+    def of_moments(
+        cls, moments: np.ndarray, names: tuple[str, ...], num_given: int, levels: Any
+    ) -> Self:
+        if not moments[0].all():
+            raise ValueError(f"Column {names[moments[0].argmin()]!r} has no values. Leave it out.")
+        return cls(names, num_given, (moments[1], moments[2]), levels or {})
 
     def select(self, positions: Sequence[int]) -> "Columns":
         """Some of the modelled columns."""
@@ -108,11 +112,31 @@ class Columns:
         return self.moments
 
 
-def _moments(x: Any, weight: Any) -> tuple[Any, Any]:
-    share = namespace(x).full(len(x), 1 / len(x)) if weight is None else weight / weight.sum()
-    # Measuring from the first row gives a constant column a variance of exactly zero.
-    offsets = x - x[0]
-    centre = share @ offsets
-    offsets -= centre
-    offsets *= offsets
-    return x[0] + centre, share @ offsets
+def moments_of(x: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
+    """The weight of each column's cells, their mean and their variance: 3 by D."""
+    size, parts = max(_CELLS_AT_ONCE // x.shape[1], 1), []
+    for first in range(0, len(x), size):
+        cells = np.array(x[first : first + size].T, float, order="C")
+        own = np.ones(cells.shape[1]) if weight is None else weight[first : first + size]
+        missing = np.isnan(cells) if has_gaps(cells) else np.zeros((len(cells), 1), bool)
+        totals = ~missing @ own if missing.any() else np.full(len(cells), own.sum())
+        # Measuring from one of its cells gives a constant column a variance of exactly zero.
+        origin, divisor = np.nan_to_num(np.fmax.reduce(cells, axis=1)), np.where(totals, totals, 1)
+        cells -= origin[:, None]
+        np.copyto(cells, 0, where=missing)
+        centre = cells @ own / divisor
+        cells -= centre[:, None]
+        np.copyto(cells, 0, where=missing)
+        parts.append([totals, origin + centre, np.square(cells, out=cells) @ own / divisor])
+    return pooled(parts)
+
+
+def pooled(parts: Any) -> np.ndarray:
+    """The `moments_of` several sets of rows together."""
+    totals, means, variances = np.swapaxes(parts, 0, 1)
+    origin = np.take_along_axis(means, totals.argmax(axis=0)[None], 0)[0]
+    shares = totals / np.where(totals.any(axis=0), totals.sum(axis=0), 1)
+    offsets = np.where(totals > 0, means - origin, 0)
+    centre = (shares * offsets).sum(axis=0)
+    spread = (shares * (variances + (offsets - centre) ** 2)).sum(axis=0)
+    return np.array([totals.sum(axis=0), origin + centre, spread])

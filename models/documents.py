@@ -29,11 +29,11 @@ class Documents(Immutable):
     width: int = static()  # the most entries in a document
 
     @classmethod
-    def of(cls, values: Any, size: int | None = None) -> "Documents":
+    def of(cls, values: Any, size: int | None = None, entries: int | None = None) -> "Documents":
         """From a corpus or a traced matrix.
 
-        With `size`, there are that many documents and one of a few numbers of entries, so that
-        batches share compiled code.
+        With `size`, there are that many documents and room for `entries`. That is by default one
+        of a few numbers, so that batches share compiled code.
         """
         if not isinstance(values, Corpus):
             return cls._of_matrix(values)
@@ -44,6 +44,7 @@ class Documents(Immutable):
         lengths = np.bincount(owners, counts, len(sizes))
         repeats = np.bincount(owners, special.gammaln(counts + 1), len(sizes))
         padded = max(2 ** int(matrix.nnz).bit_length(), CHUNK) if size else max(matrix.nnz, 1)
+        padded = entries or padded
         owners, words, counts = (
             np.pad(one, (0, chunked(padded) - matrix.nnz))
             for one in (owners, matrix.indices, counts)

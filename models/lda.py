@@ -218,8 +218,10 @@ class Admixture(Immutable):
 
     def log_marginal(self, concentrations: Sides, counts: Sides) -> Any:
         """The log probability of the tokens in their order, with their topics."""
-        each = zip(self.priors, concentrations, counts, strict=True)
-        return sum(log_marginal(value, own) + prior.log_prior(value) for prior, value, own in each)
+        return sum(map(log_marginal, concentrations, counts)) + self.log_prior(concentrations)
+
+    def log_prior(self, concentrations: Sides) -> Any:
+        return sum(map(Concentration.log_prior, self.priors, concentrations))
 
     def resample(self, rng_key: Array, counts: Sides, current: Sides, num_tokens: int) -> Sides:
         each = zip(self.priors, jax.random.split(rng_key), counts, current, strict=True)

@@ -11,6 +11,7 @@ from ..result import Details
 from ..sampler import Sampler
 from ..scheme import Job, Outcome, Scheme
 from ..stability import match_topics, stability
+from ..states import leaves_of
 from ..text_result import TextDetails
 from .chains import reordered
 from .result import TopicFit
@@ -60,12 +61,14 @@ def assemble_topics(
         num_rows=len(corpus),
         kind="sampler" if sampled else "variational",
         objective_name=scheme.objective_name,
-        settings=job.settings | {"seed": job.seed, "dtype": job.dtype},
+        settings=job.recorded_settings,
         chains=np.array([best]),
         factor=None,
         optima=outcome.optima,
         runs=outcome.runs,
         options=job.options,
+        stats=leaves_of(outcome.stats),
+        fingerprint=job.fingerprint,
         findings=(*concerns, *findings),
         mixing=tuple(mixing),
         text=TextDetails(
@@ -77,6 +80,7 @@ def assemble_topics(
     )
     idata = to_datatree(job.starts.bound, draws, outcome.sample_stats, corpus, None)
     params = {"weights": params["weights"], "topics": params["topics"]} | params
+    params["proportions"] = params["proportions"][job.starts.own]
     converged = not findings if sampled else outcome.converged and outcome.stopped_at is None
     return TopicFit(job.method, idata, params, objective, converged, details)
 

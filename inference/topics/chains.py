@@ -30,13 +30,14 @@ class Plan(NamedTuple):
         proportions, topics = (8 * num_chains * np.prod(shape) for shape in problem.joint.shapes)
         count = int(np.clip(memory.TOPICS_BUDGET // topics, 1, num_kept))
         label_bytes = np.dtype(label_dtype(problem.joint.size)).itemsize
+        shards = problem.shards
         return cls(
             count,
             1 << (-(-num_kept // count) - 1).bit_length(),
-            bool(count * proportions <= memory.TOPICS_BUDGET),
-            bool(
-                count * num_chains * len(problem.tokens.words) * label_bytes <= memory.LABELS_BUDGET
-            ),
+            bool(count * proportions <= memory.TOPICS_BUDGET)
+            and not (shards and shards.hosts.several),
+            count * num_chains * problem.num_tokens * label_bytes <= memory.LABELS_BUDGET
+            and not shards,
         )
 
     def after(self, earlier: Any) -> "Plan":

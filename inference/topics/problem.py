@@ -1,5 +1,6 @@
 """An LDA model with its corpus, and the fused pass that shares the tokens out softly."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,8 +9,11 @@ import numpy as np
 from jax import Array
 
 from ...data import Corpus
-from ...models.documents import Documents
+from ...models.documents import Documents, chunked
+from ...models.immutable import Immutable, static
 from ...models.lda import LDA, Admixture, Sides, tokens_of
+from ..hosts import Hosts
+from ..placement import Shards
 
 
 class Tokens(NamedTuple):
@@ -18,19 +22,55 @@ class Tokens(NamedTuple):
     offsets: Any  # N + 1: where each document's tokens begin
 
 
-class TopicProblem(NamedTuple):
-    """All that compiled code needs."""
+class TopicProblem(Immutable):
+    """All that compiled code needs.
+
+    With `shards`, the entries and the tokens are sharded. What has a row for each document is not.
+    """
 
     joint: Admixture
-    documents: Documents
-    tokens: Tokens
+    documents: Any  # `Documents`
+    tokens: Any  # `Tokens`
+    num_tokens: int = static()
+    shards: Any = static(None)
 
     @classmethod
-    def of(cls, model: LDA, corpus: Corpus) -> "TopicProblem":
-        tokens = Tokens(*tokens_of(corpus), np.append(0, corpus.lengths.cumsum()))
-        return jax.device_put(
-            cls(model.expand(corpus.lengths, corpus.shape[1]), Documents.of(corpus), tokens)
+    def of(cls, model: LDA, corpus: Corpus, shards: Shards | None = None) -> "TopicProblem":
+        hosts = shards.hosts if shards else Hosts()
+        lengths, documents = hosts.joined(corpus.lengths), Documents.of(corpus)
+        joint, offsets = model.expand(lengths, corpus.shape[1]), np.append(0, lengths.cumsum())
+        owners, words = tokens_of(corpus)
+        if shards is None:
+            tokens = Tokens(owners, words, offsets)
+            return jax.device_put(cls(joint, documents, tokens, len(words)))
+        first = np.int32(hosts.own(len(corpus)).start)
+        entries = (documents.owners + first, documents.words, documents.counts)
+        entries = _dealt(shards, entries, (0, 0, 0))
+        log_orders = hosts.joined(documents.log_orders)
+        whole = {"offsets": None, "lengths": joint.lengths, "log_orders": log_orders, "width": 0}
+        documents = documents.replace(
+            owners=entries[0], words=entries[1], counts=entries[2], **whole
         )
+        # A padding token is out of range, and so is counted nowhere.
+        owners, words = _dealt(shards, (owners + first, words), (len(lengths), corpus.shape[1]))
+        return cls(joint, documents, Tokens(owners, words, offsets), int(offsets[-1]), shards)
+
+    def over_entries(self, function: Callable[[Documents], Any]) -> Any:
+        """What `function` adds up over the documents' entries, wherever those are."""
+        whole = self.documents
+        if self.shards is None:
+            return function(whole)
+
+        def of_piece(entries: dict[str, Array], number: Array) -> tuple[Any, None]:
+            return function(
+                whole.replace(**entries, log_orders=whole.log_orders * (number == 0))
+            ), None
+
+        entries = {"owners": whole.owners, "words": whole.words, "counts": whole.counts}
+        return self.shards.reduce(of_piece, entries)[0]
+
+    def share_out(self, logs: Sides) -> tuple[Array, Sides]:
+        return self.over_entries(lambda documents: share_out(documents, logs))
 
     @property
     def weight(self) -> Array:
@@ -41,6 +81,17 @@ class TopicProblem(NamedTuple):
     def is_large(self) -> bool:
         """Whether the runner should share a lone run's passes among the cores."""
         return False
+
+
+def _dealt(shards: Shards, arrays: tuple, paddings: tuple) -> tuple:
+    """This process's vectors in equal pieces for its devices."""
+    count = len(shards.local)
+    each = chunked(int(shards.hosts.largest(-(-len(arrays[0]) // count))))
+    padded = [
+        np.pad(one, (0, count * each - len(one)), constant_values=padding).reshape(count, each)
+        for one, padding in zip(arrays, paddings, strict=True)
+    ]
+    return shards.joined(list(zip(*padded, strict=True)))
 
 
 def share_out(documents: Documents, logs: Sides, with_topics: bool = True) -> tuple[Array, Sides]:

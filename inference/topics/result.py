@@ -12,6 +12,7 @@ from ...models.documents import Documents
 from ...models.lda import Sides, log_likelihood
 from ..completion import generators
 from ..precision import precision
+from ..result import fitted_rows
 from ..text_result import TextFit
 
 _NUM_PARTICLES = 100
@@ -23,6 +24,8 @@ class TopicFit(TextFit):
     @cached_property
     def labels(self) -> np.ndarray:
         """The largest topic of each fitted document."""
+        if "proportions" not in self.params:
+            fitted_rows(self, "labels")
         return self.params["proportions"].argmax(axis=1)
 
     def predict(self, x: Any) -> np.ndarray:

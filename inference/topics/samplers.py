@@ -20,7 +20,7 @@ from ..starts import new_key
 from ..steps import Record, Run
 from . import sweeps
 from .chains import ChainSummary, Plan, outcome_of
-from .problem import TopicProblem
+from .problem import Tokens, TopicProblem
 
 
 class Assigned(NamedTuple):
@@ -35,9 +35,26 @@ class Assigned(NamedTuple):
 def assigned(problem: TopicProblem, params: TopicParams, rng_key: Array) -> Assigned:
     """Draw the tokens' topics given the parameters."""
     label_key, draw_key = jax.random.split(rng_key)
-    uniforms = jax.random.uniform(label_key, problem.tokens.words.shape)
-    labels = sweeps.draw_all(problem.tokens, Sides(*map(jnp.exp, params.logs)), uniforms)
-    return _counted(problem, labels, params.concentrations, draw_key)
+    probs = Sides(*map(jnp.exp, params.logs))
+    return _drawn_at_once(problem, probs, params.concentrations, label_key, draw_key)
+
+
+def _drawn_at_once(
+    problem: TopicProblem, probs: Sides, concentrations: Sides, label_key: Array, draw_key: Array
+) -> Assigned:
+    """Sharded tokens hand back their counts alone, which is all that the next step needs."""
+
+    def labels_of(tokens: Tokens, rng_key: Array) -> Array:
+        return sweeps.draw_all(tokens, probs, jax.random.uniform(rng_key, tokens.words.shape))
+
+    def of_piece(tokens: Tokens, number: Array) -> tuple[Sides, None]:
+        labels = labels_of(tokens, jax.random.fold_in(label_key, number))
+        return sweeps.count(tokens, labels, problem.joint.shapes), None
+
+    if problem.shards is None:
+        return _counted(problem, labels_of(problem.tokens, label_key), concentrations, draw_key)
+    counts = problem.shards.reduce(of_piece, problem.tokens._replace(offsets=None))[0]
+    return Assigned(None, counts, concentrations, jax.random.key_data(draw_key))
 
 
 def _counted(
@@ -96,15 +113,18 @@ class TopicGibbs(TopicSampler):
     """Proportions and topics given the tokens' topics, and then all of those at once."""
 
     draws: ClassVar[Sides] = Sides(proportions=True, topics=True)
+    shardable: ClassVar[bool] = True
     _alone: bool = field(default=False, kw_only=True, repr=False)
 
     def configured(self, job: Job) -> Self:
         return replace(super().configured(job), _alone=job.settings["num_chains"] == 1)
 
     def resting(self, state: Assigned) -> Assigned:
-        return state._replace(counts=None)
+        return state if state.labels is None else state._replace(counts=None)
 
     def revived(self, problem: Any, state: Assigned) -> tuple[Any, Assigned]:
+        if state.labels is None:
+            return problem, state
         counts = _count(problem.tokens, state.labels, problem.joint.shapes)
         return problem, state._replace(counts=jax.device_get(counts))
 
@@ -134,8 +154,10 @@ class TopicGibbs(TopicSampler):
     def step(self, problem: Any, state: Assigned, rng_key: Array) -> Assigned:
         redraw_key, label_key, draw_key = jax.random.split(rng_key, 3)
         concentrations, probs = self.redraw(
-            problem.joint, state.counts, state.concentrations, redraw_key, len(state.labels)
+            problem.joint, state.counts, state.concentrations, redraw_key, problem.num_tokens
         )
+        if problem.shards is not None:
+            return _drawn_at_once(problem, probs, concentrations, label_key, draw_key)
         uniforms = jax.random.uniform(label_key, state.labels.shape)
         labels = self.sweep(problem, state._replace(concentrations=concentrations), probs, uniforms)
         return _counted(problem, labels, concentrations, draw_key)
@@ -157,6 +179,7 @@ class PartiallyCollapsedTopicGibbs(TopicGibbs):
     """Proportions integrated out and topics drawn (Magnusson et al. 2018)."""
 
     draws: ClassVar[Sides] = Sides(proportions=False, topics=True)
+    shardable: ClassVar[bool] = False
 
 
 @dataclass(frozen=True)
@@ -164,6 +187,7 @@ class CollapsedTopicGibbs(TopicGibbs):
     """Proportions and topics integrated out."""
 
     draws: ClassVar[Sides] = Sides(proportions=False, topics=False)
+    shardable: ClassVar[bool] = False
 
     def first_runs(self, job: Job, rng: np.random.Generator) -> Iterator[Run]:
         """This sampler soon forgets a random assignment, so it needs no warm start."""
@@ -172,7 +196,7 @@ class CollapsedTopicGibbs(TopicGibbs):
         from .host import random_state
 
         states = (
-            random_state(job.problem, rng, jax.default_backend() != "cpu")
+            random_state(job.problem, rng, job.placement.platform != "cpu")
             for _ in range(job.settings["num_chains"])
         )
         return (Run(new_key(rng), np.int32(0), state) for state in states)

@@ -11,11 +11,12 @@ from jax import Array, lax
 
 from ...data import Corpus
 from ...models.lda import Admixture, BoundLDA, Sides, TopicParams, conditioned
+from ..placement import Placement
 from ..starts import new_key
-from .problem import TopicProblem, means, share_out
+from .problem import TopicProblem, means
 
 WARM_PASSES = 100
-_WARM_ENTRIES = 10**8  # beyond which a large corpus gets fewer passes, down to 10
+_WARM_TOKENS = 2 * 10**8  # beyond which a large corpus gets fewer passes, down to 10
 
 
 class TopicStart(NamedTuple):
@@ -32,11 +33,16 @@ def seeded(problem: TopicProblem, rng_key: Array) -> Array:
     """Rough topics: the words of a random document each, over a noisy copy of the corpus's."""
     document_key, noise_key = jax.random.split(rng_key)
     documents, shape = problem.documents, problem.joint.shapes.topics
-    chosen = jax.random.choice(document_key, problem.tokens.owners, shape[:1])
+    tokens = jax.random.uniform(document_key, shape[:1]) * (problem.num_tokens - 1)
+    chosen = jnp.searchsorted(problem.tokens.offsets[:-1], tokens, side="right") - 1
     own = jax.nn.one_hot(chosen, len(documents)) / documents.lengths[chosen, None]
-    common = documents.added_to(jnp.ones((1, shape[1])), jnp.ones((1, len(documents))))
+    shares = jnp.concatenate([jnp.ones((1, len(documents))), own])
+    sums = problem.over_entries(
+        lambda part: part.added_to(jnp.zeros((len(shares), shape[1])), shares)
+    )
+    common = 1 + sums[0]
     noise = 1e-3 + jax.random.exponential(noise_key, shape)
-    return documents.added_to(noise * common / common.sum(), own)
+    return noise * common / common.sum() + sums[1:]
 
 
 @jax.jit
@@ -52,10 +58,10 @@ def warmed(
     def improve(step: Array, start: TopicStart) -> TopicStart:
         logs = start.draw(joint, None).logs
         logs = logs._replace(topics=jnp.where(keep_topics | (step == 0), log_topics, logs.topics))
-        return TopicStart(share_out(problem.documents, logs)[1])
+        return TopicStart(problem.share_out(logs)[1])
 
     nothing = TopicStart(Sides(*map(jnp.zeros, joint.shapes)))
-    passes = jnp.minimum(passes, max(_WARM_ENTRIES // len(problem.documents.words), 10))
+    passes = jnp.minimum(passes, max(_WARM_TOKENS // problem.num_tokens, 10))
     return lax.fori_loop(0, passes, improve, nothing)
 
 
@@ -68,10 +74,13 @@ class TopicStarts:
     values: Corpus
     init: Any
     passes: int
+    own: slice  # this process's documents, among all
     log_jacobian = 0.0  # counts have no units to change
 
     @classmethod
-    def of(cls, bound: BoundLDA, corpus: Corpus, init: Any, max_iter: int | None) -> "TopicStarts":
+    def of(
+        cls, bound: BoundLDA, corpus: Corpus, init: Any, max_iter: int | None, placement: Placement
+    ) -> "TopicStarts":
         if isinstance(init, Mapping) and "topics" in init:
             init, shape = (
                 np.asarray(init["topics"], float),
@@ -92,15 +101,16 @@ class TopicStarts:
             raise ValueError("For LDA, init must be 'random', a Fit, or a dict with 'topics'.")
         return cls(
             bound,
-            TopicProblem.of(bound.model, corpus),
+            TopicProblem.of(bound.model, corpus, placement.shards),
             corpus,
             init,
             min(max_iter or WARM_PASSES, WARM_PASSES),
+            placement.hosts.own(len(corpus)),
         )
 
     @property
     def total_weight(self) -> float:
-        return self.values.lengths.sum()
+        return self.problem.num_tokens
 
     def in_data_units(self, variables: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         return variables

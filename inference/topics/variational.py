@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from ...models.arguments import whole_number
-from ...models.dirichlet import expected_logs
+from ...models.dirichlet import expected_logs, log_marginal
+from ...models.documents import Documents
 from ...models.lda import Sides, conditioned
 from .. import memory
 from ..optimiser import Optimiser
@@ -26,17 +27,43 @@ class FactorState(NamedTuple):
     counts: Sides
     concentrations: Sides
     own: Any  # whatever else the scheme keeps
-    objective: Array
-    threshold: Array
-    converged: Array
+    objective: Any = None
+    threshold: Any = None
+    converged: Any = None
+
+
+class TopicStats(NamedTuple):
+    """What the documents that were fitted have to tell of others."""
+
+    concentrations: Any
+    counts: Any  # K, V
 
 
 def elbo(problem: TopicProblem, concentrations: Sides, counts: Sides) -> tuple[Array, Sides]:
     """The factor's bound, and the soft counts that attain it."""
-    logs = Sides(*map(expected_logs, conditioned(concentrations, counts)))
-    level, following = share_out(problem.documents, logs)
-    expected = sum((own * log).sum() for own, log in zip(counts, logs, strict=True))
-    return level - expected + problem.joint.log_marginal(concentrations, counts), following
+    logs, divergences = zip(*map(with_divergence, concentrations, counts), strict=True)
+    level, following = problem.share_out(Sides(*logs))
+    return level - sum(divergences) + problem.joint.log_prior(concentrations), following
+
+
+def with_divergence(concentration: Array, counts: Array) -> tuple[Array, Array]:
+    """The expected logs under Dirichlet factors, and their divergence from the prior."""
+    logs = expected_logs(concentration + counts)
+    return logs, (counts * logs).sum() - log_marginal(concentration, counts)
+
+
+def settled(
+    documents: Documents, alpha: Array, log_topics: Array, own: Array, num_passes: int
+) -> tuple[Array, Sides]:
+    """Passes over documents, from their counts `own`, under fixed topics: their part of the ELBO,
+    and their counts."""
+
+    def shared(own: Array, with_topics: bool) -> tuple[Array, Sides]:
+        return share_out(documents, Sides(expected_logs(alpha + own), log_topics), with_topics)
+
+    own = lax.fori_loop(1, num_passes, lambda _, own: shared(own, False)[1].proportions, own)
+    level, counts = shared(own, True)
+    return level - with_divergence(alpha, own)[1], counts
 
 
 @dataclass(frozen=True)
@@ -53,6 +80,7 @@ class TopicVB(Optimiser):
         "num_samples": None,
     }
     objective_name: ClassVar[str] = "ELBO"
+    shardable: ClassVar[bool] = True
 
     def refusal(self, model: Any) -> None:
         return None
@@ -98,7 +126,8 @@ class TopicVB(Optimiser):
             for _ in range(plan.most)
         ]
         stacked = jax.tree.map(lambda *parts: np.stack(parts)[None], *draws)
-        return Outcome(stacked, trace, point=self.means(job, state))
+        stats = TopicStats(state.concentrations, state.counts.topics)
+        return Outcome(stacked, trace, point=self.means(job, state), stats=stats)
 
 
 def _shuffled(job: Job) -> np.ndarray:
@@ -119,6 +148,7 @@ class OnlineTopicVB(TopicVB):
     _edges: tuple[int, ...] = field(default=(), kw_only=True, repr=False)
     _width: int = field(default=0, kw_only=True, repr=False)
     defaults: ClassVar[dict[str, Any]] = TopicVB.defaults | {"max_iter": 200, "tol": 1e-4}
+    shardable: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         whole_number("batch_size", self.batch_size)
@@ -154,16 +184,8 @@ class OnlineTopicVB(TopicVB):
             (by_document, topics), age = carry
             batch = problem.documents.window(edges[number], edges[number + 1], size, self._width)
             rows, log_topics = edges[number] + jnp.arange(size), expected_logs(eta + topics)
-
-            def shared(own: Array, with_topics: bool) -> Sides:
-                return share_out(batch, Sides(expected_logs(alpha + own), log_topics), with_topics)[
-                    1
-                ]
-
-            own = lax.fori_loop(
-                1, _LOCAL_PASSES, lambda _, own: shared(own, False).proportions, by_document[rows]
-            )
-            found, share = shared(own, True), (self.delay + age) ** -self.decay
+            found = settled(batch, alpha, log_topics, by_document[rows], _LOCAL_PASSES)[1]
+            share = (self.delay + age) ** -self.decay
             rows = jnp.where(rows < edges[number + 1], rows, len(by_document))
             by_document = by_document.at[rows].set(found.proportions, mode="drop")
             return (
@@ -187,6 +209,8 @@ class TopicCVB0(TopicVB):
     It stops when the responsibilities settle. The ELBO that it reports is that of `TopicVB` at
     its counts, which it does not climb.
     """
+
+    shardable: ClassVar[bool] = False
 
     def run(self, job: Job) -> Outcome:
         needed = memory.size_of(job.problem.documents.counts) * job.problem.joint.size

@@ -1,4 +1,7 @@
 import io
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -6,8 +9,8 @@ import pytest
 from zoo import SUBJECTS, two_subjects
 
 from mixzoo.cli import main
-from mixzoo.data import load
-from mixzoo.inference import Fit
+from mixzoo.data import load, streams
+from mixzoo.inference import Fit, surveying
 from mixzoo.inference.interruption import Interruption
 
 
@@ -212,3 +215,42 @@ def test_an_interrupted_run_is_resumed_with_its_ids(run, tmp_path, monkeypatch):
     assert run("resume b named.csv --num-samples 10")[0] == 0
     assert Fit.load("b/fit.nc").objective.shape == (4, 310)
     assert not list(tmp_path.glob("*/checkpoint.nc"))
+
+
+def test_a_streamed_file_gets_a_membership_for_every_row(run, monkeypatch):
+    monkeypatch.setattr(surveying, "SAMPLE_ROWS", 100)
+    monkeypatch.setattr(streams, "BATCH_ROWS", 50)
+    load("faithful").rename_axis("id").to_csv("named.csv")
+    assert run("fit named.csv --components 2 --method online-vb --device cpu --out a")[0] == 0
+    written = pd.read_csv("a/memberships.csv")
+    assert list(written["id"]) == list(range(272))
+    assert np.bincount(written["label"]).tolist() == [175, 97]
+    assert "observed_data" not in Fit.load("a/fit.nc").idata
+
+
+def command(tmp_path, line, cache, then="None"):
+    """In a process of its own, whose cache folder is `cache`."""
+    script = f"import sys, atexit, mixzoo.cli; atexit.register(lambda: {then}); mixzoo.cli.main()"
+    environment = {name: value for name, value in os.environ.items() if "JAX_" not in name}
+    environment |= {"XDG_CACHE_HOME": str(cache), "HOME": str(cache)}
+    arguments = [sys.executable, "-c", script, *line.split()]
+    done = subprocess.run(arguments, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+@pytest.mark.parametrize("line", ["--help", "inspect faithful.csv"])
+def test_help_and_inspect_never_import_jax(run, tmp_path, line):
+    done = command(tmp_path, line, tmp_path / "cache", "print('jax' in sys.modules)")
+    assert done.stdout.split()[-1] == "False"
+
+
+@pytest.mark.slow
+def test_a_second_run_compiles_nothing_and_no_cache_is_no_obstacle(run, tmp_path):
+    line, cache = "fit faithful.csv --components 2 --method em --force", tmp_path / "cache"
+    command(tmp_path, line, cache)
+    written = {path: path.stat().st_mtime_ns for path in cache.rglob("jit*")}
+    assert any("chunk" in path.name for path in written)
+    command(tmp_path, line + " --seed 1", cache)
+    assert {path: path.stat().st_mtime_ns for path in cache.rglob("jit*")} == written
+    assert "mixzoo" not in command(tmp_path, line, tmp_path / "faithful.csv" / "cache").stderr

@@ -11,8 +11,6 @@ from mixzoo.inference import LDAEstimator, MixtureEstimator
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
 
-EXPECTED_FAILURES = {MixtureEstimator: {}, LDAEstimator: {}}
-
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("compile_quickly")
@@ -25,13 +23,8 @@ EXPECTED_FAILURES = {MixtureEstimator: {}, LDAEstimator: {}}
     ids=["mixture", "lda"],
 )
 def test_scikit_learns_checks_pass(estimator):
-    expected = EXPECTED_FAILURES[type(estimator)]
-    results = check_estimator(
-        estimator, expected_failed_checks=expected, on_fail=None, on_skip=None
-    )
-    failed = {one["check_name"]: one["exception"] for one in results if one["status"] == "failed"}
-    assert not failed
-    assert {one["check_name"] for one in results if one["status"] == "xfail"} == set(expected)
+    results = check_estimator(estimator, on_skip=None)
+    assert sum(one["status"] == "passed" for one in results) > 40
 
 
 def test_a_grid_search_over_a_pipeline_finds_old_faithfuls_two_clusters(faithful):

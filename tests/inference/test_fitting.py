@@ -12,8 +12,9 @@ import pytest
 from zoo import blobs
 
 from mixzoo.data.table import as_table
+from mixzoo.diagnostics import coclustering, summary
 from mixzoo.inference import FitWarning, fit, registry
-from mixzoo.models import GaussianMixture, PoissonMixture
+from mixzoo.models import LDA, GaussianMixture, PoissonMixture
 
 X, TRUTH = blobs(200, 2, 2)
 QUIET = pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
@@ -201,7 +202,7 @@ def test_many_rows_and_draws_never_meet_in_one_array():
     tracemalloc.start()
     result = fit(GaussianMixture(2), x, "gibbs", num_warmup=0, num_samples=2000)
     summary(result), result.labels, result.log_prob(x[:5000])
-    for too_large in (result.to_idata, lambda: co_clustering(result)):
+    for too_large in (result.to_idata, lambda: coclustering(result)):
         with pytest.raises(MemoryError, match="max_bytes"):
             too_large()
     peak = tracemalloc.get_traced_memory()[1]

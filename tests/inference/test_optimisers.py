@@ -154,7 +154,7 @@ def test_sharing_a_pass_among_cores_changes_nothing(method, monkeypatch):
     sampling = {"num_chains": 1, "num_warmup": 3, "num_samples": 12, "thinning": 2}
     settings = sampling if method == "gibbs" else {"num_restarts": 1, "max_iter": 6}
     whole = fit(GaussianMixture(3), x, method, **settings)
-    monkeypatch.setattr(problem, "_SPLIT_CELLS", 0)
+    monkeypatch.setattr(problem, "SPLIT_CELLS", 0)
     monkeypatch.setattr(runner, "num_cores", lambda: 3)
     shared = fit(GaussianMixture(3), x, method, **settings)
     np.testing.assert_allclose(shared.objective, whole.objective, rtol=1e-10)

@@ -1,0 +1,159 @@
+"""Data that are too large for memory, as batches that can be gone through again and again."""
+
+import os
+import pickle
+import tempfile
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from .corpus import Corpus, TextWarning
+from .corpus_files import corpus_in
+from .decoding import encoding_of, lines_of
+from .files import STANDARD_INPUT, opened
+from .reading import TableFile, column_names
+from .tokenizer import Tokenizer
+
+BATCH_ROWS, BATCH_DOCUMENTS = 2**14, 2**12
+
+
+@dataclass(frozen=True)
+class Stream:
+    """Batches of rows or of documents, for ``fit(model, stream, "online-vb")``.
+
+    Parameters
+    ----------
+    batches
+        A function that starts on them afresh at each call, such as a generator function.
+    min_df, max_df
+        For documents, as for `Corpus.pruned`, over all batches together.
+
+    Examples
+    --------
+    >>> Stream(lambda: pd.read_sql("select * from t", link, chunksize=10_000))  # doctest: +SKIP
+    """
+
+    batches: Callable[[], Iterable[Any]]
+    _: KW_ONLY
+    min_df: float = 1
+    max_df: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not callable(self.batches):
+            raise TypeError("Stream takes a function. An iterator can go to fit as it is.")
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.batches())
+
+    @classmethod
+    def of_table(
+        cls, path: str | os.PathLike[str], *, columns: Sequence[str] | None = None, **options: Any
+    ) -> "Stream":
+        """A table's file. The keywords are those of `read_table`."""
+        text, file = options.pop("text", ()), TableFile(path, **options)
+        return from_file(
+            path, lambda: (file.typed(cells, columns, text) for cells in cells_of(file))
+        )
+
+    @classmethod
+    def of_corpus(
+        cls,
+        path: str | os.PathLike[str],
+        format: str | None = None,
+        *,
+        min_df: float = 1,
+        max_df: float = 1.0,
+        **options: Any,
+    ) -> "Stream":
+        """A file with a document a line or a row. The keywords are those of `read_corpus`."""
+        stream = from_file(path, lambda: _corpora(Path(path), format, **options))
+        return replace(stream, min_df=min_df, max_df=max_df)
+
+
+def from_file(path: str | os.PathLike[str], batches: Callable[[], Iterable[Any]]) -> Stream:
+    """A pipe can be read only once."""
+    again = str(path) != STANDARD_INPUT and not Path(path).is_fifo()
+    return Stream(batches) if again else spooled(batches())
+
+
+def spooled(batches: Iterable[Any]) -> Stream:
+    """Batches that come only once, kept in a temporary file that no other process can name."""
+    file, starts = tempfile.TemporaryFile(), []  # noqa: SIM115
+    for batch in batches:
+        starts.append(file.tell())
+        pickle.dump(batch, file, pickle.HIGHEST_PROTOCOL)
+
+    def replay() -> Iterator[Any]:
+        for start in starts:
+            file.seek(start)
+            yield pickle.load(file)
+
+    weakref.finalize(replay, file.close)
+    return Stream(replay)
+
+
+def cells_of(file: TableFile) -> Iterator[pd.DataFrame]:
+    """Blocks of text, under the names that the first one settles."""
+    names = None
+    for cells in file.blocks(BATCH_ROWS):
+        names = names or column_names(cells)
+        if any(
+            (cells.iloc[:, place] != "").any()
+            for place in range(cells.shape[1])
+            if place not in names
+        ):
+            raise ValueError(
+                f"{file.path} has a column that is empty and unnamed in its first rows, and filled "
+                f"from about line {cells.index[0]}. Give the file a header that names it."
+            )
+        yield cells.iloc[:, list(names)].set_axis(list(names.values()), axis="columns")
+
+
+def _corpora(
+    path: Path,
+    format: str | None,
+    column: str | None = None,
+    vocabulary: Any = None,
+    tokenizer: Tokenizer | None = None,
+    encoding: str | None = None,
+) -> Iterator[Corpus]:
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder. To stream its texts, give fit an iterator of them.")
+    with opened(path) as file:
+        encoding = encoding or encoding_of(file.peek(1), path, TextWarning)
+        lines, header, done = lines_of(file, encoding, path), "", 0
+        while part := list(islice(lines, BATCH_DOCUMENTS)):
+            text = "".join(part)
+            if format in ("csv", "counts") or path.name.lower().removesuffix(".gz").endswith(
+                ".csv"
+            ):
+                while text.count('"') % 2 and (line := next(lines, "")):  # within a quoted cell
+                    text += line
+            try:
+                corpus = corpus_in(
+                    header + text,
+                    path,
+                    format,
+                    column,
+                    vocabulary,
+                    tokenizer,
+                    encoding,
+                    whole=False,
+                )
+            except ValueError as error:
+                raise ValueError(
+                    f"{error} (Counted from document {done + 1:,}.)" if done else error
+                ) from None
+            format, column = corpus.attrs["format"], corpus.attrs.get("column")
+            header = header or part[0] * (format in ("csv", "counts"))
+            if format != "counts":
+                kind = {"lines": "line ", "csv": "row ", "jsonl": "row "}.get(format, "")
+                first = done + bool(kind)
+                corpus = replace(corpus, names=[f"{kind}{first + n}" for n in range(len(corpus))])
+            done += len(corpus)
+            yield corpus
