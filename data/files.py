@@ -17,7 +17,7 @@ HEAD_BYTES = 2**20
 
 
 @contextmanager
-def opened(path: str | os.PathLike[str]) -> Iterator[io.BufferedReader]:
+def opened(path: str | os.PathLike[str]) -> Iterator[Any]:
     """The bytes of a file or of standard input, unzipped."""
     with ExitStack() as stack:
         source: Any = (

@@ -11,8 +11,9 @@ from jax import Array, lax
 from scipy.special import logsumexp
 
 from ..inference import Fit
+from ..inference.posing import pose
 from ..inference.precision import precision
-from ..inference.problem import Problem, pose, tally_labels
+from ..inference.problem import Problem, tally_labels
 from ..inference.scheme import GAPS_NEED_PARAMETERS
 from ..models import Mixture
 from ..models.partition_priors import canonical

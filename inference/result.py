@@ -284,7 +284,7 @@ class Fit:
         self.model.check(table, columns.num_given, details.settings["dtype"])
         return table
 
-    def _rows(self, x: Any) -> np.ndarray:
+    def _rows(self, x: Any) -> Any:
         return self._table(x).values
 
     def _given(self, num_rows: int | None, given: Any) -> np.ndarray:

@@ -13,7 +13,7 @@ from zoo import CASES, NEAL_MODEL, NEAL_POINTS, blanked, cells, given_for
 
 from mixzoo.diagnostics import exact_posterior, geweke_test
 from mixzoo.inference import FitWarning, fit, seating, urn_host, urn_samplers, urn_twin
-from mixzoo.inference.problem import pose
+from mixzoo.inference.posing import pose
 from mixzoo.models import (
     DirichletProcess,
     DirichletWeights,
