@@ -33,6 +33,9 @@ lint: $(READY)
 	for folder in $(FOLDERS); do ln -sfn "$(CURDIR)/$$folder" $(VENV)/src/mixzoo/$$folder; done
 	MYPYPATH=$(VENV)/src $(BIN)/mypy -p mixzoo
 
+# ONLY='Gibbs LDA' runs the tasks that hold one of those words, and keeps the other rows.
 bench: $(READY)
 	$(BIN)/pip install --quiet tomotopy
-	for name in iterations collapsed topic_memory topics; do $(BIN)/python benchmarks/$$name.py || exit; done
+	Rscript -e 'library(bayesm); library(mclust)' >/dev/null 2>&1 || \
+		$$([ "$$(id -u)" = 0 ] || echo sudo) sh -c 'apt-get update && apt-get install -y r-cran-bayesm r-cran-mclust'
+	$(BIN)/python benchmarks/run.py $(ONLY)

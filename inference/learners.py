@@ -14,7 +14,7 @@ from ..models.joint import Joint, Pair
 from ..models.lda import Sides
 from .ascent import VB, Point, factor_outcome
 from .assembly import assemble
-from .merging import LEAST_SIZE
+from .merging import LEAST_SIZE, by_size
 from .optimiser import in_data_units
 from .problem import soft
 from .result import Fit, statistics_like
@@ -102,10 +102,12 @@ class MixtureLearner(Learner):
         return stats.weights.sum()
 
     def assembled(self, job: Job, stats: Pair, table: Any, trace: np.ndarray, **known: Any) -> Fit:
+        if self._joint.weights.infinite:  # sticks favour the early places
+            stats = jax.device_get(by_size(stats))
         starts = Starts(self.first.details.bound, None, table.values, np.ones(len(table)), None)
         job, point = replace(job, starts=starts), Point(stats, self.factor(stats)[0])
         outcome = factor_outcome(job, point, trace, new_key(np.random.default_rng(job.seed)))
-        outcome = replace(in_data_units(job, outcome), objective=trace, **known)
+        outcome = replace(in_data_units(job, outcome), objective=trace, optima=trace[-1:], **known)
         if self._joint.weights.infinite:
             outcome.reported = stats.weights > min(1 + LEAST_SIZE, stats.weights.max() / 2)
         return assemble(job, VB(), outcome, table, None, self._concerns)
@@ -162,7 +164,9 @@ class TopicLearner(Learner):
         state = FactorState(Sides(totals, stats), self._saved.concentrations, None)
         outcome = TopicVB().conclude(job, state, trace, new_key(np.random.default_rng(job.seed)))
         outcome.variables.pop("proportions", None)
-        result = assemble_topics(job, TopicVB(), replace(outcome, **known), self._concerns)
+        result = assemble_topics(
+            job, TopicVB(), replace(outcome, optima=trace[-1:], **known), self._concerns
+        )
         del result.params["proportions"]
         return result
 

@@ -127,7 +127,7 @@ def test_when_one_process_is_killed_the_other_stops_and_the_run_resumes(start, t
 
     for rank in (0, 1):
         half(X, rank).to_csv(tmp_path / f"{rank}.csv", index=False)
-    run = "--method gibbs --num-chains 1 --num-warmup 0 --num-samples 10000000 --thinning 50"
+    run = "--method gibbs --num-chains 1 --num-warmup 0 --num-samples 1000000 --thinning 4"
     first, second = both(f"fit {{}}.csv --components 3 {run} --checkpoint-interval 1 --out a")
     while not (tmp_path / "a/checkpoint.nc").exists():
         assert first.poll() is None, first.stderr.read()
@@ -137,7 +137,7 @@ def test_when_one_process_is_killed_the_other_stops_and_the_run_resumes(start, t
     assert first.returncode == 1
 
     kept = Fit.load(tmp_path / "a/checkpoint.nc")
-    succeed(both("resume a {}.csv --num-samples 500"))
+    succeed(both("resume a {}.csv --num-samples 40"))
     resumed = Fit.load(tmp_path / "a/fit.nc")
     np.testing.assert_array_equal(resumed.objective[:, :-10], kept.objective)
     assert [len(pd.read_csv(tmp_path / f"a/memberships-{rank}.csv")) for rank in (0, 1)] == [

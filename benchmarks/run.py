@@ -1,0 +1,113 @@
+"""Run the contests, and write their table and plot into the docs.
+
+With arguments, only the contests whose task holds one of them are run, and other rows are kept.
+"""
+
+from harness import Contest, Score, play  # isort: skip
+
+import os
+import platform
+import re
+import statistics
+import subprocess
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+import optimisers
+import samplers
+import scale
+import topics
+
+PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
+BEGIN, END = "<!-- make bench writes from here -->", "<!-- to here -->"
+HEADINGS = ("Task", "Peer", "Ratio", "mixzoo, warm", "Peer, warm", "Cold, s", "Peak, GB", "Quality")
+
+
+def number(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:#.3g}" if value >= 10 else f"{value:#.2g}"
+
+
+def spread(values: list[float]) -> str:
+    return "{} ({} to {})".format(*(number(f(values)) for f in (statistics.median, min, max)))
+
+
+def row(contest: Contest, name: str, ours: Score, peer: Score) -> list[str]:
+    ratios = [theirs / mine for mine, theirs in zip(ours.times, peer.times, strict=True)]
+    times = [
+        f"{spread([t * contest.scale for t in one.times])} {contest.unit}" for one in (ours, peer)
+    ]
+    cold = " / ".join(f"{one.cold:.1f}" for one in (ours, peer))
+    if contest.cold:
+        times, cold = ["", ""], " / ".join(spread(one.times) for one in (ours, peer))
+    peak = " / ".join(f"{one.peak / 1e9:.2f}" for one in (ours, peer))
+    return [
+        contest.task,
+        name,
+        spread(ratios),
+        *times,
+        cold,
+        peak,
+        f"{ours.quality} / {peer.quality}",
+    ]
+
+
+def machine() -> str:
+    processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) or ["a CPU"]
+    packages = ", ".join(
+        f"{name} {version(name)}" for name in ("jax", "numpyro", "scikit-learn", "tomotopy")
+    )
+    script = 'for (p in c("bayesm", "mclust")) cat(",", p, format(packageVersion(p)))'
+    in_r = subprocess.run(["Rscript", "-e", script], capture_output=True, text=True).stdout
+    software = f"Python {platform.python_version()}, {packages}{in_r}"
+    return f"On {os.cpu_count()} cores of {processor[0]}, with {software}."
+
+
+def plot(rows: list[list[str]]) -> None:
+    from matplotlib.figure import Figure
+
+    rows = [one for one in rows[::-1] if not one[0].startswith("Scale")]
+    figure = Figure((9, 0.8 + 0.3 * len(rows)), layout="constrained")
+    axes = figure.subplots()
+    for place, one in enumerate(rows):
+        median, low, high = map(float, re.findall(r"[\d.]+", one[2].replace(",", "")))
+        axes.plot([low, high], [place, place], color="C0")
+        axes.plot(median, place, "o", color="C0" if median >= 1 else "C3")
+    axes.set_yticks(range(len(rows)), [f"{one[0]}: {one[1]}" for one in rows], fontsize=8)
+    axes.axvline(1, color="grey")
+    axes.set(xscale="log", xlabel="The peer's time over mixzoo's")
+    axes.set_xticks(ticks := [1, 2, 5, 10, 20, 50, 100], map(str, ticks))
+    axes.grid(alpha=0.3)
+    figure.savefig(PAGE.with_suffix(".png"), dpi=110)
+
+
+def write(rows: list[list[str]]) -> None:
+    before, _, after = re.split(f"{BEGIN}|{END}", PAGE.read_text("utf-8"))
+    lines = (
+        "| " + " | ".join(cells) + " |" for cells in (HEADINGS, ["---"] * len(HEADINGS), *rows)
+    )
+    PAGE.write_text(
+        "\n".join([before + BEGIN, "", *lines, "", machine(), "", END + after]), "utf-8"
+    )
+    plot(rows)
+
+
+def main(chosen: list[str]) -> None:
+    table = re.split(f"{BEGIN}|{END}", PAGE.read_text("utf-8"))[1]
+    known = [line[2:-2].split(" | ") for line in table.splitlines() if line.startswith("|")]
+    rows = []
+    for contest in (
+        one for module in (optimisers, samplers, topics, scale) for one in module.contests()
+    ):
+        if chosen and not any(word in contest.task for word in chosen):
+            rows += [one for one in known if one[0] == contest.task]
+            continue
+        ours, *peers = play(contest)
+        for side, score in zip(contest.peers, peers, strict=True):
+            rows.append(row(contest, side.name, ours, score))
+            print(" | ".join(rows[-1]), flush=True)
+    write(rows)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
