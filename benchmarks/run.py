@@ -25,7 +25,7 @@ HEADINGS = ("Task", "Peer", "Ratio", "mixzoo, warm", "Peer, warm", "Cold, s", "P
 
 
 def number(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:#.3g}" if value >= 10 else f"{value:#.2g}"
+    return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 1 else f"{value:.2f}"
 
 
 def spread(values: list[float]) -> str:

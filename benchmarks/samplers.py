@@ -11,7 +11,7 @@ import numpy as np
 from harness import Answer, Contest, Side, clusters, in_r, timed
 from optimisers import named
 
-SMALL = (5000, 2, 3, 5.0)
+SMALL, OVERLAPPING = (5000, 2, 3, 12.0), (5000, 2, 3, 5.0)  # centres 7 and 3 apart at the least
 BAYESM = """
 chain <- function(seed) {{ set.seed(seed); capture.output(out <- {call}); {quality} }}
 seconds <- system.time(found <- parallel::mclapply(1:2, chain, mc.cores = 2))[["elapsed"]]
@@ -78,18 +78,16 @@ def least_ess(weights: np.ndarray, means: np.ndarray) -> float:
     return effective_sample_size(np.take_along_axis(draws, draws[..., :1].argsort(2), 2)).min()
 
 
-def our_ess(num_warmup: int, count: int) -> Answer:
+def our_ess(data: tuple, num_warmup: int, count: int) -> Answer:
     from mixzoo.models import GaussianMixture
 
-    seconds, result = ours(
-        GaussianMixture(SMALL[2]), clusters(*SMALL)[0], "gibbs", num_warmup, count
-    )
+    seconds, result = ours(GaussianMixture(data[2]), clusters(*data)[0], "gibbs", num_warmup, count)
     ess = least_ess(*(result.idata["posterior"][name].values for name in ("weights", "means")))
     return Answer(seconds / ess, f"ESS {ess:,.0f}")
 
 
 @cache
-def plain_nuts(num_warmup: int, count: int) -> Any:
+def plain_nuts(data: tuple, num_warmup: int, count: int) -> Any:
     """Compiled once, and started at the true centres."""
     import jax
     import numpyro
@@ -98,7 +96,7 @@ def plain_nuts(num_warmup: int, count: int) -> Any:
 
     jax.config.update("jax_num_cpu_devices", 2)
     jax.config.update("jax_enable_x64", True)
-    (x, centres), (_, width, size, _) = clusters(*SMALL), SMALL
+    (x, centres), (_, width, size, _) = clusters(*data), data
 
     def model() -> None:
         weights = numpyro.sample("weights", dist.Dirichlet(np.ones(size)))
@@ -120,8 +118,8 @@ def plain_nuts(num_warmup: int, count: int) -> Any:
     return lambda: jax.device_get(both(jax.random.split(jax.random.PRNGKey(0))))
 
 
-def nuts_ess(num_warmup: int, count: int) -> Answer:
-    seconds, draws = timed(plain_nuts(num_warmup, count))
+def nuts_ess(data: tuple, num_warmup: int, count: int) -> Answer:
+    seconds, draws = timed(plain_nuts(data, num_warmup, count))
     ess = least_ess(draws["weights"], draws["means"])
     return Answer(seconds / ess, f"ESS {ess:,.0f}")
 
@@ -140,18 +138,15 @@ def contests() -> Iterator[Contest]:
     )
     task = "Collapsed Dirichlet-process sweep, N=2,000, D=2"
     yield Contest(task, "ns a row", 1e9 / 2000, Side("mixzoo", our_urn, (1000, 4000)), peers)
-    yield Contest(
-        f"Effective sample, {named(SMALL)}",
-        "ms",
-        1e3,
-        Side("mixzoo", partial(our_ess, 500), (2000,)),
-        (Side("NumPyro NUTS", partial(nuts_ess, 500), (1000,)),),
-    )
+    for kind, data in (("separate", SMALL), ("overlapping", OVERLAPPING)):
+        side = Side("mixzoo", partial(our_ess, data, 500), (2000,))
+        peer = Side("NumPyro NUTS", partial(nuts_ess, data, 200), (400,))
+        yield Contest(f"Effective sample, {kind} clusters, {named(data)}", "ms", 1e3, side, (peer,))
     yield Contest(
         f"From a cold process to an ESS of 400, {named(SMALL)}",
         "s",
         1,
-        Side("mixzoo", partial(our_ess, 100), (400,)),
-        (Side("NumPyro NUTS", partial(nuts_ess, 200), (300,)),),
+        Side("mixzoo", partial(our_ess, SMALL, 100), (400,)),
+        (Side("NumPyro NUTS", partial(nuts_ess, SMALL, 200), (300,)),),
         cold=True,
     )

@@ -80,7 +80,10 @@ def membership_claims(draws: Ensemble, log_likelihood: np.ndarray, values: np.nd
 def _probes(pivot: Ensemble, values: np.ndarray) -> np.ndarray:
     """Rows taken from the pivot's clusters in turn, so that small clusters have their say."""
     rows = values[np.random.default_rng(0).choice(len(values), min(len(values), 2**15), False)]
-    labels = pivot.labels(rows)
+    # In the batches in which the probes are scored, which saves compiling another.
+    labels = np.concatenate(
+        [pivot.labels(rows[i : i + NUM_PROBES]) for i in range(0, len(rows), NUM_PROBES)]
+    )
     by_label = np.argsort(labels, kind="stable")
     rows, labels = rows[by_label], labels[by_label]
     turn = np.arange(len(labels)) - np.searchsorted(labels, labels)

@@ -19,9 +19,13 @@ from ..models.mixture import Mixture
 from . import squarem
 from .optimiser import Optimiser, draw_from_factor
 from .problem import Problem, Span, Tally, filled_from, hard, select, sweep
+from .runner import Lane
 from .scheme import Job, Outcome, Scheme
 from .starts import Start
 from .steps import Sweeping
+
+_REVIEW_PASSES, _REVIEWS_TO_CATCH_UP = 4, 4
+_NEAR = 10.0  # a gap in the objective at which a restart may be in the leader's own optimum
 
 
 class Point(NamedTuple):
@@ -93,6 +97,24 @@ class Ascent(Sweeping, Optimiser):
             threshold=state.threshold,
             converged=judged & settled,
         )
+
+    def review_interval(self, problem: Problem) -> int:
+        return _REVIEW_PASSES * problem.is_large
+
+    def review(self, job: Job, lanes: list[Lane], step: int) -> None:
+        """On large data, give up restarts that are far behind and crawling (Biernacki et al. 2003).
+
+        In a poor optimum two components share one cluster, and take hundreds of passes to settle.
+        """
+        if not job.problem.is_large or step % _REVIEW_PASSES or not job.settings["tol"]:
+            return
+        states = [lane.run.state for lane in lanes if np.isfinite(lane.run.state.objective)]
+        leader = max(states or [lanes[0].run.state], key=partial(self.merit, job.problem))
+        for lane in lanes:
+            state, trace = lane.run.state, np.concatenate([chunk.objective for chunk in lane.sink])
+            gain = trace[-1] - trace[max(len(trace) - 1 - _REVIEW_PASSES, 0)]
+            if leader.objective - state.objective > max(_REVIEWS_TO_CATCH_UP * gain, _NEAR):
+                lane.run = lane.run._replace(state=state._replace(converged=np.True_))
 
     def conclude(self, job: Job, state: AscentState, trace: np.ndarray, rng_key: Any) -> Outcome:
         point = jax.device_get(_variables(job.problem.joint, state.best.estimate))

@@ -5,12 +5,14 @@ from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from ..models.joint import Pair
 from ..models.mixture import Mixture
 from .problem import Problem, Span, Tally, drawn, filled_from, sweep
-from .sampler import Sampler
+from .sampler import Sampler, begin_chain
+from .starts import Start
 from .steps import Record, Sweeping
 
 
@@ -33,6 +35,16 @@ class Gibbs(Sweeping, Sampler):
     def begin(self, problem: Problem, params: Pair, rng_key: Array, num_warmup: Any) -> GibbsState:
         state = GibbsState(params, None)
         return self.after(problem, state, self.visit(problem, state, rng_key, problem.span))
+
+    def first_state(self, problem: Problem, start: Start, rng_key: Array, num_warmup: int) -> Any:
+        """Where the statistics are all that a step needs, nothing is compiled for the start."""
+        if problem.joint.weights.infinite or not (
+            problem.joint.weights.is_memoryless and problem.joint.family.is_memoryless
+        ):
+            return super().first_state(problem, start, rng_key, num_warmup)
+        shapes = begin_chain.eval_shape(self, problem, start, rng_key, num_warmup)
+        blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+        return blank._replace(tally=blank.tally._replace(stats=start.stats))
 
     def before(self, problem: Problem, state: GibbsState, rng_key: Array) -> GibbsState:
         joint, stats, params = problem.joint, state.tally.stats, state.params

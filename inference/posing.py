@@ -19,7 +19,7 @@ from .hosts import Hosts
 from .placement import Shards
 from .problem import Problem
 
-_UNSPLIT_ROWS = 2048  # up to here, looping over blocks costs more than it saves
+_UNSPLIT_ROWS, _UNSPLIT_CELLS = 2048, 2**16  # up to which a loop over blocks does not pay
 _CELLS_AT_ONCE = 2**21  # that are standardised on the host, so that the data are copied only once
 
 
@@ -32,15 +32,18 @@ def pose(bound: Bound, values: Any, weight: Any = None, shards: Shards | None = 
         return jax.device_put(
             Problem(bound.working, bound.units, Documents.of(values), weight[None])
         )
-    joint, size = bound.working.with_gaps(values), _block_rows(len(values), values.shape[1])
+    joint = bound.working.with_gaps(values)
+    size = _block_rows(len(values), values.shape[1], joint.size)
     shape = (-(-len(values) // size), size)
     joint, units = jax.tree.map(jnp.asarray, (joint, bound.units))
     return Problem(joint, units, *_blocked(joint, bound.units, values, weight, shape))
 
 
-def _block_rows(num_rows: int, num_columns: int) -> int:
+def _block_rows(num_rows: int, num_columns: int, size: int) -> int:
     """With its scores and products, a block then stays in the level-2 cache."""
-    return num_rows if num_rows <= _UNSPLIT_ROWS else 512 if num_columns < 8 else 256
+    if num_rows <= max(_UNSPLIT_ROWS, _UNSPLIT_CELLS // (size + num_columns**2)):
+        return num_rows
+    return 512 if num_columns < 8 else 256
 
 
 def _blocked(
@@ -92,8 +95,7 @@ def _sharded(bound: Bound, values: Any, weight: np.ndarray, shards: Shards) -> P
     hosts, joint = shards.hosts, bound.working
     each = int(hosts.largest(-(-len(values) // len(shards.local))))
     if not bound.model.textual:
-        size = _block_rows(min(int(hosts.total(len(values))), _UNSPLIT_ROWS + 1), values.shape[1])
-        size = min(size, each)
+        size = min(_block_rows(int(hosts.total(len(values))), values.shape[1], joint.size), each)
         each = -(-each // size) * size
     runs = [slice(number * each, (number + 1) * each) for number in range(len(shards.local))]
     if bound.model.textual:

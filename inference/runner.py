@@ -62,6 +62,8 @@ class Runner:
             while going := self.going(lanes):
                 first, clock = int(going[0].run.num_steps), time.perf_counter()
                 last = min(first + stride, self.schedule.num_steps)
+                if interval := self.stepper.review_interval(lanes[0].problem):
+                    last = min(last, (first // interval + 1) * interval)
                 list(each(partial(self._take, advance, last), going))
                 pace = (last - first) / (time.perf_counter() - clock + 1e-9)
                 seconds = _LANE_SECONDS * -(-len(going) // (1 if each is map else cores))
@@ -77,8 +79,15 @@ class Runner:
         if self.placement.sharded:  # every device must meet the sums in one order
             return partial(compiled_steps, self.stepper), map
         problem, on_cpu = lanes[0].problem, self.placement.platform == "cpu"
-        lone = len(lanes) == 1 and cores > 1 and problem.is_large
-        if lone and on_cpu and isinstance(self.stepper, Sweeping):
+        # Runs that are reviewed end at different times, and would leave cores idle.
+        in_turn = len(lanes) == 1 or self.stepper.review_interval(problem)
+        if (
+            in_turn
+            and cores > 1
+            and problem.is_large
+            and on_cpu
+            and isinstance(self.stepper, Sweeping)
+        ):
             return partial(shared_step, self.stepper, pool, cores, self.dtype), map
         advance = on_cpu and self.stepper.host_steps(problem)
         advance = advance or partial(compiled_steps, self.stepper)

@@ -68,7 +68,12 @@ class Sampler(Scheme):
 
     def first_runs(self, job: Job, rng: np.random.Generator) -> Iterator[Run]:
         for start in job.starts.for_chains(rng, job.settings["num_chains"], self.assign):
-            yield first_run(rng, _begin_chain, self, job.problem, start, job.settings["num_warmup"])
+            yield first_run(
+                rng, type(self).first_state, self, job.problem, start, job.settings["num_warmup"]
+            )
+
+    def first_state(self, problem: Problem, start: Start, rng_key: Array, num_warmup: int) -> Any:
+        return begin_chain(self, problem, start, rng_key, num_warmup)
 
     def sink(self, job: Job, number: int, run: Run) -> Any:
         if number == 0:
@@ -156,7 +161,7 @@ def _widened(variables: dict[str, np.ndarray], size: int) -> dict[str, np.ndarra
 
 
 @partial(jax.jit, static_argnums=0)
-def _begin_chain(
+def begin_chain(
     scheme: Sampler, problem: Problem, start: Start, rng_key: Array, num_warmup: Array
 ) -> Any:
     draw_key, begin_key = jax.random.split(rng_key)

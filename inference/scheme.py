@@ -135,6 +135,9 @@ class Scheme(Stepper):
         """What the lanes have found so far. It leaves them as they are."""
         raise NotImplementedError
 
+    def review(self, job: Job, lanes: list[Lane], step: int) -> None:
+        """A chance, between rounds, to end runs that are not worth going on with."""
+
     def resting(self, state: Any) -> Any:
         """The state without what is too large to save, and can be rebuilt."""
         return state
@@ -180,6 +183,7 @@ class Scheme(Stepper):
         saved_at = time.monotonic()
         with bar, Interruption() as interruption:
             for step in runner.rounds(lanes):
+                self.review(job, lanes, step)
                 bar.set_postfix_str(self.describe(lanes[0].run.state, job), refresh=False)
                 bar.update(step - bar.n)
                 due = time.monotonic() - saved_at >= job.checkpoint_interval

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .keys import quick_key
 from .memory import size_of
 from .precision import precision
 from .problem import Problem, Span, Tally, zeros_like
@@ -51,6 +52,10 @@ class Stepper:
     def enlarged(self, problem: Problem, state: Any) -> tuple[Problem, Any]:
         raise NotImplementedError
 
+    def review_interval(self, problem: Any) -> int:
+        """The steps between the times at which all runs must stand together. 0 for no need."""
+        return 0
+
     def host_steps(self, problem: Problem) -> Callable | None:
         """A faster stand-in for `compiled_steps` on a CPU, if the stepper has one."""
         return None
@@ -85,7 +90,7 @@ class Run(NamedTuple):
 
 def step_keys(run: Run) -> Array:
     """One key for the next step and one for recording the last."""
-    return jax.random.split(jax.random.fold_in(run.rng_key, run.num_steps))
+    return jax.random.split(jax.random.fold_in(quick_key(run.rng_key), run.num_steps))
 
 
 def _advanced(run: Run, state: Any, complete: Any) -> Run:

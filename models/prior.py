@@ -40,6 +40,11 @@ class Prior(Immutable):
             return all(map(self.offers, _BUILT_ON[method]))
         return found is not None and not hasattr(found, "is_absent")
 
+    @property
+    def is_memoryless(self) -> bool:
+        """Whether a Gibbs update ignores the current parameters."""
+        return type(self).resample is Prior.resample
+
     def sites(self) -> Params:
         """Declare the NumPyro sites, and return the parameters that they define."""
         raise NotImplementedError

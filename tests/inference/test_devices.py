@@ -20,7 +20,7 @@ from mixzoo.models import (
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
 
-X = blobs(2500, 2, 3, distance=4.0)[0]
+X = blobs(10_000, 2, 3, distance=4.0)[0]
 PROBLEMS = {
     "table": (GaussianMixture(3), X),
     "gaps": (GaussianMixture(3, "diagonal"), blanked(X[:301], 0.1)),
@@ -95,7 +95,7 @@ def test_chains_take_the_devices_in_turn(monkeypatch):
 
 def test_rows_that_are_encoded_in_parts_give_the_same_fit(monkeypatch):
     whole = fit(*PROBLEMS["table"], "em")
-    monkeypatch.setattr(posing, "_CELLS_AT_ONCE", 2048)
+    monkeypatch.setattr(posing, "_CELLS_AT_ONCE", 3072)
     np.testing.assert_array_equal(fit(*PROBLEMS["table"], "em").objective, whole.objective)
 
 
