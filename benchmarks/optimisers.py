@@ -41,12 +41,12 @@ def theirs(method: str, data: tuple, **settings: Any) -> Answer:
     return Answer(seconds, f"{result.score(x):.4f}")
 
 
-def our_fit(data: tuple, _: int) -> Answer:
-    return ours("em", data, num_restarts=NUM_STARTS)
+def our_fit(data: tuple, tol: float | None, _: int) -> Answer:
+    return ours("em", data, num_restarts=NUM_STARTS, tol=tol)
 
 
-def their_fit(data: tuple, tol: float, _: int) -> Answer:
-    return theirs("em", data, n_init=NUM_STARTS, tol=tol, max_iter=1000)
+def their_fit(data: tuple, tol: float | None, _: int) -> Answer:
+    return theirs("em", data, n_init=NUM_STARTS, tol=tol or 1e-3, max_iter=1000)
 
 
 def our_steps(method: str, data: tuple, count: int) -> Answer:
@@ -71,11 +71,11 @@ def named(data: tuple) -> str:
 
 
 def contests() -> Iterator[Contest]:
-    for kind, spread, tol in (("separate", 3.0, 1e-3), ("overlapping", 1.2, 1e-4)):
+    for kind, spread, tol in (("separate", 3.0, None), ("overlapping", 1.2, 1e-4)):
         data = (*SHAPE, spread)
         peer = Side("scikit-learn", partial(their_fit, data, tol))
         task = f"Whole EM fit, {kind} clusters, {named(data)}"
-        yield Contest(task, "s", 1, Side("mixzoo", partial(our_fit, data)), (peer,))
+        yield Contest(task, "s", 1, Side("mixzoo", partial(our_fit, data, tol)), (peer,))
     for method, data in (
         ("em", (1_000_000, 2, 5)),
         ("em", SHAPE),

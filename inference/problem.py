@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..models.columns import Units
@@ -82,7 +83,22 @@ def soft(scores: Array, block: Array) -> tuple[Array, Array, None]:
     top = scores.max(axis=0)
     mass = jnp.exp(scores - top)
     total = mass.sum(axis=0)
-    return mass / total, top + jnp.log(total), None
+    return mass / total, top + log_from_one(total), None
+
+
+def log_from_one(x: Array) -> Array:
+    """The logarithm of finite numbers from 1 up. In float64 XLA's own does not vectorise on a CPU,
+    and took a quarter of a pass over narrow rows."""
+    if x.dtype != np.float64:
+        return jnp.log(x)
+    exponent = (lax.bitcast_convert_type(x * 2**0.5, np.int64) >> 52) - 1023
+    near_one = lax.bitcast_convert_type(
+        lax.bitcast_convert_type(x, np.int64) - (exponent << 52), float
+    )
+    z, series = (near_one - 1) / (near_one + 1), jnp.zeros_like(x)
+    for power in range(21, 0, -2):  # of 2 artanh(z), where |z| < 0.18
+        series = series * z**2 + 2 / power
+    return exponent.astype(np.int32) * np.log(2) + z * series
 
 
 def hard(scores: Array, block: Array) -> tuple[Array, Array, None]:

@@ -59,7 +59,7 @@ class SeparateColumns(Family):
         return jnp.concatenate([present, x, x**2])
 
     def statistics(self, rows: Array, responsibilities: Array) -> Array:
-        return responsibilities @ self.powers(rows).T
+        return shared_sums(responsibilities, self.powers(rows))
 
     def log_density(self, means: Array, variances: Array, rows: Array, penalty: Any = 0) -> Array:
         """log N(row | mean, diag(variance)) less half a `penalty` a cell, as one matrix product."""
@@ -86,6 +86,13 @@ def products(rows: Array) -> Array:
         return jnp.concatenate([padded[i] * padded[i:] for i in range(len(padded))])
     first, second = np.triu_indices(len(padded))
     return padded[first] * padded[second]
+
+
+def shared_sums(responsibilities: Array, terms: Array) -> Array:
+    """Each component's sums of the terms. Both have the rows on their last axis."""
+    if len(responsibilities) * len(terms) > 32:
+        return responsibilities @ terms.T
+    return jnp.stack([terms @ own for own in responsibilities])  # a third of the time, when so thin
 
 
 def packed_products(moments: Array) -> Array:

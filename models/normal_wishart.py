@@ -16,7 +16,14 @@ from .columns import Units
 from .draws import gamma
 from .family import Family, ratio
 from .matrices import each, outer, stacked, whiten
-from .normal import LOG_2PI, GaussianVariables, products, unpack_products, variance_floor
+from .normal import (
+    LOG_2PI,
+    GaussianVariables,
+    products,
+    shared_sums,
+    unpack_products,
+    variance_floor,
+)
 from .prior import Params, site
 
 
@@ -125,7 +132,7 @@ class _Wishart(GaussianVariables, Family):
     def statistics(self, rows: Array, responsibilities: Array) -> Array:
         """With gaps this serves starts alone: each component's own cells fill them, by column."""
         if not self.gaps:
-            return responsibilities @ products(rows).T
+            return shared_sums(responsibilities, products(rows))
         x, present, _ = normal_gaps.split(rows, self._size)
         size = responsibilities @ present.T
         means = ratio(responsibilities @ x.T, size, 0)

@@ -164,3 +164,19 @@ def test_wide_covariances_do_not_deadlock_the_thread_pool():
     x = blobs(3000, 50, 10)[0]
     result = fit(GaussianMixture(10), x, "vb", num_restarts=4, max_iter=15, tol=0, num_samples=2)
     assert np.isfinite(result.objective).all()
+
+
+@pytest.mark.usefixtures("x64")
+def test_the_vectorised_logarithm_is_exact_to_rounding():
+    x = np.concatenate([1 + np.geomspace(1e-15, 1e6, 10_000), [1, 2, 2**0.5]])
+    np.testing.assert_allclose(problem.log_from_one(x), np.log(x), rtol=1e-15)
+
+
+def test_hopeless_restarts_on_large_data_are_given_up(monkeypatch):
+    x = blobs(3000, 4, 8, distance=6.0)[0]
+    patient = fit(GaussianMixture(8), x, "em")
+    monkeypatch.setattr(problem, "SPLIT_CELLS", 1)
+    hasty = fit(GaussianMixture(8), x, "em")
+    passes = [sum(run["num_steps"] for run in one.details.runs) for one in (hasty, patient)]
+    assert passes[0] < passes[1] / 2
+    assert hasty.objective[-1] == pytest.approx(patient.objective[-1], abs=1e-3)
