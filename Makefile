@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 READY = $(VENV)/.installed
 FOLDERS = data models inference diagnostics cli
 
-.PHONY: install demo test test-all lint bench
+.PHONY: install demo test test-all lint docs notebooks bench
 
 install: $(READY)
 
@@ -19,9 +19,9 @@ demo: $(READY)
 	$(BIN)/mixzoo demo
 
 test: $(READY)
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m 'not slow'
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m 'not slow and not exhaustive'
 
-# MARKS=slow runs only what `make test` leaves out.
+# MARKS='slow and not exhaustive' runs what CI adds to `make test`.
 test-all: $(READY)
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m '$(MARKS)'
 
@@ -32,6 +32,14 @@ lint: $(READY)
 	mkdir -p $(VENV)/src/mixzoo
 	for folder in $(FOLDERS); do ln -sfn "$(CURDIR)/$$folder" $(VENV)/src/mixzoo/$$folder; done
 	MYPYPATH=$(VENV)/src $(BIN)/mypy -p mixzoo
+
+docs: $(READY)
+	$(BIN)/python docs/generate.py
+
+# JOBS=2 is quicker, and spoils the timings in two of them.
+JOBS ?= 1
+notebooks: $(READY)
+	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P $(JOBS) $(BIN)/python notebooks/execute.py
 
 # ONLY='Gibbs LDA' runs the tasks that hold one of those words, and keeps the other rows.
 bench: $(READY)

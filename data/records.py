@@ -48,6 +48,7 @@ def _reader(lines: Iterable[str], delimiter: str) -> Any:
 
 
 def _split(lines: Iterator[str], delimiter: str, path: object) -> Iterator[Record]:
+    lines = ("\n" if line.isspace() else line for line in lines)
     reader, line = _reader(chain(lines, [_END]), delimiter), 1
     held: Record | None = None
     try:

@@ -7,12 +7,18 @@ import pandas as pd
 from scipy import stats
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class SamplerTest:
     """``z_scores`` are standard normal for a right sampler; ``p_value`` allows for their number."""
 
     z_scores: pd.Series
     p_value: float
+
+    def __repr__(self) -> str:
+        return (
+            f"<Sampler test {'passed' if self.passed else 'failed'}: p = {self.p_value:.2g}, and "
+            f"the largest of {len(self.z_scores)} z-scores is {self.z_scores.abs().max():.1f}>"
+        )
 
     @property
     def passed(self) -> bool:

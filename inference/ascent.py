@@ -223,6 +223,19 @@ class BayesianKMeans(VB):
     defaults: ClassVar[dict[str, Any]] = VB.defaults | {"tol": 1e-14}
 
 
+@dataclass(frozen=True)
+class Factored(Optimiser):
+    """A search whose state holds its variational factor in the field ``point``."""
+
+    objective_name: ClassVar[str] = "ELBO"
+
+    def means(self, job: Job, state: Any) -> dict[str, Any]:
+        return jax.device_get(factor_means(state.point.estimate))
+
+    def conclude(self, job: Job, state: Any, trace: np.ndarray, rng_key: Any) -> Outcome:
+        return factor_outcome(job, state.point, trace, rng_key)
+
+
 def factor_outcome(job: Job, point: Point, trace: np.ndarray, rng_key: Any) -> Outcome:
     """Draws from a variational factor, and its exact means where the family has them."""
     factor = point.estimate

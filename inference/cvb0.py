@@ -5,14 +5,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..models.joint import Joint
 from ..models.mixture import Mixture
 from . import memory
-from .ascent import VB, Point, factor_means, factor_outcome
-from .optimiser import Optimiser
+from .ascent import VB, Factored, Point
 from .problem import Problem, sweep
 from .scheme import Job, Outcome
 from .starts import Start
@@ -27,7 +25,7 @@ class CVB0State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class CVB0(Optimiser):
+class CVB0(Factored):
     """Each row in turn takes the predictive probabilities given the others' soft statistics.
 
     The updates climb no objective of their own. What is reported is the ELBO of the factor that
@@ -35,7 +33,6 @@ class CVB0(Optimiser):
     """
 
     defaults: ClassVar[dict[str, Any]] = VB.defaults | {"num_restarts": 4, "tol": 1e-7}
-    objective_name: ClassVar[str] = "ELBO"
     fills_gaps: ClassVar[bool] = False
 
     def needs(self, model: Mixture) -> tuple[str, ...]:
@@ -79,12 +76,6 @@ class CVB0(Optimiser):
         settled = ~(jnp.maximum(jnp.abs(objective - state.objective), moved) > state.threshold)
         converged = settled & (state.threshold > 0)
         return CVB0State(responsibilities, point, objective, state.threshold, converged)
-
-    def means(self, job: Job, state: CVB0State) -> dict[str, Any]:
-        return jax.device_get(factor_means(state.point.estimate))
-
-    def conclude(self, job: Job, state: CVB0State, trace: np.ndarray, rng_key: Any) -> Outcome:
-        return factor_outcome(job, state.point, trace, rng_key)
 
 
 def _point(problem: Problem, responsibilities: Array, current: Joint) -> Point:

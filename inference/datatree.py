@@ -4,6 +4,7 @@ from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import sparse
 
@@ -44,7 +45,7 @@ def group(bound: Any, arrays: dict[str, Any], leading: tuple[str, ...] = _DRAW) 
         attrs={"inference_library": "mixzoo", "inference_library_version": version("mixzoo")},
     )
     coords = {
-        dim: np.array(labels[dim], dtype=object) if dim in labels else np.arange(size)
+        dim: np.array(labels[dim], dtype=object) if dim in labels else pd.RangeIndex(size)
         for dim, size in dataset.sizes.items()
         if dim not in ("entry", "token")  # millions of positions say nothing
     }

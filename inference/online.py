@@ -12,10 +12,9 @@ from ..models.arguments import whole_number
 from ..models.joint import Joint, Pair
 from ..models.mixture import Mixture
 from . import memory
-from .ascent import VB, Point, factor_means, factor_outcome
-from .optimiser import Optimiser
+from .ascent import VB, Factored, Point
 from .problem import Problem, Tally, sweep
-from .scheme import Job, Outcome
+from .scheme import Job
 from .starts import Start
 
 _MAX_BATCHES = 64
@@ -41,7 +40,7 @@ def tally_under(problem: Problem, factor: Joint) -> Tally:
 
 
 @dataclass(frozen=True)
-class OnlineVB(Optimiser):
+class OnlineVB(Factored):
     """Memoised variational Bayes (Hughes and Sudderth 2013).
 
     A batch's statistics replace those of its last visit. So there is no step size, the order of
@@ -52,7 +51,6 @@ class OnlineVB(Optimiser):
     _edges: tuple[int, ...] = field(default=(), kw_only=True, repr=False)
     _width: int = field(default=0, kw_only=True, repr=False)
     defaults: ClassVar[dict[str, Any]] = VB.defaults | {"num_restarts": 4, "tol": 1e-6}
-    objective_name: ClassVar[str] = "ELBO"
 
     def __post_init__(self) -> None:
         whole_number("batch_size", self.batch_size)
@@ -96,12 +94,6 @@ class OnlineVB(Optimiser):
         objective -= problem.joint.divergence(*point)
         converged = ~(objective - state.objective > state.threshold) & (state.threshold > 0)
         return OnlineState(point, each, objective, state.threshold, converged)
-
-    def means(self, job: Job, state: OnlineState) -> dict[str, Any]:
-        return jax.device_get(factor_means(state.point.estimate))
-
-    def conclude(self, job: Job, state: OnlineState, trace: np.ndarray, rng_key: Any) -> Outcome:
-        return factor_outcome(job, state.point, trace, rng_key)
 
 
 def _point(problem: Problem, each: Pair, current: Joint) -> Point:

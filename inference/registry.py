@@ -44,7 +44,7 @@ TOPIC_SCHEMES: dict[str, Scheme] = {
     "nuts": gradients.TopicNoUTurn(),
     "svi": gradients.TopicSVI(),
 }
-_BUILT_IN = frozenset({*SCHEMES, *TOPIC_SCHEMES, "auto"})
+BUILT_IN = tuple(SCHEMES | TOPIC_SCHEMES)
 
 _SAMPLING_LIMIT = 1_000_000
 """Rows × components × columns up to which ``auto`` samples."""
@@ -66,7 +66,7 @@ def register(name: str, scheme: Scheme | Callable) -> None:
     --------
     >>> register("barker", numpyro.infer.BarkerMH)  # doctest: +SKIP
     """
-    if not isinstance(name, str) or name in _BUILT_IN:
+    if not isinstance(name, str) or name in (*BUILT_IN, "auto"):
         raise ValueError(f"{name!r} cannot name a new method. Choose a name that is not built in.")
     if not isinstance(scheme, Scheme) and not callable(scheme):
         raise TypeError(f"scheme must be a NumPyro kernel class such as BarkerMH, not {scheme!r}.")

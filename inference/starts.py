@@ -87,7 +87,9 @@ class Starts:
     @cached_property
     def log_jacobian(self) -> float:
         """What turns the log density of all rows from working units into the data's."""
-        return self.hosts.total((self.weight * self.bound.log_jacobians(self.values)).sum())
+        return self.hosts.total(
+            np.einsum("n,n", self.weight, self.bound.log_jacobians(self.values))
+        )
 
     @cached_property
     def total_weight(self) -> float:

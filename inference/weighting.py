@@ -39,7 +39,7 @@ def counted(
 ) -> tuple[Table, np.ndarray, Any]:
     """The rows that count, their weights and the start. A sampler labels each copy of a row."""
     if weight is None:
-        return table, np.ones(len(table)), init
+        return table, np.broadcast_to(1.0, len(table)), init
     rows = np.flatnonzero(weight)
     if copies:
         rows = counted_rows(weight, "A sampler", "Round them, or use em, map or vb")

@@ -1,4 +1,4 @@
-"""Component families, weight priors the mixtures built from them, and LDA, as NumPyro programs."""
+"""Component families, weight priors, the mixtures built from them, and LDA, as NumPyro programs."""
 
 from .binomial import Binomial
 from .categorical import Categorical

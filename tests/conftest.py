@@ -1,5 +1,7 @@
 import gc
 import os
+import zlib
+from collections import defaultdict
 from pathlib import Path
 
 import jax
@@ -53,3 +55,16 @@ def free_compiled_code():
     if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """CI runs a fixed third of the cells of each large slow test. The rest are `exhaustive`."""
+    tests = defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("slow") and not item.get_closest_marker("in_full"):
+            tests[item.function].append(item)
+    for cells in (cells for cells in tests.values() if len(cells) > 3):
+        cells.sort(key=lambda item: zlib.crc32(item.name.encode()))
+        for item in cells[-(-len(cells) // 3) :]:
+            item.add_marker("exhaustive")

@@ -44,7 +44,7 @@ def read_quietly(*arguments, **options):
         "  a    b\n1.5    2\n  3 \t  4\n  5    6  \n",
         "# a b\n1.5e+00 2\n3 4\n5 6\n",
         'a,b\n"1,5",$2\n3,$4\n5,$6\n',
-        "a,b\n1.5,2,\n3,4,\n5,6,\n",
+        "a,b\n1.5,2,\n  \n3,4,\n5,6,\n",
     ],
 )
 def test_common_forms_give_the_same_table_in_silence(tmp_path, content):
