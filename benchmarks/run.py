@@ -95,18 +95,17 @@ def write(rows: list[list[str]]) -> None:
 def main(chosen: list[str]) -> None:
     table = re.split(f"{BEGIN}|{END}", PAGE.read_text("utf-8"))[1]
     known = [line[2:-2].split(" | ") for line in table.splitlines() if line.startswith("|")]
-    rows = []
-    for contest in (
+    contests = [
         one for module in (optimisers, samplers, topics, scale) for one in module.contests()
-    ):
-        if chosen and not any(word in contest.task for word in chosen):
-            rows += [one for one in known if one[0] == contest.task]
-            continue
-        ours, *peers = play(contest)
-        for side, score in zip(contest.peers, peers, strict=True):
-            rows.append(row(contest, side.name, ours, score))
-            print(" | ".join(rows[-1]), flush=True)
-    write(rows)
+    ]
+    rows = {contest.task: [one for one in known if one[0] == contest.task] for contest in contests}
+    for contest in contests:
+        if not chosen or any(word in contest.task for word in chosen):
+            ours, *peers = play(contest)
+            pairs = zip(contest.peers, peers, strict=True)
+            rows[contest.task] = [row(contest, side.name, ours, score) for side, score in pairs]
+            print(*map(" | ".join, rows[contest.task]), sep="\n", flush=True)
+            write([one for own in rows.values() for one in own])
 
 
 if __name__ == "__main__":
