@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,7 @@ def theirs(method: str, data: tuple, **settings: Any) -> Answer:
     if method == "vb":
         settings["weight_concentration_prior_type"] = "dirichlet_distribution"
     kind = mixture.BayesianGaussianMixture if method == "vb" else mixture.GaussianMixture
-    seconds, result = timed(kind(len(centres), random_state=0, **settings).fit, x)
+    seconds, result = timed(kind(n_components=len(centres), random_state=0, **settings).fit, x)
     return Answer(seconds, f"{result.score(x):.4f}")
 
 
@@ -76,12 +77,7 @@ def contests() -> Iterator[Contest]:
         peer = Side("scikit-learn", partial(their_fit, data, tol))
         task = f"Whole EM fit, {kind} clusters, {named(data)}"
         yield Contest(task, "s", 1, Side("mixzoo", partial(our_fit, data, tol)), (peer,))
-    for method, data in (
-        ("em", (1_000_000, 2, 5)),
-        ("em", SHAPE),
-        ("em", (20_000, 50, 10)),
-        ("vb", SHAPE),
-    ):
+    for method, data in product(("em", "vb"), ((1_000_000, 2, 5), SHAPE, (20_000, 50, 10))):
         peers = (Side("scikit-learn", partial(their_steps, method, data), (2, 8)),)
         if (method, data) == ("em", SHAPE):
             # It stops once the likelihood stands still, which it soon does on separate clusters.
