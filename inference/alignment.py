@@ -102,6 +102,14 @@ def permute(values: np.ndarray, order: np.ndarray) -> np.ndarray:
     return values[(*leading, order)]
 
 
+def renamed(labels: np.ndarray, names: np.ndarray) -> np.ndarray:
+    """Each draw's labels under its own new names. Indexing all at once would take 8 bytes each."""
+    result = np.empty_like(labels)
+    for draw in np.ndindex(labels.shape[:-1]):
+        result[draw] = names[draw].take(labels[draw])
+    return result
+
+
 def by_falling_weight(weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """The order that sorts each group of exchangeable components within its own places."""
     order = np.arange(len(weights))

@@ -236,6 +236,12 @@ class Factored(Optimiser):
         return factor_outcome(job, state.point, trace, rng_key)
 
 
+def elbo(problem: Problem, point: Point) -> Array:
+    """The bound at a variational factor, from a pass of its own."""
+    level = sweep(problem, point.estimate.expected_log_joint).log_density
+    return level - problem.joint.divergence(*point)
+
+
 def factor_outcome(job: Job, point: Point, trace: np.ndarray, rng_key: Any) -> Outcome:
     """Draws from a variational factor, and its exact means where the family has them."""
     factor = point.estimate

@@ -7,7 +7,7 @@ from ..data.table import Table
 from ..models.joint import Joint
 from ..models.mixture import Bound
 from . import convergence
-from .alignment import Alignment, align, by_falling_weight, membership_claims, permute
+from .alignment import Alignment, align, by_falling_weight, membership_claims, permute, renamed
 from .clusters import cluster_draws, lasting_clusters, posterior_means
 from .convergence import Finding, Mixing
 from .datatree import dims_of, to_datatree
@@ -54,8 +54,7 @@ def assemble(
     if sampled:
         sample_stats |= {"data_log_likelihood": objective, "raw_component": order}
         if outcome.labels is not None:
-            places = np.argsort(order, axis=2).astype(outcome.labels.dtype)
-            posterior["labels"] = np.take_along_axis(places, outcome.labels, axis=2)
+            posterior["labels"] = renamed(outcome.labels, order.argsort())
         mixing, findings = judge_chains(joint, draws, size, objective, chains, job.settings)
         findings += convergence.divergence_findings(sample_stats.get("diverging"))
         converged = not any(finding.serious for finding in findings)

@@ -10,8 +10,8 @@ from jax import Array, lax
 from ..models.joint import Joint
 from ..models.mixture import Mixture
 from . import memory
-from .ascent import VB, Factored, Point
-from .problem import Problem, sweep
+from .ascent import VB, Factored, Point, elbo
+from .problem import Problem
 from .scheme import Job, Outcome
 from .starts import Start
 
@@ -69,8 +69,7 @@ class CVB0(Factored):
         items = (jnp.arange(len(rows)), problem.weight.ravel(), state.responsibilities)
         _, responsibilities = lax.scan(visit, state.point.estimate, items)
         point = _point(problem, responsibilities, state.point.estimate)
-        objective = sweep(problem, point.estimate.expected_log_joint).log_density
-        objective -= problem.joint.divergence(*point)
+        objective = elbo(problem, point)
         # The ELBO may stand still as it turns, so the responsibilities must have settled too.
         moved = ((responsibilities - state.responsibilities) ** 2).sum(axis=1) @ items[1]
         settled = ~(jnp.maximum(jnp.abs(objective - state.objective), moved) > state.threshold)

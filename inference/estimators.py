@@ -105,6 +105,7 @@ class MixtureEstimator(DensityMixin, _Estimator):
         return validate_data(self, x, reset=reset, ensure_all_finite="allow-nan")
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit to the rows of `X`. `y` is ignored."""
         family = Gaussian() if self.family is None else self.family
         if self.n_components is None:
             model = DPMixture(family, self.concentration)
@@ -117,6 +118,7 @@ class MixtureEstimator(DensityMixin, _Estimator):
         return self
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+        """Fit, and return the most probable component of each row."""
         return self.fit(X, sample_weight=sample_weight).labels_
 
     def predict(self, X: Any) -> np.ndarray:
@@ -128,6 +130,7 @@ class MixtureEstimator(DensityMixin, _Estimator):
         return np.asarray(self.transform(X))
 
     def score(self, X: Any, y: Any = None) -> float:
+        """The mean of `score_samples`, which a grid search maximises."""
         return _Estimator.score(self, X)
 
 
@@ -173,6 +176,7 @@ class LDAEstimator(_Estimator):
         return counts
 
     def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit to the counts in `X`, documents by words. `y` is ignored."""
         model = LDA(self.n_components, self.alpha, self.eta)
         self.components_ = self._fit(model, self._rows(X, reset=True)).params["topics"]
         return self

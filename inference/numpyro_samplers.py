@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
-import jax
+import jax.numpy as jnp
 from jax import Array
 from numpyro.infer import NUTS
 
@@ -112,4 +112,4 @@ class RandomWalk(ProgramSampler):
 
     def begin(self, problem: Problem, params: Pair, rng_key: Array, num_warmup: Any) -> Any:
         state = super().begin(problem, params, rng_key, num_warmup)
-        return state._replace(num_warmup=jax.numpy.int32(num_warmup))
+        return state._replace(num_warmup=jnp.int32(num_warmup))

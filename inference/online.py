@@ -12,7 +12,7 @@ from ..models.arguments import whole_number
 from ..models.joint import Joint, Pair
 from ..models.mixture import Mixture
 from . import memory
-from .ascent import VB, Factored, Point
+from .ascent import VB, Factored, Point, elbo
 from .problem import Problem, Tally, sweep
 from .scheme import Job
 from .starts import Start
@@ -90,8 +90,7 @@ class OnlineVB(Factored):
             return _point(problem, each, factor), each
 
         point, each = lax.fori_loop(0, len(self._edges) - 1, update, (state.point, state.memory))
-        objective = sweep(problem, point.estimate.expected_log_joint).log_density
-        objective -= problem.joint.divergence(*point)
+        objective = elbo(problem, point)
         converged = ~(objective - state.objective > state.threshold) & (state.threshold > 0)
         return OnlineState(point, each, objective, state.threshold, converged)
 

@@ -183,7 +183,8 @@ def _sweep(
         rows, weight = problem.block(block), problem.weight[block]
         responsibilities, log_densities, labels = assign(score(rows), num_before + block)
         stats = summarise(rows, responsibilities * weight, num_before + block)
-        return Tally((weight * log_densities).sum(), stats), labels
+        # Without the selection, XLA hands the logarithm to a slower library along with the sum.
+        return Tally(jnp.where(weight > 0, weight * log_densities, 0).sum(), stats), labels
 
     def accumulate(block: Array, total: Tally) -> Tally:
         tally, labels = visit(block)

@@ -11,7 +11,7 @@ from jax import Array
 
 from ..models.joint import Pair
 from . import memory
-from .alignment import permute
+from .alignment import permute, renamed
 from .problem import Problem, drawn, label_dtype, sweep
 from .runner import Lane, Schedule
 from .scheme import Job, Outcome, Scheme, first_run
@@ -130,7 +130,7 @@ def _as_drawn(earlier: Any, chain: int, with_labels: bool) -> Record:
     )
     order, objective = stats.pop("raw_component"), stats.pop("data_log_likelihood")
     labels, places = posterior.pop("labels", None), np.argsort(order, axis=1)
-    labels = np.take_along_axis(order.astype(labels.dtype), labels, 1) if with_labels else None
+    labels = renamed(labels, order) if with_labels else None
     variables = {
         name: permute(value, places) if value.ndim > 1 else value
         for name, value in posterior.items()

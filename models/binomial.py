@@ -12,7 +12,7 @@ from jax.scipy.special import gammaln
 
 from ..data.table import Table
 from .arguments import check_numbers, whole_number
-from .dirichlet import expected_logs, log_beta
+from .dirichlet import expected_logs, log_beta, log_marginal
 from .draws import log_dirichlet
 from .family import Family, ratio, with_presence
 from .immutable import static
@@ -142,8 +142,7 @@ class Binomial(Family):
         return (log_beta(counts + _outcomes(rows)) - log_beta(counts)).sum(axis=2) + rows[:, -1]
 
     def log_marginal(self, stats: Array) -> Array:
-        gained = log_beta(self._counts + _outcomes(stats)) - log_beta(self._counts)
-        return gained.sum() + stats[:, -1].sum()
+        return log_marginal(self._counts, _outcomes(stats)) + stats[:, -1].sum()
 
 
 def _outcomes(rows: Array) -> Array:

@@ -45,7 +45,7 @@ class Categorical(Declaration):
 
     _: KW_ONLY
     prior_count: Any = None
-    levels: Any = static(None, kw_only=True)
+    levels: Any = static(None)
 
     dims: ClassVar[dict[str, tuple[str, ...]]] = _DIMS
     discrete: ClassVar[bool] = True
@@ -56,8 +56,9 @@ class Categorical(Declaration):
         if self.levels is not None:
             object.__setattr__(self, "levels", _named(self.levels))
 
-    def offers(self, method: str) -> bool:
-        return object.__new__(DirichletLevels).offers(method)
+    @property
+    def _expansion(self) -> type[Family]:
+        return DirichletLevels
 
     def levels_of(self, names: tuple[str, ...]) -> dict[str, Levels | None]:
         if self.levels is not None and len(self.levels) != len(names):

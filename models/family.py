@@ -92,6 +92,11 @@ class Declaration(Immutable):
 
     def offers(self, method: str) -> bool:
         """Whether the expanded family implements the named method."""
+        return object.__new__(self._expansion).offers(method)
+
+    @property
+    def _expansion(self) -> type["Family"]:
+        """The class that `expand` returns."""
         raise NotImplementedError
 
     def _filled(self, **defaults: Callable[[], Any]) -> Self:

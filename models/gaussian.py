@@ -63,9 +63,10 @@ class Gaussian(GaussianVariables, Declaration):
     def _has_matrices(self) -> bool:
         return self.covariance in ("full", "tied")
 
-    def offers(self, method: str) -> bool:
+    @property
+    def _expansion(self) -> Any:
         kinds = {"full": NormalInverseWishart, "tied": TiedNormalInverseWishart}
-        return object.__new__(kinds.get(self.covariance, NormalInverseGamma)).offers(method)
+        return kinds.get(self.covariance, NormalInverseGamma)
 
     def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
         return {"feature": columns.names, "other_feature": columns.names}
@@ -106,9 +107,7 @@ class Gaussian(GaussianVariables, Declaration):
                 f"prior_dof is {self.prior_dof:g}, but {size} columns need more than {size - 1}. "
                 "Raise it, or leave it at its default."
             )
-        tied = self.covariance == "tied"
-        groups = 1 if tied else num_components
+        groups = 1 if self.covariance == "tied" else num_components
         scatter = spread_matrices("prior_scatter", self.prior_scatter, (groups, size))
         dof = namespace(self.prior_dof).full(groups, self.prior_dof, dtype=float)
-        kind = TiedNormalInverseWishart if tied else NormalInverseWishart
-        return kind(centre, count, dof, scatter)
+        return self._expansion(centre, count, dof, scatter)

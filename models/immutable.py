@@ -9,12 +9,12 @@ import numpy as np
 import numpyro.distributions as dist
 
 
-def static(default: Any = dataclasses.MISSING, *, kw_only: bool = False) -> Any:
+def static(default: Any = dataclasses.MISSING) -> Any:
     """Declare a field that fixes the structure of a model, such as a number of components.
 
     Compiled code is specialised on static fields. All others are passed to it as arrays.
     """
-    return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
+    return dataclasses.field(default=default, metadata={"static": True})
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))

@@ -52,8 +52,9 @@ class Multinomial(Declaration):
     def __post_init__(self) -> None:
         check_numbers(self, "prior_count", positive=True)
 
-    def offers(self, method: str) -> bool:
-        return object.__new__(DirichletMultinomial).offers(method)
+    @property
+    def _expansion(self) -> type[Family]:
+        return DirichletMultinomial
 
     def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
         return {"word": columns.names}

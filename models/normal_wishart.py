@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import digamma, gammaln
 
 from . import normal_gaps
@@ -182,16 +183,16 @@ class _Wishart(GaussianVariables, Family):
         noise = jax.random.normal(normal_key, (len(self.count), self._size + 1, self._size))
         bartlett = jnp.triu(noise[: len(self.dof), 1:], 1)
         bartlett += jnp.sqrt(chi_squared)[:, None] * jnp.eye(self._size)
-        whiteners = bartlett @ self.whiteners
+        # The whitener W of a scatter S has the inverse S Wᵀ, which spares a factorisation.
+        solved = each(lambda one: solve_triangular(one, jnp.eye(self._size)), bartlett)
         return {
-            "means": self._means(whiteners, noise[:, 0]),
-            "whiteners": whiteners,
+            "means": self._means(self.scatter @ self.whiteners.mT @ solved, noise[:, 0]),
+            "whiteners": bartlett @ self.whiteners,
             "log_dets": self.log_dets - jnp.log(chi_squared).sum(axis=1),
         }
 
-    def _means(self, whiteners: Array, noise: Array) -> Array:
-        offsets = jnp.matvec(each(jnp.linalg.inv, whiteners), noise)
-        return self.centre + offsets / jnp.sqrt(self.count)[:, None]
+    def _means(self, roots: Array, noise: Array) -> Array:
+        return self.centre + jnp.matvec(roots, noise) / jnp.sqrt(self.count)[:, None]
 
     def mode(self) -> Params:
         power = self.dof + self._size + 1 + self._pool(jnp.ones_like(self.count))
@@ -302,9 +303,11 @@ class _KnownCovariance(TiedNormalInverseWishart):
         return self.replace(centre=centre, count=count)
 
     def draw(self, rng_key: Array) -> Params:
-        return self._params(
-            self._means(self.whiteners, jax.random.normal(rng_key, self.centre.shape))
+        roots, noise = (
+            each(jnp.linalg.inv, self.whiteners),
+            jax.random.normal(rng_key, self.centre.shape),
         )
+        return self._params(self._means(roots, noise))
 
     def log_predictive(self, rows: Array) -> Array:
         widening = 1 + 1 / self.count

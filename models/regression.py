@@ -81,8 +81,9 @@ class LinearRegression(Declaration):
         check_numbers(self, "prior_precision", positive=True, matrix=True)
         check_numbers(self, "prior_shape", "prior_rate", positive=True)
 
-    def offers(self, method: str) -> bool:
-        return object.__new__(NormalGammaRegression).offers(method)
+    @property
+    def _expansion(self) -> type[Family]:
+        return NormalGammaRegression
 
     def given_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
         response = self.response

@@ -10,7 +10,7 @@ from jax import Array
 from scipy import special
 
 from .arguments import check_numbers, is_traced, spread, whole_number
-from .dirichlet import expected_logs, floored_exp, floored_log, log_beta, simplex_site
+from .dirichlet import expected_logs, floored_exp, floored_log, log_beta, log_marginal, simplex_site
 from .draws import log_dirichlet
 from .immutable import static
 from .partition_priors import canonical, sum_over_placements
@@ -268,7 +268,7 @@ class DirichletWeights(WeightPrior):
         return jnp.log(self.concentration / self.concentration.sum())
 
     def log_marginal(self, stats: Array) -> Array:
-        return log_beta(self.concentration + stats) - log_beta(self.concentration)
+        return log_marginal(self.concentration, stats)
 
     def urn(self, params: Params) -> Urn:
         return Urn(jnp.asarray(self.concentration))

@@ -119,3 +119,16 @@ def test_a_pages_examples_run_without_a_fit_warning(page, tmp_path, monkeypatch)
             with pytest.raises(SystemExit) as stop:
                 main(shlex.split(line, comments=True))
             assert not stop.value.code, line
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
+@pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+@pytest.mark.usefixtures("compile_quickly")
+def test_a_fit_of_a_released_format_goes_on_from_its_saved_state(path):
+    result = Fit.load(path)
+    if result.objective.ndim == 2:
+        further = result.resume(num_samples=2).objective
+        np.testing.assert_array_equal(further[:, :-2], result.objective)
+    else:
+        assert result.resume(max_iter=2).objective[-1] >= result.objective[-1] - 1e-6

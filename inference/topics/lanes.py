@@ -96,9 +96,8 @@ def pick(
             builder.store(scale, block(scales.data, loop.index), align=8)
             cells = builder.load(block(own, loop.index), align=2)
             if table.dtype != types.float64:
-                cells = builder.sitofp(
-                    builder.sub(cells, builder.zext(changed, cells.type)), _FLOATS
-                )
+                own_token = builder.select(changed, _FLOATS([1.0] * LANES), _FLOATS(None))
+                cells = builder.fsub(builder.sitofp(cells, _FLOATS), own_token)
             mass = builder.fmul(builder.fadd(cells, spread(arguments[3])), scale, flags=_FUSED)
             total = builder.fadd(builder.load(running), mass, flags=_FUSED)
             builder.store(total, running)
@@ -111,15 +110,15 @@ def pick(
         threshold = builder.fmul(whole, spread(arguments[7]), flags=_FUSED)
         threshold = builder.fsub(threshold, shifted(reached, 1), flags=_FUSED)
 
-        count = cgutils.alloca_once_value(builder, width.type(0))
+        counts = cgutils.alloca_once_value(builder, first_topics.type(None))
         with cgutils.for_range(builder, num_blocks) as loop:
             total = builder.load(block(scratch.data, loop.index), align=8)
-            below = builder.bitcast(builder.fcmp_ordered("<=", total, threshold), ir.IntType(LANES))
-            builder.store(
-                builder.add(builder.load(count), builder.ctpop(builder.zext(below, width.type))),
-                count,
-            )
-        return builder.load(count)
+            below = builder.zext(builder.fcmp_ordered("<=", total, threshold), first_topics.type)
+            builder.store(builder.add(builder.load(counts), below), counts)
+        count = builder.load(counts)
+        for by in (4, 2, 1):
+            count = builder.add(count, shuffled(count, [lane ^ by for lane in range(LANES)]))
+        return builder.extract_element(count, ir.IntType(32)(0))
 
     number = types.float64
     return types.uint64(unrolled, table, types.uint64, number, factors, changes, sums, number), emit
