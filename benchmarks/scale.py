@@ -27,10 +27,8 @@ def corpus(num_documents: int) -> Any:
 
     from mixzoo.data import Corpus
 
-    documents, frequencies = (
-        np.repeat(np.arange(num_documents, dtype=np.int32), 100),
-        1 / np.arange(10, 50_010),
-    )
+    documents = np.repeat(np.arange(num_documents, dtype=np.int32), 100)
+    frequencies = 1 / np.arange(10, 50_010)
     words = np.random.default_rng(0).choice(
         50_000, len(documents), p=frequencies / frequencies.sum()
     )

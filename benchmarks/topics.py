@@ -67,10 +67,8 @@ def tomotopy_sweeps(size: int, workers: int, count: int) -> Answer:
             models[-1].add_doc(list(row.astype(str)))
     with ThreadPoolExecutor(2) as pool:
         seconds, _ = timed(lambda: list(pool.map(lambda one: one.train(count, workers), models)))
-    by_document, by_word = (
-        np.full((len(corpus), size), PRIOR),
-        np.full((size, corpus.shape[1]), PRIOR),
-    )
+    by_document = np.full((len(corpus), size), PRIOR)
+    by_word = np.full((size, corpus.shape[1]), PRIOR)
     ids = np.array(list(models[0].vocabs), dtype=int)
     for row, document in enumerate(models[0].docs):
         np.add.at(by_document[row], document.topics, 1)

@@ -74,10 +74,8 @@ def fit(
     machines: Machines,
 ) -> None:
     """Fit a mixture, and write fit.nc, memberships.csv, parameters.csv and report.html."""
-    textual, folder = (
-        declared.model.textual,
-        outputs.Folder(out, declared.model.textual, machines.rank),
-    )
+    textual = declared.model.textual
+    folder = outputs.Folder(out, declared.model.textual, machines.rank)
     outputs.check_free(folder.paths, force)
     devices = process.devices_of(machines)
     from .. import inference

@@ -112,9 +112,8 @@ def over_vocabulary(corpus: Corpus, vocabulary: Sequence[str]) -> Corpus:
     if corpus.vocabulary == vocabulary:
         return corpus
     entries = corpus.counts.tocoo()
-    places = pd.Index(vocabulary).get_indexer(pd.Index(corpus.vocabulary, dtype=object))[
-        entries.col
-    ]
+    columns = pd.Index(vocabulary).get_indexer(pd.Index(corpus.vocabulary, dtype=object))
+    places = columns[entries.col]
     known = places >= 0
     cells = (entries.data[known], (entries.row[known], places[known]))
     counts = sparse.coo_array(cells, shape=(len(corpus), len(vocabulary)))

@@ -203,11 +203,8 @@ def _checked_counts(counts: Any, vocabulary: Any) -> Any:
             f"{place(bad.argmax())} has the word id {matrix.indices[bad][0]}. Ids run from 0 to "
             f"{len(vocabulary) - 1}: correct it, or give the whole vocabulary."
         )
-    if (
-        bad := ~(
-            (matrix.data >= 0) & (matrix.data == np.floor(matrix.data)) & np.isfinite(matrix.data)
-        )
-    ).any():
+    whole = np.isfinite(matrix.data) & (matrix.data == np.floor(matrix.data))
+    if (bad := ~(whole & (matrix.data >= 0))).any():
         raise ValueError(
             f"{place(bad.argmax())}, word {vocabulary[matrix.indices[bad][0]]!r}: "
             f"{matrix.data[bad][0]} is not a count. Give whole numbers from 0 up, not tf-idf."

@@ -84,9 +84,8 @@ def _reach(cells: list[str]) -> int:
 
 def _measured(head: list[Record], path: object) -> Layout:
     """From the later records, which are the least likely to be a title."""
-    rows = [one.cells for one in head if any(map(is_number, one.cells))] or [
-        one.cells for one in head
-    ]
+    rows = [one.cells for one in head]
+    rows = [cells for cells in rows if any(map(is_number, cells))] or rows
     lengths = Counter(map(len, rows))
     length = max(lengths, key=lambda one: (lengths[one], one))
     rows = [cells for cells in rows if len(cells) == length]
@@ -208,10 +207,8 @@ def _end(block: list[Record], layout: Layout) -> int:
     end = len(block)
     for number in range(len(block) - 1, max(len(block) - _FOOTER, 0), -1):
         cells = _stripped(block[number]).cells
-        filled, apart = (
-            [cell for cell in cells if cell],
-            block[number].line > block[number - 1].line + 1,
-        )
+        filled = [cell for cell in cells if cell]
+        apart = block[number].line > block[number - 1].line + 1
         short = not layout.fits(cells)
         if not filled or not is_word(filled[0]):
             break

@@ -129,9 +129,7 @@ def _corpora(
         lines, header, done = lines_of(file, encoding, path), "", 0
         while part := list(islice(lines, BATCH_DOCUMENTS)):
             text = "".join(part)
-            if format in ("csv", "counts") or path.name.lower().removesuffix(".gz").endswith(
-                ".csv"
-            ):
+            if format in ("csv", "counts") or path.name.lower().endswith((".csv", ".csv.gz")):
                 while text.count('"') % 2 and (line := next(lines, "")):  # within a quoted cell
                     text += line
             try:

@@ -58,10 +58,8 @@ def geweke_test(
     """
     if not isinstance(model, Mixture):
         raise TypeError(f"model must be a mixture such as PoissonMixture(2), not {model!r}.")
-    num_chains, num_steps = (
-        whole_number("num_chains", num_chains, 30),
-        whole_number("num_steps", num_steps),
-    )
+    num_chains = whole_number("num_chains", num_chains, 30)
+    num_steps = whole_number("num_steps", num_steps)
     num_rows = 5 if num_rows is None and given is None else num_rows
     model = model.replace(latents="marginalized")
     transition = _transition(model, kernel, {} if given is None else {"given": given})

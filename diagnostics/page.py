@@ -18,7 +18,7 @@ from ..data.files import replacing
 from ..inference import Fit
 from ..inference.result import require_fit
 from ..inference.text_result import TextFit
-from ..models import Mixture
+from ..models import LDA, Mixture
 from .checks import UNSTABLE_BELOW, check
 from .plots import clusters, distributions, partitions, rows, runs
 from .plots.style import colour
@@ -69,42 +69,35 @@ def _num_gaps(result: Fit) -> int:
 
 def _plots(result: Fit) -> dict[str, Callable]:
     """Those that have something to say about this fit."""
-    details, mixture, posterior = (
-        result.details,
-        isinstance(result.model, Mixture),
-        result.idata["posterior"],
-    )
+    details = result.details
+    mixture = isinstance(result.model, Mixture)
+    posterior = result.idata["posterior"]
     sampled, has_data = details.kind == "sampler", "observed_data" in result.idata
     table, several = has_data and not result.model.textual, len(result.params["weights"]) > 1
     chains = sampled and mixture and posterior.sizes["draw"] >= runs.LEAST_DRAWS
-    numbers, scatter = (
-        table and rows.numeric_columns(result),
-        table and clusters.has_scatter(result),
-    )
+    numbers = table and rows.numeric_columns(result)
+    scatter = table and clusters.has_scatter(result)
     lone = table and result.model.family.discrete and details.bound.columns.num_features == 1
     counts = table and (lone or not numbers)
     centres = not result.model.textual and clusters.centres_of(result)
     profiled = centres and (len(centres.names) > _MAX_CENTRES or not scatter)
-    wanted = {
-        "clusters": scatter and clusters.plot_clusters,
-        "means": several and profiled and clusters.plot_means,
-        "num_clusters": sampled and "num_clusters" in posterior and runs.plot_num_clusters,
-        "coclustering": sampled
-        and mixture
-        and several
-        and (has_data or "labels" in posterior)
-        and partitions.plot_coclustering,
-        "counts": counts and distributions.plot_counts,
-        "predictive": has_data
-        and not counts
-        and details.num_rows > 1
-        and distributions.plot_predictive,
-        "trace": chains and runs.plot_trace,
-        "rank": chains and posterior.sizes["chain"] > 1 and runs.plot_rank,
-        "autocorrelation": chains and runs.plot_autocorrelation,
-        "objective": not chains and runs.plot_objective,
+    paired = sampled and mixture and several and (has_data or "labels" in posterior)
+    wanted: dict[str, tuple[Any, Callable]] = {
+        "clusters": (scatter, clusters.plot_clusters),
+        "means": (several and profiled, clusters.plot_means),
+        "num_clusters": (sampled and "num_clusters" in posterior, runs.plot_num_clusters),
+        "coclustering": (paired, partitions.plot_coclustering),
+        "counts": (counts, distributions.plot_counts),
+        "predictive": (
+            has_data and not counts and details.num_rows > 1,
+            distributions.plot_predictive,
+        ),
+        "trace": (chains, runs.plot_trace),
+        "rank": (chains and posterior.sizes["chain"] > 1, runs.plot_rank),
+        "autocorrelation": (chains, runs.plot_autocorrelation),
+        "objective": (not chains, runs.plot_objective),
     }
-    return {name: plot for name, plot in wanted.items() if callable(plot)}
+    return {name: plot for name, (suits, plot) in wanted.items() if suits}
 
 
 def _parameters(result: Fit) -> dict[str, Any]:
@@ -114,7 +107,7 @@ def _parameters(result: Fit) -> dict[str, Any]:
         own = list(entries)
         chosen, total = chosen + own[:_MAX_ENTRIES], total + len(own)
     table = tabulated(result, chosen)
-    if "proportions" in result.params:  # LDA's chains are not expected to agree
+    if isinstance(result.model, LDA):  # LDA's chains are not expected to agree
         table = table.drop(columns=["ess_bulk", "ess_tail", "r_hat"], errors="ignore")
     return {"table": formatted(table), "num_parameters": total}
 
@@ -147,7 +140,7 @@ def _topics(result: TextFit) -> dict[str, Any]:
         topic["documents"] = [] if typical is None else typical.loc[number].to_dict("records")
     return {
         "topics": topics,
-        "is_lda": "proportions" in result.params,
+        "is_lda": isinstance(result.model, LDA),
         "compared": not np.isnan(result.stability).all(),
         "unstable_below": UNSTABLE_BELOW,
     }

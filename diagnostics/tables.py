@@ -90,7 +90,8 @@ def scalars(result: Fit) -> Iterator[Scalar]:
         labels = [posterior[dim].values for dim in dims]
         for index in np.ndindex(estimate.shape):
             own = draws[(..., *index)]
-            if dims[-1].startswith("other_feature") and (index[-2] > index[-1] or not own.any()):
+            is_matrix = any(dim.startswith("other_feature") for dim in dims)
+            if is_matrix and (index[-2] > index[-1] or not own.any()):
                 continue
             place = ", ".join(str(axis[i]) for axis, i in zip(labels, index, strict=True))
             title = f"{name}[{place}]" if dims else name

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ..inference import Fit
-from ..inference.alignment import NUM_PROBES, Claims, permute
+from ..inference.alignment import NUM_PROBES, Claims, permute, renamed
 from ..inference.prediction import evenly
 
 RAW = "raw_component"
@@ -179,7 +179,7 @@ class MixtureTree:
             if name == self.labels:
                 variable = variable.transpose(*_DRAW, ...)
                 flat = variable.values.reshape(*self.shape, -1)
-                places = np.take_along_axis(order.argsort().astype(flat.dtype), flat, axis=2)
+                places = renamed(flat, order.argsort())
                 return variable.copy(data=places.reshape(variable.shape))
             for axis in self._axes(variable):
                 turned = variable.transpose(*_DRAW, axis, ...)

@@ -179,13 +179,8 @@ def _too_few_rows(table: Table, model: Mixture) -> list[tuple[str, str]]:
     size = 1 if model.weights.infinite else model.weights.size
     # The first rows nearly always settle it, which saves sorting them all.
     for rows in (table.values[: 20 * size], table.values):
-        if (
-            distinct := len(rows if model.textual else np.unique(np.nan_to_num(rows), axis=0))
-        ) >= size:
+        distinct = len(rows if model.textual else np.unique(np.nan_to_num(rows), axis=0))
+        if distinct >= size:
             return []
-    return [
-        (
-            f"The data have {distinct} distinct row(s) for {size} components.",
-            "Use fewer components.",
-        )
-    ]
+    cause = f"The data have {distinct} distinct row(s) for {size} components."
+    return [(cause, "Use fewer components.")]

@@ -59,10 +59,8 @@ class OnlineVB(Factored):
         return VB().needs(model)
 
     def configured(self, job: Job) -> Self:
-        values, stats = (
-            job.starts.values,
-            jax.eval_shape(tally_under, job.problem, job.problem.joint),
-        )
+        values = job.starts.values
+        stats = jax.eval_shape(tally_under, job.problem, job.problem.joint)
         count = num_remembered(-(-len(values) // self.batch_size), stats)
         edges = np.linspace(0, len(values), count + 1).astype(int)
         width = np.diff(values.counts.indptr[edges]).max() if job.problem.is_sparse else 0

@@ -90,9 +90,8 @@ class Placement:
                 )
             devices = jax.local_devices()[:devices]
         devices = list(devices) if isinstance(devices, Sequence) else [devices]
-        if not all(isinstance(one, jax.Device) for one in devices) or not 0 < len(devices) == len(
-            set(devices)
-        ):
+        are_devices = devices and all(isinstance(one, jax.Device) for one in devices)
+        if not are_devices or len(set(devices)) < len(devices):
             raise ValueError(
                 "devices must be a number, 'all', a platform, or distinct JAX devices."
             )

@@ -163,10 +163,8 @@ class Fit:
         refused before anything is allocated.
         """
         values, bound = fitted_rows(self, "to_idata"), self.details.bound
-        size, shape = (
-            bound.columns.num_features,
-            (*self.idata["posterior"]["weights"].shape[:2], len(values)),
-        )
+        size = bound.columns.num_features
+        shape = (*self.idata["posterior"]["weights"].shape[:2], len(values))
         needed = 8 * math.prod(shape) * (log_likelihood + posterior_predictive * size)
         remedy = "Ask for one group only, fit with thinning, or raise max_bytes."
         memory.require(needed, max_bytes, "These groups", remedy)

@@ -168,10 +168,8 @@ class Scheme(Stepper):
     def run(self, job: Job) -> Outcome:
         """Take the runs to their end, or as far as they get before Ctrl-C."""
         self = self.configured(job)
-        lanes, runner = (
-            self.lanes(job),
-            Runner(self, self.schedule(job.settings), job.dtype, job.placement),
-        )
+        lanes = self.lanes(job)
+        runner = Runner(self, self.schedule(job.settings), job.dtype, job.placement)
         bar = tqdm(
             desc=job.method,
             initial=int(max(lane.run.num_steps for lane in lanes)),

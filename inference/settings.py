@@ -60,10 +60,8 @@ def settled(
         raise ValueError(f"init has {num_given_starts} starts for {num_runs} run(s). Give fewer.")
     if "thinning" in settings and settings["thinning"] > settings["num_samples"]:
         raise ValueError("thinning is above num_samples, so no draw would be kept. Lower it.")
-    cause, remedy = (
-        f"{method} does not use {', '.join(unused)}.",
-        f"It takes {', '.join(settings)}.",
-    )
+    cause = f"{method} does not use {', '.join(unused)}."
+    remedy = f"It takes {', '.join(settings)}."
     return settings, [Finding("settings", cause, remedy)] if unused else []
 
 

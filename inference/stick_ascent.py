@@ -47,11 +47,9 @@ class StickAscent(Sweeping, Optimiser):
         return self.inner.assign
 
     def begin(self, problem: Problem, start: Start, rng_key: Array, threshold: Array) -> StickState:
-        ascent, no, zero = (
-            self.inner.begin(problem, start, rng_key, threshold),
-            jnp.asarray(False),
-            jnp.int32(0),
-        )
+        ascent = self.inner.begin(problem, start, rng_key, threshold)
+        no = jnp.asarray(False)
+        zero = jnp.int32(0)
         return StickState(ascent, ascent, no, zero, zero, ascent.objective, no)
 
     def visit(self, problem: Problem, state: StickState, rng_key: Array, span: Span) -> Tally:

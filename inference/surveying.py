@@ -45,10 +45,8 @@ def survey_of(model: Any, data: Any, seed: int) -> Survey:
     rng, keys, num_rows, num_batches = np.random.default_rng(seed), np.zeros(0), 0, 0
     for batch in stream:
         # The rows with the smallest keys are a uniform sample.
-        own, limit = (
-            np.where(reservoir.meet(batch), -1, rng.random(len(batch))),
-            reservoir.limit(batch),
-        )
+        own = np.where(reservoir.meet(batch), -1, rng.random(len(batch)))
+        limit = reservoir.limit(batch)
         keys = np.append(keys, own)
         kept = np.sort(np.argsort(keys, kind="stable")[: limit + (keys < 0).sum()])
         held = len(keys) - len(own)

@@ -42,10 +42,8 @@ def check_numbers(
         valid = array.size > 0 and np.isfinite(array).all() and not (scalar and array.ndim)
         wanted = f"one {kind} number" if scalar else f"a {kind} number or an array of them"
         if matrix and array.ndim > 1:
-            valid, wanted = (
-                valid and _is_positive_definite(array),
-                "symmetric and positive-definite",
-            )
+            valid = valid and _is_positive_definite(array)
+            wanted = "symmetric and positive-definite"
         elif positive:
             valid = valid and (array > 0).all()
         if not valid:

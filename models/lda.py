@@ -126,10 +126,8 @@ class LDA(Immutable):
         return BoundLDA(self, columns)
 
     def expand(self, lengths: Any, num_words: int) -> "Admixture":
-        alpha, eta = (
-            self._concentration("alpha", self.num_topics),
-            self._concentration("eta", num_words),
-        )
+        alpha = self._concentration("alpha", self.num_topics)
+        eta = self._concentration("eta", num_words)
         return Admixture(Sides(alpha, eta), lengths * 1.0)
 
     def _concentration(self, name: str, size: int) -> Concentration:

@@ -99,11 +99,9 @@ class _Wishart(GaussianVariables, Family):
 
     def _measured(self, params: Params, rows: Array) -> tuple[Any, Array, Array]:
         """Of the cells that are there: their number, log determinant and squared distance."""
-        means, whiteners, log_dets = (
-            params["means"],
-            params["whiteners"],
-            params["log_dets"][:, None],
-        )
+        means = params["means"]
+        whiteners = params["whiteners"]
+        log_dets = params["log_dets"][:, None]
         if not self.gaps:
             return self._size, log_dets, _squared_distances(means, whiteners, rows)
         distances, more = normal_gaps.by_component(lambda one: one[:2], means, whiteners, rows)
@@ -303,10 +301,8 @@ class _KnownCovariance(TiedNormalInverseWishart):
         return self.replace(centre=centre, count=count)
 
     def draw(self, rng_key: Array) -> Params:
-        roots, noise = (
-            each(jnp.linalg.inv, self.whiteners),
-            jax.random.normal(rng_key, self.centre.shape),
-        )
+        roots = each(jnp.linalg.inv, self.whiteners)
+        noise = jax.random.normal(rng_key, self.centre.shape)
         return self._params(self._means(roots, noise))
 
     def log_predictive(self, rows: Array) -> Array:

@@ -229,9 +229,8 @@ class _Process(_WithConcentration):
             terms = log_sizes_prob(np.full_like(b, 1 - d), b, sizes)
         else:
             terms = np.log(concentration + d * np.arange(1, len(sizes))[:, None]).sum(axis=0)
-            terms += special.gammaln(concentration + 1) - special.gammaln(
-                concentration + sizes.sum()
-            )
+            terms += special.gammaln(concentration + 1)
+            terms -= special.gammaln(concentration + sizes.sum())
             terms += (special.gammaln(sizes - d) - special.gammaln(1 - d)).sum()
         return special.logsumexp(terms + log_mass)
 

@@ -136,9 +136,8 @@ def log_sizes_prob(a: np.ndarray, b: np.ndarray, sizes: np.ndarray) -> Any:
     def term(place: int, size: int, beyond: int) -> Any:
         if place == len(a):
             return 0.0
-        return special.betaln(a[place] + size, b[place] + beyond) - special.betaln(
-            a[place], b[place]
-        )
+        before = special.betaln(a[place], b[place])
+        return special.betaln(a[place] + size, b[place] + beyond) - before
 
     return sum_over_placements(term, len(a) + 1, sizes)
 

@@ -58,9 +58,8 @@ def plot_density(result: Fit) -> Figure:
     )
     density = np.exp(result.log_prob(grid))
     if result.details.kind != "point":
-        each = draws_of(result).thinned(400).log_likelihood(
-            grid[:, None]
-        ) + result.details.bound.log_jacobians(grid[:, None])
+        each = draws_of(result).thinned(400).log_likelihood(grid[:, None])
+        each += result.details.bound.log_jacobians(grid[:, None])
         axes.fill_between(
             grid,
             *np.quantile(np.exp(each), _LEVELS, axis=0),
@@ -162,9 +161,8 @@ def plot_predictive(result: Fit, columns: list[str] | None = None) -> Figure:
         num_samples=len(copies),
         visuals=visuals,
     )
-    for axes, position in zip(
-        figure.axes, shown, strict=False
-    ):  # a heavy tail would crush the rest
+    # Without limits, a heavy tail would crush the rest.
+    for axes, position in zip(figure.axes, shown, strict=False):
         ends = np.append(observed[:, position], np.quantile(copies[..., position], [0.001, 0.999]))
         axes.set_xlim(
             ends.min() - 0.05 * (np.ptp(ends) or 1), ends.max() + 0.05 * (np.ptp(ends) or 1)

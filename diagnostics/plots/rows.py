@@ -60,10 +60,8 @@ def there(column: np.ndarray) -> np.ndarray:
 
 def replicated(result: Fit, values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Some rows' modelled columns, and `count` copies that are each simulated from one draw."""
-    values, draws = (
-        values[shown_rows(result, _NUM_REPLICATED_ROWS)],
-        draws_of(result).thinned(count),
-    )
+    values = values[shown_rows(result, _NUM_REPLICATED_ROWS)]
+    draws = draws_of(result).thinned(count)
     observed, given = np.split(values, [result.details.bound.columns.num_features], axis=1)
     owners = np.repeat(np.arange(count) % len(draws), len(values))
     copies = draws.simulate(owners, np.tile(given, (count, 1)), np.random.default_rng(0))

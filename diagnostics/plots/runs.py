@@ -101,10 +101,8 @@ def plot_sizes(result: Fit, n: int = 6) -> Figure:
     """The sizes of the `n` largest clusters at each step of one chain, or at an optimiser's end."""
     require_fit(result, "plot_sizes")
     figure, axes = new_axes(height=3.2)
-    n, unit = (
-        whole_number("n", n),
-        "rows" if isinstance(result.model, Mixture) else "share of the tokens",
-    )
+    n = whole_number("n", n)
+    unit = "rows" if isinstance(result.model, Mixture) else "share of the tokens"
     if result.details.kind != "sampler":
         weights = result.params["weights"]
         largest = np.argsort(-weights, kind="stable")[:n]

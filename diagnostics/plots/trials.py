@@ -31,11 +31,9 @@ def plot_comparison(curves: pd.DataFrame, textual: bool) -> Figure:
     figure, axes = new_axes()
     runs = zip(curves.groupby("method", sort=False), cycle("os^Dv"))
     for number, ((method, own), marker) in enumerate(runs):
-        seconds, scores, style = (
-            own["seconds"].values,
-            own["held_out"].values,
-            {"color": colour(number), "marker": marker},
-        )
+        seconds = own["seconds"].values
+        scores = own["held_out"].values
+        style = {"color": colour(number), "marker": marker}
         axes.plot(seconds, scores, lw=1, markersize=4, **style)
         axes.plot(seconds[-1], scores[-1], markersize=9, label=literal(method), **style)
     unit = "token" if textual else "row"

@@ -123,14 +123,12 @@ class ChainSummary:
         leaves, plan = earlier.details.runs[chain], self._plan
         self._sums |= {name[5:]: sums for name, sums in leaves.items() if name.startswith("sums.")}
         self.objective = earlier.objective[chain].tolist()
-        dropped = ["proportions"] * (not plan.keeps_proportions) + ["labels"] * (
-            not plan.keeps_labels
-        )
+        kept = {"proportions": plan.keeps_proportions, "labels": plan.keeps_labels}
         draws, stats = (
             {
                 name: value.values[chain, :: plan.stride // leaves["stride"]]
                 for name, value in earlier.idata[group].data_vars.items()
-                if name not in dropped
+                if kept.get(name, True)
             }
             for group in ("posterior", "sample_stats")
         )
@@ -157,10 +155,8 @@ def outcome_of(chains: list[ChainSummary], runs: list[Leaves]) -> Outcome:
         return {name: np.array([one[name] for one in lists]) for name in lists[0]}
 
     point, topics = chains[best].estimates(), [chain.mean("topics") for chain in chains]
-    draws, stats = (
-        stacked([chain.draws for chain in chains]),
-        stacked([chain.sample_stats for chain in chains]),
-    )
+    draws = stacked([chain.draws for chain in chains])
+    stats = stacked([chain.sample_stats for chain in chains])
     runs = [run | chain.saved() for run, chain in zip(runs, chains, strict=True)]
     return Outcome(draws, objective, runs, stats, point=point, run_topics=topics, best_run=best)
 

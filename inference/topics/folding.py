@@ -53,11 +53,10 @@ def log_sequence_prob(
     particles, following = np.zeros((num_particles, size)), np.zeros((num_particles, size))
     log_prob, mass = 0.0, np.empty((num_particles, size))
     for position in range(len(tokens)):
+        word = tokens[position]
         for particle in range(num_particles):
             for k in range(size):
-                mass[particle, k] = (particles[particle, k] + alpha[k]) * by_word[
-                    tokens[position], k
-                ]
+                mass[particle, k] = (particles[particle, k] + alpha[k]) * by_word[word, k]
         stride = mass.sum() / num_particles
         log_prob += np.log(stride / (position + alpha.sum()))
         # Stratified draws of a parent and a topic together.

@@ -67,9 +67,8 @@ def twin_steps(
             counts = _counts(problem, seating)
     state = Assigned(seating.labels.view(state.labels.dtype), counts, priors, state.draw_key)
     record = scheme.record_of(problem, state) if kept else None
-    return Run(run.rng_key, np.int32(step), state._replace(counts=None)), jax.tree.map(
-        lambda a: np.asarray(a)[None], record
-    )
+    run = Run(run.rng_key, np.int32(step), state._replace(counts=None))
+    return run, jax.tree.map(lambda leaf: np.asarray(leaf)[None], record)
 
 
 def collapsed_tables(seating: twin.Seating, counts: Sides) -> tuple[np.ndarray, ...]:

@@ -55,10 +55,8 @@ def pick(
             context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (1, 4, 6)
         )
         width = scales.nitems.type(LANES * len(unrolled)) if len(unrolled) else scales.nitems
-        own, num_blocks = (
-            builder.gep(rows.data, [builder.mul(arguments[2], width)]),
-            builder.udiv(width, width.type(LANES)),
-        )
+        own = builder.gep(rows.data, [builder.mul(arguments[2], width)])
+        num_blocks = builder.udiv(width, width.type(LANES))
 
         def block(data: Any, index: Any) -> Any:
             vectors = builder.bitcast(data, ir.VectorType(data.type.pointee, LANES).as_pointer())

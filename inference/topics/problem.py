@@ -62,9 +62,8 @@ class TopicProblem(Immutable):
             return function(whole)
 
         def of_piece(entries: dict[str, Array], number: Array) -> tuple[Any, None]:
-            return function(
-                whole.replace(**entries, log_orders=whole.log_orders * (number == 0))
-            ), None
+            piece = whole.replace(**entries, log_orders=whole.log_orders * (number == 0))
+            return function(piece), None
 
         entries = {"owners": whole.owners, "words": whole.words, "counts": whole.counts}
         return self.shards.reduce(of_piece, entries)[0]

@@ -82,10 +82,8 @@ class TopicStarts:
         cls, bound: BoundLDA, corpus: Corpus, init: Any, max_iter: int | None, placement: Placement
     ) -> "TopicStarts":
         if isinstance(init, Mapping) and "topics" in init:
-            init, shape = (
-                np.asarray(init["topics"], float),
-                (bound.model.num_topics, corpus.shape[1]),
-            )
+            init = np.asarray(init["topics"], float)
+            shape = (bound.model.num_topics, corpus.shape[1])
             if (
                 init.shape != shape
                 or not (init >= 0).all()

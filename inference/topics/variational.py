@@ -116,10 +116,8 @@ class TopicVB(Optimiser):
         }
 
     def conclude(self, job: Job, state: FactorState, trace: np.ndarray, rng_key: Any) -> Outcome:
-        plan, rng = (
-            Plan.of(job.problem, 1, job.settings["num_samples"] or 100),
-            np.random.default_rng(rng_key),
-        )
+        plan = Plan.of(job.problem, 1, job.settings["num_samples"] or 100)
+        rng = np.random.default_rng(rng_key)
         factor = (state.concentrations, state.counts, None)
         draws = [
             draw_variables(job.problem.joint, plan.keeps_proportions, new_key(rng), factor)
@@ -188,10 +186,8 @@ class OnlineTopicVB(TopicVB):
             share = (self.delay + age) ** -self.decay
             rows = jnp.where(rows < edges[number + 1], rows, len(by_document))
             by_document = by_document.at[rows].set(found.proportions, mode="drop")
-            return (
-                Sides(by_document, topics + share * (num_batches * found.topics - topics)),
-                age + 1,
-            ), None
+            topics += share * (num_batches * found.topics - topics)
+            return (Sides(by_document, topics), age + 1), None
 
         # The start has seen every document, and counts as one pass.
         first = (state.counts, jnp.maximum(state.own, num_batches))

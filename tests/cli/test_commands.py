@@ -75,7 +75,9 @@ def test_without_a_number_the_components_are_learnt(run):
     np.testing.assert_array_equal(labels, np.repeat([0, 1, 2], [40, 30, 20]))
 
 
-@pytest.mark.parametrize("flags", ["lda --components 2 --alpha learn", "multinomial --method vb"])
+@pytest.mark.parametrize(
+    "flags", ["lda --components 2 --alpha learn --eta learn", "multinomial --method vb"]
+)
 def test_topics_are_fitted_to_raw_text_and_predicted_for_more(run, tmp_path, flags):
     texts = ["" if number == 1 else text for number, text in enumerate(two_subjects(60))]
     pd.DataFrame({"text": "of no use", "answer": texts}).to_csv("survey.csv", index=False)

@@ -39,10 +39,8 @@ def test_on_eight_rows_the_estimate_is_the_best_of_all_partitions(loss):
         rng = np.random.default_rng(seed)
         centres = rng.integers(4, size=(3, 8))[rng.integers(3, size=60)]
         draws = np.where(rng.random((60, 8)) < seed / 40, rng.integers(5, size=(60, 8)), centres)
-        found, least = (
-            estimate_partition(draws, loss),
-            expected_losses(candidates, draws, loss).min(),
-        )
+        found = estimate_partition(draws, loss)
+        least = expected_losses(candidates, draws, loss).min()
         assert found.expected_loss == pytest.approx(least)
         assert expected_losses(found.labels[None], draws, loss)[0] == pytest.approx(least)
 

@@ -58,10 +58,8 @@ def test_sharded_rows_give_the_optimum_of_one_device(case):
 def test_a_sharded_chain_makes_the_same_draws_and_resumes(tmp_path):
     settings = {"num_chains": 1, "num_warmup": 5, "num_samples": 10}
     fit(*PROBLEMS["table"], "gibbs", **settings, devices="all").save(tmp_path / "fit.nc")
-    two, one = (
-        Fit.load(tmp_path / "fit.nc").resume(),
-        fit(*PROBLEMS["table"], "gibbs", **settings).resume(),
-    )
+    two = Fit.load(tmp_path / "fit.nc").resume()
+    one = fit(*PROBLEMS["table"], "gibbs", **settings).resume()
     np.testing.assert_allclose(two.objective, one.objective, rtol=1e-10)
     np.testing.assert_array_equal(*(each.idata["posterior"]["labels"] for each in (one, two)))
 
@@ -69,10 +67,8 @@ def test_a_sharded_chain_makes_the_same_draws_and_resumes(tmp_path):
 @pytest.mark.slow
 def test_sharded_lda_has_the_posterior_of_one_device():
     texts = ["taxes taxes debt", "goals team", "debt team goals goals", "taxes", "team debt"]
-    model, settings = (
-        LDA(2, alpha=[2.0, 0.5], eta=0.7),
-        {"num_chains": 1, "num_samples": 8000, "thinning": 4},
-    )
+    model = LDA(2, alpha=[2.0, 0.5], eta=0.7)
+    settings = {"num_chains": 1, "num_samples": 8000, "thinning": 4}
     one, two = (fit(model, texts, "gibbs", **settings, devices=n) for n in (None, 2))
     assert two.details.settings["shards"] == 2
     assert_same_posterior(one, two)

@@ -66,10 +66,8 @@ def test_samplers_visit_assignments_as_the_posterior_says(method):
     outcome = over_partitions(LOG_JOINT).test(result)
     assert outcome.passed, outcome.z_scores.abs().nlargest(5)
     # The topics' priors differ, so their numbers mean something and are kept.
-    labels, probs = (
-        result.idata["posterior"]["labels"].values,
-        np.exp(LOG_JOINT - logsumexp(LOG_JOINT)),
-    )
+    labels = result.idata["posterior"]["labels"].values
+    probs = np.exp(LOG_JOINT - logsumexp(LOG_JOINT))
     assert_mean(labels[..., 0] == 1, probs[ASSIGNMENTS[:, 0] == 1].sum())
     topics = (BY_WORD + ETA) / (BY_WORD + ETA).sum(axis=2, keepdims=True)
     assert_mean(result.idata["posterior"]["topics"][:, :, 0, 0], probs @ topics[:, 0, 0])
