@@ -132,8 +132,9 @@ class SchemeKernel(MCMCKernel):
         model_kwargs: dict,
     ) -> Any:
         setting = self._setting.of(self.model, *model_args, **model_kwargs)
-        names = setting.bound.columns.names
-        if not self.scheme.fills_gaps and self.model.fills_gaps(setting.values, names):
+        if not self.scheme.fills_gaps and self.model.fills_gaps(
+            setting.values, setting.bound.columns.names
+        ):
             raise ValueError(
                 f"{type(self).__name__} cannot fit these rows: {GAPS_NEED_PARAMETERS}. "
                 "Use ConjugateGibbs."

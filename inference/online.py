@@ -13,7 +13,7 @@ from ..models.joint import Joint, Pair
 from ..models.mixture import Mixture
 from . import memory
 from .ascent import VB, Factored, Point, elbo
-from .problem import Problem, Tally, sweep
+from .problem import Problem, sweep, tally_labels
 from .scheme import Job
 from .starts import Start
 
@@ -33,10 +33,6 @@ def num_remembered(num_batches: int, stats: Any) -> int:
     return max(
         min(num_batches, _MAX_BATCHES, memory.VARIATIONAL_BUDGET // memory.size_of(stats)), 1
     )
-
-
-def tally_under(problem: Problem, factor: Joint) -> Tally:
-    return sweep(problem, factor.expected_log_joint, summarise=VB().summary(problem.joint, factor))
 
 
 @dataclass(frozen=True)
@@ -60,7 +56,9 @@ class OnlineVB(Factored):
 
     def configured(self, job: Job) -> Self:
         values = job.starts.values
-        stats = jax.eval_shape(tally_under, job.problem, job.problem.joint)
+        stats = jax.eval_shape(
+            tally_labels, job.problem, np.zeros(job.problem.weight.shape, np.int8)
+        )
         count = num_remembered(-(-len(values) // self.batch_size), stats)
         edges = np.linspace(0, len(values), count + 1).astype(int)
         width = np.diff(values.counts.indptr[edges]).max() if job.problem.is_sparse else 0
@@ -68,9 +66,9 @@ class OnlineVB(Factored):
 
     def _visit(self, problem: Problem, factor: Joint, number: Array) -> Pair:
         edges, size = jnp.array(self._edges), int(np.diff(self._edges).max())
-        return tally_under(
-            problem.window(edges[number], edges[number + 1], size, self._width), factor
-        ).stats
+        batch = problem.window(edges[number], edges[number + 1], size, self._width)
+        summarise = VB().summary(problem.joint, factor)
+        return sweep(batch, factor.expected_log_joint, summarise=summarise).stats
 
     def begin(
         self, problem: Problem, start: Start, rng_key: Array, threshold: Array

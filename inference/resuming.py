@@ -72,7 +72,7 @@ def _same_data(
     if data is None and "observed_data" not in earlier.idata:
         raise ValueError("This fit was saved without its data. Give resume the same data again.")
     values: Any = fitted_rows(earlier, "resume") if data is None else earlier._rows(data)
-    if sample_weight is None:
+    if sample_weight is None and len(values) == earlier.details.num_rows:
         sample_weight = datatree.weights_of(earlier.idata)
     fitted = np.array(fingerprints_of(earlier))
     found = np.array(fingerprints(values, checked_weights(sample_weight, len(values)), hosts))

@@ -45,4 +45,4 @@ def counted(
         rows = counted_rows(weight, "A sampler", "Round them, or use em, map or vb")
     if not are_several(init) and np.shape(init) == weight.shape:
         init = np.asarray(init)[rows]
-    return table.take(rows), np.ones(len(rows)) if copies else weight[rows], init
+    return table.take(rows), np.broadcast_to(1.0, len(rows)) if copies else weight[rows], init

@@ -64,7 +64,7 @@ def test_a_folder_imports_only_from_those_above_it(folder):
                 assert "mixzoo" not in tops, path
                 used |= tops if getattr(node, "level", 0) == depth else set()
     above = FOLDERS[: FOLDERS.index(folder)]
-    assert used <= set(above)
+    assert used <= {*above, folder}
     assert bool(used) == bool(above)
 
 

@@ -109,7 +109,8 @@ class TopicVB(Optimiser):
         )
 
     def means(self, job: Job, state: FactorState) -> dict[str, Any]:
-        dirichlets = conditioned(*jax.tree.map(np.float64, (state.concentrations, state.counts)))
+        wide = jax.tree.map(lambda a: np.asarray(a, float), (state.concentrations, state.counts))
+        dirichlets = conditioned(*wide)
         found = jax.device_get(job.problem.joint).described(state.concentrations, means(dirichlets))
         return found | {
             "squares": mean_squares(found["topics"], dirichlets.topics.sum(1, keepdims=True))

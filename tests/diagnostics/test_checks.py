@@ -4,7 +4,7 @@ from zoo import blobs
 
 from mixzoo.diagnostics import check
 from mixzoo.inference import Fit, FitWarning, fit
-from mixzoo.models import DPMixture, Gaussian, GaussianMixture
+from mixzoo.models import DPMixture, FixedWeights, Gaussian, GaussianMixture, Mixture
 
 STUCK = np.repeat([-30.0, 0.0, 30.0], 3000) + np.random.default_rng(0).normal(size=9000)
 
@@ -24,7 +24,9 @@ def too_short(faithful):
 def stuck(faithful):
     sound = {"means": [-30, 0, 30], "covariances": [1, 1, 1]}
     merged = {"means": [-15, 29, 31], "covariances": [225, 1, 1]}
-    return fit(GaussianMixture(3), STUCK, "gibbs", init=[sound, merged], num_samples=500)
+    # Under learnt weights, one of the twins at 30 could empty and start again elsewhere.
+    model = Mixture(Gaussian(), FixedWeights([1 / 3] * 3))
+    return fit(model, STUCK, "gibbs", init=[sound, merged], num_samples=500)
 
 
 def truncated(faithful):

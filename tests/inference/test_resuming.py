@@ -99,7 +99,8 @@ def test_collapsed_vb_for_lda_goes_on_from_its_counts(tmp_path):
     part = fit(LDA(2), two_subjects(20), "cvb0", max_iter=3, tol=0, num_restarts=1)
     whole = through_a_file(part, tmp_path).resume(max_iter=20)
     assert len(whole.objective) == 23
-    np.testing.assert_allclose(whole.params["topics"], part.params["topics"], atol=0.01)
+    unbroken = fit(LDA(2), two_subjects(20), "cvb0", max_iter=23, tol=0, num_restarts=1)
+    np.testing.assert_allclose(whole.params["topics"], unbroken.params["topics"], atol=0.01)
 
 
 def test_a_longer_lda_run_thins_the_draws_of_the_shorter(monkeypatch):

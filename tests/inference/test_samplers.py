@@ -9,11 +9,12 @@ from zoo import CASES, assert_same_posterior, blobs, families, given_for
 
 from mixzoo.diagnostics import geweke_test, summary
 from mixzoo.inference import FitWarning, fit, methods, register, registry
-from mixzoo.inference.alignment import align, permute
+from mixzoo.inference.alignment import align, membership_claims, permute
 from mixzoo.inference.convergence import chain_statistic
 from mixzoo.inference.gibbs import Gibbs
 from mixzoo.inference.kernels import SchemeKernel
 from mixzoo.inference.prediction import Ensemble
+from mixzoo.inference.result import draws_of
 from mixzoo.models import DirichletWeights, FixedWeights, GaussianMixture, Mixture, PoissonMixture
 
 
@@ -109,13 +110,14 @@ def test_alignment_mends_permutations_but_not_a_different_mode():
     rng = np.random.default_rng(0)
     x = np.repeat([[0, -10.0], [0, 0], [0, 10]], 100, axis=0) + rng.normal(size=(300, 2))
     result = fit(GaussianMixture(3), x, "gibbs", num_samples=500)
-    draws = result._draws(slice(None))
+    draws = draws_of(result, slice(None))
     shuffle = rng.permuted(np.tile(np.arange(3), (len(draws), 1)), axis=1)
     variables = {name: permute(value, shuffle) for name, value in draws.variables.items()}
 
     def aligned():
         ensemble = Ensemble(draws.joint, draws.units, "float64", variables)
-        found = align(ensemble, result.objective, x, np.zeros(3))
+        claims = membership_claims(ensemble, result.objective, x)
+        found = align(claims, result.objective, np.zeros(3))
         means = permute(variables["means"].reshape(4, 500, 3, 2), found.order)
         return found, chain_statistic("rhat", means.reshape(4, 500, 6)).max()
 
