@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..inference import Fit
 from ..inference.convergence import Finding, Mixing, listed, suggested_lengths, worst
-from ..inference.result import require_fit
+from ..inference.result import has_labels, require_fit
 from ..models import Mixture
 from .switching import OVERLAP, LabelSwitching, label_switching
 
@@ -73,7 +73,7 @@ def check(result: Fit) -> Check:
     if switching and switching.verdict == OVERLAP:
         cause, _, remedy = switching.explanation.partition(". ")
         findings.append(Finding("overlap", f"{cause}.", remedy, False))
-    if mixture and not any(finding.kind == "empty component" for finding in findings):
+    if mixture and has_labels(result) and all(one.kind != "empty component" for one in findings):
         findings += _unused_components(result)
     if details.text is not None:
         findings += _unstable_topics(details.text.stability)

@@ -16,7 +16,7 @@ from matplotlib.colors import to_hex
 
 from ..data.files import replacing
 from ..inference import Fit
-from ..inference.result import require_fit
+from ..inference.result import has_labels, require_fit
 from ..inference.text_result import TextFit
 from ..models import LDA, Mixture
 from .checks import UNSTABLE_BELOW, check
@@ -115,11 +115,10 @@ def _parameters(result: Fit) -> dict[str, Any]:
 def _clusters(result: Fit) -> pd.DataFrame:
     """As text: each cluster's weight, its rows and, if the columns are few, its centre."""
     weights = result.params["weights"]
-    sizes = np.bincount(result.labels, rows.row_weights(result), len(weights))
-    columns: list = [
-        ("weight", map("{:.1%}".format, weights)),
-        ("rows", map("{:,.0f}".format, sizes)),
-    ]
+    columns: list = [("weight", map("{:.1%}".format, weights))]
+    if has_labels(result):
+        sizes = np.bincount(result.labels, rows.row_weights(result), len(weights))
+        columns.append(("rows", map("{:,.0f}".format, sizes)))
     found = clusters.centres_of(result)
     if found and len(found.names) <= _MAX_CENTRES:
         for name, centres in zip(found.names, found.values.T, strict=True):

@@ -15,7 +15,7 @@ from ..inference.assembly import judge_chains, topic_spread
 from ..inference.clusters import posterior_means
 from ..inference.partitions import draw_labels
 from ..inference.prediction import evenly
-from ..inference.result import arrays_of, draws_of, fitted_rows
+from ..inference.result import arrays_of, draws_of, fitted_rows, has_labels
 from ..inference.topics.chains import reordered
 from ..models import Mixture
 from ..models.arguments import one_of
@@ -172,9 +172,8 @@ def _relabelled_fit(result: Fit, source: MixtureTree, method: str, by: Any) -> F
         topic_sd=details.text.topic_sd[moved[:size]], stability=details.text.stability[moved[:size]]
     )
     factor = jax.tree.map(lambda leaf: leaf[moved], details.factor)
-    labels = (
-        None if averaged and "observed_data" in result.idata else moved.argsort()[result.labels]
-    )
+    known = has_labels(result) and not (averaged and "observed_data" in result.idata)
+    labels = moved.argsort()[result.labels] if known else None
     details = replace(details, chains=chains, text=text, factor=factor, labels=labels)
     result = replace(result, idata=source.permuted(order).tree, details=details)
     if averaged:

@@ -342,6 +342,11 @@ def labelled(result: Fit, values: np.ndarray) -> Table:
     return Table(values, names, details.named, pd.RangeIndex(len(values)), details.inputs, levels)
 
 
+def has_labels(result: Fit) -> bool:
+    """A mixture that was streamed or updated has neither rows nor their labels."""
+    return "observed_data" in result.idata or result.details.labels is not None
+
+
 def fitted_table(result: Fit, purpose: str) -> Table:
     return labelled(result, fitted_rows(result, purpose))
 

@@ -6,7 +6,7 @@ import pytest
 from zoo import CASES, blanked, blobs, cells, two_subjects
 
 from mixzoo.data import Stream, read_corpus, streams
-from mixzoo.diagnostics import report, summary
+from mixzoo.diagnostics import check, relabel, report, summary
 from mixzoo.inference import Fit, fit, surveying
 from mixzoo.models import (
     LDA,
@@ -150,3 +150,14 @@ def test_updating_lda_adds_the_new_documents_words():
 def test_a_mistake_names_its_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
+@pytest.mark.usefixtures("compile_quickly")
+@pytest.mark.parametrize("model", [GaussianMixture(2), LDA(2), MultinomialMixture(2)], ids=repr)
+def test_a_fit_without_rows_is_checked_relabelled_saved_and_reported(model, faithful, tmp_path):
+    data = two_subjects(40) if model.textual else faithful
+    fit(model, data, "vb", num_restarts=1).update(data).save(tmp_path / "fit.nc")
+    result = relabel(Fit.load(tmp_path / "fit.nc"), by="weights")
+    assert result.params["weights"][0] <= result.params["weights"][1]
+    assert check(result).verdict in report(result, tmp_path / "page.html").read_text("utf-8")
