@@ -1,5 +1,6 @@
 """Timing two sides in turns, each in a fresh process of its own."""
 
+import gc
 import multiprocessing
 import os
 import re
@@ -101,6 +102,7 @@ def _peak(status: str) -> float:
 
 def _call(side: Side, count: int) -> Answer:
     warnings.simplefilter("ignore")  # short runs have not converged, and say so
+    gc.collect()  # an earlier fit's tree is a cycle, and would count towards this one's peak
     answer = side.run(count)
     return answer._replace(peak=answer.peak or _peak(Path("/proc/self/status").read_text()))
 
