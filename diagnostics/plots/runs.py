@@ -33,7 +33,8 @@ LEAST_DRAWS = 8
 def plot_trace(result: Fit, parameters: list[str] | None = None) -> Figure:
     """Each chain's draws, raw beside aligned, and then those of what needs no labels.
 
-    `parameters` are names from `summary`. By default, the first entry of each variable.
+    `parameters` are names from `summary`. By default, the first entry of each variable. A raw
+    panel follows the number that the first chain mostly gave the component.
     """
     chosen = _chosen(result, parameters, "plot_trace", 3)
     order: Any = MixtureTree.of(result).raw_order
