@@ -25,7 +25,9 @@ def arviz_figure(plot: str, titles: list[str], groups: dict[str, tuple], **optio
     }
     height = max(1.9 * -(-len(titles) // 2), 3)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Deleting a single level", FutureWarning)  # ArviZ's own
+        # About ArviZ's own calls to xarray, which neither we nor the user can change.
+        warnings.filterwarnings("ignore", "Deleting a single level", FutureWarning)
+        warnings.filterwarnings("ignore", category=FutureWarning, module="arviz_")
         collection = getattr(arviz_plots, plot)(
             xr.DataTree.from_dict(tree),
             backend="matplotlib",
