@@ -59,12 +59,12 @@ def free_compiled_code():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """CI runs a fixed third of the cells of each large slow test. The rest are `exhaustive`."""
+    """CI runs a fixed fifth of the cells of each slow test, rounded up. The rest are `exhaustive`."""
     tests = defaultdict(list)
     for item in items:
         if item.get_closest_marker("slow") and not item.get_closest_marker("in_full"):
             tests[item.function].append(item)
-    for cells in (cells for cells in tests.values() if len(cells) > 3):
+    for cells in tests.values():
         cells.sort(key=lambda item: zlib.crc32(item.name.encode()))
-        for item in cells[-(-len(cells) // 3) :]:
+        for item in cells[-(-len(cells) // 5) :]:
             item.add_marker("exhaustive")
