@@ -59,7 +59,7 @@ def free_compiled_code():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """CI runs a fixed fifth of the cells of each slow test, rounded up. The rest are `exhaustive`."""
+    """CI runs a fixed fifth of each slow test's cells, rounded up. The rest are `exhaustive`."""
     tests = defaultdict(list)
     for item in items:
         if item.get_closest_marker("slow") and not item.get_closest_marker("in_full"):
