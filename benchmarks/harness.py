@@ -70,7 +70,8 @@ def timed(function: Callable, *args: Any, **keywords: Any) -> tuple[float, Any]:
 def clusters(num_rows: int, num_columns: int, size: int, spread: float = 3.0) -> tuple:
     """Rows from unit-variance clusters, and their centres, which have this standard deviation."""
     rng = np.random.default_rng(0)
-    centres, x = spread * rng.normal(size=(size, num_columns)), np.empty((num_rows, num_columns))
+    centres = spread * rng.normal(size=(size, num_columns))
+    x = np.empty((num_rows, num_columns))
     for part in np.array_split(x, max(num_rows // 100_000, 1)):
         part[:] = centres[rng.integers(size, size=len(part))] + rng.normal(size=part.shape)
     return x, centres
@@ -85,7 +86,8 @@ def in_r(script: str, x: np.ndarray, *arguments: Any) -> Answer:
     )
     closing = "\ncat(seconds, quality, readLines('/proc/self/status'), sep = '\\n')"
     with tempfile.TemporaryDirectory() as folder:
-        code, data = Path(folder, "peer.R"), Path(folder, "x.bin")
+        code = Path(folder, "peer.R")
+        data = Path(folder, "x.bin")
         code.write_text(opening + script + closing)
         x.tofile(data)
         command = ["Rscript", code, data, *map(str, arguments)]
@@ -110,7 +112,8 @@ def _call(side: Side, count: int) -> Answer:
 def play(contest: Contest) -> list[Score]:
     """The score of our side, and then of each peer."""
     sides = (contest.ours, *contest.peers)
-    scores, context = [Score() for _ in sides], multiprocessing.get_context("spawn")
+    scores = [Score() for _ in sides]
+    context = multiprocessing.get_context("spawn")
     with ExitStack() as stack:
         workers: dict[int, ProcessPoolExecutor] = {}
         for _ in range(REPEATS):
@@ -126,7 +129,8 @@ def play(contest: Contest) -> list[Score]:
                     answers = [workers[number].submit(_call, side, n).result() for n in side.counts]
                     score.times.append(_per_step(answers, side.counts))
                     answer = answers[-1]
-                score.peak, score.quality = max(score.peak, answer.peak), answer.quality
+                score.peak = max(score.peak, answer.peak)
+                score.quality = answer.quality
     return scores
 
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from harness import Answer, Contest, Side, clusters, in_r, timed
 
-SHAPE, NUM_STARTS = (200_000, 10, 10), 4
+SHAPE = (200_000, 10, 10)
+NUM_STARTS = 4
 MCLUST = """
 suppressMessages(library(mclust))
 centres <- matrix(args[-1], ncol = ncol(x), byrow = TRUE)

@@ -20,7 +20,8 @@ import scale
 import topics
 
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
-BEGIN, END = "<!-- make bench writes from here -->", "<!-- to here -->"
+BEGIN = "<!-- make bench writes from here -->"
+END = "<!-- to here -->"
 HEADINGS = ("Task", "Peer", "Ratio", "mixzoo, warm", "Peer, warm", "Cold, s", "Peak, GB", "Quality")
 
 
@@ -39,7 +40,8 @@ def row(contest: Contest, name: str, ours: Score, peer: Score) -> list[str]:
     ]
     cold = " / ".join(f"{one.cold:.1f}" for one in (ours, peer))
     if contest.cold:
-        times, cold = ["", ""], " / ".join(spread(one.times) for one in (ours, peer))
+        times = ["", ""]
+        cold = " / ".join(spread(one.times) for one in (ours, peer))
     peak = " / ".join(f"{one.peak / 1e9:.2f}" for one in (ours, peer))
     return [
         contest.task,

@@ -11,7 +11,8 @@ import numpy as np
 from harness import Answer, Contest, Side, clusters, in_r, timed
 from optimisers import named
 
-SMALL, OVERLAPPING = (5000, 2, 3, 12.0), (5000, 2, 3, 5.0)  # centres 7 and 3 apart at the least
+SMALL = (5000, 2, 3, 12.0)
+OVERLAPPING = (5000, 2, 3, 5.0)  # centres 7 and 3 apart at the least
 BAYESM = """
 chain <- function(seed) {{ set.seed(seed); capture.output(out <- {call}); {quality} }}
 seconds <- system.time(found <- parallel::mclapply(1:2, chain, mc.cores = 2))[["elapsed"]]
@@ -96,7 +97,8 @@ def plain_nuts(data: tuple, num_warmup: int, count: int) -> Any:
 
     jax.config.update("jax_num_cpu_devices", 2)
     jax.config.update("jax_enable_x64", True)
-    (x, centres), (_, width, size, _) = clusters(*data), data
+    x, centres = clusters(*data)
+    _, width, size, _ = data
 
     def model() -> None:
         weights = numpyro.sample("weights", dist.Dirichlet(np.ones(size)))

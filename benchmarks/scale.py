@@ -14,7 +14,8 @@ def whole_fit(data: tuple, method: str, settings: dict, times: int, _: int) -> A
     from mixzoo.inference import fit
     from mixzoo.models import GaussianMixture
 
-    x, model = clusters(*data)[0], GaussianMixture(data[2])
+    x = clusters(*data)[0]
+    model = GaussianMixture(data[2])
     seconds, result = timed(fit, model, x, method, progress=False, **settings)
     seconds += timed(summary, result)[0]
     return Answer(times * seconds, f"{result.objective[..., -1].max() / len(x):.3f}")
@@ -53,7 +54,8 @@ def contests() -> Iterator[Contest]:
         ("vb", (10, 5), {"num_restarts": 2}),
         ("gibbs", (2, 3, 5.0), short),
     ):
-        data, tenth = (10_000_000, *shape), (1_000_000, *shape)
+        data = (10_000_000, *shape)
+        tenth = (1_000_000, *shape)
         mine = Side("mixzoo", partial(whole_fit, data, method, settings, 1))
         peer = Side("10 × a tenth of the rows", partial(whole_fit, tenth, method, settings, 10))
         yield Contest(f"Scale: {method} and summary, {named(data)}", "s", 1, mine, (peer,))

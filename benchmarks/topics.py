@@ -57,7 +57,8 @@ def tomotopy_sweeps(size: int, workers: int, count: int) -> Answer:
     """Two chains: side by side, or one after the other with two workers each."""
     import tomotopy
 
-    corpus, models = split()[0], []
+    corpus = split()[0]
+    models = []
     for seed in range(2 // workers):
         models.append(tomotopy.LDAModel(k=size, alpha=PRIOR, eta=PRIOR, seed=seed))
         models[-1].optim_interval = 0
@@ -80,7 +81,8 @@ def their_vb(size: int, count: int) -> Answer:
     from joblib.externals.loky import get_reusable_executor
     from sklearn.decomposition import LatentDirichletAllocation
 
-    priors, counts = {"doc_topic_prior": PRIOR, "topic_word_prior": PRIOR}, split()[0].counts
+    priors = {"doc_topic_prior": PRIOR, "topic_word_prior": PRIOR}
+    counts = split()[0].counts
     peer = LatentDirichletAllocation(size, **priors, max_iter=count, n_jobs=2, random_state=0)
     answer = scored(timed(peer.fit, counts)[0], peer.transform(counts), peer.components_)
     get_reusable_executor().shutdown()
@@ -93,7 +95,8 @@ def contests() -> Iterator[Contest]:
             "Skipped LDA: MIXZOO_REFERENCE_DATA names no folder with kos.ldac.gz.", file=sys.stderr
         )
         return
-    scale, counts = 1e9 / split()[0].lengths.sum(), (20, 120)
+    scale = 1e9 / split()[0].lengths.sum()
+    counts = (20, 120)
     for size in (20, 100):
         peers = (
             Side("tomotopy", partial(tomotopy_sweeps, size, 1), counts),

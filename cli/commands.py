@@ -4,7 +4,7 @@ import sys
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -110,7 +110,8 @@ def resume(
     machines: Machines,
 ) -> None:
     """Finish an interrupted run, or double a finished one, and write its results."""
-    devices, path = process.devices_of(machines), inputs.saved_in(fit, latest=True)
+    devices = process.devices_of(machines)
+    path = inputs.saved_in(fit, latest=True)
     earlier = inputs.load_fit(path)
     folder = outputs.Folder(out or path.parent, earlier.model.textual, machines.rank)
     in_place = (
@@ -269,7 +270,7 @@ def compare(
     outputs.deliver_table(found, paths)
 
 
-def _show_warning(message: Any, category: type, *_: Any, **__: Any) -> None:
+def _show_warning(message: object, category: type, *_: object, **__: object) -> None:
     if category.__name__ != "FitWarning":  # a fit's findings are printed below its summary
         notify("Warning", str(message))
 

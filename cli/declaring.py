@@ -49,7 +49,8 @@ def build_model(declared: Declared, components: str, kinds: dict[str, list[str]]
         priors = {prior: arguments.pop(prior) for prior in ("alpha", "eta")}
         refuse(arguments, name)
         return _lda(components, priors)
-    concentration, truncation = arguments.pop("concentration"), arguments.pop("truncation")
+    concentration = arguments.pop("concentration")
+    truncation = arguments.pop("truncation")
     family = _product(kinds, arguments) if name == Model.mixed else _family(name, arguments)
     return _mixture(family, components, concentration, truncation)
 
@@ -80,7 +81,8 @@ def _family(name: str, arguments: dict[str, str | None]) -> Any:
     parameters = inspect.signature(family).parameters
     given: dict[str, Any] = {}
     for argument, text in arguments.items():
-        flag, parameter = "--" + argument.replace("_", "-"), parameters.get(argument)
+        flag = "--" + argument.replace("_", "-")
+        parameter = parameters.get(argument)
         if text is None:
             if parameter and parameter.default is parameter.empty:
                 raise ValueError(f"--model {name} needs {flag}. Give a column's name.")

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..data import Stream, read_corpus
 from . import tables, texts
@@ -10,6 +10,9 @@ from .declaring import refuse
 from .flags import Declared, Source, TableForm, TextFile
 from .outputs import CHECKPOINT_FILE, FIT_FILE
 from .tables import Rows
+
+if TYPE_CHECKING:
+    from ..inference import Fit
 
 
 def read_data(path: Path, source: Source, declared: Declared, streamed: bool = False) -> Rows:
@@ -33,7 +36,7 @@ def read_data(path: Path, source: Source, declared: Declared, streamed: bool = F
 
 
 def read_for(
-    result: Any,
+    result: "Fit",
     path: Path,
     form: TableForm,
     text: TextFile,
@@ -52,11 +55,12 @@ def saved_in(path: Path, latest: bool = False) -> Path:
     """The file itself, or a folder's fit. Its checkpoint is the `latest` of the two."""
     if not path.is_dir():
         return path
-    whole, checkpoint = path / FIT_FILE, path / CHECKPOINT_FILE
+    whole = path / FIT_FILE
+    checkpoint = path / CHECKPOINT_FILE
     return checkpoint if checkpoint.exists() and (latest or not whole.exists()) else whole
 
 
-def load_fit(path: Path) -> Any:
+def load_fit(path: Path) -> "Fit":
     from ..inference import Fit
 
     return Fit.load(saved_in(path))

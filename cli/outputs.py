@@ -4,7 +4,7 @@ import os
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import typer
@@ -16,7 +16,11 @@ from .flags import Keeping
 from .tables import Rows
 from .terminal import notify, say, show_table
 
-FIT_FILE, CHECKPOINT_FILE = "fit.nc", "checkpoint.nc"
+if TYPE_CHECKING:
+    from ..inference import Fit
+
+FIT_FILE = "fit.nc"
+CHECKPOINT_FILE = "checkpoint.nc"
 
 
 @dataclass(frozen=True)
@@ -62,14 +66,15 @@ def check_free(paths: list[Path], force: bool) -> None:
 
 def unused_folder(name: str) -> Path:
     """`name`, or the first of name-2, name-3 and so on that is not taken."""
-    path, number = Path(name), 1
+    path = Path(name)
+    number = 1
     while path.exists():
         number += 1
         path = Path(f"{name}-{number}")
     return path
 
 
-def memberships(result: Any, rows: Rows, fitted: bool = False) -> pd.DataFrame:
+def memberships(result: "Fit", rows: Rows, fitted: bool = False) -> pd.DataFrame:
     """LDA has the proportions of the `fitted` documents already."""
     known = result.params.get("proportions") if fitted else None
     probabilities = result.predict_proba(rows.data) if known is None else known
@@ -82,7 +87,7 @@ def memberships(result: Any, rows: Rows, fitted: bool = False) -> pd.DataFrame:
     return table
 
 
-def write_memberships(result: Any, rows: Rows, path: Path, fitted: bool = False) -> None:
+def write_memberships(result: "Fit", rows: Rows, path: Path, fitted: bool = False) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     with (
         replacing(path) as draft,
@@ -96,7 +101,7 @@ def write_memberships(result: Any, rows: Rows, path: Path, fitted: bool = False)
             table.to_csv(file, header=number == 0, index=False, lineterminator="\n")
 
 
-def with_names(result: Any, names: pd.Series | None) -> Any:
+def with_names(result: "Fit", names: pd.Series | None) -> "Fit":
     """The fit with its rows' names, which a resumed run then has too."""
     import xarray as xr
 
@@ -108,24 +113,23 @@ def with_names(result: Any, names: pd.Series | None) -> Any:
     return replace(result, idata=idata)
 
 
-def saved_rows(result: Any) -> Rows:
+def saved_rows(result: "Fit") -> Rows:
     """The rows that a fit holds."""
-    from ..inference.result import fitted_rows, fitted_table
+    from ..inference.inspection import about
 
     if result.model.textual:
-        return Rows(fitted_rows(result, "resume"))
+        return Rows(about(result).rows("resume"))
     held = result.idata.children.get("row_names")
     names = pd.Series(held["name"].values, name=held.attrs["column"]) if held else None
-    return Rows(fitted_table(result, "resume"), names)
+    return Rows(about(result).labelled(about(result).rows("resume")), names)
 
 
 def checkpoints(folder: Folder, rows: Rows, keeping: Keeping) -> dict[str, Any]:
     """The keywords with which a run keeps a checkpoint until it ends."""
-    from ..inference.execution import save_or_warn
-    from ..inference.result import is_unfinished
+    from ..inference.inspection import about, save_or_warn
 
-    def keep(result: Any) -> None:
-        if is_unfinished(result) and not folder.rank:
+    def keep(result: "Fit") -> None:
+        if about(result).is_unfinished and not folder.rank:
             folder.path.mkdir(parents=True, exist_ok=True)
             with_data = keeping.save_data and folder.rank is None
             save_or_warn(with_names(result, rows.names), folder.path / CHECKPOINT_FILE, with_data)
@@ -139,14 +143,16 @@ def write_csv(table: pd.DataFrame, path: Path, index: bool = False) -> None:
         table.to_csv(draft, index=index)
 
 
-def show_objective(result: Any) -> None:
+def show_objective(result: "Fit") -> None:
+    from ..inference.inspection import about
+
     rows = result.objective.T.reshape(result.objective.shape[-1], -1)
     for iteration, values in enumerate(rows, 1):
         shown = " ".join(f"{value:.6f}" for value in values)
-        print(f"iteration {iteration}: {result.details.objective_name} {shown}")
+        print(f"iteration {iteration}: {about(result).objective_name} {shown}")
 
 
-def show_findings(result: Any) -> None:
+def show_findings(result: "Fit") -> None:
     from ..diagnostics import check
 
     found = check(result)
@@ -173,26 +179,27 @@ def deliver_table(found: Any, paths: list[Path]) -> None:
 
 
 def deliver(
-    result: Any, rows: Rows, folder: Folder, title: str | None, save_data: bool = True
+    result: "Fit", rows: Rows, folder: Folder, title: str | None, save_data: bool = True
 ) -> None:
     """Print the summary and write the result files, the fit itself first."""
-    from ..inference.result import is_unfinished
+    from ..inference.inspection import about
 
     if not folder.rank:
         _deliver_fit(result, rows, folder, title, save_data and folder.rank is None)
     write_memberships(result, rows, folder.memberships, fitted=True)
     say(f"Wrote {', '.join(sorted(path.name for path in folder.results))} to {folder.path}")
-    if is_unfinished(result):
-        if result.details.runs:
+    if about(result).is_unfinished:
+        if about(result).can_resume:
             say(f"Go on with: mixzoo resume {folder.path}")
         raise typer.Exit(130)
 
 
 def _deliver_fit(
-    result: Any, rows: Rows, folder: Folder, title: str | None, save_data: bool
+    result: "Fit", rows: Rows, folder: Folder, title: str | None, save_data: bool
 ) -> None:
     from ..diagnostics import report, summary
-    from ..diagnostics.tables import formatted
+    from ..diagnostics.summaries import formatted
+    from ..inference.inspection import TextFit
 
     out = folder.path
     out.mkdir(parents=True, exist_ok=True)
@@ -200,9 +207,9 @@ def _deliver_fit(
     (out / CHECKPOINT_FILE).unlink(missing_ok=True)
     table = summary(result)
     say(repr(result).strip("<>"))
-    show_table(texts.topic_table(result) if folder.textual else formatted(table))
+    show_table(texts.topic_table(result) if isinstance(result, TextFit) else formatted(table))
     show_findings(result)
-    if folder.textual:
+    if isinstance(result, TextFit):
         words = result.top_words(50)
         write_csv(
             words.assign(word=words["word"].map(texts.as_text)), out / "topics.csv", index=True

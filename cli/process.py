@@ -37,7 +37,7 @@ def devices_of(machines: Machines) -> Any:
     """Start JAX as the flags ask, and return the `devices` of `fit`."""
     import jax
 
-    from ..inference.placement import Placement
+    from ..inference.inspection import Placement
 
     platform = machines.device and machines.device.value
     together = (machines.coordinator, machines.num_processes, machines.rank)

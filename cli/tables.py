@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from ..data import numerals
@@ -16,6 +17,9 @@ from .declaring import names_in
 from .flags import Declared, Model, TableColumns, TableForm
 from .terminal import notify
 
+if TYPE_CHECKING:
+    from ..inference import Fit
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -23,7 +27,7 @@ class Rows:
 
     data: Any
     names: pd.Series | None = None  # which memberships.csv carries
-    weight: Any = None
+    weight: np.ndarray | None = None
     kinds: dict[str, list[str]] = field(default_factory=dict)
     batches: Stream | None = None  # of `Rows`, if the data are a stream
 
@@ -52,7 +56,8 @@ def choose(
     may_be_empty: bool = False,
 ) -> Choice:
     known = list(names_of(cells))
-    asked, categories = _listed(flags.columns, known), _listed(flags.categories, known)
+    asked = _listed(flags.columns, known)
+    categories = _listed(flags.categories, known)
     takes_levels = declared.model in (Model.mixed, Model.categorical)
     if categories and not takes_levels:
         raise ValueError("--categories applies to --model mixed or categorical. Use one of those.")
@@ -139,12 +144,12 @@ def announce(file: TableFile, cells: pd.DataFrame, choice: Choice, flags: TableC
 def kinds_in(choice: Choice, declared: Declared) -> dict[str, list[str]]:
     if declared.model != Model.mixed:
         return {}
-    from ..models.guessing import kinds_of
+    from ..models.families.guessing import kinds_of
 
     return kinds_of(choice.frame[choice.used], choice.categories)
 
 
-def weights_in(frame: pd.DataFrame, column: str | None) -> Any:
+def weights_in(frame: pd.DataFrame, column: str | None) -> np.ndarray | None:
     if column is None:
         return None
     table = as_table(frame[[column]])
@@ -164,10 +169,13 @@ def row_names(cells: pd.DataFrame, column: str | None) -> pd.Series | None:
 
 
 def rows_for(
-    result: Any, file: TableFile, cells: pd.DataFrame, id: str | None, weights: str | None = None
+    result: "Fit", file: TableFile, cells: pd.DataFrame, id: str | None, weights: str | None = None
 ) -> Rows:
     """A file's rows for a fit, which matches columns by name if it can and else by position."""
-    known, fitted = names_of(cells), list(result.details.inputs)
+    from ..inference.inspection import about
+
+    known = names_of(cells)
+    fitted = list(about(result).inputs)
     carried = result.idata.children.get("row_names")
     ids = [carried.attrs["column"]] if carried else []
     id = id or next(
@@ -181,7 +189,7 @@ def rows_for(
             data if id is None else data.drop(columns=cells.columns[known.index(id)]),
             row_names(cells, id),
         )
-    levels = result.model.family.levels_of(result.details.bound.columns.names)
+    levels = about(result).levels
     text = [name for name, own in levels.items() if not all(map(numerals.is_number, own))]
     frame = file.typed(cells, [*fitted, *filter(None, [weights])], text)
     return Rows(frame[fitted], row_names(cells, id), weights_in(frame, weights))

@@ -1,11 +1,14 @@
 """Printing. Whatever came from a user's file is shown as text, never as markup or control codes."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MAX_TABLE_ROWS = 60
 
@@ -24,7 +27,7 @@ def notify(kind: str, text: str) -> None:
     Console(stderr=True, soft_wrap=True).print(line)
 
 
-def show_table(frame: Any, limit: int = _MAX_TABLE_ROWS) -> None:
+def show_table(frame: "pd.DataFrame", limit: int = _MAX_TABLE_ROWS) -> None:
     """Print a frame of text, whole even in a narrow terminal."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     table.add_column(frame.index.name)

@@ -4,7 +4,7 @@ import re
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -14,6 +14,10 @@ from ..data.files import STANDARD_INPUT
 from .declaring import numbers
 from .flags import TextFile
 from .terminal import notify
+
+if TYPE_CHECKING:
+    from ..inference import Fit
+    from ..inference.inspection import TextFit
 
 
 def reading_options(
@@ -34,9 +38,12 @@ def reading_options(
     return file | limits | {"tokenizer": tokenizer}
 
 
-def read_new_documents(path: Path, encoding: str | None, file: TextFile, result: Any) -> Corpus:
+def read_new_documents(path: Path, encoding: str | None, file: TextFile, result: "Fit") -> Corpus:
     """From the column that was fitted, if the file has one of that name."""
-    fitted = result.details.text.column
+    from ..inference.inspection import about
+
+    text = about(result).text
+    fitted = text and text.column
     if fitted and file.text_column is None and str(path) == STANDARD_INPUT:  # it has one reading
         file = replace(file, text_column=fitted)
     elif fitted and file.text_column is None:
@@ -77,7 +84,7 @@ def _limit(name: str, text: str) -> float:
     return int(text) if text.isdecimal() else numbers("--" + name.replace("_", "-"), text)
 
 
-def topic_table(result: Any) -> pd.DataFrame:
+def topic_table(result: "TextFit") -> pd.DataFrame:
     """The topics as text, for the terminal."""
     table = result.describe_topics(8).dropna(axis="columns", how="all").rename(index=str)
     return table.map(lambda cell: cell if isinstance(cell, str) else f"{cell:.2f}")

@@ -81,7 +81,8 @@ def _matched(corpus: Corpus, like: Corpus) -> Corpus:
     size = len(like.vocabulary)
     if _is_numbered(corpus) and corpus.tokenizer is None:
         # LDA-C states no width, so its last id says nothing of the vocabulary that it means.
-        open_ended, width = corpus.attrs.get("format") == "ldac", corpus.shape[1]
+        open_ended = corpus.attrs.get("format") == "ldac"
+        width = corpus.shape[1]
         if width == size and not open_ended:
             return replace(corpus, vocabulary=like.vocabulary)
         # A fit that knows words by their ids may have been pruned of some.

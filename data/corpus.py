@@ -97,7 +97,8 @@ class Corpus:
             return _counted(documents, names=names).pruned(min_df, max_df)
         if any(one and not isinstance(one, str) for one in documents):
             raise ValueError("Some documents are strings and some are lists. Give one kind.")
-        splitter, texts = tokenizer or Tokenizer(), [one or "" for one in documents]
+        splitter = tokenizer or Tokenizer()
+        texts = [one or "" for one in documents]
         if not isinstance(splitter, Tokenizer):
             raise TypeError("tokenizer must be a Tokenizer. For another, pass lists of tokens.")
         corpus = _counted(map(splitter, texts), names=names, texts=texts, tokenizer=splitter)
@@ -153,7 +154,8 @@ class Corpus:
 
 
 def kept_words(frequency: np.ndarray, num_documents: int, min_df: float, max_df: float) -> Any:
-    low, high = _limit("min_df", min_df, num_documents), _limit("max_df", max_df, num_documents)
+    low = _limit("min_df", min_df, num_documents)
+    high = _limit("max_df", max_df, num_documents)
     return np.flatnonzero((frequency >= low) & (frequency <= high))
 
 
@@ -179,7 +181,9 @@ def _document(number: int, document: Any) -> Any:
 
 def _counted(documents: Iterable[Sequence[str]], **details: Any) -> Corpus:
     ids: dict[str, int] = {}
-    words, counts, offsets = array("i"), array("i"), [0]
+    words = array("i")
+    counts = array("i")
+    offsets = [0]
     for tokens in documents:
         bag = Counter(tokens)
         words.extend(ids.setdefault(word, len(ids)) for word in bag)

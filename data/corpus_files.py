@@ -275,9 +275,11 @@ def _dense(path: Path, text: str, words: list[str] | None) -> Corpus:
     # R and pandas write the rows' names first, under an empty header.
     unnamed = text.removeprefix('""').startswith(_delimiter(text))
     file = TableFile(path, unnamed or None)
-    frame, names = file.typed(named(pd.concat(file.parsed(io.StringIO(text), 2**14)))), None
+    frame = file.typed(named(pd.concat(file.parsed(io.StringIO(text), 2**14))))
+    names = None
     if unnamed or frame.dtypes.iloc[0].kind not in "biuf" or _names_documents(frame.iloc[:, 0]):
-        names, frame = frame.iloc[:, 0], frame.iloc[:, 1:]
+        names = frame.iloc[:, 0]
+        frame = frame.iloc[:, 1:]
     table = as_table(frame)
     table.require_complete(table.columns, "a table of counts has no gaps")
     table.require_counts()

@@ -52,7 +52,8 @@ def encoding_of(raw: bytes, path: object, doubt: type[Warning]) -> str:
         if raw.startswith(mark):
             return name
     if b"\0" in (start := raw[:4096]):
-        even, odd = start[::2].count(0), start[1::2].count(0)
+        even = start[::2].count(0)
+        odd = start[1::2].count(0)
         if max(even, odd) < 10 * min(even, odd) or even + odd < len(start) / 10:
             raise ValueError(f"{path} is not text. Save it as plain text or CSV in UTF-8.")
         return "utf-16-be" if even > odd else "utf-16-le"

@@ -190,7 +190,8 @@ def _distinct(cells: list[str], path: object) -> list[str]:
     names: dict[str, None] = {}
     found = []
     for cell in (" ".join(cell.split()) for cell in cells):
-        name, count = cell, 1
+        name = cell
+        count = 1
         while cell and (name in names or (count > 1 and name in cells)):
             count += 1
             name = f"{cell}_{count}"

@@ -1,4 +1,4 @@
-"""Numbers as people write them: decimal commas, grouped digits, currencies, and gaps."""
+"""Numbers as people write them: decimal commas, grouped digits, currencies, and missing cells."""
 
 import re
 from collections.abc import Collection
@@ -34,7 +34,8 @@ _PLAIN = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 
 
 def _pattern(mark: str) -> str:
-    group, point = f"[{_SPACES}{',' if mark == '.' else '.'}]", re.escape(mark)
+    group = f"[{_SPACES}{',' if mark == '.' else '.'}]"
+    point = re.escape(mark)
     whole = f"[1-9][0-9]{{0,2}}(?:{group}[0-9]{{3}})+|[0-9]+"
     whole += "|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}" * (mark == ".")  # lakhs and crores
     digits = f"(?:(?:{whole})(?:{point}[0-9]*)?|{point}[0-9]+)(?:[eE][-+]?[0-9]+)?"
@@ -81,7 +82,8 @@ def examine(cells: pd.Series, missing: Collection[str]) -> Evidence:
     cells, there = _bare(cells, missing)
     cells = cells[there]
     point, comma = (cells.str.fullmatch(_PATTERNS[mark]) for mark in ".,")
-    numbers, words = cells[point | comma], cells[~(point | comma)]
+    numbers = cells[point | comma]
+    words = cells[~(point | comma)]
     numeric = len(numbers) >= len(words) or numbers.nunique() >= 3 * words.nunique()
     both = cells[point & comma]
     both = both[both.str.contains("[.,]")]

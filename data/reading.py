@@ -152,7 +152,8 @@ class TableFile:
     ) -> pd.DataFrame:
         """The chosen columns, as numbers where they hold numbers."""
         labels = dict(zip(names_of(cells), cells.columns, strict=True))
-        columns, text = None if columns is None else _listed(columns), _listed(text)
+        columns = None if columns is None else _listed(columns)
+        text = _listed(text)
         self.require(cells, [*(columns or ()), *text])
         chosen = {name: cells[labels[name]].rename(name) for name in columns or labels}
         if not self.marks:
@@ -173,8 +174,8 @@ class TableFile:
         if mark := self.marks.get(name):
             cells = numerals.parse(cells, mark, self.missing)
         elif cells.dtype == numerals.TEXT:
-            gaps = cells.str.lower().isin(numerals.MISSING_TEXT) | cells.isin(self.missing)
-            return cells.astype(object).mask(gaps.to_numpy(bool))
+            missing = cells.str.lower().isin(numerals.MISSING_TEXT) | cells.isin(self.missing)
+            return cells.astype(object).mask(missing.to_numpy(bool))
         if cells.dtype.kind not in "iuf":
             return cells
         codes = pd.to_numeric(pd.Series(self.missing, dtype=object), errors="coerce").dropna()

@@ -31,7 +31,8 @@ def delimited(
     """The delimiter, and the records."""
     head = list(islice(lines, SAMPLE))
     if head and (declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0])):  # Excel's hint
-        head[0], delimiter = "\n", delimiter or declared[1]
+        head[0] = "\n"
+        delimiter = delimiter or declared[1]
     delimiter = DELIMITERS.get(delimiter or "", "\t" if delimiter == "\\t" else delimiter)
     if delimiter is None:
         delimiter = delimiter_of(head)
@@ -49,13 +50,15 @@ def _reader(lines: Iterable[str], delimiter: str) -> Any:
 
 def _split(lines: Iterator[str], delimiter: str, path: object) -> Iterator[Record]:
     lines = ("\n" if line.isspace() else line for line in lines)
-    reader, line = _reader(chain(lines, [_END]), delimiter), 1
+    reader = _reader(chain(lines, [_END]), delimiter)
+    line = 1
     held: Record | None = None
     try:
         for cells in reader:
             if held:
                 yield held
-            held, line = Record(line, cells), reader.line_num + 1
+            held = Record(line, cells)
+            line = reader.line_num + 1
             if line > held.line + 1 and any(_END in cell for cell in cells):
                 line = held.line
                 raise csv.Error("a quote is never closed")
@@ -94,7 +97,8 @@ def delimiter_of(lines: list[str]) -> str:
     best = max(merits, key=lambda mark: (merits[mark][1] > 0, merits[mark]))
     if merits[best][1] > len(lines) / 2 or merits[best][0] > 0:
         return best
-    blank, whole = merit(" "), merit(NO_DELIMITER)
+    blank = merit(" ")
+    whole = merit(NO_DELIMITER)
     if blank[0] > max(whole[0], 0):
         return " "
     return best if merits[best][1] else NO_DELIMITER
@@ -104,7 +108,8 @@ def _is_one_column(lines: list[str], delimiter: str, decimal: str | None, path: 
     """Whether a comma or a blank is part of each line's one number, as in 3,6 or 1 250."""
     lines = [line.strip() for line in lines if line.strip()]
     first = next((number for number, line in enumerate(lines) if not is_word(line)), len(lines))
-    above, body = lines[:first], lines[first:]
+    above = lines[:first]
+    body = lines[first:]
     if delimiter not in ", " or not body or any(map(is_word, body)):
         return False
     if decimal == delimiter:

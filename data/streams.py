@@ -19,7 +19,8 @@ from .files import STANDARD_INPUT, opened
 from .reading import TableFile, column_names
 from .tokenizer import Tokenizer
 
-BATCH_ROWS, BATCH_DOCUMENTS = 2**14, 2**12
+BATCH_ROWS = 2**14
+BATCH_DOCUMENTS = 2**12
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,8 @@ class Stream:
         cls, path: str | os.PathLike[str], *, columns: Sequence[str] | None = None, **options: Any
     ) -> "Stream":
         """A table's file. The keywords are those of `read_table`."""
-        text, file = options.pop("text", ()), TableFile(path, **options)
+        text = options.pop("text", ())
+        file = TableFile(path, **options)
         return from_file(
             path, lambda: (file.typed(cells, columns, text) for cells in cells_of(file))
         )
@@ -83,7 +85,8 @@ def from_file(path: str | os.PathLike[str], batches: Callable[[], Iterable[Any]]
 
 def spooled(batches: Iterable[Any]) -> Stream:
     """Batches that come only once, kept in a temporary file that no other process can name."""
-    file, starts = tempfile.TemporaryFile(), []  # noqa: SIM115
+    file = tempfile.TemporaryFile()  # noqa: SIM115
+    starts = []
     for batch in batches:
         starts.append(file.tell())
         pickle.dump(batch, file, pickle.HIGHEST_PROTOCOL)
@@ -126,7 +129,9 @@ def _corpora(
         raise ValueError(f"{path} is a folder. To stream its texts, give fit an iterator of them.")
     with opened(path) as file:
         encoding = encoding or encoding_of(file.peek(1), path, TextWarning)
-        lines, header, done = lines_of(file, encoding, path), "", 0
+        lines = lines_of(file, encoding, path)
+        header = ""
+        done = 0
         while part := list(islice(lines, BATCH_DOCUMENTS)):
             text = "".join(part)
             if format in ("csv", "counts") or path.name.lower().endswith((".csv", ".csv.gz")):
@@ -147,7 +152,8 @@ def _corpora(
                 raise ValueError(
                     f"{error} (Counted from document {done + 1:,}.)" if done else error
                 ) from None
-            format, column = corpus.attrs["format"], corpus.attrs.get("column")
+            format = corpus.attrs["format"]
+            column = corpus.attrs.get("column")
             header = header or part[0] * (format in ("csv", "counts"))
             if format != "counts":
                 kind = {"lines": "line ", "csv": "row ", "jsonl": "row "}.get(format, "")

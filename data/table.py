@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,9 @@ from scipy import sparse
 
 from .corpus import Corpus
 from .levels import MAX_LEVELS, Levels, coded
+
+Values: TypeAlias = np.ndarray | Corpus
+"""The rows of a table, or documents."""
 
 
 class TableWarning(UserWarning):
@@ -73,7 +76,7 @@ class Table:
 
     def require_complete(self, columns: Sequence[str], reason: str) -> None:
         """Raise an error that names the first missing cell of these columns."""
-        if columns and has_gaps(values := self.select(columns).values):
+        if columns and has_missing(values := self.select(columns).values):
             row, column = np.argwhere(np.isnan(values))[0]
             raise ValueError(
                 f"{place(self.index, row, columns[column])} is missing, and {reason}. Fill it in, "
@@ -89,7 +92,7 @@ class Table:
         )
 
 
-def has_gaps(values: Any) -> bool:
+def has_missing(values: Any) -> bool:
     """Whether an array on the host has a missing cell."""
     return isinstance(values, np.ndarray) and values.size > 0 and bool(np.isnan(values.min()))
 
@@ -119,7 +122,9 @@ def as_table(
             f"The data have {frame.shape[0]} rows and {frame.shape[1]} columns. "
             "Give at least one of each."
         )
-    frame, found, names = frame.copy(deep=False), {}, tuple(frame.columns)
+    frame = frame.copy(deep=False)
+    found = {}
+    names = tuple(frame.columns)
     for name, known in (levels or {}).items():
         frame[name], found[name] = _positions(frame[name], known)
     table = Table(_numbers(frame), names, named, frame.index, names, found)

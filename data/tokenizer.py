@@ -11,7 +11,8 @@ import regex
 # Marks belong to their letters, which Python's own \w does not know. Han has no spaces to go by.
 _LETTERS = r"[[\p{L}\p{M}\p{N}]--\p{Han}]+"
 _WORD = regex.compile(rf"(?V1)\p{{Han}}|{_LETTERS}(?:'{_LETTERS})*")
-_HAN, _LETTER = regex.compile(r"\p{Han}"), regex.compile(r"\p{L}")
+_HAN = regex.compile(r"\p{Han}")
+_LETTER = regex.compile(r"\p{L}")
 _MARKS = str.maketrans({"’": "'", "\u00ad": None, "\u200c": None, "\u200d": None})
 _PRONOUNS = ("i", "you", "he", "she", "it", "we", "they", "who", "that", "there")
 _NEGATED = "ai are ca could did does do had has have is must should was were wo would"

@@ -1,12 +1,7 @@
 """Whether to trust a fit, how many clusters and which method; summaries, plots and the report."""
 
 from .checks import check
-from .comparison import compare
-from .exact import exact_posterior
-from .geweke import geweke_test
-from .markov import detailed_balance, second_eigenvalue, stationary_distribution
-from .page import report
-from .partitions import coclustering, estimate_partition
+from .partitions.estimates import coclustering, estimate_partition
 from .plots.clusters import plot_clusters, plot_means, plot_regression
 from .plots.distributions import plot_assignments, plot_counts, plot_density, plot_predictive
 from .plots.partitions import plot_coclustering, plot_confusion
@@ -19,10 +14,15 @@ from .plots.runs import (
     plot_trace,
 )
 from .plots.topics import plot_topics
-from .relabelling import raw_draws, relabel
-from .selection import select
-from .switching import label_switching
-from .tables import summary
+from .reporting.page import report
+from .sampler_checks.exact import exact_posterior
+from .sampler_checks.geweke import geweke_test
+from .sampler_checks.markov import detailed_balance, second_eigenvalue, stationary_distribution
+from .selection.components import select
+from .selection.methods import compare
+from .summaries import summary
+from .switching.relabelling import raw_draws, relabel
+from .switching.verdict import label_switching
 
 __all__ = [
     "check",

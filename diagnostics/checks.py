@@ -7,10 +7,17 @@ import numpy as np
 import pandas as pd
 
 from ..inference import Fit
-from ..inference.convergence import Finding, Mixing, listed, suggested_lengths, worst
-from ..inference.result import has_labels, require_fit
+from ..inference.inspection import (
+    Finding,
+    Mixing,
+    about,
+    listed,
+    require_fit,
+    suggested_lengths,
+    worst,
+)
 from ..models import Mixture
-from .switching import OVERLAP, LabelSwitching, label_switching
+from .switching.verdict import OVERLAP, LabelSwitching, label_switching
 
 UNSTABLE_BELOW = 0.5  # less than half of the topic comes back
 
@@ -63,9 +70,12 @@ def check(result: Fit) -> Check:
     True
     """
     require_fit(result, "check")
-    details, mixture = result.details, isinstance(result.model, Mixture)
-    findings, switching, suggested = list(details.findings), None, {}
-    if details.kind == "sampler":
+    facts = about(result)
+    mixture = isinstance(result.model, Mixture)
+    findings = list(facts.findings)
+    switching = None
+    suggested = {}
+    if facts.is_sampler:
         suggested = _suggested(result)
         switching = label_switching(result) if mixture and suggested else None
     elif mixture:  # no two runs of LDA end alike, and stability says what that costs
@@ -73,35 +83,40 @@ def check(result: Fit) -> Check:
     if switching and switching.verdict == OVERLAP:
         cause, _, remedy = switching.explanation.partition(". ")
         findings.append(Finding("overlap", f"{cause}.", remedy, False))
-    if mixture and has_labels(result) and all(one.kind != "empty component" for one in findings):
+    if (
+        mixture
+        and about(result).has_labels
+        and all(one.kind != "empty component" for one in findings)
+    ):
         findings += _unused_components(result)
-    if details.text is not None:
-        findings += _unstable_topics(details.text.stability)
-    table = pd.DataFrame(details.mixing, columns=Mixing._fields).set_index("name")
+    if facts.text is not None:
+        findings += _unstable_topics(facts.text.stability)
+    table = pd.DataFrame(facts.mixing, columns=Mixing._fields).set_index("name")
     findings.sort(key=lambda finding: not finding.serious)
     return Check(tuple(findings), table.rename_axis("quantity"), switching, suggested)
 
 
 def _suggested(result: Fit) -> dict[str, int]:
-    details, objective = result.details, result.objective[result.details.chains]
-    least: Any = np.fmin.reduce([one.ess for one in details.mixing])
+    facts = about(result)
+    objective = result.objective[about(result).chains]
+    least: Any = np.fmin.reduce([one.ess for one in facts.mixing])
     if len(objective) < len(result.objective):  # across modes, no autocorrelation ever ends
         least = worst("ess", objective)
     if np.isnan(least):
         return {}
-    lengths = suggested_lengths(objective, least, details.settings)
+    lengths = suggested_lengths(objective, least, facts.settings)
     # LDA's estimates are one chain's running means, which need no target of effective draws.
     return lengths if isinstance(result.model, Mixture) else {"num_warmup": lengths["num_warmup"]}
 
 
 def _lone_optimum(result: Fit) -> list[Finding]:
-    optima: Any = result.details.optima
+    optima: Any = about(result).optima
     if len(optima) < 2:
         cause = "There was only one start, so a better optimum may have been missed."
         return [Finding("lone optimum", cause, "Raise num_restarts.", False)]
     # Runs stop short of their optimum, and a stochastic objective also jitters.
     jitter = -np.diff(result.objective[-50:]).min(initial=0)
-    slack = 0.1 + 100 * result.details.settings["tol"] * result.details.num_rows + jitter
+    slack = 0.1 + 100 * about(result).settings["tol"] * about(result).num_rows + jitter
     if (abs(optima - result.objective[-1]) <= slack).sum() > 1:
         return []
     cause = f"Only one of {len(optima)} starts reached this optimum, so a better one may exist."

@@ -11,11 +11,12 @@ from mixzoo import models
 from mixzoo.data import load
 from mixzoo.diagnostics import plot_clusters
 from mixzoo.inference import fit, methods
+from mixzoo.inference.fitted import TextFit
 from mixzoo.inference.registry import BUILT_IN
-from mixzoo.inference.text_result import TextFit
 
 FOLDER = Path(__file__).parent
-BEGIN, END = "<!-- make docs writes from here -->", "<!-- to here -->"
+BEGIN = "<!-- make docs writes from here -->"
+END = "<!-- to here -->"
 PRIOR = "draw_weights draw_partitions log_partition_prob"
 ESTIMATOR = "fit transform score score_samples"
 MEMBERS = {
@@ -72,7 +73,8 @@ def reference() -> str:
 
 
 def support() -> str:
-    conjugate, semi = models.Gaussian(), models.SemiConjugateGaussian()
+    conjugate = models.Gaussian()
+    semi = models.SemiConjugateGaussian()
     columns = {
         "Finite": models.GaussianMixture(2),
         "Dirichlet or Pitman-Yor process": models.DPMixture(conjugate),

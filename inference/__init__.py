@@ -2,18 +2,18 @@
 
 from typing import Any
 
-from .convergence import FitWarning
+from .fitted import Fit
 from .fitting import fit
 from .kernels import (
     CollapsedGibbs,
     ConjugateGibbs,
+    Metropolis,
     PartiallyCollapsedGibbs,
     SplitMerge,
     conjugate_gibbs_fn,
 )
-from .random_walk import Metropolis
 from .registry import methods, register
-from .result import Fit
+from .results.convergence import FitWarning
 
 __all__ = [
     "CollapsedGibbs",

@@ -3,18 +3,22 @@
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import (
     BaseEstimator,
     ClassNamePrefixFeaturesOutMixin,
     DensityMixin,
     TransformerMixin,
 )
-from sklearn.utils import check_random_state
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
 
 from ..models import LDA, DirichletWeights, DPMixture, Gaussian, Mixture
+from ..models.families.family import Declaration
+from ..models.model import Model
+from .fitted import Fit
 from .fitting import fit
-from .result import Fit, uninterrupted
+from .results.fit_data import uninterrupted
 
 
 class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -22,7 +26,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     settings: dict[str, Any] | None
     random_state: Any
 
-    def _fit(self, model: Any, rows: Any, **keywords: Any) -> Fit:
+    def _fit(self, model: Model, rows: Any, **keywords: Any) -> Fit:
         seed = self.random_state
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31)
@@ -50,7 +54,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         rows = self._new_rows(X)
         return self.result_.log_prob(rows)
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Any, y: object = None) -> float:
         """The mean of `score_samples`, which a grid search maximises."""
         return float(self.score_samples(X).mean())
 
@@ -83,19 +87,23 @@ class MixtureEstimator(DensityMixin, _Estimator):
     def __init__(
         self,
         n_components: int | None = 1,
-        family: Any = None,
+        family: Declaration | None = None,
         *,
         concentration: Any = None,
         method: str = "auto",
         settings: dict[str, Any] | None = None,
         random_state: Any = 0,
     ) -> None:
-        self.n_components, self.family, self.concentration = n_components, family, concentration
-        self.method, self.settings, self.random_state = method, settings, random_state
+        self.n_components = n_components
+        self.family = family
+        self.concentration = concentration
+        self.method = method
+        self.settings = settings
+        self.random_state = random_state
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.family is None or self.family.takes_gaps
+        tags.input_tags.allow_nan = self.family is None or self.family.allows_missing
         return tags
 
     def _rows(self, x: Any, reset: bool) -> Any:
@@ -104,7 +112,7 @@ class MixtureEstimator(DensityMixin, _Estimator):
             return validate_data(self, x, reset=reset, skip_check_array=True)
         return validate_data(self, x, reset=reset, ensure_all_finite="allow-nan")
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Fit to the rows of `X`. `y` is ignored."""
         family = Gaussian() if self.family is None else self.family
         if self.n_components is None:
@@ -117,7 +125,9 @@ class MixtureEstimator(DensityMixin, _Estimator):
         ).labels
         return self
 
-    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+    def fit_predict(
+        self, X: Any, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> np.ndarray:
         """Fit, and return the most probable component of each row."""
         return self.fit(X, sample_weight=sample_weight).labels_
 
@@ -129,7 +139,7 @@ class MixtureEstimator(DensityMixin, _Estimator):
         """Each row's probability of each component."""
         return np.asarray(self.transform(X))
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Any, y: object = None) -> float:
         """The mean of `score_samples`, which a grid search maximises."""
         return _Estimator.score(self, X)
 
@@ -161,10 +171,14 @@ class LDAEstimator(_Estimator):
         settings: dict[str, Any] | None = None,
         random_state: Any = 0,
     ) -> None:
-        self.n_components, self.alpha, self.eta = n_components, alpha, eta
-        self.method, self.settings, self.random_state = method, settings, random_state
+        self.n_components = n_components
+        self.alpha = alpha
+        self.eta = eta
+        self.method = method
+        self.settings = settings
+        self.random_state = random_state
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.input_tags.positive_only = True
         tags.input_tags.categorical = True  # the only tag that asks for whole numbers
@@ -175,7 +189,7 @@ class LDAEstimator(_Estimator):
         check_non_negative(counts, type(self).__name__)
         return counts
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: object = None) -> Self:
         """Fit to the counts in `X`, documents by words. `y` is ignored."""
         model = LDA(self.n_components, self.alpha, self.eta)
         self.components_ = self._fit(model, self._rows(X, reset=True)).params["topics"]

@@ -5,26 +5,30 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from ..data.table import Table
-from ..models.arguments import one_of, whole_number
-from ..models.lda import LDA
-from ..models.mixture import Mixture
-from .convergence import Finding
-from .execution import execute, prepared, warn_of
-from .placement import Placement
-from .registry import choose, schemes_for
-from .result import Fit, uninterrupted
-from .sampler import Sampler
-from .scheme import Job
-from .settings import default_thinning, placed, settled, with_options
-from .starts import are_several
-from .streaming import fit_stream
-from .surveying import is_streamed, survey_of
+from ..models.core.arguments import one_of, whole_number
+from ..models.model import Model
+from .auto import choose
+from .engine.job import Job
+from .engine.settings import placed, settled, with_options
+from .fitted import Fit, fit_class
+from .kinds.execution import execute
+from .kinds.inits import are_several, num_given_starts
+from .kinds.protocol import ModelKind, Request
+from .registry import kind_of
+from .results.checkpoints import Checkpoints
+from .results.convergence import Finding, unused_settings_findings
+from .results.fit_data import uninterrupted
+from .results.result import warn_of
+from .runtime.devices import Placement
+from .streaming.first_pass import first_pass, is_streamed
+from .streaming.updates import fit_stream
 
 
 def fit(
-    model: Mixture | LDA,
+    model: Model,
     data: Any,
     method: str = "auto",
     *,
@@ -36,7 +40,7 @@ def fit(
     num_restarts: int | None = None,
     max_iter: int | None = None,
     tol: float | None = None,
-    sample_weight: Any = None,
+    sample_weight: ArrayLike | None = None,
     init: Any = None,
     dtype: str = "float64",
     devices: Any = None,
@@ -101,26 +105,19 @@ def fit(
     >>> result.params["weights"].round(2)
     array([0.64, 0.36])
     """
-    schemes, seed = schemes_for(model), whole_number("seed", seed, 0)
-    dtype = dtype if isinstance(dtype, str) else np.dtype(dtype).name
-    one_of("dtype", dtype, ("float64", "float32"))
-    placement, notes = Placement.of(devices), []
-    if dtype == "float64" and not placement.has_float64:
-        cause = f"A {placement.platform} has no float64, so the fit ran in float32."
-        dtype, notes = "float32", [Finding("settings", cause, "Use a CPU or GPU for more.", False)]
-    survey = survey_of(model, data, seed) if is_streamed(data, method) else None
-    if survey and (sample_weight is not None or len(placement.devices) > 1):
+    kind = kind_of(model)
+    seed = whole_number("seed", seed, 0)
+    placement = Placement.of(devices)
+    dtype, notes = _precision(dtype, placement)
+    seen = first_pass(model, data, seed) if is_streamed(data, method) else None
+    if seen and (sample_weight is not None or len(placement.devices) > 1):
         raise ValueError("A stream takes no sample_weight, and one device. Leave those out.")
-    table, num_given = model.tabulate(survey.sample if survey else data, dtype)
+    table, num_given = model.tabulate(seen.sample if seen else data, dtype)
     table = placement.hosts.agreed(table)
-    if method == "auto" and (survey or placement.hosts.several):
-        method = "online-vb" if survey else "vb"
-    method = choose(model, method, table)
-    scheme = with_options(schemes[method], method, options)
-    if isinstance(init, Fit):
-        init = _params_of(init, table)
-    elif are_several(init):
-        init = [_params_of(one, table) if isinstance(one, Fit) else one for one in init]
+
+    method = choose(model, method, table, streamed=bool(seen), on_hosts=placement.hosts.several)
+    scheme = with_options(kind.schemes[method], method, options)
+    init = _without_fits(init, table)
     asked = {
         "num_chains": num_chains,
         "num_warmup": num_warmup,
@@ -130,32 +127,48 @@ def fit(
         "max_iter": max_iter,
         "tol": tol,
     }
-    if isinstance(scheme, Sampler) and thinning is None:
-        asked["thinning"] = default_thinning(model, table, scheme.defaults, asked)
-    num_given_starts = len(init) if are_several(init) else int(not isinstance(init, str | None))
-    settings, unused = settled(scheme, method, asked, num_given_starts)
+    thin = partial(kind.default_thinning, table)
+    settings, unused = settled(scheme, asked, num_given_starts(init), thin)
     placement = placed(placement, method, scheme, settings, table)
-    job = Job(method, settings, options, seed, dtype, progress, placement)
-    if survey and survey.num_rows > len(table):  # the sample gives the start, and the priors
-        scheme = schemes["vb"]
-        start = replace(job, settings=scheme.defaults | {"num_restarts": settings["num_restarts"]})
-        prepare = partial(prepared, scheme, model, table, num_given, init, None, unused + notes)
-        first = uninterrupted(execute(start, prepare, None, 0))
-        return warn_of(
-            fit_stream(job, first, survey, checkpoint, checkpoint_interval), stacklevel=2
-        )
-    prepare = partial(
-        prepared, scheme, model, table, num_given, init, sample_weight, unused + notes
-    )
-    return warn_of(execute(job, prepare, checkpoint, checkpoint_interval), stacklevel=2)
+    job = Job(method, scheme, settings, options, seed, dtype, progress, placement)
+
+    checkpoints = Checkpoints.of(checkpoint, checkpoint_interval, placement.hosts)
+    findings = (*unused_settings_findings(method, unused, settings), *notes)
+    request = Request(table, num_given, kind.row_weights(sample_weight, len(table)), init, findings)
+    if seen and seen.num_rows > len(table):
+        result = fit_stream(kind, job, _fit_to_sample(kind, job, request), seen, checkpoints)
+    else:
+        result = execute(fit_class(model), kind, job, request, checkpoints)
+    return warn_of(result, stacklevel=2)
 
 
-def _params_of(earlier: Fit, table: Table) -> dict[str, np.ndarray]:
-    columns = earlier.details.bound.columns.names
-    if earlier.details.named and table.named and columns != table.columns:
-        if earlier.model.textual:
+def _precision(dtype: DTypeLike, placement: Placement) -> tuple[str, list[Finding]]:
+    """The dtype to compute in, and a note if it is not the one that was asked for."""
+    name = dtype if isinstance(dtype, str) else np.dtype(dtype).name
+    one_of("dtype", name, ("float64", "float32"))
+    if name == "float32" or placement.has_float64:
+        return name, []
+    cause = f"A {placement.platform} has no float64, so the fit ran in float32."
+    return "float32", [Finding("settings", cause, "Use a CPU or GPU for more.", False)]
+
+
+def _fit_to_sample(kind: ModelKind, job: Job, request: Request) -> Fit:
+    """The sample of a stream gives the start, and the default priors."""
+    scheme = kind.schemes["vb"]
+    settings = scheme.defaults | {"num_restarts": job.settings["num_restarts"]}
+    job = replace(job, scheme=scheme, settings=settings)
+    return uninterrupted(execute(fit_class(kind.model), kind, job, request, Checkpoints()))
+
+
+def _without_fits(init: Any, table: Table) -> Any:
+    """`init`, with the parameters of each fit in it in the fit's place."""
+    if are_several(init):
+        return [_without_fits(one, table) for one in init]
+    if not isinstance(init, Fit):
+        return init
+    columns = init.details.resolved.columns.names
+    if init.details.named and table.named and columns != table.columns:
+        if init.model.textual:
             raise ValueError("The fit in init has another vocabulary. Give the corpus its words.")
         raise ValueError(f"The fit in init has the columns {columns}. Give those, in that order.")
-    if isinstance(earlier.model, LDA):  # its other variables would not suit a mixture
-        return {"topics": earlier.params["topics"]}
-    return earlier.params
+    return kind_of(init.model).as_init(init.params)

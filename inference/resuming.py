@@ -1,81 +1,87 @@
 """`Fit.resume`: go on from a fit's saved runs, on the same data."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..data.table import Table
-from ..models.arguments import whole_number
-from . import datatree
-from .execution import execute, prepared, warn_of
-from .fingerprint import fingerprints, fingerprints_of
-from .hosts import Hosts
-from .placement import Placement
-from .registry import choose, schemes_for
-from .result import Fit, fitted_rows, labelled
-from .scheme import Job, Scheme
-from .settings import placed, with_options
-from .weighting import checked_weights
-
-UNSAVED = {"unsaved": True}
-"""What a file holds in place of an option that is code."""
+from ..models.core.arguments import whole_number
+from .engine.job import Job
+from .engine.run import Schedule, Settings
+from .engine.settings import placed, with_options
+from .kinds.execution import execute
+from .kinds.protocol import Request
+from .kinds.row_weights import checked_weights
+from .registry import kind_of, require_method
+from .results import datatree
+from .results.checkpoints import Checkpoints
+from .results.fingerprint import fingerprints, fingerprints_of
+from .results.fit_data import fitted_rows
+from .results.result import AnyResult, Result, predictor_of
+from .results.storage import UNSAVED
+from .runtime.devices import Placement
+from .runtime.hosts import Hosts
 
 
 def resume(
-    earlier: Fit,
+    earlier: AnyResult,
     data: Any,
     further: dict[str, int | None],
-    sample_weight: Any,
+    sample_weight: ArrayLike | None,
     devices: Any,
     progress: bool,
     checkpoint: Any,
     checkpoint_interval: float,
     options: dict[str, Any],
-) -> Fit:
-    details, model = earlier.details, earlier.model
+) -> AnyResult:
+    details = earlier.details
     if not details.runs:
         raise ValueError(
             "A streamed or updated fit has no run to go on from. Use update, or give it as init."
         )
+    kind = kind_of(earlier.model)
+    is_sampler = details.approach == "sampler"
     shards = details.settings.get("shards", 0)
     several = len(details.fingerprint or ()) > 1
     placement = Placement.of(
-        devices or ("all" if several else shards if shards and details.kind == "sampler" else None)
+        devices or ("all" if several else shards if shards and is_sampler else None)
     )
     placement.hosts.require_same("the checkpoint", [int(run["num_steps"]) for run in details.runs])
-    table, sample_weight = _same_data(earlier, data, sample_weight, placement.hosts)
+    table, weight = _same_data(earlier, data, sample_weight, placement.hosts)
     options = _same_options(details.options, options)
-    scheme = with_options(
-        schemes_for(model)[choose(model, earlier.method)], earlier.method, options
-    )
-    settings = _extended(earlier, scheme, further)
-    seed, dtype = settings.pop("seed"), settings.pop("dtype")
+    require_method(kind, earlier.method)
+    scheme = with_options(kind.schemes[earlier.method], earlier.method, options)
+    settings = _extended(earlier, further)
+    seed = settings.pop("seed")
+    dtype = settings.pop("dtype")
     settings.pop("shards", None)
     placement = placed(placement, earlier.method, scheme, settings, table)
-    if details.kind == "sampler":  # its state depends on how the rows lie
+    if is_sampler:  # its state depends on how the rows lie
         if shards and len(placement.devices) != shards:
             raise ValueError(f"These chains ran on {shards} devices. Give resume as many.")
         placement = replace(placement, sharded=bool(shards))
-    job = Job(earlier.method, settings, options, seed, dtype, progress, placement)
-    job = replace(job, keep_labels="labels" in earlier.idata["posterior"], earlier=earlier)
-    concerns = [finding for finding in details.findings if finding.kind == "data"]
-    num_given = details.bound.columns.num_given
-    prepare = partial(prepared, scheme, model, table, num_given, None, sample_weight, concerns)
-    return warn_of(execute(job, prepare, checkpoint, checkpoint_interval), stacklevel=3)
+
+    job = Job(earlier.method, scheme, settings, options, seed, dtype, progress, placement)
+    findings = tuple(finding for finding in details.findings if finding.kind == "data")
+    request = Request(table, details.resolved.columns.num_given, weight, None, findings, earlier)
+    checkpoints = Checkpoints.of(checkpoint, checkpoint_interval, placement.hosts)
+    return execute(type(earlier), kind, job, request, checkpoints)
 
 
 def _same_data(
-    earlier: Fit, data: Any, sample_weight: Any, hosts: Hosts
+    earlier: Result, data: Any, sample_weight: ArrayLike | None, hosts: Hosts
 ) -> tuple[Table, np.ndarray | None]:
     if data is None and "observed_data" not in earlier.idata:
         raise ValueError("This fit was saved without its data. Give resume the same data again.")
-    values: Any = fitted_rows(earlier, "resume") if data is None else earlier._rows(data)
+    predictor = predictor_of(earlier)
+    values = fitted_rows(earlier, "resume") if data is None else predictor.table(data).values
     if sample_weight is None and len(values) == earlier.details.num_rows:
         sample_weight = datatree.weights_of(earlier.idata)
     fitted = np.array(fingerprints_of(earlier))
-    found = np.array(fingerprints(values, checked_weights(sample_weight, len(values)), hosts))
+    weight = checked_weights(sample_weight, len(values))
+    found = np.array(fingerprints(values, weight, hosts))
     if len(found) != len(fitted):
         difference = f"they lie with {len(found)} process(es), not {len(fitted)}"
     elif found[:, 0].sum() != fitted[:, 0].sum():
@@ -83,20 +89,11 @@ def _same_data(
     elif (found != fitted).any():
         difference = "a cell, a weight or the order of the rows differs"
     else:
-        return _table(earlier, values), sample_weight
+        return predictor.fitted_table(values), weight
     raise ValueError(
         f"These are not the data that were fitted: {difference}. Give those, or start a new fit "
         "with this one as init."
     )
-
-
-def _table(earlier: Fit, values: Any) -> Table:
-    if not (text := earlier.details.text):
-        return labelled(earlier, values)
-    held = "constant_data" in earlier.idata
-    texts = datatree.excerpts_of(earlier.idata) if held else values.texts
-    attrs = {"column": text.column}
-    return Table.of_corpus(replace(values, texts=texts, tokenizer=text.tokenizer, attrs=attrs))
 
 
 def _same_options(saved: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
@@ -110,13 +107,13 @@ def _same_options(saved: dict[str, Any], given: dict[str, Any]) -> dict[str, Any
     return saved | given
 
 
-def _extended(earlier: Fit, scheme: Scheme, further: dict[str, int | None]) -> dict[str, Any]:
+def _extended(earlier: Result, further: dict[str, int | None]) -> Settings:
     """The settings of the whole run, from its first step."""
     settings = dict(earlier.details.settings)
-    length = "num_samples" if earlier.details.kind == "sampler" else "max_iter"
+    length = "num_samples" if earlier.details.approach == "sampler" else "max_iter"
     if wrong := [name for name, value in further.items() if name != length and value is not None]:
         raise ValueError(f"{earlier.method} goes on by {length}, not {wrong[0]}. Give that.")
-    schedule = scheme.schedule(settings)
+    schedule = Schedule.of(settings)
     taken = max(int(run["num_steps"]) for run in earlier.details.runs)
     if further[length] is not None:
         done = max(taken - schedule.num_warmup, 0)

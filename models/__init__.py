@@ -1,20 +1,20 @@
 """Component families, weight priors, the mixtures built from them, and LDA, as NumPyro programs."""
 
-from .binomial import Binomial
-from .categorical import Categorical
-from .family import Family
-from .gaussian import Gaussian
-from .known_variance import KnownVarianceGaussian
+from .families.binomial import Binomial
+from .families.categorical import Categorical
+from .families.family import Family
+from .families.gaussian.conjugate import Gaussian
+from .families.gaussian.known_variance import KnownVarianceGaussian
+from .families.gaussian.semi_conjugate import SemiConjugateGaussian
+from .families.multinomial import Multinomial
+from .families.poisson import Poisson
+from .families.product import Product
+from .families.regression import LinearRegression
 from .lda import LDA
 from .mixture import DPMixture, GaussianMixture, Mixture, MultinomialMixture, PoissonMixture
-from .multinomial import Multinomial
-from .poisson import Poisson
-from .processes import DirichletProcess, PitmanYor, concentration_for
-from .product import Product
-from .regression import LinearRegression
-from .semi_conjugate import SemiConjugateGaussian
-from .sticks import StickBreaking
-from .weights import DirichletWeights, FixedWeights
+from .weights.finite import DirichletWeights, FixedWeights
+from .weights.processes import DirichletProcess, PitmanYor, concentration_for
+from .weights.sticks import StickBreaking
 
 __all__ = [
     "LDA",

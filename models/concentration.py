@@ -8,10 +8,10 @@ import numpyro
 from jax import Array
 from jax.scipy.special import digamma
 
-from .dirichlet import log_marginal
-from .draws import gamma, log_dirichlet, open_uniform
-from .immutable import Immutable, static
-from .prior import site
+from .core.immutable import Immutable, static
+from .core.prior import site
+from .numerics.dirichlet import log_marginal
+from .numerics.draws import gamma, log_dirichlet, open_uniform
 
 
 class Concentration(Immutable):
@@ -23,7 +23,7 @@ class Concentration(Immutable):
     """
 
     value: Any
-    prior: Any
+    prior: Any  # a Gamma distribution, or None
     shared: bool = static()
 
     def site(self, name: str) -> Array:
@@ -40,7 +40,7 @@ class Concentration(Immutable):
     def _free(self, value: Array) -> Array:
         return value[0] if self.shared else value
 
-    def log_prior(self, value: Array) -> Any:
+    def log_prior(self, value: Array) -> Array | float:
         """The density of the logarithms, which has a mode whatever the Gamma's shape."""
         if self.prior is None:
             return 0.0
@@ -48,7 +48,8 @@ class Concentration(Immutable):
 
     def _posterior(self, tables: Array, log_betas: Array) -> tuple[Array, Array]:
         if self.shared:
-            tables, log_betas = tables.sum(), len(tables) * log_betas
+            log_betas = len(tables) * log_betas
+            tables = tables.sum()
         return self.prior.concentration + tables, self.prior.rate - log_betas.sum()
 
     def resample(self, rng_key: Array, counts: Array, current: Array, num_tokens: int) -> Array:
@@ -58,7 +59,8 @@ class Concentration(Immutable):
         table_key, beta_key, gamma_key = jax.random.split(rng_key, 3)
         ends = jnp.cumsum(counts.ravel())
         cells = jnp.cumsum(jnp.zeros(num_tokens, ends.dtype).at[ends].add(1, mode="drop"))
-        earlier, columns = ends[cells] - 1 - jnp.arange(num_tokens), cells % len(current)
+        earlier = ends[cells] - 1 - jnp.arange(num_tokens)
+        columns = cells % len(current)
         own = current[columns]
         opens = open_uniform(table_key, (num_tokens,)) * (own + earlier) <= own
         tables = jnp.zeros(len(current), jnp.int32).at[columns].add(opens.astype(jnp.int32))

@@ -11,21 +11,55 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
-from ..data.table import has_gaps
-from .columns import Units
-from .family import Family
-from .immutable import Immutable
-from .weights import WeightPrior
+from ..data.table import has_missing
+from .core.arguments import AnyArray
+from .core.columns import Units
+from .core.immutable import Immutable, saved_as
+from .core.prior import Params, Statistics
+from .families.family import EncodedRows, Family
+from .weights.weight_prior import WeightPrior
 
 
-class Pair(NamedTuple):
-    """Statistics or parameters: the weight prior's and the family's."""
+class JointParams(NamedTuple):
+    """The parameters of a mixture."""
 
-    weights: Any
-    family: Any
+    weights: Params
+    family: Params
 
 
-_AT_START = Pair(None, None)
+@saved_as(counts="weights")
+class JointStatistics(NamedTuple):
+    """The sufficient statistics of a mixture. Those of disjoint rows add."""
+
+    counts: Array  # of the labels in each component, which are the weight prior's statistics
+    family: Statistics
+
+
+class Rows(Immutable):
+    """The encoded rows, and how labels are attached to them. By default each row has its own."""
+
+    cells: EncodedRows
+    covariates: Array | None = None  # a line for each label, on which its weights may depend
+    group_sizes: Array | None = None  # for each label, how many consecutive rows share it
+
+    @property
+    def num_labels(self) -> int:
+        return len(self.cells if self.group_sizes is None else self.group_sizes)
+
+    def by_label(self, scores: Array) -> Array:
+        """From K by rows to K by labels: the rows of a group are independent given its label."""
+        if self.group_sizes is None:
+            return scores
+        return jax.ops.segment_sum(scores.T, self._owners(self.group_sizes), self.num_labels).T
+
+    def by_row(self, responsibilities: Array) -> Array:
+        """From K by labels to K by rows."""
+        if self.group_sizes is None:
+            return responsibilities
+        return responsibilities[:, self._owners(self.group_sizes)]
+
+    def _owners(self, sizes: Array) -> Array:
+        return jnp.repeat(jnp.arange(len(sizes)), sizes, total_repeat_length=len(self.cells))
 
 
 class Joint(Immutable):
@@ -45,27 +79,27 @@ class Joint(Immutable):
     def in_units(self, units: Units) -> Self:
         return self.replace(family=self.family.in_units(units))
 
-    def with_gaps(self, values: Any) -> Self:
+    def with_missing(self, values: Any) -> Self:
         """Ready for these rows, if they are on the host and have missing cells."""
-        if not has_gaps(values):
+        if not has_missing(values):
             return self
-        return self.replace(family=self.family.with_gaps(np.isnan(values)))
+        return self.replace(family=self.family.with_missing(np.isnan(values)))
 
     def convert(self, variables: dict[str, Any], units: Units) -> dict[str, Any]:
         own = {name: variables[name] for name in self.family.dims}
         return variables | self.family.convert(own, units)
 
-    def params_in(self, params: Pair, units: Units) -> Pair:
+    def params_in(self, params: JointParams, units: Units) -> JointParams:
         """The same parameters, for data measured in `units`."""
         variables = self.family.convert(self.family.variables(params.family), units)
-        return Pair(params.weights, self.family.in_units(units).parameters(variables))
+        return JointParams(params.weights, self.family.in_units(units).parameters(variables))
 
     def resized(self, size: int) -> "Joint":
-        """An infinite mixture with another number of slots. Its components have one prior."""
+        """An infinite mixture with another number of components. Its components have one prior."""
         family = self.by_component(self.family, np.zeros(size, dtype=int))
         return Joint(self.weights.replace(truncation=size), family)
 
-    def by_component(self, tree: Any, index: Any) -> Any:
+    def by_component(self, tree: Any, index: AnyArray) -> Any:
         """Index the leaves that have an entry for each component, and pass the shared ones."""
         return jax.tree.map(lambda a: a[index] if a.shape[:1] == (self.size,) else a, tree)
 
@@ -78,9 +112,9 @@ class Joint(Immutable):
 
     # The NumPyro sites
 
-    def sites(self) -> Pair:
+    def sites(self) -> JointParams:
         """Declare the latent sites, and the other posterior variables as deterministic ones."""
-        params = Pair(self.weights.sites(), self.family.sites())
+        params = JointParams(self.weights.sites(), self.family.sites())
         latent = self.site_values(params)
         for name, value in self.variables(params).items():
             if name not in latent:
@@ -101,108 +135,117 @@ class Joint(Immutable):
         jax.eval_shape(count)
         return sum(sizes)
 
-    def site_values(self, params: Pair) -> dict[str, Array]:
+    def site_values(self, params: JointParams) -> dict[str, Array]:
         return self.weights.site_values(params.weights) | self.family.site_values(params.family)
 
-    def from_sites(self, values: dict[str, Array]) -> Pair:
+    def from_sites(self, values: dict[str, Array]) -> JointParams:
         with handlers.block(), handlers.substitute(data=values):
-            return Pair(self.weights.sites(), self.family.sites())
+            return JointParams(self.weights.sites(), self.family.sites())
 
-    def variables(self, params: Pair) -> dict[str, Array]:
+    def variables(self, params: JointParams) -> dict[str, Array]:
         return self.weights.variables(params.weights) | self.family.variables(params.family)
 
-    def posterior_variables(self, params: Pair, counts: Array) -> dict[str, Array]:
+    def posterior_variables(self, params: JointParams, counts: Array) -> dict[str, Array]:
         """The variables of a draw. An infinite mixture adds what its labels say of the clusters."""
         if not self.weights.infinite:
             return self.variables(params)
         sizes = counts.round().astype(jnp.int32)
         return self.variables(params) | {"sizes": sizes, "num_clusters": (sizes > 0).sum()}
 
-    def parameters(self, variables: dict[str, Array]) -> Pair:
+    def parameters(self, variables: dict[str, Array]) -> JointParams:
         own = {name: variables[name] for name in self.family.dims}
-        return Pair(self.weights.parameters(variables), self.family.parameters(own))
+        return JointParams(self.weights.parameters(variables), self.family.parameters(own))
 
-    def off_boundary(self, params: Pair) -> Pair:
-        return Pair(
+    def off_boundary(self, params: JointParams) -> JointParams:
+        return JointParams(
             self.weights.off_boundary(params.weights), self.family.off_boundary(params.family)
         )
 
-    def log_prior(self, params: Pair) -> Array:
+    def log_prior(self, params: JointParams) -> Array:
         return self.weights.log_prior(params.weights) + self.family.log_prior(params.family)
 
-    # Scores of rows and labels, K by N
+    # Scores, K by labels
 
-    def log_joint(self, params: Pair, rows: Array) -> Array:
-        log_weights = params.weights["log_weights"]
-        return log_weights[:, None] + self.family.log_likelihood(params.family, rows)
+    def encode(self, x: EncodedRows) -> Rows:
+        """Rows in working units, as the methods below take them."""
+        return Rows(self.family.encode(x))
 
-    def expected_log_joint(self, rows: Array) -> Array:
-        log_weights = self.weights.expected_log_weights()
-        return log_weights[:, None] + self.family.expected_log_likelihood(rows)
+    def log_weights(self, params: JointParams, rows: Rows) -> Array:
+        return self.weights.log_weights(params.weights, rows.covariates)
 
-    def log_predictive(self, rows: Array) -> Array:
-        return self.weights.log_predictive()[:, None] + self.family.log_predictive(rows)
+    def log_joint(self, params: JointParams, rows: Rows) -> Array:
+        scores = self.family.log_likelihood(params.family, rows.cells)
+        return self.log_weights(params, rows) + rows.by_label(scores)
 
-    # Updates from statistics
+    def expected_log_joint(self, rows: Rows) -> Array:
+        scores = self.family.expected_log_likelihood(rows.cells)
+        return self.weights.expected_log_weights(rows.covariates) + rows.by_label(scores)
 
-    def statistics(self, rows: Array, responsibilities: Array) -> Pair:
-        own = (
-            self.family.statistics(rows, responsibilities)
-            if self.family.offers("statistics")
-            else None
-        )
-        return Pair(responsibilities.sum(axis=1), own)
+    def log_predictive(self, row: EncodedRows) -> Array:
+        """For one further row, the log probability of each label together with the row."""
+        return self.weights.log_predictive() + self.family.log_predictive(row[None])[:, 0]
+
+    # Statistics, from responsibilities that are K by labels
+
+    def statistics(self, rows: Rows, responsibilities: Array) -> JointStatistics:
+        own = None
+        if self.family.offers("statistics"):
+            own = self.family.statistics(rows.cells, rows.by_row(responsibilities))
+        return JointStatistics(responsibilities.sum(axis=1), own)
 
     def statistics_at(
-        self, params: Pair, rows: Array, responsibilities: Array, rng_key: Array | None = None
-    ) -> Pair:
-        own = self.family.statistics_at(params.family, rows, responsibilities, rng_key)
-        return Pair(responsibilities.sum(axis=1), own)
+        self, params: JointParams, rows: Rows, responsibilities: Array, rng_key: Array | None = None
+    ) -> JointStatistics:
+        by_row = rows.by_row(responsibilities)
+        own = self.family.statistics_at(params.family, rows.cells, by_row, rng_key)
+        return JointStatistics(responsibilities.sum(axis=1), own)
 
-    def expected_statistics(self, rows: Array, responsibilities: Array) -> Pair:
-        own = self.family.expected_statistics(rows, responsibilities)
-        return Pair(responsibilities.sum(axis=1), own)
+    def expected_statistics(self, rows: Rows, responsibilities: Array) -> JointStatistics:
+        own = self.family.expected_statistics(rows.cells, rows.by_row(responsibilities))
+        return JointStatistics(responsibilities.sum(axis=1), own)
 
-    def update(self, row: Array, weights: Array) -> "Joint":
+    # Updates. `current` is None at the start of a run.
+
+    def update(self, row: EncodedRows, weights: Array) -> "Joint":
         return Joint(self.weights.condition(weights), self.family.update(row, weights))
 
-    def estimate(self, stats: Pair) -> Pair:
+    def estimate(self, stats: JointStatistics) -> JointParams:
         """Maximum likelihood. It says nothing of an empty component, which gets the pooled fit."""
-        empty = stats.weights < 1e-10
+        empty = stats.counts < 1e-10
 
         def filled(leaf: Array) -> Array:
-            pooled = 1e-10 * leaf.sum(axis=0) / stats.weights.sum()
+            pooled = 1e-10 * leaf.sum(axis=0) / stats.counts.sum()
             return jnp.where(empty.reshape(-1, *[1] * (leaf.ndim - 1)), pooled, leaf)
 
         family = self.family.estimate(jax.tree.map(filled, stats.family))
-        return Pair(self.weights.estimate(stats.weights), family)
+        return JointParams(self.weights.estimate(stats.counts), family)
 
-    def resample(self, rng_key: Array, stats: Pair, current: Pair | None) -> Pair:
+    def resample(
+        self, rng_key: Array, stats: JointStatistics, current: JointParams | None
+    ) -> JointParams:
         weight_key, family_key = jax.random.split(rng_key)
-        current = current or _AT_START
-        return Pair(
-            self.weights.resample(weight_key, stats.weights, current.weights),
-            self.family.resample(family_key, stats.family, current.family),
+        weights, family = current or (None, None)
+        return JointParams(
+            self.weights.resample(weight_key, stats.counts, weights),
+            self.family.resample(family_key, stats.family, family),
         )
 
-    def maximise(self, stats: Pair, current: Pair | None) -> Pair:
-        current = current or _AT_START
-        return Pair(
-            self.weights.maximise(stats.weights, current.weights),
-            self.family.maximise(stats.family, current.family),
+    def maximise(self, stats: JointStatistics, current: JointParams | None) -> JointParams:
+        weights, family = current or (None, None)
+        return JointParams(
+            self.weights.maximise(stats.counts, weights), self.family.maximise(stats.family, family)
         )
 
-    def refine(self, stats: Pair, current: "Joint | None") -> "Joint":
-        previous = current or _AT_START
+    def variational_update(self, stats: JointStatistics, current: "Joint | None") -> "Joint":
         return Joint(
-            self.weights.refine(stats.weights, previous.weights),
-            self.family.refine(stats.family, previous.family),
+            self.weights.variational_update(stats.counts, current.weights if current else None),
+            self.family.variational_update(stats.family, current.family if current else None),
         )
 
-    def divergence(self, stats: Pair, factor: "Joint") -> Array:
-        of_weights = self.weights.divergence(stats.weights, factor.weights)
-        return of_weights + self.family.divergence(stats.family, factor.family)
+    def kl_divergence(self, stats: JointStatistics, factor: "Joint") -> Array:
+        of_weights = self.weights.kl_divergence(stats.counts, factor.weights)
+        return of_weights + self.family.kl_divergence(stats.family, factor.family)
 
-    def draw(self, rng_key: Array) -> Pair:
+    def draw(self, rng_key: Array) -> JointParams:
         weight_key, family_key = jax.random.split(rng_key)
-        return Pair(self.weights.draw(weight_key), self.family.draw(family_key))
+        return JointParams(self.weights.draw(weight_key), self.family.draw(family_key))

@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import KW_ONLY
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +12,17 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from ..data.conversion import as_corpus
-from ..data.table import Table
-from .arguments import check_hyperprior, is_traced, one_of, spread, whole_number
-from .columns import Columns
+from ..data import Corpus
 from .concentration import Concentration
-from .dirichlet import floored_exp, floored_log, log_marginal, simplex_site
-from .documents import Documents
-from .draws import log_dirichlet
-from .immutable import Immutable, static
-from .mixture import LATENTS
+from .core.arguments import AnyArray, check_hyperprior, is_traced, one_of, spread, whole_number
+from .core.columns import Columns
+from .core.documents import Documents
+from .core.immutable import Immutable, static
+from .core.prior import simplex_site
+from .model import LATENTS, Model
+from .numerics.dirichlet import floored_exp, floored_log, log_marginal
+from .numerics.draws import log_dirichlet
+from .program import enumerated_labels
 from .text_program import TextArguments, simulated
 
 
@@ -37,7 +38,7 @@ class TopicParams(NamedTuple):
     logs: Sides
 
 
-class LDA(Immutable):
+class LDA(Model):
     """Latent Dirichlet allocation (Blei, Ng and Jordan 2003). Calling it runs its NumPyro program.
 
     ::
@@ -69,8 +70,6 @@ class LDA(Immutable):
     _: KW_ONLY
     latents: str = static("marginalized")
 
-    textual: ClassVar[bool] = True
-
     def __post_init__(self) -> None:
         object.__setattr__(self, "num_topics", whole_number("num_topics", self.num_topics))
         for name in ("alpha", "eta"):
@@ -85,7 +84,7 @@ class LDA(Immutable):
         num_rows: int | None = None,
         given: Any = None,
         latents: str | None = None,
-    ) -> Any:
+    ) -> Array | None:
         """The NumPyro program.
 
         Parameters
@@ -108,24 +107,26 @@ class LDA(Immutable):
                 lengths, jnp.exp(params.logs.proportions) @ jnp.exp(params.logs.topics)
             )
         if latents == "enumerated":
-            return _enumerated(params.logs, observed)
+            _enumerated(params.logs, observed)
+            return None
         with numpyro.plate("document", len(lengths)):
             return numpyro.factor("obs", log_likelihood(params.logs, Documents.of(observed)))
+
+    @property
+    def textual(self) -> bool:
+        return True
 
     def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
         return {"word": columns.names}
 
-    def tabulate(self, data: Any, dtype: str = "float64") -> tuple[Table, int]:
-        return Table.of_corpus(as_corpus(data)), 0
-
-    def with_size(self, num_topics: int) -> "LDA":
+    def with_size(self, num_topics: int) -> Self:
         """The same model, with another number of topics."""
         return dataclasses.replace(self, num_topics=num_topics)
 
-    def bind(self, columns: Columns) -> "BoundLDA":
-        return BoundLDA(self, columns)
+    def resolve(self, columns: Columns) -> "ResolvedLDA":
+        return ResolvedLDA(self, columns)
 
-    def expand(self, lengths: Any, num_words: int) -> "Admixture":
+    def expand(self, lengths: AnyArray, num_words: int) -> "Admixture":
         alpha = self._concentration("alpha", self.num_topics)
         eta = self._concentration("eta", num_words)
         return Admixture(Sides(alpha, eta), lengths * 1.0)
@@ -139,8 +140,8 @@ class LDA(Immutable):
         )
 
 
-class BoundLDA(NamedTuple):
-    """What a mixture's `Bound` is to a fit. Counts have no units to change."""
+class ResolvedLDA(NamedTuple):
+    """An LDA model that has met its vocabulary. Counts have no units to change."""
 
     model: LDA
     columns: Columns
@@ -156,12 +157,15 @@ class BoundLDA(NamedTuple):
             "labels": ("token",),
         }
 
+    def exchangeable_groups(self) -> np.ndarray:
+        return self.model.expand(np.ones(1), len(self.columns.names)).exchangeable_groups()
+
 
 class Admixture(Immutable):
     """The prior of an LDA model over N documents and V words."""
 
     priors: Sides  # of `Concentration`s
-    lengths: Any
+    lengths: AnyArray
 
     @property
     def size(self) -> int:
@@ -185,7 +189,8 @@ class Admixture(Immutable):
     # The NumPyro sites
 
     def sites(self) -> TopicParams:
-        alpha, eta = self.priors.proportions.site("alpha"), self.priors.topics.site("eta")
+        alpha = self.priors.proportions.site("alpha")
+        eta = self.priors.topics.site("eta")
         topics = simplex_site("topics", jnp.broadcast_to(eta, self.shapes.topics), "topic", "word")
         each = jnp.broadcast_to(alpha, self.shapes.proportions)
         proportions = simplex_site("proportions", each, "document", "topic")
@@ -198,6 +203,10 @@ class Admixture(Immutable):
     def site_values(self, params: TopicParams) -> dict[str, Array]:
         simplices = Sides(*map(floored_exp, params.logs))._asdict()
         return simplices | self._learnt(params.concentrations)
+
+    def off_boundary(self, params: TopicParams) -> TopicParams:
+        """`site_values` keeps the simplices off it already."""
+        return params
 
     def variables(self, params: TopicParams) -> dict[str, Array]:
         return self.described(params.concentrations, Sides(*map(jnp.exp, params.logs)))
@@ -214,11 +223,12 @@ class Admixture(Immutable):
 
     # Given the counts of tokens
 
-    def log_marginal(self, concentrations: Sides, counts: Sides) -> Any:
+    def log_marginal(self, concentrations: Sides, counts: Sides) -> Array:
         """The log probability of the tokens in their order, with their topics."""
-        return sum(map(log_marginal, concentrations, counts)) + self.log_prior(concentrations)
+        by_document, by_topic = map(log_marginal, concentrations, counts)
+        return by_document + by_topic + self.log_prior(concentrations)
 
-    def log_prior(self, concentrations: Sides) -> Any:
+    def log_prior(self, concentrations: Sides) -> Array | float:
         return sum(map(Concentration.log_prior, self.priors, concentrations))
 
     def resample(self, rng_key: Array, counts: Sides, current: Sides, num_tokens: int) -> Sides:
@@ -243,14 +253,14 @@ def log_likelihood(logs: Sides, documents: Documents) -> Array:
     """Each document's log probability, with its tokens' topics summed out."""
     by_word = logs.topics.T
 
-    def visit(sums: Array, owners: Array, words: Array, counts: Array) -> tuple[Array, None]:
+    def add(sums: Array, owners: Array, words: Array, counts: Array) -> tuple[Array, None]:
         each = logsumexp(logs.proportions[owners] + by_word[words], axis=1)
         return sums.at[owners].add(counts * each), None
 
-    return documents.fold(visit, jnp.asarray(documents.log_orders))[0]
+    return documents.fold(add, jnp.asarray(documents.log_orders))[0]
 
 
-def tokens_of(corpus: Any) -> tuple[np.ndarray, np.ndarray]:
+def tokens_of(corpus: Corpus) -> tuple[np.ndarray, np.ndarray]:
     """Each token's document and word, in the order of the site ``labels``."""
     if is_traced(corpus):
         raise ValueError("The number of tokens sets a shape. Pass the corpus itself, not traced.")
@@ -258,10 +268,10 @@ def tokens_of(corpus: Any) -> tuple[np.ndarray, np.ndarray]:
     return owners, np.repeat(corpus.counts.indices, corpus.counts.data)
 
 
-def _enumerated(logs: Sides, corpus: Any) -> None:
+def _enumerated(logs: Sides, corpus: Corpus) -> None:
     owners, words = tokens_of(corpus)
     numpyro.factor("orders", Documents.of(corpus).log_orders.sum())
     with numpyro.plate("token", len(words)):
         prior = dist.Categorical(logits=logs.proportions[owners], validate_args=False)
-        labels = numpyro.sample("labels", prior, infer={"enumerate": "parallel"})
+        labels = enumerated_labels(prior)
         numpyro.factor("obs", logs.topics[labels, words])

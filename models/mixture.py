@@ -6,29 +6,32 @@ from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array
+from numpy.typing import ArrayLike
 
-from ..data.conversion import as_corpus
-from ..data.table import Table, as_frame, as_table, default_names, has_gaps
-from .arguments import is_traced, namespace, one_of, whole_number
-from .columns import Columns, Units
-from .family import Declaration
-from .gaussian import Gaussian
-from .immutable import Immutable, static
+from ..data.levels import Levels
+from ..data.table import Table, as_frame, as_table, default_names, has_missing
+from .core.arguments import is_traced, namespace, one_of, whole_number
+from .core.columns import Columns, Units
+from .core.immutable import static
+from .core.prior import Variables
+from .families.family import Declaration
+from .families.gaussian.conjugate import Gaussian
+from .families.multinomial import Multinomial
+from .families.poisson import Poisson
 from .joint import Joint
-from .multinomial import Multinomial
-from .poisson import Poisson
-from .processes import DirichletProcess
+from .model import LATENTS, Model
 from .program import program
-from .sticks import TRUNCATION
 from .text_program import TextArguments, arrange_text, mixture_program
-from .weights import DirichletWeights, WeightPrior
+from .weights.finite import DirichletWeights
+from .weights.processes import DirichletProcess
+from .weights.sticks import TRUNCATION
+from .weights.weight_prior import WeightPrior
 
-LATENTS = ("marginalized", "enumerated")
 
-
-class Bound(NamedTuple):
-    """A model that has met its data."""
+class ResolvedMixture(NamedTuple):
+    """A mixture that has met its data, and so knows its priors and its working units."""
 
     model: "Mixture"  # with every prior set, in the data's units
     columns: Columns
@@ -48,7 +51,7 @@ class Bound(NamedTuple):
         """What turns each row's log density from working units into the data's."""
         size = self.columns.num_features
         found = self.units.log_jacobian(
-            values[:, :size] if has_gaps(values) else np.zeros((1, size))
+            values[:, :size] if has_missing(values) else np.zeros((1, size))
         )
         return namespace(found).broadcast_to(found, (len(values),))
 
@@ -57,8 +60,23 @@ class Bound(NamedTuple):
         """The expanded prior, in the units that the schemes compute in."""
         return self.joint.in_units(self.units)
 
+    def exchangeable_groups(self) -> np.ndarray:
+        return self.joint.exchangeable_groups()
 
-class Mixture(Immutable):
+    def in_working_units(self, variables: Variables) -> Variables:
+        """Variables with any leading axes, for the compiled code that scores rows."""
+        return self.working.convert(variables, self.units)
+
+    def in_data_units(self, variables: Variables) -> Variables:
+        """A scheme's variables, with any leading axes, converted in float64."""
+        wide = {
+            name: value.astype(np.float64, copy=False) if value.dtype.kind == "f" else value
+            for name, value in variables.items()
+        }
+        return self.working.convert(wide, self.units.inverse)
+
+
+class Mixture(Model):
     """A component family and a prior on the weights. Calling it runs its NumPyro program.
 
     ::
@@ -131,21 +149,25 @@ class Mixture(Immutable):
         if self.textual:
             arguments = TextArguments.of(x, num_rows, given, self.family.num_features())
             return mixture_program(
-                self.bind(arguments.columns).joint, arguments, latents == "enumerated"
+                self.resolve(arguments.columns).joint, arguments, latents == "enumerated"
             )
         if x is None:
             given, names = _rows_to_simulate(num_rows, given)
             columns = Columns(default_names(self.family.num_features()) + names, len(names))
-            bound, observed, values = self.bind(columns), None, None
+            resolved = self.resolve(columns)
+            observed = None
+            values = None
         else:
             values, columns = self.arrange(x, given if num_rows is None else None)
-            bound, observed = self.bind(columns), jnp.asarray(values[:, : columns.num_features])
+            resolved = self.resolve(columns)
+            observed = jnp.asarray(values[:, : columns.num_features])
             if num_rows is None:
                 given = values[:, columns.num_features :]
             else:
-                observed, given = None, _rows_to_simulate(num_rows, given)[0]
-        joint = bound.joint.with_gaps(values)
-        return program(joint, bound.units, observed, given, latents == "enumerated")
+                observed = None
+                given = _rows_to_simulate(num_rows, given)[0]
+        joint = resolved.joint.with_missing(values)
+        return program(joint, resolved.units, observed, given, latents == "enumerated")
 
     def with_defaults(self, data: Any) -> Self:
         """The same model with every default prior worked out from `data` and made explicit."""
@@ -160,28 +182,26 @@ class Mixture(Immutable):
         """The same finite mixture, with another number of components."""
         return self.replace(weights=self.weights.with_size(num_components))
 
-    def bind(self, columns: Columns) -> Bound:
-        """Settle the priors and the working units."""
+    def resolve(self, columns: Columns) -> ResolvedMixture:
         model = self.replace(family=self.family.with_defaults(columns))
         units = (
             model.family.units(columns) if columns.moments else Units.identity(len(columns.names))
         )
-        bound = Bound(model, columns, units)
+        resolved = ResolvedMixture(model, columns, units)
         if (
             self.weights.infinite
             and not is_traced(model)
-            and bound.joint.exchangeable_groups().any()
+            and resolved.joint.exchangeable_groups().any()
         ):
             raise ValueError(
                 "An infinite mixture draws all its components from one prior, but the family's "
                 "arguments differ by component. Give one value, or use DirichletWeights."
             )
-        return bound
+        return resolved
 
     def tabulate(self, data: Any, dtype: str = "float64") -> tuple[Table, int]:
-        """The checked table with the conditioning columns last, and the number of those."""
         if self.textual:
-            return Table.of_corpus(as_corpus(data)), 0
+            return super().tabulate(data, dtype)
         table = self.table_of(data)
         given = self.family.given_columns(table.columns)
         table = table.select([name for name in table.columns if name not in given] + list(given))
@@ -196,15 +216,19 @@ class Mixture(Immutable):
         table = as_table(frame, chosen, levels=self.family.levels_of(names))
         return dataclasses.replace(table, named=named)
 
+    def used_levels(self, names: tuple[str, ...], named: bool = True) -> dict[str, Levels | None]:
+        return self.family.levels_of(self.family.used_columns(names, named))
+
     def check(self, table: Table, num_given: int, dtype: str = "float64") -> None:
-        """Raise an error for a cell that the model cannot take."""
         given = table.columns[len(table.columns) - num_given :]
         table.require_complete(given, "the model conditions on that column")
         self.family.check_cells(table, dtype)
 
-    def fills_gaps(self, values: Any, names: tuple[str, ...]) -> bool:
+    def needs_imputation(self, values: Any, names: tuple[str, ...]) -> bool:
         """Whether these rows rule out the methods that integrate the parameters out."""
-        return has_gaps(values) and self.family.fills_gaps(names, np.isnan(values).any(axis=0))
+        return has_missing(values) and self.family.needs_imputation(
+            names, np.isnan(values).any(axis=0)
+        )
 
     def arrange(self, x: Any, given: Any = None) -> tuple[Any, Columns]:
         """The program's arguments as one matrix, conditioning columns last. They may be traced."""
@@ -218,11 +242,14 @@ class Mixture(Immutable):
         if given is not None:
             given, given_names = _matrix(given, complete=True)
             values = namespace(values, given).concatenate([values, given], axis=1)
-            names, num_given = names + given_names, len(given_names)
+            names = names + given_names
+            num_given = len(given_names)
         else:
             last = self.family.given_columns(names)
             order = np.argsort([name in last for name in names], kind="stable")
-            values, names, num_given = values[:, order], tuple(names[i] for i in order), len(last)
+            values = values[:, order]
+            names = tuple(names[i] for i in order)
+            num_given = len(last)
         return values, Columns.describe(values, names, num_given)
 
 
@@ -253,9 +280,9 @@ def GaussianMixture(
     num_components: int,
     covariance: str = "full",
     *,
-    concentration: Any = 1.0,
+    concentration: ArrayLike = 1.0,
     latents: str = "marginalized",
-    **priors: Any,
+    **priors: ArrayLike | None,
 ) -> Mixture:
     """A finite mixture of Gaussians with Dirichlet weights. `priors` go to `Gaussian`."""
     weights = DirichletWeights(num_components, concentration)
@@ -263,7 +290,11 @@ def GaussianMixture(
 
 
 def PoissonMixture(
-    num_components: int, *, concentration: Any = 1.0, latents: str = "marginalized", **priors: Any
+    num_components: int,
+    *,
+    concentration: ArrayLike = 1.0,
+    latents: str = "marginalized",
+    **priors: ArrayLike | None,
 ) -> Mixture:
     """A finite mixture of Poissons with Dirichlet weights. `priors` go to `Poisson`."""
     weights = DirichletWeights(num_components, concentration)
@@ -271,7 +302,11 @@ def PoissonMixture(
 
 
 def MultinomialMixture(
-    num_components: int, *, concentration: Any = 1.0, latents: str = "marginalized", **priors: Any
+    num_components: int,
+    *,
+    concentration: ArrayLike = 1.0,
+    latents: str = "marginalized",
+    **priors: ArrayLike | None,
 ) -> Mixture:
     """A finite mixture of documents with Dirichlet weights. `priors` go to `Multinomial`."""
     weights = DirichletWeights(num_components, concentration)
@@ -280,7 +315,7 @@ def MultinomialMixture(
 
 def DPMixture(
     family: Declaration,
-    concentration: Any = None,
+    concentration: float | dist.Gamma | None = None,
     truncation: int = TRUNCATION,
     *,
     latents: str = "marginalized",

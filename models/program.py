@@ -9,9 +9,9 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from .columns import Units
-from .draws import categorical
-from .joint import Joint, Pair
+from .core.columns import Units
+from .joint import Joint, JointParams
+from .numerics.draws import categorical
 
 
 def program(
@@ -19,14 +19,24 @@ def program(
 ) -> Array:
     """Declare the sites in the data's units, and score the rows in the working `units`."""
     # Far from the origin, float32 could not otherwise tell the rows' densities apart.
-    working, params = joint.in_units(units), joint.params_in(joint.sites(), units)
+    working = joint.in_units(units)
+    params = joint.params_in(joint.sites(), units)
     with numpyro.plate("observation", len(given)):
         labels = None
         if enumerated:
-            prior = dist.Categorical(logits=params.weights["log_weights"], validate_args=False)
-            labels = numpyro.sample("labels", prior, infer={"enumerate": "parallel"})
+            labels = enumerated_labels(label_prior(joint, params))
         rows = RowDistribution(working, params, units, given, labels)
         return numpyro.sample("obs", rows, obs=observed, infer={"event_dims": ["feature"]})
+
+
+def label_prior(joint: Joint, params: JointParams) -> dist.Distribution:
+    """The distribution of the labels, with a batch of one if it is the same for all."""
+    logits = joint.weights.log_weights(params.weights, None).T
+    return dist.Categorical(logits=logits, validate_args=False)
+
+
+def enumerated_labels(prior: dist.Distribution) -> Array:
+    return numpyro.sample("labels", prior, infer={"enumerate": "parallel"})
 
 
 class RowDistribution(dist.Distribution):
@@ -36,10 +46,13 @@ class RowDistribution(dist.Distribution):
     pytree_data_fields = ("joint", "params", "units", "given", "labels")
 
     def __init__(
-        self, joint: Joint, params: Pair, units: Units, given: Array, labels: Array | None
+        self, joint: Joint, params: JointParams, units: Units, given: Array, labels: Array | None
     ) -> None:
-        self.joint, self.params, self.units = joint, params, units
-        self.given, self.labels = given, labels
+        self.joint = joint
+        self.params = params
+        self.units = units
+        self.given = given
+        self.labels = labels
         batch_shape = jnp.broadcast_shapes((len(given),), () if labels is None else labels.shape)
         super().__init__(batch_shape, (len(units.shift) - given.shape[1],), validate_args=False)
 
@@ -47,7 +60,7 @@ class RowDistribution(dist.Distribution):
         value = jnp.broadcast_to(value, (*value.shape[:-2], len(self.given), *self.event_shape))
         scores = jnp.vectorize(self._scores, signature="(n,d)->(n,k)")(value)
         if self.labels is None:
-            return logsumexp(scores + self.params.weights["log_weights"], axis=-1)
+            return logsumexp(scores + label_prior(self.joint, self.params).logits, axis=-1)
         chosen = self.labels[..., None] == jnp.arange(self.joint.size)
         return jnp.where(chosen, scores, 0).sum(axis=-1)
 
@@ -69,7 +82,7 @@ class RowDistribution(dist.Distribution):
 def simulate(
     rng_key: Array,
     joint: Joint,
-    params: Pair,
+    params: JointParams,
     units: Units,
     given: Array,
     labels: Array | None = None,
@@ -77,8 +90,8 @@ def simulate(
     """A row for each row of `given`. The parameters are in `units`, the rows in the data's."""
     label_key, row_key = jax.random.split(rng_key)
     if labels is None:
-        weights = jnp.exp(params.weights["log_weights"])
-        mass = jnp.broadcast_to(weights[:, None], (joint.size, len(given)))
+        weights = jnp.exp(label_prior(joint, params).logits.T)
+        mass = jnp.broadcast_to(weights, (joint.size, len(given)))
         labels = categorical(mass, jax.random.uniform(label_key, (len(given),)))
     size = len(units.shift) - given.shape[1]
     given = Units(units.shift[size:], units.scale[size:]).apply(given)

@@ -7,8 +7,9 @@ import numpy as np
 import numpyro.distributions as dist
 
 from .. import models
-from .immutable import Immutable
+from .core.immutable import Immutable
 from .mixture import Mixture
+from .model import Model
 
 _CLASSES: dict[str, Any] = {
     name: cls
@@ -17,8 +18,8 @@ _CLASSES: dict[str, Any] = {
 } | {"Gamma": dist.Gamma}
 
 
-def to_json(model: Any) -> str:
-    def encode(value: Any) -> Any:
+def to_json(model: Immutable) -> str:
+    def encode(value: object) -> object:
         if isinstance(value, dist.Gamma):
             return {"type": "Gamma", "concentration": value.concentration, "rate": value.rate}
         if not isinstance(value, Immutable):
@@ -30,7 +31,7 @@ def to_json(model: Any) -> str:
     return json.dumps(model, default=encode)
 
 
-def from_json(text: str, template: Any = None) -> Any:
+def from_json(text: str, template: Immutable | None = None) -> Model:
     """The saved model, with its saved priors. `template` supplies a user's own classes."""
     classes = dict(_CLASSES)
     if isinstance(template, Mixture):

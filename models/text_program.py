@@ -9,20 +9,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import logsumexp
+from numpy.typing import ArrayLike
 
 from ..data.conversion import as_corpus
-from .arguments import is_traced
-from .columns import Columns
-from .documents import Documents
+from .core.arguments import AnyArray, is_traced
+from .core.columns import Columns
+from .core.documents import Documents
 from .joint import Joint
+from .program import enumerated_labels, label_prior
 
 
 class TextArguments(NamedTuple):
     observed: Any  # a corpus, a traced matrix, or None to simulate
-    lengths: Any
+    lengths: AnyArray
     columns: Columns
 
     @classmethod
@@ -50,7 +51,7 @@ def arrange_text(x: Any) -> tuple[Any, Columns]:
     return corpus, Columns(corpus.vocabulary)
 
 
-def checked_lengths(given: Any) -> np.ndarray:
+def checked_lengths(given: ArrayLike) -> np.ndarray:
     lengths = np.ravel(given)
     if lengths.dtype.kind not in "iuf" or not ((lengths >= 0) & (lengths % 1 == 0)).all():
         raise ValueError("given must hold each document's length, a whole number from 0 up.")
@@ -61,21 +62,22 @@ def _numbered(num_words: int) -> Columns:
     return Columns(tuple(map(str, range(num_words))))
 
 
-def simulated(lengths: Any, probs: Array) -> Array:
+def simulated(lengths: AnyArray, probs: Array) -> Array:
     """The site ``obs``: a dense row of counts for each length."""
     draws = jax.random.multinomial(numpyro.prng_key(), jnp.asarray(lengths, float), probs)
     return numpyro.deterministic("obs", draws)
 
 
-def mixture_program(joint: Joint, arguments: TextArguments, enumerated: bool) -> Any:
-    params, size = joint.sites(), len(arguments.lengths)
-    prior = dist.Categorical(logits=params.weights["log_weights"], validate_args=False)
+def mixture_program(joint: Joint, arguments: TextArguments, enumerated: bool) -> Array:
+    params = joint.sites()
+    size = len(arguments.lengths)
+    prior = label_prior(joint, params)
     with numpyro.plate("document", size):
         labels = None
         if enumerated:
-            labels = numpyro.sample("labels", prior, infer={"enumerate": "parallel"})
+            labels = enumerated_labels(prior)
         if arguments.observed is None:
-            labels = prior.sample(numpyro.prng_key(), (size,)) if labels is None else labels
+            labels = prior.expand((size,)).sample(numpyro.prng_key()) if labels is None else labels
             topics = joint.family.variables(params.family)["topics"]
             return simulated(arguments.lengths, topics[labels])
         scores = joint.family.log_likelihood(params.family, Documents.of(arguments.observed))

@@ -71,7 +71,8 @@ def test_a_folder_imports_only_from_those_above_it(folder):
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}-{path.stem}")
 @pytest.mark.usefixtures("compile_quickly")
 def test_a_fit_of_a_released_format_opens_whole_and_predicts_as_it_did(path):
-    result, known = Fit.load(path), json.loads(path.with_suffix(".json").read_text())
+    result = Fit.load(path)
+    known = json.loads(path.with_suffix(".json").read_text())
     rows = known["rows"] if result.model.textual else pd.DataFrame(known["rows"])
     assert result.method == known["method"]
     assert {

@@ -24,8 +24,10 @@ from mixzoo.models import (
 
 MEAN = np.array([1.0, -2.0, 0.5])
 SCATTER = np.array([[2.0, 0.6, -0.3], [0.6, 1.0, 0.2], [-0.3, 0.2, 3.0]])
-COUNT, DOF = 0.7, 6.0
-SHAPE, RATE = np.array([2.0, 3.5, 1.5]), np.array([0.5, 1.0, 0.4])
+COUNT = 0.7
+DOF = 6.0
+SHAPE = np.array([2.0, 3.5, 1.5])
+RATE = np.array([0.5, 1.0, 0.4])
 
 NEAL_POINTS = [-1.48, -1.40, -1.16, -1.08, -1.02, 0.14, 0.51, 0.53, 0.78]
 NEAL_MODEL = DPMixture(KnownVarianceGaussian(0.01, prior_mean=0.0, prior_variance=1.0), 1.0)
@@ -135,7 +137,8 @@ def multinomial():
 
 
 def categorical():
-    sizes, counts = np.array([3, 2, 3]), np.array([1.5, 2.0, 3.0, 1.2, 2.5, 4.0, 1.1, 2.0])
+    sizes = np.array([3, 2, 3])
+    counts = np.array([1.5, 2.0, 3.0, 1.2, 2.5, 4.0, 1.1, 2.0])
     firsts = sizes.cumsum() - sizes
 
     def log_mass(probs, x):
@@ -245,7 +248,8 @@ def two_subjects(num_documents):
 
 def assert_same_posterior(first, second):
     """Posterior means agree within 4.5 Monte Carlo standard errors."""
-    a, b = summary(first), summary(second)
+    a = summary(first)
+    b = summary(second)
     z = (a["mean"] - b["mean"]) / np.hypot(a["mcse_mean"], b["mcse_mean"])
     assert z.notna().any()
     assert z.abs().max() < 4.5, z

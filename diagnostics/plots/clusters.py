@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 
 from ...inference import Fit
-from ...inference.result import arrays_of, require_fit
+from ...inference.inspection import about, require_fit
 from .distributions import plot_density
-from .rows import column_of, levels_of, numeric_columns, shown_rows, table_rows
+from .rows import column_of, numeric_columns, shown_rows, table_rows
 from .style import (
     INK,
     NUM_COLOURS,
@@ -43,15 +44,17 @@ def plot_clusters(result: Fit, columns: list[str] | None = None) -> Figure:
         return plot_means(result)
     if values.shape[1] == 1:
         return plot_density(result)
-    names = result.details.bound.columns.names
+    names = about(result).columns.names
     chosen = [column_of(result, name) for name in columns] if columns else numeric_columns(result)
     if len(set(chosen)) < 2:
         raise ValueError("columns must name two or more. For one, use plot_density.")
-    shown, identity = shown_rows(result), np.eye(len(names))
-    cells, labels = pd.DataFrame(values[shown]), result.labels[shown]
+    shown = shown_rows(result)
+    identity = np.eye(len(names))
+    cells = pd.DataFrame(values[shown])
+    labels = result.labels[shown]
     points = cells.fillna(cells.groupby(labels).transform("mean")).fillna(cells.mean()).to_numpy()
     if len(chosen) > _MAX_PAIRED:
-        origin, scale = result.details.bound.columns.standard_units()
+        origin, scale = about(result).columns.standard_units()
         standard = ((points - origin) / scale)[:, chosen]
         variances, directions = np.linalg.eigh(standard.T @ standard)
         shares = variances[::-1] / max(variances.sum(), 1e-300)
@@ -79,18 +82,19 @@ def plot_clusters(result: Fit, columns: list[str] | None = None) -> Figure:
 
 def has_scatter(result: Fit) -> bool:
     """Whether the rows can be shown as points, or as a histogram."""
-    return len(numeric_columns(result)) > 1 or not levels_of(result)
+    return len(numeric_columns(result)) > 1 or not about(result).levels
 
 
 def _plane(
-    axes: Any,
+    axes: Axes,
     result: Fit,
     rows: np.ndarray,
     labels: np.ndarray,
     projection: np.ndarray,
-    origin: Any,
+    origin: np.ndarray | float,
 ) -> None:
-    points, (means, covariances) = (rows - origin) @ projection, _gaussians(result)
+    points = (rows - origin) @ projection
+    means, covariances = _gaussians(result)
     gaussian = covariances[0].diagonal()[projection.any(axis=1)].all()
     _dots(axes, result, points, labels)
     for component in np.unique(labels):
@@ -101,17 +105,27 @@ def _plane(
             axes.plot(*outline, color=colour(component), linewidth=1.2)
         if len(result.params["weights"]) > NUM_COLOURS:
             halo = [withStroke(linewidth=2.5, foreground="white")]
-            axes.text(*centre, component, ha="center", va="center", fontsize=8, path_effects=halo)
+            axes.text(
+                centre[0],
+                centre[1],
+                str(component),
+                ha="center",
+                va="center",
+                fontsize=8,
+                path_effects=halo,
+            )
 
 
 def _gaussians(result: Fit) -> tuple[np.ndarray, np.ndarray]:
     """Means and covariances over all the columns, with zeros for those that are not Gaussian."""
-    params, names = result.params, result.details.bound.columns.names
+    params = result.params
+    names = about(result).columns.names
     means = np.zeros((len(params["weights"]), len(names)))
     covariances = np.zeros((*means.shape, len(names)))
     for name in [name for name in params if name.startswith("means")]:
         own = np.array([names.index(column) for column in _labels(result, name)])
-        means[:, own], dim = params[name], result.idata["posterior"][name].dims[3]
+        means[:, own] = params[name]
+        dim = result.idata["posterior"][name].dims[3]
         covariances[:, own, own] = getattr(result.model.family, "variance", 0)
         for other in params.keys() - {name}:
             if result.idata["posterior"][other].dims[3:4] == (dim,) and "variances" in other:
@@ -134,11 +148,14 @@ def _ellipse(centre: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return centre[:, None] + (directions * radii) @ np.stack([np.cos(angles), np.sin(angles)])
 
 
-def _dots(axes: Any, result: Fit, points: np.ndarray, labels: np.ndarray) -> None:
+def _dots(axes: Axes, result: Fit, points: np.ndarray, labels: np.ndarray) -> None:
     size = np.clip(4000 / len(points), 3, 14)
     for component in range(len(result.params["weights"])):
-        own, name = points[labels == component], component_name(result, component)
-        axes.scatter(*own.T, s=size, color=colour(component), alpha=0.7, lw=0, label=name)
+        own = points[labels == component]
+        name = component_name(result, component)
+        axes.scatter(
+            own[:, 0], own[:, 1], s=size, color=colour(component), alpha=0.7, lw=0, label=name
+        )
 
 
 def plot_regression(result: Fit) -> Figure:
@@ -149,21 +166,24 @@ def plot_regression(result: Fit) -> Figure:
     values = table_rows(result, "plot_regression")
     if "coefficients" not in result.params:
         raise ValueError("plot_regression is for LinearRegression components. Use plot_clusters.")
-    shown, names = shown_rows(result), result.details.bound.columns.names
+    shown = shown_rows(result)
+    names = about(result).columns.names
     shown = shown[~np.isnan(values[shown, 0])]
-    response, covariates, labels = values[shown, 0], values[shown, 1:], result.labels[shown]
+    response = values[shown, 0]
+    covariates = values[shown, 1:]
+    labels = result.labels[shown]
     coefficients = result.params["coefficients"][labels]
     fitted = coefficients[:, 0] + (coefficients[:, 1:] * covariates).sum(axis=1)
     across, title = (covariates[:, 0], names[1]) if len(names) == 2 else (fitted, "fitted value")
     figure, (lines, residuals) = new_panels(2, 2, 3.6)
     _dots(lines, result, np.column_stack([across, response]), labels)
     _dots(residuals, result, np.column_stack([fitted, response - fitted]), labels)
-    draws = arrays_of(result)["coefficients"][result.details.chains]
+    draws = about(result).posterior["coefficients"][about(result).chains]
     for component in np.unique(labels):
         own = np.flatnonzero(labels == component)
         ends = own[[across[own].argmin(), across[own].argmax()]]
         lines.plot(across[ends], fitted[ends], color=colour(component), linewidth=1.5)
-        if len(names) == 2 and result.details.kind != "point":
+        if len(names) == 2 and not about(result).is_point:
             grid = np.linspace(across[ends[0]], across[ends[1]], 30)
             each = draws[:, :, component] @ [np.ones_like(grid), grid]
             band = np.quantile(each, (0.025, 0.975), axis=(0, 1))
@@ -184,12 +204,15 @@ class Centres(NamedTuple):
 
 def centres_of(result: Fit) -> Centres | None:
     """For each group of columns, the first variable with a number for each component and column."""
-    posterior, columns, found = result.idata["posterior"], result.details.bound.columns, {}
+    posterior = result.idata["posterior"]
+    columns = about(result).columns
+    found = {}
     for name, values in result.params.items():
         dim, *more = posterior[name].dims[3:] or ("",)
         if more or dim in found or not dim.startswith(("feature", "word", "level")):
             continue
-        names, average = list(_labels(result, name)), result.params["weights"] @ values
+        names = list(_labels(result, name))
+        average = result.params["weights"] @ values
         if "probs" in name or name == "topics":
             found[dim] = names, values, average * (1 - average)
         else:

@@ -4,19 +4,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.colors import ListedColormap
+from numpy.typing import ArrayLike
 
 from ...inference import Fit
-from ...inference.result import draws_of, fitted_rows, labelled, require_fit
-from .rows import (
-    column_of,
-    levels_of,
-    numeric_columns,
-    replicated,
-    row_weights,
-    shown_rows,
-    table_rows,
-    there,
-)
+from ...inference.inspection import about, require_fit
+from .rows import column_of, numeric_columns, replicated, shown_rows, table_rows, there
 from .style import (
     ACCENT,
     INK,
@@ -34,32 +26,34 @@ from .style import (
 from .through_arviz import arviz_figure
 
 _LEVELS = (0.025, 0.975)
-_MAX_BARS, _MAX_COLUMNS = 60, 6
+_MAX_BARS = 60
+_MAX_COLUMNS = 6
 
 
 def plot_density(result: Fit) -> Figure:
     """One column's histogram, the fitted density with a 95% band, and each component's part."""
     values = table_rows(result, "plot_density")
-    if values.shape[1] > 1 or levels_of(result):
+    if values.shape[1] > 1 or about(result).levels:
         raise ValueError("plot_density is for one column of numbers. Use plot_clusters.")
     figure, axes = new_axes()
-    discrete, column = result.model.family.discrete, there(values[shown_rows(result, 10**6), 0])
+    discrete = result.model.family.discrete
+    column = there(values[shown_rows(result, 10**6), 0])
     grid = _grid(result, column, 400)
-    bins = _bins(column) if discrete else int(np.clip(2 * len(column) ** 0.5, 10, 80))
+    bins = _bins(column).tolist() if discrete else int(np.clip(2 * len(column) ** 0.5, 10, 80))
     axes.hist(
         values[:, 0],
         bins,
         range=(column.min(), column.max()),
-        weights=row_weights(result),
+        weights=about(result).row_weights,
         density=True,
         color="#dddddd",
         edgecolor="white",
         lw=0.5,
     )
     density = np.exp(result.log_prob(grid))
-    if result.details.kind != "point":
-        each = draws_of(result).thinned(400).log_likelihood(grid[:, None])
-        each += result.details.bound.log_jacobians(grid[:, None])
+    if not about(result).is_point:
+        each = about(result).draws().thinned(400).log_likelihood(grid[:, None])
+        each += about(result).resolved.log_jacobians(grid[:, None])
         axes.fill_between(
             grid,
             *np.quantile(np.exp(each), _LEVELS, axis=0),
@@ -68,7 +62,7 @@ def plot_density(result: Fit) -> Figure:
             lw=0,
             label="95% band",
         )
-    style = {"marker": "o", "markersize": 3} if discrete and len(grid) <= 80 else {}
+    style: dict[str, Any] = {"marker": "o", "markersize": 3} if discrete and len(grid) <= 80 else {}
     for component, share in enumerate(result.predict_proba(grid).T):
         axes.plot(
             grid,
@@ -79,7 +73,7 @@ def plot_density(result: Fit) -> Figure:
         )
     axes.plot(grid, density, color=INK, linestyle="--", linewidth=1.2, label="mixture")
     axes.set(
-        xlabel=literal(result.details.bound.columns.names[0]),
+        xlabel=literal(about(result).columns.names[0]),
         ylabel="probability" if discrete else "density",
     )
     if discrete:
@@ -92,23 +86,25 @@ def plot_counts(result: Fit, column: str | None = None) -> Figure:
     """The rows at each count or level: observed, and fitted with a 95% predictive interval."""
     values = table_rows(result, "plot_counts")
     position = column_of(result, column)
-    levels = levels_of(result).get(result.details.bound.columns.names[position])
+    levels = about(result).levels.get(about(result).columns.names[position])
     if not (levels or result.model.family.discrete):
         raise ValueError("plot_counts is for counts and categories. Use plot_predictive.")
     observed, copies = (one[..., position] for one in replicated(result, values, 200))
     sampled = " in a random sample" * (len(observed) < len(values))
-    observed, copies = there(observed), copies[:, ~np.isnan(observed)]
+    copies = copies[:, ~np.isnan(observed)]
+    observed = there(observed)
     bins = _bins(np.append(observed, np.quantile(copies, [0.001, 0.999]).round()))
     bins = np.arange(len(levels) + 1) - 0.5 if levels else bins
     fitted = np.array([np.histogram(copy, bins)[0] for copy in copies])
-    centres, mean = (bins[1:] + bins[:-1]) / 2, fitted.mean(axis=0)
+    centres = (bins[1:] + bins[:-1]) / 2
+    mean = fitted.mean(axis=0)
     figure, axes = new_axes(3.6)
-    axes.hist(observed, bins, color=MUTED, edgecolor="white", lw=0.5, label="observed")
+    axes.hist(observed, bins.tolist(), color=MUTED, edgecolor="white", lw=0.5, label="observed")
     axes.vlines(
         centres, *np.quantile(fitted, _LEVELS, axis=0), color=INK, lw=1, label="95% interval"
     )
     axes.plot(centres, mean, "o", color=INK, markersize=3.5, label="fitted")
-    axes.set(xlabel=literal(result.details.bound.columns.names[position]), ylabel="rows" + sampled)
+    axes.set(xlabel=literal(about(result).columns.names[position]), ylabel="rows" + sampled)
     whole_ticks(axes.xaxis, axes.yaxis)
     if levels:
         name_ticks(axes.xaxis, levels, rotation=90 * (len(levels) > 6))
@@ -123,17 +119,19 @@ def plot_predictive(result: Fit, columns: list[str] | None = None) -> Figure:
     """
     require_fit(result, "plot_predictive")
     if result.model.textual:
-        corpus = fitted_rows(result, "plot_predictive")[shown_rows(result, 200)]
+        corpus = about(result).rows("plot_predictive")[shown_rows(result, 200)]
         simulated: Any = result.sample(given=np.tile(corpus.lengths, 10))
         observed, copies = (np.diff(one.counts.indptr)[:, None] for one in (corpus, simulated))
-        copies, titles, shown = copies.reshape(10, -1, 1), ["distinct words in a document"], [0]
+        copies = copies.reshape(10, -1, 1)
+        titles = ["distinct words in a document"]
+        shown = [0]
     else:
         observed, copies = replicated(result, table_rows(result, "plot_predictive"), 30)
         names = [columns] if isinstance(columns, str) else columns or ()
         usual = [p for p in numeric_columns(result) if p < observed.shape[1]][:_MAX_COLUMNS]
         if not (shown := [column_of(result, name) for name in names] or usual):
             raise ValueError("plot_predictive is for numbers. For categories, use plot_counts.")
-        titles = [result.details.bound.columns.names[position] for position in shown]
+        titles = [about(result).columns.names[position] for position in shown]
         # Each panel gets the same number of rows, of those in which its cell is there.
         missing = np.isnan(observed)
         kept = missing.argsort(axis=0, kind="stable")[: (~missing[:, shown]).sum(axis=0).min()]
@@ -170,11 +168,12 @@ def plot_predictive(result: Fit, columns: list[str] | None = None) -> Figure:
     return figure
 
 
-def plot_assignments(result: Fit, values: Any = None) -> Figure:
+def plot_assignments(result: Fit, values: ArrayLike | None = None) -> Figure:
     """The most probable cluster over a range: of one column's `values`, or of a plane of two."""
     require_fit(result, "plot_assignments")
-    columns, size = result.details.bound.columns, len(result.params["weights"])
-    if result.model.textual or levels_of(result) or len(columns.names) > 1 + (values is None):
+    columns = about(result).columns
+    size = len(result.params["weights"])
+    if result.model.textual or about(result).levels or len(columns.names) > 1 + (values is None):
         raise ValueError(
             "plot_assignments is for one column of numbers, or two without values. "
             "Use plot_clusters."
@@ -205,14 +204,15 @@ def plot_assignments(result: Fit, values: Any = None) -> Figure:
 
 
 def _regions(result: Fit, points: np.ndarray) -> Figure:
-    if result.details.bound.columns.num_given and result.model.family.discrete:
+    if about(result).columns.num_given and result.model.family.discrete:
         raise ValueError("Not every pair of successes and trials can occur. Use plot_clusters.")
     across, up = np.meshgrid(*(_grid(result, column, 150) for column in points.T))
-    names, size = result.details.bound.columns.names, len(result.params["weights"])
+    names = about(result).columns.names
+    size = len(result.params["weights"])
     labels = result.predict(
-        labelled(result, np.column_stack([across.ravel(), up.ravel()])).select(
-            result.details.inputs
-        )
+        about(result)
+        .labelled(np.column_stack([across.ravel(), up.ravel()]))
+        .select(about(result).inputs)
     )
     figure, axes = new_axes()
     tints = ListedColormap([0.45 * np.array(colour(k)) + 0.55 for k in range(size)])
@@ -225,7 +225,7 @@ def _regions(result: Fit, points: np.ndarray) -> Figure:
         vmax=size - 0.5,
         shading="nearest",
     )
-    axes.scatter(*points.T, s=np.clip(2000 / len(points), 1, 8), color=INK, lw=0)
+    axes.scatter(points[:, 0], points[:, 1], s=np.clip(2000 / len(points), 1, 8), color=INK, lw=0)
     for component in range(size):
         axes.plot([], [], "s", color=tints(component), label=component_name(result, component))
     axes.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
@@ -235,7 +235,8 @@ def _regions(result: Fit, points: np.ndarray) -> Figure:
 
 def _grid(result: Fit, column: np.ndarray, count: int) -> np.ndarray:
     column = there(column)
-    family, margin = result.model.family, np.ptp(column) / 10 or 1.0
+    family = result.model.family
+    margin = np.ptp(column) / 10 or 1.0
     grid = np.linspace(column.min() - margin, column.max() + margin, count)
     if not family.discrete:
         return grid

@@ -6,11 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ...inference import Fit
-from ...inference.partitions import contingency
-from ...inference.prediction import evenly
-from ...inference.result import require_fit
-from ...models.arguments import whole_number
-from ..partitions import coclustering
+from ...inference.inspection import about, contingency, evenly, require_fit
+from ...models.core.arguments import whole_number
+from ..partitions.estimates import coclustering
 from .style import Figure, colour, name_ticks, new_axes
 
 _MAX_NUMBERED = 400  # cells
@@ -19,8 +17,9 @@ _MAX_NUMBERED = 400  # cells
 def plot_coclustering(result: Fit, max_rows: int = 400) -> Figure:
     """The probability that two rows share a cluster, for evenly spaced rows, sorted by cluster."""
     require_fit(result, "plot_coclustering")
-    rows = evenly(result.details.num_rows, whole_number("max_rows", max_rows))
-    together, labels = coclustering(result, rows), result.labels[rows]
+    rows = evenly(about(result).num_rows, whole_number("max_rows", max_rows))
+    together = coclustering(result, rows)
+    labels = result.labels[rows]
     alike = labels[:, None] == labels
     order = np.lexsort((-(together * alike).sum(axis=1), labels))
     figure, axes = new_axes(5.6)
@@ -41,7 +40,7 @@ def plot_coclustering(result: Fit, max_rows: int = 400) -> Figure:
         axis.set_ticks((first + sizes / 2 - 0.5)[named], clusters[named])
     axes.tick_params(length=0, pad=14)
     axes.spines[:].set_visible(False)
-    axes.set_xlabel(f"{len(rows):,} of {result.details.num_rows:,} rows, by cluster")
+    axes.set_xlabel(f"{len(rows):,} of {about(result).num_rows:,} rows, by cluster")
     figure.colorbar(image, label="probability of sharing a cluster", shrink=0.8)
     return figure
 

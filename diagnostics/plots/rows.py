@@ -1,12 +1,9 @@
 """The rows that a plot shows, and copies of them simulated from the fit."""
 
-from typing import Any
-
 import numpy as np
 
 from ...inference import Fit
-from ...inference.datatree import weights_of
-from ...inference.result import draws_of, fitted_rows, require_fit
+from ...inference.inspection import about, require_fit
 
 MAX_POINTS = 5000
 _NUM_REPLICATED_ROWS = 2000
@@ -16,16 +13,14 @@ def table_rows(result: Fit, plot: str) -> np.ndarray:
     require_fit(result, plot)
     if result.model.textual:
         raise ValueError(f"{plot} is for tables. For documents, use plot_topics.")
-    return fitted_rows(result, plot)
-
-
-def row_weights(result: Fit) -> np.ndarray | None:
-    return weights_of(result.idata)
+    return about(result).rows(plot)
 
 
 def shown_rows(result: Fit, limit: int = MAX_POINTS) -> np.ndarray:
     """The positions of a random sample, in which each row counts by its weight."""
-    rng, weight, count = np.random.default_rng(0), row_weights(result), result.details.num_rows
+    rng = np.random.default_rng(0)
+    weight = about(result).row_weights
+    count = about(result).num_rows
     if weight is None:
         return rng.choice(count, min(count, limit), replace=False)
     # Evenly spaced points give whole weights exactly their number of copies, if all fit.
@@ -35,22 +30,19 @@ def shown_rows(result: Fit, limit: int = MAX_POINTS) -> np.ndarray:
     )
 
 
-def column_of(result: Fit, column: Any) -> int:
+def column_of(result: Fit, column: str | None) -> int:
     """The position of a modelled column that is given by its name. None is the first."""
-    columns = result.details.bound.columns
+    columns = about(result).columns
     names = columns.names[: columns.num_features]
     if column is not None and column not in names:
         raise ValueError(f"There is no modelled column {column!r}. Choose from {', '.join(names)}.")
     return 0 if column is None else names.index(column)
 
 
-def levels_of(result: Fit) -> dict[str, Any]:
-    return result.model.family.levels_of(result.details.bound.columns.names)
-
-
 def numeric_columns(result: Fit) -> list[int]:
     """The positions of the columns that hold no categories."""
-    names, levels = result.details.bound.columns.names, levels_of(result)
+    names = about(result).columns.names
+    levels = about(result).levels
     return [position for position, name in enumerate(names) if name not in levels]
 
 
@@ -61,8 +53,8 @@ def there(column: np.ndarray) -> np.ndarray:
 def replicated(result: Fit, values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Some rows' modelled columns, and `count` copies that are each simulated from one draw."""
     values = values[shown_rows(result, _NUM_REPLICATED_ROWS)]
-    draws = draws_of(result).thinned(count)
-    observed, given = np.split(values, [result.details.bound.columns.num_features], axis=1)
+    draws = about(result).draws().thinned(count)
+    observed, given = np.split(values, [about(result).columns.num_features], axis=1)
     owners = np.repeat(np.arange(count) % len(draws), len(values))
     copies = draws.simulate(owners, np.tile(given, (count, 1)), np.random.default_rng(0))
     return observed, copies.reshape(count, *observed.shape)

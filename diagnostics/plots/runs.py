@@ -7,12 +7,11 @@ import numpy as np
 from matplotlib import colormaps
 
 from ...inference import Fit
-from ...inference.convergence import worst
-from ...inference.result import arrays_of, require_fit
+from ...inference.inspection import about, require_fit, worst
 from ...models import Mixture
-from ...models.arguments import whole_number
-from ..tables import Scalar, scalars
-from ..trees import MixtureTree
+from ...models.core.arguments import whole_number
+from ..summaries import Scalar, scalars
+from ..switching.trees import MixtureTree
 from .style import (
     INK,
     MUTED,
@@ -38,7 +37,9 @@ def plot_trace(result: Fit, parameters: list[str] | None = None) -> Figure:
     """
     chosen = _chosen(result, parameters, "plot_trace", 3)
     order: Any = MixtureTree.of(result).raw_order
-    arrays, places, panels = arrays_of(result), order.argsort(), {}
+    arrays = about(result).posterior
+    places = order.argsort()
+    panels = {}
     for one in chosen:
         name, *index = one.place
         if index:
@@ -79,9 +80,9 @@ def plot_objective(result: Fit) -> Figure:
     """The best restart's objective after each pass, or each chain's at its kept steps."""
     require_fit(result, "plot_objective")
     figure, axes = new_axes(height=3)
-    if result.details.kind == "sampler":
+    if about(result).is_sampler:
         for chain, trace in enumerate(result.objective):
-            alone = list(result.details.chains) == [chain] and len(result.objective) > 1
+            alone = list(about(result).chains) == [chain] and len(result.objective) > 1
             name = f"chain {chain}" + " (best)" * alone
             axes.plot(
                 _steps(result), trace, color=chain_colour(chain), lw=0.8, alpha=0.8, label=name
@@ -92,7 +93,7 @@ def plot_objective(result: Fit) -> Figure:
         passes = np.arange(1, len(result.objective) + 1)
         axes.plot(passes, result.objective, color=INK, marker="." if len(passes) < 60 else "", lw=1)
         axes.set_xlabel("pass over the data")
-    axes.set_ylabel(result.details.objective_name)
+    axes.set_ylabel(about(result).objective_name)
     whole_ticks(axes.xaxis)
     axes.ticklabel_format(axis="y", useOffset=False, style="plain")
     return figure
@@ -104,16 +105,18 @@ def plot_sizes(result: Fit, n: int = 6) -> Figure:
     figure, axes = new_axes(height=3.2)
     n = whole_number("n", n)
     unit = "rows" if isinstance(result.model, Mixture) else "share of the tokens"
-    if result.details.kind != "sampler":
+    if not about(result).is_sampler:
         weights = result.params["weights"]
         largest = np.argsort(-weights, kind="stable")[:n]
-        scale = result.details.num_rows if unit == "rows" else 1
+        scale = about(result).num_rows if unit == "rows" else 1
         axes.bar(largest.astype(str), scale * weights[largest], color=[colour(k) for k in largest])
         axes.set(xlabel="component", ylabel=unit)
         return figure
-    chain, sizes = result.details.chains[0], _sizes(result)
+    chain = about(result).chains[0]
+    sizes = _sizes(result)
     if sizes is None:
-        sizes, unit = arrays_of(result)["weights"], "weight"
+        sizes = about(result).posterior["weights"]
+        unit = "weight"
     ranked = -np.sort(-sizes[chain], axis=1)[:, :n]
     # Ranks are not components, so they get a ramp and not the components' colours.
     ramp = colormaps["viridis"](np.linspace(0, 0.9, ranked.shape[1]))
@@ -131,7 +134,7 @@ def plot_sizes(result: Fit, n: int = 6) -> Figure:
 def plot_num_clusters(result: Fit) -> Figure:
     """The number of clusters that hold rows: each chain's trace, and the posterior."""
     require_fit(result, "plot_num_clusters")
-    if result.details.kind != "sampler" or (sizes := _sizes(result)) is None:
+    if not about(result).is_sampler or (sizes := _sizes(result)) is None:
         raise ValueError(
             "The number of clusters needs a mixture's sampler and, if the mixture is finite, the "
             "labels of every draw. Use method='gibbs', and raise thinning if the data are large."
@@ -141,7 +144,7 @@ def plot_num_clusters(result: Fit) -> Figure:
     for chain, own in enumerate(counts):
         offset = 0.5 * ((chain + 0.5) / len(counts) - 0.5)  # or one chain would hide the rest
         trace.plot(_steps(result), own + offset, ".", color=chain_colour(chain), markersize=2)
-    numbers, found = np.unique(counts[result.details.chains], return_counts=True)
+    numbers, found = np.unique(counts[about(result).chains], return_counts=True)
     bars.barh(numbers, found / found.sum(), color=MUTED)
     trace.set(xlabel="step (one colour a chain)", ylabel="number of clusters")
     bars.set_xlabel("probability")
@@ -150,7 +153,7 @@ def plot_num_clusters(result: Fit) -> Figure:
 
 
 def _steps(result: Fit) -> np.ndarray:
-    settings = result.details.settings
+    settings = about(result).settings
     return settings["num_warmup"] + settings["thinning"] * np.arange(
         1, result.objective.shape[1] + 1
     )
@@ -158,7 +161,7 @@ def _steps(result: Fit) -> np.ndarray:
 
 def _sizes(result: Fit) -> np.ndarray | None:
     """The rows in each component by chain and draw, if the fit kept them."""
-    arrays = arrays_of(result)
+    arrays = about(result).posterior
     if "sizes" in arrays or "labels" not in arrays or not isinstance(result.model, Mixture):
         return arrays.get("sizes")
     size = arrays["weights"].shape[2]
@@ -168,7 +171,7 @@ def _sizes(result: Fit) -> np.ndarray | None:
 def _chosen(result: Fit, parameters: list[str] | None, plot: str, limit: int) -> list[Scalar]:
     """By default each variable's entries in turn, if they vary, and all that need no labels."""
     require_fit(result, plot)
-    if result.details.kind != "sampler" or result.idata["posterior"].sizes["draw"] < LEAST_DRAWS:
+    if not about(result).is_sampler or result.idata["posterior"].sizes["draw"] < LEAST_DRAWS:
         raise ValueError(
             f"{plot} needs a sampler with {LEAST_DRAWS} draws or more. Use plot_objective."
         )
@@ -191,7 +194,7 @@ def _chosen(result: Fit, parameters: list[str] | None, plot: str, limit: int) ->
 
 
 def _level(result: Fit) -> dict[str, np.ndarray]:
-    return {result.details.objective_name: MixtureTree.of(result).levels()}
+    return {about(result).objective_name: MixtureTree.of(result).levels()}
 
 
 def _panels(result: Fit, parameters: list[str] | None, plot: str) -> dict[str, np.ndarray]:

@@ -1,10 +1,14 @@
 """The look that all plots share."""
 
 import io
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.figure
 import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import to_rgb
 from matplotlib.ticker import MaxNLocator
 
@@ -16,7 +20,9 @@ _PALETTE = (
     *("#332288", "#999933", "#882255", "#44AA99", "#AA4499", "#117733"),
 )
 NUM_COLOURS = len(_PALETTE)
-INK, MUTED, ACCENT = "#222222", "#c8c8c8", "#8c6bb1"
+INK = "#222222"
+MUTED = "#c8c8c8"
+ACCENT = "#8c6bb1"
 _CHAIN_COLOURS = (INK, ACCENT, "#a6761d", "#999999")  # none is a component's
 WIDTH = 7.5
 _LONGEST_TEXT = 40
@@ -40,13 +46,13 @@ def chain_colour(chain: int) -> str:
     return _CHAIN_COLOURS[chain % len(_CHAIN_COLOURS)]
 
 
-def literal(text: Any, longest: int = _LONGEST_TEXT) -> str:
+def literal(text: object, longest: int = _LONGEST_TEXT) -> str:
     """One line of text that Matplotlib will not read as mathematics."""
     line = " ".join(str(text).split())
     return (line if len(line) <= longest else line[: longest - 1] + "…").replace("$", r"\$")
 
 
-def new_axes(height: float = 4.2) -> tuple[Figure, Any]:
+def new_axes(height: float = 4.2) -> tuple[Figure, Axes]:
     figure, (axes,) = new_panels(1, 1, height)
     return figure, axes
 
@@ -64,7 +70,7 @@ def new_panels(count: int, across: int, height: float, **sharing: Any) -> tuple[
     return figure, panels[:count]
 
 
-def whole_ticks(*axes: Any) -> None:
+def whole_ticks(*axes: Axis) -> None:
     for axis in axes:
         axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
 
@@ -73,15 +79,19 @@ def component_name(result: Fit, component: int) -> str:
     return f"{component} ({result.params['weights'][component]:.0%})"
 
 
-def add_legend(figure: Figure, axes: Any) -> None:
+def add_legend(figure: Figure, axes: Axes) -> None:
     """Beyond the palette's length, colours repeat and a legend would mislead."""
     handles, names = axes.get_legend_handles_labels()
     if len(names) <= NUM_COLOURS + 3:
         figure.legend(handles, names, loc="outside right upper", frameon=False)
 
 
-def name_ticks(axis: Any, names: Any, most: int = 50, **style: Any) -> None:
+def name_ticks(
+    axis: Axis, names: Sequence[object] | np.ndarray | pd.Index, most: int = 50, **style: Any
+) -> None:
     """Label the rows or the columns of a heat map; evenly spaced ones if they are too many."""
     places = np.arange(0, len(names), -(-len(names) // most))
     size = 9 if len(places) <= 25 else 7
-    axis.set_ticks(places, [literal(names[place], 24) for place in places], fontsize=size, **style)
+    axis.set_ticks(
+        places, [literal(names[int(place)], 24) for place in places], fontsize=size, **style
+    )

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from ...inference import Fit
-from ...inference.text_result import TextFit
+from ...inference.inspection import TextFit
 from .style import INK, Figure, colour, literal, new_panels
 
 _MAX_TOPICS = 24
@@ -15,7 +15,8 @@ def plot_topics(
     """The top `n` words of each topic, with 95% intervals. By default, the first 24 topics."""
     if not isinstance(result, TextFit):
         raise TypeError("plot_topics takes a fit to documents. For a table, use plot_clusters.")
-    size, words = len(result.params["weights"]), result.top_words(n, relevance=relevance)
+    size = len(result.params["weights"])
+    words = result.top_words(n, relevance=relevance)
     shown = list(range(min(size, _MAX_TOPICS)) if topics is None else topics)
     if not shown or not set(shown) <= set(range(size)):
         raise ValueError(f"topics must list numbers from 0 to {size - 1}.")

@@ -1,1 +1,1 @@
-"""The schemes of LDA. Shapes: N documents, K topics, V words, T tokens."""
+"""LDA as a kind of model. Start at `kind`. Shapes: N documents, K topics, V words, T tokens."""

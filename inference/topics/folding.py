@@ -1,28 +1,35 @@
 """New documents under fixed topics, one at a time on the host, so that a batch changes nothing."""
 
-from typing import Any
-
 import numpy as np
 
-from ..compiling import compiled
+from ..runtime.numba_cache import compiled
 
-_MAX_PASSES, _TOLERANCE = 200, 1e-6
+_MAX_PASSES = 200
+_TOLERANCE = 1e-6
 
 
 @compiled
 def proportions(
-    by_word: np.ndarray, alpha: np.ndarray, offsets: Any, words: Any, counts: Any
+    by_word: np.ndarray,
+    alpha: np.ndarray,
+    offsets: np.ndarray,
+    words: np.ndarray,
+    counts: np.ndarray,
 ) -> np.ndarray:
     """Each document's mean proportions, by the updates of CVB0. `by_word` is V by K."""
     size = len(alpha)
-    found, mass = np.zeros((len(offsets) - 1, size)), np.empty(size)
+    found = np.zeros((len(offsets) - 1, size))
+    mass = np.empty(size)
     for document in range(len(found)):
-        first, own = offsets[document], found[document]
+        first = offsets[document]
+        own = found[document]
         shares = np.zeros((offsets[document + 1] - first, size))
         for turn in range(_MAX_PASSES):
             moved = 0.0
             for entry in range(len(shares)):
-                word, count, total = words[first + entry], counts[first + entry], 0.0
+                word = words[first + entry]
+                count = counts[first + entry]
+                total = 0.0
                 for k in range(size):
                     # The first pass ignores the other words, so that their order sets no course.
                     others = max(own[k] - shares[entry, k], 0.0) if turn else 0.0
@@ -42,7 +49,11 @@ def proportions(
 
 @compiled
 def log_sequence_prob(
-    by_word: np.ndarray, alpha: np.ndarray, tokens: np.ndarray, num_particles: int, rng: Any
+    by_word: np.ndarray,
+    alpha: np.ndarray,
+    tokens: np.ndarray,
+    num_particles: int,
+    rng: np.random.Generator,
 ) -> float:
     """The log probability of tokens in their order, by a particle filter from left to right.
 
@@ -50,8 +61,10 @@ def log_sequence_prob(
     The estimate of the probability itself is unbiased.
     """
     size = len(alpha)
-    particles, following = np.zeros((num_particles, size)), np.zeros((num_particles, size))
-    log_prob, mass = 0.0, np.empty((num_particles, size))
+    particles = np.zeros((num_particles, size))
+    following = np.zeros((num_particles, size))
+    log_prob = 0.0
+    mass = np.empty((num_particles, size))
     for position in range(len(tokens)):
         word = tokens[position]
         for particle in range(num_particles):
@@ -60,7 +73,8 @@ def log_sequence_prob(
         stride = mass.sum() / num_particles
         log_prob += np.log(stride / (position + alpha.sum()))
         # Stratified draws of a parent and a topic together.
-        cell, reached = 0, mass[0, 0]
+        cell = 0
+        reached = mass[0, 0]
         for child in range(num_particles):
             threshold = (child + rng.random()) * stride
             while reached <= threshold and cell < mass.size - 1:
@@ -69,5 +83,7 @@ def log_sequence_prob(
             for k in range(size):
                 following[child, k] = particles[cell // size, k]
             following[child, cell % size] += 1
-        particles, following = following, particles
+        spare = particles
+        particles = following
+        following = spare
     return log_prob

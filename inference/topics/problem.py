@@ -9,17 +9,25 @@ import numpy as np
 from jax import Array
 
 from ...data import Corpus
-from ...models.documents import Documents, chunked
-from ...models.immutable import Immutable, static
-from ...models.lda import LDA, Admixture, Sides, tokens_of
-from ..hosts import Hosts
-from ..placement import Shards
+from ...models.core.arguments import AnyArray
+from ...models.core.documents import Documents, chunked
+from ...models.core.immutable import Immutable, static
+from ...models.lda import LDA, Admixture, Sides, TopicParams, log_likelihood, tokens_of
+from ..engine.pytrees import Tree, label_dtype
+from ..engine.run import Record
+from ..runtime.devices import Shards
+from ..runtime.hosts import Hosts
+from . import sweeps
+from .sweeps import Tokens
 
 
-class Tokens(NamedTuple):
-    owners: Any
-    words: Any
-    offsets: Any  # N + 1: where each document's tokens begin
+class TokenState(NamedTuple):
+    """The state of a Gibbs sampler."""
+
+    labels: Any  # each token's topic, or None if the tokens are sharded
+    counts: Any  # `Sides`, or None where they are left to be counted from the labels
+    concentrations: Sides
+    draw_key: Any  # raw words, from which a NumPyro kernel draws the parameters that it reports
 
 
 class TopicProblem(Immutable):
@@ -29,16 +37,18 @@ class TopicProblem(Immutable):
     """
 
     joint: Admixture
-    documents: Any  # `Documents`
-    tokens: Any  # `Tokens`
+    documents: Documents
+    tokens: Tokens
     num_tokens: int = static()
-    shards: Any = static(None)
+    shards: Shards | None = static(None)
 
     @classmethod
     def of(cls, model: LDA, corpus: Corpus, shards: Shards | None = None) -> "TopicProblem":
         hosts = shards.hosts if shards else Hosts()
-        lengths, documents = hosts.joined(corpus.lengths), Documents.of(corpus)
-        joint, offsets = model.expand(lengths, corpus.shape[1]), np.append(0, lengths.cumsum())
+        lengths = hosts.joined(corpus.lengths)
+        documents = Documents.of(corpus)
+        joint = model.expand(lengths, corpus.shape[1])
+        offsets = np.append(0, lengths.cumsum())
         owners, words = tokens_of(corpus)
         if shards is None:
             tokens = Tokens(owners, words, offsets)
@@ -55,13 +65,13 @@ class TopicProblem(Immutable):
         owners, words = _dealt(shards, (owners + first, words), (len(lengths), corpus.shape[1]))
         return cls(joint, documents, Tokens(owners, words, offsets), int(offsets[-1]), shards)
 
-    def over_entries(self, function: Callable[[Documents], Any]) -> Any:
+    def over_entries(self, function: Callable[[Documents], Tree]) -> Tree:
         """What `function` adds up over the documents' entries, wherever those are."""
         whole = self.documents
         if self.shards is None:
             return function(whole)
 
-        def of_piece(entries: dict[str, Array], number: Array) -> tuple[Any, None]:
+        def of_piece(entries: dict[str, Array], number: Array) -> tuple[Tree, None]:
             piece = whole.replace(**entries, log_orders=whole.log_orders * (number == 0))
             return function(piece), None
 
@@ -71,15 +81,61 @@ class TopicProblem(Immutable):
     def share_out(self, logs: Sides) -> tuple[Array, Sides]:
         return self.over_entries(lambda documents: share_out(documents, logs))
 
+    def log_likelihood(self, params: TopicParams) -> Array:
+        return log_likelihood(params.logs, self.documents).sum()
+
+    def record(self, params: TopicParams, rng_key: Array, keeps_labels: bool) -> Record:
+        return self.record_of(self.draw_labels(params, rng_key), keeps_labels, params)
+
+    def record_of(
+        self, state: TokenState, keeps_labels: bool, drawn: TopicParams | None = None
+    ) -> Record:
+        """The counts, from which the recorder works out means, and any drawn parameters."""
+        objective = _log_joint(self.joint, state.concentrations, state.counts)
+        variables = (state.concentrations, state.counts, drawn)
+        return Record(objective, variables, {}, state.labels if keeps_labels else None)
+
+    def draw_labels(self, params: TopicParams, rng_key: Array) -> TokenState:
+        """Draw the tokens' topics given the parameters."""
+        label_key, draw_key = jax.random.split(rng_key)
+        probs = Sides(*map(jnp.exp, params.logs))
+        return self.drawn_at_once(probs, params.concentrations, label_key, draw_key)
+
+    def drawn_at_once(
+        self, probs: Sides, concentrations: Sides, label_key: Array, draw_key: Array
+    ) -> TokenState:
+        """Sharded tokens hand back their counts alone, which is all that the next step needs."""
+
+        def labels_of(tokens: Tokens, rng_key: Array) -> Array:
+            return sweeps.draw_all(tokens, probs, jax.random.uniform(rng_key, tokens.words.shape))
+
+        def of_piece(tokens: Tokens, number: Array) -> tuple[Sides, None]:
+            labels = labels_of(tokens, jax.random.fold_in(label_key, number))
+            return sweeps.count(tokens, labels, self.joint.shapes), None
+
+        if self.shards is None:
+            return self.counted(labels_of(self.tokens, label_key), concentrations, draw_key)
+        counts = self.shards.reduce(of_piece, self.tokens._replace(offsets=None))[0]
+        return TokenState(None, counts, concentrations, jax.random.key_data(draw_key))
+
+    def counted(self, labels: Array, concentrations: Sides, draw_key: Array) -> TokenState:
+        counts = sweeps.count(self.tokens, labels, self.joint.shapes)
+        labels = labels.astype(label_dtype(self.joint.size))
+        return TokenState(labels, counts, concentrations, jax.random.key_data(draw_key))
+
     @property
-    def weight(self) -> Array:
-        """What tolerances are relative to: tokens here, as rows are in a mixture."""
+    def weight(self) -> AnyArray:
+        """The tokens of each document."""
         return self.joint.lengths
 
     @property
     def is_large(self) -> bool:
-        """Whether the runner should share a lone run's passes among the cores."""
-        return False
+        return False  # its passes are not in blocks
+
+
+@jax.jit
+def _log_joint(joint: Admixture, concentrations: Sides, counts: Sides) -> Array:
+    return joint.log_marginal(concentrations, counts)
 
 
 def _dealt(shards: Shards, arrays: tuple, paddings: tuple) -> tuple:
@@ -98,7 +154,8 @@ def share_out(documents: Documents, logs: Sides, with_topics: bool = True) -> tu
 
     Also returns the log of the normalisers: the log likelihood, if `logs` are of parameters.
     """
-    (left, left_top), (right, right_top) = _scaled(logs.proportions), _scaled(logs.topics.T)
+    left, left_top = _scaled(logs.proportions)
+    right, right_top = _scaled(logs.topics.T)
 
     def visit(carry: tuple, owners: Array, words: Array, counts: Array) -> tuple[tuple, None]:
         level, by_document, by_word = carry

@@ -1,12 +1,20 @@
-"""Drawing the tokens' topics, in JAX. `twin` does the same on a CPU."""
+"""Drawing the tokens' topics, in JAX. `numba_kernels` does the same on a CPU."""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...models.documents import CHUNK
-from ...models.draws import categorical
+from ...models.core.arguments import AnyArray
+from ...models.core.documents import CHUNK
 from ...models.lda import Sides
-from .problem import Tokens
+from ...models.numerics.draws import categorical
+
+
+class Tokens(NamedTuple):
+    owners: AnyArray
+    words: AnyArray
+    offsets: Any  # N + 1: where each document's tokens begin
 
 
 def count(tokens: Tokens, labels: Array, shapes: Sides) -> Sides:
@@ -36,7 +44,8 @@ def draw_in_turn(
     """Each token given the others, with the proportions integrated out; and the topics too, if
     there are none (Griffiths and Steyvers 2004)."""
     alpha, eta = map(jnp.asarray, priors)
-    eta_sum, drawn = eta.sum(), None if topics is None else topics.T
+    eta_sum = eta.sum()
+    drawn = None if topics is None else topics.T
 
     def moved(tables: tuple, owner: Array, word: Array, label: Array, sign: int) -> tuple:
         by_document, by_word, totals = tables

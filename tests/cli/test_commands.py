@@ -10,8 +10,9 @@ from zoo import SUBJECTS, two_subjects
 
 from mixzoo.cli import main
 from mixzoo.data import load, streams
-from mixzoo.inference import Fit, surveying
-from mixzoo.inference.interruption import Interruption
+from mixzoo.inference import Fit
+from mixzoo.inference.runtime.interruption import Interruption
+from mixzoo.inference.streaming.first_pass import first_pass
 
 
 @pytest.fixture
@@ -220,7 +221,7 @@ def test_an_interrupted_run_is_resumed_with_its_ids(run, tmp_path, monkeypatch):
 
 
 def test_a_streamed_file_gets_a_membership_for_every_row(run, monkeypatch):
-    monkeypatch.setattr(surveying, "SAMPLE_ROWS", 100)
+    monkeypatch.setattr(first_pass, "SAMPLE_ROWS", 100)
     monkeypatch.setattr(streams, "BATCH_ROWS", 50)
     load("faithful").rename_axis("id").to_csv("named.csv")
     assert run("fit named.csv --components 2 --method online-vb --device cpu --out a")[0] == 0
@@ -249,7 +250,8 @@ def test_help_and_inspect_never_import_jax(run, tmp_path, line):
 
 @pytest.mark.slow
 def test_a_second_run_compiles_nothing_and_no_cache_is_no_obstacle(run, tmp_path):
-    line, cache = "fit faithful.csv --components 2 --method em --force", tmp_path / "cache"
+    line = "fit faithful.csv --components 2 --method em --force"
+    cache = tmp_path / "cache"
     command(tmp_path, line, cache)
     written = {path: path.stat().st_mtime_ns for path in cache.rglob("jit*")}
     assert any("chunk" in path.name for path in written)

@@ -10,7 +10,8 @@ from mixzoo.data import Corpus, TextWarning, Tokenizer, load, read_corpus
 from mixzoo.data.conversion import as_corpus
 
 TEXTS = ["Taxes, taxes and the café", "", 'A "café"; trade']
-WORDS, COUNTS = ("café", "taxes", "trade"), np.array([[1, 2, 0], [0, 0, 0], [1, 0, 1]])
+WORDS = ("café", "taxes", "trade")
+COUNTS = np.array([[1, 2, 0], [0, 0, 0], [1, 0, 1]])
 FILES = {
     "a.txt": "\n".join(TEXTS),
     "a.csv": pd.DataFrame({"id": ["a", "b", "c"], "answer": TEXTS, "age": 3}).to_csv(index=False),
@@ -39,7 +40,8 @@ def assert_is_the_corpus(corpus):
 def test_every_format_gives_the_same_corpus(tmp_path, name, form):
     for vocabulary in ("a.vocab", "vocab.a.txt"):
         (tmp_path / vocabulary).write_text("\n".join(WORDS) + "\n", "utf-8")
-    path, content = tmp_path / (name + ".gz" * (form == "gzip")), FILES[name].encode()
+    path = tmp_path / (name + ".gz" * (form == "gzip"))
+    content = FILES[name].encode()
     if form == "windows":
         content = FILES[name].replace("\n", "\r\n").encode("utf-16")
     path.write_bytes(gzip.compress(content) if form == "gzip" else content)
@@ -69,7 +71,7 @@ def test_a_folder_is_read_in_order_and_says_what_it_skipped(tmp_path):
         ("a.mtx", FILES["a.mtx"][:-6], "whole"),
         ("a.csv", "one,two\nsome words,more words\n", "columns one, two"),
         ("a.csv", "one\nsome words\nwords, unquoted\n", "line 3"),
-        ("a.csv", "Survey,,\nid,answer,age\n1,some words,3\n", "Remove any title"),
+        ("a.csv", "FirstPass,,\nid,answer,age\n1,some words,3\n", "Remove any title"),
         ("a.json", '[{"text": "a"}]', "one object a line"),
         ("a.jsonl", '{"text": "a"}\n{', "Line 2"),
         ("a.txt", " \n", "empty"),

@@ -107,7 +107,8 @@ def test_headers_are_found_and_their_names_made_distinct(tmp_path):
 
 def test_old_faithful_is_the_same_in_every_mix_of_forms(tmp_path):
     marks = [(",", "."), (";", ","), (";", "."), ("\t", ","), (" ", "."), (",", ",")]
-    encodings, endings = ["utf-8", "utf-8-sig", "utf-16", "cp1252"], ["\n", "\r\n", "\r"]
+    encodings = ["utf-8", "utf-8-sig", "utf-16", "cp1252"]
+    endings = ["\n", "\r\n", "\r"]
     tops = ["", "Old Faithful, durée des éruptions\n\n"]
     forms = itertools.product(marks, tops, [True, False], encodings)
     for number, ((delimiter, decimal), top, header, encoding) in enumerate(forms):

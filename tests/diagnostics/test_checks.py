@@ -24,7 +24,7 @@ def too_short(faithful):
 def stuck(faithful):
     sound = {"means": [-30, 0, 30], "covariances": [1, 1, 1]}
     merged = {"means": [-15, 29, 31], "covariances": [225, 1, 1]}
-    # Under learnt weights, one of the twins at 30 could empty and start again elsewhere.
+    # Under learnt weights, one of the pair at 30 could empty and start again elsewhere.
     model = Mixture(Gaussian(), FixedWeights([1 / 3] * 3))
     return fit(model, STUCK, "gibbs", init=[sound, merged], num_samples=500)
 

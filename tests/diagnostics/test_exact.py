@@ -20,7 +20,8 @@ def test_neals_nine_points_have_the_published_posterior():
 def test_a_finite_mixtures_evidence_is_the_mean_likelihood_under_the_prior():
     model = PoissonMixture(2, concentration=[0.5, 2.0], prior_shape=2.0, prior_rate=0.5)
     rng = np.random.default_rng(0)
-    weights, rates = rng.dirichlet([0.5, 2], 200_000), rng.gamma(2, 2, (200_000, 2))
+    weights = rng.dirichlet([0.5, 2], 200_000)
+    rates = rng.gamma(2, 2, (200_000, 2))
     each = [(weights * stats.poisson.pmf(count, rates)).sum(axis=1) for count in COUNTS]
     likelihood = np.prod(each, axis=0)
     exact = exact_posterior(model, COUNTS)

@@ -23,7 +23,8 @@ def together(partitions):
 
 def expected_losses(candidates, draws, loss):
     """From the pairs of rows, which is not how the library goes about it."""
-    own, theirs = together(candidates), together(draws)
+    own = together(candidates)
+    theirs = together(draws)
     if loss == "binder":
         return abs(own - theirs.mean(axis=0)).mean(axis=(1, 2))
     shared = np.einsum("cij,sij->csi", own * 1.0, theirs * 1.0)
@@ -46,7 +47,8 @@ def test_on_eight_rows_the_estimate_is_the_best_of_all_partitions(loss):
 
 
 def test_the_losses_are_those_of_the_literature():
-    a, b = np.array([0, 0, 0, 1, 1, 2]), np.array([0, 0, 1, 1, 1, 1])
+    a = np.array([0, 0, 0, 1, 1, 2])
+    b = np.array([0, 0, 1, 1, 1, 1])
     vi = entropy(np.bincount(a)) + entropy(np.bincount(b)) - 2 * mutual_info_score(a, b)
     assert estimate_partition([a, a, a, b]).expected_loss == pytest.approx(vi / np.log(2) / 4)
     binder = (1 - rand_score(a, b)) * 5 / 6
@@ -54,7 +56,9 @@ def test_the_losses_are_those_of_the_literature():
 
 
 def test_the_ball_and_the_uncertainty_follow_the_draws():
-    usual, moved, split = [0, 0, 0, 0, 1, 1, 1], [1, 1, 1, 0, 0, 0, 0], [0, 1, 2, 3, 4, 4, 4]
+    usual = [0, 0, 0, 0, 1, 1, 1]
+    moved = [1, 1, 1, 0, 0, 0, 0]
+    split = [0, 1, 2, 3, 4, 4, 4]
     draws = np.array([usual] * 80 + [moved] * 16 + [split] * 4)
     found = estimate_partition(draws)
     assert found.labels.tolist() == usual

@@ -54,7 +54,8 @@ def test_in_a_browser_images_load_nothing_is_fetched_and_text_stays_text(
     browser, faithful, tmp_path
 ):
     result = fit(GaussianMixture(2), faithful.set_axis(HOSTILE, axis="columns"), "gibbs")
-    path, requests = report(result, tmp_path / "report.html", title="<b>x</b>"), []
+    path = report(result, tmp_path / "report.html", title="<b>x</b>")
+    requests = []
     # The page's own policy would hide a fetch or a script that had slipped in.
     page = browser.new_page(viewport={"width": 390, "height": 800}, bypass_csp=True)
     page.on("request", lambda request: requests.append(request.url))
@@ -97,6 +98,7 @@ def test_each_kind_of_model_gets_its_own_evidence(tmp_path, model, data, subject
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
 def test_fifty_components_of_fifty_columns_stay_under_five_megabytes(tmp_path):
-    rows, lengths = blobs(5000, 50, 50)[0], {"num_chains": 2, "num_warmup": 20, "num_samples": 50}
+    rows = blobs(5000, 50, 50)[0]
+    lengths = {"num_chains": 2, "num_warmup": 20, "num_samples": 50}
     result = fit(GaussianMixture(50, "diagonal"), rows, "gibbs", **lengths)
     assert report(result, tmp_path / "report.html").stat().st_size < 5e6

@@ -35,10 +35,12 @@ def test_bic_counts_the_parameters_of_each_covariance(faithful, covariance, size
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_every_criterion_finds_the_true_number(family):
-    model, rows = GaussianMixture(1), blobs(400, 2, 3, distance=6)[0]
+    model = GaussianMixture(1)
+    rows = blobs(400, 2, 3, distance=6)[0]
     if family == "poisson":
         rng = np.random.default_rng(0)
-        model, rows = PoissonMixture(1), rng.poisson(rng.choice([2, 15, 45], 400))
+        model = PoissonMixture(1)
+        rows = rng.poisson(rng.choice([2, 15, 45], 400))
     found = select(model, rows, range(2, 5), criteria=CRITERIA, num_samples=500)
     assert found.choices == dict.fromkeys(CRITERIA, 3)
 

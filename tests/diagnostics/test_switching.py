@@ -12,7 +12,7 @@ from numpyro.infer import MCMC, NUTS
 from mixzoo.data import load
 from mixzoo.diagnostics import check, label_switching, raw_draws, relabel, summary
 from mixzoo.inference import FitWarning, fit
-from mixzoo.inference.convergence import worst
+from mixzoo.inference.results.convergence import worst
 from mixzoo.models import DPMixture, FixedWeights, Gaussian, GaussianMixture, Mixture
 
 CENTRES = np.array([[0.0, -30.0], [0.0, 0.0], [0.0, 30.0]])
@@ -50,7 +50,8 @@ def permuted():
 
 @pytest.mark.parametrize("method", ["stephens", "ecr", "pivot", "order"])
 def test_each_method_mends_a_tree_and_the_raw_draws_come_back(means, method):
-    tree, by = tree_of(means), ("mu", "y") if method == "order" else None
+    tree = tree_of(means)
+    by = ("mu", "y") if method == "order" else None
     mended = relabel(tree, method, dim="k", by=by, labels="z", memberships="p")
     assert r_hat(tree, "mu") > 1.5
     assert r_hat(mended, "mu") <= 1.01

@@ -13,7 +13,9 @@ from zoo import blobs
 
 from mixzoo.data.table import as_table
 from mixzoo.diagnostics import coclustering, summary
-from mixzoo.inference import FitWarning, fit, registry
+from mixzoo.inference import FitWarning, fit
+from mixzoo.inference.auto import choose
+from mixzoo.inference.mixtures.kind import MixtureKind
 from mixzoo.models import LDA, GaussianMixture, PoissonMixture
 
 X, TRUTH = blobs(200, 2, 2)
@@ -39,7 +41,7 @@ def compilations():
 @pytest.mark.parametrize("method", ["em", "map", "vb", "gibbs", "nuts", "svi", "metropolis"])
 def test_a_second_fit_of_the_same_shape_compiles_nothing(method):
     counts = np.random.default_rng(0).poisson(5 + 20 * TRUTH[:77])
-    length = "max_iter" if "max_iter" in registry.SCHEMES[method].defaults else "num_samples"
+    length = "max_iter" if "max_iter" in MixtureKind.schemes[method].defaults else "num_samples"
     with compilations() as first:
         fit(PoissonMixture(2), counts, method, **{length: 150}).log_prob(counts)
     with compilations() as second:
@@ -79,7 +81,8 @@ DEGENERATE = {
 @pytest.mark.parametrize("cause", DEGENERATE)
 @pytest.mark.parametrize("method", ["em", "vb", "gibbs"])
 def test_degenerate_data_give_a_finite_fit_and_a_warning_with_the_cause(cause, method):
-    x, settings = DEGENERATE[cause], {"num_samples": 50} if method != "em" else {}
+    x = DEGENERATE[cause]
+    settings = {"num_samples": 50} if method != "em" else {}
     with pytest.warns(FitWarning, match=cause):
         result = fit(GaussianMixture(5), x, method, **settings)
     assert all(np.isfinite(value).all() for value in [*result.params.values(), result.log_prob(x)])
@@ -155,8 +158,7 @@ def test_draws_that_cannot_fit_in_memory_are_refused_first():
 
 def test_auto_samples_small_data_and_approximates_large():
     choices = [
-        registry.choose(GaussianMixture(5), "auto", as_table(np.ones((n, 4))))
-        for n in (10**3, 10**6)
+        choose(GaussianMixture(5), "auto", as_table(np.ones((n, 4)))) for n in (10**3, 10**6)
     ]
     assert choices == ["gibbs", "vb"]
 

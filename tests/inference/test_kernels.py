@@ -74,11 +74,13 @@ def test_kernels_run_resume_predict_and_convert(name, chain_method):
 
 @pytest.mark.parametrize("covariance", cells(["full", "tied", "spherical"], quick=[("full",)]))
 def test_gibbs_kernel_gives_the_posterior_of_fit_far_from_the_origin(faithful, covariance):
-    model, x = GaussianMixture(2, covariance), faithful.to_numpy() + 1e3
+    model = GaussianMixture(2, covariance)
+    x = faithful.to_numpy() + 1e3
     kernel = inference.ConjugateGibbs(model)
     mcmc = MCMC(kernel, num_warmup=50, num_samples=2000, progress_bar=False, jit_model_args=True)
     mcmc.run(KEY, x, extra_fields=["log_likelihood"])
-    found, expected = mcmc.get_extra_fields(True)["log_likelihood"], fit(model, x).objective
+    found = mcmc.get_extra_fields(True)["log_likelihood"]
+    expected = fit(model, x).objective
     error = np.hypot(array_stats.mcse(np.asarray(found, float)), array_stats.mcse(expected))
     assert abs(found.mean() - expected.mean()) < 4.5 * error
     assert Predictive(model, mcmc.get_samples())(KEY, x, num_rows=3)["obs"].shape == (2000, 3, 2)
@@ -89,7 +91,8 @@ def test_gibbs_kernel_gives_the_posterior_of_fit_far_from_the_origin(faithful, c
     cells(["PartiallyCollapsedGibbs", "CollapsedGibbs", "SplitMerge"]),
 )
 def test_predictive_on_an_urns_draws_is_the_exact_predictive(name):
-    model, counts = Mixture(FINITE.family, PitmanYor(1.3, 0.2, truncation=40)), [0, 1, 3, 4, 9]
+    model = Mixture(FINITE.family, PitmanYor(1.3, 0.2, truncation=40))
+    counts = [0, 1, 3, 4, 9]
     mcmc = MCMC(
         getattr(inference, name)(model), num_warmup=100, num_samples=20_000, progress_bar=False
     )

@@ -8,7 +8,7 @@ import pytest
 from zoo import CASES
 
 from mixzoo.inference import FitWarning, fit, methods
-from mixzoo.inference.registry import SCHEMES
+from mixzoo.inference.mixtures.kind import MixtureKind
 from mixzoo.models import (
     DirichletProcess,
     DirichletWeights,
@@ -41,7 +41,7 @@ def working_cells():
     for name, case in CASES.items():
         variants.setdefault(type(case.family), []).append(name)
     for (number, names), (place, method) in product(
-        enumerate(variants.values()), enumerate(SCHEMES)
+        enumerate(variants.values()), enumerate(MixtureKind.schemes)
     ):
         pairs = [(names[turn % len(names)], weights) for turn, weights in enumerate(WEIGHTS)]
         pairs = [pair for pair in pairs if method in methods(model_of(*pair))]
@@ -56,7 +56,9 @@ def working_cells():
 @pytest.mark.parametrize(("family", "weights", "method"), list(working_cells()))
 def test_a_declared_cell_runs(family, weights, method):
     rows = CASES[family].rows(np.random.default_rng(0), 12)
-    settings = {name: value for name, value in SHORT.items() if name in SCHEMES[method].defaults}
+    settings = {
+        name: value for name, value in SHORT.items() if name in MixtureKind.schemes[method].defaults
+    }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         result = fit(model_of(family, weights), rows, method, **settings)
@@ -70,14 +72,15 @@ def test_a_declared_cell_runs(family, weights, method):
 
 @pytest.mark.parametrize(("family", "weights"), list(product(CASES, WEIGHTS)))
 def test_every_other_cell_is_refused_with_those_that_work(family, weights):
-    model, infinite = model_of(family, weights), WEIGHTS[weights].infinite
+    model = model_of(family, weights)
+    infinite = WEIGHTS[weights].infinite
     refused = {"em", "map", "hard-em"} if infinite else {"split-merge"}
     if weights == "sticks":
         refused |= {"partially-collapsed-gibbs", "collapsed-gibbs", "split-merge"}
     if family.startswith("semi-conjugate"):
         refused |= {"cvb0", "collapsed-gibbs", "split-merge"}
         refused |= {"partially-collapsed-gibbs"} if infinite else set()
-    assert set(SCHEMES) - set(methods(model)) == refused
+    assert set(MixtureKind.schemes) - set(methods(model)) == refused
     for method in refused:
         with pytest.raises(ValueError, match=f"work for this model: {', '.join(methods(model))}"):
             fit(model, CASES[family].rows(np.random.default_rng(0), 12), method)

@@ -42,7 +42,8 @@ def test_shifting_scaling_and_reordering_columns_change_no_clustering(method, sh
     data=st.booleans(),
 )
 def test_a_saved_fit_opens_as_it_was(tmp_path_factory, names, method, seed, data):
-    frame, path = pd.DataFrame(X, columns=names), tmp_path_factory.mktemp("fit") / "fit.nc"
+    frame = pd.DataFrame(X, columns=names)
+    path = tmp_path_factory.mktemp("fit") / "fit.nc"
     result = fit(GaussianMixture(2), frame, method, seed=seed)
     result.save(path, data)
     loaded = Fit.load(path)

@@ -16,10 +16,12 @@ from zoo import blanked, cells, two_subjects
 
 from mixzoo.data import load
 from mixzoo.diagnostics import relabel
-from mixzoo.inference import Fit, FitWarning, fit, interruption, memory
+from mixzoo.inference import Fit, FitWarning, fit
+from mixzoo.inference.runtime import interruption, memory
 from mixzoo.models import (
     LDA,
     DPMixture,
+    Gaussian,
     GaussianMixture,
     MultinomialMixture,
     Poisson,
@@ -28,13 +30,15 @@ from mixzoo.models import (
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
 
-FAITHFUL, COUNTS = load("faithful"), load("deaths")[::20]
+FAITHFUL = load("faithful")
+COUNTS = load("deaths")[::20]
 PROBLEMS = {
     "finite": (GaussianMixture(2), FAITHFUL),
     "counts": (PoissonMixture(2), COUNTS),
-    "gaps": (GaussianMixture(2), blanked(FAITHFUL, 0.1)),
+    "missing": (GaussianMixture(2), blanked(FAITHFUL, 0.1)),
     "infinite": (DPMixture(Poisson(), truncation=8), COUNTS),
     "growing": (DPMixture(Poisson(), 3.0, truncation=8), COUNTS),
+    "standardised": (DPMixture(Gaussian()), FAITHFUL),
     "documents": (MultinomialMixture(2), two_subjects(20)),
     "lda": (LDA(3, alpha=dist.Gamma(1.0, 1.0)), two_subjects(20)),
 }
@@ -60,15 +64,17 @@ def cases(*names, quick):
 @pytest.mark.parametrize(
     "case",
     cases(
-        *("finite gibbs", "gaps gibbs", "counts nuts", "counts metropolis", "documents gibbs"),
+        *("finite gibbs", "missing gibbs", "counts nuts", "counts metropolis", "documents gibbs"),
         *("infinite gibbs", "infinite partially-collapsed-gibbs", "growing split-merge"),
+        "standardised split-merge",
         *("lda collapsed-gibbs", "lda gibbs", "lda nuts"),
         quick=["finite gibbs", "lda collapsed-gibbs"],
     ),
 )
 def test_a_resumed_chain_makes_the_draws_of_an_unbroken_one(case, tmp_path):
     name, method = case.split()
-    arguments, kept = (*PROBLEMS[name], method), []
+    arguments = (*PROBLEMS[name], method)
+    kept = []
     whole = fit(
         *arguments, **CHAINS, num_samples=100, checkpoint=kept.append, checkpoint_interval=0
     )
@@ -90,7 +96,8 @@ def test_a_resumed_chain_makes_the_draws_of_an_unbroken_one(case, tmp_path):
 )
 def test_a_resumed_search_ends_where_an_unbroken_one_does(case, tmp_path):
     name, method = case.split()
-    arguments, settings = (*PROBLEMS[name], method), {"num_restarts": 2, "tol": 0}
+    arguments = (*PROBLEMS[name], method)
+    settings = {"num_restarts": 2, "tol": 0}
     part = through_a_file(fit(*arguments, **settings, max_iter=100), tmp_path)
     assert_same(part.resume(max_iter=7), fit(*arguments, **settings, max_iter=107))
 

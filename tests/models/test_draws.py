@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from mixzoo.models import DirichletWeights, Poisson
-from mixzoo.models.draws import categorical, log_dirichlet, log_gamma
+from mixzoo.models.numerics.draws import categorical, log_dirichlet, log_gamma
 
 KEY = jax.random.key(0)
 

@@ -10,7 +10,7 @@ from zoo import CASES
 
 from mixzoo.data import Corpus
 from mixzoo.models import DirichletWeights, Mixture
-from mixzoo.models.documents import Documents
+from mixzoo.models.core.documents import Documents
 
 pytestmark = pytest.mark.usefixtures("x64")
 LABELS = np.array([0, 1, 1, 0, 1, 1, 0])
@@ -20,7 +20,7 @@ CONJUGATE = [name for name, case in CASES.items() if case.family.offers("log_mar
 
 class Setup(NamedTuple):
     case: Any
-    bound: Any
+    resolved: Any
     prior: Any
     x: Any
     rows: Any
@@ -35,10 +35,10 @@ def set_up(name):
     case = CASES[name]
     model = Mixture(case.family, DirichletWeights(2))
     x = case.rows(np.random.default_rng(0), len(LABELS))
-    bound = model.bind(model.arrange(x)[1])
-    prior = jax.tree.map(jax.numpy.asarray, bound.joint.family)
+    resolved = model.resolve(model.arrange(x)[1])
+    prior = jax.tree.map(jax.numpy.asarray, resolved.joint.family)
     rows = encoded(prior, x)
-    return Setup(case, bound, prior, x, rows, prior.statistics(rows, MEMBERS))
+    return Setup(case, resolved, prior, x, rows, prior.statistics(rows, MEMBERS))
 
 
 def over(function, draws):
@@ -90,12 +90,12 @@ def test_conditioning_is_bayes_rule_for_the_programs_density(name):
 @pytest.mark.parametrize("name", CASES)
 def test_expectations_match_draws_from_the_factor(name):
     _, _, prior, _, rows, stats = set_up(name)
-    factor = prior.refine(stats, None)
+    factor = prior.variational_update(stats, None)
     draws = over(factor.draw, jax.random.split(jax.random.key(0), 40_000))
     scores = over(lambda params: factor.log_likelihood(params, rows), draws)
     assert_mean(scores, factor.expected_log_likelihood(rows))
     ratios = over(lambda params: factor.log_prior(params) - prior.log_prior(params), draws)
-    assert_mean(ratios, prior.divergence(stats, factor))
+    assert_mean(ratios, prior.kl_divergence(stats, factor))
     variables = over(factor.variables, draws)
     for variable, mean in factor.mean().items():
         assert_mean(np.asarray(variables[variable]), mean)
@@ -110,8 +110,10 @@ def test_expectations_match_draws_from_the_factor(name):
 def test_estimate_and_mode_are_stationary(name, with_prior):
     case, _, prior, *_ = set_up(name)
     rng = np.random.default_rng(3)
-    rows, members = encoded(prior, case.rows(rng, 40)), rng.dirichlet([1, 1], 40).T
-    stats, params = prior.statistics(rows, members), None
+    rows = encoded(prior, case.rows(rng, 40))
+    members = rng.dirichlet([1, 1], 40).T
+    stats = prior.statistics(rows, members)
+    params = None
     for _ in range(30):
         params = prior.maximise(stats, params) if with_prior else prior.estimate(stats)
 
@@ -127,17 +129,17 @@ def test_estimate_and_mode_are_stationary(name, with_prior):
 
 @pytest.mark.parametrize("name", CASES)
 def test_working_units_change_densities_only_by_their_jacobian(name):
-    _, bound, prior, x, rows, stats = set_up(name)
-    working = bound.working.family
-    scaled = encoded(working, bound.units.apply(x))
-    found = working.refine(working.statistics(scaled, MEMBERS), None)
-    expected = prior.refine(stats, None)
+    _, resolved, prior, x, rows, stats = set_up(name)
+    working = resolved.working.family
+    scaled = encoded(working, resolved.units.apply(x))
+    found = working.variational_update(working.statistics(scaled, MEMBERS), None)
+    expected = prior.variational_update(stats, None)
     np.testing.assert_allclose(
-        found.expected_log_likelihood(scaled) + bound.log_jacobians(x),
+        found.expected_log_likelihood(scaled) + resolved.log_jacobians(x),
         expected.expected_log_likelihood(rows),
         rtol=1e-9,
     )
-    for variable, mean in working.convert(found.mean(), bound.units.inverse).items():
+    for variable, mean in working.convert(found.mean(), resolved.units.inverse).items():
         np.testing.assert_allclose(mean, expected.mean()[variable], rtol=1e-9, atol=1e-12)
 
 

@@ -8,8 +8,8 @@ from scipy import stats
 from zoo import CASES, families, given_for
 
 from mixzoo import models
-from mixzoo.inference.kernels import Setting
-from mixzoo.inference.problem import sweep
+from mixzoo.inference.mixtures.kernel_target import MixtureTarget
+from mixzoo.inference.mixtures.problem import blocked_pass
 from mixzoo.models import DirichletWeights, FixedWeights, Gaussian, GaussianMixture, Mixture
 from mixzoo.models.serialise import from_json, to_json
 
@@ -20,18 +20,21 @@ KEY = jax.random.key(0)
 @pytest.mark.usefixtures("x64")
 def test_both_programs_have_the_density_that_the_kernels_target(name):
     weights = DirichletWeights(2, [0.7, 2.0])
-    model, x = Mixture(CASES[name].family, weights), CASES[name].rows(np.random.default_rng(0), 9)
-    setting = Setting.of(model, x)
-    working = setting.problem.joint.draw(KEY)
-    sites = setting.latent_sites(working)
+    model = Mixture(CASES[name].family, weights)
+    x = CASES[name].rows(np.random.default_rng(0), 9)
+    mixture = MixtureTarget(model, x)
+    working = mixture.problem.joint.draw(KEY)
+    sites = mixture.latent_sites(working)
     summed = log_density(model, (x,), {}, sites)[0]
     enumerated = funsor.enum(funsor.config_enumerate(model), -2)
     found = funsor.log_density(enumerated, (x,), {"latents": "enumerated"}, sites)[0]
     np.testing.assert_allclose(found, summed, rtol=1e-10)
 
-    joint = setting.bound.joint
-    passed = sweep(setting.problem, lambda rows: setting.problem.joint.log_joint(working, rows))
-    target = passed.log_density + setting.bound.log_jacobians(x).sum()
+    joint = mixture.resolved.joint
+    passed = blocked_pass(
+        mixture.problem, lambda rows: mixture.problem.joint.log_joint(working, rows)
+    )
+    target = passed.log_density + mixture.resolved.log_jacobians(x).sum()
     np.testing.assert_allclose(target + joint.log_prior(joint.from_sites(sites)), summed, rtol=1e-9)
 
 
@@ -56,7 +59,7 @@ def test_infer_discrete_recovers_the_labels():
 def test_wide_covariances_keep_scipys_prior_density():
     rng = np.random.default_rng(0)
     model = GaussianMixture(3, prior_mean=np.zeros(15), prior_scatter=2.0, prior_count=0.5)
-    joint = model.bind(model.arrange(rng.normal(size=(30, 15)))[1]).joint
+    joint = model.resolve(model.arrange(rng.normal(size=(30, 15)))[1]).joint
     params = joint.family.draw(KEY)
     drawn = jax.device_get(joint.family.variables(params))
     expected = sum(

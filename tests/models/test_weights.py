@@ -2,7 +2,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 
-from mixzoo.diagnostics.exact import ExactPosterior, all_partitions
+from mixzoo.diagnostics.sampler_checks.exact import ExactPosterior, all_partitions
 from mixzoo.models import (
     DirichletProcess,
     DirichletWeights,
@@ -11,7 +11,7 @@ from mixzoo.models import (
     StickBreaking,
     concentration_for,
 )
-from mixzoo.models.weights import WeightPrior
+from mixzoo.models.weights.weight_prior import WeightPrior
 
 PRIORS = [
     FixedWeights([0.5, 0.3, 0.2]),

@@ -1,0 +1,216 @@
+"""Summing up a posterior over partitions, in ways that need no labels."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linear_sum_assignment
+
+from ...inference import Fit, FitWarning
+from ...inference.inspection import (
+    LOSSES,
+    about,
+    contingency,
+    distances,
+    draw_labels,
+    evenly,
+    memory,
+)
+from ...models import Mixture
+from ...models.core.arguments import one_of
+from ...models.weights.partition_priors import canonical
+
+_NUM_LABELS = 2**21  # draws × rows that are used, but for a least number of draws
+_LEAST_DRAWS = 100
+_MOST_DRAWN = 2000
+_CAPACITY = 256
+
+
+class CredibleBall(NamedTuple):
+    """Within `radius` of an estimate lies the mass `prob` (Wade and Ghahramani 2018).
+
+    The bounds are the draws in the ball that are farthest from the estimate: among those with the
+    fewest clusters, among those with the most, and among all.
+    """
+
+    prob: float
+    radius: float
+    coarsest: np.ndarray
+    finest: np.ndarray
+    farthest: np.ndarray
+
+
+@dataclass(frozen=True, repr=False)
+class PartitionEstimate:
+    """The outcome of `estimate_partition`.
+
+    Attributes
+    ----------
+    labels : numpy.ndarray
+        A cluster has the number of the fit's component that it matches, or else its rank by size.
+    expected_loss : float
+        In bits under ``"vi"``; under ``"binder"``, the share of pairs of rows that are misjudged.
+    uncertainty : numpy.ndarray
+        Each row's probability of lying outside the cluster that matches its own.
+    ball : CredibleBall
+    """
+
+    labels: np.ndarray
+    loss: str
+    expected_loss: float
+    uncertainty: np.ndarray = field(repr=False)
+    ball: CredibleBall = field(repr=False)
+
+    def __repr__(self) -> str:
+        own, fewest, most = (len(np.unique(one)) for one in (self.labels, *self.ball[2:4]))
+        return (
+            f"<Partition of {len(self.labels)} rows into {own} cluster(s): expected {self.loss} "
+            f"loss {self.expected_loss:.3g}; the {self.ball.prob:.0%} ball has radius "
+            f"{self.ball.radius:.3g} and {fewest} to {most} clusters>"
+        )
+
+
+def partitions_of(draws: Any, rows: slice | Sequence[int] | np.ndarray | None = None) -> np.ndarray:
+    """Draws of the labels of some rows, one a line: as many as a budget allows."""
+    if not isinstance(draws, Fit):
+        labels = np.asarray(draws)
+        if labels.ndim < 2 or labels.dtype.kind not in "iu" or not labels.size:
+            raise TypeError(
+                "Expected a Fit, or draws of integer labels with the rows on the last axis."
+            )
+    elif not isinstance(draws.model, Mixture):
+        raise ValueError(
+            "LDA shares each document among topics, so it has no partition. Use MultinomialMixture."
+        )
+    elif "labels" in draws.idata["posterior"]:
+        labels = draws.idata["posterior"]["labels"].values[about(draws).chains]
+    else:
+        values = about(draws).rows("a partition")
+        values = values[_positions(rows, len(values))]
+        count = int(np.clip(_NUM_LABELS // len(values), _LEAST_DRAWS, _MOST_DRAWN))
+        return draw_labels(about(draws).draws(), values, count)
+    labels = labels.reshape(-1, labels.shape[-1])
+    rows = _positions(rows, labels.shape[-1])
+    return labels[np.ix_(evenly(len(labels), max(_NUM_LABELS // len(rows), _LEAST_DRAWS)), rows)]
+
+
+def _positions(rows: slice | Sequence[int] | np.ndarray | None, num_rows: int) -> np.ndarray:
+    try:
+        found = np.arange(num_rows)[slice(None) if rows is None else rows]
+    except IndexError:
+        found = np.array([])
+    if np.ndim(found) != 1 or not len(found):
+        raise ValueError(
+            f"rows must pick some of the {num_rows} rows: positions, a slice or a mask."
+        )
+    return found
+
+
+def coclustering(
+    draws: Any, rows: slice | Sequence[int] | np.ndarray | None = None, *, max_bytes: float = 2**30
+) -> np.ndarray:
+    """For each pair of rows, the probability that they share a cluster.
+
+    Parameters
+    ----------
+    draws
+        A `Fit`, or draws of labels with the rows on the last axis.
+    rows
+        Positions, a slice or a mask. By default all rows, unless that takes over `max_bytes`.
+    """
+    num_rows = about(draws).num_rows if isinstance(draws, Fit) else np.atleast_1d(draws).shape[-1]
+    count = len(_positions(rows, num_rows))
+    remedy = "Choose some with rows=, use estimate_partition, or raise max_bytes."
+    memory.require(8 * count**2, max_bytes, f"The matrix for {count:,} rows", remedy)
+    partitions = canonical(partitions_of(draws, rows))
+    together = np.zeros((count, count))
+    size = partitions.max() + 1
+    for part in np.array_split(partitions, -(-len(partitions) * size // 512)):
+        cells = (
+            (part + size * np.arange(len(part))[:, None]).ravel(),
+            np.tile(np.arange(count), len(part)),
+        )
+        members = sparse.coo_array((np.ones(part.size), cells), (size * len(part), count)).toarray()
+        for first in range(0, count, 1024):
+            together[first : first + 1024] += members[:, first : first + 1024].T @ members
+    together /= len(partitions)
+    return together
+
+
+def estimate_partition(draws: Any, loss: str = "vi", *, prob: float = 0.95) -> PartitionEstimate:
+    """The partition of least expected loss, with a credible ball and each row's uncertainty.
+
+    Parameters
+    ----------
+    draws
+        A `Fit`, or draws of labels with the rows on the last axis.
+    loss : {"vi", "binder"}
+        The variation of information, or Binder's loss, which splits off more doubtful rows.
+
+    Examples
+    --------
+    >>> estimate_partition(fit(DPMixture(Gaussian()), load("galaxies"))).labels  # doctest: +SKIP
+    """
+    one_of("loss", loss, LOSSES)
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
+    partitions, counts = np.unique(canonical(partitions_of(draws)), axis=0, return_counts=True)
+    probs = counts / counts.sum()
+    known = draws.labels if isinstance(draws, Fit) else None
+    labels = _numbered(_best(partitions, probs, loss, known), known)
+    apart = distances(labels, partitions, loss)
+    radius = np.quantile(apart, prob, method="inverted_cdf", weights=counts)
+    inside = apart <= radius + 1e-12
+    sizes = partitions.max(axis=1)
+    among = (sizes == sizes[inside].min(), sizes == sizes[inside].max(), True)
+    bounds = (
+        _numbered(partitions[np.where(inside & one, apart, -1).argmax()], labels) for one in among
+    )
+    strays = (
+        p * (_numbered(one, labels) != labels) for p, one in zip(probs, partitions, strict=True)
+    )
+    ball = CredibleBall(prob, float(radius), *bounds)
+    return PartitionEstimate(labels, loss, float(probs @ apart), np.minimum(sum(strays), 1), ball)
+
+
+def _best(
+    partitions: np.ndarray, probs: np.ndarray, loss: str, known: np.ndarray | None
+) -> np.ndarray:
+    from .search import descend
+
+    size = partitions.shape[1]
+    rng = np.random.default_rng(0)
+    starts = [partitions[probs.argmax()] if known is None else canonical(known), np.full(size, -1)]
+    for _ in range(int(np.clip(4 * _NUM_LABELS // partitions.size - 1, 0, 16))):
+        starts += [partitions[rng.choice(len(probs), p=probs)], np.full(size, -1)]
+    starts.append(np.zeros(size))
+    capacity = min(size, max(_CAPACITY, partitions.max() + 2, starts[0].max() + 2))
+    needed = 4 * len(probs) * (partitions.max() + 1) * capacity
+    memory.require(needed, memory.draws_budget(), "The search", "Give fewer draws of the labels.")
+    gains = np.diff(LOSSES[loss](np.arange(size + 1) / size))
+    by_row = np.ascontiguousarray(partitions.T, np.uint32)
+    found = (
+        descend(start.astype(np.int64), by_row, probs, gains, int(capacity), rng.permutation(size))
+        for start in starts
+    )
+    labels = min(found, key=lambda one: one[1])[0]
+    if len(np.unique(labels)) == capacity < size:
+        message = f"The search met its limit of {capacity} clusters. loss='vi' makes fewer."
+        warnings.warn(message, FitWarning, stacklevel=3)
+    return labels
+
+
+def _numbered(labels: np.ndarray, like: np.ndarray | None) -> np.ndarray:
+    """Clusters take the numbers of their matches in `like`, and the rest follow by size."""
+    _, labels, sizes = np.unique(labels, return_inverse=True, return_counts=True)
+    numbers = np.full(len(sizes), -1)
+    if like is not None:
+        table = contingency(labels, like)
+        own, theirs = linear_sum_assignment(table, maximize=True)
+        numbers[own] = np.where(table[own, theirs] > 0, theirs, -1)
+    rest = [cluster for cluster in np.argsort(-sizes, kind="stable") if numbers[cluster] < 0]
+    numbers[rest] = np.arange(len(rest)) + (0 if like is None else like.max() + 1)
+    return numbers[labels]

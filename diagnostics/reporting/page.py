@@ -1,0 +1,155 @@
+"""The report: one HTML file that needs no network."""
+
+import base64
+import io
+import os
+from collections.abc import Callable
+from importlib.metadata import version
+from importlib.resources import files
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.colors import to_hex
+
+from ...data.files import replacing
+from ...inference import Fit
+from ...inference.inspection import TextFit, about, require_fit
+from ...models import LDA, Mixture
+from ..checks import UNSTABLE_BELOW, check
+from ..plots import clusters, distributions, partitions, rows, runs
+from ..plots.style import Figure, colour
+from ..summaries import formatted, scalars, tabulated
+
+_MAX_ENTRIES = 100  # of each variable, in the table of parameters
+_MAX_CENTRES = 6  # columns, in the table of clusters
+
+
+def report(result: Fit, path: str | os.PathLike[str], *, title: str | None = None) -> Path:
+    """Write one HTML file: the verdict, what was found, the evidence, and the model.
+
+    Examples
+    --------
+    >>> report(fit(GaussianMixture(2), load("faithful")), "faithful.html")  # doctest: +SKIP
+    """
+    import jinja2
+
+    require_fit(result, "report")
+    textual = isinstance(result, TextFit)
+    loader = jinja2.FunctionLoader(lambda name: (files(__package__) / name).read_text("utf-8"))
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    with replacing(path) as draft:
+        page = environment.get_template("topics.html" if textual else "report.html").render(
+            result=result,
+            facts=about(result),
+            title=title
+            or ("Topics" if textual else f"{type(result.model.family).__name__} mixture"),
+            num_missing=_num_missing(result),
+            check=check(result),
+            images={name: _embedded(plot(result)) for name, plot in _plots(result).items()},
+            max_points=rows.MAX_POINTS,
+            colours=[to_hex(colour(number)) for number in range(len(result.params["weights"]))],
+            versions={name: version(name) for name in ("mixzoo", "jax", "numpyro", "arviz-stats")},
+            **_parameters(result),
+            **(_topics(result) if isinstance(result, TextFit) else {"clusters": _clusters(result)}),
+        )
+        draft.write_text(page, encoding="utf-8")
+    return Path(path)
+
+
+def _num_missing(result: Fit) -> int:
+    cells = result.idata.children.get("observed_data", {}).get("obs")
+    return 0 if cells is None else int(cells.isnull().sum())
+
+
+def _plots(result: Fit) -> dict[str, Callable]:
+    """Those that have something to say about this fit."""
+    facts = about(result)
+    mixture = isinstance(result.model, Mixture)
+    posterior = result.idata["posterior"]
+    sampled = facts.is_sampler
+    has_data = "observed_data" in result.idata
+    table = has_data and not result.model.textual
+    several = len(result.params["weights"]) > 1
+    chains = sampled and mixture and posterior.sizes["draw"] >= runs.LEAST_DRAWS
+    numbers = table and rows.numeric_columns(result)
+    scatter = table and clusters.has_scatter(result)
+    lone = table and result.model.family.discrete and facts.columns.num_features == 1
+    counts = table and (lone or not numbers)
+    centres = not result.model.textual and clusters.centres_of(result)
+    profiled = centres and (len(centres.names) > _MAX_CENTRES or not scatter)
+    paired = sampled and mixture and several and (has_data or "labels" in posterior)
+    wanted: dict[str, tuple[object, Callable]] = {
+        "clusters": (scatter, clusters.plot_clusters),
+        "means": (several and profiled, clusters.plot_means),
+        "num_clusters": (sampled and "num_clusters" in posterior, runs.plot_num_clusters),
+        "coclustering": (paired, partitions.plot_coclustering),
+        "counts": (counts, distributions.plot_counts),
+        "predictive": (
+            has_data and not counts and facts.num_rows > 1,
+            distributions.plot_predictive,
+        ),
+        "trace": (chains, runs.plot_trace),
+        "rank": (chains and posterior.sizes["chain"] > 1, runs.plot_rank),
+        "autocorrelation": (chains, runs.plot_autocorrelation),
+        "objective": (not chains, runs.plot_objective),
+    }
+    return {name: plot for name, (suits, plot) in wanted.items() if suits}
+
+
+def _parameters(result: Fit) -> dict[str, Any]:
+    chosen: list = []
+    total = 0
+    for _, entries in groupby(scalars(result), key=lambda one: one.place[0]):
+        own = list(entries)
+        chosen = chosen + own[:_MAX_ENTRIES]
+        total = total + len(own)
+    table = tabulated(result, chosen)
+    if isinstance(result.model, LDA):  # LDA's chains are not expected to agree
+        table = table.drop(columns=["ess_bulk", "ess_tail", "r_hat"], errors="ignore")
+    return {"table": formatted(table), "num_parameters": total}
+
+
+def _clusters(result: Fit) -> pd.DataFrame:
+    """As text: each cluster's weight, its rows and, if the columns are few, its centre."""
+    weights = result.params["weights"]
+    columns: list = [("weight", map("{:.1%}".format, weights))]
+    if about(result).has_labels:
+        sizes = np.bincount(result.labels, about(result).row_weights, len(weights))
+        columns.append(("rows", map("{:,.0f}".format, sizes)))
+    found = clusters.centres_of(result)
+    if found and len(found.names) <= _MAX_CENTRES:
+        for name, centres in zip(found.names, found.values.T, strict=True):
+            decimals = int(
+                np.clip(2 - np.floor(np.log10(np.ptp(centres) or abs(centres[0]) or 1)), 0, 12)
+            )
+            columns.append((name, [f"{centre:.{decimals}f}" for centre in centres]))
+    titles, cells = zip(*columns, strict=True)
+    return pd.DataFrame(zip(*cells, strict=True), columns=titles)
+
+
+def _topics(result: TextFit) -> dict[str, Any]:
+    words = result.top_words()
+    topics = result.describe_topics().to_dict("records")
+    typical = result.typical_documents() if "observed_data" in result.idata else None
+    for number, topic in enumerate(topics):
+        own = words.loc[number]
+        topic["words"] = own.to_dict("records")
+        topic["scale"] = own.max(numeric_only=True).max()
+        topic["documents"] = [] if typical is None else typical.loc[number].to_dict("records")
+    return {
+        "topics": topics,
+        "is_lda": isinstance(result.model, LDA),
+        "compared": not np.isnan(result.stability).all(),
+        "unstable_below": UNSTABLE_BELOW,
+    }
+
+
+def _embedded(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=130)
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

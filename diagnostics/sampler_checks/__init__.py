@@ -1,0 +1,1 @@
+"""Tests of whether a sampler has the right stationary distribution."""

@@ -1,0 +1,161 @@
+"""The posterior over all partitions of a few rows, and a test of a sampler against it."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from ...inference import Fit
+from ...inference.inspection import MISSING_NEED_PARAMETERS, log_marginals
+from ...models import Mixture
+from ...models.weights.partition_priors import canonical
+from .z_scores import SamplerTest, judged
+
+MAX_ROWS = 10
+_NUM_BATCHES = 40
+_LEAST_EXPECTED = 50  # draws of a partition, for its frequency to be about normal
+
+
+@dataclass(frozen=True)
+class ExactPosterior:
+    """The probability of every partition.
+
+    Attributes
+    ----------
+    partitions : numpy.ndarray
+        One a row, with clusters numbered as they first appear.
+    probs : numpy.ndarray
+    log_evidence : float
+        The log marginal likelihood of the data, with all constants.
+    """
+
+    partitions: np.ndarray
+    probs: np.ndarray
+    log_evidence: float
+
+    @property
+    def num_clusters(self) -> pd.Series:
+        """The probability of each number of clusters."""
+        return pd.Series(self.probs).groupby(self.partitions.max(axis=1) + 1).sum()
+
+    def frequencies(self, labels: Any) -> np.ndarray:
+        """The share of draws in each partition. `labels` is a `Fit`, or has the rows last."""
+        visits = self._visits(labels)
+        return np.bincount(visits, minlength=len(self.probs)) / len(visits)
+
+    def test(self, labels: Any) -> SamplerTest:
+        """Whether a sampler's draws, chain after chain, match within Monte Carlo error.
+
+        It scores each partition, each number of clusters, and how often each pair of rows is
+        together. Partitions that are expected fewer than 50 times are pooled. Errors come from
+        40 consecutive batches, so each must be much longer than the chain's memory.
+        """
+        visits = self._visits(labels)
+        if len(visits) < 25 * _NUM_BATCHES:
+            raise ValueError(f"{len(visits)} draws are too few to test. Give at least 1,000.")
+        if (self.probs[visits] == 0).any():
+            return SamplerTest(pd.Series({"impossible partitions": np.inf}), 0.0)
+        shares = np.array(
+            [
+                np.bincount(batch, minlength=len(self.probs)) / len(batch)
+                for batch in np.array_split(visits, _NUM_BATCHES)
+            ]
+        )
+        scores = {}
+        for name, event in self._events(len(visits)).items():
+            prob = self.probs[event].sum()
+            found = shares[:, event].sum(axis=1)
+            independent = prob * (1 - prob) / len(visits)
+            if independent * len(visits) ** 2 >= _LEAST_EXPECTED / 2:
+                variance = max(found.var(ddof=1) / _NUM_BATCHES, independent)
+                scores[name] = (found.mean() - prob) / np.sqrt(variance)
+        if not scores:
+            raise ValueError("One partition has nearly all the mass. Use rows that overlap more.")
+        return judged(pd.Series(scores), _NUM_BATCHES)
+
+    def _events(self, num_draws: int) -> dict[str, Any]:
+        """Named sets of partitions."""
+        rows = self.partitions.T
+        common = self.probs * num_draws >= _LEAST_EXPECTED
+        events: dict[str, Any] = {str(self.partitions[p]): [p] for p in np.flatnonzero(common)}
+        events["rarer partitions"] = ~common
+        for count in range(1, len(rows) + 1):
+            events[f"{count} clusters"] = rows.max(axis=0) + 1 == count
+        for first, second in combinations(range(len(rows)), 2):
+            events[f"rows {first} and {second} together"] = rows[first] == rows[second]
+        return events
+
+    def _visits(self, labels: Any) -> np.ndarray:
+        """The place of each draw among the partitions, which are in lexicographic order."""
+        if isinstance(labels, Fit):
+            labels = labels.idata["posterior"].get("labels", ())
+        num_rows = self.partitions.shape[1]
+        if np.shape(labels)[-1:] != (num_rows,):
+            raise ValueError(
+                f"labels has shape {np.shape(labels)}. Give a sampler's fit to the same "
+                f"{num_rows} rows, or an array of its labels with the rows on the last axis."
+            )
+        digits = num_rows ** np.arange(num_rows)[::-1]
+        drawn = canonical(np.asarray(labels)).reshape(-1, num_rows)
+        return np.searchsorted(self.partitions @ digits, drawn @ digits)
+
+
+def exact_posterior(model: Mixture, data: Any, *, truncated: bool = False) -> ExactPosterior:
+    """Enumerate the partitions of at most ten rows, with all parameters integrated out.
+
+    Parameters
+    ----------
+    model
+        A mixture whose family is conjugate and has one prior for all components.
+    truncated
+        Whether a Dirichlet or Pitman-Yor process is held to its truncation, as it is by the
+        methods that work on sticks. The urn samplers target the infinite model.
+
+    Examples
+    --------
+    >>> model, counts = DPMixture(Poisson(), 1.0), [0, 1, 3, 4, 6, 9]
+    >>> exact_posterior(model, counts).test(fit(model, counts, "collapsed-gibbs")).passed
+    True
+    """
+    if not isinstance(model, Mixture):
+        raise TypeError(f"model must be a mixture such as GaussianMixture(2), not {model!r}.")
+    if not model.family.offers("log_marginal"):
+        raise ValueError(
+            f"{type(model.family).__name__} has no marginal likelihood to enumerate with. "
+            "Check its samplers with geweke_test."
+        )
+    values, columns = model.arrange(data)
+    if model.needs_imputation(values, columns.names):
+        raise ValueError(f"Enumeration fails here: {MISSING_NEED_PARAMETERS}. Give complete rows.")
+    if len(values) > MAX_ROWS:
+        raise ValueError(f"{len(values)} rows have too many partitions. Give at most {MAX_ROWS}.")
+    roomy = model.with_truncation(len(values) + 1) if model.weights.infinite else model
+    resolved = roomy.resolve(columns)
+    if any(np.ptp(leaf, axis=0).any() for leaf in jax.tree.leaves(resolved.joint.family)):
+        raise ValueError(
+            "The components have different priors, so a partition alone has no likelihood. "
+            "Give them one prior, or use geweke_test."
+        )
+
+    partitions = all_partitions(len(values))
+    sizes = np.sort((partitions[:, :, None] == np.arange(len(values))).sum(axis=1), axis=1)
+    _, examples, kinds = np.unique(sizes, axis=0, return_index=True, return_inverse=True)
+    priors = [
+        model.weights.log_partition_prob(partitions[i], truncated=truncated) for i in examples
+    ]
+    log_joint = np.array(priors)[kinds.ravel()] + log_marginals(resolved, values, partitions)
+    log_evidence = logsumexp(log_joint)
+    return ExactPosterior(partitions, np.exp(log_joint - log_evidence), float(log_evidence))
+
+
+def all_partitions(num_rows: int) -> np.ndarray:
+    """Each row joins one of the clusters so far, or opens the next."""
+    partitions = np.zeros((1, 1), dtype=int)
+    for _ in range(num_rows - 1):
+        parents, labels = np.nonzero(np.arange(num_rows) <= partitions.max(axis=1)[:, None] + 1)
+        partitions = np.column_stack([partitions[parents], labels])
+    return partitions

@@ -1,0 +1,133 @@
+"""Geweke's (2004) joint-distribution test of a sampler."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+from numpyro import handlers
+from numpyro.infer.mcmc import MCMCKernel
+from numpyro.infer.util import unconstrain_fn
+from scipy import stats
+
+from ...inference.inspection import KernelState, SchemeKernel, precision, sampler_kernel
+from ...models import Mixture
+from ...models.core.arguments import whole_number
+from .z_scores import SamplerTest, judged
+
+Sites = dict[str, Array]
+
+
+def geweke_test(
+    model: Mixture,
+    kernel: Any = "gibbs",
+    *,
+    num_rows: int | None = None,
+    given: Any = None,
+    num_chains: int = 3000,
+    num_steps: int = 20,
+    seed: int = 0,
+) -> SamplerTest:
+    """Test whether a kernel leaves the posterior invariant.
+
+    Each chain starts at a draw from the prior, and then alternates simulating data with one
+    step of the kernel. If the kernel is right, the draws keep the prior's joint distribution.
+    The chains are independent, so no autocorrelation needs estimating. They are compared with
+    the program's own prior draws by the centre and spread of their ranks, which heavy tails do
+    not upset. Like any such test, it cannot tell that a kernel mixes.
+
+    Parameters
+    ----------
+    model
+        A mixture with explicit priors.
+    kernel
+        A sampler's name, a NumPyro kernel or its class, or a function
+        ``(rng_key, sites, x) -> sites`` that JAX can trace.
+    num_rows, given
+        What the model simulates with; 5 rows by default.
+
+    Examples
+    --------
+    >>> geweke_test(PoissonMixture(2, prior_shape=2.0, prior_rate=0.5)).passed
+    True
+    """
+    if not isinstance(model, Mixture):
+        raise TypeError(f"model must be a mixture such as PoissonMixture(2), not {model!r}.")
+    num_chains = whole_number("num_chains", num_chains, 30)
+    num_steps = whole_number("num_steps", num_steps)
+    num_rows = 5 if num_rows is None and given is None else num_rows
+    model = model.replace(latents="marginalized")
+    transition = _transition(model, kernel, {} if given is None else {"given": given})
+
+    def simulate(rng_key: Array, sites: Sites) -> tuple[Sites, Array]:
+        seeded = handlers.substitute(handlers.seed(model, rng_key), sites)
+        trace = handlers.trace(seeded).get_trace(num_rows=num_rows, given=given)
+        rows = trace.pop("obs")
+        latent = {name: site["value"] for name, site in trace.items() if site["type"] == "sample"}
+        return latent, rows["value"]
+
+    def measured(sites: Sites, x: Array) -> Sites:
+        seeded = handlers.substitute(handlers.seed(model, 0), sites)
+        trace = handlers.trace(seeded).get_trace(x, given=given)
+        return sites | {"log_likelihood": trace["obs"]["fn"].log_prob(x).sum()}
+
+    def forward(rng_key: Array) -> Sites:
+        return measured(*simulate(rng_key, {}))
+
+    def step(sites: Sites, rng_key: Array) -> tuple[Sites, Sites]:
+        data_key, kernel_key = jax.random.split(rng_key)
+        x = simulate(data_key, sites)[1]
+        moved = transition(kernel_key, sites, x)
+        sites = {name: moved[name] for name in sites}
+        return sites, measured(sites, x)
+
+    def chain(rng_key: Array) -> Sites:
+        keys = jax.random.split(rng_key, num_steps + 1)
+        return lax.scan(step, simulate(keys[0], {})[0], keys[1:])[1]
+
+    with precision("float64"):
+        forward_key, chain_key = jax.random.split(jax.random.key(seed))
+        direct = lax.map(forward, jax.random.split(forward_key, num_chains * num_steps))
+        chains = lax.map(chain, jax.random.split(chain_key, num_chains))
+    return judged(_compare(*jax.device_get((direct, chains))), num_chains)
+
+
+def _transition(model: Mixture, kernel: Any, kwargs: dict) -> Callable:
+    if isinstance(kernel, str):
+        kernel = sampler_kernel(model, kernel)
+    elif isinstance(kernel, type):
+        kernel = kernel(model)
+    if not isinstance(kernel, MCMCKernel):
+        return kernel
+
+    def transition(rng_key: Array, sites: Sites, x: Array) -> Sites:
+        args = (jnp.asarray(x),)
+        if not isinstance(kernel, SchemeKernel):
+            sites = unconstrain_fn(model, args, kwargs, sites)
+        state = kernel.init(rng_key, 0, sites, args, kwargs)
+        if isinstance(state, KernelState):  # the truncation is part of what is tested
+            state = state._replace(warned=jnp.asarray(True))
+        state = kernel.sample(state, args, kwargs)
+        return kernel.postprocess_fn(args, kwargs)(getattr(state, kernel.sample_field))
+
+    return transition
+
+
+def _compare(direct: dict[str, np.ndarray], chains: dict[str, np.ndarray]) -> pd.Series:
+    scores = {}
+    for name, draws in direct.items():
+        for index in np.ndindex(draws.shape[1:]):
+            prior = draws[(..., *index)]
+            sampled = chains[name][(..., *index)]
+            if np.ptp(prior) == 0:
+                continue
+            pooled = np.concatenate([prior, sampled.ravel()])
+            ranks = stats.rankdata(pooled) / len(pooled) - 0.5
+            for aspect, values in (("centre", ranks), ("spread", ranks**2)):
+                by_chain = values[len(prior) :].reshape(sampled.shape).mean(axis=1)
+                test = stats.ttest_ind(by_chain, values[: len(prior)], equal_var=False)
+                scores[f"{name}{list(index) or ''} {aspect}"] = test.statistic
+    return pd.Series(scores)

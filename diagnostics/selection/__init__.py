@@ -1,0 +1,1 @@
+"""Choosing among many fits: the number of components, and the method."""

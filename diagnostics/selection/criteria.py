@@ -1,0 +1,119 @@
+"""The criteria by which `select` judges a number of components."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...inference import Fit
+from ...inference.inspection import MethodFacts, about
+from ...models import Mixture
+from ...models.model import Model
+from .trials import Rows, quiet_fit
+
+_NUM_FOLDS = 5
+
+
+@dataclass
+class Candidate:
+    """One number of components, with the fits that its criteria have asked for."""
+
+    model: Model
+    rows: Rows
+    settings: dict[str, Any]
+    fits: dict[tuple[str, int | None], Fit] = field(default_factory=dict)
+    remarks: list[str] = field(default_factory=list)
+
+    def whole(self, method: str) -> Fit:
+        return self._fitted(method, None, self.rows)
+
+    def folds(self, method: str) -> list[tuple[Fit, Any]]:
+        """Fits to parts of the data, each with the rest. Documents are costly, and get one."""
+        count = 1 if self.model.textual else _NUM_FOLDS
+        folds = self.rows.folds(1 / _NUM_FOLDS, count, self.settings["seed"])
+        return [(self._fitted(method, n, seen), held.data) for n, (seen, held) in enumerate(folds)]
+
+    def _fitted(self, method: str, fold: int | None, rows: Rows) -> Fit:
+        if (method, fold) not in self.fits:
+            self.fits[method, fold] = quiet_fit(self.model, rows, method, self.settings)
+        return self.fits[method, fold]
+
+
+def bic(candidate: Candidate, method: str) -> float:
+    """A collapsed component has no maximum likelihood, and so no BIC."""
+    result = candidate.whole(method)
+    if any(finding.kind == "collapsed component" for finding in about(result).findings):
+        return np.nan
+    penalty = about(result).resolved.joint.num_parameters() * np.log(candidate.rows.count)
+    return 2 * result.objective[-1] - penalty
+
+
+def icl(candidate: Candidate, method: str) -> float:
+    rows = candidate.rows
+    certainty = np.log(candidate.whole(method).predict_proba(rows.data).max(axis=1))
+    return bic(candidate, method) + 2 * rows.count * np.average(certainty, weights=rows.weight)
+
+
+def elbo(candidate: Candidate, method: str) -> float:
+    return candidate.whole(method).objective[-1]
+
+
+def loo(candidate: Candidate, method: str) -> np.ndarray:
+    import arviz_stats
+
+    result = candidate.whole(method)
+    idata = result.to_idata(posterior_predictive=False).isel(
+        chain=about(result).chains, missing_dims="ignore"
+    )
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # its warning goes into the table
+        found = arviz_stats.loo(idata, pointwise=True, reff=1.0)
+    weight = candidate.rows.weight
+    copies = np.ones(found.elpd_i.size, int) if weight is None else weight.astype(int)
+    if doubtful := copies[found.pareto_k.values > found.good_k].sum():
+        candidate.remarks.append(f"loo unreliable for {doubtful} row(s)")
+    return np.repeat(found.elpd_i.values, copies)
+
+
+def held_out(candidate: Candidate, method: str) -> np.ndarray:
+    return np.concatenate([result.log_prob(held) for result, held in candidate.folds(method)])
+
+
+def perplexity(candidate: Candidate, method: str) -> float:
+    result: Any
+    [(result, held)] = candidate.folds(method)
+    return result.perplexity(held)
+
+
+def coherence(candidate: Candidate, method: str) -> float:
+    result: Any = candidate.whole(method)
+    return result.coherence().mean()
+
+
+class Criterion(NamedTuple):
+    title: str
+    score: Callable[[Candidate, str], Any]  # a number, or one for each row
+    methods: tuple[str, ...]  # in order of preference; "auto" stands for any
+    suits: Callable[[Model], bool] = lambda model: True
+    sign: int = 1  # -1 where lower is better
+
+    def accepts(self, model: Model, method: str) -> bool:
+        samples = MethodFacts.of(model, method).is_sampler
+        return (
+            method in self.methods
+            or "auto" in self.methods
+            or ("gibbs" in self.methods and samples)
+        )
+
+
+CRITERIA = {
+    "bic": Criterion("BIC", bic, ("em",)),
+    "icl": Criterion("ICL", icl, ("em",)),
+    "elbo": Criterion("ELBO", elbo, ("vb", "svi", "cvb0", "online-vb")),
+    "loo": Criterion("PSIS-LOO", loo, ("gibbs", "nuts"), lambda model: isinstance(model, Mixture)),
+    "held-out": Criterion("held-out log density", held_out, ("vb", "auto")),
+    "perplexity": Criterion("perplexity", perplexity, ("auto",), lambda model: model.textual, -1),
+    "coherence": Criterion("coherence (NPMI)", coherence, ("auto",), lambda model: model.textual),
+}

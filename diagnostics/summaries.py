@@ -1,0 +1,117 @@
+"""The summary table of a fit."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..inference import Fit
+from ..inference.inspection import about, chain_statistic, require_fit
+from ..models import Mixture
+
+
+def summary(result: Fit, prob: float = 0.95) -> pd.DataFrame:
+    """One row for each parameter, with components aligned and in the order of ``result.params``.
+
+    A covariance matrix is listed by its upper triangle, without the entries fixed at zero.
+    An infinite mixture's table starts with ``num_clusters`` and ``concentration``.
+    Topics and proportions are left to ``top_words`` and ``params``.
+
+    Parameters
+    ----------
+    prob
+        The probability of the equal-tailed interval from ``lower`` to ``upper``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``mean`` is the value in ``result.params``, and all that a point estimate has.
+        Variational fits add ``sd``, ``lower`` and ``upper``. Samplers also add ``mcse_mean``,
+        ``ess_bulk``, ``ess_tail`` and ``r_hat``, which always judge all chains.
+
+    Examples
+    --------
+    >>> summary(fit(GaussianMixture(2), load("faithful"))).loc["weights[0]"]  # doctest: +SKIP
+    """
+    require_fit(result, "summary")
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
+    return tabulated(result, scalars(result), prob)
+
+
+def tabulated(result: Fit, chosen: Iterable["Scalar"], prob: float = 0.95) -> pd.DataFrame:
+    names, means, columns, relevance, _ = zip(*chosen, strict=True)
+    table = pd.DataFrame({"mean": means}, index=pd.Index(names, name="parameter"))
+    if about(result).is_point:
+        return table
+    draws = np.stack(columns, axis=2)
+    kept, weights = (
+        array[about(result).chains].reshape(-1, len(names))
+        for array in (draws, np.stack(relevance, axis=2))
+    )
+    offsets = kept - kept[0]  # so that a constant has no spread at all
+    table["sd"] = np.average((offsets - np.average(offsets, 0, weights)) ** 2, 0, weights) ** 0.5
+    levels = [(1 - prob) / 2, (1 + prob) / 2]
+    table["lower"], table["upper"] = np.quantile(
+        kept, levels, 0, method="inverted_cdf", weights=weights
+    )
+    if about(result).is_sampler:
+        table["mcse_mean"] = chain_statistic("mcse", draws)
+        table["ess_bulk"] = chain_statistic("ess", draws)
+        table["ess_tail"] = chain_statistic("ess", draws, method="tail", prob=(0.05, 0.95))
+        table["r_hat"] = chain_statistic("rhat", draws)
+    return table
+
+
+class Scalar(NamedTuple):
+    name: str
+    estimate: float | np.ndarray
+    draws: np.ndarray  # chain, draw
+    relevance: np.ndarray  # how much each draw counts
+    place: tuple  # the variable's name, and then the index
+
+
+def scalars(result: Fit) -> Iterator[Scalar]:
+    """Each distinct parameter."""
+    posterior = result.idata["posterior"]
+    arrays = about(result).posterior
+    for name in ("num_clusters", "concentration"):
+        if name in arrays:
+            own = arrays[name].astype(float)
+            yield Scalar(name, own[about(result).chains].mean(), own, np.ones(own.shape), (name,))
+    params = {n: v for n, v in result.params.items() if n not in ("topics", "proportions")}
+    found = {name: (arrays[name], np.broadcast_to(1.0, arrays[name].shape)) for name in params}
+    if isinstance(result.model, Mixture):
+        found = about(result).cluster_draws()
+    for name, estimate in params.items():
+        dims = posterior[name].dims[2:]
+        draws, relevance = found[name]
+        labels = [posterior[dim].values for dim in dims]
+        for index in np.ndindex(estimate.shape):
+            own = draws[(..., *index)]
+            is_matrix = any(dim.startswith("other_feature") for dim in dims)
+            if is_matrix and (index[-2] > index[-1] or not own.any()):
+                continue
+            place = ", ".join(str(axis[i]) for axis, i in zip(labels, index, strict=True))
+            title = f"{name}[{place}]" if dims else name
+            yield Scalar(title, estimate[index], own, relevance[(..., *index)], (name, *index))
+
+
+def formatted(table: pd.DataFrame) -> pd.DataFrame:
+    """A summary as text, each row with the decimals that its uncertainty calls for."""
+
+    def cell(row: pd.Series, column: str) -> str:
+        value = row[column]
+        spread = row.get("sd", 0)
+        if np.isnan(value):
+            return ""
+        if column.startswith("ess") or column == "r_hat":
+            return f"{value:.{3 if column == 'r_hat' else 0}f}"
+        if 1e-6 < spread < 1e9:
+            return f"{value:.{max(0, 1 - int(np.floor(np.log10(spread))))}f}"
+        return f"{value:.6g}"
+
+    shown = [column for column in table if column != "mcse_mean"]
+    cells = [[cell(row, column) for column in shown] for _, row in table.iterrows()]
+    return pd.DataFrame(cells, index=table.index, columns=shown)

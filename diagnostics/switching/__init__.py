@@ -1,0 +1,1 @@
+"""Label switching: finding it, and undoing it."""

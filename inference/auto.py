@@ -1,0 +1,24 @@
+"""The method that runs: the one that was named, or the choice that ``auto`` makes."""
+
+from ..data.table import Table
+from ..models.model import Model
+from .registry import kind_of, require_method, working_methods
+
+
+def choose(
+    model: Model,
+    method: str,
+    table: Table | None = None,
+    *,
+    streamed: bool = False,
+    on_hosts: bool = False,
+) -> str:
+    """`method` if it fits the model and the data, or for ``"auto"`` the best for them."""
+    kind = kind_of(model)
+    if method == "auto" and (streamed or on_hosts):
+        method = "online-vb" if streamed else "vb"
+    if method == "auto":
+        working = working_methods(kind, table)
+        return next(name for name in kind.preferred_methods(table) if name in working)
+    require_method(kind, method, table)
+    return method

@@ -1,0 +1,1 @@
+"""What an inference scheme is, and the runner that takes any scheme through its steps."""

@@ -1,0 +1,70 @@
+"""One call of `fit`, checked and ready to run."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import jax
+
+from ..runtime.cores import serial_blas
+from ..runtime.devices import Placement
+from ..runtime.precision import precision
+from .run import Schedule, Settings
+from .scheme import Sampler, Scheme
+
+Approach = Literal["sampler", "variational", "point"]
+
+
+@dataclass(frozen=True)
+class Job:
+    """How to fit: the scheme, its lengths, and where it computes."""
+
+    method: str
+    scheme: Scheme
+    settings: Settings
+    options: dict[str, Any]  # the method's own, as the user gave them
+    seed: int
+    dtype: str
+    progress: bool
+    placement: Placement = field(default_factory=Placement)
+
+    @property
+    def is_sampler(self) -> bool:
+        return isinstance(self.scheme, Sampler)
+
+    @property
+    def approach(self) -> Approach:
+        if self.is_sampler:
+            return "sampler"
+        return "variational" if "num_samples" in self.settings else "point"
+
+    @property
+    def schedule(self) -> Schedule:
+        return Schedule.of(self.settings)
+
+    @property
+    def recorded_settings(self) -> Settings:
+        shards = {"shards": len(self.placement.devices)} if self.placement.sharded else {}
+        return self.settings | {"seed": self.seed, "dtype": self.dtype} | shards
+
+
+@contextmanager
+def scope(job: Job) -> Iterator[None]:
+    """Where a job computes."""
+    device = job.placement.first
+    try:
+        with (
+            precision(job.dtype),
+            serial_blas(),
+            jax.default_device(device) if device else nullcontext(),
+        ):
+            yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if not job.placement.hosts.several or not re.search("Gloo|NCCL|[Cc]onnection", str(error)):
+            raise
+        raise ConnectionError(
+            "Another process has stopped or cannot be reached. Start them all again, and resume "
+            "from the checkpoint."
+        ) from error

@@ -1,0 +1,111 @@
+"""The restarts of an optimiser: starting them, giving up the hopeless, and picking the best."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import cast
+
+import jax
+import numpy as np
+from jax import Array
+
+from .job import Job
+from .keys import new_key
+from .problem import PreparedData, Problem, Start
+from .pytrees import Leaves
+from .run import Outcome, Record, Run, in_data_units
+from .runner import Runs, Task
+from .scheme import Optimiser, Search
+
+_REVIEW_PASSES = 4
+_REVIEWS_TO_CATCH_UP = 4
+_NEAR = 10.0  # a gap in the objective at which a restart may be in the leader's own optimum
+
+
+class Restarts(Runs[list[Record]]):
+    def __init__(
+        self,
+        job: Job,
+        data: PreparedData,
+        starts: Callable[[np.random.Generator], Iterable[Start]],
+        saved: Sequence[Leaves],
+    ) -> None:
+        self._scheme = cast(Optimiser, job.scheme)
+        self._data = data
+        self.job = job
+        self.log_jacobian = data.log_jacobian
+        self.review_interval = _REVIEW_PASSES * (self._scheme.predictable and data.problem.is_large)
+        rng = np.random.default_rng(job.seed)
+        fresh = (self._first_run(start, rng) for start in starts(rng))
+        self.tasks = [
+            Task(problem, run, [Record(saved[number]["trace"])] if saved else [])
+            for number, (problem, run) in enumerate(self.placed(data.problem, fresh, saved))
+        ]
+
+    def _first_run(self, start: Start, rng: np.random.Generator) -> Run:
+        threshold = np.asarray(self.job.settings["tol"] * self._data.total_weight, self.job.dtype)
+        state = _init(self._scheme, self._data.problem, start, new_key(rng), threshold)
+        return Run(new_key(rng), np.int32(0), jax.device_get(state), threshold, np.False_)
+
+    def _finite(self) -> list[int]:
+        states = (task.run.state for task in self.tasks)
+        return [number for number, state in enumerate(states) if np.isfinite(state.objective)]
+
+    def _best(self) -> int:
+        def merit(number: int) -> tuple:
+            return self._scheme.merit(self._data.problem, self.tasks[number].run.state)
+
+        return max(self._finite() or [0], key=merit)
+
+    def review(self) -> None:
+        """On large data, give up restarts that are far behind and crawling (Biernacki et al. 2003).
+
+        In a poor optimum two components share one cluster, and take hundreds of passes to settle.
+        """
+        if not self.job.settings["tol"]:
+            return
+        lead = self.tasks[self._best()].run.state.objective
+        for task in self.tasks:
+            trace = trace_of(task)
+            gain = trace[-1] - trace[max(len(trace) - 1 - _REVIEW_PASSES, 0)]
+            if lead - task.run.state.objective > max(_REVIEWS_TO_CATCH_UP * gain, _NEAR):
+                task.run = task.run._replace(converged=np.True_)
+
+    def outcome(self) -> Outcome:
+        problem = self._data.problem
+        num_draws = self.job.settings.get("num_samples")
+        traces = [trace_of(task) for task in self.tasks]
+        best = self._best()
+        run = self.tasks[best].run
+        rng_key = new_key(np.random.default_rng(run.rng_key))
+        found = self._scheme.finalise(problem, run.state, traces[best], rng_key, num_draws)
+        found = in_data_units(found, self._data.in_data_units, self.log_jacobian)
+        found.converged = bool(run.converged)
+        found.optima = np.array([trace[-1] for trace in traces], dtype=float)
+        found.optima += found.objective[-1] - found.optima[best]  # the constants that were added
+        found.runs = [
+            self.saved(task.run) | {"trace": trace}
+            for task, trace in zip(self.tasks, traces, strict=True)
+        ]
+        if self._data.resolved.model.textual and (finite := self._finite()):
+            states = (self.tasks[number].run.state for number in finite)
+            found.run_topics = [
+                self._scheme.means(problem, state, num_draws)["topics"] for state in states
+            ]
+            found.best_run = finite.index(best)
+        return found
+
+
+def trace_of(task: Task[list[Record]]) -> np.ndarray:
+    """The objective after each step so far."""
+    return np.concatenate([chunk.objective for chunk in task.sink])
+
+
+@partial(jax.jit, static_argnums=0)
+def _init(
+    scheme: Optimiser[Problem, Search],
+    problem: Problem,
+    start: Start,
+    rng_key: Array,
+    threshold: Array,
+) -> Search:
+    return scheme.init(problem, start, rng_key, threshold)

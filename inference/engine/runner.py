@@ -1,0 +1,207 @@
+"""The one loop. It owns the threads, the progress bar, the checkpoints and Ctrl-C."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import repeat
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+
+import jax.numpy as jnp
+from tqdm import tqdm
+
+from ..runtime.cores import num_cores
+from ..runtime.interruption import Interruption
+from ..runtime.precision import precision
+from .job import Job
+from .problem import Problem
+from .pytrees import Leaves, leaves_of, rebuilt
+from .run import Outcome, Record, Run
+from .scheme import Growing, SinglePass, Steps, Streamed
+from .steps import advanced, as_chunk, compiled_steps, shared_step
+
+_TASK_SECONDS = 0.3  # of each task in a round: how soon the progress bar and Ctrl-C are heard
+
+
+class Sink(Protocol):
+    """Where the records of a run go, in chunks."""
+
+    def append(self, records: Record, /) -> None: ...
+
+
+AnySink = TypeVar("AnySink", bound=Sink)
+
+
+@dataclass
+class Task(Generic[AnySink]):
+    """A chain or a restart, with the problem on its own device."""
+
+    problem: Any
+    run: Run
+    sink: AnySink
+
+
+class Runs(ABC, Generic[AnySink]):
+    """The chains or the restarts of a fit."""
+
+    job: Job
+    tasks: list[Task[AnySink]]
+    log_jacobian = 0.0
+    review_interval = 0  # the steps after which all must stand together for `review`, if any
+
+    @abstractmethod
+    def outcome(self) -> Outcome:
+        """What the runs have found so far. It leaves them as they are."""
+
+    def review(self) -> None:
+        """End the runs that are not worth going on with."""
+
+    def is_going(self, task: Task) -> bool:
+        return task.run.num_steps < self.job.schedule.num_steps and not task.run.converged
+
+    def going(self) -> list[Task[AnySink]]:
+        return list(filter(self.is_going, self.tasks))
+
+    def saved(self, run: Run) -> Leaves:
+        return leaves_of(run._replace(state=self.job.scheme.compacted(run.state)))
+
+    def placed(
+        self, problem: Problem, fresh: Iterator[Run], saved: Sequence[Leaves]
+    ) -> Iterator[tuple[Problem, Run]]:
+        """The `saved` runs if there are any, or else the `fresh` ones, each with its problem."""
+        found = (
+            self._restored(problem, next(fresh), saved) if saved else zip(repeat(problem), fresh)
+        )
+        for number, (own, run) in enumerate(found):
+            yield self.job.placement.for_run(own, number), run
+
+    def _restored(
+        self, problem: Problem, like: Run, saved: Sequence[Leaves]
+    ) -> Iterator[tuple[Problem, Run]]:
+        scheme = self.job.scheme
+        template = like._replace(state=scheme.compacted(like.state))
+        for leaves in saved:
+            # Variational Bayes on sticks may have saved the threshold under another name only.
+            run = rebuilt(template, {"state.threshold": like.threshold} | leaves)
+            own, state = scheme.restored(problem, run.state)
+            yield own, run._replace(state=state)
+
+
+class Round(NamedTuple):
+    """A point at which the runner looks up from its work."""
+
+    step: int  # that every run has completed
+    state: object  # of the first run
+    midway: bool = False  # whether a further step is partly done
+
+
+def run_to_end(
+    runs: Runs, checkpoint: Callable[[Outcome], object] | None = None, interval: float = 0.0
+) -> Outcome:
+    """Take the runs to their end, or as far as they get before Ctrl-C."""
+    job = runs.job
+    bar = tqdm(
+        desc=job.method,
+        initial=int(max(task.run.num_steps for task in runs.tasks)),
+        total=job.schedule.num_steps,
+        delay=2,
+        miniters=0,
+        leave=False,
+        disable=not job.progress,
+    )
+    saved_at = time.monotonic()
+    with bar, Interruption() as interruption:
+        for step, state, midway in rounds(runs):
+            watched = job.scheme.monitored(state, runs.log_jacobian)
+            bar.set_postfix_str(
+                ", ".join(f"{name} {value:.7g}" for name, value in watched.items()), refresh=False
+            )
+            bar.update(step - bar.n)
+            due = bool(checkpoint) and not midway and time.monotonic() - saved_at >= interval
+            # Until a step is complete there is nothing to keep, and Ctrl-C acts as it always does.
+            stop, due = job.placement.hosts.largest([step > 0 and interruption.poll(), due])
+            if stop:
+                return replace(runs.outcome(), stopped_at=step)
+            if due and checkpoint:
+                checkpoint(replace(runs.outcome(), stopped_at=step))
+                saved_at = time.monotonic()
+    return runs.outcome()
+
+
+def rounds(runs: Runs) -> Iterator[Round]:
+    """Advance the runs, and pause now and then while any has steps left."""
+    scheme = runs.job.scheme
+    return _streamed_rounds(scheme, runs) if isinstance(scheme, Streamed) else _timed_rounds(runs)
+
+
+def _streamed_rounds(scheme: Streamed, runs: Runs) -> Iterator[Round]:
+    """On the caller's thread, to which the source of a stream may be tied."""
+    [task] = runs.tasks
+    while runs.going():
+        for state in scheme.step_in_parts(task.problem, task.run.state):
+            yield Round(task.run.num_steps, state, midway=True)
+        task.run = advanced(scheme, task.problem, task.run, state)
+        task.sink.append(
+            as_chunk(scheme.record(task.problem, state, jnp.asarray(task.run.rng_key)))
+        )
+        if runs.going():
+            yield Round(task.run.num_steps, state)
+
+
+def _timed_rounds(runs: Runs) -> Iterator[Round]:
+    """Each round takes all runs to one step, so a checkpoint changes no draw."""
+    job = runs.job
+    cores = max(num_cores(), len(job.placement.devices))
+    stride = 4
+    with ThreadPoolExecutor(cores) as pool:
+        steps, in_turn = _way_to_step(runs, pool, cores)
+        while going := runs.going():
+            first = int(going[0].run.num_steps)
+            clock = time.perf_counter()
+            last = min(first + stride, job.schedule.num_steps)
+            if interval := runs.review_interval:
+                last = min(last, (first // interval + 1) * interval)
+            take = partial(_take, runs, steps, last)
+            list(map(take, going) if in_turn else pool.map(take, going))
+            pace = (last - first) / (time.perf_counter() - clock + 1e-9)
+            seconds = _TASK_SECONDS * -(-len(going) // (1 if in_turn else cores))
+            stride = max(1, min(int(pace * seconds), 16 * stride))
+            stride = int(job.placement.hosts.largest(stride))
+            if runs.going():
+                if interval and last % interval == 0:
+                    runs.review()
+                yield Round(last, runs.tasks[0].run.state)
+
+
+def _way_to_step(runs: Runs, pool: ThreadPoolExecutor, cores: int) -> tuple[Steps, bool]:
+    """What advances a run, and whether the runs take turns instead of a thread each."""
+    job = runs.job
+    scheme = job.scheme
+    if job.placement.sharded:  # every device must meet the sums in one order
+        return partial(compiled_steps, scheme), True
+    problem = runs.tasks[0].problem
+    on_cpu = job.placement.platform == "cpu"
+    # Runs that are reviewed end at different times, and would leave cores idle.
+    in_turn = len(runs.tasks) == 1 or runs.review_interval
+    if in_turn and cores > 1 and problem.is_large and on_cpu and isinstance(scheme, SinglePass):
+        return partial(shared_step, scheme, pool, cores, job.dtype), True
+    steps = (scheme.cpu_steps(problem) if on_cpu else None) or partial(compiled_steps, scheme)
+    # Trace before the threads start: NumPyro keeps one stack of handlers for them all.
+    for task in runs.tasks[: len(job.placement.devices) or 1]:
+        steps(task.problem, task.run, int(task.run.num_steps), job.schedule)
+    return steps, False
+
+
+def _take(runs: Runs, steps: Steps, last: int, task: Task) -> None:
+    """Advance one run to step `last`, unless it converges first."""
+    scheme = runs.job.scheme
+    with precision(runs.job.dtype):
+        while task.run.num_steps < last and runs.is_going(task):
+            if isinstance(scheme, Growing) and scheme.is_paused(task.run.state):
+                task.problem, state = scheme.enlarged(task.problem, task.run.state)
+                task.run = task.run._replace(state=state)
+            task.run, records = steps(task.problem, task.run, last, runs.job.schedule)
+            if records is not None:
+                task.sink.append(records)

@@ -1,0 +1,233 @@
+"""What an inference scheme is: an algorithm, and nothing of how it is run."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...models.core.prior import Variables
+from .problem import AnyProblem, Start
+from .run import Outcome, Record, Run, Schedule, Settings, State
+
+Data = TypeVar("Data")
+
+Steps = Callable[[Any, Run, int, Schedule], tuple[Run, Record | None]]
+"""Takes a problem and a run towards the step with this number. It returns the run, which may have
+stopped short, and the records of the steps that the schedule keeps, as one chunk."""
+
+Span = tuple[int | Array, int | Array]
+"""A range of the blocks of a pass: the first, and one past the last."""
+
+
+def internal(default: Any) -> Any:
+    """Declare a field of a scheme that is no option of `fit`. `specialised` sets it."""
+    return field(default=default, kw_only=True, repr=False, metadata={"internal": True})
+
+
+@dataclass(frozen=True)
+class Scheme(Generic[Data, State]):
+    """An inference algorithm, as pure functions of a problem and a state.
+
+    To write one, subclass `Sampler` or `Optimiser` as a frozen dataclass, and list an instance in
+    the ``schemes`` of a kind of model. Its fields are its options in `fit`, and `defaults` holds
+    its lengths. Three methods make the algorithm:
+
+    - `init` makes the first state.
+    - `step` makes the next state, from the last one and a random key.
+    - `record` says what is kept of a state. Both subclasses have a default.
+
+    The runner does the rest: the loop, the keys, several runs at once, thinning, the stopping
+    rule, progress, checkpoints and Ctrl-C.
+
+    JAX traces the three methods, and compiles them anew for each value of the fields. A state is
+    a pytree of arrays whose shapes stay fixed, usually a named tuple. It is saved under the names
+    of its fields, so a released one may be renamed only with `saved_as`.
+
+    Three mixins tell the runner more: `SinglePass` for a step that can be shared among cores and
+    devices, `Growing` for a state that may need more components, and `Streamed` for data that are
+    read as the step goes. The methods after `record` are optional too.
+    """
+
+    defaults: ClassVar[Settings]
+    shardable: ClassVar[bool] = False  # whether it meets the data only through sums
+
+    def step(self, problem: Data, state: State, rng_key: Array) -> State:
+        raise NotImplementedError
+
+    def record(self, problem: Data, state: State, rng_key: Array) -> Record:
+        raise NotImplementedError
+
+    def specialised(self, data: Any, settings: Settings) -> Self:
+        """The scheme, with what it must know of the prepared data when it is compiled."""
+        return self
+
+    def monitored(self, state: State, log_jacobian: float) -> dict[str, float]:
+        """Numbers that are worth watching. `log_jacobian` takes a density to the data's units."""
+        return {}
+
+    def cpu_steps(self, problem: Data) -> Steps | None:
+        """A faster way to take steps on a CPU, such as a Numba kernel."""
+        return None
+
+    def compacted(self, state: State) -> State:
+        """The state without what is too large to save, and can be rebuilt."""
+        return state
+
+    def restored(self, problem: Data, state: State) -> tuple[Data, State]:
+        """The problem and the state with which a run goes on from a `compacted` state."""
+        return problem, state
+
+
+def options_of(scheme: Scheme) -> list[str]:
+    """The names of the scheme's own options in `fit`."""
+    return [one.name for one in dataclasses.fields(scheme) if "internal" not in one.metadata]
+
+
+@dataclass(frozen=True)
+class Sampler(Scheme[AnyProblem, State]):
+    """A Markov chain. If its state is the parameters, a subclass needs only `step`."""
+
+    defaults: ClassVar[Settings] = {
+        "num_chains": 4,
+        "num_warmup": 500,
+        "num_samples": 1000,
+        "thinning": 1,
+    }
+    keeps_labels: bool = internal(False)
+
+    def init(self, problem: AnyProblem, params: Any, rng_key: Array, num_warmup: int) -> State:
+        """The state of a chain that stands at `params`."""
+        return params
+
+    def current(self, problem: AnyProblem, state: State) -> Any:
+        """The parameters at which a chain stands."""
+        return state
+
+    def record(self, problem: AnyProblem, state: State, rng_key: Array) -> Record:
+        return problem.record(self.current(problem, state), rng_key, self.keeps_labels)
+
+    def first_state(
+        self, problem: AnyProblem, start: Start, rng_key: np.ndarray, num_warmup: int
+    ) -> State:
+        """`init` at a start's parameters. It runs on the host, so an override can compile less."""
+        return init_chain(self, problem, start, rng_key, num_warmup)
+
+
+@partial(jax.jit, static_argnums=0)
+def init_chain(
+    scheme: Sampler[AnyProblem, State],
+    problem: AnyProblem,
+    start: Start,
+    rng_key: Array,
+    num_warmup: int,
+) -> State:
+    draw_key, init_key = jax.random.split(rng_key)
+    return scheme.init(problem, start.draw(problem.joint, draw_key), init_key, num_warmup)
+
+
+class Scored(Protocol):
+    """The state of an optimiser."""
+
+    @property
+    def objective(self) -> Array: ...
+
+
+Search = TypeVar("Search", bound=Scored)
+
+
+@dataclass(frozen=True)
+class Optimiser(Scheme[Data, Search]):
+    """A search for an optimum, which the runner repeats from several starts.
+
+    A subclass needs `init`, `step` and `finalise`. Its state has the field ``objective``.
+    """
+
+    defaults: ClassVar[Settings] = {"num_restarts": 10, "max_iter": 1000, "tol": 1e-8}
+    objective_name: ClassVar[str] = "log likelihood"
+    predictable: ClassVar[bool] = False  # whether a restart that is behind and slow stays behind
+
+    def init(self, problem: Data, start: Any, rng_key: Array, threshold: Array) -> Search:
+        """The first state. `threshold` is the stopping rule's, for a scheme that steers by it."""
+        raise NotImplementedError
+
+    def record(self, problem: Data, state: Search, rng_key: Array) -> Record:
+        return Record(state.objective)
+
+    def gain(self, problem: Data, previous: Search, state: Search) -> Array:
+        """What the stopping rule judges a step by. Infinity puts the judgement off."""
+        return state.objective - previous.objective
+
+    def merit(self, problem: Data, state: Search) -> tuple:
+        """What restarts are ranked by."""
+        return (state.objective,)
+
+    def finalise(
+        self,
+        problem: Data,
+        state: Search,
+        trace: np.ndarray,
+        rng_key: np.ndarray,
+        num_draws: int | None,
+    ) -> Outcome:
+        """What the best restart found. `trace` is its objective after each step."""
+        raise NotImplementedError
+
+    def means(self, problem: Data, state: Search, num_draws: int | None) -> Variables:
+        """The estimates of the variables, for comparing restarts."""
+        found = self.finalise(problem, state, np.zeros(1), np.zeros(2, np.uint32), num_draws)
+        return {name: value.mean(axis=(0, 1)) for name, value in found.variables.items()}
+
+    def monitored(self, state: Search, log_jacobian: float) -> dict[str, float]:
+        return {self.objective_name: float(state.objective) + log_jacobian}
+
+
+def no_objective() -> Array:
+    """The objective of a search that has taken no step."""
+    return jnp.full((), -jnp.inf, dtype=float)
+
+
+@dataclass(frozen=True)
+class SinglePass(Scheme[AnyProblem, State]):
+    """A step that meets the data in one pass whose results add, so that it can be shared out."""
+
+    def before_pass(self, problem: AnyProblem, state: State, rng_key: Array) -> State:
+        return state
+
+    def e_step(self, problem: AnyProblem, state: State, rng_key: Array, span: Span) -> Any:
+        """The totals of a span of the blocks, as a pytree."""
+        raise NotImplementedError
+
+    def after_pass(self, problem: AnyProblem, state: State, totals: Any) -> State:
+        raise NotImplementedError
+
+    def step(self, problem: AnyProblem, state: State, rng_key: Array) -> State:
+        before_key, pass_key = jax.random.split(rng_key)
+        state = self.before_pass(problem, state, before_key)
+        totals = self.e_step(problem, state, pass_key, (0, len(problem.weight)))
+        return self.after_pass(problem, state, totals)
+
+
+@dataclass(frozen=True)
+class Growing(Scheme[Data, State]):
+    """A step that may break off for want of components. Given more, it goes on with its key."""
+
+    def is_paused(self, state: State) -> Array:
+        raise NotImplementedError
+
+    def enlarged(self, problem: Data, state: State) -> tuple[Data, State]:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Streamed(Scheme[Data, State]):
+    """A step that runs on the host and reads its data as it goes, which may take long."""
+
+    def step_in_parts(self, problem: Data, state: State) -> Iterator[State]:
+        """The state after each part of a step. The last is the state after the whole step."""
+        raise NotImplementedError

@@ -1,0 +1,149 @@
+"""Taking a scheme's steps: many in one compiled call, or one whose pass the cores share."""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..runtime.memory import size_of
+from ..runtime.precision import precision
+from .keys import quick_key
+from .problem import Problem
+from .pytrees import zeros_like
+from .run import Record, Run, Schedule, State, has_converged
+from .scheme import Data, Growing, Optimiser, Scheme, SinglePass, Span
+
+_CHUNK_BYTES = 4 * 2**20
+
+
+def step_keys(run: Run) -> Array:
+    """One key for the next step and one for recording the last."""
+    return jax.random.split(jax.random.fold_in(quick_key(run.rng_key), run.num_steps))
+
+
+def is_paused(scheme: Scheme, run: Run) -> Array | bool:
+    return scheme.is_paused(run.state) if isinstance(scheme, Growing) else False
+
+
+def advanced(scheme: Scheme[Data, State], problem: Data, run: Run, state: State) -> Run:
+    """The run at its next state, with the step counted and the stopping rule applied."""
+    if isinstance(scheme, Optimiser):
+        gain = scheme.gain(problem, run.state, state)
+        run = run._replace(converged=has_converged(gain, run.threshold))
+    run = run._replace(state=state)
+    return run._replace(num_steps=run.num_steps + 1 - is_paused(scheme, run))
+
+
+def record_shapes(scheme: Scheme, problem: Problem, run: Run) -> Record:
+    return record_now.eval_shape(scheme, problem, run)
+
+
+@partial(jax.jit, static_argnums=0)
+def record_now(scheme: Scheme, problem: Problem, run: Run) -> Record:
+    return scheme.record(problem, run.state, step_keys(run)[1])
+
+
+def as_chunk(record: Record) -> Record:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[None], record)
+
+
+def first_records(chunk: Record, count: int) -> Record | None:
+    """The part of a chunk that was filled. It is copied, so that the rest can be freed."""
+    return jax.tree.map(lambda rows: rows[:count].copy(), chunk) if count else None
+
+
+def chunk_capacity(scheme: Scheme, problem: Problem, run: Run) -> int:
+    """How many records one compiled call returns at most."""
+    return int(np.clip(_CHUNK_BYTES // size_of(record_shapes(scheme, problem, run)), 1, 1024))
+
+
+def _kept_record(
+    scheme: Scheme, problem: Problem, run: Run, schedule: Schedule
+) -> tuple[Array, Record]:
+    """Whether the step that has just been taken is kept and, if so, its record."""
+    kept = jnp.logical_not(is_paused(scheme, run)) & schedule.is_kept(run.num_steps)
+    shapes = record_shapes(scheme, problem, run)
+    return kept, lax.cond(
+        kept, lambda: record_now(scheme, problem, run), lambda: zeros_like(shapes)
+    )
+
+
+def compiled_steps(
+    scheme: Scheme, problem: Problem, run: Run, last: int, schedule: Schedule
+) -> tuple[Run, Record | None]:
+    """The `Steps` of any scheme, on any device."""
+    capacity = chunk_capacity(scheme, problem, run)
+    found = compiled_chunk(scheme, capacity, problem, run, np.int32(last), schedule)
+    run, count, records = jax.device_get(found)
+    return run, first_records(records, count)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def compiled_chunk(
+    scheme: Scheme, capacity: int, problem: Problem, run: Run, last: Array, schedule: Schedule
+) -> tuple[Run, Array, Record]:
+    def advance(carry: tuple[Run, Array, Record]) -> tuple[Run, Array, Record]:
+        run, count, records = carry
+        run = advanced(scheme, problem, run, scheme.step(problem, run.state, step_keys(run)[0]))
+        kept, record = _kept_record(scheme, problem, run, schedule)
+        records = jax.tree.map(lambda rows, row: rows.at[count].set(row), records, record)
+        return run, count + kept, records
+
+    def going(carry: tuple[Run, Array, Record]) -> Array:
+        run, count, _ = carry
+        stop = (run.num_steps >= last) | (count == capacity) | is_paused(scheme, run)
+        return ~stop if run.converged is None else ~(stop | run.converged)
+
+    records = zeros_like(record_shapes(scheme, problem, run), capacity)
+    return lax.while_loop(going, advance, (run, jnp.int32(0), records))
+
+
+@partial(jax.jit, static_argnums=0)
+def _before_pass(
+    scheme: SinglePass[Problem, State], problem: Problem, run: Run
+) -> tuple[State, Array]:
+    before_key, pass_key = jax.random.split(step_keys(run)[0])
+    return scheme.before_pass(problem, run.state, before_key), pass_key
+
+
+@partial(jax.jit, static_argnums=0)
+def _e_step(
+    scheme: SinglePass[Problem, State], problem: Problem, state: State, rng_key: Array, span: Span
+) -> object:
+    return scheme.e_step(problem, state, rng_key, span)
+
+
+@partial(jax.jit, static_argnums=0)
+def _after_pass(
+    scheme: SinglePass, problem: Problem, run: Run, parts: list[object], schedule: Schedule
+) -> tuple[Run, Array, Record]:
+    totals = jax.tree.map(lambda *leaves: sum(leaves), *parts)
+    run = advanced(scheme, problem, run, scheme.after_pass(problem, run.state, totals))
+    return run, *_kept_record(scheme, problem, run, schedule)
+
+
+def shared_step(
+    scheme: SinglePass,
+    pool: ThreadPoolExecutor,
+    cores: int,
+    dtype: str,
+    problem: Problem,
+    run: Run,
+    last: int,
+    schedule: Schedule,
+) -> tuple[Run, Record | None]:
+    """One step, driven from the host: XLA does not spread a loop over blocks on its own."""
+    state, pass_key = _before_pass(scheme, problem, run)
+    edges = np.linspace(0, len(problem.weight), cores + 1).astype(np.int32)
+
+    def e_step(*span: np.int32) -> object:
+        with precision(dtype):
+            return jax.block_until_ready(_e_step(scheme, problem, state, pass_key, span))
+
+    parts = list(pool.map(e_step, edges[:-1], edges[1:]))
+    found = _after_pass(scheme, problem, run._replace(state=state), parts, schedule)
+    run, kept, record = jax.device_get(found)
+    return run, as_chunk(record) if kept else None

@@ -1,0 +1,236 @@
+"""All that `diagnostics` and the command use of `inference`, beyond its public names.
+
+`about` reads a fit, and `MethodFacts` describes a method. The rest are tools for draws, which
+`fit` uses too. A test holds the two folders to this module, so that the others are free to change.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import xarray as xr
+from jax import Array, lax
+
+from ..data.table import Table, Values
+from ..models.core.prior import Variables
+from ..models.mixture import ResolvedMixture
+from ..models.model import Model
+from .auto import choose
+from .engine.scheme import Sampler, options_of
+from .fitted import Fit, TextFit
+from .kernels import ModelKernel
+from .kinds.row_weights import checked_weights, counted_rows
+from .mixtures.blocking import blocked_problem
+from .mixtures.demands import MISSING_NEED_PARAMETERS
+from .mixtures.posterior.clusters import cluster_draws, draw_labels
+from .mixtures.posterior.ensemble import Ensemble, draws_of, resolved_mixture
+from .mixtures.posterior.reference_rows import reference_responsibilities
+from .mixtures.problem import MixtureProblem, label_statistics
+from .numpyro_bridge.adapter import KernelState, SchemeKernel
+from .numpyro_bridge.samplers import ProgramSampler
+from .registry import kind_of
+from .results import datatree
+from .results.alignment import (
+    NUM_REFERENCE_ROWS,
+    Alignment,
+    Profiles,
+    align,
+    by_falling_weight,
+    match,
+    permute,
+    renamed,
+)
+from .results.checkpoints import save_or_warn
+from .results.convergence import Finding, Mixing, chain_statistic, listed, suggested_lengths, worst
+from .results.fit_data import fitted_rows, is_unfinished, labelled, uninterrupted
+from .results.partitions import LOSSES, contingency, distances
+from .results.subsets import evenly
+from .results.text.stability import match_topics
+from .runtime import memory
+from .runtime.devices import Placement
+from .runtime.numba_cache import compiled
+from .runtime.precision import precision
+
+__all__ = [
+    "LOSSES",
+    "MISSING_NEED_PARAMETERS",
+    "NUM_REFERENCE_ROWS",
+    "Alignment",
+    "Ensemble",
+    "Finding",
+    "FitFacts",
+    "KernelState",
+    "MethodFacts",
+    "Mixing",
+    "Placement",
+    "Profiles",
+    "SchemeKernel",
+    "TextFit",
+    "about",
+    "align",
+    "by_falling_weight",
+    "chain_statistic",
+    "checked_weights",
+    "choose",
+    "compiled",
+    "contingency",
+    "counted_rows",
+    "distances",
+    "draw_labels",
+    "evenly",
+    "listed",
+    "log_marginals",
+    "match",
+    "match_topics",
+    "memory",
+    "permute",
+    "precision",
+    "reference_responsibilities",
+    "renamed",
+    "require_fit",
+    "sampler_kernel",
+    "save_or_warn",
+    "suggested_lengths",
+    "uninterrupted",
+    "worst",
+]
+
+
+class FitFacts:
+    """What is known of a fit besides its public members."""
+
+    def __init__(self, result: Fit) -> None:
+        details = result.details
+        self._result = result
+
+        # The run
+        self.is_sampler = details.approach == "sampler"
+        self.is_point = details.approach == "point"
+        self.is_unfinished = is_unfinished(result)
+        self.can_resume = bool(details.runs)
+        self.settings = details.settings
+        self.objective_name = details.objective_name
+        self.chains = details.chains  # those that the estimates come from
+        self.optima = details.optima
+        self.findings = details.findings
+        self.mixing = details.mixing
+
+        # The data
+        self.num_rows = details.num_rows
+        self.columns = details.resolved.columns
+        self.inputs = details.inputs  # the columns in the order in which they were given
+        self.text = details.text
+
+    @property
+    def has_labels(self) -> bool:
+        """A mixture that was streamed or updated has neither rows nor their labels."""
+        return "observed_data" in self._result.idata or self._result.details.labels is not None
+
+    @property
+    def levels(self) -> dict[str, Any]:
+        """The levels of each column that holds categories."""
+        return self._result.model.used_levels(self.columns.names)
+
+    @property
+    def row_weights(self) -> np.ndarray | None:
+        return datatree.weights_of(self._result.idata)
+
+    def rows(self, purpose: str) -> Any:
+        """The fitted rows or corpus. Without them, the error says that `purpose` needs them."""
+        return fitted_rows(self._result, purpose)
+
+    def labelled(self, values: np.ndarray) -> Table:
+        """Rows in the model's own order of columns, as a table that the fit's methods take."""
+        return labelled(self._result, values)
+
+    # The draws
+
+    @property
+    def posterior(self) -> Variables:
+        return datatree.arrays_in(self._result.idata)
+
+    @property
+    def averages_draws(self) -> bool:
+        """Whether the estimates are means of the kept draws, and so follow their labels."""
+        return self.is_sampler and kind_of(self._result.model).averages_draws
+
+    def exchangeable_groups(self) -> np.ndarray:
+        return self._result.details.resolved.exchangeable_groups()
+
+    def relabelled(self, idata: xr.DataTree, chains: np.ndarray, order: np.ndarray) -> Fit:
+        """The fit with these draws, whose estimates come from `chains` and move by `order`."""
+        result = self._result
+        reported = order[: len(result.params["weights"])]
+        text = self.text and self.text._replace(
+            topic_sd=self.text.topic_sd[reported], stability=self.text.stability[reported]
+        )
+        known = self.has_labels and not (self.averages_draws and "observed_data" in result.idata)
+        details = replace(
+            result.details,
+            chains=chains,
+            text=text,
+            factor=tuple(array[order] for array in result.details.factor),
+            labels=order.argsort()[result.labels] if known else None,
+        )
+        return kind_of(result.model).reordered(replace(result, idata=idata, details=details), order)
+
+    # Of a mixture only
+
+    @property
+    def resolved(self) -> ResolvedMixture:
+        return resolved_mixture(self._result)
+
+    def draws(self, chains: slice | None = None) -> Ensemble:
+        """For scoring and simulating rows. By default, those that the estimates come from."""
+        return draws_of(self._result, chains)
+
+    def cluster_draws(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """For each variable, the draws of the reported components and how much each counts."""
+        return cluster_draws(
+            self.resolved.joint, self.posterior, len(self._result.params["weights"])
+        )
+
+
+def about(result: Fit) -> FitFacts:
+    return FitFacts(result)
+
+
+def require_fit(result: object, purpose: str) -> None:
+    if not isinstance(result, Fit):
+        raise TypeError(f"{purpose} takes the result of fit, not a {type(result).__name__}.")
+
+
+class MethodFacts(NamedTuple):
+    is_sampler: bool
+    adapts: bool  # whether it tunes itself during the warm-up
+    keywords: tuple[str, ...]  # the lengths and the options of `fit` that it takes
+
+    @classmethod
+    def of(cls, model: Model, method: str) -> "MethodFacts":
+        scheme = kind_of(model).schemes[method]
+        keywords = (*scheme.defaults, *options_of(scheme))
+        return cls(isinstance(scheme, Sampler), isinstance(scheme, ProgramSampler), keywords)
+
+
+def sampler_kernel(model: Model, method: str) -> SchemeKernel:
+    """The NumPyro kernel of a method that fits the model and is a Markov chain."""
+    chosen = choose(model, method)
+    if not MethodFacts.of(model, chosen).is_sampler:
+        raise ValueError(f"{method} is not a sampler. Name one, such as 'gibbs'.")
+    return ModelKernel(model, chosen)
+
+
+def log_marginals(resolved: ResolvedMixture, values: Values, partitions: np.ndarray) -> np.ndarray:
+    """The log density of the rows given each partition, with the parameters integrated out."""
+    with precision("float64"):
+        found = np.asarray(_log_marginals(blocked_problem(resolved, values), partitions))
+    return found + resolved.log_jacobians(values).sum()
+
+
+@jax.jit
+def _log_marginals(problem: MixtureProblem, partitions: Array) -> Array:
+    family = problem.joint.family
+    return lax.map(
+        lambda row: family.log_marginal(label_statistics(problem, row).family), partitions
+    )

@@ -1,0 +1,1 @@
+"""The protocol that each kind of model implements, and the code that all kinds share."""

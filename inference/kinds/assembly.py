@@ -1,0 +1,125 @@
+"""From a kind's estimates to a fit: the part that is the same for every model."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...data import Corpus, Tokenizer
+from ...data.table import Values
+from ..engine.job import Job
+from ..engine.pytrees import leaves_of
+from ..engine.run import Outcome
+from ..engine.scheme import Optimiser
+from ..results.convergence import Finding, divergence_findings, search_findings, unfinished_finding
+from ..results.datatree import to_datatree
+from ..results.fingerprint import fingerprints
+from ..results.fit_data import Details, TextDetails
+from ..results.result import AnyResult
+from ..results.text.stability import stability
+from ..runtime.hosts import Hosts
+from .protocol import Estimates, ModelKind, Request
+
+
+class Source(NamedTuple):
+    """What a fit records of its data."""
+
+    inputs: tuple[str, ...]
+    named: bool
+    num_rows: int
+    tokenizer: Tokenizer | None = None
+    column: str | None = None
+    values: Values | None = None  # None for a fit that holds no rows
+    sample_weight: np.ndarray | None = None
+    fingerprint: list[list[int]] | None = None
+
+    @classmethod
+    def of_request(cls, request: Request, hosts: Hosts) -> "Source":
+        table = request.table
+        values = table.values
+        weight = request.sample_weight
+        text = (
+            (values.tokenizer, values.attrs.get("column"))
+            if isinstance(values, Corpus)
+            else (None, None)
+        )
+        # A fit that holds all the rows can work its fingerprint out when it is saved.
+        fingerprint = fingerprints(values, weight, hosts) if hosts.several else None
+        return cls(table.inputs, table.named, len(table), *text, values, weight, fingerprint)
+
+    @classmethod
+    def like(cls, details: Details, num_rows: int) -> "Source":
+        """Rows that are not kept, and have the form of an earlier fit's."""
+        text = details.text[:2] if details.text else (None, None)
+        return cls(details.inputs, details.named, num_rows, *text)
+
+
+def assemble(
+    result_class: type[AnyResult],
+    kind: ModelKind,
+    job: Job,
+    source: Source,
+    known: Sequence[Finding],
+    outcome: Outcome,
+    estimates: Estimates,
+) -> AnyResult:
+    """`known` are the findings from before the run."""
+    findings, converged = _judged(job, outcome, estimates)
+    objective_name = kind.chain_objective_name
+    if isinstance(job.scheme, Optimiser):
+        objective_name = job.scheme.objective_name
+    text = None
+    if estimates.topic_sd is not None:
+        stable = stability(estimates.params["topics"], estimates.other_topics)
+        text = TextDetails(source.tokenizer, source.column, estimates.topic_sd, stable)
+    details = Details(
+        resolved=estimates.resolved,
+        inputs=source.inputs,
+        named=source.named,
+        num_rows=source.num_rows,
+        approach=job.approach,
+        objective_name=objective_name,
+        settings=job.recorded_settings,
+        chains=estimates.chains,
+        factor=estimates.factor,
+        optima=outcome.optima,
+        runs=outcome.runs,
+        options=job.options,
+        stats=leaves_of(outcome.stats),
+        fingerprint=source.fingerprint,
+        findings=(*estimates.data_findings, *known, *findings),
+        mixing=tuple(estimates.mixing),
+        text=text,
+    )
+    draws = (estimates.posterior, estimates.sample_stats)
+    idata = to_datatree(estimates.resolved, *draws, source.values, source.sample_weight)
+    return result_class(
+        job.method, idata, estimates.params, estimates.objective, converged, details
+    )
+
+
+def _judged(job: Job, outcome: Outcome, estimates: Estimates) -> tuple[list[Finding], bool]:
+    """The findings about the run, and whether it has converged."""
+    if outcome.stopped_at is not None:  # of a run that has steps left, nothing else is worth saying
+        return [unfinished_finding(outcome.stopped_at, job.schedule, bool(outcome.runs))], False
+    if job.is_sampler:
+        diverging = estimates.sample_stats.get("diverging")
+        findings = [*estimates.chain_findings, *divergence_findings(diverging)]
+        converged = not any(finding.serious for finding in findings)
+    else:
+        converged = outcome.converged
+        findings = search_findings(job.method, converged, job.settings)
+    return [*findings, *estimates.model_findings], converged
+
+
+def topics_of_other_runs(outcome: Outcome) -> list[np.ndarray]:
+    return [topics for run, topics in enumerate(outcome.run_topics) if run != outcome.best_run]
+
+
+def require_finite(job: Job, arrays: list[np.ndarray]) -> None:
+    if not all(np.isfinite(array).all() for array in arrays):
+        remedy = "Use dtype='float64'" if job.dtype == "float32" else "Try the default priors"
+        raise FloatingPointError(
+            f"{job.method} lost all precision in {job.dtype}, which happens when a prior or a "
+            f"start is on a very different scale from the data. {remedy}."
+        )

@@ -1,0 +1,60 @@
+"""Carrying a job out, for any kind of model: prepare the data, run the scheme, make the fit."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+from ...models import serialise
+from ..engine.chains import Chains
+from ..engine.job import Job, scope
+from ..engine.restarts import Restarts
+from ..engine.run import Outcome
+from ..engine.runner import Runs, run_to_end
+from ..results.checkpoints import Checkpoints
+from ..results.result import AnyResult
+from .assembly import Source, assemble
+from .protocol import ModelKind, Request
+
+
+def execute(
+    result_class: type[AnyResult],
+    kind: ModelKind,
+    job: Job,
+    request: Request,
+    checkpoints: Checkpoints,
+) -> AnyResult:
+    hosts = job.placement.hosts
+    with scope(job):
+        hosts.require_same("the model", serialise.to_json(kind.model) if hosts.several else None)
+        hosts.require_same("their settings", [job.method, job.recorded_settings, job.options])
+        source = Source.of_request(request, hosts)
+        kind.require_room(request.table, job.settings)
+        scheme, data = kind.prepare(job, request)
+        job = replace(job, scheme=scheme.specialised(data, job.settings))
+        starts = partial(kind.starts, job, request, data)
+        saved = request.earlier.details.runs if request.earlier else []
+        runs: Runs
+        if job.is_sampler:
+            runs = Chains(job, data, starts, saved, kind.recorder(job, request, data))
+        else:
+            runs = Restarts(job, data, starts, saved)
+
+        def finish(outcome: Outcome) -> AnyResult:
+            estimates = kind.estimates(job, request, data, outcome)
+            return assemble(result_class, kind, job, source, request.findings, outcome, estimates)
+
+        result = completed(runs, finish, checkpoints)
+    return checkpoints.kept(result)
+
+
+def completed(
+    runs: Runs, finish: Callable[[Outcome], AnyResult], checkpoints: Checkpoints
+) -> AnyResult:
+    """Take the runs to their end, and hand `checkpoints` the fit so far on the way."""
+
+    def checkpoint(outcome: Outcome) -> None:
+        checkpoints.kept(finish(outcome))
+
+    outcome = run_to_end(runs, checkpoint if checkpoints.keep else None, checkpoints.interval)
+    runs.tasks.clear()  # their states and records may be as large as the fit that is to be made
+    return finish(outcome)

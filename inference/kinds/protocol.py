@@ -1,0 +1,197 @@
+"""The one protocol behind which mixtures, LDA and any further kind of model look alike."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from ...data.table import Table
+from ...models.core.prior import Variables
+from ...models.model import Model, ResolvedModel
+from ..engine.chains import Recorder
+from ..engine.job import Job
+from ..engine.problem import PreparedData, Start
+from ..engine.run import Outcome, Settings
+from ..engine.scheme import Scheme
+from ..numpyro_bridge.adapter import KernelTarget, Sites
+from ..results.convergence import Finding, Mixing
+from ..results.fit_data import AnyFit, FitData
+from ..results.prediction import Predictor
+from .row_weights import checked_weights
+
+AnyModel = TypeVar("AnyModel", bound=Model)
+Prepared = TypeVar("Prepared", bound=PreparedData)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is to be fitted. A `Job` says how."""
+
+    table: Table
+    num_given: int  # the last columns, on which the model only conditions
+    sample_weight: np.ndarray | None = None
+    init: Any = None  # as `fit` takes it, but with each fit in it replaced by a dict
+    findings: tuple[Finding, ...] = ()  # that are known before the run
+    earlier: FitData | None = None  # the fit that is being resumed
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """What a kind makes of an `Outcome`, with the components in order."""
+
+    resolved: ResolvedModel
+    posterior: Variables  # chain, draw, ...
+    sample_stats: Variables
+    params: Variables
+    objective: np.ndarray
+    chains: np.ndarray  # those that `params` come from
+    mixing: Sequence[Mixing] = ()
+    chain_findings: Sequence[Finding] = ()  # a serious one means that chains have not converged
+    model_findings: Sequence[Finding] = ()  # about the components, whether or not the run converged
+    data_findings: Sequence[Finding] = ()
+    factor: tuple[np.ndarray, ...] = ()
+    topic_sd: np.ndarray | None = None  # of a fit to documents
+    other_topics: Sequence[np.ndarray] = ()  # those of its other runs
+
+
+class ModelKind(ABC, Generic[AnyModel, Prepared]):
+    """All that `inference` knows of one kind of model. An instance is for one model.
+
+    To add a kind, subclass `Model` in ``mixzoo.models``, give this class a subclass in a
+    subpackage of its own, and list that in ``registry.KINDS``. ``topics/kind.py`` is the shortest
+    example. `fit` then calls these methods, in this order:
+
+    1. `refusal` and `preferred_methods` choose one of the `schemes`. NUTS and SVI serve any kind.
+    2. `require_room` refuses a model that memory could not hold.
+    3. `prepare` makes the `PreparedData`, whose `Problem` is all that a scheme sees.
+    4. `starts` makes a `Start` for each chain or restart.
+    5. For a sampler, `recorder` says how its records are kept. Then the runner takes the steps.
+    6. `estimates` orders the components, averages the draws, and judges the chains.
+       It is also called for each checkpoint, so it must leave the runs as they are.
+
+    The code that all kinds share builds the `Fit` from that, and saves, loads and resumes it.
+    The fit predicts through `predictor`. Streams and `Fit.update` go through `streaming_updates`,
+    NumPyro's ``MCMC`` through `kernel_target`, and `relabel` through `reordered`.
+
+    Every kind has the posterior variable ``weights``, with an entry for each component. A model
+    of documents has ``topics`` too.
+    """
+
+    model_class: ClassVar[type[Model]]
+    name: ClassVar[str]  # as in "em is for mixtures only"
+    schemes: ClassVar[dict[str, Scheme]]
+    chain_objective_name: ClassVar[str]  # what the objective of a sampler's records is
+    averages_draws: ClassVar[bool]  # whether a sampler's estimates are means of its kept draws
+
+    def __init__(self, model: AnyModel) -> None:
+        self.model = model
+
+    # Choosing a method
+
+    def refusal(self, scheme: Scheme, table: Table | None = None) -> str | None:
+        """Why the scheme cannot fit the model, or these data, if it cannot."""
+        return None
+
+    @abstractmethod
+    def preferred_methods(self, table: Table | None) -> tuple[str, ...]:
+        """Those of which ``auto`` takes the first that is not refused."""
+
+    @abstractmethod
+    def default_thinning(self, table: Table, settings: Settings) -> int:
+        """For a sampler with these settings, when the user gives none."""
+
+    # Fitting
+
+    def row_weights(self, sample_weight: ArrayLike | None, num_rows: int) -> np.ndarray | None:
+        """The user's `sample_weight`, checked."""
+        return checked_weights(sample_weight, num_rows)
+
+    @abstractmethod
+    def require_room(self, table: Table, settings: Settings) -> None:
+        """Refuse a model whose runs could not hold a few copies each of its variables."""
+
+    @abstractmethod
+    def prepare(self, job: Job, request: Request) -> tuple[Scheme, Prepared]:
+        """The scheme that is to run, which is usually the job's, and the data that it runs on."""
+
+    @abstractmethod
+    def starts(
+        self, job: Job, request: Request, data: Prepared, rng: np.random.Generator
+    ) -> Iterable[Start]:
+        """One for each chain or restart. Large ones may be made one at a time."""
+
+    @abstractmethod
+    def recorder(self, job: Job, request: Request, data: Prepared) -> Recorder: ...
+
+    @abstractmethod
+    def estimates(
+        self, job: Job, request: Request, data: Prepared, outcome: Outcome
+    ) -> Estimates: ...
+
+    # Using a fit
+
+    @abstractmethod
+    def predictor(self, fit: FitData) -> Predictor: ...
+
+    def as_init(self, params: Variables) -> Variables:
+        """What another fit, of any kind, may start from."""
+        return params
+
+    @abstractmethod
+    def streaming_updates(self, fit: FitData) -> "StreamingUpdates":
+        """For a variational fit."""
+
+    @abstractmethod
+    def reordered(self, fit: AnyFit, order: np.ndarray) -> AnyFit:
+        """A relabelled fit, with estimates to match its draws. Place k takes ``order[k]``."""
+
+    # Inside NumPyro
+
+    @property
+    def is_infinite(self) -> bool:
+        """Whether the model has more components than its program can hold."""
+        return False
+
+    @abstractmethod
+    def kernel_target(self, x: Any, **arguments: Any) -> KernelTarget:
+        """From the arguments of the model's program."""
+
+    def first_sites(self, rng_key: Array, args: tuple, kwargs: dict) -> Sites | None:
+        """A better start for a random walk than NumPyro's own, if there is one."""
+        return None
+
+
+Stats = TypeVar("Stats")
+Factor = TypeVar("Factor")
+
+
+class StreamingUpdates(ABC, Generic[Stats, Factor]):
+    """A variational fit as additive statistics, to which batches of rows can be added."""
+
+    stats: Stats  # of the fit that is taken further
+
+    @abstractmethod
+    def factor(self, stats: Stats) -> tuple[Factor, float]:
+        """The variational factor, and its KL divergence from the prior."""
+
+    @abstractmethod
+    def e_step(self, factor: Factor, values: Any, weight: np.ndarray) -> tuple[float, Stats]:
+        """The rows' part of the ELBO, and their statistics."""
+
+    @abstractmethod
+    def total_weight(self, stats: Stats) -> float:
+        """What tolerances are relative to: rows, or tokens."""
+
+    @abstractmethod
+    def outcome(
+        self, stats: Stats, trace: np.ndarray, rng_key: np.ndarray, num_draws: int | None
+    ) -> Outcome:
+        """As `Optimiser.finalise`, but in the data's units, as `trace` is already."""
+
+    @abstractmethod
+    def estimates(self, job: Job, outcome: Outcome) -> Estimates:
+        """As `ModelKind.estimates`, with no rows at hand."""

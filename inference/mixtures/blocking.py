@@ -1,0 +1,135 @@
+"""From a resolved mixture and its rows on the host to a `MixtureProblem` on its devices."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...data.table import has_missing
+from ...models.core.arguments import AnyArray, is_traced, namespace
+from ...models.core.columns import Units
+from ...models.core.documents import Documents
+from ...models.joint import Joint
+from ...models.mixture import ResolvedMixture
+from ..runtime import memory
+from ..runtime.devices import Shards
+from ..runtime.hosts import Hosts
+from .problem import MixtureProblem
+
+_UNSPLIT_ROWS = 2048
+_UNSPLIT_CELLS = 2**16  # up to which a loop over blocks does not pay
+_CELLS_AT_ONCE = 2**21  # that are standardised on the host, so that the data are copied only once
+
+
+def blocked_problem(
+    resolved: ResolvedMixture, values: Any, weight: Any = None, shards: Shards | None = None
+) -> MixtureProblem:
+    """Standardise the rows, in float64 on the host unless they are traced, and block them."""
+    weight = np.ones(len(values)) if weight is None else weight
+    if shards is not None:
+        return _sharded(resolved, values, weight, shards)
+    if resolved.model.textual:
+        return jax.device_put(
+            MixtureProblem(resolved.working, resolved.units, Documents.of(values), weight[None])
+        )
+    joint = resolved.working.with_missing(values)
+    size = _block_rows(len(values), values.shape[1], joint.size)
+    shape = (-(-len(values) // size), size)
+    joint, units = jax.tree.map(jnp.asarray, (joint, resolved.units))
+    return MixtureProblem(joint, units, *_blocked(joint, resolved.units, values, weight, shape))
+
+
+def _block_rows(num_rows: int, num_columns: int, size: int) -> int:
+    """With its scores and products, a block then stays in the level-2 cache."""
+    if num_rows <= max(_UNSPLIT_ROWS, _UNSPLIT_CELLS // (size + num_columns**2)):
+        return num_rows
+    return 512 if num_columns < 8 else 256
+
+
+def _blocked(
+    joint: Joint, units: Units, values: Any, weight: Any, shape: tuple[int, int]
+) -> tuple[Array, Array]:
+    """The encoded rows and their weights, padded to `shape`: blocks by rows."""
+    xp = namespace(values, weight)
+    num_blocks, size = shape
+    weight = jnp.asarray(xp.pad(weight, (0, num_blocks * size - len(weight))).reshape(shape))
+    step = (
+        num_blocks
+        if is_traced(values)
+        else min(max(_CELLS_AT_ONCE // size // values.shape[1], 1), num_blocks)
+    )
+
+    def standardised(first: int) -> AnyArray:
+        x = units.apply(values[min(first * size, len(values) - 1) : (first + step) * size])
+        x = (
+            xp.pad(x, ((0, step * size - len(x)), (0, 0)), mode="edge")
+            if len(x) < step * size
+            else x
+        )
+        return x.reshape(step, size, -1)
+
+    x = standardised(0)
+    part = _encoded.eval_shape(joint, x)
+    needed = memory.size_of(part) / step * num_blocks
+    remedy = "Use dtype='float32', or stream them with method='online-vb'."
+    memory.require(needed, memory.total() / 2, "The encoded rows", remedy)
+    if step == num_blocks:
+        return _encoded(joint, x), weight
+    blocks = jnp.zeros((num_blocks, *part.shape[1:]), part.dtype)
+    for first in (min(first, num_blocks - step) for first in range(0, num_blocks, step)):
+        blocks = _written(blocks, joint, standardised(first), first).block_until_ready()
+    return blocks, weight
+
+
+@jax.jit
+def _encoded(joint: Joint, x: Array) -> Array:
+    return lax.map(lambda block: joint.family.encode(block).T, x)
+
+
+@partial(jax.jit, donate_argnums=0)
+def _written(blocks: Array, joint: Joint, x: Array, first: Array) -> Array:
+    return lax.dynamic_update_slice_in_dim(blocks, _encoded(joint, x), first, 0)
+
+
+def _sharded(
+    resolved: ResolvedMixture, values: Any, weight: np.ndarray, shards: Shards
+) -> MixtureProblem:
+    """Each of this process's devices takes a run of its rows."""
+    hosts = shards.hosts
+    joint = resolved.working
+    each = int(hosts.largest(-(-len(values) // len(shards.local))))
+    if not resolved.model.textual:
+        size = min(_block_rows(int(hosts.total(len(values))), values.shape[1], joint.size), each)
+        each = -(-each // size) * size
+    runs = [slice(number * each, (number + 1) * each) for number in range(len(shards.local))]
+    if resolved.model.textual:
+        entries = int(hosts.largest(max(values[run].counts.nnz for run in runs)))
+        pieces: list[Any] = [
+            (
+                Documents.of(values[run], each, entries),
+                np.pad(weight[run], (0, each - len(weight[run])))[None],
+            )
+            for run in runs
+        ]
+    else:
+        joint = joint.with_missing(_missing_patterns(values, hosts))
+        pieces = []
+        for run, device in zip(runs, shards.local, strict=True):
+            rows = values[run] if len(weight[run]) else values[-1:]  # all padding
+            with jax.default_device(device):
+                pieces.append(
+                    _blocked(joint, resolved.units, rows, weight[run], (each // size, size))
+                )
+    blocks, weights = shards.joined(pieces)
+    return MixtureProblem(joint, resolved.units, blocks, weights, shards)
+
+
+def _missing_patterns(values: np.ndarray, hosts: Hosts) -> np.ndarray:
+    """Rows that have each arrangement of missing cells that any process has."""
+    if not hosts.several:
+        return values
+    missing = np.isnan(values if has_missing(values) else values[:1])
+    return np.where(hosts.joined(np.unique(missing[missing.any(axis=1)], axis=0)), np.nan, 0.0)

@@ -1,0 +1,207 @@
+"""Where chains and restarts begin: k-means++, random rows, labels, parameters or another fit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from itertools import cycle, islice
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array, lax
+from scipy.optimize import linear_sum_assignment
+
+from ...models.core.arguments import one_of
+from ...models.core.prior import Statistics
+from ...models.joint import Joint, JointParams
+from ..engine.keys import new_key
+from ..kinds.inits import are_several
+from . import kmeans
+from .assignments import Assignment
+from .merging import agglomerate, by_size
+from .prepared import MixtureData
+from .problem import MixtureProblem, blocked_pass, imputing_from, label_statistics
+
+SUBSAMPLE = 4096
+"""The rows, at most, on which k-means looks for a start."""
+
+_RECIPES = {"k-means++": kmeans.CAREFUL, "random": kmeans.RANDOM}
+_MIXED = (kmeans.CAREFUL, kmeans.SEEDS_ONLY, kmeans.RANDOM)
+
+
+class MixtureStart(NamedTuple):
+    """The statistics of a first assignment or, for a family that has none, parameters."""
+
+    stats: Statistics = None
+    params: Any = None
+
+    def draw(self, joint: Joint, rng_key: Array) -> JointParams:
+        return self.params if self.stats is None else joint.resample(rng_key, self.stats, None)
+
+
+@partial(jax.jit, static_argnames="with_fit")
+def search(
+    joint: Joint,
+    x: Array,
+    weight: Array,
+    rng_key: Array,
+    recipe: kmeans.Recipe,
+    scale: float,
+    with_fit: bool = False,
+) -> tuple[MixtureStart, Array | None]:
+    """A start from k-means and, on request, how well each cluster fits each component's prior.
+
+    The rows are a sample, and `scale` takes their weight up to that of all the data.
+    """
+    if not joint.family.offers("statistics"):
+        with numpyro.handlers.block(), numpyro.handlers.seed(rng_seed=rng_key):
+            return MixtureStart(params=joint.sites()), None
+    points = joint.family.coordinates(x)
+    standardise = not joint.family.textual
+    members = kmeans.partition(rng_key, points, weight, joint.size, recipe, standardise)
+    rows = joint.encode(x)
+    if joint.weights.infinite:
+        stats = joint.statistics(rows, members * weight)
+        if joint.family.offers("log_marginal_bound"):
+            stats = lax.cond(recipe.merges, agglomerate, lambda _, same: same, joint, stats)
+        return MixtureStart(jax.tree.map(lambda leaf: scale * leaf, by_size(stats))), None
+    # A trace of every row in every component keeps EM off boundaries that it cannot leave.
+    responsibilities = (0.999 * members + 0.001 / joint.size) * weight * scale
+    fit = joint.expected_log_joint(rows) @ responsibilities.T if with_fit else None
+    return MixtureStart(joint.statistics(rows, responsibilities)), fit
+
+
+@dataclass(frozen=True)
+class Starts:
+    """The starts of one fit. `assign` is the scheme's way of making responsibilities."""
+
+    data: MixtureData
+    init: Any
+    assign: Assignment
+
+    @property
+    def is_given(self) -> bool:
+        return self.init is not None and not isinstance(self.init, str)
+
+    def for_chains(self, rng: np.random.Generator, count: int) -> list[MixtureStart]:
+        """The chains take the given starts in turn, or each gets a careful one of its own."""
+        if self.is_given:
+            return list(islice(cycle(self._all_given()), count))
+        return [self._found(rng, self._recipe(kmeans.CAREFUL)) for _ in range(count)]
+
+    def for_restarts(self, rng: np.random.Generator, count: int) -> list[MixtureStart]:
+        """The given starts first, if any, and then the kinds in turn."""
+        starts = self._all_given() if self.is_given else []
+        recipes = [self._recipe(_MIXED[i % len(_MIXED)]) for i in range(count - len(starts))]
+        return starts + [self._found(rng, recipe) for recipe in recipes]
+
+    def _recipe(self, default: kmeans.Recipe) -> kmeans.Recipe:
+        if not isinstance(self.init, str):
+            return default
+        one_of("init, when it is a name,", self.init, _RECIPES)
+        return _RECIPES[self.init]
+
+    def _found(self, rng: np.random.Generator, recipe: kmeans.Recipe) -> MixtureStart:
+        joint = self.data.problem.joint
+        values, weight = self.data.sample(rng, SUBSAMPLE)
+        x = joint.family.working_rows(values, self.data.resolved.units, len(weight))
+        scale = self.data.total_weight / weight.sum()
+        # Where the components' priors differ, it matters which cluster goes to which.
+        match = joint.exchangeable_groups().any() and joint.family.offers("expected_log_likelihood")
+        start, fit = jax.device_get(
+            search(joint, x, weight, new_key(rng), recipe, scale, bool(match))
+        )
+        if fit is None:
+            return start
+        order = linear_sum_assignment(np.nan_to_num(fit, neginf=0.0), maximize=True)[1]
+        return jax.tree.map(lambda leaf: leaf[order], start)
+
+    def _all_given(self) -> list[MixtureStart]:
+        return [self._given(one) for one in (self.init if are_several(self.init) else [self.init])]
+
+    def _given(self, init: Any) -> MixtureStart:
+        if isinstance(init, Mapping):
+            start = _from_variables(self.data.problem, self._variables(init), self.assign)
+        else:
+            start = _from_labels(self.data.problem, self._labels(init))
+        start = jax.device_get(start)
+        if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(start)):
+            raise ValueError(
+                "The parameters in init give the data no density. Check that weights, rates and "
+                "variances are positive, and that covariances are positive definite."
+            )
+        return start
+
+    def _labels(self, init: Any) -> np.ndarray:
+        labels = self.data.of_counted_rows(np.asarray(init))
+        size = self.data.problem.joint.size
+        if labels.shape != self.data.weight.shape or not np.isin(labels, np.arange(size)).all():
+            raise ValueError(
+                f"init must be 'k-means++', 'random', a Fit, a dict of parameters, or one label "
+                f"from 0 to {size - 1} for each of the {len(self.data.weight)} rows."
+            )
+        if self.data.hosts.several or not self.data.problem.joint.family.offers("statistics"):
+            who = "Several hosts" if self.data.hosts.several else "This family"
+            raise ValueError(f"{who} cannot start from labels. Give parameters in init.")
+        padded = np.pad(labels.astype(np.int32), (0, self.data.problem.weight.size - len(labels)))
+        return padded.reshape(self.data.problem.weight.shape)
+
+    def _variables(self, given: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        """In working units. Variables that are not given are those of the data as one cluster."""
+        joint = self.data.problem.joint
+        units = self.data.resolved.units
+        pooled = jax.tree.map(lambda leaf: np.asarray(leaf, float), _pooled(self.data.problem))
+        variables = joint.convert(pooled, units.inverse)
+        for name, value in given.items():
+            one_of("A key of init", name, variables)
+            shape = variables[name].shape
+            value = np.asarray(value, dtype=float)
+            if joint.weights.infinite and shape and 0 < len(np.atleast_1d(value)) < shape[0]:
+                held = len(np.atleast_1d(value))
+                value = _with_empty_components(name, value, variables[name])
+                variables["weights"] = variables["weights"] * (np.arange(shape[0]) < held)
+            if value.squeeze().shape != variables[name].squeeze().shape:
+                raise ValueError(f"init[{name!r}] has shape {value.shape}. Give it shape {shape}.")
+            variables[name] = value.reshape(shape)
+        return joint.convert(variables, units)
+
+
+def _with_empty_components(name: str, value: np.ndarray, pooled: np.ndarray) -> np.ndarray:
+    """The parameters of a few clusters, filled up to an infinite mixture's truncation."""
+    rest = pooled[len(np.atleast_1d(value)) :] * (name != "weights")
+    if np.size(value) + rest.size != pooled.size:
+        return value  # for the caller to refuse
+    return np.concatenate([value.reshape(-1, *pooled.shape[1:]), rest])
+
+
+@jax.jit
+def _from_labels(problem: MixtureProblem, labels: Array) -> MixtureStart:
+    return MixtureStart(label_statistics(problem, labels))
+
+
+@partial(jax.jit, static_argnums=2)
+def _from_variables(
+    problem: MixtureProblem, variables: dict[str, Array], assign: Assignment
+) -> MixtureStart:
+    joint = problem.joint
+    params = joint.parameters(variables)
+    if not joint.family.offers("statistics"):
+        return MixtureStart(params=params)
+    score = partial(joint.log_joint, params)
+    totals = blocked_pass(problem, score, assign, summarise=imputing_from(joint, params))
+    valid = jnp.isfinite(totals.log_density)
+    return MixtureStart(jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.nan), totals.stats))
+
+
+@jax.jit
+def _pooled(problem: MixtureProblem) -> dict[str, Array]:
+    joint = problem.joint
+    rng_key = jax.random.key(0)
+    if not joint.family.offers("statistics"):
+        return joint.variables(numpyro.handlers.seed(joint.sites, rng_key)())
+    stats = blocked_pass(problem, lambda rows: jnp.zeros((joint.size, rows.num_labels))).stats
+    if joint.family.offers("estimate") and joint.weights.offers("estimate"):
+        return joint.variables(joint.estimate(stats))
+    return joint.variables(joint.resample(rng_key, stats, None))

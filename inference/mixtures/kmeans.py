@@ -1,0 +1,69 @@
+"""k-means++ (Arthur and Vassilvitskii 2007) and Lloyd's steps, from which runs start."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...models.numerics.draws import categorical
+from ..engine.pytrees import select
+from .assignments import hard
+
+
+class Recipe(NamedTuple):
+    """How to look for a partition. The fields are traced, so all kinds share compiled code."""
+
+    spread: bool  # whether to favour far rows as centres, or to pick them uniformly
+    num_steps: int
+    num_tries: int
+    merges: bool = True  # whether an infinite mixture then merges the clusters that belong together
+
+
+CAREFUL = Recipe(spread=True, num_steps=10, num_tries=3)
+SEEDS_ONLY = Recipe(spread=True, num_steps=0, num_tries=1)
+RANDOM = Recipe(spread=False, num_steps=0, num_tries=1, merges=False)
+
+
+def partition(
+    rng_key: Array, points: Array, weight: Array, size: int, recipe: Recipe, standardise: bool
+) -> Array:
+    """Hard responsibilities, K by N, from the tightest of several tries."""
+    share = weight / weight.sum()
+    missing = jnp.isnan(points)  # for a start alone, a missing cell may stand at its column's mean
+    centre = share @ jnp.where(missing, 0, points) / (share @ ~missing)
+    points = jnp.where(missing, 0, points - centre).T
+    if standardise:
+        varies = jnp.ptp(points, axis=1) > 0
+        points = jnp.where(varies[:, None], points / jnp.sqrt(points**2 @ share)[:, None], 0)
+    num_candidates = 2 + int(math.log(size))
+
+    def distances(centres: Array) -> Array:
+        norms = (points**2).sum(axis=0) + (centres**2).sum(axis=1, keepdims=True)
+        return jnp.maximum(norms - 2 * centres @ points, 0)
+
+    def add_centre(nearest: Array, uniforms: Array) -> tuple[Array, Array]:
+        far = jnp.where(recipe.spread & jnp.isfinite(nearest), nearest, nearest > 1e-6)
+        mass = jnp.broadcast_to((weight * far)[:, None], (len(weight), num_candidates))
+        candidates = points.T[categorical(mass, uniforms)]
+        closer = jnp.minimum(nearest, distances(candidates))
+        greedy = recipe.spread & jnp.isfinite(nearest[0])
+        best = jnp.where(greedy, jnp.argmin(closer @ weight), 0)
+        return closer[best], candidates[best]
+
+    def lloyd(step: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        centres = state[0]
+        members, closeness, _ = hard(-distances(centres), step)
+        sizes = (members @ weight)[:, None]
+        centres = jnp.where(sizes > 0, members * weight @ points.T / sizes, centres)
+        return centres, members, closeness @ weight
+
+    def attempt(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        uniforms = jax.random.uniform(jax.random.fold_in(rng_key, index), (size, num_candidates))
+        _, centres = lax.scan(add_centre, jnp.full_like(weight, jnp.inf), uniforms)
+        _, *found = lax.fori_loop(0, recipe.num_steps + 1, lloyd, (centres, *best))
+        return select(found[1] > best[1], tuple(found), best)
+
+    nothing = (jnp.zeros((size, len(weight))), jnp.full((), -jnp.inf, weight.dtype))
+    return lax.fori_loop(0, recipe.num_tries, attempt, nothing)[0]

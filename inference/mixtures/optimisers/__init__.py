@@ -1,0 +1,1 @@
+"""EM and the variational methods for mixtures."""

@@ -1,0 +1,99 @@
+"""Coordinate ascent: what EM, MAP-EM, hard EM, variational Bayes and Bayesian k-means share.
+
+All five alternate an E-step, which turns an estimate into statistics, with an M-step, which turns
+statistics into an estimate. The objective is the E-step's log density plus a penalty.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar, Generic, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from ....models.joint import Joint, JointStatistics
+from ...engine.pytrees import select
+from ...engine.scheme import Optimiser, SinglePass, Span, no_objective
+from ..demands import Demands
+from ..initialisation import MixtureStart
+from ..problem import MixtureProblem, PassTotals, Score, Summary, blocked_pass
+from . import squarem
+
+Estimate = TypeVar("Estimate")
+
+
+class Point(NamedTuple, Generic[Estimate]):
+    stats: JointStatistics
+    estimate: Estimate  # parameters or a variational factor, updated from `stats`
+
+
+class AscentState(NamedTuple, Generic[Estimate]):
+    best: Point[Estimate]  # the last accepted point
+    objective: Array  # its objective
+    trial: Point[Estimate]  # the point that the next pass evaluates
+    cycle: squarem.Cycle
+    milestone: Array  # the objective when the stopping rule was last applied
+
+
+@dataclass(frozen=True)
+class CoordinateAscent(
+    Demands,
+    SinglePass[MixtureProblem, AscentState[Estimate]],
+    Optimiser[MixtureProblem, AscentState[Estimate]],
+):
+    """`accelerate` turns SQUAREM on. Without it, each pass is one textbook iteration."""
+
+    accelerate: bool = True
+    shardable: ClassVar[bool] = True
+    predictable: ClassVar[bool] = True
+
+    def m_step(self, joint: Joint, stats: JointStatistics, current: Estimate | None) -> Estimate:
+        raise NotImplementedError
+
+    def score(self, joint: Joint, estimate: Estimate) -> Score:
+        raise NotImplementedError
+
+    def summary(self, joint: Joint, estimate: Estimate) -> Summary:
+        raise NotImplementedError
+
+    def penalty(self, joint: Joint, point: Point[Estimate]) -> Array | float:
+        return 0.0
+
+    def init(
+        self, problem: MixtureProblem, start: MixtureStart, rng_key: Array, threshold: Array
+    ) -> AscentState[Estimate]:
+        point = Point(start.stats, self.m_step(problem.joint, start.stats, None))
+        cycle = squarem.first_cycle(start.stats)
+        return AscentState(point, no_objective(), point, cycle, no_objective())
+
+    def e_step(
+        self, problem: MixtureProblem, state: AscentState[Estimate], rng_key: Array, span: Span
+    ) -> PassTotals:
+        score = self.score(problem.joint, state.trial.estimate)
+        summarise = self.summary(problem.joint, state.trial.estimate)
+        return blocked_pass(problem, score, self.assign, span, summarise=summarise)
+
+    def after_pass(
+        self, problem: MixtureProblem, state: AscentState[Estimate], totals: PassTotals
+    ) -> AscentState[Estimate]:
+        objective = totals.log_density + self.penalty(problem.joint, state.trial)
+        cycle = state.cycle
+        stats = totals.stats
+        accepted = jnp.asarray(True)
+        if self.accelerate:
+            gain = objective - state.objective
+            cycle, stats, accepted = squarem.turn(cycle, state.trial.stats, stats, gain)
+        best, objective = select(accepted, (state.trial, objective), (state.best, state.objective))
+        return AscentState(
+            best=best,
+            objective=objective,
+            trial=Point(stats, self.m_step(problem.joint, stats, best.estimate)),
+            cycle=cycle,
+            milestone=jnp.where(self.is_judged(cycle), objective, state.milestone),
+        )
+
+    def is_judged(self, cycle: squarem.Cycle) -> Array:
+        """Whether the stopping rule applies: once a cycle, or after every plain step."""
+        return (cycle.phase == squarem.SECOND) | (not self.accelerate)
+
+    def gain(self, problem: MixtureProblem, previous: AscentState, state: AscentState) -> Array:
+        return jnp.where(self.is_judged(state.cycle), state.objective - previous.milestone, jnp.inf)

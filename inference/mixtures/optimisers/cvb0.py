@@ -1,0 +1,86 @@
+"""Zero-order collapsed variational Bayes (Asuncion et al. 2009; Ishiguro et al. 2017)."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ....models.joint import Joint
+from ....models.mixture import Mixture
+from ...engine.run import Settings
+from ...engine.scheme import no_objective
+from ...runtime import memory
+from ..initialisation import MixtureStart
+from ..prepared import MixtureData
+from ..problem import MixtureProblem
+from .coordinate_ascent import Point
+from .factor import FactorSearch, elbo, updated
+
+
+class CVB0State(NamedTuple):
+    responsibilities: Array  # N by K
+    point: Point[Joint]
+    objective: Array
+
+
+@dataclass(frozen=True)
+class CVB0(FactorSearch[CVB0State]):
+    """Each row in turn takes the predictive probabilities given the others' soft statistics.
+
+    The updates climb no objective of their own. What is reported is the ELBO of the factor that
+    the statistics give, which compares with that of ``vb`` but may fall.
+    """
+
+    defaults: ClassVar[Settings] = FactorSearch.defaults | {"num_restarts": 4, "tol": 1e-7}
+    imputes: ClassVar[bool] = False
+
+    def family_needs(self, model: Mixture) -> tuple[str, ...]:
+        return *super().family_needs(model), "condition", "log_predictive"
+
+    def specialised(self, data: MixtureData, settings: Settings) -> Self:
+        each = memory.size_of(data.problem.weight) * data.problem.joint.size
+        remedy = "Lower num_restarts, or use method='vb'."
+        needed = each * settings["num_restarts"]
+        memory.require(needed, memory.draws_budget(), "The responsibilities", remedy)
+        return self
+
+    def init(
+        self, problem: MixtureProblem, start: MixtureStart, rng_key: Array, threshold: Array
+    ) -> CVB0State:
+        factor = problem.joint.variational_update(start.stats, None)
+        responsibilities = jax.nn.softmax(factor.expected_log_joint(problem.rows).T)
+        return CVB0State(
+            responsibilities, _point(problem, responsibilities, factor), no_objective()
+        )
+
+    def step(self, problem: MixtureProblem, state: CVB0State, rng_key: Array) -> CVB0State:
+        cells = problem.rows.cells
+
+        def update_row(factor: Joint, item: tuple[Array, Array, Array]) -> tuple[Joint, Array]:
+            number, weight, old = item
+            row = cells[number]
+            # A row that counts several times is predicted from its other copies too.
+            others = factor.update(row, -jnp.minimum(weight, 1) * old)
+            new = jax.nn.softmax(others.log_predictive(row))
+            return factor.update(row, weight * (new - old)), new
+
+        items = (jnp.arange(len(cells)), problem.weight.ravel(), state.responsibilities)
+        _, responsibilities = lax.scan(update_row, state.point.estimate, items)
+        point = _point(problem, responsibilities, state.point.estimate)
+        return CVB0State(responsibilities, point, elbo(problem, point))
+
+    def gain(self, problem: MixtureProblem, previous: CVB0State, state: CVB0State) -> Array:
+        """The ELBO may stand still as it turns, so the responsibilities must have settled too."""
+        moved = ((state.responsibilities - previous.responsibilities) ** 2).sum(axis=1)
+        change = jnp.abs(state.objective - previous.objective)
+        return jnp.maximum(change, moved @ problem.weight.ravel())
+
+    def point_of(self, state: CVB0State) -> Point[Joint]:
+        return state.point
+
+
+def _point(problem: MixtureProblem, responsibilities: Array, current: Joint) -> Point[Joint]:
+    stats = problem.joint.statistics(problem.rows, responsibilities.T * problem.weight.ravel())
+    return updated(problem.joint, stats, current)

@@ -1,0 +1,95 @@
+"""What the variational schemes share: a mean-field factor's bound, its means and its draws."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from ....models.core.prior import Variables
+from ....models.joint import Joint, JointStatistics
+from ....models.mixture import Mixture
+from ...engine.factor_draws import DRAWS_IN_BATCH, draw_from_factor
+from ...engine.run import Outcome, Settings
+from ...engine.scheme import Optimiser, Search
+from ..demands import Demands
+from ..posterior.ensemble import PredictiveFactor
+from ..problem import MixtureProblem, Summary, blocked_pass
+from .coordinate_ascent import Point
+
+
+@dataclass(frozen=True)
+class FactorSearch(Demands, Optimiser[MixtureProblem, Search]):
+    """A search for a variational factor."""
+
+    defaults: ClassVar[Settings] = Optimiser.defaults | {"num_samples": None}
+    objective_name: ClassVar[str] = "ELBO"
+
+    def point_of(self, state: Search) -> Point[Joint]:
+        """The factor that a state stands for."""
+        raise NotImplementedError
+
+    def family_needs(self, model: Mixture) -> tuple[str, ...]:
+        return (
+            "statistics",
+            "variational_update",
+            "expected_log_likelihood",
+            "kl_divergence",
+            "draw",
+        )
+
+    def means(self, problem: MixtureProblem, state: Search, num_draws: int | None) -> Variables:
+        return jax.device_get(_means(self.point_of(state).estimate))
+
+    def finalise(
+        self,
+        problem: MixtureProblem,
+        state: Search,
+        trace: np.ndarray,
+        rng_key: np.ndarray,
+        num_draws: int | None,
+    ) -> Outcome:
+        return factor_outcome(self.point_of(state), trace, rng_key, num_draws)
+
+
+def updated(joint: Joint, stats: JointStatistics, current: Joint | None) -> Point[Joint]:
+    return Point(stats, joint.variational_update(stats, current))
+
+
+def expected_statistics(factor: Joint) -> Summary:
+    return lambda rows, responsibilities, _: factor.expected_statistics(rows, responsibilities)
+
+
+def elbo(problem: MixtureProblem, point: Point[Joint]) -> Array:
+    """The bound at a variational factor, from a pass of its own."""
+    level = blocked_pass(problem, point.estimate.expected_log_joint).log_density
+    return level - problem.joint.kl_divergence(*point)
+
+
+def factor_outcome(
+    point: Point[Joint], trace: np.ndarray, rng_key: np.ndarray, num_draws: int | None
+) -> Outcome:
+    """Draws from a variational factor, and its exact means where the family has them."""
+    factor = point.estimate
+    means: Variables = jax.device_get(_means(factor))
+    predictive = jax.tree.leaves(PredictiveFactor(means["weights"], point.stats.family))
+    return Outcome(
+        draw_from_factor(partial(_draw_batch, factor), rng_key, num_draws),
+        trace,
+        point=means if factor.family.offers("mean") else None,
+        stats=point.stats,
+        factor=tuple(predictive) if factor.family.offers("log_predictive") else (),
+    )
+
+
+@jax.jit
+def _means(factor: Joint) -> dict[str, Array]:
+    return factor.weights.mean() | (factor.family.mean() if factor.family.offers("mean") else {})
+
+
+@jax.jit
+def _draw_batch(factor: Joint, rng_key: Array) -> dict[str, Array]:
+    keys = jax.random.split(rng_key, DRAWS_IN_BATCH)
+    return lax.map(lambda key: factor.variables(factor.draw(key)), keys)

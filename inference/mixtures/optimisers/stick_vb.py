@@ -1,0 +1,121 @@
+"""Variational Bayes on sticks, with the moves that coordinate ascent cannot make by itself."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ....models.core.immutable import saved_as
+from ....models.joint import Joint, JointStatistics
+from ...engine.pytrees import select
+from ...engine.run import has_converged
+from ...engine.scheme import SinglePass, Span, no_objective
+from ..assignments import Assignment
+from ..initialisation import MixtureStart
+from ..merging import LEAST_SIZE, by_size, merge, merge_gains
+from ..problem import MixtureProblem, PassTotals
+from . import squarem
+from .coordinate_ascent import AscentState, CoordinateAscent, Point
+from .factor import FactorSearch
+
+_NUM_CANDIDATES = 6  # the most promising merges, which must all fail before a run ends
+
+
+@saved_as(state="")
+class InnerSearch(NamedTuple):
+    """The coordinate ascent between the moves, and whether it would have stopped on its own."""
+
+    state: AscentState[Joint]
+    threshold: Array
+    converged: Array
+
+
+class StickState(NamedTuple):
+    ascent: InnerSearch
+    fallback: InnerSearch  # where to go on from if the move on trial fails
+    on_trial: Array
+    turn: Array  # which move is next
+    num_quiet: Array  # the moves since the ELBO last gained
+    objective: Array
+
+
+@dataclass(frozen=True)
+class StickVB(SinglePass[MixtureProblem, StickState], FactorSearch[StickState]):
+    """Between cycles of `inner`, try a move, and keep it only if the ELBO does not fall.
+
+    Every move empties the components that are all but empty and sorts the rest by size (Kurihara,
+    Welling and Vlassis 2007). All but one in each round also merge a pair.
+    """
+
+    inner: CoordinateAscent[Joint]
+
+    @property
+    def assign(self) -> Assignment:
+        return self.inner.assign
+
+    def init(
+        self, problem: MixtureProblem, start: MixtureStart, rng_key: Array, threshold: Array
+    ) -> StickState:
+        no = jnp.asarray(False)
+        ascent = InnerSearch(self.inner.init(problem, start, rng_key, threshold), threshold, no)
+        return StickState(ascent, ascent, no, jnp.int32(0), jnp.int32(0), no_objective())
+
+    def e_step(
+        self, problem: MixtureProblem, state: StickState, rng_key: Array, span: Span
+    ) -> PassTotals:
+        return self.inner.e_step(problem, state.ascent.state, rng_key, span)
+
+    def after_pass(
+        self, problem: MixtureProblem, state: StickState, totals: PassTotals
+    ) -> StickState:
+        previous, threshold, _ = state.ascent
+        stepped = self.inner.after_pass(problem, previous, totals)
+        settled = has_converged(self.inner.gain(problem, previous, stepped), threshold)
+        gain = stepped.objective - state.objective
+        failed = state.on_trial & ~(gain >= 0)
+        search = select(failed, state.fallback, InnerSearch(stepped, threshold, settled))
+        ascent = search.state
+
+        due = ~state.on_trial & self.inner.is_judged(ascent.cycle)
+        gained = jnp.where(state.on_trial, gain > threshold, due & ~search.converged)
+        num_quiet = jnp.where(gained, 0, state.num_quiet + state.on_trial)
+        turn = jnp.where(state.on_trial & gained, 1, state.turn + state.on_trial) % _num_moves(
+            ascent
+        )
+
+        def moved() -> InnerSearch:
+            stats = _move(problem.joint, ascent.trial.stats, turn)
+            trial = Point(stats, self.inner.m_step(problem.joint, stats, None))
+            cycle = squarem.first_cycle(stats)._replace(max_stride=ascent.cycle.max_stride)
+            return search._replace(state=ascent._replace(trial=trial, cycle=cycle))
+
+        following = lax.cond(due, moved, lambda: search)
+        return StickState(
+            following, search, due, turn.astype(jnp.int32), num_quiet, ascent.objective
+        )
+
+    def gain(self, problem: MixtureProblem, previous: StickState, state: StickState) -> Array:
+        """Nothing is left to gain once every move has failed in a row."""
+        return jnp.where(state.num_quiet >= _num_moves(state.fallback.state), 0, jnp.inf)
+
+    def point_of(self, state: StickState) -> Point[Joint]:
+        return state.ascent.state.best
+
+
+def _num_moves(ascent: AscentState) -> Array:
+    occupied = (ascent.best.stats.counts > LEAST_SIZE).sum()
+    return 1 + jnp.minimum(occupied * (occupied - 1) // 2, _NUM_CANDIDATES)
+
+
+def _move(joint: Joint, stats: JointStatistics, turn: Array) -> JointStatistics:
+    """Prune, merge the `turn`-th best pair unless `turn` is 0, and sort."""
+    kept = stats.counts > LEAST_SIZE
+    stats = jax.tree.map(lambda leaf: (leaf.T * kept).T, stats)
+
+    def merged() -> JointStatistics:
+        pair = jnp.argsort(-merge_gains(joint, stats).ravel())[turn - 1]
+        return merge(stats, *jnp.divmod(pair, joint.size))
+
+    return by_size(lax.cond(turn > 0, merged, lambda: stats))

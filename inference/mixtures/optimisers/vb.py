@@ -1,0 +1,51 @@
+"""Mean-field variational Bayes by coordinate ascent, with soft or hard labels."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from jax import Array
+
+from ....models.joint import Joint, JointStatistics
+from ....models.mixture import Mixture
+from ...engine.run import Settings
+from ...engine.scheme import Scheme
+from ..assignments import Assignment, hard
+from ..problem import Score, Summary
+from .coordinate_ascent import AscentState, CoordinateAscent, Point
+from .factor import FactorSearch, expected_statistics
+from .stick_vb import StickVB
+
+
+@dataclass(frozen=True)
+class VB(CoordinateAscent[Joint], FactorSearch[AscentState[Joint]]):
+    """Mean-field variational Bayes (Attias 2000)."""
+
+    def adapted(self, model: Mixture, num_rows: int) -> tuple[Scheme, Mixture] | None:
+        return (StickVB(self), model) if model.weights.infinite else None
+
+    def m_step(self, joint: Joint, stats: JointStatistics, current: Joint | None) -> Joint:
+        return joint.variational_update(stats, current)
+
+    def score(self, joint: Joint, estimate: Joint) -> Score:
+        return estimate.expected_log_joint
+
+    def summary(self, joint: Joint, estimate: Joint) -> Summary:
+        return expected_statistics(estimate)
+
+    def penalty(self, joint: Joint, point: Point[Joint]) -> Array:
+        return -joint.kl_divergence(*point)
+
+    def point_of(self, state: AscentState[Joint]) -> Point[Joint]:
+        return state.best
+
+
+@dataclass(frozen=True)
+class BayesianKMeans(VB):
+    """Variational Bayes with hard labels (Kurihara and Welling 2009)."""
+
+    accelerate: bool = False
+    defaults: ClassVar[Settings] = VB.defaults | {"tol": 1e-14}
+
+    @property
+    def assign(self) -> Assignment:
+        return hard

@@ -1,0 +1,1 @@
+"""From a mixture's draws to its estimates, clusters, predictions and imputations."""

@@ -1,0 +1,90 @@
+"""One partition to report for an infinite mixture, whose number of clusters varies by draw."""
+
+import numpy as np
+
+from ....data.table import Values
+from ....models.core.prior import Variables
+from ....models.joint import Joint
+from ...results.partitions import distances
+from ...results.subsets import evenly
+from .ensemble import Ensemble
+
+_NUM_ROWS = 4096
+_NUM_PARTITIONS = 200  # on which the expected loss is estimated
+
+
+def lasting_clusters(aligned: Ensemble, values: Values, weight: np.ndarray) -> np.ndarray:
+    """Which aligned components make up the partition that is reported.
+
+    The candidates are the most probable component of two rows or more, or of one row that is on
+    its own nine times in ten. Of those, a cluster is dropped while handing its rows to the others
+    lowers the expected variation of information (Wade and Ghahramani 2018).
+    """
+    won, surest = np.zeros((2, aligned.joint.size))
+    for part, memberships in aligned.memberships_in_parts(values):
+        labels = memberships.argmax(axis=1)
+        np.add.at(won, labels, weight[part] / min(weight.min(), 1))
+        np.maximum.at(surest, labels, memberships.max(axis=1))
+    kept = (won > 1) | (surest > 0.9) | (np.arange(len(won)) == won.argmax())
+
+    rows = evenly(len(values), _NUM_ROWS)
+    memberships = aligned.memberships(values[rows])
+    partitions = draw_labels(aligned, values[rows], _NUM_PARTITIONS)
+
+    def loss(chosen: np.ndarray) -> float:
+        labels = np.where(chosen, memberships, -1).argmax(axis=1)
+        return round(distances(labels, partitions, "vi", weight[rows]).mean(), 12)
+
+    least = loss(kept)
+    dropped = True
+    while dropped:
+        dropped = False
+        for component in np.argsort(won, kind="stable"):
+            fewer = kept & (np.arange(len(kept)) != component)
+            if kept[component] and fewer.any() and (found := loss(fewer)) < least:
+                kept = fewer
+                least = found
+                dropped = True
+    return kept
+
+
+def posterior_means(joint: Joint, draws: Variables, size: int, chains: np.ndarray) -> Variables:
+    """Of the first `size` components, over the given chains."""
+    return {
+        name: np.average(values[chains], (0, 1), relevance[chains])
+        for name, (values, relevance) in cluster_draws(joint, draws, size).items()
+    }
+
+
+def cluster_draws(
+    joint: Joint, draws: Variables, size: int
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """For each variable, the draws of the first `size` components and how much each counts.
+
+    Weights are shares among those components. In an infinite mixture a cluster is absent from
+    some draws, and its place then holds a draw from the prior; so a draw of its parameters counts
+    by the rows that it has.
+    """
+    weights = draws["weights"][:, :, :size]
+    if joint.weights.infinite:
+        weights = weights / np.maximum(weights.sum(axis=2, keepdims=True), 1e-300)
+    found = {"weights": (weights, np.broadcast_to(1.0, weights.shape))}
+    # The small constant lets a cluster that no kept draw holds fall back on a plain average.
+    relevance = draws["sizes"][:, :, :size] + 1e-12 if "sizes" in draws else found["weights"][1]
+    for name in joint.family.dims:
+        values = draws[name][:, :, :size]
+        spread = relevance.reshape(relevance.shape + (1,) * (values.ndim - 3))
+        found[name] = values, np.broadcast_to(spread, values.shape)
+    return found
+
+
+def draw_labels(draws: Ensemble, values: Values, count: int) -> np.ndarray:
+    """At most `count` partitions: the rows' labels, given each of some evenly spaced draws."""
+    draws = draws.thinned(count)
+    rng = np.random.default_rng(0)
+    labels = np.empty((count // len(draws), len(draws), len(values)), dtype=np.int32)
+    for chunk, rows, _, memberships in draws.scores(values):
+        reached = memberships.cumsum(axis=1)[:, :-1]
+        for copy in labels:
+            copy[chunk, rows] = (reached <= rng.random(memberships[:, :1].shape)).sum(axis=1)
+    return labels.reshape(-1, len(values))

@@ -1,0 +1,267 @@
+"""Scoring and simulating rows under posterior draws.
+
+Rows and draws go through compiled code in blocks of a few fixed sizes, so that neither memory
+nor the number of compilations grows with them.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.special import logsumexp
+
+from ....data.table import Values
+from ....models.core.columns import Units
+from ....models.core.prior import Statistics, Variables
+from ....models.joint import Joint, JointParams, JointStatistics
+from ....models.mixture import ResolvedMixture
+from ....models.program import simulate
+from ...engine.keys import new_key
+from ...engine.pytrees import Tree
+from ...results.datatree import arrays_in
+from ...results.fit_data import FitData
+from ...results.subsets import evenly
+from ...runtime.precision import precision
+from ..assignments import soft
+
+CLASSIFYING_DRAWS = 200
+"""The draws over which membership probabilities are averaged."""
+
+_DRAWS_AT_ONCE = 50
+_FEW_ROWS = 256
+_MANY_ROWS = 2048
+
+
+class PredictiveFactor(NamedTuple):
+    """What a variational factor predicts from, in working units."""
+
+    weights: np.ndarray  # their means
+    family: Statistics
+
+    @classmethod
+    def of(
+        cls, resolved: ResolvedMixture, arrays: Sequence[np.ndarray]
+    ) -> "PredictiveFactor | None":
+        """From the arrays that a fit keeps, if it keeps any."""
+        if not arrays:
+            return None
+        structure: Any = jax.tree.structure(statistics_like(resolved).family)
+        return cls(arrays[0], structure.unflatten(arrays[1:]))
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """Draws of the variables, on one leading axis and in working units.
+
+    With a `factor` there is instead one member,
+    whose parameters are integrated out. So are those of empty components, if the variables include
+    ``sizes``. Methods take rows in the data's units.
+    """
+
+    joint: Joint
+    units: Units
+    dtype: str
+    variables: Variables
+    factor: PredictiveFactor | None = None
+
+    @classmethod
+    def of(
+        cls,
+        resolved: ResolvedMixture,
+        dtype: str,
+        draws: Variables,
+        factor: PredictiveFactor | None = None,
+    ) -> "Ensemble":
+        """From variables by chain and draw, in the data's units. Nothing else converts them back.
+
+        Alignment comes through here too. It breaks ties among empty components by rounding error,
+        so it must see the very numbers that a saved fit holds, or resuming would reorder them.
+        """
+        flat = {name: value.reshape(-1, *value.shape[2:]) for name, value in draws.items()}
+        return cls(resolved.working, resolved.units, dtype, resolved.in_working_units(flat), factor)
+
+    def __len__(self) -> int:
+        return 1 if self.factor is not None else len(self.variables["weights"])
+
+    def take(self, draws: np.ndarray) -> "Ensemble":
+        return replace(self, variables={name: v[draws] for name, v in self.variables.items()})
+
+    def restricted(self, size: int) -> "Ensemble":
+        """With no weight on all but the first `size` components."""
+        kept = np.arange(self.joint.size) < size
+        if self.factor is not None:
+            return replace(self, factor=self.factor._replace(weights=self.factor.weights * kept))
+        variables = {name: self.variables[name] for name in self.joint.dims}
+        floor = 1e-30 if self.joint.weights.infinite else 0  # all may be absent from a draw
+        return replace(
+            self, variables=variables | {"weights": (variables["weights"] + floor) * kept}
+        )
+
+    def thinned(self, limit: int) -> "Ensemble":
+        return self if len(self) <= limit else self.take(evenly(len(self), limit))
+
+    def _scorers(self, joint: Joint) -> Iterator[tuple[slice, Callable]]:
+        if self.factor is not None:
+            yield slice(0, 1), partial(_score_posterior, joint, self.factor)
+            return
+        for draws, variables, params in self.in_blocks():
+            yield draws, partial(_score_draws, joint, params, variables.get("sizes"))
+
+    def in_blocks(self) -> Iterator[tuple[slice, Variables, JointParams]]:
+        """Consecutive draws, as variables and as parameters."""
+        for draws, variables in blocks(self.variables, 1 if len(self) == 1 else _DRAWS_AT_ONCE):
+            with precision(self.dtype):
+                params = _parameters(self.joint, variables)
+            yield draws, variables, params
+
+    def scores(self, values: Values) -> Iterator[tuple[slice, slice, np.ndarray, np.ndarray]]:
+        """For blocks of draws and rows: working log densities (S, N) and memberships (S, K, N)."""
+        size = _FEW_ROWS if len(values) <= 4 * _FEW_ROWS else _MANY_ROWS
+        for draws, scorer in self._scorers(self.joint.with_missing(values)):
+            for first in range(0, len(values), size):
+                rows = slice(first, min(first + size, len(values)))
+                x = self.joint.family.working_rows(values[rows], self.units, size)
+                with precision(self.dtype):
+                    found = jax.device_get(scorer(x))
+                used = (slice(draws.stop - draws.start), ..., slice(rows.stop - rows.start))
+                yield draws, rows, found[0][used], found[1][used]
+
+    def memberships(self, values: Values) -> np.ndarray:
+        """Each row's probability of each component, averaged over the draws: N by K."""
+        total = np.zeros((len(values), self.joint.size))
+        for _, rows, _, memberships in self.scores(values):
+            total[rows] += memberships.sum(axis=0).T
+        return total / total.sum(axis=1, keepdims=True)
+
+    def memberships_in_parts(self, values: Values) -> Iterator[tuple[slice, np.ndarray]]:
+        """The same for consecutive rows, so that N by K numbers are never held."""
+        for first in range(0, len(values), 32 * _MANY_ROWS):
+            rows = slice(first, first + 32 * _MANY_ROWS)
+            yield rows, self.memberships(values[rows])
+
+    def labels(self, values: Values) -> np.ndarray:
+        """The most probable component of each row."""
+        return np.concatenate(
+            [part.argmax(axis=1) for _, part in self.memberships_in_parts(values)]
+        )
+
+    def log_predictive(self, values: Values) -> np.ndarray:
+        """The log of each row's mean density over the draws."""
+        total = np.full(len(values), -np.inf)
+        for _, rows, log_densities, _ in self.scores(values):
+            total[rows] = np.logaddexp(total[rows], logsumexp(log_densities, axis=0))
+        return total - np.log(len(self))
+
+    def log_likelihood(self, values: Values) -> np.ndarray:
+        """Each row's log density under each draw: S by N."""
+        table = np.empty((len(self), len(values)))
+        for draws, rows, log_densities, _ in self.scores(values):
+            table[draws, rows] = log_densities
+        return table
+
+    def simulate(
+        self, draws: np.ndarray, given: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """A row from each of the numbered `draws`, given the matching row of `given`."""
+        size = len(self.units.shift) - given.shape[1]
+        given = Units(self.units.shift[size:], self.units.scale[size:]).apply(given)
+        result = np.empty((len(draws), size))
+        order = np.argsort(draws, kind="stable")
+        with precision(self.dtype):
+            for chunk, _, params in self.in_blocks():
+                rows = order[
+                    slice(*np.searchsorted(draws, [chunk.start, chunk.stop], sorter=order))
+                ]
+                for part, block in blocks(rows, _FEW_ROWS):
+                    owners = draws[block] - chunk.start
+                    x = _simulate(self.joint, params, owners, given[block], new_key(rng), size)
+                    result[rows[part]] = np.asarray(x)[: part.stop - part.start]
+        return self.units.shift[:size] + self.units.scale[:size] * result
+
+
+def statistics_like(resolved: ResolvedMixture) -> JointStatistics:
+    """The tree that a mixture's statistics have, for saved leaves to go into."""
+    joint = resolved.working
+    x = np.zeros((1, len(resolved.columns.names)))
+
+    def statistics(x: Array) -> JointStatistics:
+        rows = joint.encode(joint.family.working_rows(x, resolved.units))
+        return joint.statistics(rows, jnp.zeros((joint.size, 1)))
+
+    return jax.eval_shape(statistics, x)
+
+
+def resolved_mixture(fit: FitData) -> ResolvedMixture:
+    return cast(ResolvedMixture, fit.details.resolved)
+
+
+def draws_of(fit: FitData, chains: np.ndarray | slice | None = None) -> Ensemble:
+    """A mixture's draws; by default, of the chains that its estimates come from."""
+    resolved = resolved_mixture(fit)
+    chains = fit.details.chains if chains is None else chains
+    arrays = arrays_in(fit.idata)
+    variables = {name: arrays[name][chains] for name in (*resolved.dims, "sizes") if name in arrays}
+    return Ensemble.of(resolved, fit.details.settings["dtype"], variables)
+
+
+def blocks(tree: Tree, size: int) -> Iterator[tuple[slice, Tree]]:
+    """Consecutive pieces along the first axis. The last repeats its end to reach `size`."""
+    count = len(jax.tree.leaves(tree)[0])
+    for first in range(0, count, size):
+        index = np.minimum(np.arange(first, first + size), count - 1)
+        piece = jax.tree.map(partial(np.take, indices=index, axis=0), tree)
+        yield slice(first, min(first + size, count)), piece
+
+
+@jax.jit
+def _parameters(joint: Joint, variables: dict[str, Array]) -> JointParams:
+    return lax.map(joint.parameters, variables)
+
+
+def _normalised(scores: Array) -> tuple[Array, Array]:
+    memberships, log_densities, _ = soft(scores, jnp.int32(0))
+    return log_densities, memberships
+
+
+@jax.jit
+def _score_draws(
+    joint: Joint, params: JointParams, sizes: Array | None, x: Array
+) -> tuple[Array, Array]:
+    rows = joint.encode(x)
+
+    def one_draw(draw: tuple[JointParams, Array | None]) -> tuple[Array, Array]:
+        params, sizes = draw
+        scores = joint.log_joint(params, rows)
+        if sizes is not None and joint.family.offers("log_predictive"):
+            # A few draws from a wide prior would miss nearly all of a new cluster's density.
+            new = joint.family.given_shared(params.family).first().log_predictive(rows.cells)
+            scores = jnp.where(sizes[:, None] > 0, scores, joint.log_weights(params, rows) + new)
+        return _normalised(scores)
+
+    return lax.map(one_draw, (params, sizes))
+
+
+@jax.jit
+def _score_posterior(joint: Joint, factor: PredictiveFactor, x: Array) -> tuple[Array, Array]:
+    scores = joint.family.condition(factor.family).log_predictive(joint.family.encode(x))
+    return jax.vmap(_normalised)((scores + jnp.log(factor.weights)[:, None])[None])
+
+
+@partial(jax.jit, static_argnums=5)
+def _simulate(
+    joint: Joint, params: JointParams, owners: Array, given: Array, rng_key: Array, size: int
+) -> Array:
+    units = Units.identity(size + given.shape[1])
+
+    def one_row(row: tuple[Array, Array, Array]) -> Array:
+        owner, given, rng_key = row
+        own = jax.tree.map(lambda leaf: leaf[owner], params)
+        return simulate(rng_key, joint, own, units, given[None])[0]
+
+    rows = (owners, given, jax.random.split(rng_key, len(owners)))
+    return lax.map(one_row, rows)

@@ -1,0 +1,189 @@
+"""From what the runs found to a mixture's estimates: align, order and check."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ....models.core.prior import Variables
+from ....models.joint import Joint
+from ....models.mixture import ResolvedMixture
+from ...engine.job import Job
+from ...engine.run import Outcome, Settings
+from ...kinds.assembly import require_finite, topics_of_other_runs
+from ...kinds.protocol import Estimates
+from ...results import convergence
+from ...results.alignment import Alignment, align, by_falling_weight, permute, renamed
+from ...results.convergence import Finding, Mixing
+from ...results.datatree import arrays_in, dims_of
+from ...results.fit_data import AnyFit
+from ..demands import demands_of
+from ..merging import LEAST_SIZE
+from ..prepared import MixtureData
+from .clusters import cluster_draws, lasting_clusters, posterior_means
+from .ensemble import CLASSIFYING_DRAWS, Ensemble, PredictiveFactor, resolved_mixture
+from .reference_rows import reference_responsibilities
+
+_OF_THE_CHAINS = ("too short", "few draws", "different modes")
+
+
+def estimates_of(
+    job: Job,
+    resolved: ResolvedMixture,
+    outcome: Outcome,
+    data: MixtureData | None,
+) -> Estimates:
+    """Without `data`, the outcome is that of a variational factor."""
+    infinite = resolved.model.weights.infinite
+    if infinite:  # its chains may have grown
+        size = outcome.variables["weights"].shape[2]
+        resolved = resolved._replace(model=resolved.model.with_truncation(size))
+    joint = resolved.working
+    draws = dict(outcome.variables)
+    objective = outcome.objective
+    require_finite(job, [objective[..., -1], *draws.values()])
+
+    (order, chains, _), size = _ordered(job, resolved, outcome, data)
+    dims = dims_of(resolved)
+    draws |= {name: permute(draws[name], order) for name in draws if "component" in dims[name]}
+    if infinite and not job.is_sampler:
+        draws["num_clusters"] = np.full(order.shape[:2], size)
+    params = posterior_means(joint, draws, size, chains)
+    if outcome.point is not None:
+        for name in params:
+            # A wide factor may have no mean, and then that of its draws must do.
+            exact = outcome.point[name][order[0, 0, :size]]
+            params[name] = np.where(np.isfinite(exact), exact, params[name])
+    params["weights"] /= params["weights"].sum()
+
+    found = Estimates(
+        resolved=resolved,
+        posterior=draws,
+        sample_stats=outcome.sample_stats,
+        params=params,
+        objective=objective,
+        chains=chains,
+        model_findings=_model_findings(job, joint, outcome, params, order[0, 0], data),
+        data_findings=data.findings if data else (),
+        factor=tuple(array[order[0, 0]] for array in outcome.factor),
+    )
+    if resolved.model.textual:
+        others = (
+            _other_chains(joint, draws, chains) if job.is_sampler else topics_of_other_runs(outcome)
+        )
+        spread = topic_spread(joint, draws, params["topics"], chains)
+        found = replace(found, topic_sd=spread, other_topics=others)
+    if not job.is_sampler:
+        return found
+    mixing, findings = judge_chains(joint, draws, size, objective, chains, job.settings)
+    labels = {} if outcome.labels is None else {"labels": renamed(outcome.labels, order.argsort())}
+    stats = outcome.sample_stats | {"data_log_likelihood": objective, "raw_component": order}
+    return replace(
+        found, posterior=draws | labels, sample_stats=stats, mixing=mixing, chain_findings=findings
+    )
+
+
+def _ordered(
+    job: Job,
+    resolved: ResolvedMixture,
+    outcome: Outcome,
+    data: MixtureData | None,
+) -> tuple[Alignment, int]:
+    """The draws' alignment, with the components that are reported first, and their number."""
+    joint = resolved.working
+    draws = {name: outcome.variables[name] for name in joint.dims}
+    shape = draws["weights"].shape
+    groups = joint.exchangeable_groups()
+    found = Alignment(np.broadcast_to(np.arange(shape[2]), shape), np.array([0]), False)
+    if data and job.is_sampler:
+        ensemble = Ensemble.of(resolved, job.dtype, draws)
+        profiles = reference_responsibilities(ensemble, outcome.objective, data.reference_rows[0])
+        found = align(profiles, outcome.objective, groups)
+    weights = permute(draws["weights"], found.order)[found.chains].mean(axis=(0, 1))
+    weights = (outcome.point or {}).get("weights", weights)
+
+    if not joint.weights.infinite:
+        reported = np.ones(joint.size, dtype=bool)
+    elif data is None:
+        counts = outcome.stats.counts
+        reported = counts > min(1 + LEAST_SIZE, counts.max() / 2)
+    else:
+        draws |= {name: permute(draws[name], found.order) for name in draws if draws[name].ndim > 2}
+        chosen = {name: value[found.chains] for name, value in draws.items()}
+        factor = PredictiveFactor.of(resolved, outcome.factor)
+        aligned = Ensemble.of(resolved, job.dtype, chosen, factor)
+        reported = lasting_clusters(aligned.thinned(CLASSIFYING_DRAWS), *data.reference_rows)
+    order = found.order[..., by_falling_weight(weights + reported, groups)]
+    return found._replace(order=order), int(reported.sum())
+
+
+def _model_findings(
+    job: Job,
+    joint: Joint,
+    outcome: Outcome,
+    params: Variables,
+    order: np.ndarray,
+    data: MixtureData | None,
+) -> list[Finding]:
+    """Components that are empty or degenerate, and a truncation that binds."""
+    num_rows = data.total_weight if data else outcome.stats.counts.sum()
+    if job.approach == "point":
+        degenerate = np.broadcast_to(outcome.degenerate, joint.size)[order]
+        return convergence.component_findings(degenerate, params["weights"] * num_rows)
+    if not (joint.weights.infinite and demands_of(job.scheme).truncates):
+        return []
+    expected = outcome.stats.counts if outcome.stats else outcome.variables["weights"] * num_rows
+    return convergence.truncation_findings(outcome.variables.get("sizes", expected), job.is_sampler)
+
+
+def _other_chains(joint: Joint, draws: Variables, chains: np.ndarray) -> list[np.ndarray]:
+    """The mean topics of each chain but the first of `chains`."""
+    values, relevance = cluster_draws(joint, draws, joint.size)["topics"]
+    others = [chain for chain in range(len(values)) if chain != chains[0]]
+    return [np.average(values[chain], 0, relevance[chain]) for chain in others]
+
+
+def judge_chains(
+    joint: Joint,
+    draws: Variables,
+    size: int,
+    objective: np.ndarray,
+    chains: np.ndarray,
+    settings: Settings,
+) -> tuple[list[Mixing], list[Finding]]:
+    """How well aligned draws have mixed, if estimates are to come from `chains`."""
+    quantities = {"log likelihood": objective}
+    quantities |= {name: value for name, value in draws.items() if value.ndim == 2}
+    quantities |= {name: own for name, (own, _) in cluster_draws(joint, draws, size).items()}
+    mixing = convergence.mixing_of(quantities)
+    if len(chains) < len(objective):
+        return mixing, [convergence.DIFFERENT_MODES]
+    return mixing, convergence.mixing_findings(mixing, objective, settings)
+
+
+def topic_spread(
+    joint: Joint, draws: Variables, topics: np.ndarray, chains: np.ndarray
+) -> np.ndarray:
+    """The posterior standard deviation of each word's probability."""
+    values, relevance = cluster_draws(joint, draws, len(topics))["topics"]
+    return np.average((values[chains] - topics) ** 2, (0, 1), relevance[chains]) ** 0.5
+
+
+def averaged_again(fit: AnyFit) -> AnyFit:
+    """A sampler's fit whose draws were relabelled, with its means and its checks made anew."""
+    details = fit.details
+    draws = arrays_in(fit.idata)
+    draws.pop("labels", None)
+    joint = resolved_mixture(fit).joint
+    size = len(fit.params["weights"])
+    chains = details.chains
+    params = posterior_means(joint, draws, size, chains)
+    mixing, fresh = judge_chains(joint, draws, size, fit.objective, chains, details.settings)
+    findings = (*(one for one in details.findings if one.kind not in _OF_THE_CHAINS), *fresh)
+    text = details.text and details.text._replace(
+        topic_sd=topic_spread(joint, draws, params["topics"], chains)
+    )
+    converged = not any(
+        one.serious for one in findings if one in fresh or one.kind == "divergences"
+    )
+    details = replace(details, mixing=tuple(mixing), findings=findings, text=text)
+    return replace(fit, params=params, converged=converged, details=details)

@@ -1,0 +1,87 @@
+"""Missing cells: draws from their posterior predictive distribution, and summaries of those."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+
+from ....data.table import Table
+from ....models.joint import Joint, JointParams
+from ....models.numerics.draws import categorical
+from ...engine.keys import new_key
+from ...results.imputation import Imputation
+from ...runtime import memory
+from ...runtime.precision import precision
+from ..assignments import soft
+from .ensemble import Ensemble, blocks
+
+_ROWS_AT_ONCE = 128
+
+
+def impute(
+    posterior: Ensemble, table: Table, num_given: int, num_draws: int, seed: int
+) -> Imputation:
+    rows, columns = np.nonzero(np.isnan(table.values))
+    remedy = "Lower num_draws, or give fewer rows at a time."
+    memory.require(8 * num_draws * len(rows), memory.draws_budget(), "The draws", remedy)
+    draws = np.empty((num_draws, len(rows)))
+    cells = pd.DataFrame(columns=["value", "sd", "lower", "upper", "probability"], dtype=float)
+    filled = table.values.copy()
+    if len(rows):
+        incomplete = table.values[np.unique(rows)]
+        _draw(posterior, incomplete, num_given, np.random.default_rng(seed), draws)
+        filled[rows, columns] = cells["value"] = draws.mean(axis=0)
+        cells["sd"] = draws.std(axis=0)
+        cells["lower"], cells["upper"] = np.quantile(draws, [0.025, 0.975], axis=0)
+    for name, levels in table.levels.items():
+        own = np.flatnonzero(columns == table.columns.index(name))
+        shares = np.array([(draws[:, own] == code).mean(axis=0) for code in range(len(levels))])
+        filled[rows[own], columns[own]] = best = shares.argmax(axis=0)
+        cells = cells.astype({"value": object})
+        cells.loc[own, ["sd", "lower", "upper"]] = np.nan
+        cells.loc[own, "value"] = np.array(levels, dtype=object)[best]
+        cells.loc[own, "probability"] = shares.max(axis=0)
+    places = [table.index[rows].to_flat_index(), np.array(table.columns, dtype=object)[columns]]
+    cells.index = pd.MultiIndex.from_arrays(places, names=["row", "column"])
+    cells = cells if table.levels else cells.drop(columns="probability")
+    return Imputation(replace(table, values=filled).select(table.inputs).frame(), cells, draws)
+
+
+def _draw(
+    posterior: Ensemble,
+    values: np.ndarray,
+    num_given: int,
+    rng: np.random.Generator,
+    out: np.ndarray,
+) -> None:
+    """Each line of `out` comes from one draw of the parameters."""
+    posterior = posterior.take(np.arange(len(out)) * len(posterior) // len(out))
+    joint = posterior.joint.with_missing(values)
+    units = posterior.units
+    missing = np.isnan(values)
+    edges = np.append(0, missing.sum(axis=1).cumsum())
+    for chunk, _, params in posterior.in_blocks():
+        for rows, x in blocks(values, _ROWS_AT_ONCE):
+            with precision(posterior.dtype):
+                found = np.asarray(_filled(joint, params, units.apply(x), new_key(rng), num_given))
+            found = found[: chunk.stop - chunk.start, : rows.stop - rows.start]
+            found = units.shift + units.scale * found
+            out[chunk, edges[rows.start] : edges[rows.stop]] = found[:, missing[rows]]
+
+
+@jax.jit(static_argnums=4)
+def _filled(joint: Joint, params: JointParams, x: Array, rng_key: Array, num_given: int) -> Array:
+    rows = joint.encode(x)
+    own, given = jnp.split(x, [x.shape[1] - num_given], axis=1)
+
+    def one_draw(draw: tuple[JointParams, Array]) -> Array:
+        params = draw[0]
+        label_key, cell_key = jax.random.split(draw[1])
+        memberships = soft(joint.log_joint(params, rows), jnp.int32(0))[0]
+        labels = categorical(memberships, jax.random.uniform(label_key, (len(x),)))
+        return jnp.hstack([joint.family.impute(cell_key, params.family, labels, own, given), given])
+
+    return lax.map(one_draw, (params, jax.random.split(rng_key, len(jax.tree.leaves(params)[0]))))

@@ -1,0 +1,129 @@
+"""A mixture's data, ready to fit: the rows that count, the resolved priors and the problem."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...data.table import Table
+from ...models.core.columns import Columns, moments_of, pooled
+from ...models.core.prior import Variables
+from ...models.mixture import Mixture, ResolvedMixture
+from ..engine.job import Job
+from ..kinds.protocol import Request
+from ..kinds.row_weights import counted_rows
+from ..results.convergence import Finding
+from ..runtime.hosts import Hosts
+from .blocking import blocked_problem
+from .posterior.ensemble import resolved_mixture
+from .problem import MixtureProblem
+
+_SHARED_REFERENCE_ROWS = 2**16
+
+
+@dataclass(frozen=True)
+class MixtureData:
+    """The `PreparedData` of a mixture. `values` and `weight` are this process's rows."""
+
+    resolved: ResolvedMixture
+    problem: MixtureProblem
+    values: Any  # a matrix, or a corpus
+    weight: np.ndarray
+    hosts: Hosts
+    counted: np.ndarray | None  # under row weights, the user's row that each of these is
+    num_user_rows: int
+    findings: Sequence[Finding]
+
+    @classmethod
+    def of(
+        cls, model: Mixture, request: Request, counted: np.ndarray | None, job: Job
+    ) -> "MixtureData":
+        hosts = job.placement.hosts
+        table = request.table if counted is None else request.table.take(counted)
+        weight = np.broadcast_to(1.0, len(table))
+        if request.sample_weight is not None and not job.is_sampler:
+            weight = request.sample_weight[counted]
+        findings = []
+        if request.earlier:
+            resolved = resolved_mixture(request.earlier)
+        else:
+            resolved = model.resolve(_described(model, table, request.num_given, weight, hosts))
+            doubts = model.family.data_checks(table) + _too_few_rows(table, model)
+            findings = [Finding("data", *doubt) for doubt in doubts]
+        problem = blocked_problem(resolved, table.values, weight, job.placement.shards)
+        return cls(
+            resolved, problem, table.values, weight, hosts, counted, len(request.table), findings
+        )
+
+    def in_data_units(self, variables: Variables) -> Variables:
+        return self.resolved.in_data_units(variables)
+
+    def of_counted_rows(self, array: np.ndarray) -> np.ndarray:
+        """From an entry for each of the user's rows to one for each of these, if it is that."""
+        suits = self.counted is not None and array.shape == (self.num_user_rows,)
+        return array[self.counted] if suits else array
+
+    @cached_property
+    def log_jacobian(self) -> float:
+        return self.hosts.total(
+            np.einsum("n,n", self.weight, self.resolved.log_jacobians(self.values))
+        )
+
+    @cached_property
+    def total_weight(self) -> float:
+        return self.hosts.total(self.weight.sum())
+
+    def sample(self, rng: np.random.Generator, limit: int) -> tuple[Any, np.ndarray]:
+        """At most `limit` of the rows of all processes, and their weights."""
+        num_rows = self.hosts.total(len(self.values))
+        own = self.hosts.own(len(self.values))
+        rows: Any = slice(None)
+        if num_rows > limit:
+            rows = np.sort(rng.choice(num_rows, limit, replace=False))
+            rows = rows[(own.start <= rows) & (rows < own.stop)] - own.start
+        return self.hosts.joined(self.values[rows]), self.hosts.joined(self.weight[rows])
+
+    @cached_property
+    def reference_rows(self) -> tuple[Any, np.ndarray]:
+        """The rows by which draws are compared: all, or a sample that every process has."""
+        if not self.hosts.several:
+            return self.values, self.weight
+        return self.sample(np.random.default_rng(0), _SHARED_REFERENCE_ROWS)
+
+
+def rows_that_count(sample_weight: np.ndarray | None, is_sampler: bool) -> np.ndarray | None:
+    """Their positions, or None for all. A sampler labels each copy of a row."""
+    if sample_weight is None:
+        return None
+    if is_sampler:
+        return counted_rows(sample_weight, "A sampler", "Round them, or use em, map or vb")
+    return np.flatnonzero(sample_weight)
+
+
+def _described(
+    model: Mixture, table: Table, num_given: int, weight: np.ndarray, hosts: Hosts
+) -> Columns:
+    if model.textual:
+        return Columns(table.columns)
+    with np.errstate(over="ignore", invalid="ignore"):
+        moments = pooled(hosts.gathered(moments_of(table.values, weight)))
+    columns = Columns.of_moments(moments, table.columns, num_given, table.levels)
+    for name, variance, column in zip(
+        table.columns, columns.measured[1], table.values.T, strict=True
+    ):
+        if not 1e-280 < variance < 1e280 and np.nanmin(column) < np.nanmax(column):
+            raise ValueError(f"Column {name!r} is too large or too small to square. Rescale it.")
+    return columns
+
+
+def _too_few_rows(table: Table, model: Mixture) -> list[tuple[str, str]]:
+    size = 1 if model.weights.infinite else model.weights.size
+    # The first rows nearly always settle it, which saves sorting them all.
+    for rows in (table.values[: 20 * size], table.values):
+        distinct = len(rows if model.textual else np.unique(np.nan_to_num(rows), axis=0))
+        if distinct >= size:
+            return []
+    cause = f"The data have {distinct} distinct row(s) for {size} components."
+    return [(cause, "Use fewer components.")]

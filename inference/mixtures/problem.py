@@ -1,0 +1,186 @@
+"""A mixture with its rows in blocks, and the fused pass that every batch scheme makes over them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from ...models.core.columns import Units
+from ...models.core.documents import Documents
+from ...models.joint import Joint, JointParams, JointStatistics, Rows
+from ..engine.problem import LARGE_CELLS
+from ..engine.pytrees import label_dtype, zeros_like
+from ..engine.run import Record
+from ..engine.scheme import Span
+from ..runtime.devices import Shards
+from .assignments import Assignment, drawn, one_hot, soft
+
+Score = Callable[[Rows], Array]
+"""From a block to the log joint density of each label and its rows: K by labels."""
+
+Summary = Callable[[Rows, Array, Array], JointStatistics]
+"""From a block, its responsibilities and its number to its statistics."""
+
+
+class MixtureProblem(NamedTuple):
+    """All that compiled code needs, in working units. Padding rows have weight zero.
+
+    `covariates` and `group_sizes` are those of `Rows`, with the blocks on a first axis. The blocked
+    pass honours both. The schemes that go row by row, or by `window`, know of neither.
+    """
+
+    joint: Joint
+    units: Units
+    blocks: Any  # blocks, encoded columns, rows; or sparse documents, which are one block
+    weight: Array  # blocks, labels
+    shards: Shards | None = None  # over which the blocks lie; then only `blocked_pass` reads them
+    covariates: Array | None = None
+    group_sizes: Array | None = None
+
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.blocks, Documents)
+
+    @property
+    def is_large(self) -> bool:
+        return not self.is_sparse and self.blocks.size >= LARGE_CELLS
+
+    def block(self, number: Array) -> Rows:
+        cells = self.blocks if self.is_sparse else self.blocks[number].T
+        return Rows(cells, *jax.tree.map(lambda one: one[number], self._by_label))
+
+    @property
+    def _by_label(self) -> tuple[Array | None, Array | None]:
+        return self.covariates, self.group_sizes
+
+    @property
+    def rows(self) -> Rows:
+        """All the blocks as one, padding included."""
+        cells = self.blocks if self.is_sparse else self.blocks.mT.reshape(-1, self.blocks.shape[1])
+        return Rows(cells, *jax.tree.map(lambda one: lax.collapse(one, 0, 2), self._by_label))
+
+    @property
+    def num_rows(self) -> Array:
+        return (self.weight > 0).sum(dtype=jnp.int32)
+
+    @property
+    def span(self) -> Span:
+        return 0, len(self.weight)
+
+    def window(self, first: Array, last: Array, size: int, width: int) -> "MixtureProblem":
+        """The rows from `first` up to `last`, as one block of `size` rows or `width` entries."""
+        rows = first + jnp.arange(size)
+        weight = jnp.where(rows < last, self.weight.ravel()[rows], 0)[None]
+        if self.is_sparse:
+            return self._replace(blocks=self.blocks.window(first, last, size, width), weight=weight)
+        blocks, places = jnp.divmod(rows, self.weight.shape[1])
+        return self._replace(blocks=self.blocks[blocks, :, places].T[None], weight=weight)
+
+    def log_likelihood(self, params: JointParams) -> Array:
+        return logsumexp(self.joint.log_joint(params, self.rows), axis=0) @ self.weight.ravel()
+
+    def record(self, params: JointParams, rng_key: Array, keeps_labels: bool) -> Record:
+        score = partial(self.joint.log_joint, params)
+        totals = blocked_pass(self, score, drawn(rng_key), keeps_labels=keeps_labels)
+        return self.record_of(params, totals)
+
+    def record_of(self, params: JointParams, totals: "PassTotals") -> Record:
+        variables = self.joint.posterior_variables(params, totals.stats.counts)
+        return Record(totals.log_density, variables, {}, totals.labels)
+
+
+class PassTotals(NamedTuple):
+    """What a pass adds up. Those of disjoint spans add to those of their union."""
+
+    log_density: Array
+    stats: JointStatistics
+    labels: Array | None = None  # blocks, rows
+
+
+def imputing_from(joint: Joint, params: JointParams, rng_key: Array | None = None) -> Summary:
+    """Statistics in which a missing cell takes its expectation or, with a key, a draw."""
+
+    def summarise(rows: Rows, responsibilities: Array, block: Array) -> JointStatistics:
+        own = None if rng_key is None else jax.random.fold_in(rng_key, block)
+        return joint.statistics_at(params, rows, responsibilities, own)
+
+    return summarise
+
+
+def blocked_pass(
+    problem: MixtureProblem,
+    score: Score,
+    assign: Assignment = soft,
+    span: Span | None = None,
+    keeps_labels: bool = False,
+    summarise: Summary | None = None,
+) -> PassTotals:
+    """Score, assign and summarise the rows block by block, so that nothing of size N K exists.
+
+    This is the E-step of every batch scheme. `summarise` is needed where cells may be missing.
+    """
+    summarise = summarise or (lambda rows, shares, _: problem.joint.statistics(rows, shares))
+    if problem.shards is None:
+        return _on_one_device(
+            problem, score, assign, span or problem.span, keeps_labels, summarise, 0
+        )
+
+    def of_piece(piece: dict[str, Any], number: Array) -> tuple[PassTotals, Array | None]:
+        own = problem._replace(**piece, shards=None)
+        totals = _on_one_device(
+            own, score, assign, own.span, keeps_labels, summarise, number * own.span[1]
+        )
+        return totals._replace(labels=None), totals.labels
+
+    sharded = {
+        name: getattr(problem, name) for name in ("blocks", "weight", "covariates", "group_sizes")
+    }
+    totals, labels = problem.shards.reduce(of_piece, sharded)
+    return totals._replace(labels=labels)
+
+
+def _on_one_device(
+    problem: MixtureProblem,
+    score: Score,
+    assign: Assignment,
+    span: Span,
+    keeps_labels: bool,
+    summarise: Summary,
+    num_before: int | Array,
+) -> PassTotals:
+    """Blocks are numbered among all, so that sharding changes no draw."""
+
+    def of_block(block: Array) -> tuple[PassTotals, Array | None]:
+        rows = problem.block(block)
+        weight = problem.weight[block]
+        responsibilities, log_densities, labels = assign(score(rows), num_before + block)
+        stats = summarise(rows, responsibilities * weight, num_before + block)
+        # Without the selection, XLA hands the logarithm to a slower library along with the sum.
+        return PassTotals(jnp.where(weight > 0, weight * log_densities, 0).sum(), stats), labels
+
+    def accumulate(block: Array, total: PassTotals) -> PassTotals:
+        totals, labels = of_block(block)
+        totals = jax.tree.map(jnp.add, total._replace(labels=None), totals)
+        if total.labels is None or labels is None:
+            return totals
+        return totals._replace(labels=total.labels.at[block].set(labels.astype(total.labels.dtype)))
+
+    total = zeros_like(jax.eval_shape(of_block, 0)[0])
+    if keeps_labels:
+        labels = jnp.zeros(problem.weight.shape, label_dtype(problem.joint.size))
+        total = total._replace(labels=labels)
+    return lax.fori_loop(*span, accumulate, total)
+
+
+def label_statistics(problem: MixtureProblem, labels: Array) -> JointStatistics:
+    """The statistics of labels that are padded as the rows are. A label of -1 counts nowhere."""
+    labels = labels.reshape(problem.weight.shape)
+
+    def assign(scores: Array, block: Array) -> tuple[Array, Array, None]:
+        return one_hot(labels[block], problem.joint.size), scores, None
+
+    return blocked_pass(problem, lambda rows: jnp.zeros(rows.num_labels), assign).stats

@@ -1,0 +1,104 @@
+"""Keeping a mixture's chains: every kept draw, whole."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from ...models.core.prior import Variables
+from ..engine.chains import Recorder
+from ..engine.job import Job
+from ..engine.pytrees import Leaves, label_dtype
+from ..engine.run import Outcome, Record, Run
+from ..kinds.protocol import Request
+from ..results.alignment import permute, renamed
+from ..results.datatree import arrays_in
+from ..results.fit_data import FitData
+from ..runtime import memory
+from .prepared import MixtureData
+
+
+@dataclass
+class ChainDraws:
+    """A chain's records, in the data's units. Those of an earlier fit can then join them as is."""
+
+    data: MixtureData
+    chunks: list[Record]
+
+    def append(self, records: Record) -> None:
+        labels = records.labels
+        if labels is not None:
+            labels = labels.reshape(len(labels), -1)[:, : len(self.data.values)]
+        objective = records.objective.astype(np.float64) + self.data.log_jacobian
+        variables = self.data.in_data_units(records.variables)
+        self.chunks.append(Record(objective, variables, records.sample_stats, labels))
+
+
+class MixtureRecorder(Recorder[ChainDraws]):
+    def __init__(self, job: Job, request: Request, data: MixtureData) -> None:
+        self._data = data
+        self._earlier = request.earlier
+        self._num_draws = job.settings["num_chains"] * job.schedule.num_kept()
+        label_bytes = np.dtype(label_dtype(data.problem.joint.size)).itemsize
+        self.keeps_labels = (
+            self._num_draws * data.problem.weight.size * label_bytes <= memory.LABELS_BUDGET
+            and request.sample_weight is None
+            and not data.hosts.several
+            and (request.earlier is None or "labels" in request.earlier.idata["posterior"])
+        )
+
+    def require_room(self, record_bytes: Callable[[], int]) -> None:
+        remedy = "Raise thinning, lower num_samples, or use method='vb'."
+        memory.require(record_bytes() * self._num_draws, memory.draws_budget(), "The draws", remedy)
+
+    def sink(self, chain: int, run: Run, restore: bool) -> ChainDraws:
+        if restore and self._earlier:
+            return ChainDraws(self._data, [_as_drawn(self._earlier, chain, self.keeps_labels)])
+        return ChainDraws(self._data, [])
+
+    def outcome(self, sinks: list[ChainDraws], runs: list[Leaves]) -> Outcome:
+        """Chunks from before an infinite mixture grew get empty components to match."""
+        chunks = [chunk for sink in sinks for chunk in sink.chunks]
+        size = max(chunk.variables["weights"].shape[1] for chunk in chunks)
+        chunks = [chunk._replace(variables=_widened(chunk.variables, size)) for chunk in chunks]
+
+        def by_chain(*parts: np.ndarray) -> np.ndarray:
+            return np.concatenate(parts).reshape(len(sinks), -1, *parts[0].shape[1:])
+
+        objective, variables, sample_stats, labels = jax.tree.map(by_chain, *chunks)
+        return Outcome(variables, objective, runs, sample_stats=sample_stats, labels=labels)
+
+
+def _as_drawn(earlier: FitData, chain: int, with_labels: bool) -> Record:
+    """One chain's draws, in the data's units and with the alignment undone."""
+    posterior, stats = (
+        {name: value[chain] for name, value in arrays_in(earlier.idata, group).items()}
+        for group in ("posterior", "sample_stats")
+    )
+    order = stats.pop("raw_component")
+    objective = stats.pop("data_log_likelihood")
+    labels = renamed(posterior["labels"], order) if with_labels else None
+    places = np.argsort(order, axis=1)
+    variables = {
+        name: permute(value, places) if value.ndim > 1 else value
+        for name, value in posterior.items()
+        if name != "labels"
+    }
+    return Record(objective, variables, stats, labels)
+
+
+def _widened(variables: Variables, size: int) -> Variables:
+    """A chain's draws of an infinite mixture, with empty components added up to `size`."""
+    held = variables["weights"].shape[1]
+    if held == size:
+        return variables
+    # An empty component's parameters are a draw from the prior, and can stand for a new one's.
+    spare = variables["sizes"].argmin(axis=1)[:, None]
+    places = (
+        np.arange(len(spare))[:, None],
+        np.where(np.arange(size) < held, np.arange(size), spare),
+    )
+    wide = {name: value[places] if value.ndim > 1 else value for name, value in variables.items()}
+    wide["weights"][:, held:] = 0
+    return wide

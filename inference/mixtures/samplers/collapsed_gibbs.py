@@ -1,0 +1,315 @@
+"""The samplers that integrate the weights out: Neal's (2000) algorithms 2 and 3, and split-merge.
+
+A step is a series of turns, each of which plans a scan of the rows, makes it and absorbs the
+result: one for each split-merge move, and then the Gibbs sweep.
+
+In `fit`, a chain that fills its last component pauses where it stands, gets more components, and
+goes on with the next row. Whether it pauses depends on no draw that is yet to be used, so the chain
+is that of the untruncated model. Starting the sweep again instead would bias it.
+
+On a CPU, `numba_kernels` takes the steps for the families that have a Numba posterior.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ....models.core.arguments import whole_number
+from ....models.core.prior import Params
+from ....models.joint import JointParams
+from ....models.mixture import Mixture
+from ....models.weights.sticks import TRUNCATION
+from ...engine.pytrees import label_dtype, select
+from ...engine.run import Record, Settings
+from ...engine.scheme import Growing, Sampler, Scheme, Steps, internal
+from ..assignments import drawn
+from ..demands import Demands
+from ..problem import MixtureProblem, blocked_pass, label_statistics
+from . import split_merge
+from .collapsed_sweep import (
+    DRAW,
+    SKIP,
+    CollapsedComponents,
+    DrawnComponents,
+    Scan,
+    Scanned,
+    collapsed_sweep,
+)
+
+
+class CollapsedState(NamedTuple):
+    labels: Array  # -1 for padding
+    counts: Any
+    params: JointParams  # a collapsed sampler keeps only the urn's own up to date
+    position: Array  # within a step: the moves that are done, plus the rows that are
+    paused: Any
+    was_full: Array  # whether the last step lacked an empty component
+    draw_key: Array  # from which parameters are drawn, for the steps that are kept
+
+
+def _with_size(problem: MixtureProblem, size: int) -> MixtureProblem:
+    return problem._replace(joint=jax.device_get(problem.joint).resized(size))
+
+
+@dataclass(frozen=True)
+class CollapsedGibbs(
+    Demands, Growing[MixtureProblem, CollapsedState], Sampler[MixtureProblem, CollapsedState]
+):
+    """Weights and parameters integrated out. Statistics are recounted before every scan, so the
+    rounding of one-row updates never builds up."""
+
+    grows: bool = internal(False)
+    defaults: ClassVar[Settings] = Sampler.defaults | {"num_samples": 2000}
+    weights_need: ClassVar[tuple[str, ...]] = ("urn",)
+    imputes: ClassVar[bool] = False
+    truncates: ClassVar[bool] = False
+
+    @property
+    def _num_moves(self) -> int:
+        return 0
+
+    @property
+    def _sweeps(self) -> bool:
+        return True
+
+    def family_needs(self, model: Mixture) -> tuple[str, ...]:
+        return "statistics", "condition", "draw", "log_predictive"
+
+    def adapted(self, model: Mixture, num_rows: int) -> tuple[Scheme, Mixture] | None:
+        if not model.weights.infinite:
+            return None
+        # The truncation is no limit here, so it should not hold back the start either.
+        size = max(model.weights.size, min(TRUNCATION, num_rows // 10))
+        return replace(self, grows=True), model.with_truncation(size)
+
+    def init(
+        self, problem: MixtureProblem, params: JointParams, rng_key: Array, num_warmup: int
+    ) -> CollapsedState:
+        label_key, draw_key = jax.random.split(rng_key)
+        score = partial(problem.joint.log_joint, params)
+        totals: Any = blocked_pass(problem, score, drawn(label_key), keeps_labels=True)
+        labels = jnp.where(problem.weight > 0, totals.labels, -1).ravel().astype(jnp.int32)
+        counts = totals.stats.counts
+        paused = self.grows & (counts > 0).all()
+        draw_key = jax.random.key_data(draw_key)
+        return CollapsedState(
+            labels, counts, params, jnp.int32(0), paused, jnp.asarray(False), draw_key
+        )
+
+    def step(
+        self, problem: MixtureProblem, state: CollapsedState, rng_key: Array
+    ) -> CollapsedState:
+        def turn(carry: tuple[CollapsedState, Array]) -> tuple[CollapsedState, Array]:
+            scan = self.plan(problem, carry[0], rng_key)
+            state = self.absorb(
+                problem, carry[0], collapsed_sweep(problem.rows.cells, scan), rng_key
+            )
+            return state, (state.position > 0) & ~state.paused
+
+        return lax.while_loop(lambda carry: carry[1], turn, (state, jnp.asarray(True)))[0]
+
+    def _turn_keys(self, state: CollapsedState, rng_key: Array) -> Array:
+        turn = jnp.minimum(state.position, self._num_moves)
+        return jax.random.split(jax.random.fold_in(rng_key, turn), 5)
+
+    def plan(self, problem: MixtureProblem, state: CollapsedState, rng_key: Array) -> Scan:
+        move_key, row_key, birth_key, *_ = self._turn_keys(state, rng_key)
+        done = jnp.maximum(state.position - self._num_moves, 0)
+        scan = Scan(
+            components=None,
+            urn=problem.joint.weights.urn(state.params.weights),
+            labels=state.labels,
+            counts=state.counts,
+            uniforms=jax.random.uniform(row_key, state.labels.shape),
+            instructions=jnp.where(state.labels < 0, SKIP, DRAW).astype(jnp.int32),
+            allowed=jnp.ones(problem.joint.size, dtype=bool),
+            first=done,
+            stride=jnp.int32(1),
+            period=jnp.int32(len(state.labels) + 1),
+            length=self._sweeps * problem.num_rows - done,
+            stop_if_full=jnp.asarray(self.grows),
+        )
+        if self._num_moves:
+            move = split_merge.choose(problem, state.labels, state.counts, move_key)
+            scan = select(state.position < self._num_moves, split_merge.propose(move, scan), scan)
+        return self._with_components(problem, state, scan, birth_key)
+
+    def _with_components(
+        self, problem: MixtureProblem, state: CollapsedState, scan: Scan, rng_key: Array
+    ) -> Scan:
+        stats = label_statistics(problem, scan.labels)
+        posterior = problem.joint.family.condition(stats.family)
+        return scan._replace(components=CollapsedComponents(posterior), counts=stats.counts)
+
+    def absorb(
+        self, problem: MixtureProblem, state: CollapsedState, scanned: Scanned, rng_key: Array
+    ) -> CollapsedState:
+        move_key, _, _, update_key, draw_key = self._turn_keys(state, rng_key)
+        was_full = scanned.was_full | (state.was_full & (state.position > 0))
+
+        def after_move() -> CollapsedState:
+            move = split_merge.choose(problem, state.labels, state.counts, move_key)
+            urn = problem.joint.weights.urn(state.params.weights)
+            labels = split_merge.decide(problem, move, urn, state.labels, scanned)
+            counts = label_statistics(problem, labels).counts
+            paused = self.grows & (counts > 0).all()
+            full = was_full | (move.splits & (state.counts > 0).all())
+            return CollapsedState(
+                labels, counts, state.params, state.position + 1, paused, full, state.draw_key
+            )
+
+        def after_sweep() -> CollapsedState:
+            paused = self.grows & (scanned.counts > 0).all()
+            params = self._params_after(state, scanned)
+            position = state.position + scanned.length
+            midway = CollapsedState(
+                scanned.labels, scanned.counts, params, position, paused, was_full, state.draw_key
+            )
+            ended = midway._replace(
+                params=self._updated(problem, midway, update_key),
+                position=jnp.int32(0),
+                draw_key=jax.random.key_data(draw_key),
+            )
+            return select(paused, midway, ended)
+
+        if not self._num_moves:
+            return after_sweep()
+        return lax.cond(state.position < self._num_moves, after_move, after_sweep)
+
+    def _params_after(self, state: CollapsedState, scanned: Scanned) -> JointParams:
+        return state.params
+
+    def _updated(
+        self, problem: MixtureProblem, state: CollapsedState, rng_key: Array
+    ) -> JointParams:
+        urn = problem.joint.weights.resample_urn(rng_key, state.counts, state.params.weights)
+        return state.params._replace(weights=urn)
+
+    def _component_draw(
+        self, problem: MixtureProblem, state: CollapsedState, rng_key: Array
+    ) -> Params:
+        stats = label_statistics(problem, state.labels).family
+        return problem.joint.family.resample(rng_key, stats, state.params.family)
+
+    def _by_component(self, problem: MixtureProblem, state: CollapsedState) -> JointParams:
+        """The weights and parameters, drawn given the partition."""
+        weight_key, family_key, _ = jax.random.split(state.draw_key, 3)
+        weights = problem.joint.weights.draw_given_partition(
+            weight_key, state.counts, state.params.weights
+        )
+        return JointParams(weights, self._component_draw(problem, state, family_key))
+
+    def current(self, problem: MixtureProblem, state: CollapsedState) -> JointParams:
+        joint = problem.joint
+        params = self._by_component(problem, state)
+        order_key = jax.random.split(state.draw_key, 3)[2]
+        return joint.by_component(
+            params, joint.weights.stick_order(order_key, state.counts, params.weights)
+        )
+
+    def record(self, problem: MixtureProblem, state: CollapsedState, rng_key: Array) -> Record:
+        joint = problem.joint
+        params = self._by_component(problem, state)
+        log_density = blocked_pass(problem, partial(joint.log_joint, params)).log_density
+        labels = state.labels.astype(label_dtype(joint.size)) if self.keeps_labels else None
+        return Record(log_density, joint.posterior_variables(params, state.counts), {}, labels)
+
+    def reached_truncation(self, state: CollapsedState, record: Record) -> Array:
+        return state.was_full
+
+    def monitored(self, state: CollapsedState, log_jacobian: float) -> dict[str, float]:
+        return {"clusters": int(np.count_nonzero(state.counts))}
+
+    def is_paused(self, state: CollapsedState) -> Array:
+        return state.paused
+
+    def enlarged(
+        self, problem: MixtureProblem, state: CollapsedState
+    ) -> tuple[MixtureProblem, CollapsedState]:
+        """Twice the components. The new ones hold placeholders until their parameters are drawn."""
+        size = problem.joint.size
+        grown = state._replace(
+            counts=np.pad(state.counts, (0, size)),
+            params=problem.joint.by_component(state.params, np.arange(2 * size) % size),
+            paused=np.False_,
+        )
+        return _with_size(problem, 2 * size), grown
+
+    def restored(
+        self, problem: MixtureProblem, state: CollapsedState
+    ) -> tuple[MixtureProblem, CollapsedState]:
+        """Each chain has grown to its own number of components."""
+        if len(state.counts) == problem.joint.size:
+            return problem, state
+        return _with_size(problem, len(state.counts)), state
+
+    def cpu_steps(self, problem: MixtureProblem) -> Steps | None:
+        if problem.joint.family.max_missing or not problem.joint.family.offers("for_numba"):
+            return None
+        from .numba_steps import numba_steps  # Numba takes a while to load
+
+        return partial(numba_steps, self, (self._num_moves, self._sweeps, self.grows))
+
+
+@dataclass(frozen=True)
+class PartiallyCollapsedGibbs(CollapsedGibbs):
+    """Weights integrated out, and component parameters drawn."""
+
+    def family_needs(self, model: Mixture) -> tuple[str, ...]:
+        return super().family_needs(model) if model.weights.infinite else ("statistics", "resample")
+
+    def _with_components(
+        self, problem: MixtureProblem, state: CollapsedState, scan: Scan, rng_key: Array
+    ) -> Scan:
+        family = problem.joint.family
+        params = state.params.family
+        base = family.given_shared(params) if problem.joint.weights.infinite else None
+        return scan._replace(components=DrawnComponents(family, params, base, rng_key))
+
+    def _params_after(self, state: CollapsedState, scanned: Scanned) -> JointParams:
+        return state.params._replace(family=scanned.components.params)
+
+    def _updated(
+        self, problem: MixtureProblem, state: CollapsedState, rng_key: Array
+    ) -> JointParams:
+        urn_key, family_key = jax.random.split(rng_key)
+        family = super()._component_draw(problem, state, family_key)
+        return super()._updated(problem, state, urn_key)._replace(family=family)
+
+    def _component_draw(
+        self, problem: MixtureProblem, state: CollapsedState, rng_key: Array
+    ) -> Params:
+        return state.params.family
+
+    def cpu_steps(self, problem: MixtureProblem) -> Steps | None:
+        return None
+
+
+@dataclass(frozen=True)
+class SplitMerge(CollapsedGibbs):
+    """`num_moves` split-merge proposals and then, if `gibbs_sweeps`, a collapsed sweep."""
+
+    num_moves: int = 1
+    gibbs_sweeps: bool = True
+
+    def __post_init__(self) -> None:
+        whole_number("num_moves", self.num_moves)
+
+    @property
+    def _num_moves(self) -> int:
+        return self.num_moves
+
+    @property
+    def _sweeps(self) -> bool:
+        return bool(self.gibbs_sweeps)
+
+    def family_needs(self, model: Mixture) -> tuple[str, ...]:
+        return *super().family_needs(model), "log_marginal"
+
+    def refusal(self, model: Mixture) -> str | None:
+        return super().refusal(model) if model.weights.infinite else "it needs an infinite mixture"

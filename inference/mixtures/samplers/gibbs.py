@@ -1,0 +1,93 @@
+"""The conjugate Gibbs sampler: all parameters given the labels, then all labels at once."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from ....models.core.immutable import saved_as
+from ....models.joint import JointParams
+from ....models.mixture import Mixture
+from ...engine.run import Record, Settings
+from ...engine.scheme import Sampler, SinglePass, Span, init_chain
+from ..assignments import drawn
+from ..demands import Demands
+from ..problem import MixtureProblem, PassTotals, blocked_pass, imputing_from
+
+
+@saved_as(totals="tally")
+class GibbsState(NamedTuple):
+    params: JointParams
+    totals: PassTotals  # of labels drawn given `params`, once the step's pass is done
+
+
+@dataclass(frozen=True)
+class Gibbs(Demands, SinglePass[MixtureProblem, GibbsState], Sampler[MixtureProblem, GibbsState]):
+    """Data augmentation (Diebolt and Robert 1994). Labels need no memory unless they are kept."""
+
+    # Sweeps are cheap, and correlated where components overlap.
+    defaults: ClassVar[Settings] = Sampler.defaults | {"num_samples": 2000}
+    shardable: ClassVar[bool] = True
+
+    def family_needs(self, model: Mixture) -> tuple[str, ...]:
+        return "statistics", "resample"
+
+    def init(
+        self, problem: MixtureProblem, params: JointParams, rng_key: Array, num_warmup: int
+    ) -> GibbsState:
+        return GibbsState(params, self._draw_labels(problem, params, rng_key, problem.span))
+
+    def first_state(
+        self, problem: MixtureProblem, start: Any, rng_key: np.ndarray, num_warmup: int
+    ) -> GibbsState:
+        """Where the statistics are all that a step needs, nothing is compiled for the start."""
+        weights = problem.joint.weights
+        if weights.infinite or not (weights.is_memoryless and problem.joint.family.is_memoryless):
+            return super().first_state(problem, start, rng_key, num_warmup)
+        shapes = init_chain.eval_shape(self, problem, start, rng_key, num_warmup)
+        blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+        return blank._replace(totals=blank.totals._replace(stats=start.stats))
+
+    def before_pass(self, problem: MixtureProblem, state: GibbsState, rng_key: Array) -> GibbsState:
+        """The parameters, given the statistics of the labels."""
+        joint = problem.joint
+        stats = state.totals.stats
+        params = state.params
+        if joint.weights.infinite:
+            rng_key, swap_key = jax.random.split(rng_key)
+            order = joint.weights.swap_labels(swap_key, stats.counts, params.weights)
+            stats, params = joint.by_component((stats, params), order)
+        # The old labels are left behind, since a shared pass would copy them to every core.
+        totals = state.totals._replace(labels=None)
+        return GibbsState(joint.resample(rng_key, stats, params), totals)
+
+    def e_step(
+        self, problem: MixtureProblem, state: GibbsState, rng_key: Array, span: Span
+    ) -> PassTotals:
+        return self._draw_labels(problem, state.params, rng_key, span)
+
+    def _draw_labels(
+        self, problem: MixtureProblem, params: JointParams, rng_key: Array, span: Span
+    ) -> PassTotals:
+        """The labels and any missing cells, given the parameters."""
+        label_key, missing_key = jax.random.split(rng_key)
+        score = partial(problem.joint.log_joint, params)
+        summarise = imputing_from(problem.joint, params, missing_key)
+        return blocked_pass(problem, score, drawn(label_key), span, self.keeps_labels, summarise)
+
+    def after_pass(
+        self, problem: MixtureProblem, state: GibbsState, totals: PassTotals
+    ) -> GibbsState:
+        return GibbsState(state.params, totals)
+
+    def current(self, problem: MixtureProblem, state: GibbsState) -> JointParams:
+        return state.params
+
+    def record(self, problem: MixtureProblem, state: GibbsState, rng_key: Array) -> Record:
+        return problem.record_of(*state)
+
+    def monitored(self, state: GibbsState, log_jacobian: float) -> dict[str, float]:
+        return {"log likelihood": float(state.totals.log_density) + log_jacobian}

@@ -1,0 +1,79 @@
+"""Sequentially allocated split and merge proposals (Dahl and Newcomb 2022).
+
+Two rows are picked at random. If they share a cluster, each seeds a part, and the cluster's
+other rows are allocated to the parts one by one. If not, the proposal is to merge their
+clusters, and the same scan is forced to find the probability of the split that would undo it.
+"""
+
+import math
+from itertools import count
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ....models.weights.urn import Urn
+from ..merging import merge
+from ..problem import MixtureProblem, label_statistics
+from .collapsed_sweep import DRAW, SKIP, Scan, Scanned
+
+
+class Move(NamedTuple):
+    anchors: Array  # the two rows
+    parts: Array  # the components that take the two parts
+    splits: Array
+    possible: Array
+    uniforms: Array  # three more: two for the route and one for the decision
+
+
+def choose(problem: MixtureProblem, labels: Array, counts: Array, rng_key: Array) -> Move:
+    num_rows = problem.num_rows
+    uniforms = jax.random.uniform(rng_key, (5,))
+    first = _below(uniforms[0], num_rows)
+    anchors = jnp.stack([first, (first + 1 + _below(uniforms[1], num_rows - 1)) % num_rows])
+    own = labels[anchors]
+    splits = own[0] == own[1]
+    spare = jnp.argmin(counts).astype(own.dtype)
+    possible = (num_rows > 1) & (~splits | (counts[spare] == 0))
+    return Move(
+        anchors, own.at[1].set(jnp.where(splits, spare, own[1])), splits, possible, uniforms[2:]
+    )
+
+
+def propose(move: Move, scan: Scan) -> Scan:
+    """Turn a Gibbs sweep's scan into the move's. Its components and counts are left to fill in."""
+    members = (scan.labels == move.parts[0]) | (scan.labels == move.parts[1])
+    instructions = jnp.where(members, jnp.where(move.splits, DRAW, scan.labels), SKIP)
+    # Any order that ignores the labels is valid. Steps modulo a prime reach every row, and
+    # break up sorted data as a shuffle would, without the cost of one.
+    period = next(
+        n for n in count(len(instructions) + 1) if all(n % d for d in range(2, math.isqrt(n) + 1))
+    )
+    return scan._replace(
+        labels=jnp.where(members, -1, scan.labels).at[move.anchors].set(move.parts),
+        instructions=instructions.at[move.anchors].set(SKIP),
+        allowed=jnp.zeros_like(scan.allowed).at[move.parts].set(True),
+        first=_below(move.uniforms[0], period),
+        stride=1 + _below(move.uniforms[1], period - 1),
+        period=jnp.int32(period),
+        length=jnp.int32(period) * move.possible,
+        stop_if_full=jnp.asarray(False),
+    )
+
+
+def decide(problem: MixtureProblem, move: Move, urn: Urn, labels: Array, scanned: Scanned) -> Array:
+    """The labels after the Metropolis-Hastings decision. `scanned` is the move's split side."""
+    kept, other = move.parts
+    split = label_statistics(problem, scanned.labels)
+    merged = merge(split, kept, other)
+    marginal = problem.joint.family.log_marginal
+    log_odds = marginal(split.family) - marginal(merged.family) - scanned.log_prob
+    log_odds += urn.log_split(split.counts[kept], split.counts[other], (merged.counts > 0).sum())
+    accepted = jnp.log(move.uniforms[2]) < jnp.where(move.splits, log_odds, -log_odds)
+    proposal = jnp.where(move.splits, scanned.labels, jnp.where(labels == other, kept, labels))
+    return jnp.where(accepted & move.possible, proposal, labels)
+
+
+def _below(uniform: Array, limit: Array | int) -> Array:
+    return jnp.clip(uniform * limit, 0, jnp.maximum(limit - 1, 0)).astype(jnp.int32)

@@ -1,0 +1,78 @@
+"""A variational fit of a mixture as statistics, to which streams and `Fit.update` add."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...data.table import Values
+from ...models.families.family import EncodedRows
+from ...models.joint import Joint, JointStatistics
+from ..engine.job import Job
+from ..engine.pytrees import rebuilt
+from ..engine.run import Outcome, in_data_units
+from ..kinds.protocol import Estimates, StreamingUpdates
+from ..kinds.statistics import summed_over_parts
+from ..results.fit_data import FitData
+from .assignments import soft
+from .merging import by_size
+from .optimisers.coordinate_ascent import Point
+from .optimisers.factor import factor_outcome
+from .posterior.ensemble import resolved_mixture, statistics_like
+from .posterior.estimates import estimates_of
+
+_ROWS_AT_ONCE = 2048
+_NUM_UPDATES = 10  # of a factor whose parts depend on each other
+
+
+class MixtureUpdates(StreamingUpdates[JointStatistics, Joint]):
+    def __init__(self, fit: FitData) -> None:
+        self._resolved = resolved_mixture(fit)
+        self._joint = self._resolved.working
+        self.stats = rebuilt(statistics_like(self._resolved), fit.details.stats)
+
+    def factor(self, stats: JointStatistics) -> tuple[Joint, float]:
+        factor, kl_divergence = _settled_factor(self._joint, stats)
+        return factor, float(kl_divergence)
+
+    def e_step(
+        self, factor: Joint, values: Values, weight: np.ndarray
+    ) -> tuple[float, JointStatistics]:
+        factor = factor.with_missing(values)
+
+        def of_part(rows: slice) -> tuple[float, JointStatistics]:
+            x = factor.family.working_rows(values[rows], self._resolved.units, _ROWS_AT_ONCE)
+            return _e_step(factor, x, np.pad(weight[rows], (0, _ROWS_AT_ONCE - len(weight[rows]))))
+
+        level, stats = summed_over_parts(of_part, len(values), _ROWS_AT_ONCE)
+        return level + weight @ self._resolved.log_jacobians(values), stats
+
+    def total_weight(self, stats: JointStatistics) -> float:
+        return float(stats.counts.sum())
+
+    def outcome(
+        self, stats: JointStatistics, trace: np.ndarray, rng_key: np.ndarray, num_draws: int | None
+    ) -> Outcome:
+        if self._joint.weights.infinite:  # sticks favour the early places
+            stats = jax.device_get(by_size(stats))
+        found = factor_outcome(Point(stats, self.factor(stats)[0]), trace, rng_key, num_draws)
+        return in_data_units(found, self._resolved.in_data_units, 0.0)
+
+    def estimates(self, job: Job, outcome: Outcome) -> Estimates:
+        return estimates_of(job, self._resolved, outcome, None)
+
+
+@jax.jit
+def _settled_factor(joint: Joint, stats: JointStatistics) -> tuple[Joint, Array]:
+    first = joint.variational_update(stats, None)
+    factor = lax.fori_loop(
+        0, _NUM_UPDATES, lambda _, now: joint.variational_update(stats, now), first
+    )
+    return factor, joint.kl_divergence(stats, factor)
+
+
+@jax.jit
+def _e_step(factor: Joint, x: EncodedRows, weight: Array) -> tuple[Array, JointStatistics]:
+    rows = factor.encode(x)
+    responsibilities, levels, _ = soft(factor.expected_log_joint(rows), jnp.int32(0))
+    return weight @ levels, factor.expected_statistics(rows, responsibilities * weight)

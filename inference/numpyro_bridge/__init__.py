@@ -1,0 +1,1 @@
+"""NumPyro's algorithms as schemes of ours, and our samplers as NumPyro kernels."""

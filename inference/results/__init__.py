@@ -1,0 +1,1 @@
+"""A fit's data, and what needs nothing else: alignment, convergence, the DataTree and storage."""

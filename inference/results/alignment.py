@@ -1,0 +1,108 @@
+"""Undoing label switching, and telling it apart from chains that sit in different modes.
+
+Components are matched by their profiles. In `fit` a profile is a component's responsibilities for
+some reference rows, never its parameters. That needs no knowledge of the family, and still works
+when clusters share a coordinate.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from .subsets import evenly
+
+NUM_REFERENCE_ROWS = 256
+_NUM_REFERENCE_DRAWS = 100
+
+Profiles = Callable[[np.ndarray], Iterator[np.ndarray]]
+"""From numbers of draws, counted chain by chain, to what describes their components: consecutive
+blocks of draws by K by any length."""
+
+
+class Alignment(NamedTuple):
+    order: np.ndarray  # chain, draw, K: the raw component that takes each place
+    chains: np.ndarray  # those to average: all, or only the best if modes differ
+    different_modes: bool
+
+
+def pivot_of(log_likelihood: np.ndarray) -> int:
+    """The number of the best draw of the best chain. The argument is chains by draws."""
+    best = log_likelihood.mean(axis=1).argmax()
+    return int(best * log_likelihood.shape[1] + log_likelihood[best].argmax())
+
+
+def align(
+    profiles_of: Profiles,
+    log_likelihood: np.ndarray,
+    groups: np.ndarray,
+    num_rounds: int = 3,
+    link: Callable[[np.ndarray], np.ndarray] = np.asarray,
+) -> Alignment:
+    """Permute each draw, within `groups`, to be closest to a reference.
+
+    The reference is the pivot and then, `num_rounds` times, the mean of the best chain's permuted
+    draws (Stephens 2000). The loss is squared, or Kullback and Leibler's if `link` is the log.
+    """
+    num_chains, num_draws = log_likelihood.shape
+    pivot = pivot_of(log_likelihood)
+    best = pivot // num_draws
+    reference = next(profiles_of(np.full(2, pivot)))[0]
+    sample = best * num_draws + evenly(num_draws, _NUM_REFERENCE_DRAWS)
+    profiles = np.concatenate(list(profiles_of(sample)))
+    for _ in range(num_rounds):
+        reference = permute(profiles, match(profiles, link(reference), groups)).mean(axis=0)
+
+    order = np.empty((log_likelihood.size, len(groups)), dtype=np.int32)
+    done = 0
+    means = np.zeros((num_chains, *reference.shape))
+    squares = np.zeros(num_chains)
+    for profiles in profiles_of(np.arange(len(order))):
+        numbers = done + np.arange(len(profiles))
+        done = done + len(profiles)
+        order[numbers] = match(profiles, link(reference), groups)
+        profiles = permute(profiles, order[numbers])
+        chains = numbers // num_draws
+        for chain in np.unique(chains):
+            own = profiles[chains == chain]
+            means[chain] += own.sum(axis=0) / num_draws
+            squares[chain] += np.einsum("skn,skn->", own, own) / num_draws
+
+    spreads = squares - (means**2).sum(axis=(1, 2))
+    # The constant, a quarter of one row, keeps rounding from parting chains that never vary.
+    apart = ((means - means[best]) ** 2).sum(axis=(1, 2)) > 2 * (spreads + spreads[best]) + 0.25
+    levels = log_likelihood.mean(axis=1)
+    noise = log_likelihood.var(axis=1)
+    apart |= (levels - levels[best]) ** 2 > 4.5 * (noise + noise[best]) + 1
+    chains = np.array([best]) if apart.any() else np.arange(num_chains)
+    return Alignment(order.reshape(num_chains, num_draws, -1), chains, bool(apart.any()))
+
+
+def match(profiles: np.ndarray, reference: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """For each draw's profiles (S, K, N), the permutation that best overlaps the reference."""
+    overlaps = np.where(groups[:, None] == groups, reference @ profiles.mT, -np.inf)
+    return np.array([linear_sum_assignment(overlap, maximize=True)[1] for overlap in overlaps])
+
+
+def permute(values: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Reorder the axis of `values` that is the last of `order`; those before it must agree."""
+    leading = np.indices(order.shape, sparse=True)[:-1]
+    return values[(*leading, order)]
+
+
+def renamed(labels: np.ndarray, names: np.ndarray) -> np.ndarray:
+    """Each draw's labels under its own new names. Indexing all at once would take 8 bytes each."""
+    result = np.empty_like(labels)
+    for draw in np.ndindex(labels.shape[:-1]):
+        result[draw] = names[draw].take(labels[draw])
+    return result
+
+
+def by_falling_weight(weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """The order that sorts each group of exchangeable components within its own places."""
+    order = np.arange(len(weights))
+    for group in np.unique(groups):
+        places = np.flatnonzero(groups == group)
+        order[places] = places[np.argsort(-weights[places], kind="stable")]
+    return order

@@ -1,0 +1,213 @@
+"""The checks behind `Fit.converged`, and the findings of which `fit` warns."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..engine.run import Schedule, Settings
+from .subsets import evenly
+
+MAX_RHAT = 1.05
+GOOD_RHAT = 1.01
+MIN_ESS = 100
+GOOD_ESS = 400
+_NUM_CHECKED = 64  # entries of each variable; rank statistics on thousands would outlast the fit
+_WARMUP_TIMES = 20  # autocorrelation times, after which a start is forgotten (Sokal 1997)
+UNFINISHED = "unfinished"  # the kind of finding of a checkpoint, or after Ctrl-C
+
+
+class FitWarning(UserWarning):
+    """The data or the run gives cause to doubt a fit. The message names a remedy."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What a check found, and what to do. A fit with a `serious` one should not be trusted."""
+
+    kind: str
+    cause: str
+    remedy: str
+    serious: bool = True
+
+    def __str__(self) -> str:
+        return f"{self.cause} {self.remedy}"
+
+
+class Mixing(NamedTuple):
+    """The worst entry of one quantity. NaN marks one that is constant, or too few draws."""
+
+    name: str
+    label_free: bool
+    r_hat: float
+    ess: float
+
+
+def chain_statistic(name: str, draws: np.ndarray, **options: object) -> np.ndarray:
+    """ArviZ's ``rhat``, ``ess`` or ``mcse`` for each column of chains by draws by columns.
+
+    NaN marks a column that is constant, and chains too short to judge. One chain is compared
+    with itself, half against half.
+    """
+    from arviz_stats.base import array_stats
+
+    if name == "rhat" and len(draws) == 1:
+        draws = draws[0, : draws.shape[1] // 2 * 2].reshape(2, -1, draws.shape[2])
+    result = np.full(draws.shape[2], np.nan)
+    if draws.shape[1] >= 4 and (varies := np.ptp(draws, axis=(0, 1)) > 0).any():
+        with np.errstate(divide="ignore", invalid="ignore"):
+            statistic = getattr(array_stats, name)
+            result[varies] = statistic(draws[..., varies], chain_axis=0, draw_axis=1, **options)
+    return result
+
+
+def worst(name: str, draws: np.ndarray) -> float:
+    """The highest ``rhat`` or the lowest ``ess`` among some entries of chains by draws by any."""
+    shape = draws.shape[2:] or (1,)
+    entries: Any = np.unravel_index(evenly(math.prod(shape), _NUM_CHECKED), shape)
+    found = chain_statistic(name, draws.reshape(*draws.shape[:2], *shape)[(..., *entries)])
+    return float((np.fmax if name == "rhat" else np.fmin).reduce(found))
+
+
+def mixing_of(quantities: dict[str, np.ndarray]) -> list[Mixing]:
+    """A quantity with no axis beyond chains and draws does not depend on the labels."""
+    return [
+        Mixing(name, draws.ndim == 2, worst("rhat", draws), worst("ess", draws))
+        for name, draws in quantities.items()
+    ]
+
+
+def suggested_lengths(
+    objective: np.ndarray, least_ess: float, settings: Settings
+) -> dict[str, int]:
+    """A run that forgets its start, keeps nearly independent draws, and has enough of them.
+
+    The warm-up is extended by the transient that the kept steps still show: the cut that
+    minimises the squared standard error of what is left (White's MSER rule), if it halves that.
+    """
+    num_draws = objective.shape[1]
+    thinning = settings["thinning"]
+    memory = thinning * max(objective.size / least_ess, 1)
+    cuts = np.unique(np.linspace(0, num_draws // 2, 21).astype(int))
+    errors = np.array([objective[:, cut:].var(axis=1).mean() / (num_draws - cut) for cut in cuts])
+    transient = cuts[errors.argmin()] * thinning * (errors.min() < errors[0] / 2)
+    num_warmup = max(settings["num_warmup"] + transient, _WARMUP_TIMES * memory)
+    # Twice what is needed, since a short run overrates its effective size.
+    num_samples = 2 * GOOD_ESS * memory / settings["num_chains"] * (least_ess < GOOD_ESS)
+    return {
+        "num_warmup": _rounded_up(num_warmup),
+        "num_samples": max(_rounded_up(num_samples), settings["num_samples"]),
+        "thinning": round(memory),
+    }
+
+
+def _rounded_up(count: float) -> int:
+    step = 10 ** max(len(str(int(count))) - 1, 1) // 2
+    return step * math.ceil(count / step)
+
+
+def mixing_findings(
+    mixing: list[Mixing], objective: np.ndarray, settings: Settings
+) -> list[Finding]:
+    judged = [one for one in mixing if not np.isnan(one.r_hat + one.ess)]
+    if not judged:
+        cause = "The chains are too short to check, or never moved."
+        return [Finding("too short", cause, "Raise num_samples.")]
+    highest = max(judged, key=lambda one: one.r_hat)
+    lowest = min(judged, key=lambda one: one.ess)
+    if highest.r_hat <= GOOD_RHAT and lowest.ess >= GOOD_ESS:
+        return []
+    evidence = (
+        f"after aligning labels, R-hat reaches {highest.r_hat:.3f} ({highest.name}) and the "
+        f"effective sample size falls to {lowest.ess:.0f} ({lowest.name})."
+    )
+    lengths = suggested_lengths(objective, min(lowest.ess, GOOD_ESS - 1), settings)
+    lengths["num_samples"] = max(lengths["num_samples"], 2 * settings["num_samples"])
+    failing = [one for one in judged if one.r_hat > MAX_RHAT or one.ess < MIN_ESS]
+    if not failing:
+        cause = f"Means are usable, but the ends of intervals are rough: {evidence}"
+        return [
+            Finding("few draws", cause, "Try num_samples={num_samples}.".format(**lengths), False)
+        ]
+    cause = f"The chains have not mixed: {evidence}"
+    if not any(one.label_free for one in failing):
+        cause += " Quantities that ignore the labels have mixed, so the density is less in doubt."
+    remedy = "Raise num_warmup and num_samples: try {num_warmup} and {num_samples}."
+    return [Finding("too short", cause, remedy.format(**lengths))]
+
+
+DIFFERENT_MODES = Finding(
+    "different modes",
+    "The chains sit in different modes, not just under different labels, so the estimates come "
+    "from the best chain alone.",
+    "Run a longer warm-up, start from an optimiser's fit with init=, or try another number of "
+    "components.",
+)
+
+
+def divergence_findings(diverging: np.ndarray | None) -> list[Finding]:
+    if diverging is None or not diverging.any():
+        return []
+    cause = f"{diverging.sum()} draws diverged, so the posterior may be biased."
+    return [Finding("divergences", cause, "Raise target_accept_prob, or use method='gibbs'.")]
+
+
+def search_findings(method: str, converged: bool, settings: Settings) -> list[Finding]:
+    if settings["tol"] == 0:
+        cause = "The stopping rule was turned off, so convergence was not checked."
+        return [Finding("unchecked", cause, "Look at the objective, or set tol above 0.", False)]
+    cause = f"{method} had not converged after {settings['max_iter']} passes."
+    return [] if converged else [Finding("stopped early", cause, "Raise max_iter.")]
+
+
+def component_findings(degenerate: np.ndarray, sizes: np.ndarray) -> list[Finding]:
+    """Reasons to distrust single components of a point estimate. `sizes` are expected rows."""
+    findings = []
+    if degenerate.any():
+        cause = (
+            f"Component(s) {listed(degenerate)} collapsed onto repeated or too few rows, and "
+            "only a floor on the variance keeps the likelihood finite."
+        )
+        remedy = "Use fewer components, or a method with a prior, such as map, vb or gibbs."
+        findings.append(Finding("collapsed component", cause, remedy))
+    if (sizes < 0.5).any():
+        cause = f"Component(s) {listed(sizes < 0.5)} hold no rows."
+        findings.append(Finding("empty component", cause, "Use fewer components."))
+    return findings
+
+
+def truncation_findings(sizes: np.ndarray, sampled: bool) -> list[Finding]:
+    """A finding if the last stick, which stands for all beyond it, is in use too often.
+
+    An optimiser only loses components as it goes, so it is held back well before the last.
+    """
+    occupied = sizes > 0.5
+    size = sizes.shape[-1]
+    if (share := occupied[..., -1].mean()) > 0.05:
+        evidence = f"the last one holds rows with probability {share:.2f}"
+    elif not sampled and (used := occupied.sum(axis=-1).mean()) > 0.75 * size:
+        evidence = f"{used:.0f} of them hold rows"
+    else:
+        return []
+    cause = f"The truncation at {size} components binds: {evidence}, so clusters may be missing."
+    return [Finding("truncation", cause, "Raise truncation.")]
+
+
+def listed(chosen: np.ndarray) -> str:
+    """The positions at which a mask is true."""
+    return ", ".join(map(str, np.flatnonzero(chosen)))
+
+
+def unused_settings_findings(method: str, unused: list[str], settings: Settings) -> list[Finding]:
+    cause = f"{method} does not use {', '.join(unused)}."
+    return [Finding("settings", cause, f"It takes {', '.join(settings)}.")] if unused else []
+
+
+def unfinished_finding(step: int, schedule: Schedule, can_resume: bool) -> Finding:
+    cause = f"The run stopped at step {step:,} of {schedule.num_steps:,}"
+    if not can_resume:
+        return Finding(UNFINISHED, f"{cause}.", "Fit again, with this fit as init.")
+    if not schedule.num_kept(step):
+        cause += ", before any draw was kept: each chain's last state stands in for one"
+    return Finding(UNFINISHED, f"{cause}.", "Go on with resume.")

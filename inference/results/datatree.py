@@ -1,0 +1,132 @@
+"""The one converter from arrays to ArviZ's schema."""
+
+from collections.abc import Iterable, Mapping
+from importlib.metadata import version
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from ...data import Corpus
+from ...data.table import Values
+from ...models.core.prior import Variables
+from ...models.model import ResolvedModel
+
+DATA_GROUPS = ("observed_data", "constant_data", "row_names")
+_DRAW = ("chain", "draw")
+_FOR_TEXT = {"component": "topic", "observation": "document", "feature": "word"}
+_EXCERPT = 300  # characters of each document that a fit keeps
+
+
+def dims_of(resolved: ResolvedModel) -> dict[str, tuple[str, ...]]:
+    """The dimensions of each array that a fit may hold, after those of the draws."""
+    return {
+        "sizes": ("component",),
+        "num_clusters": (),
+        "labels": ("observation",),
+        "sample_weight": ("observation",),
+        "obs": ("observation", "feature"),
+        "given": ("observation", "given_column"),
+        "raw_component": ("component",),
+        **dict.fromkeys(("count", "document_id", "word_id"), ("entry",)),
+        **dict.fromkeys(("name", "excerpt"), ("observation",)),
+    } | resolved.dims
+
+
+def group(
+    resolved: ResolvedModel, arrays: Mapping[str, np.ndarray], leading: tuple[str, ...] = _DRAW
+) -> xr.Dataset:
+    """A labelled group. Each array has the `leading` dimensions, and then those of its name."""
+    names = resolved.columns.names
+    num_features = resolved.columns.num_features
+    dims = dims_of(resolved)
+    labels = {"feature": names[:num_features], "given_column": names[num_features:]}
+    labels |= resolved.model.coords(resolved.columns)
+    dataset = xr.Dataset(
+        {
+            name: ((*leading, *dims.get(name, ()))[: np.ndim(value)], value)
+            for name, value in arrays.items()
+        },
+        attrs={"inference_library": "mixzoo", "inference_library_version": version("mixzoo")},
+    )
+    coords = {
+        dim: np.array(labels[dim], dtype=object) if dim in labels else pd.RangeIndex(size)
+        for dim, size in dataset.sizes.items()
+        if dim not in ("entry", "token")  # millions of positions say nothing
+    }
+    renamed = {
+        old: new for old, new in _FOR_TEXT.items() if old in coords and resolved.model.textual
+    }
+    return dataset.assign_coords(coords).rename(renamed)
+
+
+def to_datatree(
+    resolved: ResolvedModel,
+    posterior: Variables,
+    sample_stats: Variables,
+    values: Values | None,
+    sample_weight: np.ndarray | None,
+) -> xr.DataTree:
+    """The draws and, if there are `values`, the data."""
+    observed, constants = ({}, {}) if values is None else _data_arrays(resolved, values)
+    if sample_weight is not None:
+        constants["sample_weight"] = sample_weight
+    groups = {
+        "posterior": group(resolved, posterior),
+        "sample_stats": group(resolved, sample_stats),
+        "observed_data": group(resolved, observed, ()),
+        "constant_data": group(resolved, constants, ()),
+    }
+    return xr.DataTree.from_dict({name: data for name, data in groups.items() if data.data_vars})
+
+
+def _data_arrays(resolved: ResolvedModel, values: Values) -> tuple[Variables, Variables]:
+    """What was observed, and what is constant."""
+    if isinstance(values, Corpus):
+        entries = values.counts.tocoo()
+        texts = [""] * len(values) if values.texts is None else values.texts
+        observed = {"count": entries.data, "document_id": entries.row, "word_id": entries.col}
+        return observed, {"name": _printable(values.names), "excerpt": _printable(texts)}
+    rows, given = np.split(values.copy(), [resolved.columns.num_features], axis=1)
+    return {"obs": rows}, {"given": given} if given.size else {}
+
+
+def arrays_in(idata: xr.DataTree, name: str = "posterior") -> Variables:
+    """The variables of a group. One that is absent has none."""
+    found = idata.children[name].data_vars if name in idata.children else {}
+    return {str(key): value.values for key, value in found.items()}
+
+
+def _printable(texts: Iterable[str]) -> np.ndarray:
+    """The start of each text, on one line. netCDF cannot hold nulls or lone surrogates."""
+
+    def start(text: str) -> str:
+        line = " ".join(text[: 4 * _EXCERPT].replace("\0", " ").split())
+        line = line if len(line) <= _EXCERPT else line[: _EXCERPT - 1] + "…"
+        return line.encode(errors="replace").decode()
+
+    return np.array([start(text) for text in texts], dtype=object)
+
+
+def excerpts_of(idata: xr.DataTree) -> np.ndarray:
+    return arrays_in(idata, "constant_data")["excerpt"]
+
+
+def rows_of(idata: xr.DataTree) -> Values | None:
+    """The fitted rows, conditioning columns last, or None if they were not saved."""
+    observed = arrays_in(idata, "observed_data")
+    constants = arrays_in(idata, "constant_data")
+    if "count" in observed:
+        words = np.asarray(idata["posterior"]["word"])
+        cells = observed["count"], (observed["document_id"], observed["word_id"])
+        counts = sparse.coo_array(cells, (len(constants["name"]), len(words)))
+        return Corpus(counts, words, names=constants["name"])
+    if "given" in constants:
+        return np.concatenate([observed["obs"], constants["given"]], axis=1)
+    return observed.get("obs")
+
+
+def weights_of(idata: xr.DataTree) -> np.ndarray | None:
+    """The fitted rows' weights, if they had any and were saved."""
+    return arrays_in(idata, "constant_data").get("sample_weight")

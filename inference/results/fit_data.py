@@ -1,0 +1,108 @@
+"""The data of a fit. All that makes, stores, reads or continues a fit sits above this."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from ...data import Tokenizer
+from ...data.table import Table
+from ...models.core.prior import Variables
+from ...models.model import ResolvedModel
+from ..engine.job import Approach
+from ..engine.pytrees import Leaves
+from ..engine.run import Settings
+from . import datatree
+from .convergence import UNFINISHED, Finding, Mixing
+
+
+class TextDetails(NamedTuple):
+    tokenizer: Tokenizer | None
+    column: str | None  # of the file from which the texts came
+    topic_sd: np.ndarray  # K, V
+    stability: np.ndarray
+
+
+@dataclass(frozen=True)
+class Details:
+    """What a fit keeps for its own methods. Code outside `inference` goes through `inspection`."""
+
+    resolved: ResolvedModel
+    inputs: tuple[str, ...]  # the columns in the order in which they were given
+    named: bool  # whether new data are matched by column name
+    num_rows: int
+    approach: Approach
+    objective_name: str
+    settings: Settings
+    chains: np.ndarray  # those that estimates come from
+    factor: tuple[np.ndarray, ...]  # as in `Outcome`, with the components on each first axis
+    optima: np.ndarray | None
+    runs: list[Leaves]  # what each chain or restart needs in order to go on
+    options: dict[str, Any]  # the method's own
+    stats: Leaves  # those of a variational factor, which `update` adds to
+    findings: tuple[Finding, ...]
+    mixing: tuple[Mixing, ...]  # of a sampler
+    labels: np.ndarray | None = None  # as loaded from a file
+    fingerprint: list[list[int]] | None = None  # of the data, if the fit may not hold them all
+    text: TextDetails | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitData:
+    """The fields of a `Fit`, which describes them."""
+
+    method: str
+    idata: Any
+    params: Variables
+    objective: np.ndarray
+    converged: bool
+    details: Details = field(repr=False)
+
+    @property
+    def model(self) -> Any:
+        """The model, with the priors that were used made explicit."""
+        return self.details.resolved.model
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What `fit` warned of. ``mixzoo.diagnostics.check`` says more."""
+        return tuple(str(finding) for finding in self.details.findings if finding.serious)
+
+
+AnyFit = TypeVar("AnyFit", bound=FitData)
+
+
+def fitted_rows(result: FitData, purpose: str) -> Any:
+    values = datatree.rows_of(result.idata)
+    if values is None:
+        raise ValueError(
+            f"This fit was streamed, updated or saved with data=False, and {purpose} needs the "
+            "fitted rows. Save it with its data, or pass the rows to predict or log_prob."
+        )
+    return values
+
+
+def labelled(result: FitData, values: np.ndarray) -> Table:
+    """Rows in the model's own order of columns, as a table that its methods take."""
+    details = result.details
+    names = result.details.resolved.columns.names
+    levels = result.model.used_levels(names)
+    return Table(values, names, details.named, pd.RangeIndex(len(values)), details.inputs, levels)
+
+
+def is_unfinished(result: FitData) -> bool:
+    return any(finding.kind == UNFINISHED for finding in result.details.findings)
+
+
+def uninterrupted(result: AnyFit) -> AnyFit:
+    """For a loop over fits, which Ctrl-C should stop as a whole."""
+    if is_unfinished(result):
+        raise KeyboardInterrupt
+    return result
+
+
+def text_details(result: FitData) -> TextDetails:
+    if result.details.text is None:
+        raise TypeError("This is for a fit to documents, not to a table.")
+    return result.details.text

@@ -1,0 +1,61 @@
+"""How a fit judges and simulates rows. Each kind of model has a predictor of its own."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from ...data.table import Table, as_table
+from .fit_data import FitData, fitted_rows, labelled
+from .imputation import Imputation
+
+
+class Predictor(ABC):
+    """What `Fit` predicts with. Methods take rows as the `values` of `table` holds them."""
+
+    def __init__(self, fit: FitData) -> None:
+        self.fit = fit
+
+    def table(self, x: Any) -> Table:
+        """A user's new rows, checked and with their columns in the model's order."""
+        details = self.fit.details
+        columns = details.resolved.columns
+        levels = self.fit.model.used_levels(columns.names)
+        table = as_table(x, details.inputs, details.named, levels).select(columns.names)
+        self.fit.model.check(table, columns.num_given, details.settings["dtype"])
+        return table
+
+    def fitted_table(self, values: Any) -> Table:
+        """The fitted rows as `fit` had them, from their values."""
+        return labelled(self.fit, values)
+
+    @abstractmethod
+    def memberships(self, values: Any) -> np.ndarray:
+        """Each row's share in each reported component: N by K."""
+
+    def labels(self, values: Any) -> np.ndarray:
+        return self.memberships(values).argmax(axis=1)
+
+    def fitted_labels(self) -> np.ndarray:
+        saved = self.fit.details.labels
+        return self.labels(fitted_rows(self.fit, "labels")) if saved is None else saved
+
+    @abstractmethod
+    def log_prob(self, values: Any) -> np.ndarray:
+        """The log posterior predictive density of each row."""
+
+    @abstractmethod
+    def log_likelihoods(self, values: Any) -> np.ndarray:
+        """The log density of the fitted rows under each draw of each chain: draws by rows."""
+
+    @abstractmethod
+    def replicated(self, values: Any, rng: np.random.Generator) -> np.ndarray:
+        """The fitted rows, simulated again under each draw of each chain, end to end."""
+
+    @abstractmethod
+    def sample(self, num_rows: int | None, given: Any, rng: np.random.Generator) -> Any:
+        """As `Fit.sample`."""
+
+    @abstractmethod
+    def impute(self, x: Any, num_draws: int, seed: int) -> Imputation:
+        """As `Fit.impute`."""

@@ -1,0 +1,147 @@
+"""The methods of a fit that only read it. `Fit` adds those that save it or take it further."""
+
+import math
+import warnings
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from ...models.core.arguments import whole_number
+from ..runtime import memory
+from . import datatree
+from .convergence import FitWarning
+from .fit_data import FitData, fitted_rows
+from .imputation import Imputation
+from .prediction import Predictor
+
+
+class Result(FitData):
+    def __repr__(self) -> str:
+        return (
+            f"<Fit of {self._subject} by {self.method}: "
+            f"{'converged' if self.converged else 'not converged'}>"
+        )
+
+    @property
+    def _subject(self) -> str:
+        family = type(self.model.family).__name__
+        return (
+            f"{len(self.params['weights'])} {family} component(s) to {self.details.num_rows} rows"
+        )
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        raise NotImplementedError
+
+    def _rows(self, x: Any) -> Any:
+        return self._predictor.table(x).values
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        """The most probable component of each fitted row.
+
+        Under LDA, it is each document's largest topic.
+        """
+        return self._predictor.fitted_labels()
+
+    def predict(self, x: Any) -> np.ndarray:
+        """The most probable component of each row of `x`.
+
+        Under LDA, it is each document's largest topic.
+        """
+        return self._predictor.labels(self._rows(x))
+
+    def predict_proba(self, x: Any) -> np.ndarray:
+        """Each row's probability of each component, N by K, averaged over the posterior.
+
+        Under LDA these are each document's topic proportions, given the topics and the alpha of
+        `params`. An empty document gets the prior mean.
+        """
+        return self._predictor.memberships(self._rows(x))
+
+    def log_prob(self, x: Any) -> np.ndarray:
+        """The log posterior predictive density of each row, with all constants.
+
+        It is exact for a variational factor, an average over the draws for a sampler, and the
+        plug-in density for a point estimate.
+
+        Under LDA it is the probability of a document's counts given its length. The proportions
+        are integrated out by a left-to-right particle filter, which is seeded by the document
+        itself. On the log scale its estimates are a little low.
+        """
+        return self._predictor.log_prob(self._rows(x))
+
+    def impute(self, x: Any = None, *, num_draws: int = 1000, seed: int = 0) -> Imputation:
+        """Values for the missing cells of `x`, or of the fitted rows, with their uncertainty.
+
+        Examples
+        --------
+        >>> result.impute([[3.0, None]]).cells  # doctest: +SKIP
+        """
+        return self._predictor.impute(
+            x, whole_number("num_draws", num_draws), whole_number("seed", seed, 0)
+        )
+
+    def sample(self, num_rows: int | None = None, *, given: Any = None, seed: int = 0) -> Any:
+        """Posterior predictive rows, each from a draw of its own: an array, or a frame if some
+        columns hold categories.
+
+        A fit to documents returns a `Corpus`.
+
+        Parameters
+        ----------
+        num_rows
+            By default, as many as were fitted or as `given` has.
+        given
+            The columns that the model conditions on, or the lengths of the documents. By default,
+            those of the fitted rows. For `num_rows` documents, lengths are drawn from those.
+        """
+        rng = np.random.default_rng(whole_number("seed", seed, 0))
+        return self._predictor.sample(num_rows, given, rng)
+
+    def to_idata(
+        self,
+        log_likelihood: bool = True,
+        posterior_predictive: bool = True,
+        *,
+        seed: int = 0,
+        max_bytes: float = 2**31,
+    ) -> xr.DataTree:
+        """`idata` with the groups that ``loo`` and predictive checks need, labels summed out.
+
+        Both hold a number for every draw and row, so a request for more than `max_bytes` is
+        refused before anything is allocated.
+        """
+        values = fitted_rows(self, "to_idata")
+        resolved = self.details.resolved
+        size = resolved.columns.num_features
+        shape = (*self.idata["posterior"]["weights"].shape[:2], len(values))
+        needed = 8 * math.prod(shape) * (log_likelihood + posterior_predictive * size)
+        remedy = "Ask for one group only, fit with thinning, or raise max_bytes."
+        memory.require(needed, max_bytes, "These groups", remedy)
+
+        idata = self.idata.copy()
+        if log_likelihood:
+            table = self._predictor.log_likelihoods(values).reshape(shape)
+            idata["log_likelihood"] = datatree.group(resolved, {"obs": table})
+        if posterior_predictive:
+            rows = self._predictor.replicated(values, np.random.default_rng(seed)).reshape(
+                *shape, size
+            )
+            idata["posterior_predictive"] = datatree.group(resolved, {"obs": rows})
+        return idata
+
+
+AnyResult = TypeVar("AnyResult", bound=Result)
+
+
+def predictor_of(result: Result) -> Predictor:
+    return result._predictor
+
+
+def warn_of(result: AnyResult, stacklevel: int) -> AnyResult:
+    if result.warnings:
+        warnings.warn("\n".join(result.warnings), FitWarning, stacklevel=stacklevel + 1)
+    return result

@@ -1,0 +1,187 @@
+"""A fit as one netCDF file: ArviZ's groups, and one of our own. There is no pickle in it."""
+
+import dataclasses
+import json
+import math
+import os
+from collections import Counter, defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...data import Tokenizer
+from ...data.files import replacing
+from ...models import serialise
+from ...models.core.columns import Columns
+from ...models.model import Model
+from ..engine.pytrees import Leaves
+from .convergence import Finding, Mixing
+from .datatree import DATA_GROUPS
+from .fingerprint import fingerprints_of
+from .fit_data import Details, FitData, TextDetails
+from .result import Result
+
+FORMAT_VERSION = 1
+UNSAVED = {"unsaved": True}
+"""What a file holds in place of an option that is code."""
+
+_OURS = "mixzoo"
+
+
+_PLAIN_DETAILS = {
+    "named": "named",
+    "num_rows": "num_rows",
+    "kind": "approach",
+    "objective_name": "objective_name",
+    "settings": "settings",
+}
+"""The keys of the file that hold a field of `Details` as it is."""
+
+
+def save(result: Result, path: str | os.PathLike[str], data: bool) -> None:
+    details = result.details
+    columns = details.resolved.columns
+    arrays = {
+        "objective": result.objective,
+        "chains": details.chains,
+        "optima": details.optima,
+        "column_moments": np.stack(columns.moments) if columns.moments else None,
+        "labels": result.labels if "observed_data" in result.idata else details.labels,
+        **{f"params.{name}": value for name, value in result.params.items()},
+        **{f"stats.{name}": leaf for name, leaf in details.stats.items()},
+        **{f"factor.{i}": leaf for i, leaf in enumerate(details.factor)},
+    }
+    packed, contents = _packed(details.runs)
+    arrays |= {f"runs.{dtype}": numbers for dtype, numbers in packed.items()}
+    description = {
+        "converged": result.converged,
+        "findings": [dataclasses.asdict(finding) for finding in details.findings],
+        "mixing": [one._asdict() for one in details.mixing],
+        "params": list(result.params),
+        "columns": columns.names,
+        "inputs": details.inputs,
+        "num_given": columns.num_given,
+        "runs": contents,
+        "options": {name: _plain(value) for name, value in details.options.items()},
+        "fingerprint": fingerprints_of(result),
+        **{key: getattr(details, name) for key, name in _PLAIN_DETAILS.items()},
+    }
+    if text := details.text:
+        arrays |= {"topic_sd": text.topic_sd, "stability": text.stability}
+        description["column"] = text.column
+        description["tokenizer"] = text.tokenizer and dataclasses.asdict(text.tokenizer)
+    groups = {
+        name: node.to_dataset()
+        for name, node in result.idata.children.items()
+        if data or name not in DATA_GROUPS
+    }
+    groups[_OURS] = xr.Dataset(
+        {
+            name: ([f"{name}.dim_{axis}" for axis in range(np.ndim(value))], value)
+            for name, value in arrays.items()
+            if value is not None
+        },
+        attrs={"description": json.dumps(description)},
+    )
+    tree = xr.DataTree.from_dict(groups)
+    tree.attrs = {
+        "format_version": FORMAT_VERSION,
+        "model": serialise.to_json(result.model),
+        "method": result.method,
+    }
+    with replacing(path) as draft:
+        # Through memory, because HDF5 can crash when its own write meets a full disk.
+        draft.write_bytes(tree.to_netcdf(engine="h5netcdf"))
+
+
+def _plain(option: object) -> object:
+    return UNSAVED if callable(option) else np.asarray(option).tolist()
+
+
+def _packed(runs: list[Leaves]) -> tuple[dict[str, np.ndarray], list[dict]]:
+    """One vector for each dtype, since netCDF is slow over many small arrays, and the contents."""
+    parts = defaultdict(list)
+    for leaf in (leaf for run in runs for leaf in run.values()):
+        parts[leaf.dtype.name].append(leaf.ravel())
+    contents = [{name: (leaf.dtype.name, leaf.shape) for name, leaf in run.items()} for run in runs]
+    return {dtype: np.concatenate(own) for dtype, own in parts.items()}, contents
+
+
+def _unpacked(arrays: dict[str, np.ndarray], contents: list[dict]) -> list[Leaves]:
+    used: Counter[str] = Counter()
+
+    def following(dtype: str, shape: list[int]) -> np.ndarray:
+        first = used[dtype]
+        used[dtype] += math.prod(shape)
+        return arrays[f"runs.{dtype}"][first : used[dtype]].reshape(shape)
+
+    return [{name: following(*entry) for name, entry in run.items()} for run in contents]
+
+
+def load(path: str | os.PathLike[str], model: Model | None) -> FitData:
+    tree = _read(Path(path))
+    saved = serialise.from_json(tree.attrs["model"], model)
+    try:
+        return _rebuild(tree, saved)
+    except (KeyError, TypeError, json.JSONDecodeError) as error:
+        raise ValueError(f"{path} is damaged ({error!r}). Restore it, or fit again.") from None
+
+
+def _read(path: Path) -> xr.DataTree:
+    path.open("rb").close()  # for the system's own words on a file that is absent or locked
+    foreign = f"{path} is not a mixzoo fit, or it was cut short. Give a file that Fit.save wrote."
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            tree.load()
+    except (OSError, ValueError, KeyError, RuntimeError):
+        raise ValueError(foreign) from None
+    version = tree.attrs.get("format_version")
+    if not isinstance(version, int | np.integer) or "model" not in tree.attrs:
+        raise ValueError(foreign)
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this mixzoo reads up to {FORMAT_VERSION}. "
+            "Upgrade mixzoo."
+        )
+    return tree
+
+
+def _rebuild(tree: xr.DataTree, model: Model) -> FitData:
+    arrays: dict[Any, Any] = {name: value.values for name, value in tree[_OURS].data_vars.items()}
+    description = json.loads(tree[_OURS].attrs["description"])
+    names = tuple(description["columns"])
+    moments = tuple(arrays.get("column_moments", ())) or None
+    resolved = model.resolve(Columns(names, description["num_given"], moments))
+    num_factor_arrays = sum(name.startswith("factor.") for name in arrays)
+    details = Details(
+        resolved=resolved,
+        chains=arrays["chains"],
+        inputs=tuple(description["inputs"]),
+        factor=tuple(arrays[f"factor.{i}"] for i in range(num_factor_arrays)),
+        optima=arrays.get("optima"),
+        runs=_unpacked(arrays, description["runs"]),
+        stats={name[6:]: leaf for name, leaf in arrays.items() if name.startswith("stats.")},
+        options=description["options"],
+        fingerprint=description["fingerprint"],
+        findings=tuple(Finding(**fields) for fields in description["findings"]),
+        mixing=tuple(Mixing(**fields) for fields in description["mixing"]),
+        labels=arrays.get("labels"),
+        text=_text(description, arrays) if model.textual else None,
+        **{name: description[key] for key, name in _PLAIN_DETAILS.items()},
+    )
+    groups = {name: node.to_dataset() for name, node in tree.children.items() if name != _OURS}
+    return FitData(
+        method=tree.attrs["method"],
+        idata=xr.DataTree.from_dict(groups),
+        params={name: arrays[f"params.{name}"] for name in description["params"]},
+        objective=arrays["objective"],
+        converged=description["converged"],
+        details=details,
+    )
+
+
+def _text(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> TextDetails:
+    tokenizer = description["tokenizer"] and Tokenizer(**description["tokenizer"])
+    return TextDetails(tokenizer, description["column"], arrays["topic_sd"], arrays["stability"])

@@ -1,0 +1,1 @@
+"""What a fit to documents adds, whichever model made it."""

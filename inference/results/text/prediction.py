@@ -1,0 +1,87 @@
+"""What the predictors of all text models share: reading new documents, and simulating them."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ....data import Corpus
+from ....data.conversion import as_corpus
+from ....data.table import Table
+from ....models.core.arguments import whole_number
+from ....models.core.prior import Variables
+from ....models.text_program import checked_lengths
+from .. import datatree
+from ..fit_data import fitted_rows, text_details
+from ..imputation import Imputation
+from ..prediction import Predictor
+
+
+class TextPredictor(Predictor):
+    @cached_property
+    def _blank(self) -> Corpus:
+        """No documents, but the fit's vocabulary and tokenizer."""
+        words = self.fit.details.resolved.columns.names
+        nothing = sparse.csr_array((0, len(words)))
+        return Corpus(nothing, words, tokenizer=text_details(self.fit).tokenizer)
+
+    def table(self, x: Any) -> Table:
+        return Table.of_corpus(as_corpus(x, self._blank))
+
+    def fitted_table(self, values: Corpus) -> Table:
+        text = text_details(self.fit)
+        held = "constant_data" in self.fit.idata
+        texts = datatree.excerpts_of(self.fit.idata) if held else values.texts
+        attrs = {} if text.column is None else {"column": text.column}
+        return Table.of_corpus(replace(values, texts=texts, tokenizer=text.tokenizer, attrs=attrs))
+
+    @abstractmethod
+    def fitted_proportions(self) -> np.ndarray:
+        """Each fitted document's share in each topic."""
+
+    @abstractmethod
+    def typicality(self, corpus: Corpus) -> np.ndarray:
+        """How typical each fitted document is of each topic. Only the ranks matter."""
+
+    @abstractmethod
+    def new_proportions(self, draw: Variables, rng: np.random.Generator) -> np.ndarray:
+        """The topic proportions of a new document, given one draw of the variables."""
+
+    def impute(self, x: Any, num_draws: int, seed: int) -> Imputation:
+        raise ValueError("Documents have no missing cells. Use predict_proba for a part of one.")
+
+    def sample(self, num_rows: int | None, given: Any, rng: np.random.Generator) -> Corpus:
+        if given is None:
+            given = fitted_rows(self.fit, "sample without given").lengths
+            if num_rows is not None:
+                given = rng.choice(given, whole_number("num_rows", num_rows))
+        lengths = checked_lengths(given)
+        if num_rows not in (None, len(lengths)) or not len(lengths):
+            raise ValueError("Pass given with one length for each document.")
+        chains = rng.choice(self.fit.details.chains, len(lengths))
+        draws = rng.integers(self.fit.idata["posterior"].sizes["draw"], size=len(lengths))
+        rows = map(sparse.csr_array, self._simulated(chains, draws, lengths, rng))
+        return Corpus(sparse.vstack(list(rows)), self._blank.vocabulary)
+
+    def replicated(self, values: Corpus, rng: np.random.Generator) -> np.ndarray:
+        shape = (*self.fit.idata["posterior"]["weights"].shape[:2], len(values))
+        chains, draws, rows = np.indices(shape).reshape(3, -1)
+        return np.concatenate(list(self._simulated(chains, draws, values.lengths[rows], rng)))
+
+    def _simulated(
+        self, chains: np.ndarray, draws: np.ndarray, lengths: np.ndarray, rng: np.random.Generator
+    ) -> Iterator[np.ndarray]:
+        """Rows of counts, each 1 by V."""
+        arrays = datatree.arrays_in(self.fit.idata)
+        arrays = {name: arrays[name] for name in ("weights", "topics", "alpha") if name in arrays}
+        for chain, number, length in zip(chains, draws, lengths, strict=True):
+            draw = {
+                name: value[chain, number].astype(float, copy=False)
+                for name, value in arrays.items()
+            }
+            probs = self.new_proportions(draw, rng) @ draw["topics"]
+            yield rng.multinomial(length, probs / probs.sum(), size=1)

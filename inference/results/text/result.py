@@ -1,0 +1,150 @@
+"""What a fit to documents adds to `Fit`: top words, typical documents, perplexity and coherence."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ....models.core.arguments import one_of, whole_number
+from .. import datatree
+from ..fit_data import fitted_rows, text_details
+from ..result import Result
+from . import coherence, completion
+from .prediction import TextPredictor
+
+
+class TextResult(Result):
+    """The methods that only a fit to documents has."""
+
+    _predictor: TextPredictor
+
+    @property
+    def _subject(self) -> str:
+        return f"{len(self.params['weights'])} topic(s) to {self.details.num_rows} documents"
+
+    @property
+    def vocabulary(self) -> tuple[str, ...]:
+        """The words, in the order of the columns of ``params["topics"]``."""
+        return self.details.resolved.columns.names
+
+    @property
+    def stability(self) -> np.ndarray:
+        """The probability mass that each topic shares with its match in another run: 0 to 1.
+
+        It is a mean over the other chains or restarts, and NaN if there were none.
+        """
+        return text_details(self).stability
+
+    def top_words(self, n: int = 10, *, relevance: float = 1.0, prob: float = 0.95) -> pd.DataFrame:
+        """Each topic's leading words, indexed by topic and rank.
+
+        Parameters
+        ----------
+        relevance
+            The λ of Sievert and Shirley (2014): 1 ranks words by their probability in the topic,
+            and 0 by how much that exceeds their probability in the corpus. Try 0.6.
+        prob
+            The probability of the interval from ``lower`` to ``upper``. It is that of a Beta
+            distribution with the posterior's mean and variance, within the best run's mode.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``word``, ``probability``, ``lower`` and ``upper``. A point estimate has no interval.
+        """
+        if not 0 < prob < 1:
+            raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
+        ids = self._top_ids(n, relevance)
+        mean, sd = (
+            np.take_along_axis(one, ids, 1).ravel()
+            for one in (self.params["topics"], text_details(self).topic_sd)
+        )
+        table = _ranked(
+            ids.shape, word=np.array(self.vocabulary, object)[ids.ravel()], probability=mean
+        )
+        if self.details.approach != "point":
+            with np.errstate(divide="ignore", invalid="ignore"):
+                size = mean * (1 - mean) / sd**2 - 1
+                table["lower"], table["upper"] = stats.beta.interval(
+                    prob, size * mean, size * (1 - mean)
+                )
+        return table
+
+    def typical_documents(self, n: int = 3) -> pd.DataFrame:
+        """Each topic's most typical fitted documents, indexed by topic and rank.
+
+        Under LDA they have the most of the topic. In a mixture, their words favour it the most.
+        The columns are ``document`` (its position), ``name``, ``share`` and ``text`` (its start).
+        """
+        corpus = fitted_rows(self, "typical_documents")
+        scores = np.where(corpus.lengths[:, None] > 0, self._predictor.typicality(corpus), -np.inf)
+        count = min(whole_number("n", n), np.count_nonzero(corpus.lengths))
+        rows = np.argsort(-scores.T, axis=1, kind="stable")[:, :count]
+        shares = np.take_along_axis(self._predictor.fitted_proportions().T, rows, 1).ravel()
+        picked = corpus[rows.ravel()]
+        table = _ranked(rows.shape, document=rows.ravel(), name=picked.names, share=shares)
+        return table.assign(text=datatree.excerpts_of(self.idata)[rows.ravel()])
+
+    def coherence(self, measure: str = "npmi", n: int = 10, *, documents: Any = None) -> np.ndarray:
+        """How often each topic's `n` top words share a document, as a mean over their pairs.
+
+        Parameters
+        ----------
+        measure : {"npmi", "umass"}
+            Higher is better for both. NPMI runs from -1 to 1, and is 0 for unrelated words.
+        documents
+            Those in which to count. By default, the fitted ones.
+        """
+        one_of("measure", measure, coherence.MEASURES)
+        corpus = fitted_rows(self, "coherence") if documents is None else self._rows(documents)
+        return coherence.coherence(corpus, self._top_ids(n), measure)
+
+    def perplexity(self, documents: Any, held_out: Any = None) -> float:
+        """The perplexity of half of each document's tokens, predicted from the other half.
+
+        Lower is better. With `held_out`, as from `Corpus.split`, those are the tokens to predict,
+        from all of `documents`.
+        """
+        seen = self._rows(documents)
+        seen, held = completion.halves(seen) if held_out is None else (seen, self._rows(held_out))
+        if len(seen) != len(held):
+            raise ValueError(
+                f"held_out has {len(held)} documents. Give one for each of {len(seen)}."
+            )
+        return completion.perplexity(self.predict_proba(seen), self.params["topics"], held)
+
+    def describe_topics(self, n: int = 10, *, relevance: float = 1.0) -> pd.DataFrame:
+        """One row a topic: its ``share``, ``stability``, NPMI ``coherence`` and top ``words``."""
+        table = pd.DataFrame({"share": self.params["weights"], "stability": self.stability})
+        table["coherence"] = self.coherence() if "observed_data" in self.idata else np.nan
+        table["words"] = [
+            ", ".join(self.vocabulary[word] for word in row) for row in self._top_ids(n, relevance)
+        ]
+        return table.rename_axis("topic")
+
+    def to_pyldavis(self) -> dict[str, Any]:
+        """The arguments of ``pyLDAvis.prepare``, set so that it keeps the topics' numbers."""
+        corpus = fitted_rows(self, "to_pyldavis")
+        return {
+            "topic_term_dists": self.params["topics"],
+            "doc_topic_dists": self._predictor.fitted_proportions(),
+            "doc_lengths": corpus.lengths,
+            "vocab": list(self.vocabulary),
+            "term_frequency": corpus.counts.sum(axis=0),
+            "sort_topics": False,
+            "start_index": 0,
+        }
+
+    def _top_ids(self, n: int, relevance: float = 1.0) -> np.ndarray:
+        if not 0 <= relevance <= 1:
+            raise ValueError(f"relevance must lie from 0 to 1, not {relevance!r}.")
+        topics = self.params["topics"]
+        scores = topics / (self.params["weights"] @ topics + 1e-300) ** (1 - relevance)
+        return np.argsort(-scores, axis=1, kind="stable")[:, : whole_number("n", n)]
+
+
+def _ranked(shape: tuple[int, ...], **columns: np.ndarray) -> pd.DataFrame:
+    return pd.DataFrame(
+        columns, pd.MultiIndex.from_product(map(range, shape), names=["topic", "rank"])
+    )

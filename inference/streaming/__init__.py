@@ -1,0 +1,1 @@
+"""Variational fits that never hold their data: streams, and `Fit.update`."""

@@ -1,0 +1,125 @@
+"""Two optimisers that meet their rows on the host, through a kind's `StreamingUpdates`."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+
+from ...data.table import Values
+from ...models.core.prior import Statistics
+from ..engine.run import Outcome, Settings
+from ..engine.scheme import Optimiser, Streamed
+from ..kinds.protocol import StreamingUpdates
+from ..kinds.statistics import added, num_remembered
+
+
+class PassState(NamedTuple):
+    stats: Statistics
+    objective: Any = np.float64(-np.inf)
+    memory: tuple[Statistics, ...] = ()  # of each group of batches, at its last visit
+    num_rows: int = 0  # that this pass has seen
+
+
+class StreamProblem(NamedTuple):
+    updates: StreamingUpdates
+    batches: Callable[[], Iterator[tuple[Values, np.ndarray]]]  # rows and their weights, anew
+    num_rows: int
+    num_batches: int
+
+
+@dataclass(frozen=True)
+class OverBatches(Streamed[StreamProblem, PassState], Optimiser[StreamProblem, PassState]):
+    """A step is one pass over the batches. Its gain is for each row or token."""
+
+    def first_state(self, problem: StreamProblem) -> PassState:
+        raise NotImplementedError
+
+    def judged_stats(self, state: PassState) -> Statistics:
+        """Those of the rows that the objective is of."""
+        return state.stats
+
+    def gain(self, problem: StreamProblem, previous: PassState, state: PassState) -> Any:
+        total = problem.updates.total_weight(self.judged_stats(state))
+        return abs(state.objective - previous.objective) / (total or 1.0)
+
+    def finalise(
+        self,
+        problem: StreamProblem,
+        state: PassState,
+        trace: np.ndarray,
+        rng_key: np.ndarray,
+        num_draws: int | None,
+    ) -> Outcome:
+        return problem.updates.outcome(state.stats, trace, rng_key, num_draws)
+
+    def monitored(self, state: PassState, log_jacobian: float) -> dict[str, float]:
+        return {"rows": state.num_rows}
+
+
+@dataclass(frozen=True)
+class MemoisedPasses(OverBatches):
+    """Memoised variational Bayes, as in ``online-vb``, from a fit to `num_sampled` of the rows.
+
+    The first pass only fills the memory. The objective sums the batches as they were visited, so
+    it is the ELBO once the factor has settled.
+    """
+
+    num_sampled: int
+    objective_name: ClassVar[str] = "ELBO"
+
+    def first_state(self, problem: StreamProblem) -> PassState:
+        scale = problem.num_rows / self.num_sampled
+        stats = jax.tree.map(lambda leaf: leaf * scale, problem.updates.stats)
+        return PassState(stats, memory=(None,) * num_remembered(problem.num_batches, stats))
+
+    def step_in_parts(self, problem: StreamProblem, state: PassState) -> Iterator[PassState]:
+        updates = problem.updates
+        factor, kl_before = updates.factor(state.stats)
+        memory = list(state.memory)
+        is_filled = memory[0] is not None
+        level = 0.0
+        group = None
+        seen = 0
+        for number, (values, weight) in enumerate(problem.batches()):
+            own, found = updates.e_step(factor, values, weight)
+            level += own
+            group = added(group, found)
+            seen += len(values)
+            place, following = ((number + n) * len(memory) // problem.num_batches for n in (0, 1))
+            if place < following <= len(memory):
+                memory[place] = group
+                group = None
+                if is_filled:
+                    factor = updates.factor(reduce(added, memory))[0]
+            yield state._replace(num_rows=seen)
+        if seen != problem.num_rows or group is not None:
+            raise ValueError(
+                f"The stream had {problem.num_rows:,} rows and then {seen:,}, or other batches. "
+                "Give one that is the same each time, or an iterator."
+            )
+        stats = reduce(added, memory)
+        objective = level - (kl_before + updates.factor(stats)[1]) / 2
+        yield PassState(stats, np.float64(objective), tuple(memory), seen)
+
+
+@dataclass(frozen=True)
+class AddedRows(OverBatches):
+    """Streaming variational Bayes (Broderick et al. 2013): earlier statistics stay as they are."""
+
+    defaults: ClassVar[Settings] = {"max_iter": 200, "tol": 1e-6}
+    objective_name: ClassVar[str] = "expected log likelihood of the new rows"
+
+    def first_state(self, problem: StreamProblem) -> PassState:
+        return PassState(problem.updates.stats)
+
+    def step_in_parts(self, problem: StreamProblem, state: PassState) -> Iterator[PassState]:
+        updates = problem.updates
+        [(values, weight)] = problem.batches()
+        level, found = updates.e_step(updates.factor(state.stats)[0], values, weight)
+        yield PassState(added(updates.stats, found), np.float64(level), (found,), len(values))
+
+    def judged_stats(self, state: PassState) -> Statistics:
+        return state.memory[0]

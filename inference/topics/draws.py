@@ -1,0 +1,75 @@
+"""Whole draws of LDA's variables: how many are kept, making one, and reordering its topics."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from ...models.core.prior import Variables
+from ...models.lda import Admixture, draw_params
+from ..engine.pytrees import label_dtype
+from ..results.fit_data import FitData
+from ..runtime import memory
+from ..runtime.devices import Shards
+
+
+class DrawPlan(NamedTuple):
+    """Which of a chain's kept steps become draws, and what a draw holds."""
+
+    most: int  # the draws that the budget allows
+    stride: int  # a power of two, so that a longer run's draws are among a shorter one's
+    keeps_proportions: bool
+    keeps_labels: bool
+
+    @classmethod
+    def of(
+        cls, joint: Admixture, num_chains: int, num_kept: int, shards: Shards | None
+    ) -> "DrawPlan":
+        proportions, topics = (8 * num_chains * np.prod(shape) for shape in joint.shapes)
+        count = int(np.clip(memory.TOPICS_BUDGET // topics, 1, num_kept))
+        label_bytes = np.dtype(label_dtype(joint.size)).itemsize
+        num_tokens = np.asarray(joint.lengths).sum(dtype=float)
+        return cls(
+            count,
+            1 << (-(-num_kept // count) - 1).bit_length(),
+            bool(count * proportions <= memory.TOPICS_BUDGET)
+            and not (shards and shards.hosts.several),
+            bool(count * num_chains * num_tokens * label_bytes <= memory.LABELS_BUDGET)
+            and not shards,
+        )
+
+    def after(self, earlier: FitData) -> "DrawPlan":
+        """The plan that asks nothing of an earlier fit that it did not keep."""
+        posterior = earlier.idata["posterior"]
+        return DrawPlan(
+            self.most,
+            max(self.stride, int(earlier.details.runs[0]["stride"])),
+            self.keeps_proportions and "proportions" in posterior,
+            self.keeps_labels and "labels" in posterior,
+        )
+
+
+def reordered(variables: Variables, order: np.ndarray) -> Variables:
+    """The variables, with any leading axes, when topic ``order[k]`` takes place k."""
+    axes = dict.fromkeys(("weights", "proportions", "alpha", "raw_component"), -1)
+    axes |= {"topics": -2, "squares": -2}
+    moved = {
+        name: np.take(variables[name], order, axes[name]) for name in axes if name in variables
+    }
+    if "labels" in variables:
+        moved["labels"] = np.argsort(order).astype(variables["labels"].dtype)[variables["labels"]]
+    return variables | moved
+
+
+def _one_draw(
+    joint: Admixture, with_proportions: bool, rng_key: Array, variables: tuple
+) -> dict[str, Array]:
+    concentrations, counts, drawn = variables
+    found = joint.variables(drawn or draw_params(rng_key, concentrations, counts))
+    return {
+        name: value for name, value in found.items() if with_proportions or name != "proportions"
+    }
+
+
+draw_variables = jax.jit(_one_draw, static_argnums=1)

@@ -1,0 +1,85 @@
+"""From what LDA's runs found to estimates: the best run's, and the others' draws matched to it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...models.core.prior import Variables
+from ...models.lda import ResolvedLDA
+from ..engine.job import Job
+from ..engine.run import Outcome
+from ..kinds.assembly import require_finite, topics_of_other_runs
+from ..kinds.protocol import Estimates
+from ..results import convergence
+from ..results.alignment import by_falling_weight
+from ..results.convergence import Finding
+from ..results.text.stability import match_topics
+from .draws import reordered
+from .prepared import TopicData
+
+_MAX_CLIMB = 0.01
+"""The gain in log joint a token, between the halves of a chain's kept steps, that is too much."""
+
+
+def topic_estimates(
+    job: Job, resolved: ResolvedLDA, outcome: Outcome, data: TopicData | None
+) -> Estimates:
+    """Without `data`, the outcome is a variational factor that has no documents' proportions."""
+    point = outcome.point or _averages(outcome.variables)
+    require_finite(job, [outcome.objective[..., -1], *point.values()])
+    groups = resolved.exchangeable_groups()
+    order = by_falling_weight(point["weights"], groups)
+    params = {name: np.asarray(value, float) for name, value in reordered(point, order).items()}
+    params = {"weights": params["weights"], "topics": params["topics"]} | params
+    topic_sd = np.maximum(params.pop("squares") - params["topics"] ** 2, 0) ** 0.5
+
+    best = outcome.best_run if job.is_sampler else 0
+    draws = {name: np.require(value, requirements="W") for name, value in outcome.variables.items()}
+    for chain in range(len(draws["weights"])):
+        own = order
+        if chain != best:
+            own = match_topics(params["topics"], outcome.run_topics[chain], groups)
+        for name, value in reordered(
+            {name: one[chain] for name, one in draws.items()}, own
+        ).items():
+            draws[name][chain] = value
+
+    objective = outcome.objective.astype(np.float64)
+    found = Estimates(
+        resolved=resolved,
+        posterior=draws,
+        sample_stats=outcome.sample_stats,
+        params=params,
+        objective=objective,
+        chains=np.array([best]),
+        topic_sd=topic_sd,
+        other_topics=topics_of_other_runs(outcome),
+    )
+    if not (data and job.is_sampler):
+        return found
+    return replace(
+        found,
+        sample_stats=outcome.sample_stats | {"raw_component": draws.pop("raw_component")},
+        mixing=convergence.mixing_of({"log joint of the best chain": objective[[best]]}),
+        chain_findings=_chain_findings(objective[best], data.corpus.lengths.sum()),
+    )
+
+
+def _averages(draws: Variables) -> Variables:
+    found = {name: value.mean(axis=(0, 1), dtype=float) for name, value in draws.items()}
+    return found | {"squares": np.square(draws["topics"], dtype=float).mean(axis=(0, 1))}
+
+
+def _chain_findings(log_joint: np.ndarray, num_tokens: int) -> list[Finding]:
+    """Chains are not expected to agree, so the best one is only asked to have levelled off."""
+    if len(log_joint) < 4:
+        return [Finding("too short", "The chains are too short to check.", "Raise num_samples.")]
+    first, second = np.array_split(log_joint, 2)
+    climb = second.mean() - first.mean()
+    if climb <= _MAX_CLIMB * num_tokens + second.std():
+        return []
+    cause = (
+        f"The best chain was still climbing, by {climb / num_tokens:.3f} a token between the "
+        "halves of its kept steps."
+    )
+    return [Finding("too short", cause, "Raise num_warmup.")]

@@ -1,0 +1,78 @@
+"""How a fitted LDA model judges documents: under the topics and the alpha of its ``params``."""
+
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from ...data import Corpus
+from ...models.core.documents import Documents
+from ...models.core.prior import Variables
+from ...models.lda import Sides, log_likelihood
+from ...models.numerics.dirichlet import floored_log
+from ..results.fit_data import fitted_rows
+from ..results.text.completion import generators
+from ..results.text.prediction import TextPredictor
+from ..runtime.precision import precision
+
+_NUM_PARTICLES = 100
+
+
+class TopicPredictor(TextPredictor):
+    @cached_property
+    def _by_word(self) -> np.ndarray:
+        return np.ascontiguousarray(self.fit.params["topics"].T)
+
+    @cached_property
+    def _alpha(self) -> np.ndarray:
+        alpha = self.fit.params.get("alpha", self.fit.model.alpha)
+        return np.array(np.broadcast_to(alpha, self.fit.model.num_topics), float)
+
+    def fitted_labels(self) -> np.ndarray:
+        if "proportions" not in self.fit.params:
+            fitted_rows(self.fit, "labels")
+        return self.fitted_proportions().argmax(axis=1)
+
+    def memberships(self, values: Corpus) -> np.ndarray:
+        from .folding import proportions  # Numba takes a while to load
+
+        matrix = values.counts
+        found = proportions(self._by_word, self._alpha, matrix.indptr, matrix.indices, matrix.data)
+        return found / found.sum(axis=1, keepdims=True)
+
+    def log_prob(self, values: Corpus) -> np.ndarray:
+        from .folding import log_sequence_prob
+
+        found = []
+        for words, counts, rng in generators(values):
+            tokens = rng.permutation(np.repeat(words, counts))
+            found.append(log_sequence_prob(self._by_word, self._alpha, tokens, _NUM_PARTICLES, rng))
+        return found + Documents.of(values).log_orders
+
+    def fitted_proportions(self) -> np.ndarray:
+        return self.fit.params["proportions"]
+
+    def typicality(self, corpus: Corpus) -> np.ndarray:
+        return self.fitted_proportions()
+
+    def new_proportions(self, draw: Variables, rng: np.random.Generator) -> np.ndarray:
+        return rng.dirichlet(draw.get("alpha", self._alpha))
+
+    def log_likelihoods(self, values: Corpus) -> np.ndarray:
+        """Given each draw's own proportions."""
+        posterior = self.fit.idata["posterior"]
+        documents = Documents.of(values)
+        if "proportions" not in posterior:
+            raise ValueError("The draws of the proportions were too large to keep. Raise thinning.")
+        probs = Sides(
+            *(
+                posterior[name].values.reshape(-1, *posterior[name].shape[2:])
+                for name in Sides._fields
+            )
+        )
+        with precision("float64"):
+            return np.array(
+                jax.lax.map(
+                    lambda one: log_likelihood(Sides(*map(floored_log, one)), documents), probs
+                )
+            )

@@ -1,0 +1,43 @@
+"""A corpus, ready for LDA to be fitted to it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...data import Corpus
+from ...models.core.columns import Columns
+from ...models.core.prior import Variables
+from ...models.lda import LDA, ResolvedLDA
+from ..engine.job import Job
+from .problem import TopicProblem
+
+
+@dataclass(frozen=True)
+class TopicData:
+    """The `PreparedData` of LDA."""
+
+    resolved: ResolvedLDA
+    problem: TopicProblem
+    corpus: Corpus  # this process's documents, in the order of `problem`
+    places: np.ndarray | slice  # where each of the user's documents lies among those of `problem`
+    log_jacobian = 0.0  # counts have no units to change
+
+    @classmethod
+    def of(cls, model: LDA, corpus: Corpus, job: Job, shuffle: bool) -> "TopicData":
+        places: np.ndarray | slice = job.placement.hosts.own(len(corpus))
+        if shuffle:
+            order = np.random.default_rng(job.seed).permutation(len(corpus))
+            corpus = corpus[order]
+            places = np.argsort(order)
+        problem = TopicProblem.of(model, corpus, job.placement.shards)
+        return cls(model.resolve(Columns(corpus.vocabulary)), problem, corpus, places)
+
+    @property
+    def total_weight(self) -> float:
+        return self.problem.num_tokens
+
+    def in_data_units(self, variables: Variables) -> Variables:
+        """Counts have no units. The proportions become this process's, in the user's order."""
+        if "proportions" not in variables:
+            return variables
+        return variables | {"proportions": variables["proportions"][..., self.places, :]}

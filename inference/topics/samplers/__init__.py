@@ -1,0 +1,1 @@
+"""LDA's Gibbs samplers, and their Numba kernels."""

@@ -1,0 +1,131 @@
+"""LDA's Gibbs samplers. Each hands the recorder the counts of its tokens' topics."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ....models.lda import Admixture, Sides, TopicParams, draw_params
+from ....models.numerics.draws import log_dirichlet
+from ...engine.problem import Start
+from ...engine.run import Record, Settings
+from ...engine.scheme import Sampler, Steps, internal
+from .. import sweeps
+from ..initialisation import RandomLabels
+from ..prepared import TopicData
+from ..problem import TokenState, TopicProblem
+
+_count = jax.jit(sweeps.count, static_argnums=2)
+
+
+@dataclass(frozen=True)
+class TopicGibbs(Sampler[TopicProblem, TokenState]):
+    """Proportions and topics given the tokens' topics, and then all of those at once."""
+
+    defaults: ClassVar[Settings] = Sampler.defaults | {
+        "num_warmup": 300,
+        "num_samples": 300,
+        "thinning": None,
+    }
+    draws: ClassVar[Sides] = Sides(proportions=True, topics=True)
+    shardable: ClassVar[bool] = True
+    is_alone: bool = internal(False)  # whether the chain has all the cores to itself
+
+    def specialised(self, data: TopicData, settings: Settings) -> Self:
+        return replace(self, is_alone=settings["num_chains"] == 1)
+
+    def init(
+        self, problem: TopicProblem, params: TopicParams, rng_key: Array, num_warmup: int
+    ) -> TokenState:
+        return problem.draw_labels(params, rng_key)
+
+    def step(self, problem: TopicProblem, state: TokenState, rng_key: Array) -> TokenState:
+        redraw_key, label_key, draw_key = jax.random.split(rng_key, 3)
+        concentrations, probs = self.redraw(
+            problem.joint, state.counts, state.concentrations, redraw_key, problem.num_tokens
+        )
+        if problem.shards is not None:
+            return problem.drawn_at_once(probs, concentrations, label_key, draw_key)
+        uniforms = jax.random.uniform(label_key, state.labels.shape)
+        labels = self.sweep(problem, state._replace(concentrations=concentrations), probs, uniforms)
+        return problem.counted(labels, concentrations, draw_key)
+
+    def redraw(
+        self, joint: Admixture, counts: Sides, current: Sides, rng_key: Array, num_tokens: int
+    ) -> tuple[Sides, Sides]:
+        """The concentrations given the counts, and then the parameters that are not collapsed."""
+        prior_key, *keys = jax.random.split(rng_key, 3)
+        concentrations = joint.resample(prior_key, counts, current, num_tokens)
+        each = zip(self.draws, keys, concentrations, counts, strict=True)
+        probs = (
+            jnp.exp(log_dirichlet(key, prior + own)) if wanted else None
+            for wanted, key, prior, own in each
+        )
+        return concentrations, Sides(*probs)
+
+    def sweep(
+        self, problem: TopicProblem, state: TokenState, probs: Sides, uniforms: Array
+    ) -> Array:
+        if probs.proportions is not None:
+            return sweeps.draw_all(problem.tokens, probs, uniforms)
+        return sweeps.draw_in_turn(
+            problem.tokens, state.labels, state.counts, state.concentrations, probs.topics, uniforms
+        )
+
+    def current(self, problem: TopicProblem, state: TokenState) -> TopicParams:
+        return draw_params(state.draw_key, state.concentrations, state.counts)
+
+    def record(self, problem: TopicProblem, state: TokenState, rng_key: Array) -> Record:
+        return problem.record_of(state, self.keeps_labels)
+
+    def compacted(self, state: TokenState) -> TokenState:
+        return state if state.labels is None else state._replace(counts=None)
+
+    def restored(self, problem: TopicProblem, state: TokenState) -> tuple[TopicProblem, TokenState]:
+        if state.labels is None:
+            return problem, state
+        counts = _count(problem.tokens, state.labels, problem.joint.shapes)
+        return problem, state._replace(counts=jax.device_get(counts))
+
+    def cpu_steps(self, problem: TopicProblem) -> Steps | None:
+        from .numba_steps import NumbaSteps  # Numba takes a while to load
+
+        draws_any = problem.joint.learns or any(self.draws)
+        redraw = partial(_redraw, self) if draws_any else None
+        return NumbaSteps(redraw, self.keeps_labels, self.is_alone)
+
+
+_redraw = jax.jit(TopicGibbs.redraw, static_argnums=(0, 5))
+
+
+@dataclass(frozen=True)
+class PartiallyCollapsedTopicGibbs(TopicGibbs):
+    """Proportions integrated out and topics drawn (Magnusson et al. 2018)."""
+
+    draws: ClassVar[Sides] = Sides(proportions=False, topics=True)
+    shardable: ClassVar[bool] = False
+
+
+@dataclass(frozen=True)
+class CollapsedTopicGibbs(TopicGibbs):
+    """Proportions and topics integrated out. It may start from `RandomLabels`."""
+
+    draws: ClassVar[Sides] = Sides(proportions=False, topics=False)
+    shardable: ClassVar[bool] = False
+
+    def first_state(
+        self,
+        problem: TopicProblem,
+        start: Start | RandomLabels,
+        rng_key: np.ndarray,
+        num_warmup: int,
+    ) -> TokenState:
+        if not isinstance(start, RandomLabels):
+            return super().first_state(problem, start, rng_key, num_warmup)
+        state = TokenState(start.labels, None, problem.joint.first_concentrations, rng_key)
+        # The Numba kernel counts for itself.
+        return state if start.on_cpu else self.restored(problem, state)[1]

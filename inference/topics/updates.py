@@ -1,0 +1,78 @@
+"""A variational fit of LDA as counts of words, to which streams and `Fit.update` add."""
+
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...data import Corpus
+from ...models.core.documents import Documents
+from ...models.lda import ResolvedLDA, Sides
+from ..engine.job import Job
+from ..engine.pytrees import rebuilt
+from ..engine.run import Outcome
+from ..kinds.protocol import Estimates, StreamingUpdates
+from ..kinds.statistics import summed_over_parts
+from ..results.fit_data import FitData
+from .estimates import topic_estimates
+from .variational import (
+    TopicStats,
+    dirichlet_outcome,
+    settled,
+    variational_plan,
+    with_kl_divergence,
+)
+
+_DOCUMENTS_AT_ONCE = 512
+_LOCAL_PASSES = 30  # that settle a document's proportions
+
+_dirichlets = jax.jit(with_kl_divergence)
+
+
+class TopicUpdates(StreamingUpdates[np.ndarray, Array]):
+    """The factor is the expected log of the topics. Concentrations that were learnt stay fixed."""
+
+    def __init__(self, fit: FitData) -> None:
+        self._resolved = cast(ResolvedLDA, fit.details.resolved)
+        template = TopicStats(Sides(0, 0), np.zeros(0))
+        self._concentrations, self.stats = rebuilt(template, fit.details.stats)
+
+    def factor(self, stats: np.ndarray) -> tuple[Array, float]:
+        logs, kl_divergence = _dirichlets(self._concentrations.topics, stats)
+        return logs, float(kl_divergence)
+
+    def e_step(self, factor: Array, values: Corpus, weight: np.ndarray) -> tuple[float, np.ndarray]:
+        def of_part(rows: slice) -> tuple[float, np.ndarray]:
+            documents = Documents.of(values[rows], _DOCUMENTS_AT_ONCE)
+            return _e_step(self._concentrations.proportions, factor, documents)
+
+        return summed_over_parts(of_part, len(values), _DOCUMENTS_AT_ONCE)
+
+    def total_weight(self, stats: np.ndarray) -> float:
+        return stats.sum()
+
+    def outcome(
+        self, stats: np.ndarray, trace: np.ndarray, rng_key: np.ndarray, num_draws: int | None
+    ) -> Outcome:
+        """All the documents stand as one, whose proportions are the topics' weights."""
+        totals = stats.sum(axis=1)[None]
+        joint = self._resolved.model.expand(totals.sum(axis=1), stats.shape[1])
+        plan = variational_plan(joint, num_draws)
+        found = dirichlet_outcome(
+            joint, self._concentrations, Sides(totals, stats), plan, trace, rng_key
+        )
+        for variables in (found.variables, found.point or {}):
+            variables.pop("proportions", None)
+        return found
+
+    def estimates(self, job: Job, outcome: Outcome) -> Estimates:
+        return topic_estimates(job, self._resolved, outcome, None)
+
+
+@jax.jit
+def _e_step(alpha: Array, log_topics: Array, documents: Documents) -> tuple[Array, Array]:
+    even = jnp.ones((len(documents), len(alpha)), log_topics.dtype)
+    level, counts = settled(documents, alpha, log_topics, even, _LOCAL_PASSES)
+    return level, counts.topics

@@ -1,0 +1,1 @@
+"""What families and weight priors are built on: the prior's protocol, arguments and columns."""

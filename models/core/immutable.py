@@ -1,0 +1,86 @@
+"""The base of every model object: a frozen dataclass that is also a JAX pytree."""
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+
+_Tuple = TypeVar("_Tuple", bound=type)
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """Declare a field that fixes the structure of a model, such as a number of components.
+
+    Compiled code is specialised on static fields. All others are passed to it as arrays.
+    """
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+class Immutable:
+    """Subclasses list their fields as a dataclass does."""
+
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field]]
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+        fixed = [field.name for field in dataclasses.fields(cls) if field.metadata.get("static")]
+        free = [field.name for field in dataclasses.fields(cls) if field.name not in fixed]
+
+        def flatten(self: Immutable) -> tuple[list, tuple]:
+            return [getattr(self, n) for n in free], tuple(getattr(self, n) for n in fixed)
+
+        def unflatten(structure: tuple, children: Any) -> Any:
+            # JAX rebuilds trees around placeholders, which must not meet the argument checks.
+            self = object.__new__(cls)
+            vars(self).update(zip(fixed + free, (*structure, *children), strict=True))
+            return self
+
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+    def arguments(self) -> dict[str, Any]:
+        """The constructor's arguments by name."""
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.init}
+
+    def replace(self, **changes: object) -> Self:
+        """A copy with some fields changed. The argument checks are not run again."""
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
+
+    def __repr__(self) -> str:
+        given = (f"{n}={_show(v)}" for n, v in self.arguments().items() if v is not None)
+        return f"{type(self).__name__}({', '.join(given)})"
+
+
+def _show(value: object) -> str:
+    if isinstance(value, np.ndarray | np.floating | float):
+        style: Any = {"float_kind": "{:.6g}".format}
+        text = np.array2string(np.asarray(value), separator=", ", threshold=50, formatter=style)
+        return " ".join(text.split())
+    if isinstance(value, dist.Gamma):
+        return f"Gamma({_show(value.concentration)}, {_show(value.rate)})"
+    return repr(value)
+
+
+def saved_as(**saved_names: str) -> Callable[[_Tuple], _Tuple]:
+    """Decorate a named tuple whose fields have other names in saved fits.
+
+    A state is saved under the paths of its pytree, and a released format never changes.
+    """
+
+    def register(cls: Any) -> Any:
+        keys = [jax.tree_util.GetAttrKey(saved_names.get(name, name)) for name in cls._fields]
+        jax.tree_util.register_pytree_with_keys(
+            cls,
+            lambda own: (list(zip(keys, own, strict=True)), None),
+            lambda _, children: cls(*children),
+            lambda own: (tuple(own), None),
+        )
+        return cls
+
+    return register

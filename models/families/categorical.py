@@ -1,0 +1,207 @@
+"""Categorical components: latent class analysis."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import KW_ONLY
+from numbers import Integral
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import digamma
+
+from ...data.levels import Levels, level_name
+from ..core.arguments import check_numbers, spread
+from ..core.columns import Columns
+from ..core.immutable import static
+from ..core.prior import Params, simplex_site
+from ..numerics.dirichlet import floored_exp, floored_log, log_rising
+from ..numerics.draws import log_gamma
+from .family import Declaration, Family, ratio
+
+_DIMS: dict[str, tuple[str, ...]] = {"level_probs": ("component", "level")}
+
+
+class Categorical(Declaration):
+    """Columns of categories, independent within a component (Goodman 1974).
+
+    ::
+
+        p ~ Dirichlet(prior_count), for each column
+        x | p ~ Categorical(p)
+
+    The posterior variable is ``level_probs``. Its second axis has the levels of all columns in
+    turn, named as in ``island=Dream``.
+
+    Parameters
+    ----------
+    prior_count
+        Per level: a number, a vector over that axis, or one for each component. Default: 1.
+    levels
+        For each column its levels, or their number if they are 0, 1 and so on. Default: a pandas
+        categorical's own, or else the sorted values.
+    """
+
+    _: KW_ONLY
+    prior_count: Any = None
+    levels: Any = static(None)
+
+    dims: ClassVar[dict[str, tuple[str, ...]]] = _DIMS
+    discrete: ClassVar[bool] = True
+    allows_missing: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_numbers(self, "prior_count", positive=True)
+        if self.levels is not None:
+            object.__setattr__(self, "levels", _named(self.levels))
+
+    @property
+    def _expansion(self) -> type[Family]:
+        return DirichletLevels
+
+    def levels_of(self, names: tuple[str, ...]) -> dict[str, Levels | None]:
+        if self.levels is not None and len(self.levels) != len(names):
+            raise ValueError(
+                f"levels is for {len(self.levels)} column(s), and the data have {len(names)}. "
+                "Give an entry for each, or leave it out."
+            )
+        return dict(zip(names, self.levels or [None] * len(names), strict=True))
+
+    def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
+        pairs = zip(columns.names, self.levels, strict=True)
+        return {"level": tuple(f"{name}={level}" for name, own in pairs for level in own)}
+
+    def num_features(self) -> int:
+        return len(self.levels) if self.levels else 1
+
+    def why_no_mode(self) -> str | None:
+        below = self.prior_count is not None and np.any(self.prior_count < 1)
+        return "prior_count is below 1" if below else None
+
+    def with_defaults(self, columns: Columns) -> Self:
+        def found() -> tuple[Levels, ...]:
+            if not set(columns.names) <= set(columns.levels):
+                raise ValueError("There are no data here to find the levels in. Set levels.")
+            return tuple(columns.levels[name] for name in columns.names)
+
+        return self._filled(prior_count=lambda: 1.0, levels=found)
+
+    def expand(self, num_components: int, columns: Columns) -> Family:
+        sizes = tuple(map(len, self.levels))
+        counts = spread("prior_count", self.prior_count, (num_components, sum(sizes)))
+        return DirichletLevels(counts, sizes)
+
+
+def _named(levels: Any) -> tuple[Levels, ...]:
+    try:
+        each = [range(own) if isinstance(own, Integral) else own for own in levels]
+        names = tuple(() if isinstance(own, str) else tuple(map(level_name, own)) for own in each)
+    except TypeError:
+        names = ()
+    if not names or not all(own and len(set(own)) == len(own) for own in names):
+        raise ValueError(
+            f"levels must hold distinct levels or their number for each column, as "
+            f"[['no', 'yes'], 3] does, not {levels!r}."
+        )
+    return names
+
+
+class DirichletLevels(Family):
+    """The expanded prior. A row is encoded by an indicator a level, all zero for a missing cell."""
+
+    counts: Array  # K, L
+    sizes: tuple[int, ...] = static()
+
+    dims: ClassVar[dict[str, tuple[str, ...]]] = _DIMS
+
+    @property
+    def _owners(self) -> np.ndarray:
+        """The column of each level."""
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    @property
+    def _codes(self) -> np.ndarray:
+        """Each level's position in its column."""
+        return np.concatenate([np.arange(size) for size in self.sizes])
+
+    @property
+    def _by_site(self) -> dict[str, np.ndarray]:
+        """The levels, as columns by levels, in one site for each number of levels but 1."""
+        groups = defaultdict(list)
+        for end, size in zip(np.cumsum(self.sizes), self.sizes, strict=True):
+            groups[size].append(np.arange(end - size, end))
+        return {f"probs_of_{n}_levels": np.array(own) for n, own in groups.items() if n > 1}
+
+    def _by_column(
+        self, values: Array, reduce: Callable[..., Array] = jax.ops.segment_sum
+    ) -> Array:
+        return reduce(values.T, self._owners, len(self.sizes), indices_are_sorted=True).T
+
+    def _totals(self, values: Array, reduce: Callable[..., Array] = jax.ops.segment_sum) -> Array:
+        return self._by_column(values, reduce)[:, self._owners]
+
+    def _proportions(self, counts: Array) -> Params:
+        even: Any = 1 / np.repeat(self.sizes, self.sizes)
+        return {"level_probs": ratio(counts, self._totals(counts), even)}
+
+    def with_missing(self, missing: np.ndarray) -> Self:
+        return self
+
+    def sites(self) -> Params:
+        probs = jnp.ones_like(self.counts)
+        for name, levels in self._by_site.items():
+            drawn = simplex_site(name, self.counts[:, levels], "component")
+            probs = probs.at[:, levels].set(drawn)
+        return {"level_probs": probs}
+
+    def site_values(self, params: Params) -> dict[str, Array]:
+        return {name: params["level_probs"][:, own] for name, own in self._by_site.items()}
+
+    def off_boundary(self, params: Params) -> Params:
+        return self._proportions(params["level_probs"] + 1e-6)
+
+    def encode(self, x: Array) -> Array:
+        return (x[:, self._owners] == self._codes).astype(float)
+
+    def coordinates(self, x: Array) -> Array:
+        return jnp.where(jnp.isnan(x)[:, self._owners], jnp.nan, self.encode(x))
+
+    def log_likelihood(self, params: Params, rows: Array) -> Array:
+        return floored_log(params["level_probs"]) @ rows.T
+
+    def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
+        logs = jnp.log(params["level_probs"])[labels]
+        scores = logs + jax.random.gumbel(rng_key, logs.shape)
+        best = scores == self._totals(scores, jax.ops.segment_max)
+        return self._by_column(best * self._codes, jax.ops.segment_max).astype(float)
+
+    def statistics(self, rows: Array, responsibilities: Array) -> Array:
+        return responsibilities @ rows
+
+    def condition(self, stats: Array) -> Self:
+        return self.replace(counts=self.counts + stats)
+
+    def draw(self, rng_key: Array) -> Params:
+        logs = log_gamma(rng_key, self.counts)
+        return self._proportions(floored_exp(logs - self._totals(logs, jax.ops.segment_max)))
+
+    def mode(self) -> Params:
+        return self._proportions(self.counts - 1)
+
+    def mean(self) -> dict[str, Array]:
+        return self._proportions(self.counts)
+
+    def estimate(self, stats: Array) -> Params:
+        return self._proportions(stats)
+
+    def expected_log_likelihood(self, rows: Array) -> Array:
+        return (digamma(self.counts) - digamma(self._totals(self.counts))) @ rows.T
+
+    def log_predictive(self, rows: Array) -> Array:
+        return self.log_likelihood(self.mean(), rows)
+
+    def log_marginal(self, stats: Array) -> Array:
+        totals = log_rising(self._by_column(self.counts), self._by_column(stats))
+        return log_rising(self.counts, stats).sum() - totals.sum()

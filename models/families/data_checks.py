@@ -1,0 +1,76 @@
+"""Columns that a Gaussian model can fit, but that may mislead it."""
+
+import numpy as np
+import scipy.linalg
+
+from ...data.table import Table
+
+FEW_VALUES = 10
+_NUM_NAMED = 5
+
+
+def _distinct(column: np.ndarray) -> int:
+    """The number of distinct values, if they are few. The first rows nearly always settle it."""
+    for cells in (column[:200], column):
+        if (count := len(np.unique(cells[~np.isnan(cells)]))) > FEW_VALUES:
+            break
+    return count
+
+
+def constant_columns(table: Table) -> list[tuple[str, str]]:
+    """A warning for each column that never varies."""
+    return [
+        (f"Column {name!r} is constant, so it says nothing about the clusters.", "Leave it out.")
+        for name, column in zip(table.columns, table.values.T, strict=True)
+        if _distinct(column) == 1
+    ]
+
+
+def coarse_columns(table: Table) -> list[tuple[str, str]]:
+    """One warning for the columns whose few values each have ten rows or more, on average."""
+    most = min(FEW_VALUES, len(table) // 10)
+    counts = dict(zip(table.columns, map(_distinct, table.values.T), strict=True))
+    found = [f"{name!r} ({count})" for name, count in counts.items() if 1 < count <= most]
+    names = ", ".join(found[:_NUM_NAMED]) + " and more" * (len(found) > _NUM_NAMED)
+    cause = (
+        f"Column(s) {names} have only a few distinct values, as years and codes do. A Gaussian can "
+        "shrink onto one, and take over the clustering."
+    )
+    remedy = "Leave them out, or make them Categorical in a Product (--model mixed)."
+    return [(cause, remedy)] if found else []
+
+
+def serial_columns(table: Table) -> list[tuple[str, str]]:
+    """A warning for each column that numbers the rows, among others that do not."""
+    if len(table) < 20 or len(table.columns) < 2:
+        return []
+    return [
+        (f"Column {name!r} counts the rows, which says nothing of their clusters.", "Leave it out.")
+        for name, column in zip(table.columns, table.values.T, strict=True)
+        if all((np.diff(cells) == 1).all() for cells in (column[:20], column))
+    ]
+
+
+def dependent_columns(table: Table) -> list[tuple[str, str]]:
+    """A warning if the rows do not span the columns, so that no covariance can be estimated."""
+    num_rows, size = table.values.shape
+    if num_rows <= size:
+        cause = f"{num_rows} rows cannot determine a covariance matrix for {size} columns."
+        return [(cause, "Use fewer columns, or a diagonal or spherical covariance.")]
+    # Columns that are independent on some rows are so on all.
+    for rows in (table.values[: 1000 + 10 * size], table.values):
+        if not (dependent := _dependent(rows[~np.isnan(rows).any(axis=1)])).size:
+            break
+    return [
+        (f"Column {table.columns[position]!r} is a linear function of the others.", "Leave it out.")
+        for position in dependent
+    ]
+
+
+def _dependent(rows: np.ndarray) -> np.ndarray:
+    if len(rows) <= rows.shape[1]:  # too few complete rows to tell
+        return np.array([], dtype=int)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        correlation = np.nan_to_num(np.atleast_2d(np.corrcoef(rows, rowvar=False)))
+    triangle, order = scipy.linalg.qr(correlation, mode="r", pivoting=True)
+    return order[np.abs(np.diagonal(triangle)) < 1e-11]

@@ -1,0 +1,252 @@
+"""The protocol of a component family.
+
+Shapes throughout: N rows, K components, D features. Scores are laid out K by N, so that the
+long axis is the contiguous one.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...data.levels import Levels
+from ...data.table import Table
+from ..core.arguments import spread
+from ..core.columns import Columns, Units
+from ..core.immutable import Immutable
+from ..core.prior import Params, Prior, Statistics, optional
+
+EncodedRows: TypeAlias = Any
+"""Rows in the form that a family chooses: an array from `encode`, or sparse `Documents`."""
+
+
+class Declaration(Immutable):
+    """A family as a user writes it, before the data and the number of components are known."""
+
+    dims: ClassVar[dict[str, tuple[str, ...]]]
+    """The dimensions of each posterior variable, ``"component"`` first."""
+
+    discrete: ClassVar[bool] = False
+    """Whether the modelled columns are whole numbers."""
+
+    textual: ClassVar[bool] = False
+    """Whether the rows are sparse documents."""
+
+    allows_missing: ClassVar[bool] = False
+    """Whether modelled cells may be missing. They then reach `encode` as NaN."""
+
+    def needs_imputation(self, names: tuple[str, ...], incomplete: np.ndarray) -> bool:
+        """Whether missing cells in the `incomplete` columns must be imputed from parameters."""
+        return False
+
+    def used_columns(self, names: tuple[str, ...], named: bool) -> tuple[str, ...]:
+        """Those of the data's columns that the family takes."""
+        return names
+
+    def levels_of(self, names: tuple[str, ...]) -> dict[str, Levels | None]:
+        """The columns that hold categories, with their levels if those are known."""
+        return {}
+
+    def given_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        """Those of the data's columns that the family conditions on but does not model."""
+        return ()
+
+    def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
+        """The labels along each dimension other than ``"component"``."""
+        return {"feature": columns.names[: columns.num_features]}
+
+    def num_features(self) -> int:
+        """The number of modelled columns that the arguments imply, for simulating."""
+        shapes = [np.shape(value) for value in self.arguments().values()]
+        return max((shape[-1] for shape in shapes if shape), default=1)
+
+    def check(self, table: Table, dtype: str = "float64") -> None:
+        """Raise an error if a cell is outside the support, or beyond what `dtype` can score."""
+
+    def check_cells(self, table: Table, dtype: str) -> None:
+        """`check`, and refuse missing cells unless the family takes them."""
+        if not self.allows_missing:
+            table.require_complete(table.columns, f"{type(self).__name__} takes no gaps")
+        self.check(table, dtype)
+
+    def data_checks(self, table: Table) -> list[tuple[str, str]]:
+        """A cause and a remedy for each thing in the data that can be fitted but may mislead."""
+        return []
+
+    def why_no_mode(self) -> str | None:
+        """What to change, if the prior's density is unbounded."""
+        return None
+
+    def with_defaults(self, columns: Columns) -> Self:
+        """The same family with every prior argument set."""
+        return self
+
+    def units(self, columns: Columns) -> Units:
+        """The units to compute in. A family that changes them implements the two conversions."""
+        return Units.identity(len(columns.names))
+
+    def expand(self, num_components: int, columns: Columns) -> "Family":
+        """The prior over all components: each array has K, or 1 if shared, on its first axis."""
+        raise NotImplementedError
+
+    def offers(self, method: str) -> bool:
+        """Whether the expanded family implements the named method."""
+        return object.__new__(self._expansion).offers(method)
+
+    @property
+    def _expansion(self) -> type["Family"]:
+        """The class that `expand` returns."""
+        raise NotImplementedError
+
+    def _filled(self, **defaults: Callable[[], Any]) -> Self:
+        """Set the arguments that are None. Defaults are lazy because most need data."""
+        return self.replace(**{n: get() for n, get in defaults.items() if getattr(self, n) is None})
+
+
+class Family(Prior, Declaration):
+    """The base class of component families.
+
+    A family is a prior over the parameters of all K components at once, together with the density
+    of a row given those parameters. A subclass lists the prior's arguments as fields, and names
+    each posterior variable's dimensions in `dims`, with ``"component"`` first. `Poisson` is the
+    shortest whole example.
+
+    Before a method is called, `expand` broadcasts each field to K components by D columns.
+    ``params`` is a dict of arrays with K on the first axis. ``rows`` is N by D, or whatever
+    `encode` makes of that. Scores and responsibilities are K by N. JAX traces every method.
+
+    Three methods are required, and they give ``nuts``, ``svi`` and ``metropolis``:
+
+    - `sites` declares the prior as NumPyro sites, and returns the parameters.
+    - `log_likelihood` scores each row under each component.
+    - `simulate` draws a row for each label.
+
+    The rest start from `statistics`: sums over the rows, with K on the first axis of each array.
+    ``methods(model)`` lists the schemes that a class has opened.
+
+    - `estimate`, the maximum likelihood: ``em`` and ``hard-em``.
+    - `condition`, the posterior as an object of the same class, and its `mode`: ``map``.
+    - `condition` and `draw`: ``gibbs``. A prior that is only conditionally conjugate overrides
+      `resample`, `maximise` and `variational_update` in place of `condition`.
+    - Those of ``gibbs`` and `log_predictive`: the collapsed samplers. ``split-merge`` also needs
+      `log_marginal`.
+    - Those of ``gibbs``, `expected_log_likelihood` and `log_marginal`: ``vb``, ``online-vb`` and
+      ``bayesian-kmeans``. With `log_predictive` too, ``cvb0``.
+
+    Override `with_defaults` to work priors out from the data, `check` to refuse cells, and
+    `units`, `in_units` and `convert` to compute on standardised columns. Set `allows_missing` if
+    `encode` and the scores can take NaN.
+    """
+
+    max_missing: int = dataclasses.field(default=0, init=False, metadata={"static": True})
+    """0 for complete rows. Otherwise `encode` says which cells are there, at some cost."""
+
+    def with_missing(self, missing: np.ndarray) -> Self:
+        """The same prior, ready for rows in which these cells are missing."""
+        return self.replace(max_missing=int(missing.any()))
+
+    def expand(self, num_components: int, columns: Columns) -> "Family":
+        shape = (num_components, columns.num_features)
+        names = [f.name for f in dataclasses.fields(self) if not f.metadata.get("static")]
+        return self.replace(**{name: spread(name, getattr(self, name), shape) for name in names})
+
+    def in_units(self, units: Units) -> Self:
+        """The same prior, for data measured in `units`."""
+        return self
+
+    def convert(self, variables: dict[str, Any], units: Units) -> dict[str, Any]:
+        """Posterior variables, with any leading axes, for data measured in `units`."""
+        return variables
+
+    def working_rows(self, values: Any, units: Units, size: int | None = None) -> EncodedRows:
+        """The rows as compiled code takes them, padded to `size` rows if that is given."""
+        padding = (size or len(values)) - len(values)
+        x = units.apply(values)
+        return np.pad(x, ((0, padding), (0, 0)), mode="edge") if padding else x
+
+    def encode(self, x: Array) -> Array:
+        """The rows as the other methods take them: a place for work that is done only once."""
+        return x
+
+    def coordinates(self, x: Array) -> Array:
+        """The rows as points among which k-means looks for a start."""
+        return x
+
+    def log_likelihood(self, params: Params, rows: EncodedRows) -> Array:
+        """The log density of each row under each component, with all constants: K by N."""
+        raise NotImplementedError
+
+    def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
+        """One row of the modelled columns for each label. `given` holds the other columns."""
+        raise NotImplementedError
+
+    @optional
+    def statistics(self, rows: EncodedRows, responsibilities: Array) -> Statistics:
+        """The sufficient statistics of the rows, shared out by K by N responsibilities."""
+        raise NotImplementedError
+
+    def statistics_at(
+        self,
+        params: Params,
+        rows: EncodedRows,
+        responsibilities: Array,
+        rng_key: Array | None = None,
+    ) -> Statistics:
+        """With missing cells imputed from `params` where needed: on average, or by a draw."""
+        return self.statistics(rows, responsibilities)
+
+    def expected_statistics(self, rows: EncodedRows, responsibilities: Array) -> Statistics:
+        """With such cells imputed from this variational factor."""
+        return self.statistics(rows, responsibilities)
+
+    def impute(
+        self, rng_key: Array, params: Params, labels: Array, x: Array, given: Array
+    ) -> Array:
+        """The modelled columns `x`, with a draw for each missing cell given the others."""
+        return jnp.where(jnp.isnan(x), self.simulate(rng_key, params, labels, given), x)
+
+    @optional
+    def expected_log_likelihood(self, rows: EncodedRows) -> Array:
+        """The expectation of `log_likelihood` over the parameters."""
+        raise NotImplementedError
+
+    @optional
+    def log_predictive(self, rows: EncodedRows) -> Array:
+        """The log density of each row under each component, parameters integrated out."""
+        raise NotImplementedError
+
+    def update(self, row: EncodedRows, weights: Array) -> Self:
+        """Add one encoded row to the components with these weights; negative ones take it out."""
+        return self.condition(self.statistics(row[None], weights[:, None]))
+
+    def first(self) -> Self:
+        """The first component alone, which speaks for all where they have one prior."""
+        return jax.tree.map(lambda leaf: leaf[:1], self)
+
+    def given_shared(self, params: Params) -> "Family":
+        """The prior of the components' own parameters, given those that they share."""
+        return self
+
+    @optional
+    def for_numba(self) -> tuple:
+        """This posterior for Numba, as in `numba_posteriors`."""
+        raise NotImplementedError
+
+    def degenerate(self, params: Params) -> Array:
+        """Which components `estimate` had to hold back from an infinite likelihood."""
+        return jnp.asarray(False)
+
+
+def with_presence(x: Array) -> tuple[Array, Array]:
+    """1 for each cell that is there and 0 for a missing one, and the rows with 0 for NaN."""
+    missing = jnp.isnan(x)
+    return (~missing).astype(x.dtype), jnp.where(missing, 0, x)
+
+
+def ratio(total: Array, count: Array, otherwise: float) -> Array:
+    """An average. A component may have no cell in a column, and then any value is as likely."""
+    return jnp.where(count > 0, total / count, otherwise)

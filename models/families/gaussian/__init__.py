@@ -1,0 +1,1 @@
+"""The Gaussian families, and the formulas that they share."""

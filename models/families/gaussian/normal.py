@@ -1,0 +1,125 @@
+"""What the Gaussian families share: moments, diagonal densities and changes of units."""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...core.columns import Units
+from ..family import Family, with_presence
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+class GaussianVariables:
+    """Mixin for the families whose variables are means and full covariance matrices."""
+
+    dims: ClassVar[dict[str, tuple[str, ...]]] = {
+        "means": ("component", "feature"),
+        "covariances": ("component", "feature", "other_feature"),
+    }
+
+    def convert(self, variables: dict[str, Any], units: Units) -> dict[str, Any]:
+        return {
+            "means": units.apply(variables["means"]),
+            "covariances": variables["covariances"] / (units.scale[:, None] * units.scale),
+        }
+
+
+def variance_floor() -> float:
+    """The least variance that maximum likelihood may give a standardised column.
+
+    Moments are sums of raw products, so a variance v carries a relative error of eps / v.
+    """
+    return float(jnp.finfo(jnp.result_type(float)).eps) ** (2 / 3)
+
+
+class SeparateColumns(Family):
+    """Gaussian columns that are independent within a component, so that a missing cell drops out.
+
+    Statistics are sums of `powers`. They hold one count, or with missing cells one for each column.
+    """
+
+    allows_missing: ClassVar[bool] = True
+
+    def encode(self, x: Array) -> Array:
+        return jnp.concatenate(with_presence(x), axis=1) if self.max_missing else x
+
+    def cells(self, rows: Array) -> tuple[Array, Array]:
+        """Which cells are there (1 or D by N), and their values (D by N)."""
+        present, x = (
+            jnp.split(rows.T, 2) if self.max_missing else (jnp.ones_like(rows.T[:1]), rows.T)
+        )
+        return present, x
+
+    def powers(self, rows: Array) -> Array:
+        """1, x and x² for each row."""
+        present, x = self.cells(rows)
+        return jnp.concatenate([present, x, x**2])
+
+    def statistics(self, rows: Array, responsibilities: Array) -> Array:
+        return shared_sums(responsibilities, self.powers(rows))
+
+    def log_density(
+        self, means: Array, variances: Array, rows: Array, penalty: Array | float = 0
+    ) -> Array:
+        """log N(row | mean, diag(variance)) less half a `penalty` a cell, as one matrix product."""
+        precisions = jnp.broadcast_to(1 / variances, means.shape)
+        constant = LOG_2PI - jnp.log(precisions) + precisions * means**2 + penalty
+        constant = constant if self.max_missing else constant.sum(axis=1, keepdims=True)
+        natural = jnp.concatenate([-constant / 2, precisions * means, -precisions / 2], axis=1)
+        return natural @ self.powers(rows)
+
+
+def split_powers(stats: Array, size: int) -> tuple[Array, Array, Array]:
+    """Counts (K by 1 or D), sums and sums of squares (K by D) of `size` columns."""
+    return stats[:, : -2 * size], stats[:, -2 * size : -size], stats[:, -size:]
+
+
+def products(rows: Array) -> Array:
+    """The distinct products of pairs from (1, x), for each row: (D + 1)(D + 2) / 2 by N.
+
+    Densities and statistics are both one matrix product with these. That takes half the
+    arithmetic of whitening the rows for each component, and no K by D by N array.
+    """
+    padded = jnp.concatenate([jnp.ones_like(rows.T[:1]), rows.T])
+    if len(padded) <= 5:  # slices beat a gather while there are few of them
+        return jnp.concatenate([padded[i] * padded[i:] for i in range(len(padded))])
+    first, second = np.triu_indices(len(padded))
+    return padded[first] * padded[second]
+
+
+def shared_sums(responsibilities: Array, terms: Array) -> Array:
+    """Each component's sums of the terms. Both have the rows on their last axis."""
+    if len(responsibilities) * len(terms) > 32:
+        return responsibilities @ terms.T
+    return jnp.stack([terms @ own for own in responsibilities])  # a third of the time, when so thin
+
+
+def packed_products(moments: Array) -> Array:
+    """The inverse of `unpack_products`, for one matrix."""
+    return moments[np.triu_indices(len(moments))]
+
+
+def unpack_products(stats: Array) -> Array:
+    """Sums of `products` as symmetric matrices: K by D + 1 by D + 1."""
+    size = math.isqrt(2 * stats.shape[1])
+    upper = np.triu_indices(size)
+    position = np.zeros((size, size), dtype=int)
+    position[upper] = position.T[upper] = np.arange(stats.shape[1])
+    return stats[:, position]
+
+
+def mean_posterior(mean: Array, variance: Array, noise: Array, stats: Array) -> tuple[Array, Array]:
+    """Update N(mean, variance) on sums of `powers` of rows whose variance is `noise`."""
+    size, sums, _ = split_powers(stats, mean.shape[1])
+    updated = 1 / (1 / variance + size / noise)
+    return updated * (mean / variance + sums / noise), updated
+
+
+def diagonal_draw(rng_key: Array, means: Array, variances: Array) -> Array:
+    """A draw from N(means, variances), element by element."""
+    return means + jnp.sqrt(variances) * jax.random.normal(rng_key, means.shape)

@@ -1,0 +1,127 @@
+"""Gaussian components with diagonal or spherical covariance matrices."""
+
+import math
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.special import digamma, gammaln
+
+from ...core.columns import Units
+from ...core.prior import Params, site
+from ...numerics.draws import gamma
+from ..family import ratio
+from .normal import (
+    GaussianVariables,
+    SeparateColumns,
+    diagonal_draw,
+    split_powers,
+    variance_floor,
+)
+
+
+class NormalInverseGamma(GaussianVariables, SeparateColumns):
+    """σ² ~ InverseGamma(dof / 2, scatter / 2) and μ | σ² ~ N(centre, σ² / count).
+
+    A component has G variances: D, or 1 when it is spherical.
+    """
+
+    centre: Array  # K, D
+    count: Array  # K, 1; or K, D after rows with missing cells
+    dof: Array  # K, G
+    scatter: Array  # K, G
+
+    @property
+    def _span(self) -> int:
+        """The number of columns that share a variance."""
+        return self.centre.shape[1] // self.dof.shape[1]
+
+    def _pool(self, terms: Array) -> Array:
+        """From terms for the columns (the second axis, which may be shared) to the variances'."""
+        if self._span == 1:
+            return terms
+        return terms.sum(axis=1, keepdims=True) * (self._span // terms.shape[1])
+
+    def in_units(self, units: Units) -> Self:
+        scale = units.scale[: self.dof.shape[1]]
+        return self.replace(centre=units.apply(self.centre), scatter=self.scatter / scale**2)
+
+    def sites(self) -> Params:
+        prior = dist.InverseGamma(self.dof / 2, self.scatter / 2)
+        variances = site("variances", prior, "component", "variance")
+        prior = dist.Normal(self.centre, jnp.sqrt(variances / self.count))
+        return {"means": site("means", prior, *self.dims["means"]), "variances": variances}
+
+    def variables(self, params: Params) -> dict[str, Array]:
+        diagonal = jnp.eye(self.centre.shape[1], dtype=bool)
+        covariances = jnp.where(diagonal, params["variances"][:, :, None], 0)
+        return {"means": params["means"], "covariances": covariances}
+
+    def parameters(self, variables: dict[str, Array]) -> Params:
+        variances = jnp.diagonal(variables["covariances"], axis1=1, axis2=2)
+        return {"means": variables["means"], "variances": variances[:, : self.dof.shape[1]]}
+
+    def log_likelihood(self, params: Params, rows: Array) -> Array:
+        return self.log_density(params["means"], params["variances"], rows)
+
+    def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
+        return diagonal_draw(rng_key, params["means"][labels], params["variances"][labels])
+
+    def condition(self, stats: Array) -> Self:
+        size, sums, squares = split_powers(stats, self.centre.shape[1])
+        count = self.count + size
+        centre = (self.count * self.centre + sums) / count
+        scatter = self.scatter + self._pool(
+            squares + self.count * self.centre**2 - count * centre**2
+        )
+        dof = self.dof + self._pool(size)
+        return self.replace(centre=centre, count=count, dof=dof, scatter=scatter)
+
+    def draw(self, rng_key: Array) -> Params:
+        variance_key, mean_key = jax.random.split(rng_key)
+        variances = 1 / gamma(variance_key, self.dof / 2, self.scatter / 2)
+        means = diagonal_draw(mean_key, self.centre, variances / self.count)
+        return {"means": means, "variances": variances}
+
+    def mode(self) -> Params:
+        return {"means": self.centre, "variances": self.scatter / (self.dof + 2 + self._span)}
+
+    def mean(self) -> dict[str, Array]:
+        variances = self.scatter / jnp.maximum(self.dof - 2, 0)
+        return self.variables({"means": self.centre, "variances": variances})
+
+    def estimate(self, stats: Array) -> Params:
+        size, sums, squares = split_powers(stats, self.centre.shape[1])
+        means = ratio(sums, size, 0)
+        variances = ratio(self._pool(squares - sums * means), self._pool(size), 1)
+        return {"means": means, "variances": jnp.maximum(variances, variance_floor())}
+
+    def degenerate(self, params: Params) -> Array:
+        return params["variances"].min(axis=1) < 2 * variance_floor()
+
+    def expected_log_likelihood(self, rows: Array) -> Array:
+        jensen_gap = jnp.log(self.dof / 2) - digamma(self.dof / 2)
+        penalty = jensen_gap + 1 / self.count
+        return self.log_density(self.centre, self.scatter / self.dof, rows, penalty)
+
+    def log_predictive(self, rows: Array) -> Array:
+        present, x = self.cells(rows)
+        present = present[None] if self.max_missing else jnp.ones((1, 1, 1))
+        widths = (self.scatter * (1 + 1 / self.count))[:, :, None]
+        half = self.dof[:, :, None] / 2
+        power = half + self._pool(present) / 2
+        constant = gammaln(power) - gammaln(half)
+        constant -= self._pool(present * jnp.log(math.pi * widths)) / 2
+        distances = self._pool(present * (x - self.centre[:, :, None]) ** 2 / widths)
+        return (constant - power * jnp.log1p(distances)).sum(axis=1)
+
+    def _log_normaliser(self) -> Array:
+        terms = gammaln(self.dof / 2) - self.dof / 2 * jnp.log(self.scatter)
+        return (terms - self._pool(jnp.log(self.count)) / 2).sum()
+
+    def log_marginal(self, stats: Array) -> Array:
+        size = split_powers(stats, self.centre.shape[1])[0]
+        constant = jnp.broadcast_to(size, self.centre.shape).sum() / 2 * math.log(math.pi)
+        return self.condition(stats)._log_normaliser() - self._log_normaliser() - constant

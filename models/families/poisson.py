@@ -1,0 +1,173 @@
+"""Poisson components, for columns of counts."""
+
+from dataclasses import KW_ONLY
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.special import digamma, gammaln
+
+from ...data.table import Table
+from ..core.arguments import check_numbers, namespace
+from ..core.columns import Columns
+from ..core.prior import Params, site
+from ..numerics.draws import gamma
+from .family import Family, ratio, with_presence
+
+
+class Poisson(Family):
+    """Poisson components with one rate a column (Frühwirth-Schnatter 2006, section 9.2).
+
+    ::
+
+        λ ~ Gamma(prior_shape, prior_rate)
+        x | λ ~ Poisson(λ)
+
+    The posterior variable is ``rates``. Each argument is a number, a vector over the columns,
+    or K by D.
+
+    Parameters
+    ----------
+    prior_shape
+        Default: 1.
+    prior_rate
+        Default: the rate that puts the prior mean at the column's mean, or at 1 for a column
+        of zeros.
+    """
+
+    _: KW_ONLY
+    prior_shape: Any = None
+    prior_rate: Any = None
+
+    dims: ClassVar[dict[str, tuple[str, ...]]] = {"rates": ("component", "feature")}
+    discrete: ClassVar[bool] = True
+    allows_missing: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_numbers(self, "prior_shape", "prior_rate", positive=True)
+
+    def check(self, table: Table, dtype: str = "float64") -> None:
+        check_counts(table, dtype)
+
+    def with_defaults(self, columns: Columns) -> Self:
+        def typical() -> Any:
+            return namespace(columns.mean).where(columns.mean > 0, columns.mean, 1.0)
+
+        shaped = self._filled(prior_shape=lambda: 1.0)
+        return shaped._filled(prior_rate=lambda: shaped.prior_shape / typical())
+
+    def why_no_mode(self) -> str | None:
+        below = self.prior_shape is not None and np.any(self.prior_shape < 1)
+        return "prior_shape is below 1" if below else None
+
+    def sites(self) -> Params:
+        prior = dist.Gamma(self.prior_shape, self.prior_rate)
+        return {"rates": site("rates", prior, *self.dims["rates"])}
+
+    def encode(self, x: Array) -> Array:
+        """1, or which cells are there if any is missing; the counts; minus their log factorials."""
+        present, x = with_presence(x) if self.max_missing else (jnp.ones_like(x[:, :1]), x)
+        return jnp.concatenate([present, x, -gammaln(x + 1).sum(axis=1, keepdims=True)], axis=1)
+
+    def _split(self, rows: Array) -> tuple[Array, Array]:
+        """The cells and the counts in encoded rows, or in their sums."""
+        first = -1 - self.prior_shape.shape[1]
+        return rows[:, :first], rows[:, first:-1]
+
+    def _log_mass(self, rates: Array, log_rates: Array, rows: Array) -> Array:
+        total = rates if self.max_missing else rates.sum(axis=1, keepdims=True)
+        return jnp.concatenate([-total, log_rates, jnp.ones_like(rates[:, :1])], axis=1) @ rows.T
+
+    def log_likelihood(self, params: Params, rows: Array) -> Array:
+        return self._log_mass(params["rates"], jnp.log(params["rates"]), rows)
+
+    def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
+        return _poisson_draw(rng_key, params["rates"][labels])
+
+    def statistics(self, rows: Array, responsibilities: Array) -> Array:
+        return responsibilities @ rows
+
+    def condition(self, stats: Array) -> Self:
+        cells, counts = self._split(stats)
+        return self.replace(
+            prior_shape=self.prior_shape + counts, prior_rate=self.prior_rate + cells
+        )
+
+    def draw(self, rng_key: Array) -> Params:
+        return {"rates": gamma(rng_key, self.prior_shape, self.prior_rate)}
+
+    def mode(self) -> Params:
+        return _with_finite_logs((self.prior_shape - 1) / self.prior_rate)
+
+    def mean(self) -> dict[str, Array]:
+        return {"rates": self.prior_shape / self.prior_rate}
+
+    def estimate(self, stats: Array) -> Params:
+        cells, counts = self._split(stats)
+        return _with_finite_logs(ratio(counts, cells, 1))
+
+    def parameters(self, variables: dict[str, Array]) -> Params:
+        return _with_finite_logs(variables["rates"])
+
+    def expected_log_likelihood(self, rows: Array) -> Array:
+        log_rates = digamma(self.prior_shape) - jnp.log(self.prior_rate)
+        return self._log_mass(self.mean()["rates"], log_rates, rows)
+
+    def log_predictive(self, rows: Array) -> Array:
+        shape = self.prior_shape[:, :, None]
+        rate = self.prior_rate[:, :, None]
+        cells, counts = (part.T for part in self._split(rows))
+        terms = gammaln(shape + counts) - gammaln(shape)
+        terms -= cells * shape * jnp.log1p(1 / rate) + counts * jnp.log1p(rate)
+        return terms.sum(axis=1) + rows[:, -1]
+
+    def for_numba(self) -> tuple:
+        from .numba_posteriors import PoissonPosterior
+
+        return PoissonPosterior(self.prior_shape, self.prior_rate)
+
+    def _log_normaliser(self) -> Array:
+        return (gammaln(self.prior_shape) - self.prior_shape * jnp.log(self.prior_rate)).sum()
+
+    def log_marginal(self, stats: Array) -> Array:
+        return self.condition(stats)._log_normaliser() - self._log_normaliser() + stats[:, -1].sum()
+
+
+def check_counts(table: Table, dtype: str) -> None:
+    """Refuse all but counts whose log factorials `dtype` holds to about a tenth."""
+    table.require_counts()
+    limit, remedy = (1e5, "float64") if dtype == "float32" else (1e13, "a Gaussian model")
+    table.require(table.values <= limit, f"is too large a count for {dtype}. Use {remedy}.")
+
+
+def _with_finite_logs(rates: Array) -> Params:
+    """A rate of zero becomes the least positive number, so that 0 log 0 comes out as 0."""
+    return {"rates": jnp.maximum(rates, jnp.finfo(rates.dtype).tiny)}
+
+
+def _poisson_draw(rng_key: Array, rates: Array) -> Array:
+    """Poisson draws, as floats.
+
+    JAX's sampler works in float32, which distorts it for large rates. Those are first brought
+    down exactly: the m-th arrival of a unit Poisson process comes at a Gamma(m) time.
+    """
+    small = 1e3
+
+    def skip_arrivals(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rng_key, counts, rates = state
+        rng_key, gamma_key = jax.random.split(rng_key)
+        # Ten standard deviations short of the end, so the time overshoots less than once in 1e22.
+        arrivals = jnp.floor(jnp.maximum(rates - 10 * jnp.sqrt(rates), 1))
+        waited = gamma(gamma_key, arrivals, jnp.ones_like(rates))
+        large = rates > small
+        return rng_key, counts + large * arrivals, rates - large * waited
+
+    rng_key, counts, rates = jax.lax.while_loop(
+        lambda state: (state[2] > small).any(),
+        skip_arrivals,
+        (rng_key, jnp.zeros_like(rates), rates),
+    )
+    return counts + jax.random.poisson(rng_key, rates)

@@ -1,0 +1,224 @@
+"""The expanded prior of a `Product`. Parameters and statistics hold an entry for each part."""
+
+import operator
+from collections.abc import Callable, Iterable
+from functools import reduce
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.primitives import Messenger
+
+from ..core.columns import Units
+from ..core.immutable import static
+from ..core.prior import Statistics
+from .family import Family
+
+PartsParams: TypeAlias = Any
+"""A tuple with the parameters of each part, where other families have one dict."""
+
+
+class Naming(NamedTuple):
+    """What a part's variables, sites and dimensions are called in the whole."""
+
+    number: int
+    variables: tuple[str, ...]
+    unique: tuple[str, ...]
+
+    def name(self, name: str) -> str:
+        return name if name in self.unique else f"{name}_{self.number}"
+
+    def dim(self, dim: str) -> str:
+        return dim if dim == "component" else f"{dim}_{self.number}"
+
+    def own(self, variables: dict[str, Any]) -> dict[str, Any]:
+        return {name: variables[self.name(name)] for name in self.variables}
+
+
+class _Renamed(Messenger):
+    def __init__(self, fn: Callable, naming: Naming) -> None:
+        super().__init__(fn)
+        self.naming = naming
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "sample":
+            dims = [self.naming.dim(dim) for dim in msg["infer"].get("event_dims", ())]
+            msg.update(
+                name=self.naming.name(msg["name"]), infer=msg["infer"] | {"event_dims": dims}
+            )
+
+
+class ProductPrior(Family):
+    """Each method is the parts' own: side by side, or summed where it is a log density."""
+
+    parts: tuple[Family, ...]
+    positions: tuple[tuple[int, ...], ...] = static()
+    namings: tuple[Naming, ...] = static()
+
+    @staticmethod
+    def dims_of(families: Iterable, namings: Iterable[Naming]) -> dict[str, tuple[str, ...]]:
+        return {
+            naming.name(name): tuple(map(naming.dim, dims))
+            for family, naming in zip(families, namings, strict=True)
+            for name, dims in family.dims.items()
+        }
+
+    @property
+    def dims(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
+        return self.dims_of(self.parts, self.namings)
+
+    def offers(self, method: str) -> bool:
+        return method != "for_numba" and all(part.offers(method) for part in self.parts)
+
+    def _each(self, method: str, *arguments: Any) -> Any:
+        """Each argument has an entry for each part, or is None for all."""
+        return tuple(
+            getattr(part, method)(*(None if each is None else each[i] for each in arguments))
+            for i, part in enumerate(self.parts)
+        )
+
+    def _summed(self, method: str, *arguments: Any) -> Array:
+        return reduce(operator.add, self._each(method, *arguments))
+
+    def _changed(self, method: str, *arguments: Any) -> Self:
+        return self.replace(parts=self._each(method, *arguments))
+
+    def _merged(self, each: Iterable[dict[str, Any]]) -> dict[str, Any]:
+        pairs = zip(self.namings, each, strict=True)
+        return {naming.name(name): value for naming, own in pairs for name, value in own.items()}
+
+    def _shared(self, value: object) -> list:
+        return [value] * len(self.parts)
+
+    def _keys(self, rng_key: Array | None) -> Any:
+        return None if rng_key is None else jax.random.split(rng_key, len(self.parts))
+
+    def _columns(self, x: Any) -> list:
+        return [x[..., np.array(own)] for own in self.positions]
+
+    def _units(self, units: Units) -> list[Units]:
+        return list(map(Units, *map(self._columns, units)))
+
+    def _joined(self, columns: tuple[Array, ...]) -> Array:
+        return jnp.concatenate(columns, axis=1)[:, np.argsort(sum(self.positions, ()))]
+
+    def _rows(self, rows: Array) -> list[Array]:
+        """Encoded rows, cut into the parts' own."""
+        widths = [
+            jax.eval_shape(part.encode, np.zeros((1, len(own)))).shape[1]
+            for part, own in zip(self.parts, self.positions, strict=True)
+        ]
+        return jnp.split(rows, np.cumsum(widths)[:-1], axis=-1)
+
+    def with_missing(self, missing: np.ndarray) -> Self:
+        return self._changed("with_missing", self._columns(missing))
+
+    def in_units(self, units: Units) -> Self:
+        return self._changed("in_units", self._units(units))
+
+    def convert(self, variables: dict[str, Any], units: Units) -> dict[str, Any]:
+        own = [naming.own(variables) for naming in self.namings]
+        return self._merged(self._each("convert", own, self._units(units)))
+
+    def sites(self) -> PartsParams:
+        return tuple(
+            _Renamed(part.sites, naming)()
+            for part, naming in zip(self.parts, self.namings, strict=True)
+        )
+
+    def site_values(self, params: PartsParams) -> dict[str, Array]:
+        return self._merged(self._each("site_values", params))
+
+    def variables(self, params: PartsParams) -> dict[str, Array]:
+        return self._merged(self._each("variables", params))
+
+    def parameters(self, variables: dict[str, Array]) -> PartsParams:
+        return self._each("parameters", [naming.own(variables) for naming in self.namings])
+
+    def off_boundary(self, params: PartsParams) -> PartsParams:
+        return self._each("off_boundary", params)
+
+    def encode(self, x: Array) -> Array:
+        return jnp.concatenate(self._each("encode", self._columns(x)), axis=1)
+
+    def coordinates(self, x: Array) -> Array:
+        return jnp.concatenate(self._each("coordinates", self._columns(x)), axis=1)
+
+    def log_likelihood(self, params: PartsParams, rows: Array) -> Array:
+        return self._summed("log_likelihood", params, self._rows(rows))
+
+    def expected_log_likelihood(self, rows: Array) -> Array:
+        return self._summed("expected_log_likelihood", self._rows(rows))
+
+    def log_predictive(self, rows: Array) -> Array:
+        return self._summed("log_predictive", self._rows(rows))
+
+    def simulate(self, rng_key: Array, params: PartsParams, labels: Array, given: Array) -> Array:
+        shared = self._shared(labels), self._shared(given)
+        return self._joined(self._each("simulate", self._keys(rng_key), params, *shared))
+
+    def impute(
+        self, rng_key: Array, params: PartsParams, labels: Array, x: Array, given: Array
+    ) -> Array:
+        rows = self._shared(labels), self._columns(x), self._shared(given)
+        return self._joined(self._each("impute", self._keys(rng_key), params, *rows))
+
+    def statistics(self, rows: Array, responsibilities: Array) -> Statistics:
+        return self._each("statistics", self._rows(rows), self._shared(responsibilities))
+
+    def statistics_at(
+        self,
+        params: PartsParams,
+        rows: Array,
+        responsibilities: Array,
+        rng_key: Array | None = None,
+    ) -> Statistics:
+        own = self._rows(rows), self._shared(responsibilities), self._keys(rng_key)
+        return self._each("statistics_at", params, *own)
+
+    def expected_statistics(self, rows: Array, responsibilities: Array) -> Statistics:
+        return self._each("expected_statistics", self._rows(rows), self._shared(responsibilities))
+
+    def condition(self, stats: Statistics) -> Self:
+        return self._changed("condition", stats)
+
+    def update(self, row: Array, weights: Array) -> Self:
+        return self._changed("update", self._rows(row), self._shared(weights))
+
+    def given_shared(self, params: PartsParams) -> Self:
+        return self._changed("given_shared", params)
+
+    def variational_update(self, stats: Statistics, current: Self | None) -> Self:
+        return self._changed("variational_update", stats, current and current.parts)
+
+    def draw(self, rng_key: Array) -> PartsParams:
+        return self._each("draw", self._keys(rng_key))
+
+    def resample(self, rng_key: Array, stats: Statistics, current: PartsParams) -> PartsParams:
+        return self._each("resample", self._keys(rng_key), stats, current)
+
+    def mode(self) -> PartsParams:
+        return self._each("mode")
+
+    def maximise(self, stats: Statistics, current: PartsParams) -> PartsParams:
+        return self._each("maximise", stats, current)
+
+    def estimate(self, stats: Statistics) -> PartsParams:
+        return self._each("estimate", stats)
+
+    def mean(self) -> dict[str, Array]:
+        return self._merged(self._each("mean"))
+
+    def degenerate(self, params: PartsParams) -> Array:
+        return self._summed("degenerate", params) > 0
+
+    def log_marginal(self, stats: Statistics) -> Array:
+        return self._summed("log_marginal", stats)
+
+    def log_marginal_bound(self, stats: Statistics) -> Array:
+        return self._summed("log_marginal_bound", stats)
+
+    def kl_divergence(self, stats: Statistics, factor: Self) -> Array:
+        return self._summed("kl_divergence", stats, factor.parts)

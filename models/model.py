@@ -1,0 +1,77 @@
+"""What the layers above need of every model, whatever its kind."""
+
+from typing import Any, Protocol, Self
+
+import numpy as np
+from jax import Array
+
+from ..data.conversion import as_corpus
+from ..data.levels import Levels
+from ..data.table import Table
+from .core.columns import Columns
+from .core.immutable import Immutable
+
+LATENTS = ("marginalized", "enumerated")
+
+
+class Model(Immutable):
+    """A model as a user declares it. Calling it runs its NumPyro program.
+
+    Each subclass has a `ModelKind` in ``mixzoo.inference``, which says how it is fitted.
+    """
+
+    def __call__(
+        self,
+        x: Any = None,
+        *,
+        num_rows: int | None = None,
+        given: Any = None,
+        latents: str | None = None,
+    ) -> Array | None:
+        raise NotImplementedError
+
+    @property
+    def textual(self) -> bool:
+        """Whether the rows are documents."""
+        raise NotImplementedError
+
+    def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
+        """The labels along each dimension of the posterior variables, but for the components'."""
+        raise NotImplementedError
+
+    def tabulate(self, data: Any, dtype: str = "float64") -> tuple[Table, int]:
+        """The checked table with the conditioning columns last, and the number of those."""
+        return Table.of_corpus(as_corpus(data)), 0
+
+    def used_levels(self, names: tuple[str, ...], named: bool = True) -> dict[str, Levels | None]:
+        """The modelled columns that hold categories, with their levels if those are known."""
+        return {}
+
+    def check(self, table: Table, num_given: int, dtype: str = "float64") -> None:
+        """Raise an error for a cell that the model cannot take."""
+
+    def with_size(self, size: int, /) -> Self:
+        """The same model, with another number of components or topics."""
+        raise NotImplementedError
+
+    def resolve(self, columns: Columns) -> "ResolvedModel":
+        """Settle all that depends on the data: the default priors and the working units."""
+        raise NotImplementedError
+
+
+class ResolvedModel(Protocol):
+    """A model that has met its data."""
+
+    @property
+    def model(self) -> Model:
+        """With every prior set, in the data's units."""
+
+    @property
+    def columns(self) -> Columns: ...
+
+    @property
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        """The dimensions of each posterior variable."""
+
+    def exchangeable_groups(self) -> np.ndarray:
+        """For each component, a number that it shares with those that have the same prior."""

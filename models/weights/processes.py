@@ -1,0 +1,338 @@
+"""The Dirichlet and Pitman-Yor processes: as truncated sticks, and as an urn."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array, lax
+from jax.scipy.special import digamma
+from numpy.typing import ArrayLike
+from scipy import optimize, special, stats
+
+from ..core.arguments import check_hyperprior, check_numbers, is_traced, whole_number
+from ..core.immutable import static
+from ..core.prior import Params
+from ..numerics.dirichlet import expected_logs
+from ..numerics.draws import gamma, log_dirichlet, log_gamma, open_uniform
+from .sticks import TRUNCATION, StickBreaking, Sticks, log_sizes_prob, log_tails
+from .urn import Urn
+
+
+class _WithConcentration(Sticks):
+    """Sticks that carry a concentration: a number, or a Gamma distribution if it is learnt."""
+
+    dims: ClassVar[dict[str, tuple[str, ...]]] = {"weights": ("component",), "concentration": ()}
+
+    @property
+    def _prior(self) -> Any:
+        return vars(self)["concentration"]
+
+    @property
+    def learnt(self) -> bool:
+        return isinstance(self._prior, dist.Gamma)
+
+    @property
+    def _typical(self) -> Array:
+        return jnp.asarray(self._prior.mean if self.learnt else self._prior, dtype=float)
+
+    def variables(self, params: Params) -> dict[str, Array]:
+        return super().variables(params) | {"concentration": params["concentration"]}
+
+    def parameters(self, variables: dict[str, Array]) -> Params:
+        return super().parameters(variables) | {"concentration": variables["concentration"]}
+
+
+class _Factor(_WithConcentration, StickBreaking):
+    """The variational factor: independent Beta sticks and, if it is learnt, a Gamma."""
+
+    concentration: Any = None
+
+    def __post_init__(self) -> None:
+        """Its arguments are computed, and need no checks."""
+
+    @property
+    def geometric_mean(self) -> Array:
+        """exp E log α."""
+        q = self.concentration
+        return jnp.exp(digamma(q.concentration)) / q.rate if self.learnt else self._typical
+
+    def draw(self, rng_key: Array) -> Params:
+        stick_key, gamma_key = jax.random.split(rng_key)
+        q = self.concentration
+        drawn = gamma(gamma_key, q.concentration, q.rate) if self.learnt else self._typical
+        return super().draw(stick_key) | {"concentration": drawn}
+
+
+class _Process(_WithConcentration):
+    """v_k ~ Beta(1 - d, α + k d), with concentration α and discount d."""
+
+    @property
+    def _discount(self) -> Any:
+        return vars(self).get("discount", 0.0)
+
+    def _check_concentration(self) -> None:
+        self._check_truncation()
+        if self._prior is None:
+            object.__setattr__(self, "concentration", _gamma(2.0, 2.0))
+        check_hyperprior(self, "concentration", scalar=True)
+        if self.learnt or is_traced(self._prior, self._discount):
+            return
+        if self._prior <= -self._discount:
+            least = "minus the discount" if self._discount else "zero"
+            raise ValueError(f"concentration must be above {least}, not {self._prior!r}.")
+
+    # Truncated sticks
+
+    def sticks(self, params: Params) -> StickBreaking:
+        d = self._discount
+        places = jnp.arange(1, self.size)
+        a = jnp.full(self.size - 1, 1.0 - d)
+        b = params["concentration"] + d * places
+        return _Factor(a, b, self.size, params["concentration"])
+
+    def sites(self) -> Params:
+        drawn = numpyro.sample("concentration", self._prior) if self.learnt else self._typical
+        params = {"concentration": drawn}
+        return self.sticks(params).sites() | params
+
+    def site_values(self, params: Params) -> dict[str, Array]:
+        learnt = {"concentration": params["concentration"]} if self.learnt else {}
+        return super().site_values(params) | learnt
+
+    def resample(self, rng_key: Array, stats: Array, current: Params | None) -> Params:
+        concentration_key, stick_key = jax.random.split(rng_key)
+        concentration = self._typical if current is None else current["concentration"]
+        if self.learnt:
+            concentration = self._concentration_on_sticks(concentration_key, stats, concentration)
+        return self.sticks({"concentration": concentration}).condition(stats).draw(stick_key)
+
+    def _concentration_on_sticks(self, rng_key: Array, counts: Array, current: Array) -> Array:
+        """Metropolis steps on log α with the sticks integrated out; a discount is not conjugate."""
+
+        def log_target(value: Array) -> Array:
+            marginal = self.sticks({"concentration": value}).log_marginal(counts)
+            return marginal + self._prior.log_prob(value) + jnp.log(value)
+
+        def attempt(value: Array, uniforms: Array) -> tuple[Array, None]:
+            proposal = value * jnp.exp(3 * uniforms[0] - 1.5)
+            accepted = jnp.log(uniforms[1]) < log_target(proposal) - log_target(value)
+            return jnp.where(accepted, proposal, value), None
+
+        return lax.scan(attempt, current, open_uniform(rng_key, (3, 2)))[0]
+
+    # Variational Bayes
+
+    def variational_update(self, stats: Array, current: Any) -> Any:
+        """Alternate the sticks' factors with a Gamma factor for α, which settle slowly together.
+
+        The sticks' log normaliser is convex in log α, so it is bounded by its value at the
+        geometric mean. Without a discount it is linear, and the bound is exact.
+        """
+
+        def sticks_given(q: dist.Gamma) -> Any:
+            return self.sticks({"concentration": q.mean}).condition(stats).replace(concentration=q)
+
+        def improve(_: int, factor: _Factor) -> _Factor:
+            centre = factor.geometric_mean
+            at_centre = self.sticks({"concentration": centre})
+            shape = self._prior.concentration - centre * expected_logs(at_centre.shapes)[:, 1].sum()
+            rate = self._prior.rate - expected_logs(factor.shapes)[:, 1].sum()
+            return sticks_given(_gamma(shape, rate))
+
+        if not self.learnt:
+            return self.sticks({"concentration": self._typical}).condition(stats)
+        if current is None:
+            return lax.fori_loop(0, 300, improve, improve(0, sticks_given(self._prior)))
+        return lax.fori_loop(0, 30, improve, sticks_given(current.concentration))
+
+    def kl_divergence(self, stats: Array, factor: Any) -> Array:
+        centre = factor.geometric_mean
+        prior = self.sticks({"concentration": centre})
+        betas = [dist.Dirichlet(one.shapes, validate_args=False) for one in (factor, prior)]
+        total = dist.kl_divergence(*betas).sum()
+        if self.learnt:
+            total -= (factor.concentration.mean - centre) * expected_logs(factor.shapes)[:, 1].sum()
+            total += dist.kl_divergence(factor.concentration, self._prior)
+        return total
+
+    # The urn
+
+    def urn(self, params: Params) -> Urn:
+        return Urn(jnp.zeros(self.size), 1.0, params["concentration"], self._discount)
+
+    def opening_prior(self) -> tuple[float, float]:
+        return (self._prior.concentration, self._prior.rate) if self.learnt else (0, 0)
+
+    def resample_urn(self, rng_key: Array, counts: Array, current: Params) -> Params:
+        """Escobar and West's (1995) update of α, with Teh's (2006) indicators for a discount.
+
+        Given η ~ Beta(α + 1, N), the posterior is a Gamma times the factors α + N and α + k d for
+        k < clusters. An indicator picks the α or the constant from each of them.
+        """
+        if not self.learnt:
+            return current
+        beta_key, choice_key, gamma_key = jax.random.split(rng_key, 3)
+        concentration = current["concentration"]
+        places = jnp.arange(self.size)
+        log_eta = log_dirichlet(beta_key, jnp.stack([concentration + 1, counts.sum()]))[0]
+        constants = jnp.where(places == 0, counts.sum(), places * self._discount)
+        chosen = (
+            open_uniform(choice_key, places.shape) * (concentration + constants) <= concentration
+        )
+        shape = self._prior.concentration + (chosen & (places < (counts > 0).sum())).sum()
+        return current | {"concentration": gamma(gamma_key, shape, self._prior.rate - log_eta)}
+
+    def draw_given_partition(self, rng_key: Array, counts: Array, current: Params) -> Params:
+        """The clusters and the rest share a Dirichlet; the rest is broken over the empty components
+        as a process of its own (Pitman 1996)."""
+        urn = self.urn(current)
+        empty = counts == 0
+        rank = jnp.cumsum(empty)
+        b = urn.new_cluster((~empty).sum() + jnp.maximum(rank, 1))
+        mass = urn.mass(counts)
+        logs = log_gamma(rng_key, jnp.stack([jnp.full_like(b, 1 - urn.discount), b, mass], axis=1))
+        shares = jax.nn.log_softmax(jnp.where(mass > 0, logs[:, 2], -jnp.inf))
+        broken = (empty & (rank < rank[-1]))[:, None]
+        taken, left = jnp.where(broken, jax.nn.log_softmax(logs[:, :2]), 0).T
+        fresh = shares[jnp.argmax(empty)] + taken + jnp.cumsum(jnp.roll(left, 1).at[0].set(0))
+        return current | {"log_weights": jnp.where(empty, fresh, shares)}
+
+    def stick_order(self, rng_key: Array, counts: Array, params: Params) -> Array:
+        """The order of the sticks is a size-biased one: a race of exponential clocks. The empty
+        components are in such an order already, so each one's clock starts when the last rings."""
+        empty = counts == 0
+        log_weights = params["log_weights"]
+        rates = jnp.where(empty, log_tails(jnp.where(empty, log_weights, -jnp.inf)), log_weights)
+        waits = jnp.log(-jnp.log(open_uniform(rng_key, counts.shape))) - rates
+        in_turn = log_tails(jnp.where(empty, waits, -jnp.inf)[::-1])[::-1]
+        return jnp.argsort(jnp.where(empty, in_turn, waits))
+
+    # Partitions, on the host
+
+    def _draw_partitions(self, num_rows: int, num_draws: int, seed: int) -> np.ndarray:
+        rng = np.random.default_rng(seed)
+        d = self._discount
+        concentration = np.full(num_draws, 0.0 if self.learnt else self._prior)
+        if self.learnt:
+            concentration = rng.gamma(self._prior.concentration, 1 / self._prior.rate, num_draws)
+        labels = np.zeros((num_draws, num_rows), dtype=int)
+        draws = np.arange(num_draws)
+        counts = np.ones((num_draws, 1))
+        clusters = np.ones(num_draws, dtype=int)
+        for row in range(1, num_rows):
+            counts = np.pad(counts, ((0, 0), (0, clusters.max() + 1 - counts.shape[1])))
+            reached = np.cumsum(counts - d * (counts > 0), axis=1)
+            threshold = rng.uniform(size=num_draws) * (row + concentration)
+            labels[:, row] = np.minimum((reached <= threshold[:, None]).sum(axis=1), clusters)
+            counts[draws, labels[:, row]] += 1
+            clusters += labels[:, row] == clusters
+        return labels
+
+    def _log_sizes_prob(self, sizes: np.ndarray, truncated: bool) -> float:
+        d = self._discount
+        concentration, log_mass = self._quadrature()
+        if truncated:
+            b = concentration + d * np.arange(1, self.size)[:, None]
+            terms = log_sizes_prob(np.full_like(b, 1 - d), b, sizes)
+        else:
+            terms = np.log(concentration + d * np.arange(1, len(sizes))[:, None]).sum(axis=0)
+            terms += special.gammaln(concentration + 1)
+            terms -= special.gammaln(concentration + sizes.sum())
+            terms += (special.gammaln(sizes - d) - special.gammaln(1 - d)).sum()
+        return special.logsumexp(terms + log_mass)
+
+    def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        """Values of α and their log prior masses: an even grid over the logit of its quantile."""
+        if not self.learnt:
+            return np.array([self._prior]), np.zeros(1)
+        logits = np.arange(-300, 300, 0.05)
+        prior = stats.gamma(float(self._prior.concentration), scale=1 / float(self._prior.rate))
+        tail = special.expit(-np.abs(logits))
+        values = np.maximum(np.where(logits < 0, prior.ppf(tail), prior.isf(tail)), 1e-300)
+        return values, special.log_softmax(np.log(tail) + np.log1p(-tail))
+
+
+class DirichletProcess(_Process):
+    """The weights of a Dirichlet process (Ferguson 1973): Beta(1, concentration) sticks.
+
+    Parameters
+    ----------
+    concentration
+        A number, or ``numpyro.distributions.Gamma(shape, rate)`` to learn it. Default:
+        Gamma(2, 2). `concentration_for` turns an expected number of clusters into one.
+    truncation
+        The number of sticks. The urn samplers add components beyond it as they need them in `fit`,
+        and take it as a cap in NumPyro's ``MCMC``.
+    """
+
+    concentration: Any = None
+    truncation: int = static(TRUNCATION)
+
+    def __post_init__(self) -> None:
+        self._check_concentration()
+
+    def _concentration_on_sticks(self, rng_key: Array, counts: Array, current: Array) -> Array:
+        """The conjugate update. Sticks beyond the last cluster are integrated out, because they
+        would only hold α where it is."""
+        stick_key, gamma_key = jax.random.split(rng_key)
+        sticks = self.sticks({"concentration": current}).condition(counts)
+        used = lax.cumsum(counts, reverse=True)[:-1] > 0
+        log_left = jnp.where(used, log_dirichlet(stick_key, sticks.shapes)[:, 1], 0).sum()
+        return gamma(gamma_key, self._prior.concentration + used.sum(), self._prior.rate - log_left)
+
+
+class PitmanYor(_Process):
+    """The weights of a Pitman-Yor process (1997): Beta(1 - discount, concentration + k discount).
+
+    Parameters
+    ----------
+    concentration, truncation
+        As for `DirichletProcess`.
+    discount
+        From 0, the Dirichlet process, up to but not including 1. The number of clusters grows
+        as N to this power.
+    """
+
+    concentration: Any
+    discount: Any
+    truncation: int = static(TRUNCATION)
+
+    def __post_init__(self) -> None:
+        check_numbers(self, "discount", scalar=True, required=True)
+        if not is_traced(self.discount):
+            _check_discount(self.discount)
+        self._check_concentration()
+
+
+def concentration_for(num_clusters: float, num_rows: int, discount: float = 0.0) -> float:
+    """The concentration under which `num_rows` rows form `num_clusters` clusters on average.
+
+    Examples
+    --------
+    >>> round(concentration_for(5, 1000), 2)
+    0.59
+    """
+    _check_discount(discount)
+    if not 1 < num_clusters < whole_number("num_rows", num_rows):
+        raise ValueError(f"num_clusters must lie between 1 and num_rows, not {num_clusters!r}.")
+
+    def excess(log_opening: float) -> float:
+        # Row n opens a cluster with probability (α + d clusters) / (α + n), so the mean of
+        # α + d clusters grows by the factor 1 + d / (α + n).
+        rates = 1 / (np.exp(log_opening) + (np.arange(1, num_rows) - discount))
+        growth = np.cumprod(1 + discount * rates) / (1 + discount * rates)
+        return 1 + np.exp(log_opening) * growth @ rates - num_clusters
+
+    return float(np.exp(optimize.brentq(excess, -100, 100)) - discount)
+
+
+def _check_discount(discount: float) -> None:
+    if not 0 <= discount < 1:
+        raise ValueError(f"discount must be at least 0 and below 1, not {discount!r}.")
+
+
+def _gamma(shape: ArrayLike, rate: ArrayLike) -> dist.Gamma:
+    return dist.Gamma(shape, rate, validate_args=False)

@@ -1,0 +1,146 @@
+"""The protocol of a prior on a mixture's weights."""
+
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+from numpy.typing import ArrayLike
+
+from ..core.arguments import whole_number
+from ..core.prior import Params, Prior, optional
+from .partition_priors import canonical
+from .urn import Urn
+
+
+class WeightPrior(Prior):
+    """The base class of priors on the weights.
+
+    A subclass lists its arguments as fields; one that fixes a shape is declared with `static`. Its
+    parameters are a dict that holds ``log_weights``, a vector over the components, and anything
+    else that it needs. Its statistics are the counts: the number of labels in each component.
+    `DirichletWeights` is the shortest whole example.
+
+    `size` and `sites`, with `site_values` as the inverse of `sites`, are all that ``nuts``,
+    ``svi`` and ``metropolis`` need. Each further method opens more schemes:
+
+    - `estimate`: ``em`` and ``hard-em``.
+    - `condition`, which returns the same class, and `mode`: ``map``.
+    - `condition` and `draw`: ``gibbs``. A prior that is not conjugate overrides `resample`.
+    - Those, `mean`, `expected_log_weights` and `log_marginal`: ``vb`` and ``online-vb``. With
+      `log_predictive` too, ``cvb0``.
+    - `urn`: the samplers that integrate the weights out.
+
+    An argument that may differ by component must have an entry for each after `expand`. That is
+    how alignment knows which components may trade places. An infinite prior sets `infinite`, and
+    subclasses `Sticks`. Weights that depend on the row override `log_weights`.
+    """
+
+    dims: ClassVar[dict[str, tuple[str, ...]]] = {"weights": ("component",)}
+    infinite: ClassVar[bool] = False
+
+    @property
+    def size(self) -> int:
+        """The number of components that are represented."""
+        raise NotImplementedError
+
+    def expand(self) -> Self:
+        """The prior with one entry a component in each array that could differ among them."""
+        return self
+
+    def with_size(self, num_components: int) -> "WeightPrior":
+        """The same prior for another number of components."""
+        raise ValueError(
+            f"{self!r} has no counterpart with another number of components. Use DirichletWeights "
+            "with one concentration, or give a function from the number to the model."
+        )
+
+    def why_no_mode(self) -> str | None:
+        """What to change, if the density is unbounded."""
+        return None
+
+    def draw_weights(self, num_draws: int = 1, *, seed: int = 0) -> np.ndarray:
+        """Draws of the weights from the prior, one a row. Infinite priors are truncated."""
+
+        def draw(rng_key: Array) -> Array:
+            params = numpyro.handlers.seed(self.expand().sites, rng_key)()
+            return self.variables(params)["weights"]
+
+        with jax.enable_x64(True):
+            keys = jax.random.split(jax.random.key(seed), whole_number("num_draws", num_draws))
+            return np.array(jax.jit(jax.vmap(draw))(keys))
+
+    def draw_partitions(self, num_rows: int, num_draws: int = 1, *, seed: int = 0) -> np.ndarray:
+        """Partitions from the prior, one a row, with clusters numbered as they first appear.
+
+        The Dirichlet and Pitman-Yor processes are not truncated here.
+        """
+        sizes = whole_number("num_rows", num_rows), whole_number("num_draws", num_draws)
+        return self._draw_partitions(*sizes, seed)
+
+    def _draw_partitions(self, num_rows: int, num_draws: int, seed: int) -> np.ndarray:
+        rng = np.random.default_rng(seed)
+        draws = self.draw_weights(num_draws, seed=seed)
+        return canonical(np.array([rng.choice(self.size, num_rows, p=row) for row in draws]))
+
+    def log_partition_prob(self, labels: ArrayLike, *, truncated: bool = False) -> float:
+        """The log prior probability that the rows are grouped as `labels` groups them.
+
+        The names of the clusters do not matter, and a learnt concentration is integrated out.
+        `truncated` gives a process's probability under its truncated sticks.
+        """
+        if np.ndim(labels) != 1 or np.size(labels) == 0:
+            raise ValueError(f"labels has shape {np.shape(labels)}. Give one label for each row.")
+        return float(self._log_sizes_prob(np.unique(labels, return_counts=True)[1], truncated))
+
+    def _log_sizes_prob(self, sizes: np.ndarray, truncated: bool) -> float:
+        raise NotImplementedError
+
+    def variables(self, params: Params) -> dict[str, Array]:
+        return {"weights": jnp.exp(params["log_weights"])}
+
+    def parameters(self, variables: dict[str, Array]) -> Params:
+        return {"log_weights": jnp.log(variables["weights"])}
+
+    def log_weights(self, params: Params, covariates: Array | None) -> Array:
+        """Each label's log prior probability of each component: K by N, or K by 1 if all agree.
+
+        `covariates` has a line for each label, if the rows carry any.
+        """
+        return params["log_weights"][:, None]
+
+    def expected_log_weights(self, covariates: Array | None) -> Array:
+        """The expectation of `log_weights` under this prior, as a variational factor."""
+        raise NotImplementedError
+
+    @optional
+    def log_predictive(self) -> Array:
+        """The log probability that the next row belongs to each component: a vector of K."""
+        raise NotImplementedError
+
+    def swap_labels(self, rng_key: Array, counts: Array, current: Params) -> Array:
+        """A random reordering of the components that keeps their posterior."""
+        return jnp.arange(self.size)
+
+    @optional
+    def urn(self, params: Params) -> Urn:
+        """The prior with its weights integrated out."""
+        raise NotImplementedError
+
+    def resample_urn(self, rng_key: Array, counts: Array, current: Params) -> Params:
+        """Update what the urn depends on, given the sizes of its clusters."""
+        return current
+
+    def opening_prior(self) -> tuple[float, float]:
+        """The shape and rate of the Gamma prior on the urn's opening, or zeros if it is fixed."""
+        return 0, 0
+
+    def draw_given_partition(self, rng_key: Array, counts: Array, current: Params) -> Params:
+        """Draw the weights of the urn's components."""
+        return self.resample(rng_key, counts, current)
+
+    def stick_order(self, rng_key: Array, counts: Array, params: Params) -> Array:
+        """A draw of the order in which the NumPyro program lists the urn's components."""
+        return jnp.arange(self.size)

@@ -1,0 +1,269 @@
+"""Each sampler against the enumerated posterior, or through Geweke's test where there is none."""
+
+import warnings
+from itertools import product
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from arviz_stats.base import array_stats
+from zoo import CASES, NEAL_MODEL, NEAL_POINTS, blanked, cells, given_for
+
+from mixzoo.diagnostics import exact_posterior, geweke_test
+from mixzoo.inference import FitWarning, fit
+from mixzoo.inference.mixtures.blocking import blocked_problem
+from mixzoo.inference.mixtures.samplers import collapsed_gibbs, numba_kernels, numba_steps
+from mixzoo.inference.mixtures.samplers.collapsed_sweep import collapsed_sweep
+from mixzoo.inference.results.result import predictor_of
+from mixzoo.models import (
+    DirichletProcess,
+    DirichletWeights,
+    DPMixture,
+    FixedWeights,
+    Mixture,
+    PitmanYor,
+    SemiConjugateGaussian,
+    StickBreaking,
+)
+
+URN_SAMPLERS = ["partially-collapsed-gibbs", "collapsed-gibbs", "split-merge"]
+WEIGHTS = {
+    "dirichlet": DirichletWeights(4, [0.4, 0.8, 1.2, 0.6]),
+    "dp": DirichletProcess(1.3, truncation=7),
+    "pitman-yor": PitmanYor(0.6, 0.35, truncation=7),
+    "learnt-dp": DirichletProcess(dist.Gamma(1.5, 0.8), truncation=7),
+    "learnt-pitman-yor": PitmanYor(dist.Gamma(1.5, 0.8), 0.35, truncation=7),
+}
+
+
+@pytest.fixture(params=["numba"])
+def engine(request, monkeypatch):
+    """Without its Numba kernel, a collapsed sampler runs as it would on an accelerator."""
+    if request.param == "jax":
+        monkeypatch.setattr(collapsed_gibbs.CollapsedGibbs, "cpu_steps", lambda *_: None)
+
+
+def assert_exact(family, weights, method, missing=0, **options):
+    case = CASES[family]
+    model = Mixture(case.family, weights)
+    rows = case.rows(np.random.default_rng(0), 6)
+    rows = blanked(rows, missing, num_given=case.num_given)
+    if method == "gibbs" and weights.infinite:
+        model = model.with_truncation(4)  # so that it differs from the infinite model
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The truncation", FitWarning)
+        result = fit(model, rows, method, num_samples=20_000, thinning=2, **options)
+    exact = exact_posterior(model, rows, truncated=method == "gibbs")
+    assert len(exact.partitions) == 203
+    outcome = exact.test(result)
+    assert outcome.passed, outcome.z_scores.abs().nlargest(5)
+    return result
+
+
+@pytest.mark.usefixtures("engine")
+@pytest.mark.parametrize(
+    ("family", "weights", "method"),
+    cells(
+        ["full", "poisson", "multinomial"],
+        WEIGHTS,
+        ["gibbs", *URN_SAMPLERS],
+        without=lambda family, weights, method: (
+            (weights, method) == ("dirichlet", "split-merge")
+            or (family != "poisson" and weights.startswith("learnt"))
+        ),
+        quick=[
+            ("full", "pitman-yor", "split-merge"),
+            ("poisson", "learnt-pitman-yor", "partially-collapsed-gibbs"),
+            ("poisson", "learnt-dp", "gibbs"),
+        ],
+    ),
+)
+def test_samplers_visit_partitions_as_the_posterior_says(family, weights, method):
+    assert_exact(family, WEIGHTS[weights], method)
+
+
+@pytest.mark.usefixtures("engine")
+@pytest.mark.parametrize("engine", ["jax"], indirect=True)
+@pytest.mark.parametrize(
+    ("family", "weights", "method"),
+    cells(
+        ["full", "poisson"],
+        ["dirichlet", "learnt-pitman-yor"],
+        ["collapsed-gibbs"],
+    ),
+)
+def test_the_jax_sweep_is_exact_too(family, weights, method):
+    assert_exact(family, WEIGHTS[weights], method)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "method"),
+    [
+        ("tied", "partially-collapsed-gibbs"),
+        ("tied", "split-merge"),
+        ("diagonal", "split-merge"),
+        ("spherical", "collapsed-gibbs"),
+        ("binomial-column", "split-merge"),
+        ("regression", "split-merge"),
+        *product(["categorical"], ["gibbs", *URN_SAMPLERS]),
+        *product(["product"], ["gibbs", "partially-collapsed-gibbs", "split-merge"]),
+    ],
+)
+def test_the_other_families_are_exact_under_an_urn(family, method):
+    assert_exact(family, WEIGHTS["pitman-yor"], method)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "method"),
+    [("poisson", "split-merge"), ("spherical", "collapsed-gibbs"), ("categorical", "gibbs")],
+)
+def test_samplers_stay_exact_with_missing_cells(family, method):
+    assert_exact(family, WEIGHTS["pitman-yor"], method, missing=0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("weights", "method"),
+    [
+        (StickBreaking(1.5, 2.0, truncation=4), "gibbs"),
+        (FixedWeights([0.5, 0.3, 0.2]), "collapsed-gibbs"),
+    ],
+)
+def test_the_other_weight_priors_are_exact(weights, method):
+    assert_exact("poisson", weights, method)
+
+
+@pytest.mark.usefixtures("engine")
+@pytest.mark.parametrize(
+    ("engine", "family", "weights"),
+    cells(
+        ["numba", "jax"],
+        ["full", "poisson", "multinomial"],
+        ["dp", "pitman-yor"],
+        without=lambda _, family, weights: family != "full" and weights == "dp",
+    ),
+    indirect=["engine"],
+)
+def test_split_merge_is_exact_without_sweeps(family, weights):
+    assert_exact(family, WEIGHTS[weights], "split-merge", gibbs_sweeps=False, num_moves=2)
+
+
+@pytest.mark.usefixtures("engine")
+@pytest.mark.parametrize(
+    ("engine", "method"),
+    cells(
+        ["numba", "jax"],
+        URN_SAMPLERS,
+        without=lambda engine, method: (engine, method) == ("numba", URN_SAMPLERS[0]),
+    ),
+    indirect=["engine"],
+)
+def test_a_run_with_too_few_components_grows_and_stays_exact(method):
+    result = assert_exact("poisson", PitmanYor(0.6, 0.35, truncation=2), method)
+    assert result.idata["posterior"]["num_clusters"].max() == 6
+
+
+@pytest.mark.parametrize(
+    ("weights", "method"),
+    cells(
+        ["learnt-dp", "learnt-pitman-yor"],
+        ["gibbs", "collapsed-gibbs"],
+    ),
+)
+def test_learnt_concentrations_pass_gewekes_test(weights, method):
+    prior = WEIGHTS[weights].replace(truncation=5)
+    if method != "gibbs":
+        # The urn is the infinite model and the program a truncated one, so next to no row may
+        # reach the last stick. At a discount of 0.35, one draw in ten would.
+        prior = prior.replace(truncation=60, **({"discount": 0.1} if "yor" in weights else {}))
+    result = geweke_test(Mixture(CASES["poisson"].family, prior), method, num_chains=1000)
+    assert result.passed, result.z_scores.abs().nlargest(5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["semi-conjugate", "semi-conjugate-tied"])
+def test_the_semi_conjugate_family_passes_gewekes_test_with_collapsed_weights(name):
+    model = Mixture(CASES[name].family, DirichletWeights(2, [0.8, 1.6]))
+    result = geweke_test(model, "partially-collapsed-gibbs", **given_for(name, 5))
+    assert result.passed, result.z_scores.abs().nlargest(5)
+
+
+@pytest.mark.parametrize(
+    ("family", "weights"),
+    [
+        ("full", PitmanYor(2.0, 0.3, truncation=40)),
+        ("poisson", WEIGHTS["dirichlet"]),
+        ("multinomial", PitmanYor(2.0, 0.3, truncation=40)),
+    ],
+)
+def test_a_numba_kernel_makes_the_draws_of_the_jax_sweep(x64, family, weights):
+    rng = np.random.default_rng(0)
+    model = Mixture(CASES[family].family, weights)
+    values, columns = model.arrange(CASES[family].rows(rng, 200))
+    problem = blocked_problem(model.resolve(columns), values)
+    scheme = collapsed_gibbs.CollapsedGibbs()
+    labels = rng.integers(3, size=200)
+    params = problem.joint.resample(
+        jax.random.key(0),
+        problem.joint.statistics(problem.rows, jnp.zeros((weights.size, 200))),
+        None,
+    )
+    state = scheme.init(problem, params, jax.random.key(1), 0)._replace(labels=jnp.int32(labels))
+    scan = scheme.plan(problem, state, jax.random.key(2))
+    expected = collapsed_sweep(problem.rows.cells, scan).labels
+
+    prior, urn = jax.device_get(numba_steps.prior_and_urn(problem, params.weights))
+    components = numba_kernels.Components.of(prior.for_numba())
+    partition = numba_steps.partition_of(labels, urn)
+    rows = numba_steps.rows_of(problem, 200)
+    numba_kernels.recount(components, rows, partition)
+    numba_kernels.sweep(components.posterior, rows, partition, np.array(scan.uniforms))
+    assert (expected != labels).sum() > 50
+    np.testing.assert_array_equal(partition.labels, expected)
+
+
+@pytest.mark.parametrize("method", cells([*URN_SAMPLERS, "gibbs"]))
+def test_neals_nine_points_give_the_published_number_of_clusters(method):
+    result = fit(NEAL_MODEL, NEAL_POINTS, method, num_samples=5000)
+    draws = result.idata["posterior"]["num_clusters"].values
+    for found, expected in ((draws, 4.471451), (draws == 4, 0.492313), (draws == 3, 0.063920)):
+        assert abs(found.mean() - expected) < 4.5 * array_stats.mcse(found.astype(float))
+
+
+def test_log_prob_includes_the_chance_of_a_new_cluster():
+    model = DPMixture(CASES["poisson"].family, 1.3, 7)
+    counts = np.tile([[1], [2], [3]], (2, 3))
+    new = np.array([[2, 2, 2], [15, 20, 12]])
+    result = fit(model, counts, "collapsed-gibbs", num_samples=5000)
+    evidence = [
+        exact_posterior(model, [*counts, *rows]).log_evidence for rows in ([], *new[:, None])
+    ]
+    batches = (
+        np.exp(predictor_of(result).density.log_likelihood(new.astype(float)))
+        .reshape(40, -1, 2)
+        .mean(axis=1)
+    )
+    error = np.exp(result.log_prob(new)) - np.exp(np.array(evidence[1:]) - evidence[0])
+    assert (np.abs(error) < 4.5 * batches.std(axis=0) / 40**0.5).all()
+
+
+def test_the_restaurants_give_the_published_posterior(reference):
+    profit = reference("restaurants")["Profit"]
+    family = SemiConjugateGaussian(
+        tied=True, prior_mean=[[-1.0], [1.0]], prior_variance=1.0, prior_shape=1.0, prior_rate=1.0
+    )
+    result = fit(Mixture(family, DirichletWeights(2)), (profit - profit.mean()) / profit.std())
+    posterior = result.idata["posterior"]
+    means = posterior["means"].values[..., 0]
+    upper = np.take_along_axis(posterior["weights"].values, means.argmax(axis=2)[..., None], 2)
+    found = [means.min(axis=2), means.max(axis=2), upper[..., 0], posterior["variances"][..., 0, 0]]
+    published = [(-0.767, 0.049), (0.758, 0.046), (0.503, 0.027), (0.421, 0.031)]
+    for draws, (mean, sd) in zip(map(np.asarray, found), published, strict=True):
+        # The published figures have Monte Carlo error too, taken here as equal to ours.
+        assert abs(draws.mean() - mean) < 4.5 * 2**0.5 * array_stats.mcse(draws) + 0.0005
+        error = array_stats.mcse(draws, method="sd")
+        assert abs(draws.std() - sd) < 4.5 * 2**0.5 * error + 0.0005

@@ -1,0 +1,264 @@
+"""What a user gets from a text model."""
+
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+from sklearn.metrics import adjusted_rand_score
+from zoo import SUBJECTS, cells, two_subjects
+
+from mixzoo.data import Corpus, TextWarning, Tokenizer
+from mixzoo.diagnostics import report, summary
+from mixzoo.inference import Fit, FitWarning, fit, methods
+from mixzoo.inference.results.text.coherence import coherence
+from mixzoo.inference.results.text.stability import match_topics, stability
+from mixzoo.inference.runtime import memory
+from mixzoo.inference.topics.samplers import numba_steps
+from mixzoo.models import LDA, DPMixture, Multinomial, MultinomialMixture
+
+GRID = np.arange(25).reshape(5, 5)
+BARS = np.eye(25)[np.concatenate([GRID, GRID.T])].mean(axis=1)
+TEXTS = ["" if number in (0, 2, 59) else text for number, text in enumerate(two_subjects(60))]
+
+
+def bars(num_documents):
+    rng = np.random.default_rng(0)
+    return rng.multinomial(100, rng.dirichlet(np.full(10, 0.5), num_documents) @ BARS)
+
+
+@pytest.fixture(
+    scope="module", params=[LDA(2, [0.3, 0.2]), MultinomialMixture(2)], ids=["lda", "mixture"]
+)
+def result(request):
+    corpus = Corpus.from_texts(TEXTS, tokenizer=Tokenizer(["the", "and", "zebra"]))
+    return fit(request.param, corpus, "vb" if request.param_index else "auto")
+
+
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [
+        (MultinomialMixture(2), "vb"),
+        (DPMixture(Multinomial(prior_count=1.0)), "auto"),
+        pytest.param(MultinomialMixture(2), "gibbs", marks=pytest.mark.slow),
+        pytest.param(DPMixture(Multinomial()), "auto", marks=pytest.mark.slow),
+        pytest.param(DPMixture(Multinomial()), "vb", marks=pytest.mark.slow),
+        pytest.param(DPMixture(Multinomial()), "partially-collapsed-gibbs", marks=pytest.mark.slow),
+    ],
+)
+def test_two_multinomials_are_recovered(model, method):
+    topics = np.repeat([[1, 9], [9, 1]], 4, axis=1) / 40
+    labels = np.repeat([0, 1], [120, 80])
+    found = fit(model, np.random.default_rng(0).multinomial(30, topics[labels]), method)
+    assert adjusted_rand_score(labels, found.labels) == 1
+    errors = np.sqrt(topics * (1 - topics) / (30 * np.bincount(labels)[:, None]))
+    assert (np.abs(found.params["topics"] - topics) < 4.5 * errors).all()
+
+
+@pytest.mark.parametrize(
+    "method", [name for name in methods(LDA(10)) if name not in ("nuts", "svi")]
+)
+def test_lda_recovers_the_bars(method):
+    found = fit(LDA(10, 0.5), bars(600), method)
+    order = match_topics(BARS, found.params["topics"])
+    assert np.minimum(BARS, found.params["topics"][order]).sum(axis=1).min() > 0.9
+    assert (np.diff(found.params["weights"]) <= 0).all()
+    assert np.abs(found.predict_proba(bars(600)) - found.params["proportions"]).mean() < 0.02
+    drawn = found.idata["posterior"]["topics"].values[found.details.chains[0]].mean(axis=0)
+    np.testing.assert_allclose(drawn, found.params["topics"], atol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["nuts", "svi"])
+def test_the_gradient_methods_find_two_subjects(method):
+    found = fit(LDA(2, 0.8, 0.8), TEXTS[:30], method)
+    assert set(found.top_words(4).loc[0, "word"]) == set(SUBJECTS[0])
+
+
+@pytest.mark.parametrize("method", ["vb", "collapsed-gibbs"])
+def test_a_learnt_alpha_is_near_the_truth_and_the_elbo_never_falls(method):
+    found = fit(LDA(10, dist.Gamma(1.0, 1.0), dist.Gamma(1.0, 1.0)), bars(600), method)
+    assert found.params["alpha"].mean() == pytest.approx(0.5, rel=0.25)
+    assert "eta" in summary(found).index
+    if method == "vb":
+        assert (np.diff(found.objective) >= 0).all()
+
+
+def test_a_topic_has_one_number_everywhere(result):
+    for topic, words in enumerate(SUBJECTS):
+        assert set(result.top_words(4).loc[topic, "word"]) == set(words)
+        assert set(result.top_words(4, relevance=0).loc[topic, "word"]) == set(words)
+        assert set(result.describe_topics(4).loc[topic, "words"].split(", ")) == set(words)
+        assert result.predict([" ".join(words)]) == topic
+        typical = result.typical_documents().loc[topic]
+        assert (result.labels[typical["document"]] == topic).all()
+        assert list(typical["text"]) == [TEXTS[number] for number in typical["document"]]
+    arrays = result.to_pyldavis()
+    np.testing.assert_array_equal(arrays["doc_topic_dists"].argmax(axis=1), result.labels)
+    assert arrays["term_frequency"].sum() == arrays["doc_lengths"].sum() == 57 * 12
+    assert result.idata["posterior"]["topics"].dims == ("chain", "draw", "topic", "word")
+    assert (result.stability > 0.95).all()
+
+
+def test_the_intervals_of_separate_topics_are_those_of_their_counts(result):
+    top = result.top_words(1).loc[1, 0]
+    count = sum(text.count(top["word"]) for text in TEXTS)
+    expected = stats.beta.interval(0.95, count + 0.1, 18 * 12 + 0.7 - count)
+    np.testing.assert_allclose(top[["lower", "upper"]].astype(float), expected, atol=0.005)
+
+
+def test_empty_documents_keep_their_place_at_the_prior(result):
+    found = result.predict_proba(["", "taxes", "", "team", ""])
+    prior = [0.6, 0.4] if isinstance(result.model, LDA) else result.params["weights"]
+    np.testing.assert_allclose(found[::2], [prior] * 3)
+    assert list(found[1::2].argmax(axis=1)) == [0, 1]
+    assert result.log_prob(["", "taxes"])[0] == pytest.approx(0, abs=1e-12)
+
+
+def test_a_document_is_judged_alike_alone_and_among_copies(result):
+    texts = [" ".join(TEXTS[first : first + 2]) for first in range(3, 23)]
+    assert result.perplexity(texts * 10) == pytest.approx(result.perplexity(texts))
+    assert result.log_prob(texts)[7] == pytest.approx(result.log_prob(texts[7:8])[0])
+    assert result.perplexity(TEXTS) == pytest.approx(4, rel=0.06)
+
+
+def test_a_saved_fit_treats_raw_text_as_before(result, tmp_path):
+    new = ["The zebra and an okapi's TAXES", "team"]
+    for data in (True, False):
+        result.save(tmp_path / "fit.nc", data=data)
+        loaded = Fit.load(tmp_path / "fit.nc")
+        with pytest.warns(TextWarning, match="Skipped 2 of 4 tokens"):
+            np.testing.assert_allclose(
+                loaded.predict_proba(new), result.predict_proba(["taxes", "team"])
+            )
+        assert loaded.top_words().equals(result.top_words())
+        np.testing.assert_array_equal(loaded.stability, result.stability)
+        page = report(loaded, tmp_path / "report.html").read_text("utf-8")
+        assert "stability" in page
+        assert (result.typical_documents()["text"].iloc[0] in page) == data
+
+
+def test_simulated_documents_follow_the_fit(result):
+    simulated = result.sample(given=np.full(2000, 10))
+    assert (simulated.lengths == 10).all()
+    share = (
+        simulated.counts[:, [result.vocabulary.index(word) for word in SUBJECTS[0]]].sum() / 20_000
+    )
+    assert share == pytest.approx(result.predict_proba([""])[0, 0], abs=4.5 * 0.5 / 2000**0.5)
+    idata = result.to_idata()
+    assert idata["log_likelihood"]["obs"].dims == ("chain", "draw", "document")
+    np.testing.assert_array_equal(
+        idata["posterior_predictive"]["obs"][0, 0].sum("word")[:3], [0, 12, 0]
+    )
+
+
+def test_coherence_has_its_textbook_values():
+    corpus = Corpus([[1, 1, 0], [2, 1, 0], [1, 0, 0], [0, 0, 1]])
+    pairs = np.array([[0, 1], [0, 2]])
+    np.testing.assert_allclose(coherence(corpus, pairs, "npmi"), [np.log(4 / 3) / np.log(2), -1])
+    np.testing.assert_allclose(coherence(corpus, pairs, "umass"), np.log([3 / 3, 1 / 3]))
+
+
+def test_stability_is_the_mass_shared_with_a_matched_topic():
+    merged = np.array([BARS[2], (BARS[0] + BARS[1]) / 2, BARS[3]])
+    np.testing.assert_allclose(
+        np.sort(stability(BARS[:3], [BARS[[2, 0, 1]], merged])), [0.5, 0.75, 1]
+    )
+
+
+def test_chains_in_different_modes_are_never_averaged():
+    """Two topics for three equal subjects: each chain joins another pair."""
+    counts = np.kron(np.eye(3), np.full((20, 4), 5))
+    found = fit(LDA(2), counts, num_chains=8)
+    mass = found.params["topics"].reshape(2, 3, 4).sum(axis=2)
+    np.testing.assert_allclose(np.sort(mass), [[0, 0.5, 0.5], [0, 0, 1]], atol=0.05)
+    assert found.stability.min() < 0.8
+
+
+def test_draws_are_thinned_to_their_budget_and_the_means_are_not(monkeypatch):
+    whole = fit(LDA(10, 0.5), bars(600))
+    monkeypatch.setattr(memory, "TOPICS_BUDGET", 3 * 4 * 8 * 250)
+    thin = fit(LDA(10, 0.5), bars(600))
+    assert thin.idata["posterior"].sizes["draw"] == 2  # every 16th of 30, as a stride of 8 gives 4
+    assert "proportions" not in thin.idata["posterior"]
+    np.testing.assert_array_equal(thin.params["topics"], whole.params["topics"])
+
+
+def test_a_chain_on_several_cores_makes_the_draws_of_one(monkeypatch):
+    monkeypatch.setattr(numba_steps, "_TOKENS_A_SPAN", 5000)
+    runs = []
+    for cores in (1, 2):
+        monkeypatch.setattr(numba_steps, "num_cores", lambda cores=cores: cores)
+        runs.append(fit(LDA(10, 0.5), bars(600), "partially-collapsed-gibbs", num_chains=1))
+    np.testing.assert_array_equal(runs[0].objective, runs[1].objective)
+    assert stability(BARS, [runs[1].params["topics"]]).min() > 0.9
+
+
+def test_a_chain_that_still_climbs_warns():
+    with pytest.warns(FitWarning, match="still climbing"):
+        assert not fit(LDA(10, 0.5), bars(600), num_warmup=0, num_samples=20).converged
+
+
+@pytest.mark.parametrize("method", cells(["vb", "online-vb", "cvb0"], quick=[("vb",)]))
+def test_many_topics_under_tiny_priors_sum_to_one_in_float32(method):
+    counts = np.random.default_rng(0).multinomial(8, np.full(100, 0.01), 200)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*had not converged", FitWarning)
+        found = fit(LDA(300, 1 / 300, 1 / 300), counts, method, dtype="float32", num_restarts=1)
+    assert np.isfinite(found.objective).all()
+    np.testing.assert_allclose(found.params["topics"].sum(axis=1), 1, rtol=1e-5)
+    np.testing.assert_allclose(found.idata["posterior"]["topics"].sum("word"), 1, rtol=1e-4)
+
+
+GROWTH = """
+import resource, numpy as np
+from scipy import sparse
+from mixzoo.inference import fit
+from mixzoo.models import LDA, MultinomialMixture
+def peak(num_documents, longest):
+    owners = np.repeat(np.arange(num_documents + 1), [50] * num_documents + [longest])
+    words = np.random.default_rng(0).integers(20_000, size=len(owners))
+    counts = sparse.coo_array((np.ones(len(words)), (owners, words)), (num_documents + 1, 20_000))
+    fit({}).predict_proba(counts)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+small = peak(2000, 50)
+print(small, peak(2000, 20_000))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="ru_maxrss has other units elsewhere")
+@pytest.mark.parametrize(
+    "call",
+    [
+        "LDA(5), counts, num_warmup=5, num_samples=5",
+        "MultinomialMixture(5), counts, 'em', max_iter=5, num_restarts=1",
+    ],
+)
+def test_one_long_document_is_not_padded_to(call):
+    """Padding would take 2,001 by 12,600 entries of 16 bytes: 385 MiB."""
+    small, large = map(
+        float, subprocess.check_output([sys.executable, "-c", GROWTH.format(call)]).split()
+    )
+    assert large - small < 250
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: LDA(3, [1, 2]), r"alpha has shape \(2,\)"),
+        (lambda: LDA(3, eta=0), "eta must be a positive"),
+        (lambda: fit(LDA(2, eta=[1, 2]), TEXTS), "eta has shape"),
+        (lambda: fit(LDA(2), TEXTS, "em"), "mixtures only.*collapsed-gibbs"),
+        (lambda: fit(LDA(2), ["the", "and"]), "no words"),
+        (lambda: fit(LDA(2), TEXTS, init="k-means++"), "For LDA, init"),
+        (lambda: fit(LDA(2), TEXTS, sample_weight=np.ones(60)), "no sample_weight"),
+        (lambda: LDA(2)(given=[3, 4]), "one entry a word"),
+    ],
+)
+def test_a_mistake_names_its_cause(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()
