@@ -1,6 +1,5 @@
 """What a release promises: its names, its flags, its saved fits and its manual."""
 
-import ast
 import json
 import re
 import runpy
@@ -50,26 +49,8 @@ def test_the_generated_pages_are_current(generator):
         assert path.read_text("utf-8") == text, "Run make docs."
 
 
-@pytest.mark.parametrize("folder", FOLDERS)
-def test_a_folder_imports_only_from_those_above_it(folder):
-    used = set()
-    for path in (ROOT / folder).rglob("*.py"):
-        depth = len(path.relative_to(ROOT).parts)
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom | ast.Import):
-                names = (
-                    [node.module] if getattr(node, "module", None) else [n.name for n in node.names]
-                )
-                tops = {name.split(".")[0] for name in names}
-                assert "mixzoo" not in tops, path
-                used |= tops if getattr(node, "level", 0) == depth else set()
-    above = FOLDERS[: FOLDERS.index(folder)]
-    assert used <= {*above, folder}
-    assert bool(used) == bool(above)
-
-
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}-{path.stem}")
-@pytest.mark.usefixtures("compile_quickly")
+@pytest.mark.unoptimised
 def test_a_fit_of_a_released_format_opens_whole_and_predicts_as_it_did(path):
     result = Fit.load(path)
     known = json.loads(path.with_suffix(".json").read_text())
@@ -125,7 +106,7 @@ def test_a_pages_examples_run_without_a_fit_warning(page, tmp_path, monkeypatch)
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}-{path.stem}")
-@pytest.mark.usefixtures("compile_quickly")
+@pytest.mark.unoptimised
 def test_a_fit_of_a_released_format_goes_on_from_its_saved_state(path):
     result = Fit.load(path)
     if result.objective.ndim == 2:

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from itertools import product
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pytest
+from arviz_stats.base import array_stats
 from scipy import stats
 
 from mixzoo.diagnostics import summary
@@ -253,3 +255,17 @@ def assert_same_posterior(first, second):
     z = (a["mean"] - b["mean"]) / np.hypot(a["mcse_mean"], b["mcse_mean"])
     assert z.notna().any()
     assert z.abs().max() < 4.5, z
+
+
+def at_once(function):
+    """Run a function of no arguments as one compiled program, and return its arrays.
+
+    Outside `jit`, JAX would compile each operation on its own, which takes several times as long.
+    """
+    return jax.device_get(jax.jit(function)())
+
+
+def assert_mean(draws, expected):
+    """The mean of chains by draws is within 4.5 Monte Carlo standard errors."""
+    draws = np.asarray(draws, dtype=float)
+    assert abs(draws.mean() - expected) < 4.5 * array_stats.mcse(draws)

@@ -158,6 +158,18 @@ class _Process(_WithConcentration):
             total += dist.kl_divergence(factor.concentration, self._prior)
         return total
 
+    def loaded_factor(self, counts: np.ndarray, factor: Any) -> Any:
+        """NumPyro lists a Gamma's arguments in an order that differs between processes, so a saved
+        shape and rate may come back exchanged. The last stick was made from their ratio."""
+        if not self.learnt:
+            return factor
+        mean = factor.b[-1] - counts[-1] - self._discount * (self.size - 1)
+        shape = factor.concentration.concentration
+        rate = factor.concentration.rate
+        if abs(shape / rate - mean) <= abs(rate / shape - mean):
+            return factor
+        return factor.replace(concentration=_gamma(rate, shape))
+
     # The urn
 
     def urn(self, params: Params) -> Urn:

@@ -120,6 +120,10 @@ class WeightPrior(Prior):
         """The log probability that the next row belongs to each component: a vector of K."""
         raise NotImplementedError
 
+    def loaded_factor(self, counts: np.ndarray, factor: Self) -> Self:
+        """The variational update from `counts`, as it comes back from a saved state."""
+        return factor
+
     def swap_labels(self, rng_key: Array, counts: Array, current: Params) -> Array:
         """A random reordering of the components that keeps their posterior."""
         return jnp.arange(self.size)

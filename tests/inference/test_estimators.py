@@ -13,7 +13,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("compile_quickly")
 @pytest.mark.parametrize(
     "estimator",
     [
@@ -22,6 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
     ],
     ids=["mixture", "lda"],
 )
+@pytest.mark.unoptimised
 def test_scikit_learns_checks_pass(estimator):
     results = check_estimator(estimator, on_skip=None)
     assert sum(one["status"] == "passed" for one in results) > 40

@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 import pytest
 from arviz_stats.base import array_stats
 from numpyro.infer import MCMC, NUTS, HMCGibbs, Predictive, init_to_value
-from zoo import cells
+from zoo import assert_mean, cells
 
 from mixzoo import inference
 from mixzoo.diagnostics import exact_posterior
@@ -26,11 +26,6 @@ KERNELS = {
     "CollapsedGibbs": FINITE,
     "SplitMerge": INFINITE,
 }
-
-
-def assert_mean(draws, expected):
-    draws = np.asarray(draws, dtype=float)
-    assert abs(draws.mean() - expected) < 4.5 * array_stats.mcse(draws)
 
 
 def mixture_mean(draws):

@@ -52,8 +52,8 @@ def working_cells():
 
 
 @pytest.mark.in_full
-@pytest.mark.usefixtures("compile_quickly")
 @pytest.mark.parametrize(("family", "weights", "method"), list(working_cells()))
+@pytest.mark.unoptimised
 def test_a_declared_cell_runs(family, weights, method):
     rows = CASES[family].rows(np.random.default_rng(0), 12)
     settings = {

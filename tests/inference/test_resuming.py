@@ -1,10 +1,12 @@
 import errno
 import os
+import re
 import signal
 import subprocess
 import sys
 import time
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -100,6 +102,22 @@ def test_a_resumed_search_ends_where_an_unbroken_one_does(case, tmp_path):
     settings = {"num_restarts": 2, "tol": 0}
     part = through_a_file(fit(*arguments, **settings, max_iter=100), tmp_path)
     assert_same(part.resume(max_iter=7), fit(*arguments, **settings, max_iter=107))
+
+
+@pytest.mark.slow
+def test_a_learnt_concentration_resumes_in_a_process_that_lists_a_gammas_arguments_otherwise():
+    part = fit(*PROBLEMS["infinite"], "vb", num_restarts=2)
+    other = {"2.0": "2.1", "2.1": "2.0"}
+    runs = [
+        {
+            re.sub(r"(?<=estimate\.0\.)2\.[01]$", lambda key: other[key[0]], name): leaf
+            for name, leaf in run.items()
+        }
+        for run in part.details.runs
+    ]
+    assert list(runs[0]) != list(part.details.runs[0])
+    exchanged = replace(part, details=replace(part.details, runs=runs))
+    assert_same(exchanged.resume(), part.resume())
 
 
 def test_collapsed_vb_for_lda_goes_on_from_its_counts(tmp_path):

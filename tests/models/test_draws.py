@@ -8,13 +8,14 @@ from mixzoo.models import DirichletWeights, Poisson
 from mixzoo.models.numerics.draws import categorical, log_dirichlet, log_gamma
 
 KEY = jax.random.key(0)
+SIMULATE = jax.jit(Poisson().simulate)
 
 
 @pytest.mark.parametrize("float64", [True, False])
 @pytest.mark.parametrize("shape", [1e-3, 0.3, 1.0, 2.5, 1e4])
 def test_gamma_draws_have_the_exact_distribution(shape, float64):
     with jax.enable_x64(float64):
-        draws = np.asarray(log_gamma(KEY, jnp.full(200_000, shape)), dtype=float)
+        draws = np.asarray(jax.jit(log_gamma)(KEY, jnp.full(200_000, shape)), dtype=float)
     assert stats.kstest(draws, stats.loggamma(shape).cdf).pvalue > 1e-4
 
 
@@ -40,7 +41,7 @@ def test_categorical_never_picks_an_index_without_mass(padding):
 @pytest.mark.usefixtures("x64")
 def test_poisson_draws_keep_their_distribution_at_large_rates(rate):
     labels = jnp.zeros(100_000, dtype=int)
-    draws = np.asarray(Poisson().simulate(KEY, {"rates": jnp.array([[rate]])}, labels, None))[:, 0]
+    draws = np.asarray(SIMULATE(KEY, {"rates": jnp.array([[rate]])}, labels, None))[:, 0]
     jitter = np.random.default_rng(0).uniform(size=len(draws))
     uniform = stats.poisson.cdf(draws, rate) - jitter * stats.poisson.pmf(draws, rate)
     assert stats.kstest(uniform, "uniform").pvalue > 1e-4

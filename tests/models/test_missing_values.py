@@ -1,20 +1,23 @@
 """Missing cells in every family: densities against SciPy's marginals, and the updates' algebra."""
 
+from functools import cache, partial
+
 import jax
 import numpy as np
 import pytest
 from scipy import stats
-from zoo import CASES, COUNT, DOF, MEAN, SCATTER, blanked
+from zoo import CASES, COUNT, DOF, MEAN, SCATTER, at_once, blanked
 
 from mixzoo.models import DirichletWeights, Mixture
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.unoptimised]
 TABLES = [name for name, case in CASES.items() if not case.family.textual]
 COUPLED = ["full", "tied", "product"]
 SEPARATE = [n for n in TABLES if n not in COUPLED and CASES[n].family.offers("log_marginal")]
 MEMBERS = np.eye(2)[np.arange(12) % 2].T
 
 
+@cache
 def set_up(name):
     case = CASES[name]
     model = Mixture(CASES[name].family, DirichletWeights(2))
@@ -22,31 +25,37 @@ def set_up(name):
     x = blanked(whole, 0.35, num_given=case.num_given)
     x[0, : x.shape[1] - case.num_given] = np.nan
     x[1] = whole[1]
-    joint = jax.tree.map(jax.numpy.asarray, model.resolve(model.arrange(x)[1]).joint)
+    joint = jax.device_put(model.resolve(model.arrange(x)[1]).joint)
     prior = joint.with_missing(x).family
-    return joint.family, prior, whole, x, prior.encode(x)
+    rows, params = jax.jit(lambda: (prior.encode(x), prior.draw(jax.random.key(0))))()
+    return joint.family, prior, whole, x, rows, params
 
 
 @pytest.mark.parametrize("name", TABLES)
 def test_a_whole_row_scores_as_ever_and_an_empty_one_says_nothing(name):
-    plain, prior, whole, _, rows = set_up(name)
-    params = prior.draw(jax.random.key(0))
-    found = prior.log_likelihood(params, rows)
-    np.testing.assert_allclose(found[:, 1], plain.log_likelihood(params, plain.encode(whole))[:, 1])
-    np.testing.assert_allclose(found[:, 0], 0, atol=1e-12)
-    for method in ("expected_log_likelihood", "log_predictive"):
-        if prior.offers(method):
-            expected = getattr(plain, method)(plain.encode(whole))[:, 1]
-            np.testing.assert_allclose(getattr(prior, method)(rows)[:, 1], expected)
+    plain, prior, whole, _, rows, params = set_up(name)
+
+    def scores(family, rows):
+        methods = filter(prior.offers, ("expected_log_likelihood", "log_predictive"))
+        return family.log_likelihood(params, rows), *(getattr(family, one)(rows) for one in methods)
+
+    found, expected = at_once(lambda: (scores(prior, rows), scores(plain, plain.encode(whole))))
+    np.testing.assert_allclose(np.array(found)[..., 1], np.array(expected)[..., 1])
+    np.testing.assert_allclose(found[0][:, 0], 0, atol=1e-12)
 
 
 @pytest.mark.parametrize("name", ["full", "tied", "diagonal", "spherical"])
 def test_gaussian_densities_are_scipys_marginals(name):
-    _, prior, _, x, rows = set_up(name)
-    params = prior.draw(jax.random.key(1))
-    mean, covariance = (np.asarray(value[1]) for value in prior.variables(params).values())
-    found = prior.log_likelihood(params, rows)[1]
-    predictive = prior.log_predictive(rows)[1]
+    _, prior, _, x, rows, params = set_up(name)
+    variables, found, predictive = at_once(
+        lambda: (
+            prior.variables(params),
+            prior.log_likelihood(params, rows)[1],
+            prior.log_predictive(rows)[1],
+        )
+    )
+    mean = variables["means"][1]
+    covariance = variables["covariances"][1]
     for number in np.flatnonzero(~np.isnan(x).all(axis=1)):
         seen = ~np.isnan(x[number])
         cells = x[number, seen]
@@ -63,31 +72,35 @@ def test_gaussian_densities_are_scipys_marginals(name):
 
 @pytest.mark.parametrize("name", SEPARATE)
 def test_conditioning_is_bayes_rule_and_the_marginal_follows_the_chain_rule(name):
-    _, prior, _, _, rows = set_up(name)
-    stats = prior.statistics(rows, MEMBERS)
-    params = prior.draw(jax.random.key(2))
-    joint = prior.log_prior(params) + (MEMBERS * prior.log_likelihood(params, rows)).sum()
-    marginal = prior.log_marginal(stats)
-    np.testing.assert_allclose(joint - prior.condition(stats).log_prior(params), marginal)
-    total = 0
-    seen = prior
-    for row, slot in zip(rows, MEMBERS.T, strict=True):
-        total = total + slot @ seen.log_predictive(row[None])[:, 0]
-        seen = seen.update(row, slot)
-    np.testing.assert_allclose(total, marginal)
-    resolved = (MEMBERS * seen.expected_log_likelihood(rows)).sum() - prior.kl_divergence(
-        stats, seen
-    )
-    np.testing.assert_allclose(resolved, marginal)
+    _, prior, _, _, rows, params = set_up(name)
+
+    def the_marginal_and_three_ways_to_it():
+        stats = prior.statistics(rows, MEMBERS)
+        joint = prior.log_prior(params) + (MEMBERS * prior.log_likelihood(params, rows)).sum()
+        bayes = joint - prior.condition(stats).log_prior(params)
+
+        def add(seen, labelled_row):
+            row, member = labelled_row
+            return seen.update(row, member), member @ seen.log_predictive(row[None])[:, 0]
+
+        # The first row may give the prior a count for each column, and a scan needs fixed shapes.
+        seen, first = add(prior, (rows[0], MEMBERS.T[0]))
+        seen, others = jax.lax.scan(add, seen, (rows[1:], MEMBERS.T[1:]))
+        bound = (MEMBERS * seen.expected_log_likelihood(rows)).sum() - prior.kl_divergence(
+            stats, seen
+        )
+        return prior.log_marginal(stats), (bayes, first + others.sum(), bound)
+
+    marginal, ways = at_once(the_marginal_and_three_ways_to_it)
+    np.testing.assert_allclose(ways, marginal)
 
 
 @pytest.mark.parametrize("name", COUPLED)
 def test_drawn_statistics_average_to_the_expected_ones(name):
-    _, prior, _, _, rows = set_up(name)
-    params = prior.draw(jax.random.key(3))
+    _, prior, _, _, rows, params = set_up(name)
     keys = jax.random.split(jax.random.key(4), 20_000)
-    drawn = jax.lax.map(lambda key: prior.statistics_at(params, rows, MEMBERS, key), keys)
-    expected = prior.statistics_at(params, rows, MEMBERS)
+    statistics = partial(prior.statistics_at, params, rows, MEMBERS)
+    drawn, expected = at_once(lambda: (jax.lax.map(statistics, keys), statistics()))
     for draws, mean in zip(*map(jax.tree.leaves, (drawn, expected)), strict=True):
         error = np.std(draws, axis=0) / len(keys) ** 0.5
         assert (abs(np.mean(draws, axis=0) - mean) <= 4.5 * error + 1e-9).all()

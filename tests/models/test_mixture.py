@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -5,7 +7,7 @@ from numpyro.contrib import funsor
 from numpyro.infer import Predictive
 from numpyro.infer.util import log_density
 from scipy import stats
-from zoo import CASES, families, given_for
+from zoo import CASES, at_once, families, given_for
 
 from mixzoo import models
 from mixzoo.inference.mixtures.kernel_target import MixtureTarget
@@ -13,36 +15,40 @@ from mixzoo.inference.mixtures.problem import blocked_pass
 from mixzoo.models import DirichletWeights, FixedWeights, Gaussian, GaussianMixture, Mixture
 from mixzoo.models.serialise import from_json, to_json
 
+pytestmark = pytest.mark.unoptimised
+
 KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize("name", families())
 @pytest.mark.usefixtures("x64")
 def test_both_programs_have_the_density_that_the_kernels_target(name):
-    weights = DirichletWeights(2, [0.7, 2.0])
-    model = Mixture(CASES[name].family, weights)
+    model = Mixture(CASES[name].family, DirichletWeights(2, [0.7, 2.0]))
     x = CASES[name].rows(np.random.default_rng(0), 9)
     mixture = MixtureTarget(model, x)
-    working = mixture.problem.joint.draw(KEY)
-    sites = mixture.latent_sites(working)
-    summed = log_density(model, (x,), {}, sites)[0]
     enumerated = funsor.enum(funsor.config_enumerate(model), -2)
-    found = funsor.log_density(enumerated, (x,), {"latents": "enumerated"}, sites)[0]
-    np.testing.assert_allclose(found, summed, rtol=1e-10)
 
-    joint = mixture.resolved.joint
-    passed = blocked_pass(
-        mixture.problem, lambda rows: mixture.problem.joint.log_joint(working, rows)
-    )
-    target = passed.log_density + mixture.resolved.log_jacobians(x).sum()
-    np.testing.assert_allclose(target + joint.log_prior(joint.from_sites(sites)), summed, rtol=1e-9)
+    def densities():
+        working = mixture.problem.joint.draw(KEY)
+        sites = mixture.latent_sites(working)
+        joint = mixture.resolved.joint
+        passed = blocked_pass(mixture.problem, partial(mixture.problem.joint.log_joint, working))
+        return (
+            log_density(model, (x,), {}, sites)[0],
+            funsor.log_density(enumerated, (x,), {"latents": "enumerated"}, sites)[0],
+            passed.log_density + joint.log_prior(joint.from_sites(sites)),
+        )
+
+    summed, found, target = at_once(densities)
+    np.testing.assert_allclose(found, summed, rtol=1e-10)
+    np.testing.assert_allclose(target + mixture.resolved.log_jacobians(x).sum(), summed, rtol=1e-9)
 
 
 @pytest.mark.parametrize("name", families())
 @pytest.mark.parametrize("latents", ["marginalized", "enumerated"])
 def test_explicit_priors_simulate(name, latents):
     model = Mixture(CASES[name].family, FixedWeights([0.2, 0.8]), latents=latents)
-    draws = Predictive(model, num_samples=4)(KEY, **given_for(name, 6))
+    draws = at_once(lambda: Predictive(model, num_samples=4)(KEY, **given_for(name, 6)))
     assert draws["obs"].shape[:2] == (4, 6)
     assert np.isfinite(draws["obs"]).all()
     assert ("labels" in draws) == (latents == "enumerated")
@@ -51,7 +57,8 @@ def test_explicit_priors_simulate(name, latents):
 def test_infer_discrete_recovers_the_labels():
     model = Mixture(models.KnownVarianceGaussian(0.1), DirichletWeights(2), latents="enumerated")
     sites = {"weights": np.full((1, 2), 0.5), "means": np.array([[[-3.0], [3.0]]])}
-    draws = Predictive(model, sites, infer_discrete=True)(KEY, np.array([3.1, -2.9, 2.7]))
+    predictive = Predictive(model, sites, infer_discrete=True)
+    draws = at_once(lambda: predictive(KEY, np.array([3.1, -2.9, 2.7])))
     assert draws["labels"].tolist() == [[1, 0, 1]]
 
 
@@ -60,14 +67,14 @@ def test_wide_covariances_keep_scipys_prior_density():
     rng = np.random.default_rng(0)
     model = GaussianMixture(3, prior_mean=np.zeros(15), prior_scatter=2.0, prior_count=0.5)
     joint = model.resolve(model.arrange(rng.normal(size=(30, 15)))[1]).joint
-    params = joint.family.draw(KEY)
-    drawn = jax.device_get(joint.family.variables(params))
+    params = at_once(lambda: joint.family.draw(KEY))
+    drawn, found = at_once(lambda: (joint.family.variables(params), joint.family.log_prior(params)))
     expected = sum(
         stats.invwishart.logpdf(covariance, 17, 2 * np.eye(15))
         + stats.multivariate_normal.logpdf(mean, cov=covariance / 0.5)
         for mean, covariance in zip(drawn["means"], drawn["covariances"], strict=True)
     )
-    np.testing.assert_allclose(joint.family.log_prior(params), expected, rtol=1e-8)
+    np.testing.assert_allclose(found, expected, rtol=1e-8)
 
 
 def test_default_priors_cannot_simulate_without_data():

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -39,6 +39,15 @@ class FactorSearch(Demands, Optimiser[MixtureProblem, Search]):
             "kl_divergence",
             "draw",
         )
+
+    def restored(self, problem: MixtureProblem, state: Search) -> tuple[MixtureProblem, Search]:
+        def loaded(node: Any) -> Any:
+            if not isinstance(node, Point):
+                return node
+            weights = problem.joint.weights.loaded_factor(node.stats.counts, node.estimate.weights)
+            return node._replace(estimate=node.estimate.replace(weights=weights))
+
+        return problem, jax.tree.map(loaded, state, is_leaf=lambda node: isinstance(node, Point))
 
     def means(self, problem: MixtureProblem, state: Search, num_draws: int | None) -> Variables:
         return jax.device_get(_means(self.point_of(state).estimate))

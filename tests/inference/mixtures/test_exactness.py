@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from arviz_stats.base import array_stats
-from zoo import CASES, NEAL_MODEL, NEAL_POINTS, blanked, cells, given_for
+from zoo import CASES, NEAL_MODEL, NEAL_POINTS, at_once, blanked, cells, given_for
 
 from mixzoo.diagnostics import exact_posterior, geweke_test
 from mixzoo.inference import FitWarning, fit
@@ -200,6 +200,7 @@ def test_the_semi_conjugate_family_passes_gewekes_test_with_collapsed_weights(na
         ("multinomial", PitmanYor(2.0, 0.3, truncation=40)),
     ],
 )
+@pytest.mark.unoptimised
 def test_a_numba_kernel_makes_the_draws_of_the_jax_sweep(x64, family, weights):
     rng = np.random.default_rng(0)
     model = Mixture(CASES[family].family, weights)
@@ -207,21 +208,21 @@ def test_a_numba_kernel_makes_the_draws_of_the_jax_sweep(x64, family, weights):
     problem = blocked_problem(model.resolve(columns), values)
     scheme = collapsed_gibbs.CollapsedGibbs()
     labels = rng.integers(3, size=200)
-    params = problem.joint.resample(
-        jax.random.key(0),
-        problem.joint.statistics(problem.rows, jnp.zeros((weights.size, 200))),
-        None,
-    )
-    state = scheme.init(problem, params, jax.random.key(1), 0)._replace(labels=jnp.int32(labels))
-    scan = scheme.plan(problem, state, jax.random.key(2))
-    expected = collapsed_sweep(problem.rows.cells, scan).labels
 
+    def in_jax():
+        nothing = problem.joint.statistics(problem.rows, jnp.zeros((weights.size, 200)))
+        params = problem.joint.resample(jax.random.key(0), nothing, None)
+        state = scheme.init(problem, params, jax.random.key(1), 0)
+        scan = scheme.plan(problem, state._replace(labels=jnp.int32(labels)), jax.random.key(2))
+        return params, scan.uniforms, collapsed_sweep(problem.rows.cells, scan).labels
+
+    params, uniforms, expected = at_once(in_jax)
     prior, urn = jax.device_get(numba_steps.prior_and_urn(problem, params.weights))
     components = numba_kernels.Components.of(prior.for_numba())
     partition = numba_steps.partition_of(labels, urn)
     rows = numba_steps.rows_of(problem, 200)
     numba_kernels.recount(components, rows, partition)
-    numba_kernels.sweep(components.posterior, rows, partition, np.array(scan.uniforms))
+    numba_kernels.sweep(components.posterior, rows, partition, np.array(uniforms))
     assert (expected != labels).sum() > 50
     np.testing.assert_array_equal(partition.labels, expected)
 

@@ -102,11 +102,11 @@ def test_plain_ascent_never_falls(covariance, method):
 
 @QUIET
 @pytest.mark.slow
-@pytest.mark.usefixtures("compile_quickly")
 @pytest.mark.parametrize(
     ("family", "infinite"),
     [("product", False), ("full", True), ("diagonal", True), ("regression", False)],
 )
+@pytest.mark.unoptimised
 def test_every_method_fits_gaps_or_names_those_that_can(family, infinite):
     case = CASES[family]
     model = (

@@ -68,9 +68,9 @@ def test_acceleration_finishes_the_death_notices_where_plain_em_crawls():
 
 
 @pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
-@pytest.mark.usefixtures("compile_quickly")
 @pytest.mark.parametrize("name", families())
 @pytest.mark.parametrize("method", ["em", "map", "hard-em", "vb"])
+@pytest.mark.unoptimised
 def test_the_objective_never_falls(name, method):
     model = Mixture(CASES[name].family, DirichletWeights(3, 1.5))
     x = CASES[name].rows(np.random.default_rng(0), 150)
@@ -81,11 +81,11 @@ def test_the_objective_never_falls(name, method):
         assert np.diff(trace.objective).min() > -1e-8
 
 
-@pytest.mark.usefixtures("compile_quickly")
 @pytest.mark.parametrize(
     "name", families(n for n in CASES if CASES[n].family.offers("log_marginal"))
 )
 @pytest.mark.usefixtures("x64")
+@pytest.mark.unoptimised
 def test_the_elbo_of_one_component_is_the_log_evidence(name):
     model = Mixture(CASES[name].family, DirichletWeights(1))
     x = CASES[name].rows(np.random.default_rng(0), 30)

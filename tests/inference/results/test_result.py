@@ -34,7 +34,8 @@ def test_new_rows_are_matched_by_name_and_scored_alike_in_any_batch(result, fait
     np.testing.assert_array_equal(result.predict(swapped), result.labels)
     np.testing.assert_allclose(result.predict_proba(faithful).sum(axis=1), 1)
     many = np.tile(faithful, (9, 1))
-    np.testing.assert_allclose(result.log_prob(many)[-272:][:1], result.log_prob(faithful[:1]))
+    np.testing.assert_allclose(result.log_prob(many), np.tile(result.log_prob(faithful), 9))
+    np.testing.assert_allclose(result.log_prob(faithful[:1]), result.log_prob(faithful)[:1])
     with pytest.raises(ValueError, match="no column 'waiting'"):
         result.predict(faithful[["eruptions"]])
 

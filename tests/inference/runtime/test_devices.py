@@ -119,7 +119,7 @@ class Lowered(Exception):
         quick=["table gibbs", "lda collapsed-gibbs"],
     ),
 )
-@pytest.mark.usefixtures("compile_quickly")
+@pytest.mark.unoptimised
 def test_a_step_lowers_for_accelerators_with_no_callback(case, monkeypatch):
     def lower(runs):
         [task] = runs.tasks

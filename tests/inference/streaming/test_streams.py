@@ -1,3 +1,4 @@
+import threading
 import tracemalloc
 
 import numpy as np
@@ -7,7 +8,8 @@ from zoo import CASES, blanked, blobs, cells, two_subjects
 
 from mixzoo.data import Stream, read_corpus, streams
 from mixzoo.diagnostics import check, relabel, report, summary
-from mixzoo.inference import Fit, fit
+from mixzoo.inference import Fit, FitWarning, fit
+from mixzoo.inference.runtime.interruption import Interruption
 from mixzoo.inference.streaming.first_pass import first_pass
 from mixzoo.models import (
     LDA,
@@ -58,6 +60,26 @@ def test_a_sorted_stream_leads_to_the_batch_optimum(source, tmp_path):
     np.testing.assert_array_equal(loaded.predict(X[["b", "a"]]), result.predict(X))
 
 
+def test_ctrl_c_in_a_stream_keeps_the_last_whole_pass(monkeypatch):
+    readings = []
+    kept = []
+
+    def batches():
+        readings.append(threading.current_thread())
+        return (X[first : first + 700] for first in range(0, 3000, 700))
+
+    arguments = (GaussianMixture(3), Stream(batches), "online-vb")
+    whole = fit(*arguments, tol=1e-9, checkpoint=kept.append, checkpoint_interval=0)
+    assert [len(one.objective) for one in kept] == list(range(1, len(whole.objective) + 1))
+    # One reading is the first pass, so the fourth is the third of the fit.
+    readings.clear()
+    monkeypatch.setattr(Interruption, "poll", lambda _: len(readings) == 4)
+    with pytest.warns(FitWarning, match="stopped at step 2 of"):
+        part = fit(*arguments, tol=1e-9)
+    np.testing.assert_equal((part.objective, part.params), (kept[1].objective, kept[1].params))
+    assert set(readings) == {threading.current_thread()}
+
+
 def test_a_level_that_comes_once_is_known_to_the_model():
     frame = pd.DataFrame({"kind": ["x", "y"] * 5000 + ["z"]})
     stream = Stream(lambda: (frame[first : first + 999] for first in range(0, len(frame), 999)))
@@ -102,8 +124,8 @@ def test_streamed_documents_lead_to_the_batch_optimum(model, suffix, tmp_path):
         without=lambda name, share: (name == "multinomial") == bool(share),
     ),
 )
-@pytest.mark.usefixtures("compile_quickly")
 @pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
+@pytest.mark.unoptimised
 def test_updating_one_component_is_fitting_all_the_rows(name, share):
     """New rows have gaps where the old had none."""
     case = CASES[name]
@@ -156,8 +178,8 @@ def test_a_mistake_names_its_cause(call, message):
 
 
 @pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
-@pytest.mark.usefixtures("compile_quickly")
 @pytest.mark.parametrize("model", [GaussianMixture(2), LDA(2), MultinomialMixture(2)], ids=repr)
+@pytest.mark.unoptimised
 def test_a_fit_without_rows_is_checked_relabelled_saved_and_reported(model, faithful, tmp_path):
     data = two_subjects(40) if model.textual else faithful
     fit(model, data, "vb", num_restarts=1).update(data).save(tmp_path / "fit.nc")

@@ -1,19 +1,19 @@
 """LDA's samplers and estimators against sums over all assignments of a few tokens."""
 
 import warnings
+from functools import partial
 from itertools import product
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from arviz_stats.base import array_stats
 from numpyro.contrib import funsor
 from numpyro.infer import MCMC, Predictive
 from numpyro.infer.util import log_density
 from scipy import stats
 from scipy.special import gammaln, logsumexp
-from zoo import cells
+from zoo import assert_mean, at_once, cells
 
 from mixzoo import inference
 from mixzoo.data import Corpus
@@ -26,7 +26,7 @@ from mixzoo.inference.topics.problem import TopicProblem
 from mixzoo.inference.topics.samplers import numba_kernels, numba_steps
 from mixzoo.inference.topics.samplers.gibbs import CollapsedTopicGibbs
 from mixzoo.models import LDA
-from mixzoo.models.lda import Sides, tokens_of
+from mixzoo.models.lda import tokens_of
 from mixzoo.models.weights.partition_priors import canonical
 
 CORPUS = Corpus([[2, 1, 0], [0, 0, 0], [0, 1, 1], [1, 0, 1]])
@@ -57,11 +57,6 @@ def over_partitions(log_joint):
 
 
 LOG_JOINT = log_polya(BY_DOCUMENT, ALPHA) + log_polya(BY_WORD, ETA)
-
-
-def assert_mean(draws, expected):
-    draws = np.asarray(draws, dtype=float)
-    assert abs(draws.mean() - expected) < 4.5 * array_stats.mcse(draws)
 
 
 @pytest.mark.parametrize("method", cells([*GIBBS, "nuts"], quick=[(name,) for name in GIBBS]))
@@ -125,6 +120,7 @@ def test_the_kernels_are_exact_in_numpyros_mcmc(name, chain_method):
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("method", GIBBS)
 @pytest.mark.parametrize(("size", "commonest"), [(3, 2**15), (21, 1), (130, 1)])
+@pytest.mark.unoptimised
 def test_a_numba_kernel_makes_the_draws_of_the_jax_sweep(method, size, commonest):
     rng = np.random.default_rng(0)
     scheme = TopicKind.schemes[method]
@@ -133,9 +129,10 @@ def test_a_numba_kernel_makes_the_draws_of_the_jax_sweep(method, size, commonest
     problem = TopicProblem.of(LDA(size, rng.gamma(1, size=size), rng.gamma(1, size=40)), corpus)
     start = RandomLabels.of(problem, rng, on_cpu=False)
     state = CollapsedTopicGibbs().first_state(problem, start, new_key(rng), 0)
-    probs = scheme.redraw(problem.joint, state.counts, state.concentrations, KEY, 0)[1]
+    redraw = partial(scheme.redraw, problem.joint, state.counts, state.concentrations, KEY, 0)
+    probs = at_once(redraw)[1]
     uniforms = np.random.default_rng(1).random(len(state.labels))
-    expected = scheme.sweep(problem, jax.device_put(state), probs, uniforms)
+    expected = jax.jit(scheme.sweep)(problem, state, probs, uniforms)
 
     labelled = numba_steps.labelled_tokens(problem, state.labels)
     same = np.random.default_rng(1)
@@ -143,9 +140,7 @@ def test_a_numba_kernel_makes_the_draws_of_the_jax_sweep(method, size, commonest
         tables = numba_steps.collapsed_tables(labelled, state.counts)
         numba_kernels.collapsed_sweep(labelled, *tables, *state.concentrations, same)
     else:
-        numba_steps.sweep_given(
-            labelled, state.concentrations, Sides(*jax.device_get(probs)), same, 1
-        )
+        numba_steps.sweep_given(labelled, state.concentrations, probs, same, 1)
     assert (expected != state.labels).mean() > 0.3
     np.testing.assert_array_equal(labelled.labels, expected)
 
