@@ -3,8 +3,9 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 READY = $(VENV)/.installed
 FOLDERS = data models inference diagnostics cli
+PYTEST = $(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: install demo test test-all lint docs notebooks bench
+.PHONY: install demo test test-slice test-all lint docs notebooks bench
 
 install: $(READY)
 
@@ -19,11 +20,15 @@ demo: $(READY)
 	$(BIN)/mixzoo demo
 
 test: $(READY)
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m 'not slow and not exhaustive'
+	$(PYTEST) -m 'not slow'
 
-# MARKS='slow and not exhaustive' runs what CI adds to `make test`.
+# The slow tests that CI adds to `make test` at this commit.
+SLICE ?= $(shell git rev-parse HEAD 2>/dev/null || echo 0)
+test-slice: $(READY)
+	$(PYTEST) --slice=$(SLICE)
+
 test-all: $(READY)
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m '$(MARKS)'
+	$(PYTEST)
 
 # mypy cannot follow the package mapping, so it reads the folders through links.
 lint: $(READY)

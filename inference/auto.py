@@ -2,7 +2,7 @@
 
 from ..data.table import Table
 from ..models.model import Model
-from .registry import kind_of, require_method, working_methods
+from .registry import kind_of, require_method
 
 
 def choose(
@@ -18,7 +18,7 @@ def choose(
     if method == "auto" and (streamed or on_hosts):
         method = "online-vb" if streamed else "vb"
     if method == "auto":
-        working = working_methods(kind, table)
-        return next(name for name in kind.preferred_methods(table) if name in working)
+        preferred = kind.preferred_methods(table)
+        return next(name for name in preferred if not kind.refusal(kind.schemes[name], table))
     require_method(kind, method, table)
     return method

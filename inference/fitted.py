@@ -1,6 +1,8 @@
 """`Fit`: a result, with the methods that save it or take it further."""
 
+import dataclasses
 import os
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +11,7 @@ from numpy.typing import ArrayLike
 from ..models.model import Model
 from .registry import kind_of
 from .results import storage
+from .results.fit_data import FitData
 from .results.prediction import Predictor
 from .results.result import Result, warn_of
 from .results.text.result import TextResult
@@ -16,6 +19,7 @@ from .resuming import resume
 from .streaming.updates import update
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Fit(Result):
     """A fitted mixture. Components have the same order in every member.
 
@@ -39,7 +43,9 @@ class Fit(Result):
 
     @cached_property
     def _predictor(self) -> Predictor:
-        return kind_of(self.model).predictor(self)
+        # A link back to the fit itself would keep it alive until the next garbage collection.
+        data = FitData(*(getattr(self, one.name) for one in dataclasses.fields(self)))
+        return kind_of(self.model).predictor(data)
 
     def resume(
         self,

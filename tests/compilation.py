@@ -6,7 +6,9 @@ The settings are in the environment, where the processes that tests start find t
 import ctypes
 import gc
 import os
+import re
 import sys
+import zlib
 from importlib.metadata import version
 from pathlib import Path
 
@@ -14,6 +16,13 @@ _CACHE = Path(sys.prefix) / ".compiled-for-tests"
 _PROCESS = Path("/proc/self")
 _MOST_MAPS = 40_000  # Linux ends a process at 65,530
 _most_bytes = 2.8e9
+
+_GROUPS = {
+    "faithful": r"cli/|diagnostics/test_(checks|plots|report|selection)|test_(result|resuming)",
+    "collapsed": r"mixtures/test_(exactness|infinite)|test_matrix",
+    "topics": r"topics/",
+    "families": r"models/",
+}
 
 _flags = [
     "--xla_backend_optimization_level=1",  # runs about as fast as the default level
@@ -38,6 +47,15 @@ def optimise(wanted):
     """Unoptimised code compiles in half the time, and runs up to several times as long."""
     jax.config.update("jax_disable_most_optimizations", not wanted)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(not wanted)
+
+
+def group_of(item):
+    """Tests that compile the same kernels share a worker, which then traces each only once."""
+    path = item.path.relative_to(Path(__file__).parent).as_posix()
+    if item.get_closest_marker("slow"):  # its first parameter is usually the model
+        first = item.name.partition("[")[2].partition("-")[0]
+        return f"{item.path.stem}-{zlib.crc32(first.encode() or item.name.encode())}"
+    return next((name for name, files in _GROUPS.items() if re.search(files, path)), path)
 
 
 def _resident_bytes():

@@ -23,6 +23,12 @@ def compiler(request):
     compilation.free_code_if_need_be()
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(compilation.group_of(item)))
+
+
 def pytest_collection_finish():
     """Tracing makes millions of objects, and each full collection would go over every module."""
     gc.collect()

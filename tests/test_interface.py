@@ -86,7 +86,7 @@ def examples(page):
 
 
 @pytest.mark.slow
-@pytest.mark.in_full
+@pytest.mark.every_run
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_a_pages_examples_run_without_a_fit_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -107,6 +107,7 @@ def test_a_pages_examples_run_without_a_fit_warning(page, tmp_path, monkeypatch)
 @pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}-{path.stem}")
 @pytest.mark.unoptimised
+@pytest.mark.every_run
 def test_a_fit_of_a_released_format_goes_on_from_its_saved_state(path):
     result = Fit.load(path)
     if result.objective.ndim == 2:

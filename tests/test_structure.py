@@ -1,4 +1,4 @@
-"""The shape of the source: layers whose imports run one way, small folders, and plain statements."""
+"""The shape of the source: layers whose imports run one way, small folders, plain statements."""
 
 import ast
 import re

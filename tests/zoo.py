@@ -269,3 +269,10 @@ def assert_mean(draws, expected):
     """The mean of chains by draws is within 4.5 Monte Carlo standard errors."""
     draws = np.asarray(draws, dtype=float)
     assert abs(draws.mean() - expected) < 4.5 * array_stats.mcse(draws)
+
+
+def assert_same_mean(first, second, within=np.inf):
+    """Two sets of chains by draws agree to 4.5 Monte Carlo errors, which is below `within`."""
+    first, second = (np.asarray(draws, dtype=float) for draws in (first, second))
+    error = np.hypot(array_stats.mcse(first), array_stats.mcse(second))
+    assert abs(first.mean() - second.mean()) < 4.5 * error < within

@@ -61,7 +61,9 @@ def plot_rank(result: Fit, parameters: list[str] | None = None) -> Figure:
     memory = np.nan_to_num(draws[..., 0].size / worst("ess", draws), nan=1)
     step = max(min(round(2 * memory), draws.shape[1] // 50), -(-draws.shape[1] // 400))
     thinned = {name: one[:, ::step] for name, one in panels.items()}
-    figure = _by_chain("plot_rank", thinned, visuals={"credible_interval": False})
+    # It simulates that band even when it is not to draw it, which takes seconds by default.
+    unused = {"ecdf_pit": {"n_simulations": 1}}
+    figure = _by_chain("plot_rank", thinned, visuals={"credible_interval": False}, stats=unused)
     reach = 1.63 * ((1 - 1 / len(draws)) / len(draws[0, ::step])) ** 0.5
     for axes in figure.axes[: len(panels)]:
         axes.axhspan(-reach, reach, color=MUTED, alpha=0.4, lw=0, zorder=0)

@@ -33,7 +33,9 @@ class Restarts(Runs[list[Record]]):
         self._data = data
         self.job = job
         self.log_jacobian = data.log_jacobian
-        self.review_interval = _REVIEW_PASSES * (self._scheme.predictable and data.problem.is_large)
+        self.review_interval = _REVIEW_PASSES * (
+            self._scheme.drops_laggards and data.problem.is_large
+        )
         rng = np.random.default_rng(job.seed)
         fresh = (self._first_run(start, rng) for start in starts(rng))
         self.tasks = [
@@ -86,10 +88,10 @@ class Restarts(Runs[list[Record]]):
             self.saved(task.run) | {"trace": trace}
             for task, trace in zip(self.tasks, traces, strict=True)
         ]
-        if self._data.resolved.model.textual and (finite := self._finite()):
+        if (name := self._data.compared_variable) and (finite := self._finite()):
             states = (self.tasks[number].run.state for number in finite)
-            found.run_topics = [
-                self._scheme.means(problem, state, num_draws)["topics"] for state in states
+            found.run_means = [
+                self._scheme.means(problem, state, num_draws)[name] for state in states
             ]
             found.best_run = finite.index(best)
         return found

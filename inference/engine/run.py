@@ -71,7 +71,7 @@ class Outcome:
     objective: np.ndarray
     runs: list[Leaves] = field(default_factory=list)  # what each needs in order to go on
     point: Variables | None = None  # exact estimates, where averaging draws is not needed
-    run_topics: list[np.ndarray] = field(default_factory=list)  # of each run on text
+    run_means: list[np.ndarray] = field(default_factory=list)  # of the `compared_variable`
     best_run: int = 0
     stopped_at: int | None = None  # the step, if there are more to take
 

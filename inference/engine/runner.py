@@ -49,6 +49,7 @@ class Runs(ABC, Generic[AnySink]):
     job: Job
     tasks: list[Task[AnySink]]
     log_jacobian = 0.0
+    keeps_work = True  # whether Ctrl-C ends in the outcome so far, and not in an exception
     review_interval = 0  # the steps after which all must stand together for `review`, if any
 
     @abstractmethod
@@ -83,7 +84,7 @@ class Runs(ABC, Generic[AnySink]):
         scheme = self.job.scheme
         template = like._replace(state=scheme.compacted(like.state))
         for leaves in saved:
-            # Variational Bayes on sticks may have saved the threshold under another name only.
+            # The threshold follows from the settings, and not every saved run has it.
             run = rebuilt(template, {"state.threshold": like.threshold} | leaves)
             own, state = scheme.restored(problem, run.state)
             yield own, run._replace(state=state)
@@ -93,7 +94,7 @@ class Round(NamedTuple):
     """A point at which the runner looks up from its work."""
 
     step: int  # that every run has completed
-    state: object  # of the first run
+    monitored: dict[str, float]  # of the first run
     midway: bool = False  # whether a further step is partly done
 
 
@@ -113,21 +114,26 @@ def run_to_end(
     )
     saved_at = time.monotonic()
     with bar, Interruption() as interruption:
-        for step, state, midway in rounds(runs):
-            watched = job.scheme.monitored(state, runs.log_jacobian)
-            bar.set_postfix_str(
-                ", ".join(f"{name} {value:.7g}" for name, value in watched.items()), refresh=False
-            )
+        for step, monitored, midway in rounds(runs):
+            bar.set_postfix_str(_shown(monitored), refresh=False)
             bar.update(step - bar.n)
             due = bool(checkpoint) and not midway and time.monotonic() - saved_at >= interval
             # Until a step is complete there is nothing to keep, and Ctrl-C acts as it always does.
-            stop, due = job.placement.hosts.largest([step > 0 and interruption.poll(), due])
+            heard = runs.keeps_work and step > 0 and interruption.poll()
+            stop, due = job.placement.hosts.largest([heard, due])
             if stop:
                 return replace(runs.outcome(), stopped_at=step)
             if due and checkpoint:
                 checkpoint(replace(runs.outcome(), stopped_at=step))
                 saved_at = time.monotonic()
     return runs.outcome()
+
+
+def _shown(monitored: dict[str, float]) -> str:
+    return ", ".join(
+        f"{name} {value:{',' if isinstance(value, int) else '.7g'}}"
+        for name, value in monitored.items()
+    )
 
 
 def rounds(runs: Runs) -> Iterator[Round]:
@@ -140,14 +146,16 @@ def _streamed_rounds(scheme: Streamed, runs: Runs) -> Iterator[Round]:
     """On the caller's thread, to which the source of a stream may be tied."""
     [task] = runs.tasks
     while runs.going():
-        for state in scheme.step_in_parts(task.problem, task.run.state):
-            yield Round(task.run.num_steps, state, midway=True)
-        task.run = advanced(scheme, task.problem, task.run, state)
-        task.sink.append(
-            as_chunk(scheme.record(task.problem, state, jnp.asarray(task.run.rng_key)))
-        )
+        parts = scheme.step_in_parts(task.problem, task.run.state)
+        try:
+            while True:
+                yield Round(task.run.num_steps, next(parts), midway=True)
+        except StopIteration as end:
+            task.run = advanced(scheme, task.problem, task.run, end.value)
+        record = scheme.record(task.problem, task.run.state, jnp.asarray(task.run.rng_key))
+        task.sink.append(as_chunk(record))
         if runs.going():
-            yield Round(task.run.num_steps, state)
+            yield Round(task.run.num_steps, scheme.monitored(task.run.state, runs.log_jacobian))
 
 
 def _timed_rounds(runs: Runs) -> Iterator[Round]:
@@ -172,7 +180,7 @@ def _timed_rounds(runs: Runs) -> Iterator[Round]:
             if runs.going():
                 if interval and last % interval == 0:
                     runs.review()
-                yield Round(last, runs.tasks[0].run.state)
+                yield Round(last, job.scheme.monitored(runs.tasks[0].run.state, runs.log_jacobian))
 
 
 def _way_to_step(runs: Runs, pool: ThreadPoolExecutor, cores: int) -> tuple[Steps, bool]:

@@ -1,7 +1,7 @@
 """What an inference scheme is: an algorithm, and nothing of how it is run."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
@@ -26,7 +26,7 @@ Span = tuple[int | Array, int | Array]
 
 
 def internal(default: Any) -> Any:
-    """Declare a field of a scheme that is no option of `fit`. `specialised` sets it."""
+    """Declare a field of a scheme that is no option of `fit`."""
     return field(default=default, kw_only=True, repr=False, metadata={"internal": True})
 
 
@@ -150,7 +150,7 @@ class Optimiser(Scheme[Data, Search]):
 
     defaults: ClassVar[Settings] = {"num_restarts": 10, "max_iter": 1000, "tol": 1e-8}
     objective_name: ClassVar[str] = "log likelihood"
-    predictable: ClassVar[bool] = False  # whether a restart that is behind and slow stays behind
+    drops_laggards: ClassVar[bool] = False  # whether a slow restart that is far behind may be ended
 
     def init(self, problem: Data, start: Any, rng_key: Array, threshold: Array) -> Search:
         """The first state. `threshold` is the stopping rule's, for a scheme that steers by it."""
@@ -228,6 +228,8 @@ class Growing(Scheme[Data, State]):
 class Streamed(Scheme[Data, State]):
     """A step that runs on the host and reads its data as it goes, which may take long."""
 
-    def step_in_parts(self, problem: Data, state: State) -> Iterator[State]:
-        """The state after each part of a step. The last is the state after the whole step."""
+    def step_in_parts(
+        self, problem: Data, state: State
+    ) -> Generator[dict[str, float], None, State]:
+        """A step that yields numbers to watch between its parts, and returns the next state."""
         raise NotImplementedError

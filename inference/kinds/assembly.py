@@ -113,7 +113,7 @@ def _judged(job: Job, outcome: Outcome, estimates: Estimates) -> tuple[list[Find
 
 
 def topics_of_other_runs(outcome: Outcome) -> list[np.ndarray]:
-    return [topics for run, topics in enumerate(outcome.run_topics) if run != outcome.best_run]
+    return [topics for run, topics in enumerate(outcome.run_means) if run != outcome.best_run]
 
 
 def require_finite(job: Job, arrays: list[np.ndarray]) -> None:

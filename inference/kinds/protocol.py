@@ -65,11 +65,13 @@ class ModelKind(ABC, Generic[AnyModel, Prepared]):
     subpackage of its own, and list that in ``registry.KINDS``. ``topics/kind.py`` is the shortest
     example. `fit` then calls these methods, in this order:
 
-    1. `refusal` and `preferred_methods` choose one of the `schemes`. NUTS and SVI serve any kind.
-    2. `require_room` refuses a model that memory could not hold.
+    1. `refusal` and `preferred_methods` choose one of the `schemes`. Any kind may list `NoUTurn`
+       and `StochasticVI` among those, since they need only the model's program.
+    2. `default_thinning` and `row_weights` settle arguments, and `require_room` refuses a model
+       that memory could not hold.
     3. `prepare` makes the `PreparedData`, whose `Problem` is all that a scheme sees.
-    4. `starts` makes a `Start` for each chain or restart.
-    5. For a sampler, `recorder` says how its records are kept. Then the runner takes the steps.
+    4. For a sampler, `recorder` says how its records are kept.
+    5. `starts` makes a `Start` for each chain or restart. Then the runner takes the steps.
     6. `estimates` orders the components, averages the draws, and judges the chains.
        It is also called for each checkpoint, so it must leave the runs as they are.
 

@@ -92,7 +92,7 @@ class Starts:
         return [self._found(rng, self._recipe(kmeans.CAREFUL)) for _ in range(count)]
 
     def for_restarts(self, rng: np.random.Generator, count: int) -> list[MixtureStart]:
-        """The given starts first, if any, and then the kinds in turn."""
+        """The given starts first, if any, and then the recipes in turn."""
         starts = self._all_given() if self.is_given else []
         recipes = [self._recipe(_MIXED[i % len(_MIXED)]) for i in range(count - len(starts))]
         return starts + [self._found(rng, recipe) for recipe in recipes]

@@ -30,8 +30,10 @@ class MixtureTarget(KernelTarget):
         self.problem = blocked_problem(self.resolved, self.values)
 
     def why_not(self, scheme: Sampler) -> str | None:
-        needs = self.resolved.model.needs_imputation(self.values, self.resolved.columns.names)
-        if needs and not demands_of(scheme).imputes:
+        names = self.resolved.columns.names
+        if not demands_of(scheme).imputes and self.resolved.model.needs_imputation(
+            self.values, names
+        ):
             return f"{MISSING_NEED_PARAMETERS}. Use ConjugateGibbs."
         return None
 

@@ -11,6 +11,7 @@ from ...models.mixture import Mixture
 from ..engine.job import Job
 from ..engine.run import Outcome, Settings, name_of_runs, num_runs
 from ..engine.scheme import Scheme
+from ..kinds.budgets import require_room_for
 from ..kinds.protocol import Estimates, ModelKind, Request
 from ..numpyro_bridge.adapter import Sites
 from ..numpyro_bridge.samplers import NoUTurn
@@ -88,7 +89,7 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
         return ("split-merge", "gibbs", "nuts") if quick else ("gibbs", "nuts")
 
     def default_thinning(self, table: Table, settings: Settings) -> int:
-        """None, but for documents: draws of their topics are large."""
+        """No thinning, except for documents, the draws of whose topics are large."""
         if not self.model.textual:
             return 1
         steps = settings["num_samples"]
@@ -98,9 +99,9 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
     def require_room(self, table: Table, settings: Settings) -> None:
         num_rows, width = table.shape
         each = sum(width ** (len(dims) - 1) for dims in self.model.family.dims.values())
-        needed = 48.0 * self.model.weights.size * (each * num_runs(settings) + min(num_rows, 4096))
+        needed = self.model.weights.size * (each * num_runs(settings) + min(num_rows, 4096))
         remedy = f"Use fewer columns or components, or lower {name_of_runs(settings)}."
-        memory.require(needed, memory.total(), "The model", remedy)
+        require_room_for(needed, remedy)
 
     def prepare(self, job: Job, request: Request) -> tuple[Scheme, MixtureData]:
         counted = rows_that_count(request.sample_weight, job.is_sampler)

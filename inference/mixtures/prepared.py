@@ -57,6 +57,10 @@ class MixtureData:
             resolved, problem, table.values, weight, hosts, counted, len(request.table), findings
         )
 
+    @property
+    def compared_variable(self) -> str | None:
+        return "topics" if self.resolved.model.textual else None
+
     def in_data_units(self, variables: Variables) -> Variables:
         return self.resolved.in_data_units(variables)
 

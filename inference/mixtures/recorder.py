@@ -9,11 +9,12 @@ import numpy as np
 from ...models.core.prior import Variables
 from ..engine.chains import Recorder
 from ..engine.job import Job
-from ..engine.pytrees import Leaves, label_dtype
+from ..engine.pytrees import Leaves
 from ..engine.run import Outcome, Record, Run
+from ..kinds.budgets import can_keep_labels
 from ..kinds.protocol import Request
 from ..results.alignment import permute, renamed
-from ..results.datatree import arrays_in
+from ..results.datatree import chain_in
 from ..results.fit_data import FitData
 from ..runtime import memory
 from .prepared import MixtureData
@@ -40,9 +41,8 @@ class MixtureRecorder(Recorder[ChainDraws]):
         self._data = data
         self._earlier = request.earlier
         self._num_draws = job.settings["num_chains"] * job.schedule.num_kept()
-        label_bytes = np.dtype(label_dtype(data.problem.joint.size)).itemsize
         self.keeps_labels = (
-            self._num_draws * data.problem.weight.size * label_bytes <= memory.LABELS_BUDGET
+            can_keep_labels(self._num_draws * data.problem.weight.size, data.problem.joint.size)
             and request.sample_weight is None
             and not data.hosts.several
             and (request.earlier is None or "labels" in request.earlier.idata["posterior"])
@@ -72,10 +72,7 @@ class MixtureRecorder(Recorder[ChainDraws]):
 
 def _as_drawn(earlier: FitData, chain: int, with_labels: bool) -> Record:
     """One chain's draws, in the data's units and with the alignment undone."""
-    posterior, stats = (
-        {name: value[chain] for name, value in arrays_in(earlier.idata, group).items()}
-        for group in ("posterior", "sample_stats")
-    )
+    posterior, stats = chain_in(earlier.idata, chain)
     order = stats.pop("raw_component")
     objective = stats.pop("data_log_likelihood")
     labels = renamed(posterior["labels"], order) if with_labels else None

@@ -70,7 +70,9 @@ def over_chains(function: Callable, rng_key: Array) -> Callable:
 
 
 class SchemeKernel(MCMCKernel):
-    """`init_params`, if given, are values of the latent sites on their own, constrained scale.
+    """A sampler of ours as a NumPyro kernel.
+
+    `init_params`, if given, are values of the latent sites on their own, constrained scale.
 
     `target` takes the arguments of the model's program. `truncated` says whether the model has
     more components than the shapes can hold.

@@ -130,3 +130,12 @@ def rows_of(idata: xr.DataTree) -> Values | None:
 def weights_of(idata: xr.DataTree) -> np.ndarray | None:
     """The fitted rows' weights, if they had any and were saved."""
     return arrays_in(idata, "constant_data").get("sample_weight")
+
+
+def chain_in(idata: xr.DataTree, chain: int, stride: int = 1) -> tuple[Variables, Variables]:
+    """Every `stride`-th draw of one chain: its posterior variables, and its sample statistics."""
+    posterior, stats = (
+        {name: value[chain, ::stride] for name, value in arrays_in(idata, group).items()}
+        for group in ("posterior", "sample_stats")
+    )
+    return posterior, stats

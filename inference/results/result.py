@@ -80,9 +80,7 @@ class Result(FitData):
         --------
         >>> result.impute([[3.0, None]]).cells  # doctest: +SKIP
         """
-        return self._predictor.impute(
-            x, whole_number("num_draws", num_draws), whole_number("seed", seed, 0)
-        )
+        return self._predictor.impute(x, num_draws, seed)
 
     def sample(self, num_rows: int | None = None, *, given: Any = None, seed: int = 0) -> Any:
         """Posterior predictive rows, each from a draw of its own: an array, or a frame if some

@@ -1,6 +1,6 @@
 """Two optimisers that meet their rows on the host, through a kind's `StreamingUpdates`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, ClassVar, NamedTuple
@@ -18,9 +18,8 @@ from ..kinds.statistics import added, num_remembered
 
 class PassState(NamedTuple):
     stats: Statistics
+    memory: list[Statistics]  # of each group of batches. It is large, so a pass changes it in place
     objective: Any = np.float64(-np.inf)
-    memory: tuple[Statistics, ...] = ()  # of each group of batches, at its last visit
-    num_rows: int = 0  # that this pass has seen
 
 
 class StreamProblem(NamedTuple):
@@ -32,7 +31,7 @@ class StreamProblem(NamedTuple):
 
 @dataclass(frozen=True)
 class OverBatches(Streamed[StreamProblem, PassState], Optimiser[StreamProblem, PassState]):
-    """A step is one pass over the batches. Its gain is for each row or token."""
+    """A step is one pass over the batches. Its gain is per row, or per token."""
 
     def first_state(self, problem: StreamProblem) -> PassState:
         raise NotImplementedError
@@ -55,9 +54,6 @@ class OverBatches(Streamed[StreamProblem, PassState], Optimiser[StreamProblem, P
     ) -> Outcome:
         return problem.updates.outcome(state.stats, trace, rng_key, num_draws)
 
-    def monitored(self, state: PassState, log_jacobian: float) -> dict[str, float]:
-        return {"rows": state.num_rows}
-
 
 @dataclass(frozen=True)
 class MemoisedPasses(OverBatches):
@@ -73,12 +69,14 @@ class MemoisedPasses(OverBatches):
     def first_state(self, problem: StreamProblem) -> PassState:
         scale = problem.num_rows / self.num_sampled
         stats = jax.tree.map(lambda leaf: leaf * scale, problem.updates.stats)
-        return PassState(stats, memory=(None,) * num_remembered(problem.num_batches, stats))
+        return PassState(stats, [None] * num_remembered(problem.num_batches, stats))
 
-    def step_in_parts(self, problem: StreamProblem, state: PassState) -> Iterator[PassState]:
+    def step_in_parts(
+        self, problem: StreamProblem, state: PassState
+    ) -> Generator[dict[str, float], None, PassState]:
         updates = problem.updates
         factor, kl_before = updates.factor(state.stats)
-        memory = list(state.memory)
+        memory = state.memory
         is_filled = memory[0] is not None
         level = 0.0
         group = None
@@ -94,7 +92,8 @@ class MemoisedPasses(OverBatches):
                 group = None
                 if is_filled:
                     factor = updates.factor(reduce(added, memory))[0]
-            yield state._replace(num_rows=seen)
+            if number + 1 < problem.num_batches:
+                yield {"rows": seen}
         if seen != problem.num_rows or group is not None:
             raise ValueError(
                 f"The stream had {problem.num_rows:,} rows and then {seen:,}, or other batches. "
@@ -102,7 +101,7 @@ class MemoisedPasses(OverBatches):
             )
         stats = reduce(added, memory)
         objective = level - (kl_before + updates.factor(stats)[1]) / 2
-        yield PassState(stats, np.float64(objective), tuple(memory), seen)
+        return PassState(stats, memory, np.float64(objective))
 
 
 @dataclass(frozen=True)
@@ -113,13 +112,16 @@ class AddedRows(OverBatches):
     objective_name: ClassVar[str] = "expected log likelihood of the new rows"
 
     def first_state(self, problem: StreamProblem) -> PassState:
-        return PassState(problem.updates.stats)
+        return PassState(problem.updates.stats, [])
 
-    def step_in_parts(self, problem: StreamProblem, state: PassState) -> Iterator[PassState]:
+    def step_in_parts(
+        self, problem: StreamProblem, state: PassState
+    ) -> Generator[dict[str, float], None, PassState]:
         updates = problem.updates
         [(values, weight)] = problem.batches()
         level, found = updates.e_step(updates.factor(state.stats)[0], values, weight)
-        yield PassState(added(updates.stats, found), np.float64(level), (found,), len(values))
+        yield from ()  # the rows are one batch
+        return PassState(added(updates.stats, found), [found], np.float64(level))
 
     def judged_stats(self, state: PassState) -> Statistics:
         return state.memory[0]

@@ -17,7 +17,6 @@ from ..kinds.assembly import Source, assemble
 from ..kinds.execution import completed
 from ..kinds.protocol import ModelKind
 from ..results.checkpoints import Checkpoints
-from ..results.fit_data import uninterrupted
 from ..results.result import AnyResult, predictor_of
 from .first_pass import FirstPass
 from .schemes import AddedRows, MemoisedPasses, OverBatches, StreamProblem
@@ -29,6 +28,8 @@ class StreamedRun(Runs[list[Record]]):
     def __init__(self, job: Job, problem: StreamProblem) -> None:
         self._scheme = cast(OverBatches, job.scheme)
         self.job = job
+        # Half an update is of no use, and a loop over updates should stop as any loop does.
+        self.keeps_work = not isinstance(job.scheme, AddedRows)
         state = self._scheme.first_state(problem)
         rng_key = new_key(np.random.default_rng(job.seed))
         self.tasks = [Task(problem, Run(rng_key, 0, state, job.settings["tol"], False), [])]
@@ -95,4 +96,4 @@ def update(
     seed = details.settings["seed"]
     job = Job(earlier.method, AddedRows(), settings, {}, seed, details.settings["dtype"], False)
     num_rows = details.num_rows + len(table)
-    return uninterrupted(_taken_further(kind, job, earlier, problem, num_rows, Checkpoints()))
+    return _taken_further(kind, job, earlier, problem, num_rows, Checkpoints())

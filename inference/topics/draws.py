@@ -8,7 +8,7 @@ from jax import Array
 
 from ...models.core.prior import Variables
 from ...models.lda import Admixture, draw_params
-from ..engine.pytrees import label_dtype
+from ..kinds.budgets import can_keep_labels
 from ..results.fit_data import FitData
 from ..runtime import memory
 from ..runtime.devices import Shards
@@ -28,15 +28,13 @@ class DrawPlan(NamedTuple):
     ) -> "DrawPlan":
         proportions, topics = (8 * num_chains * np.prod(shape) for shape in joint.shapes)
         count = int(np.clip(memory.TOPICS_BUDGET // topics, 1, num_kept))
-        label_bytes = np.dtype(label_dtype(joint.size)).itemsize
         num_tokens = np.asarray(joint.lengths).sum(dtype=float)
         return cls(
             count,
             1 << (-(-num_kept // count) - 1).bit_length(),
             bool(count * proportions <= memory.TOPICS_BUDGET)
             and not (shards and shards.hosts.several),
-            bool(count * num_chains * num_tokens * label_bytes <= memory.LABELS_BUDGET)
-            and not shards,
+            can_keep_labels(count * num_chains * num_tokens, joint.size) and not shards,
         )
 
     def after(self, earlier: FitData) -> "DrawPlan":

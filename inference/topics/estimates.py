@@ -38,7 +38,7 @@ def topic_estimates(
     for chain in range(len(draws["weights"])):
         own = order
         if chain != best:
-            own = match_topics(params["topics"], outcome.run_topics[chain], groups)
+            own = match_topics(params["topics"], outcome.run_means[chain], groups)
         for name, value in reordered(
             {name: one[chain] for name, one in draws.items()}, own
         ).items():

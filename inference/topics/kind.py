@@ -14,6 +14,7 @@ from ...models.lda import LDA
 from ..engine.job import Job
 from ..engine.run import Outcome, Settings, name_of_runs, num_runs
 from ..engine.scheme import Scheme
+from ..kinds.budgets import require_room_for
 from ..kinds.protocol import Estimates, ModelKind, Request
 from ..numpyro_bridge.samplers import NoUTurn
 from ..numpyro_bridge.svi import StochasticVI
@@ -62,11 +63,12 @@ class TopicKind(ModelKind[LDA, TopicData]):
     def require_room(self, table: Table, settings: Settings) -> None:
         needed = 24.0 * table.values.lengths.sum()
         memory.require(needed, memory.total() / 2, "The tokens", "Fit fewer documents at once.")
-        needed = 48.0 * self.model.num_topics * sum(table.shape) * num_runs(settings)
+        needed = self.model.num_topics * sum(table.shape) * num_runs(settings)
         remedy = f"Use fewer topics, lower {name_of_runs(settings)}, or raise min_df."
-        memory.require(needed, memory.total(), "The model", remedy)
+        require_room_for(needed, remedy)
 
     def prepare(self, job: Job, request: Request) -> tuple[Scheme, TopicData]:
+        given_topics(request.init, (self.model.num_topics, request.table.shape[1]))  # or raises
         shuffle = isinstance(job.scheme, OnlineTopicVB)
         return job.scheme, TopicData.of(self.model, request.table.values, job, shuffle)
 

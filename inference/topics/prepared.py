@@ -21,6 +21,7 @@ class TopicData:
     corpus: Corpus  # this process's documents, in the order of `problem`
     places: np.ndarray | slice  # where each of the user's documents lies among those of `problem`
     log_jacobian = 0.0  # counts have no units to change
+    compared_variable = "topics"
 
     @classmethod
     def of(cls, model: LDA, corpus: Corpus, job: Job, shuffle: bool) -> "TopicData":

@@ -14,7 +14,7 @@ from ..engine.keys import new_key
 from ..engine.pytrees import Leaves
 from ..engine.run import Outcome, Record, Run
 from ..kinds.protocol import Request
-from ..results.datatree import arrays_in
+from ..results.datatree import chain_in
 from ..results.fit_data import FitData
 from ..results.text.stability import match_topics
 from .draws import DrawPlan, draw_variables, reordered
@@ -86,17 +86,12 @@ class ChainSummary:
         self._sums |= {name[5:]: sums for name, sums in leaves.items() if name.startswith("sums.")}
         self.objective = earlier.objective[chain].tolist()
         kept = {"proportions": plan.keeps_proportions, "labels": plan.keeps_labels}
-        draws, stats = (
-            {
-                name: value[chain, :: plan.stride // leaves["stride"]]
-                for name, value in arrays_in(earlier.idata, group).items()
-                if kept.get(name, True)
-            }
-            for group in ("posterior", "sample_stats")
-        )
+        stride = plan.stride // int(leaves["stride"])
+        draws, stats = chain_in(earlier.idata, chain, stride)
+        draws = {name: value for name, value in draws.items() if kept.get(name, True)}
         draws["raw_component"] = stats.pop("raw_component")
         self.sample_stats |= {name: list(value) for name, value in stats.items()}
-        for number, order in enumerate(leaves["orders"][:: plan.stride // leaves["stride"]]):
+        for number, order in enumerate(leaves["orders"][::stride]):
             draw = {name: value[number] for name, value in draws.items()}
             for name, value in reordered(draw, np.argsort(draw["raw_component"])[order]).items():
                 self.draws[name].append(value)
@@ -137,7 +132,7 @@ class TopicRecorder(Recorder[ChainSummary]):
             objective=objective,
             runs=[run | chain.saved() for run, chain in zip(runs, sinks, strict=True)],
             point=self._data.in_data_units(sinks[best].estimates()),
-            run_topics=[chain.mean("topics") for chain in sinks],
+            run_means=[chain.mean("topics") for chain in sinks],
             best_run=best,
             sample_stats=stacked([chain.sample_stats for chain in sinks]),
         )

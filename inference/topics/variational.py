@@ -17,6 +17,7 @@ from ..engine.batches import Batches
 from ..engine.keys import new_key
 from ..engine.run import Outcome, Settings
 from ..engine.scheme import Optimiser, internal, no_objective
+from ..kinds.budgets import require_room_for_responsibilities
 from ..runtime import memory
 from ..runtime.devices import Shards
 from .draws import DrawPlan, draw_variables
@@ -221,9 +222,7 @@ class TopicCVB0(TopicVB):
 
     def specialised(self, data: TopicData, settings: Settings) -> Self:
         each = 2 * memory.size_of(data.problem.documents.counts) * data.problem.joint.size
-        remedy = "Lower num_restarts, or use method='collapsed-gibbs' or 'vb'."
-        needed = each * settings["num_restarts"]
-        memory.require(needed, memory.draws_budget(), "The responsibilities", remedy)
+        require_room_for_responsibilities(each, settings, "'collapsed-gibbs' or 'vb'")
         return self
 
     def init(

@@ -158,7 +158,7 @@ class _Process(_WithConcentration):
             total += dist.kl_divergence(factor.concentration, self._prior)
         return total
 
-    def loaded_factor(self, counts: np.ndarray, factor: Any) -> Any:
+    def loaded_factor(self, counts: Array, factor: Any) -> Any:
         """NumPyro lists a Gamma's arguments in an order that differs between processes, so a saved
         shape and rate may come back exchanged. The last stick was made from their ratio."""
         if not self.learnt:

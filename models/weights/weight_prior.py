@@ -120,7 +120,7 @@ class WeightPrior(Prior):
         """The log probability that the next row belongs to each component: a vector of K."""
         raise NotImplementedError
 
-    def loaded_factor(self, counts: np.ndarray, factor: Self) -> Self:
+    def loaded_factor(self, counts: Array, factor: Self) -> Self:
         """The variational update from `counts`, as it comes back from a saved state."""
         return factor
 

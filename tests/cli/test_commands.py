@@ -12,7 +12,7 @@ from mixzoo.cli import main
 from mixzoo.data import load, streams
 from mixzoo.inference import Fit
 from mixzoo.inference.runtime.interruption import Interruption
-from mixzoo.inference.streaming.first_pass import first_pass
+from mixzoo.inference.streaming import first_pass
 
 
 @pytest.fixture

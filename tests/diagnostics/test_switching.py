@@ -150,6 +150,7 @@ def test_small_distant_clusters_of_an_infinite_mixture_do_not_overlap():
     assert not [pair for pair in label_switching(result).overlapping if slowest in pair]
 
 
+@pytest.mark.slow
 def test_one_call_mends_a_mixture_written_in_plain_numpyro():
     def model(x):
         weights = numpyro.sample("weights", dist.Dirichlet(np.ones(3)))

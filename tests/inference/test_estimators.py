@@ -17,9 +17,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
     "estimator",
     [
         MixtureEstimator(2, method="em", settings={"num_restarts": 1}),
+        MixtureEstimator(2, settings={"num_chains": 1, "num_warmup": 20, "num_samples": 20}),
         LDAEstimator(2, settings={"num_chains": 1, "num_warmup": 20, "num_samples": 20}),
     ],
-    ids=["mixture", "lda"],
+    ids=["em", "default", "lda"],
 )
 @pytest.mark.unoptimised
 def test_scikit_learns_checks_pass(estimator):

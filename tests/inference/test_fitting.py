@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from zoo import blobs
+from zoo import blobs, cells
 
 from mixzoo.data.table import as_table
 from mixzoo.diagnostics import coclustering, summary
@@ -38,7 +38,9 @@ def compilations():
 
 
 @QUIET
-@pytest.mark.parametrize("method", ["em", "map", "vb", "gibbs", "nuts", "svi", "metropolis"])
+@pytest.mark.parametrize(
+    "method", [*("em", "map", "vb", "gibbs"), *cells(["nuts", "svi", "metropolis"])]
+)
 def test_a_second_fit_of_the_same_shape_compiles_nothing(method):
     counts = np.random.default_rng(0).poisson(5 + 20 * TRUTH[:77])
     length = "max_iter" if "max_iter" in MixtureKind.schemes[method].defaults else "num_samples"
@@ -80,6 +82,7 @@ DEGENERATE = {
 
 @pytest.mark.parametrize("cause", DEGENERATE)
 @pytest.mark.parametrize("method", ["em", "vb", "gibbs"])
+@pytest.mark.unoptimised
 def test_degenerate_data_give_a_finite_fit_and_a_warning_with_the_cause(cause, method):
     x = DEGENERATE[cause]
     settings = {"num_samples": 50} if method != "em" else {}
@@ -180,6 +183,8 @@ print(result.objective.tolist())
 """
 
 
+@pytest.mark.slow
+@pytest.mark.every_run
 def test_a_seed_fixes_the_result_across_processes_and_no_global_setting_changes(monkeypatch):
     outputs = []
     for hash_seed in ("1", "2"):

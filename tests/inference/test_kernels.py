@@ -1,14 +1,15 @@
 """Our kernels inside NumPyro's own machinery, in its default float32."""
 
+from functools import cache
+
 import arviz_base
 import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from arviz_stats.base import array_stats
 from numpyro.infer import MCMC, NUTS, HMCGibbs, Predictive, init_to_value
-from zoo import assert_mean, cells
+from zoo import assert_mean, assert_same_mean, cells
 
 from mixzoo import inference
 from mixzoo.diagnostics import exact_posterior
@@ -28,6 +29,13 @@ KERNELS = {
 }
 
 
+@cache
+def fitted_mixture_mean(model):
+    """From `fit`, whose samplers are held to exact posteriors."""
+    posterior = fit(model, COUNTS).idata["posterior"]
+    return mixture_mean({name: posterior[name].values for name in ("weights", "rates")})
+
+
 def mixture_mean(draws):
     """A label-free quantity."""
     return (draws["weights"] * draws["rates"][..., 0]).sum(axis=-1)
@@ -39,7 +47,7 @@ def mixture_mean(draws):
         *cells(
             ["ConjugateGibbs", "Metropolis"],
             ["sequential", "vectorized", "parallel"],
-            quick=[("ConjugateGibbs", "parallel"), ("Metropolis", "sequential")],
+            quick=[("ConjugateGibbs", "parallel")],
         ),
         # These share the adapter of ConjugateGibbs, and take long to compile.
         *cells(["PartiallyCollapsedGibbs"], ["parallel"]),
@@ -50,7 +58,7 @@ def mixture_mean(draws):
 def test_kernels_run_resume_predict_and_convert(name, chain_method):
     model = KERNELS[name]
     options = {"num_chains": 2, "chain_method": chain_method, "progress_bar": False}
-    mcmc = MCMC(getattr(inference, name)(model), num_warmup=600, num_samples=600, **options)
+    mcmc = MCMC(getattr(inference, name)(model), num_warmup=600, num_samples=2000, **options)
     mcmc.run(KEY, COUNTS)
     first = mixture_mean(mcmc.get_samples(group_by_chain=True))
     mcmc.post_warmup_state = mcmc.last_state
@@ -58,10 +66,11 @@ def test_kernels_run_resume_predict_and_convert(name, chain_method):
     second = mixture_mean(mcmc.get_samples(group_by_chain=True))
     assert not np.array_equal(first, second)
     assert not np.array_equal(second[0], second[1])
-    assert abs(second.mean() - COUNTS.mean()) < 0.5 * second.std()
+    reference = fitted_mixture_mean(model)
+    assert_same_mean(second, reference, within=0.5 * reference.std())
 
     predicted = Predictive(model, mcmc.get_samples())(KEY, num_rows=50)["obs"]
-    assert predicted.shape == (1200, 50, 1)
+    assert predicted.shape == (4000, 50, 1)
     assert_mean(predicted.mean(axis=(1, 2)).reshape(2, -1) - second, 0)
     posterior = arviz_base.from_numpyro(mcmc)["posterior"]
     assert posterior["rates"].dims == ("chain", "draw", "component", "feature")
@@ -76,8 +85,7 @@ def test_gibbs_kernel_gives_the_posterior_of_fit_far_from_the_origin(faithful, c
     mcmc.run(KEY, x, extra_fields=["log_likelihood"])
     found = mcmc.get_extra_fields(True)["log_likelihood"]
     expected = fit(model, x).objective
-    error = np.hypot(array_stats.mcse(np.asarray(found, float)), array_stats.mcse(expected))
-    assert abs(found.mean() - expected.mean()) < 4.5 * error
+    assert_same_mean(found, expected)
     assert Predictive(model, mcmc.get_samples())(KEY, x, num_rows=3)["obs"].shape == (2000, 3, 2)
 
 
@@ -130,6 +138,7 @@ def test_metropolis_samples_any_numpyro_model():
     assert 0.2 < mcmc.get_extra_fields()["accept_prob"].mean() < 0.5
 
 
+@pytest.mark.slow
 def test_hmc_gibbs_takes_the_conjugate_updates_inside_a_larger_model():
     def mixture(sites):
         return PoissonMixture(2, prior_shape=2.0, prior_rate=sites["prior_rate"])
@@ -146,8 +155,7 @@ def test_hmc_gibbs_takes_the_conjugate_updates_inside_a_larger_model():
         draws = mcmc.get_samples(group_by_chain=True)
         runs.append(np.stack([mixture_mean(draws), draws["prior_rate"]]).astype(float))
     for mixed, plain in zip(*runs, strict=True):
-        error = np.hypot(array_stats.mcse(mixed), array_stats.mcse(plain))
-        assert abs(mixed.mean() - plain.mean()) < 4.5 * error
+        assert_same_mean(mixed, plain)
 
 
 def test_half_a_conjugate_block_is_refused(faithful):

@@ -33,25 +33,17 @@ def model_of(family, weights):
 
 
 def working_cells():
-    """The variants of a family, such as its covariances, take turns over the weight priors.
-
-    CI runs each method on each family under one of the priors, which take turns too.
-    """
+    """The variants of a family, such as its covariances, take turns over the weight priors."""
     variants = {}
     for name, case in CASES.items():
         variants.setdefault(type(case.family), []).append(name)
-    for (number, names), (place, method) in product(
-        enumerate(variants.values()), enumerate(MixtureKind.schemes)
-    ):
-        pairs = [(names[turn % len(names)], weights) for turn, weights in enumerate(WEIGHTS)]
-        pairs = [pair for pair in pairs if method in methods(model_of(*pair))]
-        for pair in pairs:
-            sampled = pair == pairs[(number + place) % len(pairs)]
-            mark = pytest.mark.slow if sampled else pytest.mark.exhaustive
-            yield pytest.param(*pair, method, marks=() if pair == ("poisson", "dp") else mark)
+    for names, (turn, weights) in product(variants.values(), enumerate(WEIGHTS)):
+        pair = (names[turn % len(names)], weights)
+        for method in methods(model_of(*pair)):
+            marks = () if pair == ("poisson", "dp") else pytest.mark.slow
+            yield pytest.param(*pair, method, marks=marks)
 
 
-@pytest.mark.in_full
 @pytest.mark.parametrize(("family", "weights", "method"), list(working_cells()))
 @pytest.mark.unoptimised
 def test_a_declared_cell_runs(family, weights, method):

@@ -44,7 +44,7 @@ class CoordinateAscent(
 
     accelerate: bool = True
     shardable: ClassVar[bool] = True
-    predictable: ClassVar[bool] = True
+    drops_laggards: ClassVar[bool] = True
 
     def m_step(self, joint: Joint, stats: JointStatistics, current: Estimate | None) -> Estimate:
         raise NotImplementedError

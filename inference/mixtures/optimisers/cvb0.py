@@ -11,6 +11,7 @@ from ....models.joint import Joint
 from ....models.mixture import Mixture
 from ...engine.run import Settings
 from ...engine.scheme import no_objective
+from ...kinds.budgets import require_room_for_responsibilities
 from ...runtime import memory
 from ..initialisation import MixtureStart
 from ..prepared import MixtureData
@@ -41,9 +42,7 @@ class CVB0(FactorSearch[CVB0State]):
 
     def specialised(self, data: MixtureData, settings: Settings) -> Self:
         each = memory.size_of(data.problem.weight) * data.problem.joint.size
-        remedy = "Lower num_restarts, or use method='vb'."
-        needed = each * settings["num_restarts"]
-        memory.require(needed, memory.draws_budget(), "The responsibilities", remedy)
+        require_room_for_responsibilities(each, settings, "'vb'")
         return self
 
     def init(

@@ -55,6 +55,8 @@ class TablePredictor(MixturePredictor):
             table = self.fitted_table(fitted_rows(self.fit, "impute without x"))
         else:
             table = self.table(x)
+        num_draws = whole_number("num_draws", num_draws)
+        seed = whole_number("seed", seed, 0)
         return impute(draws_of(self.fit), table, self.resolved.columns.num_given, num_draws, seed)
 
     def sample(

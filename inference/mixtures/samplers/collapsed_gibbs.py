@@ -7,7 +7,8 @@ In `fit`, a chain that fills its last component pauses where it stands, gets mor
 goes on with the next row. Whether it pauses depends on no draw that is yet to be used, so the chain
 is that of the untruncated model. Starting the sweep again instead would bias it.
 
-On a CPU, `numba_kernels` takes the steps for the families that have a Numba posterior.
+On a CPU, `numba_kernels` takes the steps of the fully collapsed samplers, for the families that
+have a Numba posterior.
 """
 
 from dataclasses import dataclass, replace

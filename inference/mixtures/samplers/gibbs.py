@@ -38,7 +38,8 @@ class Gibbs(Demands, SinglePass[MixtureProblem, GibbsState], Sampler[MixtureProb
     def init(
         self, problem: MixtureProblem, params: JointParams, rng_key: Array, num_warmup: int
     ) -> GibbsState:
-        return GibbsState(params, self._draw_labels(problem, params, rng_key, problem.span))
+        totals = self._draw_labels(problem, params, rng_key, problem.span)
+        return self.after_pass(problem, GibbsState(params, totals), totals)
 
     def first_state(
         self, problem: MixtureProblem, start: Any, rng_key: np.ndarray, num_warmup: int

@@ -75,13 +75,24 @@ def assert_exact(family, weights, method, missing=0, **options):
         ),
         quick=[
             ("full", "pitman-yor", "split-merge"),
-            ("poisson", "learnt-pitman-yor", "partially-collapsed-gibbs"),
             ("poisson", "learnt-dp", "gibbs"),
         ],
     ),
 )
+@pytest.mark.exactness("mixtures")
 def test_samplers_visit_partitions_as_the_posterior_says(family, weights, method):
     assert_exact(family, WEIGHTS[weights], method)
+
+
+@pytest.mark.exactness("mixtures")
+@pytest.mark.parametrize(
+    ("family", "method"), cells(["poisson", "diagonal"], ["nuts", "metropolis"])
+)
+def test_the_samplers_of_the_program_visit_partitions_as_the_posterior_says(family, method):
+    """Each draw's labels come from its parameters, so they hold those to the posterior too."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\d+ draws diverged", FitWarning)
+        assert_exact(family, DirichletWeights(2, 1.5), method)
 
 
 @pytest.mark.usefixtures("engine")
@@ -94,6 +105,7 @@ def test_samplers_visit_partitions_as_the_posterior_says(family, weights, method
         ["collapsed-gibbs"],
     ),
 )
+@pytest.mark.exactness("mixtures")
 def test_the_jax_sweep_is_exact_too(family, weights, method):
     assert_exact(family, WEIGHTS[weights], method)
 
@@ -112,6 +124,7 @@ def test_the_jax_sweep_is_exact_too(family, weights, method):
         *product(["product"], ["gibbs", "partially-collapsed-gibbs", "split-merge"]),
     ],
 )
+@pytest.mark.exactness("mixtures")
 def test_the_other_families_are_exact_under_an_urn(family, method):
     assert_exact(family, WEIGHTS["pitman-yor"], method)
 
@@ -121,6 +134,7 @@ def test_the_other_families_are_exact_under_an_urn(family, method):
     ("family", "method"),
     [("poisson", "split-merge"), ("spherical", "collapsed-gibbs"), ("categorical", "gibbs")],
 )
+@pytest.mark.exactness("mixtures")
 def test_samplers_stay_exact_with_missing_cells(family, method):
     assert_exact(family, WEIGHTS["pitman-yor"], method, missing=0.3)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
-from zoo import blobs, cells
+from zoo import assert_same_mean, blobs, cells
 
 from mixzoo.diagnostics import summary
 from mixzoo.inference import Fit, FitWarning, fit
@@ -55,7 +55,9 @@ def test_sticks_warn_when_the_truncation_binds(method):
 def test_an_urn_outgrows_its_truncation(method):
     x, labels = blobs(600, 2, 12)
     result = fit(DPMixture(Gaussian(), truncation=5), x, method)
-    assert 11 <= len(result.params["weights"]) <= 13
+    roomy = fit(DPMixture(Gaussian(), truncation=48), x, "split-merge", seed=1)
+    assert_same_mean(*(one.idata["posterior"]["num_clusters"] for one in (result, roomy)), within=1)
+    assert len(result.params["weights"]) == len(roomy.params["weights"]) == 12
     assert adjusted_rand_score(labels, result.labels) > 0.9
 
 

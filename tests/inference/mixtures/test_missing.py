@@ -107,7 +107,7 @@ def test_plain_ascent_never_falls(covariance, method):
     [("product", False), ("full", True), ("diagonal", True), ("regression", False)],
 )
 @pytest.mark.unoptimised
-def test_every_method_fits_gaps_or_names_those_that_can(family, infinite):
+def test_every_method_fits_missing_cells_or_names_those_that_can(family, infinite):
     case = CASES[family]
     model = (
         DPMixture(case.family, truncation=4)
@@ -135,14 +135,16 @@ def test_every_method_fits_gaps_or_names_those_that_can(family, infinite):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "vb"])
-def test_an_infinite_mixture_finds_its_clusters_through_gaps(method):
+def test_an_infinite_mixture_finds_its_clusters_through_missing_cells(method):
     x, truth = blobs(300, 4, 3)
     result = fit(DPMixture(Gaussian()), blanked(x, 0.15), method)
     assert len(result.params["weights"]) == 3
     assert adjusted_rand_score(truth, result.labels) > 0.95
 
 
-@pytest.mark.parametrize(("share", "least"), [(0, 0.9), (0.2, 0.75)])
+@pytest.mark.parametrize(
+    ("share", "least"), [(0, 0.9), pytest.param(0.2, 0.75, marks=pytest.mark.slow)]
+)
 def test_penguins_are_told_apart(share, least):
     penguins = load("penguins")
     result = fit(GaussianMixture(3), blanked(penguins.iloc[:, 2:6], share))
@@ -182,7 +184,7 @@ def test_intervals_cover_the_blanked_cells_and_survive_saving(tmp_path):
 
 
 @pytest.mark.usefixtures("x64")
-def test_the_numpyro_program_integrates_gaps_out():
+def test_the_numpyro_program_integrates_missing_cells_out():
     result = fit(GaussianMixture(2), X, "em")
     site = log_density(result.model, (X,), {}, result.params)[1]["obs"]
     np.testing.assert_allclose(site["fn"].log_prob(site["value"]), result.log_prob(X), atol=1e-9)

@@ -111,6 +111,7 @@ def test_hard_em_is_k_means():
     np.testing.assert_allclose(result.params["means"], peer.cluster_centers_, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_svi_agrees_with_vb(faithful):
     svi, vb = (fit(GaussianMixture(2), faithful, method) for method in ("svi", "vb"))
     assert svi.objective[-100:].mean() == pytest.approx(vb.objective[-1], abs=1)

@@ -5,7 +5,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro.infer import BarkerMH
 from scipy import stats
-from zoo import CASES, assert_same_posterior, blobs, families, given_for
+from zoo import CASES, assert_same_posterior, blobs, cells, given_for
 
 from mixzoo.diagnostics import geweke_test, summary
 from mixzoo.inference import FitWarning, fit, methods, register
@@ -19,10 +19,13 @@ from mixzoo.inference.results.convergence import chain_statistic
 from mixzoo.models import DirichletWeights, FixedWeights, GaussianMixture, Mixture, PoissonMixture
 
 
-@pytest.mark.parametrize("name", families())
-def test_gibbs_passes_gewekes_test(name):
-    model = Mixture(CASES[name].family, DirichletWeights(2, [0.8, 1.6]))
-    result = geweke_test(model, "gibbs", **given_for(name, 5))
+@pytest.mark.slow
+@pytest.mark.every_run
+@pytest.mark.exactness("mixtures", method="gibbs")
+@pytest.mark.parametrize("family", CASES)
+def test_gibbs_passes_gewekes_test(family):
+    model = Mixture(CASES[family].family, DirichletWeights(2, [0.8, 1.6]))
+    result = geweke_test(model, "gibbs", **given_for(family, 5))
     assert result.passed, result.z_scores
 
 
@@ -35,12 +38,14 @@ class Overcounting(Gibbs):
 
 
 @pytest.mark.parametrize("name", ["full", "poisson"])
+@pytest.mark.slow
+@pytest.mark.every_run
 def test_gewekes_test_fails_a_wrong_kernel(name):
     model = Mixture(CASES[name].family, DirichletWeights(2))
     assert not geweke_test(model, ModelKernel(model, Overcounting())).passed
 
 
-@pytest.mark.parametrize("method", ["gibbs", "nuts", "metropolis"])
+@pytest.mark.parametrize("method", cells(["gibbs", "nuts", "metropolis"], quick=[("gibbs",)]))
 def test_samplers_agree_with_posteriordb_and_each_other(method, reference):
     data = reference("low_dim_gauss_mix")
     result = fit(GaussianMixture(2), data, method, seed=1)
@@ -69,6 +74,7 @@ def test_an_asymmetric_proposal_gets_the_hastings_correction():
     assert abs(row["mean"] - stats.gamma.mean(7, scale=1 / 4)) < 4.5 * row["mcse_mean"]
 
 
+@pytest.mark.slow
 def test_a_proposal_sees_the_datas_units_and_may_leave_the_support():
     x = blobs(40, 1, 2)[0] * 30 + 500
 

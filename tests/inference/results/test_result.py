@@ -1,3 +1,5 @@
+import weakref
+from dataclasses import replace
 from typing import ClassVar
 
 import arviz_stats
@@ -79,6 +81,16 @@ def test_a_saved_fit_comes_back_whole(result, faithful, tmp_path, data):
         np.testing.assert_equal(read(loaded), read(result))
     loaded.save(tmp_path / "fit.nc")
     assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]
+
+
+def test_a_fit_is_frozen_and_is_freed_without_the_garbage_collector(result):
+    own = replace(result)
+    assert len(own.labels) == 272
+    with pytest.raises(AttributeError):
+        own.labels = None
+    alive = weakref.ref(own)
+    del own
+    assert alive() is None
 
 
 def test_cut_foreign_and_newer_files_are_refused(result, tmp_path):

@@ -10,7 +10,7 @@ from mixzoo.data import Stream, read_corpus, streams
 from mixzoo.diagnostics import check, relabel, report, summary
 from mixzoo.inference import Fit, FitWarning, fit
 from mixzoo.inference.runtime.interruption import Interruption
-from mixzoo.inference.streaming.first_pass import first_pass
+from mixzoo.inference.streaming import first_pass
 from mixzoo.models import (
     LDA,
     Categorical,

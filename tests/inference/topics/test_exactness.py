@@ -59,7 +59,8 @@ def over_partitions(log_joint):
 LOG_JOINT = log_polya(BY_DOCUMENT, ALPHA) + log_polya(BY_WORD, ETA)
 
 
-@pytest.mark.parametrize("method", cells([*GIBBS, "nuts"], quick=[(name,) for name in GIBBS]))
+@pytest.mark.parametrize("method", cells([*GIBBS, "nuts"], quick=[("collapsed-gibbs",)]))
+@pytest.mark.exactness("LDA")
 def test_samplers_visit_assignments_as_the_posterior_says(method):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\d+ draws diverged", FitWarning)
@@ -74,7 +75,8 @@ def test_samplers_visit_assignments_as_the_posterior_says(method):
     assert_mean(result.idata["posterior"]["topics"][:, :, 0, 0], probs @ topics[:, 0, 0])
 
 
-@pytest.mark.parametrize("method", cells(GIBBS, quick=[("collapsed-gibbs",)]))
+@pytest.mark.parametrize("method", cells(GIBBS))
+@pytest.mark.exactness("LDA")
 def test_learnt_concentrations_follow_their_posterior(method):
     """The two sides factorise given an assignment, so each is integrated on a grid of its own."""
     nodes, masses = np.polynomial.legendre.leggauss(16)

@@ -7,7 +7,9 @@ import warnings
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from arviz_stats.base import array_stats
 from scipy import stats
+from scipy.special import digamma
 from sklearn.metrics import adjusted_rand_score
 from zoo import SUBJECTS, cells, two_subjects
 
@@ -59,7 +61,11 @@ def test_two_multinomials_are_recovered(model, method):
 
 
 @pytest.mark.parametrize(
-    "method", [name for name in methods(LDA(10)) if name not in ("nuts", "svi")]
+    "method",
+    cells(
+        [name for name in methods(LDA(10)) if name not in ("nuts", "svi")],
+        quick=[("vb",), ("collapsed-gibbs",)],
+    ),
 )
 def test_lda_recovers_the_bars(method):
     found = fit(LDA(10, 0.5), bars(600), method)
@@ -78,13 +84,31 @@ def test_the_gradient_methods_find_two_subjects(method):
     assert set(found.top_words(4).loc[0, "word"]) == set(SUBJECTS[0])
 
 
-@pytest.mark.parametrize("method", ["vb", "collapsed-gibbs"])
-def test_a_learnt_alpha_is_near_the_truth_and_the_elbo_never_falls(method):
-    found = fit(LDA(10, dist.Gamma(1.0, 1.0), dist.Gamma(1.0, 1.0)), bars(600), method)
-    assert found.params["alpha"].mean() == pytest.approx(0.5, rel=0.25)
+LEARNT = LDA(10, dist.Gamma(1.0, 1.0), dist.Gamma(1.0, 1.0))
+
+
+@pytest.mark.slow
+def test_the_posterior_of_a_learnt_alpha_holds_the_truth():
+    """The truth is one draw from the posterior, whose mean has a Monte Carlo error besides."""
+    found = fit(LEARNT, bars(600), "collapsed-gibbs", num_chains=1, num_samples=1000)
+    draws = found.idata["posterior"]["alpha"].mean("topic").values
+    error = np.hypot(draws.std(), array_stats.mcse(draws))
+    assert abs(found.params["alpha"].mean() - 0.5) < 4.5 * error < 0.25 * 0.5
     assert "eta" in summary(found).index
-    if method == "vb":
-        assert (np.diff(found.objective) >= 0).all()
+
+
+def test_a_variational_alpha_is_a_fixed_point_near_the_truth_and_the_elbo_never_falls():
+    """It has no Monte Carlo error. It has a bias, since the factor's proportions are too narrow."""
+    found = fit(LEARNT, bars(600), "vb", num_restarts=1, tol=1e-8)
+    alpha = found.params["alpha"]
+    assert alpha.mean() == pytest.approx(0.5, rel=0.25)
+    # The slope in log alpha of the documents' counts' log probability, and of the prior on the log.
+    counts = found.params["proportions"] * (100 + alpha.sum()) - alpha
+    gained = (digamma(alpha + counts) - digamma(alpha)).sum(axis=0)
+    lost = 600 * (digamma(100 + alpha.sum()) - digamma(alpha.sum()))
+    np.testing.assert_allclose(alpha * gained + 1, alpha * (lost + 1), rtol=1e-3)
+    assert "eta" in summary(found).index
+    assert (np.diff(found.objective) >= 0).all()
 
 
 def test_a_topic_has_one_number_everywhere(result):
