@@ -76,6 +76,11 @@ def pytest_addoption(parser):
     )
 
 
+def pytest_itemcollected(item):
+    if item.get_closest_marker("every_run"):
+        item.add_marker(pytest.mark.slow)
+
+
 def pytest_terminal_summary(terminalreporter, config):
     if (number := config.getoption("slice")) is not None:
         terminalreporter.write_line(

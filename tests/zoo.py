@@ -35,13 +35,19 @@ NEAL_POINTS = [-1.48, -1.40, -1.16, -1.08, -1.02, 0.14, 0.51, 0.53, 0.78]
 NEAL_MODEL = DPMixture(KnownVarianceGaussian(0.01, prior_mean=0.0, prior_variance=1.0), 1.0)
 
 
-def cells(*axes, quick=(), without=lambda *_: False):
-    """Parameters for each combination. Those that are not `quick` are left to `make test-all`."""
+def cells(*axes, quick=(), every_run=(), without=lambda *_: False):
+    """Parameters for each combination. Those that are not `quick` are slow."""
+    marks = dict.fromkeys(quick, ()) | dict.fromkeys(every_run, pytest.mark.every_run)
     return [
-        pytest.param(*cell, marks=() if cell in quick else pytest.mark.slow)
+        pytest.param(*cell, marks=marks.get(cell, pytest.mark.slow))
         for cell in product(*axes)
         if not without(*cell)
     ]
+
+
+def in_ci(*values):
+    """Parameters that are too slow for `make test`, and that CI always runs."""
+    return [pytest.param(value, marks=pytest.mark.every_run) for value in values]
 
 
 class Case(NamedTuple):

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from zoo import SUBJECTS, two_subjects
+from zoo import SUBJECTS, in_ci, two_subjects
 
 from mixzoo.cli import main
 from mixzoo.data import load, streams
@@ -28,6 +28,12 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.fixture
+def without_reports(monkeypatch):
+    """Drawing one takes longer than the fit, and other tests draw that of Old Faithful."""
+    monkeypatch.setattr("mixzoo.diagnostics.report", lambda *_, **__: None)
+
+
 def test_demo_writes_a_converged_fit_and_never_overwrites(run, tmp_path):
     (tmp_path / "mixzoo-demo").mkdir()
     code, out, _ = run("demo")
@@ -38,6 +44,7 @@ def test_demo_writes_a_converged_fit_and_never_overwrites(run, tmp_path):
     assert (tmp_path / "mixzoo-demo-2/report.html").stat().st_size > 10_000
 
 
+@pytest.mark.usefixtures("without_reports")
 def test_fit_and_predict_agree_with_or_without_a_header(run):
     code, out, _ = run("fit faithful.csv --components 2 --method em --verbose --out a")
     assert code == 0
@@ -65,6 +72,7 @@ def test_flags_set_the_model_and_text_stays_text(run):
     assert (model.family.prior_shape, list(model.weights.concentration)) == (3, [2, 1])
 
 
+@pytest.mark.every_run
 def test_without_a_number_the_components_are_learnt(run):
     tries = np.arange(90) % 20 + 40
     hits = (tries * np.repeat([0.1, 0.5, 0.9], [40, 30, 20])).round()
@@ -77,7 +85,7 @@ def test_without_a_number_the_components_are_learnt(run):
 
 
 @pytest.mark.parametrize(
-    "flags", ["lda --components 2 --alpha learn --eta learn", "multinomial --method vb"]
+    "flags", ["lda --components 2 --alpha learn --eta learn", *in_ci("multinomial --method vb")]
 )
 def test_topics_are_fitted_to_raw_text_and_predicted_for_more(run, tmp_path, flags):
     texts = ["" if number == 1 else text for number, text in enumerate(two_subjects(60))]
@@ -150,6 +158,7 @@ def test_report_prints_the_findings_and_never_overwrites(run, tmp_path):
     assert "<h1>Geyser</h1>" in (tmp_path / "b.html").read_text()
 
 
+@pytest.mark.every_run
 def test_select_and_compare_print_and_write_their_tables(run, tmp_path):
     assert "2 by bic" in run("select faithful.csv --components 1-3 --out a")[1]
     assert pd.read_csv("a/selection.csv")["bic"][1] == pytest.approx(-2322.192, abs=2e-3)
@@ -158,6 +167,7 @@ def test_select_and_compare_print_and_write_their_tables(run, tmp_path):
     assert len(list(tmp_path.glob("a/*.png"))) == 2
 
 
+@pytest.mark.every_run
 def test_penguins_are_fitted_as_the_file_is(run):
     load("penguins").to_csv("penguins.csv", index=False, na_rep="NA")
     code, _, error = run("fit penguins.csv --components 3 --method vb")
@@ -200,6 +210,7 @@ def test_a_frequency_table_is_fitted_through_its_weights(run):
     assert Fit.load("mixzoo-results/fit.nc").objective[-1] == pytest.approx(-1989.946, abs=1e-3)
 
 
+@pytest.mark.usefixtures("without_reports")
 def test_an_interrupted_run_is_resumed_with_its_ids(run, tmp_path, monkeypatch):
     load("faithful").rename_axis("id").to_csv("named.csv")
     flags = "--components 2 --method gibbs --num-warmup 50 --num-samples 300"

@@ -9,6 +9,7 @@ from mixzoo.models import DPMixture, FixedWeights, Gaussian, GaussianMixture, Mi
 STUCK = np.repeat([-30.0, 0.0, 30.0], 3000) + np.random.default_rng(0).normal(size=9000)
 
 
+@pytest.mark.every_run
 @pytest.mark.parametrize("method", ["gibbs", "vb", "em"])
 def test_sound_runs_pass_on_ten_seeds_of_ten(faithful, method):
     for seed in range(10):

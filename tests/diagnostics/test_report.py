@@ -50,6 +50,7 @@ def assert_no_section_is_empty(page):
         assert re.search("<(img|table|dl)", section), section[:60]
 
 
+@pytest.mark.every_run
 def test_in_a_browser_images_load_nothing_is_fetched_and_text_stays_text(
     browser, faithful, tmp_path
 ):

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from zoo import blobs, cells
+from zoo import blobs, cells, in_ci
 
 from mixzoo.data.table import as_table
 from mixzoo.diagnostics import coclustering, summary
@@ -56,7 +56,7 @@ def test_a_second_fit_of_the_same_shape_compiles_nothing(method):
     assert result.params["rates"].min() > 50
 
 
-@pytest.mark.parametrize("method", ["em", "vb", "gibbs"])
+@pytest.mark.parametrize("method", ["em", *in_ci("vb", "gibbs")])
 def test_shifting_and_scaling_change_no_clustering(method):
     plain = fit(GaussianMixture(2), X, method)
     for shift, scale, dtype in [
@@ -81,7 +81,7 @@ DEGENERATE = {
 
 
 @pytest.mark.parametrize("cause", DEGENERATE)
-@pytest.mark.parametrize("method", ["em", "vb", "gibbs"])
+@pytest.mark.parametrize("method", ["em", "vb", *in_ci("gibbs")])
 @pytest.mark.unoptimised
 def test_degenerate_data_give_a_finite_fit_and_a_warning_with_the_cause(cause, method):
     x = DEGENERATE[cause]
@@ -100,6 +100,7 @@ def test_huge_counts_are_told_apart(method):
         np.testing.assert_allclose(found, [low, low + gap], atol=0.5 * low**0.5)
 
 
+@pytest.mark.every_run
 @QUIET
 @pytest.mark.parametrize("method", ["nuts", "svi"])
 def test_gradient_methods_start_from_an_empty_component(method):
@@ -183,7 +184,6 @@ print(result.objective.tolist())
 """
 
 
-@pytest.mark.slow
 @pytest.mark.every_run
 def test_a_seed_fixes_the_result_across_processes_and_no_global_setting_changes(monkeypatch):
     outputs = []

@@ -73,10 +73,8 @@ def assert_exact(family, weights, method, missing=0, **options):
             (weights, method) == ("dirichlet", "split-merge")
             or (family != "poisson" and weights.startswith("learnt"))
         ),
-        quick=[
-            ("full", "pitman-yor", "split-merge"),
-            ("poisson", "learnt-dp", "gibbs"),
-        ],
+        quick=[("poisson", "learnt-dp", "gibbs")],
+        every_run=[("full", "pitman-yor", "split-merge")],
     ),
 )
 @pytest.mark.exactness("mixtures")
@@ -249,6 +247,7 @@ def test_neals_nine_points_give_the_published_number_of_clusters(method):
         assert abs(found.mean() - expected) < 4.5 * array_stats.mcse(found.astype(float))
 
 
+@pytest.mark.every_run
 def test_log_prob_includes_the_chance_of_a_new_cluster():
     model = DPMixture(CASES["poisson"].family, 1.3, 7)
     counts = np.tile([[1], [2], [3]], (2, 3))
@@ -266,6 +265,7 @@ def test_log_prob_includes_the_chance_of_a_new_cluster():
     assert (np.abs(error) < 4.5 * batches.std(axis=0) / 40**0.5).all()
 
 
+@pytest.mark.every_run
 def test_the_restaurants_give_the_published_posterior(reference):
     profit = reference("restaurants")["Profit"]
     family = SemiConjugateGaussian(

@@ -22,7 +22,9 @@ def test_the_default_fit_finds_separated_clusters(shape, seed):
     assert len(result.params["weights"]) == shape[2]
 
 
-@pytest.mark.parametrize("shape", cells([(2000, 2), (20_000, 10)], quick=[((2000, 2),)]), ids=str)
+@pytest.mark.parametrize(
+    "shape", cells([(2000, 2), (20_000, 10)], every_run=[((2000, 2),)]), ids=str
+)
 def test_one_blob_is_one_cluster(shape):
     result = fit(DPMixture(Gaussian()), np.random.default_rng(0).normal(size=shape))
     np.testing.assert_array_equal(result.params["weights"], [1])
@@ -70,6 +72,7 @@ def test_a_hundred_sticks_at_a_tiny_concentration_stay_finite_in_float32(method)
     np.testing.assert_allclose(result.params["weights"], 0.5, atol=0.05)
 
 
+@pytest.mark.every_run
 @pytest.mark.parametrize("init", ["random", None])
 def test_vb_on_sticks_merges_pieces_and_its_elbo_never_falls(init):
     x, labels = blobs(600, 2, 3)

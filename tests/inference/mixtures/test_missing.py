@@ -143,7 +143,11 @@ def test_an_infinite_mixture_finds_its_clusters_through_missing_cells(method):
 
 
 @pytest.mark.parametrize(
-    ("share", "least"), [(0, 0.9), pytest.param(0.2, 0.75, marks=pytest.mark.slow)]
+    ("share", "least"),
+    [
+        pytest.param(0, 0.9, marks=pytest.mark.every_run),
+        pytest.param(0.2, 0.75, marks=pytest.mark.slow),
+    ],
 )
 def test_penguins_are_told_apart(share, least):
     penguins = load("penguins")
@@ -183,6 +187,7 @@ def test_intervals_cover_the_blanked_cells_and_survive_saving(tmp_path):
     assert stats.binomtest(covered, len(truth), 0.95).pvalue > 1e-3
 
 
+@pytest.mark.every_run
 @pytest.mark.usefixtures("x64")
 def test_the_numpyro_program_integrates_missing_cells_out():
     result = fit(GaussianMixture(2), X, "em")

@@ -95,6 +95,7 @@ def test_the_elbo_of_one_component_is_the_log_evidence(name):
     assert fit(model, x, "vb").objective[-1] == pytest.approx(float(evidence), abs=1e-8)
 
 
+@pytest.mark.every_run
 @pytest.mark.usefixtures("x64")
 def test_maps_objective_is_the_programs_log_density(faithful):
     result = fit(GaussianMixture(2, concentration=3.0), faithful, "map")
@@ -152,6 +153,7 @@ def test_a_weight_counts_a_row_that_many_times(faithful):
     assert len(weighted.labels) == 272
 
 
+@pytest.mark.every_run
 @pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
 @pytest.mark.parametrize("method", ["em", "gibbs"])
 def test_sharing_a_pass_among_cores_changes_nothing(method, monkeypatch):
@@ -165,6 +167,7 @@ def test_sharing_a_pass_among_cores_changes_nothing(method, monkeypatch):
     np.testing.assert_allclose(shared.objective, whole.objective, rtol=1e-10)
 
 
+@pytest.mark.every_run
 def test_wide_covariances_do_not_deadlock_the_thread_pool():
     x = blobs(3000, 50, 10)[0]
     result = fit(GaussianMixture(10), x, "vb", num_restarts=4, max_iter=15, tol=0, num_samples=2)

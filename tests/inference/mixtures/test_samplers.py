@@ -19,7 +19,6 @@ from mixzoo.inference.results.convergence import chain_statistic
 from mixzoo.models import DirichletWeights, FixedWeights, GaussianMixture, Mixture, PoissonMixture
 
 
-@pytest.mark.slow
 @pytest.mark.every_run
 @pytest.mark.exactness("mixtures", method="gibbs")
 @pytest.mark.parametrize("family", CASES)
@@ -38,7 +37,6 @@ class Overcounting(Gibbs):
 
 
 @pytest.mark.parametrize("name", ["full", "poisson"])
-@pytest.mark.slow
 @pytest.mark.every_run
 def test_gewekes_test_fails_a_wrong_kernel(name):
     model = Mixture(CASES[name].family, DirichletWeights(2))
@@ -85,6 +83,7 @@ def test_a_proposal_sees_the_datas_units_and_may_leave_the_support():
     assert_same_posterior(fit(model, x, "metropolis", proposal=proposal), fit(model, x, "gibbs"))
 
 
+@pytest.mark.every_run
 def test_a_registered_numpyro_kernel_is_a_method():
     model = PoissonMixture(2)
     counts = np.repeat([1, 2, 3, 30, 33, 40], [9, 9, 9, 5, 5, 5])

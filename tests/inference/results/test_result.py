@@ -12,6 +12,7 @@ import pytest
 import xarray as xr
 from scipy import stats
 from scipy.special import logsumexp
+from zoo import in_ci
 
 from mixzoo.data import load
 from mixzoo.inference import Fit, fit, methods
@@ -42,7 +43,7 @@ def test_new_rows_are_matched_by_name_and_scored_alike_in_any_batch(result, fait
         result.predict(faithful[["eruptions"]])
 
 
-@pytest.mark.parametrize("method", ["em", "vb", "gibbs"])
+@pytest.mark.parametrize("method", ["em", *in_ci("vb", "gibbs")])
 def test_log_prob_is_normalised_and_sample_draws_from_it(method):
     result = fit(GaussianMixture(2), load("faithful")["eruptions"], method)
     grid, step = np.linspace(-5, 12, 3001, retstep=True)

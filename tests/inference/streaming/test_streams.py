@@ -41,6 +41,7 @@ def assert_same_optimum(found, data):
         np.testing.assert_allclose(found.params[name], whole.params[name], atol=0.01)
 
 
+@pytest.mark.every_run
 def test_batches_of_sorted_rows_lead_to_the_batch_optimum():
     result = fit(GaussianMixture(3), X, "online-vb", batch_size=300, tol=1e-9)
     assert (np.diff(result.objective) > -1e-8).all()
@@ -87,6 +88,7 @@ def test_a_level_that_comes_once_is_known_to_the_model():
     np.testing.assert_allclose(result.params["level_probs"] * 10_004, [[5001, 5001, 2]])
 
 
+@pytest.mark.every_run
 def test_memory_does_not_follow_the_length_of_a_stream():
     def peak(num_batches):
         batches = (blobs(4000, 2, 1, seed=0)[0] for _ in range(num_batches))
@@ -154,6 +156,7 @@ def test_updates_of_a_saved_fit_keep_the_clusters_that_they_do_not_see(model, tm
         _ = result.labels
 
 
+@pytest.mark.every_run
 def test_updating_lda_adds_the_new_documents_words():
     texts = two_subjects(60)
     result = fit(LDA(2), texts[:30], "vb").update(texts[30:])

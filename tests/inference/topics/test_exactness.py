@@ -140,7 +140,7 @@ def test_a_numba_kernel_makes_the_draws_of_the_jax_sweep(method, size, commonest
     same = np.random.default_rng(1)
     if method == "collapsed-gibbs":
         tables = numba_steps.collapsed_tables(labelled, state.counts)
-        numba_kernels.collapsed_sweep(labelled, *tables, *state.concentrations, same)
+        numba_kernels.collapsed_sweep(labelled, *tables, *map(np.array, state.concentrations), same)
     else:
         numba_steps.sweep_given(labelled, state.concentrations, probs, same, 1)
     assert (expected != state.labels).mean() > 0.3

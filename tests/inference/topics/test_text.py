@@ -44,7 +44,7 @@ def result(request):
     ("model", "method"),
     [
         (MultinomialMixture(2), "vb"),
-        (DPMixture(Multinomial(prior_count=1.0)), "auto"),
+        pytest.param(DPMixture(Multinomial(prior_count=1.0)), "auto", marks=pytest.mark.every_run),
         pytest.param(MultinomialMixture(2), "gibbs", marks=pytest.mark.slow),
         pytest.param(DPMixture(Multinomial()), "auto", marks=pytest.mark.slow),
         pytest.param(DPMixture(Multinomial()), "vb", marks=pytest.mark.slow),
@@ -99,16 +99,18 @@ def test_the_posterior_of_a_learnt_alpha_holds_the_truth():
 
 def test_a_variational_alpha_is_a_fixed_point_near_the_truth_and_the_elbo_never_falls():
     """It has no Monte Carlo error. It has a bias, since the factor's proportions are too narrow."""
+    found = fit(LEARNT, bars(600), "vb")
+    assert found.params["alpha"].mean() == pytest.approx(0.5, rel=0.25)
+    assert "eta" in summary(found).index
+    assert (np.diff(found.objective) >= 0).all()
+
     found = fit(LEARNT, bars(600), "vb", num_restarts=1, tol=1e-8)
     alpha = found.params["alpha"]
-    assert alpha.mean() == pytest.approx(0.5, rel=0.25)
     # The slope in log alpha of the documents' counts' log probability, and of the prior on the log.
     counts = found.params["proportions"] * (100 + alpha.sum()) - alpha
     gained = (digamma(alpha + counts) - digamma(alpha)).sum(axis=0)
     lost = 600 * (digamma(100 + alpha.sum()) - digamma(alpha.sum()))
     np.testing.assert_allclose(alpha * gained + 1, alpha * (lost + 1), rtol=1e-3)
-    assert "eta" in summary(found).index
-    assert (np.diff(found.objective) >= 0).all()
 
 
 def test_a_topic_has_one_number_everywhere(result):
@@ -202,6 +204,7 @@ def test_chains_in_different_modes_are_never_averaged():
     assert found.stability.min() < 0.8
 
 
+@pytest.mark.every_run
 def test_draws_are_thinned_to_their_budget_and_the_means_are_not(monkeypatch):
     whole = fit(LDA(10, 0.5), bars(600))
     monkeypatch.setattr(memory, "TOPICS_BUDGET", 3 * 4 * 8 * 250)
@@ -211,6 +214,7 @@ def test_draws_are_thinned_to_their_budget_and_the_means_are_not(monkeypatch):
     np.testing.assert_array_equal(thin.params["topics"], whole.params["topics"])
 
 
+@pytest.mark.every_run
 def test_a_chain_on_several_cores_makes_the_draws_of_one(monkeypatch):
     monkeypatch.setattr(numba_steps, "_TOKENS_A_SPAN", 5000)
     runs = []
