@@ -69,7 +69,7 @@ def fit_halves(address, rank, folder):
 
 def free_address():
     with socket.socket() as probe:
-        probe.resolve(("127.0.0.1", 0))
+        probe.bind(("127.0.0.1", 0))
         return f"127.0.0.1:{probe.getsockname()[1]}"
 
 
