@@ -43,8 +43,9 @@ docs: $(READY)
 
 # JOBS=2 is quicker, and spoils the timings in two of them.
 JOBS ?= 1
+NOTEBOOKS ?= notebooks/*.ipynb
 notebooks: $(READY)
-	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P $(JOBS) $(BIN)/python notebooks/execute.py
+	ls $(NOTEBOOKS) | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P $(JOBS) $(BIN)/python notebooks/execute.py
 
 # ONLY='Gibbs LDA' runs the tasks that hold one of those words, and keeps the other rows.
 bench: $(READY)

@@ -14,7 +14,7 @@ from zoo import CASES
 from mixzoo.inference.engine.scheme import Sampler
 from mixzoo.inference.registry import KINDS
 
-NUM_SLICES = 10
+NUM_SLICES = 16
 
 
 class Cell(NamedTuple):

@@ -85,7 +85,7 @@ def test_without_a_number_the_components_are_learnt(run):
 
 
 @pytest.mark.parametrize(
-    "flags", ["lda --components 2 --alpha learn --eta learn", *in_ci("multinomial --method vb")]
+    "flags", in_ci("lda --components 2 --alpha learn --eta learn", "multinomial --method vb")
 )
 def test_topics_are_fitted_to_raw_text_and_predicted_for_more(run, tmp_path, flags):
     texts = ["" if number == 1 else text for number, text in enumerate(two_subjects(60))]
@@ -204,6 +204,7 @@ def test_a_spreadsheet_export_gives_the_clean_fit_with_its_ids(run, tmp_path):
     assert list(written) == [*ids[:-1], "'=1+1"]
 
 
+@pytest.mark.every_run
 def test_a_frequency_table_is_fitted_through_its_weights(run):
     load("deaths").value_counts().sort_index().to_csv("table.csv")
     assert run("fit table.csv --model poisson --components 2 --method em --weights count")[0] == 0
@@ -231,6 +232,7 @@ def test_an_interrupted_run_is_resumed_with_its_ids(run, tmp_path, monkeypatch):
     assert not list(tmp_path.glob("*/checkpoint.nc"))
 
 
+@pytest.mark.every_run
 def test_a_streamed_file_gets_a_membership_for_every_row(run, monkeypatch):
     monkeypatch.setattr(first_pass, "SAMPLE_ROWS", 100)
     monkeypatch.setattr(streams, "BATCH_ROWS", 50)

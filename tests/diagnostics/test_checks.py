@@ -51,7 +51,7 @@ def cut_off(faithful):
     ("run", "kind", "remedy"),
     [
         (too_short, "too short", "num_samples"),
-        (stuck, "different modes", "warm-up"),
+        pytest.param(stuck, "different modes", "warm-up", marks=pytest.mark.every_run),
         pytest.param(truncated, "truncation", "Raise truncation", marks=pytest.mark.slow),
         (collapsed, "collapsed component", "fewer components"),
         pytest.param(diverging, "divergences", "target_accept_prob", marks=pytest.mark.slow),

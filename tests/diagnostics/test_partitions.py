@@ -81,6 +81,7 @@ def test_a_fit_keeps_the_numbers_of_its_components(faithful, method):
     np.testing.assert_allclose(found.uncertainty, doubt, atol=0.06)
 
 
+@pytest.mark.slow
 def test_many_rows_never_get_a_square_matrix():
     rng = np.random.default_rng(0)
     truth = rng.integers(3, size=50_000)

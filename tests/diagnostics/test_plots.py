@@ -50,6 +50,7 @@ def test_a_component_has_one_colour_and_its_ellipse_holds_most_of_its_rows(sampl
         assert 0.9 < inside.mean() < 1
 
 
+@pytest.mark.slow
 def test_the_fitted_counts_and_probabilities_add_up():
     result = fit(PoissonMixture(2), load("deaths"), "vb")
     lines = {line.get_label(): line for line in diagnostics.plot_density(result).axes[0].lines}

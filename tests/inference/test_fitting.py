@@ -56,7 +56,7 @@ def test_a_second_fit_of_the_same_shape_compiles_nothing(method):
     assert result.params["rates"].min() > 50
 
 
-@pytest.mark.parametrize("method", ["em", *in_ci("vb", "gibbs")])
+@pytest.mark.parametrize("method", in_ci("em", "vb", "gibbs"))
 def test_shifting_and_scaling_change_no_clustering(method):
     plain = fit(GaussianMixture(2), X, method)
     for shift, scale, dtype in [
@@ -113,6 +113,7 @@ def test_gradient_methods_start_from_an_empty_component(method):
     assert result.idata["posterior"]["rates"].std("draw").min() > 0
 
 
+@pytest.mark.every_run
 @QUIET
 def test_a_sparse_prior_stays_finite_in_float32():
     result = fit(
@@ -193,6 +194,7 @@ def test_a_seed_fixes_the_result_across_processes_and_no_global_setting_changes(
     assert outputs[0] == outputs[1]
 
 
+@pytest.mark.every_run
 @QUIET
 def test_a_samplers_weights_are_copies_of_the_rows():
     weight = np.arange(200) % 3

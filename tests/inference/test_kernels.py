@@ -47,7 +47,7 @@ def mixture_mean(draws):
         *cells(
             ["ConjugateGibbs", "Metropolis"],
             ["sequential", "vectorized", "parallel"],
-            quick=[("ConjugateGibbs", "parallel")],
+            every_run=[("ConjugateGibbs", "parallel")],
         ),
         # These share the adapter of ConjugateGibbs, and take long to compile.
         *cells(["PartiallyCollapsedGibbs"], ["parallel"]),
@@ -76,7 +76,7 @@ def test_kernels_run_resume_predict_and_convert(name, chain_method):
     assert posterior["rates"].dims == ("chain", "draw", "component", "feature")
 
 
-@pytest.mark.parametrize("covariance", cells(["full", "tied", "spherical"], quick=[("full",)]))
+@pytest.mark.parametrize("covariance", cells(["full", "tied", "spherical"]))
 def test_gibbs_kernel_gives_the_posterior_of_fit_far_from_the_origin(faithful, covariance):
     model = GaussianMixture(2, covariance)
     x = faithful.to_numpy() + 1e3
@@ -109,6 +109,7 @@ def test_predictive_on_an_urns_draws_is_the_exact_predictive(name):
         assert_mean((predicted <= new).mean(axis=2), prob)
 
 
+@pytest.mark.every_run
 def test_a_kernel_reports_that_it_reached_its_cap():
     kernel = inference.CollapsedGibbs(DPMixture(FINITE.family, 3.0, truncation=3))
     mcmc = MCMC(kernel, num_warmup=0, num_samples=50, progress_bar=False)

@@ -73,8 +73,6 @@ def assert_exact(family, weights, method, missing=0, **options):
             (weights, method) == ("dirichlet", "split-merge")
             or (family != "poisson" and weights.startswith("learnt"))
         ),
-        quick=[("poisson", "learnt-dp", "gibbs")],
-        every_run=[("full", "pitman-yor", "split-merge")],
     ),
 )
 @pytest.mark.exactness("mixtures")

@@ -12,7 +12,7 @@ from mixzoo.models import DirichletWeights, DPMixture, Gaussian, LinearRegressio
 
 @pytest.mark.parametrize(
     ("shape", "seed"),
-    cells([(2000, 2, 5), (20_000, 10, 10)], range(5), quick=[((2000, 2, 5), 0)]),
+    cells([(2000, 2, 5), (20_000, 10, 10)], range(5), every_run=[((2000, 2, 5), 0)]),
     ids=str,
 )
 def test_the_default_fit_finds_separated_clusters(shape, seed):
@@ -22,16 +22,16 @@ def test_the_default_fit_finds_separated_clusters(shape, seed):
     assert len(result.params["weights"]) == shape[2]
 
 
-@pytest.mark.parametrize(
-    "shape", cells([(2000, 2), (20_000, 10)], every_run=[((2000, 2),)]), ids=str
-)
+@pytest.mark.parametrize("shape", cells([(2000, 2), (20_000, 10)]), ids=str)
 def test_one_blob_is_one_cluster(shape):
     result = fit(DPMixture(Gaussian()), np.random.default_rng(0).normal(size=shape))
     np.testing.assert_array_equal(result.params["weights"], [1])
     assert not result.labels.any()
 
 
-@pytest.mark.parametrize("method", cells(["vb", "collapsed-gibbs"], quick=[("collapsed-gibbs",)]))
+@pytest.mark.parametrize(
+    "method", cells(["vb", "collapsed-gibbs"], every_run=[("collapsed-gibbs",)])
+)
 def test_a_result_is_one_partition_and_survives_saving(method, tmp_path):
     counts = np.random.default_rng(0).poisson(np.repeat([2.0, 20, 70], [90, 60, 30]))
     result = fit(DPMixture(Poisson()), counts, method)

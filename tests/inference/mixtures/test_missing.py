@@ -60,7 +60,7 @@ def observed_log_likelihood(kind, vector):
 @pytest.mark.parametrize(
     ("kind", "num_more"),
     [
-        ("full", 12),
+        pytest.param("full", 12, marks=pytest.mark.every_run),
         ("poisson", 0),
         *(
             pytest.param(*one, marks=pytest.mark.slow)
@@ -179,6 +179,7 @@ def test_imputation_is_the_gaussian_conditional(faithful):
     assert result.impute().cells.empty
 
 
+@pytest.mark.every_run
 def test_intervals_cover_the_blanked_cells_and_survive_saving(tmp_path):
     fit(GaussianMixture(2), X, "vb").save(tmp_path / "fit.nc")
     found = Fit.load(tmp_path / "fit.nc").impute().cells

@@ -180,6 +180,7 @@ def test_the_vectorised_logarithm_is_exact_to_rounding():
     np.testing.assert_allclose(log_from_one(x), np.log(x), rtol=1e-15)
 
 
+@pytest.mark.slow
 def test_hopeless_restarts_on_large_data_are_given_up(monkeypatch):
     x = blobs(3000, 4, 8, distance=6.0)[0]
     patient = fit(GaussianMixture(8), x, "em")

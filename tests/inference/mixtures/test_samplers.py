@@ -63,6 +63,7 @@ def test_samplers_agree_where_the_prior_matters(covariance, method):
     assert_same_posterior(fit(model, x, method), fit(model, x, "gibbs"))
 
 
+@pytest.mark.every_run
 def test_an_asymmetric_proposal_gets_the_hastings_correction():
     def proposal(sites):
         return {"rates": dist.LogNormal(jnp.log(sites["rates"]) + 0.2, 0.6)}
@@ -105,6 +106,7 @@ def test_labels_and_draws_are_aligned_alike():
     assert (np.diff(result.params["weights"]) <= 0).all()
 
 
+@pytest.mark.every_run
 def test_components_with_different_priors_keep_their_declared_order(faithful):
     model = Mixture(GaussianMixture(2).family, FixedWeights([0.35, 0.65]))
     for method in ("em", "gibbs"):

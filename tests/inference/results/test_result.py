@@ -126,6 +126,7 @@ class Laplace(Family):
         return centres + jax.random.laplace(rng_key, centres.shape)
 
 
+@pytest.mark.every_run
 def test_a_users_family_gets_the_methods_it_can_serve_and_loads_through_model(tmp_path):
     model = Mixture(Laplace(), DirichletWeights(2))
     assert methods(model) == ["nuts", "svi", "metropolis"]

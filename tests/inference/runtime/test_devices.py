@@ -46,7 +46,7 @@ def cases(*names, quick):
         "infinite vb",
         "documents em",
         "lda vb",
-        quick=["table em", "lda vb"],
+        quick=["table em"],
     ),
 )
 def test_sharded_rows_give_the_optimum_of_one_device(case):

@@ -4,7 +4,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from zoo import CASES, blanked, blobs, cells, two_subjects
+from zoo import CASES, blanked, blobs, cells, in_ci, two_subjects
 
 from mixzoo.data import Stream, read_corpus, streams
 from mixzoo.diagnostics import check, relabel, report, summary
@@ -48,6 +48,7 @@ def test_batches_of_sorted_rows_lead_to_the_batch_optimum():
     assert_same_optimum(result, X)
 
 
+@pytest.mark.every_run
 @pytest.mark.parametrize("source", ["csv", "parquet", "iterator"])
 def test_a_sorted_stream_leads_to_the_batch_optimum(source, tmp_path):
     data = (X[first : first + 700] for first in range(0, 3000, 700))
@@ -81,6 +82,7 @@ def test_ctrl_c_in_a_stream_keeps_the_last_whole_pass(monkeypatch):
     assert set(readings) == {threading.current_thread()}
 
 
+@pytest.mark.every_run
 def test_a_level_that_comes_once_is_known_to_the_model():
     frame = pd.DataFrame({"kind": ["x", "y"] * 5000 + ["z"]})
     stream = Stream(lambda: (frame[first : first + 999] for first in range(0, len(frame), 999)))
@@ -141,7 +143,8 @@ def test_updating_one_component_is_fitting_all_the_rows(name, share):
 
 
 @pytest.mark.parametrize(
-    "model", [GaussianMixture(3), pytest.param(DPMixture(Gaussian()), marks=pytest.mark.slow)]
+    "model",
+    [*in_ci(GaussianMixture(3)), pytest.param(DPMixture(Gaussian()), marks=pytest.mark.slow)],
 )
 def test_updates_of_a_saved_fit_keep_the_clusters_that_they_do_not_see(model, tmp_path):
     x, labels = blobs(600, 2, 3)

@@ -59,7 +59,7 @@ def over_partitions(log_joint):
 LOG_JOINT = log_polya(BY_DOCUMENT, ALPHA) + log_polya(BY_WORD, ETA)
 
 
-@pytest.mark.parametrize("method", cells([*GIBBS, "nuts"], quick=[("collapsed-gibbs",)]))
+@pytest.mark.parametrize("method", cells([*GIBBS, "nuts"]))
 @pytest.mark.exactness("LDA")
 def test_samplers_visit_assignments_as_the_posterior_says(method):
     with warnings.catch_warnings():
@@ -100,11 +100,12 @@ def test_learnt_concentrations_follow_their_posterior(method):
     assert_mean(posterior["eta"], of_eta @ values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "chain_method"),
     [
-        pytest.param("ConjugateGibbs", "sequential", marks=pytest.mark.slow),
-        pytest.param("PartiallyCollapsedGibbs", "parallel", marks=pytest.mark.slow),
+        ("ConjugateGibbs", "sequential"),
+        ("PartiallyCollapsedGibbs", "parallel"),
         ("CollapsedGibbs", "vectorized"),
     ],
 )
@@ -162,6 +163,7 @@ def test_both_programs_have_scipys_density():
     assert funsor.log_density(enumerated, (CORPUS,), {}, sites)[0] == pytest.approx(expected)
 
 
+@pytest.mark.every_run
 def test_the_elbo_bounds_the_evidence_and_meets_it_with_one_topic():
     log_orders = np.log(3 * 2 * 2)
     assert fit(LDA(3, ALPHA, ETA), CORPUS, "vb").objective[-1] < logsumexp(LOG_JOINT) + log_orders

@@ -64,7 +64,8 @@ def test_two_multinomials_are_recovered(model, method):
     "method",
     cells(
         [name for name in methods(LDA(10)) if name not in ("nuts", "svi")],
-        quick=[("vb",), ("collapsed-gibbs",)],
+        quick=[("vb",)],
+        every_run=[("collapsed-gibbs",)],
     ),
 )
 def test_lda_recovers_the_bars(method):
@@ -97,6 +98,7 @@ def test_the_posterior_of_a_learnt_alpha_holds_the_truth():
     assert "eta" in summary(found).index
 
 
+@pytest.mark.every_run
 def test_a_variational_alpha_is_a_fixed_point_near_the_truth_and_the_elbo_never_falls():
     """It has no Monte Carlo error. It has a bias, since the factor's proportions are too narrow."""
     found = fit(LEARNT, bars(600), "vb")
@@ -230,7 +232,7 @@ def test_a_chain_that_still_climbs_warns():
         assert not fit(LDA(10, 0.5), bars(600), num_warmup=0, num_samples=20).converged
 
 
-@pytest.mark.parametrize("method", cells(["vb", "online-vb", "cvb0"], quick=[("vb",)]))
+@pytest.mark.parametrize("method", cells(["vb", "online-vb", "cvb0"]))
 def test_many_topics_under_tiny_priors_sum_to_one_in_float32(method):
     counts = np.random.default_rng(0).multinomial(8, np.full(100, 0.01), 200)
     with warnings.catch_warnings():
