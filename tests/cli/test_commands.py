@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from zoo import SUBJECTS, in_ci, two_subjects
+from zoo import SUBJECTS, two_subjects
 
 from mixzoo.cli import main
 from mixzoo.data import load, streams
@@ -84,8 +84,9 @@ def test_without_a_number_the_components_are_learnt(run):
     np.testing.assert_array_equal(labels, np.repeat([0, 1, 2], [40, 30, 20]))
 
 
+@pytest.mark.every_run
 @pytest.mark.parametrize(
-    "flags", in_ci("lda --components 2 --alpha learn --eta learn", "multinomial --method vb")
+    "flags", ["lda --components 2 --alpha learn --eta learn", "multinomial --method vb"]
 )
 def test_topics_are_fitted_to_raw_text_and_predicted_for_more(run, tmp_path, flags):
     texts = ["" if number == 1 else text for number, text in enumerate(two_subjects(60))]

@@ -56,7 +56,8 @@ def test_a_second_fit_of_the_same_shape_compiles_nothing(method):
     assert result.params["rates"].min() > 50
 
 
-@pytest.mark.parametrize("method", in_ci("em", "vb", "gibbs"))
+@pytest.mark.every_run
+@pytest.mark.parametrize("method", ["em", "vb", "gibbs"])
 def test_shifting_and_scaling_change_no_clustering(method):
     plain = fit(GaussianMixture(2), X, method)
     for shift, scale, dtype in [
