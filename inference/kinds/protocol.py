@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -18,6 +18,7 @@ from ..engine.problem import PreparedData, Start
 from ..engine.run import Outcome, Settings
 from ..engine.scheme import Scheme
 from ..numpyro_bridge.adapter import KernelTarget, Sites
+from ..results.alignment import reordered
 from ..results.convergence import Finding, Mixing
 from ..results.fit_data import AnyFit, FitData
 from ..results.prediction import Predictor
@@ -147,9 +148,9 @@ class ModelKind(ABC, Generic[AnyModel, Prepared]):
     def streaming_updates(self, fit: FitData) -> "StreamingUpdates":
         """For a variational fit."""
 
-    @abstractmethod
     def reordered(self, fit: AnyFit, order: np.ndarray) -> AnyFit:
         """A relabelled fit, with estimates to match its draws. Place k takes ``order[k]``."""
+        return replace(fit, params=reordered(fit.params, order, fit.details.resolved.dims))
 
     # Inside NumPyro
 

@@ -1,6 +1,5 @@
 """Mixtures as a `ModelKind`: their schemes, and where each stage of a fit is done."""
 
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -136,7 +135,7 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
     def reordered(self, fit: AnyFit, order: np.ndarray) -> AnyFit:
         if fit.details.approach == "sampler":
             return averaged_again(fit)
-        return replace(fit, params={name: value[order] for name, value in fit.params.items()})
+        return super().reordered(fit, order)
 
     @property
     def is_infinite(self) -> bool:

@@ -13,8 +13,8 @@ from ..engine.pytrees import Leaves
 from ..engine.run import Outcome, Record, Run
 from ..kinds.budgets import can_keep_labels
 from ..kinds.protocol import Request
-from ..results.alignment import permute, renamed
-from ..results.datatree import chain_in
+from ..results.alignment import reordered
+from ..results.datatree import chain_in, dims_of
 from ..results.fit_data import FitData
 from ..runtime import memory
 from .prepared import MixtureData
@@ -75,14 +75,9 @@ def _as_drawn(earlier: FitData, chain: int, with_labels: bool) -> Record:
     posterior, stats = chain_in(earlier.idata, chain)
     order = stats.pop("raw_component")
     objective = stats.pop("data_log_likelihood")
-    labels = renamed(posterior["labels"], order) if with_labels else None
-    places = np.argsort(order, axis=1)
-    variables = {
-        name: permute(value, places) if value.ndim > 1 else value
-        for name, value in posterior.items()
-        if name != "labels"
-    }
-    return Record(objective, variables, stats, labels)
+    variables = reordered(posterior, order.argsort(), dims_of(earlier.details.resolved))
+    labels = variables.pop("labels", None)
+    return Record(objective, variables, stats, labels if with_labels else None)
 
 
 def _widened(variables: Variables, size: int) -> Variables:

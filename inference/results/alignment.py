@@ -5,12 +5,13 @@ some reference rows, never its parameters. That needs no knowledge of the family
 when clusters share a coordinate.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from ...models.core.prior import Variables
 from .subsets import evenly
 
 NUM_REFERENCE_ROWS = 256
@@ -97,6 +98,27 @@ def renamed(labels: np.ndarray, names: np.ndarray) -> np.ndarray:
     for draw in np.ndindex(labels.shape[:-1]):
         result[draw] = names[draw].take(labels[draw])
     return result
+
+
+def reordered(
+    variables: Variables, order: np.ndarray, dims: Mapping[str, tuple[str, ...]]
+) -> Variables:
+    """The variables when component ``order[..., k]`` takes place k.
+
+    Each variable has the leading axes of `order`, and then those that `dims` gives for its name.
+    """
+
+    def moved(name: str, values: np.ndarray) -> np.ndarray:
+        if name == "labels":
+            return renamed(values, order.argsort())
+        if "component" not in dims[name]:
+            return values
+        place = order.ndim - 1
+        axis = place + dims[name].index("component")
+        permuted = permute(values.swapaxes(axis, place), order)
+        return np.ascontiguousarray(permuted.swapaxes(axis, place))
+
+    return {name: moved(name, np.asarray(values)) for name, values in variables.items()}
 
 
 def by_falling_weight(weights: np.ndarray, groups: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Whole draws of LDA's variables: how many are kept, making one, and reordering its topics."""
+"""Whole draws of LDA's variables: how many are kept, their dimensions, and making one."""
 
 from typing import NamedTuple
 
@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from ...models.core.prior import Variables
-from ...models.lda import Admixture, draw_params
+from ...models.lda import Admixture, ResolvedLDA, draw_params
 from ..kinds.budgets import can_keep_labels
+from ..results.datatree import dims_of
 from ..results.fit_data import FitData
 from ..runtime import memory
 from ..runtime.devices import Shards
@@ -48,16 +48,9 @@ class DrawPlan(NamedTuple):
         )
 
 
-def reordered(variables: Variables, order: np.ndarray) -> Variables:
-    """The variables, with any leading axes, when topic ``order[k]`` takes place k."""
-    axes = dict.fromkeys(("weights", "proportions", "alpha", "raw_component"), -1)
-    axes |= {"topics": -2, "squares": -2}
-    moved = {
-        name: np.take(variables[name], order, axes[name]) for name in axes if name in variables
-    }
-    if "labels" in variables:
-        moved["labels"] = np.argsort(order).astype(variables["labels"].dtype)[variables["labels"]]
-    return variables | moved
+def dims_with_squares(resolved: ResolvedLDA) -> dict[str, tuple[str, ...]]:
+    """The dimensions of a fit's arrays, and of the topics' second moments."""
+    return dims_of(resolved) | {"squares": resolved.dims["topics"]}
 
 
 def _one_draw(

@@ -11,10 +11,10 @@ from ..engine.run import Outcome
 from ..kinds.assembly import require_finite, topics_of_other_runs
 from ..kinds.protocol import Estimates
 from ..results import convergence
-from ..results.alignment import by_falling_weight
+from ..results.alignment import by_falling_weight, reordered
 from ..results.convergence import Finding
 from ..results.text.stability import match_topics
-from .draws import reordered
+from .draws import dims_with_squares
 from .prepared import TopicData
 
 _MAX_CLIMB = 0.01
@@ -29,19 +29,21 @@ def topic_estimates(
     require_finite(job, [outcome.objective[..., -1], *point.values()])
     groups = resolved.exchangeable_groups()
     order = by_falling_weight(point["weights"], groups)
-    params = {name: np.asarray(value, float) for name, value in reordered(point, order).items()}
+    dims = dims_with_squares(resolved)
+    point = reordered(point, order, dims)
+    params = {name: np.asarray(value, float) for name, value in point.items()}
     params = {"weights": params["weights"], "topics": params["topics"]} | params
     topic_sd = np.maximum(params.pop("squares") - params["topics"] ** 2, 0) ** 0.5
 
     best = outcome.best_run if job.is_sampler else 0
     draws = {name: np.require(value, requirements="W") for name, value in outcome.variables.items()}
-    for chain in range(len(draws["weights"])):
+    num_chains, num_draws, size = draws["weights"].shape
+    for chain in range(num_chains):
         own = order
         if chain != best:
             own = match_topics(params["topics"], outcome.run_means[chain], groups)
-        for name, value in reordered(
-            {name: one[chain] for name, one in draws.items()}, own
-        ).items():
+        raw = {name: value[chain] for name, value in draws.items()}
+        for name, value in reordered(raw, np.broadcast_to(own, (num_draws, size)), dims).items():
             draws[name][chain] = value
 
     objective = outcome.objective.astype(np.float64)

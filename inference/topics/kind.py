@@ -1,7 +1,6 @@
 """LDA as a `ModelKind`: its schemes, and where each stage of a fit is done."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import jax
@@ -18,9 +17,8 @@ from ..kinds.budgets import require_room_for
 from ..kinds.protocol import Estimates, ModelKind, Request
 from ..numpyro_bridge.samplers import NoUTurn
 from ..numpyro_bridge.svi import StochasticVI
-from ..results.fit_data import AnyFit, FitData
+from ..results.fit_data import FitData
 from ..runtime import memory
-from .draws import reordered
 from .estimates import topic_estimates
 from .initialisation import WARM_PASSES, RandomLabels, given_topics, warm_start
 from .kernel_target import TopicTarget
@@ -100,9 +98,6 @@ class TopicKind(ModelKind[LDA, TopicData]):
 
     def streaming_updates(self, fit: FitData) -> TopicUpdates:
         return TopicUpdates(fit)
-
-    def reordered(self, fit: AnyFit, order: np.ndarray) -> AnyFit:
-        return replace(fit, params=reordered(fit.params, order))
 
     def kernel_target(self, x: Any, **arguments: Any) -> TopicTarget:
         return TopicTarget(self.model, x, **arguments)

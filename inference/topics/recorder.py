@@ -7,17 +7,18 @@ import jax
 import numpy as np
 
 from ...models.core.prior import Variables
-from ...models.lda import Admixture, Sides, conditioned
+from ...models.lda import Admixture, ResolvedLDA, Sides, conditioned
 from ..engine.chains import Recorder
 from ..engine.job import Job
 from ..engine.keys import new_key
 from ..engine.pytrees import Leaves
 from ..engine.run import Outcome, Record, Run
 from ..kinds.protocol import Request
+from ..results.alignment import reordered
 from ..results.datatree import chain_in
 from ..results.fit_data import FitData
 from ..results.text.stability import match_topics
-from .draws import DrawPlan, draw_variables, reordered
+from .draws import DrawPlan, dims_with_squares, draw_variables
 from .prepared import TopicData
 from .problem import mean_squares
 
@@ -25,7 +26,10 @@ from .problem import mean_squares
 class ChainSummary:
     """Takes a chain's records from the runner. Topics are matched to their running mean first."""
 
-    def __init__(self, joint: Admixture, plan: DrawPlan, rng_key: np.ndarray) -> None:
+    def __init__(
+        self, resolved: ResolvedLDA, joint: Admixture, plan: DrawPlan, rng_key: np.ndarray
+    ) -> None:
+        self._dims = dims_with_squares(resolved)
         self._joint = joint
         self._plan = plan
         self._rng_key = rng_key
@@ -52,7 +56,7 @@ class ChainSummary:
         if self._sums:
             order = match_topics(self._sums["topics"], probs.topics, self._groups)
         if (order != np.arange(len(order))).any():
-            expected = reordered(expected, order)
+            expected = reordered(expected, order, self._dims)
         for name, value in expected.items():
             self._sums[name] = self._sums[name] + value  # a checkpoint may hold the old sum
         del expected, probs, side, value  # each may take hundreds of megabytes
@@ -66,7 +70,7 @@ class ChainSummary:
                 {} if record.labels is None else {"labels": record.labels}
             )
             draw["raw_component"] = np.arange(len(order), dtype=np.int32)
-            for name, value in reordered(draw, order).items():
+            for name, value in reordered(draw, order, self._dims).items():
                 self.draws[name].append(value)
             for name, value in (record.sample_stats | {"log_joint": record.objective}).items():
                 self.sample_stats[name].append(value)
@@ -93,7 +97,8 @@ class ChainSummary:
         self.sample_stats |= {name: list(value) for name, value in stats.items()}
         for number, order in enumerate(leaves["orders"][::stride]):
             draw = {name: value[number] for name, value in draws.items()}
-            for name, value in reordered(draw, np.argsort(draw["raw_component"])[order]).items():
+            places = np.argsort(draw["raw_component"])[order]
+            for name, value in reordered(draw, places, self._dims).items():
                 self.draws[name].append(value)
 
     def mean(self, name: str) -> np.ndarray:
@@ -114,7 +119,7 @@ class TopicRecorder(Recorder[ChainSummary]):
         self.keeps_labels = self._plan.keeps_labels
 
     def sink(self, chain: int, run: Run, restore: bool) -> ChainSummary:
-        summary = ChainSummary(self._joint, self._plan, run.rng_key)
+        summary = ChainSummary(self._data.resolved, self._joint, self._plan, run.rng_key)
         if restore and self._earlier:
             summary.restore(self._earlier, chain)
         return summary

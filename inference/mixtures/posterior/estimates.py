@@ -12,7 +12,7 @@ from ...engine.run import Outcome, Settings
 from ...kinds.assembly import require_finite, topics_of_other_runs
 from ...kinds.protocol import Estimates
 from ...results import convergence
-from ...results.alignment import Alignment, align, by_falling_weight, permute, renamed
+from ...results.alignment import Alignment, align, by_falling_weight, permute, reordered
 from ...results.convergence import Finding, Mixing
 from ...results.datatree import arrays_in, dims_of
 from ...results.fit_data import AnyFit
@@ -38,13 +38,12 @@ def estimates_of(
         size = outcome.variables["weights"].shape[2]
         resolved = resolved._replace(model=resolved.model.with_truncation(size))
     joint = resolved.working
-    draws = dict(outcome.variables)
     objective = outcome.objective
-    require_finite(job, [objective[..., -1], *draws.values()])
+    require_finite(job, [objective[..., -1], *outcome.variables.values()])
 
     (order, chains, _), size = _ordered(job, resolved, outcome, data)
     dims = dims_of(resolved)
-    draws |= {name: permute(draws[name], order) for name in draws if "component" in dims[name]}
+    draws = reordered(outcome.variables, order, dims)
     if infinite and not job.is_sampler:
         draws["num_clusters"] = np.full(order.shape[:2], size)
     params = posterior_means(joint, draws, size, chains)
@@ -75,7 +74,7 @@ def estimates_of(
     if not job.is_sampler:
         return found
     mixing, findings = judge_chains(joint, draws, size, objective, chains, job.settings)
-    labels = {} if outcome.labels is None else {"labels": renamed(outcome.labels, order.argsort())}
+    labels = {} if outcome.labels is None else reordered({"labels": outcome.labels}, order, dims)
     stats = outcome.sample_stats | {"data_log_likelihood": objective, "raw_component": order}
     return replace(
         found, posterior=draws | labels, sample_stats=stats, mixing=mixing, chain_findings=findings
@@ -107,7 +106,7 @@ def _ordered(
         counts = outcome.stats.counts
         reported = counts > min(1 + LEAST_SIZE, counts.max() / 2)
     else:
-        draws |= {name: permute(draws[name], found.order) for name in draws if draws[name].ndim > 2}
+        draws = reordered(draws, found.order, joint.dims)
         chosen = {name: value[found.chains] for name, value in draws.items()}
         factor = PredictiveFactor.of(resolved, outcome.factor)
         aligned = Ensemble.of(resolved, job.dtype, chosen, factor)
