@@ -1,6 +1,7 @@
 """Geweke's (2004) joint-distribution test of a sampler."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -84,15 +85,20 @@ def geweke_test(
         sites = {name: moved[name] for name in sites}
         return sites, measured(sites, x)
 
-    def chain(rng_key: Array) -> Sites:
-        keys = jax.random.split(rng_key, num_steps + 1)
-        return lax.scan(step, simulate(keys[0], {})[0], keys[1:])[1]
+    def chain(start_and_keys: tuple[Sites, Array]) -> Sites:
+        return lax.scan(step, *start_and_keys)[1]
 
     with precision("float64"):
         forward_key, chain_key = jax.random.split(jax.random.key(seed))
-        direct = lax.map(forward, jax.random.split(forward_key, num_chains * num_steps))
-        chains = lax.map(chain, jax.random.split(chain_key, num_chains))
-    return judged(_compare(*jax.device_get((direct, chains))), num_chains)
+        direct_keys = jax.random.split(forward_key, num_chains * num_steps)
+        chain_keys = jax.random.split(chain_key, num_chains)
+        keys = jax.vmap(partial(jax.random.split, num=num_steps + 1))(chain_keys)
+        # The chains' starts come from the same loop, since the prior is slow to compile.
+        prior = jax.device_get(lax.map(forward, jnp.concatenate([keys[:, 0], direct_keys])))
+        direct = {name: draws[num_chains:] for name, draws in prior.items()}
+        starts = {name: prior[name][:num_chains] for name in prior if name != "log_likelihood"}
+        chains = jax.device_get(lax.map(chain, (starts, keys[:, 1:])))
+    return judged(_compare(direct, chains), num_chains)
 
 
 def _transition(model: Mixture, kernel: Any, kwargs: dict) -> Callable:
