@@ -5,7 +5,7 @@ READY = $(VENV)/.installed
 FOLDERS = data models inference diagnostics cli
 PYTEST = $(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: install demo test test-slice test-all lint docs notebooks bench
+.PHONY: install demo test test-slice test-all lint docs notebooks notebooks-slice bench
 
 install: $(READY)
 
@@ -22,8 +22,8 @@ demo: $(READY)
 test: $(READY)
 	$(PYTEST) -m 'not slow'
 
-# The slow tests that CI adds to `make test` at this commit.
-SLICE ?= $(shell git rev-parse HEAD 2>/dev/null || echo 0)
+# The last digit of the commit's hash picks the slow tests and the notebooks that CI runs.
+SLICE ?= $(shell (git rev-parse HEAD 2>/dev/null || echo 0) | tail -c 2)
 test-slice: $(READY)
 	$(PYTEST) --slice=$(SLICE)
 
@@ -46,6 +46,9 @@ JOBS ?= 1
 NOTEBOOKS ?= notebooks/*.ipynb
 notebooks: $(READY)
 	ls $(NOTEBOOKS) | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P $(JOBS) $(BIN)/python notebooks/execute.py
+
+notebooks-slice: NOTEBOOKS = $(shell ls notebooks/*.ipynb | awk "NR % 4 == $$((0x$(SLICE) % 4))")
+notebooks-slice: notebooks
 
 # ONLY='Gibbs LDA' runs the tasks that hold one of those words, and keeps the other rows.
 bench: $(READY)

@@ -28,6 +28,8 @@ _flags = [
     "--xla_backend_optimization_level=1",  # runs about as fast as the default level
     "--xla_llvm_disable_expensive_passes=true",
     "--xla_cpu_parallel_codegen_split_count=1",  # the workers already fill the cores
+    # A loop over small arrays becomes one kernel, where each of its operations would be dispatched.
+    "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000",
 ]
 if tuple(map(int, version("jaxlib").split(".")[:2])) < (0, 11):  # later ones have no such flag
     _flags.append("--xla_cpu_use_fusion_emitters=false")

@@ -18,7 +18,8 @@ jax.config.update("jax_num_cpu_devices", 2)
 
 @pytest.fixture(autouse=True)
 def compiler(request):
-    compilation.optimise(request.node.get_closest_marker("unoptimised") is None)
+    marks = {mark.name for mark in request.node.iter_markers()}
+    compilation.optimise("slow" in marks and "unoptimised" not in marks)
     yield
     compilation.free_code_if_need_be()
 

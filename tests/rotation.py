@@ -9,10 +9,6 @@ from collections import defaultdict
 from typing import NamedTuple
 
 import pytest
-from zoo import CASES
-
-from mixzoo.inference.engine.scheme import Sampler
-from mixzoo.inference.registry import KINDS
 
 NUM_SLICES = 16
 
@@ -25,6 +21,12 @@ class Cell(NamedTuple):
 
 
 def must_be_proved():
+    # These imports take seconds, and the process that only starts the workers can do without.
+    from zoo import CASES
+
+    from mixzoo.inference.engine.scheme import Sampler
+    from mixzoo.inference.registry import KINDS
+
     samplers = {
         f"{method} for {kind.name}"
         for kind in KINDS

@@ -50,7 +50,6 @@ def test_the_generated_pages_are_current(generator):
 
 
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}-{path.stem}")
-@pytest.mark.unoptimised
 def test_a_fit_of_a_released_format_opens_whole_and_predicts_as_it_did(path):
     result = Fit.load(path)
     known = json.loads(path.with_suffix(".json").read_text())
@@ -102,7 +101,6 @@ def test_a_pages_examples_run_without_a_fit_warning(page, tmp_path, monkeypatch)
             assert not stop.value.code, line
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}-{path.stem}")
 @pytest.mark.unoptimised

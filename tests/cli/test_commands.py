@@ -34,6 +34,7 @@ def without_reports(monkeypatch):
     monkeypatch.setattr("mixzoo.diagnostics.report", lambda *_, **__: None)
 
 
+@pytest.mark.every_run
 def test_demo_writes_a_converged_fit_and_never_overwrites(run, tmp_path):
     (tmp_path / "mixzoo-demo").mkdir()
     code, out, _ = run("demo")

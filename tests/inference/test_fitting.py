@@ -56,8 +56,7 @@ def test_a_second_fit_of_the_same_shape_compiles_nothing(method):
     assert result.params["rates"].min() > 50
 
 
-@pytest.mark.every_run
-@pytest.mark.parametrize("method", ["em", "vb", "gibbs"])
+@pytest.mark.parametrize("method", cells(["em", "vb", "gibbs"], every_run=[("gibbs",)]))
 def test_shifting_and_scaling_change_no_clustering(method):
     plain = fit(GaussianMixture(2), X, method)
     for shift, scale, dtype in [
@@ -82,7 +81,7 @@ DEGENERATE = {
 
 
 @pytest.mark.parametrize("cause", DEGENERATE)
-@pytest.mark.parametrize("method", ["em", "vb", *in_ci("gibbs")])
+@pytest.mark.parametrize("method", ["em", *in_ci("vb", "gibbs")])
 @pytest.mark.unoptimised
 def test_degenerate_data_give_a_finite_fit_and_a_warning_with_the_cause(cause, method):
     x = DEGENERATE[cause]

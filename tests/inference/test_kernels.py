@@ -16,6 +16,8 @@ from mixzoo.diagnostics import exact_posterior
 from mixzoo.inference import FitWarning, conjugate_gibbs_fn, fit
 from mixzoo.models import DPMixture, GaussianMixture, Mixture, PitmanYor, PoissonMixture
 
+pytestmark = pytest.mark.in_numpyro
+
 KEY = jax.random.key(0)
 COUNTS = np.random.default_rng(0).poisson(np.repeat([3.0, 30.0], [60, 40]))
 FINITE = PoissonMixture(2, prior_shape=2.0, prior_rate=0.1)
@@ -124,6 +126,7 @@ def test_a_kernel_reports_that_it_reached_its_cap():
     assert mcmc.get_samples()["num_clusters"].max() == 3
 
 
+@pytest.mark.every_run
 def test_metropolis_samples_any_numpyro_model():
     def model():
         numpyro.sample(

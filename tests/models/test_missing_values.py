@@ -10,7 +10,7 @@ from zoo import CASES, COUNT, DOF, MEAN, SCATTER, at_once, blanked
 
 from mixzoo.models import DirichletWeights, Mixture
 
-pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.unoptimised]
+pytestmark = pytest.mark.usefixtures("x64")
 TABLES = [name for name, case in CASES.items() if not case.family.textual]
 COUPLED = ["full", "tied", "product"]
 SEPARATE = [n for n in TABLES if n not in COUPLED and CASES[n].family.offers("log_marginal")]

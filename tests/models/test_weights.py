@@ -25,7 +25,7 @@ PRIORS = [
 ]
 
 
-@pytest.mark.every_run
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", PRIORS, ids=repr)
 @pytest.mark.parametrize("truncated", [False, True])
 def test_partitions_are_drawn_with_the_probability_that_is_stated(prior, truncated):

@@ -210,7 +210,6 @@ def test_the_semi_conjugate_family_passes_gewekes_test_with_collapsed_weights(na
         ("multinomial", PitmanYor(2.0, 0.3, truncation=40)),
     ],
 )
-@pytest.mark.unoptimised
 def test_a_numba_kernel_makes_the_draws_of_the_jax_sweep(x64, family, weights):
     rng = np.random.default_rng(0)
     model = Mixture(CASES[family].family, weights)

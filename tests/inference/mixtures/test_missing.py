@@ -155,6 +155,7 @@ def test_penguins_are_told_apart(share, least):
     assert adjusted_rand_score(penguins["species"], result.labels) >= least
 
 
+@pytest.mark.every_run
 def test_imputation_is_the_gaussian_conditional(faithful):
     result = fit(GaussianMixture(2), faithful, "em")
     rows = pd.DataFrame({"waiting": [None, 70.0, 60.0], "eruptions": [3.0, None, 2.0]}, [*"abc"])
@@ -188,7 +189,7 @@ def test_intervals_cover_the_blanked_cells_and_survive_saving(tmp_path):
     assert stats.binomtest(covered, len(truth), 0.95).pvalue > 1e-3
 
 
-@pytest.mark.every_run
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_the_numpyro_program_integrates_missing_cells_out():
     result = fit(GaussianMixture(2), X, "em")

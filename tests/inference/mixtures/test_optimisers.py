@@ -55,6 +55,7 @@ def test_em_reaches_the_optima_of_the_earthquakes(reference, size, best):
     assert_reaches(PoissonMixture(size), reference("earthquakes")["count"], best)
 
 
+@pytest.mark.every_run
 def test_acceleration_finishes_the_death_notices_where_plain_em_crawls():
     result = assert_reaches(PoissonMixture(2), load("deaths"), -1989.946)
     np.testing.assert_allclose(result.params["rates"].ravel(), [2.6634, 1.2561], atol=0.01)

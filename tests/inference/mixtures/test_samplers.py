@@ -36,14 +36,13 @@ class Overcounting(Gibbs):
         return super().after_pass(problem, state, totals._replace(stats=stats))
 
 
-@pytest.mark.parametrize("name", ["full", "poisson"])
-@pytest.mark.every_run
+@pytest.mark.parametrize("name", cells(["full", "poisson"], every_run=[("poisson",)]))
 def test_gewekes_test_fails_a_wrong_kernel(name):
     model = Mixture(CASES[name].family, DirichletWeights(2))
     assert not geweke_test(model, ModelKernel(model, Overcounting())).passed
 
 
-@pytest.mark.parametrize("method", cells(["gibbs", "nuts", "metropolis"], quick=[("gibbs",)]))
+@pytest.mark.parametrize("method", cells(["gibbs", "nuts", "metropolis"], every_run=[("gibbs",)]))
 def test_samplers_agree_with_posteriordb_and_each_other(method, reference):
     data = reference("low_dim_gauss_mix")
     result = fit(GaussianMixture(2), data, method, seed=1)

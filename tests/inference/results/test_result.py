@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 from scipy import stats
 from scipy.special import logsumexp
-from zoo import in_ci
+from zoo import cells
 
 from mixzoo.data import load
 from mixzoo.inference import Fit, fit, methods
@@ -21,7 +21,8 @@ from mixzoo.models import DirichletWeights, Family, GaussianMixture, Mixture
 
 @pytest.fixture(scope="module", params=["em", "vb", "gibbs"])
 def result(request, faithful):
-    return fit(GaussianMixture(2), faithful, request.param)
+    draws = {"num_samples": 150} if request.param == "gibbs" else {}  # each is slow to score
+    return fit(GaussianMixture(2), faithful, request.param, **draws)
 
 
 def test_idata_follows_arvizs_schema(result):
@@ -43,7 +44,9 @@ def test_new_rows_are_matched_by_name_and_scored_alike_in_any_batch(result, fait
         result.predict(faithful[["eruptions"]])
 
 
-@pytest.mark.parametrize("method", ["em", *in_ci("vb", "gibbs")])
+@pytest.mark.parametrize(
+    "method", cells(["em", "vb", "gibbs"], quick=[("em",)], every_run=[("vb",)])
+)
 def test_log_prob_is_normalised_and_sample_draws_from_it(method):
     result = fit(GaussianMixture(2), load("faithful")["eruptions"], method)
     grid, step = np.linspace(-5, 12, 3001, retstep=True)

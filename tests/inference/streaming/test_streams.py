@@ -41,7 +41,7 @@ def assert_same_optimum(found, data):
         np.testing.assert_allclose(found.params[name], whole.params[name], atol=0.01)
 
 
-@pytest.mark.every_run
+@pytest.mark.slow
 def test_batches_of_sorted_rows_lead_to_the_batch_optimum():
     result = fit(GaussianMixture(3), X, "online-vb", batch_size=300, tol=1e-9)
     assert (np.diff(result.objective) > -1e-8).all()
@@ -90,7 +90,7 @@ def test_a_level_that_comes_once_is_known_to_the_model():
     np.testing.assert_allclose(result.params["level_probs"] * 10_004, [[5001, 5001, 2]])
 
 
-@pytest.mark.every_run
+@pytest.mark.slow
 def test_memory_does_not_follow_the_length_of_a_stream():
     def peak(num_batches):
         batches = (blobs(4000, 2, 1, seed=0)[0] for _ in range(num_batches))
@@ -124,7 +124,7 @@ def test_streamed_documents_lead_to_the_batch_optimum(model, suffix, tmp_path):
     cells(
         CASES,
         [0, 0.2],
-        quick=[("diagonal", 0.2)],
+        every_run=[("diagonal", 0.2)],
         without=lambda name, share: (name == "multinomial") == bool(share),
     ),
 )
@@ -185,7 +185,6 @@ def test_a_mistake_names_its_cause(call, message):
 
 @pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
 @pytest.mark.parametrize("model", [GaussianMixture(2), LDA(2), MultinomialMixture(2)], ids=repr)
-@pytest.mark.unoptimised
 def test_a_fit_without_rows_is_checked_relabelled_saved_and_reported(model, faithful, tmp_path):
     data = two_subjects(40) if model.textual else faithful
     fit(model, data, "vb", num_restarts=1).update(data).save(tmp_path / "fit.nc")

@@ -123,7 +123,6 @@ def test_the_kernels_are_exact_in_numpyros_mcmc(name, chain_method):
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("method", GIBBS)
 @pytest.mark.parametrize(("size", "commonest"), [(3, 2**15), (21, 1), (130, 1)])
-@pytest.mark.unoptimised
 def test_a_numba_kernel_makes_the_draws_of_the_jax_sweep(method, size, commonest):
     rng = np.random.default_rng(0)
     scheme = TopicKind.schemes[method]

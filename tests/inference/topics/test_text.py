@@ -44,7 +44,7 @@ def result(request):
     ("model", "method"),
     [
         (MultinomialMixture(2), "vb"),
-        pytest.param(DPMixture(Multinomial(prior_count=1.0)), "auto", marks=pytest.mark.every_run),
+        pytest.param(DPMixture(Multinomial(prior_count=1.0)), "auto", marks=pytest.mark.slow),
         pytest.param(MultinomialMixture(2), "gibbs", marks=pytest.mark.slow),
         pytest.param(DPMixture(Multinomial()), "auto", marks=pytest.mark.slow),
         pytest.param(DPMixture(Multinomial()), "vb", marks=pytest.mark.slow),
@@ -64,8 +64,7 @@ def test_two_multinomials_are_recovered(model, method):
     "method",
     cells(
         [name for name in methods(LDA(10)) if name not in ("nuts", "svi")],
-        quick=[("vb",)],
-        every_run=[("collapsed-gibbs",)],
+        every_run=[("vb",), ("collapsed-gibbs",)],
     ),
 )
 def test_lda_recovers_the_bars(method):
