@@ -22,8 +22,8 @@ demo: $(READY)
 test: $(READY)
 	$(PYTEST) -m 'not slow'
 
-# The last digit of the commit's hash picks the slow tests and the notebooks that CI runs.
-SLICE ?= $(shell (git rev-parse HEAD 2>/dev/null || echo 0) | tail -c 2)
+# The last digits of the commit's hash pick the slow tests and the notebooks that CI runs.
+SLICE ?= $(shell (git rev-parse HEAD 2>/dev/null || echo 0) | tail -c 3)
 test-slice: $(READY)
 	$(PYTEST) --slice=$(SLICE)
 

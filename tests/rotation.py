@@ -1,7 +1,8 @@
-"""Which slow tests CI runs: those marked `every_run`, and one slice of the rest.
+"""Which slow tests CI runs: one slice of them, which the commit picks.
 
-Each test's cells are dealt out to the slices in turn, and the commit picks the slice. Cells are
-then added until each family and each sampler has a test that is marked `exactness`.
+Each test's cells are dealt out to the slices in turn. A cell that is marked `often` is in every
+second slice, and one marked `every_run` is in all. Cells are then added until each family and each
+sampler has a test that is marked `exactness`.
 """
 
 import zlib
@@ -10,13 +11,14 @@ from typing import NamedTuple
 
 import pytest
 
-NUM_SLICES = 16
+NUM_SLICES = 32
+_PERIODS = {"every_run": 1, "often": 2, "slow": NUM_SLICES}
 
 
 class Cell(NamedTuple):
     test: str
     name: str
-    always: bool  # whether it is quick, or marked `every_run`
+    period: int  # it runs at one commit in this many, and a quick test at each
     proves: frozenset  # the families and the samplers whose exactness it tests
 
 
@@ -37,14 +39,14 @@ def must_be_proved():
 
 
 def chosen(cells, number, required):
-    """The cells of slice `number`, with those that always run and those that `required` needs."""
+    """The cells of slice `number`, with those that `required` needs."""
     tests = defaultdict(list)
     for cell in cells:
-        tests[cell.test].append(cell)
-    found = {cell for cell in cells if cell.always}
-    for test, own in tests.items():
-        own = sorted((cell for cell in own if not cell.always), key=lambda cell: _hash(cell.name))
-        found.update(own[(number + _hash(test)) % NUM_SLICES :: NUM_SLICES])
+        tests[cell.test, cell.period].append(cell)
+    found = set()
+    for (test, period), own in tests.items():
+        own.sort(key=lambda cell: _hash(cell.name))
+        found.update(own[(number + _hash(test)) % period :: period])
     for subject in sorted(required):
         options = [cell for cell in cells if subject in cell.proves]
         if not options:
@@ -64,9 +66,9 @@ def _cell_of(item):
     if mark := item.get_closest_marker("exactness"):
         known = mark.kwargs | (item.callspec.params if hasattr(item, "callspec") else {})
         proves = {f"{known.get('method')} for {mark.args[0]}", f"the family {known.get('family')}"}
-    always = not item.get_closest_marker("slow") or bool(item.get_closest_marker("every_run"))
+    period = next((one for name, one in _PERIODS.items() if item.get_closest_marker(name)), 1)
     return Cell(
-        f"{item.path.parent.name} {item.originalname}", item.name, always, frozenset(proves)
+        f"{item.path.parent.name} {item.originalname}", item.name, period, frozenset(proves)
     )
 
 
@@ -79,7 +81,7 @@ def pytest_addoption(parser):
 
 
 def pytest_itemcollected(item):
-    if item.get_closest_marker("every_run"):
+    if any(map(item.get_closest_marker, _PERIODS)):
         item.add_marker(pytest.mark.slow)
 
 

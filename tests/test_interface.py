@@ -84,7 +84,7 @@ def examples(page):
     return re.findall(r"```(python|sh)\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_a_pages_examples_run_without_a_fit_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -3,18 +3,24 @@ from rotation import NUM_SLICES, Cell, chosen, must_be_proved
 
 NOTHING = frozenset()
 CELLS = [
-    Cell("quick", "", True, frozenset({"gibbs"})),
-    Cell("lone", "", False, NOTHING),
-    *(Cell("many", str(n), False, NOTHING) for n in range(3 * NUM_SLICES)),
-    *(Cell("exact", name, False, frozenset({name[:4]})) for name in ("nuts 1", "nuts 2", "urns")),
+    Cell("quick", "", 1, frozenset({"gibbs"})),
+    Cell("lone", "", NUM_SLICES, NOTHING),
+    *(Cell("many", str(n), NUM_SLICES, NOTHING) for n in range(3 * NUM_SLICES)),
+    *(Cell("many", name, 2, NOTHING) for name in "ab"),
+    *(
+        Cell("exact", name, NUM_SLICES, frozenset({name[:4]}))
+        for name in ("nuts 1", "nuts 2", "urns")
+    ),
 ]
 SLICES = [chosen(CELLS, number, {"gibbs", "nuts", "urns"}) for number in range(NUM_SLICES)]
 
 
 def test_the_slices_share_the_cells_out_evenly_and_leave_none_out():
     assert set().union(*SLICES) == set(CELLS)
-    assert {sum(cell.test == "many" for cell in one) for one in SLICES} == {3}
-    assert sum(CELLS[1] in one for one in SLICES) == 1
+    assert {sum(cell.test == "many" for cell in one) for one in SLICES} == {3 + 1}
+    for cell in CELLS:
+        if cell.test != "exact":
+            assert sum(cell in one for one in SLICES) == NUM_SLICES // cell.period
 
 
 def test_every_slice_proves_all_that_is_required():

@@ -35,9 +35,9 @@ NEAL_POINTS = [-1.48, -1.40, -1.16, -1.08, -1.02, 0.14, 0.51, 0.53, 0.78]
 NEAL_MODEL = DPMixture(KnownVarianceGaussian(0.01, prior_mean=0.0, prior_variance=1.0), 1.0)
 
 
-def cells(*axes, quick=(), every_run=(), without=lambda *_: False):
+def cells(*axes, quick=(), often=(), without=lambda *_: False):
     """Parameters for each combination. Those that are not `quick` are slow."""
-    marks = dict.fromkeys(quick, ()) | dict.fromkeys(every_run, pytest.mark.every_run)
+    marks = dict.fromkeys(quick, ()) | dict.fromkeys(often, pytest.mark.often)
     return [
         pytest.param(*cell, marks=marks.get(cell, pytest.mark.slow))
         for cell in product(*axes)
@@ -45,9 +45,9 @@ def cells(*axes, quick=(), every_run=(), without=lambda *_: False):
     ]
 
 
-def in_ci(*values):
-    """Parameters that are too slow for `make test`, and that CI always runs."""
-    return [pytest.param(value, marks=pytest.mark.every_run) for value in values]
+def often(*values):
+    """Parameters that are too slow for `make test`, and that CI runs at half of the commits."""
+    return [pytest.param(value, marks=pytest.mark.often) for value in values]
 
 
 class Case(NamedTuple):

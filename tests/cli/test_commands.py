@@ -34,7 +34,7 @@ def without_reports(monkeypatch):
     monkeypatch.setattr("mixzoo.diagnostics.report", lambda *_, **__: None)
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_demo_writes_a_converged_fit_and_never_overwrites(run, tmp_path):
     (tmp_path / "mixzoo-demo").mkdir()
     code, out, _ = run("demo")
@@ -73,7 +73,7 @@ def test_flags_set_the_model_and_text_stays_text(run):
     assert (model.family.prior_shape, list(model.weights.concentration)) == (3, [2, 1])
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_without_a_number_the_components_are_learnt(run):
     tries = np.arange(90) % 20 + 40
     hits = (tries * np.repeat([0.1, 0.5, 0.9], [40, 30, 20])).round()
@@ -85,7 +85,7 @@ def test_without_a_number_the_components_are_learnt(run):
     np.testing.assert_array_equal(labels, np.repeat([0, 1, 2], [40, 30, 20]))
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 @pytest.mark.parametrize(
     "flags", ["lda --components 2 --alpha learn --eta learn", "multinomial --method vb"]
 )
@@ -160,7 +160,7 @@ def test_report_prints_the_findings_and_never_overwrites(run, tmp_path):
     assert "<h1>Geyser</h1>" in (tmp_path / "b.html").read_text()
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_select_and_compare_print_and_write_their_tables(run, tmp_path):
     assert "2 by bic" in run("select faithful.csv --components 1-3 --out a")[1]
     assert pd.read_csv("a/selection.csv")["bic"][1] == pytest.approx(-2322.192, abs=2e-3)
@@ -169,7 +169,7 @@ def test_select_and_compare_print_and_write_their_tables(run, tmp_path):
     assert len(list(tmp_path.glob("a/*.png"))) == 2
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_penguins_are_fitted_as_the_file_is(run):
     load("penguins").to_csv("penguins.csv", index=False, na_rep="NA")
     code, _, error = run("fit penguins.csv --components 3 --method vb")
@@ -206,7 +206,7 @@ def test_a_spreadsheet_export_gives_the_clean_fit_with_its_ids(run, tmp_path):
     assert list(written) == [*ids[:-1], "'=1+1"]
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_a_frequency_table_is_fitted_through_its_weights(run):
     load("deaths").value_counts().sort_index().to_csv("table.csv")
     assert run("fit table.csv --model poisson --components 2 --method em --weights count")[0] == 0
@@ -234,7 +234,7 @@ def test_an_interrupted_run_is_resumed_with_its_ids(run, tmp_path, monkeypatch):
     assert not list(tmp_path.glob("*/checkpoint.nc"))
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_a_streamed_file_gets_a_membership_for_every_row(run, monkeypatch):
     monkeypatch.setattr(first_pass, "SAMPLE_ROWS", 100)
     monkeypatch.setattr(streams, "BATCH_ROWS", 50)

@@ -9,7 +9,7 @@ from mixzoo.models import DPMixture, FixedWeights, Gaussian, GaussianMixture, Mi
 STUCK = np.repeat([-30.0, 0.0, 30.0], 3000) + np.random.default_rng(0).normal(size=9000)
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 @pytest.mark.parametrize("method", ["gibbs", "vb", "em"])
 def test_sound_runs_pass_on_ten_seeds_of_ten(faithful, method):
     for seed in range(10):
@@ -51,7 +51,7 @@ def cut_off(faithful):
     ("run", "kind", "remedy"),
     [
         (too_short, "too short", "num_samples"),
-        pytest.param(stuck, "different modes", "warm-up", marks=pytest.mark.every_run),
+        pytest.param(stuck, "different modes", "warm-up", marks=pytest.mark.often),
         pytest.param(truncated, "truncation", "Raise truncation", marks=pytest.mark.slow),
         (collapsed, "collapsed component", "fewer components"),
         pytest.param(diverging, "divergences", "target_accept_prob", marks=pytest.mark.slow),

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy import sparse
-from zoo import in_ci
+from zoo import often
 
 from mixzoo.diagnostics import detailed_balance, second_eigenvalue, stationary_distribution
 
@@ -21,7 +21,7 @@ def test_two_states_have_closed_forms():
     assert detailed_balance(transitions).holds
 
 
-@pytest.mark.parametrize("size", [30, *in_ci(1100)])
+@pytest.mark.parametrize("size", [30, *often(1100)])
 @pytest.mark.parametrize("damping", [0.85, 1.0])
 def test_pagerank_matches_the_dense_eigenvectors(size, damping):
     rng = np.random.default_rng(0)

@@ -32,7 +32,7 @@ def expected_losses(candidates, draws, loss):
     return terms.mean(axis=(1, 2))
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 @pytest.mark.parametrize("loss", ["vi", "binder"])
 def test_on_eight_rows_the_estimate_is_the_best_of_all_partitions(loss):
     candidates = all_partitions(8)

@@ -75,7 +75,7 @@ def test_mistakes_are_refused_before_any_fit(faithful):
         compare(GaussianMixture(2), faithful, held_out=1)
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_compare_scores_each_method_on_the_same_rows(faithful):
     found = compare(GaussianMixture(2), faithful, ["gibbs", "vb", "em"], num_samples=500)
     table = found.table

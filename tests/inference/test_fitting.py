@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from zoo import blobs, cells, in_ci
+from zoo import blobs, cells, often
 
 from mixzoo.data.table import as_table
 from mixzoo.diagnostics import coclustering, summary
@@ -56,7 +56,7 @@ def test_a_second_fit_of_the_same_shape_compiles_nothing(method):
     assert result.params["rates"].min() > 50
 
 
-@pytest.mark.parametrize("method", cells(["em", "vb", "gibbs"], every_run=[("gibbs",)]))
+@pytest.mark.parametrize("method", cells(["em", "vb", "gibbs"], often=[("gibbs",)]))
 def test_shifting_and_scaling_change_no_clustering(method):
     plain = fit(GaussianMixture(2), X, method)
     for shift, scale, dtype in [
@@ -81,7 +81,7 @@ DEGENERATE = {
 
 
 @pytest.mark.parametrize("cause", DEGENERATE)
-@pytest.mark.parametrize("method", ["em", *in_ci("vb", "gibbs")])
+@pytest.mark.parametrize("method", ["em", *often("vb", "gibbs")])
 @pytest.mark.unoptimised
 def test_degenerate_data_give_a_finite_fit_and_a_warning_with_the_cause(cause, method):
     x = DEGENERATE[cause]
@@ -100,7 +100,7 @@ def test_huge_counts_are_told_apart(method):
         np.testing.assert_allclose(found, [low, low + gap], atol=0.5 * low**0.5)
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 @QUIET
 @pytest.mark.parametrize("method", ["nuts", "svi"])
 def test_gradient_methods_start_from_an_empty_component(method):
@@ -113,7 +113,7 @@ def test_gradient_methods_start_from_an_empty_component(method):
     assert result.idata["posterior"]["rates"].std("draw").min() > 0
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 @QUIET
 def test_a_sparse_prior_stays_finite_in_float32():
     result = fit(
@@ -185,7 +185,7 @@ print(result.objective.tolist())
 """
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_a_seed_fixes_the_result_across_processes_and_no_global_setting_changes(monkeypatch):
     outputs = []
     for hash_seed in ("1", "2"):
@@ -194,7 +194,7 @@ def test_a_seed_fixes_the_result_across_processes_and_no_global_setting_changes(
     assert outputs[0] == outputs[1]
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 @QUIET
 def test_a_samplers_weights_are_copies_of_the_rows():
     weight = np.arange(200) % 3

@@ -49,7 +49,7 @@ def mixture_mean(draws):
         *cells(
             ["ConjugateGibbs", "Metropolis"],
             ["sequential", "vectorized", "parallel"],
-            every_run=[("ConjugateGibbs", "parallel")],
+            often=[("ConjugateGibbs", "parallel")],
         ),
         # These share the adapter of ConjugateGibbs, and take long to compile.
         *cells(["PartiallyCollapsedGibbs"], ["parallel"]),
@@ -111,7 +111,7 @@ def test_predictive_on_an_urns_draws_is_the_exact_predictive(name):
         assert_mean((predicted <= new).mean(axis=2), prob)
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_a_kernel_reports_that_it_reached_its_cap():
     kernel = inference.CollapsedGibbs(DPMixture(FINITE.family, 3.0, truncation=3))
     mcmc = MCMC(kernel, num_warmup=0, num_samples=50, progress_bar=False)
@@ -126,7 +126,7 @@ def test_a_kernel_reports_that_it_reached_its_cap():
     assert mcmc.get_samples()["num_clusters"].max() == 3
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_metropolis_samples_any_numpyro_model():
     def model():
         numpyro.sample(

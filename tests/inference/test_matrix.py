@@ -25,8 +25,7 @@ WEIGHTS = {
     "pitman-yor": PitmanYor(0.5, 0.1, truncation=8),
     "sticks": StickBreaking(1.0, 2.0, truncation=8),
 }
-# CI holds each of these to an exact posterior in every run.
-SLOW_TO_COMPILE = ("nuts", "metropolis", "partially-collapsed-gibbs")
+SLOW_TO_COMPILE = ("nuts", "svi", "metropolis", "partially-collapsed-gibbs", "bayesian-kmeans")
 SHORT = {"num_chains": 1, "num_warmup": 5, "num_samples": 5, "num_restarts": 1, "max_iter": 8}
 
 
@@ -42,8 +41,10 @@ def working_cells():
     for names, (turn, weights) in product(variants.values(), enumerate(WEIGHTS)):
         pair = (names[turn % len(names)], weights)
         for method in methods(model_of(*pair)):
-            quick = pair == ("poisson", "dp") and method not in SLOW_TO_COMPILE
-            yield pytest.param(*pair, method, marks=() if quick else pytest.mark.slow)
+            marks = pytest.mark.slow
+            if pair == ("poisson", "dp"):
+                marks = pytest.mark.often if method in SLOW_TO_COMPILE else ()
+            yield pytest.param(*pair, method, marks=marks)
 
 
 @pytest.mark.parametrize(("family", "weights", "method"), list(working_cells()))

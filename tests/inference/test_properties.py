@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from zoo import blobs, in_ci
+from zoo import blobs, often
 
 from mixzoo.inference import Fit, fit
 from mixzoo.models import GaussianMixture
@@ -18,7 +18,7 @@ def threes(elements, **options):
     return st.lists(elements, min_size=3, max_size=3, **options)
 
 
-@pytest.mark.parametrize("method", ["em", *in_ci("vb")])
+@pytest.mark.parametrize("method", ["em", *often("vb")])
 @few
 @given(
     shift=threes(st.floats(-1e5, 1e5)),
@@ -34,7 +34,7 @@ def test_shifting_scaling_and_reordering_columns_change_no_clustering(method, sh
     np.testing.assert_allclose(log_probs, plain.log_prob(X), atol=1e-4)
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 @few
 @given(
     names=threes(st.text(st.characters(exclude_categories=["Cs", "Cc"]), max_size=8), unique=True),

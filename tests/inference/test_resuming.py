@@ -120,7 +120,7 @@ def test_a_learnt_concentration_resumes_in_a_process_that_lists_a_gammas_argumen
     assert_same(exchanged.resume(), part.resume())
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_collapsed_vb_for_lda_goes_on_from_its_counts(tmp_path):
     part = fit(LDA(2), two_subjects(20), "cvb0", max_iter=3, tol=0, num_restarts=1)
     whole = through_a_file(part, tmp_path).resume(max_iter=20)

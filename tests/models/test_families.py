@@ -108,7 +108,7 @@ def test_conditioning_is_bayes_rule_for_the_programs_density(name):
     np.testing.assert_allclose(*at_once(both_sides), rtol=1e-9)
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 @pytest.mark.parametrize("name", CASES)
 def test_expectations_match_draws_from_the_factor(name):
     _, _, prior, _, rows, stats = set_up(name)

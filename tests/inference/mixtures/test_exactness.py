@@ -244,7 +244,7 @@ def test_neals_nine_points_give_the_published_number_of_clusters(method):
         assert abs(found.mean() - expected) < 4.5 * array_stats.mcse(found.astype(float))
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_log_prob_includes_the_chance_of_a_new_cluster():
     model = DPMixture(CASES["poisson"].family, 1.3, 7)
     counts = np.tile([[1], [2], [3]], (2, 3))
@@ -262,7 +262,7 @@ def test_log_prob_includes_the_chance_of_a_new_cluster():
     assert (np.abs(error) < 4.5 * batches.std(axis=0) / 40**0.5).all()
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_the_restaurants_give_the_published_posterior(reference):
     profit = reference("restaurants")["Profit"]
     family = SemiConjugateGaussian(

@@ -12,7 +12,7 @@ from mixzoo.models import DirichletWeights, DPMixture, Gaussian, LinearRegressio
 
 @pytest.mark.parametrize(
     ("shape", "seed"),
-    cells([(2000, 2, 5), (20_000, 10, 10)], range(5), every_run=[((2000, 2, 5), 0)]),
+    cells([(2000, 2, 5), (20_000, 10, 10)], range(5), often=[((2000, 2, 5), 0)]),
     ids=str,
 )
 def test_the_default_fit_finds_separated_clusters(shape, seed):
@@ -29,9 +29,7 @@ def test_one_blob_is_one_cluster(shape):
     assert not result.labels.any()
 
 
-@pytest.mark.parametrize(
-    "method", cells(["vb", "collapsed-gibbs"], every_run=[("collapsed-gibbs",)])
-)
+@pytest.mark.parametrize("method", cells(["vb", "collapsed-gibbs"], often=[("collapsed-gibbs",)]))
 def test_a_result_is_one_partition_and_survives_saving(method, tmp_path):
     counts = np.random.default_rng(0).poisson(np.repeat([2.0, 20, 70], [90, 60, 30]))
     result = fit(DPMixture(Poisson()), counts, method)
@@ -72,7 +70,7 @@ def test_a_hundred_sticks_at_a_tiny_concentration_stay_finite_in_float32(method)
     np.testing.assert_allclose(result.params["weights"], 0.5, atol=0.05)
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 @pytest.mark.parametrize("init", ["random", None])
 def test_vb_on_sticks_merges_pieces_and_its_elbo_never_falls(init):
     x, labels = blobs(600, 2, 3)

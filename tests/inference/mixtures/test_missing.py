@@ -60,7 +60,7 @@ def observed_log_likelihood(kind, vector):
 @pytest.mark.parametrize(
     ("kind", "num_more"),
     [
-        pytest.param("full", 12, marks=pytest.mark.every_run),
+        pytest.param("full", 12, marks=pytest.mark.often),
         ("poisson", 0),
         *(
             pytest.param(*one, marks=pytest.mark.slow)
@@ -145,7 +145,7 @@ def test_an_infinite_mixture_finds_its_clusters_through_missing_cells(method):
 @pytest.mark.parametrize(
     ("share", "least"),
     [
-        pytest.param(0, 0.9, marks=pytest.mark.every_run),
+        pytest.param(0, 0.9, marks=pytest.mark.often),
         pytest.param(0.2, 0.75, marks=pytest.mark.slow),
     ],
 )
@@ -155,7 +155,7 @@ def test_penguins_are_told_apart(share, least):
     assert adjusted_rand_score(penguins["species"], result.labels) >= least
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_imputation_is_the_gaussian_conditional(faithful):
     result = fit(GaussianMixture(2), faithful, "em")
     rows = pd.DataFrame({"waiting": [None, 70.0, 60.0], "eruptions": [3.0, None, 2.0]}, [*"abc"])
@@ -180,7 +180,7 @@ def test_imputation_is_the_gaussian_conditional(faithful):
     assert result.impute().cells.empty
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_intervals_cover_the_blanked_cells_and_survive_saving(tmp_path):
     fit(GaussianMixture(2), X, "vb").save(tmp_path / "fit.nc")
     found = Fit.load(tmp_path / "fit.nc").impute().cells

@@ -58,7 +58,7 @@ def test_one_latent_class_has_the_observed_shares():
         result.predict([["z", 2, True]])
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_a_mixed_fit_is_saved_imputed_and_reported(tmp_path):
     result = fit(Mixture(MIXED, DirichletWeights(3)), PENGUINS, "vb")
     assert adjusted_rand_score(PENGUINS["species"], result.labels) > 0.9

@@ -55,7 +55,7 @@ def test_em_reaches_the_optima_of_the_earthquakes(reference, size, best):
     assert_reaches(PoissonMixture(size), reference("earthquakes")["count"], best)
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_acceleration_finishes_the_death_notices_where_plain_em_crawls():
     result = assert_reaches(PoissonMixture(2), load("deaths"), -1989.946)
     np.testing.assert_allclose(result.params["rates"].ravel(), [2.6634, 1.2561], atol=0.01)
@@ -96,7 +96,7 @@ def test_the_elbo_of_one_component_is_the_log_evidence(name):
     assert fit(model, x, "vb").objective[-1] == pytest.approx(float(evidence), abs=1e-8)
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 @pytest.mark.usefixtures("x64")
 def test_maps_objective_is_the_programs_log_density(faithful):
     result = fit(GaussianMixture(2, concentration=3.0), faithful, "map")
@@ -154,7 +154,7 @@ def test_a_weight_counts_a_row_that_many_times(faithful):
     assert len(weighted.labels) == 272
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 @pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
 @pytest.mark.parametrize("method", ["em", "gibbs"])
 def test_sharing_a_pass_among_cores_changes_nothing(method, monkeypatch):
@@ -168,7 +168,7 @@ def test_sharing_a_pass_among_cores_changes_nothing(method, monkeypatch):
     np.testing.assert_allclose(shared.objective, whole.objective, rtol=1e-10)
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_wide_covariances_do_not_deadlock_the_thread_pool():
     x = blobs(3000, 50, 10)[0]
     result = fit(GaussianMixture(10), x, "vb", num_restarts=4, max_iter=15, tol=0, num_samples=2)

@@ -36,13 +36,13 @@ class Overcounting(Gibbs):
         return super().after_pass(problem, state, totals._replace(stats=stats))
 
 
-@pytest.mark.parametrize("name", cells(["full", "poisson"], every_run=[("poisson",)]))
+@pytest.mark.parametrize("name", cells(["full", "poisson"], often=[("poisson",)]))
 def test_gewekes_test_fails_a_wrong_kernel(name):
     model = Mixture(CASES[name].family, DirichletWeights(2))
     assert not geweke_test(model, ModelKernel(model, Overcounting())).passed
 
 
-@pytest.mark.parametrize("method", cells(["gibbs", "nuts", "metropolis"], every_run=[("gibbs",)]))
+@pytest.mark.parametrize("method", cells(["gibbs", "nuts", "metropolis"], often=[("gibbs",)]))
 def test_samplers_agree_with_posteriordb_and_each_other(method, reference):
     data = reference("low_dim_gauss_mix")
     result = fit(GaussianMixture(2), data, method, seed=1)
@@ -62,7 +62,7 @@ def test_samplers_agree_where_the_prior_matters(covariance, method):
     assert_same_posterior(fit(model, x, method), fit(model, x, "gibbs"))
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_an_asymmetric_proposal_gets_the_hastings_correction():
     def proposal(sites):
         return {"rates": dist.LogNormal(jnp.log(sites["rates"]) + 0.2, 0.6)}
@@ -83,7 +83,7 @@ def test_a_proposal_sees_the_datas_units_and_may_leave_the_support():
     assert_same_posterior(fit(model, x, "metropolis", proposal=proposal), fit(model, x, "gibbs"))
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_a_registered_numpyro_kernel_is_a_method():
     model = PoissonMixture(2)
     counts = np.repeat([1, 2, 3, 30, 33, 40], [9, 9, 9, 5, 5, 5])
@@ -105,7 +105,7 @@ def test_labels_and_draws_are_aligned_alike():
     assert (np.diff(result.params["weights"]) <= 0).all()
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_components_with_different_priors_keep_their_declared_order(faithful):
     model = Mixture(GaussianMixture(2).family, FixedWeights([0.35, 0.65]))
     for method in ("em", "gibbs"):

@@ -44,9 +44,7 @@ def test_new_rows_are_matched_by_name_and_scored_alike_in_any_batch(result, fait
         result.predict(faithful[["eruptions"]])
 
 
-@pytest.mark.parametrize(
-    "method", cells(["em", "vb", "gibbs"], quick=[("em",)], every_run=[("vb",)])
-)
+@pytest.mark.parametrize("method", cells(["em", "vb", "gibbs"], quick=[("em",)], often=[("vb",)]))
 def test_log_prob_is_normalised_and_sample_draws_from_it(method):
     result = fit(GaussianMixture(2), load("faithful")["eruptions"], method)
     grid, step = np.linspace(-5, 12, 3001, retstep=True)
@@ -129,7 +127,7 @@ class Laplace(Family):
         return centres + jax.random.laplace(rng_key, centres.shape)
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_a_users_family_gets_the_methods_it_can_serve_and_loads_through_model(tmp_path):
     model = Mixture(Laplace(), DirichletWeights(2))
     assert methods(model) == ["nuts", "svi", "metropolis"]

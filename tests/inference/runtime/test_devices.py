@@ -58,7 +58,7 @@ def test_sharded_rows_give_the_optimum_of_one_device(case):
         np.testing.assert_allclose(two.params[variable], value, rtol=1e-5, atol=1e-8)
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_a_sharded_chain_makes_the_same_draws_and_resumes(tmp_path):
     settings = {"num_chains": 1, "num_warmup": 5, "num_samples": 10}
     fit(*PROBLEMS["table"], "gibbs", **settings, devices="all").save(tmp_path / "fit.nc")
@@ -79,7 +79,7 @@ def test_sharded_lda_has_the_posterior_of_one_device():
     assert two.resume(num_samples=4).objective.shape == (1, 2001)
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_chains_take_the_devices_in_turn(monkeypatch):
     seen = set()
 

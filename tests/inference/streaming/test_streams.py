@@ -4,7 +4,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from zoo import CASES, blanked, blobs, cells, in_ci, two_subjects
+from zoo import CASES, blanked, blobs, cells, often, two_subjects
 
 from mixzoo.data import Stream, read_corpus, streams
 from mixzoo.diagnostics import check, relabel, report, summary
@@ -48,7 +48,7 @@ def test_batches_of_sorted_rows_lead_to_the_batch_optimum():
     assert_same_optimum(result, X)
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 @pytest.mark.parametrize("source", ["csv", "parquet", "iterator"])
 def test_a_sorted_stream_leads_to_the_batch_optimum(source, tmp_path):
     data = (X[first : first + 700] for first in range(0, 3000, 700))
@@ -82,7 +82,7 @@ def test_ctrl_c_in_a_stream_keeps_the_last_whole_pass(monkeypatch):
     assert set(readings) == {threading.current_thread()}
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_a_level_that_comes_once_is_known_to_the_model():
     frame = pd.DataFrame({"kind": ["x", "y"] * 5000 + ["z"]})
     stream = Stream(lambda: (frame[first : first + 999] for first in range(0, len(frame), 999)))
@@ -124,7 +124,7 @@ def test_streamed_documents_lead_to_the_batch_optimum(model, suffix, tmp_path):
     cells(
         CASES,
         [0, 0.2],
-        every_run=[("diagonal", 0.2)],
+        often=[("diagonal", 0.2)],
         without=lambda name, share: (name == "multinomial") == bool(share),
     ),
 )
@@ -144,7 +144,7 @@ def test_updating_one_component_is_fitting_all_the_rows(name, share):
 
 @pytest.mark.parametrize(
     "model",
-    [*in_ci(GaussianMixture(3)), pytest.param(DPMixture(Gaussian()), marks=pytest.mark.slow)],
+    [*often(GaussianMixture(3)), pytest.param(DPMixture(Gaussian()), marks=pytest.mark.slow)],
 )
 def test_updates_of_a_saved_fit_keep_the_clusters_that_they_do_not_see(model, tmp_path):
     x, labels = blobs(600, 2, 3)
@@ -159,7 +159,7 @@ def test_updates_of_a_saved_fit_keep_the_clusters_that_they_do_not_see(model, tm
         _ = result.labels
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_updating_lda_adds_the_new_documents_words():
     texts = two_subjects(60)
     result = fit(LDA(2), texts[:30], "vb").update(texts[30:])

@@ -162,7 +162,7 @@ def test_both_programs_have_scipys_density():
     assert funsor.log_density(enumerated, (CORPUS,), {}, sites)[0] == pytest.approx(expected)
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_the_elbo_bounds_the_evidence_and_meets_it_with_one_topic():
     log_orders = np.log(3 * 2 * 2)
     assert fit(LDA(3, ALPHA, ETA), CORPUS, "vb").objective[-1] < logsumexp(LOG_JOINT) + log_orders

@@ -64,7 +64,7 @@ def test_two_multinomials_are_recovered(model, method):
     "method",
     cells(
         [name for name in methods(LDA(10)) if name not in ("nuts", "svi")],
-        every_run=[("vb",), ("collapsed-gibbs",)],
+        often=[("vb",), ("collapsed-gibbs",)],
     ),
 )
 def test_lda_recovers_the_bars(method):
@@ -97,7 +97,7 @@ def test_the_posterior_of_a_learnt_alpha_holds_the_truth():
     assert "eta" in summary(found).index
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_a_variational_alpha_is_a_fixed_point_near_the_truth_and_the_elbo_never_falls():
     """It has no Monte Carlo error. It has a bias, since the factor's proportions are too narrow."""
     found = fit(LEARNT, bars(600), "vb")
@@ -205,7 +205,7 @@ def test_chains_in_different_modes_are_never_averaged():
     assert found.stability.min() < 0.8
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_draws_are_thinned_to_their_budget_and_the_means_are_not(monkeypatch):
     whole = fit(LDA(10, 0.5), bars(600))
     monkeypatch.setattr(memory, "TOPICS_BUDGET", 3 * 4 * 8 * 250)
@@ -215,7 +215,7 @@ def test_draws_are_thinned_to_their_budget_and_the_means_are_not(monkeypatch):
     np.testing.assert_array_equal(thin.params["topics"], whole.params["topics"])
 
 
-@pytest.mark.every_run
+@pytest.mark.often
 def test_a_chain_on_several_cores_makes_the_draws_of_one(monkeypatch):
     monkeypatch.setattr(numba_steps, "_TOKENS_A_SPAN", 5000)
     runs = []
