@@ -75,9 +75,11 @@ def _as_drawn(earlier: FitData, chain: int, with_labels: bool) -> Record:
     posterior, stats = chain_in(earlier.idata, chain)
     order = stats.pop("raw_component")
     objective = stats.pop("data_log_likelihood")
+    if not with_labels:
+        posterior.pop("labels", None)
     variables = reordered(posterior, order.argsort(), dims_of(earlier.details.resolved))
     labels = variables.pop("labels", None)
-    return Record(objective, variables, stats, labels if with_labels else None)
+    return Record(objective, variables, stats, labels)
 
 
 def _widened(variables: Variables, size: int) -> Variables:
