@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .corpus import Corpus, TextWarning
+from .containers import holds_numbers, unwrapped
+from .corpus import SEVERAL_WORDS, Corpus, TextWarning, of_documents
 from .tokenizer import Tokenizer
 
 
@@ -47,24 +48,22 @@ def converted(data: Any, like: Corpus | None) -> Corpus:
         raise TypeError(
             "Expected documents, not one string. Put it in a list, or call read_corpus."
         )
-    if isinstance(data, pd.DataFrame):
-        if all(dtype.kind in "biuf" for dtype in data.dtypes):
-            numbered = data.columns.equals(pd.RangeIndex(data.shape[1]))
-            return Corpus(data.to_numpy(), None if numbered else data.columns, names=data.index)
-        if data.shape[1] > 1:
-            raise ValueError("The table has several columns. Pass the one that holds the text.")
-        data = data.iloc[:, 0]
+    data = unwrapped(data)
     if not hasattr(data, "shape") and not isinstance(data, Mapping):
         data = list(data)
-    if sparse.issparse(data) or _is_numeric(data):
+    if _holds_counts(data):
         return Corpus(data)
-    tokenizer = None if like is None else _tokenizer_for(like)
-    return Corpus.from_texts(data, tokenizer=tokenizer)
+    if like is None:
+        return of_documents(data, None)
+    has_phrases = like.tokenizer is None and any(map(SEVERAL_WORDS.search, like.vocabulary))
+    return of_documents(data, _tokenizer_for(like), expects_phrases=has_phrases)
 
 
-def _is_numeric(data: Any) -> bool:
+def _holds_counts(data: Any) -> bool:
+    if isinstance(data, pd.DataFrame):
+        return holds_numbers(data)
     if not isinstance(data, list):
-        return np.ndim(data) == 2 and np.asarray(data).dtype.kind in "biuf"
+        return sparse.issparse(data) or (np.ndim(data) == 2 and holds_numbers(np.ravel(data)))
     rows = [row for row in data if isinstance(row, list | tuple | np.ndarray) and len(row)]
     if not rows or not isinstance(rows[0][0], Real):
         return False

@@ -1,5 +1,7 @@
 """Documents as sparse counts of words: what every text input becomes."""
 
+import re
+import warnings
 from array import array
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,9 +13,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .containers import as_numbers, one_column, unwrapped
 from .tokenizer import Tokenizer
 
 MAX_TOKENS = 2**31 - 1
+_PROSE_WORDS = 5  # more than a phrase that serves as a token has
+_SEVERAL_COLUMNS = "These look like a table with several columns. Pass the one that holds the text."
+SEVERAL_WORDS = re.compile(r"\S\s+\S|[\u0e00-\u0eff\u3040-\u9fff]{4}")
+"""Thai, Lao, kana and Han have no spaces."""
+_SURROGATE = re.compile("[\ud800-\udfff]")
 
 
 class TextWarning(UserWarning):
@@ -29,9 +37,10 @@ class Corpus:
     counts
         Documents by words, sparse or dense. It is kept as a SciPy ``csr_array``.
     vocabulary
-        The words of the columns. By default, their numbers.
+        The words of the columns, or a dict between words and columns. By default, a frame's own
+        or else their numbers.
     names
-        A name for each document. By default, its number.
+        A name for each document. By default, a frame's index or else its number.
     texts, tokenizer
         The raw text, and what made words of it. `from_texts` sets both.
     attrs
@@ -52,17 +61,20 @@ class Corpus:
     attrs: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if np.ndim(self.counts) != 2:
+        given = unwrapped(self.counts)
+        counts = _matrix(given)
+        if counts.ndim != 2:
             raise ValueError("counts must be a matrix of documents by words.")
-        num_documents, num_words = np.shape(self.counts)
-        words = range(num_words) if self.vocabulary is None else self.vocabulary
-        names = range(num_documents) if self.names is None else self.names
+        num_documents, num_words = counts.shape
+        names, words = _labels_of(given, counts.shape)
+        words = words if self.vocabulary is None else listed_words(self.vocabulary)
+        names = names if self.names is None else self.names
         checked = {
             "vocabulary": _checked_words(words, num_words),
             "names": _listed("names", names, num_documents),
             "texts": None if self.texts is None else _listed("texts", self.texts, num_documents),
         }
-        vars(self).update(checked, counts=_checked_counts(self.counts, checked["vocabulary"]))
+        vars(self).update(checked, counts=_checked_counts(counts, checked["vocabulary"]))
 
     @classmethod
     def from_texts(
@@ -85,23 +97,15 @@ class Corpus:
         min_df, max_df
             As for `pruned`.
         """
-        if isinstance(documents, str | pd.DataFrame):
-            raise TypeError(
-                "Expected documents, not one string or a table. Give a list or a column."
-            )
-        if isinstance(documents, Mapping | pd.Series):
-            names = list(documents.keys()) if names is None else names
-            documents = [one for _, one in documents.items()]
-        documents = [_document(number, one) for number, one in enumerate(documents)]
-        if not any(isinstance(one, str) and one for one in documents) and any(documents):
-            return _counted(documents, names=names).pruned(min_df, max_df)
-        if any(one and not isinstance(one, str) for one in documents):
-            raise ValueError("Some documents are strings and some are lists. Give one kind.")
-        splitter = tokenizer or Tokenizer()
-        texts = [one or "" for one in documents]
-        if not isinstance(splitter, Tokenizer):
+        if not isinstance(tokenizer, Tokenizer | None):
             raise TypeError("tokenizer must be a Tokenizer. For another, pass lists of tokens.")
-        corpus = _counted(map(splitter, texts), names=names, texts=texts, tokenizer=splitter)
+        corpus = of_documents(documents, tokenizer, names)
+        if tokenizer and corpus.tokenizer is None:
+            message = (
+                "Lists of tokens are taken as they are, so the tokenizer was not used. Leave it "
+                "out, or pass strings."
+            )
+            warnings.warn(message, TextWarning, stacklevel=2)
         return corpus.pruned(min_df, max_df)
 
     def __repr__(self) -> str:
@@ -164,13 +168,57 @@ def asks_for_all(min_df: float, max_df: float) -> bool:
     return (type(min_df), min_df, type(max_df), max_df) == (int, 1, float, 1)
 
 
+def well_formed(text: str) -> str:
+    """With U+FFFD for half a character, such as a cut emoji. pandas and netCDF cannot hold one."""
+    return text if text.isascii() else _SURROGATE.sub("\ufffd", text)
+
+
+def of_documents(
+    documents: Any, tokenizer: Tokenizer | None, names: Any = None, expects_phrases: bool = False
+) -> Corpus:
+    """The counts of strings, which `tokenizer` splits, or of lists of tokens."""
+    if isinstance(documents, str):
+        raise TypeError("Expected documents, not one string. Give a list or a column.")
+    documents = one_column(documents)
+    if isinstance(documents, pd.DataFrame):
+        raise ValueError(_SEVERAL_COLUMNS)
+    if isinstance(documents, Mapping | pd.Series):
+        names = list(documents.keys()) if names is None else names
+        documents = [one for _, one in documents.items()]
+    documents = [_document(number, one) for number, one in enumerate(documents)]
+    if not expects_phrases:
+        documents = _unless_rows(documents)
+    if not any(isinstance(one, str) and one for one in documents) and any(documents):
+        return _counted(documents, names=names)
+    if any(one and not isinstance(one, str) for one in documents):
+        raise ValueError("Some documents are strings and some are lists. Give one kind.")
+    splitter = tokenizer or Tokenizer()
+    texts = [one or "" for one in documents]
+    return _counted(map(splitter, texts), names=names, texts=texts, tokenizer=splitter)
+
+
+def _unless_rows(documents: list) -> list:
+    """The rows of a table, as a database gives them, would pass for lists of very long tokens."""
+    rows = [one for one in documents if one]
+    if any(isinstance(one, str) for one in rows) or len({len(one) for one in rows}) != 1:
+        return documents
+    if len(rows[0]) == 1 and any(SEVERAL_WORDS.search(text) for [text] in rows):
+        return ["".join(one) for one in documents]
+    columns = zip(*rows[:100], strict=True)
+    if any(np.median([len(cell.split()) for cell in cells]) >= _PROSE_WORDS for cells in columns):
+        raise ValueError(_SEVERAL_COLUMNS)
+    return documents
+
+
 def _document(number: int, document: Any) -> Any:
     if isinstance(document, str):
         return document
     if isinstance(document, Iterable) and not isinstance(document, bytes | dict):
         tokens = list(document)
         if all(isinstance(token, str) for token in tokens):
-            return tokens
+            return tokens if all(map(str.isascii, tokens)) else list(map(well_formed, tokens))
+        if len(tokens) == 1 and pd.isna(tokens[0]) is True:
+            return []
     elif pd.isna(document) is True:
         return []
     raise ValueError(
@@ -196,8 +244,25 @@ def _counted(documents: Iterable[Sequence[str]], **details: Any) -> Corpus:
     return Corpus(matrix[:, [ids[word] for word in vocabulary]], vocabulary, **details)
 
 
+def _labels_of(counts: Any, shape: tuple[int, int]) -> tuple[Any, Any]:
+    """Of the documents and of the words. Polars makes names up for columns that have none."""
+    if not isinstance(counts, pd.DataFrame):
+        return range(shape[0]), range(shape[1])
+    made_up = all(name == f"column_{place}" for place, name in enumerate(counts.columns))
+    return counts.index, range(shape[1]) if made_up else counts.columns
+
+
+def _matrix(counts: Any) -> Any:
+    """Sparse counts stay sparse, in a frame too."""
+    if isinstance(counts, pd.DataFrame) and counts.size:
+        kinds = counts.dtypes
+        if all(isinstance(one, pd.SparseDtype) and one.fill_value == 0 for one in kinds):
+            return counts.sparse.to_coo()
+    return counts if sparse.issparse(counts) else as_numbers(counts)
+
+
 def _checked_counts(counts: Any, vocabulary: Any) -> Any:
-    matrix = sparse.csr_array(counts if sparse.issparse(counts) else np.asarray(counts), copy=True)
+    matrix = sparse.csr_array(counts, copy=True)
 
     def place(entry: Any) -> str:
         return f"Document {np.searchsorted(matrix.indptr, entry, side='right') - 1}"
@@ -224,6 +289,19 @@ def _checked_counts(counts: Any, vocabulary: Any) -> Any:
     return matrix
 
 
+def listed_words(vocabulary: Any) -> list:
+    """In the order of their ids. scikit-learn maps words to ids, and gensim ids to words."""
+    vocabulary = one_column(vocabulary)
+    if isinstance(vocabulary, pd.Series) and vocabulary.index.inferred_type == "string":
+        vocabulary = vocabulary.to_dict() if vocabulary.dtype.kind in "iu" else vocabulary
+    if isinstance(vocabulary, Mapping):
+        for pairs in (vocabulary.items(), ((number, word) for word, number in vocabulary.items())):
+            by_id = dict(pairs)
+            if by_id.keys() == set(range(len(vocabulary))):
+                return [by_id[number] for number in range(len(by_id))]
+    return list(vocabulary)
+
+
 def _checked_words(words: Any, size: int) -> tuple[str, ...]:
     words = tuple(_listed("vocabulary", words, size))
     if len(set(words)) < size:
@@ -237,7 +315,7 @@ def _checked_words(words: Any, size: int) -> tuple[str, ...]:
 
 
 def _listed(name: str, values: Any, size: int) -> np.ndarray:
-    listed = np.array([str(value) for value in values], dtype=object)
+    listed = np.array([well_formed(str(value)) for value in one_column(values)], dtype=object)
     if len(listed) != size:
         raise ValueError(f"{name} has {len(listed)} entries, but the counts need {size}.")
     return listed

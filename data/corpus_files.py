@@ -13,14 +13,21 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .corpus import Corpus, TextWarning, asks_for_all
-from .decoding import read_text
+from .corpus import SEVERAL_WORDS, Corpus, TextWarning, asks_for_all, listed_words, well_formed
+from .parsing.decoding import read_text
 from .reading import TableFile, named
 from .table import as_table
 from .tokenizer import Tokenizer
 
 FORMATS = ("lines", "csv", "jsonl", "ldac", "uci", "mtx", "counts")
-_BY_SUFFIX = {".csv": "csv", ".tsv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".ldac": "ldac"}
+_BY_SUFFIX = {
+    ".csv": "csv",
+    ".tsv": "csv",
+    ".jsonl": "jsonl",
+    ".ndjson": "jsonl",
+    ".ldac": "ldac",
+    ".lda-c": "ldac",
+}
 _BY_START = {
     "mtx": r"%%MatrixMarket",
     "uci": r"(\s*\d+\s*\n){3}\s*\d+\s+\d+\s+\d",
@@ -52,8 +59,9 @@ def read_corpus(
     column
         The column that holds the text, if there is a choice.
     vocabulary
-        For the formats of counts: the words, or a file with one a line. By default ``NAME.vocab``
-        or ``vocab.NAME.txt`` beside the file, a table's header, or else the words' numbers.
+        For the formats of counts: the words, or a file with one a line. By default ``NAME.vocab``,
+        ``NAME.SUFFIX.vocab`` or ``vocab.NAME.txt`` beside the file, a table's header, or else the
+        words' numbers.
     tokenizer, min_df, max_df
         As for `Corpus.from_texts`.
     encoding
@@ -63,6 +71,8 @@ def read_corpus(
     if format not in (None, *FORMATS):
         raise ValueError(f"There is no format {format!r}. Choose from {', '.join(FORMATS)}.")
     if path.is_dir():
+        if format or column:
+            _warn_of_unused("format" if format else "text column", path, "a folder")
         corpus = _of_texts("folder", _folder(path, encoding), path, vocabulary, tokenizer)
     else:
         corpus = corpus_in(
@@ -70,6 +80,11 @@ def read_corpus(
         )
     # Unless limits are asked for, words that never occur keep their ids.
     return corpus if asks_for_all(min_df, max_df) else corpus.pruned(min_df, max_df)
+
+
+def _warn_of_unused(option: str, path: Path, form: str) -> None:
+    message = f"{path} is {form}, so the {option} that was named is not used. Leave it out."
+    warnings.warn(message, TextWarning, stacklevel=3)
 
 
 def corpus_in(
@@ -86,6 +101,8 @@ def corpus_in(
     kind, found = _parsed(
         re.sub("\r\n?", "\n", text), path, format, column, vocabulary, encoding, whole
     )
+    if column and kind not in ("csv", "jsonl"):
+        _warn_of_unused("text column", path, f"in the format {kind}")
     if not isinstance(found, Corpus):
         return _of_texts(kind, found, path, vocabulary, tokenizer)
     if tokenizer is not None:
@@ -127,7 +144,8 @@ def _folder(folder: Path, encoding: str | None) -> pd.Series:
         message = f"Skipped {len(others)} file(s) that are not plain text, such as {others[0]}."
         warnings.warn(message, TextWarning, stacklevel=3)
     texts = {
-        path.as_posix(): read_text(folder / path, encoding) for path in sorted({*files} - {*others})
+        well_formed(path.as_posix()): read_text(folder / path, encoding)
+        for path in sorted({*files} - {*others})
     }
     return pd.Series(texts, dtype=object)
 
@@ -161,6 +179,8 @@ def _parsed(
     words = _vocabulary(vocabulary, path, encoding)
     if kind in ("csv", "counts"):
         return "counts", _dense(path, text, words)
+    if words is None:
+        _warn_of_vocabulary_nearby(path)
     counts = _ldac(lines, words, path) if kind == "ldac" else _coordinates(text, kind, path)
     return kind, Corpus(counts, words)
 
@@ -200,7 +220,7 @@ def _json_lines(lines: list[str], path: Path) -> pd.DataFrame:
     records = []
     for number, line in enumerate(lines, 1):
         try:
-            records += [json.loads(line)] if line.strip() else []
+            records += [_well_formed(json.loads(line))] if line.strip() else []
         except ValueError:
             raise ValueError(
                 f"Line {number} of {path} is not JSON. Give one object a line."
@@ -211,6 +231,15 @@ def _json_lines(lines: list[str], path: Path) -> pd.DataFrame:
     return table.set_axis(range(1, len(table) + 1)).map(
         lambda cell: "" if pd.isna(cell) is True else cell
     )
+
+
+def _well_formed(value: Any) -> Any:
+    """JSON can spell half a character."""
+    if isinstance(value, dict):
+        return {well_formed(name): _well_formed(cell) for name, cell in value.items()}
+    if isinstance(value, list):
+        return list(map(_well_formed, value))
+    return well_formed(value) if isinstance(value, str) else value
 
 
 def _wordy(table: pd.DataFrame) -> list[str]:
@@ -224,9 +253,10 @@ def _wordy(table: pd.DataFrame) -> list[str]:
 
 def _prose(table: pd.DataFrame) -> list[str]:
     """The columns with more than one word in some cell."""
-    several = r"\S\s+\S|[\u0e00-\u0eff\u3040-\u9fff]{4}"  # Thai, Lao, kana and Han have no spaces
     return [
-        name for name in _wordy(table) if any(re.search(several, str(cell)) for cell in table[name])
+        name
+        for name in _wordy(table)
+        if any(SEVERAL_WORDS.search(str(cell)) for cell in table[name])
     ]
 
 
@@ -262,13 +292,25 @@ def _text_column(table: pd.DataFrame, column: str | None, path: Path) -> pd.Seri
 def _vocabulary(given: Any, path: Path, encoding: str | None) -> list[str] | None:
     if given is None:
         plain = _plain(path)
-        beside = [plain.with_suffix(".vocab")]
+        beside = [one.with_name(one.name + ".vocab") for one in (plain, path)]
+        beside += [plain.with_suffix(".vocab")]
         beside += [plain.with_name("vocab" + plain.name[7:])] * plain.name.startswith("docword")
         zipped = [one.with_name(one.name + ".gz") for one in beside]
         given = next((one for one in beside + zipped if one.is_file()), None)
     if not isinstance(given, str | os.PathLike):
-        return None if given is None else list(given)
+        return None if given is None else listed_words(given)
     return [word.strip() for word in re.split("\r\n?|\n", read_text(given, encoding).rstrip())]
+
+
+def _warn_of_vocabulary_nearby(path: Path) -> None:
+    stem = path.name.partition(".")[0]
+    names = (one.name for one in sorted(path.parent.glob("*vocab*")) if one != path)
+    if likely := [name for name in names if name.startswith(("vocab", f"{stem}.", f"{stem}_"))]:
+        message = (
+            f"The words of {path} are known by number only. If {likely[0]} holds them, name it "
+            "with --vocabulary (vocabulary=)."
+        )
+        warnings.warn(message, TextWarning, stacklevel=2)
 
 
 def _dense(path: Path, text: str, words: list[str] | None) -> Corpus:

@@ -7,14 +7,16 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from . import layout, numerals, records
-from .decoding import encoding_of, lines_of
 from .files import opened
+from .parsing import layout, records
+from .parsing.arrays import npy_blocks, parquet_blocks
+from .parsing.columns import ColumnTypes, is_blank
+from .parsing.decoding import encoding_of, lines_of
+from .parsing.workbooks import worksheet
 from .roles import is_id_name
-from .table import TableWarning, as_frame, default_names
+from .table import TableWarning, default_names, in_pandas
 
 _BLOCK_ROWS = 2**14
 _BINARY = {
@@ -23,7 +25,8 @@ _BINARY = {
     b"PK\x03\x04": "Excel",
     b"\xd0\xcf\x11\xe0": "xls",
 }
-_CODES = (-999, -9999, -99999)
+_OF_TEXT = ("delimiter", "encoding")
+_OF_LINES = ("header", "skip")
 
 
 def read_table(
@@ -49,7 +52,7 @@ def read_table(
     path
         ``"-"`` is standard input.
     columns, text
-        The columns to return, by default all; and those to keep as text whatever they hold.
+        The columns to return, by default all; and those whose text is not to be parsed.
     header, skip
         Whether the table's first line names the columns, and how many lines stand above it.
     delimiter, decimal
@@ -63,7 +66,8 @@ def read_table(
     -------
     pandas.DataFrame
         Indexed by line. A column that is mostly numbers is numeric, and a stray word in it is an
-        error. Other columns stay text, and so do ids. ``attrs["form"]`` says how it was read.
+        error. Other columns stay text, and so do ids. The numbers, dates and booleans of Excel and
+        Parquet keep their types. ``attrs["form"]`` says how it was read.
 
     Examples
     --------
@@ -86,7 +90,7 @@ class TableFile:
     encoding: str | None = None
     sheet: str | None = None
     kind: str = field(default="", init=False)
-    marks: dict[Any, str | None] = field(default_factory=dict, init=False)  # None for text
+    types: ColumnTypes | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -109,16 +113,24 @@ class TableFile:
                 raise ValueError(
                     f"{self.path} is an old or a locked Excel file. Save it as plain .xlsx or CSV."
                 )
+            if self.kind:
+                self._warn_of_unused(_OF_TEXT if self.kind == "Excel" else _OF_TEXT + _OF_LINES)
             if self.kind in ("Parquet", "NPY"):
                 yield from self._binary(file, size)
             elif self.kind == "Excel":
-                found = records.worksheet(file.read(), self.path, self.sheet)
+                found = worksheet(file.read(), self.path, self.sheet)
                 yield from layout.blocks(found, self.path, self.header, self.skip, size)
             else:
                 start = file.read() if whole else start
                 self.encoding = self.encoding or encoding_of(start, self.path, TableWarning)
                 source = io.BytesIO(start) if whole else file
                 yield from self.parsed(lines_of(source, self.encoding, self.path), size)
+
+    def _warn_of_unused(self, options: Sequence[str]) -> None:
+        for name in options:
+            if getattr(self, name) is not None:
+                message = f"{self.path} is {self.kind}, to which --{name} ({name}=) does not apply."
+                warnings.warn(f"{message} Leave it out.", TableWarning, stacklevel=2)
 
     def parsed(self, lines: Iterator[str], size: int) -> Iterator[pd.DataFrame]:
         """The blocks in these lines of text."""
@@ -134,11 +146,11 @@ class TableFile:
         source: Any = self.path if plain else io.BytesIO(file.read())
         done = 0
         try:
-            for block in (_parquet if self.kind == "Parquet" else _npy)(source, size):
-                frame, has_names = as_frame(block)
+            for block in (parquet_blocks if self.kind == "Parquet" else npy_blocks)(source, size):
+                frame = in_pandas(block)
                 frame.index = pd.RangeIndex(done + 1, done + len(frame) + 1)
                 done += len(frame)
-                yield frame if has_names else frame.set_axis(range(frame.shape[1]), axis="columns")
+                yield frame
         except (ValueError, OSError, EOFError) as error:
             raise ValueError(
                 f"{self.path} cannot be read as a table in {self.kind} ({str(error).rstrip('.')}). "
@@ -156,10 +168,11 @@ class TableFile:
         text = _listed(text)
         self.require(cells, [*(columns or ()), *text])
         chosen = {name: cells[labels[name]].rename(name) for name in columns or labels}
-        if not self.marks:
+        if self.types is None:
             ids = [] if columns else [name for name in chosen if is_id_name(name)]
-            self._settle({n: one for n, one in chosen.items() if n not in (*text, *ids)}, cells)
-        frame = pd.DataFrame({name: self._column(name, one) for name, one in chosen.items()})
+            self.types = ColumnTypes(self.missing, self.decimal, self.delimiter)
+            self.types.settle({n: one for n, one in chosen.items() if n not in (*text, *ids)})
+        frame = pd.DataFrame({name: self.types.converted(one) for name, one in chosen.items()})
         frame.attrs["form"] = self.form(cells)
         return frame if columns else frame.set_axis(cells.columns, axis="columns")
 
@@ -170,62 +183,13 @@ class TableFile:
                 f"{self.path} has no column {unknown[0]!r}. Choose from {', '.join(known)}."
             )
 
-    def _column(self, name: str, cells: pd.Series) -> pd.Series:
-        if mark := self.marks.get(name):
-            cells = numerals.parse(cells, mark, self.missing)
-        elif cells.dtype == numerals.TEXT:
-            missing = cells.str.lower().isin(numerals.MISSING_TEXT) | cells.isin(self.missing)
-            return cells.astype(object).mask(missing.to_numpy(bool))
-        if cells.dtype.kind not in "iuf":
-            return cells
-        codes = pd.to_numeric(pd.Series(self.missing, dtype=object), errors="coerce").dropna()
-        cells = cells.mask(cells.isin(codes)) if len(codes) else cells
-        if (least := cells.min()) in _CODES and cells[cells > least].min() > least / 2:
-            message = (
-                f"Column {name!r} holds {least:g}, which was read as a number. If it marks a "
-                f"missing cell, say --missing={least:g} (missing=)."
-            )
-            warnings.warn(message, TableWarning, stacklevel=2)
-        return cells
-
-    def _settle(self, columns: dict[str, pd.Series], cells: pd.DataFrame) -> None:
-        """Each column's decimal mark: by its own cells, or else by the table's."""
-        found = {
-            name: numerals.examine(one, self.missing)
-            for name, one in columns.items()
-            if one.dtype == numerals.TEXT
-        }
-        numeric = {name: one for name, one in found.items() if one.numeric}
-        seen = {mark for one in numeric.values() for mark, count in one.votes.items() if count}
-        self.marks = dict.fromkeys(names_of(cells))
-        for name, (_, votes, doubtful) in numeric.items():
-            if self.decimal or any(votes.values()):
-                self.marks[name] = self.decimal or max(votes, key=votes.__getitem__)
-            elif len(seen) == 1:
-                self.marks[name] = min(seen)
-            else:
-                self.marks[name] = self._guessed(name, doubtful)
-
-    def _guessed(self, name: str, doubtful: str | None) -> str:
-        """Commas separate cells where they group digits, and semicolons where they are decimal."""
-        if doubtful is None or ("." in doubtful and self.delimiter != ";"):
-            return "."
-        mark = "," if "," in doubtful and self.delimiter != "," else "."
-        message = (
-            f"In column {name!r}, the mark in {doubtful!r} may be decimal or group thousands, and "
-            f"was read as {'decimal' if mark in doubtful else 'grouping'}. Name the decimal mark "
-            "with --decimal (decimal=)."
-        )
-        warnings.warn(message, TableWarning, stacklevel=2)
-        return mark
-
     def form(self, cells: pd.DataFrame) -> str:
         """How the file was read, in words."""
         spelt = {mark: f"{name}s" for name, mark in records.DELIMITERS.items()}
         parts = [self.kind or f"{self.encoding} text"]
         if not self.kind and self.delimiter != records.NO_DELIMITER:
             parts += [f"separated by {spelt.get(self.delimiter or '', repr(self.delimiter))}"]
-        parts += ["decimal commas"] * ("," in self.marks.values())
+        parts += self.types.remarks() if self.types else []
         return ", ".join(parts + ["no header"] * (not isinstance(cells.columns[0], str)))
 
 
@@ -239,17 +203,17 @@ def names_of(frame: pd.DataFrame) -> tuple[str, ...]:
 
 
 def named(cells: pd.DataFrame) -> pd.DataFrame:
-    names = column_names(cells)
+    names = kept_columns(cells)
     return cells.iloc[:, list(names)].set_axis(list(names.values()), axis="columns")
 
 
-def column_names(cells: pd.DataFrame) -> dict[int, Any]:
+def kept_columns(cells: pd.DataFrame) -> dict[int, Any]:
     """By position, for the columns that have a name or a cell. With no header they are numbers."""
     has_header = isinstance(cells.columns[0], str)
     kept = [
         position
         for position, (name, column) in enumerate(cells.items())
-        if (has_header and name) or column.dtype != numerals.TEXT or (column != "").any()
+        if (has_header and name) or not is_blank(column)
     ]
     names: dict[int, Any] = {}
     for number, position in enumerate(kept or [0]):
@@ -260,34 +224,3 @@ def column_names(cells: pd.DataFrame) -> dict[int, Any]:
                 name += "_"
         names[position] = name
     return names
-
-
-def _parquet(source: Any, size: int) -> Iterator[pd.DataFrame]:
-    from pyarrow import parquet
-
-    for batch in parquet.ParquetFile(source, pre_buffer=False).iter_batches(size):
-        frame = batch.to_pandas(ignore_metadata=True)
-        frame = frame.rename(columns={"__index_level_0__": layout.UNNAMED_FIRST})
-        for name, column in frame.items():
-            if pd.api.types.infer_dtype(column) in ("string", "decimal"):
-                frame[name] = (
-                    column.astype(object)
-                    .where(column.notna(), "")
-                    .map(str)
-                    .astype(numerals.TEXT)
-                    .str.strip()
-                )
-        yield frame
-
-
-def _npy(source: Any, size: int) -> Iterator[Any]:
-    def load() -> np.ndarray:
-        return np.load(source, None if isinstance(source, io.BytesIO) else "r", allow_pickle=False)
-
-    array = load()
-    if array.ndim not in (1, 2) or array.dtype.kind == "c":
-        raise ValueError(f"it holds {array.dtype} in the shape {array.shape}")
-    for first in range(0, len(array), size):
-        array = load() if isinstance(array, np.memmap) else array  # which frees the pages read
-        block = array[first : first + size].astype(array.dtype.newbyteorder("="), subok=False)
-        yield pd.DataFrame(block) if block.dtype.names else block

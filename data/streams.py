@@ -14,9 +14,10 @@ import pandas as pd
 
 from .corpus import Corpus, TextWarning
 from .corpus_files import corpus_in
-from .decoding import encoding_of, lines_of
 from .files import STANDARD_INPUT, opened
-from .reading import TableFile, column_names
+from .parsing.columns import is_blank
+from .parsing.decoding import encoding_of, lines_of
+from .reading import TableFile, kept_columns
 from .tokenizer import Tokenizer
 
 BATCH_ROWS = 2**14
@@ -104,12 +105,9 @@ def cells_of(file: TableFile) -> Iterator[pd.DataFrame]:
     """Blocks of text, under the names that the first one settles."""
     names = None
     for cells in file.blocks(BATCH_ROWS):
-        names = names or column_names(cells)
-        if any(
-            (cells.iloc[:, place] != "").any()
-            for place in range(cells.shape[1])
-            if place not in names
-        ):
+        names = names or kept_columns(cells)
+        unnamed = (place for place in range(cells.shape[1]) if place not in names)
+        if not all(is_blank(cells.iloc[:, place]) for place in unnamed):
             raise ValueError(
                 f"{file.path} has a column that is empty and unnamed in its first rows, and filled "
                 f"from about line {cells.index[0]}. Give the file a header that names it."

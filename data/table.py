@@ -1,5 +1,6 @@
 """A checked table of numbers with named columns: what every input becomes."""
 
+import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .containers import frame_of_columns, unwrapped
 from .corpus import Corpus
 from .levels import MAX_LEVELS, Levels, coded
 
@@ -17,7 +19,7 @@ Values: TypeAlias = np.ndarray | Corpus
 
 
 class TableWarning(UserWarning):
-    """A file could be read in more than one way, or some of its lines were left out."""
+    """A file could be read in more than one way, or some of a table was left out."""
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,13 @@ class Table:
         )
 
 
+def concatenated(parts: Sequence[Any]) -> Values:
+    """Rows end to end; or the counts of documents that have one vocabulary."""
+    if not isinstance(parts[0], Corpus):
+        return np.concatenate(parts)
+    return Corpus(sparse.vstack([part.counts for part in parts]), parts[0].vocabulary)
+
+
 def has_missing(values: Any) -> bool:
     """Whether an array on the host has a missing cell."""
     return isinstance(values, np.ndarray) and values.size > 0 and bool(np.isnan(values.min()))
@@ -107,12 +116,14 @@ def as_table(
     columns: Sequence[str] | None = None,
     by_name: bool = True,
     levels: Mapping[str, Levels | None] | None = None,
+    blank_unknown: bool = False,
 ) -> Table:
     """Check `data` and convert it. A vector is one column.
 
     With `columns`, the result has exactly those: matched by name where `data` has names and
     `by_name` is true, and by position otherwise. The columns in `levels` hold categories, which
-    are found from the data where the entry is None.
+    are found from the data where the entry is None. A cell that is not among them is an error or,
+    with `blank_unknown`, missing.
     """
     frame, named = as_frame(data)
     if columns is not None:
@@ -126,22 +137,31 @@ def as_table(
     found = {}
     names = tuple(frame.columns)
     for name, known in (levels or {}).items():
-        frame[name], found[name] = _positions(frame[name], known)
+        frame[name], found[name] = _positions(frame[name], known, not named, blank_unknown)
     table = Table(_numbers(frame), names, named, frame.index, names, found)
     if not np.isfinite([table.values.min(), table.values.max()]).all():
         table.require(np.isfinite(table.values), "is not finite. Correct the cell, or empty it.")
     return table
 
 
-def _positions(cells: pd.Series, known: Levels | None) -> tuple[np.ndarray, Levels]:
-    positions, levels = coded(cells, known)
-    if (positions < 0).any():
-        row = int(np.argmax(positions < 0))
-        raise ValueError(
+def _positions(
+    cells: pd.Series, known: Levels | None, in_array: bool, blank_unknown: bool
+) -> tuple[np.ndarray, Levels]:
+    positions, levels = coded(cells, known, in_array)
+    if (unknown := positions < 0).any():
+        row = int(unknown.argmax())
+        cause = (
             f"{place(cells.index, row, cells.name)}: {str(cells.iloc[row])!r} is not among the "
-            f"levels {', '.join(levels[:10])}{', ...' * (len(levels) > 10)}. Correct the cell, or "
-            "empty it."
+            f"levels {', '.join(levels[:10])}{', ...' * (len(levels) > 10)}."
         )
+        if not blank_unknown:
+            raise ValueError(f"{cause} Correct the cell, or empty it.")
+        message = (
+            f"{cause} {unknown.sum():,} such cell(s) were scored as missing. To have them count, "
+            "list every level in Categorical(levels=...)."
+        )
+        warnings.warn(message, TableWarning, stacklevel=2)
+        positions = np.where(unknown, np.nan, positions)
     if len(levels) > MAX_LEVELS:
         raise ValueError(
             f"Column {cells.name!r} has {len(levels):,} levels, and the limit is {MAX_LEVELS:,}. "
@@ -158,18 +178,16 @@ def as_frame(data: Any) -> tuple[pd.DataFrame, bool]:
         raise TypeError("This model takes a table. Fit documents with LDA or MultinomialMixture.")
     if isinstance(data, Table):
         return data.frame(), data.named
-    if isinstance(data, pd.Series) or (
-        hasattr(type(data), "to_frame") and bool(getattr(data, "name", None))
-    ):
+    data = unwrapped(data)
+    if isinstance(data, pd.Series):
         data = data.to_frame()
-    if hasattr(type(data), "get_columns"):  # Polars
-        data = {column.name: column.to_numpy() for column in data.get_columns()}
-    if isinstance(data, dict):
+    elif isinstance(data, Mapping):
+        data = frame_of_columns(data)
+    elif isinstance(data, list) and data and isinstance(data[0], Mapping):
         data = pd.DataFrame(data)
     elif not isinstance(data, pd.DataFrame):
         data = pd.DataFrame(_as_matrix(data), copy=False)
-    named = not data.columns.equals(pd.RangeIndex(data.shape[1]))
-    names = tuple(map(str, data.columns)) if named else default_names(data.shape[1])
+    names, named = column_names(data)
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(f"The column name {repeated[0]!r} is repeated. Rename one of them.")
     frame = data.copy(deep=False)
@@ -177,11 +195,23 @@ def as_frame(data: Any) -> tuple[pd.DataFrame, bool]:
     return frame, named
 
 
+def column_names(frame: pd.DataFrame) -> tuple[tuple[str, ...], bool]:
+    """As text, and whether they are the user's."""
+    named = not frame.columns.equals(pd.RangeIndex(frame.shape[1]))
+    return tuple(map(str, frame.columns)) if named else default_names(frame.shape[1]), named
+
+
+def in_pandas(data: Any) -> pd.DataFrame:
+    """The data as a frame whose columns are numbered if they came without names."""
+    frame, named = as_frame(data)
+    return frame if named else frame.set_axis(range(frame.shape[1]), axis="columns")
+
+
 def _as_matrix(data: Any) -> np.ndarray:
     if sparse.issparse(data):
         raise TypeError("This model takes a dense table, not a sparse one. Call toarray on it.")
     try:
-        array = np.asanyarray(data)
+        array = np.asarray(data)
         if array.dtype.kind in "US":  # among text, NumPy would spell out the numbers too
             array = np.array(data, dtype=object)
     except ValueError:

@@ -1,5 +1,9 @@
 """Every family with an off-centre prior in three dimensions, and SciPy's account of it."""
 
+import os
+import subprocess
+import sys
+import textwrap
 from collections.abc import Callable
 from itertools import product
 from typing import Any, NamedTuple
@@ -282,3 +286,16 @@ def assert_same_mean(first, second, within=np.inf):
     first, second = (np.asarray(draws, dtype=float) for draws in (first, second))
     error = np.hypot(array_stats.mcse(first), array_stats.mcse(second))
     assert abs(first.mean() - second.mean()) < 4.5 * error < within
+
+
+def run_python(script, *arguments, cwd=None, timeout=600, **environment):
+    """What a new process prints. It must succeed."""
+    done = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(script), *map(str, arguments)],
+        capture_output=True,
+        cwd=cwd,
+        env=os.environ | environment,
+        timeout=timeout,
+    )
+    assert done.returncode == 0, done.stderr.decode(errors="replace")[-2000:]
+    return done.stdout.decode(errors="replace")

@@ -1,5 +1,4 @@
 import re
-import shutil
 
 import numpy as np
 import pytest
@@ -32,17 +31,6 @@ def test_summary_has_the_columns_that_the_method_can_fill(faithful):
 
 
 HOSTILE = ["<script>document.title = 'ran'</script>", r"$\frac$ <img src=x.png>"]
-
-
-@pytest.fixture(scope="module")
-def browser():
-    program = next(filter(None, map(shutil.which, ("chromium", "google-chrome"))), None)
-    if program is None:
-        pytest.skip("Chromium is not installed")
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as driver, driver.chromium.launch(executable_path=program) as browser:
-        yield browser
 
 
 def assert_no_section_is_empty(page):

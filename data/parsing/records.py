@@ -1,7 +1,6 @@
-"""From lines of text, or a worksheet, to records of cells. Nothing here knows of headers."""
+"""From lines of text to records of cells. Nothing here knows of headers."""
 
 import csv
-import io
 import re
 import warnings
 from collections import Counter
@@ -9,8 +8,8 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
-from .numerals import is_number, is_word
-from .table import TableWarning
+from ..table import TableWarning
+from .numerals import is_number, is_word, shared_unit
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "blank": " "}
 NO_DELIMITER = "\0"
@@ -23,6 +22,7 @@ _END = "\0\0"  # no text holds it, so it shows whether a quote was left open
 class Record(NamedTuple):
     line: int
     cells: list[str]
+    values: list[Any] | None = None  # the same cells with their types, if the file has any
 
 
 def delimited(
@@ -105,8 +105,10 @@ def delimiter_of(lines: list[str]) -> str:
 
 
 def _is_one_column(lines: list[str], delimiter: str, decimal: str | None, path: object) -> bool:
-    """Whether a comma or a blank is part of each line's one number, as in 3,6 or 1 250."""
+    """Whether a comma or a blank is part of each line's one number, as in 3,6 or 1 250 or 3 mm."""
     lines = [line.strip() for line in lines if line.strip()]
+    if len(lines) > 1 and delimiter not in lines[0] and shared_unit(lines[1:]):
+        return True
     first = next((number for number, line in enumerate(lines) if not is_word(line)), len(lines))
     above = lines[:first]
     body = lines[first:]
@@ -126,39 +128,3 @@ def _is_one_column(lines: list[str], delimiter: str, decimal: str | None, path: 
         )
         warnings.warn(message, TableWarning, stacklevel=2)
     return single
-
-
-def worksheet(raw: bytes, path: object, sheet: str | None) -> Iterator[Record]:
-    """The records of the named sheet, or of the first that has any."""
-    import openpyxl
-
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # about styles
-            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-            sheets = {}
-            for one in book.worksheets:
-                one.reset_dimensions()  # some writers state them wrongly
-                if one.title == sheet or (sheet is None and one.sheet_state == "visible"):
-                    sheets[one.title] = list(one.iter_rows(values_only=True))
-    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
-        raise ValueError(
-            f"{path} is not a whole Excel workbook ({error}). Unpack it if it is an archive, or "
-            "save it as .xlsx or CSV."
-        ) from None
-    if sheet is not None and not sheets:
-        raise ValueError(
-            f"{path} has no sheet {sheet!r}. Choose from {', '.join(book.sheetnames)}."
-        )
-    used = [name for name, rows in sheets.items() if any(c is not None for r in rows for c in r)]
-    if len(used) > 1:
-        message = (
-            f"{path} has the sheets {', '.join(used)}, and {used[0]} was read. Choose with --sheet "
-            "(sheet=)."
-        )
-        warnings.warn(message, TableWarning, stacklevel=2)
-    rows = sheets[used[0]] if used else []
-    width = max(map(len, rows), default=0)
-    for line, row in enumerate(rows, 1):
-        cells = ["" if cell is None else str(cell) for cell in row]
-        yield Record(line, cells + [""] * (width - len(cells)))

@@ -7,8 +7,8 @@ import re
 import warnings
 from collections.abc import Iterator
 
-from .corpus import TextWarning
-from .files import opened
+from ..corpus import TextWarning
+from ..files import opened
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -9,18 +9,14 @@ from itertools import chain, islice
 
 import pandas as pd
 
-from .numerals import TEXT, is_number, is_word
+from ..table import TableWarning
+from .numerals import KNOWN_UNIT, TEXT, is_number, is_word, shared_unit
 from .records import SAMPLE, Record
-from .table import TableWarning
 
 UNNAMED_FIRST = "row"
 """The name of a first column that has none. R and pandas write the rows' names there."""
 
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|(?:[kcmµun]?(?:m|g|s|l|v|w|j|pa|hz|mol)|mins?|minutes|sec|seconds|h|hours|d|days"
-    r"|y|yr|years|in|ft|lbs?|°[cf]?|k|%|\$|€|£|usd|eur|ppm|count|-)(?:\^?[23²³])?(?:/\w+)?",
-    re.IGNORECASE,
-)
+_UNIT = re.compile(rf"[(\[].*[)\]]|{KNOWN_UNIT}|[%$€£-]", re.IGNORECASE)
 _TOTAL = re.compile(
     r"(grand )?(totals?|sum|mean|average|summe|gesamt|totale|totaal):?", re.IGNORECASE
 )
@@ -51,7 +47,7 @@ class Layout:
 def blocks(
     records: Iterator[Record], path: object, header: bool | None, skip: int | None, size: int
 ) -> Iterator[pd.DataFrame]:
-    """The rows as frames of text, indexed by line. Without a header, columns are numbered."""
+    """The rows as frames of cells, indexed by line. Without a header, columns are numbered."""
     # A lone pair of quotes is how a missing cell is written in a table of one column.
     records = (
         one
@@ -75,7 +71,7 @@ def blocks(
 
 
 def _stripped(record: Record) -> Record:
-    return Record(record.line, [cell.strip() for cell in record.cells])
+    return record._replace(cells=[cell.strip() for cell in record.cells])
 
 
 def _reach(cells: list[str]) -> int:
@@ -166,6 +162,9 @@ def _is_header(cells: list[str], below: list[Record], layout: Layout) -> bool:
         and all(map(str.isdecimal, numbers))
         and [int(one) - int(numbers[0]) for one in numbers] == list(range(len(numbers)))
     )
+    if not layout.numeric and below:  # a measurement above its like is no name
+        pairs = zip(cells, below[0].cells, strict=False)
+        return any(map(is_word, cells)) and not any(map(shared_unit, pairs))
     if not layout.numeric or not numbers:
         return any(map(is_word, cells))
     if layout.words(cells):
@@ -241,7 +240,7 @@ def _ragged(record: Record, layout: Layout) -> ValueError:
 
 
 def _frame(block: list[Record], layout: Layout) -> pd.DataFrame:
-    rows = [one.cells for one in block]
+    rows = [one.values or one.cells for one in block]
     needed = _reach(layout.names) if layout.names else layout.width
     for number in (n for n, cells in enumerate(rows) if len(cells) != layout.width):
         cells = rows[number]
@@ -249,8 +248,11 @@ def _frame(block: list[Record], layout: Layout) -> pd.DataFrame:
             raise _ragged(block[number], layout)
         rows[number] = (cells + [""] * layout.width)[: layout.width]
     index = pd.Index([one.line for one in block], name="line")
+    typed = block[0].values is not None
     columns = {
-        position: pd.Series(cells, index, TEXT).str.strip()
+        position: pd.Series(cells, index, object)
+        if typed
+        else pd.Series(cells, index, TEXT).str.strip()
         for position, cells in enumerate(zip(*rows, strict=True))
     }
     frame = pd.DataFrame(columns)

@@ -1,0 +1,123 @@
+"""The one way in for what users hold their data in: frames, arrays and lists of any library."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+
+
+def unwrapped(data: Any) -> Any:
+    """Frames and columns in pandas, and masked cells as missing ones.
+
+    Arrays, lists, dicts and whatever else has no types or names of its own come back as they are.
+    """
+    if isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data)):
+        data = np.ma.array(data)
+    if isinstance(data, np.ndarray):
+        return _of_array(data)
+    if isinstance(data, pd.MultiIndex):
+        return list(data)
+    if isinstance(data, pd.Index | pd.api.extensions.ExtensionArray):
+        return pd.Series(data)
+    if isinstance(data, pd.DataFrame | pd.Series | Sequence | Mapping | None):
+        return data
+    return data if sparse.issparse(data) else _of_another_library(data)
+
+
+def frame_of_columns(columns: Mapping) -> pd.DataFrame:
+    """Only pandas's own series have an index to be aligned by."""
+
+    def column(cells: Any) -> Any:
+        found = unwrapped(cells)
+        return found.array if isinstance(found, pd.Series) and found is not cells else found
+
+    return pd.DataFrame({name: column(cells) for name, cells in columns.items()})
+
+
+def _of_array(array: np.ndarray) -> Any:
+    if array.dtype.names:
+        return pd.DataFrame({name: _of_array(array[name]) for name in array.dtype.names})
+    if not np.ma.is_masked(array):
+        return np.asarray(array)
+    cells = np.array(array, dtype=float if array.dtype.kind in "iuf" else object)
+    cells[np.ma.getmaskarray(array)] = np.nan
+    return cells
+
+
+def _of_another_library(data: Any) -> Any:
+    """Polars, PyArrow and whatever else Narwhals knows."""
+    import narwhals as nw
+    import pyarrow as pa
+
+    if isinstance(data, pa.Array | pa.RecordBatch):
+        data = pa.chunked_array([data]) if isinstance(data, pa.Array) else pa.table(data)
+    found = nw.from_native(data, pass_through=True, allow_series=True)
+    if isinstance(found, nw.Series):
+        if isinstance(found.dtype, nw.Array):  # as embeddings are held
+            return found.to_numpy()
+        return _without_categories(found.to_pandas()).rename(found.name or None)
+    found = found.collect() if isinstance(found, nw.LazyFrame) else found
+    if not isinstance(found, nw.DataFrame):
+        return data
+    frame = found.to_pandas()
+    for name in frame.select_dtypes("category"):
+        frame[name] = _without_categories(frame[name])
+    return frame
+
+
+def _without_categories(cells: pd.Series) -> pd.Series:
+    """Outside pandas, the order of a column's categories is an accident of how it is stored."""
+    return cells.astype(object) if isinstance(cells.dtype, pd.CategoricalDtype) else cells
+
+
+def one_column(data: Any) -> Any:
+    """`unwrapped`, and as a column if it is a table of one."""
+    data = unwrapped(data)
+    if getattr(data, "ndim", 1) != 2 or data.shape[1] != 1:
+        return data
+    return data.iloc[:, 0] if isinstance(data, pd.DataFrame) else data[:, 0]
+
+
+def holds_numbers(cells: pd.DataFrame | pd.Series | np.ndarray) -> bool:
+    """Whether the cells that are there are all numbers, even if they are held as objects."""
+    if isinstance(cells, pd.DataFrame):
+        others = (place for place, dtype in enumerate(cells.dtypes) if dtype.kind not in "biuf")
+        return all(holds_numbers(cells.iloc[:, place]) for place in others)
+    return cells.dtype.kind in "biuf" or pd.api.types.infer_dtype(cells) in _NUMBERS
+
+
+def as_numbers(data: Any) -> np.ndarray:
+    """An array of numbers, with NaN for a missing one."""
+    array = np.asarray(unwrapped(data))
+    if array.dtype.kind in "biuf":
+        return array.astype(np.float32) if array.dtype == np.float16 else array
+    return np.where(pd.isna(array), np.nan, array.astype(object)).astype(float)
+
+
+def in_order_of_rows(name: str, values: Any, data: Any) -> Any:
+    """The argument `name`, which has a value for each row of `data`, in the order of those rows.
+
+    Where both come from pandas they are matched by index, as pandas itself would match them.
+    """
+    if not isinstance(values, pd.Series | pd.DataFrame):
+        return one_column(values)
+    values = one_column(values)
+    if isinstance(data, Mapping) and any(isinstance(one, pd.Series) for one in data.values()):
+        data = frame_of_columns(data)
+    if not isinstance(data, pd.Series | pd.DataFrame) or len(values) != len(data):
+        return values
+    own, rows = (one.index.to_flat_index() for one in (values, data))
+    if own.equals(rows):
+        return values
+    if own.is_unique and rows.is_unique and (places := own.get_indexer(rows)).min() >= 0:
+        return values.iloc[places]
+    if any(index.equals(pd.RangeIndex(len(index))) for index in (own, rows)):
+        return values  # one of them has no labels to go by
+    raise ValueError(
+        f"The index of {name} does not match that of the data. Give it theirs, or pass "
+        f"{name}.to_numpy() if it is in the order of the rows already."
+    )
