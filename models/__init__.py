@@ -1,5 +1,6 @@
 """Component families, weight priors, the mixtures built from them, and LDA, as NumPyro programs."""
 
+from . import core  # noqa: F401 (it must come before any import from JAX or NumPyro)
 from .families.binomial import Binomial
 from .families.categorical import Categorical
 from .families.family import Family

@@ -14,6 +14,7 @@ from numpyro.distributions import biject_to
 from ..data.table import has_missing
 from .core.arguments import AnyArray
 from .core.columns import Units
+from .core.handlers import exclusive_handlers
 from .core.immutable import Immutable, saved_as
 from .core.prior import Params, Statistics
 from .families.family import EncodedRows, Family
@@ -121,25 +122,35 @@ class Joint(Immutable):
                 numpyro.deterministic(name, value)
         return params
 
-    def num_parameters(self) -> int:
-        """The free numbers in the latent sites."""
-        sizes = []
+    def draw_sites(self, rng_key: Array) -> JointParams:
+        """A draw from the prior, for which a family needs nothing but its sites."""
+        with exclusive_handlers(), handlers.block(), handlers.seed(rng_seed=rng_key):
+            return self.sites()
 
+    def latent_sizes(self) -> dict[str, int]:
+        """The free numbers in each latent site."""
+        sizes = {}
+
+        @exclusive_handlers()
         def count() -> None:
-            for site in handlers.trace(handlers.seed(self.sites, 0)).get_trace().values():
+            with handlers.block():
+                trace = handlers.trace(handlers.seed(self.sites, 0)).get_trace()
+            for name, site in trace.items():
                 if site["type"] == "sample":
-                    sizes.append(
-                        math.prod(biject_to(site["fn"].support).inverse_shape(site["value"].shape))
-                    )
+                    shape = biject_to(site["fn"].support).inverse_shape(site["value"].shape)
+                    sizes[name] = math.prod(shape)
 
         jax.eval_shape(count)
-        return sum(sizes)
+        return sizes
+
+    def num_parameters(self) -> int:
+        return sum(self.latent_sizes().values())
 
     def site_values(self, params: JointParams) -> dict[str, Array]:
         return self.weights.site_values(params.weights) | self.family.site_values(params.family)
 
     def from_sites(self, values: dict[str, Array]) -> JointParams:
-        with handlers.block(), handlers.substitute(data=values):
+        with exclusive_handlers(), handlers.block(), handlers.substitute(data=values):
             return JointParams(self.weights.sites(), self.family.sites())
 
     def variables(self, params: JointParams) -> dict[str, Array]:

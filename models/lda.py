@@ -17,6 +17,7 @@ from .concentration import Concentration
 from .core.arguments import AnyArray, check_hyperprior, is_traced, one_of, spread, whole_number
 from .core.columns import Columns
 from .core.documents import Documents
+from .core.handlers import exclusive_handlers, refuse_plates
 from .core.immutable import Immutable, static
 from .core.prior import simplex_site
 from .model import LATENTS, Model
@@ -97,6 +98,7 @@ class LDA(Model):
         """
         latents = self.latents if latents is None else latents
         one_of("latents", latents, LATENTS)
+        refuse_plates(self)
         num_words = 1 if isinstance(self.eta, dist.Gamma) else np.size(self.eta)
         observed, lengths, columns = TextArguments.of(x, num_rows, given, num_words)
         prior = self.expand(lengths, len(columns.names))
@@ -196,6 +198,7 @@ class Admixture(Immutable):
         proportions = simplex_site("proportions", each, "document", "topic")
         return TopicParams(Sides(alpha, eta), Sides(floored_log(proportions), floored_log(topics)))
 
+    @exclusive_handlers()
     def from_sites(self, values: dict[str, Array]) -> TopicParams:
         with numpyro.handlers.block(), numpyro.handlers.substitute(data=values):
             return self.sites()

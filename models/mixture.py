@@ -11,9 +11,11 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from ..data.levels import Levels
-from ..data.table import Table, as_frame, as_table, default_names, has_missing
+from ..data.table import Table, as_table, column_names, default_names, has_missing, in_pandas
 from .core.arguments import is_traced, namespace, one_of, whole_number
+from .core.coding import Coding
 from .core.columns import Columns, Units
+from .core.handlers import refuse_plates
 from .core.immutable import static
 from .core.prior import Variables
 from .families.family import Declaration
@@ -22,7 +24,7 @@ from .families.multinomial import Multinomial
 from .families.poisson import Poisson
 from .joint import Joint
 from .model import LATENTS, Model
-from .program import program
+from .program import Observed, program
 from .text_program import TextArguments, arrange_text, mixture_program
 from .weights.finite import DirichletWeights
 from .weights.processes import DirichletProcess
@@ -146,6 +148,7 @@ class Mixture(Model):
         """
         latents = self.latents if latents is None else latents
         one_of("latents", latents, LATENTS)
+        refuse_plates(self)
         if self.textual:
             arguments = TextArguments.of(x, num_rows, given, self.family.num_features())
             return mixture_program(
@@ -167,7 +170,9 @@ class Mixture(Model):
                 observed = None
                 given = _rows_to_simulate(num_rows, given)[0]
         joint = resolved.joint.with_missing(values)
-        return program(joint, resolved.units, observed, given, latents == "enumerated")
+        is_checked = observed is not None and not is_traced(values)
+        rows = Observed(observed, given, resolved.model.coding(columns), is_checked)
+        return program(joint, resolved.units, rows, latents == "enumerated")
 
     def with_defaults(self, data: Any) -> Self:
         """The same model with every default prior worked out from `data` and made explicit."""
@@ -210,11 +215,15 @@ class Mixture(Model):
 
     def table_of(self, data: Any) -> Table:
         """The columns that the family takes, in the data's order."""
-        frame, named = as_frame(data)
-        names = self.family.used_columns(tuple(frame.columns), named)
+        frame = in_pandas(data)
+        names = self.family.used_columns(*column_names(frame))
         chosen = None if len(names) == frame.shape[1] else names
-        table = as_table(frame, chosen, levels=self.family.levels_of(names))
-        return dataclasses.replace(table, named=named)
+        return as_table(frame, chosen, levels=self.family.levels_of(names))
+
+    def coding(self, columns: Columns) -> Coding:
+        names = columns.names[: columns.num_features]
+        levels = {name: own for name, own in self.family.levels_of(names).items() if own}
+        return Coding.of(names, self.family.whole_columns(names), levels)
 
     def used_levels(self, names: tuple[str, ...], named: bool = True) -> dict[str, Levels | None]:
         return self.family.levels_of(self.family.used_columns(names, named))
@@ -231,7 +240,10 @@ class Mixture(Model):
         )
 
     def arrange(self, x: Any, given: Any = None) -> tuple[Any, Columns]:
-        """The program's arguments as one matrix, conditioning columns last. They may be traced."""
+        """The program's arguments as one matrix, conditioning columns last. They may be traced.
+
+        Levels become their positions. Traced cells are not checked, but see `Coding.is_valid`.
+        """
         if self.textual:
             return arrange_text(x)
         if given is None and not is_traced(x):
@@ -250,7 +262,11 @@ class Mixture(Model):
             values = values[:, order]
             names = tuple(names[i] for i in order)
             num_given = len(last)
-        return values, Columns.describe(values, names, num_given)
+        columns = Columns.describe(values, names, num_given)
+        if is_traced(values):
+            return self.coding(columns).to_positions(values), columns
+        self.check(as_table(values, names), num_given)
+        return values, columns
 
 
 def _matrix(x: Any, complete: bool = False) -> tuple[Any, tuple[str, ...]]:

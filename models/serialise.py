@@ -18,33 +18,67 @@ _CLASSES: dict[str, Any] = {
 } | {"Gamma": dist.Gamma}
 
 
-def to_json(model: Immutable) -> str:
-    def encode(value: object) -> object:
-        if isinstance(value, dist.Gamma):
-            return {"type": "Gamma", "concentration": value.concentration, "rate": value.rate}
-        if not isinstance(value, Immutable):
-            return np.asarray(value).tolist()
-        cls = type(value)
-        ours = _CLASSES.get(cls.__name__) is cls
-        return {"type": cls.__name__ if ours else f"user.{cls.__name__}", **value.arguments()}
+UNSAVED = {"unsaved": True}
+"""What a file holds in place of a value that is code."""
 
-    return json.dumps(model, default=encode)
+
+def plain(value: object) -> Any:
+    """As the numbers, strings, lists and dicts that JSON has."""
+    if isinstance(value, dist.Gamma):
+        return plain({"type": "Gamma", "concentration": value.concentration, "rate": value.rate})
+    if isinstance(value, Immutable):
+        return plain({"type": _type_name(value), **value.arguments()})
+    if isinstance(value, dict):
+        return {str(name): plain(one) for name, one in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(plain, value))
+    if value is None or isinstance(value, str | int | float):
+        return value
+    array = np.asarray(value)
+    return array.tolist() if array.dtype.kind in "biufU" else UNSAVED
+
+
+def _type_name(value: Immutable) -> str:
+    name = type(value).__name__
+    return name if _CLASSES.get(name) is type(value) else f"user.{name}"
+
+
+def to_json(model: Immutable) -> str:
+    return json.dumps(plain(model))
 
 
 def from_json(text: str, template: Immutable | None = None) -> Model:
     """The saved model, with its saved priors. `template` supplies a user's own classes."""
-    classes = dict(_CLASSES)
+    parts = []
     if isinstance(template, Mixture):
-        parts = (*getattr(template.family, "families", ()), template.family, template.weights)
-        classes |= {f"user.{type(part).__name__}": type(part) for part in parts}
+        parts = [*getattr(template.family, "families", ()), template.family, template.weights]
 
-    def decode(fields: dict[str, Any]) -> Any:
-        name = fields.pop("type")
-        if name not in classes:
+    def decode(saved: Any) -> Any:
+        if isinstance(saved, list):
+            return list(map(decode, saved))
+        if not isinstance(saved, dict) or "type" not in saved:
+            return saved
+        name = saved.pop("type")
+        if name in _CLASSES:
+            fields = {field: decode(value) for field, value in saved.items()}
+            return _CLASSES[name](*fields.pop("parts", ()), **fields)
+        own = next((part for part in parts if _type_name(part) == name), None)
+        if own is None:
             raise ValueError(
                 f"This fit uses {name.removeprefix('user.')}, which is not part of mixzoo. "
                 "Pass the model that was fitted: Fit.load(path, model=model)."
             )
-        return classes[name](*fields.pop("parts", ()), **fields)
+        parts.remove(own)
+        parts.append(own)  # behind any other of its class, whose turn is next
+        # The template has what JSON cannot hold, such as a function, or would change, as a tuple.
+        same = {
+            field: one for field, one in own.arguments().items() if plain(one) == saved.get(field)
+        }
+        return type(own)(
+            **{
+                field: same[field] if field in same else decode(value)
+                for field, value in saved.items()
+            }
+        )
 
-    return json.loads(text, object_hook=decode)
+    return decode(json.loads(text))

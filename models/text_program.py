@@ -13,6 +13,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 from numpy.typing import ArrayLike
 
+from ..data.containers import unwrapped
 from ..data.conversion import as_corpus
 from .core.arguments import AnyArray, is_traced
 from .core.columns import Columns
@@ -52,7 +53,7 @@ def arrange_text(x: Any) -> tuple[Any, Columns]:
 
 
 def checked_lengths(given: ArrayLike) -> np.ndarray:
-    lengths = np.ravel(given)
+    lengths = np.ravel(unwrapped(given))
     if lengths.dtype.kind not in "iuf" or not ((lengths >= 0) & (lengths % 1 == 0)).all():
         raise ValueError("given must hold each document's length, a whole number from 0 up.")
     return lengths.astype(np.int64)

@@ -1,7 +1,7 @@
 """Checking the arguments of priors, and broadcasting them over components and columns."""
 
 from collections.abc import Collection
-from numbers import Integral
+from numbers import Integral, Real
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -84,6 +84,18 @@ def whole_number(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def between_0_and_1(name: str, value: Any) -> None:
+    if not (isinstance(value, Real) and 0 < float(value) < 1):
+        raise ValueError(f"{name} must lie between 0 and 1, not {value!r}.")
+
+
+def true_or_false(name: str, value: object) -> bool:
+    """`value` as a bool. A word such as "no" would otherwise count as true."""
+    if value not in (True, False, None):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def one_of(name: str, value: object, choices: Collection[str]) -> None:

@@ -62,7 +62,9 @@ class Columns:
     ) -> Self:
         """From the cells that are there."""
         if is_traced(x):
-            return cls(names, num_given, (x.mean(axis=0), (x - x[0]).var(axis=0)), levels or {})
+            xp = namespace(x)
+            moments = xp.nanmean(x, axis=0), xp.nanvar(x - xp.nanmax(x, axis=0), axis=0)
+            return cls(names, num_given, moments, levels or {})
         return cls.of_moments(moments_of(x, weight), names, num_given, levels)
 
     @classmethod

@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.infer.util import log_density
 
+from .handlers import exclusive_handlers
 from .immutable import Immutable
 
 Params = dict[str, Any]
@@ -70,6 +71,7 @@ class Prior(Immutable):
         """Nearby parameters at which the gradients of the NumPyro program are finite."""
         return params
 
+    @exclusive_handlers()
     def log_prior(self, params: Params) -> Array:
         """The log density of the latent sites."""
         return log_density(self.sites, (), {}, self.site_values(params))[0]

@@ -83,7 +83,10 @@ class Categorical(Declaration):
     def with_defaults(self, columns: Columns) -> Self:
         def found() -> tuple[Levels, ...]:
             if not set(columns.names) <= set(columns.levels):
-                raise ValueError("There are no data here to find the levels in. Set levels.")
+                raise ValueError(
+                    "The levels cannot be found, since there are no data here or JAX is tracing "
+                    "them. Set levels, or use model.with_defaults(data)."
+                )
             return tuple(columns.levels[name] for name in columns.names)
 
         return self._filled(prior_count=lambda: 1.0, levels=found)

@@ -1,12 +1,14 @@
-"""Columns that a Gaussian model can fit, but that may mislead it."""
+"""Data that a model can fit, but that may mislead it."""
 
 import numpy as np
 import scipy.linalg
 
+from ...data import Corpus
 from ...data.table import Table
 
 FEW_VALUES = 10
 _NUM_NAMED = 5
+_FEW_WORDS = 20
 
 
 def _distinct(column: np.ndarray) -> int:
@@ -74,3 +76,17 @@ def _dependent(rows: np.ndarray) -> np.ndarray:
         correlation = np.nan_to_num(np.atleast_2d(np.corrcoef(rows, rowvar=False)))
     triangle, order = scipy.linalg.qr(correlation, mode="r", pivoting=True)
     return order[np.abs(np.diagonal(triangle)) < 1e-11]
+
+
+def unrepeated_words(corpus: Corpus) -> list[tuple[str, str]]:
+    """A warning if nearly every word occurs once, since topics are words that recur together."""
+    totals = corpus.counts.sum(axis=0)
+    once = int((totals == 1).sum())
+    used = np.count_nonzero(totals)
+    if used < _FEW_WORDS or once < 0.85 * used or once < totals.sum() / 2:
+        return []
+    cause = (
+        f"Of the {used:,} words, {once:,} occur only once, so the topics are noise. The tokenizer "
+        "splits at spaces and punctuation, and cannot find the words of a language such as Thai."
+    )
+    return [(cause, "Pass lists of tokens from a tokeniser for the language, or more documents.")]

@@ -51,6 +51,10 @@ class Declaration(Immutable):
         """The columns that hold categories, with their levels if those are known."""
         return {}
 
+    def whole_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        """Those of the modelled columns that hold whole numbers."""
+        return names if self.discrete else ()
+
     def given_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
         """Those of the data's columns that the family conditions on but does not model."""
         return ()

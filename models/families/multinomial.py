@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...data.table import Table
 from ..core.arguments import check_numbers, spread
 from ..core.columns import Columns, Units
 from ..core.documents import Documents
 from ..core.prior import Params, simplex_site
 from ..numerics.dirichlet import expected_logs, floored_exp, floored_log, log_marginal, log_rising
 from ..numerics.draws import log_dirichlet
+from .data_checks import unrepeated_words
 from .family import Declaration, EncodedRows, Family
 
 _DIMS: dict[str, tuple[str, ...]] = {"topics": ("component", "word")}
@@ -51,6 +53,9 @@ class Multinomial(Declaration):
 
     def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
         return {"word": columns.names}
+
+    def data_checks(self, table: Table) -> list[tuple[str, str]]:
+        return unrepeated_words(table.values)
 
     def why_no_mode(self) -> str | None:
         below = self.prior_count is None or np.any(self.prior_count < 1)

@@ -112,6 +112,9 @@ class Product(Declaration):
         parts = self._parts(Columns(names))
         return {name: v for one, own in parts for name, v in one.levels_of(own.names).items()}
 
+    def whole_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        return sum((one.whole_columns(own.names) for one, own in self._parts(Columns(names))), ())
+
     def needs_imputation(self, names: tuple[str, ...], incomplete: np.ndarray) -> bool:
         parts = zip(self._parts(Columns(names)), self._positions(names), strict=True)
         return any(

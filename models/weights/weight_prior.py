@@ -10,6 +10,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from ..core.arguments import whole_number
+from ..core.handlers import exclusive_handlers
 from ..core.prior import Params, Prior, optional
 from .partition_priors import canonical
 from .urn import Urn
@@ -65,7 +66,8 @@ class WeightPrior(Prior):
         """Draws of the weights from the prior, one a row. Infinite priors are truncated."""
 
         def draw(rng_key: Array) -> Array:
-            params = numpyro.handlers.seed(self.expand().sites, rng_key)()
+            with exclusive_handlers():
+                params = numpyro.handlers.seed(self.expand().sites, rng_key)()
             return self.variables(params)["weights"]
 
         with jax.enable_x64(True):
