@@ -9,6 +9,7 @@ import pandas as pd
 from ..inference import Fit
 from ..inference.inspection import about, chain_statistic, require_fit
 from ..models import Mixture
+from ..models.core.arguments import between_0_and_1
 
 
 def summary(result: Fit, prob: float = 0.95) -> pd.DataFrame:
@@ -35,8 +36,7 @@ def summary(result: Fit, prob: float = 0.95) -> pd.DataFrame:
     >>> summary(fit(GaussianMixture(2), load("faithful"))).loc["weights[0]"]  # doctest: +SKIP
     """
     require_fit(result, "summary")
-    if not 0 < prob < 1:
-        raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
+    between_0_and_1("prob", prob)
     return tabulated(result, scalars(result), prob)
 
 

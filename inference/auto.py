@@ -1,5 +1,7 @@
 """The method that runs: the one that was named, or the choice that ``auto`` makes."""
 
+import numpy as np
+
 from ..data.table import Table
 from ..models.model import Model
 from .registry import kind_of, require_method
@@ -9,6 +11,7 @@ def choose(
     model: Model,
     method: str,
     table: Table | None = None,
+    weight: np.ndarray | None = None,
     *,
     streamed: bool = False,
     on_hosts: bool = False,
@@ -18,7 +21,7 @@ def choose(
     if method == "auto" and (streamed or on_hosts):
         method = "online-vb" if streamed else "vb"
     if method == "auto":
-        preferred = kind.preferred_methods(table)
+        preferred = kind.preferred_methods(table, weight)
         return next(name for name in preferred if not kind.refusal(kind.schemes[name], table))
     require_method(kind, method, table)
     return method

@@ -3,7 +3,9 @@
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import sparse
 from sklearn.base import (
     BaseEstimator,
     ClassNamePrefixFeaturesOutMixin,
@@ -13,12 +15,14 @@ from sklearn.base import (
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
 
+from ..data.containers import holds_numbers, in_order_of_rows, unwrapped
 from ..models import LDA, DirichletWeights, DPMixture, Gaussian, Mixture
 from ..models.families.family import Declaration
 from ..models.model import Model
 from .fitted import Fit
 from .fitting import fit
-from .results.fit_data import uninterrupted
+from .results.result import predictor_of
+from .runtime.interruption import uninterrupted
 
 
 class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -31,7 +35,8 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31)
         keywords |= {"seed": int(seed), "progress": False} | (self.settings or {})
-        self.result_ = uninterrupted(fit(model, rows, self.method, **keywords))
+        with uninterrupted():
+            self.result_ = fit(model, rows, self.method, **keywords)
         self.weights_ = self.result_.params["weights"]
         self.converged_ = self.result_.converged
         self._n_features_out = len(self.weights_)
@@ -79,6 +84,11 @@ class MixtureEstimator(DensityMixin, _Estimator):
     weights_, labels_, converged_
         As in `result_`.
 
+    Notes
+    -----
+    In new rows, a level that the fitted ones did not have counts as a missing cell, with a
+    `TableWarning`.
+
     Examples
     --------
     >>> GridSearchCV(MixtureEstimator(method="vb"), {"n_components": [1, 2, 3]})  # doctest: +SKIP
@@ -108,9 +118,20 @@ class MixtureEstimator(DensityMixin, _Estimator):
 
     def _rows(self, x: Any, reset: bool) -> Any:
         """A frame goes on as it is, since a family may name its columns or take its text."""
-        if hasattr(x, "columns") or (self.family is not None and self.family.textual):
+        x = unwrapped(x)
+        if isinstance(x, pd.DataFrame) or (self.family is not None and self.family.textual):
             return validate_data(self, x, reset=reset, skip_check_array=True)
+        if self.family is not None and not sparse.issparse(x) and not holds_numbers(np.ravel(x)):
+            levels = np.array(x, dtype=object)  # which may be words
+            return validate_data(self, levels, reset=reset, dtype=None, ensure_all_finite=False)
         return validate_data(self, x, reset=reset, ensure_all_finite="allow-nan")
+
+    def _new_rows(self, x: Any) -> Any:
+        """A test fold may have a level that the training rows lack, and must still be scored."""
+        rows = super()._new_rows(x)
+        if self.result_.model.textual:
+            return rows
+        return predictor_of(self.result_).table(rows, blank_unknown=True)
 
     def fit(self, X: Any, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Fit to the rows of `X`. `y` is ignored."""
@@ -120,9 +141,8 @@ class MixtureEstimator(DensityMixin, _Estimator):
         else:
             concentration = 1.0 if self.concentration is None else self.concentration
             model = Mixture(family, DirichletWeights(self.n_components, concentration))
-        self.labels_ = self._fit(
-            model, self._rows(X, reset=True), sample_weight=sample_weight
-        ).labels
+        weight = in_order_of_rows("sample_weight", sample_weight, X)
+        self.labels_ = self._fit(model, self._rows(X, reset=True), sample_weight=weight).labels
         return self
 
     def fit_predict(
@@ -185,7 +205,7 @@ class LDAEstimator(_Estimator):
         return tags
 
     def _rows(self, x: Any, reset: bool) -> Any:
-        counts = validate_data(self, x, reset=reset, accept_sparse="csr")
+        counts = validate_data(self, unwrapped(x), reset=reset, accept_sparse="csr")
         check_non_negative(counts, type(self).__name__)
         return counts
 

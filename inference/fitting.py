@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from ..data.containers import in_order_of_rows
 from ..data.table import Table
 from ..models.core.arguments import one_of, whole_number
 from ..models.model import Model
@@ -20,10 +21,11 @@ from .kinds.protocol import ModelKind, Request
 from .registry import kind_of
 from .results.checkpoints import Checkpoints
 from .results.convergence import Finding, unused_settings_findings
-from .results.fit_data import uninterrupted
 from .results.result import warn_of
 from .runtime.devices import Placement
+from .runtime.interruption import uninterrupted
 from .streaming.first_pass import first_pass, is_streamed
+from .streaming.schemes import MemoisedPasses
 from .streaming.updates import fit_stream
 
 
@@ -74,7 +76,8 @@ def fit(
         passes over the data. A run stops when its objective gains less than `tol` a row;
         ``tol=0`` runs every pass.
     sample_weight
-        How many times each row counts. Samplers take whole numbers only.
+        How many times each row counts. Samplers take whole numbers only. A pandas series is
+        matched to a pandas frame by index, and so is one of labels in `init`.
     init
         ``"k-means++"``, ``"random"``, a label for each row, a dict with some or all of
         ``Fit.params``, or a `Fit`; for a mixture also a list of dicts or fits, which the chains
@@ -114,10 +117,12 @@ def fit(
         raise ValueError("A stream takes no sample_weight, and one device. Leave those out.")
     table, num_given = model.tabulate(seen.sample if seen else data, dtype)
     table = placement.hosts.agreed(table)
+    weight = kind.row_weights(in_order_of_rows("sample_weight", sample_weight, data), len(table))
 
-    method = choose(model, method, table, streamed=bool(seen), on_hosts=placement.hosts.several)
+    several_hosts = placement.hosts.several
+    method = choose(model, method, table, weight, streamed=bool(seen), on_hosts=several_hosts)
     scheme = with_options(kind.schemes[method], method, options)
-    init = _without_fits(init, table)
+    init = in_order_of_rows("init", _without_fits(init, table), data)
     asked = {
         "num_chains": num_chains,
         "num_warmup": num_warmup,
@@ -134,9 +139,11 @@ def fit(
 
     checkpoints = Checkpoints.of(checkpoint, checkpoint_interval, placement.hosts)
     findings = (*unused_settings_findings(method, unused, settings), *notes)
-    request = Request(table, num_given, kind.row_weights(sample_weight, len(table)), init, findings)
+    request = Request(table, num_given, weight, init, findings)
     if seen and seen.num_rows > len(table):
-        result = fit_stream(kind, job, _fit_to_sample(kind, job, request), seen, checkpoints)
+        passes = MemoisedPasses.of(len(table), options)
+        first = _fit_to_sample(kind, job, request)
+        result = fit_stream(kind, replace(job, scheme=passes), first, seen, checkpoints)
     else:
         result = execute(fit_class(model), kind, job, request, checkpoints)
     return warn_of(result, stacklevel=2)
@@ -157,7 +164,8 @@ def _fit_to_sample(kind: ModelKind, job: Job, request: Request) -> Fit:
     scheme = kind.schemes["vb"]
     settings = scheme.defaults | {"num_restarts": job.settings["num_restarts"]}
     job = replace(job, scheme=scheme, settings=settings)
-    return uninterrupted(execute(fit_class(kind.model), kind, job, request, Checkpoints()))
+    with uninterrupted():
+        return execute(fit_class(kind.model), kind, job, request, Checkpoints())
 
 
 def _without_fits(init: Any, table: Table) -> Any:

@@ -41,16 +41,17 @@ from .results.alignment import (
     permute,
     renamed,
 )
-from .results.checkpoints import save_or_warn
 from .results.convergence import Finding, Mixing, chain_statistic, listed, suggested_lengths, worst
-from .results.fit_data import fitted_rows, is_unfinished, labelled, uninterrupted
+from .results.fit_data import fitted_rows, is_unfinished, labelled
 from .results.partitions import LOSSES, contingency, distances
 from .results.subsets import evenly
 from .results.text.stability import match_topics
 from .runtime import memory
 from .runtime.devices import Placement
+from .runtime.interruption import uninterrupted
 from .runtime.numba_cache import compiled
 from .runtime.precision import precision
+from .runtime.progress import progress_bar
 
 __all__ = [
     "LOSSES",
@@ -86,11 +87,11 @@ __all__ = [
     "memory",
     "permute",
     "precision",
+    "progress_bar",
     "reference_responsibilities",
     "renamed",
     "require_fit",
     "sampler_kernel",
-    "save_or_warn",
     "suggested_lengths",
     "uninterrupted",
     "worst",

@@ -12,7 +12,12 @@ from ..models.model import Model
 from .engine.scheme import Sampler
 from .mixtures.kernel_target import MixtureTarget
 from .numpyro_bridge.adapter import SchemeKernel, Sites
-from .numpyro_bridge.metropolis import MetropolisHastings, Proposal
+from .numpyro_bridge.metropolis import (
+    MetropolisHastings,
+    MetropolisState,
+    Proposal,
+    refuse_discrete_sites,
+)
 from .registry import kind_of, why_unknown
 
 
@@ -92,7 +97,7 @@ class Metropolis(MetropolisHastings):
     Parameters
     ----------
     model
-        A `Mixture` or any other NumPyro model.
+        A `Mixture`, or another NumPyro model whose latent sites are all continuous.
     proposal
         A function from the current sites to a dict of NumPyro distributions, one for each site
         that it moves, over the site's own values. The Hastings correction is applied, and a
@@ -109,6 +114,18 @@ class Metropolis(MetropolisHastings):
         if isinstance(model, Model):
             model = model.replace(latents="marginalized")
         super().__init__(model, proposal)
+
+    def init(
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: Sites | None,
+        model_args: tuple,
+        model_kwargs: dict,
+    ) -> MetropolisState:
+        if not isinstance(self.model, Model):
+            refuse_discrete_sites(self.model, model_args, model_kwargs)
+        return super().init(rng_key, num_warmup, init_params, model_args, model_kwargs)
 
     def first_position(self, rng_key: Array, args: tuple, kwargs: dict) -> Sites:
         kind = kind_of(self.model) if isinstance(self.model, Model) else None
@@ -131,7 +148,7 @@ def conjugate_gibbs_fn(
         A mixture or, if its priors are sites of a larger model, a function that builds the
         mixture from the dict of HMC's sites.
     x, given
-        What the mixture is called with.
+        What the mixture is called with. It may be called under ``numpyro.handlers.scope``.
 
     Examples
     --------

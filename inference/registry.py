@@ -27,8 +27,9 @@ def register(name: str, scheme: Scheme | Callable) -> None:
     Parameters
     ----------
     scheme
-        A NumPyro kernel class, or any function from a model to a kernel that moves in
-        unconstrained space. It gets the runner's starts, chains, alignment and checks.
+        A NumPyro kernel class, or a function from a model to a kernel. The kernel must move one
+        chain in unconstrained space, as ``HMC``, ``BarkerMH`` and ``SA`` do and ``AIES`` does not.
+        It gets the runner's starts, chains, alignment and checks.
 
     Examples
     --------

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..data.containers import in_order_of_rows
 from ..data.table import Table
 from ..models.core.arguments import whole_number
+from ..models.serialise import UNSAVED, plain
 from .engine.job import Job
 from .engine.run import Schedule, Settings
 from .engine.settings import placed, with_options
@@ -20,7 +22,6 @@ from .results.checkpoints import Checkpoints
 from .results.fingerprint import fingerprints, fingerprints_of
 from .results.fit_data import fitted_rows
 from .results.result import AnyResult, Result, predictor_of
-from .results.storage import UNSAVED
 from .runtime.devices import Placement
 from .runtime.hosts import Hosts
 
@@ -49,6 +50,7 @@ def resume(
         devices or ("all" if several else shards if shards and is_sampler else None)
     )
     placement.hosts.require_same("the checkpoint", [int(run["num_steps"]) for run in details.runs])
+    sample_weight = in_order_of_rows("sample_weight", sample_weight, data)
     table, weight = _same_data(earlier, data, sample_weight, placement.hosts)
     options = _same_options(details.options, options)
     require_method(kind, earlier.method)
@@ -100,7 +102,7 @@ def _same_options(saved: dict[str, Any], given: dict[str, Any]) -> dict[str, Any
     for name in [*saved, *given]:
         if saved.get(name) == UNSAVED and name not in given:
             raise ValueError(f"A file cannot hold the option {name}. Give it to resume again.")
-        if name in given and saved.get(name) not in (UNSAVED, given[name]):
+        if name in given and plain(saved.get(name)) not in (UNSAVED, plain(given[name])):
             raise TypeError(
                 f"resume cannot change {name!r}. Start a new fit with this one as init."
             )

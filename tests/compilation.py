@@ -18,7 +18,8 @@ _MOST_MAPS = 40_000  # Linux ends a process at 65,530
 _most_bytes = 2.8e9
 
 _GROUPS = {
-    "faithful": r"cli/|diagnostics/test_(checks|plots|report|selection)|test_(result|resuming)",
+    "faithful": r"cli/|diagnostics/test_(checks|plots|report|selection)"
+    r"|test_(result|resuming|containers|neighbours)",
     "collapsed": r"mixtures/test_(exactness|infinite)|test_matrix",
     "topics": r"topics/",
     "families": r"models/",

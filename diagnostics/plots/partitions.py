@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...data.containers import one_column
 from ...inference import Fit
 from ...inference.inspection import about, contingency, evenly, require_fit
 from ...models.core.arguments import whole_number
@@ -50,6 +51,7 @@ def plot_confusion(result: Fit, known: Any) -> Figure:
     from sklearn.metrics import adjusted_rand_score
 
     require_fit(result, "plot_confusion")
+    known = one_column(known)
     if np.shape(known) != result.labels.shape:
         raise ValueError(
             f"known has shape {np.shape(known)}. Give {len(result.labels)} labels, one a row."

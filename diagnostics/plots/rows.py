@@ -55,6 +55,5 @@ def replicated(result: Fit, values: np.ndarray, count: int) -> tuple[np.ndarray,
     values = values[shown_rows(result, _NUM_REPLICATED_ROWS)]
     draws = about(result).draws().thinned(count)
     observed, given = np.split(values, [about(result).columns.num_features], axis=1)
-    owners = np.repeat(np.arange(count) % len(draws), len(values))
-    copies = draws.simulate(owners, np.tile(given, (count, 1)), np.random.default_rng(0))
-    return observed, copies.reshape(count, *observed.shape)
+    owners = np.arange(count) % len(draws)
+    return observed, draws.replicated(owners, given, np.random.default_rng(0))

@@ -17,6 +17,7 @@ from scipy import stats
 from ...inference.inspection import KernelState, SchemeKernel, precision, sampler_kernel
 from ...models import Mixture
 from ...models.core.arguments import whole_number
+from ...models.core.handlers import exclusive_handlers
 from .z_scores import SamplerTest, judged
 
 Sites = dict[str, Array]
@@ -88,7 +89,7 @@ def geweke_test(
     def chain(start_and_keys: tuple[Sites, Array]) -> Sites:
         return lax.scan(step, *start_and_keys)[1]
 
-    with precision("float64"):
+    with precision("float64"), exclusive_handlers():
         forward_key, chain_key = jax.random.split(jax.random.key(seed))
         direct_keys = jax.random.split(forward_key, num_chains * num_steps)
         chain_keys = jax.random.split(chain_key, num_chains)

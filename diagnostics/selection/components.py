@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from tqdm import tqdm
 
 from ...inference import Fit, FitWarning, methods
-from ...inference.inspection import choose
+from ...inference.inspection import choose, progress_bar
 from ...models.core.arguments import one_of, whole_number
 from ...models.model import Model
 from ..plots.style import Figure
@@ -100,7 +99,7 @@ def select(
     scores: dict[str, dict[int, Any]] = {name: {} for name in names}
     remarks = {}
     leader = None
-    for size in tqdm(sizes, desc="select", delay=2, leave=False, disable=not progress):
+    for size in progress_bar("select", progress, sizes):
         candidate = Candidate(models[size], rows, settings)
         for name in names:
             scores[name][size] = CRITERIA[name].score(candidate, plan[name])
@@ -158,7 +157,7 @@ def _methods(model: Model, names: list[str], asked: str | None, rows: Rows) -> d
     """The method for each criterion. It is the same for every number of components."""
     working = {*methods(model), "auto"}
     if asked is not None:
-        asked = choose(model, asked, rows.table)
+        asked = choose(model, asked, rows.table, rows.weight)
         if not any(CRITERIA[name].accepts(model, asked) for name in names):
             suited = [
                 name
@@ -172,7 +171,10 @@ def _methods(model: Model, names: list[str], asked: str | None, rows: Rows) -> d
         name: asked
         if asked and CRITERIA[name].accepts(model, asked)
         else choose(
-            model, next(one for one in CRITERIA[name].methods if one in working), rows.table
+            model,
+            next(one for one in CRITERIA[name].methods if one in working),
+            rows.table,
+            rows.weight,
         )
         for name in names
     }

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ...inference import Fit
-from ...inference.inspection import MethodFacts, about
+from ...inference.inspection import MethodFacts, about, precision
 from ...models import Mixture
 from ...models.model import Model
 from .trials import Rows, quiet_fit
@@ -46,8 +47,19 @@ def bic(candidate: Candidate, method: str) -> float:
     result = candidate.whole(method)
     if any(finding.kind == "collapsed component" for finding in about(result).findings):
         return np.nan
-    penalty = about(result).resolved.joint.num_parameters() * np.log(candidate.rows.count)
-    return 2 * result.objective[-1] - penalty
+    joint = about(result).resolved.joint
+    with precision("float64"):
+        num_parameters = joint.num_parameters() - joint.size * _num_unused_levels(candidate.rows)
+    return 2 * result.objective[-1] - num_parameters * np.log(candidate.rows.count)
+
+
+def _num_unused_levels(rows: Rows) -> int:
+    """A declared level that no row has gets the probability 0, which is no free parameter."""
+    table = rows.table if rows.weight is None else rows.table.take(np.flatnonzero(rows.weight))
+    return sum(
+        len(levels) - pd.Series(table.select([name]).values[:, 0]).nunique()
+        for name, levels in table.levels.items()
+    )
 
 
 def icl(candidate: Candidate, method: str) -> float:

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
-from tqdm import tqdm
 
 from ...inference import Fit
 from ...inference import methods as methods_of
-from ...inference.inspection import MethodFacts, about, choose, match_topics
+from ...inference.inspection import MethodFacts, about, choose, match_topics, progress_bar
 from ...models import Mixture
+from ...models.core.arguments import between_0_and_1
 from ...models.model import Model
 from ..plots.style import Figure
 from .plots import plot_comparison
@@ -90,8 +90,7 @@ def compare(
 
     working = methods_of(model)
     settings = settings | {"seed": seed}
-    if not 0 < held_out < 1:
-        raise ValueError(f"held_out must lie between 0 and 1, not {held_out!r}.")
+    between_0_and_1("held_out", held_out)
     [(seen, held)] = Rows.of(model, data, sample_weight).folds(held_out, 1, seed)
     if methods is None:
         methods = [name for name in _DEFAULT_METHODS if name in working] or working
@@ -103,7 +102,7 @@ def compare(
     fits: dict[str, Fit] = {}
     table = {}
     points = []
-    for name in tqdm(names, desc="compare", delay=2, leave=False, disable=not progress):
+    for name in progress_bar("compare", progress, names):
         result, seconds, compiling = _timed(partial(quiet_fit, model, seen, name, settings))
         fits[name] = result
         score = _score(result, held.data)

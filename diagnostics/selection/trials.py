@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ...data.containers import in_order_of_rows
 from ...data.conversion import as_corpus
 from ...data.table import Table
 from ...inference import Fit, FitWarning, fit
@@ -28,7 +29,8 @@ class Rows:
     @classmethod
     def of(cls, model: Any, data: Any, sample_weight: ArrayLike | None) -> Self:
         rows = as_corpus(data) if model.textual else model.table_of(data)
-        return cls(rows, checked_weights(sample_weight, len(rows)))
+        weight = in_order_of_rows("sample_weight", sample_weight, data)
+        return cls(rows, checked_weights(weight, len(rows)))
 
     @property
     def table(self) -> Table:
@@ -78,10 +80,9 @@ def require_used(model: Model, methods: Iterable[str], settings: dict[str, Any])
 def quiet_fit(model: Model, rows: Rows, method: str, settings: dict[str, Any]) -> Fit:
     """What `fit` would warn of goes into a table instead."""
     own = concerning(model, method, settings)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), uninterrupted():
         warnings.simplefilter("ignore", FitWarning)
-        result = fit(model, rows.data, method, sample_weight=rows.weight, progress=False, **own)
-    return uninterrupted(result)
+        return fit(model, rows.data, method, sample_weight=rows.weight, progress=False, **own)
 
 
 def problems(results: Iterable[Fit]) -> list[str]:

@@ -68,7 +68,7 @@ class MixtureTree:
                 f"components, not {self.dims}. The posterior has {sizes}."
             )
         for role, name in (("labels", self.labels), ("memberships", self.memberships)):
-            if name is not None and name not in posterior.data_vars:
+            if name is not None and name not in posterior:
                 raise ValueError(
                     f"{role} must name one of {list(posterior.data_vars)}, not {name!r}."
                 )
@@ -191,7 +191,10 @@ class MixtureTree:
         for name in set(_OF_THE_POSTERIOR) & set(tree.children):
             group = tree[name].to_dataset()
             if tuple(group.sizes.get(dim) for dim in _DRAW) == self.shape:
-                tree[name] = group.assign({n: moved(n, one) for n, one in group.data_vars.items()})
+                aside = {self.labels} & set(group.coords)  # where a fit keeps its labels
+                group = group.reset_coords(aside)
+                found = {n: moved(n, one) for n, one in group.data_vars.items()}
+                tree[name] = group.assign(found).set_coords(aside)
             elif any(self._axes(one) for one in group.data_vars.values()):
                 raise ValueError(f"The group {name} has other draws than the posterior. Remove it.")
         raw = order if self.raw_order is None else permute(self.raw_order, order)

@@ -16,6 +16,9 @@ from .scheme import Sampler, Scheme
 
 Approach = Literal["sampler", "variational", "point"]
 
+# XLA's errors begin with a status in capitals, and ours never do.
+_LOST_PROCESS = re.compile(r"[A-Z_]{4,}: .*(Gloo|NCCL|[Cc]onnection)", re.DOTALL)
+
 
 @dataclass(frozen=True)
 class Job:
@@ -62,7 +65,7 @@ def scope(job: Job) -> Iterator[None]:
         ):
             yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:
-        if not job.placement.hosts.several or not re.search("Gloo|NCCL|[Cc]onnection", str(error)):
+        if not job.placement.hosts.several or not _LOST_PROCESS.match(str(error)):
             raise
         raise ConnectionError(
             "Another process has stopped or cannot be reached. Start them all again, and resume "

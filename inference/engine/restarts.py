@@ -42,6 +42,7 @@ class Restarts(Runs[list[Record]]):
             Task(problem, run, [Record(saved[number]["trace"])] if saved else [])
             for number, (problem, run) in enumerate(self.placed(data.problem, fresh, saved))
         ]
+        self._given_up = {number for number, leaves in enumerate(saved) if leaves.get("given_up")}
 
     def _first_run(self, start: Start, rng: np.random.Generator) -> Run:
         threshold = np.asarray(self.job.settings["tol"] * self._data.total_weight, self.job.dtype)
@@ -66,11 +67,17 @@ class Restarts(Runs[list[Record]]):
         if not self.job.settings["tol"]:
             return
         lead = self.tasks[self._best()].run.state.objective
-        for task in self.tasks:
-            trace = trace_of(task)
-            gain = trace[-1] - trace[max(len(trace) - 1 - _REVIEW_PASSES, 0)]
-            if lead - task.run.state.objective > max(_REVIEWS_TO_CATCH_UP * gain, _NEAR):
-                task.run = task.run._replace(converged=np.True_)
+        behind = {number for number, task in enumerate(self.tasks) if _lags(task, lead)}
+        going = {number for number, task in enumerate(self.tasks) if self.is_going(task)}
+        self._mark(going & behind, given_up=True)
+        if not self.going():  # the leader may since have collapsed, or its objective fallen
+            self._mark(self._given_up - behind, given_up=False)
+
+    def _mark(self, numbers: set[int], given_up: bool) -> None:
+        for number in numbers:
+            task = self.tasks[number]
+            task.run = task.run._replace(converged=np.bool_(given_up))
+        self._given_up = self._given_up | numbers if given_up else self._given_up - numbers
 
     def outcome(self) -> Outcome:
         problem = self._data.problem
@@ -85,8 +92,9 @@ class Restarts(Runs[list[Record]]):
         found.optima = np.array([trace[-1] for trace in traces], dtype=float)
         found.optima += found.objective[-1] - found.optima[best]  # the constants that were added
         found.runs = [
-            self.saved(task.run) | {"trace": trace}
-            for task, trace in zip(self.tasks, traces, strict=True)
+            self.saved(task.run)
+            | {"trace": traces[number], "given_up": np.asarray(number in self._given_up)}
+            for number, task in enumerate(self.tasks)
         ]
         if (name := self._data.compared_variable) and (finite := self._finite()):
             states = (self.tasks[number].run.state for number in finite)
@@ -95,6 +103,12 @@ class Restarts(Runs[list[Record]]):
             ]
             found.best_run = finite.index(best)
         return found
+
+
+def _lags(task: Task[list[Record]], lead: float) -> bool:
+    trace = trace_of(task)
+    gain = trace[-1] - trace[max(len(trace) - 1 - _REVIEW_PASSES, 0)]
+    return bool(lead - task.run.state.objective > max(_REVIEWS_TO_CATCH_UP * gain, _NEAR))
 
 
 def trace_of(task: Task[list[Record]]) -> np.ndarray:

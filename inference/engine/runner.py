@@ -10,11 +10,11 @@ from itertools import repeat
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
-from tqdm import tqdm
 
 from ..runtime.cores import num_cores
 from ..runtime.interruption import Interruption
 from ..runtime.precision import precision
+from ..runtime.progress import progress_bar
 from .job import Job
 from .problem import Problem
 from .pytrees import Leaves, leaves_of, rebuilt
@@ -49,7 +49,6 @@ class Runs(ABC, Generic[AnySink]):
     job: Job
     tasks: list[Task[AnySink]]
     log_jacobian = 0.0
-    keeps_work = True  # whether Ctrl-C ends in the outcome so far, and not in an exception
     review_interval = 0  # the steps after which all must stand together for `review`, if any
 
     @abstractmethod
@@ -57,7 +56,7 @@ class Runs(ABC, Generic[AnySink]):
         """What the runs have found so far. It leaves them as they are."""
 
     def review(self) -> None:
-        """End the runs that are not worth going on with."""
+        """End the runs that are not worth going on with, or take such runs up again."""
 
     def is_going(self, task: Task) -> bool:
         return task.run.num_steps < self.job.schedule.num_steps and not task.run.converged
@@ -85,7 +84,8 @@ class Runs(ABC, Generic[AnySink]):
         template = like._replace(state=scheme.compacted(like.state))
         for leaves in saved:
             # The threshold follows from the settings, and not every saved run has it.
-            run = rebuilt(template, {"state.threshold": like.threshold} | leaves)
+            absent = {"state.threshold": like.threshold} | scheme.optional_leaves(like.state)
+            run = rebuilt(template, absent | leaves)
             own, state = scheme.restored(problem, run.state)
             yield own, run._replace(state=state)
 
@@ -99,18 +99,18 @@ class Round(NamedTuple):
 
 
 def run_to_end(
-    runs: Runs, checkpoint: Callable[[Outcome], object] | None = None, interval: float = 0.0
+    runs: Runs,
+    checkpoint: Callable[[Callable[[], Outcome]], object] | None = None,
+    interval: float = 0.0,
 ) -> Outcome:
-    """Take the runs to their end, or as far as they get before Ctrl-C."""
+    """Take the runs to their end, or as far as they get before Ctrl-C.
+
+    `checkpoint` is given a function that makes the outcome so far, since that too may fail.
+    """
     job = runs.job
-    bar = tqdm(
-        desc=job.method,
-        initial=int(max(task.run.num_steps for task in runs.tasks)),
-        total=job.schedule.num_steps,
-        delay=2,
-        miniters=0,
-        leave=False,
-        disable=not job.progress,
+    done = int(max(task.run.num_steps for task in runs.tasks))
+    bar = progress_bar(
+        job.method, job.progress, initial=done, total=job.schedule.num_steps, miniters=0
     )
     saved_at = time.monotonic()
     with bar, Interruption() as interruption:
@@ -119,14 +119,19 @@ def run_to_end(
             bar.update(step - bar.n)
             due = bool(checkpoint) and not midway and time.monotonic() - saved_at >= interval
             # Until a step is complete there is nothing to keep, and Ctrl-C acts as it always does.
-            heard = runs.keeps_work and step > 0 and interruption.poll()
+            heard = step > 0 and interruption.poll()
             stop, due = job.placement.hosts.largest([heard, due])
             if stop:
-                return replace(runs.outcome(), stopped_at=step)
+                return _so_far(runs, step)
             if due and checkpoint:
-                checkpoint(replace(runs.outcome(), stopped_at=step))
+                checkpoint(partial(_so_far, runs, step))
                 saved_at = time.monotonic()
+    interruption.warn_if_too_late()
     return runs.outcome()
+
+
+def _so_far(runs: Runs, step: int) -> Outcome:
+    return replace(runs.outcome(), stopped_at=step)
 
 
 def _shown(monitored: dict[str, float]) -> str:
@@ -166,7 +171,7 @@ def _timed_rounds(runs: Runs) -> Iterator[Round]:
     with ThreadPoolExecutor(cores) as pool:
         steps, in_turn = _way_to_step(runs, pool, cores)
         while going := runs.going():
-            first = int(going[0].run.num_steps)
+            first = min(int(task.run.num_steps) for task in going)
             clock = time.perf_counter()
             last = min(first + stride, job.schedule.num_steps)
             if interval := runs.review_interval:
@@ -177,9 +182,9 @@ def _timed_rounds(runs: Runs) -> Iterator[Round]:
             seconds = _TASK_SECONDS * -(-len(going) // (1 if in_turn else cores))
             stride = max(1, min(int(pace * seconds), 16 * stride))
             stride = int(job.placement.hosts.largest(stride))
+            if interval and (last % interval == 0 or not runs.going()):
+                runs.review()
             if runs.going():
-                if interval and last % interval == 0:
-                    runs.review()
                 yield Round(last, job.scheme.monitored(runs.tasks[0].run.state, runs.log_jacobian))
 
 
@@ -196,7 +201,7 @@ def _way_to_step(runs: Runs, pool: ThreadPoolExecutor, cores: int) -> tuple[Step
     if in_turn and cores > 1 and problem.is_large and on_cpu and isinstance(scheme, SinglePass):
         return partial(shared_step, scheme, pool, cores, job.dtype), True
     steps = (scheme.cpu_steps(problem) if on_cpu else None) or partial(compiled_steps, scheme)
-    # Trace before the threads start: NumPyro keeps one stack of handlers for them all.
+    # Compile before the threads start, or each would do so for itself.
     for task in runs.tasks[: len(job.placement.devices) or 1]:
         steps(task.problem, task.run, int(task.run.num_steps), job.schedule)
     return steps, False

@@ -13,6 +13,7 @@ from jax import Array
 
 from ...models.core.prior import Variables
 from .problem import AnyProblem, Start
+from .pytrees import Leaves
 from .run import Outcome, Record, Run, Schedule, Settings, State
 
 Data = TypeVar("Data")
@@ -78,6 +79,10 @@ class Scheme(Generic[Data, State]):
     def compacted(self, state: State) -> State:
         """The state without what is too large to save, and can be rebuilt."""
         return state
+
+    def optional_leaves(self, state: State) -> Leaves:
+        """What stands in for the fields that not every saved run has, in the shapes of `state`."""
+        return {}
 
     def restored(self, problem: Data, state: State) -> tuple[Data, State]:
         """The problem and the state with which a run goes on from a `compacted` state."""

@@ -87,7 +87,7 @@ def assemble(
         options=job.options,
         stats=leaves_of(outcome.stats),
         fingerprint=source.fingerprint,
-        findings=(*estimates.data_findings, *known, *findings),
+        findings=tuple(dict.fromkeys([*estimates.data_findings, *known, *findings])),
         mixing=tuple(estimates.mixing),
         text=text,
     )

@@ -52,8 +52,8 @@ def completed(
 ) -> AnyResult:
     """Take the runs to their end, and hand `checkpoints` the fit so far on the way."""
 
-    def checkpoint(outcome: Outcome) -> None:
-        checkpoints.kept(finish(outcome))
+    def checkpoint(outcome_so_far: Callable[[], Outcome]) -> None:
+        checkpoints.attempt(lambda: finish(outcome_so_far()))
 
     outcome = run_to_end(runs, checkpoint if checkpoints.keep else None, checkpoints.interval)
     runs.tasks.clear()  # their states and records may be as large as the fit that is to be made

@@ -66,10 +66,11 @@ class ModelKind(ABC, Generic[AnyModel, Prepared]):
     subpackage of its own, and list that in ``registry.KINDS``. ``topics/kind.py`` is the shortest
     example. `fit` then calls these methods, in this order:
 
-    1. `refusal` and `preferred_methods` choose one of the `schemes`. Any kind may list `NoUTurn`
-       and `StochasticVI` among those, since they need only the model's program.
-    2. `default_thinning` and `row_weights` settle arguments, and `require_room` refuses a model
-       that memory could not hold.
+    1. `row_weights` checks those. Then `refusal` and `preferred_methods` choose one of the
+       `schemes`. Any kind may list `NoUTurn` and `StochasticVI` among them, since they need only
+       the model's program.
+    2. `default_thinning` settles that argument, and `require_room` refuses a model that memory
+       could not hold.
     3. `prepare` makes the `PreparedData`, whose `Problem` is all that a scheme sees.
     4. For a sampler, `recorder` says how its records are kept.
     5. `starts` makes a `Start` for each chain or restart. Then the runner takes the steps.
@@ -100,8 +101,8 @@ class ModelKind(ABC, Generic[AnyModel, Prepared]):
         return None
 
     @abstractmethod
-    def preferred_methods(self, table: Table | None) -> tuple[str, ...]:
-        """Those of which ``auto`` takes the first that is not refused."""
+    def preferred_methods(self, table: Table | None, weight: np.ndarray | None) -> tuple[str, ...]:
+        """Those of which ``auto`` takes the first that is not refused. `weight` is the rows'."""
 
     @abstractmethod
     def default_thinning(self, table: Table, settings: Settings) -> int:

@@ -3,25 +3,32 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...data.containers import as_numbers
 from ..runtime import memory
 
 
 def checked_weights(sample_weight: ArrayLike | None, num_rows: int) -> np.ndarray | None:
     if sample_weight is None:
         return None
-    weight = np.array(sample_weight, dtype=np.float64)
+    weight = as_numbers(sample_weight).astype(np.float64)
     if weight.shape != (num_rows,):
         raise ValueError(
             f"sample_weight has shape {weight.shape}. Give one for each of {num_rows} rows."
         )
     if not (np.isfinite(weight).all() and weight.min() >= 0 and weight.any()):
-        raise ValueError("sample_weight must be finite, never negative, and not all zero.")
+        raise ValueError(
+            "sample_weight must be finite, never missing or negative, and not all zero."
+        )
     return weight
+
+
+def are_whole(weight: np.ndarray) -> bool:
+    return bool((weight == np.floor(weight)).all())
 
 
 def counted_rows(weight: np.ndarray, who: str, remedy: str) -> np.ndarray:
     """The position of each row, as often as it counts."""
-    if (weight != np.floor(weight)).any():
+    if not are_whole(weight):
         raise ValueError(
             f"{who} counts rows in whole numbers, and sample_weight has fractions. {remedy}."
         )

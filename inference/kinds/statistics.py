@@ -9,7 +9,7 @@ import numpy as np
 from ..engine.pytrees import Tree
 from ..runtime import memory
 
-_MAX_BATCHES = 64
+MAX_BATCHES = 64
 
 
 def added(first: Tree | None, second: Tree) -> Tree:
@@ -37,4 +37,4 @@ def summed_over_parts(function: Callable[[slice], Tree], num_rows: int, size: in
 def num_remembered(num_batches: int, stats: object) -> int:
     """The batches whose statistics are kept apart. Batches grow once there would be too many."""
     affordable = memory.VARIATIONAL_BUDGET // memory.size_of(stats)
-    return max(min(num_batches, _MAX_BATCHES, affordable), 1)
+    return max(min(num_batches, MAX_BATCHES, affordable), 1)

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jax import Array, lax
 from scipy.optimize import linear_sum_assignment
 
@@ -56,8 +55,7 @@ def search(
     The rows are a sample, and `scale` takes their weight up to that of all the data.
     """
     if not joint.family.offers("statistics"):
-        with numpyro.handlers.block(), numpyro.handlers.seed(rng_seed=rng_key):
-            return MixtureStart(params=joint.sites()), None
+        return MixtureStart(params=joint.draw_sites(rng_key)), None
     points = joint.family.coordinates(x)
     standardise = not joint.family.textual
     members = kmeans.partition(rng_key, points, weight, joint.size, recipe, standardise)
@@ -101,6 +99,11 @@ class Starts:
         if not isinstance(self.init, str):
             return default
         one_of("init, when it is a name,", self.init, _RECIPES)
+        if not self.data.problem.joint.family.offers("statistics"):
+            raise ValueError(
+                f"This family has no statistics, so it cannot start from the clusters of "
+                f"init={self.init!r}. Leave init out to start from the prior, or give parameters."
+            )
         return _RECIPES[self.init]
 
     def _found(self, rng: np.random.Generator, recipe: kmeans.Recipe) -> MixtureStart:
@@ -200,7 +203,7 @@ def _pooled(problem: MixtureProblem) -> dict[str, Array]:
     joint = problem.joint
     rng_key = jax.random.key(0)
     if not joint.family.offers("statistics"):
-        return joint.variables(numpyro.handlers.seed(joint.sites, rng_key)())
+        return joint.variables(joint.draw_sites(rng_key))
     stats = blocked_pass(problem, lambda rows: jnp.zeros((joint.size, rows.num_labels))).stats
     if joint.family.offers("estimate") and joint.weights.offers("estimate"):
         return joint.variables(joint.estimate(stats))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...models.core.arguments import is_traced
 from ...models.joint import JointParams
 from ...models.mixture import Mixture
 from ..engine.scheme import Sampler
@@ -28,6 +29,16 @@ class MixtureTarget(KernelTarget):
         self.values, columns = model.arrange(x, given)
         self.resolved = model.resolve(columns)
         self.problem = blocked_problem(self.resolved, self.values)
+        forms: Any = map(jax.tree.structure, (self.problem.joint, self.resolved.working))
+        if len(set(forms)) > 1:
+            self.why_not_traced = "The missing cells set the shapes of this sampler's arrays."
+
+    def _unless_invalid(self, sites: Sites, valid: Array | bool = True) -> Sites:
+        """No error can be raised for a traced cell, so a wrong one turns the draws to NaN."""
+        if not is_traced(self.values) or self.resolved.model.textual:
+            return sites
+        valid &= self.resolved.model.coding(self.resolved.columns).is_valid(self.values).all()
+        return {name: jnp.where(valid, value, jnp.nan) for name, value in sites.items()}
 
     def why_not(self, scheme: Sampler) -> str | None:
         names = self.resolved.columns.names
@@ -69,6 +80,7 @@ class MixtureTarget(KernelTarget):
         record = scheme.record(self.problem, state, rng_key)
         log_likelihood = record.objective + self.resolved.log_jacobians(self.values).sum()
         sites = self.sites(scheme.current(self.problem, state))
+        sites = self._unless_invalid(sites, jnp.isfinite(log_likelihood))
         reached = jnp.asarray(False)
         if self.resolved.model.weights.infinite:
             sites["num_clusters"] = record.variables["num_clusters"]
@@ -80,9 +92,13 @@ class MixtureTarget(KernelTarget):
     def gibbs_update(self, rng_key: Array, gibbs_sites: Sites, hmc_sites: Sites) -> Sites:
         """Draw the labels, and then the `gibbs_sites` given them."""
         joint = self.problem.joint
-        params = self.from_sites(hmc_sites | gibbs_sites)
-        blocks = [set(joint.weights.site_values(params.weights))]
-        blocks.append(set(joint.family.site_values(params.family)))
+        given = hmc_sites | gibbs_sites
+        prefix = self._scope_of(next(iter(gibbs_sites), ""), given)
+        params = self.from_sites(
+            {name.removeprefix(prefix): given[name] for name in given if name.startswith(prefix)}
+        )
+        parts = joint.weights.site_values(params.weights), joint.family.site_values(params.family)
+        blocks = [{prefix + name for name in part} for part in parts]
         if set(gibbs_sites) not in (*blocks, blocks[0] | blocks[1]):
             raise ValueError(
                 f"gibbs_sites is {sorted(gibbs_sites)}, but the conjugate updates draw "
@@ -90,5 +106,11 @@ class MixtureTarget(KernelTarget):
             )
         label_key, update_key = jax.random.split(rng_key)
         stats = Gibbs().init(self.problem, params, label_key, 0).totals.stats
-        sites = self.latent_sites(joint.resample(update_key, stats, params))
-        return {name: sites[name] for name in gibbs_sites}
+        sites = self._unless_invalid(self.latent_sites(joint.resample(update_key, stats, params)))
+        return {name: sites[name.removeprefix(prefix)] for name in gibbs_sites}
+
+    def _scope_of(self, site: str, given: Sites) -> str:
+        """What NumPyro's `scope` has put before the mixture's own names, of which `site` is one."""
+        own = self.resolved.joint.latent_sizes()
+        prefixes = [site.removesuffix(name) for name in own if site.endswith(name)]
+        return next((one for one in prefixes if all(one + name in given for name in own)), "")

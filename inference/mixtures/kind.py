@@ -12,6 +12,7 @@ from ..engine.run import Outcome, Settings, name_of_runs, num_runs
 from ..engine.scheme import Scheme
 from ..kinds.budgets import require_room_for
 from ..kinds.protocol import Estimates, ModelKind, Request
+from ..kinds.row_weights import are_whole
 from ..numpyro_bridge.adapter import Sites
 from ..numpyro_bridge.samplers import NoUTurn
 from ..numpyro_bridge.svi import StochasticVI
@@ -74,12 +75,16 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
             return MISSING_NEED_PARAMETERS
         return None
 
-    def preferred_methods(self, table: Table | None) -> tuple[str, ...]:
+    def preferred_methods(self, table: Table | None, weight: np.ndarray | None) -> tuple[str, ...]:
         weights = self.model.weights
         num_rows, num_columns = table.shape if table else (1, 1)
+        if weight is not None:  # a sampler labels each copy of a row
+            if not are_whole(weight):
+                return "vb", "svi"
+            num_rows = weight.sum()
         limit = _INFINITE_LIMIT if weights.infinite else _SAMPLING_LIMIT / weights.size
         if num_rows * num_columns > limit:
-            return "vb", "gibbs", "svi"
+            return ("vb", "gibbs", "svi") if weight is None else ("vb", "svi")
         # Without its Numba kernel, a row-by-row sweep is some thirty times slower.
         in_numba = self.model.family.offers("for_numba") and not (
             table and has_missing(table.values)

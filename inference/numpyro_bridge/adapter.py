@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from numpyro.infer.mcmc import MCMCKernel
 
+from ...models.core.arguments import is_traced
 from ..engine.problem import Problem
 from ..engine.scheme import Sampler
 from ..results.convergence import FitWarning
@@ -36,6 +37,7 @@ class KernelTarget(ABC):
     """
 
     problem: Problem
+    why_not_traced: str | None = None  # why these rows must stay on the host, if they must
 
     def why_not(self, scheme: Sampler) -> str | None:
         """Why the sampler cannot fit these very rows, and what to use, if it cannot."""
@@ -53,6 +55,14 @@ class KernelTarget(ABC):
     def observe(self, scheme: Sampler, state: Any, rng_key: Array) -> Observation: ...
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Untraceable:
+    """What `init` learnt from rows on the host, for a `sample` that may be given them traced."""
+
+    reason: str | None
+
+
 class KernelState(NamedTuple):
     z: dict[str, Array]  # the program's sites, in the data's units
     log_likelihood: Array
@@ -61,6 +71,7 @@ class KernelState(NamedTuple):
     warned: Array
     inner: Any  # the scheme's own state, in working units
     rng_key: Array
+    untraceable: Untraceable
 
 
 def over_chains(function: Callable, rng_key: Array) -> Callable:
@@ -112,6 +123,8 @@ class SchemeKernel(MCMCKernel):
         return jax.jit(over_chains(begin, rng_key))(rng_key, init_params)
 
     def sample(self, state: KernelState, model_args: tuple, model_kwargs: dict) -> KernelState:
+        if state.untraceable.reason and is_traced(model_args, model_kwargs):
+            raise ValueError(f"{state.untraceable.reason} Leave jit_model_args off.")
         target = self._target(*model_args, **model_kwargs)
 
         def step(state: KernelState) -> KernelState:
@@ -127,7 +140,7 @@ class SchemeKernel(MCMCKernel):
         rng_key, record_key = jax.random.split(rng_key)
         seen = target.observe(self.scheme, inner, record_key)
         warned = _warn_once(seen.truncation_reached, warned) if self._truncated else warned
-        return KernelState(*seen, warned, inner, rng_key)
+        return KernelState(*seen, warned, inner, rng_key, Untraceable(target.why_not_traced))
 
 
 def _warn_once(reached: Array, warned: Array) -> Array:

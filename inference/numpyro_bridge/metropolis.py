@@ -1,4 +1,4 @@
-"""Metropolis-Hastings for any NumPyro model: an adaptive random walk, or a user's proposal."""
+"""Metropolis-Hastings on continuous sites: an adaptive random walk, or a user's proposal."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from numpyro import handlers
 from numpyro.infer import init_to_uniform, initialize_model
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import constrain_fn, log_density, potential_energy, unconstrain_fn
@@ -40,7 +41,7 @@ class MetropolisState(NamedTuple):
 
 
 class MetropolisHastings(MCMCKernel):
-    """The algorithm of `Metropolis`, on any NumPyro program."""
+    """The algorithm of `Metropolis`, on a NumPyro program."""
 
     sample_field = "z"
     default_fields = ("z", "accept_prob")
@@ -141,6 +142,20 @@ class MetropolisHastings(MCMCKernel):
         return partial(
             constrain_fn, self.model, model_args, model_kwargs, return_deterministic=True
         )
+
+
+def refuse_discrete_sites(model: Callable, args: tuple, kwargs: dict) -> None:
+    def check() -> None:
+        started = handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_uniform)
+        for name, site in handlers.trace(started).get_trace(*args, **kwargs).items():
+            is_latent = site["type"] == "sample" and not site["is_observed"]
+            if is_latent and site["fn"].support.is_discrete:
+                raise ValueError(
+                    f"Metropolis moves continuous sites only, and {name!r} is discrete. Sum it "
+                    "out, as latents='marginalized' does in a mixture, or use NUTS."
+                )
+
+    jax.eval_shape(check)
 
 
 def _decide(

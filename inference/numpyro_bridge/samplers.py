@@ -6,8 +6,11 @@ from typing import Any, Self, TypeAlias
 
 from jax import Array
 from numpyro.infer import NUTS
+from numpyro.infer.ensemble import EnsembleSampler
 from numpyro.infer.mcmc import MCMCKernel
 
+from ...models.core.arguments import between_0_and_1, one_of, true_or_false, whole_number
+from ...models.core.handlers import exclusive_handlers
 from ..engine.problem import AnyProblem, PreparedData, Problem
 from ..engine.run import Record, Settings
 from ..engine.scheme import Sampler, internal
@@ -41,6 +44,7 @@ class ProgramSampler(Sampler[AnyProblem, NumPyroState]):
     def specialised(self, data: PreparedData, settings: Settings) -> Self:
         return replace(self, traced_warmup=settings["num_warmup"])
 
+    @exclusive_handlers()
     def init(
         self, problem: AnyProblem, params: object, rng_key: Array, num_warmup: int
     ) -> NumPyroState:
@@ -48,12 +52,14 @@ class ProgramSampler(Sampler[AnyProblem, NumPyroState]):
         position = program.unconstrain(params)
         return self.kernel(program).init(rng_key, self.traced_warmup, position, (), {})
 
+    @exclusive_handlers()
     def step(self, problem: AnyProblem, state: NumPyroState, rng_key: Array) -> NumPyroState:
         kernel = self.kernel(self.program(problem))
         # Kernels set themselves up in init. Its result is unused, so the compiler drops it.
         kernel.init(rng_key, self.traced_warmup, state.z, (), {})
         return kernel.sample(state, (), {})
 
+    @exclusive_handlers()
     def current(self, problem: AnyProblem, state: NumPyroState) -> object:
         return self.program(problem).constrain(state.z)
 
@@ -75,8 +81,25 @@ class UserKernel(ProgramSampler[Problem]):
 
     factory: Callable[[Program], MCMCKernel] = internal(None)
 
+    def __post_init__(self) -> None:
+        if isinstance(self.factory, type):
+            _refuse_ensembles(self.factory)
+
     def kernel(self, program: Program) -> MCMCKernel:
-        return self.factory(program)
+        kernel = self.factory(program)
+        if not isinstance(kernel, MCMCKernel):
+            raise TypeError(f"A registered function must return a NumPyro kernel, not {kernel!r}.")
+        _refuse_ensembles(type(kernel))
+        return kernel
+
+
+def _refuse_ensembles(kernel: type) -> None:
+    if issubclass(kernel, EnsembleSampler):
+        raise ValueError(
+            f"{kernel.__name__} moves an ensemble of chains together, and fit runs each chain by "
+            "itself. Register a kernel of one chain, such as BarkerMH, HMC or SA, or run this one "
+            f"in NumPyro: MCMC({kernel.__name__}(model), chain_method='vectorized', ...)."
+        )
 
 
 @dataclass(frozen=True)
@@ -84,14 +107,44 @@ class NoUTurn(ProgramSampler[Problem]):
     """NumPyro's No-U-Turn sampler (Hoffman and Gelman 2014), with its options."""
 
     target_accept_prob: float = 0.8
-    max_tree_depth: int = 10
-    dense_mass: bool = False
+    max_tree_depth: int | tuple[int, ...] = 10  # or one for the warm-up and one after it
+    dense_mass: bool | tuple[tuple[str, ...], ...] = False  # or the sites of each dense block
+
+    def __post_init__(self) -> None:
+        """Lists become tuples, since compiled code is looked up by the options."""
+        between_0_and_1("target_accept_prob", self.target_accept_prob)
+        depths: Any = self.max_tree_depth
+        if isinstance(depths, list | tuple) and len(depths) == 2:
+            depths = tuple(whole_number("max_tree_depth", depth) for depth in depths)
+        else:
+            depths = whole_number("max_tree_depth", depths)
+        blocks: Any = self.dense_mass
+        if not isinstance(blocks, list | tuple):
+            blocks = true_or_false("dense_mass", blocks)
+        elif all(isinstance(block, list | tuple) for block in blocks):
+            blocks = tuple(map(tuple, blocks))
+        else:
+            raise ValueError(
+                f"dense_mass must list tuples of sites, as [('means',)] does, not {blocks!r}."
+            )
+        vars(self).update(max_tree_depth=depths, dense_mass=blocks)
+
+    @exclusive_handlers()
+    def init(
+        self, problem: Problem, params: object, rng_key: Array, num_warmup: int
+    ) -> NumPyroState:
+        if isinstance(self.dense_mass, tuple):
+            sites = self.program(problem).site_values(params)
+            for name in sum(self.dense_mass, ()):
+                one_of("A site in dense_mass", name, sites)
+        return super().init(problem, params, rng_key, num_warmup)
 
     def kernel(self, program: Program) -> MCMCKernel:
+        blocks = self.dense_mass
         return NUTS(
             program,
             step_size=0.05,
             target_accept_prob=self.target_accept_prob,
             max_tree_depth=self.max_tree_depth,
-            dense_mass=self.dense_mass,
+            dense_mass=list(blocks) if isinstance(blocks, tuple) else blocks,
         )

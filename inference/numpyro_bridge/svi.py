@@ -8,19 +8,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 from numpyro.infer import SVI, Trace_ELBO, init_to_value
 from numpyro.infer.autoguide import AutoDiagonalNormal, AutoMultivariateNormal
 from numpyro.infer.svi import SVIState as NumPyroSVIState
 from numpyro.optim import Adam
 
+from ...models.core.arguments import check_numbers, whole_number
+from ...models.core.handlers import exclusive_handlers
 from ..engine.factor_draws import DRAWS_IN_BATCH, draw_from_factor
 from ..engine.problem import Problem, Start
+from ..engine.pytrees import Leaves
 from ..engine.run import Outcome, Settings, has_stalled
 from ..engine.scheme import Optimiser, no_objective
 from .program import Program
 
 _WINDOW = 100  # steps over which the noisy ELBO is averaged before it is judged
 _DENSE_LIMIT = 200  # numbers in the sites, up to which the guide has a full covariance
+_FIRST_WIDTH = 0.02  # of the guide, in the units of `_scales`
+_NUM_START_DRAWS = 16
 
 
 class SVIState(NamedTuple):
@@ -32,6 +38,22 @@ class SVIState(NamedTuple):
     num_steps: Array
     level: Array  # the mean of the last full window
     threshold: Array  # the gain of a window below which the step halves
+    scales: Array  # see `_scales`
+
+
+class ScaledAdam(Adam):
+    """Adam with the guide's location measured in `scales`. Its other parameters have no units."""
+
+    def __init__(self, step_size: Array, scales: Array | float) -> None:
+        super().__init__(lambda _: step_size)
+        self._scales = scales
+
+    def init(self, params: dict[str, Array]) -> Any:
+        return super().init(params | {"auto_loc": params["auto_loc"] / self._scales})
+
+    def get_params(self, state: Any) -> dict[str, Array]:
+        params = super().get_params(state)
+        return params | {"auto_loc": params["auto_loc"] * self._scales}
 
 
 @dataclass(frozen=True)
@@ -39,7 +61,8 @@ class StochasticVI(Optimiser[Problem, SVIState]):
     """Automatic differentiation variational inference (Kucukelbir et al. 2017).
 
     Adam's step halves whenever a window fails to improve on the one before. The run has
-    converged when the step is small beside the posterior's width, which is about 1 / √N.
+    converged when the step is small beside the posterior's width, which is about 1 / √N
+    in the units of `_scales`.
     """
 
     step_size: float = 0.03
@@ -51,30 +74,56 @@ class StochasticVI(Optimiser[Problem, SVIState]):
     }
     objective_name: ClassVar[str] = "ELBO"
 
+    def __post_init__(self) -> None:
+        check_numbers(self, "step_size", positive=True, scalar=True, required=True)
+        whole_number("num_particles", self.num_particles)
+
     def _set_up(
-        self, problem: Problem, sites: dict, step_size: Array, rng_key: Array
+        self, problem: Problem, sites: dict, step_size: Array, scales: Array, rng_key: Array
     ) -> tuple[SVI, NumPyroSVIState]:
         program = Program(problem)
-        dense = sum(value.size for value in sites.values()) <= _DENSE_LIMIT
-        family = AutoMultivariateNormal if dense else AutoDiagonalNormal
-        guide = family(program, init_loc_fn=init_to_value(values=sites), init_scale=0.02)
+        widths = _FIRST_WIDTH * scales
+        start = init_to_value(values=sites)
+        if sum(value.size for value in sites.values()) <= _DENSE_LIMIT:
+            guide = AutoMultivariateNormal(program, init_loc_fn=start)
+            first = {"auto_scale_tril": jnp.diag(widths)}
+        else:
+            guide = AutoDiagonalNormal(program, init_loc_fn=start)
+            first = {"auto_scale": widths}
         # Mapping over particles would batch the factorisations; see models/numerics/matrices.py.
         loss = Trace_ELBO(self.num_particles, vectorize_particles=False)
-        svi = SVI(program, guide, Adam(lambda _: step_size), loss)
-        return svi, svi.init(rng_key)
+        svi = SVI(program, guide, ScaledAdam(step_size, scales), loss)
+        return svi, svi.init(rng_key, init_params=first)
 
+    @exclusive_handlers()
     def init(self, problem: Problem, start: Start, rng_key: Array, threshold: Array) -> SVIState:
         draw_key, guide_key = jax.random.split(rng_key)
-        sites = Program(problem).site_values(start.draw(problem.joint, draw_key))
-        step_size = jnp.full_like(threshold, self.step_size)
-        lowest = no_objective()
-        optimiser = self._set_up(problem, sites, step_size, guide_key)[1].optim_state
-        window = jnp.zeros(_WINDOW)
-        count = jnp.int32(0)
-        return SVIState(sites, optimiser, step_size, lowest, window, count, lowest, threshold)
+        program = Program(problem)
 
+        def draw(rng_key: Array) -> tuple[dict[str, Array], Array]:
+            params = start.draw(problem.joint, rng_key)
+            # The guide too lays the sites end to end in the order of their names.
+            return program.site_values(params), ravel_pytree(program.unconstrain(params))[0]
+
+        drawn, positions = lax.map(draw, jax.random.split(draw_key, _NUM_START_DRAWS))
+        sites = {name: values[0] for name, values in drawn.items()}
+        scales = _scales(problem, positions)
+        step_size = jnp.full_like(threshold, self.step_size)
+        return SVIState(
+            sites=sites,
+            optimiser=self._set_up(problem, sites, step_size, scales, guide_key)[1].optim_state,
+            step_size=step_size,
+            objective=no_objective(),
+            window=jnp.zeros(_WINDOW),
+            num_steps=jnp.int32(0),
+            level=no_objective(),
+            threshold=threshold,
+            scales=scales,
+        )
+
+    @exclusive_handlers()
     def step(self, problem: Problem, state: SVIState, rng_key: Array) -> SVIState:
-        svi, fresh = self._set_up(problem, state.sites, state.step_size, rng_key)
+        svi, fresh = self._set_up(problem, state.sites, state.step_size, state.scales, rng_key)
         updated, loss = svi.stable_update(fresh._replace(optim_state=state.optimiser))
         objective = jnp.where(jnp.isfinite(loss), -loss, state.objective)
         window = state.window.at[state.num_steps % _WINDOW].set(objective)
@@ -94,6 +143,9 @@ class StochasticVI(Optimiser[Problem, SVIState]):
         judged = (state.num_steps % _WINDOW == 0) & _has_small_step(problem, previous)
         return jnp.where(judged, state.level - previous.level, jnp.inf)
 
+    def optional_leaves(self, state: SVIState) -> Leaves:
+        return {"state.scales": np.ones_like(state.scales)}
+
     def merit(self, problem: Problem, state: SVIState) -> tuple:
         return state.level, state.objective
 
@@ -109,13 +161,24 @@ class StochasticVI(Optimiser[Problem, SVIState]):
         return Outcome(draw_from_factor(draw, rng_key, num_draws), trace)
 
 
+def _scales(problem: Problem, positions: Array) -> Array:
+    """The unit of each unconstrained coordinate, from draws of them given a start's labels.
+
+    It is 1 unless a single row pins the coordinate down to less than a tenth, as a count in the
+    millions does its log rate. The guide's first width and steps would then empty the component.
+    """
+    per_row = (positions - positions[0]).std(axis=0) * jnp.sqrt(problem.weight.sum())
+    return jnp.where(per_row > 0, jnp.minimum(10 * per_row, 1), 1)
+
+
 def _has_small_step(problem: Problem, state: SVIState) -> Array:
     return state.step_size < 0.01 / jnp.sqrt(problem.weight.sum())
 
 
 @partial(jax.jit, static_argnums=0)
+@exclusive_handlers()
 def _draw_batch(scheme: StochasticVI, problem: Problem, state: SVIState, rng_key: Array) -> dict:
-    svi, fresh = scheme._set_up(problem, state.sites, state.step_size, rng_key)
+    svi, fresh = scheme._set_up(problem, state.sites, state.step_size, state.scales, rng_key)
     params = svi.get_params(fresh._replace(optim_state=state.optimiser))
 
     def draw(rng_key: Array) -> dict[str, Array]:

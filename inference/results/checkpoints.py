@@ -8,7 +8,7 @@ from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ...data.files import require_writable
+from ...data.files import require_replaceable
 from ..runtime.hosts import Hosts
 from .result import AnyResult, Result
 from .storage import save
@@ -32,19 +32,21 @@ class Checkpoints(NamedTuple):
             )
         if hosts.rank > 0:
             return cls(lambda _: None, interval)
-        require_writable(Path(checkpoint))
-        return cls(partial(save_or_warn, path=checkpoint, data=not hosts.several), interval)
+        require_replaceable(Path(checkpoint))
+        return cls(partial(save, path=checkpoint, data=not hosts.several), interval)
+
+    def attempt(self, make: Callable[[], Result]) -> None:
+        """No failure may end the run that the checkpoint was to protect."""
+        try:
+            if self.keep:
+                self.keep(make())
+        except Exception as error:
+            message = (
+                f"A checkpoint could not be kept ({type(error).__name__}: {error}). The fit is not "
+                "affected, but a crash would lose it. Mend the cause, or save the result yourself."
+            )
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
 
     def kept(self, result: AnyResult) -> AnyResult:
-        if self.keep:
-            self.keep(result)
+        self.attempt(lambda: result)
         return result
-
-
-def save_or_warn(result: Result, path: str | os.PathLike[str], data: bool = True) -> None:
-    """A full disk should not end the run that the checkpoint was to protect."""
-    try:
-        save(result, path, data)
-    except OSError as error:
-        message = f"The checkpoint {path} could not be written ({error.strerror}). Make room."
-        warnings.warn(message, RuntimeWarning, stacklevel=2)

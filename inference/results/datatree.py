@@ -58,7 +58,8 @@ def group(
     renamed = {
         old: new for old, new in _FOR_TEXT.items() if old in coords and resolved.model.textual
     }
-    return dataset.assign_coords(coords).rename(renamed)
+    # As a variable, the labels would get a line or a panel for each row in all that ArviZ shows.
+    return dataset.assign_coords(coords).rename(renamed).set_coords({"labels"} & set(arrays))
 
 
 def to_datatree(
@@ -92,10 +93,19 @@ def _data_arrays(resolved: ResolvedModel, values: Values) -> tuple[Variables, Va
     return {"obs": rows}, {"given": given} if given.size else {}
 
 
+def with_dense_counts(resolved: ResolvedModel, observed: xr.DataTree, corpus: Corpus) -> xr.Dataset:
+    """Observed documents in the shape of their replicates, with the sparse entries to one side."""
+    dense = group(resolved, {"obs": corpus.counts.toarray()}, ())
+    return dense.assign_coords(observed.data_vars)
+
+
 def arrays_in(idata: xr.DataTree, name: str = "posterior") -> Variables:
-    """The variables of a group. One that is absent has none."""
-    found = idata.children[name].data_vars if name in idata.children else {}
-    return {str(key): value.values for key, value in found.items()}
+    """The variables of a group, and its labels. One that is absent has none."""
+    if name not in idata.children:
+        return {}
+    found = idata.children[name].to_dataset()
+    found = found.reset_coords({"labels"} & set(found.coords))
+    return {str(key): value.values for key, value in found.data_vars.items()}
 
 
 def _printable(texts: Iterable[str]) -> np.ndarray:

@@ -95,13 +95,6 @@ def is_unfinished(result: FitData) -> bool:
     return any(finding.kind == UNFINISHED for finding in result.details.findings)
 
 
-def uninterrupted(result: AnyFit) -> AnyFit:
-    """For a loop over fits, which Ctrl-C should stop as a whole."""
-    if is_unfinished(result):
-        raise KeyboardInterrupt
-    return result
-
-
 def text_details(result: FitData) -> TextDetails:
     if result.details.text is None:
         raise TypeError("This is for a fit to documents, not to a table.")

@@ -16,12 +16,13 @@ class Predictor(ABC):
     def __init__(self, fit: FitData) -> None:
         self.fit = fit
 
-    def table(self, x: Any) -> Table:
+    def table(self, x: Any, blank_unknown: bool = False) -> Table:
         """A user's new rows, checked and with their columns in the model's order."""
         details = self.fit.details
         columns = details.resolved.columns
         levels = self.fit.model.used_levels(columns.names)
-        table = as_table(x, details.inputs, details.named, levels).select(columns.names)
+        table = as_table(x, details.inputs, details.named, levels, blank_unknown)
+        table = table.select(columns.names)
         self.fit.model.check(table, columns.num_given, details.settings["dtype"])
         return table
 
@@ -50,7 +51,7 @@ class Predictor(ABC):
 
     @abstractmethod
     def replicated(self, values: Any, rng: np.random.Generator) -> np.ndarray:
-        """The fitted rows, simulated again under each draw of each chain, end to end."""
+        """The fitted rows, simulated again under each draw of each chain in turn."""
 
     @abstractmethod
     def sample(self, num_rows: int | None, given: Any, rng: np.random.Generator) -> Any:

@@ -129,6 +129,9 @@ class Result(FitData):
                 *shape, size
             )
             idata["posterior_predictive"] = datatree.group(resolved, {"obs": rows})
+            if self.model.textual:
+                observed = idata["observed_data"]
+                idata["observed_data"] = datatree.with_dense_counts(resolved, observed, values)
         return idata
 
 

@@ -24,8 +24,6 @@ from .fit_data import Details, FitData, TextDetails
 from .result import Result
 
 FORMAT_VERSION = 1
-UNSAVED = {"unsaved": True}
-"""What a file holds in place of an option that is code."""
 
 _OURS = "mixzoo"
 
@@ -64,7 +62,7 @@ def save(result: Result, path: str | os.PathLike[str], data: bool) -> None:
         "inputs": details.inputs,
         "num_given": columns.num_given,
         "runs": contents,
-        "options": {name: _plain(value) for name, value in details.options.items()},
+        "options": serialise.plain(details.options),
         "fingerprint": fingerprints_of(result),
         **{key: getattr(details, name) for key, name in _PLAIN_DETAILS.items()},
     }
@@ -94,10 +92,6 @@ def save(result: Result, path: str | os.PathLike[str], data: bool) -> None:
     with replacing(path) as draft:
         # Through memory, because HDF5 can crash when its own write meets a full disk.
         draft.write_bytes(tree.to_netcdf(engine="h5netcdf"))
-
-
-def _plain(option: object) -> object:
-    return UNSAVED if callable(option) else np.asarray(option).tolist()
 
 
 def _packed(runs: list[Leaves]) -> tuple[dict[str, np.ndarray], list[dict]]:

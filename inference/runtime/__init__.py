@@ -1,1 +1,1 @@
-"""The machine: devices, hosts, memory, cores, precision, Ctrl-C and the cache of Numba's code."""
+"""The machine: devices, hosts, memory, cores, precision, Ctrl-C, progress and Numba's cache."""

@@ -1,12 +1,15 @@
 """Sharing the processor's cores among our threads."""
 
-import os
+import math
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 
+import psutil
 from threadpoolctl import ThreadpoolController
+
+from . import cgroups
 
 _lock = threading.Lock()
 _limit = ExitStack()
@@ -15,9 +18,12 @@ _controller = cache(ThreadpoolController)
 
 
 def num_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """Those that this process may use, and for which its quota of time is enough."""
+    process = psutil.Process()
+    allowed = (
+        len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else psutil.cpu_count()
+    )
+    return math.ceil(min([allowed or 1, *cgroups.cpu_quotas()]))
 
 
 @contextmanager

@@ -1,12 +1,12 @@
 """Memory budgets, checked before anything large is allocated."""
 
 import math
-import os
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import jax
+import psutil
+
+from . import cgroups
 
 LABELS_BUDGET = 64 * 2**20
 """Bytes up to which the labels of every draw are kept."""
@@ -26,14 +26,7 @@ def size_of(tree: Any) -> int:
 
 def total() -> float:
     """The machine's memory, or the container's share of it."""
-    try:
-        limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    except (AttributeError, ValueError):
-        return 16 * 2**30
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits)
+    return min([psutil.virtual_memory().total, *cgroups.memory_limits()])
 
 
 def draws_budget() -> float:

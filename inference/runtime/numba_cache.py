@@ -1,19 +1,63 @@
 """Compiling the Numba kernels, and keeping their code on disk."""
 
+import ast
+import hashlib
+import re
+import sys
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from importlib.util import resolve_name
+from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
 
 
 def compiled(function: Callable) -> Any:
-    """Compile on first use, run without the GIL, and keep the code on disk where that is allowed.
+    """Compile on first use, run without the GIL, and keep the code on disk where it can be."""
+    dispatcher: Any = numba.njit(nogil=True, error_model="numpy")(function)
+    if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        with suppress(RuntimeError, OSError):  # no folder can hold the cache
+            dispatcher._cache = _KernelCache(function)
+    return dispatcher
 
-    Numba notices an edit to the function's own file only. After editing what it calls in another
-    file, delete the ``.nbi`` files in ``__pycache__``.
-    """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder can hold the cache
-        return numba.njit(**options)(function)
+
+class _KernelCache(FunctionCache):
+    """Numba's own notices a change only to the function's own file, and raises its failures."""
+
+    def __init__(self, function: Callable) -> None:
+        super().__init__(function)
+        self._module = function.__module__
+
+    def _index_key(self, sig: Any, codegen: Any) -> tuple:
+        return (*super()._index_key(sig, codegen), _digest(self._module))
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # unpickling a damaged file can raise anything
+            with suppress(OSError):
+                self.flush()  # so that what is compiled now takes its place
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(sig, data)
+
+
+@cache
+def _digest(name: str) -> str:
+    """Of a module's source and, if it holds compiled code, of our modules that it imports."""
+    module = sys.modules[name]
+    source = Path(str(module.__file__)).read_bytes()
+    digest = hashlib.sha256(source)
+    if re.search(rb"^(@compiled|from numba|import numba)", source, re.MULTILINE):
+        for node in ast.parse(source).body:
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = resolve_name("." * node.level + (node.module or ""), module.__package__)
+                for alias in node.names:
+                    submodule = f"{base}.{alias.name}"
+                    digest.update(_digest(submodule if submodule in sys.modules else base).encode())
+    return digest.hexdigest()

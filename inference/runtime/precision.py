@@ -5,10 +5,21 @@ from contextlib import contextmanager
 
 import jax
 
+from .forking import refuse_if_forked
+
 
 @contextmanager
 def precision(dtype: str) -> Iterator[None]:
     """Compute in `dtype`. The scope is per thread, so each worker enters it again."""
-    # Accelerators would otherwise round the factors of matrix products to half precision.
-    with jax.enable_x64(dtype == "float64"), jax.default_matmul_precision("highest"):
+    refuse_if_forked()
+    with (
+        jax.enable_x64(dtype == "float64"),
+        # Accelerators would otherwise round the factors of matrix products to half precision.
+        jax.default_matmul_precision("highest"),
+        # JAX's own defaults, which a user may have changed. Saved runs hold Threefry's raw keys.
+        jax.default_prng_impl("threefry2x32"),
+        jax.legacy_prng_key("allow"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
         yield

@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import groupby, islice
 from typing import Any
@@ -12,11 +12,12 @@ import pandas as pd
 from scipy import sparse
 
 from ...data import Corpus, Stream
+from ...data.containers import unwrapped
 from ...data.conversion import converted, merged_names, over_vocabulary
 from ...data.corpus import asks_for_all, kept_words
 from ...data.levels import MAX_LEVELS
 from ...data.streams import BATCH_DOCUMENTS, spooled
-from ...data.table import as_frame
+from ...data.table import as_frame, in_pandas
 from ...models.model import Model
 
 SAMPLE_ROWS = 2**15
@@ -43,6 +44,8 @@ def first_pass(model: Model, data: Any, seed: int) -> FirstPass:
     if isinstance(data, str | os.PathLike):
         data = Stream.of_corpus(data) if model.textual else Stream.of_table(data)
     source = data if isinstance(data, Stream) else None
+    if source and not model.textual and not asks_for_all(source.min_df, source.max_df):
+        raise ValueError("min_df and max_df are for streams of documents. Leave them out.")
     stream = Stream(lambda: batches_of(model, data)) if source else spooled(batches_of(model, data))
     reservoir = _Documents() if model.textual else _Rows(model)
     rng = np.random.default_rng(seed)
@@ -74,22 +77,21 @@ def first_pass(model: Model, data: Any, seed: int) -> FirstPass:
 def batches_of(model: Model, items: Iterable[Any]) -> Iterator[Any]:
     """Corpora, or frames or arrays, none of them empty."""
     for single, run in groupby(items, lambda item: model.textual and isinstance(item, str)):
-        for batch in _in_lists(run) if single else run:
+        for batch in _in_lists(run) if single else map(unwrapped, run):
             if model.textual:
                 words = isinstance(batch, list | tuple) and not single and len(batch) > 1
                 unclear = words and all(isinstance(one, str) and " " not in one for one in batch)
             else:
-                unclear = (
-                    not hasattr(batch, "to_frame")
-                    and not isinstance(batch, dict)
-                    and np.ndim(batch) != 2
+                records = isinstance(batch, list) and batch and isinstance(batch[0], Mapping)
+                unclear = not (
+                    isinstance(batch, pd.Series | Mapping) or records or np.ndim(batch) == 2
                 )
             if unclear:
                 raise ValueError(
                     "An item of the stream may be one row or document, or a batch of them. Give "
                     "tables of rows by columns; or strings, corpora or lists of documents."
                 )
-            batch = converted(batch, None) if model.textual else _frame(batch)
+            batch = converted(batch, None) if model.textual else in_pandas(batch)
             if len(batch):
                 yield batch
 
@@ -97,11 +99,6 @@ def batches_of(model: Model, items: Iterable[Any]) -> Iterator[Any]:
 def _in_lists(texts: Iterator[str]) -> Iterator[list[str]]:
     while part := list(islice(texts, BATCH_DOCUMENTS)):
         yield part
-
-
-def _frame(batch: Any) -> pd.DataFrame:
-    frame, named = as_frame(batch)
-    return frame if named else frame.set_axis(range(frame.shape[1]), axis="columns")
 
 
 class _Rows:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -64,7 +64,18 @@ class MemoisedPasses(OverBatches):
     """
 
     num_sampled: int
+    batch_size: int | None = None  # by default, the stream's own batches
     objective_name: ClassVar[str] = "ELBO"
+
+    @classmethod
+    def of(cls, num_sampled: int, options: dict[str, Any]) -> Self:
+        """With the options that were given to ``online-vb``."""
+        if unused := [name for name in options if name != "batch_size"]:
+            raise ValueError(
+                f"On a stream, each batch's statistics replace its last ones, so there is no step "
+                f"size for {unused[0]} to set. Leave it out, or read the data into memory."
+            )
+        return cls(num_sampled, **options)
 
     def first_state(self, problem: StreamProblem) -> PassState:
         scale = problem.num_rows / self.num_sampled

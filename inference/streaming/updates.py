@@ -7,7 +7,9 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...data.table import Values
+from ...data.containers import in_order_of_rows
+from ...data.streams import BATCH_ROWS
+from ...data.table import Values, concatenated
 from ..engine.job import Job, scope
 from ..engine.keys import new_key
 from ..engine.restarts import trace_of
@@ -16,8 +18,12 @@ from ..engine.runner import Runs, Task
 from ..kinds.assembly import Source, assemble
 from ..kinds.execution import completed
 from ..kinds.protocol import ModelKind
+from ..kinds.statistics import MAX_BATCHES
 from ..results.checkpoints import Checkpoints
+from ..results.convergence import UNFINISHED, Finding
+from ..results.fit_data import FitData
 from ..results.result import AnyResult, predictor_of
+from ..runtime.interruption import uninterrupted
 from .first_pass import FirstPass
 from .schemes import AddedRows, MemoisedPasses, OverBatches, StreamProblem
 
@@ -28,8 +34,6 @@ class StreamedRun(Runs[list[Record]]):
     def __init__(self, job: Job, problem: StreamProblem) -> None:
         self._scheme = cast(OverBatches, job.scheme)
         self.job = job
-        # Half an update is of no use, and a loop over updates should stop as any loop does.
-        self.keeps_work = not isinstance(job.scheme, AddedRows)
         state = self._scheme.first_state(problem)
         rng_key = new_key(np.random.default_rng(job.seed))
         self.tasks = [Task(problem, Run(rng_key, 0, state, job.settings["tol"], False), [])]
@@ -49,10 +53,10 @@ def _taken_further(
     first: AnyResult,
     problem: StreamProblem,
     num_rows: int,
+    known: list[Finding],
     checkpoints: Checkpoints,
 ) -> AnyResult:
     source = Source.like(first.details, num_rows)
-    known = [one for one in first.details.findings if one.kind in ("data", "settings")]
 
     def finish(outcome: Outcome) -> AnyResult:
         estimates = problem.updates.estimates(job, outcome)
@@ -67,15 +71,37 @@ def fit_stream(
     kind: ModelKind, job: Job, first: AnyResult, seen: FirstPass, checkpoints: Checkpoints
 ) -> AnyResult:
     """Passes over a stream, from the fit to the sample that its first pass took."""
+    size = cast(MemoisedPasses, job.scheme).batch_size
+    if size:  # smaller ones would only be added up again
+        size = max(size, min(seen.num_rows // MAX_BATCHES, BATCH_ROWS))
 
     def batches() -> Iterator[tuple[Values, np.ndarray]]:
-        for batch in seen.stream:
-            values = predictor_of(first).table(batch).values
+        found = (predictor_of(first).table(batch).values for batch in seen.stream)
+        for values in _recut(found, size) if size else found:
             yield values, np.ones(len(values))
 
-    problem = StreamProblem(kind.streaming_updates(first), batches, seen.num_rows, seen.num_batches)
-    job = replace(job, scheme=MemoisedPasses(len(seen.sample)))
-    return _taken_further(kind, job, first, problem, seen.num_rows, checkpoints)
+    num_batches = -(-seen.num_rows // size) if size else seen.num_batches
+    problem = StreamProblem(kind.streaming_updates(first), batches, seen.num_rows, num_batches)
+    known = _findings_of(first, "data", "settings")
+    return _taken_further(kind, job, first, problem, seen.num_rows, known, checkpoints)
+
+
+def _recut(batches: Iterator[Values], size: int) -> Iterator[Values]:
+    """The same rows, `size` at a time."""
+    held: list[Values] = []
+    for batch in batches:
+        held.append(batch)
+        if (count := sum(map(len, held))) >= size:
+            rows = concatenated(held)
+            end = count - count % size
+            yield from (rows[first : first + size] for first in range(0, end, size))
+            held = [rows[end:]] if end < count else []
+    if held:
+        yield concatenated(held)
+
+
+def _findings_of(result: FitData, *kinds: str) -> list[Finding]:
+    return [one for one in result.details.findings if one.kind in kinds]
 
 
 def update(
@@ -88,6 +114,7 @@ def update(
             "Fit with vb or online-vb."
         )
     table = predictor_of(earlier).table(new_rows)
+    sample_weight = in_order_of_rows("sample_weight", sample_weight, new_rows)
     weight = kind.row_weights(sample_weight, len(table))
     weight = np.ones(len(table)) if weight is None else weight
     batch = (table.values[weight > 0], weight[weight > 0])
@@ -96,4 +123,11 @@ def update(
     seed = details.settings["seed"]
     job = Job(earlier.method, AddedRows(), settings, {}, seed, details.settings["dtype"], False)
     num_rows = details.num_rows + len(table)
-    return _taken_further(kind, job, earlier, problem, num_rows, Checkpoints())
+    # The earlier rows keep their shares, so whatever was in doubt about those still is.
+    known = _findings_of(earlier, "data", "settings", "stopped early", "unchecked") + [
+        Finding("stopped early", one.cause, "Finish the earlier fit, and update that.")
+        for one in _findings_of(earlier, UNFINISHED)
+    ]
+    with uninterrupted():  # half an update is of no use
+        result = _taken_further(kind, job, earlier, problem, num_rows, known, Checkpoints())
+    return replace(result, converged=result.converged and earlier.converged)

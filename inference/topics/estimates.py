@@ -54,6 +54,7 @@ def topic_estimates(
         params=params,
         objective=objective,
         chains=np.array([best]),
+        data_findings=data.findings if data else (),
         topic_sd=topic_sd,
         other_topics=topics_of_other_runs(outcome),
     )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...models.core.arguments import one_of
 from ...models.lda import Admixture, Sides, TopicParams, conditioned
 from ..engine.keys import new_key
 from ..engine.pytrees import label_dtype
@@ -84,6 +85,8 @@ def given_topics(init: object, shape: tuple[int, int]) -> np.ndarray | None:
         return None
     if not (isinstance(init, Mapping) and "topics" in init):
         raise ValueError("For LDA, init must be 'random', a Fit, or a dict with 'topics'.")
+    for name in init:  # the others are what a fit's params hold too, and follow from the topics
+        one_of("A key of init", name, ("topics", "weights", "proportions", "alpha", "eta"))
     topics = np.asarray(init["topics"], float)
     valid = topics.shape == shape and (topics >= 0).all()
     if not (valid and np.allclose(topics.sum(axis=1), 1, atol=1e-4)):

@@ -46,7 +46,7 @@ class TopicKind(ModelKind[LDA, TopicData]):
     chain_objective_name = "log joint"
     averages_draws = False  # they are one chain's running means, of far more steps than are kept
 
-    def preferred_methods(self, table: Table | None) -> tuple[str, ...]:
+    def preferred_methods(self, table: Table | None, weight: np.ndarray | None) -> tuple[str, ...]:
         """An accelerator is slow at going token by token."""
         return ("collapsed-gibbs",) if jax.default_backend() == "cpu" else ("vb",)
 

@@ -7,8 +7,10 @@ import numpy as np
 from ...data import Corpus
 from ...models.core.columns import Columns
 from ...models.core.prior import Variables
+from ...models.families.data_checks import unrepeated_words
 from ...models.lda import LDA, ResolvedLDA
 from ..engine.job import Job
+from ..results.convergence import Finding
 from .problem import TopicProblem
 
 
@@ -20,6 +22,7 @@ class TopicData:
     problem: TopicProblem
     corpus: Corpus  # this process's documents, in the order of `problem`
     places: np.ndarray | slice  # where each of the user's documents lies among those of `problem`
+    findings: list[Finding]
     log_jacobian = 0.0  # counts have no units to change
     compared_variable = "topics"
 
@@ -31,7 +34,8 @@ class TopicData:
             corpus = corpus[order]
             places = np.argsort(order)
         problem = TopicProblem.of(model, corpus, job.placement.shards)
-        return cls(model.resolve(Columns(corpus.vocabulary)), problem, corpus, places)
+        findings = [Finding("data", *doubt) for doubt in unrepeated_words(corpus)]
+        return cls(model.resolve(Columns(corpus.vocabulary)), problem, corpus, places, findings)
 
     @property
     def total_weight(self) -> float:

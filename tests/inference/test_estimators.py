@@ -1,13 +1,16 @@
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
-from zoo import two_subjects
+from zoo import cells, two_subjects
 
-from mixzoo.inference import LDAEstimator, MixtureEstimator
+from mixzoo.data import TableWarning
+from mixzoo.inference import LDAEstimator, MixtureEstimator, fit
+from mixzoo.models import Categorical, GaussianMixture
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
 
@@ -40,3 +43,28 @@ def test_lda_transforms_a_vectorisers_counts():
     proportions = pipeline.fit_transform(two_subjects(30))
     np.testing.assert_array_equal(proportions.argmax(axis=1), np.arange(30) % 3 == 2)
     assert list(pipeline.get_feature_names_out()) == ["ldaestimator0", "ldaestimator1"]
+
+
+def test_a_masked_cell_is_missing_as_it_is_in_fit(faithful):
+    mask = np.zeros(faithful.shape, bool)
+    mask[::9, 1] = True
+    masked = np.ma.array(np.where(mask, 1e6, faithful), mask=mask)
+    estimator = MixtureEstimator(2, method="em").fit(masked)
+    expected = fit(GaussianMixture(2), np.where(mask, np.nan, faithful), "em")
+    np.testing.assert_equal(estimator.result_.params, expected.params)
+    np.testing.assert_equal(estimator.score_samples(masked), expected.log_prob(masked))
+
+
+@pytest.mark.unoptimised
+@pytest.mark.parametrize("container", cells([pd.DataFrame, np.array], often=[(pd.DataFrame,)]))
+def test_a_level_that_only_the_test_fold_has_is_scored_as_missing(container):
+    rows = [["yes", "tea"], ["no", "coffee"]] * 20
+    rows[0] = ["yes", "cocoa"]
+    estimator = MixtureEstimator(family=Categorical(), method="vb")
+    search = GridSearchCV(estimator, {"n_components": [1, 2]}, cv=2, error_score="raise")
+    with pytest.warns(TableWarning, match="'cocoa' is not among the levels.*as missing"):
+        assert search.fit(container(rows)).best_params_ == {"n_components": 2}
+    fitted = estimator.fit(container(rows[20:]))
+    with pytest.warns(TableWarning):
+        unseen = fitted.score_samples(container(rows[:1]))
+    assert unseen == fitted.score_samples(container([["yes", None]])) == pytest.approx(np.log(0.5))

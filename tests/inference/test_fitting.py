@@ -143,7 +143,7 @@ def test_a_sparse_prior_stays_finite_in_float32():
         (GaussianMixture(2), X, {"init": {"mu": 0}}, "'means'"),
         (GaussianMixture(2), X, {"init": {"covariances": np.zeros((2, 2, 2))}}, "no density"),
         (GaussianMixture(2), X, {"sample_weight": [1]}, "each of 200 rows"),
-        (GaussianMixture(2), X, {"sample_weight": np.full(200, 0.5)}, "fractions"),
+        (GaussianMixture(2), X, {"sample_weight": [0.5] * 200, "method": "gibbs"}, "fractions"),
     ],
 )
 def test_a_mistake_names_its_cause(model, data, options, message):

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,18 +18,22 @@ import xarray as xr
 from zoo import blanked, cells, two_subjects
 
 from mixzoo.data import load
-from mixzoo.diagnostics import relabel
-from mixzoo.inference import Fit, FitWarning, fit
+from mixzoo.diagnostics import relabel, select
+from mixzoo.inference import Fit, FitWarning, MixtureEstimator, fit
+from mixzoo.inference.engine import runner
 from mixzoo.inference.runtime import interruption, memory
 from mixzoo.models import (
     LDA,
+    DirichletWeights,
     DPMixture,
     Gaussian,
     GaussianMixture,
+    Mixture,
     MultinomialMixture,
     Poisson,
     PoissonMixture,
 )
+from mixzoo.models.core.immutable import static
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
 
@@ -221,3 +226,77 @@ def test_a_full_disk_leaves_the_old_file_whole_and_the_run_going(tmp_path, monke
     assert any("No space left" in str(one.message) for one in heard)
     assert_same(Fit.load(path), old)
     assert list(tmp_path.iterdir()) == [path]
+
+
+class Transformed(Poisson):
+    """A user's family with fields that JSON cannot hold, or would change."""
+
+    transform: Callable = static(None)
+    ends: tuple = static((0, 1))
+
+
+def test_a_family_that_holds_a_function_is_checkpointed_and_comes_back(tmp_path):
+    model = Mixture(Transformed(transform=np.sqrt), DirichletWeights(2))
+    result = fit(model, COUNTS, "em", checkpoint=tmp_path / "fit.nc", checkpoint_interval=0)
+    loaded = Fit.load(tmp_path / "fit.nc", model=model)
+    assert (loaded.model.family.transform, loaded.model.family.ends) == (np.sqrt, (0, 1))
+    np.testing.assert_equal(loaded.log_prob(COUNTS), result.log_prob(COUNTS))
+
+
+def test_a_checkpoint_function_that_fails_ends_no_run():
+    def upload(_):
+        raise KeyError("bucket")
+
+    with pytest.warns(RuntimeWarning, match="checkpoint could not be kept.*KeyError: 'bucket'"):
+        result = fit(*PROBLEMS["finite"], "em", checkpoint=upload, checkpoint_interval=0)
+    assert_same(result, fit(*PROBLEMS["finite"], "em"))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        pytest.param(
+            {"dense_mass": [("rates",)], "max_tree_depth": (3, 4)}, marks=pytest.mark.slow
+        ),
+        pytest.param({"dense_mass": [("rates", "weights")]}, marks=pytest.mark.slow),
+    ],
+)
+@pytest.mark.unoptimised
+def test_numpyros_lists_and_pairs_are_options_of_nuts_and_are_saved(options, tmp_path):
+    arguments = {"num_chains": 1, "num_warmup": 30, **options}
+    part, whole = (fit(*PROBLEMS["counts"], "nuts", num_samples=n, **arguments) for n in (10, 20))
+    assert_same(through_a_file(part, tmp_path).resume(), whole)
+    assert_same(through_a_file(part, tmp_path).resume(**options), whole)
+    depth = options.get("max_tree_depth", (10, 10))[1]
+    assert whole.idata["sample_stats"]["n_steps"].max() < 2**depth
+    dense = [leaf.shape for name, leaf in whole.details.runs[0].items() if "inverse_mass" in name]
+    assert (2, 2) in dense or (3, 3) in dense
+
+
+@pytest.mark.parametrize("job", ["select", "estimator", "fit"])
+def test_ctrl_c_in_the_last_round_is_not_swallowed(job, monkeypatch):
+    monkeypatch.setattr(interruption, "_LEAST_SECONDS", 0)
+    take = runner._take
+
+    def press_at_the_end(runs, steps, last, task):
+        take(runs, steps, last, task)
+        if last == 20 and not pressed:
+            pressed.append(signal.raise_signal(signal.SIGINT))
+            time.sleep(0.1)
+
+    pressed = []
+    monkeypatch.setattr(runner, "_take", press_at_the_end)
+    settings = {"max_iter": 20, "tol": 0, "num_restarts": 1}
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        if job == "fit":
+            with pytest.warns(RuntimeWarning, match="Ctrl-C.*the fit is whole"):
+                assert len(fit(*PROBLEMS["finite"], "em", **settings).objective) == 20
+        elif job == "select":
+            with pytest.raises(KeyboardInterrupt):
+                select(*PROBLEMS["finite"], [2], **settings)
+        else:
+            with pytest.raises(KeyboardInterrupt):
+                MixtureEstimator(2, method="em", settings=settings).fit(FAITHFUL)
+    finally:
+        signal.signal(signal.SIGINT, previous)

@@ -10,6 +10,7 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
+from ....models.core.arguments import true_or_false
 from ....models.joint import Joint, JointStatistics
 from ...engine.pytrees import select
 from ...engine.scheme import Optimiser, SinglePass, Span, no_objective
@@ -45,6 +46,9 @@ class CoordinateAscent(
     accelerate: bool = True
     shardable: ClassVar[bool] = True
     drops_laggards: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        true_or_false("accelerate", self.accelerate)
 
     def m_step(self, joint: Joint, stats: JointStatistics, current: Estimate | None) -> Estimate:
         raise NotImplementedError

@@ -167,21 +167,28 @@ class Ensemble:
     def simulate(
         self, draws: np.ndarray, given: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """A row from each of the numbered `draws`, given the matching row of `given`."""
-        size = len(self.units.shift) - given.shape[1]
+        """Rows from the numbered `draws`. `given` is draws by the rows of each by its columns."""
+        size = len(self.units.shift) - given.shape[2]
         given = Units(self.units.shift[size:], self.units.scale[size:]).apply(given)
-        result = np.empty((len(draws), size))
+        result = np.empty((*given.shape[:2], size))
+        at_once = min(max(_MANY_ROWS // given.shape[1], 1), _FEW_ROWS)
         order = np.argsort(draws, kind="stable")
         with precision(self.dtype):
             for chunk, _, params in self.in_blocks():
-                rows = order[
+                places = order[
                     slice(*np.searchsorted(draws, [chunk.start, chunk.stop], sorter=order))
                 ]
-                for part, block in blocks(rows, _FEW_ROWS):
+                for part, block in blocks(places, at_once):
                     owners = draws[block] - chunk.start
                     x = _simulate(self.joint, params, owners, given[block], new_key(rng), size)
-                    result[rows[part]] = np.asarray(x)[: part.stop - part.start]
+                    result[places[part]] = np.asarray(x)[: part.stop - part.start]
         return self.units.shift[:size] + self.units.scale[:size] * result
+
+    def replicated(
+        self, draws: np.ndarray, given: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """From each of the numbered `draws`, a row for each row of `given`."""
+        return self.simulate(draws, np.broadcast_to(given, (len(draws), *given.shape)), rng)
 
 
 def statistics_like(resolved: ResolvedMixture) -> JointStatistics:
@@ -193,7 +200,8 @@ def statistics_like(resolved: ResolvedMixture) -> JointStatistics:
         rows = joint.encode(joint.family.working_rows(x, resolved.units))
         return joint.statistics(rows, jnp.zeros((joint.size, 1)))
 
-    return jax.eval_shape(statistics, x)
+    with precision("float64"):
+        return jax.eval_shape(statistics, x)
 
 
 def resolved_mixture(fit: FitData) -> ResolvedMixture:
@@ -256,12 +264,11 @@ def _score_posterior(joint: Joint, factor: PredictiveFactor, x: Array) -> tuple[
 def _simulate(
     joint: Joint, params: JointParams, owners: Array, given: Array, rng_key: Array, size: int
 ) -> Array:
-    units = Units.identity(size + given.shape[1])
+    units = Units.identity(size + given.shape[2])
 
-    def one_row(row: tuple[Array, Array, Array]) -> Array:
-        owner, given, rng_key = row
+    def one_draw(draw: tuple[Array, Array, Array]) -> Array:
+        owner, given, rng_key = draw
         own = jax.tree.map(lambda leaf: leaf[owner], params)
-        return simulate(rng_key, joint, own, units, given[None])[0]
+        return simulate(rng_key, joint, own, units, given)
 
-    rows = (owners, given, jax.random.split(rng_key, len(owners)))
-    return lax.map(one_row, rows)
+    return lax.map(one_draw, (owners, given, jax.random.split(rng_key, len(owners))))

@@ -64,15 +64,14 @@ class TablePredictor(MixturePredictor):
     ) -> np.ndarray | pd.DataFrame:
         given = self._given(num_rows, given)
         draws = draws_of(self.fit)
-        rows = draws.simulate(rng.integers(len(draws), size=len(given)), given, rng)
+        rows = draws.simulate(rng.integers(len(draws), size=len(given)), given[:, None], rng)[:, 0]
         has_levels = self.fit.model.used_levels(self.resolved.columns.names)
         return labelled(self.fit, rows).frame() if has_levels else self._typed(rows)
 
     def replicated(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         draws = draws_of(self.fit, slice(None))
-        given = np.tile(values[:, self.resolved.columns.num_features :], (len(draws), 1))
-        owners = np.repeat(np.arange(len(draws)), len(values))
-        return self._typed(draws.simulate(owners, given, rng))
+        given = values[:, self.resolved.columns.num_features :]
+        return self._typed(draws.replicated(np.arange(len(draws)), given, rng))
 
     def _typed(self, rows: np.ndarray) -> np.ndarray:
         return rows.astype(np.int64) if self.resolved.model.family.discrete else rows

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ....models.core.arguments import whole_number
+from ....models.core.arguments import true_or_false, whole_number
 from ....models.core.prior import Params
 from ....models.joint import JointParams
 from ....models.mixture import Mixture
@@ -300,6 +300,7 @@ class SplitMerge(CollapsedGibbs):
 
     def __post_init__(self) -> None:
         whole_number("num_moves", self.num_moves)
+        true_or_false("gibbs_sweeps", self.gibbs_sweeps)
 
     @property
     def _num_moves(self) -> int:

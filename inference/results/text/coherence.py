@@ -13,8 +13,11 @@ def npmi(together: np.ndarray, first: np.ndarray, second: np.ndarray, total: int
 
 
 def umass(together: np.ndarray, first: np.ndarray, second: np.ndarray, total: int) -> np.ndarray:
-    """The smoothed log share of the higher word's documents that have the lower (Mimno 2011)."""
-    return np.log((together + 1) / np.where(first > 0, first, np.nan))
+    """The smoothed log share of the higher word's documents that have the lower (Mimno 2011).
+
+    A higher word that is in no document gets the lowest score that a pair can have.
+    """
+    return np.log((together + 1) / np.where(first > 0, first, total))
 
 
 MEASURES = {"npmi": npmi, "umass": umass}

@@ -29,7 +29,8 @@ class TextPredictor(Predictor):
         nothing = sparse.csr_array((0, len(words)))
         return Corpus(nothing, words, tokenizer=text_details(self.fit).tokenizer)
 
-    def table(self, x: Any) -> Table:
+    def table(self, x: Any, blank_unknown: bool = False) -> Table:
+        """Unknown words are always skipped."""
         return Table.of_corpus(as_corpus(x, self._blank))
 
     def fitted_table(self, values: Corpus) -> Table:

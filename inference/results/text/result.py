@@ -1,12 +1,15 @@
 """What a fit to documents adds to `Fit`: top words, typical documents, perplexity and coherence."""
 
+import warnings
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ....models.core.arguments import one_of, whole_number
+from ....data import Corpus, TextWarning
+from ....models.core.arguments import between_0_and_1, one_of, whole_number
 from .. import datatree
 from ..fit_data import fitted_rows, text_details
 from ..result import Result
@@ -53,8 +56,7 @@ class TextResult(Result):
         pandas.DataFrame
             ``word``, ``probability``, ``lower`` and ``upper``. A point estimate has no interval.
         """
-        if not 0 < prob < 1:
-            raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
+        between_0_and_1("prob", prob)
         ids = self._top_ids(n, relevance)
         mean, sd = (
             np.take_along_axis(one, ids, 1).ravel()
@@ -75,12 +77,13 @@ class TextResult(Result):
         """Each topic's most typical fitted documents, indexed by topic and rank.
 
         Under LDA they have the most of the topic. In a mixture, their words favour it the most.
+        Of documents with the same counts of words, only the first can appear.
         The columns are ``document`` (its position), ``name``, ``share`` and ``text`` (its start).
         """
         corpus = fitted_rows(self, "typical_documents")
-        scores = np.where(corpus.lengths[:, None] > 0, self._predictor.typicality(corpus), -np.inf)
-        count = min(whole_number("n", n), np.count_nonzero(corpus.lengths))
-        rows = np.argsort(-scores.T, axis=1, kind="stable")[:, :count]
+        distinct = _distinct_documents(corpus)
+        scores = self._predictor.typicality(corpus)[distinct]
+        rows = distinct[np.argsort(-scores.T, axis=1, kind="stable")[:, : whole_number("n", n)]]
         shares = np.take_along_axis(self._predictor.fitted_proportions().T, rows, 1).ravel()
         picked = corpus[rows.ravel()]
         table = _ranked(rows.shape, document=rows.ravel(), name=picked.names, share=shares)
@@ -98,7 +101,16 @@ class TextResult(Result):
         """
         one_of("measure", measure, coherence.MEASURES)
         corpus = fitted_rows(self, "coherence") if documents is None else self._rows(documents)
-        return coherence.coherence(corpus, self._top_ids(n), measure)
+        top = self._top_ids(n)
+        absent = np.setdiff1d(top, corpus.counts.indices)
+        if len(absent) and (documents is not None or measure == "umass"):
+            examples = ", ".join(repr(self.vocabulary[word]) for word in absent[:3])
+            message = (
+                f"{len(absent):,} top word(s), such as {examples}, are in none of the documents, "
+                "which lowers their topics' coherence. Count in more documents, or lower n."
+            )
+            warnings.warn(message, TextWarning, stacklevel=2)
+        return coherence.coherence(corpus, top, measure)
 
     def perplexity(self, documents: Any, held_out: Any = None) -> float:
         """The perplexity of half of each document's tokens, predicted from the other half.
@@ -124,7 +136,7 @@ class TextResult(Result):
         return table.rename_axis("topic")
 
     def to_pyldavis(self) -> dict[str, Any]:
-        """The arguments of ``pyLDAvis.prepare``, set so that it keeps the topics' numbers."""
+        """The arguments of ``pyLDAvis.prepare``. Its page shows topic k as circle k + 1."""
         corpus = fitted_rows(self, "to_pyldavis")
         return {
             "topic_term_dists": self.params["topics"],
@@ -133,7 +145,7 @@ class TextResult(Result):
             "vocab": list(self.vocabulary),
             "term_frequency": corpus.counts.sum(axis=0),
             "sort_topics": False,
-            "start_index": 0,
+            "start_index": 1,  # the page takes 0 for no topic at all
         }
 
     def _top_ids(self, n: int, relevance: float = 1.0) -> np.ndarray:
@@ -142,6 +154,18 @@ class TextResult(Result):
         topics = self.params["topics"]
         scores = topics / (self.params["weights"] @ topics + 1e-300) ** (1 - relevance)
         return np.argsort(-scores, axis=1, kind="stable")[:, : whole_number("n", n)]
+
+
+def _distinct_documents(corpus: Corpus) -> np.ndarray:
+    """The position of the first document with each bag of words, but for the empty bag."""
+    matrix = corpus.counts
+    bags = pd.Index(
+        [
+            matrix.indices[first:last].tobytes() + matrix.data[first:last].tobytes()
+            for first, last in pairwise(matrix.indptr)
+        ]
+    )
+    return np.flatnonzero(~bags.duplicated() & (corpus.lengths > 0))
 
 
 def _ranked(shape: tuple[int, ...], **columns: np.ndarray) -> pd.DataFrame:

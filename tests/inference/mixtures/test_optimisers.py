@@ -190,3 +190,28 @@ def test_hopeless_restarts_on_large_data_are_given_up(monkeypatch):
     passes = [sum(run["num_steps"] for run in one.details.runs) for one in (hasty, patient)]
     assert passes[0] < passes[1] / 2
     assert hasty.objective[-1] == pytest.approx(patient.objective[-1], abs=1e-3)
+
+
+@pytest.mark.slow
+def test_a_restart_that_was_given_up_is_finished_if_the_leader_collapses():
+    rng = np.random.default_rng(0)
+    x = np.append(rng.normal(np.repeat([-0.9, 0.9], 260_000)), np.zeros(10_000))
+    onto_zeros = {"weights": [0.97, 0.03], "means": [0, 0], "covariances": [1.8, 0.02]}
+    slow = {"weights": [0.8, 0.2], "means": [-0.3, 1.2], "covariances": [1.5, 1.0]}
+    model = GaussianMixture(2)
+    settings = {"accelerate": False, "tol": 1e-6}
+    alone = fit(model, x, "em", init=slow, **settings)
+    kept = []
+    together = fit(
+        model,
+        x,
+        "em",
+        init=[onto_zeros, slow],
+        checkpoint=kept.append,
+        checkpoint_interval=0,
+        **settings,
+    )
+    assert len(alone.objective) > 4
+    for result in (together, kept[1].resume()):
+        assert result.converged
+        np.testing.assert_allclose(result.objective, alone.objective, rtol=1e-12)

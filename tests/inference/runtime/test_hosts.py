@@ -7,6 +7,7 @@ import sys
 import time
 from contextlib import ExitStack
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ import pytest
 from zoo import assert_same_posterior, blobs, two_subjects
 
 from mixzoo.inference import Fit, fit
+from mixzoo.inference.engine.job import scope
 from mixzoo.models import (
     LDA,
     Categorical,
@@ -144,3 +146,16 @@ def test_when_one_process_is_killed_the_other_stops_and_the_run_resumes(start, t
         2500,
         2501,
     ]
+
+
+@pytest.mark.parametrize(
+    ("message", "raised"),
+    [
+        ("Column 'connections' has no values. Leave it out.", ValueError),
+        ("UNKNOWN: Gloo all-reduce failed: Connection closed by peer", ConnectionError),
+    ],
+)
+def test_only_an_error_of_the_transport_is_blamed_on_another_process(message, raised):
+    placement = SimpleNamespace(first=None, hosts=SimpleNamespace(several=True))
+    with pytest.raises(raised), scope(SimpleNamespace(dtype="float64", placement=placement)):
+        raise ValueError(message)

@@ -291,3 +291,22 @@ def test_one_long_document_is_not_padded_to(call):
 def test_a_mistake_names_its_cause(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_top_word_that_the_reference_lacks_lowers_coherence_with_a_warning():
+    texts = two_subjects(30)
+    result = fit(LDA(2), texts)
+    word = result.top_words(1)["word"].iloc[0]
+    reference = [text.replace(word, "") for text in texts]
+    for measure in ("umass", "npmi"):
+        with pytest.warns(TextWarning, match=f"such as '{word}', are in none of the documents"):
+            found = result.coherence(measure, 4, documents=reference)
+        assert np.isfinite(found).all()
+        assert found[0] < result.coherence(measure, 4)[0]
+
+
+@pytest.mark.parametrize(("model", "method"), [(LDA(2), "auto"), (MultinomialMixture(2), "em")])
+def test_typical_documents_are_distinct_when_texts_repeat(model, method):
+    texts = two_subjects(10)
+    table = fit(model, texts + [texts[0] * 5] * 3, method).typical_documents(3)
+    assert table.groupby("topic")["text"].nunique().tolist() == [3, 3]
