@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from . import inputs, outputs, process, tables
-from .declaring import build_model, counts_in, names_in
+from .declaring import build_model, counts_in, names_in, note_unused
 from .flags import (
     Components,
     Data,
@@ -27,7 +27,7 @@ from .flags import (
     TextFile,
     grouped,
 )
-from .terminal import notify, say, show_table
+from .terminal import notify, print_csv, say, show_table
 
 app = typer.Typer(
     help="Bayesian mixture and topic models: clusters, parameters with intervals, and a report.",
@@ -85,10 +85,8 @@ def fit(
     model = build_model(declared, components, rows.kinds)
     keywords = vars(settings) | outputs.checkpoints(folder, rows, keeping) | {"devices": devices}
     result = inference.fit(model, rows.data, method, sample_weight=rows.weight, **keywords)
-    if verbose:
-        outputs.show_objective(result)
     title = f"{'Topics' if textual else 'Clusters'} in {data.name}"
-    outputs.deliver(result, rows, folder, title, keeping.save_data)
+    outputs.deliver(result, rows, folder, title, keeping.save_data, verbose)
 
 
 @app.command()
@@ -122,6 +120,9 @@ def resume(
     has_data = "observed_data" in earlier.idata
     if data is None and not has_data:
         raise ValueError(f"{path} holds no data. Name their file: mixzoo resume {fit} DATA.")
+    if data is None:
+        reading = vars(table) | vars(text) | {"id": id, "weights": weights, "encoding": encoding}
+        note_unused(reading, "no file of data is named")
     rows = (
         outputs.saved_rows(earlier)
         if data is None
@@ -181,7 +182,7 @@ def predict(
         outputs.write_memberships(result, rows, out)
         say(f"Wrote {out}")
     else:
-        outputs.memberships(result, rows).to_csv(sys.stdout, index=False, lineterminator="\n")
+        print_csv(outputs.memberships(result, rows))
 
 
 @app.command()
@@ -195,11 +196,14 @@ def report(
     from .. import diagnostics
 
     result = inputs.load_fit(fit)
-    outputs.show_findings(result)
     out = out or (fit if fit.is_dir() else fit.parent) / "report.html"
-    outputs.check_free([out], force)
-    out.parent.mkdir(parents=True, exist_ok=True)
-    say(f"Wrote {diagnostics.report(result, out, title=title)}")
+    try:
+        outputs.check_free([out], force)
+        out.parent.mkdir(parents=True, exist_ok=True)
+        diagnostics.report(result, out, title=title)
+    finally:
+        outputs.show_findings(result)
+    say(f"Wrote {out}")
 
 
 @app.command()
@@ -271,6 +275,8 @@ def compare(
 
 
 def _show_warning(message: object, category: type, *_: object, **__: object) -> None:
+    if process.mended_cache(str(message)):
+        return
     if category.__name__ != "FitWarning":  # a fit's findings are printed below its summary
         notify("Warning", str(message))
 
@@ -282,6 +288,7 @@ def main(args: list[str] | None = None) -> None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
+            warnings.filterwarnings("always", ".* persistent compilation cache entry")
             warnings.showwarning = _show_warning
             sys.exit(app(args or ["--help"], prog_name="mixzoo", standalone_mode=False))
     except OSError as error:

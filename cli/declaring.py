@@ -34,9 +34,18 @@ def counts_in(text: str) -> list[int]:
 
 def refuse(flags: dict[str, Any], model: str) -> None:
     """Raise an error if any of these flags was set."""
-    if given := [name for name, value in flags.items() if value is not None]:
-        flag = "--" + given[0].replace("_", "-")
-        raise ValueError(f"{flag} does not apply to --model {model}. Leave it out.")
+    if given := _given(flags):
+        raise ValueError(f"{given[0]} does not apply to --model {model}. Leave it out.")
+
+
+def note_unused(flags: dict[str, Any], reason: str) -> None:
+    """Warn if any of these flags was set."""
+    if given := _given(flags):
+        notify("Warning", f"Not used, since {reason}: {', '.join(given)}.")
+
+
+def _given(flags: dict[str, Any]) -> list[str]:
+    return ["--" + name.replace("_", "-") for name, value in flags.items() if value is not None]
 
 
 def build_model(declared: Declared, components: str, kinds: dict[str, list[str]]) -> Any:

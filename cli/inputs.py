@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from ..data import Stream, read_corpus
 from . import tables, texts
-from .declaring import refuse
+from .declaring import note_unused, refuse
 from .flags import Declared, Source, TableForm, TextFile
 from .outputs import CHECKPOINT_FILE, FIT_FILE
 from .tables import Rows
@@ -46,7 +46,9 @@ def read_for(
 ) -> Rows:
     """New data, read as the fitted ones were."""
     if result.model.textual:
+        note_unused(vars(form) | {"id": id, "weights": weights}, "the fit is of documents")
         return Rows(texts.read_new_documents(path, encoding, text, result))
+    note_unused(vars(text), "the fit is of a table")
     file = tables.open_table(path, form, encoding)
     return tables.rows_for(result, file, file.cells(), id, weights)
 

@@ -1,8 +1,9 @@
 """What the commands print and write."""
 
-import os
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 import typer
 
 from ..data import TextWarning
-from ..data.files import replacing
+from ..data.files import replacing, require_replaceable, require_writable
 from . import texts
 from .flags import Keeping
 from .tables import Rows
@@ -60,8 +61,12 @@ def check_free(paths: list[Path], force: bool) -> None:
         if path.exists() and not force:
             raise ValueError(f"{path} exists. Choose another --out, or overwrite it with --force.")
         folder = next(parent for parent in path.absolute().parents if parent.exists())
-        if not folder.is_dir() or not os.access(folder, os.W_OK):
+        if not folder.is_dir():
             raise ValueError(f"{folder} is not a folder that can be written. Choose another --out.")
+        if path.exists():
+            require_replaceable(path)
+        else:
+            require_writable(folder)
 
 
 def unused_folder(name: str) -> Path:
@@ -126,13 +131,13 @@ def saved_rows(result: "Fit") -> Rows:
 
 def checkpoints(folder: Folder, rows: Rows, keeping: Keeping) -> dict[str, Any]:
     """The keywords with which a run keeps a checkpoint until it ends."""
-    from ..inference.inspection import about, save_or_warn
+    from ..inference.inspection import about
 
     def keep(result: "Fit") -> None:
         if about(result).is_unfinished and not folder.rank:
             folder.path.mkdir(parents=True, exist_ok=True)
             with_data = keeping.save_data and folder.rank is None
-            save_or_warn(with_names(result, rows.names), folder.path / CHECKPOINT_FILE, with_data)
+            with_names(result, rows.names).save(folder.path / CHECKPOINT_FILE, with_data)
 
     return {"checkpoint": keep, "checkpoint_interval": keeping.checkpoint_interval}
 
@@ -143,13 +148,15 @@ def write_csv(table: pd.DataFrame, path: Path, index: bool = False) -> None:
         table.to_csv(draft, index=index)
 
 
-def show_objective(result: "Fit") -> None:
+def _show_objective(result: "Fit") -> None:
     from ..inference.inspection import about
 
     rows = result.objective.T.reshape(result.objective.shape[-1], -1)
+    lines = []
     for iteration, values in enumerate(rows, 1):
         shown = " ".join(f"{value:.6f}" for value in values)
-        print(f"iteration {iteration}: {about(result).objective_name} {shown}")
+        lines.append(f"iteration {iteration}: {about(result).objective_name} {shown}")
+    say(*lines)
 
 
 def show_findings(result: "Fit") -> None:
@@ -168,25 +175,46 @@ def free_table_and_plot(out: Path | None, name: str, force: bool) -> list[Path]:
 
 
 def deliver_table(found: Any, paths: list[Path]) -> None:
-    """Print a selection or a comparison, and write its table and plot if there are `paths`."""
-    for line in repr(found).splitlines():
-        say(line)
+    """Write a selection's or a comparison's table and plot if there are `paths`, and print it."""
+    try:
+        if paths:
+            write_csv(found.table, paths[0], index=True)
+            with replacing(paths[1]) as draft:
+                found.plot().savefig(draft, format="png", dpi=150)
+    finally:
+        say(*repr(found).splitlines())
     if paths:
-        write_csv(found.table, paths[0], index=True)
-        with replacing(paths[1]) as draft:
-            found.plot().savefig(draft, format="png", dpi=150)
         say(f"Wrote {paths[0]} and {paths[1]}")
 
 
 def deliver(
-    result: "Fit", rows: Rows, folder: Folder, title: str | None, save_data: bool = True
+    result: "Fit",
+    rows: Rows,
+    folder: Folder,
+    title: str | None,
+    save_data: bool = True,
+    verbose: bool = False,
 ) -> None:
-    """Print the summary and write the result files, the fit itself first."""
+    """Write the result files, the fit itself first, and only then print the summary."""
+    from ..diagnostics import report, summary
     from ..inference.inspection import about
 
-    if not folder.rank:
-        _deliver_fit(result, rows, folder, title, save_data and folder.rank is None)
-    write_memberships(result, rows, folder.memberships, fitted=True)
+    folder.path.mkdir(parents=True, exist_ok=True)
+    write_labels = partial(write_memberships, result, rows, folder.memberships, fitted=True)
+    if folder.rank:
+        write_labels()
+    else:
+        failures = _attempted(partial(_save, result, rows, folder, save_data), write_labels)
+        table = summary(result)
+        failures += _attempted(
+            partial(_write_parameters, result, table, folder.path),
+            partial(report, result, folder.path / "report.html", title=title),
+        )
+        _show_fit(result, table, verbose)
+        for error in failures[1:]:
+            notify("Error", str(error))
+        if failures:
+            raise failures[0]
     say(f"Wrote {', '.join(sorted(path.name for path in folder.results))} to {folder.path}")
     if about(result).is_unfinished:
         if about(result).can_resume:
@@ -194,26 +222,40 @@ def deliver(
         raise typer.Exit(130)
 
 
-def _deliver_fit(
-    result: "Fit", rows: Rows, folder: Folder, title: str | None, save_data: bool
-) -> None:
-    from ..diagnostics import report, summary
-    from ..diagnostics.summaries import formatted
+def _attempted(*writers: Callable[[], object]) -> list[OSError]:
+    """A file that cannot be written costs none of the others."""
+    failures = []
+    for write in writers:
+        try:
+            write()
+        except OSError as error:
+            failures.append(error)
+    return failures
+
+
+def _save(result: "Fit", rows: Rows, folder: Folder, save_data: bool) -> None:
+    with_names(result, rows.names).save(folder.path / FIT_FILE, save_data and folder.rank is None)
+    (folder.path / CHECKPOINT_FILE).unlink(missing_ok=True)
+
+
+def _write_parameters(result: "Fit", table: pd.DataFrame, out: Path) -> None:
     from ..inference.inspection import TextFit
 
-    out = folder.path
-    out.mkdir(parents=True, exist_ok=True)
-    with_names(result, rows.names).save(out / FIT_FILE, save_data)
-    (out / CHECKPOINT_FILE).unlink(missing_ok=True)
-    table = summary(result)
-    say(repr(result).strip("<>"))
-    show_table(texts.topic_table(result) if isinstance(result, TextFit) else formatted(table))
-    show_findings(result)
+    # Each name starts with a variable's, so no cell can be taken for a spreadsheet formula.
+    write_csv(table, out / "parameters.csv", index=True)
     if isinstance(result, TextFit):
         words = result.top_words(50)
         write_csv(
             words.assign(word=words["word"].map(texts.as_text)), out / "topics.csv", index=True
         )
-    # Each name starts with a variable's, so no cell can be taken for a spreadsheet formula.
-    write_csv(table, out / "parameters.csv", index=True)
-    report(result, out / "report.html", title=title)
+
+
+def _show_fit(result: "Fit", table: pd.DataFrame, verbose: bool) -> None:
+    from ..diagnostics.summaries import formatted
+    from ..inference.inspection import TextFit
+
+    if verbose:
+        _show_objective(result)
+    say(repr(result).strip("<>"))
+    show_table(texts.topic_table(result) if isinstance(result, TextFit) else formatted(table))
+    show_findings(result)

@@ -33,6 +33,20 @@ def keep_compiled_code() -> None:
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
+def mended_cache(warning: str) -> bool:
+    """Whether JAX warns of an entry in our cache, which is then removed.
+
+    JAX never overwrites an entry, so one that was cut short would be warned of at every run.
+    """
+    found = re.match(r"Error \w+ persistent compilation cache entry for '([\w.<>-]+)'", warning)
+    if not found or os.environ.get("JAX_COMPILATION_CACHE_DIR") != str(cache_folder()):
+        return False
+    for entry in cache_folder().glob(f"{found[1]}-*"):
+        with suppress(OSError):
+            entry.unlink()
+    return True
+
+
 def devices_of(machines: Machines) -> Any:
     """Start JAX as the flags ask, and return the `devices` of `fit`."""
     import jax

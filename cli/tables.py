@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..data import numerals
+from ..data.parsing import numerals
 from ..data.reading import TableFile, names_of
 from ..data.roles import Role, is_id_name, roles_of
 from ..data.streams import Stream, cells_of, from_file
@@ -131,14 +131,18 @@ def streamed_rows(file: TableFile, flags: TableColumns, declared: Declared) -> R
 
 
 def announce(file: TableFile, cells: pd.DataFrame, choice: Choice, flags: TableColumns) -> None:
-    if "decimal commas" in (form := file.form(cells)) or "no header" in form:
-        notify("Note", f"Read {file.path} as {form}.")
+    _announce_form(file, cells, always=not isinstance(cells.columns[0], str))
     if choice.left_out and not flags.columns:
         listed = ", ".join(f"{name} ({role})" for name, role in choice.left_out.items())
         hint = ", and --model mixed takes categories" * (
             Role.categories in choice.left_out.values()
         )
         notify("Note", f"Left out of the model: {listed}. --columns chooses{hint}.")
+
+
+def _announce_form(file: TableFile, cells: pd.DataFrame, always: bool = False) -> None:
+    if always or (file.types and file.types.remarks()):
+        notify("Note", f"Read {file.path} as {file.form(cells)}.")
 
 
 def kinds_in(choice: Choice, declared: Declared) -> dict[str, list[str]]:
@@ -185,6 +189,7 @@ def rows_for(
         file.require(cells, [id])
     if not set(fitted) <= set(known):
         data = file.typed(cells)
+        _announce_form(file, cells)
         return Rows(
             data if id is None else data.drop(columns=cells.columns[known.index(id)]),
             row_names(cells, id),
@@ -192,6 +197,7 @@ def rows_for(
     levels = about(result).levels
     text = [name for name, own in levels.items() if not all(map(numerals.is_number, own))]
     frame = file.typed(cells, [*fitted, *filter(None, [weights])], text)
+    _announce_form(file, cells)
     return Rows(frame[fitted], row_names(cells, id), weights_in(frame, weights))
 
 

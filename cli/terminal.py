@@ -1,9 +1,13 @@
-"""Printing. Whatever came from a user's file is shown as text, never as markup or control codes."""
+"""Printing, which cannot fail. A user's text is shown as text, never as markup or control codes."""
 
-from typing import TYPE_CHECKING
+import io
+import os
+import sys
+from contextlib import suppress
+from typing import TYPE_CHECKING, TextIO
 
 from rich import box
-from rich.console import Console
+from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
 
@@ -17,14 +21,50 @@ def _plain(text: str) -> Text:
     return Text("".join(char if char.isprintable() else repr(char)[1:-1] for char in text))
 
 
-def say(text: str) -> None:
-    Console(soft_wrap=True).print(_plain(text))
+def _print(content: RenderableType, stream: TextIO | None, width: int | None = None) -> None:
+    """What the stream cannot encode is escaped, and a stream that cannot be written is let be."""
+    if stream is None or stream.closed:
+        return
+    console = Console(file=stream, width=width, soft_wrap=width is None)
+    try:
+        with console.capture() as captured:
+            console.print(content)
+        stream.write(
+            captured.get().encode(console.encoding, "backslashreplace").decode(console.encoding)
+        )
+        stream.flush()
+    except OSError:
+        _discard(stream)
+
+
+def _discard(stream: TextIO) -> None:
+    """Python flushes it again as it exits, and would then fail."""
+    with suppress(OSError), open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
+
+
+def say(*lines: str) -> None:
+    _print(Text("\n").join(map(_plain, lines)), sys.stdout)
 
 
 def notify(kind: str, text: str) -> None:
     """One line on standard error."""
-    line = Text.assemble((f"{kind}: ", "bold"), _plain(" ".join(text.splitlines())))
-    Console(stderr=True, soft_wrap=True).print(line)
+    _print(Text.assemble((f"{kind}: ", "bold"), _plain(" ".join(text.splitlines()))), sys.stderr)
+
+
+def print_csv(frame: "pd.DataFrame") -> None:
+    """This is a result, so no letter is escaped, and a full disk is an error."""
+    text = frame.to_csv(index=False, lineterminator="\n")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        try:
+            text.encode(sys.stdout.encoding)
+        except UnicodeEncodeError:
+            notify("Note", f"The table is in UTF-8, since {sys.stdout.encoding} cannot hold it.")
+            sys.stdout.reconfigure(encoding="utf-8")
+    try:
+        print(text, end="", flush=True)
+    except BrokenPipeError:  # its reader, such as head, has had enough
+        _discard(sys.stdout)
 
 
 def show_table(frame: "pd.DataFrame", limit: int = _MAX_TABLE_ROWS) -> None:
@@ -37,6 +77,6 @@ def show_table(frame: "pd.DataFrame", limit: int = _MAX_TABLE_ROWS) -> None:
         )
     for name, row in frame.head(limit).iterrows():
         table.add_row(*map(_plain, (name, *row)))
-    Console(width=10_000).print(table)
+    _print(table, sys.stdout, width=10_000)
     if len(frame) > limit:
         say(f"{len(frame) - limit} more rows are in the CSV files.")

@@ -1,6 +1,7 @@
 """The command's dealings with documents: reading them, and the table of topics."""
 
 import re
+import warnings
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -9,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ..data import Corpus, Tokenizer, read_corpus
-from ..data.decoding import read_text
 from ..data.files import STANDARD_INPUT
+from ..data.parsing.decoding import read_text
 from .declaring import numbers
 from .flags import TextFile
 from .terminal import notify
@@ -44,16 +45,17 @@ def read_new_documents(path: Path, encoding: str | None, file: TextFile, result:
 
     text = about(result).text
     fitted = text and text.column
-    if fitted and file.text_column is None and str(path) == STANDARD_INPUT:  # it has one reading
-        file = replace(file, text_column=fitted)
-    elif fitted and file.text_column is None:
-        with suppress(ValueError):
-            corpus = read_corpus(
-                path, **reading_options(encoding, file.format, fitted, file.vocabulary)
-            )
-            if corpus.attrs.get("column") == fitted:
-                return corpus
-    corpus = read_corpus(path, **reading_options(encoding, **vars(file)))
+    with warnings.catch_warnings():
+        if file.text_column is None:  # then it is we who name one, in case the file has it
+            warnings.filterwarnings("ignore", ".* the text column that was named")
+        if fitted and file.text_column is None and str(path) == STANDARD_INPUT:
+            file = replace(file, text_column=fitted)  # it has one reading
+        elif fitted and file.text_column is None:
+            with suppress(ValueError):
+                options = reading_options(encoding, file.format, fitted, file.vocabulary)
+                if (corpus := read_corpus(path, **options)).attrs.get("column") == fitted:
+                    return corpus
+        corpus = read_corpus(path, **reading_options(encoding, **vars(file)))
     notify("Note", f"Read {len(corpus):,} document(s) {_source(corpus)}.")
     return corpus
 

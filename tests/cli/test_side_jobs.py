@@ -1,0 +1,115 @@
+"""Printing, caches and files that are in the way cost no result."""
+
+import errno
+import io
+import os
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from zoo import run_python
+
+from mixzoo.cli import main
+from mixzoo.data import load
+
+FIT = "fit table.csv --components 2 --method em --verbose --out results"
+RESULTS = ["fit.nc", "memberships.csv", "parameters.csv", "report.html"]
+
+
+@pytest.fixture(autouse=True)
+def table(run, monkeypatch):
+    frame = load("faithful").set_axis(["Δt", "waiting"], axis="columns")
+    frame.assign(id=[f"α{number}" for number in range(272)]).to_csv("table.csv", index=False)
+    monkeypatch.setattr("mixzoo.diagnostics.report", lambda _, path, title: path.touch())
+
+
+def exit_code(line):
+    with pytest.raises(SystemExit) as stop:
+        main(line.split())
+    return stop.value.code or 0
+
+
+def test_output_in_a_code_page_loses_no_file_and_no_letter(monkeypatch):
+    def printed(line):
+        monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
+        assert exit_code(line) == 0
+        return sys.stdout.buffer.getvalue()
+
+    assert rb"means[0, \u0394t]" in printed(FIT)
+    assert sorted(os.listdir("results")) == RESULTS
+    assert pd.read_csv(io.BytesIO(printed("predict results table.csv")))["id"][0] == "α0"
+
+
+@pytest.mark.parametrize("code", [errno.EPIPE, errno.ENOSPC])
+def test_all_files_are_written_before_anything_is_printed_which_cannot_fail(monkeypatch, code):
+    class Broken(io.StringIO):
+        def write(self, text):
+            seen.append(sorted(os.listdir("results")))
+            raise OSError(code, os.strerror(code))
+
+    seen = []
+    monkeypatch.setattr(sys, "stdout", Broken())
+    assert exit_code(FIT) == 0
+    assert seen[0] == RESULTS
+
+
+@pytest.fixture
+def lock(monkeypatch):
+    """As Windows does to a file that is open in Excel."""
+    locked = set()
+    replace = os.replace
+
+    def unless_locked(source, target):
+        if {Path(source).name, Path(target).name} & locked:
+            raise PermissionError(errno.EACCES, "Access is denied")
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", unless_locked)
+    return locked.add
+
+
+def test_a_file_that_cannot_be_replaced_is_found_before_the_fit(run, lock, monkeypatch):
+    run(FIT)
+    lock("memberships.csv")
+    monkeypatch.setattr("mixzoo.inference.fit", lambda *_, **__: pytest.fail("It was fitted."))
+    code, _, errors = run(f"{FIT} --force")
+    assert code == 1
+    assert "memberships.csv cannot be replaced (Access is denied). Close it" in errors
+    assert sorted(os.listdir("results")) == RESULTS
+
+
+def test_one_that_is_locked_during_the_fit_is_written_beside_it(run, lock):
+    lock("memberships.csv")  # which is not there yet, and so passes the check
+    code, out, errors = run(FIT)
+    assert code == 1
+    assert "passed its checks" in out
+    assert "memberships.mixzoo-new.csv" in errors
+    assert len(pd.read_csv("results/memberships.mixzoo-new.csv")) == 272
+    assert {*RESULTS} - {*os.listdir("results")} == {"memberships.csv"}
+
+
+def test_flags_that_a_saved_fit_has_no_use_for_are_named(run):
+    run(FIT)
+    assert "--text-column" in run("predict results table.csv --text-column id")[2]
+    assert "no file of data is named: --decimal" in run("resume results --decimal ,")[2]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="the cache's place is set as Linux has it")
+def test_an_entry_of_the_cache_that_is_cut_short_is_mended_in_silence(run, tmp_path, monkeypatch):
+    run(FIT)
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.delenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS")
+    script = "import sys; sys.stderr = sys.stdout; from mixzoo.cli import main; main(sys.argv[1:])"
+
+    def predicted():
+        return run_python(script, "predict", "results", "table.csv", XDG_CACHE_HOME=str(tmp_path))
+
+    expected = predicted()
+    entries = list(tmp_path.glob("mixzoo/compiled/*-cache"))
+    assert entries
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[:100])
+    assert predicted() == expected
+    assert min(entry.stat().st_size for entry in entries) > 100
