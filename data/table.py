@@ -177,7 +177,9 @@ def as_frame(data: Any) -> tuple[pd.DataFrame, bool]:
     if isinstance(data, Corpus):
         raise TypeError("This model takes a table. Fit documents with LDA or MultinomialMixture.")
     if isinstance(data, Table):
-        return data.frame(), data.named
+        # In the order in which they came, since they may be matched by position.
+        whole = set(data.inputs) == set(data.columns)
+        return (data.select(data.inputs) if whole else data).frame(), data.named
     data = unwrapped(data)
     if isinstance(data, pd.Series):
         data = data.to_frame()

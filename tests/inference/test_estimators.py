@@ -10,7 +10,7 @@ from zoo import cells, two_subjects
 
 from mixzoo.data import TableWarning
 from mixzoo.inference import LDAEstimator, MixtureEstimator, fit
-from mixzoo.models import Categorical, GaussianMixture
+from mixzoo.models import Categorical, GaussianMixture, LinearRegression
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
 
@@ -68,3 +68,10 @@ def test_a_level_that_only_the_test_fold_has_is_scored_as_missing(container):
     with pytest.warns(TableWarning):
         unseen = fitted.score_samples(container(rows[:1]))
     assert unseen == fitted.score_samples(container([["yes", None]])) == pytest.approx(np.log(0.5))
+
+
+@pytest.mark.often
+def test_an_arrays_columns_keep_their_places_when_the_response_is_not_the_first(faithful):
+    x = faithful.to_numpy()
+    estimator = MixtureEstimator(1, LinearRegression(1), method="em").fit(x)
+    np.testing.assert_equal(estimator.score_samples(x), estimator.result_.log_prob(x))
