@@ -5,9 +5,9 @@ from functools import cache
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from zoo import cells, two_subjects
+from zoo import SUBJECTS, cells
 
-from mixzoo.data import Stream, load
+from mixzoo.data import Stream
 from mixzoo.inference import FitWarning, fit, methods
 from mixzoo.inference.engine.scheme import Sampler, options_of
 from mixzoo.inference.registry import kind_of
@@ -23,8 +23,9 @@ from mixzoo.models import (
     PoissonMixture,
 )
 
-COUNTS = load("deaths")[::20]
-TEXTS = [f"{text} goals taxes" for text in two_subjects(40)]
+# Without structure, so that even hard labels take some passes to settle.
+COUNTS = np.arange(200)[:, None]
+TEXTS = [" ".join(row) for row in np.random.default_rng(0).choice(np.ravel(SUBJECTS), (200, 12))]
 PROBLEMS = {
     "finite": (PoissonMixture(2), COUNTS),
     "infinite": (DPMixture(Poisson(), truncation=8), COUNTS),
@@ -57,7 +58,7 @@ OPTIONS = [
 @cache
 def objective(name, method, **options):
     scheme = kind_of(PROBLEMS[name][0]).schemes[method]
-    lengths = {"num_restarts": 1, "max_iter": 12, "tol": 0}
+    lengths = {"num_restarts": 1, "max_iter": 12, "tol": 0, "init": "random"}
     if isinstance(scheme, Sampler):
         lengths = {"num_chains": 1, "num_warmup": 30, "num_samples": 5}
     return fit(*PROBLEMS[name], method, **lengths, **options).objective
