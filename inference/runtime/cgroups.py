@@ -36,7 +36,7 @@ def _folders(controller: str) -> Iterator[Path]:
 
 
 def _numbers(path: Path) -> list[int]:
-    """None if the file is absent or sets no limit, which is written as max or -1."""
+    """Empty if the file is absent or sets no limit, which is written as max or -1."""
     try:
         numbers = list(map(int, path.read_text().split()))
     except (OSError, ValueError):

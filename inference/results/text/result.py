@@ -102,7 +102,7 @@ class TextResult(Result):
         one_of("measure", measure, coherence.MEASURES)
         corpus = fitted_rows(self, "coherence") if documents is None else self._rows(documents)
         top = self._top_ids(n)
-        absent = np.setdiff1d(top, corpus.counts.indices)
+        absent = np.unique(top[corpus.counts.sum(axis=0)[top] == 0])
         if len(absent) and (documents is not None or measure == "umass"):
             examples = ", ".join(repr(self.vocabulary[word]) for word in absent[:3])
             message = (

@@ -51,6 +51,7 @@ class NumbaSteps:
         priors = state.concentrations
         counts = counts_of(problem, labelled)
         tables: tuple[np.ndarray, ...] = ()
+        cores = num_cores() if self.redraw and self.is_alone else 1
         kept = False
         while step < last and not kept:
             rng = np.random.default_rng([*run.rng_key, step])
@@ -63,7 +64,7 @@ class NumbaSteps:
                 alpha, eta = (np.array(one, float) for one in priors)
                 numba_kernels.collapsed_sweep(labelled, *tables, alpha, eta, rng)
             else:
-                sweep_given(labelled, priors, probs, rng, num_cores() if self.is_alone else 1)
+                sweep_given(labelled, priors, probs, rng, cores)
             step += 1
             kept = schedule.is_kept(step)
             if kept or (self.redraw and step < last):
