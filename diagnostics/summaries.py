@@ -88,14 +88,16 @@ def scalars(result: Fit) -> Iterator[Scalar]:
         dims = posterior[name].dims[2:]
         draws, relevance = found[name]
         labels = [posterior[dim].values for dim in dims]
-        for index in np.ndindex(estimate.shape):
-            own = draws[(..., *index)]
-            is_matrix = any(dim.startswith("other_feature") for dim in dims)
-            if is_matrix and (index[-2] > index[-1] or not own.any()):
+        is_diagonal = name in result.model.diagonal_variables
+        is_matrix = any(dim.startswith("other_feature") for dim in dims)
+        for held in np.ndindex(*estimate.shape[:1], *draws.shape[3:]):
+            index = (*held[:-1], held[-2]) if is_diagonal else held
+            if is_matrix and index[-2] > index[-1]:
                 continue
             place = ", ".join(str(axis[i]) for axis, i in zip(labels, index, strict=True))
             title = f"{name}[{place}]" if dims else name
-            yield Scalar(title, estimate[index], own, relevance[(..., *index)], (name, *index))
+            own = (..., *held)
+            yield Scalar(title, estimate[index], draws[own], relevance[own], (name, *held))
 
 
 def formatted(table: pd.DataFrame) -> pd.DataFrame:

@@ -14,6 +14,7 @@ from ..models.model import Model
 from .auto import choose
 from .engine.job import Job
 from .engine.settings import placed, settled, with_options
+from .finishing import Attempt, finished
 from .fitted import Fit, fit_class
 from .kinds.execution import execute
 from .kinds.inits import are_several, num_given_starts
@@ -63,7 +64,8 @@ def fit(
         For ``online-vb`` also a path, a `Stream`, or an iterator of batches.
     method
         One of ``methods(model)``. ``"auto"`` samples while that is quick and uses variational
-        Bayes beyond; ``result.method`` says which.
+        Bayes beyond; ``result.method`` says which. Unless a length is given, a run that fails its
+        checks then goes on for twice as long, up to three times.
     seed
         Fixes the starts and every draw.
     num_chains, num_warmup, num_samples, thinning
@@ -120,6 +122,11 @@ def fit(
     weight = kind.row_weights(in_order_of_rows("sample_weight", sample_weight, data), len(table))
 
     several_hosts = placement.hosts.several
+    is_auto = method == "auto"
+    if is_auto and not (seen or several_hosts):
+        model, simpler = kind.simplified(table, weight)
+        kind = kind_of(model)
+        notes += simpler
     method = choose(model, method, table, weight, streamed=bool(seen), on_hosts=several_hosts)
     scheme = with_options(kind.schemes[method], method, options)
     init = in_order_of_rows("init", _without_fits(init, table), data)
@@ -132,7 +139,9 @@ def fit(
         "max_iter": max_iter,
         "tol": tol,
     }
-    thin = partial(kind.default_thinning, table)
+    lengths = (num_warmup, num_samples, thinning, max_iter, tol)
+    goes_on = is_auto and all(length is None for length in lengths)
+    thin = partial(kind.thinning_for_auto if goes_on else kind.default_thinning, table)
     settings, unused = settled(scheme, asked, num_given_starts(init), thin)
     placement = placed(placement, method, scheme, settings, table)
     job = Job(method, scheme, settings, options, seed, dtype, progress, placement)
@@ -142,10 +151,22 @@ def fit(
     request = Request(table, num_given, weight, init, findings)
     if seen and seen.num_rows > len(table):
         passes = MemoisedPasses.of(len(table), options)
-        first = _fit_to_sample(kind, job, request)
+        first = _first_fit(kind, "vb", job, request)
         result = fit_stream(kind, replace(job, scheme=passes), first, seen, checkpoints)
-    else:
-        result = execute(fit_class(model), kind, job, request, checkpoints)
+        return warn_of(result, stacklevel=2)
+
+    model, pilot = kind.pilot(scheme)
+    if pilot:
+        first = _first_fit(kind, pilot, job, request)
+        model = kind.after_pilot(first)
+        if init is None:  # the other restarts look further
+            request = replace(request, init=kind.as_init(first.params))
+
+    def run(attempt: Attempt) -> Fit:
+        return execute(fit_class(model), *attempt, checkpoints)
+
+    attempt = Attempt(kind_of(model), job, request)
+    result = checkpoints.kept(finished(run, attempt) if goes_on else run(attempt))
     return warn_of(result, stacklevel=2)
 
 
@@ -159,9 +180,9 @@ def _precision(dtype: DTypeLike, placement: Placement) -> tuple[str, list[Findin
     return "float32", [Finding("settings", cause, "Use a CPU or GPU for more.", False)]
 
 
-def _fit_to_sample(kind: ModelKind, job: Job, request: Request) -> Fit:
-    """The sample of a stream gives the start, and the default priors."""
-    scheme = kind.schemes["vb"]
+def _first_fit(kind: ModelKind, method: str, job: Job, request: Request) -> Fit:
+    """A fit on which the job builds: to the sample of a stream, or of its hyperparameters."""
+    scheme = kind.schemes[method]
     settings = scheme.defaults | {"num_restarts": job.settings["num_restarts"]}
     job = replace(job, scheme=scheme, settings=settings)
     with uninterrupted():

@@ -16,6 +16,7 @@ from ..data.table import Table, Values
 from ..models.core.prior import Variables
 from ..models.mixture import ResolvedMixture
 from ..models.model import Model
+from ..models.numerics.matrices import diagonals_of
 from .auto import choose
 from .engine.scheme import Sampler, options_of
 from .fitted import Fit, TextFit
@@ -28,7 +29,6 @@ from .mixtures.posterior.ensemble import Ensemble, draws_of, resolved_mixture
 from .mixtures.posterior.reference_rows import reference_responsibilities
 from .mixtures.problem import MixtureProblem, label_statistics
 from .numpyro_bridge.adapter import KernelState, SchemeKernel
-from .numpyro_bridge.samplers import ProgramSampler
 from .registry import kind_of
 from .results import datatree
 from .results.alignment import (
@@ -42,6 +42,8 @@ from .results.alignment import (
     renamed,
 )
 from .results.convergence import Finding, Mixing, chain_statistic, listed, suggested_lengths, worst
+from .results.description import median, rounded, sample_by_cluster
+from .results.diagonals import as_matrices, held_values, unread_diagonals
 from .results.fit_data import fitted_rows, is_unfinished, labelled
 from .results.partitions import LOSSES, contingency, distances
 from .results.subsets import evenly
@@ -70,6 +72,7 @@ __all__ = [
     "TextFit",
     "about",
     "align",
+    "as_matrices",
     "by_falling_weight",
     "chain_statistic",
     "checked_weights",
@@ -80,10 +83,12 @@ __all__ = [
     "distances",
     "draw_labels",
     "evenly",
+    "held_values",
     "listed",
     "log_marginals",
     "match",
     "match_topics",
+    "median",
     "memory",
     "permute",
     "precision",
@@ -91,9 +96,12 @@ __all__ = [
     "reference_responsibilities",
     "renamed",
     "require_fit",
+    "rounded",
+    "sample_by_cluster",
     "sampler_kernel",
     "suggested_lengths",
     "uninterrupted",
+    "unread_diagonals",
     "worst",
 ]
 
@@ -149,7 +157,9 @@ class FitFacts:
 
     @property
     def posterior(self) -> Variables:
-        return datatree.arrays_in(self._result.idata)
+        """Diagonal matrices are given as one column each."""
+        arrays = datatree.arrays_in(self._result.idata)
+        return arrays | {n: diagonals_of(arrays[n]) for n in self._result.model.diagonal_variables}
 
     @property
     def averages_draws(self) -> bool:
@@ -188,9 +198,8 @@ class FitFacts:
 
     def cluster_draws(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """For each variable, the draws of the reported components and how much each counts."""
-        return cluster_draws(
-            self.resolved.joint, self.posterior, len(self._result.params["weights"])
-        )
+        joint = self.resolved.joint
+        return cluster_draws(joint, self.posterior, len(self._result.params["weights"]))
 
 
 def about(result: Fit) -> FitFacts:
@@ -211,7 +220,7 @@ class MethodFacts(NamedTuple):
     def of(cls, model: Model, method: str) -> "MethodFacts":
         scheme = kind_of(model).schemes[method]
         keywords = (*scheme.defaults, *options_of(scheme))
-        return cls(isinstance(scheme, Sampler), isinstance(scheme, ProgramSampler), keywords)
+        return cls(isinstance(scheme, Sampler), scheme.adapts, keywords)
 
 
 def sampler_kernel(model: Model, method: str) -> SchemeKernel:

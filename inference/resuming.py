@@ -69,7 +69,7 @@ def resume(
     findings = tuple(finding for finding in details.findings if finding.kind == "data")
     request = Request(table, details.resolved.columns.num_given, weight, None, findings, earlier)
     checkpoints = Checkpoints.of(checkpoint, checkpoint_interval, placement.hosts)
-    return execute(type(earlier), kind, job, request, checkpoints)
+    return checkpoints.kept(execute(type(earlier), kind, job, request, checkpoints))
 
 
 def _same_data(

@@ -18,6 +18,7 @@ from .core.handlers import exclusive_handlers
 from .core.immutable import Immutable, saved_as
 from .core.prior import Params, Statistics
 from .families.family import EncodedRows, Family
+from .numerics.matrices import diagonals_of, from_diagonals
 from .weights.weight_prior import WeightPrior
 
 
@@ -87,8 +88,22 @@ class Joint(Immutable):
         return self.replace(family=self.family.with_missing(np.isnan(values)))
 
     def convert(self, variables: dict[str, Any], units: Units) -> dict[str, Any]:
-        own = {name: variables[name] for name in self.family.dims}
+        own = {name: variables[name] for name in self.family.dims if name in variables}
         return variables | self.family.convert(own, units)
+
+    def with_matrices(self, variables: dict[str, Any]) -> dict[str, Any]:
+        """As users see them: with whole matrices in place of the diagonals that stand for some."""
+        return variables | {n: from_diagonals(variables[n]) for n in self.family.diagonal_variables}
+
+    def with_diagonals(self, variables: dict[str, Any]) -> dict[str, Any]:
+        """The inverse of `with_matrices`."""
+        return variables | {n: diagonals_of(variables[n]) for n in self.family.diagonal_variables}
+
+    def given_hyperparameters(self, params: JointParams) -> Self:
+        return self.replace(family=self.family.given_hyperparameters(params.family))
+
+    def like(self, factor: "Joint") -> Self:
+        return self.replace(family=self.family.like(factor.family))
 
     def params_in(self, params: JointParams, units: Units) -> JointParams:
         """The same parameters, for data measured in `units`."""
@@ -117,7 +132,7 @@ class Joint(Immutable):
         """Declare the latent sites, and the other posterior variables as deterministic ones."""
         params = JointParams(self.weights.sites(), self.family.sites())
         latent = self.site_values(params)
-        for name, value in self.variables(params).items():
+        for name, value in self.with_matrices(self.variables(params)).items():
             if name not in latent:
                 numpyro.deterministic(name, value)
         return params
@@ -150,6 +165,8 @@ class Joint(Immutable):
         return self.weights.site_values(params.weights) | self.family.site_values(params.family)
 
     def from_sites(self, values: dict[str, Array]) -> JointParams:
+        """Hyperparameters that are left out stand at their present values."""
+        values = self.family.hyperparameters() | values
         with exclusive_handlers(), handlers.block(), handlers.substitute(data=values):
             return JointParams(self.weights.sites(), self.family.sites())
 

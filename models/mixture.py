@@ -47,7 +47,7 @@ class ResolvedMixture(NamedTuple):
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:
-        return self.model.weights.dims | self.model.family.dims
+        return self.joint.dims
 
     def log_jacobians(self, values: Any) -> Any:
         """What turns each row's log density from working units into the data's."""
@@ -120,6 +120,10 @@ class Mixture(Model):
     def textual(self) -> bool:
         return self.family.textual
 
+    @property
+    def diagonal_variables(self) -> tuple[str, ...]:
+        return self.family.diagonal_variables
+
     def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
         return self.family.coords(columns)
 
@@ -177,6 +181,9 @@ class Mixture(Model):
     def with_defaults(self, data: Any) -> Self:
         """The same model with every default prior worked out from `data` and made explicit."""
         return self.replace(family=self.family.with_defaults(self.arrange(data)[1]))
+
+    def without_learning(self) -> Self:
+        return self.replace(family=self.family.without_learning())
 
     def with_truncation(self, truncation: int) -> Self:
         """The same infinite mixture, with another number of components represented."""
@@ -298,7 +305,7 @@ def GaussianMixture(
     *,
     concentration: ArrayLike = 1.0,
     latents: str = "marginalized",
-    **priors: ArrayLike | None,
+    **priors: Any,
 ) -> Mixture:
     """A finite mixture of Gaussians with Dirichlet weights. `priors` go to `Gaussian`."""
     weights = DirichletWeights(num_components, concentration)
@@ -310,7 +317,7 @@ def PoissonMixture(
     *,
     concentration: ArrayLike = 1.0,
     latents: str = "marginalized",
-    **priors: ArrayLike | None,
+    **priors: Any,
 ) -> Mixture:
     """A finite mixture of Poissons with Dirichlet weights. `priors` go to `Poisson`."""
     weights = DirichletWeights(num_components, concentration)
@@ -322,7 +329,7 @@ def MultinomialMixture(
     *,
     concentration: ArrayLike = 1.0,
     latents: str = "marginalized",
-    **priors: ArrayLike | None,
+    **priors: Any,
 ) -> Mixture:
     """A finite mixture of documents with Dirichlet weights. `priors` go to `Multinomial`."""
     weights = DirichletWeights(num_components, concentration)

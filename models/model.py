@@ -35,6 +35,11 @@ class Model(Immutable):
         """Whether the rows are documents."""
         raise NotImplementedError
 
+    @property
+    def diagonal_variables(self) -> tuple[str, ...]:
+        """The posterior variables that are diagonal matrices."""
+        return ()
+
     def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
         """The labels along each dimension of the posterior variables, but for the components'."""
         raise NotImplementedError

@@ -94,14 +94,13 @@ def _plane(
     origin: np.ndarray | float,
 ) -> None:
     points = (rows - origin) @ projection
-    means, covariances = _gaussians(result)
-    gaussian = covariances[0].diagonal()[projection.any(axis=1)].all()
+    means, covariances, gaussian = _gaussians(result, projection)
     _dots(axes, result, points, labels)
     for component in np.unique(labels):
         centre = points[labels == component].mean(axis=0)
         if gaussian:
             centre = (means[component] - origin) @ projection
-            outline = _ellipse(centre, projection.T @ covariances[component] @ projection)
+            outline = _ellipse(centre, covariances[component])
             axes.plot(*outline, color=colour(component), linewidth=1.2)
         if len(result.params["weights"]) > NUM_COLOURS:
             halo = [withStroke(linewidth=2.5, foreground="white")]
@@ -116,23 +115,30 @@ def _plane(
             )
 
 
-def _gaussians(result: Fit) -> tuple[np.ndarray, np.ndarray]:
-    """Means and covariances over all the columns, with zeros for those that are not Gaussian."""
+def _gaussians(result: Fit, projection: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The means, the projected covariances, and whether all the projected columns are Gaussian."""
     params = result.params
-    names = about(result).columns.names
-    means = np.zeros((len(params["weights"]), len(names)))
-    covariances = np.zeros((*means.shape, len(names)))
+    posterior = result.idata["posterior"]
+    places = {name: place for place, name in enumerate(about(result).columns.names)}
+    means = np.zeros((len(params["weights"]), len(places)))
+    covariances = np.zeros((len(means), 2, 2))
+    others = projection.any(axis=1)
     for name in [name for name in params if name.startswith("means")]:
-        own = np.array([names.index(column) for column in _labels(result, name)])
+        own = np.array([places[column] for column in _labels(result, name)])
         means[:, own] = params[name]
-        dim = result.idata["posterior"][name].dims[3]
-        covariances[:, own, own] = getattr(result.model.family, "variance", 0)
-        for other in params.keys() - {name}:
-            if result.idata["posterior"][other].dims[3:4] == (dim,) and "variances" in other:
-                spread = params[other]
-                spread = spread if spread.ndim == 3 else spread[:, None] * np.eye(len(own))
-                covariances[:, own[:, None], own] = spread
-    return means, covariances
+        dim = posterior[name].dims[3:4]
+        spreads = (
+            v for n, v in params.items() if "variances" in n and posterior[n].dims[3:4] == dim
+        )
+        spread = next(spreads, getattr(result.model.family, "variance", None))
+        if spread is None:
+            continue
+        others[own] = False
+        axes = projection[own]
+        covariances += axes.T @ (
+            spread @ axes if np.ndim(spread) == 3 else np.expand_dims(spread, -1) * axes
+        )
+    return means, covariances, not others.any()
 
 
 def _labels(result: Fit, variable: str) -> np.ndarray:

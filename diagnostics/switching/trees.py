@@ -9,7 +9,16 @@ import numpy as np
 import xarray as xr
 
 from ...inference import Fit
-from ...inference.inspection import NUM_REFERENCE_ROWS, Profiles, evenly, permute, renamed
+from ...inference.inspection import (
+    NUM_REFERENCE_ROWS,
+    Profiles,
+    as_matrices,
+    evenly,
+    held_values,
+    permute,
+    renamed,
+    unread_diagonals,
+)
 
 RAW = "raw_component"
 _DRAW = ("chain", "draw")
@@ -110,7 +119,8 @@ class MixtureTree:
     def values(self, name: str) -> np.ndarray:
         """A variable as chains by draws by components by entries."""
         variable = self.tree["posterior"][name]
-        values = variable.transpose(*_DRAW, self._axes(variable)[0], ...).values
+        axes = variable.get_axis_num([*_DRAW, self._axes(variable)[0]])
+        values = np.moveaxis(held_values(variable), axes, range(3))
         return values.reshape(*values.shape[:3], -1)
 
     def parameters(self) -> list[str]:
@@ -182,6 +192,8 @@ class MixtureTree:
                 flat = variable.values.reshape(*self.shape, -1)
                 places = renamed(flat, order.argsort())
                 return variable.copy(data=places.reshape(variable.shape))
+            if (diagonals := unread_diagonals(variable)) is not None:
+                return xr.Variable(variable.dims, as_matrices(permute(diagonals, order)))
             for axis in self._axes(variable):
                 turned = variable.transpose(*_DRAW, axis, ...)
                 variable = turned.copy(data=permute(turned.values, order)).transpose(*variable.dims)

@@ -57,6 +57,7 @@ class Scheme(Generic[Data, State]):
 
     defaults: ClassVar[Settings]
     shardable: ClassVar[bool] = False  # whether it meets the data only through sums
+    adapts: ClassVar[bool] = False  # whether it tunes itself during a warm-up of a set length
 
     def step(self, problem: Data, state: State, rng_key: Array) -> State:
         raise NotImplementedError

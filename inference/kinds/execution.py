@@ -23,6 +23,7 @@ def execute(
     request: Request,
     checkpoints: Checkpoints,
 ) -> AnyResult:
+    """`checkpoints` get the fit so far on the way. The finished one is left to the caller."""
     hosts = job.placement.hosts
     with scope(job):
         hosts.require_same("the model", serialise.to_json(kind.model) if hosts.several else None)
@@ -43,8 +44,7 @@ def execute(
             estimates = kind.estimates(job, request, data, outcome)
             return assemble(result_class, kind, job, source, request.findings, outcome, estimates)
 
-        result = completed(runs, finish, checkpoints)
-    return checkpoints.kept(result)
+        return completed(runs, finish, checkpoints)
 
 
 def completed(

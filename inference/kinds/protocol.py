@@ -108,6 +108,25 @@ class ModelKind(ABC, Generic[AnyModel, Prepared]):
     def default_thinning(self, table: Table, settings: Settings) -> int:
         """For a sampler with these settings, when the user gives none."""
 
+    def simplified(self, table: Table, weight: np.ndarray | None) -> tuple[AnyModel, list[Finding]]:
+        """The model that ``auto`` fits to these rows, and a note if it is a simpler one."""
+        return self.model, []
+
+    def thinning_for_auto(self, table: Table, settings: Settings) -> int:
+        return self.default_thinning(table, settings)
+
+    def roomier(self) -> AnyModel | None:
+        """What ``auto`` fits next if a truncation that the user did not choose binds."""
+        return None
+
+    def pilot(self, scheme: Scheme) -> tuple[AnyModel, str | None]:
+        """A model and, if the scheme cannot learn its hyperparameters, a method that is to."""
+        return self.model, None
+
+    def after_pilot(self, fit: FitData) -> AnyModel:
+        """The model, with its hyperparameters fixed at that method's estimates."""
+        raise NotImplementedError
+
     # Fitting
 
     def row_weights(self, sample_weight: ArrayLike | None, num_rows: int) -> np.ndarray | None:

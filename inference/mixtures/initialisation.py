@@ -15,6 +15,7 @@ from scipy.optimize import linear_sum_assignment
 from ...models.core.arguments import one_of
 from ...models.core.prior import Statistics
 from ...models.joint import Joint, JointParams
+from ...models.numerics.matrices import diagonals_of
 from ..engine.keys import new_key
 from ..kinds.inits import are_several
 from . import kmeans
@@ -65,8 +66,10 @@ def search(
         if joint.family.offers("log_marginal_bound"):
             stats = lax.cond(recipe.merges, agglomerate, lambda _, same: same, joint, stats)
         return MixtureStart(jax.tree.map(lambda leaf: scale * leaf, by_size(stats))), None
-    # A trace of every row in every component keeps EM off boundaries that it cannot leave.
-    responsibilities = (0.999 * members + 0.001 / joint.size) * weight * scale
+    # A trace of every row in every component keeps EM off boundaries that it cannot leave. A
+    # prior that learns would take that trace of a far cluster for the spread of the near ones.
+    trace = 0.0 if joint.family.hyperparameters() else 0.001
+    responsibilities = ((1 - trace) * members + trace / joint.size) * weight * scale
     fit = joint.expected_log_joint(rows) @ responsibilities.T if with_fit else None
     return MixtureStart(joint.statistics(rows, responsibilities)), fit
 
@@ -161,6 +164,8 @@ class Starts:
             one_of("A key of init", name, variables)
             shape = variables[name].shape
             value = np.asarray(value, dtype=float)
+            if name in joint.family.diagonal_variables and value.shape[-2:] == (shape[1],) * 2:
+                value = diagonals_of(value)
             if joint.weights.infinite and shape and 0 < len(np.atleast_1d(value)) < shape[0]:
                 held = len(np.atleast_1d(value))
                 value = _with_empty_components(name, value, variables[name])

@@ -60,7 +60,7 @@ class MixtureTarget(KernelTarget):
         """The latent sites and the deterministic ones."""
         joint = self.problem.joint
         variables = joint.convert(joint.variables(params), self.resolved.units.inverse)
-        return variables | self.latent_sites(params)
+        return joint.with_matrices(variables) | self.latent_sites(params)
 
     def first_params(self, rng_key: Array) -> JointParams:
         search_key, draw_key = jax.random.split(rng_key)
@@ -99,6 +99,10 @@ class MixtureTarget(KernelTarget):
         )
         parts = joint.weights.site_values(params.weights), joint.family.site_values(params.family)
         blocks = [{prefix + name for name in part} for part in parts]
+        learnt = {prefix + name for name in joint.family.hyperparameters()}
+        if not learnt & set(gibbs_sites):  # they are then left to HMC
+            joint = joint.given_hyperparameters(params)
+            blocks[1] -= learnt
         if set(gibbs_sites) not in (*blocks, blocks[0] | blocks[1]):
             raise ValueError(
                 f"gibbs_sites is {sorted(gibbs_sites)}, but the conjugate updates draw "

@@ -2,11 +2,13 @@
 
 from typing import Any, ClassVar
 
+import jax
 import numpy as np
 from jax import Array
 
 from ...data.table import Table, has_missing
 from ...models.mixture import Mixture
+from ...models.weights.sticks import TRUNCATION
 from ..engine.job import Job
 from ..engine.run import Outcome, Settings, name_of_runs, num_runs
 from ..engine.scheme import Scheme
@@ -16,6 +18,8 @@ from ..kinds.row_weights import are_whole
 from ..numpyro_bridge.adapter import Sites
 from ..numpyro_bridge.samplers import NoUTurn
 from ..numpyro_bridge.svi import StochasticVI
+from ..results.convergence import Finding
+from ..results.datatree import arrays_in
 from ..results.fit_data import AnyFit, FitData
 from ..runtime import memory
 from .demands import MISSING_NEED_PARAMETERS, demands_of
@@ -36,8 +40,10 @@ from .updates import MixtureUpdates
 
 _SAMPLING_LIMIT = 1_000_000
 """Rows × components × columns up to which ``auto`` samples."""
-_INFINITE_LIMIT = 10_000
-"""The same, in rows × columns, for an infinite mixture."""
+_COLLAPSED_LIMIT = 10_000
+"""Rows × columns up to which it goes row by row, and up to which it samples an infinite mixture."""
+_COLLAPSED_WORK = 400_000
+"""The same, in rows × a component's parameters."""
 _FEW_ROWS = 500
 
 
@@ -82,27 +88,78 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
             if not are_whole(weight):
                 return "vb", "svi"
             num_rows = weight.sum()
-        limit = _INFINITE_LIMIT if weights.infinite else _SAMPLING_LIMIT / weights.size
-        if num_rows * num_columns > limit:
+        is_small = num_rows * num_columns <= _COLLAPSED_LIMIT
+        is_small &= num_rows * self._numbers_of_a_component(num_columns) <= _COLLAPSED_WORK
+        if not (
+            is_small
+            if weights.infinite
+            else num_rows * num_columns * weights.size <= _SAMPLING_LIMIT
+        ):
             return ("vb", "gibbs", "svi") if weight is None else ("vb", "svi")
         # Without its Numba kernel, a row-by-row sweep is some thirty times slower.
         in_numba = self.model.family.offers("for_numba") and not (
             table and has_missing(table.values)
         )
-        quick = in_numba or num_rows <= _FEW_ROWS
-        return ("split-merge", "gibbs", "nuts") if quick else ("gibbs", "nuts")
+        quick = in_numba or (weights.infinite and num_rows <= _FEW_ROWS)
+        moves = is_small and quick and weights.size > 1 and not self._has_priors_by_component()
+        return ("split-merge", "gibbs", "nuts") if moves else ("gibbs", "nuts")
+
+    def _has_priors_by_component(self) -> bool:
+        return (
+            any(np.ndim(leaf) > 1 for leaf in jax.tree.leaves(self.model.family))
+            and not self.model.weights.infinite
+        )
+
+    def _numbers_of_a_component(self, num_columns: int) -> int:
+        family = self.model.family
+        return sum(
+            num_columns ** (len(dims) - 1 - (name in family.diagonal_variables))
+            for name, dims in family.dims.items()
+        )
+
+    def simplified(self, table: Table, weight: np.ndarray | None) -> tuple[Mixture, list[Finding]]:
+        num_rows = len(table) if weight is None else np.count_nonzero(weight)
+        family = self.model.family.with_fewer_parameters(table.columns, num_rows)
+        if family is self.model.family:
+            return self.model, []
+        cause = (
+            f"{len(table.columns):,} columns are too many for full covariance matrices from "
+            f"{num_rows:,} rows, so auto chose covariance='diagonal'."
+        )
+        remedy = "To model correlations, use fewer columns, as by PCA, or name a method such as vb."
+        return self.model.replace(family=family), [Finding("settings", cause, remedy, False)]
+
+    def roomier(self) -> Mixture | None:
+        size = self.model.weights.size
+        is_ours = size in (TRUNCATION, 2 * TRUNCATION) and self.model.weights.offers("urn")
+        return self.model.with_truncation(2 * size) if is_ours else None
+
+    def pilot(self, scheme: Scheme) -> tuple[Mixture, str | None]:
+        """The joint mode is where all components are alike, whatever the data say."""
+        if not (isinstance(scheme, MAP) and self.model.family.learnt):
+            return self.model, None
+        if self.refusal(self.schemes["vb"]):
+            return self.model.without_learning(), None
+        return self.model, "vb"
+
+    def after_pilot(self, fit: FitData) -> Mixture:
+        estimates = {name: value[0, 0] for name, value in arrays_in(fit.idata).items()}
+        return fit.model.replace(family=fit.model.family.fixed_at(estimates))
 
     def default_thinning(self, table: Table, settings: Settings) -> int:
         """No thinning, except for documents, the draws of whose topics are large."""
-        if not self.model.textual:
-            return 1
+        return self.thinning_for_auto(table, settings) if self.model.textual else 1
+
+    def thinning_for_auto(self, table: Table, settings: Settings) -> int:
         steps = settings["num_samples"]
-        needed = 8 * settings["num_chains"] * steps * self.model.weights.size * len(table.columns)
-        return min(-(-needed // memory.VARIATIONAL_BUDGET), steps)
+        each = self.model.weights.size * self._numbers_of_a_component(len(table.columns))
+        return min(
+            -(-8 * settings["num_chains"] * steps * each // memory.VARIATIONAL_BUDGET), steps
+        )
 
     def require_room(self, table: Table, settings: Settings) -> None:
         num_rows, width = table.shape
-        each = sum(width ** (len(dims) - 1) for dims in self.model.family.dims.values())
+        each = self._numbers_of_a_component(width)
         needed = self.model.weights.size * (each * num_runs(settings) + min(num_rows, 4096))
         remedy = f"Use fewer columns or components, or lower {name_of_runs(settings)}."
         require_room_for(needed, remedy)

@@ -11,6 +11,8 @@ from ...models.numerics.draws import categorical
 from ..engine.pytrees import select
 from .assignments import hard
 
+_WILD = 6.0  # standard deviations
+
 
 class Recipe(NamedTuple):
     """How to look for a partition. The fields are traced, so all kinds share compiled code."""
@@ -26,6 +28,25 @@ SEEDS_ONLY = Recipe(spread=True, num_steps=0, num_tries=1)
 RANDOM = Recipe(spread=False, num_steps=0, num_tries=1, merges=False)
 
 
+def _tame_spread(points: Array, share: Array) -> Array:
+    """Each coordinate's standard deviation without its wild values, which would flatten the rest."""
+
+    def trim(_: int, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        mean, variance = found
+        kept = share * ((points - mean) ** 2 <= _WILD**2 * variance)
+        kept /= kept.sum(axis=1, keepdims=True)
+        middle = (kept * points).sum(axis=1, keepdims=True)
+        spread = (kept * (points - middle) ** 2).sum(axis=1, keepdims=True)
+        # A rare level or count is all that its coordinate says.
+        varies = jnp.where(kept > 0, points, -jnp.inf).max(axis=1) > jnp.where(
+            kept > 0, points, jnp.inf
+        ).min(axis=1)
+        return select(varies[:, None], (middle, spread), found)
+
+    variance = (points**2 @ share)[:, None]
+    return jnp.sqrt(lax.fori_loop(0, 3, trim, (0 * variance, variance))[1])
+
+
 def partition(
     rng_key: Array, points: Array, weight: Array, size: int, recipe: Recipe, standardise: bool
 ) -> Array:
@@ -36,7 +57,7 @@ def partition(
     points = jnp.where(missing, 0, points - centre).T
     if standardise:
         varies = jnp.ptp(points, axis=1) > 0
-        points = jnp.where(varies[:, None], points / jnp.sqrt(points**2 @ share)[:, None], 0)
+        points = jnp.where(varies[:, None], points / _tame_spread(points, share), 0)
     num_candidates = 2 + int(math.log(size))
 
     def distances(centres: Array) -> Array:

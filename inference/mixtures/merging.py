@@ -50,15 +50,23 @@ def agglomerate(joint: Joint, stats: JointStatistics) -> JointStatistics:
     """Merge the best pair until one cluster is left, and return the best level on the way.
 
     Stopping at the first loss would not do: pieces of a cluster may gain only once all are joined.
+    Any hyperparameters are tuned to each level.
     """
 
     def step(carry: tuple) -> tuple:
-        stats, level, best, best_level, _ = carry
-        gains = merge_gains(joint, stats)
-        stats = merge(stats, *jnp.divmod(gains.argmax(), joint.size))
-        level += gains.max()
-        best = select(level > best_level, stats, best)
-        return stats, level, best, jnp.maximum(level, best_level), jnp.isfinite(level)
+        family, stats, level, best, best_level = carry
+        family, gain = family.tuned(stats.family)
+        level += gain
+        best, best_level = select(level > best_level, (stats, level), (best, best_level))
+        gains = merge_gains(joint.replace(family=family), stats)
+        merged = merge(stats, *jnp.divmod(gains.argmax(), joint.size))
+        return family, merged, level + gains.max(), best, best_level
 
-    start = (stats, jnp.zeros(()), stats, jnp.zeros(()), jnp.asarray(True))
-    return lax.while_loop(lambda carry: carry[-1], step, start)[2]
+    start = (
+        joint.family.like(joint.family),
+        stats,
+        jnp.zeros(()),
+        stats,
+        jnp.full((), -jnp.inf, float),
+    )
+    return lax.while_loop(lambda carry: jnp.isfinite(carry[2]), step, start)[3]

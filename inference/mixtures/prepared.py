@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...data.table import Table
+from ...models.core.bulk import rows_to_measure
 from ...models.core.columns import Columns, moments_of, pooled
 from ...models.core.prior import Variables
 from ...models.mixture import Mixture, ResolvedMixture
@@ -82,11 +83,10 @@ class MixtureData:
     def sample(self, rng: np.random.Generator, limit: int) -> tuple[Any, np.ndarray]:
         """At most `limit` of the rows of all processes, and their weights."""
         num_rows = self.hosts.total(len(self.values))
-        own = self.hosts.own(len(self.values))
         rows: Any = slice(None)
         if num_rows > limit:
             rows = np.sort(rng.choice(num_rows, limit, replace=False))
-            rows = rows[(own.start <= rows) & (rows < own.stop)] - own.start
+            rows = _own_part(rows, len(self.values), self.hosts)
         return self.hosts.joined(self.values[rows]), self.hosts.joined(self.weight[rows])
 
     @cached_property
@@ -119,7 +119,18 @@ def _described(
     ):
         if not 1e-280 < variance < 1e280 and np.nanmin(column) < np.nanmax(column):
             raise ValueError(f"Column {name!r} is too large or too small to square. Rescale it.")
-    return columns
+    if not model.family.measures_bulk:
+        return columns
+    rows = _own_part(
+        rows_to_measure(hosts.total(len(table)), len(table.columns)), len(table), hosts
+    )
+    return columns.with_bulk(hosts.joined(table.values[rows]), hosts.joined(weight[rows]))
+
+
+def _own_part(rows: np.ndarray, num_own: int, hosts: Hosts) -> np.ndarray:
+    """Of positions among the rows of all processes, this one's, as positions among its own."""
+    own = hosts.own(num_own)
+    return rows[(own.start <= rows) & (rows < own.stop)] - own.start
 
 
 def _too_few_rows(table: Table, model: Mixture) -> list[tuple[str, str]]:

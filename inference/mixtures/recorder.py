@@ -17,6 +17,7 @@ from ..results.alignment import reordered
 from ..results.datatree import chain_in, dims_of
 from ..results.fit_data import FitData
 from ..runtime import memory
+from .posterior.ensemble import resolved_mixture
 from .prepared import MixtureData
 
 
@@ -61,7 +62,10 @@ class MixtureRecorder(Recorder[ChainDraws]):
         """Chunks from before an infinite mixture grew get empty components to match."""
         chunks = [chunk for sink in sinks for chunk in sink.chunks]
         size = max(chunk.variables["weights"].shape[1] for chunk in chunks)
-        chunks = [chunk._replace(variables=_widened(chunk.variables, size)) for chunk in chunks]
+        dims = dims_of(self._data.resolved)
+        chunks = [
+            chunk._replace(variables=_widened(chunk.variables, size, dims)) for chunk in chunks
+        ]
 
         def by_chain(*parts: np.ndarray) -> np.ndarray:
             return np.concatenate(parts).reshape(len(sinks), -1, *parts[0].shape[1:])
@@ -79,10 +83,11 @@ def _as_drawn(earlier: FitData, chain: int, with_labels: bool) -> Record:
         posterior.pop("labels", None)
     variables = reordered(posterior, order.argsort(), dims_of(earlier.details.resolved))
     labels = variables.pop("labels", None)
+    variables = resolved_mixture(earlier).joint.with_diagonals(variables)
     return Record(objective, variables, stats, labels)
 
 
-def _widened(variables: Variables, size: int) -> Variables:
+def _widened(variables: Variables, size: int, dims: dict[str, tuple[str, ...]]) -> Variables:
     """A chain's draws of an infinite mixture, with empty components added up to `size`."""
     held = variables["weights"].shape[1]
     if held == size:
@@ -93,6 +98,9 @@ def _widened(variables: Variables, size: int) -> Variables:
         np.arange(len(spare))[:, None],
         np.where(np.arange(size) < held, np.arange(size), spare),
     )
-    wide = {name: value[places] if value.ndim > 1 else value for name, value in variables.items()}
+    wide = {
+        name: value[places] if "component" in dims[name] else value
+        for name, value in variables.items()
+    }
     wide["weights"][:, held:] = 0
     return wide

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 from jax import Array
 from numpyro.infer import NUTS
@@ -34,6 +34,7 @@ class ProgramSampler(Sampler[AnyProblem, NumPyroState]):
 
     # NumPyro's kernels build their adaptation schedule when they are traced.
     traced_warmup: int = internal(0)
+    adapts: ClassVar[bool] = True
 
     def kernel(self, program: Program) -> MCMCKernel:
         raise NotImplementedError

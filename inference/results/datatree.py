@@ -12,6 +12,7 @@ from ...data import Corpus
 from ...data.table import Values
 from ...models.core.prior import Variables
 from ...models.model import ResolvedModel
+from .diagonals import as_matrices, held_values
 
 DATA_GROUPS = ("observed_data", "constant_data", "row_names")
 _DRAW = ("chain", "draw")
@@ -43,9 +44,13 @@ def group(
     dims = dims_of(resolved)
     labels = {"feature": names[:num_features], "given_column": names[num_features:]}
     labels |= resolved.model.coords(resolved.columns)
+    diagonal = resolved.model.diagonal_variables
     dataset = xr.Dataset(
         {
-            name: ((*leading, *dims.get(name, ()))[: np.ndim(value)], value)
+            name: xr.Variable(
+                (*leading, *dims.get(name, ()))[: np.ndim(value)],
+                as_matrices(value) if name in diagonal else value,
+            )
             for name, value in arrays.items()
         },
         attrs={"inference_library": "mixzoo", "inference_library_version": version("mixzoo")},
@@ -100,12 +105,12 @@ def with_dense_counts(resolved: ResolvedModel, observed: xr.DataTree, corpus: Co
 
 
 def arrays_in(idata: xr.DataTree, name: str = "posterior") -> Variables:
-    """The variables of a group, and its labels. One that is absent has none."""
+    """The variables of a group, as `held_values`, and its labels. One that is absent has none."""
     if name not in idata.children:
         return {}
     found = idata.children[name].to_dataset()
     found = found.reset_coords({"labels"} & set(found.coords))
-    return {str(key): value.values for key, value in found.data_vars.items()}
+    return {str(key): held_values(value) for key, value in found.data_vars.items()}
 
 
 def _printable(texts: Iterable[str]) -> np.ndarray:

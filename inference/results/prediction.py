@@ -4,8 +4,10 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...data.table import Table, as_table
+from .datatree import weights_of
 from .fit_data import FitData, fitted_rows, labelled
 from .imputation import Imputation
 
@@ -60,3 +62,27 @@ class Predictor(ABC):
     @abstractmethod
     def impute(self, x: Any, num_draws: int, seed: int) -> Imputation:
         """As `Fit.impute`."""
+
+    @abstractmethod
+    def describe_clusters(self) -> pd.DataFrame:
+        """As `Fit.describe_clusters`."""
+
+    def outliers(self, x: Any) -> pd.DataFrame:
+        """As `Fit.outliers`."""
+        raise TypeError("outliers is for tables. Of documents, look at log_prob over their length.")
+
+    def _described(
+        self, values: Any, labels: np.ndarray, weight: np.ndarray, traits: list[str]
+    ) -> pd.DataFrame:
+        """From the `sample_by_cluster`."""
+        shares = self.fit.params["weights"]
+        sizes = np.bincount(labels, weight, len(shares))
+        sure = self.memberships(values)[np.arange(len(labels)), labels]
+        certainty = np.bincount(labels, weight * sure, len(shares)) / np.where(sizes, sizes, np.nan)
+        sizes = sizes.round().astype(int) if np.allclose(sizes, sizes.round(), rtol=1e-9) else sizes
+        found = {"size": sizes, "share": shares, "certainty": certainty, "set_apart_by": traits}
+        return pd.DataFrame(found).rename_axis("cluster")
+
+    def fitted_weights(self) -> np.ndarray:
+        weight = weights_of(self.fit.idata)
+        return np.ones(len(fitted_rows(self.fit, "this"))) if weight is None else weight

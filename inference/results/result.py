@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ...models.core.arguments import whole_number
@@ -72,6 +73,40 @@ class Result(FitData):
         itself. On the log scale its estimates are a little low.
         """
         return self._predictor.log_prob(self._rows(x))
+
+    def describe_clusters(self) -> pd.DataFrame:
+        """A row for each cluster. A component that holds only `outliers` has none.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``size`` counts the rows that most probably belong to the cluster, and ``share`` is its
+            weight. ``certainty`` is the mean probability with which those rows belong to it.
+            ``set_apart_by`` names up to three columns in which they differ most from the other
+            rows, each with the cluster's median or the share of its telling level. For documents
+            it names words. A fit that holds no rows describes rows that it simulates.
+
+        Examples
+        --------
+        >>> fit(DPMixture(Gaussian()), load("faithful")).describe_clusters()  # doctest: +SKIP
+        """
+        return self._predictor.describe_clusters()
+
+    def outliers(self, x: Any = None) -> pd.DataFrame:
+        """The rows of `x`, or the fitted rows, that no cluster explains. The farthest come first.
+
+        A row is listed if every cluster gives one so far out a probability below 0.01 over the
+        number of fitted rows. Categories are not judged.
+
+        Returns
+        -------
+        pandas.DataFrame
+            It has the index of `x`, or the positions of the fitted rows. ``nearest`` is the cluster
+            that comes closest, and ``probability`` is the chance of such a row there. ``column``
+            and ``value`` are the cell that is farthest from it, by ``distance`` standard
+            deviations.
+        """
+        return self._predictor.outliers(x)
 
     def impute(self, x: Any = None, *, num_draws: int = 1000, seed: int = 0) -> Imputation:
         """Values for the missing cells of `x`, or of the fitted rows, with their uncertainty.

@@ -14,16 +14,19 @@ import xarray as xr
 from ...data import Tokenizer
 from ...data.files import replacing
 from ...models import serialise
+from ...models.core.bulk import Bulk
 from ...models.core.columns import Columns
 from ...models.model import Model
+from ...models.numerics.matrices import diagonals_of, from_diagonals
 from ..engine.pytrees import Leaves
 from .convergence import Finding, Mixing
 from .datatree import DATA_GROUPS
+from .diagonals import as_loaded, to_save
 from .fingerprint import fingerprints_of
 from .fit_data import Details, FitData, TextDetails
 from .result import Result
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _OURS = "mixzoo"
 
@@ -41,13 +44,18 @@ _PLAIN_DETAILS = {
 def save(result: Result, path: str | os.PathLike[str], data: bool) -> None:
     details = result.details
     columns = details.resolved.columns
+    diagonal = result.model.diagonal_variables
     arrays = {
         "objective": result.objective,
         "chains": details.chains,
         "optima": details.optima,
         "column_moments": np.stack(columns.moments) if columns.moments else None,
+        "column_bulk": np.stack(columns.bulk) if columns.bulk else None,
         "labels": result.labels if "observed_data" in result.idata else details.labels,
-        **{f"params.{name}": value for name, value in result.params.items()},
+        **{
+            f"params.{name}": diagonals_of(value) if name in diagonal else value
+            for name, value in result.params.items()
+        },
         **{f"stats.{name}": leaf for name, leaf in details.stats.items()},
         **{f"factor.{i}": leaf for i, leaf in enumerate(details.factor)},
     }
@@ -71,7 +79,7 @@ def save(result: Result, path: str | os.PathLike[str], data: bool) -> None:
         description["column"] = text.column
         description["tokenizer"] = text.tokenizer and dataclasses.asdict(text.tokenizer)
     groups = {
-        name: node.to_dataset()
+        name: to_save(node.to_dataset())
         for name, node in result.idata.children.items()
         if data or name not in DATA_GROUPS
     }
@@ -147,7 +155,8 @@ def _rebuild(tree: xr.DataTree, model: Model) -> FitData:
     description = json.loads(tree[_OURS].attrs["description"])
     names = tuple(description["columns"])
     moments = tuple(arrays.get("column_moments", ())) or None
-    resolved = model.resolve(Columns(names, description["num_given"], moments))
+    bulk = Bulk(*arrays["column_bulk"]) if "column_bulk" in arrays else None
+    resolved = model.resolve(Columns(names, description["num_given"], moments, bulk=bulk))
     num_factor_arrays = sum(name.startswith("factor.") for name in arrays)
     details = Details(
         resolved=resolved,
@@ -165,11 +174,15 @@ def _rebuild(tree: xr.DataTree, model: Model) -> FitData:
         text=_text(description, arrays) if model.textual else None,
         **{name: description[key] for key, name in _PLAIN_DETAILS.items()},
     )
-    groups = {name: node.to_dataset() for name, node in tree.children.items() if name != _OURS}
+    groups = {
+        name: as_loaded(node.to_dataset()) for name, node in tree.children.items() if name != _OURS
+    }
+    params = {name: arrays[f"params.{name}"] for name in description["params"]}
+    params |= {name: from_diagonals(params[name]) for name in model.diagonal_variables}
     return FitData(
         method=tree.attrs["method"],
         idata=xr.DataTree.from_dict(groups),
-        params={name: arrays[f"params.{name}"] for name in description["params"]},
+        params=params,
         objective=arrays["objective"],
         converged=description["converged"],
         details=details,

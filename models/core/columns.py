@@ -1,7 +1,7 @@
 """What a family is told about the data before it sees the rows: names, location and scale."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from ...data.levels import Levels
 from ...data.table import has_missing
 from .arguments import is_traced, namespace
+from .bulk import Bulk, rows_to_measure
 
 _CELLS_AT_ONCE = 2**17
 
@@ -44,12 +45,14 @@ class Columns:
     """The modelled columns, followed by `num_given` on which the model only conditions.
 
     `moments` holds their means and variances, or None when a model simulates without data.
+    `bulk` is known only of rows on the host.
     """
 
     names: tuple[str, ...]
     num_given: int = 0
     moments: tuple[Any, Any] | None = None
     levels: Mapping[str, Levels] = field(default_factory=dict)
+    bulk: Bulk | None = None
 
     @classmethod
     def describe(
@@ -57,7 +60,6 @@ class Columns:
         x: Any,
         names: tuple[str, ...],
         num_given: int,
-        weight: np.ndarray | None = None,
         levels: Mapping[str, Levels] | None = None,
     ) -> Self:
         """From the cells that are there."""
@@ -65,7 +67,9 @@ class Columns:
             xp = namespace(x)
             moments = xp.nanmean(x, axis=0), xp.nanvar(x - xp.nanmax(x, axis=0), axis=0)
             return cls(names, num_given, moments, levels or {})
-        return cls.of_moments(moments_of(x, weight), names, num_given, levels)
+        columns = cls.of_moments(moments_of(x, None), names, num_given, levels)
+        rows = rows_to_measure(*x.shape)
+        return columns.with_bulk(x[rows], np.ones(len(rows)))
 
     @classmethod
     def of_moments(
@@ -84,7 +88,21 @@ class Columns:
         names = tuple(self.names[i] for i in positions)
         chosen = np.array(positions)
         moments = self.moments and (self.moments[0][chosen], self.moments[1][chosen])
-        return Columns(names, 0, moments, self.levels)
+        bulk = self.bulk and Bulk(*(entries[chosen] for entries in self.bulk))
+        return Columns(names, 0, moments, self.levels, bulk)
+
+    def with_bulk(self, x: np.ndarray, weight: np.ndarray) -> Self:
+        """From the `rows_to_measure`."""
+        return replace(self, bulk=Bulk.of(x, weight, self.measured))
+
+    @property
+    def tame(self) -> Self:
+        """With the moments of the cells that are not wild."""
+        return replace(self, moments=self.bulk[:2]) if self.bulk else self
+
+    @property
+    def resolution(self) -> Any:
+        return self.bulk.resolution[: self.num_features] if self.bulk else 0.0
 
     @property
     def num_features(self) -> int:

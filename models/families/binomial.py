@@ -9,16 +9,17 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln
+from scipy.special import kl_div
 
 from ...data.table import Table
 from ..core.arguments import check_numbers, whole_number
 from ..core.columns import Columns
 from ..core.immutable import static
-from ..core.prior import Params, site
+from ..core.prior import Params, Variables, site
 from ..numerics.dirichlet import expected_logs, log_beta, log_marginal
 from ..numerics.draws import log_dirichlet
-from .family import Family, ratio, with_presence
-from .poisson import check_counts
+from .family import Family, ratio, share_of, with_presence
+from .poisson import check_counts, deviance_residuals
 
 
 class Binomial(Family):
@@ -144,6 +145,18 @@ class Binomial(Family):
 
     def log_marginal(self, stats: Array) -> Array:
         return log_marginal(self._counts, _outcomes(stats)) + stats[:, -1].sum()
+
+    def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
+        successes, trials = self._split(values)
+        means = trials * params["probs"]
+        losses = kl_div(successes, means) + kl_div(trials - successes, trials - means)
+        # A single trial has only two outcomes, and neither is far out.
+        return np.where(np.greater(trials, 1), deviance_residuals(successes, means, losses), np.nan)
+
+    def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
+        if isinstance(self.trials, str):  # the rows do not say how many trials they hold
+            return super().prior_shares(params, sizes)
+        return share_of((self.prior_successes + self.prior_failures) / self.trials, sizes)
 
 
 def _outcomes(rows: Array) -> Array:

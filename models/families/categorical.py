@@ -16,10 +16,10 @@ from ...data.levels import Levels, level_name
 from ..core.arguments import check_numbers, spread
 from ..core.columns import Columns
 from ..core.immutable import static
-from ..core.prior import Params, simplex_site
+from ..core.prior import Params, Variables, simplex_site
 from ..numerics.dirichlet import floored_exp, floored_log, log_rising
 from ..numerics.draws import log_gamma
-from .family import Declaration, Family, ratio
+from .family import Declaration, Family, ratio, share_of
 
 _DIMS: dict[str, tuple[str, ...]] = {"level_probs": ("component", "level")}
 
@@ -208,3 +208,7 @@ class DirichletLevels(Family):
     def log_marginal(self, stats: Array) -> Array:
         totals = log_rising(self._by_column(self.counts), self._by_column(stats))
         return log_rising(self.counts, stats).sum() - totals.sum()
+
+    def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
+        firsts = np.cumsum(self.sizes) - self.sizes
+        return share_of(np.add.reduceat(self.counts, firsts, axis=1), sizes)

@@ -1,5 +1,7 @@
 """Data that a model can fit, but that may mislead it."""
 
+from typing import TypeAlias
+
 import numpy as np
 import scipy.linalg
 
@@ -10,6 +12,9 @@ FEW_VALUES = 10
 _NUM_NAMED = 5
 _FEW_WORDS = 20
 
+Doubt: TypeAlias = tuple[str, str] | tuple[str, str, bool]
+"""A cause, a remedy and, for what is only worth a note, False."""
+
 
 def _distinct(column: np.ndarray) -> int:
     """The number of distinct values, if they are few. The first rows nearly always settle it."""
@@ -19,7 +24,7 @@ def _distinct(column: np.ndarray) -> int:
     return count
 
 
-def constant_columns(table: Table) -> list[tuple[str, str]]:
+def constant_columns(table: Table) -> list[Doubt]:
     """A warning for each column that never varies."""
     return [
         (f"Column {name!r} is constant, so it says nothing about the clusters.", "Leave it out.")
@@ -28,21 +33,24 @@ def constant_columns(table: Table) -> list[tuple[str, str]]:
     ]
 
 
-def coarse_columns(table: Table) -> list[tuple[str, str]]:
+def coarse_columns(table: Table, is_rounded: bool) -> list[Doubt]:
     """One warning for the columns whose few values each have ten rows or more, on average."""
     most = min(FEW_VALUES, len(table) // 10)
     counts = dict(zip(table.columns, map(_distinct, table.values.T), strict=True))
     found = [f"{name!r} ({count})" for name, count in counts.items() if 1 < count <= most]
     names = ", ".join(found[:_NUM_NAMED]) + " and more" * (len(found) > _NUM_NAMED)
-    cause = (
-        f"Column(s) {names} have only a few distinct values, as years and codes do. A Gaussian can "
-        "shrink onto one, and take over the clustering."
+    cause = f"Column(s) {names} have only a few distinct values, as years and codes do. " + (
+        "They are taken as rounded, so that no component shrinks onto one value."
+        if is_rounded
+        else "A Gaussian can shrink onto one, and take over the clustering."
     )
-    remedy = "Leave them out, or make them Categorical in a Product (--model mixed)."
-    return [(cause, remedy)] if found else []
+    remedy = (
+        "If they are codes, leave them out or make them Categorical in a Product (--model mixed)."
+    )
+    return [(cause, remedy, not is_rounded)] if found else []
 
 
-def serial_columns(table: Table) -> list[tuple[str, str]]:
+def serial_columns(table: Table) -> list[Doubt]:
     """A warning for each column that numbers the rows, among others that do not."""
     if len(table) < 20 or len(table.columns) < 2:
         return []
@@ -53,7 +61,7 @@ def serial_columns(table: Table) -> list[tuple[str, str]]:
     ]
 
 
-def dependent_columns(table: Table) -> list[tuple[str, str]]:
+def dependent_columns(table: Table) -> list[Doubt]:
     """A warning if the rows do not span the columns, so that no covariance can be estimated."""
     num_rows, size = table.values.shape
     if num_rows <= size:
@@ -78,7 +86,7 @@ def _dependent(rows: np.ndarray) -> np.ndarray:
     return order[np.abs(np.diagonal(triangle)) < 1e-11]
 
 
-def unrepeated_words(corpus: Corpus) -> list[tuple[str, str]]:
+def unrepeated_words(corpus: Corpus) -> list[Doubt]:
     """A warning if nearly every word occurs once, since topics are words that recur together."""
     totals = corpus.counts.sum(axis=0)
     once = int((totals == 1).sum())

@@ -18,7 +18,8 @@ from ...data.table import Table
 from ..core.arguments import spread
 from ..core.columns import Columns, Units
 from ..core.immutable import Immutable
-from ..core.prior import Params, Prior, Statistics, optional
+from ..core.prior import Params, Prior, Statistics, Variables, optional
+from .data_checks import Doubt
 
 EncodedRows: TypeAlias = Any
 """Rows in the form that a family chooses: an array from `encode`, or sparse `Documents`."""
@@ -77,7 +78,7 @@ class Declaration(Immutable):
             table.require_complete(table.columns, f"{type(self).__name__} takes no gaps")
         self.check(table, dtype)
 
-    def data_checks(self, table: Table) -> list[tuple[str, str]]:
+    def data_checks(self, table: Table) -> list[Doubt]:
         """A cause and a remedy for each thing in the data that can be fitted but may mislead."""
         return []
 
@@ -87,6 +88,33 @@ class Declaration(Immutable):
 
     def with_defaults(self, columns: Columns) -> Self:
         """The same family with every prior argument set."""
+        return self
+
+    @property
+    def learnt(self) -> tuple[str, ...]:
+        """The arguments of the prior that have a hyperprior."""
+        return ()
+
+    @property
+    def measures_bulk(self) -> bool:
+        """Whether the defaults or the units need `Columns.bulk`."""
+        return False
+
+    @property
+    def diagonal_variables(self) -> tuple[str, ...]:
+        """The variables that are diagonal matrices. Inside a fit each is held as one column."""
+        return ()
+
+    def without_learning(self) -> Self:
+        """For maximum likelihood: with no hyperprior, and with each cell taken as it stands."""
+        return self
+
+    def fixed_at(self, estimates: Variables) -> Self:
+        """With the arguments that it learns set from these values of the hyperparameters."""
+        return self
+
+    def with_fewer_parameters(self, names: tuple[str, ...], num_rows: float) -> Self:
+        """A simpler family, if this one has default priors and so many rows cannot support it."""
         return self
 
     def units(self, columns: Columns) -> Units:
@@ -156,7 +184,8 @@ class Family(Prior, Declaration):
     def expand(self, num_components: int, columns: Columns) -> "Family":
         shape = (num_components, columns.num_features)
         names = [f.name for f in dataclasses.fields(self) if not f.metadata.get("static")]
-        return self.replace(**{name: spread(name, getattr(self, name), shape) for name in names})
+        given = {name: value for name in names if (value := getattr(self, name)) is not None}
+        return self.replace(**{name: spread(name, value, shape) for name, value in given.items()})
 
     def in_units(self, units: Units) -> Self:
         """The same prior, for data measured in `units`."""
@@ -231,9 +260,48 @@ class Family(Prior, Declaration):
         """The first component alone, which speaks for all where they have one prior."""
         return jax.tree.map(lambda leaf: leaf[:1], self)
 
+    @property
+    def is_exchangeable(self) -> bool:
+        """Whether all components have one prior. Its arrays must not be traced."""
+        return not any(np.ptp(np.asarray(leaf), axis=0).any() for leaf in jax.tree.leaves(self))
+
     def given_shared(self, params: Params) -> "Family":
         """The prior of the components' own parameters, given those that they share."""
         return self
+
+    def hyperparameters(self) -> dict[str, Array]:
+        """The present values of those that are learnt, by the names of their sites."""
+        return {}
+
+    def given_hyperparameters(self, params: Params) -> Self:
+        """The conjugate prior at the hyperparameters in `params`, which it no longer moves."""
+        return self
+
+    def tuned(self, stats: Statistics) -> tuple[Self, Array]:
+        """At the hyperparameters that suit the statistics best, and the evidence that it gains."""
+        return self, jnp.zeros(())
+
+    def like(self, factor: Self) -> Self:
+        """This prior, at the hyperparameters that a variational factor has estimated."""
+        return self
+
+    def unrounded(self) -> Self:
+        """With the scores of exact values, which are densities, in place of rounded ones'."""
+        return self
+
+    def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
+        """N by D: about standard normal, and independent, for rows of one component.
+
+        `params` are that component's variables, on the host. NaN marks a cell that is not judged.
+        """
+        return np.full(values.shape, np.nan)
+
+    def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
+        """For the first components, the most that any estimate owes to the prior, from 0 to 1.
+
+        `params` are their estimates and `sizes` their rows, on the host.
+        """
+        return np.zeros(len(sizes))
 
     @optional
     def for_numba(self) -> tuple:
@@ -249,6 +317,12 @@ def with_presence(x: Array) -> tuple[Array, Array]:
     """1 for each cell that is there and 0 for a missing one, and the rows with 0 for NaN."""
     missing = jnp.isnan(x)
     return (~missing).astype(x.dtype), jnp.where(missing, 0, x)
+
+
+def share_of(pseudo_rows: Any, sizes: np.ndarray) -> np.ndarray:
+    """For `prior_shares`, from the rows that the prior is worth, with the components first."""
+    most = np.reshape(pseudo_rows, (len(pseudo_rows), -1)).max(axis=1)[: len(sizes)]
+    return most / (most + sizes)
 
 
 def ratio(total: Array, count: Array, otherwise: float) -> Array:

@@ -159,6 +159,6 @@ class DirichletMultinomial(Family):
         return log_marginal(self.counts, stats.words) + stats.log_orders.sum()
 
     def for_numba(self) -> tuple:
-        from .numba_posteriors import MultinomialPosterior
+        from .numba_posteriors.multinomial import MultinomialPosterior
 
-        return MultinomialPosterior(self.counts.T, self.totals)
+        return MultinomialPosterior.of(self.counts)

@@ -9,16 +9,20 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import digamma, gammaln
+from scipy.special import kl_div
 
 from ...data.table import Table
 from ..core.arguments import check_numbers, namespace
 from ..core.columns import Columns
-from ..core.prior import Params, site
+from ..core.immutable import static
+from ..core.prior import Params, Variables, site
 from ..numerics.draws import gamma
-from .family import Family, ratio, with_presence
+from .family import Family, ratio, share_of, with_presence
+from .hierarchical.declaration import Learning
+from .hierarchical.learnable import Hyperparameters, Learnable
 
 
-class Poisson(Family):
+class Poisson(Learning, Learnable):
     """Poisson components with one rate a column (Frühwirth-Schnatter 2006, section 9.2).
 
     ::
@@ -32,22 +36,28 @@ class Poisson(Family):
     Parameters
     ----------
     prior_shape
-        Default: 1.
+        The higher it is, the more alike are the components' rates. By default it is learnt.
     prior_rate
-        Default: the rate that puts the prior mean at the column's mean, or at 1 for a column
-        of zeros.
+        By default it is learnt, as `prior_shape` times ``prior_scale``, which is the reciprocal
+        of a typical rate.
+    learn
+        As for `Gaussian`. If it is neither set nor learnt, the shape is 1, and the rate puts the
+        prior mean at the column's mean, or at 1 for a column of zeros.
     """
 
     _: KW_ONLY
     prior_shape: Any = None
     prior_rate: Any = None
+    learn: Any = static(None)
 
+    learnable: ClassVar[Hyperparameters] = Hyperparameters("prior_rate", "prior_shape")
     dims: ClassVar[dict[str, tuple[str, ...]]] = {"rates": ("component", "feature")}
     discrete: ClassVar[bool] = True
     allows_missing: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_numbers(self, "prior_shape", "prior_rate", positive=True)
+        self._check_learning()
 
     def check(self, table: Table, dtype: str = "float64") -> None:
         check_counts(table, dtype)
@@ -56,8 +66,29 @@ class Poisson(Family):
         def typical() -> Any:
             return namespace(columns.mean).where(columns.mean > 0, columns.mean, 1.0)
 
-        shaped = self._filled(prior_shape=lambda: 1.0)
+        shaped = self._settled(columns, prior_shape=lambda: 1.0 + ("prior_shape" in self.learnt))
         return shaped._filled(prior_rate=lambda: shaped.prior_shape / typical())
+
+    def expand(self, num_components: int, columns: Columns) -> Family:
+        prior: Any = super().expand(num_components, columns)
+        centres = Hyperparameters(prior.prior_rate / prior.prior_shape, prior.prior_shape)
+        return self._hierarchical(prior, centres, ("feature",), 1.0)
+
+    def with_hyperparameters(self, values: Hyperparameters) -> Self:
+        prior = self.with_numbers(prior_shape=values.dof)
+        if values.scale is None:
+            return prior
+        return prior.replace(prior_rate=prior.prior_shape * values.scale)
+
+    @property
+    def gamma_shapes(self) -> Array:
+        return self.prior_shape
+
+    def precisions(self, params: Params) -> Array:
+        return params["rates"]
+
+    def expected_precisions(self) -> Array:
+        return self.mean()["rates"]
 
     def why_no_mode(self) -> str | None:
         below = self.prior_shape is not None and np.any(self.prior_shape < 1)
@@ -125,15 +156,26 @@ class Poisson(Family):
         return terms.sum(axis=1) + rows[:, -1]
 
     def for_numba(self) -> tuple:
-        from .numba_posteriors import PoissonPosterior
+        from .numba_posteriors.poisson import PoissonPosterior
 
-        return PoissonPosterior(self.prior_shape, self.prior_rate)
+        return PoissonPosterior.of(self.prior_shape, self.prior_rate)
 
     def _log_normaliser(self) -> Array:
         return (gammaln(self.prior_shape) - self.prior_shape * jnp.log(self.prior_rate)).sum()
 
     def log_marginal(self, stats: Array) -> Array:
         return self.condition(stats)._log_normaliser() - self._log_normaliser() + stats[:, -1].sum()
+
+    def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
+        return deviance_residuals(values, params["rates"], kl_div(values, params["rates"]))
+
+    def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
+        return share_of(self.prior_rate, sizes)
+
+
+def deviance_residuals(counts: np.ndarray, means: np.ndarray, losses: np.ndarray) -> np.ndarray:
+    """`losses` are how far each count's log probability falls short of the highest possible."""
+    return np.sign(counts - means) * np.sqrt(2 * np.maximum(losses, 0))
 
 
 def check_counts(table: Table, dtype: str) -> None:

@@ -12,8 +12,10 @@ from ...data.table import Table, default_names
 from ..core.arguments import namespace
 from ..core.columns import Columns, Units
 from ..core.immutable import static
+from ..core.prior import Variables
+from .data_checks import Doubt
 from .family import Declaration, Family
-from .product_prior import Naming, ProductPrior
+from .product_prior import Naming, ProductPrior, namings_of
 
 
 class Product(Declaration):
@@ -65,11 +67,36 @@ class Product(Declaration):
 
     @property
     def _namings(self) -> tuple[Naming, ...]:
-        uses = Counter(name for family in self.families for name in family.dims)
-        return tuple(
-            Naming(number, tuple(family.dims), tuple(n for n in family.dims if uses[n] == 1))
-            for number, family in enumerate(self.families)
-        )
+        return namings_of(self.families)
+
+    @property
+    def diagonal_variables(self) -> tuple[str, ...]:
+        return ProductPrior.diagonals_of(self.families, self._namings)
+
+    @property
+    def learnt(self) -> tuple[str, ...]:
+        return sum((family.learnt for family in self.families), ())
+
+    @property
+    def measures_bulk(self) -> bool:
+        return any(family.measures_bulk for family in self.families)
+
+    def without_learning(self) -> Self:
+        return self.replace(families=tuple(one.without_learning() for one in self.families))
+
+    def fixed_at(self, estimates: Variables) -> Self:
+        """A name without a number belongs to the only part that learns it."""
+
+        def fixed(number: int, family: Declaration) -> Declaration:
+            own = {name.removesuffix(f"_{number}"): value for name, value in estimates.items()}
+            return family.fixed_at(own)
+
+        return self.replace(families=tuple(map(fixed, range(len(self.families)), self.families)))
+
+    def with_fewer_parameters(self, names: tuple[str, ...], num_rows: float) -> Self:
+        parts = self._parts(Columns(names))
+        found = tuple(one.with_fewer_parameters(own.names, num_rows) for one, own in parts)
+        return self if found == self.families else self.replace(families=found)
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
@@ -136,7 +163,7 @@ class Product(Declaration):
         for family, own in self._tables(table):
             family.check_cells(own, dtype)
 
-    def data_checks(self, table: Table) -> list[tuple[str, str]]:
+    def data_checks(self, table: Table) -> list[Doubt]:
         return [doubt for family, own in self._tables(table) for doubt in family.data_checks(own)]
 
     def why_no_mode(self) -> str | None:
@@ -153,7 +180,7 @@ class Product(Declaration):
 
     def expand(self, num_components: int, columns: Columns) -> Family:
         parts = tuple(family.expand(num_components, own) for family, own in self._parts(columns))
-        return ProductPrior(parts, self._positions(columns.names), self._namings)
+        return ProductPrior(parts, self._positions(columns.names), namings_of(parts))
 
 
 def _is_part(part: Any) -> bool:

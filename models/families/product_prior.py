@@ -1,7 +1,8 @@
 """The expanded prior of a `Product`. Parameters and statistics hold an entry for each part."""
 
 import operator
-from collections.abc import Callable, Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -11,10 +12,11 @@ import numpy as np
 from jax import Array
 from numpyro.primitives import Messenger
 
+from ..core.arguments import namespace
 from ..core.columns import Units
 from ..core.immutable import static
-from ..core.prior import Statistics
-from .family import Family
+from ..core.prior import Statistics, Variables
+from .family import Declaration, Family
 
 PartsParams: TypeAlias = Any
 """A tuple with the parameters of each part, where other families have one dict."""
@@ -34,7 +36,15 @@ class Naming(NamedTuple):
         return dim if dim == "component" else f"{dim}_{self.number}"
 
     def own(self, variables: dict[str, Any]) -> dict[str, Any]:
-        return {name: variables[self.name(name)] for name in self.variables}
+        return {n: variables[self.name(n)] for n in self.variables if self.name(n) in variables}
+
+
+def namings_of(families: Sequence[Declaration]) -> tuple[Naming, ...]:
+    uses = Counter(name for family in families for name in family.dims)
+    return tuple(
+        Naming(number, tuple(family.dims), tuple(n for n in family.dims if uses[n] == 1))
+        for number, family in enumerate(families)
+    )
 
 
 class _Renamed(Messenger):
@@ -69,6 +79,15 @@ class ProductPrior(Family):
     def dims(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
         return self.dims_of(self.parts, self.namings)
 
+    @staticmethod
+    def diagonals_of(families: Iterable, namings: Iterable[Naming]) -> tuple[str, ...]:
+        pairs = zip(families, namings, strict=True)
+        return tuple(naming.name(n) for family, naming in pairs for n in family.diagonal_variables)
+
+    @property
+    def diagonal_variables(self) -> tuple[str, ...]:
+        return self.diagonals_of(self.parts, self.namings)
+
     def offers(self, method: str) -> bool:
         return method != "for_numba" and all(part.offers(method) for part in self.parts)
 
@@ -89,6 +108,9 @@ class ProductPrior(Family):
         pairs = zip(self.namings, each, strict=True)
         return {naming.name(name): value for naming, own in pairs for name, value in own.items()}
 
+    def _own(self, variables: dict[str, Any]) -> list[dict[str, Any]]:
+        return [naming.own(variables) for naming in self.namings]
+
     def _shared(self, value: object) -> list:
         return [value] * len(self.parts)
 
@@ -101,8 +123,10 @@ class ProductPrior(Family):
     def _units(self, units: Units) -> list[Units]:
         return list(map(Units, *map(self._columns, units)))
 
-    def _joined(self, columns: tuple[Array, ...]) -> Array:
-        return jnp.concatenate(columns, axis=1)[:, np.argsort(sum(self.positions, ()))]
+    def _joined(self, columns: tuple) -> Any:
+        return namespace(columns).concatenate(columns, axis=1)[
+            :, np.argsort(sum(self.positions, ()))
+        ]
 
     def _rows(self, rows: Array) -> list[Array]:
         """Encoded rows, cut into the parts' own."""
@@ -119,8 +143,7 @@ class ProductPrior(Family):
         return self._changed("in_units", self._units(units))
 
     def convert(self, variables: dict[str, Any], units: Units) -> dict[str, Any]:
-        own = [naming.own(variables) for naming in self.namings]
-        return self._merged(self._each("convert", own, self._units(units)))
+        return self._merged(self._each("convert", self._own(variables), self._units(units)))
 
     def sites(self) -> PartsParams:
         return tuple(
@@ -135,7 +158,7 @@ class ProductPrior(Family):
         return self._merged(self._each("variables", params))
 
     def parameters(self, variables: dict[str, Array]) -> PartsParams:
-        return self._each("parameters", [naming.own(variables) for naming in self.namings])
+        return self._each("parameters", self._own(variables))
 
     def off_boundary(self, params: PartsParams) -> PartsParams:
         return self._each("off_boundary", params)
@@ -189,6 +212,28 @@ class ProductPrior(Family):
 
     def given_shared(self, params: PartsParams) -> Self:
         return self._changed("given_shared", params)
+
+    def hyperparameters(self) -> dict[str, Array]:
+        return self._merged(self._each("hyperparameters"))
+
+    def given_hyperparameters(self, params: PartsParams) -> Self:
+        return self._changed("given_hyperparameters", params)
+
+    def tuned(self, stats: Statistics) -> tuple[Self, Array]:
+        parts, gains = zip(*self._each("tuned", stats), strict=True)
+        return self.replace(parts=parts), reduce(operator.add, gains)
+
+    def like(self, factor: Self) -> Self:
+        return self._changed("like", factor.parts)
+
+    def unrounded(self) -> Self:
+        return self._changed("unrounded")
+
+    def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
+        return self._joined(self._each("residuals", self._own(params), self._columns(values)))
+
+    def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
+        return np.max(self._each("prior_shares", self._own(params), self._shared(sizes)), axis=0)
 
     def variational_update(self, stats: Statistics, current: Self | None) -> Self:
         return self._changed("variational_update", stats, current and current.parts)

@@ -15,12 +15,21 @@ from ...data.table import Table
 from ..core.arguments import check_numbers, namespace, spread, spread_matrices, whole_number
 from ..core.columns import Columns, Units
 from ..core.immutable import static
-from ..core.prior import Params, site
+from ..core.prior import Params, Variables, site
 from ..numerics.draws import gamma
 from ..numerics.matrices import each, stacked, whiten
-from .data_checks import constant_columns, dependent_columns
-from .family import Declaration, Family, ratio, with_presence
-from .gaussian.normal import LOG_2PI, diagonal_draw, products, unpack_products, variance_floor
+from .data_checks import Doubt, constant_columns, dependent_columns
+from .family import Family, ratio, share_of, with_presence
+from .gaussian.normal import (
+    LOG_2PI,
+    Rounded,
+    diagonal_draw,
+    products,
+    unpack_products,
+    variance_floor,
+)
+from .hierarchical.declaration import COUNT, Learning
+from .hierarchical.learnable import Hyperparameters, Learnable
 
 _DIMS: dict[str, tuple[str, ...]] = {
     "coefficients": ("component", "coefficient"),
@@ -28,7 +37,7 @@ _DIMS: dict[str, tuple[str, ...]] = {
 }
 
 
-class LinearRegression(Declaration):
+class LinearRegression(Learning):
     """Regressions of one column on all the others, with an intercept (De Veaux 1989).
 
     ::
@@ -47,13 +56,17 @@ class LinearRegression(Declaration):
     prior_mean
         A number, or a vector with the intercept first. Default: the response's mean, and no slope.
     prior_precision
-        A number or a vector for the diagonal, or a matrix. Default: 0.01 for the intercept, and
-        0.01 times its column's variance for a slope.
+        A number or a vector for the diagonal, or a matrix. By default it is ``prior_count`` for
+        the intercept, and that times its column's variance for a slope. The count is learnt.
     prior_centre
         The covariates at which the intercept's prior is stated. Default: their means, or 0 if
         `prior_mean` or `prior_precision` is set.
     prior_shape, prior_rate
-        Default: 1.5, and a two-hundredth of the response's variance.
+        By default they are learnt, the rate as the shape times a typical variance,
+        ``prior_scale``.
+    learn, resolution
+        As for `Gaussian`; the resolution is the response's. If they are neither set nor learnt,
+        the count is 0.01, the shape 1.5, and the rate a two-hundredth of the response's variance.
     """
 
     response: str | int = static()
@@ -63,7 +76,12 @@ class LinearRegression(Declaration):
     prior_centre: Any = None
     prior_shape: Any = None
     prior_rate: Any = None
+    learn: Any = static(None)
+    resolution: Any = None
 
+    learnable: ClassVar[Hyperparameters] = Hyperparameters(
+        "prior_rate", "prior_shape", "prior_precision"
+    )
     dims: ClassVar[dict[str, tuple[str, ...]]] = _DIMS
     allows_missing: ClassVar[bool] = True
 
@@ -74,6 +92,7 @@ class LinearRegression(Declaration):
         check_numbers(self, "prior_mean", "prior_centre")
         check_numbers(self, "prior_precision", positive=True, matrix=True)
         check_numbers(self, "prior_shape", "prior_rate", positive=True)
+        self._check_learning()
 
     @property
     def _expansion(self) -> type[Family]:
@@ -96,37 +115,51 @@ class LinearRegression(Declaration):
     def num_features(self) -> int:
         return 1
 
-    def data_checks(self, table: Table) -> list[tuple[str, str]]:
+    def data_checks(self, table: Table) -> list[Doubt]:
         return constant_columns(table) or dependent_columns(table)
 
     def with_defaults(self, columns: Columns) -> Self:
         is_intercept = np.arange(len(columns.names)) == 0
         centred = self.prior_mean is None and self.prior_precision is None and columns.num_given
-        return self._filled(
-            prior_centre=lambda: columns.mean[1:] if centred else 0.0,
-            prior_mean=lambda: columns.mean * is_intercept,
-            prior_precision=lambda: 0.01 * columns.variance**~is_intercept,
-            prior_shape=lambda: 1.5,
-            prior_rate=lambda: columns.variance[0] / 200,
+        learnt = self.learnt
+        seen = self._measured(columns)
+        count = COUNT if "prior_precision" in learnt else 0.01
+        family = self._settled(
+            columns,
+            prior_centre=lambda: seen.mean[1:] if centred else 0.0,
+            prior_mean=lambda: seen.mean * is_intercept,
+            prior_precision=lambda: count * seen.variance**~is_intercept,
+            prior_shape=lambda: self._central_dof(1.0) if "prior_shape" in learnt else 1.5,
         )
+        share = family.prior_shape if "prior_rate" in learnt else 1 / 200
+        return family._filled(prior_rate=lambda: share * seen.variance[0])
+
+    def fixed_at(self, estimates: Variables) -> Self:
+        intercept = np.ravel(self.prior_precision)[0]
+        precision = self.prior_precision * estimates.get("prior_count", intercept) / intercept
+        return super().fixed_at(estimates).replace(prior_precision=precision)
 
     def units(self, columns: Columns) -> Units:
-        return columns.standard_units()
+        return self._standard_units(columns)
 
     def expand(self, num_components: int, columns: Columns) -> Family:
         if columns.num_features != 1:
             raise ValueError("A regression models one column. Put the others in given.")
         shape = (num_components, len(columns.names))
-        return NormalGammaRegression(
+        prior = NormalGammaRegression(
             centre=spread("prior_centre", self.prior_centre, (1, columns.num_given)),
             location=spread("prior_mean", self.prior_mean, shape),
             precision=spread_matrices("prior_precision", self.prior_precision, shape),
             shape=spread("prior_shape", self.prior_shape, shape[:1]),
             rate=spread("prior_rate", self.prior_rate, shape[:1]),
+            rounding=self._rounding(columns),
         )
+        scale = (prior.rate / prior.shape)[:, None]
+        centres = Hyperparameters(scale, prior.shape, prior.precision[:, 0, 0])
+        return self._hierarchical(prior, centres, (), 1.0)
 
 
-class NormalGammaRegression(Family):
+class NormalGammaRegression(Rounded, Learnable):
     """The expanded prior. Encoded rows, and so `location`, measure covariates from `centre`.
 
     With P coefficients, a row is the P - 1 covariates and then the response. With missing cells it
@@ -138,6 +171,7 @@ class NormalGammaRegression(Family):
     precision: Array  # K, P, P
     shape: Array  # K
     rate: Array  # K
+    rounding: Any = None  # 1, 1
 
     dims: ClassVar[dict[str, tuple[str, ...]]] = _DIMS
 
@@ -148,8 +182,34 @@ class NormalGammaRegression(Family):
             centre=(self.centre - units.shift[1:]) / units.scale[1:],
             location=(self.location * design_scale - units.shift * is_intercept) / units.scale[0],
             precision=self.precision / (design_scale[:, None] * design_scale),
-            rate=self.rate / units.scale[0] ** 2,
+            rate=self.convert_scale(self.rate, units),
+            rounding=self.rounding_in(units),
         )
+
+    def with_hyperparameters(self, values: Hyperparameters) -> Self:
+        """The count is the precision of the intercept."""
+        prior = self.with_numbers(shape=values.dof)
+        if values.count is not None:
+            prior = prior.replace(precision=self.precision * values.count / self.precision[0, 0, 0])
+        return prior if values.scale is None else prior.replace(rate=prior.shape * values.scale[0])
+
+    @property
+    def gamma_shapes(self) -> Array:
+        return self.shape[:, None]
+
+    def precisions(self, params: Params) -> Array:
+        return 1 / params["variances"][:, None]
+
+    def expected_precisions(self) -> Array:
+        return (self.shape / self.rate)[:, None]
+
+    def convert_scale(self, scale: Any, units: Units) -> Any:
+        return scale / units.scale[0] ** 2
+
+    @property
+    def _error_variance(self) -> Array | float:
+        errors = self.cell_variances
+        return 0.0 if errors is None else errors[0, 0]
 
     def convert(self, variables: dict[str, Any], units: Units) -> dict[str, Any]:
         moved = _measured_from(variables["coefficients"], units.shift[1:])
@@ -183,7 +243,8 @@ class NormalGammaRegression(Family):
         present, rows = self._observed(rows)
         residuals = _residuals(_measured_from(params["coefficients"], self.centre), rows)
         variances = params["variances"][:, None]
-        return -present * (LOG_2PI + jnp.log(variances) + residuals**2 / variances) / 2
+        squares = residuals**2 + self._error_variance
+        return -present * (LOG_2PI + jnp.log(variances) + squares / variances) / 2
 
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
         fitted = _measured_from(params["coefficients"][labels], given)[:, :1]
@@ -191,7 +252,8 @@ class NormalGammaRegression(Family):
 
     def statistics(self, rows: Array, responsibilities: Array) -> Array:
         present, rows = self._observed(rows)
-        return (present * responsibilities) @ products(rows).T
+        stats = (present * responsibilities) @ products(rows).T
+        return stats.at[:, -1].add(stats[:, 0] * self._error_variance)
 
     def _normal_equations(self, stats: Array) -> tuple[Array, Array, Array]:
         """XᵀX, Xᵀy and yᵀy."""
@@ -249,8 +311,10 @@ class NormalGammaRegression(Family):
     def log_predictive(self, rows: Array) -> Array:
         present, rows = self._observed(rows)
         shape = self.shape[:, None]
-        widths = 2 * self.rate[:, None] * (1 + self._leverages(rows))
+        rate = self.rate[:, None] + self._error_variance / 2
+        widths = 2 * rate * (1 + self._leverages(rows))
         constant = gammaln(shape + 0.5) - gammaln(shape) - jnp.log(math.pi * widths) / 2
+        constant -= shape * jnp.log(rate / self.rate[:, None])
         distances = _residuals(self.location, rows) ** 2 / widths
         return present * (constant - (shape + 0.5) * jnp.log1p(distances))
 
@@ -261,6 +325,18 @@ class NormalGammaRegression(Family):
     def log_marginal(self, stats: Array) -> Array:
         constant = stats[:, 0].sum() * LOG_2PI / 2
         return self.condition(stats)._log_normaliser() - self._log_normaliser() - constant
+
+    def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
+        fitted = _measured_from(np.tile(params["coefficients"], (len(values), 1)), values[:, 1:])
+        return (values[:, :1] - fitted[:, :1]) / params["variances"] ** 0.5
+
+    def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
+        own = slice(len(sizes))
+        spread = self.rate[own] / params["variances"]
+        rows = self.shape[own] - 1 + sizes / 2
+        return np.maximum(
+            share_of(self.precision[:, 0, 0], sizes), spread / np.maximum(rows, spread)
+        )
 
 
 def _measured_from(coefficients: Any, origin: Any) -> Any:

@@ -1,11 +1,14 @@
 """Exact, vectorised random draws in log space, on which all the conjugate kernels are built."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import erfinv
 
 _BATCH_CELLS = 2**18
+MOST_SHRINKS = 60  # of a slice, which by then is narrower than rounding error
 
 
 def open_uniform(rng_key: Array, shape: tuple[int, ...]) -> Array:
@@ -52,6 +55,39 @@ def gamma(rng_key: Array, shape: Array, rate: Array) -> Array:
     """Gamma(shape, rate) draws, inside the range where they and their reciprocals are finite."""
     draws = jnp.exp(log_gamma(rng_key, shape) - jnp.log(rate))
     return jnp.maximum(draws, jnp.finfo(draws.dtype).tiny ** 0.5)
+
+
+def bartlett(rng_key: Array, dof: Array, noise: Array) -> tuple[Array, Array]:
+    """Upper triangles B with BᵀB ~ Wishart(dof, I), and the squares of their diagonals.
+
+    `noise` is a stack of standard normal matrices, one for each `dof`.
+    """
+    size = noise.shape[-1]
+    chi_squared = gamma(rng_key, (dof[:, None] - jnp.arange(size)) / 2, jnp.asarray(0.5))
+    return jnp.triu(noise, 1) + jnp.sqrt(chi_squared)[:, None] * jnp.eye(size), chi_squared
+
+
+def slice_step(rng_key: Array, log_density: Callable[[Array], Array], width: float) -> Array:
+    """A move from 0 that leaves a density of one number invariant (Neal 2003, section 4.2).
+
+    The interval is not stepped out, so `width` bounds the move. It shrinks to any smaller scale.
+    """
+    uniforms = open_uniform(rng_key, (MOST_SHRINKS + 2,))
+
+    def attempt(state: tuple) -> tuple:
+        # The first turn finds the level at 0, so that the density is compiled only once.
+        turn, level, lower, upper, _, _ = state
+        point = jnp.where(turn > 0, lower + uniforms[turn + 1] * (upper - lower), 0)
+        height = log_density(point)
+        level = jnp.where(turn > 0, level, height + jnp.log(uniforms[1]))
+        lower = jnp.where(point < 0, point, lower)
+        upper = jnp.where(point > 0, point, upper)
+        return turn + 1, level, lower, upper, point, (turn > 0) & (height >= level)
+
+    zero = jnp.zeros((), uniforms.dtype)
+    start = (0, zero, -width * uniforms[0], width * (1 - uniforms[0]), zero, False)
+    *_, point, found = lax.while_loop(lambda s: ~s[-1] & (s[0] <= MOST_SHRINKS), attempt, start)
+    return jnp.where(found, point, 0)
 
 
 def categorical(mass: Array, uniform: Array) -> Array:

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
@@ -40,6 +41,24 @@ def whiten(matrices: Array) -> dict[str, Array]:
 def outer(weights: Array, vectors: Array) -> Array:
     """w v vᵀ for each weight and vector."""
     return weights[:, None, None] * vectors[:, :, None] * vectors[:, None, :]
+
+
+def diagonals_of(matrices: Any) -> Any:
+    """The diagonals as single columns, which is how diagonal matrices are held. Those stay."""
+    return matrices if matrices.shape[-1] == 1 else matrices.diagonal(0, -2, -1)[..., None]
+
+
+def from_diagonals(columns: Any) -> Any:
+    """The inverse of `diagonals_of`. Whole matrices stay."""
+    size = columns.shape[-2]
+    if columns.shape[-1] == size:
+        return columns
+    if isinstance(columns, Array):
+        return jnp.where(jnp.eye(size, dtype=bool), columns, 0)
+    # The system hands out zeros without memory, until they are written over.
+    matrices = np.zeros((*columns.shape[:-1], size), columns.dtype)
+    matrices[..., np.arange(size), np.arange(size)] = columns[..., 0]
+    return matrices
 
 
 def stacked(kind: type, first: Array, scale_tril: Array) -> dist.Distribution:

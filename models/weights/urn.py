@@ -32,7 +32,17 @@ class Urn(NamedTuple):
         new = first_empty * self.new_cluster(occupied.sum())
         return self.offsets + jnp.where(occupied, self.slope * counts - self.discount, new)
 
-    def log_split(self, first: Array, second: Array, num_clusters: Array) -> Array:
-        """The log prior odds of splitting one of `num_clusters` clusters into these two sizes."""
-        terms = gammaln(jnp.stack([first, second, first + second, 1]) - self.discount)
-        return jnp.log(self.new_cluster(num_clusters)) + terms[:2].sum() - terms[2:].sum()
+    def log_split(self, parts: Array, counts: Array) -> Array:
+        """The log prior odds of these `counts`, against those with two `parts` merged in the first.
+
+        Under a finite prior they are multiplied by the empty components that a split could take.
+        """
+        num_merged = (counts > 0).sum() - 1
+        opens = self.offsets[parts[1]] * (len(counts) - num_merged) + self.new_cluster(num_merged)
+        bases = self.offsets[parts[jnp.array([0, 1, 0])]] - self.discount
+        sizes = jnp.append(counts[parts], counts[parts].sum())
+        # Of each row but a cluster's first. The slope is 1, or 0 under fixed weights.
+        joining = jnp.where(
+            self.slope, gammaln(bases + sizes) - gammaln(bases + 1), (sizes - 1) * jnp.log(bases)
+        )
+        return jnp.log(opens) + joining[:2].sum() - joining[2]

@@ -13,6 +13,7 @@ from ....models.core.prior import Variables
 from ....models.joint import Joint, JointParams, JointStatistics
 from ....models.mixture import Mixture
 from ...engine.run import Outcome, Settings
+from ...engine.scheme import Scheme
 from ..assignments import Assignment, hard
 from ..problem import MixtureProblem, Score, Summary, imputing_from
 from .coordinate_ascent import AscentState, CoordinateAscent, Point
@@ -46,6 +47,9 @@ class EM(PointEstimation):
 
     def family_needs(self, model: Mixture) -> tuple[str, ...]:
         return "statistics", "estimate"
+
+    def adapted(self, model: Mixture, num_rows: int) -> tuple[Scheme, Mixture]:
+        return self, model.without_learning()
 
     def m_step(
         self, joint: Joint, stats: JointStatistics, current: JointParams | None

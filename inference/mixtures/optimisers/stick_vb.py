@@ -86,8 +86,9 @@ class StickVB(SinglePass[MixtureProblem, StickState], FactorSearch[StickState]):
         )
 
         def moved() -> InnerSearch:
-            stats = _move(problem.joint, ascent.trial.stats, turn)
-            trial = Point(stats, self.inner.m_step(problem.joint, stats, None))
+            joint = problem.joint.like(ascent.trial.estimate)
+            stats = _move(joint, ascent.trial.stats, turn)
+            trial = Point(stats, self.inner.m_step(joint, stats, None))
             cycle = squarem.first_cycle(stats)._replace(max_stride=ascent.cycle.max_stride)
             return search._replace(state=ascent._replace(trial=trial, cycle=cycle))
 

@@ -83,7 +83,10 @@ class Ensemble:
         so it must see the very numbers that a saved fit holds, or resuming would reorder them.
         """
         flat = {name: value.reshape(-1, *value.shape[2:]) for name, value in draws.items()}
-        return cls(resolved.working, resolved.units, dtype, resolved.in_working_units(flat), factor)
+        joint = resolved.working
+        variables = resolved.in_working_units(joint.with_diagonals(flat))
+        exact = joint.replace(family=joint.family.unrounded())
+        return cls(exact, resolved.units, dtype, variables, factor)
 
     def __len__(self) -> int:
         return 1 if self.factor is not None else len(self.variables["weights"])
@@ -93,7 +96,10 @@ class Ensemble:
 
     def restricted(self, size: int) -> "Ensemble":
         """With no weight on all but the first `size` components."""
-        kept = np.arange(self.joint.size) < size
+        return self.among(np.arange(self.joint.size) < size)
+
+    def among(self, kept: np.ndarray) -> "Ensemble":
+        """With weight only on the components at which a mask is true."""
         if self.factor is not None:
             return replace(self, factor=self.factor._replace(weights=self.factor.weights * kept))
         variables = {name: self.variables[name] for name in self.joint.dims}
@@ -107,7 +113,12 @@ class Ensemble:
 
     def _scorers(self, joint: Joint) -> Iterator[tuple[slice, Callable]]:
         if self.factor is not None:
-            yield slice(0, 1), partial(_score_posterior, joint, self.factor)
+            yield (
+                slice(0, 1),
+                partial(
+                    _score_posterior, joint, self.factor, self.take(np.zeros((), int)).variables
+                ),
+            )
             return
         for draws, variables, params in self.in_blocks():
             yield draws, partial(_score_draws, joint, params, variables.get("sizes"))
@@ -255,8 +266,12 @@ def _score_draws(
 
 
 @jax.jit
-def _score_posterior(joint: Joint, factor: PredictiveFactor, x: Array) -> tuple[Array, Array]:
-    scores = joint.family.condition(factor.family).log_predictive(joint.family.encode(x))
+def _score_posterior(
+    joint: Joint, factor: PredictiveFactor, draw: dict[str, Array], x: Array
+) -> tuple[Array, Array]:
+    """Any one `draw` holds the estimates of the hyperparameters."""
+    prior = joint.given_hyperparameters(joint.parameters(draw)).family
+    scores = prior.condition(factor.family).log_predictive(prior.encode(x))
     return jax.vmap(_normalised)((scores + jnp.log(factor.weights)[:, None])[None])
 
 

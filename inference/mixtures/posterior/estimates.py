@@ -16,12 +16,15 @@ from ...results.alignment import Alignment, align, by_falling_weight, permute, r
 from ...results.convergence import Finding, Mixing
 from ...results.datatree import arrays_in, dims_of
 from ...results.fit_data import AnyFit
+from ...results.subsets import evenly
 from ..demands import demands_of
 from ..merging import LEAST_SIZE
 from ..prepared import MixtureData
 from .clusters import cluster_draws, lasting_clusters, posterior_means
 from .ensemble import CLASSIFYING_DRAWS, Ensemble, PredictiveFactor, resolved_mixture
+from .outliers import Components
 from .reference_rows import reference_responsibilities
+from .structure import Structure
 
 _OF_THE_CHAINS = ("too short", "few draws", "different modes")
 
@@ -53,17 +56,22 @@ def estimates_of(
             exact = outcome.point[name][order[0, 0, :size]]
             params[name] = np.where(np.isfinite(exact), exact, params[name])
     params["weights"] /= params["weights"].sum()
+    factor = tuple(array[order[0, 0]] for array in outcome.factor)
+    findings = _model_findings(job, joint, outcome, params, order[0, 0], data)
+    if data and job.approach != "point" and not resolved.model.textual:
+        aligned = _aligned(job, resolved, draws, chains, factor)
+        findings += _structure(resolved, aligned, np.arange(joint.size) < size, data).findings()
 
     found = Estimates(
         resolved=resolved,
         posterior=draws,
         sample_stats=outcome.sample_stats,
-        params=params,
+        params=joint.with_matrices(params),
         objective=objective,
         chains=chains,
-        model_findings=_model_findings(job, joint, outcome, params, order[0, 0], data),
+        model_findings=findings,
         data_findings=data.findings if data else (),
-        factor=tuple(array[order[0, 0]] for array in outcome.factor),
+        factor=factor,
     )
     if resolved.model.textual:
         others = (
@@ -107,12 +115,29 @@ def _ordered(
         reported = counts > min(1 + LEAST_SIZE, counts.max() / 2)
     else:
         draws = reordered(draws, found.order, joint.dims)
-        chosen = {name: value[found.chains] for name, value in draws.items()}
-        factor = PredictiveFactor.of(resolved, outcome.factor)
-        aligned = Ensemble.of(resolved, job.dtype, chosen, factor)
-        reported = lasting_clusters(aligned.thinned(CLASSIFYING_DRAWS), *data.reference_rows)
+        aligned = _aligned(job, resolved, draws, found.chains, outcome.factor)
+        reported = lasting_clusters(aligned, *data.reference_rows)
+        if not resolved.model.textual:
+            reported = _structure(resolved, aligned, reported, data).clusters()
     order = found.order[..., by_falling_weight(weights + reported, groups)]
     return found._replace(order=order), int(reported.sum())
+
+
+def _aligned(
+    job: Job, resolved: ResolvedMixture, draws: Variables, chains: np.ndarray, factor: tuple
+) -> Ensemble:
+    """Enough of the aligned draws of some chains to classify rows by."""
+    length = draws["weights"].shape[1]
+    places, steps = np.divmod(evenly(len(chains) * length, CLASSIFYING_DRAWS), length)
+    chosen = {name: draws[name][chains[places], steps][None] for name in resolved.dims}
+    return Ensemble.of(resolved, job.dtype, chosen, PredictiveFactor.of(resolved, factor))
+
+
+def _structure(
+    resolved: ResolvedMixture, aligned: Ensemble, reported: np.ndarray, data: MixtureData
+) -> Structure:
+    components = Components(aligned, data.total_weight)
+    return Structure(resolved, components, reported, *data.reference_rows)
 
 
 def _model_findings(
@@ -170,9 +195,9 @@ def topic_spread(
 def averaged_again(fit: AnyFit) -> AnyFit:
     """A sampler's fit whose draws were relabelled, with its means and its checks made anew."""
     details = fit.details
-    draws = arrays_in(fit.idata)
-    draws.pop("labels", None)
     joint = resolved_mixture(fit).joint
+    draws = joint.with_diagonals(arrays_in(fit.idata))
+    draws.pop("labels", None)
     size = len(fit.params["weights"])
     chains = details.chains
     params = posterior_means(joint, draws, size, chains)
@@ -185,4 +210,4 @@ def averaged_again(fit: AnyFit) -> AnyFit:
         one.serious for one in findings if one in fresh or one.kind == "divergences"
     )
     details = replace(details, mixing=tuple(mixing), findings=findings, text=text)
-    return replace(fit, params=params, converged=converged, details=details)
+    return replace(fit, params=joint.with_matrices(params), converged=converged, details=details)

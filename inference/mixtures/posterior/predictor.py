@@ -12,12 +12,17 @@ from ....data.table import Values, as_table
 from ....models.core.arguments import whole_number
 from ....models.core.prior import Variables
 from ....models.mixture import ResolvedMixture
+from ...results.datatree import rows_of, weights_of
+from ...results.description import sample_by_cluster, traits
 from ...results.fit_data import fitted_rows, labelled
 from ...results.imputation import Imputation
 from ...results.prediction import Predictor
 from ...results.text.prediction import TextPredictor
 from .ensemble import CLASSIFYING_DRAWS, Ensemble, PredictiveFactor, draws_of, resolved_mixture
 from .imputation import impute
+from .outliers import FEW_ROWS, Components
+
+_NUM_SIMULATED = 4000
 
 
 class MixturePredictor(Predictor):
@@ -50,6 +55,78 @@ class MixturePredictor(Predictor):
 
 
 class TablePredictor(MixturePredictor):
+    @cached_property
+    def _components(self) -> Components:
+        weight = weights_of(self.fit.idata)
+        num_rows = self.fit.details.num_rows if weight is None else weight.sum()
+        return Components(draws_of(self.fit).thinned(CLASSIFYING_DRAWS), num_rows)
+
+    @cached_property
+    def _rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A `sample_by_cluster` of the fitted rows, or of simulated ones: with labels and weights."""
+        if (values := rows_of(self.fit.idata)) is not None or self.resolved.columns.num_given:
+            values = fitted_rows(self.fit, "describing its clusters")
+            labels = self.fitted_labels()
+            weight = self.fitted_weights()
+        else:
+            values = self._simulated(np.zeros((_NUM_SIMULATED, 0)), np.random.default_rng(0))
+            labels = self.labels(values)
+            weight = np.full(len(values), self._components.num_rows / len(values))
+        rows, weight = sample_by_cluster(labels, weight)
+        return values[rows], labels[rows], weight
+
+    @cached_property
+    def _clusters(self) -> np.ndarray:
+        """The numbers of the reported components that are not strays."""
+        reported = np.arange(self.density.joint.size) < len(self.fit.params["weights"])
+        small = self._components.small(reported)
+        if small.any() and "observed_data" in self.fit.idata:
+            return np.flatnonzero(reported & ~self._components.strays(reported, *self._rows))
+        return np.flatnonzero(reported & ~(small & (self._components.sizes < FEW_ROWS)))
+
+    def describe_clusters(self) -> pd.DataFrame:
+        values, labels, weight = self._rows
+        found = traits(
+            labelled(self.fit, values).frame(), labels, weight, len(self.fit.params["weights"])
+        )
+        table = self._described(values, labels, weight, found).iloc[self._clusters]
+        if "observed_data" in self.fit.idata:
+            return table
+        return table.assign(size=table["size"].round().astype(int))
+
+    def outliers(self, x: Any) -> pd.DataFrame:
+        table = (
+            self.fitted_table(fitted_rows(self.fit, "outliers without x"))
+            if x is None
+            else self.table(x)
+        )
+        components = self._components
+        # An empty component's parameters are only a draw from the prior.
+        sizes = components.sizes[self._clusters]
+        clusters = self._clusters[sizes >= min(FEW_ROWS, sizes.max())]
+        nearest, chances = components.nearest(clusters, table.values)
+        rows = np.flatnonzero(components.is_outlying(chances))
+        distances = np.zeros((len(rows), self.resolved.columns.num_features))
+        for cluster in np.unique(nearest[rows]):
+            own = nearest[rows] == cluster
+            distances[own] = components.cell_distances(cluster, table.values[rows[own]])
+        worst = distances.argmax(axis=1)
+        found = {
+            "column": np.array(table.columns, object)[worst],
+            "value": table.values[rows, worst],
+            "distance": distances.max(axis=1),
+            "nearest": nearest[rows],
+            "probability": chances[rows],
+        }
+        frame = pd.DataFrame(found, table.index[rows])
+        return frame.sort_values(
+            ["probability", "distance"], ascending=[True, False], kind="stable"
+        )
+
+    def _simulated(self, given: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        draws = draws_of(self.fit)
+        return draws.simulate(rng.integers(len(draws), size=len(given)), given[:, None], rng)[:, 0]
+
     def impute(self, x: Any, num_draws: int, seed: int) -> Imputation:
         if x is None:
             table = self.fitted_table(fitted_rows(self.fit, "impute without x"))
@@ -62,9 +139,7 @@ class TablePredictor(MixturePredictor):
     def sample(
         self, num_rows: int | None, given: Any, rng: np.random.Generator
     ) -> np.ndarray | pd.DataFrame:
-        given = self._given(num_rows, given)
-        draws = draws_of(self.fit)
-        rows = draws.simulate(rng.integers(len(draws), size=len(given)), given[:, None], rng)[:, 0]
+        rows = self._simulated(self._given(num_rows, given), rng)
         has_levels = self.fit.model.used_levels(self.resolved.columns.names)
         return labelled(self.fit, rows).frame() if has_levels else self._typed(rows)
 

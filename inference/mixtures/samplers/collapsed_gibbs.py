@@ -53,6 +53,11 @@ class CollapsedState(NamedTuple):
     draw_key: Array  # from which parameters are drawn, for the steps that are kept
 
 
+def _held(problem: MixtureProblem, state: CollapsedState) -> MixtureProblem:
+    """At the chain's hyperparameters."""
+    return problem._replace(joint=problem.joint.given_hyperparameters(state.params))
+
+
 def _with_size(problem: MixtureProblem, size: int) -> MixtureProblem:
     return problem._replace(joint=jax.device_get(problem.joint).resized(size))
 
@@ -120,13 +125,21 @@ class CollapsedGibbs(
 
     def plan(self, problem: MixtureProblem, state: CollapsedState, rng_key: Array) -> Scan:
         move_key, row_key, birth_key, *_ = self._turn_keys(state, rng_key)
+        scan = self._sweep(problem, state, row_key)
+        if self._num_moves:
+            move = split_merge.choose(problem, state.labels, state.counts, move_key)
+            scan = select(state.position < self._num_moves, split_merge.propose(move, scan), scan)
+        return self._with_components(problem, state, scan, birth_key)
+
+    def _sweep(self, problem: MixtureProblem, state: CollapsedState, rng_key: Array) -> Scan:
+        """Over the rows that are left of this step. Its components are yet to be filled in."""
         done = jnp.maximum(state.position - self._num_moves, 0)
-        scan = Scan(
+        return Scan(
             components=None,
             urn=problem.joint.weights.urn(state.params.weights),
             labels=state.labels,
             counts=state.counts,
-            uniforms=jax.random.uniform(row_key, state.labels.shape),
+            uniforms=jax.random.uniform(rng_key, state.labels.shape),
             instructions=jnp.where(state.labels < 0, SKIP, DRAW).astype(jnp.int32),
             allowed=jnp.ones(problem.joint.size, dtype=bool),
             first=done,
@@ -135,52 +148,58 @@ class CollapsedGibbs(
             length=self._sweeps * problem.num_rows - done,
             stop_if_full=jnp.asarray(self.grows),
         )
-        if self._num_moves:
-            move = split_merge.choose(problem, state.labels, state.counts, move_key)
-            scan = select(state.position < self._num_moves, split_merge.propose(move, scan), scan)
-        return self._with_components(problem, state, scan, birth_key)
 
     def _with_components(
         self, problem: MixtureProblem, state: CollapsedState, scan: Scan, rng_key: Array
     ) -> Scan:
         stats = label_statistics(problem, scan.labels)
-        posterior = problem.joint.family.condition(stats.family)
+        posterior = _held(problem, state).joint.family.condition(stats.family)
         return scan._replace(components=CollapsedComponents(posterior), counts=stats.counts)
 
     def absorb(
         self, problem: MixtureProblem, state: CollapsedState, scanned: Scanned, rng_key: Array
     ) -> CollapsedState:
-        move_key, _, _, update_key, draw_key = self._turn_keys(state, rng_key)
         was_full = scanned.was_full | (state.was_full & (state.position > 0))
-
-        def after_move() -> CollapsedState:
-            move = split_merge.choose(problem, state.labels, state.counts, move_key)
-            urn = problem.joint.weights.urn(state.params.weights)
-            labels = split_merge.decide(problem, move, urn, state.labels, scanned)
-            counts = label_statistics(problem, labels).counts
-            paused = self.grows & (counts > 0).all()
-            full = was_full | (move.splits & (state.counts > 0).all())
-            return CollapsedState(
-                labels, counts, state.params, state.position + 1, paused, full, state.draw_key
-            )
-
-        def after_sweep() -> CollapsedState:
-            paused = self.grows & (scanned.counts > 0).all()
-            params = self._params_after(state, scanned)
-            position = state.position + scanned.length
-            midway = CollapsedState(
-                scanned.labels, scanned.counts, params, position, paused, was_full, state.draw_key
-            )
-            ended = midway._replace(
-                params=self._updated(problem, midway, update_key),
-                position=jnp.int32(0),
-                draw_key=jax.random.key_data(draw_key),
-            )
-            return select(paused, midway, ended)
-
+        scanned = scanned._replace(was_full=was_full)
+        turn = (problem, state, scanned, rng_key)
         if not self._num_moves:
-            return after_sweep()
-        return lax.cond(state.position < self._num_moves, after_move, after_sweep)
+            return self._after_sweep(*turn)
+        branches = (partial(after, *turn) for after in (self._after_move, self._after_sweep))
+        return lax.cond(state.position < self._num_moves, *branches)
+
+    def _after_move(
+        self, problem: MixtureProblem, state: CollapsedState, scanned: Scanned, rng_key: Array
+    ) -> CollapsedState:
+        move_key = self._turn_keys(state, rng_key)[0]
+        move = split_merge.choose(problem, state.labels, state.counts, move_key)
+        urn = problem.joint.weights.urn(state.params.weights)
+        labels = split_merge.decide(_held(problem, state), move, urn, state.labels, scanned)
+        counts = label_statistics(problem, labels).counts
+        paused = self.grows & (counts > 0).all()
+        full = scanned.was_full | (move.splits & (state.counts > 0).all())
+        return CollapsedState(
+            labels, counts, state.params, state.position + 1, paused, full, state.draw_key
+        )
+
+    def _after_sweep(
+        self, problem: MixtureProblem, state: CollapsedState, scanned: Scanned, rng_key: Array
+    ) -> CollapsedState:
+        *_, update_key, draw_key = self._turn_keys(state, rng_key)
+        midway = CollapsedState(
+            labels=scanned.labels,
+            counts=scanned.counts,
+            params=self._params_after(state, scanned),
+            position=state.position + scanned.length,
+            paused=self.grows & (scanned.counts > 0).all(),
+            was_full=scanned.was_full,
+            draw_key=state.draw_key,
+        )
+        ended = midway._replace(
+            params=self._updated(problem, midway, update_key),
+            position=jnp.int32(0),
+            draw_key=jax.random.key_data(draw_key),
+        )
+        return select(midway.paused, midway, ended)
 
     def _params_after(self, state: CollapsedState, scanned: Scanned) -> JointParams:
         return state.params
@@ -188,14 +207,20 @@ class CollapsedGibbs(
     def _updated(
         self, problem: MixtureProblem, state: CollapsedState, rng_key: Array
     ) -> JointParams:
+        family = state.params.family
+        if problem.joint.family.hyperparameters():  # whose update needs the components' parameters
+            rng_key, draw_key, family_key = jax.random.split(rng_key, 3)
+            stats = label_statistics(problem, state.labels).family
+            family = self._component_draw(problem, state, draw_key)
+            family = problem.joint.family.resample(family_key, stats, family)
         urn = problem.joint.weights.resample_urn(rng_key, state.counts, state.params.weights)
-        return state.params._replace(weights=urn)
+        return JointParams(urn, family)
 
     def _component_draw(
         self, problem: MixtureProblem, state: CollapsedState, rng_key: Array
     ) -> Params:
         stats = label_statistics(problem, state.labels).family
-        return problem.joint.family.resample(rng_key, stats, state.params.family)
+        return _held(problem, state).joint.family.resample(rng_key, stats, state.params.family)
 
     def _by_component(self, problem: MixtureProblem, state: CollapsedState) -> JointParams:
         """The weights and parameters, drawn given the partition."""
@@ -279,8 +304,11 @@ class PartiallyCollapsedGibbs(CollapsedGibbs):
         self, problem: MixtureProblem, state: CollapsedState, rng_key: Array
     ) -> JointParams:
         urn_key, family_key = jax.random.split(rng_key)
-        family = super()._component_draw(problem, state, family_key)
-        return super()._updated(problem, state, urn_key)._replace(family=family)
+        stats = label_statistics(problem, state.labels)
+        return JointParams(
+            problem.joint.weights.resample_urn(urn_key, state.counts, state.params.weights),
+            problem.joint.family.resample(family_key, stats.family, state.params.family),
+        )
 
     def _component_draw(
         self, problem: MixtureProblem, state: CollapsedState, rng_key: Array
@@ -313,5 +341,31 @@ class SplitMerge(CollapsedGibbs):
     def family_needs(self, model: Mixture) -> tuple[str, ...]:
         return *super().family_needs(model), "log_marginal"
 
-    def refusal(self, model: Mixture) -> str | None:
-        return super().refusal(model) if model.weights.infinite else "it needs an infinite mixture"
+    def step(
+        self, problem: MixtureProblem, state: CollapsedState, rng_key: Array
+    ) -> CollapsedState:
+        if problem.joint.weights.infinite:
+            return super().step(problem, state, rng_key)
+        # A finite mixture never pauses, so its moves need not be turns.
+        move_key, sweep_key = jax.random.split(rng_key)
+        urn = problem.joint.weights.urn(state.params.weights)
+
+        def scanned_for(move: split_merge.Move, labels: Array, rng_key: Array) -> Scanned:
+            scan = self._sweep(problem, state._replace(labels=labels), rng_key)
+            scan = self._with_components(problem, state, split_merge.propose(move, scan), rng_key)
+            return collapsed_sweep(problem.rows.cells, scan)
+
+        def moved(labels: Array, rng_key: Array) -> tuple[Array, None]:
+            held = _held(problem, state)
+            return split_merge.finite_move(held, urn, labels, rng_key, scanned_for), None
+
+        labels = lax.scan(moved, state.labels, jax.random.split(move_key, self.num_moves))[0]
+        state = state._replace(labels=labels, position=jnp.int32(self.num_moves))
+        scan = self._with_components(
+            problem, state, self._sweep(problem, state, sweep_key), sweep_key
+        )
+        return self._after_sweep(problem, state, collapsed_sweep(problem.rows.cells, scan), rng_key)
+
+    def cpu_steps(self, problem: MixtureProblem) -> Steps | None:
+        """The Numba kernel's trial components have one prior."""
+        return super().cpu_steps(problem) if problem.joint.family.is_exchangeable else None

@@ -9,26 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....models.families.numba_posteriors import NumbaRows, refresh, score, score_without, update
+from ....models.families.numba_posteriors.protocol import (
+    NumbaRows,
+    clear,
+    score,
+    score_without,
+    update,
+)
 from ...runtime.numba_cache import compiled
+from .numba_hyperprior import NumbaHyperprior, resample_hyperparameters
+from .split_merge import PAIRED_SHARE
 
 _RECOUNT = 32  # steps after which the posterior is rebuilt, so that rounding never builds up
-
-
-class Components(NamedTuple):
-    """A posterior whose arrays are views of `memory`, so that one copy resets it all."""
-
-    posterior: tuple
-    memory: np.ndarray
-    blank: np.ndarray
-
-    @classmethod
-    def of(cls, posterior: tuple) -> "Components":
-        blank = np.concatenate([np.ravel(array) for array in posterior], dtype=np.float64)
-        memory = blank.copy()
-        parts = np.split(memory, np.cumsum([array.size for array in posterior])[:-1])
-        views = (part.reshape(array.shape) for part, array in zip(parts, posterior, strict=True))
-        return cls(type(posterior)(*views), memory, blank)
 
 
 class Partition(NamedTuple):
@@ -41,18 +33,15 @@ class Partition(NamedTuple):
 
 
 @compiled
-def recount(components: Components, rows: NumbaRows, partition: Partition) -> None:
-    posterior = components.posterior
+def recount(posterior: tuple, rows: NumbaRows, partition: Partition) -> None:
     labels = partition.labels
     counts = partition.counts
-    for j in range(len(components.memory)):
-        components.memory[j] = components.blank[j]
+    for k in range(len(counts)):
+        clear(posterior, k)
     counts.fill(0)
     for i in range(len(labels)):
         update(posterior, labels[i], rows, i, 1.0)
         counts[labels[i]] += 1
-    for k in range(len(counts)):
-        refresh(posterior, k)
 
 
 @compiled
@@ -76,7 +65,10 @@ def sweep(posterior: tuple, rows: NumbaRows, partition: Partition, uniforms: np.
     for i in range(len(labels)):
         old = labels[i]
         counts[old] -= 1
-        clusters -= counts[old] == 0
+        was_alone = counts[old] == 0
+        if was_alone:  # under a vague prior, nothing of that would survive a subtraction
+            clusters -= 1
+            clear(posterior, old)
 
         # Only components with mass are scored, so that empty ones cost next to nothing.
         new_cluster = opening + discount * clusters if clusters else abs(opening) + discount
@@ -91,7 +83,7 @@ def sweep(posterior: tuple, rows: NumbaRows, partition: Partition, uniforms: np.
             if prior > 0:
                 value = (
                     score_without(posterior, k, rows, i)
-                    if k == old
+                    if k == old and not was_alone
                     else score(posterior, k, rows, i)
                 )
                 candidates[found] = k
@@ -114,27 +106,37 @@ def sweep(posterior: tuple, rows: NumbaRows, partition: Partition, uniforms: np.
         clusters += counts[new] == 0
         counts[new] += 1
         was_full |= clusters == size
-        if new != old:
+        if new != old and not was_alone:
+            update(posterior, old, rows, i, -1.0)
+        if new != old or was_alone:
+            update(posterior, new, rows, i, 1.0)
             labels[i] = new
-            for component, sign in ((np.int64(old), -1.0), (np.int64(new), 1.0)):
-                update(posterior, component, rows, i, sign)
-                refresh(posterior, component)
     return was_full
 
 
 @compiled
-def _split_or_merge(trial: Components, rows: NumbaRows, partition: Partition) -> bool:
-    """One move of `split_merge`, on the labels alone. Returns whether it was accepted.
-
-    Components 0 and 1 of `trial` take the two parts and component 2 their union. By the chain
-    rule, the odds of the split over its proposal probability are a product of one factor a row.
-    """
-    labels, counts, _, (_, opening, discount) = partition
+def _anchors(labels: np.ndarray) -> tuple[int, int]:
     first = np.random.randint(len(labels))
-    second = (first + 1 + np.random.randint(len(labels) - 1)) % len(labels)
+    return first, (first + 1 + np.random.randint(len(labels) - 1)) % len(labels)
+
+
+@compiled
+def _propose(
+    posterior: tuple, rows: NumbaRows, partition: Partition, first: int, second: int
+) -> float:
+    """Split or merge the clusters of two rows in `partition`, and return the move's log odds.
+
+    The posterior's trial components take the two parts and their union. By the chain rule, the
+    odds of the split over its proposal probability are a product of one factor a row.
+    """
+    labels, counts, offsets, (slope, opening, discount) = partition
     kept = labels[first]
     other = labels[second]
     splits = kept == other
+    num_merged = _num_clusters(counts) - 1 + splits
+    num_empty = len(counts) - num_merged
+    if num_empty == 0:
+        return -np.inf
     order = np.empty(len(labels), np.int64)
     size = 2
     order[0] = first
@@ -145,43 +147,60 @@ def _split_or_merge(trial: Components, rows: NumbaRows, partition: Partition) ->
             order[size] = order[place]
             order[place] = i
             size += 1
+    if splits:
+        other = np.nonzero(counts == 0)[0][np.random.randint(num_empty) if offsets.any() else 0]
 
-    posterior = trial.posterior
-    sides = np.zeros(size, np.int64)
-    num_second = 0
-    for j in range(len(trial.memory)):
-        trial.memory[j] = trial.blank[j]
+    trials = len(counts)
     for k in range(3):
-        refresh(posterior, k)
+        clear(posterior, trials + k)
+    num_second = 0
     log_odds = 0.0
     scores = np.empty(3)
     for turn in range(size):
         i = order[turn]
         for k in range(3):
-            scores[k] = score(posterior, k, rows, i)
+            scores[k] = score(posterior, trials + k, rows, i)
+        together = offsets[kept] + slope * turn - discount
+        side = turn
         if turn == 1:
-            opens = opening + discount * (_num_clusters(counts) - 1 + splits)
-            log_odds += scores[1] - scores[2] + math.log(opens / (1 - discount))
-            sides[turn] = 1
+            opens = offsets[other] * num_empty + opening + discount * num_merged
+            log_odds += scores[1] - scores[2] + math.log(opens / together)
         elif turn > 1:
             top = max(scores[0], scores[1])
-            one = (turn - num_second - discount) * math.exp(scores[0] - top)
-            two = (num_second - discount) * math.exp(scores[1] - top)
-            log_odds += top - scores[2] + math.log((one + two) / (turn - discount))
-            drawn = np.random.random() * (one + two) >= one
-            sides[turn] = drawn if splits else labels[i] == other
-        num_second += sides[turn]
-        for component in (sides[turn], np.int64(2)):
-            update(posterior, component, rows, i, 1.0)
-            refresh(posterior, component)
+            one = (together - slope * num_second) * math.exp(scores[0] - top)
+            two = (offsets[other] + slope * num_second - discount) * math.exp(scores[1] - top)
+            log_odds += top - scores[2] + math.log((one + two) / together)
+            side = np.random.random() * (one + two) >= one if splits else labels[i] == other
+        num_second += side
+        labels[i] = other if splits and side else kept
+        for k in (side, 2):
+            update(posterior, trials + k, rows, i, 1.0)
+    counts[other] = num_second * splits
+    counts[kept] = size - counts[other]
+    return log_odds if splits else -log_odds
 
-    if not -np.random.exponential() < (log_odds if splits else -log_odds):
+
+@compiled
+def _move(posterior: tuple, rows: NumbaRows, partition: Partition) -> bool:
+    """One move of `split_merge`, on the labels alone. Returns whether it was accepted."""
+    labels, counts, offsets, rule = partition
+    first, second = _anchors(labels)
+    third, fourth = _anchors(labels)
+    is_pair = offsets.any() and np.random.random() < PAIRED_SHARE
+    if is_pair:
+        kept = labels[first]
+        other = labels[second]
+        one = kept if labels[third] == other else labels[third]
+        if kept == other or one != (kept if labels[fourth] == other else labels[fourth]):
+            return False
+    proposal = Partition(labels.copy(), counts.copy(), offsets, rule)
+    log_odds = _propose(posterior, rows, proposal, first, second)
+    if is_pair:
+        log_odds += _propose(posterior, rows, proposal, third, fourth)
+    if not -np.random.exponential() < log_odds:
         return False
-    spare = 0
-    while counts[spare] > 0:
-        spare += 1
-    for turn in range(size):
-        labels[order[turn]] = spare if splits and sides[turn] else kept
+    for i in range(len(labels)):
+        labels[i] = proposal.labels[i]
     return True
 
 
@@ -208,15 +227,17 @@ class Plan(NamedTuple):
 @compiled
 def steps(
     plan: Plan,
-    components: Components,
-    trial: Components,
+    posterior: tuple,
+    hyperprior: NumbaHyperprior | None,
     rows: NumbaRows,
     partition: Partition,
     seeds: np.ndarray,
     labels: np.ndarray,
-    openings: np.ndarray,
+    numbers: np.ndarray,
 ) -> int:
-    """Take a step for each seed, and list the labels and the concentration after each.
+    """Take a step for each seed, and list the labels and the `numbers` after each.
+
+    Those are the concentration, and then the hyperprior's values.
 
     Returns how many were completed before one filled the components. Given more of those and the
     same seed, that step retraces its draws and goes on, so the chain is that of the untruncated
@@ -227,20 +248,24 @@ def steps(
     for step in range(len(seeds)):
         np.random.seed(seeds[step])
         if step % _RECOUNT == 0:
-            recount(components, rows, partition)
+            recount(posterior, rows, partition)
         for _ in range(plan.num_moves if num_rows > 1 else 0):
-            if _split_or_merge(trial, rows, partition):
-                recount(components, rows, partition)
-                if _num_clusters(partition.counts) == len(partition.counts):
+            if _move(posterior, rows, partition):
+                recount(posterior, rows, partition)
+                if plan.grows and _num_clusters(partition.counts) == len(partition.counts):
                     return step
         if plan.sweeps:
             for i in range(num_rows):
                 uniforms[i] = np.random.random()
-            if sweep(components.posterior, rows, partition, uniforms) and plan.grows:
+            if sweep(posterior, rows, partition, uniforms) and plan.grows:
                 return step
         if plan.shape > 0:
             _resample_opening(partition, plan.shape, plan.rate)
         for i in range(num_rows):
             labels[step, i] = partition.labels[i]
-        openings[step] = partition.rule[1]
+        numbers[step, 0] = partition.rule[1]
+        if hyperprior is not None:
+            resample_hyperparameters(posterior, partition.counts, hyperprior)
+            for j in range(len(hyperprior.values)):
+                numbers[step, 1 + j] = hyperprior.values[j]
     return len(seeds)

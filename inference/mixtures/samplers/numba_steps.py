@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ....models.core.prior import Params
 from ....models.families.family import Family
-from ....models.families.numba_posteriors import NumbaRows
+from ....models.families.hierarchical.prior import Hierarchical
+from ....models.families.numba_posteriors.protocol import NumbaRows
+from ....models.joint import JointParams
 from ....models.weights.urn import Urn
 from ...engine.pytrees import zeros_like
 from ...engine.run import Record, Run, Schedule
@@ -17,6 +18,7 @@ from ...engine.scheme import Sampler
 from ...engine.steps import chunk_capacity, first_records, record_shapes, step_keys
 from ..problem import MixtureProblem, label_statistics
 from . import numba_kernels
+from .numba_hyperprior import NumbaHyperprior, hyperparameters_in
 
 _MAX_LABELS = 2**21  # held between the two halves
 
@@ -33,28 +35,27 @@ def numba_steps(
     state = run.state
     first = int(run.num_steps)
     capacity = min(chunk_capacity(scheme, problem, run), max(_MAX_LABELS // len(state.labels), 1))
-    prior, urn = jax.device_get(prior_and_urn(problem, state.params.weights))
+    prior, urn = jax.device_get(prior_and_urn(problem, state.params))
+    hyperprior = NumbaHyperprior.of(prior) if isinstance(prior, Hierarchical) else None
     num_rows = int((state.labels >= 0).sum())
     labels = np.full((capacity, len(state.labels)), -1, np.int32)
-    openings = np.zeros(capacity)
+    numbers = np.zeros((capacity, 1 + (len(hyperprior.values) if hyperprior else 0)))
     # A step's seed comes from its number. Numba's generator belongs to the worker thread.
     seeds = np.random.PCG64(run.rng_key).advance(first).random_raw(min(last - first, capacity))
     done = numba_kernels.steps(
         numba_kernels.Plan(*moves, *map(float, problem.joint.weights.opening_prior())),
-        numba_kernels.Components.of(prior.for_numba()),
-        numba_kernels.Components.of(
-            problem.joint.by_component(prior, np.zeros(3, int)).for_numba()
-        ),
+        prior.for_numba(),
+        hyperprior,
         rows_of(problem, num_rows),
         partition_of(state.labels[:num_rows], urn),
         seeds.astype(np.uint32),
         labels,
-        openings,
+        numbers,
     )
     kept = np.flatnonzero(schedule.is_kept(first + 1 + np.arange(done))).astype(np.int32)
     places = np.pad(kept, (0, capacity - len(kept)))
     run, records = jax.device_get(
-        _recorded(scheme, problem, run, labels, openings, done, places, len(kept))
+        _recorded(scheme, problem, run, labels, numbers, done, places, len(kept))
     )
     run = run._replace(state=run.state._replace(paused=np.bool_(done < len(seeds))))
     return run, first_records(records, len(kept))
@@ -80,12 +81,9 @@ def partition_of(labels: np.ndarray, urn: Urn) -> numba_kernels.Partition:
 
 
 @jax.jit
-def prior_and_urn(problem: MixtureProblem, weights: Params) -> tuple[Family, Urn]:
-    nothing = zeros_like(
-        jax.eval_shape(label_statistics, problem, problem.weight.astype(jnp.int32))
-    )
-    prior = problem.joint.family.condition(nothing.family)
-    return prior, problem.joint.weights.urn(weights)
+def prior_and_urn(problem: MixtureProblem, params: JointParams) -> tuple[Family, Urn]:
+    joint = problem.joint.given_hyperparameters(params)
+    return joint.family, joint.weights.urn(params.weights)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -94,7 +92,7 @@ def _recorded(
     problem: MixtureProblem,
     run: Run,
     labels: Array,
-    openings: Array,
+    numbers: Array,
     done: Array,
     places: Array,
     num_kept: Array,
@@ -104,7 +102,10 @@ def _recorded(
     def after(index: Array) -> Run:
         params = run.state.params
         if problem.joint.weights.infinite:
-            params = params._replace(weights=params.weights | {"concentration": openings[index]})
+            params = params._replace(weights=params.weights | {"concentration": numbers[index, 0]})
+        if isinstance(family := problem.joint.family, Hierarchical):
+            values = hyperparameters_in(family, numbers[index, 1:])
+            params = params._replace(family=family.with_values(params.family, values))
         moved = run._replace(num_steps=(run.num_steps + index + 1).astype(jnp.int32))
         state = run.state._replace(
             labels=labels[index],

@@ -3,20 +3,28 @@
 Two rows are picked at random. If they share a cluster, each seeds a part, and the cluster's
 other rows are allocated to the parts one by one. If not, the proposal is to merge their
 clusters, and the same scan is forced to find the probability of the split that would undo it.
+
+A finite mixture seldom has an empty component for a split, and seldom gains by a merge alone. So
+most of its moves are a merge and then a split, which are accepted together. Their reverse is such
+a pair too.
 """
 
 import math
+from collections.abc import Callable
 from itertools import count
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from ....models.numerics.draws import categorical
 from ....models.weights.urn import Urn
 from ..merging import merge
 from ..problem import MixtureProblem, label_statistics
 from .collapsed_sweep import DRAW, SKIP, Scan, Scanned
+
+PAIRED_SHARE = 0.75
 
 
 class Move(NamedTuple):
@@ -35,6 +43,9 @@ def choose(problem: MixtureProblem, labels: Array, counts: Array, rng_key: Array
     own = labels[anchors]
     splits = own[0] == own[1]
     spare = jnp.argmin(counts).astype(own.dtype)
+    if not problem.joint.weights.infinite:  # whose components need not be exchangeable
+        uniform = jax.random.uniform(jax.random.fold_in(rng_key, 1))
+        spare = categorical((counts == 0).astype(float), uniform)
     possible = (num_rows > 1) & (~splits | (counts[spare] == 0))
     return Move(
         anchors, own.at[1].set(jnp.where(splits, spare, own[1])), splits, possible, uniforms[2:]
@@ -62,17 +73,52 @@ def propose(move: Move, scan: Scan) -> Scan:
     )
 
 
-def decide(problem: MixtureProblem, move: Move, urn: Urn, labels: Array, scanned: Scanned) -> Array:
-    """The labels after the Metropolis-Hastings decision. `scanned` is the move's split side."""
+def outcome(
+    problem: MixtureProblem, move: Move, urn: Urn, labels: Array, scanned: Scanned
+) -> tuple[Array, Array]:
+    """The proposed labels, and the log of their Hastings ratio. `scanned` is the split side."""
     kept, other = move.parts
     split = label_statistics(problem, scanned.labels)
-    merged = merge(split, kept, other)
     marginal = problem.joint.family.log_marginal
-    log_odds = marginal(split.family) - marginal(merged.family) - scanned.log_prob
-    log_odds += urn.log_split(split.counts[kept], split.counts[other], (merged.counts > 0).sum())
-    accepted = jnp.log(move.uniforms[2]) < jnp.where(move.splits, log_odds, -log_odds)
+    log_odds = (
+        marginal(split.family) - marginal(merge(split, kept, other).family) - scanned.log_prob
+    )
+    log_odds += urn.log_split(move.parts, split.counts)
     proposal = jnp.where(move.splits, scanned.labels, jnp.where(labels == other, kept, labels))
-    return jnp.where(accepted & move.possible, proposal, labels)
+    return proposal, jnp.where(move.possible, jnp.where(move.splits, log_odds, -log_odds), -jnp.inf)
+
+
+def decide(problem: MixtureProblem, move: Move, urn: Urn, labels: Array, scanned: Scanned) -> Array:
+    """The labels after the Metropolis-Hastings decision."""
+    proposal, log_odds = outcome(problem, move, urn, labels, scanned)
+    return jnp.where(jnp.log(move.uniforms[2]) < log_odds, proposal, labels)
+
+
+def finite_move(
+    problem: MixtureProblem,
+    urn: Urn,
+    labels: Array,
+    rng_key: Array,
+    scanned_for: Callable[[Move, Array, Array], Scanned],
+) -> Array:
+    """The labels after one move or a pair. `scanned_for` takes a move, labels and a key."""
+    decision_key, proposal_key = jax.random.split(rng_key)
+    kind, decision = jax.random.uniform(decision_key, (2,))
+    is_pair = kind < PAIRED_SHARE
+
+    def turn(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        number, labels, log_odds = carry
+        move_key, scan_key = jax.random.split(jax.random.fold_in(proposal_key, number))
+        move = choose(problem, labels, label_statistics(problem, labels).counts, move_key)
+        move = move._replace(possible=move.possible & (~is_pair | (move.splits == number)))
+        proposal, more = outcome(problem, move, urn, labels, scanned_for(move, labels, scan_key))
+        return number + 1, proposal, log_odds + more
+
+    def going(carry: tuple[Array, Array, Array]) -> Array:
+        return (carry[0] <= is_pair) & (carry[2] > -jnp.inf)
+
+    _, proposal, log_odds = lax.while_loop(going, turn, (jnp.int32(0), labels, jnp.zeros(())))
+    return jnp.where(jnp.log(decision) < log_odds, proposal, labels)
 
 
 def _below(uniform: Array, limit: Array | int) -> Array:

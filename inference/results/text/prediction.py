@@ -7,7 +7,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
+from scipy.special import rel_entr
 
 from ....data import Corpus
 from ....data.conversion import as_corpus
@@ -16,9 +18,12 @@ from ....models.core.arguments import whole_number
 from ....models.core.prior import Variables
 from ....models.text_program import checked_lengths
 from .. import datatree
+from ..description import sample_by_cluster
 from ..fit_data import fitted_rows, text_details
 from ..imputation import Imputation
 from ..prediction import Predictor
+
+_NUM_WORDS = 5
 
 
 class TextPredictor(Predictor):
@@ -51,6 +56,17 @@ class TextPredictor(Predictor):
     @abstractmethod
     def new_proportions(self, draw: Variables, rng: np.random.Generator) -> np.ndarray:
         """The topic proportions of a new document, given one draw of the variables."""
+
+    def describe_clusters(self) -> pd.DataFrame:
+        """A word sets a topic apart by its term in the divergence from the corpus's words."""
+        corpus = fitted_rows(self.fit, "describe_clusters")
+        topics = self.fit.params["topics"]
+        terms = rel_entr(topics, self.fit.params["weights"] @ topics)
+        leading = np.argsort(-terms, axis=1, kind="stable")[:, :_NUM_WORDS]
+        words = ["; ".join(corpus.vocabulary[word] for word in row) for row in leading]
+        labels = self.fitted_labels()
+        rows, weight = sample_by_cluster(labels, self.fitted_weights())
+        return self._described(corpus[rows], labels[rows], weight, words)
 
     def impute(self, x: Any, num_draws: int, seed: int) -> Imputation:
         raise ValueError("Documents have no missing cells. Use predict_proba for a part of one.")

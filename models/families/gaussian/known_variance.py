@@ -4,13 +4,14 @@ from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
 from ...core.arguments import check_numbers
 from ...core.columns import Columns, Units
-from ...core.prior import Params, site
-from ..family import ratio
+from ...core.prior import Params, Variables, site
+from ..family import ratio, share_of
 from .normal import (
     LOG_2PI,
     SeparateColumns,
@@ -111,3 +112,9 @@ class KnownVarianceGaussian(SeparateColumns):
         size, _, squares = split_powers(stats, self.prior_mean.shape[1])
         constant = (size * (LOG_2PI + jnp.log(self.variance)) + squares / self.variance).sum() / 2
         return self.condition(stats)._log_normaliser() - self._log_normaliser() - constant
+
+    def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
+        return (values - params["means"]) / self.variance[0] ** 0.5
+
+    def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
+        return share_of(self.variance / self.prior_variance, sizes)

@@ -1,7 +1,7 @@
 """What the Gaussian families share: moments, diagonal densities and changes of units."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -25,8 +25,14 @@ class GaussianVariables:
     def convert(self, variables: dict[str, Any], units: Units) -> dict[str, Any]:
         return {
             "means": units.apply(variables["means"]),
-            "covariances": variables["covariances"] / (units.scale[:, None] * units.scale),
+            "covariances": covariances_in(variables["covariances"], units),
         }
+
+
+def covariances_in(covariances: Any, units: Units) -> Any:
+    """Of whole matrices, or of diagonal ones that are held as a column."""
+    scale = units.scale[:, None]
+    return covariances / (scale * (scale if covariances.shape[-1] == 1 else units.scale))
 
 
 def variance_floor() -> float:
@@ -37,7 +43,28 @@ def variance_floor() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps) ** (2 / 3)
 
 
-class SeparateColumns(Family):
+class Rounded(Family):
+    """For the families whose cells may be rounded. They have the field `rounding`, 1 by D.
+
+    A row then scores the mean of its log density over errors of that variance. That is conjugate:
+    it adds the variance to each cell's square, and so no component is estimated as narrower.
+    """
+
+    @property
+    def cell_variances(self) -> Array | None:
+        """The floor keeps constant and collinear columns from an infinite likelihood."""
+        rounding = vars(self).get("rounding")
+        return None if rounding is None else rounding + variance_floor()
+
+    def unrounded(self) -> Self:
+        return self if vars(self).get("rounding") is None else self.replace(rounding=None)
+
+    def rounding_in(self, units: Units) -> Any:
+        rounding = vars(self)["rounding"]
+        return None if rounding is None else rounding / units.scale[: rounding.shape[1]] ** 2
+
+
+class SeparateColumns(Rounded):
     """Gaussian columns that are independent within a component, so that a missing cell drops out.
 
     Statistics are sums of `powers`. They hold one count, or with missing cells one for each column.
@@ -58,7 +85,8 @@ class SeparateColumns(Family):
     def powers(self, rows: Array) -> Array:
         """1, x and x² for each row."""
         present, x = self.cells(rows)
-        return jnp.concatenate([present, x, x**2])
+        errors = self.cell_variances
+        return jnp.concatenate([present, x, x**2 if errors is None else x**2 + present * errors.T])
 
     def statistics(self, rows: Array, responsibilities: Array) -> Array:
         return shared_sums(responsibilities, self.powers(rows))

@@ -1,18 +1,21 @@
 """Gaussian components with diagonal or spherical covariance matrices."""
 
 import math
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import digamma, gammaln
 
 from ...core.columns import Units
-from ...core.prior import Params, site
+from ...core.prior import Params, Variables, site
 from ...numerics.draws import gamma
-from ..family import ratio
+from ...numerics.matrices import diagonals_of
+from ..family import ratio, share_of
+from ..hierarchical.learnable import Hyperparameters, Learnable
 from .normal import (
     GaussianVariables,
     SeparateColumns,
@@ -22,7 +25,7 @@ from .normal import (
 )
 
 
-class NormalInverseGamma(GaussianVariables, SeparateColumns):
+class NormalInverseGamma(GaussianVariables, SeparateColumns, Learnable):
     """σ² ~ InverseGamma(dof / 2, scatter / 2) and μ | σ² ~ N(centre, σ² / count).
 
     A component has G variances: D, or 1 when it is spherical.
@@ -32,6 +35,13 @@ class NormalInverseGamma(GaussianVariables, SeparateColumns):
     count: Array  # K, 1; or K, D after rows with missing cells
     dof: Array  # K, G
     scatter: Array  # K, G
+    rounding: Any = None  # 1, D
+
+    shape_per_dof: ClassVar[float] = 0.5
+
+    @property
+    def diagonal_variables(self) -> tuple[str, ...]:
+        return ("covariances",)
 
     @property
     def _span(self) -> int:
@@ -45,8 +55,28 @@ class NormalInverseGamma(GaussianVariables, SeparateColumns):
         return terms.sum(axis=1, keepdims=True) * (self._span // terms.shape[1])
 
     def in_units(self, units: Units) -> Self:
-        scale = units.scale[: self.dof.shape[1]]
-        return self.replace(centre=units.apply(self.centre), scatter=self.scatter / scale**2)
+        return self.replace(
+            centre=units.apply(self.centre),
+            scatter=self.convert_scale(self.scatter, units),
+            rounding=self.rounding_in(units),
+        )
+
+    def with_hyperparameters(self, values: Hyperparameters) -> Self:
+        prior = self.with_numbers(dof=values.dof, count=values.count)
+        return prior if values.scale is None else prior.replace(scatter=prior.dof * values.scale)
+
+    @property
+    def gamma_shapes(self) -> Array:
+        return self.dof / 2
+
+    def precisions(self, params: Params) -> Array:
+        return 1 / params["variances"]
+
+    def expected_precisions(self) -> Array:
+        return self.dof / self.scatter
+
+    def convert_scale(self, scale: Any, units: Units) -> Any:
+        return scale / (units.scale if self.dof.shape[1] > 1 else units.scale[0]) ** 2
 
     def sites(self) -> Params:
         prior = dist.InverseGamma(self.dof / 2, self.scatter / 2)
@@ -55,12 +85,11 @@ class NormalInverseGamma(GaussianVariables, SeparateColumns):
         return {"means": site("means", prior, *self.dims["means"]), "variances": variances}
 
     def variables(self, params: Params) -> dict[str, Array]:
-        diagonal = jnp.eye(self.centre.shape[1], dtype=bool)
-        covariances = jnp.where(diagonal, params["variances"][:, :, None], 0)
-        return {"means": params["means"], "covariances": covariances}
+        variances = jnp.broadcast_to(params["variances"], params["means"].shape)
+        return {"means": params["means"], "covariances": variances[:, :, None]}
 
     def parameters(self, variables: dict[str, Array]) -> Params:
-        variances = jnp.diagonal(variables["covariances"], axis1=1, axis2=2)
+        variances = diagonals_of(variables["covariances"])[:, :, 0]
         return {"means": variables["means"], "variances": variances[:, : self.dof.shape[1]]}
 
     def log_likelihood(self, params: Params, rows: Array) -> Array:
@@ -109,10 +138,15 @@ class NormalInverseGamma(GaussianVariables, SeparateColumns):
     def log_predictive(self, rows: Array) -> Array:
         present, x = self.cells(rows)
         present = present[None] if self.max_missing else jnp.ones((1, 1, 1))
-        widths = (self.scatter * (1 + 1 / self.count))[:, :, None]
+        scatter = self.scatter[:, :, None]
         half = self.dof[:, :, None] / 2
         power = half + self._pool(present) / 2
         constant = gammaln(power) - gammaln(half)
+        if (errors := self.cell_variances) is not None:  # the scatter grows by those first
+            growth = self._pool(present * errors[:, :, None])
+            constant -= half * jnp.log1p(growth / scatter)
+            scatter += growth
+        widths = scatter * (1 + 1 / self.count)[:, :, None]
         constant -= self._pool(present * jnp.log(math.pi * widths)) / 2
         distances = self._pool(present * (x - self.centre[:, :, None]) ** 2 / widths)
         return (constant - power * jnp.log1p(distances)).sum(axis=1)
@@ -125,3 +159,12 @@ class NormalInverseGamma(GaussianVariables, SeparateColumns):
         size = split_powers(stats, self.centre.shape[1])[0]
         constant = jnp.broadcast_to(size, self.centre.shape).sum() / 2 * math.log(math.pi)
         return self.condition(stats)._log_normaliser() - self._log_normaliser() - constant
+
+    def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
+        return (values - params["means"]) / diagonals_of(params["covariances"])[:, 0] ** 0.5
+
+    def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
+        own = slice(len(sizes))
+        rows = self.dof[own] - 2 + self._span * sizes[:, None]
+        spread = self.scatter[own] / diagonals_of(params["covariances"])[:, :, 0]
+        return np.maximum(share_of(self.count, sizes), (spread / np.maximum(rows, spread)).max(1))

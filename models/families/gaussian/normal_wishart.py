@@ -13,14 +13,18 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import digamma, gammaln
 
 from ...core.columns import Units
-from ...core.prior import Params, site
-from ...numerics.draws import gamma
-from ...numerics.matrices import each, outer, stacked, whiten
-from ..family import Family, ratio
+from ...core.prior import Params, Variables, site
+from ...numerics.draws import bartlett
+from ...numerics.matrices import diagonals_of, each, outer, stacked, whiten
+from ..family import Family, ratio, share_of
+from ..hierarchical.learnable import Hyperparameters, Learnable
 from . import missing_values
 from .normal import (
     LOG_2PI,
     GaussianVariables,
+    Rounded,
+    covariances_in,
+    packed_products,
     products,
     shared_sums,
     unpack_products,
@@ -28,7 +32,7 @@ from .normal import (
 )
 
 
-class _Wishart(GaussianVariables, Family):
+class _Wishart(GaussianVariables, Rounded, Learnable):
     """Σ ~ InverseWishart(dof, scatter) and μ | Σ ~ N(centre, Σ / count).
 
     There are G covariance matrices: K, or 1 when tied. Each is carried as a whitener W, any
@@ -42,8 +46,10 @@ class _Wishart(GaussianVariables, Family):
     scatter: Array  # G, D, D
     whiteners: Any = None  # G, D, D
     log_dets: Any = None  # G
+    rounding: Any = None  # 1, D
 
     tied: ClassVar[bool] = False
+    shape_per_dof: ClassVar[float] = 0.5
 
     @property
     def _size(self) -> int:
@@ -57,8 +63,36 @@ class _Wishart(GaussianVariables, Family):
         return self if self.whiteners is not None else self.replace(**whiten(self.scatter))
 
     def in_units(self, units: Units) -> Self:
-        moved = self.convert({"means": self.centre, "covariances": self.scatter}, units)
-        return self.replace(centre=moved["means"], scatter=moved["covariances"])
+        return self.replace(
+            centre=units.apply(self.centre),
+            scatter=covariances_in(self.scatter, units),
+            rounding=self.rounding_in(units),
+        )
+
+    def with_hyperparameters(self, values: Hyperparameters) -> Self:
+        prior = self.with_numbers(dof=values.dof, count=values.count)
+        if values.scale is None:
+            return prior
+        dof = prior.dof[:, None, None]
+        scale = whiten(values.scale)  # one factorisation serves all the components
+        return prior.replace(
+            scatter=dof * values.scale,
+            whiteners=scale["whiteners"] * lax.rsqrt(dof),
+            log_dets=scale["log_dets"] + self._size * jnp.log(prior.dof),
+        )
+
+    @property
+    def gamma_shapes(self) -> Array:
+        return self.dof[:, None, None] / 2
+
+    def precisions(self, params: Params) -> Array:
+        return params["whiteners"].mT @ params["whiteners"]
+
+    def expected_precisions(self) -> Array:
+        return self.precisions(self._effective())
+
+    def convert_scale(self, scale: Any, units: Units) -> Any:
+        return covariances_in(scale, units)
 
     def sites(self) -> Params:
         dims = self.dims["covariances"]
@@ -106,11 +140,30 @@ class _Wishart(GaussianVariables, Family):
         if not self.max_missing:
             return self._size, log_dets, _squared_distances(means, whiteners, rows)
         distances, more = missing_values.by_component(lambda one: one[:2], means, whiteners, rows)
-        return missing_values.split(rows, self._size)[1].sum(axis=0), log_dets + more, distances
+        return self._present(rows).sum(axis=0), log_dets + more, distances
 
     def log_likelihood(self, params: Params, rows: Array) -> Array:
         size, log_dets, distances = self._measured(params, rows)
-        return -(size * LOG_2PI + log_dets + distances) / 2
+        return -(size * LOG_2PI + log_dets + distances + self._rounding_cost(params, rows)) / 2
+
+    def _present(self, rows: Array) -> Array:
+        """Which cells are there: D by N, or D by 1 if all are."""
+        if self.max_missing:
+            return missing_values.split(rows, self._size)[1]
+        return jnp.ones((self._size, 1))
+
+    def _rounding_cost(self, params: Params, rows: Array) -> Array | float:
+        """What the errors of rounding add to a squared distance, on average."""
+        if (errors := self.cell_variances) is None:
+            return 0.0
+        return ((params["whiteners"] ** 2).sum(axis=1) * errors) @ self._present(rows)
+
+    def _with_rounding(self, stats: Array, rows: Array, responsibilities: Array) -> Array:
+        if (errors := self.cell_variances) is None:
+            return stats
+        cells = responsibilities @ self._present(rows).T if self.max_missing else stats[:, :1]
+        diagonal = np.flatnonzero(packed_products(np.eye(self._size + 1)))[1:]
+        return stats.at[:, diagonal].add(cells * errors)
 
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
         roots = each(jnp.linalg.inv, params["whiteners"])
@@ -132,7 +185,8 @@ class _Wishart(GaussianVariables, Family):
     def statistics(self, rows: Array, responsibilities: Array) -> Array:
         """With missing cells this serves only starts: a component's own column fills each."""
         if not self.max_missing:
-            return shared_sums(responsibilities, products(rows))
+            stats = shared_sums(responsibilities, products(rows))
+            return self._with_rounding(stats, rows, responsibilities)
         x, present, _ = missing_values.split(rows, self._size)
         size = responsibilities @ present.T
         means = ratio(responsibilities @ x.T, size, 0)
@@ -148,7 +202,8 @@ class _Wishart(GaussianVariables, Family):
         # The components may share their noise, since a drawn row belongs to only one.
         summed = partial(missing_values.Conditional.statistics, rng_key=rng_key)
         own = (params["means"], params["whiteners"], rows, responsibilities)
-        return missing_values.by_component(summed, *own)
+        stats = missing_values.by_component(summed, *own)
+        return self._with_rounding(stats, rows, responsibilities)
 
     def expected_statistics(self, rows: Array, responsibilities: Array) -> Array:
         return self.statistics_at(self._effective(), rows, responsibilities)
@@ -178,15 +233,13 @@ class _Wishart(GaussianVariables, Family):
     def draw(self, rng_key: Array) -> Params:
         self = self._factorised()
         gamma_key, normal_key = jax.random.split(rng_key)
-        chi_squared = gamma(gamma_key, self._bartlett_dofs() / 2, jnp.asarray(0.5))
         noise = jax.random.normal(normal_key, (len(self.count), self._size + 1, self._size))
-        bartlett = jnp.triu(noise[: len(self.dof), 1:], 1)
-        bartlett += jnp.sqrt(chi_squared)[:, None] * jnp.eye(self._size)
+        triangles, chi_squared = bartlett(gamma_key, self.dof, noise[: len(self.dof), 1:])
         # The whitener W of a scatter S has the inverse S Wᵀ, which spares a factorisation.
-        solved = each(lambda one: solve_triangular(one, jnp.eye(self._size)), bartlett)
+        solved = each(lambda one: solve_triangular(one, jnp.eye(self._size)), triangles)
         return {
             "means": self._means(self.scatter @ self.whiteners.mT @ solved, noise[:, 0]),
-            "whiteners": bartlett @ self.whiteners,
+            "whiteners": triangles @ self.whiteners,
             "log_dets": self.log_dets - jnp.log(chi_squared).sum(axis=1),
         }
 
@@ -234,6 +287,10 @@ class _Wishart(GaussianVariables, Family):
     def log_predictive(self, rows: Array) -> Array:
         self = self._factorised()
         params = {"means": self.centre, "whiteners": self.whiteners, "log_dets": self.log_dets}
+        cost: Any = 0.0
+        if (errors := self.cell_variances) is not None:  # the scatter grows by those first
+            params |= whiten(self.scatter + jnp.diag(errors[0]))
+            cost = (self.dof * (params["log_dets"] - self.log_dets))[:, None] / 2
         size, log_dets, distances = self._measured(params, rows)
         widening = 1 + 1 / self.count[:, None]
         half = (self.dof[:, None] + 1 - self._size) / 2
@@ -241,7 +298,7 @@ class _Wishart(GaussianVariables, Family):
         constant = (
             gammaln(power) - gammaln(half) - (log_dets + size * jnp.log(math.pi * widening)) / 2
         )
-        return constant - power * jnp.log1p(distances / widening)
+        return constant - cost - power * jnp.log1p(distances / widening)
 
     def _log_normaliser(self) -> Array:
         dofs = self._bartlett_dofs()
@@ -252,12 +309,30 @@ class _Wishart(GaussianVariables, Family):
         constant = stats[:, 0].sum() * self._size / 2 * math.log(math.pi)
         return self.condition(stats)._log_normaliser() - self._log_normaliser() - constant
 
+    def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
+        """Each cell's, given those before it in its row."""
+        found = values - params["means"]
+        patterns, kinds = np.unique(~np.isnan(found), axis=0, return_inverse=True)
+        for kind, present in enumerate(patterns):
+            cells = np.ix_(kinds.ravel() == kind, present)
+            root = np.linalg.cholesky(params["covariances"][np.ix_(present, present)])
+            found[cells] = np.linalg.solve(root, found[cells].T).T
+        return found
+
+    def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
+        own = slice(len(sizes))
+        rows = self.dof[own] - self._size - 1 + (sizes.sum() if self.tied else sizes)
+        spread = (diagonals_of(self.scatter[own]) / diagonals_of(params["covariances"])).max((1, 2))
+        return np.maximum(share_of(self.count, sizes), spread / np.maximum(rows, spread))
+
 
 class NormalInverseWishart(_Wishart):
     """A covariance matrix for each component."""
 
     def update(self, row: Array, weights: Array) -> Self:
         """A rank-one change of the scatter is a rank-one change of its whitener."""
+        if self.rounding is not None:  # whose errors are of full rank
+            return super().update(row, weights)
         self = self._factorised()
         count = self.count + weights
         offsets = row - self.centre
@@ -274,12 +349,10 @@ class NormalInverseWishart(_Wishart):
         )
 
     def for_numba(self) -> tuple:
-        from ..numba_posteriors import GaussianPosterior
+        from ..numba_posteriors.gaussian import GaussianPosterior
 
-        scratch = np.empty((len(self.count), 2)), np.empty(self._size)
-        return GaussianPosterior(
-            self.centre, self.count, self.dof, self.whiteners, self.log_dets, *scratch
-        )
+        errors = np.zeros(self._size) if self.rounding is None else self.cell_variances
+        return GaussianPosterior.of(self.centre, self.count, self.dof, self.scatter, errors)
 
 
 class TiedNormalInverseWishart(_Wishart):
@@ -290,7 +363,7 @@ class TiedNormalInverseWishart(_Wishart):
     def given_shared(self, params: Params) -> Family:
         known = (params["whiteners"], params["log_dets"])
         prior = _KnownCovariance(self.centre, self.count, self.dof, self.scatter, *known)
-        return prior.replace(max_missing=self.max_missing)
+        return prior.replace(max_missing=self.max_missing, rounding=self.rounding)
 
 
 class _KnownCovariance(TiedNormalInverseWishart):
@@ -315,7 +388,8 @@ class _KnownCovariance(TiedNormalInverseWishart):
             "whiteners": self.whiteners / jnp.sqrt(widening)[:, None, None],
             "log_dets": self.log_dets + self._size * jnp.log(widening),
         }
-        return self.log_likelihood(widened, rows)
+        cost = self._rounding_cost(self._params(self.centre), rows)
+        return self.unrounded().log_likelihood(widened, rows) - cost / 2
 
 
 def _squared_distances(means: Array, whiteners: Array, rows: Array) -> Array:

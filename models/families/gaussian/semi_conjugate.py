@@ -1,22 +1,25 @@
 """Gaussian components whose means and precisions are independent a priori."""
 
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, field
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import digamma
+from jax.scipy.special import digamma, gammaln
 
 from ....data.table import Table
 from ...core.arguments import check_numbers, spread
 from ...core.columns import Columns, Units
 from ...core.immutable import static
-from ...core.prior import Params, site
+from ...core.prior import Params, Variables, site
 from ...numerics.draws import gamma
-from ..data_checks import coarse_columns, constant_columns, serial_columns
-from ..family import Family, ratio
+from ..data_checks import Doubt, constant_columns, serial_columns
+from ..family import Family, ratio, share_of
+from ..hierarchical.declaration import Learning
+from ..hierarchical.learnable import Hyperparameters, Learnable
 from .normal import (
     LOG_2PI,
     SeparateColumns,
@@ -26,8 +29,10 @@ from .normal import (
     variance_floor,
 )
 
+_FACTOR = "prior_precision_factor"
 
-class SemiConjugateGaussian(SeparateColumns):
+
+class SemiConjugateGaussian(Learning, SeparateColumns, Learnable):
     """Gaussian components, independent across columns (Richardson and Green 1997).
 
     ::
@@ -47,9 +52,13 @@ class SemiConjugateGaussian(SeparateColumns):
         A number, a vector over the columns, or K by D. With one column, a vector runs over the
         components. Default: the column means.
     prior_variance
-        Default: the column variances.
+        By default it is learnt, as the column variances over ``prior_precision_factor``.
     prior_shape, prior_rate
-        Default: 1.5, and a twentieth of each column's variance.
+        By default they are learnt, the rate as the shape times a typical variance,
+        ``prior_scale``.
+    learn, resolution
+        As for `Gaussian`. The last three arguments, if they are neither set nor learnt, are the
+        column variances, 1.5, and a twentieth of each column's variance.
     """
 
     tied: bool = static(False)
@@ -58,7 +67,14 @@ class SemiConjugateGaussian(SeparateColumns):
     prior_variance: Any = None
     prior_shape: Any = None
     prior_rate: Any = None
+    learn: Any = static(None)
+    resolution: Any = None
+    rounding: Any = field(default=None, init=False)
+    factor: Any = field(default=None, init=False)  # by which `prior_variance` has been divided
 
+    learnable: ClassVar[Hyperparameters] = Hyperparameters(
+        "prior_rate", "prior_shape", "prior_variance"
+    )
     dims: ClassVar[dict[str, tuple[str, ...]]] = {
         "means": ("component", "feature"),
         "variances": ("component", "feature"),
@@ -71,33 +87,73 @@ class SemiConjugateGaussian(SeparateColumns):
             )
         check_numbers(self, "prior_mean")
         check_numbers(self, "prior_variance", "prior_shape", "prior_rate", positive=True)
+        self._check_learning()
 
-    def data_checks(self, table: Table) -> list[tuple[str, str]]:
-        return constant_columns(table) + coarse_columns(table) + serial_columns(table)
+    @property
+    def _is_tied(self) -> bool:
+        return self.tied
+
+    def data_checks(self, table: Table) -> list[Doubt]:
+        return constant_columns(table) + self._coarse_columns(table) + serial_columns(table)
 
     def with_defaults(self, columns: Columns) -> Self:
-        return self._filled(
-            prior_mean=lambda: columns.mean,
-            prior_variance=lambda: columns.variance,
-            prior_shape=lambda: 1.5,
-            prior_rate=lambda: columns.variance / 20,
+        learnt = self.learnt
+        seen = self._measured(columns)
+        family = self._settled(
+            columns,
+            prior_mean=lambda: seen.mean,
+            prior_variance=lambda: seen.variance,
+            prior_shape=lambda: self._central_dof(1.0) if "prior_shape" in learnt else 1.5,
         )
+        share = family.prior_shape if "prior_rate" in learnt else 1 / 20
+        return family._filled(prior_rate=lambda: share * seen.variance)
+
+    def fixed_at(self, estimates: Variables) -> Self:
+        factor = estimates[_FACTOR] if "prior_variance" in self.learnt else 1
+        return super().fixed_at(estimates).replace(prior_variance=self.prior_variance / factor)
 
     def units(self, columns: Columns) -> Units:
-        return columns.standard_units()
+        return self._standard_units(columns)
 
     def expand(self, num_components: int, columns: Columns) -> Family:
-        shape = (1 if self.tied else num_components, columns.num_features)
-        names = ("prior_shape", "prior_rate")
-        precision = {name: spread(name, getattr(self, name), shape) for name in names}
-        return super().expand(num_components, columns).replace(**precision)
+        groups = (1 if self.tied else num_components, columns.num_features)
+        shape = spread("prior_shape", self.prior_shape, groups)
+        rate = spread("prior_rate", self.prior_rate, groups)
+        prior: Any = Family.expand(self.replace(resolution=None), num_components, columns)
+        prior = prior.replace(prior_shape=shape, prior_rate=rate, rounding=self._rounding(columns))
+        centres = Hyperparameters(rate / shape, shape, np.ones(1))
+        if "prior_variance" in self.learnt:
+            prior = prior.replace(factor=centres.count)
+        return self._hierarchical(prior, centres, ("feature",), 1.0, _FACTOR)
 
     def in_units(self, units: Units) -> Self:
         return self.replace(
             prior_mean=units.apply(self.prior_mean),
             prior_variance=self.prior_variance / units.scale**2,
             prior_rate=self.prior_rate / units.scale**2,
+            rounding=self.rounding_in(units),
         )
+
+    def with_hyperparameters(self, values: Hyperparameters) -> Self:
+        prior = self.with_numbers(prior_shape=values.dof, factor=values.count)
+        if values.count is not None:
+            prior = prior.replace(prior_variance=self.prior_variance * self.factor / values.count)
+        if values.scale is not None:
+            prior = prior.replace(prior_rate=prior.prior_shape * values.scale)
+        return prior
+
+    @property
+    def gamma_shapes(self) -> Array:
+        return self.prior_shape
+
+    def precisions(self, params: Params) -> Array:
+        return 1 / params["variances"]
+
+    def expected_precisions(self) -> Array:
+        return self.prior_shape / self.prior_rate
+
+    def convert_scale(self, scale: Any, units: Units) -> Any:
+        return scale / units.scale**2
 
     def convert(self, variables: dict[str, Any], units: Units) -> dict[str, Any]:
         means = variables["means"]
@@ -203,14 +259,39 @@ class SemiConjugateGaussian(SeparateColumns):
         precisions = [dist.Gamma(one.prior_shape, one.prior_rate) for one in (factor, self)]
         return means.sum() + dist.kl_divergence(*precisions).sum()
 
+    def evidence_at(self, stats: Array, params: Params) -> Array:
+        """Up to a constant, given the means of the components that hold rows."""
+        posterior = self._given_means(stats, params["means"])
+        normalisers = (
+            gammaln(one.prior_shape) - one.prior_shape * jnp.log(one.prior_rate)
+            for one in (posterior, self)
+        )
+        of_means = self._mean_prior().log_prob(params["means"])
+        return (
+            jnp.subtract(*normalisers).sum() + jnp.where(stats.any(1)[:, None], of_means, 0).sum()
+        )
+
     def log_marginal_bound(self, stats: Array) -> Array:
-        factor = self.variational_update(stats, None)
+        return self.evidence_after(stats, None)
+
+    def evidence_after(self, stats: Array, factor: Self | None) -> Array:
+        factor = self.variational_update(stats, factor)
         log_precisions = digamma(factor.prior_shape) - jnp.log(factor.prior_rate)
         residuals = _squared_residuals(stats, factor.prior_mean, factor.prior_variance)
         size = split_powers(stats, self.prior_mean.shape[1])[0]
         terms = size * (log_precisions - LOG_2PI)
         terms -= residuals * factor.prior_shape / factor.prior_rate
         return terms.sum() / 2 - self.kl_divergence(stats, factor)
+
+    def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
+        return (values - params["means"]) / params["variances"] ** 0.5
+
+    def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
+        own = slice(len(sizes))
+        rows = self.prior_shape[own] - 1 + (sizes.sum() if self.tied else sizes[:, None]) / 2
+        spread = self.prior_rate[own] / params["variances"]
+        of_means = share_of(params["variances"] / self.prior_variance[own], sizes)
+        return np.maximum(of_means, (spread / np.maximum(rows, spread)).max(axis=1))
 
 
 def _squared_residuals(stats: Array, means: Array, spread: Array | float) -> Array:

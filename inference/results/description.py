@@ -1,0 +1,84 @@
+"""The clusters in words: their sizes, and the columns that set each apart from the other rows."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from .subsets import evenly
+
+_ROWS_A_CLUSTER = 2000
+_NUM_TRAITS = 3
+_LEAST_CONTRAST = 0.2  # of two shares, from 0 to 1
+
+
+def sample_by_cluster(labels: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The positions of some rows of each cluster, and weights that make up for the others."""
+    members = [np.flatnonzero((labels == one) & (weight > 0)) for one in np.unique(labels)]
+    chosen = [own[evenly(len(own), _ROWS_A_CLUSTER)] for own in members if len(own)]
+    totals = np.bincount(labels, weight)
+    scaled = [weight[own] * totals[labels[own[0]]] / weight[own].sum() for own in chosen]
+    return np.concatenate(chosen), np.concatenate(scaled)
+
+
+def traits(frame: pd.DataFrame, labels: np.ndarray, weight: np.ndarray, size: int) -> list[str]:
+    """For each cluster, the few columns in which it differs most from the other rows."""
+    members = (labels == np.arange(size)[:, None]) * weight
+    found: list[list] = [[] for _ in range(size)]
+    for name, cells in frame.items():
+        present = cells.notna().to_numpy()
+        contrasts = _of_numbers if cells.dtype.kind in "iuf" else _of_levels
+        for own, contrast in zip(
+            found, contrasts(str(name), cells[present], members[:, present]), strict=True
+        ):
+            own.append(contrast)
+    leading = (sorted(own, key=lambda one: -one[0])[:_NUM_TRAITS] for own in found)
+    return ["; ".join(words() for gap, words in own if gap >= _LEAST_CONTRAST) for own in leading]
+
+
+Contrast = tuple[float, Callable[[], str]]
+"""How far a cluster differs in a column, and its words, which only the leading few need."""
+
+
+def _own_and_others(totals: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Means in each cluster, and their excess over the other rows'. It is 0 if either has none."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        own = totals / sizes
+        gaps = own - (totals.sum(axis=0) - totals) / (sizes.sum() - sizes)
+    return own, np.where((sizes > 0) & (sizes < sizes.sum()), gaps, 0)
+
+
+def _of_numbers(name: str, cells: pd.Series, members: np.ndarray) -> Iterator[Contrast]:
+    """By ranks: the chance that a row of the cluster is above another row, less that it is below."""
+    values = cells.to_numpy(float)
+    places = np.unique(values, return_inverse=True)[1]
+    counts = np.bincount(places, members.sum(axis=0))
+    ranks = (counts.cumsum() - counts / 2)[places] / (counts.sum() or 1)
+    gaps = 2 * _own_and_others(members @ ranks, members.sum(axis=1))[1]
+
+    def contrast(gap: float, own: np.ndarray) -> Contrast:
+        side = "high" if gap > 0 else "low"
+        return abs(gap), lambda: f"{side} {name} ({rounded(median(values, own))})"
+
+    return map(contrast, gaps, members)
+
+
+def _of_levels(name: str, cells: pd.Series, members: np.ndarray) -> Iterator[Contrast]:
+    """By the level whose share is furthest above the other rows'."""
+    codes, levels = pd.factorize(cells)
+    counts = np.array([np.bincount(codes, own, len(levels) or 1) for own in members])
+
+    def contrast(shares: np.ndarray, gaps: np.ndarray) -> Contrast:
+        best = gaps.argmax()
+        return gaps[best], lambda: f"{name} = {levels[best]} ({shares[best]:.0%})"
+
+    return map(contrast, *_own_and_others(counts, counts.sum(axis=1, keepdims=True)))
+
+
+def median(values: np.ndarray, weight: np.ndarray) -> float:
+    return float(np.quantile(values, 0.5, method="inverted_cdf", weights=weight))
+
+
+def rounded(value: float) -> str:
+    """To four digits, or to a whole number if that has more."""
+    return f"{value:.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:.4g}"

@@ -1,0 +1,56 @@
+"""The bulk of each column: its location, scale and resolution, which wild values do not move."""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from .resolution import resolution_of
+
+_TAIL = 0.05  # the share of the rows at each end that may be wild
+_FENCE = 2.0  # lengths of the range between the tails; for a Gaussian, 8 standard deviations in all
+_MOST_CELLS = 2**20
+_LEAST_ROWS = 4096
+
+
+class Bulk(NamedTuple):
+    """An entry for each column."""
+
+    mean: Any
+    variance: Any
+    resolution: Any
+
+    @classmethod
+    def of(cls, x: np.ndarray, weight: np.ndarray, moments: tuple[Any, Any]) -> Self:
+        """From all the rows, or from a sample. A column with no wild cell keeps its `moments`."""
+        found = np.array([*moments, np.zeros(x.shape[1])])
+        for entry, column in zip(found.T, x.T, strict=True):
+            present = ~np.isnan(column)
+            cells = column[present].astype(float)
+            own = weight[present]
+            if not len(cells):
+                continue
+            tame = ~is_wild(cells, own)
+            if not tame.all():
+                entry[0] = np.average(cells[tame], weights=own[tame])
+                entry[1] = np.average((cells[tame] - entry[0]) ** 2, weights=own[tame])
+            entry[2] = resolution_of(cells[tame], own[tame])
+        return cls(*found)
+
+
+def is_wild(cells: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """The cells that lie far beyond nine tenths of their column."""
+    # Each end is measured from its own side, so that a change of sign changes nothing.
+    high, low = (
+        sign * np.quantile(sign * cells, 1 - _TAIL, method="inverted_cdf", weights=weight)
+        for sign in (1, -1)
+    )
+    reach = _FENCE * (high - low) or np.inf
+    return (cells < low - reach) | (cells > high + reach)
+
+
+def rows_to_measure(num_rows: int, num_columns: int) -> np.ndarray:
+    """The positions of the rows that `Bulk` is worked out from: all, or a fixed sample."""
+    limit = max(_MOST_CELLS // max(num_columns, 32), _LEAST_ROWS)
+    if num_rows <= limit:
+        return np.arange(num_rows)
+    return np.sort(np.random.default_rng(0).choice(num_rows, limit, replace=False))

@@ -1,0 +1,1 @@
+"""Priors that learn their own arguments from all the components together."""

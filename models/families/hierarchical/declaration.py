@@ -1,0 +1,157 @@
+"""The argument `learn` of a family: which of its prior's arguments get a hyperprior."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from ....data.table import Table
+from ...core.arguments import check_numbers, is_traced, namespace, one_of, spread
+from ...core.columns import Columns, Units
+from ...core.prior import Variables
+from ..data_checks import Doubt, coarse_columns
+from ..family import Declaration, Family
+from .hyperprior import Hyperprior
+from .learnable import Hyperparameters, Learnable
+from .prior import Hierarchical
+
+SCALE = "prior_scale"
+COUNT = 0.1
+"""The centre of the count's hyperprior: means lie about three standard deviations apart."""
+_ROWS_A_COLUMN = 10.0  # that the prior on a covariance is worth, at the centre of its hyperprior
+
+
+class Learning(Declaration):
+    """A family whose subclasses have the static field `learn`, and perhaps `resolution`."""
+
+    learnable: ClassVar[Hyperparameters]
+    """The argument that each hyperparameter sets."""
+
+    @property
+    def learnt(self) -> tuple[str, ...]:
+        """The names of the arguments that are learnt."""
+        learn = vars(self)["learn"]
+        if isinstance(learn, tuple):
+            return learn
+        unset = (name for name in self._learnable if getattr(self, name) is None)
+        return tuple(unset) if learn is None else self._learnable * learn
+
+    @property
+    def _learnable(self) -> tuple[str, ...]:
+        """One variance that all components share says nothing of how alike variances are."""
+        names = self.learnable._replace(dof=None) if self._is_tied else self.learnable
+        return tuple(filter(None, names))
+
+    @property
+    def _is_tied(self) -> bool:
+        return False
+
+    def _check_learning(self) -> None:
+        learn: Any = vars(self)["learn"]
+        if learn is not None and not isinstance(learn, bool):
+            names = tuple(learn) if isinstance(learn, list | tuple | set) else (learn,)
+            for name in names:
+                one_of(
+                    f"{type(self).__name__}: learn, unless True or False,", name, self._learnable
+                )
+            object.__setattr__(self, "learn", tuple(n for n in self._learnable if n in names))
+        if "resolution" in self.arguments():
+            check_numbers(self, "resolution")
+            steps = vars(self)["resolution"]
+            if (
+                steps is not None
+                and not is_traced(steps)
+                and (np.ndim(steps) > 1 or np.min(steps) < 0)
+            ):
+                raise ValueError(
+                    f"{type(self).__name__}: resolution must be a number from 0 up, or one for "
+                    f"each column, not {steps!r}."
+                )
+
+    def without_learning(self) -> Self:
+        return self.replace(learn=False, **dict.fromkeys({"resolution"} & set(self.arguments())))
+
+    def fixed_at(self, estimates: Variables) -> Self:
+        scale, dof, count = self.learnable
+        numbers = {dof, count} & set(self.learnt) & set(estimates)
+        found = {name: float(estimates[name]) for name in numbers}
+        if scale in self.learnt:
+            found[scale] = found.get(dof, getattr(self, dof)) * estimates[SCALE]
+        return self.replace(learn=None, **found)
+
+    def _central_dof(self, least_dof: float) -> float:
+        """Two covariances differ in as many directions as there are columns, so it grows with those.
+
+        Under a scale that is fixed the dof sets the size of the variances too, and stays low.
+        """
+        return least_dof + (
+            _ROWS_A_COLUMN * least_dof if self.learnable.scale in self.learnt else 1
+        )
+
+    def _measured(self, columns: Columns) -> Columns:
+        """The columns as the defaults see them."""
+        return columns.tame if self.learnt else columns
+
+    def _settled(self, columns: Columns, **defaults: Any) -> Self:
+        """With `learn` made explicit, before the `defaults` hide which arguments were unset."""
+        if self.learnt and "resolution" in self.arguments():
+            defaults["resolution"] = lambda: columns.resolution
+        return self.replace(learn=self.learnt or None)._filled(**defaults)
+
+    @property
+    def measures_bulk(self) -> bool:
+        return "resolution" in self.arguments() and (
+            bool(self.learnt) or vars(self)["resolution"] is not None
+        )
+
+    def _standard_units(self, columns: Columns, common_scale: bool = False) -> Units:
+        """A wild cell would squeeze all the others into the last digits."""
+        return (columns.tame if self.measures_bulk else columns).standard_units(common_scale)
+
+    def _coarse_columns(self, table: Table) -> list[Doubt]:
+        return coarse_columns(table, is_rounded=self.measures_bulk)
+
+    def _rounding(self, columns: Columns) -> Any:
+        """The variance that rounding adds to each cell, 1 by D.
+
+        With a twelfth of a step squared, the error of rounding, components that each hold one
+        value would fit an evenly spread column as well as one component does. Twice that decides.
+        """
+        steps = vars(self)["resolution"]
+        if steps is None:
+            return None
+        return spread("resolution", steps, (1, columns.num_features)) ** 2 / 6
+
+    def _hierarchical(
+        self,
+        prior: Learnable,
+        centres: Hyperparameters,
+        scale_dims: tuple[str, ...],
+        least_dof: float,
+        count_name: str = "prior_count",
+    ) -> Family:
+        """The expanded `prior`, under a hyperprior if it learns. `centres` are by component."""
+        if not self.learnt:
+            return prior
+        values = Hyperparameters(
+            *(
+                _common(name, centre, whole=role == "scale") if name in self.learnt else None
+                for role, name, centre in zip(centres._fields, self.learnable, centres, strict=True)
+            )
+        )
+        if values.dof is not None and not is_traced(values.dof) and values.dof[0] <= least_dof:
+            raise ValueError(
+                f"{self.learnable.dof} is {values.dof[0]:g}, and to be learnt it must be above "
+                f"{least_dof:g}. Raise it, or take it out of learn."
+            )
+        names = Hyperparameters(SCALE, self.learnable.dof, count_name)
+        return Hierarchical(prior, values, Hyperprior(values, names, scale_dims, least_dof))
+
+
+def _common(name: str, centre: Any, whole: bool) -> Any:
+    """What all components have, on a first axis of 1: one number, or a `whole` array."""
+    centre = namespace(centre).asarray(centre)
+    first = centre[:1] if whole else centre.ravel()[:1]
+    if not is_traced(centre) and not np.allclose(centre, first, rtol=1e-12, atol=0):
+        wanted = "the same for all components" if whole else "one number"
+        raise ValueError(f"To be learnt, {name} must be {wanted}. Or take it out of learn.")
+    return first

@@ -1,0 +1,261 @@
+"""The prior on a prior's arguments, and their updates (after Richardson and Green 1997).
+
+::
+
+    scale ~ Gamma or Wishart, flat at zero, with its mean at its centre
+    log(dof - least) ~ N(log(centre - least), 1)
+    count ~ Gamma(1/2), with its mean at its centre
+
+Every update integrates out the components that hold no rows, since those would only keep the
+hyperparameters where they are.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array, lax
+
+from ...core.immutable import Immutable, static
+from ...core.prior import Params, Statistics, site
+from ...numerics.draws import slice_step
+from .learnable import Hyperparameters, Learnable
+from .scales import ColumnScales, MatrixScales
+
+DOF_SD = 1.0
+COUNT_SHAPE = 0.5
+SLICE_WIDTH = 4.0
+
+_LEAST_SHARE = 1e-3  # of its Gamma shape, that a component must owe to rows to count as occupied
+_LONGEST_STEP = 1.5
+
+Objective = Callable[[Hyperparameters], Array]
+
+
+class Hyperprior(Immutable):
+    """`names` are those of the sites, and `scale_dims` the dimensions of the scale's."""
+
+    centres: Hyperparameters
+    names: Hyperparameters = static()
+    scale_dims: tuple[str, ...] = static()
+    least_dof: float = static()
+
+    @property
+    def _scales(self) -> type[ColumnScales]:
+        return MatrixScales if len(self.scale_dims) == 2 else ColumnScales
+
+    @property
+    def _scale_shape(self) -> float:
+        return self._scales.least_shape(self.centres.scale)
+
+    @property
+    def _scale_rate(self) -> Array:
+        return self._scale_shape * self._scales.inverse(self.centres.scale)
+
+    def sites(self) -> Hyperparameters:
+        scale, dof, count = self.centres
+        if scale is not None:
+            prior = self._scales.distribution(self._scale_shape, self.squeezed(self.centres).scale)
+            scale = site(self.names.scale, prior, *self.scale_dims).reshape(scale.shape)
+        if dof is not None:
+            excess = dist.LogNormal(jnp.log(dof[0] - self.least_dof), DOF_SD, validate_args=False)
+            shift = dist.transforms.AffineTransform(self.least_dof, 1.0, dist.constraints.positive)
+            prior = dist.TransformedDistribution(excess, shift, validate_args=False)
+            dof = jnp.reshape(numpyro.sample(self.names.dof, prior), 1)
+        if count is not None:
+            prior = ColumnScales.distribution(COUNT_SHAPE, count[0])
+            count = jnp.reshape(numpyro.sample(self.names.count, prior), 1)
+        return Hyperparameters(scale, dof, count)
+
+    def squeezed(self, values: Hyperparameters) -> Hyperparameters:
+        """In the shapes of the sites."""
+        values = jax.tree.map(lambda value: value[0], values)
+        if values.scale is None or self.scale_dims:
+            return values
+        return values._replace(scale=values.scale[0])
+
+    # The two numbers are moved on a log scale, as offsets from their centres.
+
+    def _numbers(self) -> list[str]:
+        return [name for name in ("dof", "count") if getattr(self.centres, name) is not None]
+
+    def _least(self, name: str) -> float:
+        return self.least_dof if name == "dof" else 0.0
+
+    def _offset(self, values: Hyperparameters, name: str) -> Array:
+        excess, centre = (getattr(one, name) - self._least(name) for one in (values, self.centres))
+        return jnp.log(excess / centre)[0]
+
+    def _moved(self, values: Hyperparameters, steps: Array) -> Hyperparameters:
+        """With a step for each of the `_numbers`."""
+        return values._replace(
+            **{
+                name: self._least(name) + (getattr(values, name) - self._least(name)) * factor
+                for name, factor in zip(self._numbers(), jnp.exp(steps), strict=True)
+            }
+        )
+
+    def _log_density_of_numbers(self, values: Hyperparameters) -> Array:
+        total = jnp.zeros(())
+        if values.dof is not None:
+            total -= (self._offset(values, "dof") / DOF_SD) ** 2 / 2
+        if values.count is not None:
+            offset = self._offset(values, "count")
+            total += COUNT_SHAPE * (offset - jnp.expm1(offset))
+        return total
+
+    def log_density(self, values: Hyperparameters) -> Array:
+        """Of the logarithms, less its highest value, so that it does not depend on the units."""
+        total = self._log_density_of_numbers(values)
+        if values.scale is None:
+            return total
+        centre = self.centres.scale
+        log_ratio = (self._scales.log_det(values.scale) - self._scales.log_det(centre))[0]
+        return (
+            total
+            + self._scale_shape * log_ratio
+            - (self._scale_rate * (values.scale - centre)).sum()
+        )
+
+    # Sampling
+
+    def resample(
+        self,
+        rng_key: Array,
+        base: Learnable,
+        values: Hyperparameters,
+        stats: Statistics,
+        params: Params,
+    ) -> Hyperparameters:
+        """A Markov step given the labels. The components' `params` must be drawn anew after it."""
+        scale_key, number_key = jax.random.split(rng_key)
+        if values.scale is not None:
+            values = self._given_precisions(scale_key, base, values, stats, params)
+        if not (size := len(self._numbers())):
+            return values
+
+        def update(values: Hyperparameters, turn: tuple[Array, Array]) -> tuple:
+            direction, rng_key = turn
+
+            def target(step: Array) -> Array:
+                moved = self._moved(values, step * direction)
+                evidence = base.with_hyperparameters(moved).evidence_at(stats, params)
+                return evidence + self._log_density_of_numbers(moved)
+
+            return self._moved(values, slice_step(rng_key, target, SLICE_WIDTH) * direction), None
+
+        return lax.scan(update, values, (jnp.eye(size), jax.random.split(number_key, size)))[0]
+
+    def _given_precisions(
+        self,
+        rng_key: Array,
+        base: Learnable,
+        values: Hyperparameters,
+        stats: Statistics,
+        params: Params,
+    ) -> Hyperparameters:
+        """The dof with the scale integrated out, and then the scale, which is conjugate.
+
+        With few components the two are tied so closely that neither could move given the other.
+        """
+        dof_key, scale_key = jax.random.split(rng_key)
+        scales = self._scales
+        precisions = base.precisions(params)
+        occupied = (stats != 0).any(axis=1).reshape(len(precisions), -1).any(axis=1)
+        held = occupied.reshape(-1, *[1] * (precisions.ndim - 1))
+
+        def conditional(values: Hyperparameters) -> tuple[Array, Array]:
+            shapes = base.with_hyperparameters(values).gamma_shapes
+            shape, rate = (
+                jnp.where(held, terms, 0).sum(axis=0, keepdims=True)
+                for terms in (shapes, shapes * precisions)
+            )
+            return self._scale_shape + shape, self._scale_rate + rate
+
+        if values.dof is not None:
+            direction = jnp.eye(len(self._numbers()))[0]
+            log_dets = jnp.where(occupied, scales.log_det(precisions), 0).sum()
+            size = precisions.shape[-1]
+
+            def target(step: Array) -> Array:
+                moved = self._moved(values, step * direction)
+                own = base.shape_per_dof * moved.dof[0]
+                shape = self._scale_shape + occupied.sum() * own
+                rate = conditional(moved)[1]
+                each = size * own * jnp.log(own) - scales.log_gamma(own, rate)
+                pooled = scales.log_gamma(shape, rate) - shape * scales.log_det(rate)[0]
+                return (
+                    occupied.sum() * each
+                    + own * log_dets
+                    + pooled
+                    + self._log_density_of_numbers(moved)
+                )
+
+            values = self._moved(values, slice_step(dof_key, target, SLICE_WIDTH) * direction)
+        return values._replace(scale=scales.draw(scale_key, *conditional(values)))
+
+    # Estimating
+
+    def improve(
+        self, base: Learnable, values: Hyperparameters, stats: Statistics, factor: Learnable | None
+    ) -> tuple[Hyperparameters, Array]:
+        """A step that does not lower the evidence times this prior, and what it gains.
+
+        The numbers take Newton's step, by finite differences, and the scale one of `_next_scales`.
+        """
+
+        def objective(values: Hyperparameters) -> Array:
+            evidence = base.with_hyperparameters(values).evidence_after(stats, factor)
+            return jnp.nan_to_num(
+                evidence + self.log_density(values), nan=-jnp.inf, posinf=-jnp.inf
+            )
+
+        def best_of(candidates: list[Hyperparameters], levels: Array) -> Hyperparameters:
+            return jax.tree.map(lambda leaf: leaf[levels.argmax()], _stacked(candidates))
+
+        size = len(self._numbers())
+        scaled = [values, *self._next_scales(base, values, stats, factor)]
+        delta = float(jnp.finfo(jnp.result_type(float)).eps) ** (1 / 6)
+        probes = [
+            self._moved(values, sign * delta * one) for sign in (1, -1) for one in jnp.eye(size)
+        ]
+        levels = lax.map(objective, _stacked(scaled + probes))
+        at_scales, above, below = jnp.split(levels, [len(scaled), len(scaled) + size])
+        best = best_of(scaled, at_scales)
+        if not size:
+            return best, at_scales.max() - levels[0]
+
+        bend = jnp.maximum(2 * levels[0] - above - below, 1e-3 * delta**2)
+        steps = jnp.clip(delta * (above - below) / (2 * bend), -_LONGEST_STEP, _LONGEST_STEP)
+        trials = [self._moved(best, share * steps) for share in (1.0, 0.25)]
+        reached = jnp.append(at_scales.max(), lax.map(objective, _stacked(trials)))
+        return best_of([best, *trials], reached), reached.max() - levels[0]
+
+    def _next_scales(
+        self, base: Learnable, values: Hyperparameters, stats: Statistics, factor: Learnable | None
+    ) -> list[Hyperparameters]:
+        """EM's step, which is exact for a low dof, and Fisher's scoring, which is for a high one."""
+        if values.scale is None:
+            return []
+        prior = base.with_hyperparameters(values)
+        posterior = prior.variational_update(stats, factor)
+        shapes = prior.gamma_shapes
+        shares = 1 - shapes / posterior.gamma_shapes
+        precision = self._scales.inverse(values.scale)
+
+        def total(terms: Array) -> Array:
+            return (shapes * terms).sum(axis=0, keepdims=True)
+
+        slope = total(posterior.expected_precisions() - precision)
+        slope += self._scale_rate - self._scale_shape * precision
+        by_em = precision + slope / (self._scale_shape + total(shares > _LEAST_SHARE))
+        step = self._scales.sandwich(values.scale, slope) / (self._scale_shape + total(shares))
+        return [
+            values._replace(scale=one) for one in (self._scales.inverse(by_em), values.scale - step)
+        ]
+
+
+def _stacked(each: list[Hyperparameters]) -> Hyperparameters:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *each)

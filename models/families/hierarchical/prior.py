@@ -1,0 +1,183 @@
+"""A family's prior together with its hyperprior, as one `Family`."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...core.columns import Units
+from ...core.immutable import static
+from ...core.prior import Params, Statistics, Variables
+from ..family import Family
+from .hyperprior import Hyperprior
+from .learnable import Hyperparameters, Learnable
+
+_KEY = "hyperparameters"
+_MOST_STEPS = 30  # in which estimates settle when there are none to go on from
+_SETTLED = 0.01
+
+
+class Hierarchical(Family):
+    """`given` is the conjugate prior at the hyperparameters' present `values`, or a posterior.
+
+    Only `sites`, `resample`, `variational_update` and `tuned` treat the hyperparameters as unknown.
+    Every other method holds them at their values, and is that of `given`. Parameters are those of
+    `given`, with the hyperparameters under one more key.
+    """
+
+    given: Learnable
+    values: Hyperparameters
+    hyperprior: Hyperprior
+    is_held: bool = static(False)  # whether `resample` too leaves the hyperparameters alone
+
+    @property
+    def dims(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
+        own = dict.fromkeys(self._named(self.values), ())
+        if self.values.scale is not None:
+            own[self.hyperprior.names.scale] = self.hyperprior.scale_dims
+        return self.given.dims | own
+
+    @property
+    def diagonal_variables(self) -> tuple[str, ...]:
+        return self.given.diagonal_variables
+
+    def offers(self, method: str) -> bool:
+        return method not in ("estimate", "mode", "maximise") and self.given.offers(method)
+
+    def _at(self, values: Hyperparameters) -> Self:
+        return self.replace(given=self.given.with_hyperparameters(values), values=values)
+
+    def _named(self, values: Hyperparameters) -> dict[str, Array]:
+        pairs = zip(self.hyperprior.names, self.hyperprior.squeezed(values), strict=True)
+        return {name: value for name, value in pairs if value is not None}
+
+    @staticmethod
+    def with_values(params: Params, values: Hyperparameters) -> Params:
+        return params | {_KEY: values}
+
+    def hyperparameters(self) -> dict[str, Array]:
+        return self._named(self.values)
+
+    def given_hyperparameters(self, params: Params) -> Self:
+        return self._at(params[_KEY]).replace(is_held=True)
+
+    def given_shared(self, params: Params) -> Family:
+        held = self.given_hyperparameters(params)
+        return held.replace(given=held.given.given_shared(params))
+
+    def in_units(self, units: Units) -> Self:
+        def moved(values: Hyperparameters) -> Hyperparameters:
+            if values.scale is None:
+                return values
+            return values._replace(scale=self.given.convert_scale(values.scale, units))
+
+        return self.replace(
+            given=self.given.in_units(units),
+            values=moved(self.values),
+            hyperprior=self.hyperprior.replace(centres=moved(self.hyperprior.centres)),
+        )
+
+    def convert(self, variables: dict[str, Any], units: Units) -> dict[str, Any]:
+        found = variables | self.given.convert(variables, units)
+        if (name := self.hyperprior.names.scale) in variables:
+            found[name] = self.given.convert_scale(variables[name], units)
+        return found
+
+    def sites(self) -> Params:
+        values = self.hyperprior.sites()
+        return self._at(values).given.sites() | {_KEY: values}
+
+    def site_values(self, params: Params) -> dict[str, Array]:
+        return self.given.site_values(_own(params)) | self._named(params[_KEY])
+
+    def variables(self, params: Params) -> dict[str, Array]:
+        return self.given.variables(_own(params)) | self._named(params[_KEY])
+
+    def parameters(self, variables: dict[str, Array]) -> Params:
+        values = (
+            None if like is None else jnp.reshape(variables[name], like.shape)
+            for name, like in zip(self.hyperprior.names, self.values, strict=True)
+        )
+        own = {name: variables[name] for name in self.given.dims}
+        return self.given.parameters(own) | {_KEY: Hyperparameters(*values)}
+
+    def draw(self, rng_key: Array) -> Params:
+        return self.given.draw(rng_key) | {_KEY: jax.tree.map(jnp.asarray, self.values)}
+
+    def mean(self) -> dict[str, Array]:
+        return self.given.mean() | self.hyperparameters()
+
+    def resample(self, rng_key: Array, stats: Statistics, current: Params | None) -> Params:
+        values_key, own_key = jax.random.split(rng_key)
+        if self.is_held:
+            values = jax.tree.map(jnp.asarray, self.values)
+        elif current is None:  # the centres could blur the clusters that a run starts from
+            values = self.tuned(stats)[0].values
+        else:
+            values = self.hyperprior.resample(values_key, self.given, current[_KEY], stats, current)
+        return self._at(values).given.resample(own_key, stats, current) | {_KEY: values}
+
+    def _improved(
+        self, values: Hyperparameters, stats: Statistics, factor: Learnable | None, most_steps: int
+    ) -> tuple[Hyperparameters, Array]:
+        def step(carry: tuple) -> tuple:
+            values, gain = self.hyperprior.improve(self.given, carry[0], stats, factor)
+            return values, carry[1] + gain, gain, carry[3] + 1
+
+        start = (values, jnp.zeros(()), jnp.full((), jnp.inf, float), 0)
+        return lax.while_loop(lambda c: (c[2] > _SETTLED) & (c[3] < most_steps), step, start)[:2]
+
+    def tuned(self, stats: Statistics) -> tuple[Self, Array]:
+        values, gain = self._improved(self.values, stats, None, _MOST_STEPS)
+        return self._at(values), gain
+
+    def variational_update(self, stats: Statistics, current: Self | None) -> Self:
+        """The hyperparameters get point estimates, with the factor of the rest optimised out."""
+        if current is None:
+            prior = self.tuned(stats)[0]
+        else:
+            prior = self._at(self._improved(current.values, stats, current.given, 1)[0])
+        return prior.replace(given=prior.given.variational_update(stats, current and current.given))
+
+    def like(self, factor: Self) -> Self:
+        return self._at(factor.values)
+
+    def kl_divergence(self, stats: Statistics, factor: Self) -> Array:
+        given = self.like(factor).given.kl_divergence(stats, factor.given)
+        return given - self.hyperprior.log_density(factor.values)
+
+    def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
+        """A prior that was learnt from all the rows may well be worth more than one component's.
+
+        That counts only where they are too few to give an estimate of their own.
+        """
+        least = self.hyperprior.least_dof
+        if self.values.scale is None:
+            return self.given.prior_shares(params, sizes)
+        return least / (least + sizes) * (self.values.dof is not None)
+
+
+def _own(params: Params) -> Params:
+    return {name: value for name, value in params.items() if name != _KEY}
+
+
+def _passed_on(name: str, rewraps: bool) -> Callable:
+    def method(self: Hierarchical, *arguments: Any) -> Any:
+        found = getattr(self.given, name)(*arguments)
+        return self.replace(given=found) if rewraps else found
+
+    return method
+
+
+for _name in ("with_missing", "unrounded", "condition", "update"):
+    setattr(Hierarchical, _name, _passed_on(_name, rewraps=True))
+for _name in (
+    *("encode", "coordinates", "simulate", "impute", "residuals", "for_numba"),
+    *("statistics", "statistics_at", "expected_statistics"),
+    *("log_likelihood", "expected_log_likelihood", "log_predictive"),
+    *("log_marginal", "log_marginal_bound"),
+):
+    setattr(Hierarchical, _name, _passed_on(_name, rewraps=False))

@@ -1,0 +1,86 @@
+"""The algebra of a prior's scale, which is a matrix or a number for each column.
+
+A Gamma distribution of matrices with shape a and rate B is the Wishart with 2a degrees of freedom
+and scale (2B)⁻¹. So one set of formulas serves both. Each array has a first axis of its own.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.special import gammaln
+
+from ...numerics.draws import bartlett, gamma
+from ...numerics.matrices import whiten
+
+
+class ColumnScales:
+    """Positive numbers that are independent of each other."""
+
+    @staticmethod
+    def least_shape(scale: Array) -> float:
+        """The shape at which the Gamma density is flat at zero."""
+        return 1.0
+
+    @staticmethod
+    def log_gamma(shape: Array, scale: Array) -> Array:
+        return scale.shape[-1] * gammaln(shape)
+
+    @staticmethod
+    def inverse(scale: Array) -> Array:
+        return 1 / scale
+
+    @staticmethod
+    def log_det(scale: Array) -> Array:
+        return jnp.log(scale).sum(axis=-1)
+
+    @staticmethod
+    def sandwich(outer: Array, inner: Array) -> Array:
+        return outer * inner * outer
+
+    @staticmethod
+    def distribution(shape: float, mean: Array) -> dist.Distribution:
+        return dist.Gamma(shape, shape / mean, validate_args=False)
+
+    @staticmethod
+    def draw(rng_key: Array, shape: Array, rate: Array) -> Array:
+        return gamma(rng_key, jnp.broadcast_to(shape, rate.shape), rate)
+
+
+class MatrixScales(ColumnScales):
+    """Positive-definite matrices."""
+
+    @staticmethod
+    def least_shape(scale: Array) -> float:
+        return (scale.shape[-1] + 1) / 2
+
+    @staticmethod
+    def log_gamma(shape: Array, scale: Array) -> Array:
+        """Up to a constant."""
+        return gammaln(shape - jnp.arange(scale.shape[-1]) / 2).sum()
+
+    @staticmethod
+    def inverse(scale: Array) -> Array:
+        whiteners = whiten(scale)["whiteners"]
+        return whiteners.mT @ whiteners
+
+    @staticmethod
+    def log_det(scale: Array) -> Array:
+        return whiten(scale)["log_dets"]
+
+    @staticmethod
+    def sandwich(outer: Array, inner: Array) -> Array:
+        product = outer @ inner @ outer
+        return (product + product.mT) / 2
+
+    @staticmethod
+    def distribution(shape: float, mean: Array) -> dist.Distribution:
+        root = jnp.linalg.cholesky(mean / (2 * shape))
+        return dist.Wishart(2 * shape, scale_tril=root, validate_args=False)
+
+    @staticmethod
+    def draw(rng_key: Array, shape: Array, rate: Array) -> Array:
+        gamma_key, normal_key = jax.random.split(rng_key)
+        noise = jax.random.normal(normal_key, rate.shape)
+        roots = bartlett(gamma_key, 2 * shape.ravel(), noise)[0] @ whiten(2 * rate)["whiteners"]
+        return roots.mT @ roots
