@@ -1,6 +1,7 @@
 """Run the contests, and write their table and plot into the docs.
 
 With arguments, only the contests whose task holds one of them are run, and other rows are kept.
+The word Quality picks the table of that name.
 """
 
 from harness import Contest, Score, play  # isort: skip
@@ -15,6 +16,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import optimisers
+import quality
 import samplers
 import scale
 import topics
@@ -83,14 +85,17 @@ def plot(rows: list[list[str]]) -> None:
     figure.savefig(PAGE.with_suffix(".png"), dpi=110)
 
 
+def markdown(headings: tuple[str, ...], rows: list[list[str]]) -> list[str]:
+    return ["| " + " | ".join(cells) + " |" for cells in (headings, ["---"] * len(headings), *rows)]
+
+
+def replace_block(page: Path, lines: list[str]) -> None:
+    before, _, after = re.split(f"{BEGIN}|{END}", page.read_text("utf-8"))
+    page.write_text("\n".join([before + BEGIN, "", *lines, "", END + after]), "utf-8")
+
+
 def write(rows: list[list[str]]) -> None:
-    before, _, after = re.split(f"{BEGIN}|{END}", PAGE.read_text("utf-8"))
-    lines = (
-        "| " + " | ".join(cells) + " |" for cells in (HEADINGS, ["---"] * len(HEADINGS), *rows)
-    )
-    PAGE.write_text(
-        "\n".join([before + BEGIN, "", *lines, "", machine(), "", END + after]), "utf-8"
-    )
+    replace_block(PAGE, [*markdown(HEADINGS, rows), "", machine()])
     plot(rows)
 
 
@@ -108,6 +113,8 @@ def main(chosen: list[str]) -> None:
             rows[contest.task] = [row(contest, side.name, ours, score) for side, score in pairs]
             print(*map(" | ".join, rows[contest.task]), sep="\n", flush=True)
             write([one for own in rows.values() for one in own])
+    if not chosen or "Quality" in chosen:
+        replace_block(PAGE.with_name("defaults.md"), markdown(quality.HEADINGS, quality.table_rows()))
 
 
 if __name__ == "__main__":

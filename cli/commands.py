@@ -15,11 +15,11 @@ from .flags import (
     Data,
     Declared,
     Encoding,
+    Family,
     Force,
     Id,
     Keeping,
     Machines,
-    Model,
     Saved,
     Settings,
     Source,
@@ -74,18 +74,19 @@ def fit(
     machines: Machines,
 ) -> None:
     """Fit a mixture, and write fit.nc, memberships.csv, parameters.csv and report.html."""
-    textual = declared.model.textual
-    folder = outputs.Folder(out, declared.model.textual, machines.rank)
+    folder = outputs.Folder(out, bool(declared.model and declared.model.textual), machines.rank)
     outputs.check_free(folder.paths, force)
     devices = process.devices_of(machines)
     from .. import inference
 
     streamed = method == "online-vb" and source.chosen.weights is None
-    rows = inputs.read_data(data, source, declared, streamed)
+    rows, declared = inputs.read_data(data, source, declared, streamed)
     model = build_model(declared, components, rows.kinds)
+    folder = replace(folder, textual=model.textual)
+    outputs.check_free(folder.paths, force)
     keywords = vars(settings) | outputs.checkpoints(folder, rows, keeping) | {"devices": devices}
     result = inference.fit(model, rows.data, method, sample_weight=rows.weight, **keywords)
-    title = f"{'Topics' if textual else 'Clusters'} in {data.name}"
+    title = f"{'Topics' if model.textual else 'Clusters'} in {data.name}"
     outputs.deliver(result, rows, folder, title, keeping.save_data, verbose)
 
 
@@ -145,17 +146,17 @@ def resume(
 def inspect(
     data: Data,
     *,
-    model: Annotated[Model, typer.Option(help="The one that is to be fitted.")] = Model.gaussian,
+    model: Family = None,
     source: Source,
 ) -> None:
     """Show what is read from a file, what is left out, and why."""
-    if model.textual:
-        corpus = inputs.read_data(data, source, Declared(model)).data
+    model, table = inputs.settled_model(data, source, Declared(model))
+    if table is None:
+        corpus = inputs.read_documents(data, source, model).data
         common = (-corpus.counts.sum(axis=0)).argsort(kind="stable")[:20]
         say(f"The commonest words: {', '.join(corpus.vocabulary[word] for word in common)}")
         return
-    file = tables.open_table(data, source.table, source.encoding)
-    cells = file.cells()
+    file, cells = table
     choice = tables.choose(file, cells, source.chosen, Declared(model), may_be_empty=True)
     say(f"{data}: {file.form(cells)}; {len(cells):,} row(s), {cells.shape[1]:,} column(s)")
     show_table(tables.overview(choice, cells), limit=cells.shape[1])
@@ -230,7 +231,7 @@ def select(
 
     paths = outputs.free_table_and_plot(out, "selection", force)
     counts = counts_in(components)
-    rows = inputs.read_data(data, source, declared)
+    rows, declared = inputs.read_data(data, source, declared)
     model = build_model(declared, str(counts[-1]), rows.kinds)
     names = criteria and names_in(criteria)
     found = diagnostics.select(
@@ -265,7 +266,7 @@ def compare(
     from .. import diagnostics
 
     paths = outputs.free_table_and_plot(out, "comparison", force)
-    rows = inputs.read_data(data, source, declared)
+    rows, declared = inputs.read_data(data, source, declared)
     model = build_model(declared, components, rows.kinds)
     names = methods and names_in(methods)
     found = diagnostics.compare(

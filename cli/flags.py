@@ -59,6 +59,13 @@ Saved = Annotated[Path, typer.Argument(help="A fit.nc file, or the folder that h
 Components = Annotated[
     str, typer.Option(help="A number, or auto to learn it with a Dirichlet process.")
 ]
+Family = Annotated[
+    Model | None,
+    typer.Option(
+        help="The components' family, or lda. Default: gaussian, or categorical or lda for a file "
+        "without numbers."
+    ),
+]
 Force = Annotated[bool, typer.Option("--force", help="Overwrite earlier results.")]
 
 
@@ -121,7 +128,7 @@ class Source:
 class Declared:
     """The model, but for its number of components."""
 
-    model: Annotated[Model, typer.Option(help="The components' family, or lda.")] = Model.gaussian
+    model: Family = None
     covariance: Annotated[
         str | None, typer.Option(help="full (the default), tied, diagonal or spherical.")
     ] = None

@@ -1,13 +1,18 @@
 """From flags and files to the data, or to a saved fit."""
 
+import warnings
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import pandas as pd
+
 from ..data import Stream, read_corpus
-from . import tables, texts
+from ..data.reading import TableFile
+from . import choosing, tables, texts
 from .declaring import note_unused, refuse
-from .flags import Declared, Source, TableForm, TextFile
+from .flags import Declared, Model, Source, TableForm, TextFile
 from .outputs import CHECKPOINT_FILE, FIT_FILE
 from .tables import Rows
 
@@ -15,15 +20,46 @@ if TYPE_CHECKING:
     from ..inference import Fit
 
 
-def read_data(path: Path, source: Source, declared: Declared, streamed: bool = False) -> Rows:
-    """A table or a corpus, as the model needs."""
-    if not declared.model.textual:
-        refuse(vars(source.text) | vars(source.words), declared.model)
+def read_data(
+    path: Path, source: Source, declared: Declared, streamed: bool = False
+) -> tuple[Rows, Declared]:
+    """A table or a corpus, as the model needs; and that model, if it was left to be chosen."""
+    model, table = settled_model(path, source, declared, streamed)
+    declared = replace(declared, model=model)
+    if table is None:
+        return read_documents(path, source, model, streamed), declared
+    read = tables.streamed_rows if streamed else tables.rows_to_fit
+    return read(*table, source.chosen, declared), declared
+
+
+def settled_model(
+    path: Path, source: Source, declared: Declared, streamed: bool = False
+) -> tuple[Model, tuple[TableFile, pd.DataFrame] | None]:
+    """The model and, unless it is of documents, the table with its cells or their first block."""
+    model = declared.model
+    table = None
+    if model is None and choosing.holds_documents(path, source, declared):
+        model = Model.lda
+    if not (model and model.textual):
+        refuse(vars(source.text) | vars(source.words), model or Model.gaussian)
         file = tables.open_table(path, source.table, source.encoding)
-        return (tables.streamed_rows if streamed else tables.rows_to_fit)(
-            file, source.chosen, declared
-        )
-    refuse(vars(source.table) | vars(source.chosen), declared.model)
+        with warnings.catch_warnings(record=True) as heard:  # of no interest if it is no table
+            try:
+                table = file, next(iter(tables.blocks_of(file))) if streamed else file.cells()
+                model = model or choosing.model_for(*table, source)
+            except ValueError:
+                if model or not choosing.is_prose(path):
+                    raise
+                model = Model.lda
+        for one in [] if model.textual else heard:
+            warnings.showwarning(one.message, one.category, one.filename, one.lineno)
+    if declared.model is None:
+        choosing.announce(path, model)
+    return model, None if model.textual else table
+
+
+def read_documents(path: Path, source: Source, model: Model, streamed: bool = False) -> Rows:
+    refuse(vars(source.table) | vars(source.chosen), model)
     options = texts.reading_options(source.encoding, **vars(source.text), **vars(source.words))
     if streamed and path.is_file():
         with suppress(ValueError):  # a format that cannot be streamed is read whole

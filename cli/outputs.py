@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 FIT_FILE = "fit.nc"
 CHECKPOINT_FILE = "checkpoint.nc"
+_NUM_OUTLIERS = 5
 
 
 @dataclass(frozen=True)
@@ -106,27 +107,35 @@ def write_memberships(result: "Fit", rows: Rows, path: Path, fitted: bool = Fals
             table.to_csv(file, header=number == 0, index=False, lineterminator="\n")
 
 
-def with_names(result: "Fit", names: pd.Series | None) -> "Fit":
-    """The fit with its rows' names, which a resumed run then has too."""
+def with_other_columns(result: "Fit", rows: Rows) -> "Fit":
+    """The fit with its rows' names and left-out columns, which a resumed run then has too."""
     import xarray as xr
 
-    if names is None:
+    from ..diagnostics.reporting.tables import LEFT_OUT, as_group
+
+    if rows.names is None and rows.left_out.empty:
         return result
     idata = result.idata.copy()
-    cells = {"name": ("observation", names.to_numpy(object))}
-    idata["row_names"] = xr.Dataset(cells, attrs={"column": str(names.name)})
+    if rows.names is not None:
+        cells = {"name": ("observation", rows.names.to_numpy(object))}
+        idata["row_names"] = xr.Dataset(cells, attrs={"column": str(rows.names.name)})
+    if not rows.left_out.empty:
+        idata[LEFT_OUT] = as_group(rows.left_out)
     return replace(result, idata=idata)
 
 
 def saved_rows(result: "Fit") -> Rows:
     """The rows that a fit holds."""
+    from ..diagnostics.reporting.tables import left_out_of
     from ..inference.inspection import about
 
     if result.model.textual:
         return Rows(about(result).rows("resume"))
     held = result.idata.children.get("row_names")
     names = pd.Series(held["name"].values, name=held.attrs["column"]) if held else None
-    return Rows(about(result).labelled(about(result).rows("resume")), names)
+    return Rows(
+        about(result).labelled(about(result).rows("resume")), names, left_out=left_out_of(result)
+    )
 
 
 def checkpoints(folder: Folder, rows: Rows, keeping: Keeping) -> dict[str, Any]:
@@ -137,7 +146,7 @@ def checkpoints(folder: Folder, rows: Rows, keeping: Keeping) -> dict[str, Any]:
         if about(result).is_unfinished and not folder.rank:
             folder.path.mkdir(parents=True, exist_ok=True)
             with_data = keeping.save_data and folder.rank is None
-            with_names(result, rows.names).save(folder.path / CHECKPOINT_FILE, with_data)
+            with_other_columns(result, rows).save(folder.path / CHECKPOINT_FILE, with_data)
 
     return {"checkpoint": keep, "checkpoint_interval": keeping.checkpoint_interval}
 
@@ -204,7 +213,8 @@ def deliver(
     if folder.rank:
         write_labels()
     else:
-        failures = _attempted(partial(_save, result, rows, folder, save_data), write_labels)
+        result = with_other_columns(result, rows)
+        failures = _attempted(partial(_save, result, folder, save_data), write_labels)
         table = summary(result)
         failures += _attempted(
             partial(_write_parameters, result, table, folder.path),
@@ -233,8 +243,8 @@ def _attempted(*writers: Callable[[], object]) -> list[OSError]:
     return failures
 
 
-def _save(result: "Fit", rows: Rows, folder: Folder, save_data: bool) -> None:
-    with_names(result, rows.names).save(folder.path / FIT_FILE, save_data and folder.rank is None)
+def _save(result: "Fit", folder: Folder, save_data: bool) -> None:
+    result.save(folder.path / FIT_FILE, save_data and folder.rank is None)
     (folder.path / CHECKPOINT_FILE).unlink(missing_ok=True)
 
 
@@ -257,5 +267,21 @@ def _show_fit(result: "Fit", table: pd.DataFrame, verbose: bool) -> None:
     if verbose:
         _show_objective(result)
     say(repr(result).strip("<>"))
-    show_table(texts.topic_table(result) if isinstance(result, TextFit) else formatted(table))
+    if isinstance(result, TextFit):
+        show_table(texts.topic_table(result))
+    else:
+        show_table(formatted(table))
+        _show_clusters(result)
     show_findings(result)
+
+
+def _show_clusters(result: "Fit") -> None:
+    from ..diagnostics.reporting.tables import cluster_table, outlier_table
+
+    show_table(cluster_table(result).rename(index=str))
+    if len(outliers := outlier_table(result)):
+        first = f", of which these are the farthest {_NUM_OUTLIERS}" * (
+            len(outliers) > _NUM_OUTLIERS
+        )
+        say(f"Rows to look at: no cluster explains {len(outliers):,} row(s){first}.")
+        show_table(outliers.head(_NUM_OUTLIERS))

@@ -1,6 +1,9 @@
 """From a table's file and the flags to the columns that are fitted, and the rows' names."""
 
+import copy
+import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -30,6 +33,7 @@ class Rows:
     weight: np.ndarray | None = None
     kinds: dict[str, list[str]] = field(default_factory=dict)
     batches: Stream | None = None  # of `Rows`, if the data are a stream
+    left_out: pd.DataFrame = field(default_factory=pd.DataFrame)  # by which the report describes
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,7 @@ class Choice:
     id: str | None
     weights: str | None
     categories: list[str]
+    roles: dict[str, Role]  # of those that were read
 
 
 def open_table(path: Path, form: TableForm, encoding: str | None) -> TableFile:
@@ -91,6 +96,7 @@ def choose(
         flags.id or next(iter(ids), next(naming, None)),
         flags.weights,
         categories,
+        roles,
     )
 
 
@@ -98,8 +104,9 @@ def _listed(entries: list[str] | None, known: list[str]) -> list[str]:
     return [name for one in entries or () for name in ([one] if one in known else names_in(one))]
 
 
-def rows_to_fit(file: TableFile, flags: TableColumns, declared: Declared) -> Rows:
-    cells = file.cells()
+def rows_to_fit(
+    file: TableFile, cells: pd.DataFrame, flags: TableColumns, declared: Declared
+) -> Rows:
     choice = choose(file, cells, flags, declared)
     announce(file, cells, choice, flags)
     data = choice.frame[choice.used]
@@ -108,16 +115,41 @@ def rows_to_fit(file: TableFile, flags: TableColumns, declared: Declared) -> Row
         row_names(cells, choice.id),
         weights_in(choice.frame, choice.weights),
         kinds_in(choice, declared),
+        left_out=_left_out(file, cells, choice),
     )
     if choice.used == list(names_of(cells)) and not rows.kinds:  # names may be positions
         data.columns = cells.columns
     return rows
 
 
-def streamed_rows(file: TableFile, flags: TableColumns, declared: Declared) -> Rows:
+def _left_out(file: TableFile, cells: pd.DataFrame, choice: Choice) -> pd.DataFrame:
+    """Those that --columns left unread may hold anything, and are no reason to fail or warn."""
+    from ..diagnostics.reporting.tables import MAX_LEFT_OUT, describable
+
+    found = pd.DataFrame(index=choice.frame.index)
+    for name in (name for name in choice.left_out if name != choice.id):
+        with warnings.catch_warnings(), suppress(ValueError):
+            warnings.simplefilter("ignore")
+            own = (
+                choice.frame[[name]]
+                if name in choice.frame
+                else copy.deepcopy(file).typed(cells, [name])
+            )
+            found = pd.concat([found, describable(own)], axis=1)
+        if found.shape[1] == MAX_LEFT_OUT:
+            break
+    return found
+
+
+def blocks_of(file: TableFile) -> Stream:
+    return from_file(file.path, lambda: cells_of(file))
+
+
+def streamed_rows(
+    file: TableFile, first: pd.DataFrame, flags: TableColumns, declared: Declared
+) -> Rows:
     """The first block settles what each column is."""
-    blocks = from_file(file.path, lambda: cells_of(file))
-    first = next(iter(blocks))
+    blocks = blocks_of(file)
     choice = choose(file, first, flags, declared)
     announce(file, first, choice, flags)
 

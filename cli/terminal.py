@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MAX_TABLE_ROWS = 60
+_IN_WORDS = ("words", "use", "values", "column", "set apart by")
 
 
 def _plain(text: str) -> Text:
@@ -70,11 +71,9 @@ def print_csv(frame: "pd.DataFrame") -> None:
 def show_table(frame: "pd.DataFrame", limit: int = _MAX_TABLE_ROWS) -> None:
     """Print a frame of text, whole even in a narrow terminal."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    table.add_column(frame.index.name)
+    table.add_column(_plain(frame.index.name or ""))
     for column in frame:
-        table.add_column(
-            column, justify="left" if column in ("words", "use", "values") else "right"
-        )
+        table.add_column(column, justify="left" if column in _IN_WORDS else "right")
     for name, row in frame.head(limit).iterrows():
         table.add_row(*map(_plain, (name, *row)))
     _print(table, sys.stdout, width=10_000)

@@ -7,12 +7,10 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import xarray as xr
-from jax import Array, lax
 
-from ..data.table import Table, Values
+from ..data.table import Table
 from ..models.core.prior import Variables
 from ..models.mixture import ResolvedMixture
 from ..models.model import Model
@@ -22,12 +20,11 @@ from .engine.scheme import Sampler, options_of
 from .fitted import Fit, TextFit
 from .kernels import ModelKernel
 from .kinds.row_weights import checked_weights, counted_rows
-from .mixtures.blocking import blocked_problem
 from .mixtures.demands import MISSING_NEED_PARAMETERS
+from .mixtures.evidence import evidence_of
 from .mixtures.posterior.clusters import cluster_draws, draw_labels
 from .mixtures.posterior.ensemble import Ensemble, draws_of, resolved_mixture
 from .mixtures.posterior.reference_rows import reference_responsibilities
-from .mixtures.problem import MixtureProblem, label_statistics
 from .numpyro_bridge.adapter import KernelState, SchemeKernel
 from .registry import kind_of
 from .results import datatree
@@ -83,9 +80,9 @@ __all__ = [
     "distances",
     "draw_labels",
     "evenly",
+    "evidence_of",
     "held_values",
     "listed",
-    "log_marginals",
     "match",
     "match_topics",
     "median",
@@ -229,18 +226,3 @@ def sampler_kernel(model: Model, method: str) -> SchemeKernel:
     if not MethodFacts.of(model, chosen).is_sampler:
         raise ValueError(f"{method} is not a sampler. Name one, such as 'gibbs'.")
     return ModelKernel(model, chosen)
-
-
-def log_marginals(resolved: ResolvedMixture, values: Values, partitions: np.ndarray) -> np.ndarray:
-    """The log density of the rows given each partition, with the parameters integrated out."""
-    with precision("float64"):
-        found = np.asarray(_log_marginals(blocked_problem(resolved, values), partitions))
-    return found + resolved.log_jacobians(values).sum()
-
-
-@jax.jit
-def _log_marginals(problem: MixtureProblem, partitions: Array) -> Array:
-    family = problem.joint.family
-    return lax.map(
-        lambda row: family.log_marginal(label_statistics(problem, row).family), partitions
-    )

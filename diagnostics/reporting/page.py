@@ -22,13 +22,23 @@ from ..checks import UNSTABLE_BELOW, check
 from ..plots import clusters, distributions, partitions, rows, runs
 from ..plots.style import Figure, colour
 from ..summaries import formatted, scalars, tabulated
+from . import tables
 
 _MAX_ENTRIES = 100  # of each variable, in the table of parameters
+_MAX_OUTLIERS = 20
 _MAX_CENTRES = 6  # columns, in the table of clusters
 
 
-def report(result: Fit, path: str | os.PathLike[str], *, title: str | None = None) -> Path:
+def report(
+    result: Fit, path: str | os.PathLike[str], *, title: str | None = None, table: Any = None
+) -> Path:
     """Write one HTML file: the verdict, what was found, the evidence, and the model.
+
+    Parameters
+    ----------
+    table
+        A frame with a row for each fitted one. The clusters are also described by its columns
+        that are not in the model, such as a known class.
 
     Examples
     --------
@@ -55,7 +65,7 @@ def report(result: Fit, path: str | os.PathLike[str], *, title: str | None = Non
             colours=[to_hex(colour(number)) for number in range(len(result.params["weights"]))],
             versions={name: version(name) for name in ("mixzoo", "jax", "numpyro", "arviz-stats")},
             **_parameters(result),
-            **(_topics(result) if isinstance(result, TextFit) else {"clusters": _clusters(result)}),
+            **(_topics(result) if isinstance(result, TextFit) else _found(result, table)),
         )
         draft.write_text(page, encoding="utf-8")
     return Path(path)
@@ -114,22 +124,31 @@ def _parameters(result: Fit) -> dict[str, Any]:
     return {"table": formatted(table), "num_parameters": total}
 
 
-def _clusters(result: Fit) -> pd.DataFrame:
-    """As text: each cluster's weight, its rows and, if the columns are few, its centre."""
-    weights = result.params["weights"]
-    columns: list = [("weight", map("{:.1%}".format, weights))]
-    if about(result).has_labels:
-        sizes = np.bincount(result.labels, about(result).row_weights, len(weights))
-        columns.append(("rows", map("{:,.0f}".format, sizes)))
+def _found(result: Fit, table: Any) -> dict[str, Any]:
+    described = tables.cluster_table(result)
+    outliers = tables.outlier_table(result)
+    return {
+        "clusters": described,
+        "centres": _centres(result, described.index),
+        "left_out": tables.left_out_table(
+            result, tables.left_out_of(result, table), described.index
+        ),
+        "outliers": outliers.head(_MAX_OUTLIERS),
+        "num_outliers": len(outliers),
+    }
+
+
+def _centres(result: Fit, numbers: pd.Index) -> pd.DataFrame:
+    """As text, if the columns are few."""
     found = clusters.centres_of(result)
-    if found and len(found.names) <= _MAX_CENTRES:
-        for name, centres in zip(found.names, found.values.T, strict=True):
-            decimals = int(
-                np.clip(2 - np.floor(np.log10(np.ptp(centres) or abs(centres[0]) or 1)), 0, 12)
-            )
-            columns.append((name, [f"{centre:.{decimals}f}" for centre in centres]))
-    titles, cells = zip(*columns, strict=True)
-    return pd.DataFrame(zip(*cells, strict=True), columns=titles)
+    if not found or len(found.names) > _MAX_CENTRES:
+        return pd.DataFrame()
+    columns = []
+    for centres in found.values[numbers].T:
+        spread = np.ptp(centres) or abs(centres[0]) or 1
+        decimals = int(np.clip(2 - np.floor(np.log10(spread)), 0, 12))
+        columns.append([f"{centre:.{decimals}f}" for centre in centres])
+    return pd.DataFrame(zip(*columns, strict=True), numbers, found.names)
 
 
 def _topics(result: TextFit) -> dict[str, Any]:

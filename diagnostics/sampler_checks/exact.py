@@ -4,13 +4,12 @@ from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
 from ...inference import Fit
-from ...inference.inspection import MISSING_NEED_PARAMETERS, log_marginals
+from ...inference.inspection import MISSING_NEED_PARAMETERS, evidence_of
 from ...models import Mixture
 from ...models.weights.partition_priors import canonical
 from .z_scores import SamplerTest, judged
@@ -31,11 +30,15 @@ class ExactPosterior:
     probs : numpy.ndarray
     log_evidence : float
         The log marginal likelihood of the data, with all constants.
+    num_effective_draws : float
+        Infinite, unless the family learns its prior. Those hyperparameters are integrated out by
+        importance sampling, and this is the effective size of that sample.
     """
 
     partitions: np.ndarray
     probs: np.ndarray
     log_evidence: float
+    num_effective_draws: float = np.inf
 
     @property
     def num_clusters(self) -> pd.Series:
@@ -72,6 +75,7 @@ class ExactPosterior:
             independent = prob * (1 - prob) / len(visits)
             if independent * len(visits) ** 2 >= _LEAST_EXPECTED / 2:
                 variance = max(found.var(ddof=1) / _NUM_BATCHES, independent)
+                variance += prob * (1 - prob) / self.num_effective_draws  # an upper bound
                 scores[name] = (found.mean() - prob) / np.sqrt(variance)
         if not scores:
             raise ValueError("One partition has nearly all the mass. Use rows that overlap more.")
@@ -135,7 +139,7 @@ def exact_posterior(model: Mixture, data: Any, *, truncated: bool = False) -> Ex
         raise ValueError(f"{len(values)} rows have too many partitions. Give at most {MAX_ROWS}.")
     roomy = model.with_truncation(len(values) + 1) if model.weights.infinite else model
     resolved = roomy.resolve(columns)
-    if any(np.ptp(leaf, axis=0).any() for leaf in jax.tree.leaves(resolved.joint.family)):
+    if not resolved.joint.family.is_exchangeable:
         raise ValueError(
             "The components have different priors, so a partition alone has no likelihood. "
             "Give them one prior, or use geweke_test."
@@ -147,9 +151,13 @@ def exact_posterior(model: Mixture, data: Any, *, truncated: bool = False) -> Ex
     priors = [
         model.weights.log_partition_prob(partitions[i], truncated=truncated) for i in examples
     ]
-    log_joint = np.array(priors)[kinds.ravel()] + log_marginals(resolved, values, partitions)
+    log_joint, effective = evidence_of(
+        resolved, values, partitions, np.array(priors)[kinds.ravel()]
+    )
     log_evidence = logsumexp(log_joint)
-    return ExactPosterior(partitions, np.exp(log_joint - log_evidence), float(log_evidence))
+    return ExactPosterior(
+        partitions, np.exp(log_joint - log_evidence), float(log_evidence), effective
+    )
 
 
 def all_partitions(num_rows: int) -> np.ndarray:

@@ -29,7 +29,7 @@ RANDOM = Recipe(spread=False, num_steps=0, num_tries=1, merges=False)
 
 
 def _tame_spread(points: Array, share: Array) -> Array:
-    """Each coordinate's standard deviation without its wild values, which would flatten the rest."""
+    """Each coordinate's standard deviation but for wild values, which would flatten the rest."""
 
     def trim(_: int, found: tuple[Array, Array]) -> tuple[Array, Array]:
         mean, variance = found

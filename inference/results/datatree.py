@@ -14,7 +14,7 @@ from ...models.core.prior import Variables
 from ...models.model import ResolvedModel
 from .diagonals import as_matrices, held_values
 
-DATA_GROUPS = ("observed_data", "constant_data", "row_names")
+DATA_GROUPS = ("observed_data", "constant_data", "row_names", "left_out")
 _DRAW = ("chain", "draw")
 _FOR_TEXT = {"component": "topic", "observation": "document", "feature": "word"}
 _EXCERPT = 300  # characters of each document that a fit keeps

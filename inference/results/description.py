@@ -49,7 +49,7 @@ def _own_and_others(totals: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _of_numbers(name: str, cells: pd.Series, members: np.ndarray) -> Iterator[Contrast]:
-    """By ranks: the chance that a row of the cluster is above another row, less that it is below."""
+    """By the chance that a row of the cluster is above another row, less that it is below."""
     values = cells.to_numpy(float)
     places = np.unique(values, return_inverse=True)[1]
     counts = np.bincount(places, members.sum(axis=0))

@@ -63,7 +63,7 @@ class TablePredictor(MixturePredictor):
 
     @cached_property
     def _rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A `sample_by_cluster` of the fitted rows, or of simulated ones: with labels and weights."""
+        """A `sample_by_cluster` of the fitted or else simulated rows, with labels and weights."""
         if (values := rows_of(self.fit.idata)) is not None or self.resolved.columns.num_given:
             values = fitted_rows(self.fit, "describing its clusters")
             labels = self.fitted_labels()

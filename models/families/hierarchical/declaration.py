@@ -79,7 +79,7 @@ class Learning(Declaration):
         return self.replace(learn=None, **found)
 
     def _central_dof(self, least_dof: float) -> float:
-        """Two covariances differ in as many directions as there are columns, so it grows with those.
+        """It grows with the columns, since covariances have as many directions to differ in.
 
         Under a scale that is fixed the dof sets the size of the variances too, and stays low.
         """

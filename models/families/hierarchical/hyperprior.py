@@ -236,7 +236,7 @@ class Hyperprior(Immutable):
     def _next_scales(
         self, base: Learnable, values: Hyperparameters, stats: Statistics, factor: Learnable | None
     ) -> list[Hyperparameters]:
-        """EM's step, which is exact for a low dof, and Fisher's scoring, which is for a high one."""
+        """EM's step, which suits a low dof, and Fisher's scoring, which suits a high one."""
         if values.scale is None:
             return []
         prior = base.with_hyperparameters(values)
