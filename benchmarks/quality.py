@@ -63,7 +63,9 @@ def scores(name: str, table: pd.DataFrame) -> pd.Series:
         rows.append(row)
     found = pd.DataFrame(rows).mean()
     for kind, count in (("learnt", 0), ("given", size)):  # its search draws no random numbers
-        found[f"mclust {kind}"] = adjusted_rand_score(truth, by_mclust(x, len(x), count).astype(int))
+        found[f"mclust {kind}"] = adjusted_rand_score(
+            truth, by_mclust(x, len(x), count).astype(int)
+        )
     return found
 
 

@@ -114,7 +114,9 @@ def main(chosen: list[str]) -> None:
             print(*map(" | ".join, rows[contest.task]), sep="\n", flush=True)
             write([one for own in rows.values() for one in own])
     if not chosen or "Quality" in chosen:
-        replace_block(PAGE.with_name("defaults.md"), markdown(quality.HEADINGS, quality.table_rows()))
+        replace_block(
+            PAGE.with_name("defaults.md"), markdown(quality.HEADINGS, quality.table_rows())
+        )
 
 
 if __name__ == "__main__":

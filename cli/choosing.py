@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..data.files import opened
 from ..data.reading import TableFile
-from ..data.roles import Role
+from ..data.roles import MAX_CATEGORIES, Role
 from . import tables
 from .flags import Declared, Model, Source
 from .terminal import notify
@@ -55,12 +55,21 @@ def model_for(file: TableFile, cells: pd.DataFrame, source: Source) -> Model:
             )
         if Role.numbers in (choice.roles[name] for name in choice.used):
             return Model.gaussian
-    texts = (name for name, role in choice.roles.items() if role in (Role.text, Role.ids))
-    words = (choice.frame[name].dropna().astype(str).str.split().str.len().mean() for name in texts)
-    is_text = is_prose(Path(file.path)) or any(one >= _WORDS_OF_A_TEXT for one in words)
+    is_text = is_prose(Path(file.path)) or any(
+        map(_is_free_text, (one for _, one in choice.frame.items()))
+    )
     if is_text and not source.chosen.columns and Path(file.path).is_file():
         return Model.lda
     return Model.categorical if choice.used else Model.gaussian
+
+
+def _is_free_text(cells: pd.Series) -> bool:
+    """A long answer that many rows repeat is a category."""
+    texts = cells.dropna().astype(str)
+    return (
+        texts.nunique() > min(len(texts) / 2, MAX_CATEGORIES)
+        and texts.str.split().str.len().mean() >= _WORDS_OF_A_TEXT
+    )
 
 
 def announce(path: Path, model: Model) -> None:

@@ -6,7 +6,7 @@ from enum import StrEnum
 import numpy as np
 import pandas as pd
 
-_MAX_CATEGORIES = 50
+MAX_CATEGORIES = 50
 _ID = re.compile(r"(?i:(^|[\W_])(id|uuid|guid)$|^id[\W_])|[a-z](Id|ID)$")
 _ROW_NAMES = (
     "row",
@@ -73,4 +73,4 @@ def _role(name: str, cells: pd.Series) -> Role:
     distinct = cells.astype(str).nunique()
     if distinct == len(cells) > 2 and start.str.len().max() <= 60:
         return Role.ids
-    return Role.categories if distinct <= _MAX_CATEGORIES else Role.text
+    return Role.categories if distinct <= MAX_CATEGORIES else Role.text

@@ -96,8 +96,8 @@ def scalars(result: Fit) -> Iterator[Scalar]:
                 continue
             place = ", ".join(str(axis[i]) for axis, i in zip(labels, index, strict=True))
             title = f"{name}[{place}]" if dims else name
-            own = (..., *held)
-            yield Scalar(title, estimate[index], draws[own], relevance[own], (name, *held))
+            key = (..., *held)
+            yield Scalar(title, estimate[index], draws[key], relevance[key], (name, *held))
 
 
 def formatted(table: pd.DataFrame) -> pd.DataFrame:

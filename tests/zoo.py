@@ -1,5 +1,6 @@
 """Every family with an off-centre prior in three dimensions, and SciPy's account of it."""
 
+import dataclasses
 import os
 import subprocess
 import sys
@@ -27,6 +28,7 @@ from mixzoo.models import (
     Product,
     SemiConjugateGaussian,
 )
+from mixzoo.models.numerics.matrices import from_diagonals
 
 MEAN = np.array([1.0, -2.0, 0.5])
 SCATTER = np.array([[2.0, 0.6, -0.3], [0.6, 1.0, 0.2], [-0.3, 0.2, 3.0]])
@@ -214,6 +216,33 @@ CASES = {
 }
 
 
+def learning(name, **more):
+    """The case with hyperpriors that are centred on its arguments."""
+    case = CASES[name]
+    return case._replace(family=dataclasses.replace(case.family, learn=True, **more))
+
+
+LEARNT = {
+    **{
+        f"learnt-{name}": learning(name)
+        for name in ("full", "tied", "diagonal", "spherical", "regression")
+    },
+    "learnt-semi-conjugate": learning("semi-conjugate"),
+    "learnt-semi-conjugate-tied": learning("semi-conjugate-tied"),
+    "learnt-poisson": learning("poisson", prior_shape=2.5),
+    "learnt-product": CASES["product"]._replace(
+        family=Product(
+            (learning("full").family, [4, 0, 7]),
+            (CASES["categorical"].family, [1, 8, 3]),
+            (learning("diagonal").family, [2, 5, 6]),
+        )
+    ),
+    "rounded": learning("full", resolution=[1.5, 0.0, 2.0]),
+    "rounded-diagonal": learning("diagonal", resolution=[1.5, 0.0, 2.0]),
+    "rounded-regression": learning("regression", resolution=1.5),
+}
+
+
 def families(names=CASES):
     """Parameters for these cases, of which `make test` runs two."""
     return cells(names, quick=[("full",), ("poisson",)])
@@ -221,7 +250,7 @@ def families(names=CASES):
 
 def given_for(name, count):
     """The keyword arguments with which a case's model simulates `count` rows."""
-    case = CASES[name]
+    case = (CASES | LEARNT)[name]
     if case.family.textual:
         return {"given": np.arange(count) + 1}
     if not case.num_given:
@@ -273,6 +302,11 @@ def at_once(function):
     Outside `jit`, JAX would compile each operation on its own, which takes several times as long.
     """
     return jax.device_get(jax.jit(function)())
+
+
+def with_matrices(prior, variables):
+    """A family's variables, with whole matrices for the diagonals that stand for them."""
+    return variables | {name: from_diagonals(variables[name]) for name in prior.diagonal_variables}
 
 
 def assert_mean(draws, expected):

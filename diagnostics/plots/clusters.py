@@ -122,7 +122,7 @@ def _gaussians(result: Fit, projection: np.ndarray) -> tuple[np.ndarray, np.ndar
     places = {name: place for place, name in enumerate(about(result).columns.names)}
     means = np.zeros((len(params["weights"]), len(places)))
     covariances = np.zeros((len(means), 2, 2))
-    others = projection.any(axis=1)
+    others = np.array(projection.any(axis=1))
     for name in [name for name in params if name.startswith("means")]:
         own = np.array([places[column] for column in _labels(result, name)])
         means[:, own] = params[name]

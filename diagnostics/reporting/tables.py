@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...data.containers import in_pandas
 from ...data.roles import Role, roles_of
+from ...data.table import in_pandas
 from ...inference import Fit
 from ...inference.inspection import about, median, rounded, sample_by_cluster
 
@@ -88,8 +88,8 @@ def left_out_of(result: Fit, table: Any = None) -> pd.DataFrame:
     facts = about(result)
     if len(frame) != facts.num_rows or not facts.has_labels:
         raise ValueError(
-            f"table has {len(frame):,} rows. Give the {facts.num_rows:,} that were fitted, in their "
-            "order, to a fit that was not streamed or updated."
+            f"table has {len(frame):,} rows. Give the {facts.num_rows:,} that were fitted, in "
+            "their order, to a fit that was not streamed or updated."
         )
     return describable(frame.loc[:, [str(name) not in facts.inputs for name in frame]])
 

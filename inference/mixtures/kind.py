@@ -101,12 +101,22 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
             table and has_missing(table.values)
         )
         quick = in_numba or (weights.infinite and num_rows <= _FEW_ROWS)
-        moves = is_small and quick and weights.size > 1 and not self._has_priors_by_component()
+        moves = (
+            is_small
+            and quick
+            and weights.size > 1
+            and not self._has_priors_by_component(num_columns)
+        )
         return ("split-merge", "gibbs", "nuts") if moves else ("gibbs", "nuts")
 
-    def _has_priors_by_component(self) -> bool:
+    def _has_priors_by_component(self, num_columns: int) -> bool:
+        """Whether an argument may differ by component, which rules the Numba kernel's moves out."""
+        shapes = {np.shape(leaf) for leaf in jax.tree.leaves(self.model.family)}
         return (
-            any(np.ndim(leaf) > 1 for leaf in jax.tree.leaves(self.model.family))
+            any(
+                shape[:1] == (self.model.weights.size,) and shape != (num_columns,)
+                for shape in shapes
+            )
             and not self.model.weights.infinite
         )
 
@@ -118,7 +128,7 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
         )
 
     def simplified(self, table: Table, weight: np.ndarray | None) -> tuple[Mixture, list[Finding]]:
-        num_rows = len(table) if weight is None else np.count_nonzero(weight)
+        num_rows = len(table) if weight is None else int(np.count_nonzero(weight))
         family = self.model.family.with_fewer_parameters(table.columns, num_rows)
         if family is self.model.family:
             return self.model, []

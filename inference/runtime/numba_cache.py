@@ -13,15 +13,21 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.extending import register_jitable
 
 
 def compiled(function: Callable) -> Any:
     """Compile on first use, run without the GIL, and keep the code on disk where it can be."""
-    dispatcher: Any = numba.njit(nogil=True, error_model="numpy")(function)
+    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
     if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         with suppress(RuntimeError, OSError):  # no folder can hold the cache
             dispatcher._cache = _KernelCache(function)
     return dispatcher
+
+
+def helper(function: Callable) -> Any:
+    """A part of a kernel. Python cannot call its compiled code, which saves compiling a way in."""
+    return register_jitable(error_model="numpy")(function)
 
 
 class _KernelCache(FunctionCache):
@@ -53,7 +59,11 @@ def _digest(name: str) -> str:
     module = sys.modules[name]
     source = Path(str(module.__file__)).read_bytes()
     digest = hashlib.sha256(source)
-    if re.search(rb"^(@compiled|from numba|import numba)", source, re.MULTILINE):
+    if re.search(
+        rb"^(@(compiled|helper|inlined|called|implements)|from numba|import numba)",
+        source,
+        re.MULTILINE,
+    ):
         for node in ast.parse(source).body:
             if isinstance(node, ast.ImportFrom) and node.level:
                 base = resolve_name("." * node.level + (node.module or ""), module.__package__)

@@ -14,7 +14,7 @@ from ..core.documents import Documents
 from ..core.prior import Params, simplex_site
 from ..numerics.dirichlet import expected_logs, floored_exp, floored_log, log_marginal, log_rising
 from ..numerics.draws import log_dirichlet
-from .data_checks import unrepeated_words
+from .data_checks import Doubt, unrepeated_words
 from .family import Declaration, EncodedRows, Family
 
 _DIMS: dict[str, tuple[str, ...]] = {"topics": ("component", "word")}
@@ -54,7 +54,7 @@ class Multinomial(Declaration):
     def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
         return {"word": columns.names}
 
-    def data_checks(self, table: Table) -> list[tuple[str, str]]:
+    def data_checks(self, table: Table) -> list[Doubt]:
         return unrepeated_words(table.values)
 
     def why_no_mode(self) -> str | None:

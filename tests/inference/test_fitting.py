@@ -45,7 +45,7 @@ def test_a_second_fit_of_the_same_shape_compiles_nothing(method):
     counts = np.random.default_rng(0).poisson(5 + 20 * TRUTH[:77])
     length = "max_iter" if "max_iter" in MixtureKind.schemes[method].defaults else "num_samples"
     with compilations() as first:
-        fit(PoissonMixture(2), counts, method, **{length: 150}).log_prob(counts)
+        fit(PoissonMixture(2, prior_shape=1.0), counts, method, **{length: 150}).log_prob(counts)
     with compilations() as second:
         model = PoissonMixture(2, concentration=2.0, prior_shape=3.0)
         result = fit(model, counts + 50, method, seed=5, **{length: 220})
@@ -163,9 +163,9 @@ def test_draws_that_cannot_fit_in_memory_are_refused_first():
 
 def test_auto_samples_small_data_and_approximates_large():
     choices = [
-        choose(GaussianMixture(5), "auto", as_table(np.ones((n, 4)))) for n in (10**3, 10**6)
+        choose(GaussianMixture(5), "auto", as_table(np.ones((n, 4)))) for n in (10**3, 10**4, 10**6)
     ]
-    assert choices == ["gibbs", "vb"]
+    assert choices == ["split-merge", "gibbs", "vb"]
 
 
 SCRIPT = """

@@ -69,7 +69,7 @@ def test_a_declared_cell_runs(family, weights, method):
 def test_every_other_cell_is_refused_with_those_that_work(family, weights):
     model = model_of(family, weights)
     infinite = WEIGHTS[weights].infinite
-    refused = {"em", "map", "hard-em"} if infinite else {"split-merge"}
+    refused = {"em", "map", "hard-em"} if infinite else set()
     if weights == "sticks":
         refused |= {"partially-collapsed-gibbs", "collapsed-gibbs", "split-merge"}
     if family.startswith("semi-conjugate"):

@@ -84,7 +84,7 @@ def test_arviz_passes_over_the_labels_which_are_still_there(faithful, tmp_path):
         relabel(raw_draws(result)),
     ]
     for tree in trees:
-        assert len(arviz_stats.summary(tree, kind="stats")) == 14
+        assert len(arviz_stats.summary(tree, kind="stats")) == 14 + 6  # and the hyperparameters
         assert tree["posterior"]["labels"].shape == labels.shape
     flipped = relabel(result, by=("means", "waiting")).idata["posterior"]
     np.testing.assert_array_equal(flipped["labels"], 1 - labels)

@@ -82,7 +82,7 @@ def test_each_option_of_each_method_changes_its_run(name, method, option):
         ("svi", {"num_particles": 0}, "num_particles must be a whole number"),
         ("nuts", {"target_accept_prob": 80}, "target_accept_prob must lie between 0 and 1"),
         ("nuts", {"dense_mass": ["rates"]}, "dense_mass must list tuples"),
-        ("nuts", {"dense_mass": [("means",)]}, "one of 'weights', 'rates', not 'means'"),
+        ("nuts", {"dense_mass": [("means",)]}, "one of 'weights', 'rates', .* not 'means'"),
     ],
 )
 def test_a_value_that_an_option_cannot_use_is_refused(method, options, message):
@@ -131,7 +131,10 @@ class TestStreams:
             fit(PoissonMixture(2), Stream(lambda: [COUNTS], min_df=2))
 
 
-@pytest.mark.parametrize(("weight", "method"), [(0.5, "vb"), (1e6, "vb"), (1, "gibbs")])
+@pytest.mark.parametrize(
+    ("weight", "method"),
+    [(0.5, "vb"), (1e6, "vb"), pytest.param(1, "split-merge", marks=pytest.mark.often)],
+)
 def test_auto_picks_a_method_that_suits_the_weights(faithful, weight, method):
     result = fit(GaussianMixture(2), faithful, sample_weight=np.full(272, weight))
     assert result.method == method

@@ -1,6 +1,7 @@
 """One harness for every family, in three dimensions."""
 
 from functools import cache
+from itertools import product
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 from jax import lax
 from numpyro.handlers import substitute
-from zoo import CASES, at_once
+from zoo import CASES, LEARNT, at_once, with_matrices
 
 from mixzoo.data import Corpus
 from mixzoo.inference.engine.keys import quick_key
@@ -20,6 +21,7 @@ pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.unoptimised]
 LABELS = np.array([0, 1, 1, 0, 1, 1, 0])
 MEMBERS = np.eye(2)[LABELS].T
 CONJUGATE = [name for name, case in CASES.items() if case.family.offers("log_marginal")]
+ROUNDED = [name for name in LEARNT if name.startswith("rounded")]
 
 
 class Setup(NamedTuple):
@@ -39,7 +41,7 @@ def encoded(prior, x):
 
 @cache
 def set_up(name):
-    case = CASES[name]
+    case = (CASES | LEARNT)[name]
     model = Mixture(case.family, DirichletWeights(2))
     x = case.rows(np.random.default_rng(0), len(LABELS))
     resolved = model.resolve(model.arrange(x)[1])
@@ -55,7 +57,7 @@ def drawn(name):
     """One draw from the prior, as parameters and as variables."""
     prior = set_up(name).prior
     params = jax.device_put(at_once(lambda: prior.draw(jax.random.key(1))))
-    return params, at_once(lambda: prior.variables(params))
+    return params, with_matrices(prior, at_once(lambda: prior.variables(params)))
 
 
 def assert_mean(samples, expected):
@@ -82,7 +84,7 @@ def test_prior_predictive_is_scipys(name):
     )
 
 
-@pytest.mark.parametrize("name", CONJUGATE)
+@pytest.mark.parametrize("name", CONJUGATE + ROUNDED)
 def test_marginal_follows_the_chain_rule(name):
     _, _, prior, _, rows, stats = set_up(name)
 
@@ -192,3 +194,18 @@ def test_one_row_updates_equal_conditioning(name):
         return moved.log_predictive(rows), expected.log_predictive(rows)
 
     np.testing.assert_allclose(*at_once(both_ways), rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", ROUNDED)
+def test_a_rounded_row_scores_its_mean_log_density_over_errors(name):
+    """The log density is quadratic, so errors of ± one standard deviation give its mean."""
+    case, _, prior, x, rows, _ = set_up(name)
+    params, variables = drawn(name)
+    own = {name: variables[name][0] for name in case.family.dims}
+    steps = np.pad(np.atleast_1d(case.family.resolution), (0, case.num_given))
+    signs = np.array(list(product([-1, 1], repeat=3)))
+    expected = np.mean(
+        [case.log_likelihood(own, x + one * steps / 6**0.5) for one in signs], axis=0
+    )
+    found = at_once(lambda: prior.log_likelihood(params, rows))[0]
+    np.testing.assert_allclose(found, expected, rtol=1e-7)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import stats
-from zoo import CASES, COUNT, DOF, MEAN, SCATTER, at_once, blanked
+from zoo import CASES, COUNT, DOF, MEAN, SCATTER, at_once, blanked, with_matrices
 
 from mixzoo.models import DirichletWeights, Mixture
 
@@ -55,7 +55,7 @@ def test_gaussian_densities_are_scipys_marginals(name):
         )
     )
     mean = variables["means"][1]
-    covariance = variables["covariances"][1]
+    covariance = with_matrices(prior, variables)["covariances"][1]
     for number in np.flatnonzero(~np.isnan(x).all(axis=1)):
         seen = ~np.isnan(x[number])
         cells = x[number, seen]

@@ -65,7 +65,9 @@ def test_infer_discrete_recovers_the_labels():
 @pytest.mark.usefixtures("x64")
 def test_wide_covariances_keep_scipys_prior_density():
     rng = np.random.default_rng(0)
-    model = GaussianMixture(3, prior_mean=np.zeros(15), prior_scatter=2.0, prior_count=0.5)
+    model = GaussianMixture(
+        3, prior_mean=np.zeros(15), prior_scatter=2.0, prior_count=0.5, learn=False
+    )
     joint = model.resolve(model.arrange(rng.normal(size=(30, 15)))[1]).joint
     params = at_once(lambda: joint.family.draw(KEY))
     drawn, found = at_once(lambda: (joint.family.variables(params), joint.family.log_prior(params)))

@@ -11,7 +11,7 @@ from ....models.families.hierarchical.prior import Hierarchical
 from ....models.families.numba_posteriors.matrices import add_wishart, factorise, log_multigamma
 from ....models.families.numba_posteriors.protocol import add_precision, evidence, set_prior
 from ....models.numerics.draws import MOST_SHRINKS
-from ...runtime.numba_cache import compiled
+from ...runtime.numba_cache import helper
 
 _DOF, _COUNT = range(2)
 
@@ -68,7 +68,7 @@ def hyperparameters_in(family: Hierarchical, values: Any) -> Hyperparameters:
     )
 
 
-@compiled
+@helper
 def _log_density(hyperprior: NumbaHyperprior, number: int) -> float:
     offset = math.log(hyperprior.values[number] / hyperprior.centres[number])
     if number == _DOF:
@@ -76,14 +76,14 @@ def _log_density(hyperprior: NumbaHyperprior, number: int) -> float:
     return COUNT_SHAPE * (offset - math.expm1(offset))
 
 
-@compiled
+@helper
 def _apply(posterior: tuple, hyperprior: NumbaHyperprior) -> None:
     values = hyperprior.values
     scale = values[2:].reshape(hyperprior.scale_rate.shape)
     set_prior(posterior, scale, hyperprior.least_dof + values[_DOF], values[_COUNT])
 
 
-@compiled
+@helper
 def _scale_root(
     hyperprior: NumbaHyperprior, rates: np.ndarray, j: int, factor: float, root: np.ndarray
 ) -> float:
@@ -94,7 +94,7 @@ def _scale_root(
     return factorise(root)
 
 
-@compiled
+@helper
 def resample_hyperparameters(
     posterior: tuple, counts: np.ndarray, hyperprior: NumbaHyperprior
 ) -> None:

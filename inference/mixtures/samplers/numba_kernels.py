@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+# The cache of compiled code follows what this file imports.
+from ....models.families.numba_posteriors import gaussian, multinomial, poisson  # noqa: F401
 from ....models.families.numba_posteriors.protocol import (
     NumbaRows,
     clear,
@@ -16,7 +18,7 @@ from ....models.families.numba_posteriors.protocol import (
     score_without,
     update,
 )
-from ...runtime.numba_cache import compiled
+from ...runtime.numba_cache import compiled, helper
 from .numba_hyperprior import NumbaHyperprior, resample_hyperparameters
 from .split_merge import PAIRED_SHARE
 
@@ -44,7 +46,7 @@ def recount(posterior: tuple, rows: NumbaRows, partition: Partition) -> None:
         counts[labels[i]] += 1
 
 
-@compiled
+@helper
 def _num_clusters(counts: np.ndarray) -> int:
     total = 0
     for count in counts:
@@ -114,13 +116,13 @@ def sweep(posterior: tuple, rows: NumbaRows, partition: Partition, uniforms: np.
     return was_full
 
 
-@compiled
+@helper
 def _anchors(labels: np.ndarray) -> tuple[int, int]:
     first = np.random.randint(len(labels))
     return first, (first + 1 + np.random.randint(len(labels) - 1)) % len(labels)
 
 
-@compiled
+@helper
 def _propose(
     posterior: tuple, rows: NumbaRows, partition: Partition, first: int, second: int
 ) -> float:
@@ -180,7 +182,7 @@ def _propose(
     return log_odds if splits else -log_odds
 
 
-@compiled
+@helper
 def _move(posterior: tuple, rows: NumbaRows, partition: Partition) -> bool:
     """One move of `split_merge`, on the labels alone. Returns whether it was accepted."""
     labels, counts, offsets, rule = partition
@@ -204,7 +206,7 @@ def _move(posterior: tuple, rows: NumbaRows, partition: Partition) -> bool:
     return True
 
 
-@compiled
+@helper
 def _resample_opening(partition: Partition, shape: float, rate: float) -> None:
     """The update of the processes' `resample_urn`."""
     _, opening, discount = partition.rule

@@ -127,7 +127,7 @@ def shared_sums(responsibilities: Array, terms: Array) -> Array:
     return jnp.stack([terms @ own for own in responsibilities])  # a third of the time, when so thin
 
 
-def packed_products(moments: Array) -> Array:
+def packed_products(moments: Any) -> Any:
     """The inverse of `unpack_products`, for one matrix."""
     return moments[np.triu_indices(len(moments))]
 

@@ -73,7 +73,7 @@ class Learning(Declaration):
     def fixed_at(self, estimates: Variables) -> Self:
         scale, dof, count = self.learnable
         numbers = {dof, count} & set(self.learnt) & set(estimates)
-        found = {name: float(estimates[name]) for name in numbers}
+        found: dict[str, Any] = {name: float(estimates[name]) for name in numbers}
         if scale in self.learnt:
             found[scale] = found.get(dof, getattr(self, dof)) * estimates[SCALE]
         return self.replace(learn=None, **found)

@@ -35,7 +35,7 @@ class Hierarchical(Family):
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
-        own = dict.fromkeys(self._named(self.values), ())
+        own: dict[str, tuple[str, ...]] = dict.fromkeys(self._named(self.values), ())
         if self.values.scale is not None:
             own[self.hyperprior.names.scale] = self.hyperprior.scale_dims
         return self.given.dims | own
@@ -137,10 +137,12 @@ class Hierarchical(Family):
     def variational_update(self, stats: Statistics, current: Self | None) -> Self:
         """The hyperparameters get point estimates, with the factor of the rest optimised out."""
         if current is None:
+            factor = None
             prior = self.tuned(stats)[0]
         else:
-            prior = self._at(self._improved(current.values, stats, current.given, 1)[0])
-        return prior.replace(given=prior.given.variational_update(stats, current and current.given))
+            factor = current.given
+            prior = self._at(self._improved(current.values, stats, factor, 1)[0])
+        return prior.replace(given=prior.given.variational_update(stats, factor))
 
     def like(self, factor: Self) -> Self:
         return self._at(factor.values)

@@ -50,12 +50,15 @@ class GaussianPosterior(NamedTuple):
 
     @classmethod
     def of(cls, centre: Any, count: Any, dof: Any, scatter: Any, cell_variances: Any) -> Self:
-        priors = [shared_if_equal(one) for one in (centre, count, dof, scatter)]
+        scatter = shared_if_equal(scatter)
         total = len(centre) + NUM_TRIALS
         size = centre.shape[1]
         return cls(
-            *priors,
-            prior_log_dets=np.linalg.slogdet(priors[-1])[1],
+            prior_centres=shared_if_equal(centre),
+            prior_counts=shared_if_equal(count),
+            prior_dofs=shared_if_equal(dof),
+            prior_scatters=scatter,
+            prior_log_dets=np.linalg.slogdet(scatter)[1],
             cell_variances=np.array(cell_variances, np.float64).ravel(),
             sizes=np.zeros(total),
             means=np.zeros((total, size)),

@@ -74,6 +74,6 @@ def shared_if_equal(prior: Any) -> np.ndarray:
 
 
 @inlined
-def place(prior: Numbers, k: Component) -> int:
+def place(prior: Numbers, k: Component) -> Component:
     """Of component k, in what `shared_if_equal` made."""
     return min(k, len(prior) - 1)

@@ -63,9 +63,12 @@ def test_a_sampler_that_is_only_a_step_is_run_aligned_checked_and_resumed(monkey
 
 def test_an_optimiser_with_no_stopping_rule_of_its_own_stops_by_the_runners(monkeypatch):
     monkeypatch.setitem(MixtureKind.schemes, "plain", PlainEM())
-    result = fit(PoissonMixture(2), COUNTS, "plain")
+    result = fit(PoissonMixture(2, learn=False), COUNTS, "plain")
     gains = np.diff(result.objective)
     assert result.converged
     assert gains[-1] <= 1e-8 * len(COUNTS) < gains[:-1].min()
     assert result.params["rates"].ravel() == pytest.approx([2, 103 / 3])
-    assert len(fit(PoissonMixture(2), COUNTS, "plain", tol=0, max_iter=30).objective) == 30
+    assert (
+        len(fit(PoissonMixture(2, learn=False), COUNTS, "plain", tol=0, max_iter=30).objective)
+        == 30
+    )

@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from arviz_stats.base import array_stats
-from zoo import CASES, NEAL_MODEL, NEAL_POINTS, at_once, blanked, cells, given_for
+from zoo import CASES, LEARNT, NEAL_MODEL, NEAL_POINTS, at_once, blanked, cells, given_for
 
 from mixzoo.diagnostics import exact_posterior, geweke_test
 from mixzoo.inference import FitWarning, fit
@@ -46,7 +46,7 @@ def engine(request, monkeypatch):
 
 
 def assert_exact(family, weights, method, missing=0, **options):
-    case = CASES[family]
+    case = (CASES | LEARNT)[family]
     model = Mixture(case.family, weights)
     rows = case.rows(np.random.default_rng(0), 6)
     rows = blanked(rows, missing, num_given=case.num_given)
@@ -69,10 +69,7 @@ def assert_exact(family, weights, method, missing=0, **options):
         ["full", "poisson", "multinomial"],
         WEIGHTS,
         ["gibbs", *URN_SAMPLERS],
-        without=lambda family, weights, method: (
-            (weights, method) == ("dirichlet", "split-merge")
-            or (family != "poisson" and weights.startswith("learnt"))
-        ),
+        without=lambda family, weights, _: family != "poisson" and weights.startswith("learnt"),
     ),
 )
 @pytest.mark.exactness("mixtures")
@@ -164,6 +161,31 @@ def test_split_merge_is_exact_without_sweeps(family, weights):
 
 @pytest.mark.usefixtures("engine")
 @pytest.mark.parametrize(
+    ("engine", "weights"),
+    cells(["numba", "jax"], [WEIGHTS["dirichlet"], FixedWeights([0.5, 0.3, 0.2])]),
+    indirect=["engine"],
+    ids=lambda value: type(value).__name__ if not isinstance(value, str) else value,
+)
+def test_the_moves_of_a_finite_mixture_are_exact_without_sweeps(weights):
+    assert_exact("poisson", weights, "split-merge", gibbs_sweeps=False, num_moves=3)
+
+
+@pytest.mark.usefixtures("engine")
+@pytest.mark.parametrize(
+    ("engine", "family", "weights"),
+    [
+        *cells(["numba"], ["learnt-full", "learnt-poisson", "rounded"], ["dp", "dirichlet"]),
+        *cells(["jax"], ["rounded", "rounded-diagonal", "rounded-regression"], ["dp"]),
+    ],
+    indirect=["engine"],
+)
+def test_split_merge_is_exact_with_hyperparameters_and_rounding(family, weights):
+    """Geweke's test reaches neither the Numba kernels nor the scores of rounded cells."""
+    assert_exact(family, WEIGHTS[weights], "split-merge")
+
+
+@pytest.mark.usefixtures("engine")
+@pytest.mark.parametrize(
     ("engine", "method"),
     cells(
         ["numba", "jax"],
@@ -206,14 +228,16 @@ def test_the_semi_conjugate_family_passes_gewekes_test_with_collapsed_weights(na
     ("family", "weights"),
     [
         ("full", PitmanYor(2.0, 0.3, truncation=40)),
+        ("rounded", WEIGHTS["dirichlet"]),
         ("poisson", WEIGHTS["dirichlet"]),
         ("multinomial", PitmanYor(2.0, 0.3, truncation=40)),
     ],
 )
 def test_a_numba_kernel_makes_the_draws_of_the_jax_sweep(x64, family, weights):
     rng = np.random.default_rng(0)
-    model = Mixture(CASES[family].family, weights)
-    values, columns = model.arrange(CASES[family].rows(rng, 200))
+    case = (CASES | LEARNT)[family]
+    model = Mixture(case.family, weights)
+    values, columns = model.arrange(case.rows(rng, 200))
     problem = blocked_problem(model.resolve(columns), values)
     scheme = collapsed_gibbs.CollapsedGibbs()
     labels = rng.integers(3, size=200)
@@ -226,12 +250,12 @@ def test_a_numba_kernel_makes_the_draws_of_the_jax_sweep(x64, family, weights):
         return params, scan.uniforms, collapsed_sweep(problem.rows.cells, scan).labels
 
     params, uniforms, expected = at_once(in_jax)
-    prior, urn = jax.device_get(numba_steps.prior_and_urn(problem, params.weights))
-    components = numba_kernels.Components.of(prior.for_numba())
+    prior, urn = jax.device_get(numba_steps.prior_and_urn(problem, params))
+    posterior = prior.for_numba()
     partition = numba_steps.partition_of(labels, urn)
     rows = numba_steps.rows_of(problem, 200)
-    numba_kernels.recount(components, rows, partition)
-    numba_kernels.sweep(components.posterior, rows, partition, np.array(uniforms))
+    numba_kernels.recount(posterior, rows, partition)
+    numba_kernels.sweep(posterior, rows, partition, np.array(uniforms))
     assert (expected != labels).sum() > 50
     np.testing.assert_array_equal(partition.labels, expected)
 

@@ -117,7 +117,7 @@ def test_components_with_different_priors_keep_their_declared_order(faithful):
 def test_alignment_mends_permutations_but_not_a_different_mode():
     rng = np.random.default_rng(0)
     x = np.repeat([[0, -10.0], [0, 0], [0, 10]], 100, axis=0) + rng.normal(size=(300, 2))
-    result = fit(GaussianMixture(3), x, "gibbs", num_samples=500)
+    result = fit(GaussianMixture(3, learn=False), x, "gibbs", num_samples=500)
     draws = draws_of(result, slice(None))
     shuffle = rng.permuted(np.tile(np.arange(3), (len(draws), 1)), axis=1)
     variables = {name: permute(value, shuffle) for name, value in draws.variables.items()}
