@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from ...models.core.prior import Variables
+from .keys import quick_key
 from .problem import AnyProblem, Start
 from .pytrees import Leaves
 from .run import Outcome, Record, Run, Schedule, Settings, State
@@ -134,7 +135,9 @@ def init_chain(
     num_warmup: int,
 ) -> State:
     draw_key, init_key = jax.random.split(rng_key)
-    return scheme.init(problem, start.draw(problem.joint, draw_key), init_key, num_warmup)
+    return scheme.init(
+        problem, start.draw(problem.joint, quick_key(draw_key)), init_key, num_warmup
+    )
 
 
 class Scored(Protocol):

@@ -12,6 +12,7 @@ from ....models.core.prior import Variables
 from ....models.joint import Joint, JointStatistics
 from ....models.mixture import Mixture
 from ...engine.factor_draws import DRAWS_IN_BATCH, draw_from_factor
+from ...engine.keys import quick_key
 from ...engine.run import Outcome, Settings
 from ...engine.scheme import Optimiser, Search
 from ..demands import Demands
@@ -100,5 +101,5 @@ def _means(factor: Joint) -> dict[str, Array]:
 
 @jax.jit
 def _draw_batch(factor: Joint, rng_key: Array) -> dict[str, Array]:
-    keys = jax.random.split(rng_key, DRAWS_IN_BATCH)
+    keys = jax.random.split(quick_key(rng_key), DRAWS_IN_BATCH)
     return lax.map(lambda key: factor.variables(factor.draw(key)), keys)
