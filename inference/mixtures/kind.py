@@ -137,7 +137,7 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
             f"{num_rows:,} rows, so auto chose covariance='diagonal'."
         )
         remedy = "To model correlations, use fewer columns, as by PCA, or name a method such as vb."
-        return self.model.replace(family=family), [Finding("settings", cause, remedy, False)]
+        return self.model.replace(family=family), [Finding("data", cause, remedy, False)]
 
     def roomier(self) -> Mixture | None:
         size = self.model.weights.size

@@ -18,7 +18,7 @@ from numba.extending import register_jitable
 
 def compiled(function: Callable) -> Any:
     """Compile on first use, run without the GIL, and keep the code on disk where it can be."""
-    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    dispatcher: Any = numba.njit(nogil=True, error_model="numpy")(function)
     if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         with suppress(RuntimeError, OSError):  # no folder can hold the cache
             dispatcher._cache = _KernelCache(function)

@@ -68,6 +68,10 @@ class Hierarchical(Family):
         held = self.given_hyperparameters(params)
         return held.replace(given=held.given.given_shared(params))
 
+    def with_missing(self, missing: np.ndarray) -> Self:
+        given = self.given.with_missing(missing)
+        return self.replace(given=given, max_missing=given.max_missing)
+
     def in_units(self, units: Units) -> Self:
         def moved(values: Hyperparameters) -> Hyperparameters:
             if values.scale is None:
@@ -174,7 +178,7 @@ def _passed_on(name: str, rewraps: bool) -> Callable:
     return method
 
 
-for _name in ("with_missing", "unrounded", "condition", "update"):
+for _name in ("unrounded", "condition", "update"):
     setattr(Hierarchical, _name, _passed_on(_name, rewraps=True))
 for _name in (
     *("encode", "coordinates", "simulate", "impute", "residuals", "for_numba"),

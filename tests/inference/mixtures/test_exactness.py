@@ -125,7 +125,11 @@ def test_the_other_families_are_exact_under_an_urn(family, method):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "method"),
-    [("poisson", "split-merge"), ("spherical", "collapsed-gibbs"), ("categorical", "gibbs")],
+    [
+        *product(["poisson", "learnt-poisson"], ["split-merge"]),
+        ("spherical", "collapsed-gibbs"),
+        ("categorical", "gibbs"),
+    ],
 )
 @pytest.mark.exactness("mixtures")
 def test_samplers_stay_exact_with_missing_cells(family, method):
