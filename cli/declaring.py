@@ -83,7 +83,7 @@ def _mixture(
     return models.Mixture(family, weights)
 
 
-def _family(name: str, arguments: dict[str, str | None]) -> Any:
+def _family(name: str, arguments: dict[str, Any]) -> Any:
     from .. import models
 
     family = getattr(models, "LinearRegression" if name == "regression" else name.title())
@@ -99,24 +99,25 @@ def _family(name: str, arguments: dict[str, str | None]) -> Any:
             refuse({argument: text}, name)
         elif argument == "trials" and text.isdecimal():
             given[argument] = int(text)
+        elif argument.startswith("prior_") or argument == "resolution":
+            given[argument] = numbers(flag, text)
         else:
-            given[argument] = numbers(flag, text) if argument.startswith("prior_") else text
-    return family(**given)
+            given[argument] = text
+    found = family(**given)
+    # `auto` simplifies only a family whose `learn` is unset, and this covariance was asked for.
+    return found.replace(learn=found.learnt) if "covariance" in given else found
 
 
-def _product(kinds: dict[str, list[str]], arguments: dict[str, str | None]) -> Any:
+def _product(kinds: dict[str, list[str]], arguments: dict[str, Any]) -> Any:
     from ..models import Product
 
-    gaussian = {"covariance": arguments.pop("covariance")}
+    poisson = {"learn": arguments.pop("learn")}
+    gaussian = poisson | {name: arguments.pop(name) for name in ("covariance", "resolution")}
+    own = {"Gaussian": gaussian, "Poisson": poisson, "Categorical": {}}
     refuse(arguments, Model.mixed)
     for kind, names in kinds.items():
         notify("Note", f"{kind}: {', '.join(names)}.")
-    return Product(
-        *(
-            (_family(kind, gaussian if kind == "Gaussian" else {}), names)
-            for kind, names in kinds.items()
-        )
-    )
+    return Product(*((_family(kind, own[kind]), names) for kind, names in kinds.items()))
 
 
 def _lda(components: str, priors: dict[str, str | None]) -> Any:

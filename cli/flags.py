@@ -158,6 +158,12 @@ class Declared:
     prior_rate: Annotated[str | None, _prior("Poisson, regression: the Gamma rate.")] = None
     prior_successes: Annotated[str | None, _prior("Binomial: the Beta prior's first shape.")] = None
     prior_failures: Annotated[str | None, _prior("Binomial: its second shape.")] = None
+    learn: Annotated[bool | None, _prior("Whether the priors learn. Default: those not set.")] = (
+        None
+    )
+    resolution: Annotated[
+        str | None, _prior("Gaussian, regression: the step to which each column was rounded.")
+    ] = None
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,10 @@ _COLLAPSED_LIMIT = 10_000
 """Rows × columns up to which it goes row by row, and up to which it samples an infinite mixture."""
 _COLLAPSED_WORK = 400_000
 """The same, in rows × a component's parameters."""
+_MOST_PARAMETERS = 700
+"""Of a component. Learning its prior costs each step a few factorisations, whatever the rows."""
 _FEW_ROWS = 500
+_FEW_COLUMNS = 25
 
 
 class MixtureKind(ModelKind[Mixture, MixtureData]):
@@ -88,37 +91,29 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
             if not are_whole(weight):
                 return "vb", "svi"
             num_rows = weight.sum()
-        is_small = num_rows * num_columns <= _COLLAPSED_LIMIT
-        is_small &= num_rows * self._numbers_of_a_component(num_columns) <= _COLLAPSED_WORK
-        if not (
-            is_small
-            if weights.infinite
-            else num_rows * num_columns * weights.size <= _SAMPLING_LIMIT
-        ):
-            return ("vb", "gibbs", "svi") if weight is None else ("vb", "svi")
         # Without its Numba kernel, a row-by-row sweep is some thirty times slower.
-        in_numba = self.model.family.offers("for_numba") and not (
-            table and has_missing(table.values)
+        has_gaps = table is not None and has_missing(table.values)
+        in_numba = self.model.family.offers("for_numba") and not has_gaps
+        num_cells = num_rows * num_columns
+        each = self._numbers_of_a_component(num_columns)
+        is_narrow = each <= _MOST_PARAMETERS if in_numba else num_columns <= _FEW_COLUMNS
+        is_small = (
+            num_cells <= _COLLAPSED_LIMIT
+            and num_rows * each <= _COLLAPSED_WORK
+            and (is_narrow or self.model.textual)
         )
-        quick = in_numba or (weights.infinite and num_rows <= _FEW_ROWS)
-        moves = (
-            is_small
-            and quick
-            and weights.size > 1
-            and not self._has_priors_by_component(num_columns)
-        )
-        return ("split-merge", "gibbs", "nuts") if moves else ("gibbs", "nuts")
+        if not (is_small if weights.infinite else num_cells * weights.size <= _SAMPLING_LIMIT):
+            return ("vb", "gibbs", "svi") if weight is None else ("vb", "svi")
+        if weights.infinite:
+            moves = in_numba or num_rows <= _FEW_ROWS
+        else:
+            moves = is_small and in_numba and not self._has_priors_by_component(num_columns)
+        return ("split-merge", "gibbs", "nuts") if moves and weights.size > 1 else ("gibbs", "nuts")
 
     def _has_priors_by_component(self, num_columns: int) -> bool:
         """Whether an argument may differ by component, which rules the Numba kernel's moves out."""
         shapes = {np.shape(leaf) for leaf in jax.tree.leaves(self.model.family)}
-        return (
-            any(
-                shape[:1] == (self.model.weights.size,) and shape != (num_columns,)
-                for shape in shapes
-            )
-            and not self.model.weights.infinite
-        )
+        return any(shape[:1] == (self.model.weights.size,) for shape in shapes - {(num_columns,)})
 
     def _numbers_of_a_component(self, num_columns: int) -> int:
         family = self.model.family
@@ -134,7 +129,8 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
             return self.model, []
         cause = (
             f"{len(table.columns):,} columns are too many for full covariance matrices from "
-            f"{num_rows:,} rows, so auto chose covariance='diagonal'."
+            f"{num_rows:,} rows, so auto chose covariance='diagonal'. Columns that are correlated "
+            "within a group may then split it."
         )
         remedy = "To model correlations, use fewer columns, as by PCA, or name a method such as vb."
         return self.model.replace(family=family), [Finding("data", cause, remedy, False)]

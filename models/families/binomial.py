@@ -9,7 +9,6 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln
-from scipy.special import kl_div
 
 from ...data.table import Table
 from ..core.arguments import check_numbers, whole_number
@@ -19,7 +18,7 @@ from ..core.prior import Params, Variables, site
 from ..numerics.dirichlet import expected_logs, log_beta, log_marginal
 from ..numerics.draws import log_dirichlet
 from .family import Family, ratio, share_of, with_presence
-from .poisson import check_counts, deviance_residuals
+from .poisson import check_counts, count_residuals
 
 
 class Binomial(Family):
@@ -148,10 +147,9 @@ class Binomial(Family):
 
     def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
         successes, trials = self._split(values)
-        means = trials * params["probs"]
-        losses = kl_div(successes, means) + kl_div(trials - successes, trials - means)
+        found = count_residuals(successes, trials * params["probs"], trials)
         # A single trial has only two outcomes, and neither is far out.
-        return np.where(np.greater(trials, 1), deviance_residuals(successes, means, losses), np.nan)
+        return np.where(np.greater(trials, 1), found, np.nan)
 
     def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
         if isinstance(self.trials, str):  # the rows do not say how many trials they hold

@@ -7,6 +7,8 @@ import scipy.linalg
 
 from ...data import Corpus
 from ...data.table import Table
+from ..core.bulk import rows_to_measure
+from ..core.resolution import distinct_values, is_even
 
 FEW_VALUES = 10
 _NUM_NAMED = 5
@@ -38,8 +40,7 @@ def coarse_columns(table: Table, is_rounded: bool) -> list[Doubt]:
     most = min(FEW_VALUES, len(table) // 10)
     counts = dict(zip(table.columns, map(_distinct, table.values.T), strict=True))
     found = [f"{name!r} ({count})" for name, count in counts.items() if 1 < count <= most]
-    names = ", ".join(found[:_NUM_NAMED]) + " and more" * (len(found) > _NUM_NAMED)
-    cause = f"Column(s) {names} have only a few distinct values, as years and codes do. " + (
+    cause = f"Column(s) {_some(found)} have only a few distinct values, as years and codes do. " + (
         "They are taken as rounded, so that no component shrinks onto one value."
         if is_rounded
         else "A Gaussian can shrink onto one, and take over the clustering."
@@ -48,6 +49,27 @@ def coarse_columns(table: Table, is_rounded: bool) -> list[Doubt]:
         "If they are codes, leave them out or make them Categorical in a Product (--model mixed)."
     )
     return [(cause, remedy, not is_rounded)] if found else []
+
+
+def even_columns(table: Table) -> list[Doubt]:
+    """One note for the columns whose default resolution is widened because they are even."""
+    found = []
+    sample = table.values[rows_to_measure(*table.values.shape)]
+    for name, column in zip(table.columns, sample.T, strict=True):
+        cells = column[~np.isnan(column)]
+        values, counts = distinct_values(cells, np.ones(len(cells)))
+        if is_even(values, counts) and cells.std() > np.diff(values).min():
+            found.append(repr(name))
+    cause = (
+        f"Column(s) {_some(found)} fill their range evenly, as a study's years do. So that they "
+        "are not cut into clusters, a sixth of their variance is added to each component's."
+    )
+    remedy = "Leave them out if they only say when a row was taken, or else set resolution."
+    return [(cause, remedy, False)] if found else []
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:_NUM_NAMED]) + " and more" * (len(names) > _NUM_NAMED)
 
 
 def serial_columns(table: Table) -> list[Doubt]:

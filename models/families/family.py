@@ -106,7 +106,7 @@ class Declaration(Immutable):
         return ()
 
     def without_learning(self) -> Self:
-        """For maximum likelihood: with no hyperprior, and with each cell taken as it stands."""
+        """For maximum likelihood: with no hyperprior, and no resolution unless one is set."""
         return self
 
     def fixed_at(self, estimates: Variables) -> Self:

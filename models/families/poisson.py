@@ -64,7 +64,8 @@ class Poisson(Learning, Learnable):
 
     def with_defaults(self, columns: Columns) -> Self:
         def typical() -> Any:
-            return namespace(columns.mean).where(columns.mean > 0, columns.mean, 1.0)
+            mean = self._measured(columns).mean
+            return namespace(mean).where(mean > 0, mean, 1.0)
 
         shaped = self._settled(columns, prior_shape=lambda: 1.0 + ("prior_shape" in self.learnt))
         return shaped._filled(prior_rate=lambda: shaped.prior_shape / typical())
@@ -167,14 +168,22 @@ class Poisson(Learning, Learnable):
         return self.condition(stats)._log_normaliser() - self._log_normaliser() + stats[:, -1].sum()
 
     def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
-        return deviance_residuals(values, params["rates"], kl_div(values, params["rates"]))
+        return count_residuals(values, params["rates"])
 
     def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
         return share_of(self.prior_rate, sizes)
 
 
-def deviance_residuals(counts: np.ndarray, means: np.ndarray, losses: np.ndarray) -> np.ndarray:
-    """`losses` are how far each count's log probability falls short of the highest possible."""
+def count_residuals(counts: np.ndarray, means: np.ndarray, trials: Any = None) -> np.ndarray:
+    """Deviance residuals of Poisson counts, or of successes in `trials`.
+
+    Each count is first moved by a half towards its mean. The squares of small counts' residuals
+    would otherwise average above 1, which over many columns would make every row an outlier.
+    """
+    counts = counts + np.clip(means - counts, -0.5, 0.5)
+    losses = kl_div(counts, means)
+    if trials is not None:
+        losses += kl_div(trials - counts, trials - means)
     return np.sign(counts - means) * np.sqrt(2 * np.maximum(losses, 0))
 
 

@@ -9,6 +9,8 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 from zoo import two_subjects
 
+from mixzoo.cli.declaring import build_model
+from mixzoo.cli.flags import Declared, Model
 from mixzoo.data import load
 from mixzoo.inference import Fit
 
@@ -49,6 +51,25 @@ def test_a_model_that_is_named_is_not_replaced(run):
     code, _, errors = run("fit answers.csv --model gaussian")
     assert code == 1
     assert "no column that --model gaussian can take" in errors
+
+
+@pytest.mark.parametrize(("flag", "covariance"), [(None, "diagonal"), ("full", "full")])
+def test_nor_is_a_covariance_that_is_named(flag, covariance):
+    family = build_model(Declared(Model.gaussian, flag), "auto", {}).family
+    assert len(family.learnt) == 3
+    assert family.with_fewer_parameters(tuple(map(str, range(200))), 50).covariance == covariance
+
+
+@pytest.mark.often
+@pytest.mark.usefixtures("without_reports")
+@pytest.mark.parametrize("model", ["gaussian", "mixed"])
+def test_flags_fix_the_priors_and_set_the_resolution(run, model):
+    flags = f"--model {model} --no-learn --resolution 0,1 --components 2 --method vb"
+    assert run(f"fit faithful.csv {flags} --out out")[0] == 0
+    family = Fit.load("out/fit.nc").model.family
+    [gaussian] = getattr(family, "families", [family])
+    assert not gaussian.learnt
+    assert gaussian.resolution.tolist() == [0, 1]
 
 
 @pytest.mark.often

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mixzoo.models import GaussianMixture
+from mixzoo.models import GaussianMixture, PoissonMixture
 
 RNG = np.random.default_rng(0)
 HEIGHTS = RNG.normal(67, 4, 2000)
@@ -27,11 +27,15 @@ def family_for(x):
         (np.where(SOME < 0.3, HEIGHTS.round(), HEIGHTS), 0.1, 1),
         (np.where(SOME < 0.3, 0, HEIGHTS), 0, 0.05),
         (np.tile([2007, 2008, 2009], 10), 1, 1),
+        ((SOME * 30).astype(int), 8.4, 8.9),
+        (np.repeat(np.arange(10), np.arange(20, 70, 5)), 2.6, 2.8),
+        ((HEIGHTS / 4).round() + 4 * (SOME < 0.5), 1, 1),
         ((HEIGHTS / 10).round() + 100 * (SOME * 3).astype(int), 1, 1),
     ],
     ids=[
         *("exact", "whole", "few ties", "halves", "logs", "arithmetic"),
-        *("heaps", "heaps among exact", "zeros", "years", "tight groups"),
+        *("heaps", "heaps among exact", "zeros", "years"),
+        *("many years", "growing years", "two groups", "tight groups"),
     ],
 )
 @pytest.mark.parametrize(("shift", "scale"), [(0, 1), (1000, -2.54)])
@@ -47,3 +51,11 @@ def test_a_few_wild_values_do_not_move_the_default_priors():
         np.testing.assert_allclose(
             getattr(family_for(wild), name), getattr(family_for(x), name), rtol=0.01
         )
+
+
+def test_nor_does_a_wild_count():
+    counts = HEIGHTS.round()
+    plain, wild = (
+        PoissonMixture(2).with_defaults(x).family for x in (counts, np.append(counts, 1e9))
+    )
+    np.testing.assert_allclose(wild.prior_rate, plain.prior_rate)

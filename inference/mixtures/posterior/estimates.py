@@ -117,8 +117,11 @@ def _ordered(
         draws = reordered(draws, found.order, joint.dims)
         aligned = _aligned(job, resolved, draws, found.chains, outcome.factor)
         reported = lasting_clusters(aligned, *data.reference_rows)
-        if not resolved.model.textual:
-            reported = _structure(resolved, aligned, reported, data).clusters()
+        while not resolved.model.textual:  # the rows of one that is dropped change the others
+            clusters = _structure(resolved, aligned, reported, data).clusters()
+            if (clusters == reported).all():
+                break
+            reported = clusters
     order = found.order[..., by_falling_weight(weights + reported, groups)]
     return found._replace(order=order), int(reported.sum())
 

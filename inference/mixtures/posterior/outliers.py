@@ -13,6 +13,7 @@ FALSE_ALARM = 0.01
 """The chance that a table which the model describes has any row named as an outlier."""
 
 FEW_ROWS = 2.5  # below which a component is no cluster, however tight
+TINY = 10  # rows
 _SMALL_SHARE = 0.05
 _DIFFUSE = 10.0  # times as wide as a cluster
 _CELLS_AT_ONCE = 2**20
@@ -87,13 +88,16 @@ class Components:
 
     def small(self, reported: np.ndarray) -> np.ndarray:
         """The `reported` components that have so few rows that those may be outliers."""
-        few = self.sizes < min(max(10, self.num_rows / 100), _SMALL_SHARE * self.num_rows + 1)
+        few = self.sizes < min(max(TINY, self.num_rows / 100), _SMALL_SHARE * self.num_rows + 1)
         return reported & few & (self.sizes < _SMALL_SHARE * 4 * self.sizes[reported].max())
 
     def strays(
         self, reported: np.ndarray, values: np.ndarray, labels: np.ndarray, weight: np.ndarray
     ) -> np.ndarray:
-        """The small components whose rows are outliers: one or two, or else widely scattered."""
+        """The small components whose rows are outliers, and no group of their own.
+
+        Those are one or two, or widely scattered, or a handful that share a code such as -999.
+        """
         small = self.small(reported)
         clusters = np.flatnonzero(reported & ~small)
         strays = np.zeros_like(reported)
@@ -102,9 +106,9 @@ class Components:
                 continue
             nearest, chances = self.nearest(clusters, rows)
             residuals = np.nan_to_num(self.residuals(nearest[0], rows))
-            loose = (
-                weight[labels == component].sum() < FEW_ROWS
-                or residuals.std(axis=0).max() > _DIFFUSE
-            )
+            size = weight[labels == component].sum()
+            farthest = np.abs(residuals).mean(axis=0).argmax()
+            is_code = size < TINY and np.ptp(rows[:, farthest]) == 0
+            loose = size < FEW_ROWS or is_code or residuals.std(axis=0).max() > _DIFFUSE
             strays[component] = loose and self.is_outlying(chances).mean() > 0.5
         return strays

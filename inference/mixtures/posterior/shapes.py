@@ -17,7 +17,6 @@ _NUM_POINTS = 17
 _NUM_NEIGHBOURS = 4
 _NUM_DRAWS = 50
 _NEARLY_ALL = 0.9
-_SATELLITE = 0.25  # of the rows of the cluster that it belongs to, at most
 
 
 def has_shape(resolved: ResolvedMixture) -> bool:
@@ -57,11 +56,6 @@ def joined(
     first, second = clusters[pairs[(levels - rims).min(axis=0) > np.log(_LEAST_RATIO)]].T
     links[first, second] = links[second, first] = True
     return links
-
-
-def satellites(links: np.ndarray, sizes: np.ndarray, num_columns: int) -> np.ndarray:
-    """Components on the slope of a far larger one, with too few rows to span the columns."""
-    return (sizes <= num_columns + 1) & (sizes <= _SATELLITE * (links * sizes).max(axis=1))
 
 
 def shape_findings(

@@ -6,10 +6,11 @@ from ....models.mixture import ResolvedMixture
 from ...results.convergence import Finding, listed
 from ...results.description import sample_by_cluster
 from ...results.subsets import evenly
-from .outliers import Components
-from .shapes import joined, satellites, shape_findings
+from .outliers import FEW_ROWS, TINY, Components
+from .shapes import joined, shape_findings
 
 _NUM_ROWS = 4096
+_DOUBT = 0.1  # that the rows of a tiny cluster belong to larger ones, at most
 
 
 class Structure:
@@ -36,19 +37,36 @@ class Structure:
         self._values = values[rows[chosen]]
         self.strays = components.strays(reported, self._values, self._labels, self._weight)
 
-    def _clustered(self) -> tuple[np.ndarray, np.ndarray]:
-        kept = ~self.strays[self._labels]
-        return self._values[kept], self._labels[kept]
-
     def _sizes(self) -> np.ndarray:
         return np.bincount(self._labels, self._weight, len(self._reported))
 
     def clusters(self) -> np.ndarray:
-        """The reported components but for strays and satellites."""
+        """The reported components but for strays, and for those on the fringe of larger ones."""
+        return self._reported & ~(self.strays | self._doubtful() | self._satellites())
+
+    def _doubtful(self) -> np.ndarray:
+        """The tiny components that have one or two rows, or whose rows may belong elsewhere."""
+        sizes = self._sizes()
+        tiny = self._components.small(self._reported) & (sizes < TINY)
+        if not (rows := tiny[self._labels]).any():
+            return tiny
+        memberships = self._components.draws.among(self._reported).memberships(self._values[rows])
+        doubts = self._weight[rows] * (memberships @ ~tiny)
+        totals = np.bincount(self._labels[rows], doubts, len(tiny))
+        return tiny & ((sizes < FEW_ROWS) | (totals > _DOUBT * sizes))
+
+    def _satellites(self) -> np.ndarray:
+        """Those on the slope of one twice their size, with too few rows to span the columns."""
+        sizes = self._sizes()
+        few = self._reported & (sizes <= self._values.shape[1] + 1)
+        if not few.any():
+            return few
         links = joined(self._resolved, self._components, *self._clustered())
-        return (
-            self._reported & ~self.strays & ~satellites(links, self._sizes(), self._values.shape[1])
-        )
+        return few & (2 * sizes <= (links * sizes).max(axis=1))
+
+    def _clustered(self) -> tuple[np.ndarray, np.ndarray]:
+        kept = ~self.strays[self._labels]
+        return self._values[kept], self._labels[kept]
 
     def findings(self) -> list[Finding]:
         rows = self._clustered()

@@ -5,7 +5,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ....models.families.hierarchical.hyperprior import COUNT_SHAPE, DOF_SD, SLICE_WIDTH
+from ....models.families.hierarchical.hyperprior import (
+    COUNT_LIMIT,
+    COUNT_SHAPES,
+    DOF_SD,
+    SLICE_WIDTH,
+)
 from ....models.families.hierarchical.learnable import Hyperparameters
 from ....models.families.hierarchical.prior import Hierarchical
 from ....models.families.numba_posteriors.matrices import add_wishart, factorise, log_multigamma
@@ -70,10 +75,19 @@ def hyperparameters_in(family: Hierarchical, values: Any) -> Hyperparameters:
 
 @helper
 def _log_density(hyperprior: NumbaHyperprior, number: int) -> float:
-    offset = math.log(hyperprior.values[number] / hyperprior.centres[number])
+    ratio = hyperprior.values[number] / hyperprior.centres[number]
     if number == _DOF:
-        return -((offset / DOF_SD) ** 2) / 2
-    return COUNT_SHAPE * (offset - math.expm1(offset))
+        return -((math.log(ratio) / DOF_SD) ** 2) / 2
+    return COUNT_SHAPES[0] * math.log(ratio) + COUNT_SHAPES[1] * math.log(COUNT_LIMIT - ratio)
+
+
+@helper
+def _moved(hyperprior: NumbaHyperprior, number: int, start: float, step: float) -> float:
+    if number == _DOF:
+        return start * math.exp(step)
+    most = COUNT_LIMIT * hyperprior.centres[number]
+    odds = start / (most - start) * math.exp(step)
+    return most * odds / (1 + odds)
 
 
 @helper
@@ -116,7 +130,7 @@ def resample_hyperparameters(
         upper = lower + SLICE_WIDTH
         point = level = 0.0
         for attempt in range((MOST_SHRINKS + 2) * (start > 0 and (turn > 0 or num_scales > 0))):
-            values[number] = start * math.exp(point)
+            values[number] = _moved(hyperprior, number, start, point)
             height = _log_density(hyperprior, number)
             if turn:
                 _apply(posterior, hyperprior)

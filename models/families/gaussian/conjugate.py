@@ -18,7 +18,6 @@ from .normal_gamma import NormalInverseGamma
 from .normal_wishart import NormalInverseWishart, TiedNormalInverseWishart
 
 _MOST_COLUMNS = 100  # of a covariance matrix under `auto`; each costs a sweep its square
-_ROWS_A_COLUMN = 4  # below which even a covariance that all components share is mostly noise
 _FEW_COLUMNS = 10
 
 
@@ -110,13 +109,11 @@ class Gaussian(GaussianVariables, Learning):
 
     def with_fewer_parameters(self, names: tuple[str, ...], num_rows: float) -> Self:
         size = len(names)
-        supported = size <= max(_FEW_COLUMNS, min(num_rows / _ROWS_A_COLUMN, _MOST_COLUMNS))
+        supported = size <= max(_FEW_COLUMNS, min(num_rows - 1, _MOST_COLUMNS))
         unset = self.prior_scatter is None and self.prior_dof is None and self.learn is None
-        return (
-            self
-            if supported or not (unset and self._has_matrices)
-            else self.replace(covariance="diagonal")
-        )
+        if supported or not unset or self.covariance != "full":
+            return self
+        return self.replace(covariance="diagonal")
 
     def _least_dof(self, columns: Columns) -> float:
         """Above it, a covariance has a prior mean."""

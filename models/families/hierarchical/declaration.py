@@ -8,7 +8,7 @@ from ....data.table import Table
 from ...core.arguments import check_numbers, is_traced, namespace, one_of, spread
 from ...core.columns import Columns, Units
 from ...core.prior import Variables
-from ..data_checks import Doubt, coarse_columns
+from ..data_checks import Doubt, coarse_columns, even_columns
 from ..family import Declaration, Family
 from .hyperprior import Hyperprior
 from .learnable import Hyperparameters, Learnable
@@ -68,7 +68,7 @@ class Learning(Declaration):
                 )
 
     def without_learning(self) -> Self:
-        return self.replace(learn=False, **dict.fromkeys({"resolution"} & set(self.arguments())))
+        return self.replace(learn=False)
 
     def fixed_at(self, estimates: Variables) -> Self:
         scale, dof, count = self.learnable
@@ -99,16 +99,16 @@ class Learning(Declaration):
 
     @property
     def measures_bulk(self) -> bool:
-        return "resolution" in self.arguments() and (
-            bool(self.learnt) or vars(self)["resolution"] is not None
-        )
+        return bool(self.learnt) or vars(self).get("resolution") is not None
 
     def _standard_units(self, columns: Columns, common_scale: bool = False) -> Units:
         """A wild cell would squeeze all the others into the last digits."""
         return (columns.tame if self.measures_bulk else columns).standard_units(common_scale)
 
     def _coarse_columns(self, table: Table) -> list[Doubt]:
-        return coarse_columns(table, is_rounded=self.measures_bulk)
+        found = coarse_columns(table, is_rounded=self.measures_bulk)
+        finds_resolution = self.learnt and vars(self)["resolution"] is None
+        return found + even_columns(table) if finds_resolution else found
 
     def _rounding(self, columns: Columns) -> Any:
         """The variance that rounding adds to each cell, 1 by D.

@@ -4,7 +4,10 @@
 
     scale ~ Gamma or Wishart, flat at zero, with its mean at its centre
     log(dof - least) ~ N(log(centre - least), 1)
-    count ~ Gamma(1/2), with its mean at its centre
+    count / (10 centre) ~ Beta(1/2, 9/2), so that its mean too is at its centre
+
+The count needs its upper limit. Without one, many columns would draw it up until all components
+had the same mean, and then every partition would fit the rows as well as one cluster does.
 
 Every update integrates out the components that hold no rows, since those would only keep the
 hyperparameters where they are.
@@ -25,7 +28,8 @@ from .learnable import Hyperparameters, Learnable
 from .scales import ColumnScales, MatrixScales
 
 DOF_SD = 1.0
-COUNT_SHAPE = 0.5
+COUNT_SHAPES = (0.5, 4.5)
+COUNT_LIMIT = sum(COUNT_SHAPES) / COUNT_SHAPES[0]  # in units of its centre
 SLICE_WIDTH = 4.0
 
 _LEAST_SHARE = 1e-3  # of its Gamma shape, that a component must owe to rows to count as occupied
@@ -54,6 +58,10 @@ class Hyperprior(Immutable):
     def _scale_rate(self) -> Array:
         return self._scale_shape * self._scales.inverse(self.centres.scale)
 
+    @property
+    def _most_count(self) -> Array:
+        return COUNT_LIMIT * self.centres.count
+
     def sites(self) -> Hyperparameters:
         scale, dof, count = self.centres
         if scale is not None:
@@ -65,7 +73,9 @@ class Hyperprior(Immutable):
             prior = dist.TransformedDistribution(excess, shift, validate_args=False)
             dof = jnp.reshape(numpyro.sample(self.names.dof, prior), 1)
         if count is not None:
-            prior = ColumnScales.distribution(COUNT_SHAPE, count[0])
+            share = dist.Beta(*COUNT_SHAPES, validate_args=False)
+            stretch = dist.transforms.AffineTransform(0.0, self._most_count[0], share.support)
+            prior = dist.TransformedDistribution(share, stretch, validate_args=False)
             count = jnp.reshape(numpyro.sample(self.names.count, prior), 1)
         return Hyperparameters(scale, dof, count)
 
@@ -76,38 +86,35 @@ class Hyperprior(Immutable):
             return values
         return values._replace(scale=values.scale[0])
 
-    # The two numbers are moved on a log scale, as offsets from their centres.
+    # The two numbers move freely: the dof by the log of its excess, and the count by a logit.
 
     def _numbers(self) -> list[str]:
         return [name for name in ("dof", "count") if getattr(self.centres, name) is not None]
 
-    def _least(self, name: str) -> float:
-        return self.least_dof if name == "dof" else 0.0
-
-    def _offset(self, values: Hyperparameters, name: str) -> Array:
-        excess, centre = (getattr(one, name) - self._least(name) for one in (values, self.centres))
-        return jnp.log(excess / centre)[0]
-
     def _moved(self, values: Hyperparameters, steps: Array) -> Hyperparameters:
         """With a step for each of the `_numbers`."""
-        return values._replace(
-            **{
-                name: self._least(name) + (getattr(values, name) - self._least(name)) * factor
-                for name, factor in zip(self._numbers(), jnp.exp(steps), strict=True)
-            }
-        )
+        factors = jnp.exp(steps)
+        if values.dof is not None:
+            excess = (values.dof - self.least_dof) * factors[0]
+            values = values._replace(dof=self.least_dof + excess)
+        if values.count is not None:
+            odds = values.count / (self._most_count - values.count) * factors[-1]
+            values = values._replace(count=self._most_count * odds / (1 + odds))
+        return values
 
     def _log_density_of_numbers(self, values: Hyperparameters) -> Array:
         total = jnp.zeros(())
         if values.dof is not None:
-            total -= (self._offset(values, "dof") / DOF_SD) ** 2 / 2
+            offset = jnp.log((values.dof - self.least_dof) / (self.centres.dof - self.least_dof))
+            total -= (offset[0] / DOF_SD) ** 2 / 2
         if values.count is not None:
-            offset = self._offset(values, "count")
-            total += COUNT_SHAPE * (offset - jnp.expm1(offset))
+            ratio = (values.count / self.centres.count)[0]
+            total += COUNT_SHAPES[0] * jnp.log(ratio)
+            total += COUNT_SHAPES[1] * jnp.log((COUNT_LIMIT - ratio) / (COUNT_LIMIT - 1))
         return total
 
     def log_density(self, values: Hyperparameters) -> Array:
-        """Of the logarithms, less its highest value, so that it does not depend on the units."""
+        """Without constraints, and less its highest value, so that the units do not matter."""
         total = self._log_density_of_numbers(values)
         if values.scale is None:
             return total

@@ -89,8 +89,9 @@ def _update(
 def _set_prior(posterior: PoissonPosterior, scale: Numbers, dof: float, count: float) -> None:
     for column in range(posterior.sums.shape[1] if dof else 0):
         posterior.prior_shapes[0, column] = dof
-    for column in range(len(scale)):
-        posterior.prior_rates[0, column] = posterior.prior_shapes[0, column] * scale[column, 0, 0]
+    for k in range(len(posterior.prior_rates)):  # shapes that are set may differ by component
+        for column in range(len(scale)):
+            posterior.prior_rates[k, column] = _prior(posterior, k, column)[0] * scale[column, 0, 0]
 
 
 @implements(evidence, PoissonPosterior)

@@ -10,12 +10,22 @@ from sklearn.metrics import adjusted_rand_score
 from zoo import blobs, cells
 
 from mixzoo.data import load
+from mixzoo.data.table import as_table
 from mixzoo.diagnostics import check, relabel, summary
 from mixzoo.inference import Fit, FitWarning, finishing, fit
 from mixzoo.inference.mixtures.kind import MixtureKind
 from mixzoo.inference.mixtures.samplers.gibbs import Gibbs
 from mixzoo.inference.results import convergence, diagonals
-from mixzoo.models import DPMixture, Gaussian, GaussianMixture, Poisson, PoissonMixture
+from mixzoo.models import (
+    Binomial,
+    DirichletWeights,
+    DPMixture,
+    Gaussian,
+    GaussianMixture,
+    Mixture,
+    Poisson,
+    PoissonMixture,
+)
 
 pytestmark = pytest.mark.unoptimised
 DEFAULT = DPMixture(Gaussian())
@@ -48,13 +58,12 @@ def findings(result, kind):
 def test_the_wines_fall_into_about_their_three_cultivars(reference):
     wine = reference("labelled/wine")
     truth = wine.pop("truth")
-    # Its chains are slow to agree on a few small clusters, and would spend the whole budget.
+    # The posterior is divided on a subgroup of one cultivar, and the chains are slow to agree.
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
-        labels = fit(DEFAULT, wine, num_samples=2000).labels
-    majorities = pd.crosstab(labels, truth).iloc[:3]
-    assert majorities.idxmax(axis=1).nunique() == 3
-    assert majorities.max(axis=1).sum() > 0.8 * len(wine)
+        warnings.filterwarnings("ignore", "The chains", FitWarning)
+        labels = fit(DEFAULT, wine).labels
+    assert np.bincount(labels)[:3].sum() > 0.9 * len(wine)
+    assert adjusted_rand_score(truth, labels) > 0.97 - 0.2  # mclust's, less the margin
 
 
 @pytest.mark.slow
@@ -87,8 +96,25 @@ def test_a_year_does_not_take_the_penguins_over():
     assert_finds(fit(DEFAULT, birds.select_dtypes("number"), "vb"), birds["species"], 0.8)
 
 
+@pytest.mark.parametrize(("num_years", "method"), cells([2, 10, 30], ["auto", "vb"]))
+def test_many_years_are_not_cut_into_clusters(num_years, method):
+    x, truth = groups((200, 0, 1), (200, 6, 1))
+    years = 1990 + np.random.default_rng(0).integers(num_years, size=400)
+    result = fit(DEFAULT, pd.DataFrame({"size": x, "year": years}), method)
+    assert_finds(result, truth)
+    assert ("'year' fill their range evenly" in str(check(result))) == (num_years > 2)
+
+
+def test_em_keeps_to_a_resolution_that_is_set(faithful):
+    plain, rounded = (
+        fit(GaussianMixture(1, resolution=steps), faithful, "em").params["covariances"][0]
+        for steps in (None, [0, 6])
+    )
+    np.testing.assert_allclose(rounded - plain, np.diag([0, 6**2 / 6]), atol=1e-6)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("typed", [[8000], [8e9], [8000, 600, 7900, -5000, 810]])
+@pytest.mark.parametrize("typed", [[8000], [8e9], [8000, 600, 7900, -5000, 810], [-999] * 5])
 def test_mistyped_values_are_outliers_beside_the_two_groups(typed):
     x, truth = groups((200, 60, 3), (200, 80, 3))
     x[: len(typed)] = typed
@@ -109,6 +135,40 @@ def test_a_component_that_holds_an_outlier_is_no_cluster(method):
     }
     new = pd.DataFrame({"speed": [61, 120, None, 83]}, index=list("abcd"))
     assert list(result.outliers(new).index) == ["b"]
+
+
+@pytest.mark.slow
+def test_a_handful_of_rows_that_stand_apart_together_are_a_cluster():
+    x, truth = groups((200, 60, 3), (193, 80, 3), (7, 120, 3))
+    result = fit(DEFAULT, x)
+    assert_finds(result, truth)
+    assert result.outliers().empty
+
+
+@pytest.mark.slow
+def test_a_few_rows_at_the_edge_of_a_group_are_no_cluster(reference):
+    points = reference("labelled/ruspini")
+    truth = points.pop("truth")
+    assert_finds(fit(DEFAULT, points), truth, 1)
+
+
+@pytest.mark.parametrize(
+    ("family", "draw"),
+    [
+        (Poisson(), lambda rng, shape: rng.poisson(1.5, shape)),
+        (Binomial(20), lambda rng, shape: rng.binomial(20, 0.07, shape)),
+        (Binomial(2), lambda rng, shape: rng.binomial(2, 0.5, shape)),
+    ],
+    ids=["poisson", "binomial", "genotypes"],
+)
+@pytest.mark.often
+def test_small_counts_in_many_columns_are_no_outliers(family, draw):
+    x = draw(np.random.default_rng(0), (2000, 500))
+    result = fit(Mixture(family, DirichletWeights(1)), x, "em", num_restarts=1)
+    assert result.outliers().empty
+    if x.max() > 2:
+        x[7, 3] = 20
+        assert result.outliers(x)["column"].to_dict() == {7: "x3"}
 
 
 @pytest.mark.parametrize("method", cells(["auto", "vb"], quick=[("vb",)]))
@@ -147,6 +207,22 @@ def test_embeddings_get_diagonal_covariances_and_a_note():
     assert_finds(result, truth, 1)
     assert result.model.family.covariance == "diagonal"
     assert "auto chose covariance='diagonal'" in str(check(result))
+
+
+@pytest.mark.parametrize(
+    ("family", "shape", "covariance"),
+    [
+        (Gaussian(), (60, 50), "full"),
+        (Gaussian(), (40, 50), "diagonal"),
+        (Gaussian(), (5000, 101), "diagonal"),
+        (Gaussian("tied"), (40, 50), "tied"),
+        (Gaussian(prior_dof=60.0), (40, 50), "full"),
+    ],
+)
+def test_auto_simplifies_only_a_default_that_the_rows_cannot_support(family, shape, covariance):
+    model, notes = MixtureKind(DPMixture(family)).simplified(as_table(np.ones(shape)), None)
+    assert model.family.covariance == covariance
+    assert len(notes) == (covariance != family.covariance)
 
 
 @pytest.mark.slow
@@ -233,6 +309,21 @@ def test_one_gaussian_gives_one_cluster(num_columns):
     rng = np.random.default_rng(num_columns)
     mixing = np.eye(num_columns) + rng.normal(size=(num_columns, num_columns)) / num_columns
     assert len(fit(DEFAULT, rng.normal(size=(300, num_columns)) @ mixing).params["weights"]) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("num_factors", [0, 3])
+@pytest.mark.parametrize(
+    ("method", "lengths"), [("auto", {}), ("split-merge", {"num_warmup": 200, "num_samples": 100})]
+)
+def test_so_do_few_rows_of_many_columns(num_factors, method, lengths):
+    """Unless the count is bounded, the means close up and any partition fits as well as one."""
+    rng = np.random.default_rng(0)
+    shared = rng.normal(size=(150, num_factors)) @ rng.normal(size=(num_factors, 50))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The chains", FitWarning)
+        result = fit(DEFAULT, shared + rng.normal(size=(150, 50)), method, **lengths)
+    assert len(result.params["weights"]) == 1
 
 
 def test_clusters_are_described_by_what_sets_them_apart(faithful):

@@ -31,6 +31,12 @@ HYPERPARAMETERS = {"prior_scale", "prior_dof", "prior_count"}
 TWO = DirichletWeights(2, [0.8, 1.6])
 
 
+def first_logs(result, name):
+    """Of a hyperparameter's first entry, by chain and draw."""
+    draws = result.idata["posterior"][name].values
+    return np.log(draws.reshape(*draws.shape[:2], -1)[..., 0])
+
+
 def latent_sites(model, x):
     found = []
 
@@ -126,28 +132,72 @@ def test_the_samplers_of_the_program_pass_it_too(family, method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", [Gaussian(), Gaussian("diagonal"), Poisson()], ids=repr)
+@pytest.mark.parametrize(
+    "family",
+    [
+        *map(Gaussian, ("full", "tied", "diagonal")),
+        SemiConjugateGaussian(),
+        LinearRegression(0),
+        Poisson(),
+    ],
+    ids=repr,
+)
 def test_every_sampler_agrees_with_nuts_under_the_default_priors(family):
     x, labels = blobs(60, 2, 2, distance=7.0)
     x[:, 1] = x[:, 1].round()
     if family.discrete:
         x = np.random.default_rng(0).poisson(np.array([[2, 30], [20, 4]])[labels])
+    if isinstance(family, LinearRegression):
+        x[:, 1] = np.random.default_rng(0).normal(size=len(x))
+        x[:, 0] += 12 * labels + x[:, 1]
     model = Mixture(family, DirichletWeights(2))
     reference = fit(model, x, "nuts", target_accept_prob=0.95)
-    for method in ["gibbs", *URN_SAMPLERS, "metropolis"]:
+    for method in filter(methods(model).__contains__, ["gibbs", *URN_SAMPLERS, "metropolis"]):
         lengths = {"num_warmup": 20_000, "num_samples": 60_000, "thinning": 20}
         result = fit(model, x, method, **(lengths if method == "metropolis" else {}))
         assert_same_posterior(result, reference)
         for name in set(result.idata["posterior"].data_vars) - set(result.params):
-            pair = (
-                np.log(
-                    one.idata["posterior"][name].values.reshape(
-                        4, -1, one.idata["posterior"][name][0, 0].size
-                    )[..., 0]
-                )
-                for one in (result, reference)
-            )
-            assert_same_mean(*pair, within=0.5)
+            assert_same_mean(first_logs(result, name), first_logs(reference, name), within=0.5)
+
+
+@pytest.mark.slow
+def test_a_rate_is_learnt_under_shapes_that_differ_by_component():
+    model = PoissonMixture(2, prior_shape=[[1.0], [20.0]])
+    plain, collapsed = (
+        fit(model, [0, 1, 1, 9, 12, 30], method, num_samples=20_000, thinning=4)
+        for method in ("gibbs", "collapsed-gibbs")
+    )
+    assert_same_posterior(plain, collapsed)
+    assert_same_mean(*(first_logs(one, "prior_scale") for one in (plain, collapsed)), within=0.1)
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        Gaussian(prior_dof=1.5),
+        Gaussian(prior_mean=[[2, 55], [4, 80]], prior_count=50.0),
+        Gaussian(prior_scatter=[np.eye(2), 3 * np.eye(2)]),
+        Gaussian("diagonal", prior_dof=0.5),
+        Gaussian("spherical", prior_scatter=2.0),
+        SemiConjugateGaussian(prior_shape=[0.5, 3], prior_variance=[[1, 99], [2, 50]]),
+        LinearRegression(0, prior_shape=[1, 3], prior_precision=0.1),
+        Poisson(prior_rate=[[1, 0.1], [2, 0.2]]),
+    ],
+    ids=repr,
+)
+@pytest.mark.parametrize("method", cells(["vb", "gibbs"]))
+@pytest.mark.unoptimised
+def test_any_argument_may_be_set_while_the_others_are_learnt(faithful, family, method):
+    x = faithful.round() if family.discrete else faithful
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The chains", FitWarning)
+        result = fit(Mixture(family, DirichletWeights(2)), x, method, num_samples=200)
+    assert result.model.family.learnt
+    assert np.isfinite(result.log_prob(x)).all()
+    for name, value in family.arguments().items():
+        if name.startswith("prior_") and value is not None:
+            assert name not in result.model.family.learnt
+            np.testing.assert_array_equal(getattr(result.model.family, name), value)
 
 
 @pytest.mark.slow
