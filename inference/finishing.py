@@ -5,12 +5,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from .engine.job import Job
+from .engine.run import Settings
 from .fitted import Fit
 from .kinds.protocol import ModelKind, Request
-from .results.convergence import Finding
+from .results.convergence import GOOD_ESS, Finding
 from .results.fit_data import is_unfinished
 
-NUM_RETRIES = 3
+NUM_RETRIES = 4
 _MENDED_BY_STEPS = ("too short", "different modes", "stopped early")
 
 
@@ -46,14 +47,22 @@ def _following(first: Attempt, last: Attempt, result: Fit) -> Attempt | None:
         return first._replace(kind=type(first.kind)(model))
     if problems.isdisjoint(_MENDED_BY_STEPS):
         return None
-    settings = dict(last.job.settings)
-    if not last.job.is_sampler:
-        settings["max_iter"] *= 2
-    else:
-        if not last.job.scheme.adapts:  # all that went before becomes the warm-up
-            settings["num_warmup"] += settings["num_samples"]
-            settings["thinning"] *= 2
-        settings["num_samples"] *= 2
+    discards = "different modes" in problems or not last.kind.averages_draws
+    settings = last.job.settings | _longer(first.job.settings, last.job, discards)
     known = tuple(one for one in result.details.findings if one.kind in ("data", "settings"))
     request = replace(last.request, init=None, findings=known, earlier=result)
     return Attempt(last.kind, replace(last.job, settings=settings), request)
+
+
+def _longer(first: Settings, job: Job, discards: bool) -> Settings:
+    """Lengths that at most double the run. If it `discards`, all so far becomes the warm-up."""
+    last = job.settings
+    if not job.is_sampler:
+        return {"max_iter": 2 * last["max_iter"]}
+    if job.scheme.adapts:  # its warm-up is over for good, and its draws are too dear to thin
+        return {"num_samples": 2 * last["num_samples"]}
+    num_warmup = last["num_warmup"] + discards * last["num_samples"]
+    num_samples = num_warmup - first["num_warmup"] if discards else 2 * last["num_samples"]
+    has_enough = last["num_chains"] * job.schedule.num_kept() >= 2 * GOOD_ESS
+    thinning = last["thinning"] * (num_samples // last["num_samples"] if has_enough else 1)
+    return {"num_warmup": num_warmup, "num_samples": num_samples, "thinning": thinning}

@@ -65,7 +65,7 @@ def fit(
     method
         One of ``methods(model)``. ``"auto"`` samples while that is quick and uses variational
         Bayes beyond; ``result.method`` says which. Unless a length is given, a run that fails its
-        checks then goes on for twice as long, up to three times.
+        checks then doubles its length, up to four times.
     seed
         Fixes the starts and every draw.
     num_chains, num_warmup, num_samples, thinning

@@ -41,6 +41,7 @@ class MixtureRecorder(Recorder[ChainDraws]):
     def __init__(self, job: Job, request: Request, data: MixtureData) -> None:
         self._data = data
         self._earlier = request.earlier
+        self._thinning = job.settings["thinning"]
         self._num_draws = job.settings["num_chains"] * job.schedule.num_kept()
         self.keeps_labels = (
             can_keep_labels(self._num_draws * data.problem.weight.size, data.problem.joint.size)
@@ -54,9 +55,11 @@ class MixtureRecorder(Recorder[ChainDraws]):
         memory.require(record_bytes() * self._num_draws, memory.draws_budget(), "The draws", remedy)
 
     def sink(self, chain: int, run: Run, restore: bool) -> ChainDraws:
-        if restore and self._earlier:
-            return ChainDraws(self._data, [_as_drawn(self._earlier, chain, self.keeps_labels)])
-        return ChainDraws(self._data, [])
+        if not (restore and self._earlier):
+            return ChainDraws(self._data, [])
+        step = self._thinning // self._earlier.details.settings["thinning"]  # `auto` may raise it
+        drawn = _as_drawn(self._earlier, chain, self.keeps_labels)
+        return ChainDraws(self._data, [jax.tree.map(lambda rows: rows[step - 1 :: step], drawn)])
 
     def outcome(self, sinks: list[ChainDraws], runs: list[Leaves]) -> Outcome:
         """Chunks from before an infinite mixture grew get empty components to match."""

@@ -14,6 +14,7 @@ from mixzoo.data.table import as_table
 from mixzoo.diagnostics import check, relabel, summary
 from mixzoo.inference import Fit, FitWarning, finishing, fit
 from mixzoo.inference.mixtures.kind import MixtureKind
+from mixzoo.inference.mixtures.posterior import estimates
 from mixzoo.inference.mixtures.samplers.gibbs import Gibbs
 from mixzoo.inference.results import convergence, diagonals
 from mixzoo.models import (
@@ -29,6 +30,7 @@ from mixzoo.models import (
 
 pytestmark = pytest.mark.unoptimised
 DEFAULT = DPMixture(Gaussian())
+SHORT = 10
 
 
 def groups(*each):
@@ -343,7 +345,7 @@ class TestAutoFinishes:
     @pytest.fixture(autouse=True)
     def short(self, monkeypatch):
         monkeypatch.setattr(MixtureKind, "preferred_methods", lambda *_: ("gibbs",))
-        monkeypatch.setattr(Gibbs, "defaults", Gibbs.defaults | {"num_samples": 10})
+        monkeypatch.setattr(Gibbs, "defaults", Gibbs.defaults | {"num_samples": SHORT})
 
     def test_it_goes_on_until_the_checks_pass_with_the_draws_of_one_long_run(self, faithful):
         kept = []
@@ -351,22 +353,40 @@ class TestAutoFinishes:
         assert result.converged
         assert kept == [result]
         lengths = {name: result.details.settings[name] for name in Gibbs.defaults}
-        assert lengths["num_samples"] > 10
+        assert lengths["num_samples"] > SHORT
+        named = fit(GaussianMixture(2), faithful, "gibbs", **lengths)
+        np.testing.assert_array_equal(result.objective, named.objective)
+
+    def test_draws_from_different_modes_become_the_warm_up(self, faithful, monkeypatch):
+        def judge(joint, draws, size, objective, chains, settings):
+            is_early = settings["num_warmup"] < 500 + 3 * SHORT
+            return [], [convergence.DIFFERENT_MODES] if is_early else []
+
+        monkeypatch.setattr(estimates, "judge_chains", judge)
+        result = fit(GaussianMixture(2), faithful)
+        lengths = {"num_warmup": 500 + 4 * SHORT, "num_samples": 4 * SHORT}
+        assert lengths.items() <= result.details.settings.items()
         named = fit(GaussianMixture(2), faithful, "gibbs", **lengths)
         np.testing.assert_array_equal(result.objective, named.objective)
 
     def test_it_warns_once_its_budget_is_spent(self, faithful, monkeypatch):
         monkeypatch.setattr(convergence, "MIN_ESS", 10**6)
+        monkeypatch.setattr(finishing, "GOOD_ESS", 4 * SHORT)  # so that the draws are thinned
         with pytest.warns(FitWarning, match="have not mixed") as heard:
             result = fit(GaussianMixture(2), faithful)
         assert len(heard) == 1
-        assert result.details.settings["num_samples"] == 10 * 2**finishing.NUM_RETRIES
+        lengths = {name: result.details.settings[name] for name in Gibbs.defaults}
+        assert lengths["num_samples"] == SHORT * 2**finishing.NUM_RETRIES
         assert findings(result, "budget")
+        assert lengths["thinning"] > 1
+        with pytest.warns(FitWarning, match="have not mixed"):
+            named = fit(GaussianMixture(2), faithful, "gibbs", **lengths)
+        np.testing.assert_array_equal(result.objective, named.objective)
 
-    @pytest.mark.parametrize("given", [{"method": "gibbs"}, {"num_samples": 10}])
+    @pytest.mark.parametrize("given", [{"method": "gibbs"}, {"num_samples": SHORT}])
     def test_a_named_method_or_a_given_length_is_kept_to(self, faithful, given):
         with pytest.warns(FitWarning, match="have not mixed"):
-            assert fit(GaussianMixture(2), faithful, **given).objective.shape == (4, 10)
+            assert fit(GaussianMixture(2), faithful, **given).objective.shape == (4, SHORT)
 
 
 @pytest.mark.slow
