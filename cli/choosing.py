@@ -21,15 +21,9 @@ _NUM_LOOKED_AT = 1000
 _WORDS_OF_A_TEXT = 4  # on average; a category's name has fewer
 
 
-def holds_documents(path: Path, source: Source, declared: Declared) -> bool:
-    """Whether the flags, or the file's name, leave no doubt of that."""
-    flags = [
-        *vars(source.text).values(),
-        *vars(source.words).values(),
-        declared.alpha,
-        declared.eta,
-    ]
-    return path.is_dir() or _suffix(path) in _OF_DOCUMENTS or any(one is not None for one in flags)
+def holds_documents(path: Path, source: Source) -> bool:
+    """Whether the file's name, or a flag that says how to read it, leaves no doubt of that."""
+    return path.is_dir() or _suffix(path) in _OF_DOCUMENTS or any(vars(source.text).values())
 
 
 def is_prose(path: Path) -> bool:
@@ -73,9 +67,10 @@ def _is_free_text(cells: pd.Series) -> bool:
 
 
 def announce(path: Path, model: Model) -> None:
-    if model != Model.gaussian:
-        what = "text" if model.textual else "categories"
-        notify("Note", f"{path} has no numbers to fit, so it is fitted as {what}: --model {model}.")
+    if model.textual:
+        notify("Note", f"{path} holds documents, so it is fitted as text: --model {model}.")
+    elif model == Model.categorical:
+        notify("Note", f"{path} has no numbers, so it is fitted as categories: --model {model}.")
 
 
 def _suffix(path: Path) -> str:

@@ -38,10 +38,9 @@ def settled_model(
     """The model and, unless it is of documents, the table with its cells or their first block."""
     model = declared.model
     table = None
-    if model is None and choosing.holds_documents(path, source, declared):
+    if model is None and choosing.holds_documents(path, source):
         model = Model.lda
     if not (model and model.textual):
-        refuse(vars(source.text) | vars(source.words), model or Model.gaussian)
         file = tables.open_table(path, source.table, source.encoding)
         with warnings.catch_warnings(record=True) as heard:  # of no interest if it is no table
             try:
@@ -51,8 +50,10 @@ def settled_model(
                 if model or not choosing.is_prose(path):
                     raise
                 model = Model.lda
-        for one in [] if model.textual else heard:
-            warnings.showwarning(one.message, one.category, one.filename, one.lineno)
+        if not model.textual:
+            refuse(vars(source.text) | vars(source.words), model)
+            for one in heard:
+                warnings.showwarning(one.message, one.category, one.filename, one.lineno)
     if declared.model is None:
         choosing.announce(path, model)
     return model, None if model.textual else table

@@ -42,7 +42,8 @@ def compilations():
     "method", [*("em", "map", "vb", "gibbs"), *cells(["nuts", "svi", "metropolis"])]
 )
 def test_a_second_fit_of_the_same_shape_compiles_nothing(method):
-    counts = np.random.default_rng(0).poisson(5 + 20 * TRUTH[:77])
+    num_rows = 78 if method == "map" else 77  # it runs vb first, which must not be compiled yet
+    counts = np.random.default_rng(0).poisson(5 + 20 * TRUTH[:num_rows])
     length = "max_iter" if "max_iter" in MixtureKind.schemes[method].defaults else "num_samples"
     with compilations() as first:
         fit(PoissonMixture(2, prior_shape=1.0), counts, method, **{length: 150}).log_prob(counts)
