@@ -5,7 +5,10 @@ of that pool until they finish. As many such batches at once as there are cores 
 other for ever. Small batches and single matrices are never spread, so large batches go one by one.
 """
 
+import math
+import mmap
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -15,6 +18,7 @@ import numpyro.distributions as dist
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+_HUGE_BYTES = 2**22
 _SMALL_BATCH = 5000  # matrices × size³
 
 
@@ -55,10 +59,23 @@ def from_diagonals(columns: Any) -> Any:
         return columns
     if isinstance(columns, Array):
         return jnp.where(jnp.eye(size, dtype=bool), columns, 0)
-    # The system hands out zeros without memory, until they are written over.
-    matrices = np.zeros((*columns.shape[:-1], size), columns.dtype)
+    matrices = _untouched_zeros((*columns.shape[:-1], size), columns.dtype)
     matrices[..., np.arange(size), np.arange(size)] = columns[..., 0]
     return matrices
+
+
+def _untouched_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Zeros that take memory only in the pages that are written to.
+
+    On Linux NumPy asks for huge pages, and a diagonal would then touch them all.
+    """
+    num_bytes = math.prod(shape) * dtype.itemsize
+    if num_bytes < _HUGE_BYTES or not hasattr(mmap, "MADV_NOHUGEPAGE"):
+        return np.zeros(shape, dtype)
+    pages = mmap.mmap(-1, num_bytes, access=mmap.ACCESS_COPY)
+    with suppress(OSError):  # from a kernel that has no huge pages
+        pages.madvise(mmap.MADV_NOHUGEPAGE)
+    return np.frombuffer(pages, dtype).reshape(shape)
 
 
 def stacked(kind: type, first: Array, scale_tril: Array) -> dist.Distribution:

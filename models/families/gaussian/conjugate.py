@@ -15,7 +15,8 @@ from ..hierarchical.declaration import COUNT, Learning
 from ..hierarchical.learnable import Hyperparameters
 from .normal import GaussianVariables
 from .normal_gamma import NormalInverseGamma
-from .normal_wishart import NormalInverseWishart, TiedNormalInverseWishart
+from .normal_wishart import NormalInverseWishart
+from .tied import TiedNormalInverseWishart
 
 _MOST_COLUMNS = 100  # of a covariance matrix under `auto`; each costs a sweep its square
 _FEW_COLUMNS = 10

@@ -1,4 +1,4 @@
-"""Gaussian components with full or tied covariance matrices."""
+"""Gaussian components with covariance matrices, under the normal-inverse-Wishart prior."""
 
 import math
 from functools import partial
@@ -16,7 +16,7 @@ from ...core.columns import Units
 from ...core.prior import Params, Variables, site
 from ...numerics.draws import bartlett
 from ...numerics.matrices import diagonals_of, each, outer, stacked, whiten
-from ..family import Family, ratio, share_of
+from ..family import ratio, share_of
 from ..hierarchical.learnable import Hyperparameters, Learnable
 from . import missing_values
 from .normal import (
@@ -32,7 +32,7 @@ from .normal import (
 )
 
 
-class _Wishart(GaussianVariables, Rounded, Learnable):
+class WishartFamily(GaussianVariables, Rounded, Learnable):
     """Σ ~ InverseWishart(dof, scatter) and μ | Σ ~ N(centre, Σ / count).
 
     There are G covariance matrices: K, or 1 when tied. Each is carried as a whitener W, any
@@ -326,7 +326,7 @@ class _Wishart(GaussianVariables, Rounded, Learnable):
         return np.maximum(share_of(self.count, sizes), spread / np.maximum(rows, spread))
 
 
-class NormalInverseWishart(_Wishart):
+class NormalInverseWishart(WishartFamily):
     """A covariance matrix for each component."""
 
     def update(self, row: Array, weights: Array) -> Self:
@@ -353,43 +353,6 @@ class NormalInverseWishart(_Wishart):
 
         errors = np.zeros(self._size) if self.rounding is None else self.cell_variances
         return GaussianPosterior.of(self.centre, self.count, self.dof, self.scatter, errors)
-
-
-class TiedNormalInverseWishart(_Wishart):
-    """One covariance matrix for all components."""
-
-    tied: ClassVar[bool] = True
-
-    def given_shared(self, params: Params) -> Family:
-        known = (params["whiteners"], params["log_dets"])
-        prior = _KnownCovariance(self.centre, self.count, self.dof, self.scatter, *known)
-        return prior.replace(max_missing=self.max_missing, rounding=self.rounding)
-
-
-class _KnownCovariance(TiedNormalInverseWishart):
-    """The means alone, given the covariance that `whiteners` and `log_dets` now describe."""
-
-    def _params(self, means: Array) -> Params:
-        return {"means": means, "whiteners": self.whiteners, "log_dets": self.log_dets}
-
-    def condition(self, stats: Array) -> Self:
-        centre, count = self._located(stats)
-        return self.replace(centre=centre, count=count)
-
-    def draw(self, rng_key: Array) -> Params:
-        roots = each(jnp.linalg.inv, self.whiteners)
-        noise = jax.random.normal(rng_key, self.centre.shape)
-        return self._params(self._means(roots, noise))
-
-    def log_predictive(self, rows: Array) -> Array:
-        widening = 1 + 1 / self.count
-        widened = {
-            "means": self.centre,
-            "whiteners": self.whiteners / jnp.sqrt(widening)[:, None, None],
-            "log_dets": self.log_dets + self._size * jnp.log(widening),
-        }
-        cost = self._rounding_cost(self._params(self.centre), rows)
-        return self.unrounded().log_likelihood(widened, rows) - cost / 2
 
 
 def _squared_distances(means: Array, whiteners: Array, rows: Array) -> Array:

@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from sklearn.metrics import adjusted_rand_score
 from zoo import blobs, cells
@@ -27,6 +28,7 @@ from mixzoo.models import (
     Poisson,
     PoissonMixture,
 )
+from mixzoo.models.numerics.matrices import from_diagonals
 
 pytestmark = pytest.mark.unoptimised
 DEFAULT = DPMixture(Gaussian())
@@ -148,10 +150,12 @@ def test_a_handful_of_rows_that_stand_apart_together_are_a_cluster():
 
 
 @pytest.mark.slow
-def test_a_few_rows_at_the_edge_of_a_group_are_no_cluster(reference):
-    points = reference("labelled/ruspini")
-    truth = points.pop("truth")
-    assert_finds(fit(DEFAULT, points), truth, 1)
+def test_a_few_rows_in_the_tails_of_a_group_are_no_cluster():
+    rng = np.random.default_rng(1)
+    result = fit(DEFAULT, rng.normal(size=(400, 2)) / (rng.chisquare(3, (400, 1)) / 3) ** 0.5)
+    sizes = result.describe_clusters()["size"]
+    assert result.idata["posterior"]["num_clusters"].mean() > len(sizes) + 2
+    assert sizes.min() >= 10
 
 
 @pytest.mark.parametrize(
@@ -239,6 +243,14 @@ def test_diagonal_draws_are_not_held_as_matrices(tmp_path):
     assert_finds(result, truth, 1)
     assert peak < result.idata["posterior"]["covariances"].nbytes / 10
     assert result.params["covariances"].shape == (5, 200, 200)
+
+
+def test_nor_do_the_estimates_take_the_memory_of_matrices():
+    variances = np.random.default_rng(0).random((3, 6000, 1))
+    before = psutil.Process().memory_info().rss
+    covariances = from_diagonals(variances)
+    assert psutil.Process().memory_info().rss - before < covariances.nbytes / 3
+    np.testing.assert_array_equal(covariances[1, :9, :9], np.diag(variances[1, :9, 0]))
 
 
 @pytest.mark.often
