@@ -403,5 +403,6 @@ class TestAutoFinishes:
 
 @pytest.mark.slow
 def test_auto_raises_a_truncation_that_binds():
-    x, truth = blobs(6000, 2, 30, distance=12.0)
+    truth = np.arange(6000) % 30
+    x = 12 * np.column_stack(np.divmod(truth, 6)) + np.random.default_rng(0).normal(size=(6000, 2))
     assert_finds(fit(DEFAULT, x), truth)
