@@ -6,6 +6,7 @@ _MANY_TIES = 20  # rows on one value, onto which a component could shrink
 _FEW_TIES = 3  # the same in a small table, if they are a tenth of its rows
 _HEAP_ROWS = 15
 _MOST_HEAPS = 20
+_LEAST_VALUES = 8  # among fewer, two heaps are more likely two groups
 _UNEVENNESS = 0.25  # of the rows a step, beyond chance, in a column that is still even
 
 
@@ -25,6 +26,8 @@ def resolution_of(cells: np.ndarray, weight: np.ndarray) -> float:
     # A gap counts by the rows on its thinner side, so those in the sparse tails count little.
     support = np.minimum(counts[:-1], counts[1:])
     step = np.quantile(np.diff(values), 0.5, method="inverted_cdf", weights=support)
+    if len(values) < _LEAST_VALUES:
+        return float(step)
     fullest = np.argsort(-counts, kind="stable")[:_MOST_HEAPS]
     widths = sorted(_heap_width(values, counts, place) for place in fullest)
     return float(max(step, widths[-2]))  # a lone heap, such as many zeros, is no rounding

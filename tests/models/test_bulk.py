@@ -27,6 +27,7 @@ def family_for(x):
         (np.where(SOME < 0.3, HEIGHTS.round(), HEIGHTS), 0.1, 1),
         (np.where(SOME < 0.3, 0, HEIGHTS), 0, 0.05),
         (np.tile([2007, 2008, 2009], 10), 1, 1),
+        (np.repeat([2, 3, 4, 5], [92, 12, 111, 57]), 1, 1),
         ((SOME * 30).astype(int), 8.4, 8.9),
         (np.repeat(np.arange(10), np.arange(20, 70, 5)), 2.6, 2.8),
         ((HEIGHTS / 4).round() + 4 * (SOME < 0.5), 1, 1),
@@ -35,7 +36,7 @@ def family_for(x):
     ids=[
         *("exact", "whole", "few ties", "halves", "logs", "arithmetic"),
         *("heaps", "heaps among exact", "zeros", "years"),
-        *("many years", "growing years", "two groups", "tight groups"),
+        *("two full values", "many years", "growing years", "two groups", "tight groups"),
     ],
 )
 @pytest.mark.parametrize(("shift", "scale"), [(0, 1), (1000, -2.54)])

@@ -38,6 +38,16 @@ _LONGEST_STEP = 1.5
 Objective = Callable[[Hyperparameters], Array]
 
 
+class _Stretch(dist.transforms.AffineTransform):
+    """Its bounds stay plain numbers, or `HMCGibbs` would take them to depend on other sites."""
+
+    @property
+    def codomain(self) -> dist.constraints.Constraint:
+        if isinstance(self.domain, dist.constraints.interval):
+            return dist.constraints.interval(self.loc, self.loc + self.scale)
+        return dist.constraints.greater_than(self.loc)
+
+
 class Hyperprior(Immutable):
     """`names` are those of the sites, and `scale_dims` the dimensions of the scale's."""
 
@@ -69,12 +79,12 @@ class Hyperprior(Immutable):
             scale = site(self.names.scale, prior, *self.scale_dims).reshape(scale.shape)
         if dof is not None:
             excess = dist.LogNormal(jnp.log(dof[0] - self.least_dof), DOF_SD, validate_args=False)
-            shift = dist.transforms.AffineTransform(self.least_dof, 1.0, dist.constraints.positive)
+            shift = _Stretch(self.least_dof, 1.0, dist.constraints.positive)
             prior = dist.TransformedDistribution(excess, shift, validate_args=False)
             dof = jnp.reshape(numpyro.sample(self.names.dof, prior), 1)
         if count is not None:
             share = dist.Beta(*COUNT_SHAPES, validate_args=False)
-            stretch = dist.transforms.AffineTransform(0.0, self._most_count[0], share.support)
+            stretch = _Stretch(0.0, self._most_count[0], share.support)
             prior = dist.TransformedDistribution(share, stretch, validate_args=False)
             count = jnp.reshape(numpyro.sample(self.names.count, prior), 1)
         return Hyperparameters(scale, dof, count)

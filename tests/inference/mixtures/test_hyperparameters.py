@@ -9,7 +9,7 @@ import pytest
 from numpyro import handlers
 from numpyro.infer import MCMC, NUTS, HMCGibbs
 from scipy import special, stats
-from zoo import LEARNT, assert_same_mean, assert_same_posterior, blobs, cells, given_for
+from zoo import LEARNT, assert_same_mean, assert_same_posterior, cells, given_for
 
 from mixzoo.diagnostics import exact_posterior, geweke_test
 from mixzoo.inference import Fit, FitWarning, conjugate_gibbs_fn, fit, methods
@@ -143,7 +143,8 @@ def test_the_samplers_of_the_program_pass_it_too(family, method):
     ids=repr,
 )
 def test_every_sampler_agrees_with_nuts_under_the_default_priors(family):
-    x, labels = blobs(60, 2, 2, distance=7.0)
+    labels = np.repeat([0, 1], [40, 20])  # of different sizes, by which components are ordered
+    x = np.random.default_rng(1).normal(7 * labels[:, None], size=(60, 2))
     x[:, 1] = x[:, 1].round()
     if family.discrete:
         x = np.random.default_rng(0).poisson(np.array([[2, 30], [20, 4]])[labels])
@@ -151,7 +152,7 @@ def test_every_sampler_agrees_with_nuts_under_the_default_priors(family):
         x[:, 1] = np.random.default_rng(0).normal(size=len(x))
         x[:, 0] += 12 * labels + x[:, 1]
     model = Mixture(family, DirichletWeights(2))
-    reference = fit(model, x, "nuts", target_accept_prob=0.95)
+    reference = fit(model, x, "nuts", target_accept_prob=0.99)
     for method in filter(methods(model).__contains__, ["gibbs", *URN_SAMPLERS, "metropolis"]):
         lengths = {"num_warmup": 20_000, "num_samples": 60_000, "thinning": 20}
         result = fit(model, x, method, **(lengths if method == "metropolis" else {}))
@@ -272,12 +273,16 @@ def test_a_saved_fit_goes_on_with_its_hyperparameters(faithful, tmp_path, method
 
 
 @pytest.mark.slow
-def test_conjugate_updates_leave_the_hyperparameters_to_hmc():
-    counts = np.random.default_rng(0).poisson(np.repeat([3, 20], 30))
-    model = PoissonMixture(2)
-    kernel = HMCGibbs(NUTS(model), conjugate_gibbs_fn(model, counts), ["weights", "rates"])
+@pytest.mark.in_numpyro
+@pytest.mark.parametrize(
+    ("model", "sites"),
+    [(PoissonMixture(2), ["rates"]), (GaussianMixture(2), ["means", "covariances"])],
+    ids=["poisson", "gaussian"],
+)
+def test_conjugate_updates_leave_the_hyperparameters_to_hmc(model, sites):
+    counts = np.random.default_rng(0).poisson(np.repeat([3, 30], 30))
+    kernel = HMCGibbs(NUTS(model), conjugate_gibbs_fn(model, counts), ["weights", *sites])
     mcmc = MCMC(kernel, num_warmup=300, num_samples=3000, progress_bar=False)
     mcmc.run(jax.random.key(0), counts)
-    ours = fit(model, counts, "gibbs").idata["posterior"]["prior_scale"].values[..., 0]
-    theirs = mcmc.get_samples(group_by_chain=True)["prior_scale"][..., 0]
-    assert_same_mean(np.log(ours), np.log(theirs), within=0.3)
+    theirs = np.log(mcmc.get_samples()["prior_scale"]).reshape(1, -1)
+    assert_same_mean(first_logs(fit(model, counts, "gibbs"), "prior_scale"), theirs, within=0.3)
