@@ -75,6 +75,10 @@ class Joint(Immutable):
         return self.weights.size
 
     @property
+    def has_funnels(self) -> bool:
+        return bool(self.family.hyperparameters())
+
+    @property
     def dims(self) -> dict[str, tuple[str, ...]]:
         return self.weights.dims | self.family.dims
 

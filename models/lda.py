@@ -174,6 +174,10 @@ class Admixture(Immutable):
         return len(self.priors.proportions.value)
 
     @property
+    def has_funnels(self) -> bool:
+        return False
+
+    @property
     def shapes(self) -> Sides:
         return Sides((len(self.lengths), self.size), (self.size, len(self.priors.topics.value)))
 

@@ -20,6 +20,10 @@ class ModelPrior(Protocol):
     def size(self) -> int:
         """The number of components."""
 
+    @property
+    def has_funnels(self) -> bool:
+        """Whether a site can tie the components together, so tightly that NUTS must step short."""
+
     def sites(self) -> Any:
         """Declare the NumPyro sites, and return the parameters that they define."""
 

@@ -107,13 +107,14 @@ def _refuse_ensembles(kernel: type) -> None:
 class NoUTurn(ProgramSampler[Problem]):
     """NumPyro's No-U-Turn sampler (Hoffman and Gelman 2014), with its options."""
 
-    target_accept_prob: float = 0.8
+    target_accept_prob: float | None = None
     max_tree_depth: int | tuple[int, ...] = 10  # or one for the warm-up and one after it
     dense_mass: bool | tuple[tuple[str, ...], ...] = False  # or the sites of each dense block
 
     def __post_init__(self) -> None:
         """Lists become tuples, since compiled code is looked up by the options."""
-        between_0_and_1("target_accept_prob", self.target_accept_prob)
+        if self.target_accept_prob is not None:
+            between_0_and_1("target_accept_prob", self.target_accept_prob)
         depths: Any = self.max_tree_depth
         if isinstance(depths, list | tuple) and len(depths) == 2:
             depths = tuple(whole_number("max_tree_depth", depth) for depth in depths)
@@ -142,10 +143,11 @@ class NoUTurn(ProgramSampler[Problem]):
 
     def kernel(self, program: Program) -> MCMCKernel:
         blocks = self.dense_mass
+        by_default = 0.99 if program.problem.joint.has_funnels else 0.8
         return NUTS(
             program,
             step_size=0.05,
-            target_accept_prob=self.target_accept_prob,
+            target_accept_prob=self.target_accept_prob or by_default,
             max_tree_depth=self.max_tree_depth,
             dense_mass=list(blocks) if isinstance(blocks, tuple) else blocks,
         )

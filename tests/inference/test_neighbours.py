@@ -46,11 +46,13 @@ def test_arviz_imported_first_works_on_old_faithful_with_no_further_argument():
         from mixzoo.models import GaussianMixture
 
         result = fit(GaussianMixture(2), load("faithful"), "gibbs")
-        assert len(arviz.summary(result.idata)) == 14
+        assert len(arviz.summary(result.idata)) == 14 + 6  # and the hyperparameters
         if "old" in dir():
-            assert len(old.summary(old.from_datatree(result.idata))) == 14
+            assert len(old.summary(old.from_datatree(result.idata))) == 14 + 6
         for plot in (arviz.plot_trace, arviz.plot_dist):
-            assert list(plot(result.idata).data.data_vars) == ["covariances", "means", "weights"]
+            assert sorted(plot(result.idata).data.data_vars) == [
+                "covariances", "means", "prior_count", "prior_dof", "prior_scale", "weights"
+            ]
         arviz.plot_ppc_dist(result.to_idata())
         print(arviz.loo(result.to_idata()).n_data_points)
     """

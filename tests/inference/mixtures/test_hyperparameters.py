@@ -152,7 +152,7 @@ def test_every_sampler_agrees_with_nuts_under_the_default_priors(family):
         x[:, 1] = np.random.default_rng(0).normal(size=len(x))
         x[:, 0] += 12 * labels + x[:, 1]
     model = Mixture(family, DirichletWeights(2))
-    reference = fit(model, x, "nuts", target_accept_prob=0.99)
+    reference = fit(model, x, "nuts")
     for method in filter(methods(model).__contains__, ["gibbs", *URN_SAMPLERS, "metropolis"]):
         lengths = {"num_warmup": 20_000, "num_samples": 60_000, "thinning": 20}
         result = fit(model, x, method, **(lengths if method == "metropolis" else {}))

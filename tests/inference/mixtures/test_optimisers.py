@@ -114,9 +114,11 @@ def test_hard_em_is_k_means():
 
 
 @pytest.mark.slow
-def test_svi_agrees_with_vb(faithful):
-    svi, vb = (fit(GaussianMixture(2), faithful, method) for method in ("svi", "vb"))
-    assert svi.objective[-100:].mean() == pytest.approx(vb.objective[-1], abs=1)
+@pytest.mark.parametrize("learn", [False, True])
+def test_svi_agrees_with_vb(faithful, learn):
+    svi, vb = (fit(GaussianMixture(2, learn=learn), faithful, method) for method in ("svi", "vb"))
+    if not learn:  # otherwise the bound of vb is one given its estimates of the hyperparameters
+        assert svi.objective[-100:].mean() == pytest.approx(vb.objective[-1], abs=1)
     spread = vb.idata["posterior"]["means"].std(("chain", "draw")).values
     assert (np.abs(svi.params["means"] - vb.params["means"]) < 0.3 * spread).all()
 
