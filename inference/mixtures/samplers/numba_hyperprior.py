@@ -114,6 +114,9 @@ def resample_hyperparameters(
 ) -> None:
     """Three slice steps: the dof given drawn precisions, and both numbers given the scale."""
     values = hyperprior.values
+    # Start from the very numbers that a saved state gives back.
+    values[_DOF] = (hyperprior.least_dof + values[_DOF]) - hyperprior.least_dof
+    _apply(posterior, hyperprior)
     occupied = np.nonzero(counts)[0]
     num_scales, size, _ = hyperprior.scale_rate.shape
     shapes = np.zeros(num_scales)

@@ -267,6 +267,8 @@ def steps(
             labels[step, i] = partition.labels[i]
         numbers[step, 0] = partition.rule[1]
         if hyperprior is not None:
+            # Its draws would show the rounding of earlier updates, and so where a run had paused.
+            recount(posterior, rows, partition)
             resample_hyperparameters(posterior, partition.counts, hyperprior)
             for j in range(len(hyperprior.values)):
                 numbers[step, 1 + j] = hyperprior.values[j]

@@ -12,6 +12,7 @@ from ...core.columns import Units
 from ..family import Family, with_presence
 
 LOG_2PI = math.log(2 * math.pi)
+_MOST_FLOOR = 2e-6
 
 
 class GaussianVariables:
@@ -52,9 +53,12 @@ class Rounded(Family):
 
     @property
     def cell_variances(self) -> Array | None:
-        """The floor keeps constant and collinear columns from an infinite likelihood."""
+        """The floor keeps constant and collinear columns from an infinite likelihood.
+
+        Every variance gains it, so in float32 it is held lower than that of maximum likelihood.
+        """
         rounding = vars(self).get("rounding")
-        return None if rounding is None else rounding + variance_floor()
+        return None if rounding is None else rounding + min(variance_floor(), _MOST_FLOOR)
 
     def unrounded(self) -> Self:
         return self if vars(self).get("rounding") is None else self.replace(rounding=None)
