@@ -21,6 +21,7 @@ from ..numpyro_bridge.svi import StochasticVI
 from ..results.convergence import Finding
 from ..results.datatree import arrays_in
 from ..results.fit_data import AnyFit, FitData
+from ..results.subsets import evenly
 from ..runtime import memory
 from .demands import MISSING_NEED_PARAMETERS, demands_of
 from .initialisation import MixtureStart, Starts
@@ -48,6 +49,7 @@ _MOST_PARAMETERS = 700
 """Of a component. Learning its prior costs each step a few factorisations, whatever the rows."""
 _FEW_ROWS = 500
 _FEW_COLUMNS = 25
+_ROWS_TO_COUNT = 1000
 
 
 class MixtureKind(ModelKind[Mixture, MixtureData]):
@@ -123,13 +125,17 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
         )
 
     def simplified(self, table: Table, weight: np.ndarray | None) -> tuple[Mixture, list[Finding]]:
-        num_rows = len(table) if weight is None else int(np.count_nonzero(weight))
-        family = self.model.family.with_fewer_parameters(table.columns, num_rows)
+        if self.model.textual:
+            return self.model, []
+        rows = np.arange(len(table)) if weight is None else np.flatnonzero(weight)
+        sample = np.nan_to_num(table.values[rows[evenly(len(rows), _ROWS_TO_COUNT)]])
+        num_distinct = len({row.tobytes() for row in sample})  # a copy of a row spans nothing new
+        family = self.model.family.with_fewer_parameters(table.columns, num_distinct)
         if family is self.model.family:
             return self.model, []
         cause = (
             f"{len(table.columns):,} columns are too many for full covariance matrices from "
-            f"{num_rows:,} rows, so auto chose covariance='diagonal'. Columns that are correlated "
+            f"these {len(rows):,} rows, so auto chose covariance='diagonal'. Columns that are correlated "
             "within a group may then split it."
         )
         remedy = "To model correlations, use fewer columns, as by PCA, or name a method such as vb."

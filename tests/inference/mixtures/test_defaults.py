@@ -226,7 +226,8 @@ def test_embeddings_get_diagonal_covariances_and_a_note():
     ],
 )
 def test_auto_simplifies_only_a_default_that_the_rows_cannot_support(family, shape, covariance):
-    model, notes = MixtureKind(DPMixture(family)).simplified(as_table(np.ones(shape)), None)
+    twice = np.tile(np.random.default_rng(0).normal(size=shape), (2, 1))
+    model, notes = MixtureKind(DPMixture(family)).simplified(as_table(twice), None)
     assert model.family.covariance == covariance
     assert len(notes) == (covariance != family.covariance)
 
