@@ -16,6 +16,7 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
 
 from ..data.containers import holds_numbers, in_order_of_rows, unwrapped
+from ..data.table import default_names
 from ..models import LDA, DirichletWeights, DPMixture, Gaussian, Mixture
 from ..models.families.family import Declaration
 from ..models.model import Model
@@ -64,6 +65,13 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         return float(self.score_samples(X).mean())
 
 
+def _default_family(num_columns: int) -> Gaussian:
+    """`auto` may simplify it for its columns, but not for its rows, which differ between folds."""
+    family = Gaussian()
+    is_narrow = family.with_fewer_parameters(default_names(num_columns), np.inf) is family
+    return Gaussian(learn=True) if is_narrow else family
+
+
 class MixtureEstimator(DensityMixin, _Estimator):
     """A mixture as a scikit-learn estimator.
 
@@ -72,7 +80,7 @@ class MixtureEstimator(DensityMixin, _Estimator):
     n_components
         A number, or None to learn it with a Dirichlet process.
     family
-        By default ``Gaussian()``.
+        By default ``Gaussian()``, whose covariance stays full up to 100 columns.
     concentration
         Of the prior on the weights. By default 1, or learnt.
     method, settings, random_state
@@ -135,14 +143,15 @@ class MixtureEstimator(DensityMixin, _Estimator):
 
     def fit(self, X: Any, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Fit to the rows of `X`. `y` is ignored."""
-        family = Gaussian() if self.family is None else self.family
+        weight = in_order_of_rows("sample_weight", sample_weight, X)
+        rows = self._rows(X, reset=True)
+        family = _default_family(self.n_features_in_) if self.family is None else self.family
         if self.n_components is None:
             model = DPMixture(family, self.concentration)
         else:
             concentration = 1.0 if self.concentration is None else self.concentration
             model = Mixture(family, DirichletWeights(self.n_components, concentration))
-        weight = in_order_of_rows("sample_weight", sample_weight, X)
-        self.labels_ = self._fit(model, self._rows(X, reset=True), sample_weight=weight).labels
+        self.labels_ = self._fit(model, rows, sample_weight=weight).labels
         return self
 
     def fit_predict(

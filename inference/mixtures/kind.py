@@ -135,8 +135,8 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
             return self.model, []
         cause = (
             f"{len(table.columns):,} columns are too many for full covariance matrices from "
-            f"these {len(rows):,} rows, so auto chose covariance='diagonal'. Columns that are correlated "
-            "within a group may then split it."
+            f"these {len(rows):,} rows, so auto chose covariance='diagonal'. Columns that are "
+            "correlated within a group may then split it."
         )
         remedy = "To model correlations, use fewer columns, as by PCA, or name a method such as vb."
         return self.model.replace(family=family), [Finding("data", cause, remedy, False)]
