@@ -5,6 +5,7 @@ import numpy as np
 from ..data.table import Table
 from ..models.model import Model
 from .registry import kind_of, require_method
+from .runtime.devices import Placement
 
 
 def choose(
@@ -14,14 +15,15 @@ def choose(
     weight: np.ndarray | None = None,
     *,
     streamed: bool = False,
-    on_hosts: bool = False,
+    placement: Placement | None = None,
 ) -> str:
     """`method` if it fits the model and the data, or for ``"auto"`` the best for them."""
     kind = kind_of(model)
-    if method == "auto" and (streamed or on_hosts):
+    placement = placement or Placement()
+    if method == "auto" and (streamed or placement.hosts.several):
         method = "online-vb" if streamed else "vb"
     if method == "auto":
-        preferred = kind.preferred_methods(table, weight)
+        preferred = kind.preferred_methods(table, weight, placement.platform == "cpu")
         return next(name for name in preferred if not kind.refusal(kind.schemes[name], table))
     require_method(kind, method, table)
     return method

@@ -127,7 +127,7 @@ def fit(
         model, simpler = kind.simplified(table, weight)
         kind = kind_of(model)
         notes += simpler
-    method = choose(model, method, table, weight, streamed=bool(seen), on_hosts=several_hosts)
+    method = choose(model, method, table, weight, streamed=bool(seen), placement=placement)
     scheme = with_options(kind.schemes[method], method, options)
     init = in_order_of_rows("init", _without_fits(init, table), data)
     asked = {

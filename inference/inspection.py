@@ -50,7 +50,7 @@ from .runtime.devices import Placement
 from .runtime.interruption import uninterrupted
 from .runtime.numba_cache import compiled
 from .runtime.precision import precision
-from .runtime.progress import progress_bar
+from .runtime.progress import counted
 
 __all__ = [
     "LOSSES",
@@ -76,6 +76,7 @@ __all__ = [
     "choose",
     "compiled",
     "contingency",
+    "counted",
     "counted_rows",
     "distances",
     "draw_labels",
@@ -89,7 +90,6 @@ __all__ = [
     "memory",
     "permute",
     "precision",
-    "progress_bar",
     "reference_responsibilities",
     "renamed",
     "require_fit",
@@ -164,7 +164,8 @@ class FitFacts:
         return self.is_sampler and kind_of(self._result.model).averages_draws
 
     def exchangeable_groups(self) -> np.ndarray:
-        return self._result.details.resolved.exchangeable_groups()
+        size = self._result.idata["posterior"]["weights"].shape[2]
+        return self._result.details.resolved.exchangeable_groups()[:size]
 
     def relabelled(self, idata: xr.DataTree, chains: np.ndarray, order: np.ndarray) -> Fit:
         """The fit with these draws, whose estimates come from `chains` and move by `order`."""

@@ -4,7 +4,6 @@ import math
 from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
@@ -15,9 +14,10 @@ from ..data.table import has_missing
 from .core.arguments import AnyArray
 from .core.columns import Units
 from .core.handlers import exclusive_handlers
-from .core.immutable import Immutable, saved_as
+from .core.immutable import Immutable, saved_as, static
 from .core.prior import Params, Statistics
 from .families.family import EncodedRows, Family
+from .numerics.backend import random, xp
 from .numerics.matrices import diagonals_of, from_diagonals
 from .weights.weight_prior import WeightPrior
 
@@ -61,7 +61,7 @@ class Rows(Immutable):
         return responsibilities[:, self._owners(self.group_sizes)]
 
     def _owners(self, sizes: Array) -> Array:
-        return jnp.repeat(jnp.arange(len(sizes)), sizes, total_repeat_length=len(self.cells))
+        return xp.repeat(xp.arange(len(sizes)), sizes, total_repeat_length=len(self.cells))
 
 
 class Joint(Immutable):
@@ -69,6 +69,17 @@ class Joint(Immutable):
 
     weights: WeightPrior
     family: Family
+    on_host: bool = static(False)  # whether NumPy is to evaluate what is asked of it
+
+    @property
+    def runs_on_host(self) -> bool:
+        return self.weights.runs_on_host and self.family.runs_on_host
+
+    @property
+    def runs_in_numba(self) -> bool:
+        """Whether `numba_posteriors` holds its family's formulas, and an urn its weights'."""
+        has_urn = self.weights.runs_on_host and self.weights.offers("urn")
+        return has_urn and self.family.has_numba_posterior
 
     @property
     def size(self) -> int:
@@ -117,7 +128,7 @@ class Joint(Immutable):
     def resized(self, size: int) -> "Joint":
         """An infinite mixture with another number of components. Its components have one prior."""
         family = self.by_component(self.family, np.zeros(size, dtype=int))
-        return Joint(self.weights.replace(truncation=size), family)
+        return self.replace(weights=self.weights.replace(truncation=size), family=family)
 
     def by_component(self, tree: Any, index: AnyArray) -> Any:
         """Index the leaves that have an entry for each component, and pass the shared ones."""
@@ -181,7 +192,7 @@ class Joint(Immutable):
         """The variables of a draw. An infinite mixture adds what its labels say of the clusters."""
         if not self.weights.infinite:
             return self.variables(params)
-        sizes = counts.round().astype(jnp.int32)
+        sizes = counts.round().astype(xp.int32)
         return self.variables(params) | {"sizes": sizes, "num_clusters": (sizes > 0).sum()}
 
     def parameters(self, variables: dict[str, Array]) -> JointParams:
@@ -192,6 +203,9 @@ class Joint(Immutable):
         return JointParams(
             self.weights.off_boundary(params.weights), self.family.off_boundary(params.family)
         )
+
+    def for_completed_rows(self) -> Self:
+        return self.replace(family=self.family.for_completed_rows())
 
     def log_prior(self, params: JointParams) -> Array:
         return self.weights.log_prior(params.weights) + self.family.log_prior(params.family)
@@ -247,7 +261,7 @@ class Joint(Immutable):
 
         def filled(leaf: Array) -> Array:
             pooled = 1e-10 * leaf.sum(axis=0) / stats.counts.sum()
-            return jnp.where(empty.reshape(-1, *[1] * (leaf.ndim - 1)), pooled, leaf)
+            return xp.where(empty.reshape(-1, *[1] * (leaf.ndim - 1)), pooled, leaf)
 
         family = self.family.estimate(jax.tree.map(filled, stats.family))
         return JointParams(self.weights.estimate(stats.counts), family)
@@ -255,7 +269,7 @@ class Joint(Immutable):
     def resample(
         self, rng_key: Array, stats: JointStatistics, current: JointParams | None
     ) -> JointParams:
-        weight_key, family_key = jax.random.split(rng_key)
+        weight_key, family_key = random.split(rng_key)
         weights, family = current or (None, None)
         return JointParams(
             self.weights.resample(weight_key, stats.counts, weights),
@@ -269,9 +283,9 @@ class Joint(Immutable):
         )
 
     def variational_update(self, stats: JointStatistics, current: "Joint | None") -> "Joint":
-        return Joint(
-            self.weights.variational_update(stats.counts, current.weights if current else None),
-            self.family.variational_update(stats.family, current.family if current else None),
+        return self.replace(
+            weights=self.weights.variational_update(stats.counts, current and current.weights),
+            family=self.family.variational_update(stats.family, current and current.family),
         )
 
     def kl_divergence(self, stats: JointStatistics, factor: "Joint") -> Array:
@@ -279,5 +293,5 @@ class Joint(Immutable):
         return of_weights + self.family.kl_divergence(stats.family, factor.family)
 
     def draw(self, rng_key: Array) -> JointParams:
-        weight_key, family_key = jax.random.split(rng_key)
+        weight_key, family_key = random.split(rng_key)
         return JointParams(self.weights.draw(weight_key), self.family.draw(family_key))

@@ -62,6 +62,12 @@ class ResolvedMixture(NamedTuple):
         """The expanded prior, in the units that the schemes compute in."""
         return self.joint.in_units(self.units)
 
+    def with_slots(self, size: int) -> "ResolvedMixture":
+        """For draws of so many components. Those of an infinite mixture follow no truncation."""
+        if size == self.model.weights.size:
+            return self
+        return self._replace(model=self.model.with_truncation(size))
+
     def exchangeable_groups(self) -> np.ndarray:
         return self.joint.exchangeable_groups()
 

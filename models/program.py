@@ -4,7 +4,6 @@ import math
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -16,6 +15,7 @@ from .core.coding import Coding
 from .core.columns import Units
 from .families.family import Family
 from .joint import Joint, JointParams
+from .numerics.backend import random, xp
 from .numerics.draws import categorical
 
 
@@ -127,11 +127,11 @@ def simulate(
     labels: Array | None = None,
 ) -> Array:
     """A row for each row of `given`. The parameters are in `units`, the rows in the data's."""
-    label_key, row_key = jax.random.split(rng_key)
+    label_key, row_key = random.split(rng_key)
     if labels is None:
-        weights = jnp.exp(label_prior(joint, params).logits.T)
-        mass = jnp.broadcast_to(weights, (joint.size, len(given)))
-        labels = categorical(mass, jax.random.uniform(label_key, (len(given),)))
+        weights = xp.exp(joint.weights.log_weights(params.weights, None))
+        mass = xp.broadcast_to(weights, (joint.size, len(given)))
+        labels = categorical(mass, random.uniform(label_key, (len(given),)))
     size = len(units.shift) - given.shape[1]
     given = Units(units.shift[size:], units.scale[size:]).apply(given)
     rows = joint.family.simulate(row_key, params.family, labels, given)

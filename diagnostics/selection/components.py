@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ...inference import Fit, FitWarning, methods
-from ...inference.inspection import choose, progress_bar
+from ...inference.inspection import choose, counted
 from ...models.core.arguments import one_of, whole_number
 from ...models.model import Model
 from ..plots.style import Figure
@@ -99,7 +99,7 @@ def select(
     scores: dict[str, dict[int, Any]] = {name: {} for name in names}
     remarks = {}
     leader = None
-    for size in progress_bar("select", progress, sizes):
+    for size in counted("select", progress, sizes):
         candidate = Candidate(models[size], rows, settings)
         for name in names:
             scores[name][size] = CRITERIA[name].score(candidate, plan[name])

@@ -15,7 +15,7 @@ from scipy.optimize import linear_sum_assignment
 
 from ...inference import Fit
 from ...inference import methods as methods_of
-from ...inference.inspection import MethodFacts, about, choose, match_topics, progress_bar
+from ...inference.inspection import MethodFacts, about, choose, counted, match_topics
 from ...models import Mixture
 from ...models.core.arguments import between_0_and_1
 from ...models.model import Model
@@ -102,7 +102,7 @@ def compare(
     fits: dict[str, Fit] = {}
     table = {}
     points = []
-    for name in progress_bar("compare", progress, names):
+    for name in counted("compare", progress, names):
         result, seconds, compiling = _timed(partial(quiet_fit, model, seen, name, settings))
         fits[name] = result
         score = _score(result, held.data)

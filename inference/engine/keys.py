@@ -6,6 +6,7 @@ uses them. It needs 64-bit integers, so float32 runs keep the default.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,18 +14,19 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.random import define_prng_impl
 
-from ...models.core.arguments import AnyArray
+from ...models.numerics.backend import is_on_host
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+MULTIPLIERS = (np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB))
 _FOLDED = np.uint64(2**63)
 
 
 def _outputs(key: Array, places: Array) -> Array:
     """The generator's outputs at these places of the stream that `key` seeds."""
     seed = key[0].astype(np.uint64) << 32 | key[1].astype(np.uint64)
-    z = seed + (places + np.uint64(1)) * _GOLDEN
-    z = (z ^ z >> 30) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ z >> 27) * np.uint64(0x94D049BB133111EB)
+    z = seed + (places + np.uint64(1)) * GOLDEN
+    z = (z ^ z >> 30) * MULTIPLIERS[0]
+    z = (z ^ z >> 27) * MULTIPLIERS[1]
     return z ^ z >> 31
 
 
@@ -47,8 +49,10 @@ SPLITMIX = define_prng_impl(
 )
 
 
-def quick_key(words: AnyArray) -> Array:
+def quick_key(words: Any) -> Array:
     """A key from two raw 32-bit words."""
+    if is_on_host():
+        return words
     key = jnp.asarray(words)
     return (
         jax.random.wrap_key_data(key, impl=SPLITMIX)

@@ -50,6 +50,10 @@ class Problem(Protocol):
     def is_large(self) -> bool:
         """Whether a lone run gains from sharing each pass among the cores."""
 
+    @property
+    def on_host(self) -> bool:
+        """Whether NumPy evaluates its formulas, so that XLA compiles nothing for it."""
+
     def log_likelihood(self, params: Any) -> Array:
         """Of all the data, with the labels summed out."""
 

@@ -3,9 +3,10 @@
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from ...models.numerics.backend import is_on_host, xp
 
 Leaves = dict[str, np.ndarray]
 Tree = TypeVar("Tree")
@@ -33,14 +34,16 @@ def rebuilt(template: Tree, leaves: Leaves) -> Tree:
 
 def zeros_like(shapes: Tree, *leading: int) -> Tree:
     """Zeros for a pytree of arrays or shapes, with extra leading axes."""
-    return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), shapes)
+    return jax.tree.map(lambda leaf: xp.zeros((*leading, *leaf.shape), leaf.dtype), shapes)
 
 
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    """`where` over two pytrees."""
+    if is_on_host() and np.ndim(condition) == 0:
+        return if_true if condition else if_false
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)
 
 
 def label_dtype(size: int) -> type:
     """The narrowest integers that can number `size` components."""
-    return jnp.int8 if size < 2**7 else jnp.int16 if size < 2**15 else jnp.int32
+    return xp.int8 if size < 2**7 else xp.int16 if size < 2**15 else xp.int32

@@ -1,13 +1,13 @@
 """The restarts of an optimiser: starting them, giving up the hopeless, and picking the best."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
 from typing import cast
 
 import jax
 import numpy as np
 from jax import Array
 
+from ..runtime.compiling import jit
 from .job import Job
 from .keys import new_key
 from .problem import PreparedData, Problem, Start
@@ -116,7 +116,7 @@ def trace_of(task: Task[list[Record]]) -> np.ndarray:
     return np.concatenate([chunk.objective for chunk in task.sink])
 
 
-@partial(jax.jit, static_argnums=0)
+@jit(static=(0,))
 def _init(
     scheme: Optimiser[Problem, Search],
     problem: Problem,

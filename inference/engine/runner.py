@@ -14,13 +14,13 @@ import jax.numpy as jnp
 from ..runtime.cores import num_cores
 from ..runtime.interruption import Interruption
 from ..runtime.precision import precision
-from ..runtime.progress import progress_bar
+from ..runtime.progress import reporting
 from .job import Job
 from .problem import Problem
 from .pytrees import Leaves, leaves_of, rebuilt
 from .run import Outcome, Record, Run
 from .scheme import Growing, SinglePass, Steps, Streamed
-from .steps import advanced, as_chunk, compiled_steps, shared_step
+from .steps import advanced, as_chunk, compiled_steps, host_steps, shared_step
 
 _TASK_SECONDS = 0.3  # of each task in a round: how soon the progress bar and Ctrl-C are heard
 
@@ -108,15 +108,10 @@ def run_to_end(
     `checkpoint` is given a function that makes the outcome so far, since that too may fail.
     """
     job = runs.job
-    done = int(max(task.run.num_steps for task in runs.tasks))
-    bar = progress_bar(
-        job.method, job.progress, initial=done, total=job.schedule.num_steps, miniters=0
-    )
     saved_at = time.monotonic()
-    with bar, Interruption() as interruption:
+    with reporting(job.method, job.progress) as progress, Interruption() as interruption:
         for step, monitored, midway in rounds(runs):
-            bar.set_postfix_str(_shown(monitored), refresh=False)
-            bar.update(step - bar.n)
+            progress.count(step, job.schedule.num_steps, _shown(monitored))
             due = bool(checkpoint) and not midway and time.monotonic() - saved_at >= interval
             # Until a step is complete there is nothing to keep, and Ctrl-C acts as it always does.
             heard = step > 0 and interruption.poll()
@@ -200,7 +195,10 @@ def _way_to_step(runs: Runs, pool: ThreadPoolExecutor, cores: int) -> tuple[Step
     in_turn = len(runs.tasks) == 1 or runs.review_interval
     if in_turn and cores > 1 and problem.is_large and on_cpu and isinstance(scheme, SinglePass):
         return partial(shared_step, scheme, pool, cores, job.dtype), True
-    steps = (scheme.cpu_steps(problem) if on_cpu else None) or partial(compiled_steps, scheme)
+    steps = scheme.cpu_steps(problem) if on_cpu else None
+    if problem.on_host and not steps:  # NumPy's short calls would only contend for the interpreter
+        return partial(host_steps, scheme), True
+    steps = steps or partial(compiled_steps, scheme)
     # Compile before the threads start, or each would do so for itself.
     for task in runs.tasks[: len(job.placement.devices) or 1]:
         steps(task.problem, task.run, int(task.run.num_steps), job.schedule)

@@ -3,15 +3,14 @@
 import dataclasses
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ...models.core.prior import Variables
+from ...models.numerics.backend import random, xp
+from ..runtime.compiling import jit
 from .keys import quick_key
 from .problem import AnyProblem, Start
 from .pytrees import Leaves
@@ -126,7 +125,7 @@ class Sampler(Scheme[AnyProblem, State]):
         return init_chain(self, problem, start, rng_key, num_warmup)
 
 
-@partial(jax.jit, static_argnums=0)
+@jit(static=(0,))
 def init_chain(
     scheme: Sampler[AnyProblem, State],
     problem: AnyProblem,
@@ -134,7 +133,7 @@ def init_chain(
     rng_key: Array,
     num_warmup: int,
 ) -> State:
-    draw_key, init_key = jax.random.split(rng_key)
+    draw_key, init_key = random.split(rng_key)
     return scheme.init(
         problem, start.draw(problem.joint, quick_key(draw_key)), init_key, num_warmup
     )
@@ -198,7 +197,7 @@ class Optimiser(Scheme[Data, Search]):
 
 def no_objective() -> Array:
     """The objective of a search that has taken no step."""
-    return jnp.full((), -jnp.inf, dtype=float)
+    return xp.full((), -xp.inf, dtype=float)
 
 
 @dataclass(frozen=True)
@@ -216,7 +215,7 @@ class SinglePass(Scheme[AnyProblem, State]):
         raise NotImplementedError
 
     def step(self, problem: AnyProblem, state: State, rng_key: Array) -> State:
-        before_key, pass_key = jax.random.split(rng_key)
+        before_key, pass_key = random.split(rng_key)
         state = self.before_pass(problem, state, before_key)
         totals = self.e_step(problem, state, pass_key, (0, len(problem.weight)))
         return self.after_pass(problem, state, totals)

@@ -1,13 +1,13 @@
 """Taking a scheme's steps: many in one compiled call, or one whose pass the cores share."""
 
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from ...models.numerics.backend import control, on_host, random, xp
+from ..runtime.compiling import jit
 from ..runtime.memory import size_of
 from ..runtime.precision import precision
 from .keys import quick_key
@@ -21,7 +21,7 @@ _CHUNK_BYTES = 4 * 2**20
 
 def step_keys(run: Run) -> Array:
     """One key for the next step and one for recording the last."""
-    return jax.random.split(jax.random.fold_in(quick_key(run.rng_key), run.num_steps))
+    return random.split(random.fold_in(quick_key(run.rng_key), run.num_steps))
 
 
 def is_paused(scheme: Scheme, run: Run) -> Array | bool:
@@ -38,10 +38,10 @@ def advanced(scheme: Scheme[Data, State], problem: Data, run: Run, state: State)
 
 
 def record_shapes(scheme: Scheme, problem: Problem, run: Run) -> Record:
-    return record_now.eval_shape(scheme, problem, run)
+    return record_now.shapes(scheme, problem, run)
 
 
-@partial(jax.jit, static_argnums=0)
+@jit(static=(0,))
 def record_now(scheme: Scheme, problem: Problem, run: Run) -> Record:
     return scheme.record(problem, run.state, step_keys(run)[1])
 
@@ -64,9 +64,9 @@ def _kept_record(
     scheme: Scheme, problem: Problem, run: Run, schedule: Schedule
 ) -> tuple[Array, Record]:
     """Whether the step that has just been taken is kept and, if so, its record."""
-    kept = jnp.logical_not(is_paused(scheme, run)) & schedule.is_kept(run.num_steps)
+    kept = xp.logical_not(is_paused(scheme, run)) & schedule.is_kept(run.num_steps)
     shapes = record_shapes(scheme, problem, run)
-    return kept, lax.cond(
+    return kept, control.cond(
         kept, lambda: record_now(scheme, problem, run), lambda: zeros_like(shapes)
     )
 
@@ -81,7 +81,21 @@ def compiled_steps(
     return run, first_records(records, count)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+def host_steps(
+    scheme: Scheme, problem: Problem, run: Run, last: int, schedule: Schedule
+) -> tuple[Run, Record | None]:
+    """The `Steps` of a problem that NumPy evaluates."""
+    records = []
+    with on_host():
+        while run.num_steps < last and not run.converged:
+            step_key, record_key = step_keys(run)
+            run = advanced(scheme, problem, run, scheme.step(problem, run.state, step_key))
+            if schedule.is_kept(run.num_steps):
+                records.append(scheme.record(problem, run.state, record_key))
+    return run, jax.tree.map(lambda *rows: np.array(rows), *records) if records else None
+
+
+@jit(static=(0, 1))
 def compiled_chunk(
     scheme: Scheme, capacity: int, problem: Problem, run: Run, last: Array, schedule: Schedule
 ) -> tuple[Run, Array, Record]:
@@ -98,25 +112,25 @@ def compiled_chunk(
         return ~stop if run.converged is None else ~(stop | run.converged)
 
     records = zeros_like(record_shapes(scheme, problem, run), capacity)
-    return lax.while_loop(going, advance, (run, jnp.int32(0), records))
+    return control.while_loop(going, advance, (run, xp.int32(0), records))
 
 
-@partial(jax.jit, static_argnums=0)
+@jit(static=(0,))
 def _before_pass(
     scheme: SinglePass[Problem, State], problem: Problem, run: Run
 ) -> tuple[State, Array]:
-    before_key, pass_key = jax.random.split(step_keys(run)[0])
+    before_key, pass_key = random.split(step_keys(run)[0])
     return scheme.before_pass(problem, run.state, before_key), pass_key
 
 
-@partial(jax.jit, static_argnums=0)
+@jit(static=(0,))
 def _e_step(
     scheme: SinglePass[Problem, State], problem: Problem, state: State, rng_key: Array, span: Span
 ) -> object:
     return scheme.e_step(problem, state, rng_key, span)
 
 
-@partial(jax.jit, static_argnums=0)
+@jit(static=(0,))
 def _after_pass(
     scheme: SinglePass, problem: Problem, run: Run, parts: list[object], schedule: Schedule
 ) -> tuple[Run, Array, Record]:

@@ -12,6 +12,7 @@ from ..engine.run import Outcome
 from ..engine.runner import Runs, run_to_end
 from ..results.checkpoints import Checkpoints
 from ..results.result import AnyResult
+from ..runtime.progress import activity, reporting
 from .assembly import Source, assemble
 from .protocol import ModelKind, Request
 
@@ -25,7 +26,7 @@ def execute(
 ) -> AnyResult:
     """`checkpoints` get the fit so far on the way. The finished one is left to the caller."""
     hosts = job.placement.hosts
-    with scope(job):
+    with scope(job), reporting(job.method, job.progress):
         hosts.require_same("the model", serialise.to_json(kind.model) if hosts.several else None)
         hosts.require_same("their settings", [job.method, job.recorded_settings, job.options])
         source = Source.of_request(request, hosts)
@@ -57,4 +58,5 @@ def completed(
 
     outcome = run_to_end(runs, checkpoint if checkpoints.keep else None, checkpoints.interval)
     runs.tasks.clear()  # their states and records may be as large as the fit that is to be made
-    return finish(outcome)
+    with activity("checking and summing up"):
+        return finish(outcome)

@@ -101,8 +101,13 @@ class ModelKind(ABC, Generic[AnyModel, Prepared]):
         return None
 
     @abstractmethod
-    def preferred_methods(self, table: Table | None, weight: np.ndarray | None) -> tuple[str, ...]:
-        """Those of which ``auto`` takes the first that is not refused. `weight` is the rows'."""
+    def preferred_methods(
+        self, table: Table | None, weight: np.ndarray | None, on_cpu: bool
+    ) -> tuple[str, ...]:
+        """Those of which ``auto`` takes the first that is not refused. `weight` is the rows'.
+
+        On an accelerator, none should go row by row.
+        """
 
     @abstractmethod
     def default_thinning(self, table: Table, settings: Settings) -> int:

@@ -1,6 +1,5 @@
 """From a resolved mixture and its rows on the host to a `MixtureProblem` on its devices."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -14,7 +13,9 @@ from ...models.core.columns import Units
 from ...models.core.documents import Documents
 from ...models.joint import Joint
 from ...models.mixture import ResolvedMixture
+from ...models.numerics.backend import control
 from ..runtime import memory
+from ..runtime.compiling import jit
 from ..runtime.devices import Shards
 from ..runtime.hosts import Hosts
 from .problem import MixtureProblem
@@ -40,6 +41,15 @@ def blocked_problem(
     shape = (-(-len(values) // size), size)
     joint, units = jax.tree.map(jnp.asarray, (joint, resolved.units))
     return MixtureProblem(joint, units, *_blocked(joint, resolved.units, values, weight, shape))
+
+
+def host_problem(
+    resolved: ResolvedMixture, values: np.ndarray, weight: np.ndarray
+) -> MixtureProblem:
+    """For NumPy, which is quickest on one block."""
+    joint = resolved.working.with_missing(values).replace(on_host=True)
+    blocks = np.ascontiguousarray(_encoded(joint, resolved.units.apply(values)[None]))
+    return MixtureProblem(joint, resolved.units, blocks, np.array(weight, float)[None])
 
 
 def _block_rows(num_rows: int, num_columns: int, size: int) -> int:
@@ -72,7 +82,7 @@ def _blocked(
         return x.reshape(step, size, -1)
 
     x = standardised(0)
-    part = _encoded.eval_shape(joint, x)
+    part = _encoded.shapes(joint, x)
     needed = memory.size_of(part) / step * num_blocks
     remedy = "Use dtype='float32', or stream them with method='online-vb'."
     memory.require(needed, memory.total() / 2, "The encoded rows", remedy)
@@ -84,12 +94,12 @@ def _blocked(
     return blocks, weight
 
 
-@jax.jit
+@jit()
 def _encoded(joint: Joint, x: Array) -> Array:
-    return lax.map(lambda block: joint.family.encode(block).T, x)
+    return control.map(lambda block: joint.family.encode(block).T, x)
 
 
-@partial(jax.jit, donate_argnums=0)
+@jit(donated=(0,))
 def _written(blocks: Array, joint: Joint, x: Array, first: Array) -> Array:
     return lax.dynamic_update_slice_in_dim(blocks, _encoded(joint, x), first, 0)
 

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 from jax import Array
 
+from ...models.joint import Joint
 from ...models.mixture import Mixture
 from ..engine.run import Record
 from ..engine.scheme import Scheme
@@ -34,6 +35,10 @@ class Demands:
     def family_needs(self, model: Mixture) -> tuple[str, ...]:
         """The optional methods that the family must implement."""
         return ()
+
+    def runs_on_host(self, joint: Joint) -> bool:
+        """Whether NumPy or Numba can take its steps, so that a small fit compiles nothing."""
+        return False
 
     def refusal(self, model: Mixture) -> str | None:
         """Why the scheme cannot fit the model, if it cannot."""

@@ -20,6 +20,7 @@ from ...data.table import Values
 from ...models.core.handlers import exclusive_handlers
 from ...models.families.family import Family
 from ...models.mixture import ResolvedMixture
+from ..runtime.compiling import jit
 from ..runtime.precision import precision
 from .blocking import blocked_problem
 from .problem import MixtureProblem, label_statistics
@@ -124,7 +125,7 @@ def _unconstrained(family: Family) -> tuple[Array, Callable]:
     )
 
 
-@jax.jit
+@jit()
 def _position(family: Family) -> Array:
     return _unconstrained(family)[0]
 
@@ -147,7 +148,7 @@ def _at(problem: MixtureProblem, position: Array) -> tuple[MixtureProblem, Array
     return problem._replace(joint=joint), log_prior
 
 
-@jax.jit
+@jit()
 def _of_partitions(problem: MixtureProblem, partitions: Array) -> Array:
     family = problem.joint.family
     return lax.map(
@@ -155,7 +156,7 @@ def _of_partitions(problem: MixtureProblem, partitions: Array) -> Array:
     )
 
 
-@jax.jit
+@jit()
 def _of_all(problem: MixtureProblem, partitions: Array, positions: Array) -> tuple[Array, Array]:
     def at(position: Array) -> tuple[Array, Array]:
         own, log_prior = _at(problem, position)
@@ -164,7 +165,7 @@ def _of_all(problem: MixtureProblem, partitions: Array, positions: Array) -> tup
     return lax.map(at, positions)
 
 
-@jax.jit
+@jit()
 def _of_subsets(problem: MixtureProblem, subsets: Array, positions: Array) -> tuple[Array, Array]:
     each = problem.joint.family.statistics(problem.rows.cells, subsets.astype(float))
     each = jax.tree.map(lambda leaf: leaf[:, None], each)

@@ -7,17 +7,18 @@ from itertools import cycle, islice
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from scipy.optimize import linear_sum_assignment
 
 from ...models.core.arguments import one_of
 from ...models.core.prior import Statistics
 from ...models.joint import Joint, JointParams
+from ...models.numerics.backend import control, random, xp
 from ...models.numerics.matrices import diagonals_of
 from ..engine.keys import new_key
 from ..kinds.inits import are_several
+from ..runtime.compiling import jit
 from . import kmeans
 from .assignments import Assignment
 from .merging import agglomerate, by_size
@@ -41,7 +42,7 @@ class MixtureStart(NamedTuple):
         return self.params if self.stats is None else joint.resample(rng_key, self.stats, None)
 
 
-@partial(jax.jit, static_argnames="with_fit")
+@jit(static=(6,))
 def search(
     joint: Joint,
     x: Array,
@@ -49,7 +50,7 @@ def search(
     rng_key: Array,
     recipe: kmeans.Recipe,
     scale: float,
-    with_fit: bool = False,
+    with_fit: bool,
 ) -> tuple[MixtureStart, Array | None]:
     """A start from k-means and, on request, how well each cluster fits each component's prior.
 
@@ -64,7 +65,7 @@ def search(
     if joint.weights.infinite:
         stats = joint.statistics(rows, members * weight)
         if joint.family.offers("log_marginal_bound"):
-            stats = lax.cond(recipe.merges, agglomerate, lambda _, same: same, joint, stats)
+            stats = control.cond(recipe.merges, agglomerate, lambda _, same: same, joint, stats)
         return MixtureStart(jax.tree.map(lambda leaf: scale * leaf, by_size(stats))), None
     # A trace of every row in every component keeps EM off boundaries that it cannot leave. A
     # prior that learns would take that trace of a far cluster for the spread of the near ones.
@@ -184,12 +185,12 @@ def _with_empty_components(name: str, value: np.ndarray, pooled: np.ndarray) -> 
     return np.concatenate([value.reshape(-1, *pooled.shape[1:]), rest])
 
 
-@jax.jit
+@jit()
 def _from_labels(problem: MixtureProblem, labels: Array) -> MixtureStart:
     return MixtureStart(label_statistics(problem, labels))
 
 
-@partial(jax.jit, static_argnums=2)
+@jit(static=(2,))
 def _from_variables(
     problem: MixtureProblem, variables: dict[str, Array], assign: Assignment
 ) -> MixtureStart:
@@ -199,17 +200,17 @@ def _from_variables(
         return MixtureStart(params=params)
     score = partial(joint.log_joint, params)
     totals = blocked_pass(problem, score, assign, summarise=imputing_from(joint, params))
-    valid = jnp.isfinite(totals.log_density)
-    return MixtureStart(jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.nan), totals.stats))
+    valid = xp.isfinite(totals.log_density)
+    return MixtureStart(jax.tree.map(lambda leaf: xp.where(valid, leaf, xp.nan), totals.stats))
 
 
-@jax.jit
+@jit()
 def _pooled(problem: MixtureProblem) -> dict[str, Array]:
     joint = problem.joint
-    rng_key = jax.random.key(0)
+    rng_key = random.key(0)
     if not joint.family.offers("statistics"):
         return joint.variables(joint.draw_sites(rng_key))
-    stats = blocked_pass(problem, lambda rows: jnp.zeros((joint.size, rows.num_labels))).stats
+    stats = blocked_pass(problem, lambda rows: xp.zeros((joint.size, rows.num_labels))).stats
     if joint.family.offers("estimate") and joint.weights.offers("estimate"):
         return joint.variables(joint.estimate(stats))
     return joint.variables(joint.resample(rng_key, stats, None))

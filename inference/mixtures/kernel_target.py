@@ -14,7 +14,7 @@ from ..engine.scheme import Sampler
 from ..numpyro_bridge.adapter import KernelTarget, Observation, Sites
 from . import kmeans
 from .blocking import blocked_problem
-from .demands import MISSING_NEED_PARAMETERS, demands_of
+from .demands import demands_of
 from .initialisation import SUBSAMPLE, search
 from .problem import MixtureProblem
 from .samplers.gibbs import Gibbs
@@ -40,14 +40,6 @@ class MixtureTarget(KernelTarget):
         valid &= self.resolved.model.coding(self.resolved.columns).is_valid(self.values).all()
         return {name: jnp.where(valid, value, jnp.nan) for name, value in sites.items()}
 
-    def why_not(self, scheme: Sampler) -> str | None:
-        names = self.resolved.columns.names
-        if not demands_of(scheme).imputes and self.resolved.model.needs_imputation(
-            self.values, names
-        ):
-            return f"{MISSING_NEED_PARAMETERS}. Use ConjugateGibbs."
-        return None
-
     def from_sites(self, sites: Sites) -> JointParams:
         joint = self.resolved.joint
         return joint.params_in(joint.from_sites(sites), self.resolved.units)
@@ -68,7 +60,7 @@ class MixtureTarget(KernelTarget):
         x = self.problem.joint.family.working_rows(self.values[rows], self.resolved.units)
         weight = np.ones(len(rows))
         scale = len(self.values) / len(rows)
-        start, _ = search(self.problem.joint, x, weight, search_key, kmeans.CAREFUL, scale)
+        start, _ = search(self.problem.joint, x, weight, search_key, kmeans.CAREFUL, scale, False)
         return start.draw(self.problem.joint, draw_key)
 
     def first_sites(self, rng_key: Array) -> Sites:

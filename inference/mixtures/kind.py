@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ...data.table import Table, has_missing
+from ...data.table import Table
 from ...models.mixture import Mixture
 from ...models.weights.sticks import TRUNCATION
 from ..engine.job import Job
@@ -32,7 +32,7 @@ from .optimisers.online_vb import OnlineVB
 from .optimisers.vb import VB, BayesianKMeans
 from .posterior.estimates import averaged_again, estimates_of
 from .posterior.predictor import DocumentPredictor, MixturePredictor, TablePredictor
-from .prepared import MixtureData, rows_that_count
+from .prepared import MixtureData, numbers_of_a_component, rows_that_count
 from .recorder import MixtureRecorder
 from .samplers.collapsed_gibbs import CollapsedGibbs, PartiallyCollapsedGibbs, SplitMerge
 from .samplers.gibbs import Gibbs
@@ -47,6 +47,7 @@ _COLLAPSED_WORK = 400_000
 """The same, in rows × a component's parameters."""
 _MOST_PARAMETERS = 700
 """Of a component. Learning its prior costs each step a few factorisations, whatever the rows."""
+_THINNING = 4
 _FEW_ROWS = 500
 _FEW_COLUMNS = 25
 _ROWS_TO_COUNT = 1000
@@ -86,7 +87,9 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
             return MISSING_NEED_PARAMETERS
         return None
 
-    def preferred_methods(self, table: Table | None, weight: np.ndarray | None) -> tuple[str, ...]:
+    def preferred_methods(
+        self, table: Table | None, weight: np.ndarray | None, on_cpu: bool
+    ) -> tuple[str, ...]:
         weights = self.model.weights
         num_rows, num_columns = table.shape if table else (1, 1)
         if weight is not None:  # a sampler labels each copy of a row
@@ -94,10 +97,9 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
                 return "vb", "svi"
             num_rows = weight.sum()
         # Without its Numba kernel, a row-by-row sweep is some thirty times slower.
-        has_gaps = table is not None and has_missing(table.values)
-        in_numba = self.model.family.offers("for_numba") and not has_gaps
+        in_numba = on_cpu and self.model.family.has_numba_posterior
         num_cells = num_rows * num_columns
-        each = self._numbers_of_a_component(num_columns)
+        each = numbers_of_a_component(self.model, num_columns)
         is_narrow = each <= _MOST_PARAMETERS if in_numba else num_columns <= _FEW_COLUMNS
         is_small = (
             num_cells <= _COLLAPSED_LIMIT
@@ -107,7 +109,7 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
         if not (is_small if weights.infinite else num_cells * weights.size <= _SAMPLING_LIMIT):
             return ("vb", "gibbs", "svi") if weight is None else ("vb", "svi")
         if weights.infinite:
-            moves = in_numba or num_rows <= _FEW_ROWS
+            moves = in_numba or (on_cpu and num_rows <= _FEW_ROWS)
         else:
             moves = is_small and in_numba and not self._has_priors_by_component(num_columns)
         return ("split-merge", "gibbs", "nuts") if moves and weights.size > 1 else ("gibbs", "nuts")
@@ -116,13 +118,6 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
         """Whether an argument may differ by component, which rules the Numba kernel's moves out."""
         shapes = {np.shape(leaf) for leaf in jax.tree.leaves(self.model.family)}
         return any(shape[:1] == (self.model.weights.size,) for shape in shapes - {(num_columns,)})
-
-    def _numbers_of_a_component(self, num_columns: int) -> int:
-        family = self.model.family
-        return sum(
-            num_columns ** (len(dims) - 1 - (name in family.diagonal_variables))
-            for name, dims in family.dims.items()
-        )
 
     def simplified(self, table: Table, weight: np.ndarray | None) -> tuple[Mixture, list[Finding]]:
         if self.model.textual:
@@ -160,18 +155,22 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
 
     def default_thinning(self, table: Table, settings: Settings) -> int:
         """No thinning, except for documents, the draws of whose topics are large."""
-        return self.thinning_for_auto(table, settings) if self.model.textual else 1
+        return self._thinning_for_memory(table, settings) if self.model.textual else 1
 
     def thinning_for_auto(self, table: Table, settings: Settings) -> int:
+        """Neighbouring draws say nearly the same, and cost more to keep than to make."""
+        return max(self._thinning_for_memory(table, settings), _THINNING)
+
+    def _thinning_for_memory(self, table: Table, settings: Settings) -> int:
         steps = settings["num_samples"]
-        each = self.model.weights.size * self._numbers_of_a_component(len(table.columns))
+        each = self.model.weights.size * numbers_of_a_component(self.model, len(table.columns))
         return min(
             -(-8 * settings["num_chains"] * steps * each // memory.VARIATIONAL_BUDGET), steps
         )
 
     def require_room(self, table: Table, settings: Settings) -> None:
         num_rows, width = table.shape
-        each = self._numbers_of_a_component(width)
+        each = numbers_of_a_component(self.model, width)
         needed = self.model.weights.size * (each * num_runs(settings) + min(num_rows, 4096))
         remedy = f"Use fewer columns or components, or lower {name_of_runs(settings)}."
         require_room_for(needed, remedy)

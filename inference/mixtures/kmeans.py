@@ -3,10 +3,9 @@
 import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ...models.numerics.backend import control, random, xp
 from ...models.numerics.draws import categorical
 from ..engine.pytrees import select
 from .assignments import hard
@@ -34,17 +33,17 @@ def _tame_spread(points: Array, share: Array) -> Array:
     def trim(_: int, found: tuple[Array, Array]) -> tuple[Array, Array]:
         mean, variance = found
         kept = share * ((points - mean) ** 2 <= _WILD**2 * variance)
-        kept /= kept.sum(axis=1, keepdims=True)
+        kept = kept / kept.sum(axis=1, keepdims=True)
         middle = (kept * points).sum(axis=1, keepdims=True)
         spread = (kept * (points - middle) ** 2).sum(axis=1, keepdims=True)
         # A rare level or count is all that its coordinate says.
-        varies = jnp.where(kept > 0, points, -jnp.inf).max(axis=1) > jnp.where(
-            kept > 0, points, jnp.inf
+        varies = xp.where(kept > 0, points, -xp.inf).max(axis=1) > xp.where(
+            kept > 0, points, xp.inf
         ).min(axis=1)
         return select(varies[:, None], (middle, spread), found)
 
     variance = (points**2 @ share)[:, None]
-    return jnp.sqrt(lax.fori_loop(0, 3, trim, (0 * variance, variance))[1])
+    return xp.sqrt(control.fori_loop(0, 3, trim, (0 * variance, variance))[1])
 
 
 def partition(
@@ -52,39 +51,40 @@ def partition(
 ) -> Array:
     """Hard responsibilities, K by N, from the tightest of several tries."""
     share = weight / weight.sum()
-    missing = jnp.isnan(points)  # for a start alone, a missing cell may stand at its column's mean
-    centre = share @ jnp.where(missing, 0, points) / (share @ ~missing)
-    points = jnp.where(missing, 0, points - centre).T
+    missing = xp.isnan(points)  # for a start alone, a missing cell may stand at its column's mean
+    centre = share @ xp.where(missing, 0, points) / (share @ ~missing)
+    points = xp.where(missing, 0, points - centre).T
     if standardise:
-        varies = jnp.ptp(points, axis=1) > 0
-        points = jnp.where(varies[:, None], points / _tame_spread(points, share), 0)
+        varies = xp.ptp(points, axis=1) > 0
+        points = xp.where(varies[:, None], points / _tame_spread(points, share), 0)
+    squares = (points**2).sum(axis=0)
     num_candidates = 2 + int(math.log(size))
 
     def distances(centres: Array) -> Array:
-        norms = (points**2).sum(axis=0) + (centres**2).sum(axis=1, keepdims=True)
-        return jnp.maximum(norms - 2 * centres @ points, 0)
+        norms = squares + (centres**2).sum(axis=1, keepdims=True)
+        return xp.maximum(norms - 2 * centres @ points, 0)
 
     def add_centre(nearest: Array, uniforms: Array) -> tuple[Array, Array]:
-        far = jnp.where(recipe.spread & jnp.isfinite(nearest), nearest, nearest > 1e-6)
-        mass = jnp.broadcast_to((weight * far)[:, None], (len(weight), num_candidates))
+        far = xp.where(recipe.spread & xp.isfinite(nearest), nearest, nearest > 1e-6)
+        mass = xp.broadcast_to((weight * far)[:, None], (len(weight), num_candidates))
         candidates = points.T[categorical(mass, uniforms)]
-        closer = jnp.minimum(nearest, distances(candidates))
-        greedy = recipe.spread & jnp.isfinite(nearest[0])
-        best = jnp.where(greedy, jnp.argmin(closer @ weight), 0)
+        closer = xp.minimum(nearest, distances(candidates))
+        greedy = recipe.spread & xp.isfinite(nearest[0])
+        best = xp.where(greedy, xp.argmin(closer @ weight), 0)
         return closer[best], candidates[best]
 
     def lloyd(step: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         centres = state[0]
         members, closeness, _ = hard(-distances(centres), step)
         sizes = (members @ weight)[:, None]
-        centres = jnp.where(sizes > 0, members * weight @ points.T / sizes, centres)
+        centres = xp.where(sizes > 0, (members * weight) @ points.T / sizes, centres)
         return centres, members, closeness @ weight
 
     def attempt(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        uniforms = jax.random.uniform(jax.random.fold_in(rng_key, index), (size, num_candidates))
-        _, centres = lax.scan(add_centre, jnp.full_like(weight, jnp.inf), uniforms)
-        _, *found = lax.fori_loop(0, recipe.num_steps + 1, lloyd, (centres, *best))
+        uniforms = random.uniform(random.fold_in(rng_key, index), (size, num_candidates))
+        _, centres = control.scan(add_centre, xp.full_like(weight, xp.inf), uniforms)
+        _, *found = control.fori_loop(0, recipe.num_steps + 1, lloyd, (centres, *best))
         return select(found[1] > best[1], tuple(found), best)
 
-    nothing = (jnp.zeros((size, len(weight))), jnp.full((), -jnp.inf, weight.dtype))
-    return lax.fori_loop(0, recipe.num_tries, attempt, nothing)[0]
+    nothing = (xp.zeros((size, len(weight))), xp.full((), -xp.inf, weight.dtype))
+    return control.fori_loop(0, recipe.num_tries, attempt, nothing)[0]

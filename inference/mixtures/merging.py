@@ -1,11 +1,12 @@
 """Which components to merge, judged by the marginal likelihood of their statistics."""
 
+from collections.abc import Callable
+
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import gammaln
 
 from ...models.joint import Joint, JointStatistics
+from ...models.numerics.backend import control, is_on_host, set_at, special, xp
 from ..engine.pytrees import select
 
 LEAST_SIZE = 0.01
@@ -14,11 +15,11 @@ LEAST_SIZE = 0.01
 
 def merge(stats: JointStatistics, kept: Array, other: Array) -> JointStatistics:
     """The statistics, with those of component `other` moved into `kept`."""
-    return jax.tree.map(lambda a: a.at[kept].add(a[other]).at[other].set(0), stats)
+    return jax.tree.map(lambda a: set_at(set_at(a, kept, a[kept] + a[other]), other, 0), stats)
 
 
 def by_size(stats: JointStatistics) -> JointStatistics:
-    order = jnp.argsort(-stats.counts)
+    order = xp.argsort(-stats.counts, stable=True)
     return jax.tree.map(lambda leaf: leaf[order], stats)
 
 
@@ -32,18 +33,27 @@ def merge_gains(joint: Joint, stats: JointStatistics) -> Array:
     size = joint.size
     occupied = stats.counts > LEAST_SIZE
 
-    def evidence(first: Array, second: Array) -> Array:
-        pooled = jax.tree.map(lambda a: (a[first] + (first != second) * a[second])[None], stats)
-        return single.log_marginal_bound(pooled.family) + gammaln(jnp.maximum(pooled.counts[0], 1))
+    wanted = xp.triu(occupied[:, None] & occupied)
+
+    def evidence(first: Array, second: Array, marginal: Callable) -> Array:
+        """Of the pairs in two vectors. A component with itself stands for itself alone."""
+        pooled = jax.tree.map(lambda a: a[first] + ((first != second) * a[second].T).T, stats)
+        return marginal(pooled.family) + special.gammaln(xp.maximum(pooled.counts, 1))
 
     def entry(index: Array) -> Array:
-        first, second = jnp.divmod(index, size)
-        wanted = (first <= second) & occupied[first] & occupied[second]
-        return lax.cond(wanted, evidence, lambda *_: jnp.full((), -jnp.inf, float), first, second)
+        return lax.cond(
+            wanted.ravel()[index],
+            lambda: evidence(*xp.divmod(index[None], size), single.log_marginal_bound)[0],
+            lambda: xp.full((), -xp.inf, float),
+        )
 
-    table = lax.map(entry, jnp.arange(size**2)).reshape(size, size)
-    gains = table - jnp.diagonal(table) - jnp.diagonal(table)[:, None]
-    return jnp.where(jnp.triu(jnp.isfinite(gains), 1), gains, -jnp.inf)
+    if is_on_host():
+        found = evidence(*xp.nonzero(wanted), single.component_marginals)
+        table = set_at(xp.full((size, size), -xp.inf), wanted, found)
+    else:
+        table = lax.map(entry, xp.arange(size**2)).reshape(size, size)
+    gains = table - xp.diagonal(table) - xp.diagonal(table)[:, None]
+    return xp.where(xp.triu(xp.isfinite(gains), 1), gains, -xp.inf)
 
 
 def agglomerate(joint: Joint, stats: JointStatistics) -> JointStatistics:
@@ -56,17 +66,17 @@ def agglomerate(joint: Joint, stats: JointStatistics) -> JointStatistics:
     def step(carry: tuple) -> tuple:
         family, stats, level, best, best_level = carry
         family, gain = family.tuned(stats.family)
-        level += gain
+        level = level + gain
         best, best_level = select(level > best_level, (stats, level), (best, best_level))
         gains = merge_gains(joint.replace(family=family), stats)
-        merged = merge(stats, *jnp.divmod(gains.argmax(), joint.size))
+        merged = merge(stats, *xp.divmod(gains.argmax(), joint.size))
         return family, merged, level + gains.max(), best, best_level
 
     start = (
         joint.family.like(joint.family),
         stats,
-        jnp.zeros(()),
+        xp.zeros(()),
         stats,
-        jnp.full((), -jnp.inf, float),
+        xp.full((), -xp.inf, float),
     )
-    return lax.while_loop(lambda carry: jnp.isfinite(carry[2]), step, start)[3]
+    return control.while_loop(lambda carry: xp.isfinite(carry[2]), step, start)[3]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,15 +13,18 @@ from ...models.core.columns import Columns, moments_of, pooled
 from ...models.core.prior import Variables
 from ...models.mixture import Mixture, ResolvedMixture
 from ..engine.job import Job
+from ..engine.problem import LARGE_CELLS
 from ..kinds.protocol import Request
 from ..kinds.row_weights import counted_rows
 from ..results.convergence import Finding
 from ..runtime.hosts import Hosts
-from .blocking import blocked_problem
-from .posterior.ensemble import resolved_mixture
+from .blocking import blocked_problem, host_problem
+from .demands import demands_of
 from .problem import MixtureProblem
 
 _SHARED_REFERENCE_ROWS = 2**16
+_NUMPY_WORK = 2**19
+"""Rows × (components + a component's parameters) up to which NumPy ends before XLA would."""
 
 
 @dataclass(frozen=True)
@@ -48,12 +51,15 @@ class MixtureData:
             weight = request.sample_weight[counted]
         findings = []
         if request.earlier:
-            resolved = resolved_mixture(request.earlier)
+            resolved = cast(ResolvedMixture, request.earlier.details.resolved)
         else:
             resolved = model.resolve(_described(model, table, request.num_given, weight, hosts))
             doubts = model.family.data_checks(table) + _too_few_rows(table, model)
             findings = [Finding("data", *doubt) for doubt in doubts]
-        problem = blocked_problem(resolved, table.values, weight, job.placement.shards)
+        if _suits_host(resolved, table, job):
+            problem = host_problem(resolved, table.values, weight)
+        else:
+            problem = blocked_problem(resolved, table.values, weight, job.placement.shards)
         return cls(
             resolved, problem, table.values, weight, hosts, counted, len(request.table), findings
         )
@@ -104,6 +110,30 @@ def rows_that_count(sample_weight: np.ndarray | None, is_sampler: bool) -> np.nd
     if is_sampler:
         return counted_rows(sample_weight, "A sampler", "Round them, or use em, map or vb")
     return np.flatnonzero(sample_weight)
+
+
+def _suits_host(resolved: ResolvedMixture, table: Table, job: Job) -> bool:
+    """Whether the fit is to go without XLA."""
+    joint = resolved.joint
+    placement = job.placement
+    is_plain = placement.platform == "cpu" and len(placement.devices) < 2 and job.dtype == "float64"
+    if not (is_plain and joint.runs_on_host and demands_of(job.scheme).runs_on_host(joint)):
+        return False
+    num_rows, num_columns = table.shape
+    if job.is_sampler:
+        return num_rows * num_columns < LARGE_CELLS and num_rows * joint.size < 4 * LARGE_CELLS
+    return (
+        num_rows * (joint.size + numbers_of_a_component(resolved.model, num_columns)) < _NUMPY_WORK
+    )
+
+
+def numbers_of_a_component(model: Mixture, num_columns: int) -> int:
+    """Roughly, since each dimension is taken to be as long as the columns."""
+    family = model.family
+    return sum(
+        num_columns ** (len(dims) - 1 - (name in family.diagonal_variables))
+        for name, dims in family.dims.items()
+    )
 
 
 def _described(

@@ -5,13 +5,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.special import logsumexp
+from jax import Array
 
 from ...models.core.columns import Units
 from ...models.core.documents import Documents
 from ...models.joint import Joint, JointParams, JointStatistics, Rows
+from ...models.numerics.backend import control, is_on_host, random, set_at, shapes_of, special, xp
 from ..engine.problem import LARGE_CELLS
 from ..engine.pytrees import label_dtype, zeros_like
 from ..engine.run import Record
@@ -49,6 +48,10 @@ class MixtureProblem(NamedTuple):
     def is_large(self) -> bool:
         return not self.is_sparse and self.blocks.size >= LARGE_CELLS
 
+    @property
+    def on_host(self) -> bool:
+        return self.joint.on_host
+
     def block(self, number: Array) -> Rows:
         cells = self.blocks if self.is_sparse else self.blocks[number].T
         return Rows(cells, *jax.tree.map(lambda one: one[number], self._by_label))
@@ -61,11 +64,17 @@ class MixtureProblem(NamedTuple):
     def rows(self) -> Rows:
         """All the blocks as one, padding included."""
         cells = self.blocks if self.is_sparse else self.blocks.mT.reshape(-1, self.blocks.shape[1])
-        return Rows(cells, *jax.tree.map(lambda one: lax.collapse(one, 0, 2), self._by_label))
+        return Rows(
+            cells, *jax.tree.map(lambda one: one.reshape(-1, *one.shape[2:]), self._by_label)
+        )
+
+    def blocked(self, cells: Array) -> Array:
+        """The inverse of `rows`, for the cells of a table."""
+        return cells.reshape(*self.weight.shape, -1).mT
 
     @property
     def num_rows(self) -> Array:
-        return (self.weight > 0).sum(dtype=jnp.int32)
+        return (self.weight > 0).sum(dtype=xp.int32)
 
     @property
     def span(self) -> Span:
@@ -73,15 +82,17 @@ class MixtureProblem(NamedTuple):
 
     def window(self, first: Array, last: Array, size: int, width: int) -> "MixtureProblem":
         """The rows from `first` up to `last`, as one block of `size` rows or `width` entries."""
-        rows = first + jnp.arange(size)
-        weight = jnp.where(rows < last, self.weight.ravel()[rows], 0)[None]
+        rows = first + xp.arange(size)
+        weight = xp.where(rows < last, self.weight.ravel()[rows], 0)[None]
         if self.is_sparse:
             return self._replace(blocks=self.blocks.window(first, last, size, width), weight=weight)
-        blocks, places = jnp.divmod(rows, self.weight.shape[1])
+        blocks, places = xp.divmod(rows, self.weight.shape[1])
         return self._replace(blocks=self.blocks[blocks, :, places].T[None], weight=weight)
 
     def log_likelihood(self, params: JointParams) -> Array:
-        return logsumexp(self.joint.log_joint(params, self.rows), axis=0) @ self.weight.ravel()
+        return (
+            special.logsumexp(self.joint.log_joint(params, self.rows), axis=0) @ self.weight.ravel()
+        )
 
     def record(self, params: JointParams, rng_key: Array, keeps_labels: bool) -> Record:
         score = partial(self.joint.log_joint, params)
@@ -105,7 +116,7 @@ def imputing_from(joint: Joint, params: JointParams, rng_key: Array | None = Non
     """Statistics in which a missing cell takes its expectation or, with a key, a draw."""
 
     def summarise(rows: Rows, responsibilities: Array, block: Array) -> JointStatistics:
-        own = None if rng_key is None else jax.random.fold_in(rng_key, block)
+        own = None if rng_key is None else random.fold_in(rng_key, block)
         return joint.statistics_at(params, rows, responsibilities, own)
 
     return summarise
@@ -160,20 +171,24 @@ def _on_one_device(
         responsibilities, log_densities, labels = assign(score(rows), num_before + block)
         stats = summarise(rows, responsibilities * weight, num_before + block)
         # Without the selection, XLA hands the logarithm to a slower library along with the sum.
-        return PassTotals(jnp.where(weight > 0, weight * log_densities, 0).sum(), stats), labels
+        return PassTotals(xp.where(weight > 0, weight * log_densities, 0).sum(), stats), labels
 
     def accumulate(block: Array, total: PassTotals) -> PassTotals:
         totals, labels = of_block(block)
-        totals = jax.tree.map(jnp.add, total._replace(labels=None), totals)
+        totals = jax.tree.map(xp.add, total._replace(labels=None), totals)
         if total.labels is None or labels is None:
             return totals
-        return totals._replace(labels=total.labels.at[block].set(labels.astype(total.labels.dtype)))
+        return totals._replace(
+            labels=set_at(total.labels, block, labels.astype(total.labels.dtype))
+        )
 
-    total = zeros_like(jax.eval_shape(of_block, 0)[0])
+    if is_on_host() and len(problem.weight) == 1 and not keeps_labels:
+        return of_block(0)[0]
+    total = zeros_like(shapes_of(of_block, 0)[0])
     if keeps_labels:
-        labels = jnp.zeros(problem.weight.shape, label_dtype(problem.joint.size))
+        labels = xp.zeros(problem.weight.shape, label_dtype(problem.joint.size))
         total = total._replace(labels=labels)
-    return lax.fori_loop(*span, accumulate, total)
+    return control.fori_loop(*span, accumulate, total)
 
 
 def label_statistics(problem: MixtureProblem, labels: Array) -> JointStatistics:
@@ -183,4 +198,4 @@ def label_statistics(problem: MixtureProblem, labels: Array) -> JointStatistics:
     def assign(scores: Array, block: Array) -> tuple[Array, Array, None]:
         return one_hot(labels[block], problem.joint.size), scores, None
 
-    return blocked_pass(problem, lambda rows: jnp.zeros(rows.num_labels), assign).stats
+    return blocked_pass(problem, lambda rows: xp.zeros(rows.num_labels), assign).stats

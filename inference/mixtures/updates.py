@@ -14,6 +14,7 @@ from ..engine.run import Outcome, in_data_units
 from ..kinds.protocol import Estimates, StreamingUpdates
 from ..kinds.statistics import summed_over_parts
 from ..results.fit_data import FitData
+from ..runtime.compiling import jit
 from .assignments import soft
 from .merging import by_size
 from .optimisers.coordinate_ascent import Point
@@ -62,7 +63,7 @@ class MixtureUpdates(StreamingUpdates[JointStatistics, Joint]):
         return estimates_of(job, self._resolved, outcome, None)
 
 
-@jax.jit
+@jit()
 def _settled_factor(joint: Joint, stats: JointStatistics) -> tuple[Joint, Array]:
     first = joint.variational_update(stats, None)
     factor = lax.fori_loop(
@@ -71,7 +72,7 @@ def _settled_factor(joint: Joint, stats: JointStatistics) -> tuple[Joint, Array]
     return factor, joint.kl_divergence(stats, factor)
 
 
-@jax.jit
+@jit()
 def _e_step(factor: Joint, x: EncodedRows, weight: Array) -> tuple[Array, JointStatistics]:
     rows = factor.encode(x)
     responsibilities, levels, _ = soft(factor.expected_log_joint(rows), jnp.int32(0))

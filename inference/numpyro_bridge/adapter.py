@@ -39,10 +39,6 @@ class KernelTarget(ABC):
     problem: Problem
     why_not_traced: str | None = None  # why these rows must stay on the host, if they must
 
-    def why_not(self, scheme: Sampler) -> str | None:
-        """Why the sampler cannot fit these very rows, and what to use, if it cannot."""
-        return None
-
     @abstractmethod
     def from_sites(self, sites: Sites) -> Any:
         """The parameters, in working units."""
@@ -110,8 +106,6 @@ class SchemeKernel(MCMCKernel):
         model_kwargs: dict,
     ) -> KernelState:
         target = self._target(*model_args, **model_kwargs)
-        if reason := target.why_not(self.scheme):
-            raise ValueError(f"{type(self).__name__} cannot fit these rows: {reason}")
 
         def begin(rng_key: Array, sites: Sites | None) -> KernelState:
             rng_key, start_key, init_key = jax.random.split(rng_key, 3)

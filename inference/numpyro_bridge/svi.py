@@ -21,6 +21,7 @@ from ..engine.problem import Problem, Start
 from ..engine.pytrees import Leaves
 from ..engine.run import Outcome, Settings, has_stalled
 from ..engine.scheme import Optimiser, no_objective
+from ..runtime.compiling import jit
 from .program import Program
 
 _WINDOW = 100  # steps over which the noisy ELBO is averaged before it is judged
@@ -175,7 +176,7 @@ def _has_small_step(problem: Problem, state: SVIState) -> Array:
     return state.step_size < 0.01 / jnp.sqrt(problem.weight.sum())
 
 
-@partial(jax.jit, static_argnums=0)
+@jit(static=(0,))
 @exclusive_handlers()
 def _draw_batch(scheme: StochasticVI, problem: Problem, state: SVIState, rng_key: Array) -> dict:
     svi, fresh = scheme._set_up(problem, state.sites, state.step_size, state.scales, rng_key)

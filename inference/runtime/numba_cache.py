@@ -6,7 +6,7 @@ import re
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any
@@ -15,19 +15,25 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
+from .progress import activity
 
-def compiled(function: Callable) -> Any:
+
+def compiled(function: Callable | None = None, **options: Any) -> Any:
     """Compile on first use, run without the GIL, and keep the code on disk where it can be."""
-    dispatcher: Any = numba.njit(nogil=True, error_model="numpy")(function)
+    if function is None:
+        return partial(compiled, **options)
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True} | options
+    dispatcher: Any = numba.njit(**options)(function)
     if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         with suppress(RuntimeError, OSError):  # no folder can hold the cache
             dispatcher._cache = _KernelCache(function)
+        dispatcher.compile = activity("compiling, once for this installation")(dispatcher.compile)
     return dispatcher
 
 
 def helper(function: Callable) -> Any:
     """A part of a kernel. Python cannot call its compiled code, which saves compiling a way in."""
-    return register_jitable(error_model="numpy")(function)
+    return register_jitable(error_model="numpy", no_cfunc_wrapper=True)(function)
 
 
 class _KernelCache(FunctionCache):
@@ -60,7 +66,7 @@ def _digest(name: str) -> str:
     source = Path(str(module.__file__)).read_bytes()
     digest = hashlib.sha256(source)
     if re.search(
-        rb"^(@(compiled|helper|inlined|called|implements)|from numba|import numba)",
+        rb"^(@(compiled|helper|inlined|called)|from numba|import numba)",
         source,
         re.MULTILINE,
     ):

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -11,6 +10,7 @@ from ..kinds.budgets import can_keep_labels
 from ..results.datatree import dims_of
 from ..results.fit_data import FitData
 from ..runtime import memory
+from ..runtime.compiling import jit
 from ..runtime.devices import Shards
 
 
@@ -63,4 +63,4 @@ def _one_draw(
     }
 
 
-draw_variables = jax.jit(_one_draw, static_argnums=1)
+draw_variables = jit(static=(1,))(_one_draw)

@@ -12,6 +12,7 @@ from ...models.core.arguments import one_of
 from ...models.lda import Admixture, Sides, TopicParams, conditioned
 from ..engine.keys import new_key
 from ..engine.pytrees import label_dtype
+from ..runtime.compiling import jit
 from .problem import TopicProblem, means
 
 WARM_PASSES = 100
@@ -27,7 +28,7 @@ class TopicStart(NamedTuple):
         return TopicParams(joint.first_concentrations, Sides(*map(jnp.log, probs)))
 
 
-@jax.jit
+@jit()
 def seeded(problem: TopicProblem, rng_key: Array) -> Array:
     """Rough topics: the words of a random document each, over a noisy copy of the corpus's."""
     document_key, noise_key = jax.random.split(rng_key)
@@ -45,7 +46,7 @@ def seeded(problem: TopicProblem, rng_key: Array) -> Array:
     return noise * common / common.sum() + sums[1:]
 
 
-@jax.jit
+@jit()
 def warmed(
     problem: TopicProblem, topics: Array, keep_topics: bool = False, passes: int = WARM_PASSES
 ) -> TopicStart:

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -46,9 +45,11 @@ class TopicKind(ModelKind[LDA, TopicData]):
     chain_objective_name = "log joint"
     averages_draws = False  # they are one chain's running means, of far more steps than are kept
 
-    def preferred_methods(self, table: Table | None, weight: np.ndarray | None) -> tuple[str, ...]:
+    def preferred_methods(
+        self, table: Table | None, weight: np.ndarray | None, on_cpu: bool
+    ) -> tuple[str, ...]:
         """An accelerator is slow at going token by token."""
-        return ("collapsed-gibbs",) if jax.default_backend() == "cpu" else ("vb",)
+        return ("collapsed-gibbs",) if on_cpu else ("vb",)
 
     def default_thinning(self, table: Table, settings: Settings) -> int:
         """Draws of topics take longer to sum up than a Gibbs sweep takes."""

@@ -15,6 +15,7 @@ from ...models.core.immutable import Immutable, static
 from ...models.lda import LDA, Admixture, Sides, TopicParams, log_likelihood, tokens_of
 from ..engine.pytrees import Tree, label_dtype
 from ..engine.run import Record
+from ..runtime.compiling import jit
 from ..runtime.devices import Shards
 from ..runtime.hosts import Hosts
 from . import sweeps
@@ -129,11 +130,15 @@ class TopicProblem(Immutable):
         return self.joint.lengths
 
     @property
+    def on_host(self) -> bool:
+        return False
+
+    @property
     def is_large(self) -> bool:
         return False  # its passes are not in blocks
 
 
-@jax.jit
+@jit()
 def _log_joint(joint: Admixture, concentrations: Sides, counts: Sides) -> Array:
     return joint.log_marginal(concentrations, counts)
 

@@ -2,7 +2,6 @@
 
 from typing import cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,6 +15,7 @@ from ..engine.run import Outcome
 from ..kinds.protocol import Estimates, StreamingUpdates
 from ..kinds.statistics import summed_over_parts
 from ..results.fit_data import FitData
+from ..runtime.compiling import jit
 from .estimates import topic_estimates
 from .variational import (
     TopicStats,
@@ -28,7 +28,7 @@ from .variational import (
 _DOCUMENTS_AT_ONCE = 512
 _LOCAL_PASSES = 30  # that settle a document's proportions
 
-_dirichlets = jax.jit(with_kl_divergence)
+_dirichlets = jit()(with_kl_divergence)
 
 
 class TopicUpdates(StreamingUpdates[np.ndarray, Array]):
@@ -71,7 +71,7 @@ class TopicUpdates(StreamingUpdates[np.ndarray, Array]):
         return topic_estimates(job, self._resolved, outcome, None)
 
 
-@jax.jit
+@jit()
 def _e_step(alpha: Array, log_topics: Array, documents: Documents) -> tuple[Array, Array]:
     even = jnp.ones((len(documents), len(alpha)), log_topics.dtype)
     level, counts = settled(documents, alpha, log_topics, even, _LOCAL_PASSES)

@@ -23,12 +23,20 @@ Variables = dict[str, np.ndarray]
 """Posterior variables on the host, by name. They may have leading axes of chains and draws."""
 
 _Method = TypeVar("_Method", bound=Callable)
+_Class = TypeVar("_Class", bound=type)
+_HOST_READY: set[type] = set()
 
 
 def optional(method: _Method) -> _Method:
     """Mark a method that a subclass may leave out, at the cost of the schemes that need it."""
     vars(method)["is_absent"] = True
     return method
+
+
+def host_ready(cls: _Class) -> _Class:
+    """Mark a class whose formulas NumPy can evaluate too. A subclass's own may need JAX."""
+    _HOST_READY.add(cls)
+    return cls
 
 
 class Prior(Immutable):
@@ -45,6 +53,11 @@ class Prior(Immutable):
         if found is getattr(Prior, method, None) and method in _BUILT_ON:
             return all(map(self.offers, _BUILT_ON[method]))
         return found is not None and not hasattr(found, "is_absent")
+
+    @property
+    def runs_on_host(self) -> bool:
+        """Whether its formulas, but for the sites, keep to `numerics.backend`."""
+        return type(self) in _HOST_READY
 
     @property
     def is_memoryless(self) -> bool:
@@ -106,6 +119,11 @@ class Prior(Immutable):
         """The log probability of what the statistics summarise, parameters integrated out."""
         raise NotImplementedError
 
+    @optional
+    def expected_log_density(self, stats: Statistics) -> Array:
+        """Of what the statistics summarise, with the parameters distributed as this factor."""
+        raise NotImplementedError
+
     def log_marginal_bound(self, stats: Statistics) -> Array:
         """`log_marginal` or, where there is none, a lower bound that can rank merges."""
         return self.log_marginal(stats)
@@ -126,8 +144,10 @@ class Prior(Immutable):
         """KL(factor || self), where `factor` is the variational update from `stats`.
 
         The log marginal is a difference of log normalisers, so its slope along the statistics
-        is their expected log likelihood under the factor, and the KL divergence is what is left.
+        is their `expected_log_density` under the factor, and the KL divergence is what is left.
         """
+        if self.runs_on_host:  # where nothing can be differentiated
+            return factor.expected_log_density(stats) - self.log_marginal(stats)
         value, slope = jax.jvp(self.log_marginal, (stats,), (stats,))
         return slope - value
 

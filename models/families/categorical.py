@@ -1,22 +1,20 @@
 """Categorical components: latent class analysis."""
 
 from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import KW_ONLY
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import digamma
 
 from ...data.levels import Levels, level_name
 from ..core.arguments import check_numbers, spread
 from ..core.columns import Columns
 from ..core.immutable import static
-from ..core.prior import Params, Variables, simplex_site
+from ..core.prior import Params, Variables, host_ready, simplex_site
+from ..numerics.backend import is_on_host, random, special, xp
 from ..numerics.dirichlet import floored_exp, floored_log, log_rising
 from ..numerics.draws import log_gamma
 from .family import Declaration, Family, ratio, share_of
@@ -111,12 +109,14 @@ def _named(levels: Any) -> tuple[Levels, ...]:
     return names
 
 
+@host_ready
 class DirichletLevels(Family):
     """The expanded prior. A row is encoded by an indicator a level, all zero for a missing cell."""
 
     counts: Array  # K, L
     sizes: tuple[int, ...] = static()
 
+    numba_kind: ClassVar[str] = "categorical"
     dims: ClassVar[dict[str, tuple[str, ...]]] = _DIMS
 
     @property
@@ -137,13 +137,16 @@ class DirichletLevels(Family):
             groups[size].append(np.arange(end - size, end))
         return {f"probs_of_{n}_levels": np.array(own) for n, own in groups.items() if n > 1}
 
-    def _by_column(
-        self, values: Array, reduce: Callable[..., Array] = jax.ops.segment_sum
-    ) -> Array:
+    def by_column(self, values: Array, largest: bool = False) -> Array:
+        """The sum over each column's levels, or else the `largest` of them."""
+        if is_on_host():
+            firsts = np.cumsum(self.sizes) - self.sizes
+            return (np.maximum if largest else np.add).reduceat(values, firsts, axis=1)
+        reduce = jax.ops.segment_max if largest else jax.ops.segment_sum
         return reduce(values.T, self._owners, len(self.sizes), indices_are_sorted=True).T
 
-    def _totals(self, values: Array, reduce: Callable[..., Array] = jax.ops.segment_sum) -> Array:
-        return self._by_column(values, reduce)[:, self._owners]
+    def _totals(self, values: Array, largest: bool = False) -> Array:
+        return self.by_column(values, largest)[:, self._owners]
 
     def _proportions(self, counts: Array) -> Params:
         even: Any = 1 / np.repeat(self.sizes, self.sizes)
@@ -153,7 +156,7 @@ class DirichletLevels(Family):
         return self
 
     def sites(self) -> Params:
-        probs = jnp.ones_like(self.counts)
+        probs = xp.ones_like(self.counts)
         for name, levels in self._by_site.items():
             drawn = simplex_site(name, self.counts[:, levels], "component")
             probs = probs.at[:, levels].set(drawn)
@@ -169,16 +172,16 @@ class DirichletLevels(Family):
         return (x[:, self._owners] == self._codes).astype(float)
 
     def coordinates(self, x: Array) -> Array:
-        return jnp.where(jnp.isnan(x)[:, self._owners], jnp.nan, self.encode(x))
+        return xp.where(xp.isnan(x)[:, self._owners], xp.nan, self.encode(x))
 
     def log_likelihood(self, params: Params, rows: Array) -> Array:
         return floored_log(params["level_probs"]) @ rows.T
 
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
-        logs = jnp.log(params["level_probs"])[labels]
-        scores = logs + jax.random.gumbel(rng_key, logs.shape)
-        best = scores == self._totals(scores, jax.ops.segment_max)
-        return self._by_column(best * self._codes, jax.ops.segment_max).astype(float)
+        logs = xp.log(params["level_probs"])[labels]
+        scores = logs + random.gumbel(rng_key, logs.shape)
+        best = scores == self._totals(scores, largest=True)
+        return self.by_column(best * self._codes, largest=True).astype(float)
 
     def statistics(self, rows: Array, responsibilities: Array) -> Array:
         return responsibilities @ rows
@@ -188,7 +191,7 @@ class DirichletLevels(Family):
 
     def draw(self, rng_key: Array) -> Params:
         logs = log_gamma(rng_key, self.counts)
-        return self._proportions(floored_exp(logs - self._totals(logs, jax.ops.segment_max)))
+        return self._proportions(floored_exp(logs - self._totals(logs, largest=True)))
 
     def mode(self) -> Params:
         return self._proportions(self.counts - 1)
@@ -200,14 +203,20 @@ class DirichletLevels(Family):
         return self._proportions(stats)
 
     def expected_log_likelihood(self, rows: Array) -> Array:
-        return (digamma(self.counts) - digamma(self._totals(self.counts))) @ rows.T
+        return (special.digamma(self.counts) - special.digamma(self._totals(self.counts))) @ rows.T
+
+    def expected_log_density(self, stats: Array) -> Array:
+        return self.expected_log_likelihood(stats).trace()
 
     def log_predictive(self, rows: Array) -> Array:
         return self.log_likelihood(self.mean(), rows)
 
+    def component_marginals(self, stats: Array) -> Array:
+        totals = log_rising(self.by_column(self.counts), self.by_column(stats))
+        return log_rising(self.counts, stats).sum(axis=1) - totals.sum(axis=1)
+
     def log_marginal(self, stats: Array) -> Array:
-        totals = log_rising(self._by_column(self.counts), self._by_column(stats))
-        return log_rising(self.counts, stats).sum() - totals.sum()
+        return self.component_marginals(stats).sum()
 
     def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
         firsts = np.cumsum(self.sizes) - self.sizes

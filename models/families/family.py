@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -19,6 +18,7 @@ from ..core.arguments import spread
 from ..core.columns import Columns, Units
 from ..core.immutable import Immutable
 from ..core.prior import Params, Prior, Statistics, Variables, optional
+from ..numerics.backend import xp
 from .data_checks import Doubt
 
 EncodedRows: TypeAlias = Any
@@ -130,6 +130,11 @@ class Declaration(Immutable):
         return object.__new__(self._expansion).offers(method)
 
     @property
+    def has_numba_posterior(self) -> bool:
+        """Whether `numba_posteriors` holds the formulas of the expanded family."""
+        return "numba_kind" in vars(self._expansion)
+
+    @property
     def _expansion(self) -> type["Family"]:
         """The class that `expand` returns."""
         raise NotImplementedError
@@ -173,6 +178,9 @@ class Family(Prior, Declaration):
     `units`, `in_units` and `convert` to compute on standardised columns. Set `allows_missing` if
     `encode` and the scores can take NaN.
     """
+
+    numba_kind: ClassVar[str]
+    """The module of `numba_posteriors` that holds the formulas of this very class, if one does."""
 
     max_missing: int = dataclasses.field(default=0, init=False, metadata={"static": True})
     """0 for complete rows. Otherwise `encode` says which cells are there, at some cost."""
@@ -240,7 +248,21 @@ class Family(Prior, Declaration):
         self, rng_key: Array, params: Params, labels: Array, x: Array, given: Array
     ) -> Array:
         """The modelled columns `x`, with a draw for each missing cell given the others."""
-        return jnp.where(jnp.isnan(x), self.simulate(rng_key, params, labels, given), x)
+        return xp.where(xp.isnan(x), self.simulate(rng_key, params, labels, given), x)
+
+    def completed_rows(
+        self, rng_key: Array, params: Params, labels: Array, rows: EncodedRows
+    ) -> EncodedRows:
+        """With a draw for each missing cell that cannot be integrated out with the parameters."""
+        return rows
+
+    def for_completed_rows(self) -> Self:
+        """The same prior, which takes the draws of `completed_rows` for observations."""
+        return self
+
+    def lacks_cells(self, rows: EncodedRows) -> Array | None:
+        """Which rows have cells that `completed_rows` draws, or None if no row can have."""
+        return None
 
     @optional
     def expected_log_likelihood(self, rows: EncodedRows) -> Array:
@@ -250,6 +272,11 @@ class Family(Prior, Declaration):
     @optional
     def log_predictive(self, rows: EncodedRows) -> Array:
         """The log density of each row under each component, parameters integrated out."""
+        raise NotImplementedError
+
+    @optional
+    def component_marginals(self, stats: Statistics) -> Array:
+        """Each component's term of `log_marginal`. A prior of one may stand for any number."""
         raise NotImplementedError
 
     def update(self, row: EncodedRows, weights: Array) -> Self:
@@ -277,9 +304,17 @@ class Family(Prior, Declaration):
         """The conjugate prior at the hyperparameters in `params`, which it no longer moves."""
         return self
 
+    def without_hyperprior(self) -> "Family":
+        """The conjugate prior at the present hyperparameters, whose parameters leave those out."""
+        return self
+
+    def base_measures(self, variables: Variables) -> "Family":
+        """The prior of a new cluster, with a component for each of these draws, or one for all."""
+        return self.first()
+
     def tuned(self, stats: Statistics) -> tuple[Self, Array]:
         """At the hyperparameters that suit the statistics best, and the evidence that it gains."""
-        return self, jnp.zeros(())
+        return self, xp.zeros(())
 
     def like(self, factor: Self) -> Self:
         """This prior, at the hyperparameters that a variational factor has estimated."""
@@ -303,20 +338,23 @@ class Family(Prior, Declaration):
         """
         return np.zeros(len(sizes))
 
-    @optional
-    def for_numba(self) -> tuple:
-        """This posterior for Numba, as in `numba_posteriors`."""
-        raise NotImplementedError
+    @property
+    def has_numba_posterior(self) -> bool:
+        return "numba_kind" in vars(type(self))
+
+    def column_groups(self, rows: Any) -> list[tuple["Family", Any]]:
+        """The independent families that make this one up, each with its view of encoded rows."""
+        return [(self, rows)]
 
     def degenerate(self, params: Params) -> Array:
         """Which components `estimate` had to hold back from an infinite likelihood."""
-        return jnp.asarray(False)
+        return xp.asarray(False)
 
 
 def with_presence(x: Array) -> tuple[Array, Array]:
     """1 for each cell that is there and 0 for a missing one, and the rows with 0 for NaN."""
-    missing = jnp.isnan(x)
-    return (~missing).astype(x.dtype), jnp.where(missing, 0, x)
+    missing = xp.isnan(x)
+    return (~missing).astype(x.dtype), xp.where(missing, 0, x)
 
 
 def share_of(pseudo_rows: Any, sizes: np.ndarray) -> np.ndarray:
@@ -327,4 +365,4 @@ def share_of(pseudo_rows: Any, sizes: np.ndarray) -> np.ndarray:
 
 def ratio(total: Array, count: Array, otherwise: float) -> Array:
     """An average. A component may have no cell in a column, and then any value is as likely."""
-    return jnp.where(count > 0, total / count, otherwise)
+    return xp.where(count > 0, total / count, otherwise)

@@ -12,6 +12,7 @@ from ..core.arguments import check_numbers, spread
 from ..core.columns import Columns, Units
 from ..core.documents import Documents
 from ..core.prior import Params, simplex_site
+from ..numerics.backend import xp
 from ..numerics.dirichlet import expected_logs, floored_exp, floored_log, log_marginal, log_rising
 from ..numerics.draws import log_dirichlet
 from .data_checks import Doubt, unrepeated_words
@@ -80,6 +81,7 @@ class DirichletMultinomial(Family):
     counts: Array
     totals: Array
 
+    numba_kind: ClassVar[str] = "multinomial"
     dims: ClassVar[dict[str, tuple[str, ...]]] = _DIMS
     textual: ClassVar[bool] = True
 
@@ -90,7 +92,7 @@ class DirichletMultinomial(Family):
         return self.parameters({"topics": simplex_site("topics", self.counts, "topic", "word")})
 
     def variables(self, params: Params) -> dict[str, Array]:
-        return {"topics": jnp.exp(params["log_topics"])}
+        return {"topics": xp.exp(params["log_topics"])}
 
     def parameters(self, variables: dict[str, Array]) -> Params:
         return {"log_topics": floored_log(variables["topics"])}
@@ -157,8 +159,3 @@ class DirichletMultinomial(Family):
 
     def log_marginal(self, stats: WordCounts) -> Array:
         return log_marginal(self.counts, stats.words) + stats.log_orders.sum()
-
-    def for_numba(self) -> tuple:
-        from .numba_posteriors.multinomial import MultinomialPosterior
-
-        return MultinomialPosterior.of(self.counts)

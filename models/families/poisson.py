@@ -3,25 +3,25 @@
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import digamma, gammaln
 from scipy.special import kl_div
 
 from ...data.table import Table
 from ..core.arguments import check_numbers, namespace
 from ..core.columns import Columns
 from ..core.immutable import static
-from ..core.prior import Params, Variables, site
+from ..core.prior import Params, Variables, host_ready, site
+from ..numerics.backend import control, random, special, xp
+from ..numerics.dirichlet import log_rising
 from ..numerics.draws import gamma
 from .family import Family, ratio, share_of, with_presence
 from .hierarchical.declaration import Learning
 from .hierarchical.learnable import Hyperparameters, Learnable
 
 
+@host_ready
 class Poisson(Learning, Learnable):
     """Poisson components with one rate a column (Frühwirth-Schnatter 2006, section 9.2).
 
@@ -53,6 +53,7 @@ class Poisson(Learning, Learnable):
     learnable: ClassVar[Hyperparameters] = Hyperparameters("prior_rate", "prior_shape")
     dims: ClassVar[dict[str, tuple[str, ...]]] = {"rates": ("component", "feature")}
     discrete: ClassVar[bool] = True
+    numba_kind: ClassVar[str] = "poisson"
     allows_missing: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -101,20 +102,22 @@ class Poisson(Learning, Learnable):
 
     def encode(self, x: Array) -> Array:
         """1, or which cells are there if any is missing; the counts; minus their log factorials."""
-        present, x = with_presence(x) if self.max_missing else (jnp.ones_like(x[:, :1]), x)
-        return jnp.concatenate([present, x, -gammaln(x + 1).sum(axis=1, keepdims=True)], axis=1)
+        present, x = with_presence(x) if self.max_missing else (xp.ones_like(x[:, :1]), x)
+        return xp.concatenate(
+            [present, x, -special.gammaln(x + 1).sum(axis=1, keepdims=True)], axis=1
+        )
 
-    def _split(self, rows: Array) -> tuple[Array, Array]:
+    def split(self, rows: Array) -> tuple[Array, Array]:
         """The cells and the counts in encoded rows, or in their sums."""
         first = -1 - self.prior_shape.shape[1]
         return rows[:, :first], rows[:, first:-1]
 
     def _log_mass(self, rates: Array, log_rates: Array, rows: Array) -> Array:
         total = rates if self.max_missing else rates.sum(axis=1, keepdims=True)
-        return jnp.concatenate([-total, log_rates, jnp.ones_like(rates[:, :1])], axis=1) @ rows.T
+        return xp.concatenate([-total, log_rates, xp.ones_like(rates[:, :1])], axis=1) @ rows.T
 
     def log_likelihood(self, params: Params, rows: Array) -> Array:
-        return self._log_mass(params["rates"], jnp.log(params["rates"]), rows)
+        return self._log_mass(params["rates"], xp.log(params["rates"]), rows)
 
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
         return _poisson_draw(rng_key, params["rates"][labels])
@@ -123,7 +126,7 @@ class Poisson(Learning, Learnable):
         return responsibilities @ rows
 
     def condition(self, stats: Array) -> Self:
-        cells, counts = self._split(stats)
+        cells, counts = self.split(stats)
         return self.replace(
             prior_shape=self.prior_shape + counts, prior_rate=self.prior_rate + cells
         )
@@ -138,34 +141,35 @@ class Poisson(Learning, Learnable):
         return {"rates": self.prior_shape / self.prior_rate}
 
     def estimate(self, stats: Array) -> Params:
-        cells, counts = self._split(stats)
+        cells, counts = self.split(stats)
         return _with_finite_logs(ratio(counts, cells, 1))
 
     def parameters(self, variables: dict[str, Array]) -> Params:
         return _with_finite_logs(variables["rates"])
 
     def expected_log_likelihood(self, rows: Array) -> Array:
-        log_rates = digamma(self.prior_shape) - jnp.log(self.prior_rate)
+        log_rates = special.digamma(self.prior_shape) - xp.log(self.prior_rate)
         return self._log_mass(self.mean()["rates"], log_rates, rows)
+
+    def expected_log_density(self, stats: Array) -> Array:
+        return self.expected_log_likelihood(stats).trace()
 
     def log_predictive(self, rows: Array) -> Array:
         shape = self.prior_shape[:, :, None]
         rate = self.prior_rate[:, :, None]
-        cells, counts = (part.T for part in self._split(rows))
-        terms = gammaln(shape + counts) - gammaln(shape)
-        terms -= cells * shape * jnp.log1p(1 / rate) + counts * jnp.log1p(rate)
-        return terms.sum(axis=1) + rows[:, -1]
+        cells, counts = (part.T for part in self.split(rows))
+        losses = cells * shape * xp.log1p(1 / rate) + counts * xp.log1p(rate)
+        return (log_rising(shape, counts) - losses).sum(axis=1) + rows[:, -1]
 
-    def for_numba(self) -> tuple:
-        from .numba_posteriors.poisson import PoissonPosterior
+    def _log_normalisers(self) -> Array:
+        terms = special.gammaln(self.prior_shape) - self.prior_shape * xp.log(self.prior_rate)
+        return terms.sum(axis=1)
 
-        return PoissonPosterior.of(self.prior_shape, self.prior_rate)
-
-    def _log_normaliser(self) -> Array:
-        return (gammaln(self.prior_shape) - self.prior_shape * jnp.log(self.prior_rate)).sum()
+    def component_marginals(self, stats: Array) -> Array:
+        return self.condition(stats)._log_normalisers() - self._log_normalisers() + stats[:, -1]
 
     def log_marginal(self, stats: Array) -> Array:
-        return self.condition(stats)._log_normaliser() - self._log_normaliser() + stats[:, -1].sum()
+        return self.component_marginals(stats).sum()
 
     def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
         return count_residuals(values, params["rates"])
@@ -196,7 +200,7 @@ def check_counts(table: Table, dtype: str) -> None:
 
 def _with_finite_logs(rates: Array) -> Params:
     """A rate of zero becomes the least positive number, so that 0 log 0 comes out as 0."""
-    return {"rates": jnp.maximum(rates, jnp.finfo(rates.dtype).tiny)}
+    return {"rates": xp.maximum(rates, xp.finfo(rates.dtype).tiny)}
 
 
 def _poisson_draw(rng_key: Array, rates: Array) -> Array:
@@ -209,16 +213,16 @@ def _poisson_draw(rng_key: Array, rates: Array) -> Array:
 
     def skip_arrivals(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rng_key, counts, rates = state
-        rng_key, gamma_key = jax.random.split(rng_key)
+        rng_key, gamma_key = random.split(rng_key)
         # Ten standard deviations short of the end, so the time overshoots less than once in 1e22.
-        arrivals = jnp.floor(jnp.maximum(rates - 10 * jnp.sqrt(rates), 1))
-        waited = gamma(gamma_key, arrivals, jnp.ones_like(rates))
+        arrivals = xp.floor(xp.maximum(rates - 10 * xp.sqrt(rates), 1))
+        waited = gamma(gamma_key, arrivals, xp.ones_like(rates))
         large = rates > small
         return rng_key, counts + large * arrivals, rates - large * waited
 
-    rng_key, counts, rates = jax.lax.while_loop(
+    rng_key, counts, rates = control.while_loop(
         lambda state: (state[2] > small).any(),
         skip_arrivals,
-        (rng_key, jnp.zeros_like(rates), rates),
+        (rng_key, xp.zeros_like(rates), rates),
     )
-    return counts + jax.random.poisson(rng_key, rates)
+    return counts + random.poisson(rng_key, rates)

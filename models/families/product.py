@@ -124,7 +124,11 @@ class Product(Declaration):
         return ((one, table.select(own.names)) for one, own in self._parts(Columns(table.columns)))
 
     def offers(self, method: str) -> bool:
-        return method != "for_numba" and all(family.offers(method) for family in self.families)
+        return all(family.offers(method) for family in self.families)
+
+    @property
+    def has_numba_posterior(self) -> bool:
+        return all(family.has_numba_posterior for family in self.families)
 
     def used_columns(self, names: tuple[str, ...], named: bool) -> tuple[str, ...]:
         used = sorted(sum(self._positions(names), ()))

@@ -6,8 +6,6 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple, Self, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro.primitives import Messenger
@@ -16,6 +14,7 @@ from ..core.arguments import namespace
 from ..core.columns import Units
 from ..core.immutable import static
 from ..core.prior import Statistics, Variables
+from ..numerics.backend import random, shapes_of, xp
 from .family import Declaration, Family
 
 PartsParams: TypeAlias = Any
@@ -89,7 +88,18 @@ class ProductPrior(Family):
         return self.diagonals_of(self.parts, self.namings)
 
     def offers(self, method: str) -> bool:
-        return method != "for_numba" and all(part.offers(method) for part in self.parts)
+        return all(part.offers(method) for part in self.parts)
+
+    @property
+    def runs_on_host(self) -> bool:
+        return all(part.runs_on_host for part in self.parts)
+
+    @property
+    def has_numba_posterior(self) -> bool:
+        return all(part.has_numba_posterior for part in self.parts)
+
+    def column_groups(self, rows: Any) -> list[tuple[Family, Any]]:
+        return list(zip(self.parts, self._rows(rows), strict=True))
 
     def _each(self, method: str, *arguments: Any) -> Any:
         """Each argument has an entry for each part, or is None for all."""
@@ -115,7 +125,7 @@ class ProductPrior(Family):
         return [value] * len(self.parts)
 
     def _keys(self, rng_key: Array | None) -> Any:
-        return None if rng_key is None else jax.random.split(rng_key, len(self.parts))
+        return None if rng_key is None else random.split(rng_key, len(self.parts))
 
     def _columns(self, x: Any) -> list:
         return [x[..., np.array(own)] for own in self.positions]
@@ -131,10 +141,10 @@ class ProductPrior(Family):
     def _rows(self, rows: Array) -> list[Array]:
         """Encoded rows, cut into the parts' own."""
         widths = [
-            jax.eval_shape(part.encode, np.zeros((1, len(own)))).shape[1]
+            shapes_of(part.encode, np.zeros((1, len(own)))).shape[1]
             for part, own in zip(self.parts, self.positions, strict=True)
         ]
-        return jnp.split(rows, np.cumsum(widths)[:-1], axis=-1)
+        return xp.split(rows, np.cumsum(widths)[:-1], axis=-1)
 
     def with_missing(self, missing: np.ndarray) -> Self:
         return self._changed("with_missing", self._columns(missing))
@@ -164,10 +174,10 @@ class ProductPrior(Family):
         return self._each("off_boundary", params)
 
     def encode(self, x: Array) -> Array:
-        return jnp.concatenate(self._each("encode", self._columns(x)), axis=1)
+        return xp.concatenate(self._each("encode", self._columns(x)), axis=1)
 
     def coordinates(self, x: Array) -> Array:
-        return jnp.concatenate(self._each("coordinates", self._columns(x)), axis=1)
+        return xp.concatenate(self._each("coordinates", self._columns(x)), axis=1)
 
     def log_likelihood(self, params: PartsParams, rows: Array) -> Array:
         return self._summed("log_likelihood", params, self._rows(rows))
@@ -204,6 +214,19 @@ class ProductPrior(Family):
     def expected_statistics(self, rows: Array, responsibilities: Array) -> Statistics:
         return self._each("expected_statistics", self._rows(rows), self._shared(responsibilities))
 
+    def completed_rows(
+        self, rng_key: Array, params: PartsParams, labels: Array, rows: Array
+    ) -> Array:
+        own = self._keys(rng_key), params, self._shared(labels), self._rows(rows)
+        return xp.concatenate(self._each("completed_rows", *own), axis=1)
+
+    def for_completed_rows(self) -> Self:
+        return self._changed("for_completed_rows")
+
+    def lacks_cells(self, rows: Array) -> Array | None:
+        each = [one for one in self._each("lacks_cells", self._rows(rows)) if one is not None]
+        return reduce(operator.or_, each) if each else None
+
     def condition(self, stats: Statistics) -> Self:
         return self._changed("condition", stats)
 
@@ -218,6 +241,12 @@ class ProductPrior(Family):
 
     def given_hyperparameters(self, params: PartsParams) -> Self:
         return self._changed("given_hyperparameters", params)
+
+    def without_hyperprior(self) -> Self:
+        return self._changed("without_hyperprior")
+
+    def base_measures(self, variables: Variables) -> Self:
+        return self._changed("base_measures", self._own(variables))
 
     def tuned(self, stats: Statistics) -> tuple[Self, Array]:
         parts, gains = zip(*self._each("tuned", stats), strict=True)
@@ -261,6 +290,9 @@ class ProductPrior(Family):
 
     def log_marginal(self, stats: Statistics) -> Array:
         return self._summed("log_marginal", stats)
+
+    def component_marginals(self, stats: Statistics) -> Array:
+        return self._summed("component_marginals", stats)
 
     def log_marginal_bound(self, stats: Statistics) -> Array:
         return self._summed("log_marginal_bound", stats)

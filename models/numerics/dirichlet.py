@@ -1,23 +1,25 @@
 """The Dirichlet distribution's formulas, along the last axis. A Beta is the case of two."""
 
-import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import digamma, gammaln
+
+from .backend import special, xp
 
 
 def log_beta(concentration: Array) -> Array:
     """The log normaliser."""
-    return gammaln(concentration).sum(axis=-1) - gammaln(concentration.sum(axis=-1))
+    return special.gammaln(concentration).sum(axis=-1) - special.gammaln(concentration.sum(axis=-1))
 
 
 def expected_logs(concentration: Array) -> Array:
     """E log p."""
-    return digamma(concentration) - digamma(concentration.sum(axis=-1, keepdims=True))
+    return special.digamma(concentration) - special.digamma(
+        concentration.sum(axis=-1, keepdims=True)
+    )
 
 
 def log_rising(base: Array, count: Array) -> Array:
     """The log of base (base + 1) ... (base + count - 1)."""
-    return gammaln(base + count) - gammaln(base)
+    return special.gammaln(base + count) - special.gammaln(base)
 
 
 def log_marginal(concentration: Array, counts: Array) -> Array:
@@ -28,9 +30,9 @@ def log_marginal(concentration: Array, counts: Array) -> Array:
 
 def floored_log(probs: Array) -> Array:
     """Zero counts as the least positive number, so that 0 log 0 comes out as 0."""
-    return jnp.log(jnp.maximum(probs, jnp.finfo(jnp.result_type(probs)).tiny))
+    return xp.log(xp.maximum(probs, xp.finfo(xp.result_type(probs)).tiny))
 
 
 def floored_exp(logs: Array) -> Array:
     """A probability that underflows would put a site outside its support."""
-    return jnp.maximum(jnp.exp(logs), jnp.finfo(jnp.result_type(logs)).tiny)
+    return xp.maximum(xp.exp(logs), xp.finfo(xp.result_type(logs)).tiny)

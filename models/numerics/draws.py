@@ -2,10 +2,9 @@
 
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.special import erfinv
+from jax import Array
+
+from .backend import control, is_on_host, random, set_at, special, xp
 
 _BATCH_CELLS = 2**18
 MOST_SHRINKS = 60  # of a slice, which by then is narrower than rounding error
@@ -13,48 +12,51 @@ MOST_SHRINKS = 60  # of a slice, which by then is narrower than rounding error
 
 def open_uniform(rng_key: Array, shape: tuple[int, ...]) -> Array:
     """Uniform draws that are never 0 or 1."""
-    uniform = jax.random.uniform(rng_key, shape)
-    return uniform + jnp.finfo(uniform.dtype).eps / 2
+    uniform = random.uniform(rng_key, shape)
+    return uniform + xp.finfo(uniform.dtype).eps / 2
 
 
 def log_gamma(rng_key: Array, shape: Array) -> Array:
     """Logarithms of Gamma(shape, 1) draws, by Marsaglia and Tsang's (2000) rejection method.
 
     One loop serves the whole array and one call makes a round's random bits. That is several
-    times faster than ``jax.random.loggamma`` on a CPU, to run and to compile.
+    times faster than ``random.loggamma`` on a CPU, to run and to compile.
     """
-    shape = jnp.asarray(shape, dtype=float)
+    shape = xp.asarray(shape, dtype=float)
     boosted = shape < 1  # Gamma(a) is Gamma(a + 1) times U^(1/a)
+    if is_on_host():
+        boost = xp.where(boosted, xp.log(open_uniform(rng_key, shape.shape)) / shape, 0)
+        return xp.log(random.gamma(random.fold_in(rng_key, 0), shape + boosted)) + boost
     d = shape + boosted - 1 / 3
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, pending, result = state
-        normal, accept, boost = open_uniform(jax.random.fold_in(rng_key, count), (3, *d.shape))
-        normal = 2**0.5 * erfinv(2 * normal - 1)
-        log_v = 3 * jnp.log1p(normal / jnp.sqrt(9 * d))  # NaN outside the support, so rejected
-        accepted = jnp.log(accept) < normal**2 / 2 + d * (log_v - jnp.expm1(log_v))
-        proposal = jnp.log(d) + log_v + jnp.where(boosted, jnp.log(boost) / shape, 0)
-        return count + 1, pending & ~accepted, jnp.where(pending, proposal, result)
+        normal, accept, boost = open_uniform(random.fold_in(rng_key, count), (3, *d.shape))
+        normal = 2**0.5 * special.erfinv(2 * normal - 1)
+        log_v = 3 * xp.log1p(normal / xp.sqrt(9 * d))  # NaN outside the support, so rejected
+        accepted = xp.log(accept) < normal**2 / 2 + d * (log_v - xp.expm1(log_v))
+        proposal = xp.log(d) + log_v + xp.where(boosted, xp.log(boost) / shape, 0)
+        return count + 1, pending & ~accepted, xp.where(pending, proposal, result)
 
     # An invalid shape gives NaN instead of a loop without end.
-    start = (jnp.uint32(0), (shape > 0) & jnp.isfinite(shape), jnp.full_like(d, jnp.nan))
-    return lax.while_loop(lambda state: state[1].any(), attempt, start)[2]
+    start = (xp.uint32(0), (shape > 0) & xp.isfinite(shape), xp.full_like(d, xp.nan))
+    return control.while_loop(lambda state: state[1].any(), attempt, start)[2]
 
 
 def log_dirichlet(rng_key: Array, concentration: Array) -> Array:
     """Logarithms of Dirichlet draws along the last axis; finite where the draws underflow."""
-    if jnp.ndim(concentration) != 2 or concentration.size <= _BATCH_CELLS:
-        return jax.nn.log_softmax(log_gamma(rng_key, concentration))
+    if xp.ndim(concentration) != 2 or concentration.size <= _BATCH_CELLS:
+        return special.log_softmax(log_gamma(rng_key, concentration))
     # The sampler's scratch is some twenty times its output, so a large matrix goes in batches.
-    rows = (jax.random.split(rng_key, len(concentration)), concentration)
+    rows = (random.split(rng_key, len(concentration)), concentration)
     size = max(_BATCH_CELLS // concentration.shape[1], 1)
-    return lax.map(lambda row: log_dirichlet(*row), rows, batch_size=size)
+    return control.map(lambda row: log_dirichlet(*row), rows, batch_size=size)
 
 
 def gamma(rng_key: Array, shape: Array, rate: Array) -> Array:
     """Gamma(shape, rate) draws, inside the range where they and their reciprocals are finite."""
-    draws = jnp.exp(log_gamma(rng_key, shape) - jnp.log(rate))
-    return jnp.maximum(draws, jnp.finfo(draws.dtype).tiny ** 0.5)
+    draws = xp.exp(log_gamma(rng_key, shape) - xp.log(rate))
+    return xp.maximum(draws, xp.finfo(draws.dtype).tiny ** 0.5)
 
 
 def bartlett(rng_key: Array, dof: Array, noise: Array) -> tuple[Array, Array]:
@@ -63,8 +65,8 @@ def bartlett(rng_key: Array, dof: Array, noise: Array) -> tuple[Array, Array]:
     `noise` is a stack of standard normal matrices, one for each `dof`.
     """
     size = noise.shape[-1]
-    chi_squared = gamma(rng_key, (dof[:, None] - jnp.arange(size)) / 2, jnp.asarray(0.5))
-    return jnp.triu(noise, 1) + jnp.sqrt(chi_squared)[:, None] * jnp.eye(size), chi_squared
+    chi_squared = gamma(rng_key, (dof[:, None] - xp.arange(size)) / 2, xp.asarray(0.5))
+    return xp.triu(noise, 1) + xp.sqrt(chi_squared)[:, None] * xp.eye(size), chi_squared
 
 
 def slice_step(rng_key: Array, log_density: Callable[[Array], Array], width: float) -> Array:
@@ -77,17 +79,22 @@ def slice_step(rng_key: Array, log_density: Callable[[Array], Array], width: flo
     def attempt(state: tuple) -> tuple:
         # The first turn finds the level at 0, so that the density is compiled only once.
         turn, level, lower, upper, _, _ = state
-        point = jnp.where(turn > 0, lower + uniforms[turn + 1] * (upper - lower), 0)
+        point = xp.where(turn > 0, lower + uniforms[turn + 1] * (upper - lower), 0)
         height = log_density(point)
-        level = jnp.where(turn > 0, level, height + jnp.log(uniforms[1]))
-        lower = jnp.where(point < 0, point, lower)
-        upper = jnp.where(point > 0, point, upper)
+        level = xp.where(turn > 0, level, height + xp.log(uniforms[1]))
+        lower = xp.where(point < 0, point, lower)
+        upper = xp.where(point > 0, point, upper)
         return turn + 1, level, lower, upper, point, (turn > 0) & (height >= level)
 
-    zero = jnp.zeros((), uniforms.dtype)
+    zero = xp.zeros((), uniforms.dtype)
     start = (0, zero, -width * uniforms[0], width * (1 - uniforms[0]), zero, False)
-    *_, point, found = lax.while_loop(lambda s: ~s[-1] & (s[0] <= MOST_SHRINKS), attempt, start)
-    return jnp.where(found, point, 0)
+    *_, point, found = control.while_loop(lambda s: ~s[-1] & (s[0] <= MOST_SHRINKS), attempt, start)
+    return xp.where(found, point, 0)
+
+
+def sums_before(terms: Array) -> Array:
+    """For each entry of the first axis, the sum of the earlier ones."""
+    return xp.cumsum(set_at(xp.roll(terms, 1, axis=0), 0, 0), axis=0)
 
 
 def categorical(mass: Array, uniform: Array) -> Array:
@@ -98,10 +105,7 @@ def categorical(mass: Array, uniform: Array) -> Array:
     """
     size = len(mass)
     # On a CPU a triangular product is much faster than cumsum, until its K² terms tell.
-    if size <= 128:
-        before = jnp.tri(size, k=-1, dtype=mass.dtype) @ mass
-    else:
-        before = jnp.cumsum(jnp.roll(mass, 1, axis=0).at[0].set(0), axis=0)
+    before = xp.tri(size, k=-1, dtype=mass.dtype) @ mass if size <= 128 else sums_before(mass)
     reached = (mass > 0) & (before <= uniform * (before[-1] + mass[-1]))
-    index = lax.broadcasted_iota(jnp.int32, mass.shape, 0)
-    return jnp.where(reached, index, 0).max(axis=0)
+    index = xp.arange(size, dtype=xp.int32).reshape(-1, *[1] * (mass.ndim - 1))
+    return xp.where(reached, index, 0).max(axis=0)

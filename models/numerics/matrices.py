@@ -9,14 +9,16 @@ import math
 import mmap
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
+
+from .backend import control, is_on_host, xp
 
 _HUGE_BYTES = 2**22
 _SMALL_BATCH = 5000  # matrices × size³
@@ -27,19 +29,69 @@ def _is_small(stack: Array) -> bool:
 
 
 def each(function: Callable, stack: Array) -> Any:
-    """Apply a function of one matrix to each in a stack."""
-    return jax.vmap(function)(stack) if _is_small(stack) else lax.map(function, stack)
+    """Apply a function of one matrix to each in a stack. NumPy's functions take the whole stack."""
+    if is_on_host():
+        return function(stack)
+    together = jax.vmap(function)
+    if _is_small(stack):
+        return together(stack)
+    return lax.platform_dependent(stack, cpu=partial(lax.map, function), default=together)
+
+
+def cholesky(matrices: Array) -> Array:
+    """The lower factors of a stack. That of a matrix which is not positive definite is NaN."""
+    return each(_or_nan(xp.linalg.cholesky), matrices)
+
+
+def inverses(matrices: Array) -> Array:
+    return each(_or_nan(xp.linalg.inv), matrices)
+
+
+def _or_nan(function: Callable) -> Callable:
+    """NumPy raises an error for the whole stack, where JAX gives NaN for the one matrix."""
+
+    def attempt(matrices: Any) -> Any:
+        try:
+            return function(matrices)
+        except np.linalg.LinAlgError:
+            if matrices.ndim == 2:
+                return np.full_like(matrices, np.nan)
+            return np.stack([attempt(matrix) for matrix in matrices])
+
+    return attempt
+
+
+def triangular_inverses(triangles: Array, lower: bool) -> Array:
+    if is_on_host():  # an upper triangle is eliminated without exchanging rows, and stays one
+        return inverses(triangles.mT).mT if lower else inverses(triangles)
+    identity = xp.eye(triangles.shape[-1])
+    return each(lambda one: solve_triangular(one, identity, lower=lower), triangles)
 
 
 def whiten(matrices: Array) -> dict[str, Array]:
     """For each matrix M, a whitener W with WᵀW = M⁻¹, and log det M."""
+    roots = cholesky(matrices)
+    return {"whiteners": triangular_inverses(roots, lower=True), "log_dets": log_dets_of(roots)}
 
-    def one(matrix: Array) -> dict[str, Array]:
-        root = jnp.linalg.cholesky(matrix)
-        whitener = solve_triangular(root, jnp.eye(len(root)), lower=True)
-        return {"whiteners": whitener, "log_dets": 2 * jnp.log(jnp.diagonal(root)).sum()}
 
-    return each(one, matrices)
+def log_dets_of(roots: Array) -> Array:
+    """Of the matrices that have these triangular factors."""
+    return 2 * xp.log(roots.diagonal(0, -2, -1)).sum(axis=-1)
+
+
+def each_times(matrices: Array, owners: Array, vectors: Array) -> Array:
+    """For each vector, its owner's matrix times it. No array is N by D by D."""
+    if is_on_host():
+        batches = np.array_split(np.arange(len(owners)), 1 + vectors.size * len(vectors.T) // 2**20)
+        return xp.concatenate([xp.matvec(matrices[owners[own]], vectors[own]) for own in batches])
+
+    def in_batches(owners: Array, vectors: Array) -> Array:
+        return lax.map(lambda row: matrices[row[0]] @ row[1], (owners, vectors), batch_size=256)
+
+    def all_at_once(owners: Array, vectors: Array) -> Array:
+        return (matrices @ vectors.T)[owners, :, xp.arange(len(owners))]
+
+    return lax.platform_dependent(owners, vectors, cpu=in_batches, default=all_at_once)
 
 
 def outer(weights: Array, vectors: Array) -> Array:
@@ -58,7 +110,7 @@ def from_diagonals(columns: Any) -> Any:
     if columns.shape[-1] == size:
         return columns
     if isinstance(columns, Array):
-        return jnp.where(jnp.eye(size, dtype=bool), columns, 0)
+        return xp.where(xp.eye(size, dtype=bool), columns, 0)
     matrices = _untouched_zeros((*columns.shape[:-1], size), columns.dtype)
     matrices[..., np.arange(size), np.arange(size)] = columns[..., 0]
     return matrices
@@ -111,6 +163,6 @@ class _OneByOne(dist.Distribution):
         return self._whole.sample(key, sample_shape)
 
     def log_prob(self, value: Array) -> Array:
-        parts = (self.first, self.scale_tril, jnp.moveaxis(value, -1 - self.event_dim, 0))
-        terms = lax.map(lambda part: _build(self.kind, *part[:2]).log_prob(part[2]), parts)
-        return jnp.moveaxis(terms, 0, -1)
+        parts = (self.first, self.scale_tril, xp.moveaxis(value, -1 - self.event_dim, 0))
+        terms = control.map(lambda part: _build(self.kind, *part[:2]).log_prob(part[2]), parts)
+        return xp.moveaxis(terms, 0, -1)

@@ -2,14 +2,14 @@
 
 from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import Array
-from scipy import special
 
 from ..core.arguments import check_numbers, is_traced, spread, whole_number
 from ..core.immutable import static
-from ..core.prior import Params, simplex_site
+from ..core.prior import Params, host_ready, simplex_site
+from ..numerics.backend import xp
 from ..numerics.dirichlet import expected_logs, floored_exp, floored_log, log_beta, log_marginal
 from ..numerics.draws import log_dirichlet
 from .partition_priors import sum_over_placements
@@ -17,6 +17,7 @@ from .urn import Urn
 from .weight_prior import WeightPrior
 
 
+@host_ready
 class FixedWeights(WeightPrior):
     """Known proportions.
 
@@ -72,24 +73,25 @@ class FixedWeights(WeightPrior):
         return self.log_predictive()[:, None]
 
     def log_predictive(self) -> Array:
-        return jnp.log(self.probs / self.probs.sum())
+        return xp.log(self.probs / self.probs.sum())
 
     def log_marginal(self, stats: Array) -> Array:
-        return jnp.where(stats > 0, stats * self.log_predictive(), 0).sum()
+        return xp.where(stats > 0, stats * self.log_predictive(), 0).sum()
 
     def kl_divergence(self, stats: Array, factor: Self) -> Array:
-        return jnp.zeros(())
+        return xp.zeros(())
 
     def urn(self, params: Params) -> Urn:
-        return Urn(jnp.asarray(self.probs), slope=0.0)
+        return Urn(xp.asarray(self.probs), slope=0.0)
 
     def _log_sizes_prob(self, sizes: np.ndarray, truncated: bool) -> float:
         probs = self.probs / self.probs.sum()
         return sum_over_placements(
-            lambda k, size, _: special.xlogy(size, probs[k]), self.size, sizes
+            lambda k, size, _: scipy.special.xlogy(size, probs[k]), self.size, sizes
         )
 
 
+@host_ready
 class DirichletWeights(WeightPrior):
     """Weights ~ Dirichlet(concentration).
 
@@ -135,12 +137,12 @@ class DirichletWeights(WeightPrior):
         return {"weights": floored_exp(params["log_weights"])}
 
     def off_boundary(self, params: Params) -> Params:
-        weights = jnp.exp(params["log_weights"]) + 1e-5
-        return {"log_weights": jnp.log(weights / weights.sum())}
+        weights = xp.exp(params["log_weights"]) + 1e-5
+        return {"log_weights": xp.log(weights / weights.sum())}
 
     def log_prior(self, params: Params) -> Array:
         powers = self.concentration - 1
-        terms = jnp.where(powers == 0, 0, powers * params["log_weights"])
+        terms = xp.where(powers == 0, 0, powers * params["log_weights"])
         return terms.sum() - log_beta(self.concentration)
 
     def condition(self, stats: Array) -> Self:
@@ -153,28 +155,31 @@ class DirichletWeights(WeightPrior):
         return self.estimate(self.concentration - 1)
 
     def mean(self) -> dict[str, Array]:
-        return {"weights": jnp.exp(self.log_predictive())}
+        return {"weights": xp.exp(self.log_predictive())}
 
     def estimate(self, stats: Array) -> Params:
-        return {"log_weights": jnp.log(stats / stats.sum())}
+        return {"log_weights": xp.log(stats / stats.sum())}
 
     def expected_log_weights(self, covariates: Array | None) -> Array:
         return expected_logs(self.concentration)[:, None]
 
     def log_predictive(self) -> Array:
-        return jnp.log(self.concentration / self.concentration.sum())
+        return xp.log(self.concentration / self.concentration.sum())
 
     def log_marginal(self, stats: Array) -> Array:
         return log_marginal(self.concentration, stats)
 
+    def expected_log_density(self, stats: Array) -> Array:
+        return expected_logs(self.concentration) @ stats
+
     def urn(self, params: Params) -> Urn:
-        return Urn(jnp.asarray(self.concentration))
+        return Urn(xp.asarray(self.concentration))
 
     def _log_sizes_prob(self, sizes: np.ndarray, truncated: bool) -> float:
         each = self.expand().concentration
 
         def rising(base: float, size: np.ndarray | int) -> np.ndarray:
-            return special.gammaln(base + size) - special.gammaln(base)
+            return scipy.special.gammaln(base + size) - scipy.special.gammaln(base)
 
         if np.ptp(each) > 0 or len(sizes) > self.size:
             total = sum_over_placements(lambda k, size, _: rising(each[k], size), self.size, sizes)

@@ -2,23 +2,24 @@
 
 from typing import Any, ClassVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jax import Array, lax
-from jax.scipy.special import digamma
+import scipy.special
+from jax import Array
 from numpy.typing import ArrayLike
-from scipy import optimize, special, stats
 
 from ..core.arguments import check_hyperprior, check_numbers, is_traced, whole_number
 from ..core.immutable import static
-from ..core.prior import Params
-from ..numerics.dirichlet import expected_logs
-from ..numerics.draws import gamma, log_dirichlet, log_gamma, open_uniform
-from .sticks import TRUNCATION, StickBreaking, Sticks, log_sizes_prob, log_tails
+from ..core.prior import Params, host_ready
+from ..numerics.backend import control, random, special, xp
+from ..numerics.dirichlet import expected_logs, log_beta
+from ..numerics.draws import gamma, log_dirichlet, log_gamma, open_uniform, sums_before
+from .sticks import TRUNCATION, StickBreaking, Sticks, log_sizes_prob, log_tails, tail_sums
 from .urn import Urn
+
+_MOST_CYCLES = 50
+_LONGEST_STRIDE = 20.0
 
 
 class _WithConcentration(Sticks):
@@ -36,7 +37,7 @@ class _WithConcentration(Sticks):
 
     @property
     def _typical(self) -> Array:
-        return jnp.asarray(self._prior.mean if self.learnt else self._prior, dtype=float)
+        return xp.asarray(_mean(self._prior) if self.learnt else self._prior, dtype=float)
 
     def variables(self, params: Params) -> dict[str, Array]:
         return super().variables(params) | {"concentration": params["concentration"]}
@@ -45,6 +46,7 @@ class _WithConcentration(Sticks):
         return super().parameters(variables) | {"concentration": variables["concentration"]}
 
 
+@host_ready
 class _Factor(_WithConcentration, StickBreaking):
     """The variational factor: independent Beta sticks and, if it is learnt, a Gamma."""
 
@@ -57,10 +59,10 @@ class _Factor(_WithConcentration, StickBreaking):
     def geometric_mean(self) -> Array:
         """exp E log α."""
         q = self.concentration
-        return jnp.exp(digamma(q.concentration)) / q.rate if self.learnt else self._typical
+        return _geometric_mean(q.concentration, q.rate) if self.learnt else self._typical
 
     def draw(self, rng_key: Array) -> Params:
-        stick_key, gamma_key = jax.random.split(rng_key)
+        stick_key, gamma_key = random.split(rng_key)
         q = self.concentration
         drawn = gamma(gamma_key, q.concentration, q.rate) if self.learnt else self._typical
         return super().draw(stick_key) | {"concentration": drawn}
@@ -88,8 +90,8 @@ class _Process(_WithConcentration):
 
     def sticks(self, params: Params) -> StickBreaking:
         d = self._discount
-        places = jnp.arange(1, self.size)
-        a = jnp.full(self.size - 1, 1.0 - d)
+        places = xp.arange(1, self.size)
+        a = xp.full(self.size - 1, 1.0 - d)
         b = params["concentration"] + d * places
         return _Factor(a, b, self.size, params["concentration"])
 
@@ -103,7 +105,7 @@ class _Process(_WithConcentration):
         return super().site_values(params) | learnt
 
     def resample(self, rng_key: Array, stats: Array, current: Params | None) -> Params:
-        concentration_key, stick_key = jax.random.split(rng_key)
+        concentration_key, stick_key = random.split(rng_key)
         concentration = self._typical if current is None else current["concentration"]
         if self.learnt:
             concentration = self._concentration_on_sticks(concentration_key, stats, concentration)
@@ -114,14 +116,14 @@ class _Process(_WithConcentration):
 
         def log_target(value: Array) -> Array:
             marginal = self.sticks({"concentration": value}).log_marginal(counts)
-            return marginal + self._prior.log_prob(value) + jnp.log(value)
+            return marginal + self._prior.concentration * xp.log(value) - self._prior.rate * value
 
         def attempt(value: Array, uniforms: Array) -> tuple[Array, None]:
-            proposal = value * jnp.exp(3 * uniforms[0] - 1.5)
-            accepted = jnp.log(uniforms[1]) < log_target(proposal) - log_target(value)
-            return jnp.where(accepted, proposal, value), None
+            proposal = value * xp.exp(3 * uniforms[0] - 1.5)
+            accepted = xp.log(uniforms[1]) < log_target(proposal) - log_target(value)
+            return xp.where(accepted, proposal, value), None
 
-        return lax.scan(attempt, current, open_uniform(rng_key, (3, 2)))[0]
+        return control.scan(attempt, current, open_uniform(rng_key, (3, 2)))[0]
 
     # Variational Bayes
 
@@ -132,31 +134,51 @@ class _Process(_WithConcentration):
         geometric mean. Without a discount it is linear, and the bound is exact.
         """
 
-        def sticks_given(q: dist.Gamma) -> Any:
-            return self.sticks({"concentration": q.mean}).condition(stats).replace(concentration=q)
-
-        def improve(_: int, factor: _Factor) -> _Factor:
-            centre = factor.geometric_mean
-            at_centre = self.sticks({"concentration": centre})
-            shape = self._prior.concentration - centre * expected_logs(at_centre.shapes)[:, 1].sum()
-            rate = self._prior.rate - expected_logs(factor.shapes)[:, 1].sum()
-            return sticks_given(_gamma(shape, rate))
-
         if not self.learnt:
             return self.sticks({"concentration": self._typical}).condition(stats)
-        if current is None:
-            return lax.fori_loop(0, 300, improve, improve(0, sticks_given(self._prior)))
-        return lax.fori_loop(0, 30, improve, sticks_given(current.concentration))
+        a = 1.0 - self._discount
+        b = self._discount * xp.arange(1, self.size)
+        beyond = tail_sums(stats)[1:]
+
+        def log_left(a: Array | float, b: Array) -> Array:
+            """The sum of E log(1 - v) over sticks of these shapes."""
+            return (special.digamma(b) - special.digamma(a + b)).sum()
+
+        def improved(logs: Array) -> Array:
+            shape, rate = xp.exp(logs)
+            centre = _geometric_mean(shape, rate)
+            gained = centre * log_left(a, b + centre)
+            left = log_left(a + stats[:-1], b + shape / rate + beyond)
+            return xp.log(xp.array([self._prior.concentration - gained, self._prior.rate - left]))
+
+        def cycle(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+            """Two steps, Aitken's jump along them, and a step from there."""
+            origin, _, count = carry
+            change = improved(origin) - origin
+            bend = improved(origin + change) - origin - 2 * change
+            stride = xp.abs(change).max() / (xp.abs(bend).max() + xp.finfo(bend.dtype).tiny)
+            stride = xp.clip(xp.minimum(stride, 0.5 / xp.abs(change).max()), 1, _LONGEST_STRIDE)
+            jump = origin + 2 * stride * change + stride**2 * bend
+            return improved(jump), xp.abs(change).max(), count + 1
+
+        def going(carry: tuple[Array, Array, int]) -> Array:
+            return (carry[1] > 1e3 * xp.finfo(carry[1].dtype).eps) & (carry[2] < _MOST_CYCLES)
+
+        q = self._prior if current is None else current.concentration
+        start = improved(xp.log(xp.array([q.concentration, q.rate], float)))
+        q = _gamma(*xp.exp(control.while_loop(going, cycle, (start, xp.ones(()), 0))[0]))
+        return self.sticks({"concentration": _mean(q)}).condition(stats).replace(concentration=q)
 
     def kl_divergence(self, stats: Array, factor: Any) -> Array:
         centre = factor.geometric_mean
-        prior = self.sticks({"concentration": centre})
-        betas = [dist.Dirichlet(one.shapes, validate_args=False) for one in (factor, prior)]
-        total = dist.kl_divergence(*betas).sum()
-        if self.learnt:
-            total -= (factor.concentration.mean - centre) * expected_logs(factor.shapes)[:, 1].sum()
-            total += dist.kl_divergence(factor.concentration, self._prior)
-        return total
+        shapes = self.sticks({"concentration": centre}).shapes
+        logs = expected_logs(factor.shapes)
+        total = ((factor.shapes - shapes) * logs).sum()
+        total = total + (log_beta(shapes) - log_beta(factor.shapes)).sum()
+        if not self.learnt:
+            return total
+        total = total - (_mean(factor.concentration) - centre) * logs[:, 1].sum()
+        return total + _gamma_kl_divergence(factor.concentration, self._prior)
 
     def loaded_factor(self, counts: Array, factor: Any) -> Any:
         """NumPyro lists a Gamma's arguments in an order that differs between processes, so a saved
@@ -173,7 +195,7 @@ class _Process(_WithConcentration):
     # The urn
 
     def urn(self, params: Params) -> Urn:
-        return Urn(jnp.zeros(self.size), 1.0, params["concentration"], self._discount)
+        return Urn(xp.zeros(self.size), 1.0, params["concentration"], self._discount)
 
     def opening_prior(self) -> tuple[float, float]:
         return (self._prior.concentration, self._prior.rate) if self.learnt else (0, 0)
@@ -186,11 +208,11 @@ class _Process(_WithConcentration):
         """
         if not self.learnt:
             return current
-        beta_key, choice_key, gamma_key = jax.random.split(rng_key, 3)
+        beta_key, choice_key, gamma_key = random.split(rng_key, 3)
         concentration = current["concentration"]
-        places = jnp.arange(self.size)
-        log_eta = log_dirichlet(beta_key, jnp.stack([concentration + 1, counts.sum()]))[0]
-        constants = jnp.where(places == 0, counts.sum(), places * self._discount)
+        places = xp.arange(self.size)
+        log_eta = log_dirichlet(beta_key, xp.stack([concentration + 1, counts.sum()]))[0]
+        constants = xp.where(places == 0, counts.sum(), places * self._discount)
         chosen = (
             open_uniform(choice_key, places.shape) * (concentration + constants) <= concentration
         )
@@ -202,25 +224,25 @@ class _Process(_WithConcentration):
         as a process of its own (Pitman 1996)."""
         urn = self.urn(current)
         empty = counts == 0
-        rank = jnp.cumsum(empty)
-        b = urn.new_cluster((~empty).sum() + jnp.maximum(rank, 1))
+        rank = xp.cumsum(empty)
+        b = urn.new_cluster((~empty).sum() + xp.maximum(rank, 1))
         mass = urn.mass(counts)
-        logs = log_gamma(rng_key, jnp.stack([jnp.full_like(b, 1 - urn.discount), b, mass], axis=1))
-        shares = jax.nn.log_softmax(jnp.where(mass > 0, logs[:, 2], -jnp.inf))
+        logs = log_gamma(rng_key, xp.stack([xp.full_like(b, 1 - urn.discount), b, mass], axis=1))
+        shares = special.log_softmax(xp.where(mass > 0, logs[:, 2], -xp.inf))
         broken = (empty & (rank < rank[-1]))[:, None]
-        taken, left = jnp.where(broken, jax.nn.log_softmax(logs[:, :2]), 0).T
-        fresh = shares[jnp.argmax(empty)] + taken + jnp.cumsum(jnp.roll(left, 1).at[0].set(0))
-        return current | {"log_weights": jnp.where(empty, fresh, shares)}
+        taken, left = xp.where(broken, special.log_softmax(logs[:, :2]), 0).T
+        fresh = shares[xp.argmax(empty)] + taken + sums_before(left)
+        return current | {"log_weights": xp.where(empty, fresh, shares)}
 
     def stick_order(self, rng_key: Array, counts: Array, params: Params) -> Array:
         """The order of the sticks is a size-biased one: a race of exponential clocks. The empty
         components are in such an order already, so each one's clock starts when the last rings."""
         empty = counts == 0
         log_weights = params["log_weights"]
-        rates = jnp.where(empty, log_tails(jnp.where(empty, log_weights, -jnp.inf)), log_weights)
-        waits = jnp.log(-jnp.log(open_uniform(rng_key, counts.shape))) - rates
-        in_turn = log_tails(jnp.where(empty, waits, -jnp.inf)[::-1])[::-1]
-        return jnp.argsort(jnp.where(empty, in_turn, waits))
+        rates = xp.where(empty, log_tails(xp.where(empty, log_weights, -xp.inf)), log_weights)
+        waits = xp.log(-xp.log(open_uniform(rng_key, counts.shape))) - rates
+        in_turn = log_tails(xp.where(empty, waits, -xp.inf)[::-1])[::-1]
+        return xp.argsort(xp.where(empty, in_turn, waits))
 
     # Partitions, on the host
 
@@ -251,22 +273,25 @@ class _Process(_WithConcentration):
             terms = log_sizes_prob(np.full_like(b, 1 - d), b, sizes)
         else:
             terms = np.log(concentration + d * np.arange(1, len(sizes))[:, None]).sum(axis=0)
-            terms += special.gammaln(concentration + 1)
-            terms -= special.gammaln(concentration + sizes.sum())
-            terms += (special.gammaln(sizes - d) - special.gammaln(1 - d)).sum()
-        return special.logsumexp(terms + log_mass)
+            terms += scipy.special.gammaln(concentration + 1)
+            terms -= scipy.special.gammaln(concentration + sizes.sum())
+            terms += (scipy.special.gammaln(sizes - d) - scipy.special.gammaln(1 - d)).sum()
+        return scipy.special.logsumexp(terms + log_mass)
 
     def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
         """Values of α and their log prior masses: an even grid over the logit of its quantile."""
         if not self.learnt:
             return np.array([self._prior]), np.zeros(1)
+        from scipy import stats  # which takes a third of a second to load
+
         logits = np.arange(-300, 300, 0.05)
         prior = stats.gamma(float(self._prior.concentration), scale=1 / float(self._prior.rate))
-        tail = special.expit(-np.abs(logits))
+        tail = scipy.special.expit(-np.abs(logits))
         values = np.maximum(np.where(logits < 0, prior.ppf(tail), prior.isf(tail)), 1e-300)
-        return values, special.log_softmax(np.log(tail) + np.log1p(-tail))
+        return values, scipy.special.log_softmax(np.log(tail) + np.log1p(-tail))
 
 
+@host_ready
 class DirichletProcess(_Process):
     """The weights of a Dirichlet process (Ferguson 1973): Beta(1, concentration) sticks.
 
@@ -289,13 +314,14 @@ class DirichletProcess(_Process):
     def _concentration_on_sticks(self, rng_key: Array, counts: Array, current: Array) -> Array:
         """The conjugate update. Sticks beyond the last cluster are integrated out, because they
         would only hold α where it is."""
-        stick_key, gamma_key = jax.random.split(rng_key)
+        stick_key, gamma_key = random.split(rng_key)
         sticks = self.sticks({"concentration": current}).condition(counts)
-        used = lax.cumsum(counts, reverse=True)[:-1] > 0
-        log_left = jnp.where(used, log_dirichlet(stick_key, sticks.shapes)[:, 1], 0).sum()
+        used = tail_sums(counts)[:-1] > 0
+        log_left = xp.where(used, log_dirichlet(stick_key, sticks.shapes)[:, 1], 0).sum()
         return gamma(gamma_key, self._prior.concentration + used.sum(), self._prior.rate - log_left)
 
 
+@host_ready
 class PitmanYor(_Process):
     """The weights of a Pitman-Yor process (1997): Beta(1 - discount, concentration + k discount).
 
@@ -327,6 +353,8 @@ def concentration_for(num_clusters: float, num_rows: int, discount: float = 0.0)
     >>> round(concentration_for(5, 1000), 2)
     0.59
     """
+    from scipy import optimize
+
     _check_discount(discount)
     if not 1 < num_clusters < whole_number("num_rows", num_rows):
         raise ValueError(f"num_clusters must lie between 1 and num_rows, not {num_clusters!r}.")
@@ -344,6 +372,26 @@ def concentration_for(num_clusters: float, num_rows: int, discount: float = 0.0)
 def _check_discount(discount: float) -> None:
     if not 0 <= discount < 1:
         raise ValueError(f"discount must be at least 0 and below 1, not {discount!r}.")
+
+
+def _mean(distribution: dist.Gamma) -> Array:
+    return distribution.concentration / distribution.rate
+
+
+def _geometric_mean(shape: Array, rate: Array) -> Array:
+    """Of a Gamma distribution."""
+    return xp.exp(special.digamma(shape)) / rate
+
+
+def _gamma_kl_divergence(factor: dist.Gamma, prior: dist.Gamma) -> Array:
+    shape = factor.concentration
+    return (
+        (shape - prior.concentration) * special.digamma(shape)
+        - special.gammaln(shape)
+        + special.gammaln(prior.concentration)
+        + prior.concentration * xp.log(factor.rate / prior.rate)
+        + shape * (prior.rate / factor.rate - 1)
+    )
 
 
 def _gamma(shape: ArrayLike, rate: ArrayLike) -> dist.Gamma:

@@ -3,15 +3,15 @@
 from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax import Array, lax
-from scipy import special
+import scipy.special
+from jax import Array
 
 from ..core.arguments import check_numbers, spread, whole_number
 from ..core.immutable import static
-from ..core.prior import Params, site
+from ..core.prior import Params, host_ready, site
+from ..numerics.backend import control, random, special, xp
 from ..numerics.dirichlet import expected_logs, log_beta
 from ..numerics.draws import log_dirichlet, log_gamma
 from .partition_priors import sum_over_placements
@@ -50,22 +50,23 @@ class Sticks(WeightPrior):
         A swap changes the terms of its own two sticks only, so every other pair is tried at once.
         """
         sticks = self.sticks(current)
-        places = jnp.arange(self.size)
+        places = xp.arange(self.size)
 
         def terms(order: Array) -> Array:
-            return jnp.append(log_beta(sticks.condition(counts[order]).shapes), 0)
+            return xp.append(log_beta(sticks.condition(counts[order]).shapes), 0)
 
         def attempt(order: Array, turn: tuple[Array, Array]) -> tuple[Array, None]:
             parity, uniforms = turn
-            partner = jnp.clip(((places + parity) ^ 1) - parity, 0, self.size - 1)
+            partner = xp.clip(((places + parity) ^ 1) - parity, 0, self.size - 1)
             change = terms(order[partner]) - terms(order)
-            accepted = jnp.log(uniforms[jnp.minimum(places, partner)]) < change + change[partner]
-            return jnp.where(accepted, order[partner], order), None
+            accepted = xp.log(uniforms[xp.minimum(places, partner)]) < change + change[partner]
+            return xp.where(accepted, order[partner], order), None
 
-        turns = (jnp.arange(4) % 2, jax.random.uniform(rng_key, (4, self.size)))
-        return lax.scan(attempt, places, turns)[0]
+        turns = (xp.arange(4) % 2, random.uniform(rng_key, (4, self.size)))
+        return control.scan(attempt, places, turns)[0]
 
 
+@host_ready
 class StickBreaking(Sticks):
     """Weights from independent Beta sticks.
 
@@ -99,33 +100,36 @@ class StickBreaking(Sticks):
     @property
     def shapes(self) -> Array:
         """T - 1 by (a, b)."""
-        return jnp.stack([self.a, self.b], axis=1)
+        return xp.stack([self.a, self.b], axis=1)
 
     def sticks(self, params: Params) -> "StickBreaking":
         return self
 
     def sites(self) -> Params:
         logits = site("stick_logits", _BetaLogits(self.shapes), "stick")
-        return {"log_weights": break_sticks(jax.nn.log_sigmoid(jnp.stack([logits, -logits], 1)))}
+        return {"log_weights": break_sticks(jax.nn.log_sigmoid(xp.stack([logits, -logits], 1)))}
 
     def condition(self, stats: Array) -> Self:
-        beyond = lax.cumsum(stats, reverse=True)[1:]
+        beyond = tail_sums(stats)[1:]
         return self.replace(a=self.a + stats[:-1], b=self.b + beyond)
 
     def draw(self, rng_key: Array) -> Params:
         return {"log_weights": break_sticks(log_dirichlet(rng_key, self.shapes))}
 
     def mean(self) -> dict[str, Array]:
-        return {"weights": jnp.exp(self.log_predictive())}
+        return {"weights": xp.exp(self.log_predictive())}
 
     def expected_log_weights(self, covariates: Array | None) -> Array:
         return break_sticks(expected_logs(self.shapes))[:, None]
 
     def log_predictive(self) -> Array:
-        return break_sticks(jnp.log(self.shapes / (self.a + self.b)[:, None]))
+        return break_sticks(xp.log(self.shapes / (self.a + self.b)[:, None]))
 
     def log_marginal(self, stats: Array) -> Array:
         return (log_beta(self.condition(stats).shapes) - log_beta(self.shapes)).sum()
+
+    def expected_log_density(self, stats: Array) -> Array:
+        return self.expected_log_weights(None)[:, 0] @ stats
 
     def _log_sizes_prob(self, sizes: np.ndarray, truncated: bool) -> float:
         return log_sizes_prob(self.expand().a, self.expand().b, sizes)
@@ -137,21 +141,26 @@ def log_sizes_prob(a: np.ndarray, b: np.ndarray, sizes: np.ndarray) -> Any:
     def term(place: int, size: int, beyond: int) -> Any:
         if place == len(a):
             return 0.0
-        before = special.betaln(a[place], b[place])
-        return special.betaln(a[place] + size, b[place] + beyond) - before
+        before = scipy.special.betaln(a[place], b[place])
+        return scipy.special.betaln(a[place] + size, b[place] + beyond) - before
 
     return sum_over_placements(term, len(a) + 1, sizes)
 
 
 def break_sticks(logs: Array) -> Array:
     """The T log weights, from log v and log(1 - v) for each of T - 1 sticks."""
-    return jnp.append(logs[:, 0], 0) + jnp.cumsum(jnp.insert(logs[:, 1], 0, 0))
+    return xp.append(logs[:, 0], 0) + xp.append(0, xp.cumsum(logs[:, 1]))
+
+
+def tail_sums(counts: Array) -> Array:
+    """Each count plus all that follow it."""
+    return xp.cumsum(counts[::-1])[::-1]
 
 
 def log_tails(log_weights: Array) -> Array:
     """The log of each weight plus all that follow it."""
-    later = jnp.tri(len(log_weights), dtype=bool).T
-    return jax.nn.logsumexp(jnp.where(later, log_weights, -jnp.inf), axis=1)
+    later = xp.tri(len(log_weights), dtype=bool).T
+    return special.logsumexp(xp.where(later, log_weights, -xp.inf), axis=1)
 
 
 class _BetaLogits(dist.Distribution):
@@ -165,9 +174,9 @@ class _BetaLogits(dist.Distribution):
         super().__init__(shapes.shape[:-1], validate_args=False)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        logs = log_gamma(key, jnp.broadcast_to(self.shapes, sample_shape + self.shapes.shape))
+        logs = log_gamma(key, xp.broadcast_to(self.shapes, sample_shape + self.shapes.shape))
         return logs[..., 0] - logs[..., 1]
 
     def log_prob(self, value: Array) -> Array:
-        logs = jax.nn.log_sigmoid(jnp.stack([value, -value], axis=-1))
+        logs = jax.nn.log_sigmoid(xp.stack([value, -value], axis=-1))
         return (self.shapes * logs).sum(axis=-1) - log_beta(self.shapes)

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
+
+from ..numerics.backend import special, xp
 
 
 class Urn(NamedTuple):
@@ -19,18 +19,18 @@ class Urn(NamedTuple):
 
     def new_cluster(self, num_clusters: Array) -> Array:
         # The first row must open a cluster, also under a concentration of zero or below.
-        return jnp.where(
+        return xp.where(
             num_clusters > 0,
             self.opening + self.discount * num_clusters,
-            jnp.abs(self.opening) + self.discount,
+            xp.abs(self.opening) + self.discount,
         )
 
     def mass(self, counts: Array) -> Array:
         """The unnormalised probability that the next row takes each component."""
         occupied = counts > 0
-        first_empty = jnp.arange(len(counts)) == jnp.argmin(occupied)
+        first_empty = xp.arange(len(counts)) == xp.argmin(occupied)
         new = first_empty * self.new_cluster(occupied.sum())
-        return self.offsets + jnp.where(occupied, self.slope * counts - self.discount, new)
+        return self.offsets + xp.where(occupied, self.slope * counts - self.discount, new)
 
     def log_split(self, parts: Array, counts: Array) -> Array:
         """The log prior odds of these `counts`, against those with two `parts` merged in the first.
@@ -39,10 +39,12 @@ class Urn(NamedTuple):
         """
         num_merged = (counts > 0).sum() - 1
         opens = self.offsets[parts[1]] * (len(counts) - num_merged) + self.new_cluster(num_merged)
-        bases = self.offsets[parts[jnp.array([0, 1, 0])]] - self.discount
-        sizes = jnp.append(counts[parts], counts[parts].sum())
+        bases = self.offsets[parts[xp.array([0, 1, 0])]] - self.discount
+        sizes = xp.append(counts[parts], counts[parts].sum())
         # Of each row but a cluster's first. The slope is 1, or 0 under fixed weights.
-        joining = jnp.where(
-            self.slope, gammaln(bases + sizes) - gammaln(bases + 1), (sizes - 1) * jnp.log(bases)
+        joining = xp.where(
+            self.slope,
+            special.gammaln(bases + sizes) - special.gammaln(bases + 1),
+            (sizes - 1) * xp.log(bases),
         )
-        return jnp.log(opens) + joining[:2].sum() - joining[2]
+        return xp.log(opens) + joining[:2].sum() - joining[2]

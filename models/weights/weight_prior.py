@@ -3,7 +3,6 @@
 from typing import ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 from ..core.arguments import whole_number
 from ..core.handlers import exclusive_handlers
 from ..core.prior import Params, Prior, optional
+from ..numerics.backend import random, xp
 from .partition_priors import canonical
 from .urn import Urn
 
@@ -71,7 +71,7 @@ class WeightPrior(Prior):
             return self.variables(params)["weights"]
 
         with jax.enable_x64(True):
-            keys = jax.random.split(jax.random.key(seed), whole_number("num_draws", num_draws))
+            keys = random.split(random.key(seed), whole_number("num_draws", num_draws))
             return np.array(jax.jit(jax.vmap(draw))(keys))
 
     def draw_partitions(self, num_rows: int, num_draws: int = 1, *, seed: int = 0) -> np.ndarray:
@@ -101,10 +101,10 @@ class WeightPrior(Prior):
         raise NotImplementedError
 
     def variables(self, params: Params) -> dict[str, Array]:
-        return {"weights": jnp.exp(params["log_weights"])}
+        return {"weights": xp.exp(params["log_weights"])}
 
     def parameters(self, variables: dict[str, Array]) -> Params:
-        return {"log_weights": jnp.log(variables["weights"])}
+        return {"log_weights": xp.log(variables["weights"])}
 
     def log_weights(self, params: Params, covariates: Array | None) -> Array:
         """Each label's log prior probability of each component: K by N, or K by 1 if all agree.
@@ -128,7 +128,7 @@ class WeightPrior(Prior):
 
     def swap_labels(self, rng_key: Array, counts: Array, current: Params) -> Array:
         """A random reordering of the components that keeps their posterior."""
-        return jnp.arange(self.size)
+        return xp.arange(self.size)
 
     @optional
     def urn(self, params: Params) -> Urn:
@@ -149,4 +149,4 @@ class WeightPrior(Prior):
 
     def stick_order(self, rng_key: Array, counts: Array, params: Params) -> Array:
         """A draw of the order in which the NumPyro program lists the urn's components."""
-        return jnp.arange(self.size)
+        return xp.arange(self.size)

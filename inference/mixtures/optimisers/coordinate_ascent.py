@@ -7,11 +7,11 @@ statistics into an estimate. The objective is the E-step's log density plus a pe
 from dataclasses import dataclass
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
-import jax.numpy as jnp
 from jax import Array
 
 from ....models.core.arguments import true_or_false
 from ....models.joint import Joint, JointStatistics
+from ....models.numerics.backend import xp
 from ...engine.pytrees import select
 from ...engine.scheme import Optimiser, SinglePass, Span, no_objective
 from ..demands import Demands
@@ -82,7 +82,7 @@ class CoordinateAscent(
         objective = totals.log_density + self.penalty(problem.joint, state.trial)
         cycle = state.cycle
         stats = totals.stats
-        accepted = jnp.asarray(True)
+        accepted = xp.asarray(True)
         if self.accelerate:
             gain = objective - state.objective
             cycle, stats, accepted = squarem.turn(cycle, state.trial.stats, stats, gain)
@@ -92,7 +92,7 @@ class CoordinateAscent(
             objective=objective,
             trial=Point(stats, self.m_step(problem.joint, stats, best.estimate)),
             cycle=cycle,
-            milestone=jnp.where(self.is_judged(cycle), objective, state.milestone),
+            milestone=xp.where(self.is_judged(cycle), objective, state.milestone),
         )
 
     def is_judged(self, cycle: squarem.Cycle) -> Array:
@@ -100,4 +100,4 @@ class CoordinateAscent(
         return (cycle.phase == squarem.SECOND) | (not self.accelerate)
 
     def gain(self, problem: MixtureProblem, previous: AscentState, state: AscentState) -> Array:
-        return jnp.where(self.is_judged(state.cycle), state.objective - previous.milestone, jnp.inf)
+        return xp.where(self.is_judged(state.cycle), state.objective - previous.milestone, xp.inf)

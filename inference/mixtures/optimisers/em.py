@@ -5,15 +5,16 @@ from functools import partial
 from typing import ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ....models.core.prior import Variables
 from ....models.joint import Joint, JointParams, JointStatistics
 from ....models.mixture import Mixture
+from ....models.numerics.backend import xp
 from ...engine.run import Outcome, Settings
 from ...engine.scheme import Scheme
+from ...runtime.compiling import jit
 from ..assignments import Assignment, hard
 from ..problem import MixtureProblem, Score, Summary, imputing_from
 from .coordinate_ascent import AscentState, CoordinateAscent, Point
@@ -50,6 +51,9 @@ class EM(PointEstimation):
 
     def adapted(self, model: Mixture, num_rows: int) -> tuple[Scheme, Mixture]:
         return self, model.without_learning()
+
+    def runs_on_host(self, joint: Joint) -> bool:
+        return True
 
     def m_step(
         self, joint: Joint, stats: JointStatistics, current: JointParams | None
@@ -120,17 +124,17 @@ class MAP(PointEstimation):
         return super().finalise(problem, state, trace + offset, rng_key, num_draws)
 
 
-@jax.jit
+@jit()
 def _variables(joint: Joint, params: JointParams) -> dict[str, Array]:
     return joint.variables(params)
 
 
-@jax.jit
+@jit()
 def _degenerate(joint: Joint, params: JointParams) -> Array:
-    return jnp.broadcast_to(joint.family.degenerate(params.family), joint.size)
+    return xp.broadcast_to(joint.family.degenerate(params.family), joint.size)
 
 
-@jax.jit
+@jit()
 def _prior_log_jacobian(problem: MixtureProblem, params: JointParams) -> Array:
     """The log prior in the data's units less that in working units: the same everywhere."""
     joint = problem.joint

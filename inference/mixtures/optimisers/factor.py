@@ -6,15 +6,17 @@ from typing import Any, ClassVar
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ....models.core.prior import Variables
 from ....models.joint import Joint, JointStatistics
 from ....models.mixture import Mixture
+from ....models.numerics.backend import control, random
 from ...engine.factor_draws import DRAWS_IN_BATCH, draw_from_factor
 from ...engine.keys import quick_key
 from ...engine.run import Outcome, Settings
 from ...engine.scheme import Optimiser, Search
+from ...runtime.compiling import jit
 from ..demands import Demands
 from ..posterior.ensemble import PredictiveFactor
 from ..problem import MixtureProblem, Summary, blocked_pass
@@ -94,12 +96,12 @@ def factor_outcome(
     )
 
 
-@jax.jit
+@jit()
 def _means(factor: Joint) -> dict[str, Array]:
     return factor.weights.mean() | (factor.family.mean() if factor.family.offers("mean") else {})
 
 
-@jax.jit
+@jit()
 def _draw_batch(factor: Joint, rng_key: Array) -> dict[str, Array]:
-    keys = jax.random.split(quick_key(rng_key), DRAWS_IN_BATCH)
-    return lax.map(lambda key: factor.variables(factor.draw(key)), keys)
+    keys = random.split(quick_key(rng_key), DRAWS_IN_BATCH)
+    return control.map(lambda key: factor.variables(factor.draw(key)), keys)

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ....models.core.immutable import saved_as
 from ....models.joint import Joint, JointStatistics
+from ....models.numerics.backend import control, xp
 from ...engine.pytrees import select
 from ...engine.run import has_converged
 from ...engine.scheme import SinglePass, Span, no_objective
@@ -58,9 +58,9 @@ class StickVB(SinglePass[MixtureProblem, StickState], FactorSearch[StickState]):
     def init(
         self, problem: MixtureProblem, start: MixtureStart, rng_key: Array, threshold: Array
     ) -> StickState:
-        no = jnp.asarray(False)
+        no = xp.asarray(False)
         ascent = InnerSearch(self.inner.init(problem, start, rng_key, threshold), threshold, no)
-        return StickState(ascent, ascent, no, jnp.int32(0), jnp.int32(0), no_objective())
+        return StickState(ascent, ascent, no, xp.int32(0), xp.int32(0), no_objective())
 
     def e_step(
         self, problem: MixtureProblem, state: StickState, rng_key: Array, span: Span
@@ -79,9 +79,9 @@ class StickVB(SinglePass[MixtureProblem, StickState], FactorSearch[StickState]):
         ascent = search.state
 
         due = ~state.on_trial & self.inner.is_judged(ascent.cycle)
-        gained = jnp.where(state.on_trial, gain > threshold, due & ~search.converged)
-        num_quiet = jnp.where(gained, 0, state.num_quiet + state.on_trial)
-        turn = jnp.where(state.on_trial & gained, 1, state.turn + state.on_trial) % _num_moves(
+        gained = xp.where(state.on_trial, gain > threshold, due & ~search.converged)
+        num_quiet = xp.where(gained, 0, state.num_quiet + state.on_trial)
+        turn = xp.where(state.on_trial & gained, 1, state.turn + state.on_trial) % _num_moves(
             ascent
         )
 
@@ -92,14 +92,14 @@ class StickVB(SinglePass[MixtureProblem, StickState], FactorSearch[StickState]):
             cycle = squarem.first_cycle(stats)._replace(max_stride=ascent.cycle.max_stride)
             return search._replace(state=ascent._replace(trial=trial, cycle=cycle))
 
-        following = lax.cond(due, moved, lambda: search)
+        following = control.cond(due, moved, lambda: search)
         return StickState(
-            following, search, due, turn.astype(jnp.int32), num_quiet, ascent.objective
+            following, search, due, turn.astype(xp.int32), num_quiet, ascent.objective
         )
 
     def gain(self, problem: MixtureProblem, previous: StickState, state: StickState) -> Array:
         """Nothing is left to gain once every move has failed in a row."""
-        return jnp.where(state.num_quiet >= _num_moves(state.fallback.state), 0, jnp.inf)
+        return xp.where(state.num_quiet >= _num_moves(state.fallback.state), 0, xp.inf)
 
     def point_of(self, state: StickState) -> Point[Joint]:
         return state.ascent.state.best
@@ -107,7 +107,7 @@ class StickVB(SinglePass[MixtureProblem, StickState], FactorSearch[StickState]):
 
 def _num_moves(ascent: AscentState) -> Array:
     occupied = (ascent.best.stats.counts > LEAST_SIZE).sum()
-    return 1 + jnp.minimum(occupied * (occupied - 1) // 2, _NUM_CANDIDATES)
+    return 1 + xp.minimum(occupied * (occupied - 1) // 2, _NUM_CANDIDATES)
 
 
 def _move(joint: Joint, stats: JointStatistics, turn: Array) -> JointStatistics:
@@ -116,7 +116,7 @@ def _move(joint: Joint, stats: JointStatistics, turn: Array) -> JointStatistics:
     stats = jax.tree.map(lambda leaf: (leaf.T * kept).T, stats)
 
     def merged() -> JointStatistics:
-        pair = jnp.argsort(-merge_gains(joint, stats).ravel())[turn - 1]
-        return merge(stats, *jnp.divmod(pair, joint.size))
+        pair = xp.argsort(-merge_gains(joint, stats).ravel(), stable=True)[turn - 1]
+        return merge(stats, *xp.divmod(pair, joint.size))
 
-    return by_size(lax.cond(turn > 0, merged, lambda: stats))
+    return by_size(control.cond(turn > 0, merged, lambda: stats))

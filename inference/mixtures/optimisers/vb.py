@@ -23,6 +23,9 @@ class VB(CoordinateAscent[Joint], FactorSearch[AscentState[Joint]]):
     def adapted(self, model: Mixture, num_rows: int) -> tuple[Scheme, Mixture] | None:
         return (StickVB(self), model) if model.weights.infinite else None
 
+    def runs_on_host(self, joint: Joint) -> bool:
+        return True
+
     def m_step(self, joint: Joint, stats: JointStatistics, current: Joint | None) -> Joint:
         return joint.variational_update(stats, current)
 

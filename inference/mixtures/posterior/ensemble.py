@@ -1,7 +1,8 @@
 """Scoring and simulating rows under posterior draws.
 
-Rows and draws go through compiled code in blocks of a few fixed sizes, so that neither memory
-nor the number of compilations grows with them.
+NumPy takes a small table, if it can take the family. Otherwise rows and draws go through compiled
+code in blocks of a few fixed sizes, so that neither memory nor the number of compilations grows
+with them.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -10,24 +11,25 @@ from functools import partial
 from typing import Any, NamedTuple, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from scipy.special import logsumexp
+from jax import Array
 
 from ....data.table import Values
 from ....models.core.columns import Units
 from ....models.core.prior import Statistics, Variables
 from ....models.joint import Joint, JointParams, JointStatistics
 from ....models.mixture import ResolvedMixture
+from ....models.numerics.backend import each_draw, random, special, xp
 from ....models.program import simulate
 from ...engine.keys import new_key
 from ...engine.pytrees import Tree
 from ...results.datatree import arrays_in
 from ...results.fit_data import FitData
 from ...results.subsets import evenly
+from ...runtime.compiling import jit
 from ...runtime.precision import precision
 from ..assignments import soft
+from .on_host import scorer_of, simulated
 
 CLASSIFYING_DRAWS = 200
 """The draws over which membership probabilities are averaged."""
@@ -35,6 +37,8 @@ CLASSIFYING_DRAWS = 200
 _DRAWS_AT_ONCE = 50
 _FEW_ROWS = 256
 _MANY_ROWS = 2048
+_HOST_ROWS = 2**14  # up to which NumPy ends before XLA would
+_HOST_SCORES = 2**17  # at once, which then stay in the processor's cache
 
 
 class PredictiveFactor(NamedTuple):
@@ -91,7 +95,7 @@ class Ensemble:
     def __len__(self) -> int:
         return 1 if self.factor is not None else len(self.variables["weights"])
 
-    def take(self, draws: np.ndarray) -> "Ensemble":
+    def take(self, draws: np.ndarray | slice) -> "Ensemble":
         return replace(self, variables={name: v[draws] for name, v in self.variables.items()})
 
     def restricted(self, size: int) -> "Ensemble":
@@ -111,7 +115,13 @@ class Ensemble:
     def thinned(self, limit: int) -> "Ensemble":
         return self if len(self) <= limit else self.take(evenly(len(self), limit))
 
-    def _scorers(self, joint: Joint) -> Iterator[tuple[slice, Callable]]:
+    def for_rows(self, count: int) -> "Ensemble":
+        """Set to be evaluated by NumPy, if that suits so many rows."""
+        is_plain = self.dtype == "float64" and jax.default_backend() == "cpu"
+        suits = is_plain and count <= _HOST_ROWS and self.joint.runs_on_host
+        return replace(self, joint=self.joint.replace(on_host=suits))
+
+    def _scorers(self, joint: Joint, num_rows: int) -> Iterator[tuple[slice, Callable]]:
         if self.factor is not None:
             yield (
                 slice(0, 1),
@@ -119,9 +129,14 @@ class Ensemble:
                     _score_posterior, joint, self.factor, self.take(np.zeros((), int)).variables
                 ),
             )
-            return
-        for draws, variables, params in self.in_blocks():
-            yield draws, partial(_score_draws, joint, params, variables.get("sizes"))
+        elif joint.on_host:
+            step = max(_HOST_SCORES // (num_rows * joint.size), 1)
+            for first in range(0, len(self), step):
+                draws = slice(first, min(first + step, len(self)))
+                yield draws, scorer_of(self.joint.family, self.take(draws).variables)
+        else:
+            for draws, variables, params in self.in_blocks():
+                yield draws, partial(_score_draws, joint, params, variables.get("sizes"))
 
     def in_blocks(self) -> Iterator[tuple[slice, Variables, JointParams]]:
         """Consecutive draws, as variables and as parameters."""
@@ -132,11 +147,17 @@ class Ensemble:
 
     def scores(self, values: Values) -> Iterator[tuple[slice, slice, np.ndarray, np.ndarray]]:
         """For blocks of draws and rows: working log densities (S, N) and memberships (S, K, N)."""
+        self = self.for_rows(len(values))
         size = _FEW_ROWS if len(values) <= 4 * _FEW_ROWS else _MANY_ROWS
-        for draws, scorer in self._scorers(self.joint.with_missing(values)):
+        if self.joint.on_host:
+            size = (
+                min(max(_HOST_SCORES // values.shape[1], _FEW_ROWS), _MANY_ROWS, len(values)) or 1
+            )
+        padded = None if self.joint.on_host else size
+        for draws, scorer in self._scorers(self.joint.with_missing(values), size):
             for first in range(0, len(values), size):
                 rows = slice(first, min(first + size, len(values)))
-                x = self.joint.family.working_rows(values[rows], self.units, size)
+                x = self.joint.family.working_rows(values[rows], self.units, padded)
                 with precision(self.dtype):
                     found = jax.device_get(scorer(x))
                 used = (slice(draws.stop - draws.start), ..., slice(rows.stop - rows.start))
@@ -165,7 +186,7 @@ class Ensemble:
         """The log of each row's mean density over the draws."""
         total = np.full(len(values), -np.inf)
         for _, rows, log_densities, _ in self.scores(values):
-            total[rows] = np.logaddexp(total[rows], logsumexp(log_densities, axis=0))
+            total[rows] = np.logaddexp(total[rows], special.logsumexp(log_densities, axis=0))
         return total - np.log(len(self))
 
     def log_likelihood(self, values: Values) -> np.ndarray:
@@ -182,6 +203,14 @@ class Ensemble:
         size = len(self.units.shift) - given.shape[2]
         given = Units(self.units.shift[size:], self.units.scale[size:]).apply(given)
         result = np.empty((*given.shape[:2], size))
+        if self.for_rows(given.shape[1]).joint.on_host:
+            for part in np.array_split(
+                np.arange(len(draws)), min(1 + result.size // _HOST_SCORES, len(draws))
+            ):
+                owners = draws[part].repeat(given.shape[1])
+                x = simulated(self.joint.family, self.variables, owners, new_key(rng))
+                result[part] = x.reshape(-1, *result.shape[1:])
+            return self.units.shift + self.units.scale * result
         at_once = min(max(_MANY_ROWS // given.shape[1], 1), _FEW_ROWS)
         order = np.argsort(draws, kind="stable")
         with precision(self.dtype):
@@ -209,14 +238,16 @@ def statistics_like(resolved: ResolvedMixture) -> JointStatistics:
 
     def statistics(x: Array) -> JointStatistics:
         rows = joint.encode(joint.family.working_rows(x, resolved.units))
-        return joint.statistics(rows, jnp.zeros((joint.size, 1)))
+        return joint.statistics(rows, xp.zeros((joint.size, 1)))
 
-    with precision("float64"):
+    with precision("float32"):
         return jax.eval_shape(statistics, x)
 
 
 def resolved_mixture(fit: FitData) -> ResolvedMixture:
-    return cast(ResolvedMixture, fit.details.resolved)
+    """With as many components as the fit's draws have."""
+    resolved = cast(ResolvedMixture, fit.details.resolved)
+    return resolved.with_slots(fit.idata["posterior"]["weights"].shape[2])
 
 
 def draws_of(fit: FitData, chains: np.ndarray | slice | None = None) -> Ensemble:
@@ -237,17 +268,17 @@ def blocks(tree: Tree, size: int) -> Iterator[tuple[slice, Tree]]:
         yield slice(first, min(first + size, count)), piece
 
 
-@jax.jit
+@jit()
 def _parameters(joint: Joint, variables: dict[str, Array]) -> JointParams:
-    return lax.map(joint.parameters, variables)
+    return each_draw(joint.parameters, variables)
 
 
 def _normalised(scores: Array) -> tuple[Array, Array]:
-    memberships, log_densities, _ = soft(scores, jnp.int32(0))
+    memberships, log_densities, _ = soft(scores, xp.int32(0))
     return log_densities, memberships
 
 
-@jax.jit
+@jit()
 def _score_draws(
     joint: Joint, params: JointParams, sizes: Array | None, x: Array
 ) -> tuple[Array, Array]:
@@ -259,23 +290,24 @@ def _score_draws(
         if sizes is not None and joint.family.offers("log_predictive"):
             # A few draws from a wide prior would miss nearly all of a new cluster's density.
             new = joint.family.given_shared(params.family).first().log_predictive(rows.cells)
-            scores = jnp.where(sizes[:, None] > 0, scores, joint.log_weights(params, rows) + new)
+            scores = xp.where(sizes[:, None] > 0, scores, joint.log_weights(params, rows) + new)
         return _normalised(scores)
 
-    return lax.map(one_draw, (params, sizes))
+    return each_draw(one_draw, (params, sizes))
 
 
-@jax.jit
+@jit()
 def _score_posterior(
     joint: Joint, factor: PredictiveFactor, draw: dict[str, Array], x: Array
 ) -> tuple[Array, Array]:
     """Any one `draw` holds the estimates of the hyperparameters."""
     prior = joint.given_hyperparameters(joint.parameters(draw)).family
     scores = prior.condition(factor.family).log_predictive(prior.encode(x))
-    return jax.vmap(_normalised)((scores + jnp.log(factor.weights)[:, None])[None])
+    log_densities, memberships = _normalised(scores + xp.log(factor.weights)[:, None])
+    return log_densities[None], memberships[None]
 
 
-@partial(jax.jit, static_argnums=5)
+@jit(static=(5,))
 def _simulate(
     joint: Joint, params: JointParams, owners: Array, given: Array, rng_key: Array, size: int
 ) -> Array:
@@ -286,4 +318,4 @@ def _simulate(
         own = jax.tree.map(lambda leaf: leaf[owner], params)
         return simulate(rng_key, joint, own, units, given)
 
-    return lax.map(one_draw, (owners, given, jax.random.split(rng_key, len(owners))))
+    return each_draw(one_draw, (owners, given, random.split(rng_key, len(owners))))

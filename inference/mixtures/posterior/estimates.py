@@ -37,9 +37,9 @@ def estimates_of(
 ) -> Estimates:
     """Without `data`, the outcome is that of a variational factor."""
     infinite = resolved.model.weights.infinite
-    if infinite:  # its chains may have grown
-        size = outcome.variables["weights"].shape[2]
-        resolved = resolved._replace(model=resolved.model.with_truncation(size))
+    slots = outcome.variables["weights"].shape[2]
+    declared = resolved.with_slots(max(slots, resolved.model.weights.size))
+    resolved = resolved.with_slots(slots)
     joint = resolved.working
     objective = outcome.objective
     require_finite(job, [objective[..., -1], *outcome.variables.values()])
@@ -63,7 +63,7 @@ def estimates_of(
         findings += _structure(resolved, aligned, np.arange(joint.size) < size, data).findings()
 
     found = Estimates(
-        resolved=resolved,
+        resolved=declared,
         posterior=draws,
         sample_stats=outcome.sample_stats,
         params=joint.with_matrices(params),

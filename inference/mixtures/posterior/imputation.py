@@ -3,17 +3,18 @@
 from dataclasses import replace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array, lax
+from jax import Array
 
 from ....data.table import Table
 from ....models.joint import Joint, JointParams
+from ....models.numerics.backend import each_draw, random, xp
 from ....models.numerics.draws import categorical
 from ...engine.keys import new_key
 from ...results.imputation import Imputation
 from ...runtime import memory
+from ...runtime.compiling import jit
 from ...runtime.precision import precision
 from ..assignments import soft
 from .ensemble import Ensemble, blocks
@@ -59,12 +60,14 @@ def _draw(
 ) -> None:
     """Each line of `out` comes from one draw of the parameters."""
     posterior = posterior.take(np.arange(len(out)) * len(posterior) // len(out))
+    if len(values) <= _ROWS_AT_ONCE:  # NumPy takes the draws one by one
+        posterior = posterior.for_rows(len(values))
     joint = posterior.joint.with_missing(values)
     units = posterior.units
     missing = np.isnan(values)
     edges = np.append(0, missing.sum(axis=1).cumsum())
     for chunk, _, params in posterior.in_blocks():
-        for rows, x in blocks(values, _ROWS_AT_ONCE):
+        for rows, x in blocks(values, len(values) if joint.on_host else _ROWS_AT_ONCE):
             with precision(posterior.dtype):
                 found = np.asarray(_filled(joint, params, units.apply(x), new_key(rng), num_given))
             found = found[: chunk.stop - chunk.start, : rows.stop - rows.start]
@@ -72,16 +75,16 @@ def _draw(
             out[chunk, edges[rows.start] : edges[rows.stop]] = found[:, missing[rows]]
 
 
-@jax.jit(static_argnums=4)
+@jit(static=(4,))
 def _filled(joint: Joint, params: JointParams, x: Array, rng_key: Array, num_given: int) -> Array:
     rows = joint.encode(x)
-    own, given = jnp.split(x, [x.shape[1] - num_given], axis=1)
+    own, given = xp.split(x, [x.shape[1] - num_given], axis=1)
 
     def one_draw(draw: tuple[JointParams, Array]) -> Array:
         params = draw[0]
-        label_key, cell_key = jax.random.split(draw[1])
-        memberships = soft(joint.log_joint(params, rows), jnp.int32(0))[0]
-        labels = categorical(memberships, jax.random.uniform(label_key, (len(x),)))
-        return jnp.hstack([joint.family.impute(cell_key, params.family, labels, own, given), given])
+        label_key, cell_key = random.split(draw[1])
+        memberships = soft(joint.log_joint(params, rows), xp.int32(0))[0]
+        labels = categorical(memberships, random.uniform(label_key, (len(x),)))
+        return xp.hstack([joint.family.impute(cell_key, params.family, labels, own, given), given])
 
-    return lax.map(one_draw, (params, jax.random.split(rng_key, len(jax.tree.leaves(params)[0]))))
+    return each_draw(one_draw, (params, random.split(rng_key, len(jax.tree.leaves(params)[0]))))

@@ -8,7 +8,7 @@ goes on with the next row. Whether it pauses depends on no draw that is yet to b
 is that of the untruncated model. Starting the sweep again instead would bias it.
 
 On a CPU, `numba_kernels` takes the steps of the fully collapsed samplers, for the families that
-have a Numba posterior.
+have a Numba posterior. For missing cells, see `collapsed_imputation`.
 """
 
 from dataclasses import dataclass, replace
@@ -16,22 +16,23 @@ from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ....models.core.arguments import true_or_false, whole_number
 from ....models.core.prior import Params
-from ....models.joint import JointParams
+from ....models.joint import Joint, JointParams
 from ....models.mixture import Mixture
+from ....models.numerics.backend import control, random, xp
 from ....models.weights.sticks import TRUNCATION
 from ...engine.pytrees import label_dtype, select
 from ...engine.run import Record, Settings
 from ...engine.scheme import Growing, Sampler, Scheme, Steps, internal
-from ..assignments import drawn
+from ..assignments import drawn, one_hot
 from ..demands import Demands
 from ..problem import MixtureProblem, blocked_pass, label_statistics
 from . import split_merge
+from .collapsed_imputation import imputed, imputed_again, with_completed
 from .collapsed_sweep import (
     DRAW,
     SKIP,
@@ -51,6 +52,7 @@ class CollapsedState(NamedTuple):
     paused: Any
     was_full: Array  # whether the last step lacked an empty component
     draw_key: Array  # from which parameters are drawn, for the steps that are kept
+    completed: Any = None  # the blocks, if they have cells that must be imputed
 
 
 def _held(problem: MixtureProblem, state: CollapsedState) -> MixtureProblem:
@@ -72,7 +74,6 @@ class CollapsedGibbs(
     grows: bool = internal(False)
     defaults: ClassVar[Settings] = Sampler.defaults | {"num_samples": 2000}
     weights_need: ClassVar[tuple[str, ...]] = ("urn",)
-    imputes: ClassVar[bool] = False
     truncates: ClassVar[bool] = False
 
     @property
@@ -96,18 +97,37 @@ class CollapsedGibbs(
     def init(
         self, problem: MixtureProblem, params: JointParams, rng_key: Array, num_warmup: int
     ) -> CollapsedState:
-        label_key, draw_key = jax.random.split(rng_key)
+        label_key, draw_key, cell_key = random.split(rng_key, 3)
         score = partial(problem.joint.log_joint, params)
         totals: Any = blocked_pass(problem, score, drawn(label_key), keeps_labels=True)
-        labels = jnp.where(problem.weight > 0, totals.labels, -1).ravel().astype(jnp.int32)
+        labels = xp.where(problem.weight > 0, totals.labels, -1).ravel().astype(xp.int32)
         counts = totals.stats.counts
         paused = self.grows & (counts > 0).all()
-        draw_key = jax.random.key_data(draw_key)
+        draw_key = random.key_data(draw_key)
+        completed = imputed(problem, params, labels, cell_key)
         return CollapsedState(
-            labels, counts, params, jnp.int32(0), paused, jnp.asarray(False), draw_key
+            labels, counts, params, xp.int32(0), paused, xp.asarray(False), draw_key, completed
         )
 
     def step(
+        self, problem: MixtureProblem, state: CollapsedState, rng_key: Array
+    ) -> CollapsedState:
+        if state.completed is not None:
+            rng_key, cell_key = random.split(rng_key)
+            begin = partial(self._imputed_again, problem, cell_key)
+            state = control.cond(state.position == 0, begin, lambda same: same, state)
+        return self._scans(with_completed(problem, state.completed), state, rng_key)
+
+    def _imputed_again(
+        self, problem: MixtureProblem, rng_key: Array, state: CollapsedState
+    ) -> CollapsedState:
+        params_key, cell_key = random.split(rng_key)
+        params = self._by_component(problem, state, params_key)
+        labels, completed = imputed_again(problem, params, state.labels, cell_key)
+        counts = one_hot(labels, problem.joint.size).sum(axis=1)
+        return state._replace(labels=labels, counts=counts, completed=completed)
+
+    def _scans(
         self, problem: MixtureProblem, state: CollapsedState, rng_key: Array
     ) -> CollapsedState:
         def turn(carry: tuple[CollapsedState, Array]) -> tuple[CollapsedState, Array]:
@@ -117,11 +137,11 @@ class CollapsedGibbs(
             )
             return state, (state.position > 0) & ~state.paused
 
-        return lax.while_loop(lambda carry: carry[1], turn, (state, jnp.asarray(True)))[0]
+        return control.while_loop(lambda carry: carry[1], turn, (state, xp.asarray(True)))[0]
 
     def _turn_keys(self, state: CollapsedState, rng_key: Array) -> Array:
-        turn = jnp.minimum(state.position, self._num_moves)
-        return jax.random.split(jax.random.fold_in(rng_key, turn), 5)
+        turn = xp.minimum(state.position, self._num_moves)
+        return random.split(random.fold_in(rng_key, turn), 5)
 
     def plan(self, problem: MixtureProblem, state: CollapsedState, rng_key: Array) -> Scan:
         move_key, row_key, birth_key, *_ = self._turn_keys(state, rng_key)
@@ -133,20 +153,20 @@ class CollapsedGibbs(
 
     def _sweep(self, problem: MixtureProblem, state: CollapsedState, rng_key: Array) -> Scan:
         """Over the rows that are left of this step. Its components are yet to be filled in."""
-        done = jnp.maximum(state.position - self._num_moves, 0)
+        done = xp.maximum(state.position - self._num_moves, 0)
         return Scan(
             components=None,
             urn=problem.joint.weights.urn(state.params.weights),
             labels=state.labels,
             counts=state.counts,
-            uniforms=jax.random.uniform(rng_key, state.labels.shape),
-            instructions=jnp.where(state.labels < 0, SKIP, DRAW).astype(jnp.int32),
-            allowed=jnp.ones(problem.joint.size, dtype=bool),
+            uniforms=random.uniform(rng_key, state.labels.shape),
+            instructions=xp.where(state.labels < 0, SKIP, DRAW).astype(xp.int32),
+            allowed=xp.ones(problem.joint.size, dtype=bool),
             first=done,
-            stride=jnp.int32(1),
-            period=jnp.int32(len(state.labels) + 1),
+            stride=xp.int32(1),
+            period=xp.int32(len(state.labels) + 1),
             length=self._sweeps * problem.num_rows - done,
-            stop_if_full=jnp.asarray(self.grows),
+            stop_if_full=xp.asarray(self.grows),
         )
 
     def _with_components(
@@ -165,7 +185,7 @@ class CollapsedGibbs(
         if not self._num_moves:
             return self._after_sweep(*turn)
         branches = (partial(after, *turn) for after in (self._after_move, self._after_sweep))
-        return lax.cond(state.position < self._num_moves, *branches)
+        return control.cond(state.position < self._num_moves, *branches)
 
     def _after_move(
         self, problem: MixtureProblem, state: CollapsedState, scanned: Scanned, rng_key: Array
@@ -177,27 +197,26 @@ class CollapsedGibbs(
         counts = label_statistics(problem, labels).counts
         paused = self.grows & (counts > 0).all()
         full = scanned.was_full | (move.splits & (state.counts > 0).all())
-        return CollapsedState(
-            labels, counts, state.params, state.position + 1, paused, full, state.draw_key
+        return state._replace(
+            labels=labels, counts=counts, position=state.position + 1, paused=paused, was_full=full
         )
 
     def _after_sweep(
         self, problem: MixtureProblem, state: CollapsedState, scanned: Scanned, rng_key: Array
     ) -> CollapsedState:
         *_, update_key, draw_key = self._turn_keys(state, rng_key)
-        midway = CollapsedState(
+        midway = state._replace(
             labels=scanned.labels,
             counts=scanned.counts,
             params=self._params_after(state, scanned),
             position=state.position + scanned.length,
             paused=self.grows & (scanned.counts > 0).all(),
             was_full=scanned.was_full,
-            draw_key=state.draw_key,
         )
         ended = midway._replace(
             params=self._updated(problem, midway, update_key),
-            position=jnp.int32(0),
-            draw_key=jax.random.key_data(draw_key),
+            position=xp.int32(0),
+            draw_key=random.key_data(draw_key),
         )
         return select(midway.paused, midway, ended)
 
@@ -209,7 +228,7 @@ class CollapsedGibbs(
     ) -> JointParams:
         family = state.params.family
         if problem.joint.family.hyperparameters():  # whose update needs the components' parameters
-            rng_key, draw_key, family_key = jax.random.split(rng_key, 3)
+            rng_key, draw_key, family_key = random.split(rng_key, 3)
             stats = label_statistics(problem, state.labels).family
             family = self._component_draw(problem, state, draw_key)
             family = problem.joint.family.resample(family_key, stats, family)
@@ -222,9 +241,12 @@ class CollapsedGibbs(
         stats = label_statistics(problem, state.labels).family
         return _held(problem, state).joint.family.resample(rng_key, stats, state.params.family)
 
-    def _by_component(self, problem: MixtureProblem, state: CollapsedState) -> JointParams:
+    def _by_component(
+        self, problem: MixtureProblem, state: CollapsedState, rng_key: Array
+    ) -> JointParams:
         """The weights and parameters, drawn given the partition."""
-        weight_key, family_key, _ = jax.random.split(state.draw_key, 3)
+        problem = with_completed(problem, state.completed)
+        weight_key, family_key, _ = random.split(rng_key, 3)
         weights = problem.joint.weights.draw_given_partition(
             weight_key, state.counts, state.params.weights
         )
@@ -232,15 +254,15 @@ class CollapsedGibbs(
 
     def current(self, problem: MixtureProblem, state: CollapsedState) -> JointParams:
         joint = problem.joint
-        params = self._by_component(problem, state)
-        order_key = jax.random.split(state.draw_key, 3)[2]
+        params = self._by_component(problem, state, state.draw_key)
+        order_key = random.split(state.draw_key, 3)[2]
         return joint.by_component(
             params, joint.weights.stick_order(order_key, state.counts, params.weights)
         )
 
     def record(self, problem: MixtureProblem, state: CollapsedState, rng_key: Array) -> Record:
         joint = problem.joint
-        params = self._by_component(problem, state)
+        params = self._by_component(problem, state, state.draw_key)
         log_density = blocked_pass(problem, partial(joint.log_joint, params)).log_density
         labels = state.labels.astype(label_dtype(joint.size)) if self.keeps_labels else None
         return Record(log_density, joint.posterior_variables(params, state.counts), {}, labels)
@@ -274,12 +296,15 @@ class CollapsedGibbs(
             return problem, state
         return _with_size(problem, len(state.counts)), state
 
-    def cpu_steps(self, problem: MixtureProblem) -> Steps | None:
-        if problem.joint.family.max_missing or not problem.joint.family.offers("for_numba"):
-            return None
-        from .numba_steps import numba_steps  # Numba takes a while to load
+    def runs_on_host(self, joint: Joint) -> bool:
+        return joint.runs_in_numba
 
-        return partial(numba_steps, self, (self._num_moves, self._sweeps, self.grows))
+    def cpu_steps(self, problem: MixtureProblem) -> Steps | None:
+        if not self.runs_on_host(problem.joint):
+            return None
+        from .numba_kernels.driver import NumbaChain  # Numba takes a while to load
+
+        return NumbaChain(self, problem, self._num_moves, self._sweeps)
 
 
 @dataclass(frozen=True)
@@ -303,7 +328,7 @@ class PartiallyCollapsedGibbs(CollapsedGibbs):
     def _updated(
         self, problem: MixtureProblem, state: CollapsedState, rng_key: Array
     ) -> JointParams:
-        urn_key, family_key = jax.random.split(rng_key)
+        urn_key, family_key = random.split(rng_key)
         stats = label_statistics(problem, state.labels)
         return JointParams(
             problem.joint.weights.resample_urn(urn_key, state.counts, state.params.weights),
@@ -315,8 +340,8 @@ class PartiallyCollapsedGibbs(CollapsedGibbs):
     ) -> Params:
         return state.params.family
 
-    def cpu_steps(self, problem: MixtureProblem) -> Steps | None:
-        return None
+    def runs_on_host(self, joint: Joint) -> bool:
+        return False
 
 
 @dataclass(frozen=True)
@@ -341,13 +366,13 @@ class SplitMerge(CollapsedGibbs):
     def family_needs(self, model: Mixture) -> tuple[str, ...]:
         return *super().family_needs(model), "log_marginal"
 
-    def step(
+    def _scans(
         self, problem: MixtureProblem, state: CollapsedState, rng_key: Array
     ) -> CollapsedState:
         if problem.joint.weights.infinite:
-            return super().step(problem, state, rng_key)
+            return super()._scans(problem, state, rng_key)
         # A finite mixture never pauses, so its moves need not be turns.
-        move_key, sweep_key = jax.random.split(rng_key)
+        move_key, sweep_key = random.split(rng_key)
         urn = problem.joint.weights.urn(state.params.weights)
 
         def scanned_for(move: split_merge.Move, labels: Array, rng_key: Array) -> Scanned:
@@ -359,13 +384,13 @@ class SplitMerge(CollapsedGibbs):
             held = _held(problem, state)
             return split_merge.finite_move(held, urn, labels, rng_key, scanned_for), None
 
-        labels = lax.scan(moved, state.labels, jax.random.split(move_key, self.num_moves))[0]
-        state = state._replace(labels=labels, position=jnp.int32(self.num_moves))
+        labels = control.scan(moved, state.labels, random.split(move_key, self.num_moves))[0]
+        state = state._replace(labels=labels, position=xp.int32(self.num_moves))
         scan = self._with_components(
             problem, state, self._sweep(problem, state, sweep_key), sweep_key
         )
         return self._after_sweep(problem, state, collapsed_sweep(problem.rows.cells, scan), rng_key)
 
-    def cpu_steps(self, problem: MixtureProblem) -> Steps | None:
+    def runs_on_host(self, joint: Joint) -> bool:
         """The Numba kernel's trial components have one prior."""
-        return super().cpu_steps(problem) if problem.joint.family.is_exchangeable else None
+        return joint.runs_in_numba and joint.family.is_exchangeable

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from ....models.core.immutable import saved_as
-from ....models.joint import JointParams
+from ....models.joint import Joint, JointParams
 from ....models.mixture import Mixture
+from ....models.numerics.backend import random
 from ...engine.run import Record, Settings
-from ...engine.scheme import Sampler, SinglePass, Span, init_chain
+from ...engine.scheme import Sampler, SinglePass, Span, Steps, init_chain
 from ..assignments import drawn
 from ..demands import Demands
 from ..problem import MixtureProblem, PassTotals, blocked_pass, imputing_from
@@ -35,6 +36,17 @@ class Gibbs(Demands, SinglePass[MixtureProblem, GibbsState], Sampler[MixtureProb
     def family_needs(self, model: Mixture) -> tuple[str, ...]:
         return "statistics", "resample"
 
+    def runs_on_host(self, joint: Joint) -> bool:
+        return joint.runs_in_numba and not joint.weights.infinite
+
+    def cpu_steps(self, problem: MixtureProblem) -> Steps | None:
+        """On large data, XLA's matrix products are worth their compiling."""
+        if not problem.on_host:
+            return None
+        from .numba_kernels.driver import NumbaChain  # Numba takes a while to load
+
+        return NumbaChain(self, problem, num_moves=0, sweeps=False)
+
     def init(
         self, problem: MixtureProblem, params: JointParams, rng_key: Array, num_warmup: int
     ) -> GibbsState:
@@ -46,9 +58,10 @@ class Gibbs(Demands, SinglePass[MixtureProblem, GibbsState], Sampler[MixtureProb
     ) -> GibbsState:
         """Where the statistics are all that a step needs, nothing is compiled for the start."""
         weights = problem.joint.weights
-        if weights.infinite or not (weights.is_memoryless and problem.joint.family.is_memoryless):
+        is_memoryless = weights.is_memoryless and problem.joint.family.is_memoryless
+        if weights.infinite or problem.on_host or not is_memoryless:
             return super().first_state(problem, start, rng_key, num_warmup)
-        shapes = init_chain.eval_shape(self, problem, start, rng_key, num_warmup)
+        shapes = init_chain.shapes(self, problem, start, rng_key, num_warmup)
         blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         return blank._replace(totals=blank.totals._replace(stats=start.stats))
 
@@ -58,7 +71,7 @@ class Gibbs(Demands, SinglePass[MixtureProblem, GibbsState], Sampler[MixtureProb
         stats = state.totals.stats
         params = state.params
         if joint.weights.infinite:
-            rng_key, swap_key = jax.random.split(rng_key)
+            rng_key, swap_key = random.split(rng_key)
             order = joint.weights.swap_labels(swap_key, stats.counts, params.weights)
             stats, params = joint.by_component((stats, params), order)
         # The old labels are left behind, since a shared pass would copy them to every core.
@@ -74,7 +87,7 @@ class Gibbs(Demands, SinglePass[MixtureProblem, GibbsState], Sampler[MixtureProb
         self, problem: MixtureProblem, params: JointParams, rng_key: Array, span: Span
     ) -> PassTotals:
         """The labels and any missing cells, given the parameters."""
-        label_key, missing_key = jax.random.split(rng_key)
+        label_key, missing_key = random.split(rng_key)
         score = partial(problem.joint.log_joint, params)
         summarise = imputing_from(problem.joint, params, missing_key)
         return blocked_pass(problem, score, drawn(label_key), span, self.keeps_labels, summarise)

@@ -14,12 +14,13 @@ from ....models.numerics.draws import log_dirichlet
 from ...engine.problem import Start
 from ...engine.run import Record, Settings
 from ...engine.scheme import Sampler, Steps, internal
+from ...runtime.compiling import jit
 from .. import sweeps
 from ..initialisation import RandomLabels
 from ..prepared import TopicData
 from ..problem import TokenState, TopicProblem
 
-_count = jax.jit(sweeps.count, static_argnums=2)
+_count = jit(static=(2,))(sweeps.count)
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,7 @@ class TopicGibbs(Sampler[TopicProblem, TokenState]):
         return NumbaSteps(redraw, self.keeps_labels, self.is_alone)
 
 
-_redraw = jax.jit(TopicGibbs.redraw, static_argnums=(0, 5))
+_redraw = jit(static=(0, 5))(TopicGibbs.redraw)
 
 
 @dataclass(frozen=True)

@@ -96,6 +96,10 @@ class Gaussian(GaussianVariables, Learning):
         kinds = {"full": NormalInverseWishart, "tied": TiedNormalInverseWishart}
         return kinds.get(self.covariance, NormalInverseGamma)
 
+    @property
+    def has_numba_posterior(self) -> bool:
+        return self.covariance in ("full", "diagonal")
+
     def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
         return {"feature": columns.names, "other_feature": columns.names}
 

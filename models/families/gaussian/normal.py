@@ -1,14 +1,15 @@
 """What the Gaussian families share: moments, diagonal densities and changes of units."""
 
 import math
+from functools import cache
 from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ...core.columns import Units
+from ...numerics.backend import is_on_host, random, xp
 from ..family import Family, with_presence
 
 LOG_2PI = math.log(2 * math.pi)
@@ -41,7 +42,7 @@ def variance_floor() -> float:
 
     Moments are sums of raw products, so a variance v carries a relative error of eps / v.
     """
-    return float(jnp.finfo(jnp.result_type(float)).eps) ** (2 / 3)
+    return float(np.finfo(np.float64 if jax.config.jax_enable_x64 else np.float32).eps) ** (2 / 3)
 
 
 class Rounded(Family):
@@ -77,20 +78,18 @@ class SeparateColumns(Rounded):
     allows_missing: ClassVar[bool] = True
 
     def encode(self, x: Array) -> Array:
-        return jnp.concatenate(with_presence(x), axis=1) if self.max_missing else x
+        return xp.concatenate(with_presence(x), axis=1) if self.max_missing else x
 
     def cells(self, rows: Array) -> tuple[Array, Array]:
         """Which cells are there (1 or D by N), and their values (D by N)."""
-        present, x = (
-            jnp.split(rows.T, 2) if self.max_missing else (jnp.ones_like(rows.T[:1]), rows.T)
-        )
+        present, x = xp.split(rows.T, 2) if self.max_missing else (xp.ones_like(rows.T[:1]), rows.T)
         return present, x
 
     def powers(self, rows: Array) -> Array:
         """1, x and x² for each row."""
         present, x = self.cells(rows)
         errors = self.cell_variances
-        return jnp.concatenate([present, x, x**2 if errors is None else x**2 + present * errors.T])
+        return xp.concatenate([present, x, x**2 if errors is None else x**2 + present * errors.T])
 
     def statistics(self, rows: Array, responsibilities: Array) -> Array:
         return shared_sums(responsibilities, self.powers(rows))
@@ -99,11 +98,14 @@ class SeparateColumns(Rounded):
         self, means: Array, variances: Array, rows: Array, penalty: Array | float = 0
     ) -> Array:
         """log N(row | mean, diag(variance)) less half a `penalty` a cell, as one matrix product."""
-        precisions = jnp.broadcast_to(1 / variances, means.shape)
-        constant = LOG_2PI - jnp.log(precisions) + precisions * means**2 + penalty
+        return self.natural(means, variances, penalty) @ self.powers(rows)
+
+    def natural(self, means: Array, variances: Array, penalty: Array | float) -> Array:
+        """The factors of the `powers` in that density."""
+        precisions = xp.broadcast_to(1 / variances, means.shape)
+        constant = LOG_2PI - xp.log(precisions) + precisions * means**2 + penalty
         constant = constant if self.max_missing else constant.sum(axis=1, keepdims=True)
-        natural = jnp.concatenate([-constant / 2, precisions * means, -precisions / 2], axis=1)
-        return natural @ self.powers(rows)
+        return xp.concatenate([-constant / 2, precisions * means, -precisions / 2], axis=1)
 
 
 def split_powers(stats: Array, size: int) -> tuple[Array, Array, Array]:
@@ -117,32 +119,41 @@ def products(rows: Array) -> Array:
     Densities and statistics are both one matrix product with these. That takes half the
     arithmetic of whitening the rows for each component, and no K by D by N array.
     """
-    padded = jnp.concatenate([jnp.ones_like(rows.T[:1]), rows.T])
+    padded = xp.concatenate([xp.ones_like(rows.T[:1]), rows.T])
     if len(padded) <= 5:  # slices beat a gather while there are few of them
-        return jnp.concatenate([padded[i] * padded[i:] for i in range(len(padded))])
-    first, second = np.triu_indices(len(padded))
+        return xp.concatenate([padded[i] * padded[i:] for i in range(len(padded))])
+    first, second = pairs_of(len(padded))
     return padded[first] * padded[second]
 
 
 def shared_sums(responsibilities: Array, terms: Array) -> Array:
     """Each component's sums of the terms. Both have the rows on their last axis."""
-    if len(responsibilities) * len(terms) > 32:
+    if is_on_host() or len(responsibilities) * len(terms) > 32:
         return responsibilities @ terms.T
-    return jnp.stack([terms @ own for own in responsibilities])  # a third of the time, when so thin
+    return xp.stack([terms @ own for own in responsibilities])  # a third of the time, when so thin
 
 
 def packed_products(moments: Any) -> Any:
-    """The inverse of `unpack_products`, for one matrix."""
-    return moments[np.triu_indices(len(moments))]
+    """The inverse of `unpack_products`, over the last two axes."""
+    return moments[(..., *pairs_of(moments.shape[-1]))]
 
 
 def unpack_products(stats: Array) -> Array:
     """Sums of `products` as symmetric matrices: K by D + 1 by D + 1."""
-    size = math.isqrt(2 * stats.shape[1])
-    upper = np.triu_indices(size)
-    position = np.zeros((size, size), dtype=int)
-    position[upper] = position.T[upper] = np.arange(stats.shape[1])
-    return stats[:, position]
+    return stats[:, _places_of_pairs(math.isqrt(2 * stats.shape[1]))]
+
+
+@cache
+def pairs_of(size: int) -> tuple[np.ndarray, ...]:
+    """The rows and the columns of an upper triangle."""
+    return np.triu_indices(size)
+
+
+@cache
+def _places_of_pairs(size: int) -> np.ndarray:
+    places = np.zeros((size, size), dtype=int)
+    places[pairs_of(size)] = places.T[pairs_of(size)] = np.arange(size * (size + 1) // 2)
+    return places
 
 
 def mean_posterior(mean: Array, variance: Array, noise: Array, stats: Array) -> tuple[Array, Array]:
@@ -154,4 +165,4 @@ def mean_posterior(mean: Array, variance: Array, noise: Array, stats: Array) -> 
 
 def diagonal_draw(rng_key: Array, means: Array, variances: Array) -> Array:
     """A draw from N(means, variances), element by element."""
-    return means + jnp.sqrt(variances) * jax.random.normal(rng_key, means.shape)
+    return means + xp.sqrt(variances) * random.normal(rng_key, means.shape)

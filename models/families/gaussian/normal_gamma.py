@@ -3,15 +3,13 @@
 import math
 from typing import Any, ClassVar, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import digamma, gammaln
 
 from ...core.columns import Units
-from ...core.prior import Params, Variables, site
+from ...core.prior import Params, Variables, host_ready, site
+from ...numerics.backend import random, special, xp
 from ...numerics.draws import gamma
 from ...numerics.matrices import diagonals_of
 from ..family import ratio, share_of
@@ -25,6 +23,7 @@ from .normal import (
 )
 
 
+@host_ready
 class NormalInverseGamma(GaussianVariables, SeparateColumns, Learnable):
     """σ² ~ InverseGamma(dof / 2, scatter / 2) and μ | σ² ~ N(centre, σ² / count).
 
@@ -38,10 +37,15 @@ class NormalInverseGamma(GaussianVariables, SeparateColumns, Learnable):
     rounding: Any = None  # 1, D
 
     shape_per_dof: ClassVar[float] = 0.5
+    numba_kind: ClassVar[str] = "diagonal"
 
     @property
     def diagonal_variables(self) -> tuple[str, ...]:
         return ("covariances",)
+
+    @property
+    def has_numba_posterior(self) -> bool:
+        return self._span == 1
 
     @property
     def _span(self) -> int:
@@ -81,11 +85,11 @@ class NormalInverseGamma(GaussianVariables, SeparateColumns, Learnable):
     def sites(self) -> Params:
         prior = dist.InverseGamma(self.dof / 2, self.scatter / 2)
         variances = site("variances", prior, "component", "variance")
-        prior = dist.Normal(self.centre, jnp.sqrt(variances / self.count))
+        prior = dist.Normal(self.centre, xp.sqrt(variances / self.count))
         return {"means": site("means", prior, *self.dims["means"]), "variances": variances}
 
     def variables(self, params: Params) -> dict[str, Array]:
-        variances = jnp.broadcast_to(params["variances"], params["means"].shape)
+        variances = xp.broadcast_to(params["variances"], params["means"].shape)
         return {"means": params["means"], "covariances": variances[:, :, None]}
 
     def parameters(self, variables: dict[str, Array]) -> Params:
@@ -109,7 +113,7 @@ class NormalInverseGamma(GaussianVariables, SeparateColumns, Learnable):
         return self.replace(centre=centre, count=count, dof=dof, scatter=scatter)
 
     def draw(self, rng_key: Array) -> Params:
-        variance_key, mean_key = jax.random.split(rng_key)
+        variance_key, mean_key = random.split(rng_key)
         variances = 1 / gamma(variance_key, self.dof / 2, self.scatter / 2)
         means = diagonal_draw(mean_key, self.centre, variances / self.count)
         return {"means": means, "variances": variances}
@@ -118,47 +122,55 @@ class NormalInverseGamma(GaussianVariables, SeparateColumns, Learnable):
         return {"means": self.centre, "variances": self.scatter / (self.dof + 2 + self._span)}
 
     def mean(self) -> dict[str, Array]:
-        variances = self.scatter / jnp.maximum(self.dof - 2, 0)
+        variances = self.scatter / xp.maximum(self.dof - 2, 0)
         return self.variables({"means": self.centre, "variances": variances})
 
     def estimate(self, stats: Array) -> Params:
         size, sums, squares = split_powers(stats, self.centre.shape[1])
         means = ratio(sums, size, 0)
         variances = ratio(self._pool(squares - sums * means), self._pool(size), 1)
-        return {"means": means, "variances": jnp.maximum(variances, variance_floor())}
+        return {"means": means, "variances": xp.maximum(variances, variance_floor())}
 
     def degenerate(self, params: Params) -> Array:
         return params["variances"].min(axis=1) < 2 * variance_floor()
 
+    def _expected_natural(self) -> Array:
+        jensen_gap = xp.log(self.dof / 2) - special.digamma(self.dof / 2)
+        return self.natural(self.centre, self.scatter / self.dof, jensen_gap + 1 / self.count)
+
     def expected_log_likelihood(self, rows: Array) -> Array:
-        jensen_gap = jnp.log(self.dof / 2) - digamma(self.dof / 2)
-        penalty = jensen_gap + 1 / self.count
-        return self.log_density(self.centre, self.scatter / self.dof, rows, penalty)
+        return self._expected_natural() @ self.powers(rows)
+
+    def expected_log_density(self, stats: Array) -> Array:
+        return (self._expected_natural() * stats).sum()
 
     def log_predictive(self, rows: Array) -> Array:
         present, x = self.cells(rows)
-        present = present[None] if self.max_missing else jnp.ones((1, 1, 1))
+        present = present[None] if self.max_missing else xp.ones((1, 1, 1))
         scatter = self.scatter[:, :, None]
         half = self.dof[:, :, None] / 2
         power = half + self._pool(present) / 2
-        constant = gammaln(power) - gammaln(half)
+        constant = special.gammaln(power) - special.gammaln(half)
         if (errors := self.cell_variances) is not None:  # the scatter grows by those first
             growth = self._pool(present * errors[:, :, None])
-            constant -= half * jnp.log1p(growth / scatter)
-            scatter += growth
+            constant = constant - half * xp.log1p(growth / scatter)
+            scatter = scatter + growth
         widths = scatter * (1 + 1 / self.count)[:, :, None]
-        constant -= self._pool(present * jnp.log(math.pi * widths)) / 2
+        constant = constant - self._pool(present * xp.log(math.pi * widths)) / 2
         distances = self._pool(present * (x - self.centre[:, :, None]) ** 2 / widths)
-        return (constant - power * jnp.log1p(distances)).sum(axis=1)
+        return (constant - power * xp.log1p(distances)).sum(axis=1)
 
-    def _log_normaliser(self) -> Array:
-        terms = gammaln(self.dof / 2) - self.dof / 2 * jnp.log(self.scatter)
-        return (terms - self._pool(jnp.log(self.count)) / 2).sum()
+    def _log_normalisers(self) -> Array:
+        terms = special.gammaln(self.dof / 2) - self.dof / 2 * xp.log(self.scatter)
+        return (terms - self._pool(xp.log(self.count)) / 2).sum(axis=1)
+
+    def component_marginals(self, stats: Array) -> Array:
+        size = split_powers(stats, self.centre.shape[1])[0]
+        constant = size.mean(axis=1) * self.centre.shape[1] / 2 * math.log(math.pi)
+        return self.condition(stats)._log_normalisers() - self._log_normalisers() - constant
 
     def log_marginal(self, stats: Array) -> Array:
-        size = split_powers(stats, self.centre.shape[1])[0]
-        constant = jnp.broadcast_to(size, self.centre.shape).sum() / 2 * math.log(math.pi)
-        return self.condition(stats)._log_normaliser() - self._log_normaliser() - constant
+        return self.component_marginals(stats).sum()
 
     def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
         return (values - params["means"]) / diagonals_of(params["covariances"])[:, 0] ** 0.5

@@ -4,18 +4,27 @@ import math
 from functools import partial
 from typing import Any, ClassVar, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import digamma, gammaln
+from jax import Array
 
 from ...core.columns import Units
-from ...core.prior import Params, Variables, site
+from ...core.immutable import static
+from ...core.prior import Params, Variables, host_ready, site
+from ...numerics.backend import add_at, control, random, special, xp
 from ...numerics.draws import bartlett
-from ...numerics.matrices import diagonals_of, each, outer, stacked, whiten
+from ...numerics.matrices import (
+    cholesky,
+    diagonals_of,
+    each,
+    each_times,
+    inverses,
+    log_dets_of,
+    outer,
+    stacked,
+    triangular_inverses,
+    whiten,
+)
 from ..family import ratio, share_of
 from ..hierarchical.learnable import Hyperparameters, Learnable
 from . import missing_values
@@ -25,6 +34,7 @@ from .normal import (
     Rounded,
     covariances_in,
     packed_products,
+    pairs_of,
     products,
     shared_sums,
     unpack_products,
@@ -47,6 +57,7 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
     whiteners: Any = None  # G, D, D
     log_dets: Any = None  # G
     rounding: Any = None  # 1, D
+    is_completed: bool = static(False)  # whether the rows hold draws in their missing cells
 
     tied: ClassVar[bool] = False
     shape_per_dof: ClassVar[float] = 0.5
@@ -77,8 +88,8 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
         scale = whiten(values.scale)  # one factorisation serves all the components
         return prior.replace(
             scatter=dof * values.scale,
-            whiteners=scale["whiteners"] * lax.rsqrt(dof),
-            log_dets=scale["log_dets"] + self._size * jnp.log(prior.dof),
+            whiteners=scale["whiteners"] / xp.sqrt(dof),
+            log_dets=scale["log_dets"] + self._size * xp.log(prior.dof),
         )
 
     @property
@@ -96,13 +107,13 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
 
     def sites(self) -> Params:
         dims = self.dims["covariances"]
-        roots = each(jnp.linalg.cholesky, self.scatter)
+        roots = cholesky(self.scatter)
         if self.tied:
             prior = dist.InverseWishart(self.dof[0], scale_tril=roots[0], validate_args=False)
             covariances = site("covariance", prior, *dims[1:])[None]
         else:
             covariances = site("covariances", stacked(dist.InverseWishart, self.dof, roots), *dims)
-        scales = each(jnp.linalg.cholesky, covariances) / jnp.sqrt(self.count)[:, None, None]
+        scales = cholesky(covariances) / xp.sqrt(self.count)[:, None, None]
         prior = stacked(dist.MultivariateNormal, self.centre, scales)
         return {"means": site("means", prior, *self.dims["means"]), **whiten(covariances)}
 
@@ -113,16 +124,17 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
         return variables
 
     def variables(self, params: Params) -> dict[str, Array]:
-        roots = each(jnp.linalg.inv, params["whiteners"])
+        roots = inverses(params["whiteners"])
         return self._public(params["means"], roots @ roots.mT)
 
     def _public(self, means: Array, covariances: Array) -> dict[str, Array]:
         covariances = (covariances + covariances.mT) / 2
         shape = (*means.shape, self._size)
-        return {"means": means, "covariances": jnp.broadcast_to(covariances, shape)}
+        return {"means": means, "covariances": xp.broadcast_to(covariances, shape)}
 
     def parameters(self, variables: dict[str, Array]) -> Params:
-        return {"means": variables["means"], **whiten(variables["covariances"][: len(self.dof)])}
+        covariances = variables["covariances"][:1] if self.tied else variables["covariances"]
+        return {"means": variables["means"], **whiten(covariances)}
 
     def with_missing(self, missing: np.ndarray) -> Self:
         """The most missing cells in a row, rounded up so that similar data share compiled code."""
@@ -132,13 +144,17 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
     def encode(self, x: Array) -> Array:
         return missing_values.encode(x, self.max_missing) if self.max_missing else x
 
+    @property
+    def _has_gaps(self) -> bool:
+        return bool(self.max_missing) and not self.is_completed
+
     def _measured(self, params: Params, rows: Array) -> tuple[Array | int, Array, Array]:
         """Of the cells that are there: their number, log determinant and squared distance."""
         means = params["means"]
         whiteners = params["whiteners"]
         log_dets = params["log_dets"][:, None]
-        if not self.max_missing:
-            return self._size, log_dets, _squared_distances(means, whiteners, rows)
+        if not self._has_gaps:
+            return self._size, log_dets, _squared_distances(means, whiteners, rows[:, : self._size])
         distances, more = missing_values.by_component(lambda one: one[:2], means, whiteners, rows)
         return self._present(rows).sum(axis=0), log_dets + more, distances
 
@@ -150,7 +166,7 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
         """Which cells are there: D by N, or D by 1 if all are."""
         if self.max_missing:
             return missing_values.split(rows, self._size)[1]
-        return jnp.ones((self._size, 1))
+        return xp.ones((self._size, 1))
 
     def _rounding_cost(self, params: Params, rows: Array) -> Array | float:
         """What the errors of rounding add to a squared distance, on average."""
@@ -163,41 +179,54 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
             return stats
         cells = responsibilities @ self._present(rows).T if self.max_missing else stats[:, :1]
         diagonal = np.flatnonzero(packed_products(np.eye(self._size + 1)))[1:]
-        return stats.at[:, diagonal].add(cells * errors)
+        return add_at(stats, (slice(None), diagonal), cells * errors)
 
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
-        roots = each(jnp.linalg.inv, params["whiteners"])
-        noise = jax.random.normal(rng_key, (len(labels), self._size))
-        owners = jnp.zeros_like(labels) if self.tied else labels
-        # In batches, so that the gathered matrices never fill N by D by D.
-        offsets = lax.map(lambda row: roots[row[0]] @ row[1], (owners, noise), batch_size=256)
-        return params["means"][labels] + offsets
+        roots = inverses(params["whiteners"])
+        noise = random.normal(rng_key, (len(labels), self._size))
+        owners = xp.zeros_like(labels) if self.tied else labels
+        return params["means"][labels] + each_times(roots, owners, noise)
 
     def impute(
         self, rng_key: Array, params: Params, labels: Array, x: Array, given: Array
     ) -> Array:
         if not self.max_missing:
             return x
-        own = (params["means"], params["whiteners"], self.encode(x))
+        return self.completed_rows(rng_key, params, labels, self.encode(x))[:, : self._size]
+
+    def completed_rows(self, rng_key: Array, params: Params, labels: Array, rows: Array) -> Array:
+        if not self.max_missing:
+            return rows
+        own = (params["means"], params["whiteners"], rows)
         completed = missing_values.by_component(lambda one: one.completed(rng_key), *own)
-        return completed[labels, jnp.arange(len(x))]
+        cells = completed[labels, :, xp.arange(len(rows))]
+        is_present = self._present(rows).T  # these stay as they are to the last bit
+        return xp.hstack(
+            [xp.where(is_present, rows[:, : self._size], cells), rows[:, self._size :]]
+        )
+
+    def for_completed_rows(self) -> Self:
+        return self.replace(is_completed=bool(self.max_missing))
+
+    def lacks_cells(self, rows: Array) -> Array | None:
+        return ~self._present(rows).all(axis=0) if self.max_missing else None
 
     def statistics(self, rows: Array, responsibilities: Array) -> Array:
         """With missing cells this serves only starts: a component's own column fills each."""
-        if not self.max_missing:
-            stats = shared_sums(responsibilities, products(rows))
+        if not self._has_gaps:
+            stats = shared_sums(responsibilities, products(rows[:, : self._size]))
             return self._with_rounding(stats, rows, responsibilities)
         x, present, _ = missing_values.split(rows, self._size)
         size = responsibilities @ present.T
         means = ratio(responsibilities @ x.T, size, 0)
         variances = (1 + responsibilities @ x.T**2 - size * means**2) / (1 + size)
-        whiteners = jnp.eye(self._size) * lax.rsqrt(variances)[:, None]
+        whiteners = xp.eye(self._size) / xp.sqrt(variances)[:, None]
         return self.statistics_at({"means": means, "whiteners": whiteners}, rows, responsibilities)
 
     def statistics_at(
         self, params: Params, rows: Array, responsibilities: Array, rng_key: Array | None = None
     ) -> Array:
-        if not self.max_missing:
+        if not self._has_gaps:
             return self.statistics(rows, responsibilities)
         # The components may share their noise, since a drawn row belongs to only one.
         summed = partial(missing_values.Conditional.statistics, rng_key=rng_key)
@@ -206,6 +235,8 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
         return self._with_rounding(stats, rows, responsibilities)
 
     def expected_statistics(self, rows: Array, responsibilities: Array) -> Array:
+        if not self._has_gaps:
+            return self.statistics(rows, responsibilities)
         return self.statistics_at(self._effective(), rows, responsibilities)
 
     def _moments(self, stats: Array) -> tuple[Array, Array, Array]:
@@ -220,38 +251,43 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
         return (self.count[:, None] * self.centre + sums) / count[:, None], count
 
     def condition(self, stats: Array) -> Self:
+        return self._conditioned(stats)._factorised()
+
+    def _conditioned(self, stats: Array) -> Self:
         size, _, squares = self._moments(stats)
         centre, count = self._located(stats)
         gained = squares + outer(self.count, self.centre) - outer(count, centre)
         scatter = self.scatter + self._pool(gained)
         dof = self.dof + self._pool(size)
-        return self.replace(centre=centre, count=count, dof=dof, scatter=scatter, **whiten(scatter))
+        return self.replace(
+            centre=centre, count=count, dof=dof, scatter=scatter, whiteners=None, log_dets=None
+        )
 
     def _bartlett_dofs(self) -> Array:
-        return self.dof[:, None] - jnp.arange(self._size)
+        return self.dof[:, None] - xp.arange(self._size)
 
     def draw(self, rng_key: Array) -> Params:
         self = self._factorised()
-        gamma_key, normal_key = jax.random.split(rng_key)
-        noise = jax.random.normal(normal_key, (len(self.count), self._size + 1, self._size))
+        gamma_key, normal_key = random.split(rng_key)
+        noise = random.normal(normal_key, (len(self.count), self._size + 1, self._size))
         triangles, chi_squared = bartlett(gamma_key, self.dof, noise[: len(self.dof), 1:])
         # The whitener W of a scatter S has the inverse S Wᵀ, which spares a factorisation.
-        solved = each(lambda one: solve_triangular(one, jnp.eye(self._size)), triangles)
+        solved = triangular_inverses(triangles, lower=False)
         return {
             "means": self._means(self.scatter @ self.whiteners.mT @ solved, noise[:, 0]),
             "whiteners": triangles @ self.whiteners,
-            "log_dets": self.log_dets - jnp.log(chi_squared).sum(axis=1),
+            "log_dets": self.log_dets - xp.log(chi_squared).sum(axis=1),
         }
 
     def _means(self, roots: Array, noise: Array) -> Array:
-        return self.centre + jnp.matvec(roots, noise) / jnp.sqrt(self.count)[:, None]
+        return self.centre + xp.matvec(roots, noise) / xp.sqrt(self.count)[:, None]
 
     def mode(self) -> Params:
-        power = self.dof + self._size + 1 + self._pool(jnp.ones_like(self.count))
+        power = self.dof + self._size + 1 + self._pool(xp.ones_like(self.count))
         return {"means": self.centre, **whiten(self.scatter / power[:, None, None])}
 
     def mean(self) -> dict[str, Array]:
-        excess = jnp.maximum(self.dof - self._size - 1, 0)
+        excess = xp.maximum(self.dof - self._size - 1, 0)
         return self._public(self.centre, self.scatter / excess[:, None, None])
 
     def estimate(self, stats: Array) -> Params:
@@ -261,11 +297,12 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
 
         def raise_to_floor(covariances: Array) -> Array:
             # The exact maximum under the constraint, so the likelihood still never falls.
-            values, vectors = each(jnp.linalg.eigh, covariances)
-            return vectors * jnp.maximum(values, variance_floor())[:, None] @ vectors.mT
+            values, vectors = each(xp.linalg.eigh, xp.nan_to_num(covariances))
+            values = values + 0 * covariances.sum(axis=2)  # which puts any NaN back
+            return vectors * xp.maximum(values, variance_floor())[:, None] @ vectors.mT
 
-        clear = each(jnp.linalg.cholesky, covariances - variance_floor() * jnp.eye(self._size))
-        covariances = lax.cond(jnp.isnan(clear).any(), raise_to_floor, lambda c: c, covariances)
+        clear = cholesky(covariances - variance_floor() * xp.eye(self._size))
+        covariances = control.cond(xp.isnan(clear).any(), raise_to_floor, lambda c: c, covariances)
         return {"means": means, **whiten(covariances)}
 
     def degenerate(self, params: Params) -> Array:
@@ -274,40 +311,57 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
     def _effective(self) -> Params:
         """The parameters whose log likelihood is the expected one, as a function of the row."""
         self = self._factorised()
-        log_dets = self.log_dets - (digamma(self._bartlett_dofs() / 2) + math.log(2)).sum(axis=1)
+        log_dets = self.log_dets - (special.digamma(self._bartlett_dofs() / 2) + math.log(2)).sum(
+            axis=1
+        )
         return {
             "means": self.centre,
-            "whiteners": self.whiteners * jnp.sqrt(self.dof)[:, None, None],
+            "whiteners": self.whiteners * xp.sqrt(self.dof)[:, None, None],
             "log_dets": log_dets + self._size / self.count,
         }
 
     def expected_log_likelihood(self, rows: Array) -> Array:
         return self.log_likelihood(self._effective(), rows)
 
+    def expected_log_density(self, stats: Array) -> Array:
+        params = self._effective()
+        squares = _quadratic_forms(params["means"], params["whiteners"]) * stats
+        return (
+            -((self._size * LOG_2PI + params["log_dets"]) * stats[:, 0] + squares.sum(1)).sum() / 2
+        )
+
     def log_predictive(self, rows: Array) -> Array:
+        """Completed rows come one at a time, and their draws have no error of rounding."""
         self = self._factorised()
         params = {"means": self.centre, "whiteners": self.whiteners, "log_dets": self.log_dets}
         cost: Any = 0.0
         if (errors := self.cell_variances) is not None:  # the scatter grows by those first
-            params |= whiten(self.scatter + jnp.diag(errors[0]))
+            errors = errors[0] * self._present(rows)[:, 0] if self.is_completed else errors[0]
+            params |= whiten(self.scatter + xp.diag(errors))
             cost = (self.dof * (params["log_dets"] - self.log_dets))[:, None] / 2
         size, log_dets, distances = self._measured(params, rows)
         widening = 1 + 1 / self.count[:, None]
         half = (self.dof[:, None] + 1 - self._size) / 2
         power = half + size / 2
         constant = (
-            gammaln(power) - gammaln(half) - (log_dets + size * jnp.log(math.pi * widening)) / 2
+            special.gammaln(power)
+            - special.gammaln(half)
+            - (log_dets + size * xp.log(math.pi * widening)) / 2
         )
-        return constant - cost - power * jnp.log1p(distances / widening)
+        return constant - cost - power * xp.log1p(distances / widening)
 
-    def _log_normaliser(self) -> Array:
-        dofs = self._bartlett_dofs()
-        wishart = gammaln(dofs / 2).sum() - (self.dof * self._factorised().log_dets).sum() / 2
-        return wishart - self._size / 2 * jnp.log(self.count).sum()
+    def _log_normalisers(self) -> Array:
+        """By component. Those that are tied share their covariance's term evenly."""
+        log_dets = log_dets_of(cholesky(self.scatter)) if self.log_dets is None else self.log_dets
+        wishart = special.gammaln(self._bartlett_dofs() / 2).sum(axis=1) - self.dof * log_dets / 2
+        return wishart / (len(self.count) if self.tied else 1) - self._size / 2 * xp.log(self.count)
+
+    def _marginals(self, stats: Array) -> Array:
+        constant = stats[:, 0] * self._size / 2 * math.log(math.pi)
+        return self._conditioned(stats)._log_normalisers() - self._log_normalisers() - constant
 
     def log_marginal(self, stats: Array) -> Array:
-        constant = stats[:, 0].sum() * self._size / 2 * math.log(math.pi)
-        return self.condition(stats)._log_normaliser() - self._log_normaliser() - constant
+        return self._marginals(stats).sum()
 
     def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
         """Each cell's, given those before it in its row."""
@@ -326,8 +380,11 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
         return np.maximum(share_of(self.count, sizes), spread / np.maximum(rows, spread))
 
 
+@host_ready
 class NormalInverseWishart(WishartFamily):
     """A covariance matrix for each component."""
+
+    numba_kind: ClassVar[str] = "gaussian"
 
     def update(self, row: Array, weights: Array) -> Self:
         """A rank-one change of the scatter is a rank-one change of its whitener."""
@@ -335,24 +392,21 @@ class NormalInverseWishart(WishartFamily):
             return super().update(row, weights)
         self = self._factorised()
         count = self.count + weights
-        offsets = row - self.centre
+        offsets = row[: self._size] - self.centre
         gain = weights * self.count / count
-        whitened = jnp.matvec(self.whiteners, offsets)
-        root = jnp.sqrt(1 + gain * (whitened**2).sum(axis=1))
+        whitened = xp.matvec(self.whiteners, offsets)
+        root = xp.sqrt(1 + gain * (whitened**2).sum(axis=1))
         return self.replace(
             centre=self.centre + (weights / count)[:, None] * offsets,
             count=count,
             dof=self.dof + weights,
             scatter=self.scatter + outer(gain, offsets),
             whiteners=self.whiteners - outer(gain / (root * (root + 1)), whitened) @ self.whiteners,
-            log_dets=self.log_dets + 2 * jnp.log(root),
+            log_dets=self.log_dets + 2 * xp.log(root),
         )
 
-    def for_numba(self) -> tuple:
-        from ..numba_posteriors.gaussian import GaussianPosterior
-
-        errors = np.zeros(self._size) if self.rounding is None else self.cell_variances
-        return GaussianPosterior.of(self.centre, self.count, self.dof, self.scatter, errors)
+    def component_marginals(self, stats: Array) -> Array:
+        return self._marginals(stats)
 
 
 def _squared_distances(means: Array, whiteners: Array, rows: Array) -> Array:
@@ -360,7 +414,13 @@ def _squared_distances(means: Array, whiteners: Array, rows: Array) -> Array:
     size = means.shape[1]
     if len(rows) <= size:
         return ((whiteners @ (rows.T - means[:, :, None])) ** 2).sum(axis=1)
-    whiteners = jnp.broadcast_to(whiteners, (*means.shape, size))
-    affine = jnp.concatenate([-whiteners @ means[:, :, None], whiteners], axis=2)
-    first, second = np.triu_indices(size + 1)
-    return (affine.mT @ affine)[:, first, second] * (1 + (first != second)) @ products(rows)
+    return _quadratic_forms(means, whiteners) @ products(rows)
+
+
+def _quadratic_forms(means: Array, whiteners: Array) -> Array:
+    """The factors of the `products` in those distances."""
+    size = means.shape[1]
+    whiteners = xp.broadcast_to(whiteners, (*means.shape, size))
+    affine = xp.concatenate([-whiteners @ means[:, :, None], whiteners], axis=2)
+    first, second = pairs_of(size + 1)
+    return packed_products(affine.mT @ affine) * (1 + (first != second))

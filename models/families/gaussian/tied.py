@@ -20,7 +20,9 @@ class TiedNormalInverseWishart(WishartFamily):
     def given_shared(self, params: Params) -> Family:
         known = (params["whiteners"], params["log_dets"])
         prior = _KnownCovariance(self.centre, self.count, self.dof, self.scatter, *known)
-        return prior.replace(max_missing=self.max_missing, rounding=self.rounding)
+        return prior.replace(
+            max_missing=self.max_missing, rounding=self.rounding, is_completed=self.is_completed
+        )
 
 
 class _KnownCovariance(TiedNormalInverseWishart):

@@ -16,13 +16,13 @@ hyperparameters where they are.
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
-from jax import Array, lax
+from jax import Array
 
 from ...core.immutable import Immutable, static
 from ...core.prior import Params, Statistics, site
+from ...numerics.backend import control, random, xp
 from ...numerics.draws import slice_step
 from .learnable import Hyperparameters, Learnable
 from .scales import ColumnScales, MatrixScales
@@ -65,7 +65,7 @@ class Hyperprior(Immutable):
         return self._scales.least_shape(self.centres.scale)
 
     @property
-    def _scale_rate(self) -> Array:
+    def scale_rate(self) -> Array:
         return self._scale_shape * self._scales.inverse(self.centres.scale)
 
     @property
@@ -78,15 +78,15 @@ class Hyperprior(Immutable):
             prior = self._scales.distribution(self._scale_shape, self.squeezed(self.centres).scale)
             scale = site(self.names.scale, prior, *self.scale_dims).reshape(scale.shape)
         if dof is not None:
-            excess = dist.LogNormal(jnp.log(dof[0] - self.least_dof), DOF_SD, validate_args=False)
+            excess = dist.LogNormal(xp.log(dof[0] - self.least_dof), DOF_SD, validate_args=False)
             shift = _Stretch(self.least_dof, 1.0, dist.constraints.positive)
             prior = dist.TransformedDistribution(excess, shift, validate_args=False)
-            dof = jnp.reshape(numpyro.sample(self.names.dof, prior), 1)
+            dof = xp.reshape(numpyro.sample(self.names.dof, prior), 1)
         if count is not None:
             share = dist.Beta(*COUNT_SHAPES, validate_args=False)
             stretch = _Stretch(0.0, self._most_count[0], share.support)
             prior = dist.TransformedDistribution(share, stretch, validate_args=False)
-            count = jnp.reshape(numpyro.sample(self.names.count, prior), 1)
+            count = xp.reshape(numpyro.sample(self.names.count, prior), 1)
         return Hyperparameters(scale, dof, count)
 
     def squeezed(self, values: Hyperparameters) -> Hyperparameters:
@@ -103,7 +103,7 @@ class Hyperprior(Immutable):
 
     def _moved(self, values: Hyperparameters, steps: Array) -> Hyperparameters:
         """With a step for each of the `_numbers`."""
-        factors = jnp.exp(steps)
+        factors = xp.exp(steps)
         if values.dof is not None:
             excess = (values.dof - self.least_dof) * factors[0]
             values = values._replace(dof=self.least_dof + excess)
@@ -113,14 +113,14 @@ class Hyperprior(Immutable):
         return values
 
     def _log_density_of_numbers(self, values: Hyperparameters) -> Array:
-        total = jnp.zeros(())
+        total = xp.zeros(())
         if values.dof is not None:
-            offset = jnp.log((values.dof - self.least_dof) / (self.centres.dof - self.least_dof))
-            total -= (offset[0] / DOF_SD) ** 2 / 2
+            offset = xp.log((values.dof - self.least_dof) / (self.centres.dof - self.least_dof))
+            total = total - (offset[0] / DOF_SD) ** 2 / 2
         if values.count is not None:
             ratio = (values.count / self.centres.count)[0]
-            total += COUNT_SHAPES[0] * jnp.log(ratio)
-            total += COUNT_SHAPES[1] * jnp.log((COUNT_LIMIT - ratio) / (COUNT_LIMIT - 1))
+            total = total + COUNT_SHAPES[0] * xp.log(ratio)
+            total = total + COUNT_SHAPES[1] * xp.log((COUNT_LIMIT - ratio) / (COUNT_LIMIT - 1))
         return total
 
     def log_density(self, values: Hyperparameters) -> Array:
@@ -133,7 +133,7 @@ class Hyperprior(Immutable):
         return (
             total
             + self._scale_shape * log_ratio
-            - (self._scale_rate * (values.scale - centre)).sum()
+            - (self.scale_rate * (values.scale - centre)).sum()
         )
 
     # Sampling
@@ -147,7 +147,7 @@ class Hyperprior(Immutable):
         params: Params,
     ) -> Hyperparameters:
         """A Markov step given the labels. The components' `params` must be drawn anew after it."""
-        scale_key, number_key = jax.random.split(rng_key)
+        scale_key, number_key = random.split(rng_key)
         if values.scale is not None:
             values = self._given_precisions(scale_key, base, values, stats, params)
         if not (size := len(self._numbers())):
@@ -163,7 +163,7 @@ class Hyperprior(Immutable):
 
             return self._moved(values, slice_step(rng_key, target, SLICE_WIDTH) * direction), None
 
-        return lax.scan(update, values, (jnp.eye(size), jax.random.split(number_key, size)))[0]
+        return control.scan(update, values, (xp.eye(size), random.split(number_key, size)))[0]
 
     def _given_precisions(
         self,
@@ -177,7 +177,7 @@ class Hyperprior(Immutable):
 
         With few components the two are tied so closely that neither could move given the other.
         """
-        dof_key, scale_key = jax.random.split(rng_key)
+        dof_key, scale_key = random.split(rng_key)
         scales = self._scales
         precisions = base.precisions(params)
         occupied = (stats != 0).any(axis=1).reshape(len(precisions), -1).any(axis=1)
@@ -186,14 +186,14 @@ class Hyperprior(Immutable):
         def conditional(values: Hyperparameters) -> tuple[Array, Array]:
             shapes = base.with_hyperparameters(values).gamma_shapes
             shape, rate = (
-                jnp.where(held, terms, 0).sum(axis=0, keepdims=True)
+                xp.where(held, terms, 0).sum(axis=0, keepdims=True)
                 for terms in (shapes, shapes * precisions)
             )
-            return self._scale_shape + shape, self._scale_rate + rate
+            return self._scale_shape + shape, self.scale_rate + rate
 
         if values.dof is not None:
-            direction = jnp.eye(len(self._numbers()))[0]
-            log_dets = jnp.where(occupied, scales.log_det(precisions), 0).sum()
+            direction = xp.eye(len(self._numbers()))[0]
+            log_dets = xp.where(occupied, scales.log_det(precisions), 0).sum()
             size = precisions.shape[-1]
 
             def target(step: Array) -> Array:
@@ -201,7 +201,7 @@ class Hyperprior(Immutable):
                 own = base.shape_per_dof * moved.dof[0]
                 shape = self._scale_shape + occupied.sum() * own
                 rate = conditional(moved)[1]
-                each = size * own * jnp.log(own) - scales.log_gamma(own, rate)
+                each = size * own * xp.log(own) - scales.log_gamma(own, rate)
                 pooled = scales.log_gamma(shape, rate) - shape * scales.log_det(rate)[0]
                 return (
                     occupied.sum() * each
@@ -225,29 +225,27 @@ class Hyperprior(Immutable):
 
         def objective(values: Hyperparameters) -> Array:
             evidence = base.with_hyperparameters(values).evidence_after(stats, factor)
-            return jnp.nan_to_num(
-                evidence + self.log_density(values), nan=-jnp.inf, posinf=-jnp.inf
-            )
+            return xp.nan_to_num(evidence + self.log_density(values), nan=-xp.inf, posinf=-xp.inf)
 
         def best_of(candidates: list[Hyperparameters], levels: Array) -> Hyperparameters:
             return jax.tree.map(lambda leaf: leaf[levels.argmax()], _stacked(candidates))
 
         size = len(self._numbers())
         scaled = [values, *self._next_scales(base, values, stats, factor)]
-        delta = float(jnp.finfo(jnp.result_type(float)).eps) ** (1 / 6)
+        delta = float(xp.finfo(xp.result_type(float)).eps) ** (1 / 6)
         probes = [
-            self._moved(values, sign * delta * one) for sign in (1, -1) for one in jnp.eye(size)
+            self._moved(values, sign * delta * one) for sign in (1, -1) for one in xp.eye(size)
         ]
-        levels = lax.map(objective, _stacked(scaled + probes))
-        at_scales, above, below = jnp.split(levels, [len(scaled), len(scaled) + size])
+        levels = control.map(objective, _stacked(scaled + probes))
+        at_scales, above, below = xp.split(levels, [len(scaled), len(scaled) + size])
         best = best_of(scaled, at_scales)
         if not size:
             return best, at_scales.max() - levels[0]
 
-        bend = jnp.maximum(2 * levels[0] - above - below, 1e-3 * delta**2)
-        steps = jnp.clip(delta * (above - below) / (2 * bend), -_LONGEST_STEP, _LONGEST_STEP)
+        bend = xp.maximum(2 * levels[0] - above - below, 1e-3 * delta**2)
+        steps = xp.clip(delta * (above - below) / (2 * bend), -_LONGEST_STEP, _LONGEST_STEP)
         trials = [self._moved(best, share * steps) for share in (1.0, 0.25)]
-        reached = jnp.append(at_scales.max(), lax.map(objective, _stacked(trials)))
+        reached = xp.append(at_scales.max(), control.map(objective, _stacked(trials)))
         return best_of([best, *trials], reached), reached.max() - levels[0]
 
     def _next_scales(
@@ -266,7 +264,7 @@ class Hyperprior(Immutable):
             return (shapes * terms).sum(axis=0, keepdims=True)
 
         slope = total(posterior.expected_precisions() - precision)
-        slope += self._scale_rate - self._scale_shape * precision
+        slope = slope + self.scale_rate - self._scale_shape * precision
         by_em = precision + slope / (self._scale_shape + total(shares > _LEAST_SHARE))
         step = self._scales.sandwich(values.scale, slope) / (self._scale_shape + total(shares))
         return [
@@ -275,4 +273,4 @@ class Hyperprior(Immutable):
 
 
 def _stacked(each: list[Hyperparameters]) -> Hyperparameters:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *each)
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *each)

@@ -2,11 +2,11 @@
 
 from typing import Any, ClassVar, NamedTuple, Self
 
-import jax.numpy as jnp
 from jax import Array
 
 from ...core.columns import Units
 from ...core.prior import Params, Statistics
+from ...numerics.backend import xp
 from ..family import Family
 
 
@@ -33,10 +33,10 @@ class Learnable(Family):
         raise NotImplementedError
 
     def with_numbers(self, **numbers: Array | None) -> Self:
-        """With each of these fields full of one number, unless that is None."""
+        """With these fields filled: by one number, or one for each component, unless by None."""
         return self.replace(
             **{
-                name: jnp.full(getattr(self, name).shape, number[0])
+                name: (xp.zeros(getattr(self, name).shape).T + number).T
                 for name, number in numbers.items()
                 if number is not None
             }

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ...core.columns import Units
 from ...core.immutable import static
 from ...core.prior import Params, Statistics, Variables
+from ...numerics.backend import control, random, xp
 from ..family import Family
 from .hyperprior import Hyperprior
 from .learnable import Hyperparameters, Learnable
@@ -47,6 +47,14 @@ class Hierarchical(Family):
     def offers(self, method: str) -> bool:
         return method not in ("estimate", "mode", "maximise") and self.given.offers(method)
 
+    @property
+    def runs_on_host(self) -> bool:
+        return self.given.runs_on_host
+
+    @property
+    def has_numba_posterior(self) -> bool:
+        return self.given.has_numba_posterior
+
     def _at(self, values: Hyperparameters) -> Self:
         return self.replace(given=self.given.with_hyperparameters(values), values=values)
 
@@ -58,11 +66,31 @@ class Hierarchical(Family):
     def with_values(params: Params, values: Hyperparameters) -> Params:
         return params | {_KEY: values}
 
+    @staticmethod
+    def values_of(params: Params) -> Hyperparameters:
+        return params[_KEY]
+
     def hyperparameters(self) -> dict[str, Array]:
         return self._named(self.values)
 
     def given_hyperparameters(self, params: Params) -> Self:
         return self._at(params[_KEY]).replace(is_held=True)
+
+    def without_hyperprior(self) -> Family:
+        return self.given
+
+    def base_measures(self, variables: Variables) -> Family:
+        first = np.zeros(len(variables[next(iter(self.hyperparameters()))]), int)
+        copies = jax.tree.map(lambda leaf: leaf[first], self.given)
+        return copies.with_hyperparameters(self._values_in(variables))
+
+    def _values_in(self, variables: dict[str, Any]) -> Hyperparameters:
+        """Of one draw, or of those on the first axis."""
+        values = (
+            None if like is None else xp.reshape(variables[name], (-1, *like.shape[1:]))
+            for name, like in zip(self.hyperprior.names, self.values, strict=True)
+        )
+        return Hyperparameters(*values)
 
     def given_shared(self, params: Params) -> Family:
         held = self.given_hyperparameters(params)
@@ -101,23 +129,19 @@ class Hierarchical(Family):
         return self.given.variables(_own(params)) | self._named(params[_KEY])
 
     def parameters(self, variables: dict[str, Array]) -> Params:
-        values = (
-            None if like is None else jnp.reshape(variables[name], like.shape)
-            for name, like in zip(self.hyperprior.names, self.values, strict=True)
-        )
         own = {name: variables[name] for name in self.given.dims}
-        return self.given.parameters(own) | {_KEY: Hyperparameters(*values)}
+        return self.given.parameters(own) | {_KEY: self._values_in(variables)}
 
     def draw(self, rng_key: Array) -> Params:
-        return self.given.draw(rng_key) | {_KEY: jax.tree.map(jnp.asarray, self.values)}
+        return self.given.draw(rng_key) | {_KEY: jax.tree.map(xp.asarray, self.values)}
 
     def mean(self) -> dict[str, Array]:
         return self.given.mean() | self.hyperparameters()
 
     def resample(self, rng_key: Array, stats: Statistics, current: Params | None) -> Params:
-        values_key, own_key = jax.random.split(rng_key)
+        values_key, own_key = random.split(rng_key)
         if self.is_held:
-            values = jax.tree.map(jnp.asarray, self.values)
+            values = jax.tree.map(xp.asarray, self.values)
         elif current is None:  # the centres could blur the clusters that a run starts from
             values = self.tuned(stats)[0].values
         else:
@@ -131,8 +155,10 @@ class Hierarchical(Family):
             values, gain = self.hyperprior.improve(self.given, carry[0], stats, factor)
             return values, carry[1] + gain, gain, carry[3] + 1
 
-        start = (values, jnp.zeros(()), jnp.full((), jnp.inf, float), 0)
-        return lax.while_loop(lambda c: (c[2] > _SETTLED) & (c[3] < most_steps), step, start)[:2]
+        start = (values, xp.zeros(()), xp.full((), xp.inf, float), 0)
+        return control.while_loop(lambda c: (c[2] > _SETTLED) & (c[3] < most_steps), step, start)[
+            :2
+        ]
 
     def tuned(self, stats: Statistics) -> tuple[Self, Array]:
         values, gain = self._improved(self.values, stats, None, _MOST_STEPS)
@@ -178,12 +204,12 @@ def _passed_on(name: str, rewraps: bool) -> Callable:
     return method
 
 
-for _name in ("unrounded", "condition", "update"):
+for _name in ("unrounded", "for_completed_rows", "condition", "update"):
     setattr(Hierarchical, _name, _passed_on(_name, rewraps=True))
 for _name in (
-    *("encode", "coordinates", "simulate", "impute", "residuals", "for_numba"),
-    *("statistics", "statistics_at", "expected_statistics"),
+    *("encode", "coordinates", "simulate", "impute", "residuals"),
+    *("statistics", "statistics_at", "expected_statistics", "completed_rows", "lacks_cells"),
     *("log_likelihood", "expected_log_likelihood", "log_predictive"),
-    *("log_marginal", "log_marginal_bound"),
+    *("log_marginal", "log_marginal_bound", "component_marginals"),
 ):
     setattr(Hierarchical, _name, _passed_on(_name, rewraps=False))

@@ -4,14 +4,12 @@ A Gamma distribution of matrices with shape a and rate B is the Wishart with 2a 
 and scale (2B)⁻¹. So one set of formulas serves both. Each array has a first axis of its own.
 """
 
-import jax
-import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import gammaln
 
+from ...numerics.backend import random, special, xp
 from ...numerics.draws import bartlett, gamma
-from ...numerics.matrices import whiten
+from ...numerics.matrices import cholesky, log_dets_of, whiten
 
 
 class ColumnScales:
@@ -24,7 +22,7 @@ class ColumnScales:
 
     @staticmethod
     def log_gamma(shape: Array, scale: Array) -> Array:
-        return scale.shape[-1] * gammaln(shape)
+        return scale.shape[-1] * special.gammaln(shape)
 
     @staticmethod
     def inverse(scale: Array) -> Array:
@@ -32,7 +30,7 @@ class ColumnScales:
 
     @staticmethod
     def log_det(scale: Array) -> Array:
-        return jnp.log(scale).sum(axis=-1)
+        return xp.log(scale).sum(axis=-1)
 
     @staticmethod
     def sandwich(outer: Array, inner: Array) -> Array:
@@ -44,7 +42,7 @@ class ColumnScales:
 
     @staticmethod
     def draw(rng_key: Array, shape: Array, rate: Array) -> Array:
-        return gamma(rng_key, jnp.broadcast_to(shape, rate.shape), rate)
+        return gamma(rng_key, xp.broadcast_to(shape, rate.shape), rate)
 
 
 class MatrixScales(ColumnScales):
@@ -57,7 +55,7 @@ class MatrixScales(ColumnScales):
     @staticmethod
     def log_gamma(shape: Array, scale: Array) -> Array:
         """Up to a constant."""
-        return gammaln(shape - jnp.arange(scale.shape[-1]) / 2).sum()
+        return special.gammaln(shape - xp.arange(scale.shape[-1]) / 2).sum()
 
     @staticmethod
     def inverse(scale: Array) -> Array:
@@ -66,7 +64,7 @@ class MatrixScales(ColumnScales):
 
     @staticmethod
     def log_det(scale: Array) -> Array:
-        return whiten(scale)["log_dets"]
+        return log_dets_of(cholesky(scale))
 
     @staticmethod
     def sandwich(outer: Array, inner: Array) -> Array:
@@ -75,12 +73,12 @@ class MatrixScales(ColumnScales):
 
     @staticmethod
     def distribution(shape: float, mean: Array) -> dist.Distribution:
-        root = jnp.linalg.cholesky(mean / (2 * shape))
+        root = xp.linalg.cholesky(mean / (2 * shape))
         return dist.Wishart(2 * shape, scale_tril=root, validate_args=False)
 
     @staticmethod
     def draw(rng_key: Array, shape: Array, rate: Array) -> Array:
-        gamma_key, normal_key = jax.random.split(rng_key)
-        noise = jax.random.normal(normal_key, rate.shape)
+        gamma_key, normal_key = random.split(rng_key)
+        noise = random.normal(normal_key, rate.shape)
         roots = bartlett(gamma_key, 2 * shape.ravel(), noise)[0] @ whiten(2 * rate)["whiteners"]
         return roots.mT @ roots

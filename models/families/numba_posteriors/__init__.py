@@ -1,4 +1,4 @@
-"""Some families' posteriors in Numba, for collapsed sweeps on a CPU. Start at `protocol`.
+"""Some families' posteriors in Numba, for the samplers on a CPU. Start at `layout`.
 
-The JAX methods define the families, and tests hold these to the same draws.
+The JAX methods define the families, and tests hold these to them.
 """

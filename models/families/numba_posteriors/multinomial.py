@@ -1,88 +1,83 @@
-"""The Dirichlet posterior of word probabilities in Numba."""
+"""The Dirichlet posterior of word probabilities in Numba.
+
+A sheet is one line: an entry for each word, and then their total.
+"""
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import numpy as np
 
-from .protocol import (
-    NUM_TRIALS,
-    Component,
-    NumbaRows,
-    Numbers,
-    clear,
-    implements,
-    inlined,
-    place,
-    score,
-    score_without,
-    shared_if_equal,
-    update,
-)
+from .layout import Cells, Component, Numbers, Part, called, prior_of
+from .numerics import ONE, log_gamma, normalise_logs, times_rising
 
 
-class MultinomialPosterior(NamedTuple):
-    """Its rows are the offsets, words and counts of sparse documents."""
-
-    counts: Numbers  # V by K, so that a document's words are fetched once for all components
-    totals: Numbers
-    prior: Numbers
-
-    @classmethod
-    def of(cls, counts: Any) -> Self:
-        total = len(counts) + NUM_TRIALS
-        return cls(np.zeros((counts.shape[1], total)), np.zeros(total), shared_if_equal(counts))
+def prior_sheets(family: Any) -> np.ndarray:
+    return np.column_stack([family.counts, family.totals])[:, None]
 
 
-@inlined
-def _dirichlet_multinomial(
-    posterior: MultinomialPosterior, k: Component, rows: NumbaRows, i: int, fewer: float
-) -> float:
-    offsets, words, counts = rows
-    total = 0.0
+def cells_of(family: Any, rows: Any) -> tuple[np.ndarray, float]:
+    return np.zeros((len(rows), 0)), rows.log_orders.sum()
+
+
+def params_sheets(family: Any, params: dict) -> np.ndarray:
+    return params["log_topics"][:, None]
+
+
+def params_of(family: Any, sheets: np.ndarray) -> dict:
+    return {"log_topics": sheets[:, 0, : family.counts.shape[1]]}
+
+
+@called
+def add(part: Part, k: Component, cells: Cells, i: int, sign: float) -> None:
+    for entry in range(cells.offsets[i], cells.offsets[i + 1]):
+        part.stats[k, 0, cells.words[entry]] += sign * cells.counts[entry]
+        part.stats[k, 0, part.facts.width - ONE] += sign * cells.counts[entry]
+
+
+@called
+def score(part: Part, k: Component, cells: Cells, i: int, side: int) -> float:
+    prior = part.priors[prior_of(part, k)][0]
+    stats = part.stats[k, 0]
+    logs = length = 0.0
     product = 1.0
-    length = 0.0
-    for entry in range(offsets[i], offsets[i + 1]):
-        count = counts[entry]
-        base = posterior.counts[words[entry], k] - fewer * count
+    for entry in range(cells.offsets[i], cells.offsets[i + 1]):
+        word = cells.words[entry]
+        count = cells.counts[entry]
         length += count
-        if count > 8:
-            total += math.lgamma(base + count) - math.lgamma(base)
-        else:  # one logarithm serves many factors
-            for step in range(int(count)):
-                product *= base + step
-            if not 1e-100 < product < 1e100:
-                total = total + math.log(product)
-                product = 1.0
-    base = posterior.totals[k] - fewer * length
-    return total + math.log(product) - math.lgamma(base + length) + math.lgamma(base)
+        logs, product = times_rising(
+            logs, product, prior[word] + (stats[word] - side * count), count
+        )
+    last = part.facts.width - ONE
+    base = prior[last] + (stats[last] - side * length)
+    return logs + math.log(product) - math.lgamma(base + length) + math.lgamma(base)
 
 
-@implements(clear, MultinomialPosterior)
-def _clear(posterior: MultinomialPosterior, k: Component) -> None:
-    own = place(posterior.prior, k)
-    total = 0.0
-    for word in range(len(posterior.counts)):
-        posterior.counts[word, k] = posterior.prior[own, word]
-        total += posterior.prior[own, word]
-    posterior.totals[k] = total
+@called
+def evidence(part: Part, k: Component) -> float:
+    prior = part.priors[prior_of(part, k)][0]
+    stats = part.stats[k, 0]
+    last = part.facts.width - ONE
+    logs = math.lgamma(prior[last]) - math.lgamma(prior[last] + stats[last])
+    product = 1.0
+    for word in range(last):
+        logs, product = times_rising(logs, product, prior[word], stats[word])
+    return logs + math.log(product)
 
 
-@implements(score, MultinomialPosterior)
-def _score(posterior: MultinomialPosterior, k: Component, rows: NumbaRows, i: int) -> float:
-    return _dirichlet_multinomial(posterior, k, rows, i, 0.0)
+@called
+def draw(part: Part, k: Component) -> None:
+    logs = part.params[k][0, : part.facts.width - ONE]
+    for word in range(len(logs)):
+        logs[word] = log_gamma(part.priors[prior_of(part, k)][0, word] + part.stats[k, 0, word])
+    normalise_logs(logs)
 
 
-@implements(score_without, MultinomialPosterior)
-def _score_without(posterior: MultinomialPosterior, k: Component, rows: NumbaRows, i: int) -> float:
-    return _dirichlet_multinomial(posterior, k, rows, i, 1.0)
-
-
-@implements(update, MultinomialPosterior)
-def _update(
-    posterior: MultinomialPosterior, k: Component, rows: NumbaRows, i: int, sign: float
+@called
+def add_log_likelihoods(
+    part: Part, k: Component, cells: Cells, first: int, scores: Numbers, work: Numbers
 ) -> None:
-    offsets, words, counts = rows
-    for entry in range(offsets[i], offsets[i + 1]):
-        posterior.counts[words[entry], k] += sign * counts[entry]
-        posterior.totals[k] += sign * counts[entry]
+    logs = part.params[k][0]
+    for n in range(len(scores)):
+        for entry in range(cells.offsets[first + n], cells.offsets[first + n + 1]):
+            scores[n] += cells.counts[entry] * logs[cells.words[entry]]

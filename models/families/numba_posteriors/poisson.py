@@ -1,120 +1,112 @@
-"""The Gamma posterior of Poisson rates in Numba. A row's counts follow its leading 1."""
+"""The Gamma posterior of Poisson rates in Numba."""
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import numpy as np
 
-from .protocol import (
-    NUM_TRIALS,
-    Component,
-    NumbaRows,
-    Numbers,
-    add_precision,
-    clear,
-    evidence,
-    implements,
-    inlined,
-    place,
-    score,
-    score_without,
-    set_prior,
-    shared_if_equal,
-    update,
-)
+from .layout import Cells, Component, Numbers, Part, called, inlined, prior_of
+from .numerics import TINY, gamma, times_rising
+
+_SHAPE, _RATE = range(2)  # the lines of a prior, and of what the statistics add to each
 
 
-class PoissonPosterior(NamedTuple):
-    prior_shapes: Numbers
-    prior_rates: Numbers
-    sizes: Numbers
-    sums: Numbers
+def prior_sheets(family: Any) -> np.ndarray:
+    return np.stack([family.prior_shape, family.prior_rate], axis=1)
 
-    @classmethod
-    def of(cls, shape: Any, rate: Any) -> Self:
-        total = len(shape) + NUM_TRIALS
-        empty = np.zeros(total), np.zeros((total, shape.shape[1]))
-        return cls(shared_if_equal(shape), shared_if_equal(rate), *empty)
+
+def cells_of(family: Any, rows: np.ndarray) -> tuple[np.ndarray, float]:
+    present, counts = family.split(rows)
+    return np.where(present, counts, np.nan), rows[:, -1].sum()
+
+
+def params_sheets(family: Any, params: dict) -> np.ndarray:
+    return params["rates"][:, None]
+
+
+def params_of(family: Any, sheets: np.ndarray) -> dict:
+    return {"rates": sheets[:, 0, : family.prior_shape.shape[1]]}
 
 
 @inlined
-def _prior(posterior: PoissonPosterior, k: Component, column: int) -> tuple[float, float]:
-    shape = posterior.prior_shapes[place(posterior.prior_shapes, k), column]
-    return shape, posterior.prior_rates[place(posterior.prior_rates, k), column]
+def add(part: Part, k: Component, cells: Cells, i: int, sign: float) -> None:
+    row = cells.rows[i, part.facts.first :]
+    for a in range(part.facts.size):
+        if not math.isnan(row[a]):
+            part.stats[k, _SHAPE, a] += sign * row[a]
+            part.stats[k, _RATE, a] += sign
 
 
-@inlined
-def _negative_binomial(
-    posterior: PoissonPosterior, k: Component, rows: NumbaRows, i: int, fewer: float
-) -> float:
+@called
+def score(part: Part, k: Component, cells: Cells, i: int, side: int) -> float:
+    """The negative binomial. A cache holds the logarithms that the shape and the count multiply."""
+    prior = part.priors[prior_of(part, k)]
+    stats = part.stats[k]
+    cache = part.caches[k, side]
+    row = cells.rows[i, part.facts.first :]
+    logs = 0.0
+    product = 1.0
+    for a in range(part.facts.size):
+        if math.isnan(row[a]):
+            continue
+        rate = prior[_RATE, a] + (stats[_RATE, a] - side)
+        if cache[0, a] != rate:
+            cache[0, a] = rate
+            cache[1, a] = math.log1p(1 / rate)
+            cache[2, a] = math.log1p(rate)
+        shape = prior[_SHAPE, a] + (stats[_SHAPE, a] - side * row[a])
+        logs -= shape * cache[1, a] + row[a] * cache[2, a]
+        logs, product = times_rising(logs, product, shape, row[a])
+    return logs + math.log(product)
+
+
+@called
+def evidence(part: Part, k: Component) -> float:
+    prior = part.priors[prior_of(part, k)]
     total = 0.0
-    for column in range(posterior.sums.shape[1]):
-        count = rows[i, column + 1]
-        shape, rate = _prior(posterior, k, column)
-        shape += posterior.sums[k, column] - fewer * count
-        rate += posterior.sizes[k] - fewer
-        total -= shape * math.log1p(1 / rate)
-        if count > 0:
-            total += math.lgamma(shape + count) - math.lgamma(shape) - count * math.log1p(rate)
+    for a in range(part.facts.size):
+        shape = prior[_SHAPE, a] + part.stats[k, _SHAPE, a]
+        total += math.lgamma(shape) - shape * math.log(prior[_RATE, a] + part.stats[k, _RATE, a])
+        total -= math.lgamma(prior[_SHAPE, a]) - prior[_SHAPE, a] * math.log(prior[_RATE, a])
     return total
 
 
-@implements(score, PoissonPosterior)
-def _score(posterior: PoissonPosterior, k: Component, rows: NumbaRows, i: int) -> float:
-    return _negative_binomial(posterior, k, rows, i, 0.0)
+@called
+def set_prior(part: Part, dof: float, count: float, scale: Numbers) -> None:
+    for prior in part.priors:  # shapes that are set may differ by component
+        for a in range(part.facts.size):
+            prior[_SHAPE, a] = dof or prior[_SHAPE, a]
+            if part.facts.num_scales:
+                prior[_RATE, a] = prior[_SHAPE, a] * scale[a, 0]
 
 
-@implements(score_without, PoissonPosterior)
-def _score_without(posterior: PoissonPosterior, k: Component, rows: NumbaRows, i: int) -> float:
-    return _negative_binomial(posterior, k, rows, i, 1.0)
+@called
+def draw(part: Part, k: Component) -> None:
+    prior = part.priors[prior_of(part, k)]
+    for a in range(part.facts.size):
+        drawn = gamma(prior[_SHAPE, a] + part.stats[k, _SHAPE, a])
+        part.params[k][0, a] = max(drawn / (prior[_RATE, a] + part.stats[k, _RATE, a]), TINY)
 
 
-@implements(clear, PoissonPosterior)
-def _clear(posterior: PoissonPosterior, k: Component) -> None:
-    posterior.sizes[k] = 0
-    for column in range(posterior.sums.shape[1]):
-        posterior.sums[k, column] = 0
-
-
-@implements(update, PoissonPosterior)
-def _update(
-    posterior: PoissonPosterior, k: Component, rows: NumbaRows, i: int, sign: float
-) -> None:
-    posterior.sizes[k] += sign
-    for column in range(posterior.sums.shape[1]):
-        posterior.sums[k, column] += sign * rows[i, column + 1]
-
-
-@implements(set_prior, PoissonPosterior)
-def _set_prior(posterior: PoissonPosterior, scale: Numbers, dof: float, count: float) -> None:
-    for column in range(posterior.sums.shape[1] if dof else 0):
-        posterior.prior_shapes[0, column] = dof
-    for k in range(len(posterior.prior_rates)):  # shapes that are set may differ by component
-        for column in range(len(scale)):
-            posterior.prior_rates[k, column] = _prior(posterior, k, column)[0] * scale[column, 0, 0]
-
-
-@implements(evidence, PoissonPosterior)
-def _evidence(posterior: PoissonPosterior, k: Component) -> float:
-    total = 0.0
-    for column in range(posterior.sums.shape[1]):
-        shape, rate = _prior(posterior, k, column)
-        after = shape + posterior.sums[k, column]
-        total += math.lgamma(after) - after * math.log(rate + posterior.sizes[k])
-        total -= math.lgamma(shape) - shape * math.log(rate)
-    return total
-
-
-@implements(add_precision, PoissonPosterior)
-def _add_precision(
-    posterior: PoissonPosterior, k: Component, shapes: Numbers, rates: Numbers
-) -> float:
+@called
+def add_precision(part: Part, k: Component, shapes: Numbers, rates: Numbers) -> float:
     log_det = 0.0
-    for column in range(len(shapes)):
-        shape, rate = _prior(posterior, k, column)
-        drawn = np.random.standard_gamma(shape + posterior.sums[k, column])
-        drawn = max(drawn / (rate + posterior.sizes[k]), 1e-150)
-        shapes[column] += shape
-        rates[column, 0, 0] += shape * drawn
-        log_det += math.log(drawn)
+    for a in range(part.facts.size):
+        shape = part.priors[prior_of(part, k)][_SHAPE, a]
+        rate = part.params[k][0, a]
+        shapes[a] += shape
+        rates[a, 0] += shape * rate
+        log_det += math.log(rate)
     return log_det
+
+
+@called
+def add_log_likelihoods(
+    part: Part, k: Component, cells: Cells, first: int, scores: Numbers, work: Numbers
+) -> None:
+    for a in range(part.facts.size):
+        column = cells.columns[part.facts.first + a, first:]
+        rate = part.params[k][0, a]
+        log_rate = math.log(rate)
+        for n in range(np.uint64(len(scores))):
+            scores[n] += 0.0 if math.isnan(column[n]) else column[n] * log_rate - rate

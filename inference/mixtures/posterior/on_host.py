@@ -1,0 +1,79 @@
+"""Scoring and simulating under many draws with NumPy, which has no cheap loop over them.
+
+So the components of all the draws are taken as those of one large mixture.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ....models.core.prior import Variables
+from ....models.families.family import Family
+from ....models.numerics.backend import on_host, random
+from ....models.numerics.draws import categorical
+
+Scorer = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""From rows in working units to their log densities (S, N) and memberships (S, K, N)."""
+
+
+def scorer_of(family: Family, variables: Variables) -> Scorer:
+    """Components without weight cost next to nothing."""
+    weights = variables["weights"]
+    draws, components = used = np.nonzero(weights)
+    plain = family.without_hyperprior()
+    with on_host():
+        params = plain.parameters({name: variables[name][used] for name in plain.dims})
+        is_new = variables["sizes"][used] == 0 if "sizes" in variables else np.zeros(0, bool)
+        base = family.base_measures(variables) if is_new.any() else None
+
+    def log_likelihoods(x: np.ndarray) -> np.ndarray:
+        ready = plain.with_missing(np.isnan(x))
+        cells = ready.encode(x)
+        found = np.asarray(ready.log_likelihood(params, cells))
+        if base is not None:
+            new = base.with_missing(np.isnan(x)).log_predictive(cells)
+            found[is_new] = np.broadcast_to(new, (len(weights), len(x)))[draws[is_new]]
+        return found
+
+    @on_host()
+    def score(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        scores = _by_completeness(log_likelihoods, x)
+        scores += np.log(weights[used])[:, None]
+        table = np.full((*weights.shape, len(x)), -np.inf)
+        table[draws, components] = scores
+        tops = table.max(axis=1)
+        scores -= tops[draws]
+        table.fill(0)
+        table[draws, components] = np.exp(scores, out=scores)
+        totals = table.sum(axis=1)
+        table *= 1 / totals[:, None]
+        return tops + np.log(totals), table
+
+    return score
+
+
+def _by_completeness(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+    """Missing cells can make a row many times as dear, so the complete rows go by themselves."""
+    is_complete = ~np.isnan(x).any(axis=1)
+    if is_complete.all() or not is_complete.any():
+        return function(x)
+    whole = function(x[is_complete])
+    found = np.empty((len(whole), len(x)))
+    found[:, is_complete] = whole
+    found[:, ~is_complete] = function(x[~is_complete])
+    return found
+
+
+@on_host()
+def simulated(
+    family: Family, variables: Variables, draws: np.ndarray, rng_key: np.ndarray
+) -> np.ndarray:
+    """A row from each of the numbered `draws`, in working units."""
+    label_key, row_key = random.split(rng_key)
+    shape = variables["weights"].shape
+    labels = categorical(variables["weights"][draws].T, random.uniform(label_key, draws.shape))
+    chosen, owners = np.unique(np.ravel_multi_index((draws, labels), shape), return_inverse=True)
+    plain = family.without_hyperprior()
+    places = np.unravel_index(chosen, shape)
+    params = plain.parameters({name: variables[name][places] for name in plain.dims})
+    return np.asarray(plain.simulate(row_key, params, owners, np.zeros((len(draws), 0))))

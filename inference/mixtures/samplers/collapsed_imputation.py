@@ -1,0 +1,56 @@
+"""Missing cells that a collapsed sampler cannot integrate out, as those under a full covariance.
+
+The chain holds a draw for each, and scans the completed rows. Before a step it draws the
+parameters, and given those the cells again. A row's drawn cells would tie it to its cluster, so its
+label is drawn with them, from the cells that are there.
+
+That must neither open nor close a cluster. So some rows are picked to move, whatever their labels,
+and they move only among the clusters that hold a row which was not picked.
+"""
+
+from jax import Array
+
+from ....models.joint import JointParams
+from ....models.numerics.backend import random, xp
+from ....models.numerics.draws import categorical
+from ..assignments import one_hot, soft
+from ..problem import MixtureProblem
+
+MOVABLE_SHARE = 0.9
+"""Of the incomplete rows. The rest anchor their clusters, where no row is complete."""
+
+
+def with_completed(problem: MixtureProblem, completed: Array | None) -> MixtureProblem:
+    """The problem as a chain with these blocks sees it."""
+    if completed is None:
+        return problem
+    return problem._replace(joint=problem.joint.for_completed_rows(), blocks=completed)
+
+
+def imputed(
+    problem: MixtureProblem, params: JointParams, labels: Array, rng_key: Array
+) -> Array | None:
+    """The blocks with a draw for each such cell, or None if they have none."""
+    family = problem.joint.family
+    if problem.is_sparse or family.lacks_cells(cells := problem.rows.cells) is None:
+        return None
+    return problem.blocked(
+        family.completed_rows(rng_key, params.family, xp.maximum(labels, 0), cells)
+    )
+
+
+def imputed_again(
+    problem: MixtureProblem, params: JointParams, labels: Array, rng_key: Array
+) -> tuple[Array, Array | None]:
+    """The labels and the blocks, given parameters that were drawn given both."""
+    label_key, cell_key = random.split(rng_key)
+    picks, choices = random.uniform(label_key, (2, len(labels)))
+    rows = problem.rows
+    is_movable = (
+        (picks < MOVABLE_SHARE) & (labels >= 0) & problem.joint.family.lacks_cells(rows.cells)
+    )
+    is_anchored = one_hot(xp.where(is_movable, -1, labels), problem.joint.size).any(axis=1)
+    scores = xp.where(is_anchored[:, None], problem.joint.log_joint(params, rows), -xp.inf)
+    chosen = categorical(soft(scores, xp.int32(0))[0], choices)
+    labels = xp.where(is_movable & is_anchored[labels], chosen, labels)
+    return labels, imputed(problem, params, labels, cell_key)

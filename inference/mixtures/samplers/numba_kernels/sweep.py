@@ -1,0 +1,84 @@
+"""The collapsed Gibbs sweep. It makes the draws of `collapsed_sweep` from the same uniforms."""
+
+import math
+
+import numpy as np
+
+from .....models.families.numba_posteriors import parts
+from .....models.families.numba_posteriors.layout import Cells, Numbers, Posterior, called, inlined
+from .partition import SLOPE, Partition, Scratch, mass, new_cluster, num_clusters
+
+_FAR = 40.0  # below the best score by more than a uniform draw could tell
+
+
+@inlined
+def choose(masses: Numbers, scores: Numbers, uniform: float) -> int:
+    """A place, with probability in proportion to its mass times the exponential of its score."""
+    top = -np.inf
+    for value in scores:
+        top = max(top, value)
+    total = 0.0
+    for place, value in enumerate(scores):
+        masses[place] *= 1.0 if value == top else math.exp(value - top) if value > top - _FAR else 0
+        total += masses[place]
+    chosen = 0
+    before = 0.0
+    for place in range(len(scores)):
+        if masses[place] > 0 and before <= uniform * total:
+            chosen = place
+        before += masses[place]
+    return chosen
+
+
+@inlined
+def _count(posterior: Posterior, cells: Cells, partition: Partition, i: int, sign: float) -> None:
+    parts.add_rows(posterior, cells, partition.rows[i : i + 1], partition.labels[i : i + 1], sign)
+    parts.expire(posterior, partition.labels[i])
+
+
+@called
+def sweep(posterior: Posterior, cells: Cells, partition: Partition, scratch: Scratch) -> bool:
+    """Reassign every row, by the `uniforms`. Returns whether the components were ever all taken."""
+    candidates = scratch.by_component
+    masses = scratch.masses
+    scores = scratch.scores
+    counts = partition.counts
+    clusters = num_clusters(counts)
+    is_infinite = partition.offsets[0] == 0 and partition.rule[SLOPE] > 0
+    was_full = False
+    for i in range(len(partition.labels)):
+        old = partition.labels[i]
+        counts[old] -= 1
+        was_alone = counts[old] == 0
+        if was_alone:  # under a vague prior, nothing of that would survive a subtraction
+            clusters -= 1
+            parts.clear(posterior, old)
+
+        # Only components with mass are scored, so that empty ones cost next to nothing.
+        opens = new_cluster(partition, clusters)
+        found = met = 0
+        for k in range(len(counts)):
+            if counts[k] > 0:
+                masses[found] = mass(partition, k, counts[k])
+                met += 1
+            else:
+                masses[found] = partition.offsets[k] + opens
+                opens = 0.0
+            candidates[found] = k
+            scores[found] = 0.0
+            found += masses[found] > 0
+            if met == clusters and opens == 0 and is_infinite:
+                break
+        own = -1 if was_alone else old
+        parts.add_scores(posterior, cells, i, own, candidates[:found], scores[:found])
+        new = candidates[choose(masses[:found], scores[:found], scratch.uniforms[i])]
+
+        clusters += counts[new] == 0
+        counts[new] += 1
+        was_full |= clusters == len(counts)
+        if new != old and not was_alone:
+            _count(posterior, cells, partition, i, -1.0)
+        if new != old or was_alone:
+            partition.labels[i] = new
+            _count(posterior, cells, partition, i, 1.0)
+    return was_full

@@ -1,0 +1,199 @@
+"""From a family, its parameters and its encoded rows to Numba's arrays, and back.
+
+All of this is NumPy's work, and so belongs inside `on_host`.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ...core.documents import Documents
+from ..family import Family
+from ..hierarchical.learnable import Hyperparameters
+from ..hierarchical.prior import Hierarchical
+from ..product_prior import ProductPrior
+from .layout import FACTS, NUM_CACHES, NUM_TRIALS, Cells, PosteriorArrays
+from .parts import KINDS
+
+_NUM_SCRATCH = 5
+_LEAST_HEIGHT = 3  # that a cache of a table may use
+
+
+class Conversion:
+    """For one expanded family and one set of encoded rows."""
+
+    def __init__(self, family: Family, rows: Any) -> None:
+        self._family = family
+        groups = family.column_groups(rows)
+        self._parts = [part for part, _ in groups]
+        self._plain = [part.without_hyperprior() for part in self._parts]
+        self._kinds = [KINDS[part.numba_kind] for part in self._plain]
+        cells, constants = zip(
+            *(
+                kind.cells_of(plain, own)
+                for kind, plain, (_, own) in zip(self._kinds, self._plain, groups, strict=True)
+            ),
+            strict=True,
+        )
+        self.constant = float(sum(constants))
+        """What the log likelihood of all the rows has over that of the kernels."""
+        self._sizes = [own.shape[1] for own in cells]
+        self._imputes = np.repeat([kind is KINDS["gaussian"] for kind in self._kinds], self._sizes)
+        values = np.hstack(cells, dtype=np.float64)
+        is_sparse = isinstance(rows, Documents)
+        offsets, words, counts = (rows.offsets, rows.words, rows.counts) if is_sparse else [()] * 3
+        self._cells = Cells(
+            rows=_own(values),
+            columns=_own(values.T),
+            is_imputed=np.isnan(values[:, self._imputes.astype(bool)]).any(axis=1),
+            offsets=np.array(offsets, np.int64),
+            words=np.array(words, np.uint32),
+            counts=np.array(counts, np.float64),
+        )
+        priors = [
+            kind.prior_sheets(one) for kind, one in zip(self._kinds, self._plain, strict=True)
+        ]
+        self._facts = self._facts_of(priors)
+        is_shared = all((own == own[:1]).all() for own in priors)
+        self._priors = _stacked([own[:1] if is_shared else own for own in priors])
+        self._scale_rates = _stacked([_scale_rate(part) for part in self._parts])
+
+    def _facts_of(self, priors: list[np.ndarray]) -> np.ndarray:
+        facts = np.zeros(len(priors), FACTS)
+        facts["kind"] = [list(KINDS.values()).index(kind) for kind in self._kinds]
+        facts["size"] = self._sizes
+        facts["first"] = np.cumsum(self._sizes) - self._sizes
+        facts["height"], facts["width"] = np.transpose([own.shape[1:] for own in priors])
+        for own, part in zip(facts, self._parts, strict=True):
+            if isinstance(part, Hierarchical):
+                lines, size = _scale_lines(part.values).shape
+                own["num_scales"] = lines // size
+                own["scale_size"] = size
+                own["least_dof"] = part.hyperprior.least_dof
+                own["shape_per_dof"] = part.given.shape_per_dof
+                centres = _numbers(part.hyperprior.centres) - [own["least_dof"], 0]
+                own["dof_centre"], own["count_centre"] = centres
+        return facts
+
+    def _by_part(self, params: Any) -> tuple:
+        return params if isinstance(self._family, ProductPrior) else (params,)
+
+    def cells(self, completed: Any = None) -> Cells:
+        """For one chain. It starts with the imputed cells of `completed` rows, if given."""
+        if not self._cells.is_imputed.any():
+            return self._cells
+        cells = self._cells._replace(rows=self._cells.rows.copy())
+        for encoded, own in self._imputing(completed, cells) if completed is not None else ():
+            own[:] = encoded
+        return cells
+
+    def completed(self, rows: np.ndarray, cells: Cells) -> np.ndarray:
+        """The encoded rows, with the cells that a chain has imputed."""
+        rows = rows.astype(np.float64)
+        for encoded, own in self._imputing(rows, cells):
+            encoded[:] = own
+        return rows
+
+    def _imputing(self, rows: Any, cells: Cells) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each part that imputes, views of its cells among the encoded rows and among ours."""
+        ours = np.split(cells.rows, np.cumsum(self._sizes)[:-1], axis=1)
+        groups = zip(self._family.column_groups(rows), ours, self._kinds, strict=True)
+        return [
+            (encoded[:, : own.shape[1]], own)
+            for (_, encoded), own, kind in groups
+            if kind is KINDS["gaussian"]
+        ]
+
+    def posterior(self, params: Any, size: int) -> PosteriorArrays:
+        """Of `size` components without rows, at these parameters and hyperparameters."""
+        each = list(zip(self._parts, self._by_part(params), strict=True))
+        num_parts, _, height, width = self._priors.shape
+        sheets = _stacked(
+            [
+                kind.params_sheets(plain, own)
+                for kind, plain, (_, own) in zip(self._kinds, self._plain, each, strict=True)
+            ],
+            (size, height, width),
+        )
+        hyperparameters = _stacked([_hyperparameter_lines(*one) for one in each])
+        if self._cells.rows.shape[1]:
+            height = max(height, _LEAST_HEIGHT)
+        total = size + NUM_TRIALS
+        most = np.maximum((height, width), hyperparameters.shape[1:])
+        return PosteriorArrays(
+            facts=self._facts,
+            priors=self._priors.copy(),
+            stats=np.zeros((num_parts, total, height, width)),
+            caches=np.zeros((num_parts, total, NUM_CACHES, height, width)),
+            is_fresh=np.zeros((num_parts, total, 2), bool),
+            params=sheets,
+            hyperparameters=hyperparameters,
+            scale_rates=self._scale_rates,
+            by_size=np.zeros((num_parts, len(self._cells.rows) + 1)),
+            scratch=np.zeros((_NUM_SCRATCH, *most)),
+        )
+
+    def params(self, sheets: np.ndarray, hyperparameters: np.ndarray) -> Any:
+        """From a posterior's `params` and `hyperparameters`.
+
+        Of several draws, the first has all their components in turn, and the second an axis more.
+        """
+        found = []
+        for number, part in enumerate(self._parts):
+            own = self._kinds[number].params_of(self._plain[number], sheets[number])
+            if isinstance(part, Hierarchical):
+                own = part.with_values(
+                    own, _hyperparameters(part, hyperparameters[..., number, :, :])
+                )
+            found.append(own)
+        return tuple(found) if isinstance(self._family, ProductPrior) else found[0]
+
+
+def _own(array: np.ndarray) -> np.ndarray:
+    """One that is read-only, or in another order, would be another type to Numba."""
+    return np.array(array, np.float64, order="C")
+
+
+def _stacked(arrays: list[np.ndarray], least: Any = 0) -> np.ndarray:
+    """Each is padded with zeros to the largest."""
+    shape = np.maximum(np.max([one.shape for one in arrays], axis=0), least)
+    stack = np.zeros((len(arrays), *shape))
+    for place, one in zip(stack, arrays, strict=True):
+        place[tuple(map(slice, one.shape))] = one
+    return stack
+
+
+def _numbers(values: Hyperparameters) -> np.ndarray:
+    return np.array([0.0 if one is None else one[0] for one in (values.dof, values.count)])
+
+
+def _scale_lines(values: Hyperparameters) -> np.ndarray:
+    if values.scale is None:
+        return np.zeros((0, 1))
+    return values.scale.reshape(-1, values.scale.shape[-1] if values.scale.ndim == 3 else 1)
+
+
+def _scale_rate(part: Family) -> np.ndarray:
+    if not isinstance(part, Hierarchical) or part.values.scale is None:
+        return np.zeros((0, 1))
+    return _scale_lines(Hyperparameters(part.hyperprior.scale_rate))
+
+
+def _hyperparameter_lines(part: Family, params: Any) -> np.ndarray:
+    if not isinstance(part, Hierarchical):
+        return np.zeros((1, 2))
+    values = part.values_of(params)
+    scale = _scale_lines(values)
+    lines = _stacked([scale], (0, 2))[0]
+    return np.vstack([_stacked([_numbers(values)], lines.shape[1:]), lines])
+
+
+def _hyperparameters(part: Hierarchical, lines: np.ndarray) -> Hyperparameters:
+    height, width = _scale_lines(part.values).shape
+    found = (lines[..., 1 : 1 + height, :width], lines[..., 0, 0], lines[..., 0, 1])
+    return Hyperparameters(
+        *(
+            None if like is None else one.reshape(1, *lines.shape[:-2], *like.shape[1:])
+            for like, one in zip(part.values, found, strict=True)
+        )
+    )

@@ -1,0 +1,167 @@
+"""Small matrices and special functions in Numba. LAPACK would take longer to be called.
+
+A matrix is the top left corner of a sheet. Indices are unsigned where they can be, since a loop
+vectorises only if it need not check for negative ones.
+"""
+
+import math
+
+import numpy as np
+
+from .layout import Numbers, called, inlined
+
+ONE = np.uint64(1)
+TINY = 1e-150  # whose square is still positive
+
+
+@inlined
+def folded(logs: float, product: float) -> tuple[float, float]:
+    """The same ``logs + log(product)``, with the product in range. One logarithm serves many."""
+    if 1e-100 < product < 1e100:
+        return logs, product
+    return logs + math.log(product), 1.0
+
+
+@inlined
+def factorise(matrix: Numbers, size: np.uint64) -> float:
+    """Replace the upper triangle of M by U, where UᵀU = M, and return log det M.
+
+    The diagonal gets the reciprocals of U's.
+    """
+    logs = 0.0
+    product = 1.0
+    for a in range(size):
+        pivot = max(matrix[a, a], 1e-100)  # cancellation may leave less than nothing
+        logs, product = folded(logs, product * pivot)
+        factor = 1 / math.sqrt(pivot)
+        matrix[a, a] = factor
+        for b in range(a + ONE, size):
+            matrix[a, b] *= factor
+        for b in range(a + ONE, size):
+            entry = matrix[a, b]
+            for c in range(b, size):
+                matrix[b, c] -= entry * matrix[a, c]
+    return logs + math.log(product)
+
+
+@inlined
+def whitened_norm(root: Numbers, size: np.uint64, vector: Numbers) -> float:
+    """Replace v by U⁻ᵀ v for a `root` from `factorise`, and return its squared length."""
+    total = 0.0
+    for a in range(size):
+        entry = vector[a] * root[a, a]
+        vector[a] = entry
+        total += entry * entry
+        for b in range(a + ONE, size):
+            vector[b] -= entry * root[a, b]
+    return total
+
+
+@inlined
+def solve_upper(root: Numbers, size: np.uint64, vector: Numbers) -> None:
+    """Replace v by U⁻¹ v."""
+    for turn in range(size):
+        a = size - ONE - turn
+        entry = vector[a]
+        for b in range(a + ONE, size):
+            entry -= root[a, b] * vector[b]
+        vector[a] = entry * root[a, a]
+
+
+@called
+def draw_whitener(root: Numbers, size: np.uint64, dof: float, whitener: Numbers) -> float:
+    """A lower triangle W with WᵀW ~ Wishart(dof, (UᵀU)⁻¹), by Bartlett's. Returns log det WᵀW."""
+    logs = 0.0
+    product = 1.0
+    for a in range(size):
+        line = whitener[a]
+        for b in range(size):
+            line[b] = np.random.standard_normal() if b < a else 0.0
+        line[a] = math.sqrt(2 * gamma((dof - (size - ONE - a)) / 2))
+        solve_upper(root, a + ONE, line)
+        logs, product = folded(logs, product * line[a])
+    return 2 * (logs + math.log(product))
+
+
+@called
+def add_square(total: Numbers, whitener: Numbers, size: np.uint64, weight: float) -> None:
+    """Add `weight` WᵀW, for a lower triangle W."""
+    for line in range(size):
+        for a in range(line + ONE):
+            for b in range(line + ONE):
+                total[a, b] += weight * (whitener[line, a] * whitener[line, b])
+
+
+@called
+def gamma(shape: float) -> float:
+    return max(np.random.standard_gamma(shape), TINY)
+
+
+@called
+def log_gamma(shape: float) -> float:
+    """The logarithm of a Gamma draw, which is finite where the draw underflows."""
+    if shape >= 1:
+        return math.log(gamma(shape))
+    return math.log(gamma(shape + 1)) + math.log(1 - np.random.random()) / shape
+
+
+@called
+def normalise_logs(logs: Numbers) -> None:
+    top = -np.inf
+    for value in logs:
+        top = max(top, value)
+    total = 0.0
+    for value in logs:
+        total += math.exp(value - top)
+    shift = top + math.log(total)
+    for place in range(len(logs)):
+        logs[place] -= shift
+
+
+@called
+def log_multigamma(shape: float, size: np.uint64) -> float:
+    """Up to a constant. Each term is the last but one, less a logarithm."""
+    total = 0.0
+    for parity in range(min(size, np.uint64(2))):
+        argument = shape - parity / 2
+        term = math.lgamma(argument)
+        total += term
+        for _ in range(parity + np.uint64(2), size, np.uint64(2)):
+            argument -= 1
+            term -= math.log(argument)
+            total += term
+    return total
+
+
+@inlined
+def times_rising(logs: float, product: float, base: float, count: float) -> tuple[float, float]:
+    """``logs + log(product)``, with base (base + 1) ... (base + count - 1) for a further factor."""
+    if count > 8:
+        return logs + math.lgamma(base + count) - math.lgamma(base), product
+    for step in range(int(count)):
+        product *= base + step
+    return folded(logs, product)
+
+
+@inlined
+def student_terms(
+    gammas: float, dof: float, count: float, side: int, log_dets: tuple[float, float]
+) -> tuple[float, float, float]:
+    """A Gaussian's log predictive is ``constant + power * log(1 + factor * distance)``.
+
+    `dof` and `count` are without the row. The distance is by the scatter with the row's rounding
+    added or, if it is leaving, taken out. `log_dets` are of the scatter before and after that.
+    """
+    now, then = log_dets
+    without, joined = (then, now) if side else (now, then)
+    constant = gammas + (dof * (without - joined) - joined) / 2
+    if side:
+        return constant, dof / 2, -(count + 1) / count
+    return constant, -(dof + 1) / 2, count / (count + 1)
+
+
+@called
+def student_gammas(dof: float, count: float, size: float) -> float:
+    """The terms of that constant which depend on nothing else."""
+    gammas = math.lgamma((dof + 1) / 2) - math.lgamma((dof + 1 - size) / 2)
+    return gammas - size * math.log1p(1 / count) / 2
