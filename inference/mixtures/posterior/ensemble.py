@@ -13,13 +13,14 @@ from typing import Any, NamedTuple, cast
 import jax
 import numpy as np
 from jax import Array
+from scipy.special import logsumexp
 
 from ....data.table import Values
 from ....models.core.columns import Units
 from ....models.core.prior import Statistics, Variables
 from ....models.joint import Joint, JointParams, JointStatistics
 from ....models.mixture import ResolvedMixture
-from ....models.numerics.backend import each_draw, random, special, xp
+from ....models.numerics.backend import each_draw, random, xp
 from ....models.program import simulate
 from ...engine.keys import new_key
 from ...engine.pytrees import Tree
@@ -186,7 +187,7 @@ class Ensemble:
         """The log of each row's mean density over the draws."""
         total = np.full(len(values), -np.inf)
         for _, rows, log_densities, _ in self.scores(values):
-            total[rows] = np.logaddexp(total[rows], special.logsumexp(log_densities, axis=0))
+            total[rows] = np.logaddexp(total[rows], logsumexp(log_densities, axis=0))
         return total - np.log(len(self))
 
     def log_likelihood(self, values: Values) -> np.ndarray:

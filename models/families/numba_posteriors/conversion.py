@@ -12,8 +12,9 @@ from ..family import Family
 from ..hierarchical.learnable import Hyperparameters
 from ..hierarchical.prior import Hierarchical
 from ..product_prior import ProductPrior
-from .layout import FACTS, NUM_CACHES, NUM_TRIALS, Cells, PosteriorArrays
-from .parts import KINDS
+from .layout import FACTS, NUM_TRIALS, Cells, PosteriorArrays
+from .parts import GAUSSIAN, KINDS
+from .simd import LANES, aligned_zeros
 
 _NUM_SCRATCH = 5
 _LEAST_HEIGHT = 3  # that a cache of a table may use
@@ -43,7 +44,7 @@ class Conversion:
         is_sparse = isinstance(rows, Documents)
         offsets, words, counts = (rows.offsets, rows.words, rows.counts) if is_sparse else [()] * 3
         self._cells = Cells(
-            rows=_own(values),
+            rows=_followed_by_padding(values),
             columns=_own(values.T),
             is_imputed=np.isnan(values[:, self._imputes.astype(bool)]).any(axis=1),
             offsets=np.array(offsets, np.int64),
@@ -82,7 +83,7 @@ class Conversion:
         """For one chain. It starts with the imputed cells of `completed` rows, if given."""
         if not self._cells.is_imputed.any():
             return self._cells
-        cells = self._cells._replace(rows=self._cells.rows.copy())
+        cells = self._cells._replace(rows=_followed_by_padding(self._cells.rows))
         for encoded, own in self._imputing(completed, cells) if completed is not None else ():
             own[:] = encoded
         return cells
@@ -119,18 +120,22 @@ class Conversion:
         if self._cells.rows.shape[1]:
             height = max(height, _LEAST_HEIGHT)
         total = size + NUM_TRIALS
+        lanes = int(LANES)
+        widest = int(self._facts["size"][self._facts["kind"] == GAUSSIAN].max(initial=0))
+        in_lane = 3 + widest * (widest + 3) // 2
         most = np.maximum((height, width), hyperparameters.shape[1:])
         return PosteriorArrays(
             facts=self._facts,
-            priors=self._priors.copy(),
-            stats=np.zeros((num_parts, total, height, width)),
-            caches=np.zeros((num_parts, total, NUM_CACHES, height, width)),
+            priors=_stacked(list(self._priors)),
+            stats=aligned_zeros(num_parts, total, height, width),
+            caches=np.zeros((num_parts, total, 2, height, width)),
+            vectors=aligned_zeros(num_parts, 2 * total // lanes + 3, lanes * in_lane + 2 * total),
             is_fresh=np.zeros((num_parts, total, 2), bool),
             params=sheets,
             hyperparameters=hyperparameters,
             scale_rates=self._scale_rates,
             by_size=np.zeros((num_parts, len(self._cells.rows) + 1)),
-            scratch=np.zeros((_NUM_SCRATCH, *most)),
+            scratch=aligned_zeros(_NUM_SCRATCH, *most),
         )
 
     def params(self, sheets: np.ndarray, hyperparameters: np.ndarray) -> Any:
@@ -154,10 +159,16 @@ def _own(array: np.ndarray) -> np.ndarray:
     return np.array(array, np.float64, order="C")
 
 
+def _followed_by_padding(values: np.ndarray) -> np.ndarray:
+    """A copy from whose last row a whole vector can be loaded."""
+    numbers = np.append(values, np.zeros(int(LANES)))
+    return numbers[: values.size].reshape(values.shape)
+
+
 def _stacked(arrays: list[np.ndarray], least: Any = 0) -> np.ndarray:
     """Each is padded with zeros to the largest."""
     shape = np.maximum(np.max([one.shape for one in arrays], axis=0), least)
-    stack = np.zeros((len(arrays), *shape))
+    stack = aligned_zeros(len(arrays), *shape)
     for place, one in zip(stack, arrays, strict=True):
         place[tuple(map(slice, one.shape))] = one
     return stack

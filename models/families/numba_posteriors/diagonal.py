@@ -129,7 +129,8 @@ def evidence(part: Part, k: Component) -> float:
 
 @called
 def set_prior(part: Part, dof: float, count: float, scale: Numbers) -> None:
-    for prior in part.priors:
+    for k in range(len(part.priors)):
+        prior = part.priors[k]
         for a in range(part.facts.size):
             prior[_DOF, a] = dof or prior[_DOF, a]
             prior[_COUNT, a] = count or prior[_COUNT, a]

@@ -32,6 +32,7 @@ from .numerics import (
     student_terms,
     whitened_norm,
 )
+from .simd import LANES, filled, if_below, load, log, starts, store
 
 _NEGLIGIBLE = 1e-10  # a cell's variance over a pivot of the scatter, too small to factorise for
 _LOG_2PI = math.log(2 * math.pi)
@@ -39,14 +40,11 @@ _LOG_2PI = math.log(2 * math.pi)
 # Every sheet has a line of numbers, up to three vectors, and a matrix.
 _NUMBERS = 0
 _MATRIX = 4
-_CENTRE, _ROUNDING = range(
-    1, 3
-)  # of a prior, whose matrix is the scatter; a cache has a centre too
+_CENTRE, _ROUNDING = range(1, 3)  # of a prior, whose matrix is the scatter
 _COUNT, _DOF, _LOG_NORMALISER = range(3)
-_ORIGIN, _SUMS, _CELLS = range(1, 4)  # of statistics, whose number is the rows
-_CONSTANT, _POWER, _FACTOR = range(3)  # of a cache, whose matrix is a root of the scatter
+_ORIGIN, _SUMS, _DRAWN = range(1, 4)  # of statistics, which also count rows and imputed cells
 _MEAN = 1  # of parameters, whose number is log det Σ and whose matrix is a lower whitener
-_OFFSET, _PULL, _PLACES = range(1, 4)  # of scratch
+_OFFSET, _PULL, _PLACES = range(1, 4)  # of scratch, which may hold a centre in the first
 
 
 def prior_sheets(family: Any) -> np.ndarray:
@@ -91,86 +89,136 @@ def add(part: Part, k: Component, cells: Cells, i: int, sign: float) -> None:
     stats = part.stats[k]
     squares = stats[_MATRIX:]
     row = cells.rows[i, part.facts.first :]
-    offset = part.scratch[0, _OFFSET]
-    if stats[_NUMBERS, 0] == 0:
-        for a in range(size):
-            stats[_ORIGIN, a] = row[a]
+    is_first = stats[_NUMBERS, 0] == 0
     stats[_NUMBERS, 0] += sign
-    for a in range(size):
-        offset[a] = row[a] - stats[_ORIGIN, a]
-        stats[_SUMS, a] += sign * offset[a]
-        stats[_CELLS, a] += 0.0 if _is_missing(part, cells, i, a) else sign
-    for a in range(size):
-        entry = sign * offset[a]
-        for b in range(a, size):
-            squares[a, b] += entry * offset[b]
+    for first in starts(np.uint64(0), size):
+        if is_first:
+            store(stats[_ORIGIN], first, load(row, first))
+        offsets = (load(row, first) - load(stats[_ORIGIN], first)) * sign
+        store(stats[_SUMS], first, load(stats[_SUMS], first) + offsets)
+        for a in range(min(first + LANES, size)):
+            store(
+                squares[a], first, load(squares[a], first) + offsets * (row[a] - stats[_ORIGIN, a])
+            )
+    if cells.is_imputed[i]:
+        for a in range(size):
+            stats[_DRAWN, a] += sign * _is_missing(part, cells, i, a)
 
 
 @called
-def _factorise_scatter(part: Part, k: Component, cache: Numbers, more: float) -> float:
-    """Put the posterior's centre and a root of its scatter in `cache`, and return its log det.
+def _factorise_scatter(part: Part, k: Component, more: float) -> float:
+    """Put the posterior's centre and a root of its scatter in scratch, and return its log det.
 
-    The scatter gains `more` times the variances of rounding that lie in the cache's own line.
+    The scatter gains `more` times the variances that lie in the line `_PLACES` there.
     """
     size = part.facts.size
     prior = part.priors[prior_of(part, k)]
     stats = part.stats[k]
-    gap = part.scratch[0, _PULL]
+    work = part.scratch[0]
     rows = stats[_NUMBERS, 0]
     share = 1 / max(rows, 1.0)
     pull = prior[_NUMBERS, _COUNT] / (prior[_NUMBERS, _COUNT] + rows)
+    root = work[_MATRIX:]
+    for first in starts(np.uint64(0), size):
+        sums = load(stats[_SUMS], first)
+        means = load(stats[_ORIGIN], first) + sums * share
+        gaps = load(prior[_CENTRE], first) - means
+        store(work[_CENTRE], first, means + gaps * pull)
+        store(work[_PULL], first, gaps * (rows * pull))
+        for a in range(min(first + LANES, size)):
+            own = load(stats[_MATRIX:][a], first) - sums * (share * stats[_SUMS, a])
+            store(root[a], first, load(prior[_MATRIX:][a], first) + own + gaps * work[_PULL, a])
     for a in range(size):
-        mean = stats[_ORIGIN, a] + share * stats[_SUMS, a]
-        gap[a] = prior[_CENTRE, a] - mean
-        cache[_CENTRE, a] = mean + pull * gap[a]
-    root = cache[_MATRIX:]
-    scatter = prior[_MATRIX:]
-    squares = stats[_MATRIX:]
-    for a in range(size):
-        mean = share * stats[_SUMS, a]
-        drawn = rows * pull * gap[a]
-        for b in range(a, size):
-            root[a, b] = scatter[a, b] + (squares[a, b] - mean * stats[_SUMS, b]) + drawn * gap[b]
-        root[a, a] += stats[_CELLS, a] * prior[_ROUNDING, a] + more * cache[_ROUNDING, a]
+        rounding = (rows - stats[_DRAWN, a]) * prior[_ROUNDING, a]
+        root[a, a] += rounding + more * work[_PLACES, a] if more else rounding
     return factorise(root, size)
 
 
 @called
-def _refresh(part: Part, k: Component, side: int, cache: Numbers) -> None:
+def _predictive(part: Part, k: Component, cells: Cells, i: int, side: int) -> tuple[float, ...]:
+    """The `student_terms` for rows that lack the cells that row i does. Scratch gets the rest."""
     size = part.facts.size
-    now = then = _factorise_scatter(part, k, cache, 0.0)
-    matters = False
-    for a in range(size):
-        matters |= cache[_ROUNDING, a] * cache[_MATRIX:][a, a] ** 2 > _NEGLIGIBLE
-    if matters:
-        then = _factorise_scatter(part, k, cache, 1.0 - 2 * side)
     prior = part.priors[prior_of(part, k)]
+    work = part.scratch[0]
+    now = then = _factorise_scatter(part, k, 0.0)
+    matters = False
+    for a in range(size):  # a drawn cell has no error of rounding
+        work[_PLACES, a] = 0.0 if _is_missing(part, cells, i, a) else prior[_ROUNDING, a]
+        matters |= work[_PLACES, a] * work[_MATRIX:][a, a] ** 2 > _NEGLIGIBLE
+    if matters:
+        then = _factorise_scatter(part, k, 1.0 - 2 * side)
     rows = part.stats[k, _NUMBERS, 0] - side
     dof = prior[_NUMBERS, _DOF] + rows
     count = prior[_NUMBERS, _COUNT] + rows
     if math.isnan(part.by_size[int(rows)]):
         part.by_size[int(rows)] = student_gammas(dof, count, float(size))
-    terms = student_terms(part.by_size[int(rows)], dof, count, side, (now, then))
-    cache[_NUMBERS, _CONSTANT], cache[_NUMBERS, _POWER], cache[_NUMBERS, _FACTOR] = terms
+    return student_terms(part.by_size[int(rows)], dof, count, side, (now, then))
+
+
+@called
+def _refresh(part: Part, k: Component, cells: Cells, i: int, side: int) -> None:
+    """A lane has the three terms, and then for each column its centre and its part of the root."""
+    group, place = divmod(np.uint64(2 * k + side), LANES)
+    lane = part.vectors[group]
+    work = part.scratch[0]
+    for term in _predictive(part, k, cells, i, side):
+        lane[place] = term
+        place += LANES
+    for a in range(part.facts.size):
+        lane[place] = work[_CENTRE, a]
+        place += LANES
+        for b in range(a + ONE):
+            lane[place] = work[_MATRIX:][b, a]
+            place += LANES
+    part.is_fresh[k, side] = True
+
+
+@called
+def _score_imputed(part: Part, k: Component, cells: Cells, i: int, side: int) -> float:
+    constant, power, factor = _predictive(part, k, cells, i, side)
+    work = part.scratch[0]
+    for a in range(part.facts.size):
+        work[_PULL, a] = cells.rows[i, part.facts.first + a] - work[_CENTRE, a]
+    ratio = 1 + factor * whitened_norm(work[_MATRIX:], part.facts.size, work[_PULL])
+    return constant + power * math.log(max(ratio, 1e-300))
 
 
 @inlined
-def score(part: Part, k: Component, cells: Cells, i: int, side: int) -> float:
+def add_scores(
+    part: Part, cells: Cells, i: int, own: int, candidates: Numbers, scores: Numbers
+) -> None:
+    """`candidates` are in rising order."""
+    if cells.is_imputed[i]:
+        for n, k in enumerate(candidates):
+            scores[n] += _score_imputed(part, k, cells, i, np.int64(k == own))
+        return
+    is_fresh = part.is_fresh
+    for k in candidates:
+        if not is_fresh[k, np.uint64(k == own)]:
+            _refresh(part, k, cells, i, np.int64(k == own))
     size = part.facts.size
-    is_imputed = cells.is_imputed[i]
-    cache = part.caches[k, side + 2 * is_imputed]
-    if is_imputed or not part.is_fresh[k, side]:
-        for a in range(size):  # a drawn cell has no error of rounding
-            is_drawn = _is_missing(part, cells, i, a)
-            cache[_ROUNDING, a] = 0.0 if is_drawn else part.priors[0, _ROUNDING, a]
-        _refresh(part, k, side, cache)
-        part.is_fresh[k, side] |= not is_imputed
     row = cells.rows[i, part.facts.first :]
-    offset = part.scratch[0, _OFFSET]
-    for a in range(size):
-        offset[a] = row[a] - cache[_CENTRE, a]
-    ratio = 1 + cache[_NUMBERS, _FACTOR] * whitened_norm(cache[_MATRIX:], size, offset)
-    return cache[_NUMBERS, _CONSTANT] + cache[_NUMBERS, _POWER] * math.log(max(ratio, 1e-300))
+    found = part.vectors[-1]
+    whitened = part.vectors[-2]
+    for first in starts(np.uint64(2 * candidates[0]), np.uint64(2 * candidates[-1] + 2)):
+        lanes = part.vectors[first // LANES]
+        place = np.uint64(3) * LANES
+        distances = filled(0.0)
+        for a in range(size):
+            entries = row[a] - load(lanes, place)
+            place += LANES
+            for b in range(a):
+                entries -= load(lanes, place) * load(whitened, b * LANES)
+                place += LANES
+            entries *= load(lanes, place)
+            place += LANES
+            store(whitened, a * LANES, entries)
+            distances += entries * entries
+        ratios = 1.0 + load(lanes, 2 * LANES) * distances
+        logs = log(if_below(ratios, 1e-300, 1e-300, ratios))
+        store(found, first, load(lanes, 0) + load(lanes, LANES) * logs)
+    for n, k in enumerate(candidates):
+        scores[n] += found[np.uint64(2 * k + (k == own))]
 
 
 @called
@@ -179,7 +227,7 @@ def evidence(part: Part, k: Component) -> float:
     prior = part.priors[prior_of(part, k)]
     rows = part.stats[k, _NUMBERS, 0]
     half = (prior[_NUMBERS, _DOF] + rows) / 2
-    total = log_multigamma(half, size) - half * _factorise_scatter(part, k, part.scratch[0], 0.0)
+    total = log_multigamma(half, size) - half * _factorise_scatter(part, k, 0.0)
     total -= size / 2 * math.log(prior[_NUMBERS, _COUNT] + rows)
     return total - prior[_NUMBERS, _LOG_NORMALISER]
 
@@ -188,15 +236,16 @@ def evidence(part: Part, k: Component) -> float:
 def set_prior(part: Part, dof: float, count: float, scale: Numbers) -> None:
     size = part.facts.size
     root = part.scratch[0, _MATRIX:]
-    for prior in part.priors:
+    for k in range(len(part.priors)):
+        prior = part.priors[k]
         dof = prior[_NUMBERS, _DOF] = dof or prior[_NUMBERS, _DOF]
         count = prior[_NUMBERS, _COUNT] = count or prior[_NUMBERS, _COUNT]
         scatter = prior[_MATRIX:]
         for a in range(size):
-            for b in range(a, size):
+            for first in starts(a, size):
                 if part.facts.num_scales:
-                    scatter[a, b] = dof * scale[a, b]
-                root[a, b] = scatter[a, b]
+                    store(scatter[a], first, load(scale[a], first) * dof)
+                store(root[a], first, load(scatter[a], first))
         wishart = log_multigamma(dof / 2, size) - dof / 2 * factorise(root, size)
         prior[_NUMBERS, _LOG_NORMALISER] = wishart - size / 2 * math.log(count)
 
@@ -209,7 +258,7 @@ def draw(part: Part, k: Component) -> None:
     work = part.scratch[0]
     rows = part.stats[k, _NUMBERS, 0]
     whitener = params[_MATRIX:]
-    _factorise_scatter(part, k, work, 0.0)
+    _factorise_scatter(part, k, 0.0)
     dof = prior[_NUMBERS, _DOF] + rows
     params[_NUMBERS, 0] = -draw_whitener(work[_MATRIX:], size, dof, whitener)
     spread = 1 / math.sqrt(prior[_NUMBERS, _COUNT] + rows)

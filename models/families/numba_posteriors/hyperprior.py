@@ -79,6 +79,9 @@ def _draw_scale(part: Part, factor: float) -> None:
         dof = size + ONE + 2 * factor * part.scratch[_SHAPES, j, 0]
         draw_whitener(part.scratch[_ROOT], size, dof, part.scratch[_DRAW])
         add_square(scale, part.scratch[_DRAW], size, 0.5)
+        for a in range(size):
+            for b in range(a):
+                scale[a, b] = scale[b, a]
 
 
 @called

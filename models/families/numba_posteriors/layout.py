@@ -11,7 +11,8 @@ module of the part's kind says what the lines of its sheets hold. Such a module 
 And for compiled code, each of a `Part` and a component k:
 
 - ``add``: count a row in the statistics, or with a sign of -1 take it out.
-- ``score``: a row's log predictive, up to a term that all components share.
+- ``score``: a row's log predictive, up to a term that all components share. `gaussian` has
+  ``add_scores`` instead, for all components at once.
 - ``evidence``: the log marginal of the statistics, up to the sum of those terms.
 - ``draw``: parameters from the posterior.
 - ``add_log_likelihoods``: of consecutive rows at those, but for the constant of ``cells_of``.
@@ -31,9 +32,6 @@ NUM_TRIALS = 3
 JOINING, LEAVING = range(2)
 """Whether a row is scored as a newcomer, or as a member that is first taken out. Most members
 stay, which saves two updates."""
-
-NUM_CACHES = 4
-"""A component's: for each of those, and again for a row with imputed cells."""
 
 # These functions allocate nothing, and counting references would take most of their time.
 OPTIONS: Any = {
@@ -89,6 +87,7 @@ class PosteriorArrays(NamedTuple):
     priors: Numbers
     stats: Numbers
     caches: Numbers
+    vectors: Numbers
     is_fresh: Numbers
     params: Numbers
     hyperparameters: Numbers
@@ -102,6 +101,7 @@ class Part(NamedTuple):
     priors: Numbers  # a sheet for each component, or one for all
     stats: Numbers
     caches: Numbers  # what scores need, which is worked out when they first do
+    vectors: Numbers  # the same, with four components' two sides as the lanes of each vector
     is_fresh: Numbers
     params: Numbers
     hyperparameters: Numbers  # a line with the dof and the count, and then the scale
@@ -131,6 +131,7 @@ def sliced(posterior: PosteriorArrays, number: int) -> Part:
         posterior.priors[number],
         posterior.stats[number],
         posterior.caches[number],
+        posterior.vectors[number],
         posterior.is_fresh[number],
         posterior.params[number],
         posterior.hyperparameters[number],

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from .layout import Numbers, called, inlined
+from .simd import load, starts, store
 
 ONE = np.uint64(1)
 TINY = 1e-150  # whose square is still positive
@@ -23,6 +24,15 @@ def folded(logs: float, product: float) -> tuple[float, float]:
 
 
 @inlined
+def add_line(
+    total: Numbers, line: Numbers, weight: float, first: np.uint64, last: np.uint64
+) -> None:
+    """Add `weight` times the entries from `first` up to `last`, and some beside them."""
+    for start in starts(first, last):
+        store(total, start, load(total, start) + load(line, start) * weight)
+
+
+@inlined
 def factorise(matrix: Numbers, size: np.uint64) -> float:
     """Replace the upper triangle of M by U, where UᵀU = M, and return log det M.
 
@@ -34,13 +44,12 @@ def factorise(matrix: Numbers, size: np.uint64) -> float:
         pivot = max(matrix[a, a], 1e-100)  # cancellation may leave less than nothing
         logs, product = folded(logs, product * pivot)
         factor = 1 / math.sqrt(pivot)
-        matrix[a, a] = factor
+        line = matrix[a]
         for b in range(a + ONE, size):
-            matrix[a, b] *= factor
-        for b in range(a + ONE, size):
-            entry = matrix[a, b]
-            for c in range(b, size):
-                matrix[b, c] -= entry * matrix[a, c]
+            add_line(matrix[b], line, -line[b] * (factor * factor), b, size)
+        for first in starts(a + ONE, size):
+            store(line, first, load(line, first) * factor)
+        line[a] = factor
     return logs + math.log(product)
 
 
@@ -85,11 +94,10 @@ def draw_whitener(root: Numbers, size: np.uint64, dof: float, whitener: Numbers)
 
 @called
 def add_square(total: Numbers, whitener: Numbers, size: np.uint64, weight: float) -> None:
-    """Add `weight` WᵀW, for a lower triangle W."""
+    """Add `weight` WᵀW to an upper triangle, for a lower triangle W."""
     for line in range(size):
         for a in range(line + ONE):
-            for b in range(line + ONE):
-                total[a, b] += weight * (whitener[line, a] * whitener[line, b])
+            add_line(total[a], whitener[line], weight * whitener[line, a], a, line + ONE)
 
 
 @called
@@ -120,16 +128,20 @@ def normalise_logs(logs: Numbers) -> None:
 
 @called
 def log_multigamma(shape: float, size: np.uint64) -> float:
-    """Up to a constant. Each term is the last but one, less a logarithm."""
+    """Up to a constant. Each Gamma function is the last but one over a number."""
     total = 0.0
     for parity in range(min(size, np.uint64(2))):
+        num_terms = (size + ONE - parity) // np.uint64(2)
         argument = shape - parity / 2
-        term = math.lgamma(argument)
-        total += term
-        for _ in range(parity + np.uint64(2), size, np.uint64(2)):
-            argument -= 1
-            term -= math.log(argument)
-            total += term
+        logs = 0.0
+        product = falling = 1.0
+        for step in range(ONE, num_terms):
+            falling *= argument - step
+            if falling > 1e100:
+                logs += (num_terms - step) * math.log(falling)
+                falling = 1.0
+            logs, product = folded(logs, product * falling)
+        total += num_terms * math.lgamma(argument) - logs - math.log(product)
     return total
 
 

@@ -15,6 +15,7 @@ from .layout import (
     inlined,
     part_of,
 )
+from .simd import filled, load, starts, store
 
 KINDS = {
     "gaussian": gaussian,
@@ -31,9 +32,11 @@ def copy(posterior: Posterior, k: Component, source: Component) -> None:
     """Give component k the statistics of `source`, or none if that is -1."""
     for number in range(posterior.num_parts):
         part = part_of(posterior, number)
+        stats = part.stats
         for line in range(part.facts.height):
-            for a in range(part.facts.width):
-                part.stats[k, line, a] = 0.0 if source < 0 else part.stats[source, line, a]
+            for first in starts(np.uint64(0), part.facts.width):
+                found = filled(0.0) if source < 0 else load(stats[source, line], first)
+                store(stats[k, line], first, found)
     expire(posterior, k)
 
 
@@ -82,8 +85,7 @@ def add_scores(
         part = part_of(posterior, number)
         kind = part.facts.kind
         if kind == GAUSSIAN:
-            for n, k in enumerate(candidates):
-                scores[n] += gaussian.score(part, k, cells, i, np.int64(k == own))
+            gaussian.add_scores(part, cells, i, own, candidates, scores)
             continue
         for n, k in enumerate(candidates):
             side = np.int64(k == own)

@@ -73,7 +73,8 @@ def evidence(part: Part, k: Component) -> float:
 
 @called
 def set_prior(part: Part, dof: float, count: float, scale: Numbers) -> None:
-    for prior in part.priors:  # shapes that are set may differ by component
+    for k in range(len(part.priors)):  # shapes that are set may differ by component
+        prior = part.priors[k]
         for a in range(part.facts.size):
             prior[_SHAPE, a] = dof or prior[_SHAPE, a]
             if part.facts.num_scales:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .....models.families.numba_posteriors.conversion import Conversion
 from .....models.families.numba_posteriors.layout import PosteriorArrays
+from .....models.families.numba_posteriors.simd import aligned_zeros
 from .....models.joint import JointParams
 from .....models.numerics.backend import on_host
 from ....engine.pytrees import label_dtype
@@ -25,9 +26,9 @@ def scratch_for(num_rows: int, size: int) -> Scratch:
         by_row=np.zeros((3, num_rows + 1), np.int64),
         by_component=np.zeros(size + 1, np.int64),
         uniforms=np.zeros(num_rows),
-        masses=np.zeros(size + 1),
-        scores=np.zeros(size + 1),
-        blocks=np.zeros((size + 3, BLOCK)),
+        masses=aligned_zeros(size + 1),
+        scores=aligned_zeros(size + 1),
+        blocks=aligned_zeros(size + 3, BLOCK),
     )
 
 

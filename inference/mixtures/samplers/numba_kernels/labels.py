@@ -8,17 +8,15 @@ import math
 import numpy as np
 
 from .....models.families.numba_posteriors import parts
-from .....models.families.numba_posteriors.layout import Cells, Numbers, Posterior, called, inlined
+from .....models.families.numba_posteriors.layout import Cells, Numbers, Posterior, called
 from .....models.families.numba_posteriors.numerics import folded
+from .....models.families.numba_posteriors.simd import exp, filled, if_below, load, starts, store
 from ....engine.keys import GOLDEN, MULTIPLIERS
 from ..collapsed_imputation import MOVABLE_SHARE
 from .partition import Partition, Scratch
 from .sweep import choose
 
 BLOCK = 256
-_LOG_2 = math.log(2)
-_TERMS = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
-_ROUNDER = 1.5 * 2**52  # adding it leaves the nearest integer in the last bits
 
 
 @called
@@ -30,18 +28,6 @@ def fill_uniformly(uniforms: Numbers) -> None:
         z = (z ^ z >> np.uint64(30)) * MULTIPLIERS[0]
         z = (z ^ z >> np.uint64(27)) * MULTIPLIERS[1]
         uniforms[n] = np.int64((z ^ z >> np.uint64(31)) >> np.uint64(11)) * 2.0**-53
-
-
-@inlined
-def _exp(x: float) -> float:
-    """Of a number from 0 down, to 14 digits. The library's own does not vectorise."""
-    shifted = x * (1 / _LOG_2) + _ROUNDER
-    rest = x - (shifted - _ROUNDER) * _LOG_2
-    series = 0.0
-    for term in _TERMS:
-        series = series * rest + term
-    power = np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64)
-    return 0.0 if x < -700 else series * power
 
 
 @called
@@ -58,23 +44,21 @@ def _block_masses(
     Their total is in ``work[1]``. Returns the number of rows.
     """
     num_rows = np.uint64(min(BLOCK, len(cells.rows) - first))
-    tops = work[0]
-    totals = work[1]
     for k, log_weight in enumerate(log_weights):
         for n in range(num_rows):
             masses[k, n] = log_weight
         parts.add_log_likelihoods(posterior, k, cells, first, masses[k, :num_rows], work)
-    for n in range(num_rows):
-        tops[n] = -np.inf
-        totals[n] = 0.0
-    for own in masses[: len(log_weights)]:
-        for n in range(num_rows):
-            tops[n] = own[n] if own[n] > tops[n] else tops[n]
-    for k in range(len(log_weights)):
-        own = masses[k]
-        for n in range(num_rows):
-            own[n] = _exp(own[n] - tops[n])
-            totals[n] += own[n]
+    for start in starts(np.uint64(0), num_rows):
+        top = filled(-np.inf)
+        for k in range(len(log_weights)):
+            top = if_below(top, load(masses[k], start), load(masses[k], start), top)
+        total = filled(0.0)
+        for k in range(len(log_weights)):
+            own = exp(load(masses[k], start) - top)
+            store(masses[k], start, own)
+            total += own
+        store(work[0], start, top)
+        store(work[1], start, total)
     return np.int64(num_rows)
 
 
@@ -99,18 +83,17 @@ def blocked_pass(
             logs, product = folded(logs + work[0, n], product * work[1, n])
         if not draws:
             continue
-        own = labels[first:]
-        left = work[2, :num_rows]
-        fill_uniformly(left)
-        for n in range(np.uint64(num_rows)):
-            left[n] *= work[1, n]
-            own[n] = 0
-        for k in range(len(log_weights)):  # the last with mass that starts below the threshold
-            line = masses[k]
-            for n in range(np.uint64(num_rows)):
-                own[n] = k if (left[n] >= 0) & (line[n] > 0) else own[n]
-                left[n] -= line[n]
+        fill_uniformly(work[2, :num_rows])
+        for start in starts(np.uint64(0), np.uint64(num_rows)):
+            left = load(work[2], start) * load(work[1], start)
+            chosen = filled(0.0)
+            for k in range(len(log_weights)):  # the last with mass that starts below the threshold
+                own = load(masses[k], start)
+                chosen = if_below(left, 0.0, chosen, if_below(0.0, own, k, chosen))
+                left -= own
+            store(work[2], start, chosen)
         for i in range(first, first + num_rows):
+            labels[i] = work[2, i - first]
             if cells.is_imputed[i]:
                 parts.impute(posterior, labels[i], cells, i)
     return logs + math.log(product)
@@ -141,6 +124,6 @@ def impute_again(
                     parts.add_log_likelihoods(
                         posterior, k, cells, i, scores[k : k + 1], scratch.blocks
                     )
-            labels[i] = choose(masses, scores, np.random.random())
+            labels[i] = choose(masses, scores, size, np.random.random())
         if cells.is_imputed[i]:
             parts.impute(posterior, labels[i], cells, i)

@@ -1,32 +1,28 @@
 """The collapsed Gibbs sweep. It makes the draws of `collapsed_sweep` from the same uniforms."""
 
-import math
-
 import numpy as np
 
 from .....models.families.numba_posteriors import parts
 from .....models.families.numba_posteriors.layout import Cells, Numbers, Posterior, called, inlined
+from .....models.families.numba_posteriors.simd import exp, load, starts, store
 from .partition import SLOPE, Partition, Scratch, mass, new_cluster, num_clusters
-
-_FAR = 40.0  # below the best score by more than a uniform draw could tell
 
 
 @inlined
-def choose(masses: Numbers, scores: Numbers, uniform: float) -> int:
-    """A place, with probability in proportion to its mass times the exponential of its score."""
+def choose(masses: Numbers, scores: Numbers, size: int, uniform: float) -> int:
+    """One of the first `size` places, by its mass times the exponential of its score."""
     top = -np.inf
-    for value in scores:
-        top = max(top, value)
+    for value in scores[:size]:
+        top = value if value > top else top
+    for first in starts(np.uint64(0), np.uint64(size)):
+        store(masses, first, load(masses, first) * exp(load(scores, first) - top))
     total = 0.0
-    for place, value in enumerate(scores):
-        masses[place] *= 1.0 if value == top else math.exp(value - top) if value > top - _FAR else 0
+    for place in range(np.uint64(size)):
         total += masses[place]
+        masses[place] = total
     chosen = 0
-    before = 0.0
-    for place in range(len(scores)):
-        if masses[place] > 0 and before <= uniform * total:
-            chosen = place
-        before += masses[place]
+    for reached in masses[: size - 1]:
+        chosen += reached <= uniform * total
     return chosen
 
 
@@ -71,7 +67,7 @@ def sweep(posterior: Posterior, cells: Cells, partition: Partition, scratch: Scr
                 break
         own = -1 if was_alone else old
         parts.add_scores(posterior, cells, i, own, candidates[:found], scores[:found])
-        new = candidates[choose(masses[:found], scores[:found], scratch.uniforms[i])]
+        new = candidates[choose(masses, scores, found, scratch.uniforms[i])]
 
         clusters += counts[new] == 0
         counts[new] += 1
