@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from . import inputs, outputs, process, tables
+from . import answers, inputs, outputs, process, tables
 from .declaring import build_model, counts_in, names_in, note_unused
 from .flags import (
     Components,
@@ -20,6 +20,7 @@ from .flags import (
     Id,
     Keeping,
     Machines,
+    Parameters,
     Saved,
     Settings,
     Source,
@@ -68,6 +69,7 @@ def fit(
     verbose: Annotated[
         bool, typer.Option("--verbose", help="Print the objective at each iteration.")
     ] = False,
+    parameters: Parameters = False,
     source: Source,
     settings: Settings,
     keeping: Keeping,
@@ -87,7 +89,7 @@ def fit(
     keywords = vars(settings) | outputs.checkpoints(folder, rows, keeping) | {"devices": devices}
     result = inference.fit(model, rows.data, method, sample_weight=rows.weight, **keywords)
     title = f"{'Topics' if model.textual else 'Clusters'} in {data.name}"
-    outputs.deliver(result, rows, folder, title, keeping.save_data, verbose)
+    outputs.deliver(result, rows, folder, title, keeping.save_data, verbose, parameters)
 
 
 @app.command()
@@ -100,6 +102,7 @@ def resume(
     max_iter: Annotated[int | None, typer.Option(help="Optimisers: further passes.")] = None,
     out: Annotated[Path | None, typer.Option(help="Default: the fit's own folder.")] = None,
     force: Force = False,
+    parameters: Parameters = False,
     table: TableForm,
     text: TextFile,
     id: Id = None,
@@ -138,7 +141,7 @@ def resume(
         devices=devices,
         **outputs.checkpoints(folder, rows, keeping),
     )
-    outputs.deliver(result, rows, folder, None, keeping.save_data)
+    outputs.deliver(result, rows, folder, None, keeping.save_data, parameters=parameters)
 
 
 @app.command()
@@ -159,7 +162,7 @@ def inspect(
     file, cells = table
     choice = tables.choose(file, cells, source.chosen, Declared(model), may_be_empty=True)
     say(f"{data}: {file.form(cells)}; {len(cells):,} row(s), {cells.shape[1]:,} column(s)")
-    show_table(tables.overview(choice, cells), limit=cells.shape[1])
+    show_table(tables.overview(choice, cells))
 
 
 @app.command()
@@ -203,7 +206,7 @@ def report(
         out.parent.mkdir(parents=True, exist_ok=True)
         diagnostics.report(result, out, title=title)
     finally:
-        outputs.show_findings(result)
+        answers.show_findings(result)
     say(f"Wrote {out}")
 
 
@@ -276,20 +279,18 @@ def compare(
 
 
 def _show_warning(message: object, category: type, *_: object, **__: object) -> None:
-    if process.mended_cache(str(message)):
-        return
     if category.__name__ != "FitWarning":  # a fit's findings are printed below its summary
         notify("Warning", str(message))
 
 
 def main(args: list[str] | None = None) -> None:
     """Run the command. A mistake gets one line and a non-zero exit code."""
-    args = sys.argv[1:] if args is None else args
-    process.keep_compiled_code()
+    if args is None:  # the process is the command's own
+        args = sys.argv[1:]
+        process.collect_less()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
-            warnings.filterwarnings("always", ".* persistent compilation cache entry")
             warnings.showwarning = _show_warning
             sys.exit(app(args or ["--help"], prog_name="mixzoo", standalone_mode=False))
     except OSError as error:

@@ -67,6 +67,9 @@ Family = Annotated[
     ),
 ]
 Force = Annotated[bool, typer.Option("--force", help="Overwrite earlier results.")]
+Parameters = Annotated[
+    bool, typer.Option("--parameters", help="Also print the table of parameters.csv.")
+]
 
 
 Encoding = Annotated[str | None, typer.Option(help="Of the file, such as utf-8 or cp1250.")]

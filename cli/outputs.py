@@ -1,4 +1,4 @@
-"""What the commands print and write."""
+"""The files that the commands write."""
 
 import warnings
 from collections.abc import Callable
@@ -12,17 +12,16 @@ import typer
 
 from ..data import TextWarning
 from ..data.files import replacing, require_replaceable, require_writable
-from . import texts
+from . import answers, texts
 from .flags import Keeping
 from .tables import Rows
-from .terminal import notify, say, show_table
+from .terminal import notify, say
 
 if TYPE_CHECKING:
     from ..inference import Fit
 
 FIT_FILE = "fit.nc"
 CHECKPOINT_FILE = "checkpoint.nc"
-_NUM_OUTLIERS = 5
 
 
 @dataclass(frozen=True)
@@ -157,26 +156,6 @@ def write_csv(table: pd.DataFrame, path: Path, index: bool = False) -> None:
         table.to_csv(draft, index=index)
 
 
-def _show_objective(result: "Fit") -> None:
-    from ..inference.inspection import about
-
-    rows = result.objective.T.reshape(result.objective.shape[-1], -1)
-    lines = []
-    for iteration, values in enumerate(rows, 1):
-        shown = " ".join(f"{value:.6f}" for value in values)
-        lines.append(f"iteration {iteration}: {about(result).objective_name} {shown}")
-    say(*lines)
-
-
-def show_findings(result: "Fit") -> None:
-    from ..diagnostics import check
-
-    found = check(result)
-    say(found.verdict)
-    for finding in found.findings:
-        notify("Warning" if finding.serious else "Note", str(finding))
-
-
 def free_table_and_plot(out: Path | None, name: str, force: bool) -> list[Path]:
     paths = [out / f"{name}.csv", out / f"{name}.png"] if out else []
     check_free(paths, force)
@@ -203,8 +182,9 @@ def deliver(
     title: str | None,
     save_data: bool = True,
     verbose: bool = False,
+    parameters: bool = False,
 ) -> None:
-    """Write the result files, the fit itself first, and only then print the summary."""
+    """Write the result files, the fit itself first, and only then print the answer."""
     from ..diagnostics import report, summary
     from ..inference.inspection import about
 
@@ -220,7 +200,11 @@ def deliver(
             partial(_write_parameters, result, table, folder.path),
             partial(report, result, folder.path / "report.html", title=title),
         )
-        _show_fit(result, table, verbose)
+        if verbose:
+            answers.show_objective(result)
+        if parameters:
+            answers.show_parameters(table)
+        answers.show_fit(result)
         for error in failures[1:]:
             notify("Error", str(error))
         if failures:
@@ -258,30 +242,3 @@ def _write_parameters(result: "Fit", table: pd.DataFrame, out: Path) -> None:
         write_csv(
             words.assign(word=words["word"].map(texts.as_text)), out / "topics.csv", index=True
         )
-
-
-def _show_fit(result: "Fit", table: pd.DataFrame, verbose: bool) -> None:
-    from ..diagnostics.summaries import formatted
-    from ..inference.inspection import TextFit
-
-    if verbose:
-        _show_objective(result)
-    say(repr(result).strip("<>"))
-    if isinstance(result, TextFit):
-        show_table(texts.topic_table(result))
-    else:
-        show_table(formatted(table))
-        _show_clusters(result)
-    show_findings(result)
-
-
-def _show_clusters(result: "Fit") -> None:
-    from ..diagnostics.reporting.tables import cluster_table, outlier_table
-
-    show_table(cluster_table(result).rename(index=str))
-    if len(outliers := outlier_table(result)):
-        first = f", of which these are the farthest {_NUM_OUTLIERS}" * (
-            len(outliers) > _NUM_OUTLIERS
-        )
-        say(f"Rows to look at: no cluster explains {len(outliers):,} row(s){first}.")
-        show_table(outliers.head(_NUM_OUTLIERS))

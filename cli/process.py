@@ -1,50 +1,23 @@
 """What the command sets for the process that it owns, before JAX starts."""
 
+import atexit
+import gc
 import os
 import re
 import sys
-import tempfile
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from .flags import Machines
 
 _SILENCE_SECONDS = 30  # after which a process counts as lost
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
-def cache_folder() -> Path:
-    from platformdirs import user_cache_path
-
-    return user_cache_path("mixzoo", appauthor=False) / "compiled"
-
-
-def keep_compiled_code() -> None:
-    """Unless the user has a cache of their own, or ours cannot be written."""
-    if "jax" in sys.modules or "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    try:
-        folder = cache_folder()
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except (OSError, RuntimeError):
-        return
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-
-
-def mended_cache(warning: str) -> bool:
-    """Whether JAX warns of an entry in our cache, which is then removed.
-
-    JAX never overwrites an entry, so one that was cut short would be warned of at every run.
-    """
-    found = re.match(r"Error \w+ persistent compilation cache entry for '([\w.<>-]+)'", warning)
-    if not found or os.environ.get("JAX_COMPILATION_CACHE_DIR") != str(cache_folder()):
-        return False
-    for entry in cache_folder().glob(f"{found[1]}-*"):
-        with suppress(OSError):
-            entry.unlink()
-    return True
+def collect_less() -> None:
+    """Importing makes a million objects that last, and each full collection goes over them all."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
 
 
 def devices_of(machines: Machines) -> Any:

@@ -14,7 +14,6 @@ from rich.text import Text
 if TYPE_CHECKING:
     import pandas as pd
 
-_MAX_TABLE_ROWS = 60
 _IN_WORDS = ("words", "use", "values", "column", "set apart by")
 
 
@@ -68,14 +67,14 @@ def print_csv(frame: "pd.DataFrame") -> None:
         _discard(sys.stdout)
 
 
-def show_table(frame: "pd.DataFrame", limit: int = _MAX_TABLE_ROWS) -> None:
+def show_table(frame: "pd.DataFrame", limit: int | None = None) -> None:
     """Print a frame of text, whole even in a narrow terminal."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     table.add_column(_plain(frame.index.name or ""))
     for column in frame:
         table.add_column(column, justify="left" if column in _IN_WORDS else "right")
-    for name, row in frame.head(limit).iterrows():
+    for name, row in frame.iloc[:limit].iterrows():
         table.add_row(*map(_plain, (name, *row)))
     _print(table, sys.stdout, width=10_000)
-    if len(frame) > limit:
-        say(f"{len(frame) - limit} more rows are in the CSV files.")
+    if limit and len(frame) > limit:
+        say(f"The report has {len(frame) - limit} more.")

@@ -12,6 +12,7 @@ from .results.convergence import GOOD_ESS, Finding
 from .results.fit_data import is_unfinished
 
 NUM_RETRIES = 4
+_HOPELESS_ESS = 30
 _MENDED_BY_STEPS = ("too short", "different modes", "stopped early")
 
 
@@ -25,14 +26,27 @@ def finished(run: Callable[[Attempt], Fit], first: Attempt) -> Fit:
     """The first fit that passes its checks, or else the last that the budget allows."""
     attempt = first
     result = run(attempt)
-    for _ in range(NUM_RETRIES):
+    for retry in range(NUM_RETRIES):
         if (following := _following(first, attempt, result)) is None:
             return result
+        if retry and _is_hopeless(attempt, result):
+            return _given_up(result, "auto did not go on, since these chains would need far more.")
         attempt = following
         result = run(attempt)
     if _following(first, attempt, result) is None:
         return result
-    cause = f"auto went on {NUM_RETRIES} times, which is its budget."
+    return _given_up(result, f"auto went on {NUM_RETRIES} times, which is its budget.")
+
+
+def _is_hopeless(attempt: Attempt, result: Fit) -> bool:
+    """Chains in different modes may yet meet at any step, but those that crawl will not hurry."""
+    crawls = any(one.kind == "too short" for one in result.details.findings) and any(
+        one.ess < _HOPELESS_ESS for one in result.details.mixing
+    )
+    return crawls and attempt.kind.has_dear_steps(attempt.job.scheme, attempt.request.table)
+
+
+def _given_up(result: Fit, cause: str) -> Fit:
     spent = Finding("budget", cause, "Go on with resume, or follow the advice above.", False)
     return replace(
         result, details=replace(result.details, findings=(*result.details.findings, spent))

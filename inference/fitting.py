@@ -128,6 +128,7 @@ def fit(
         kind = kind_of(model)
         notes += simpler
     method = choose(model, method, table, weight, streamed=bool(seen), placement=placement)
+    options = kind.options_for_auto(method) | options if is_auto else options
     scheme = with_options(kind.schemes[method], method, options)
     init = in_order_of_rows("init", _without_fits(init, table), data)
     asked = {

@@ -21,13 +21,14 @@ from .style import (
     name_ticks,
     new_axes,
     new_panels,
+    titled_panels,
     whole_ticks,
 )
-from .through_arviz import arviz_figure
 
 _LEVELS = (0.025, 0.975)
 _MAX_BARS = 60
 _MAX_COLUMNS = 6
+_NUM_POINTS = 400
 
 
 def plot_density(result: Fit) -> Figure:
@@ -137,35 +138,43 @@ def plot_predictive(result: Fit, columns: list[str] | None = None) -> Figure:
         kept = missing.argsort(axis=0, kind="stable")[: (~missing[:, shown]).sum(axis=0).min()]
         observed = np.take_along_axis(observed, kept, 0)
         copies = np.take_along_axis(copies, kept[None], 1)
-    groups = {
-        "posterior_predictive": (
-            ("chain", "draw", "row"),
-            [copies[None, ..., p] * 1.0 for p in shown],
-        ),
-        "observed_data": (("row",), [observed[:, p] * 1.0 for p in shown]),
-    }
     smooth = not (result.model.textual or result.model.family.discrete) and all(
         len(np.unique(observed[:, p])) > 5 for p in shown
     )
-    visuals = {
-        "predictive_dist": {"color": ACCENT, "alpha": 0.35, "linewidth": 0.8},
-        "observed_dist": {"color": INK},
-    }
-    figure = arviz_figure(
-        "plot_ppc_dist",
-        titles,
-        groups,
-        kind="kde" if smooth else "ecdf",
-        num_samples=len(copies),
-        visuals=visuals,
-    )
-    # Without limits, a heavy tail would crush the rest.
-    for axes, position in zip(figure.axes, shown, strict=False):
-        ends = np.append(observed[:, position], np.quantile(copies[..., position], [0.001, 0.999]))
-        axes.set_xlim(
-            ends.min() - 0.05 * (np.ptp(ends) or 1), ends.max() + 0.05 * (np.ptp(ends) or 1)
-        )
+    figure, panels = titled_panels(titles)
+    for axes, position in zip(panels, shown, strict=True):
+        samples = np.vstack([copies[..., position], observed[:, position]])
+        # Without limits, a heavy tail would crush the rest.
+        ends = np.append(samples[-1], np.quantile(samples[:-1], [0.001, 0.999]))
+        margin = 0.05 * (np.ptp(ends) or 1)
+        grid = np.linspace(ends.min() - margin, ends.max() + margin, _NUM_POINTS)
+        curves = (_densities if smooth else _distribution_functions)(samples, grid)
+        axes.plot(grid, curves[:-1].T, color=ACCENT, alpha=0.35, linewidth=0.8)
+        axes.plot(grid, curves[-1], color=INK)
+        axes.set(xlim=grid[[0, -1]], ylim=(0, None))
+        if smooth:
+            axes.set_yticks([])
+    figure.supylabel("density" if smooth else "share at or below", fontsize=10)
     return figure
+
+
+def _densities(samples: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """By Gaussian kernels. All have the width that Silverman's rule gives the last, the data.
+
+    It is narrowed, since the rule is for one mode.
+    """
+    data = samples[-1]
+    spread = min(data.std(), np.subtract(*np.quantile(data, [0.75, 0.25])) / 1.34 or np.inf)
+    step = grid[1] - grid[0]
+    edges = np.append(grid, grid[-1] + step) - step / 2
+    counts = np.array([np.histogram(sample, edges)[0] for sample in samples])
+    width = max(0.6 * spread * len(data) ** -0.2, step)
+    kernels = np.exp(-(((grid - grid[:, None]) / width) ** 2) / 2) / (width * (2 * np.pi) ** 0.5)
+    return counts @ kernels / len(data)
+
+
+def _distribution_functions(samples: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    return np.array([np.sort(one).searchsorted(grid, "right") / len(one) for one in samples])
 
 
 def plot_assignments(result: Fit, values: ArrayLike | None = None) -> Figure:

@@ -21,11 +21,12 @@ from .style import (
     colour,
     new_axes,
     new_panels,
+    titled_panels,
     whole_ticks,
 )
-from .through_arviz import arviz_figure
 
 _NUM_PANELS = 6
+_NUM_LAGS = 50
 LEAST_DRAWS = 8
 
 
@@ -48,7 +49,7 @@ def plot_trace(result: Fit, parameters: list[str] | None = None) -> Figure:
             panels[f"raw {one.name}"] = np.take_along_axis(values, raw, axis=2)[..., 0]
             panels[f"aligned {one.name}"] = values[..., index[0]]
     panels |= _level(result) | {one.name: one.draws for one in chosen if len(one.place) == 1}
-    return _by_chain("plot_trace", panels, visuals={"trace": {"linewidth": 0.5, "alpha": 0.7}})
+    return _by_chain(panels, _steps(result), "step", linewidth=0.5, alpha=0.7)
 
 
 def plot_rank(result: Fit, parameters: list[str] | None = None) -> Figure:
@@ -56,26 +57,38 @@ def plot_rank(result: Fit, parameters: list[str] | None = None) -> Figure:
     panels = _panels(result, parameters, "plot_rank")
     if len(result.objective) < 2:
         raise ValueError("A rank plot compares chains. Fit with num_chains of 2 or more.")
-    # ArviZ's own band fails at some lengths. This is Kolmogorov's at 99%, for thinned draws.
     draws = np.stack(list(panels.values()), axis=2)
     memory = np.nan_to_num(draws[..., 0].size / worst("ess", draws), nan=1)
     step = max(min(round(2 * memory), draws.shape[1] // 50), -(-draws.shape[1] // 400))
-    thinned = {name: one[:, ::step] for name, one in panels.items()}
-    # It simulates that band even when it is not to draw it, which takes seconds by default.
-    unused = {"ecdf_pit": {"n_simulations": 1}}
-    figure = _by_chain("plot_rank", thinned, visuals={"credible_interval": False}, stats=unused)
+    shares = np.linspace(0, 1, 101)
+    excesses = {name: _rank_excess(one[:, ::step], shares) for name, one in panels.items()}
+    figure = _by_chain(excesses, shares, "fractional rank", linewidth=1)
+    figure.supylabel("a chain's share below it, less that of all", fontsize=10)
+    # Kolmogorov's band at 99%, for the thinned draws.
     reach = 1.63 * ((1 - 1 / len(draws)) / len(draws[0, ::step])) ** 0.5
-    for axes in figure.axes[: len(panels)]:
+    for axes in figure.axes:
         axes.axhspan(-reach, reach, color=MUTED, alpha=0.4, lw=0, zorder=0)
     return figure
 
 
+def _rank_excess(draws: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Each chain's distribution function less the pooled one, at the pooled quantiles."""
+    below = (draws[..., None] <= np.quantile(draws, shares)).mean(axis=1)
+    return below - below.mean(axis=0)
+
+
 def plot_autocorrelation(result: Fit, parameters: list[str] | None = None) -> Figure:
     """The autocorrelation of each chain's aligned draws."""
+    from arviz_stats.base import array_stats
+
     panels = _panels(result, parameters, "plot_autocorrelation")
-    max_lag = min(50, result.idata["posterior"].sizes["draw"] - 1)
-    # ArviZ sizes its band by the number of lags, not of draws, which makes it far too wide.
-    return _by_chain("plot_autocorr", panels, max_lag=max_lag, visuals={"credible_interval": False})
+    lags = np.arange(min(_NUM_LAGS, result.idata["posterior"].sizes["draw"]))
+    with np.errstate(invalid="ignore"):  # a chain may never have moved
+        found = {name: array_stats.autocorr(one * 1.0)[:, lags] for name, one in panels.items()}
+    figure = _by_chain(found, lags, "lag, in kept draws", linewidth=1)
+    for axes in figure.axes:
+        axes.axhline(0, color=MUTED, lw=0.8, zorder=0)
+    return figure
 
 
 def plot_objective(result: Fit) -> Figure:
@@ -204,8 +217,12 @@ def _panels(result: Fit, parameters: list[str] | None, plot: str) -> dict[str, n
     return chosen if parameters else dict(islice((_level(result) | chosen).items(), _NUM_PANELS))
 
 
-def _by_chain(plot: str, panels: dict[str, np.ndarray], **options: Any) -> Figure:
-    arrays = list(panels.values())
-    colours = [chain_colour(chain) for chain in range(len(arrays[0]))]
-    groups = {"posterior": (("chain", "draw"), arrays)}
-    return arviz_figure(plot, list(panels), groups, color=colours, **options)
+def _by_chain(lines: dict[str, np.ndarray], across: np.ndarray, name: str, **style: Any) -> Figure:
+    figure, panels = titled_panels(list(lines), sharex=True)
+    for axes, own in zip(panels, lines.values(), strict=True):
+        for chain, line in enumerate(own):
+            axes.plot(across, line, color=chain_colour(chain), **style)
+    for axes in panels[-2:]:
+        axes.set_xlabel(name)
+        axes.tick_params(labelbottom=True)
+    return figure

@@ -70,6 +70,15 @@ def new_panels(count: int, across: int, height: float, **sharing: Any) -> tuple[
     return figure, panels[:count]
 
 
+def titled_panels(titles: Sequence[str], **sharing: Any) -> tuple[Figure, list]:
+    """Two across."""
+    figure, panels = new_panels(len(titles), 2, 1.9 if len(titles) > 2 else 3, **sharing)
+    for axes, title in zip(panels, titles, strict=True):
+        axes.set_title(literal(title, 48), fontsize=10, y=1)
+        axes.locator_params(nbins=4)
+    return figure, panels
+
+
 def whole_ticks(*axes: Axis) -> None:
     for axis in axes:
         axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))

@@ -12,7 +12,7 @@ from jax import Array, lax
 from numpyro import handlers
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import unconstrain_fn
-from scipy import stats
+import scipy
 
 from ...inference.inspection import KernelState, SchemeKernel, precision, sampler_kernel
 from ...models import Mixture
@@ -132,9 +132,9 @@ def _compare(direct: dict[str, np.ndarray], chains: dict[str, np.ndarray]) -> pd
             if np.ptp(prior) == 0:
                 continue
             pooled = np.concatenate([prior, sampled.ravel()])
-            ranks = stats.rankdata(pooled) / len(pooled) - 0.5
+            ranks = scipy.stats.rankdata(pooled) / len(pooled) - 0.5
             for aspect, values in (("centre", ranks), ("spread", ranks**2)):
                 by_chain = values[len(prior) :].reshape(sampled.shape).mean(axis=1)
-                test = stats.ttest_ind(by_chain, values[: len(prior)], equal_var=False)
+                test = scipy.stats.ttest_ind(by_chain, values[: len(prior)], equal_var=False)
                 scores[f"{name}{list(index) or ''} {aspect}"] = test.statistic
     return pd.Series(scores)

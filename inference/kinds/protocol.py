@@ -120,6 +120,13 @@ class ModelKind(ABC, Generic[AnyModel, Prepared]):
     def thinning_for_auto(self, table: Table, settings: Settings) -> int:
         return self.default_thinning(table, settings)
 
+    def options_for_auto(self, method: str) -> dict[str, Any]:
+        return {}
+
+    def has_dear_steps(self, scheme: Scheme, table: Table) -> bool:
+        """Whether ``auto`` should give up early on chains that hardly mix."""
+        return False
+
     def roomier(self) -> AnyModel | None:
         """What ``auto`` fits next if a truncation that the user did not choose binds."""
         return None

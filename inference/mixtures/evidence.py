@@ -13,7 +13,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 from numpyro.distributions import biject_to
-from scipy import sparse, stats
+import scipy
+from scipy import sparse
 from scipy.special import logsumexp, softmax
 
 from ...data.table import Values
@@ -62,7 +63,7 @@ def _integrated(
     shape = np.eye(len(centre))
     for size in [num_draws // 8] * _NUM_ROUNDS + [num_draws]:
         size -= size % _DRAWS_AT_ONCE
-        proposal = stats.multivariate_t(centre, shape, _PROPOSAL_DOF)
+        proposal = scipy.stats.multivariate_t(centre, shape, _PROPOSAL_DOF)
         draws = proposal.rvs(size, rng).reshape(size, -1)
         densities = proposal.logpdf(draws).reshape(-1, _DRAWS_AT_ONCE, 1)
         total = np.array(-np.inf)

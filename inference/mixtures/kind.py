@@ -47,7 +47,10 @@ _COLLAPSED_WORK = 400_000
 """The same, in rows × a component's parameters."""
 _MOST_PARAMETERS = 700
 """Of a component. Learning its prior costs each step a few factorisations, whatever the rows."""
+_DEAR_WORK = 20_000
+"""Rows × a component's parameters from which the default collapsed run takes over a second."""
 _THINNING = 4
+_NUM_MOVES = 5
 _FEW_ROWS = 500
 _FEW_COLUMNS = 25
 _ROWS_TO_COUNT = 1000
@@ -160,6 +163,15 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
     def thinning_for_auto(self, table: Table, settings: Settings) -> int:
         """Neighbouring draws say nearly the same, and cost more to keep than to make."""
         return max(self._thinning_for_memory(table, settings), _THINNING)
+
+    def options_for_auto(self, method: str) -> dict[str, Any]:
+        """In Numba a move costs a tenth of a sweep, and does more for mixing."""
+        is_cheap = method == "split-merge" and self.model.family.has_numba_posterior
+        return {"num_moves": _NUM_MOVES} if is_cheap else {}
+
+    def has_dear_steps(self, scheme: Scheme, table: Table) -> bool:
+        each = numbers_of_a_component(self.model, len(table.columns))
+        return isinstance(scheme, CollapsedGibbs) and len(table) * each > _DEAR_WORK
 
     def _thinning_for_memory(self, table: Table, settings: Settings) -> int:
         steps = settings["num_samples"]

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax
 from jax import Array, lax
 
+from ...models.families.hierarchical.prior import ROUGHLY
 from ...models.joint import Joint, JointStatistics
 from ...models.numerics.backend import control, is_on_host, set_at, special, xp
 from ..engine.pytrees import select
@@ -65,7 +66,7 @@ def agglomerate(joint: Joint, stats: JointStatistics) -> JointStatistics:
 
     def step(carry: tuple) -> tuple:
         family, stats, level, best, best_level = carry
-        family, gain = family.tuned(stats.family)
+        family, gain = family.tuned(stats.family, ROUGHLY)
         level = level + gain
         best, best_level = select(level > best_level, (stats, level), (best, best_level))
         gains = merge_gains(joint.replace(family=family), stats)

@@ -13,7 +13,6 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
-from numba.extending import register_jitable
 
 from .progress import activity
 
@@ -29,11 +28,6 @@ def compiled(function: Callable | None = None, **options: Any) -> Any:
             dispatcher._cache = _KernelCache(function)
         dispatcher.compile = activity("compiling, once for this installation")(dispatcher.compile)
     return dispatcher
-
-
-def helper(function: Callable) -> Any:
-    """A part of a kernel. Python cannot call its compiled code, which saves compiling a way in."""
-    return register_jitable(error_model="numpy", no_cfunc_wrapper=True)(function)
 
 
 class _KernelCache(FunctionCache):
@@ -65,11 +59,7 @@ def _digest(name: str) -> str:
     module = sys.modules[name]
     source = Path(str(module.__file__)).read_bytes()
     digest = hashlib.sha256(source)
-    if re.search(
-        rb"^(@(compiled|helper|inlined|called)|from numba|import numba)",
-        source,
-        re.MULTILINE,
-    ):
+    if re.search(rb"^(@(compiled|inlined|called)|from numba|import numba)", source, re.MULTILINE):
         for node in ast.parse(source).body:
             if isinstance(node, ast.ImportFrom) and node.level:
                 base = resolve_name("." * node.level + (node.module or ""), module.__package__)

@@ -312,8 +312,11 @@ class Family(Prior, Declaration):
         """The prior of a new cluster, with a component for each of these draws, or one for all."""
         return self.first()
 
-    def tuned(self, stats: Statistics) -> tuple[Self, Array]:
-        """At the hyperparameters that suit the statistics best, and the evidence that it gains."""
+    def tuned(self, stats: Statistics, tolerance: float) -> tuple[Self, Array]:
+        """At the hyperparameters that suit the statistics best, and the evidence that it gains.
+
+        The search for them ends at a step that gains less than `tolerance`.
+        """
         return self, xp.zeros(())
 
     def like(self, factor: Self) -> Self:

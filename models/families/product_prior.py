@@ -248,8 +248,8 @@ class ProductPrior(Family):
     def base_measures(self, variables: Variables) -> Self:
         return self._changed("base_measures", self._own(variables))
 
-    def tuned(self, stats: Statistics) -> tuple[Self, Array]:
-        parts, gains = zip(*self._each("tuned", stats), strict=True)
+    def tuned(self, stats: Statistics, tolerance: float) -> tuple[Self, Array]:
+        parts, gains = zip(*self._each("tuned", stats, [tolerance] * len(stats)), strict=True)
         return self.replace(parts=parts), reduce(operator.add, gains)
 
     def like(self, factor: Self) -> Self:

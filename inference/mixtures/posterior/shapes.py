@@ -5,7 +5,6 @@ taken along a straight line.
 """
 
 import numpy as np
-from scipy import stats
 from scipy.sparse.csgraph import connected_components
 
 from ....models.mixture import ResolvedMixture
@@ -84,7 +83,8 @@ def _remedy(resolved: ResolvedMixture, rows: np.ndarray) -> str:
         )
     varies = np.nanmax(rows, axis=0, initial=-np.inf) > np.nanmin(rows, axis=0, initial=np.inf)
     skews = np.zeros(len(varies))
-    skews[varies] = stats.skew(rows[:, varies], nan_policy="omit")
+    offsets = rows[:, varies] - np.nanmean(rows[:, varies], axis=0)
+    skews[varies] = np.nanmean((offsets / np.nanstd(offsets, axis=0)) ** 3, axis=0)
     skews *= np.nanmin(rows, axis=0, initial=np.inf) > 0
     if skews.max() > 1:
         name = resolved.columns.names[skews.argmax()]

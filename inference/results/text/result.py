@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from ....data import Corpus, TextWarning
 from ....models.core.arguments import between_0_and_1, one_of, whole_number
@@ -68,7 +68,7 @@ class TextResult(Result):
         if self.details.approach != "point":
             with np.errstate(divide="ignore", invalid="ignore"):
                 size = mean * (1 - mean) / sd**2 - 1
-                table["lower"], table["upper"] = stats.beta.interval(
+                table["lower"], table["upper"] = scipy.stats.beta.interval(
                     prob, size * mean, size * (1 - mean)
                 )
         return table

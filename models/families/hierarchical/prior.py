@@ -18,6 +18,8 @@ from .learnable import Hyperparameters, Learnable
 _KEY = "hyperparameters"
 _MOST_STEPS = 30  # in which estimates settle when there are none to go on from
 _SETTLED = 0.01
+ROUGHLY = 0.5
+"""The tolerance of `tuned` for a start."""
 
 
 class Hierarchical(Family):
@@ -143,35 +145,31 @@ class Hierarchical(Family):
         if self.is_held:
             values = jax.tree.map(xp.asarray, self.values)
         elif current is None:  # the centres could blur the clusters that a run starts from
-            values = self.tuned(stats)[0].values
+            values = self.tuned(stats, ROUGHLY)[0].values
         else:
             values = self.hyperprior.resample(values_key, self.given, current[_KEY], stats, current)
         return self._at(values).given.resample(own_key, stats, current) | {_KEY: values}
 
-    def _improved(
-        self, values: Hyperparameters, stats: Statistics, factor: Learnable | None, most_steps: int
-    ) -> tuple[Hyperparameters, Array]:
+    def tuned(self, stats: Statistics, tolerance: float) -> tuple[Self, Array]:
         def step(carry: tuple) -> tuple:
-            values, gain = self.hyperprior.improve(self.given, carry[0], stats, factor)
+            values, gain = self.hyperprior.improve(self.given, carry[0], stats, None)
             return values, carry[1] + gain, gain, carry[3] + 1
 
-        start = (values, xp.zeros(()), xp.full((), xp.inf, float), 0)
-        return control.while_loop(lambda c: (c[2] > _SETTLED) & (c[3] < most_steps), step, start)[
-            :2
-        ]
+        def going(carry: tuple) -> Array:
+            return (carry[2] > tolerance) & (carry[3] < _MOST_STEPS)
 
-    def tuned(self, stats: Statistics) -> tuple[Self, Array]:
-        values, gain = self._improved(self.values, stats, None, _MOST_STEPS)
+        start = (self.values, xp.zeros(()), xp.full((), xp.inf, float), 0)
+        values, gain, *_ = control.while_loop(going, step, start)
         return self._at(values), gain
 
     def variational_update(self, stats: Statistics, current: Self | None) -> Self:
         """The hyperparameters get point estimates, with the factor of the rest optimised out."""
         if current is None:
             factor = None
-            prior = self.tuned(stats)[0]
+            prior = self.tuned(stats, _SETTLED)[0]
         else:
             factor = current.given
-            prior = self._at(self._improved(current.values, stats, factor, 1)[0])
+            prior = self._at(self.hyperprior.improve(self.given, current.values, stats, factor)[0])
         return prior.replace(given=prior.given.variational_update(stats, factor))
 
     def like(self, factor: Self) -> Self:

@@ -1,0 +1,64 @@
+"""What the terminal shows of a fit. The limits keep the whole of it within 40 lines."""
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from . import texts
+from .terminal import notify, say, show_table
+
+if TYPE_CHECKING:
+    from ..inference import Fit
+
+_NUM_CLUSTERS = 12
+_NUM_TOPICS = 20
+_NUM_OUTLIERS = 5
+_NUM_FINDINGS = 6
+
+
+def show_fit(result: "Fit") -> None:
+    """The verdict, and then the clusters or the topics."""
+    from ..diagnostics.reporting.tables import cluster_table, outlier_table
+    from ..inference.inspection import TextFit
+
+    say(repr(result).strip("<>"))
+    show_findings(result, _NUM_FINDINGS)
+    if isinstance(result, TextFit):
+        show_table(texts.topic_table(result), _NUM_TOPICS)
+        return
+    show_table(cluster_table(result).rename(index=str), _NUM_CLUSTERS)
+    if len(outliers := outlier_table(result)):
+        first = f", of which these are the farthest {_NUM_OUTLIERS}"
+        first *= len(outliers) > _NUM_OUTLIERS
+        say(f"Rows to look at: no cluster explains {len(outliers):,} row(s){first}.")
+        show_table(outliers.head(_NUM_OUTLIERS))
+
+
+def show_findings(result: "Fit", limit: int | None = None) -> None:
+    from ..diagnostics import check
+
+    found = check(result)
+    say(found.verdict)
+    shown = found.findings[:limit]
+    for finding in shown:
+        notify("Warning" if finding.serious else "Note", str(finding))
+    if others := found.findings[len(shown) :]:
+        kind = "Warning" if others[0].serious else "Note"
+        notify(kind, f"The report has {len(others)} more finding(s).")
+
+
+def show_parameters(table: pd.DataFrame) -> None:
+    from ..diagnostics.summaries import formatted
+
+    show_table(formatted(table))
+
+
+def show_objective(result: "Fit") -> None:
+    from ..inference.inspection import about
+
+    rows = result.objective.T.reshape(result.objective.shape[-1], -1)
+    lines = []
+    for iteration, values in enumerate(rows, 1):
+        shown = " ".join(f"{value:.6f}" for value in values)
+        lines.append(f"iteration {iteration}: {about(result).objective_name} {shown}")
+    say(*lines)
