@@ -142,6 +142,7 @@ def fit(
     }
     lengths = (num_warmup, num_samples, thinning, max_iter, tol)
     goes_on = is_auto and all(length is None for length in lengths)
+    asked |= kind.lengths_for_auto(method) if goes_on else {}
     thin = partial(kind.thinning_for_auto if goes_on else kind.default_thinning, table)
     settings, unused = settled(scheme, asked, num_given_starts(init), thin)
     placement = placed(placement, method, scheme, settings, table)

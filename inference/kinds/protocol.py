@@ -123,6 +123,10 @@ class ModelKind(ABC, Generic[AnyModel, Prepared]):
     def options_for_auto(self, method: str) -> dict[str, Any]:
         return {}
 
+    def lengths_for_auto(self, method: str) -> Settings:
+        """Of a first run, which ``auto`` extends if need be."""
+        return {}
+
     def has_dear_steps(self, scheme: Scheme, table: Table) -> bool:
         """Whether ``auto`` should give up early on chains that hardly mix."""
         return False

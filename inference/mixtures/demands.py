@@ -10,6 +10,7 @@ from ...models.mixture import Mixture
 from ..engine.run import Record
 from ..engine.scheme import Scheme
 from .assignments import Assignment, soft
+from .problem import MixtureProblem
 
 MISSING_NEED_PARAMETERS = "it cannot integrate a covariance matrix out where cells are missing"
 _MEANINGS = {
@@ -38,6 +39,10 @@ class Demands:
 
     def runs_on_host(self, joint: Joint) -> bool:
         """Whether NumPy or Numba can take its steps, so that a small fit compiles nothing."""
+        return False
+
+    def merges_by_itself(self, problem: MixtureProblem) -> bool:
+        """Whether it joins the pieces of a cluster sooner than a start could do that for it."""
         return False
 
     def refusal(self, model: Mixture) -> str | None:

@@ -82,6 +82,7 @@ class Starts:
     data: MixtureData
     init: Any
     assign: Assignment
+    merges: bool = True  # whether the clusters for an infinite mixture may be agglomerated
 
     @property
     def is_given(self) -> bool:
@@ -112,6 +113,7 @@ class Starts:
 
     def _found(self, rng: np.random.Generator, recipe: kmeans.Recipe) -> MixtureStart:
         joint = self.data.problem.joint
+        recipe = recipe._replace(merges=recipe.merges and self.merges)
         values, weight = self.data.sample(rng, SUBSAMPLE)
         x = joint.family.working_rows(values, self.data.resolved.units, len(weight))
         scale = self.data.total_weight / weight.sum()

@@ -49,7 +49,7 @@ _MOST_PARAMETERS = 700
 """Of a component. Learning its prior costs each step a few factorisations, whatever the rows."""
 _DEAR_WORK = 20_000
 """Rows × a component's parameters from which the default collapsed run takes over a second."""
-_THINNING = 4
+_THINNING = 3
 _NUM_MOVES = 5
 _FEW_ROWS = 500
 _FEW_COLUMNS = 25
@@ -169,6 +169,9 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
         is_cheap = method == "split-merge" and self.model.family.has_numba_posterior
         return {"num_moves": _NUM_MOVES} if is_cheap else {}
 
+    def lengths_for_auto(self, method: str) -> Settings:
+        return {"num_warmup": 300, "num_samples": 1200} if self.options_for_auto(method) else {}
+
     def has_dear_steps(self, scheme: Scheme, table: Table) -> bool:
         each = numbers_of_a_component(self.model, len(table.columns))
         return isinstance(scheme, CollapsedGibbs) and len(table) * each > _DEAR_WORK
@@ -199,7 +202,9 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
     def starts(
         self, job: Job, request: Request, data: MixtureData, rng: np.random.Generator
     ) -> list[MixtureStart]:
-        starts = Starts(data, request.init, demands_of(job.scheme).assign)
+        demands = demands_of(job.scheme)
+        merges = not demands.merges_by_itself(data.problem)
+        starts = Starts(data, request.init, demands.assign, merges)
         find = starts.for_chains if job.is_sampler else starts.for_restarts
         return find(rng, num_runs(job.settings))
 

@@ -12,6 +12,8 @@ from ..engine.pytrees import select
 
 LEAST_SIZE = 0.01
 """The rows below which a component counts as empty."""
+_ALL_TUNED = 6
+_TUNED_EVERY = 4
 
 
 def merge(stats: JointStatistics, kept: Array, other: Array) -> JointStatistics:
@@ -61,12 +63,16 @@ def agglomerate(joint: Joint, stats: JointStatistics) -> JointStatistics:
     """Merge the best pair until one cluster is left, and return the best level on the way.
 
     Stopping at the first loss would not do: pieces of a cluster may gain only once all are joined.
-    Any hyperparameters are tuned to each level.
+    Any hyperparameters are tuned to each of the last levels, and to some of the others.
     """
 
     def step(carry: tuple) -> tuple:
         family, stats, level, best, best_level = carry
-        family, gain = family.tuned(stats.family, ROUGHLY)
+        count = (stats.counts > LEAST_SIZE).sum()
+        is_due = (count <= _ALL_TUNED) | (count % _TUNED_EVERY == 0)
+        family, gain = control.cond(
+            is_due, lambda: family.tuned(stats.family, ROUGHLY), lambda: (family, xp.zeros(()))
+        )
         level = level + gain
         best, best_level = select(level > best_level, (stats, level), (best, best_level))
         gains = merge_gains(joint.replace(family=family), stats)

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import entr
 
+_CELLS_AT_ONCE = 2**17
+
 LOSSES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "vi": lambda shares: -entr(shares) / np.log(2),
     "binder": np.square,
@@ -28,9 +30,15 @@ def distances(
 ) -> np.ndarray:
     """From `labels` to each row of `partitions`."""
     term = LOSSES[loss]
+    shape = int(labels.max()) + 1, int(partitions.max()) + 1
+    step = max(_CELLS_AT_ONCE // max(len(labels), shape[0] * shape[1]), 1)
     found = np.empty(len(partitions))
-    for number, partition in enumerate(partitions):
-        table = contingency(labels, partition, weight)
-        table = table / table.sum()
-        found[number] = term(table.sum(0)).sum() + term(table.sum(1)).sum() - 2 * term(table).sum()
+    for first in range(0, len(partitions), step):
+        some = partitions[first : first + step]
+        cells = (np.arange(len(some))[:, None] * shape[0] + labels) * shape[1] + some
+        weights = None if weight is None else np.tile(weight, len(some))
+        counts = np.bincount(cells.ravel(), weights, len(some) * shape[0] * shape[1])
+        tables = counts.reshape(-1, *shape) / (len(labels) if weight is None else weight.sum())
+        margins = term(tables.sum(axis=1)).sum(axis=1) + term(tables.sum(axis=2)).sum(axis=1)
+        found[first : first + step] = margins - 2 * term(tables).sum(axis=(1, 2))
     return np.maximum(found, 0)

@@ -5,6 +5,7 @@ import json
 import math
 import os
 from collections import Counter, defaultdict
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,8 @@ from .result import Result
 FORMAT_VERSION = 2
 
 _OURS = "mixzoo"
-
+_DEFLATED = {"zlib": True, "complevel": 1, "shuffle": True}
+_LEAST_COMPRESSED = 4096  # bytes
 
 _PLAIN_DETAILS = {
     "named": "named",
@@ -97,9 +99,19 @@ def save(result: Result, path: str | os.PathLike[str], data: bool) -> None:
         "model": serialise.to_json(result.model),
         "method": result.method,
     }
+    encoding = {f"/{name}": _compressed(group) for name, group in groups.items()}
     with replacing(path) as draft:
         # Through memory, because HDF5 can crash when its own write meets a full disk.
-        draft.write_bytes(tree.to_netcdf(engine="h5netcdf"))
+        draft.write_bytes(tree.to_netcdf(engine="h5netcdf", encoding=encoding))
+
+
+def _compressed(group: xr.Dataset) -> dict[Hashable, dict[str, Any]]:
+    """By deflating, which loses nothing and which every reader of netCDF knows."""
+    return {
+        name: _DEFLATED
+        for name, one in group.variables.items()
+        if one.dtype.kind in "biuf" and one.nbytes > _LEAST_COMPRESSED
+    }
 
 
 def _packed(runs: list[Leaves]) -> tuple[dict[str, np.ndarray], list[dict]]:

@@ -43,6 +43,8 @@ from .collapsed_sweep import (
     collapsed_sweep,
 )
 
+_FEW_CELLS = 2500
+
 
 class CollapsedState(NamedTuple):
     labels: Array  # -1 for padding
@@ -390,6 +392,10 @@ class SplitMerge(CollapsedGibbs):
             problem, state, self._sweep(problem, state, sweep_key), sweep_key
         )
         return self._after_sweep(problem, state, collapsed_sweep(problem.rows.cells, scan), rng_key)
+
+    def merges_by_itself(self, problem: MixtureProblem) -> bool:
+        is_small = problem.on_host and not problem.is_sparse and problem.blocks.size <= _FEW_CELLS
+        return is_small and self.num_moves > 1 and self._sweeps
 
     def runs_on_host(self, joint: Joint) -> bool:
         """The Numba kernel's trial components have one prior."""
