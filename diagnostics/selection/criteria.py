@@ -3,13 +3,14 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ...inference import Fit
-from ...inference.inspection import MethodFacts, about, precision
+from ...inference.inspection import MethodFacts, about
 from ...models import Mixture
 from ...models.model import Model
 from .trials import Rows, quiet_fit
@@ -30,6 +31,12 @@ class Candidate:
     def whole(self, method: str) -> Fit:
         return self._fitted(method, None, self.rows)
 
+    @cached_property
+    def num_parameters(self) -> int:
+        """Those that `em` estimates."""
+        joint = about(self.whole("em")).resolved.joint
+        return joint.num_parameters() - joint.size * _num_unused_levels(self.rows)
+
     def folds(self, method: str) -> list[tuple[Fit, Any]]:
         """Fits to parts of the data, each with the rest. Documents are costly, and get one."""
         count = 1 if self.model.textual else _NUM_FOLDS
@@ -47,10 +54,7 @@ def bic(candidate: Candidate, method: str) -> float:
     result = candidate.whole(method)
     if any(finding.kind == "collapsed component" for finding in about(result).findings):
         return np.nan
-    joint = about(result).resolved.joint
-    with precision("float64"):
-        num_parameters = joint.num_parameters() - joint.size * _num_unused_levels(candidate.rows)
-    return 2 * result.objective[-1] - num_parameters * np.log(candidate.rows.count)
+    return 2 * result.objective[-1] - candidate.num_parameters * np.log(candidate.rows.count)
 
 
 def _num_unused_levels(rows: Rows) -> int:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from ....models.numerics.backend import xp
+from ....models.numerics.backend import control, xp
 from ...engine.pytrees import Tree, select
 
 FIRST, SECOND, JUMPED, ON_TRIAL = range(4)
@@ -35,25 +35,32 @@ def turn(cycle: Cycle, point: Tree, image: Tree, gain: Array) -> tuple[Cycle, Tr
     return the next cycle, the next point to evaluate, and whether `point` is accepted."""
     phase = cycle.phase
     failed = ((phase == ON_TRIAL) & ~(gain >= 0)) | ((phase == JUMPED) & ~xp.isfinite(gain))
-    accepted = (phase != JUMPED) & ~failed
-    opens = accepted & (phase != SECOND)
-    jumps = phase == SECOND
 
-    change = jax.tree.map(xp.subtract, point, cycle.origin)
+    def undone() -> tuple[Cycle, Tree]:
+        shorter = xp.maximum(cycle.max_stride / 4, 2)
+        return cycle._replace(phase=xp.int32(FIRST), max_stride=shorter), cycle.fallback
+
+    def jumped() -> tuple[Cycle, Tree]:
+        stride, jump = _extrapolated(cycle.origin, point, image, cycle.max_stride)
+        longest = cycle.max_stride * (1 + 3 * (stride == cycle.max_stride))
+        return Cycle(xp.int32(JUMPED), cycle.origin, image, longest), jump
+
+    def plain() -> tuple[Cycle, Tree]:
+        opened = cycle._replace(phase=xp.int32(SECOND), origin=point)
+        return select(phase == JUMPED, cycle._replace(phase=xp.int32(ON_TRIAL)), opened), image
+
+    following = control.cond(phase == SECOND, jumped, plain)
+    return *select(failed, undone(), following), (phase != JUMPED) & ~failed
+
+
+def _extrapolated(origin: Tree, point: Tree, image: Tree, max_stride: Array) -> tuple[Array, Tree]:
+    """The stride along the curve through three points, and where it ends."""
+    change = jax.tree.map(xp.subtract, point, origin)
     bend = jax.tree.map(lambda a, b, c: a - b - c, image, point, change)
-    stride = xp.clip(xp.nan_to_num(_norm(change) / _norm(bend)), 1, cycle.max_stride)
-    jump = jax.tree.map(
-        lambda a, r, v: a + 2 * stride * r + stride**2 * v, cycle.origin, change, bend
+    stride = xp.minimum(xp.fmax(_norm(change) / _norm(bend), 1), max_stride)
+    return stride, jax.tree.map(
+        lambda a, r, v: a + 2 * stride * r + stride**2 * v, origin, change, bend
     )
-
-    growth = xp.where(jumps & (stride == cycle.max_stride), 4, 1)
-    following = Cycle(
-        phase=xp.where(failed, FIRST, xp.where(opens, SECOND, phase + 1)),
-        origin=select(opens, point, cycle.origin),
-        fallback=select(jumps, image, cycle.fallback),
-        max_stride=xp.where(failed, xp.maximum(cycle.max_stride / 4, 2), cycle.max_stride * growth),
-    )
-    return following, select(failed, cycle.fallback, select(jumps, jump, image)), accepted
 
 
 def _norm(tree: object) -> Array:

@@ -394,7 +394,7 @@ class SplitMerge(CollapsedGibbs):
         return self._after_sweep(problem, state, collapsed_sweep(problem.rows.cells, scan), rng_key)
 
     def merges_by_itself(self, problem: MixtureProblem) -> bool:
-        is_small = problem.on_host and not problem.is_sparse and problem.blocks.size <= _FEW_CELLS
+        is_small = problem.on_host and problem.weight.size * len(problem.units.shift) <= _FEW_CELLS
         return is_small and self.num_moves > 1 and self._sweeps
 
     def runs_on_host(self, joint: Joint) -> bool:
