@@ -49,7 +49,7 @@ from .runtime import memory
 from .runtime.devices import Placement
 from .runtime.interruption import uninterrupted
 from .runtime.numba_cache import compiled
-from .runtime.precision import precision
+from .runtime.precision import exactly
 from .runtime.progress import counted
 
 __all__ = [
@@ -82,6 +82,7 @@ __all__ = [
     "draw_labels",
     "evenly",
     "evidence_of",
+    "exactly",
     "held_values",
     "listed",
     "match",
@@ -89,7 +90,6 @@ __all__ = [
     "median",
     "memory",
     "permute",
-    "precision",
     "reference_responsibilities",
     "renamed",
     "require_fit",

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import textwrap
 from collections.abc import Callable
+from contextlib import contextmanager
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -28,6 +29,7 @@ from mixzoo.models import (
     Product,
     SemiConjugateGaussian,
 )
+from mixzoo.models.joint import Joint
 from mixzoo.models.numerics.matrices import from_diagonals
 
 MEAN = np.array([1.0, -2.0, 0.5])
@@ -302,6 +304,31 @@ def at_once(function):
     Outside `jit`, JAX would compile each operation on its own, which takes several times as long.
     """
     return jax.device_get(jax.jit(function)())
+
+
+@contextmanager
+def in_xla():
+    """Fits and predictions go without NumPy and Numba, as they would on an accelerator."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Joint, "runs_on_host", False)
+        patch.setattr(Joint, "runs_in_numba", False)
+        yield
+
+
+@contextmanager
+def compilations():
+    """A list of the programs that XLA is asked for."""
+    seen = []
+
+    def listener(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)
 
 
 def with_matrices(prior, variables):

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import scipy
 from jax import Array, lax
 from numpyro import handlers
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import unconstrain_fn
-import scipy
 
-from ...inference.inspection import KernelState, SchemeKernel, precision, sampler_kernel
+from ...inference.inspection import KernelState, SchemeKernel, exactly, sampler_kernel
 from ...models import Mixture
 from ...models.core.arguments import whole_number
 from ...models.core.handlers import exclusive_handlers
@@ -89,7 +89,7 @@ def geweke_test(
     def chain(start_and_keys: tuple[Sites, Array]) -> Sites:
         return lax.scan(step, *start_and_keys)[1]
 
-    with precision("float64"), exclusive_handlers():
+    with exactly(), exclusive_handlers():
         forward_key, chain_key = jax.random.split(jax.random.key(seed))
         direct_keys = jax.random.split(forward_key, num_chains * num_steps)
         chain_keys = jax.random.split(chain_key, num_chains)

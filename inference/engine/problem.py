@@ -12,6 +12,9 @@ from .run import Record
 LARGE_CELLS = 2**19
 """The cells from which a pass is worth sharing among cores or devices."""
 
+Span = tuple[int | Array, int | Array]
+"""A range of the blocks of a pass: the first, and one past the last."""
+
 
 class ModelPrior(Protocol):
     """The prior over all of a model's parameters, which are a pytree of the kind's choosing."""
@@ -45,6 +48,10 @@ class Problem(Protocol):
     @property
     def weight(self) -> AnyArray:
         """How much the rows count, with the blocks of a pass on the first axis."""
+
+    @property
+    def span(self) -> Span:
+        """The blocks that hold rows."""
 
     @property
     def is_large(self) -> bool:

@@ -12,7 +12,7 @@ from ...models.core.prior import Variables
 from ...models.numerics.backend import random, xp
 from ..runtime.compiling import jit
 from .keys import quick_key
-from .problem import AnyProblem, Start
+from .problem import AnyProblem, Span, Start
 from .pytrees import Leaves
 from .run import Outcome, Record, Run, Schedule, Settings, State
 
@@ -21,9 +21,6 @@ Data = TypeVar("Data")
 Steps = Callable[[Any, Run, int, Schedule], tuple[Run, Record | None]]
 """Takes a problem and a run towards the step with this number. It returns the run, which may have
 stopped short, and the records of the steps that the schedule keeps, as one chunk."""
-
-Span = tuple[int | Array, int | Array]
-"""A range of the blocks of a pass: the first, and one past the last."""
 
 
 def internal(default: Any) -> Any:
@@ -217,7 +214,7 @@ class SinglePass(Scheme[AnyProblem, State]):
     def step(self, problem: AnyProblem, state: State, rng_key: Array) -> State:
         before_key, pass_key = random.split(rng_key)
         state = self.before_pass(problem, state, before_key)
-        totals = self.e_step(problem, state, pass_key, (0, len(problem.weight)))
+        totals = self.e_step(problem, state, pass_key, problem.span)
         return self.after_pass(problem, state, totals)
 
 

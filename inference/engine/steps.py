@@ -11,10 +11,10 @@ from ..runtime.compiling import jit
 from ..runtime.memory import size_of
 from ..runtime.precision import precision
 from .keys import quick_key
-from .problem import Problem
+from .problem import Problem, Span
 from .pytrees import zeros_like
 from .run import Record, Run, Schedule, State, has_converged
-from .scheme import Data, Growing, Optimiser, Scheme, SinglePass, Span
+from .scheme import Data, Growing, Optimiser, Scheme, SinglePass
 
 _CHUNK_BYTES = 4 * 2**20
 
@@ -151,7 +151,7 @@ def shared_step(
 ) -> tuple[Run, Record | None]:
     """One step, driven from the host: XLA does not spread a loop over blocks on its own."""
     state, pass_key = _before_pass(scheme, problem, run)
-    edges = np.linspace(0, len(problem.weight), cores + 1).astype(np.int32)
+    edges = np.linspace(0, int(problem.span[1]), cores + 1).astype(np.int32)
 
     def e_step(*span: np.int32) -> object:
         with precision(dtype):

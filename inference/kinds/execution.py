@@ -42,6 +42,7 @@ def execute(
             runs = Restarts(job, data, starts, saved)
 
         def finish(outcome: Outcome) -> AnyResult:
+            outcome = kind.without_padding(data, outcome)
             estimates = kind.estimates(job, request, data, outcome)
             return assemble(result_class, kind, job, source, request.findings, outcome, estimates)
 

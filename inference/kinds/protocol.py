@@ -166,6 +166,10 @@ class ModelKind(ABC, Generic[AnyModel, Prepared]):
     @abstractmethod
     def recorder(self, job: Job, request: Request, data: Prepared) -> Recorder: ...
 
+    def without_padding(self, data: Prepared, outcome: Outcome) -> Outcome:
+        """If the problem has more components than the model, to share compiled code."""
+        return outcome
+
     @abstractmethod
     def estimates(
         self, job: Job, request: Request, data: Prepared, outcome: Outcome

@@ -16,31 +16,44 @@ from ...models.mixture import ResolvedMixture
 from ...models.numerics.backend import control
 from ..runtime import memory
 from ..runtime.compiling import jit
-from ..runtime.devices import Shards
+from ..runtime.devices import Placement, Shards
 from ..runtime.hosts import Hosts
+from .padding import padded_rows, rounded_up
 from .problem import MixtureProblem
 
 _UNSPLIT_ROWS = 2048
 _UNSPLIT_CELLS = 2**16  # up to which a loop over blocks does not pay
+_ACCELERATOR_NUMBERS = 2**26  # of the scores and products of a block
+_UNPADDED_CELLS = 2**24  # from which memory counts for more than compiling
 _CELLS_AT_ONCE = 2**21  # that are standardised on the host, so that the data are copied only once
 
 
 def blocked_problem(
-    resolved: ResolvedMixture, values: Any, weight: Any = None, shards: Shards | None = None
+    resolved: ResolvedMixture, values: Any, weight: Any = None, placement: Placement | None = None
 ) -> MixtureProblem:
-    """Standardise the rows, in float64 on the host unless they are traced, and block them."""
+    """Standardise the rows, in float64 on the host unless they are traced, and block them.
+
+    For a fit, which has a `placement`, a table is padded to one of a few shapes.
+    """
+    platform = (placement or Placement()).platform
     weight = np.ones(len(values)) if weight is None else weight
-    if shards is not None:
-        return _sharded(resolved, values, weight, shards)
+    if placement and placement.shards:
+        return _sharded(resolved, values, weight, placement.shards, platform)
     if resolved.model.textual:
         return jax.device_put(
             MixtureProblem(resolved.working, resolved.units, Documents.of(values), weight[None])
         )
     joint = resolved.working.with_missing(values)
-    size = _block_rows(len(values), values.shape[1], joint.size)
-    shape = (-(-len(values) // size), size)
+    size = _block_rows(len(values), values.shape[1], joint.size, platform)
+    num_blocks = -(-len(values) // size)
+    shape = (num_blocks, size)
+    in_use = None
+    if placement and values.size < _UNPADDED_CELLS:
+        shape = (rounded_up(num_blocks, 4), size) if num_blocks > 1 else (1, padded_rows(size))
+        in_use = jax.device_put(np.int32(num_blocks)) if num_blocks > 1 else None
     joint, units = jax.tree.map(jnp.asarray, (joint, resolved.units))
-    return MixtureProblem(joint, units, *_blocked(joint, resolved.units, values, weight, shape))
+    blocks = _blocked(joint, resolved.units, values, weight, shape)
+    return MixtureProblem(joint, units, *blocks, num_blocks=in_use)
 
 
 def host_problem(
@@ -52,8 +65,14 @@ def host_problem(
     return MixtureProblem(joint, resolved.units, blocks, np.array(weight, float)[None])
 
 
-def _block_rows(num_rows: int, num_columns: int, size: int) -> int:
-    """With its scores and products, a block then stays in the level-2 cache."""
+def _block_rows(num_rows: int, num_columns: int, size: int, platform: str) -> int:
+    """On a CPU, a block stays in the level-2 cache with its scores and products.
+
+    An accelerator has thousands of lanes to fill, and takes as many rows as suit its memory.
+    """
+    if platform != "cpu":
+        most = max(_ACCELERATOR_NUMBERS // (size + num_columns**2), _UNSPLIT_ROWS)
+        return min(num_rows, 2 ** (most.bit_length() - 1))
     if num_rows <= max(_UNSPLIT_ROWS, _UNSPLIT_CELLS // (size + num_columns**2)):
         return num_rows
     return 512 if num_columns < 8 else 256
@@ -105,14 +124,15 @@ def _written(blocks: Array, joint: Joint, x: Array, first: Array) -> Array:
 
 
 def _sharded(
-    resolved: ResolvedMixture, values: Any, weight: np.ndarray, shards: Shards
+    resolved: ResolvedMixture, values: Any, weight: np.ndarray, shards: Shards, platform: str
 ) -> MixtureProblem:
     """Each of this process's devices takes a run of its rows."""
     hosts = shards.hosts
     joint = resolved.working
     each = int(hosts.largest(-(-len(values) // len(shards.local))))
     if not resolved.model.textual:
-        size = min(_block_rows(int(hosts.total(len(values))), values.shape[1], joint.size), each)
+        num_rows = int(hosts.total(len(values)))
+        size = min(_block_rows(num_rows, values.shape[1], joint.size, platform), each)
         each = -(-each // size) * size
     runs = [slice(number * each, (number + 1) * each) for number in range(len(shards.local))]
     if resolved.model.textual:

@@ -27,6 +27,7 @@ class Demands:
     weights_need: ClassVar[tuple[str, ...]] = ()  # optional methods of the weight prior
     imputes: ClassVar[bool] = True  # whether it has parameters to fill missing cells in from
     truncates: ClassVar[bool] = True  # whether an infinite mixture is held to its truncation
+    takes_spare_components: ClassVar[bool] = False  # whether `padding` leaves its answer as it is
 
     @property
     def assign(self) -> Assignment:

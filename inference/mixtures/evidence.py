@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 from numpyro.distributions import biject_to
-import scipy
 from scipy import sparse
 from scipy.special import logsumexp, softmax
 
@@ -22,7 +22,7 @@ from ...models.core.handlers import exclusive_handlers
 from ...models.families.family import Family
 from ...models.mixture import ResolvedMixture
 from ..runtime.compiling import jit
-from ..runtime.precision import precision
+from ..runtime.precision import exactly
 from .blocking import blocked_problem
 from .problem import MixtureProblem, label_statistics
 
@@ -43,7 +43,7 @@ def evidence_of(
 ) -> Evidence:
     """`log_priors` are the partitions'."""
     log_priors = log_priors + resolved.log_jacobians(values).sum()
-    with precision("float64"):
+    with exactly():
         problem = blocked_problem(resolved, values)
         if not problem.joint.family.hyperparameters():
             return Evidence(log_priors + np.asarray(_of_partitions(problem, partitions)))

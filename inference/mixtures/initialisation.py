@@ -22,6 +22,7 @@ from ..runtime.compiling import jit
 from . import kmeans
 from .assignments import Assignment
 from .merging import agglomerate, by_size
+from .padding import padded_rows
 from .prepared import MixtureData
 from .problem import MixtureProblem, blocked_pass, imputing_from, label_statistics
 
@@ -70,7 +71,8 @@ def search(
     # A trace of every row in every component keeps EM off boundaries that it cannot leave. A
     # prior that learns would take that trace of a far cluster for the spread of the near ones.
     trace = 0.0 if joint.family.hyperparameters() else 0.001
-    responsibilities = ((1 - trace) * members + trace / joint.size) * weight * scale
+    in_use = recipe.in_use(joint.size)[:, None]
+    responsibilities = ((1 - trace) * members + trace * in_use / in_use.sum()) * weight * scale
     fit = joint.expected_log_joint(rows) @ responsibilities.T if with_fit else None
     return MixtureStart(joint.statistics(rows, responsibilities)), fit
 
@@ -113,12 +115,17 @@ class Starts:
 
     def _found(self, rng: np.random.Generator, recipe: kmeans.Recipe) -> MixtureStart:
         joint = self.data.problem.joint
-        recipe = recipe._replace(merges=recipe.merges and self.merges)
+        declared = self.data.resolved.working
+        merges = recipe.merges and self.merges
+        recipe = recipe._replace(merges=merges, num_spare=joint.size - declared.size)
         values, weight = self.data.sample(rng, SUBSAMPLE)
-        x = joint.family.working_rows(values, self.data.resolved.units, len(weight))
+        num_rows = len(weight) if joint.on_host else padded_rows(len(weight))
+        weight = np.pad(weight, (0, num_rows - len(weight)))
+        x = joint.family.working_rows(values, self.data.resolved.units, num_rows)
         scale = self.data.total_weight / weight.sum()
         # Where the components' priors differ, it matters which cluster goes to which.
-        match = joint.exchangeable_groups().any() and joint.family.offers("expected_log_likelihood")
+        differ = declared.exchangeable_groups().any()
+        match = differ and joint.family.offers("expected_log_likelihood")
         start, fit = jax.device_get(
             search(joint, x, weight, new_key(rng), recipe, scale, bool(match))
         )

@@ -16,7 +16,7 @@ from ..kinds.budgets import require_room_for
 from ..kinds.protocol import Estimates, ModelKind, Request
 from ..kinds.row_weights import are_whole
 from ..numpyro_bridge.adapter import Sites
-from ..numpyro_bridge.samplers import NoUTurn
+from ..numpyro_bridge.nuts import NoUTurn
 from ..numpyro_bridge.svi import StochasticVI
 from ..results.convergence import Finding
 from ..results.datatree import arrays_in
@@ -30,6 +30,7 @@ from .optimisers.cvb0 import CVB0
 from .optimisers.em import EM, MAP, HardEM
 from .optimisers.online_vb import OnlineVB
 from .optimisers.vb import VB, BayesianKMeans
+from .padding import trimmed_outcome
 from .posterior.estimates import averaged_again, estimates_of
 from .posterior.predictor import DocumentPredictor, MixturePredictor, TablePredictor
 from .prepared import MixtureData, numbers_of_a_component, rows_that_count
@@ -210,6 +211,9 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
 
     def recorder(self, job: Job, request: Request, data: MixtureData) -> MixtureRecorder:
         return MixtureRecorder(job, request, data)
+
+    def without_padding(self, data: MixtureData, outcome: Outcome) -> Outcome:
+        return trimmed_outcome(outcome, data.problem.joint.size, data.resolved.model.weights.size)
 
     def estimates(
         self, job: Job, request: Request, data: MixtureData, outcome: Outcome

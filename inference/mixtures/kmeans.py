@@ -20,6 +20,10 @@ class Recipe(NamedTuple):
     num_steps: int
     num_tries: int
     merges: bool = True  # whether an infinite mixture then merges the clusters that belong together
+    num_spare: int = 0  # the last components, which are padding and get no rows
+
+    def in_use(self, size: int) -> Array:
+        return xp.arange(size) < size - self.num_spare
 
 
 CAREFUL = Recipe(spread=True, num_steps=10, num_tries=3)
@@ -59,6 +63,7 @@ def partition(
         points = xp.where(varies[:, None], points / _tame_spread(points, share), 0)
     squares = (points**2).sum(axis=0)
     num_candidates = 2 + int(math.log(size))
+    in_use = recipe.in_use(size)[:, None]
 
     def distances(centres: Array) -> Array:
         norms = squares + (centres**2).sum(axis=1, keepdims=True)
@@ -75,7 +80,7 @@ def partition(
 
     def lloyd(step: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         centres = state[0]
-        members, closeness, _ = hard(-distances(centres), step)
+        members, closeness, _ = hard(xp.where(in_use, -distances(centres), -xp.inf), step)
         sizes = (members @ weight)[:, None]
         centres = xp.where(sizes > 0, (members * weight) @ points.T / sizes, centres)
         return centres, members, closeness @ weight

@@ -14,10 +14,12 @@ from ...models.core.prior import Variables
 from ...models.mixture import Mixture, ResolvedMixture
 from ..engine.job import Job
 from ..engine.problem import LARGE_CELLS
+from ..engine.run import num_runs
 from ..kinds.protocol import Request
 from ..kinds.row_weights import counted_rows
 from ..results.convergence import Finding
 from ..runtime.hosts import Hosts
+from . import padding
 from .blocking import blocked_problem, host_problem
 from .demands import demands_of
 from .problem import MixtureProblem
@@ -25,6 +27,9 @@ from .problem import MixtureProblem
 _SHARED_REFERENCE_ROWS = 2**16
 _NUMPY_WORK = 2**19
 """Rows × (components + a component's parameters) up to which NumPy ends before XLA would."""
+_NUM_PASSES = 100  # of a restart, roughly
+_PRODUCTS_A_SCORE = 32  # a term of a matrix product is far cheaper than an exponential
+_SCORES_A_PARAMETER = 20  # what its update costs
 
 
 @dataclass(frozen=True)
@@ -56,10 +61,12 @@ class MixtureData:
             resolved = model.resolve(_described(model, table, request.num_given, weight, hosts))
             doubts = model.family.data_checks(table) + _too_few_rows(table, model)
             findings = [Finding("data", *doubt) for doubt in doubts]
-        if _suits_host(resolved, table, job):
+        was_padded = request.earlier and padding.SLOTS in request.earlier.details.runs[0]
+        if _suits_host(resolved, table, job) and not was_padded:
             problem = host_problem(resolved, table.values, weight)
         else:
-            problem = blocked_problem(resolved, table.values, weight, job.placement.shards)
+            padded = _with_slots(resolved, table, request, job)
+            problem = blocked_problem(padded, table.values, weight, job.placement)
         return cls(
             resolved, problem, table.values, weight, hosts, counted, len(request.table), findings
         )
@@ -69,7 +76,13 @@ class MixtureData:
         return "topics" if self.resolved.model.textual else None
 
     def in_data_units(self, variables: Variables) -> Variables:
+        if self.has_spare_components:
+            variables = padding.trimmed_variables(variables, self.resolved.joint)
         return self.resolved.in_data_units(variables)
+
+    @property
+    def has_spare_components(self) -> bool:
+        return self.problem.joint.size > self.resolved.model.weights.size
 
     def of_counted_rows(self, array: np.ndarray) -> np.ndarray:
         """From an entry for each of the user's rows to one for each of these, if it is that."""
@@ -122,9 +135,28 @@ def _suits_host(resolved: ResolvedMixture, table: Table, job: Job) -> bool:
     num_rows, num_columns = table.shape
     if job.is_sampler:
         return num_rows * num_columns < LARGE_CELLS and num_rows * joint.size < 4 * LARGE_CELLS
-    return (
-        num_rows * (joint.size + numbers_of_a_component(resolved.model, num_columns)) < _NUMPY_WORK
+    each = numbers_of_a_component(resolved.model, num_columns)
+    return num_rows * (joint.size + each) < _NUMPY_WORK
+
+
+def _with_slots(
+    resolved: ResolvedMixture, table: Table, request: Request, job: Job
+) -> ResolvedMixture:
+    """With the components that compiled code is to have."""
+    size = resolved.model.weights.size
+    is_given = request.init is not None and not isinstance(request.init, str)
+    if request.earlier:
+        slots = int(request.earlier.details.runs[0].get(padding.SLOTS, 0))
+        return padding.with_spare_components(resolved, slots) if slots else resolved
+    if is_given or job.placement.sharded or not demands_of(job.scheme).takes_spare_components:
+        return resolved
+    num_rows, num_columns = table.shape
+    num_passes = num_runs(job.settings) * (
+        job.schedule.num_steps if job.is_sampler else _NUM_PASSES
     )
+    each = numbers_of_a_component(resolved.model, num_columns)
+    work = num_passes * (num_rows * (1 + each / _PRODUCTS_A_SCORE) + _SCORES_A_PARAMETER * each)
+    return padding.with_spare_components(resolved, padding.num_slots(size, work))
 
 
 def numbers_of_a_component(model: Mixture, num_columns: int) -> int:

@@ -5,16 +5,16 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from ...models.core.columns import Units
 from ...models.core.documents import Documents
 from ...models.joint import Joint, JointParams, JointStatistics, Rows
 from ...models.numerics.backend import control, is_on_host, random, set_at, shapes_of, special, xp
-from ..engine.problem import LARGE_CELLS
+from ..engine.problem import LARGE_CELLS, Span
 from ..engine.pytrees import label_dtype, zeros_like
 from ..engine.run import Record
-from ..engine.scheme import Span
 from ..runtime.devices import Shards
 from .assignments import Assignment, drawn, one_hot, soft
 
@@ -39,6 +39,7 @@ class MixtureProblem(NamedTuple):
     shards: Shards | None = None  # over which the blocks lie; then only `blocked_pass` reads them
     covariates: Array | None = None
     group_sizes: Array | None = None
+    num_blocks: Array | None = None  # that a pass goes over, if the last may be all padding
 
     @property
     def is_sparse(self) -> bool:
@@ -78,12 +79,19 @@ class MixtureProblem(NamedTuple):
 
     @property
     def span(self) -> Span:
-        return 0, len(self.weight)
+        return 0, len(self.weight) if self.num_blocks is None else self.num_blocks
+
+    def repadded(self, by_row: np.ndarray, **filling: Any) -> np.ndarray:
+        """An array over the rows that was saved under another padding, for this one."""
+        missing = max(self.weight.size - len(by_row), 0)
+        widths = [(0, missing)] + [(0, 0)] * (by_row.ndim - 1)
+        return np.pad(by_row[: self.weight.size], widths, **filling)
 
     def window(self, first: Array, last: Array, size: int, width: int) -> "MixtureProblem":
         """The rows from `first` up to `last`, as one block of `size` rows or `width` entries."""
         rows = first + xp.arange(size)
         weight = xp.where(rows < last, self.weight.ravel()[rows], 0)[None]
+        self = self._replace(num_blocks=None)
         if self.is_sparse:
             return self._replace(blocks=self.blocks.window(first, last, size, width), weight=weight)
         blocks, places = xp.divmod(rows, self.weight.shape[1])

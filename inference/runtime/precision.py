@@ -23,3 +23,10 @@ def precision(dtype: str) -> Iterator[None]:
         jax.numpy_dtype_promotion("standard"),
     ):
         yield
+
+
+@contextmanager
+def exactly() -> Iterator[None]:
+    """In float64 on the CPU, for small checks that need it. An accelerator may have no float64."""
+    with precision("float64"), jax.default_device("cpu"):
+        yield

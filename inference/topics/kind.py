@@ -14,7 +14,7 @@ from ..engine.run import Outcome, Settings, name_of_runs, num_runs
 from ..engine.scheme import Scheme
 from ..kinds.budgets import require_room_for
 from ..kinds.protocol import Estimates, ModelKind, Request
-from ..numpyro_bridge.samplers import NoUTurn
+from ..numpyro_bridge.nuts import NoUTurn
 from ..numpyro_bridge.svi import StochasticVI
 from ..results.fit_data import FitData
 from ..runtime import memory

@@ -70,7 +70,7 @@ class TopicPredictor(TextPredictor):
                 for name in Sides._fields
             )
         )
-        with precision("float64"):
+        with precision(self.fit.details.settings["dtype"]):
             return np.array(
                 jax.lax.map(
                     lambda one: log_likelihood(Sides(*map(floored_log, one)), documents), probs

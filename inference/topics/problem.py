@@ -13,6 +13,7 @@ from ...models.core.arguments import AnyArray
 from ...models.core.documents import Documents, chunked
 from ...models.core.immutable import Immutable, static
 from ...models.lda import LDA, Admixture, Sides, TopicParams, log_likelihood, tokens_of
+from ..engine.problem import Span
 from ..engine.pytrees import Tree, label_dtype
 from ..engine.run import Record
 from ..runtime.compiling import jit
@@ -132,6 +133,10 @@ class TopicProblem(Immutable):
     @property
     def on_host(self) -> bool:
         return False
+
+    @property
+    def span(self) -> Span:
+        return 0, 1
 
     @property
     def is_large(self) -> bool:

@@ -46,7 +46,7 @@ def log_gamma(rng_key: Array, shape: Array) -> Array:
 def log_dirichlet(rng_key: Array, concentration: Array) -> Array:
     """Logarithms of Dirichlet draws along the last axis; finite where the draws underflow."""
     if xp.ndim(concentration) != 2 or concentration.size <= _BATCH_CELLS:
-        return special.log_softmax(log_gamma(rng_key, concentration))
+        return special.log_softmax(log_gamma(rng_key, concentration), axis=-1)
     # The sampler's scratch is some twenty times its output, so a large matrix goes in batches.
     rows = (random.split(rng_key, len(concentration)), concentration)
     size = max(_BATCH_CELLS // concentration.shape[1], 1)

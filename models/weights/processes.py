@@ -230,7 +230,7 @@ class _Process(_WithConcentration):
         logs = log_gamma(rng_key, xp.stack([xp.full_like(b, 1 - urn.discount), b, mass], axis=1))
         shares = special.log_softmax(xp.where(mass > 0, logs[:, 2], -xp.inf))
         broken = (empty & (rank < rank[-1]))[:, None]
-        taken, left = xp.where(broken, special.log_softmax(logs[:, :2]), 0).T
+        taken, left = xp.where(broken, special.log_softmax(logs[:, :2], axis=1), 0).T
         fresh = shares[xp.argmax(empty)] + taken + sums_before(left)
         return current | {"log_weights": xp.where(empty, fresh, shares)}
 

@@ -70,7 +70,7 @@ class WeightPrior(Prior):
                 params = numpyro.handlers.seed(self.expand().sites, rng_key)()
             return self.variables(params)["weights"]
 
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), jax.default_device("cpu"):  # which always has float64
             keys = random.split(random.key(seed), whole_number("num_draws", num_draws))
             return np.array(jax.jit(jax.vmap(draw))(keys))
 

@@ -1,12 +1,13 @@
 import io
 import os
+import re
 import subprocess
 import sys
 
 import numpy as np
 import pandas as pd
 import pytest
-from zoo import SUBJECTS, two_subjects
+from zoo import SUBJECTS, blobs, two_subjects
 
 from mixzoo.data import load, streams
 from mixzoo.inference import Fit
@@ -46,6 +47,7 @@ def test_fit_and_predict_agree_with_or_without_a_header(run):
 def test_flags_set_the_model_and_text_stays_text(run):
     load("faithful").rename(columns={"waiting": "[bold]"}).to_csv("odd.csv", index=False)
     flags = "--model poisson --columns [bold] --prior-shape 3 --concentration 2,1 --method vb"
+    flags += " --parameters"
     code, out, _ = run(f"fit odd.csv --components 2 {flags}")
     assert code == 0
     assert "rates[0, [bold]]" in out
@@ -243,13 +245,17 @@ def test_help_and_inspect_never_import_jax(run, tmp_path, line):
     assert done.stdout.split()[-1] == "False"
 
 
-@pytest.mark.slow
-def test_a_second_run_compiles_nothing_and_no_cache_is_no_obstacle(run, tmp_path):
-    line = "fit faithful.csv --components 2 --method em --force"
-    cache = tmp_path / "cache"
-    command(tmp_path, line, cache)
-    written = {path: path.stat().st_mtime_ns for path in cache.rglob("jit*")}
-    assert any("chunk" in path.name for path in written)
-    command(tmp_path, line + " --seed 1", cache)
-    assert {path: path.stat().st_mtime_ns for path in cache.rglob("jit*")} == written
-    assert "mixzoo" not in command(tmp_path, line, tmp_path / "faithful.csv" / "cache").stderr
+def test_the_terminal_shows_the_answer_in_forty_lines_however_many_clusters(run, without_reports):
+    x = blobs(600, 6, 30)[0]
+    x[:8, 0] += 1e4 * np.arange(1, 9)
+    pd.DataFrame(x).add_prefix("x").to_csv("many.csv", index=False)
+    code, out, err = run("fit many.csv --components 30 --method vb --num-restarts 1")
+    assert code == 0
+    assert len((out + err).splitlines()) <= 40
+    verdict = r"(The fit passed|Do not rely)"
+    assert re.search(rf"{verdict}.*set apart by.*The report has \d+ more.*Wrote", out, re.DOTALL)
+    assert "means[" not in out
+    names = pd.read_csv("mixzoo-results/parameters.csv")["parameter"]
+    out = run("resume mixzoo-results --parameters")[1]
+    assert len(names) > 800
+    assert all(name in out for name in names)

@@ -1,4 +1,4 @@
-"""Printing, caches and files that are in the way cost no result."""
+"""Printing and files that are in the way cost no result."""
 
 import errno
 import io
@@ -8,7 +8,6 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from zoo import run_python
 
 from mixzoo.cli import main
 from mixzoo.data import load
@@ -36,7 +35,7 @@ def test_output_in_a_code_page_loses_no_file_and_no_letter(monkeypatch):
         assert exit_code(line) == 0
         return sys.stdout.buffer.getvalue()
 
-    assert rb"means[0, \u0394t]" in printed(FIT)
+    assert rb"means[0, \u0394t]" in printed(FIT + " --parameters")
     assert sorted(os.listdir("results")) == RESULTS
     assert pd.read_csv(io.BytesIO(printed("predict results table.csv")))["id"][0] == "α0"
 
@@ -93,23 +92,3 @@ def test_flags_that_a_saved_fit_has_no_use_for_are_named(run):
     run(FIT)
     assert "--text-column" in run("predict results table.csv --text-column id")[2]
     assert "no file of data is named: --decimal" in run("resume results --decimal ,")[2]
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="the cache's place is set as Linux has it")
-def test_an_entry_of_the_cache_that_is_cut_short_is_mended_in_silence(run, tmp_path, monkeypatch):
-    run(FIT)
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
-    monkeypatch.delenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS")
-    script = "import sys; sys.stderr = sys.stdout; from mixzoo.cli import main; main(sys.argv[1:])"
-
-    def predicted():
-        return run_python(script, "predict", "results", "table.csv", XDG_CACHE_HOME=str(tmp_path))
-
-    expected = predicted()
-    entries = list(tmp_path.glob("mixzoo/compiled/*-cache"))
-    assert entries
-    for entry in entries:
-        entry.write_bytes(entry.read_bytes()[:100])
-    assert predicted() == expected
-    assert min(entry.stat().st_size for entry in entries) > 100

@@ -1,6 +1,5 @@
 import re
 
-import numpy as np
 import pytest
 from zoo import blobs, two_subjects
 
@@ -27,7 +26,7 @@ def test_summary_has_the_columns_that_the_method_can_fill(faithful):
     assert len(table) == 2 + 4 + 6
     assert table["r_hat"].max() <= 1.01
     assert ((table["lower"] < tables["em"]["mean"]) & (tables["em"]["mean"] < table["upper"])).all()
-    np.testing.assert_allclose(table.loc["means[1, waiting]", "mean"], 54.48, atol=0.05)
+    assert tables["em"].loc["means[1, waiting]", "mean"] == pytest.approx(54.48, abs=0.005)
 
 
 HOSTILE = ["<script>document.title = 'ran'</script>", r"$\frac$ <img src=x.png>"]

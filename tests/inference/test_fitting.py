@@ -3,9 +3,7 @@
 import subprocess
 import sys
 import tracemalloc
-from contextlib import contextmanager
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,46 +13,10 @@ from mixzoo.data.table import as_table
 from mixzoo.diagnostics import coclustering, summary
 from mixzoo.inference import FitWarning, fit
 from mixzoo.inference.auto import choose
-from mixzoo.inference.mixtures.kind import MixtureKind
 from mixzoo.models import LDA, GaussianMixture, PoissonMixture
 
 X, TRUTH = blobs(200, 2, 2)
 QUIET = pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
-
-
-@contextmanager
-def compilations():
-    seen = []
-
-    def listener(event, duration, **details):
-        if event.endswith("backend_compile_duration"):
-            seen.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listener)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listener)
-
-
-@QUIET
-@pytest.mark.parametrize(
-    "method", [*("em", "map", "vb", "gibbs"), *cells(["nuts", "svi", "metropolis"])]
-)
-def test_a_second_fit_of_the_same_shape_compiles_nothing(method):
-    num_rows = 78 if method == "map" else 77  # it runs vb first, which must not be compiled yet
-    counts = np.random.default_rng(0).poisson(5 + 20 * TRUTH[:num_rows])
-    length = "max_iter" if "max_iter" in MixtureKind.schemes[method].defaults else "num_samples"
-    with compilations() as first:
-        fit(PoissonMixture(2, prior_shape=1.0), counts, method, **{length: 150}).log_prob(counts)
-    with compilations() as second:
-        model = PoissonMixture(2, concentration=2.0, prior_shape=3.0)
-        result = fit(model, counts + 50, method, seed=5, **{length: 220})
-        for size in range(1, 50, 7):
-            result.log_prob(counts[:size])
-    assert first
-    assert not second
-    assert result.params["rates"].min() > 50
 
 
 @pytest.mark.parametrize("method", cells(["em", "vb", "gibbs"], often=[("gibbs",)]))

@@ -12,8 +12,9 @@ from jax import Array
 from ....models.core.arguments import true_or_false
 from ....models.joint import Joint, JointStatistics
 from ....models.numerics.backend import xp
+from ...engine.problem import Span
 from ...engine.pytrees import select
-from ...engine.scheme import Optimiser, SinglePass, Span, no_objective
+from ...engine.scheme import Optimiser, SinglePass, no_objective
 from ..demands import Demands
 from ..initialisation import MixtureStart
 from ..problem import MixtureProblem, PassTotals, Score, Summary, blocked_pass

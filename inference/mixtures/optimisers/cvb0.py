@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ....models.joint import Joint
@@ -75,6 +76,12 @@ class CVB0(FactorSearch[CVB0State]):
         moved = ((state.responsibilities - previous.responsibilities) ** 2).sum(axis=1)
         change = jnp.abs(state.objective - previous.objective)
         return jnp.maximum(change, moved @ problem.weight.ravel())
+
+    def restored(
+        self, problem: MixtureProblem, state: CVB0State
+    ) -> tuple[MixtureProblem, CVB0State]:
+        responsibilities = problem.repadded(np.asarray(state.responsibilities), mode="edge")
+        return super().restored(problem, state._replace(responsibilities=responsibilities))
 
     def point_of(self, state: CVB0State) -> Point[Joint]:
         return state.point

@@ -45,6 +45,7 @@ class EM(PointEstimation):
     """Maximum likelihood (Dempster, Laird and Rubin 1977)."""
 
     weights_need: ClassVar[tuple[str, ...]] = ("estimate",)
+    takes_spare_components: ClassVar[bool] = True
 
     def family_needs(self, model: Mixture) -> tuple[str, ...]:
         return "statistics", "estimate"

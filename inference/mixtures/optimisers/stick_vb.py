@@ -9,9 +9,10 @@ from jax import Array
 from ....models.core.immutable import saved_as
 from ....models.joint import Joint, JointStatistics
 from ....models.numerics.backend import control, xp
+from ...engine.problem import Span
 from ...engine.pytrees import select
 from ...engine.run import has_converged
-from ...engine.scheme import SinglePass, Span, no_objective
+from ...engine.scheme import SinglePass, no_objective
 from ..assignments import Assignment
 from ..initialisation import MixtureStart
 from ..merging import LEAST_SIZE, by_size, merge, merge_gains

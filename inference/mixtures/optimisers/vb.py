@@ -20,6 +20,8 @@ from .stick_vb import StickVB
 class VB(CoordinateAscent[Joint], FactorSearch[AscentState[Joint]]):
     """Mean-field variational Bayes (Attias 2000)."""
 
+    takes_spare_components: ClassVar[bool] = True
+
     def adapted(self, model: Mixture, num_rows: int) -> tuple[Scheme, Mixture] | None:
         return (StickVB(self), model) if model.weights.infinite else None
 

@@ -38,7 +38,7 @@ CLASSIFYING_DRAWS = 200
 _DRAWS_AT_ONCE = 50
 _FEW_ROWS = 256
 _MANY_ROWS = 2048
-_HOST_ROWS = 2**14  # up to which NumPy ends before XLA would
+_HOST_WORK = 2**24  # rows × draws, up to which NumPy ends before XLA would
 _HOST_SCORES = 2**17  # at once, which then stay in the processor's cache
 
 
@@ -119,7 +119,7 @@ class Ensemble:
     def for_rows(self, count: int) -> "Ensemble":
         """Set to be evaluated by NumPy, if that suits so many rows."""
         is_plain = self.dtype == "float64" and jax.default_backend() == "cpu"
-        suits = is_plain and count <= _HOST_ROWS and self.joint.runs_on_host
+        suits = is_plain and count * len(self) <= _HOST_WORK and self.joint.runs_on_host
         return replace(self, joint=self.joint.replace(on_host=suits))
 
     def _scorers(self, joint: Joint, num_rows: int) -> Iterator[tuple[slice, Callable]]:

@@ -294,6 +294,11 @@ class CollapsedGibbs(
         self, problem: MixtureProblem, state: CollapsedState
     ) -> tuple[MixtureProblem, CollapsedState]:
         """Each chain has grown to its own number of components."""
+        if len(state.labels) != problem.weight.size:
+            state = state._replace(labels=problem.repadded(state.labels, constant_values=-1))
+        if state.completed is not None and state.completed.shape != problem.blocks.shape:
+            cells = problem._replace(blocks=state.completed).rows.cells
+            state = state._replace(completed=problem.blocked(problem.repadded(cells, mode="edge")))
         if len(state.counts) == problem.joint.size:
             return problem, state
         return _with_size(problem, len(state.counts)), state

@@ -12,8 +12,9 @@ from ....models.core.immutable import saved_as
 from ....models.joint import Joint, JointParams
 from ....models.mixture import Mixture
 from ....models.numerics.backend import random
+from ...engine.problem import Span
 from ...engine.run import Record, Settings
-from ...engine.scheme import Sampler, SinglePass, Span, Steps, init_chain
+from ...engine.scheme import Sampler, SinglePass, Steps, init_chain
 from ..assignments import drawn
 from ..demands import Demands
 from ..problem import MixtureProblem, PassTotals, blocked_pass, imputing_from
@@ -32,6 +33,7 @@ class Gibbs(Demands, SinglePass[MixtureProblem, GibbsState], Sampler[MixtureProb
     # Sweeps are cheap, and correlated where components overlap.
     defaults: ClassVar[Settings] = Sampler.defaults | {"num_samples": 2000}
     shardable: ClassVar[bool] = True
+    takes_spare_components: ClassVar[bool] = True
 
     def family_needs(self, model: Mixture) -> tuple[str, ...]:
         return "statistics", "resample"
@@ -96,6 +98,14 @@ class Gibbs(Demands, SinglePass[MixtureProblem, GibbsState], Sampler[MixtureProb
         self, problem: MixtureProblem, state: GibbsState, totals: PassTotals
     ) -> GibbsState:
         return GibbsState(state.params, totals)
+
+    def restored(
+        self, problem: MixtureProblem, state: GibbsState
+    ) -> tuple[MixtureProblem, GibbsState]:
+        if (labels := state.totals.labels) is None:
+            return problem, state
+        labels = problem.repadded(np.ravel(labels)).reshape(problem.weight.shape)
+        return problem, state._replace(totals=state.totals._replace(labels=labels))
 
     def current(self, problem: MixtureProblem, state: GibbsState) -> JointParams:
         return state.params

@@ -145,13 +145,16 @@ def unpack_products(stats: Array) -> Array:
 
 @cache
 def pairs_of(size: int) -> tuple[np.ndarray, ...]:
-    """The rows and the columns of an upper triangle."""
-    return np.triu_indices(size)
+    """The rows and the columns of an upper triangle.
+
+    JAX remembers how it converted an array, so one of int64 could not serve both precisions.
+    """
+    return tuple(np.array(np.triu_indices(size), np.int32))
 
 
 @cache
 def _places_of_pairs(size: int) -> np.ndarray:
-    places = np.zeros((size, size), dtype=int)
+    places = np.zeros((size, size), dtype=np.int32)
     places[pairs_of(size)] = places.T[pairs_of(size)] = np.arange(size * (size + 1) // 2)
     return places
 

@@ -377,7 +377,7 @@ class TestAutoFinishes:
 
         monkeypatch.setattr(estimates, "judge_chains", judge)
         result = fit(GaussianMixture(2), faithful)
-        lengths = {"num_warmup": 500 + 4 * SHORT, "num_samples": 4 * SHORT}
+        lengths = {"num_warmup": 500 + 4 * SHORT, "num_samples": 4 * SHORT, "thinning": 3}
         assert lengths.items() <= result.details.settings.items()
         named = fit(GaussianMixture(2), faithful, "gibbs", **lengths)
         np.testing.assert_array_equal(result.objective, named.objective)

@@ -1,21 +1,26 @@
 """Each sampler against the enumerated posterior, or through Geweke's test where there is none."""
 
 import warnings
+from contextlib import nullcontext
 from itertools import product
 
 import jax
 import jax.numpy as jnp
+import numba
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 from arviz_stats.base import array_stats
-from zoo import CASES, LEARNT, NEAL_MODEL, NEAL_POINTS, at_once, blanked, cells, given_for
+from zoo import CASES, LEARNT, NEAL_MODEL, NEAL_POINTS, at_once, blanked, cells, given_for, in_xla
 
 from mixzoo.diagnostics import exact_posterior, geweke_test
 from mixzoo.inference import FitWarning, fit
 from mixzoo.inference.mixtures.blocking import blocked_problem
-from mixzoo.inference.mixtures.samplers import collapsed_gibbs, numba_kernels, numba_steps
+from mixzoo.inference.mixtures.samplers import collapsed_gibbs
 from mixzoo.inference.mixtures.samplers.collapsed_sweep import collapsed_sweep
+from mixzoo.inference.mixtures.samplers.numba_kernels.driver import NumbaChain
+from mixzoo.inference.mixtures.samplers.numba_kernels.partition import recount
+from mixzoo.inference.mixtures.samplers.numba_kernels.sweep import sweep
 from mixzoo.inference.results.result import predictor_of
 from mixzoo.models import (
     DirichletProcess,
@@ -27,6 +32,10 @@ from mixzoo.models import (
     SemiConjugateGaussian,
     StickBreaking,
 )
+from mixzoo.models.families.numba_posteriors.hyperprior import apply_hyperparameters
+from mixzoo.models.families.numba_posteriors.layout import Posterior, part_of, sliced
+from mixzoo.models.families.numba_posteriors.references import put, room_for
+from mixzoo.models.numerics.backend import on_host
 
 URN_SAMPLERS = ["partially-collapsed-gibbs", "collapsed-gibbs", "split-merge"]
 WEIGHTS = {
@@ -39,10 +48,9 @@ WEIGHTS = {
 
 
 @pytest.fixture(params=["numba"])
-def engine(request, monkeypatch):
-    """Without its Numba kernel, a collapsed sampler runs as it would on an accelerator."""
-    if request.param == "jax":
-        monkeypatch.setattr(collapsed_gibbs.CollapsedGibbs, "cpu_steps", lambda *_: None)
+def engine(request):
+    with in_xla() if request.param == "jax" else nullcontext():
+        yield
 
 
 def assert_exact(family, weights, method, missing=0, **options):
@@ -95,7 +103,7 @@ def test_the_samplers_of_the_program_visit_partitions_as_the_posterior_says(fami
     cells(
         ["full", "poisson"],
         ["dirichlet", "learnt-pitman-yor"],
-        ["collapsed-gibbs"],
+        ["gibbs", "collapsed-gibbs"],
     ),
 )
 @pytest.mark.exactness("mixtures")
@@ -134,6 +142,41 @@ def test_the_other_families_are_exact_under_an_urn(family, method):
 @pytest.mark.exactness("mixtures")
 def test_samplers_stay_exact_with_missing_cells(family, method):
     assert_exact(family, WEIGHTS["pitman-yor"], method, missing=0.3)
+
+
+@pytest.mark.usefixtures("engine")
+@pytest.mark.parametrize(
+    ("engine", "family", "weights", "method", "missing"),
+    [
+        *cells(
+            ["numba"],
+            [
+                "full",
+                "diagonal",
+                "spherical",
+                "categorical",
+                "product",
+                "learnt-diagonal",
+                "rounded-diagonal",
+            ],
+            ["even", "dp"],
+            ["gibbs", "split-merge"],
+            [0, 0.15],
+            quick=[
+                ("numba", "product", "dp", "split-merge", 0),
+                ("numba", "diagonal", "even", "gibbs", 0.15),
+            ],
+            without=lambda _, family, weights, method, missing: (
+                (weights, method) == ("dp", "gibbs") or (missing and family in ("full", "product"))
+            ),
+        ),
+        *cells(["jax"], ["full", "diagonal"], ["even"], ["gibbs"], [0]),
+    ],
+    indirect=["engine"],
+)
+@pytest.mark.exactness("mixtures")
+def test_each_numba_posterior_and_spare_components_are_exact(family, weights, method, missing):
+    assert_exact(family, (WEIGHTS | {"even": DirichletWeights(3, 0.7)})[weights], method, missing)
 
 
 @pytest.mark.slow
@@ -228,12 +271,28 @@ def test_the_semi_conjugate_family_passes_gewekes_test_with_collapsed_weights(na
     assert result.passed, result.z_scores.abs().nlargest(5)
 
 
+@numba.njit(_nrt=False)
+def one_sweep(arrays):
+    count = len(arrays[0].facts)
+    posterior = Posterior(room_for(sliced(arrays[0], np.int64(0)), count), count)
+    for number in range(count):
+        put(part_of(posterior, number), sliced(arrays[0], number))
+    cells, partition = room_for(arrays[1], 1), room_for(arrays[2], 1)
+    apply_hyperparameters(posterior)
+    recount(posterior, cells, partition)
+    sweep(posterior, cells, partition, room_for(arrays[3], 1))
+
+
+@pytest.mark.often
 @pytest.mark.parametrize(
     ("family", "weights"),
     [
         ("full", PitmanYor(2.0, 0.3, truncation=40)),
         ("rounded", WEIGHTS["dirichlet"]),
         ("poisson", WEIGHTS["dirichlet"]),
+        ("rounded-diagonal", WEIGHTS["dirichlet"]),
+        ("spherical", WEIGHTS["dirichlet"]),
+        ("product", PitmanYor(2.0, 0.3, truncation=40)),
         ("multinomial", PitmanYor(2.0, 0.3, truncation=40)),
     ],
 )
@@ -254,12 +313,12 @@ def test_a_numba_kernel_makes_the_draws_of_the_jax_sweep(x64, family, weights):
         return params, scan.uniforms, collapsed_sweep(problem.rows.cells, scan).labels
 
     params, uniforms, expected = at_once(in_jax)
-    prior, urn = jax.device_get(numba_steps.prior_and_urn(problem, params))
-    posterior = prior.for_numba()
-    partition = numba_steps.partition_of(labels, urn)
-    rows = numba_steps.rows_of(problem, 200)
-    numba_kernels.recount(posterior, rows, partition)
-    numba_kernels.sweep(posterior, rows, partition, np.array(uniforms))
+    chain = NumbaChain(scheme, problem, num_moves=0, sweeps=True)
+    state = collapsed_gibbs.CollapsedState(labels, None, params, 0, False, False, None)
+    with on_host():
+        posterior, cells, partition, scratch = chain.arrays(jax.device_get(problem), state)
+    scratch.uniforms[:] = uniforms
+    one_sweep((posterior, cells, partition, scratch))
     assert (expected != labels).sum() > 50
     np.testing.assert_array_equal(partition.labels, expected)
 

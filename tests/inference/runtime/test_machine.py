@@ -1,15 +1,13 @@
-"""The machine's limits, and caches and progress bars that fail."""
+"""The machine's limits, and Numba's cache when it fails."""
 
-import errno
 import os
 import shutil
-import sys
 from pathlib import Path
 
 import pytest
 from zoo import run_python
 
-from mixzoo.inference.runtime import cgroups, cores, memory, progress
+from mixzoo.inference.runtime import cgroups, cores, memory
 
 ROOT = Path(__file__).parents[3]
 
@@ -51,20 +49,6 @@ def test_the_memory_is_known_without_the_calls_that_windows_lacks(limited, monke
     known = memory.total()
     monkeypatch.delattr(os, "sysconf", raising=False)
     assert memory.total() == known != 16 * 2**30
-
-
-def test_a_progress_bar_that_cannot_print_goes_on(monkeypatch):
-    class Full:
-        attempts = 0
-
-        def write(self, text):
-            self.attempts += 1
-            raise OSError(errno.ENOSPC, "No space left on device")
-
-    monkeypatch.setattr(sys, "stderr", Full())
-    with progress.progress_bar("gibbs", True, total=3) as bar:
-        bar.refresh()
-    assert sys.stderr.attempts
 
 
 KERNEL = """

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from .....models.families.numba_posteriors.conversion import Conversion
-from .....models.families.numba_posteriors.layout import PosteriorArrays
+from .....models.families.numba_posteriors.layout import Cells, PosteriorArrays
 from .....models.families.numba_posteriors.simd import aligned_zeros
 from .....models.joint import JointParams
 from .....models.numerics.backend import on_host
@@ -19,6 +19,8 @@ from .partition import OPENING, Partition, Scratch
 from .steps import Plan, Records, steps
 
 _CHUNK_BYTES = 2**24
+
+Arrays = tuple[PosteriorArrays, Cells, Partition, Scratch]
 
 
 def scratch_for(num_rows: int, size: int) -> Scratch:
@@ -67,18 +69,14 @@ class NumbaChain:
         state = run.state
         params = state.params
         first = int(run.num_steps)
-        size = problem.joint.size
         if self._plan.is_infinite and state.paused:
             return run, None
-        posterior = self._conversion.posterior(params.family, size)
-        cells = self._conversion.cells(self._completed(state))
-        partition = self._partition(problem, state)
+        posterior, cells, partition, _ = arrays = self.arrays(problem, state)
         log_weights = np.array(params.weights["log_weights"], np.float64)
         is_kept = self._kept_steps(posterior, first, last, schedule)
         records = self._empty_records(posterior, is_kept.sum())
         # A step's seed comes from its number. Numba's generator belongs to the worker thread.
         seeds = np.random.PCG64(run.rng_key).advance(first).random_raw(len(is_kept))
-        arrays = (posterior, cells, partition, scratch_for(self._num_rows, size))
         if not steps(self._plan, arrays, log_weights, seeds.astype(np.uint32), is_kept, records):
             return run._replace(state=state._replace(paused=np.True_)), None
         if first == last:
@@ -97,9 +95,15 @@ class NumbaChain:
         else:  # the kernel draws its own labels, but the JAX sampler would go on from these
             found = self._scheme.init(problem, params, rng_key, 0)
         found = jax.tree.map(lambda new, old: np.asarray(new, np.asarray(old).dtype), found, state)
-        return run._replace(state=found), self._recorded(
-            records, posterior
-        ) if is_kept.any() else None
+        kept = self._recorded(records, posterior) if is_kept.any() else None
+        return run._replace(state=found), kept
+
+    def arrays(self, problem: MixtureProblem, state: Any) -> Arrays:
+        """What the kernel works on. This belongs inside `on_host`."""
+        size = problem.joint.size
+        posterior = self._conversion.posterior(state.params.family, size)
+        cells = self._conversion.cells(self._completed(state))
+        return posterior, cells, self._partition(problem, state), scratch_for(self._num_rows, size)
 
     def _completed(self, state: Any) -> np.ndarray | None:
         if not (self._plan.collapses and self._plan.imputes):

@@ -1,0 +1,153 @@
+"""Small tables on a CPU compile nothing, and get the answers of the JAX code."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from zoo import (
+    CASES,
+    LEARNT,
+    assert_same_mean,
+    assert_same_posterior,
+    blanked,
+    blobs,
+    cells,
+    compilations,
+    in_xla,
+)
+
+from mixzoo.diagnostics import check, report, select, summary
+from mixzoo.inference import Fit, fit
+from mixzoo.models import (
+    Categorical,
+    DirichletProcess,
+    DirichletWeights,
+    Gaussian,
+    GaussianMixture,
+    Mixture,
+    PitmanYor,
+    Poisson,
+    Product,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
+TABLES = {name: case for name, case in (CASES | LEARNT).items() if not case.family.textual}
+WEIGHTS = {
+    "finite": DirichletWeights(3),
+    "dp": DirichletProcess(truncation=6),
+    "pitman-yor": PitmanYor(0.7, 0.2, truncation=6),
+}
+
+
+def survey(missing):
+    rng = np.random.default_rng(0)
+    x, truth = blobs(83, 2, 2)
+    frame = pd.DataFrame(x, columns=["x", "y"]).assign(n=rng.poisson(3 + 20 * truth))
+    for name in "abc":
+        frame[name] = np.where((rng.random(83) < 0.9) == truth, "yes", "no")
+    return frame.mask(rng.random(frame.shape) < missing), truth
+
+
+@pytest.mark.parametrize("missing", [0, 0.1])
+@pytest.mark.parametrize(
+    "weights", [DirichletWeights(2), DirichletProcess()], ids=["given", "learnt"]
+)
+@pytest.mark.parametrize(
+    ("family", "columns"),
+    [
+        (Gaussian(), "xy"),
+        (Gaussian("diagonal"), "xy"),
+        (Poisson(), "n"),
+        (Categorical(), "abc"),
+        (Product((Gaussian(), ["x", "y"]), (Poisson(), ["n"]), (Categorical(), ["a"])), "xyna"),
+    ],
+    ids=["gaussian", "diagonal", "poisson", "categorical", "mixed"],
+)
+def test_a_default_fit_and_all_that_follows_compile_nothing(
+    family, columns, weights, missing, tmp_path
+):
+    frame, truth = survey(missing)
+    frame = frame[list(columns)]
+    with compilations() as seen:
+        fit(Mixture(family, weights), frame).save(tmp_path / "fit.nc")
+        result = Fit.load(tmp_path / "fit.nc").resume(num_samples=30)
+        assert check(result).ok
+        assert len(summary(result)) > len(result.describe_clusters()) > 1
+        assert np.isfinite(result.log_prob(result.sample(20))).all()
+        assert len(result.impute().cells) == frame.isna().sum().sum()
+    assert not seen
+    assert pd.crosstab(result.labels, truth).max(axis=1).sum() > 0.85 * len(truth)
+
+
+def test_a_report_and_a_search_for_the_number_compile_nothing(tmp_path):
+    x = survey(0.1)[0][["x", "y"]]
+    with compilations() as seen:
+        found = select(
+            GaussianMixture(1), x, [1, 2, 3], criteria=["bic", "elbo", "held-out", "loo"]
+        )
+        report(fit(GaussianMixture(found.best), x), tmp_path / "report.html")
+    assert found.best == 2
+    assert not seen
+
+
+@pytest.mark.parametrize(
+    ("name", "weights", "method", "missing"),
+    cells(
+        TABLES,
+        WEIGHTS,
+        ["em", "vb"],
+        [0, 0.2],
+        quick=[("rounded", "finite", "vb", 0.2), ("product", "finite", "em", 0)],
+        often=[("learnt-poisson", "dp", "vb", 0.2)],
+        without=lambda name, weights, method, missing: (
+            (method == "em" and (weights != "finite" or name.startswith("learnt")))
+            or (
+                weights != "finite"
+                and (name, missing) not in [("full", 0), ("learnt-poisson", 0.2)]
+            )
+        ),
+    ),
+)
+@pytest.mark.unoptimised
+def test_numpy_takes_the_steps_and_makes_the_predictions_of_xla(name, weights, method, missing):
+    case = TABLES[name]
+    rows = blanked(case.rows(np.random.default_rng(0), 90), missing, num_given=case.num_given)
+    model = Mixture(case.family, WEIGHTS[weights])
+    settings = {"init": np.arange(90) % 3, "max_iter": 6, "tol": 0}
+    with compilations() as seen:
+        ours = fit(model, rows, method, **settings)
+    assert not seen
+    with in_xla():
+        theirs = fit(model, rows, method, **settings)
+        expected = theirs.log_prob(rows), theirs.predict_proba(rows)
+    np.testing.assert_allclose(ours.objective, theirs.objective, rtol=1e-7)
+    np.testing.assert_allclose(theirs.log_prob(rows), expected[0], rtol=1e-9, atol=1e-9)
+    np.testing.assert_allclose(theirs.predict_proba(rows), expected[1], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "missing"),
+    cells(
+        ["rounded", "rounded-diagonal", "spherical", "learnt-poisson", "learnt-product"], [0, 0.2]
+    ),
+)
+def test_numba_draws_the_parameters_of_xla_and_records_their_likelihood(name, missing):
+    """One component has no labels to switch. `test_exactness` holds the labels to account."""
+    case = TABLES[name]
+    rows = blanked(case.rows(np.random.default_rng(0), 15), missing)
+    model = Mixture(case.family, DirichletWeights(1))
+    with in_xla():
+        theirs = fit(model, rows, "gibbs", num_samples=5000)
+    for method in ("gibbs", "collapsed-gibbs"):
+        ours = fit(model, rows, method, num_samples=5000)
+        assert_same_posterior(ours, theirs)
+        assert_same_mean(ours.objective, theirs.objective)
+
+
+@pytest.mark.parametrize("method", ["gibbs", "split-merge"])
+@pytest.mark.parametrize("name", ["full", "diagonal", "spherical", "poisson", "product"])
+def test_numbas_log_likelihood_is_that_of_its_draws(name, method):
+    case = TABLES[name]
+    rows = blanked(case.rows(np.random.default_rng(0), 300), 0.1)
+    result = fit(Mixture(case.family, WEIGHTS["finite"]), rows, method, num_warmup=0, num_samples=5)
+    by_row = result.to_idata(posterior_predictive=False)["log_likelihood"]["obs"]
+    np.testing.assert_allclose(result.objective, by_row.sum("observation"), rtol=1e-10)
