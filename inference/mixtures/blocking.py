@@ -14,6 +14,7 @@ from ...models.core.documents import Documents
 from ...models.joint import Joint
 from ...models.mixture import ResolvedMixture
 from ...models.numerics.backend import control
+from ..engine.pytrees import Tree
 from ..runtime import memory
 from ..runtime.compiling import jit
 from ..runtime.devices import Placement, Shards
@@ -51,7 +52,7 @@ def blocked_problem(
     if placement and values.size < _UNPADDED_CELLS:
         shape = (rounded_up(num_blocks, 4), size) if num_blocks > 1 else (1, padded_rows(size))
         in_use = jax.device_put(np.int32(num_blocks)) if num_blocks > 1 else None
-    joint, units = jax.tree.map(jnp.asarray, (joint, resolved.units))
+    joint, units = _on_device((joint, resolved.units))
     blocks = _blocked(joint, resolved.units, values, weight, shape)
     return MixtureProblem(joint, units, *blocks, num_blocks=in_use)
 
@@ -63,6 +64,11 @@ def host_problem(
     joint = resolved.working.with_missing(values).replace(on_host=True)
     blocks = np.ascontiguousarray(_encoded(joint, resolved.units.apply(values)[None]))
     return MixtureProblem(joint, resolved.units, blocks, np.array(weight, float)[None])
+
+
+def _on_device(tree: Tree) -> Tree:
+    """``jnp.asarray`` would compile a program for each shape."""
+    return jax.tree.map(jnp.asarray, tree) if is_traced(tree) else jax.device_put(tree)
 
 
 def _block_rows(num_rows: int, num_columns: int, size: int, platform: str) -> int:
@@ -84,7 +90,7 @@ def _blocked(
     """The encoded rows and their weights, padded to `shape`: blocks by rows."""
     xp = namespace(values, weight)
     num_blocks, size = shape
-    weight = jnp.asarray(xp.pad(weight, (0, num_blocks * size - len(weight))).reshape(shape))
+    weight = _on_device(xp.pad(weight, (0, num_blocks * size - len(weight))).reshape(shape))
     step = (
         num_blocks
         if is_traced(values)

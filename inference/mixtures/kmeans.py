@@ -86,8 +86,8 @@ def partition(
         return centres, members, closeness @ weight
 
     def attempt(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        uniforms = random.uniform(random.fold_in(rng_key, index), (size, num_candidates))
-        _, centres = control.scan(add_centre, xp.full_like(weight, xp.inf), uniforms)
+        uniforms = random.uniform(random.fold_in(rng_key, index), (num_candidates, size))
+        _, centres = control.scan(add_centre, xp.full_like(weight, xp.inf), uniforms.T)
         _, *found = control.fori_loop(0, recipe.num_steps + 1, lloyd, (centres, *best))
         return select(found[1] > best[1], tuple(found), best)
 

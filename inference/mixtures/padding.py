@@ -58,6 +58,17 @@ def with_spare_components(resolved: ResolvedMixture, slots: int) -> ResolvedMixt
     return padded
 
 
+def widened(joint: Joint, slots: int) -> Joint | None:
+    """For scoring rows under given draws, where the prior of the weights has no say."""
+    if joint.size == 1:  # what its components share cannot be told from what is their own
+        return None
+    if joint.weights.infinite:
+        return joint.resized(slots)
+    family = joint.by_component(joint.family, np.minimum(np.arange(slots), joint.size - 1))
+    is_plain = type(joint.weights) is DirichletWeights
+    return Joint(DirichletWeights(slots).expand(), family) if is_plain else None
+
+
 def trimmed_variables(variables: Variables, joint: Joint) -> Variables:
     """With any leading axes. `joint` is the one without padding."""
 

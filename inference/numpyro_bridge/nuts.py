@@ -40,8 +40,8 @@ def _window_ends(num_warmup: int) -> np.ndarray:
 
 
 def _placed(state: NumPyroState, step: Array, window: Array) -> NumPyroState:
-    adapted = state.adapt_state._replace(window_idx=window.astype(state.adapt_state.window_idx))
-    return state._replace(i=step.astype(state.i), adapt_state=adapted)
+    adapted = state.adapt_state._replace(window_idx=window.astype(int))
+    return state._replace(i=step.astype(int), adapt_state=adapted)
 
 
 def _like_place(step: Array, ends: Array) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.infer.util import log_density
 
+from ..numerics.backend import is_on_host
 from .handlers import exclusive_handlers
 from .immutable import Immutable
 
@@ -146,7 +147,7 @@ class Prior(Immutable):
         The log marginal is a difference of log normalisers, so its slope along the statistics
         is their `expected_log_density` under the factor, and the KL divergence is what is left.
         """
-        if self.runs_on_host:  # where nothing can be differentiated
+        if is_on_host():  # where nothing can be differentiated
             return factor.expected_log_density(stats) - self.log_marginal(stats)
         value, slope = jax.jvp(self.log_marginal, (stats,), (stats,))
         return slope - value

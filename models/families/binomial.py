@@ -3,23 +3,24 @@
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from jax.scipy.special import gammaln
 
 from ...data.table import Table
 from ..core.arguments import check_numbers, whole_number
 from ..core.columns import Columns
 from ..core.immutable import static
-from ..core.prior import Params, Variables, host_ready, site
-from ..numerics.backend import random, special, xp
+from ..core.prior import Params, Variables, site
 from ..numerics.dirichlet import expected_logs, log_beta, log_marginal
 from ..numerics.draws import log_dirichlet
 from .family import Family, ratio, share_of, with_presence
 from .poisson import check_counts, count_residuals
 
 
-@host_ready
 class Binomial(Family):
     """Binomial components with one probability a column (Frühwirth-Schnatter 2006, section 9.3).
 
@@ -84,7 +85,7 @@ class Binomial(Family):
     @property
     def _counts(self) -> Array:
         """K by D by (successes, failures)."""
-        return xp.stack([self.prior_successes, self.prior_failures], axis=2)
+        return jnp.stack([self.prior_successes, self.prior_failures], axis=2)
 
     def sites(self) -> Params:
         prior = dist.Beta(self.prior_successes, self.prior_failures)
@@ -96,11 +97,9 @@ class Binomial(Family):
         if self.max_missing:  # a missing cell is one of no trials
             present, successes = with_presence(successes)
             trials = trials * present
-        outcomes = xp.stack([successes, trials - successes], axis=2)
-        constant = (special.gammaln(trials + 1.0) - special.gammaln(outcomes + 1).sum(axis=2)).sum(
-            axis=1
-        )
-        return xp.concatenate([outcomes.reshape(len(x), -1), constant[:, None]], axis=1)
+        outcomes = jnp.stack([successes, trials - successes], axis=2)
+        constant = (gammaln(trials + 1.0) - gammaln(outcomes + 1).sum(axis=2)).sum(axis=1)
+        return jnp.concatenate([outcomes.reshape(len(x), -1), constant[:, None]], axis=1)
 
     def coordinates(self, x: Array) -> Array:
         successes, trials = self._split(x)
@@ -108,11 +107,11 @@ class Binomial(Family):
 
     def log_likelihood(self, params: Params, rows: Array) -> Array:
         probs = params["probs"]
-        return _log_mass(xp.stack([xp.log(probs), xp.log1p(-probs)], axis=2), rows)
+        return _log_mass(jnp.stack([jnp.log(probs), jnp.log1p(-probs)], axis=2), rows)
 
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
         trials = given if isinstance(self.trials, str) else self.trials
-        return random.binomial(rng_key, trials, params["probs"][labels])
+        return jax.random.binomial(rng_key, trials, params["probs"][labels])
 
     def statistics(self, rows: Array, responsibilities: Array) -> Array:
         return responsibilities @ rows
@@ -122,7 +121,7 @@ class Binomial(Family):
         return self.replace(prior_successes=counts[..., 0], prior_failures=counts[..., 1])
 
     def draw(self, rng_key: Array) -> Params:
-        return _with_finite_logs(xp.exp(log_dirichlet(rng_key, self._counts)[..., 0]))
+        return _with_finite_logs(jnp.exp(log_dirichlet(rng_key, self._counts)[..., 0]))
 
     def mode(self) -> Params:
         return _proportions(self._counts - 1)
@@ -172,5 +171,5 @@ def _proportions(counts: Array) -> Params:
 
 def _with_finite_logs(probs: Array) -> Params:
     """Probabilities of 0 and 1 move inside by a rounding step, so that 0 log 0 comes out as 0."""
-    limits = xp.finfo(probs.dtype)
-    return {"probs": xp.clip(probs, limits.tiny, 1 - limits.eps)}
+    limits = jnp.finfo(probs.dtype)
+    return {"probs": jnp.clip(probs, limits.tiny, 1 - limits.eps)}

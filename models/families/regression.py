@@ -4,18 +4,20 @@ import math
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from jax.scipy.special import digamma, gammaln
 
 from ...data.table import Table
 from ..core.arguments import check_numbers, namespace, spread, spread_matrices, whole_number
 from ..core.columns import Columns, Units
 from ..core.immutable import static
-from ..core.prior import Params, Variables, host_ready, site
-from ..numerics.backend import add_at, random, special, xp
+from ..core.prior import Params, Variables, site
 from ..numerics.draws import gamma
-from ..numerics.matrices import cholesky, each, stacked, whiten
+from ..numerics.matrices import each, stacked, whiten
 from .data_checks import Doubt, constant_columns, dependent_columns
 from .family import Family, ratio, share_of, with_presence
 from .gaussian.normal import (
@@ -157,7 +159,6 @@ class LinearRegression(Learning):
         return self._hierarchical(prior, centres, (), 1.0)
 
 
-@host_ready
 class NormalGammaRegression(Rounded, Learnable):
     """The expanded prior. Encoded rows, and so `location`, measure covariates from `centre`.
 
@@ -222,7 +223,7 @@ class NormalGammaRegression(Rounded, Learnable):
     def sites(self) -> Params:
         variances = site("variances", dist.InverseGamma(self.shape, self.rate), "component")
         roots = _measured_from(whiten(self.precision)["whiteners"], -self.centre)
-        scales = cholesky(roots.mT @ roots) * xp.sqrt(variances)[:, None, None]
+        scales = each(jnp.linalg.cholesky, roots.mT @ roots) * jnp.sqrt(variances)[:, None, None]
         prior = stacked(
             dist.MultivariateNormal, _measured_from(self.location, -self.centre), scales
         )
@@ -232,7 +233,7 @@ class NormalGammaRegression(Rounded, Learnable):
     def encode(self, x: Array) -> Array:
         response = x[:, :1]
         *present, response = with_presence(response) if self.max_missing else (response,)
-        return xp.concatenate([*present, x[:, 1:] - self.centre, response], axis=1)
+        return jnp.concatenate([*present, x[:, 1:] - self.centre, response], axis=1)
 
     def _observed(self, rows: Array) -> tuple[Array | int, Array]:
         """1 for each row that has a response, and the rows without that mark."""
@@ -243,7 +244,7 @@ class NormalGammaRegression(Rounded, Learnable):
         residuals = _residuals(_measured_from(params["coefficients"], self.centre), rows)
         variances = params["variances"][:, None]
         squares = residuals**2 + self._error_variance
-        return -present * (LOG_2PI + xp.log(variances) + squares / variances) / 2
+        return -present * (LOG_2PI + jnp.log(variances) + squares / variances) / 2
 
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
         fitted = _measured_from(params["coefficients"][labels], given)[:, :1]
@@ -252,7 +253,7 @@ class NormalGammaRegression(Rounded, Learnable):
     def statistics(self, rows: Array, responsibilities: Array) -> Array:
         present, rows = self._observed(rows)
         stats = (present * responsibilities) @ products(rows).T
-        return add_at(stats, (slice(None), -1), stats[:, 0] * self._error_variance)
+        return stats.at[:, -1].add(stats[:, 0] * self._error_variance)
 
     def _normal_equations(self, stats: Array) -> tuple[Array, Array, Array]:
         """XᵀX, Xᵀy and yᵀy."""
@@ -261,21 +262,21 @@ class NormalGammaRegression(Rounded, Learnable):
 
     def condition(self, stats: Array) -> Self:
         gram, cross, squares = self._normal_equations(stats)
-        pull = xp.matvec(self.precision, self.location)
+        pull = jnp.matvec(self.precision, self.location)
         precision = self.precision + gram
         target = pull + cross
         whiteners = whiten(precision)["whiteners"]
-        location = xp.vecmat(xp.matvec(whiteners, target), whiteners)
+        location = jnp.vecmat(jnp.matvec(whiteners, target), whiteners)
         residuals = squares + (pull * self.location - target * location).sum(axis=1)
         shape = self.shape + stats[:, 0] / 2
         rate = self.rate + residuals / 2
         return self.replace(location=location, precision=precision, shape=shape, rate=rate)
 
     def draw(self, rng_key: Array) -> Params:
-        variance_key, normal_key = random.split(rng_key)
+        variance_key, normal_key = jax.random.split(rng_key)
         variances = 1 / gamma(variance_key, self.shape, self.rate)
-        noise = diagonal_draw(normal_key, xp.zeros_like(self.location), variances[:, None])
-        offsets = xp.vecmat(noise, whiten(self.precision)["whiteners"])
+        noise = diagonal_draw(normal_key, jnp.zeros_like(self.location), variances[:, None])
+        offsets = jnp.vecmat(noise, whiten(self.precision)["whiteners"])
         return self._params(self.location + offsets, variances)
 
     def mode(self) -> Params:
@@ -284,28 +285,26 @@ class NormalGammaRegression(Rounded, Learnable):
         )
 
     def mean(self) -> dict[str, Array]:
-        return self._params(self.location, self.rate / xp.maximum(self.shape - 1, 0))
+        return self._params(self.location, self.rate / jnp.maximum(self.shape - 1, 0))
 
     def estimate(self, stats: Array) -> Params:
         gram, cross, squares = self._normal_equations(stats)
         # Where the rows do not determine the coefficients, this picks the shortest of the best.
-        location = xp.matvec(each(lambda one: xp.linalg.pinv(one, hermitian=True), gram), cross)
+        location = jnp.matvec(each(lambda one: jnp.linalg.pinv(one, hermitian=True), gram), cross)
         variances = ratio(squares - (cross * location).sum(axis=1), stats[:, 0], 1)
-        return self._params(location, xp.maximum(variances, variance_floor()))
+        return self._params(location, jnp.maximum(variances, variance_floor()))
 
     def degenerate(self, params: Params) -> Array:
         return params["variances"] < 2 * variance_floor()
 
     def _leverages(self, rows: Array) -> Array:
         """xᵀ precision⁻¹ x for each component and row."""
-        design = xp.concatenate([xp.ones_like(rows.T[:1]), rows.T[:-1]])
+        design = jnp.concatenate([jnp.ones_like(rows.T[:1]), rows.T[:-1]])
         return ((whiten(self.precision)["whiteners"] @ design) ** 2).sum(axis=1)
 
     def expected_log_likelihood(self, rows: Array) -> Array:
         present, cells = self._observed(rows)
-        penalty = (xp.log(self.shape) - special.digamma(self.shape))[:, None] + self._leverages(
-            cells
-        )
+        penalty = (jnp.log(self.shape) - digamma(self.shape))[:, None] + self._leverages(cells)
         params = self._params(self.location, self.rate / self.shape)
         return self.log_likelihood(params, rows) - present * penalty / 2
 
@@ -314,16 +313,14 @@ class NormalGammaRegression(Rounded, Learnable):
         shape = self.shape[:, None]
         rate = self.rate[:, None] + self._error_variance / 2
         widths = 2 * rate * (1 + self._leverages(rows))
-        constant = (
-            special.gammaln(shape + 0.5) - special.gammaln(shape) - xp.log(math.pi * widths) / 2
-        )
-        constant = constant - shape * xp.log(rate / self.rate[:, None])
+        constant = gammaln(shape + 0.5) - gammaln(shape) - jnp.log(math.pi * widths) / 2
+        constant -= shape * jnp.log(rate / self.rate[:, None])
         distances = _residuals(self.location, rows) ** 2 / widths
-        return present * (constant - (shape + 0.5) * xp.log1p(distances))
+        return present * (constant - (shape + 0.5) * jnp.log1p(distances))
 
     def _log_normaliser(self) -> Array:
         log_dets = whiten(self.precision)["log_dets"]
-        return (special.gammaln(self.shape) - self.shape * xp.log(self.rate) - log_dets / 2).sum()
+        return (gammaln(self.shape) - self.shape * jnp.log(self.rate) - log_dets / 2).sum()
 
     def log_marginal(self, stats: Array) -> Array:
         constant = stats[:, 0].sum() * LOG_2PI / 2

@@ -56,7 +56,3 @@ def gumbel(key: Key, shape: tuple[int, ...] = ()) -> np.ndarray:
 
 def poisson(key: Key, rates: ArrayLike) -> np.ndarray:
     return np.asarray(_generator(key).poisson(np.asarray(rates)))
-
-
-def binomial(key: Key, trials: ArrayLike, probs: ArrayLike) -> np.ndarray:
-    return np.asarray(_generator(key).binomial(np.asarray(trials).astype(int), np.asarray(probs)))

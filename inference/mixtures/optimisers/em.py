@@ -63,7 +63,8 @@ class EM(PointEstimation):
 
     def merit(self, problem: MixtureProblem, state: AscentState) -> tuple:
         # A component that has shrunk onto a few rows wins any contest of likelihoods.
-        return not np.any(_degenerate(problem.joint, state.best.estimate)), state.objective
+        degenerate = np.asarray(_degenerate(problem.joint, state.best.estimate))
+        return not degenerate.any(), state.objective
 
     def finalise(
         self,

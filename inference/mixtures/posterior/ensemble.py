@@ -30,6 +30,7 @@ from ...results.subsets import evenly
 from ...runtime.compiling import jit
 from ...runtime.precision import precision
 from ..assignments import soft
+from ..padding import num_slots, widened
 from .on_host import scorer_of, simulated
 
 CLASSIFYING_DRAWS = 200
@@ -38,6 +39,8 @@ CLASSIFYING_DRAWS = 200
 _DRAWS_AT_ONCE = 50
 _FEW_ROWS = 256
 _MANY_ROWS = 2048
+_ACCELERATOR_ROWS = 2**15
+_SCORING_COST = 16  # beside that of a score in a pass, since these go to the host
 _HOST_WORK = 2**24  # rows × draws, up to which NumPy ends before XLA would
 _HOST_SCORES = 2**17  # at once, which then stay in the processor's cache
 
@@ -122,6 +125,29 @@ class Ensemble:
         suits = is_plain and count * len(self) <= _HOST_WORK and self.joint.runs_on_host
         return replace(self, joint=self.joint.replace(on_host=suits))
 
+    def _padded(self, num_rows: int) -> "Ensemble":
+        """For compiled code, with further components that have no weight."""
+        size = self.joint.size
+        slots = num_slots(size, _SCORING_COST * num_rows * len(self))
+        if self.joint.on_host or slots == size or (joint := widened(self.joint, slots)) is None:
+            return self
+        places = np.minimum(np.arange(slots), size - 1)
+        is_real = np.arange(slots) < size
+        dims = self.joint.dims | {"sizes": ("component",)}
+        variables = {
+            name: value[:, places] if "component" in dims.get(name, ()) else value
+            for name, value in self.variables.items()
+        }
+        variables["weights"] = variables["weights"] * is_real
+        factor = self.factor and self.joint.by_component(self.factor, places)
+        factor = factor and factor._replace(weights=factor.weights * is_real)
+        return replace(self, joint=joint, variables=variables, factor=factor)
+
+    def _rows_at_once(self, num_rows: int, num_columns: int) -> int:
+        if self.joint.on_host:
+            return min(max(_HOST_SCORES // num_columns, _FEW_ROWS), _MANY_ROWS, num_rows) or 1
+        return _FEW_ROWS if num_rows <= 4 * _FEW_ROWS else _many_rows()
+
     def _scorers(self, joint: Joint, num_rows: int) -> Iterator[tuple[slice, Callable]]:
         if self.factor is not None:
             yield (
@@ -148,12 +174,9 @@ class Ensemble:
 
     def scores(self, values: Values) -> Iterator[tuple[slice, slice, np.ndarray, np.ndarray]]:
         """For blocks of draws and rows: working log densities (S, N) and memberships (S, K, N)."""
-        self = self.for_rows(len(values))
-        size = _FEW_ROWS if len(values) <= 4 * _FEW_ROWS else _MANY_ROWS
-        if self.joint.on_host:
-            size = (
-                min(max(_HOST_SCORES // values.shape[1], _FEW_ROWS), _MANY_ROWS, len(values)) or 1
-            )
+        declared = self.joint.size
+        self = self.for_rows(len(values))._padded(len(values))
+        size = self._rows_at_once(*values.shape)
         padded = None if self.joint.on_host else size
         for draws, scorer in self._scorers(self.joint.with_missing(values), size):
             for first in range(0, len(values), size):
@@ -162,7 +185,7 @@ class Ensemble:
                 with precision(self.dtype):
                     found = jax.device_get(scorer(x))
                 used = (slice(draws.stop - draws.start), ..., slice(rows.stop - rows.start))
-                yield draws, rows, found[0][used], found[1][used]
+                yield draws, rows, found[0][used], found[1][:, :declared][used]
 
     def memberships(self, values: Values) -> np.ndarray:
         """Each row's probability of each component, averaged over the draws: N by K."""
@@ -212,7 +235,7 @@ class Ensemble:
                 x = simulated(self.joint.family, self.variables, owners, new_key(rng))
                 result[part] = x.reshape(-1, *result.shape[1:])
             return self.units.shift + self.units.scale * result
-        at_once = min(max(_MANY_ROWS // given.shape[1], 1), _FEW_ROWS)
+        at_once = min(max(_many_rows() // given.shape[1], 1), _FEW_ROWS)
         order = np.argsort(draws, kind="stable")
         with precision(self.dtype):
             for chunk, _, params in self.in_blocks():
@@ -230,6 +253,10 @@ class Ensemble:
     ) -> np.ndarray:
         """From each of the numbered `draws`, a row for each row of `given`."""
         return self.simulate(draws, np.broadcast_to(given, (len(draws), *given.shape)), rng)
+
+
+def _many_rows() -> int:
+    return _MANY_ROWS if jax.default_backend() == "cpu" else _ACCELERATOR_ROWS
 
 
 def statistics_like(resolved: ResolvedMixture) -> JointStatistics:

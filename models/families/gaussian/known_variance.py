@@ -3,14 +3,14 @@
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Self
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
 from ...core.arguments import check_numbers
 from ...core.columns import Columns, Units
-from ...core.prior import Params, Variables, host_ready, site
-from ...numerics.backend import xp
+from ...core.prior import Params, Variables, site
 from ..family import ratio, share_of
 from .normal import (
     LOG_2PI,
@@ -21,7 +21,6 @@ from .normal import (
 )
 
 
-@host_ready
 class KnownVarianceGaussian(SeparateColumns):
     """Spherical Gaussian components of known variance (Neal 2000, section 8).
 
@@ -73,14 +72,14 @@ class KnownVarianceGaussian(SeparateColumns):
         return {"means": units.apply(variables["means"])}
 
     def sites(self) -> Params:
-        prior = dist.Normal(self.prior_mean, xp.sqrt(self.prior_variance))
+        prior = dist.Normal(self.prior_mean, jnp.sqrt(self.prior_variance))
         return {"means": site("means", prior, *self.dims["means"])}
 
     def log_likelihood(self, params: Params, rows: Array) -> Array:
         return self.log_density(params["means"], self.variance, rows)
 
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
-        return diagonal_draw(rng_key, params["means"][labels], xp.asarray(self.variance)[labels])
+        return diagonal_draw(rng_key, params["means"][labels], jnp.asarray(self.variance)[labels])
 
     def condition(self, stats: Array) -> Self:
         mean, variance = mean_posterior(self.prior_mean, self.prior_variance, self.variance, stats)
@@ -107,11 +106,11 @@ class KnownVarianceGaussian(SeparateColumns):
         return self.log_density(self.prior_mean, self.variance + self.prior_variance, rows)
 
     def _log_normaliser(self) -> Array:
-        return (self.prior_mean**2 / self.prior_variance + xp.log(self.prior_variance)).sum() / 2
+        return (self.prior_mean**2 / self.prior_variance + jnp.log(self.prior_variance)).sum() / 2
 
     def log_marginal(self, stats: Array) -> Array:
         size, _, squares = split_powers(stats, self.prior_mean.shape[1])
-        constant = (size * (LOG_2PI + xp.log(self.variance)) + squares / self.variance).sum() / 2
+        constant = (size * (LOG_2PI + jnp.log(self.variance)) + squares / self.variance).sum() / 2
         return self.condition(stats)._log_normaliser() - self._log_normaliser() - constant
 
     def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:

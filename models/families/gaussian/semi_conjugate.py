@@ -3,16 +3,18 @@
 from dataclasses import KW_ONLY, field
 from typing import Any, ClassVar, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from jax.scipy.special import digamma, gammaln
 
 from ....data.table import Table
 from ...core.arguments import check_numbers, spread
 from ...core.columns import Columns, Units
 from ...core.immutable import static
-from ...core.prior import Params, Variables, host_ready, site
-from ...numerics.backend import random, special, xp
+from ...core.prior import Params, Variables, site
 from ...numerics.draws import gamma
 from ..data_checks import Doubt, constant_columns, serial_columns
 from ..family import Family, ratio, share_of
@@ -30,7 +32,6 @@ from .normal import (
 _FACTOR = "prior_precision_factor"
 
 
-@host_ready
 class SemiConjugateGaussian(Learning, SeparateColumns, Learnable):
     """Gaussian components, independent across columns (Richardson and Green 1997).
 
@@ -163,7 +164,7 @@ class SemiConjugateGaussian(Learning, SeparateColumns, Learnable):
         return terms.sum(axis=0, keepdims=True) if self.tied else terms
 
     def _mean_prior(self) -> dist.Normal:
-        return dist.Normal(self.prior_mean, xp.sqrt(self.prior_variance), validate_args=False)
+        return dist.Normal(self.prior_mean, jnp.sqrt(self.prior_variance), validate_args=False)
 
     def sites(self) -> Params:
         means = site("means", self._mean_prior(), *self.dims["means"])
@@ -179,7 +180,7 @@ class SemiConjugateGaussian(Learning, SeparateColumns, Learnable):
         )
 
     def variables(self, params: Params) -> dict[str, Array]:
-        return params | {"variances": xp.broadcast_to(params["variances"], params["means"].shape)}
+        return params | {"variances": jnp.broadcast_to(params["variances"], params["means"].shape)}
 
     def parameters(self, variables: dict[str, Array]) -> Params:
         return variables | {"variances": variables["variances"][: len(self.prior_rate)]}
@@ -196,7 +197,7 @@ class SemiConjugateGaussian(Learning, SeparateColumns, Learnable):
     def _given_means(self, stats: Array, means: Array | None, spread: Array | float = 0.0) -> Self:
         """The precisions' posterior, when the means are known up to a variance of `spread`."""
         size, sums, _ = split_powers(stats, self.prior_mean.shape[1])
-        means = sums / xp.maximum(size, 1e-10) if means is None else means
+        means = sums / jnp.maximum(size, 1e-10) if means is None else means
         residuals = self._pool(_squared_residuals(stats, means, spread))
         shape = self.prior_shape + self._pool(size) / 2
         rate = self.prior_rate + residuals / 2
@@ -207,14 +208,14 @@ class SemiConjugateGaussian(Learning, SeparateColumns, Learnable):
         return self.replace(prior_mean=mean, prior_variance=variance)
 
     def draw(self, rng_key: Array) -> Params:
-        variance_key, mean_key = random.split(rng_key)
+        variance_key, mean_key = jax.random.split(rng_key)
         return {
             "means": diagonal_draw(mean_key, self.prior_mean, self.prior_variance),
             "variances": 1 / gamma(variance_key, self.prior_shape, self.prior_rate),
         }
 
     def resample(self, rng_key: Array, stats: Array, current: Params | None) -> Params:
-        variance_key, mean_key = random.split(rng_key)
+        variance_key, mean_key = jax.random.split(rng_key)
         posterior = self._given_means(stats, None if current is None else current["means"])
         variances = posterior.draw(variance_key)["variances"]
         return self._given_variances(stats, variances).draw(mean_key) | {"variances": variances}
@@ -235,21 +236,21 @@ class SemiConjugateGaussian(Learning, SeparateColumns, Learnable):
         return improve(current)
 
     def mean(self) -> dict[str, Array]:
-        variances = self.prior_rate / xp.maximum(self.prior_shape - 1, 0)
+        variances = self.prior_rate / jnp.maximum(self.prior_shape - 1, 0)
         return self.variables({"means": self.prior_mean, "variances": variances})
 
     def estimate(self, stats: Array) -> Params:
         size, sums, _ = split_powers(stats, self.prior_mean.shape[1])
         means = ratio(sums, size, 0)
         variances = ratio(self._pool(_squared_residuals(stats, means, 0.0)), self._pool(size), 1)
-        return {"means": means, "variances": xp.maximum(variances, variance_floor())}
+        return {"means": means, "variances": jnp.maximum(variances, variance_floor())}
 
     def degenerate(self, params: Params) -> Array:
         return params["variances"].min(axis=1) < 2 * variance_floor()
 
     def expected_log_likelihood(self, rows: Array) -> Array:
         variances = self.prior_rate / self.prior_shape
-        jensen_gap = xp.log(self.prior_shape) - special.digamma(self.prior_shape)
+        jensen_gap = jnp.log(self.prior_shape) - digamma(self.prior_shape)
         penalty = jensen_gap + self.prior_variance / variances
         return self.log_density(self.prior_mean, variances, rows, penalty)
 
@@ -262,22 +263,24 @@ class SemiConjugateGaussian(Learning, SeparateColumns, Learnable):
         """Up to a constant, given the means of the components that hold rows."""
         posterior = self._given_means(stats, params["means"])
         normalisers = (
-            special.gammaln(one.prior_shape) - one.prior_shape * xp.log(one.prior_rate)
+            gammaln(one.prior_shape) - one.prior_shape * jnp.log(one.prior_rate)
             for one in (posterior, self)
         )
         of_means = self._mean_prior().log_prob(params["means"])
-        return xp.subtract(*normalisers).sum() + xp.where(stats.any(1)[:, None], of_means, 0).sum()
+        return (
+            jnp.subtract(*normalisers).sum() + jnp.where(stats.any(1)[:, None], of_means, 0).sum()
+        )
 
     def log_marginal_bound(self, stats: Array) -> Array:
         return self.evidence_after(stats, None)
 
     def evidence_after(self, stats: Array, factor: Self | None) -> Array:
         factor = self.variational_update(stats, factor)
-        log_precisions = special.digamma(factor.prior_shape) - xp.log(factor.prior_rate)
+        log_precisions = digamma(factor.prior_shape) - jnp.log(factor.prior_rate)
         residuals = _squared_residuals(stats, factor.prior_mean, factor.prior_variance)
         size = split_powers(stats, self.prior_mean.shape[1])[0]
         terms = size * (log_precisions - LOG_2PI)
-        terms = terms - residuals * factor.prior_shape / factor.prior_rate
+        terms -= residuals * factor.prior_shape / factor.prior_rate
         return terms.sum() / 2 - self.kl_divergence(stats, factor)
 
     def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:

@@ -2,16 +2,16 @@
 
 from typing import ClassVar, Self
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
-from ...core.prior import Params, host_ready
-from ...numerics.backend import random, xp
-from ...numerics.matrices import inverses
+from ...core.prior import Params
+from ...numerics.matrices import each
 from ..family import Family
 from .normal_wishart import WishartFamily
 
 
-@host_ready
 class TiedNormalInverseWishart(WishartFamily):
     """One covariance matrix for all components."""
 
@@ -36,16 +36,16 @@ class _KnownCovariance(TiedNormalInverseWishart):
         return self.replace(centre=centre, count=count)
 
     def draw(self, rng_key: Array) -> Params:
-        roots = inverses(self.whiteners)
-        noise = random.normal(rng_key, self.centre.shape)
+        roots = each(jnp.linalg.inv, self.whiteners)
+        noise = jax.random.normal(rng_key, self.centre.shape)
         return self._params(self._means(roots, noise))
 
     def log_predictive(self, rows: Array) -> Array:
         widening = 1 + 1 / self.count
         widened = {
             "means": self.centre,
-            "whiteners": self.whiteners / xp.sqrt(widening)[:, None, None],
-            "log_dets": self.log_dets + self._size * xp.log(widening),
+            "whiteners": self.whiteners / jnp.sqrt(widening)[:, None, None],
+            "log_dets": self.log_dets + self._size * jnp.log(widening),
         }
         cost = self._rounding_cost(self._params(self.centre), rows)
         return self.unrounded().log_likelihood(widened, rows) - cost / 2

@@ -1,5 +1,7 @@
 """Small tables on a CPU compile nothing, and get the answers of the JAX code."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -30,7 +32,11 @@ from mixzoo.models import (
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
-TABLES = {name: case for name, case in (CASES | LEARNT).items() if not case.family.textual}
+TABLES = {
+    name: case
+    for name, case in (CASES | LEARNT).items()
+    if re.search("full|diagonal|spherical|poisson|categorical|product|rounded$", name)
+}
 WEIGHTS = {
     "finite": DirichletWeights(3),
     "dp": DirichletProcess(truncation=6),

@@ -49,12 +49,12 @@ def test_other_rows_priors_seeds_and_lengths_compile_nothing(method, num_rows):
 
 
 @pytest.mark.parametrize("method", cells(["em", "vb", "gibbs"], quick=[("em",)]))
-def test_other_components_compile_no_step_and_no_start(method):
+def test_other_components_compile_nothing(method):
     x = blobs(150, 2, 3)[0]
     fit(GaussianMixture(2), x, method)
     with compilations() as seen:
-        sizes = [len(fit(GaussianMixture(size), x, method).params["weights"]) for size in (1, 3, 9)]
-    assert sizes == [1, 3, 9]
+        sizes = [len(fit(GaussianMixture(size), x, method).params["weights"]) for size in (3, 4, 9)]
+    assert sizes == [3, 4, 9]
     assert not seen
 
 
