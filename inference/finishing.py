@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .engine.job import Job
 from .engine.run import Settings
@@ -13,6 +13,7 @@ from .results.fit_data import is_unfinished
 
 NUM_RETRIES = 4
 _HOPELESS_ESS = 30
+_SAME_OPTIMUM = 0.1  # a gap in the objective
 _MENDED_BY_STEPS = ("too short", "different modes", "stopped early")
 
 
@@ -22,10 +23,17 @@ class Attempt(NamedTuple):
     request: Request
 
 
-def finished(run: Callable[[Attempt], Fit], first: Attempt) -> Fit:
-    """The first fit that passes its checks, or else the last that the budget allows."""
+def finished(run: Callable[[Attempt], Fit], first: Attempt, has_few_restarts: bool) -> Fit:
+    """The first fit that passes its checks, or else the last that the budget allows.
+
+    If ``auto`` chose to take few restarts and they disagree, it takes the usual number.
+    """
     attempt = first
     result = run(attempt)
+    if has_few_restarts and _is_lone_optimum(result):
+        settings = first.job.settings | {"num_restarts": first.job.scheme.defaults["num_restarts"]}
+        attempt = first = first._replace(job=replace(first.job, settings=settings))
+        result = run(attempt)
     for retry in range(NUM_RETRIES):
         if (following := _following(first, attempt, result)) is None:
             return result
@@ -36,6 +44,11 @@ def finished(run: Callable[[Attempt], Fit], first: Attempt) -> Fit:
     if _following(first, attempt, result) is None:
         return result
     return _given_up(result, f"auto went on {NUM_RETRIES} times, which is its budget.")
+
+
+def _is_lone_optimum(result: Fit) -> bool:
+    optima: Any = result.details.optima
+    return not is_unfinished(result) and (optima > optima.max() - _SAME_OPTIMUM).sum() < 2
 
 
 def _is_hopeless(attempt: Attempt, result: Fit) -> bool:

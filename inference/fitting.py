@@ -64,8 +64,8 @@ def fit(
         For ``online-vb`` also a path, a `Stream`, or an iterator of batches.
     method
         One of ``methods(model)``. ``"auto"`` samples while that is quick and uses variational
-        Bayes beyond; ``result.method`` says which. Unless a length is given, a run that fails its
-        checks then doubles its length, up to four times.
+        Bayes beyond; ``result.method`` says which. Unless a length is given, it starts with a
+        short run, and doubles that up to four times while it fails its checks.
     seed
         Fixes the starts and every draw.
     num_chains, num_warmup, num_samples, thinning
@@ -128,7 +128,6 @@ def fit(
         kind = kind_of(model)
         notes += simpler
     method = choose(model, method, table, weight, streamed=bool(seen), placement=placement)
-    options = kind.options_for_auto(method) | options if is_auto else options
     scheme = with_options(kind.schemes[method], method, options)
     init = in_order_of_rows("init", _without_fits(init, table), data)
     asked = {
@@ -142,9 +141,10 @@ def fit(
     }
     lengths = (num_warmup, num_samples, thinning, max_iter, tol)
     goes_on = is_auto and all(length is None for length in lengths)
-    asked |= kind.lengths_for_auto(method) if goes_on else {}
+    is_free = goes_on and not seen and num_restarts is None and not num_given_starts(init)
+    own_lengths = kind.lengths_for_auto(method, table) if is_free else {}
     thin = partial(kind.thinning_for_auto if goes_on else kind.default_thinning, table)
-    settings, unused = settled(scheme, asked, num_given_starts(init), thin)
+    settings, unused = settled(scheme, asked | own_lengths, num_given_starts(init), thin)
     placement = placed(placement, method, scheme, settings, table)
     job = Job(method, scheme, settings, options, seed, dtype, progress, placement)
 
@@ -168,8 +168,8 @@ def fit(
         return execute(fit_class(model), *attempt, checkpoints)
 
     attempt = Attempt(kind_of(model), job, request)
-    result = checkpoints.kept(finished(run, attempt) if goes_on else run(attempt))
-    return warn_of(result, stacklevel=2)
+    result = finished(run, attempt, "num_restarts" in own_lengths) if goes_on else run(attempt)
+    return warn_of(checkpoints.kept(result), stacklevel=2)
 
 
 def _precision(dtype: DTypeLike, placement: Placement) -> tuple[str, list[Finding]]:

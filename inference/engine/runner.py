@@ -192,12 +192,12 @@ def _way_to_step(runs: Runs, pool: ThreadPoolExecutor, cores: int) -> tuple[Step
     problem = runs.tasks[0].problem
     on_cpu = job.placement.platform == "cpu"
     # Runs that are reviewed end at different times, and would leave cores idle.
-    in_turn = len(runs.tasks) == 1 or runs.review_interval
+    in_turn = (len(runs.tasks) == 1 or runs.review_interval) and not problem.on_host
     if in_turn and cores > 1 and problem.is_large and on_cpu and isinstance(scheme, SinglePass):
         return partial(shared_step, scheme, pool, cores, job.dtype), True
     steps = scheme.cpu_steps(problem) if on_cpu else None
-    if problem.on_host and not steps:  # NumPy's short calls would only contend for the interpreter
-        return partial(host_steps, scheme), True
+    if problem.on_host and not steps:  # short calls to NumPy would only contend for the interpreter
+        return partial(host_steps, scheme), not problem.is_large
     steps = steps or partial(compiled_steps, scheme)
     # Compile before the threads start, or each would do so for itself.
     for task in runs.tasks[: len(job.placement.devices) or 1]:

@@ -120,10 +120,7 @@ class ModelKind(ABC, Generic[AnyModel, Prepared]):
     def thinning_for_auto(self, table: Table, settings: Settings) -> int:
         return self.default_thinning(table, settings)
 
-    def options_for_auto(self, method: str) -> dict[str, Any]:
-        return {}
-
-    def lengths_for_auto(self, method: str) -> Settings:
+    def lengths_for_auto(self, method: str, table: Table) -> Settings:
         """Of a first run, which ``auto`` extends if need be."""
         return {}
 

@@ -1,9 +1,10 @@
 """Where chains and restarts begin: k-means++, random rows, labels, parameters or another fit."""
 
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
-from itertools import cycle, islice
+from itertools import cycle, islice, starmap
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,8 @@ from ...models.numerics.matrices import diagonals_of
 from ..engine.keys import new_key
 from ..kinds.inits import are_several
 from ..runtime.compiling import jit
+from ..runtime.cores import num_cores
+from ..runtime.precision import precision
 from . import kmeans
 from .assignments import Assignment
 from .merging import agglomerate, by_size
@@ -94,13 +97,23 @@ class Starts:
         """The chains take the given starts in turn, or each gets a careful one of its own."""
         if self.is_given:
             return list(islice(cycle(self._all_given()), count))
-        return [self._found(rng, self._recipe(kmeans.CAREFUL)) for _ in range(count)]
+        return self._all_found(rng, [self._recipe(kmeans.CAREFUL)] * count)
 
     def for_restarts(self, rng: np.random.Generator, count: int) -> list[MixtureStart]:
         """The given starts first, if any, and then the recipes in turn."""
         starts = self._all_given() if self.is_given else []
         recipes = [self._recipe(_MIXED[i % len(_MIXED)]) for i in range(count - len(starts))]
-        return starts + [self._found(rng, recipe) for recipe in recipes]
+        return starts + self._all_found(rng, recipes)
+
+    def _all_found(
+        self, rng: np.random.Generator, recipes: list[kmeans.Recipe]
+    ) -> list[MixtureStart]:
+        """XLA shares a search among the cores itself. NumPy needs a thread for each."""
+        searches = ((recipe, *self.data.sample(rng, SUBSAMPLE), new_key(rng)) for recipe in recipes)
+        if not (self.data.problem.on_host and self.data.problem.is_large):
+            return list(starmap(self._found, searches))
+        with ThreadPoolExecutor(num_cores()) as pool:
+            return list(pool.map(precision("float64")(lambda one: self._found(*one)), searches))
 
     def _recipe(self, default: kmeans.Recipe) -> kmeans.Recipe:
         if not isinstance(self.init, str):
@@ -113,12 +126,13 @@ class Starts:
             )
         return _RECIPES[self.init]
 
-    def _found(self, rng: np.random.Generator, recipe: kmeans.Recipe) -> MixtureStart:
+    def _found(
+        self, recipe: kmeans.Recipe, values: Any, weight: np.ndarray, rng_key: np.ndarray
+    ) -> MixtureStart:
         joint = self.data.problem.joint
         declared = self.data.resolved.working
         merges = recipe.merges and self.merges
         recipe = recipe._replace(merges=merges, num_spare=joint.size - declared.size)
-        values, weight = self.data.sample(rng, SUBSAMPLE)
         num_rows = len(weight) if joint.on_host else padded_rows(len(weight))
         weight = np.pad(weight, (0, num_rows - len(weight)))
         x = joint.family.working_rows(values, self.data.resolved.units, num_rows)
@@ -126,9 +140,7 @@ class Starts:
         # Where the components' priors differ, it matters which cluster goes to which.
         differ = declared.exchangeable_groups().any()
         match = differ and joint.family.offers("expected_log_likelihood")
-        start, fit = jax.device_get(
-            search(joint, x, weight, new_key(rng), recipe, scale, bool(match))
-        )
+        start, fit = jax.device_get(search(joint, x, weight, rng_key, recipe, scale, bool(match)))
         if fit is None:
             return start
         order = linear_sum_assignment(np.nan_to_num(fit, neginf=0.0), maximize=True)[1]

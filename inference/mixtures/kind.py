@@ -51,9 +51,9 @@ _MOST_PARAMETERS = 700
 _DEAR_WORK = 20_000
 """Rows × a component's parameters from which the default collapsed run takes over a second."""
 _THINNING = 3
-_NUM_MOVES = 5
 _FEW_ROWS = 500
 _FEW_COLUMNS = 25
+_MANY_COLUMNS = 100
 _ROWS_TO_COUNT = 1000
 
 
@@ -165,13 +165,13 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
         """Neighbouring draws say nearly the same, and cost more to keep than to make."""
         return max(self._thinning_for_memory(table, settings), _THINNING)
 
-    def options_for_auto(self, method: str) -> dict[str, Any]:
-        """In Numba a move costs a tenth of a sweep, and does more for mixing."""
-        is_cheap = method == "split-merge" and self.model.family.has_numba_posterior
-        return {"num_moves": _NUM_MOVES} if is_cheap else {}
-
-    def lengths_for_auto(self, method: str) -> Settings:
-        return {"num_warmup": 300, "num_samples": 1200} if self.options_for_auto(method) else {}
+    def lengths_for_auto(self, method: str, table: Table) -> Settings:
+        if self.model.textual:
+            return {}
+        if method == "vb" and len(table.columns) >= _MANY_COLUMNS:  # starts seldom disagree
+            return {"num_restarts": 2}
+        mixes_quickly = method == "split-merge" and self.model.family.has_numba_posterior
+        return {"num_warmup": 300, "num_samples": 1200} if mixes_quickly else {}
 
     def has_dear_steps(self, scheme: Scheme, table: Table) -> bool:
         each = numbers_of_a_component(self.model, len(table.columns))

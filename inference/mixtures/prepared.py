@@ -27,6 +27,7 @@ from .problem import MixtureProblem
 _SHARED_REFERENCE_ROWS = 2**16
 _NUMPY_WORK = 2**19
 """Rows × (components + a component's parameters) up to which NumPy ends before XLA would."""
+_MANY_COLUMNS = 200
 _NUM_PASSES = 100  # of a restart, roughly
 _PRODUCTS_A_SCORE = 32  # a term of a matrix product is far cheaper than an exponential
 _SCORES_A_PARAMETER = 20  # what its update costs
@@ -136,7 +137,9 @@ def _suits_host(resolved: ResolvedMixture, table: Table, job: Job) -> bool:
     if job.is_sampler:
         return num_rows * num_columns < LARGE_CELLS and num_rows * joint.size < 4 * LARGE_CELLS
     each = numbers_of_a_component(resolved.model, num_columns)
-    return num_rows * (joint.size + each) < _NUMPY_WORK
+    # Hundreds of separate columns make plain matrix products, and are slow to compile.
+    is_wide = _MANY_COLUMNS < each <= 2 * num_columns
+    return num_rows * (joint.size + each / (_PRODUCTS_A_SCORE if is_wide else 1)) < _NUMPY_WORK
 
 
 def _with_slots(

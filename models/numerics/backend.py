@@ -76,6 +76,13 @@ def add_at(array: Any, index: Any, values: Any) -> Any:
     return changed
 
 
+def of_each_cell(function: Callable, table: Any) -> Any:
+    """A costly function of a table whose columns are often all alike. NumPy then does only one."""
+    if is_on_host() and table.shape[1] > 1 and (table == table[:, :1]).all():
+        return np.broadcast_to(function(table[:, :1]), table.shape)
+    return function(table)
+
+
 def each_draw(function: Callable, draws: Any) -> Any:
     """Map a function over a first axis: in turn on a CPU, and all at once on an accelerator."""
     if is_on_host():

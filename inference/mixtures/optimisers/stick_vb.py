@@ -22,6 +22,7 @@ from .coordinate_ascent import AscentState, CoordinateAscent, Point
 from .factor import FactorSearch
 
 _NUM_CANDIDATES = 6  # the most promising merges, which must all fail before a run ends
+_RUINOUS_LOSS = 1.0  # of the ELBO, for each row of all the data
 
 
 @saved_as(state="")
@@ -82,9 +83,11 @@ class StickVB(SinglePass[MixtureProblem, StickState], FactorSearch[StickState]):
         due = ~state.on_trial & self.inner.is_judged(ascent.cycle)
         gained = xp.where(state.on_trial, gain > threshold, due & ~search.converged)
         num_quiet = xp.where(gained, 0, state.num_quiet + state.on_trial)
-        turn = xp.where(state.on_trial & gained, 1, state.turn + state.on_trial) % _num_moves(
-            ascent
-        )
+        # After a merge that loses so much, the less promising ones need no trial.
+        is_ruinous = state.on_trial & (gain < -_RUINOUS_LOSS * totals.stats.counts.sum())
+        num_quiet = xp.where(is_ruinous & (state.turn == 1), _num_moves(ascent), num_quiet)
+        turn = xp.where(state.on_trial & gained, 1, state.turn + state.on_trial)
+        turn = turn % _num_moves(ascent)
 
         def moved() -> InnerSearch:
             joint = problem.joint.like(ascent.trial.estimate)

@@ -21,15 +21,20 @@ def lasting_clusters(aligned: Ensemble, values: Values, weight: np.ndarray) -> n
     lowers the expected variation of information (Wade and Ghahramani 2018).
     """
     won, surest = np.zeros((2, aligned.joint.size))
+    rows = evenly(len(values), _NUM_ROWS)
+    sampled = []
     for part, memberships in aligned.memberships_in_parts(values):
+        sampled.append(memberships[rows[(part.start <= rows) & (rows < part.stop)] - part.start])
         labels = memberships.argmax(axis=1)
         np.add.at(won, labels, weight[part] / min(weight.min(), 1))
         np.maximum.at(surest, labels, memberships.max(axis=1))
     kept = (won > 1) | (surest > 0.9) | (np.arange(len(won)) == won.argmax())
 
-    rows = evenly(len(values), _NUM_ROWS)
-    memberships = aligned.memberships(values[rows])
-    partitions = draw_labels(aligned, values[rows], _NUM_PARTITIONS)
+    memberships = np.concatenate(sampled)
+    if len(aligned) > 1:
+        partitions = draw_labels(aligned, values[rows], _NUM_PARTITIONS)
+    else:
+        partitions = _drawn(memberships.T[None], _NUM_PARTITIONS, np.random.default_rng(0))[:, 0]
 
     def loss(chosen: np.ndarray) -> float:
         labels = np.where(chosen, memberships, -1).argmax(axis=1)
@@ -84,7 +89,12 @@ def draw_labels(draws: Ensemble, values: Values, count: int) -> np.ndarray:
     rng = np.random.default_rng(0)
     labels = np.empty((count // len(draws), len(draws), len(values)), dtype=np.int32)
     for chunk, rows, _, memberships in draws.scores(values):
-        reached = memberships.cumsum(axis=1)[:, :-1]
-        for copy in labels:
-            copy[chunk, rows] = (reached <= rng.random(memberships[:, :1].shape)).sum(axis=1)
+        labels[:, chunk, rows] = _drawn(memberships, len(labels), rng)
     return labels.reshape(-1, len(values))
+
+
+def _drawn(memberships: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """`count` by S by N labels, from memberships that are S by K by N."""
+    reached = memberships.cumsum(axis=1)[:, :-1]
+    shape = memberships[:, :1].shape
+    return np.array([(reached <= rng.random(shape)).sum(axis=1) for _ in range(count)])

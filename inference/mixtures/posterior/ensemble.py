@@ -18,6 +18,7 @@ from scipy.special import logsumexp
 from ....data.table import Values
 from ....models.core.columns import Units
 from ....models.core.prior import Statistics, Variables
+from ....models.families.family import Family
 from ....models.joint import Joint, JointParams, JointStatistics
 from ....models.mixture import ResolvedMixture
 from ....models.numerics.backend import each_draw, random, xp
@@ -31,7 +32,7 @@ from ...runtime.compiling import jit
 from ...runtime.precision import precision
 from ..assignments import soft
 from ..padding import num_slots, widened
-from .on_host import scorer_of, simulated
+from .on_host import factor_scorer_of, scorer_of, simulated
 
 CLASSIFYING_DRAWS = 200
 """The draws over which membership probabilities are averaged."""
@@ -150,12 +151,11 @@ class Ensemble:
 
     def _scorers(self, joint: Joint, num_rows: int) -> Iterator[tuple[slice, Callable]]:
         if self.factor is not None:
-            yield (
-                slice(0, 1),
-                partial(
-                    _score_posterior, joint, self.factor, self.take(np.zeros((), int)).variables
-                ),
-            )
+            draw = self.take(np.zeros((), int)).variables
+            if joint.on_host:
+                yield slice(0, 1), factor_scorer_of(_held_at(self.joint, draw), *self.factor)
+            else:
+                yield slice(0, 1), partial(_score_posterior, joint, self.factor, draw)
         elif joint.on_host:
             step = max(_HOST_SCORES // (num_rows * joint.size), 1)
             for first in range(0, len(self), step):
@@ -325,11 +325,16 @@ def _score_draws(
 
 
 @jit()
+def _held_at(joint: Joint, draw: dict[str, Array]) -> Family:
+    """Any one `draw` from a factor holds the estimates of the hyperparameters."""
+    return joint.given_hyperparameters(joint.parameters(draw)).family
+
+
+@jit()
 def _score_posterior(
     joint: Joint, factor: PredictiveFactor, draw: dict[str, Array], x: Array
 ) -> tuple[Array, Array]:
-    """Any one `draw` holds the estimates of the hyperparameters."""
-    prior = joint.given_hyperparameters(joint.parameters(draw)).family
+    prior = _held_at(joint, draw)
     scores = prior.condition(factor.family).log_predictive(prior.encode(x))
     log_densities, memberships = _normalised(scores + xp.log(factor.weights)[:, None])
     return log_densities[None], memberships[None]

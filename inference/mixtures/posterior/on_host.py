@@ -4,13 +4,16 @@ So the components of all the draws are taken as those of one large mixture.
 """
 
 from collections.abc import Callable
+from functools import partial
 
+import jax
 import numpy as np
 
-from ....models.core.prior import Variables
+from ....models.core.prior import Statistics, Variables
 from ....models.families.family import Family
 from ....models.numerics.backend import on_host, random
 from ....models.numerics.draws import categorical
+from ..assignments import soft
 
 Scorer = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From rows in working units to their log densities (S, N) and memberships (S, K, N)."""
@@ -50,6 +53,38 @@ def scorer_of(family: Family, variables: Variables) -> Scorer:
         return tops + np.log(totals), table
 
     return score
+
+
+@on_host()
+def factor_scorer_of(family: Family, weights: np.ndarray, stats: Statistics) -> Scorer:
+    """For a variational factor, which has one member. Its empty components are all the prior.
+
+    `family` is at the estimates of any hyperparameters. One component at a time stays in the cache.
+    """
+    posterior = family.without_hyperprior().condition(stats)
+    flat = np.hstack([leaf.reshape(len(weights), -1) for leaf in jax.tree.leaves(stats)])
+    used = np.flatnonzero(weights)
+    sources = np.where(flat[used].any(axis=1), used, flat.any(axis=1).argmin())
+    distinct, places = np.unique(sources, return_inverse=True)
+    parts = [jax.tree.map(partial(_of_component, k, len(weights)), posterior) for k in distinct]
+
+    def log_predictives(x: np.ndarray) -> np.ndarray:
+        ready = [part.with_missing(np.isnan(x)) for part in parts]
+        cells = ready[0].encode(x)
+        return np.concatenate([part.log_predictive(cells) for part in ready])
+
+    @on_host()
+    def score(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        scores = np.full((len(weights), len(x)), -np.inf)
+        scores[used] = _by_completeness(log_predictives, x)[places] + np.log(weights[used, None])
+        memberships, log_densities, _ = soft(scores, 0)
+        return np.asarray(log_densities[None]), np.asarray(memberships[None])
+
+    return score
+
+
+def _of_component(k: int, size: int, leaf: np.ndarray) -> np.ndarray:
+    return leaf[k : k + 1] if leaf.shape[:1] == (size,) else leaf
 
 
 def _by_completeness(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:

@@ -44,6 +44,7 @@ from .collapsed_sweep import (
 )
 
 _FEW_CELLS = 2500
+_MOVES_IN_NUMBA = 5
 
 
 class CollapsedState(NamedTuple):
@@ -353,18 +354,23 @@ class PartiallyCollapsedGibbs(CollapsedGibbs):
 
 @dataclass(frozen=True)
 class SplitMerge(CollapsedGibbs):
-    """`num_moves` split-merge proposals and then, if `gibbs_sweeps`, a collapsed sweep."""
+    """`num_moves` split-merge proposals and then, if `gibbs_sweeps`, a collapsed sweep.
 
-    num_moves: int = 1
+    In Numba a move costs a tenth of a sweep, and does more for mixing. So by default there are
+    several there, and elsewhere one.
+    """
+
+    num_moves: int | None = None
     gibbs_sweeps: bool = True
 
     def __post_init__(self) -> None:
-        whole_number("num_moves", self.num_moves)
+        if self.num_moves is not None:
+            whole_number("num_moves", self.num_moves)
         true_or_false("gibbs_sweeps", self.gibbs_sweeps)
 
     @property
     def _num_moves(self) -> int:
-        return self.num_moves
+        return self.num_moves or 1
 
     @property
     def _sweeps(self) -> bool:
@@ -391,16 +397,20 @@ class SplitMerge(CollapsedGibbs):
             held = _held(problem, state)
             return split_merge.finite_move(held, urn, labels, rng_key, scanned_for), None
 
-        labels = control.scan(moved, state.labels, random.split(move_key, self.num_moves))[0]
-        state = state._replace(labels=labels, position=xp.int32(self.num_moves))
+        labels = control.scan(moved, state.labels, random.split(move_key, self._num_moves))[0]
+        state = state._replace(labels=labels, position=xp.int32(self._num_moves))
         scan = self._with_components(
             problem, state, self._sweep(problem, state, sweep_key), sweep_key
         )
         return self._after_sweep(problem, state, collapsed_sweep(problem.rows.cells, scan), rng_key)
 
+    def cpu_steps(self, problem: MixtureProblem) -> Steps | None:
+        moves = self.num_moves or (1 if problem.is_sparse else _MOVES_IN_NUMBA)
+        return CollapsedGibbs.cpu_steps(replace(self, num_moves=moves), problem)
+
     def merges_by_itself(self, problem: MixtureProblem) -> bool:
         is_small = problem.on_host and problem.weight.size * len(problem.units.shift) <= _FEW_CELLS
-        return is_small and self.num_moves > 1 and self._sweeps
+        return is_small and self.num_moves != 1 and self._sweeps
 
     def runs_on_host(self, joint: Joint) -> bool:
         """The Numba kernel's trial components have one prior."""

@@ -88,8 +88,10 @@ class SeparateColumns(Rounded):
     def powers(self, rows: Array) -> Array:
         """1, x and x² for each row."""
         present, x = self.cells(rows)
-        errors = self.cell_variances
-        return xp.concatenate([present, x, x**2 if errors is None else x**2 + present * errors.T])
+        squares = x**2
+        if (errors := self.cell_variances) is not None:
+            squares = squares + (present * errors.T if self.max_missing else errors.T)
+        return xp.concatenate([present, x, squares])
 
     def statistics(self, rows: Array, responsibilities: Array) -> Array:
         return shared_sums(responsibilities, self.powers(rows))

@@ -9,7 +9,7 @@ from jax import Array
 
 from ...core.columns import Units
 from ...core.prior import Params, Variables, host_ready, site
-from ...numerics.backend import random, special, xp
+from ...numerics.backend import of_each_cell, random, special, xp
 from ...numerics.draws import gamma
 from ...numerics.matrices import diagonals_of
 from ..family import ratio, share_of
@@ -135,7 +135,7 @@ class NormalInverseGamma(GaussianVariables, SeparateColumns, Learnable):
         return params["variances"].min(axis=1) < 2 * variance_floor()
 
     def _expected_natural(self) -> Array:
-        jensen_gap = xp.log(self.dof / 2) - special.digamma(self.dof / 2)
+        jensen_gap = xp.log(self.dof / 2) - of_each_cell(special.digamma, self.dof / 2)
         return self.natural(self.centre, self.scatter / self.dof, jensen_gap + 1 / self.count)
 
     def expected_log_likelihood(self, rows: Array) -> Array:
@@ -161,7 +161,7 @@ class NormalInverseGamma(GaussianVariables, SeparateColumns, Learnable):
         return (constant - power * xp.log1p(distances)).sum(axis=1)
 
     def _log_normalisers(self) -> Array:
-        terms = special.gammaln(self.dof / 2) - self.dof / 2 * xp.log(self.scatter)
+        terms = of_each_cell(special.gammaln, self.dof / 2) - self.dof / 2 * xp.log(self.scatter)
         return (terms - self._pool(xp.log(self.count)) / 2).sum(axis=1)
 
     def component_marginals(self, stats: Array) -> Array:
