@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 # The first two pin OpenBLAS to an old processor, and the third would make a cold start warm.
 for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "JAX_COMPILATION_CACHE_DIR"):
     os.environ.pop(name, None)
+os.environ["MIXZOO_CACHE_DIR"] = "off"
 
 import numpy as np  # noqa: E402
 
@@ -50,6 +51,7 @@ class Contest:
     ours: Side
     peers: tuple[Side, ...]
     cold: bool = False  # whether each repeat is the whole life of a process
+    fresh: bool = False  # whether each repeat is the first call in a process, which times itself
 
 
 @dataclass
@@ -95,10 +97,10 @@ def in_r(script: str, x: np.ndarray, *arguments: Any) -> Answer:
     if done.returncode:
         raise RuntimeError(f"R failed. Are bayesm and mclust installed?\n{done.stderr[-500:]}")
     seconds, quality, status = done.stdout.split("\n", 2)
-    return Answer(float(seconds), quality, _peak(status))
+    return Answer(float(seconds), quality, peak_in(status))
 
 
-def _peak(status: str) -> float:
+def peak_in(status: str) -> float:
     return 1024 * float(re.findall(r"VmHWM:\s*(\d+)", status)[0])
 
 
@@ -106,7 +108,7 @@ def _call(side: Side, count: int) -> Answer:
     warnings.simplefilter("ignore")  # short runs have not converged, and say so
     gc.collect()  # an earlier fit's tree is a cycle, and would count towards this one's peak
     answer = side.run(count)
-    return answer._replace(peak=answer.peak or _peak(Path("/proc/self/status").read_text()))
+    return answer._replace(peak=answer.peak or peak_in(Path("/proc/self/status").read_text()))
 
 
 def play(contest: Contest) -> list[Score]:
@@ -118,12 +120,12 @@ def play(contest: Contest) -> list[Score]:
         workers: dict[int, ProcessPoolExecutor] = {}
         for _ in range(REPEATS):
             for number, (side, score) in enumerate(zip(sides, scores, strict=True)):
-                if contest.cold or number not in workers:
+                if contest.cold or contest.fresh or number not in workers:
                     workers[number] = stack.enter_context(ProcessPoolExecutor(1, context))
                     first = workers[number].submit(_call, side, side.counts[0])
                     score.cold, answer = timed(first.result)
-                if contest.cold:
-                    score.times.append(score.cold)
+                if contest.cold or contest.fresh:
+                    score.times.append(score.cold if contest.cold else answer.seconds)
                     workers[number].shutdown()
                 else:
                     answers = [workers[number].submit(_call, side, n).result() for n in side.counts]

@@ -15,6 +15,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
+import first_answer
 import optimisers
 import quality
 import samplers
@@ -24,7 +25,7 @@ import topics
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 BEGIN = "<!-- make bench writes from here -->"
 END = "<!-- to here -->"
-HEADINGS = ("Task", "Peer", "Ratio", "mixzoo, warm", "Peer, warm", "Cold, s", "Peak, GB", "Quality")
+HEADINGS = ("Task", "Peer", "Ratio", "Our time", "Its time", "Cold, s", "Peak, GB", "Quality")
 
 
 def number(value: float) -> str:
@@ -41,6 +42,8 @@ def row(contest: Contest, name: str, ours: Score, peer: Score) -> list[str]:
         f"{spread([t * contest.scale for t in one.times])} {contest.unit}" for one in (ours, peer)
     ]
     cold = " / ".join(f"{one.cold:.1f}" for one in (ours, peer))
+    if contest.fresh:
+        cold = ""
     if contest.cold:
         times = ["", ""]
         cold = " / ".join(spread(one.times) for one in (ours, peer))
@@ -59,7 +62,8 @@ def row(contest: Contest, name: str, ours: Score, peer: Score) -> list[str]:
 def machine() -> str:
     processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) or ["a CPU"]
     packages = ", ".join(
-        f"{name} {version(name)}" for name in ("jax", "numpyro", "scikit-learn", "tomotopy")
+        f"{name} {version(name)}"
+        for name in ("jax", "numpyro", "numba", "scikit-learn", "tomotopy")
     )
     script = 'for (p in c("bayesm", "mclust")) cat(",", p, format(packageVersion(p)))'
     in_r = subprocess.run(["Rscript", "-e", script], capture_output=True, text=True).stdout
@@ -80,7 +84,7 @@ def plot(rows: list[list[str]]) -> None:
     axes.set_yticks(range(len(rows)), [f"{one[0]}: {one[1]}" for one in rows], fontsize=8)
     axes.axvline(1, color="grey")
     axes.set(xscale="log", xlabel="The peer's time over mixzoo's")
-    axes.set_xticks(ticks := [1, 2, 5, 10, 20, 50, 100], map(str, ticks))
+    axes.set_xticks(ticks := [0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50], map(str, ticks))
     axes.grid(alpha=0.3)
     figure.savefig(PAGE.with_suffix(".png"), dpi=110)
 
@@ -103,9 +107,14 @@ def main(chosen: list[str]) -> None:
     table = re.split(f"{BEGIN}|{END}", PAGE.read_text("utf-8"))[1]
     known = [line[2:-2].split(" | ") for line in table.splitlines() if line.startswith("|")]
     contests = [
-        one for module in (optimisers, samplers, topics, scale) for one in module.contests()
+        one
+        for module in (first_answer, optimisers, samplers, topics, scale)
+        for one in module.contests()
     ]
-    rows = {contest.task: [one for one in known if one[0] == contest.task] for contest in contests}
+    first_answer.compile_what_an_install_does_once()
+    tasks = [contest.task for contest in contests]
+    tasks += [one[0] for one in known if "KOS" in one[0]]  # which stay if their data are absent
+    rows = {task: [one for one in known if one[0] == task] for task in tasks}
     for contest in contests:
         if not chosen or any(word in contest.task for word in chosen):
             ours, *peers = play(contest)

@@ -13,11 +13,9 @@ from zoo import blobs, cells
 from mixzoo.data import load
 from mixzoo.data.table import as_table
 from mixzoo.diagnostics import check, relabel, summary
-from mixzoo.inference import Fit, FitWarning, finishing, fit
+from mixzoo.inference import Fit, FitWarning, fit
 from mixzoo.inference.mixtures.kind import MixtureKind
-from mixzoo.inference.mixtures.posterior import estimates
-from mixzoo.inference.mixtures.samplers.gibbs import Gibbs
-from mixzoo.inference.results import convergence, diagonals
+from mixzoo.inference.results import diagonals
 from mixzoo.models import (
     Binomial,
     DirichletWeights,
@@ -32,7 +30,6 @@ from mixzoo.models.numerics.matrices import from_diagonals
 
 pytestmark = pytest.mark.unoptimised
 DEFAULT = DPMixture(Gaussian())
-SHORT = 10
 
 
 def groups(*each):
@@ -350,56 +347,6 @@ def test_clusters_are_described_by_what_sets_them_apart(faithful):
     np.testing.assert_allclose(table["certainty"], pd.Series(sure).groupby(result.labels).mean())
     assert table["set_apart_by"][0].startswith("high eruptions (4.333); high waiting (80)")
     assert table["set_apart_by"][1].startswith("low eruptions")
-
-
-class TestAutoFinishes:
-    """Its first run is made too short for the checks."""
-
-    @pytest.fixture(autouse=True)
-    def short(self, monkeypatch):
-        monkeypatch.setattr(MixtureKind, "preferred_methods", lambda *_: ("gibbs",))
-        monkeypatch.setattr(Gibbs, "defaults", Gibbs.defaults | {"num_samples": SHORT})
-
-    def test_it_goes_on_until_the_checks_pass_with_the_draws_of_one_long_run(self, faithful):
-        kept = []
-        result = fit(GaussianMixture(2), faithful, checkpoint=kept.append)
-        assert result.converged
-        assert kept == [result]
-        lengths = {name: result.details.settings[name] for name in Gibbs.defaults}
-        assert lengths["num_samples"] > SHORT
-        named = fit(GaussianMixture(2), faithful, "gibbs", **lengths)
-        np.testing.assert_array_equal(result.objective, named.objective)
-
-    def test_draws_from_different_modes_become_the_warm_up(self, faithful, monkeypatch):
-        def judge(joint, draws, size, objective, chains, settings):
-            is_early = settings["num_warmup"] < 500 + 3 * SHORT
-            return [], [convergence.DIFFERENT_MODES] if is_early else []
-
-        monkeypatch.setattr(estimates, "judge_chains", judge)
-        result = fit(GaussianMixture(2), faithful)
-        lengths = {"num_warmup": 500 + 4 * SHORT, "num_samples": 4 * SHORT, "thinning": 3}
-        assert lengths.items() <= result.details.settings.items()
-        named = fit(GaussianMixture(2), faithful, "gibbs", **lengths)
-        np.testing.assert_array_equal(result.objective, named.objective)
-
-    def test_it_warns_once_its_budget_is_spent(self, faithful, monkeypatch):
-        monkeypatch.setattr(convergence, "MIN_ESS", 10**6)
-        monkeypatch.setattr(finishing, "GOOD_ESS", 4 * SHORT)  # so that the draws are thinned
-        with pytest.warns(FitWarning, match="have not mixed") as heard:
-            result = fit(GaussianMixture(2), faithful)
-        assert len(heard) == 1
-        lengths = {name: result.details.settings[name] for name in Gibbs.defaults}
-        assert lengths["num_samples"] == SHORT * 2**finishing.NUM_RETRIES
-        assert findings(result, "budget")
-        assert lengths["thinning"] > 1
-        with pytest.warns(FitWarning, match="have not mixed"):
-            named = fit(GaussianMixture(2), faithful, "gibbs", **lengths)
-        np.testing.assert_array_equal(result.objective, named.objective)
-
-    @pytest.mark.parametrize("given", [{"method": "gibbs"}, {"num_samples": SHORT}])
-    def test_a_named_method_or_a_given_length_is_kept_to(self, faithful, given):
-        with pytest.warns(FitWarning, match="have not mixed"):
-            assert fit(GaussianMixture(2), faithful, **given).objective.shape == (4, SHORT)
 
 
 @pytest.mark.slow

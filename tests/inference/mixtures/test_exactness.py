@@ -2,6 +2,8 @@
 
 import warnings
 from contextlib import nullcontext
+from dataclasses import replace
+from functools import cache
 from itertools import product
 
 import jax
@@ -11,7 +13,23 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from arviz_stats.base import array_stats
-from zoo import CASES, LEARNT, NEAL_MODEL, NEAL_POINTS, at_once, blanked, cells, given_for, in_xla
+from scipy import stats
+from scipy.special import softmax
+from zoo import (
+    CASES,
+    COUNT,
+    DOF,
+    LEARNT,
+    MEAN,
+    NEAL_MODEL,
+    NEAL_POINTS,
+    SCATTER,
+    at_once,
+    blanked,
+    cells,
+    given_for,
+    in_xla,
+)
 
 from mixzoo.diagnostics import exact_posterior, geweke_test
 from mixzoo.inference import FitWarning, fit
@@ -177,6 +195,58 @@ def test_samplers_stay_exact_with_missing_cells(family, method):
 @pytest.mark.exactness("mixtures")
 def test_each_numba_posterior_and_spare_components_are_exact(family, weights, method, missing):
     assert_exact(family, (WEIGHTS | {"even": DirichletWeights(3, 0.7)})[weights], method, missing)
+
+
+def log_evidence(rows, size):
+    """Of the first `size` columns as one cluster, by a chain of predictive t densities."""
+    centre, count, dof, scatter = MEAN[:size], COUNT, DOF - 3 + size, SCATTER[:size, :size]
+    total = 0.0
+    for row in rows[:, :size]:
+        free = dof - size + 1
+        total += stats.multivariate_t.logpdf(row, centre, scatter * (1 + 1 / count) / free, free)
+        scatter = scatter + count / (count + 1) * np.outer(row - centre, row - centre)
+        centre, count, dof = centre + (row - centre) / (count + 1), count + 1, dof + 1
+    return total
+
+
+@pytest.mark.usefixtures("engine")
+@pytest.mark.parametrize(
+    ("engine", "weights", "method"),
+    cells(
+        ["numba", "jax"],
+        ["dirichlet", "pitman-yor"],
+        ["gibbs", *URN_SAMPLERS],
+        quick=[("numba", "pitman-yor", "split-merge")],
+        without=lambda engine, weights, method: (
+            (weights, method) == ("pitman-yor", "gibbs")
+            or (engine, method) == ("numba", URN_SAMPLERS[0])
+        ),
+    ),
+    indirect=["engine"],
+)
+def test_samplers_stay_exact_when_they_impute_cells_under_a_full_covariance(weights, method):
+    """Where rows lack only their last cells, each column's evidence given the earlier is known."""
+    rows = CASES["full"].rows(np.random.default_rng(0), 6)
+    rows[[0, 2, 3, 5], 2] = rows[[2, 5], 1] = np.nan
+
+    @cache
+    def of_cluster(members):
+        own = rows[list(members)]
+        having = [own[~np.isnan(own[:, column])] for column in range(3)]
+        earlier = [log_evidence(having[size], size) for size in (1, 2)]
+        return sum(log_evidence(having[size - 1], size) for size in (1, 2, 3)) - sum(earlier)
+
+    model = Mixture(CASES["full"].family, WEIGHTS[weights])
+    exact = exact_posterior(model, np.nan_to_num(rows))
+    logs = [
+        model.weights.log_partition_prob(labels)
+        + sum(of_cluster(tuple(np.flatnonzero(labels == k))) for k in np.unique(labels))
+        for labels in exact.partitions
+    ]
+    result = fit(model, rows, method, num_samples=20_000, thinning=2)
+    outcome = replace(exact, probs=softmax(logs)).test(result)
+    assert outcome.passed, outcome.z_scores.abs().nlargest(5)
+    assert not exact.test(result).passed
 
 
 @pytest.mark.slow

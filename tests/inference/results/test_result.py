@@ -16,7 +16,7 @@ from zoo import cells
 
 from mixzoo.data import load
 from mixzoo.inference import Fit, fit, methods
-from mixzoo.models import DirichletWeights, Family, GaussianMixture, Mixture
+from mixzoo.models import DirichletWeights, DPMixture, Family, Gaussian, GaussianMixture, Mixture
 
 
 @pytest.fixture(scope="module", params=["em", "vb", "gibbs"])
@@ -139,3 +139,14 @@ def test_a_users_family_gets_the_methods_it_can_serve_and_loads_through_model(tm
     with pytest.raises(ValueError, match="model=model"):
         Fit.load(tmp_path / "fit.nc")
     np.testing.assert_equal(Fit.load(tmp_path / "fit.nc", model).log_prob(x), result.log_prob(x))
+
+
+def test_a_saved_fit_is_compressed_and_holds_no_slot_that_no_draw_uses(faithful, tmp_path):
+    result = fit(DPMixture(Gaussian()), faithful)
+    result.save(tmp_path / "fit.nc")
+    posterior = result.idata["posterior"]
+    assert posterior.sizes["component"] == posterior["num_clusters"].max() + 1
+    assert (tmp_path / "fit.nc").stat().st_size < 0.75 * posterior.nbytes
+    assert (
+        Fit.load(tmp_path / "fit.nc").idata["posterior"].to_dataset().equals(posterior.to_dataset())
+    )
