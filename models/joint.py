@@ -283,9 +283,10 @@ class Joint(Immutable):
         )
 
     def variational_update(self, stats: JointStatistics, current: "Joint | None") -> "Joint":
+        weights, family = (current.weights, current.family) if current else (None, None)
         return self.replace(
-            weights=self.weights.variational_update(stats.counts, current and current.weights),
-            family=self.family.variational_update(stats.family, current and current.family),
+            weights=self.weights.variational_update(stats.counts, weights),
+            family=self.family.variational_update(stats.family, family),
         )
 
     def kl_divergence(self, stats: JointStatistics, factor: "Joint") -> Array:

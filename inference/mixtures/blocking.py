@@ -63,7 +63,8 @@ def host_problem(
     """For NumPy, which is quickest on one block."""
     joint = resolved.working.with_missing(values).replace(on_host=True)
     blocks = np.ascontiguousarray(_encoded(joint, resolved.units.apply(values)[None]))
-    return MixtureProblem(joint, resolved.units, blocks, np.array(weight, float)[None])
+    rows_weight: Any = np.array(weight, float)[None]
+    return MixtureProblem(joint, resolved.units, blocks, rows_weight)
 
 
 def _on_device(tree: Tree) -> Tree:

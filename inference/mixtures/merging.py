@@ -51,7 +51,8 @@ def merge_gains(joint: Joint, stats: JointStatistics) -> Array:
         )
 
     if is_on_host():
-        found = evidence(*xp.nonzero(wanted), single.component_marginals)
+        firsts, seconds = xp.nonzero(wanted)
+        found = evidence(firsts, seconds, single.component_marginals)
         table = set_at(xp.full((size, size), -xp.inf), wanted, found)
     else:
         table = lax.map(entry, xp.arange(size**2)).reshape(size, size)

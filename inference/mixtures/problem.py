@@ -81,7 +81,7 @@ class MixtureProblem(NamedTuple):
     def span(self) -> Span:
         return 0, len(self.weight) if self.num_blocks is None else self.num_blocks
 
-    def repadded(self, by_row: np.ndarray, **filling: Any) -> np.ndarray:
+    def repadded(self, by_row: Any, **filling: Any) -> Any:
         """An array over the rows that was saved under another padding, for this one."""
         missing = max(self.weight.size - len(by_row), 0)
         widths = [(0, missing)] + [(0, 0)] * (by_row.ndim - 1)
@@ -191,7 +191,7 @@ def _on_one_device(
         )
 
     if is_on_host() and len(problem.weight) == 1 and not keeps_labels:
-        return of_block(0)[0]
+        return of_block(xp.int32(0))[0]
     total = zeros_like(shapes_of(of_block, 0)[0])
     if keeps_labels:
         labels = xp.zeros(problem.weight.shape, label_dtype(problem.joint.size))

@@ -32,7 +32,7 @@ def folder() -> Path | None:
     from platformdirs import user_cache_path
 
     given = os.environ.get(FOLDER_VARIABLE, "")
-    if given == "off" or jax.config.jax_compilation_cache_dir:
+    if given == "off" or jax.config.values["jax_compilation_cache_dir"]:
         return None
     try:
         path = Path(given).expanduser() if given else user_cache_path("mixzoo", appauthor=False)

@@ -26,6 +26,7 @@ _QUICK_OPTIONS: dict[str, Any] = {
 if jax.version.__version_info__ < (0, 11):
     _QUICK_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
+_config: Any = jax.config
 _programs: OrderedDict[Hashable, Compiled] = OrderedDict()
 _lock = threading.Lock()
 
@@ -54,9 +55,9 @@ class _Function:
                 return self._function(*arguments)
         free = [one for place, one in enumerate(arguments) if place not in self._static]
         leaves, structure = jax.tree.flatten(free)
-        if is_traced(leaves) or jax.config.jax_disable_jit or any(map(_is_spread, leaves)):
+        if is_traced(leaves) or _config.jax_disable_jit or any(map(_is_spread, leaves)):
             return self.traceable(*arguments)
-        settings = (jax.config.jax_enable_x64, jax.config.jax_default_device)
+        settings = (_config.jax_enable_x64, _config.jax_default_device)
         fixed = tuple(arguments[place] for place in self._static)
         key = (self, fixed, structure, tuple(map(_signature, leaves)), settings)
         return _program(key, partial(self._compiled, arguments, leaves))(*free)
@@ -112,5 +113,5 @@ def _device_of(leaves: list) -> Any:
     for leaf in leaves:
         if getattr(leaf, "committed", False):
             return leaf.device
-    device = jax.config.jax_default_device
+    device = _config.jax_default_device
     return device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]

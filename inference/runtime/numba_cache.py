@@ -21,8 +21,8 @@ def compiled(function: Callable | None = None, **options: Any) -> Any:
     """Compile on first use, run without the GIL, and keep the code on disk where it can be."""
     if function is None:
         return partial(compiled, **options)
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True} | options
-    dispatcher: Any = numba.njit(**options)(function)
+    usual: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    dispatcher: Any = numba.njit(**usual | options)(function)
     if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         with suppress(RuntimeError, OSError):  # no folder can hold the cache
             dispatcher._cache = _KernelCache(function)

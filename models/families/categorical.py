@@ -141,7 +141,7 @@ class DirichletLevels(Family):
         """The sum over each column's levels, or else the `largest` of them."""
         if is_on_host():
             firsts = np.cumsum(self.sizes) - self.sizes
-            return (np.maximum if largest else np.add).reduceat(values, firsts, axis=1)
+            return xp.asarray((np.maximum if largest else np.add).reduceat(values, firsts, axis=1))
         reduce = jax.ops.segment_max if largest else jax.ops.segment_sum
         return reduce(values.T, self._owners, len(self.sizes), indices_are_sorted=True).T
 

@@ -5,7 +5,6 @@ from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ....models.joint import Joint
@@ -80,7 +79,7 @@ class CVB0(FactorSearch[CVB0State]):
     def restored(
         self, problem: MixtureProblem, state: CVB0State
     ) -> tuple[MixtureProblem, CVB0State]:
-        responsibilities = problem.repadded(np.asarray(state.responsibilities), mode="edge")
+        responsibilities = problem.repadded(state.responsibilities, mode="edge")
         return super().restored(problem, state._replace(responsibilities=responsibilities))
 
     def point_of(self, state: CVB0State) -> Point[Joint]:

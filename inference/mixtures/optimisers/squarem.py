@@ -49,8 +49,8 @@ def turn(cycle: Cycle, point: Tree, image: Tree, gain: Array) -> tuple[Cycle, Tr
         opened = cycle._replace(phase=xp.int32(SECOND), origin=point)
         return select(phase == JUMPED, cycle._replace(phase=xp.int32(ON_TRIAL)), opened), image
 
-    following = control.cond(phase == SECOND, jumped, plain)
-    return *select(failed, undone(), following), (phase != JUMPED) & ~failed
+    following, upcoming = select(failed, undone(), control.cond(phase == SECOND, jumped, plain))
+    return following, upcoming, (phase != JUMPED) & ~failed
 
 
 def _extrapolated(origin: Tree, point: Tree, image: Tree, max_stride: Array) -> tuple[Array, Tree]:

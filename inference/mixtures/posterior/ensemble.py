@@ -228,9 +228,7 @@ class Ensemble:
         given = Units(self.units.shift[size:], self.units.scale[size:]).apply(given)
         result = np.empty((*given.shape[:2], size))
         if self.for_rows(given.shape[1]).joint.on_host:
-            for part in np.array_split(
-                np.arange(len(draws)), min(1 + result.size // _HOST_SCORES, len(draws))
-            ):
+            for part, _ in blocks(draws, max(_HOST_SCORES // (result[0].size or 1), 1)):
                 owners = draws[part].repeat(given.shape[1])
                 x = simulated(self.joint.family, self.variables, owners, new_key(rng))
                 result[part] = x.reshape(-1, *result.shape[1:])

@@ -1,6 +1,7 @@
-"""Scoring and simulating under many draws with NumPy, which has no cheap loop over them.
+"""Scoring and simulating with NumPy, which has no cheap loop over draws.
 
-So the components of all the draws are taken as those of one large mixture.
+So the components of all the draws are taken as those of one large mixture. That is why no family
+whose components share a parameter is `host_ready`.
 """
 
 from collections.abc import Callable
@@ -11,7 +12,7 @@ import numpy as np
 
 from ....models.core.prior import Statistics, Variables
 from ....models.families.family import Family
-from ....models.numerics.backend import on_host, random
+from ....models.numerics.backend import on_host, random, xp
 from ....models.numerics.draws import categorical
 from ..assignments import soft
 
@@ -23,7 +24,7 @@ def scorer_of(family: Family, variables: Variables) -> Scorer:
     """Components without weight cost next to nothing."""
     weights = variables["weights"]
     draws, components = used = np.nonzero(weights)
-    plain = family.without_hyperprior()
+    plain: Any = family.without_hyperprior()  # which is given NumPy's arrays for JAX's
     with on_host():
         params = plain.parameters({name: variables[name][used] for name in plain.dims})
         is_new = variables["sizes"][used] == 0 if "sizes" in variables else np.zeros(0, bool)
@@ -77,7 +78,7 @@ def factor_scorer_of(family: Family, weights: np.ndarray, stats: Statistics) -> 
     def score(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         scores = np.full((len(weights), len(x)), -np.inf)
         scores[used] = _by_completeness(log_predictives, x)[places] + np.log(weights[used, None])
-        memberships, log_densities, _ = soft(scores, 0)
+        memberships, log_densities, _ = soft(xp.asarray(scores), xp.int32(0))
         return np.asarray(log_densities[None]), np.asarray(memberships[None])
 
     return score
@@ -108,7 +109,7 @@ def simulated(
     shape = variables["weights"].shape
     labels = categorical(variables["weights"][draws].T, random.uniform(label_key, draws.shape))
     chosen, owners = np.unique(np.ravel_multi_index((draws, labels), shape), return_inverse=True)
-    plain = family.without_hyperprior()
+    plain: Any = family.without_hyperprior()
     places = np.unravel_index(chosen, shape)
     params = plain.parameters({name: variables[name][places] for name in plain.dims})
     return np.asarray(plain.simulate(row_key, params, owners, np.zeros((len(draws), 0))))

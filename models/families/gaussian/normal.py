@@ -42,7 +42,7 @@ def variance_floor() -> float:
 
     Moments are sums of raw products, so a variance v carries a relative error of eps / v.
     """
-    return float(np.finfo(np.float64 if jax.config.jax_enable_x64 else np.float32).eps) ** (2 / 3)
+    return float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps) ** (2 / 3)
 
 
 class Rounded(Family):

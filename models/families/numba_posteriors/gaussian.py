@@ -55,7 +55,7 @@ def prior_sheets(family: Any) -> np.ndarray:
     return sheets_of(numbers[:, None], vectors, family.scatter)
 
 
-def cells_of(family: Any, rows: np.ndarray) -> tuple[np.ndarray, float]:
+def cells_of(family: Any, rows: Numbers) -> tuple[np.ndarray, float]:
     if not family.max_missing:
         return rows, 0.0
     x, present, _ = missing_values.split(rows, family.centre.shape[1])
@@ -300,15 +300,15 @@ def _given_present(part: Part, k: Component, cells: Cells, i: int, imputes: bool
             work[_OFFSET, a] += whitener[a, b] * work[_NUMBERS, b]
         total += work[_OFFSET, a] ** 2 + (0.0 if is_missing else _cell_cost(part, whitener, a))
     for first in range(num_missing):
-        a = np.uint64(work[_PLACES, first])
+        own = np.uint64(work[_PLACES, first])
         work[_PULL, first] = 0.0
-        for line in range(a, size):
-            work[_PULL, first] += whitener[line, a] * work[_OFFSET, line]
+        for line in range(own, size):
+            work[_PULL, first] += whitener[line, own] * work[_OFFSET, line]
         for second in range(first, num_missing):
-            b = np.uint64(work[_PLACES, second])
+            other = np.uint64(work[_PLACES, second])
             block[first, second] = 0.0
-            for line in range(b, size):
-                block[first, second] += whitener[line, a] * whitener[line, b]
+            for line in range(other, size):
+                block[first, second] += whitener[line, own] * whitener[line, other]
     total += factorise(block, num_missing)
     total -= whitened_norm(block, num_missing, work[_PULL])
     if imputes:
@@ -316,8 +316,8 @@ def _given_present(part: Part, k: Component, cells: Cells, i: int, imputes: bool
             work[_PULL, first] = np.random.standard_normal() - work[_PULL, first]
         solve_upper(block, num_missing, work[_PULL])
         for first in range(num_missing):
-            a = np.uint64(work[_PLACES, first])
-            row[a] = params[_MEAN, a] + work[_PULL, first]
+            own = np.uint64(work[_PLACES, first])
+            row[own] = params[_MEAN, own] + work[_PULL, first]
     return -total / 2
 
 

@@ -40,8 +40,9 @@ OPTIONS: Any = {
     "no_cfunc_wrapper": True,
     "fastmath": {"contract"},
 }
-called: Any = njit(**OPTIONS, no_cpython_wrapper=True)
-inlined: Any = njit(**OPTIONS, no_cpython_wrapper=True, forceinline=True)
+_INNER: Any = OPTIONS | {"no_cpython_wrapper": True}
+called: Any = njit(**_INNER)
+inlined: Any = njit(**_INNER, forceinline=True)
 
 Component: TypeAlias = int | np.integer
 Numbers: TypeAlias = Any

@@ -14,9 +14,10 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 from .layout import inlined
+from .references import intrinsic
 
 LANES = np.uint64(8)
 _DOUBLES = ir.VectorType(ir.DoubleType(), int(LANES))

@@ -38,7 +38,7 @@ def _block_masses(
     first: int,
     masses: Numbers,
     work: Numbers,
-) -> int:
+) -> np.int64:
     """Leave each row's probabilities in `masses`, over a factor whose log is in ``work[0]``.
 
     Their total is in ``work[1]``. Returns the number of rows.
