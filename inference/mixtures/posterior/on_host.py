@@ -6,6 +6,7 @@ whose components share a parameter is `host_ready`.
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np

@@ -5,10 +5,12 @@ missing cells are padded with cells of a spare column D, which is independent an
 So one elimination serves all rows at once, and costs M³ a row where factorising anew would cost D³.
 """
 
+import operator
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any, NamedTuple, Self
 
-import jax
+import numpy as np
 from jax import Array, lax
 
 from ...numerics.backend import add_at, control, is_on_host, random, xp
@@ -97,20 +99,80 @@ def _whitened(matrices: Array) -> tuple[Array, Array]:
     return table[:, :, size:], logs.sum(axis=0)
 
 
-def by_component(
+def measured(means: Array, whiteners: Array, rows: Array) -> tuple[Array, Array]:
+    """The `distances` and the `log_dets` of `Conditional`."""
+
+    def of_rows(places: Any, rows: Array, _: None) -> Array:
+        return _by_component(lambda one: xp.stack(one[:2], axis=1), means, whiteners, rows)
+
+    found = _joined(_by_group(of_rows, means, rows, None))
+    return found[:, 0], found[:, 1]
+
+
+def completed(rng_key: Array, means: Array, whiteners: Array, rows: Array) -> Array:
+    def of_rows(places: Any, rows: Array, rng_key: Array) -> Array:
+        return _by_component(lambda one: one.completed(rng_key), means, whiteners, rows)
+
+    return _joined(_by_group(of_rows, means, rows, rng_key))
+
+
+def statistics(
+    means: Array, whiteners: Array, rows: Array, shares: Array, rng_key: Array | None
+) -> Array:
+    """The components may share their noise, since a drawn row belongs to only one."""
+
+    def of_rows(places: Any, rows: Array, rng_key: Array | None) -> Array:
+        summed = partial(Conditional.statistics, rng_key=rng_key)
+        return _by_component(summed, means, whiteners, rows, shares[:, places])
+
+    return reduce(operator.add, (found for _, found in _by_group(of_rows, means, rows, rng_key)))
+
+
+def _by_group(
+    function: Callable, means: Array, rows: Array, rng_key: Array | None
+) -> list[tuple[Any, Array]]:
+    """Positions of rows, and ``function(those, their rows, a key)``.
+
+    NumPy needs no fixed shapes. So it takes rows that lack about as many cells together, a few at
+    a time, and one row that is nearly empty does not make all the others dear.
+    """
+    if not is_on_host():
+        return [(slice(None), function(slice(None), rows, rng_key))]
+    size = means.shape[1]
+    counts = np.maximum((rows[:, size:] < size).sum(axis=1), 1)
+    widths = 2 ** np.ceil(np.log2(counts)).astype(int)
+    found: list = []
+    for width in np.unique(widths):
+        members = np.flatnonzero(widths == width)
+        step = max(_CELLS_AT_ONCE // (len(means) * width * max(width**2, size)), 1)
+        for first in range(0, len(members), step):
+            places = members[first : first + step]
+            own_key = None if rng_key is None else random.fold_in(rng_key, len(found))
+            found.append((places, function(places, rows[places, : size + width], own_key)))
+    return found
+
+
+def _joined(groups: list[tuple[Any, Array]]) -> Array:
+    """With the rows on the last axis, in their order."""
+    if len(groups) == 1:
+        return groups[0][1]
+    places, found = zip(*groups, strict=True)
+    return xp.concatenate(found, axis=-1)[..., np.concatenate(places).argsort()]
+
+
+def _by_component(
     function: Callable, means: Array, whiteners: Array, rows: Array, *others: Any
-) -> Any:
+) -> Array:
     """``function(conditional, *others)``; for the components in turn if all would be too much."""
 
-    def of_some(own: tuple) -> Any:
+    def of_some(own: tuple) -> Array:
         return function(Conditional.of(own[0], own[1], rows), *own[2:])
 
     each = (means, xp.broadcast_to(whiteners, (*means.shape, means.shape[1])), *others)
     if means.size * rows.size <= _CELLS_AT_ONCE or is_on_host():
         return of_some(each)
 
-    def in_turn(each: tuple) -> Any:
-        found = lax.map(of_some, tuple(array[:, None] for array in each))
-        return jax.tree.map(lambda leaf: leaf[:, 0], found)
+    def in_turn(each: tuple) -> Array:
+        return lax.map(of_some, tuple(array[:, None] for array in each))[:, 0]
 
     return lax.platform_dependent(each, cpu=in_turn, default=of_some)

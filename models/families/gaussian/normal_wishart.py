@@ -1,7 +1,6 @@
 """Gaussian components with covariance matrices, under the normal-inverse-Wishart prior."""
 
 import math
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -155,7 +154,7 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
         log_dets = params["log_dets"][:, None]
         if not self._has_gaps:
             return self._size, log_dets, _squared_distances(means, whiteners, rows[:, : self._size])
-        distances, more = missing_values.by_component(lambda one: one[:2], means, whiteners, rows)
+        distances, more = missing_values.measured(means, whiteners, rows)
         return self._present(rows).sum(axis=0), log_dets + more, distances
 
     def log_likelihood(self, params: Params, rows: Array) -> Array:
@@ -197,8 +196,7 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
     def completed_rows(self, rng_key: Array, params: Params, labels: Array, rows: Array) -> Array:
         if not self.max_missing:
             return rows
-        own = (params["means"], params["whiteners"], rows)
-        completed = missing_values.by_component(lambda one: one.completed(rng_key), *own)
+        completed = missing_values.completed(rng_key, params["means"], params["whiteners"], rows)
         cells = completed[labels, :, xp.arange(len(rows))]
         is_present = self._present(rows).T  # these stay as they are to the last bit
         return xp.hstack(
@@ -228,10 +226,8 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
     ) -> Array:
         if not self._has_gaps:
             return self.statistics(rows, responsibilities)
-        # The components may share their noise, since a drawn row belongs to only one.
-        summed = partial(missing_values.Conditional.statistics, rng_key=rng_key)
         own = (params["means"], params["whiteners"], rows, responsibilities)
-        stats = missing_values.by_component(summed, *own)
+        stats = missing_values.statistics(*own, rng_key)
         return self._with_rounding(stats, rows, responsibilities)
 
     def expected_statistics(self, rows: Array, responsibilities: Array) -> Array:

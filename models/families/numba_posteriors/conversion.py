@@ -16,7 +16,7 @@ from .layout import FACTS, NUM_TRIALS, Cells, PosteriorArrays
 from .parts import GAUSSIAN, KINDS
 from .simd import LANES, aligned_zeros
 
-_NUM_SCRATCH = 5
+_NUM_SCRATCH = 3
 _LEAST_HEIGHT = 3  # that a cache of a table may use
 
 
@@ -123,7 +123,6 @@ class Conversion:
         lanes = int(LANES)
         widest = int(self._facts["size"][self._facts["kind"] == GAUSSIAN].max(initial=0))
         in_lane = 3 + widest * (widest + 3) // 2
-        most = np.maximum((height, width), hyperparameters.shape[1:])
         return PosteriorArrays(
             facts=self._facts,
             priors=_stacked(list(self._priors)),
@@ -135,7 +134,8 @@ class Conversion:
             hyperparameters=hyperparameters,
             scale_rates=self._scale_rates,
             by_size=np.zeros((num_parts, len(self._cells.rows) + 1)),
-            scratch=aligned_zeros(_NUM_SCRATCH, *most),
+            scratch=aligned_zeros(_NUM_SCRATCH, height, width),
+            scale_sums=aligned_zeros(2, *hyperparameters.shape[1:]),
         )
 
     def params(self, sheets: np.ndarray, hyperparameters: np.ndarray) -> Any:

@@ -234,6 +234,7 @@ def evidence(part: Part, k: Component) -> float:
 
 @called
 def set_prior(part: Part, dof: float, count: float, scale: Numbers) -> None:
+    """All components have one dof and one count, on which `by_size` relies too."""
     size = part.facts.size
     root = part.scratch[0, _MATRIX:]
     for k in range(len(part.priors)):

@@ -11,7 +11,8 @@ from .numerics import ONE, add_square, draw_whitener, factorise, log_multigamma
 from .parts import add_precision, draw_of, evidence_of, expire, set_prior
 
 _DOF, _COUNT = range(2)
-_RATES, _ROOT, _DRAW, _SHAPES = range(1, 5)  # sheets of scratch
+_ROOT, _DRAW = range(1, 3)  # sheets of scratch
+_RATES, _SHAPES = range(2)  # of the sums
 
 
 @inlined
@@ -34,7 +35,7 @@ def _scale_root(part: Part, j: np.uint64, factor: float) -> float:
     size = part.facts.scale_size
     for a in range(size):
         for b in range(a, size):
-            gained = factor * part.scratch[_RATES, j * size + a, b]
+            gained = factor * part.scale_sums[_RATES, j * size + a, b]
             part.scratch[_ROOT, a, b] = part.scale_rate[j * size + a, b] + gained
     return factorise(part.scratch[_ROOT], size)
 
@@ -43,14 +44,16 @@ def _scale_root(part: Part, j: np.uint64, factor: float) -> float:
 def _draw_precisions(part: Part, counts: Numbers) -> float:
     """Sum what the occupied components add to the scale's conditional. Returns Σ log det Λ."""
     for line in range(part.facts.num_scales * part.facts.scale_size):
-        part.scratch[_SHAPES, line, 0] = 0.0
+        part.scale_sums[_SHAPES, line, 0] = 0.0
         for b in range(part.facts.scale_size):
-            part.scratch[_RATES, line, b] = 0.0
+            part.scale_sums[_RATES, line, b] = 0.0
     log_dets = 0.0
     for k in range(len(counts)):
         if counts[k]:
             draw_of(part, k)
-            log_dets += add_precision(part, k, part.scratch[_SHAPES, :, 0], part.scratch[_RATES])
+            log_dets += add_precision(
+                part, k, part.scale_sums[_SHAPES, :, 0], part.scale_sums[_RATES]
+            )
     return log_dets
 
 
@@ -76,7 +79,7 @@ def _draw_scale(part: Part, factor: float) -> None:
             for b in range(size):
                 scale[a, b] = 0.0
         _scale_root(part, j, factor)
-        dof = size + ONE + 2 * factor * part.scratch[_SHAPES, j, 0]
+        dof = size + ONE + 2 * factor * part.scale_sums[_SHAPES, j, 0]
         draw_whitener(part.scratch[_ROOT], size, dof, part.scratch[_DRAW])
         add_square(scale, part.scratch[_DRAW], size, 0.5)
         for a in range(size):

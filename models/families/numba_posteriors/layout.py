@@ -95,6 +95,7 @@ class PosteriorArrays(NamedTuple):
     scale_rates: Numbers
     by_size: Numbers
     scratch: Numbers
+    scale_sums: Numbers
 
 
 class Part(NamedTuple):
@@ -109,6 +110,7 @@ class Part(NamedTuple):
     scale_rate: Numbers
     by_size: Numbers  # for a term that depends only on a component's rows; NaN if not yet known
     scratch: Numbers  # some sheets
+    scale_sums: Numbers  # scratch too: two arrays like the hyperparameters
 
 
 class Posterior(NamedTuple):
@@ -139,6 +141,7 @@ def sliced(posterior: PosteriorArrays, number: int) -> Part:
         posterior.scale_rates[number],
         posterior.by_size[number],
         posterior.scratch,
+        posterior.scale_sums,
     )
 
 

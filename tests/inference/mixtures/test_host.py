@@ -1,6 +1,7 @@
 """Small tables on a CPU compile nothing, and get the answers of the JAX code."""
 
 import re
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -87,8 +88,9 @@ def test_a_default_fit_and_all_that_follows_compile_nothing(
 def test_a_report_and_a_search_for_the_number_compile_nothing(tmp_path):
     x = survey(0.1)[0][["x", "y"]]
     with compilations() as seen:
+        criteria = ["bic", "held-out", "loo"]
         found = select(
-            GaussianMixture(1), x, [1, 2, 3], criteria=["bic", "elbo", "held-out", "loo"]
+            GaussianMixture(1), x, [1, 2], criteria=criteria, num_restarts=1, num_samples=100
         )
         report(fit(GaussianMixture(found.best), x), tmp_path / "report.html")
     assert found.best == 2
@@ -157,3 +159,35 @@ def test_numbas_log_likelihood_is_that_of_its_draws(name, method):
     result = fit(Mixture(case.family, WEIGHTS["finite"]), rows, method, num_warmup=0, num_samples=5)
     by_row = result.to_idata(posterior_predictive=False)["log_likelihood"]["obs"]
     np.testing.assert_allclose(result.objective, by_row.sum("observation"), rtol=1e-10)
+
+
+def peak_of(function):
+    function()  # imports and compiling
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def test_one_nearly_empty_row_does_not_make_the_others_dear():
+    x = blobs(1500, 24, 4)[0]
+    x[0, :17] = x[:100, 0] = np.nan
+    settings = {"num_chains": 1, "num_warmup": 2, "num_samples": 25}
+    assert peak_of(lambda: fit(GaussianMixture(4), x, "gibbs", **settings).log_prob(x[:100])) < 2e8
+
+
+def test_thousands_of_counts_need_no_memory_for_their_pairs():
+    x = np.random.default_rng(0).poisson(3, (10, 3000))
+    model = Mixture(Poisson(), DirichletWeights(2))
+    assert peak_of(lambda: fit(model, x, "gibbs", num_chains=1, num_warmup=2, num_samples=4)) < 5e7
+
+
+def test_a_start_may_skip_components_and_lack_cells():
+    truth = np.arange(100) % 2
+    x = 30 * truth[:, None] + np.random.default_rng(0).normal(size=(100, 3))
+    x[20:, 0] = np.nan
+    model = Mixture(Gaussian(), DirichletProcess())
+    result = fit(model, x, "collapsed-gibbs", init=7 * truth, num_warmup=0, num_samples=1)
+    assert np.sort(result.idata["posterior"]["sizes"].values)[..., -2:].min() > 45

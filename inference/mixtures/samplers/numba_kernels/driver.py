@@ -116,7 +116,8 @@ class NumbaChain:
         offsets = np.array(urn.offsets, np.float64)
         rule = np.array(urn[1:], np.float64)
         rows = np.arange(self._num_rows, dtype=np.int64)
-        return Partition(np.array(labels, np.int64), np.zeros_like(offsets), offsets, rule, rows)
+        counts = np.bincount(labels, minlength=len(offsets)).astype(np.float64)
+        return Partition(np.array(labels, np.int64), counts, offsets, rule, rows)
 
     def _kept_steps(
         self, posterior: PosteriorArrays, first: int, last: int, schedule: Schedule
