@@ -74,7 +74,7 @@ def titled_panels(titles: Sequence[str], **sharing: Any) -> tuple[Figure, list]:
     """Two across."""
     figure, panels = new_panels(len(titles), 2, 1.9 if len(titles) > 2 else 3, **sharing)
     for axes, title in zip(panels, titles, strict=True):
-        axes.set_title(literal(title, 48), fontsize=10, y=1)
+        axes.set_title(literal(title, 46), fontsize=9, y=1)
         axes.locator_params(nbins=4)
     return figure, panels
 

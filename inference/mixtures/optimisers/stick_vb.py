@@ -85,7 +85,7 @@ class StickVB(SinglePass[MixtureProblem, StickState], FactorSearch[StickState]):
         num_quiet = xp.where(gained, 0, state.num_quiet + state.on_trial)
         # After a merge that loses so much, the less promising ones need no trial.
         is_ruinous = state.on_trial & (gain < -_RUINOUS_LOSS * totals.stats.counts.sum())
-        num_quiet = xp.where(is_ruinous & (state.turn == 1), _num_moves(ascent), num_quiet)
+        num_quiet = xp.where(is_ruinous & (state.turn == 1), 1 + _NUM_CANDIDATES, num_quiet)
         turn = xp.where(state.on_trial & gained, 1, state.turn + state.on_trial)
         turn = turn % _num_moves(ascent)
 
