@@ -127,7 +127,7 @@ class Ensemble:
         return replace(self, joint=self.joint.replace(on_host=suits))
 
     def _padded(self, num_rows: int) -> "Ensemble":
-        """For compiled code, with further components that have no weight."""
+        """For compiled code, with further components that have no weight and no rows."""
         size = self.joint.size
         slots = num_slots(size, _SCORING_COST * num_rows * len(self))
         if self.joint.on_host or slots == size or (joint := widened(self.joint, slots)) is None:
@@ -140,8 +140,7 @@ class Ensemble:
             for name, value in self.variables.items()
         }
         variables["weights"] = variables["weights"] * is_real
-        factor = self.factor and self.joint.by_component(self.factor, places)
-        factor = factor and factor._replace(weights=factor.weights * is_real)
+        factor = jax.tree.map(lambda leaf: (leaf[places].T * is_real).T, self.factor)
         return replace(self, joint=joint, variables=variables, factor=factor)
 
     def _rows_at_once(self, num_rows: int, num_columns: int) -> int:

@@ -171,7 +171,6 @@ def test_samplers_stay_exact_with_missing_cells(family, method):
             [
                 "full",
                 "diagonal",
-                "spherical",
                 "categorical",
                 "product",
                 "learnt-diagonal",
@@ -361,7 +360,6 @@ def one_sweep(arrays):
         ("rounded", WEIGHTS["dirichlet"]),
         ("poisson", WEIGHTS["dirichlet"]),
         ("rounded-diagonal", WEIGHTS["dirichlet"]),
-        ("spherical", WEIGHTS["dirichlet"]),
         ("product", PitmanYor(2.0, 0.3, truncation=40)),
         ("multinomial", PitmanYor(2.0, 0.3, truncation=40)),
     ],

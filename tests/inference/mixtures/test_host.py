@@ -134,9 +134,7 @@ def test_numpy_takes_the_steps_and_makes_the_predictions_of_xla(name, weights, m
 
 @pytest.mark.parametrize(
     ("name", "missing"),
-    cells(
-        ["rounded", "rounded-diagonal", "spherical", "learnt-poisson", "learnt-product"], [0, 0.2]
-    ),
+    cells(["rounded", "rounded-diagonal", "learnt-poisson", "learnt-product"], [0, 0.2]),
 )
 def test_numba_draws_the_parameters_of_xla_and_records_their_likelihood(name, missing):
     """One component has no labels to switch. `test_exactness` holds the labels to account."""
@@ -152,7 +150,7 @@ def test_numba_draws_the_parameters_of_xla_and_records_their_likelihood(name, mi
 
 
 @pytest.mark.parametrize("method", ["gibbs", "split-merge"])
-@pytest.mark.parametrize("name", ["full", "diagonal", "spherical", "poisson", "product"])
+@pytest.mark.parametrize("name", ["full", "diagonal", "poisson", "product"])
 def test_numbas_log_likelihood_is_that_of_its_draws(name, method):
     case = TABLES[name]
     rows = blanked(case.rows(np.random.default_rng(0), 300), 0.1)

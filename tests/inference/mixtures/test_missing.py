@@ -122,10 +122,10 @@ def test_every_method_fits_missing_cells_or_names_those_that_can(family, infinit
             for name, value in short.items()
             if name in MixtureKind.schemes[method].defaults
         }
-        if family in ("product", "full") and (
-            "collapsed" in method or method in ("cvb0", "split-merge")
-        ):
-            with pytest.raises(ValueError, match=r"cells are missing.*vb, gibbs, nuts"):
+        if family in ("product", "full") and method == "cvb0":
+            with pytest.raises(
+                ValueError, match=r"cells are missing.*vb, gibbs, .*split-merge, nuts"
+            ):
                 fit(model, x, method)
         else:
             result = fit(model, x, method, **settings)

@@ -64,7 +64,7 @@ def test_other_components_compile_nothing(method):
         [*CASES, *LEARNT],
         ["em", "vb"],
         quick=[("full", "em")],
-        often=[("learnt-full", "vb")],
+        often=[("learnt-tied", "vb")],
         without=lambda name, method: method == "em" and name in LEARNT,
     ),
 )
@@ -76,11 +76,13 @@ def test_spare_components_change_no_step_of_an_optimiser(name, method, monkeypat
     # Its first centres are the same random rows, however many follow.
     settings = {"init": "random", "num_restarts": 1, "max_iter": 6, "tol": 0}
     padded = fit(model, rows, method, **settings)
+    densities = padded.log_prob(rows)
     monkeypatch.setattr(padding, "_SPARE_WORK", 0)
     plain = fit(model, rows, method, **settings)
     assert padded.details.runs[0][padding.SLOTS] == 10
     assert padding.SLOTS not in plain.details.runs[0]
     np.testing.assert_allclose(padded.objective, plain.objective, rtol=1e-7)
+    np.testing.assert_allclose(densities, plain.log_prob(rows), rtol=1e-4, atol=1e-4)
     for variable, value in plain.params.items():
         np.testing.assert_allclose(padded.params[variable], value, rtol=1e-4, atol=1e-6)
 
