@@ -20,7 +20,7 @@ def test_demo_writes_a_converged_fit_and_never_overwrites(run, tmp_path):
     (tmp_path / "mixzoo-demo").mkdir()
     code, out, _ = run("demo")
     assert code == 0
-    assert "means[1, waiting]" in out
+    assert "low waiting" in out
     assert not list((tmp_path / "mixzoo-demo").iterdir())
     assert pd.read_csv("mixzoo-demo-2/parameters.csv")["r_hat"].max() <= 1.01
     assert (tmp_path / "mixzoo-demo-2/report.html").stat().st_size > 10_000
@@ -60,7 +60,7 @@ def test_without_a_number_the_components_are_learnt(run):
     tries = np.arange(90) % 20 + 40
     hits = (tries * np.repeat([0.1, 0.5, 0.9], [40, 30, 20])).round()
     pd.DataFrame({"tries": tries, "hits": hits}).to_csv("hits.csv", index=False)
-    code, out, _ = run("fit hits.csv --model binomial --trials tries --method vb")
+    code, out, _ = run("fit hits.csv --model binomial --trials tries --method vb --parameters")
     assert code == 0
     assert "num_clusters" in out
     labels = pd.read_csv("mixzoo-results/memberships.csv")["label"]

@@ -86,10 +86,14 @@ class Components:
     def is_outlying(self, chances: np.ndarray) -> np.ndarray:
         return chances < FALSE_ALARM / self.num_rows
 
-    def small(self, reported: np.ndarray) -> np.ndarray:
-        """The `reported` components that have so few rows that those may be outliers."""
-        few = self.sizes < min(max(TINY, self.num_rows / 100), _SMALL_SHARE * self.num_rows + 1)
+    def minor(self, reported: np.ndarray) -> np.ndarray:
+        """The `reported` components that are a small share of the rows, and of the largest."""
+        few = self.sizes < _SMALL_SHARE * self.num_rows + 1
         return reported & few & (self.sizes < _SMALL_SHARE * 4 * self.sizes[reported].max())
+
+    def small(self, reported: np.ndarray) -> np.ndarray:
+        """Of those, the ones that have so few rows that these may be outliers."""
+        return self.minor(reported) & (self.sizes < max(TINY, self.num_rows / 100))
 
     def strays(
         self, reported: np.ndarray, values: np.ndarray, labels: np.ndarray, weight: np.ndarray

@@ -47,7 +47,7 @@ class Structure:
     def _doubtful(self) -> np.ndarray:
         """The tiny components that have one or two rows, or whose rows may belong elsewhere."""
         sizes = self._sizes()
-        tiny = self._components.small(self._reported) & (sizes < TINY)
+        tiny = self._components.minor(self._reported) & (sizes < TINY)
         if not (rows := tiny[self._labels]).any():
             return tiny
         memberships = self._components.draws.among(self._reported).memberships(self._values[rows])

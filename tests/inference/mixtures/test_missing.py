@@ -195,8 +195,10 @@ def test_the_numpyro_program_integrates_missing_cells_out():
     result = fit(GaussianMixture(2), X, "em")
     site = log_density(result.model, (X,), {}, result.params)[1]["obs"]
     np.testing.assert_allclose(site["fn"].log_prob(site["value"]), result.log_prob(X), atol=1e-9)
-    with pytest.raises(ValueError, match="Use ConjugateGibbs"):
-        MCMC(CollapsedGibbs(result.model), num_warmup=1, num_samples=1).run(jax.random.key(0), X)
+    mcmc = MCMC(CollapsedGibbs(result.model), num_warmup=20, num_samples=20, progress_bar=False)
+    mcmc.run(jax.random.key(0), X)
+    means = np.sort(mcmc.get_samples()["means"], axis=1).mean(axis=0)
+    np.testing.assert_allclose(means, np.sort(result.params["means"], axis=0), rtol=0.05, atol=0.3)
 
 
 def test_a_missing_covariate_is_named():
