@@ -44,6 +44,7 @@ from .collapsed_sweep import (
 )
 
 _FEW_CELLS = 2500
+_FEW_COLUMNS = 8
 _MOVES_IN_NUMBA = 5
 
 
@@ -409,7 +410,10 @@ class SplitMerge(CollapsedGibbs):
         return CollapsedGibbs.cpu_steps(replace(self, num_moves=moves), problem)
 
     def merges_by_itself(self, problem: MixtureProblem) -> bool:
-        is_small = problem.on_host and problem.weight.size * len(problem.units.shift) <= _FEW_CELLS
+        """In many columns, or under a fixed prior, a chain can keep the pieces for good."""
+        num_columns = len(problem.units.shift)
+        is_narrow = num_columns <= (_FEW_COLUMNS if problem.joint.family.hyperparameters() else 2)
+        is_small = problem.on_host and is_narrow and problem.weight.size * num_columns <= _FEW_CELLS
         return is_small and self.num_moves != 1 and self._sweeps
 
     def runs_on_host(self, joint: Joint) -> bool:
