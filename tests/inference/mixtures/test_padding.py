@@ -82,7 +82,8 @@ def test_spare_components_change_no_step_of_an_optimiser(name, method, monkeypat
     assert padded.details.runs[0][padding.SLOTS] == 10
     assert padding.SLOTS not in plain.details.runs[0]
     np.testing.assert_allclose(padded.objective, plain.objective, rtol=1e-7)
-    np.testing.assert_allclose(densities, plain.log_prob(rows), rtol=1e-4, atol=1e-4)
+    if method == "em" or plain.details.factor:  # or else they are averages over random draws
+        np.testing.assert_allclose(densities, plain.log_prob(rows), rtol=1e-4, atol=1e-4)
     for variable, value in plain.params.items():
         np.testing.assert_allclose(padded.params[variable], value, rtol=1e-4, atol=1e-6)
 
