@@ -11,6 +11,7 @@ from ..inference.inspection import (
     Finding,
     Mixing,
     about,
+    is_lone_optimum,
     listed,
     require_fit,
     suggested_lengths,
@@ -114,10 +115,8 @@ def _lone_optimum(result: Fit) -> list[Finding]:
     if len(optima) < 2:
         cause = "There was only one start, so a better optimum may have been missed."
         return [Finding("lone optimum", cause, "Raise num_restarts.", False)]
-    # Runs stop short of their optimum, and a stochastic objective also jitters.
-    jitter = -np.diff(result.objective[-50:]).min(initial=0)
-    slack = 0.1 + 100 * about(result).settings["tol"] * about(result).num_rows + jitter
-    if (abs(optima - result.objective[-1]) <= slack).sum() > 1:
+    threshold = about(result).settings["tol"] * about(result).num_rows
+    if not is_lone_optimum(optima, result.objective, threshold):
         return []
     cause = f"Only one of {len(optima)} starts reached this optimum, so a better one may exist."
     return [Finding("lone optimum", cause, "Raise num_restarts, or use fewer components.", False)]

@@ -8,12 +8,11 @@ from .engine.job import Job
 from .engine.run import Settings
 from .fitted import Fit
 from .kinds.protocol import ModelKind, Request
-from .results.convergence import GOOD_ESS, Finding
+from .results.convergence import GOOD_ESS, Finding, is_lone_optimum
 from .results.fit_data import is_unfinished
 
 NUM_RETRIES = 4
 _HOPELESS_ESS = 30
-_SAME_OPTIMUM = 0.1  # a gap in the objective
 _MENDED_BY_STEPS = ("too short", "different modes", "stopped early")
 
 
@@ -47,8 +46,11 @@ def finished(run: Callable[[Attempt], Fit], first: Attempt, has_few_restarts: bo
 
 
 def _is_lone_optimum(result: Fit) -> bool:
-    optima: Any = result.details.optima
-    return not is_unfinished(result) and (optima > optima.max() - _SAME_OPTIMUM).sum() < 2
+    details: Any = result.details
+    threshold = details.settings["tol"] * details.num_rows
+    return not is_unfinished(result) and is_lone_optimum(
+        details.optima, result.objective, threshold
+    )
 
 
 def _is_hopeless(attempt: Attempt, result: Fit) -> bool:

@@ -38,7 +38,15 @@ from .results.alignment import (
     permute,
     renamed,
 )
-from .results.convergence import Finding, Mixing, chain_statistic, listed, suggested_lengths, worst
+from .results.convergence import (
+    Finding,
+    Mixing,
+    chain_statistic,
+    is_lone_optimum,
+    listed,
+    suggested_lengths,
+    worst,
+)
 from .results.description import median, rounded, sample_by_cluster
 from .results.diagonals import as_matrices, held_values, unread_diagonals
 from .results.fit_data import fitted_rows, is_unfinished, labelled
@@ -84,6 +92,7 @@ __all__ = [
     "evidence_of",
     "exactly",
     "held_values",
+    "is_lone_optimum",
     "listed",
     "match",
     "match_topics",

@@ -1,12 +1,15 @@
 """The checks behind `Fit.converged`, and the findings of which `fit` warns."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..engine.run import Schedule, Settings
+from . import ranks
 from .subsets import evenly
 
 MAX_RHAT = 1.05
@@ -52,13 +55,17 @@ def chain_statistic(name: str, draws: np.ndarray, **options: object) -> np.ndarr
     """
     from arviz_stats.base import array_stats
 
+    statistic = partial(getattr(array_stats, name), chain_axis=0, draw_axis=1, **options)
+    return _of_columns(name, statistic, draws)
+
+
+def _of_columns(name: str, statistic: Callable, draws: np.ndarray) -> np.ndarray:
     if name == "rhat" and len(draws) == 1:
         draws = draws[0, : draws.shape[1] // 2 * 2].reshape(2, -1, draws.shape[2])
     result = np.full(draws.shape[2], np.nan)
     if draws.shape[1] >= 4 and (varies := np.ptp(draws, axis=(0, 1)) > 0).any():
         with np.errstate(divide="ignore", invalid="ignore"):
-            statistic = getattr(array_stats, name)
-            result[varies] = statistic(draws[..., varies], chain_axis=0, draw_axis=1, **options)
+            result[varies] = statistic(draws[..., varies])
     return result
 
 
@@ -66,8 +73,9 @@ def worst(name: str, draws: np.ndarray) -> float:
     """The highest ``rhat`` or the lowest ``ess`` among some entries of chains by draws by any."""
     shape = draws.shape[2:] or (1,)
     entries: Any = np.unravel_index(evenly(math.prod(shape), _NUM_CHECKED), shape)
-    found = chain_statistic(name, draws.reshape(*draws.shape[:2], *shape)[(..., *entries)])
-    return float((np.fmax if name == "rhat" else np.fmin).reduce(found))
+    statistic, worse = (ranks.rhat, np.fmax) if name == "rhat" else (ranks.ess, np.fmin)
+    found = _of_columns(name, statistic, draws.reshape(*draws.shape[:2], *shape)[(..., *entries)])
+    return float(worse.reduce(found))
 
 
 def mixing_of(quantities: dict[str, np.ndarray]) -> list[Mixing]:
@@ -159,6 +167,16 @@ def search_findings(method: str, converged: bool, settings: Settings) -> list[Fi
         return [Finding("unchecked", cause, "Look at the objective, or set tol above 0.", False)]
     cause = f"{method} had not converged after {settings['max_iter']} passes."
     return [] if converged else [Finding("stopped early", cause, "Raise max_iter.")]
+
+
+def is_lone_optimum(optima: np.ndarray, trace: np.ndarray, threshold: float) -> bool:
+    """Whether no other start ended as high as the one with this `trace` of objectives.
+
+    Runs stop short of their optimum, by some multiple of the gain at whose `threshold` they stop,
+    and a stochastic objective also jitters.
+    """
+    jitter = -np.diff(trace[-50:]).min(initial=0)
+    return bool((abs(optima - trace[-1]) <= 0.1 + 100 * threshold + jitter).sum() < 2)
 
 
 def component_findings(degenerate: np.ndarray, sizes: np.ndarray) -> list[Finding]:

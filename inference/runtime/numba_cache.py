@@ -13,6 +13,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 from .progress import activity
 
@@ -41,8 +42,10 @@ class _KernelCache(FunctionCache):
         return (*super()._index_key(sig, codegen), _digest(self._module))
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Finished code needs Numba's runtime, but not the registries that it is slow to load."""
         try:
-            return super().load_overload(sig, target_context)
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
         except Exception:  # unpickling a damaged file can raise anything
             with suppress(OSError):
                 self.flush()  # so that what is compiled now takes its place

@@ -1,18 +1,31 @@
-"""Finishing the import of JAX and NumPyro, which ArviZ 1 registers to be loaded on first use.
+"""Importing the large libraries, quickly and whole."""
 
-If that first use is the import of a subpackage, Python runs the subpackage twice. The second copy
-lacks its own submodules as attributes, and NumPyro's code then fails to find them.
-"""
-
+import gc
 import sys
 from importlib import import_module
 
 _PACKAGES = ("jax", "numpyro")
 
 
+def import_quickly(*names: str) -> None:
+    """With the garbage collector paused. It would go over their many objects again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        for name in names:
+            import_module(name)
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def finish_lazy_imports() -> None:
-    for package in _PACKAGES:
-        import_module(package)
+    """ArviZ 1 registers JAX and NumPyro to be loaded on first use.
+
+    If that is the import of a subpackage, Python runs the subpackage twice. The second copy lacks
+    its own submodules as attributes, and NumPyro's code then fails to find them.
+    """
+    import_quickly(*_PACKAGES, "pandas")
     for name, module in list(sys.modules.items()):
         parent, _, child = name.rpartition(".")
         # JAX takes private modules off their packages on purpose.
