@@ -5,7 +5,7 @@ import re
 import jax
 import numpy as np
 import pytest
-from zoo import assert_same_posterior, blanked, blobs, cells, two_subjects
+from zoo import assert_same_posterior, blanked, blobs, cells, in_xla, two_subjects
 
 from mixzoo.data import load
 from mixzoo.inference import Fit, fit
@@ -67,7 +67,8 @@ def test_a_sharded_chain_makes_the_same_draws_and_resumes(tmp_path):
     settings = {"num_chains": 1, "num_warmup": 5, "num_samples": 10}
     fit(*PROBLEMS["table"], "gibbs", **settings, devices="all").save(tmp_path / "fit.nc")
     two = Fit.load(tmp_path / "fit.nc").resume()
-    one = fit(*PROBLEMS["table"], "gibbs", **settings).resume()
+    with in_xla():  # Numba, which takes one device's steps, has random numbers of its own
+        one = fit(*PROBLEMS["table"], "gibbs", **settings).resume()
     np.testing.assert_allclose(two.objective, one.objective, rtol=1e-10)
     np.testing.assert_array_equal(*(each.idata["posterior"]["labels"] for each in (one, two)))
 
@@ -91,7 +92,8 @@ def test_chains_take_the_devices_in_turn(monkeypatch):
         seen.update(problem.blocks.devices())
         return steps.compiled_steps(scheme, problem, *rest)
 
-    plain = fit(*PROBLEMS["table"], "gibbs", num_warmup=5, num_samples=10)
+    with in_xla():
+        plain = fit(*PROBLEMS["table"], "gibbs", num_warmup=5, num_samples=10)
     monkeypatch.setattr(runner, "compiled_steps", spy)
     spread = fit(*PROBLEMS["table"], "gibbs", num_warmup=5, num_samples=10, devices=2)
     assert seen == set(jax.devices())
