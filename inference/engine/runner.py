@@ -20,7 +20,7 @@ from .problem import Problem
 from .pytrees import Leaves, leaves_of, rebuilt
 from .run import Outcome, Record, Run
 from .scheme import Growing, SinglePass, Steps, Streamed
-from .steps import advanced, as_chunk, compiled_steps, host_steps, shared_step
+from .steps import advanced, as_chunk, compiled_steps, host_steps, shared_steps
 
 _TASK_SECONDS = 0.3  # of each task in a round: how soon the progress bar and Ctrl-C are heard
 
@@ -194,7 +194,7 @@ def _way_to_step(runs: Runs, pool: ThreadPoolExecutor, cores: int) -> tuple[Step
     # Runs that are reviewed end at different times, and would leave cores idle.
     in_turn = (len(runs.tasks) == 1 or runs.review_interval) and not problem.on_host
     if in_turn and cores > 1 and problem.is_large and on_cpu and isinstance(scheme, SinglePass):
-        return partial(shared_step, scheme, pool, cores, job.dtype), True
+        return partial(shared_steps, scheme, pool, cores, job.dtype), True
     steps = scheme.cpu_steps(problem) if on_cpu else None
     if problem.on_host and not steps:  # short calls to NumPy would only contend for the interpreter
         return partial(host_steps, scheme), not problem.is_large

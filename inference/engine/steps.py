@@ -1,6 +1,7 @@
 """Taking a scheme's steps: many in one compiled call, or one whose pass the cores share."""
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import jax
 import numpy as np
@@ -92,7 +93,11 @@ def host_steps(
             run = advanced(scheme, problem, run, scheme.step(problem, run.state, step_key))
             if schedule.is_kept(run.num_steps):
                 records.append(scheme.record(problem, run.state, record_key))
-    return run, jax.tree.map(lambda *rows: np.array(rows), *records) if records else None
+    return run, _stacked(records)
+
+
+def _stacked(records: list[Record]) -> Record | None:
+    return jax.tree.map(lambda *rows: np.array(rows), *records) if records else None
 
 
 @jit(static=(0, 1))
@@ -118,9 +123,11 @@ def compiled_chunk(
 @jit(static=(0,))
 def _before_pass(
     scheme: SinglePass[Problem, State], problem: Problem, run: Run
-) -> tuple[State, Array]:
+) -> tuple[State | None, Array]:
+    """The state if it has changed, and the key of the pass."""
     before_key, pass_key = random.split(step_keys(run)[0])
-    return scheme.before_pass(problem, run.state, before_key), pass_key
+    state = scheme.before_pass(problem, run.state, before_key)
+    return None if state is run.state else state, pass_key
 
 
 @jit(static=(0,))
@@ -139,7 +146,7 @@ def _after_pass(
     return run, *_kept_record(scheme, problem, run, schedule)
 
 
-def shared_step(
+def shared_steps(
     scheme: SinglePass,
     pool: ThreadPoolExecutor,
     cores: int,
@@ -149,15 +156,24 @@ def shared_step(
     last: int,
     schedule: Schedule,
 ) -> tuple[Run, Record | None]:
-    """One step, driven from the host: XLA does not spread a loop over blocks on its own."""
-    state, pass_key = _before_pass(scheme, problem, run)
+    """Steps driven from the host: XLA does not spread a loop over blocks on its own.
+
+    The state stays with JAX between them, since fetching its many leaves takes milliseconds.
+    """
     edges = np.linspace(0, int(problem.span[1]), cores + 1).astype(np.int32)
 
-    def e_step(*span: np.int32) -> object:
+    def e_step(state: State, rng_key: Array, *span: np.int32) -> object:
         with precision(dtype):
-            return jax.block_until_ready(_e_step(scheme, problem, state, pass_key, span))
+            return jax.block_until_ready(_e_step(scheme, problem, state, rng_key, span))
 
-    parts = list(pool.map(e_step, edges[:-1], edges[1:]))
-    found = _after_pass(scheme, problem, run._replace(state=state), parts, schedule)
-    run, kept, record = jax.device_get(found)
-    return run, as_chunk(record) if kept else None
+    records: list[Record] = []
+    for _ in range(int(run.num_steps), last):
+        changed, pass_key = _before_pass(scheme, problem, run)
+        run = run if changed is None else run._replace(state=changed)
+        parts = list(pool.map(partial(e_step, run.state, pass_key), edges[:-1], edges[1:]))
+        run, kept, record = _after_pass(scheme, problem, run, parts, schedule)
+        if kept:
+            records.append(jax.device_get(record))
+        if run.converged or (records and len(records) * size_of(record) >= _CHUNK_BYTES):
+            break
+    return jax.device_get(run), _stacked(records)

@@ -92,9 +92,10 @@ def permute(values: np.ndarray, order: np.ndarray) -> np.ndarray:
     return values[(*leading, order)]
 
 
-def renamed(labels: np.ndarray, names: np.ndarray) -> np.ndarray:
+def renamed(labels: np.ndarray, names: np.ndarray, in_place: bool = False) -> np.ndarray:
     """Each draw's labels under its own new names. Indexing all at once would take 8 bytes each."""
-    result = np.empty_like(labels)
+    result = labels if in_place else np.empty_like(labels)
+    names = names.astype(labels.dtype)
     for draw in np.ndindex(labels.shape[:-1]):
         result[draw] = names[draw].take(labels[draw])
     return result

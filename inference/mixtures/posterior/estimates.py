@@ -12,7 +12,7 @@ from ...engine.run import Outcome, Settings
 from ...kinds.assembly import require_finite, topics_of_other_runs
 from ...kinds.protocol import Estimates
 from ...results import convergence
-from ...results.alignment import Alignment, align, by_falling_weight, permute, reordered
+from ...results.alignment import Alignment, align, by_falling_weight, permute, renamed, reordered
 from ...results.convergence import Finding, Mixing
 from ...results.datatree import arrays_in, dims_of
 from ...results.fit_data import AnyFit
@@ -35,7 +35,7 @@ def estimates_of(
     outcome: Outcome,
     data: MixtureData | None,
 ) -> Estimates:
-    """Without `data`, the outcome is that of a variational factor."""
+    """Without `data`, the outcome is that of a variational factor. Its labels are overwritten."""
     infinite = resolved.model.weights.infinite
     slots = outcome.variables["weights"].shape[2]
     declared = resolved.with_slots(max(slots, resolved.model.weights.size))
@@ -82,7 +82,9 @@ def estimates_of(
     if not job.is_sampler:
         return found
     mixing, findings = judge_chains(joint, draws, size, objective, chains, job.settings)
-    labels = {} if outcome.labels is None else reordered({"labels": outcome.labels}, order, dims)
+    labels = {}
+    if outcome.labels is not None:  # which are the largest thing that a fit holds
+        labels["labels"] = renamed(outcome.labels, order.argsort(), in_place=True)
     stats = outcome.sample_stats | {"data_log_likelihood": objective, "raw_component": order}
     return replace(
         found, posterior=draws | labels, sample_stats=stats, mixing=mixing, chain_findings=findings

@@ -10,7 +10,7 @@ from jax import Array
 from ...core.columns import Units
 from ...core.immutable import static
 from ...core.prior import Params, Variables, host_ready, site
-from ...numerics.backend import add_at, control, random, special, xp
+from ...numerics.backend import control, random, special, xp
 from ...numerics.draws import bartlett
 from ...numerics.matrices import (
     cholesky,
@@ -158,8 +158,14 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
         return self._present(rows).sum(axis=0), log_dets + more, distances
 
     def log_likelihood(self, params: Params, rows: Array) -> Array:
-        size, log_dets, distances = self._measured(params, rows)
-        return -(size * LOG_2PI + log_dets + distances + self._rounding_cost(params, rows)) / 2
+        cost = self._rounding_cost(params, rows)
+        if self.max_missing or len(rows) <= self._size:
+            size, log_dets, distances = self._measured(params, rows)
+            return -(size * LOG_2PI + log_dets + cost + distances) / 2
+        # The first of the products is 1, so the constants too go into the one matrix product.
+        forms = _quadratic_forms(params["means"], params["whiteners"])
+        first = forms[:, :1] + self._size * LOG_2PI + params["log_dets"][:, None] + cost
+        return -xp.hstack([first, forms[:, 1:]]) / 2 @ products(rows[:, : self._size])
 
     def _present(self, rows: Array) -> Array:
         """Which cells are there: D by N, or D by 1 if all are."""
@@ -177,8 +183,8 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
         if (errors := self.cell_variances) is None:
             return stats
         cells = responsibilities @ self._present(rows).T if self.max_missing else stats[:, :1]
-        diagonal = np.flatnonzero(packed_products(np.eye(self._size + 1)))[1:]
-        return add_at(stats, (slice(None), diagonal), cells * errors)
+        column = packed_products(np.diag(np.arange(self._size + 1)))  # 0 off the diagonal
+        return stats + xp.pad(cells * errors, ((0, 0), (1, 0)))[:, column]
 
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
         roots = inverses(params["whiteners"])

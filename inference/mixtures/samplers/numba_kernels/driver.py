@@ -112,24 +112,27 @@ class NumbaChain:
 
     def _partition(self, problem: MixtureProblem, state: Any) -> Partition:
         urn = problem.joint.weights.urn(state.params.weights)
-        labels = state.labels[: self._num_rows] if self._plan.collapses else [0] * self._num_rows
+        labels = np.zeros(self._num_rows, np.int64)
+        if self._plan.collapses:
+            labels[:] = state.labels[: self._num_rows]
         offsets = np.array(urn.offsets, np.float64)
         rule = np.array(urn[1:], np.float64)
         rows = np.arange(self._num_rows, dtype=np.int64)
         counts = np.bincount(labels, minlength=len(offsets)).astype(np.float64)
-        return Partition(np.array(labels, np.int64), counts, offsets, rule, rows)
+        return Partition(labels, counts, offsets, rule, rows)
 
     def _kept_steps(
         self, posterior: PosteriorArrays, first: int, last: int, schedule: Schedule
     ) -> np.ndarray:
         """For each step that is to be taken now, whether it is kept."""
         is_kept = schedule.is_kept(np.arange(first + 1, last + 1))
-        each = posterior.params.nbytes + 8 * self._num_rows * self._scheme.keeps_labels
+        each = posterior.params.nbytes + 2 * self._num_rows * self._scheme.keeps_labels
         return is_kept[is_kept.cumsum() <= max(_CHUNK_BYTES // each, 1)]
 
     def _empty_records(self, posterior: PosteriorArrays, count: int) -> Records:
         num_parts, size, height, width = posterior.params.shape
         components = count * size
+        label_type = np.promote_types(label_dtype(size), np.int16)  # each type is compiled anew
         return Records(
             params=np.empty((num_parts, components, height * width)),
             log_weights=np.empty(components),
@@ -138,7 +141,7 @@ class NumbaChain:
             hyperparameters=np.empty((count, posterior.hyperparameters.size)),
             openings=np.empty(count),
             log_likelihoods=np.empty(count),
-            labels=np.empty((count, self._num_rows * self._scheme.keeps_labels), np.int64),
+            labels=np.empty((count, self._num_rows * self._scheme.keeps_labels), label_type),
         )
 
     def _collapsed_state(
