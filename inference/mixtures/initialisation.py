@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import cycle, islice, starmap
 from typing import Any, NamedTuple
 
@@ -126,21 +126,24 @@ class Starts:
             )
         return _RECIPES[self.init]
 
+    @cached_property
+    def _matches(self) -> bool:
+        """Where the components' priors differ, it matters which cluster goes to which."""
+        joint = self.data.resolved.working
+        differ = joint.exchangeable_groups().any()
+        return bool(differ and joint.family.offers("expected_log_likelihood"))
+
     def _found(
         self, recipe: kmeans.Recipe, values: Any, weight: np.ndarray, rng_key: np.ndarray
     ) -> MixtureStart:
         joint = self.data.problem.joint
-        declared = self.data.resolved.working
-        merges = recipe.merges and self.merges
-        recipe = recipe._replace(merges=merges, num_spare=joint.size - declared.size)
+        num_spare = joint.size - self.data.resolved.model.weights.size
+        recipe = recipe._replace(merges=recipe.merges and self.merges, num_spare=num_spare)
         num_rows = len(weight) if joint.on_host else padded_rows(len(weight))
         weight = np.pad(weight, (0, num_rows - len(weight)))
         x = joint.family.working_rows(values, self.data.resolved.units, num_rows)
         scale = self.data.total_weight / weight.sum()
-        # Where the components' priors differ, it matters which cluster goes to which.
-        differ = declared.exchangeable_groups().any()
-        match = differ and joint.family.offers("expected_log_likelihood")
-        start, fit = jax.device_get(search(joint, x, weight, rng_key, recipe, scale, bool(match)))
+        start, fit = jax.device_get(search(joint, x, weight, rng_key, recipe, scale, self._matches))
         if fit is None:
             return start
         order = linear_sum_assignment(np.nan_to_num(fit, neginf=0.0), maximize=True)[1]

@@ -33,11 +33,12 @@ from .optimisers.vb import VB, BayesianKMeans
 from .padding import trimmed_outcome
 from .posterior.estimates import averaged_again, estimates_of
 from .posterior.predictor import DocumentPredictor, MixturePredictor, TablePredictor
-from .prepared import MixtureData, numbers_of_a_component, rows_that_count
+from .prepared import MANY_COLUMNS, MixtureData, numbers_of_a_component, rows_that_count
 from .recorder import MixtureRecorder
-from .samplers.collapsed_gibbs import CollapsedGibbs, PartiallyCollapsedGibbs, SplitMerge
+from .samplers.collapsed_gibbs import CollapsedGibbs, PartiallyCollapsedGibbs
 from .samplers.gibbs import Gibbs
 from .samplers.random_walk import RandomWalk
+from .samplers.split_merge_sampler import SplitMerge
 from .updates import MixtureUpdates
 
 _SAMPLING_LIMIT = 1_000_000
@@ -53,7 +54,6 @@ _DEAR_WORK = 20_000
 _THINNING = 3
 _FEW_ROWS = 500
 _FEW_COLUMNS = 25
-_MANY_COLUMNS = 100
 _ROWS_TO_COUNT = 1000
 
 
@@ -168,7 +168,7 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
     def lengths_for_auto(self, method: str, table: Table) -> Settings:
         if self.model.textual:
             return {}
-        if method == "vb" and len(table.columns) >= _MANY_COLUMNS:  # starts seldom disagree
+        if method == "vb" and len(table.columns) >= MANY_COLUMNS:  # starts seldom disagree
             return {"num_restarts": 2}
         mixes_quickly = method == "split-merge" and self.model.family.has_numba_posterior
         return {"num_warmup": 300, "num_samples": 1200} if mixes_quickly else {}

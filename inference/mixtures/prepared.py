@@ -27,7 +27,7 @@ from .problem import MixtureProblem
 _SHARED_REFERENCE_ROWS = 2**16
 _NUMPY_WORK = 2**19
 """Rows × (components + a component's parameters) up to which NumPy ends before XLA would."""
-_MANY_COLUMNS = 200
+MANY_COLUMNS = 100
 _NUM_PASSES = 100  # of a restart, roughly
 _PRODUCTS_A_SCORE = 32  # a term of a matrix product is far cheaper than an exponential
 _SCORES_A_PARAMETER = 20  # what its update costs
@@ -138,7 +138,7 @@ def _suits_host(resolved: ResolvedMixture, table: Table, job: Job) -> bool:
         return num_rows * num_columns < LARGE_CELLS and num_rows * joint.size < 4 * LARGE_CELLS
     each = numbers_of_a_component(resolved.model, num_columns)
     # Hundreds of separate columns make plain matrix products, and are slow to compile.
-    is_wide = _MANY_COLUMNS < each <= 2 * num_columns
+    is_wide = num_columns >= MANY_COLUMNS and each <= 2 * num_columns
     return num_rows * (joint.size + each / (_PRODUCTS_A_SCORE if is_wide else 1)) < _NUMPY_WORK
 
 

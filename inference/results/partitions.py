@@ -1,5 +1,6 @@
 """The distance between two partitions of the rows."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -19,10 +20,12 @@ partitions disagree (Binder 1978)."""
 def contingency(
     first: np.ndarray, second: np.ndarray, weight: np.ndarray | None = None
 ) -> np.ndarray:
-    """The rows that each cluster of `first` shares with each of `second`."""
-    shape = int(first.max()) + 1, int(second.max()) + 1
-    cells = first.astype(np.intp) * shape[1] + second
-    return np.bincount(cells, weight, shape[0] * shape[1]).reshape(shape)
+    """The rows that each cluster of `first` shares with each of `second`, which may be a stack."""
+    shape = *second.shape[:-1], int(first.max()) + 1, int(second.max()) + 1
+    tables = np.arange(math.prod(shape[:-2])).reshape(*shape[:-2], 1)
+    cells = (tables * shape[-2] + first) * shape[-1] + second
+    weights = None if weight is None else np.broadcast_to(weight, cells.shape).ravel()
+    return np.bincount(cells.ravel(), weights, math.prod(shape)).reshape(shape)
 
 
 def distances(
@@ -30,15 +33,12 @@ def distances(
 ) -> np.ndarray:
     """From `labels` to each row of `partitions`."""
     term = LOSSES[loss]
-    shape = int(labels.max()) + 1, int(partitions.max()) + 1
-    step = max(_CELLS_AT_ONCE // max(len(labels), shape[0] * shape[1]), 1)
+    table_size = (int(labels.max()) + 1) * (int(partitions.max()) + 1)
+    step = max(_CELLS_AT_ONCE // max(len(labels), table_size), 1)
     found = np.empty(len(partitions))
     for first in range(0, len(partitions), step):
-        some = partitions[first : first + step]
-        cells = (np.arange(len(some))[:, None] * shape[0] + labels) * shape[1] + some
-        weights = None if weight is None else np.tile(weight, len(some))
-        counts = np.bincount(cells.ravel(), weights, len(some) * shape[0] * shape[1])
-        tables = counts.reshape(-1, *shape) / (len(labels) if weight is None else weight.sum())
+        counts = contingency(labels, partitions[first : first + step], weight)
+        tables = counts / (len(labels) if weight is None else weight.sum())
         margins = term(tables.sum(axis=1)).sum(axis=1) + term(tables.sum(axis=2)).sum(axis=1)
         found[first : first + step] = margins - 2 * term(tables).sum(axis=(1, 2))
     return np.maximum(found, 0)

@@ -1,4 +1,4 @@
-"""The samplers that integrate the weights out: Neal's (2000) algorithms 2 and 3, and split-merge.
+"""The samplers that integrate the weights out: Neal's (2000) algorithms 2 and 3.
 
 A step is a series of turns, each of which plans a scan of the rows, makes it and absorbs the
 result: one for each split-merge move, and then the Gibbs sweep.
@@ -19,7 +19,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from ....models.core.arguments import true_or_false, whole_number
 from ....models.core.prior import Params
 from ....models.joint import Joint, JointParams
 from ....models.mixture import Mixture
@@ -43,10 +42,6 @@ from .collapsed_sweep import (
     collapsed_sweep,
 )
 
-_FEW_CELLS = 2500
-_FEW_COLUMNS = 8
-_MOVES_IN_NUMBA = 5
-
 
 class CollapsedState(NamedTuple):
     labels: Array  # -1 for padding
@@ -59,8 +54,7 @@ class CollapsedState(NamedTuple):
     completed: Any = None  # the blocks, if they have cells that must be imputed
 
 
-def _held(problem: MixtureProblem, state: CollapsedState) -> MixtureProblem:
-    """At the chain's hyperparameters."""
+def at_hyperparameters(problem: MixtureProblem, state: CollapsedState) -> MixtureProblem:
     return problem._replace(joint=problem.joint.given_hyperparameters(state.params))
 
 
@@ -177,7 +171,7 @@ class CollapsedGibbs(
         self, problem: MixtureProblem, state: CollapsedState, scan: Scan, rng_key: Array
     ) -> Scan:
         stats = label_statistics(problem, scan.labels)
-        posterior = _held(problem, state).joint.family.condition(stats.family)
+        posterior = at_hyperparameters(problem, state).joint.family.condition(stats.family)
         return scan._replace(components=CollapsedComponents(posterior), counts=stats.counts)
 
     def absorb(
@@ -197,7 +191,9 @@ class CollapsedGibbs(
         move_key = self._turn_keys(state, rng_key)[0]
         move = split_merge.choose(problem, state.labels, state.counts, move_key)
         urn = problem.joint.weights.urn(state.params.weights)
-        labels = split_merge.decide(_held(problem, state), move, urn, state.labels, scanned)
+        labels = split_merge.decide(
+            at_hyperparameters(problem, state), move, urn, state.labels, scanned
+        )
         counts = label_statistics(problem, labels).counts
         paused = self.grows & (counts > 0).all()
         full = scanned.was_full | (move.splits & (state.counts > 0).all())
@@ -243,7 +239,9 @@ class CollapsedGibbs(
         self, problem: MixtureProblem, state: CollapsedState, rng_key: Array
     ) -> Params:
         stats = label_statistics(problem, state.labels).family
-        return _held(problem, state).joint.family.resample(rng_key, stats, state.params.family)
+        return at_hyperparameters(problem, state).joint.family.resample(
+            rng_key, stats, state.params.family
+        )
 
     def _by_component(
         self, problem: MixtureProblem, state: CollapsedState, rng_key: Array
@@ -351,71 +349,3 @@ class PartiallyCollapsedGibbs(CollapsedGibbs):
 
     def runs_on_host(self, joint: Joint) -> bool:
         return False
-
-
-@dataclass(frozen=True)
-class SplitMerge(CollapsedGibbs):
-    """`num_moves` split-merge proposals and then, if `gibbs_sweeps`, a collapsed sweep.
-
-    In Numba a move costs a tenth of a sweep, and does more for mixing. So by default there are
-    several there, and elsewhere one.
-    """
-
-    num_moves: int | None = None
-    gibbs_sweeps: bool = True
-
-    def __post_init__(self) -> None:
-        if self.num_moves is not None:
-            whole_number("num_moves", self.num_moves)
-        true_or_false("gibbs_sweeps", self.gibbs_sweeps)
-
-    @property
-    def _num_moves(self) -> int:
-        return self.num_moves or 1
-
-    @property
-    def _sweeps(self) -> bool:
-        return bool(self.gibbs_sweeps)
-
-    def family_needs(self, model: Mixture) -> tuple[str, ...]:
-        return *super().family_needs(model), "log_marginal"
-
-    def _scans(
-        self, problem: MixtureProblem, state: CollapsedState, rng_key: Array
-    ) -> CollapsedState:
-        if problem.joint.weights.infinite:
-            return super()._scans(problem, state, rng_key)
-        # A finite mixture never pauses, so its moves need not be turns.
-        move_key, sweep_key = random.split(rng_key)
-        urn = problem.joint.weights.urn(state.params.weights)
-
-        def scanned_for(move: split_merge.Move, labels: Array, rng_key: Array) -> Scanned:
-            scan = self._sweep(problem, state._replace(labels=labels), rng_key)
-            scan = self._with_components(problem, state, split_merge.propose(move, scan), rng_key)
-            return collapsed_sweep(problem.rows.cells, scan)
-
-        def moved(labels: Array, rng_key: Array) -> tuple[Array, None]:
-            held = _held(problem, state)
-            return split_merge.finite_move(held, urn, labels, rng_key, scanned_for), None
-
-        labels = control.scan(moved, state.labels, random.split(move_key, self._num_moves))[0]
-        state = state._replace(labels=labels, position=xp.int32(self._num_moves))
-        scan = self._with_components(
-            problem, state, self._sweep(problem, state, sweep_key), sweep_key
-        )
-        return self._after_sweep(problem, state, collapsed_sweep(problem.rows.cells, scan), rng_key)
-
-    def cpu_steps(self, problem: MixtureProblem) -> Steps | None:
-        moves = self.num_moves or (1 if problem.is_sparse else _MOVES_IN_NUMBA)
-        return CollapsedGibbs.cpu_steps(replace(self, num_moves=moves), problem)
-
-    def merges_by_itself(self, problem: MixtureProblem) -> bool:
-        """In many columns, or under a fixed prior, a chain can keep the pieces for good."""
-        num_columns = len(problem.units.shift)
-        is_narrow = num_columns <= (_FEW_COLUMNS if problem.joint.family.hyperparameters() else 2)
-        is_small = problem.on_host and is_narrow and problem.weight.size * num_columns <= _FEW_CELLS
-        return is_small and self.num_moves != 1 and self._sweeps
-
-    def runs_on_host(self, joint: Joint) -> bool:
-        """The Numba kernel's trial components have one prior."""
-        return joint.runs_in_numba and joint.family.is_exchangeable

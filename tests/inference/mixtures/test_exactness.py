@@ -6,9 +6,6 @@ from dataclasses import replace
 from functools import cache
 from itertools import product
 
-import jax
-import jax.numpy as jnp
-import numba
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -24,7 +21,6 @@ from zoo import (
     NEAL_MODEL,
     NEAL_POINTS,
     SCATTER,
-    at_once,
     blanked,
     cells,
     given_for,
@@ -33,12 +29,6 @@ from zoo import (
 
 from mixzoo.diagnostics import exact_posterior, geweke_test
 from mixzoo.inference import FitWarning, fit
-from mixzoo.inference.mixtures.blocking import blocked_problem
-from mixzoo.inference.mixtures.samplers import collapsed_gibbs
-from mixzoo.inference.mixtures.samplers.collapsed_sweep import collapsed_sweep
-from mixzoo.inference.mixtures.samplers.numba_kernels.driver import NumbaChain
-from mixzoo.inference.mixtures.samplers.numba_kernels.partition import recount
-from mixzoo.inference.mixtures.samplers.numba_kernels.sweep import sweep
 from mixzoo.inference.results.result import predictor_of
 from mixzoo.models import (
     DirichletProcess,
@@ -50,10 +40,6 @@ from mixzoo.models import (
     SemiConjugateGaussian,
     StickBreaking,
 )
-from mixzoo.models.families.numba_posteriors.hyperprior import apply_hyperparameters
-from mixzoo.models.families.numba_posteriors.layout import Posterior, part_of, sliced
-from mixzoo.models.families.numba_posteriors.references import put, room_for
-from mixzoo.models.numerics.backend import on_host
 
 URN_SAMPLERS = ["partially-collapsed-gibbs", "collapsed-gibbs", "split-merge"]
 WEIGHTS = {
@@ -338,57 +324,6 @@ def test_the_semi_conjugate_family_passes_gewekes_test_with_collapsed_weights(na
     model = Mixture(CASES[name].family, DirichletWeights(2, [0.8, 1.6]))
     result = geweke_test(model, "partially-collapsed-gibbs", **given_for(name, 5))
     assert result.passed, result.z_scores.abs().nlargest(5)
-
-
-@numba.njit(_nrt=False)
-def one_sweep(arrays):
-    count = len(arrays[0].facts)
-    posterior = Posterior(room_for(sliced(arrays[0], np.int64(0)), count), count)
-    for number in range(count):
-        put(part_of(posterior, number), sliced(arrays[0], number))
-    cells, partition = room_for(arrays[1], 1), room_for(arrays[2], 1)
-    apply_hyperparameters(posterior)
-    recount(posterior, cells, partition)
-    sweep(posterior, cells, partition, room_for(arrays[3], 1))
-
-
-@pytest.mark.often
-@pytest.mark.parametrize(
-    ("family", "weights"),
-    [
-        ("full", PitmanYor(2.0, 0.3, truncation=40)),
-        ("rounded", WEIGHTS["dirichlet"]),
-        ("poisson", WEIGHTS["dirichlet"]),
-        ("rounded-diagonal", WEIGHTS["dirichlet"]),
-        ("product", PitmanYor(2.0, 0.3, truncation=40)),
-        ("multinomial", PitmanYor(2.0, 0.3, truncation=40)),
-    ],
-)
-def test_a_numba_kernel_makes_the_draws_of_the_jax_sweep(x64, family, weights):
-    rng = np.random.default_rng(0)
-    case = (CASES | LEARNT)[family]
-    model = Mixture(case.family, weights)
-    values, columns = model.arrange(case.rows(rng, 200))
-    problem = blocked_problem(model.resolve(columns), values)
-    scheme = collapsed_gibbs.CollapsedGibbs()
-    labels = rng.integers(3, size=200)
-
-    def in_jax():
-        nothing = problem.joint.statistics(problem.rows, jnp.zeros((weights.size, 200)))
-        params = problem.joint.resample(jax.random.key(0), nothing, None)
-        state = scheme.init(problem, params, jax.random.key(1), 0)
-        scan = scheme.plan(problem, state._replace(labels=jnp.int32(labels)), jax.random.key(2))
-        return params, scan.uniforms, collapsed_sweep(problem.rows.cells, scan).labels
-
-    params, uniforms, expected = at_once(in_jax)
-    chain = NumbaChain(scheme, problem, num_moves=0, sweeps=True)
-    state = collapsed_gibbs.CollapsedState(labels, None, params, 0, False, False, None)
-    with on_host():
-        posterior, cells, partition, scratch = chain.arrays(jax.device_get(problem), state)
-    scratch.uniforms[:] = uniforms
-    one_sweep((posterior, cells, partition, scratch))
-    assert (expected != labels).sum() > 50
-    np.testing.assert_array_equal(partition.labels, expected)
 
 
 @pytest.mark.parametrize("method", cells([*URN_SAMPLERS, "gibbs"]))

@@ -3,6 +3,9 @@
 import re
 import tracemalloc
 
+import jax
+import jax.numpy as jnp
+import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +14,7 @@ from zoo import (
     LEARNT,
     assert_same_mean,
     assert_same_posterior,
+    at_once,
     blanked,
     blobs,
     cells,
@@ -20,6 +24,12 @@ from zoo import (
 
 from mixzoo.diagnostics import check, report, select, summary
 from mixzoo.inference import Fit, fit
+from mixzoo.inference.mixtures.blocking import blocked_problem
+from mixzoo.inference.mixtures.samplers import collapsed_gibbs
+from mixzoo.inference.mixtures.samplers.collapsed_sweep import collapsed_sweep
+from mixzoo.inference.mixtures.samplers.numba_kernels.driver import NumbaChain
+from mixzoo.inference.mixtures.samplers.numba_kernels.partition import recount
+from mixzoo.inference.mixtures.samplers.numba_kernels.sweep import sweep
 from mixzoo.models import (
     Categorical,
     DirichletProcess,
@@ -31,6 +41,10 @@ from mixzoo.models import (
     Poisson,
     Product,
 )
+from mixzoo.models.families.numba_posteriors.hyperprior import apply_hyperparameters
+from mixzoo.models.families.numba_posteriors.layout import Posterior, part_of, sliced
+from mixzoo.models.families.numba_posteriors.references import put, room_for
+from mixzoo.models.numerics.backend import on_host
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
 TABLES = {
@@ -43,6 +57,7 @@ WEIGHTS = {
     "dp": DirichletProcess(truncation=6),
     "pitman-yor": PitmanYor(0.7, 0.2, truncation=6),
 }
+UNEVEN = DirichletWeights(4, [0.4, 0.8, 1.2, 0.6])
 
 
 def survey(missing):
@@ -189,3 +204,54 @@ def test_a_start_may_skip_components_and_lack_cells():
     model = Mixture(Gaussian(), DirichletProcess())
     result = fit(model, x, "collapsed-gibbs", init=7 * truth, num_warmup=0, num_samples=1)
     assert np.sort(result.idata["posterior"]["sizes"].values)[..., -2:].min() > 45
+
+
+@numba.njit(_nrt=False)
+def one_sweep(arrays):
+    count = len(arrays[0].facts)
+    posterior = Posterior(room_for(sliced(arrays[0], np.int64(0)), count), count)
+    for number in range(count):
+        put(part_of(posterior, number), sliced(arrays[0], number))
+    cells, partition = room_for(arrays[1], 1), room_for(arrays[2], 1)
+    apply_hyperparameters(posterior)
+    recount(posterior, cells, partition)
+    sweep(posterior, cells, partition, room_for(arrays[3], 1))
+
+
+@pytest.mark.often
+@pytest.mark.parametrize(
+    ("family", "weights"),
+    [
+        ("full", PitmanYor(2.0, 0.3, truncation=40)),
+        ("rounded", UNEVEN),
+        ("poisson", UNEVEN),
+        ("rounded-diagonal", UNEVEN),
+        ("product", PitmanYor(2.0, 0.3, truncation=40)),
+        ("multinomial", PitmanYor(2.0, 0.3, truncation=40)),
+    ],
+)
+def test_a_numba_kernel_makes_the_draws_of_the_jax_sweep(x64, family, weights):
+    rng = np.random.default_rng(0)
+    case = (CASES | LEARNT)[family]
+    model = Mixture(case.family, weights)
+    values, columns = model.arrange(case.rows(rng, 200))
+    problem = blocked_problem(model.resolve(columns), values)
+    scheme = collapsed_gibbs.CollapsedGibbs()
+    labels = rng.integers(3, size=200)
+
+    def in_jax():
+        nothing = problem.joint.statistics(problem.rows, jnp.zeros((weights.size, 200)))
+        params = problem.joint.resample(jax.random.key(0), nothing, None)
+        state = scheme.init(problem, params, jax.random.key(1), 0)
+        scan = scheme.plan(problem, state._replace(labels=jnp.int32(labels)), jax.random.key(2))
+        return params, scan.uniforms, collapsed_sweep(problem.rows.cells, scan).labels
+
+    params, uniforms, expected = at_once(in_jax)
+    chain = NumbaChain(scheme, problem, num_moves=0, sweeps=True)
+    state = collapsed_gibbs.CollapsedState(labels, None, params, 0, False, False, None)
+    with on_host():
+        posterior, cells, partition, scratch = chain.arrays(jax.device_get(problem), state)
+    scratch.uniforms[:] = uniforms
+    one_sweep((posterior, cells, partition, scratch))
+    assert (expected != labels).sum() > 50
+    np.testing.assert_array_equal(partition.labels, expected)
