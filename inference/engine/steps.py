@@ -86,11 +86,14 @@ def host_steps(
     scheme: Scheme, problem: Problem, run: Run, last: int, schedule: Schedule
 ) -> tuple[Run, Record | None]:
     """The `Steps` of a problem that NumPy evaluates."""
+    in_c_order = partial(np.asarray, order="C")
     records = []
     with on_host():
         while run.num_steps < last and not run.converged:
             step_key, record_key = step_keys(run)
-            run = advanced(scheme, problem, run, scheme.step(problem, run.state, step_key))
+            # Rounding depends on the order in memory, so the state is held as a file returns it.
+            state = jax.tree.map(in_c_order, scheme.step(problem, run.state, step_key))
+            run = advanced(scheme, problem, run, state)
             if schedule.is_kept(run.num_steps):
                 records.append(scheme.record(problem, run.state, record_key))
     return run, _stacked(records)
