@@ -72,7 +72,8 @@ def twice(x):
 def test_numbas_cache_follows_other_files_and_survives_damage(tmp_path):
     package = tmp_path / "package"
     package.mkdir()
-    shutil.copy(ROOT / "inference/runtime/numba_cache.py", package)
+    for name in ("numba_cache.py", "progress.py"):
+        shutil.copy(ROOT / "inference/runtime" / name, package)
     (package / "kernel.py").write_text(KERNEL)
 
     def result_and_hits(before=""):
