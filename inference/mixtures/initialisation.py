@@ -139,6 +139,10 @@ class Starts:
         joint = self.data.problem.joint
         num_spare = joint.size - self.data.resolved.model.weights.size
         recipe = recipe._replace(merges=recipe.merges and self.merges, num_spare=num_spare)
+        if not joint.family.textual:
+            order = _order_by_value(self.data.resolved.units.apply(values))
+            values = values[order]
+            weight = weight[order]
         num_rows = len(weight) if joint.on_host else padded_rows(len(weight))
         weight = np.pad(weight, (0, num_rows - len(weight)))
         x = joint.family.working_rows(values, self.data.resolved.units, num_rows)
@@ -199,6 +203,12 @@ class Starts:
                 raise ValueError(f"init[{name!r}] has shape {value.shape}. Give it shape {shape}.")
             variables[name] = value.reshape(shape)
         return joint.convert(variables, units)
+
+
+def _order_by_value(rows: np.ndarray) -> np.ndarray:
+    """So that a seed picks the same centres if the rows are shuffled, or copied for weights."""
+    direction = np.cos(np.arange(rows.shape[1]))  # along which distinct rows seldom tie
+    return np.argsort(np.where(np.isnan(rows), np.pi, rows) @ direction, kind="stable")
 
 
 def _with_empty_components(name: str, value: np.ndarray, pooled: np.ndarray) -> np.ndarray:

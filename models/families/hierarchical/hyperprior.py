@@ -34,6 +34,7 @@ SLICE_WIDTH = 4.0
 
 _LEAST_SHARE = 1e-3  # of its Gamma shape, that a component must owe to rows to count as occupied
 _LONGEST_STEP = 1.5
+_STEP_BITS = 8
 
 Objective = Callable[[Hyperparameters], Array]
 
@@ -244,6 +245,9 @@ class Hyperprior(Immutable):
 
         bend = xp.maximum(2 * levels[0] - above - below, 1e-3 * delta**2)
         steps = xp.clip(delta * (above - below) / (2 * bend), -_LONGEST_STEP, _LONGEST_STEP)
+        # The differences magnify rounding errors, which must not reach the estimates.
+        mantissas, exponents = xp.frexp(steps)
+        steps = xp.ldexp(xp.round(mantissas * 2**_STEP_BITS), exponents - _STEP_BITS)
         trials = [self._moved(best, share * steps) for share in (1.0, 0.25)]
         reached = xp.append(at_scales.max(), control.map(objective, _stacked(trials)))
         return best_of([best, *trials], reached), reached.max() - levels[0]

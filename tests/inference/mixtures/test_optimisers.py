@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpyro.infer.util import log_density
 from sklearn.cluster import KMeans
-from zoo import CASES, blobs, families
+from zoo import CASES, blanked, blobs, families
 
 from mixzoo.data import load
 from mixzoo.inference import FitWarning, fit
@@ -217,3 +217,19 @@ def test_a_restart_that_was_given_up_is_finished_if_the_leader_collapses():
     for result in (together, kept[1].resume()):
         assert result.converged
         np.testing.assert_allclose(result.objective, alone.objective, rtol=1e-12)
+
+
+@pytest.mark.parametrize("missing", [0, 0.1])
+def test_a_start_is_the_same_for_shuffled_rows_and_for_copies_in_place_of_weights(missing):
+    rng = np.random.default_rng(0)
+    x = blanked(rng.random((40, 3)), missing)
+    weight = rng.integers(4, size=40)
+    order = rng.permutation(40)
+    levels = set()
+    for seed in range(4):
+        settings = {"num_restarts": 1, "max_iter": 2, "tol": 0, "seed": seed}
+        copied = fit(GaussianMixture(3), x.repeat(weight, axis=0), "em", **settings)
+        weighted = fit(GaussianMixture(3), x[order], "em", sample_weight=weight[order], **settings)
+        np.testing.assert_allclose(weighted.objective, copied.objective, rtol=1e-9)
+        levels.add(copied.objective[0].round(6))
+    assert len(levels) > 1, "These rows should give the seed a say."
