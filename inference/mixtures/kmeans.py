@@ -64,6 +64,10 @@ def partition(
     squares = (points**2).sum(axis=0)
     num_candidates = 2 + int(math.log(size))
     in_use = recipe.in_use(size)[:, None]
+    # Spare components change no draw: the further candidates that they bring repeat the first.
+    ranks = xp.arange(num_candidates)
+    ranks = xp.where(ranks <= 1 + xp.log(in_use.sum()), ranks, 0)
+    places = ranks * in_use.sum() + xp.arange(size)[:, None]
 
     def distances(centres: Array) -> Array:
         norms = squares + (centres**2).sum(axis=1, keepdims=True)
@@ -86,8 +90,8 @@ def partition(
         return centres, members, closeness @ weight
 
     def attempt(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        uniforms = random.uniform(random.fold_in(rng_key, index), (num_candidates, size))
-        _, centres = control.scan(add_centre, xp.full_like(weight, xp.inf), uniforms.T)
+        uniforms = random.uniform(random.fold_in(rng_key, index), (num_candidates * size,))
+        _, centres = control.scan(add_centre, xp.full_like(weight, xp.inf), uniforms[places])
         _, *found = control.fori_loop(0, recipe.num_steps + 1, lloyd, (centres, *best))
         return select(found[1] > best[1], tuple(found), best)
 

@@ -73,8 +73,7 @@ def test_spare_components_change_no_step_of_an_optimiser(name, method, monkeypat
     case = (CASES | LEARNT)[name]
     rows = case.rows(np.random.default_rng(0), 60)
     model = Mixture(case.family, DirichletWeights(3, 0.8))
-    # Its first centres are the same random rows, however many follow.
-    settings = {"init": "random", "num_restarts": 1, "max_iter": 6, "tol": 0}
+    settings = {"num_restarts": 1, "max_iter": 6, "tol": 0}
     padded = fit(model, rows, method, **settings)
     densities = padded.log_prob(rows)
     monkeypatch.setattr(padding, "_SPARE_WORK", 0)
