@@ -8,7 +8,7 @@ from ...models import serialise
 from ..engine.chains import Chains
 from ..engine.job import Job, scope
 from ..engine.restarts import Restarts
-from ..engine.run import Outcome
+from ..engine.run import Outcome, name_of_runs
 from ..engine.runner import Runs, run_to_end
 from ..results.checkpoints import Checkpoints
 from ..results.result import AnyResult
@@ -33,8 +33,10 @@ def execute(
         kind.require_room(request.table, job.settings)
         scheme, data = kind.prepare(job, request)
         job = replace(job, scheme=scheme.specialised(data, job.settings))
-        starts = partial(kind.starts, job, request, data)
         saved = request.earlier.details.runs if request.earlier else []
+        # Saved runs need only one start, which shows the structure of a state.
+        alone = replace(job, settings=job.settings | {name_of_runs(job.settings): 1})
+        starts = partial(kind.starts, alone if saved else job, request, data)
         runs: Runs
         if job.is_sampler:
             runs = Chains(job, data, starts, saved, kind.recorder(job, request, data))
