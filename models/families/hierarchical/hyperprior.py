@@ -113,29 +113,29 @@ class Hyperprior(Immutable):
             values = values._replace(count=self._most_count * odds / (1 + odds))
         return values
 
-    def _log_density_of_numbers(self, values: Hyperparameters) -> Array:
-        total = xp.zeros(())
+    def _log_densities_of_numbers(self, values: Hyperparameters) -> Array:
+        total = xp.zeros(1)
         if values.dof is not None:
             offset = xp.log((values.dof - self.least_dof) / (self.centres.dof - self.least_dof))
-            total = total - (offset[0] / DOF_SD) ** 2 / 2
+            total = total - (offset / DOF_SD) ** 2 / 2
         if values.count is not None:
-            ratio = (values.count / self.centres.count)[0]
+            ratio = values.count / self.centres.count
             total = total + COUNT_SHAPES[0] * xp.log(ratio)
             total = total + COUNT_SHAPES[1] * xp.log((COUNT_LIMIT - ratio) / (COUNT_LIMIT - 1))
         return total
 
-    def log_density(self, values: Hyperparameters) -> Array:
-        """Without constraints, and less its highest value, so that the units do not matter."""
-        total = self._log_density_of_numbers(values)
+    def log_densities(self, values: Hyperparameters) -> Array:
+        """Without constraints, and less its highest value, so that the units do not matter.
+
+        There is one for each place on the first axis.
+        """
+        total = self._log_densities_of_numbers(values)
         if values.scale is None:
             return total
         centre = self.centres.scale
-        log_ratio = (self._scales.log_det(values.scale) - self._scales.log_det(centre))[0]
-        return (
-            total
-            + self._scale_shape * log_ratio
-            - (self.scale_rate * (values.scale - centre)).sum()
-        )
+        log_ratios = self._scales.log_det(values.scale) - self._scales.log_det(centre)
+        traces = (self.scale_rate * (values.scale - centre)).reshape(len(log_ratios), -1).sum(1)
+        return total + self._scale_shape * log_ratios - traces
 
     # Sampling
 
@@ -160,7 +160,7 @@ class Hyperprior(Immutable):
             def target(step: Array) -> Array:
                 moved = self._moved(values, step * direction)
                 evidence = base.with_hyperparameters(moved).evidence_at(stats, params)
-                return evidence + self._log_density_of_numbers(moved)
+                return evidence + self._log_densities_of_numbers(moved)[0]
 
             return self._moved(values, slice_step(rng_key, target, SLICE_WIDTH) * direction), None
 
@@ -208,7 +208,7 @@ class Hyperprior(Immutable):
                     occupied.sum() * each
                     + own * log_dets
                     + pooled
-                    + self._log_density_of_numbers(moved)
+                    + self._log_densities_of_numbers(moved)[0]
                 )
 
             values = self._moved(values, slice_step(dof_key, target, SLICE_WIDTH) * direction)
@@ -224,12 +224,13 @@ class Hyperprior(Immutable):
         The numbers take Newton's step, by finite differences, and the scale one of `_next_scales`.
         """
 
-        def objective(values: Hyperparameters) -> Array:
-            evidence = base.with_hyperparameters(values).evidence_after(stats, factor)
-            return xp.nan_to_num(evidence + self.log_density(values), nan=-xp.inf, posinf=-xp.inf)
+        def levels_of(candidates: list[Hyperparameters]) -> Array:
+            values = _joined(candidates)
+            levels = base.evidences_after(values, stats, factor) + self.log_densities(values)
+            return xp.nan_to_num(levels, nan=-xp.inf, posinf=-xp.inf)
 
         def best_of(candidates: list[Hyperparameters], levels: Array) -> Hyperparameters:
-            return jax.tree.map(lambda leaf: leaf[levels.argmax()], _stacked(candidates))
+            return jax.tree.map(lambda leaf: leaf[levels.argmax()][None], _joined(candidates))
 
         size = len(self._numbers())
         scaled = [values, *self._next_scales(base, values, stats, factor)]
@@ -237,7 +238,7 @@ class Hyperprior(Immutable):
         probes = [
             self._moved(values, sign * delta * one) for sign in (1, -1) for one in xp.eye(size)
         ]
-        levels = control.map(objective, _stacked(scaled + probes))
+        levels = levels_of(scaled + probes)
         at_scales, above, below = xp.split(levels, [len(scaled), len(scaled) + size])
         best = best_of(scaled, at_scales)
         if not size:
@@ -249,7 +250,7 @@ class Hyperprior(Immutable):
         mantissas, exponents = xp.frexp(steps)
         steps = xp.ldexp(xp.round(mantissas * 2**_STEP_BITS), exponents - _STEP_BITS)
         trials = [self._moved(best, share * steps) for share in (1.0, 0.25)]
-        reached = xp.append(at_scales.max(), control.map(objective, _stacked(trials)))
+        reached = xp.append(at_scales.max(), levels_of(trials))
         return best_of([best, *trials], reached), reached.max() - levels[0]
 
     def _next_scales(
@@ -276,5 +277,5 @@ class Hyperprior(Immutable):
         ]
 
 
-def _stacked(each: list[Hyperparameters]) -> Hyperparameters:
-    return jax.tree.map(lambda *leaves: xp.stack(leaves), *each)
+def _joined(each: list[Hyperparameters]) -> Hyperparameters:
+    return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *each)

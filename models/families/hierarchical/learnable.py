@@ -2,12 +2,16 @@
 
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
+import numpy as np
 from jax import Array
 
 from ...core.columns import Units
 from ...core.prior import Params, Statistics
-from ...numerics.backend import xp
+from ...numerics.backend import control, is_on_host, xp
 from ..family import Family
+
+_FEW_STATISTICS = 2**12  # up to which a call to NumPy costs more than its arithmetic
 
 
 class Hyperparameters(NamedTuple):
@@ -31,6 +35,11 @@ class Learnable(Family):
     def with_hyperparameters(self, values: Hyperparameters) -> Self:
         """This prior, with these in place of its own."""
         raise NotImplementedError
+
+    def copies_at(self, values: Hyperparameters) -> Self:
+        """The first component's prior at each of the hyperparameters on the first axis."""
+        first = np.zeros(len(jax.tree.leaves(values)[0]), int)
+        return jax.tree.map(lambda leaf: leaf[first], self).with_hyperparameters(values)
 
     def with_numbers(self, **numbers: Array | None) -> Self:
         """With these fields filled: by one number, or one for each component, unless by None."""
@@ -65,3 +74,25 @@ class Learnable(Family):
     def evidence_after(self, stats: Statistics, factor: Self | None) -> Array:
         """What the statistics add to the ELBO after `variational_update` from `factor`."""
         return self.log_marginal(stats)
+
+    def evidences_after(
+        self, candidates: Hyperparameters, stats: Statistics, factor: Self | None
+    ) -> Array:
+        """`evidence_after` under each of the hyperparameters on the first axis."""
+        if is_on_host() and self.runs_on_host and self.is_exchangeable:
+            occupied = stats[stats.reshape(len(stats), -1).any(axis=1)]
+            if 0 < occupied.size <= _FEW_STATISTICS:
+                return self._evidences_at_once(candidates, occupied)
+
+        def evidence(values: Hyperparameters) -> Array:
+            return self.with_hyperparameters(values).evidence_after(stats, factor)
+
+        return control.map(evidence, jax.tree.map(lambda leaf: leaf[:, None], candidates))
+
+    def _evidences_at_once(self, candidates: Hyperparameters, stats: Statistics) -> Array:
+        """As the terms of one mixture, which has a copy of each component for each candidate."""
+        priors = self.copies_at(candidates)
+        priors = jax.tree.map(lambda leaf: leaf.repeat(len(stats), axis=0), priors)
+        count = len(jax.tree.leaves(candidates)[0])
+        terms = priors.component_marginals(xp.concatenate(count * [stats]))
+        return terms.reshape(count, -1).sum(axis=1)

@@ -82,9 +82,7 @@ class Hierarchical(Family):
         return self.given
 
     def base_measures(self, variables: Variables) -> Family:
-        first = np.zeros(len(variables[next(iter(self.hyperparameters()))]), int)
-        copies = jax.tree.map(lambda leaf: leaf[first], self.given)
-        return copies.with_hyperparameters(self._values_in(variables))
+        return self.given.copies_at(self._values_in(variables))
 
     def _values_in(self, variables: dict[str, Any]) -> Hyperparameters:
         """Of one draw, or of those on the first axis."""
@@ -177,7 +175,7 @@ class Hierarchical(Family):
 
     def kl_divergence(self, stats: Statistics, factor: Self) -> Array:
         given = self.like(factor).given.kl_divergence(stats, factor.given)
-        return given - self.hyperprior.log_density(factor.values)
+        return given - self.hyperprior.log_densities(factor.values)[0]
 
     def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
         """A prior that was learnt from all the rows may well be worth more than one component's.
