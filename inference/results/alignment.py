@@ -6,12 +6,14 @@ when clusters share a coordinate.
 """
 
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from ...models.core.prior import Variables
+from ..runtime.cores import num_cores
 from .subsets import evenly
 
 NUM_REFERENCE_ROWS = 256
@@ -55,20 +57,22 @@ def align(
     for _ in range(num_rounds):
         reference = permute(profiles, match(profiles, link(reference), groups)).mean(axis=0)
 
-    order = np.empty((log_likelihood.size, len(groups)), dtype=np.int32)
-    done = 0
-    means = np.zeros((num_chains, *reference.shape))
-    squares = np.zeros(num_chains)
-    for profiles in profiles_of(np.arange(len(order))):
-        numbers = done + np.arange(len(profiles))
-        done = done + len(profiles)
-        order[numbers] = match(profiles, link(reference), groups)
-        profiles = permute(profiles, order[numbers])
-        chains = numbers // num_draws
-        for chain in np.unique(chains):
-            own = profiles[chains == chain]
-            means[chain] += own.sum(axis=0) / num_draws
-            squares[chain] += np.einsum("skn,skn->", own, own) / num_draws
+    def aligned(chain: int) -> tuple[np.ndarray, np.ndarray, float]:
+        """Its order, and the means of its permuted profiles and of their squares."""
+        orders = []
+        total = np.zeros(reference.shape)
+        square = 0.0
+        for profiles in profiles_of(chain * num_draws + np.arange(num_draws)):
+            orders.append(match(profiles, link(reference), groups))
+            profiles = permute(profiles, orders[-1])
+            total += profiles.sum(axis=0)
+            square += np.einsum("skn,skn->", profiles, profiles)
+        return np.concatenate(orders, dtype=np.int32), total / num_draws, square / num_draws
+
+    with ThreadPoolExecutor(num_cores()) as pool:
+        order, means, squares = map(
+            np.stack, zip(*pool.map(aligned, range(num_chains)), strict=True)
+        )
 
     spreads = squares - (means**2).sum(axis=(1, 2))
     # The constant, a quarter of one row, keeps rounding from parting chains that never vary.
@@ -77,7 +81,7 @@ def align(
     noise = log_likelihood.var(axis=1)
     apart |= (levels - levels[best]) ** 2 > 4.5 * (noise + noise[best]) + 1
     chains = np.array([best]) if apart.any() else np.arange(num_chains)
-    return Alignment(order.reshape(num_chains, num_draws, -1), chains, bool(apart.any()))
+    return Alignment(order, chains, bool(apart.any()))
 
 
 def match(profiles: np.ndarray, reference: np.ndarray, groups: np.ndarray) -> np.ndarray:
