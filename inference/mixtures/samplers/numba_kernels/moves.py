@@ -187,7 +187,10 @@ def move(posterior: Posterior, cells: Cells, partition: Partition, scratch: Scra
         )
         names = (proposal[third], spare)
         rows = order[: _shuffled_members(proposal, third, fourth, order)]
-        margin -= _evidence_with(posterior, cells, np.int64(-1), rows, places)
+        if merges:
+            margin -= _evidence_with(posterior, cells, np.int64(-1), rows, places)
+        else:
+            margin -= parts.evidence(posterior, kept)
         log_prob, size = _allocate(posterior, cells, partition, names, splits, rows, scratch)
         margin += parts.evidence(posterior, trials[0]) + parts.evidence(posterior, trials[1])
         margin += _log_split(partition, names[0], spare, (len(rows) - size, size), num_merged)
