@@ -17,7 +17,6 @@ from pathlib import Path
 
 import first_answer
 import optimisers
-import quality
 import samplers
 import scale
 import topics
@@ -123,6 +122,8 @@ def main(chosen: list[str]) -> None:
             print(*map(" | ".join, rows[contest.task]), sep="\n", flush=True)
             write([one for own in rows.values() for one in own])
     if not chosen or "Quality" in chosen:
+        import quality  # each side imports this file too, and must not pay for scikit-learn
+
         replace_block(
             PAGE.with_name("defaults.md"), markdown(quality.HEADINGS, quality.table_rows())
         )
