@@ -15,6 +15,9 @@ def import_quickly(*names: str) -> None:
         for name in names:
             import_module(name)
     finally:
+        if not gc.get_freeze_count():  # or else the caller's frozen objects would thaw
+            gc.freeze()
+            gc.unfreeze()  # into the oldest generation, without a pass over them for each
         if was_enabled:
             gc.enable()
 

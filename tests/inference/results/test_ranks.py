@@ -45,3 +45,22 @@ assert gc.isenabled() and "arviz_stats" not in sys.modules
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("freezes", [False, True])
+def test_importing_leaves_the_callers_objects_frozen_or_collectable_as_they_were(freezes):
+    code = f"""
+import gc, weakref
+class Cycle: pass
+cycle = Cycle()
+cycle.itself = cycle
+watched = weakref.ref(cycle)
+if {freezes}:
+    gc.freeze()
+import mixzoo.inference
+del cycle
+gc.collect()
+assert (watched() is not None) == {freezes}
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
