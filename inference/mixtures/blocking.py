@@ -26,7 +26,7 @@ _UNSPLIT_ROWS = 2048
 _UNSPLIT_CELLS = 2**16  # up to which a loop over blocks does not pay
 _ACCELERATOR_NUMBERS = 2**26  # of the scores and products of a block
 _UNPADDED_CELLS = 2**24  # from which memory counts for more than compiling
-_CELLS_AT_ONCE = 2**21  # that are standardised on the host, so that the data are copied only once
+_CELLS_AT_ONCE = 2**21  # or up to twice as many are standardised, to copy the data only once
 
 
 def blocked_problem(
@@ -92,11 +92,9 @@ def _blocked(
     xp = namespace(values, weight)
     num_blocks, size = shape
     weight = _on_device(xp.pad(weight, (0, num_blocks * size - len(weight))).reshape(shape))
-    step = (
-        num_blocks
-        if is_traced(values)
-        else min(max(_CELLS_AT_ONCE // size // values.shape[1], 1), num_blocks)
-    )
+    num_cells = num_blocks * size * values.shape[1]
+    num_parts = 1 if is_traced(values) else max(num_cells // _CELLS_AT_ONCE, 1)
+    step = -(-num_blocks // num_parts)  # parts of one size, so that they scarcely overlap
 
     def standardised(first: int) -> AnyArray:
         x = units.apply(values[min(first * size, len(values) - 1) : (first + step) * size])
@@ -116,7 +114,8 @@ def _blocked(
         return _encoded(joint, x), weight
     blocks = jnp.zeros((num_blocks, *part.shape[1:]), part.dtype)
     for first in (min(first, num_blocks - step) for first in range(0, num_blocks, step)):
-        blocks = _written(blocks, joint, standardised(first), first).block_until_ready()
+        x = standardised(first) if first else x
+        blocks = _written(blocks, joint, x, first).block_until_ready()
     return blocks, weight
 
 

@@ -105,7 +105,8 @@ def _is_spread(leaf: object) -> bool:
 
 
 def _signature(leaf: Any) -> tuple:
-    return jax.typeof(leaf), leaf.sharding if getattr(leaf, "committed", False) else None
+    kind = leaf.aval if hasattr(leaf, "aval") else jax.typeof(leaf)  # the first is far quicker
+    return kind, leaf.sharding if getattr(leaf, "committed", False) else None
 
 
 def _device_of(leaves: list) -> Any:
