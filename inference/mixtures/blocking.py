@@ -26,7 +26,8 @@ _UNSPLIT_ROWS = 2048
 _UNSPLIT_CELLS = 2**16  # up to which a loop over blocks does not pay
 _ACCELERATOR_NUMBERS = 2**26  # of the scores and products of a block
 _UNPADDED_CELLS = 2**24  # from which memory counts for more than compiling
-_CELLS_AT_ONCE = 2**21  # or up to twice as many are standardised, to copy the data only once
+_CELLS_AT_ONCE = 2**21
+"""Large data are standardised in parts of one to two times this, so they are copied only once."""
 
 
 def blocked_problem(
