@@ -44,6 +44,12 @@ def _number_in(name: str) -> float | None:
     return number if np.isfinite(number) else None
 
 
+def used_levels(cells: pd.Series) -> Levels:
+    """Those that some row has, in their order."""
+    positions, levels = coded(cells, None, False)
+    return tuple(levels[int(place)] for place in np.unique(positions[~np.isnan(positions)]))
+
+
 def coded(cells: pd.Series, known: Levels | None, in_array: bool) -> tuple[np.ndarray, Levels]:
     """Each cell's position, which is NaN if it is missing and -1 if unknown, and the levels.
 

@@ -57,6 +57,15 @@ class Table:
         positions = [self.columns.index(name) for name in columns]
         return replace(self, values=self.values[:, positions], columns=tuple(columns))
 
+    def first(self, count: int) -> "Table":
+        """So many columns."""
+        return replace(self, values=self.values[:, :count], columns=self.columns[:count])
+
+    def named_or_last(self, name: str) -> "Table":
+        """One column. Where names were made up, the last stands for the one that is wanted."""
+        place = self.columns.index(name) if self.named and name in self.columns else -1
+        return replace(self, values=self.values[:, [place]], columns=(self.columns[place],))
+
     def take(self, rows: np.ndarray) -> "Table":
         """The rows at the given positions."""
         return replace(self, values=self.values[rows], index=self.index[rows])

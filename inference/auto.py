@@ -24,6 +24,7 @@ def choose(
         method = "online-vb" if streamed else "vb"
     if method == "auto":
         preferred = kind.preferred_methods(table, weight, placement.platform == "cpu")
-        return next(name for name in preferred if not kind.refusal(kind.schemes[name], table))
+        working = (name for name in preferred if not kind.refusal(kind.schemes[name], table))
+        method = next(working, preferred[-1])
     require_method(kind, method, table)
     return method

@@ -69,5 +69,5 @@ def require_method(kind: ModelKind, method: str, table: Table | None = None) -> 
         cause = f"{method} cannot fit this model: {refusal}"
     else:
         return
-    working = ", ".join(working_methods(kind, table))
+    working = ", ".join(working_methods(kind, table)) or "none, so change the model"
     raise ValueError(f"{cause}. Methods that work for this model: {working}.")

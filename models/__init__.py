@@ -7,10 +7,14 @@ from .families.family import Family
 from .families.gaussian.conjugate import Gaussian
 from .families.gaussian.known_variance import KnownVarianceGaussian
 from .families.gaussian.semi_conjugate import SemiConjugateGaussian
+from .families.gaussian.student import StudentT
 from .families.multinomial import Multinomial
+from .families.negative_binomial import NegativeBinomial
 from .families.poisson import Poisson
 from .families.product import Product
-from .families.regression import LinearRegression
+from .families.regression.linear import LinearRegression
+from .families.regression.logistic import LogisticRegression
+from .families.regression.poisson import PoissonRegression
 from .lda import LDA
 from .mixture import DPMixture, GaussianMixture, Mixture, MultinomialMixture, PoissonMixture
 from .weights.finite import DirichletWeights, FixedWeights
@@ -30,14 +34,18 @@ __all__ = [
     "GaussianMixture",
     "KnownVarianceGaussian",
     "LinearRegression",
+    "LogisticRegression",
     "Mixture",
     "Multinomial",
     "MultinomialMixture",
+    "NegativeBinomial",
     "PitmanYor",
     "Poisson",
     "PoissonMixture",
+    "PoissonRegression",
     "Product",
     "SemiConjugateGaussian",
     "StickBreaking",
+    "StudentT",
     "concentration_for",
 ]

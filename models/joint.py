@@ -1,6 +1,6 @@
 """A family and a weight prior, expanded over K components and used as one prior."""
 
-import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -8,7 +8,6 @@ import numpy as np
 import numpyro
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions import biject_to
 
 from ..data.table import has_missing
 from .core.arguments import AnyArray
@@ -159,22 +158,10 @@ class Joint(Immutable):
 
     def latent_sizes(self) -> dict[str, int]:
         """The free numbers in each latent site."""
-        sizes = {}
-
-        @exclusive_handlers()
-        def count() -> None:
-            with handlers.block():
-                trace = handlers.trace(handlers.seed(self.sites, 0)).get_trace()
-            for name, site in trace.items():
-                if site["type"] == "sample":
-                    shape = biject_to(site["fn"].support).inverse_shape(site["value"].shape)
-                    sizes[name] = math.prod(shape)
-
-        jax.eval_shape(count)
-        return sizes
+        return self.weights.latent_sizes() | self.family.latent_sizes()
 
     def num_parameters(self) -> int:
-        return sum(self.latent_sizes().values())
+        return self.weights.num_parameters() + self.family.num_parameters()
 
     def site_values(self, params: JointParams) -> dict[str, Array]:
         return self.weights.site_values(params.weights) | self.family.site_values(params.family)
@@ -255,7 +242,7 @@ class Joint(Immutable):
     def update(self, row: EncodedRows, weights: Array) -> "Joint":
         return Joint(self.weights.condition(weights), self.family.update(row, weights))
 
-    def estimate(self, stats: JointStatistics) -> JointParams:
+    def estimate(self, stats: JointStatistics, current: JointParams | None = None) -> JointParams:
         """Maximum likelihood. It says nothing of an empty component, which gets the pooled fit."""
         empty = stats.counts < 1e-10
 
@@ -263,7 +250,7 @@ class Joint(Immutable):
             pooled = 1e-10 * leaf.sum(axis=0) / stats.counts.sum()
             return xp.where(empty.reshape(-1, *[1] * (leaf.ndim - 1)), pooled, leaf)
 
-        family = self.family.estimate(jax.tree.map(filled, stats.family))
+        family = self.family.reestimate(jax.tree.map(filled, stats.family), current and current.family)
         return JointParams(self.weights.estimate(stats.counts), family)
 
     def resample(
@@ -275,6 +262,19 @@ class Joint(Immutable):
             self.weights.resample(weight_key, stats.counts, weights),
             self.family.resample(family_key, stats.family, family),
         )
+
+    def metropolis(
+        self,
+        rng_key: Array,
+        stats: JointStatistics,
+        current: JointParams,
+        revisit: Callable[[JointParams], JointStatistics],
+    ) -> tuple[JointParams, JointStatistics]:
+        def revisited(own: Params) -> Statistics:
+            return revisit(current._replace(family=own)).family
+
+        params, own = self.family.metropolis(rng_key, stats.family, current.family, revisited)
+        return current._replace(family=params), stats._replace(family=own)
 
     def maximise(self, stats: JointStatistics, current: JointParams | None) -> JointParams:
         weights, family = current or (None, None)

@@ -1,16 +1,18 @@
 """The mixture model that users declare, and its shortcuts."""
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import KW_ONLY
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 from jax import Array
 from numpy.typing import ArrayLike
 
-from ..data.levels import Levels
+from ..data.levels import Levels, used_levels
 from ..data.table import Table, as_table, column_names, default_names, has_missing, in_pandas
 from .core.arguments import is_traced, namespace, one_of, whole_number
 from .core.coding import Coding
@@ -82,6 +84,14 @@ class ResolvedMixture(NamedTuple):
             for name, value in variables.items()
         }
         return self.working.convert(wide, self.units.inverse)
+
+
+class _Given(NamedTuple):
+    """Conditioning columns that came by themselves."""
+
+    values: Any
+    names: tuple[str, ...]
+    levels: Mapping[str, Levels]
 
 
 class Mixture(Model):
@@ -165,8 +175,9 @@ class Mixture(Model):
                 self.resolve(arguments.columns).joint, arguments, latents == "enumerated"
             )
         if x is None:
-            given, names = _rows_to_simulate(num_rows, given)
-            columns = Columns(default_names(self.family.num_features()) + names, len(names))
+            given, names, levels = self._rows_to_simulate(num_rows, given)
+            modelled = default_names(self.family.num_features())
+            columns = Columns(modelled + names, len(names), levels=levels)
             resolved = self.resolve(columns)
             observed = None
             values = None
@@ -178,7 +189,7 @@ class Mixture(Model):
                 given = values[:, columns.num_features :]
             else:
                 observed = None
-                given = _rows_to_simulate(num_rows, given)[0]
+                given = _in_order(*resolved.model._rows_to_simulate(num_rows, given)[:2], columns)
         joint = resolved.joint.with_missing(values)
         is_checked = observed is not None and not is_traced(values)
         rows = Observed(observed, given, resolved.model.coding(columns), is_checked)
@@ -229,9 +240,14 @@ class Mixture(Model):
     def table_of(self, data: Any) -> Table:
         """The columns that the family takes, in the data's order."""
         frame = in_pandas(data)
-        names = self.family.used_columns(*column_names(frame))
-        chosen = None if len(names) == frame.shape[1] else names
-        return as_table(frame, chosen, levels=self.family.levels_of(names))
+        every, named = column_names(frame)
+        names = self.family.used_columns(every, named)
+        levels = self.family.levels_of(names)
+        for name in self.family.categories_in(frame.set_axis(every, axis="columns")):
+            # A part of a table keeps the levels of the whole, which its other parts may hold.
+            known = data.levels[name] if isinstance(data, Table) else None
+            levels.setdefault(name, known or used_levels(frame.iloc[:, every.index(name)]))
+        return as_table(frame, None if len(names) == len(every) else names, levels=levels)
 
     def coding(self, columns: Columns) -> Coding:
         names = columns.names[: columns.num_features]
@@ -264,45 +280,77 @@ class Mixture(Model):
             columns = Columns.describe(table.values, table.columns, num_given, levels=table.levels)
             return table.values, columns
         values, names = _matrix(x)
+        levels: Mapping[str, Levels] = {}
         if given is not None:
-            given, given_names = _matrix(given, complete=True)
+            given, given_names, levels = self._given(given)
             values = namespace(values, given).concatenate([values, given], axis=1)
             names = names + given_names
             num_given = len(given_names)
         else:
             last = self.family.given_columns(names)
-            order = np.argsort([name in last for name in names], kind="stable")
-            values = values[:, order]
+            order = [names.index(name) for name in (*(n for n in names if n not in last), *last)]
+            values = values[:, np.array(order)]
             names = tuple(names[i] for i in order)
             num_given = len(last)
-        columns = Columns.describe(values, names, num_given)
+            values = Coding.of(names, (), self._known_levels(last)).to_positions(values)
+        columns = Columns.describe(values, names, num_given, levels)
         if is_traced(values):
             return self.coding(columns).to_positions(values), columns
-        self.check(as_table(values, names), num_given)
+        named = names[len(names) - num_given :] != default_names(num_given)
+        self.check(Table(values, names, named, pd.RangeIndex(len(values)), names), num_given)
         return values, columns
 
+    def _known_levels(self, given: tuple[str, ...]) -> dict[str, Levels]:
+        """Of conditioning columns."""
+        found = self.family.levels_of(given) if given else {}
+        return {name: own for name, own in found.items() if own}
 
-def _matrix(x: Any, complete: bool = False) -> tuple[Any, tuple[str, ...]]:
+    def _given(self, given: Any) -> _Given:
+        if is_traced(given):
+            values, names = _matrix(given)
+            own = self.family.given_names(names)
+            coding = Coding.of(own, (), self._known_levels(own))
+            return _Given(coding.to_positions(values), names, {})
+        frame = in_pandas(given)
+        names, named = column_names(frame)
+        own = names if named else self.family.given_names(names)
+        known = self._known_levels(own)
+        levels = {name: known[other] for name, other in zip(names, own, strict=True) if other in known}
+        for name in self.family.categories_in(frame) if named else ():
+            levels.setdefault(name, used_levels(frame.iloc[:, names.index(name)]))
+        table = as_table(frame, levels=levels)
+        table.require_complete(names, "the model conditions on that column")
+        return _Given(table.values, names, table.levels if named else {})
+
+    def _rows_to_simulate(self, num_rows: int | None, given: Any) -> _Given:
+        """With no conditioning columns, an array that is N by 0."""
+        if given is None:
+            if num_rows is None:
+                raise ValueError("Pass the data, as in model(x), or num_rows to simulate.")
+            return _Given(np.zeros((whole_number("num_rows", num_rows), 0)), (), {})
+        found = self._given(given)
+        if num_rows not in (None, len(found.values)):
+            raise ValueError(
+                f"num_rows is {num_rows} but given has {len(found.values)} rows. Pass only given."
+            )
+        return found
+
+
+def _in_order(given: Any, names: tuple[str, ...], columns: Columns) -> Any:
+    """Conditioning columns, as those of the data are arranged if they have the same names."""
+    wanted = columns.names[columns.num_features :]
+    if len(names) < len(wanted):
+        raise ValueError(f"The model conditions on {', '.join(wanted)}. Pass those in given.")
+    by_name = set(wanted) <= set(names) and names != default_names(len(names))
+    return given[:, [names.index(name) for name in wanted]] if by_name else given
+
+
+def _matrix(x: Any) -> tuple[Any, tuple[str, ...]]:
     if is_traced(x):
         values = jnp.asarray(x, dtype=float).reshape(len(x), -1)
         return values, default_names(values.shape[1])
     table = as_table(x)
-    table.require_complete(table.columns if complete else (), "the model conditions on that column")
     return table.values, table.columns
-
-
-def _rows_to_simulate(num_rows: int | None, given: Any) -> tuple[Any, tuple[str, ...]]:
-    """The conditioning columns and their names; with none, an array that is N by 0."""
-    if given is None:
-        if num_rows is None:
-            raise ValueError("Pass the data, as in model(x), or num_rows to simulate.")
-        return np.zeros((whole_number("num_rows", num_rows), 0)), ()
-    given, names = _matrix(given, complete=True)
-    if num_rows not in (None, len(given)):
-        raise ValueError(
-            f"num_rows is {num_rows} but given has {len(given)} rows. Pass only given."
-        )
-    return given, names
 
 
 def GaussianMixture(

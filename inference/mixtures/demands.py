@@ -17,6 +17,7 @@ _MEANINGS = {
     "estimate": "maximum-likelihood estimate",
     "maximise": "posterior mode",
     "condition": "fully conjugate prior",
+    "variational_update": "variational bound",
 }
 
 
@@ -50,6 +51,8 @@ class Demands:
         """Why the scheme cannot fit the model, if it cannot."""
         if model.weights.infinite and {"estimate", "maximise"} & set(self.weights_need):
             return "it needs a fixed number of components"
+        if not model.family.offers("sites") and "estimate" not in self.weights_need:
+            return f"{model.family!r} has no prior"
         asked = ((model.weights, self.weights_need), (model.family, self.family_needs(model)))
         for part, needs in asked:
             if lacking := [name for name in needs if not part.offers(name)]:

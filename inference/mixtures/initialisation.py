@@ -22,7 +22,7 @@ from ..kinds.inits import are_several
 from ..runtime.compiling import jit
 from ..runtime.cores import num_cores
 from ..runtime.precision import precision
-from . import kmeans
+from . import kmeans, refining
 from .assignments import Assignment
 from .merging import agglomerate, by_size
 from .padding import padded_rows
@@ -67,8 +67,10 @@ def search(
     members = kmeans.partition(rng_key, points, weight, joint.size, recipe, standardise)
     rows = joint.encode(x)
     if joint.weights.infinite:
-        stats = joint.statistics(rows, members * weight)
-        if joint.family.offers("log_marginal_bound"):
+        stats = refining.settled(joint, rows, members * weight)
+        if refining.suits(joint):
+            stats = refining.eliminated(joint, rows, weight, stats, recipe.merges)
+        elif joint.family.offers("log_marginal_bound"):
             stats = control.cond(recipe.merges, agglomerate, lambda _, same: same, joint, stats)
         return MixtureStart(jax.tree.map(lambda leaf: scale * leaf, by_size(stats))), None
     # A trace of every row in every component keeps EM off boundaries that it cannot leave. A
@@ -77,7 +79,10 @@ def search(
     in_use = recipe.in_use(joint.size)[:, None]
     responsibilities = ((1 - trace) * members + trace * in_use / in_use.sum()) * weight * scale
     fit = joint.expected_log_joint(rows) @ responsibilities.T if with_fit else None
-    return MixtureStart(joint.statistics(rows, responsibilities)), fit
+    stats = refining.settled(joint, rows, responsibilities)
+    if refining.suits(joint) and not with_fit:
+        stats = refining.climbed(joint, rows, weight * scale, stats)
+    return MixtureStart(stats), fit
 
 
 @dataclass(frozen=True)

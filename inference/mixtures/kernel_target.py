@@ -17,7 +17,7 @@ from .blocking import blocked_problem
 from .demands import demands_of
 from .initialisation import SUBSAMPLE, search
 from .problem import MixtureProblem
-from .samplers.gibbs import Gibbs
+from .samplers.gibbs import Gibbs, after_metropolis
 
 
 class MixtureTarget(KernelTarget):
@@ -101,7 +101,8 @@ class MixtureTarget(KernelTarget):
                 f"{sorted(blocks[0])} and {sorted(blocks[1])} as blocks. Name either or both."
             )
         label_key, update_key = jax.random.split(rng_key)
-        stats = Gibbs().init(self.problem, params, label_key, 0).totals.stats
+        state = Gibbs().init(self.problem, params, label_key, 0)
+        params, stats = after_metropolis(self.problem, state, update_key)
         sites = self._unless_invalid(self.latent_sites(joint.resample(update_key, stats, params)))
         return {name: sites[name.removeprefix(prefix)] for name in gibbs_sites}
 

@@ -95,6 +95,8 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
         self, table: Table | None, weight: np.ndarray | None, on_cpu: bool
     ) -> tuple[str, ...]:
         weights = self.model.weights
+        if not self.model.family.offers("sites"):
+            return ("em",)
         num_rows, num_columns = table.shape if table else (1, 1)
         if weight is not None:  # a sampler labels each copy of a row
             if not are_whole(weight):

@@ -27,6 +27,7 @@ from .problem import MixtureProblem
 _SHARED_REFERENCE_ROWS = 2**16
 _NUMPY_WORK = 2**19
 """Rows × (components + a component's parameters) up to which NumPy ends before XLA would."""
+_LOCAL_COMPILING = 8  # times as long, for starts and steps that hold Newton's method
 MANY_COLUMNS = 100
 _NUM_PASSES = 100  # of a restart, roughly
 _PRODUCTS_A_SCORE = 32  # a term of a matrix product is far cheaper than an exponential
@@ -60,6 +61,7 @@ class MixtureData:
             resolved = cast(ResolvedMixture, request.earlier.details.resolved)
         else:
             resolved = model.resolve(_described(model, table, request.num_given, weight, hosts))
+            model.family.check_identified(table)
             doubts = model.family.data_checks(table) + _too_few_rows(table, model)
             findings = [Finding("data", *doubt) for doubt in doubts]
         was_padded = request.earlier and padding.SLOTS in request.earlier.details.runs[0]
@@ -139,7 +141,8 @@ def _suits_host(resolved: ResolvedMixture, table: Table, job: Job) -> bool:
     each = numbers_of_a_component(resolved.model, num_columns)
     # Hundreds of separate columns make plain matrix products, and are slow to compile.
     is_wide = num_columns >= MANY_COLUMNS and each <= 2 * num_columns
-    return num_rows * (joint.size + each / (_PRODUCTS_A_SCORE if is_wide else 1)) < _NUMPY_WORK
+    work = num_rows * (joint.size + each / (_PRODUCTS_A_SCORE if is_wide else 1))
+    return work < _NUMPY_WORK * (_LOCAL_COMPILING if joint.family.has_local_statistics else 1)
 
 
 def _with_slots(

@@ -109,6 +109,10 @@ class Columns:
         return len(self.names) - self.num_given
 
     @property
+    def modelled(self) -> tuple[str, ...]:
+        return self.names[: self.num_features]
+
+    @property
     def mean(self) -> Any:
         return self.measured[0]
 

@@ -53,8 +53,12 @@ class Immutable:
         return changed
 
     def __repr__(self) -> str:
-        given = (f"{n}={_show(v)}" for n, v in self.arguments().items() if v is not None)
+        given = (f"{n}={_show(v)}" for n, v in self.arguments().items() if not _is_unset(v))
         return f"{type(self).__name__}({', '.join(given)})"
+
+
+def _is_unset(value: object) -> bool:
+    return value is None or (isinstance(value, tuple) and not value)
 
 
 def _show(value: object) -> str:

@@ -1,5 +1,6 @@
 """What component families and weight priors share: a conjugate prior over K components."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
@@ -8,6 +9,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from numpyro import handlers
 from numpyro.infer.util import log_density
 
 from ..numerics.backend import is_on_host
@@ -69,6 +71,26 @@ class Prior(Immutable):
         """Declare the NumPyro sites, and return the parameters that they define."""
         raise NotImplementedError
 
+    def latent_sizes(self) -> dict[str, int]:
+        """The free numbers in each latent site."""
+        sizes = {}
+
+        @exclusive_handlers()
+        def count() -> None:
+            with handlers.block():
+                trace = handlers.trace(handlers.seed(self.sites, 0)).get_trace()
+            for name, site in trace.items():
+                if site["type"] == "sample":
+                    shape = dist.biject_to(site["fn"].support).inverse_shape(site["value"].shape)
+                    sizes[name] = math.prod(shape)
+
+        jax.eval_shape(count)
+        return sizes
+
+    def num_parameters(self) -> int:
+        """The free numbers among all the parameters, which information criteria count."""
+        return sum(self.latent_sizes().values())
+
     def site_values(self, params: Params) -> dict[str, Array]:
         """The values of the latent sites at `params`: the inverse of `sites`."""
         return params
@@ -128,6 +150,10 @@ class Prior(Immutable):
     def log_marginal_bound(self, stats: Statistics) -> Array:
         """`log_marginal` or, where there is none, a lower bound that can rank merges."""
         return self.log_marginal(stats)
+
+    def reestimate(self, stats: Statistics, current: Params | None) -> Params:
+        """An update that raises the likelihood, for a family whose `estimate` is itself a search."""
+        return self.estimate(stats)
 
     def resample(self, rng_key: Array, stats: Statistics, current: Params | None) -> Params:
         """A Gibbs update. `current` is None at the start of a run, here and below."""

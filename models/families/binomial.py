@@ -17,8 +17,8 @@ from ..core.immutable import static
 from ..core.prior import Params, Variables, site
 from ..numerics.dirichlet import expected_logs, log_beta, log_marginal
 from ..numerics.draws import log_dirichlet
+from .counts import check_counts, count_residuals
 from .family import Family, ratio, share_of, with_presence
-from .poisson import check_counts, count_residuals
 
 
 class Binomial(Family):

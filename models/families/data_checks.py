@@ -13,6 +13,7 @@ from ..core.resolution import distinct_values, is_even
 FEW_VALUES = 10
 _NUM_NAMED = 5
 _FEW_WORDS = 20
+_SKEWED = 0.25  # of a lognormal whose moment skewness is about 1
 
 Doubt: TypeAlias = tuple[str, str] | tuple[str, str, bool]
 """A cause, a remedy and, for what is only worth a note, False."""
@@ -89,14 +90,19 @@ def dependent_columns(table: Table) -> list[Doubt]:
     if num_rows <= size:
         cause = f"{num_rows} rows cannot determine a covariance matrix for {size} columns."
         return [(cause, "Use fewer columns, or a diagonal or spherical covariance.")]
-    # Columns that are independent on some rows are so on all.
-    for rows in (table.values[: 1000 + 10 * size], table.values):
-        if not (dependent := _dependent(rows[~np.isnan(rows).any(axis=1)])).size:
-            break
     return [
         (f"Column {table.columns[position]!r} is a linear function of the others.", "Leave it out.")
-        for position in dependent
+        for position in dependent_positions(table.values)
     ]
+
+
+def dependent_positions(values: np.ndarray) -> np.ndarray:
+    """Of columns that are linear functions of the others."""
+    # Columns that are independent on some rows are so on all.
+    for rows in (values[: 1000 + 10 * values.shape[1]], values):
+        if not (dependent := _dependent(rows[~np.isnan(rows).any(axis=1)])).size:
+            break
+    return dependent
 
 
 def _dependent(rows: np.ndarray) -> np.ndarray:
@@ -106,6 +112,18 @@ def _dependent(rows: np.ndarray) -> np.ndarray:
         correlation = np.nan_to_num(np.atleast_2d(np.corrcoef(rows, rowvar=False)))
     triangle, order = scipy.linalg.qr(correlation, mode="r", pivoting=True)
     return order[np.abs(np.diagonal(triangle)) < 1e-11]
+
+
+def skew_remedy(rows: np.ndarray, names: tuple[str, ...]) -> str | None:
+    """For a positive column with a long right tail. By quantiles, which no one row decides."""
+    seen = ~np.isnan(rows).all(axis=0)
+    low, middle, high = np.nanquantile(rows[:, seen], [0.05, 0.5, 0.95], axis=0)
+    skews = (high + low - 2 * middle) / np.where(high > low, high - low, 1)
+    skews *= np.nanmin(rows[:, seen], axis=0) > 0
+    if skews.max(initial=0) <= _SKEWED:
+        return None
+    name = names[np.flatnonzero(seen)[skews.argmax()]]
+    return f"Read them as one. Try the log transform of a skewed column such as {name!r}."
 
 
 def unrepeated_words(corpus: Corpus) -> list[Doubt]:

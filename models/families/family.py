@@ -5,11 +5,12 @@ long axis is the contiguous one.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, ClassVar, Self, TypeAlias
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import jax
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from ...data.levels import Levels
@@ -19,10 +20,13 @@ from ..core.columns import Columns, Units
 from ..core.immutable import Immutable
 from ..core.prior import Params, Prior, Statistics, Variables, optional
 from ..numerics.backend import xp
-from .data_checks import Doubt
+from .data_checks import Doubt, skew_remedy
 
 EncodedRows: TypeAlias = Any
 """Rows in the form that a family chooses: an array from `encode`, or sparse `Documents`."""
+
+Revisit: TypeAlias = Callable[[Params], Statistics]
+"""From other parameters to `statistics_at` those, for the labels that a chain now has."""
 
 
 class Declaration(Immutable):
@@ -40,6 +44,11 @@ class Declaration(Immutable):
     allows_missing: ClassVar[bool] = False
     """Whether modelled cells may be missing. They then reach `encode` as NaN."""
 
+    @property
+    def has_local_statistics(self) -> bool:
+        """Whether `statistics_at` holds only near its parameters, for want of sufficient ones."""
+        return False
+
     def needs_imputation(self, names: tuple[str, ...], incomplete: np.ndarray) -> bool:
         """Whether missing cells in the `incomplete` columns must be imputed from parameters."""
         return False
@@ -52,6 +61,10 @@ class Declaration(Immutable):
         """The columns that hold categories, with their levels if those are known."""
         return {}
 
+    def categories_in(self, frame: pd.DataFrame) -> tuple[str, ...]:
+        """The conditioning columns that it takes as categories, because of what they hold."""
+        return ()
+
     def whole_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
         """Those of the modelled columns that hold whole numbers."""
         return names if self.discrete else ()
@@ -59,6 +72,10 @@ class Declaration(Immutable):
     def given_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
         """Those of the data's columns that the family conditions on but does not model."""
         return ()
+
+    def given_names(self, made_up: tuple[str, ...]) -> tuple[str, ...]:
+        """What the family calls conditioning columns that came by themselves, without names."""
+        return made_up
 
     def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
         """The labels along each dimension other than ``"component"``."""
@@ -78,9 +95,24 @@ class Declaration(Immutable):
             table.require_complete(table.columns, f"{type(self).__name__} takes no gaps")
         self.check(table, dtype)
 
+    def check_identified(self, table: Table) -> None:
+        """Raise an error if no rows like these, which are to be fitted, could give an estimate."""
+
     def data_checks(self, table: Table) -> list[Doubt]:
         """A cause and a remedy for each thing in the data that can be fitted but may mislead."""
         return []
+
+    def alternative(self, rows: np.ndarray, columns: Columns) -> str:
+        """What to try, where several components only give one group of rows its shape."""
+        if self.discrete:
+            return "Read them as one. They may stand for counts that vary more than one allows."
+        return skew_remedy(rows, columns.names) or (
+            "Read them as one. For heavy tails, try StudentT() (--model student-t)."
+        )
+
+    def without_given(self, values: np.ndarray) -> np.ndarray | None:
+        """The rows as they might be if all had the same conditioning columns, if that is known."""
+        return None
 
     def why_no_mode(self) -> str | None:
         """What to change, if the prior's density is unbounded."""
@@ -174,6 +206,11 @@ class Family(Prior, Declaration):
     - Those of ``gibbs``, `expected_log_likelihood` and `log_marginal`: ``vb``, ``online-vb`` and
       ``bayesian-kmeans``. With `log_predictive` too, ``cvb0``.
 
+    A family without sufficient statistics sets `has_local_statistics`. Its `statistics_at` then
+    describes the likelihood near some parameters, each update is a step from those, and its
+    `statistics` serves only starts. For ``gibbs`` it may add a `metropolis` step.
+    `NegativeBinomial` is the shortest example.
+
     Override `with_defaults` to work priors out from the data, `check` to refuse cells, and
     `units`, `in_units` and `convert` to compute on standardised columns. Set `allows_missing` if
     `encode` and the scores can take NaN.
@@ -240,6 +277,12 @@ class Family(Prior, Declaration):
         """With missing cells imputed from `params` where needed: on average, or by a draw."""
         return self.statistics(rows, responsibilities)
 
+    def metropolis(
+        self, rng_key: Array, stats: Statistics, current: Params, revisit: Revisit
+    ) -> tuple[Params, Statistics]:
+        """Move the parameters that `resample` cannot draw. It returns their statistics too."""
+        return current, stats
+
     def expected_statistics(self, rows: EncodedRows, responsibilities: Array) -> Statistics:
         """With such cells imputed from this variational factor."""
         return self.statistics(rows, responsibilities)
@@ -292,6 +335,11 @@ class Family(Prior, Declaration):
         """Whether all components have one prior. Its arrays must not be traced."""
         return not any(np.ptp(np.asarray(leaf), axis=0).any() for leaf in jax.tree.leaves(self))
 
+    @property
+    def is_tied(self) -> bool:
+        """Whether the parameters hold one value for all components, and not a copy for each."""
+        return False
+
     def given_shared(self, params: Params) -> "Family":
         """The prior of the components' own parameters, given those that they share."""
         return self
@@ -334,6 +382,15 @@ class Family(Prior, Declaration):
         """
         return np.full(values.shape, np.nan)
 
+    def separations(
+        self, params: Variables, values: np.ndarray, labels: np.ndarray
+    ) -> list["Separation"]:
+        """The ways in which parameters could go to infinity, and fit these labelled rows better.
+
+        `params` are the estimates of all components, on the host.
+        """
+        return []
+
     def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
         """For the first components, the most that any estimate owes to the prior, from 0 to 1.
 
@@ -352,6 +409,21 @@ class Family(Prior, Declaration):
     def degenerate(self, params: Params) -> Array:
         """Which components `estimate` had to hold back from an infinite likelihood."""
         return xp.asarray(False)
+
+
+class Separation(NamedTuple):
+    components: np.ndarray  # a mask of those whose rows are separated
+    variables: Variables  # far along the way
+    cause: str  # what the covariates do to those rows
+    spoils_posterior: bool  # or only a point estimate
+
+
+def require_columns(names: tuple[str, ...], wanted: Iterable[object], role: str) -> None:
+    if absent := [name for name in wanted if name not in names]:
+        raise ValueError(
+            f"The data have no column {absent[0]!r} for {role}. "
+            f"Choose from {', '.join(map(repr, names))}."
+        )
 
 
 def with_presence(x: Array) -> tuple[Array, Array]:

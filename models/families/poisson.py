@@ -6,35 +6,36 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from scipy.special import kl_div
 
-from ...data.table import Table
 from ..core.arguments import check_numbers, namespace
 from ..core.columns import Columns
 from ..core.immutable import static
 from ..core.prior import Params, Variables, host_ready, site
-from ..numerics.backend import control, random, special, xp
+from ..numerics.backend import special, xp
 from ..numerics.dirichlet import log_rising
 from ..numerics.draws import gamma
+from .counts import Exposed, count_residuals, exposure_name, poisson_draw
 from .family import Family, ratio, share_of, with_presence
 from .hierarchical.declaration import Learning
 from .hierarchical.learnable import Hyperparameters, Learnable
 
 
 @host_ready
-class Poisson(Learning, Learnable):
+class Poisson(Exposed, Learning, Learnable):
     """Poisson components with one rate a column (Frühwirth-Schnatter 2006, section 9.2).
 
     ::
 
         λ ~ Gamma(prior_shape, prior_rate)
-        x | λ ~ Poisson(λ)
+        x | λ ~ Poisson(exposure · λ)
 
-    The posterior variable is ``rates``. Each argument is a number, a vector over the columns,
-    or K by D.
+    The posterior variable is ``rates``. Each argument of the prior is a number, a vector over the
+    columns, or K by D.
 
     Parameters
     ----------
+    exposure
+        The name of a column that multiplies the rates, such as a time at risk.
     prior_shape
         The higher it is, the more alike are the components' rates. By default it is learnt.
     prior_rate
@@ -42,36 +43,40 @@ class Poisson(Learning, Learnable):
         of a typical rate.
     learn
         As for `Gaussian`. If it is neither set nor learnt, the shape is 1, and the rate puts the
-        prior mean at the column's mean, or at 1 for a column of zeros.
+        prior mean at the column's mean rate, or at 1 for a column of zeros.
     """
 
     _: KW_ONLY
+    exposure: str | None = static(None)
     prior_shape: Any = None
     prior_rate: Any = None
     learn: Any = static(None)
 
     learnable: ClassVar[Hyperparameters] = Hyperparameters("prior_rate", "prior_shape")
     dims: ClassVar[dict[str, tuple[str, ...]]] = {"rates": ("component", "feature")}
-    discrete: ClassVar[bool] = True
     numba_kind: ClassVar[str] = "poisson"
-    allows_missing: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
+        exposure_name(self)
         check_numbers(self, "prior_shape", "prior_rate", positive=True)
         self._check_learning()
 
-    def check(self, table: Table, dtype: str = "float64") -> None:
-        check_counts(table, dtype)
+    def alternative(self, rows: np.ndarray, columns: Columns) -> str:
+        return (
+            "Read them as one. For counts that vary more than a Poisson's, try the negative "
+            "binomial: NegativeBinomial() (--model negative-binomial)."
+        )
 
     def with_defaults(self, columns: Columns) -> Self:
         def typical() -> Any:
-            mean = self._measured(columns).mean
-            return namespace(mean).where(mean > 0, mean, 1.0)
+            mean, exposure = self._split_means(self._measured(columns))
+            return namespace(mean).where(mean > 0, mean, 1.0) / exposure
 
         shaped = self._settled(columns, prior_shape=lambda: 1.0 + ("prior_shape" in self.learnt))
         return shaped._filled(prior_rate=lambda: shaped.prior_shape / typical())
 
     def expand(self, num_components: int, columns: Columns) -> Family:
+        self._require_exposures(columns)
         prior: Any = super().expand(num_components, columns)
         centres = Hyperparameters(prior.prior_rate / prior.prior_shape, prior.prior_shape)
         return self._hierarchical(prior, centres, ("feature",), 1.0)
@@ -101,14 +106,18 @@ class Poisson(Learning, Learnable):
         return {"rates": site("rates", prior, *self.dims["rates"])}
 
     def encode(self, x: Array) -> Array:
-        """1, or which cells are there if any is missing; the counts; minus their log factorials."""
+        """The exposure, or one for each cell if any is missing; the counts; the constant."""
+        x, exposures = self._split(x)
         present, x = with_presence(x) if self.max_missing else (xp.ones_like(x[:, :1]), x)
-        return xp.concatenate(
-            [present, x, -special.gammaln(x + 1).sum(axis=1, keepdims=True)], axis=1
-        )
+        constants = x * xp.log(exposures) - special.gammaln(x + 1)
+        return xp.hstack([present * exposures, x, constants.sum(axis=1, keepdims=True)])
+
+    def coordinates(self, x: Array) -> Array:
+        counts, exposures = self._split(x)
+        return counts / exposures
 
     def split(self, rows: Array) -> tuple[Array, Array]:
-        """The cells and the counts in encoded rows, or in their sums."""
+        """The exposures and the counts in encoded rows, or in their sums."""
         first = -1 - self.prior_shape.shape[1]
         return rows[:, :first], rows[:, first:-1]
 
@@ -120,7 +129,7 @@ class Poisson(Learning, Learnable):
         return self._log_mass(params["rates"], xp.log(params["rates"]), rows)
 
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
-        return _poisson_draw(rng_key, params["rates"][labels])
+        return poisson_draw(rng_key, self._exposures(given) * params["rates"][labels])
 
     def statistics(self, rows: Array, responsibilities: Array) -> Array:
         return responsibilities @ rows
@@ -158,7 +167,7 @@ class Poisson(Learning, Learnable):
         shape = self.prior_shape[:, :, None]
         rate = self.prior_rate[:, :, None]
         cells, counts = (part.T for part in self.split(rows))
-        losses = cells * shape * xp.log1p(1 / rate) + counts * xp.log1p(rate)
+        losses = shape * xp.log1p(cells / rate) + counts * xp.log(rate + cells)
         return (log_rising(shape, counts) - losses).sum(axis=1) + rows[:, -1]
 
     def _log_normalisers(self) -> Array:
@@ -172,57 +181,15 @@ class Poisson(Learning, Learnable):
         return self.component_marginals(stats).sum()
 
     def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
-        return count_residuals(values, params["rates"])
+        counts, exposures = self._split(values)
+        return count_residuals(counts, exposures * params["rates"])
 
     def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
+        if self.exposure is not None:  # the rows do not say how much exposure they hold
+            return super().prior_shares(params, sizes)
         return share_of(self.prior_rate, sizes)
-
-
-def count_residuals(counts: np.ndarray, means: np.ndarray, trials: Any = None) -> np.ndarray:
-    """Deviance residuals of Poisson counts, or of successes in `trials`.
-
-    Each count is first moved by a half towards its mean. The squares of small counts' residuals
-    would otherwise average above 1, which over many columns would make every row an outlier.
-    """
-    counts = counts + np.clip(means - counts, -0.5, 0.5)
-    losses = kl_div(counts, means)
-    if trials is not None:
-        losses += kl_div(trials - counts, trials - means)
-    return np.sign(counts - means) * np.sqrt(2 * np.maximum(losses, 0))
-
-
-def check_counts(table: Table, dtype: str) -> None:
-    """Refuse all but counts whose log factorials `dtype` holds to about a tenth."""
-    table.require_counts()
-    limit, remedy = (1e5, "float64") if dtype == "float32" else (1e13, "a Gaussian model")
-    table.require(table.values <= limit, f"is too large a count for {dtype}. Use {remedy}.")
 
 
 def _with_finite_logs(rates: Array) -> Params:
     """A rate of zero becomes the least positive number, so that 0 log 0 comes out as 0."""
     return {"rates": xp.maximum(rates, xp.finfo(rates.dtype).tiny)}
-
-
-def _poisson_draw(rng_key: Array, rates: Array) -> Array:
-    """Poisson draws, as floats.
-
-    JAX's sampler works in float32, which distorts it for large rates. Those are first brought
-    down exactly: the m-th arrival of a unit Poisson process comes at a Gamma(m) time.
-    """
-    small = 1e3
-
-    def skip_arrivals(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        rng_key, counts, rates = state
-        rng_key, gamma_key = random.split(rng_key)
-        # Ten standard deviations short of the end, so the time overshoots less than once in 1e22.
-        arrivals = xp.floor(xp.maximum(rates - 10 * xp.sqrt(rates), 1))
-        waited = gamma(gamma_key, arrivals, xp.ones_like(rates))
-        large = rates > small
-        return rng_key, counts + large * arrivals, rates - large * waited
-
-    rng_key, counts, rates = control.while_loop(
-        lambda state: (state[2] > small).any(),
-        skip_arrivals,
-        (rng_key, xp.zeros_like(rates), rates),
-    )
-    return counts + random.poisson(rng_key, rates)

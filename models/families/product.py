@@ -55,7 +55,7 @@ class Product(Declaration):
             if not names or family.given_columns(names):
                 raise ValueError(
                     f"A Product's {type(family).__name__} needs columns, and must model them all. "
-                    "Use no covariates and no column of trials."
+                    "Use no covariates, no exposure and no column of trials."
                 )
         vars(self).update(families=families, columns=columns)
 
@@ -80,6 +80,10 @@ class Product(Declaration):
     @property
     def measures_bulk(self) -> bool:
         return any(family.measures_bulk for family in self.families)
+
+    @property
+    def has_local_statistics(self) -> bool:
+        return any(family.has_local_statistics for family in self.families)
 
     def without_learning(self) -> Self:
         return self.replace(families=tuple(one.without_learning() for one in self.families))
@@ -169,6 +173,12 @@ class Product(Declaration):
 
     def data_checks(self, table: Table) -> list[Doubt]:
         return [doubt for family, own in self._tables(table) for doubt in family.data_checks(own)]
+
+    def alternative(self, rows: np.ndarray, columns: Columns) -> str:
+        parts = zip(self._parts(columns), self._positions(columns.names), strict=True)
+        advice = (one.alternative(rows[:, list(places)], own) for (one, own), places in parts)
+        sentences = (sentence for text in advice for sentence in text.rstrip(".").split(". "))
+        return ". ".join(dict.fromkeys(sentences)) + "."
 
     def why_no_mode(self) -> str | None:
         return next(filter(None, (family.why_no_mode() for family in self.families)), None)

@@ -3,7 +3,7 @@
 import operator
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -13,9 +13,9 @@ from numpyro.primitives import Messenger
 from ..core.arguments import namespace
 from ..core.columns import Units
 from ..core.immutable import static
-from ..core.prior import Statistics, Variables
+from ..core.prior import Params, Statistics, Variables
 from ..numerics.backend import random, shapes_of, xp
-from .family import Declaration, Family
+from .family import Declaration, Family, Revisit
 
 PartsParams: TypeAlias = Any
 """A tuple with the parameters of each part, where other families have one dict."""
@@ -97,6 +97,17 @@ class ProductPrior(Family):
     @property
     def has_numba_posterior(self) -> bool:
         return all(part.has_numba_posterior for part in self.parts)
+
+    @property
+    def has_local_statistics(self) -> bool:
+        return any(part.has_local_statistics for part in self.parts)
+
+    @property
+    def is_tied(self) -> bool:
+        return any(part.is_tied for part in self.parts)
+
+    def num_parameters(self) -> int:
+        return sum(self._each("num_parameters"))
 
     def column_groups(self, rows: Any) -> list[tuple[Family, Any]]:
         return list(zip(self.parts, self._rows(rows), strict=True))
@@ -273,6 +284,17 @@ class ProductPrior(Family):
     def resample(self, rng_key: Array, stats: Statistics, current: PartsParams) -> PartsParams:
         return self._each("resample", self._keys(rng_key), stats, current)
 
+    def metropolis(
+        self, rng_key: Array, stats: Statistics, current: PartsParams, revisit: Revisit
+    ) -> tuple[PartsParams, Statistics]:
+        def revisited(number: int, own: Params) -> Statistics:
+            return revisit((*current[:number], own, *current[number + 1 :]))[number]
+
+        revisits = [partial(revisited, number) for number in range(len(self.parts))]
+        moved = self._each("metropolis", self._keys(rng_key), stats, current, revisits)
+        params, stats = zip(*moved, strict=True)
+        return params, stats
+
     def mode(self) -> PartsParams:
         return self._each("mode")
 
@@ -281,6 +303,9 @@ class ProductPrior(Family):
 
     def estimate(self, stats: Statistics) -> PartsParams:
         return self._each("estimate", stats)
+
+    def reestimate(self, stats: Statistics, current: PartsParams) -> PartsParams:
+        return self._each("reestimate", stats, current)
 
     def mean(self) -> dict[str, Array]:
         return self._merged(self._each("mean"))

@@ -2,11 +2,15 @@
 
 All five alternate an E-step, which turns an estimate into statistics, with an M-step, which turns
 statistics into an estimate. The objective is the E-step's log density plus a penalty.
+
+Where a family's statistics are local, the M-step is one of Newton's and may overshoot. It is then
+halved until the objective does not fall.
 """
 
 from dataclasses import dataclass
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
+import jax
 from jax import Array
 
 from ....models.core.arguments import true_or_false
@@ -21,6 +25,8 @@ from ..problem import MixtureProblem, PassTotals, Score, Summary, blocked_pass
 from . import squarem
 
 Estimate = TypeVar("Estimate")
+
+_ROUNDING = 100  # units in the last place, by which an objective may seem to fall
 
 
 class Point(NamedTuple, Generic[Estimate]):
@@ -87,6 +93,9 @@ class CoordinateAscent(
         if self.accelerate:
             gain = objective - state.objective
             cycle, stats, accepted = squarem.turn(cycle, state.trial.stats, stats, gain)
+        if problem.joint.family.has_local_statistics:
+            went_on = (cycle if self.accelerate else squarem.first_cycle(stats), stats, accepted)
+            cycle, stats, accepted = select(_overshot(state, objective), _halved(state), went_on)
         best, objective = select(accepted, (state.trial, objective), (state.best, state.objective))
         return AscentState(
             best=best,
@@ -98,7 +107,19 @@ class CoordinateAscent(
 
     def is_judged(self, cycle: squarem.Cycle) -> Array:
         """Whether the stopping rule applies: once a cycle, or after every plain step."""
-        return (cycle.phase == squarem.SECOND) | (not self.accelerate)
+        return cycle.phase == (squarem.SECOND if self.accelerate else squarem.FIRST)
 
     def gain(self, problem: MixtureProblem, previous: AscentState, state: AscentState) -> Array:
         return xp.where(self.is_judged(state.cycle), state.objective - previous.milestone, xp.inf)
+
+
+def _overshot(state: AscentState, objective: Array) -> Array:
+    """Whether a plain step has lost. SQUAREM judges its own jumps."""
+    is_plain = (state.cycle.phase != squarem.JUMPED) & (state.cycle.phase != squarem.ON_TRIAL)
+    slack = _ROUNDING * xp.finfo(objective.dtype).eps * xp.abs(state.objective)
+    return is_plain & xp.isfinite(state.objective) & ~(objective >= state.objective - slack)
+
+
+def _halved(state: AscentState) -> tuple[squarem.Cycle, JointStatistics, Array]:
+    stats = jax.tree.map(lambda old, new: (old + new) / 2, state.best.stats, state.trial.stats)
+    return state.cycle._replace(phase=xp.int32(squarem.HALVED)), stats, xp.asarray(False)

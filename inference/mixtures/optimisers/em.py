@@ -59,7 +59,7 @@ class EM(PointEstimation):
     def m_step(
         self, joint: Joint, stats: JointStatistics, current: JointParams | None
     ) -> JointParams:
-        return joint.estimate(stats)
+        return joint.estimate(stats, current)
 
     def merit(self, problem: MixtureProblem, state: AscentState) -> tuple:
         # A component that has shrunk onto a few rows wins any contest of likelihoods.

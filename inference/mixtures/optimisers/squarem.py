@@ -15,8 +15,8 @@ from jax import Array
 from ....models.numerics.backend import control, xp
 from ...engine.pytrees import Tree, select
 
-FIRST, SECOND, JUMPED, ON_TRIAL = range(4)
-"""What the point that is being evaluated is."""
+FIRST, SECOND, JUMPED, ON_TRIAL, HALVED = range(5)
+"""What the point that is being evaluated is. The last is a plain step that was cut short."""
 
 
 class Cycle(NamedTuple):

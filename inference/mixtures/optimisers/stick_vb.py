@@ -76,7 +76,7 @@ class StickVB(SinglePass[MixtureProblem, StickState], FactorSearch[StickState]):
         stepped = self.inner.after_pass(problem, previous, totals)
         settled = has_converged(self.inner.gain(problem, previous, stepped), threshold)
         gain = stepped.objective - state.objective
-        failed = state.on_trial & ~(gain >= 0)
+        failed = state.on_trial & (~(gain >= 0) | (stepped.cycle.phase == squarem.HALVED))
         search = select(failed, state.fallback, InnerSearch(stepped, threshold, settled))
         ascent = search.state
 

@@ -26,7 +26,8 @@ class VB(CoordinateAscent[Joint], FactorSearch[AscentState[Joint]]):
         return (StickVB(self), model) if model.weights.infinite else None
 
     def runs_on_host(self, joint: Joint) -> bool:
-        return True
+        """NumPy tries hyperparameters and merges as further components of one mixture."""
+        return not joint.family.is_tied
 
     def m_step(self, joint: Joint, stats: JointStatistics, current: Joint | None) -> Joint:
         return joint.variational_update(stats, current)

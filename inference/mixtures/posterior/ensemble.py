@@ -124,6 +124,8 @@ class Ensemble:
         """Set to be evaluated by NumPy, if that suits so many rows."""
         is_plain = self.dtype == "float64" and jax.default_backend() == "cpu"
         suits = is_plain and count * len(self) <= _HOST_WORK and self.joint.runs_on_host
+        if self.joint.family.is_tied:
+            suits &= len(self) == 1 and self.factor is None and "sizes" not in self.variables
         return replace(self, joint=self.joint.replace(on_host=suits))
 
     def _padded(self, num_rows: int) -> "Ensemble":
@@ -229,9 +231,10 @@ class Ensemble:
         if self.for_rows(given.shape[1]).joint.on_host:
             for part, _ in blocks(draws, max(_HOST_SCORES // (result[0].size or 1), 1)):
                 owners = draws[part].repeat(given.shape[1])
-                x = simulated(self.joint.family, self.variables, owners, new_key(rng))
+                own = given[part].reshape(len(owners), given.shape[2])
+                x = simulated(self.joint.family, self.variables, owners, own, new_key(rng))
                 result[part] = x.reshape(-1, *result.shape[1:])
-            return self.units.shift + self.units.scale * result
+            return self.units.shift[:size] + self.units.scale[:size] * result
         at_once = min(max(_many_rows() // given.shape[1], 1), _FEW_ROWS)
         order = np.argsort(draws, kind="stable")
         with precision(self.dtype):

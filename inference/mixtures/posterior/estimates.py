@@ -24,6 +24,7 @@ from .clusters import cluster_draws, lasting_clusters, posterior_means
 from .ensemble import CLASSIFYING_DRAWS, Ensemble, PredictiveFactor, resolved_mixture
 from .outliers import Components
 from .reference_rows import reference_responsibilities
+from .separation import separation_findings
 from .structure import Structure
 
 _OF_THE_CHAINS = ("too short", "few draws", "different modes")
@@ -61,6 +62,11 @@ def estimates_of(
     if data and job.approach != "point" and not resolved.model.textual:
         aligned = _aligned(job, resolved, draws, chains, factor)
         findings += _structure(resolved, aligned, np.arange(joint.size) < size, data).findings()
+    if data and resolved.columns.num_given and joint.family.has_local_statistics:
+        point = {name: value[None, None] for name, value in params.items()}
+        is_posterior = job.approach != "point" or "maximise" in demands_of(job.scheme).weights_need
+        ensemble = Ensemble.of(resolved.with_slots(size), job.dtype, point)
+        findings += separation_findings(ensemble, *data.reference_rows, is_posterior)
 
     found = Estimates(
         resolved=declared,

@@ -37,7 +37,9 @@ def impute(
         filled[rows, columns] = cells["value"] = draws.mean(axis=0)
         cells["sd"] = draws.std(axis=0)
         cells["lower"], cells["upper"] = np.quantile(draws, [0.025, 0.975], axis=0)
-    for name, levels in table.levels.items():
+    modelled = table.columns[: len(table.columns) - num_given]
+    categories = {name: own for name, own in table.levels.items() if name in modelled}
+    for name, levels in categories.items():
         own = np.flatnonzero(columns == table.columns.index(name))
         shares = np.array([(draws[:, own] == code).mean(axis=0) for code in range(len(levels))])
         filled[rows[own], columns[own]] = best = shares.argmax(axis=0)
@@ -47,7 +49,7 @@ def impute(
         cells.loc[own, "probability"] = shares.max(axis=0)
     places = [table.index[rows].to_flat_index(), np.array(table.columns, dtype=object)[columns]]
     cells.index = pd.MultiIndex.from_arrays(places, names=["row", "column"])
-    cells = cells if table.levels else cells.drop(columns="probability")
+    cells = cells if categories else cells.drop(columns="probability")
     return Imputation(replace(table, values=filled).select(table.inputs).frame(), cells, draws)
 
 

@@ -1,7 +1,7 @@
 """Scoring and simulating with NumPy, which has no cheap loop over draws.
 
-So the components of all the draws are taken as those of one large mixture. That is why no family
-whose components share a parameter is `host_ready`.
+So the components of all the draws are taken as those of one large mixture. That is why a family
+that `is_tied` comes here only with a single draw.
 """
 
 from collections.abc import Callable
@@ -103,7 +103,7 @@ def _by_completeness(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray
 
 @on_host()
 def simulated(
-    family: Family, variables: Variables, draws: np.ndarray, rng_key: np.ndarray
+    family: Family, variables: Variables, draws: np.ndarray, given: np.ndarray, rng_key: np.ndarray
 ) -> np.ndarray:
     """A row from each of the numbered `draws`, in working units."""
     label_key, row_key = random.split(rng_key)
@@ -113,4 +113,4 @@ def simulated(
     plain: Any = family.without_hyperprior()
     places = np.unravel_index(chosen, shape)
     params = plain.parameters({name: variables[name][places] for name in plain.dims})
-    return np.asarray(plain.simulate(row_key, params, owners, np.zeros((len(draws), 0))))
+    return np.asarray(plain.simulate(row_key, params, owners, given))

@@ -140,7 +140,8 @@ class TablePredictor(MixturePredictor):
         self, num_rows: int | None, given: Any, rng: np.random.Generator
     ) -> np.ndarray | pd.DataFrame:
         rows = self._simulated(self._given(num_rows, given), rng)
-        has_levels = self.fit.model.used_levels(self.resolved.columns.names)
+        columns = self.resolved.columns
+        has_levels = self.fit.model.used_levels(columns.names).keys() & columns.modelled
         return labelled(self.fit, rows).frame() if has_levels else self._typed(rows)
 
     def replicated(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -163,7 +164,8 @@ class TablePredictor(MixturePredictor):
         if given is None:
             values = fitted_rows(self.fit, "sample without given")[:, columns.num_features :]
         else:
-            values = as_table(given, names, self.fit.details.named).values
+            levels = self.fit.model.used_levels(columns.names)
+            values = as_table(given, names, self.fit.details.named, levels).values
             rows = np.column_stack([np.zeros((len(values), columns.num_features)), values])
             self.fit.model.check(as_table(rows, columns.names), len(names))
         if num_rows not in (None, len(values)):

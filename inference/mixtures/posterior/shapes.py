@@ -18,12 +18,13 @@ _NUM_DRAWS = 50
 _NEARLY_ALL = 0.9
 
 
-def has_shape(resolved: ResolvedMixture) -> bool:
-    """Whether rows lie in a space with lines between them, and nothing else decides their fit."""
+def _points(resolved: ResolvedMixture, values: np.ndarray) -> np.ndarray | None:
+    """The rows, if they lie in a space with lines between them that alone decides their fit."""
     columns = resolved.columns
-    return not (
-        columns.num_given or resolved.model.used_levels(columns.names) or resolved.model.textual
-    )
+    if resolved.model.used_levels(columns.names) or resolved.model.textual:
+        return None
+    filled = np.where(np.isnan(values), columns.tame.mean, values)
+    return resolved.model.family.without_given(filled) if columns.num_given else filled
 
 
 def joined(
@@ -32,9 +33,8 @@ def joined(
     """K by K: the neighbouring clusters that have no valley between them."""
     links = np.zeros((components.draws.joint.size,) * 2, bool)
     clusters = np.unique(labels)
-    if len(clusters) < 2 or not has_shape(resolved):
+    if len(clusters) < 2 or (filled := _points(resolved, values)) is None:
         return links
-    filled = np.where(np.isnan(values), resolved.columns.tame.mean, values)
     centres = np.array([np.median(filled[labels == one], axis=0) for one in clusters])
     distances = [(components.residuals(one, centres) ** 2).sum(axis=1) for one in clusters]
     if np.isnan(distances).any():  # the family does not say what is near
@@ -45,10 +45,8 @@ def joined(
     )
     shares = np.linspace(0, 1, _NUM_POINTS)[:, None, None]
     points = (1 - shares) * centres[pairs[:, 0]] + shares * centres[pairs[:, 1]]
-    names = resolved.columns.names
-    points = np.where(
-        np.isin(names, resolved.model.family.whole_columns(names)), points.round(), points
-    )
+    whole = resolved.model.family.whole_columns(resolved.columns.modelled)
+    points = np.where(np.isin(resolved.columns.names, whole), points.round(), points)
     levels = components.draws.thinned(_NUM_DRAWS).log_predictive(np.concatenate(points))
     levels = levels.reshape(_NUM_POINTS, -1)
     rims = np.minimum(np.maximum.accumulate(levels), np.maximum.accumulate(levels[::-1])[::-1])
@@ -70,23 +68,7 @@ def shape_findings(
             "describe the shape of one skewed or heavy-tailed group, and not be separate clusters."
         )
         is_all = len(rows) >= _NEARLY_ALL * len(values)
-        serious = resolved.model.weights.infinite and is_all and values.shape[1] == 1
-        findings.append(Finding("shape", cause, _remedy(resolved, rows), serious))
+        serious = resolved.model.weights.infinite and is_all and resolved.columns.num_features == 1
+        remedy = resolved.model.family.alternative(rows, resolved.columns)
+        findings.append(Finding("shape", cause, remedy, serious))
     return findings
-
-
-def _remedy(resolved: ResolvedMixture, rows: np.ndarray) -> str:
-    if resolved.model.family.discrete:
-        return (
-            "Counts that vary more than the family allows, as a negative binomial's do, need "
-            "several. Read them as one, or fit Gaussians to a transform such as the square root."
-        )
-    varies = np.nanmax(rows, axis=0, initial=-np.inf) > np.nanmin(rows, axis=0, initial=np.inf)
-    skews = np.zeros(len(varies))
-    offsets = rows[:, varies] - np.nanmean(rows[:, varies], axis=0)
-    skews[varies] = np.nanmean((offsets / np.nanstd(offsets, axis=0)) ** 3, axis=0)
-    skews *= np.nanmin(rows, axis=0, initial=np.inf) > 0
-    if skews.max() > 1:
-        name = resolved.columns.names[skews.argmax()]
-        return f"Read them as one, or try the log transform of a skewed column such as {name!r}."
-    return "Read them as one, or try a transform that draws in long tails, such as arcsinh."

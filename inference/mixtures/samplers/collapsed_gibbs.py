@@ -321,6 +321,11 @@ class PartiallyCollapsedGibbs(CollapsedGibbs):
     def family_needs(self, model: Mixture) -> tuple[str, ...]:
         return super().family_needs(model) if model.weights.infinite else ("statistics", "resample")
 
+    def refusal(self, model: Mixture) -> str | None:
+        if model.family.has_local_statistics:
+            return f"{type(model.family).__name__} has no sufficient statistics"
+        return super().refusal(model)
+
     def _with_components(
         self, problem: MixtureProblem, state: CollapsedState, scan: Scan, rng_key: Array
     ) -> Scan:

@@ -1,4 +1,8 @@
-"""The conjugate Gibbs sampler: all parameters given the labels, then all labels at once."""
+"""The Gibbs sampler: all parameters given the labels, then all labels at once.
+
+A Metropolis step needs the statistics of the same labels at other parameters. The labels are then
+drawn again from their key, which takes no memory and works however the rows are spread.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -9,9 +13,10 @@ import numpy as np
 from jax import Array
 
 from ....models.core.immutable import saved_as
-from ....models.joint import Joint, JointParams
+from ....models.joint import Joint, JointParams, JointStatistics
 from ....models.mixture import Mixture
 from ....models.numerics.backend import random
+from ...engine.keys import quick_key
 from ...engine.problem import Span
 from ...engine.run import Record, Settings
 from ...engine.scheme import Sampler, SinglePass, Steps, init_chain
@@ -19,11 +24,15 @@ from ..assignments import drawn
 from ..demands import Demands
 from ..problem import MixtureProblem, PassTotals, blocked_pass, imputing_from
 
+# Folded into a step's key. A split of it gives the same keys as folding in small numbers does.
+_FOR_LABELS, _FOR_METROPOLIS = range(2**20, 2**20 + 2)
+
 
 @saved_as(totals="tally")
 class GibbsState(NamedTuple):
     params: JointParams
     totals: PassTotals  # of labels drawn given `params`, once the step's pass is done
+    label_key: Array | None = None  # their key's raw words, if a step may have to revisit them
 
 
 @dataclass(frozen=True)
@@ -52,8 +61,8 @@ class Gibbs(Demands, SinglePass[MixtureProblem, GibbsState], Sampler[MixtureProb
     def init(
         self, problem: MixtureProblem, params: JointParams, rng_key: Array, num_warmup: int
     ) -> GibbsState:
-        totals = self._draw_labels(problem, params, rng_key, problem.span)
-        return self.after_pass(problem, GibbsState(params, totals), totals)
+        state = GibbsState(params, None, _label_key(problem, rng_key))  # type: ignore[arg-type]
+        return self.after_pass(problem, state, self.e_step(problem, state, rng_key, problem.span))
 
     def first_state(
         self, problem: MixtureProblem, start: Any, rng_key: np.ndarray, num_warmup: int
@@ -70,34 +79,25 @@ class Gibbs(Demands, SinglePass[MixtureProblem, GibbsState], Sampler[MixtureProb
     def before_pass(self, problem: MixtureProblem, state: GibbsState, rng_key: Array) -> GibbsState:
         """The parameters, given the statistics of the labels."""
         joint = problem.joint
-        stats = state.totals.stats
-        params = state.params
+        params, stats = after_metropolis(problem, state, rng_key)
+        label_key = _label_key(problem, rng_key)
         if joint.weights.infinite:
             rng_key, swap_key = random.split(rng_key)
             order = joint.weights.swap_labels(swap_key, stats.counts, params.weights)
             stats, params = joint.by_component((stats, params), order)
         # The old labels are left behind, since a shared pass would copy them to every core.
         totals = state.totals._replace(labels=None)
-        return GibbsState(joint.resample(rng_key, stats, params), totals)
+        return GibbsState(joint.resample(rng_key, stats, params), totals, label_key)
 
     def e_step(
         self, problem: MixtureProblem, state: GibbsState, rng_key: Array, span: Span
     ) -> PassTotals:
-        return self._draw_labels(problem, state.params, rng_key, span)
-
-    def _draw_labels(
-        self, problem: MixtureProblem, params: JointParams, rng_key: Array, span: Span
-    ) -> PassTotals:
-        """The labels and any missing cells, given the parameters."""
-        label_key, missing_key = random.split(rng_key)
-        score = partial(problem.joint.log_joint, params)
-        summarise = imputing_from(problem.joint, params, missing_key)
-        return blocked_pass(problem, score, drawn(label_key), span, self.keeps_labels, summarise)
+        return _with_labels(problem, state, state.params, rng_key, span, self.keeps_labels)
 
     def after_pass(
         self, problem: MixtureProblem, state: GibbsState, totals: PassTotals
     ) -> GibbsState:
-        return GibbsState(state.params, totals)
+        return state._replace(totals=totals)
 
     def restored(
         self, problem: MixtureProblem, state: GibbsState
@@ -111,7 +111,43 @@ class Gibbs(Demands, SinglePass[MixtureProblem, GibbsState], Sampler[MixtureProb
         return state.params
 
     def record(self, problem: MixtureProblem, state: GibbsState, rng_key: Array) -> Record:
-        return problem.record_of(*state)
+        return problem.record_of(state.params, state.totals)
 
     def monitored(self, state: GibbsState, log_jacobian: float) -> dict[str, float]:
         return {"log likelihood": float(state.totals.log_density) + log_jacobian}
+
+
+def _label_key(problem: MixtureProblem, rng_key: Array) -> Array | None:
+    if not problem.joint.family.has_local_statistics:
+        return None
+    return jax.random.bits(random.fold_in(rng_key, _FOR_LABELS), (2,), np.uint32)
+
+
+def _with_labels(
+    problem: MixtureProblem,
+    state: GibbsState,
+    summarised_at: JointParams,
+    rng_key: Array,
+    span: Span,
+    keeps_labels: bool = False,
+) -> PassTotals:
+    """Labels that are drawn given the state's parameters, and whatever else each row hides."""
+    rng_key = rng_key if state.label_key is None else quick_key(state.label_key)
+    label_key, missing_key = random.split(rng_key)
+    score = partial(problem.joint.log_joint, state.params)
+    summarise = imputing_from(problem.joint, summarised_at, missing_key)
+    return blocked_pass(problem, score, drawn(label_key), span, keeps_labels, summarise)
+
+
+def after_metropolis(
+    problem: MixtureProblem, state: GibbsState, rng_key: Array
+) -> tuple[JointParams, JointStatistics]:
+    """The parameters once those that cannot be drawn have moved, and the statistics at them."""
+    if state.label_key is None:
+        return state.params, state.totals.stats
+
+    def revisit(params: JointParams) -> JointStatistics:
+        return _with_labels(problem, state, params, rng_key, problem.span).stats
+
+    own_key = random.fold_in(rng_key, _FOR_METROPOLIS)
+    return problem.joint.metropolis(own_key, state.totals.stats, state.params, revisit)

@@ -12,17 +12,162 @@ from ...core.immutable import static
 from ..data_checks import Doubt, constant_columns, dependent_columns, serial_columns
 from ..family import Family
 from ..hierarchical.declaration import COUNT, Learning
-from ..hierarchical.learnable import Hyperparameters
+from ..hierarchical.learnable import Hyperparameters, Learnable
+from .constrained import ConstrainedDiagonal, ConstrainedMatrices
 from .normal import GaussianVariables
 from .normal_gamma import NormalInverseGamma
 from .normal_wishart import NormalInverseWishart
-from .tied import TiedNormalInverseWishart
+from .shapes import CODES, NAMES, Shape
+from .tied import TiedNormalInverseGamma, TiedNormalInverseWishart
 
 _MOST_COLUMNS = 100  # of a covariance matrix under `auto`; each costs a sweep its square
 _FEW_COLUMNS = 10
 
 
-class Gaussian(GaussianVariables, Learning):
+class Elliptical(Learning):
+    """The arguments, defaults and checks that `Gaussian` and `StudentT` share."""
+
+    covariance: str = static("full")
+    _: KW_ONLY
+    prior_mean: Any = None
+    prior_count: Any = None
+    prior_dof: Any = None
+    prior_scatter: Any = None
+    learn: Any = static(None)
+    resolution: Any = None
+
+    allows_missing: ClassVar[bool] = True
+    learnable: ClassVar[Hyperparameters] = Hyperparameters(
+        "prior_scatter", "prior_dof", "prior_count"
+    )
+
+    def __post_init__(self) -> None:
+        one_of("covariance", self.covariance, (*NAMES, *CODES))
+        check_numbers(self, "prior_mean")
+        check_numbers(self, "prior_count", "prior_dof", positive=True, scalar=True)
+        shape = {"scalar": self.shape.is_spherical, "matrix": self._has_matrices}
+        check_numbers(self, "prior_scatter", positive=True, **shape)
+        self._check_learning()
+        priors = [n for n, v in self.arguments().items() if "prior_" in n and v is not None]
+        if not self.shape.has_prior and (priors := priors + ["learn"] * bool(self.learn)):
+            raise ValueError(
+                f"The shape {self.covariance} has no prior, and is fitted by maximum likelihood. "
+                f"Leave {priors[0]} out."
+            )
+
+    @property
+    def shape(self) -> Shape:
+        return Shape.of(self.covariance)
+
+    @property
+    def _learnable(self) -> tuple[str, ...]:
+        return super()._learnable * self.shape.has_prior
+
+    @property
+    def _is_tied(self) -> bool:
+        return self.shape.is_tied
+
+    @property
+    def _has_matrices(self) -> bool:
+        return not self.shape.is_diagonal
+
+    @property
+    def _expansion(self) -> Any:
+        if not self.shape.has_prior:
+            return ConstrainedMatrices if self._has_matrices else ConstrainedDiagonal
+        if self._has_matrices:
+            return TiedNormalInverseWishart if self._is_tied else NormalInverseWishart
+        return TiedNormalInverseGamma if self._is_tied else NormalInverseGamma
+
+    def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
+        return {"feature": columns.names, "other_feature": columns.names}
+
+    def data_checks(self, table: Table) -> list[Doubt]:
+        found = constant_columns(table)
+        if self._has_matrices and not found:
+            found += dependent_columns(table)
+        return found + self._coarse_columns(table) + serial_columns(table)
+
+    def needs_imputation(self, names: tuple[str, ...], incomplete: np.ndarray) -> bool:
+        return self._has_matrices and bool(incomplete.any())
+
+    def with_fewer_parameters(self, names: tuple[str, ...], num_rows: float) -> Self:
+        size = len(names)
+        supported = size <= max(_FEW_COLUMNS, min(num_rows - 1, _MOST_COLUMNS))
+        unset = self.prior_scatter is None and self.prior_dof is None and self.learn is None
+        if supported or not unset or self.shape.code != "VVV":
+            return self
+        return self.replace(covariance="diagonal")
+
+    def _least_dof(self, columns: Columns) -> float:
+        """Above it, a covariance has a prior mean."""
+        return columns.num_features + 1.0 if self._has_matrices else 2.0
+
+    def with_defaults(self, columns: Columns) -> Self:
+        if not self.shape.has_prior:
+            return self
+        learnt = self.learnt
+        seen = self._measured(columns)
+        least = self._least_dof(columns)
+        family = self._settled(
+            columns,
+            prior_mean=lambda: seen.mean,
+            prior_count=lambda: COUNT if "prior_count" in learnt else 0.01,
+            prior_dof=lambda: self._central_dof(least) if "prior_dof" in learnt else least + 1,
+        )
+
+        def scatter() -> Any:
+            variance = seen.pooled_variance if self.shape.is_spherical else seen.variance
+            return variance * family.prior_dof if "prior_scatter" in learnt else variance / 10
+
+        return family._filled(prior_scatter=scatter)
+
+    def units(self, columns: Columns) -> Units:
+        return self._standard_units(columns, common_scale=self.shape.is_spherical)
+
+    def expand(self, num_components: int, columns: Columns) -> Family:
+        size = columns.num_features
+        rounding = self._rounding(columns)
+        if not self.shape.has_prior:
+            return self._around(self._without_prior(num_components, size, rounding))
+        centre = spread("prior_mean", self.prior_mean, (num_components, size))
+        count = spread("prior_count", self.prior_count, (num_components,))
+        groups = 1 if self._is_tied else num_components
+        dims: tuple[str, ...]
+        if self._has_matrices:
+            if not is_traced(self.prior_dof) and self.prior_dof <= size - 1:
+                raise ValueError(
+                    f"prior_dof is {self.prior_dof:g}, but {size} columns need more than "
+                    f"{size - 1}. Raise it, or leave it at its default."
+                )
+            scatter = spread_matrices("prior_scatter", self.prior_scatter, (groups, size))
+            dof = namespace(self.prior_dof).full(groups, self.prior_dof, dtype=float)
+            prior = self._expansion(centre, count, dof, scatter, rounding=rounding)
+            dims = ("feature", "other_feature")
+        else:
+            dims = () if self.shape.is_spherical else ("feature",)
+            shape = (groups, size if dims else 1)
+            dof = spread("prior_dof", self.prior_dof, shape)
+            scatter = spread("prior_scatter", self.prior_scatter, shape)
+            prior = self._expansion(centre, count[:, None], dof, scatter, rounding)
+        centres = Hyperparameters(scatter / self.prior_dof, dof, count)
+        return self._hierarchical(self._around(prior), centres, dims, self._least_dof(columns))
+
+    def _without_prior(self, num_components: int, size: int, rounding: Any) -> Learnable:
+        """Ones stand in the prior's fields, from which only the numbers of things are read."""
+        ones = np.ones((num_components, size))
+        own = {"rounding": rounding, "constraints": self.shape}
+        if not self._has_matrices:
+            return self._expansion(ones, ones[:, :1], ones, ones, **own)
+        scatter = ones[:, :, None] * np.eye(size)
+        return self._expansion(ones, ones[:, 0], ones[:, 0], scatter, scale=ones[:1], **own)
+
+    def _around(self, gaussian: Learnable) -> Learnable:
+        """The family's expanded prior, from that of its means and covariances."""
+        return gaussian
+
+
+class Gaussian(GaussianVariables, Elliptical):
     """Gaussian components with a conjugate prior, which learns (Görür and Rasmussen 2010).
 
     ::
@@ -35,9 +180,11 @@ class Gaussian(GaussianVariables, Learning):
 
     Parameters
     ----------
-    covariance : {"full", "tied", "diagonal", "spherical"}
+    covariance : {"full", "tied", "diagonal", "spherical"}, or one of mclust's 14 codes
         ``"tied"`` shares one Σ. Under ``"diagonal"`` and ``"spherical"`` each variance is
-        InverseGamma(prior_dof / 2, prior_scatter / 2).
+        InverseGamma(prior_dof / 2, prior_scatter / 2). The four names are VVV, EEE, VVI and VII,
+        and EEI and EII are the last two with tied variances. The other eight codes have no prior,
+        and are for ``em`` and ``hard-em``.
     prior_mean
         A number, a vector over the columns, or K by D. Default: the column means.
     prior_count
@@ -57,115 +204,10 @@ class Gaussian(GaussianVariables, Learning):
         can show. While anything is learnt, the default is found from the data.
     """
 
-    covariance: str = static("full")
-    _: KW_ONLY
-    prior_mean: Any = None
-    prior_count: Any = None
-    prior_dof: Any = None
-    prior_scatter: Any = None
-    learn: Any = static(None)
-    resolution: Any = None
-
-    allows_missing: ClassVar[bool] = True
-    learnable: ClassVar[Hyperparameters] = Hyperparameters(
-        "prior_scatter", "prior_dof", "prior_count"
-    )
-
-    def __post_init__(self) -> None:
-        one_of("covariance", self.covariance, ("full", "tied", "diagonal", "spherical"))
-        check_numbers(self, "prior_mean")
-        check_numbers(self, "prior_count", "prior_dof", positive=True, scalar=True)
-        shape = {"scalar": self.covariance == "spherical", "matrix": self._has_matrices}
-        check_numbers(self, "prior_scatter", positive=True, **shape)
-        self._check_learning()
-
-    @property
-    def _is_tied(self) -> bool:
-        return self.covariance == "tied"
-
     @property
     def diagonal_variables(self) -> tuple[str, ...]:
         return () if self._has_matrices else ("covariances",)
 
     @property
-    def _has_matrices(self) -> bool:
-        return self.covariance in ("full", "tied")
-
-    @property
-    def _expansion(self) -> Any:
-        kinds = {"full": NormalInverseWishart, "tied": TiedNormalInverseWishart}
-        return kinds.get(self.covariance, NormalInverseGamma)
-
-    @property
     def has_numba_posterior(self) -> bool:
-        return self.covariance in ("full", "diagonal")
-
-    def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
-        return {"feature": columns.names, "other_feature": columns.names}
-
-    def data_checks(self, table: Table) -> list[Doubt]:
-        found = constant_columns(table)
-        if self._has_matrices and not found:
-            found += dependent_columns(table)
-        return found + self._coarse_columns(table) + serial_columns(table)
-
-    def needs_imputation(self, names: tuple[str, ...], incomplete: np.ndarray) -> bool:
-        return self._has_matrices and bool(incomplete.any())
-
-    def with_fewer_parameters(self, names: tuple[str, ...], num_rows: float) -> Self:
-        size = len(names)
-        supported = size <= max(_FEW_COLUMNS, min(num_rows - 1, _MOST_COLUMNS))
-        unset = self.prior_scatter is None and self.prior_dof is None and self.learn is None
-        if supported or not unset or self.covariance != "full":
-            return self
-        return self.replace(covariance="diagonal")
-
-    def _least_dof(self, columns: Columns) -> float:
-        """Above it, a covariance has a prior mean."""
-        return columns.num_features + 1.0 if self._has_matrices else 2.0
-
-    def with_defaults(self, columns: Columns) -> Self:
-        learnt = self.learnt
-        seen = self._measured(columns)
-        least = self._least_dof(columns)
-        family = self._settled(
-            columns,
-            prior_mean=lambda: seen.mean,
-            prior_count=lambda: COUNT if "prior_count" in learnt else 0.01,
-            prior_dof=lambda: self._central_dof(least) if "prior_dof" in learnt else least + 1,
-        )
-
-        def scatter() -> Any:
-            variance = seen.pooled_variance if self.covariance == "spherical" else seen.variance
-            return variance * family.prior_dof if "prior_scatter" in learnt else variance / 10
-
-        return family._filled(prior_scatter=scatter)
-
-    def units(self, columns: Columns) -> Units:
-        return self._standard_units(columns, common_scale=self.covariance == "spherical")
-
-    def expand(self, num_components: int, columns: Columns) -> Family:
-        size = columns.num_features
-        centre = spread("prior_mean", self.prior_mean, (num_components, size))
-        count = spread("prior_count", self.prior_count, (num_components,))
-        rounding = self._rounding(columns)
-        dims: tuple[str, ...]
-        if self._has_matrices:
-            if not is_traced(self.prior_dof) and self.prior_dof <= size - 1:
-                raise ValueError(
-                    f"prior_dof is {self.prior_dof:g}, but {size} columns need more than "
-                    f"{size - 1}. Raise it, or leave it at its default."
-                )
-            groups = 1 if self._is_tied else num_components
-            scatter = spread_matrices("prior_scatter", self.prior_scatter, (groups, size))
-            dof = namespace(self.prior_dof).full(groups, self.prior_dof, dtype=float)
-            prior = self._expansion(centre, count, dof, scatter, rounding=rounding)
-            dims = ("feature", "other_feature")
-        else:
-            dims = ("feature",) if self.covariance == "diagonal" else ()
-            shape = (num_components, size if dims else 1)
-            dof = spread("prior_dof", self.prior_dof, shape)
-            scatter = spread("prior_scatter", self.prior_scatter, shape)
-            prior = NormalInverseGamma(centre, count[:, None], dof, scatter, rounding)
-        centres = Hyperparameters(scatter / self.prior_dof, dof, count)
-        return self._hierarchical(prior, centres, dims, self._least_dof(columns))
+        return self.shape.code in ("VVV", "VVI")

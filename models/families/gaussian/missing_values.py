@@ -10,6 +10,7 @@ from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 from jax import Array, lax
 
@@ -59,18 +60,24 @@ class Conditional(NamedTuple):
         distances = (offsets * pull).sum(axis=1) - (own**2).sum(axis=1)
         return cls(distances, log_dets, means[:, :, None] + offsets, places, roots, own)
 
-    def completed(self, rng_key: Array | None) -> Array:
+    def completed(self, rng_key: Array | None, scales: Array | None = None) -> Array:
         """K by D by N: the rows, with each missing cell drawn or, without a key, at its mean."""
         noise = 0 if rng_key is None else random.normal(rng_key, self.places.shape)
+        if scales is not None:
+            noise = noise / xp.sqrt(scales)[:, None]
         moves = (self.whiteners * (noise - self.pull)[:, :, None]).sum(axis=1)
         chosen = self.places[:, None] == xp.arange(self.filled.shape[1])[:, None]
         return self.filled + (chosen * moves[:, :, None]).sum(axis=1)
 
-    def statistics(self, shares: Array, rng_key: Array | None) -> Array:
-        """Sums of `products`: of the completed rows or, without a key, their expectation."""
-        cells = self.completed(rng_key)
+    def statistics(self, shares: Array, scales: Array | None, rng_key: Array | None) -> Array:
+        """Sums of `products`: of the completed rows or, without a key, their expectation.
+
+        `scales` multiply the rows' precisions, and so their products.
+        """
+        cells = self.completed(rng_key, scales)
+        weights = shares if scales is None else shares * scales
         padded = xp.concatenate([xp.ones_like(cells[:, :1]), cells], axis=1)
-        moments = (padded * shares[:, None]) @ padded.mT
+        moments = (padded * weights[:, None]) @ padded.mT
         if rng_key is not None:
             return packed_products(moments)
         spread = (self.whiteners[:, :, :, None] * self.whiteners[:, :, None]).sum(axis=1)
@@ -109,21 +116,27 @@ def measured(means: Array, whiteners: Array, rows: Array) -> tuple[Array, Array]
     return found[:, 0], found[:, 1]
 
 
-def completed(rng_key: Array, means: Array, whiteners: Array, rows: Array) -> Array:
-    def of_rows(places: Any, rows: Array, rng_key: Array) -> Array:
+def completed(rng_key: Array | None, means: Array, whiteners: Array, rows: Array) -> Array:
+    def of_rows(places: Any, rows: Array, rng_key: Array | None) -> Array:
         return _by_component(lambda one: one.completed(rng_key), means, whiteners, rows)
 
     return _joined(_by_group(of_rows, means, rows, rng_key))
 
 
 def statistics(
-    means: Array, whiteners: Array, rows: Array, shares: Array, rng_key: Array | None
+    means: Array,
+    whiteners: Array,
+    rows: Array,
+    shares: Array,
+    scales: Array | None,
+    rng_key: Array | None,
 ) -> Array:
     """The components may share their noise, since a drawn row belongs to only one."""
 
     def of_rows(places: Any, rows: Array, rng_key: Array | None) -> Array:
         summed = partial(Conditional.statistics, rng_key=rng_key)
-        return _by_component(summed, means, whiteners, rows, shares[:, places])
+        own = None if scales is None else scales[:, places]
+        return _by_component(summed, means, whiteners, rows, shares[:, places], own)
 
     return reduce(operator.add, (found for _, found in _by_group(of_rows, means, rows, rng_key)))
 
@@ -173,6 +186,6 @@ def _by_component(
         return of_some(each)
 
     def in_turn(each: tuple) -> Array:
-        return lax.map(of_some, tuple(array[:, None] for array in each))[:, 0]
+        return lax.map(of_some, jax.tree.map(lambda array: array[:, None], each))[:, 0]
 
     return lax.platform_dependent(each, cpu=in_turn, default=of_some)

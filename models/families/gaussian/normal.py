@@ -2,7 +2,7 @@
 
 import math
 from functools import cache
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -14,6 +14,19 @@ from ..family import Family, with_presence
 
 LOG_2PI = math.log(2 * math.pi)
 _MOST_FLOOR = 2e-6
+
+
+class Measured(NamedTuple):
+    """What a row's density depends on, of the cells that are there. Each broadcasts to K by N."""
+
+    num_cells: Any
+    log_dets: Array
+    distances: Array  # squared, with what rounding adds on average
+
+    @property
+    def log_peaks(self) -> Array:
+        """The log density at a distance of 0."""
+        return -(self.num_cells * LOG_2PI + self.log_dets) / 2
 
 
 class GaussianVariables:

@@ -16,6 +16,7 @@ from ..family import ratio, share_of
 from ..hierarchical.learnable import Hyperparameters, Learnable
 from .normal import (
     GaussianVariables,
+    Measured,
     SeparateColumns,
     diagonal_draw,
     split_powers,
@@ -27,7 +28,8 @@ from .normal import (
 class NormalInverseGamma(GaussianVariables, SeparateColumns, Learnable):
     """σ² ~ InverseGamma(dof / 2, scatter / 2) and μ | σ² ~ N(centre, σ² / count).
 
-    A component has G variances: D, or 1 when it is spherical.
+    A component has G variances: D, or 1 when it is spherical. If they are tied, `dof` and
+    `scatter` have one line for all components. For `sizes`, see `WishartFamily`.
     """
 
     centre: Array  # K, D
@@ -45,7 +47,7 @@ class NormalInverseGamma(GaussianVariables, SeparateColumns, Learnable):
 
     @property
     def has_numba_posterior(self) -> bool:
-        return self._span == 1
+        return self._span == 1 and type(self) is NormalInverseGamma
 
     @property
     def _span(self) -> int:
@@ -57,6 +59,10 @@ class NormalInverseGamma(GaussianVariables, SeparateColumns, Learnable):
         if self._span == 1:
             return terms
         return terms.sum(axis=1, keepdims=True) * (self._span // terms.shape[1])
+
+    def _tie(self, terms: Array) -> Array:
+        """From terms for the components to those of the lines of variances."""
+        return terms.sum(axis=0, keepdims=True) if self.is_tied else terms
 
     def in_units(self, units: Units) -> Self:
         return self.replace(
@@ -94,22 +100,62 @@ class NormalInverseGamma(GaussianVariables, SeparateColumns, Learnable):
 
     def parameters(self, variables: dict[str, Array]) -> Params:
         variances = diagonals_of(variables["covariances"])[:, :, 0]
-        return {"means": variables["means"], "variances": variances[:, : self.dof.shape[1]]}
+        lines = slice(1 if self.is_tied else None)
+        return {"means": variables["means"], "variances": variances[lines, : self.dof.shape[1]]}
 
     def log_likelihood(self, params: Params, rows: Array) -> Array:
         return self.log_density(params["means"], params["variances"], rows)
 
-    def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
-        return diagonal_draw(rng_key, params["means"][labels], params["variances"][labels])
+    def measured(self, params: Params, rows: Array, penalty: Array | float = 0) -> Measured:
+        present = self.cells(rows)[0]
+        logs = xp.broadcast_to(xp.log(params["variances"]), params["means"].shape)
+        num_cells = self._by_row(xp.ones_like(logs[:1]), present)
+        log_dets = self._by_row(logs, present)
+        scores = self.log_density(params["means"], params["variances"], rows, penalty)
+        distances = xp.maximum(-2 * scores - num_cells * LOG_2PI - log_dets, 0)
+        return Measured(num_cells, log_dets, distances)
 
-    def condition(self, stats: Array) -> Self:
+    def _by_row(self, terms: Array, present: Array) -> Array:
+        """The sums of terms for the columns, over each row's cells."""
+        return terms @ present if self.max_missing else terms.sum(axis=1, keepdims=True)
+
+    def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
+        variances = params["variances"] if self.is_tied else params["variances"][labels]
+        return diagonal_draw(rng_key, params["means"][labels], variances)
+
+    def expected_cells(self, params: Params, labels: Array, x: Array) -> Array:
+        """The mean of each missing cell, given its row's label and other cells."""
+        return params["means"][labels]
+
+    def statistics_at(
+        self,
+        params: Params,
+        rows: Array,
+        responsibilities: Array,
+        rng_key: Array | None = None,
+        scales: Array | None = None,
+    ) -> Array:
+        weights = responsibilities if scales is None else responsibilities * scales
+        return self.statistics(rows, weights)
+
+    def sizes(self, rows: Array, responsibilities: Array) -> Array:
+        """K by D."""
+        counts = responsibilities @ self.cells(rows)[0].T
+        return xp.broadcast_to(counts, (len(counts), self.centre.shape[1]))
+
+    def unweighted(self, stats: Array, sizes: Array) -> Array:
+        """Those of plain rows that have the same means and scatter."""
+        size, sums, squares = split_powers(stats, self.centre.shape[1])
+        means = ratio(sums, size, 0)
+        return xp.hstack([sizes, sizes * means, squares + (sizes - size) * means**2])
+
+    def condition(self, stats: Array, sizes: Array | None = None) -> Self:
         size, sums, squares = split_powers(stats, self.centre.shape[1])
         count = self.count + size
         centre = (self.count * self.centre + sums) / count
-        scatter = self.scatter + self._pool(
-            squares + self.count * self.centre**2 - count * centre**2
-        )
-        dof = self.dof + self._pool(size)
+        gained = squares + self.count * self.centre**2 - count * centre**2
+        scatter = self.scatter + self._tie(self._pool(gained))
+        dof = self.dof + self._tie(self._pool(size if sizes is None else sizes))
         return self.replace(centre=centre, count=count, dof=dof, scatter=scatter)
 
     def draw(self, rng_key: Array) -> Params:
@@ -119,7 +165,8 @@ class NormalInverseGamma(GaussianVariables, SeparateColumns, Learnable):
         return {"means": means, "variances": variances}
 
     def mode(self) -> Params:
-        return {"means": self.centre, "variances": self.scatter / (self.dof + 2 + self._span)}
+        num_means = self._tie(xp.full((len(self.centre), 1), self._span))
+        return {"means": self.centre, "variances": self.scatter / (self.dof + 2 + num_means)}
 
     def mean(self) -> dict[str, Array]:
         variances = self.scatter / xp.maximum(self.dof - 2, 0)
@@ -128,21 +175,39 @@ class NormalInverseGamma(GaussianVariables, SeparateColumns, Learnable):
     def estimate(self, stats: Array) -> Params:
         size, sums, squares = split_powers(stats, self.centre.shape[1])
         means = ratio(sums, size, 0)
-        variances = ratio(self._pool(squares - sums * means), self._pool(size), 1)
+        scatter, cells = (self._tie(self._pool(one)) for one in (squares - sums * means, size))
+        variances = ratio(scatter, cells, 1)
         return {"means": means, "variances": xp.maximum(variances, variance_floor())}
 
     def degenerate(self, params: Params) -> Array:
         return params["variances"].min(axis=1) < 2 * variance_floor()
 
+    def typical(self) -> Params:
+        """The mean of each mean and precision."""
+        return {"means": self.centre, "variances": self.scatter / self.dof}
+
+    @property
+    def _jensen_gap(self) -> Array:
+        """What the mean log variance has over the log of the `typical` one."""
+        return xp.log(self.dof / 2) - of_each_cell(special.digamma, self.dof / 2)
+
     def _expected_natural(self) -> Array:
-        jensen_gap = xp.log(self.dof / 2) - of_each_cell(special.digamma, self.dof / 2)
-        return self.natural(self.centre, self.scatter / self.dof, jensen_gap + 1 / self.count)
+        return self.natural(self.centre, self.scatter / self.dof, self._jensen_gap + 1 / self.count)
+
+    def expected_measured(self, rows: Array) -> Measured:
+        found = self.measured(self.typical(), rows, 1 / self.count)
+        gaps = xp.broadcast_to(self._jensen_gap, self.centre.shape)
+        return found._replace(log_dets=found.log_dets + self._by_row(gaps, self.cells(rows)[0]))
 
     def expected_log_likelihood(self, rows: Array) -> Array:
         return self._expected_natural() @ self.powers(rows)
 
-    def expected_log_density(self, stats: Array) -> Array:
-        return (self._expected_natural() * stats).sum()
+    def expected_log_density(self, stats: Array, sizes: Array | None = None) -> Array:
+        total = (self._expected_natural() * stats).sum()
+        if sizes is None:
+            return total
+        peaks = LOG_2PI + xp.log(self.scatter / self.dof) + self._jensen_gap
+        return total - ((sizes - split_powers(stats, sizes.shape[1])[0]) * peaks).sum() / 2
 
     def log_predictive(self, rows: Array) -> Array:
         present, x = self.cells(rows)
@@ -162,21 +227,26 @@ class NormalInverseGamma(GaussianVariables, SeparateColumns, Learnable):
 
     def _log_normalisers(self) -> Array:
         terms = of_each_cell(special.gammaln, self.dof / 2) - self.dof / 2 * xp.log(self.scatter)
+        terms = terms / (len(self.centre) if self.is_tied else 1)
         return (terms - self._pool(xp.log(self.count)) / 2).sum(axis=1)
 
-    def component_marginals(self, stats: Array) -> Array:
-        size = split_powers(stats, self.centre.shape[1])[0]
+    def marginals(self, stats: Array, sizes: Array | None = None) -> Array:
+        """By component. Those that are tied share their variances' terms evenly."""
+        size = split_powers(stats, self.centre.shape[1])[0] if sizes is None else sizes
         constant = size.mean(axis=1) * self.centre.shape[1] / 2 * math.log(math.pi)
-        return self.condition(stats)._log_normalisers() - self._log_normalisers() - constant
+        return self.condition(stats, sizes)._log_normalisers() - self._log_normalisers() - constant
+
+    def component_marginals(self, stats: Array) -> Array:
+        return self.marginals(stats)
 
     def log_marginal(self, stats: Array) -> Array:
-        return self.component_marginals(stats).sum()
+        return self.marginals(stats).sum()
 
     def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
         return (values - params["means"]) / diagonals_of(params["covariances"])[:, 0] ** 0.5
 
     def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
         own = slice(len(sizes))
-        rows = self.dof[own] - 2 + self._span * sizes[:, None]
+        rows = self.dof[own] - 2 + self._span * (sizes.sum() if self.is_tied else sizes[:, None])
         spread = self.scatter[own] / diagonals_of(params["covariances"])[:, :, 0]
         return np.maximum(share_of(self.count, sizes), (spread / np.maximum(rows, spread)).max(1))

@@ -30,6 +30,7 @@ from . import missing_values
 from .normal import (
     LOG_2PI,
     GaussianVariables,
+    Measured,
     Rounded,
     covariances_in,
     packed_products,
@@ -47,6 +48,9 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
     There are G covariance matrices: K, or 1 when tied. Each is carried as a whitener W, any
     matrix with WᵀW = Σ⁻¹, and log det Σ, so that a pass over the rows factorises nothing.
     The scatter has its whitener too, once `condition` has worked it out.
+
+    In a scale mixture each row's precision has a factor of its own, by which the statistics are
+    weighted. The methods that take `sizes` are then also told the rows that those stand for.
     """
 
     centre: Array  # K, D
@@ -64,6 +68,10 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
     @property
     def _size(self) -> int:
         return self.centre.shape[1]
+
+    @property
+    def is_tied(self) -> bool:
+        return self.tied
 
     def _pool(self, terms: Array) -> Array:
         """From a term for each component to one for each covariance matrix."""
@@ -157,11 +165,15 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
         distances, more = missing_values.measured(means, whiteners, rows)
         return self._present(rows).sum(axis=0), log_dets + more, distances
 
+    def measured(self, params: Params, rows: Array) -> Measured:
+        size, log_dets, distances = self._measured(params, rows)
+        return Measured(size, log_dets, distances + self._rounding_cost(params, rows))
+
     def log_likelihood(self, params: Params, rows: Array) -> Array:
-        cost = self._rounding_cost(params, rows)
         if self.max_missing or len(rows) <= self._size:
-            size, log_dets, distances = self._measured(params, rows)
-            return -(size * LOG_2PI + log_dets + cost + distances) / 2
+            found = self.measured(params, rows)
+            return found.log_peaks - found.distances / 2
+        cost = self._rounding_cost(params, rows)
         # The first of the products is 1, so the constants too go into the one matrix product.
         forms = _quadratic_forms(params["means"], params["whiteners"])
         first = forms[:, :1] + self._size * LOG_2PI + params["log_dets"][:, None] + cost
@@ -199,7 +211,13 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
             return x
         return self.completed_rows(rng_key, params, labels, self.encode(x))[:, : self._size]
 
-    def completed_rows(self, rng_key: Array, params: Params, labels: Array, rows: Array) -> Array:
+    def expected_cells(self, params: Params, labels: Array, x: Array) -> Array:
+        """The mean of each missing cell, given its row's label and other cells."""
+        return self.completed_rows(None, params, labels, self.encode(x))[:, : self._size]
+
+    def completed_rows(
+        self, rng_key: Array | None, params: Params, labels: Array, rows: Array
+    ) -> Array:
         if not self.max_missing:
             return rows
         completed = missing_values.completed(rng_key, params["means"], params["whiteners"], rows)
@@ -228,13 +246,27 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
         return self.statistics_at({"means": means, "whiteners": whiteners}, rows, responsibilities)
 
     def statistics_at(
-        self, params: Params, rows: Array, responsibilities: Array, rng_key: Array | None = None
+        self,
+        params: Params,
+        rows: Array,
+        responsibilities: Array,
+        rng_key: Array | None = None,
+        scales: Array | None = None,
     ) -> Array:
+        weights = responsibilities if scales is None else responsibilities * scales
         if not self._has_gaps:
-            return self.statistics(rows, responsibilities)
-        own = (params["means"], params["whiteners"], rows, responsibilities)
-        stats = missing_values.statistics(*own, rng_key)
-        return self._with_rounding(stats, rows, responsibilities)
+            return self.statistics(rows, weights)
+        own = (params["means"], params["whiteners"], rows, responsibilities, scales)
+        return self._with_rounding(missing_values.statistics(*own, rng_key), rows, weights)
+
+    def sizes(self, rows: Array, responsibilities: Array) -> Array:
+        """K by 1."""
+        return responsibilities.sum(axis=1, keepdims=True)
+
+    def unweighted(self, stats: Array, sizes: Array) -> Array:
+        """Those of plain rows that have the same means and scatter."""
+        means = unpack_products(stats)[:, 0] / stats[:, :1]
+        return stats + packed_products(outer(sizes[:, 0] - stats[:, 0], means))
 
     def expected_statistics(self, rows: Array, responsibilities: Array) -> Array:
         if not self._has_gaps:
@@ -252,15 +284,15 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
         count = self.count + size
         return (self.count[:, None] * self.centre + sums) / count[:, None], count
 
-    def condition(self, stats: Array) -> Self:
-        return self._conditioned(stats)._factorised()
+    def condition(self, stats: Array, sizes: Array | None = None) -> Self:
+        return self._conditioned(stats, sizes)._factorised()
 
-    def _conditioned(self, stats: Array) -> Self:
+    def _conditioned(self, stats: Array, sizes: Array | None) -> Self:
         size, _, squares = self._moments(stats)
         centre, count = self._located(stats)
         gained = squares + outer(self.count, self.centre) - outer(count, centre)
         scatter = self.scatter + self._pool(gained)
-        dof = self.dof + self._pool(size)
+        dof = self.dof + self._pool(size if sizes is None else sizes[:, 0])
         return self.replace(
             centre=centre, count=count, dof=dof, scatter=scatter, whiteners=None, log_dets=None
         )
@@ -310,27 +342,33 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
     def degenerate(self, params: Params) -> Array:
         return (params["whiteners"] ** 2).sum(axis=(1, 2)) > 0.5 / variance_floor()
 
-    def _effective(self) -> Params:
-        """The parameters whose log likelihood is the expected one, as a function of the row."""
+    def typical(self) -> Params:
+        """The mean of each mean and precision, with the mean log determinant."""
         self = self._factorised()
-        log_dets = self.log_dets - (special.digamma(self._bartlett_dofs() / 2) + math.log(2)).sum(
-            axis=1
-        )
+        gaps = (special.digamma(self._bartlett_dofs() / 2) + math.log(2)).sum(axis=1)
         return {
             "means": self.centre,
             "whiteners": self.whiteners * xp.sqrt(self.dof)[:, None, None],
-            "log_dets": log_dets + self._size / self.count,
+            "log_dets": self.log_dets - gaps,
         }
+
+    def _effective(self) -> Params:
+        """The parameters whose log likelihood is the expected one, as a function of the row."""
+        params = self.typical()
+        return params | {"log_dets": params["log_dets"] + self._size / self.count}
+
+    def expected_measured(self, rows: Array) -> Measured:
+        found = self.measured(self.typical(), rows)
+        return found._replace(distances=found.distances + (self._size / self.count)[:, None])
 
     def expected_log_likelihood(self, rows: Array) -> Array:
         return self.log_likelihood(self._effective(), rows)
 
-    def expected_log_density(self, stats: Array) -> Array:
-        params = self._effective()
-        squares = _quadratic_forms(params["means"], params["whiteners"]) * stats
-        return (
-            -((self._size * LOG_2PI + params["log_dets"]) * stats[:, 0] + squares.sum(1)).sum() / 2
-        )
+    def expected_log_density(self, stats: Array, sizes: Array | None = None) -> Array:
+        params = self.typical()
+        squares = (_quadratic_forms(params["means"], params["whiteners"]) * stats).sum(axis=1)
+        peaks = (self._size * LOG_2PI + params["log_dets"]) * _counted(stats, sizes)
+        return -(peaks + squares + self._size / self.count * stats[:, 0]).sum() / 2
 
     def log_predictive(self, rows: Array) -> Array:
         """Completed rows come one at a time, and their draws have no error of rounding."""
@@ -358,12 +396,13 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
         wishart = special.gammaln(self._bartlett_dofs() / 2).sum(axis=1) - self.dof * log_dets / 2
         return wishart / (len(self.count) if self.tied else 1) - self._size / 2 * xp.log(self.count)
 
-    def _marginals(self, stats: Array) -> Array:
-        constant = stats[:, 0] * self._size / 2 * math.log(math.pi)
-        return self._conditioned(stats)._log_normalisers() - self._log_normalisers() - constant
+    def marginals(self, stats: Array, sizes: Array | None = None) -> Array:
+        constant = _counted(stats, sizes) * self._size / 2 * math.log(math.pi)
+        posterior = self._conditioned(stats, sizes)
+        return posterior._log_normalisers() - self._log_normalisers() - constant
 
     def log_marginal(self, stats: Array) -> Array:
-        return self._marginals(stats).sum()
+        return self.marginals(stats).sum()
 
     def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
         """Each cell's, given those before it in its row."""
@@ -408,7 +447,11 @@ class NormalInverseWishart(WishartFamily):
         )
 
     def component_marginals(self, stats: Array) -> Array:
-        return self._marginals(stats)
+        return self.marginals(stats)
+
+
+def _counted(stats: Array, sizes: Array | None) -> Array:
+    return (stats if sizes is None else sizes)[:, 0]
 
 
 def _squared_distances(means: Array, whiteners: Array, rows: Array) -> Array:

@@ -1,17 +1,21 @@
-"""Gaussian components that share one covariance matrix."""
+"""Gaussian components that share one covariance matrix, or one set of variances."""
 
 from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpyro.distributions as dist
 from jax import Array
 
-from ...core.prior import Params
+from ...core.prior import Params, host_ready, site
 from ...numerics.matrices import each
 from ..family import Family
+from .normal import diagonal_draw
+from .normal_gamma import NormalInverseGamma
 from .normal_wishart import WishartFamily
 
 
+@host_ready
 class TiedNormalInverseWishart(WishartFamily):
     """One covariance matrix for all components."""
 
@@ -31,7 +35,7 @@ class _KnownCovariance(TiedNormalInverseWishart):
     def _params(self, means: Array) -> Params:
         return {"means": means, "whiteners": self.whiteners, "log_dets": self.log_dets}
 
-    def condition(self, stats: Array) -> Self:
+    def condition(self, stats: Array, sizes: Array | None = None) -> Self:
         centre, count = self._located(stats)
         return self.replace(centre=centre, count=count)
 
@@ -49,3 +53,44 @@ class _KnownCovariance(TiedNormalInverseWishart):
         }
         cost = self._rounding_cost(self._params(self.centre), rows)
         return self.unrounded().log_likelihood(widened, rows) - cost / 2
+
+
+@host_ready
+class TiedNormalInverseGamma(NormalInverseGamma):
+    """One variance for each column, or one for all columns, in all components."""
+
+    @property
+    def is_tied(self) -> bool:
+        return True
+
+    def sites(self) -> Params:
+        prior = dist.InverseGamma(self.dof[0] / 2, self.scatter[0] / 2)
+        variances = site("shared_variances", prior, "variance")[None]
+        prior = dist.Normal(self.centre, jnp.sqrt(variances / self.count))
+        return {"means": site("means", prior, *self.dims["means"]), "variances": variances}
+
+    def site_values(self, params: Params) -> dict[str, Array]:
+        return {"means": params["means"], "shared_variances": params["variances"][0]}
+
+    def given_shared(self, params: Params) -> Family:
+        prior = _KnownVariances(
+            self.centre, self.count, self.dof, params["variances"], self.rounding
+        )
+        return prior.replace(max_missing=self.max_missing)
+
+
+class _KnownVariances(TiedNormalInverseGamma):
+    """The means alone, given the variances that `scatter` now holds."""
+
+    def condition(self, stats: Array, sizes: Array | None = None) -> Self:
+        return super().condition(stats).replace(dof=self.dof, scatter=self.scatter)
+
+    def draw(self, rng_key: Array) -> Params:
+        means = diagonal_draw(rng_key, self.centre, self.scatter / self.count)
+        return {"means": means, "variances": self.scatter}
+
+    def log_predictive(self, rows: Array) -> Array:
+        errors = self.cell_variances
+        cost = 0.0 if errors is None else errors / self.scatter
+        widened = self.scatter * (1 + 1 / self.count)
+        return self.unrounded().log_density(self.centre, widened, rows, cost)

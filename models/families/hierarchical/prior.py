@@ -57,6 +57,14 @@ class Hierarchical(Family):
     def has_numba_posterior(self) -> bool:
         return self.given.has_numba_posterior
 
+    @property
+    def has_local_statistics(self) -> bool:
+        return self.given.has_local_statistics
+
+    @property
+    def is_tied(self) -> bool:
+        return self.given.is_tied
+
     def _at(self, values: Hyperparameters) -> Self:
         return self.replace(given=self.given.with_hyperparameters(values), values=values)
 
@@ -203,7 +211,7 @@ def _passed_on(name: str, rewraps: bool) -> Callable:
 for _name in ("unrounded", "for_completed_rows", "condition", "update"):
     setattr(Hierarchical, _name, _passed_on(_name, rewraps=True))
 for _name in (
-    *("encode", "coordinates", "simulate", "impute", "residuals"),
+    *("encode", "coordinates", "simulate", "impute", "residuals", "metropolis"),
     *("statistics", "statistics_at", "expected_statistics", "completed_rows", "lacks_cells"),
     *("log_likelihood", "expected_log_likelihood", "log_predictive"),
     *("log_marginal", "log_marginal_bound", "component_marginals"),

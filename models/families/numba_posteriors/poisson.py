@@ -1,4 +1,4 @@
-"""The Gamma posterior of Poisson rates in Numba."""
+"""The Gamma posterior of Poisson rates in Numba. An exposure is one more cell than the rates."""
 
 import math
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .layout import Cells, Component, Numbers, Part, called, inlined, prior_of
-from .numerics import TINY, gamma, times_rising
+from .numerics import ONE, TINY, gamma, times_rising
 
 _SHAPE, _RATE = range(2)  # the lines of a prior, and of what the statistics add to each
 
@@ -16,8 +16,11 @@ def prior_sheets(family: Any) -> np.ndarray:
 
 
 def cells_of(family: Any, rows: np.ndarray) -> tuple[np.ndarray, float]:
-    present, counts = family.split(rows)
-    return np.where(present, counts, np.nan), rows[:, -1].sum()
+    exposures, counts = family.split(rows)
+    cells = np.where(exposures, counts, np.nan)
+    if family.exposure is not None:
+        cells = np.hstack([cells, exposures.max(axis=1, keepdims=True)])
+    return cells, rows[:, -1].sum()
 
 
 def params_sheets(family: Any, params: dict) -> np.ndarray:
@@ -29,12 +32,17 @@ def params_of(family: Any, sheets: np.ndarray) -> dict:
 
 
 @inlined
+def _exposure(part: Part, row: Numbers) -> float:
+    return row[part.facts.width] if part.facts.size > part.facts.width else 1.0
+
+
+@inlined
 def add(part: Part, k: Component, cells: Cells, i: int, sign: float) -> None:
     row = cells.rows[i, part.facts.first :]
-    for a in range(part.facts.size):
+    for a in range(part.facts.width):
         if not math.isnan(row[a]):
             part.stats[k, _SHAPE, a] += sign * row[a]
-            part.stats[k, _RATE, a] += sign
+            part.stats[k, _RATE, a] += sign * _exposure(part, row)
 
 
 @called
@@ -44,16 +52,17 @@ def score(part: Part, k: Component, cells: Cells, i: int, side: int) -> float:
     stats = part.stats[k]
     cache = part.caches[k, side]
     row = cells.rows[i, part.facts.first :]
+    exposure = _exposure(part, row)
     logs = 0.0
     product = 1.0
-    for a in range(part.facts.size):
+    for a in range(part.facts.width):
         if math.isnan(row[a]):
             continue
-        rate = prior[_RATE, a] + (stats[_RATE, a] - side)
-        if cache[0, a] != rate:
+        rate = prior[_RATE, a] + max(stats[_RATE, a] - side * exposure, 0.0)
+        if cache[0, a] != rate or part.facts.size > part.facts.width:
             cache[0, a] = rate
-            cache[1, a] = math.log1p(1 / rate)
-            cache[2, a] = math.log1p(rate)
+            cache[1, a] = math.log1p(exposure / rate)
+            cache[2, a] = math.log(rate + exposure)
         shape = prior[_SHAPE, a] + (stats[_SHAPE, a] - side * row[a])
         logs -= shape * cache[1, a] + row[a] * cache[2, a]
         logs, product = times_rising(logs, product, shape, row[a])
@@ -64,7 +73,7 @@ def score(part: Part, k: Component, cells: Cells, i: int, side: int) -> float:
 def evidence(part: Part, k: Component) -> float:
     prior = part.priors[prior_of(part, k)]
     total = 0.0
-    for a in range(part.facts.size):
+    for a in range(part.facts.width):
         shape = prior[_SHAPE, a] + part.stats[k, _SHAPE, a]
         total += math.lgamma(shape) - shape * math.log(prior[_RATE, a] + part.stats[k, _RATE, a])
         total -= math.lgamma(prior[_SHAPE, a]) - prior[_SHAPE, a] * math.log(prior[_RATE, a])
@@ -75,7 +84,7 @@ def evidence(part: Part, k: Component) -> float:
 def set_prior(part: Part, dof: float, count: float, scale: Numbers) -> None:
     for k in range(len(part.priors)):  # shapes that are set may differ by component
         prior = part.priors[k]
-        for a in range(part.facts.size):
+        for a in range(part.facts.width):
             prior[_SHAPE, a] = dof or prior[_SHAPE, a]
             if part.facts.num_scales:
                 prior[_RATE, a] = prior[_SHAPE, a] * scale[a, 0]
@@ -84,7 +93,7 @@ def set_prior(part: Part, dof: float, count: float, scale: Numbers) -> None:
 @called
 def draw(part: Part, k: Component) -> None:
     prior = part.priors[prior_of(part, k)]
-    for a in range(part.facts.size):
+    for a in range(part.facts.width):
         drawn = gamma(prior[_SHAPE, a] + part.stats[k, _SHAPE, a])
         part.params[k][0, a] = max(drawn / (prior[_RATE, a] + part.stats[k, _RATE, a]), TINY)
 
@@ -92,7 +101,7 @@ def draw(part: Part, k: Component) -> None:
 @called
 def add_precision(part: Part, k: Component, shapes: Numbers, rates: Numbers) -> float:
     log_det = 0.0
-    for a in range(part.facts.size):
+    for a in range(part.facts.width):
         shape = part.priors[prior_of(part, k)][_SHAPE, a]
         rate = part.params[k][0, a]
         shapes[a] += shape
@@ -105,9 +114,12 @@ def add_precision(part: Part, k: Component, shapes: Numbers, rates: Numbers) -> 
 def add_log_likelihoods(
     part: Part, k: Component, cells: Cells, first: int, scores: Numbers, work: Numbers
 ) -> None:
-    for a in range(part.facts.size):
+    is_exposed = part.facts.size > part.facts.width
+    exposures = cells.columns[part.facts.first + part.facts.size - ONE, first:]
+    for a in range(part.facts.width):
         column = cells.columns[part.facts.first + a, first:]
         rate = part.params[k][0, a]
         log_rate = math.log(rate)
         for n in range(np.uint64(len(scores))):
-            scores[n] += 0.0 if math.isnan(column[n]) else column[n] * log_rate - rate
+            mean = rate * exposures[n] if is_exposed else rate
+            scores[n] += 0.0 if math.isnan(column[n]) else column[n] * log_rate - mean

@@ -1,0 +1,93 @@
+"""Starts for the families whose statistics are local, and so hold only near their parameters.
+
+A partition does not yet give such a family its estimates, and no marginal likelihood says which
+clusters to merge. So both are found by EM, on the rows from which the start is made.
+"""
+
+import jax
+from jax import Array
+
+from ...models.joint import Joint, JointParams, JointStatistics, Rows
+from ...models.numerics.backend import control, set_at, xp
+from ..engine.pytrees import select
+from .assignments import soft
+from .merging import LEAST_SIZE
+
+_STEPS_TO_SETTLE = 4
+_MOST_STEPS = 60
+_STEPS_A_LEVEL = 25
+_ALL_CLIMBED = 6  # components, above which a level takes only two steps
+_LEAST_GAIN = 0.02  # of the log likelihood
+
+
+def suits(joint: Joint) -> bool:
+    """Under hyperparameters that are yet to be learnt, EM would blur the clusters."""
+    return joint.family.has_local_statistics and joint.family.offers("maximise")
+
+
+def _mode(joint: Joint, stats: JointStatistics) -> JointParams:
+    family = joint.family.without_hyperprior()
+    has_prior = family.offers("maximise")
+    own = family.maximise(stats.family, None) if has_prior else joint.estimate(stats).family
+    return JointParams({"log_weights": xp.log(stats.counts / stats.counts.sum())}, own)
+
+
+def settled(joint: Joint, rows: Rows, responsibilities: Array) -> JointStatistics:
+    """The statistics of these responsibilities, around the estimates that they give."""
+    stats = joint.statistics(rows, responsibilities)
+    if not joint.family.has_local_statistics:
+        return stats
+
+    def step(_: Array, stats: JointStatistics) -> JointStatistics:
+        return joint.statistics_at(_mode(joint, stats), rows, responsibilities)
+
+    return control.fori_loop(0, _STEPS_TO_SETTLE, step, stats)
+
+
+def climbed(joint: Joint, rows: Rows, weight: Array, stats: JointStatistics) -> JointStatistics:
+    """After some steps of EM."""
+    return _climbed(joint, rows, weight, stats, _MOST_STEPS)[0]
+
+
+def _climbed(
+    joint: Joint, rows: Rows, weight: Array, stats: JointStatistics, num_steps: Array | int
+) -> tuple[JointStatistics, Array, Array]:
+    """With the log likelihood, and the responsibilities. A step that loses ends the climb."""
+    least_gain = _LEAST_GAIN * weight.max()
+
+    def step(carry: tuple) -> tuple:
+        last, count, _ = carry
+        params = _mode(joint, last[0])
+        shares, levels, _ = soft(joint.log_joint(params, rows), count)
+        level = xp.where(weight > 0, weight * levels, 0).sum()
+        found = (joint.statistics_at(params, rows, shares * weight), level, shares)
+        return select(level > last[1], found, last), count + 1, level > last[1] + least_gain
+
+    first = (stats, xp.full((), -xp.inf, float), xp.zeros((joint.size, len(weight))))
+    start = (first, xp.int32(0), xp.asarray(True))
+    return control.while_loop(lambda carry: carry[2] & (carry[1] < num_steps), step, start)[0]
+
+
+def eliminated(
+    joint: Joint, rows: Rows, weight: Array, stats: JointStatistics, drops: Array | bool
+) -> JointStatistics:
+    """Drop the component that is least missed until one is left, and keep the level of best BIC."""
+    each = joint.family.num_parameters() / joint.size + 1
+    cost = each * xp.log(xp.maximum(weight.sum(), 3)) / 2
+
+    def step(carry: tuple) -> tuple:
+        stats, best, best_score, _ = carry
+        count = (stats.counts > LEAST_SIZE).sum()
+        num_steps = xp.where(count > _ALL_CLIMBED, 2, _STEPS_A_LEVEL)
+        stats, level, shares = _climbed(joint, rows, weight, stats, num_steps)
+        held = stats.counts > LEAST_SIZE
+        score = level - cost * held.sum()
+        best, best_score = select(score > best_score, (stats, score), (best, best_score))
+        others = xp.log1p(-xp.minimum(shares, 1 - 1e-6)) @ weight
+        losses = weight.sum() * xp.log1p(-stats.counts / weight.sum()) - others
+        kept = set_at(held, xp.where(held, losses, xp.inf).argmin(), False)
+        stats = jax.tree.map(lambda leaf: (leaf.T * kept).T, stats)
+        return stats, best, best_score, kept.any() & xp.isfinite(level)
+
+    start = (stats, stats, xp.full((), -xp.inf, float), xp.asarray(drops))
+    return control.while_loop(lambda carry: carry[3], step, start)[1]

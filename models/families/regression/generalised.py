@@ -1,0 +1,373 @@
+"""What Poisson and logistic regression share: a log likelihood of y η - size b(η).
+
+There η is the linear predictor, b the family's cumulant, and the size an exposure or a number of
+trials. No statistics are sufficient, so each update is a Newton step from the last coefficients.
+"""
+
+from dataclasses import KW_ONLY
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from ...core.arguments import check_numbers, namespace, spread
+from ...core.columns import Columns, Units
+from ...core.immutable import static
+from ...core.prior import Params, Variables, site
+from ...numerics import newton
+from ...numerics.backend import random, set_at, xp
+from ...numerics.newton import Expansion, Quadratic
+from ..family import Declaration, Family, Revisit, Separation, with_presence
+from ..gaussian.normal import products, shared_sums, unpack_products
+from .design import Design, common, measured_from
+from .normal import CoefficientNormal, shares_of
+from .roles import Roles
+from .separation import receding
+
+DIMS: dict[str, tuple[str, ...]] = {"coefficients": ("component", "coefficient")}
+
+_PRIOR_SD = 2.5
+
+
+class GeneralisedRegression(Roles, Declaration):
+    """The arguments and the defaults. A subclass adds the field that gives the sizes."""
+
+    response: str | int = static()
+    _: KW_ONLY
+    covariates: Any = static(None)
+    shared: Any = static(())
+    levels: Any = static(None)
+    prior_mean: Any = None
+    prior_sd: Any = None
+    prior_centre: Any = None
+
+    dims: ClassVar[dict[str, tuple[str, ...]]] = DIMS
+    discrete: ClassVar[bool] = True
+    allows_missing: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        self._check_roles()
+        check_numbers(self, "prior_mean", "prior_centre")
+        check_numbers(self, "prior_sd", positive=True)
+
+    @property
+    def has_local_statistics(self) -> bool:
+        return True
+
+    @property
+    def measures_bulk(self) -> bool:
+        return True
+
+    @property
+    def _fixed_size(self) -> int:
+        """Of each row, where no column gives it."""
+        return 1
+
+    def _typical(self, response: Any, size: Any) -> Any:
+        """The linear predictor that suits these means."""
+        raise NotImplementedError
+
+    def with_defaults(self, columns: Columns) -> Self:
+        self = self._with_levels(columns)
+        design = self.design(columns)
+        seen = columns.tame
+        centred = self.prior_mean is None and design.positions
+
+        def mean() -> Any:
+            place = design.size_position
+            size = self._fixed_size if place is None else seen.mean[place]
+            return self._typical(seen.mean[0], size) * design.is_intercept + 0.0
+
+        return self._filled(
+            prior_centre=lambda: design.moments(seen)[0][1:] if centred else 0.0,
+            prior_mean=mean,
+            prior_sd=lambda: _PRIOR_SD / design.moments(seen)[1] ** (~design.is_intercept / 2),
+        )
+
+    def units(self, columns: Columns) -> Units:
+        return self.design(columns).column_units(columns.tame.standard_units(), False)
+
+    def expand(self, num_components: int, columns: Columns) -> Family:
+        design = self.design(columns)
+        shape = (num_components, design.num_coefficients)
+        location, sd = (
+            common(name, spread(name, getattr(self, name), shape), design.shared)
+            for name in ("prior_mean", "prior_sd")
+        )
+        centre = spread("prior_centre", self.prior_centre, (1, shape[1] - 1))
+        expansion: Any = self._expansion
+        return expansion(centre, location, sd, design, self._fixed_size)
+
+
+class GeneralisedLinear(Family):
+    """The expanded prior: independent normals, with the intercept's stated at `centre`.
+
+    An encoded row is the response, the size, the log likelihood's constant, and the P - 1
+    covariates measured from `centre`. A missing response is one of size 0.
+    """
+
+    centre: Array  # 1, P - 1
+    location: Array  # K, P
+    sd: Array  # K, P
+    design: Design = static()
+    fixed_size: int = static()
+
+    dims: ClassVar[dict[str, tuple[str, ...]]] = DIMS
+
+    # What a subclass says of its distribution
+
+    def cumulant(self, predictors: Array) -> Array:
+        """b(η)."""
+        raise NotImplementedError
+
+    def moments(self, predictors: Array) -> tuple[Array, Array]:
+        """Its two derivatives, which are the mean and the variance at a size of 1."""
+        raise NotImplementedError
+
+    def constants(self, response: Array, sizes: Array) -> Array:
+        raise NotImplementedError
+
+    def observed_predictors(self, response: Array, sizes: Array) -> Array:
+        """The η that each row suggests by itself, kept finite."""
+        raise NotImplementedError
+
+    def responses(self, rng_key: Array, predictors: Array, sizes: Array) -> Array:
+        raise NotImplementedError
+
+    def sides(self, response: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """-1 or 1 for a row that an infinitely low or high η fits best, and 0 for the others."""
+        raise NotImplementedError
+
+    def reach(self, point: Array) -> Array | float:
+        """The length of a step over which the curvature may change by a factor of e."""
+        return 1.0
+
+    separation: ClassVar[tuple[str, bool]]
+    """The last two fields of a `Separation`."""
+
+    # Units, sites and rows
+
+    @property
+    def has_local_statistics(self) -> bool:
+        return True
+
+    def with_missing(self, missing: np.ndarray) -> Self:
+        return self
+
+    def in_units(self, units: Units) -> Self:
+        own = self.design.units(units)
+        return self.replace(
+            centre=(self.centre - own.shift[1:]) / own.scale[1:],
+            location=self.location * own.scale,
+            sd=self.sd * own.scale,
+        )
+
+    def convert(self, variables: dict[str, Any], units: Units) -> dict[str, Any]:
+        return {"coefficients": self.design.convert(variables["coefficients"], units)}
+
+    def params_of(self, centred: Array) -> Params:
+        return {"coefficients": measured_from(centred, -self.centre)}
+
+    def centred(self, params: Params) -> Array:
+        return measured_from(params["coefficients"], self.centre)
+
+    @property
+    def _sites(self) -> dict[str, tuple[Any, ...]]:
+        """For each site, its place among the coefficients and its dimensions."""
+        shared = self.design.shared
+        found: dict[str, tuple[Any, ...]] = {"intercepts": ((slice(None), 0), "component")}
+        if (own := np.flatnonzero(~shared)[1:]).size:
+            found["slopes"] = ((slice(None), own), "component", "slope")
+        if shared.any():
+            found["shared_slopes"] = ((0, np.flatnonzero(shared)), "shared_slope")
+        return found
+
+    def sites(self) -> Params:
+        centred = xp.zeros(self.location.shape)
+        for name, (place, *dims) in self._sites.items():
+            value = site(name, dist.Normal(self.location[place], self.sd[place]), *dims)
+            centred = set_at(centred, (slice(None), place[1]), value)
+        return self.params_of(centred)
+
+    def site_values(self, params: Params) -> dict[str, Array]:
+        return {name: self.centred(params)[place] for name, (place, *_) in self._sites.items()}
+
+    def num_parameters(self) -> int:
+        return round(len(self.location) * shares_of(self.design.shared, len(self.location)).sum())
+
+    def sizes(self, x: Any) -> Any:
+        place = self.design.size_position
+        return x[:, place] if place is not None else namespace(x).full(len(x), 1.0 * self.fixed_size)
+
+    def encode(self, x: Array) -> Array:
+        present, response = with_presence(x[:, 0])
+        sizes = self.sizes(x)
+        first = xp.stack([response, present * sizes, present * self.constants(response, sizes)], 1)
+        return xp.hstack([first, self.design.covariates(x) - self.centre])
+
+    def coordinates(self, x: Array) -> Array:
+        """What each row says of each coefficient, against one regression for all the rows."""
+        rows = self.encode(x)
+        stats = self._first_stats(rows, xp.ones((1, len(x))))
+        pooled = self.first().replace(design=self.design._replace(is_shared=self._none_shared))
+        line = pooled._solved(pooled._with_prior(stats)).means
+        errors = self.observed_predictors(rows[:, 0], rows[:, 1]) - predictors_of(line, rows)[0]
+        errors = xp.where(rows[:, 1] > 0, errors, xp.nan)[:, None]
+        own = xp.clip(rows[:, 3:][:, ~self.design.shared[1:]], -2, 2)
+        return xp.hstack([xp.tile(errors, 1 + own.shape[1]), errors * own])
+
+    @property
+    def _none_shared(self) -> tuple[bool, ...]:
+        return (False,) * len(self.design.positions)
+
+    def log_likelihood(self, params: Params, rows: Array) -> Array:
+        return self._levels(predictors_of(self.centred(params), rows), rows)
+
+    def _levels(self, predictors: Array, rows: Array) -> Array:
+        return rows[:, 0] * predictors - rows[:, 1] * self.cumulant(predictors) + rows[:, 2]
+
+    def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
+        x = self.design.of_given(given)
+        predictors = measured_from(params["coefficients"][labels], self.design.covariates(x))[:, 0]
+        return self.responses(rng_key, predictors, self.sizes(x))[:, None]
+
+    def separations(
+        self, params: Variables, values: np.ndarray, labels: np.ndarray
+    ) -> list[Separation]:
+        seen = ~np.isnan(values[:, 0]) & (self.sizes(values) > 0)
+        values = values[seen]
+        sides = self.sides(values[:, 0], self.sizes(values))
+        design = np.column_stack([np.ones(len(values)), self.design.covariates(values, np)])
+        lines = params["coefficients"]
+        components = np.arange(len(lines))
+        ways = [(components == k, ~self.design.shared) for k in np.unique(labels)]
+        if self.design.shared.any():
+            ways.append((np.isin(components, labels), np.ones(lines.shape[1], bool)))
+        found = []
+        for moved, free in ways:
+            rows = moved[labels[seen]]
+            if (way := receding(design[rows] * free, sides[rows])) is not None:
+                far = {"coefficients": lines + moved[:, None] * way * free}
+                found.append(Separation(moved, far, *self.separation))
+        return found
+
+    # Statistics
+
+    def expansion(
+        self, point: Array, rows: Array, shares: Array, terms: tuple[Array, Array, Array]
+    ) -> Expansion:
+        """From each row's level, and its slope and curvature in η."""
+        levels, slopes, curvatures = (shares * one for one in terms)
+        pairs = products(rows[:, 3:])
+        count = shares.sum(axis=1)
+        return Expansion(
+            count,
+            count[:, None] * point,
+            levels.sum(axis=1),
+            shared_sums(slopes, pairs[: point.shape[1]]),
+            unpack_products(shared_sums(curvatures, pairs)),
+        )
+
+    def _first_stats(self, rows: Array, responsibilities: Array) -> Expansion:
+        """Around 0, of the weighted least squares of the rows' own predictors."""
+        targets = self.observed_predictors(rows[:, 0], rows[:, 1])
+        weights = rows[:, 1] * self.moments(targets)[1]
+        origin = xp.zeros((len(responsibilities), self.location.shape[1]))
+        return self.expansion(origin, rows, responsibilities, (0 * weights, weights * targets, weights))
+
+    def statistics(self, rows: Array, responsibilities: Array) -> Expansion:
+        line = self._solved(self._with_prior(self._first_stats(rows, responsibilities))).means
+        return self._around(line, rows, responsibilities)
+
+    def statistics_at(
+        self, params: Params, rows: Array, responsibilities: Array, rng_key: Array | None = None
+    ) -> Expansion:
+        return self._around(self.centred(params), rows, responsibilities)
+
+    def _around(self, point: Array, rows: Array, responsibilities: Array) -> Expansion:
+        predictors = predictors_of(point, rows)
+        means, variances = (rows[:, 1] * one for one in self.moments(predictors))
+        terms = (self._levels(predictors, rows), rows[:, 0] - means, variances)
+        return self.expansion(point, rows, responsibilities, terms)
+
+    # Updates
+
+    def _point(self, stats: Expansion) -> Array:
+        pooled = stats.points.sum(axis=0) / xp.maximum(stats.count.sum(), 1e-30)
+        return xp.where(self.design.shared, pooled, stats.point(self.location))
+
+    def _with_prior(self, stats: Expansion, point: Array | None = None) -> Quadratic:
+        precision = shares_of(self.design.shared, len(stats.count)) / self.sd**2
+        found = stats.at(self._point(stats) if point is None else point)
+        return found.with_normal(self.location, precision)
+
+    def _solved(self, target: Quadratic) -> CoefficientNormal:
+        """The Gaussian that the target would be, if it were quadratic everywhere."""
+        found = CoefficientNormal.of(target.curvature, target.gradient, self.design.shared)
+        return found._replace(means=target.point + found.means)
+
+    def _stepped(self, target: Quadratic) -> Array:
+        step = self._solved(target).means - target.point
+        lengths = newton.lengths(step) / self.reach(target.point)
+        lengths = lengths.max() if self.design.shared.any() else lengths
+        return target.point + step * newton.damped(lengths)
+
+    def estimate(self, stats: Expansion) -> Params:
+        return self.params_of(self._stepped(stats.at(self._point(stats)).with_ridge()))
+
+    def maximise(self, stats: Expansion, current: Params | None) -> Params:
+        return self.params_of(self._stepped(self._with_prior(stats)))
+
+    def draw(self, rng_key: Array) -> Params:
+        noise = random.normal(rng_key, self.location.shape)
+        noise = xp.where(self.design.shared, noise[:1], noise)
+        return self.params_of(self.location + self.sd * noise)
+
+    def resample(self, rng_key: Array, stats: Expansion, current: Params | None) -> Params:
+        """After `metropolis`, only the components without rows are left to draw."""
+        if current is None:
+            target = self._with_prior(stats)
+            noise = self._solved(target).noise(rng_key, self.design.shared)
+            return self.params_of(self._stepped(target) + noise)
+        is_free = (stats.count == 0)[:, None] & ~self.design.shared
+        return self.params_of(
+            xp.where(is_free, self.centred(self.draw(rng_key)), self.centred(current))
+        )
+
+    def metropolis(
+        self, rng_key: Array, stats: Expansion, current: Params, revisit: Revisit
+    ) -> tuple[Params, Expansion]:
+        """Each component's own coefficients, and then those that they share."""
+        point = self.centred(current)
+        for key, shared in zip(random.split(rng_key), (False, True), strict=True):
+            if (self.design.shared == shared).any():
+                point, stats = self._moved(key, stats, point, revisit, shared)
+        return self.params_of(point), stats
+
+    def _moved(
+        self, rng_key: Array, stats: Expansion, point: Array, revisit: Revisit, shared: bool
+    ) -> tuple[Array, Expansion]:
+        places = np.flatnonzero(self.design.shared == shared)
+
+        def target(stats: Expansion, point: Array) -> Quadratic:
+            whole = self._with_prior(stats, point)
+            terms = (whole.level, whole.gradient[:, places], whole.curvature[:, places[:, None], places])
+            if shared:
+                return Quadratic(point[:1, places], *(one.sum(0, keepdims=True) for one in terms))
+            return Quadratic(point[:, places], *terms)
+
+        def evaluate(proposed: Array) -> tuple[Quadratic, Expansion]:
+            moved = set_at(point, (slice(None), places), proposed)
+            found = revisit(self.params_of(moved))
+            return target(found, moved), found
+
+        moved, accepted, found = newton.metropolis(rng_key, target(stats, point), evaluate)
+        stats = jax.tree.map(lambda new, old: xp.where(accepted, new.T, old.T).T, found, stats)
+        return set_at(point, (slice(None), places), moved), stats
+
+
+def predictors_of(centred: Array, rows: Array) -> Array:
+    """K by N."""
+    return centred[:, :1] + centred[:, 1:] @ rows.T[3:]

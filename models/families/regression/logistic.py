@@ -1,0 +1,213 @@
+"""Components that are logistic regressions."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import scipy.special
+from jax import Array
+
+from ....data.table import Table
+from ...core.arguments import namespace, whole_number
+from ...core.immutable import static
+from ...core.prior import Params, Variables, host_ready
+from ...numerics import newton, polya_gamma
+from ...numerics.backend import random, special, xp
+from ...numerics.newton import Expansion
+from ..counts import check_counts, count_residuals
+from ..family import Family, Revisit
+from .generalised import GeneralisedLinear, GeneralisedRegression, predictors_of
+from .normal import CoefficientNormal, shares_of
+
+MOST_AUGMENTED = 10
+"""The trials of a row up to which Gibbs draws Pólya-Gamma variables, which cost a draw a trial."""
+
+
+class LogisticRegression(GeneralisedRegression):
+    """Regressions of successes on other columns, with a logit link (Follmann and Lambert 1989).
+
+    ::
+
+        β ~ N(prior_mean, prior_sd²), each by itself
+        y | x, β ~ Binomial(trials, logistic(β₀ + (x - prior_centre) · β₁))
+
+    The posterior variable is ``coefficients``, whose first entry is the intercept at x = 0.
+    With one trial a row, the components are told apart only weakly, and only by covariates that
+    take many values.
+
+    Parameters
+    ----------
+    response, covariates, shared, levels
+        As for `LinearRegression`. The response counts successes: it is 0 or 1 for one trial.
+    trials
+        A number, or the name of the column that holds each row's.
+    prior_mean, prior_sd, prior_centre
+        As for `PoissonRegression`. The intercept's default is the log odds of all the rows.
+
+    Examples
+    --------
+    >>> family = LogisticRegression("deaths", "patients", shared=["treatment"])
+    >>> fit(Mixture(family, DirichletWeights(2)), centres)  # doctest: +SKIP
+    """
+
+    trials: int | str = static(1)
+
+    size_role: ClassVar[str] = "trials"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.trials, str):
+            object.__setattr__(self, "trials", whole_number("trials", self.trials))
+        super().__post_init__()
+
+    @property
+    def _expansion(self) -> type[Family]:
+        return Logit
+
+    @property
+    def _fixed_size(self) -> int:
+        return 0 if isinstance(self.trials, str) else self.trials
+
+    def _typical(self, response: Any, size: Any) -> Any:
+        library = namespace(response, size)
+        odds = response / library.maximum(size - response, 1e-300)
+        return library.log(library.where((response > 0) & (response < size), odds, 1.0))
+
+    def check(self, table: Table, dtype: str = "float64") -> None:
+        successes = table.first(1)
+        check_counts(successes, dtype)
+        trials: Any = self.trials
+        if isinstance(trials, str):
+            check_counts(column := table.named_or_last(trials), dtype)
+            trials = column.values
+        successes.require(
+            successes.values <= trials,
+            "is more than the number of trials. Correct the cell, or set trials.",
+        )
+
+
+@host_ready
+class Logit(GeneralisedLinear):
+    """Given a Pólya-Gamma variable ω for each row, the log likelihood is quadratic everywhere.
+
+    Gibbs draws ω. Variational Bayes takes its mean, which is Jaakkola and Jordan's (2000) bound.
+    """
+
+    posterior: Any = None  # the `CoefficientNormal` of a variational factor
+
+    separation: ClassVar[tuple[str, bool]] = ("successes from failures perfectly", True)
+
+    def cumulant(self, predictors: Array) -> Array:
+        return xp.logaddexp(0, predictors)
+
+    def moments(self, predictors: Array) -> tuple[Array, Array]:
+        rarer = special.expit(-xp.abs(predictors))
+        return xp.where(predictors < 0, rarer, 1 - rarer), rarer * (1 - rarer)
+
+    def constants(self, response: Array, sizes: Array) -> Array:
+        failures = special.gammaln(sizes - response + 1)
+        return special.gammaln(sizes + 1) - special.gammaln(response + 1) - failures
+
+    def observed_predictors(self, response: Array, sizes: Array) -> Array:
+        return xp.log((response + 0.5) / (sizes - response + 0.5))
+
+    def responses(self, rng_key: Array, predictors: Array, sizes: Array) -> Array:
+        return random.binomial(rng_key, sizes, special.expit(predictors))
+
+    def sides(self, response: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        return 1 * (response == sizes) - (response == 0)
+
+    def reach(self, point: Array) -> Array:
+        """Only the rows near the boundary have any curvature, and a steep one has few."""
+        return 1 + newton.lengths(point)
+
+    def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
+        trials = self.sizes(values)
+        means = trials * scipy.special.expit(self.design.predictors(params["coefficients"], values))
+        # A single trial has only two outcomes, and neither is far out.
+        return np.where(trials > 1, count_residuals(values[:, 0], means, trials), np.nan)[:, None]
+
+    # Gibbs
+
+    @property
+    def _is_augmented(self) -> bool:
+        return 0 < self.fixed_size <= MOST_AUGMENTED
+
+    def _given_omegas(self, rows: Array, shares: Array, omegas: Array, levels: Array) -> Expansion:
+        origin = xp.zeros((len(shares), self.location.shape[1]))
+        return self.expansion(origin, rows, shares, (levels, rows[:, 0] - rows[:, 1] / 2, omegas))
+
+    def statistics_at(
+        self, params: Params, rows: Array, responsibilities: Array, rng_key: Array | None = None
+    ) -> Expansion:
+        if rng_key is None or not self._is_augmented:
+            return super().statistics_at(params, rows, responsibilities)
+        predictors = predictors_of(self.centred(params), rows)
+        own = xp.where(responsibilities > 0, predictors, 0).sum(axis=0)
+        omegas = polya_gamma.draw(rng_key, rows[:, 1], own)
+        return self._given_omegas(rows, responsibilities, omegas, 0 * own)
+
+    def metropolis(
+        self, rng_key: Array, stats: Expansion, current: Params, revisit: Revisit
+    ) -> tuple[Params, Expansion]:
+        if self._is_augmented:
+            return current, stats
+        return super().metropolis(rng_key, stats, current, revisit)
+
+    def resample(self, rng_key: Array, stats: Expansion, current: Params | None) -> Params:
+        if current is None or not self._is_augmented:
+            return super().resample(rng_key, stats, current)
+        return self.variational_update(stats, None).draw(rng_key)
+
+    # Variational Bayes
+
+    @property
+    def _normal(self) -> CoefficientNormal:
+        if self.posterior is not None:
+            return self.posterior
+        shares = shares_of(self.design.shared, len(self.sd))
+        roots = self.sd[:, None] * xp.eye(self.sd.shape[1])
+        return CoefficientNormal(self.location, roots, -2 * (shares * xp.log(self.sd)).sum(axis=1))
+
+    def variational_update(self, stats: Expansion, current: Self | None) -> Self:
+        target = self._with_prior(stats, stats.point(0 * self.location))
+        pull = target.gradient + xp.matvec(target.curvature, target.point)
+        return self.replace(
+            posterior=CoefficientNormal.of(target.curvature, pull, self.design.shared)
+        )
+
+    def draw(self, rng_key: Array) -> Params:
+        return self.params_of(self._normal.means + self._normal.noise(rng_key, self.design.shared))
+
+    def mean(self) -> dict[str, Array]:
+        return self.params_of(self._normal.means)
+
+    def _bound(self, rows: Array) -> tuple[Array, Array, Array]:
+        """The mean of each η, the root of its mean square, and the bound less its linear term."""
+        means = predictors_of(self._normal.means, rows)
+        design = xp.vstack([xp.ones_like(rows.T[:1]), rows.T[3:]])
+        roots = xp.sqrt(means**2 + ((self._normal.roots.mT @ design) ** 2).sum(axis=1))
+        return means, roots, rows[:, 2] - rows[:, 1] * (self.cumulant(roots) - roots / 2)
+
+    def expected_log_likelihood(self, rows: Array) -> Array:
+        means, _, rest = self._bound(rows)
+        return (rows[:, 0] - rows[:, 1] / 2) * means + rest
+
+    def expected_statistics(self, rows: Array, responsibilities: Array) -> Expansion:
+        _, roots, rest = self._bound(rows)
+        omegas = polya_gamma.mean(rows[:, 1], roots)
+        return self._given_omegas(rows, responsibilities, omegas, rest + omegas * roots**2 / 2)
+
+    def kl_divergence(self, stats: Expansion, factor: Self) -> Array:
+        found = factor._normal
+        squares = ((found.means - self.location) ** 2 + found.variances) / self.sd**2
+        terms = shares_of(self.design.shared, len(self.sd)) * (squares - 1)
+        return (terms.sum() + found.log_dets.sum() - self._normal.log_dets.sum()) / 2
+
+    def component_marginals(self, stats: Expansion) -> Array:
+        """Of the bound at the statistics' own ω, and as if no coefficient were shared."""
+        target = stats.at(stats.point(0 * self.location)).with_normal(self.location, self.sd**-2)
+        found = CoefficientNormal.of(target.curvature, target.gradient, 0 * self.design.shared > 0)
+        gain = (found.means * target.gradient).sum(axis=1) - found.log_dets
+        return target.level + gain / 2 - xp.log(self.sd).sum(axis=1)
+
+    def log_marginal_bound(self, stats: Expansion) -> Array:
+        return self.component_marginals(stats).sum()

@@ -1,0 +1,226 @@
+"""The arguments by which a regression names its columns, and their checks."""
+
+from collections.abc import Iterable, Mapping
+from numbers import Integral
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from ....data.levels import Levels, level_name
+from ....data.table import Table, default_names
+from ...core.arguments import whole_number
+from ...core.columns import Columns
+from ..data_checks import dependent_positions
+from ..family import require_columns
+from .design import Design
+
+_FEW_LEVELS = 10
+
+
+class Roles:
+    """A mixin for the declarations that have these four static fields."""
+
+    response: str | int
+    covariates: Any
+    shared: Any
+    levels: Any
+
+    replace: Any
+    size_role: ClassVar[str] = ""
+    """The field that may name a column of exposures or trials."""
+
+    @property
+    def _size_column(self) -> tuple[str, ...]:
+        name = vars(self).get(self.size_role)
+        return (name,) if isinstance(name, str) else ()
+
+    def _check_roles(self) -> None:
+        if not isinstance(self.response, str):
+            position = whole_number("response, unless it is a name,", self.response, -(2**31))
+            object.__setattr__(self, "response", position)
+        if self.covariates is not None:
+            object.__setattr__(self, "covariates", _names("covariates", self.covariates))
+        object.__setattr__(self, "shared", _names("shared", self.shared))
+        object.__setattr__(self, "levels", _levels(self.levels))
+        self._require_one_role(self.response, self.covariates or ())
+
+    def _require_one_role(self, response: str | int, covariates: tuple[str, ...]) -> None:
+        named = [response, *covariates, *self._size_column]
+        if twice := [name for name in named if named.count(name) > 1]:
+            raise ValueError(
+                f"The column {twice[0]!r} is named twice, among the response, the covariates"
+                f"{f' and the {self.size_role}' * bool(self._size_column)}. Give it one role."
+            )
+
+    def _response_in(self, names: tuple[str, ...]) -> str:
+        """With some columns left out, a position can only be that in an array."""
+        response = self.response
+        if isinstance(response, int) and -len(names) <= response < len(names):
+            listed = {*(self.covariates or ()), *self._size_column}
+            is_only = self.covariates is not None and len(rest := set(names) - listed) == 1
+            response = rest.pop() if is_only else names[response]
+        require_columns(names, [response], "the response")
+        return str(response)
+
+    def used_columns(self, names: tuple[str, ...], named: bool) -> tuple[str, ...]:
+        if self.covariates is None:
+            return names
+        wanted = {self._response_in(names), *self.given_columns(names)}
+        if len(wanted) < len(names) and not (named and isinstance(self.response, str)):
+            raise ValueError(
+                f"The regression takes {len(wanted)} of the {len(names)} columns. Pass only those, "
+                "or pass a frame and give the response by its name."
+            )
+        return tuple(name for name in names if name in wanted)
+
+    def given_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        require_columns(names, self._size_column, f"the {self.size_role}")
+        require_columns(names, self.covariates or (), "a covariate")
+        response = self._response_in(names)
+        covariates = self.covariates
+        if covariates is None:
+            covariates = tuple(n for n in names if n not in (response, *self._size_column))
+        self._require_one_role(response, covariates)
+        return covariates + self._size_column
+
+    def levels_of(self, names: tuple[str, ...]) -> dict[str, Levels | None]:
+        return {name: own for name, own in self.levels or () if name in names}
+
+    def categories_in(self, frame: pd.DataFrame) -> tuple[str, ...]:
+        names = tuple(map(str, frame.columns))
+        wanted = set(names if self.covariates is None else self.covariates)
+        wanted -= {self.response, *self._size_column}
+        if isinstance(self.response, int) and self.covariates is None:
+            wanted -= set(names[self.response :][:1])
+        pairs = zip(names, frame.items(), strict=True)
+        return tuple(n for n, (_, cells) in pairs if n in wanted and _holds_categories(cells))
+
+    def given_names(self, made_up: tuple[str, ...]) -> tuple[str, ...]:
+        size = self._size_column
+        own = made_up[: len(made_up) - len(size)] if self.covariates is None else self.covariates
+        if len(own + size) != len(made_up):
+            wanted = ", ".join(own + size)
+            raise ValueError(f"given has {len(made_up)} column(s). Give these: {wanted}.")
+        return own + size
+
+    def num_features(self) -> int:
+        return 1
+
+    def _covariates_in(self, columns: Columns) -> tuple[dict[str, int], int | None]:
+        """Each covariate's position in a row, and that of the exposure or the trials.
+
+        Conditioning columns that came without names are in the order of `given_columns`.
+        """
+        if columns.num_features != 1:
+            raise ValueError("A regression models one column. Put the others in given.")
+        given = columns.names[1:]
+        size = self._size_column
+        if given == default_names(len(given)):
+            own = self.given_names(given)[: len(given) - len(size)]
+            return {name: 1 + i for i, name in enumerate(own)}, len(given) if size else None
+        own = tuple(n for n in given if n not in size) if self.covariates is None else self.covariates
+        require_columns(given, own + size, "the regression")
+        return {n: 1 + given.index(n) for n in own}, 1 + given.index(size[0]) if size else None
+
+    def _with_levels(self, columns: Columns) -> Self:
+        """Where an argument names a covariate, so does `covariates`, for rows without names."""
+        covariates = tuple(self._covariates_in(columns)[0])
+        levels = {n: columns.levels[n] for n in covariates if n in columns.levels}
+        levels |= dict(self.levels or ())
+        for role, names in (("shared", self.shared), ("levels", levels)):
+            if absent := [name for name in names if name not in covariates]:
+                raise ValueError(
+                    f"{role} names {absent[0]!r}, which is not a covariate. "
+                    f"Choose from {', '.join(map(repr, covariates)) or 'none'}."
+                )
+        if not (levels or self.shared):
+            return self
+        return self.replace(covariates=covariates, levels=tuple(levels.items()) or None)
+
+    def design(self, columns: Columns) -> Design:
+        positions, size_position = self._covariates_in(columns)
+        levels = dict(self.levels or ())
+        return Design(
+            tuple(positions.values()),
+            tuple(len(levels.get(name, ())) for name in positions),
+            tuple(name in self.shared for name in positions),
+            size_position,
+        )
+
+    def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
+        levels = dict(self.levels or ())
+        slopes = [
+            f"{name}={level}" if name in levels else name
+            for name in self._covariates_in(columns)[0]
+            for level in levels.get(name, (None, None))[1:]
+        ]
+        return {"coefficient": ("intercept", *slopes)}
+
+    def check_identified(self, table: Table) -> None:
+        """A level that no row has is left to the prior, as when rows are held out."""
+        names = []
+        parts = [np.zeros((len(table), 0))]
+        for name in table.columns[1 : len(table.columns) - len(self._size_column)]:
+            cells = table.select([name]).values
+            if np.ptp(cells) == 0 and len(table) > 1 and len(table.levels.get(name, ())) < 2:
+                raise ValueError(
+                    f"The covariate {name!r} is constant, and so collinear with the intercept. "
+                    "Leave it out."
+                )
+            if name in table.levels:
+                codes = np.unique(cells)[1:]
+                if len(codes) > max(len(table) / 2, _FEW_LEVELS):
+                    raise ValueError(
+                        f"The covariate {name!r} has {len(codes) + 1:,} levels in {len(table):,} "
+                        "rows, as an id does. Name the others in covariates, or group its levels."
+                    )
+                cells = cells == codes
+            parts.append(cells)
+            names += [name] * cells.shape[1]
+        if names and (dependent := dependent_positions(np.hstack(parts))).size:
+            raise ValueError(
+                f"The covariates are collinear: {names[dependent[0]]!r} is a linear function of "
+                "the others, so their coefficients cannot be told apart. Leave one of them out."
+            )
+
+
+def _holds_categories(cells: pd.Series) -> bool:
+    """Text that is mostly numerals is a column of numbers, whose stray cells are errors."""
+    if isinstance(cells.dtype, pd.CategoricalDtype):
+        return True
+    if cells.dtype.kind in "biufmM":
+        return False
+    sample = cells.dropna().iloc[:1000].astype(object)
+    is_text = sample.map(lambda cell: isinstance(cell, str)).astype(bool)
+    return bool((is_text & pd.to_numeric(sample.astype(str), errors="coerce").isna()).mean() >= 0.5)
+
+
+def _names(role: str, columns: Any) -> tuple[str, ...]:
+    """A position is that in an array."""
+    each = [columns] if isinstance(columns, str | Integral) else columns
+    if isinstance(each, Iterable):
+        each = list(each)
+        if all(isinstance(one, str | Integral) for one in each):
+            return tuple(f"x{one}" if isinstance(one, Integral) else str(one) for one in each)
+    raise ValueError(f"{role} must list columns, as ['age', 'sex'] does, not {columns!r}.")
+
+
+def _levels(levels: Any) -> tuple[tuple[str, Levels], ...] | None:
+    """As pairs, which can be hashed."""
+    if levels is None:
+        return None
+    try:
+        pairs = levels.items() if isinstance(levels, Mapping) else levels
+        found = tuple(
+            (_names("levels", name)[0], () if isinstance(own, str) else tuple(map(level_name, own)))
+            for name, own in pairs
+        )
+    except (TypeError, ValueError):
+        found = (("", ()),)
+    if not all(own and len(set(own)) == len(own) for _, own in found):
+        raise ValueError(
+            f"levels must give covariates their distinct levels, as {{'dose': ['low', 'high']}} "
+            f"does, not {levels!r}."
+        )
+    return found or None

@@ -1,0 +1,39 @@
+"""Separation (Albert and Anderson 1984): a direction in which coefficients never stop gaining."""
+
+import numpy as np
+import scipy
+
+_FAR = 30.0  # of the linear predictor, at which a probability is 0 or 1 to 13 digits
+_LEAST_MARGIN = 1e-6
+
+
+def receding(design: np.ndarray, sides: np.ndarray) -> np.ndarray | None:
+    """A long step that takes some rows far towards their sides, and takes none the other way.
+
+    Rows whose side is 0 must stay where they are.
+    """
+    free = sides != 0
+    gram = design[~free].T @ design[~free]
+    # Rows that must stay nearly always leave no direction, which spares the linear programme.
+    if not free.any() or np.linalg.matrix_rank(gram) == np.count_nonzero(design.any(axis=0)):
+        return None
+    signed = np.unique(design[free] * sides[free, None], axis=0)
+    way = _widest(signed, gram)
+    if way is None or (margins := signed @ way).max() < _LEAST_MARGIN:
+        return None
+    return way * _FAR / margins[margins >= _LEAST_MARGIN].min()
+
+
+def _widest(signed: np.ndarray, gram: np.ndarray) -> np.ndarray | None:
+    """The direction that moves the rows most in all, by a linear programme (Konis 2007).
+
+    That leaves some rows on the boundary. A direction that moves every row is taken if one exists.
+    """
+    size = signed.shape[1]
+    stay = {"A_eq": gram / (np.abs(gram).max() or 1), "b_eq": np.zeros(size)}
+    zeros = np.zeros(len(signed))
+    some = scipy.optimize.linprog(-signed.sum(axis=0), -signed, zeros, **stay, bounds=(-1, 1))
+    if some.x is None or -some.fun < _LEAST_MARGIN:
+        return None
+    every = scipy.optimize.linprog(np.zeros(size), -signed, zeros - 1, **stay, bounds=(None, None))
+    return some.x if every.x is None else every.x

@@ -1,0 +1,249 @@
+"""Linear regressions that have some slopes in common.
+
+Given those slopes, each component is a conjugate regression of what they leave of the response.
+Given the variances, all coefficients are one Gaussian. Each update takes the two in turn.
+"""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array, lax
+
+from ...core.columns import Units
+from ...core.prior import Params, Variables, site
+from ...numerics.matrices import log_dets_of, triangular_inverses
+from ...numerics.newton import Quadratic
+from ..gaussian.normal import packed_products, unpack_products
+from ..hierarchical.learnable import Hyperparameters, Learnable
+from .design import measured_from
+from .normal import CoefficientNormal, shares_of
+from .normal_gamma import DIMS, NormalGammaRegression
+
+_NUM_TURNS = 3  # of an estimate that goes on from another
+_FIRST_TURNS = 30
+
+
+class SharedSlopes(Learnable):
+    """The expanded prior, or a variational factor. There are S shared slopes.
+
+    `whole` scores the rows, and holds the prior of the other coefficients and of the variances.
+    Its entries for the shared slopes go unused.
+    """
+
+    whole: NormalGammaRegression
+    mean_of_shared: Array  # 1, S
+    root: Array  # 1, S, S: a triangular factor of their covariance
+
+    dims: ClassVar[dict[str, tuple[str, ...]]] = DIMS
+
+    @property
+    def _shared(self) -> np.ndarray:
+        return self.whole.design.shared
+
+    @property
+    def _own(self) -> NormalGammaRegression:
+        """The prior of the coefficients that are not shared, and of the variances."""
+        own = np.flatnonzero(~self._shared)
+        return self.whole.replace(
+            centre=self.whole.centre[:, own[1:] - 1],
+            location=self.whole.location[:, own],
+            precision=self.whole.precision[:, own[:, None], own],
+        )
+
+    def _with_own(self, posterior: NormalGammaRegression) -> Self:
+        own = np.flatnonzero(~self._shared)
+        whole = self.whole.replace(
+            location=jnp.asarray(self.whole.location).at[:, own].set(posterior.location),
+            precision=jnp.asarray(self.whole.precision)
+            .at[:, own[:, None], own]
+            .set(posterior.precision),
+            shape=posterior.shape,
+            rate=posterior.rate,
+        )
+        return self.replace(whole=whole)
+
+    def _joined(self, own: Params, slopes: Array) -> Params:
+        """The shared covariates are measured from their centres, which moves the intercepts."""
+        centred = measured_from(own["coefficients"], self._own.centre)
+        each = [centred, jnp.broadcast_to(slopes, (len(centred), slopes.shape[-1]))]
+        order = np.argsort(np.argsort(self._shared, kind="stable"))
+        return self.whole.params_of(jnp.hstack(each)[:, order], own["variances"])
+
+    def _slopes(self, params: Params) -> Array:
+        return params["coefficients"][:1, self._shared]
+
+    # What `whole` does
+
+    def with_missing(self, missing: np.ndarray) -> Self:
+        whole = self.whole.with_missing(missing)
+        return self.replace(whole=whole, max_missing=whole.max_missing)
+
+    def unrounded(self) -> Self:
+        return self.replace(whole=self.whole.unrounded())
+
+    def with_hyperparameters(self, values: Hyperparameters) -> Self:
+        return self.replace(whole=self.whole.with_hyperparameters(values))
+
+    def in_units(self, units: Units) -> Self:
+        scale = self.whole.design.units(units).scale
+        factors = scale[self._shared] / scale[0]
+        return self.replace(
+            whole=self.whole.in_units(units),
+            mean_of_shared=self.mean_of_shared * factors,
+            root=self.root * factors[:, None],
+        )
+
+    @property
+    def gamma_shapes(self) -> Array:
+        return self.whole.gamma_shapes
+
+    # Sites
+
+    def sites(self) -> Params:
+        own = self._own.sites("own_coefficients", "own_coefficient")
+        prior = dist.MultivariateNormal(
+            self.mean_of_shared[0], self.root[0] @ self.root[0].T, validate_args=False
+        )
+        return self._joined(own, site("shared_slopes", prior, "shared_coefficient"))
+
+    def site_values(self, params: Params) -> dict[str, Array]:
+        centred = measured_from(params["coefficients"], self.whole.centre)
+        return {
+            "own_coefficients": measured_from(centred[:, ~self._shared], -self._own.centre),
+            "variances": params["variances"],
+            "shared_slopes": self._slopes(params)[0],
+        }
+
+    # The two conditionals
+
+    def _left(self, stats: Array, slopes: Array, root: Array | None = None) -> Array:
+        """The statistics of what the shared slopes leave, on average if they have a `root`."""
+        moments = unpack_products(stats)
+        shared = np.flatnonzero(self._shared)
+        kept = np.append(np.flatnonzero(~self._shared), len(self._shared))
+        change = jnp.eye(moments.shape[1])[kept].at[-1, shared].set(-slopes[0])
+        left = packed_products(change @ moments @ change.T)
+        if root is None:
+            return left
+        spread = (moments[:, shared[:, None], shared] * (root @ root.mT)).sum(axis=(1, 2))
+        return left.at[:, -1].add(spread)
+
+    def _given_variances(self, stats: Array, variances: Array) -> tuple[Array, Array]:
+        """The precision and the pull of all the coefficients, by component."""
+        gram, cross, _ = self.whole.normal_equations(stats)
+        own = self.whole.precision * ~self._shared * ~self._shared[:, None]
+        whitener = triangular_inverses(self.root, lower=False) @ np.eye(len(self._shared))[self._shared]
+        common = whitener.mT @ whitener * shares_of(self._shared, len(gram))
+        centre = jnp.zeros(len(self._shared)).at[self._shared].set(self.mean_of_shared[0])
+        pull = (cross + jnp.matvec(own, self.whole.location)) / variances[:, None]
+        return (gram + own) / variances[:, None, None] + common, pull + jnp.matvec(common, centre)
+
+    def _coefficients(self, stats: Array, variances: Array) -> CoefficientNormal:
+        return CoefficientNormal.of(*self._given_variances(stats, variances), self._shared)
+
+    def _first_slopes(self, stats: Array) -> Array:
+        """With the same variance in every component."""
+        return self._coefficients(stats, self.whole.rate / self.whole.shape).means[:1, self._shared]
+
+    def _given_slopes(self, stats: Array, current: Params | None) -> NormalGammaRegression:
+        slopes = self._first_slopes(stats) if current is None else self._slopes(current)
+        return self._own.condition(self._left(stats, slopes))
+
+    # Updates
+
+    def resample(self, rng_key: Array, stats: Array, current: Params | None) -> Params:
+        variance_key, normal_key = jax.random.split(rng_key)
+        variances = self._given_slopes(stats, current).draw(variance_key)["variances"]
+        found = self._coefficients(stats, variances)
+        return self.whole.params_of(found.means + found.noise(normal_key, self._shared), variances)
+
+    def maximise(self, stats: Array, current: Params | None) -> Params:
+        variances = self._given_slopes(stats, current).mode()["variances"]
+        return self.whole.params_of(self._coefficients(stats, variances).means, variances)
+
+    def estimate(self, stats: Array) -> Params:
+        return self.reestimate(stats, None)
+
+    def reestimate(self, stats: Array, current: Params | None) -> Params:
+        """Least squares that are weighted by the variances, and then the variances."""
+        gram, cross, _ = self.whole.normal_equations(stats)
+
+        def turn(_: Array, params: Params) -> Params:
+            weights = 1 / params["variances"][:, None]
+            found = Quadratic(cross, weights, cross * weights, gram * weights[:, None]).with_ridge()
+            means = CoefficientNormal.of(found.curvature, found.gradient, self._shared).means
+            slopes = means[:1, self._shared]
+            return self._joined(self._own.estimate(self._left(stats, slopes)), slopes)
+
+        start = current or {"coefficients": 0 * cross, "variances": jnp.ones(len(cross))}
+        return lax.fori_loop(0, _NUM_TURNS if current else _FIRST_TURNS, turn, start)
+
+    def variational_update(self, stats: Array, current: Self | None) -> Self:
+        """The best means of the shared slopes are found with those of the others."""
+        last = self._own.condition(self._left(stats, self._first_slopes(stats)))
+        last = last if current is None else current.whole
+        precision, pull = self._given_variances(stats, last.rate / last.shape)
+        mean = CoefficientNormal.of(precision, pull, self._shared).means[:1, self._shared]
+        shared = np.flatnonzero(self._shared)
+        block = precision[:, shared[:, None], shared].sum(axis=0, keepdims=True)
+        root = triangular_inverses(jnp.linalg.cholesky(block), lower=True).mT
+        posterior = self._own.condition(self._left(stats, mean, root))
+        return self._with_own(posterior).replace(mean_of_shared=mean, root=root)
+
+    def draw(self, rng_key: Array) -> Params:
+        own_key, shared_key = jax.random.split(rng_key)
+        noise = jax.random.normal(shared_key, self.mean_of_shared.shape)
+        slopes = self.mean_of_shared + jnp.matvec(self.root, noise)
+        return self._joined(self._own.draw(own_key), slopes)
+
+    def mean(self) -> dict[str, Array]:
+        return self._joined(self._own.mean(), self.mean_of_shared)
+
+    def expected_log_likelihood(self, rows: Array) -> Array:
+        present, cells = self.whole.observed(rows)
+        slopes = self._shared[1:]
+        shared = cells[:, :-1][:, slopes]
+        left = cells[:, -1:] - shared @ self.mean_of_shared.T
+        mark = rows[:, : self.max_missing]
+        own = self._own.expected_log_likelihood(jnp.hstack([mark, cells[:, :-1][:, ~slopes], left]))
+        spread = ((shared @ self.root[0]) ** 2).sum(axis=1)
+        return own - present * spread * self.expected_precisions() / 2
+
+    def _kl_of_slopes(self, factor: Self) -> Array:
+        whitener = triangular_inverses(self.root, lower=False)
+        offsets = jnp.matvec(whitener, factor.mean_of_shared - self.mean_of_shared)
+        squares = (offsets**2).sum() + ((whitener @ factor.root) ** 2).sum()
+        return (squares - offsets.size + log_dets_of(self.root) - log_dets_of(factor.root))[0] / 2
+
+    def kl_divergence(self, stats: Array, factor: Self) -> Array:
+        left = self._left(stats, factor.mean_of_shared, factor.root)
+        return self._own.kl_divergence(left, factor._own) + self._kl_of_slopes(factor)
+
+    def evidence_at(self, stats: Array, params: Params) -> Array:
+        """Up to a constant, given the shared slopes."""
+        return self._own.log_marginal(self._left(stats, self._slopes(params)))
+
+    def evidence_after(self, stats: Array, factor: Self | None) -> Array:
+        factor = self.variational_update(stats, factor)
+        left = self._left(stats, factor.mean_of_shared, factor.root)
+        return self._own.log_marginal(left) - self._kl_of_slopes(factor)
+
+    def log_marginal_bound(self, stats: Array) -> Array:
+        return self.evidence_after(stats, None)
+
+    def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
+        return self.whole.prior_shares(params, sizes)
+
+
+def _passed_on(name: str) -> Any:
+    return lambda self, *arguments: getattr(self.whole, name)(*arguments)
+
+
+for _name in (
+    *("encode", "coordinates", "statistics", "log_likelihood", "simulate", "residuals"),
+    *("convert", "convert_scale", "precisions", "expected_precisions", "degenerate"),
+):
+    setattr(SharedSlopes, _name, _passed_on(_name))
