@@ -4,6 +4,7 @@
 `fit` uses too. A test holds the two folders to this module, so that the others are free to change.
 """
 
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,17 +12,20 @@ import numpy as np
 import xarray as xr
 
 from ..data.table import Table
+from ..models.core.arguments import whole_number
 from ..models.core.prior import Variables
 from ..models.mixture import ResolvedMixture
 from ..models.model import Model
 from ..models.numerics.matrices import diagonals_of
 from .auto import choose
 from .engine.scheme import Sampler, options_of
+from .engine.settings import settled
 from .fitted import Fit, TextFit
 from .kernels import ModelKernel
 from .kinds.row_weights import checked_weights, counted_rows
 from .mixtures.demands import MISSING_NEED_PARAMETERS
 from .mixtures.evidence import evidence_of
+from .mixtures.optimisers.em import EM
 from .mixtures.posterior.clusters import cluster_draws, draw_labels
 from .mixtures.posterior.ensemble import Ensemble, draws_of, resolved_mixture
 from .mixtures.posterior.reference_rows import reference_responsibilities
@@ -105,6 +109,7 @@ __all__ = [
     "rounded",
     "sample_by_cluster",
     "sampler_kernel",
+    "shape_search",
     "suggested_lengths",
     "uninterrupted",
     "unread_diagonals",
@@ -228,6 +233,22 @@ class MethodFacts(NamedTuple):
         scheme = kind_of(model).schemes[method]
         keywords = (*scheme.defaults, *options_of(scheme))
         return cls(isinstance(scheme, Sampler), scheme.adapts, keywords)
+
+
+def shape_search(
+    table: Table,
+    weight: np.ndarray | None,
+    covariances: Sequence[str],
+    sizes: Iterable[int],
+    settings: dict[str, Any],
+) -> dict[tuple[str, int], Any]:
+    """The `Cell` of each shape and number. `settings` are the seed and the lengths of ``em``."""
+    from .mixtures.shape_search.search import ShapeSearch  # Numba takes a while to load
+
+    lengths = {name: value for name, value in settings.items() if name != "seed"}
+    checked = settled(EM(), lengths, 0, lambda _: 1)[0]
+    seed = whole_number("seed", settings["seed"], 0)
+    return ShapeSearch(table, weight, covariances, seed, **checked).cells(sizes)
 
 
 def sampler_kernel(model: Model, method: str) -> SchemeKernel:

@@ -1,8 +1,8 @@
-"""How many components? Fit each number, and judge it."""
+"""How many components, and of which shape or family? Fit each candidate, and judge it."""
 
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,16 @@ from ...inference.inspection import choose, counted
 from ...models.core.arguments import one_of, whole_number
 from ...models.model import Model
 from ..plots.style import Figure
+from . import searching
 from .criteria import CRITERIA, Candidate
-from .plots import plot_selection
+from .plots import plot_selection, plot_variants
 from .trials import Rows, problems, require_used, shown
+from .variants import Variants
+
+Key = tuple[str, int]
+"""A variant's name, which is empty if there is only one, and a number of components."""
+
+_NUM_LEADERS = 3
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,25 +35,48 @@ class Selection:
     table : pandas.DataFrame
         A row for each number of components, a column for each criterion, and the ``problems`` of
         its fits. ``loo_se`` and ``held-out_se`` are the errors of the difference from the highest.
+        With `covariances` or `families`, those are the first level of its index, and
+        ``table["bic"].unstack(0)`` has a column for each.
     best : int
         The number that the first criterion chooses.
     choices : dict
         The number that each criterion chooses, or None if it has no value.
     result : Fit
-        The fit with `best` components, to all the data.
+        The fit of `best_model` to all the data.
+    best_model
+        The model that the first criterion chooses.
+    variants : dict
+        With `covariances` or `families`, the one that each criterion chooses.
     """
 
     table: pd.DataFrame
     best: int
     choices: dict[str, int | None]
     result: Fit
+    best_model: Any = None
+    variants: dict[str, str | None] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        choices = ", ".join(f"{size} by {name}" for name, size in self.choices.items())
-        return f"{shown(self.table)}\nBest number of components: {choices}."
+        if not self.variants:
+            choices = ", ".join(f"{size} by {name}" for name, size in self.choices.items())
+            return f"{shown(self.table)}\nBest number of components: {choices}."
+        first = next(iter(self.choices))
+        scores = self.table[first]
+        grid = scores.unstack(sort=False).to_string(float_format="{:.1f}".format, na_rep="")
+        leaders = (CRITERIA[first].sign * scores).dropna().nlargest(_NUM_LEADERS).index
+        choices = ", ".join(
+            f"{self.variants[name]} with {size} by {name}" for name, size in self.choices.items()
+        )
+        lines = [f"{CRITERIA[first].title}:", grid, "The highest:", shown(self.table.loc[leaders])]
+        return "\n".join([*lines, f"Best {self.table.index.names[0]} and number: {choices}."])
 
     def plot(self) -> Figure:
-        """Each criterion against the number of components, with its choice ringed."""
+        """Each criterion against the number of components, with its choice ringed.
+
+        Each shape or family has a line of its own.
+        """
+        if self.variants:
+            return plot_variants(self.table, self.choices, self.variants)
         return plot_selection(self.table, self.choices)
 
 
@@ -55,6 +85,8 @@ def select(
     data: Any,
     num_components: Iterable[int] = range(1, 10),
     *,
+    covariances: str | Iterable[str] | None = None,
+    families: Any = None,
     criteria: str | Iterable[str] | None = None,
     method: str | None = None,
     seed: int = 0,
@@ -68,6 +100,11 @@ def select(
     ----------
     model
         A finite mixture or LDA, whose own number is ignored; or a function from a number to one.
+    covariances
+        Shapes to try for a `Gaussian` or a `StudentT`: a list of codes or names, or ``"all"``.
+    families
+        Families to try in place of the model's: a list, or a dict that names them. They must
+        model the same columns, and are ranked by held-out log density unless `criteria` is set.
     criteria
         Any of ``"bic"``, ``"icl"``, ``"elbo"``, ``"loo"``, ``"held-out"``, ``"perplexity"`` and
         ``"coherence"``. The first decides. Higher is better, except for perplexity. By default:
@@ -81,6 +118,8 @@ def select(
     --------
     >>> select(GaussianMixture(1), load("faithful"), range(1, 4)).best
     2
+    >>> select(GaussianMixture(1), load("faithful"), covariances="all").variants["bic"]
+    'EEE'
     """
     sizes = _sizes(num_components)
     build = model.with_size if isinstance(model, Model) else model
@@ -88,44 +127,68 @@ def select(
         raise TypeError(
             f"model must be one such as GaussianMixture(1), or a function, not {model!r}."
         )
-    models = {size: build(size) for size in sizes}
-    first = models[sizes[0]]
+    plain = {size: build(size) for size in sizes}
+    axis, changes = Variants.of(plain[sizes[0]], data, covariances, families)
+    models = {(name, n): change(plain[n]) for n in sizes for name, change in changes.items()}
+    largest = [models[name, sizes[-1]] for name in changes]
     settings = settings | {"seed": seed}
-    names = _criteria(first, criteria)
-    rows = Rows.of(first, data, sample_weight)
-    plan = _methods(models[sizes[-1]], names, method, rows)
-    require_used(first, plan.values(), settings)
+    names = _criteria(largest, "held-out" if families and criteria is None else criteria)
+    own = {name: models[name, sizes[0]] for name in changes}
+    rows = {name: Rows.of(one, data, sample_weight) for name, one in own.items()}
+    first = rows[next(iter(rows))]
+    plan = _methods(largest, names, method, first)
+    require_used(largest[0], plan.values(), settings)
 
-    scores: dict[str, dict[int, Any]] = {name: {} for name in names}
+    found: dict[Key, Candidate] = {}
+    if axis == "covariance" and searching.suits(models.values(), first, names, settings):
+        found = searching.searched(models, first, settings, counted("select", progress, sizes))
+
+    def candidate_of(key: Key) -> Candidate:
+        return found.get(key) or Candidate(models[key], rows[key[0]], settings)
+
+    scores: dict[str, dict[Key, Any]] = {name: {} for name in names}
     remarks = {}
     leader = None
-    for size in counted("select", progress, sizes):
-        candidate = Candidate(models[size], rows, settings)
+    for key in counted("select", progress and not found, list(models)):
+        candidate = candidate_of(key)
         for name in names:
-            scores[name][size] = CRITERIA[name].score(candidate, plan[name])
-        remarks[size] = ", ".join(problems(candidate.fits.values()) + candidate.remarks)
-        if _judged(names[0], scores[names[0]])[1] == size:  # the fits of the others are let go
-            leader = candidate, size
+            scores[name][key] = CRITERIA[name].score(candidate, plan[name])
+        remarks[key] = ", ".join(problems(candidate.fits.values()) + candidate.remarks)
+        if candidate.fits and _judged(names[0], scores[names[0]])[1] == key:
+            leader = candidate, key  # the fits of the others are let go
 
     columns: dict[str, pd.Series] = {}
-    choices = {}
+    winners = {}
     for name in names:
-        found, choices[name] = _judged(name, scores[name])
-        columns |= found
-    best = choices[names[0]]
-    if best is None:
+        own_columns, winners[name] = _judged(name, scores[name])
+        columns |= own_columns
+    if (best := winners[names[0]]) is None:
         raise ValueError(
             f"No fit has a {names[0]}: each has a collapsed component. Use criteria='elbo'."
         )
-    chosen = leader[0] if leader and leader[1] == best else Candidate(models[best], rows, settings)
+    chosen = leader[0] if leader and leader[1] == best else candidate_of(best)
     result = chosen.whole(plan[names[0]])
-    doubts = [f"With {best} component(s): {warning}" for warning in result.warnings]
-    if len(sizes) > 1 and best in (sizes[-1], sizes[0] * (sizes[0] > 1)):
-        doubts.append(f"The best number, {best}, is at an end of those tried. Widen the range.")
+    _warn(result, best, sizes)
+    table = pd.DataFrame(columns | {"problems": pd.Series(remarks)})
+    table = table.rename_axis([axis, "components"]).loc[list(changes)]
+    return Selection(
+        table=table if axis else table.droplevel(0),
+        best=best[1],
+        choices={name: key and key[1] for name, key in winners.items()},
+        result=result,
+        best_model=models[best],
+        variants={name: key and key[0] for name, key in winners.items() if axis},
+    )
+
+
+def _warn(result: Fit, best: Key, sizes: list[int]) -> None:
+    name, size = best
+    which = f"{name} and {size}" if name else size
+    doubts = [f"With {which} component(s): {warning}" for warning in result.warnings]
+    if len(sizes) > 1 and size in (sizes[-1], sizes[0] * (sizes[0] > 1)):
+        doubts.append(f"The best number, {size}, is at an end of those tried. Widen the range.")
     if doubts:
-        warnings.warn("\n".join(doubts), FitWarning, stacklevel=2)
-    table = pd.DataFrame(columns | {"problems": remarks}).rename_axis("components")
-    return Selection(table, best, choices, result)
+        warnings.warn("\n".join(doubts), FitWarning, stacklevel=3)
 
 
 def _sizes(asked: object) -> list[int]:
@@ -139,8 +202,14 @@ def _sizes(asked: object) -> list[int]:
     return sorted(sizes)
 
 
-def _criteria(model: Model, asked: Any) -> list[str]:
-    working = set(methods(model)) | {"auto"}
+def _working(models: list[Model]) -> set[str]:
+    """The methods that fit every one."""
+    return set.intersection(*(set(methods(model)) for model in models)) | {"auto"}
+
+
+def _criteria(models: list[Model], asked: Any) -> list[str]:
+    model = models[0]
+    working = _working(models)
     if asked is None:
         asked = ("bic", "icl") if "em" in working else "held-out"
         asked = ("perplexity", "coherence") if model.textual else asked
@@ -149,15 +218,17 @@ def _criteria(model: Model, asked: Any) -> list[str]:
         name for name, one in CRITERIA.items() if one.suits(model) and working & set(one.methods)
     ]
     for name in names or [None]:
-        one_of("For this model, a criterion", name, usable)
+        one_of("For this model, a criterion" if len(models) == 1 else "For all these models, a criterion", name, usable)
     return names
 
 
-def _methods(model: Model, names: list[str], asked: str | None, rows: Rows) -> dict[str, str]:
-    """The method for each criterion. It is the same for every number of components."""
-    working = {*methods(model), "auto"}
+def _methods(models: list[Model], names: list[str], asked: str | None, rows: Rows) -> dict[str, str]:
+    """The method for each criterion. It is the same for every candidate, or they would not compare."""
+    working = _working(models)
+    model = models[0]
     if asked is not None:
-        asked = choose(model, asked, rows.table, rows.weight)
+        for one in models:
+            asked = choose(one, asked, rows.table, rows.weight)
         if not any(CRITERIA[name].accepts(model, asked) for name in names):
             suited = [
                 name
@@ -167,32 +238,33 @@ def _methods(model: Model, names: list[str], asked: str | None, rows: Rows) -> d
             raise ValueError(
                 f"{asked} gives no {' or '.join(names)}. Set criteria to {', '.join(suited)}."
             )
+
+    def usual(name: str) -> str:
+        method = next(one for one in CRITERIA[name].methods if one in working)
+        if method == "auto" and len(models) > 1 and "em" in working:
+            return "em"
+        return choose(model, method, rows.table, rows.weight)
+
     return {
-        name: asked
-        if asked and CRITERIA[name].accepts(model, asked)
-        else choose(
-            model,
-            next(one for one in CRITERIA[name].methods if one in working),
-            rows.table,
-            rows.weight,
-        )
+        name: asked if asked and CRITERIA[name].accepts(model, asked) else usual(name)
         for name in names
     }
 
 
-def _judged(name: str, scores: dict[int, Any]) -> tuple[dict[str, pd.Series], int | None]:
+def _judged(name: str, scores: dict[Key, Any]) -> tuple[dict[str, pd.Series], Key | None]:
     """A criterion's columns and its choice.
 
     Spare components cost a predictive score almost nothing, so there the choice is the fewest
-    that come within two standard errors of the highest.
+    that come within two standard errors of the highest, and of their variants the first.
     """
-    totals = pd.Series({size: np.sum(score) for size, score in scores.items()}, dtype=float)
+    totals = pd.Series({key: np.sum(score) for key, score in scores.items()}, dtype=float)
     if totals.isna().all():
         return {name: totals}, None
-    top = int((CRITERIA[name].sign * totals).idxmax())
+    keys = list(scores)
+    top = keys[(CRITERIA[name].sign * totals).argmax()]
     if np.ndim(scores[top]) == 0:
         return {name: totals}, top
     errors = pd.Series(
-        {size: np.std(one - scores[top]) * len(one) ** 0.5 for size, one in scores.items()}
+        {key: np.std(one - scores[top]) * len(one) ** 0.5 for key, one in scores.items()}
     )
-    return {name: totals, f"{name}_se": errors}, int((totals >= totals[top] - 2 * errors).idxmax())
+    return {name: totals, f"{name}_se": errors}, keys[(totals >= totals[top] - 2 * errors).argmax()]

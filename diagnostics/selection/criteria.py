@@ -18,9 +18,14 @@ from .trials import Rows, quiet_fit
 _NUM_FOLDS = 5
 
 
+class Maximum(NamedTuple):
+    log_likelihood: float  # NaN where a component has collapsed, and so there is none
+    num_parameters: int
+
+
 @dataclass
 class Candidate:
-    """One number of components, with the fits that its criteria have asked for."""
+    """One model, with the fits that its criteria have asked for."""
 
     model: Model
     rows: Rows
@@ -34,8 +39,20 @@ class Candidate:
     @cached_property
     def num_parameters(self) -> int:
         """Those that `em` estimates."""
-        joint = about(self.whole("em")).resolved.joint
-        return joint.num_parameters() - joint.size * _num_unused_levels(self.rows)
+        facts = about(self.whole("em"))
+        joint = facts.resolved.joint
+        unused = _num_unused_levels(self.rows, facts.columns.modelled)
+        return joint.num_parameters() - joint.size * unused
+
+    def maximum(self, method: str) -> Maximum:
+        result = self.whole(method)
+        collapsed = any(one.kind == "collapsed component" for one in about(result).findings)
+        return Maximum(np.nan if collapsed else result.objective[-1], self.num_parameters)
+
+    def log_certainty(self, method: str) -> float:
+        """The sum of the log probabilities of the rows' most probable labels."""
+        logs = np.log(self.whole(method).predict_proba(self.rows.data).max(axis=1))
+        return self.rows.count * np.average(logs, weights=self.rows.weight)
 
     def folds(self, method: str) -> list[tuple[Fit, Any]]:
         """Fits to parts of the data, each with the rest. Documents are costly, and get one."""
@@ -50,26 +67,22 @@ class Candidate:
 
 
 def bic(candidate: Candidate, method: str) -> float:
-    """A collapsed component has no maximum likelihood, and so no BIC."""
-    result = candidate.whole(method)
-    if any(finding.kind == "collapsed component" for finding in about(result).findings):
-        return np.nan
-    return 2 * result.objective[-1] - candidate.num_parameters * np.log(candidate.rows.count)
+    found = candidate.maximum(method)
+    return 2 * found.log_likelihood - found.num_parameters * np.log(candidate.rows.count)
 
 
-def _num_unused_levels(rows: Rows) -> int:
+def _num_unused_levels(rows: Rows, modelled: tuple[str, ...]) -> int:
     """A declared level that no row has gets the probability 0, which is no free parameter."""
     table = rows.table if rows.weight is None else rows.table.take(np.flatnonzero(rows.weight))
     return sum(
         len(levels) - pd.Series(table.select([name]).values[:, 0]).nunique()
         for name, levels in table.levels.items()
+        if name in modelled
     )
 
 
 def icl(candidate: Candidate, method: str) -> float:
-    rows = candidate.rows
-    certainty = np.log(candidate.whole(method).predict_proba(rows.data).max(axis=1))
-    return bic(candidate, method) + 2 * rows.count * np.average(certainty, weights=rows.weight)
+    return bic(candidate, method) + 2 * candidate.log_certainty(method)
 
 
 def elbo(candidate: Candidate, method: str) -> float:

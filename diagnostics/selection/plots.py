@@ -4,8 +4,10 @@ from itertools import cycle
 from typing import Any
 
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from ...models.families.gaussian.shapes import CODES, Shape
 from ..plots.style import (
     INK,
     Figure,
@@ -24,17 +26,47 @@ def plot_selection(table: pd.DataFrame, choices: dict[str, int | None]) -> Figur
     for axes, (name, size) in zip(panels, choices.items(), strict=True):
         errors = 2 * table[f"{name}_se"] if f"{name}_se" in table else None
         axes.errorbar(table.index, table[name], errors, color=INK, marker="o", markersize=4, lw=1)
-        if size is not None:
-            axes.plot(
-                size, table[name][size], "o", markersize=13, fillstyle="none", color="#D55E00"
-            )
-        direction = "higher" if CRITERIA[name].sign > 0 else "lower"
-        axes.set_title(f"{CRITERIA[name].title} ({direction} is better)", fontsize=10)
-        axes.set_xlabel("number of components")
-        axes.ticklabel_format(axis="y", useOffset=False)
-        axes.margins(0.08)
-        whole_ticks(axes.xaxis)
+        _finish(axes, name, size, table[name].get(size))
     return figure
+
+
+def plot_variants(
+    table: pd.DataFrame, choices: dict[str, int | None], variants: dict[str, str | None]
+) -> Figure:
+    """Shapes of one orientation have one marker. It is filled where their volumes are equal."""
+    figure, panels = new_panels(len(choices), 1, 4.6 if len(choices) == 1 else 3.4)
+    for axes, (name, size) in zip(panels, choices.items(), strict=True):
+        for number, (variant, own) in enumerate(table[name].groupby(level=0, sort=False)):
+            style: dict[str, Any] = {"color": colour(number), "marker": "os^Dv"[number % 5]}
+            if table.index.names[0] == "covariance":
+                style = _shape_style(Shape.of(variant))
+            axes.plot(own.droplevel(0), lw=1, markersize=5, label=literal(variant), **style)
+        _finish(axes, name, size, table[name].get((variants[name], size)))
+    add_legend(figure, axes)
+    return figure
+
+
+def _shape_style(shape: Shape) -> dict[str, Any]:
+    """Two shapes that differ only in their volumes have one colour."""
+    kinds = list(dict.fromkeys(code[1:] for code in CODES))
+    is_equal = shape.volume == "E"
+    return {
+        "color": colour(kinds.index(shape.code[1:])),
+        "marker": {"I": "^", "E": "o", "V": "s"}[shape.orientation],
+        "fillstyle": "full" if is_equal else "none",
+        "linestyle": "-" if is_equal else "--",
+    }
+
+
+def _finish(axes: Axes, name: str, size: int | None, score: float | None) -> None:
+    if size is not None and score is not None:
+        axes.plot(size, score, "o", markersize=13, fillstyle="none", color="#D55E00")
+    direction = "higher" if CRITERIA[name].sign > 0 else "lower"
+    axes.set_title(f"{CRITERIA[name].title} ({direction} is better)", fontsize=10)
+    axes.set_xlabel("number of components")
+    axes.ticklabel_format(axis="y", useOffset=False)
+    axes.margins(0.08)
+    whole_ticks(axes.xaxis)
 
 
 def plot_comparison(curves: pd.DataFrame, textual: bool) -> Figure:

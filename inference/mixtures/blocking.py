@@ -22,6 +22,7 @@ from ..runtime.hosts import Hosts
 from .padding import padded_rows, rounded_up
 from .problem import MixtureProblem
 
+_HOST_SCORES = 2**15
 _UNSPLIT_ROWS = 2048
 _UNSPLIT_CELLS = 2**16  # up to which a loop over blocks does not pay
 _ACCELERATOR_NUMBERS = 2**26  # of the scores and products of a block
@@ -61,10 +62,17 @@ def blocked_problem(
 def host_problem(
     resolved: ResolvedMixture, values: np.ndarray, weight: np.ndarray
 ) -> MixtureProblem:
-    """For NumPy, which is quickest on one block."""
+    """For NumPy, which is quickest on one block while its arithmetic is one matrix product.
+
+    Local statistics take many steps over each score, and those should stay in the cache.
+    """
     joint = resolved.working.with_missing(values).replace(on_host=True)
-    blocks = np.ascontiguousarray(_encoded(joint, resolved.units.apply(values)[None]))
-    rows_weight: Any = np.array(weight, float)[None]
+    num_blocks = -(-len(values) * joint.size // _HOST_SCORES) if joint.family.has_local_statistics else 1
+    padding = -len(values) % num_blocks
+    x = resolved.units.apply(values)
+    x = np.pad(x, ((0, padding), (0, 0)), mode="edge") if padding else x
+    blocks = np.ascontiguousarray(_encoded(joint, x.reshape(num_blocks, -1, x.shape[1])))
+    rows_weight: Any = np.pad(np.array(weight, float), (0, padding)).reshape(num_blocks, -1)
     return MixtureProblem(joint, resolved.units, blocks, rows_weight)
 
 

@@ -24,7 +24,7 @@ from ..results.fit_data import AnyFit, FitData
 from ..results.subsets import evenly
 from ..runtime import memory
 from .demands import MISSING_NEED_PARAMETERS, demands_of
-from .initialisation import MixtureStart, Starts
+from .starts.initialisation import MixtureStart, Starts
 from .kernel_target import MixtureTarget
 from .optimisers.cvb0 import CVB0
 from .optimisers.em import EM, MAP, HardEM
@@ -207,7 +207,7 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
     ) -> list[MixtureStart]:
         demands = demands_of(job.scheme)
         merges = not demands.merges_by_itself(data.problem)
-        starts = Starts(data, request.init, demands.assign, merges)
+        starts = Starts(data, request.init, demands.assign, merges, "estimate" in demands.weights_need)
         find = starts.for_chains if job.is_sampler else starts.for_restarts
         return find(rng, num_runs(job.settings))
 

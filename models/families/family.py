@@ -41,6 +41,9 @@ class Declaration(Immutable):
     textual: ClassVar[bool] = False
     """Whether the rows are sparse documents."""
 
+    is_elliptical: ClassVar[bool] = False
+    """Whether a component is a centre with a matrix of spread."""
+
     allows_missing: ClassVar[bool] = False
     """Whether modelled cells may be missing. They then reach `encode` as NaN."""
 
@@ -148,6 +151,10 @@ class Declaration(Immutable):
     def with_fewer_parameters(self, names: tuple[str, ...], num_rows: float) -> Self:
         """A simpler family, if this one has default priors and so many rows cannot support it."""
         return self
+
+    def with_covariance(self, covariance: str) -> Self | None:
+        """The same family with covariances of another shape, or None if it has none."""
+        return None
 
     def units(self, columns: Columns) -> Units:
         """The units to compute in. A family that changes them implements the two conversions."""

@@ -102,6 +102,10 @@ class Product(Declaration):
         found = tuple(one.with_fewer_parameters(own.names, num_rows) for one, own in parts)
         return self if found == self.families else self.replace(families=found)
 
+    def with_covariance(self, covariance: str) -> Self | None:
+        found = tuple(one.with_covariance(covariance) or one for one in self.families)
+        return None if found == self.families else self.replace(families=found)
+
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
         return ProductPrior.dims_of(self.families, self._namings)

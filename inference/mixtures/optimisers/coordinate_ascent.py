@@ -20,7 +20,7 @@ from ...engine.problem import Span
 from ...engine.pytrees import select
 from ...engine.scheme import Optimiser, SinglePass, no_objective
 from ..demands import Demands
-from ..initialisation import MixtureStart
+from ..starts.initialisation import MixtureStart
 from ..problem import MixtureProblem, PassTotals, Score, Summary, blocked_pass
 from . import squarem
 
@@ -60,6 +60,9 @@ class CoordinateAscent(
     def m_step(self, joint: Joint, stats: JointStatistics, current: Estimate | None) -> Estimate:
         raise NotImplementedError
 
+    def first_estimate(self, joint: Joint, start: MixtureStart) -> Estimate:
+        return self.m_step(joint, start.stats, None)
+
     def score(self, joint: Joint, estimate: Estimate) -> Score:
         raise NotImplementedError
 
@@ -72,7 +75,7 @@ class CoordinateAscent(
     def init(
         self, problem: MixtureProblem, start: MixtureStart, rng_key: Array, threshold: Array
     ) -> AscentState[Estimate]:
-        point = Point(start.stats, self.m_step(problem.joint, start.stats, None))
+        point = Point(start.stats, self.first_estimate(problem.joint, start))
         cycle = squarem.first_cycle(start.stats)
         return AscentState(point, no_objective(), point, cycle, no_objective())
 

@@ -13,7 +13,7 @@ from ...engine.run import Settings
 from ...engine.scheme import no_objective
 from ...kinds.budgets import require_room_for_responsibilities
 from ...runtime import memory
-from ..initialisation import MixtureStart
+from ..starts.initialisation import MixtureStart
 from ..prepared import MixtureData
 from ..problem import MixtureProblem
 from .coordinate_ascent import Point

@@ -17,6 +17,7 @@ from ...engine.scheme import Scheme
 from ...runtime.compiling import jit
 from ..assignments import Assignment, hard
 from ..problem import MixtureProblem, Score, Summary, imputing_from
+from ..starts.initialisation import MixtureStart
 from .coordinate_ascent import AscentState, CoordinateAscent, Point
 
 
@@ -60,6 +61,9 @@ class EM(PointEstimation):
         self, joint: Joint, stats: JointStatistics, current: JointParams | None
     ) -> JointParams:
         return joint.estimate(stats, current)
+
+    def first_estimate(self, joint: Joint, start: MixtureStart) -> JointParams:
+        return joint.estimate(start.stats, start.params)
 
     def merit(self, problem: MixtureProblem, state: AscentState) -> tuple:
         # A component that has shrunk onto a few rows wins any contest of likelihoods.

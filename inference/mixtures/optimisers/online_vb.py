@@ -15,7 +15,7 @@ from ...engine.batches import Batches
 from ...engine.run import Settings
 from ...engine.scheme import internal, no_objective
 from ...kinds.statistics import num_remembered
-from ..initialisation import MixtureStart
+from ..starts.initialisation import MixtureStart
 from ..prepared import MixtureData
 from ..problem import MixtureProblem, blocked_pass, label_statistics
 from .coordinate_ascent import Point

@@ -14,7 +14,7 @@ from ...engine.pytrees import select
 from ...engine.run import has_converged
 from ...engine.scheme import SinglePass, no_objective
 from ..assignments import Assignment
-from ..initialisation import MixtureStart
+from ..starts.initialisation import MixtureStart
 from ..merging import LEAST_SIZE, by_size, merge, merge_gains
 from ..problem import MixtureProblem, PassTotals
 from . import squarem

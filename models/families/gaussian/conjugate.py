@@ -36,6 +36,7 @@ class Elliptical(Learning):
     learn: Any = static(None)
     resolution: Any = None
 
+    is_elliptical: ClassVar[bool] = True
     allows_missing: ClassVar[bool] = True
     learnable: ClassVar[Hyperparameters] = Hyperparameters(
         "prior_scatter", "prior_dof", "prior_count"
@@ -98,6 +99,13 @@ class Elliptical(Learning):
         if supported or not unset or self.shape.code != "VVV":
             return self
         return self.replace(covariance="diagonal")
+
+    def with_covariance(self, covariance: str) -> Self:
+        """A shape that has no prior does without the arguments of this one's."""
+        own = self.arguments() | {"covariance": covariance}
+        if not Shape.of(covariance).has_prior:
+            own = {n: value for n, value in own.items() if "prior_" not in n and n != "learn"}
+        return type(self)(**own)
 
     def _least_dof(self, columns: Columns) -> float:
         """Above it, a covariance has a prior mean."""

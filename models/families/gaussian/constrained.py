@@ -90,10 +90,7 @@ class ConstrainedMatrices(WithoutPrior, WishartFamily):
 
     @property
     def _stretch(self) -> Array:
-        """From working units to ones that keep angles and volumes."""
-        is_invariant = self.constraints.shape == self.constraints.orientation
-        logs = xp.log(self.scale[0]) * (not is_invariant)
-        return xp.exp(logs - logs.mean())
+        return self.constraints.stretch(self.scale[0])
 
     def reestimate(self, stats: Array, current: Params | None) -> Params:
         size, sums, squares = self._moments(stats)

@@ -8,7 +8,9 @@ A code's three letters are for the volume λ, the shape A and the orientation D.
 all components, or Varies, or is the Identity.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
+
+from ...core.arguments import namespace
 
 CODES = (
     *("EII", "VII", "EEI", "VEI", "EVI", "VVI"),
@@ -47,6 +49,16 @@ class Shape(NamedTuple):
     @property
     def has_prior(self) -> bool:
         return self.code in CONJUGATE
+
+    def stretch(self, scale: Any) -> Any:
+        """From columns that were divided by `scale` to ones in which the constraints hold.
+
+        It keeps volumes. Most shapes hold in any units, and need none.
+        """
+        holds = self.shape != "I" and self.orientation in (self.shape, "I")
+        library = namespace(scale)
+        logs = library.log(scale) * (not holds)
+        return library.exp(logs - logs.mean())
 
     def num_parameters(self, num_components: int, num_columns: int) -> int:
         """Of the means and the covariances."""

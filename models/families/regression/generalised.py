@@ -17,7 +17,7 @@ from ...core.columns import Columns, Units
 from ...core.immutable import static
 from ...core.prior import Params, Variables, site
 from ...numerics import newton
-from ...numerics.backend import random, set_at, xp
+from ...numerics.backend import is_on_host, random, set_at, xp
 from ...numerics.newton import Expansion, Quadratic
 from ..family import Declaration, Family, Revisit, Separation, with_presence
 from ..gaussian.normal import products, shared_sums, unpack_products
@@ -256,40 +256,43 @@ class GeneralisedLinear(Family):
     # Statistics
 
     def expansion(
-        self, point: Array, rows: Array, shares: Array, terms: tuple[Array, Array, Array]
+        self, point: Array, rows: Array, shares: Array, terms: tuple[Array | None, Array, Array]
     ) -> Expansion:
-        """From each row's level, and its slope and curvature in η."""
-        levels, slopes, curvatures = (shares * one for one in terms)
-        pairs = products(rows[:, 3:])
+        """From each row's level, if that is needed, and its slope and curvature in η."""
+        levels, slopes, curvatures = terms
         count = shares.sum(axis=1)
-        return Expansion(
-            count,
-            count[:, None] * point,
-            levels.sum(axis=1),
-            shared_sums(slopes, pairs[: point.shape[1]]),
-            unpack_products(shared_sums(curvatures, pairs)),
-        )
+        level = 0 * count if levels is None else (shares * levels).sum(axis=1)
+        if is_on_host():  # where gathering the products would take longer than all the rest
+            design = xp.vstack([xp.ones_like(rows.T[:1]), rows.T[3:]])
+            curvature = xp.stack([design * own @ design.T for own in shares * curvatures])
+        else:
+            pairs = products(rows[:, 3:])
+            design = pairs[: point.shape[1]]
+            curvature = unpack_products(shared_sums(shares * curvatures, pairs))
+        gradient = shared_sums(shares * slopes, design)
+        return Expansion(count, count[:, None] * point, level, gradient, curvature)
 
     def _first_stats(self, rows: Array, responsibilities: Array) -> Expansion:
         """Around 0, of the weighted least squares of the rows' own predictors."""
         targets = self.observed_predictors(rows[:, 0], rows[:, 1])
         weights = rows[:, 1] * self.moments(targets)[1]
         origin = xp.zeros((len(responsibilities), self.location.shape[1]))
-        return self.expansion(origin, rows, responsibilities, (0 * weights, weights * targets, weights))
+        return self.expansion(origin, rows, responsibilities, (None, weights * targets, weights))
 
     def statistics(self, rows: Array, responsibilities: Array) -> Expansion:
         line = self._solved(self._with_prior(self._first_stats(rows, responsibilities))).means
-        return self._around(line, rows, responsibilities)
+        return self._around(line, rows, responsibilities, True)
 
     def statistics_at(
         self, params: Params, rows: Array, responsibilities: Array, rng_key: Array | None = None
     ) -> Expansion:
-        return self._around(self.centred(params), rows, responsibilities)
+        return self._around(self.centred(params), rows, responsibilities, rng_key is not None)
 
-    def _around(self, point: Array, rows: Array, responsibilities: Array) -> Expansion:
+    def _around(self, point: Array, rows: Array, responsibilities: Array, with_level: bool) -> Expansion:
         predictors = predictors_of(point, rows)
         means, variances = (rows[:, 1] * one for one in self.moments(predictors))
-        terms = (self._levels(predictors, rows), rows[:, 0] - means, variances)
+        levels = self._levels(predictors, rows) if with_level else None
+        terms = (levels, rows[:, 0] - means, variances)
         return self.expansion(point, rows, responsibilities, terms)
 
     # Updates

@@ -131,7 +131,7 @@ class Logit(GeneralisedLinear):
     def _is_augmented(self) -> bool:
         return 0 < self.fixed_size <= MOST_AUGMENTED
 
-    def _given_omegas(self, rows: Array, shares: Array, omegas: Array, levels: Array) -> Expansion:
+    def _given_omegas(self, rows: Array, shares: Array, omegas: Array, levels: Array | None) -> Expansion:
         origin = xp.zeros((len(shares), self.location.shape[1]))
         return self.expansion(origin, rows, shares, (levels, rows[:, 0] - rows[:, 1] / 2, omegas))
 
@@ -143,7 +143,7 @@ class Logit(GeneralisedLinear):
         predictors = predictors_of(self.centred(params), rows)
         own = xp.where(responsibilities > 0, predictors, 0).sum(axis=0)
         omegas = polya_gamma.draw(rng_key, rows[:, 1], own)
-        return self._given_omegas(rows, responsibilities, omegas, 0 * own)
+        return self._given_omegas(rows, responsibilities, omegas, None)
 
     def metropolis(
         self, rng_key: Array, stats: Expansion, current: Params, revisit: Revisit

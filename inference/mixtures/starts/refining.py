@@ -7,14 +7,19 @@ clusters to merge. So both are found by EM, on the rows from which the start is 
 import jax
 from jax import Array
 
-from ...models.joint import Joint, JointParams, JointStatistics, Rows
-from ...models.numerics.backend import control, set_at, xp
-from ..engine.pytrees import select
-from .assignments import soft
-from .merging import LEAST_SIZE
+from ....models.joint import Joint, JointParams, JointStatistics, Rows
+from ....models.numerics.backend import control, random, set_at, xp
+from ...engine.pytrees import select
+from ..assignments import soft
+from .kmeans import Recipe
+from ..merging import LEAST_SIZE
 
 _STEPS_TO_SETTLE = 4
 _MOST_STEPS = 60
+_MOST_RANDOM = 8  # further runs for a careful start
+_RANDOM_ROWS = 4000  # that those may go over in all
+_ROWS_A_PARAMETER = 2
+_TRACE = 0.01  # of those rows, that all the others count for
 _STEPS_A_LEVEL = 25
 _ALL_CLIMBED = 6  # components, above which a level takes only two steps
 _LEAST_GAIN = 0.02  # of the log likelihood
@@ -44,9 +49,29 @@ def settled(joint: Joint, rows: Rows, responsibilities: Array) -> JointStatistic
     return control.fori_loop(0, _STEPS_TO_SETTLE, step, stats)
 
 
-def climbed(joint: Joint, rows: Rows, weight: Array, stats: JointStatistics) -> JointStatistics:
-    """After some steps of EM."""
-    return _climbed(joint, rows, weight, stats, _MOST_STEPS)[0]
+def climbed(
+    joint: Joint, rows: Rows, weight: Array, stats: JointStatistics, recipe: Recipe, rng_key: Array
+) -> JointStatistics:
+    """The best end of some short runs of EM: from `stats`, and from a few random rows each.
+
+    k-means says little about which regressions cross, and estimates from few rows vary widely.
+    """
+    in_use = recipe.in_use(joint.size)[:, None]
+    share = _ROWS_A_PARAMETER * (joint.family.num_parameters() / joint.size + 1) / (weight > 0).sum()
+    num_random = xp.where(recipe.num_tries > 1, min(_RANDOM_ROWS // len(weight), _MOST_RANDOM), 0)
+
+    def from_random_rows(number: Array) -> JointStatistics:
+        uniforms = random.uniform(random.fold_in(rng_key, number), (joint.size, len(weight)))
+        chosen = (uniforms < xp.minimum(share, 0.5)) + _TRACE * share
+        return settled(joint, rows, in_use * chosen * weight / weight.max())
+
+    def attempt(number: Array, best: tuple[JointStatistics, Array]) -> tuple:
+        is_given = (number == 0) & recipe.spread
+        start = control.cond(is_given, lambda _: stats, from_random_rows, number)
+        found, level, _ = _climbed(joint, rows, weight, start, _MOST_STEPS)
+        return select(level > best[1], (found, level), best)
+
+    return control.fori_loop(0, 1 + num_random, attempt, (stats, xp.full((), -xp.inf, float)))[0]
 
 
 def _climbed(

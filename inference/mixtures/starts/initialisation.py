@@ -12,32 +12,36 @@ import numpy as np
 from jax import Array
 from scipy.optimize import linear_sum_assignment
 
-from ...models.core.arguments import one_of
-from ...models.core.prior import Statistics
-from ...models.joint import Joint, JointParams
-from ...models.numerics.backend import control, random, xp
-from ...models.numerics.matrices import diagonals_of
-from ..engine.keys import new_key
-from ..kinds.inits import are_several
-from ..runtime.compiling import jit
-from ..runtime.cores import num_cores
-from ..runtime.precision import precision
-from . import kmeans, refining
-from .assignments import Assignment
-from .merging import agglomerate, by_size
-from .padding import padded_rows
-from .prepared import MixtureData
-from .problem import MixtureProblem, blocked_pass, imputing_from, label_statistics
+from ....data.table import has_missing
+from ....models.core.arguments import one_of
+from ....models.core.prior import Statistics
+from ....models.joint import Joint, JointParams
+from ....models.numerics.backend import control, random, xp
+from ....models.numerics.matrices import diagonals_of
+from ...engine.keys import new_key
+from ...kinds.inits import are_several
+from ...runtime.compiling import jit
+from ...runtime.cores import num_cores
+from ...runtime.precision import precision
+from . import agglomeration, kmeans, refining
+from ..assignments import Assignment
+from ..merging import agglomerate, by_size
+from ..padding import padded_rows
+from ..prepared import MixtureData
+from ..problem import MixtureProblem, blocked_pass, imputing_from, label_statistics
 
 SUBSAMPLE = 4096
 """The rows, at most, on which k-means looks for a start."""
 
+_TREE_ROWS = 300
 _RECIPES = {"k-means++": kmeans.CAREFUL, "random": kmeans.RANDOM}
-_MIXED = (kmeans.CAREFUL, kmeans.SEEDS_ONLY, kmeans.RANDOM)
 
 
 class MixtureStart(NamedTuple):
-    """The statistics of a first assignment or, for a family that has none, parameters."""
+    """The statistics of a first assignment, and any parameters that made it.
+
+    A family that has no statistics has only parameters.
+    """
 
     stats: Statistics = None
     params: Any = None
@@ -73,15 +77,13 @@ def search(
         elif joint.family.offers("log_marginal_bound"):
             stats = control.cond(recipe.merges, agglomerate, lambda _, same: same, joint, stats)
         return MixtureStart(jax.tree.map(lambda leaf: scale * leaf, by_size(stats))), None
-    # A trace of every row in every component keeps EM off boundaries that it cannot leave. A
-    # prior that learns would take that trace of a far cluster for the spread of the near ones.
-    trace = 0.0 if joint.family.hyperparameters() else 0.001
-    in_use = recipe.in_use(joint.size)[:, None]
-    responsibilities = ((1 - trace) * members + trace * in_use / in_use.sum()) * weight * scale
+    # A prior that learns would take the trace of a far cluster for the spread of the near ones.
+    trace = 0.0 if joint.family.hyperparameters() else kmeans.TRACE
+    responsibilities = kmeans.with_trace(members, trace, recipe) * weight * scale
     fit = joint.expected_log_joint(rows) @ responsibilities.T if with_fit else None
     stats = refining.settled(joint, rows, responsibilities)
     if refining.suits(joint) and not with_fit:
-        stats = refining.climbed(joint, rows, weight * scale, stats)
+        stats = refining.climbed(joint, rows, weight * scale, stats, recipe, random.split(rng_key)[1])
     return MixtureStart(stats), fit
 
 
@@ -93,6 +95,7 @@ class Starts:
     init: Any
     assign: Assignment
     merges: bool = True  # whether the clusters for an infinite mixture may be agglomerated
+    climbs_likelihood: bool = False  # whether the scheme estimates without a prior
 
     @property
     def is_given(self) -> bool:
@@ -107,8 +110,25 @@ class Starts:
     def for_restarts(self, rng: np.random.Generator, count: int) -> list[MixtureStart]:
         """The given starts first, if any, and then the recipes in turn."""
         starts = self._all_given() if self.is_given else []
-        recipes = [self._recipe(_MIXED[i % len(_MIXED)]) for i in range(count - len(starts))]
+        recipes = list(map(self._recipe, islice(cycle(kmeans.MIXED), count - len(starts))))
+        if self.climbs_likelihood and self.init is None and count > len(kmeans.MIXED):
+            tree = self._from_tree()
+            return self._all_found(rng, recipes[: count - len(tree)]) + tree
         return starts + self._all_found(rng, recipes)
+
+    def _from_tree(self) -> list[MixtureStart]:
+        """For ellipses on a small table, the partition of agglomerative clustering."""
+        problem = self.data.problem
+        values = self.data.values
+        suits = problem.on_host and self.data.resolved.model.family.is_elliptical
+        if not suits or problem.joint.size == 1 or self._matches or has_missing(values):
+            return []
+        x = self.data.resolved.units.apply(values)
+        members = agglomeration.agglomerated(x, self.data.weight, problem.joint.size, _TREE_ROWS)
+        if members is None:
+            return []
+        shares = members * self.data.weight
+        return [_from_shares(problem.joint, x, shares * self.data.total_weight / shares.sum())]
 
     def _all_found(
         self, rng: np.random.Generator, recipes: list[kmeans.Recipe]
@@ -225,6 +245,11 @@ def _with_empty_components(name: str, value: np.ndarray, pooled: np.ndarray) -> 
 
 
 @jit()
+def _from_shares(joint: Joint, x: Array, responsibilities: Array) -> MixtureStart:
+    return MixtureStart(refining.settled(joint, joint.encode(x), responsibilities))
+
+
+@jit()
 def _from_labels(problem: MixtureProblem, labels: Array) -> MixtureStart:
     return MixtureStart(label_statistics(problem, labels))
 
@@ -240,7 +265,8 @@ def _from_variables(
     score = partial(joint.log_joint, params)
     totals = blocked_pass(problem, score, assign, summarise=imputing_from(joint, params))
     valid = xp.isfinite(totals.log_density)
-    return MixtureStart(jax.tree.map(lambda leaf: xp.where(valid, leaf, xp.nan), totals.stats))
+    stats = jax.tree.map(lambda leaf: xp.where(valid, leaf, xp.nan), totals.stats)
+    return MixtureStart(stats, params)
 
 
 @jit()

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from jax import Array
 
-from ...models.numerics.backend import control, random, xp
-from ...models.numerics.draws import categorical
-from ..engine.pytrees import select
-from .assignments import hard
+from ....models.numerics.backend import control, random, xp
+from ....models.numerics.draws import categorical
+from ...engine.pytrees import select
+from ..assignments import hard
 
 _WILD = 6.0  # standard deviations
 
@@ -29,6 +29,16 @@ class Recipe(NamedTuple):
 CAREFUL = Recipe(spread=True, num_steps=10, num_tries=3)
 SEEDS_ONLY = Recipe(spread=True, num_steps=0, num_tries=1)
 RANDOM = Recipe(spread=False, num_steps=0, num_tries=1, merges=False)
+MIXED = (CAREFUL, SEEDS_ONLY, RANDOM)
+"""What restarts take in turn."""
+
+TRACE = 0.001
+
+
+def with_trace(members: Array, trace: float, recipe: Recipe) -> Array:
+    """A trace of every row in every component keeps EM off boundaries that it cannot leave."""
+    in_use = recipe.in_use(len(members))[:, None]
+    return (1 - trace) * members + trace * in_use / in_use.sum()
 
 
 def _tame_spread(points: Array, share: Array) -> Array:

@@ -1,0 +1,203 @@
+"""A whole run of EM in Numba, with the SQUAREM cycle of `optimisers/squarem.py`."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ....models.families.numba_posteriors import simd
+from ....models.families.numba_posteriors.layout import OPTIONS, Numbers, called, inlined
+from ....models.families.numba_posteriors.simd import filled, if_below, load, starts, store
+from ...runtime.numba_cache import compiled
+from .numba_m_step import Constraints, Ellipses, m_step, set_factors
+
+BLOCK = 64
+"""Rows whose products and scores stay in the nearest cache."""
+
+_ZERO = np.uint64(0)
+_BLOCK = np.uint64(BLOCK)
+_TURNS = np.int64(3)  # a plain number would have what it is passed to compiled once more
+_FIRST_TURNS = np.int64(30)
+
+
+class Work(NamedTuple):
+    """Scratch for K components and F products."""
+
+    stats: Numbers  # 4, K, F: the start of a cycle, which the caller sets; two steps; the jump
+    factors: Numbers  # K, F
+    products: Numbers  # F, BLOCK
+    scores: Numbers  # K, BLOCK
+    sums: Numbers  # K + 1, F, 8: the statistics lane by lane, and then the two totals
+
+
+@compiled(**OPTIONS)
+def run(
+    blocks: Numbers,
+    rules: Constraints,
+    found: Ellipses,
+    spare: Ellipses,
+    work: Work,
+    threshold: float,
+    max_iter: int,
+) -> tuple[float, float, bool]:
+    """The log likelihood, the sum of the rows' log certainties, and whether the run converged.
+
+    A block has a line of ones, one for each column, and the weights. `found` holds the estimates at
+    the end, and those to go on from at the start unless its variances are 0. A collapse gives NaN.
+    """
+    origin = work.stats[0]
+    once = work.stats[1]
+    twice = work.stats[2]
+    jump = work.stats[3]
+    turns = _TURNS if found.variances[0, 0] > 0 else _FIRST_TURNS
+    level, certainty = _step(blocks, rules, found, work, origin, once, turns)
+    most_stride = 4.0
+    for _ in range(0, max_iter - 1, 3):
+        if not math.isfinite(level):
+            break
+        plain, _ = _step(blocks, rules, found, work, once, twice, _TURNS)
+        if not math.isfinite(plain):
+            return np.nan, np.nan, False
+        _copy_ellipses(found, spare)
+        stride = _extrapolate(origin, once, twice, most_stride, jump)
+        reached, certainty = _step(blocks, rules, found, work, jump, origin, _TURNS)
+        if math.isfinite(reached):
+            reached, certainty = _step(blocks, rules, found, work, origin, once, _TURNS)
+        if reached >= plain:
+            most_stride *= 4 if stride == most_stride else 1
+        else:
+            most_stride = max(most_stride / 4, 2.0)
+            _copy_ellipses(spare, found)
+            _copy(twice, origin)
+            reached, certainty = _step(blocks, rules, found, work, origin, once, _TURNS)
+        gain = reached - level
+        level = reached
+        if gain < threshold:
+            return level, certainty, True
+    return level, certainty, False
+
+
+@called
+def _step(
+    blocks: Numbers,
+    rules: Constraints,
+    found: Ellipses,
+    work: Work,
+    stats: Numbers,
+    following: Numbers,
+    turns: int,
+) -> tuple[float, float]:
+    m_step(stats, rules, found, turns)
+    if not set_factors(stats, rules, found, work.factors):
+        return np.nan, np.nan
+    size, count = stats.shape
+    for k in range(size + 1):
+        for place in range(count):
+            store(work.sums[k, place], _ZERO, filled(0.0))
+    for number in range(len(blocks)):
+        _add_block(blocks[number], rules, work)
+    for k in range(size):
+        for place in range(count):
+            following[k, place] = _total(work.sums[k, place])
+    return _total(work.sums[size, 0]), _total(work.sums[size, 1])
+
+
+@called
+def _add_block(block: Numbers, rules: Constraints, work: Work) -> None:
+    """The E-step. Each inner loop has a fixed length, so its vectors stay in registers."""
+    size, count = work.factors.shape
+    for place in range(count):
+        first = block[rules.first[place]]
+        second = block[rules.second[place]]
+        for n in starts(_ZERO, _BLOCK):
+            store(work.products[place], n, load(first, n) * load(second, n))
+    for k in range(size):
+        for n in range(_ZERO, _BLOCK, np.uint64(32)):
+            a = b = c = d = filled(0.0)
+            for place in range(count):
+                line = work.products[place]
+                factor = work.factors[k, place]
+                a = a + load(line, n) * factor
+                b = b + load(line, n + np.uint64(8)) * factor
+                c = c + load(line, n + np.uint64(16)) * factor
+                d = d + load(line, n + np.uint64(24)) * factor
+            store(work.scores[k], n, a)
+            store(work.scores[k], n + np.uint64(8), b)
+            store(work.scores[k], n + np.uint64(16), c)
+            store(work.scores[k], n + np.uint64(24), d)
+    for n in starts(_ZERO, _BLOCK):
+        _share_out(work, load(block[len(block) - 1], n), n)
+    for k in range(size):
+        shares = work.scores[k]
+        for place in range(count):
+            total = load(work.sums[k, place], _ZERO)
+            for n in starts(_ZERO, _BLOCK):
+                total = total + load(shares, n) * load(work.products[place], n)
+            store(work.sums[k, place], _ZERO, total)
+
+
+@inlined
+def _share_out(work: Work, weight: Numbers, n: np.uint64) -> None:
+    """Turn eight rows' scores into their weighted responsibilities, and add to the two totals."""
+    size = len(work.scores)
+    top = load(work.scores[0], n)
+    for k in range(1, size):
+        top = if_below(top, load(work.scores[k], n), load(work.scores[k], n), top)
+    total = filled(0.0)
+    for k in range(size):
+        # A share that is too small to count would make denormal numbers, which are very slow.
+        gap = load(work.scores[k], n) - top
+        mass = simd.exp(if_below(gap, -300.0, -300.0, gap))
+        store(work.scores[k], n, mass)
+        total = total + mass
+    each = weight / total
+    for k in range(size):
+        store(work.scores[k], n, load(work.scores[k], n) * each)
+    doubt = simd.log(total) * weight
+    totals = work.sums[size]
+    store(totals[0], _ZERO, load(totals[0], _ZERO) + top * weight + doubt)
+    store(totals[1], _ZERO, load(totals[1], _ZERO) - doubt)
+
+
+@called
+def _total(lanes: Numbers) -> float:
+    total = 0.0
+    for value in lanes:
+        total += value
+    return total
+
+
+@called
+def _extrapolate(
+    origin: Numbers, once: Numbers, twice: Numbers, most_stride: float, jump: Numbers
+) -> float:
+    change = 0.0
+    bend = 0.0
+    for k in range(len(origin)):
+        for place in range(origin.shape[1]):
+            first = once[k, place] - origin[k, place]
+            second = twice[k, place] - once[k, place] - first
+            change += first * first
+            bend += second * second
+    stride = min(math.sqrt(change / bend), most_stride) if change > bend else 1.0
+    for k in range(len(origin)):
+        for place in range(origin.shape[1]):
+            first = once[k, place] - origin[k, place]
+            second = twice[k, place] - once[k, place] - first
+            jump[k, place] = origin[k, place] + stride * (2 * first + stride * second)
+    return stride
+
+
+@called
+def _copy(source: Numbers, target: Numbers) -> None:
+    for line in range(len(source)):
+        for place in range(source.shape[1]):
+            target[line, place] = source[line, place]
+
+
+@called
+def _copy_ellipses(source: Ellipses, target: Ellipses) -> None:
+    """What an M-step goes on from."""
+    for k in range(len(source.axes)):
+        _copy(source.axes[k], target.axes[k])
+    _copy(source.variances, target.variances)

@@ -1,0 +1,98 @@
+"""The rows of a search as its kernel takes them, and one run of EM on them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ....models.core.columns import Units
+from ....models.core.prior import Variables
+from ....models.families.gaussian.constrained import most_elongation
+from ....models.families.gaussian.normal import pairs_of, variance_floor
+from ....models.families.gaussian.shapes import Shape
+from ....models.families.numba_posteriors.simd import aligned_zeros
+from . import numba_em
+from .numba_m_step import Constraints, Ellipses
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Standardised rows."""
+
+    x: np.ndarray
+    weight: np.ndarray
+    blocks: np.ndarray
+
+    @classmethod
+    def of(cls, x: np.ndarray, weight: np.ndarray) -> Self:
+        size = numba_em.BLOCK
+        lines = np.pad(np.column_stack([np.ones(len(x)), x, weight]), ((0, -len(x) % size), (0, 0)))
+        blocks = aligned_zeros(len(lines) // size, lines.shape[1], size)
+        blocks[:] = lines.reshape(len(blocks), size, -1).mT
+        return cls(x, weight, blocks)
+
+    def moments(self, responsibilities: np.ndarray) -> np.ndarray:
+        """Each component's sums of products of (1, x), as matrices."""
+        padded = np.column_stack([np.ones(len(self.x)), self.x])
+        return np.array([padded.T * own @ padded for own in responsibilities * self.weight])
+
+
+def constraints_of(shape: Shape, units: Units) -> Constraints:
+    size = len(units.scale)
+    first, second = pairs_of(size + 1)
+    kept = (first == 0) | (first == second) | (not shape.is_diagonal)
+    volume, form, orientation = map("IEV".index, shape)
+    elongation = np.inf if shape.has_prior else most_elongation()
+    pairs = (first[kept].astype(np.int64), second[kept].astype(np.int64))
+    stretch = shape.stretch(units.scale)
+    return Constraints(volume, form, orientation, variance_floor(), elongation, stretch, *pairs)
+
+
+class Run(NamedTuple):
+    """Where EM stands. The log likelihood is in working units, and NaN after a collapse."""
+
+    stats: np.ndarray
+    found: Ellipses
+    log_likelihood: float = np.nan
+    log_certainty: float = np.nan  # of the rows' most probable labels
+    converged: bool = False
+
+    @classmethod
+    def start(cls, moments: np.ndarray, rules: Constraints) -> Self:
+        size, width, _ = moments.shape
+        return cls(moments[:, rules.first, rules.second], _blank(size, width - 1))
+
+    def continued(self, sample: Sample, rules: Constraints, tol: float, max_iter: int) -> "Run":
+        size, count = self.stats.shape
+        found = Ellipses(*map(np.copy, self.found))
+        work = numba_em.Work(
+            np.tile(self.stats, (4, 1, 1)),
+            np.empty((size, count)),
+            aligned_zeros(count, numba_em.BLOCK),
+            aligned_zeros(size, numba_em.BLOCK),
+            aligned_zeros(size + 1, count, 1),
+        )
+        total = sample.weight.sum()
+        work.stats[0] *= total / self.stats[:, 0].sum()
+        spare = Ellipses(*map(np.empty_like, found))
+        outcome = numba_em.run(sample.blocks, rules, found, spare, work, tol * total, max_iter)
+        return Run(work.stats[0], found, *outcome)
+
+    def variables(self, rules: Constraints, units: Units) -> Variables:
+        """In the data's units."""
+        axes = self.found.axes * units.scale / rules.stretch
+        return {
+            "weights": self.stats[:, 0] / self.stats[:, 0].sum(),
+            "means": units.inverse.apply(self.found.means),
+            "covariances": axes.mT * self.found.variances[:, None] @ axes,
+        }
+
+
+def _blank(size: int, width: int) -> Ellipses:
+    return Ellipses(
+        means=np.zeros((size, width)),
+        axes=np.tile(np.eye(width), (size, 1, 1)),
+        variances=np.zeros((size, width)),
+        scatters=np.zeros((size + 1, width, width)),
+        pooled=np.zeros(width),
+    )

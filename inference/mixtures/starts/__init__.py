@@ -1,0 +1,1 @@
+"""Where chains and restarts begin."""
