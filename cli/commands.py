@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from . import answers, inputs, outputs, process, tables
-from .declaring import build_model, counts_in, names_in, note_unused
+from .declaring import build_families, build_model, counts_in, families_in, names_in, note_unused
 from .flags import (
     Components,
     Data,
@@ -20,6 +20,7 @@ from .flags import (
     Id,
     Keeping,
     Machines,
+    Model,
     Parameters,
     Saved,
     Settings,
@@ -216,6 +217,12 @@ def select(
     data: Data,
     *,
     components: Annotated[str, typer.Option(help="The numbers to try: 1-9, or 5,10,20.")] = "1-9",
+    covariances: Annotated[
+        str | None, typer.Option(help="Shapes to try too: all, or codes such as EEE,VEV,VVV.")
+    ] = None,
+    families: Annotated[
+        str | None, typer.Option(help="Models to rank too, such as poisson,negative-binomial.")
+    ] = None,
     criteria: Annotated[
         str | None,
         typer.Option(
@@ -229,18 +236,29 @@ def select(
     source: Source,
     settings: Settings,
 ) -> None:
-    """Fit each number of components, and say which is best."""
+    """Fit each number of components, and perhaps each shape or family, and say which is best."""
     from .. import diagnostics
 
     paths = outputs.free_table_and_plot(out, "selection", force)
     counts = counts_in(components)
+    if declared.covariance == "all" and covariances is None:
+        covariances = "all"
+        declared = replace(declared, covariance=None)
+    tried = None
+    if families is not None:
+        if declared.model:
+            raise ValueError("--families takes the place of --model. Leave one of them out.")
+        tried = build_families(declared, families_in(families))
+        declared = replace(declared, model=Model(next(iter(tried))))
     rows, declared = inputs.read_data(data, source, declared)
-    model = build_model(declared, str(counts[-1]), rows.kinds)
+    model = build_model(declared, str(counts[-1]), rows.kinds, tried and next(iter(tried.values())))
     names = criteria and names_in(criteria)
     found = diagnostics.select(
         model,
         rows.data,
         counts,
+        covariances=covariances if covariances in (None, "all") else names_in(covariances),
+        families=tried,
         sample_weight=rows.weight,
         criteria=names,
         method=method,

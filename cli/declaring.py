@@ -9,6 +9,9 @@ from .terminal import notify
 
 DEFAULT_TOPICS = 10
 
+_NOT_OF_FAMILIES = ("model", "concentration", "truncation")
+_LISTS = ("covariates", "shared")
+
 
 def numbers(flag: str, text: str) -> Any:
     """One number, or several separated by commas."""
@@ -48,8 +51,10 @@ def _given(flags: dict[str, Any]) -> list[str]:
     return ["--" + name.replace("_", "-") for name, value in flags.items() if value is not None]
 
 
-def build_model(declared: Declared, components: str, kinds: dict[str, list[str]]) -> Any:
-    """`kinds` are the columns of each family, under --model mixed."""
+def build_model(
+    declared: Declared, components: str, kinds: dict[str, list[str]], family: Any = None
+) -> Any:
+    """`kinds` are the columns of each family, under --model mixed. A `family` may be ready."""
     if components != "auto" and not (components.isdecimal() and int(components) > 0):
         raise ValueError(f"--components is {components!r}. Give a number from 1 up, or auto.")
     arguments = dict(vars(declared))
@@ -60,7 +65,8 @@ def build_model(declared: Declared, components: str, kinds: dict[str, list[str]]
         return _lda(components, priors)
     concentration = arguments.pop("concentration")
     truncation = arguments.pop("truncation")
-    family = _product(kinds, arguments) if name == Model.mixed else _family(name, arguments)
+    if family is None:
+        family = _product(kinds, arguments) if name == Model.mixed else _family(name, arguments)
     return _mixture(family, components, concentration, truncation)
 
 
@@ -76,6 +82,11 @@ def _mixture(
     if concentration is not None:
         given["concentration"] = numbers("--concentration", concentration)
     if components == "auto":
+        if not family.offers("sites"):
+            raise ValueError(
+                "This covariance has no prior, so its number of components cannot be learnt. "
+                "Give --components, or find the number with mixzoo select."
+            )
         return models.DPMixture(family, **given)
     if truncation is not None:
         raise ValueError("--truncation applies to --components auto only. Leave it out.")
@@ -83,10 +94,36 @@ def _mixture(
     return models.Mixture(family, weights)
 
 
-def _family(name: str, arguments: dict[str, Any]) -> Any:
+def build_families(declared: Declared, names: list[str]) -> dict[str, Any]:
+    """Each flag goes to the families that take it."""
+    arguments = {n: text for n, text in vars(declared).items() if n not in _NOT_OF_FAMILIES}
+    classes = {name: _class_of(name) for name in names}
+    taken = {name: inspect.signature(one).parameters for name, one in classes.items()}
+    unused = {n: v for n, v in arguments.items() if not any(n in own for own in taken.values())}
+    refuse(unused, " or ".join(names))
+    return {
+        name: _family(name, {n: text for n, text in arguments.items() if n in taken[name]})
+        for name in names
+    }
+
+
+def families_in(text: str) -> list[str]:
+    known = [one.value for one in Model if not (one.textual or one == Model.mixed)]
+    if unknown := [name for name in names_in(text) if name not in known]:
+        raise ValueError(f"--families has {unknown[0]!r}. Choose from {', '.join(known)}.")
+    return names_in(text)
+
+
+def _class_of(name: str) -> Any:
     from .. import models
 
-    family = getattr(models, "LinearRegression" if name == "regression" else name.title())
+    return getattr(
+        models, "LinearRegression" if name == "regression" else name.title().replace("-", "")
+    )
+
+
+def _family(name: str, arguments: dict[str, Any]) -> Any:
+    family = _class_of(name)
     parameters = inspect.signature(family).parameters
     given: dict[str, Any] = {}
     for argument, text in arguments.items():
@@ -99,7 +136,9 @@ def _family(name: str, arguments: dict[str, Any]) -> Any:
             refuse({argument: text}, name)
         elif argument == "trials" and text.isdecimal():
             given[argument] = int(text)
-        elif argument.startswith("prior_") or argument == "resolution":
+        elif argument in _LISTS:
+            given[argument] = names_in(text) if text else []
+        elif argument.startswith("prior_") or argument in ("resolution", "dof"):
             given[argument] = numbers(flag, text)
         else:
             given[argument] = text

@@ -13,9 +13,13 @@ import typer
 
 class Model(StrEnum):
     gaussian = "gaussian"
+    student_t = "student-t"
     poisson = "poisson"
+    negative_binomial = "negative-binomial"
     binomial = "binomial"
     regression = "regression"
+    poisson_regression = "poisson-regression"
+    logistic_regression = "logistic-regression"
     categorical = "categorical"
     mixed = "mixed"
     multinomial = "multinomial"
@@ -24,6 +28,10 @@ class Model(StrEnum):
     @property
     def textual(self) -> bool:
         return self in (Model.lda, Model.multinomial)
+
+    @property
+    def is_regression(self) -> bool:
+        return self.endswith("regression")
 
 
 class Device(StrEnum):
@@ -62,8 +70,9 @@ Components = Annotated[
 Family = Annotated[
     Model | None,
     typer.Option(
-        help="The components' family, or lda. Default: gaussian, or categorical or lda for a file "
-        "without numbers."
+        help=f"The components' family, or lda: {', '.join(Model)}. Default: gaussian, or "
+        "categorical or lda for a file without numbers.",
+        metavar="NAME",
     ),
 ]
 Force = Annotated[bool, typer.Option("--force", help="Overwrite earlier results.")]
@@ -98,7 +107,7 @@ class TableColumns:
     id: Id = None
     weights: Annotated[str | None, _table("The column that says how often each row counts.")] = None
     categories: Annotated[
-        list[str] | None, _table("Under --model mixed or categorical: columns of categories.")
+        list[str] | None, _table("Columns of categories, for mixed, categorical or a regression.")
     ] = None
 
 
@@ -133,13 +142,26 @@ class Declared:
 
     model: Family = None
     covariance: Annotated[
-        str | None, typer.Option(help="full (the default), tied, diagonal or spherical.")
+        str | None,
+        typer.Option(help="full (the default), tied, diagonal, spherical, or a code such as VEV."),
+    ] = None
+    dof: Annotated[
+        str | None, typer.Option(help="Student t: the degrees of freedom. Default: learnt.")
+    ] = None
+    exposure: Annotated[
+        str | None, typer.Option(help="Counts: the column that multiplies the rate.")
     ] = None
     trials: Annotated[
-        str | None, typer.Option(help="Binomial: a number (1 by default), or a column.")
+        str | None, typer.Option(help="Binomial, logistic: a number (1 by default), or a column.")
     ] = None
     response: Annotated[
         str | None, typer.Option(help="Regression: the column that the others explain.")
+    ] = None
+    covariates: Annotated[
+        str | None, typer.Option(help="Regression: those others, with commas. Default: all.")
+    ] = None
+    shared: Annotated[
+        str | None, typer.Option(help="Regression: covariates whose coefficients all share.")
     ] = None
     alpha: Annotated[str | None, _prior("LDA: per topic, or the word learn.")] = None
     eta: Annotated[str | None, _prior("LDA: per word, or the word learn.")] = None
@@ -149,7 +171,10 @@ class Declared:
     truncation: Annotated[
         int | None, _prior("Under auto: the number of sticks, for the methods that use them.")
     ] = None
-    prior_mean: Annotated[str | None, _prior("Gaussian: the centre of the means.")] = None
+    prior_mean: Annotated[str | None, _prior("Of the means, log rates or coefficients.")] = None
+    prior_sd: Annotated[
+        str | None, _prior("Of the log rates, or Poisson or logistic coefficients.")
+    ] = None
     prior_count: Annotated[
         str | None, _prior("Gaussian: the rows that it is worth. Else: per word or level.")
     ] = None

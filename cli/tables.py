@@ -63,10 +63,19 @@ def choose(
     known = list(names_of(cells))
     asked = _listed(flags.columns, known)
     categories = _listed(flags.categories, known)
-    takes_levels = declared.model in (Model.mixed, Model.categorical)
-    if categories and not takes_levels:
-        raise ValueError("--categories applies to --model mixed or categorical. Use one of those.")
-    given = [name for name in (declared.response, declared.trials) if name in known]
+    is_regression = bool(declared.model and declared.model.is_regression)
+    if categories and not (is_regression or declared.model in (Model.mixed, Model.categorical)):
+        raise ValueError(
+            "--categories applies to --model mixed or categorical, or to a regression. Use one of "
+            "those."
+        )
+    # Under --model regression, a column of categories is a covariate only if a flag names it.
+    takes_levels = declared.model in (Model.mixed, Model.categorical) or (
+        is_regression and declared.model != Model.regression
+    )
+    given = _with_roles(file, cells, declared)
+    if declared.covariates is not None:
+        asked = given
     needed = [*given, *categories, *filter(None, [flags.weights])]
     ids = (
         [flags.id] if flags.id else [n for n in known if is_id_name(n) and n not in asked + needed]
@@ -75,6 +84,7 @@ def choose(
     # Categories are text where they must be, so that a column such as 1, 2, 3+ is no error.
     text = ids + (wanted if declared.model == Model.categorical and asked else categories)
     frame = file.typed(cells, wanted, [name for name in text if name != flags.weights])
+    frame = _with_categories(frame, categories * is_regression)
     roles = roles_of(frame, counted=flags.weights is not None) | dict.fromkeys(ids, Role.ids)
     suited = (Role.numbers, Role.categories) if takes_levels else (Role.numbers,)
     used = asked or [name for name in wanted if roles[name] in suited or name in needed]
@@ -88,7 +98,8 @@ def choose(
     naming = (
         name for role in (Role.ids, Role.row_numbers) for name in spare if roles.get(name) == role
     )
-    left_out = {name: "not in --columns" if asked else roles[name].value for name in spare}
+    chooser = "--columns" if declared.covariates is None else "--covariates"
+    left_out = {name: f"not in {chooser}" if asked else roles[name].value for name in spare}
     return Choice(
         frame,
         used,
@@ -98,6 +109,27 @@ def choose(
         categories,
         roles,
     )
+
+
+def _with_roles(file: TableFile, cells: pd.DataFrame, declared: Declared) -> list[str]:
+    """The columns that the model's flags name."""
+    lists = (names_in(text) for text in (declared.covariates, declared.shared) if text)
+    trials = None if (declared.trials or "").isdecimal() else declared.trials
+    named = [declared.response, *(name for own in lists for name in own), declared.exposure, trials]
+    found = list(dict.fromkeys(filter(None, named)))
+    file.require(cells, found)
+    return found
+
+
+def _with_categories(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """A regression would take numerals for numbers. Their levels are in the order of those."""
+    for name in names:
+        levels = frame[name].dropna().unique()
+        numbers = pd.to_numeric(pd.Series(levels), errors="coerce")
+        order = pd.DataFrame({"number": numbers, "text": levels.astype(str)})
+        ordered = levels[order.sort_values(["number", "text"]).index]
+        frame = frame.assign(**{name: pd.Categorical(frame[name], ordered)})
+    return frame
 
 
 def _listed(entries: list[str] | None, known: list[str]) -> list[str]:
@@ -152,11 +184,13 @@ def streamed_rows(
     blocks = blocks_of(file)
     choice = choose(file, first, flags, declared)
     announce(file, first, choice, flags)
+    covariates = choice.categories * bool(declared.model and declared.model.is_regression)
 
     def batches() -> Iterator[Rows]:
         for cells in blocks:
             names = None if choice.id is None else row_names(cells, choice.id)
-            yield Rows(file.typed(cells, choice.used), names)
+            typed = file.typed(cells, choice.used, covariates)
+            yield Rows(_with_categories(typed, covariates), names)
 
     data = Stream(lambda: (rows.data for rows in batches()))
     return Rows(data, kinds=kinds_in(choice, declared), batches=Stream(batches))
@@ -164,7 +198,11 @@ def streamed_rows(
 
 def announce(file: TableFile, cells: pd.DataFrame, choice: Choice, flags: TableColumns) -> None:
     _announce_form(file, cells, always=not isinstance(cells.columns[0], str))
-    if choice.left_out and not flags.columns:
+    if (
+        choice.left_out
+        and not flags.columns
+        and "not in --covariates" not in choice.left_out.values()
+    ):
         listed = ", ".join(f"{name} ({role})" for name, role in choice.left_out.items())
         hint = ", and --model mixed takes categories" * (
             Role.categories in choice.left_out.values()

@@ -250,7 +250,9 @@ class Joint(Immutable):
             pooled = 1e-10 * leaf.sum(axis=0) / stats.counts.sum()
             return xp.where(empty.reshape(-1, *[1] * (leaf.ndim - 1)), pooled, leaf)
 
-        family = self.family.reestimate(jax.tree.map(filled, stats.family), current and current.family)
+        family = self.family.reestimate(
+            jax.tree.map(filled, stats.family), current and current.family
+        )
         return JointParams(self.weights.estimate(stats.counts), family)
 
     def resample(

@@ -257,6 +257,9 @@ class Mixture(Model):
     def used_levels(self, names: tuple[str, ...], named: bool = True) -> dict[str, Levels | None]:
         return self.family.levels_of(self.family.used_columns(names, named))
 
+    def categories_in(self, frame: pd.DataFrame) -> tuple[str, ...]:
+        return self.family.categories_in(frame)
+
     def check(self, table: Table, num_given: int, dtype: str = "float64") -> None:
         given = table.columns[len(table.columns) - num_given :]
         table.require_complete(given, "the model conditions on that column")
@@ -315,7 +318,9 @@ class Mixture(Model):
         names, named = column_names(frame)
         own = names if named else self.family.given_names(names)
         known = self._known_levels(own)
-        levels = {name: known[other] for name, other in zip(names, own, strict=True) if other in known}
+        levels = {
+            name: known[other] for name, other in zip(names, own, strict=True) if other in known
+        }
         for name in self.family.categories_in(frame) if named else ():
             levels.setdefault(name, used_levels(frame.iloc[:, names.index(name)]))
         table = as_table(frame, levels=levels)

@@ -3,6 +3,7 @@
 from typing import Any, Protocol, Self
 
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from ..data.conversion import as_corpus
@@ -49,8 +50,12 @@ class Model(Immutable):
         return Table.of_corpus(as_corpus(data)), 0
 
     def used_levels(self, names: tuple[str, ...], named: bool = True) -> dict[str, Levels | None]:
-        """The modelled columns that hold categories, with their levels if those are known."""
+        """The columns that hold categories, with their levels if those are known."""
         return {}
+
+    def categories_in(self, frame: pd.DataFrame) -> tuple[str, ...]:
+        """The conditioning columns that are categories, because of what they hold."""
+        return ()
 
     def check(self, table: Table, num_given: int, dtype: str = "float64") -> None:
         """Raise an error for a cell that the model cannot take."""

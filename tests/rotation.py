@@ -24,7 +24,7 @@ class Cell(NamedTuple):
 
 def must_be_proved():
     # These imports take seconds, and the process that only starts the workers can do without.
-    from zoo import CASES
+    from zoo import FAMILIES
 
     from mixzoo.inference.engine.scheme import Sampler
     from mixzoo.inference.registry import KINDS
@@ -35,7 +35,7 @@ def must_be_proved():
         for method, scheme in kind.schemes.items()
         if isinstance(scheme, Sampler)
     }
-    return samplers | {f"the family {name}" for name in CASES}
+    return samplers | {f"the family {name}" for name in FAMILIES}
 
 
 def chosen(cells, number, required):

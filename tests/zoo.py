@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from arviz_stats.base import array_stats
-from scipy import stats
+from scipy import special, stats
 
 from mixzoo.diagnostics import summary
 from mixzoo.models import (
@@ -24,10 +25,14 @@ from mixzoo.models import (
     Gaussian,
     KnownVarianceGaussian,
     LinearRegression,
+    LogisticRegression,
     Multinomial,
+    NegativeBinomial,
     Poisson,
+    PoissonRegression,
     Product,
     SemiConjugateGaussian,
+    StudentT,
 )
 from mixzoo.models.joint import Joint
 from mixzoo.models.numerics.matrices import from_diagonals
@@ -81,9 +86,9 @@ def gaussian(covariance, scatter):
     width = scatter * (1 + 1 / COUNT)
 
     def predictive(x):
-        if covariance == "diagonal":
+        if covariance in ("diagonal", "EEI"):
             return stats.t.logpdf(x, DOF, MEAN, np.sqrt(width / DOF)).sum(axis=1)
-        if covariance == "spherical":
+        if covariance in ("spherical", "EII"):
             return stats.multivariate_t.logpdf(x, MEAN, width / DOF * np.eye(3), DOF)
         return stats.multivariate_t.logpdf(x, MEAN, width / (DOF - 2), DOF - 2)
 
@@ -137,6 +142,112 @@ def regression():
 
     family = LinearRegression(0, **priors, prior_shape=4.0, prior_rate=2.5)
     return Case(family, real_rows, likelihood, predictive, 2)
+
+
+def exposed_rows(rng, count):
+    return np.hstack([count_rows(rng, count), rng.uniform(0.3, 3, (count, 1))])
+
+
+def poisson_with_exposure():
+    return Case(
+        Poisson(exposure="x3", prior_shape=SHAPE, prior_rate=RATE),
+        exposed_rows,
+        lambda own, x: stats.poisson.logpmf(x[:, :3], own["rates"] * x[:, 3:]).sum(axis=1),
+        lambda x: stats.nbinom.logpmf(x[:, :3], SHAPE, RATE / (x[:, 3:] + RATE)).sum(axis=1),
+        1,
+    )
+
+
+COVARIATES = {"covariates": [1, 2], "levels": {2: [5, 3, 4]}}
+"""A number and a category, for which a row has four coefficients."""
+
+
+def covariate_rows(rng, count):
+    return np.column_stack([0.5 + rng.normal(size=count), rng.permutation(count) % 3 + 3])
+
+
+def predictors(own, x):
+    design = np.column_stack([np.ones(len(x)), x[:, 1], x[:, 2] == 3, x[:, 2] == 4])
+    return design @ own["coefficients"]
+
+
+def regression_with_shared_slopes():
+    priors = {"prior_mean": [1.0, -2.0, 0.5, 0.2], "prior_precision": [2.0, 1.0, 3.0, 1.5]}
+    priors |= {"prior_centre": [-1.0, 0.4, 0.1], "prior_shared_sd": [0.8, 1.3]}
+    return Case(
+        LinearRegression(0, **COVARIATES, shared=[2], **priors, prior_shape=4.0, prior_rate=2.5),
+        lambda rng, count: np.column_stack([rng.normal(size=count), covariate_rows(rng, count)]),
+        lambda own, x: stats.norm.logpdf(x[:, 0], predictors(own, x), np.sqrt(own["variances"])),
+        None,
+        2,
+    )
+
+
+GLM_PRIORS = {
+    "prior_mean": [0.8, -0.3, 0.4, 0.1],
+    "prior_sd": [0.7, 0.4, 0.5, 0.6],
+    "prior_centre": [0.3, 0.4, 0.1],
+}
+
+
+def poisson_regression():
+    def rows(rng, count):
+        sizes = rng.uniform(0.3, 3, count)
+        return np.column_stack([rng.poisson(3 * sizes), covariate_rows(rng, count), sizes])
+
+    return Case(
+        PoissonRegression(0, **COVARIATES, shared=[1], exposure="x3", **GLM_PRIORS),
+        rows,
+        lambda own, x: stats.poisson.logpmf(x[:, 0], x[:, 3] * np.exp(predictors(own, x))),
+        None,
+        3,
+    )
+
+
+def logistic_regression(trials, shared):
+    """Gibbs augments a few trials, and takes Metropolis steps for a column of them."""
+    in_column = isinstance(trials, str)
+
+    def rows(rng, count):
+        sizes = rng.integers(1, 30, count) if in_column else np.full(count, trials)
+        parts = [rng.binomial(sizes, 0.6), covariate_rows(rng, count)]
+        return np.column_stack(parts + [sizes] * in_column)
+
+    def likelihood(own, x):
+        sizes = x[:, 3] if in_column else trials
+        return stats.binom.logpmf(x[:, 0], sizes, special.expit(predictors(own, x)))
+
+    family = LogisticRegression(0, trials, **COVARIATES, shared=shared, **GLM_PRIORS)
+    return Case(family, rows, likelihood, None, 2 + in_column)
+
+
+def negative_binomial():
+    def rows(rng, count):
+        return np.hstack(
+            [rng.negative_binomial(2, 0.3, (count, 3)), exposed_rows(rng, count)[:, 3:]]
+        )
+
+    def likelihood(own, x):
+        shapes = own["dispersions"]
+        return stats.nbinom.logpmf(
+            x[:, :3], shapes, shapes / (shapes + own["rates"] * x[:, 3:])
+        ).sum(1)
+
+    priors = {"prior_mean": np.log(SHAPE), "prior_sd": 0.8, "prior_dispersion_mean": RATE}
+    family = NegativeBinomial(exposure="x3", **priors, prior_dispersion_sd=1.1)
+    return Case(family, rows, likelihood, None, 1)
+
+
+def student(covariance, scatter, dof):
+    priors = gaussian(covariance, scatter).family.arguments()
+
+    def rows(rng, count):
+        return MEAN + (real_rows(rng, count) - MEAN) / np.sqrt(rng.gamma(2, 0.5, (count, 1)))
+
+    def likelihood(own, x):
+        return stats.multivariate_t.logpdf(x, own["means"], own["scales"], own["dof"])
+
+    return Case(StudentT(**priors, dof=dof), rows, likelihood, None)
 
 
 def multinomial():
@@ -203,6 +314,10 @@ CASES = {
     "tied": gaussian("tied", SCATTER),
     "diagonal": gaussian("diagonal", np.diag(SCATTER)),
     "spherical": gaussian("spherical", 2.5),
+    "EEI": gaussian("EEI", np.diag(SCATTER)),
+    "EII": gaussian("EII", 2.5),
+    "poisson-exposure": poisson_with_exposure(),
+    "regression-shared": regression_with_shared_slopes(),
     "known-variance": Case(
         KnownVarianceGaussian(0.8, prior_mean=MEAN, prior_variance=1.7),
         real_rows,
@@ -217,20 +332,35 @@ CASES = {
     ),
 }
 
+LOCAL = {
+    "student": student("full", SCATTER, dist.Gamma(6.0, 1.0)),
+    "student-diagonal": student("diagonal", np.diag(SCATTER), 4.0),
+    "student-tied": student("tied", SCATTER, dist.Gamma(6.0, 1.0)),
+    "negative-binomial": negative_binomial(),
+    "poisson-regression": poisson_regression(),
+    "logistic-regression": logistic_regression(3, [1]),
+    "logistic-regression-column": logistic_regression("x3", ()),
+}
+"""The families whose statistics are local."""
+
+FAMILIES = CASES | LOCAL
+WITHOUT_BOUND = ("negative-binomial", "poisson-regression")
+
 
 def learning(name, **more):
     """The case with hyperpriors that are centred on its arguments."""
-    case = CASES[name]
+    case = FAMILIES[name]
     return case._replace(family=dataclasses.replace(case.family, learn=True, **more))
 
 
 LEARNT = {
     **{
         f"learnt-{name}": learning(name)
-        for name in ("full", "tied", "diagonal", "spherical", "regression")
+        for name in ("full", "tied", "diagonal", "spherical", "regression", "EEI")
     },
     "learnt-semi-conjugate": learning("semi-conjugate"),
     "learnt-semi-conjugate-tied": learning("semi-conjugate-tied"),
+    "learnt-regression-shared": learning("regression-shared"),
     "learnt-poisson": learning("poisson", prior_shape=2.5),
     "learnt-product": CASES["product"]._replace(
         family=Product(
@@ -244,15 +374,28 @@ LEARNT = {
     "rounded-regression": learning("regression", resolution=1.5),
 }
 
+LEARNT_LOCAL = {
+    "learnt-student": learning("student"),
+    "student-and-counts": Case(
+        Product(
+            (learning("student-diagonal").family, [0, 1, 2]),
+            (dataclasses.replace(LOCAL["negative-binomial"].family, exposure=None), [3, 4, 5]),
+        ),
+        lambda rng, count: np.hstack([real_rows(rng, count), count_rows(rng, count)]),
+        None,
+        None,
+    ),
+}
 
-def families(names=CASES):
+
+def families(names=FAMILIES):
     """Parameters for these cases, of which `make test` runs two."""
     return cells(names, quick=[("full",), ("poisson",)])
 
 
 def given_for(name, count):
     """The keyword arguments with which a case's model simulates `count` rows."""
-    case = (CASES | LEARNT)[name]
+    case = (FAMILIES | LEARNT | LEARNT_LOCAL)[name]
     if case.family.textual:
         return {"given": np.arange(count) + 1}
     if not case.num_given:

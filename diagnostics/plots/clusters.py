@@ -28,6 +28,7 @@ from .style import (
 
 _MAX_PAIRED = 4  # columns
 _MAX_IMAGES = 100
+_CONTOUR = -2 * np.log(0.05)  # the squared distance that holds 95% of a Gaussian in the plane
 
 
 def plot_clusters(result: Fit, columns: list[str] | None = None) -> Figure:
@@ -82,7 +83,8 @@ def plot_clusters(result: Fit, columns: list[str] | None = None) -> Figure:
 
 def has_scatter(result: Fit) -> bool:
     """Whether the rows can be shown as points, or as a histogram."""
-    return len(numeric_columns(result)) > 1 or not about(result).levels
+    is_regression = "coefficients" in result.params
+    return is_regression or len(numeric_columns(result)) > 1 or not about(result).levels
 
 
 def _plane(
@@ -116,7 +118,7 @@ def _plane(
 
 
 def _gaussians(result: Fit, projection: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
-    """The means, the projected covariances, and whether all the projected columns are Gaussian."""
+    """The means, the projected covariances, and whether all the projected columns have those."""
     params = result.params
     posterior = result.idata["posterior"]
     places = {name: place for place, name in enumerate(about(result).columns.names)}
@@ -127,9 +129,7 @@ def _gaussians(result: Fit, projection: np.ndarray) -> tuple[np.ndarray, np.ndar
         own = np.array([places[column] for column in _labels(result, name)])
         means[:, own] = params[name]
         dim = posterior[name].dims[3:4]
-        spreads = (
-            v for n, v in params.items() if "variances" in n and posterior[n].dims[3:4] == dim
-        )
+        spreads = (v for n, v in _spreads(params).items() if posterior[n].dims[3:4] == dim)
         spread = next(spreads, getattr(result.model.family, "variance", None))
         if spread is None:
             continue
@@ -141,6 +141,15 @@ def _gaussians(result: Fit, projection: np.ndarray) -> tuple[np.ndarray, np.ndar
     return means, covariances, not others.any()
 
 
+def _spreads(params: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """A t's scales are widened, so that a Gaussian's 95% contour is also its own."""
+    found = {name: value for name, value in params.items() if "variances" in name}
+    for name in (name for name in params if name.startswith("scales")):
+        dof = params[name.replace("scales", "dof")][:, None, None]
+        found[name] = params[name] * dof * np.expm1(_CONTOUR / dof) / _CONTOUR
+    return found
+
+
 def _labels(result: Fit, variable: str) -> np.ndarray:
     posterior = result.idata["posterior"]
     return posterior[posterior[variable].dims[3]].values
@@ -149,7 +158,7 @@ def _labels(result: Fit, variable: str) -> np.ndarray:
 def _ellipse(centre: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """The contour that holds 95% of a Gaussian in the plane."""
     variances, directions = np.linalg.eigh(covariance)
-    radii = np.sqrt(-2 * np.log(0.05) * np.maximum(variances, 0))
+    radii = np.sqrt(_CONTOUR * np.maximum(variances, 0))
     angles = np.linspace(0, 2 * np.pi, 100)
     return centre[:, None] + (directions * radii) @ np.stack([np.cos(angles), np.sin(angles)])
 
@@ -165,41 +174,62 @@ def _dots(axes: Axes, result: Fit, points: np.ndarray, labels: np.ndarray) -> No
 
 
 def plot_regression(result: Fit) -> Figure:
-    """Each component's line through its rows, and the residuals against the fitted values.
+    """Each component's line or curve through its rows, and the residuals against the fit.
 
-    One covariate gives the lines a 95% band. With more, the response is shown against its fit.
+    One numeric covariate gives the curves a 95% band. With more, the response is shown against its
+    fit. A count is shown per exposure or per trial, and its residual is Pearson's.
     """
     values = table_rows(result, "plot_regression")
     if "coefficients" not in result.params:
-        raise ValueError("plot_regression is for LinearRegression components. Use plot_clusters.")
-    shown = shown_rows(result)
+        raise ValueError(
+            "plot_regression is for components that are regressions. Use plot_clusters."
+        )
+    family = result.model.family
     names = about(result).columns.names
-    shown = shown[~np.isnan(values[shown, 0])]
-    response = values[shown, 0]
-    covariates = values[shown, 1:]
+    design = family.design(about(result).columns)
+    shown = shown_rows(result)
+    shown = shown[~np.isnan(values[shown, 0]) & (family.sizes(values[shown]) > 0)]
+    values = values[shown]
     labels = result.labels[shown]
-    coefficients = result.params["coefficients"][labels]
-    fitted = coefficients[:, 0] + (coefficients[:, 1:] * covariates).sum(axis=1)
-    across, title = (covariates[:, 0], names[1]) if len(names) == 2 else (fitted, "fitted value")
+    sizes = family.sizes(values)
+    response = values[:, 0] / sizes
+    fitted, variances = family.expected(
+        design.predictors(result.params["coefficients"][labels], values)
+    )
+    errors = (response - fitted) * np.sqrt(sizes / np.maximum(variances, 1e-12))
+    is_curve = design.num_levels == (0,)
+    across, title = (values[:, 1], names[1]) if is_curve else (fitted, "fitted value")
     figure, (lines, residuals) = new_panels(2, 2, 3.6)
     _dots(lines, result, np.column_stack([across, response]), labels)
-    _dots(residuals, result, np.column_stack([fitted, response - fitted]), labels)
-    draws = about(result).posterior["coefficients"][about(result).chains]
+    _dots(residuals, result, np.column_stack([fitted, errors]), labels)
     for component in np.unique(labels):
-        own = np.flatnonzero(labels == component)
-        ends = own[[across[own].argmin(), across[own].argmax()]]
-        lines.plot(across[ends], fitted[ends], color=colour(component), linewidth=1.5)
-        if len(names) == 2 and not about(result).is_point:
-            grid = np.linspace(across[ends[0]], across[ends[1]], 30)
-            each = draws[:, :, component] @ [np.ones_like(grid), grid]
-            band = np.quantile(each, (0.025, 0.975), axis=(0, 1))
-            lines.fill_between(grid, *band, color=colour(component), alpha=0.25, lw=0)
+        own = across[labels == component]
+        grid = np.linspace(own.min(), own.max(), 60)
+        curve = _curve(lines, result, component, grid) if is_curve else grid
+        lines.plot(grid, curve, color=colour(component), linewidth=1.5)
     residuals.axhline(0, color=INK, lw=0.8)
-    lines.set(xlabel=literal(title), ylabel=literal(names[0]))
-    residuals.set(xlabel="fitted value", ylabel="residual")
+    per_size = f" / {names[-1]}" if design.size_position else " / trials" * bool(sizes.max() > 1)
+    lines.set(xlabel=literal(title), ylabel=literal(names[0] + per_size))
+    residuals.set(
+        xlabel="fitted value", ylabel="Pearson residual" if family.discrete else "residual"
+    )
     if len(result.params["weights"]) <= NUM_COLOURS:
         add_legend(figure, lines)
     return figure
+
+
+def _curve(axes: Axes, result: Fit, component: int, grid: np.ndarray) -> np.ndarray:
+    """A component's mean response along its one covariate. It draws the band, if there is one."""
+    expected = result.model.family.expected
+    design = np.stack([np.ones_like(grid), grid])
+    if not about(result).is_point:
+        draws, relevance = about(result).cluster_draws()["coefficients"]
+        own = (about(result).chains, slice(None), component)
+        each = expected(draws[own].reshape(-1, 2) @ design)[0]
+        weights = relevance[own].reshape(-1, 2)[:, 0]
+        band = np.quantile(each, (0.025, 0.975), 0, method="inverted_cdf", weights=weights)
+        axes.fill_between(grid, *band, color=colour(component), alpha=0.25, lw=0)
+    return expected(result.params["coefficients"][component] @ design)[0]
 
 
 class Centres(NamedTuple):
@@ -222,7 +252,9 @@ def centres_of(result: Fit) -> Centres | None:
         if "probs" in name or name == "topics":
             found[dim] = names, values, average * (1 - average)
         else:
-            found[dim] = names, values, columns.variance[[columns.names.index(n) for n in names]]
+            variances = columns.variance[[columns.names.index(n) for n in names]]
+            exposure = columns.mean[-1] if columns.num_given else 1  # a rate is a count over it
+            found[dim] = names, values, variances / exposure**2
     if not found:
         return None
     labels, values, variances = (

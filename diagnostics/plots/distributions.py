@@ -214,7 +214,7 @@ def plot_assignments(result: Fit, values: ArrayLike | None = None) -> Figure:
 
 def _regions(result: Fit, points: np.ndarray) -> Figure:
     if about(result).columns.num_given and result.model.family.discrete:
-        raise ValueError("Not every pair of successes and trials can occur. Use plot_clusters.")
+        raise ValueError("This model conditions on its second column. Use plot_clusters.")
     across, up = np.meshgrid(*(_grid(result, column, 150) for column in points.T))
     names = about(result).columns.names
     size = len(result.params["weights"])

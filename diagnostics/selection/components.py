@@ -218,12 +218,20 @@ def _criteria(models: list[Model], asked: Any) -> list[str]:
         name for name, one in CRITERIA.items() if one.suits(model) and working & set(one.methods)
     ]
     for name in names or [None]:
-        one_of("For this model, a criterion" if len(models) == 1 else "For all these models, a criterion", name, usable)
+        one_of(
+            "For this model, a criterion"
+            if len(models) == 1
+            else "For all these models, a criterion",
+            name,
+            usable,
+        )
     return names
 
 
-def _methods(models: list[Model], names: list[str], asked: str | None, rows: Rows) -> dict[str, str]:
-    """The method for each criterion. It is the same for every candidate, or they would not compare."""
+def _methods(
+    models: list[Model], names: list[str], asked: str | None, rows: Rows
+) -> dict[str, str]:
+    """The method for each criterion. All candidates have the same, so that they compare."""
     working = _working(models)
     model = models[0]
     if asked is not None:

@@ -68,4 +68,6 @@ def searched(
     covariances: Sequence[str] = list(dict.fromkeys(name for name, _ in models))
     own = {name: settings[name] for name in _SETTINGS if settings.get(name) is not None}
     cells = shape_search(rows.table, rows.weight, covariances, sizes, own)
-    return {key: SearchedCandidate(one, rows, settings, cell=cells[key]) for key, one in models.items()}
+    return {
+        key: SearchedCandidate(one, rows, settings, cell=cells[key]) for key, one in models.items()
+    }

@@ -67,7 +67,9 @@ def host_problem(
     Local statistics take many steps over each score, and those should stay in the cache.
     """
     joint = resolved.working.with_missing(values).replace(on_host=True)
-    num_blocks = -(-len(values) * joint.size // _HOST_SCORES) if joint.family.has_local_statistics else 1
+    num_blocks = (
+        -(-len(values) * joint.size // _HOST_SCORES) if joint.family.has_local_statistics else 1
+    )
     padding = -len(values) % num_blocks
     x = resolved.units.apply(values)
     x = np.pad(x, ((0, padding), (0, 0)), mode="edge") if padding else x

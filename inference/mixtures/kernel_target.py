@@ -12,12 +12,12 @@ from ...models.joint import JointParams
 from ...models.mixture import Mixture
 from ..engine.scheme import Sampler
 from ..numpyro_bridge.adapter import KernelTarget, Observation, Sites
-from .starts import kmeans
 from .blocking import blocked_problem
 from .demands import demands_of
-from .starts.initialisation import SUBSAMPLE, search
 from .problem import MixtureProblem
 from .samplers.gibbs import Gibbs, after_metropolis
+from .starts import kmeans
+from .starts.initialisation import SUBSAMPLE, search
 
 
 class MixtureTarget(KernelTarget):

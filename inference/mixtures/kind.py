@@ -24,7 +24,6 @@ from ..results.fit_data import AnyFit, FitData
 from ..results.subsets import evenly
 from ..runtime import memory
 from .demands import MISSING_NEED_PARAMETERS, demands_of
-from .starts.initialisation import MixtureStart, Starts
 from .kernel_target import MixtureTarget
 from .optimisers.cvb0 import CVB0
 from .optimisers.em import EM, MAP, HardEM
@@ -39,6 +38,7 @@ from .samplers.collapsed_gibbs import CollapsedGibbs, PartiallyCollapsedGibbs
 from .samplers.gibbs import Gibbs
 from .samplers.random_walk import RandomWalk
 from .samplers.split_merge_sampler import SplitMerge
+from .starts.initialisation import MixtureStart, Starts
 from .updates import MixtureUpdates
 
 _SAMPLING_LIMIT = 1_000_000
@@ -207,7 +207,9 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
     ) -> list[MixtureStart]:
         demands = demands_of(job.scheme)
         merges = not demands.merges_by_itself(data.problem)
-        starts = Starts(data, request.init, demands.assign, merges, "estimate" in demands.weights_need)
+        starts = Starts(
+            data, request.init, demands.assign, merges, "estimate" in demands.weights_need
+        )
         find = starts.for_chains if job.is_sampler else starts.for_restarts
         return find(rng, num_runs(job.settings))
 

@@ -152,7 +152,7 @@ class Prior(Immutable):
         return self.log_marginal(stats)
 
     def reestimate(self, stats: Statistics, current: Params | None) -> Params:
-        """An update that raises the likelihood, for a family whose `estimate` is itself a search."""
+        """An update that raises the likelihood, where `estimate` is itself a search."""
         return self.estimate(stats)
 
     def resample(self, rng_key: Array, stats: Statistics, current: Params | None) -> Params:

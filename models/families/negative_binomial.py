@@ -108,7 +108,9 @@ class NegativeBinomial(Exposed, Family):
 
     def sites(self) -> Params:
         return {
-            name: site(name, dist.Normal(self._location[..., i], self._sd[..., i]), *self.dims["rates"])
+            name: site(
+                name, dist.Normal(self._location[..., i], self._sd[..., i]), *self.dims["rates"]
+            )
             for i, name in enumerate(_SITES)
         }
 
@@ -147,7 +149,8 @@ class NegativeBinomial(Exposed, Family):
         return counts * log_rates + gamma_mixing.log_mean(xp.exp(log_dispersions), counts, means)
 
     def log_likelihood(self, params: Params, rows: Array) -> Array:
-        levels = self._levels(*(params[name][:, :, None] for name in _SITES), rows)
+        log_rates, log_dispersions = (params[name][:, :, None] for name in _SITES)
+        levels = self._levels(log_rates, log_dispersions, rows)
         return levels.sum(axis=1) + rows[:, -1]
 
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
@@ -233,7 +236,7 @@ class NegativeBinomial(Exposed, Family):
         """After `metropolis`, only the components without rows are left to draw."""
         current = self.maximise(stats, None) if current is None else current
         drawn = self.draw(rng_key)
-        return {name: xp.where(stats.count > 0, current[name], drawn[name]) for name in _SITES}
+        return {name: xp.where(stats.num_rows > 0, current[name], drawn[name]) for name in _SITES}
 
     def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
         """Deviance residuals."""

@@ -288,7 +288,8 @@ class ProductPrior(Family):
         self, rng_key: Array, stats: Statistics, current: PartsParams, revisit: Revisit
     ) -> tuple[PartsParams, Statistics]:
         def revisited(number: int, own: Params) -> Statistics:
-            return revisit((*current[:number], own, *current[number + 1 :]))[number]
+            whole: PartsParams = (*current[:number], own, *current[number + 1 :])
+            return revisit(whole)[number]
 
         revisits = [partial(revisited, number) for number in range(len(self.parts))]
         moved = self._each("metropolis", self._keys(rng_key), stats, current, revisits)

@@ -55,7 +55,9 @@ def gumbel(key: Key, shape: tuple[int, ...] = ()) -> np.ndarray:
 
 
 def binomial(key: Key, trials: ArrayLike, probs: ArrayLike) -> np.ndarray:
-    return np.asarray(_generator(key).binomial(np.asarray(trials, np.int64), np.asarray(probs)), float)
+    return np.asarray(
+        _generator(key).binomial(np.asarray(trials, np.int64), np.asarray(probs)), float
+    )
 
 
 def poisson(key: Key, rates: ArrayLike) -> np.ndarray:

@@ -24,14 +24,14 @@ class Expansion(NamedTuple):
     sufficient ones. For that the point too is held as a sum over the rows.
     """
 
-    count: Array  # B
-    points: Array  # B, P: the count times the point
+    num_rows: Array  # B
+    points: Array  # B, P: the point, times those
     level: Array  # B
     gradient: Array  # B, P
     curvature: Array  # B, P, P: minus the Hessian, or a positive stand-in
 
     def point(self, otherwise: Array) -> Array:
-        count = self.count[:, None]
+        count = self.num_rows[:, None]
         return xp.where(count > 0, self.points / count, otherwise)
 
     def at(self, point: Array) -> "Quadratic":

@@ -79,6 +79,8 @@ def _attempt(rng_key: Array, z: Array) -> tuple[Array, Array]:
     x = jnp.where(is_left, left, _CUT - jnp.log(first) / rate)
 
     decay = jnp.exp(jnp.where(is_left, -4 / x, -(math.pi**2) * x))
-    series = sum((-1) ** n * (2 * n + 1) * decay ** (n * (n + 1) // 2) for n in range(_NUM_TERMS + 1))
+    series = sum(
+        (-1) ** n * (2 * n + 1) * decay ** (n * (n + 1) // 2) for n in range(_NUM_TERMS + 1)
+    )
     tilt = jnp.where(is_left & ~is_steep, jnp.exp(-(z**2) * x / 2), 1)
     return x, (height < tilt * series) & (x > 0) & ((x < _CUT) | ~is_left)

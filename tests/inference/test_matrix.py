@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from zoo import CASES
+from zoo import FAMILIES, LOCAL, WITHOUT_BOUND
 
 from mixzoo.inference import FitWarning, fit, methods
 from mixzoo.inference.mixtures.kind import MixtureKind
@@ -30,13 +30,13 @@ SHORT = {"num_chains": 1, "num_warmup": 5, "num_samples": 5, "num_restarts": 1, 
 
 
 def model_of(family, weights):
-    return Mixture(CASES[family].family, WEIGHTS[weights])
+    return Mixture(FAMILIES[family].family, WEIGHTS[weights])
 
 
 def working_cells():
     """The variants of a family, such as its covariances, take turns over the weight priors."""
     variants = {}
-    for name, case in CASES.items():
+    for name, case in FAMILIES.items():
         variants.setdefault(type(case.family), []).append(name)
     for names, (turn, weights) in product(variants.values(), enumerate(WEIGHTS)):
         pair = (names[turn % len(names)], weights)
@@ -50,7 +50,7 @@ def working_cells():
 @pytest.mark.parametrize(("family", "weights", "method"), list(working_cells()))
 @pytest.mark.unoptimised
 def test_a_declared_cell_runs(family, weights, method):
-    rows = CASES[family].rows(np.random.default_rng(0), 12)
+    rows = FAMILIES[family].rows(np.random.default_rng(0), 12)
     settings = {
         name: value for name, value in SHORT.items() if name in MixtureKind.schemes[method].defaults
     }
@@ -65,17 +65,21 @@ def test_a_declared_cell_runs(family, weights, method):
         assert "num_clusters" in result.idata["posterior"]
 
 
-@pytest.mark.parametrize(("family", "weights"), list(product(CASES, WEIGHTS)))
+@pytest.mark.parametrize(("family", "weights"), list(product(FAMILIES, WEIGHTS)))
 def test_every_other_cell_is_refused_with_those_that_work(family, weights):
     model = model_of(family, weights)
     infinite = WEIGHTS[weights].infinite
     refused = {"em", "map", "hard-em"} if infinite else set()
     if weights == "sticks":
         refused |= {"partially-collapsed-gibbs", "collapsed-gibbs", "split-merge"}
-    if family.startswith("semi-conjugate"):
+    if family in LOCAL:
+        refused |= {"cvb0", "partially-collapsed-gibbs", "collapsed-gibbs", "split-merge"}
+    if family in WITHOUT_BOUND:
+        refused |= {"vb", "online-vb", "bayesian-kmeans"}
+    if family.startswith("semi-conjugate") or family == "regression-shared":
         refused |= {"cvb0", "collapsed-gibbs", "split-merge"}
         refused |= {"partially-collapsed-gibbs"} if infinite else set()
     assert set(MixtureKind.schemes) - set(methods(model)) == refused
     for method in refused:
         with pytest.raises(ValueError, match=f"work for this model: {', '.join(methods(model))}"):
-            fit(model, CASES[family].rows(np.random.default_rng(0), 12), method)
+            fit(model, FAMILIES[family].rows(np.random.default_rng(0), 12), method)

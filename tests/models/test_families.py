@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 from jax import lax
 from numpyro.handlers import substitute
-from zoo import CASES, LEARNT, at_once, with_matrices
+from scipy.stats import gamma, multivariate_normal
+from zoo import CASES, FAMILIES, LEARNT, LOCAL, WITHOUT_BOUND, at_once, cells, with_matrices
 
 from mixzoo.data import Corpus
 from mixzoo.inference.engine.keys import quick_key
@@ -21,6 +22,7 @@ pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.unoptimised]
 LABELS = np.array([0, 1, 1, 0, 1, 1, 0])
 MEMBERS = np.eye(2)[LABELS].T
 CONJUGATE = [name for name, case in CASES.items() if case.family.offers("log_marginal")]
+QUICK = [*(name for name in CASES if name != "regression-shared"), "negative-binomial"]
 ROUNDED = [name for name in LEARNT if name.startswith("rounded")]
 
 
@@ -41,12 +43,12 @@ def encoded(prior, x):
 
 @cache
 def set_up(name):
-    case = (CASES | LEARNT)[name]
+    case = (FAMILIES | LEARNT)[name]
     model = Mixture(case.family, DirichletWeights(2))
     x = case.rows(np.random.default_rng(0), len(LABELS))
     resolved = model.resolve(model.arrange(x)[1])
     prior = jax.device_put(resolved.joint.family)
-    rows = encoded(prior, x)
+    rows = encoded(prior, model.arrange(x)[0])
     return Setup(
         case, resolved, prior, x, rows, jax.jit(type(prior).statistics)(prior, rows, MEMBERS)
     )
@@ -65,12 +67,17 @@ def assert_mean(samples, expected):
     assert (np.abs(samples.mean(axis=0) - expected) <= 4.5 * error + 1e-10).all()
 
 
-@pytest.mark.parametrize("name", CASES)
+def arranged(resolved, x):
+    """With positions for the levels."""
+    return resolved.model.arrange(x)[0]
+
+
+@pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize("num_rows", [1, 7])
 def test_log_likelihood_is_scipys(name, num_rows):
-    case, _, prior, x, *_ = set_up(name)
+    case, resolved, prior, x, *_ = set_up(name)
     params, variables = drawn(name)
-    rows = encoded(prior, x[:num_rows])
+    rows = encoded(prior, arranged(resolved, x)[:num_rows])
     for k, found in enumerate(at_once(lambda: prior.log_likelihood(params, rows))):
         expected = case.log_likelihood({n: v[k] for n, v in variables.items()}, x[:num_rows])
         np.testing.assert_allclose(found, expected, rtol=1e-9)
@@ -139,20 +146,61 @@ def test_expectations_match_draws_from_the_factor(name):
         assert_mean(np.exp(sampled[0] - predictive)[own], 1)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", cells(name for name in LOCAL if name not in WITHOUT_BOUND))
+def test_a_local_familys_expected_score_is_a_bound_and_its_divergence_is_exact(name):
+    _, _, prior, _, rows, stats = set_up(name)
+
+    def sampled_and_expected():
+        first = prior.variational_update(stats, None)
+        own = first.expected_statistics(rows, MEMBERS)
+        factor = prior.variational_update(own, first)
+        keys = jax.random.split(quick_key(np.zeros(2, np.uint32)), 20_000)
+        draws = lax.map(factor.draw, keys)
+        scores = lax.map(lambda params: factor.log_likelihood(params, rows), draws)
+        bound = factor.expected_log_likelihood(rows)
+        return draws, scores, bound, factor, prior.kl_divergence(own, factor)
+
+    draws, scores, bound, factor, divergence = at_once(sampled_and_expected)
+    gaps = scores.mean(axis=0) - bound
+    assert (gaps > -4.5 * scores.std(axis=0) / len(scores) ** 0.5).all()
+    assert gaps[MEMBERS > 0].max() < 1
+    if "student" in name:
+        own = {name: value for name, value in draws.items() if name != "dof"}
+        ratios = at_once(
+            lambda: lax.map(
+                lambda p: factor.gaussian.log_prior(p) - prior.gaussian.log_prior(p), own
+            )
+        )
+        if prior.dof_prior is not None:  # on the scale of its logarithm, whose mode is at 6
+            ratios = ratios - np.subtract(
+                *(gamma.logpdf(dof, 6) + np.log(dof) for dof in (factor.dof[0], 6))
+            )
+    else:
+        sites = at_once(lambda: lax.map(prior.site_values, draws))
+        flat = np.hstack([value.reshape(len(scores), -1) for value in sites.values()])
+        fitted = multivariate_normal(flat.mean(axis=0), np.cov(flat.T))
+        ratios = fitted.logpdf(flat) - at_once(lambda: lax.map(prior.log_prior, draws))
+    assert_mean(ratios, divergence)
+
+
+@pytest.mark.parametrize("name", cells(FAMILIES, quick=[(name,) for name in QUICK]))
 @pytest.mark.parametrize("with_prior", [False, True])
 def test_estimate_and_mode_are_stationary(name, with_prior):
-    case, _, prior, *_ = set_up(name)
+    case, resolved, prior, *_ = set_up(name)
     rng = np.random.default_rng(3)
-    rows = encoded(prior, case.rows(rng, 40))
+    rows = encoded(prior, arranged(resolved, case.rows(rng, 40)))
     members = rng.dirichlet([1, 1], 40).T
+    update = prior.maximise if with_prior else prior.reestimate
 
     def optimum():
         stats = prior.statistics(rows, members)
-        if not with_prior:
+        if not (with_prior or name in LOCAL):
             return prior.estimate(stats)
-        first = prior.maximise(stats, None)
-        return lax.fori_loop(1, 30, lambda _, params: prior.maximise(stats, params), first)
+
+        def step(_, params):
+            return update(prior.statistics_at(params, rows, members), params)
+
+        return lax.fori_loop(1, 300 if name in LOCAL else 30, step, update(stats, None))
 
     def objective(sites):
         params = substitute(prior.sites, sites)()
@@ -160,15 +208,33 @@ def test_estimate_and_mode_are_stationary(name, with_prior):
         return fitted + with_prior * prior.log_prior(params)
 
     for site, slope in at_once(lambda: jax.grad(objective)(prior.site_values(optimum()))).items():
-        across_simplex = slope.mean(axis=-1, keepdims=True) * (prior.textual or "levels" in site)
+        across_simplex = slope.mean(-1, keepdims=True) if prior.textual or "levels" in site else 0
         np.testing.assert_allclose(slope - across_simplex, 0, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", cells(FAMILIES, quick=[(name,) for name in QUICK]))
+def test_working_units_change_the_likelihood_and_the_prior_alike(name):
+    _, resolved, prior, x, rows, _ = set_up(name)
+    working = resolved.working.family
+    scaled = encoded(working, resolved.units.apply(arranged(resolved, x)))
+    params = drawn(name)[0]
+
+    def in_both():
+        moved = working.parameters(prior.convert(prior.variables(params), resolved.units))
+        same_draw = working.draw(jax.random.key(1))
+        scores = [working.log_likelihood(one, scaled) for one in (moved, same_draw)]
+        return scores, prior.log_likelihood(params, rows)
+
+    found, expected = at_once(in_both)
+    for scores in found:
+        np.testing.assert_allclose(scores + resolved.log_jacobians(x), expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_working_units_change_densities_only_by_their_jacobian(name):
     _, resolved, prior, x, rows, _ = set_up(name)
     working = resolved.working.family
-    scaled = encoded(working, resolved.units.apply(x))
+    scaled = encoded(working, resolved.units.apply(arranged(resolved, x)))
 
     @jax.jit
     def scores_and_means(prior, rows):

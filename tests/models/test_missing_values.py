@@ -6,26 +6,27 @@ import jax
 import numpy as np
 import pytest
 from scipy import stats
-from zoo import CASES, COUNT, DOF, MEAN, SCATTER, at_once, blanked, with_matrices
+from zoo import COUNT, DOF, FAMILIES, MEAN, SCATTER, at_once, blanked, with_matrices
 
 from mixzoo.models import DirichletWeights, Mixture
 
 pytestmark = pytest.mark.usefixtures("x64")
-TABLES = [name for name, case in CASES.items() if not case.family.textual]
+TABLES = [name for name, case in FAMILIES.items() if not case.family.textual]
 COUPLED = ["full", "tied", "product"]
-SEPARATE = [n for n in TABLES if n not in COUPLED and CASES[n].family.offers("log_marginal")]
+SEPARATE = [n for n in TABLES if n not in COUPLED and FAMILIES[n].family.offers("log_marginal")]
 MEMBERS = np.eye(2)[np.arange(12) % 2].T
 
 
 @cache
 def set_up(name):
-    case = CASES[name]
-    model = Mixture(CASES[name].family, DirichletWeights(2))
-    whole = case.rows(np.random.default_rng(0), 12)
+    case = FAMILIES[name]
+    model = Mixture(FAMILIES[name].family, DirichletWeights(2))
+    rows = case.rows(np.random.default_rng(0), 12)
+    whole, columns = model.arrange(rows)
     x = blanked(whole, 0.35, num_given=case.num_given)
     x[0, : x.shape[1] - case.num_given] = np.nan
     x[1] = whole[1]
-    joint = jax.device_put(model.resolve(model.arrange(x)[1]).joint)
+    joint = jax.device_put(model.resolve(columns).joint)
     prior = joint.with_missing(x).family
     rows, params = jax.jit(lambda: (prior.encode(x), prior.draw(jax.random.key(0))))()
     return joint.family, prior, whole, x, rows, params

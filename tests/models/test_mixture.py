@@ -7,7 +7,7 @@ from numpyro.contrib import funsor
 from numpyro.infer import Predictive
 from numpyro.infer.util import log_density
 from scipy import stats
-from zoo import CASES, at_once, families, given_for
+from zoo import FAMILIES, at_once, families, given_for
 
 from mixzoo import models
 from mixzoo.inference.mixtures.kernel_target import MixtureTarget
@@ -23,8 +23,8 @@ KEY = jax.random.key(0)
 @pytest.mark.parametrize("name", families())
 @pytest.mark.usefixtures("x64")
 def test_both_programs_have_the_density_that_the_kernels_target(name):
-    model = Mixture(CASES[name].family, DirichletWeights(2, [0.7, 2.0]))
-    x = CASES[name].rows(np.random.default_rng(0), 9)
+    model = Mixture(FAMILIES[name].family, DirichletWeights(2, [0.7, 2.0]))
+    x = FAMILIES[name].rows(np.random.default_rng(0), 9)
     mixture = MixtureTarget(model, x)
     enumerated = funsor.enum(funsor.config_enumerate(model), -2)
 
@@ -47,7 +47,7 @@ def test_both_programs_have_the_density_that_the_kernels_target(name):
 @pytest.mark.parametrize("name", families())
 @pytest.mark.parametrize("latents", ["marginalized", "enumerated"])
 def test_explicit_priors_simulate(name, latents):
-    model = Mixture(CASES[name].family, FixedWeights([0.2, 0.8]), latents=latents)
+    model = Mixture(FAMILIES[name].family, FixedWeights([0.2, 0.8]), latents=latents)
     draws = at_once(lambda: Predictive(model, num_samples=4)(KEY, **given_for(name, 6)))
     assert draws["obs"].shape[:2] == (4, 6)
     assert np.isfinite(draws["obs"]).all()
@@ -84,9 +84,9 @@ def test_default_priors_cannot_simulate_without_data():
         Predictive(GaussianMixture(2), num_samples=1)(KEY, num_rows=3)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", FAMILIES)
 def test_json_keeps_a_model_exactly(name):
-    text = to_json(Mixture(CASES[name].family, FixedWeights([1 / 3, 2 / 3])))
+    text = to_json(Mixture(FAMILIES[name].family, FixedWeights([1 / 3, 2 / 3])))
     assert to_json(from_json(text)) == text
 
 

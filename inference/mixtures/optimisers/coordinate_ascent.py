@@ -20,8 +20,8 @@ from ...engine.problem import Span
 from ...engine.pytrees import select
 from ...engine.scheme import Optimiser, SinglePass, no_objective
 from ..demands import Demands
-from ..starts.initialisation import MixtureStart
 from ..problem import MixtureProblem, PassTotals, Score, Summary, blocked_pass
+from ..starts.initialisation import MixtureStart
 from . import squarem
 
 Estimate = TypeVar("Estimate")

@@ -13,9 +13,9 @@ from ...engine.run import Settings
 from ...engine.scheme import no_objective
 from ...kinds.budgets import require_room_for_responsibilities
 from ...runtime import memory
-from ..starts.initialisation import MixtureStart
 from ..prepared import MixtureData
 from ..problem import MixtureProblem
+from ..starts.initialisation import MixtureStart
 from .coordinate_ascent import Point
 from .factor import FactorSearch, elbo, updated
 

@@ -15,9 +15,9 @@ from ...engine.batches import Batches
 from ...engine.run import Settings
 from ...engine.scheme import internal, no_objective
 from ...kinds.statistics import num_remembered
-from ..starts.initialisation import MixtureStart
 from ..prepared import MixtureData
 from ..problem import MixtureProblem, blocked_pass, label_statistics
+from ..starts.initialisation import MixtureStart
 from .coordinate_ascent import Point
 from .factor import FactorSearch, elbo, expected_statistics, updated
 

@@ -14,9 +14,9 @@ from ...engine.pytrees import select
 from ...engine.run import has_converged
 from ...engine.scheme import SinglePass, no_objective
 from ..assignments import Assignment
-from ..starts.initialisation import MixtureStart
 from ..merging import LEAST_SIZE, by_size, merge, merge_gains
 from ..problem import MixtureProblem, PassTotals
+from ..starts.initialisation import MixtureStart
 from . import squarem
 from .coordinate_ascent import AscentState, CoordinateAscent, Point
 from .factor import FactorSearch

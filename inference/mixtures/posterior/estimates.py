@@ -63,10 +63,9 @@ def estimates_of(
         aligned = _aligned(job, resolved, draws, chains, factor)
         findings += _structure(resolved, aligned, np.arange(joint.size) < size, data).findings()
     if data and resolved.columns.num_given and joint.family.has_local_statistics:
-        point = {name: value[None, None] for name, value in params.items()}
-        is_posterior = job.approach != "point" or "maximise" in demands_of(job.scheme).weights_need
-        ensemble = Ensemble.of(resolved.with_slots(size), job.dtype, point)
-        findings += separation_findings(ensemble, *data.reference_rows, is_posterior)
+        point = Ensemble.of(resolved, job.dtype, _as_one_draw(params, draws, joint))
+        has_prior = "estimate" not in demands_of(job.scheme).weights_need
+        findings += separation_findings(point.restricted(size), *data.reference_rows, has_prior)
 
     found = Estimates(
         resolved=declared,
@@ -142,6 +141,14 @@ def _aligned(
     places, steps = np.divmod(evenly(len(chains) * length, CLASSIFYING_DRAWS), length)
     chosen = {name: draws[name][chains[places], steps][None] for name in resolved.dims}
     return Ensemble.of(resolved, job.dtype, chosen, PredictiveFactor.of(resolved, factor))
+
+
+def _as_one_draw(params: Variables, draws: Variables, joint: Joint) -> Variables:
+    """The first draw, with the estimates for the components that are reported."""
+    point = {name: np.array(draws[name][:1, :1]) for name in joint.dims}
+    for name, value in params.items():
+        point[name][0, 0, : len(value)] = value
+    return point
 
 
 def _structure(

@@ -33,7 +33,9 @@ def separation_findings(
         return replace(point, variables=moved).log_likelihood(values)[0] @ weight
 
     own = {name: value[0] for name, value in point.variables.items()}
-    ways = point.joint.family.separations(own, point.units.apply(values[rows[chosen]]), labels[chosen])
+    ways = point.joint.family.separations(
+        own, point.units.apply(values[rows[chosen]]), labels[chosen]
+    )
     ways = [way for way in ways if not is_posterior or sizes[way.components].sum() >= TINY]
     least = level({}) - _NO_WORSE if ways else 0.0
     if not (ways := [way for way in ways if level(way.variables) >= least]):

@@ -1,6 +1,6 @@
 """The M-step of all 14 shapes in Numba. `models/families/gaussian/constrained.py` defines it.
 
-Here Jacobi's rotations find every kind of axes, since from the last step's they need a sweep or two.
+Here Jacobi's rotations find every kind of axes. From the last step's they need a sweep or two.
 """
 
 import math
@@ -185,7 +185,12 @@ def set_factors(stats: Numbers, rules: Constraints, found: Ellipses, factors: Nu
             for c in range(a, a + 1) if rules.orientation == IDENTITY else range(width):
                 product = found.axes[k, c, a] * found.axes[k, c, b]
                 entry += product / found.variances[k, c]
-                spread += (a == b) * product * found.variances[k, c] / (rules.stretch[a] * rules.stretch[a])
+                spread += (
+                    (a == b)
+                    * product
+                    * found.variances[k, c]
+                    / (rules.stretch[a] * rules.stretch[a])
+                )
             entry *= rules.stretch[a] * rules.stretch[b]
             tightness += (a == b) * entry
             factors[k, place] = -entry / (1 + (a == b))

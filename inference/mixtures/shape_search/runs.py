@@ -1,7 +1,7 @@
 """The rows of a search as its kernel takes them, and one run of EM on them."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -51,7 +51,7 @@ def constraints_of(shape: Shape, units: Units) -> Constraints:
 class Run(NamedTuple):
     """Where EM stands. The log likelihood is in working units, and NaN after a collapse."""
 
-    stats: np.ndarray
+    stats: Any
     found: Ellipses
     log_likelihood: float = np.nan
     log_certainty: float = np.nan  # of the rows' most probable labels

@@ -8,7 +8,7 @@ first, and to the end if its BIC may yet win.
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,7 +36,7 @@ _CONTENDING = 20.0  # a gap to the best BIC
 Key = tuple[str, int]
 """A shape's name, and a number of components."""
 
-Start = tuple[np.ndarray, bool]
+Start = tuple[Any, bool]
 """The moments of a partition, and whether its run is always finished."""
 
 
@@ -108,8 +108,8 @@ class ShapeSearch:
         return {name: _ranked(runs + lent[name]) for name, runs in found.items()}
 
     def _starts(self, size: int) -> Iterator[Start]:
-        x = self._sample.x
-        weight = self._sample.weight
+        x: Any = self._sample.x
+        weight: Any = self._sample.weight
         is_wanted = size > 1 and self._num_restarts > 1
         tree = agglomeration.agglomerated(x, weight, size, _TREE_ROWS) if is_wanted else None
         if tree is not None:
@@ -120,7 +120,7 @@ class ShapeSearch:
                 rng_key = random.fold_in(random.key(self._seed), number)
                 members = kmeans.partition(rng_key, x, weight, size, recipe, True)
                 members = kmeans.with_trace(members, kmeans.TRACE, recipe)
-            yield self._sample.moments(members), False
+            yield self._sample.moments(np.asarray(members)), False
 
     def _continued(self, run: Run, sample: Sample, rules: Constraints, tol: float) -> Run:
         return run.continued(sample, rules, max(tol, self._tol), self._max_iter)
@@ -164,7 +164,9 @@ class ShapeSearch:
         """Of the cells that have one."""
         cost = np.log(self._all.weight.sum())
         cells = {key: self._cell(key, runs) for key, runs in ends.items() if runs}
-        return {key: 2 * one.log_likelihood - cost * one.num_parameters for key, one in cells.items()}
+        return {
+            key: 2 * one.log_likelihood - cost * one.num_parameters for key, one in cells.items()
+        }
 
 
 def _ranked(runs: list[Run]) -> list[Run]:

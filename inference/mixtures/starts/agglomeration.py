@@ -1,7 +1,8 @@
 """Model-based agglomerative clustering (Fraley 1998), from which EM for ellipses can start.
 
 It finds long, thin and unequal clusters, which k-means cuts across. The columns are first turned to
-their principal components, each scaled by the root of its singular value (Scrucca and Raftery 2015).
+their principal components, each divided by the root of its singular value (Scrucca and Raftery
+2015).
 """
 
 from functools import lru_cache

@@ -23,12 +23,12 @@ from ...kinds.inits import are_several
 from ...runtime.compiling import jit
 from ...runtime.cores import num_cores
 from ...runtime.precision import precision
-from . import agglomeration, kmeans, refining
 from ..assignments import Assignment
 from ..merging import agglomerate, by_size
 from ..padding import padded_rows
 from ..prepared import MixtureData
 from ..problem import MixtureProblem, blocked_pass, imputing_from, label_statistics
+from . import agglomeration, kmeans, refining
 
 SUBSAMPLE = 4096
 """The rows, at most, on which k-means looks for a start."""
@@ -83,7 +83,9 @@ def search(
     fit = joint.expected_log_joint(rows) @ responsibilities.T if with_fit else None
     stats = refining.settled(joint, rows, responsibilities)
     if refining.suits(joint) and not with_fit:
-        stats = refining.climbed(joint, rows, weight * scale, stats, recipe, random.split(rng_key)[1])
+        stats = refining.climbed(
+            joint, rows, weight * scale, stats, recipe, random.split(rng_key)[1]
+        )
     return MixtureStart(stats), fit
 
 

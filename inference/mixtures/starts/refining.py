@@ -11,8 +11,8 @@ from ....models.joint import Joint, JointParams, JointStatistics, Rows
 from ....models.numerics.backend import control, random, set_at, xp
 from ...engine.pytrees import select
 from ..assignments import soft
-from .kmeans import Recipe
 from ..merging import LEAST_SIZE
+from .kmeans import Recipe
 
 _STEPS_TO_SETTLE = 4
 _MOST_STEPS = 60
@@ -57,7 +57,9 @@ def climbed(
     k-means says little about which regressions cross, and estimates from few rows vary widely.
     """
     in_use = recipe.in_use(joint.size)[:, None]
-    share = _ROWS_A_PARAMETER * (joint.family.num_parameters() / joint.size + 1) / (weight > 0).sum()
+    share = (
+        _ROWS_A_PARAMETER * (joint.family.num_parameters() / joint.size + 1) / (weight > 0).sum()
+    )
     num_random = xp.where(recipe.num_tries > 1, min(_RANDOM_ROWS // len(weight), _MOST_RANDOM), 0)
 
     def from_random_rows(number: Array) -> JointStatistics:

@@ -66,7 +66,9 @@ class ConstrainedDiagonal(WithoutPrior, NormalInverseGamma):
         def turn(_: Array, variances: Array) -> Array:
             if self.max_missing:  # what each column's missing cells are expected to add
                 rows = cells.max(axis=1, keepdims=True)
-                return _variances(self.constraints, spectra + (rows - cells) * variances, rows, variances)
+                return _variances(
+                    self.constraints, spectra + (rows - cells) * variances, rows, variances
+                )
             return _variances(self.constraints, spectra, cells[:, :1], variances)
 
         count = FIRST_TURNS if current is None else TURNS
@@ -181,7 +183,7 @@ def _rotated(scatters: Array, axes: Array, precisions: Array) -> Array:
         angles = angles * xp.sign(partners - ranks)
         return axes * xp.cos(angles) + axes[:, :, partners] * xp.sin(angles), None
 
-    return control.scan(turn, axes, _pairings(axes.shape[-1]))[0]
+    return control.scan(turn, axes, xp.asarray(_pairings(axes.shape[-1])))[0]
 
 
 @cache

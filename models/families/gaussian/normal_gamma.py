@@ -15,6 +15,7 @@ from ...numerics.matrices import diagonals_of
 from ..family import ratio, share_of
 from ..hierarchical.learnable import Hyperparameters, Learnable
 from .normal import (
+    LOG_2PI,
     GaussianVariables,
     Measured,
     SeparateColumns,

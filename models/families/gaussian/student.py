@@ -110,7 +110,9 @@ class StudentT(Elliptical):
         if not isinstance(self.dof, dist.Gamma):
             return StudentPrior(gaussian, namespace(self.dof).full(1, self.dof, dtype=float))
         arguments = [self.dof.concentration, self.dof.rate]
-        return StudentPrior(gaussian, np.full(1, _FIRST_DOF), namespace(arguments).array([arguments]))
+        return StudentPrior(
+            gaussian, np.full(1, _FIRST_DOF), namespace(arguments).array([arguments])
+        )
 
 
 class _Statistics(NamedTuple):
@@ -130,7 +132,7 @@ class StudentPrior(Learnable):
     """The expanded prior. Parameters are those of `gaussian`, and ``dof`` for each component."""
 
     gaussian: Any
-    dof: Array  # 1: the one that is fixed, or where a search starts, or a factor's estimate
+    dof: Any  # 1: the one that is fixed, or where a search starts, or a factor's estimate
     dof_prior: Any = None  # 1, 2: the shape and the rate, if it is learnt
 
     dims: ClassVar[dict[str, tuple[str, ...]]] = _DIMS

@@ -17,7 +17,7 @@ from ...core.columns import Columns, Units
 from ...core.immutable import static
 from ...core.prior import Params, Variables, site
 from ...numerics import newton
-from ...numerics.backend import is_on_host, random, set_at, xp
+from ...numerics.backend import is_on_host, on_host, random, set_at, xp
 from ...numerics.newton import Expansion, Quadratic
 from ..family import Declaration, Family, Revisit, Separation, with_presence
 from ..gaussian.normal import products, shared_sums, unpack_products
@@ -60,10 +60,10 @@ class GeneralisedRegression(Roles, Declaration):
     def measures_bulk(self) -> bool:
         return True
 
-    @property
-    def _fixed_size(self) -> int:
-        """Of each row, where no column gives it."""
-        return 1
+    def expected(self, predictors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        expansion: Any = self._expansion
+        with on_host():
+            return expansion.moments(predictors)
 
     def _typical(self, response: Any, size: Any) -> Any:
         """The linear predictor that suits these means."""
@@ -122,7 +122,8 @@ class GeneralisedLinear(Family):
         """b(η)."""
         raise NotImplementedError
 
-    def moments(self, predictors: Array) -> tuple[Array, Array]:
+    @staticmethod
+    def moments(predictors: Array) -> tuple[Array, Array]:
         """Its two derivatives, which are the mean and the variance at a size of 1."""
         raise NotImplementedError
 
@@ -199,7 +200,9 @@ class GeneralisedLinear(Family):
 
     def sizes(self, x: Any) -> Any:
         place = self.design.size_position
-        return x[:, place] if place is not None else namespace(x).full(len(x), 1.0 * self.fixed_size)
+        return (
+            x[:, place] if place is not None else namespace(x).full(len(x), 1.0 * self.fixed_size)
+        )
 
     def encode(self, x: Array) -> Array:
         present, response = with_presence(x[:, 0])
@@ -288,7 +291,9 @@ class GeneralisedLinear(Family):
     ) -> Expansion:
         return self._around(self.centred(params), rows, responsibilities, rng_key is not None)
 
-    def _around(self, point: Array, rows: Array, responsibilities: Array, with_level: bool) -> Expansion:
+    def _around(
+        self, point: Array, rows: Array, responsibilities: Array, with_level: bool
+    ) -> Expansion:
         predictors = predictors_of(point, rows)
         means, variances = (rows[:, 1] * one for one in self.moments(predictors))
         levels = self._levels(predictors, rows) if with_level else None
@@ -298,11 +303,11 @@ class GeneralisedLinear(Family):
     # Updates
 
     def _point(self, stats: Expansion) -> Array:
-        pooled = stats.points.sum(axis=0) / xp.maximum(stats.count.sum(), 1e-30)
+        pooled = stats.points.sum(axis=0) / xp.maximum(stats.num_rows.sum(), 1e-30)
         return xp.where(self.design.shared, pooled, stats.point(self.location))
 
     def _with_prior(self, stats: Expansion, point: Array | None = None) -> Quadratic:
-        precision = shares_of(self.design.shared, len(stats.count)) / self.sd**2
+        precision = shares_of(self.design.shared, len(stats.num_rows)) / self.sd**2
         found = stats.at(self._point(stats) if point is None else point)
         return found.with_normal(self.location, precision)
 
@@ -334,7 +339,7 @@ class GeneralisedLinear(Family):
             target = self._with_prior(stats)
             noise = self._solved(target).noise(rng_key, self.design.shared)
             return self.params_of(self._stepped(target) + noise)
-        is_free = (stats.count == 0)[:, None] & ~self.design.shared
+        is_free = (stats.num_rows == 0)[:, None] & ~self.design.shared
         return self.params_of(
             xp.where(is_free, self.centred(self.draw(rng_key)), self.centred(current))
         )
@@ -356,7 +361,11 @@ class GeneralisedLinear(Family):
 
         def target(stats: Expansion, point: Array) -> Quadratic:
             whole = self._with_prior(stats, point)
-            terms = (whole.level, whole.gradient[:, places], whole.curvature[:, places[:, None], places])
+            terms = (
+                whole.level,
+                whole.gradient[:, places],
+                whole.curvature[:, places[:, None], places],
+            )
             if shared:
                 return Quadratic(point[:1, places], *(one.sum(0, keepdims=True) for one in terms))
             return Quadratic(point[:, places], *terms)

@@ -3,6 +3,7 @@
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 import scipy.special
 from jax import Array
 
@@ -17,6 +18,7 @@ from ..counts import check_counts, count_residuals
 from ..family import Family, Revisit
 from .generalised import GeneralisedLinear, GeneralisedRegression, predictors_of
 from .normal import CoefficientNormal, shares_of
+from .roles import holds_text
 
 MOST_AUGMENTED = 10
 """The trials of a row up to which Gibbs draws Pólya-Gamma variables, which cost a draw a trial."""
@@ -71,6 +73,14 @@ class LogisticRegression(GeneralisedRegression):
         odds = response / library.maximum(size - response, 1e-300)
         return library.log(library.where((response > 0) & (response < size), odds, 1.0))
 
+    def categories_in(self, frame: pd.DataFrame) -> tuple[str, ...]:
+        if self.response in frame and holds_text(cells := frame[self.response]):
+            raise ValueError(
+                f"The response {self.response!r} holds words such as {cells.dropna().iloc[0]!r}, "
+                "and which is a success cannot be told. Recode it as 1 and 0."
+            )
+        return super().categories_in(frame)
+
     def check(self, table: Table, dtype: str = "float64") -> None:
         successes = table.first(1)
         check_counts(successes, dtype)
@@ -98,7 +108,8 @@ class Logit(GeneralisedLinear):
     def cumulant(self, predictors: Array) -> Array:
         return xp.logaddexp(0, predictors)
 
-    def moments(self, predictors: Array) -> tuple[Array, Array]:
+    @staticmethod
+    def moments(predictors: Array) -> tuple[Array, Array]:
         rarer = special.expit(-xp.abs(predictors))
         return xp.where(predictors < 0, rarer, 1 - rarer), rarer * (1 - rarer)
 
@@ -131,7 +142,9 @@ class Logit(GeneralisedLinear):
     def _is_augmented(self) -> bool:
         return 0 < self.fixed_size <= MOST_AUGMENTED
 
-    def _given_omegas(self, rows: Array, shares: Array, omegas: Array, levels: Array | None) -> Expansion:
+    def _given_omegas(
+        self, rows: Array, shares: Array, omegas: Array, levels: Array | None
+    ) -> Expansion:
         origin = xp.zeros((len(shares), self.location.shape[1]))
         return self.expansion(origin, rows, shares, (levels, rows[:, 0] - rows[:, 1] / 2, omegas))
 
@@ -139,7 +152,7 @@ class Logit(GeneralisedLinear):
         self, params: Params, rows: Array, responsibilities: Array, rng_key: Array | None = None
     ) -> Expansion:
         if rng_key is None or not self._is_augmented:
-            return super().statistics_at(params, rows, responsibilities)
+            return super().statistics_at(params, rows, responsibilities, rng_key)
         predictors = predictors_of(self.centred(params), rows)
         own = xp.where(responsibilities > 0, predictors, 0).sum(axis=0)
         omegas = polya_gamma.draw(rng_key, rows[:, 1], own)

@@ -22,7 +22,7 @@ class CoefficientNormal(NamedTuple):
 
     @classmethod
     def of(cls, precision: Array, pull: Array, shared: np.ndarray) -> Self:
-        """From a density whose logarithm is the sum over components of βᵀ pull - βᵀ precision β / 2."""
+        """The log density is the sum over components of βᵀ pull - βᵀ precision β / 2."""
         own = np.flatnonzero(~shared)
         common = np.flatnonzero(shared)
         factor = whiten(precision[:, own[:, None], own])

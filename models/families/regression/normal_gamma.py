@@ -97,16 +97,16 @@ class NormalGammaRegression(Rounded, Learnable):
         variances = site("variances", dist.InverseGamma(self.shape, self.rate), "component")
         roots = measured_from(whiten(self.precision)["whiteners"], -self.centre)
         scales = each(jnp.linalg.cholesky, roots.mT @ roots) * jnp.sqrt(variances)[:, None, None]
-        prior = stacked(
-            dist.MultivariateNormal, measured_from(self.location, -self.centre), scales
-        )
+        prior = stacked(dist.MultivariateNormal, measured_from(self.location, -self.centre), scales)
         coefficients = site(name, prior, "component", dim)
         return {"coefficients": coefficients, "variances": variances}
 
     def encode(self, x: Array) -> Array:
         response = x[:, :1]
         *present, response = with_presence(response) if self.max_missing else (response,)
-        return jnp.concatenate([*present, self.design.covariates(x) - self.centre, response], axis=1)
+        return jnp.concatenate(
+            [*present, self.design.covariates(x) - self.centre, response], axis=1
+        )
 
     def coordinates(self, x: Array) -> Array:
         """Shared slopes would only hide the components, so their part of the response goes."""
@@ -117,7 +117,9 @@ class NormalGammaRegression(Rounded, Learnable):
         present, response = with_presence(x[:, :1])
         design = jnp.hstack([jnp.ones_like(response), covariates])
         slopes = jnp.linalg.lstsq(present * design, response)[0][1:]
-        return jnp.hstack([x[:, :1] - covariates[:, shared] @ slopes[shared], covariates[:, ~shared]])
+        return jnp.hstack(
+            [x[:, :1] - covariates[:, shared] @ slopes[shared], covariates[:, ~shared]]
+        )
 
     def observed(self, rows: Array) -> tuple[Array | int, Array]:
         """1 for each row that has a response, and the rows without that mark."""

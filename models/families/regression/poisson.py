@@ -82,7 +82,8 @@ class LogLinear(GeneralisedLinear):
     def cumulant(self, predictors: Array) -> Array:
         return bounded_exp(predictors)
 
-    def moments(self, predictors: Array) -> tuple[Array, Array]:
+    @staticmethod
+    def moments(predictors: Array) -> tuple[Array, Array]:
         rates = bounded_exp(predictors)
         return rates, rates
 

@@ -107,6 +107,19 @@ class Roles:
     def num_features(self) -> int:
         return 1
 
+    def expected(self, predictors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean response at a size of 1, and what its variance is in proportion to."""
+        return predictors, np.ones_like(predictors)
+
+    def sizes(self, values: np.ndarray) -> np.ndarray:
+        """Of fitted rows: each one's exposure or trials."""
+        return values[:, -1] if self._size_column else np.full(len(values), self._fixed_size, float)
+
+    @property
+    def _fixed_size(self) -> int:
+        """Of each row, where no column gives it."""
+        return 1
+
     def _covariates_in(self, columns: Columns) -> tuple[dict[str, int], int | None]:
         """Each covariate's position in a row, and that of the exposure or the trials.
 
@@ -119,7 +132,9 @@ class Roles:
         if given == default_names(len(given)):
             own = self.given_names(given)[: len(given) - len(size)]
             return {name: 1 + i for i, name in enumerate(own)}, len(given) if size else None
-        own = tuple(n for n in given if n not in size) if self.covariates is None else self.covariates
+        own = (
+            tuple(n for n in given if n not in size) if self.covariates is None else self.covariates
+        )
         require_columns(given, own + size, "the regression")
         return {n: 1 + given.index(n) for n in own}, 1 + given.index(size[0]) if size else None
 
@@ -186,9 +201,11 @@ class Roles:
 
 
 def _holds_categories(cells: pd.Series) -> bool:
+    return isinstance(cells.dtype, pd.CategoricalDtype) or holds_text(cells)
+
+
+def holds_text(cells: pd.Series) -> bool:
     """Text that is mostly numerals is a column of numbers, whose stray cells are errors."""
-    if isinstance(cells.dtype, pd.CategoricalDtype):
-        return True
     if cells.dtype.kind in "biufmM":
         return False
     sample = cells.dropna().iloc[:1000].astype(object)

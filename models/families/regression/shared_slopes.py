@@ -135,7 +135,9 @@ class SharedSlopes(Learnable):
         """The precision and the pull of all the coefficients, by component."""
         gram, cross, _ = self.whole.normal_equations(stats)
         own = self.whole.precision * ~self._shared * ~self._shared[:, None]
-        whitener = triangular_inverses(self.root, lower=False) @ np.eye(len(self._shared))[self._shared]
+        whitener = (
+            triangular_inverses(self.root, lower=False) @ np.eye(len(self._shared))[self._shared]
+        )
         common = whitener.mT @ whitener * shares_of(self._shared, len(gram))
         centre = jnp.zeros(len(self._shared)).at[self._shared].set(self.mean_of_shared[0])
         pull = (cross + jnp.matvec(own, self.whole.location)) / variances[:, None]

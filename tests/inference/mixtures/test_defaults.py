@@ -295,7 +295,7 @@ def test_a_few_high_counts_among_zeros_keep_their_rate():
             "negative binomial",
         ),
         (DEFAULT, lambda rng: rng.lognormal(size=400), "log transform"),
-        (DEFAULT, lambda rng: rng.standard_t(3, size=400), "transform"),
+        (DEFAULT, lambda rng: rng.standard_t(3, size=400), "StudentT()"),
     ],
     ids=["negative binomial", "lognormal", "t"],
 )

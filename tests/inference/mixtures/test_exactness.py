@@ -125,6 +125,8 @@ def test_the_jax_sweep_is_exact_too(family, weights, method):
         ("spherical", "collapsed-gibbs"),
         ("binomial-column", "split-merge"),
         ("regression", "split-merge"),
+        *product(["EEI", "EII"], ["partially-collapsed-gibbs", "split-merge"]),
+        *product(["poisson-exposure"], ["gibbs", "split-merge"]),
         *product(["categorical"], ["gibbs", *URN_SAMPLERS]),
         *product(["product"], ["gibbs", "partially-collapsed-gibbs", "split-merge"]),
     ],
@@ -141,6 +143,8 @@ def test_the_other_families_are_exact_under_an_urn(family, method):
         *product(["poisson", "learnt-poisson"], ["split-merge"]),
         ("spherical", "collapsed-gibbs"),
         ("categorical", "gibbs"),
+        ("EEI", "collapsed-gibbs"),
+        ("poisson-exposure", "split-merge"),
     ],
 )
 @pytest.mark.exactness("mixtures")
@@ -159,6 +163,7 @@ def test_samplers_stay_exact_with_missing_cells(family, method):
                 "diagonal",
                 "categorical",
                 "product",
+                "poisson-exposure",
                 "learnt-diagonal",
                 "rounded-diagonal",
             ],

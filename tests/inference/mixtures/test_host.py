@@ -11,7 +11,10 @@ import pandas as pd
 import pytest
 from zoo import (
     CASES,
+    FAMILIES,
     LEARNT,
+    LEARNT_LOCAL,
+    WITHOUT_BOUND,
     assert_same_mean,
     assert_same_posterior,
     at_once,
@@ -49,8 +52,11 @@ from mixzoo.models.numerics.backend import on_host
 pytestmark = pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
 TABLES = {
     name: case
-    for name, case in (CASES | LEARNT).items()
-    if re.search("full|diagonal|spherical|poisson|categorical|product|rounded$", name)
+    for name, case in (FAMILIES | LEARNT | LEARNT_LOCAL).items()
+    if re.search(
+        "full|diagonal|spherical|poisson|categorical|product|rounded$|student$|logistic|negative",
+        name,
+    )
 }
 WEIGHTS = {
     "finite": DirichletWeights(3),
@@ -122,7 +128,8 @@ def test_a_report_and_a_search_for_the_number_compile_nothing(tmp_path):
         quick=[("rounded", "finite", "vb", 0.2), ("product", "finite", "em", 0)],
         often=[("learnt-poisson", "dp", "vb", 0.2)],
         without=lambda name, weights, method, missing: (
-            (method == "em" and (weights != "finite" or name.startswith("learnt")))
+            (method == "vb" and name in WITHOUT_BOUND)
+            or (method == "em" and (weights != "finite" or name.startswith("learnt")))
             or (
                 weights != "finite"
                 and (name, missing) not in [("full", 0), ("learnt-poisson", 0.2)]
@@ -225,6 +232,7 @@ def one_sweep(arrays):
         ("full", PitmanYor(2.0, 0.3, truncation=40)),
         ("rounded", UNEVEN),
         ("poisson", UNEVEN),
+        ("poisson-exposure", UNEVEN),
         ("rounded-diagonal", UNEVEN),
         ("product", PitmanYor(2.0, 0.3, truncation=40)),
         ("multinomial", PitmanYor(2.0, 0.3, truncation=40)),

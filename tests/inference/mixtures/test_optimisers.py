@@ -1,8 +1,10 @@
+from itertools import product
+
 import numpy as np
 import pytest
 from numpyro.infer.util import log_density
 from sklearn.cluster import KMeans
-from zoo import CASES, blanked, blobs, families
+from zoo import FAMILIES, WITHOUT_BOUND, blanked, blobs, cells, families
 
 from mixzoo.data import load
 from mixzoo.inference import FitWarning, fit
@@ -18,6 +20,8 @@ from mixzoo.models import (
     PoissonMixture,
 )
 from mixzoo.models.core.columns import Units
+
+OPTIMISERS = ["em", "map", "hard-em", "vb"]
 
 
 def assert_reaches(model, data, best):
@@ -69,12 +73,19 @@ def test_acceleration_finishes_the_death_notices_where_plain_em_crawls():
 
 
 @pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
-@pytest.mark.parametrize("name", families())
-@pytest.mark.parametrize("method", ["em", "map", "hard-em", "vb"])
+@pytest.mark.parametrize(
+    ("name", "method"),
+    cells(
+        FAMILIES,
+        OPTIMISERS,
+        quick=product(["full", "poisson"], OPTIMISERS),
+        without=lambda name, method: method == "vb" and name in WITHOUT_BOUND,
+    ),
+)
 @pytest.mark.unoptimised
 def test_the_objective_never_falls(name, method):
-    model = Mixture(CASES[name].family, DirichletWeights(3, 1.5))
-    x = CASES[name].rows(np.random.default_rng(0), 150)
+    model = Mixture(FAMILIES[name].family, DirichletWeights(3, 1.5))
+    x = FAMILIES[name].rows(np.random.default_rng(0), 150)
     for seed in range(4):
         trace = fit(model, x, method, seed=seed, init="random", num_restarts=1, max_iter=60, tol=0)
         assert len(trace.objective) == 60
@@ -87,13 +98,13 @@ def test_the_objective_never_falls(name, method):
 
 
 @pytest.mark.parametrize(
-    "name", families(n for n in CASES if CASES[n].family.offers("log_marginal"))
+    "name", families(n for n in FAMILIES if FAMILIES[n].family.offers("log_marginal"))
 )
 @pytest.mark.usefixtures("x64")
 @pytest.mark.unoptimised
 def test_the_elbo_of_one_component_is_the_log_evidence(name):
-    model = Mixture(CASES[name].family, DirichletWeights(1))
-    x = CASES[name].rows(np.random.default_rng(0), 30)
+    model = Mixture(FAMILIES[name].family, DirichletWeights(1))
+    x = FAMILIES[name].rows(np.random.default_rng(0), 30)
     family = model.resolve(model.arrange(x)[1]).joint.family
     rows = family.encode(family.working_rows(model.arrange(x)[0], Units.identity(x.shape[1])))
     evidence = family.log_marginal(family.statistics(rows, np.ones((1, 30))))

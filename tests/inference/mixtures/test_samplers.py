@@ -5,7 +5,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro.infer import BarkerMH
 from scipy import stats
-from zoo import CASES, assert_same_posterior, blobs, cells, given_for
+from zoo import FAMILIES, assert_same_posterior, blobs, cells, given_for
 
 from mixzoo.diagnostics import geweke_test, summary
 from mixzoo.inference import FitWarning, fit, methods, register
@@ -21,9 +21,9 @@ from mixzoo.models import DirichletWeights, FixedWeights, GaussianMixture, Mixtu
 
 @pytest.mark.every_run
 @pytest.mark.exactness("mixtures", method="gibbs")
-@pytest.mark.parametrize("family", CASES)
+@pytest.mark.parametrize("family", FAMILIES)
 def test_gibbs_passes_gewekes_test(family):
-    model = Mixture(CASES[family].family, DirichletWeights(2, [0.8, 1.6]))
+    model = Mixture(FAMILIES[family].family, DirichletWeights(2, [0.8, 1.6]))
     result = geweke_test(model, "gibbs", **given_for(family, 5))
     assert result.passed, result.z_scores
 
@@ -38,7 +38,7 @@ class Overcounting(Gibbs):
 
 @pytest.mark.parametrize("name", cells(["full", "poisson"], often=[("poisson",)]))
 def test_gewekes_test_fails_a_wrong_kernel(name):
-    model = Mixture(CASES[name].family, DirichletWeights(2))
+    model = Mixture(FAMILIES[name].family, DirichletWeights(2))
     assert not geweke_test(model, ModelKernel(model, Overcounting())).passed
 
 
