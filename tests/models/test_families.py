@@ -83,6 +83,12 @@ def test_log_likelihood_is_scipys(name, num_rows):
         np.testing.assert_allclose(found, expected, rtol=1e-9)
 
 
+@pytest.mark.parametrize("name", FAMILIES)
+def test_the_parameters_that_are_counted_are_the_free_numbers_of_the_sites(name):
+    prior = set_up(name).prior
+    assert prior.num_parameters() == sum(prior.latent_sizes().values())
+
+
 @pytest.mark.parametrize("name", CONJUGATE)
 def test_prior_predictive_is_scipys(name):
     case, _, prior, x, rows, _ = set_up(name)

@@ -29,7 +29,8 @@ def scorer_of(family: Family, variables: Variables) -> Scorer:
     with on_host():
         params = plain.parameters({name: variables[name][used] for name in plain.dims})
         is_new = variables["sizes"][used] == 0 if "sizes" in variables else np.zeros(0, bool)
-        base = family.base_measures(variables) if is_new.any() else None
+        is_integrated = is_new.any() and plain.offers("log_predictive")
+        base = family.base_measures(variables) if is_integrated else None
 
     def log_likelihoods(x: np.ndarray) -> np.ndarray:
         ready = plain.with_missing(np.isnan(x))

@@ -12,7 +12,7 @@ from ....models.families.gaussian.normal import pairs_of, variance_floor
 from ....models.families.gaussian.shapes import Shape
 from ....models.families.numba_posteriors.simd import aligned_zeros
 from . import numba_em
-from .numba_m_step import Constraints, Ellipses
+from .numba_m_step import EQUAL, Constraints, Ellipses
 
 
 @dataclass(frozen=True)
@@ -58,9 +58,17 @@ class Run(NamedTuple):
     converged: bool = False
 
     @classmethod
-    def start(cls, moments: np.ndarray, rules: Constraints) -> Self:
+    def start(cls, moments: np.ndarray, rules: Constraints, number: int) -> Self:
+        """Common axes have many local optima, so each start takes those of another component."""
         size, width, _ = moments.shape
-        return cls(moments[:, rules.first, rules.second], _blank(size, width - 1))
+        found = _blank(size, width - 1)
+        if rules.orientation == EQUAL:
+            sums = moments[:, :1, 1:]
+            scatters = moments[:, 1:, 1:] - sums.mT @ sums / np.maximum(moments[:, :1, :1], 1e-300)
+            by_size = scatters[np.argsort(moments[:, 0, 0])]
+            chosen = by_size[(number - 1) % size] if number else scatters.sum(axis=0)
+            found.axes[:] = np.linalg.eigh(chosen * rules.stretch * rules.stretch[:, None])[1].T
+        return cls(moments[:, rules.first, rules.second], found)
 
     def continued(self, sample: Sample, rules: Constraints, tol: float, max_iter: int) -> "Run":
         size, count = self.stats.shape

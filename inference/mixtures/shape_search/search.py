@@ -129,10 +129,10 @@ class ShapeSearch:
         """The runs that did not collapse, best first. That one has gone over all the rows."""
         is_whole = self._sample is self._all
         passes = min(_ROUGH_PASSES, self._max_iter)
-        runs = [
-            (Run.start(moments, rules).continued(self._sample, rules, _ROUGH_TOL, passes), always)
-            for moments, always in starts
-        ]
+        runs = []
+        for number, (moments, always) in enumerate(starts):
+            first = Run.start(moments, rules, number)
+            runs.append((first.continued(self._sample, rules, _ROUGH_TOL, passes), always))
         sound = [pair for pair in runs if np.isfinite(pair[0].log_likelihood)]
         sound.sort(key=lambda pair: -pair[0].log_likelihood)
         ends: list[Run] = []

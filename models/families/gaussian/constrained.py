@@ -22,8 +22,8 @@ from .normal_gamma import NormalInverseGamma
 from .normal_wishart import WishartFamily
 from .shapes import CONJUGATE, Shape
 
-TURNS = 2  # of an update that goes on from another
-FIRST_TURNS = 25
+_TURNS = 2  # of an update that goes on from another
+_FIRST_TURNS = 15
 
 
 def most_elongation() -> float:
@@ -71,7 +71,7 @@ class ConstrainedDiagonal(WithoutPrior, NormalInverseGamma):
                 )
             return _variances(self.constraints, spectra, cells[:, :1], variances)
 
-        count = FIRST_TURNS if current is None else TURNS
+        count = _FIRST_TURNS if current is None else _TURNS
         return {"means": means, "variances": control.fori_loop(0, count, turn, start)}
 
     def degenerate(self, params: Params) -> Array:
@@ -100,17 +100,23 @@ class ConstrainedMatrices(WithoutPrior, WishartFamily):
         scatters = squares - outer(size, means)
         scatters = scatters + size[:, None, None] * variance_floor() * xp.eye(self._size)
         scatters = scatters * self._stretch * self._stretch[:, None]
-        axes, variances = self._first_axes(scatters, current)
+
+        def along(axes: Array, last: Array) -> Array:
+            spectra = (axes * (scatters @ axes)).sum(axis=-2)
+            return _variances(self.constraints, spectra, size[:, None], last)
 
         def turn(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
             axes, variances = found
             if self.constraints.orientation == "E":
                 axes = self._common_axes(scatters, axes, variances)
-            spectra = (axes * (scatters @ axes)).sum(axis=1)
-            return axes, _variances(self.constraints, spectra, size[:, None], variances)
+            return axes, along(axes, variances)
 
-        count = FIRST_TURNS if current is None else TURNS
-        axes, variances = control.fori_loop(0, count, turn, (axes, variances))
+        tries, last = self._first_axes(scatters, current)
+        count = _FIRST_TURNS if current is None else _TURNS
+        each_axes, each_variances = control.fori_loop(0, count, turn, (tries, along(tries, last)))
+        best = (xp.log(each_variances).sum(axis=2) @ size).argmin()
+        axes = each_axes[best]
+        variances = each_variances[best]
         return {
             "means": means,
             "whiteners": axes.mT / xp.sqrt(variances)[:, :, None] * self._stretch,
@@ -118,24 +124,25 @@ class ConstrainedMatrices(WithoutPrior, WishartFamily):
         }
 
     def _first_axes(self, scatters: Array, current: Params | None) -> tuple[Array, Array]:
-        """In columns, with variances along them that have the `current` volumes."""
+        """For each try, axes in columns; and variances that have the `current` volumes."""
         ones = xp.ones(scatters.shape[:2])
         if self.constraints.orientation == "V":
             logs = 0 if current is None else current["log_dets"][:, None] / self._size
-            return _eigenvectors(scatters), ones * xp.exp(logs)
-        if current is None:
-            return _eigenvectors(scatters.sum(axis=0, keepdims=True)), ones
+            return _eigenvectors(scatters)[None], ones * xp.exp(logs)
+        if current is None:  # common axes have local optima, often near some one component's
+            pooled = scatters.sum(axis=0, keepdims=True)
+            tried = pooled if self.constraints.shape == "E" else xp.vstack([pooled, scatters])
+            return _eigenvectors(tried)[:, None], ones
         # Any sum of the precisions has their axes. Uneven terms keep its eigenvalues apart.
         whiteners = current["whiteners"] / self._stretch
         terms = xp.exp(current["log_dets"] / self._size) * xp.sqrt(1 + xp.arange(len(ones)))
         total = (terms[:, None, None] * whiteners.mT @ whiteners).sum(axis=0, keepdims=True)
         axes = _eigenvectors(total)
-        return axes, 1 / ((whiteners @ axes) ** 2).sum(axis=1)
+        return axes[None], 1 / ((whiteners @ axes) ** 2).sum(axis=1)
 
     def _common_axes(self, scatters: Array, axes: Array, variances: Array) -> Array:
         if self.constraints.shape == "E":
-            weighted = scatters / _volumes(variances)[:, :, None]
-            return _eigenvectors(weighted.sum(axis=0, keepdims=True))
+            return _eigenvectors((scatters / _volumes(variances)[..., None]).sum(axis=1))[:, None]
         return _rotated(scatters, axes, 1 / variances)
 
     def degenerate(self, params: Params) -> Array:
@@ -150,38 +157,39 @@ def _eigenvectors(matrices: Array) -> Array:
 
 
 def _volumes(variances: Array) -> Array:
-    return xp.exp(xp.log(variances).mean(axis=1, keepdims=True))
+    return xp.exp(xp.log(variances).mean(axis=-1, keepdims=True))
 
 
 def _variances(constraints: Shape, spectra: Array, sizes: Array, last: Array) -> Array:
     """The best shapes given the `last` volumes, and then the best volumes. `sizes` is K by 1."""
     shapes = spectra
     if constraints.shape == "E":
-        shapes = (spectra / _volumes(last)).sum(axis=0, keepdims=True)
+        shapes = (spectra / _volumes(last)).sum(axis=-2, keepdims=True)
     shapes = shapes / _volumes(shapes)
-    totals = (spectra / shapes).mean(axis=1, keepdims=True)
+    totals = (spectra / shapes).mean(axis=-1, keepdims=True)
     if constraints.volume == "E":
-        return xp.broadcast_to(shapes * totals.sum() / sizes.sum(), spectra.shape)
+        volume = totals.sum(axis=-2, keepdims=True) / sizes.sum()
+        return xp.broadcast_to(shapes * volume, spectra.shape)
     return shapes * totals / sizes
 
 
 def _rotated(scatters: Array, axes: Array, precisions: Array) -> Array:
     """Common axes, after each pair has turned to its best angle (Flury and Gautschi 1986).
 
-    Pairs that have no axis in common turn at once.
+    `axes` has a matrix for each try. Pairs that have no axis in common turn at once.
     """
 
     def turn(axes: Array, partners: Array) -> tuple[Array, None]:
         moved = scatters @ axes
-        spectra = (axes * moved).sum(axis=1)
-        gaps = precisions[:, partners] - precisions
-        along = (gaps * (spectra - spectra[:, partners])).sum(axis=0) / 2
-        across = (gaps * (axes[:, :, partners] * moved).sum(axis=1)).sum(axis=0)
+        spectra = (axes * moved).sum(axis=2)
+        gaps = precisions[..., partners] - precisions
+        along = (gaps * (spectra - spectra[..., partners])).sum(axis=1) / 2
+        across = (gaps * (axes[..., partners] * moved).sum(axis=2)).sum(axis=1)
         # Rounding must not make the two angles of a pair differ, so the first's serves both.
         ranks = xp.arange(len(partners))
-        angles = xp.arctan2(across, along)[xp.minimum(ranks, partners)] / 2
+        angles = xp.arctan2(across, along)[:, None, None, xp.minimum(ranks, partners)] / 2
         angles = angles * xp.sign(partners - ranks)
-        return axes * xp.cos(angles) + axes[:, :, partners] * xp.sin(angles), None
+        return axes * xp.cos(angles) + axes[..., partners] * xp.sin(angles), None
 
     return control.scan(turn, axes, xp.asarray(_pairings(axes.shape[-1])))[0]
 

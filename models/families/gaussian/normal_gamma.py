@@ -95,6 +95,9 @@ class NormalInverseGamma(GaussianVariables, SeparateColumns, Learnable):
         prior = dist.Normal(self.centre, xp.sqrt(variances / self.count))
         return {"means": site("means", prior, *self.dims["means"]), "variances": variances}
 
+    def num_parameters(self) -> int:
+        return self.centre.size + self.dof.size
+
     def variables(self, params: Params) -> dict[str, Array]:
         variances = xp.broadcast_to(params["variances"], params["means"].shape)
         return {"means": params["means"], "covariances": variances[:, :, None]}

@@ -124,6 +124,9 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
         prior = stacked(dist.MultivariateNormal, self.centre, scales)
         return {"means": site("means", prior, *self.dims["means"]), **whiten(covariances)}
 
+    def num_parameters(self) -> int:
+        return self.centre.size + len(self.dof) * self._size * (self._size + 1) // 2
+
     def site_values(self, params: Params) -> dict[str, Array]:
         variables = self.variables(params)
         if self.tied:

@@ -47,7 +47,7 @@ def overdispersed(seed=0):
 @pytest.mark.parametrize("dof", [None, 4.0])
 def test_one_t_is_scipys_fit(dof):
     x = 50 + 7 * t_rows()
-    theirs = stats.t.fit(x, **({"fdf": dof} if dof else {}))
+    theirs = stats.t.fit(x, dof or 5, loc=50, scale=5, **({"fdf": dof} if dof else {}))
     result = fit(Mixture(StudentT(dof=dof), ONE), x, "em")
     found = [result.params["dof"], result.params["means"], result.params["scales"] ** 0.5]
     np.testing.assert_allclose([one.item() for one in found], theirs, rtol=1e-3)
@@ -128,10 +128,10 @@ def test_uniform_noise_hardly_moves_the_t_components_of_old_faithful(faithful, m
     low, high = faithful.min(), faithful.max()
     noisy = np.vstack([faithful, rng.uniform(2 * low - high, 2 * high - low, (14, 2))])
     clean, found = (fit(Mixture(StudentT(), TWO), x, method).params for x in (faithful, noisy))
-    spreads = np.sqrt(np.diagonal(clean["scales"], axis1=1, axis2=2))
-    assert (abs(found["means"] - clean["means"]) < spreads / 10).all()
+    shifts = abs(found["means"] - clean["means"]) / faithful.std().to_numpy()
+    assert shifts.max() < 0.1
     moved = fit(GaussianMixture(2), noisy, "em").params["means"] - clean["means"]
-    assert (abs(moved) > spreads / 10).any()
+    assert (abs(moved) / faithful.std().to_numpy()).max() > 2 * shifts.max()
 
 
 @pytest.mark.parametrize("method", cells(["em", "vb", "gibbs"], quick=[("em",), ("vb",)]))

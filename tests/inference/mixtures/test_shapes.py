@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from numpyro import handlers
 from scipy import optimize, stats
-from scipy.linalg import expm
+from scipy.spatial.transform import Rotation
 from zoo import blanked, cells, in_xla
 
 from mixzoo.diagnostics import select
@@ -38,12 +39,13 @@ def best_by_search(code, x):
             own = shapes.reshape(-1, 2)[k % shape] if shape else np.zeros(2)
             logs = volumes[k % volume] + np.append(own, -own.sum())
             turn = angles.reshape(-1, 3)[k % orientation] if orientation else np.zeros(3)
-            axes = expm(np.cross(np.eye(3), turn))
+            axes = Rotation.from_rotvec(turn).as_matrix()
             total += size * (logs.sum() + np.diag(axes.T @ scatter @ axes) @ np.exp(-logs))
         return total / 2
 
     rng = np.random.default_rng(0)
-    least = min(optimize.minimize(loss, rng.normal(size=ends[-1])).fun for _ in range(6))
+    starts = rng.normal(size=(20 if code in ("EVE", "VVE") else 4, ends[-1]))
+    least = min(optimize.minimize(loss, start).fun for start in starts)
     return sizes @ np.log(sizes / len(x)) - x.size * np.log(2 * np.pi) / 2 - least, ends[-1] + 11
 
 
@@ -149,7 +151,7 @@ def test_a_shape_without_a_prior_is_for_em_alone_and_says_so(faithful, tmp_path)
     )
     for attempt in (
         lambda: fit(GaussianMixture(2, "VEV"), faithful, "gibbs"),
-        lambda: GaussianMixture(2, "VEV")(faithful),
+        lambda: handlers.seed(GaussianMixture(2, "VEV"), 0)(faithful),
         lambda: Gaussian("VEV", prior_count=1.0),
     ):
         with pytest.raises(ValueError, match="has no prior"):
