@@ -253,18 +253,22 @@ def select(
     rows, declared = inputs.read_data(data, source, declared)
     model = build_model(declared, str(counts[-1]), rows.kinds, tried and next(iter(tried.values())))
     names = criteria and names_in(criteria)
-    found = diagnostics.select(
-        model,
-        rows.data,
-        counts,
-        covariances=covariances if covariances in (None, "all") else names_in(covariances),
-        families=tried,
-        sample_weight=rows.weight,
-        criteria=names,
-        method=method,
-        **vars(settings),
-    )
+    shapes = covariances if covariances in (None, "all") else names_in(covariances)
+    with warnings.catch_warnings(record=True) as doubts:  # they follow the table
+        found = diagnostics.select(
+            model,
+            rows.data,
+            counts,
+            covariances=shapes,
+            families=tried,
+            sample_weight=rows.weight,
+            criteria=names,
+            method=method,
+            **vars(settings),
+        )
     outputs.deliver_table(found, paths)
+    for line in (line for doubt in doubts for line in str(doubt.message).splitlines()):
+        notify("Warning", line)
 
 
 @app.command()

@@ -2,13 +2,14 @@
 
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ...data.table import has_missing
 from ...inference import Fit, FitWarning, methods
 from ...inference.inspection import choose, counted
 from ...models.core.arguments import one_of, whole_number
@@ -143,19 +144,18 @@ def select(
     if axis == "covariance" and searching.suits(models.values(), first, names, settings):
         found = searching.searched(models, first, settings, counted("select", progress, sizes))
 
-    def candidate_of(key: Key) -> Candidate:
-        return found.get(key) or Candidate(models[key], rows[key[0]], settings)
-
+    needs_fits = not found or has_missing(first.table.values)
     scores: dict[str, dict[Key, Any]] = {name: {} for name in names}
     remarks = {}
     leader = None
-    for key in counted("select", progress and not found, list(models)):
-        candidate = candidate_of(key)
+    for key in counted("select", progress and needs_fits, list(models)):
+        candidate = found.get(key) or Candidate(models[key], rows[key[0]], settings)
         for name in names:
             scores[name][key] = CRITERIA[name].score(candidate, plan[name])
         remarks[key] = ", ".join(problems(candidate.fits.values()) + candidate.remarks)
         if candidate.fits and _judged(names[0], scores[names[0]])[1] == key:
-            leader = candidate, key  # the fits of the others are let go
+            leader = candidate, key
+        found[key] = replace(candidate, fits={})  # the fits of the others are let go
 
     columns: dict[str, pd.Series] = {}
     winners = {}
@@ -166,7 +166,7 @@ def select(
         raise ValueError(
             f"No fit has a {names[0]}: each has a collapsed component. Use criteria='elbo'."
         )
-    chosen = leader[0] if leader and leader[1] == best else candidate_of(best)
+    chosen = leader[0] if leader and leader[1] == best else found[best]
     result = chosen.whole(plan[names[0]])
     _warn(result, best, sizes)
     table = pd.DataFrame(columns | {"problems": pd.Series(remarks)})

@@ -42,6 +42,8 @@ def plot_variants(
                 style = _shape_style(Shape.of(variant))
             axes.plot(own.droplevel(0), lw=1, markersize=5, label=literal(variant), **style)
         _finish(axes, name, size, table[name].get((variants[name], size)))
+        if size is not None:
+            axes.set_title(f"{axes.get_title()}: {literal(variants[name])} with {size}", size=10)
     add_legend(figure, axes)
     return figure
 

@@ -1,4 +1,7 @@
-"""The BIC and ICL of plain Gaussian mixtures, from one search in place of a fit for each."""
+"""The BIC and ICL of plain Gaussian mixtures, from one search in place of a fit for each.
+
+The search reads only complete rows. If there are others, its ends are the starts of ordinary fits.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -6,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from ...data.table import has_missing
 from ...inference import Fit
 from ...inference.inspection import Placement, shape_search
 from ...models import DirichletWeights, Gaussian, Mixture
@@ -15,6 +17,7 @@ from .criteria import Candidate, Maximum
 from .trials import Rows, quiet_fit
 
 _SETTINGS = ("seed", "num_restarts", "max_iter", "tol")
+_LEAST_COMPLETE = 0.5  # of the rows
 
 
 @dataclass
@@ -35,8 +38,17 @@ class SearchedCandidate(Candidate):
         return self.cell.log_certainty
 
     def whole(self, method: str) -> Fit:
-        settings = self.settings | {"init": self.cell.estimates(), "num_restarts": None}
-        return quiet_fit(self.model, self.rows, method, settings)
+        return quiet_fit(self.model, self.rows, method, _from_ends(self.cell, self.settings))
+
+
+def _from_ends(cell: Any, settings: dict) -> dict:
+    """If every run collapsed, a fit takes as many starts of its own."""
+    ends = cell.estimates()
+    return settings | ({"init": ends, "num_restarts": None} if ends else {"num_restarts": 2})
+
+
+def _is_complete(rows: Rows) -> np.ndarray:
+    return ~np.isnan(rows.table.values).any(axis=1)
 
 
 def suits(models: Iterable[Model], rows: Rows, criteria: list[str], settings: dict) -> bool:
@@ -47,7 +59,7 @@ def suits(models: Iterable[Model], rows: Rows, criteria: list[str], settings: di
         and given <= {*_SETTINGS, "dtype"}
         and settings.get("dtype") in (None, "float64")
         and all(map(_is_plain, models))
-        and not has_missing(rows.table.values)
+        and np.average(_is_complete(rows), weights=rows.weight) >= _LEAST_COMPLETE
         and Placement().platform == "cpu"
     )
 
@@ -67,7 +79,13 @@ def searched(
     """`sizes` are taken one by one, and so can show the progress."""
     covariances: Sequence[str] = list(dict.fromkeys(name for name, _ in models))
     own = {name: settings[name] for name in _SETTINGS if settings.get(name) is not None}
-    cells = shape_search(rows.table, rows.weight, covariances, sizes, own)
-    return {
-        key: SearchedCandidate(one, rows, settings, cell=cells[key]) for key, one in models.items()
-    }
+    is_complete = _is_complete(rows)
+    weight = is_complete * (1.0 if rows.weight is None else rows.weight)
+    cells = shape_search(rows.table, weight, covariances, sizes, own)
+
+    def candidate_of(key: tuple[str, int]) -> Candidate:
+        if is_complete.all():
+            return SearchedCandidate(models[key], rows, settings, cell=cells[key])
+        return Candidate(models[key], rows, _from_ends(cells[key], settings))
+
+    return {key: candidate_of(key) for key in models}

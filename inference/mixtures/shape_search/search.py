@@ -105,7 +105,15 @@ class ShapeSearch:
         whole = [key for key in bics if not Shape.of(key[0]).is_diagonal]
         leaders = [found[name][0] for name, _ in sorted(whole, key=bics.__getitem__)[-_NUM_LENT:]]
         lent = from_starts([(unpack_products(run.stats), False) for run in leaders])
-        return {name: _ranked(runs + lent[name]) for name, runs in found.items()}
+        ends = (_ranked(runs + lent[name]) for name, runs in found.items())
+        return dict(zip(found, pool.map(self._with_other_axes, ends, found), strict=True))
+
+    def _with_other_axes(self, runs: list[Run], name: str) -> list[Run]:
+        """Where only the axes are common, the best end starts again along each component's."""
+        if not runs or Shape.of(name).code not in ("EVE", "VVE"):
+            return runs
+        starts = [(unpack_products(runs[0].stats), False)] * (1 + len(runs[0].stats))
+        return _ranked(runs + self._best(starts, self._rules[name]))
 
     def _starts(self, size: int) -> Iterator[Start]:
         x: Any = self._sample.x
