@@ -129,11 +129,12 @@ def installed(folder: Path, is_release: bool, is_first: bool = False) -> dict[st
 def command(line: str, is_release: bool, is_first: bool, _: int) -> Answer:
     from mixzoo.data import load
 
-    verb, table = line.split()
+    verb, table, *flags = line.split()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         load(Path(table).stem).to_csv(folder / table, index=False)
-        answer = in_python(folder, COMMAND, verb, table, **installed(folder, is_release, is_first))
+        variables = installed(folder, is_release, is_first)
+        answer = in_python(folder, COMMAND, verb, table, *flags, **variables)
         saved = sum(path.stat().st_size for path in folder.glob("mixzoo-results/*"))
     chosen = answer.quality.rpartition(": ")[2].partition(",")[0]
     return answer._replace(quality=f"{saved / 1e6:.1f} MB" if saved else chosen)
@@ -152,9 +153,10 @@ def galaxies(is_release: bool, _: int) -> Answer:
 
 
 def compile_what_an_install_does_once() -> None:
-    """Python's byte code, and Numba's kernel."""
+    """Python's byte code, and Numba's kernels."""
     subprocess.run([sys.executable, "-m", "compileall", "-q", *FOLDERS], cwd=ROOT, check=True)
     command("fit faithful.csv", False, False, 0)
+    command("select faithful.csv --covariances=all", False, False, 0)
 
 
 def contests() -> Iterator[Contest]:

@@ -95,7 +95,7 @@ def in_r(script: str, x: np.ndarray, *arguments: Any) -> Answer:
         command = ["Rscript", code, data, *map(str, arguments)]
         done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:
-        raise RuntimeError(f"R failed. Are bayesm and mclust installed?\n{done.stderr[-500:]}")
+        raise RuntimeError(f"R failed. Are its packages installed?\n{done.stderr[-500:]}")
     seconds, quality, status = done.stdout.split("\n", 2)
     return Answer(float(seconds), quality, peak_in(status))
 

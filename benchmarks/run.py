@@ -15,6 +15,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
+import families
 import first_answer
 import optimisers
 import samplers
@@ -64,7 +65,7 @@ def machine() -> str:
         f"{name} {version(name)}"
         for name in ("jax", "numpyro", "numba", "scikit-learn", "tomotopy")
     )
-    script = 'for (p in c("bayesm", "mclust")) cat(",", p, format(packageVersion(p)))'
+    script = 'for (p in c("bayesm", "mclust", "flexmix")) cat(",", p, format(packageVersion(p)))'
     in_r = subprocess.run(["Rscript", "-e", script], capture_output=True, text=True).stdout
     software = f"Python {platform.python_version()}, {packages}{in_r}"
     return f"On {os.cpu_count()} cores of {processor[0]}, with {software}."
@@ -107,7 +108,7 @@ def main(chosen: list[str]) -> None:
     known = [line[2:-2].split(" | ") for line in table.splitlines() if line.startswith("|")]
     contests = [
         one
-        for module in (first_answer, optimisers, samplers, topics, scale)
+        for module in (first_answer, families, optimisers, samplers, topics, scale)
         for one in module.contests()
     ]
     first_answer.compile_what_an_install_does_once()

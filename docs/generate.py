@@ -17,6 +17,9 @@ from mixzoo.inference.registry import BUILT_IN
 FOLDER = Path(__file__).parent
 BEGIN = "<!-- make docs writes from here -->"
 END = "<!-- to here -->"
+NOT_CONJUGATE = """\
+The families below are not conjugate either. Under an infinite prior they lose `em`, `map`,
+`hard-em` and `partially-collapsed-gibbs`."""
 PRIOR = "draw_weights draw_partitions log_partition_prob"
 ESTIMATOR = "fit transform score score_samples"
 MEMBERS = {
@@ -88,6 +91,26 @@ def support() -> str:
         [f"`{name}`", *("yes" * (name in methods(model)) for model in columns.values())]
         for name in BUILT_IN
     ]
+    return "\n\n".join([markdown(rows), NOT_CONJUGATE, markdown(other_families())])
+
+
+def other_families() -> list[list[str]]:
+    families = {
+        "`StudentT`": models.StudentT(),
+        "`NegativeBinomial`": models.NegativeBinomial(),
+        "`PoissonRegression`": models.PoissonRegression("y"),
+        "`LogisticRegression`": models.LogisticRegression("y"),
+        "`LinearRegression` with `shared`": models.LinearRegression("y", shared=["x"]),
+        "A shape without a prior": models.Gaussian("VEV"),
+    }
+    rows = [["Family", "Methods for a finite mixture"], ["---"] * 2]
+    for name, family in families.items():
+        found = methods(models.Mixture(family, models.DirichletWeights(2)))
+        rows.append([name, ", ".join(f"`{one}`" for one in found)])
+    return rows
+
+
+def markdown(rows: list[list[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 

@@ -25,6 +25,8 @@ Key = tuple[str, int]
 """A variant's name, which is empty if there is only one, and a number of components."""
 
 _NUM_LEADERS = 3
+# A family that is wrong, or has spare components, crawls long after its density has settled.
+_FOLDS_OF_FAMILIES = {"num_restarts": 3, "tol": 1e-6}
 
 
 @dataclass(frozen=True, repr=False)
@@ -150,6 +152,7 @@ def select(
     leader = None
     for key in counted("select", progress and needs_fits, list(models)):
         candidate = found.get(key) or Candidate(models[key], rows[key[0]], settings)
+        candidate.fold_defaults = _FOLDS_OF_FAMILIES if axis == "family" else {}
         for name in names:
             scores[name][key] = CRITERIA[name].score(candidate, plan[name])
         remarks[key] = ", ".join(problems(candidate.fits.values()) + candidate.remarks)

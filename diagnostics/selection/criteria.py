@@ -32,6 +32,7 @@ class Candidate:
     settings: dict[str, Any]
     fits: dict[tuple[str, int | None], Fit] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
+    fold_defaults: dict[str, Any] = field(default_factory=dict)  # for settings that are not given
 
     def whole(self, method: str) -> Fit:
         return self._fitted(method, None, self.rows)
@@ -62,7 +63,9 @@ class Candidate:
 
     def _fitted(self, method: str, fold: int | None, rows: Rows) -> Fit:
         if (method, fold) not in self.fits:
-            self.fits[method, fold] = quiet_fit(self.model, rows, method, self.settings)
+            given = {name: value for name, value in self.settings.items() if value is not None}
+            defaults = {} if fold is None else self.fold_defaults
+            self.fits[method, fold] = quiet_fit(self.model, rows, method, defaults | given)
         return self.fits[method, fold]
 
 

@@ -151,6 +151,15 @@ def test_select_and_compare_print_and_write_their_tables(run, tmp_path):
     assert len(list(tmp_path.glob("a/*.png"))) == 2
 
 
+def test_select_searches_shapes_and_says_what_is_in_doubt(run):
+    code, out, errors = run("select faithful.csv --covariances VVV,EEE --components 1-3 --out a")
+    assert code == 0
+    assert "EEE with 3 by bic" in out
+    assert "Warning: The best number, 3, is at an end" in errors
+    table = pd.read_csv("a/selection.csv", index_col=["covariance", "components"])
+    assert table.loc[("VVV", 2), "bic"] == pytest.approx(-2322.192, abs=2e-3)
+
+
 @pytest.mark.often
 def test_penguins_are_fitted_as_the_file_is(run):
     load("penguins").to_csv("penguins.csv", index=False, na_rep="NA")

@@ -2,13 +2,21 @@ import io
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.colors import to_rgb
 
 from mixzoo import diagnostics
 from mixzoo.data import load
 from mixzoo.inference import Fit, fit
-from mixzoo.models import GaussianMixture, PoissonMixture
+from mixzoo.models import (
+    DirichletWeights,
+    GaussianMixture,
+    Mixture,
+    PoissonMixture,
+    PoissonRegression,
+    StudentT,
+)
 
 NAMES = ["<script>x</script>", r"$\frac$"]
 OF_A_SAMPLER = (
@@ -48,6 +56,29 @@ def test_a_component_has_one_colour_and_its_ellipse_holds_most_of_its_rows(sampl
         assert to_rgb(dots.get_facecolor()[0]) == to_rgb(outline.get_color())
         inside = Path(outline.get_xydata()).contains_points(faithful[sampled.labels == number])
         assert 0.9 < inside.mean() < 1
+
+
+def test_the_ellipse_of_a_t_holds_nineteen_rows_in_twenty():
+    from matplotlib.path import Path
+
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(3000, 2)) @ [[1, 2], [0, 1]] / rng.gamma(1.5, 1 / 1.5, (3000, 1)) ** 0.5
+    result = fit(Mixture(StudentT(), DirichletWeights(1)), x, "em")
+    [outline] = diagnostics.plot_clusters(result).axes[0].lines
+    inside = Path(outline.get_xydata()).contains_points(x)
+    assert inside.mean() == pytest.approx(0.95, abs=4 * (0.95 * 0.05 / 3000) ** 0.5)
+
+
+def test_a_poisson_regression_is_drawn_as_a_curve_of_rates():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"dose": rng.uniform(0, 2, 400), "days": rng.uniform(5, 50, 400)})
+    frame["events"] = rng.poisson(frame["days"] * np.exp(frame["dose"]))
+    model = Mixture(PoissonRegression("events", exposure="days"), DirichletWeights(1))
+    curves, residuals = diagnostics.plot_regression(fit(model, frame, "em")).axes
+    doses, rates = curves.lines[0].get_data()
+    np.testing.assert_allclose(rates, np.exp(doses), rtol=0.05)
+    assert curves.get_ylabel() == "events / days"
+    assert residuals.collections[0].get_offsets()[:, 1].std() == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.slow

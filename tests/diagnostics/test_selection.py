@@ -60,6 +60,26 @@ def test_topics_are_judged_by_perplexity_and_coherence():
     assert found.table["perplexity"].tolist() == pytest.approx([24, 12], rel=0.05)
 
 
+def test_the_plot_of_shapes_has_a_line_for_each_and_names_the_winner(faithful):
+    found = select(GaussianMixture(1), faithful, range(1, 5), covariances="all")
+    assert (found.best, found.best_model.family.covariance) == (3, "EEE")
+    assert found.result.objective[-1] >= -1126.326
+    axes = found.plot().axes[0]
+    assert axes.get_title().endswith("EEE with 3")
+    drawn = {line.get_label(): line.get_ydata() for line in axes.lines[:-1]}
+    assert len(drawn) == 14
+    for code, values in drawn.items():
+        np.testing.assert_array_equal(values, found.table.loc[code, "bic"])
+
+
+def test_a_search_of_shapes_scores_the_rows_with_missing_cells_too(faithful):
+    gaps = faithful.mask(np.arange(544).reshape(272, 2) % 9 == 0)
+    found = select(GaussianMixture(1), gaps, [2], covariances=["VEV", "EEI"]).table
+    for code in ("VEV", "EEI"):
+        plain = select(GaussianMixture(1, code), gaps, [2]).table
+        assert found.loc[(code, 2), "bic"] == pytest.approx(plain.loc[2, "bic"], abs=1e-3)
+
+
 def test_mistakes_are_refused_before_any_fit(faithful):
     with pytest.raises(ValueError, match="num_components must list"):
         select(GaussianMixture(1), faithful, 5)
