@@ -98,7 +98,7 @@ def test_a_key_of_init_that_lda_does_not_have_is_refused():
 def test_a_family_without_statistics_refuses_a_start_from_clusters():
     class Plain(Poisson):
         def offers(self, method):
-            return False
+            return method == "sites"
 
     with pytest.raises(ValueError, match=r"no statistics.*'k-means\+\+'"):
         fit(Mixture(Plain(), DirichletWeights(2)), COUNTS, "svi", init="k-means++", max_iter=1)

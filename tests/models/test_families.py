@@ -48,7 +48,7 @@ def set_up(name):
     x = case.rows(np.random.default_rng(0), len(LABELS))
     resolved = model.resolve(model.arrange(x)[1])
     prior = jax.device_put(resolved.joint.family)
-    rows = encoded(prior, model.arrange(x)[0])
+    rows = encoded(prior, arranged(resolved, x))
     return Setup(
         case, resolved, prior, x, rows, jax.jit(type(prior).statistics)(prior, rows, MEMBERS)
     )
@@ -69,7 +69,7 @@ def assert_mean(samples, expected):
 
 def arranged(resolved, x):
     """With positions for the levels."""
-    return resolved.model.arrange(x)[0]
+    return x if resolved.model.textual else resolved.model.arrange(x)[0]
 
 
 @pytest.mark.parametrize("name", FAMILIES)

@@ -23,6 +23,7 @@ def jacobi_density(x, tilt):
     return np.cosh(tilt / 2) * terms.sum() / np.sqrt(2 * np.pi * x**3)
 
 
+@pytest.mark.every_run
 def test_polya_gamma_draws_have_the_laplace_transform_and_the_quantiles_of_the_law():
     count = 100_000
     trials = np.repeat([[1], [3]], len(TILTS) * count, axis=1).ravel().astype(float)
@@ -77,6 +78,7 @@ def test_the_gamma_integral_keeps_its_digits_as_the_shape_grows():
     np.testing.assert_allclose([excess, -slope], -1.5e-10, rtol=1e-3)
 
 
+@pytest.mark.every_run
 def test_newtons_proposal_leaves_a_far_start_and_then_samples_exactly():
     """The logarithm of a Gamma(3, 2), from far on either side."""
 

@@ -176,6 +176,7 @@ def test_poissons_that_only_shape_one_group_name_the_negative_binomial(exposure)
     assert "NegativeBinomial()" in found.remedy
 
 
+@pytest.mark.often
 def test_held_out_density_ranks_one_component_of_the_right_family_first():
     found = select(
         PoissonMixture(1),

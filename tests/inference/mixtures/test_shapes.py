@@ -49,7 +49,7 @@ def best_by_search(code, x):
     return sizes @ np.log(sizes / len(x)) - x.size * np.log(2 * np.pi) / 2 - least, ends[-1] + 11
 
 
-@pytest.mark.parametrize("code", cells(CODES, quick=[("EVI",), ("VEV",), ("VVE",)]))
+@pytest.mark.parametrize("code", cells(CODES, quick=[("EVI",), ("VEV",)], often=[("VVE",)]))
 def test_em_and_the_search_find_the_constrained_maximum_and_count_its_parameters(code):
     x = far_groups()
     best, count = best_by_search(code, x)
