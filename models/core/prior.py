@@ -12,7 +12,7 @@ from jax import Array
 from numpyro import handlers
 from numpyro.infer.util import log_density
 
-from ..numerics.backend import is_on_host
+from ..numerics.backend import is_on_host, on_host
 from .handlers import exclusive_handlers
 from .immutable import Immutable
 
@@ -75,6 +75,7 @@ class Prior(Immutable):
         """The free numbers in each latent site."""
         sizes = {}
 
+        @on_host(False)  # NumPyro's sites are JAX's alone
         @exclusive_handlers()
         def count() -> None:
             with handlers.block():

@@ -21,6 +21,7 @@ from zoo import (
 from mixzoo.diagnostics import check, geweke_test, select, summary
 from mixzoo.inference import FitWarning, fit
 from mixzoo.models import (
+    Categorical,
     DirichletWeights,
     DPMixture,
     Gaussian,
@@ -29,6 +30,7 @@ from mixzoo.models import (
     NegativeBinomial,
     Poisson,
     PoissonMixture,
+    Product,
     StudentT,
 )
 
@@ -190,6 +192,23 @@ def test_held_out_density_ranks_one_component_of_the_right_family_first():
     named = {"light": Gaussian(), "heavy": StudentT()}
     found = select(GaussianMixture(1), t_rows() ** 3, [1], families=named, num_restarts=2)
     assert found.table["held-out"].idxmax() == ("heavy", 1)
+
+
+def test_em_fits_a_product_of_local_and_conjugate_families():
+    rng = np.random.default_rng(0)
+    group = np.arange(150) % 3 == 0
+    frame = pd.DataFrame(
+        {
+            "size": rng.standard_t(5, 150) + 12 * group,
+            "visits": rng.negative_binomial(3, np.where(group, 0.1, 0.5)),
+            "calls": rng.poisson(1 + 5 * group),
+            "kind": np.where(rng.random(150) < 0.2 + 0.6 * group, "x", "y"),
+        }
+    )
+    families = (StudentT(), NegativeBinomial(), Poisson(), Categorical())
+    family = Product(*((one, [name]) for one, name in zip(families, frame, strict=True)))
+    result = fit(Mixture(family, TWO), frame, "em", num_restarts=2)
+    np.testing.assert_array_equal(result.labels, group)
 
 
 @pytest.mark.parametrize("name", cells(LEARNT_LOCAL))
