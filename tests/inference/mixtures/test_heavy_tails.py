@@ -231,10 +231,15 @@ def test_gibbs_agrees_with_nuts_on_weighted_rows_with_gaps(name):
     case = FAMILIES[name]
     x = case.rows(np.random.default_rng(0), 30)
     rows = blanked(x, 0.15, num_given=case.num_given)
-    settings = {"sample_weight": 1 + np.arange(30) % 2, "num_samples": 3000}
+    model = Mixture(case.family, TWO)
+    weight = 1 + np.arange(30) % 2
+    lengths = {"gibbs": 20_000, "nuts": 6000}  # a far row's density varies widely between draws
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
-        pair = [fit(Mixture(case.family, TWO), rows, one, **settings) for one in ("gibbs", "nuts")]
+        pair = [
+            fit(model, rows, method, sample_weight=weight, num_samples=count)
+            for method, count in lengths.items()
+        ]
     first, second = (
         one.to_idata(posterior_predictive=False)["log_likelihood"]["obs"] for one in pair
     )
