@@ -9,7 +9,7 @@ from scipy.special import kl_div
 from ...data.table import Table
 from ..core.arguments import namespace
 from ..core.columns import Columns
-from ..numerics.backend import control, random, xp
+from ..numerics.backend import control, is_on_host, random, xp
 from ..numerics.draws import gamma
 from .family import require_columns
 
@@ -81,7 +81,10 @@ def typical_log_rate(mean_count: Any, mean_exposure: Any) -> Any:
 
 def bounded_exp(logs: Array) -> Array:
     """A rate that would overflow fits no count anyway, and must not turn a sum into NaN."""
-    return xp.exp(xp.minimum(logs, np.log(xp.finfo(logs.dtype).max).item() / 3))
+    bound = np.log(xp.finfo(logs.dtype).max).item() / 3
+    if is_on_host() and logs.max(initial=0) <= bound:  # NumPy's minimum is slower than its exp
+        return xp.exp(logs)
+    return xp.exp(xp.minimum(logs, bound))
 
 
 def nudged(counts: np.ndarray, means: np.ndarray) -> np.ndarray:

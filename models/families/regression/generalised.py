@@ -104,8 +104,8 @@ class GeneralisedRegression(Roles, Declaration):
 class GeneralisedLinear(Family):
     """The expanded prior: independent normals, with the intercept's stated at `centre`.
 
-    An encoded row is the response, the size, the log likelihood's constant, and the P - 1
-    covariates measured from `centre`. A missing response is one of size 0.
+    An encoded row is the response, the size, the log likelihood's constant, and its design: a 1,
+    and the P - 1 covariates measured from `centre`. A missing response is one of size 0.
     """
 
     centre: Array  # 1, P - 1
@@ -207,7 +207,8 @@ class GeneralisedLinear(Family):
     def encode(self, x: Array) -> Array:
         present, response = with_presence(x[:, 0])
         sizes = self.sizes(x)
-        first = xp.stack([response, present * sizes, present * self.constants(response, sizes)], 1)
+        constants = present * self.constants(response, sizes)
+        first = xp.stack([response, present * sizes, constants, xp.ones_like(response)], 1)
         return xp.hstack([first, self.design.covariates(x) - self.centre])
 
     def coordinates(self, x: Array) -> Array:
@@ -218,7 +219,7 @@ class GeneralisedLinear(Family):
         line = pooled._solved(pooled._with_prior(stats)).means
         errors = self.observed_predictors(rows[:, 0], rows[:, 1]) - predictors_of(line, rows)[0]
         errors = xp.where(rows[:, 1] > 0, errors, xp.nan)[:, None]
-        own = xp.clip(rows[:, 3:][:, ~self.design.shared[1:]], -2, 2)
+        own = xp.clip(design_of(rows)[1:][~self.design.shared[1:]].T, -2, 2)
         return xp.hstack([xp.tile(errors, 1 + own.shape[1]), errors * own])
 
     @property
@@ -229,7 +230,10 @@ class GeneralisedLinear(Family):
         return self._levels(predictors_of(self.centred(params), rows), rows)
 
     def _levels(self, predictors: Array, rows: Array) -> Array:
-        return rows[:, 0] * predictors - rows[:, 1] * self.cumulant(predictors) + rows[:, 2]
+        levels = rows[:, 0] * predictors
+        levels -= rows[:, 1] * self.cumulant(predictors)
+        levels += rows[:, 2]
+        return levels
 
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
         x = self.design.of_given(given)
@@ -265,13 +269,11 @@ class GeneralisedLinear(Family):
         levels, slopes, curvatures = terms
         count = shares.sum(axis=1)
         level = 0 * count if levels is None else (shares * levels).sum(axis=1)
+        design = design_of(rows)
         if is_on_host():  # where gathering the products would take longer than all the rest
-            design = xp.vstack([xp.ones_like(rows.T[:1]), rows.T[3:]])
             curvature = xp.stack([design * own @ design.T for own in shares * curvatures])
         else:
-            pairs = products(rows[:, 3:])
-            design = pairs[: point.shape[1]]
-            curvature = unpack_products(shared_sums(shares * curvatures, pairs))
+            curvature = unpack_products(shared_sums(shares * curvatures, products(design[1:].T)))
         gradient = shared_sums(shares * slopes, design)
         return Expansion(count, count[:, None] * point, level, gradient, curvature)
 
@@ -380,6 +382,11 @@ class GeneralisedLinear(Family):
         return set_at(point, (slice(None), places), moved), stats
 
 
+def design_of(rows: Array) -> Array:
+    """P by N."""
+    return rows.T[3:]
+
+
 def predictors_of(centred: Array, rows: Array) -> Array:
     """K by N."""
-    return centred[:, :1] + centred[:, 1:] @ rows.T[3:]
+    return centred @ design_of(rows)

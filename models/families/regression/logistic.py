@@ -16,7 +16,7 @@ from ...numerics.backend import random, special, xp
 from ...numerics.newton import Expansion
 from ..counts import check_counts, count_residuals
 from ..family import Family, Revisit
-from .generalised import GeneralisedLinear, GeneralisedRegression, predictors_of
+from .generalised import GeneralisedLinear, GeneralisedRegression, design_of, predictors_of
 from .normal import CoefficientNormal, shares_of
 from .roles import holds_text
 
@@ -196,7 +196,7 @@ class Logit(GeneralisedLinear):
     def _bound(self, rows: Array) -> tuple[Array, Array, Array]:
         """The mean of each η, the root of its mean square, and the bound less its linear term."""
         means = predictors_of(self._normal.means, rows)
-        design = xp.vstack([xp.ones_like(rows.T[:1]), rows.T[3:]])
+        design = design_of(rows)
         roots = xp.sqrt(means**2 + ((self._normal.roots.mT @ design) ** 2).sum(axis=1))
         return means, roots, rows[:, 2] - rows[:, 1] * (self.cumulant(roots) - roots / 2)
 
