@@ -4,7 +4,7 @@
 `fit` uses too. A test holds the two folders to this module, so that the others are free to change.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -239,8 +239,9 @@ def shape_search(
     table: Table,
     weight: np.ndarray | None,
     covariances: Sequence[str],
-    sizes: Iterable[int],
+    sizes: Sequence[int],
     settings: dict[str, Any],
+    progress: bool,
 ) -> dict[tuple[str, int], Any]:
     """The `Cell` of each shape and number. `settings` are the seed and the lengths of ``em``."""
     from .mixtures.shape_search.search import ShapeSearch  # Numba takes a while to load
@@ -248,7 +249,7 @@ def shape_search(
     lengths = {name: value for name, value in settings.items() if name != "seed"}
     checked = settled(EM(), lengths, 0, lambda _: 1)[0]
     seed = whole_number("seed", settings["seed"], 0)
-    return ShapeSearch(table, weight, covariances, seed, **checked).cells(sizes)
+    return ShapeSearch(table, weight, covariances, seed, **checked).cells(sizes, progress)
 
 
 def sampler_kernel(model: Model, method: str) -> SchemeKernel:

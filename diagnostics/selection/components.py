@@ -144,7 +144,7 @@ def select(
 
     found: dict[Key, Candidate] = {}
     if axis == "covariance" and searching.suits(models.values(), first, names, settings):
-        found = searching.searched(models, first, settings, counted("select", progress, sizes))
+        found = searching.searched(models, first, settings, progress)
 
     needs_fits = not found or has_missing(first.table.values)
     scores: dict[str, dict[Key, Any]] = {name: {} for name in names}

@@ -74,14 +74,14 @@ def _is_plain(model: Model) -> bool:
 
 
 def searched(
-    models: dict[tuple[str, int], Model], rows: Rows, settings: dict, sizes: Iterable[int]
+    models: dict[tuple[str, int], Model], rows: Rows, settings: dict, progress: bool
 ) -> dict[tuple[str, int], Candidate]:
-    """`sizes` are taken one by one, and so can show the progress."""
     covariances: Sequence[str] = list(dict.fromkeys(name for name, _ in models))
+    sizes = sorted({size for _, size in models})
     own = {name: settings[name] for name in _SETTINGS if settings.get(name) is not None}
     is_complete = _is_complete(rows)
     weight = is_complete * (1.0 if rows.weight is None else rows.weight)
-    cells = shape_search(rows.table, weight, covariances, sizes, own)
+    cells = shape_search(rows.table, weight, covariances, sizes, own, progress)
 
     def candidate_of(key: tuple[str, int]) -> Candidate:
         if is_complete.all():

@@ -1,25 +1,17 @@
 """Importing the large libraries, quickly and whole."""
 
-import gc
 import sys
 from importlib import import_module
+
+from .garbage import collector_paused
 
 _PACKAGES = ("jax", "numpyro")
 
 
 def import_quickly(*names: str) -> None:
-    """With the garbage collector paused. It would go over their many objects again and again."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
+    with collector_paused():
         for name in names:
             import_module(name)
-    finally:
-        if not gc.get_freeze_count():  # or else the caller's frozen objects would thaw
-            gc.freeze()
-            gc.unfreeze()  # into the oldest generation, without a pass over them for each
-        if was_enabled:
-            gc.enable()
 
 
 def finish_lazy_imports() -> None:

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ....models.families.numba_posteriors import simd
-from ....models.families.numba_posteriors.layout import OPTIONS, Numbers, called, inlined
+from ....models.families.numba_posteriors.layout import OPTIONS, Numbers, inlined
 from ....models.families.numba_posteriors.simd import filled, if_below, load, starts, store
 from ...runtime.numba_cache import compiled
+from .numba_linking import linked
 from .numba_m_step import Constraints, Ellipses, m_step, set_factors
 
 BLOCK = 64
@@ -77,7 +78,7 @@ def run(
     return level, certainty, False
 
 
-@called
+@linked
 def _step(
     blocks: Numbers,
     rules: Constraints,
@@ -102,7 +103,7 @@ def _step(
     return _total(work.sums[size, 0]), _total(work.sums[size, 1])
 
 
-@called
+@linked
 def _add_block(block: Numbers, rules: Constraints, work: Work) -> None:
     """The E-step. Each inner loop has a fixed length, so its vectors stay in registers."""
     size, count = work.factors.shape
@@ -159,7 +160,7 @@ def _share_out(work: Work, weight: Numbers, n: np.uint64) -> None:
     store(totals[1], _ZERO, load(totals[1], _ZERO) - doubt)
 
 
-@called
+@linked
 def _total(lanes: Numbers) -> float:
     total = 0.0
     for value in lanes:
@@ -167,7 +168,7 @@ def _total(lanes: Numbers) -> float:
     return total
 
 
-@called
+@linked
 def _extrapolate(
     origin: Numbers, once: Numbers, twice: Numbers, most_stride: float, jump: Numbers
 ) -> float:
@@ -188,14 +189,14 @@ def _extrapolate(
     return stride
 
 
-@called
+@linked
 def _copy(source: Numbers, target: Numbers) -> None:
     for line in range(len(source)):
         for place in range(source.shape[1]):
             target[line, place] = source[line, place]
 
 
-@called
+@linked
 def _copy_ellipses(source: Ellipses, target: Ellipses) -> None:
     """What an M-step goes on from."""
     for k in range(len(source.axes)):

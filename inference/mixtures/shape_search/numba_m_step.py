@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....models.families.numba_posteriors.layout import Numbers, called
+from ....models.families.numba_posteriors.layout import Numbers
+from .numba_linking import linked
 
 IDENTITY, EQUAL, VARYING = range(3)
 _STILL = 1e-4  # the sine of a rotation, below which the axes have settled
@@ -35,7 +36,7 @@ class Ellipses(NamedTuple):
     pooled: Numbers  # D: scratch too
 
 
-@called
+@linked
 def m_step(stats: Numbers, rules: Constraints, found: Ellipses, most_turns: int) -> None:
     size = len(stats)
     _take_scatters(stats, rules, found)
@@ -51,7 +52,7 @@ def m_step(stats: Numbers, rules: Constraints, found: Ellipses, most_turns: int)
             break
 
 
-@called
+@linked
 def _take_scatters(stats: Numbers, rules: Constraints, found: Ellipses) -> None:
     size, width = found.means.shape
     half = found.scatters[size]
@@ -71,7 +72,7 @@ def _take_scatters(stats: Numbers, rules: Constraints, found: Ellipses) -> None:
             _times_transposed(half, axes, scatter)
 
 
-@called
+@linked
 def _times_transposed(left: Numbers, right: Numbers, product: Numbers) -> None:
     width = np.uint64(len(left))
     for a in range(width):
@@ -82,7 +83,7 @@ def _times_transposed(left: Numbers, right: Numbers, product: Numbers) -> None:
             product[a, b] = total
 
 
-@called
+@linked
 def _rotate(found: Ellipses, first: int, last: int) -> float:
     """Turn each pair of these components' common axes to its best angle. It returns the largest."""
     width = np.uint64(found.means.shape[1])
@@ -113,12 +114,12 @@ def _rotate(found: Ellipses, first: int, last: int) -> float:
     return largest
 
 
-@called
+@linked
 def _turned(x: float, y: float, cos: float, sin: float) -> tuple[float, float]:
     return cos * x + sin * y, cos * y - sin * x
 
 
-@called
+@linked
 def _fit_variances(stats: Numbers, rules: Constraints, found: Ellipses) -> float:
     """Shapes given the last volumes, and then volumes. It returns how far a further turn may go."""
     size, width = found.means.shape
@@ -153,7 +154,7 @@ def _fit_variances(stats: Numbers, rules: Constraints, found: Ellipses) -> float
     return abs(before / found.variances[0, 0] - 1) * is_coupled
 
 
-@called
+@linked
 def log_product(numbers: Numbers) -> float:
     """NaN unless all are positive."""
     logs = 0.0
@@ -166,7 +167,7 @@ def log_product(numbers: Numbers) -> float:
     return logs + math.log(product)
 
 
-@called
+@linked
 def set_factors(stats: Numbers, rules: Constraints, found: Ellipses, factors: Numbers) -> bool:
     """What multiplies each product in a row's log joint density. It is False on a collapse."""
     size, width = found.means.shape

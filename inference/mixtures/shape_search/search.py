@@ -5,8 +5,9 @@ On a large one the starts are tried on a sample, and the best goes on over all t
 first, and to the end if its BIC may yet win.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,12 +15,14 @@ import numpy as np
 
 from ....data.table import Table
 from ....models.core.columns import Columns, moments_of
+from ....models.core.garbage import collector_paused
 from ....models.core.prior import Variables
 from ....models.families.gaussian.normal import unpack_products
 from ....models.families.gaussian.shapes import Shape
 from ....models.numerics.backend import on_host, random
 from ...runtime.cores import num_cores, serial_blas
 from ...runtime.precision import precision
+from ...runtime.progress import counted
 from ..starts import agglomeration, kmeans
 from .numba_m_step import Constraints
 from .runs import Run, Sample, constraints_of
@@ -77,15 +80,20 @@ class ShapeSearch:
         self._max_iter = max_iter
         self._tol = tol
 
-    def cells(self, sizes: Iterable[int]) -> dict[Key, Cell]:
+    def cells(self, sizes: Sequence[int], progress: bool) -> dict[Key, Cell]:
         ends: dict[Key, list[Run]] = {}
 
         def finish(key: Key) -> None:
             ends[key][0] = self._continued(ends[key][0], self._all, self._rules[key[0]], self._tol)
 
-        with serial_blas(), ThreadPoolExecutor(num_cores()) as pool:
-            for size in sizes:
-                found = self._of_size(size, pool)
+        with (
+            collector_paused(),  # for Numba's compiler
+            serial_blas(),
+            ThreadPoolExecutor(num_cores()) as pool,
+            closing(self._starts_ahead(sizes)) as starts,
+        ):
+            for size in counted("select", progress, sizes):
+                found = self._of_size(size, next(starts), pool)
                 ends |= {(name, size): runs for name, runs in found.items()}
             if self._sample is not self._all:
                 bics = self._bics(ends)
@@ -93,12 +101,19 @@ class ShapeSearch:
                 list(pool.map(finish, [key for key in bics if bics[key] > best - _CONTENDING]))
         return {key: self._cell(key, runs) for key, runs in ends.items()}
 
-    def _of_size(self, size: int, pool: ThreadPoolExecutor) -> dict[str, list[Run]]:
+    def _starts_ahead(self, sizes: Sequence[int]) -> Generator[list[Start], None, None]:
+        """Each number's starts, which are made while the kernel compiles or runs."""
+        with ThreadPoolExecutor(1) as thread:
+            yield from thread.map(lambda size: list(self._starts(size)), sizes)
+
+    def _of_size(
+        self, size: int, first_starts: list[Start], pool: ThreadPoolExecutor
+    ) -> dict[str, list[Run]]:
         def from_starts(starts: list[Start]) -> dict[str, list[Run]]:
             found = pool.map(partial(self._best, starts), self._rules.values())
             return dict(zip(self._rules, found, strict=True))
 
-        found = from_starts(list(self._starts(size)))
+        found = from_starts(first_starts)
         if size == 1 or self._sample is not self._all:
             return found
         bics = self._bics({(name, size): runs for name, runs in found.items()})

@@ -14,7 +14,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from .layout import inlined
 from .references import intrinsic
@@ -62,12 +62,23 @@ def _lanewise(emit: Callable) -> Callable:
 
 
 def _define(instruction: str, *operators: Callable) -> None:
-    typed = _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
-    apply = intrinsic(lambda context, a, b: typed(a, b))
+    """As instructions. An `overload` would compile a function for each pair of types."""
+
+    def typed(a: Any, b: Any) -> Any:
+        return _vector if _vector in (a, b) else None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        operands = [
+            value if kind == _vector else context.cast(builder, value, kind, types.float64)
+            for value, kind in zip(values, signature.args, strict=True)
+        ]
+        vectors = [_spread(builder, one) for one in operands]
+        return getattr(builder, instruction)(*vectors, flags=["contract"])
+
     for one in operators:
-        overload(one, jit_options={"forceinline": True})(
-            lambda a, b: (lambda a, b: apply(a, b)) if _vector in (a, b) else None
-        )
+        type_callable(one)(lambda context: typed)
+        for kinds in (_Vector, _Vector), (_Vector, types.Number), (types.Number, _Vector):
+            lower_builtin(one, *kinds)(generate)
 
 
 _define("fadd", operator.add, operator.iadd)
