@@ -5,7 +5,7 @@ import re
 import jax
 import numpy as np
 import pytest
-from zoo import assert_same_posterior, blanked, blobs, cells, in_xla, two_subjects
+from zoo import FAMILIES, assert_same_posterior, blanked, blobs, cells, in_xla, two_subjects
 
 from mixzoo.data import load
 from mixzoo.inference import Fit, fit
@@ -17,9 +17,11 @@ from mixzoo.inference.runtime.devices import Placement
 from mixzoo.inference.topics.kind import TopicKind
 from mixzoo.models import (
     LDA,
+    DirichletWeights,
     DPMixture,
     Gaussian,
     GaussianMixture,
+    Mixture,
     MultinomialMixture,
     Poisson,
     PoissonMixture,
@@ -60,6 +62,24 @@ def test_sharded_rows_give_the_optimum_of_one_device(case):
     assert two.objective[-1] == pytest.approx(one.objective[-1], rel=1e-9)
     for variable, value in one.params.items():
         np.testing.assert_allclose(two.params[variable], value, rtol=1e-5, atol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimised
+@pytest.mark.parametrize("method", ["em", "gibbs"])
+@pytest.mark.parametrize(
+    "name", ["student", "negative-binomial", "poisson-regression", "logistic-regression"]
+)
+def test_a_family_that_revisits_its_rows_takes_the_same_steps_on_sharded_rows(name, method):
+    case = FAMILIES[name]
+    model = Mixture(case.family, DirichletWeights(2))
+    rows = case.rows(np.random.default_rng(0), 10_000)  # one device too takes them in blocks
+    lengths = {"num_chains": 1, "num_warmup": 3, "num_samples": 5}
+    settings = lengths if method == "gibbs" else {"num_restarts": 1, "max_iter": 5, "tol": 0}
+    with in_xla():
+        one, two = (fit(model, rows, method, **settings, devices=n) for n in (None, 2))
+    assert two.details.settings["shards"] == 2
+    np.testing.assert_allclose(two.objective, one.objective, rtol=1e-8)
 
 
 @pytest.mark.often
