@@ -150,9 +150,11 @@ def select(
     scores: dict[str, dict[Key, Any]] = {name: {} for name in names}
     remarks = {}
     leader = None
+    fold_defaults = _FOLDS_OF_FAMILIES if axis == "family" else {}
     for key in counted("select", progress and needs_fits, list(models)):
-        candidate = found.get(key) or Candidate(models[key], rows[key[0]], settings)
-        candidate.fold_defaults = _FOLDS_OF_FAMILIES if axis == "family" else {}
+        candidate = found.get(key) or Candidate(
+            models[key], rows[key[0]], settings, fold_defaults=fold_defaults
+        )
         for name in names:
             scores[name][key] = CRITERIA[name].score(candidate, plan[name])
         remarks[key] = ", ".join(problems(candidate.fits.values()) + candidate.remarks)

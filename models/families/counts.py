@@ -47,9 +47,8 @@ class Exposed:
         return 1.0 if self.exposure is None else given
 
     def _split_means(self, columns: Columns) -> tuple[Any, Any]:
-        return columns.mean[: columns.num_features], 1.0 if self.exposure is None else columns.mean[
-            -1
-        ]
+        exposure = 1.0 if self.exposure is None else columns.mean[-1]
+        return columns.mean[: columns.num_features], exposure
 
     def _require_exposures(self, columns: Columns) -> None:
         if self.exposure is not None and columns.num_given != 1:

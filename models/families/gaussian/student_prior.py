@@ -1,0 +1,347 @@
+"""The prior of t components, and its updates given each row's precision factor."""
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.primitives import Messenger
+from scipy import special
+
+from ...core.columns import Units
+from ...core.prior import Params, Variables
+from ...numerics import gamma_mixing, newton
+from ...numerics.backend import random, xp
+from ...numerics.draws import gamma
+from ...numerics.newton import Expansion, Quadratic
+from ..family import Revisit
+from ..hierarchical.learnable import Hyperparameters, Learnable
+from .normal import Measured
+
+DIMS: dict[str, tuple[str, ...]] = {
+    "means": ("component", "feature"),
+    "scales": ("component", "feature", "other_feature"),
+    "dof": ("component",),
+}
+_NAMES = {
+    "covariances": "scales",
+    "covariance": "scale",
+    "variances": "scale_diagonals",
+    "shared_variances": "shared_scale_diagonal",
+}
+"""Of the Gaussian's variables and sites."""
+
+_DOF_LIMITS = (1e-2, 1e8)  # of an estimate; beyond the second, no rows can tell a t from a normal
+OFFERED = (
+    *("sites", "statistics", "estimate", "maximise", "resample", "draw", "mean"),
+    *("variational_update", "expected_log_likelihood", "kl_divergence", "log_marginal_bound"),
+)
+
+
+class _Statistics(NamedTuple):
+    """They are held side by side in one array, as a hyperprior needs them."""
+
+    weighted: Array  # the Gaussian's, with each row weighted by its u
+    sizes: Array  # the rows that those stand for
+    of_dof: Expansion  # in log dof, with every u integrated out, for all components together
+
+
+class _Renamed(Messenger):
+    def process_message(self, msg: dict[str, Any]) -> None:
+        msg["name"] = _NAMES.get(msg["name"], msg["name"])
+
+
+class StudentPrior(Learnable):
+    """The expanded prior. Parameters are those of `gaussian`, and ``dof`` for each component."""
+
+    gaussian: Any
+    dof: Any  # 1: the one that is fixed, or where a search starts, or a factor's estimate
+    dof_prior: Any = None  # 1, 2: the shape and the rate, if it is learnt
+
+    dims: ClassVar[dict[str, tuple[str, ...]]] = DIMS
+    shape_per_dof: ClassVar[float] = 0.5
+
+    def offers(self, method: str) -> bool:
+        return method in OFFERED and self.gaussian.offers(method)
+
+    @property
+    def has_local_statistics(self) -> bool:
+        return True
+
+    @property
+    def runs_on_host(self) -> bool:
+        return self.gaussian.runs_on_host
+
+    @property
+    def is_tied(self) -> bool:
+        return self.gaussian.is_tied
+
+    @property
+    def diagonal_variables(self) -> tuple[str, ...]:
+        return tuple(_NAMES[name] for name in self.gaussian.diagonal_variables)
+
+    def num_parameters(self) -> int:
+        return self.gaussian.num_parameters() + (self.dof_prior is not None)
+
+    # What is the Gaussian's alone
+
+    def with_missing(self, missing: np.ndarray) -> Self:
+        gaussian = self.gaussian.with_missing(missing)
+        return self.replace(gaussian=gaussian, max_missing=gaussian.max_missing)
+
+    def in_units(self, units: Units) -> Self:
+        return self.replace(gaussian=self.gaussian.in_units(units))
+
+    def unrounded(self) -> Self:
+        return self.replace(gaussian=self.gaussian.unrounded())
+
+    def with_hyperparameters(self, values: Hyperparameters) -> Self:
+        return self.replace(gaussian=self.gaussian.with_hyperparameters(values))
+
+    @property
+    def gamma_shapes(self) -> Array:
+        return self.gaussian.gamma_shapes
+
+    def precisions(self, params: Params) -> Array:
+        return self.gaussian.precisions(params)
+
+    def expected_precisions(self) -> Array:
+        return self.gaussian.expected_precisions()
+
+    def convert_scale(self, scale: Any, units: Units) -> Any:
+        return self.gaussian.convert_scale(scale, units)
+
+    def encode(self, x: Array) -> Array:
+        return self.gaussian.encode(x)
+
+    def degenerate(self, params: Params) -> Array:
+        return self.gaussian.degenerate(params)
+
+    def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
+        return self.gaussian.prior_shares(_as_gaussian(params), sizes)
+
+    # Sites and variables
+
+    def _with_dof(self, params: Params, dof: Array) -> Params:
+        return params | {"dof": xp.broadcast_to(dof, len(params["means"]))}
+
+    def sites(self) -> Params:
+        dof = self.dof
+        if self.dof_prior is not None:
+            dof = numpyro.sample("shared_dof", dist.Gamma(*self.dof_prior[0], validate_args=False))
+        return self._with_dof(_Renamed(self.gaussian.sites)(), dof)
+
+    def site_values(self, params: Params) -> dict[str, Array]:
+        own = _as_ours(self.gaussian.site_values({n: v for n, v in params.items() if n != "dof"}))
+        return own if self.dof_prior is None else own | {"shared_dof": params["dof"][0]}
+
+    def variables(self, params: Params) -> dict[str, Array]:
+        return _as_ours(self.gaussian.variables(params)) | {"dof": params["dof"]}
+
+    def parameters(self, variables: dict[str, Array]) -> Params:
+        return self.gaussian.parameters(_as_gaussian(variables)) | {"dof": variables["dof"]}
+
+    def convert(self, variables: dict[str, Any], units: Units) -> dict[str, Any]:
+        return variables | _as_ours(self.gaussian.convert(_as_gaussian(variables), units))
+
+    # Rows
+
+    def coordinates(self, x: Array) -> Array:
+        """Drawn in, or k-means would give a far row the component that a cluster needs."""
+        return xp.clip(x, -5, 5)
+
+    def log_likelihood(self, params: Params, rows: Array) -> Array:
+        return _log_density(params["dof"], self.gaussian.measured(params, rows))
+
+    def expected_log_likelihood(self, rows: Array) -> Array:
+        """A bound, in which each u has the best factor given its row's label."""
+        return _log_density(self.dof, self.gaussian.expected_measured(rows))
+
+    def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
+        normal_key, gamma_key = random.split(rng_key)
+        half = params["dof"][labels, None] / 2
+        means = params["means"][labels]
+        offsets = self.gaussian.simulate(normal_key, params, labels, given) - means
+        return means + offsets / xp.sqrt(gamma(gamma_key, half, half))
+
+    def impute(
+        self, rng_key: Array, params: Params, labels: Array, x: Array, given: Array
+    ) -> Array:
+        """Given a row's u, its missing cells are a Gaussian's with their spread divided by √u."""
+        normal_key, gamma_key = random.split(rng_key)
+        chosen = labels == xp.arange(len(params["means"]))[:, None]
+        found = _of_own(self.gaussian.measured(params, self.encode(x)), chosen)
+        scales = gamma(gamma_key, *_given_row(params["dof"][0], found))
+        centres = self.gaussian.expected_cells(params, labels, x)
+        drawn = self.gaussian.impute(normal_key, params, labels, x, given)
+        return xp.where(xp.isnan(x), centres + (drawn - centres) / xp.sqrt(scales).T, x)
+
+    def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
+        """The Gaussian's, shrunk until a row is as far out for a Gaussian as it is for the t."""
+        found = self.gaussian.residuals(_as_gaussian(params), values)
+        cells = np.maximum((~np.isnan(found)).sum(axis=1, keepdims=True), 1)
+        distances = np.nansum(found**2, axis=1, keepdims=True)
+        tails = np.maximum(special.fdtrc(cells, params["dof"], distances / cells), 1e-300)
+        return found * np.sqrt(special.chdtri(cells, tails) / np.maximum(distances, 1e-300))
+
+    # Statistics
+
+    def statistics(self, rows: Array, responsibilities: Array) -> Array:
+        """With every u at 1."""
+        weighted = self.gaussian.statistics(rows, responsibilities)
+        return self._packed(weighted, rows, responsibilities, self.dof[0], None)
+
+    def statistics_at(
+        self, params: Params, rows: Array, responsibilities: Array, rng_key: Array | None = None
+    ) -> Array:
+        found = self.gaussian.measured(params, rows)
+        dof = params["dof"][0]
+        if rng_key is None:
+            scales = xp.divide(*_given_row(dof, found))
+        else:
+            rng_key, gamma_key = random.split(rng_key)
+            found = _of_own(found, responsibilities > 0)
+            scales = gamma(gamma_key, *_given_row(dof, found))
+        scales = xp.broadcast_to(scales, responsibilities.shape)
+        weighted = self.gaussian.statistics_at(params, rows, responsibilities, rng_key, scales)
+        return self._packed(weighted, rows, responsibilities, dof, found)
+
+    def expected_statistics(self, rows: Array, responsibilities: Array) -> Array:
+        found = self.gaussian.expected_measured(rows)
+        scales = xp.divide(*_given_row(self.dof[0], found))
+        params = self.gaussian.typical()
+        weighted = self.gaussian.statistics_at(params, rows, responsibilities, None, scales)
+        return self._packed(weighted, rows, responsibilities, self.dof[0], found)
+
+    def _packed(
+        self, weighted: Array, rows: Array, shares: Array, dof: Array, found: Measured | None
+    ) -> Array:
+        count = shares.sum(axis=1)
+        terms = [0 * count] * 3
+        if found is not None and self.dof_prior is not None:
+            arguments = (dof / 2, found.num_cells / 2, found.distances / 2)
+            each = (gamma_mixing.log_mean(*arguments), *gamma_mixing.slopes(*arguments))
+            terms = [(shares * one).sum(axis=1) for one in each]
+        of_dof = xp.stack([count, count * xp.log(dof), terms[0], terms[1], -terms[2]], axis=1)
+        return xp.hstack([weighted, self.gaussian.sizes(rows, shares), of_dof])
+
+    def _unpacked(self, stats: Array) -> _Statistics:
+        last = -len(Expansion._fields)
+        first = last - (self.gaussian.centre.shape[1] if self.diagonal_variables else 1)
+        count, points, level, gradient, curvature = stats[:, last:].sum(axis=0)[:, None]
+        of_dof = Expansion(count, points[None], level, gradient[None], curvature[None, None])
+        return _Statistics(stats[:, :first], stats[:, first:last], of_dof)
+
+    # Updates
+
+    def _posterior(self, stats: Array) -> Any:
+        """Of the means and the scales, given every u."""
+        return self.gaussian.condition(*self._unpacked(stats)[:2])
+
+    def _dof_likelihood(self, stats: Array) -> Quadratic:
+        found = self._unpacked(stats).of_dof
+        curvature = newton.positive(found.curvature, found.gradient[:, :, None])
+        return found._replace(curvature=curvature).at(found.point(xp.log(self.dof)))
+
+    def _dof_posterior(self, stats: Array, of_logarithm: bool) -> Quadratic:
+        """The density is that of the dof itself, or of its logarithm."""
+        found = self._dof_likelihood(stats)
+        power = self.dof_prior[:, :1] - (not of_logarithm)
+        pull = self.dof_prior[:, 1:] * xp.exp(found.point)
+        return found.plus(power * found.point - pull, power - pull, pull)
+
+    def _improved_dof(self, stats: Array, with_prior: bool, of_logarithm: bool = False) -> Array:
+        if self.dof_prior is None:
+            return self.dof
+        target = (
+            self._dof_posterior(stats, of_logarithm) if with_prior else self._dof_likelihood(stats)
+        )
+        return xp.clip(xp.exp(target.with_ridge().newton()[0][0]), *_DOF_LIMITS)
+
+    def estimate(self, stats: Array) -> Params:
+        return self.reestimate(stats, None)
+
+    def reestimate(self, stats: Array, current: Params | None) -> Params:
+        plain = self.gaussian.unweighted(*self._unpacked(stats)[:2])
+        dof = self._improved_dof(stats, with_prior=False)
+        return self._with_dof(self.gaussian.reestimate(plain, current), dof)
+
+    def maximise(self, stats: Array, current: Params | None) -> Params:
+        return self._with_dof(self._posterior(stats).mode(), self._improved_dof(stats, True))
+
+    def metropolis(
+        self, rng_key: Array, stats: Array, current: Params, revisit: Revisit
+    ) -> tuple[Params, Array]:
+        """The dof with every u integrated out, since given those it could hardly move."""
+        if self.dof_prior is None:
+            return current, stats
+
+        def evaluate(point: Array) -> tuple[Quadratic, Array]:
+            found = revisit(self._with_dof(current, xp.exp(point[0])))
+            return self._dof_posterior(found, of_logarithm=True), found
+
+        here = self._dof_posterior(stats, of_logarithm=True)
+        point, accepted, found = newton.metropolis(rng_key, here, evaluate)
+        return self._with_dof(current, xp.exp(point[0])), xp.where(accepted[0], found, stats)
+
+    def resample(self, rng_key: Array, stats: Array, current: Params | None) -> Params:
+        dof = self._improved_dof(stats, True, True) if current is None else current["dof"]
+        return self._with_dof(self._posterior(stats).draw(rng_key), dof)
+
+    def variational_update(self, stats: Array, current: Self | None) -> Self:
+        dof = self._improved_dof(stats, with_prior=True, of_logarithm=True)
+        return self.replace(gaussian=self._posterior(stats), dof=dof)
+
+    def draw(self, rng_key: Array) -> Params:
+        return self._with_dof(self.gaussian.draw(rng_key), self.dof)
+
+    def mean(self) -> dict[str, Array]:
+        return self._with_dof(_as_ours(self.gaussian.mean()), self.dof)
+
+    def kl_divergence(self, stats: Array, factor: Self) -> Array:
+        """A learnt dof adds how far its log prior is below the highest, as hyperparameters do."""
+        expected = factor.gaussian.expected_log_density(*self._unpacked(stats)[:2])
+        total = expected - self.log_marginal_bound(stats)
+        if self.dof_prior is None:
+            return total
+        shape, rate = self.dof_prior[0]
+        ratio = factor.dof[0] * rate / shape
+        return total + shape * (ratio - 1 - xp.log(ratio))
+
+    def component_marginals(self, stats: Array) -> Array:
+        """Given every u, and but for terms in those alone."""
+        return self.gaussian.marginals(*self._unpacked(stats)[:2])
+
+    def log_marginal_bound(self, stats: Array) -> Array:
+        return self.component_marginals(stats).sum()
+
+    def evidence_at(self, stats: Array, params: Params) -> Array:
+        return self.log_marginal_bound(stats)
+
+    def evidence_after(self, stats: Array, factor: Self | None) -> Array:
+        return self.log_marginal_bound(stats)
+
+
+def _log_density(dof: Array, found: Measured) -> Array:
+    mixing = gamma_mixing.log_mean(dof[:, None] / 2, found.num_cells / 2, found.distances / 2)
+    return found.log_peaks + mixing
+
+
+def _given_row(dof: Array, found: Measured) -> tuple[Array, Array]:
+    """The shape and the rate of each u."""
+    rates = (dof + found.distances) / 2
+    return xp.broadcast_to((dof + found.num_cells) / 2, rates.shape), rates
+
+
+def _of_own(found: Measured, chosen: Array) -> Measured:
+    """With each row's distance from its chosen component alone: 1 by N."""
+    return found._replace(distances=xp.where(chosen, found.distances, 0).sum(axis=0)[None])
+
+
+def _as_ours(named: dict[str, Any]) -> dict[str, Any]:
+    return {_NAMES.get(name, name): value for name, value in named.items()}
+
+
+def _as_gaussian(variables: dict[str, Any]) -> dict[str, Any]:
+    return {"means": variables["means"], "covariances": variables["scales"]}
