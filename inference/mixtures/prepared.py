@@ -27,7 +27,8 @@ from .problem import MixtureProblem
 _SHARED_REFERENCE_ROWS = 2**16
 _NUMPY_WORK = 2**19
 """Rows × (components + a component's parameters) up to which NumPy ends before XLA would."""
-_LOCAL_COMPILING = 8  # times as long, for starts and steps that hold Newton's method
+_LOCAL_WORK = 4  # times as much, since starts and steps with Newton's method are slow to compile
+_LOCAL_WORK_ON_STICKS = 0.25  # where those dear steps are taken hundreds of times
 MANY_COLUMNS = 100
 _NUM_PASSES = 100  # of a restart, roughly
 _PRODUCTS_A_SCORE = 32  # a term of a matrix product is far cheaper than an exponential
@@ -142,7 +143,10 @@ def _suits_host(resolved: ResolvedMixture, table: Table, job: Job) -> bool:
     # Hundreds of separate columns make plain matrix products, and are slow to compile.
     is_wide = num_columns >= MANY_COLUMNS and each <= 2 * num_columns
     work = num_rows * (joint.size + each / (_PRODUCTS_A_SCORE if is_wide else 1))
-    return work < _NUMPY_WORK * (_LOCAL_COMPILING if joint.family.has_local_statistics else 1)
+    if not joint.family.has_local_statistics:
+        return work < _NUMPY_WORK
+    is_infinite = resolved.model.weights.infinite
+    return work < _NUMPY_WORK * (_LOCAL_WORK_ON_STICKS if is_infinite else _LOCAL_WORK)
 
 
 def _with_slots(
