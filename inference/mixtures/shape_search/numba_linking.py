@@ -42,9 +42,5 @@ class _LinkingCompiler(Compiler):
 _HAS_HOOKS = all(
     hasattr(JITCodeLibrary, name) for name in ("_optimize_final_module", "_get_module_for_linking")
 )
-linked: Any = njit(
-    **OPTIONS,
-    no_cpython_wrapper=True,
-    no_rewrites=True,
-    pipeline_class=_LinkingCompiler if _HAS_HOOKS else Compiler,
-)
+_OPTIONS: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True, "no_rewrites": True}
+linked: Any = njit(**_OPTIONS, pipeline_class=_LinkingCompiler if _HAS_HOOKS else Compiler)
