@@ -11,6 +11,7 @@ from ...data.table import Table
 from ...models.core.bulk import rows_to_measure
 from ...models.core.columns import Columns, moments_of, pooled
 from ...models.core.prior import Variables
+from ...models.families.data_checks import twin_levels
 from ...models.mixture import Mixture, ResolvedMixture
 from ..engine.job import Job
 from ..engine.problem import LARGE_CELLS
@@ -63,7 +64,8 @@ class MixtureData:
         else:
             resolved = model.resolve(_described(model, table, request.num_given, weight, hosts))
             model.family.check_identified(table)
-            doubts = model.family.data_checks(table) + _too_few_rows(table, model)
+            doubts = model.family.data_checks(table) + twin_levels(table)
+            doubts += _too_few_rows(table, model)
             findings = [Finding("data", *doubt) for doubt in doubts]
         was_padded = request.earlier and padding.SLOTS in request.earlier.details.runs[0]
         if _suits_host(resolved, table, job) and not was_padded:

@@ -1,5 +1,6 @@
 """Data that a model can fit, but that may mislead it."""
 
+import unicodedata
 from typing import TypeAlias
 
 import numpy as np
@@ -67,6 +68,22 @@ def even_columns(table: Table) -> list[Doubt]:
     )
     remedy = "Leave them out if they only say when a row was taken, or else set resolution."
     return [(cause, remedy, False)] if found else []
+
+
+def twin_levels(table: Table) -> list[Doubt]:
+    """One note for the levels that look like one answer, typed in several ways."""
+    found = []
+    for name, levels in table.levels.items():
+        spellings: dict[str, list[str]] = {}
+        for level in levels:
+            plain = unicodedata.normalize("NFKC", level).casefold().rstrip(". ")
+            spellings.setdefault(" ".join(plain.split()), []).append(repr(level))
+        found += [f"{' and '.join(own)} in {name!r}" for own in spellings.values() if len(own) > 1]
+    cause = (
+        f"The levels {_some(found)} differ only in case, spacing, a final full stop or the form "
+        "of their letters. They count as different levels."
+    )
+    return [(cause, "If they mean the same, give them one spelling.", False)] if found else []
 
 
 def _some(names: list[str]) -> str:

@@ -11,6 +11,7 @@ from zoo import cells
 from mixzoo.diagnostics import check, select, summary
 from mixzoo.inference import Fit, FitWarning, fit
 from mixzoo.models import (
+    Categorical,
     DirichletWeights,
     DPMixture,
     LinearRegression,
@@ -223,6 +224,17 @@ def test_a_level_whose_counts_are_all_zero_gives_one_too():
     with pytest.warns(FitWarning, match="counts of 0"):
         result = fit(mixture(FAMILIES["poisson"]()), frame, "em")
     assert np.isfinite(result.params["coefficients"]).all()
+
+
+@pytest.mark.parametrize("other", ["Low", "low.", " low", "\uff4cow", "low+"])
+@pytest.mark.parametrize("family", [FAMILIES["poisson"](), Categorical()], ids=["covariate", "own"])
+def test_a_level_that_is_typed_in_two_ways_is_noted(family, other):
+    frame = trial().astype({"arm": object})
+    frame.loc[frame.index[frame["arm"] == "low"][::2], "arm"] = other
+    rows = frame[["arm"]] if isinstance(family, Categorical) else frame
+    checked = check(fit(mixture(family), rows, "em"))
+    assert checked.ok
+    assert (f"{other!r}" in str(checked)) == (other != "low+")
 
 
 def with_cell(column, value):
