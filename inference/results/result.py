@@ -81,7 +81,8 @@ class Result(FitData):
         -------
         pandas.DataFrame
             ``size`` counts the rows that most probably belong to the cluster, and ``share`` is its
-            weight. ``certainty`` is the mean probability with which those rows belong to it.
+            weight, or for an infinite mixture of a table its share of the rows. ``certainty`` is
+            the mean probability with which those rows belong to it.
             ``set_apart_by`` names up to three columns in which they differ most from the other
             rows, each with the cluster's median or the share of its telling level. For documents
             it names words. A fit that holds no rows describes rows that it simulates.

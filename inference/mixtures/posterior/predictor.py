@@ -89,7 +89,10 @@ class TablePredictor(MixturePredictor):
         found = traits(
             labelled(self.fit, values).frame(), labels, weight, len(self.fit.params["weights"])
         )
-        table = self._described(values, labels, weight, found).iloc[self._clusters]
+        table = self._described(values, labels, weight, found)
+        if self.density.joint.weights.infinite:  # unreported components hold part of its weight
+            table["share"] = table["size"] / table["size"].sum()
+        table = table.iloc[self._clusters]
         if "observed_data" in self.fit.idata:
             return table
         return table.assign(size=table["size"].round().astype(int))

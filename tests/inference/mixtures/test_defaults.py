@@ -349,6 +349,11 @@ def test_clusters_are_described_by_what_sets_them_apart(faithful):
     assert table["set_apart_by"][1].startswith("low eruptions")
 
 
+def test_a_cluster_that_draws_cut_in_two_has_the_share_of_all_its_rows(faithful):
+    shares = fit(DEFAULT, faithful).describe_clusters()["share"]
+    assert shares[0] == pytest.approx((faithful["eruptions"] > 3).mean(), abs=0.01)
+
+
 @pytest.mark.slow
 def test_auto_raises_a_truncation_that_binds():
     truth = np.arange(6000) % 30
