@@ -93,7 +93,8 @@ def test_the_objective_never_falls(name, method):
         slack = 1e-8
         if any(one.kind == "collapsed component" for one in trace.details.findings):
             # A variance at the floor has a relative error of eps over it, for each of its rows.
-            slack = len(x) * trace.params["weights"].min() * np.finfo(float).eps ** (1 / 3)
+            fewest_rows = len(x) * trace.params["weights"].min()  # 0 beside an empty component
+            slack = max(slack, fewest_rows * np.finfo(float).eps ** (1 / 3))
         assert np.diff(trace.objective).min() > -slack
 
 
