@@ -12,7 +12,8 @@ from scipy import sparse
 
 from .containers import frame_of_columns, unwrapped
 from .corpus import Corpus
-from .levels import MAX_LEVELS, Levels, coded
+from .known_labels import KnownLabels
+from .levels import MAX_LEVELS, Levels, coded, level_name
 
 Values: TypeAlias = np.ndarray | Corpus
 """The rows of a table, or documents."""
@@ -29,7 +30,7 @@ class Table:
     NaN marks a missing cell, and a column that has `levels` holds positions among them.
     ``named`` is false when the names were made up, so that columns are matched by position.
     ``index`` labels the rows in error messages, and ``inputs`` are the columns in the
-    order in which they came.
+    order in which they came. ``known`` holds the classes that some rows are known to have.
     """
 
     values: Any
@@ -38,6 +39,7 @@ class Table:
     index: pd.Index
     inputs: tuple[str, ...]
     levels: Mapping[str, Levels] = field(default_factory=dict)
+    known: KnownLabels | None = None
 
     @classmethod
     def of_corpus(cls, corpus: Corpus) -> "Table":
@@ -68,7 +70,8 @@ class Table:
 
     def take(self, rows: np.ndarray) -> "Table":
         """The rows at the given positions."""
-        return replace(self, values=self.values[rows], index=self.index[rows])
+        known = self.known and self.known[rows]
+        return replace(self, values=self.values[rows], index=self.index[rows], known=known)
 
     def frame(self) -> pd.DataFrame:
         """With levels in place of their positions."""
@@ -126,13 +129,14 @@ def as_table(
     by_name: bool = True,
     levels: Mapping[str, Levels | None] | None = None,
     blank_unknown: bool = False,
+    ids: Sequence[str] = (),
 ) -> Table:
     """Check `data` and convert it. A vector is one column.
 
     With `columns`, the result has exactly those: matched by name where `data` has names and
     `by_name` is true, and by position otherwise. The columns in `levels` hold categories, which
     are found from the data where the entry is None. A cell that is not among them is an error or,
-    with `blank_unknown`, missing.
+    with `blank_unknown`, missing. The columns in `ids` only say which rows go together.
     """
     frame, named = as_frame(data)
     if columns is not None:
@@ -147,10 +151,23 @@ def as_table(
     names = tuple(frame.columns)
     for name, known in (levels or {}).items():
         frame[name], found[name] = _positions(frame[name], known, not named, blank_unknown)
+    for name in (name for name in ids if not _holds_exact_numbers(frame[name])):
+        frame[name], found[name] = _by_first_appearance(frame[name])
     table = Table(_numbers(frame), names, named, frame.index, names, found)
     if not np.isfinite([table.values.min(), table.values.max()]).all():
         table.require(np.isfinite(table.values), "is not finite. Correct the cell, or empty it.")
     return table
+
+
+def _holds_exact_numbers(cells: pd.Series) -> bool:
+    return cells.dtype.kind in "iuf" and not (cells.abs() >= 2**53).any()
+
+
+def _by_first_appearance(cells: pd.Series) -> tuple[np.ndarray, Levels]:
+    codes, distinct = pd.factorize(cells)
+    names = np.array([level_name(one) or None for one in distinct] + [None], object)
+    places, levels = pd.factorize(names)
+    return np.where(places < 0, np.nan, places)[codes], tuple(levels)
 
 
 def _positions(

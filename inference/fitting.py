@@ -44,6 +44,7 @@ def fit(
     max_iter: int | None = None,
     tol: float | None = None,
     sample_weight: ArrayLike | None = None,
+    known_labels: Any = None,
     init: Any = None,
     dtype: str = "float64",
     devices: Any = None,
@@ -80,6 +81,10 @@ def fit(
     sample_weight
         How many times each row counts. Samplers take whole numbers only. A pandas series is
         matched to a pandas frame by index, and so is one of labels in `init`.
+    known_labels
+        For a finite mixture: the component's number or name for some rows, and -1 or a missing
+        value for the rest; or the column of `data` that holds those. Such components keep their
+        places. Names take the numbers from 0, in a categorical's own order or else sorted.
     init
         ``"k-means++"``, ``"random"``, a label for each row, a dict with some or all of
         ``Fit.params``, or a `Fit`; for a mixture also a list of dicts or fits, which the chains
@@ -117,7 +122,9 @@ def fit(
     seen = first_pass(model, data, seed) if is_streamed(data, method) else None
     if seen and (sample_weight is not None or len(placement.devices) > 1):
         raise ValueError("A stream takes no sample_weight, and one device. Leave those out.")
-    table, num_given = model.tabulate(seen.sample if seen else data, dtype)
+    if seen and known_labels is not None:
+        raise ValueError("A stream takes no known_labels. Give all the data at once.")
+    table, num_given = model.tabulate(seen.sample if seen else data, dtype, known_labels)
     table = placement.hosts.agreed(table)
     weight = kind.row_weights(in_order_of_rows("sample_weight", sample_weight, data), len(table))
 
@@ -198,7 +205,8 @@ def _without_fits(init: Any, table: Table) -> Any:
     if not isinstance(init, Fit):
         return init
     columns = init.details.resolved.columns.names
-    if init.details.named and table.named and columns != table.columns:
+    own = table.columns if init.model.textual else table.columns[: len(columns)]
+    if init.details.named and table.named and columns != own:
         if init.model.textual:
             raise ValueError("The fit in init has another vocabulary. Give the corpus its words.")
         raise ValueError(f"The fit in init has the columns {columns}. Give those, in that order.")

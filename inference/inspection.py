@@ -6,13 +6,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import xarray as xr
 
 from ..data.table import Table
 from ..models.core.arguments import whole_number
+from ..models.core.cases import by_case
 from ..models.core.prior import Variables
 from ..models.mixture import ResolvedMixture
 from ..models.model import Model
@@ -25,17 +26,22 @@ from .kernels import ModelKernel
 from .kinds.row_weights import checked_weights, counted_rows
 from .mixtures.demands import MISSING_NEED_PARAMETERS
 from .mixtures.evidence import evidence_of
+from .mixtures.optimisers import replicates
 from .mixtures.optimisers.em import EM
 from .mixtures.posterior.clusters import cluster_draws, draw_labels
 from .mixtures.posterior.ensemble import Ensemble, draws_of, resolved_mixture
+from .mixtures.posterior.predictor import MixturePredictor, given_part
 from .mixtures.posterior.reference_rows import reference_responsibilities
+from .mixtures.posterior.uncertainty import Uncertainty
 from .numpyro_bridge.adapter import KernelState, SchemeKernel
 from .registry import kind_of
 from .results import datatree
 from .results.alignment import (
+    CONTRASTS,
     NUM_REFERENCE_ROWS,
     Alignment,
     Profiles,
+    against_first,
     align,
     by_falling_weight,
     match,
@@ -55,6 +61,7 @@ from .results.description import median, rounded, sample_by_cluster
 from .results.diagonals import as_matrices, held_values, unread_diagonals
 from .results.fit_data import fitted_rows, is_unfinished, labelled
 from .results.partitions import LOSSES, contingency, distances
+from .results.result import predictor_of
 from .results.subsets import evenly
 from .results.text.stability import match_topics
 from .runtime import memory
@@ -65,6 +72,7 @@ from .runtime.precision import exactly
 from .runtime.progress import counted
 
 __all__ = [
+    "CONTRASTS",
     "LOSSES",
     "MISSING_NEED_PARAMETERS",
     "NUM_REFERENCE_ROWS",
@@ -79,7 +87,9 @@ __all__ = [
     "Profiles",
     "SchemeKernel",
     "TextFit",
+    "Uncertainty",
     "about",
+    "against_first",
     "align",
     "as_matrices",
     "by_falling_weight",
@@ -95,6 +105,7 @@ __all__ = [
     "evenly",
     "evidence_of",
     "exactly",
+    "given_part",
     "held_values",
     "is_lone_optimum",
     "listed",
@@ -105,6 +116,7 @@ __all__ = [
     "permute",
     "reference_responsibilities",
     "renamed",
+    "replicates",
     "require_fit",
     "rounded",
     "sample_by_cluster",
@@ -158,7 +170,12 @@ class FitFacts:
 
     def rows(self, purpose: str) -> Any:
         """The fitted rows or corpus. Without them, the error says that `purpose` needs them."""
-        return fitted_rows(self._result, purpose)
+        values = fitted_rows(self._result, purpose)
+        return values[:, : len(self.columns.names)] if self.columns.label_names else values
+
+    def table(self, purpose: str) -> Table:
+        """The fitted rows with the weights' covariates, the groups and the known labels too."""
+        return predictor_of(self._result).fitted_table(fitted_rows(self._result, purpose))
 
     def labelled(self, values: np.ndarray) -> Table:
         """Rows in the model's own order of columns, as a table that the fit's methods take."""
@@ -203,6 +220,25 @@ class FitFacts:
     @property
     def resolved(self) -> ResolvedMixture:
         return resolved_mixture(self._result)
+
+    @property
+    def predictor(self) -> MixturePredictor:
+        """It takes the family's columns alone too, and weights those by the mean shares."""
+        return cast(MixturePredictor, predictor_of(self._result))
+
+    def cases(self, purpose: str) -> Any:
+        """The fitted rows as `draws` score them."""
+        return self.predictor.fitted_cases(purpose)
+
+    def case_weights(self, purpose: str) -> np.ndarray:
+        return by_case(self.cases(purpose), self.predictor.fitted_weights())
+
+    def case_memberships(self, purpose: str) -> np.ndarray:
+        return self.predictor.case_memberships(self.cases(purpose))
+
+    @property
+    def uncertainty(self) -> Uncertainty | None:
+        return self.predictor.uncertainty
 
     def draws(self, chains: slice | None = None) -> Ensemble:
         """For scoring and simulating rows. By default, those that the estimates come from."""

@@ -135,7 +135,11 @@ class Metropolis(MetropolisHastings):
 
 
 def conjugate_gibbs_fn(
-    model: Mixture | Callable[[dict[str, Array]], Mixture], x: Any, *, given: Any = None
+    model: Mixture | Callable[[dict[str, Array]], Mixture],
+    x: Any,
+    *,
+    given: Any = None,
+    known_labels: Any = None,
 ) -> Callable:
     """A model's conjugate updates, as the `gibbs_fn` of NumPyro's `HMCGibbs`.
 
@@ -147,7 +151,7 @@ def conjugate_gibbs_fn(
     model
         A mixture or, if its priors are sites of a larger model, a function that builds the
         mixture from the dict of HMC's sites.
-    x, given
+    x, given, known_labels
         What the mixture is called with. It may be called under ``numpyro.handlers.scope``.
 
     Examples
@@ -158,7 +162,9 @@ def conjugate_gibbs_fn(
 
     def gibbs_fn(rng_key: Array, gibbs_sites: Sites, hmc_sites: Sites) -> Sites:
         kernel = ConjugateGibbs(model if isinstance(model, Model) else model(hmc_sites))
-        target = MixtureTarget(cast(Mixture, kernel.model), x, given=given)
+        target = MixtureTarget(
+            cast(Mixture, kernel.model), x, given=given, known_labels=known_labels
+        )
         return target.gibbs_update(rng_key, gibbs_sites, hmc_sites)
 
     return gibbs_fn

@@ -77,6 +77,11 @@ def _same_data(
 ) -> tuple[Table, np.ndarray | None]:
     if data is None and "observed_data" not in earlier.idata:
         raise ValueError("This fit was saved without its data. Give resume the same data again.")
+    if earlier.details.resolved.columns.anchored and "observed_data" not in earlier.idata:
+        raise ValueError(
+            "This fit was saved without its data, and so without its known labels. Start a new fit "
+            "with those, and with this one as init."
+        )
     predictor = predictor_of(earlier)
     values = fitted_rows(earlier, "resume") if data is None else predictor.table(data).values
     if sample_weight is None and len(values) == earlier.details.num_rows:

@@ -16,7 +16,9 @@ from .families.regression.linear import LinearRegression
 from .families.regression.logistic import LogisticRegression
 from .families.regression.poisson import PoissonRegression
 from .lda import LDA
-from .mixture import DPMixture, GaussianMixture, Mixture, MultinomialMixture, PoissonMixture
+from .mixture import Mixture
+from .shortcuts import DPMixture, GaussianMixture, MultinomialMixture, PoissonMixture
+from .weights.covariate_weights import CovariateWeights
 from .weights.finite import DirichletWeights, FixedWeights
 from .weights.processes import DirichletProcess, PitmanYor, concentration_for
 from .weights.sticks import StickBreaking
@@ -25,6 +27,7 @@ __all__ = [
     "LDA",
     "Binomial",
     "Categorical",
+    "CovariateWeights",
     "DPMixture",
     "DirichletProcess",
     "DirichletWeights",

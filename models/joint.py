@@ -16,9 +16,9 @@ from .core.handlers import exclusive_handlers
 from .core.immutable import Immutable, saved_as, static
 from .core.prior import Params, Statistics
 from .families.family import EncodedRows, Family
-from .numerics.backend import random, xp
+from .numerics.backend import is_on_host, random, xp
 from .numerics.matrices import diagonals_of, from_diagonals
-from .weights.weight_prior import WeightPrior
+from .weights.weight_prior import Population, WeightPrior
 
 
 class JointParams(NamedTuple):
@@ -32,8 +32,13 @@ class JointParams(NamedTuple):
 class JointStatistics(NamedTuple):
     """The sufficient statistics of a mixture. Those of disjoint rows add."""
 
-    counts: Array  # of the labels in each component, which are the weight prior's statistics
+    counts: Array  # of the labels in each component
     family: Statistics
+    covariates: Array | None = None  # their sums in each component, if the weights depend on them
+
+    @property
+    def of_weights(self) -> Array:
+        return self.counts if self.covariates is None else self.covariates
 
 
 class Rows(Immutable):
@@ -42,6 +47,7 @@ class Rows(Immutable):
     cells: EncodedRows
     covariates: Array | None = None  # a line for each label, on which its weights may depend
     group_sizes: Array | None = None  # for each label, how many consecutive rows share it
+    known: Array | None = None  # for each label its component, or -1
 
     @property
     def num_labels(self) -> int:
@@ -51,16 +57,34 @@ class Rows(Immutable):
         """From K by rows to K by labels: the rows of a group are independent given its label."""
         if self.group_sizes is None:
             return scores
+        if is_on_host():  # where a group of no rows would be given the next one's first
+            sizes = np.asarray(self.group_sizes)
+            firsts = np.minimum(sizes.cumsum() - sizes, len(self.cells) - 1)
+            return xp.where(sizes > 0, np.add.reduceat(scores, firsts, axis=1), 0)
         return jax.ops.segment_sum(scores.T, self._owners(self.group_sizes), self.num_labels).T
 
     def by_row(self, responsibilities: Array) -> Array:
         """From K by labels to K by rows."""
         if self.group_sizes is None:
             return responsibilities
+        if is_on_host():
+            return xp.repeat(responsibilities, self.group_sizes, axis=1)
         return responsibilities[:, self._owners(self.group_sizes)]
+
+    def joined(self, log_weights: Array, scores: Array) -> Array:
+        """The log joint density of each label and its rows, from the rows' log likelihoods."""
+        return only_known(log_weights + self.by_label(scores), self.known)
 
     def _owners(self, sizes: Array) -> Array:
         return xp.repeat(xp.arange(len(sizes)), sizes, total_repeat_length=len(self.cells))
+
+
+def only_known(log_joint: Array, known: Array | None) -> Array:
+    """With no probability on any other component than a label is known to have."""
+    if known is None:
+        return log_joint
+    components = xp.arange(log_joint.shape[-2])[:, None]
+    return xp.where((known < 0) | (known == components), log_joint, -xp.inf)
 
 
 class Joint(Immutable):
@@ -94,6 +118,9 @@ class Joint(Immutable):
 
     def in_units(self, units: Units) -> Self:
         return self.replace(family=self.family.in_units(units))
+
+    def over(self, population: Population | None) -> Self:
+        return self.replace(weights=self.weights.over(population))
 
     def with_missing(self, values: Any) -> Self:
         """Ready for these rows, if they are on the host and have missing cells."""
@@ -208,11 +235,11 @@ class Joint(Immutable):
 
     def log_joint(self, params: JointParams, rows: Rows) -> Array:
         scores = self.family.log_likelihood(params.family, rows.cells)
-        return self.log_weights(params, rows) + rows.by_label(scores)
+        return rows.joined(self.log_weights(params, rows), scores)
 
     def expected_log_joint(self, rows: Rows) -> Array:
         scores = self.family.expected_log_likelihood(rows.cells)
-        return self.weights.expected_log_weights(rows.covariates) + rows.by_label(scores)
+        return rows.joined(self.weights.expected_log_weights(rows.covariates), scores)
 
     def log_predictive(self, row: EncodedRows) -> Array:
         """For one further row, the log probability of each label together with the row."""
@@ -224,18 +251,24 @@ class Joint(Immutable):
         own = None
         if self.family.offers("statistics"):
             own = self.family.statistics(rows.cells, rows.by_row(responsibilities))
-        return JointStatistics(responsibilities.sum(axis=1), own)
+        return self._with_weights(own, rows, responsibilities)
 
     def statistics_at(
         self, params: JointParams, rows: Rows, responsibilities: Array, rng_key: Array | None = None
     ) -> JointStatistics:
         by_row = rows.by_row(responsibilities)
         own = self.family.statistics_at(params.family, rows.cells, by_row, rng_key)
-        return JointStatistics(responsibilities.sum(axis=1), own)
+        return self._with_weights(own, rows, responsibilities)
 
     def expected_statistics(self, rows: Rows, responsibilities: Array) -> JointStatistics:
         own = self.family.expected_statistics(rows.cells, rows.by_row(responsibilities))
-        return JointStatistics(responsibilities.sum(axis=1), own)
+        return self._with_weights(own, rows, responsibilities)
+
+    def _with_weights(
+        self, own: Statistics, rows: Rows, responsibilities: Array
+    ) -> JointStatistics:
+        sums = self.weights.statistics(rows.covariates, responsibilities)
+        return JointStatistics(responsibilities.sum(axis=1), own, sums)
 
     # Updates. `current` is None at the start of a run.
 
@@ -253,7 +286,8 @@ class Joint(Immutable):
         family = self.family.reestimate(
             jax.tree.map(filled, stats.family), current and current.family
         )
-        return JointParams(self.weights.estimate(stats.counts), family)
+        weights = self.weights.reestimate(stats.of_weights, current and current.weights)
+        return JointParams(weights, family)
 
     def resample(
         self, rng_key: Array, stats: JointStatistics, current: JointParams | None
@@ -261,7 +295,7 @@ class Joint(Immutable):
         weight_key, family_key = random.split(rng_key)
         weights, family = current or (None, None)
         return JointParams(
-            self.weights.resample(weight_key, stats.counts, weights),
+            self.weights.resample(weight_key, stats.of_weights, weights),
             self.family.resample(family_key, stats.family, family),
         )
 
@@ -281,18 +315,19 @@ class Joint(Immutable):
     def maximise(self, stats: JointStatistics, current: JointParams | None) -> JointParams:
         weights, family = current or (None, None)
         return JointParams(
-            self.weights.maximise(stats.counts, weights), self.family.maximise(stats.family, family)
+            self.weights.maximise(stats.of_weights, weights),
+            self.family.maximise(stats.family, family),
         )
 
     def variational_update(self, stats: JointStatistics, current: "Joint | None") -> "Joint":
         weights, family = (current.weights, current.family) if current else (None, None)
         return self.replace(
-            weights=self.weights.variational_update(stats.counts, weights),
+            weights=self.weights.variational_update(stats.of_weights, weights),
             family=self.family.variational_update(stats.family, family),
         )
 
     def kl_divergence(self, stats: JointStatistics, factor: "Joint") -> Array:
-        of_weights = self.weights.kl_divergence(stats.counts, factor.weights)
+        of_weights = self.weights.kl_divergence(stats.of_weights, factor.weights)
         return of_weights + self.family.kl_divergence(stats.family, factor.family)
 
     def draw(self, rng_key: Array) -> JointParams:

@@ -1,36 +1,43 @@
-"""The mixture model that users declare, and its shortcuts."""
+"""The mixture model that users declare, and what it becomes when it meets data."""
 
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import KW_ONLY
+from numbers import Integral
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 import pandas as pd
 from jax import Array
-from numpy.typing import ArrayLike
 
+from ..data.containers import in_order_of_rows
+from ..data.known_labels import KnownLabels
 from ..data.levels import Levels, used_levels
-from ..data.table import Table, as_table, column_names, default_names, has_missing, in_pandas
+from ..data.table import (
+    Table,
+    as_frame,
+    as_table,
+    column_names,
+    default_names,
+    has_missing,
+    in_pandas,
+)
 from .core.arguments import is_traced, namespace, one_of, whole_number
+from .core.cases import Cases, as_cases, cells_of, summed_by_case
 from .core.coding import Coding
 from .core.columns import Columns, Units
+from .core.covariates import column_list
 from .core.handlers import refuse_plates
 from .core.immutable import static
 from .core.prior import Variables
-from .families.family import Declaration
-from .families.gaussian.conjugate import Gaussian
-from .families.multinomial import Multinomial
-from .families.poisson import Poisson
+from .families.family import Declaration, require_columns
 from .joint import Joint
+from .labelling import LabelColumns, two_roles
 from .model import LATENTS, Model
 from .program import Observed, program
 from .text_program import TextArguments, arrange_text, mixture_program
 from .weights.finite import DirichletWeights
-from .weights.processes import DirichletProcess
-from .weights.sticks import TRUNCATION
 from .weights.weight_prior import WeightPrior
 
 
@@ -52,7 +59,9 @@ class ResolvedMixture(NamedTuple):
         return self.joint.dims
 
     def log_jacobians(self, values: Any) -> Any:
-        """What turns each row's log density from working units into the data's."""
+        """What turns each row's log density from working units into the data's. Groups have one."""
+        if isinstance(values, Cases):
+            return summed_by_case(values, self.log_jacobians(values.cells))
         size = self.columns.num_features
         found = self.units.log_jacobian(
             values[:, :size] if has_missing(values) else np.zeros((1, size))
@@ -71,7 +80,21 @@ class ResolvedMixture(NamedTuple):
         return self._replace(model=self.model.with_truncation(size))
 
     def exchangeable_groups(self) -> np.ndarray:
-        return self.joint.exchangeable_groups()
+        """A component that some rows are known to have is like no other."""
+        groups = self.joint.exchangeable_groups()
+        anchored = list(self.columns.anchored)
+        groups[anchored] = len(groups) + np.arange(len(anchored))
+        return groups
+
+    def cells(self, values: Any) -> Any:
+        """The family's columns of whole rows."""
+        return values[:, : len(self.columns.names)] if self.columns.label_names else values
+
+    def cases(self, values: Any, known: KnownLabels | None = None) -> Any:
+        """Whole rows as `Cases`, or as they are if that would add nothing."""
+        names = self.columns.all_names
+        table = Table(values, names, True, pd.RangeIndex(len(values)), names)
+        return self.model.label_columns.cases(self.cells(values), table, known and known.numbers)
 
     def in_working_units(self, variables: Variables) -> Variables:
         """Variables with any leading axes, for the compiled code that scores rows."""
@@ -108,6 +131,10 @@ class Mixture(Model):
         Such as ``Gaussian()`` or ``Poisson()``.
     weights
         Such as ``DirichletWeights(3)``.
+    groups
+        A column, such as a person's id. The rows that have one value in it share a label, and are
+        independent given that. The weights then count groups, and ``log_prob`` gives one value for
+        each group, in order of first appearance.
     latents : {"marginalized", "enumerated"}
         Whether the program sums the labels out or declares them as the enumerated site
         ``labels``, which ``infer_discrete`` can draw.
@@ -121,6 +148,7 @@ class Mixture(Model):
     family: Declaration
     weights: WeightPrior
     _: KW_ONLY
+    groups: Any = static(None)
     latents: str = static("marginalized")
 
     def __post_init__(self) -> None:
@@ -131,6 +159,34 @@ class Mixture(Model):
                 f"weights must be a weight prior such as DirichletWeights(3), not {self.weights!r}."
             )
         one_of("latents", self.latents, LATENTS)
+        if self.groups is not None:
+            if not isinstance(self.groups, str | Integral):
+                raise ValueError(
+                    f"groups must be the name of a column, not a {type(self.groups).__name__}. "
+                    "Put the ids in the data, and name them."
+                )
+            object.__setattr__(self, "groups", column_list("groups", self.groups)[0])
+        if self.textual and self.label_columns.names:
+            raise ValueError(
+                "Documents have no columns for covariates or groups. Use DirichletWeights, and "
+                "join the documents of a group into one."
+            )
+        self.label_columns.require_one_role()
+
+    @property
+    def label_columns(self) -> LabelColumns:
+        return LabelColumns(self.family, self.weights, self.groups)
+
+    @property
+    def id_columns(self) -> tuple[str, ...]:
+        return self.label_columns.ids
+
+    @property
+    def _plain(self) -> Self:
+        """With no columns but the family's."""
+        if not self.label_columns.names:
+            return self
+        return self.replace(weights=DirichletWeights(self.weights.size), groups=None)
 
     @property
     def textual(self) -> bool:
@@ -141,7 +197,12 @@ class Mixture(Model):
         return self.family.diagonal_variables
 
     def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
-        return self.family.coords(columns)
+        named = {"component": columns.component_names(self.weights.size)}
+        return (
+            self.family.coords(columns)
+            | self.weights.coords
+            | (named if columns.class_names else {})
+        )
 
     def __call__(
         self,
@@ -150,6 +211,7 @@ class Mixture(Model):
         num_rows: int | None = None,
         given: Any = None,
         latents: str | None = None,
+        known_labels: Any = None,
     ) -> Array:
         """The NumPyro program. It returns the site ``obs``, N rows by D columns.
 
@@ -161,43 +223,109 @@ class Mixture(Model):
             Simulate this many rows instead of observing `x`. Without `x` the priors must be
             explicit, and their shapes set the number of columns.
         given
-            The columns that the model conditions on, if they are not in `x`; or the lengths of
-            the documents to simulate.
+            The columns that the model conditions on, if they are not in `x`, with any covariates
+            of the weights and then the groups last; or the lengths of the documents to simulate.
         latents
             Overrides the model's setting.
+        known_labels
+            As for `fit`.
         """
         latents = self.latents if latents is None else latents
         one_of("latents", latents, LATENTS)
         refuse_plates(self)
+        enumerated = latents == "enumerated"
         if self.textual:
             arguments = TextArguments.of(x, num_rows, given, self.family.num_features())
-            return mixture_program(
-                self.resolve(arguments.columns).joint, arguments, latents == "enumerated"
-            )
-        if x is None:
-            given, names, levels = self._rows_to_simulate(num_rows, given)
-            modelled = default_names(self.family.num_features())
-            columns = Columns(modelled + names, len(names), levels=levels)
-            resolved = self.resolve(columns)
-            observed = None
-            values = None
+            known = self._known_numbers(known_labels, x, len(arguments.lengths))
+            joint = self.resolve(arguments.columns).joint
+            return mixture_program(joint, arguments, enumerated, known)
+        if x is not None and num_rows is None:
+            resolved, cases = self.resolve_on(x, given, known_labels)
+            values = cells_of(cases)
+            observed = jnp.asarray(values[:, : resolved.columns.num_features])
+            given = values[:, resolved.columns.num_features :]
         else:
-            values, columns = self.arrange(x, given if num_rows is None else None)
-            resolved = self.resolve(columns)
-            observed = jnp.asarray(values[:, : columns.num_features])
-            if num_rows is None:
-                given = values[:, columns.num_features :]
-            else:
-                observed = None
-                given = _in_order(*resolved.model._rows_to_simulate(num_rows, given)[:2], columns)
+            resolved, cases = self._to_simulate(x, num_rows, given, known_labels)
+            observed = values = None
+            given = cells_of(cases)
         joint = resolved.joint.with_missing(values)
         is_checked = observed is not None and not is_traced(values)
-        rows = Observed(observed, given, resolved.model.coding(columns), is_checked)
-        return program(joint, resolved.units, rows, latents == "enumerated")
+        rows = Observed(observed, given, resolved.model.coding(resolved.columns), is_checked)
+        return program(joint, resolved.units, rows, as_cases(cases), enumerated)
+
+    def resolve_on(
+        self, x: Any, given: Any = None, known_labels: Any = None
+    ) -> tuple[ResolvedMixture, Any]:
+        """From the program's arguments, the resolved model and the rows or `Cases`."""
+        table = None
+        if not self.label_columns.names:
+            values, columns = self.arrange(x, given)
+        elif given is None and not is_traced(x):
+            table, num_given = self.tabulate(x)
+            own = self.family_part(table)
+            num_given -= len(table.columns) - len(own.columns)
+            values = own.values
+            columns = Columns.describe(values, own.columns, num_given, own.levels)
+        else:
+            given, table = self.label_columns.split(x if given is None else given)
+            values, columns = self._plain.arrange(x, given)
+        resolved = self._with_weight_defaults(table).resolve(columns)
+        known = self._known_numbers(known_labels, x, len(values), table)
+        return resolved, resolved.model.label_columns.cases(values, table, known)
+
+    def _to_simulate(
+        self, x: Any, num_rows: int | None, given: Any, known_labels: Any
+    ) -> tuple[ResolvedMixture, Any]:
+        """The same, but the cells are only the columns that the family conditions on."""
+        resolved = None if x is None else self.resolve_on(x)[0]
+        model = resolved.model if resolved else self
+        table = None
+        if wanted := self.label_columns.names:
+            if given is None:
+                raise ValueError(f"The labels depend on {', '.join(wanted)}. Pass those in given.")
+            given, table = model.label_columns.split(given)
+            num_rows = _agreed(num_rows, len(table))
+        cells, names, levels = model._rows_to_simulate(num_rows, given)
+        if resolved:
+            cells = _in_order(cells, names, resolved.columns)
+        else:
+            modelled = default_names(self.family.num_features())
+            columns = Columns(modelled + names, len(names), levels=levels)
+            resolved = self._with_weight_defaults(table).resolve(columns)
+        known = self._known_numbers(known_labels, None, len(cells), table)
+        return resolved, resolved.model.label_columns.cases(cells, table, known)
+
+    def _known_numbers(self, labels: Any, x: Any, num_rows: int, table: Table | None = None) -> Any:
+        """Traced ones cannot be checked, and must be given for every row of a group."""
+        if labels is None or is_traced(labels):
+            return labels
+        known = KnownLabels.of(in_order_of_rows("known_labels", labels, x), num_rows)
+        self._check_known(known)
+        if table is not None:
+            known = self.label_columns.shared_by_group(
+                dataclasses.replace(table, known=known)
+            ).known
+        return known and known.numbers
+
+    def _check_known(self, known: KnownLabels | None) -> None:
+        if known and self.weights.infinite:
+            raise ValueError(
+                "known_labels need a fixed number of components. Use DirichletWeights, with spare "
+                "components for any classes that no row is known to have."
+            )
+        if known:
+            known.require_among(self.weights.size)
+
+    def _with_weight_defaults(self, table: Table | None) -> Self:
+        if table is None or not (names := self.weights.covariate_names):
+            return self
+        columns = Columns.describe(table.select(names).values, names, 0, table.levels)
+        return self.replace(weights=self.weights.with_defaults(columns))
 
     def with_defaults(self, data: Any) -> Self:
         """The same model with every default prior worked out from `data` and made explicit."""
-        return self.replace(family=self.family.with_defaults(self.arrange(data)[1]))
+        found = self.resolve_on(data)[0].model
+        return self.replace(family=found.family, weights=found.weights)
 
     def without_learning(self) -> Self:
         return self.replace(family=self.family.without_learning())
@@ -216,7 +344,8 @@ class Mixture(Model):
         units = (
             model.family.units(columns) if columns.moments else Units.identity(len(columns.names))
         )
-        resolved = ResolvedMixture(model, columns, units)
+        others = tuple(name for name in self.label_columns.names if name not in columns.names)
+        resolved = ResolvedMixture(model, dataclasses.replace(columns, label_names=others), units)
         if (
             self.weights.infinite
             and not is_traced(model)
@@ -228,26 +357,64 @@ class Mixture(Model):
             )
         return resolved
 
-    def tabulate(self, data: Any, dtype: str = "float64") -> tuple[Table, int]:
+    def tabulate(
+        self, data: Any, dtype: str = "float64", known_labels: Any = None
+    ) -> tuple[Table, int]:
+        table = self.table_of(data, known_labels)
         if self.textual:
-            return super().tabulate(data, dtype)
-        table = self.table_of(data)
-        given = self.family.given_columns(table.columns)
-        table = table.select([name for name in table.columns if name not in given] + list(given))
+            return table, 0
+        own = self.label_columns.left_to_family(table.columns)
+        given = tuple(dict.fromkeys(self.family.given_columns(own) + self.label_columns.names))
+        table = table.select([name for name in own if name not in given] + list(given))
         self.check(table, len(given), dtype)
         return table, len(given)
 
-    def table_of(self, data: Any) -> Table:
-        """The columns that the family takes, in the data's order."""
+    def table_of(self, data: Any, known_labels: Any = None) -> Table:
+        """The columns that the model takes, in the data's order, with any known labels."""
+        if isinstance(known_labels, str):
+            data, known_labels = self._without_column(data, known_labels)
+        table = super().tabulate(data)[0] if self.textual else self._columns_of(data)
+        if not isinstance(known_labels, KnownLabels):
+            known_labels = in_order_of_rows("known_labels", known_labels, data)
+        known = KnownLabels.of(known_labels, len(table))
+        self._check_known(known)
+        name = getattr(known_labels, "name", None)
+        is_column = isinstance(data, pd.DataFrame) and name in table.columns and name in data
+        if is_column and data[name].equals(known_labels):
+            raise two_roles(name, "the known labels", "a column of the model")
+        return self.label_columns.shared_by_group(dataclasses.replace(table, known=known))
+
+    def _without_column(self, data: Any, name: str) -> tuple[pd.DataFrame, np.ndarray | pd.Series]:
+        """The data but for the column that holds the known labels, and that column."""
+        if self.textual:
+            raise ValueError("Documents have no columns. Give known_labels one for each document.")
+        frame, _ = as_frame(data)
+        require_columns(tuple(frame), [name], "the known labels")
+        if name in (*self.label_columns.names, *self.family.named_columns(tuple(frame))):
+            raise two_roles(name, "the known labels", "a column of the model")
+        return frame.drop(columns=name), frame[name]
+
+    def _columns_of(self, data: Any) -> Table:
         frame = in_pandas(data)
         every, named = column_names(frame)
-        names = self.family.used_columns(every, named)
-        levels = self.family.levels_of(names)
-        for name in self.family.categories_in(frame.set_axis(every, axis="columns")):
+        self.label_columns.check_columns(every)
+        own = self.family.used_columns(self.label_columns.left_to_family(every), named)
+        names = tuple(name for name in every if name in (*own, *self.label_columns.names))
+        levels = self.used_levels(every, named)
+        for name in self.categories_in(frame.set_axis(every, axis="columns")):
             # A part of a table keeps the levels of the whole, which its other parts may hold.
             known = data.levels[name] if isinstance(data, Table) else None
             levels.setdefault(name, known or used_levels(frame.iloc[:, every.index(name)]))
-        return as_table(frame, None if len(names) == len(every) else names, levels=levels)
+        columns = None if len(names) == len(every) else names
+        return as_table(frame, columns, levels=levels, ids=self.id_columns)
+
+    def family_part(self, table: Table) -> Table:
+        """Of a table that `tabulate` has arranged."""
+        if not self.label_columns.names:
+            return table
+        own = table.first(len(self.label_columns.left_to_family(table.columns)))
+        levels = {name: one for name, one in table.levels.items() if name in own.columns}
+        return dataclasses.replace(own, levels=levels)
 
     def coding(self, columns: Columns) -> Coding:
         names = columns.names[: columns.num_features]
@@ -255,15 +422,26 @@ class Mixture(Model):
         return Coding.of(names, self.family.whole_columns(names), levels)
 
     def used_levels(self, names: tuple[str, ...], named: bool = True) -> dict[str, Levels | None]:
-        return self.family.levels_of(self.family.used_columns(names, named))
+        own = self.family.used_columns(self.label_columns.left_to_family(names), named)
+        found = self.family.levels_of(own)
+        for name, levels in self.weights.covariate_levels.items():
+            if name in names and found.setdefault(name, levels) != levels:
+                raise ValueError(
+                    f"The family and the weights give {name!r} different levels. Give them once."
+                )
+        return found
 
     def categories_in(self, frame: pd.DataFrame) -> tuple[str, ...]:
-        return self.family.categories_in(frame)
+        labels = self.label_columns
+        own = frame[list(labels.left_to_family(tuple(frame)))] if labels.names else frame
+        return self.family.categories_in(own) + labels.categories_in(frame)
 
     def check(self, table: Table, num_given: int, dtype: str = "float64") -> None:
+        if self.label_columns.names:
+            self.label_columns.check_cells(table)
         given = table.columns[len(table.columns) - num_given :]
         table.require_complete(given, "the model conditions on that column")
-        self.family.check_cells(table, dtype)
+        self.family.check_cells(self.family_part(table), dtype)
 
     def needs_imputation(self, values: Any, names: tuple[str, ...]) -> bool:
         """Whether these rows rule out the methods that integrate the parameters out."""
@@ -334,11 +512,16 @@ class Mixture(Model):
                 raise ValueError("Pass the data, as in model(x), or num_rows to simulate.")
             return _Given(np.zeros((whole_number("num_rows", num_rows), 0)), (), {})
         found = self._given(given)
-        if num_rows not in (None, len(found.values)):
-            raise ValueError(
-                f"num_rows is {num_rows} but given has {len(found.values)} rows. Pass only given."
-            )
+        _agreed(num_rows, len(found.values))
         return found
+
+
+def _agreed(num_rows: int | None, num_given_rows: int) -> int:
+    if num_rows not in (None, num_given_rows):
+        raise ValueError(
+            f"num_rows is {num_rows} but given has {num_given_rows} rows. Pass only given."
+        )
+    return num_given_rows
 
 
 def _in_order(given: Any, names: tuple[str, ...], columns: Columns) -> Any:
@@ -356,51 +539,3 @@ def _matrix(x: Any) -> tuple[Any, tuple[str, ...]]:
         return values, default_names(values.shape[1])
     table = as_table(x)
     return table.values, table.columns
-
-
-def GaussianMixture(
-    num_components: int,
-    covariance: str = "full",
-    *,
-    concentration: ArrayLike = 1.0,
-    latents: str = "marginalized",
-    **priors: Any,
-) -> Mixture:
-    """A finite mixture of Gaussians with Dirichlet weights. `priors` go to `Gaussian`."""
-    weights = DirichletWeights(num_components, concentration)
-    return Mixture(Gaussian(covariance, **priors), weights, latents=latents)
-
-
-def PoissonMixture(
-    num_components: int,
-    *,
-    concentration: ArrayLike = 1.0,
-    latents: str = "marginalized",
-    **priors: Any,
-) -> Mixture:
-    """A finite mixture of Poissons with Dirichlet weights. `priors` go to `Poisson`."""
-    weights = DirichletWeights(num_components, concentration)
-    return Mixture(Poisson(**priors), weights, latents=latents)
-
-
-def MultinomialMixture(
-    num_components: int,
-    *,
-    concentration: ArrayLike = 1.0,
-    latents: str = "marginalized",
-    **priors: Any,
-) -> Mixture:
-    """A finite mixture of documents with Dirichlet weights. `priors` go to `Multinomial`."""
-    weights = DirichletWeights(num_components, concentration)
-    return Mixture(Multinomial(**priors), weights, latents=latents)
-
-
-def DPMixture(
-    family: Declaration,
-    concentration: float | dist.Gamma | None = None,
-    truncation: int = TRUNCATION,
-    *,
-    latents: str = "marginalized",
-) -> Mixture:
-    """A mixture that learns its number of clusters. The arguments go to `DirichletProcess`."""
-    return Mixture(family, DirichletProcess(concentration, truncation), latents=latents)

@@ -45,8 +45,20 @@ class Model(Immutable):
         """The labels along each dimension of the posterior variables, but for the components'."""
         raise NotImplementedError
 
-    def tabulate(self, data: Any, dtype: str = "float64") -> tuple[Table, int]:
+    @property
+    def id_columns(self) -> tuple[str, ...]:
+        """Those that only say which rows share a label."""
+        return ()
+
+    def tabulate(
+        self, data: Any, dtype: str = "float64", known_labels: Any = None
+    ) -> tuple[Table, int]:
         """The checked table with the conditioning columns last, and the number of those."""
+        if known_labels is not None:
+            raise ValueError(
+                f"Under {type(self).__name__} a document has no one label, so it takes no "
+                "known_labels. Use MultinomialMixture."
+            )
         return Table.of_corpus(as_corpus(data)), 0
 
     def used_levels(self, names: tuple[str, ...], named: bool = True) -> dict[str, Levels | None]:

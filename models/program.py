@@ -1,8 +1,7 @@
 """The NumPyro program of a mixture, and the distribution of its rows."""
 
-import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,12 +10,14 @@ import numpyro.distributions as dist
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
+from .core.cases import Cases
 from .core.coding import Coding
 from .core.columns import Units
 from .families.family import Family
-from .joint import Joint, JointParams
+from .joint import Joint, JointParams, only_known
 from .numerics.backend import random, xp
 from .numerics.draws import categorical
+from .weights.weight_prior import Population
 
 
 class Observed(NamedTuple):
@@ -28,24 +29,41 @@ class Observed(NamedTuple):
     is_checked: bool  # whether the host has seen the cells, and so which of them are missing
 
 
-def program(joint: Joint, units: Units, observed: Observed, enumerated: bool) -> Array:
+class Labels(NamedTuple):
+    """Of the cases of a program."""
+
+    logits: Array  # cases, or 1, by K
+    drawn: Array | None  # or None to sum them out
+    owners: Any  # as in `Cases`
+    known: Any
+
+
+def program(
+    joint: Joint, units: Units, observed: Observed, cases: Cases, enumerated: bool
+) -> Array:
     """Declare the sites in the data's units, and score the rows in the working `units`."""
     cells, given, coding, is_checked = observed
+    if cases.covariates is not None:
+        lines = jnp.asarray(cases.covariates)[None, None]
+        joint = joint.over(Population(lines, jnp.ones(lines.shape[:3])))
     # Far from the origin, float32 could not otherwise tell the rows' densities apart.
     working = joint.in_units(units)
     params = joint.params_in(joint.sites(), units)
-    with numpyro.plate("observation", len(given)):
-        labels = None
-        if enumerated:
-            labels = enumerated_labels(label_prior(joint, params))
-        rows = RowDistribution(working, params, units, given, labels, coding, is_checked)
+    prior = label_prior(joint, params, cases.covariates)
+    with numpyro.plate("observation" if cases.owners is None else "group", len(cases)):
+        drawn = enumerated_labels(prior) if enumerated else None
+        labels = Labels(prior.logits, drawn, cases.owners, cases.known)
+        rows = RowDistribution(
+            working, params, units, given, labels, coding, is_checked, len(cases)
+        )
         numbers = None if cells is None else coding.to_numbers(cells)
-        return numpyro.sample("obs", rows, obs=numbers, infer={"event_dims": ["feature"]})
+        dims = ["feature"] if cases.owners is None else ["observation", "feature"]
+        return numpyro.sample("obs", rows, obs=numbers, infer={"event_dims": dims})
 
 
-def label_prior(joint: Joint, params: JointParams) -> dist.Distribution:
+def label_prior(joint: Joint, params: JointParams, covariates: Any) -> dist.Distribution:
     """The distribution of the labels, with a batch of one if it is the same for all."""
-    logits = joint.weights.log_weights(params.weights, None).T
+    logits = joint.weights.log_weights(params.weights, covariates).T
     return dist.Categorical(logits=logits, validate_args=False)
 
 
@@ -54,9 +72,11 @@ def enumerated_labels(prior: dist.Distribution) -> Array:
 
 
 class RowDistribution(dist.Distribution):
-    """Rows from the components that `labels` names, or from the mixture if it is None."""
+    """Rows from the components of their labels, or from the mixture.
 
-    support = dist.constraints.real_vector
+    With groups, an event is the whole table, and each entry of the batch scores one group's rows.
+    """
+
     pytree_data_fields = ("joint", "params", "units", "given", "labels", "coding")
     pytree_aux_fields = ("is_checked",)
 
@@ -66,9 +86,10 @@ class RowDistribution(dist.Distribution):
         params: JointParams,
         units: Units,
         given: Array,
-        labels: Array | None,
+        labels: Labels,
         coding: Coding,
         is_checked: bool,
+        num_cases: int,
     ) -> None:
         self.joint = joint
         self.params = params
@@ -77,20 +98,33 @@ class RowDistribution(dist.Distribution):
         self.labels = labels
         self.coding = coding
         self.is_checked = is_checked
-        batch_shape = jnp.broadcast_shapes((len(given),), () if labels is None else labels.shape)
-        super().__init__(batch_shape, (len(units.shift) - given.shape[1],), validate_args=False)
+        batch_shape = jnp.broadcast_shapes((num_cases,), np.shape(labels.drawn))
+        width = len(units.shift) - given.shape[1]
+        event_shape = (width,) if labels.owners is None else (len(given), width)
+        super().__init__(batch_shape, event_shape, validate_args=False)
+
+    @property
+    def support(self) -> dist.constraints.Constraint:
+        return dist.constraints.independent(dist.constraints.real, len(self.event_shape))
 
     def log_prob(self, value: Array) -> Array:
-        value = jnp.broadcast_to(value, (*value.shape[:-2], len(self.given), *self.event_shape))
+        logits, drawn, owners, known = self.labels
+        value = jnp.broadcast_to(value, (*value.shape[:-2], len(self.given), self.event_shape[-1]))
         value = self.coding.to_positions(value.astype(float))
         score = partial(self._scores, self.joint.family) if self.is_checked else self._any_scores
         scores = jnp.vectorize(score, signature="(n,d)->(n,k)")(value)
-        if self.labels is None:
-            found = logsumexp(scores + label_prior(self.joint, self.params).logits, axis=-1)
+        valid = True if self.is_checked else self.coding.is_valid(value)
+        if owners is not None:
+            blank = jnp.zeros((*scores.shape[:-2], self.batch_shape[-1], self.joint.size))
+            scores = blank.at[..., owners, :].add(scores)
+            valid = self.is_checked or (blank[..., 0] == 0).at[..., owners].min(valid)
+        scores = only_known(scores.mT, known).mT
+        if drawn is None:
+            found = logsumexp(scores + logits, axis=-1)
         else:
-            chosen = self.labels[..., None] == jnp.arange(self.joint.size)
+            chosen = drawn[..., None] == jnp.arange(self.joint.size)
             found = jnp.where(chosen, scores, 0).sum(axis=-1)
-        return found if self.is_checked else jnp.where(self.coding.is_valid(value), found, -jnp.inf)
+        return found if self.is_checked else jnp.where(valid, found, -jnp.inf)
 
     def _any_scores(self, observed: Array) -> Array:
         """Any cell may be missing. Allowing for that is slow, so it is done only if one is."""
@@ -110,12 +144,23 @@ class RowDistribution(dist.Distribution):
         return scores.T + self.units.log_jacobian(observed)[:, None]
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        logits, labels, owners, known = self.labels
         shape = sample_shape + self.batch_shape
-        given = jnp.broadcast_to(self.given, shape + self.given.shape[1:])
-        given = given.reshape(math.prod(shape), self.given.shape[1])
-        labels = None if self.labels is None else jnp.broadcast_to(self.labels, shape).ravel()
-        rows = simulate(key, self.joint, self.params, self.units, given, labels)
-        return self.coding.to_numbers(rows.reshape(shape + self.event_shape))
+        if labels is None:
+            mass = jnp.broadcast_to(jnp.exp(logits), (*shape, self.joint.size))
+            labels = drawn_labels(key, mass.reshape(-1, self.joint.size).T).reshape(shape)
+        labels = jnp.broadcast_to(labels, shape)
+        labels = labels if known is None else jnp.where(known < 0, labels, known)
+        labels = labels if owners is None else labels[..., owners]
+        given = jnp.broadcast_to(self.given, labels.shape + self.given.shape[1:])
+        given = given.reshape(labels.size, self.given.shape[1])
+        rows = simulate(key, self.joint, self.params, self.units, given, labels.ravel())
+        return self.coding.to_numbers(rows.reshape(*labels.shape, self.event_shape[-1]))
+
+
+def drawn_labels(rng_key: Array, mass: Array) -> Array:
+    """From K by N weights. It takes the part of the key that `simulate` leaves for them."""
+    return categorical(mass, random.uniform(random.split(rng_key)[0], mass.shape[1:]))
 
 
 def simulate(
@@ -127,11 +172,10 @@ def simulate(
     labels: Array | None = None,
 ) -> Array:
     """A row for each row of `given`. The parameters are in `units`, the rows in the data's."""
-    label_key, row_key = random.split(rng_key)
+    row_key = random.split(rng_key)[1]
     if labels is None:
         weights = xp.exp(joint.weights.log_weights(params.weights, None))
-        mass = xp.broadcast_to(weights, (joint.size, len(given)))
-        labels = categorical(mass, random.uniform(label_key, (len(given),)))
+        labels = drawn_labels(rng_key, xp.broadcast_to(weights, (joint.size, len(given))))
     size = len(units.shift) - given.shape[1]
     given = Units(units.shift[size:], units.scale[size:]).apply(given)
     rows = joint.family.simulate(row_key, params.family, labels, given)

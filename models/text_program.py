@@ -18,7 +18,7 @@ from ..data.conversion import as_corpus
 from .core.arguments import AnyArray, is_traced
 from .core.columns import Columns
 from .core.documents import Documents
-from .joint import Joint
+from .joint import Joint, only_known
 from .program import enumerated_labels, label_prior
 
 
@@ -69,19 +69,21 @@ def simulated(lengths: AnyArray, probs: Array) -> Array:
     return numpyro.deterministic("obs", draws)
 
 
-def mixture_program(joint: Joint, arguments: TextArguments, enumerated: bool) -> Array:
+def mixture_program(joint: Joint, arguments: TextArguments, enumerated: bool, known: Any) -> Array:
     params = joint.sites()
     size = len(arguments.lengths)
-    prior = label_prior(joint, params)
+    prior = label_prior(joint, params, None)
     with numpyro.plate("document", size):
         labels = None
         if enumerated:
             labels = enumerated_labels(prior)
         if arguments.observed is None:
             labels = prior.expand((size,)).sample(numpyro.prng_key()) if labels is None else labels
+            labels = labels if known is None else jnp.where(known < 0, labels, known)
             topics = joint.family.variables(params.family)["topics"]
             return simulated(arguments.lengths, topics[labels])
         scores = joint.family.log_likelihood(params.family, Documents.of(arguments.observed))
+        scores = only_known(scores, known)
         if labels is None:
             return numpyro.factor("obs", logsumexp(scores.T + prior.logits, axis=1))
         return numpyro.factor("obs", scores[labels, jnp.arange(size)])

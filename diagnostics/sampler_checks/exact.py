@@ -132,6 +132,10 @@ def exact_posterior(model: Mixture, data: Any, *, truncated: bool = False) -> Ex
             f"{type(model.family).__name__} has no marginal likelihood to enumerate with. "
             "Check its samplers with geweke_test."
         )
+    if model.label_columns.names:
+        raise ValueError(
+            "Enumeration takes no covariates of the weights, and no groups. Use geweke_test."
+        )
     values, columns = model.arrange(data)
     if model.needs_imputation(values, columns.names):
         raise ValueError(f"Enumeration fails here: {MISSING_NEED_PARAMETERS}. Give complete rows.")

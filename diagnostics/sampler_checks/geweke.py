@@ -1,6 +1,6 @@
 """Geweke's (2004) joint-distribution test of a sampler."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -17,6 +17,7 @@ from numpyro.infer.util import unconstrain_fn
 from ...inference.inspection import KernelState, SchemeKernel, exactly, sampler_kernel
 from ...models import Mixture
 from ...models.core.arguments import whole_number
+from ...models.core.cases import by_row
 from ...models.core.handlers import exclusive_handlers
 from .z_scores import SamplerTest, judged
 
@@ -29,6 +30,7 @@ def geweke_test(
     *,
     num_rows: int | None = None,
     given: Any = None,
+    known_rows: Sequence[int] = (),
     num_chains: int = 3000,
     num_steps: int = 20,
     seed: int = 0,
@@ -47,9 +49,12 @@ def geweke_test(
         A mixture with explicit priors.
     kernel
         A sampler's name, a NumPyro kernel or its class, or a function
-        ``(rng_key, sites, x) -> sites`` that JAX can trace.
+        ``(rng_key, sites, x) -> sites`` that JAX can trace. With `known_rows` it also gets
+        ``known_labels``.
     num_rows, given
-        What the model simulates with; 5 rows by default.
+        What the model simulates with; 5 rows by default. `given` holds any covariates and groups.
+    known_rows
+        The positions of rows whose simulated labels the kernel is told, as ``known_labels``.
 
     Examples
     --------
@@ -63,17 +68,20 @@ def geweke_test(
     num_rows = 5 if num_rows is None and given is None else num_rows
     model = model.replace(latents="marginalized")
     transition = _transition(model, kernel, {} if given is None else {"given": given})
+    reveal = _revealing(model, known_rows, num_rows, given)
 
-    def simulate(rng_key: Array, sites: Sites) -> tuple[Sites, Array]:
+    def simulate(rng_key: Array, sites: Sites) -> tuple[Sites, Array, Sites]:
         seeded = handlers.substitute(handlers.seed(model, rng_key), sites)
-        trace = handlers.trace(seeded).get_trace(num_rows=num_rows, given=given)
+        latents = "enumerated" if reveal else None
+        trace = handlers.trace(seeded).get_trace(num_rows=num_rows, given=given, latents=latents)
         rows = trace.pop("obs")
+        told = {"known_labels": reveal(trace.pop("labels")["value"])} if reveal else {}
         latent = {name: site["value"] for name, site in trace.items() if site["type"] == "sample"}
-        return latent, rows["value"]
+        return latent, rows["value"], told
 
-    def measured(sites: Sites, x: Array) -> Sites:
+    def measured(sites: Sites, x: Array, told: Sites) -> Sites:
         seeded = handlers.substitute(handlers.seed(model, 0), sites)
-        trace = handlers.trace(seeded).get_trace(x, given=given)
+        trace = handlers.trace(seeded).get_trace(x, given=given, **told)
         return sites | {"log_likelihood": trace["obs"]["fn"].log_prob(x).sum()}
 
     def forward(rng_key: Array) -> Sites:
@@ -81,10 +89,10 @@ def geweke_test(
 
     def step(sites: Sites, rng_key: Array) -> tuple[Sites, Sites]:
         data_key, kernel_key = jax.random.split(rng_key)
-        x = simulate(data_key, sites)[1]
-        moved = transition(kernel_key, sites, x)
+        _, x, told = simulate(data_key, sites)
+        moved = transition(kernel_key, sites, x, **told)
         sites = {name: moved[name] for name in sites}
-        return sites, measured(sites, x)
+        return sites, measured(sites, x, told)
 
     def chain(start_and_keys: tuple[Sites, Array]) -> Sites:
         return lax.scan(step, *start_and_keys)[1]
@@ -102,7 +110,23 @@ def geweke_test(
     return judged(_compare(direct, chains), num_chains)
 
 
-def _transition(model: Mixture, kernel: Any, kwargs: dict) -> Callable:
+def _revealing(
+    model: Mixture, known_rows: Sequence[int], num_rows: int | None, given: Any
+) -> Callable[[Array], Array] | None:
+    """From the labels of all cases to ``known_labels``."""
+    if not len(known_rows):
+        return None
+    owners = np.arange(num_rows or len(given))
+    if model.groups is not None:
+        labels = model.label_columns
+        owners = by_row(labels.grouped(labels.split(given)[1]), owners)
+    if not np.isin(known_rows, np.arange(len(owners))).all():
+        raise ValueError(f"known_rows must be positions among the {len(owners)} rows.")
+    is_known = np.isin(owners, owners[np.array(known_rows)])
+    return lambda drawn: jnp.where(is_known, drawn[owners], -1)
+
+
+def _transition(model: Mixture, kernel: Any, fixed: dict) -> Callable:
     if isinstance(kernel, str):
         kernel = sampler_kernel(model, kernel)
     elif isinstance(kernel, type):
@@ -110,8 +134,9 @@ def _transition(model: Mixture, kernel: Any, kwargs: dict) -> Callable:
     if not isinstance(kernel, MCMCKernel):
         return kernel
 
-    def transition(rng_key: Array, sites: Sites, x: Array) -> Sites:
+    def transition(rng_key: Array, sites: Sites, x: Array, **told: Array) -> Sites:
         args = (jnp.asarray(x),)
+        kwargs = fixed | told
         if not isinstance(kernel, SchemeKernel):
             sites = unconstrain_fn(model, args, kwargs, sites)
         state = kernel.init(rng_key, 0, sites, args, kwargs)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...data import Corpus, Tokenizer
-from ...data.table import Values
+from ...data.table import Table
 from ..engine.job import Job
 from ..engine.pytrees import leaves_of
 from ..engine.run import Outcome
@@ -29,7 +29,7 @@ class Source(NamedTuple):
     num_rows: int
     tokenizer: Tokenizer | None = None
     column: str | None = None
-    values: Values | None = None  # None for a fit that holds no rows
+    table: Table | None = None  # None for a fit that holds no rows
     sample_weight: np.ndarray | None = None
     fingerprint: list[list[int]] | None = None
 
@@ -45,7 +45,7 @@ class Source(NamedTuple):
         )
         # A fit that holds all the rows can work its fingerprint out when it is saved.
         fingerprint = fingerprints(values, weight, hosts) if hosts.several else None
-        return cls(table.inputs, table.named, len(table), *text, values, weight, fingerprint)
+        return cls(table.inputs, table.named, len(table), *text, table, weight, fingerprint)
 
     @classmethod
     def like(cls, details: Details, num_rows: int) -> "Source":
@@ -92,7 +92,7 @@ def assemble(
         text=text,
     )
     draws = (estimates.posterior, estimates.sample_stats)
-    idata = to_datatree(estimates.resolved, *draws, source.values, source.sample_weight)
+    idata = to_datatree(estimates.resolved, *draws, source.table, source.sample_weight)
     return result_class(
         job.method, idata, estimates.params, estimates.objective, converged, details
     )

@@ -47,14 +47,14 @@ def blocked_problem(
             MixtureProblem(resolved.working, resolved.units, Documents.of(values), weight[None])
         )
     joint = resolved.working.with_missing(values)
-    size = _block_rows(len(values), values.shape[1], joint.size, platform)
+    size = block_rows(len(values), values.shape[1], joint.size, platform)
     num_blocks = -(-len(values) // size)
     shape = (num_blocks, size)
     in_use = None
     if placement and values.size < _UNPADDED_CELLS:
         shape = (rounded_up(num_blocks, 4), size) if num_blocks > 1 else (1, padded_rows(size))
         in_use = jax.device_put(np.int32(num_blocks)) if num_blocks > 1 else None
-    joint, units = _on_device((joint, resolved.units))
+    joint, units = on_device((joint, resolved.units))
     blocks = _blocked(joint, resolved.units, values, weight, shape)
     return MixtureProblem(joint, units, *blocks, num_blocks=in_use)
 
@@ -78,12 +78,25 @@ def host_problem(
     return MixtureProblem(joint, resolved.units, blocks, rows_weight)
 
 
-def _on_device(tree: Tree) -> Tree:
+def problem_of_shape(
+    resolved: ResolvedMixture, values: Any, rows: np.ndarray, on_host: bool
+) -> MixtureProblem:
+    """Each block has the rows at the positions in one line of `rows`. All of them count."""
+    joint = resolved.working.with_missing(values).replace(on_host=on_host)
+    weight: Any = np.ones(rows.size)
+    if on_host:
+        blocks = np.ascontiguousarray(_encoded(joint, resolved.units.apply(values)[rows]))
+        return MixtureProblem(joint, resolved.units, blocks, weight.reshape(rows.shape))
+    found = _blocked(on_device(joint), resolved.units, values[rows.ravel()], weight, rows.shape)
+    return MixtureProblem(joint, resolved.units, *found)
+
+
+def on_device(tree: Tree) -> Tree:
     """``jnp.asarray`` would compile a program for each shape."""
     return jax.tree.map(jnp.asarray, tree) if is_traced(tree) else jax.device_put(tree)
 
 
-def _block_rows(num_rows: int, num_columns: int, size: int, platform: str) -> int:
+def block_rows(num_rows: int, num_columns: int, size: int, platform: str) -> int:
     """On a CPU, a block stays in the level-2 cache with its scores and products.
 
     An accelerator has thousands of lanes to fill, and takes as many rows as suit its memory.
@@ -102,7 +115,7 @@ def _blocked(
     """The encoded rows and their weights, padded to `shape`: blocks by rows."""
     xp = namespace(values, weight)
     num_blocks, size = shape
-    weight = _on_device(xp.pad(weight, (0, num_blocks * size - len(weight))).reshape(shape))
+    weight = on_device(xp.pad(weight, (0, num_blocks * size - len(weight))).reshape(shape))
     num_cells = num_blocks * size * values.shape[1]
     num_parts = 1 if is_traced(values) else max(num_cells // _CELLS_AT_ONCE, 1)
     step = -(-num_blocks // num_parts)  # parts of one size, so that they scarcely overlap
@@ -149,7 +162,7 @@ def _sharded(
     each = int(hosts.largest(-(-len(values) // len(shards.local))))
     if not resolved.model.textual:
         num_rows = int(hosts.total(len(values)))
-        size = min(_block_rows(num_rows, values.shape[1], joint.size, platform), each)
+        size = min(block_rows(num_rows, values.shape[1], joint.size, platform), each)
         each = -(-each // size) * size
     runs = [slice(number * each, (number + 1) * each) for number in range(len(shards.local))]
     if resolved.model.textual:

@@ -28,6 +28,7 @@ class Demands:
     weights_need: ClassVar[tuple[str, ...]] = ()  # optional methods of the weight prior
     imputes: ClassVar[bool] = True  # whether it has parameters to fill missing cells in from
     truncates: ClassVar[bool] = True  # whether an infinite mixture is held to its truncation
+    goes_by_row: ClassVar[bool] = False  # or by batch, and so gives each row a free label
     takes_spare_components: ClassVar[bool] = False  # whether `padding` leaves its answer as it is
 
     @property
@@ -58,6 +59,15 @@ class Demands:
             if lacking := [name for name in needs if not part.offers(name)]:
                 return f"{type(part).__name__} has no {_MEANINGS.get(lacking[0], lacking[0])}"
         return None
+
+    def refusal_of_labels(self, model: Mixture, are_some_known: bool) -> str | None:
+        reasons = {
+            "weights that depend on covariates": model.weights.covariate_names,
+            "groups": model.groups is not None,
+            "known labels": are_some_known,
+        }
+        found = next((reason for reason, holds in reasons.items() if holds), None)
+        return f"it takes no {found}" if found and self.goes_by_row else None
 
     def adapted(self, model: Mixture, num_rows: int) -> tuple[Scheme, Mixture] | None:
         """Another scheme or model for `fit` to run in place of these, if it is to."""

@@ -8,28 +8,37 @@ import numpy as np
 from jax import Array
 
 from ...models.core.arguments import is_traced
+from ...models.core.cases import cells_of
 from ...models.joint import JointParams
 from ...models.mixture import Mixture
 from ..engine.scheme import Sampler
 from ..numpyro_bridge.adapter import KernelTarget, Observation, Sites
-from .blocking import blocked_problem
+from .case_blocking import case_problem
 from .demands import demands_of
 from .problem import MixtureProblem
 from .samplers.gibbs import Gibbs, after_metropolis
 from .starts import kmeans
-from .starts.initialisation import SUBSAMPLE, search
+from .starts.initialisation import SUBSAMPLE, sample_rows, search
 
 
 class MixtureTarget(KernelTarget):
     problem: MixtureProblem
 
     def __init__(
-        self, model: Mixture, x: Any, *, given: Any = None, latents: str | None = None
+        self,
+        model: Mixture,
+        x: Any,
+        *,
+        given: Any = None,
+        latents: str | None = None,
+        known_labels: Any = None,
     ) -> None:
-        self.values, columns = model.arrange(x, given)
-        self.resolved = model.resolve(columns)
-        self.problem = blocked_problem(self.resolved, self.values)
-        forms: Any = map(jax.tree.structure, (self.problem.joint, self.resolved.working))
+        self.resolved, self.cases = model.resolve_on(x, given, known_labels)
+        self.values = cells_of(self.cases)
+        self.problem, self.slots = case_problem(self.resolved, self.cases)
+        forms: Any = map(
+            jax.tree.structure, (self.problem.joint.family, self.resolved.working.family)
+        )
         if len(set(forms)) > 1:
             self.why_not_traced = "The missing cells set the shapes of this sampler's arrays."
 
@@ -54,13 +63,20 @@ class MixtureTarget(KernelTarget):
         variables = joint.convert(joint.variables(params), self.resolved.units.inverse)
         return joint.with_matrices(variables) | self.latent_sites(params)
 
+    def refusal(self, scheme: Sampler) -> str | None:
+        known = self.problem.known is not None
+        return demands_of(scheme).refusal_of_labels(self.resolved.model, known)
+
     def first_params(self, rng_key: Array) -> JointParams:
         search_key, draw_key = jax.random.split(rng_key)
-        rows = np.linspace(0, len(self.values) - 1, min(len(self.values), SUBSAMPLE)).astype(int)
-        x = self.problem.joint.family.working_rows(self.values[rows], self.resolved.units)
-        weight = np.ones(len(rows))
-        scale = len(self.values) / len(rows)
-        start, _ = search(self.problem.joint, x, weight, search_key, kmeans.CAREFUL, scale, False)
+        chosen = np.linspace(0, len(self.cases) - 1, min(len(self.cases), SUBSAMPLE)).astype(int)
+        rows, weight = sample_rows(
+            self.problem.joint, self.resolved.units, self.cases[chosen], np.ones(len(chosen)), False
+        )
+        scale = len(self.cases) / len(chosen)
+        start, _ = search(
+            self.problem.joint, rows, weight, search_key, kmeans.CAREFUL, scale, False
+        )
         return start.draw(self.problem.joint, draw_key)
 
     def first_sites(self, rng_key: Array) -> Sites:
@@ -77,9 +93,7 @@ class MixtureTarget(KernelTarget):
         if self.resolved.model.weights.infinite:
             sites["num_clusters"] = record.variables["num_clusters"]
             reached = demands_of(scheme).reached_truncation(state, record)
-        return Observation(
-            sites, log_likelihood, record.labels.ravel()[: len(self.values)], reached
-        )
+        return Observation(sites, log_likelihood, record.labels.ravel()[self.slots], reached)
 
     def gibbs_update(self, rng_key: Array, gibbs_sites: Sites, hmc_sites: Sites) -> Sites:
         """Draw the labels, and then the `gibbs_sites` given them."""

@@ -81,7 +81,8 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
 
     def refusal(self, scheme: Scheme, table: Table | None = None) -> str | None:
         demands = demands_of(scheme)
-        if refusal := demands.refusal(self.model):
+        refusal = demands.refusal_of_labels(self.model, bool(table and table.known))
+        if refusal := refusal or demands.refusal(self.model):
             return refusal
         if (
             table
@@ -128,6 +129,7 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
     def simplified(self, table: Table, weight: np.ndarray | None) -> tuple[Mixture, list[Finding]]:
         if self.model.textual:
             return self.model, []
+        table = self.model.family_part(table)
         rows = np.arange(len(table)) if weight is None else np.flatnonzero(weight)
         sample = np.nan_to_num(table.values[rows[evenly(len(rows), _ROWS_TO_COUNT)]])
         num_distinct = len({row.tobytes() for row in sample})  # a copy of a row spans nothing new
@@ -228,6 +230,8 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
         return DocumentPredictor(fit) if self.model.textual else TablePredictor(fit)
 
     def streaming_updates(self, fit: FitData) -> MixtureUpdates:
+        if refusal := demands_of(self.schemes["online-vb"]).refusal_of_labels(self.model, False):
+            raise ValueError(f"update cannot add rows: {refusal}. Fit all the rows together.")
         return MixtureUpdates(fit)
 
     def reordered(self, fit: AnyFit, order: np.ndarray) -> AnyFit:

@@ -9,7 +9,9 @@ import numpy as np
 
 from ...data.table import Table
 from ...models.core.bulk import rows_to_measure
+from ...models.core.cases import as_cases, by_case, cells_of
 from ...models.core.columns import Columns, moments_of, pooled
+from ...models.core.covariates import require_identified
 from ...models.core.prior import Variables
 from ...models.families.data_checks import twin_levels
 from ...models.mixture import Mixture, ResolvedMixture
@@ -19,9 +21,10 @@ from ..engine.run import num_runs
 from ..kinds.protocol import Request
 from ..kinds.row_weights import counted_rows
 from ..results.convergence import Finding
+from ..results.subsets import evenly
 from ..runtime.hosts import Hosts
 from . import padding
-from .blocking import blocked_problem, host_problem
+from .case_blocking import case_problem
 from .demands import demands_of
 from .problem import MixtureProblem
 
@@ -38,11 +41,12 @@ _SCORES_A_PARAMETER = 20  # what its update costs
 
 @dataclass(frozen=True)
 class MixtureData:
-    """The `PreparedData` of a mixture. `values` and `weight` are this process's rows."""
+    """The `PreparedData` of a mixture. `values` and `weight` are this process's cases."""
 
     resolved: ResolvedMixture
     problem: MixtureProblem
-    values: Any  # a matrix, or a corpus
+    slots: Any  # picks each row's label out of those of all the blocks
+    values: Any  # a matrix, a corpus or `Cases`
     weight: np.ndarray
     hosts: Hosts
     counted: np.ndarray | None  # under row weights, the user's row that each of these is
@@ -54,7 +58,15 @@ class MixtureData:
         cls, model: Mixture, request: Request, counted: np.ndarray | None, job: Job
     ) -> "MixtureData":
         hosts = job.placement.hosts
-        table = request.table if counted is None else request.table.take(counted)
+        labels = model.label_columns
+        if hosts.several and (labels.names or request.table.known):
+            raise ValueError(
+                "Several hosts cannot share covariates of the weights, groups or known labels. "
+                "Fit on one host, which may have several devices."
+            )
+        labels.check_weights(request.table, request.sample_weight)
+        whole = request.table if counted is None else labels.copies(request.table, counted)
+        table = model.family_part(whole)
         weight = np.broadcast_to(1.0, len(table))
         if request.sample_weight is not None and not job.is_sampler:
             weight = request.sample_weight[counted]
@@ -62,20 +74,24 @@ class MixtureData:
         if request.earlier:
             resolved = cast(ResolvedMixture, request.earlier.details.resolved)
         else:
-            resolved = model.resolve(_described(model, table, request.num_given, weight, hosts))
+            resolved = _resolved(model, whole, request.num_given, weight, hosts)
             model.family.check_identified(table)
-            doubts = model.family.data_checks(table) + twin_levels(table)
-            doubts += _too_few_rows(table, model)
+            doubts = model.family.data_checks(table) + twin_levels(whole)
+            doubts += _too_few_rows(whole, model)
             findings = [Finding("data", *doubt) for doubt in doubts]
+        cases = resolved.cases(whole.values, whole.known)
+        weight = by_case(cases, weight)
         was_padded = request.earlier and padding.SLOTS in request.earlier.details.runs[0]
-        if _suits_host(resolved, table, job) and not was_padded:
-            problem = host_problem(resolved, table.values, weight)
-        else:
-            padded = _with_slots(resolved, table, request, job)
-            problem = blocked_problem(padded, table.values, weight, job.placement)
+        on_host = _suits_host(resolved, table, job) and not was_padded
+        padded = resolved if on_host else _with_slots(resolved, table, request, job)
+        problem, slots = case_problem(padded, cases, weight, job.placement, on_host)
         return cls(
-            resolved, problem, table.values, weight, hosts, counted, len(request.table), findings
+            resolved, problem, slots, cases, weight, hosts, counted, len(request.table), findings
         )
+
+    @property
+    def num_rows(self) -> int:
+        return len(cells_of(self.values))
 
     @property
     def compared_variable(self) -> str | None:
@@ -91,9 +107,10 @@ class MixtureData:
         return self.problem.joint.size > self.resolved.model.weights.size
 
     def of_counted_rows(self, array: np.ndarray) -> np.ndarray:
-        """From an entry for each of the user's rows to one for each of these, if it is that."""
-        suits = self.counted is not None and array.shape == (self.num_user_rows,)
-        return array[self.counted] if suits else array
+        """From an entry for each of the user's rows to one for each case, if it is that."""
+        if array.shape != (self.num_user_rows,):
+            return array
+        return by_case(self.values, array if self.counted is None else array[self.counted])
 
     @cached_property
     def log_jacobian(self) -> float:
@@ -112,6 +129,8 @@ class MixtureData:
         if num_rows > limit:
             rows = np.sort(rng.choice(num_rows, limit, replace=False))
             rows = _own_part(rows, len(self.values), self.hosts)
+            if (known := as_cases(self.values).known) is not None:  # a few may be all there are
+                rows = np.union1d(rows[evenly(limit, limit // 2)], _some_of_each(known, limit // 2))
         return self.hosts.joined(self.values[rows]), self.hosts.joined(self.weight[rows])
 
     @cached_property
@@ -120,6 +139,12 @@ class MixtureData:
         if not self.hosts.several:
             return self.values, self.weight
         return self.sample(np.random.default_rng(0), _SHARED_REFERENCE_ROWS)
+
+
+def _some_of_each(known: np.ndarray, limit: int) -> np.ndarray:
+    members = [np.flatnonzero(known == one) for one in np.unique(known[known >= 0])]
+    chosen = [own[evenly(len(own), max(limit // len(members), 1))] for own in members]
+    return np.concatenate([np.zeros(0, int), *chosen])
 
 
 def rows_that_count(sample_weight: np.ndarray | None, is_sampler: bool) -> np.ndarray | None:
@@ -140,12 +165,14 @@ def _suits_host(resolved: ResolvedMixture, table: Table, job: Job) -> bool:
         return False
     num_rows, num_columns = table.shape
     if job.is_sampler:
+        if resolved.model.groups is not None or table.known:  # the Numba kernel knows of neither
+            return False
         return num_rows * num_columns < LARGE_CELLS and num_rows * joint.size < 4 * LARGE_CELLS
     each = numbers_of_a_component(resolved.model, num_columns)
     # Hundreds of separate columns make plain matrix products, and are slow to compile.
     is_wide = num_columns >= MANY_COLUMNS and each <= 2 * num_columns
     work = num_rows * (joint.size + each / (_PRODUCTS_A_SCORE if is_wide else 1))
-    if not joint.family.has_local_statistics:
+    if not (joint.family.has_local_statistics or resolved.model.weights.covariate_names):
         return work < _NUMPY_WORK
     is_infinite = resolved.model.weights.infinite
     return work < _NUMPY_WORK * (_LOCAL_WORK_ON_STICKS if is_infinite else _LOCAL_WORK)
@@ -180,11 +207,25 @@ def numbers_of_a_component(model: Mixture, num_columns: int) -> int:
     )
 
 
-def _described(
-    model: Mixture, table: Table, num_given: int, weight: np.ndarray, hosts: Hosts
-) -> Columns:
+def _resolved(
+    model: Mixture, whole: Table, num_given: int, weight: np.ndarray, hosts: Hosts
+) -> ResolvedMixture:
     if model.textual:
-        return Columns(table.columns)
+        return model.resolve(Columns(whole.columns).with_known(whole.known))
+    if names := model.weights.covariate_names:
+        covariates = whole.select(names)
+        require_identified(covariates)
+        described = _described(covariates, 0, weight, hosts, True)
+        model = model.replace(weights=model.weights.with_defaults(described))
+    table = model.family_part(whole)
+    num_given -= len(whole.columns) - len(table.columns)
+    columns = _described(table, num_given, weight, hosts, model.family.measures_bulk)
+    return model.resolve(columns.with_known(whole.known))
+
+
+def _described(
+    table: Table, num_given: int, weight: np.ndarray, hosts: Hosts, with_bulk: bool
+) -> Columns:
     with np.errstate(over="ignore", invalid="ignore"):
         moments = pooled(hosts.gathered(moments_of(table.values, weight)))
     columns = Columns.of_moments(moments, table.columns, num_given, table.levels)
@@ -193,7 +234,7 @@ def _described(
     ):
         if not 1e-280 < variance < 1e280 and np.nanmin(column) < np.nanmax(column):
             raise ValueError(f"Column {name!r} is too large or too small to square. Rescale it.")
-    if not model.family.measures_bulk:
+    if not with_bulk:
         return columns
     rows = _own_part(
         rows_to_measure(hosts.total(len(table)), len(table.columns)), len(table), hosts
@@ -209,6 +250,10 @@ def _own_part(rows: np.ndarray, num_own: int, hosts: Hosts) -> np.ndarray:
 
 def _too_few_rows(table: Table, model: Mixture) -> list[tuple[str, str]]:
     size = 1 if model.weights.infinite else model.weights.size
+    if model.groups is not None:
+        count = len(model.label_columns.grouped(table))
+        cause = f"The data have {count} group(s) for {size} components."
+        return [(cause, "Use fewer components.")] * (count < size)
     # The first rows nearly always settle it, which saves sorting them all.
     for rows in (table.values[: 20 * size], table.values):
         distinct = len(rows if model.textual else np.unique(np.nan_to_num(rows), axis=0))

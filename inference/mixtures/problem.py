@@ -25,11 +25,15 @@ Summary = Callable[[Rows, Array, Array], JointStatistics]
 """From a block, its responsibilities and its number to its statistics."""
 
 
+BLOCKED = ("blocks", "weight", "covariates", "group_sizes", "known")
+"""The fields of a problem that have the blocks on their first axis."""
+
+
 class MixtureProblem(NamedTuple):
     """All that compiled code needs, in working units. Padding rows have weight zero.
 
-    `covariates` and `group_sizes` are those of `Rows`, with the blocks on a first axis. The blocked
-    pass honours both. The schemes that go row by row, or by `window`, know of neither.
+    `covariates`, `group_sizes` and `known` are those of `Rows`, with the blocks on a first axis.
+    The blocked pass honours them. The schemes that go row by row, or by `window`, refuse them.
     """
 
     joint: Joint
@@ -40,6 +44,7 @@ class MixtureProblem(NamedTuple):
     covariates: Array | None = None
     group_sizes: Array | None = None
     num_blocks: Array | None = None  # that a pass goes over, if the last may be all padding
+    known: Array | None = None
 
     @property
     def is_sparse(self) -> bool:
@@ -58,8 +63,8 @@ class MixtureProblem(NamedTuple):
         return Rows(cells, *jax.tree.map(lambda one: one[number], self._by_label))
 
     @property
-    def _by_label(self) -> tuple[Array | None, Array | None]:
-        return self.covariates, self.group_sizes
+    def _by_label(self) -> tuple[Array | None, ...]:
+        return self.covariates, self.group_sizes, self.known
 
     @property
     def rows(self) -> Rows:
@@ -155,9 +160,7 @@ def blocked_pass(
         )
         return totals._replace(labels=None), totals.labels
 
-    sharded = {
-        name: getattr(problem, name) for name in ("blocks", "weight", "covariates", "group_sizes")
-    }
+    sharded = {name: getattr(problem, name) for name in BLOCKED}
     totals, labels = problem.shards.reduce(of_piece, sharded)
     return totals._replace(labels=labels)
 

@@ -31,7 +31,7 @@ class ChainDraws:
     def append(self, records: Record) -> None:
         labels = records.labels
         if labels is not None:
-            labels = labels.reshape(len(labels), -1)[:, : len(self.data.values)]
+            labels = labels.reshape(len(labels), -1)[:, self.data.slots]
         objective = records.objective.astype(np.float64) + self.data.log_jacobian
         variables = self.data.in_data_units(records.variables)
         self.chunks.append(Record(objective, variables, records.sample_stats, labels))
@@ -43,8 +43,9 @@ class MixtureRecorder(Recorder[ChainDraws]):
         self._earlier = request.earlier
         self._thinning = job.settings["thinning"]
         self._num_draws = job.settings["num_chains"] * job.schedule.num_kept()
+        num_labels = max(data.problem.weight.size, data.num_rows)
         self.keeps_labels = (
-            can_keep_labels(self._num_draws * data.problem.weight.size, data.problem.joint.size)
+            can_keep_labels(self._num_draws * num_labels, data.problem.joint.size)
             and request.sample_weight is None
             and not data.hosts.several
             and (request.earlier is None or "labels" in request.earlier.idata["posterior"])

@@ -39,6 +39,10 @@ class KernelTarget(ABC):
     problem: Problem
     why_not_traced: str | None = None  # why these rows must stay on the host, if they must
 
+    def refusal(self, scheme: Sampler) -> str | None:
+        """Why the scheme cannot take these arguments, if it cannot."""
+        return None
+
     @abstractmethod
     def from_sites(self, sites: Sites) -> Any:
         """The parameters, in working units."""
@@ -106,6 +110,8 @@ class SchemeKernel(MCMCKernel):
         model_kwargs: dict,
     ) -> KernelState:
         target = self._target(*model_args, **model_kwargs)
+        if refusal := target.refusal(self.scheme):
+            raise ValueError(f"This kernel cannot fit the model: {refusal}. Use ConjugateGibbs.")
 
         def begin(rng_key: Array, sites: Sites | None) -> KernelState:
             rng_key, start_key, init_key = jax.random.split(rng_key, 3)

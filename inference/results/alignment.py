@@ -18,6 +18,8 @@ from .subsets import evenly
 
 NUM_REFERENCE_ROWS = 256
 _NUM_REFERENCE_DRAWS = 100
+CONTRASTS = "weight_coefficients"
+"""The variable that is stated against component 0, whichever component takes that place."""
 
 Profiles = Callable[[np.ndarray], Iterator[np.ndarray]]
 """From numbers of draws, counted chain by chain, to what describes their components: consecutive
@@ -123,7 +125,14 @@ def reordered(
         permuted = permute(values.swapaxes(axis, place), order)
         return np.ascontiguousarray(permuted.swapaxes(axis, place))
 
-    return {name: moved(name, np.asarray(values)) for name, values in variables.items()}
+    return against_first({name: moved(name, np.asarray(one)) for name, one in variables.items()})
+
+
+def against_first(variables: Variables) -> Variables:
+    """With any leading axes, after their components have moved."""
+    if CONTRASTS not in variables:
+        return variables
+    return variables | {CONTRASTS: variables[CONTRASTS] - variables[CONTRASTS][..., :1, :]}
 
 
 def by_falling_weight(weights: np.ndarray, groups: np.ndarray) -> np.ndarray:

@@ -9,12 +9,12 @@ import xarray as xr
 from scipy import sparse
 
 from ...data import Corpus
-from ...data.table import Values
+from ...data.table import Table, Values
 from ...models.core.prior import Variables
 from ...models.model import ResolvedModel
 from .diagonals import as_matrices, held_values
 
-DATA_GROUPS = ("observed_data", "constant_data", "row_names", "left_out")
+DATA_GROUPS = ("observed_data", "constant_data", "row_names", "left_out", "outcomes")
 _DRAW = ("chain", "draw")
 _FOR_TEXT = {"component": "topic", "observation": "document", "feature": "word"}
 _EXCERPT = 300  # characters of each document that a fit keeps
@@ -27,6 +27,8 @@ def dims_of(resolved: ResolvedModel) -> dict[str, tuple[str, ...]]:
         "num_clusters": (),
         "labels": ("observation",),
         "sample_weight": ("observation",),
+        "known_labels": ("observation",),
+        "group_name": ("named_group",),
         "obs": ("observation", "feature"),
         "given": ("observation", "given_column"),
         "raw_component": ("component",),
@@ -39,7 +41,7 @@ def group(
     resolved: ResolvedModel, arrays: Mapping[str, np.ndarray], leading: tuple[str, ...] = _DRAW
 ) -> xr.Dataset:
     """A labelled group. Each array has the `leading` dimensions, and then those of its name."""
-    names = resolved.columns.names
+    names = resolved.columns.all_names
     num_features = resolved.columns.num_features
     dims = dims_of(resolved)
     labels = {"feature": names[:num_features], "given_column": names[num_features:]}
@@ -71,11 +73,11 @@ def to_datatree(
     resolved: ResolvedModel,
     posterior: Variables,
     sample_stats: Variables,
-    values: Values | None,
+    table: Table | None,
     sample_weight: np.ndarray | None,
 ) -> xr.DataTree:
-    """The draws and, if there are `values`, the data."""
-    observed, constants = ({}, {}) if values is None else _data_arrays(resolved, values)
+    """The draws and, if there is a `table`, the data."""
+    observed, constants = ({}, {}) if table is None else _data_arrays(resolved, table)
     if sample_weight is not None:
         constants["sample_weight"] = sample_weight
     groups = {
@@ -87,15 +89,22 @@ def to_datatree(
     return xr.DataTree.from_dict({name: data for name, data in groups.items() if data.data_vars})
 
 
-def _data_arrays(resolved: ResolvedModel, values: Values) -> tuple[Variables, Variables]:
+def _data_arrays(resolved: ResolvedModel, table: Table) -> tuple[Variables, Variables]:
     """What was observed, and what is constant."""
+    values = table.values
+    constants = {"known_labels": table.known.numbers} if table.known else {}
+    for name in set(resolved.model.id_columns) & set(table.levels):
+        constants["group_name"] = np.array(list(map(_storable, table.levels[name])), object)
     if isinstance(values, Corpus):
         entries = values.counts.tocoo()
         texts = [""] * len(values) if values.texts is None else values.texts
         observed = {"count": entries.data, "document_id": entries.row, "word_id": entries.col}
-        return observed, {"name": _printable(values.names), "excerpt": _printable(texts)}
+        return observed, constants | {
+            "name": _printable(values.names),
+            "excerpt": _printable(texts),
+        }
     rows, given = np.split(values.copy(), [resolved.columns.num_features], axis=1)
-    return {"obs": rows}, {"given": given} if given.size else {}
+    return {"obs": rows}, constants | ({"given": given} if given.size else {})
 
 
 def with_dense_counts(resolved: ResolvedModel, observed: xr.DataTree, corpus: Corpus) -> xr.Dataset:
@@ -114,14 +123,18 @@ def arrays_in(idata: xr.DataTree, name: str = "posterior") -> Variables:
 
 
 def _printable(texts: Iterable[str]) -> np.ndarray:
-    """The start of each text, on one line. netCDF cannot hold nulls or lone surrogates."""
+    """The start of each text, on one line."""
 
     def start(text: str) -> str:
-        line = " ".join(text[: 4 * _EXCERPT].replace("\0", " ").split())
-        line = line if len(line) <= _EXCERPT else line[: _EXCERPT - 1] + "…"
-        return line.encode(errors="replace").decode()
+        line = " ".join(_storable(text[: 4 * _EXCERPT]).split())
+        return line if len(line) <= _EXCERPT else line[: _EXCERPT - 1] + "…"
 
     return np.array([start(text) for text in texts], dtype=object)
+
+
+def _storable(text: str) -> str:
+    """netCDF cannot hold nulls or lone surrogates."""
+    return text.replace("\0", " ").encode(errors="replace").decode()
 
 
 def excerpts_of(idata: xr.DataTree) -> np.ndarray:

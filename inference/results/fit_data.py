@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...data import Tokenizer
+from ...data.known_labels import KnownLabels
 from ...data.table import Table
 from ...models.core.prior import Variables
 from ...models.model import ResolvedModel
@@ -65,6 +66,11 @@ class FitData:
         return self.details.resolved.model
 
     @property
+    def component_names(self) -> tuple[str, ...]:
+        """Those that `known_labels` gave, or else the components' numbers as text."""
+        return self.details.resolved.columns.component_names(len(self.params["weights"]))
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """What `fit` warned of. ``mixzoo.diagnostics.check`` says more."""
         return tuple(str(finding) for finding in self.details.findings if finding.serious)
@@ -86,9 +92,18 @@ def fitted_rows(result: FitData, purpose: str) -> Any:
 def labelled(result: FitData, values: np.ndarray) -> Table:
     """Rows in the model's own order of columns, as a table that its methods take."""
     details = result.details
-    names = result.details.resolved.columns.names
+    names = result.details.resolved.columns.all_names[: values.shape[1]]
     levels = result.model.used_levels(names)
+    if (groups := datatree.arrays_in(result.idata, "constant_data").get("group_name")) is not None:
+        levels |= dict.fromkeys(result.model.id_columns, tuple(groups))
     return Table(values, names, details.named, pd.RangeIndex(len(values)), details.inputs, levels)
+
+
+def known_labels_of(result: FitData) -> KnownLabels | None:
+    """Of the fitted rows, if there were any and they were saved."""
+    numbers = datatree.arrays_in(result.idata, "constant_data").get("known_labels")
+    names = result.details.resolved.columns.class_names
+    return None if numbers is None else KnownLabels(numbers, names)
 
 
 def is_unfinished(result: FitData) -> bool:

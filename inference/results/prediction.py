@@ -1,6 +1,7 @@
 """How a fit judges and simulates rows. Each kind of model has a predictor of its own."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from ...data.table import Table, as_table
 from .datatree import weights_of
-from .fit_data import FitData, fitted_rows, labelled
+from .fit_data import FitData, fitted_rows, known_labels_of, labelled
 from .imputation import Imputation
 
 
@@ -22,15 +23,16 @@ class Predictor(ABC):
         """A user's new rows, checked and with their columns in the model's order."""
         details = self.fit.details
         columns = details.resolved.columns
-        levels = self.fit.model.used_levels(columns.names)
-        table = as_table(x, details.inputs, details.named, levels, blank_unknown)
-        table = table.select(columns.names)
-        self.fit.model.check(table, columns.num_given, details.settings["dtype"])
+        model = self.fit.model
+        levels = model.used_levels(columns.all_names)
+        table = as_table(x, details.inputs, details.named, levels, blank_unknown, model.id_columns)
+        table = table.select(columns.all_names)
+        model.check(table, len(table.columns) - columns.num_features, details.settings["dtype"])
         return table
 
     def fitted_table(self, values: Any) -> Table:
         """The fitted rows as `fit` had them, from their values."""
-        return labelled(self.fit, values)
+        return replace(labelled(self.fit, values), known=known_labels_of(self.fit))
 
     @abstractmethod
     def memberships(self, values: Any) -> np.ndarray:
@@ -39,9 +41,15 @@ class Predictor(ABC):
     def labels(self, values: Any) -> np.ndarray:
         return self.memberships(values).argmax(axis=1)
 
+    def fitted_memberships(self) -> np.ndarray:
+        return self.memberships(fitted_rows(self.fit, "predict_proba without x"))
+
     def fitted_labels(self) -> np.ndarray:
         saved = self.fit.details.labels
-        return self.labels(fitted_rows(self.fit, "labels")) if saved is None else saved
+        return self._labels_anew() if saved is None else saved
+
+    def _labels_anew(self) -> np.ndarray:
+        return self.labels(fitted_rows(self.fit, "labels"))
 
     @abstractmethod
     def log_prob(self, values: Any) -> np.ndarray:
@@ -49,7 +57,7 @@ class Predictor(ABC):
 
     @abstractmethod
     def log_likelihoods(self, values: Any) -> np.ndarray:
-        """The log density of the fitted rows under each draw of each chain: draws by rows."""
+        """The log density of the fitted rows under each draw of each chain: draws by cases."""
 
     @abstractmethod
     def replicated(self, values: Any, rng: np.random.Generator) -> np.ndarray:
@@ -72,15 +80,17 @@ class Predictor(ABC):
         raise TypeError("outliers is for tables. Of documents, look at log_prob over their length.")
 
     def _described(
-        self, values: Any, labels: np.ndarray, weight: np.ndarray, traits: list[str]
+        self, memberships: np.ndarray, labels: np.ndarray, weight: np.ndarray, traits: list[str]
     ) -> pd.DataFrame:
         """From the `sample_by_cluster`."""
         shares = self.fit.params["weights"]
         sizes = np.bincount(labels, weight, len(shares))
-        sure = self.memberships(values)[np.arange(len(labels)), labels]
+        sure = memberships[np.arange(len(labels)), labels]
         certainty = np.bincount(labels, weight * sure, len(shares)) / np.where(sizes, sizes, np.nan)
         sizes = sizes.round().astype(int) if np.allclose(sizes, sizes.round(), rtol=1e-9) else sizes
         found = {"size": sizes, "share": shares, "certainty": certainty, "set_apart_by": traits}
+        if self.fit.details.resolved.columns.class_names:
+            found = {"name": self.fit.component_names} | found
         return pd.DataFrame(found).rename_axis("cluster")
 
     def fitted_weights(self) -> np.ndarray:

@@ -54,19 +54,24 @@ class Result(FitData):
         """
         return self._predictor.labels(self._rows(x))
 
-    def predict_proba(self, x: Any) -> np.ndarray:
+    def predict_proba(self, x: Any = None) -> np.ndarray:
         """Each row's probability of each component, N by K, averaged over the posterior.
+
+        Without `x` they are the fitted rows', and a row whose label was known keeps it.
 
         Under LDA these are each document's topic proportions, given the topics and the alpha of
         `params`. An empty document gets the prior mean.
         """
+        if x is None:
+            return self._predictor.fitted_memberships()
         return self._predictor.memberships(self._rows(x))
 
     def log_prob(self, x: Any) -> np.ndarray:
         """The log posterior predictive density of each row, with all constants.
 
         It is exact for a variational factor, an average over the draws for a sampler, and the
-        plug-in density for a point estimate.
+        plug-in density for a point estimate. With `groups` there is one value for each group, in
+        order of first appearance.
 
         Under LDA it is the probability of a document's counts given its length. The proportions
         are integrated out by a left-to-right particle filter, which is seeded by the document
@@ -85,7 +90,9 @@ class Result(FitData):
             the mean probability with which those rows belong to it.
             ``set_apart_by`` names up to three columns in which they differ most from the other
             rows, each with the cluster's median or the share of its telling level. For documents
-            it names words. A fit that holds no rows describes rows that it simulates.
+            it names words. With `groups`, ``size`` counts groups and ``rows`` their rows. Classes
+            that were known by name also have their ``name``. A fit that holds no rows describes
+            rows that it simulates.
 
         Examples
         --------
@@ -158,8 +165,9 @@ class Result(FitData):
 
         idata = self.idata.copy()
         if log_likelihood:
-            table = self._predictor.log_likelihoods(values).reshape(shape)
-            idata["log_likelihood"] = datatree.group(resolved, {"obs": table})
+            table = self._predictor.log_likelihoods(values).reshape(*shape[:2], -1)
+            unit = {"observation": "group"} if self.model.id_columns else {}
+            idata["log_likelihood"] = datatree.group(resolved, {"obs": table}).rename(unit)
         if posterior_predictive:
             rows = self._predictor.replicated(values, np.random.default_rng(seed)).reshape(
                 *shape, size

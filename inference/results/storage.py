@@ -71,6 +71,8 @@ def save(result: Result, path: str | os.PathLike[str], data: bool) -> None:
         "columns": columns.names,
         "inputs": details.inputs,
         "num_given": columns.num_given,
+        "anchored": columns.anchored,
+        "class_names": columns.class_names,
         "runs": contents,
         "options": serialise.plain(details.options),
         "fingerprint": fingerprints_of(result),
@@ -168,7 +170,10 @@ def _rebuild(tree: xr.DataTree, model: Model) -> FitData:
     names = tuple(description["columns"])
     moments = tuple(arrays.get("column_moments", ())) or None
     bulk = Bulk(*arrays["column_bulk"]) if "column_bulk" in arrays else None
-    resolved = model.resolve(Columns(names, description["num_given"], moments, bulk=bulk))
+    classes: Any = {key: tuple(description.get(key, ())) for key in ("anchored", "class_names")}
+    resolved = model.resolve(
+        Columns(names, description["num_given"], moments, bulk=bulk, **classes)
+    )
     num_factor_arrays = sum(name.startswith("factor.") for name in arrays)
     details = Details(
         resolved=resolved,

@@ -52,6 +52,10 @@ class Shards:
 
         return jax.tree.map(join, *pieces)
 
+    def split(self, tree: _Tree) -> _Tree:
+        """Whole arrays, of one host, cut along their first axis."""
+        return jax.device_put(tree, NamedSharding(self._mesh, PartitionSpec(_AXIS)))
+
     def reduce(self, function: Callable[[Any, Any], tuple[Any, Any]], sharded: Any) -> tuple:
         """Call ``function(piece, its number)`` on each device, inside compiled code.
 

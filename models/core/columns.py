@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import count, islice
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from ...data.known_labels import KnownLabels
 from ...data.levels import Levels
 from ...data.table import has_missing
 from .arguments import is_traced, namespace
@@ -45,7 +47,8 @@ class Columns:
     """The modelled columns, followed by `num_given` on which the model only conditions.
 
     `moments` holds their means and variances, or None when a model simulates without data.
-    `bulk` is known only of rows on the host.
+    `bulk` is known only of rows on the host. The last three fields concern the labels, and a
+    family has no use for them.
     """
 
     names: tuple[str, ...]
@@ -53,6 +56,9 @@ class Columns:
     moments: tuple[Any, Any] | None = None
     levels: Mapping[str, Levels] = field(default_factory=dict)
     bulk: Bulk | None = None
+    label_names: tuple[str, ...] = ()  # further columns: the weights' covariates, and the groups
+    anchored: tuple[int, ...] = ()  # the components that some rows are known to have
+    class_names: Levels = ()  # of the first components
 
     @classmethod
     def describe(
@@ -107,6 +113,21 @@ class Columns:
     @property
     def num_features(self) -> int:
         return len(self.names) - self.num_given
+
+    @property
+    def all_names(self) -> tuple[str, ...]:
+        """Of the columns of a whole row."""
+        return self.names + self.label_names
+
+    def with_known(self, known: KnownLabels | None) -> Self:
+        return replace(self, anchored=known.components, class_names=known.names) if known else self
+
+    def component_names(self, size: int) -> tuple[str, ...]:
+        """Their numbers, unless classes were known by name."""
+        if not self.class_names:
+            return tuple(map(str, range(size)))
+        others = (f"other {n}" for n in count(1) if f"other {n}" not in self.class_names)
+        return (*self.class_names, *islice(others, size - len(self.class_names)))
 
     @property
     def modelled(self) -> tuple[str, ...]:

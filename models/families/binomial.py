@@ -18,7 +18,7 @@ from ..core.prior import Params, Variables, site
 from ..numerics.dirichlet import expected_logs, log_beta, log_marginal
 from ..numerics.draws import log_dirichlet
 from .counts import check_counts, count_residuals
-from .family import Family, ratio, share_of, with_presence
+from .family import Family, kept_positive, ratio, share_of, with_presence
 
 
 class Binomial(Family):
@@ -52,6 +52,9 @@ class Binomial(Family):
         if not isinstance(self.trials, str):
             object.__setattr__(self, "trials", whole_number("trials", self.trials))
         check_numbers(self, "prior_successes", "prior_failures", positive=True)
+
+    def named_columns(self, names: tuple[str, ...]) -> dict[str, bool]:
+        return {self.trials: False} if isinstance(self.trials, str) else {}
 
     def given_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
         if not isinstance(self.trials, str):
@@ -115,6 +118,9 @@ class Binomial(Family):
 
     def statistics(self, rows: Array, responsibilities: Array) -> Array:
         return responsibilities @ rows
+
+    def held_inside(self, extrapolated: Array, plain: Array) -> Array:
+        return kept_positive(extrapolated, plain)
 
     def condition(self, stats: Array) -> Self:
         counts = self._counts + _outcomes(stats)

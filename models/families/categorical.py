@@ -17,7 +17,7 @@ from ..core.prior import Params, Variables, host_ready, simplex_site
 from ..numerics.backend import is_on_host, random, special, xp
 from ..numerics.dirichlet import floored_exp, floored_log, log_rising
 from ..numerics.draws import log_gamma
-from .family import Declaration, Family, ratio, share_of
+from .family import Declaration, Family, kept_positive, ratio, share_of
 
 _DIMS: dict[str, tuple[str, ...]] = {"level_probs": ("component", "level")}
 
@@ -185,6 +185,9 @@ class DirichletLevels(Family):
 
     def statistics(self, rows: Array, responsibilities: Array) -> Array:
         return responsibilities @ rows
+
+    def held_inside(self, extrapolated: Array, plain: Array) -> Array:
+        return kept_positive(extrapolated, plain)
 
     def condition(self, stats: Array) -> Self:
         return self.replace(counts=self.counts + stats)

@@ -22,6 +22,9 @@ class Exposed:
     discrete: ClassVar[bool] = True
     allows_missing: ClassVar[bool] = True
 
+    def named_columns(self, names: tuple[str, ...]) -> dict[str, bool]:
+        return {} if self.exposure is None else {self.exposure: False}
+
     def given_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
         if self.exposure is None:
             return ()

@@ -4,11 +4,12 @@ import unicodedata
 from typing import TypeAlias
 
 import numpy as np
-import scipy.linalg
 
 from ...data import Corpus
+from ...data.levels import MAX_LEVELS
 from ...data.table import Table
 from ..core.bulk import rows_to_measure
+from ..core.covariates import dependent_positions
 from ..core.resolution import distinct_values, is_even
 
 FEW_VALUES = 10
@@ -74,6 +75,8 @@ def twin_levels(table: Table) -> list[Doubt]:
     """One note for the levels that look like one answer, typed in several ways."""
     found = []
     for name, levels in table.levels.items():
+        if len(levels) > MAX_LEVELS:  # they are ids
+            continue
         spellings: dict[str, list[str]] = {}
         for level in levels:
             plain = unicodedata.normalize("NFKC", level).casefold().rstrip(". ")
@@ -111,24 +114,6 @@ def dependent_columns(table: Table) -> list[Doubt]:
         (f"Column {table.columns[position]!r} is a linear function of the others.", "Leave it out.")
         for position in dependent_positions(table.values)
     ]
-
-
-def dependent_positions(values: np.ndarray) -> np.ndarray:
-    """Of columns that are linear functions of the others."""
-    # Columns that are independent on some rows are so on all.
-    for rows in (values[: 1000 + 10 * values.shape[1]], values):
-        if not (dependent := _dependent(rows[~np.isnan(rows).any(axis=1)])).size:
-            break
-    return dependent
-
-
-def _dependent(rows: np.ndarray) -> np.ndarray:
-    if len(rows) <= rows.shape[1]:  # too few complete rows to tell
-        return np.array([], dtype=int)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        correlation = np.nan_to_num(np.atleast_2d(np.corrcoef(rows, rowvar=False)))
-    triangle, order = scipy.linalg.qr(correlation, mode="r", pivoting=True)
-    return order[np.abs(np.diagonal(triangle)) < 1e-11]
 
 
 def skew_remedy(rows: np.ndarray, names: tuple[str, ...]) -> str | None:

@@ -56,6 +56,10 @@ class Declaration(Immutable):
         """Whether missing cells in the `incomplete` columns must be imputed from parameters."""
         return False
 
+    def named_columns(self, names: tuple[str, ...]) -> dict[str, bool]:
+        """The columns that its arguments name, each with whether it is modelled."""
+        return {}
+
     def used_columns(self, names: tuple[str, ...], named: bool) -> tuple[str, ...]:
         """Those of the data's columns that the family takes."""
         return names
@@ -284,6 +288,10 @@ class Family(Prior, Declaration):
         """With missing cells imputed from `params` where needed: on average, or by a draw."""
         return self.statistics(rows, responsibilities)
 
+    def held_inside(self, extrapolated: Statistics, plain: Statistics) -> Statistics:
+        """Statistics that an optimiser has jumped to, kept off boundaries that EM cannot leave."""
+        return extrapolated
+
     def metropolis(
         self, rng_key: Array, stats: Statistics, current: Params, revisit: Revisit
     ) -> tuple[Params, Statistics]:
@@ -437,6 +445,11 @@ def with_presence(x: Array) -> tuple[Array, Array]:
     """1 for each cell that is there and 0 for a missing one, and the rows with 0 for NaN."""
     missing = xp.isnan(x)
     return (~missing).astype(x.dtype), xp.where(missing, 0, x)
+
+
+def kept_positive(extrapolated: Array, plain: Array) -> Array:
+    """For `held_inside`, where statistics are counts. A probability or rate of 0 would stay 0."""
+    return xp.where(plain > 0, xp.maximum(extrapolated, plain / 4), extrapolated)
 
 
 def share_of(pseudo_rows: Any, sizes: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,7 +17,7 @@ from ..numerics.backend import xp
 from ..numerics.dirichlet import expected_logs, floored_exp, floored_log, log_marginal, log_rising
 from ..numerics.draws import log_dirichlet
 from .data_checks import Doubt, unrepeated_words
-from .family import Declaration, EncodedRows, Family
+from .family import Declaration, EncodedRows, Family, kept_positive
 
 _DIMS: dict[str, tuple[str, ...]] = {"topics": ("component", "word")}
 _EMBEDDING = 24  # dimensions in which k-means looks for a start
@@ -123,6 +124,9 @@ class DirichletMultinomial(Family):
     def statistics(self, rows: EncodedRows, responsibilities: Array) -> WordCounts:
         words = rows.added_to(jnp.zeros((len(responsibilities), rows.num_words)), responsibilities)
         return WordCounts(words, responsibilities @ rows.log_orders)
+
+    def held_inside(self, extrapolated: WordCounts, plain: WordCounts) -> WordCounts:
+        return jax.tree.map(kept_positive, extrapolated, plain)
 
     def condition(self, stats: WordCounts) -> Self:
         totals = self.totals + stats.words.sum(axis=1)

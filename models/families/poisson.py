@@ -15,7 +15,7 @@ from ..numerics.backend import special, xp
 from ..numerics.dirichlet import log_rising
 from ..numerics.draws import gamma
 from .counts import Exposed, count_residuals, exposure_name, poisson_draw
-from .family import Family, ratio, share_of, with_presence
+from .family import Family, kept_positive, ratio, share_of, with_presence
 from .hierarchical.declaration import Learning
 from .hierarchical.learnable import Hyperparameters, Learnable
 
@@ -133,6 +133,9 @@ class Poisson(Exposed, Learning, Learnable):
 
     def statistics(self, rows: Array, responsibilities: Array) -> Array:
         return responsibilities @ rows
+
+    def held_inside(self, extrapolated: Array, plain: Array) -> Array:
+        return kept_positive(extrapolated, plain)
 
     def condition(self, stats: Array) -> Self:
         cells, counts = self.split(stats)

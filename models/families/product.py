@@ -138,6 +138,9 @@ class Product(Declaration):
     def has_numba_posterior(self) -> bool:
         return all(family.has_numba_posterior for family in self.families)
 
+    def named_columns(self, names: tuple[str, ...]) -> dict[str, bool]:
+        return dict.fromkeys(sum(self.columns, ()), True)
+
     def used_columns(self, names: tuple[str, ...], named: bool) -> tuple[str, ...]:
         used = sorted(sum(self._positions(names), ()))
         if not named and len(used) < len(names):

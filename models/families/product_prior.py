@@ -222,6 +222,9 @@ class ProductPrior(Family):
         own = self._rows(rows), self._shared(responsibilities), self._keys(rng_key)
         return self._each("statistics_at", params, *own)
 
+    def held_inside(self, extrapolated: Statistics, plain: Statistics) -> Statistics:
+        return self._each("held_inside", extrapolated, plain)
+
     def expected_statistics(self, rows: Array, responsibilities: Array) -> Statistics:
         return self._each("expected_statistics", self._rows(rows), self._shared(responsibilities))
 

@@ -1,6 +1,6 @@
 """The protocol of a prior on a mixture's weights."""
 
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -8,12 +8,21 @@ import numpyro
 from jax import Array
 from numpy.typing import ArrayLike
 
+from ...data.levels import Levels
 from ..core.arguments import whole_number
+from ..core.columns import Columns
 from ..core.handlers import exclusive_handlers
 from ..core.prior import Params, Prior, optional
 from ..numerics.backend import random, xp
 from .partition_priors import canonical
 from .urn import Urn
+
+
+class Population(NamedTuple):
+    """The fitted cases in blocks. The first axis has one entry, since components share it."""
+
+    covariates: Array  # 1, blocks, cases, P
+    weight: Array  # 1, blocks, cases
 
 
 class WeightPrior(Prior):
@@ -36,7 +45,8 @@ class WeightPrior(Prior):
 
     An argument that may differ by component must have an entry for each after `expand`. That is
     how alignment knows which components may trade places. An infinite prior sets `infinite`, and
-    subclasses `Sticks`. Weights that depend on the row override `log_weights`.
+    subclasses `Sticks`. Weights that depend on the row name their `covariate_names`, and override
+    the methods that follow those. Their statistics are each component's sums of the covariates.
     """
 
     dims: ClassVar[dict[str, tuple[str, ...]]] = {"weights": ("component",)}
@@ -105,6 +115,41 @@ class WeightPrior(Prior):
 
     def parameters(self, variables: dict[str, Array]) -> Params:
         return {"log_weights": xp.log(variables["weights"])}
+
+    @property
+    def covariate_names(self) -> tuple[str, ...]:
+        """The columns on which the weights depend."""
+        return ()
+
+    @property
+    def covariate_levels(self) -> dict[str, Levels]:
+        """Of those that are known to hold categories."""
+        return {}
+
+    @property
+    def coords(self) -> dict[str, tuple[str, ...]]:
+        """The labels along each dimension other than ``"component"``."""
+        return {}
+
+    def with_defaults(self, covariates: Columns) -> Self:
+        """The same prior with every argument set."""
+        return self
+
+    def encode(self, covariates: np.ndarray) -> np.ndarray:
+        """Lines of the covariates, as the methods below take them."""
+        return covariates
+
+    def over(self, population: Population | None) -> Self:
+        """The prior of the weights of these cases."""
+        return self
+
+    @property
+    def fitted_population(self) -> Population | None:
+        return None
+
+    def statistics(self, covariates: Array | None, responsibilities: Array) -> Array | None:
+        """Those that it needs beside the counts."""
+        return None
 
     def log_weights(self, params: Params, covariates: Array | None) -> Array:
         """Each label's log prior probability of each component: K by N, or K by 1 if all agree.

@@ -96,6 +96,8 @@ class CoordinateAscent(
         if self.accelerate:
             gain = objective - state.objective
             cycle, stats, accepted = squarem.turn(cycle, state.trial.stats, stats, gain)
+            inside = problem.joint.family.held_inside(stats.family, totals.stats.family)
+            stats = select(cycle.phase == squarem.JUMPED, stats._replace(family=inside), stats)
         if problem.joint.family.has_local_statistics:
             went_on = (cycle if self.accelerate else squarem.first_cycle(stats), stats, accepted)
             cycle, stats, accepted = select(_overshot(state, objective), _halved(state), went_on)

@@ -36,6 +36,7 @@ class CVB0(FactorSearch[CVB0State]):
 
     defaults: ClassVar[Settings] = FactorSearch.defaults | {"num_restarts": 4, "tol": 1e-7}
     imputes: ClassVar[bool] = False
+    goes_by_row: ClassVar[bool] = True
 
     def family_needs(self, model: Mixture) -> tuple[str, ...]:
         return *super().family_needs(model), "condition", "log_predictive"

@@ -34,6 +34,11 @@ class FactorSearch(Demands, Optimiser[MixtureProblem, Search]):
         """The factor that a state stands for."""
         raise NotImplementedError
 
+    def _whole_point(self, problem: MixtureProblem, state: Search) -> Point[Joint]:
+        """With the population over which its weights are averaged."""
+        stats, factor = self.point_of(state)
+        return Point(stats, factor.over(problem.joint.weights.fitted_population))
+
     def family_needs(self, model: Mixture) -> tuple[str, ...]:
         return (
             "statistics",
@@ -53,7 +58,7 @@ class FactorSearch(Demands, Optimiser[MixtureProblem, Search]):
         return problem, jax.tree.map(loaded, state, is_leaf=lambda node: isinstance(node, Point))
 
     def means(self, problem: MixtureProblem, state: Search, num_draws: int | None) -> Variables:
-        return jax.device_get(_means(self.point_of(state).estimate))
+        return jax.device_get(_means(self._whole_point(problem, state).estimate))
 
     def finalise(
         self,
@@ -63,7 +68,7 @@ class FactorSearch(Demands, Optimiser[MixtureProblem, Search]):
         rng_key: np.ndarray,
         num_draws: int | None,
     ) -> Outcome:
-        return factor_outcome(self.point_of(state), trace, rng_key, num_draws)
+        return factor_outcome(self._whole_point(problem, state), trace, rng_key, num_draws)
 
 
 def updated(joint: Joint, stats: JointStatistics, current: Joint | None) -> Point[Joint]:

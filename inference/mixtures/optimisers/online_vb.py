@@ -39,6 +39,7 @@ class OnlineVB(FactorSearch[OnlineState]):
     batch_size: int = 256
     batches: Batches = internal(Batches())
     defaults: ClassVar[Settings] = FactorSearch.defaults | {"num_restarts": 4, "tol": 1e-6}
+    goes_by_row: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         whole_number("batch_size", self.batch_size)

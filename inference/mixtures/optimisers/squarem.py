@@ -7,6 +7,7 @@ is judged only after that plain step. If the objective has fallen the cycle is u
 It is written as a state machine that needs one evaluation of the map a turn.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,8 @@ from jax import Array
 
 from ....models.numerics.backend import control, xp
 from ...engine.pytrees import Tree, select
+
+FIRST_LIMIT = 4.0  # of the stride
 
 FIRST, SECOND, JUMPED, ON_TRIAL, HALVED = range(5)
 """What the point that is being evaluated is. The last is a plain step that was cut short."""
@@ -27,7 +30,17 @@ class Cycle(NamedTuple):
 
 
 def first_cycle(point: object) -> Cycle:
-    return Cycle(xp.int32(FIRST), point, point, xp.full((), 4.0, dtype=float))
+    return Cycle(xp.int32(FIRST), point, point, xp.full((), FIRST_LIMIT, dtype=float))
+
+
+def shortened(max_stride: Array) -> Array:
+    """After a jump that lost."""
+    return xp.maximum(max_stride / 4, 2)
+
+
+def lengthened(max_stride: Array, stride: Array) -> Array:
+    """If the limit held the last jump back."""
+    return max_stride * (1 + 3 * (stride == max_stride))
 
 
 def turn(cycle: Cycle, point: Tree, image: Tree, gain: Array) -> tuple[Cycle, Tree, Array]:
@@ -37,12 +50,12 @@ def turn(cycle: Cycle, point: Tree, image: Tree, gain: Array) -> tuple[Cycle, Tr
     failed = ((phase == ON_TRIAL) & ~(gain >= 0)) | ((phase == JUMPED) & ~xp.isfinite(gain))
 
     def undone() -> tuple[Cycle, Tree]:
-        shorter = xp.maximum(cycle.max_stride / 4, 2)
-        return cycle._replace(phase=xp.int32(FIRST), max_stride=shorter), cycle.fallback
+        limit = shortened(cycle.max_stride)
+        return cycle._replace(phase=xp.int32(FIRST), max_stride=limit), cycle.fallback
 
     def jumped() -> tuple[Cycle, Tree]:
-        stride, jump = _extrapolated(cycle.origin, point, image, cycle.max_stride)
-        longest = cycle.max_stride * (1 + 3 * (stride == cycle.max_stride))
+        stride, jump = extrapolated(cycle.origin, point, image, cycle.max_stride)
+        longest = lengthened(cycle.max_stride, stride)
         return Cycle(xp.int32(JUMPED), cycle.origin, image, longest), jump
 
     def plain() -> tuple[Cycle, Tree]:
@@ -53,15 +66,17 @@ def turn(cycle: Cycle, point: Tree, image: Tree, gain: Array) -> tuple[Cycle, Tr
     return following, upcoming, (phase != JUMPED) & ~failed
 
 
-def _extrapolated(origin: Tree, point: Tree, image: Tree, max_stride: Array) -> tuple[Array, Tree]:
+def _norm(tree: object) -> Array:
+    return xp.sqrt(sum((leaf**2).sum() for leaf in jax.tree.leaves(tree)))
+
+
+def extrapolated(
+    origin: Tree, point: Tree, image: Tree, max_stride: Array, norm: Callable = _norm
+) -> tuple[Array, Tree]:
     """The stride along the curve through three points, and where it ends."""
     change = jax.tree.map(xp.subtract, point, origin)
     bend = jax.tree.map(lambda a, b, c: a - b - c, image, point, change)
-    stride = xp.minimum(xp.fmax(_norm(change) / _norm(bend), 1), max_stride)
+    stride = xp.minimum(xp.fmax(norm(change) / norm(bend), 1), max_stride)
     return stride, jax.tree.map(
         lambda a, r, v: a + 2 * stride * r + stride**2 * v, origin, change, bend
     )
-
-
-def _norm(tree: object) -> Array:
-    return xp.sqrt(sum((leaf**2).sum() for leaf in jax.tree.leaves(tree)))

@@ -76,17 +76,20 @@ def cluster_draws(
     found = {"weights": (weights, np.broadcast_to(1.0, weights.shape))}
     # The small constant lets a cluster that no kept draw holds fall back on a plain average.
     relevance = draws["sizes"][:, :, :size] + 1e-12 if "sizes" in draws else found["weights"][1]
-    for name in (name for name, dims in joint.family.dims.items() if "component" in dims):
+    own = {name: dims for name, dims in joint.dims.items() if name != "weights"}
+    for name in (name for name, dims in own.items() if "component" in dims):
         values = draws[name][:, :, :size]
         spread = relevance.reshape(relevance.shape + (1,) * (values.ndim - 3))
         found[name] = values, np.broadcast_to(spread, values.shape)
     return found
 
 
-def draw_labels(draws: Ensemble, values: Values, count: int) -> np.ndarray:
+def draw_labels(
+    draws: Ensemble, values: Values, count: int, rng: np.random.Generator | None = None
+) -> np.ndarray:
     """At most `count` partitions: the rows' labels, given each of some evenly spaced draws."""
     draws = draws.thinned(count)
-    rng = np.random.default_rng(0)
+    rng = rng or np.random.default_rng(0)
     labels = np.empty((count // len(draws), len(draws), len(values)), dtype=np.int32)
     for chunk, rows, _, memberships in draws.scores(values):
         labels[:, chunk, rows] = _drawn(memberships, len(labels), rng)

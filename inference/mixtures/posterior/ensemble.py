@@ -16,12 +16,14 @@ from jax import Array
 from scipy.special import logsumexp
 
 from ....data.table import Values
+from ....models.core.cases import Cases, by_row, cells_of, summed_by_case
 from ....models.core.columns import Units
 from ....models.core.prior import Statistics, Variables
 from ....models.families.family import Family
-from ....models.joint import Joint, JointParams, JointStatistics
+from ....models.joint import Joint, JointParams, JointStatistics, only_known
 from ....models.mixture import ResolvedMixture
-from ....models.numerics.backend import each_draw, random, xp
+from ....models.numerics.backend import each_draw, on_host, random, xp
+from ....models.numerics.draws import categorical
 from ....models.program import simulate
 from ...engine.keys import new_key
 from ...engine.pytrees import Tree
@@ -32,7 +34,7 @@ from ...runtime.compiling import jit
 from ...runtime.precision import precision
 from ..assignments import soft
 from ..padding import num_slots, widened
-from .on_host import factor_scorer_of, scorer_of, simulated
+from .on_host import factor_scorer_of, likelihoods, scorer_of, simulated
 
 CLASSIFYING_DRAWS = 200
 """The draws over which membership probabilities are averaged."""
@@ -69,7 +71,8 @@ class Ensemble:
 
     With a `factor` there is instead one member,
     whose parameters are integrated out. So are those of empty components, if the variables include
-    ``sizes``. Methods take rows in the data's units.
+    ``sizes``. Methods take rows in the data's units, or `Cases`, and then count those as rows.
+    Plain rows are each weighted by the mean shares, whatever the weights depend on.
     """
 
     joint: Joint
@@ -175,6 +178,9 @@ class Ensemble:
 
     def scores(self, values: Values) -> Iterator[tuple[slice, slice, np.ndarray, np.ndarray]]:
         """For blocks of draws and rows: working log densities (S, N) and memberships (S, K, N)."""
+        if isinstance(values, Cases):
+            yield from self._case_scores(values)
+            return
         declared = self.joint.size
         self = self.for_rows(len(values))._padded(len(values))
         size = self._rows_at_once(*values.shape)
@@ -187,6 +193,50 @@ class Ensemble:
                     found = jax.device_get(scorer(x))
                 used = (slice(draws.stop - draws.start), ..., slice(rows.stop - rows.start))
                 yield draws, rows, found[0][used], found[1][:, :declared][used]
+
+    def _case_scores(self, cases: Cases) -> Iterator[tuple[slice, slice, np.ndarray, np.ndarray]]:
+        self = self.for_rows(len(cases.cells))
+        size = self._rows_at_once(*cases.cells.shape)
+        parts = [(places, cases[places]) for places in cases.parts(size)]
+        for draws, score in self._likelihoods(self.joint.with_missing(cases.cells), size):
+            own = self.take(draws)
+            for places, part in parts:
+                pieces = (part.cells[i : i + size] for i in range(0, len(part.cells), size))
+                scores = np.concatenate([score(one)[: len(own)] for one in pieces], axis=2)
+                with on_host():
+                    scores = summed_by_case(part, scores) + own.log_weights(part.covariates)
+                    scores = only_known(scores, part.known).swapaxes(0, 1)
+                    log_densities, memberships = _normalised(scores)
+                yield draws, places, np.asarray(log_densities), np.swapaxes(memberships, 0, 1)
+
+    def _likelihoods(self, joint: Joint, size: int) -> Iterator[tuple[slice, Callable]]:
+        """For blocks of draws, from at most `size` rows to their scores without the weights."""
+
+        def in_xla(params: JointParams, cells: Values) -> np.ndarray:
+            with precision(self.dtype):
+                x = joint.family.working_rows(cells, self.units, size)
+                return np.asarray(_component_scores(joint, params, x), float)[..., : len(cells)]
+
+        def in_numpy(variables: Variables, cells: np.ndarray) -> np.ndarray:
+            return likelihoods(self.joint.family, variables, self.units.apply(cells))
+
+        if not joint.on_host:
+            yield from ((draws, partial(in_xla, params)) for draws, _, params in self.in_blocks())
+            return
+        step = max(_HOST_SCORES // (size * joint.size), 1)
+        for first in range(0, len(self), step):
+            draws = slice(first, min(first + step, len(self)))
+            yield draws, partial(in_numpy, self.take(draws).variables)
+
+    @on_host()
+    def log_weights(self, covariates: Any) -> np.ndarray:
+        """Draws by K by cases, or by 1 without covariates."""
+        shares = self.variables["weights"][..., None]
+        if covariates is None:
+            return np.log(shares)
+        weights: Any = self.joint.weights
+        found = weights.log_weights(weights.parameters(self.variables), covariates)
+        return np.where(shares > 0, found, -np.inf)
 
     def memberships(self, values: Values) -> np.ndarray:
         """Each row's probability of each component, averaged over the draws: N by K."""
@@ -222,9 +272,12 @@ class Ensemble:
         return table
 
     def simulate(
-        self, draws: np.ndarray, given: np.ndarray, rng: np.random.Generator
+        self, draws: np.ndarray, given: np.ndarray, rng: np.random.Generator, labels: Any = None
     ) -> np.ndarray:
-        """Rows from the numbered `draws`. `given` is draws by the rows of each by its columns."""
+        """Rows from the numbered `draws`. `given` is draws by the rows of each by its columns.
+
+        Their `labels`, draws by rows, are drawn from the mean shares unless they are given.
+        """
         size = len(self.units.shift) - given.shape[2]
         given = Units(self.units.shift[size:], self.units.scale[size:]).apply(given)
         result = np.empty((*given.shape[:2], size))
@@ -232,7 +285,8 @@ class Ensemble:
             for part, _ in blocks(draws, max(_HOST_SCORES // (result[0].size or 1), 1)):
                 owners = draws[part].repeat(given.shape[1])
                 own = given[part].reshape(len(owners), given.shape[2])
-                x = simulated(self.joint.family, self.variables, owners, own, new_key(rng))
+                chosen = None if labels is None else labels[part].ravel()
+                x = simulated(self.joint.family, self.variables, owners, own, new_key(rng), chosen)
                 result[part] = x.reshape(-1, *result.shape[1:])
             return self.units.shift[:size] + self.units.scale[:size] * result
         at_once = min(max(_many_rows() // given.shape[1], 1), _FEW_ROWS)
@@ -244,15 +298,30 @@ class Ensemble:
                 ]
                 for part, block in blocks(places, at_once):
                     owners = draws[block] - chunk.start
-                    x = _simulate(self.joint, params, owners, given[block], new_key(rng), size)
+                    rows = (given[block], None if labels is None else labels[block])
+                    x = _simulate(self.joint, params, owners, rows, new_key(rng), size)
                     result[places[part]] = np.asarray(x)[: part.stop - part.start]
         return self.units.shift[:size] + self.units.scale[:size] * result
 
-    def replicated(
-        self, draws: np.ndarray, given: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
-        """From each of the numbered `draws`, a row for each row of `given`."""
-        return self.simulate(draws, np.broadcast_to(given, (len(draws), *given.shape)), rng)
+    def replicated(self, draws: np.ndarray, given: Any, rng: np.random.Generator) -> np.ndarray:
+        """From each of the numbered `draws`, a row for each of `given`, which may be `Cases`."""
+        cells = cells_of(given)
+        labels = None
+        if isinstance(given, Cases):
+            each = (self.prior_labels(np.full(len(given), draw), given, rng) for draw in draws)
+            labels = np.array([by_row(given, own) for own in each])
+        return self.simulate(draws, np.broadcast_to(cells, (len(draws), *cells.shape)), rng, labels)
+
+    def prior_labels(self, draws: np.ndarray, cases: Cases, rng: np.random.Generator) -> np.ndarray:
+        """For each case, a label from the weights of its own draw, unless that is known."""
+        mass = np.empty((self.joint.size, len(cases)))
+        order = np.argsort(draws, kind="stable")
+        for own in np.split(order, np.flatnonzero(np.diff(draws[order])) + 1):
+            lines = None if cases.covariates is None else cases.covariates[own]
+            mass[:, own] = np.exp(self.take(draws[own[:1]]).log_weights(lines)[0])
+        with on_host():
+            labels = np.asarray(categorical(mass, rng.random(len(cases))))  # type: ignore[arg-type]
+        return labels if cases.known is None else np.where(cases.known < 0, labels, cases.known)
 
 
 def _many_rows() -> int:
@@ -325,6 +394,12 @@ def _score_draws(
 
 
 @jit()
+def _component_scores(joint: Joint, params: JointParams, x: Array) -> Array:
+    rows = joint.family.encode(x)
+    return each_draw(lambda own: joint.family.log_likelihood(own.family, rows), params)
+
+
+@jit()
 def _held_at(joint: Joint, draw: dict[str, Array]) -> Family:
     """Any one `draw` from a factor holds the estimates of the hyperparameters."""
     return joint.given_hyperparameters(joint.parameters(draw)).family
@@ -342,13 +417,14 @@ def _score_posterior(
 
 @jit(static=(5,))
 def _simulate(
-    joint: Joint, params: JointParams, owners: Array, given: Array, rng_key: Array, size: int
+    joint: Joint, params: JointParams, owners: Array, rows: tuple, rng_key: Array, size: int
 ) -> Array:
-    units = Units.identity(size + given.shape[2])
+    """`rows` holds their conditioning columns, and their labels or None."""
+    units = Units.identity(size + rows[0].shape[2])
 
-    def one_draw(draw: tuple[Array, Array, Array]) -> Array:
-        owner, given, rng_key = draw
+    def one_draw(draw: tuple[Array, tuple, Array]) -> Array:
+        owner, (given, labels), rng_key = draw
         own = jax.tree.map(lambda leaf: leaf[owner], params)
-        return simulate(rng_key, joint, own, units, given)
+        return simulate(rng_key, joint, own, units, given, labels)
 
-    return each_draw(one_draw, (owners, given, random.split(rng_key, len(owners))))
+    return each_draw(one_draw, (owners, rows, random.split(rng_key, len(owners))))

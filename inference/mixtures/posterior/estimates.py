@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ....models.core.cases import by_row
 from ....models.core.prior import Variables
 from ....models.joint import Joint
 from ....models.mixture import ResolvedMixture
@@ -12,7 +13,15 @@ from ...engine.run import Outcome, Settings
 from ...kinds.assembly import require_finite, topics_of_other_runs
 from ...kinds.protocol import Estimates
 from ...results import convergence
-from ...results.alignment import Alignment, align, by_falling_weight, permute, renamed, reordered
+from ...results.alignment import (
+    Alignment,
+    against_first,
+    align,
+    by_falling_weight,
+    permute,
+    renamed,
+    reordered,
+)
 from ...results.convergence import Finding, Mixing
 from ...results.datatree import arrays_in, dims_of
 from ...results.fit_data import AnyFit
@@ -24,7 +33,7 @@ from .clusters import cluster_draws, lasting_clusters, posterior_means
 from .ensemble import CLASSIFYING_DRAWS, Ensemble, PredictiveFactor, resolved_mixture
 from .outliers import Components
 from .reference_rows import reference_responsibilities
-from .separation import separation_findings
+from .separation import separation_findings, weight_separation_findings
 from .structure import Structure
 
 _OF_THE_CHAINS = ("too short", "few draws", "different modes")
@@ -43,6 +52,8 @@ def estimates_of(
     resolved = resolved.with_slots(slots)
     joint = resolved.working
     objective = outcome.objective
+    if resolved.model.label_columns.names or resolved.columns.anchored:  # draws must score these
+        outcome = replace(outcome, factor=())
     require_finite(job, [objective[..., -1], *outcome.variables.values()])
 
     (order, chains, _), size = _ordered(job, resolved, outcome, data)
@@ -54,7 +65,7 @@ def estimates_of(
     if outcome.point is not None:
         for name in params:
             # A wide factor may have no mean, and then that of its draws must do.
-            exact = outcome.point[name][order[0, 0, :size]]
+            exact = against_first({name: outcome.point[name][order[0, 0, :size]]})[name]
             params[name] = np.where(np.isfinite(exact), exact, params[name])
     params["weights"] /= params["weights"].sum()
     factor = tuple(array[order[0, 0]] for array in outcome.factor)
@@ -66,6 +77,8 @@ def estimates_of(
         point = Ensemble.of(resolved, job.dtype, _as_one_draw(params, draws, joint))
         has_prior = "estimate" not in demands_of(job.scheme).weights_need
         findings += separation_findings(point.restricted(size), *data.reference_rows, has_prior)
+    if data and "estimate" in demands_of(job.scheme).weights_need:
+        findings += weight_separation_findings(resolved, params, *data.reference_rows)
 
     found = Estimates(
         resolved=declared,
@@ -106,7 +119,7 @@ def _ordered(
     joint = resolved.working
     draws = {name: outcome.variables[name] for name in joint.dims}
     shape = draws["weights"].shape
-    groups = joint.exchangeable_groups()
+    groups = resolved.exchangeable_groups()
     found = Alignment(np.broadcast_to(np.arange(shape[2]), shape), np.array([0]), False)
     if data and job.is_sampler:
         ensemble = Ensemble.of(resolved, job.dtype, draws)
@@ -154,7 +167,9 @@ def _as_one_draw(params: Variables, draws: Variables, joint: Joint) -> Variables
 def _structure(
     resolved: ResolvedMixture, aligned: Ensemble, reported: np.ndarray, data: MixtureData
 ) -> Structure:
-    components = Components(aligned, data.total_weight)
+    has_groups = resolved.model.groups is not None
+    num_rows = by_row(data.values, data.weight).sum() if has_groups else data.total_weight
+    components = Components(aligned, num_rows)
     return Structure(resolved, components, reported, *data.reference_rows)
 
 

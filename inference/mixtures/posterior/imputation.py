@@ -1,6 +1,7 @@
 """Missing cells: draws from their posterior predictive distribution, and summaries of those."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from jax import Array
 
 from ....data.table import Table
+from ....models.core.cases import Cases, by_row, cells_of
 from ....models.joint import Joint, JointParams
 from ....models.numerics.backend import each_draw, random, xp
 from ....models.numerics.draws import categorical
@@ -17,14 +19,16 @@ from ...runtime import memory
 from ...runtime.compiling import jit
 from ...runtime.precision import precision
 from ..assignments import soft
+from .clusters import draw_labels
 from .ensemble import Ensemble, blocks
 
 _ROWS_AT_ONCE = 128
 
 
 def impute(
-    posterior: Ensemble, table: Table, num_given: int, num_draws: int, seed: int
+    posterior: Ensemble, table: Table, cases: Any, num_features: int, num_draws: int, seed: int
 ) -> Imputation:
+    """`cases` are the table's."""
     rows, columns = np.nonzero(np.isnan(table.values))
     remedy = "Lower num_draws, or give fewer rows at a time."
     memory.require(8 * num_draws * len(rows), memory.draws_budget(), "The draws", remedy)
@@ -32,12 +36,19 @@ def impute(
     cells = pd.DataFrame(columns=["value", "sd", "lower", "upper", "probability"], dtype=float)
     filled = table.values.copy()
     if len(rows):
-        incomplete = table.values[np.unique(rows)]
-        _draw(posterior, incomplete, num_given, np.random.default_rng(seed), draws)
+        rng = np.random.default_rng(seed)
+        posterior = posterior.take(np.arange(num_draws) * len(posterior) // num_draws)
+        incomplete = cells_of(cases)[np.unique(rows)]
+        labels = None
+        if isinstance(cases, Cases):
+            owners = by_row(cases, np.arange(len(cases)))[np.unique(rows)]
+            chosen, places = np.unique(owners, return_inverse=True)
+            labels = draw_labels(posterior, cases[chosen], num_draws, rng)[:, places]
+        _draw(posterior, incomplete, labels, incomplete.shape[1] - num_features, rng, draws)
         filled[rows, columns] = cells["value"] = draws.mean(axis=0)
         cells["sd"] = draws.std(axis=0)
         cells["lower"], cells["upper"] = np.quantile(draws, [0.025, 0.975], axis=0)
-    modelled = table.columns[: len(table.columns) - num_given]
+    modelled = table.columns[:num_features]
     categories = {name: own for name, own in table.levels.items() if name in modelled}
     for name, levels in categories.items():
         own = np.flatnonzero(columns == table.columns.index(name))
@@ -56,12 +67,12 @@ def impute(
 def _draw(
     posterior: Ensemble,
     values: np.ndarray,
+    labels: np.ndarray | None,
     num_given: int,
     rng: np.random.Generator,
     out: np.ndarray,
 ) -> None:
-    """Each line of `out` comes from one draw of the parameters."""
-    posterior = posterior.take(np.arange(len(out)) * len(posterior) // len(out))
+    """Each line of `out` comes from one draw of the parameters, and of the `labels` if given."""
     if len(values) <= _ROWS_AT_ONCE:  # NumPy takes the draws one by one
         posterior = posterior.for_rows(len(values))
     joint = posterior.joint.with_missing(values)
@@ -70,23 +81,38 @@ def _draw(
     edges = np.append(0, missing.sum(axis=1).cumsum())
     for chunk, _, params in posterior.in_blocks():
         for rows, x in blocks(values, len(values) if joint.on_host else _ROWS_AT_ONCE):
+            own = None
+            if labels is not None:
+                shape = len(jax.tree.leaves(params)[0]), len(x)
+                own = np.zeros(shape, np.int32)
+                own[: chunk.stop - chunk.start, : rows.stop - rows.start] = labels[chunk, rows]
             with precision(posterior.dtype):
-                found = np.asarray(_filled(joint, params, units.apply(x), new_key(rng), num_given))
+                filled = _filled(joint, params, units.apply(x), own, new_key(rng), num_given)
+            found = np.asarray(filled)
             found = found[: chunk.stop - chunk.start, : rows.stop - rows.start]
             found = units.shift + units.scale * found
             out[chunk, edges[rows.start] : edges[rows.stop]] = found[:, missing[rows]]
 
 
-@jit(static=(4,))
-def _filled(joint: Joint, params: JointParams, x: Array, rng_key: Array, num_given: int) -> Array:
+@jit(static=(5,))
+def _filled(
+    joint: Joint,
+    params: JointParams,
+    x: Array,
+    labels: Array | None,
+    rng_key: Array,
+    num_given: int,
+) -> Array:
     rows = joint.encode(x)
     own, given = xp.split(x, [x.shape[1] - num_given], axis=1)
 
-    def one_draw(draw: tuple[JointParams, Array]) -> Array:
-        params = draw[0]
-        label_key, cell_key = random.split(draw[1])
-        memberships = soft(joint.log_joint(params, rows), xp.int32(0))[0]
-        labels = categorical(memberships, random.uniform(label_key, (len(x),)))
+    def one_draw(draw: tuple[JointParams, Array | None, Array]) -> Array:
+        params, labels, rng_key = draw
+        label_key, cell_key = random.split(rng_key)
+        if labels is None:
+            memberships = soft(joint.log_joint(params, rows), xp.int32(0))[0]
+            labels = categorical(memberships, random.uniform(label_key, (len(x),)))
         return xp.hstack([joint.family.impute(cell_key, params.family, labels, own, given), given])
 
-    return each_draw(one_draw, (params, random.split(rng_key, len(jax.tree.leaves(params)[0]))))
+    keys = random.split(rng_key, len(jax.tree.leaves(params)[0]))
+    return each_draw(one_draw, (params, labels, keys))

@@ -59,6 +59,21 @@ def scorer_of(family: Family, variables: Variables) -> Scorer:
 
 
 @on_host()
+def likelihoods(family: Family, variables: Variables, x: np.ndarray) -> np.ndarray:
+    """The log density of each row under each component of each draw: S by K by N."""
+    plain: Any = family.without_hyperprior()
+    shape = variables["weights"].shape
+    flat = {name: variables[name].reshape(-1, *variables[name].shape[2:]) for name in plain.dims}
+    params = plain.parameters(flat)
+
+    def log_likelihoods(x: np.ndarray) -> np.ndarray:
+        ready = plain.with_missing(np.isnan(x))
+        return np.asarray(ready.log_likelihood(params, ready.encode(x)))
+
+    return _by_completeness(log_likelihoods, x).reshape(*shape, len(x))
+
+
+@on_host()
 def factor_scorer_of(family: Family, weights: np.ndarray, stats: Statistics) -> Scorer:
     """For a variational factor, which has one member. Its empty components are all the prior.
 
@@ -104,12 +119,18 @@ def _by_completeness(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray
 
 @on_host()
 def simulated(
-    family: Family, variables: Variables, draws: np.ndarray, given: np.ndarray, rng_key: np.ndarray
+    family: Family,
+    variables: Variables,
+    draws: np.ndarray,
+    given: np.ndarray,
+    rng_key: np.ndarray,
+    labels: Any = None,
 ) -> np.ndarray:
     """A row from each of the numbered `draws`, in working units."""
     label_key, row_key = random.split(rng_key)
     shape = variables["weights"].shape
-    labels = categorical(variables["weights"][draws].T, random.uniform(label_key, draws.shape))
+    if labels is None:
+        labels = categorical(variables["weights"][draws].T, random.uniform(label_key, draws.shape))
     chosen, owners = np.unique(np.ravel_multi_index((draws, labels), shape), return_inverse=True)
     plain: Any = family.without_hyperprior()
     places = np.unravel_index(chosen, shape)

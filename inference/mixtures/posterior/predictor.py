@@ -10,17 +10,19 @@ import pandas as pd
 from ....data import Corpus
 from ....data.table import Values, as_table
 from ....models.core.arguments import whole_number
+from ....models.core.cases import Cases, by_case, by_row, cells_of
 from ....models.core.prior import Variables
 from ....models.mixture import ResolvedMixture
 from ...results.datatree import rows_of, weights_of
 from ...results.description import sample_by_cluster, traits
-from ...results.fit_data import fitted_rows, labelled
+from ...results.fit_data import fitted_rows, known_labels_of, labelled
 from ...results.imputation import Imputation
 from ...results.prediction import Predictor
 from ...results.text.prediction import TextPredictor
 from .ensemble import CLASSIFYING_DRAWS, Ensemble, PredictiveFactor, draws_of, resolved_mixture
 from .imputation import impute
 from .outliers import FEW_ROWS, Components
+from .uncertainty import Uncertainty
 
 _NUM_SIMULATED = 4000
 
@@ -39,22 +41,51 @@ class MixturePredictor(Predictor):
     def _classifier(self) -> Ensemble:
         return self.density.thinned(CLASSIFYING_DRAWS).restricted(len(self.fit.params["weights"]))
 
+    @cached_property
+    def uncertainty(self) -> Uncertainty | None:
+        return Uncertainty.of(self.fit)
+
+    def fitted_cases(self, purpose: str) -> Any:
+        return self.resolved.cases(fitted_rows(self.fit, purpose), known_labels_of(self.fit))
+
+    def case_memberships(self, cases: Any) -> np.ndarray:
+        return self._classifier.memberships(cases)[:, : len(self.fit.params["weights"])]
+
     def memberships(self, values: Values) -> np.ndarray:
-        return self._classifier.memberships(values)[:, : len(self.fit.params["weights"])]
+        cases = self.resolved.cases(values)
+        return by_row(cases, self.case_memberships(cases))
+
+    def fitted_memberships(self) -> np.ndarray:
+        cases = self.fitted_cases("predict_proba without x")
+        return by_row(cases, self.case_memberships(cases))
+
+    def _row_labels(self, cases: Any) -> np.ndarray:
+        return by_row(cases, self._classifier.labels(cases))
 
     def labels(self, values: Values) -> np.ndarray:
-        return self._classifier.labels(values)
+        return self._row_labels(self.resolved.cases(values))
+
+    def _labels_anew(self) -> np.ndarray:
+        return self._row_labels(self.fitted_cases("labels"))
 
     def log_prob(self, values: Values) -> np.ndarray:
-        return self.density.log_predictive(values) + self.resolved.log_jacobians(values)
+        return self.case_log_prob(self.resolved.cases(values))
+
+    def case_log_prob(self, cases: Any) -> np.ndarray:
+        return self.density.log_predictive(cases) + self.resolved.log_jacobians(cases)
 
     def log_likelihoods(self, values: Values) -> np.ndarray:
-        table = draws_of(self.fit, slice(None)).log_likelihood(values)
-        table += self.resolved.log_jacobians(values)
+        cases = self.resolved.cases(values, known_labels_of(self.fit))
+        table = draws_of(self.fit, slice(None)).log_likelihood(cases)
+        table += self.resolved.log_jacobians(cases)
         return table
 
 
 class TablePredictor(MixturePredictor):
+    @property
+    def _given_names(self) -> tuple[str, ...]:
+        return self.resolved.columns.all_names[self.resolved.columns.num_features :]
+
     @cached_property
     def _components(self) -> Components:
         weight = weights_of(self.fit.idata)
@@ -64,8 +95,8 @@ class TablePredictor(MixturePredictor):
     @cached_property
     def _rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A `sample_by_cluster` of the fitted or else simulated rows, with labels and weights."""
-        if (values := rows_of(self.fit.idata)) is not None or self.resolved.columns.num_given:
-            values = fitted_rows(self.fit, "describing its clusters")
+        if rows_of(self.fit.idata) is not None or self._given_names:
+            values = self.resolved.cells(fitted_rows(self.fit, "describing its clusters"))
             labels = self.fitted_labels()
             weight = self.fitted_weights()
         else:
@@ -89,7 +120,10 @@ class TablePredictor(MixturePredictor):
         found = traits(
             labelled(self.fit, values).frame(), labels, weight, len(self.fit.params["weights"])
         )
-        table = self._described(values, labels, weight, found)
+        if self.resolved.model.label_columns.names or known_labels_of(self.fit):
+            table = self._of_cases(found)
+        else:
+            table = self._described(self.memberships(values), labels, weight, found)
         if self.density.joint.weights.infinite:  # unreported components hold part of its weight
             table["share"] = table["size"] / table["size"].sum()
         table = table.iloc[self._clusters]
@@ -97,12 +131,26 @@ class TablePredictor(MixturePredictor):
             return table
         return table.assign(size=table["size"].round().astype(int))
 
+    def _of_cases(self, found: list[str]) -> pd.DataFrame:
+        cases = self.fitted_cases("describing its clusters")
+        labels = by_case(cases, self.fitted_labels())
+        weight = by_case(cases, self.fitted_weights())
+        rows, scaled = sample_by_cluster(labels, weight)
+        table = self._described(self.case_memberships(cases[rows]), labels[rows], scaled, found)
+        if cases.owners is not None:
+            counts = np.bincount(labels, weight * cases.sizes, len(table))
+            table.insert(
+                table.columns.get_loc("size") + 1, "rows", counts.astype(table["size"].dtype)
+            )
+        return table
+
     def outliers(self, x: Any) -> pd.DataFrame:
         table = (
             self.fitted_table(fitted_rows(self.fit, "outliers without x"))
             if x is None
             else self.table(x)
         )
+        table = self.fit.model.family_part(table)
         components = self._components
         # An empty component's parameters are only a draw from the prior.
         sizes = components.sizes[self._clusters]
@@ -126,9 +174,14 @@ class TablePredictor(MixturePredictor):
             ["probability", "distance"], ascending=[True, False], kind="stable"
         )
 
-    def _simulated(self, given: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def _simulated(self, given: Any, rng: np.random.Generator) -> np.ndarray:
+        """Each case is from a draw of its own."""
         draws = draws_of(self.fit)
-        return draws.simulate(rng.integers(len(draws), size=len(given)), given[:, None], rng)[:, 0]
+        numbers = rng.integers(len(draws), size=len(given))
+        labels = None
+        if isinstance(given, Cases):
+            labels = by_row(given, draws.prior_labels(numbers, given, rng))[:, None]
+        return draws.simulate(by_row(given, numbers), cells_of(given)[:, None], rng, labels)[:, 0]
 
     def impute(self, x: Any, num_draws: int, seed: int) -> Imputation:
         if x is None:
@@ -137,19 +190,23 @@ class TablePredictor(MixturePredictor):
             table = self.table(x)
         num_draws = whole_number("num_draws", num_draws)
         seed = whole_number("seed", seed, 0)
-        return impute(draws_of(self.fit), table, self.resolved.columns.num_given, num_draws, seed)
+        cases = self.resolved.cases(table.values, table.known)
+        size = self.resolved.columns.num_features
+        return impute(draws_of(self.fit), table, cases, size, num_draws, seed)
 
     def sample(
         self, num_rows: int | None, given: Any, rng: np.random.Generator
     ) -> np.ndarray | pd.DataFrame:
-        rows = self._simulated(self._given(num_rows, given), rng)
         columns = self.resolved.columns
+        given = self._given(num_rows, given)
+        whole = np.column_stack([np.zeros((len(given), columns.num_features)), given])
+        rows = self._simulated(given_part(self.resolved, self.resolved.cases(whole)), rng)
         has_levels = self.fit.model.used_levels(columns.names).keys() & columns.modelled
         return labelled(self.fit, rows).frame() if has_levels else self._typed(rows)
 
     def replicated(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         draws = draws_of(self.fit, slice(None))
-        given = values[:, self.resolved.columns.num_features :]
+        given = given_part(self.resolved, self.resolved.cases(values, known_labels_of(self.fit)))
         return self._typed(draws.replicated(np.arange(len(draws)), given, rng))
 
     def _typed(self, rows: np.ndarray) -> np.ndarray:
@@ -157,7 +214,7 @@ class TablePredictor(MixturePredictor):
 
     def _given(self, num_rows: int | None, given: Any) -> np.ndarray:
         columns = self.resolved.columns
-        names = columns.names[columns.num_features :]
+        names = self._given_names
         if num_rows is not None:
             num_rows = whole_number("num_rows", num_rows)
         if not names:
@@ -167,10 +224,14 @@ class TablePredictor(MixturePredictor):
         if given is None:
             values = fitted_rows(self.fit, "sample without given")[:, columns.num_features :]
         else:
-            levels = self.fit.model.used_levels(columns.names)
-            values = as_table(given, names, self.fit.details.named, levels).values
+            model = self.fit.model
+            levels = {n: v for n, v in model.used_levels(columns.all_names).items() if n in names}
+            table = as_table(given, names, self.fit.details.named, levels, ids=model.id_columns)
+            values = table.values
             rows = np.column_stack([np.zeros((len(values), columns.num_features)), values])
-            self.fit.model.check(as_table(rows, columns.names), len(names))
+            model.check(
+                replace(table, values=rows, columns=columns.all_names, named=True), len(names)
+            )
         if num_rows not in (None, len(values)):
             raise ValueError(
                 f"Pass given with the column(s) {', '.join(names)} for {num_rows} rows."
@@ -178,9 +239,15 @@ class TablePredictor(MixturePredictor):
         return values
 
 
+def given_part(resolved: ResolvedMixture, cases: Any) -> Any:
+    """With only the columns on which the family conditions for its cells."""
+    given = cells_of(cases)[:, resolved.columns.num_features :]
+    return replace(cases, cells=given) if isinstance(cases, Cases) else given
+
+
 class DocumentPredictor(MixturePredictor, TextPredictor):
     def fitted_proportions(self) -> np.ndarray:
-        return self.memberships(fitted_rows(self.fit, "this"))
+        return self.case_memberships(self.fitted_cases("this"))
 
     def new_proportions(self, draw: Variables, rng: np.random.Generator) -> np.ndarray:
         return rng.multinomial(1, draw["weights"] / draw["weights"].sum())

@@ -5,10 +5,14 @@ separation counts only if the whole mixture fits no worse with the coefficients 
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from ....models.core.cases import as_cases, by_row, cells_of
 from ....models.core.prior import Variables
+from ....models.mixture import ResolvedMixture
+from ....models.numerics.backend import on_host
 from ...results.convergence import Finding, listed
 from ...results.description import sample_by_cluster
 from ...results.subsets import evenly
@@ -17,6 +21,7 @@ from .outliers import TINY
 
 _NUM_ROWS = 20_000
 _NO_WORSE = 0.1  # of the log likelihood
+_LEAST_WORTH = 0.01  # of a case
 
 
 def separation_findings(
@@ -24,9 +29,11 @@ def separation_findings(
 ) -> list[Finding]:
     """`point` holds the estimates as its one draw. Under a prior, a few rows are no surprise."""
     rows = evenly(len(values), _NUM_ROWS)
-    labels = point.labels(values[rows])
-    chosen = sample_by_cluster(labels, weight[rows])[0]
-    sizes = np.bincount(labels, weight[rows], point.joint.size)
+    sample = values[rows]
+    labels = by_row(sample, point.labels(sample))
+    counts = by_row(sample, weight[rows])
+    chosen = sample_by_cluster(labels, counts)[0]
+    sizes = np.bincount(labels, counts, point.joint.size)
 
     def level(variables: Variables) -> float:
         moved = point.variables | {name: value[None] for name, value in variables.items()}
@@ -34,7 +41,7 @@ def separation_findings(
 
     own = {name: value[0] for name, value in point.variables.items()}
     ways = point.joint.family.separations(
-        own, point.units.apply(values[rows[chosen]]), labels[chosen]
+        own, point.units.apply(cells_of(sample)[chosen]), labels[chosen]
     )
     ways = [way for way in ways if not is_posterior or sizes[way.components].sum() >= TINY]
     least = level({}) - _NO_WORSE if ways else 0.0
@@ -52,3 +59,26 @@ def separation_findings(
         cause += "The size of the coefficients says only where the search stopped."
         remedy = "Use a method with a prior, such as gibbs, or fewer covariates or components."
     return [Finding("separation", cause, remedy, ways[0].spoils_posterior or not is_posterior)]
+
+
+def weight_separation_findings(
+    resolved: ResolvedMixture, params: Variables, values: Any, weight: np.ndarray
+) -> list[Finding]:
+    """For maximum likelihood, under weights that depend on covariates."""
+    lines = as_cases(values).covariates
+    if lines is None or len(params["weights"]) == 1 or params["weights"].min() * weight.sum() < 0.5:
+        return []
+    weights: Any = resolved.joint.weights
+    with on_host():
+        worth, way = weights.least_informed(params, lines, weight)
+    if worth >= _LEAST_WORTH:
+        return []
+    [terms] = resolved.model.weights.coords.values()
+    component, term = np.unravel_index(np.abs(way).argmax(), way.shape)
+    cause = (
+        f"Separation in the weights: {terms[term]!r} rules a component in or out for some rows "
+        f"(see component {component}), so the likelihood has no maximum. The size of those "
+        "coefficients says only where the search stopped."
+    )
+    remedy = "Use a method with a prior, such as gibbs, or join rare levels."
+    return [Finding("separation", cause, remedy)]

@@ -23,6 +23,8 @@ def _points(resolved: ResolvedMixture, values: np.ndarray) -> np.ndarray | None:
     columns = resolved.columns
     if resolved.model.used_levels(columns.names) or resolved.model.textual:
         return None
+    if resolved.model.label_columns.names or columns.anchored:
+        return None
     filled = np.where(np.isnan(values), columns.tame.mean, values)
     return resolved.model.family.without_given(filled) if columns.num_given else filled
 

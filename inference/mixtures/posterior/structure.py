@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ....models.core.cases import by_row, cells_of
 from ....models.mixture import ResolvedMixture
 from ...results.convergence import Finding, listed
 from ...results.description import sample_by_cluster
@@ -29,12 +30,14 @@ class Structure:
         self._reported = reported
         # A sample could miss every row of a small component.
         rows = evenly(len(values), len(values) if components.small(reported).any() else _NUM_ROWS)
-        labels = components.draws.among(reported).labels(values[rows])
+        self._cases = cases = values[rows]
+        labels = by_row(cases, components.draws.among(reported).labels(cases))
         chosen, self._weight = sample_by_cluster(
-            labels, weight[rows] * weight.sum() / weight[rows].sum()
+            labels, by_row(cases, weight[rows]) * weight.sum() / weight[rows].sum()
         )
         self._labels = labels[chosen]
-        self._values = values[rows[chosen]]
+        self._owners = by_row(cases, np.arange(len(cases)))[chosen]
+        self._values = cells_of(cases)[chosen]
         self.strays = components.strays(reported, self._values, self._labels, self._weight)
 
     def _sizes(self) -> np.ndarray:
@@ -50,7 +53,8 @@ class Structure:
         tiny = self._components.minor(self._reported) & (sizes < TINY)
         if not (rows := tiny[self._labels]).any():
             return tiny
-        memberships = self._components.draws.among(self._reported).memberships(self._values[rows])
+        cases = self._cases[self._owners[rows]]
+        memberships = self._components.draws.among(self._reported).memberships(cases)
         doubts = self._weight[rows] * (memberships @ ~tiny)
         totals = np.bincount(self._labels[rows], doubts, len(tiny))
         return tiny & ((sizes < FEW_ROWS) | (totals > _DOUBT * sizes))

@@ -73,6 +73,7 @@ class CollapsedGibbs(
     defaults: ClassVar[Settings] = Sampler.defaults | {"num_samples": 2000}
     weights_need: ClassVar[tuple[str, ...]] = ("urn",)
     truncates: ClassVar[bool] = False
+    goes_by_row: ClassVar[bool] = True
 
     @property
     def _num_moves(self) -> int:

@@ -13,13 +13,17 @@ from jax import Array
 from scipy.optimize import linear_sum_assignment
 
 from ....data.table import has_missing
-from ....models.core.arguments import one_of
+from ....models.core.arguments import namespace, one_of
+from ....models.core.cases import as_cases, by_row, cells_of, summed_by_case
+from ....models.core.columns import Units
 from ....models.core.prior import Statistics
-from ....models.joint import Joint, JointParams
+from ....models.families.family import with_presence
+from ....models.joint import Joint, JointParams, Rows
 from ....models.numerics.backend import control, random, xp
 from ....models.numerics.matrices import diagonals_of
 from ...engine.keys import new_key
 from ...kinds.inits import are_several
+from ...results.alignment import CONTRASTS
 from ...runtime.compiling import jit
 from ...runtime.cores import num_cores
 from ...runtime.precision import precision
@@ -53,7 +57,7 @@ class MixtureStart(NamedTuple):
 @jit(static=(6,))
 def search(
     joint: Joint,
-    x: Array,
+    sample: Rows,
     weight: Array,
     rng_key: Array,
     recipe: kmeans.Recipe,
@@ -62,14 +66,16 @@ def search(
 ) -> tuple[MixtureStart, Array | None]:
     """A start from k-means and, on request, how well each cluster fits each component's prior.
 
-    The rows are a sample, and `scale` takes their weight up to that of all the data.
+    The rows are not yet encoded, and `scale` takes their weight up to that of all the data.
     """
     if not joint.family.offers("statistics"):
         return MixtureStart(params=joint.draw_sites(rng_key)), None
-    points = joint.family.coordinates(x)
+    points = _by_label(sample, joint.family.coordinates(sample.cells))
     standardise = not joint.family.textual
-    members = kmeans.partition(rng_key, points, weight, joint.size, recipe, standardise)
-    rows = joint.encode(x)
+    members = kmeans.partition(
+        rng_key, points, weight, joint.size, recipe, standardise, sample.known
+    )
+    rows = sample.replace(cells=joint.family.encode(sample.cells))
     if joint.weights.infinite:
         stats = refining.settled(joint, rows, members * weight)
         if refining.suits(joint):
@@ -87,6 +93,35 @@ def search(
             joint, rows, weight * scale, stats, recipe, random.split(rng_key)[1]
         )
     return MixtureStart(stats), fit
+
+
+def _by_label(rows: Rows, points: Array) -> Array:
+    """A group stands at the mean of its rows."""
+    if rows.group_sizes is None:
+        return points
+    present, filled = with_presence(points.T)
+    return (rows.by_label(filled) / rows.by_label(present)).T
+
+
+def sample_rows(
+    joint: Joint, units: Units, values: Any, weight: np.ndarray, is_padded: bool
+) -> tuple[Rows, np.ndarray]:
+    """Cases whose rows are consecutive, and their weights, for `search`. It needs no covariates."""
+    cases = as_cases(values)
+    is_grouped = cases.owners is not None
+    count = padded_rows(len(cases) + is_grouped) if is_padded else len(cases)
+    num_rows = (
+        padded_rows(len(cases.cells)) if is_padded and is_grouped else max(count, len(cases.cells))
+    )
+    sizes: Any = None
+    if is_grouped:
+        sizes = np.pad(cases.sizes, (0, count - len(cases)))
+        sizes[-1] += num_rows - len(cases.cells)
+    known = cases.known
+    if known is not None:
+        known = namespace(known).pad(known, (0, count - len(cases)), constant_values=-1)
+    x = joint.family.working_rows(cases.cells, units, num_rows)
+    return Rows(x, None, sizes, known), np.pad(weight, (0, count - len(cases)))
 
 
 @dataclass(frozen=True)
@@ -121,8 +156,9 @@ class Starts:
     def _from_tree(self) -> list[MixtureStart]:
         """For ellipses on a small table, the partition of agglomerative clustering."""
         problem = self.data.problem
-        values = self.data.values
+        values = cells_of(self.data.values)
         suits = problem.on_host and self.data.resolved.model.family.is_elliptical
+        suits &= problem.group_sizes is None and problem.known is None
         if not suits or problem.joint.size == 1 or self._matches or has_missing(values):
             return []
         x = self.data.resolved.units.apply(values)
@@ -157,7 +193,7 @@ class Starts:
     def _matches(self) -> bool:
         """Where the components' priors differ, it matters which cluster goes to which."""
         joint = self.data.resolved.working
-        differ = joint.exchangeable_groups().any()
+        differ = joint.exchangeable_groups().any() and self.data.problem.known is None
         return bool(differ and joint.family.offers("expected_log_likelihood"))
 
     def _found(
@@ -167,12 +203,10 @@ class Starts:
         num_spare = joint.size - self.data.resolved.model.weights.size
         recipe = recipe._replace(merges=recipe.merges and self.merges, num_spare=num_spare)
         if not joint.family.textual:
-            order = _order_by_value(self.data.resolved.units.apply(values))
+            order = _order_by_value(values, self.data.resolved.units)
             values = values[order]
             weight = weight[order]
-        num_rows = len(weight) if joint.on_host else padded_rows(len(weight))
-        weight = np.pad(weight, (0, num_rows - len(weight)))
-        x = joint.family.working_rows(values, self.data.resolved.units, num_rows)
+        x, weight = sample_rows(joint, self.data.resolved.units, values, weight, not joint.on_host)
         scale = self.data.total_weight / weight.sum()
         start, fit = jax.device_get(search(joint, x, weight, rng_key, recipe, scale, self._matches))
         if fit is None:
@@ -202,12 +236,13 @@ class Starts:
         if labels.shape != self.data.weight.shape or not np.isin(labels, np.arange(size)).all():
             raise ValueError(
                 f"init must be 'k-means++', 'random', a Fit, a dict of parameters, or one label "
-                f"from 0 to {size - 1} for each of the {len(self.data.weight)} rows."
+                f"from 0 to {size - 1} for each of the {self.data.num_rows} rows."
             )
         if self.data.hosts.several or not self.data.problem.joint.family.offers("statistics"):
             who = "Several hosts" if self.data.hosts.several else "This family"
             raise ValueError(f"{who} cannot start from labels. Give parameters in init.")
-        padded = np.pad(labels.astype(np.int32), (0, self.data.problem.weight.size - len(labels)))
+        padded = np.zeros(self.data.problem.weight.size, np.int32)
+        padded[self.data.slots] = by_row(self.data.values, labels)
         return padded.reshape(self.data.problem.weight.shape)
 
     def _variables(self, given: Mapping[str, Any]) -> dict[str, np.ndarray]:
@@ -229,13 +264,18 @@ class Starts:
             if value.squeeze().shape != variables[name].squeeze().shape:
                 raise ValueError(f"init[{name!r}] has shape {value.shape}. Give it shape {shape}.")
             variables[name] = value.reshape(shape)
+        if "weights" in given and CONTRASTS in variables.keys() - given.keys():
+            variables[CONTRASTS] = 0 * variables[CONTRASTS]
+            variables[CONTRASTS][:, 0] = np.log(variables["weights"] + 1e-12)
         return joint.convert(variables, units)
 
 
-def _order_by_value(rows: np.ndarray) -> np.ndarray:
+def _order_by_value(values: Any, units: Units) -> np.ndarray:
     """So that a seed picks the same centres if the rows are shuffled, or copied for weights."""
+    rows = units.apply(cells_of(values))
     direction = np.cos(np.arange(rows.shape[1]))  # along which distinct rows seldom tie
-    return np.argsort(np.where(np.isnan(rows), np.pi, rows) @ direction, kind="stable")
+    keys = np.where(np.isnan(rows), np.pi, rows) @ direction
+    return np.argsort(summed_by_case(values, keys), kind="stable")
 
 
 def _with_empty_components(name: str, value: np.ndarray, pooled: np.ndarray) -> np.ndarray:

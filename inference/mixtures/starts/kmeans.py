@@ -61,9 +61,18 @@ def _tame_spread(points: Array, share: Array) -> Array:
 
 
 def partition(
-    rng_key: Array, points: Array, weight: Array, size: int, recipe: Recipe, standardise: bool
+    rng_key: Array,
+    points: Array,
+    weight: Array,
+    size: int,
+    recipe: Recipe,
+    standardise: bool,
+    known: Array | None = None,
 ) -> Array:
-    """Hard responsibilities, K by N, from the tightest of several tries."""
+    """Hard responsibilities, K by N, from the tightest of several tries.
+
+    A `known` class is seeded from its own rows, which stay in it (Basu, Banerjee and Mooney 2002).
+    """
     share = weight / weight.sum()
     missing = xp.isnan(points)  # for a start alone, a missing cell may stand at its column's mean
     centre = share @ xp.where(missing, 0, points) / (share @ ~missing)
@@ -79,12 +88,20 @@ def partition(
     ranks = xp.where(ranks <= 1 + xp.log(in_use.sum()), ranks, 0)
     places = ranks * in_use.sum() + xp.arange(size)[:, None]
 
+    seeds = None
+    if known is not None:
+        own = known == xp.arange(size)[:, None]
+        seeds = xp.where(own.any(axis=1, keepdims=True), own, known < 0)
+        in_use = in_use & (own | (known < 0))
+
     def distances(centres: Array) -> Array:
         norms = squares + (centres**2).sum(axis=1, keepdims=True)
         return xp.maximum(norms - 2 * centres @ points, 0)
 
-    def add_centre(nearest: Array, uniforms: Array) -> tuple[Array, Array]:
+    def add_centre(nearest: Array, turn: tuple[Array, Array | None]) -> tuple[Array, Array]:
+        uniforms, allowed = turn
         far = xp.where(recipe.spread & xp.isfinite(nearest), nearest, nearest > 1e-6)
+        far = far if allowed is None else far * allowed
         mass = xp.broadcast_to((weight * far)[:, None], (len(weight), num_candidates))
         candidates = points.T[categorical(mass, uniforms)]
         closer = xp.minimum(nearest, distances(candidates))
@@ -101,7 +118,8 @@ def partition(
 
     def attempt(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         uniforms = random.uniform(random.fold_in(rng_key, index), (num_candidates * size,))
-        _, centres = control.scan(add_centre, xp.full_like(weight, xp.inf), uniforms[places])
+        turns = (uniforms[places], seeds)
+        _, centres = control.scan(add_centre, xp.full_like(weight, xp.inf), turns)
         _, *found = control.fori_loop(0, recipe.num_steps + 1, lloyd, (centres, *best))
         return select(found[1] > best[1], tuple(found), best)
 

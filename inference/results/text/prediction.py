@@ -19,7 +19,7 @@ from ....models.core.prior import Variables
 from ....models.text_program import checked_lengths
 from .. import datatree
 from ..description import sample_by_cluster
-from ..fit_data import fitted_rows, text_details
+from ..fit_data import fitted_rows, known_labels_of, text_details
 from ..imputation import Imputation
 from ..prediction import Predictor
 
@@ -43,7 +43,8 @@ class TextPredictor(Predictor):
         held = "constant_data" in self.fit.idata
         texts = datatree.excerpts_of(self.fit.idata) if held else values.texts
         attrs = {} if text.column is None else {"column": text.column}
-        return Table.of_corpus(replace(values, texts=texts, tokenizer=text.tokenizer, attrs=attrs))
+        corpus = replace(values, texts=texts, tokenizer=text.tokenizer, attrs=attrs)
+        return replace(Table.of_corpus(corpus), known=known_labels_of(self.fit))
 
     @abstractmethod
     def fitted_proportions(self) -> np.ndarray:
@@ -66,7 +67,7 @@ class TextPredictor(Predictor):
         words = ["; ".join(corpus.vocabulary[word] for word in row) for row in leading]
         labels = self.fitted_labels()
         rows, weight = sample_by_cluster(labels, self.fitted_weights())
-        return self._described(corpus[rows], labels[rows], weight, words)
+        return self._described(self.memberships(corpus[rows]), labels[rows], weight, words)
 
     def impute(self, x: Any, num_draws: int, seed: int) -> Imputation:
         raise ValueError("Documents have no missing cells. Use predict_proba for a part of one.")

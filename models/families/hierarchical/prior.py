@@ -214,6 +214,6 @@ for _name in (
     *("encode", "coordinates", "simulate", "impute", "residuals", "metropolis"),
     *("statistics", "statistics_at", "expected_statistics", "completed_rows", "lacks_cells"),
     *("log_likelihood", "expected_log_likelihood", "log_predictive"),
-    *("log_marginal", "log_marginal_bound", "component_marginals"),
+    *("log_marginal", "log_marginal_bound", "component_marginals", "held_inside"),
 ):
     setattr(Hierarchical, _name, _passed_on(_name, rewraps=False))

@@ -14,6 +14,7 @@ from jax import Array
 
 from ...core.arguments import check_numbers, namespace, spread
 from ...core.columns import Columns, Units
+from ...core.design import Design, common, measured_from
 from ...core.immutable import static
 from ...core.prior import Params, Variables, site
 from ...numerics import newton
@@ -21,7 +22,6 @@ from ...numerics.backend import is_on_host, on_host, random, set_at, xp
 from ...numerics.newton import Expansion, Quadratic
 from ..family import Declaration, Family, Revisit, Separation, with_presence
 from ..gaussian.normal import products, shared_sums, unpack_products
-from .design import Design, common, measured_from
 from .normal import CoefficientNormal, shares_of
 from .roles import Roles
 from .separation import receding

@@ -8,13 +8,13 @@ import numpy as np
 from ....data.table import Table
 from ...core.arguments import check_numbers, is_traced, namespace, spread, spread_matrices
 from ...core.columns import Columns, Units
+from ...core.design import Design, common
 from ...core.immutable import static
 from ...core.prior import Variables
 from ..data_checks import Doubt, constant_columns, dependent_columns
 from ..family import Family
 from ..hierarchical.declaration import COUNT, Learning
 from ..hierarchical.learnable import Hyperparameters, Learnable
-from .design import Design, common
 from .normal_gamma import DIMS, NormalGammaRegression
 from .roles import Roles
 from .shared_slopes import SharedSlopes

@@ -9,6 +9,7 @@ from jax import Array
 
 from ....data.table import Table
 from ...core.arguments import namespace, whole_number
+from ...core.covariates import holds_text
 from ...core.immutable import static
 from ...core.prior import Params, Variables, host_ready
 from ...numerics import newton, polya_gamma
@@ -18,7 +19,6 @@ from ..counts import check_counts, count_residuals
 from ..family import Family, Revisit
 from .generalised import GeneralisedLinear, GeneralisedRegression, design_of, predictors_of
 from .normal import CoefficientNormal, shares_of
-from .roles import holds_text
 
 MOST_AUGMENTED = 10
 """The trials of a row up to which Gibbs draws Pólya-Gamma variables, which cost a draw a trial."""

@@ -11,6 +11,7 @@ from jax import Array
 from jax.scipy.special import digamma, gammaln
 
 from ...core.columns import Units
+from ...core.design import Design, measured_from
 from ...core.immutable import static
 from ...core.prior import Params, Variables, site
 from ...numerics.draws import gamma
@@ -25,7 +26,6 @@ from ..gaussian.normal import (
     variance_floor,
 )
 from ..hierarchical.learnable import Hyperparameters, Learnable
-from .design import Design, measured_from
 
 DIMS: dict[str, tuple[str, ...]] = {
     "coefficients": ("component", "coefficient"),

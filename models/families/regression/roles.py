@@ -1,21 +1,24 @@
 """The arguments by which a regression names its columns, and their checks."""
 
-from collections.abc import Iterable, Mapping
-from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from ....data.levels import Levels, level_name
+from ....data.levels import Levels
 from ....data.table import Table, default_names
 from ...core.arguments import whole_number
 from ...core.columns import Columns
-from ..data_checks import dependent_positions
+from ...core.covariates import (
+    coefficient_names,
+    column_list,
+    holds_categories,
+    level_pairs,
+    require_covariates,
+    require_identified,
+)
+from ...core.design import Design
 from ..family import require_columns
-from .design import Design
-
-_FEW_LEVELS = 10
 
 
 class Roles:
@@ -40,9 +43,9 @@ class Roles:
             position = whole_number("response, unless it is a name,", self.response, -(2**31))
             object.__setattr__(self, "response", position)
         if self.covariates is not None:
-            object.__setattr__(self, "covariates", _names("covariates", self.covariates))
-        object.__setattr__(self, "shared", _names("shared", self.shared))
-        object.__setattr__(self, "levels", _levels(self.levels))
+            object.__setattr__(self, "covariates", column_list("covariates", self.covariates))
+        object.__setattr__(self, "shared", column_list("shared", self.shared))
+        object.__setattr__(self, "levels", level_pairs(self.levels))
         self._require_one_role(self.response, self.covariates or ())
 
     def _require_one_role(self, response: str | int, covariates: tuple[str, ...]) -> None:
@@ -62,6 +65,12 @@ class Roles:
             response = rest.pop() if is_only else names[response]
         require_columns(names, [response], "the response")
         return str(response)
+
+    def named_columns(self, names: tuple[str, ...]) -> dict[str, bool]:
+        given = dict.fromkeys((*(self.covariates or ()), *self._size_column), False)
+        response = self.response
+        is_position = isinstance(response, int) and -len(names) <= response < len(names)
+        return given | {str(names[int(response)] if is_position else response): True}
 
     def used_columns(self, names: tuple[str, ...], named: bool) -> tuple[str, ...]:
         if self.covariates is None:
@@ -94,7 +103,7 @@ class Roles:
         if isinstance(self.response, int) and self.covariates is None:
             wanted -= set(names[self.response :][:1])
         pairs = zip(names, frame.items(), strict=True)
-        return tuple(n for n, (_, cells) in pairs if n in wanted and _holds_categories(cells))
+        return tuple(n for n, (_, cells) in pairs if n in wanted and holds_categories(cells))
 
     def given_names(self, made_up: tuple[str, ...]) -> tuple[str, ...]:
         size = self._size_column
@@ -144,11 +153,7 @@ class Roles:
         levels = {n: columns.levels[n] for n in covariates if n in columns.levels}
         levels |= dict(self.levels or ())
         for role, names in (("shared", self.shared), ("levels", levels)):
-            if absent := [name for name in names if name not in covariates]:
-                raise ValueError(
-                    f"{role} names {absent[0]!r}, which is not a covariate. "
-                    f"Choose from {', '.join(map(repr, covariates)) or 'none'}."
-                )
+            require_covariates(role, names, covariates)
         if not (levels or self.shared):
             return self
         return self.replace(covariates=covariates, levels=tuple(levels.items()) or None)
@@ -164,80 +169,10 @@ class Roles:
         )
 
     def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
-        levels = dict(self.levels or ())
-        slopes = [
-            f"{name}={level}" if name in levels else name
-            for name in self._covariates_in(columns)[0]
-            for level in levels.get(name, (None, None))[1:]
-        ]
-        return {"coefficient": ("intercept", *slopes)}
+        covariates = self._covariates_in(columns)[0]
+        return {"coefficient": coefficient_names(covariates, dict(self.levels or ()))}
 
     def check_identified(self, table: Table) -> None:
-        """A level that no row has is left to the prior, as when rows are held out."""
-        names = []
-        parts = [np.zeros((len(table), 0))]
-        for name in table.columns[1 : len(table.columns) - len(self._size_column)]:
-            cells = table.select([name]).values
-            if np.ptp(cells) == 0 and len(table) > 1 and len(table.levels.get(name, ())) < 2:
-                raise ValueError(
-                    f"The covariate {name!r} is constant, and so collinear with the intercept. "
-                    "Leave it out."
-                )
-            if name in table.levels:
-                codes = np.unique(cells)[1:]
-                if len(codes) > max(len(table) / 2, _FEW_LEVELS):
-                    raise ValueError(
-                        f"The covariate {name!r} has {len(codes) + 1:,} levels in {len(table):,} "
-                        "rows, as an id does. Name the others in covariates, or group its levels."
-                    )
-                cells = cells == codes
-            parts.append(cells)
-            names += [name] * cells.shape[1]
-        if names and (dependent := dependent_positions(np.hstack(parts))).size:
-            raise ValueError(
-                f"The covariates are collinear: {names[dependent[0]]!r} is a linear function of "
-                "the others, so their coefficients cannot be told apart. Leave one of them out."
-            )
-
-
-def _holds_categories(cells: pd.Series) -> bool:
-    return isinstance(cells.dtype, pd.CategoricalDtype) or holds_text(cells)
-
-
-def holds_text(cells: pd.Series) -> bool:
-    """Text that is mostly numerals is a column of numbers, whose stray cells are errors."""
-    if cells.dtype.kind in "biufmM":
-        return False
-    sample = cells.dropna().iloc[:1000].astype(object)
-    is_text = sample.map(lambda cell: isinstance(cell, str)).astype(bool)
-    return bool((is_text & pd.to_numeric(sample.astype(str), errors="coerce").isna()).mean() >= 0.5)
-
-
-def _names(role: str, columns: Any) -> tuple[str, ...]:
-    """A position is that in an array."""
-    each = [columns] if isinstance(columns, str | Integral) else columns
-    if isinstance(each, Iterable):
-        each = list(each)
-        if all(isinstance(one, str | Integral) for one in each):
-            return tuple(f"x{one}" if isinstance(one, Integral) else str(one) for one in each)
-    raise ValueError(f"{role} must list columns, as ['age', 'sex'] does, not {columns!r}.")
-
-
-def _levels(levels: Any) -> tuple[tuple[str, Levels], ...] | None:
-    """As pairs, which can be hashed."""
-    if levels is None:
-        return None
-    try:
-        pairs = levels.items() if isinstance(levels, Mapping) else levels
-        found = tuple(
-            (_names("levels", name)[0], () if isinstance(own, str) else tuple(map(level_name, own)))
-            for name, own in pairs
+        require_identified(
+            table.select(table.columns[1 : len(table.columns) - len(self._size_column)])
         )
-    except (TypeError, ValueError):
-        found = (("", ()),)
-    if not all(own and len(set(own)) == len(own) for _, own in found):
-        raise ValueError(
-            f"levels must give covariates their distinct levels, as {{'dose': ['low', 'high']}} "
-            f"does, not {levels!r}."
-        )
-    return found or None

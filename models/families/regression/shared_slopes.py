@@ -13,12 +13,12 @@ import numpyro.distributions as dist
 from jax import Array, lax
 
 from ...core.columns import Units
+from ...core.design import measured_from
 from ...core.prior import Params, Variables, site
 from ...numerics.matrices import log_dets_of, triangular_inverses
 from ...numerics.newton import Quadratic
 from ..gaussian.normal import packed_products, unpack_products
 from ..hierarchical.learnable import Hyperparameters, Learnable
-from .design import measured_from
 from .normal import CoefficientNormal, shares_of
 from .normal_gamma import DIMS, NormalGammaRegression
 

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.arguments import namespace
-from ...core.columns import Columns, Units
-from ...numerics.backend import xp
+from ..numerics.backend import xp
+from .arguments import namespace
+from .columns import Columns, Units
 
 
 class Design(NamedTuple):

@@ -1,0 +1,138 @@
+"""The maximum likelihood of many tables at once, for a bootstrap of categories or counts.
+
+Such tables repeat each other's rows, so each is a line of counts over the distinct rows of all. The
+components of all runs are taken as those of one large mixture, and a pass of EM over thousands of
+runs is then two matrix products. Many starts are tried briefly, and the best few go on to the end
+(Biernacki, Celeux and Govaert 2003).
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from ....models.families.family import kept_positive
+from ....models.mixture import ResolvedMixture
+from ....models.numerics.backend import on_host
+from ....models.weights.finite import DirichletWeights
+from ..assignments import soft
+from . import squarem
+
+_NUM_STARTS = 24
+_NUM_FINISHED = 4
+_FIRST_CYCLES = 3
+_MOST_CYCLES = 250
+_LEAST_GAIN = 1e-4  # of the log likelihood, in a cycle
+_SEEDS = 2  # the rows from which a component starts, beside one row's worth of all
+_SCORES_AT_ONCE = 2**17
+
+
+def can_share(resolved: ResolvedMixture) -> bool:
+    """Whether tables of this model can be fitted together. Its likelihood is then bounded, too."""
+    model = resolved.model
+    family = resolved.joint.family
+    return (
+        model.family.discrete
+        and family.runs_on_host
+        and not (family.has_local_statistics or family.is_tied or model.textual)
+        and type(model.weights) is DirichletWeights
+        and not (model.label_columns.names or resolved.columns.anchored)
+    )
+
+
+@on_host()
+def maxima(resolved: ResolvedMixture, tables: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The log likelihood that each of these tables reaches: replicates by rows by columns."""
+    found = []
+    for rows, counts in _pooled(tables, _NUM_STARTS * resolved.model.weights.size):
+        runs = _Runs(resolved, rows)
+        each = counts.repeat(_NUM_STARTS, axis=0)
+        levels, stats = runs.climbed(runs.started(each, rng), each, _FIRST_CYCLES)
+        ranks = np.argsort(-levels.reshape(len(counts), -1), axis=1)[:, :_NUM_FINISHED]
+        best = (ranks + _NUM_STARTS * np.arange(len(counts))[:, None]).ravel()
+        levels = runs.climbed(stats[best], each[best], _MOST_CYCLES)[0]
+        found.append(levels.reshape(len(counts), -1).max(axis=1))
+    return np.concatenate(found)
+
+
+def _pooled(tables: np.ndarray, scores_a_row: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For a few tables at a time, their distinct rows, and how often each table has each."""
+    rows = np.ascontiguousarray(np.nan_to_num(tables, nan=-1.0)).reshape(-1, tables.shape[2])
+    whole_rows = rows.view(np.dtype((np.void, rows.strides[0]))).ravel()
+    _, examples, kinds = np.unique(whole_rows, return_index=True, return_inverse=True)
+    kinds = kinds.reshape(tables.shape[:2])
+    step = len(tables)
+    while step > 1 and step * len(np.unique(kinds[:step])) * scores_a_row > _SCORES_AT_ONCE:
+        step = -(-step // 2)
+    for first in range(0, len(tables), step):
+        used, places = np.unique(kinds[first : first + step], return_inverse=True)
+        counts = [
+            np.bincount(own, minlength=len(used)) for own in places.reshape(-1, kinds.shape[1])
+        ]
+        yield tables.reshape(rows.shape)[examples[used]], np.array(counts, float)
+
+
+class _Runs:
+    """Statistics are runs by K by numbers, of which the first is the count."""
+
+    def __init__(self, resolved: ResolvedMixture, rows: np.ndarray) -> None:
+        self._family: Any = resolved.working.with_missing(rows).family
+        self._size = resolved.model.weights.size
+        self._rows = self._family.encode(resolved.units.apply(rows))
+        leaves, self._structure = jax.tree.flatten(
+            self._family.statistics(self._rows, np.ones((1, len(rows))))
+        )
+        self._edges = np.cumsum([1] + [leaf.size for leaf in leaves])
+
+    def _statistics(self, shares: np.ndarray) -> np.ndarray:
+        """From responsibilities that are K by runs by rows."""
+        flat = shares.reshape(-1, shares.shape[2])
+        own = jax.tree.leaves(self._family.statistics(self._rows, flat))
+        stats = np.column_stack([flat @ np.ones(flat.shape[1]), *own])
+        return stats.reshape(*shares.shape[:2], -1).swapaxes(0, 1)
+
+    def started(self, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        shares = counts / counts.sum(axis=1, keepdims=True)
+        return self._statistics(rng.multinomial(_SEEDS, shares, (self._size, len(counts))) + shares)
+
+    def _step(self, stats: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log likelihood at the estimates from `stats`, and the next statistics."""
+        flat = stats.swapaxes(0, 1).reshape(-1, stats.shape[2])
+        sizes, *own = np.split(flat, self._edges[:-1], axis=1)
+        params = self._family.estimate(self._structure.unflatten(own))
+        scores = self._family.log_likelihood(params, self._rows)
+        scores += np.log(sizes)
+        shares, levels, _ = soft(scores.reshape(self._size, len(stats), -1), np.int32(0))  # type: ignore[arg-type]
+        level = np.vecdot(levels, counts) - counts.sum(axis=1) * np.log(stats[:, :, 0].sum(axis=1))
+        return level, self._statistics(np.asarray(shares) * counts)
+
+    def climbed(
+        self, stats: np.ndarray, counts: np.ndarray, num_cycles: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """SQUAREM, with a stride for each run. A run that has stopped costs nothing more."""
+        stats = stats.copy()
+        levels = np.full(len(stats), -np.inf)
+        limits: Any = np.full((len(stats), 1, 1), squarem.FIRST_LIMIT)
+        going = np.arange(len(stats))
+        for _ in range(num_cycles):
+            own = counts[going]
+            point = self._step(stats[going], own)[1]
+            plain, image = self._step(point, own)
+            stride, jump = squarem.extrapolated(stats[going], point, image, limits[going], _norms)
+            landed = self._step(np.asarray(kept_positive(jump, image)), own)[1]  # type: ignore[arg-type]
+            level, following = self._step(landed, own)
+            gained = (level >= plain)[:, None, None]
+            stats[going] = np.where(gained, following, image)
+            longer = squarem.lengthened(limits[going], stride)
+            limits[going] = np.where(gained, longer, squarem.shortened(limits[going]))
+            level = np.fmax(level, plain)
+            gains = level - levels[going]
+            levels[going] = level
+            if not len(going := going[gains > _LEAST_GAIN]):
+                break
+        return levels, stats
+
+
+def _norms(stats: np.ndarray) -> np.ndarray:
+    return np.sqrt((stats**2).sum(axis=(1, 2), keepdims=True))

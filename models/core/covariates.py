@@ -1,0 +1,123 @@
+"""Covariates, of a regression or of the weights: the arguments that name them, and their checks."""
+
+from collections.abc import Iterable, Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+
+from ...data.levels import Levels, level_name
+from ...data.table import Table
+
+_FEW_LEVELS = 10
+
+
+def holds_categories(cells: pd.Series) -> bool:
+    return isinstance(cells.dtype, pd.CategoricalDtype) or holds_text(cells)
+
+
+def holds_text(cells: pd.Series) -> bool:
+    """Text that is mostly numerals is a column of numbers, whose stray cells are errors."""
+    if cells.dtype.kind in "biufmM":
+        return False
+    sample = cells.dropna().iloc[:1000].astype(object)
+    is_text = sample.map(lambda cell: isinstance(cell, str)).astype(bool)
+    return bool((is_text & pd.to_numeric(sample.astype(str), errors="coerce").isna()).mean() >= 0.5)
+
+
+def column_list(role: str, columns: Any) -> tuple[str, ...]:
+    """A position is that in an array."""
+    each = [columns] if isinstance(columns, str | Integral) else columns
+    if isinstance(each, Iterable):
+        each = list(each)
+        if all(isinstance(one, str | Integral) for one in each):
+            return tuple(f"x{one}" if isinstance(one, Integral) else str(one) for one in each)
+    raise ValueError(f"{role} must list columns, as ['age', 'sex'] does, not {columns!r}.")
+
+
+def level_pairs(levels: Any) -> tuple[tuple[str, Levels], ...] | None:
+    """As pairs, which can be hashed."""
+    if levels is None:
+        return None
+    try:
+        pairs = levels.items() if isinstance(levels, Mapping) else levels
+        found = tuple(
+            (
+                column_list("levels", name)[0],
+                () if isinstance(own, str) else tuple(map(level_name, own)),
+            )
+            for name, own in pairs
+        )
+    except (TypeError, ValueError):
+        found = (("", ()),)
+    if not all(own and len(set(own)) == len(own) for _, own in found):
+        raise ValueError(
+            f"levels must give covariates their distinct levels, as {{'dose': ['low', 'high']}} "
+            f"does, not {levels!r}."
+        )
+    return found or None
+
+
+def coefficient_names(covariates: Iterable[str], levels: Mapping[str, Levels]) -> tuple[str, ...]:
+    slopes = (
+        f"{name}={level}" if name in levels else name
+        for name in covariates
+        for level in levels.get(name, (None, None))[1:]
+    )
+    return ("intercept", *slopes)
+
+
+def require_covariates(role: str, names: Iterable[str], covariates: tuple[str, ...]) -> None:
+    if absent := [name for name in names if name not in covariates]:
+        raise ValueError(
+            f"{role} names {absent[0]!r}, which is not a covariate. "
+            f"Choose from {', '.join(map(repr, covariates)) or 'none'}."
+        )
+
+
+def require_identified(table: Table) -> None:
+    """A level that no row has is left to the prior, as when rows are held out."""
+    names = []
+    parts = [np.zeros((len(table), 0))]
+    for name in table.columns:
+        cells = table.select([name]).values
+        if np.ptp(cells) == 0 and len(table) > 1 and len(table.levels.get(name, ())) < 2:
+            raise ValueError(
+                f"The covariate {name!r} is constant, and so collinear with the intercept. "
+                "Leave it out."
+            )
+        if name in table.levels:
+            codes = np.unique(cells)[1:]
+            if len(codes) > max(len(table) / 2, _FEW_LEVELS):
+                raise ValueError(
+                    f"The covariate {name!r} has {len(codes) + 1:,} levels in {len(table):,} "
+                    "rows, as an id does. Name the others in covariates, or group its levels."
+                )
+            cells = cells == codes
+        parts.append(cells)
+        names += [name] * cells.shape[1]
+    if names and (dependent := dependent_positions(np.hstack(parts))).size:
+        raise ValueError(
+            f"The covariates are collinear: {names[dependent[0]]!r} is a linear function of "
+            "the others, so their coefficients cannot be told apart. Leave one of them out."
+        )
+
+
+def dependent_positions(values: np.ndarray) -> np.ndarray:
+    """Of columns that are linear functions of the others."""
+    # Columns that are independent on some rows are so on all.
+    for rows in (values[: 1000 + 10 * values.shape[1]], values):
+        if not (dependent := _dependent(rows[~np.isnan(rows).any(axis=1)])).size:
+            break
+    return dependent
+
+
+def _dependent(rows: np.ndarray) -> np.ndarray:
+    if len(rows) <= rows.shape[1]:  # too few complete rows to tell
+        return np.array([], dtype=int)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        correlation = np.nan_to_num(np.atleast_2d(np.corrcoef(rows, rowvar=False)))
+    triangle, order = scipy.linalg.qr(correlation, mode="r", pivoting=True)
+    return order[np.abs(np.diagonal(triangle)) < 1e-11]
