@@ -52,7 +52,7 @@ notebooks-slice: notebooks
 
 # ONLY='Gibbs LDA' runs the tasks that hold one of those words, and keeps the other rows.
 bench: $(READY)
-	$(BIN)/pip install --quiet tomotopy
+	$(BIN)/pip install --quiet stepmix tomotopy
 	Rscript -e 'library(bayesm); library(mclust); library(flexmix); library(MASS); library(cluster)' >/dev/null 2>&1 || \
 		$$([ "$$(id -u)" = 0 ] || echo sudo) sh -c 'apt-get update && apt-get install -y r-cran-bayesm r-cran-mclust r-cran-flexmix r-cran-mass r-cran-cluster'
 	$(BIN)/python benchmarks/run.py $(ONLY)

@@ -17,6 +17,7 @@ from pathlib import Path
 
 import families
 import first_answer
+import latent_classes
 import optimisers
 import samplers
 import scale
@@ -63,7 +64,7 @@ def machine() -> str:
     processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) or ["a CPU"]
     packages = ", ".join(
         f"{name} {version(name)}"
-        for name in ("jax", "numpyro", "numba", "scikit-learn", "tomotopy")
+        for name in ("jax", "numpyro", "numba", "scikit-learn", "stepmix", "tomotopy")
     )
     script = 'for (p in c("bayesm", "mclust", "flexmix")) cat(",", p, format(packageVersion(p)))'
     in_r = subprocess.run(["Rscript", "-e", script], capture_output=True, text=True).stdout
@@ -108,12 +109,12 @@ def main(chosen: list[str]) -> None:
     known = [line[2:-2].split(" | ") for line in table.splitlines() if line.startswith("|")]
     contests = [
         one
-        for module in (first_answer, families, optimisers, samplers, topics, scale)
+        for module in (first_answer, families, latent_classes, optimisers, samplers, topics, scale)
         for one in module.contests()
     ]
     first_answer.compile_what_an_install_does_once()
     tasks = [contest.task for contest in contests]
-    tasks += [one[0] for one in known if "KOS" in one[0]]  # which stay if their data are absent
+    tasks += [one[0] for one in known if re.search("KOS|carcinoma", one[0])]  # if data are absent
     rows = {task: [one for one in known if one[0] == task] for task in tasks}
     for contest in contests:
         if not chosen or any(word in contest.task for word in chosen):

@@ -1,4 +1,4 @@
-"""What the terminal shows of a fit. The limits keep the whole of it within 40 lines."""
+"""What the terminal shows of a fit. The limits keep the clusters' part within 40 lines."""
 
 from typing import TYPE_CHECKING
 
@@ -14,6 +14,7 @@ _NUM_CLUSTERS = 12
 _NUM_TOPICS = 20
 _NUM_OUTLIERS = 5
 _NUM_FINDINGS = 6
+_NUM_TERMS = 12
 
 
 def show_fit(result: "Fit") -> None:
@@ -32,6 +33,20 @@ def show_fit(result: "Fit") -> None:
         first *= len(outliers) > _NUM_OUTLIERS
         say(f"Rows to look at: no cluster explains {len(outliers):,} row(s){first}.")
         show_table(outliers.head(_NUM_OUTLIERS))
+
+
+def show_classes(result: "Fit", outcomes: pd.DataFrame, notes: list[str]) -> None:
+    """The odds ratios and the outcomes, if the fit has any."""
+    from ..diagnostics.reporting.classes import odds_table, outcome_table
+
+    if not (odds := odds_table(result)).empty:
+        say("Who falls in which class, with 95% intervals:")
+        show_table(odds, _NUM_TERMS)
+    if not outcomes.empty:
+        say("Outcomes by class, corrected for misclassification, with 95% intervals:")
+        show_table(outcome_table(outcomes), _NUM_TERMS)
+    for note in notes:
+        notify("Warning", note)
 
 
 def show_findings(result: "Fit", limit: int | None = None) -> None:

@@ -16,7 +16,7 @@ from .flags import Declared, Model, Source
 from .terminal import notify
 
 _OF_DOCUMENTS = (".jsonl", ".ndjson", ".ldac", ".lda-c", ".mtx")
-_OF_TABLES = (".csv", ".tsv", ".xlsx", ".parquet", ".npy")
+_OF_TABLES = (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".sav", ".zsav", ".dta", ".parquet", ".npy")
 _NUM_LOOKED_AT = 1000
 _WORDS_OF_A_TEXT = 4  # on average; a category's name has fewer
 
@@ -52,6 +52,7 @@ def model_for(file: TableFile, cells: pd.DataFrame, source: Source) -> Model:
     is_text = is_prose(Path(file.path)) or any(
         map(_is_free_text, (one for _, one in choice.frame.items()))
     )
+    is_text = is_text and not source.chosen.concern_classes
     if is_text and not source.chosen.columns and Path(file.path).is_file():
         return Model.lda
     return Model.categorical if choice.used else Model.gaussian

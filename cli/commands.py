@@ -84,11 +84,12 @@ def fit(
 
     streamed = method == "online-vb" and source.chosen.weights is None
     rows, declared = inputs.read_data(data, source, declared, streamed)
-    model = build_model(declared, components, rows.kinds)
-    folder = replace(folder, textual=model.textual)
+    model = build_model(declared, components, rows.found)
+    folder = folder.for_fit(model, rows)
     outputs.check_free(folder.paths, force)
     keywords = vars(settings) | outputs.checkpoints(folder, rows, keeping) | {"devices": devices}
-    result = inference.fit(model, rows.data, method, sample_weight=rows.weight, **keywords)
+    keywords |= {"sample_weight": rows.weight, "known_labels": rows.known}
+    result = inference.fit(model, rows.data, method, **keywords)
     title = f"{'Topics' if model.textual else 'Clusters'} in {data.name}"
     outputs.deliver(result, rows, folder, title, keeping.save_data, verbose, parameters)
 
@@ -133,6 +134,8 @@ def resume(
         if data is None
         else inputs.read_for(earlier, data, table, text, encoding, id, weights)
     )
+    folder = folder.for_fit(earlier.model, rows)
+    outputs.check_free(folder.paths, force or in_place)
     keeping = replace(keeping, save_data=keeping.save_data and has_data)
     result = earlier.resume(
         rows.data if data else None,
@@ -226,9 +229,13 @@ def select(
     criteria: Annotated[
         str | None,
         typer.Option(
-            help="The first decides: bic, icl, elbo, loo, held-out, perplexity, coherence."
+            help="The first decides: bic, icl, aic, sabic, caic, entropy, blrt, elbo, loo, "
+            "held-out, perplexity, coherence."
         ),
     ] = None,
+    num_bootstraps: Annotated[
+        int, typer.Option(min=1, help="The tables that blrt simulates.")
+    ] = 200,
     method: Annotated[str | None, typer.Option(help="For the criteria that can use it.")] = None,
     declared: Declared,
     out: Annotated[Path | None, typer.Option(help="A folder for selection.csv and .png.")] = None,
@@ -241,6 +248,7 @@ def select(
 
     paths = outputs.free_table_and_plot(out, "selection", force)
     counts = counts_in(components)
+    note_unused({"outcomes": source.chosen.outcomes}, "they are for mixzoo fit")
     if declared.covariance == "all" and covariances is None:
         covariances = "all"
         declared = replace(declared, covariance=None)
@@ -251,7 +259,7 @@ def select(
         tried = build_families(declared, families_in(families))
         declared = replace(declared, model=Model(next(iter(tried))))
     rows, declared = inputs.read_data(data, source, declared)
-    model = build_model(declared, str(counts[-1]), rows.kinds, tried and next(iter(tried.values())))
+    model = build_model(declared, str(counts[-1]), rows.found, tried and next(iter(tried.values())))
     names = criteria and names_in(criteria)
     shapes = covariances if covariances in (None, "all") else names_in(covariances)
     with warnings.catch_warnings(record=True) as doubts:  # they follow the table
@@ -262,6 +270,8 @@ def select(
             covariances=shapes,
             families=tried,
             sample_weight=rows.weight,
+            known_labels=rows.known,
+            num_bootstraps=num_bootstraps,
             criteria=names,
             method=method,
             **vars(settings),
@@ -291,11 +301,18 @@ def compare(
     from .. import diagnostics
 
     paths = outputs.free_table_and_plot(out, "comparison", force)
+    note_unused({"outcomes": source.chosen.outcomes}, "they are for mixzoo fit")
     rows, declared = inputs.read_data(data, source, declared)
-    model = build_model(declared, components, rows.kinds)
+    model = build_model(declared, components, rows.found)
     names = methods and names_in(methods)
     found = diagnostics.compare(
-        model, rows.data, names, sample_weight=rows.weight, held_out=held_out, **vars(settings)
+        model,
+        rows.data,
+        names,
+        sample_weight=rows.weight,
+        known_labels=rows.known,
+        held_out=held_out,
+        **vars(settings),
     )
     outputs.deliver_table(found, paths)
 

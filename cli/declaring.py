@@ -2,7 +2,8 @@
 
 import inspect
 import re
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from .flags import Declared, Model
 from .terminal import notify
@@ -11,6 +12,15 @@ DEFAULT_TOPICS = 10
 
 _NOT_OF_FAMILIES = ("model", "concentration", "truncation")
 _LISTS = ("covariates", "shared")
+
+
+class Found(NamedTuple):
+    """What the file's columns say of the model."""
+
+    kinds: dict[str, list[str]]  # the columns of each family, under --model mixed
+    covariates: list[str]  # of the weights
+    groups: str | None
+    num_known: int  # the components that the known labels need
 
 
 def numbers(flag: str, text: str) -> Any:
@@ -24,6 +34,11 @@ def numbers(flag: str, text: str) -> Any:
 
 def names_in(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
+
+
+def listed_in(entries: list[str] | None, known: list[str]) -> list[str]:
+    """A `known` name may hold a comma."""
+    return [name for one in entries or () for name in ([one] if one in known else names_in(one))]
 
 
 def counts_in(text: str) -> list[int]:
@@ -51,10 +66,8 @@ def _given(flags: dict[str, Any]) -> list[str]:
     return ["--" + name.replace("_", "-") for name, value in flags.items() if value is not None]
 
 
-def build_model(
-    declared: Declared, components: str, kinds: dict[str, list[str]], family: Any = None
-) -> Any:
-    """`kinds` are the columns of each family, under --model mixed. A `family` may be ready."""
+def build_model(declared: Declared, components: str, found: Found, family: Any = None) -> Any:
+    """A `family` may be ready."""
     if components != "auto" and not (components.isdecimal() and int(components) > 0):
         raise ValueError(f"--components is {components!r}. Give a number from 1 up, or auto.")
     arguments = dict(vars(declared))
@@ -66,8 +79,26 @@ def build_model(
     concentration = arguments.pop("concentration")
     truncation = arguments.pop("truncation")
     if family is None:
-        family = _product(kinds, arguments) if name == Model.mixed else _family(name, arguments)
-    return _mixture(family, components, concentration, truncation)
+        family = (
+            _product(found.kinds, arguments) if name == Model.mixed else _family(name, arguments)
+        )
+    if components == "auto" and found.num_known:
+        components = str(max(found.num_known, 2))
+        notify("Note", f"Using {components} components for the known labels: see --components.")
+    if not found.covariates:
+        model = _mixture(family, components, concentration, truncation)
+        return replace(model, groups=found.groups)
+    if components == "auto":
+        raise ValueError(
+            "--class-covariates need a number of classes. Give --components, or find the number "
+            "with mixzoo select."
+        )
+    if flags := _given({"concentration": concentration, "truncation": truncation}):
+        raise ValueError(f"{flags[0]} does not apply beside --class-covariates. Leave it out.")
+    from ..models import CovariateWeights, Mixture
+
+    weights = CovariateWeights(int(components), found.covariates)
+    return Mixture(family, weights, groups=found.groups)
 
 
 def _mixture(

@@ -56,6 +56,10 @@ def _text(text: str) -> Any:
     return typer.Option(help=text, rich_help_panel="Documents (--model lda or multinomial)")
 
 
+def _classes(text: str, *names: str) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel="Latent classes (columns, with commas)")
+
+
 def _table(text: str) -> Any:
     return typer.Option(help=text, rich_help_panel="Tables")
 
@@ -93,7 +97,10 @@ class TableForm:
     delimiter: Annotated[str | None, _table("A character, tab or blank.")] = None
     decimal: Annotated[str | None, _table("The decimal mark: . or ,")] = None
     missing: Annotated[list[str] | None, _table("A further spelling of a missing cell.")] = None
-    sheet: Annotated[str | None, _table("The name of an Excel sheet.")] = None
+    sheet: Annotated[str | None, _table("The name of a workbook's sheet.")] = None
+    codes: Annotated[
+        list[str] | None, _table("SPSS, Stata: a column to read as codes, not value labels.")
+    ] = None
 
 
 Id = Annotated[str | None, _table("The column that is carried into memberships.csv.")]
@@ -107,8 +114,27 @@ class TableColumns:
     id: Id = None
     weights: Annotated[str | None, _table("The column that says how often each row counts.")] = None
     categories: Annotated[
-        list[str] | None, _table("Columns of categories, for mixed, categorical or a regression.")
+        list[str] | None, _table("Columns of categories, for mixed or categorical, or covariates.")
     ] = None
+    class_covariates: Annotated[
+        list[str] | None, _classes("Those on which the chance of each class depends.")
+    ] = None
+    groups: Annotated[str | None, _classes("The id of rows that share one label.")] = None
+    known_labels: Annotated[
+        str | None, _classes("The classes that are known, and blank for the rest.")
+    ] = None
+    outcomes: Annotated[
+        list[str] | None, _classes("Those outside the model by which to compare the classes.")
+    ] = None
+    drop_missing_covariates: Annotated[
+        bool | None,
+        _classes("Leave out the rows that lack a covariate.", "--drop-missing-covariates"),
+    ] = None
+
+    @property
+    def concern_classes(self) -> bool:
+        own = (self.class_covariates, self.groups, self.known_labels, self.outcomes)
+        return any(own) or bool(self.drop_missing_covariates)
 
 
 @dataclass(frozen=True)
@@ -158,7 +184,8 @@ class Declared:
         str | None, typer.Option(help="Regression: the column that the others explain.")
     ] = None
     covariates: Annotated[
-        str | None, typer.Option(help="Regression: those others, with commas. Default: all.")
+        str | None,
+        typer.Option(help="Regression: those others; by default all. Else: --class-covariates."),
     ] = None
     shared: Annotated[
         str | None, typer.Option(help="Regression: covariates whose coefficients all share.")

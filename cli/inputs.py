@@ -24,6 +24,13 @@ def read_data(
     path: Path, source: Source, declared: Declared, streamed: bool = False
 ) -> tuple[Rows, Declared]:
     """A table or a corpus, as the model needs; and that model, if it was left to be chosen."""
+    if declared.covariates and not (
+        declared.response or (declared.model and declared.model.is_regression)
+    ):
+        named = [*(source.chosen.class_covariates or ()), declared.covariates]
+        source = replace(source, chosen=replace(source.chosen, class_covariates=named))
+        declared = replace(declared, covariates=None)
+    streamed = streamed and not source.chosen.concern_classes
     model, table = settled_model(path, source, declared, streamed)
     declared = replace(declared, model=model)
     if table is None:

@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 import typer
 
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 
 FIT_FILE = "fit.nc"
 CHECKPOINT_FILE = "checkpoint.nc"
+ODDS_FILE = "odds_ratios.csv"
+OUTCOMES_FILE = "outcomes.csv"
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,12 @@ class Folder:
     path: Path
     textual: bool = False
     rank: int | None = None
+    tables: tuple[str, ...] = ()  # that only some fits have
+
+    def for_fit(self, model: Any, rows: Rows) -> "Folder":
+        has_odds = not model.textual and model.weights.covariate_names and model.weights.size > 1
+        tables = (ODDS_FILE,) * bool(has_odds) + (OUTCOMES_FILE,) * (not rows.outcomes.empty)
+        return replace(self, textual=model.textual, tables=tables)
 
     @property
     def memberships(self) -> Path:
@@ -40,7 +49,13 @@ class Folder:
 
     @property
     def results(self) -> list[Path]:
-        others = [FIT_FILE, "parameters.csv", "report.html", *["topics.csv"] * self.textual]
+        others = [
+            FIT_FILE,
+            "parameters.csv",
+            "report.html",
+            *["topics.csv"] * self.textual,
+            *self.tables,
+        ]
         return [self.memberships] + [self.path / name for name in others if not self.rank]
 
     @property
@@ -81,10 +96,16 @@ def unused_folder(name: str) -> Path:
 
 def memberships(result: "Fit", rows: Rows, fitted: bool = False) -> pd.DataFrame:
     """LDA has the proportions of the `fitted` documents already."""
+    from ..inference.inspection import about
+
     known = result.params.get("proportions") if fitted else None
-    probabilities = result.predict_proba(rows.data) if known is None else known
-    table = pd.DataFrame(probabilities).add_prefix("prob_")
-    table.insert(0, "label", probabilities.argmax(axis=1))
+    keeps_labels = fitted and about(result).columns.anchored
+    probabilities = (
+        result.predict_proba(None if keeps_labels else rows.data) if known is None else known
+    )
+    table = pd.DataFrame(probabilities, columns=result.component_names).add_prefix("prob_")
+    labels = np.array(list(map(texts.as_text, result.component_names)), object)
+    table.insert(0, "label", labels[probabilities.argmax(axis=1)])
     names = pd.Series(rows.data.names, name="document") if result.model.textual else rows.names
     if names is not None:
         heading = texts.as_text(str(names.name))
@@ -110,9 +131,10 @@ def with_other_columns(result: "Fit", rows: Rows) -> "Fit":
     """The fit with its rows' names and left-out columns, which a resumed run then has too."""
     import xarray as xr
 
+    from ..diagnostics.reporting.classes import OUTCOMES
     from ..diagnostics.reporting.tables import LEFT_OUT, as_group
 
-    if rows.names is None and rows.left_out.empty:
+    if rows.names is None and rows.left_out.empty and rows.outcomes.empty:
         return result
     idata = result.idata.copy()
     if rows.names is not None:
@@ -120,12 +142,15 @@ def with_other_columns(result: "Fit", rows: Rows) -> "Fit":
         idata["row_names"] = xr.Dataset(cells, attrs={"column": str(rows.names.name)})
     if not rows.left_out.empty:
         idata[LEFT_OUT] = as_group(rows.left_out)
+    if not rows.outcomes.empty:
+        idata[OUTCOMES] = as_group(rows.outcomes)
     return replace(result, idata=idata)
 
 
 def saved_rows(result: "Fit") -> Rows:
     """The rows that a fit holds."""
-    from ..diagnostics.reporting.tables import left_out_of
+    from ..diagnostics.reporting.classes import OUTCOMES
+    from ..diagnostics.reporting.tables import left_out_of, saved_frame
     from ..inference.inspection import about
 
     if result.model.textual:
@@ -133,7 +158,10 @@ def saved_rows(result: "Fit") -> Rows:
     held = result.idata.children.get("row_names")
     names = pd.Series(held["name"].values, name=held.attrs["column"]) if held else None
     return Rows(
-        about(result).labelled(about(result).rows("resume")), names, left_out=left_out_of(result)
+        about(result).table("resume"),
+        names,
+        left_out=left_out_of(result),
+        outcomes=saved_frame(result, OUTCOMES),
     )
 
 
@@ -186,6 +214,7 @@ def deliver(
 ) -> None:
     """Write the result files, the fit itself first, and only then print the answer."""
     from ..diagnostics import report, summary
+    from ..diagnostics.reporting.classes import outcomes_of
     from ..inference.inspection import about
 
     folder.path.mkdir(parents=True, exist_ok=True)
@@ -196,8 +225,10 @@ def deliver(
         result = with_other_columns(result, rows)
         failures = _attempted(partial(_save, result, folder, save_data), write_labels)
         table = summary(result)
+        outcomes, notes = outcomes_of(result)
         failures += _attempted(
             partial(_write_parameters, result, table, folder.path),
+            partial(_write_classes, result, outcomes, folder),
             partial(report, result, folder.path / "report.html", title=title),
         )
         if verbose:
@@ -205,6 +236,7 @@ def deliver(
         if parameters:
             answers.show_parameters(table)
         answers.show_fit(result)
+        answers.show_classes(result, outcomes, notes)
         for error in failures[1:]:
             notify("Error", str(error))
         if failures:
@@ -230,6 +262,15 @@ def _attempted(*writers: Callable[[], object]) -> list[OSError]:
 def _save(result: "Fit", folder: Folder, save_data: bool) -> None:
     result.save(folder.path / FIT_FILE, save_data and folder.rank is None)
     (folder.path / CHECKPOINT_FILE).unlink(missing_ok=True)
+
+
+def _write_classes(result: "Fit", outcomes: pd.DataFrame, folder: Folder) -> None:
+    from ..diagnostics import odds_ratios
+
+    for name in folder.tables:
+        table = odds_ratios(result) if name == ODDS_FILE else outcomes
+        safe = table.map(lambda cell: texts.as_text(cell) if isinstance(cell, str) else cell)
+        write_csv(safe, folder.path / name)
 
 
 def _write_parameters(result: "Fit", table: pd.DataFrame, out: Path) -> None:

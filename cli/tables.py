@@ -4,19 +4,21 @@ import copy
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from ..data.known_labels import KnownLabels
 from ..data.parsing import numerals
 from ..data.reading import TableFile, names_of
 from ..data.roles import Role, is_id_name, roles_of
 from ..data.streams import Stream, cells_of, from_file
 from ..data.table import as_table
-from .declaring import names_in
+from .classes import ClassColumns, known_labels_in, with_covariates
+from .declaring import Found, listed_in, names_in
 from .flags import Declared, Model, TableColumns, TableForm
 from .terminal import notify
 
@@ -34,6 +36,15 @@ class Rows:
     kinds: dict[str, list[str]] = field(default_factory=dict)
     batches: Stream | None = None  # of `Rows`, if the data are a stream
     left_out: pd.DataFrame = field(default_factory=pd.DataFrame)  # by which the report describes
+    classes: ClassColumns = field(default_factory=ClassColumns)
+    known: pd.Series | None = None
+    outcomes: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    @property
+    def found(self) -> Found:
+        known = None if self.known is None else KnownLabels.of(self.known, len(self.known))
+        count = 1 + int(known.numbers.max()) if known else 0
+        return Found(self.kinds, self.classes.covariates, self.classes.groups, count)
 
 
 @dataclass(frozen=True)
@@ -47,6 +58,8 @@ class Choice:
     weights: str | None
     categories: list[str]
     roles: dict[str, Role]  # of those that were read
+    classes: ClassColumns
+    aside: dict[str, str]  # the columns of `classes`, with their flags
 
 
 def open_table(path: Path, form: TableForm, encoding: str | None) -> TableFile:
@@ -61,40 +74,48 @@ def choose(
     may_be_empty: bool = False,
 ) -> Choice:
     known = list(names_of(cells))
-    asked = _listed(flags.columns, known)
-    categories = _listed(flags.categories, known)
+    asked = listed_in(flags.columns, known)
+    classes = ClassColumns.of(flags, known)
+    given = _with_roles(file, cells, declared)
+    others = [(name, "--columns") for name in asked] + [(flags.weights, "--weights")]
+    others += [(n, "--response" if n == declared.response else "--covariates") for n in given]
+    aside = classes.flags_of(others)
+    every_category = listed_in(flags.categories, known)
+    categories = [name for name in every_category if name not in aside or name in given]
     is_regression = bool(declared.model and declared.model.is_regression)
     if categories and not (is_regression or declared.model in (Model.mixed, Model.categorical)):
         raise ValueError(
-            "--categories applies to --model mixed or categorical, or to a regression. Use one of "
-            "those."
+            "--categories applies to --model mixed or categorical, to a regression, or to "
+            "--class-covariates or --outcomes. Use one of those."
         )
     # Under --model regression, a column of categories is a covariate only if a flag names it.
     takes_levels = declared.model in (Model.mixed, Model.categorical) or (
         is_regression and declared.model != Model.regression
     )
-    given = _with_roles(file, cells, declared)
     if declared.covariates is not None:
         asked = given
-    needed = [*given, *categories, *filter(None, [flags.weights])]
+    needed = [*given, *categories, *filter(None, [flags.weights]), *aside]
     ids = (
         [flags.id] if flags.id else [n for n in known if is_id_name(n) and n not in asked + needed]
     )
     wanted = list(dict.fromkeys((asked or known) + needed + ids))
     # Categories are text where they must be, so that a column such as 1, 2, 3+ is no error.
     text = ids + (wanted if declared.model == Model.categorical and asked else categories)
+    text = [name for name in text if name != flags.weights and name not in aside]
+    text += [*every_category, *filter(None, [classes.groups])]
     frame = file.typed(cells, wanted, [name for name in text if name != flags.weights])
-    frame = _with_categories(frame, categories * is_regression)
+    frame = _with_categories(frame, [n for n in every_category if is_regression or n in aside])
     roles = roles_of(frame, counted=flags.weights is not None) | dict.fromkeys(ids, Role.ids)
     suited = (Role.numbers, Role.categories) if takes_levels else (Role.numbers,)
     used = asked or [name for name in wanted if roles[name] in suited or name in needed]
+    used = [name for name in used if name not in aside]
     used = [name for name in dict.fromkeys(used + given + categories) if name != flags.weights]
     if not used and not may_be_empty:
         raise ValueError(
             f"{file.path} has no column that --model {declared.model} can take. See what was read "
             "with mixzoo inspect, and choose with --columns or --model."
         )
-    spare = [name for name in known if name not in used and name != flags.weights]
+    spare = [name for name in known if name not in (*used, *aside, flags.weights)]
     naming = (
         name for role in (Role.ids, Role.row_numbers) for name in spare if roles.get(name) == role
     )
@@ -104,10 +125,12 @@ def choose(
         frame,
         used,
         left_out,
-        flags.id or next(iter(ids), next(naming, None)),
+        flags.id or next(iter(ids), classes.groups or next(naming, None)),
         flags.weights,
         categories,
         roles,
+        classes,
+        aside,
     )
 
 
@@ -123,7 +146,7 @@ def _with_roles(file: TableFile, cells: pd.DataFrame, declared: Declared) -> lis
 
 def _with_categories(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     """A regression would take numerals for numbers. Their levels are in the order of those."""
-    for name in names:
+    for name in (name for name in names if not isinstance(frame[name].dtype, pd.CategoricalDtype)):
         levels = frame[name].dropna().unique()
         numbers = pd.to_numeric(pd.Series(levels), errors="coerce")
         order = pd.DataFrame({"number": numbers, "text": levels.astype(str)})
@@ -132,22 +155,33 @@ def _with_categories(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     return frame
 
 
-def _listed(entries: list[str] | None, known: list[str]) -> list[str]:
-    return [name for one in entries or () for name in ([one] if one in known else names_in(one))]
-
-
 def rows_to_fit(
     file: TableFile, cells: pd.DataFrame, flags: TableColumns, declared: Declared
 ) -> Rows:
     choice = choose(file, cells, flags, declared)
     announce(file, cells, choice, flags)
-    data = choice.frame[choice.used]
+    classes = choice.classes
+    names = row_names(cells, choice.id)
+    covariates = classes.covariates
+    if flags.drop_missing_covariates and declared.model and declared.model.is_regression:
+        covariates = list(
+            dict.fromkeys(covariates + [n for n in choice.used if n != declared.response])
+        )
+    kept = with_covariates(choice.frame, covariates, bool(flags.drop_missing_covariates))
+    if not kept.all():
+        names = _lines(cells)[kept] if names is None else names[kept]
+        cells = cells[kept]
+        choice = replace(choice, frame=choice.frame[kept])
+    data = choice.frame[list(dict.fromkeys(choice.used + classes.in_model))]
     rows = Rows(
         data,
-        row_names(cells, choice.id),
+        names,
         weights_in(choice.frame, choice.weights),
         kinds_in(choice, declared),
         left_out=_left_out(file, cells, choice),
+        classes=classes,
+        known=known_labels_in(choice.frame[name]) if (name := classes.known_labels) else None,
+        outcomes=choice.frame[classes.outcomes],
     )
     if choice.used == list(names_of(cells)) and not rows.kinds:  # names may be positions
         data.columns = cells.columns
@@ -238,8 +272,12 @@ def row_names(cells: pd.DataFrame, column: str | None) -> pd.Series | None:
         names = cells.iloc[:, names_of(cells).index(column)].rename(column)
         return names.astype(object).where(names.notna(), "").map(str)
     if cells.index[-1] - cells.index[0] >= len(cells):
-        return cells.index.to_series().map(str)
+        return _lines(cells)
     return None
+
+
+def _lines(cells: pd.DataFrame) -> pd.Series:
+    return cells.index.to_series(name=cells.index.name or "row").map(str)
 
 
 def rows_for(
@@ -255,8 +293,11 @@ def rows_for(
     id = id or next(
         (n for n in [*ids, *filter(is_id_name, known)] if n in known and n not in fitted), None
     )
+    id = id or next((name for name in result.model.id_columns if name in known), None)
     if id is not None:
         file.require(cells, [id])
+    if about(result).columns.label_names:
+        file.require(cells, fitted)
     if not set(fitted) <= set(known):
         data = file.typed(cells)
         _announce_form(file, cells)
@@ -264,8 +305,9 @@ def rows_for(
             data if id is None else data.drop(columns=cells.columns[known.index(id)]),
             row_names(cells, id),
         )
-    levels = about(result).levels
+    levels = result.model.used_levels(about(result).columns.all_names)
     text = [name for name, own in levels.items() if not all(map(numerals.is_number, own))]
+    text += result.model.id_columns
     frame = file.typed(cells, [*fitted, *filter(None, [weights])], text)
     _announce_form(file, cells)
     return Rows(frame[fitted], row_names(cells, id), weights_in(frame, weights))
@@ -276,6 +318,7 @@ def overview(choice: Choice, read: pd.DataFrame) -> pd.DataFrame:
     rows = {}
     for name in names_of(read):
         use = "weights" if name == choice.weights else "fitted"
+        use = choice.aside.get(name, use)
         use = f"left out: {choice.left_out[name]}" if name in choice.left_out else use
         rows[name] = {"use": use + ", carried along" * (name == choice.id)}
         if name in choice.frame:

@@ -14,7 +14,7 @@ from rich.text import Text
 if TYPE_CHECKING:
     import pandas as pd
 
-_IN_WORDS = ("words", "use", "values", "column", "set apart by")
+_IN_WORDS = ("name", "words", "use", "values", "column", "set apart by")
 
 
 def _plain(text: str) -> Text:
@@ -72,7 +72,7 @@ def show_table(frame: "pd.DataFrame", limit: int | None = None) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     table.add_column(_plain(frame.index.name or ""))
     for column in frame:
-        table.add_column(column, justify="left" if column in _IN_WORDS else "right")
+        table.add_column(_plain(column), justify="left" if column in _IN_WORDS else "right")
     for name, row in frame.iloc[:limit].iterrows():
         table.add_row(*map(_plain, (name, *row)))
     _print(table, sys.stdout, width=10_000)

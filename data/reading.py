@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import warnings
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -14,17 +15,18 @@ from .parsing import layout, records
 from .parsing.arrays import npy_blocks, parquet_blocks
 from .parsing.columns import ColumnTypes, is_blank
 from .parsing.decoding import encoding_of, lines_of
-from .parsing.workbooks import worksheet
+from .parsing.statistics_files import MARKS, ValueLabels, statistics_table
+from .parsing.workbooks import is_open_document, worksheet
 from .roles import is_id_name
 from .table import TableWarning, default_names, in_pandas
 
 _BLOCK_ROWS = 2**14
 _BINARY = {
-    b"PAR1": "Parquet",
-    b"\x93NUMPY": "NPY",
-    b"PK\x03\x04": "Excel",
-    b"\xd0\xcf\x11\xe0": "xls",
-}
+    "Parquet": re.compile(b"PAR1"),
+    "NPY": re.compile(b"\x93NUMPY"),
+    "Excel": re.compile(b"PK\x03\x04"),
+    "Excel 97": re.compile(b"\xd0\xcf\x11\xe0"),
+} | MARKS
 _OF_TEXT = ("delimiter", "encoding")
 _OF_LINES = ("header", "skip")
 
@@ -41,9 +43,11 @@ def read_table(
     missing: Collection[str] = (),
     encoding: str | None = None,
     sheet: str | None = None,
+    codes: Collection[str] = (),
 ) -> pd.DataFrame:
-    """Read CSV, TSV, text separated by blanks, Excel, Parquet or NPY, gzipped or not.
+    """Read delimited text, a workbook, or an SPSS, Stata, Parquet or NPY file, gzipped or not.
 
+    Text is separated by commas, tabs, other marks or blanks. A workbook is .xlsx, .xls or .ods.
     What is not given is worked out from the file's content. Where it could be read in two ways, or
     lines around the table are left out, a `TableWarning` says so.
 
@@ -58,22 +62,25 @@ def read_table(
     delimiter, decimal
         A character or ``"tab"`` or ``"blank"``; and ``"."`` or ``","``.
     missing
-        Further spellings of a missing cell, such as ``["-999"]``.
+        Further spellings of a missing cell, such as ``["-999"]``, or value labels that mean one.
     encoding, sheet
-        Of a text file; and the name of an Excel sheet.
+        Of a text file; and the name of a workbook's sheet.
+    codes
+        Of SPSS and Stata: the columns that keep their codes in place of their value labels.
 
     Returns
     -------
     pandas.DataFrame
         Indexed by line. A column that is mostly numbers is numeric, and a stray word in it is an
-        error. Other columns stay text, and so do ids. The numbers, dates and booleans of Excel and
-        Parquet keep their types. ``attrs["form"]`` says how it was read.
+        error. Other columns stay text, and so do ids. Numbers, dates and booleans that have
+        types in the file keep them. A column whose codes all have value labels is a categorical of
+        those, and declared missing codes are missing. ``attrs["form"]`` says how it was read.
 
     Examples
     --------
     >>> read_table("survey.csv", columns=["age", "income"], missing=["-9"])  # doctest: +SKIP
     """
-    file = TableFile(path, header, skip, delimiter, decimal, missing, encoding, sheet)
+    file = TableFile(path, header, skip, delimiter, decimal, missing, encoding, sheet, codes)
     return file.typed(file.cells(), columns, text)
 
 
@@ -89,13 +96,16 @@ class TableFile:
     missing: Any = ()
     encoding: str | None = None
     sheet: str | None = None
+    codes: Any = ()
     kind: str = field(default="", init=False)
+    labels: ValueLabels = field(default_factory=ValueLabels, init=False)
     types: ColumnTypes | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"The decimal mark must be '.' or ',', not {self.decimal!r}.")
         self.missing = [str(one).strip() for one in _listed(self.missing)]
+        self.codes = _listed(self.codes)
 
     def cells(self) -> pd.DataFrame:
         """The whole table, with text not yet turned into numbers."""
@@ -105,21 +115,22 @@ class TableFile:
         """About `size` rows at a time. Unless the file is to be read `whole`, its start must tell
         its encoding."""
         with opened(self.path) as file:
-            start = file.peek(8)
-            self.kind = next((name for mark, name in _BINARY.items() if start.startswith(mark)), "")
-            if self.sheet is not None and self.kind != "Excel":
+            start = file.peek(16)
+            self.kind = next((name for name, mark in _BINARY.items() if mark.match(start)), "")
+            is_workbook = self.kind.startswith("Excel")
+            if self.sheet is not None and not is_workbook:
                 raise ValueError(f"{self.path} is not an Excel workbook. Leave out the sheet.")
-            if self.kind == "xls":
-                raise ValueError(
-                    f"{self.path} is an old or a locked Excel file. Save it as plain .xlsx or CSV."
-                )
-            if self.kind:
-                self._warn_of_unused(_OF_TEXT if self.kind == "Excel" else _OF_TEXT + _OF_LINES)
-            if self.kind in ("Parquet", "NPY"):
-                yield from self._binary(file, size)
-            elif self.kind == "Excel":
-                found = worksheet(file.read(), self.path, self.sheet)
+            if self.codes and self.kind not in MARKS:
+                raise ValueError(f"{self.path} has no value labels. Leave out --codes (codes=).")
+            if is_workbook:
+                raw = file.read()
+                self.kind = "OpenDocument" if is_open_document(raw) else self.kind
+                self._warn_of_unused(_OF_TEXT)
+                found = worksheet(raw, self.path, self.sheet, self.kind == "Excel")
                 yield from layout.blocks(found, self.path, self.header, self.skip, size)
+            elif self.kind:
+                self._warn_of_unused(_OF_TEXT + _OF_LINES)
+                yield from self._binary(file, size)
             else:
                 start = file.read() if whole else start
                 self.encoding = self.encoding or encoding_of(start, self.path, TableWarning)
@@ -137,16 +148,22 @@ class TableFile:
         self.delimiter, found = records.delimited(lines, self.path, self.delimiter, self.decimal)
         return layout.blocks(found, self.path, self.header, self.skip, size)
 
-    def _binary(self, file: io.BufferedReader, size: int) -> Iterator[pd.DataFrame]:
-        """A plain file is read in place, so that it need not fit in memory."""
+    def _typed_blocks(self, file: io.BufferedReader, size: int) -> Iterator[Any]:
+        """A plain Parquet or NPY file is read in place, so that it need not fit in memory."""
+        if self.kind in MARKS:
+            frame, self.labels = statistics_table(file.read(), self.kind, self.missing)
+            return (frame.iloc[first : first + size] for first in range(0, len(frame), size))
         plain = False
         if os.path.isfile(self.path):
             with open(self.path, "rb") as direct:
                 plain = direct.read(4) == file.peek(4)[:4]
         source: Any = self.path if plain else io.BytesIO(file.read())
+        return (parquet_blocks if self.kind == "Parquet" else npy_blocks)(source, size)
+
+    def _binary(self, file: io.BufferedReader, size: int) -> Iterator[pd.DataFrame]:
         done = 0
         try:
-            for block in (parquet_blocks if self.kind == "Parquet" else npy_blocks)(source, size):
+            for block in self._typed_blocks(file, size):
                 frame = in_pandas(block)
                 frame.index = pd.RangeIndex(done + 1, done + len(frame) + 1)
                 done += len(frame)
@@ -166,13 +183,16 @@ class TableFile:
         labels = dict(zip(names_of(cells), cells.columns, strict=True))
         columns = None if columns is None else _listed(columns)
         text = _listed(text)
-        self.require(cells, [*(columns or ()), *text])
+        self.require(cells, [*(columns or ()), *text, *self.codes])
         chosen = {name: cells[labels[name]].rename(name) for name in columns or labels}
         if self.types is None:
             ids = [] if columns else [name for name in chosen if is_id_name(name)]
             self.types = ColumnTypes(self.missing, self.decimal, self.delimiter)
-            self.types.settle({n: one for n, one in chosen.items() if n not in (*text, *ids)})
-        frame = pd.DataFrame({name: self.types.converted(one) for name, one in chosen.items()})
+            unparsed = {*text, *ids, *self.labels.whole} - set(self.codes)
+            self.types.settle({n: one for n, one in chosen.items() if n not in unparsed})
+        found = {name: self.types.converted(one) for name, one in chosen.items()}
+        labelled = (name for name in found if name not in self.codes)
+        frame = pd.DataFrame(found | {name: self.labels.applied(found[name]) for name in labelled})
         frame.attrs["form"] = self.form(cells)
         return frame if columns else frame.set_axis(cells.columns, axis="columns")
 

@@ -18,6 +18,7 @@ from ..inference.inspection import (
     worst,
 )
 from ..models import Mixture
+from .classes.items import item_findings
 from .switching.verdict import OVERLAP, LabelSwitching, label_switching
 
 UNSTABLE_BELOW = 0.5  # less than half of the topic comes back
@@ -90,6 +91,7 @@ def check(result: Fit) -> Check:
         and all(one.kind != "empty component" for one in findings)
     ):
         findings += _unused_components(result)
+    findings += item_findings(result)
     if facts.text is not None:
         findings += _unstable_topics(facts.text.stability)
     table = pd.DataFrame(facts.mixing, columns=Mixing._fields).set_index("name")

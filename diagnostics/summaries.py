@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..inference import Fit
-from ..inference.inspection import about, chain_statistic, require_fit
+from ..inference.inspection import CONTRASTS, about, chain_statistic, require_fit
 from ..models import Mixture
 from ..models.core.arguments import between_0_and_1
 
@@ -16,6 +16,7 @@ def summary(result: Fit, prob: float = 0.95) -> pd.DataFrame:
     """One row for each parameter, with components aligned and in the order of ``result.params``.
 
     A covariance matrix is listed by its upper triangle, without the entries fixed at zero.
+    The weights' coefficients are those against component 0, whose own are left out.
     An infinite mixture's table starts with ``num_clusters`` and ``concentration``.
     Topics and proportions are left to ``top_words`` and ``params``.
 
@@ -92,7 +93,7 @@ def scalars(result: Fit) -> Iterator[Scalar]:
         is_matrix = any(dim.startswith("other_feature") for dim in dims)
         for held in np.ndindex(*estimate.shape[:1], *draws.shape[3:]):
             index = (*held[:-1], held[-2]) if is_diagonal else held
-            if is_matrix and index[-2] > index[-1]:
+            if (is_matrix and index[-2] > index[-1]) or (name == CONTRASTS and not index[0]):
                 continue
             place = ", ".join(str(axis[i]) for axis, i in zip(labels, index, strict=True))
             title = f"{name}[{place}]" if dims else name

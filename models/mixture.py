@@ -239,6 +239,7 @@ class Mixture(Model):
             known = self._known_numbers(known_labels, x, len(arguments.lengths))
             joint = self.resolve(arguments.columns).joint
             return mixture_program(joint, arguments, enumerated, known)
+        observed = values = None
         if x is not None and num_rows is None:
             resolved, cases = self.resolve_on(x, given, known_labels)
             values = cells_of(cases)
@@ -246,7 +247,6 @@ class Mixture(Model):
             given = values[:, resolved.columns.num_features :]
         else:
             resolved, cases = self._to_simulate(x, num_rows, given, known_labels)
-            observed = values = None
             given = cells_of(cases)
         joint = resolved.joint.with_missing(values)
         is_checked = observed is not None and not is_traced(values)

@@ -33,7 +33,7 @@ class Labels(NamedTuple):
     """Of the cases of a program."""
 
     logits: Array  # cases, or 1, by K
-    drawn: Array | None  # or None to sum them out
+    drawn: Any  # or None to sum them out
     owners: Any  # as in `Cases`
     known: Any
 

@@ -1,9 +1,11 @@
-"""From an Excel workbook to the records of one sheet, whose cells keep their types."""
+"""From a workbook to the records of one sheet, whose cells keep their types."""
 
+import datetime
 import io
 import warnings
+import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from ..table import TableWarning
@@ -13,8 +15,32 @@ from .records import SAMPLE, Record
 Rows = list[list[Any]]
 
 
-def worksheet(raw: bytes, path: object, sheet: str | None) -> Iterator[Record]:
+def is_open_document(raw: bytes) -> bool:
+    """Like an .xlsx file, it is a zip archive."""
+    with suppress(zipfile.BadZipFile), zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        return "content.xml" in archive.namelist()
+    return False
+
+
+def worksheet(raw: bytes, path: object, sheet: str | None, is_xlsx: bool) -> Iterator[Record]:
     """The records of the named sheet, or of the first that holds a table."""
+    sheets, names = (_xlsx_sheets if is_xlsx else _other_sheets)(raw, path, sheet)
+    if sheet is not None and not sheets:
+        raise ValueError(f"{path} has no sheet {sheet!r}. Choose from {', '.join(names)}.")
+    if not sheets:
+        return
+    name = _sheet_to_read(sheets, path)
+    rows = sheets[name]
+    if is_xlsx:
+        _blank_uncomputed(rows, raw, path, name)
+    width = max(map(len, rows), default=0)
+    for line, row in enumerate(rows, 1):
+        values = [_stripped(cell) for cell in row] + [""] * (width - len(row))
+        yield Record(line, list(map(str, values)), values)
+
+
+def _xlsx_sheets(raw: bytes, path: object, sheet: str | None) -> tuple[dict[str, Rows], list[str]]:
+    """The named sheet or else the visible ones, and the names of all."""
     with _workbook(raw, path, saved_values=True) as book:
         chosen = [
             one
@@ -22,19 +48,42 @@ def worksheet(raw: bytes, path: object, sheet: str | None) -> Iterator[Record]:
             if one.title == sheet or (sheet is None and one.sheet_state == "visible")
         ]
         sheets = {one.title: [list(map(_saved_value, row)) for row in one.rows] for one in chosen}
-    if sheet is not None and not sheets:
+    return sheets, book.sheetnames
+
+
+def _other_sheets(raw: bytes, path: object, sheet: str | None) -> tuple[dict[str, Rows], list[str]]:
+    """The same of an .xls or an .ods file."""
+    import python_calamine as calamine
+
+    def rows_of(name: str) -> Rows:
+        rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        return [list(map(_as_in_xlsx, row)) for row in rows]
+
+    try:
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
+        sheets = {
+            one.name: rows_of(one.name)
+            for one in book.sheets_metadata
+            if one.name == sheet
+            or (sheet is None and one.visible == calamine.SheetVisibleEnum.Visible)
+        }
+    except BaseException as error:  # a panic in its Rust code is no `Exception`
+        if isinstance(error, KeyboardInterrupt | SystemExit):
+            raise
         raise ValueError(
-            f"{path} has no sheet {sheet!r}. Choose from {', '.join(book.sheetnames)}."
-        )
-    if not sheets:
-        return
-    name = _sheet_to_read(sheets, path)
-    rows = sheets[name]
-    _blank_uncomputed(rows, raw, path, name)
-    width = max(map(len, rows), default=0)
-    for line, row in enumerate(rows, 1):
-        values = [_stripped(cell) for cell in row] + [""] * (width - len(row))
-        yield Record(line, list(map(str, values)), values)
+            f"{path} is a locked or a damaged workbook ({str(error).rstrip('.')}). Save it without "
+            "a password, as .xlsx or CSV."
+        ) from None
+    return sheets, book.sheet_names
+
+
+def _as_in_xlsx(cell: Any) -> Any:
+    """These formats hold whole numbers as floats, and days without a time."""
+    if type(cell) is datetime.date:
+        return datetime.datetime.combine(cell, datetime.time())
+    return (
+        int(cell) if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53 else cell
+    )
 
 
 @contextmanager

@@ -21,6 +21,7 @@ from ...inference.inspection import (
 )
 from ...models import Mixture
 from ...models.core.arguments import one_of
+from ...models.core.cases import by_row
 from ...models.weights.partition_priors import canonical
 
 _NUM_LABELS = 2**21  # draws × rows that are used, but for a least number of draws
@@ -88,10 +89,14 @@ def partitions_of(draws: Any, rows: slice | Sequence[int] | np.ndarray | None = 
     elif "labels" in draws.idata["posterior"]:
         labels = draws.idata["posterior"]["labels"].values[about(draws).chains]
     else:
-        values = about(draws).rows("a partition")
-        values = values[_positions(rows, len(values))]
-        count = int(np.clip(_NUM_LABELS // len(values), _LEAST_DRAWS, _MOST_DRAWN))
-        return draw_labels(about(draws).draws(), values, count)
+        cases = about(draws).cases("a partition")
+        owners = by_row(cases, np.arange(len(cases)))
+        owners = owners[_positions(rows, len(owners))]
+        count = int(np.clip(_NUM_LABELS // len(owners), _LEAST_DRAWS, _MOST_DRAWN))
+        if draws.model.groups is None:
+            return draw_labels(about(draws).draws(), cases[owners], count)
+        chosen, places = np.unique(owners, return_inverse=True)
+        return draw_labels(about(draws).draws(), cases[chosen], count)[:, places]
     labels = labels.reshape(-1, labels.shape[-1])
     rows = _positions(rows, labels.shape[-1])
     return labels[np.ix_(evenly(len(labels), max(_NUM_LABELS // len(rows), _LEAST_DRAWS)), rows)]

@@ -25,6 +25,7 @@ from .style import (
     new_axes,
     new_panels,
 )
+from .trajectories import plot_trajectories, time_columns
 
 _MAX_PAIRED = 4  # columns
 _MAX_IMAGES = 100
@@ -35,12 +36,12 @@ def plot_clusters(result: Fit, columns: list[str] | None = None) -> Figure:
     """The rows, coloured by their most probable cluster, with ellipses that hold 95% of each.
 
     Up to four `columns` are shown in pairs, and more by their principal components. One column
-    gives `plot_density`, a regression `plot_regression`, and categories `plot_means`.
-    A missing cell is shown at the mean of its cluster.
+    gives `plot_density`, a regression `plot_regression` or `plot_trajectories`, and categories
+    `plot_means`. A missing cell is shown at the mean of its cluster.
     """
     values = table_rows(result, "plot_clusters")
     if "coefficients" in result.params:
-        return plot_regression(result)
+        return (plot_trajectories if time_columns(result) else plot_regression)(result)
     if not has_scatter(result):
         return plot_means(result)
     if values.shape[1] == 1:

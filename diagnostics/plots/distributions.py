@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.colors import ListedColormap
 from numpy.typing import ArrayLike
 
+from ...data.table import as_table
 from ...inference import Fit
 from ...inference.inspection import about, require_fit
 from .rows import column_of, numeric_columns, replicated, shown_rows, table_rows, there
@@ -51,7 +52,7 @@ def plot_density(result: Fit) -> Figure:
         edgecolor="white",
         lw=0.5,
     )
-    density = np.exp(result.log_prob(grid))
+    density = np.exp(about(result).predictor.case_log_prob(grid[:, None]))
     if not about(result).is_point:
         each = about(result).draws().thinned(400).log_likelihood(grid[:, None])
         each += about(result).resolved.log_jacobians(grid[:, None])
@@ -64,7 +65,7 @@ def plot_density(result: Fit) -> Figure:
             label="95% band",
         )
     style: dict[str, Any] = {"marker": "o", "markersize": 3} if discrete and len(grid) <= 80 else {}
-    for component, share in enumerate(result.predict_proba(grid).T):
+    for component, share in enumerate(about(result).predictor.case_memberships(grid[:, None]).T):
         axes.plot(
             grid,
             share * density,
@@ -90,7 +91,7 @@ def plot_counts(result: Fit, column: str | None = None) -> Figure:
     levels = about(result).levels.get(about(result).columns.names[position])
     if not (levels or result.model.family.discrete):
         raise ValueError("plot_counts is for counts and categories. Use plot_predictive.")
-    observed, copies = (one[..., position] for one in replicated(result, values, 200))
+    observed, copies = (one[..., position] for one in replicated(result, 200))
     sampled = " in a random sample" * (len(observed) < len(values))
     copies = copies[:, ~np.isnan(observed)]
     observed = there(observed)
@@ -127,7 +128,8 @@ def plot_predictive(result: Fit, columns: list[str] | None = None) -> Figure:
         titles = ["distinct words in a document"]
         shown = [0]
     else:
-        observed, copies = replicated(result, table_rows(result, "plot_predictive"), 30)
+        table_rows(result, "plot_predictive")
+        observed, copies = replicated(result, 30)
         names = [columns] if isinstance(columns, str) else columns or ()
         usual = [p for p in numeric_columns(result) if p < observed.shape[1]][:_MAX_COLUMNS]
         if not (shown := [column_of(result, name) for name in names] or usual):
@@ -194,7 +196,7 @@ def plot_assignments(result: Fit, values: ArrayLike | None = None) -> Figure:
         if values is None
         else np.sort(np.ravel(values))
     )
-    shares = result.predict_proba(grid)
+    shares = about(result).predictor.case_memberships(_checked(result, grid[:, None]))
     figure, (best, each) = new_panels(2, 1, 2.1, sharex=True)
     labels = shares.argmax(axis=1)
     best.scatter(grid, labels, s=14, c=[colour(label) for label in labels])
@@ -218,11 +220,8 @@ def _regions(result: Fit, points: np.ndarray) -> Figure:
     across, up = np.meshgrid(*(_grid(result, column, 150) for column in points.T))
     names = about(result).columns.names
     size = len(result.params["weights"])
-    labels = result.predict(
-        about(result)
-        .labelled(np.column_stack([across.ravel(), up.ravel()]))
-        .select(about(result).inputs)
-    )
+    cells = _checked(result, np.column_stack([across.ravel(), up.ravel()]))
+    labels = about(result).predictor.case_memberships(cells).argmax(axis=1)
     figure, axes = new_axes()
     tints = ListedColormap([0.45 * np.array(colour(k)) + 0.55 for k in range(size)])
     axes.pcolormesh(
@@ -240,6 +239,12 @@ def _regions(result: Fit, points: np.ndarray) -> Figure:
     axes.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
     add_legend(figure, axes)
     return figure
+
+
+def _checked(result: Fit, cells: np.ndarray) -> np.ndarray:
+    table = as_table(cells, about(result).columns.names)
+    result.model.family.check_cells(table, "float64")
+    return table.values
 
 
 def _grid(result: Fit, column: np.ndarray, count: int) -> np.ndarray:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ...inference import Fit
-from ...inference.inspection import about, require_fit
+from ...inference.inspection import about, given_part, require_fit
+from ...models.core.cases import cells_of
 
 MAX_POINTS = 5000
 _NUM_REPLICATED_ROWS = 2000
@@ -18,9 +19,17 @@ def table_rows(result: Fit, plot: str) -> np.ndarray:
 
 def shown_rows(result: Fit, limit: int = MAX_POINTS) -> np.ndarray:
     """The positions of a random sample, in which each row counts by its weight."""
+    return _sample(about(result).num_rows, about(result).row_weights, limit)
+
+
+def shown_cases(result: Fit, limit: int) -> np.ndarray:
+    """The same of the groups, if there are any."""
+    weight = about(result).case_weights("a plot")
+    return _sample(len(weight), None if about(result).row_weights is None else weight, limit)
+
+
+def _sample(count: int, weight: np.ndarray | None, limit: int) -> np.ndarray:
     rng = np.random.default_rng(0)
-    weight = about(result).row_weights
-    count = about(result).num_rows
     if weight is None:
         return rng.choice(count, min(count, limit), replace=False)
     # Evenly spaced points give whole weights exactly their number of copies, if all fit.
@@ -50,10 +59,16 @@ def there(column: np.ndarray) -> np.ndarray:
     return column[~np.isnan(column)]
 
 
-def replicated(result: Fit, values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def replicated(result: Fit, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Some rows' modelled columns, and `count` copies that are each simulated from one draw."""
-    values = values[shown_rows(result, _NUM_REPLICATED_ROWS)]
-    draws = about(result).draws().thinned(count)
-    observed, given = np.split(values, [about(result).columns.num_features], axis=1)
+    facts = about(result)
+    cases = facts.cases("a predictive check")
+    if result.model.groups is None:
+        cases = cases[shown_rows(result, _NUM_REPLICATED_ROWS)]
+    else:
+        limit = -(-_NUM_REPLICATED_ROWS * len(cases) // facts.num_rows)
+        cases = cases[shown_cases(result, limit)]
+    draws = facts.draws().thinned(count)
     owners = np.arange(count) % len(draws)
-    return observed, draws.replicated(owners, given, np.random.default_rng(0))
+    copies = draws.replicated(owners, given_part(facts.resolved, cases), np.random.default_rng(0))
+    return cells_of(cases)[:, : facts.columns.num_features], copies

@@ -85,7 +85,8 @@ def whole_ticks(*axes: Axis) -> None:
 
 
 def component_name(result: Fit, component: int) -> str:
-    return f"{component} ({result.params['weights'][component]:.0%})"
+    name = literal(result.component_names[component], 24)
+    return f"{name} ({result.params['weights'][component]:.0%})"
 
 
 def add_legend(figure: Figure, axes: Axes) -> None:

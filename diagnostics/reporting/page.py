@@ -16,13 +16,15 @@ from matplotlib.colors import to_hex
 
 from ...data.files import replacing
 from ...inference import Fit
-from ...inference.inspection import TextFit, about, require_fit
+from ...inference.inspection import CONTRASTS, TextFit, about, require_fit
 from ...models import LDA, Mixture
 from ..checks import UNSTABLE_BELOW, check
-from ..plots import clusters, distributions, partitions, rows, runs
+from ..classes.items import has_only_items, items_of
+from ..plots import clusters, distributions, partitions, rows, runs, trajectories
+from ..plots.classes import MAX_BINARY, MAX_PANELS, plot_profiles, plot_shares
 from ..plots.style import Figure, colour
 from ..summaries import formatted, scalars, tabulated
-from . import tables
+from . import classes, tables
 
 _MAX_ENTRIES = 100  # of each variable, in the table of parameters
 _MAX_OUTLIERS = 20
@@ -30,7 +32,12 @@ _MAX_CENTRES = 6  # columns, in the table of clusters
 
 
 def report(
-    result: Fit, path: str | os.PathLike[str], *, title: str | None = None, table: Any = None
+    result: Fit,
+    path: str | os.PathLike[str],
+    *,
+    title: str | None = None,
+    table: Any = None,
+    outcomes: Any = None,
 ) -> Path:
     """Write one HTML file: the verdict, what was found, the evidence, and the model.
 
@@ -39,6 +46,8 @@ def report(
     table
         A frame with a row for each fitted one. The clusters are also described by its columns
         that are not in the model, such as a known class.
+    outcomes
+        Another such frame, for a table of `distal_outcomes`.
 
     Examples
     --------
@@ -48,6 +57,7 @@ def report(
 
     require_fit(result, "report")
     textual = isinstance(result, TextFit)
+    corrected, outcome_notes = classes.outcomes_of(result, outcomes)
     loader = jinja2.FunctionLoader(lambda name: (files(__package__) / name).read_text("utf-8"))
     environment = jinja2.Environment(
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
@@ -59,6 +69,10 @@ def report(
             title=title
             or ("Topics" if textual else f"{type(result.model.family).__name__} mixture"),
             num_missing=_num_missing(result),
+            odds=classes.odds_table(result),
+            outcomes=classes.outcome_table(corrected),
+            outcome_notes=outcome_notes,
+            max_groups=trajectories.MAX_GROUPS,
             check=check(result),
             images={name: _embedded(plot(result)) for name, plot in _plots(result).items()},
             max_points=rows.MAX_POINTS,
@@ -93,9 +107,17 @@ def _plots(result: Fit) -> dict[str, Callable]:
     centres = not result.model.textual and clusters.centres_of(result)
     profiled = centres and (len(centres.names) > _MAX_CENTRES or not scatter)
     paired = sampled and mixture and several and (has_data or "labels" in posterior)
+    items = items_of(result)
+    most = MAX_BINARY if all(len(item.levels) <= 2 for item in items) else MAX_PANELS
+    has_profiles = 0 < len(items) <= most
+    only_profiles = has_profiles and has_only_items(result)
+    has_courses = table and trajectories.time_columns(result)
     wanted: dict[str, tuple[object, Callable]] = {
-        "clusters": (scatter, clusters.plot_clusters),
-        "means": (several and profiled, clusters.plot_means),
+        "profiles": (has_profiles, plot_profiles),
+        "trajectories": (has_courses, trajectories.plot_trajectories),
+        "clusters": (scatter and not (has_courses or only_profiles), clusters.plot_clusters),
+        "means": (several and profiled and not only_profiles, clusters.plot_means),
+        "shares": (table and several and CONTRASTS in result.params, plot_shares),
         "num_clusters": (sampled and "num_clusters" in posterior, runs.plot_num_clusters),
         "coclustering": (paired, partitions.plot_coclustering),
         "counts": (counts, distributions.plot_counts),

@@ -22,13 +22,16 @@ _LEAST_SHARE = 0.05
 
 def cluster_table(result: Fit) -> pd.DataFrame:
     facts = about(result)
-    if facts.columns.num_given and "observed_data" not in result.idata:  # it cannot simulate rows
+    is_given = facts.columns.num_given or facts.columns.label_names
+    if is_given and "observed_data" not in result.idata:  # it cannot simulate rows
         shares = pd.Series(result.params["weights"]).rename_axis("cluster")
         return shares.map("{:.1%}".format).to_frame("share")
     found = result.describe_clusters()
     return pd.DataFrame(
         {
-            "rows": found["size"].map("{:,.0f}".format),
+            **({"name": found["name"]} if "name" in found else {}),
+            **({"groups": found["size"].map("{:,.0f}".format)} if "rows" in found else {}),
+            "rows": found.get("rows", found["size"]).map("{:,.0f}".format),
             "share": found["share"].map("{:.1%}".format),
             "certainty": found["certainty"].map("{:.0%}".format, na_action="ignore").fillna(""),
             "set apart by": found["set_apart_by"],
@@ -61,7 +64,7 @@ def describable(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def as_group(frame: pd.DataFrame) -> xr.Dataset:
-    """For `LEFT_OUT`. netCDF takes neither every name nor a missing text."""
+    """For a fit's tree. netCDF takes neither every name nor a missing text."""
 
     def saved(cells: pd.Series) -> np.ndarray:
         if cells.dtype.kind in "iuf":
@@ -72,18 +75,29 @@ def as_group(frame: pd.DataFrame) -> xr.Dataset:
         f"column_{place}": ("observation", saved(cells))
         for place, (_, cells) in enumerate(frame.items())
     }
-    return xr.Dataset(arrays, attrs={"columns": json.dumps(list(map(str, frame)))})
+    categories = frame.select_dtypes("category").items()
+    levels = {str(name): list(map(str, cells.cat.categories)) for name, cells in categories}
+    return xr.Dataset(
+        arrays, attrs={"columns": json.dumps(list(map(str, frame))), "levels": json.dumps(levels)}
+    )
+
+
+def saved_frame(result: Fit, name: str) -> pd.DataFrame:
+    """The inverse of `as_group`. It is empty if the fit has no such group."""
+    if not (group := result.idata.children.get(name)):
+        return pd.DataFrame()
+    names = json.loads(group.attrs["columns"])
+    columns = (pd.Series(group[f"column_{place}"].values) for place in range(len(names)))
+    found = (own if own.dtype.kind == "f" else own.map(json.loads) for own in columns)
+    frame = pd.DataFrame(dict(zip(names, found, strict=True)))
+    orders = json.loads(group.attrs.get("levels", "{}"))
+    return frame.astype({name: pd.CategoricalDtype(own) for name, own in orders.items()})
 
 
 def left_out_of(result: Fit, table: Any = None) -> pd.DataFrame:
     """The columns of `table`, or of the fit's own group, that are not in the model."""
     if table is None:
-        if not (group := result.idata.children.get(LEFT_OUT)):
-            return pd.DataFrame()
-        names = json.loads(group.attrs["columns"])
-        columns = (pd.Series(group[f"column_{place}"].values) for place in range(len(names)))
-        found = (own if own.dtype.kind == "f" else own.map(json.loads) for own in columns)
-        return pd.DataFrame(dict(zip(names, found, strict=True)))
+        return saved_frame(result, LEFT_OUT)
     frame = in_pandas(table)
     facts = about(result)
     if len(frame) != facts.num_rows or not facts.has_labels:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,75 +12,20 @@ from numpy.typing import ArrayLike
 from ...data.table import has_missing
 from ...inference import Fit, FitWarning, methods
 from ...inference.inspection import choose, counted
+from ...models import Categorical, Mixture
 from ...models.core.arguments import one_of, whole_number
 from ...models.model import Model
-from ..plots.style import Figure
 from . import searching
-from .criteria import CRITERIA, Candidate
-from .plots import plot_selection, plot_variants
-from .trials import Rows, problems, require_used, shown
+from .criteria import CRITERIA, LEVEL, PENALISED, Bootstrap, Candidate
+from .selection import Selection
+from .trials import Rows, problems, require_used
 from .variants import Variants
 
 Key = tuple[str, int]
 """A variant's name, which is empty if there is only one, and a number of components."""
 
-_NUM_LEADERS = 3
 # A family that is wrong, or has spare components, crawls long after its density has settled.
 _FOLDS_OF_FAMILIES = {"num_restarts": 3, "tol": 1e-6}
-
-
-@dataclass(frozen=True, repr=False)
-class Selection:
-    """The outcome of `select`.
-
-    Attributes
-    ----------
-    table : pandas.DataFrame
-        A row for each number of components, a column for each criterion, and the ``problems`` of
-        its fits. ``loo_se`` and ``held-out_se`` are the errors of the difference from the highest.
-        With `covariances` or `families`, those are the first level of its index, and
-        ``table["bic"].unstack(0)`` has a column for each.
-    best : int
-        The number that the first criterion chooses.
-    choices : dict
-        The number that each criterion chooses, or None if it has no value.
-    result : Fit
-        The fit of `best_model` to all the data.
-    best_model
-        The model that the first criterion chooses.
-    variants : dict
-        With `covariances` or `families`, the one that each criterion chooses.
-    """
-
-    table: pd.DataFrame
-    best: int
-    choices: dict[str, int | None]
-    result: Fit
-    best_model: Any = None
-    variants: dict[str, str | None] = field(default_factory=dict)
-
-    def __repr__(self) -> str:
-        if not self.variants:
-            choices = ", ".join(f"{size} by {name}" for name, size in self.choices.items())
-            return f"{shown(self.table)}\nBest number of components: {choices}."
-        first = next(iter(self.choices))
-        scores = self.table[first]
-        grid = scores.unstack(sort=False).to_string(float_format="{:.1f}".format, na_rep="")
-        leaders = (CRITERIA[first].sign * scores).dropna().nlargest(_NUM_LEADERS).index
-        choices = ", ".join(
-            f"{self.variants[name]} with {size} by {name}" for name, size in self.choices.items()
-        )
-        lines = [f"{CRITERIA[first].title}:", grid, "The highest:", shown(self.table.loc[leaders])]
-        return "\n".join([*lines, f"Best {self.table.index.names[0]} and number: {choices}."])
-
-    def plot(self) -> Figure:
-        """Each criterion against the number of components, with its choice ringed.
-
-        Each shape or family has a line of its own.
-        """
-        if self.variants:
-            return plot_variants(self.table, self.choices, self.variants)
-        return plot_selection(self.table, self.choices)
 
 
 def select(
@@ -94,6 +39,8 @@ def select(
     method: str | None = None,
     seed: int = 0,
     sample_weight: ArrayLike | None = None,
+    known_labels: Any = None,
+    num_bootstraps: int = 200,
     progress: bool = True,
     **settings: Any,
 ) -> Selection:
@@ -109,9 +56,17 @@ def select(
         Families to try in place of the model's: a list, or a dict that names them. They must
         model the same columns, and are ranked by held-out log density unless `criteria` is set.
     criteria
-        Any of ``"bic"``, ``"icl"``, ``"elbo"``, ``"loo"``, ``"held-out"``, ``"perplexity"`` and
-        ``"coherence"``. The first decides. Higher is better, except for perplexity. By default:
-        BIC and ICL; for documents perplexity and coherence; and otherwise held-out log density.
+        Any of ``"bic"``, ``"icl"``, ``"aic"``, ``"sabic"``, ``"caic"``, ``"entropy"``, ``"blrt"``,
+        ``"elbo"``, ``"loo"``, ``"held-out"``, ``"perplexity"`` and ``"coherence"``. The first
+        decides. Higher is better, except for perplexity: the first five are 2 log L less a
+        penalty, which is the negative of what poLCA and Mplus print. ``"blrt"`` is the p-value of
+        a bootstrap test against one component fewer, and chooses the last number before the
+        first that fails at 5%. By default: BIC and ICL, and for categories the next three too; for
+        documents perplexity and coherence; and otherwise held-out log density.
+    known_labels
+        As for `fit`. Numbers of components that are too few for its classes are not tried.
+    num_bootstraps
+        The tables that each bootstrap test simulates.
     method
         For the criteria that can use it. Each has a default: ``em``, ``vb`` or a sampler.
     **settings
@@ -130,15 +85,23 @@ def select(
         raise TypeError(
             f"model must be one such as GaussianMixture(1), or a function, not {model!r}."
         )
+    num_bootstraps = whole_number("num_bootstraps", num_bootstraps)
     plain = {size: build(size) for size in sizes}
-    axis, changes = Variants.of(plain[sizes[0]], data, covariances, families)
+    axis, changes = Variants.of(plain[sizes[-1]], data, covariances, families, known_labels)
+    own = {name: change(plain[sizes[-1]]) for name, change in changes.items()}
+    rows = {name: Rows.of(one, data, sample_weight, known_labels) for name, one in own.items()}
+    first = rows[next(iter(rows))]
+    fewest = 1 + first.table.known.numbers.max() if first.table.known else 1
+    sizes = [size for size in sizes if size >= fewest]
     models = {(name, n): change(plain[n]) for n in sizes for name, change in changes.items()}
     largest = [models[name, sizes[-1]] for name in changes]
     settings = settings | {"seed": seed}
     names = _criteria(largest, "held-out" if families and criteria is None else criteria)
-    own = {name: models[name, sizes[0]] for name in changes}
-    rows = {name: Rows.of(one, data, sample_weight) for name, one in own.items()}
-    first = rows[next(iter(rows))]
+    if axis and "blrt" in names:
+        raise ValueError(
+            "blrt compares numbers of components within one model. Leave out covariances and "
+            "families, or use another criterion."
+        )
     plan = _methods(largest, names, method, first)
     require_used(largest[0], plan.values(), settings)
 
@@ -149,14 +112,20 @@ def select(
     needs_fits = not found or has_missing(first.table.values)
     scores: dict[str, dict[Key, Any]] = {name: {} for name in names}
     remarks = {}
+    described = {}
     leader = None
     fold_defaults = _FOLDS_OF_FAMILIES if axis == "family" else {}
     for key in counted("select", progress and needs_fits, list(models)):
         candidate = found.get(key) or Candidate(
             models[key], rows[key[0]], settings, fold_defaults=fold_defaults
         )
+        if "blrt" in names and key[1] > fewest:
+            null = changes[key[0]](build(key[1] - 1))
+            candidate.bootstrap = Bootstrap(null, num_bootstraps, progress)
         for name in names:
             scores[name][key] = CRITERIA[name].score(candidate, plan[name])
+        if any(CRITERIA[name].methods == ("em",) for name in names):
+            described[key] = candidate.described(is_brief=bool(axis))
         remarks[key] = ", ".join(problems(candidate.fits.values()) + candidate.remarks)
         if candidate.fits and _judged(names[0], scores[names[0]])[1] == key:
             leader = candidate, key
@@ -167,13 +136,17 @@ def select(
     for name in names:
         own_columns, winners[name] = _judged(name, scores[name])
         columns |= own_columns
+    others = pd.DataFrame.from_dict(described, "index")
+    columns |= {name: others[name] for name in others if name not in columns}
     if (best := winners[names[0]]) is None:
+        if sizes == [1] and names[0] == "entropy":
+            raise ValueError("One component has no entropy. Try two or more.")
         raise ValueError(
             f"No fit has a {names[0]}: each has a collapsed component. Use criteria='elbo'."
         )
     chosen = leader[0] if leader and leader[1] == best else found[best]
     result = chosen.whole(plan[names[0]])
-    _warn(result, best, sizes)
+    _warn(result, best, sizes, fewest)
     table = pd.DataFrame(columns | {"problems": pd.Series(remarks)})
     table = table.rename_axis([axis, "components"]).loc[list(changes)]
     return Selection(
@@ -186,11 +159,11 @@ def select(
     )
 
 
-def _warn(result: Fit, best: Key, sizes: list[int]) -> None:
+def _warn(result: Fit, best: Key, sizes: list[int], fewest: int) -> None:
     name, size = best
     which = f"{name} and {size}" if name else size
     doubts = [f"With {which} component(s): {warning}" for warning in result.warnings]
-    if len(sizes) > 1 and size in (sizes[-1], sizes[0] * (sizes[0] > 1)):
+    if len(sizes) > 1 and size in (sizes[-1], sizes[0] * (sizes[0] > fewest)):
         doubts.append(f"The best number, {size}, is at an end of those tried. Widen the range.")
     if doubts:
         warnings.warn("\n".join(doubts), FitWarning, stacklevel=3)
@@ -217,6 +190,8 @@ def _criteria(models: list[Model], asked: Any) -> list[str]:
     working = _working(models)
     if asked is None:
         asked = ("bic", "icl") if "em" in working else "held-out"
+        if isinstance(model, Mixture) and isinstance(model.family, Categorical) and "em" in working:
+            asked = PENALISED
         asked = ("perplexity", "coherence") if model.textual else asked
     names = list(dict.fromkeys([asked] if isinstance(asked, str) else asked))
     usable = [
@@ -264,6 +239,16 @@ def _methods(
     }
 
 
+def _last_supported(p_values: pd.Series) -> Key:
+    """Components are added while the test calls for them. Shapes or families are not compared."""
+    best, *others = p_values.index
+    for key in others:
+        if not p_values[key] <= LEVEL:
+            break
+        best = key
+    return best
+
+
 def _judged(name: str, scores: dict[Key, Any]) -> tuple[dict[str, pd.Series], Key | None]:
     """A criterion's columns and its choice.
 
@@ -271,6 +256,8 @@ def _judged(name: str, scores: dict[Key, Any]) -> tuple[dict[str, pd.Series], Ke
     that come within two standard errors of the highest, and of their variants the first.
     """
     totals = pd.Series({key: np.sum(score) for key, score in scores.items()}, dtype=float)
+    if name == "blrt":
+        return {name: totals}, _last_supported(totals)
     if totals.isna().all():
         return {name: totals}, None
     keys = list(scores)

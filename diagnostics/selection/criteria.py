@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ...inference import Fit
 from ...inference.inspection import MethodFacts, about
 from ...models import Mixture
 from ...models.model import Model
-from .trials import Rows, quiet_fit
+from ..classes.items import goodness_of_fit
+from .bootstrap import p_value, simulated_ratios
+from .trials import Rows, log_likelihood_of, quiet_fit
 
 _NUM_FOLDS = 5
 
@@ -21,6 +24,12 @@ _NUM_FOLDS = 5
 class Maximum(NamedTuple):
     log_likelihood: float  # NaN where a component has collapsed, and so there is none
     num_parameters: int
+
+
+class Bootstrap(NamedTuple):
+    null: Model  # with one component fewer
+    num_tables: int
+    progress: bool
 
 
 @dataclass
@@ -33,6 +42,7 @@ class Candidate:
     fits: dict[tuple[str, int | None], Fit] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
     fold_defaults: dict[str, Any] = field(default_factory=dict)  # for settings that are not given
+    bootstrap: Bootstrap | None = None
 
     def whole(self, method: str) -> Fit:
         return self._fitted(method, None, self.rows)
@@ -46,14 +56,22 @@ class Candidate:
         return joint.num_parameters() - joint.size * unused
 
     def maximum(self, method: str) -> Maximum:
-        result = self.whole(method)
-        collapsed = any(one.kind == "collapsed component" for one in about(result).findings)
-        return Maximum(np.nan if collapsed else result.objective[-1], self.num_parameters)
+        return Maximum(log_likelihood_of(self.whole(method)), self.num_parameters)
 
     def log_certainty(self, method: str) -> float:
         """The sum of the log probabilities of the rows' most probable labels."""
-        logs = np.log(self.whole(method).predict_proba(self.rows.data).max(axis=1))
-        return self.rows.count * np.average(logs, weights=self.rows.weight)
+        logs = np.log(about(self.whole(method)).case_memberships("ICL").max(axis=1))
+        return self.rows.count * np.average(logs, weights=self.rows.case_weight)
+
+    def described(self, is_brief: bool) -> dict[str, float]:
+        """The columns that a table of fits by ``em`` has beside its criteria."""
+        level, count = self.maximum("em")
+        found = {"log_likelihood": level, "parameters": count}
+        if is_brief:
+            return found
+        result = self.whole("em")
+        found |= {"entropy": entropy(self, "em"), "smallest_share": result.params["weights"].min()}
+        return found | goodness_of_fit(result, count)
 
     def folds(self, method: str) -> list[tuple[Fit, Any]]:
         """Fits to parts of the data, each with the rest. Documents are costly, and get one."""
@@ -69,9 +87,42 @@ class Candidate:
         return self.fits[method, fold]
 
 
-def bic(candidate: Candidate, method: str) -> float:
-    found = candidate.maximum(method)
-    return 2 * found.log_likelihood - found.num_parameters * np.log(candidate.rows.count)
+def penalised(cost: Callable[[float], float]) -> Callable[[Candidate, str], float]:
+    """2 log L, less for each parameter a `cost` that depends on the number of cases."""
+
+    def score(candidate: Candidate, method: str) -> float:
+        found = candidate.maximum(method)
+        return 2 * found.log_likelihood - found.num_parameters * cost(candidate.rows.count)
+
+    return score
+
+
+bic = penalised(np.log)
+
+
+def entropy(candidate: Candidate, method: str) -> float:
+    """Relative: 1 if every label is certain, and 0 if all components are equally probable."""
+    memberships = about(candidate.whole(method)).case_memberships("the entropy")
+    if memberships.shape[1] == 1:
+        return np.nan
+    mean = np.average(special.entr(memberships).sum(axis=1), weights=candidate.rows.case_weight)
+    return 1 - mean / np.log(memberships.shape[1])
+
+
+def blrt(candidate: Candidate, method: str) -> float:
+    """The p-value against one component fewer."""
+    if candidate.bootstrap is None:
+        return np.nan
+    model, count, progress = candidate.bootstrap
+    settings = {name: value for name, value in candidate.settings.items() if name != "init"}
+    null = quiet_fit(model, candidate.rows, method, settings)
+    larger = candidate.whole(method)
+    if np.isnan(ratio := 2 * (log_likelihood_of(larger) - log_likelihood_of(null))):
+        return np.nan
+    simulated = simulated_ratios(null, larger, candidate.rows, count, settings, progress)
+    if failed := np.isnan(simulated).sum():
+        candidate.remarks.append(f"{failed} bootstrap table(s) collapsed and were left out")
+    return p_value(ratio, simulated[~np.isnan(simulated)])
 
 
 def _num_unused_levels(rows: Rows, modelled: tuple[str, ...]) -> int:
@@ -102,10 +153,11 @@ def loo(candidate: Candidate, method: str) -> np.ndarray:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # its warning goes into the table
         found = arviz_stats.loo(idata, pointwise=True, reff=1.0)
-    weight = candidate.rows.weight
+    weight = candidate.rows.case_weight
     copies = np.ones(found.elpd_i.size, int) if weight is None else weight.astype(int)
     if doubtful := copies[found.pareto_k.values > found.good_k].sum():
-        candidate.remarks.append(f"loo unreliable for {doubtful} row(s)")
+        unit = "group" if result.model.id_columns else "row"
+        candidate.remarks.append(f"loo unreliable for {doubtful} {unit}(s)")
     return np.repeat(found.elpd_i.values, copies)
 
 
@@ -140,9 +192,18 @@ class Criterion(NamedTuple):
         )
 
 
+PENALISED = ("bic", "icl", "aic", "sabic", "caic")
+LEVEL = 0.05
+"""Of the bootstrap test."""
+
 CRITERIA = {
     "bic": Criterion("BIC", bic, ("em",)),
     "icl": Criterion("ICL", icl, ("em",)),
+    "aic": Criterion("AIC", penalised(lambda count: 2), ("em",)),
+    "sabic": Criterion("SABIC", penalised(lambda count: np.log((count + 2) / 24)), ("em",)),
+    "caic": Criterion("CAIC", penalised(lambda count: np.log(count) + 1), ("em",)),
+    "entropy": Criterion("relative entropy", entropy, ("em",)),
+    "blrt": Criterion("bootstrap p-value", blrt, ("em",), lambda model: not model.textual, -1),
     "elbo": Criterion("ELBO", elbo, ("vb", "svi", "cvb0", "online-vb")),
     "loo": Criterion("PSIS-LOO", loo, ("gibbs", "nuts"), lambda model: isinstance(model, Mixture)),
     "held-out": Criterion("held-out log density", held_out, ("vb", "auto")),

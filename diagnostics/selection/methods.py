@@ -15,7 +15,7 @@ from scipy.optimize import linear_sum_assignment
 
 from ...inference import Fit
 from ...inference import methods as methods_of
-from ...inference.inspection import MethodFacts, about, choose, counted, match_topics
+from ...inference.inspection import MethodFacts, about, against_first, choose, counted, match_topics
 from ...models import Mixture
 from ...models.core.arguments import between_0_and_1
 from ...models.model import Model
@@ -67,6 +67,7 @@ def compare(
     held_out: float = 0.2,
     seed: int = 0,
     sample_weight: ArrayLike | None = None,
+    known_labels: Any = None,
     progress: bool = True,
     **settings: Any,
 ) -> Comparison:
@@ -91,9 +92,10 @@ def compare(
     working = methods_of(model)
     settings = settings | {"seed": seed}
     between_0_and_1("held_out", held_out)
-    [(seen, held)] = Rows.of(model, data, sample_weight).folds(held_out, 1, seed)
+    [(seen, held)] = Rows.of(model, data, sample_weight, known_labels).folds(held_out, 1, seed)
     if methods is None:
-        methods = [name for name in _DEFAULT_METHODS if name in working] or working
+        usual = [one for one in _DEFAULT_METHODS if "collapsed" not in one or not seen.table.known]
+        methods = [name for name in usual if name in working] or working
     asked = [methods] if isinstance(methods, str) else methods
     if not (names := list(dict.fromkeys(choose(model, name, seen.table) for name in asked))):
         raise ValueError(f"methods is empty. Give some of {', '.join(working)}.")
@@ -180,7 +182,8 @@ def _parameter_gap(reference: Fit, result: Fit, rows: Any) -> float:
         places = slice(None), match_topics(*(one["topics"] for one in params))
     gaps = []
     for name in params[0].keys() - {"proportions", "alpha", "eta"}:
-        first, second = (one[name][own] for one, own in zip(params, places, strict=True))
+        matched = zip(params, places, strict=True)
+        first, second = (against_first({name: one[name][own]})[name] for one, own in matched)
         floor = about(reference).num_rows ** -0.5
         gaps.append(np.linalg.norm(first - second) / max(float(np.linalg.norm(first)), floor))
     return max(gaps)

@@ -10,6 +10,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from ...models.families.gaussian.shapes import CODES, Shape
 from ..plots.style import (
     INK,
+    MUTED,
     Figure,
     add_legend,
     colour,
@@ -18,7 +19,7 @@ from ..plots.style import (
     new_panels,
     whole_ticks,
 )
-from .criteria import CRITERIA
+from .criteria import CRITERIA, LEVEL
 
 
 def plot_selection(table: pd.DataFrame, choices: dict[str, int | None]) -> Figure:
@@ -65,6 +66,9 @@ def _finish(axes: Axes, name: str, size: int | None, score: float | None) -> Non
         axes.plot(size, score, "o", markersize=13, fillstyle="none", color="#D55E00")
     direction = "higher" if CRITERIA[name].sign > 0 else "lower"
     axes.set_title(f"{CRITERIA[name].title} ({direction} is better)", fontsize=10)
+    if name == "blrt":
+        axes.set_title(f"{CRITERIA[name].title}, against one fewer", fontsize=10)
+        axes.axhline(LEVEL, color=MUTED, linestyle="--", zorder=0)
     axes.set_xlabel("number of components")
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.margins(0.08)

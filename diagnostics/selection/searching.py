@@ -1,4 +1,4 @@
-"""The BIC and ICL of plain Gaussian mixtures, from one search in place of a fit for each.
+"""The information criteria of plain Gaussian mixtures, from one search in place of a fit for each.
 
 The search reads only complete rows. If there are others, its ends are the starts of ordinary fits.
 """
@@ -13,7 +13,7 @@ from ...inference import Fit
 from ...inference.inspection import Placement, shape_search
 from ...models import DirichletWeights, Gaussian, Mixture
 from ...models.model import Model
-from .criteria import Candidate, Maximum
+from .criteria import PENALISED, Candidate, Maximum
 from .trials import Rows, quiet_fit
 
 _SETTINGS = ("seed", "num_restarts", "max_iter", "tol")
@@ -55,7 +55,8 @@ def suits(models: Iterable[Model], rows: Rows, criteria: list[str], settings: di
     """Anything else is left to `fit`."""
     given = {name for name, value in settings.items() if value is not None}
     return (
-        set(criteria) <= {"bic", "icl"}
+        set(criteria) <= set(PENALISED)
+        and rows.table.known is None
         and given <= {*_SETTINGS, "dtype"}
         and settings.get("dtype") in (None, "float64")
         and all(map(_is_plain, models))
@@ -68,6 +69,7 @@ def _is_plain(model: Model) -> bool:
     return (
         isinstance(model, Mixture)
         and type(model.weights) is DirichletWeights
+        and model.groups is None
         and type(model.family) is Gaussian
         and model.family.resolution is None
     )

@@ -2,18 +2,22 @@
 
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ...data import Corpus
 from ...data.containers import in_order_of_rows
-from ...data.conversion import as_corpus
 from ...data.table import Table
 from ...inference import Fit, FitWarning, fit
 from ...inference.inspection import MethodFacts, about, checked_weights, counted_rows, uninterrupted
+from ...models import Mixture
+from ...models.core.cases import Cases, by_case, by_row
+from ...models.labelling import LabelColumns
 from ...models.model import Model
 
 _FOR_ALL = ("seed", "init", "dtype")
@@ -21,45 +25,69 @@ _FOR_ALL = ("seed", "init", "dtype")
 
 @dataclass(frozen=True)
 class Rows:
-    """Data that can be split. It is a `Table` or a `Corpus`."""
+    """Data that can be split. The rows of a group stay together."""
 
-    data: Any
+    table: Table
     weight: np.ndarray | None
+    labels: LabelColumns | None = None  # of a mixture
 
     @classmethod
-    def of(cls, model: Any, data: Any, sample_weight: ArrayLike | None) -> Self:
-        rows = as_corpus(data) if model.textual else model.table_of(data)
-        weight = in_order_of_rows("sample_weight", sample_weight, data)
-        return cls(rows, checked_weights(weight, len(rows)))
+    def of(
+        cls, model: Any, data: Any, sample_weight: ArrayLike | None, known_labels: Any = None
+    ) -> Self:
+        is_mixture = isinstance(model, Mixture)
+        if is_mixture:
+            table = model.table_of(data, known_labels)
+        else:
+            table = model.tabulate(data, known_labels=known_labels)[0]
+        weight = checked_weights(in_order_of_rows("sample_weight", sample_weight, data), len(table))
+        if is_mixture:
+            model.label_columns.check_cells(table)
+            model.label_columns.check_weights(table, weight)
+        return cls(table, weight, model.label_columns if is_mixture else None)
 
     @property
-    def table(self) -> Table:
-        return self.data if isinstance(self.data, Table) else Table.of_corpus(self.data)
+    def data(self) -> Any:
+        """A `Table` or a `Corpus`."""
+        return self.table.values if isinstance(self.table.values, Corpus) else self.table
+
+    @cached_property
+    def _cases(self) -> Cases:
+        return self.labels.grouped(self.table) if self.labels else Cases(self.table.values)
+
+    @property
+    def case_weight(self) -> np.ndarray | None:
+        return None if self.weight is None else by_case(self._cases, self.weight)
 
     @property
     def count(self) -> float:
-        return len(self.data) if self.weight is None else self.weight.sum()
+        """Of the cases."""
+        weight = self.case_weight
+        return len(self._cases) if weight is None else weight.sum()
 
-    def take(self, positions: np.ndarray) -> "Rows":
-        data = self.data
-        return Rows(data.take(positions) if hasattr(data, "take") else data[positions], None)
-
-    def copies(self) -> "Rows":
+    def copies(self, purpose: str = "Holding rows out") -> "Rows":
         """Each row as often as it counts, so that its copies can be held out one by one."""
         if self.weight is None:
             return self
-        return self.take(counted_rows(self.weight, "Holding rows out", "Round them"))
+        rows = counted_rows(self.weight, purpose, "Round them")
+        table = self.labels.copies(self.table, rows) if self.labels else self.table.take(rows)
+        return Rows(table, None, self.labels)
 
     def folds(self, share: float, count: int, seed: int) -> list[tuple["Rows", "Rows"]]:
         """Rows to fit and rows to score. All folds have one shape, and so share compiled code."""
         rows = self.copies()
-        order = np.random.default_rng(seed).permutation(len(rows.data))
+        order = np.random.default_rng(seed).permutation(len(rows._cases))
         if not 0 < (size := int(share * len(order) + 1e-9)) < len(order):
+            unit = "row" if rows._cases.owners is None else "group"
             raise ValueError(
-                f"A share of {share:.2g} cannot be held out of {len(order)} row(s). Give more."
+                f"A share of {share:.2g} cannot be held out of {len(order)} {unit}(s). Give more."
             )
-        held = np.sort(order[: size * count].reshape(count, size))
-        return [(rows.take(np.setdiff1d(order, one)), rows.take(one)) for one in held]
+        owners = by_row(rows._cases, np.arange(len(order)))
+        held = (np.isin(owners, one) for one in order[: size * count].reshape(count, size))
+        return [(rows._where(~one), rows._where(one)) for one in held]
+
+    def _where(self, mask: np.ndarray) -> "Rows":
+        return replace(self, table=self.table.take(np.flatnonzero(mask)))
 
 
 def concerning(model: Model, method: str, settings: dict[str, Any]) -> dict[str, Any]:
@@ -82,7 +110,14 @@ def quiet_fit(model: Model, rows: Rows, method: str, settings: dict[str, Any]) -
     own = concerning(model, method, settings)
     with warnings.catch_warnings(), uninterrupted():
         warnings.simplefilter("ignore", FitWarning)
-        return fit(model, rows.data, method, sample_weight=rows.weight, progress=False, **own)
+        own |= {"sample_weight": rows.weight, "known_labels": rows.table.known}
+        return fit(model, rows.data, method, progress=False, **own)
+
+
+def log_likelihood_of(result: Fit) -> float:
+    """Of a fit by ``em``. It is NaN where a component has collapsed, and so there is none."""
+    collapsed = any(one.kind == "collapsed component" for one in about(result).findings)
+    return np.nan if collapsed else result.objective[-1]
 
 
 def problems(results: Iterable[Fit]) -> list[str]:
@@ -92,6 +127,9 @@ def problems(results: Iterable[Fit]) -> list[str]:
 
 
 def shown(table: pd.DataFrame) -> str:
+    counts = {name: "{:.15g}".format for name in ("parameters", "df") if name in table}
     return table.to_string(
-        float_format=lambda value: f"{value:.2f}" if abs(value) >= 1 else f"{value:.3g}", na_rep=""
+        formatters=counts,
+        float_format=lambda value: f"{value:.2f}" if abs(value) >= 1 else f"{value:.3g}",
+        na_rep="",
     )

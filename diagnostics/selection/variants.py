@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
+from ...data.table import as_frame
 from ...models import Mixture
 from ...models.families.family import Declaration
 from ...models.families.gaussian.shapes import CODES, NAMES, Shape
@@ -14,7 +15,9 @@ class Variants(NamedTuple):
     changes: dict[str, Callable[[Any], Model]]  # from the user's model to each variant's
 
     @classmethod
-    def of(cls, model: Model, data: Any, covariances: Any, families: Any) -> "Variants":
+    def of(
+        cls, model: Model, data: Any, covariances: Any, families: Any, known_labels: Any
+    ) -> "Variants":
         if covariances is None and families is None:
             return cls(None, {"": lambda same: same})
         if covariances is not None and families is not None:
@@ -24,11 +27,15 @@ class Variants(NamedTuple):
             )
         if not isinstance(model, Mixture) or model.textual:
             raise ValueError("covariances and families are for mixtures of tables. Leave them out.")
+        if isinstance(known_labels, str):
+            data = as_frame(data)[0].drop(columns=known_labels, errors="ignore")
         if families is not None:
             named = _named_families(families)
             _require_comparable(model, data, named)
             return cls("family", {name: _with_family(one) for name, one in named.items()})
-        codes = _shapes(covariances, len(model.table_of(data).columns))
+        codes = _shapes(
+            covariances, len(model.label_columns.left_to_family(model.table_of(data).columns))
+        )
         return cls("covariance", {code: _with_shape(code) for code in codes})
 
 

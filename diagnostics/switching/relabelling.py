@@ -114,7 +114,7 @@ def _matched(source: MixtureTree, result: Any, method: str, groups: np.ndarray) 
         profiles = _drawn_label_profiles(result, source)
     else:
         profiles = reference_responsibilities(
-            about(result).draws(slice(None)), levels, about(result).rows(method)
+            about(result).draws(slice(None)), levels, about(result).cases(method)
         )
     if method == "ecr":
         return align(profiles, levels, groups, num_rounds=0)
@@ -123,7 +123,7 @@ def _matched(source: MixtureTree, result: Any, method: str, groups: np.ndarray) 
 
 def _drawn_label_profiles(result: Fit, source: MixtureTree) -> Profiles:
     """For a fit that kept no labels."""
-    values = about(result).rows("ecr")
+    values = about(result).cases("ecr")
     draws = about(result).draws(slice(None))
     labels = draw_labels(draws, values[evenly(len(values), _NUM_DRAWN_ROWS)], len(draws))
     drawn = {"labels": (("chain", "draw", "row"), labels.reshape(*source.shape, -1))}
@@ -156,6 +156,10 @@ def _relabelled_fit(result: Fit, source: MixtureTree, method: str, by: str | tup
         raise ValueError(
             f"{method} compares parameters, and an infinite mixture's empty slots hold mere draws "
             "from the prior. Use method='stephens' or 'ecr'."
+        )
+    if method == "order" and facts.columns.anchored:
+        raise ValueError(
+            "Classes that some rows are known to have keep their places. Leave by out."
         )
     chains = facts.chains
     # The estimates of optimisers and of LDA are no averages of the kept draws, so they move whole.

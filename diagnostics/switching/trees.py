@@ -10,8 +10,10 @@ import xarray as xr
 
 from ...inference import Fit
 from ...inference.inspection import (
+    CONTRASTS,
     NUM_REFERENCE_ROWS,
     Profiles,
+    against_first,
     as_matrices,
     evenly,
     held_values,
@@ -121,6 +123,8 @@ class MixtureTree:
         variable = self.tree["posterior"][name]
         axes = variable.get_axis_num([*_DRAW, self._axes(variable)[0]])
         values = np.moveaxis(held_values(variable), axes, range(3))
+        if name == CONTRASTS:  # against their mean, they move with their components
+            values = values - values.mean(axis=2, keepdims=True)
         return values.reshape(*values.shape[:3], -1)
 
     def parameters(self) -> list[str]:
@@ -196,7 +200,8 @@ class MixtureTree:
                 return xr.Variable(variable.dims, as_matrices(permute(diagonals, order)))
             for axis in self._axes(variable):
                 turned = variable.transpose(*_DRAW, axis, ...)
-                variable = turned.copy(data=permute(turned.values, order)).transpose(*variable.dims)
+                values = against_first({name: permute(turned.values, order)})[name]
+                variable = turned.copy(data=values).transpose(*variable.dims)
             return variable
 
         tree = self.tree.copy()

@@ -21,7 +21,7 @@ class Layout(NamedTuple):
     """Where the cases lie. A block's last label owns its padding rows, and has no weight."""
 
     rows: np.ndarray  # blocks, rows: positions among the cells
-    sizes: np.ndarray  # blocks, labels
+    sizes: Any  # blocks, labels
     slots: np.ndarray  # for each case, its place among all the labels
 
     @classmethod
@@ -60,8 +60,9 @@ def case_problem(
         problem = blocked_problem(resolved, cases.cells, weight, placement)
     else:
         platform = (placement or Placement()).platform
-        size = block_rows(*cases.cells.shape, resolved.model.weights.size, platform)
-        size = min(size, -(-len(cases.cells) // len(shards))) if shards else size
+        num_rows, num_columns = cases.cells.shape
+        size = block_rows(num_rows, num_columns, resolved.model.weights.size, platform)
+        size = min(size, -(-num_rows // len(shards))) if shards else size
         layout = Layout.of(
             cases,
             _HOST_ROWS if on_host else size,

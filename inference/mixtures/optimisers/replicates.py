@@ -61,14 +61,14 @@ def _pooled(tables: np.ndarray, scores_a_row: int) -> Iterator[tuple[np.ndarray,
     rows = np.ascontiguousarray(np.nan_to_num(tables, nan=-1.0)).reshape(-1, tables.shape[2])
     whole_rows = rows.view(np.dtype((np.void, rows.strides[0]))).ravel()
     _, examples, kinds = np.unique(whole_rows, return_index=True, return_inverse=True)
-    kinds = kinds.reshape(tables.shape[:2])
+    kinds = kinds.reshape(len(tables), -1)
     step = len(tables)
     while step > 1 and step * len(np.unique(kinds[:step])) * scores_a_row > _SCORES_AT_ONCE:
         step = -(-step // 2)
     for first in range(0, len(tables), step):
         used, places = np.unique(kinds[first : first + step], return_inverse=True)
         counts = [
-            np.bincount(own, minlength=len(used)) for own in places.reshape(-1, kinds.shape[1])
+            np.bincount(own, minlength=len(used)) for own in places.reshape(-1, tables.shape[1])
         ]
         yield tables.reshape(rows.shape)[examples[used]], np.array(counts, float)
 
@@ -80,10 +80,10 @@ class _Runs:
         self._family: Any = resolved.working.with_missing(rows).family
         self._size = resolved.model.weights.size
         self._rows = self._family.encode(resolved.units.apply(rows))
-        leaves, self._structure = jax.tree.flatten(
-            self._family.statistics(self._rows, np.ones((1, len(rows))))
-        )
-        self._edges = np.cumsum([1] + [leaf.size for leaf in leaves])
+        every: Any = np.ones((1, len(rows)))
+        pooled = self._family.statistics(self._rows, every)
+        self._structure: Any = jax.tree.structure(pooled)
+        self._edges = np.cumsum([1] + [leaf.size for leaf in jax.tree.leaves(pooled)])
 
     def _statistics(self, shares: np.ndarray) -> np.ndarray:
         """From responsibilities that are K by runs by rows."""

@@ -1,5 +1,7 @@
 """One partition to report for an infinite mixture, whose number of clusters varies by draw."""
 
+from typing import Any
+
 import numpy as np
 
 from ....data.table import Values
@@ -85,7 +87,7 @@ def cluster_draws(
 
 
 def draw_labels(
-    draws: Ensemble, values: Values, count: int, rng: np.random.Generator | None = None
+    draws: Ensemble, values: Any, count: int, rng: np.random.Generator | None = None
 ) -> np.ndarray:
     """At most `count` partitions: the rows' labels, given each of some evenly spaced draws."""
     draws = draws.thinned(count)

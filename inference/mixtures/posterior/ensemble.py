@@ -204,9 +204,9 @@ class Ensemble:
                 pieces = (part.cells[i : i + size] for i in range(0, len(part.cells), size))
                 scores = np.concatenate([score(one)[: len(own)] for one in pieces], axis=2)
                 with on_host():
-                    scores = summed_by_case(part, scores) + own.log_weights(part.covariates)
-                    scores = only_known(scores, part.known).swapaxes(0, 1)
-                    log_densities, memberships = _normalised(scores)
+                    joined = summed_by_case(part, scores) + own.log_weights(part.covariates)
+                    joined = only_known(joined, part.known).swapaxes(0, 1)
+                    log_densities, memberships = _normalised(joined)
                 yield draws, places, np.asarray(log_densities), np.swapaxes(memberships, 0, 1)
 
     def _likelihoods(self, joint: Joint, size: int) -> Iterator[tuple[slice, Callable]]:

@@ -42,8 +42,8 @@ def impute(
         labels = None
         if isinstance(cases, Cases):
             owners = by_row(cases, np.arange(len(cases)))[np.unique(rows)]
-            chosen, places = np.unique(owners, return_inverse=True)
-            labels = draw_labels(posterior, cases[chosen], num_draws, rng)[:, places]
+            chosen, turns = np.unique(owners, return_inverse=True)
+            labels = draw_labels(posterior, cases[chosen], num_draws, rng)[:, turns]
         _draw(posterior, incomplete, labels, incomplete.shape[1] - num_features, rng, draws)
         filled[rows, columns] = cells["value"] = draws.mean(axis=0)
         cells["sd"] = draws.std(axis=0)

@@ -97,7 +97,8 @@ def _near_estimate(fit: FitData) -> Uncertainty | None:
     cases = resolved.cases(fitted_rows(fit, "this"), known_labels_of(fit))
     weight = weights_of(fit.idata)
     weight = np.ones(len(cases)) if weight is None else by_case(cases, weight)
-    chosen = np.flatnonzero(weight)[evenly(np.count_nonzero(weight), _NUM_CASES)]
+    chosen = np.flatnonzero(weight)
+    chosen = chosen[evenly(len(chosen), _NUM_CASES)]
     cases = cases[chosen]
     weight = weight[chosen] * weight.sum() / weight[chosen].sum()
 
