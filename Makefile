@@ -47,7 +47,7 @@ NOTEBOOKS ?= notebooks/*.ipynb
 notebooks: $(READY)
 	ls $(NOTEBOOKS) | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P $(JOBS) $(BIN)/python notebooks/execute.py
 
-notebooks-slice: NOTEBOOKS = $(shell ls notebooks/*.ipynb | awk "NR % 8 == $$((0x$(SLICE) % 8))")
+notebooks-slice: NOTEBOOKS = $(shell ls notebooks/*.ipynb | awk "NR == 1 + $$((0x$(SLICE) % $(words $(wildcard notebooks/*.ipynb))))")
 notebooks-slice: notebooks
 
 # ONLY='Gibbs LDA' runs the tasks that hold one of those words, and keeps the other rows.

@@ -30,8 +30,8 @@ MEMBERS = {
     "Family": "sites log_likelihood simulate statistics condition draw mode mean estimate "
     "expected_log_likelihood log_predictive log_marginal",
     "DirichletProcess": PRIOR,
-    "Fit": "model warnings labels describe_clusters outliers predict predict_proba log_prob impute "
-    "sample to_idata resume update save load",
+    "Fit": "model warnings component_names labels describe_clusters outliers predict "
+    "predict_proba log_prob impute sample to_idata resume update save load",
     "A fit to documents": "vocabulary stability top_words describe_topics typical_documents "
     "coherence perplexity to_pyldavis",
     "MixtureEstimator": f"{ESTIMATOR} predict predict_proba fit_predict",

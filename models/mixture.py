@@ -182,6 +182,11 @@ class Mixture(Model):
         return self.label_columns.ids
 
     @property
+    def needs_newton(self) -> bool:
+        """Whether some parameters have no update in closed form."""
+        return self.family.has_local_statistics or bool(self.weights.covariate_names)
+
+    @property
     def _plain(self) -> Self:
         """With no columns but the family's."""
         if not self.label_columns.names:

@@ -64,12 +64,10 @@ def host_problem(
 ) -> MixtureProblem:
     """For NumPy, which is quickest on one block while its arithmetic is one matrix product.
 
-    Local statistics take many steps over each score, and those should stay in the cache.
+    Newton's method takes many steps over each score, and those should stay in the cache.
     """
     joint = resolved.working.with_missing(values).replace(on_host=True)
-    num_blocks = (
-        -(-len(values) * joint.size // _HOST_SCORES) if joint.family.has_local_statistics else 1
-    )
+    num_blocks = -(-len(values) * joint.size // _HOST_SCORES) if resolved.model.needs_newton else 1
     padding = -len(values) % num_blocks
     x = resolved.units.apply(values)
     x = np.pad(x, ((0, padding), (0, 0)), mode="edge") if padding else x

@@ -172,7 +172,7 @@ def _suits_host(resolved: ResolvedMixture, table: Table, job: Job) -> bool:
     # Hundreds of separate columns make plain matrix products, and are slow to compile.
     is_wide = num_columns >= MANY_COLUMNS and each <= 2 * num_columns
     work = num_rows * (joint.size + each / (_PRODUCTS_A_SCORE if is_wide else 1))
-    if not (joint.family.has_local_statistics or resolved.model.weights.covariate_names):
+    if not resolved.model.needs_newton:
         return work < _NUMPY_WORK
     is_infinite = resolved.model.weights.infinite
     return work < _NUMPY_WORK * (_LOCAL_WORK_ON_STICKS if is_infinite else _LOCAL_WORK)

@@ -160,7 +160,8 @@ class MultinomialLogit(WeightPrior):
         def of_block(lines: Array, weight: Array) -> tuple[Array, Array, Array]:
             logits = coefficients @ lines.T
             shares, levels = _softmax(logits if factor is None else logits + factor._tilts(lines))
-            products = ((shares * xp.sqrt(weight))[:, None] * lines.T).reshape(-1, len(weight))
+            scaled = _by_column(lines) * xp.sqrt(weight)
+            products = (shares[:, None] * scaled).reshape(-1, len(weight))
             return levels @ weight, shares * weight @ lines, products @ products.T
 
         level, expected, products = self._summed(of_block)
@@ -185,7 +186,7 @@ class MultinomialLogit(WeightPrior):
     def _climbed(self, point: Array, target: Callable[[Array], Quadratic]) -> Quadratic:
         """Steps that never lose, until one is short. The terms are those before that last step."""
         lines = self.population.covariates
-        farthest = xp.abs(lines).reshape(-1, lines.shape[-1]).T.copy().max(axis=1)
+        farthest = xp.abs(_by_column(lines.reshape(-1, lines.shape[-1]))).max(axis=1)
 
         def proposed(here: Quadratic, share: Array) -> tuple[Array, Array]:
             """A step, and the most that it can change any log odds."""
@@ -284,7 +285,8 @@ class MultinomialLogit(WeightPrior):
         width = self._shape[1]
         roots = xp.kron(self._basis, xp.eye(width)) @ self.posterior.whitener[0].T
         blocks = (roots @ roots.T).reshape(size, width, size, width).swapaxes(1, 2)
-        products = (lines.T[:, None] * lines.T).reshape(width**2, -1)
+        columns = _by_column(lines)
+        products = (columns[:, None] * columns).reshape(width**2, -1)
         covariances = (blocks.reshape(size**2, -1) @ products).reshape(size, size, -1)
         shares = _softmax(self._mean_logits(lines))[0]
         with_average = (covariances * shares).sum(axis=1)
@@ -326,6 +328,11 @@ class MultinomialLogit(WeightPrior):
         """The weights are those at the mean coefficients."""
         mean = xp.zeros(self._shape) if self.posterior is None else self.posterior.mean
         return self.variables({"contrasts": mean.reshape(self._shape)})
+
+
+def _by_column(lines: Array) -> Array:
+    """P by N. NumPy is several times as quick when the long axis is the contiguous one."""
+    return lines.T.copy()
 
 
 def _softmax(logits: Array) -> tuple[Array, Array]:

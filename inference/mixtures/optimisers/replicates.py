@@ -7,6 +7,7 @@ runs is then two matrix products. Many starts are tried briefly, and the best fe
 """
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from ....models.families.family import kept_positive
 from ....models.mixture import ResolvedMixture
 from ....models.numerics.backend import on_host
 from ....models.weights.finite import DirichletWeights
+from ...runtime.cores import num_cores, serial_blas
 from ..assignments import soft
 from . import squarem
 
@@ -25,7 +27,7 @@ _FIRST_CYCLES = 3
 _MOST_CYCLES = 250
 _LEAST_GAIN = 1e-4  # of the log likelihood, in a cycle
 _SEEDS = 2  # the rows from which a component starts, beside one row's worth of all
-_SCORES_AT_ONCE = 2**17
+_SCORES_AT_ONCE = 2**18
 
 
 def can_share(resolved: ResolvedMixture) -> bool:
@@ -41,19 +43,23 @@ def can_share(resolved: ResolvedMixture) -> bool:
     )
 
 
-@on_host()
 def maxima(resolved: ResolvedMixture, tables: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The log likelihood that each of these tables reaches: replicates by rows by columns."""
-    found = []
-    for rows, counts in _pooled(tables, _NUM_STARTS * resolved.model.weights.size):
+
+    @on_host()
+    def of_part(part: tuple[np.ndarray, np.ndarray], rng: np.random.Generator) -> np.ndarray:
+        rows, counts = part
         runs = _Runs(resolved, rows)
         each = counts.repeat(_NUM_STARTS, axis=0)
         levels, stats = runs.climbed(runs.started(each, rng), each, _FIRST_CYCLES)
         ranks = np.argsort(-levels.reshape(len(counts), -1), axis=1)[:, :_NUM_FINISHED]
         best = (ranks + _NUM_STARTS * np.arange(len(counts))[:, None]).ravel()
         levels = runs.climbed(stats[best], each[best], _MOST_CYCLES)[0]
-        found.append(levels.reshape(len(counts), -1).max(axis=1))
-    return np.concatenate(found)
+        return levels.reshape(len(counts), -1).max(axis=1)
+
+    parts = list(_pooled(tables, _NUM_STARTS * resolved.model.weights.size))
+    with serial_blas(), ThreadPoolExecutor(num_cores()) as pool:
+        return np.concatenate(list(pool.map(of_part, parts, rng.spawn(len(parts)))))
 
 
 def _pooled(tables: np.ndarray, scores_a_row: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
