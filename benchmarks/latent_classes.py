@@ -80,10 +80,11 @@ def their_test(ratings: np.ndarray, _: int) -> Answer:
 
 def contests() -> Iterator[Contest]:
     for name, count in {"one start": 1, "ten starts": 10}.items():
-        task = f"Latent class regression, N=50,000, 12 items, P=3, K=4, {name} each"
+        task = f"Latent class regression, N=50,000, 12 items, P=3, K=4, {name}"
         ours = Side("mixzoo", partial(our_regression, count))
         theirs = Side("StepMix", partial(their_regression, count))
-        yield Contest(task, "s", 1, ours, (theirs,), fresh=True)
+        lone = (Side("StepMix, one start", partial(their_regression, 1)),) * (count > 1)
+        yield Contest(task, "s", 1, ours, (theirs, *lone), fresh=True)
     path = Path(os.environ.get("MIXZOO_REFERENCE_DATA", ""), "carcinoma.csv")
     if path.exists():
         ratings = np.loadtxt(path, delimiter=",", skiprows=1) - 1

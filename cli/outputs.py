@@ -139,7 +139,8 @@ def with_other_columns(result: "Fit", rows: Rows) -> "Fit":
     idata = result.idata.copy()
     if rows.names is not None:
         cells = {"name": ("observation", rows.names.to_numpy(object))}
-        idata["row_names"] = xr.Dataset(cells, attrs={"column": str(rows.names.name)})
+        attrs = {"column": str(rows.names.name), "num_dropped": rows.num_dropped}
+        idata["row_names"] = xr.Dataset(cells, attrs=attrs)
     if not rows.left_out.empty:
         idata[LEFT_OUT] = as_group(rows.left_out)
     if not rows.outcomes.empty:
@@ -150,7 +151,7 @@ def with_other_columns(result: "Fit", rows: Rows) -> "Fit":
 def saved_rows(result: "Fit") -> Rows:
     """The rows that a fit holds."""
     from ..diagnostics.reporting.classes import OUTCOMES
-    from ..diagnostics.reporting.tables import left_out_of, saved_frame
+    from ..diagnostics.reporting.tables import left_out_of, num_dropped, saved_frame
     from ..inference.inspection import about
 
     if result.model.textual:
@@ -162,6 +163,7 @@ def saved_rows(result: "Fit") -> Rows:
         names,
         left_out=left_out_of(result),
         outcomes=saved_frame(result, OUTCOMES),
+        num_dropped=num_dropped(result),
     )
 
 

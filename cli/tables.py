@@ -39,6 +39,7 @@ class Rows:
     classes: ClassColumns = field(default_factory=ClassColumns)
     known: pd.Series | None = None
     outcomes: pd.DataFrame = field(default_factory=pd.DataFrame)
+    num_dropped: int = 0  # for a missing covariate. The rest then have names
 
     @property
     def found(self) -> Found:
@@ -182,6 +183,7 @@ def rows_to_fit(
         classes=classes,
         known=known_labels_in(choice.frame[name]) if (name := classes.known_labels) else None,
         outcomes=choice.frame[classes.outcomes],
+        num_dropped=int((~kept).sum()),
     )
     if choice.used == list(names_of(cells)) and not rows.kinds:  # names may be positions
         data.columns = cells.columns

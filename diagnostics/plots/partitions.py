@@ -10,7 +10,7 @@ from ...inference import Fit
 from ...inference.inspection import about, contingency, evenly, require_fit
 from ...models.core.arguments import whole_number
 from ..partitions.estimates import coclustering
-from .style import Figure, colour, name_ticks, new_axes
+from .style import Figure, bare_name, colour, name_ticks, new_axes
 
 _MAX_NUMBERED = 400  # cells
 
@@ -38,7 +38,9 @@ def plot_coclustering(result: Fit, max_rows: int = 400) -> Figure:
         edge.set_axis_off()
     named = sizes > len(rows) / 40
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_ticks((first + sizes / 2 - 0.5)[named], clusters[named])
+        axis.set_ticks(
+            (first + sizes / 2 - 0.5)[named], [bare_name(result, k) for k in clusters[named]]
+        )
     axes.tick_params(length=0, pad=14)
     axes.spines[:].set_visible(False)
     axes.set_xlabel(f"{len(rows):,} of {about(result).num_rows:,} rows, by cluster")
@@ -71,7 +73,7 @@ def plot_confusion(result: Fit, known: Any) -> Figure:
             )
     else:
         figure.colorbar(image, label="rows")
-    name_ticks(axes.xaxis, clusters, 40)
+    name_ticks(axes.xaxis, [result.component_names[k] for k in clusters], 40)
     name_ticks(axes.yaxis, names)
     index = adjusted_rand_score(codes, result.labels)
     axes.set(xlabel="cluster", ylabel="known label", title=f"adjusted Rand index {index:.2f}")

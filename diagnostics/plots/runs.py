@@ -17,6 +17,7 @@ from .style import (
     MUTED,
     Figure,
     add_legend,
+    bare_name,
     chain_colour,
     colour,
     new_axes,
@@ -123,12 +124,18 @@ def plot_sizes(result: Fit, n: int = 6) -> Figure:
     if not about(result).is_sampler:
         weights = result.params["weights"]
         largest = np.argsort(-weights, kind="stable")[:n]
+        unit = "share of the groups" if result.model.id_columns else unit
         scale = about(result).num_rows if unit == "rows" else 1
-        axes.bar(largest.astype(str), scale * weights[largest], color=[colour(k) for k in largest])
+        axes.bar(
+            [bare_name(result, k) for k in largest],
+            scale * weights[largest],
+            color=[colour(k) for k in largest],
+        )
         axes.set(xlabel="component", ylabel=unit)
         return figure
     chain = about(result).chains[0]
     sizes = _sizes(result)
+    unit = "groups" if result.model.id_columns and result.model.weights.infinite else unit
     if sizes is None:
         sizes = about(result).posterior["weights"]
         unit = "weight"

@@ -84,9 +84,12 @@ def whole_ticks(*axes: Axis) -> None:
         axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
 
 
+def bare_name(result: Fit, component: int) -> str:
+    return literal(result.component_names[component], 24)
+
+
 def component_name(result: Fit, component: int) -> str:
-    name = literal(result.component_names[component], 24)
-    return f"{name} ({result.params['weights'][component]:.0%})"
+    return f"{bare_name(result, component)} ({result.params['weights'][component]:.0%})"
 
 
 def add_legend(figure: Figure, axes: Axes) -> None:

@@ -22,7 +22,7 @@ def odds_table(result: Fit) -> pd.DataFrame:
         return pd.DataFrame()
     found = odds_ratios(result)
     cells = [
-        _with_interval(*map(_ratio, (one.odds_ratio, one.lower, one.upper)))
+        _with_interval(*(_ratio(end, one.sd) for end in (one.odds_ratio, one.lower, one.upper)))
         for one in found.itertuples()
     ]
     titles = [f"{one} against {found['reference'][0]}" for one in found["cluster"].unique()]
@@ -30,8 +30,12 @@ def odds_table(result: Fit) -> pd.DataFrame:
     return pd.DataFrame(np.reshape(np.array(cells, object), (len(titles), -1)).T, terms, titles)
 
 
-def _ratio(value: float) -> str:
-    return "" if np.isnan(value) else f"{value:.2f}" if 0.1 <= value < 100 else f"{value:.2g}"
+def _ratio(value: float, sd: float) -> str:
+    """The ratio for one dollar or one day may differ from 1 only in its sixth decimal."""
+    if np.isnan(value):
+        return ""
+    decimals = int(np.clip(-np.floor(np.log10(sd)), 2, 12)) if sd > 0 else 2
+    return f"{value:.{decimals}f}" if 0.1 <= value < 100 else f"{value:.2g}"
 
 
 def _with_interval(estimate: str, lower: str, upper: str) -> str:

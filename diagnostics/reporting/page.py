@@ -69,6 +69,7 @@ def report(
             title=title
             or ("Topics" if textual else f"{type(result.model.family).__name__} mixture"),
             num_missing=_num_missing(result),
+            num_dropped=tables.num_dropped(result),
             odds=classes.odds_table(result),
             outcomes=classes.outcome_table(corrected),
             outcome_notes=outcome_notes,

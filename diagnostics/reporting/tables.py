@@ -57,6 +57,12 @@ def outlier_table(result: Fit) -> pd.DataFrame:
     return pd.DataFrame(cells).set_axis(index)
 
 
+def num_dropped(result: Fit) -> int:
+    """The rows that the command was told to leave out, for a missing covariate."""
+    names = result.idata.children.get("row_names")
+    return int(names.attrs.get("num_dropped", 0)) if names else 0
+
+
 def describable(frame: pd.DataFrame) -> pd.DataFrame:
     """The columns of numbers or categories. Ids, dates and free text describe no cluster."""
     roles = roles_of(frame)

@@ -57,7 +57,7 @@ def test_an_spss_survey_gives_the_librarys_odds_ratios_and_outcomes(run, files):
     pd.testing.assert_frame_equal(pd.read_csv("new.csv"), pd.read_csv("a/memberships.csv"))
 
 
-def test_rows_that_lack_a_covariate_are_left_out_only_on_request(run, files, without_reports):
+def test_rows_that_lack_a_covariate_are_left_out_only_on_request(run, files):
     SURVEY.assign(age=SURVEY["age"].mask(SURVEY.index < 2)).to_csv("gaps.csv", index=False)
     code, _, error = run(f"fit gaps.csv {ANALYSIS}")
     assert code == 1
@@ -65,6 +65,9 @@ def test_rows_that_lack_a_covariate_are_left_out_only_on_request(run, files, wit
     code, _, error = run(f"fit gaps.csv {ANALYSIS} --drop-missing-covariates --out a")
     assert "Left out 2 of 600 rows, which lack age (2)." in error
     assert list(pd.read_csv("a/memberships.csv")["line"]) == list(range(4, 602))
+    page = Path("a/report.html").read_text("utf-8")
+    assert "2 further row(s) lack a covariate" in page
+    assert "no row was dropped" not in page
 
 
 def test_covariates_of_a_model_that_is_no_regression_are_those_of_its_weights(
