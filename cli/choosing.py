@@ -71,7 +71,10 @@ def announce(path: Path, model: Model) -> None:
     if model.textual:
         notify("Note", f"{path} holds documents, so it is fitted as text: --model {model}.")
     elif model == Model.categorical:
-        notify("Note", f"{path} has no numbers, so it is fitted as categories: --model {model}.")
+        notify(
+            "Note",
+            f"{path} has no numbers to model, so it is fitted as categories: --model {model}.",
+        )
 
 
 def _suffix(path: Path) -> str:

@@ -14,6 +14,7 @@ from .flags import (
     Components,
     Data,
     Declared,
+    DropMissing,
     Encoding,
     Family,
     Force,
@@ -110,6 +111,7 @@ def resume(
     id: Id = None,
     weights: Annotated[str | None, typer.Option(help="The column of the data's weights.")] = None,
     encoding: Encoding = None,
+    drop_missing_covariates: DropMissing = None,
     keeping: Keeping,
     machines: Machines,
 ) -> None:
@@ -132,7 +134,9 @@ def resume(
     rows = (
         outputs.saved_rows(earlier)
         if data is None
-        else inputs.read_for(earlier, data, table, text, encoding, id, weights)
+        else inputs.read_for(
+            earlier, data, table, text, encoding, id, weights, bool(drop_missing_covariates)
+        )
     )
     folder = folder.for_fit(earlier.model, rows)
     outputs.check_free(folder.paths, force or in_place)
@@ -181,11 +185,13 @@ def predict(
     text: TextFile,
     id: Id = None,
     encoding: Encoding = None,
+    drop_missing_covariates: DropMissing = None,
 ) -> None:
     """Give each row or document its label and its probabilities."""
     outputs.check_free([out] if out else [], force)
     result = inputs.load_fit(fit)
-    rows = inputs.read_for(result, data, table, text, encoding, id)
+    may_drop = bool(drop_missing_covariates)
+    rows = inputs.read_for(result, data, table, text, encoding, id, may_drop=may_drop)
     if out:
         outputs.write_memberships(result, rows, out)
         say(f"Wrote {out}")
@@ -234,9 +240,12 @@ def select(
         ),
     ] = None,
     num_bootstraps: Annotated[
-        int, typer.Option(min=1, help="The tables that blrt simulates.")
+        int, typer.Option(min=19, help="The tables that blrt simulates.")
     ] = 200,
     method: Annotated[str | None, typer.Option(help="For the criteria that can use it.")] = None,
+    fit_table: Annotated[
+        bool, typer.Option("--fit-table", help="Give the table as papers do: lower is better.")
+    ] = False,
     declared: Declared,
     out: Annotated[Path | None, typer.Option(help="A folder for selection.csv and .png.")] = None,
     force: Force = False,
@@ -276,7 +285,7 @@ def select(
             method=method,
             **vars(settings),
         )
-    outputs.deliver_table(found, paths)
+    outputs.deliver_table(found, paths, found.fit_table() if fit_table else None)
     for line in (line for doubt in doubts for line in str(doubt.message).splitlines()):
         notify("Warning", line)
 

@@ -103,6 +103,9 @@ class TableForm:
     ] = None
 
 
+DropMissing = Annotated[
+    bool | None, _classes("Leave out the rows that lack a covariate.", "--drop-missing-covariates")
+]
 Id = Annotated[str | None, _table("The column that is carried into memberships.csv.")]
 
 
@@ -126,10 +129,7 @@ class TableColumns:
     outcomes: Annotated[
         list[str] | None, _classes("Those outside the model by which to compare the classes.")
     ] = None
-    drop_missing_covariates: Annotated[
-        bool | None,
-        _classes("Leave out the rows that lack a covariate.", "--drop-missing-covariates"),
-    ] = None
+    drop_missing_covariates: DropMissing = None
 
     @property
     def concern_classes(self) -> bool:

@@ -87,6 +87,7 @@ def read_for(
     encoding: str | None,
     id: str | None,
     weights: str | None = None,
+    may_drop: bool = False,
 ) -> Rows:
     """New data, read as the fitted ones were."""
     if result.model.textual:
@@ -94,7 +95,7 @@ def read_for(
         return Rows(texts.read_new_documents(path, encoding, text, result))
     note_unused(vars(text), "the fit is of a table")
     file = tables.open_table(path, form, encoding)
-    return tables.rows_for(result, file, file.cells(), id, weights)
+    return tables.rows_for(result, file, file.cells(), id, weights, may_drop)
 
 
 def saved_in(path: Path, latest: bool = False) -> Path:

@@ -192,15 +192,24 @@ def free_table_and_plot(out: Path | None, name: str, force: bool) -> list[Path]:
     return paths
 
 
-def deliver_table(found: Any, paths: list[Path]) -> None:
-    """Write a selection's or a comparison's table and plot if there are `paths`, and print it."""
+def deliver_table(found: Any, paths: list[Path], published: pd.DataFrame | None = None) -> None:
+    """Write a selection's or a comparison's table and plot if there are `paths`, and print it.
+
+    A `published` table takes the place of its own.
+    """
+    from ..diagnostics.selection.trials import shown
+
+    lines = repr(found).splitlines()
+    if published is not None:
+        signs = "The criteria are -2 log L plus a penalty, so lower is better."
+        lines = [*shown(published).splitlines(), signs, lines[-1]]
     try:
         if paths:
-            write_csv(found.table, paths[0], index=True)
+            write_csv(found.table if published is None else published, paths[0], index=True)
             with replacing(paths[1]) as draft:
                 found.plot().savefig(draft, format="png", dpi=150)
     finally:
-        say(*repr(found).splitlines())
+        say(*lines)
     if paths:
         say(f"Wrote {paths[0]} and {paths[1]}")
 

@@ -162,15 +162,14 @@ def rows_to_fit(
     choice = choose(file, cells, flags, declared)
     announce(file, cells, choice, flags)
     classes = choice.classes
-    names = row_names(cells, choice.id)
     covariates = classes.covariates
     if flags.drop_missing_covariates and declared.model and declared.model.is_regression:
         covariates = list(
             dict.fromkeys(covariates + [n for n in choice.used if n != declared.response])
         )
     kept = with_covariates(choice.frame, covariates, bool(flags.drop_missing_covariates))
+    names = _kept_names(cells, choice.id, kept)
     if not kept.all():
-        names = _lines(cells)[kept] if names is None else names[kept]
         cells = cells[kept]
         choice = replace(choice, frame=choice.frame[kept])
     data = choice.frame[list(dict.fromkeys(choice.used + classes.in_model))]
@@ -278,12 +277,22 @@ def row_names(cells: pd.DataFrame, column: str | None) -> pd.Series | None:
     return None
 
 
+def _kept_names(cells: pd.DataFrame, column: str | None, kept: pd.Series) -> pd.Series | None:
+    names = row_names(cells, column)
+    return names if kept.all() else (_lines(cells) if names is None else names)[kept]
+
+
 def _lines(cells: pd.DataFrame) -> pd.Series:
     return cells.index.to_series(name=cells.index.name or "row").map(str)
 
 
 def rows_for(
-    result: "Fit", file: TableFile, cells: pd.DataFrame, id: str | None, weights: str | None = None
+    result: "Fit",
+    file: TableFile,
+    cells: pd.DataFrame,
+    id: str | None,
+    weights: str | None = None,
+    may_drop: bool = False,
 ) -> Rows:
     """A file's rows for a fit, which matches columns by name if it can and else by position."""
     from ..inference.inspection import about
@@ -312,7 +321,13 @@ def rows_for(
     text += result.model.id_columns
     frame = file.typed(cells, [*fitted, *filter(None, [weights])], text)
     _announce_form(file, cells)
-    return Rows(frame[fitted], row_names(cells, id), weights_in(frame, weights))
+    columns = about(result).columns
+    given = columns.names[columns.num_features :] * may_drop
+    covariates = list(dict.fromkeys(result.model.weights.covariate_names + given))
+    kept = with_covariates(frame, covariates, may_drop)
+    frame = frame[kept]
+    names = _kept_names(cells, id, kept)
+    return Rows(frame[fitted], names, weights_in(frame, weights), num_dropped=int((~kept).sum()))
 
 
 def overview(choice: Choice, read: pd.DataFrame) -> pd.DataFrame:

@@ -59,18 +59,21 @@ def _of_another_library(data: Any) -> Any:
     if isinstance(found, nw.Series):
         if isinstance(found.dtype, nw.Array):  # as embeddings are held
             return found.to_numpy()
-        return _without_categories(found.to_pandas()).rename(found.name or None)
+        cells = found.to_pandas()
+        cells = cells if isinstance(found.dtype, nw.Enum) else _without_categories(cells)
+        return cells.rename(found.name or None)
     found = found.collect() if isinstance(found, nw.LazyFrame) else found
     if not isinstance(found, nw.DataFrame):
         return data
     frame = found.to_pandas()
     for name in frame.select_dtypes("category"):
-        frame[name] = _without_categories(frame[name])
+        if not isinstance(found.schema[name], nw.Enum):
+            frame[name] = _without_categories(frame[name])
     return frame
 
 
 def _without_categories(cells: pd.Series) -> pd.Series:
-    """Outside pandas, the order of a column's categories is an accident of how it is stored."""
+    """Outside pandas, the order of categories that are no enum is an accident of storage."""
     return cells.astype(object) if isinstance(cells.dtype, pd.CategoricalDtype) else cells
 
 
@@ -110,12 +113,20 @@ def in_order_of_rows(name: str, values: Any, data: Any) -> Any:
         data = frame_of_columns(data)
     if not isinstance(data, pd.Series | pd.DataFrame) or len(values) != len(data):
         return values
-    own, rows = (one.index.to_flat_index() for one in (values, data))
+    return by_index(name, values, data.index)
+
+
+def by_index(name: str, values: Any, index: pd.Index) -> Any:
+    """The rows of a series or a frame that have these labels, where their index can tell."""
+    own, rows = (one.to_flat_index() for one in (values.index, index))
     if own.equals(rows):
         return values
-    if own.is_unique and rows.is_unique and (places := own.get_indexer(rows)).min() >= 0:
+    # Of a longer table, the labels 0, 1, 2 may only be what resetting an index has left.
+    is_telling = len(own) == len(rows) or not rows.equals(pd.RangeIndex(len(rows)))
+    is_telling &= own.is_unique and rows.is_unique
+    if is_telling and (places := own.get_indexer(rows)).min() >= 0:
         return values.iloc[places]
-    if any(index.equals(pd.RangeIndex(len(index))) for index in (own, rows)):
+    if len(own) != len(rows) or any(one.equals(pd.RangeIndex(len(one))) for one in (own, rows)):
         return values  # one of them has no labels to go by
     raise ValueError(
         f"The index of {name} does not match that of the data. Give it theirs, or pass "

@@ -40,6 +40,7 @@ class Table:
     inputs: tuple[str, ...]
     levels: Mapping[str, Levels] = field(default_factory=dict)
     known: KnownLabels | None = None
+    is_indexed: bool = False  # whether `index` is that of a user's pandas data
 
     @classmethod
     def of_corpus(cls, corpus: Corpus) -> "Table":

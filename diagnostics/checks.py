@@ -18,6 +18,7 @@ from ..inference.inspection import (
     worst,
 )
 from ..models import Mixture
+from .classes.intervals import weight_findings
 from .classes.items import item_findings
 from .switching.verdict import OVERLAP, LabelSwitching, label_switching
 
@@ -91,7 +92,7 @@ def check(result: Fit) -> Check:
         and all(one.kind != "empty component" for one in findings)
     ):
         findings += _unused_components(result)
-    findings += item_findings(result)
+    findings += item_findings(result) + weight_findings(result)
     if facts.text is not None:
         findings += _unstable_topics(facts.text.stability)
     table = pd.DataFrame(facts.mixing, columns=Mixing._fields).set_index("name")

@@ -126,6 +126,9 @@ def fit(
         raise ValueError("A stream takes no known_labels. Give all the data at once.")
     table, num_given = model.tabulate(seen.sample if seen else data, dtype, known_labels)
     table = placement.hosts.agreed(table)
+    if known_labels is not None and table.known is None:
+        cause = "known_labels gives no row a class."
+        notes.append(Finding("settings", cause, "Give some, or leave it out.", False))
     weight = kind.row_weights(in_order_of_rows("sample_weight", sample_weight, data), len(table))
 
     several_hosts = placement.hosts.several
@@ -136,7 +139,7 @@ def fit(
         notes += simpler
     method = choose(model, method, table, weight, streamed=bool(seen), placement=placement)
     scheme = with_options(kind.schemes[method], method, options)
-    init = in_order_of_rows("init", _without_fits(init, table), data)
+    init = in_order_of_rows("init", _without_fits(init, table, kind), data)
     asked = {
         "num_chains": num_chains,
         "num_warmup": num_warmup,
@@ -198,10 +201,10 @@ def _first_fit(kind: ModelKind, method: str, job: Job, request: Request) -> Fit:
         return execute(fit_class(kind.model), kind, job, request, Checkpoints())
 
 
-def _without_fits(init: Any, table: Table) -> Any:
+def _without_fits(init: Any, table: Table, kind: ModelKind) -> Any:
     """`init`, with the parameters of each fit in it in the fit's place."""
     if are_several(init):
-        return [_without_fits(one, table) for one in init]
+        return [_without_fits(one, table, kind) for one in init]
     if not isinstance(init, Fit):
         return init
     columns = init.details.resolved.columns.names
@@ -210,4 +213,4 @@ def _without_fits(init: Any, table: Table) -> Any:
         if init.model.textual:
             raise ValueError("The fit in init has another vocabulary. Give the corpus its words.")
         raise ValueError(f"The fit in init has the columns {columns}. Give those, in that order.")
-    return kind_of(init.model).as_init(init.params)
+    return kind.taken_over(kind_of(init.model).as_init(init.params), init.model)

@@ -9,9 +9,11 @@ from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from ..data.table import Table
+from ..data.containers import by_index
+from ..data.table import Table, in_pandas
 from ..models.core.arguments import whole_number
 from ..models.core.cases import by_case
 from ..models.core.prior import Variables
@@ -176,6 +178,18 @@ class FitFacts:
     def table(self, purpose: str) -> Table:
         """The fitted rows with the weights' covariates, the groups and the known labels too."""
         return predictor_of(self._result).fitted_table(fitted_rows(self._result, purpose))
+
+    def in_fitted_order(self, table: Any) -> Any:
+        """A table that describes the fitted rows. One from pandas may hold others too."""
+        index = self._result.details.index
+        if index is not None and isinstance(table, pd.DataFrame | pd.Series):
+            table = by_index("table", table, index)
+        if (count := len(in_pandas(table))) != self.num_rows or not self.has_labels:
+            raise ValueError(
+                f"table has {count:,} rows. Give the {self.num_rows:,} that were fitted, in "
+                "their order, to a fit that was not streamed or updated."
+            )
+        return table
 
     def labelled(self, values: np.ndarray) -> Table:
         """Rows in the model's own order of columns, as a table that the fit's methods take."""

@@ -96,7 +96,10 @@ def _same_data(
     elif (found != fitted).any():
         difference = "a cell, a weight or the order of the rows differs"
     else:
-        return predictor.fitted_table(values), weight
+        table = predictor.fitted_table(values)
+        if (index := earlier.details.index) is not None:
+            table = replace(table, index=index, is_indexed=True)
+        return table, weight
     raise ValueError(
         f"These are not the data that were fitted: {difference}. Give those, or start a new fit "
         "with this one as init."

@@ -68,7 +68,12 @@ class LabelColumns:
             )
 
     def categories_in(self, frame: pd.DataFrame) -> tuple[str, ...]:
-        present = (name for name in self.weights.covariate_names if name in frame)
+        present = [name for name in self.weights.covariate_names if name in frame]
+        if dates := [name for name in present if frame[name].dtype.kind in "mM"]:
+            raise ValueError(
+                f"The covariate {dates[0]!r} holds dates or durations. Turn it into a number, such "
+                "as years."
+            )
         return tuple(name for name in present if holds_categories(frame[name]))
 
     def require_groups(self, table: Table) -> None:

@@ -376,6 +376,8 @@ class Mixture(Model):
 
     def table_of(self, data: Any, known_labels: Any = None) -> Table:
         """The columns that the model takes, in the data's order, with any known labels."""
+        from_pandas = isinstance(data, pd.DataFrame | pd.Series) and not self.textual
+        is_indexed = data.is_indexed if isinstance(data, Table) else from_pandas
         if isinstance(known_labels, str):
             data, known_labels = self._without_column(data, known_labels)
         table = super().tabulate(data)[0] if self.textual else self._columns_of(data)
@@ -387,7 +389,9 @@ class Mixture(Model):
         is_column = isinstance(data, pd.DataFrame) and name in table.columns and name in data
         if is_column and data[name].equals(known_labels):
             raise two_roles(name, "the known labels", "a column of the model")
-        return self.label_columns.shared_by_group(dataclasses.replace(table, known=known))
+        return self.label_columns.shared_by_group(
+            dataclasses.replace(table, known=known, is_indexed=is_indexed)
+        )
 
     def _without_column(self, data: Any, name: str) -> tuple[pd.DataFrame, np.ndarray | pd.Series]:
         """The data but for the column that holds the known labels, and that column."""

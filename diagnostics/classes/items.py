@@ -80,7 +80,8 @@ def goodness_of_fit(result: Fit, num_parameters: int) -> dict[str, float]:
         each = np.exp(facts.draws().log_weights(facts.cases("G²").covariates[kept])[0])
         shares = np.average(each, axis=1, weights=weight[kept])
     log_probs = np.log(shares + 1e-300)[:, None]
-    for item, cells in zip(items_of(result), patterns.T.astype(int), strict=True):
+    for item in items_of(result):
+        cells = patterns[:, facts.columns.names.index(item.name)].astype(int)
         log_probs = log_probs + np.log(item.probabilities(result.params)[:, cells] + 1e-300)
     log_expected = special.logsumexp(log_probs, axis=0) + np.log(observed.sum())
     return {
@@ -144,10 +145,10 @@ def item_findings(result: Fit) -> list[Finding]:
     num_levels = sum(len(item.levels) for item in items)
     if not items or num_levels > _MOST_LEVELS or "observed_data" not in result.idata:
         return []
-    return _too_few_items(result) + (_dependent_pairs(result) if len(items) > 1 else [])
+    return too_few_items(result) + (_dependent_pairs(result) if len(items) > 1 else [])
 
 
-def _too_few_items(result: Fit) -> list[Finding]:
+def too_few_items(result: Fit) -> list[Finding]:
     facts = about(result)
     size = len(result.params["weights"])
     is_plain = not (result.model.label_columns.names or facts.columns.anchored)

@@ -6,6 +6,7 @@ import pandas as pd
 from ...inference import Fit
 from ...inference.inspection import CONTRASTS, about, require_fit
 from ...models.core.arguments import between_0_and_1
+from .intervals import warn_of_intervals
 
 
 def odds_ratios(
@@ -35,6 +36,7 @@ def odds_ratios(
     """
     require_covariates(result, "odds_ratios")
     between_0_and_1("prob", prob)
+    warn_of_intervals(result, "The odds ratios have no intervals")
     first = reference_of(result, reference)
     others = np.flatnonzero(np.arange(len(result.params["weights"])) != first)
 

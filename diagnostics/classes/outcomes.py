@@ -21,10 +21,11 @@ from ...data.levels import coded
 from ...data.roles import Role, roles_of
 from ...data.table import TableWarning, as_frame, as_table
 from ...inference import Fit, FitWarning
-from ...inference.inspection import Uncertainty, about, evenly, require_fit
+from ...inference.inspection import Uncertainty, about, require_fit
 from ...models import Mixture
 from ...models.core.arguments import between_0_and_1
 from ...models.core.cases import Cases, by_row
+from .intervals import warn_of_intervals
 from .odds import cluster_labels
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
@@ -49,8 +50,9 @@ def distal_outcomes(result: Fit, table: Any, prob: float = 0.95) -> pd.DataFrame
     Parameters
     ----------
     table
-        A frame or a series with a row for each fitted one, in their order. Columns of the model
-        are passed over. Text, booleans and pandas's categoricals are categories. A row whose
+        A frame or a series with a row for each fitted one: by index if both come from pandas, and
+        otherwise in their order. Columns of the model are passed over.
+        Text, booleans and pandas's categoricals are categories. A row whose
         outcome is missing is left out of that outcome alone. With `groups`, an outcome has one
         value for each group, in any of its rows.
     prob
@@ -78,7 +80,10 @@ def distal_outcomes(result: Fit, table: Any, prob: float = 0.95) -> pd.DataFrame
     if isinstance(cases, Cases):  # a covariate may well affect an outcome within a class
         cases = replace(cases, covariates=None)
     memberships = facts.predictor.case_memberships(cases)
-    passed_on = _passed_on(facts.uncertainty, cases, outcomes, memberships.shape[1])
+    held = facts.case_weights("this") @ memberships > _LEAST_WORTH
+    memberships = memberships * held / np.maximum(memberships @ held, 1e-300)[:, None]
+    warn_of_intervals(result, "The intervals leave out the uncertainty of the classes' parameters")
+    passed_on = _passed_on(facts.uncertainty, cases, outcomes, held)
     tables = [
         _table(result, outcome, memberships, deviations, prob)
         for outcome, deviations in zip(outcomes, passed_on, strict=True)
@@ -88,22 +93,18 @@ def distal_outcomes(result: Fit, table: Any, prob: float = 0.95) -> pd.DataFrame
 
 def _outcomes(result: Fit, table: Any, cases: Any) -> list[Outcome]:
     facts = about(result)
-    frame, named = as_frame(table)
-    if len(frame) != facts.num_rows:
-        raise ValueError(
-            f"table has {len(frame):,} rows. Give the {facts.num_rows:,} that were fitted, in "
-            "their order."
-        )
-    frame = frame[[name for name in frame if not (named and name in facts.inputs)]]
+    if isinstance(table, str):
+        raise TypeError(f"A fit does not hold its outcomes. Pass the column, as frame[{table!r}].")
+    frame, named = as_frame(facts.in_fitted_order(table))
+    if not (outside := [name for name in frame if not (named and name in facts.inputs)]):
+        raise ValueError("An outcome cannot also be one of the model's columns. Give others.")
+    frame = frame[outside].infer_objects()
     roles = roles_of(frame, counted=True)
     if others := [n for n, role in roles.items() if role not in (Role.numbers, Role.categories)]:
         listed = ", ".join(f"{name} ({roles[name]})" for name in others)
         warnings.warn(f"These are no outcomes, and were left out: {listed}.", TableWarning, 3)
     if not (names := [name for name in frame if name not in others]):
-        raise ValueError(
-            "table has no column of numbers or categories that is outside the model. An outcome "
-            "cannot also be one of the model's columns."
-        )
+        raise ValueError("table holds no outcome. Give columns of numbers or of categories.")
     weight = facts.case_weights("distal_outcomes")
     found = []
     for name in names:
@@ -139,22 +140,24 @@ def _inverse(gram: np.ndarray) -> np.ndarray:
 
 
 def _passed_on(
-    uncertainty: Uncertainty | None, cases: Any, outcomes: list[Outcome], size: int
+    uncertainty: Uncertainty | None, cases: Any, outcomes: list[Outcome], held: np.ndarray
 ) -> list[np.ndarray]:
-    """For each outcome, the `deviations` of its means under the uncertainty of the classes."""
+    """For each outcome, the `deviations` of its means under the uncertainty of the classes.
+
+    Those that are not `held` are empty, and take no part.
+    """
+    size = len(held)
     if uncertainty is None:
-        message = (
-            "The intervals leave out the uncertainty of the classes' own parameters, which this "
-            "fit cannot give. For that, fit with a sampler."
-        )
-        warnings.warn(message, FitWarning, stacklevel=3)
         return [np.zeros((1, size, one.values.shape[1])) for one in outcomes]
     uncertainty = uncertainty.thinned(_NUM_DRAWS)
-    chosen = evenly(len(cases), _NUM_CASES)
+    rng = np.random.default_rng(0)
+    each = (rng.permutation(np.flatnonzero(one.weight))[:_NUM_CASES] for one in outcomes)
+    chosen = np.unique(np.concatenate([np.zeros(1, int), *each]))
+    among = uncertainty.draws.among(np.pad(held, (0, uncertainty.draws.joint.size - size)))
     count = len(uncertainty.draws)
     grams = np.zeros((len(outcomes), count, size, size))
     sums = [np.zeros((count, size, one.values.shape[1])) for one in outcomes]
-    for draws, rows, _, memberships in uncertainty.draws.scores(cases[chosen]):
+    for draws, rows, _, memberships in among.scores(cases[chosen]):
         own = memberships[:, :size].astype(float)
         for outcome, gram, total in zip(outcomes, grams, sums, strict=True):
             weighted = own * outcome.weight[chosen[rows]]

@@ -40,7 +40,7 @@ def plot_profiles(result: Fit, items: Sequence[str] | None = None) -> Figure:
     require_fit(result, "plot_profiles")
     known = {item.name: item for item in items_of(result)}
     if not known:
-        raise ValueError("plot_profiles is for columns of categories. Use plot_means.")
+        raise ValueError("plot_profiles is for columns of categories. Use plot_clusters.")
     names = [items] if isinstance(items, str) else list(items or known)
     if absent := [name for name in names if name not in known]:
         raise ValueError(f"There is no item {absent[0]!r}. Choose from {', '.join(known)}.")

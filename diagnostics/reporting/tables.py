@@ -104,13 +104,8 @@ def left_out_of(result: Fit, table: Any = None) -> pd.DataFrame:
     """The columns of `table`, or of the fit's own group, that are not in the model."""
     if table is None:
         return saved_frame(result, LEFT_OUT)
-    frame = in_pandas(table)
     facts = about(result)
-    if len(frame) != facts.num_rows or not facts.has_labels:
-        raise ValueError(
-            f"table has {len(frame):,} rows. Give the {facts.num_rows:,} that were fitted, in "
-            "their order, to a fit that was not streamed or updated."
-        )
+    frame = in_pandas(facts.in_fitted_order(table))
     return describable(frame.loc[:, [str(name) not in facts.inputs for name in frame]])
 
 

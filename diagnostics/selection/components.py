@@ -16,7 +16,7 @@ from ...models import Categorical, Mixture
 from ...models.core.arguments import one_of, whole_number
 from ...models.model import Model
 from . import searching
-from .criteria import CRITERIA, LEVEL, PENALISED, Bootstrap, Candidate
+from .criteria import CRITERIA, FEWEST_TABLES, LEVEL, PENALISED, Bootstrap, Candidate
 from .selection import Selection
 from .trials import Rows, problems, require_used
 from .variants import Variants
@@ -66,7 +66,7 @@ def select(
     known_labels
         As for `fit`. Numbers of components that are too few for its classes are not tried.
     num_bootstraps
-        The tables that each bootstrap test simulates.
+        The tables that each bootstrap test simulates. With fewer than 19 it could never reject.
     method
         For the criteria that can use it. Each has a default: ``em``, ``vb`` or a sampler.
     **settings
@@ -85,7 +85,7 @@ def select(
         raise TypeError(
             f"model must be one such as GaussianMixture(1), or a function, not {model!r}."
         )
-    num_bootstraps = whole_number("num_bootstraps", num_bootstraps)
+    num_bootstraps = whole_number("num_bootstraps", num_bootstraps, FEWEST_TABLES)
     plain = {size: build(size) for size in sizes}
     axis, changes = Variants.of(plain[sizes[-1]], data, covariances, families, known_labels)
     own = {name: change(plain[sizes[-1]]) for name, change in changes.items()}

@@ -14,7 +14,7 @@ from ...inference import Fit
 from ...inference.inspection import MethodFacts, about
 from ...models import Mixture
 from ...models.model import Model
-from ..classes.items import goodness_of_fit
+from ..classes.items import goodness_of_fit, too_few_items
 from .bootstrap import p_value, simulated_ratios
 from .trials import Rows, log_likelihood_of, quiet_fit
 
@@ -70,6 +70,7 @@ class Candidate:
         if is_brief:
             return found
         result = self.whole("em")
+        self.remarks += [one.kind for one in too_few_items(result)]
         found |= {"entropy": entropy(self, "em"), "smallest_share": result.params["weights"].min()}
         return found | goodness_of_fit(result, count)
 
@@ -122,7 +123,8 @@ def blrt(candidate: Candidate, method: str) -> float:
     simulated = simulated_ratios(null, larger, candidate.rows, count, settings, progress)
     if failed := np.isnan(simulated).sum():
         candidate.remarks.append(f"{failed} bootstrap table(s) collapsed and were left out")
-    return p_value(ratio, simulated[~np.isnan(simulated)])
+    simulated = simulated[~np.isnan(simulated)]
+    return p_value(ratio, simulated) if len(simulated) >= FEWEST_TABLES else np.nan
 
 
 def _num_unused_levels(rows: Rows, modelled: tuple[str, ...]) -> int:
@@ -195,6 +197,7 @@ class Criterion(NamedTuple):
 PENALISED = ("bic", "icl", "aic", "sabic", "caic")
 LEVEL = 0.05
 """Of the bootstrap test."""
+FEWEST_TABLES = round(1 / LEVEL) - 1
 
 CRITERIA = {
     "bic": Criterion("BIC", bic, ("em",)),

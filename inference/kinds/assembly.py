@@ -90,6 +90,7 @@ def assemble(
         findings=tuple(dict.fromkeys([*estimates.data_findings, *known, *findings])),
         mixing=tuple(estimates.mixing),
         text=text,
+        index=source.table.index if source.table and source.table.is_indexed else None,
     )
     draws = (estimates.posterior, estimates.sample_stats)
     idata = to_datatree(estimates.resolved, *draws, source.table, source.sample_weight)

@@ -181,6 +181,10 @@ class ModelKind(ABC, Generic[AnyModel, Prepared]):
         """What another fit, of any kind, may start from."""
         return params
 
+    def taken_over(self, params: Variables, source: Model) -> Variables:
+        """Those of another model's estimates that this one can start from."""
+        return params
+
     @abstractmethod
     def streaming_updates(self, fit: FitData) -> "StreamingUpdates":
         """For a variational fit."""

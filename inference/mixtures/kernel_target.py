@@ -18,7 +18,8 @@ from .demands import demands_of
 from .problem import MixtureProblem
 from .samplers.gibbs import Gibbs, after_metropolis
 from .starts import kmeans
-from .starts.initialisation import SUBSAMPLE, sample_rows, search
+from .starts.initialisation import search
+from .starts.start import SUBSAMPLE, sample_rows
 
 
 class MixtureTarget(KernelTarget):

@@ -7,7 +7,9 @@ import numpy as np
 from jax import Array
 
 from ...data.table import Table
+from ...models.core.prior import Variables
 from ...models.mixture import Mixture
+from ...models.model import Model
 from ...models.weights.sticks import TRUNCATION
 from ..engine.job import Job
 from ..engine.run import Outcome, Settings, name_of_runs, num_runs
@@ -18,6 +20,7 @@ from ..kinds.row_weights import are_whole
 from ..numpyro_bridge.adapter import Sites
 from ..numpyro_bridge.nuts import NoUTurn
 from ..numpyro_bridge.svi import StochasticVI
+from ..results.alignment import CONTRASTS
 from ..results.convergence import Finding
 from ..results.datatree import arrays_in
 from ..results.fit_data import AnyFit, FitData
@@ -38,7 +41,8 @@ from .samplers.collapsed_gibbs import CollapsedGibbs, PartiallyCollapsedGibbs
 from .samplers.gibbs import Gibbs
 from .samplers.random_walk import RandomWalk
 from .samplers.split_merge_sampler import SplitMerge
-from .starts.initialisation import MixtureStart, Starts
+from .starts.initialisation import Starts
+from .starts.start import MixtureStart
 from .updates import MixtureUpdates
 
 _SAMPLING_LIMIT = 1_000_000
@@ -228,6 +232,12 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
 
     def predictor(self, fit: FitData) -> MixturePredictor:
         return DocumentPredictor(fit) if self.model.textual else TablePredictor(fit)
+
+    def taken_over(self, params: Variables, source: Model) -> Variables:
+        """Under other covariates, the weights start from their mean shares."""
+        names = self.model.weights.covariate_names
+        is_alike = isinstance(source, Mixture) and source.weights.covariate_names == names
+        return {name: value for name, value in params.items() if is_alike or name != CONTRASTS}
 
     def streaming_updates(self, fit: FitData) -> MixtureUpdates:
         if refusal := demands_of(self.schemes["online-vb"]).refusal_of_labels(self.model, False):

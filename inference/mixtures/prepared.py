@@ -34,6 +34,7 @@ _NUMPY_WORK = 2**19
 _LOCAL_WORK = 4  # times as much, since starts and steps with Newton's method are slow to compile
 _LOCAL_WORK_ON_STICKS = 0.25  # where those dear steps are taken hundreds of times
 MANY_COLUMNS = 100
+_FAR_FROM_ORIGIN = 1e4  # standard deviations
 _NUM_PASSES = 100  # of a restart, roughly
 _PRODUCTS_A_SCORE = 32  # a term of a matrix product is far cheaper than an exponential
 _SCORES_A_PARAMETER = 20  # what its update costs
@@ -76,6 +77,8 @@ class MixtureData:
         else:
             resolved = _resolved(model, whole, request.num_given, weight, hosts)
             model.family.check_identified(table)
+            if job.dtype == "float32":
+                _require_near_origin(whole.select(model.weights.covariate_names))
             doubts = model.family.data_checks(table) + twin_levels(whole)
             doubts += _too_few_rows(whole, model)
             findings = [Finding("data", *doubt) for doubt in doubts]
@@ -221,6 +224,16 @@ def _resolved(
     num_given -= len(whole.columns) - len(table.columns)
     columns = _described(table, num_given, weight, hosts, model.family.measures_bulk)
     return model.resolve(columns.with_known(whole.known))
+
+
+def _require_near_origin(covariates: Table) -> None:
+    """The weights' intercepts are stated at 0, and from far away float32 cannot get back."""
+    for name, cells in zip(covariates.columns, covariates.values.T, strict=True):
+        if abs(cells.mean()) > _FAR_FROM_ORIGIN * cells.std() > 0:
+            raise ValueError(
+                f"The covariate {name!r} is too far from 0 for float32. Subtract its mean, or use "
+                "dtype='float64'."
+            )
 
 
 def _described(

@@ -47,6 +47,7 @@ class Details:
     labels: np.ndarray | None = None  # as loaded from a file
     fingerprint: list[list[int]] | None = None  # of the data, if the fit may not hold them all
     text: TextDetails | None = None
+    index: pd.Index | None = None  # of the fitted rows, if they came from pandas
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ...data import Tokenizer
@@ -58,6 +59,7 @@ def save(result: Result, path: str | os.PathLike[str], data: bool) -> None:
             f"params.{name}": diagonals_of(value) if name in diagonal else value
             for name, value in result.params.items()
         },
+        "index": _savable(details.index) if data else None,
         **{f"stats.{name}": leaf for name, leaf in details.stats.items()},
         **{f"factor.{i}": leaf for i, leaf in enumerate(details.factor)},
     }
@@ -105,6 +107,16 @@ def save(result: Result, path: str | os.PathLike[str], data: bool) -> None:
     with replacing(path) as draft:
         # Through memory, because HDF5 can crash when its own write meets a full disk.
         draft.write_bytes(tree.to_netcdf(engine="h5netcdf", encoding=encoding))
+
+
+def _savable(index: pd.Index | None) -> np.ndarray | None:
+    """Whole numbers or text. Under any other index, a loaded fit matches rows by position."""
+    if index is None or index.nlevels > 1 or index.hasnans:
+        return None
+    if index.inferred_type == "integer":
+        return index.to_numpy(np.int64)
+    is_text = index.inferred_type == "string" and all(map(str.isprintable, index))
+    return index.to_numpy(object) if is_text else None
 
 
 def _compressed(group: xr.Dataset) -> dict[Hashable, dict[str, Any]]:
@@ -188,6 +200,7 @@ def _rebuild(tree: xr.DataTree, model: Model) -> FitData:
         findings=tuple(Finding(**fields) for fields in description["findings"]),
         mixing=tuple(Mixing(**fields) for fields in description["mixing"]),
         labels=arrays.get("labels"),
+        index=pd.Index(arrays["index"]) if "index" in arrays else None,
         text=_text(description, arrays) if model.textual else None,
         **{name: description[key] for key, name in _PLAIN_DETAILS.items()},
     )

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ...data.levels import Levels, level_name
+from ...data.table import Table
 from ..core.arguments import check_numbers, spread
 from ..core.columns import Columns
 from ..core.immutable import static
@@ -17,8 +18,10 @@ from ..core.prior import Params, Variables, host_ready, simplex_site
 from ..numerics.backend import is_on_host, random, special, xp
 from ..numerics.dirichlet import floored_exp, floored_log, log_rising
 from ..numerics.draws import log_gamma
+from .data_checks import Doubt
 from .family import Declaration, Family, kept_positive, ratio, share_of
 
+_MANY_LEVELS = 20
 _DIMS: dict[str, tuple[str, ...]] = {"level_probs": ("component", "level")}
 
 
@@ -73,6 +76,17 @@ class Categorical(Declaration):
 
     def num_features(self) -> int:
         return len(self.levels) if self.levels else 1
+
+    def data_checks(self, table: Table) -> list[Doubt]:
+        remedy = (
+            "If it is a covariate, an id or a measurement, it is no item. Else group its levels."
+        )
+        counts = {name: len(table.levels.get(name, ())) for name in table.columns}
+        return [
+            (f"Column {name!r} has {count:,} levels in {len(table):,} rows.", remedy)
+            for name, count in counts.items()
+            if count > max(len(table) / 2, _MANY_LEVELS)
+        ]
 
     def why_no_mode(self) -> str | None:
         below = self.prior_count is not None and np.any(self.prior_count < 1)

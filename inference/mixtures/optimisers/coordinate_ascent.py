@@ -21,7 +21,7 @@ from ...engine.pytrees import select
 from ...engine.scheme import Optimiser, SinglePass, no_objective
 from ..demands import Demands
 from ..problem import MixtureProblem, PassTotals, Score, Summary, blocked_pass
-from ..starts.initialisation import MixtureStart
+from ..starts.start import MixtureStart
 from . import squarem
 
 Estimate = TypeVar("Estimate")

@@ -15,7 +15,7 @@ from ...kinds.budgets import require_room_for_responsibilities
 from ...runtime import memory
 from ..prepared import MixtureData
 from ..problem import MixtureProblem
-from ..starts.initialisation import MixtureStart
+from ..starts.start import MixtureStart
 from .coordinate_ascent import Point
 from .factor import FactorSearch, elbo, updated
 

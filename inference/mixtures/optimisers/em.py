@@ -17,7 +17,7 @@ from ...engine.scheme import Scheme
 from ...runtime.compiling import jit
 from ..assignments import Assignment, hard
 from ..problem import MixtureProblem, Score, Summary, imputing_from
-from ..starts.initialisation import MixtureStart
+from ..starts.start import MixtureStart
 from .coordinate_ascent import AscentState, CoordinateAscent, Point
 
 

@@ -17,7 +17,7 @@ from ...engine.scheme import internal, no_objective
 from ...kinds.statistics import num_remembered
 from ..prepared import MixtureData
 from ..problem import MixtureProblem, blocked_pass, label_statistics
-from ..starts.initialisation import MixtureStart
+from ..starts.start import MixtureStart
 from .coordinate_ascent import Point
 from .factor import FactorSearch, elbo, expected_statistics, updated
 

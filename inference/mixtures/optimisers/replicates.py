@@ -15,7 +15,7 @@ import numpy as np
 
 from ....models.families.family import kept_positive
 from ....models.mixture import ResolvedMixture
-from ....models.numerics.backend import on_host
+from ....models.numerics.backend import on_host, xp
 from ....models.weights.finite import DirichletWeights
 from ...runtime.cores import num_cores, serial_blas
 from ..assignments import soft
@@ -48,25 +48,35 @@ def maxima(resolved: ResolvedMixture, tables: np.ndarray, rng: np.random.Generat
 
     @on_host()
     def of_part(part: tuple[np.ndarray, np.ndarray], rng: np.random.Generator) -> np.ndarray:
-        rows, counts = part
-        runs = _Runs(resolved, rows)
-        each = counts.repeat(_NUM_STARTS, axis=0)
-        levels, stats = runs.climbed(runs.started(each, rng), each, _FIRST_CYCLES)
-        ranks = np.argsort(-levels.reshape(len(counts), -1), axis=1)[:, :_NUM_FINISHED]
-        best = (ranks + _NUM_STARTS * np.arange(len(counts))[:, None]).ravel()
-        levels = runs.climbed(stats[best], each[best], _MOST_CYCLES)[0]
-        return levels.reshape(len(counts), -1).max(axis=1)
+        return _Runs(resolved, part[0]).searched(part[1], rng)[0]
 
     parts = list(_pooled(tables, _NUM_STARTS * resolved.model.weights.size))
     with serial_blas(), ThreadPoolExecutor(num_cores()) as pool:
         return np.concatenate(list(pool.map(of_part, parts, rng.spawn(len(parts)))))
 
 
+@on_host()
+def best_shares(
+    resolved: ResolvedMixture, rows: np.ndarray, weight: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The responsibilities, K by N, at which the same search ends on one table."""
+    examples, kinds = _distinct(rows)
+    runs = _Runs(resolved, rows[examples])
+    stats = runs.searched(np.bincount(kinds, weight)[None], rng)[1]
+    return runs.expected(stats)[0][:, 0, kinds]
+
+
+def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A row of each kind, and each row's kind."""
+    filled = np.ascontiguousarray(np.nan_to_num(rows, nan=-1.0))
+    whole_rows = filled.view(np.dtype((np.void, filled.shape[1] * filled.itemsize))).ravel()
+    return np.unique(whole_rows, return_index=True, return_inverse=True)[1:]
+
+
 def _pooled(tables: np.ndarray, scores_a_row: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For a few tables at a time, their distinct rows, and how often each table has each."""
-    rows = np.ascontiguousarray(np.nan_to_num(tables, nan=-1.0)).reshape(-1, tables.shape[2])
-    whole_rows = rows.view(np.dtype((np.void, rows.strides[0]))).ravel()
-    _, examples, kinds = np.unique(whole_rows, return_index=True, return_inverse=True)
+    rows = tables.reshape(-1, tables.shape[2])
+    examples, kinds = _distinct(rows)
     kinds = kinds.reshape(len(tables), -1)
     step = len(tables)
     while step > 1 and step * len(np.unique(kinds[:step])) * scores_a_row > _SCORES_AT_ONCE:
@@ -76,7 +86,7 @@ def _pooled(tables: np.ndarray, scores_a_row: int) -> Iterator[tuple[np.ndarray,
         counts = [
             np.bincount(own, minlength=len(used)) for own in places.reshape(-1, tables.shape[1])
         ]
-        yield tables.reshape(rows.shape)[examples[used]], np.array(counts, float)
+        yield rows[examples[used]], np.array(counts, float)
 
 
 class _Runs:
@@ -98,22 +108,36 @@ class _Runs:
         stats = np.column_stack([flat @ np.ones(flat.shape[1]), *own])
         return stats.reshape(*shares.shape[:2], -1).swapaxes(0, 1)
 
-    def started(self, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def _started(self, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         shares = counts / counts.sum(axis=1, keepdims=True)
         return self._statistics(rng.multinomial(_SEEDS, shares, (self._size, len(counts))) + shares)
 
-    def _step(self, stats: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log likelihood at the estimates from `stats`, and the next statistics."""
+    def expected(self, stats: np.ndarray) -> tuple[Any, Any]:
+        """At the estimates from `stats`, the responsibilities and the rows' log densities."""
         flat = stats.swapaxes(0, 1).reshape(-1, stats.shape[2])
         sizes, *own = np.split(flat, self._edges[:-1], axis=1)
         params = self._family.estimate(self._structure.unflatten(own))
         scores = self._family.log_likelihood(params, self._rows)
-        scores += np.log(sizes)
-        shares, levels, _ = soft(scores.reshape(self._size, len(stats), -1), np.int32(0))  # type: ignore[arg-type]
-        level = np.vecdot(levels, counts) - counts.sum(axis=1) * np.log(stats[:, :, 0].sum(axis=1))
-        return level, self._statistics(np.asarray(shares) * counts)
+        scores += np.log(sizes / np.tile(stats[:, :, 0].sum(axis=1), self._size)[:, None])
+        return soft(scores.reshape(self._size, len(stats), -1), xp.int32(0))[:2]
 
-    def climbed(
+    def _step(self, stats: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log likelihood, and the next statistics."""
+        shares, levels = self.expected(stats)
+        return np.vecdot(levels, counts), self._statistics(shares * counts)
+
+    def searched(
+        self, counts: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each table, the log likelihood and the statistics of its best run."""
+        each = counts.repeat(_NUM_STARTS, axis=0)
+        levels, stats = self._climbed(self._started(each, rng), each, _FIRST_CYCLES)
+        leaders = _leaders(levels, len(counts), _NUM_FINISHED)
+        levels, stats = self._climbed(stats[leaders], each[leaders], _MOST_CYCLES)
+        best = _leaders(levels, len(counts), 1)
+        return levels[best], stats[best]
+
+    def _climbed(
         self, stats: np.ndarray, counts: np.ndarray, num_cycles: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """SQUAREM, with a stride for each run. A run that has stopped costs nothing more."""
@@ -138,6 +162,13 @@ class _Runs:
             if not len(going := going[gains > _LEAST_GAIN]):
                 break
         return levels, stats
+
+
+def _leaders(levels: np.ndarray, num_tables: int, count: int) -> np.ndarray:
+    """The positions of each table's best runs."""
+    by_table = levels.reshape(num_tables, -1)
+    ranks = np.argsort(-by_table, axis=1)[:, :count]
+    return (ranks + by_table.shape[1] * np.arange(num_tables)[:, None]).ravel()
 
 
 def _norms(stats: np.ndarray) -> np.ndarray:

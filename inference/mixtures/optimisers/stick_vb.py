@@ -16,7 +16,7 @@ from ...engine.scheme import SinglePass, no_objective
 from ..assignments import Assignment
 from ..merging import LEAST_SIZE, by_size, merge, merge_gains
 from ..problem import MixtureProblem, PassTotals
-from ..starts.initialisation import MixtureStart
+from ..starts.start import MixtureStart
 from . import squarem
 from .coordinate_ascent import AscentState, CoordinateAscent, Point
 from .factor import FactorSearch

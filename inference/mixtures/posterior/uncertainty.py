@@ -6,7 +6,8 @@ variational fit, whose own draws are too narrow.
 
 The derivatives are finite differences. One step of EM under slightly changed weights of the cases
 moves the parameters in a random direction that keeps to all of the model's constraints, so no
-family has to know its own gradient, or have coordinates.
+family has to know its own gradient, or have coordinates. The coefficients of the weights have
+coordinates, and are moved along those. Their prior counts, if the method used it.
 """
 
 from dataclasses import dataclass, replace
@@ -18,16 +19,19 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from ....models.core.cases import by_case
+from ....models.core.cases import as_cases, by_case, cells_of, summed_by_case
 from ....models.core.prior import Variables
+from ....models.joint import Joint
 from ....models.mixture import ResolvedMixture
+from ....models.numerics.backend import on_host
 from ....models.weights.finite import DirichletWeights
+from ...results.alignment import CONTRASTS
 from ...results.datatree import weights_of
 from ...results.fit_data import FitData, fitted_rows, known_labels_of
-from ...results.subsets import evenly
 from ...runtime.compiling import jit
 from ...runtime.precision import exactly
 from ..case_blocking import case_problem
+from ..optimisers.em import MAP
 from ..problem import MixtureProblem, blocked_pass, imputing_from
 from .ensemble import Ensemble, draws_of, resolved_mixture
 
@@ -36,6 +40,10 @@ MOST_PARAMETERS = 1000
 _NUM_CASES = 20_000  # on which the information is measured
 _SPARE_DIRECTIONS = 20
 _NUDGE = 1e-4  # of each case's weight
+_STEP = 1e-5  # of a contrast
+_FLAT = 1e-8  # the precision that stands for no prior
+_COMMON = 10  # one case in so many, below which a level is sampled more often
+_FEWEST_CASES = 2  # of a component, whose parameters are otherwise all but free
 _LEAST_SHARE = 1e-9  # of the largest eigenvalue. Terms of the second order lie below it
 
 
@@ -49,7 +57,7 @@ class Uncertainty:
 
     @classmethod
     def of(cls, fit: FitData) -> "Uncertainty | None":
-        """None for a point estimate without its rows, or with very many parameters."""
+        """None for a point estimate that has no rows, an empty component or too many parameters."""
         is_finite = not fit.model.weights.infinite
         is_posterior = fit.details.approach == "sampler" and is_finite
         if not is_posterior and (found := _near_estimate(fit)):
@@ -92,17 +100,16 @@ def _near_estimate(fit: FitData) -> Uncertainty | None:
         return None
     resolved = model.resolve(fit.details.resolved.columns)
     joint = resolved.working
-    if (size := joint.num_parameters()) > MOST_PARAMETERS:
-        return None
     cases = resolved.cases(fitted_rows(fit, "this"), known_labels_of(fit))
     weight = weights_of(fit.idata)
     weight = np.ones(len(cases)) if weight is None else by_case(cases, weight)
-    chosen = np.flatnonzero(weight)
-    chosen = chosen[evenly(len(chosen), _NUM_CASES)]
-    cases = cases[chosen]
-    weight = weight[chosen] * weight.sum() / weight[chosen].sum()
+    size = joint.num_parameters()
+    smallest = fit.params["weights"].min() * weight.sum()
+    if size > min(MOST_PARAMETERS, weight.sum()) or smallest < _FEWEST_CASES:
+        return None
 
     rng = np.random.default_rng(0)
+    cases, weight = _sample(resolved, cases, weight, rng)
     estimate = resolved.in_working_units(joint.with_diagonals(fit.params))
     with exactly():
         problem = case_problem(resolved, cases, weight, on_host=joint.runs_on_host)[0]
@@ -111,28 +118,74 @@ def _near_estimate(fit: FitData) -> Uncertainty | None:
             for turn in range(1 + size + _SPARE_DIRECTIONS)
         )
         steps = [jax.device_get(_stepped(problem, estimate, one)) for one in nudges]
-    variables = jax.tree.map(lambda *leaves: np.stack(leaves), *steps)
-    near = Ensemble(
-        joint.replace(family=joint.family.unrounded()), resolved.units, "float64", variables
-    )
+    along = _along_contrasts(joint, steps[0])
+    variables = jax.tree.map(lambda *leaves: np.stack(leaves), *steps, *along)
+    exact = joint.replace(family=joint.family.unrounded())
+    near = Ensemble(exact, resolved.units, "float64", variables)
     levels = near.log_likelihood(cases)
     changes = levels[1:] - levels[0]
     if not np.isfinite(changes).all():
         return None
-    values, vectors = np.linalg.eigh(changes * weight @ changes.T)
-    kept = (values > _LEAST_SHARE * values.max()) & (np.arange(len(values)) >= _SPARE_DIRECTIONS)
-    return Uncertainty(resolved, near, (vectors[:, kept] / values[kept] ** 0.5).T)
+    has_prior = fit.details.approach != "point" or fit.details.objective_name == MAP.objective_name
+    precision = _STEP**2 * (1.0 if has_prior else _FLAT)
+    return Uncertainty(
+        resolved, near, _whitener(changes * weight @ changes.T, len(along), precision)
+    )
+
+
+def _sample(
+    resolved: ResolvedMixture, cases: Any, weight: np.ndarray, rng: np.random.Generator
+) -> tuple[Any, np.ndarray]:
+    """Of many cases, a weighted random sample that favours rare levels and far covariates."""
+    rarity = np.ones(len(cases))
+    if (lines := as_cases(cases).covariates) is not None:
+        squares = (lines - lines.mean(axis=0)) ** 2
+        rarity = (squares / (squares.mean(axis=0) + 1e-300)).max(axis=1)
+    names = resolved.columns.names
+    for name in resolved.model.used_levels(names) if len(cases) > _NUM_CASES else ():
+        codes = np.nan_to_num(1 + cells_of(cases)[:, names.index(name)]).astype(int)
+        share_of_level = summed_by_case(cases, 1 / np.bincount(codes)[codes])
+        rarity = np.maximum(rarity, share_of_level * len(cases))
+    chances = np.minimum(np.maximum(rarity / _COMMON, 1) * _NUM_CASES / len(cases), 1)
+    chosen = np.flatnonzero((rng.random(len(cases)) < chances) & (weight > 0))
+    return cases[chosen], weight[chosen] / chances[chosen]
 
 
 @jit()
 def _stepped(problem: MixtureProblem, variables: dict[str, Any], nudges: Array) -> dict[str, Array]:
-    """One step of EM."""
+    """One step of EM, which leaves any coefficients of the weights as they are."""
     joint = problem.joint
-    weight = problem.weight * nudges
-    if population := joint.weights.fitted_population:
-        joint = joint.over(population._replace(weight=weight[None]))
     params = joint.parameters(variables)
     score = partial(joint.log_joint, params)
-    nudged = problem._replace(joint=joint, weight=weight)
+    nudged = problem._replace(weight=problem.weight * nudges)
     stats = blocked_pass(nudged, score, summarise=imputing_from(joint, params)).stats
-    return problem.joint.variables(joint.estimate(stats, params))
+    if problem.covariates is None:
+        return joint.variables(joint.estimate(stats, params))
+    return variables | joint.family.variables(joint.family.reestimate(stats.family, params.family))
+
+
+@on_host()
+def _along_contrasts(joint: Joint, variables: Variables) -> list[Variables]:
+    """A step along each of the weights' contrasts, whose prior is a standard normal."""
+    if CONTRASTS not in variables:
+        return []
+    weights: Any = joint.weights
+    contrasts = weights.parameters(variables)["contrasts"]
+    steps = _STEP * np.eye(contrasts.size).reshape(contrasts.size, *contrasts.shape)
+    moved = (weights.variables({"contrasts": contrasts + step})[CONTRASTS] for step in steps)
+    return [variables | {CONTRASTS: one} for one in moved]
+
+
+def _whitener(information: np.ndarray, num_contrasts: int, precision: float) -> np.ndarray:
+    """The random directions come first, and are more than the parameters. The contrasts are not,
+    so one that the data say nothing of keeps its prior's spread."""
+    count = len(information) - num_contrasts
+    values, vectors = np.linalg.eigh(information[:count, :count])
+    kept = values > _LEAST_SHARE * values.max()
+    kept[: _SPARE_DIRECTIONS + num_contrasts] = False
+    first = (vectors[:, kept] / values[kept] ** 0.5).T
+    shared = first @ information[:count, count:]
+    values, vectors = np.linalg.eigh(information[count:, count:] - shared.T @ shared)
+    second = (vectors / (np.maximum(values, 0) + precision) ** 0.5).T
+    blank = np.zeros((len(first), num_contrasts))
+    return np.block([[first, blank], [-second @ shared.T @ first, second]])
