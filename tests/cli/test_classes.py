@@ -68,6 +68,11 @@ def test_rows_that_lack_a_covariate_are_left_out_only_on_request(run, files):
     page = Path("a/report.html").read_text("utf-8")
     assert "2 further row(s) lack a covariate" in page
     assert "no row was dropped" not in page
+    for line in ("predict a gaps.csv --out new.csv", "resume a gaps.csv"):
+        code, _, error = run(line)
+        assert [code, "column 'age' is missing" in error] == [1, True]
+        assert run(f"{line} --drop-missing-covariates")[0] == 0
+    assert list(pd.read_csv("new.csv")["line"]) == list(range(4, 602))
 
 
 def test_covariates_of_a_model_that_is_no_regression_are_those_of_its_weights(
@@ -117,6 +122,10 @@ def test_select_prints_the_fit_table(run, files):
     line = "--columns q1,q2,q3,q4 --components 1-2 --criteria blrt --num-bootstraps 24 --out b"
     assert run(f"select survey.csv {line}")[0] == 0
     assert pd.read_csv("b/selection.csv")["blrt"][1] == 0.04
+    code, out, _ = run(f"select survey.csv {ROLES} --components 1-2 --fit-table --out c")
+    assert "lower is better" in out
+    published = pd.read_csv("c/selection.csv")["AIC"]
+    np.testing.assert_allclose(published, -pd.read_csv("a/selection.csv")["aic"])
 
 
 @pytest.mark.parametrize(

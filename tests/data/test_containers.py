@@ -331,6 +331,14 @@ class TestIndexedWeights:
         np.testing.assert_equal(found, expected)
 
 
+def test_a_polars_enum_keeps_the_order_of_its_levels():
+    scale = ["low", "mid", "high"]
+    frame = pl.DataFrame({"rating": pl.Series(scale[::-1] * 5, dtype=pl.Enum(scale))})
+    for data in (frame, frame["rating"]):
+        result = fit(Mixture(Categorical(), DirichletWeights(1)), data, "em")
+        assert list(result.idata["posterior"]["level"].values) == [f"rating={x}" for x in scale]
+
+
 def test_levels_that_never_occur_add_nothing_to_the_bic():
     answers = pd.DataFrame([["yes", "tea"], ["no", "coffee"], ["no", "tea"]] * 20)
     declared = answers.astype(pd.CategoricalDtype(["yes", "no", "tea", "coffee", "cocoa"]))

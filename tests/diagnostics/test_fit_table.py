@@ -21,6 +21,7 @@ from mixzoo.models import (
     GaussianMixture,
     Mixture,
     PoissonMixture,
+    Product,
 )
 
 SURVEY = survey()
@@ -82,6 +83,15 @@ def test_a_table_of_counted_patterns_or_of_0_and_1_gives_the_same_table():
     ]
     for other in tables[1:]:
         pd.testing.assert_frame_equal(tables[0], other, rtol=1e-5)
+
+
+def test_the_order_in_which_a_product_names_the_items_does_not_matter():
+    parts = Product((Categorical(), ["q6", "q4"]), (Categorical(), ["q5", "q3", "q2", "q1"]))
+    tables = [
+        quiet_select(model, ITEMS, [3], criteria=["bic", "aic"], tol=1e-12).table
+        for model in (classes(1), Mixture(parts, DirichletWeights(1)))
+    ]
+    pd.testing.assert_frame_equal(*(one[["bic", "g2", "chi2", "df"]] for one in tables), rtol=1e-4)
 
 
 def test_covariates_add_their_parameters():
@@ -183,6 +193,11 @@ def test_the_bootstrap_test_does_not_compare_shapes(faithful):
         select(GaussianMixture(1), faithful, covariances="all", criteria="blrt")
 
 
+def test_too_few_tables_to_reject_are_refused():
+    with pytest.raises(ValueError, match=r"num_bootstraps must be .*19"):
+        select(classes(1), ITEMS, [1, 2], criteria="blrt", num_bootstraps=18)
+
+
 # Checks
 
 
@@ -215,3 +230,10 @@ def test_more_classes_than_the_items_can_determine_are_noted():
     [cause] = notes(fit(classes(3), ITEMS.iloc[:, :3], "em"), "not identified")
     assert "3 classes have 11 parameters, and the answers can determine only 7" in cause
     assert not notes(fit(classes(2), ITEMS.iloc[:, :3], "em"), "not identified")
+    problems = quiet_select(classes(1), ITEMS.iloc[:, :3], [2, 3]).table["problems"]
+    assert ["not identified" in one for one in problems] == [False, True]
+
+
+def test_a_measurement_that_is_taken_for_an_item_is_named():
+    with pytest.warns(FitWarning, match="'income' has 100 levels in 100 rows"):
+        fit(classes(2), SURVEY[["q1", "q2", "income"]].head(100).astype({"income": str}), "em")

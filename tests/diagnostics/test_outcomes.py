@@ -16,6 +16,7 @@ from mixzoo.inference.inspection import about
 from mixzoo.models import (
     Categorical,
     CovariateWeights,
+    DirichletWeights,
     DPMixture,
     Gaussian,
     GaussianMixture,
@@ -154,11 +155,54 @@ def test_a_class_without_the_outcome_gets_no_estimate_and_a_level_it_lacks_an_in
     assert table.iloc[2][["mean", "lower", "upper"]].isna().all()
 
 
+def test_an_empty_class_takes_no_part():
+    rng = np.random.default_rng(0)
+    labels = 1 * (np.arange(400) >= 260)
+    outcome = pd.Series(rng.normal(2 * labels), name="y")
+    model = Mixture(Gaussian(), DirichletWeights(3, 0.01))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        table = distal_outcomes(fit(model, rng.normal(8 * labels), "vb"), outcome)
+    np.testing.assert_allclose(table["mean"][:2], outcome.groupby(labels).mean(), atol=0.01)
+    np.testing.assert_allclose(table["sd"][:2], outcome.groupby(labels).sem(), rtol=0.1)
+    assert np.isnan(table["mean"][2])
+
+
+@pytest.mark.parametrize("name", [int, "case {}".format])
+def test_outcomes_from_pandas_are_matched_by_index(name, tmp_path):
+    frame = SURVEY.rename(index=name)
+    complete = frame.dropna()
+    found = fit(classes(3), complete.filter(like="q"), "em")
+    expected = distal_outcomes(found, complete["income"].to_numpy())["mean"]
+    found.save(tmp_path / "fit.nc")
+    for one in (found, Fit.load(tmp_path / "fit.nc")):
+        for table in (complete.sort_values("age"), frame):
+            np.testing.assert_allclose(distal_outcomes(one, table["income"])["mean"], expected)
+
+
+def test_an_index_that_was_reset_matches_no_longer_table():
+    found = fit(classes(3), ITEMS.dropna().reset_index(drop=True), "em")
+    with pytest.raises(ValueError, match="table has 600 rows"):
+        distal_outcomes(found, SURVEY)
+
+
+def test_intervals_that_would_mislead_come_with_a_warning():
+    weight = np.linspace(0.5, 900, 600)
+    with pytest.warns(FitWarning, match="weights count as copies"):
+        distal_outcomes(fit(classes(3), ITEMS, "em", sample_weight=weight), SURVEY["income"])
+    loose = fit(classes(3), ITEMS.iloc[:, 2:5], "em")
+    with pytest.warns(FitWarning) as caught:
+        distal_outcomes(loose, SURVEY["income"])
+    assert any("can determine only 7" in str(one.message) for one in caught)
+
+
 def test_tables_that_hold_no_outcome_are_refused_and_ids_are_named(result, tmp_path):
     with pytest.raises(ValueError, match=r"table has 10 rows\. Give the 600"):
         distal_outcomes(result, SURVEY.head(10))
     with pytest.raises(ValueError, match="cannot also be one of the model's columns"):
         distal_outcomes(result, ITEMS)
+    with pytest.raises(TypeError, match=r"Pass the column, as frame\['income'\]"):
+        distal_outcomes(result, "income")
     with pytest.warns(TableWarning, match=r"left out: case_id \(ids\)"):
         distal_outcomes(result, SURVEY.assign(case_id=np.arange(600)))
     result.save(tmp_path / "fit.nc", data=False)
@@ -200,6 +244,37 @@ def test_odds_ratios_are_against_the_largest_class_or_a_chosen_one():
     np.testing.assert_allclose(np.log(table["upper"] / table["lower"]), 3.29 * table["sd"], 1e-3)
     with pytest.raises(ValueError, match=r"no class 'd'\. Choose from a, b, c"):
         odds_ratios(found, "d")
+
+
+def fit_to_table(counts, method):
+    """Known classes by site, whose odds ratio and its error are those of the two-way table."""
+    cells = np.repeat(np.arange(4), np.ravel(counts))
+    frame = pd.DataFrame({"n": np.arange(len(cells)) % 5, "site": np.array(["a", "b"])[cells // 2]})
+    return fit(
+        Mixture(Poisson(), CovariateWeights(2, "site")), frame, method, known_labels=cells % 2
+    )
+
+
+def test_a_rare_level_among_many_rows_gets_the_error_of_all_its_rows():
+    counts = np.array([[60_000, 30_000], [9, 14]])
+    table = odds_ratios(fit_to_table(counts, "em"))
+    assert table["odds_ratio"].item() == pytest.approx(2 * 14 / 9, 1e-3)
+    assert table["sd"].item() == pytest.approx((1 / counts).sum() ** 0.5, 0.02)
+
+
+def test_a_level_that_rules_a_class_out_has_a_wide_interval_unless_a_prior_bounds_it():
+    counts = [[200, 100], [12, 0]]
+    with pytest.warns(FitWarning, match="Separation"):
+        assert odds_ratios(fit_to_table(counts, "em"))["sd"].item() > 100
+    assert 0.5 < odds_ratios(fit_to_table(counts, "map"))["sd"].item() < 2.5
+
+
+def test_odds_ratios_without_the_rows_say_that_they_have_no_intervals(tmp_path):
+    fit_to_table([[20, 10], [10, 10]], "em").save(tmp_path / "fit.nc", data=False)
+    with pytest.warns(FitWarning, match="The odds ratios have no intervals"):
+        table = odds_ratios(Fit.load(tmp_path / "fit.nc"))
+    assert table["odds_ratio"].item() == pytest.approx(2, 1e-3)
+    assert table["lower"].isna().all()
 
 
 def test_odds_ratios_need_covariates(result):

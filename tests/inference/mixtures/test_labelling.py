@@ -15,7 +15,7 @@ from scipy import integrate, special, stats
 from sklearn.metrics import adjusted_rand_score
 from zoo import FAMILIES, in_xla, two_subjects
 
-from mixzoo.diagnostics import coclustering, odds_ratios, raw_draws, relabel, summary
+from mixzoo.diagnostics import check, coclustering, odds_ratios, raw_draws, relabel, summary
 from mixzoo.inference import Fit, FitWarning, fit, methods
 from mixzoo.inference.mixtures.kind import MixtureKind
 from mixzoo.models import (
@@ -210,6 +210,42 @@ def test_a_level_that_rules_a_class_out_is_named_under_em_and_bounded_by_the_pri
     with pytest.warns(FitWarning, match="Separation in the weights: 'site=new'"):
         fit(model, rows, "em", known_labels=TRUTH)
     assert abs(fit(model, rows, "vb", known_labels=TRUTH).params["weight_coefficients"]).max() < 6
+
+
+def test_float32_refuses_a_covariate_whose_intercept_it_could_not_state():
+    with pytest.raises(ValueError, match="'age' is too far from 0 for float32"):
+        fit(WHOLE, FRAME.assign(age=FRAME["age"] + 1e8), "em", dtype="float32")
+
+
+# Starts
+
+
+@pytest.mark.parametrize("meeting", [0.0, 0.35])
+def test_one_start_finds_the_trajectories_of_a_balanced_panel(meeting):
+    """All people have the same mean time, but for rounding, which is nothing to cluster by."""
+    person = np.repeat(np.arange(200), 8)
+    time = np.tile(np.arange(8) / 10, 200)
+    y = np.random.default_rng(0).normal(6 * (person % 2) * (time - meeting))
+    frame = pd.DataFrame({"y": y, "time": time, "person": person})
+    model = Mixture(LinearRegression("y"), DirichletWeights(2), groups="person")
+    assert adjusted_rand_score(person % 2, fit(model, frame, "em", num_restarts=1).labels) > 0.8
+
+
+def test_a_fit_with_other_covariates_or_none_is_a_start(estimated):
+    for weights, columns in (
+        (DirichletWeights(3), ["count", "person"]),
+        (CovariateWeights(3, "age"), ["count", "person", "age"]),
+    ):
+        other = Mixture(Poisson(learn=False), weights, groups="person")
+        first = fit(other, FRAME[columns], "em", init=estimated)
+        back = fit(WHOLE, FRAME, "em", init=first, tol=1e-12)
+        assert back.objective[-1] == pytest.approx(estimated.objective[-1], abs=1e-4)
+
+
+def test_short_runs_find_an_optimum_of_categories_that_few_starts_reach(reference):
+    items = reference("cheating").drop(columns="GPA")
+    result = quietly(Mixture(Categorical(), DirichletWeights(3)), items, "em")
+    assert result.objective[-1] > -436.24
 
 
 # Published values
@@ -407,6 +443,19 @@ def test_a_label_on_one_row_holds_for_its_group():
     np.testing.assert_array_equal(results[0].objective, results[1].objective)
 
 
+def test_a_start_in_another_order_is_matched_to_the_known_classes():
+    free = fit(PoissonMixture(3), COUNTS, "em")
+    for init in (free, (TRUTH + 1) % 3, {"rates": RATES[:, None]}):
+        result = fit(PoissonMixture(3), COUNTS, "em", known_labels=NAMES, init=init, max_iter=200)
+        np.testing.assert_allclose(result.params["rates"][:, 0], RATES[[1, 2, 0]], rtol=0.25)
+        assert result.objective[0] > result.objective[-1] - 30
+
+
+def test_known_labels_that_name_no_class_are_noted():
+    result = fit(PoissonMixture(3), COUNTS, "em", known_labels=np.full(len(COUNTS), -1))
+    assert "known_labels gives no row a class." in [one.cause for one in check(result).findings]
+
+
 def test_a_few_known_rows_among_many_anchor_their_classes():
     rng = np.random.default_rng(0)
     labels = rng.choice(3, 30_000, p=[0.1, 0.6, 0.3])
@@ -467,6 +516,7 @@ def changed(column, value):
         (PLAIN, COUNTS, {}, "no column 'age' for a covariate of the weights"),
         (PLAIN, ROWS[["age", "arm"]], {}, "only covariates and groups"),
         (PLAIN, ROWS.assign(age=1.0), {}, "'age' is constant"),
+        (PLAIN, ROWS.assign(age=pd.to_timedelta(ROWS["age"], "D")), {}, "dates or durations"),
         (PLAIN, ROWS.assign(age=1.0 * (ROWS["arm"] == "drug")), {}, "collinear"),
         (WHOLE, FRAME, {"sample_weight": np.arange(len(FRAME))}, "sample_weight varies within"),
         (WHOLE, FRAME, {"known_labels": np.arange(len(FRAME)) % 2}, "known_labels varies within"),
