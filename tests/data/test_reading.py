@@ -172,7 +172,7 @@ def test_a_code_page_is_guessed_aloud(tmp_path, encoding, words):
         ("a,b\n", "no rows"),
         ("", "is empty"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0", "not text"),
-        (b"\xd0\xcf\x11\xe0", "Save it as plain .xlsx"),
+        (b"\xd0\xcf\x11\xe0", "locked or a damaged workbook .* Save it without a password"),
     ],
 )
 def test_a_bad_file_is_refused_with_its_cause(tmp_path, content, message):
