@@ -210,8 +210,8 @@ def test_on_an_accelerator_auto_scores_all_rows_in_one_product(model, num_rows, 
 
 
 def test_an_accelerators_blocks_are_bounded_by_its_memory():
-    assert blocking._block_rows(10**8, 10, 10, "gpu") == 2**19
-    assert blocking._block_rows(10**8, 10, 10, "cpu") == 256
+    assert blocking.block_rows(10**8, 10, 10, "gpu") == 2**19
+    assert blocking.block_rows(10**8, 10, 10, "cpu") == 256
 
 
 def test_an_accelerator_simulates_rows_with_no_loop():
@@ -225,7 +225,7 @@ def test_an_accelerator_simulates_rows_with_no_loop():
 
     def simulated(draws, given, key):
         params = ensemble._parameters(joint, draws)
-        return ensemble._simulate(joint, params, np.arange(50), given, key, 2)
+        return ensemble._simulate(joint, params, np.arange(50), (given, None), key, 2)
 
     traced = jax.jit(simulated).trace(draws, np.zeros((50, 5000, 0)), jax.random.key(0))
     assert traced.lower(lowering_platforms=("cpu",)).as_text().count("stablehlo.while") > 2
