@@ -408,7 +408,8 @@ class Mixture(Model):
         every, named = column_names(frame)
         self.label_columns.check_columns(every)
         own = self.family.used_columns(self.label_columns.left_to_family(every), named)
-        names = tuple(name for name in every if name in (*own, *self.label_columns.names))
+        wanted = {*own, *self.label_columns.names}
+        names = tuple(name for name in every if name in wanted)
         levels = self.used_levels(every, named)
         for name in self.categories_in(frame.set_axis(every, axis="columns")):
             # A part of a table keeps the levels of the whole, which its other parts may hold.
@@ -422,7 +423,7 @@ class Mixture(Model):
         if not self.label_columns.names:
             return table
         own = table.first(len(self.label_columns.left_to_family(table.columns)))
-        levels = {name: one for name, one in table.levels.items() if name in own.columns}
+        levels = {name: table.levels[name] for name in own.columns if name in table.levels}
         return dataclasses.replace(own, levels=levels)
 
     def coding(self, columns: Columns) -> Coding:
