@@ -4,6 +4,7 @@ import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -53,11 +54,15 @@ class Table:
     def shape(self) -> tuple[int, ...]:
         return self.values.shape
 
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {name: place for place, name in enumerate(self.columns)}
+
     def select(self, columns: Sequence[str]) -> "Table":
         """The named columns, in that order."""
         if tuple(columns) == self.columns:
             return self
-        positions = [self.columns.index(name) for name in columns]
+        positions = [self._places[name] for name in columns]
         return replace(self, values=self.values[:, positions], columns=tuple(columns))
 
     def first(self, count: int) -> "Table":

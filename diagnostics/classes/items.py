@@ -45,17 +45,21 @@ def items_of(result: Fit) -> list[Item]:
         return [Item(name, ("0", "1"), "probs", slice(i, i + 1)) for i, name in names]
     posterior = result.idata["posterior"]
     axes = {
-        name: list(posterior[posterior[name].dims[-1]].values)
+        name: posterior[posterior[name].dims[-1]].values
         for name in result.params
         if name.startswith("level_probs")
     }
+    places = {
+        label: (variable, place)
+        for variable, labels in axes.items()
+        for place, label in enumerate(labels)
+    }
+    modelled = set(facts.columns.modelled)
     items = []
     for name, levels in facts.levels.items():
-        own = [f"{name}={level}" for level in levels]
-        for variable, labels in axes.items():
-            if name in facts.columns.modelled and own[0] in labels:
-                first = labels.index(own[0])
-                items.append(Item(name, levels, variable, slice(first, first + len(own))))
+        if name in modelled and (label := f"{name}={levels[0]}") in places:
+            variable, first = places[label]
+            items.append(Item(name, levels, variable, slice(first, first + len(levels))))
     return items
 
 
