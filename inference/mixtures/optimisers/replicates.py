@@ -8,7 +8,7 @@ runs is then two matrix products. Many starts are tried briefly, and the best fe
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,9 +21,16 @@ from ...runtime.cores import num_cores, serial_blas
 from ..assignments import soft
 from . import squarem
 
-_NUM_STARTS = 24
-_NUM_FINISHED = 4
-_FIRST_CYCLES = 3
+
+class _Search(NamedTuple):
+    num_starts: int
+    first_cycles: int
+    num_finished: int
+
+
+_BRIEF = _Search(24, 3, 4)  # one of the starts of a default fit
+# A table that is searched less well than the data were would tilt the test towards rejecting.
+_THOROUGH = _Search(64, 8, 8)
 _MOST_CYCLES = 250
 _LEAST_GAIN = 1e-4  # of the log likelihood, in a cycle
 _SEEDS = 2  # the rows from which a component starts, beside one row's worth of all
@@ -48,9 +55,9 @@ def maxima(resolved: ResolvedMixture, tables: np.ndarray, rng: np.random.Generat
 
     @on_host()
     def of_part(part: tuple[np.ndarray, np.ndarray], rng: np.random.Generator) -> np.ndarray:
-        return _Runs(resolved, part[0]).searched(part[1], rng)[0]
+        return _Runs(resolved, part[0]).searched(part[1], rng, _THOROUGH)[0]
 
-    parts = list(_pooled(tables, _NUM_STARTS * resolved.model.weights.size))
+    parts = list(_pooled(tables, _THOROUGH.num_starts * resolved.model.weights.size))
     with serial_blas(), ThreadPoolExecutor(num_cores()) as pool:
         return np.concatenate(list(pool.map(of_part, parts, rng.spawn(len(parts)))))
 
@@ -59,10 +66,10 @@ def maxima(resolved: ResolvedMixture, tables: np.ndarray, rng: np.random.Generat
 def best_shares(
     resolved: ResolvedMixture, rows: np.ndarray, weight: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """The responsibilities, K by N, at which the same search ends on one table."""
+    """The responsibilities, K by N, at which a brief search ends on one table."""
     examples, kinds = _distinct(rows)
     runs = _Runs(resolved, rows[examples])
-    stats = runs.searched(np.bincount(kinds, weight)[None], rng)[1]
+    stats = runs.searched(np.bincount(kinds, weight)[None], rng, _BRIEF)[1]
     return runs.expected(stats)[0][:, 0, kinds]
 
 
@@ -127,12 +134,12 @@ class _Runs:
         return np.vecdot(levels, counts), self._statistics(shares * counts)
 
     def searched(
-        self, counts: np.ndarray, rng: np.random.Generator
+        self, counts: np.ndarray, rng: np.random.Generator, search: _Search
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each table, the log likelihood and the statistics of its best run."""
-        each = counts.repeat(_NUM_STARTS, axis=0)
-        levels, stats = self._climbed(self._started(each, rng), each, _FIRST_CYCLES)
-        leaders = _leaders(levels, len(counts), _NUM_FINISHED)
+        each = counts.repeat(search.num_starts, axis=0)
+        levels, stats = self._climbed(self._started(each, rng), each, search.first_cycles)
+        leaders = _leaders(levels, len(counts), search.num_finished)
         levels, stats = self._climbed(stats[leaders], each[leaders], _MOST_CYCLES)
         best = _leaders(levels, len(counts), 1)
         return levels[best], stats[best]
