@@ -23,7 +23,7 @@ from ..data.table import (
     has_missing,
     in_pandas,
 )
-from .core.arguments import is_traced, namespace, one_of, whole_number
+from .core.arguments import is_traced, namespace, one_of
 from .core.cases import Cases, as_cases, cells_of, summed_by_case
 from .core.coding import Coding
 from .core.columns import Columns, Units
@@ -36,6 +36,14 @@ from .joint import Joint
 from .labelling import LabelColumns, two_roles
 from .model import LATENTS, Model
 from .program import Observed, program
+from .program_arguments import (
+    agreed_num_rows,
+    in_order_of_columns,
+    known_levels,
+    named_matrix,
+    read_given,
+    rows_to_simulate,
+)
 from .text_program import TextArguments, arrange_text, mixture_program
 from .weights.finite import DirichletWeights
 from .weights.weight_prior import WeightPrior
@@ -107,14 +115,6 @@ class ResolvedMixture(NamedTuple):
             for name, value in variables.items()
         }
         return self.working.convert(wide, self.units.inverse)
-
-
-class _Given(NamedTuple):
-    """Conditioning columns that came by themselves."""
-
-    values: Any
-    names: tuple[str, ...]
-    levels: Mapping[str, Levels]
 
 
 class Mixture(Model):
@@ -289,10 +289,10 @@ class Mixture(Model):
             if given is None:
                 raise ValueError(f"The labels depend on {', '.join(wanted)}. Pass those in given.")
             given, table = model.label_columns.split(given)
-            num_rows = _agreed(num_rows, len(table))
-        cells, names, levels = model._rows_to_simulate(num_rows, given)
+            num_rows = agreed_num_rows(num_rows, len(table))
+        cells, names, levels = rows_to_simulate(model.family, num_rows, given)
         if resolved:
-            cells = _in_order(cells, names, resolved.columns)
+            cells = in_order_of_columns(cells, names, resolved.columns)
         else:
             modelled = default_names(self.family.num_features())
             columns = Columns(modelled + names, len(names), levels=levels)
@@ -470,10 +470,10 @@ class Mixture(Model):
             table, num_given = self.tabulate(x)
             columns = Columns.describe(table.values, table.columns, num_given, levels=table.levels)
             return table.values, columns
-        values, names = _matrix(x)
+        values, names = named_matrix(x)
         levels: Mapping[str, Levels] = {}
         if given is not None:
-            given, given_names, levels = self._given(given)
+            given, given_names, levels = read_given(self.family, given)
             values = namespace(values, given).concatenate([values, given], axis=1)
             names = names + given_names
             num_given = len(given_names)
@@ -483,69 +483,10 @@ class Mixture(Model):
             values = values[:, np.array(order)]
             names = tuple(names[i] for i in order)
             num_given = len(last)
-            values = Coding.of(names, (), self._known_levels(last)).to_positions(values)
+            values = Coding.of(names, (), known_levels(self.family, last)).to_positions(values)
         columns = Columns.describe(values, names, num_given, levels)
         if is_traced(values):
             return self.coding(columns).to_positions(values), columns
         named = names[len(names) - num_given :] != default_names(num_given)
         self.check(Table(values, names, named, pd.RangeIndex(len(values)), names), num_given)
         return values, columns
-
-    def _known_levels(self, given: tuple[str, ...]) -> dict[str, Levels]:
-        """Of conditioning columns."""
-        found = self.family.levels_of(given) if given else {}
-        return {name: own for name, own in found.items() if own}
-
-    def _given(self, given: Any) -> _Given:
-        if is_traced(given):
-            values, names = _matrix(given)
-            own = self.family.given_names(names)
-            coding = Coding.of(own, (), self._known_levels(own))
-            return _Given(coding.to_positions(values), names, {})
-        frame = in_pandas(given)
-        names, named = column_names(frame)
-        own = names if named else self.family.given_names(names)
-        known = self._known_levels(own)
-        levels = {
-            name: known[other] for name, other in zip(names, own, strict=True) if other in known
-        }
-        for name in self.family.categories_in(frame) if named else ():
-            levels.setdefault(name, used_levels(frame.iloc[:, names.index(name)]))
-        table = as_table(frame, levels=levels)
-        table.require_complete(names, "the model conditions on that column")
-        return _Given(table.values, names, table.levels if named else {})
-
-    def _rows_to_simulate(self, num_rows: int | None, given: Any) -> _Given:
-        """With no conditioning columns, an array that is N by 0."""
-        if given is None:
-            if num_rows is None:
-                raise ValueError("Pass the data, as in model(x), or num_rows to simulate.")
-            return _Given(np.zeros((whole_number("num_rows", num_rows), 0)), (), {})
-        found = self._given(given)
-        _agreed(num_rows, len(found.values))
-        return found
-
-
-def _agreed(num_rows: int | None, num_given_rows: int) -> int:
-    if num_rows not in (None, num_given_rows):
-        raise ValueError(
-            f"num_rows is {num_rows} but given has {num_given_rows} rows. Pass only given."
-        )
-    return num_given_rows
-
-
-def _in_order(given: Any, names: tuple[str, ...], columns: Columns) -> Any:
-    """Conditioning columns, as those of the data are arranged if they have the same names."""
-    wanted = columns.names[columns.num_features :]
-    if len(names) < len(wanted):
-        raise ValueError(f"The model conditions on {', '.join(wanted)}. Pass those in given.")
-    by_name = set(wanted) <= set(names) and names != default_names(len(names))
-    return given[:, [names.index(name) for name in wanted]] if by_name else given
-
-
-def _matrix(x: Any) -> tuple[Any, tuple[str, ...]]:
-    if is_traced(x):
-        values = jnp.asarray(x, dtype=float).reshape(len(x), -1)
-        return values, default_names(values.shape[1])
-    table = as_table(x)
-    return table.values, table.columns

@@ -1,0 +1,82 @@
+"""The program's arguments `x`, `given` and `num_rows` as named columns. They may be traced."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..data.levels import Levels, used_levels
+from ..data.table import as_table, column_names, default_names, in_pandas
+from .core.arguments import is_traced, whole_number
+from .core.coding import Coding
+from .core.columns import Columns
+from .families.family import Declaration
+
+
+class Given(NamedTuple):
+    """Conditioning columns that came by themselves."""
+
+    values: Any
+    names: tuple[str, ...]
+    levels: Mapping[str, Levels]
+
+
+def known_levels(family: Declaration, given: tuple[str, ...]) -> dict[str, Levels]:
+    """Of conditioning columns."""
+    found = family.levels_of(given) if given else {}
+    return {name: own for name, own in found.items() if own}
+
+
+def read_given(family: Declaration, given: Any) -> Given:
+    if is_traced(given):
+        values, names = named_matrix(given)
+        own = family.given_names(names)
+        coding = Coding.of(own, (), known_levels(family, own))
+        return Given(coding.to_positions(values), names, {})
+    frame = in_pandas(given)
+    names, named = column_names(frame)
+    own = names if named else family.given_names(names)
+    known = known_levels(family, own)
+    levels = {name: known[other] for name, other in zip(names, own, strict=True) if other in known}
+    for name in family.categories_in(frame) if named else ():
+        levels.setdefault(name, used_levels(frame.iloc[:, names.index(name)]))
+    table = as_table(frame, levels=levels)
+    table.require_complete(names, "the model conditions on that column")
+    return Given(table.values, names, table.levels if named else {})
+
+
+def rows_to_simulate(family: Declaration, num_rows: int | None, given: Any) -> Given:
+    """With no conditioning columns, an array that is N by 0."""
+    if given is None:
+        if num_rows is None:
+            raise ValueError("Pass the data, as in model(x), or num_rows to simulate.")
+        return Given(np.zeros((whole_number("num_rows", num_rows), 0)), (), {})
+    found = read_given(family, given)
+    agreed_num_rows(num_rows, len(found.values))
+    return found
+
+
+def agreed_num_rows(num_rows: int | None, num_given_rows: int) -> int:
+    if num_rows not in (None, num_given_rows):
+        raise ValueError(
+            f"num_rows is {num_rows} but given has {num_given_rows} rows. Pass only given."
+        )
+    return num_given_rows
+
+
+def in_order_of_columns(given: Any, names: tuple[str, ...], columns: Columns) -> Any:
+    """Conditioning columns, as those of the data are arranged if they have the same names."""
+    wanted = columns.names[columns.num_features :]
+    if len(names) < len(wanted):
+        raise ValueError(f"The model conditions on {', '.join(wanted)}. Pass those in given.")
+    by_name = set(wanted) <= set(names) and names != default_names(len(names))
+    return given[:, [names.index(name) for name in wanted]] if by_name else given
+
+
+def named_matrix(x: Any) -> tuple[Any, tuple[str, ...]]:
+    if is_traced(x):
+        values = jnp.asarray(x, dtype=float).reshape(len(x), -1)
+        return values, default_names(values.shape[1])
+    table = as_table(x)
+    return table.values, table.columns
