@@ -170,6 +170,7 @@ def null_p_value(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(2400)  # 400 searches, each with its 39 simulated tables
 def test_the_bootstrap_test_holds_its_level():
     p_values = np.array([null_p_value(seed) for seed in range(400)])
     for level in (0.05, 0.25, 0.5):
