@@ -1,6 +1,7 @@
 """Whether a fit can be trusted: what `fit` warned of, and what is merely worth knowing."""
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -81,7 +82,7 @@ def check(result: Fit) -> Check:
     if facts.is_sampler:
         suggested = _suggested(result)
         switching = label_switching(result) if mixture and suggested else None
-    elif mixture:  # no two runs of LDA end alike, and stability says what that costs
+    elif mixture:  # no two runs of a topic model end alike, and stability says what that costs
         findings += _lone_optimum(result)
     if switching and switching.verdict == OVERLAP:
         cause, _, remedy = switching.explanation.partition(". ")
@@ -94,7 +95,7 @@ def check(result: Fit) -> Check:
         findings += _unused_components(result)
     findings += item_findings(result) + weight_findings(result)
     if facts.text is not None:
-        findings += _unstable_topics(facts.text.stability)
+        findings += _unstable_topics(facts.text.stability, result.component_names)
     table = pd.DataFrame(facts.mixing, columns=Mixing._fields).set_index("name")
     findings.sort(key=lambda finding: not finding.serious)
     return Check(tuple(findings), table.rename_axis("quantity"), switching, suggested)
@@ -109,7 +110,7 @@ def _suggested(result: Fit) -> dict[str, int]:
     if np.isnan(least):
         return {}
     lengths = suggested_lengths(objective, least, facts.settings)
-    # LDA's estimates are one chain's running means, which need no target of effective draws.
+    # A topic model's estimates are one chain's running means, which need no target of draws.
     return lengths if isinstance(result.model, Mixture) else {"num_warmup": lengths["num_warmup"]}
 
 
@@ -132,8 +133,8 @@ def _unused_components(result: Fit) -> list[Finding]:
     return [Finding("empty component", cause, remedy, False)] if unused.any() else []
 
 
-def _unstable_topics(stability: np.ndarray) -> list[Finding]:
+def _unstable_topics(stability: np.ndarray, names: tuple[str, ...]) -> list[Finding]:
     unstable = stability < UNSTABLE_BELOW
-    cause = f"Topic(s) {listed(unstable)} did not come back in the other runs."
-    remedy = "Read little into them, or use fewer topics."
+    cause = f"Topic(s) {', '.join(compress(names, unstable))} did not come back in the other runs."
+    remedy = "Read little into them."
     return [Finding("unstable topic", cause, remedy, False)] if unstable.any() else []

@@ -17,7 +17,8 @@ def summary(result: Fit, prob: float = 0.95) -> pd.DataFrame:
 
     A covariance matrix is listed by its upper triangle, without the entries fixed at zero.
     The weights' coefficients are those against component 0, whose own are left out.
-    An infinite mixture's table starts with ``num_clusters`` and ``concentration``.
+    An infinite mixture's table starts with ``num_clusters`` and ``concentration``, and a sampled
+    HDP's with ``num_topics``.
     Topics and proportions are left to ``top_words`` and ``params``.
 
     Parameters
@@ -76,9 +77,9 @@ class Scalar(NamedTuple):
 def scalars(result: Fit) -> Iterator[Scalar]:
     """Each distinct parameter."""
     posterior = result.idata["posterior"]
-    arrays = about(result).posterior
-    for name in ("num_clusters", "concentration"):
-        if name in arrays:
+    arrays = about(result).small_variables
+    for name in ("num_clusters", "num_topics", "concentration"):
+        if name in arrays and name not in result.params:
             own = arrays[name].astype(float)
             yield Scalar(name, own[about(result).chains].mean(), own, np.ones(own.shape), (name,))
     params = {n: v for n, v in result.params.items() if n not in ("topics", "proportions")}

@@ -26,6 +26,7 @@ MEMBERS = {
     "Corpus": "from_texts pruned split shape lengths",
     "Stream": "of_table of_corpus",
     "Mixture": "__call__ with_defaults",
+    "HDP": "__call__",
     "LDA": "__call__",
     "Family": "sites log_likelihood simulate statistics condition draw mode mean estimate "
     "expected_log_likelihood log_predictive log_marginal",
@@ -85,6 +86,7 @@ def support() -> str:
         "Semi-conjugate, finite": models.Mixture(semi, models.DirichletWeights(2)),
         "Semi-conjugate, infinite": models.DPMixture(semi),
         "LDA": models.LDA(2),
+        "HDP": models.HDP(),
     }
     rows = [["Method", *columns], ["---"] * (len(columns) + 1)]
     rows += [

@@ -73,7 +73,7 @@ def fit(
         For samplers. The defaults are 4 chains and no thinning, with 500 + 2,000 steps for
         the Gibbs samplers, 500 + 1,000 for ``nuts`` and 5,000 + 10,000 for ``metropolis``.
         `num_samples` counts before thinning. For variational methods it is the number of
-        draws from q. LDA takes 300 + 300 sweeps, and keeps every tenth.
+        draws from q. LDA takes 300 + 300 sweeps and HDP 300 + 200, and both keep every tenth.
     num_restarts, max_iter, tol
         For optimisers. The defaults are 10 restarts (1 from a given `init`) of at most 1,000
         passes over the data. A run stops when its objective gains less than `tol` a row;
@@ -126,6 +126,9 @@ def fit(
         raise ValueError("A stream takes no known_labels. Give all the data at once.")
     table, num_given = model.tabulate(seen.sample if seen else data, dtype, known_labels)
     table = placement.hosts.agreed(table)
+    model, remarks = kind.for_data(table, placement.hosts, seen.num_rows if seen else len(table))
+    kind = kind_of(model)
+    notes += remarks
     if known_labels is not None and table.known is None:
         cause = "known_labels gives no row a class."
         notes.append(Finding("settings", cause, "Give some, or leave it out.", False))

@@ -61,7 +61,7 @@ from .results.convergence import (
 )
 from .results.description import median, rounded, sample_by_cluster
 from .results.diagonals import as_matrices, held_values, unread_diagonals
-from .results.fit_data import fitted_rows, is_unfinished, labelled
+from .results.fit_data import fitted_rows, is_unfinished, labelled, topic_index
 from .results.partitions import LOSSES, contingency, distances
 from .results.result import predictor_of
 from .results.subsets import evenly
@@ -72,6 +72,7 @@ from .runtime.interruption import uninterrupted
 from .runtime.numba_cache import compiled
 from .runtime.precision import exactly
 from .runtime.progress import counted
+from .topics.evidence import token_evidence
 
 __all__ = [
     "CONTRASTS",
@@ -125,6 +126,7 @@ __all__ = [
     "sampler_kernel",
     "shape_search",
     "suggested_lengths",
+    "token_evidence",
     "uninterrupted",
     "unread_diagonals",
     "worst",
@@ -167,6 +169,10 @@ class FitFacts:
         return self._result.model.used_levels(self.columns.names)
 
     @property
+    def topic_index(self) -> pd.Index:
+        return topic_index(self._result)
+
+    @property
     def row_weights(self) -> np.ndarray | None:
         return datatree.weights_of(self._result.idata)
 
@@ -204,6 +210,14 @@ class FitFacts:
         return arrays | {n: diagonals_of(arrays[n]) for n in self._result.model.diagonal_variables}
 
     @property
+    def small_variables(self) -> Variables:
+        """`posterior`, or all the draws of its small variables if the others had to be thinned."""
+        return datatree.arrays_in(self._result.idata, datatree.KEPT_STEPS) or self.posterior
+
+    def with_fewer_draws(self, max_bytes: int) -> Fit:
+        return kind_of(self._result.model).with_fewer_draws(self._result, max_bytes)
+
+    @property
     def averages_draws(self) -> bool:
         """Whether the estimates are means of the kept draws, and so follow their labels."""
         return self.is_sampler and kind_of(self._result.model).averages_draws
@@ -227,6 +241,9 @@ class FitFacts:
             factor=tuple(array[order] for array in result.details.factor),
             labels=order.argsort()[result.labels] if known else None,
         )
+        if datatree.KEPT_STEPS in idata:
+            steps = idata[datatree.KEPT_STEPS].to_dataset()
+            idata[datatree.KEPT_STEPS] = steps.isel(topic=order).assign_coords(topic=steps["topic"])
         return kind_of(result.model).reordered(replace(result, idata=idata, details=details), order)
 
     # Of a mixture only
@@ -261,7 +278,7 @@ class FitFacts:
     def cluster_draws(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """For each variable, the draws of the reported components and how much each counts."""
         joint = self.resolved.joint
-        return cluster_draws(joint, self.posterior, len(self._result.params["weights"]))
+        return cluster_draws(joint, self.small_variables, len(self._result.params["weights"]))
 
 
 def about(result: Fit) -> FitFacts:

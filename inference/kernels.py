@@ -28,7 +28,7 @@ class ModelKernel(SchemeKernel):
         name = type(self).__name__
         if not isinstance(model, Model):
             raise TypeError(
-                f"{name} needs a mixzoo Mixture or LDA, not {model!r}. "
+                f"{name} needs a mixzoo Mixture, LDA or HDP, not {model!r}. "
                 "Inside a model of your own, use HMCGibbs with conjugate_gibbs_fn."
             )
         self.model = model.replace(latents="marginalized")

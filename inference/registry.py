@@ -8,9 +8,10 @@ from .engine.scheme import Scheme
 from .kinds.protocol import ModelKind
 from .mixtures.kind import MixtureKind
 from .numpyro_bridge.samplers import UserKernel
-from .topics.kind import TopicKind
+from .topics.hierarchical.kind import HDPKind
+from .topics.kind import LDAKind
 
-KINDS: tuple[type[ModelKind], ...] = (MixtureKind, TopicKind)
+KINDS: tuple[type[ModelKind], ...] = (MixtureKind, LDAKind, HDPKind)
 BUILT_IN = tuple(dict.fromkeys(name for kind in KINDS for name in kind.schemes))
 
 

@@ -1,4 +1,4 @@
-"""Component families, weight priors, the mixtures built from them, and LDA, as NumPyro programs."""
+"""Component families, weight priors, their mixtures, and topic models, as NumPyro programs."""
 
 from . import core  # noqa: F401 (it must come before any import from JAX or NumPyro)
 from .families.binomial import Binomial
@@ -15,6 +15,7 @@ from .families.product import Product
 from .families.regression.linear import LinearRegression
 from .families.regression.logistic import LogisticRegression
 from .families.regression.poisson import PoissonRegression
+from .hdp import HDP
 from .lda import LDA
 from .mixture import Mixture
 from .shortcuts import DPMixture, GaussianMixture, MultinomialMixture, PoissonMixture
@@ -24,6 +25,7 @@ from .weights.processes import DirichletProcess, PitmanYor, concentration_for
 from .weights.sticks import StickBreaking
 
 __all__ = [
+    "HDP",
     "LDA",
     "Binomial",
     "Categorical",

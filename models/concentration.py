@@ -1,15 +1,17 @@
 """The concentration of a set of Dirichlet distributions, fixed or learnt from their counts."""
 
-from typing import Any
+from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpyro
+import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import digamma
 
+from .core.arguments import spread
 from .core.immutable import Immutable, static
 from .core.prior import site
+from .numerics.backend import random, special, xp
 from .numerics.dirichlet import log_marginal
 from .numerics.draws import gamma, log_dirichlet, open_uniform
 
@@ -25,6 +27,21 @@ class Concentration(Immutable):
     value: Any
     prior: Any  # a Gamma distribution, or None
     shared: bool = static()
+    seeds: Any = None  # fixed pseudo-counts that each row adds to it
+
+    @classmethod
+    def of(cls, name: str, given: Any, size: int, shared: bool, first: float = 0.1) -> Self:
+        """From a model's argument. Learning starts at `first`, since a vague prior's mean would
+        start a chain with flat topics, which it is slow to leave."""
+        prior = given if isinstance(given, dist.Gamma) else None
+        return cls(spread(name, given if prior is None else first, (size,)), prior, shared)
+
+    @property
+    def is_learnt(self) -> bool:
+        return self.prior is not None
+
+    def with_seeds(self, value: Array) -> Array:
+        return value if self.seeds is None else value + self.seeds
 
     def site(self, name: str) -> Array:
         if self.prior is None:
@@ -44,7 +61,9 @@ class Concentration(Immutable):
         """The density of the logarithms, which has a mode whatever the Gamma's shape."""
         if self.prior is None:
             return 0.0
-        return (self.prior.log_prob(self._free(value)) + jnp.log(self._free(value))).sum()
+        shape = self.prior.concentration
+        scaled = self.prior.rate * self._free(value)
+        return (shape * xp.log(scaled) - scaled - special.gammaln(shape)).sum()
 
     def _posterior(self, tables: Array, log_betas: Array) -> tuple[Array, Array]:
         if self.shared:
@@ -52,36 +71,50 @@ class Concentration(Immutable):
             tables = tables.sum()
         return self.prior.concentration + tables, self.prior.rate - log_betas.sum()
 
-    def resample(self, rng_key: Array, counts: Array, current: Array, num_tokens: int) -> Array:
-        """A Gibbs update, with the Dirichlets integrated out."""
+    def given_tables(self, rng_key: Array, tables: Array, totals: Array, current: Array) -> Array:
+        """A Gibbs update from each column's tables and each row's tokens."""
         if self.prior is None:
             return current
-        table_key, beta_key, gamma_key = jax.random.split(rng_key, 3)
-        ends = jnp.cumsum(counts.ravel())
-        cells = jnp.cumsum(jnp.zeros(num_tokens, ends.dtype).at[ends].add(1, mode="drop"))
-        earlier = ends[cells] - 1 - jnp.arange(num_tokens)
-        columns = cells % len(current)
-        own = current[columns]
-        opens = open_uniform(table_key, (num_tokens,)) * (own + earlier) <= own
-        tables = jnp.zeros(len(current), jnp.int32).at[columns].add(opens.astype(jnp.int32))
+        beta_key, gamma_key = random.split(rng_key)
+        sums = xp.broadcast_to(self.with_seeds(current).sum(axis=-1), totals.shape)
+        shapes = xp.stack([sums, xp.maximum(totals, 1)], axis=1)
+        log_betas = xp.where(totals > 0, log_dirichlet(beta_key, shapes)[:, 0], 0)
+        return xp.broadcast_to(gamma(gamma_key, *self._posterior(tables, log_betas)), current.shape)
 
-        totals = counts.sum(axis=1)
-        shapes = jnp.stack([jnp.full(len(totals), current.sum()), jnp.maximum(totals, 1)], axis=1)
-        log_betas = jnp.where(totals > 0, log_dirichlet(beta_key, shapes)[:, 0], 0)
-        return jnp.broadcast_to(
-            gamma(gamma_key, *self._posterior(tables, log_betas)), current.shape
-        )
+    def given_expected_tables(self, tables: Array, totals: Array, current: Array) -> Array:
+        """Minka's (2000) fixed-point step, which is `given_tables` with expectations for draws."""
+        if self.prior is None:
+            return current
+        sums = self.with_seeds(current).sum(axis=-1)
+        log_betas = digamma(sums) - digamma(sums + totals)
+        return jnp.broadcast_to(jnp.divide(*self._posterior(tables, log_betas)), current.shape)
 
     def maximise(self, counts: Array, current: Array) -> Array:
-        """Minka's (2000) fixed-point step, which is `resample` with expectations for draws."""
         if self.prior is None:
             return current
-        tables = current * (digamma(current + counts) - digamma(current)).sum(axis=0)
-        log_betas = digamma(current.sum()) - digamma(current.sum() + counts.sum(axis=1))
-        proposal = jnp.broadcast_to(jnp.divide(*self._posterior(tables, log_betas)), current.shape)
+        tables = expected_tables(counts, current, self.with_seeds(current))
+        proposal = self.given_expected_tables(tables, counts.sum(axis=1), current)
 
         def objective(value: Array) -> Array:
-            return log_marginal(value, counts) + self.log_prior(value)
+            return log_marginal(self.with_seeds(value), counts) + self.log_prior(value)
 
         # The step is sure to climb only for whole counts.
         return jnp.where(objective(proposal) >= objective(current), proposal, current)
+
+
+def draw_tables(rng_key: Array, counts: Array, part: Array, whole: Array, num_tokens: int) -> Array:
+    """The tables of each column that are owed to `part` of the Dirichlets' parameters.
+
+    In a cell whose parameter is `whole`, token j opens one with the chance part / (whole + j).
+    """
+    ends = jnp.cumsum(counts.ravel())
+    cells = jnp.cumsum(jnp.zeros(num_tokens, ends.dtype).at[ends].add(1, mode="drop"))
+    earlier = ends[cells] - 1 - jnp.arange(num_tokens)
+    columns = cells % len(part)
+    own = jnp.broadcast_to(whole, counts.shape).ravel()[cells]
+    opens = open_uniform(rng_key, (num_tokens,)) * (own + earlier) <= jnp.asarray(part)[columns]
+    return jnp.zeros(len(part), jnp.int32).at[columns].add(opens.astype(jnp.int32))
+
+
+def expected_tables(counts: Array, part: Array, whole: Array) -> Array:
+    return part * (digamma(whole + counts) - digamma(whole)).sum(axis=0)

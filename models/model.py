@@ -42,8 +42,11 @@ class Model(Immutable):
         return ()
 
     def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
-        """The labels along each dimension of the posterior variables, but for the components'."""
+        """The labels along each dimension of the posterior variables, unless they are numbers."""
         raise NotImplementedError
+
+    def component_names(self, columns: Columns, size: int) -> tuple[str, ...]:
+        return columns.component_names(size)
 
     @property
     def id_columns(self) -> tuple[str, ...]:

@@ -10,6 +10,7 @@ from .. import models
 from .core.immutable import Immutable
 from .mixture import Mixture
 from .model import Model
+from .seeds import Seeds
 
 _CLASSES: dict[str, Any] = {
     name: cls
@@ -28,6 +29,8 @@ def plain(value: object) -> Any:
         return plain({"type": "Gamma", "concentration": value.concentration, "rate": value.rate})
     if isinstance(value, Immutable):
         return plain({"type": _type_name(value), **value.arguments()})
+    if isinstance(value, Seeds):
+        return value.to_pairs()
     if isinstance(value, dict):
         return {str(name): plain(one) for name, one in value.items()}
     if isinstance(value, list | tuple):

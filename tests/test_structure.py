@@ -123,7 +123,7 @@ def test_no_folder_has_more_than_sixteen_source_files():
 
 
 def test_only_a_kinds_own_code_asks_which_kind_of_model_it_holds():
-    classes = re.compile(r"(Mixture|LDA|Topic|Joint|Admixture)(?!Estimator)")
+    classes = re.compile(r"(Mixture|LDA|HDP|Topic|Joint|Admixture)(?!Estimator)")
     asking = [
         (module, ast.unparse(node))
         for module, node in nodes_in("inference")
@@ -138,7 +138,7 @@ def test_only_a_kinds_own_code_asks_which_kind_of_model_it_holds():
 
 
 def test_the_shared_layers_of_inference_import_no_kind_of_model():
-    own = {("models", "mixture"), ("models", "lda"), ("models", "joint")}
+    own = {("models", name) for name in ("mixture", "joint", "lda", "hdp", "admixture")}
     shared = ("streaming", "kinds", "numpyro_bridge", "results", "engine", "runtime")
     modules = [module for module in IMPORTS if module[0] == "inference" and module[1] in shared]
     assert len(modules) > len(shared)

@@ -84,7 +84,8 @@ def partitions_of(draws: Any, rows: slice | Sequence[int] | np.ndarray | None = 
             )
     elif not isinstance(draws.model, Mixture):
         raise ValueError(
-            "LDA shares each document among topics, so it has no partition. Use MultinomialMixture."
+            "LDA and HDP share each document among topics, so there is no partition. Use "
+            "MultinomialMixture."
         )
     elif "labels" in draws.idata["posterior"]:
         labels = draws.idata["posterior"]["labels"].values[about(draws).chains]

@@ -17,7 +17,7 @@ from matplotlib.colors import to_hex
 from ...data.files import replacing
 from ...inference import Fit
 from ...inference.inspection import CONTRASTS, TextFit, about, require_fit
-from ...models import LDA, Mixture
+from ...models import Mixture
 from ..checks import UNSTABLE_BELOW, check
 from ..classes.items import has_only_items, items_of
 from ..plots import clusters, distributions, partitions, rows, runs, trajectories
@@ -142,7 +142,7 @@ def _parameters(result: Fit) -> dict[str, Any]:
         chosen = chosen + own[:_MAX_ENTRIES]
         total = total + len(own)
     table = tabulated(result, chosen)
-    if isinstance(result.model, LDA):  # LDA's chains are not expected to agree
+    if not isinstance(result.model, Mixture):  # a topic model's chains are not expected to agree
         table = table.drop(columns=["ess_bulk", "ess_tail", "r_hat"], errors="ignore")
     return {"table": formatted(table), "num_parameters": total}
 
@@ -178,14 +178,15 @@ def _topics(result: TextFit) -> dict[str, Any]:
     words = result.top_words()
     topics = result.describe_topics().to_dict("records")
     typical = result.typical_documents() if "observed_data" in result.idata else None
-    for number, topic in enumerate(topics):
-        own = words.loc[number]
+    for key, topic in zip(about(result).topic_index, topics, strict=True):
+        own = words.loc[key]
+        topic["name"] = key
         topic["words"] = own.to_dict("records")
         topic["scale"] = own.max(numeric_only=True).max()
-        topic["documents"] = [] if typical is None else typical.loc[number].to_dict("records")
+        topic["documents"] = [] if typical is None else typical.loc[key].to_dict("records")
     return {
         "topics": topics,
-        "is_lda": isinstance(result.model, LDA),
+        "shares_tokens": not isinstance(result.model, Mixture),
         "compared": not np.isnan(result.stability).all(),
         "unstable_below": UNSTABLE_BELOW,
     }

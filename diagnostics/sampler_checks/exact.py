@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
+from ...data import Corpus
+from ...data.conversion import as_corpus
 from ...inference import Fit
-from ...inference.inspection import MISSING_NEED_PARAMETERS, evidence_of
+from ...inference.inspection import MISSING_NEED_PARAMETERS, evidence_of, token_evidence
 from ...models import Mixture
+from ...models.topic_model import TopicModel
 from ...models.weights.partition_priors import canonical
 from .z_scores import SamplerTest, judged
 
@@ -31,7 +34,7 @@ class ExactPosterior:
     log_evidence : float
         The log marginal likelihood of the data, with all constants.
     num_effective_draws : float
-        Infinite, unless the family learns its prior. Those hyperparameters are integrated out by
+        Infinite, unless the family learns its prior or LDA its alpha. Those are integrated out by
         importance sampling, and this is the effective size of that sample.
     """
 
@@ -94,7 +97,7 @@ class ExactPosterior:
         return events
 
     def _visits(self, labels: Any) -> np.ndarray:
-        """The place of each draw among the partitions, which are in lexicographic order."""
+        """The place of each draw among the partitions."""
         if isinstance(labels, Fit):
             labels = labels.idata["posterior"].get("labels", ())
         num_rows = self.partitions.shape[1]
@@ -103,21 +106,23 @@ class ExactPosterior:
                 f"labels has shape {np.shape(labels)}. Give a sampler's fit to the same "
                 f"{num_rows} rows, or an array of its labels with the rows on the last axis."
             )
-        digits = num_rows ** np.arange(num_rows)[::-1]
-        drawn = canonical(np.asarray(labels)).reshape(-1, num_rows)
-        return np.searchsorted(self.partitions @ digits, drawn @ digits)
+        return _places(labels, self.partitions)
 
 
-def exact_posterior(model: Mixture, data: Any, *, truncated: bool = False) -> ExactPosterior:
-    """Enumerate the partitions of at most ten rows, with all parameters integrated out.
+def exact_posterior(
+    model: Mixture | TopicModel, data: Any, *, truncated: bool = False
+) -> ExactPosterior:
+    """Enumerate the partitions of at most ten rows or tokens, with all parameters integrated out.
 
     Parameters
     ----------
     model
-        A mixture whose family is conjugate and has one prior for all components.
+        A mixture whose family is conjugate and has one prior for all components. Or a topic model,
+        whose partitions are of the tokens: by document, and within one in the vocabulary's order.
     truncated
         Whether a Dirichlet or Pitman-Yor process is held to its truncation, as it is by the
-        methods that work on sticks. The urn samplers target the infinite model.
+        methods that work on sticks and by the sampler of `HDP`. The urn samplers target the
+        infinite model.
 
     Examples
     --------
@@ -125,8 +130,10 @@ def exact_posterior(model: Mixture, data: Any, *, truncated: bool = False) -> Ex
     >>> exact_posterior(model, counts).test(fit(model, counts, "collapsed-gibbs")).passed
     True
     """
+    if isinstance(model, TopicModel):
+        return _of_tokens(model, as_corpus(data), truncated)
     if not isinstance(model, Mixture):
-        raise TypeError(f"model must be a mixture such as GaussianMixture(2), not {model!r}.")
+        raise TypeError(f"model must be one such as GaussianMixture(2) or LDA(2), not {model!r}.")
     if not model.family.offers("log_marginal"):
         raise ValueError(
             f"{type(model.family).__name__} has no marginal likelihood to enumerate with. "
@@ -158,10 +165,30 @@ def exact_posterior(model: Mixture, data: Any, *, truncated: bool = False) -> Ex
     log_joint, effective = evidence_of(
         resolved, values, partitions, np.array(priors)[kinds.ravel()]
     )
-    log_evidence = logsumexp(log_joint)
-    return ExactPosterior(
-        partitions, np.exp(log_joint - log_evidence), float(log_evidence), effective
-    )
+    return _normalised(partitions, log_joint, effective)
+
+
+def _of_tokens(model: TopicModel, corpus: Corpus, truncated: bool) -> ExactPosterior:
+    if (count := corpus.lengths.sum()) > MAX_ROWS:
+        raise ValueError(f"{count:,} tokens have too many partitions. Give at most {MAX_ROWS}.")
+    found = token_evidence(model.for_corpus(corpus)[0], corpus, truncated)
+    partitions = all_partitions(count)
+    log_joint = np.full(len(partitions), -np.inf)
+    np.logaddexp.at(log_joint, _places(found.assignments, partitions), found.log_joints)
+    return _normalised(partitions, log_joint, found.num_effective_draws)
+
+
+def _normalised(partitions: np.ndarray, log_joint: np.ndarray, effective: float) -> ExactPosterior:
+    log_evidence = float(logsumexp(log_joint))
+    return ExactPosterior(partitions, np.exp(log_joint - log_evidence), log_evidence, effective)
+
+
+def _places(labels: Any, partitions: np.ndarray) -> np.ndarray:
+    """Of labellings among all the partitions, which are in lexicographic order."""
+    num_rows = partitions.shape[1]
+    digits = num_rows ** np.arange(num_rows)[::-1]
+    drawn = canonical(np.asarray(labels)).reshape(-1, num_rows)
+    return np.searchsorted(partitions @ digits, drawn @ digits)
 
 
 def all_partitions(num_rows: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Geweke's (2004) joint-distribution test of a sampler."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -14,18 +15,21 @@ from numpyro import handlers
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import unconstrain_fn
 
+from ...data import Corpus
 from ...inference.inspection import KernelState, SchemeKernel, exactly, sampler_kernel
-from ...models import Mixture
+from ...models import HDP, Mixture
 from ...models.core.arguments import whole_number
 from ...models.core.cases import by_row
 from ...models.core.handlers import exclusive_handlers
+from ...models.text_program import checked_lengths
+from ...models.topic_model import TopicModel
 from .z_scores import SamplerTest, judged
 
 Sites = dict[str, Array]
 
 
 def geweke_test(
-    model: Mixture,
+    model: Mixture | TopicModel,
     kernel: Any = "gibbs",
     *,
     num_rows: int | None = None,
@@ -46,13 +50,16 @@ def geweke_test(
     Parameters
     ----------
     model
-        A mixture with explicit priors.
+        A mixture with explicit priors, or a topic model. Give an `HDP` a small truncation.
     kernel
         A sampler's name, a NumPyro kernel or its class, or a function
         ``(rng_key, sites, x) -> sites`` that JAX can trace. With `known_rows` it also gets
-        ``known_labels``.
+        ``known_labels``. For an `HDP`, ``"gibbs"`` means its one sampler.
     num_rows, given
         What the model simulates with; 5 rows by default. `given` holds any covariates and groups.
+        For a topic model it holds the documents' lengths, which are 3 by default, or a corpus
+        whose lengths and words are taken. Without one there are three words, or one for each
+        entry of ``eta``.
     known_rows
         The positions of rows whose simulated labels the kernel is told, as ``known_labels``.
 
@@ -61,19 +68,26 @@ def geweke_test(
     >>> geweke_test(PoissonMixture(2, prior_shape=2.0, prior_rate=0.5)).passed
     True
     """
-    if not isinstance(model, Mixture):
-        raise TypeError(f"model must be a mixture such as PoissonMixture(2), not {model!r}.")
+    if not isinstance(model, Mixture | TopicModel):
+        raise TypeError(f"model must be one such as PoissonMixture(2) or LDA(2), not {model!r}.")
     num_chains = whole_number("num_chains", num_chains, 30)
     num_steps = whole_number("num_steps", num_steps)
     num_rows = 5 if num_rows is None and given is None else num_rows
     model = model.replace(latents="marginalized")
+    blank = None
+    if isinstance(model, TopicModel):
+        model, blank = _over_numbered_words(model, num_rows, given)
+        given = blank.lengths
+        num_rows = len(given)
+        kernel = "collapsed-gibbs" if isinstance(model, HDP) and kernel == "gibbs" else kernel
     transition = _transition(model, kernel, {} if given is None else {"given": given})
     reveal = _revealing(model, known_rows, num_rows, given)
 
     def simulate(rng_key: Array, sites: Sites) -> tuple[Sites, Array, Sites]:
         seeded = handlers.substitute(handlers.seed(model, rng_key), sites)
         latents = "enumerated" if reveal else None
-        trace = handlers.trace(seeded).get_trace(num_rows=num_rows, given=given, latents=latents)
+        sizes = {"num_rows": num_rows, "given": given}
+        trace = handlers.trace(seeded).get_trace(blank, **sizes, latents=latents)
         rows = trace.pop("obs")
         told = {"known_labels": reveal(trace.pop("labels")["value"])} if reveal else {}
         latent = {name: site["value"] for name, site in trace.items() if site["type"] == "sample"}
@@ -110,12 +124,30 @@ def geweke_test(
     return judged(_compare(direct, chains), num_chains)
 
 
+def _over_numbered_words(
+    model: TopicModel, num_rows: int | None, given: Any
+) -> tuple[TopicModel, Corpus]:
+    """Simulated counts know their words by number. The corpus gives only their shape."""
+    if not isinstance(given, Corpus):
+        lengths = np.full(num_rows or 0, 3) if given is None else checked_lengths(given)
+        num_words = model.num_words if model.num_words > 1 else 3
+        given = Corpus(np.outer(lengths, np.arange(num_words) == 0))
+    model = model.for_corpus(given)[0]
+    if seeds := getattr(model, "seeds", None):
+        number = given.vocabulary.index
+        numbered = {n: {str(number(w)): c for w, c in own.items()} for n, own in seeds.items()}
+        model = dataclasses.replace(model, seeds=numbered)
+    return model, Corpus(given.counts)
+
+
 def _revealing(
-    model: Mixture, known_rows: Sequence[int], num_rows: int | None, given: Any
+    model: Mixture | TopicModel, known_rows: Sequence[int], num_rows: int | None, given: Any
 ) -> Callable[[Array], Array] | None:
     """From the labels of all cases to ``known_labels``."""
     if not len(known_rows):
         return None
+    if not isinstance(model, Mixture):
+        raise ValueError("In a topic model a document has no one label. Leave known_rows out.")
     owners = np.arange(num_rows or len(given))
     if model.groups is not None:
         labels = model.label_columns
@@ -126,7 +158,7 @@ def _revealing(
     return lambda drawn: jnp.where(is_known, drawn[owners], -1)
 
 
-def _transition(model: Mixture, kernel: Any, fixed: dict) -> Callable:
+def _transition(model: Mixture | TopicModel, kernel: Any, fixed: dict) -> Callable:
     if isinstance(kernel, str):
         kernel = sampler_kernel(model, kernel)
     elif isinstance(kernel, type):

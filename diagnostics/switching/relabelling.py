@@ -161,8 +161,10 @@ def _relabelled_fit(result: Fit, source: MixtureTree, method: str, by: str | tup
         raise ValueError(
             "Classes that some rows are known to have keep their places. Leave by out."
         )
+    if method == "order" and getattr(result.model, "seeds", None):
+        raise ValueError("Seeded topics keep their places. Leave by out.")
     chains = facts.chains
-    # The estimates of optimisers and of LDA are no averages of the kept draws, so they move whole.
+    # The estimates of optimisers and topic models are no averages of draws, so they move whole.
     averaged = facts.averages_draws
     if method == "order":
         keys = _sort_key(source, by)

@@ -111,7 +111,8 @@ class MixtureTree:
 
     def _holds_labels(self, variable: xr.DataArray) -> bool:
         whole = variable.dtype.kind in "iu" and not self._axes(variable)
-        return bool(whole and variable.min() >= 0 and variable.max() < self.size)
+        is_open = "num_topics" in self.tree["posterior"]  # tokens may lie in unreported topics
+        return bool(whole and variable.min() >= 0 and (is_open or variable.max() < self.size))
 
     def unnamed_labels(self) -> list[str]:
         """Variables that look like the labels of rows, though none was named as such."""

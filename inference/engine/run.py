@@ -78,6 +78,7 @@ class Outcome:
     # Of chains
     sample_stats: Variables = field(default_factory=dict)
     labels: np.ndarray | None = None  # chain, draw, row
+    kept_steps: Variables = field(default_factory=dict)  # small variables, if the draws are fewer
 
     # Of restarts
     converged: bool = True

@@ -14,7 +14,7 @@ from ..engine.scheme import Optimiser
 from ..results.convergence import Finding, divergence_findings, search_findings, unfinished_finding
 from ..results.datatree import to_datatree
 from ..results.fingerprint import fingerprints
-from ..results.fit_data import Details, TextDetails
+from ..results.fit_data import Details, TextDetails, has_named_topics
 from ..results.result import AnyResult
 from ..results.text.stability import stability
 from ..runtime.hosts import Hosts
@@ -70,7 +70,9 @@ def assemble(
         objective_name = job.scheme.objective_name
     text = None
     if estimates.topic_sd is not None:
-        stable = stability(estimates.params["topics"], estimates.other_topics)
+        resolved = estimates.resolved
+        groups = resolved.exchangeable_groups() if has_named_topics(resolved) else None
+        stable = stability(estimates.params["topics"], estimates.other_topics, groups)
         text = TextDetails(source.tokenizer, source.column, estimates.topic_sd, stable)
     details = Details(
         resolved=estimates.resolved,
@@ -92,7 +94,7 @@ def assemble(
         text=text,
         index=source.table.index if source.table and source.table.is_indexed else None,
     )
-    draws = (estimates.posterior, estimates.sample_stats)
+    draws = (estimates.posterior, estimates.sample_stats, estimates.kept_steps)
     idata = to_datatree(estimates.resolved, *draws, source.table, source.sample_weight)
     return result_class(
         job.method, idata, estimates.params, estimates.objective, converged, details

@@ -1,8 +1,8 @@
-"""The one protocol behind which mixtures, LDA and any further kind of model look alike."""
+"""The one protocol behind which mixtures, topic models and any further kind of model look alike."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -22,6 +22,8 @@ from ..results.alignment import reordered
 from ..results.convergence import Finding, Mixing
 from ..results.fit_data import AnyFit, FitData
 from ..results.prediction import Predictor
+from ..results.thinning import stride_within, thinned
+from ..runtime.hosts import Hosts
 from .row_weights import checked_weights
 
 AnyModel = TypeVar("AnyModel", bound=Model)
@@ -57,18 +59,19 @@ class Estimates:
     factor: tuple[np.ndarray, ...] = ()
     topic_sd: np.ndarray | None = None  # of a fit to documents
     other_topics: Sequence[np.ndarray] = ()  # those of its other runs
+    kept_steps: Variables = field(default_factory=dict)  # as in `Outcome`
 
 
 class ModelKind(ABC, Generic[AnyModel, Prepared]):
     """All that `inference` knows of one kind of model. An instance is for one model.
 
     To add a kind, subclass `Model` in ``mixzoo.models``, give this class a subclass in a
-    subpackage of its own, and list that in ``registry.KINDS``. ``topics/kind.py`` is the shortest
+    subpackage of its own, and list that in ``registry.KINDS``. ``topics/kind.py`` is a short
     example. `fit` then calls these methods, in this order:
 
-    1. `row_weights` checks those. Then `refusal` and `preferred_methods` choose one of the
-       `schemes`. Any kind may list `NoUTurn` and `StochasticVI` among them, since they need only
-       the model's program.
+    1. `for_data` settles the model, and `row_weights` checks those. Then `refusal` and
+       `preferred_methods` choose one of the `schemes`. Any kind may list `NoUTurn` and
+       `StochasticVI` among them, since they need only the model's program.
     2. `default_thinning` settles that argument, and `require_room` refuses a model that memory
        could not hold.
     3. `prepare` makes the `PreparedData`, whose `Problem` is all that a scheme sees.
@@ -93,6 +96,10 @@ class ModelKind(ABC, Generic[AnyModel, Prepared]):
 
     def __init__(self, model: AnyModel) -> None:
         self.model = model
+
+    def for_data(self, table: Table, hosts: Hosts, num_rows: int) -> tuple[AnyModel, list[Finding]]:
+        """The model as it applies to these data. The table may be a sample of `num_rows`."""
+        return self.model, []
 
     # Choosing a method
 
@@ -192,6 +199,14 @@ class ModelKind(ABC, Generic[AnyModel, Prepared]):
     def reordered(self, fit: AnyFit, order: np.ndarray) -> AnyFit:
         """A relabelled fit, with estimates to match its draws. Place k takes ``order[k]``."""
         return replace(fit, params=reordered(fit.params, order, fit.details.resolved.dims))
+
+    def with_fewer_draws(self, fit: AnyFit, max_bytes: int) -> AnyFit:
+        """A fit to documents, with its large draws thinned to this size if it can spare them."""
+        return (
+            fit
+            if fit.details.approach == "sampler"
+            else thinned(fit, stride_within(fit, max_bytes))
+        )
 
     # Inside NumPyro
 

@@ -99,9 +99,14 @@ def permute(values: np.ndarray, order: np.ndarray) -> np.ndarray:
 
 
 def renamed(labels: np.ndarray, names: np.ndarray, in_place: bool = False) -> np.ndarray:
-    """Each draw's labels under its own new names. Indexing all at once would take 8 bytes each."""
+    """Each draw's labels under its own new names. Indexing all at once would take 8 bytes each.
+
+    A label beyond the names, as of a topic that is too small to report, stays as it is.
+    """
     result = labels if in_place else np.empty_like(labels)
-    names = names.astype(labels.dtype)
+    beyond = np.arange(names.shape[-1], int(labels.max(initial=0)) + 1)
+    beyond = np.broadcast_to(beyond, (*names.shape[:-1], len(beyond)))
+    names = np.concatenate([names, beyond], axis=-1).astype(labels.dtype)
     for draw in np.ndindex(labels.shape[:-1]):
         result[draw] = names[draw].take(labels[draw])
     return result

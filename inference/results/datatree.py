@@ -14,7 +14,10 @@ from ...models.core.prior import Variables
 from ...models.model import ResolvedModel
 from .diagonals import as_matrices, held_values
 
-DATA_GROUPS = ("observed_data", "constant_data", "row_names", "left_out", "outcomes")
+DATA_GROUPS = ("observed_data", "constant_data", "row_names", "left_out", "outcomes", "covariates")
+KEPT_STEPS = "kept_steps"
+"""The group with every draw of the small variables, where those of the topics had to be thinned."""
+
 _DRAW = ("chain", "draw")
 _FOR_TEXT = {"component": "topic", "observation": "document", "feature": "word"}
 _EXCERPT = 300  # characters of each document that a fit keeps
@@ -73,6 +76,7 @@ def to_datatree(
     resolved: ResolvedModel,
     posterior: Variables,
     sample_stats: Variables,
+    kept_steps: Variables,
     table: Table | None,
     sample_weight: np.ndarray | None,
 ) -> xr.DataTree:
@@ -83,6 +87,7 @@ def to_datatree(
     groups = {
         "posterior": group(resolved, posterior),
         "sample_stats": group(resolved, sample_stats),
+        KEPT_STEPS: group(resolved, kept_steps),
         "observed_data": group(resolved, observed, ()),
         "constant_data": group(resolved, constants, ()),
     }

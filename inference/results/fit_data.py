@@ -68,8 +68,9 @@ class FitData:
 
     @property
     def component_names(self) -> tuple[str, ...]:
-        """Those that `known_labels` gave, or else the components' numbers as text."""
-        return self.details.resolved.columns.component_names(len(self.params["weights"]))
+        """Those that `known_labels` or `seeds` gave, or else the components' numbers as text."""
+        columns = self.details.resolved.columns
+        return self.model.component_names(columns, len(self.params["weights"]))
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -115,3 +116,15 @@ def text_details(result: FitData) -> TextDetails:
     if result.details.text is None:
         raise TypeError("This is for a fit to documents, not to a table.")
     return result.details.text
+
+
+def has_named_topics(resolved: ResolvedModel) -> bool:
+    return "component" in resolved.model.coords(resolved.columns)
+
+
+def topic_index(result: FitData) -> pd.Index:
+    """Seeded topics go by their names, and the others by their numbers."""
+    if not has_named_topics(result.details.resolved):
+        return pd.RangeIndex(len(result.params["weights"]), name="topic")
+    keys = [int(name) if name.isdecimal() else name for name in result.component_names]
+    return pd.Index(keys, dtype=object, name="topic")

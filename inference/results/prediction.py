@@ -9,7 +9,7 @@ import pandas as pd
 
 from ...data.table import Table, as_table
 from .datatree import weights_of
-from .fit_data import FitData, fitted_rows, known_labels_of, labelled
+from .fit_data import FitData, fitted_rows, has_named_topics, known_labels_of, labelled
 from .imputation import Imputation
 
 
@@ -89,7 +89,9 @@ class Predictor(ABC):
         certainty = np.bincount(labels, weight * sure, len(shares)) / np.where(sizes, sizes, np.nan)
         sizes = sizes.round().astype(int) if np.allclose(sizes, sizes.round(), rtol=1e-9) else sizes
         found = {"size": sizes, "share": shares, "certainty": certainty, "set_apart_by": traits}
-        if self.fit.details.resolved.columns.class_names:
+        if (resolved := self.fit.details.resolved).columns.class_names or has_named_topics(
+            resolved
+        ):
             found = {"name": self.fit.component_names} | found
         return pd.DataFrame(found).rename_axis("cluster")
 

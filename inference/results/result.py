@@ -43,14 +43,14 @@ class Result(FitData):
     def labels(self) -> np.ndarray:
         """The most probable component of each fitted row.
 
-        Under LDA, it is each document's largest topic.
+        Under LDA and HDP, it is each document's largest topic.
         """
         return self._predictor.fitted_labels()
 
     def predict(self, x: Any) -> np.ndarray:
         """The most probable component of each row of `x`.
 
-        Under LDA, it is each document's largest topic.
+        Under LDA and HDP, it is each document's largest topic.
         """
         return self._predictor.labels(self._rows(x))
 
@@ -59,8 +59,8 @@ class Result(FitData):
 
         Without `x` they are the fitted rows', and a row whose label was known keeps it.
 
-        Under LDA these are each document's topic proportions, given the topics and the alpha of
-        `params`. An empty document gets the prior mean.
+        Under LDA and HDP these are each document's topic proportions, given the topics and the
+        alpha of `params`. An empty document gets the prior mean.
         """
         if x is None:
             return self._predictor.fitted_memberships()
@@ -73,9 +73,9 @@ class Result(FitData):
         plug-in density for a point estimate. With `groups` there is one value for each group, in
         order of first appearance.
 
-        Under LDA it is the probability of a document's counts given its length. The proportions
-        are integrated out by a left-to-right particle filter, which is seeded by the document
-        itself. On the log scale its estimates are a little low.
+        Under LDA and HDP it is the probability of a document's counts given its length. The
+        proportions are integrated out by a left-to-right particle filter, which is seeded by the
+        document itself. On the log scale its estimates are a little low.
         """
         return self._predictor.log_prob(self._rows(x))
 

@@ -17,6 +17,15 @@ from numba.core.runtime import rtsys
 
 from .progress import activity
 
+inlined: Any = numba.njit(
+    forceinline=True,
+    error_model="numpy",
+    _nrt=False,
+    no_cfunc_wrapper=True,
+    no_cpython_wrapper=True,
+)
+"""For a small part of a kernel, which allocates nothing and so need not count references."""
+
 
 def compiled(function: Callable | None = None, **options: Any) -> Any:
     """Compile on first use, run without the GIL, and keep the code on disk where it can be."""

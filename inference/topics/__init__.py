@@ -1,1 +1,4 @@
-"""LDA as a kind of model. Start at `kind`. Shapes: N documents, K topics, V words, T tokens."""
+"""LDA and HDP as kinds of model. Start at `kind`.
+
+Shapes: N documents, K topics, V words, T tokens.
+"""

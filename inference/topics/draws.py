@@ -1,14 +1,16 @@
-"""Whole draws of LDA's variables: how many are kept, their dimensions, and making one."""
+"""Whole draws of a topic model's variables: how many are kept, their dimensions, and making one."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
-from ...models.lda import Admixture, ResolvedLDA, draw_params
+from ...models.admixture import Admixture
+from ...models.topic_model import ResolvedTopics
 from ..kinds.budgets import can_keep_labels
 from ..results.datatree import dims_of
 from ..results.fit_data import FitData
+from ..results.thinning import stride_for
 from ..runtime import memory
 from ..runtime.compiling import jit
 from ..runtime.devices import Shards
@@ -18,20 +20,28 @@ class DrawPlan(NamedTuple):
     """Which of a chain's kept steps become draws, and what a draw holds."""
 
     most: int  # the draws that the budget allows
-    stride: int  # a power of two, so that a longer run's draws are among a shorter one's
+    stride: int
     keeps_proportions: bool
     keeps_labels: bool
 
     @classmethod
     def of(
-        cls, joint: Admixture, num_chains: int, num_kept: int, shards: Shards | None
+        cls,
+        joint: Admixture,
+        num_chains: int,
+        num_kept: int,
+        shards: Shards | None,
+        num_topics: int | None = None,
     ) -> "DrawPlan":
-        proportions, topics = (8 * num_chains * np.prod(shape) for shape in joint.shapes)
+        """`num_topics` are those that a draw holds, if not all."""
+        each = 8 * num_chains * (num_topics or joint.size)
+        proportions = each * len(joint.lengths)
+        topics = each * len(joint.eta.value)
         count = int(np.clip(memory.TOPICS_BUDGET // topics, 1, num_kept))
         num_tokens = np.asarray(joint.lengths).sum(dtype=float)
         return cls(
             count,
-            1 << (-(-num_kept // count) - 1).bit_length(),
+            stride_for(num_kept, count),
             bool(count * proportions <= memory.TOPICS_BUDGET)
             and not (shards and shards.hosts.several),
             can_keep_labels(count * num_chains * num_tokens, joint.size) and not shards,
@@ -48,7 +58,7 @@ class DrawPlan(NamedTuple):
         )
 
 
-def dims_with_squares(resolved: ResolvedLDA) -> dict[str, tuple[str, ...]]:
+def dims_with_squares(resolved: ResolvedTopics) -> dict[str, tuple[str, ...]]:
     """The dimensions of a fit's arrays, and of the topics' second moments."""
     return dims_of(resolved) | {"squares": resolved.dims["topics"]}
 
@@ -57,7 +67,7 @@ def _one_draw(
     joint: Admixture, with_proportions: bool, rng_key: Array, variables: tuple
 ) -> dict[str, Array]:
     concentrations, counts, drawn = variables
-    found = joint.variables(drawn or draw_params(rng_key, concentrations, counts))
+    found = joint.variables(drawn or joint.draw(rng_key, concentrations, counts))
     return {
         name: value for name, value in found.items() if with_proportions or name != "proportions"
     }

@@ -1,11 +1,11 @@
-"""From what LDA's runs found to estimates: the best run's, and the others' draws matched to it."""
+"""From what the runs found to estimates: the best run's, and the others' draws matched to it."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from ...models.core.prior import Variables
-from ...models.lda import ResolvedLDA
+from ...models.topic_model import ResolvedTopics
 from ..engine.job import Job
 from ..engine.run import Outcome
 from ..kinds.assembly import require_finite, topics_of_other_runs
@@ -22,12 +22,12 @@ _MAX_CLIMB = 0.01
 
 
 def topic_estimates(
-    job: Job, resolved: ResolvedLDA, outcome: Outcome, data: TopicData | None
+    job: Job, resolved: ResolvedTopics, outcome: Outcome, data: TopicData | None
 ) -> Estimates:
     """Without `data`, the outcome is a variational factor that has no documents' proportions."""
     point = outcome.point or _averages(outcome.variables)
     require_finite(job, [outcome.objective[..., -1], *point.values()])
-    groups = resolved.exchangeable_groups()
+    groups = resolved.exchangeable_groups()[: len(point["weights"])]
     order = by_falling_weight(point["weights"], groups)
     dims = dims_with_squares(resolved)
     point = reordered(point, order, dims)
@@ -36,15 +36,11 @@ def topic_estimates(
     topic_sd = np.maximum(params.pop("squares") - params["topics"] ** 2, 0) ** 0.5
 
     best = outcome.best_run if job.is_sampler else 0
-    draws = {name: np.require(value, requirements="W") for name, value in outcome.variables.items()}
-    num_chains, num_draws, size = draws["weights"].shape
-    for chain in range(num_chains):
-        own = order
-        if chain != best:
-            own = match_topics(params["topics"], outcome.run_means[chain], groups)
-        raw = {name: value[chain] for name, value in draws.items()}
-        for name, value in reordered(raw, np.broadcast_to(own, (num_draws, size)), dims).items():
-            draws[name][chain] = value
+    orders = [
+        order if chain == best else match_topics(params["topics"], outcome.run_means[chain], groups)
+        for chain in range(len(outcome.variables["weights"]))
+    ]
+    draws = _in_orders(outcome.variables, orders, dims)
 
     objective = outcome.objective.astype(np.float64)
     found = Estimates(
@@ -56,6 +52,7 @@ def topic_estimates(
         chains=np.array([best]),
         data_findings=data.findings if data else (),
         topic_sd=topic_sd,
+        kept_steps=outcome.kept_steps and _in_orders(outcome.kept_steps, orders, dims),
         other_topics=topics_of_other_runs(outcome),
     )
     if not (data and job.is_sampler):
@@ -66,6 +63,18 @@ def topic_estimates(
         mixing=convergence.mixing_of({"log joint of the best chain": objective[[best]]}),
         chain_findings=_chain_findings(objective[best], data.corpus.lengths.sum()),
     )
+
+
+def _in_orders(variables: Variables, orders: list[np.ndarray], dims: dict) -> Variables:
+    """Each chain's draws in its own order. They move in place, since they may be large."""
+    draws = {name: np.require(value, requirements="W") for name, value in variables.items()}
+    for chain, order in enumerate(orders):
+        raw = {name: value[chain] for name, value in draws.items()}
+        for name, value in reordered(
+            raw, np.broadcast_to(order, raw["weights"].shape), dims
+        ).items():
+            draws[name][chain] = value
+    return draws
 
 
 def _averages(draws: Variables) -> Variables:

@@ -1,42 +1,60 @@
-"""Where LDA's chains and restarts begin."""
+"""Where a topic model's chains and restarts begin."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...models.admixture import Admixture, Sides, TopicParams
 from ...models.core.arguments import one_of
-from ...models.lda import Admixture, Sides, TopicParams, conditioned
 from ..engine.keys import new_key
 from ..engine.pytrees import label_dtype
 from ..runtime.compiling import jit
 from .problem import TopicProblem, means
 
 WARM_PASSES = 100
+_NUM_NEIGHBOURS = 5
+_PARAMS = (
+    "topics",
+    "weights",
+    "proportions",
+    "alpha",
+    "eta",
+    "concentration",
+    "document_concentration",
+)
 _WARM_TOKENS = 2 * 10**8  # beyond which a large corpus gets fewer passes, down to 10
 
 
 class TopicStart(NamedTuple):
     counts: Sides
+    concentrations: Any
 
     def draw(self, joint: Admixture, rng_key: Array | None) -> TopicParams:
         """The means, which are well inside the simplex. Starts differ enough without noise."""
-        probs = means(conditioned(joint.first_concentrations, self.counts))
-        return TopicParams(joint.first_concentrations, Sides(*map(jnp.log, probs)))
+        probs = means(joint.conditioned(self.concentrations, self.counts))
+        return TopicParams(self.concentrations, Sides(*map(jnp.log, probs)))
 
 
 @jit()
-def seeded(problem: TopicProblem, rng_key: Array) -> Array:
-    """Rough topics: the words of a random document each, over a noisy copy of the corpus's."""
+def rough_topics(problem: TopicProblem, rng_key: Array) -> Array:
+    """The words of a random document each, over a noisy copy of the corpus's.
+
+    A seeded topic takes those of all documents, each by how many of its seeds it has.
+    """
     document_key, noise_key = jax.random.split(rng_key)
     documents = problem.documents
     shape = problem.joint.shapes.topics
     tokens = jax.random.uniform(document_key, shape[:1]) * (problem.num_tokens - 1)
     chosen = jnp.searchsorted(problem.tokens.offsets[:-1], tokens, side="right") - 1
     own = jax.nn.one_hot(chosen, len(documents)) / documents.lengths[chosen, None]
+    if (seeds := problem.joint.eta.seeds) is not None:
+        hits = problem.over_entries(lambda part: part.project(1.0 * (seeds > 0)))
+        tokens = (hits @ documents.lengths)[:, None]
+        own = jnp.where(tokens > 0, hits / tokens, own)
     shares = jnp.concatenate([jnp.ones((1, len(documents))), own])
     sums = problem.over_entries(
         lambda part: part.added_to(jnp.zeros((len(shares), shape[1])), shares)
@@ -48,7 +66,11 @@ def seeded(problem: TopicProblem, rng_key: Array) -> Array:
 
 @jit()
 def warmed(
-    problem: TopicProblem, topics: Array, keep_topics: bool = False, passes: int = WARM_PASSES
+    problem: TopicProblem,
+    topics: Array,
+    keep_topics: bool = False,
+    passes: int = WARM_PASSES,
+    concentrations: Any = None,
 ) -> TopicStart:
     """Passes of EM with posterior means for parameters, from rough `topics`.
 
@@ -60,37 +82,59 @@ def warmed(
     def improve(step: Array, start: TopicStart) -> TopicStart:
         logs = start.draw(joint, None).logs
         logs = logs._replace(topics=jnp.where(keep_topics | (step == 0), log_topics, logs.topics))
-        return TopicStart(problem.share_out(logs)[1])
+        return start._replace(counts=problem.share_out(logs)[1])
 
-    nothing = TopicStart(Sides(*map(jnp.zeros, joint.shapes)))
+    nothing = TopicStart(
+        Sides(*map(jnp.zeros, joint.shapes)), concentrations or joint.first_concentrations
+    )
     count = jnp.minimum(passes, max(_WARM_TOKENS // problem.num_tokens, 10))
     return lax.fori_loop(0, count, improve, nothing)
 
 
-class RandomLabels(NamedTuple):
-    """A start for a sampler that soon forgets it, and so needs no warm one."""
+class GivenLabels(NamedTuple):
+    """A start of the collapsed sampler."""
 
     labels: np.ndarray
+    concentrations: Any
     on_cpu: bool
 
     @classmethod
-    def of(cls, problem: TopicProblem, rng: np.random.Generator, on_cpu: bool) -> "RandomLabels":
+    def at_random(
+        cls, problem: TopicProblem, rng: np.random.Generator, on_cpu: bool
+    ) -> "GivenLabels":
+        """Under LDA a chain soon forgets its start, and so needs no warm one."""
         size = problem.joint.size
         labels = rng.integers(size, size=len(problem.tokens.words), dtype=label_dtype(size))
-        return cls(labels, on_cpu)
+        if problem.joint.eta.seeds is not None:
+            _follow_seeds(labels, problem, rng)
+        return cls(labels, problem.joint.first_concentrations, on_cpu)
 
 
-def given_topics(init: object, shape: tuple[int, int]) -> np.ndarray | None:
-    """The topics that `init` gives to start from, if any."""
+def _follow_seeds(labels: np.ndarray, problem: TopicProblem, rng: np.random.Generator) -> None:
+    """A token starts in a seeded topic if it is a seed, or one of a few others of its document is.
+
+    A subject that first gathered in another topic would stay there, without its seed words.
+    """
+    owners, words, offsets = jax.device_get(problem.tokens)
+    seeds = np.asarray(problem.joint.eta.seeds)
+    topic_of = np.where(seeds.any(axis=0), (seeds * rng.random(seeds.shape)).argmax(axis=0), -1)
+    for turn in range(_NUM_NEIGHBOURS, -1, -1):
+        met = words[rng.integers(offsets[owners], offsets[owners + 1])] if turn else words
+        np.copyto(labels, topic_of[met], casting="unsafe", where=topic_of[met] >= 0)
+
+
+def given_topics(init: object, sizes: range, num_words: int) -> np.ndarray | None:
+    """The topics that `init` gives to start from, if any. Their number must be among `sizes`."""
     if init is None or (isinstance(init, str) and init == "random"):
         return None
     if not (isinstance(init, Mapping) and "topics" in init):
-        raise ValueError("For LDA, init must be 'random', a Fit, or a dict with 'topics'.")
+        raise ValueError("For LDA and HDP, init must be 'random', a Fit, or a dict with 'topics'.")
     for name in init:  # the others are what a fit's params hold too, and follow from the topics
-        one_of("A key of init", name, ("topics", "weights", "proportions", "alpha", "eta"))
+        one_of("A key of init", name, _PARAMS)
     topics = np.asarray(init["topics"], float)
-    valid = topics.shape == shape and (topics >= 0).all()
+    valid = topics.shape[1:] == (num_words,) and len(topics) in sizes and (topics >= 0).all()
     if not (valid and np.allclose(topics.sum(axis=1), 1, atol=1e-4)):
+        shape = f"({'at most ' * (len(sizes) > 1)}{sizes[-1]}, {num_words})"
         raise ValueError(f"init['topics'] must have shape {shape}, and rows of probabilities.")
     return np.maximum(topics, 1e-30)
 
@@ -98,5 +142,5 @@ def given_topics(init: object, shape: tuple[int, int]) -> np.ndarray | None:
 def warm_start(
     problem: TopicProblem, rng: np.random.Generator, given: np.ndarray | None, passes: int
 ) -> TopicStart:
-    topics = seeded(problem, new_key(rng)) if given is None else given
+    topics = rough_topics(problem, new_key(rng)) if given is None else given
     return warmed(problem, topics, given is not None, min(passes, WARM_PASSES))

@@ -1,7 +1,8 @@
-"""LDA as a `ModelKind`: its schemes, and where each stage of a fit is done."""
+"""What topic models share as a `ModelKind`, and LDA as one: where each stage of a fit is done."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from ...data.table import Table
 from ...models.core.prior import Variables
 from ...models.lda import LDA
+from ...models.topic_model import TopicModel
 from ..engine.job import Job
 from ..engine.run import Outcome, Settings, name_of_runs, num_runs
 from ..engine.scheme import Scheme
@@ -16,10 +18,13 @@ from ..kinds.budgets import require_room_for
 from ..kinds.protocol import Estimates, ModelKind, Request
 from ..numpyro_bridge.nuts import NoUTurn
 from ..numpyro_bridge.svi import StochasticVI
-from ..results.fit_data import FitData
+from ..results.convergence import Finding
+from ..results.fit_data import AnyFit, FitData
+from ..results.thinning import stride_within, thinned
 from ..runtime import memory
+from ..runtime.hosts import Hosts
 from .estimates import topic_estimates
-from .initialisation import WARM_PASSES, RandomLabels, given_topics, warm_start
+from .initialisation import WARM_PASSES, GivenLabels, given_topics, warm_start
 from .kernel_target import TopicTarget
 from .predictor import TopicPredictor
 from .prepared import TopicData
@@ -28,22 +33,21 @@ from .samplers.gibbs import CollapsedTopicGibbs, PartiallyCollapsedTopicGibbs, T
 from .updates import TopicUpdates
 from .variational import OnlineTopicVB, TopicCVB0, TopicVB
 
+Topical = TypeVar("Topical", bound=TopicModel)
 
-class TopicKind(ModelKind[LDA, TopicData]):
-    model_class = LDA
-    name = "LDA"
-    schemes: ClassVar[dict[str, Scheme]] = {
-        "vb": TopicVB(),
-        "online-vb": OnlineTopicVB(),
-        "cvb0": TopicCVB0(),
-        "gibbs": TopicGibbs(),
-        "partially-collapsed-gibbs": PartiallyCollapsedTopicGibbs(),
-        "collapsed-gibbs": CollapsedTopicGibbs(),
-        "nuts": NoUTurn(),
-        "svi": StochasticVI(),
-    }
+VARIATIONAL: dict[str, Scheme] = {"vb": TopicVB(), "online-vb": OnlineTopicVB()}
+
+
+class TopicKind(ModelKind[Topical, TopicData]):
+    drawn_by_run: ClassVar[str]  # the entry of a saved chain that has a row for each draw
     chain_objective_name = "log joint"
     averages_draws = False  # they are one chain's running means, of far more steps than are kept
+
+    def for_data(self, table: Table, hosts: Hosts, num_rows: int) -> tuple[Topical, list[Finding]]:
+        frequencies = hosts.total(table.values.counts.sum(axis=0) * (num_rows / len(table)))
+        model, cause = self.model.for_corpus(table.values, frequencies)
+        remedy = "Check their spelling, the stop words and min_df."
+        return model, [Finding("data", cause, remedy, False)] if cause else []
 
     def preferred_methods(
         self, table: Table | None, weight: np.ndarray | None, on_cpu: bool
@@ -57,30 +61,70 @@ class TopicKind(ModelKind[LDA, TopicData]):
 
     def row_weights(self, sample_weight: ArrayLike | None, num_rows: int) -> None:
         if sample_weight is not None:
-            raise ValueError("LDA takes no sample_weight. Repeat the documents instead.")
+            raise ValueError(f"{self.name} takes no sample_weight. Repeat the documents instead.")
 
     def require_room(self, table: Table, settings: Settings) -> None:
         needed = 24.0 * table.values.lengths.sum()
         memory.require(needed, memory.total() / 2, "The tokens", "Fit fewer documents at once.")
-        needed = self.model.num_topics * sum(table.shape) * num_runs(settings)
+        needed = self.model.size * sum(table.shape) * num_runs(settings)
         remedy = f"Use fewer topics, lower {name_of_runs(settings)}, or raise min_df."
         require_room_for(needed, remedy)
 
+    def predictor(self, fit: FitData) -> TopicPredictor:
+        return TopicPredictor(fit)
+
+    def as_init(self, params: Variables) -> Variables:
+        return {"topics": params["topics"]}  # its other variables would not suit a mixture
+
+    def with_fewer_draws(self, fit: AnyFit, max_bytes: int) -> AnyFit:
+        """Its estimates are no means of the draws, so a sampler can spare them too."""
+        stride = stride_within(fit, max_bytes)
+        runs = fit.details.runs
+        if fit.details.approach == "sampler":
+            name = self.drawn_by_run
+            runs = [
+                run | {name: run[name][::stride], "stride": run["stride"] * stride} for run in runs
+            ]
+        return replace(thinned(fit, stride), details=replace(fit.details, runs=runs))
+
+    def streaming_updates(self, fit: FitData) -> TopicUpdates:
+        return TopicUpdates(fit)
+
+    def kernel_target(self, x: Any, **arguments: Any) -> TopicTarget:
+        return TopicTarget(self.model, x, **arguments)
+
+
+class LDAKind(TopicKind[LDA]):
+    model_class = LDA
+    name = "LDA"
+    schemes: ClassVar[dict[str, Scheme]] = VARIATIONAL | {
+        "cvb0": TopicCVB0(),
+        "gibbs": TopicGibbs(),
+        "partially-collapsed-gibbs": PartiallyCollapsedTopicGibbs(),
+        "collapsed-gibbs": CollapsedTopicGibbs(),
+        "nuts": NoUTurn(),
+        "svi": StochasticVI(),
+    }
+    drawn_by_run: ClassVar[str] = "orders"
+
+    def _given(self, request: Request) -> np.ndarray | None:
+        size = self.model.size
+        return given_topics(request.init, range(size, size + 1), request.table.shape[1])
+
     def prepare(self, job: Job, request: Request) -> tuple[Scheme, TopicData]:
-        given_topics(request.init, (self.model.num_topics, request.table.shape[1]))  # or raises
-        shuffle = isinstance(job.scheme, OnlineTopicVB)
-        return job.scheme, TopicData.of(self.model, request.table.values, job, shuffle)
+        self._given(request)  # or raises
+        return job.scheme, TopicData.of(self.model, request.table.values, job)
 
     def starts(
         self, job: Job, request: Request, data: TopicData, rng: np.random.Generator
     ) -> Iterator[Any]:
         """Every chain begins at the topics that are given, but only the first restart does."""
-        given = given_topics(request.init, data.problem.joint.shapes.topics)
+        given = self._given(request)
         # A resumed run needs a start only for its shapes.
         passes = 1 if request.earlier else job.settings.get("max_iter", WARM_PASSES)
         for number in range(num_runs(job.settings)):
             if given is None and isinstance(job.scheme, CollapsedTopicGibbs):
-                yield RandomLabels.of(data.problem, rng, job.placement.platform == "cpu")
+                yield GivenLabels.at_random(data.problem, rng, job.placement.platform == "cpu")
             else:
                 own = given if job.is_sampler or number == 0 else None
                 yield warm_start(data.problem, rng, own, passes)
@@ -90,15 +134,3 @@ class TopicKind(ModelKind[LDA, TopicData]):
 
     def estimates(self, job: Job, request: Request, data: TopicData, outcome: Outcome) -> Estimates:
         return topic_estimates(job, data.resolved, outcome, data)
-
-    def predictor(self, fit: FitData) -> TopicPredictor:
-        return TopicPredictor(fit)
-
-    def as_init(self, params: Variables) -> Variables:
-        return {"topics": params["topics"]}  # its other variables would not suit a mixture
-
-    def streaming_updates(self, fit: FitData) -> TopicUpdates:
-        return TopicUpdates(fit)
-
-    def kernel_target(self, x: Any, **arguments: Any) -> TopicTarget:
-        return TopicTarget(self.model, x, **arguments)

@@ -1,4 +1,4 @@
-"""How a fitted LDA model judges documents: under the topics and the alpha of its ``params``."""
+"""How a fitted topic model judges documents: under the topics and the alpha of its ``params``."""
 
 from functools import cached_property
 
@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from ...data import Corpus
+from ...models.admixture import Sides, log_likelihood
 from ...models.core.documents import Documents
 from ...models.core.prior import Variables
-from ...models.lda import Sides, log_likelihood
 from ...models.numerics.dirichlet import floored_log
 from ..results.fit_data import fitted_rows
 from ..results.text.completion import generators
@@ -25,8 +25,8 @@ class TopicPredictor(TextPredictor):
 
     @cached_property
     def _alpha(self) -> np.ndarray:
-        alpha = self.fit.params.get("alpha", self.fit.model.alpha)
-        return np.array(np.broadcast_to(alpha, self.fit.model.num_topics), float)
+        alpha = self.fit.params.get("alpha", getattr(self.fit.model, "alpha", None))
+        return np.array(np.broadcast_to(alpha, len(self.fit.params["weights"])), float)
 
     def fitted_labels(self) -> np.ndarray:
         if "proportions" not in self.fit.params:

@@ -1,4 +1,4 @@
-"""A corpus, ready for LDA to be fitted to it."""
+"""A corpus, ready for a topic model to be fitted to it."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from ...data import Corpus
 from ...models.core.columns import Columns
 from ...models.core.prior import Variables
 from ...models.families.data_checks import unrepeated_words
-from ...models.lda import LDA, ResolvedLDA
+from ...models.topic_model import ResolvedTopics, TopicModel
 from ..engine.job import Job
 from ..results.convergence import Finding
 from .problem import TopicProblem
@@ -16,9 +16,9 @@ from .problem import TopicProblem
 
 @dataclass(frozen=True)
 class TopicData:
-    """The `PreparedData` of LDA."""
+    """The `PreparedData` of a topic model."""
 
-    resolved: ResolvedLDA
+    resolved: ResolvedTopics
     problem: TopicProblem
     corpus: Corpus  # this process's documents, in the order of `problem`
     places: np.ndarray | slice  # where each of the user's documents lies among those of `problem`
@@ -27,9 +27,9 @@ class TopicData:
     compared_variable = "topics"
 
     @classmethod
-    def of(cls, model: LDA, corpus: Corpus, job: Job, shuffle: bool) -> "TopicData":
+    def of(cls, model: TopicModel, corpus: Corpus, job: Job) -> "TopicData":
         places: np.ndarray | slice = job.placement.hosts.own(len(corpus))
-        if shuffle:
+        if job.method == "online-vb":  # its batches are runs of documents
             order = np.random.default_rng(job.seed).permutation(len(corpus))
             corpus = corpus[order]
             places = np.argsort(order)

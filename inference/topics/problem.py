@@ -1,4 +1,4 @@
-"""An LDA model with its corpus, and the fused pass that shares the tokens out softly."""
+"""A topic model with its corpus, and the fused pass that shares the tokens out softly."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from ...data import Corpus
+from ...models.admixture import Admixture, Sides, TopicParams, log_likelihood, tokens_of
 from ...models.core.arguments import AnyArray
 from ...models.core.documents import Documents, chunked
 from ...models.core.immutable import Immutable, static
-from ...models.lda import LDA, Admixture, Sides, TopicParams, log_likelihood, tokens_of
+from ...models.topic_model import TopicModel
 from ..engine.problem import Span
 from ..engine.pytrees import Tree, label_dtype
 from ..engine.run import Record
@@ -28,7 +29,7 @@ class TokenState(NamedTuple):
 
     labels: Any  # each token's topic, or None if the tokens are sharded
     counts: Any  # `Sides`, or None where they are left to be counted from the labels
-    concentrations: Sides
+    concentrations: Any
     draw_key: Any  # raw words, from which a NumPyro kernel draws the parameters that it reports
 
 
@@ -45,11 +46,11 @@ class TopicProblem(Immutable):
     shards: Shards | None = static(None)
 
     @classmethod
-    def of(cls, model: LDA, corpus: Corpus, shards: Shards | None = None) -> "TopicProblem":
+    def of(cls, model: TopicModel, corpus: Corpus, shards: Shards | None = None) -> "TopicProblem":
         hosts = shards.hosts if shards else Hosts()
         lengths = hosts.joined(corpus.lengths)
         documents = Documents.of(corpus)
-        joint = model.expand(lengths, corpus.shape[1])
+        joint = model.expand(lengths, corpus.vocabulary)
         offsets = np.append(0, lengths.cumsum())
         owners, words = tokens_of(corpus)
         if shards is None:
@@ -66,6 +67,17 @@ class TopicProblem(Immutable):
         # A padding token is out of range, and so is counted nowhere.
         owners, words = _dealt(shards, (owners + first, words), (len(lengths), corpus.shape[1]))
         return cls(joint, documents, Tokens(owners, words, offsets), int(offsets[-1]), shards)
+
+    @classmethod
+    def of_matrix(cls, model: TopicModel, counts: Array, lengths: np.ndarray) -> "TopicProblem":
+        """From traced counts, whose rows are known to add up to `lengths`."""
+        num_words = counts.shape[1]
+        num_tokens = int(lengths.sum())
+        cells = jnp.arange(counts.size, dtype=jnp.int32)
+        cells = jnp.repeat(cells, counts.ravel().astype(jnp.int32), total_repeat_length=num_tokens)
+        tokens = Tokens(*jnp.divmod(cells, num_words), jnp.append(0, lengths.cumsum()))
+        joint = model.expand(jnp.asarray(lengths), tuple(map(str, range(num_words))))
+        return cls(joint, Documents.of(counts), tokens, num_tokens)
 
     def over_entries(self, function: Callable[[Documents], Tree]) -> Tree:
         """What `function` adds up over the documents' entries, wherever those are."""
@@ -104,7 +116,7 @@ class TopicProblem(Immutable):
         return self.drawn_at_once(probs, params.concentrations, label_key, draw_key)
 
     def drawn_at_once(
-        self, probs: Sides, concentrations: Sides, label_key: Array, draw_key: Array
+        self, probs: Sides, concentrations: Any, label_key: Array, draw_key: Array
     ) -> TokenState:
         """Sharded tokens hand back their counts alone, which is all that the next step needs."""
 
@@ -120,7 +132,7 @@ class TopicProblem(Immutable):
         counts = self.shards.reduce(of_piece, self.tokens._replace(offsets=None))[0]
         return TokenState(None, counts, concentrations, jax.random.key_data(draw_key))
 
-    def counted(self, labels: Array, concentrations: Sides, draw_key: Array) -> TokenState:
+    def counted(self, labels: Array, concentrations: Any, draw_key: Array) -> TokenState:
         counts = sweeps.count(self.tokens, labels, self.joint.shapes)
         labels = labels.astype(label_dtype(self.joint.size))
         return TokenState(labels, counts, concentrations, jax.random.key_data(draw_key))
@@ -144,7 +156,7 @@ class TopicProblem(Immutable):
 
 
 @jit()
-def _log_joint(joint: Admixture, concentrations: Sides, counts: Sides) -> Array:
+def _log_joint(joint: Admixture, concentrations: Any, counts: Sides) -> Array:
     return joint.log_marginal(concentrations, counts)
 
 

@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from ...models.admixture import Admixture
 from ...models.core.prior import Variables
-from ...models.lda import Admixture, ResolvedLDA, Sides, conditioned
+from ...models.topic_model import ResolvedTopics
 from ..engine.chains import Recorder
 from ..engine.job import Job
 from ..engine.keys import new_key
@@ -27,7 +28,7 @@ class ChainSummary:
     """Takes a chain's records from the runner. Topics are matched to their running mean first."""
 
     def __init__(
-        self, resolved: ResolvedLDA, joint: Admixture, plan: DrawPlan, rng_key: np.ndarray
+        self, resolved: ResolvedTopics, joint: Admixture, plan: DrawPlan, rng_key: np.ndarray
     ) -> None:
         self._dims = dims_with_squares(resolved)
         self._joint = joint
@@ -46,7 +47,7 @@ class ChainSummary:
     def _add(self, record: Record) -> None:
         concentrations, counts, _ = record.variables
         # Means given the counts have less noise than draws (Rao and Blackwell).
-        probs = conditioned(Sides(*(np.asarray(one, float) for one in concentrations)), counts)
+        probs = self._joint.conditioned(concentrations, counts)
         totals = [side.sum(axis=1, keepdims=True) for side in probs]
         for side, total in zip(probs, totals, strict=True):
             side /= total
@@ -128,10 +129,6 @@ class TopicRecorder(Recorder[ChainSummary]):
         """The estimates are those of the chain with the highest mean log joint."""
         objective = np.array([chain.objective for chain in sinks])
         best = int(objective.mean(axis=1).argmax())
-
-        def stacked(lists: list[dict[str, list]]) -> Variables:
-            return {name: np.array([one[name] for one in lists]) for name in lists[0]}
-
         return Outcome(
             variables=self._data.in_data_units(stacked([chain.draws for chain in sinks])),
             objective=objective,
@@ -141,3 +138,7 @@ class TopicRecorder(Recorder[ChainSummary]):
             best_run=best,
             sample_stats=stacked([chain.sample_stats for chain in sinks]),
         )
+
+
+def stacked(chains: list[dict[str, Any]]) -> Variables:
+    return {name: np.array([one[name] for one in chains]) for name in chains[0]}

@@ -1,13 +1,13 @@
-"""Drawing the tokens' topics, in JAX. `numba_kernels` does the same on a CPU."""
+"""Drawing the tokens' topics, in JAX. The Numba kernels do the same on a CPU."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...models.admixture import Sides
 from ...models.core.arguments import AnyArray
 from ...models.core.documents import CHUNK
-from ...models.lda import Sides
 from ...models.numerics.draws import categorical
 
 
@@ -38,14 +38,23 @@ def draw_in_turn(
     labels: Array,
     counts: Sides,
     priors: Sides,
+    seeds: Array | None,
     topics: Array | None,
     uniforms: Array,
 ) -> Array:
     """Each token given the others, with the proportions integrated out; and the topics too, if
-    there are none (Griffiths and Steyvers 2004)."""
+    there are none (Griffiths and Steyvers 2004). The `priors` are without the `seeds`."""
     alpha, eta = map(jnp.asarray, priors)
-    eta_sum = eta.sum()
+    eta_sums = eta.sum() + (0 if seeds is None else seeds.sum(axis=1))
     drawn = None if topics is None else topics.T
+
+    def collapsed(factors: Array, held: Array, word: Array, old: Array, uniform: Array) -> Array:
+        """In the Numba kernel's order: the old topic, the others' counts, and the others' η."""
+        held = held if seeds is None else held + jnp.asarray(seeds)[:, word]
+        stay = (held[old] + eta[word]) * factors[old]
+        others = factors.at[old].set(0)
+        place = categorical(jnp.hstack([stay, held * others, eta[word] * others]), uniform)
+        return jnp.where(place == 0, old, (place - 1) % len(factors))
 
     def moved(tables: tuple, owner: Array, word: Array, label: Array, sign: int) -> tuple:
         by_document, by_word, totals = tables
@@ -58,8 +67,11 @@ def draw_in_turn(
     def visit(tables: tuple, token: tuple) -> tuple[tuple, Array]:
         owner, word, old, uniform = token
         by_document, by_word, totals = tables = moved(tables, owner, word, old, -1)
-        fit = (by_word[word] + eta[word]) / (totals + eta_sum) if drawn is None else drawn[word]
-        new = categorical((by_document[owner] + alpha) * fit, uniform)
+        own = by_document[owner] + alpha
+        if drawn is None:
+            new = collapsed(own / (totals + eta_sums), by_word[word], word, old, uniform)
+        else:
+            new = categorical(own * drawn[word], uniform)
         return moved(tables, owner, word, new, 1), new
 
     tables = (counts.proportions, counts.topics.T, counts.topics.sum(axis=1))

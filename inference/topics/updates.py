@@ -1,4 +1,4 @@
-"""A variational fit of LDA as counts of words, to which streams and `Fit.update` add."""
+"""A variational topic model as counts of words, to which streams and `Fit.update` add."""
 
 from typing import cast
 
@@ -7,8 +7,10 @@ import numpy as np
 from jax import Array
 
 from ...data import Corpus
+from ...models.admixture import Admixture, Sides
 from ...models.core.documents import Documents
-from ...models.lda import ResolvedLDA, Sides
+from ...models.numerics.backend import on_host
+from ...models.topic_model import ResolvedTopics
 from ..engine.job import Job
 from ..engine.pytrees import rebuilt
 from ..engine.run import Outcome
@@ -35,18 +37,24 @@ class TopicUpdates(StreamingUpdates[np.ndarray, Array]):
     """The factor is the expected log of the topics. Concentrations that were learnt stay fixed."""
 
     def __init__(self, fit: FitData) -> None:
-        self._resolved = cast(ResolvedLDA, fit.details.resolved)
-        template = TopicStats(Sides(0, 0), np.zeros(0))
+        self._resolved = cast(ResolvedTopics, fit.details.resolved)
+        joint = self._joint(np.ones(1), len(fit.details.stats["counts"]))
+        template = TopicStats(joint.first_concentrations, np.zeros(0))
         self._concentrations, self.stats = rebuilt(template, fit.details.stats)
+        with on_host():
+            self._priors = joint.dirichlets(self._concentrations)
+
+    def _joint(self, lengths: np.ndarray, size: int) -> Admixture:
+        return self._resolved.model.expand(lengths, self._resolved.columns.names)
 
     def factor(self, stats: np.ndarray) -> tuple[Array, float]:
-        logs, kl_divergence = _dirichlets(self._concentrations.topics, stats)
+        logs, kl_divergence = _dirichlets(self._priors.topics, stats)
         return logs, float(kl_divergence)
 
     def e_step(self, factor: Array, values: Corpus, weight: np.ndarray) -> tuple[float, np.ndarray]:
         def of_part(rows: slice) -> tuple[float, np.ndarray]:
             documents = Documents.of(values[rows], _DOCUMENTS_AT_ONCE)
-            return _e_step(self._concentrations.proportions, factor, documents)
+            return _e_step(self._priors.proportions, factor, documents)
 
         return summed_over_parts(of_part, len(values), _DOCUMENTS_AT_ONCE)
 
@@ -58,7 +66,7 @@ class TopicUpdates(StreamingUpdates[np.ndarray, Array]):
     ) -> Outcome:
         """All the documents stand as one, whose proportions are the topics' weights."""
         totals = stats.sum(axis=1)[None]
-        joint = self._resolved.model.expand(totals.sum(axis=1), stats.shape[1])
+        joint = self._joint(totals.sum(axis=1), len(stats))
         plan = variational_plan(joint, num_draws)
         found = dirichlet_outcome(
             joint, self._concentrations, Sides(totals, stats), plan, trace, rng_key

@@ -1,4 +1,4 @@
-"""LDA's variational schemes. Each factor is a Dirichlet: its prior plus soft counts of tokens."""
+"""Variational topic models. Each factor is a Dirichlet: its prior plus soft counts of tokens."""
 
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...models.admixture import Admixture, Sides
 from ...models.core.arguments import whole_number
 from ...models.core.documents import Documents
 from ...models.core.prior import Variables
-from ...models.lda import Admixture, Sides, conditioned
+from ...models.numerics.backend import on_host
 from ...models.numerics.dirichlet import expected_logs, log_marginal
 from ..engine.batches import Batches
 from ..engine.keys import new_key
@@ -30,7 +31,7 @@ _LOCAL_PASSES = 10  # over a minibatch, to settle its proportions
 
 class FactorState(NamedTuple):
     counts: Sides
-    concentrations: Sides
+    concentrations: Any
     own: Any  # whatever else the scheme keeps
     objective: Array
 
@@ -38,15 +39,16 @@ class FactorState(NamedTuple):
 class TopicStats(NamedTuple):
     """What the documents that were fitted have to tell of others."""
 
-    concentrations: Sides
+    concentrations: Any
     counts: np.ndarray  # K, V
 
 
-def elbo(problem: TopicProblem, concentrations: Sides, counts: Sides) -> tuple[Array, Sides]:
+def elbo(problem: TopicProblem, concentrations: Any, counts: Sides) -> tuple[Array, Sides]:
     """The factor's bound, and the soft counts that attain it."""
-    logs, divergences = zip(*map(with_kl_divergence, concentrations, counts), strict=True)
+    priors = problem.joint.dirichlets(concentrations)
+    logs, divergences = zip(*map(with_kl_divergence, priors, counts), strict=True)
     level, following = problem.share_out(Sides(*logs))
-    return level - sum(divergences) + problem.joint.log_prior(concentrations), following
+    return level - sum(divergences) + problem.joint.log_density(concentrations), following
 
 
 def with_kl_divergence(concentration: Array, counts: Array) -> tuple[Array, Array]:
@@ -88,7 +90,7 @@ class TopicVB(Optimiser[TopicProblem, FactorState]):
     def init(
         self, problem: TopicProblem, start: TopicStart, rng_key: Array, threshold: Array
     ) -> FactorState:
-        return FactorState(start.counts, problem.joint.first_concentrations, None, no_objective())
+        return FactorState(start.counts, start.concentrations, None, no_objective())
 
     def step(self, problem: TopicProblem, state: FactorState, rng_key: Array) -> FactorState:
         objective, counts = elbo(problem, state.concentrations, state.counts)
@@ -117,10 +119,12 @@ def _with_counts(
     return FactorState(counts, problem.joint.maximise(counts, state.concentrations), own, objective)
 
 
-def _factor_means(joint: Admixture, concentrations: Sides, counts: Sides) -> Variables:
+def _factor_means(joint: Admixture, concentrations: Any, counts: Sides) -> Variables:
+    joint = jax.device_get(joint)
     wide = jax.tree.map(lambda leaf: np.asarray(leaf, float), (concentrations, counts))
-    dirichlets = conditioned(*wide)
-    found = jax.device_get(joint).described(concentrations, means(dirichlets))
+    with on_host():
+        dirichlets = joint.conditioned(*wide)
+        found = joint.described(wide[0], means(dirichlets))
     squares = mean_squares(found["topics"], dirichlets.topics.sum(1, keepdims=True))
     return found | {"squares": squares}
 
@@ -133,7 +137,7 @@ def variational_plan(
 
 def dirichlet_outcome(
     joint: Admixture,
-    concentrations: Sides,
+    concentrations: Any,
     counts: Sides,
     plan: DrawPlan,
     trace: np.ndarray,
@@ -184,7 +188,7 @@ class OnlineTopicVB(TopicVB):
         return super().init(problem, start, rng_key, threshold)._replace(own=jnp.zeros(()))
 
     def step(self, problem: TopicProblem, state: FactorState, rng_key: Array) -> FactorState:
-        alpha, eta = state.concentrations
+        alpha, eta = problem.joint.dirichlets(state.concentrations)
         num_batches = self.batches.num_batches
 
         def update(carry: tuple[Sides, Array], number: Array) -> tuple[tuple[Sides, Array], None]:
@@ -240,14 +244,16 @@ class TopicCVB0(TopicVB):
         return problem, jax.device_get(_with_responsibilities(problem, state))
 
     def step(self, problem: TopicProblem, state: FactorState, rng_key: Array) -> FactorState:
-        alpha, eta = state.concentrations
+        alpha, eta = problem.joint.dirichlets(state.concentrations)
+        priors_by_word = jnp.atleast_2d(eta).T
 
         def visit(tables: tuple, owners: Array, words: Array, counts: Array, old: Array) -> tuple:
             by_document, by_word, totals = tables
             others = [
                 jnp.maximum(one - old, 0) for one in (by_document[owners], by_word[words], totals)
             ]
-            new = (others[0] + alpha) * (others[1] + eta[words, None]) / (others[2] + eta.sum())
+            fits = (others[1] + priors_by_word[words]) / (others[2] + eta.sum(axis=-1))
+            new = (others[0] + alpha) * fits
             new /= new.sum(axis=1, keepdims=True)
             change = counts[:, None] * (new - old)
             tables = by_document.at[owners].add(change), by_word.at[words].add(change)
@@ -266,6 +272,6 @@ class TopicCVB0(TopicVB):
 def _with_responsibilities(problem: TopicProblem, state: FactorState) -> FactorState:
     """Each entry's share in each topic under the means of the counts, and the counts of those."""
     documents = problem.documents
-    logs = TopicStart(state.counts).draw(problem.joint, None).logs
+    logs = TopicStart(state.counts, state.concentrations).draw(problem.joint, None).logs
     shares = jax.nn.softmax(logs.proportions[documents.owners] + logs.topics.T[documents.words])
     return state._replace(counts=share_out(documents, logs)[1], own=shares)

@@ -27,6 +27,7 @@ class Immutable:
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field]]
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
         fixed = [field.name for field in dataclasses.fields(cls) if field.metadata.get("static")]
         free = [field.name for field in dataclasses.fields(cls) if field.name not in fixed]

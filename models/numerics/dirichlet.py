@@ -2,7 +2,9 @@
 
 from jax import Array
 
-from .backend import special, xp
+from .backend import is_on_host, special, xp
+
+_FEW_CELLS = 4096
 
 
 def log_beta(concentration: Array) -> Array:
@@ -25,6 +27,10 @@ def log_rising(base: Array, count: Array) -> Array:
 def log_marginal(concentration: Array, counts: Array) -> Array:
     """The log probability of sequences with these counts, each row from a Dirichlet of its own."""
     totals = log_rising(concentration.sum(axis=-1), counts.sum(axis=-1))
+    if is_on_host() and counts.dtype.kind == "i" and counts.size > _FEW_CELLS:
+        filled = counts != 0  # which few of a topic model's cells are
+        concentration = xp.broadcast_to(concentration, counts.shape)[filled]
+        counts = counts[filled]
     return log_rising(concentration, counts).sum() - totals.sum()
 
 

@@ -78,7 +78,7 @@ def cluster_draws(
     found = {"weights": (weights, np.broadcast_to(1.0, weights.shape))}
     # The small constant lets a cluster that no kept draw holds fall back on a plain average.
     relevance = draws["sizes"][:, :, :size] + 1e-12 if "sizes" in draws else found["weights"][1]
-    own = {name: dims for name, dims in joint.dims.items() if name != "weights"}
+    own = {name: dims for name, dims in joint.dims.items() if name != "weights" and name in draws}
     for name in (name for name, dims in own.items() if "component" in dims):
         values = draws[name][:, :, :size]
         spread = relevance.reshape(relevance.shape + (1,) * (values.ndim - 3))

@@ -101,5 +101,5 @@ class TextPredictor(Predictor):
                 name: value[chain, number].astype(float, copy=False)
                 for name, value in arrays.items()
             }
-            probs = self.new_proportions(draw, rng) @ draw["topics"]
+            probs = self.new_proportions(draw, rng) @ draw.get("topics", self.fit.params["topics"])
             yield rng.multinomial(length, probs / probs.sum(), size=1)

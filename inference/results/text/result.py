@@ -11,7 +11,7 @@ import scipy
 from ....data import Corpus, TextWarning
 from ....models.core.arguments import between_0_and_1, one_of, whole_number
 from .. import datatree
-from ..fit_data import fitted_rows, text_details
+from ..fit_data import fitted_rows, text_details, topic_index
 from ..result import Result
 from . import coherence, completion
 from .prediction import TextPredictor
@@ -62,8 +62,8 @@ class TextResult(Result):
             np.take_along_axis(one, ids, 1).ravel()
             for one in (self.params["topics"], text_details(self).topic_sd)
         )
-        table = _ranked(
-            ids.shape, word=np.array(self.vocabulary, object)[ids.ravel()], probability=mean
+        table = self._ranked(
+            ids.shape[1], word=np.array(self.vocabulary, object)[ids.ravel()], probability=mean
         )
         if self.details.approach != "point":
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -76,8 +76,8 @@ class TextResult(Result):
     def typical_documents(self, n: int = 3) -> pd.DataFrame:
         """Each topic's most typical fitted documents, indexed by topic and rank.
 
-        Under LDA they have the most of the topic. In a mixture, their words favour it the most.
-        Of documents with the same counts of words, only the first can appear.
+        Under LDA and HDP they have the most of the topic. In a mixture, their words favour it the
+        most. Of documents with the same counts of words, only the first can appear.
         The columns are ``document`` (its position), ``name``, ``share`` and ``text`` (its start).
         """
         corpus = fitted_rows(self, "typical_documents")
@@ -86,7 +86,7 @@ class TextResult(Result):
         rows = distinct[np.argsort(-scores.T, axis=1, kind="stable")[:, : whole_number("n", n)]]
         shares = np.take_along_axis(self._predictor.fitted_proportions().T, rows, 1).ravel()
         picked = corpus[rows.ravel()]
-        table = _ranked(rows.shape, document=rows.ravel(), name=picked.names, share=shares)
+        table = self._ranked(rows.shape[1], document=rows.ravel(), name=picked.names, share=shares)
         return table.assign(text=datatree.excerpts_of(self.idata)[rows.ravel()])
 
     def coherence(self, measure: str = "npmi", n: int = 10, *, documents: Any = None) -> np.ndarray:
@@ -133,7 +133,7 @@ class TextResult(Result):
         table["words"] = [
             ", ".join(self.vocabulary[word] for word in row) for row in self._top_ids(n, relevance)
         ]
-        return table.rename_axis("topic")
+        return table.set_axis(topic_index(self))
 
     def to_pyldavis(self) -> dict[str, Any]:
         """The arguments of ``pyLDAvis.prepare``. Its page shows topic k as circle k + 1."""
@@ -147,6 +147,11 @@ class TextResult(Result):
             "sort_topics": False,
             "start_index": 1,  # the page takes 0 for no topic at all
         }
+
+    def _ranked(self, count: int, **columns: np.ndarray) -> pd.DataFrame:
+        levels = [topic_index(self), pd.RangeIndex(count)]
+        codes = np.indices(tuple(map(len, levels))).reshape(2, -1)
+        return pd.DataFrame(columns, pd.MultiIndex(levels, codes, names=["topic", "rank"]))
 
     def _top_ids(self, n: int, relevance: float = 1.0) -> np.ndarray:
         if not 0 <= relevance <= 1:
@@ -166,9 +171,3 @@ def _distinct_documents(corpus: Corpus) -> np.ndarray:
         ]
     )
     return np.flatnonzero(~bags.duplicated() & (corpus.lengths > 0))
-
-
-def _ranked(shape: tuple[int, ...], **columns: np.ndarray) -> pd.DataFrame:
-    return pd.DataFrame(
-        columns, pd.MultiIndex.from_product(map(range, shape), names=["topic", "rank"])
-    )

@@ -1,1 +1,1 @@
-"""LDA's Gibbs samplers, and their Numba kernels."""
+"""The Gibbs samplers of topic models, and their Numba kernels."""

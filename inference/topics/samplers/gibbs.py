@@ -1,22 +1,22 @@
-"""LDA's Gibbs samplers. Each hands the recorder the counts of its tokens' topics."""
+"""The Gibbs samplers of topic models. Each hands the recorder the counts of its tokens' topics."""
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ....models.lda import Admixture, Sides, TopicParams, draw_params
+from ....models.admixture import Admixture, Sides, TopicParams
 from ....models.numerics.draws import log_dirichlet
 from ...engine.problem import Start
 from ...engine.run import Record, Settings
 from ...engine.scheme import Sampler, Steps, internal
 from ...runtime.compiling import jit
 from .. import sweeps
-from ..initialisation import RandomLabels
+from ..initialisation import GivenLabels
 from ..prepared import TopicData
 from ..problem import TokenState, TopicProblem
 
@@ -56,16 +56,15 @@ class TopicGibbs(Sampler[TopicProblem, TokenState]):
         return problem.counted(labels, concentrations, draw_key)
 
     def redraw(
-        self, joint: Admixture, counts: Sides, current: Sides, rng_key: Array, num_tokens: int
-    ) -> tuple[Sides, Sides]:
+        self, joint: Admixture, counts: Sides, current: Any, rng_key: Array, num_tokens: int
+    ) -> tuple[Any, Sides]:
         """The concentrations given the counts, and then the parameters that are not collapsed."""
         prior_key, *keys = jax.random.split(rng_key, 3)
-        concentrations = joint.resample(prior_key, counts, current, num_tokens)
-        each = zip(self.draws, keys, concentrations, counts, strict=True)
-        probs = (
-            jnp.exp(log_dirichlet(key, prior + own)) if wanted else None
-            for wanted, key, prior, own in each
-        )
+        concentrations = current
+        if any(joint.learns):
+            concentrations = joint.resample(prior_key, counts, current, num_tokens)
+        each = zip(self.draws, keys, joint.conditioned(concentrations, counts), strict=True)
+        probs = (jnp.exp(log_dirichlet(key, own)) if wanted else None for wanted, key, own in each)
         return concentrations, Sides(*probs)
 
     def sweep(
@@ -73,12 +72,13 @@ class TopicGibbs(Sampler[TopicProblem, TokenState]):
     ) -> Array:
         if probs.proportions is not None:
             return sweeps.draw_all(problem.tokens, probs, uniforms)
-        return sweeps.draw_in_turn(
-            problem.tokens, state.labels, state.counts, state.concentrations, probs.topics, uniforms
-        )
+        joint = problem.joint
+        priors = Sides(joint.alpha_of(state.concentrations), state.concentrations.topics)
+        given = (priors, joint.eta.seeds, probs.topics)
+        return sweeps.draw_in_turn(problem.tokens, state.labels, state.counts, *given, uniforms)
 
     def current(self, problem: TopicProblem, state: TokenState) -> TopicParams:
-        return draw_params(state.draw_key, state.concentrations, state.counts)
+        return problem.joint.draw(state.draw_key, state.concentrations, state.counts)
 
     def record(self, problem: TopicProblem, state: TokenState, rng_key: Array) -> Record:
         return problem.record_of(state, self.keeps_labels)
@@ -93,11 +93,9 @@ class TopicGibbs(Sampler[TopicProblem, TokenState]):
         return problem, state._replace(counts=jax.device_get(counts))
 
     def cpu_steps(self, problem: TopicProblem) -> Steps | None:
-        from .numba_steps import NumbaSteps  # Numba takes a while to load
+        from .numba_steps import StepsGivenTopics  # Numba takes a while to load
 
-        draws_any = problem.joint.learns or any(self.draws)
-        redraw = partial(_redraw, self) if draws_any else None
-        return NumbaSteps(redraw, self.keeps_labels, self.is_alone)
+        return StepsGivenTopics(partial(_redraw, self), self.keeps_labels, self.is_alone)
 
 
 _redraw = jit(static=(0, 5))(TopicGibbs.redraw)
@@ -113,7 +111,7 @@ class PartiallyCollapsedTopicGibbs(TopicGibbs):
 
 @dataclass(frozen=True)
 class CollapsedTopicGibbs(TopicGibbs):
-    """Proportions and topics integrated out. It may start from `RandomLabels`."""
+    """Proportions and topics integrated out. It may start from `GivenLabels`."""
 
     draws: ClassVar[Sides] = Sides(proportions=False, topics=False)
     shardable: ClassVar[bool] = False
@@ -121,12 +119,17 @@ class CollapsedTopicGibbs(TopicGibbs):
     def first_state(
         self,
         problem: TopicProblem,
-        start: Start | RandomLabels,
+        start: Start | GivenLabels,
         rng_key: np.ndarray,
         num_warmup: int,
     ) -> TokenState:
-        if not isinstance(start, RandomLabels):
+        if not isinstance(start, GivenLabels):
             return super().first_state(problem, start, rng_key, num_warmup)
-        state = TokenState(start.labels, None, problem.joint.first_concentrations, rng_key)
+        state = TokenState(start.labels, None, start.concentrations, rng_key)
         # The Numba kernel counts for itself.
         return state if start.on_cpu else self.restored(problem, state)[1]
+
+    def cpu_steps(self, problem: TopicProblem) -> Steps | None:
+        from .numba_steps import CollapsedSteps  # Numba takes a while to load
+
+        return CollapsedSteps(self.keeps_labels)

@@ -1,4 +1,4 @@
-"""The sweeps of `sweeps` in Numba. From the same uniforms they make the same draws."""
+"""The sweeps given the topics, in Numba. From the same uniforms they draw as `sweeps` does."""
 
 from typing import Any, NamedTuple
 
@@ -7,9 +7,7 @@ import numpy as np
 from ...runtime.numba_cache import compiled
 from . import simd
 
-pick: Any = simd.pick  # Numba supplies the first argument of both
-prefetch: Any = simd.prefetch
-_AHEAD = 4  # tokens by which fetching a word's counts leads
+pick: Any = simd.pick  # Numba supplies its first argument
 
 
 class LabelledTokens(NamedTuple):
@@ -30,9 +28,9 @@ class LabelledTokens(NamedTuple):
             np.asarray(offsets, np.uint64), words.view(np.uint32), own, simd.Layout.of(num_topics)
         )
 
-    def in_simd_order(self, topics: np.ndarray, dtype: type) -> np.ndarray:
+    def in_simd_order(self, topics: np.ndarray) -> np.ndarray:
         """A K by V table with a row for each word."""
-        table = simd.aligned((topics.shape[1], self.layout.width), dtype)
+        table = simd.aligned((topics.shape[1], self.layout.width), float)
         table[:, self.layout.places] = topics.T
         return table
 
@@ -52,82 +50,6 @@ def count(labelled: LabelledTokens, num_words: int) -> tuple[np.ndarray, np.ndar
             by_document[document, labels[token]] += 1
             by_word[words[token], labels[token]] += 1
     return by_document, by_word
-
-
-@compiled
-def collapsed_sweep(
-    labelled: LabelledTokens,
-    scratch: np.ndarray,
-    by_word: np.ndarray,
-    totals: np.ndarray,
-    alpha: np.ndarray,
-    eta: np.ndarray,
-    rng: np.random.Generator,
-) -> None:
-    """`by_word` is in SIMD order, and `totals` are each topic's tokens. Both are kept up to date.
-
-    Each token waits for the one before, so a topic's factor is also kept as it would be with one
-    token more and one fewer. That takes the divisions out of the wait.
-    """
-    offsets, words, labels, (places, width, unrolled) = labelled
-    width = simd.LANES * len(unrolled) or width
-    final = np.uint64(len(words) - 1)
-    factors = scratch[0]
-    sums = scratch[1]
-    size = len(places)
-    own = np.empty(size)
-    now = np.empty(size)
-    more = np.empty(size)
-    fewer = np.empty(size)
-    last = np.uint64(size - 1)
-    eta_sum = eta.sum()
-    uniforms = np.empty((offsets[1:] - offsets[:-1]).max())
-
-    def factor(k: int | np.integer, change: float) -> float:
-        return (own[k] + change + alpha[k]) / (totals[k] + change + eta_sum)
-
-    for document in range(len(offsets) - 1):
-        first = offsets[document]
-        length = offsets[document + 1] - offsets[document]
-        own.fill(0)
-        for turn in range(length):
-            own[labels[first + turn]] += 1
-            uniforms[turn] = rng.random()
-        for k in range(size):
-            fewer[k] = factor(k, -1.0)
-            now[k] = factor(k, 0.0)
-            more[k] = factor(k, 1.0)
-        for k in range(size):
-            factors[places[k]] = now[k]
-        new = last
-        arrived = now[last]
-        for turn in range(length):
-            word = words[first + turn]
-            old = np.uint64(labels[first + turn])
-            ahead = words[min(first + turn + np.uint64(_AHEAD), final)]
-            for column in range(0, width, 64 // by_word.itemsize):
-                prefetch(by_word, ahead, column)
-            left = fewer[old]
-            more[old] = now[old]
-            now[old] = left
-            own[old] -= 1
-            totals[old] -= 1
-            fewer[old] = factor(old, -1.0)
-
-            changes = (new, arrived), (old, left)
-            new = min(
-                pick(unrolled, by_word, word, eta[word], factors, changes, sums, uniforms[turn]),
-                last,
-            )
-            arrived = more[new]
-            fewer[new] = now[new]
-            now[new] = arrived
-            own[new] += 1
-            totals[new] += 1
-            more[new] = factor(new, 1.0)
-            by_word[word, places[old]] -= 1
-            by_word[word, places[new]] += 1
-            labels[first + turn] = new
 
 
 @compiled
@@ -164,7 +86,7 @@ def sweep_given_topics(
                 (old, own[old] + masses[document, old]),
             )
             new = min(
-                pick(unrolled, topics, words[token], 0.0, factors, changes, sums, rng.random()),
+                pick(unrolled, topics, words[token], factors, changes, sums, rng.random()),
                 last,
             )
             own[new] += collapsed

@@ -1,44 +1,135 @@
-"""Driving `numba_kernels` for the runner: the sweeps in Numba, and every other draw in JAX."""
+"""Driving the Numba sweeps for the runner. They stop at the first step that is kept.
+
+The states that they return have no counts, which are large and follow from the labels.
+"""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import Any
 
 import jax
 import numpy as np
 
-from ....models.lda import Sides
+from ....models.admixture import Admixture, Sides
+from ....models.numerics.backend import on_host
 from ...engine.keys import new_key
+from ...engine.numba_keys import new_seed
 from ...engine.run import Record, Run, Schedule
 from ...engine.steps import as_chunk
 from ...runtime.cores import num_cores
 from ..problem import TokenState, TopicProblem
-from . import numba_kernels
+from . import numba_collapsed, numba_kernels
+from .numba_kernels import LabelledTokens
 
 _TOKENS_A_SPAN = 50_000  # each span has its own generator, so the number of cores changes no draw
 
 
-def labelled_tokens(problem: TopicProblem, labels: np.ndarray) -> numba_kernels.LabelledTokens:
+def labelled_tokens(
+    problem: TopicProblem, labels: np.ndarray, size: int | None = None
+) -> LabelledTokens:
     tokens = problem.tokens
-    return numba_kernels.LabelledTokens.of(
-        np.asarray(tokens.offsets), np.asarray(tokens.words), labels, problem.joint.size
+    return LabelledTokens.of(
+        np.asarray(tokens.offsets), np.asarray(tokens.words), labels, size or problem.joint.size
     )
 
 
-def counts_of(problem: TopicProblem, labelled: numba_kernels.LabelledTokens) -> Sides:
-    by_document, by_word = numba_kernels.count(labelled, problem.documents.num_words)
+def counts_of(joint: Admixture, labelled: LabelledTokens) -> Sides:
+    by_document, by_word = numba_kernels.count(labelled, len(joint.eta.value))
     return Sides(by_document, by_word.T)
 
 
+class CollapsedChain:
+    """A collapsed Gibbs chain on the host, which its steps change in place."""
+
+    def __init__(self, joint: Admixture, labelled: LabelledTokens, concentrations: Any) -> None:
+        self.joint = jax.device_get(joint)
+        self.labelled = labelled
+        self.concentrations = concentrations
+        self.lists = numba_collapsed.WordLists.of(self.counts().topics.T, self.joint.eta.seeds)
+        seeds = self.joint.eta.seeds
+        self._seeds = np.broadcast_to(0.0 if seeds is None else seeds, joint.shapes.topics)
+        self._seed_sums = self._seeds.sum(axis=1, dtype=float)
+
+    def counts(self) -> Sides:
+        return counts_of(self.joint, self.labelled)
+
+    def step(self, rng: np.random.Generator) -> "CollapsedChain":
+        if any(self.joint.learns):
+            self.resample(rng)
+        self.sweep(rng)
+        return self
+
+    @on_host()
+    def priors(self) -> tuple[np.ndarray, np.ndarray]:
+        alpha = self.joint.alpha_of(self.concentrations)
+        return np.array(alpha, float), np.array(self.concentrations.topics, float)
+
+    def sweep(self, rng: np.random.Generator) -> None:
+        alpha, eta = self.priors()
+        sums = eta.sum() + self._seed_sums
+        numba_collapsed.collapsed_sweep(self.labelled, self.lists, alpha, eta, sums, new_seed(rng))
+
+    def tables(self, rng: np.random.Generator) -> Sides:
+        alpha, eta = self.priors()
+        tables = Sides(None, None)
+        if self.joint.learns.proportions:
+            found = numba_collapsed.document_tables(self.labelled, alpha, new_seed(rng))
+            tables = tables._replace(proportions=found)
+        if self.joint.learns.topics:
+            found = numba_collapsed.word_tables(self.lists, eta, self._seeds, new_seed(rng))
+            tables = tables._replace(topics=found)
+        return tables
+
+    @on_host()
+    def resample(self, rng: np.random.Generator) -> None:
+        totals = Sides(self.joint.lengths, self.lists.totals)
+        current = self.concentrations
+        drawn = self.joint.given_tables(new_key(rng), self.tables(rng), totals, current)
+        self.concentrations = jax.tree.map(lambda new, old: new.astype(old.dtype), drawn, current)
+
+
 @dataclass(frozen=True)
-class NumbaSteps:
-    """The `Steps` of a Gibbs sampler. They stop at the first step that is kept.
+class CollapsedSteps:
+    """The `Steps` of the collapsed sampler. It holds on to each chain between its turns."""
 
-    The state that they return has no counts, which are large and follow from the labels.
-    """
+    keeps_labels: bool
+    # From a chain, a generator, the step's number and the length of the warm-up, to the next.
+    advance: Callable[..., CollapsedChain] = lambda chain, rng, *_: chain.step(rng)
+    chains: dict[tuple[bytes, int], CollapsedChain] = field(default_factory=dict)
 
-    redraw: Callable[..., tuple[Sides, Sides]] | None  # a sampler's, unless it would draw nothing
+    def __call__(
+        self, problem: TopicProblem, run: Run, last: int, schedule: Schedule
+    ) -> tuple[Run, Record | None]:
+        state = run.state
+        step = int(run.num_steps)
+        chain = self.chains.pop((run.rng_key.tobytes(), step), None) or CollapsedChain(
+            problem.joint, labelled_tokens(problem, state.labels), state.concentrations
+        )
+        kept = False
+        while step < last and not kept:
+            rng = np.random.default_rng([*run.rng_key, step])
+            chain = self.advance(chain, rng, step, schedule.num_warmup)
+            step += 1
+            kept = schedule.is_kept(step)
+        self.chains[run.rng_key.tobytes(), step] = chain
+        labels = chain.labelled.labels.view(state.labels.dtype).copy()
+        state = TokenState(labels, None, chain.concentrations, state.draw_key)
+        records = None
+        if kept:
+            with on_host():
+                counted = state._replace(counts=chain.counts())
+                record = problem.replace(joint=chain.joint).record_of(counted, self.keeps_labels)
+            records = as_chunk(record)
+        return Run(run.rng_key, np.int32(step), state), records
+
+
+@dataclass(frozen=True)
+class StepsGivenTopics:
+    """The `Steps` of a sampler that draws the topics: those in JAX, and the sweep in Numba."""
+
+    redraw: Callable[..., tuple[Sides, Sides]]
     keeps_labels: bool
     is_alone: bool
 
@@ -49,42 +140,25 @@ class NumbaSteps:
         step = int(run.num_steps)
         labelled = labelled_tokens(problem, state.labels)
         priors = state.concentrations
-        counts = counts_of(problem, labelled)
-        tables: tuple[np.ndarray, ...] = ()
-        cores = num_cores() if self.redraw and self.is_alone else 1
+        counts = counts_of(problem.joint, labelled)
+        cores = num_cores() if self.is_alone else 1
         kept = False
         while step < last and not kept:
             rng = np.random.default_rng([*run.rng_key, step])
-            probs = Sides(None, None)
-            if self.redraw:
-                drawn = self.redraw(problem.joint, counts, priors, new_key(rng), len(state.labels))
-                priors, probs = jax.device_get(drawn)
-            if probs.topics is None:
-                tables = tables or collapsed_tables(labelled, counts)
-                alpha, eta = (np.array(one, float) for one in priors)
-                numba_kernels.collapsed_sweep(labelled, *tables, alpha, eta, rng)
-            else:
-                sweep_given(labelled, priors, probs, rng, cores)
+            drawn = self.redraw(problem.joint, counts, priors, new_key(rng), len(state.labels))
+            priors, probs = jax.device_get(drawn)
+            sweep_given(labelled, priors, probs, rng, cores)
             step += 1
             kept = schedule.is_kept(step)
-            if kept or (self.redraw and step < last):
-                counts = counts_of(problem, labelled)
+            if kept or step < last:
+                counts = counts_of(problem.joint, labelled)
         state = TokenState(labelled.labels.view(state.labels.dtype), counts, priors, state.draw_key)
         records = as_chunk(problem.record_of(state, self.keeps_labels)) if kept else None
         return Run(run.rng_key, np.int32(step), state._replace(counts=None)), records
 
 
-def collapsed_tables(
-    labelled: numba_kernels.LabelledTokens, counts: Sides
-) -> tuple[np.ndarray, ...]:
-    """Where no word is too common for them, short counts keep more of the table in the cache."""
-    dtype = np.int16 if counts.topics.sum(axis=0).max() < 2**15 else np.int32
-    totals = counts.topics.sum(axis=1, dtype=float)
-    return labelled.scratch(), labelled.in_simd_order(counts.topics, dtype), totals
-
-
 def sweep_given(
-    labelled: numba_kernels.LabelledTokens,
+    labelled: LabelledTokens,
     priors: Sides,
     probs: Sides,
     rng: np.random.Generator,
@@ -95,7 +169,7 @@ def sweep_given(
     collapsed = probs.proportions is None
     masses = np.empty((len(offsets) - 1, len(labelled.layout.places)))
     masses[:] = priors.proportions if collapsed else probs.proportions
-    topics = labelled.in_simd_order(probs.topics, float)
+    topics = labelled.in_simd_order(probs.topics)
 
     def sweep(span: tuple[int, int], rng: np.random.Generator) -> None:
         numba_kernels.sweep_given_topics(

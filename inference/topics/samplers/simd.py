@@ -37,23 +37,21 @@ def pick(
     unrolled: Any,
     table: Any,
     row: Any,
-    offset: Any,
     factors: Any,
     changes: Any,
     sums: Any,
     uniform: Any,
 ) -> Any:
-    """Invert the distribution with the masses ``(table[row] + offset) * factors``.
+    """Invert the distribution with the masses ``table[row] * factors``.
 
     The arrays are in lanes, with factors of zero for the padding; `sums` is scratch. `changes`
     are pairs of a topic and its new factor, which are applied first: a processor stalls when it
-    loads a vector of which it has just stored one entry. If `table` holds counts, the last topic
-    in `changes` has one token fewer than it says.
+    loads a vector of which it has just stored one entry.
     """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         rows, scales, scratch = (
-            context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (1, 4, 6)
+            context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (1, 3, 5)
         )
         width = scales.nitems.type(LANES * len(unrolled)) if len(unrolled) else scales.nitems
         own = builder.gep(rows.data, [builder.mul(arguments[2], width)])
@@ -83,7 +81,7 @@ def pick(
         )
         pairs = [
             cgutils.unpack_tuple(builder, pair)
-            for pair in cgutils.unpack_tuple(builder, arguments[5])
+            for pair in cgutils.unpack_tuple(builder, arguments[4])
         ]
         running = cgutils.alloca_once_value(builder, _FLOATS([-0.0] * LANES))
         with cgutils.for_range(builder, num_blocks) as loop:
@@ -93,11 +91,8 @@ def pick(
                 changed = builder.icmp_unsigned("==", topics, spread(topic))
                 scale = builder.select(changed, spread(factor), scale)
             builder.store(scale, block(scales.data, loop.index), align=8)
-            cells = builder.load(block(own, loop.index), align=2)
-            if table.dtype != types.float64:
-                own_token = builder.select(changed, _FLOATS([1.0] * LANES), _FLOATS(None))
-                cells = builder.fsub(builder.sitofp(cells, _FLOATS), own_token)
-            mass = builder.fmul(builder.fadd(cells, spread(arguments[3])), scale, flags=_FUSED)
+            cells = builder.load(block(own, loop.index), align=8)
+            mass = builder.fmul(cells, scale, flags=_FUSED)
             total = builder.fadd(builder.load(running), mass, flags=_FUSED)
             builder.store(total, running)
             builder.store(total, block(scratch.data, loop.index), align=8)
@@ -106,7 +101,7 @@ def pick(
         for by in (1, 2, 4):
             reached = builder.fadd(reached, shifted(reached, by))
         whole = shuffled(reached, [LANES - 1] * LANES)
-        threshold = builder.fmul(whole, spread(arguments[7]), flags=_FUSED)
+        threshold = builder.fmul(whole, spread(arguments[6]), flags=_FUSED)
         threshold = builder.fsub(threshold, shifted(reached, 1), flags=_FUSED)
 
         counts = cgutils.alloca_once_value(builder, first_topics.type(None))
@@ -119,23 +114,22 @@ def pick(
             count = builder.add(count, shuffled(count, [lane ^ by for lane in range(LANES)]))
         return builder.extract_element(count, ir.IntType(32)(0))
 
-    number = types.float64
-    return types.uint64(unrolled, table, types.uint64, number, factors, changes, sums, number), emit
+    return types.uint64(unrolled, table, types.uint64, factors, changes, sums, types.float64), emit
 
 
 @intrinsic
-def prefetch(_: Any, table: Any, row: Any, column: Any) -> Any:
-    """Ask for a cell's cache line, and go on without waiting."""
+def prefetch(_: Any, table: Any, place: Any) -> Any:
+    """Ask for the cache line at a flat position, and go on without waiting."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         array = context.make_array(table)(context, builder, arguments[0])
-        cell = cgutils.get_item_pointer(context, builder, table, array, arguments[1:])
+        cell = builder.gep(array.data, [arguments[1]])
         flags = [ir.IntType(32)(flag) for flag in (0, 3, 1)]  # to read, to keep, data
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *(flag.type for flag in flags)])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [builder.bitcast(cell, cgutils.voidptr_t), *flags])
 
-    return types.void(table, types.intp, types.intp), emit
+    return types.void(table, types.intp), emit
 
 
 def aligned(shape: tuple[int, ...], dtype: type) -> np.ndarray:

@@ -14,7 +14,7 @@ from mixzoo.inference.mixtures import blocking
 from mixzoo.inference.mixtures.kind import MixtureKind
 from mixzoo.inference.mixtures.posterior import ensemble
 from mixzoo.inference.runtime.devices import Placement
-from mixzoo.inference.topics.kind import TopicKind
+from mixzoo.inference.topics.kind import LDAKind
 from mixzoo.models import (
     LDA,
     DirichletWeights,
@@ -168,7 +168,7 @@ def for_accelerators(traced):
     "case",
     cases(
         *(f"table {name}" for name in MixtureKind.schemes if name != "split-merge"),
-        *(f"lda {name}" for name in TopicKind.schemes),
+        *(f"lda {name}" for name in LDAKind.schemes),
         *("infinite split-merge", "infinite vb", "infinite gibbs", "documents vb", "missing gibbs"),
         quick=["table gibbs", "lda collapsed-gibbs"],
     ),

@@ -17,16 +17,18 @@ from zoo import assert_mean, at_once, cells
 
 from mixzoo import inference
 from mixzoo.data import Corpus
+from mixzoo.diagnostics import exact_posterior
 from mixzoo.diagnostics.sampler_checks.exact import ExactPosterior, all_partitions
 from mixzoo.inference import FitWarning, fit
 from mixzoo.inference.engine.keys import new_key
-from mixzoo.inference.topics.initialisation import RandomLabels
-from mixzoo.inference.topics.kind import TopicKind
+from mixzoo.inference.engine.numba_keys import new_seed, uniform_at
+from mixzoo.inference.topics.initialisation import GivenLabels
+from mixzoo.inference.topics.kind import LDAKind
 from mixzoo.inference.topics.problem import TopicProblem
-from mixzoo.inference.topics.samplers import numba_kernels, numba_steps
+from mixzoo.inference.topics.samplers import numba_steps
 from mixzoo.inference.topics.samplers.gibbs import CollapsedTopicGibbs
 from mixzoo.models import LDA
-from mixzoo.models.lda import tokens_of
+from mixzoo.models.admixture import tokens_of
 from mixzoo.models.weights.partition_priors import canonical
 
 CORPUS = Corpus([[2, 1, 0], [0, 0, 0], [0, 1, 1], [1, 0, 1]])
@@ -44,7 +46,7 @@ KEY = jax.random.key(0)
 def log_polya(counts, prior):
     """For each assignment's counts, with the Dirichlets integrated out."""
     each = gammaln(counts + prior) - gammaln(prior)
-    totals = gammaln(counts.sum(axis=2) + prior.sum()) - gammaln(prior.sum())
+    totals = gammaln(counts.sum(axis=2) + prior.sum(axis=-1)) - gammaln(prior.sum(axis=-1))
     return each.sum(axis=(1, 2)) - totals.sum(axis=1)
 
 
@@ -75,6 +77,45 @@ def test_samplers_visit_assignments_as_the_posterior_says(method):
     assert_mean(result.idata["posterior"]["topics"][:, :, 0, 0], probs @ topics[:, 0, 0])
 
 
+SEEDS = {"a": {"0": 2.0, "2": 0.5}, "b": {"2": 1.5}}
+SEEDED_ETA = ETA + np.array([[2.0, 0, 0.5], [0, 0, 1.5], [0, 0, 0]])
+SEEDED_LOG_JOINT = log_polya(BY_DOCUMENT, np.full(3, 0.5)) + log_polya(BY_WORD, SEEDED_ETA)
+
+
+@pytest.mark.parametrize("method", cells([*GIBBS, "nuts"], quick=[("collapsed-gibbs",)]))
+@pytest.mark.exactness("LDA")
+def test_seeded_samplers_visit_assignments_as_the_posterior_says(method):
+    model = LDA(3, 0.5, ETA, seeds=SEEDS)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\d+ draws diverged", FitWarning)
+        result = fit(model, CORPUS, method, num_chains=2, num_samples=4000, thinning=1)
+    outcome = over_partitions(SEEDED_LOG_JOINT).test(result)
+    assert outcome.passed, outcome.z_scores.abs().nlargest(5)
+    probs = np.exp(SEEDED_LOG_JOINT - logsumexp(SEEDED_LOG_JOINT))
+    labels = result.idata["posterior"]["labels"].values
+    for token, topic in product((0, 4), range(3)):
+        assert_mean(labels[..., token] == topic, probs[ASSIGNMENTS[:, token] == topic].sum())
+
+
+@pytest.mark.parametrize(
+    ("model", "log_joint"),
+    [
+        (LDA(3, ALPHA, ETA), LOG_JOINT),
+        (LDA(3, 0.5, ETA, seeds=SEEDS), SEEDED_LOG_JOINT),
+        (
+            LDA(3, [2, 1, 2], ETA),
+            log_polya(BY_DOCUMENT, np.array([2, 1, 2])) + log_polya(BY_WORD, ETA),
+        ),
+    ],
+)
+def test_exact_posterior_agrees_with_a_sum_over_all_assignments(model, log_joint):
+    found = exact_posterior(model, CORPUS)
+    np.testing.assert_allclose(found.probs, over_partitions(log_joint).probs, atol=1e-12)
+    assert found.log_evidence == pytest.approx(logsumexp(log_joint) + np.log(3 * 2 * 2))
+    with pytest.raises(ValueError, match="11 tokens have too many"):
+        exact_posterior(model, [[5, 5, 1]])
+
+
 @pytest.mark.parametrize("method", cells(GIBBS))
 @pytest.mark.exactness("LDA")
 def test_learnt_concentrations_follow_their_posterior(method):
@@ -93,6 +134,7 @@ def test_learnt_concentrations_follow_their_posterior(method):
     model = LDA(3, dist.Gamma(3.0, 4.0), dist.Gamma(3.0, 4.0))
     result = fit(model, CORPUS, method, num_chains=2, num_samples=4000, thinning=1)
     assert exact.test(result).passed
+    np.testing.assert_allclose(exact_posterior(model, CORPUS).probs, exact.probs, rtol=0.01)
     posterior = result.idata["posterior"]
     of_alpha = np.exp(alphas + logsumexp(etas, axis=0) - exact.log_evidence).sum(axis=1)
     of_eta = np.exp(etas + logsumexp(alphas, axis=0) - exact.log_evidence).sum(axis=1)
@@ -123,24 +165,28 @@ def test_the_kernels_are_exact_in_numpyros_mcmc(name, chain_method):
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("method", GIBBS)
 @pytest.mark.parametrize(("size", "commonest"), [(3, 2**15), (21, 1), (130, 1)])
-def test_a_numba_kernel_makes_the_draws_of_the_jax_sweep(method, size, commonest):
+@pytest.mark.parametrize("seeds", [None, {"a": {"3": 2.5, "39": 0.5}, "b": {"3": 1.0}}])
+def test_a_numba_kernel_makes_the_draws_of_the_jax_sweep(method, size, commonest, seeds):
     rng = np.random.default_rng(0)
-    scheme = TopicKind.schemes[method]
+    scheme = LDAKind.schemes[method]
     corpus = Corpus(rng.poisson(0.7, (30, 40)) * (rng.random((30, 1)) < 0.9))
     corpus = Corpus(corpus.counts + commonest * np.eye(30, 40, 39))
-    problem = TopicProblem.of(LDA(size, rng.gamma(1, size=size), rng.gamma(1, size=40)), corpus)
-    start = RandomLabels.of(problem, rng, on_cpu=False)
+    model = LDA(size, rng.gamma(1, size=size), rng.gamma(1, size=40), seeds=seeds)
+    problem = TopicProblem.of(model, corpus)
+    start = GivenLabels.at_random(problem, rng, on_cpu=False)
     state = CollapsedTopicGibbs().first_state(problem, start, new_key(rng), 0)
     redraw = partial(scheme.redraw, problem.joint, state.counts, state.concentrations, KEY, 0)
     probs = at_once(redraw)[1]
     uniforms = np.random.default_rng(1).random(len(state.labels))
+    if method == "collapsed-gibbs":
+        seed = new_seed(np.random.default_rng(1))
+        uniforms = uniform_at.py_func(seed, np.arange(len(uniforms), dtype=np.uint64))
     expected = jax.jit(scheme.sweep)(problem, state, probs, uniforms)
 
     labelled = numba_steps.labelled_tokens(problem, state.labels)
     same = np.random.default_rng(1)
     if method == "collapsed-gibbs":
-        tables = numba_steps.collapsed_tables(labelled, state.counts)
-        numba_kernels.collapsed_sweep(labelled, *tables, *map(np.array, state.concentrations), same)
+        numba_steps.CollapsedChain(problem.joint, labelled, state.concentrations).sweep(same)
     else:
         numba_steps.sweep_given(labelled, state.concentrations, probs, same, 1)
     assert (expected != state.labels).mean() > 0.3

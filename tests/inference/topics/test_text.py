@@ -11,6 +11,7 @@ from arviz_stats.base import array_stats
 from scipy import stats
 from scipy.special import digamma
 from sklearn.metrics import adjusted_rand_score
+from topic_corpora import BARS, bars
 from zoo import SUBJECTS, cells, two_subjects
 
 from mixzoo.data import Corpus, TextWarning, Tokenizer
@@ -22,14 +23,7 @@ from mixzoo.inference.runtime import memory
 from mixzoo.inference.topics.samplers import numba_steps
 from mixzoo.models import LDA, DPMixture, Multinomial, MultinomialMixture
 
-GRID = np.arange(25).reshape(5, 5)
-BARS = np.eye(25)[np.concatenate([GRID, GRID.T])].mean(axis=1)
 TEXTS = ["" if number in (0, 2, 59) else text for number, text in enumerate(two_subjects(60))]
-
-
-def bars(num_documents):
-    rng = np.random.default_rng(0)
-    return rng.multinomial(100, rng.dirichlet(np.full(10, 0.5), num_documents) @ BARS)
 
 
 @pytest.fixture(
@@ -202,7 +196,11 @@ def test_chains_in_different_modes_are_never_averaged():
     found = fit(LDA(2), counts, num_chains=8)
     mass = found.params["topics"].reshape(2, 3, 4).sum(axis=2)
     np.testing.assert_allclose(np.sort(mass), [[0, 0.5, 0.5], [0, 0, 1]], atol=0.05)
-    assert found.stability.min() < 0.8
+    # A chain in another mode shares half of each topic.
+    drawn = found.idata["posterior"]["topics"].values.mean(axis=1).reshape(8, 2, 3, 4).sum(axis=3)
+    num_apart = (drawn.max(axis=1).argmax(axis=1) != mass.max(axis=0).argmax()).sum()
+    assert num_apart > 0
+    np.testing.assert_allclose(found.stability, 1 - num_apart / 7 / 2, atol=0.01)
 
 
 @pytest.mark.often
@@ -283,7 +281,7 @@ def test_one_long_document_is_not_padded_to(call):
         (lambda: fit(LDA(2, eta=[1, 2]), TEXTS), "eta has shape"),
         (lambda: fit(LDA(2), TEXTS, "em"), "mixtures only.*collapsed-gibbs"),
         (lambda: fit(LDA(2), ["the", "and"]), "no words"),
-        (lambda: fit(LDA(2), TEXTS, init="k-means++"), "For LDA, init"),
+        (lambda: fit(LDA(2), TEXTS, init="k-means++"), "For LDA and HDP, init"),
         (lambda: fit(LDA(2), TEXTS, sample_weight=np.ones(60)), "no sample_weight"),
         (lambda: LDA(2)(given=[3, 4]), "one entry a word"),
     ],

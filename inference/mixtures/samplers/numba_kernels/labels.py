@@ -11,7 +11,7 @@ from .....models.families.numba_posteriors import parts
 from .....models.families.numba_posteriors.layout import Cells, Numbers, Posterior, called
 from .....models.families.numba_posteriors.numerics import folded
 from .....models.families.numba_posteriors.simd import exp, filled, if_below, load, starts, store
-from ....engine.keys import GOLDEN, MULTIPLIERS
+from ....engine.numba_keys import uniform_at
 from ..collapsed_imputation import MOVABLE_SHARE
 from .partition import Partition, Scratch
 from .sweep import choose
@@ -24,10 +24,7 @@ def fill_uniformly(uniforms: Numbers) -> None:
     """From one of Numba's draws by SplitMix64, which unlike that generator vectorises."""
     seed = np.uint64(np.random.random() * 2.0**53)
     for n in range(np.uint64(len(uniforms))):
-        z = seed + n * GOLDEN
-        z = (z ^ z >> np.uint64(30)) * MULTIPLIERS[0]
-        z = (z ^ z >> np.uint64(27)) * MULTIPLIERS[1]
-        uniforms[n] = np.int64((z ^ z >> np.uint64(31)) >> np.uint64(11)) * 2.0**-53
+        uniforms[n] = uniform_at(seed, n)
 
 
 @called

@@ -1,0 +1,44 @@
+"""A fit to documents with fewer draws, each of which has a number for every topic and word."""
+
+from dataclasses import replace
+
+from .datatree import KEPT_STEPS
+from .fit_data import AnyFit, FitData
+
+_LARGE = ("topics", "proportions", "labels")
+
+
+def bytes_of_draws(fit: FitData) -> int:
+    posterior = fit.idata["posterior"]
+    return sum(posterior[name].nbytes for name in _LARGE if name in posterior)
+
+
+def stride_within(fit: FitData, max_bytes: int) -> int:
+    """The least power of two that thins the draws to this size, or to one a chain."""
+    count = fit.idata["posterior"].sizes["draw"]
+    return stride_for(count, max(max_bytes * count // bytes_of_draws(fit), 1))
+
+
+def stride_for(count: int, most: int) -> int:
+    """A power of two, so that a longer run's draws are among a shorter one's."""
+    return 1 << (-(-count // most) - 1).bit_length()
+
+
+def thinned(fit: AnyFit, stride: int) -> AnyFit:
+    """The small variables keep all their draws, in a group of their own."""
+    if stride == 1:
+        return fit
+    idata = fit.idata.copy()
+    if KEPT_STEPS not in idata:
+        small = without_large_draws(fit).idata["posterior"].to_dataset()
+        idata[KEPT_STEPS] = small.drop_vars(["word", "document"], errors="ignore")
+    for name in {"posterior", "sample_stats"} & set(idata.children):
+        some = idata[name].to_dataset().isel(draw=slice(None, None, stride)).copy(deep=True)
+        idata[name] = some.assign_coords(draw=range(some.sizes["draw"]))
+    return replace(fit, idata=idata)
+
+
+def without_large_draws(fit: AnyFit) -> AnyFit:
+    idata = fit.idata.copy()
+    idata["posterior"] = idata["posterior"].to_dataset().drop_vars(_LARGE, errors="ignore")
+    return replace(fit, idata=idata)

@@ -1,0 +1,1 @@
+"""What the hierarchical Dirichlet process adds to the code that it shares with LDA."""

@@ -1,0 +1,48 @@
+"""Merging topics that say the same, which Gibbs sweeps take thousands of steps to do."""
+
+import numpy as np
+
+from ....models.numerics.backend import on_host
+from ....models.numerics.dirichlet import log_rising
+from ..samplers.numba_steps import CollapsedChain
+from .numba_merging import entropy_losses, pooling_gains
+
+
+@on_host()
+def merge_gains(chain: CollapsedChain, used: np.ndarray) -> np.ndarray:
+    """For each pair of the `used` topics, an estimate of the gain in log evidence.
+
+    The log joint alone would favour merging any two topics that overlap, since it ignores the many
+    ways to share tokens between them. The entropy of the labels makes up for that.
+    """
+    alpha, eta = chain.priors()
+    counts = chain.counts()
+    by_document = np.ascontiguousarray(counts.proportions[:, used])
+    by_word = np.ascontiguousarray(counts.topics.T[:, used])
+    labels = chain.labelled.labels
+    numbered = chain.labelled._replace(labels=(used.cumsum() - 1).astype(labels.dtype)[labels])
+    gains = pooling_gains(by_document, alpha[None, used], True)
+    gains += pooling_gains(by_word, eta[:, None], False)
+    gains -= entropy_losses(numbered, by_document, by_word, alpha[used], eta)
+    totals = chain.lists.totals[used]
+    gains += log_rising(eta.sum(), totals) - log_rising(eta.sum(), totals + totals[:, None]) / 2
+    return gains + gains.T
+
+
+def merged(chain: CollapsedChain) -> CollapsedChain:
+    """With the pairs merged that gain by it, the best first, and no topic in two of them."""
+    used = chain.lists.totals > 0
+    topics = np.flatnonzero(used)
+    gains = np.triu(merge_gains(chain, used), 1)
+    names = np.arange(len(used))
+    log_weights = np.array(chain.concentrations.log_weights)
+    is_free = np.ones(len(used), bool)
+    for pair in topics[np.argwhere(gains > 0)[np.argsort(-gains[gains > 0])]]:
+        if is_free[pair].all():
+            is_free[pair] = False
+            names[pair] = pair[0]
+            log_weights[pair] = np.logaddexp(*log_weights[pair]), -np.inf
+    labels = chain.labelled.labels
+    labelled = chain.labelled._replace(labels=names.astype(labels.dtype)[labels])
+    concentrations = chain.concentrations._replace(log_weights=log_weights)
+    return CollapsedChain(chain.joint, labelled, concentrations)

@@ -1,0 +1,91 @@
+"""Finding the topics while a chain warms up. The steps that are kept are plain Gibbs steps.
+
+A Gibbs sampler opens topics slowly, and is slower still to close those that it does not need. So a
+chain starts with too many, and the warm-up hurries the surplus out.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+import jax
+import numpy as np
+
+from ....models.admixture import Sides
+from ....models.hdp import Franchise
+from ...engine.pytrees import label_dtype
+from ...engine.run import Settings
+from ...engine.scheme import Steps
+from ..initialisation import GivenLabels
+from ..problem import TopicProblem
+from ..samplers.gibbs import CollapsedTopicGibbs, TopicGibbs
+from .in_use import least_tokens
+
+if TYPE_CHECKING:
+    from ..samplers.numba_steps import CollapsedChain
+
+FIRST_ALPHA = 0.1  # for each topic of a start
+_FIRST_SWEEPS = 20  # with that alpha, since random labels would teach the chain a huge one
+_SHARE_OF_WARMUP = 0.9
+_MERGING_INTERVAL = 15
+_SHARPENING = 1.1
+"""The power to which β is raised. A topic that others could stand in for then withers, while one
+that the words call for keeps its tokens."""
+
+
+@dataclass(frozen=True)
+class DirectAssignment(CollapsedTopicGibbs):
+    """The collapsed sampler of Teh et al. (2006, section 5.3), on truncated sticks."""
+
+    defaults: ClassVar[Settings] = TopicGibbs.defaults | {"num_samples": 200}
+
+    def cpu_steps(self, problem: TopicProblem) -> Steps | None:
+        from ..samplers.numba_steps import CollapsedSteps  # Numba takes a while to load
+
+        return CollapsedSteps(self.keeps_labels, searching_step)
+
+
+def searching_step(
+    chain: "CollapsedChain", rng: np.random.Generator, step: int, num_warmup: int
+) -> "CollapsedChain":
+    from .merging import merged
+
+    if step >= _SHARE_OF_WARMUP * num_warmup:
+        return chain.step(rng)
+    if step >= _FIRST_SWEEPS:
+        if (step - _FIRST_SWEEPS) % _MERGING_INTERVAL == 0:
+            chain = merged(chain)
+        chain.resample(rng)
+        sharpened = _SHARPENING * chain.concentrations.log_weights
+        sharpened -= np.logaddexp.reduce(sharpened)
+        chain.concentrations = chain.concentrations._replace(log_weights=sharpened)
+    chain.sweep(rng)
+    return chain
+
+
+def first_labels(
+    problem: TopicProblem, rng: np.random.Generator, given: np.ndarray | None, on_cpu: bool
+) -> GivenLabels:
+    """At random among as many topics as could well be in use, or drawn under `given` topics."""
+    joint = jax.device_get(problem.joint)
+    plenty = np.clip(problem.num_tokens / (2 * least_tokens(problem.num_tokens)), 2, joint.size)
+    size = int(plenty) if given is None else len(given)
+    labels = rng.integers(size, size=problem.num_tokens, dtype=label_dtype(joint.size))
+    if given is not None:
+        labels = _drawn_under(given, problem, labels, rng)
+    first: Franchise = joint.first_concentrations
+    log_weights = np.where(np.arange(joint.size) < size, -np.log(size), -np.inf)
+    first = first._replace(log_weights=log_weights.astype(first.log_weights.dtype))
+    if joint.documents.is_learnt:
+        first = first._replace(documents=np.full_like(first.documents, FIRST_ALPHA * size))
+    return GivenLabels(labels, first, on_cpu)
+
+
+def _drawn_under(
+    topics: np.ndarray, problem: TopicProblem, labels: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    from ..samplers.numba_steps import labelled_tokens, sweep_given
+
+    labelled = labelled_tokens(problem, labels, len(topics))
+    for _ in range(_FIRST_SWEEPS):
+        sweep_given(labelled, Sides(FIRST_ALPHA, None), Sides(None, topics), rng, 1)
+    return labelled.labels.view(labels.dtype)

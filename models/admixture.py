@@ -1,0 +1,190 @@
+"""The prior of a topic model over one corpus, in which each document has its own proportions.
+
+Shapes: N documents, K topics, V words.
+"""
+
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from ..data import Corpus
+from .concentration import Concentration, draw_tables
+from .core.arguments import AnyArray, is_traced
+from .core.documents import Documents
+from .core.handlers import exclusive_handlers
+from .core.immutable import Immutable
+from .core.prior import simplex_site
+from .numerics.backend import random, xp
+from .numerics.dirichlet import floored_exp, floored_log, log_marginal
+from .numerics.draws import log_dirichlet
+
+Concentrations = TypeVar("Concentrations")
+
+
+class Sides(NamedTuple):
+    """Something that the documents' proportions have, and the same for the topics."""
+
+    proportions: Any  # counts and parameters: N by K; the concentration α: K
+    topics: Any  # K by V; the concentration η: V, or K by V with seeds
+
+
+class TopicParams(NamedTuple):
+    concentrations: Any
+    logs: Sides
+
+
+class Admixture(Immutable, Generic[Concentrations]):
+    """Dirichlet topics and Dirichlet proportions, whose concentrations may be learnt.
+
+    A subclass says where α comes from. Its "concentrations" are a pytree of its own choosing with
+    the field ``topics``, which holds η. Schemes only pass them back to the methods here.
+    """
+
+    eta: Concentration
+    lengths: AnyArray
+
+    @property
+    def size(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def first_concentrations(self) -> Concentrations:
+        raise NotImplementedError
+
+    @property
+    def learns(self) -> Sides:
+        """Whether the prior of each side changes as the counts do."""
+        raise NotImplementedError
+
+    def exchangeable_groups(self) -> np.ndarray:
+        raise NotImplementedError
+
+    def alpha_of(self, concentrations: Concentrations) -> Array:
+        raise NotImplementedError
+
+    def concentration_sites(self) -> Concentrations:
+        """Declare the NumPyro sites of those that are learnt."""
+        raise NotImplementedError
+
+    def learnt(self, concentrations: Concentrations) -> dict[str, Array]:
+        """Their posterior variables."""
+        raise NotImplementedError
+
+    def log_prior(self, concentrations: Concentrations) -> Array | float:
+        raise NotImplementedError
+
+    def given_tables(
+        self, rng_key: Array, tables: Sides, totals: Sides, current: Concentrations
+    ) -> Concentrations:
+        """A Gibbs update, from each topic's and each word's tables and each Dirichlet's tokens.
+
+        A side that `learns` nothing has None for its tables.
+        """
+        raise NotImplementedError
+
+    def maximise(self, counts: Sides, current: Concentrations) -> Concentrations:
+        """An update that raises their posterior density, given counts that may be fractions."""
+        raise NotImplementedError
+
+    def log_density(self, concentrations: Concentrations) -> Array | float:
+        """The log prior of all that an optimiser estimates among the concentrations."""
+        return self.log_prior(concentrations)
+
+    @property
+    def has_funnels(self) -> bool:
+        return False
+
+    @property
+    def shapes(self) -> Sides:
+        return Sides((len(self.lengths), self.size), (self.size, len(self.eta.value)))
+
+    def dirichlets(self, concentrations: Any) -> Sides:
+        """The parameters of the Dirichlet priors."""
+        return Sides(self.alpha_of(concentrations), self.eta.with_seeds(concentrations.topics))
+
+    # The NumPyro sites
+
+    def sites(self) -> TopicParams:
+        concentrations = self.concentration_sites()
+        alpha, eta = map(jnp.broadcast_to, self.dirichlets(concentrations), self.shapes)
+        topics = simplex_site("topics", eta, "topic", "word")
+        proportions = simplex_site("proportions", alpha, "document", "topic")
+        return TopicParams(concentrations, Sides(floored_log(proportions), floored_log(topics)))
+
+    @exclusive_handlers()
+    def from_sites(self, values: dict[str, Array]) -> TopicParams:
+        with numpyro.handlers.block(), numpyro.handlers.substitute(data=values):
+            return self.sites()
+
+    def in_order_of_sites(self, params: TopicParams) -> TopicParams:
+        """If the program numbers the topics otherwise than a sampler does."""
+        return params
+
+    def site_values(self, params: TopicParams) -> dict[str, Array]:
+        return Sides(*map(floored_exp, params.logs))._asdict() | self.learnt(params.concentrations)
+
+    def off_boundary(self, params: TopicParams) -> TopicParams:
+        """`site_values` keeps the simplices off it already."""
+        return params
+
+    def variables(self, params: TopicParams) -> dict[str, Array]:
+        return self.described(params.concentrations, Sides(*map(xp.exp, params.logs)))
+
+    def described(self, concentrations: Concentrations, probs: Sides) -> dict[str, Any]:
+        """The posterior variables, in NumPy or in JAX as they come."""
+        weights = self.shares_of_tokens(probs.proportions)
+        own = {"weights": weights, "topics": probs.topics, "proportions": probs.proportions}
+        return own | self.learnt(concentrations)
+
+    def shares_of_tokens(self, proportions: Any) -> Any:
+        return self.lengths @ proportions / self.lengths.sum()
+
+    # Given the counts of tokens
+
+    def conditioned(self, concentrations: Concentrations, counts: Sides) -> Sides:
+        """The parameters of the Dirichlet posteriors."""
+        each = zip(self.dirichlets(concentrations), counts, strict=True)
+        return Sides(*(prior + own for prior, own in each))
+
+    def draw(self, rng_key: Array, concentrations: Concentrations, counts: Sides) -> TopicParams:
+        logs = map(log_dirichlet, random.split(rng_key), self.conditioned(concentrations, counts))
+        return TopicParams(concentrations, Sides(*logs))
+
+    def log_marginal(self, concentrations: Concentrations, counts: Sides) -> Array:
+        """The log probability of the tokens in their order, with their topics."""
+        by_document, by_topic = map(log_marginal, self.dirichlets(concentrations), counts)
+        return by_document + by_topic + self.log_prior(concentrations)
+
+    def resample(
+        self, rng_key: Array, counts: Sides, current: Any, num_tokens: int
+    ) -> Concentrations:
+        """A Gibbs update of the concentrations, with the Dirichlets integrated out."""
+        rng_key, *keys = random.split(rng_key, 3)
+        shares = (self.alpha_of(current), current.topics)
+        each = zip(self.learns, keys, counts, shares, self.dirichlets(current), strict=True)
+        tables = (draw_tables(*rest, num_tokens) if learns else None for learns, *rest in each)
+        totals = Sides(*(side.sum(axis=1) for side in counts))
+        return self.given_tables(rng_key, Sides(*tables), totals, current)
+
+
+def log_likelihood(logs: Sides, documents: Documents) -> Array:
+    """Each document's log probability, with its tokens' topics summed out."""
+    by_word = logs.topics.T
+
+    def add(sums: Array, owners: Array, words: Array, counts: Array) -> tuple[Array, None]:
+        each = logsumexp(logs.proportions[owners] + by_word[words], axis=1)
+        return sums.at[owners].add(counts * each), None
+
+    return documents.fold(add, jnp.asarray(documents.log_orders))[0]
+
+
+def tokens_of(corpus: Corpus) -> tuple[np.ndarray, np.ndarray]:
+    """Each token's document and word, in the order of the site ``labels``."""
+    if is_traced(corpus):
+        raise ValueError("The number of tokens sets a shape. Pass the corpus itself, not traced.")
+    owners = np.repeat(np.arange(len(corpus), dtype=np.int32), corpus.lengths)
+    return owners, np.repeat(corpus.counts.indices, corpus.counts.data)
