@@ -8,6 +8,7 @@ from . import texts
 from .terminal import notify, say, show_table
 
 if TYPE_CHECKING:
+    from ..diagnostics.reporting.effects import AllEffects
     from ..inference import Fit
 
 _NUM_CLUSTERS = 12
@@ -15,6 +16,7 @@ _NUM_TOPICS = 20
 _NUM_OUTLIERS = 5
 _NUM_FINDINGS = 6
 _NUM_TERMS = 12
+_NUM_EFFECTS = 4
 
 
 def show_fit(result: "Fit") -> None:
@@ -46,6 +48,18 @@ def show_classes(result: "Fit", outcomes: pd.DataFrame, notes: list[str]) -> Non
         say("Outcomes by class, corrected for misclassification, with 95% intervals:")
         show_table(outcome_table(outcomes), _NUM_TERMS)
     for note in notes:
+        notify("Warning", note)
+
+
+def show_effects(related: "AllEffects") -> None:
+    for one in related.each:
+        name = one.course.covariate.name
+        if one.clearest.empty:
+            say(f"No topic clearly differs, or has a straight trend, by {name}.")
+        else:
+            say(f"The clearest changes, in percentage points {one.unit}, with 95% intervals:")
+            show_table(one.clearest.head(_NUM_EFFECTS))
+    for note in related.notes:
         notify("Warning", note)
 
 

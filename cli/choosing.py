@@ -1,8 +1,9 @@
-"""The model for a file when --model is not given: of its numbers, or else of what it has."""
+"""The model for a file when --model is not given: of its numbers, its texts or its categories."""
 
 import copy
 import re
 import warnings
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
@@ -12,18 +13,35 @@ from ..data.files import opened
 from ..data.reading import TableFile
 from ..data.roles import MAX_CATEGORIES, Role
 from . import tables
-from .flags import Declared, Model, Source
+from .declaring import TOPIC_FLAGS
+from .flags import Declared, Model, Source, TableColumns
 from .terminal import notify
 
 _OF_DOCUMENTS = (".jsonl", ".ndjson", ".ldac", ".lda-c", ".mtx")
 _OF_TABLES = (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".sav", ".zsav", ".dta", ".parquet", ".npy")
+_METHODS_OF_HDP = ("auto", "collapsed-gibbs", "vb", "online-vb")
+_MOST_CODES = 2  # columns of whole numbers, such as a year and a rating, beside documents
+_WORDS_OF_A_DOCUMENT = 15  # on average over all rows; a column of remarks has fewer
 _NUM_LOOKED_AT = 1000
 _WORDS_OF_A_TEXT = 4  # on average; a category's name has fewer
 
 
-def holds_documents(path: Path, source: Source) -> bool:
+def topic_model(declared: Declared, components: str, method: str) -> Model:
+    """HDP, unless a flag asks for what only LDA has."""
+    asks_for_lda = components != "auto" or declared.alpha or declared.seeds
+    return Model.lda if asks_for_lda or method not in _METHODS_OF_HDP else Model.hdp
+
+
+def holds_documents(path: Path, source: Source, declared: Declared) -> bool:
     """Whether the file's name, or a flag that says how to read it, leaves no doubt of that."""
-    return path.is_dir() or _suffix(path) in _OF_DOCUMENTS or any(vars(source.text).values())
+    is_told = any(vars(source.text).values()) or declared.seeds is not None
+    return path.is_dir() or _suffix(path) in _OF_DOCUMENTS or is_told
+
+
+def with_class_covariates(chosen: TableColumns, declared: Declared) -> TableColumns:
+    """What --covariates means for a table, outside a regression."""
+    named = [*(chosen.class_covariates or ()), *filter(None, [declared.covariates])]
+    return replace(chosen, class_covariates=named or None)
 
 
 def is_prose(path: Path) -> bool:
@@ -39,31 +57,50 @@ def is_prose(path: Path) -> bool:
     return is_ragged and sum(lengths) >= max(_WORDS_OF_A_TEXT * len(words), 5 * numerals, 1)
 
 
-def model_for(file: TableFile, cells: pd.DataFrame, source: Source) -> Model:
-    """Gaussian also where nothing suits, which is then refused as usual."""
+def model_for(
+    file: TableFile, cells: pd.DataFrame, source: Source, declared: Declared
+) -> Model | None:
+    """None for documents. Gaussian also where nothing suits, which is then refused as usual."""
+    chosen = source.chosen if declared.response else with_class_covariates(source.chosen, declared)
+    may_be_text = Path(file.path).is_file() and not (
+        source.chosen.columns or source.chosen.concern_classes
+    )
     for some in (cells.head(_NUM_LOOKED_AT), cells):  # the first rows nearly always settle it
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the reading that counts will warn
-            choice = tables.choose(
-                copy.deepcopy(file), some, source.chosen, Declared(Model.mixed), True
-            )
-        if Role.numbers in (choice.roles[name] for name in choice.used):
-            return Model.gaussian
-    is_text = is_prose(Path(file.path)) or any(
-        map(_is_free_text, (one for _, one in choice.frame.items()))
-    )
-    is_text = is_text and not source.chosen.concern_classes
-    if is_text and not source.chosen.columns and Path(file.path).is_file():
-        return Model.lda
+            choice = tables.choose(copy.deepcopy(file), some, chosen, Declared(Model.mixed), True)
+        if numbers := [name for name in choice.used if choice.roles[name] == Role.numbers]:
+            is_text = may_be_text and _are_documents(choice.frame, numbers, source, declared)
+            return None if is_text else Model.gaussian
+    if may_be_text and (
+        is_prose(Path(file.path)) or any(_is_free_text(one) for _, one in choice.frame.items())
+    ):
+        return None
     return Model.categorical if choice.used else Model.gaussian
 
 
-def _is_free_text(cells: pd.Series) -> bool:
+def _are_documents(
+    frame: pd.DataFrame, numbers: list[str], source: Source, declared: Declared
+) -> bool:
+    """Long texts, whose few numbers are no measurements, and of which no flag asks a mixture."""
+    of_topics = {"covariates", *(flag for own in TOPIC_FLAGS.values() for flag in own)}
+    flags = vars(declared) | vars(source.table) | vars(source.chosen) | {"categories": None}
+    if any(value is not None for flag, value in flags.items() if flag not in of_topics):
+        return False
+    if len(numbers) > _MOST_CODES or (frame[numbers] % 1 > 0).any(axis=None):
+        return False
+    return any(
+        _is_free_text(one, _WORDS_OF_A_DOCUMENT / one.notna().mean())
+        for _, one in frame.dropna(axis=1, how="all").items()
+    )
+
+
+def _is_free_text(cells: pd.Series, least_words: float = _WORDS_OF_A_TEXT) -> bool:
     """A long answer that many rows repeat is a category."""
     texts = cells.dropna().astype(str)
     return (
         texts.nunique() > min(len(texts) / 2, MAX_CATEGORIES)
-        and texts.str.split().str.len().mean() >= _WORDS_OF_A_TEXT
+        and texts.str.split().str.len().mean() >= least_words
     )
 
 

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from . import answers, inputs, outputs, process, tables
+from . import answers, choosing, inputs, outputs, process, tables
 from .declaring import build_families, build_model, counts_in, families_in, names_in, note_unused
 from .flags import (
     Components,
@@ -84,7 +84,8 @@ def fit(
     from .. import inference
 
     streamed = method == "online-vb" and source.chosen.weights is None
-    rows, declared = inputs.read_data(data, source, declared, streamed)
+    for_text = choosing.topic_model(declared, components, method)
+    rows, declared = inputs.read_data(data, source, declared, streamed, for_text)
     model = build_model(declared, components, rows.found)
     folder = folder.for_fit(model, rows)
     outputs.check_free(folder.paths, force)
@@ -138,6 +139,7 @@ def resume(
             earlier, data, table, text, encoding, id, weights, bool(drop_missing_covariates)
         )
     )
+    rows = outputs.with_saved_covariates(rows, earlier)
     folder = folder.for_fit(earlier.model, rows)
     outputs.check_free(folder.paths, force or in_place)
     keeping = replace(keeping, save_data=keeping.save_data and has_data)

@@ -10,6 +10,11 @@ from .terminal import notify
 
 DEFAULT_TOPICS = 10
 
+TOPIC_FLAGS = {
+    Model.lda: ("alpha", "eta", "seeds"),
+    Model.hdp: ("concentration", "document_concentration", "eta", "truncation"),
+}
+
 _NOT_OF_FAMILIES = ("model", "concentration", "truncation")
 _LISTS = ("covariates", "shared")
 
@@ -72,10 +77,10 @@ def build_model(declared: Declared, components: str, found: Found, family: Any =
         raise ValueError(f"--components is {components!r}. Give a number from 1 up, or auto.")
     arguments = dict(vars(declared))
     name = arguments.pop("model")
-    if name == Model.lda:
-        priors = {prior: arguments.pop(prior) for prior in ("alpha", "eta")}
+    if name in TOPIC_FLAGS:
+        own = {flag: arguments.pop(flag) for flag in TOPIC_FLAGS[name]}
         refuse(arguments, name)
-        return _lda(components, priors)
+        return (_lda if name == Model.lda else _hdp)(components, **own)
     concentration = arguments.pop("concentration")
     truncation = arguments.pop("truncation")
     if family is None:
@@ -190,19 +195,45 @@ def _product(kinds: dict[str, list[str]], arguments: dict[str, Any]) -> Any:
     return Product(*((_family(kind, own[kind]), names) for kind, names in kinds.items()))
 
 
-def _lda(components: str, priors: dict[str, str | None]) -> Any:
-    from numpyro.distributions import Gamma
-
+def _lda(components: str, seeds: list[str] | None, **priors: str | None) -> Any:
     from ..models import LDA
 
+    seeded = _seeds(seeds or [])
     if components == "auto":
+        components = str(max(DEFAULT_TOPICS, len(seeded) + 1))
         notify(
-            "Note",
-            f"LDA cannot learn its number of topics. Using {DEFAULT_TOPICS}: see --components.",
+            "Note", f"LDA cannot learn its number of topics. Using {components}: see --components."
         )
-    given = {
-        name: Gamma(1.0, 1.0) if text == "learn" else numbers(f"--{name}", text)
+    return LDA(int(components), seeds=seeded or None, **_concentrations(priors))
+
+
+def _hdp(components: str, truncation: int | None, **priors: str | None) -> Any:
+    from ..models import HDP
+
+    if components != "auto":
+        raise ValueError(
+            "--model hdp learns its number of topics. To set or compare numbers, use --model lda."
+        )
+    sticks: dict[str, Any] = {} if truncation is None else {"truncation": truncation}
+    return HDP(**_concentrations(priors), **sticks)
+
+
+def _concentrations(priors: dict[str, str | None]) -> dict[str, Any]:
+    from numpyro.distributions import Gamma
+
+    return {
+        name: Gamma(1.0, 1.0) if text == "learn" else numbers(f"--{name.replace('_', '-')}", text)
         for name, text in priors.items()
         if text is not None
     }
-    return LDA(DEFAULT_TOPICS if components == "auto" else int(components), **given)
+
+
+def _seeds(entries: list[str]) -> dict[str, list[str]]:
+    """A topic that is named twice has the words of both."""
+    found: dict[str, list[str]] = {}
+    for entry in entries:
+        name, _, words = entry.partition("=")
+        if not (name.strip() and all(names_in(words))):
+            raise ValueError(f"--seeds is {entry!r}. Give a name and words, as in war=army,troops.")
+        found.setdefault(name.strip(), []).extend(names_in(words))
+    return found

@@ -24,10 +24,11 @@ class Model(StrEnum):
     mixed = "mixed"
     multinomial = "multinomial"
     lda = "lda"
+    hdp = "hdp"
 
     @property
     def textual(self) -> bool:
-        return self in (Model.lda, Model.multinomial)
+        return self in (Model.lda, Model.hdp, Model.multinomial)
 
     @property
     def is_regression(self) -> bool:
@@ -52,8 +53,10 @@ def _run(text: str) -> Any:
     return typer.Option(help=text, rich_help_panel="Length of the run")
 
 
-def _text(text: str) -> Any:
-    return typer.Option(help=text, rich_help_panel="Documents (--model lda or multinomial)")
+def _text(text: str, *names: str) -> Any:
+    return typer.Option(
+        *names, help=text, rich_help_panel="Documents (--model hdp, lda or multinomial)"
+    )
 
 
 def _classes(text: str, *names: str) -> Any:
@@ -74,8 +77,8 @@ Components = Annotated[
 Family = Annotated[
     Model | None,
     typer.Option(
-        help=f"The components' family, or lda: {', '.join(Model)}. Default: gaussian, or "
-        "categorical or lda for a file without numbers.",
+        help=f"The components' family, or a topic model: {', '.join(Model)}. Default: gaussian; "
+        "categorical for a file without numbers; hdp for documents.",
         metavar="NAME",
     ),
 ]
@@ -146,7 +149,12 @@ class TextFile:
 
 @dataclass(frozen=True)
 class Words:
-    stop_words: Annotated[str | None, _text("english (the default), none, or a file.")] = None
+    stop_words: Annotated[
+        str | None, _text("Languages or files, with commas, or none. Default: english.")
+    ] = None
+    phrases: Annotated[bool | None, _text("Join words that often stand together.", "--phrases")] = (
+        None
+    )
     min_df: Annotated[str | None, _text("Keep words in at least this many documents.")] = None
     max_df: Annotated[str | None, _text("And in at most this many. 0.5 is half.")] = None
 
@@ -185,15 +193,24 @@ class Declared:
     ] = None
     covariates: Annotated[
         str | None,
-        typer.Option(help="Regression: those others; by default all. Else: --class-covariates."),
+        typer.Option(
+            help="Regression: those others; by default all. Documents: the columns that the "
+            "topics are related to. Else: --class-covariates."
+        ),
     ] = None
     shared: Annotated[
         str | None, typer.Option(help="Regression: covariates whose coefficients all share.")
     ] = None
+    seeds: Annotated[
+        list[str] | None, _text("LDA: a topic's name and words, as in war=army,troops. Repeat it.")
+    ] = None
     alpha: Annotated[str | None, _prior("LDA: per topic, or the word learn.")] = None
-    eta: Annotated[str | None, _prior("LDA: per word, or the word learn.")] = None
+    eta: Annotated[str | None, _prior("LDA, HDP: per word, or the word learn.")] = None
     concentration: Annotated[
         str | None, _prior("Of the prior on the weights. Default: 1, or learnt under auto.")
+    ] = None
+    document_concentration: Annotated[
+        str | None, _prior("HDP: of each document's proportions. Default: learnt.")
     ] = None
     truncation: Annotated[
         int | None, _prior("Under auto: the number of sticks, for the methods that use them.")

@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from ..data import Stream, read_corpus
+from ..data import Stream
+from ..data.corpus_files import with_other_columns
 from ..data.reading import TableFile
 from . import choosing, tables, texts
+from .covariates import covariates_among
 from .declaring import note_unused, refuse
 from .flags import Declared, Model, Source, TableForm, TextFile
 from .outputs import CHECKPOINT_FILE, FIT_FILE
@@ -21,42 +23,52 @@ if TYPE_CHECKING:
 
 
 def read_data(
-    path: Path, source: Source, declared: Declared, streamed: bool = False
+    path: Path,
+    source: Source,
+    declared: Declared,
+    streamed: bool = False,
+    for_text: Model = Model.lda,
 ) -> tuple[Rows, Declared]:
     """A table or a corpus, as the model needs; and that model, if it was left to be chosen."""
-    if declared.covariates and not (
+    of_classes = declared.covariates and not (
         declared.response or (declared.model and declared.model.is_regression)
-    ):
-        named = [*(source.chosen.class_covariates or ()), declared.covariates]
-        source = replace(source, chosen=replace(source.chosen, class_covariates=named))
-        declared = replace(declared, covariates=None)
-    streamed = streamed and not source.chosen.concern_classes
-    model, table = settled_model(path, source, declared, streamed)
+    )
+    streamed = streamed and not (source.chosen.concern_classes or of_classes)
+    model, table = settled_model(path, source, declared, streamed, for_text)
     declared = replace(declared, model=model)
     if table is None:
-        return read_documents(path, source, model, streamed), declared
+        rows = read_documents(path, source, model, streamed, declared.covariates)
+        return rows, replace(declared, covariates=None)
+    chosen = source.chosen
+    if of_classes:
+        chosen = choosing.with_class_covariates(chosen, declared)
+        declared = replace(declared, covariates=None)
     read = tables.streamed_rows if streamed else tables.rows_to_fit
-    return read(*table, source.chosen, declared), declared
+    return read(*table, chosen, declared), declared
 
 
 def settled_model(
-    path: Path, source: Source, declared: Declared, streamed: bool = False
+    path: Path,
+    source: Source,
+    declared: Declared,
+    streamed: bool = False,
+    for_text: Model = Model.hdp,
 ) -> tuple[Model, tuple[TableFile, pd.DataFrame] | None]:
     """The model and, unless it is of documents, the table with its cells or their first block."""
     model = declared.model
     table = None
-    if model is None and choosing.holds_documents(path, source):
-        model = Model.lda
+    if model is None and choosing.holds_documents(path, source, declared):
+        model = for_text
     if not (model and model.textual):
         file = tables.open_table(path, source.table, source.encoding)
         with warnings.catch_warnings(record=True) as heard:  # of no interest if it is no table
             try:
                 table = file, next(iter(tables.blocks_of(file))) if streamed else file.cells()
-                model = model or choosing.model_for(*table, source)
+                model = model or choosing.model_for(*table, source, declared) or for_text
             except ValueError:
                 if model or not choosing.is_prose(path):
                     raise
-                model = Model.lda
+                model = for_text
         if not model.textual:
             refuse(vars(source.text) | vars(source.words), model)
             for one in heard:
@@ -66,17 +78,21 @@ def settled_model(
     return model, None if model.textual else table
 
 
-def read_documents(path: Path, source: Source, model: Model, streamed: bool = False) -> Rows:
-    refuse(vars(source.table) | vars(source.chosen), model)
+def read_documents(
+    path: Path, source: Source, model: Model, streamed: bool = False, covariates: str | None = None
+) -> Rows:
+    refuse(vars(source.table) | vars(source.chosen) | {"categories": None}, model)
     options = texts.reading_options(source.encoding, **vars(source.text), **vars(source.words))
     if streamed and path.is_file():
         with suppress(ValueError):  # a format that cannot be streamed is read whole
             stream = Stream.of_corpus(path, **options)
             texts.announce(next(iter(stream)), source.words.stop_words, "The first batch is")
+            note_unused({"categories": source.chosen.categories}, "a stream has no covariates")
             return Rows(stream, batches=Stream(lambda: map(Rows, stream)))
-    corpus = read_corpus(path, **options)
+    corpus, others = with_other_columns(path, **options)
     texts.announce(corpus, source.words.stop_words)
-    return Rows(corpus)
+    found = covariates_among(others, path, covariates, source.chosen.categories)
+    return Rows(corpus, covariates=found, adjusted=covariates is not None)
 
 
 def read_for(

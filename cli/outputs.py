@@ -19,12 +19,16 @@ from .tables import Rows
 from .terminal import notify, say
 
 if TYPE_CHECKING:
+    from ..diagnostics.reporting.effects import AllEffects
     from ..inference import Fit
 
 FIT_FILE = "fit.nc"
 CHECKPOINT_FILE = "checkpoint.nc"
 ODDS_FILE = "odds_ratios.csv"
 OUTCOMES_FILE = "outcomes.csv"
+EFFECTS_FILE = "topic_effects.csv"
+
+_BYTES_OF_DRAWS = 8 * 2**20  # of topics and proportions, in a saved fit to documents
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,7 @@ class Folder:
     def for_fit(self, model: Any, rows: Rows) -> "Folder":
         has_odds = not model.textual and model.weights.covariate_names and model.weights.size > 1
         tables = (ODDS_FILE,) * bool(has_odds) + (OUTCOMES_FILE,) * (not rows.outcomes.empty)
+        tables += (EFFECTS_FILE,) * (not rows.covariates.empty)
         return replace(self, textual=model.textual, tables=tables)
 
     @property
@@ -132,9 +137,10 @@ def with_other_columns(result: "Fit", rows: Rows) -> "Fit":
     import xarray as xr
 
     from ..diagnostics.reporting.classes import OUTCOMES
+    from ..diagnostics.reporting.effects import COVARIATES, as_covariates
     from ..diagnostics.reporting.tables import LEFT_OUT, as_group
 
-    if rows.names is None and rows.left_out.empty and rows.outcomes.empty:
+    if rows.names is None and rows.left_out.empty and rows.outcomes.empty and rows.covariates.empty:
         return result
     idata = result.idata.copy()
     if rows.names is not None:
@@ -145,6 +151,8 @@ def with_other_columns(result: "Fit", rows: Rows) -> "Fit":
         idata[LEFT_OUT] = as_group(rows.left_out)
     if not rows.outcomes.empty:
         idata[OUTCOMES] = as_group(rows.outcomes)
+    if not rows.covariates.empty:
+        idata[COVARIATES] = as_covariates(rows.covariates, rows.adjusted)
     return replace(result, idata=idata)
 
 
@@ -165,6 +173,13 @@ def saved_rows(result: "Fit") -> Rows:
         outcomes=saved_frame(result, OUTCOMES),
         num_dropped=num_dropped(result),
     )
+
+
+def with_saved_covariates(rows: Rows, result: "Fit") -> Rows:
+    from ..diagnostics.reporting.effects import saved_covariates
+
+    covariates, adjusted = saved_covariates(result)
+    return replace(rows, covariates=covariates, adjusted=adjusted)
 
 
 def checkpoints(folder: Folder, rows: Rows, keeping: Keeping) -> dict[str, Any]:
@@ -224,8 +239,10 @@ def deliver(
     parameters: bool = False,
 ) -> None:
     """Write the result files, the fit itself first, and only then print the answer."""
-    from ..diagnostics import report, summary
+    from ..diagnostics import summary
     from ..diagnostics.reporting.classes import outcomes_of
+    from ..diagnostics.reporting.effects import all_effects
+    from ..diagnostics.reporting.page import write_report
     from ..inference.inspection import about
 
     folder.path.mkdir(parents=True, exist_ok=True)
@@ -237,10 +254,11 @@ def deliver(
         failures = _attempted(partial(_save, result, folder, save_data), write_labels)
         table = summary(result)
         outcomes, notes = outcomes_of(result)
+        related = all_effects(result)
         failures += _attempted(
             partial(_write_parameters, result, table, folder.path),
-            partial(_write_classes, result, outcomes, folder),
-            partial(report, result, folder.path / "report.html", title=title),
+            partial(_write_tables, result, outcomes, related, folder),
+            partial(write_report, result, folder.path / "report.html", title, None, None, related),
         )
         if verbose:
             answers.show_objective(result)
@@ -248,6 +266,7 @@ def deliver(
             answers.show_parameters(table)
         answers.show_fit(result)
         answers.show_classes(result, outcomes, notes)
+        answers.show_effects(related)
         for error in failures[1:]:
             notify("Error", str(error))
         if failures:
@@ -271,15 +290,30 @@ def _attempted(*writers: Callable[[], object]) -> list[OSError]:
 
 
 def _save(result: "Fit", folder: Folder, save_data: bool) -> None:
+    from ..inference.inspection import about
+
+    if result.model.textual:
+        before = result.idata["posterior"]
+        result = about(result).with_fewer_draws(_BYTES_OF_DRAWS)
+        if (after := result.idata["posterior"]).nbytes < before.nbytes:
+            kept = after.sizes["draw"] * ("topics" in after)
+            notify(
+                "Note",
+                f"To stay small, {FIT_FILE} keeps {kept} of a chain's {before.sizes['draw']} "
+                "draws of the topics. The estimates and their intervals are whole.",
+            )
     result.save(folder.path / FIT_FILE, save_data and folder.rank is None)
     (folder.path / CHECKPOINT_FILE).unlink(missing_ok=True)
 
 
-def _write_classes(result: "Fit", outcomes: pd.DataFrame, folder: Folder) -> None:
+def _write_tables(
+    result: "Fit", outcomes: pd.DataFrame, related: "AllEffects", folder: Folder
+) -> None:
     from ..diagnostics import odds_ratios
 
     for name in folder.tables:
         table = odds_ratios(result) if name == ODDS_FILE else outcomes
+        table = related.table if name == EFFECTS_FILE else table
         safe = table.map(lambda cell: texts.as_text(cell) if isinstance(cell, str) else cell)
         write_csv(safe, folder.path / name)
 
@@ -291,6 +325,6 @@ def _write_parameters(result: "Fit", table: pd.DataFrame, out: Path) -> None:
     write_csv(table, out / "parameters.csv", index=True)
     if isinstance(result, TextFit):
         words = result.top_words(50)
-        write_csv(
-            words.assign(word=words["word"].map(texts.as_text)), out / "topics.csv", index=True
-        )
+        words = words.assign(word=words["word"].map(texts.as_text))
+        safe = words.rename(lambda topic: texts.as_text(str(topic)), level="topic")
+        write_csv(safe, out / "topics.csv", index=True)

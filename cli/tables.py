@@ -39,6 +39,8 @@ class Rows:
     classes: ClassColumns = field(default_factory=ClassColumns)
     known: pd.Series | None = None
     outcomes: pd.DataFrame = field(default_factory=pd.DataFrame)
+    covariates: pd.DataFrame = field(default_factory=pd.DataFrame)  # of documents
+    adjusted: bool = False  # whether their effects are for each other
     num_dropped: int = 0  # for a missing covariate. The rest then have names
 
     @property
@@ -105,7 +107,7 @@ def choose(
     text = [name for name in text if name != flags.weights and name not in aside]
     text += [*every_category, *filter(None, [classes.groups])]
     frame = file.typed(cells, wanted, [name for name in text if name != flags.weights])
-    frame = _with_categories(frame, [n for n in every_category if is_regression or n in aside])
+    frame = with_categories(frame, [n for n in every_category if is_regression or n in aside])
     roles = roles_of(frame, counted=flags.weights is not None) | dict.fromkeys(ids, Role.ids)
     suited = (Role.numbers, Role.categories) if takes_levels else (Role.numbers,)
     used = asked or [name for name in wanted if roles[name] in suited or name in needed]
@@ -145,7 +147,7 @@ def _with_roles(file: TableFile, cells: pd.DataFrame, declared: Declared) -> lis
     return found
 
 
-def _with_categories(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+def with_categories(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     """A regression would take numerals for numbers. Their levels are in the order of those."""
     for name in (name for name in names if not isinstance(frame[name].dtype, pd.CategoricalDtype)):
         levels = frame[name].dropna().unique()
@@ -225,7 +227,7 @@ def streamed_rows(
         for cells in blocks:
             names = None if choice.id is None else row_names(cells, choice.id)
             typed = file.typed(cells, choice.used, covariates)
-            yield Rows(_with_categories(typed, covariates), names)
+            yield Rows(with_categories(typed, covariates), names)
 
     data = Stream(lambda: (rows.data for rows in batches()))
     return Rows(data, kinds=kinds_in(choice, declared), batches=Stream(batches))
@@ -241,6 +243,9 @@ def announce(file: TableFile, cells: pd.DataFrame, choice: Choice, flags: TableC
         listed = ", ".join(f"{name} ({role})" for name, role in choice.left_out.items())
         hint = ", and --model mixed takes categories" * (
             Role.categories in choice.left_out.values()
+        )
+        hint += ". --text-column fits the topics of a text" * (
+            Role.text in choice.left_out.values()
         )
         notify("Note", f"Left out of the model: {listed}. --columns chooses{hint}.")
 

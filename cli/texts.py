@@ -12,7 +12,8 @@ import pandas as pd
 from ..data import Corpus, Tokenizer, read_corpus
 from ..data.files import STANDARD_INPUT
 from ..data.parsing.decoding import read_text
-from .declaring import numbers
+from ..data.words.stop_words import LANGUAGES, code_of, stop_words_of
+from .declaring import names_in, numbers
 from .flags import TextFile
 from .terminal import notify
 
@@ -27,11 +28,14 @@ def reading_options(
     text_column: str | None,
     vocabulary: Path | None,
     stop_words: str | None = None,
+    phrases: bool | None = None,
     min_df: str | None = None,
     max_df: str | None = None,
 ) -> dict[str, Any]:
     """The keywords of `read_corpus`."""
-    tokenizer = None if stop_words is None else Tokenizer(_stop_words(stop_words))
+    tokenizer = None
+    if stop_words is not None or phrases:
+        tokenizer = Tokenizer(_stop_words(stop_words or "english"), phrases=bool(phrases))
     limits = {
         name: _limit(name, text) for name, text in (("min_df", min_df), ("max_df", max_df)) if text
     }
@@ -69,17 +73,31 @@ def announce(corpus: Corpus, stop_words: str | None, opening: str = "Read") -> N
     empty = (corpus.lengths == 0).sum()
     remarks = [f"{opening} a c{repr(corpus)[2:-1]} {_source(corpus)}."]
     remarks += [f"{empty:,} are empty, and keep their place."] if empty else []
+    if corpus.tokenizer and corpus.tokenizer.segmented:
+        remarks += ["Spaces separate its Chinese or Japanese words."]
+    if corpus.tokenizer and corpus.tokenizer.phrases:
+        remarks += [f"{len(corpus.tokenizer.phrases):,} phrases were joined."]
     if corpus.tokenizer and stop_words is None:
         remarks += ["English stop words were left out: see --stop-words."]
     notify("Note", " ".join(remarks))
 
 
-def _stop_words(text: str) -> Any:
-    if text in ("english", "none"):
-        return None if text == "none" else text
-    if not Path(text).exists():
-        raise ValueError(f"--stop-words is {text!r}. Give english, none, or a file of words.")
-    return read_text(Path(text)).replace(",", " ").split()
+def _stop_words(text: str) -> list[str]:
+    """A file comes before a language of the same name, but for English."""
+    if text == "none":
+        return []
+    words: list[str] = []
+    for name in [text] if Path(text).exists() else names_in(text):
+        if name != "english" and Path(name).exists() and not Path(name).is_dir():
+            words += read_text(Path(name)).replace(",", " ").split()
+        elif code_of(name):
+            words += stop_words_of(name)
+        else:
+            raise ValueError(
+                f"--stop-words is {text!r}. Give none, a file of words, or a language: "
+                f"{', '.join(LANGUAGES)}."
+            )
+    return words
 
 
 def _limit(name: str, text: str) -> float:

@@ -6,7 +6,7 @@ from .datasets import load
 from .reading import read_table
 from .streams import Stream
 from .table import TableWarning
-from .tokenizer import Tokenizer
+from .words.tokenizer import Tokenizer
 
 __all__ = [
     "Corpus",

@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import regex
 from scipy import sparse
 
 from .containers import holds_numbers, unwrapped
 from .corpus import SEVERAL_WORDS, Corpus, TextWarning, of_documents
-from .tokenizer import Tokenizer
+from .words.tokenizer import Tokenizer, with_function_of
+
+_SEVERAL_HAN = regex.compile(r"\p{Han}.|.\p{Han}")
 
 
 def as_corpus(data: Any, like: Corpus | None = None) -> Corpus:
@@ -30,15 +33,18 @@ def as_corpus(data: Any, like: Corpus | None = None) -> Corpus:
     if corpus.vocabulary == like.vocabulary:
         return corpus
     if corpus.texts is not None and corpus is data:
-        corpus = Corpus.from_texts(corpus.texts, tokenizer=_tokenizer_for(like), names=corpus.names)
+        tokenizer = with_function_of(_tokenizer_for(like), corpus.tokenizer)
+        corpus = Corpus.from_texts(corpus.texts, tokenizer=tokenizer, names=corpus.names)
     return _matched(corpus, like)
 
 
 def _tokenizer_for(like: Corpus) -> Tokenizer:
     """Where the known words came from no tokenizer of ours, one that keeps all that they might."""
-    return like.tokenizer or Tokenizer(
-        None, all(word == word.lower() for word in like.vocabulary), 1
-    )
+    if like.tokenizer:
+        return like.tokenizer
+    lowercase = all(word == word.lower() for word in like.vocabulary)
+    has_han_words = any(map(_SEVERAL_HAN.search, like.vocabulary))
+    return Tokenizer(None, lowercase, 1, segmented=None if has_han_words else False)
 
 
 def converted(data: Any, like: Corpus | None) -> Corpus:

@@ -14,7 +14,8 @@ import pandas as pd
 from scipy import sparse
 
 from .containers import as_numbers, one_column, unwrapped
-from .tokenizer import Tokenizer
+from .words.stop_words import likely_language
+from .words.tokenizer import Splitter, Tokenizer, as_tokenizer
 
 MAX_TOKENS = 2**31 - 1
 _PROSE_WORDS = 5  # more than a phrase that serves as a token has
@@ -81,7 +82,7 @@ class Corpus:
         cls,
         documents: Iterable[Any],
         *,
-        tokenizer: Tokenizer | None = None,
+        tokenizer: Tokenizer | Splitter | None = None,
         min_df: float = 1,
         max_df: float = 1.0,
         names: Any = None,
@@ -93,13 +94,12 @@ class Corpus:
         documents
             A missing one, such as None or NaN, is empty. The keys of a dict or a series are names.
         tokenizer
-            By default ``Tokenizer()``, which leaves out English stop words.
+            By default ``Tokenizer()``, which leaves out English stop words. It may also be a
+            function from a text to its tokens, which are then taken as they are.
         min_df, max_df
             As for `pruned`.
         """
-        if not isinstance(tokenizer, Tokenizer | None):
-            raise TypeError("tokenizer must be a Tokenizer. For another, pass lists of tokens.")
-        corpus = of_documents(documents, tokenizer, names)
+        corpus = of_documents(documents, as_tokenizer(tokenizer), names)
         if tokenizer and corpus.tokenizer is None:
             message = (
                 "Lists of tokens are taken as they are, so the tokenizer was not used. Leave it "
@@ -192,9 +192,19 @@ def of_documents(
         return _counted(documents, names=names)
     if any(one and not isinstance(one, str) for one in documents):
         raise ValueError("Some documents are strings and some are lists. Give one kind.")
-    splitter = tokenizer or Tokenizer()
     texts = [one or "" for one in documents]
-    return _counted(map(splitter, texts), names=names, texts=texts, tokenizer=splitter)
+    splitter = (tokenizer or Tokenizer()).for_texts(texts)
+    words = map(splitter, texts if splitter.split is None else map(well_formed, texts))
+    corpus = _counted(words, names=names, texts=texts, tokenizer=splitter)
+    if tokenizer is None and (
+        name := likely_language(corpus.vocabulary, corpus.counts.sum(axis=0))
+    ):
+        message = (
+            f"The text looks {name.title()}, but only English stop words were left out. Pass "
+            f"tokenizer=Tokenizer({name!r}) to Corpus.from_texts, or --stop-words {name}."
+        )
+        warnings.warn(message, TextWarning, stacklevel=3)
+    return corpus
 
 
 def _unless_rows(documents: list) -> list:

@@ -17,7 +17,7 @@ from .corpus import SEVERAL_WORDS, Corpus, TextWarning, asks_for_all, listed_wor
 from .parsing.decoding import read_text
 from .reading import TableFile, named
 from .table import as_table
-from .tokenizer import Tokenizer
+from .words.tokenizer import Splitter, Tokenizer, as_tokenizer
 
 FORMATS = ("lines", "csv", "jsonl", "ldac", "uci", "mtx", "counts")
 _BY_SUFFIX = {
@@ -43,7 +43,7 @@ def read_corpus(
     *,
     column: str | None = None,
     vocabulary: Any = None,
-    tokenizer: Tokenizer | None = None,
+    tokenizer: Tokenizer | Splitter | None = None,
     min_df: float = 1,
     max_df: float = 1.0,
     encoding: str | None = None,
@@ -67,7 +67,22 @@ def read_corpus(
     encoding
         By default UTF-8, UTF-16 or, with a `TextWarning`, the likeliest Windows code page.
     """
-    path = Path(path)
+    options = (column, vocabulary, as_tokenizer(tokenizer), min_df, max_df, encoding)
+    return with_other_columns(Path(path), format, *options)[0]
+
+
+def with_other_columns(
+    path: Path,
+    format: str | None,
+    column: str | None,
+    vocabulary: Any,
+    tokenizer: Tokenizer | None,
+    min_df: float = 1,
+    max_df: float = 1.0,
+    encoding: str | None = None,
+) -> tuple[Corpus, pd.DataFrame]:
+    """The corpus, and the cells that stand beside its texts in a table."""
+    others = pd.DataFrame()
     if format not in (None, *FORMATS):
         raise ValueError(f"There is no format {format!r}. Choose from {', '.join(FORMATS)}.")
     if path.is_dir():
@@ -75,11 +90,11 @@ def read_corpus(
             _warn_of_unused("format" if format else "text column", path, "a folder")
         corpus = _of_texts("folder", _folder(path, encoding), path, vocabulary, tokenizer)
     else:
-        corpus = corpus_in(
+        corpus, others = corpus_in(
             read_text(path, encoding), path, format, column, vocabulary, tokenizer, encoding
         )
     # Unless limits are asked for, words that never occur keep their ids.
-    return corpus if asks_for_all(min_df, max_df) else corpus.pruned(min_df, max_df)
+    return corpus if asks_for_all(min_df, max_df) else corpus.pruned(min_df, max_df), others
 
 
 def _warn_of_unused(option: str, path: Path, form: str) -> None:
@@ -96,19 +111,24 @@ def corpus_in(
     tokenizer: Tokenizer | None,
     encoding: str | None,
     whole: bool = True,
-) -> Corpus:
-    """The documents in a file's text, or in a run of its lines."""
+) -> tuple[Corpus, pd.DataFrame]:
+    """The documents in a file's text, or in a run of its lines, and the cells beside them."""
     kind, found = _parsed(
         re.sub("\r\n?", "\n", text), path, format, column, vocabulary, encoding, whole
     )
     if column and kind not in ("csv", "jsonl"):
         _warn_of_unused("text column", path, f"in the format {kind}")
+    others = pd.DataFrame()
+    if isinstance(found, pd.DataFrame):
+        texts = _text_column(found, column, path)
+        others = found.drop(columns=texts.name)
+        found = texts
     if not isinstance(found, Corpus):
-        return _of_texts(kind, found, path, vocabulary, tokenizer)
+        return _of_texts(kind, found, path, vocabulary, tokenizer), others
     if tokenizer is not None:
         raise ValueError(f"{path} holds counts, not raw text. Leave out the tokenizer's settings.")
     found.attrs["format"] = kind
-    return found
+    return found, others
 
 
 def _of_texts(
@@ -159,7 +179,7 @@ def _parsed(
     encoding: str | None,
     whole: bool,
 ) -> tuple[str, Any]:
-    """The format, and the texts by name or, if the file holds counts, a corpus."""
+    """The format, and the texts by name, a table that has them, or a corpus of counts."""
     if not text.strip() and (whole or format != "lines"):
         raise ValueError(f"{path} is empty. Give a file with documents in it.")
     if not format and _plain(path).suffix.lower() == ".json":
@@ -175,7 +195,7 @@ def _parsed(
     if kind in ("csv", "jsonl"):
         table = _csv(text, path) if kind == "csv" else _json_lines(lines, path)
         if format or column or kind == "jsonl" or not _holds_counts(table):
-            return kind, _text_column(table, column, path)
+            return kind, table
     words = _vocabulary(vocabulary, path, encoding)
     if kind in ("csv", "counts"):
         return "counts", _dense(path, text, words)

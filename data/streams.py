@@ -18,7 +18,7 @@ from .files import STANDARD_INPUT, opened
 from .parsing.columns import is_blank
 from .parsing.decoding import encoding_of, lines_of
 from .reading import TableFile, kept_columns
-from .tokenizer import Tokenizer
+from .words.tokenizer import Splitter, Tokenizer, as_tokenizer
 
 BATCH_ROWS = 2**14
 BATCH_DOCUMENTS = 2**12
@@ -120,7 +120,7 @@ def _corpora(
     format: str | None,
     column: str | None = None,
     vocabulary: Any = None,
-    tokenizer: Tokenizer | None = None,
+    tokenizer: Tokenizer | Splitter | None = None,
     encoding: str | None = None,
 ) -> Iterator[Corpus]:
     if path.is_dir():
@@ -136,13 +136,13 @@ def _corpora(
                 while text.count('"') % 2 and (line := next(lines, "")):  # within a quoted cell
                     text += line
             try:
-                corpus = corpus_in(
+                corpus, _ = corpus_in(
                     header + text,
                     path,
                     format,
                     column,
                     vocabulary,
-                    tokenizer,
+                    as_tokenizer(tokenizer),
                     encoding,
                     whole=False,
                 )
@@ -152,6 +152,7 @@ def _corpora(
                 ) from None
             format = corpus.attrs["format"]
             column = corpus.attrs.get("column")
+            tokenizer = corpus.tokenizer  # with the first batch's phrases
             header = header or part[0] * (format in ("csv", "counts"))
             if format != "counts":
                 kind = {"lines": "line ", "csv": "row ", "jsonl": "row "}.get(format, "")

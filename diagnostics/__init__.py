@@ -7,6 +7,7 @@ from .partitions.estimates import coclustering, estimate_partition
 from .plots.classes import plot_profiles, plot_shares
 from .plots.clusters import plot_clusters, plot_means, plot_regression
 from .plots.distributions import plot_assignments, plot_counts, plot_density, plot_predictive
+from .plots.effects import plot_topic_effects
 from .plots.partitions import plot_coclustering, plot_confusion
 from .plots.runs import (
     plot_autocorrelation,
@@ -27,6 +28,7 @@ from .selection.methods import compare
 from .summaries import summary
 from .switching.relabelling import raw_draws, relabel
 from .switching.verdict import label_switching
+from .topics.effects import topic_effects
 
 __all__ = [
     "check",
@@ -55,6 +57,7 @@ __all__ = [
     "plot_regression",
     "plot_shares",
     "plot_sizes",
+    "plot_topic_effects",
     "plot_topics",
     "plot_trace",
     "plot_trajectories",
@@ -65,4 +68,5 @@ __all__ = [
     "select",
     "stationary_distribution",
     "summary",
+    "topic_effects",
 ]

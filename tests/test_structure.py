@@ -28,7 +28,7 @@ LAYERS = {
         "reporting selection",
         "plots",
         "checks",
-        "classes switching partitions summaries sampler_checks",
+        "classes topics switching partitions summaries sampler_checks",
     ],
 }
 """In each folder, from the top down. ``*`` stands for its own files. The parts of one layer know

@@ -17,14 +17,16 @@ from matplotlib.colors import to_hex
 from ...data.files import replacing
 from ...inference import Fit
 from ...inference.inspection import CONTRASTS, TextFit, about, require_fit
-from ...models import Mixture
+from ...models import HDP, Mixture
 from ..checks import UNSTABLE_BELOW, check
 from ..classes.items import has_only_items, items_of
 from ..plots import clusters, distributions, partitions, rows, runs, trajectories
 from ..plots.classes import MAX_BINARY, MAX_PANELS, plot_profiles, plot_shares
+from ..plots.effects import plot_course
 from ..plots.style import Figure, colour
 from ..summaries import formatted, scalars, tabulated
 from . import classes, tables
+from .effects import AllEffects, all_effects
 
 _MAX_ENTRIES = 100  # of each variable, in the table of parameters
 _MAX_OUTLIERS = 20
@@ -45,7 +47,8 @@ def report(
     ----------
     table
         A frame with a row for each fitted one. The clusters are also described by its columns
-        that are not in the model, such as a known class.
+        that are not in the model, such as a known class. For documents, the report shows the
+        `topic_effects` of each of its columns alone.
     outcomes
         Another such frame, for a table of `distal_outcomes`.
 
@@ -53,9 +56,21 @@ def report(
     --------
     >>> report(fit(GaussianMixture(2), load("faithful")), "faithful.html")  # doctest: +SKIP
     """
+    require_fit(result, "report")
+    related = all_effects(result, table) if isinstance(result, TextFit) else None
+    return write_report(result, path, title, table, outcomes, related)
+
+
+def write_report(
+    result: Fit,
+    path: str | os.PathLike[str],
+    title: str | None,
+    table: Any,
+    outcomes: Any,
+    related: AllEffects | None,
+) -> Path:
     import jinja2
 
-    require_fit(result, "report")
     textual = isinstance(result, TextFit)
     corrected, outcome_notes = classes.outcomes_of(result, outcomes)
     loader = jinja2.FunctionLoader(lambda name: (files(__package__) / name).read_text("utf-8"))
@@ -73,6 +88,10 @@ def report(
             odds=classes.odds_table(result),
             outcomes=classes.outcome_table(corrected),
             outcome_notes=outcome_notes,
+            related=related,
+            courses=[_embedded(plot_course(result, one.course)) for one in related.each]
+            if related
+            else [],
             max_groups=trajectories.MAX_GROUPS,
             check=check(result),
             images={name: _embedded(plot(result)) for name, plot in _plots(result).items()},
@@ -186,6 +205,7 @@ def _topics(result: TextFit) -> dict[str, Any]:
         topic["documents"] = [] if typical is None else typical.loc[key].to_dict("records")
     return {
         "topics": topics,
+        "learns_number": isinstance(result.model, HDP),
         "shares_tokens": not isinstance(result.model, Mixture),
         "compared": not np.isnan(result.stability).all(),
         "unstable_below": UNSTABLE_BELOW,

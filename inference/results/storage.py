@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...data import Tokenizer
 from ...data.files import replacing
+from ...data.words.tokenizer import described, restored
 from ...models import serialise
 from ...models.core.bulk import Bulk
 from ...models.core.columns import Columns
@@ -83,7 +83,7 @@ def save(result: Result, path: str | os.PathLike[str], data: bool) -> None:
     if text := details.text:
         arrays |= {"topic_sd": text.topic_sd, "stability": text.stability}
         description["column"] = text.column
-        description["tokenizer"] = text.tokenizer and dataclasses.asdict(text.tokenizer)
+        description["tokenizer"] = text.tokenizer and described(text.tokenizer)
     groups = {
         name: to_save(node.to_dataset())
         for name, node in result.idata.children.items()
@@ -220,5 +220,5 @@ def _rebuild(tree: xr.DataTree, model: Model) -> FitData:
 
 
 def _text(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> TextDetails:
-    tokenizer = description["tokenizer"] and Tokenizer(**description["tokenizer"])
+    tokenizer = description["tokenizer"] and restored(description["tokenizer"])
     return TextDetails(tokenizer, description["column"], arrays["topic_sd"], arrays["stability"])

@@ -139,4 +139,4 @@ def unrepeated_words(corpus: Corpus) -> list[Doubt]:
         f"Of the {used:,} words, {once:,} occur only once, so the topics are noise. The tokenizer "
         "splits at spaces and punctuation, and cannot find the words of a language such as Thai."
     )
-    return [(cause, "Pass lists of tokens from a tokeniser for the language, or more documents.")]
+    return [(cause, "Pass a tokeniser for the language as tokenizer=, or more documents.")]

@@ -1,0 +1,1 @@
+"""From raw text to words: splitting it, stop words and phrases."""

@@ -1,0 +1,62 @@
+"""Words that go together, such as "social security": finding them, and joining them."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+
+Phrase = tuple[str, ...]
+
+_LEAST_DOCUMENTS = 5
+_LEAST_NPMI = 0.5
+
+
+class Phrases:
+    """A set of phrases, which cuts a clause into those and single words."""
+
+    def __init__(self, phrases: Sequence[Phrase]) -> None:
+        self._known = frozenset(phrases)
+        self._longest = {phrase[0]: len(phrase) for phrase in sorted(phrases, key=len)}
+
+    def cut(self, words: Sequence[str]) -> Iterator[Phrase]:
+        """From the left, and the longest phrase first."""
+        start = 0
+        while start < len(words):
+            part = tuple(words[start : start + self._longest.get(words[start], 1)])
+            while len(part) > 1 and part not in self._known:
+                part = part[:-1]
+            yield part
+            start += len(part)
+
+
+def frequent_phrases(
+    documents: Sequence[list[list[str]]], keeps: Callable[[str], bool]
+) -> list[Phrase]:
+    """In documents that are lists of clauses. Pairs come first, and may then pair up again."""
+    kept = set(filter(keeps, {word for clauses in documents for own in clauses for word in own}))
+    found: set[Phrase] = set()
+    for _ in range(2):
+        found |= set(_close_pairs(documents, Phrases(list(found)), kept))
+    return sorted(found)
+
+
+def _close_pairs(
+    documents: Sequence[list[list[str]]], known: Phrases, kept: set[str]
+) -> Iterator[Phrase]:
+    """Neighbours with a high normalised pointwise mutual information (Bouma 2009)."""
+    singles: Counter[Phrase] = Counter()
+    pairs: Counter[tuple[Phrase, Phrase]] = Counter()
+    spread: Counter[tuple[Phrase, Phrase]] = Counter()
+    for clauses in documents:
+        parts = [list(known.cut(words)) for words in clauses]
+        singles.update(part for own in parts for part in own)
+        neighbours = (pair for own in parts for pair in pairwise(own))
+        own_pairs = [(a, b) for a, b in neighbours if a != b and a[0] in kept and b[0] in kept]
+        pairs.update(own_pairs)
+        spread.update(set(own_pairs))
+    total = singles.total()
+    for (first, second), count in pairs.items():
+        information = math.log(count * total / (singles[first] * singles[second]))
+        is_close = information >= _LEAST_NPMI * math.log(total / count)
+        if is_close and spread[first, second] >= _LEAST_DOCUMENTS:
+            yield first + second

@@ -1,0 +1,1 @@
+"""How the topics of a fit to documents relate to covariates."""

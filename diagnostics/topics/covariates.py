@@ -1,0 +1,77 @@
+"""The columns that describe documents, as the terms of a regression."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...data.dates import in_years
+from ...data.levels import coded
+from ...data.roles import Role, roles_of
+from ...data.table import TableWarning, as_frame, as_table
+
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
+
+
+class Covariate(NamedTuple):
+    name: str
+    values: np.ndarray  # a number, a year or a level's position, and NaN where it is missing
+    levels: tuple[str, ...] = ()
+    is_date: bool = False
+
+    def among(self, documents: np.ndarray) -> "Covariate":
+        """With the levels that those documents have."""
+        values = self.values[documents]
+        if not self.levels:
+            return self._replace(values=values)
+        used, values = np.unique(values.astype(int), return_inverse=True)
+        return self._replace(values=values, levels=tuple(self.levels[place] for place in used))
+
+    @property
+    def terms(self) -> list[str]:
+        """The first level is the one that the others are compared with."""
+        return [f"{self.name}={level}" for level in self.levels[1:]] if self.levels else [self.name]
+
+    def columns(self, values: np.ndarray) -> np.ndarray:
+        """Those of its `terms`, at these values."""
+        if not self.levels:
+            return values[:, None]
+        return 1.0 * (values[:, None] == np.arange(1, len(self.levels)))
+
+
+def covariates_in(table: Any) -> list[Covariate]:
+    """Its numbers, categories and dates, if they vary. A warning names the other columns."""
+    frame = as_frame(table)[0].infer_objects()
+    found = []
+    others = []
+    for name, role in roles_of(frame, counted=True).items():
+        covariate = _covariate(frame[name], role)
+        if covariate is None:
+            others.append(f"{name} ({'dates of no one form' if role == Role.dates else role})")
+        elif pd.Series(covariate.values).nunique() < 2:
+            others.append(f"{name} (constant)")
+        else:
+            found.append(covariate)
+    if not found:
+        raise ValueError(
+            f"There is no covariate among {', '.join(others) or 'no columns'}. Give columns of "
+            "numbers, of dates, or of at most 50 categories."
+        )
+    if others:
+        message = f"These are no covariates, and were left out: {', '.join(others)}."
+        warnings.warn(message, TableWarning, stacklevel=3)
+    return found
+
+
+def _covariate(cells: pd.Series, role: Role) -> Covariate | None:
+    name = str(cells.name)
+    is_categorical = isinstance(cells.dtype, pd.CategoricalDtype)
+    if isinstance(cells.dtype, pd.PeriodDtype) or (role == Role.dates and not is_categorical):
+        years = in_years(cells)
+        return None if years is None else Covariate(name, years, is_date=True)
+    if role not in (Role.numbers, Role.categories, Role.dates):
+        return None
+    if pd.api.types.infer_dtype(cells) in _NUMBERS:
+        return Covariate(name, as_table(cells.to_frame()).values[:, 0])
+    return Covariate(name, *coded(cells, None, False))

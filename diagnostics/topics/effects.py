@@ -1,0 +1,125 @@
+"""How each topic's share moves with a number, a category or a date."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import CubicSpline
+
+from ...data.table import TableWarning
+from ...inference import Fit
+from ...inference.inspection import TextFit, about, require_fit
+from ...models.core.arguments import between_0_and_1
+from .covariates import Covariate, covariates_in
+from .regression import Estimate, Proportions, Regression, complete_cases
+
+COLUMNS = ["topic", "term", "mean", "lower", "upper"]
+
+_NUM_POINTS = 60
+_MAX_KNOTS = 7
+_DOCUMENTS_A_KNOT = 40
+
+
+def topic_effects(result: Fit, table: Any, prob: float = 0.95) -> pd.DataFrame:
+    """How each topic's share of a document moves with each covariate, given the others.
+
+    A regression on ``params["proportions"]`` would understate the effects, since those are shrunk
+    towards the corpus's shares. This does not. Its intervals carry the uncertainty of each
+    document's proportions, and that of the topics.
+
+    Parameters
+    ----------
+    table
+        A frame or a series with a row for each fitted document: by index if both come from pandas,
+        and otherwise in their order. Text, booleans and pandas's categoricals are categories.
+        A document that is empty or lacks a covariate is left out, with a warning.
+    prob
+        The probability of the interval.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each ``topic`` and ``term``. ``mean`` is the change in the topic's share, with an
+        interval from ``lower`` to ``upper``. It is for one unit of a number or one year of a date.
+        For a term such as ``party=Whig``, it is the difference from the category's first level.
+
+    Examples
+    --------
+    >>> topic_effects(result, speeches[["date", "party"]])  # doctest: +SKIP
+    """
+    proportions, covariates = checked(result, table, prob, "topic_effects")
+    return effects_of(result, proportions, covariates, prob)
+
+
+def checked(
+    result: Fit, table: Any, prob: float, purpose: str
+) -> tuple[Proportions, list[Covariate]]:
+    require_fit(result, purpose)
+    if not isinstance(result, TextFit):
+        raise TypeError(f"{purpose} takes a fit to documents. For a table, use distal_outcomes.")
+    if isinstance(table, str):
+        raise TypeError(
+            f"A fit does not hold its covariates. Pass the column, as frame[{table!r}]."
+        )
+    between_0_and_1("prob", prob)
+    proportions = Proportions(result, purpose)
+    return proportions, covariates_in(about(result).in_fitted_order(table))
+
+
+def effects_of(
+    result: Fit, proportions: Proportions, covariates: list[Covariate], prob: float
+) -> pd.DataFrame:
+    documents, covariates = complete_cases(proportions, covariates)
+    terms = np.array([term for one in covariates for term in one.terms], object)
+    design = np.hstack([one.columns(one.values) for one in covariates])
+    regression = Regression(proportions, documents, design)
+    found = regression.slopes(prob)
+    if len(aliased := terms[~regression.is_used]):
+        message = (
+            f"The term(s) {', '.join(aliased)} follow from those before them, and get no estimate. "
+            "Leave out a covariate, or give them one at a time."
+        )
+        warnings.warn(message, TableWarning, stacklevel=3)
+    if len(lone := terms[regression.is_used & np.isnan(found.lower[:, 0])]):
+        message = (
+            f"The term(s) {', '.join(lone)} rest on one document, and get no interval. Join rare "
+            "levels, or put a common one first."
+        )
+        warnings.warn(message, TableWarning, stacklevel=3)
+    topics = about(result).topic_index
+    columns = [
+        topics.repeat(len(terms)),
+        np.tile(terms, len(topics)),
+        *(one.T.ravel() for one in found),
+    ]
+    return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
+
+
+class Course(NamedTuple):
+    """The topics' shares along one covariate, with the others at their means."""
+
+    covariate: Covariate
+    points: np.ndarray
+    shares: Estimate
+
+
+def course_of(
+    proportions: Proportions, covariates: list[Covariate], place: int, prob: float
+) -> Course:
+    """At each level, or along a natural cubic spline."""
+    documents, covariates = complete_cases(proportions, covariates)
+    own = covariates.pop(place)
+    columns = own.columns
+    points = np.unique(own.values)
+    if not own.levels and len(points) > 2:
+        count = np.clip(len(documents) // _DOCUMENTS_A_KNOT, 2, min(_MAX_KNOTS, len(points)))
+        knots = np.unique(np.quantile(own.values, np.linspace(0, 1, count)))
+        columns = CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural")
+        points = np.linspace(points[0], points[-1], _NUM_POINTS)
+    design = np.hstack([columns(own.values), *(one.columns(one.values) for one in covariates)])
+    regression = Regression(proportions, documents, design)
+    rows = np.tile(regression.centre, (len(points), 1))
+    varied = columns(points)
+    rows[:, : varied.shape[1]] = varied
+    return Course(own, points, regression.means_at(rows, prob))
