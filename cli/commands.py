@@ -80,6 +80,8 @@ def fit(
     """Fit a mixture, and write fit.nc, memberships.csv, parameters.csv and report.html."""
     folder = outputs.Folder(out, bool(declared.model and declared.model.textual), machines.rank)
     outputs.check_free(folder.paths, force)
+    if declared.model == Model.multinomial:
+        process.return_freed_arrays()
     devices = process.devices_of(machines)
     from .. import inference
 

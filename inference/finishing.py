@@ -25,11 +25,12 @@ class Attempt(NamedTuple):
 def finished(run: Callable[[Attempt], Fit], first: Attempt, has_few_restarts: bool) -> Fit:
     """The first fit that passes its checks, or else the last that the budget allows.
 
-    If ``auto`` chose to take few restarts and they disagree, it takes the usual number.
+    If ``auto`` chose to take few restarts and they disagree, it takes the usual number. On many
+    words they always disagree.
     """
     attempt = first
     result = run(attempt)
-    if has_few_restarts and _is_lone_optimum(result):
+    if has_few_restarts and not result.model.textual and _is_lone_optimum(result):
         settings = first.job.settings | {"num_restarts": first.job.scheme.defaults["num_restarts"]}
         attempt = first = first._replace(job=replace(first.job, settings=settings))
         result = run(attempt)

@@ -65,7 +65,9 @@ from .results.fit_data import fitted_rows, is_unfinished, labelled, topic_index
 from .results.partitions import LOSSES, contingency, distances
 from .results.result import predictor_of
 from .results.subsets import evenly
+from .results.text.prediction import TextPredictor
 from .results.text.stability import match_topics
+from .results.thinning import without_finished_runs
 from .runtime import memory
 from .runtime.devices import Placement
 from .runtime.interruption import uninterrupted
@@ -173,6 +175,11 @@ class FitFacts:
         return topic_index(self._result)
 
     @property
+    def proportions(self) -> np.ndarray:
+        """Each fitted document's share in each topic."""
+        return cast(TextPredictor, predictor_of(self._result)).fitted_proportions()
+
+    @property
     def row_weights(self) -> np.ndarray | None:
         return datatree.weights_of(self._result.idata)
 
@@ -215,7 +222,8 @@ class FitFacts:
         return datatree.arrays_in(self._result.idata, datatree.KEPT_STEPS) or self.posterior
 
     def with_fewer_draws(self, max_bytes: int) -> Fit:
-        return kind_of(self._result.model).with_fewer_draws(self._result, max_bytes)
+        fewer = kind_of(self._result.model).with_fewer_draws(self._result, max_bytes)
+        return without_finished_runs(fewer, max_bytes)
 
     @property
     def averages_draws(self) -> bool:

@@ -22,6 +22,7 @@ from .results.checkpoints import Checkpoints
 from .results.fingerprint import fingerprints, fingerprints_of
 from .results.fit_data import fitted_rows
 from .results.result import AnyResult, Result, predictor_of
+from .results.thinning import has_finished_runs
 from .runtime.devices import Placement
 from .runtime.hosts import Hosts
 
@@ -56,6 +57,8 @@ def resume(
     require_method(kind, earlier.method)
     scheme = with_options(kind.schemes[earlier.method], earlier.method, options)
     settings = _extended(earlier, further)
+    if has_finished_runs(earlier):
+        return Checkpoints.of(checkpoint, checkpoint_interval, placement.hosts).kept(earlier)
     seed = settings.pop("seed")
     dtype = settings.pop("dtype")
     settings.pop("shards", None)

@@ -166,7 +166,10 @@ class Admixture(Immutable, Generic[Concentrations]):
         rng_key, *keys = random.split(rng_key, 3)
         shares = (self.alpha_of(current), current.topics)
         each = zip(self.learns, keys, counts, shares, self.dirichlets(current), strict=True)
-        tables = (draw_tables(*rest, num_tokens) if learns else None for learns, *rest in each)
+        tables = (
+            draw_tables(key, own, part, whole, num_tokens) if learns else None
+            for learns, key, own, part, whole in each
+        )
         totals = Sides(*(side.sum(axis=1) for side in counts))
         return self.given_tables(rng_key, Sides(*tables), totals, current)
 

@@ -185,7 +185,7 @@ def described(tokenizer: Tokenizer) -> dict[str, Any]:
 
 def restored(description: dict[str, Any]) -> Tokenizer:
     """Format 1 cuts no elided word, splits all Han, and holds Korean to `min_length` too."""
-    given = {"first_rules": True, "segmented": False, "split": None} | description
+    given: dict[str, Any] = {"first_rules": True, "segmented": False, "split": None} | description
     first_rules = given.pop("first_rules")
     given["split"] = given["split"] and _UnsavedFunction(given["split"])
     return Tokenizer(**given)._with(_first_rules=first_rules)
@@ -217,7 +217,9 @@ def _name_of(function: Any) -> str:
 
 def _checked_words(split: Splitter, text: str) -> list[str]:
     found = split(text) if text else []
-    words = list(found) if isinstance(found, Iterable) and not isinstance(found, str) else [None]
+    words: list[Any] = (
+        list(found) if isinstance(found, Iterable) and not isinstance(found, str) else [None]
+    )
     if not all(isinstance(word, str) for word in words):
         raise TypeError(
             f"{_name_of(split)} gave {found!r:.60} for the text {text!r:.40}. It must give a list "

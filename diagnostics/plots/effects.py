@@ -6,7 +6,6 @@ from typing import Any, cast
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-from matplotlib.ticker import PercentFormatter
 
 from ...data.dates import as_dates
 from ...inference import Fit
@@ -28,6 +27,8 @@ def plot_topic_effects(
     prob: float = 0.95,
 ) -> Figure:
     """Each topic's share along a number or a date, as a smooth curve, or at each level.
+
+    An estimate can fall below zero where a topic is absent. It is then drawn at zero.
 
     Parameters
     ----------
@@ -71,14 +72,18 @@ def plot_course(result: Fit, course: Course, topics: Iterable[int | str] | None 
 
 def _most_moved(result: Fit, course: Course) -> list[int]:
     """By the gap between a topic's highest lower end and its lowest upper end."""
-    _, lower, upper = course.shares
+    _, lower, upper = np.clip(course.shares, 0, 1)
     gaps = np.nan_to_num(np.fmax.reduce(lower) - np.fmin.reduce(upper))
     is_seeded = [isinstance(key, str) for key in about(result).topic_index]
     return sorted(np.argsort(-(gaps + 10 * np.array(is_seeded)), kind="stable")[:NUM_PANELS])
 
 
+def _shares(course: Course, topic: int) -> list[np.ndarray]:
+    return [100 * np.clip(one[:, topic], 0, 1) for one in course.shares]
+
+
 def _along(axes: Axes, course: Course, topic: int) -> None:
-    mean, lower, upper = (one[:, topic] for one in course.shares)
+    mean, lower, upper = _shares(course, topic)
     points: Any = course.points
     if course.covariate.is_date:
         points = as_dates(points)
@@ -88,13 +93,13 @@ def _along(axes: Axes, course: Course, topic: int) -> None:
         axes.locator_params(axis="x", nbins=4)
     axes.fill_between(points, lower, upper, color=colour(topic), alpha=0.22, lw=0)
     axes.plot(points, mean, color=colour(topic))
-    axes.set_ylim(bottom=0)
+    axes.update_datalim([(axes.dataLim.x0, 0)])
     axes.locator_params(axis="y", nbins=4, steps=[1, 2, 5, 10])
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.yaxis.set_major_formatter("{x:g}%")
 
 
 def _by_level(axes: Axes, course: Course, topic: int, is_named: bool) -> None:
-    mean, lower, upper = (one[:, topic] for one in course.shares)
+    mean, lower, upper = _shares(course, topic)
     axes.hlines(course.points, lower, upper, color=colour(topic))
     axes.plot(mean, course.points, "o", color=colour(topic), markersize=4)
     name_ticks(axes.yaxis, course.covariate.levels)
@@ -102,4 +107,4 @@ def _by_level(axes: Axes, course: Course, topic: int, is_named: bool) -> None:
     axes.set_ylim(len(mean) - 0.5, -0.5)
     axes.update_datalim([(0, 0)])
     axes.locator_params(axis="x", nbins=4, steps=[1, 2, 5, 10])
-    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.xaxis.set_major_formatter("{x:g}%")

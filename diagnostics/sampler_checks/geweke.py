@@ -1,9 +1,9 @@
 """Geweke's (2004) joint-distribution test of a sampler."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from numpyro.infer.util import unconstrain_fn
 
 from ...data import Corpus
 from ...inference.inspection import KernelState, SchemeKernel, exactly, sampler_kernel
-from ...models import HDP, Mixture
+from ...models import HDP, LDA, Mixture
 from ...models.core.arguments import whole_number
 from ...models.core.cases import by_row
 from ...models.core.handlers import exclusive_handlers
@@ -136,7 +136,7 @@ def _over_numbered_words(
     if seeds := getattr(model, "seeds", None):
         number = given.vocabulary.index
         numbered = {n: {str(number(w)): c for w, c in own.items()} for n, own in seeds.items()}
-        model = dataclasses.replace(model, seeds=numbered)
+        model = replace(cast(LDA, model), seeds=numbered)
     return model, Corpus(given.counts)
 
 

@@ -4,23 +4,25 @@ A document's posterior proportions are shrunk towards the corpus's, so a regress
 understates every effect. Its word frequencies f are not shrunk: they have the expectation Φᵀθ.
 So (Φ W Φᵀ)⁻¹ Φ W f has the expectation θ, for any weights W of the words. We take the inverses of
 their probabilities in the corpus, under which it sums to 1. Its noise is the uncertainty of the
-proportions, and so is in the residuals. The variance that the topics Φ pass on is added to that.
+proportions, and so is in the residuals. The variance that the topics pass on is added to that.
+
+Φ is each topic's share of the corpus's tokens, without the prior's pseudo-counts. Those can be most
+of a small topic, and would inflate its effects.
 """
 
 import warnings
-from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
 
 from ...data.table import TableWarning
-from ...inference.inspection import TextFit, about, evenly
+from ...inference.inspection import TextFit, about
+from ...models import Mixture
 from .covariates import Covariate
 
-_NUM_DRAWS = 24
 _LEAST_DRAWS = 10
+_NUMBERS_AT_ONCE = 2**22
 _ALIASED = 1e-8  # the part of a column that those before it leave unexplained
 
 
@@ -39,47 +41,44 @@ class Proportions:
         self._result = result
         corpus = about(result).rows(purpose)
         self.has_words = corpus.lengths > 0
-        self._frequencies = sparse.diags_array(1 / np.maximum(corpus.lengths, 1)) @ corpus.counts
-        topics = result.params["topics"]
-        self._word_weights = 1 / np.maximum(result.params["weights"] @ topics, 1e-12)
-        self.values = self._under(topics)
+        tokens = _tokens_by_topic(result, corpus.counts)
+        topics = tokens / np.maximum(tokens.sum(axis=1, keepdims=True), 1e-300)
+        weighted = topics * (tokens.sum() / np.maximum(tokens.sum(axis=0), 1e-300))
+        weighted *= tokens.sum(axis=1, keepdims=True) >= 1  # an empty topic has no share to move
+        self._loadings = weighted.T @ np.linalg.pinv(weighted @ topics.T, 1e-10, hermitian=True)
+        self.values = corpus.counts @ self._loadings / np.maximum(corpus.lengths, 1)[:, None]
 
-    def _under(self, topics: np.ndarray) -> np.ndarray:
-        weighted = topics * self._word_weights
-        inverse = np.linalg.pinv(weighted @ topics.T, 1e-10, hermitian=True)
-        return self._frequencies @ weighted.T @ inverse
+    def passed_on(self, shares: np.ndarray) -> np.ndarray:
+        """The variance that the topics give these rows of estimates, to the first order.
 
-    @cached_property
-    def deviations(self) -> list[np.ndarray]:
-        """Under draws of the topics. Their squares sum to the variance."""
-        each = [self._under(topics).astype(np.float32) for topics in self._draws()]
-        mean = sum(each) / max(len(each), 1)
-        for values in each:
-            values -= mean
-            values /= np.sqrt(len(each) - 1)
-        return each
-
-    def _draws(self) -> Iterator[np.ndarray]:
-        """The fit's own if it kept enough, or else independent ones with its means and sds."""
+        It comes from the fit's draws if there are enough, and else from its standard deviations.
+        """
         facts = about(self._result)
-        if facts.is_point:
-            return
         mean = self._result.params["topics"]
-        kept = facts.posterior.get("topics")
-        if (
-            kept is not None
-            and kept.shape[1] >= _LEAST_DRAWS
-            and "proportions" in self._result.params
-        ):
-            own = kept[facts.chains[0]]
-            yield from own[evenly(len(own), 2 * _NUM_DRAWS)]
-            return
+        draws = facts.posterior.get("topics")
+        if facts.is_sampler and draws is not None and draws.shape[1] >= _LEAST_DRAWS:
+            own = draws[facts.chains[0], :, : len(mean)]
+            return (shares @ (own @ self._loadings)).var(axis=0, ddof=1)
         assert facts.text is not None
-        rng = np.random.default_rng(0)
-        shape = (mean / np.maximum(facts.text.topic_sd, 1e-6 * mean + 1e-300)) ** 2 + 1e-300
-        for _ in range(_NUM_DRAWS):
-            topics = rng.standard_gamma(shape) * (mean / shape)
-            yield topics / topics.sum(axis=1, keepdims=True)
+        variances = np.square(facts.text.topic_sd)
+        centres = mean @ self._loadings  # a topic's probabilities sum to 1, and so move against it
+        each = variances @ np.square(self._loadings) - 2 * centres * (variances @ self._loadings)
+        each += np.square(centres) * variances.sum(axis=1, keepdims=True)
+        return np.square(shares) @ np.maximum(each, 0)
+
+
+def _tokens_by_topic(result: TextFit, counts: sparse.csr_array) -> np.ndarray:
+    """The expected number of each word's tokens that each topic has."""
+    proportions = about(result).proportions
+    if isinstance(result.model, Mixture):
+        return (counts.T @ proportions).T
+    by_word = np.ascontiguousarray(result.params["topics"].T)
+    ratios = counts.tocoo().astype(float)
+    for part in np.array_split(
+        np.arange(ratios.nnz), 1 + ratios.nnz * by_word.shape[1] // _NUMBERS_AT_ONCE
+    ):
+        ratios.data[part] /= np.vecdot(proportions[ratios.row[part]], by_word[ratios.col[part]])
+    return (by_word * (ratios.T @ proportions)).T
 
 
 def complete_cases(
@@ -138,8 +137,7 @@ class Regression:
         is_fitted = slack < 1e-8  # exactly, as the one document of a level is: its noise is unknown
         squares = np.square(influence)
         variance = squares @ (np.square(residuals) / np.maximum(slack, 1e-8)[:, None])
-        for deviation in self._proportions.deviations:
-            variance += np.square(influence @ deviation[self._documents])
+        variance += self._proportions.passed_on(mean)
         worth = squares.sum(axis=1) ** 2 / np.maximum(np.square(squares).sum(axis=1), 1e-300)
         dof = np.clip(worth - 1, 1, max(count - basis.shape[1] - 1, 1))
         half = special.stdtrit(dof, (1 + prob) / 2)[:, None] * np.sqrt(variance)

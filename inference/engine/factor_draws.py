@@ -17,14 +17,18 @@ _LIGHT_BYTES = 2**24
 
 
 def draw_from_factor(
-    draw: Callable[[np.ndarray], dict[str, Array]], rng_key: np.ndarray, num_draws: int | None
+    draw: Callable[[np.ndarray], dict[str, Array]],
+    rng_key: np.ndarray,
+    num_draws: int | None,
+    budget: int | None = None,
 ) -> Variables:
-    """The draws, as one chain. `draw` maps a key to `DRAWS_IN_BATCH` of them."""
+    """The draws, as one chain. `draw` maps a key to a batch of them, which is the fewest."""
     rng = np.random.default_rng(rng_key)
     batches = [jax.device_get(draw(new_key(rng)))]
-    each = memory.size_of(batches[0]) // DRAWS_IN_BATCH
+    in_batch = len(batches[0]["weights"])
+    each = memory.size_of(batches[0]) // in_batch
     useful = int(np.clip(_LIGHT_BYTES // each, _FEWEST_DRAWS, _MOST_DRAWS))
-    count = num_draws or min(useful, max(memory.VARIATIONAL_BUDGET // each, DRAWS_IN_BATCH))
+    count = num_draws or min(useful, max((budget or memory.VARIATIONAL_BUDGET) // each, in_batch))
     memory.require(count * each, memory.draws_budget(), "The draws", "Lower num_samples.")
-    batches += [draw(new_key(rng)) for _ in range((count - 1) // DRAWS_IN_BATCH)]
+    batches += [draw(new_key(rng)) for _ in range((count - 1) // in_batch)]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[None, :count], *batches)

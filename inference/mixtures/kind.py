@@ -55,6 +55,8 @@ _MOST_PARAMETERS = 700
 """Of a component. Learning its prior costs each step a few factorisations, whatever the rows."""
 _DEAR_WORK = 20_000
 """Rows × a component's parameters from which the default collapsed run takes over a second."""
+_MANY_WORDS = 200_000
+"""Components × words from which the restarts on documents take hundreds of megabytes."""
 _THINNING = 3
 _FEW_ROWS = 500
 _FEW_COLUMNS = 25
@@ -174,8 +176,9 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
         return max(self._thinning_for_memory(table, settings), _THINNING)
 
     def lengths_for_auto(self, method: str, table: Table) -> Settings:
-        if self.model.textual:
-            return {}
+        if self.model.textual:  # a restart holds a dozen numbers for each topic and word
+            is_wide = self.model.weights.size * len(table.columns) > _MANY_WORDS
+            return {"num_restarts": 4} if method == "vb" and is_wide else {}
         if method == "vb" and len(table.columns) >= MANY_COLUMNS:  # starts seldom disagree
             return {"num_restarts": 2}
         mixes_quickly = method == "split-merge" and self.model.family.has_numba_posterior

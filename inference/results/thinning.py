@@ -2,10 +2,14 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from ..runtime import memory
 from .datatree import KEPT_STEPS
 from .fit_data import AnyFit, FitData
 
 _LARGE = ("topics", "proportions", "labels")
+_FINISHED = "finished"
 
 
 def bytes_of_draws(fit: FitData) -> int:
@@ -42,3 +46,16 @@ def without_large_draws(fit: AnyFit) -> AnyFit:
     idata = fit.idata.copy()
     idata["posterior"] = idata["posterior"].to_dataset().drop_vars(_LARGE, errors="ignore")
     return replace(fit, idata=idata)
+
+
+def without_finished_runs(fit: AnyFit, max_bytes: int) -> AnyFit:
+    """Restarts that have all converged would take no further step, so they need no state."""
+    runs = fit.details.runs
+    if memory.size_of(runs) <= max_bytes or not all(run.get("state.converged") for run in runs):
+        return fit
+    slim = [{"num_steps": run["num_steps"], _FINISHED: np.array(True)} for run in runs]
+    return replace(fit, details=replace(fit.details, runs=slim))
+
+
+def has_finished_runs(fit: FitData) -> bool:
+    return any(_FINISHED in run for run in fit.details.runs)

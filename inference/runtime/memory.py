@@ -15,8 +15,11 @@ VARIATIONAL_BUDGET = 256 * 2**20
 """Bytes to which the default number of draws from a variational fit is held, and that from a
 sampler of a mixture of documents."""
 
+DOCUMENTS_BUDGET = 32 * 2**20
+"""The same for a variational fit to a mixture of documents, whose estimates need no draws."""
+
 TOPICS_BUDGET = 128 * 2**20
-"""Bytes to which LDA holds its draws of the topics, and again those of the proportions."""
+"""Bytes to which a topic model holds its draws of topics, and again those of proportions."""
 
 
 def size_of(tree: Any) -> int:

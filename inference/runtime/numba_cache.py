@@ -9,7 +9,7 @@ from contextlib import suppress
 from functools import cache, partial
 from importlib.util import resolve_name
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numba
 from numba.core.caching import FunctionCache
@@ -17,7 +17,7 @@ from numba.core.runtime import rtsys
 
 from .progress import activity
 
-inlined: Any = numba.njit(
+inlined: Any = cast(Any, numba.njit)(
     forceinline=True,
     error_model="numpy",
     _nrt=False,

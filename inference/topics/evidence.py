@@ -43,17 +43,17 @@ def token_evidence(model: TopicModel, corpus: Corpus, truncated: bool) -> TokenE
     bits = 2 ** np.arange(len(words))
     subsets = np.stack([(assignments == k) @ bits for k in topics], axis=1)
     members = (np.arange(2 * bits[-1])[:, None] & bits > 0).astype(int)
-    by_document = members @ (owners[:, None] == np.arange(len(corpus)))
+    by_document: Any = members @ (owners[:, None] == np.arange(len(corpus)))
     used, places = np.unique(words, return_inverse=True)
     by_word = members @ (places[:, None] == np.arange(len(used)))
 
-    def of_words(eta: np.ndarray) -> np.ndarray:
+    def of_words(eta: Any) -> Any:
         priors = np.broadcast_to(joint.eta.with_seeds(eta), (len(groups), len(eta)))[topics]
         each = log_rising(priors[:, None, used], by_word).sum(axis=2)
         each -= log_rising(priors.sum(axis=1, keepdims=True), by_word.sum(axis=1))
         return each[np.arange(len(topics)), subsets].sum(axis=1)
 
-    def of_documents(alpha: np.ndarray) -> np.ndarray:
+    def of_documents(alpha: Any) -> Any:
         each = log_rising(alpha[topics, None, None], by_document).sum(axis=2)
         normalisers = log_rising(alpha.sum(), corpus.lengths).sum()
         return each[np.arange(len(topics)), subsets].sum(axis=1) - normalisers
@@ -81,7 +81,7 @@ def _assignments(groups: np.ndarray, num_tokens: int) -> np.ndarray:
     return found
 
 
-def _log_namings(groups: np.ndarray, topics: np.ndarray, is_used: np.ndarray) -> np.ndarray:
+def _log_namings(groups: np.ndarray, topics: np.ndarray, is_used: np.ndarray) -> Any:
     """The ways to pick each assignment's topics from their groups."""
     opened = is_used @ (groups[topics, None] == np.arange(groups.max() + 1)).astype(int)
     return log_rising(np.bincount(groups) - opened + 1.0, opened).sum(axis=1)

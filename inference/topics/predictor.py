@@ -1,6 +1,7 @@
 """How a fitted topic model judges documents: under the topics and the alpha of its ``params``."""
 
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -25,7 +26,7 @@ class TopicPredictor(TextPredictor):
 
     @cached_property
     def _alpha(self) -> np.ndarray:
-        alpha = self.fit.params.get("alpha", getattr(self.fit.model, "alpha", None))
+        alpha: Any = self.fit.params.get("alpha", getattr(self.fit.model, "alpha", None))
         return np.array(np.broadcast_to(alpha, len(self.fit.params["weights"])), float)
 
     def fitted_labels(self) -> np.ndarray:

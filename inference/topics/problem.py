@@ -202,8 +202,3 @@ def _scaled(logs: Array) -> tuple[Array, Array]:
 def means(dirichlets: Sides) -> Sides:
     """The means of Dirichlets with these parameters, in NumPy or in JAX as they come."""
     return Sides(*(side / side.sum(axis=1, keepdims=True) for side in dirichlets))
-
-
-def mean_squares(probs: np.ndarray, totals: np.ndarray) -> np.ndarray:
-    """The second moments of Dirichlets with these means and these sums of parameters."""
-    return (probs + 1 / totals) * probs * (totals / (totals + 1))

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...models.admixture import Admixture
 from ...models.core.prior import Variables
+from ...models.numerics.dirichlet import mean_squares
 from ...models.topic_model import ResolvedTopics
 from ..engine.chains import Recorder
 from ..engine.job import Job
@@ -21,7 +22,6 @@ from ..results.fit_data import FitData
 from ..results.text.stability import match_topics
 from .draws import DrawPlan, dims_with_squares, draw_variables
 from .prepared import TopicData
-from .problem import mean_squares
 
 
 class ChainSummary:

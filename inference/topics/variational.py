@@ -13,7 +13,7 @@ from ...models.core.arguments import whole_number
 from ...models.core.documents import Documents
 from ...models.core.prior import Variables
 from ...models.numerics.backend import on_host
-from ...models.numerics.dirichlet import expected_logs, log_marginal
+from ...models.numerics.dirichlet import expected_logs, log_marginal, mean_squares
 from ..engine.batches import Batches
 from ..engine.keys import new_key
 from ..engine.run import Outcome, Settings
@@ -24,7 +24,7 @@ from ..runtime.devices import Shards
 from .draws import DrawPlan, draw_variables
 from .initialisation import TopicStart
 from .prepared import TopicData
-from .problem import TopicProblem, mean_squares, means, share_out
+from .problem import TopicProblem, means, share_out
 
 _LOCAL_PASSES = 10  # over a minibatch, to settle its proportions
 

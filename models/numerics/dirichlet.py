@@ -1,5 +1,7 @@
 """The Dirichlet distribution's formulas, along the last axis. A Beta is the case of two."""
 
+from typing import Any
+
 from jax import Array
 
 from .backend import is_on_host, special, xp
@@ -42,3 +44,8 @@ def floored_log(probs: Array) -> Array:
 def floored_exp(logs: Array) -> Array:
     """A probability that underflows would put a site outside its support."""
     return xp.maximum(xp.exp(logs), xp.finfo(xp.result_type(logs)).tiny)
+
+
+def mean_squares(probs: Any, totals: Any) -> Any:
+    """The second moments of Dirichlets with these means and these sums of parameters."""
+    return (probs + 1 / totals) * probs * (totals / (totals + 1))

@@ -16,11 +16,14 @@ from ...engine.factor_draws import DRAWS_IN_BATCH, draw_from_factor
 from ...engine.keys import quick_key
 from ...engine.run import Outcome, Settings
 from ...engine.scheme import Optimiser, Search
+from ...runtime import memory
 from ...runtime.compiling import jit
 from ..demands import Demands
 from ..posterior.ensemble import PredictiveFactor
 from ..problem import MixtureProblem, Summary, blocked_pass
 from .coordinate_ascent import Point
+
+_TOPICS_IN_BATCH = 10  # draws
 
 
 @dataclass(frozen=True)
@@ -92,8 +95,9 @@ def factor_outcome(
     factor = point.estimate
     means: Variables = jax.device_get(_means(factor))
     predictive = jax.tree.leaves(PredictiveFactor(means["weights"], point.stats.family))
+    budget = memory.DOCUMENTS_BUDGET if factor.family.textual else None
     return Outcome(
-        draw_from_factor(partial(_draw_batch, factor), rng_key, num_draws),
+        draw_from_factor(partial(_draw_batch, factor), rng_key, num_draws, budget),
         trace,
         point=means if factor.family.offers("mean") else None,
         stats=point.stats,
@@ -108,5 +112,7 @@ def _means(factor: Joint) -> dict[str, Array]:
 
 @jit()
 def _draw_batch(factor: Joint, rng_key: Array) -> dict[str, Array]:
-    keys = random.split(quick_key(rng_key), DRAWS_IN_BATCH)
+    keys = random.split(
+        quick_key(rng_key), _TOPICS_IN_BATCH if factor.family.textual else DRAWS_IN_BATCH
+    )
     return control.map(lambda key: factor.variables(factor.draw(key)), keys)

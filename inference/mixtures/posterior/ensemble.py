@@ -182,6 +182,7 @@ class Ensemble:
             yield from self._case_scores(values)
             return
         declared = self.joint.size
+        self = self if self.factor is None else self.take(slice(1))
         self = self.for_rows(len(values))._padded(len(values))
         size = self._rows_at_once(*values.shape)
         padded = None if self.joint.on_host else size

@@ -1,13 +1,16 @@
 """From what the runs found to a mixture's estimates: align, order and check."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from ....models.core.cases import by_row
 from ....models.core.prior import Variables
+from ....models.families.multinomial import DirichletMultinomial
 from ....models.joint import Joint
 from ....models.mixture import ResolvedMixture
+from ....models.numerics.dirichlet import mean_squares
 from ...engine.job import Job
 from ...engine.run import Outcome, Settings
 from ...kinds.assembly import require_finite, topics_of_other_runs
@@ -95,7 +98,12 @@ def estimates_of(
         others = (
             _other_chains(joint, draws, chains) if job.is_sampler else topics_of_other_runs(outcome)
         )
-        spread = topic_spread(joint, draws, params["topics"], chains)
+        if predictive := PredictiveFactor.of(resolved, factor):  # its draws may be few
+            totals = cast(DirichletMultinomial, joint.family).condition(predictive.family).totals
+            squares = mean_squares(params["topics"], np.asarray(totals)[:size, None])
+            spread = np.maximum(squares - params["topics"] ** 2, 0) ** 0.5
+        else:
+            spread = topic_spread(joint, draws, params["topics"], chains)
         found = replace(found, topic_sd=spread, other_topics=others)
     if not job.is_sampler:
         return found

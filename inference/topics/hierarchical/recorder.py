@@ -158,7 +158,9 @@ class SparseSummary:
             labels = self.labels[step // self.stride]
             counts = self._counts(labels)
             rng = np.random.default_rng([step, *self._rng_key])
-            dirichlets = {"topics": counts.topics[chosen].toarray() + self._eta(step)}
+            dirichlets: dict[str, Any] = {
+                "topics": counts.topics[chosen].toarray() + self._eta(step)
+            }
             if plan.keeps_proportions:
                 alpha = self.steps["alpha"][step][chosen]
                 dirichlets["proportions"] = counts.proportions[:, chosen].toarray() + alpha
