@@ -47,6 +47,8 @@ def token_evidence(model: TopicModel, corpus: Corpus, truncated: bool) -> TokenE
     used, places = np.unique(words, return_inverse=True)
     by_word = members @ (places[:, None] == np.arange(len(used)))
 
+    lengths: Any = corpus.lengths
+
     def of_words(eta: Any) -> Any:
         priors = np.broadcast_to(joint.eta.with_seeds(eta), (len(groups), len(eta)))[topics]
         each = log_rising(priors[:, None, used], by_word).sum(axis=2)
@@ -55,7 +57,7 @@ def token_evidence(model: TopicModel, corpus: Corpus, truncated: bool) -> TokenE
 
     def of_documents(alpha: Any) -> Any:
         each = log_rising(alpha[topics, None, None], by_document).sum(axis=2)
-        normalisers = log_rising(alpha.sum(), corpus.lengths).sum()
+        normalisers = log_rising(alpha.sum(), lengths).sum()
         return each[np.arange(len(topics)), subsets].sum(axis=1) - normalisers
 
     log_joints = _averaged(of_words, joint.eta, 0.0)[0] + Documents.of(corpus).log_orders.sum()

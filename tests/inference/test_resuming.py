@@ -23,6 +23,7 @@ from mixzoo.inference import Fit, FitWarning, MixtureEstimator, fit
 from mixzoo.inference.engine import runner
 from mixzoo.inference.runtime import interruption, memory
 from mixzoo.models import (
+    HDP,
     LDA,
     DirichletWeights,
     DPMixture,
@@ -48,6 +49,8 @@ PROBLEMS = {
     "standardised": (DPMixture(Gaussian()), FAITHFUL),
     "documents": (MultinomialMixture(2), two_subjects(20)),
     "lda": (LDA(3, alpha=dist.Gamma(1.0, 1.0)), two_subjects(20)),
+    "seeded": (LDA(3, seeds={"money": ["taxes"]}), two_subjects(20)),
+    "hdp": (HDP(), two_subjects(20)),
 }
 CHAINS = {"num_chains": 2, "num_warmup": 10, "thinning": 3}
 
@@ -75,6 +78,7 @@ def cases(*names, quick):
         *("infinite gibbs", "infinite partially-collapsed-gibbs", "growing split-merge"),
         "standardised split-merge",
         *("lda collapsed-gibbs", "lda gibbs", "lda nuts"),
+        *("seeded collapsed-gibbs", "hdp collapsed-gibbs"),
         quick=["finite gibbs", "lda collapsed-gibbs"],
     ),
 )
@@ -97,7 +101,7 @@ def test_a_resumed_chain_makes_the_draws_of_an_unbroken_one(case, tmp_path):
     "case",
     cases(
         *("finite em", "counts map", "finite vb", "counts cvb0", "counts svi", "infinite vb"),
-        *("lda vb", "lda online-vb"),
+        *("lda vb", "lda online-vb", "seeded vb", "hdp vb", "hdp online-vb"),
         quick=["finite em"],
     ),
 )

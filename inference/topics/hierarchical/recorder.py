@@ -165,7 +165,8 @@ class SparseSummary:
                 alpha = self.steps["alpha"][step][chosen]
                 dirichlets["proportions"] = counts.proportions[:, chosen].toarray() + alpha
             for name, own in dirichlets.items():
-                drawn[name].append(np.exp(log_dirichlet(new_key(rng), own)))
+                rng_key: Any = new_key(rng)
+                drawn[name].append(np.exp(log_dirichlet(rng_key, own)))
             if plan.keeps_labels:
                 drawn["labels"].append(names[labels])
             raw = self.steps["raw_component"][step][chosen]

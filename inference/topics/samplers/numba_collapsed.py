@@ -142,8 +142,8 @@ def collapsed_sweep(
             others = total - before
             if others < _CANCELLED * before:
                 blocks[:] = 0
-                for k in range(size):
-                    blocks[k // _BLOCK] += factors[k]
+                for topic in range(size):
+                    blocks[topic // _BLOCK] += factors[topic]
                 others = blocks.sum()
                 own_block = blocks[old // _BLOCK]
                 blocks[old // _BLOCK] += before
