@@ -138,3 +138,25 @@ def _is_numbered(corpus: Corpus) -> bool:
     return bool(corpus.vocabulary) and all(
         word == str(i) for i, word in enumerate(corpus.vocabulary)
     )
+
+
+def by_document(table: Any, names: np.ndarray) -> Any:
+    """The rows of a series or a frame whose index has every document's name. Else as it is."""
+    if not isinstance(table, pd.DataFrame | pd.Series):
+        return table
+    labels = pd.Index(list(map(str, table.index)))
+    if not labels.is_unique or len(set(names)) < len(names):
+        return table
+    places = labels.get_indexer(pd.Index(names))
+    if (places < 0).any():
+        return table
+    if list(names) != list(map(str, range(len(names)))):
+        return table.iloc[places]
+    if len(table) == len(names) and not table.index.equals(pd.RangeIndex(len(table))):
+        message = (
+            "The documents are numbered from 0, and the table's index has those numbers in "
+            "another order. Its rows were taken as they stand. Pass table.sort_index() to match "
+            "them by number, or table.reset_index(drop=True) if their order is right."
+        )
+        warnings.warn(message, TextWarning, stacklevel=5)
+    return table

@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from ..data.containers import by_index
+from ..data.conversion import by_document
 from ..data.table import Table, in_pandas
 from ..models.core.arguments import whole_number
 from ..models.core.cases import by_case
@@ -197,6 +198,8 @@ class FitFacts:
         index = self._result.details.index
         if index is not None and isinstance(table, pd.DataFrame | pd.Series):
             table = by_index("table", table, index)
+        elif self.text and "observed_data" in self._result.idata:
+            table = by_document(table, self.rows("table").names)
         if (count := len(in_pandas(table))) != self.num_rows or not self.has_labels:
             raise ValueError(
                 f"table has {count:,} rows. Give the {self.num_rows:,} that were fitted, in "

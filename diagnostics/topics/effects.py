@@ -31,8 +31,8 @@ def topic_effects(result: Fit, table: Any, prob: float = 0.95) -> pd.DataFrame:
     Parameters
     ----------
     table
-        A frame or a series with a row for each fitted document: by index if both come from pandas,
-        and otherwise in their order. Text, booleans and pandas's categoricals are categories.
+        A frame or a series with a row for each fitted document: by its index, if that holds the
+        documents' names, and otherwise in their order. Text and booleans are categories.
         A document that is empty or lacks a covariate is left out, with a warning.
     prob
         The probability of the interval.

@@ -43,7 +43,7 @@ def test_text_gets_an_hdp_and_its_other_columns_are_covariates(run, posts, tmp_p
     assert 0 < lower < 1 / 50 < upper
     assert "year" in out
     page = (tmp_path / "a/report.html").read_text("utf-8")
-    assert "for each year" in page or "for each unit of year" in page
+    assert "for each unit of year" in page
 
     assert run("report a --out again.html")[0] == 0
     assert "unit of year" in (tmp_path / "again.html").read_text("utf-8")
@@ -71,7 +71,7 @@ def test_seeded_topics_keep_their_names_in_every_file(run, posts, tmp_path):
 
 
 @pytest.mark.often
-@pytest.mark.parametrize("model", ["lda --components 2", "hdp", "multinomial"])
+@pytest.mark.parametrize("model", ["lda --components 2", "hdp", "multinomial --method vb"])
 def test_a_saved_fit_keeps_fewer_draws_and_goes_on(run, posts, monkeypatch, model):
     monkeypatch.setattr("mixzoo.cli.outputs._BYTES_OF_DRAWS", 20_000)
     code, _, error = run(f"fit posts.csv --model {model} --out a")
@@ -97,7 +97,7 @@ def test_the_language_and_phrases_are_flags(run, tmp_path):
     [
         ("--model hdp --components 3", "--model lda"),
         ("--model hdp --seeds money=taxes", "--seeds does not apply"),
-        ("--seeds taxes", "name="),
+        ("--seeds taxes", "a name and words"),
         ("--seeds money=zloty", "money"),
         ("--covariates month", "Choose from year, desk"),
         ("--stop-words klingon", "klingon"),

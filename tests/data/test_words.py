@@ -44,7 +44,7 @@ def test_a_language_has_its_stop_words_and_elisions(language, text, words):
 
 def test_every_language_has_a_list_and_another_name_is_refused():
     assert min(len(Tokenizer(language).stop_words) for language in LANGUAGES) > 20
-    with pytest.raises(ValueError, match="'klingon'.*german"):
+    with pytest.raises(ValueError, match=r"'klingon'.*german"):
         Tokenizer("klingon")
 
 
@@ -60,7 +60,7 @@ def test_english_stop_words_on_another_language_draw_a_warning():
     [
         (["经济 发展 很 快", "人民 经济"], {"经济", "发展", "很", "快", "人民"}),
         (["经济发展很快，人民经济"], set("经济发展很快人民")),
-        (["経済 が 成長 する"], {"経済", "が", "成長", "する"} - {"が"}),
+        (["経済 が 成長 する"], {"経済", "成長", "する"}),
         (["물 과 산 경제"], {"물", "과", "산", "경제"}),
     ],
 )
@@ -119,7 +119,7 @@ def test_a_function_splits_the_fitted_and_the_new_texts(tmp_path):
     texts = ["The|C++|3", "C++|New York"] * 3
     result, loaded = saved_and_loaded(texts, at_bars, tmp_path)
     assert set(result.vocabulary) == {"The", "C++", "3", "New York"}
-    with pytest.raises(ValueError, match="at_bars.*Corpus.from_texts"):
+    with pytest.raises(ValueError, match=r"at_bars.*Corpus.from_texts"):
         loaded.predict_proba(texts)
     again = Corpus.from_texts(texts, tokenizer=at_bars)
     np.testing.assert_equal(loaded.predict_proba(again), result.predict_proba(texts))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.optimize import linear_sum_assignment
 
-from mixzoo.data import Corpus, TableWarning
+from mixzoo.data import Corpus, TableWarning, TextWarning
 from mixzoo.diagnostics import plot_topic_effects, report, topic_effects
 from mixzoo.diagnostics.topics.effects import checked, course_of
 from mixzoo.inference import Fit, fit
@@ -57,7 +57,7 @@ def case():
 @pytest.mark.parametrize(
     ("model", "settings", "count"),
     [
-        pytest.param(LDA(4), SHORT, 200, marks=pytest.mark.often),
+        pytest.param(LDA(4), SHORT, 200, marks=pytest.mark.slow),
         pytest.param(LDA(4), {"method": "vb"}, 100, marks=pytest.mark.slow),
         pytest.param(HDP(), SHORT, 100, marks=pytest.mark.slow),
         pytest.param(MultinomialMixture(4), {"method": "vb"}, 100, marks=pytest.mark.slow),
@@ -72,7 +72,6 @@ def test_the_intervals_cover_an_effect_and_no_effect_at_their_rate(model, settin
         covered.append((lower <= EFFECTS) & (upper >= EFFECTS))
     for chosen in (EFFECTS != 0, EFFECTS == 0):
         rates = np.array(covered)[:, chosen].mean(axis=1)
-        print(rates.mean(), rates.std() / np.sqrt(count))
         assert abs(rates.mean() - 0.95) < 3 * rates.std() / np.sqrt(count)
 
 
@@ -122,6 +121,13 @@ def test_rows_are_matched_by_index():
         found, topic_effects(result, table.sample(frac=1, random_state=0))
     )
     assert "first" in set(found["topic"])
+
+
+def test_an_index_that_may_or_may_not_number_the_documents_draws_a_warning(case):
+    result, table, _ = case
+    with pytest.warns(TextWarning, match="sort_index"):
+        found = topic_effects(result, table.set_axis(table.index[::-1]))
+    pd.testing.assert_frame_equal(found, topic_effects(result, table))
 
 
 @pytest.mark.parametrize(
