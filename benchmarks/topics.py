@@ -1,4 +1,4 @@
-"""LDA on the KOS blog posts beside tomotopy and scikit-learn, with alpha = eta = 0.1 throughout."""
+"""Topic models of the KOS blog posts, beside tomotopy and scikit-learn."""
 
 import os
 import sys
@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from harness import Answer, Contest, Side, timed
 
-PRIOR = 0.1
+PRIOR = 0.1  # LDA's alpha and eta
+HDP_SWEEPS = 1000
 
 
 def kos() -> Path:
@@ -53,28 +54,63 @@ def our_vb(size: int, count: int) -> Answer:
     return ours(size, "vb", num_restarts=1, num_samples=1, max_iter=count)
 
 
+def our_hdp(_: int) -> Answer:
+    from mixzoo.inference import fit
+    from mixzoo.models import HDP
+
+    seconds, result = timed(fit, HDP(), split()[0], progress=False)
+    return with_size(
+        scored(seconds, result.params["proportions"], result.params["topics"]),
+        len(result.params["topics"]),
+    )
+
+
+def with_size(answer: Answer, size: int) -> Answer:
+    return answer._replace(quality=f"{answer.quality}, {size} topics")
+
+
+def with_documents(model: Any) -> Any:
+    corpus = split()[0]
+    tokens = np.repeat(corpus.counts.indices, corpus.counts.data)
+    for row in np.split(tokens, corpus.lengths.cumsum()[:-1]):
+        model.add_doc(list(row.astype(str)))
+    return model
+
+
+def counts_of(model: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The last state of tomotopy's chain: documents by topics, and topics by words."""
+    num_documents, num_words = split()[0].shape
+    by_document = np.zeros((num_documents, model.k))
+    by_word = np.zeros((model.k, num_words))
+    ids = np.array(list(model.vocabs), dtype=int)
+    for row, document in enumerate(model.docs):
+        np.add.at(by_document[row], document.topics, 1)
+        np.add.at(by_word, (document.topics, ids[document.words]), 1)
+    return by_document, by_word
+
+
 def tomotopy_sweeps(size: int, workers: int, count: int) -> Answer:
     """Two chains: side by side, or one after the other with two workers each."""
     import tomotopy
 
-    corpus = split()[0]
     models = []
     for seed in range(2 // workers):
-        models.append(tomotopy.LDAModel(k=size, alpha=PRIOR, eta=PRIOR, seed=seed))
+        models.append(with_documents(tomotopy.LDAModel(k=size, alpha=PRIOR, eta=PRIOR, seed=seed)))
         models[-1].optim_interval = 0
-        for row in np.split(
-            np.repeat(corpus.counts.indices, corpus.counts.data), corpus.lengths.cumsum()[:-1]
-        ):
-            models[-1].add_doc(list(row.astype(str)))
     with ThreadPoolExecutor(2) as pool:
         seconds, _ = timed(lambda: list(pool.map(lambda one: one.train(count, workers), models)))
-    by_document = np.full((len(corpus), size), PRIOR)
-    by_word = np.full((size, corpus.shape[1]), PRIOR)
-    ids = np.array(list(models[0].vocabs), dtype=int)
-    for row, document in enumerate(models[0].docs):
-        np.add.at(by_document[row], document.topics, 1)
-        np.add.at(by_word, (document.topics, ids[document.words]), 1)
-    return scored(seconds * workers, by_document, by_word)
+    return scored(seconds * workers, *(one + PRIOR for one in counts_of(models[0])))
+
+
+def tomotopy_hdp(settings: dict[str, float], count: int) -> Answer:
+    import tomotopy
+
+    model = with_documents(tomotopy.HDPModel(seed=0, **settings))
+    seconds, _ = timed(model.train, count, 2)
+    by_document, by_word = counts_of(model)
+    shares = by_word.sum(axis=1) / by_word.sum()
+    answer = scored(seconds, by_document + model.alpha * shares, by_word + model.eta)
+    return with_size(answer, model.live_k)
 
 
 def their_vb(size: int, count: int) -> Answer:
@@ -97,13 +133,24 @@ def contests() -> Iterator[Contest]:
         return
     scale = 1e9 / split()[0].lengths.sum()
     counts = (20, 120)
-    for size in (20, 100):
+    for size in (20, 100, 500):
         peers = (
             Side("tomotopy", partial(tomotopy_sweeps, size, 1), counts),
             Side("tomotopy, two workers", partial(tomotopy_sweeps, size, 2), counts),
         )
         mine = Side("mixzoo", partial(our_sweeps, size), counts)
         yield Contest(f"Collapsed LDA sweep, KOS, K={size}", "ns a token", scale, mine, peers)
+    peers = tuple(
+        Side(name, partial(tomotopy_hdp, settings), (HDP_SWEEPS,))
+        for name, settings in (
+            ("tomotopy's defaults", {}),
+            (
+                "tomotopy, 100 first topics",
+                {"initial_k": 100, "eta": PRIOR, "alpha": 1, "gamma": 1},
+            ),
+        )
+    )
+    yield Contest("Whole HDP fit, KOS", "s", 1, Side("mixzoo", our_hdp), peers, fresh=True)
     peer = Side("scikit-learn", partial(their_vb, 20), (30,))
     yield Contest(
         "Variational LDA fit, KOS, K=20",

@@ -68,7 +68,7 @@ from .results.result import predictor_of
 from .results.subsets import evenly
 from .results.text.prediction import TextPredictor
 from .results.text.stability import match_topics
-from .results.thinning import without_finished_runs
+from .results.text.thinning import without_finished_runs
 from .runtime import memory
 from .runtime.devices import Placement
 from .runtime.interruption import uninterrupted

@@ -22,7 +22,7 @@ from .results.checkpoints import Checkpoints
 from .results.fingerprint import fingerprints, fingerprints_of
 from .results.fit_data import fitted_rows
 from .results.result import AnyResult, Result, predictor_of
-from .results.thinning import has_finished_runs
+from .results.text.thinning import has_finished_runs
 from .runtime.devices import Placement
 from .runtime.hosts import Hosts
 

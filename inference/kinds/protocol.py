@@ -22,7 +22,7 @@ from ..results.alignment import reordered
 from ..results.convergence import Finding, Mixing
 from ..results.fit_data import AnyFit, FitData
 from ..results.prediction import Predictor
-from ..results.thinning import stride_within, thinned
+from ..results.text.thinning import stride_within, thinned
 from ..runtime.hosts import Hosts
 from .row_weights import checked_weights
 

@@ -10,7 +10,7 @@ from ...models.topic_model import ResolvedTopics
 from ..kinds.budgets import can_keep_labels
 from ..results.datatree import dims_of
 from ..results.fit_data import FitData
-from ..results.thinning import stride_for
+from ..results.text.thinning import stride_for
 from ..runtime import memory
 from ..runtime.compiling import jit
 from ..runtime.devices import Shards

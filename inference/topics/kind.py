@@ -20,7 +20,7 @@ from ..numpyro_bridge.nuts import NoUTurn
 from ..numpyro_bridge.svi import StochasticVI
 from ..results.convergence import Finding
 from ..results.fit_data import AnyFit, FitData
-from ..results.thinning import stride_within, thinned
+from ..results.text.thinning import stride_within, thinned
 from ..runtime import memory
 from ..runtime.hosts import Hosts
 from .estimates import topic_estimates

@@ -14,7 +14,7 @@ from ...engine.run import Outcome, num_runs
 from ...engine.scheme import Scheme
 from ...kinds.protocol import Estimates, Request
 from ...results.fit_data import AnyFit, FitData
-from ...results.thinning import bytes_of_draws, without_large_draws
+from ...results.text.thinning import bytes_of_draws, without_large_draws
 from ..initialisation import TopicStart, given_topics
 from ..kind import VARIATIONAL, TopicKind
 from ..prepared import TopicData

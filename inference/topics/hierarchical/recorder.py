@@ -22,7 +22,7 @@ from ...engine.pytrees import Leaves
 from ...engine.run import Outcome, Record, Run
 from ...kinds.protocol import Request
 from ...results.text.stability import match_topics
-from ...results.thinning import stride_for
+from ...results.text.thinning import stride_for
 from ...runtime import memory
 from ..draws import DrawPlan
 from ..prepared import TopicData

@@ -173,7 +173,8 @@ def test_a_numba_kernel_makes_the_draws_of_the_jax_sweep(method, size, commonest
     corpus = Corpus(corpus.counts + commonest * np.eye(30, 40, 39))
     model = LDA(size, rng.gamma(1, size=size), rng.gamma(1, size=40), seeds=seeds)
     problem = TopicProblem.of(model, corpus)
-    start = GivenLabels.at_random(problem, rng, on_cpu=False)
+    unseeded = TopicProblem.of(model.replace(seeds=None), corpus)  # a seed would start at home
+    start = GivenLabels.at_random(unseeded, rng, on_cpu=False)
     state = CollapsedTopicGibbs().first_state(problem, start, new_key(rng), 0)
     redraw = partial(scheme.redraw, problem.joint, state.counts, state.concentrations, KEY, 0)
     probs = at_once(redraw)[1]

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..runtime import memory
-from .datatree import KEPT_STEPS
-from .fit_data import AnyFit, FitData
+from ...runtime import memory
+from ..datatree import KEPT_STEPS
+from ..fit_data import AnyFit, FitData
 
 _LARGE = ("topics", "proportions", "labels")
 _FINISHED = "finished"
