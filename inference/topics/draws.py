@@ -6,13 +6,13 @@ import numpy as np
 from jax import Array
 
 from ...models.admixture import Admixture
+from ...models.numerics.backend import on_host
 from ...models.topic_model import ResolvedTopics
 from ..kinds.budgets import can_keep_labels
 from ..results.datatree import dims_of
 from ..results.fit_data import FitData
 from ..results.text.thinning import stride_for
 from ..runtime import memory
-from ..runtime.compiling import jit
 from ..runtime.devices import Shards
 
 
@@ -63,14 +63,12 @@ def dims_with_squares(resolved: ResolvedTopics) -> dict[str, tuple[str, ...]]:
     return dims_of(resolved) | {"squares": resolved.dims["topics"]}
 
 
-def _one_draw(
+@on_host()
+def draw_variables(
     joint: Admixture, with_proportions: bool, rng_key: Array, variables: tuple
-) -> dict[str, Array]:
+) -> dict[str, np.ndarray]:
+    """In NumPy, since XLA would take longer to compile this than a small fit takes to run."""
     concentrations, counts, drawn = variables
     found = joint.variables(drawn or joint.draw(rng_key, concentrations, counts))
-    return {
-        name: value for name, value in found.items() if with_proportions or name != "proportions"
-    }
-
-
-draw_variables = jit(static=(1,))(_one_draw)
+    kept = [name for name in found if with_proportions or name != "proportions"]
+    return {name: np.asarray(found[name], joint.eta.value.dtype) for name in kept}

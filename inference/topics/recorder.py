@@ -67,9 +67,7 @@ class ChainSummary:
             draw = draw_variables(
                 self._joint, self._plan.keeps_proportions, rng_key, record.variables
             )
-            draw = jax.device_get(draw) | (
-                {} if record.labels is None else {"labels": record.labels}
-            )
+            draw |= {} if record.labels is None else {"labels": record.labels}
             draw["raw_component"] = np.arange(len(order), dtype=np.int32)
             for name, value in reordered(draw, order, self._dims).items():
                 self.draws[name].append(value)

@@ -10,6 +10,9 @@ from ...models.core.arguments import AnyArray
 from ...models.core.documents import CHUNK
 from ...models.numerics.draws import categorical
 
+FEW_TOPICS = 48
+"""Up to which the collapsed sweep visits every topic, and does not part the counts from η."""
+
 
 class Tokens(NamedTuple):
     owners: AnyArray
@@ -49,11 +52,12 @@ def draw_in_turn(
     drawn = None if topics is None else topics.T
 
     def collapsed(factors: Array, held: Array, word: Array, old: Array, uniform: Array) -> Array:
-        """In the Numba kernel's order: the old topic, the others' counts, and the others' η."""
+        """In the Numba kernels' order: the old topic, the others' counts, and the others' η."""
         held = held if seeds is None else held + jnp.asarray(seeds)[:, word]
         stay = (held[old] + eta[word]) * factors[old]
         others = factors.at[old].set(0)
-        place = categorical(jnp.hstack([stay, held * others, eta[word] * others]), uniform)
+        parts = [held + eta[word]] if len(factors) <= FEW_TOPICS else [held, eta[word]]
+        place = categorical(jnp.hstack([stay, *(part * others for part in parts)]), uniform)
         return jnp.where(place == 0, old, (place - 1) % len(factors))
 
     def moved(tables: tuple, owner: Array, word: Array, label: Array, sign: int) -> tuple:

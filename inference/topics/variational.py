@@ -145,6 +145,7 @@ def dirichlet_outcome(
 ) -> Outcome:
     """Draws from the factor that these counts give, and its exact means."""
     rng = np.random.default_rng(rng_key)
+    joint, concentrations, counts = jax.device_get((joint, concentrations, counts))
     draws = [
         draw_variables(joint, plan.keeps_proportions, new_key(rng), (concentrations, counts, None))
         for _ in range(plan.most)

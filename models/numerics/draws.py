@@ -48,8 +48,14 @@ def log_dirichlet(rng_key: Array, concentration: Array) -> Array:
     if xp.ndim(concentration) != 2 or concentration.size <= _BATCH_CELLS:
         return special.log_softmax(log_gamma(rng_key, concentration), axis=-1)
     # The sampler's scratch is some twenty times its output, so a large matrix goes in batches.
-    rows = (random.split(rng_key, len(concentration)), concentration)
     size = max(_BATCH_CELLS // concentration.shape[1], 1)
+    if is_on_host():
+        logs = xp.empty(concentration.shape)
+        for first in range(0, len(logs), size):
+            own = log_gamma(random.fold_in(rng_key, first), concentration[first : first + size])
+            logs[first : first + size] = special.log_softmax(own, axis=-1)
+        return logs
+    rows = (random.split(rng_key, len(concentration)), concentration)
     return control.map(lambda row: log_dirichlet(*row), rows, batch_size=size)
 
 

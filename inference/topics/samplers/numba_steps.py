@@ -20,7 +20,8 @@ from ...engine.run import Record, Run, Schedule
 from ...engine.steps import as_chunk
 from ...runtime.cores import num_cores
 from ..problem import TokenState, TopicProblem
-from . import numba_collapsed, numba_kernels
+from ..sweeps import FEW_TOPICS
+from . import numba_collapsed, numba_few_topics, numba_kernels
 from .numba_kernels import LabelledTokens
 
 _TOKENS_A_SPAN = 50_000  # each span has its own generator, so the number of cores changes no draw
@@ -47,8 +48,13 @@ class CollapsedChain:
         self.joint = jax.device_get(joint)
         self.labelled = labelled
         self.concentrations = concentrations
-        self.lists = numba_collapsed.WordLists.of(self.counts().topics.T, self.joint.eta.seeds)
         seeds = self.joint.eta.seeds
+        if joint.size <= FEW_TOPICS:
+            self.lists = numba_few_topics.whole_rows(labelled, self.counts().topics.T, seeds)
+            self._sweep = numba_few_topics.collapsed_sweep
+        else:
+            self.lists = numba_collapsed.WordLists.of(self.counts().topics.T, seeds)
+            self._sweep = numba_collapsed.collapsed_sweep
         self._seeds = np.broadcast_to(0.0 if seeds is None else seeds, joint.shapes.topics)
         self._seed_sums = self._seeds.sum(axis=1, dtype=float)
 
@@ -69,7 +75,7 @@ class CollapsedChain:
     def sweep(self, rng: np.random.Generator) -> None:
         alpha, eta = self.priors()
         sums = eta.sum() + self._seed_sums
-        numba_collapsed.collapsed_sweep(self.labelled, self.lists, alpha, eta, sums, new_seed(rng))
+        self._sweep(self.labelled, self.lists, alpha, eta, sums, new_seed(rng))
 
     def tables(self, rng: np.random.Generator) -> Sides:
         alpha, eta = self.priors()

@@ -5,6 +5,7 @@ blocks then gives each lane's running sums, and three shifts give the sums of th
 The draw is the number of running sums at or below the threshold, which takes no branch.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,9 @@ from numba.extending import intrinsic
 
 LANES = 8
 _FLOATS = ir.VectorType(ir.DoubleType(), LANES)
+_INDEX = ir.IntType(64)
+_INDICES = ir.VectorType(_INDEX, LANES)
+_LANE = ir.IntType(32)
 _FUSED = ("contract",)
 
 
@@ -31,6 +35,84 @@ class Layout(NamedTuple):
         return cls(places, num_blocks * LANES, (0,) * num_blocks if num_blocks <= 16 else ())
 
 
+class _Blocks:
+    """Writes the instructions for rows of blocks. The factors of a row's padding are zero."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any, of: int) -> None:
+        """The first argument is a layout's `unrolled`, and argument `of` is a row."""
+        self.builder = builder
+        self._arrays = {
+            place: context.make_array(kind)(context, builder, arguments[place])
+            for place, kind in enumerate(signature.args)
+            if isinstance(kind, types.Array)
+        }
+        known = LANES * len(signature.args[0])
+        self._width = _INDEX(known) if known else self._arrays[of].nitems
+        self._count = builder.udiv(self._width, _INDEX(LANES))
+
+    def each(self) -> Any:
+        return cgutils.for_range(self.builder, self._count)
+
+    def at(self, argument: int, block: Any, row: Any = None) -> Any:
+        data = self._arrays[argument].data
+        if row is not None:
+            data = self.builder.gep(data, [self.builder.mul(row, self._width)])
+        return self.builder.gep(self.builder.bitcast(data, _FLOATS.as_pointer()), [block])
+
+    def load(self, argument: int, block: Any, row: Any = None) -> Any:
+        return self.builder.load(self.at(argument, block, row), align=8)
+
+    def store(self, vector: Any, argument: int, block: Any) -> None:
+        self.builder.store(vector, self.at(argument, block), align=8)
+
+    def shuffled(self, vector: Any, lanes: list[int]) -> Any:
+        """Lanes from 8 up are zero."""
+        order = ir.VectorType(_LANE, LANES)(lanes)
+        return self.builder.shuffle_vector(vector, vector.type(None), order)
+
+    def spread(self, value: Any) -> Any:
+        empty = ir.VectorType(value.type, LANES)(None)
+        return self.shuffled(self.builder.insert_element(empty, value, _LANE(0)), [0] * LANES)
+
+    def shifted(self, vector: Any, by: int) -> Any:
+        return self.shuffled(vector, [LANES] * by + list(range(LANES - by)))
+
+    def changed(self, vector: Any, block: Any, changes: Any) -> Any:
+        """`changes` are pairs of a topic and its new value."""
+        builder = self.builder
+        firsts = builder.mul(_INDICES(list(range(LANES))), self.spread(self._count))
+        topics = builder.add(firsts, self.spread(block))
+        for pair in cgutils.unpack_tuple(builder, changes):
+            topic, value = map(self.spread, cgutils.unpack_tuple(builder, pair))
+            vector = builder.select(builder.icmp_unsigned("==", topics, topic), value, vector)
+        return vector
+
+    def summed(self, mass_of: Callable[[Any], Any], sums: int) -> Any:
+        """Store each lane's running sums, and return the total up to the end of each lane."""
+        builder = self.builder
+        running = cgutils.alloca_once_value(builder, _FLOATS([-0.0] * LANES))
+        with self.each() as loop:
+            total = builder.fadd(builder.load(running), mass_of(loop.index), flags=_FUSED)
+            builder.store(total, running)
+            self.store(total, sums, loop.index)
+        reached = builder.load(running)
+        for by in (1, 2, 4):
+            reached = builder.fadd(reached, self.shifted(reached, by))
+        return reached
+
+    def rank(self, sums: int, thresholds: Any) -> Any:
+        """How many of the sums are at or below their lane's threshold."""
+        builder = self.builder
+        counts = cgutils.alloca_once_value(builder, _INDICES(None))
+        with self.each() as loop:
+            below = builder.fcmp_ordered("<=", self.load(sums, loop.index), thresholds)
+            builder.store(builder.add(builder.load(counts), builder.zext(below, _INDICES)), counts)
+        count = builder.load(counts)
+        for by in (4, 2, 1):
+            count = builder.add(count, self.shuffled(count, [lane ^ by for lane in range(LANES)]))
+        return builder.extract_element(count, _LANE(0))
+
+
 @intrinsic
 def pick(
     _: Any,
@@ -42,79 +124,76 @@ def pick(
     sums: Any,
     uniform: Any,
 ) -> Any:
-    """Invert the distribution with the masses ``table[row] * factors``.
+    """Invert the distribution with the masses ``table[row] * factors``. `sums` is scratch.
 
-    The arrays are in lanes, with factors of zero for the padding; `sums` is scratch. `changes`
-    are pairs of a topic and its new factor, which are applied first: a processor stalls when it
-    loads a vector of which it has just stored one entry.
+    The factors first take the `changes`, as in `change`.
     """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        rows, scales, scratch = (
-            context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (1, 3, 5)
-        )
-        width = scales.nitems.type(LANES * len(unrolled)) if len(unrolled) else scales.nitems
-        own = builder.gep(rows.data, [builder.mul(arguments[2], width)])
-        num_blocks = builder.udiv(width, width.type(LANES))
+        blocks = _Blocks(context, builder, signature, arguments, 3)
 
-        def block(data: Any, index: Any) -> Any:
-            vectors = builder.bitcast(data, ir.VectorType(data.type.pointee, LANES).as_pointer())
-            return builder.gep(vectors, [index])
+        def mass_of(block: Any) -> Any:
+            scale = blocks.changed(blocks.load(3, block), block, arguments[4])
+            blocks.store(scale, 3, block)
+            return builder.fmul(blocks.load(1, block, arguments[2]), scale, flags=_FUSED)
 
-        def shuffled(vector: Any, lanes: list[int]) -> Any:
-            """Lanes from 8 up are zero."""
-            return builder.shuffle_vector(
-                vector, vector.type(None), ir.VectorType(ir.IntType(32), LANES)(lanes)
-            )
-
-        def spread(value: Any) -> Any:
-            first = builder.insert_element(
-                ir.VectorType(value.type, LANES)(None), value, ir.IntType(32)(0)
-            )
-            return shuffled(first, [0] * LANES)
-
-        def shifted(vector: Any, by: int) -> Any:
-            return shuffled(vector, [LANES] * by + list(range(LANES - by)))
-
-        first_topics = builder.mul(
-            ir.VectorType(width.type, LANES)(list(range(LANES))), spread(num_blocks)
-        )
-        pairs = [
-            cgutils.unpack_tuple(builder, pair)
-            for pair in cgutils.unpack_tuple(builder, arguments[4])
-        ]
-        running = cgutils.alloca_once_value(builder, _FLOATS([-0.0] * LANES))
-        with cgutils.for_range(builder, num_blocks) as loop:
-            topics = builder.add(first_topics, spread(loop.index))
-            scale = builder.load(block(scales.data, loop.index), align=8)
-            for topic, factor in pairs:
-                changed = builder.icmp_unsigned("==", topics, spread(topic))
-                scale = builder.select(changed, spread(factor), scale)
-            builder.store(scale, block(scales.data, loop.index), align=8)
-            cells = builder.load(block(own, loop.index), align=8)
-            mass = builder.fmul(cells, scale, flags=_FUSED)
-            total = builder.fadd(builder.load(running), mass, flags=_FUSED)
-            builder.store(total, running)
-            builder.store(total, block(scratch.data, loop.index), align=8)
-
-        reached = builder.load(running)
-        for by in (1, 2, 4):
-            reached = builder.fadd(reached, shifted(reached, by))
-        whole = shuffled(reached, [LANES - 1] * LANES)
-        threshold = builder.fmul(whole, spread(arguments[6]), flags=_FUSED)
-        threshold = builder.fsub(threshold, shifted(reached, 1), flags=_FUSED)
-
-        counts = cgutils.alloca_once_value(builder, first_topics.type(None))
-        with cgutils.for_range(builder, num_blocks) as loop:
-            total = builder.load(block(scratch.data, loop.index), align=8)
-            below = builder.zext(builder.fcmp_ordered("<=", total, threshold), first_topics.type)
-            builder.store(builder.add(builder.load(counts), below), counts)
-        count = builder.load(counts)
-        for by in (4, 2, 1):
-            count = builder.add(count, shuffled(count, [lane ^ by for lane in range(LANES)]))
-        return builder.extract_element(count, ir.IntType(32)(0))
+        reached = blocks.summed(mass_of, 5)
+        whole = blocks.shuffled(reached, [LANES - 1] * LANES)
+        threshold = builder.fmul(whole, blocks.spread(arguments[6]), flags=_FUSED)
+        return blocks.rank(5, builder.fsub(threshold, blocks.shifted(reached, 1), flags=_FUSED))
 
     return types.uint64(unrolled, table, types.uint64, factors, changes, sums, types.float64), emit
+
+
+@intrinsic
+def change(_: Any, unrolled: Any, factors: Any, changes: Any) -> Any:
+    """Apply pairs of a topic and its new factor. Whole blocks are stored, since a processor stalls
+    when it loads a vector of which it has just stored one entry."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        blocks = _Blocks(context, builder, signature, arguments, 1)
+        with blocks.each() as loop:
+            changed = blocks.changed(blocks.load(1, loop.index), loop.index, arguments[2])
+            blocks.store(changed, 1, loop.index)
+
+    return types.void(unrolled, factors, changes), emit
+
+
+@intrinsic
+def accumulate(
+    _: Any, unrolled: Any, table: Any, row: Any, prior: Any, factors: Any, changes: Any, sums: Any
+) -> Any:
+    """Store the running sums of ``(table[row] + prior) * factors``, and return their total.
+
+    The `changes` hold for this call alone.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        blocks = _Blocks(context, builder, signature, arguments, 4)
+
+        def mass_of(block: Any) -> Any:
+            cells = builder.fadd(blocks.load(1, block, arguments[2]), blocks.spread(arguments[3]))
+            scale = blocks.changed(blocks.load(4, block), block, arguments[5])
+            return builder.fmul(cells, scale, flags=_FUSED)
+
+        reached = blocks.summed(mass_of, 6)
+        with blocks.each() as loop:
+            whole = builder.fadd(blocks.load(6, loop.index), blocks.shifted(reached, 1))
+            blocks.store(whole, 6, loop.index)
+        return builder.extract_element(reached, _LANE(LANES - 1))
+
+    return types.float64(unrolled, table, types.uint64, types.float64, factors, changes, sums), emit
+
+
+@intrinsic
+def rank(_: Any, unrolled: Any, sums: Any, threshold: Any) -> Any:
+    """The topic at which the running sums of `accumulate` pass the threshold."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        blocks = _Blocks(context, builder, signature, arguments, 1)
+        return blocks.rank(1, blocks.spread(arguments[2]))
+
+    return types.uint64(unrolled, sums, types.float64), emit
 
 
 @intrinsic

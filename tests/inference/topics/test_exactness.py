@@ -97,6 +97,16 @@ def test_seeded_samplers_visit_assignments_as_the_posterior_says(method):
         assert_mean(labels[..., token] == topic, probs[ASSIGNMENTS[:, token] == topic].sum())
 
 
+@pytest.mark.often
+@pytest.mark.parametrize("few_topics", [0, 48], ids=["short lists", "whole rows"])
+def test_both_collapsed_sweeps_are_exact_with_seeds_and_a_learnt_eta(few_topics, monkeypatch):
+    monkeypatch.setattr(numba_steps, "FEW_TOPICS", few_topics)
+    model = LDA(3, 0.5, dist.Gamma(3.0, 4.0), seeds=SEEDS)
+    result = fit(model, CORPUS, "collapsed-gibbs", num_chains=2, num_samples=4000, thinning=1)
+    outcome = exact_posterior(model, CORPUS).test(result)
+    assert outcome.passed, outcome.z_scores.abs().nlargest(5)
+
+
 @pytest.mark.parametrize(
     ("model", "log_joint"),
     [
@@ -164,7 +174,7 @@ def test_the_kernels_are_exact_in_numpyros_mcmc(name, chain_method):
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("method", GIBBS)
-@pytest.mark.parametrize(("size", "commonest"), [(3, 2**15), (21, 1), (130, 1)])
+@pytest.mark.parametrize(("size", "commonest"), [(3, 2**15), (21, 1), (50, 2**15), (130, 1)])
 @pytest.mark.parametrize("seeds", [None, {"a": {"3": 2.5, "39": 0.5}, "b": {"3": 1.0}}])
 def test_a_numba_kernel_makes_the_draws_of_the_jax_sweep(method, size, commonest, seeds):
     rng = np.random.default_rng(0)
