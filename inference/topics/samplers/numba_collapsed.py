@@ -15,9 +15,12 @@ from ...runtime.numba_cache import compiled, inlined
 from . import simd
 from .numba_kernels import LabelledTokens
 
-prefetch: Any = simd.prefetch  # Numba supplies its first argument
+# Numba supplies their first arguments.
+count_below: Any = simd.count_below
+prefetch: Any = simd.prefetch
+
 ONE = np.uint64(1)
-_UNROLLED = np.uint64(4)  # entries of a word's list that are summed at once
+_UNROLLED = np.uint64(simd.GROUP)  # entries of a word's list that are summed at once
 _BLOCK = np.uint64(16)  # factors whose sum is kept, so that a draw among all need not visit each
 _AHEAD = np.uint64(3)  # tokens by which fetching a word's list leads
 _CANCELLED = 1e-6  # the share of a sum below which what a subtraction leaves is added up afresh
@@ -79,6 +82,29 @@ def _among_all(factors: np.ndarray, blocks: np.ndarray, size: np.uint64, left: f
     return k
 
 
+@inlined
+def _among_listed(
+    lists: WordLists, word: np.uint32, factors: np.ndarray, reached: np.ndarray, left: float
+) -> np.uint64:
+    """The entry at which the running sum passes `left`. Counting spares it wrong branches."""
+    spans, topics, counts, _ = lists
+    first = np.uint64(spans[word, 0])
+    end = np.uint64(spans[word, 1])
+    group = np.uint64(0)
+    place = _UNROLLED
+    while first + place < end:
+        group += _UNROLLED * np.uint64(reached[place] <= left)
+        place += _UNROLLED
+    left -= reached[group]
+    group += first
+    entry = group
+    part = 0.0
+    for step in range(_UNROLLED - ONE):
+        part += counts[group + step] * factors[np.uint64(topics[group + step])]
+        entry += np.uint64(part <= left)
+    return min(entry, end - ONE)
+
+
 @compiled
 def collapsed_sweep(
     labelled: LabelledTokens,
@@ -99,7 +125,9 @@ def collapsed_sweep(
     factors[:size] = alpha / below
     blocks = factors.reshape(-1, 16).sum(axis=1)
     total = blocks.sum()
-    present = np.empty(size + ONE, np.uint64)
+    reached = np.zeros(size + _UNROLLED)  # the sum over a word's list before each group of entries
+    # The document's topics. One that leaves and comes back is there twice.
+    present = np.empty(size + ONE + (offsets[1:] - offsets[:-1]).max(), np.uint64)
 
     for document in range(len(offsets) - 1):
         tokens = range(offsets[document], offsets[document + 1])
@@ -126,6 +154,8 @@ def collapsed_sweep(
             prefetch(counts, ahead)
             prefetch(counts, ahead + 8)
 
+            uniform = uniform_at(seed, token)
+            left = (own[old] - 1 + alpha[old]) / (below[old] - 1)
             before = factors[old]
             factors[old] = 0
             listed = 0.0
@@ -136,7 +166,8 @@ def collapsed_sweep(
                 for step in range(_UNROLLED):
                     k = np.uint64(topics[entry + step])
                     part += counts[entry + step] * factors[k]
-                    at += np.uint64(k < old)
+                at += count_below(topics, entry, old)
+                reached[entry - first] = listed
                 listed += part
                 entry += _UNROLLED
             others = total - before
@@ -149,9 +180,8 @@ def collapsed_sweep(
                 blocks[old // _BLOCK] += before
             else:
                 own_block = blocks[old // _BLOCK] - before
-            left = (own[old] - 1 + alpha[old]) / (below[old] - 1)
             stay = (counts[at] - 1 + eta[word]) * left
-            threshold = uniform_at(seed, token) * (stay + listed + eta[word] * others) - stay
+            threshold = uniform * (stay + listed + eta[word] * others) - stay
             if threshold < 0:
                 factors[old] = before
                 continue
@@ -159,11 +189,7 @@ def collapsed_sweep(
             blocks[old // _BLOCK] = own_block
             entry = first
             if threshold < listed:
-                while entry + ONE < end:
-                    threshold -= counts[entry] * factors[np.uint64(topics[entry])]
-                    if threshold < 0:
-                        break
-                    entry += ONE
+                entry = _among_listed(lists, word, factors, reached, threshold)
                 new = np.uint64(topics[entry])
             else:
                 new = _among_all(factors, blocks, size, (threshold - listed) / eta[word])
@@ -193,19 +219,16 @@ def collapsed_sweep(
             below[old] -= 1
             factors[old] = left
             blocks[old // _BLOCK] += left
+            present[num_present] = new
+            num_present += np.uint64(own[new] == 0)
             own[new] += 1
             below[new] += 1
             total = others + left
             total += _set_factor(factors, blocks, new, (own[new] + alpha[new]) / below[new])
 
-        num_present = np.uint64(0)
-        for token in tokens:
-            k = np.uint64(labels[token])
-            present[num_present] = k
-            num_present += np.uint64(own[k] != 0)
-            own[k] = 0
         for place in range(num_present):
             k = present[place]
+            own[k] = 0
             total += _set_factor(factors, blocks, k, alpha[k] / below[k])
     totals[:] = np.rint(below - eta_sums)
 

@@ -15,6 +15,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 LANES = 8
+GROUP = 4  # the entries that `count_below` compares
 _FLOATS = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(64)
 _INDICES = ir.VectorType(_INDEX, LANES)
@@ -33,6 +34,12 @@ class Layout(NamedTuple):
         topics = np.arange(num_topics, dtype=np.uint64)
         places = topics % num_blocks * LANES + topics // num_blocks
         return cls(places, num_blocks * LANES, (0,) * num_blocks if num_blocks <= 16 else ())
+
+
+def _spread(builder: Any, value: Any, count: int) -> Any:
+    empty = ir.VectorType(value.type, count)(None)
+    first = builder.insert_element(empty, value, _LANE(0))
+    return builder.shuffle_vector(first, empty, ir.VectorType(_LANE, count)([0] * count))
 
 
 class _Blocks:
@@ -71,8 +78,7 @@ class _Blocks:
         return self.builder.shuffle_vector(vector, vector.type(None), order)
 
     def spread(self, value: Any) -> Any:
-        empty = ir.VectorType(value.type, LANES)(None)
-        return self.shuffled(self.builder.insert_element(empty, value, _LANE(0)), [0] * LANES)
+        return _spread(self.builder, value, LANES)
 
     def shifted(self, vector: Any, by: int) -> Any:
         return self.shuffled(vector, [LANES] * by + list(range(LANES - by)))
@@ -194,6 +200,21 @@ def rank(_: Any, unrolled: Any, sums: Any, threshold: Any) -> Any:
         return blocks.rank(1, blocks.spread(arguments[2]))
 
     return types.uint64(unrolled, sums, types.float64), emit
+
+
+@intrinsic
+def count_below(_: Any, table: Any, first: Any, bound: Any) -> Any:
+    """How many of a group of unsigned entries, from `first` on, are below the bound."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(table)(context, builder, arguments[0]).data
+        kind = ir.VectorType(data.type.pointee, GROUP)
+        group = builder.bitcast(builder.gep(data, [arguments[1]]), kind.as_pointer())
+        limits = _spread(builder, builder.trunc(arguments[2], kind.element), GROUP)
+        below = builder.icmp_unsigned("<", builder.load(group, align=1), limits)
+        return builder.ctpop(builder.zext(builder.bitcast(below, ir.IntType(GROUP)), _INDEX))
+
+    return types.uint64(table, types.uint64, types.uint64), emit
 
 
 @intrinsic
