@@ -54,11 +54,11 @@ def our_vb(size: int, count: int) -> Answer:
     return ours(size, "vb", num_restarts=1, num_samples=1, max_iter=count)
 
 
-def our_hdp(_: int) -> Answer:
+def our_hdp(settings: dict[str, int], _: int) -> Answer:
     from mixzoo.inference import fit
     from mixzoo.models import HDP
 
-    seconds, result = timed(fit, HDP(), split()[0], progress=False)
+    seconds, result = timed(fit, HDP(), split()[0], progress=False, **settings)
     return with_size(
         scored(seconds, result.params["proportions"], result.params["topics"]),
         len(result.params["topics"]),
@@ -150,7 +150,10 @@ def contests() -> Iterator[Contest]:
             ),
         )
     )
-    yield Contest("Whole HDP fit, KOS", "s", 1, Side("mixzoo", our_hdp), peers, fresh=True)
+    mine = Side("mixzoo", partial(our_hdp, {}))
+    yield Contest("Whole HDP fit, KOS, our default of four chains", "s", 1, mine, peers, fresh=True)
+    mine = Side("mixzoo", partial(our_hdp, {"num_chains": 2}))
+    yield Contest("Whole HDP fit, KOS, two chains", "s", 1, mine, peers[:1], fresh=True)
     peer = Side("scikit-learn", partial(their_vb, 20), (30,))
     yield Contest(
         "Variational LDA fit, KOS, K=20",

@@ -5,7 +5,7 @@ import numpy as np
 from ....models.numerics.backend import on_host
 from ....models.numerics.dirichlet import log_rising
 from ..samplers.numba_steps import CollapsedChain
-from .numba_merging import entropy_losses, pooling_gains
+from .numba_merging import document_gains, entropy_losses, word_gains
 
 
 @on_host()
@@ -21,8 +21,7 @@ def merge_gains(chain: CollapsedChain, used: np.ndarray) -> np.ndarray:
     by_word = np.ascontiguousarray(counts.topics.T[:, used])
     labels = chain.labelled.labels
     numbered = chain.labelled._replace(labels=(used.cumsum() - 1).astype(labels.dtype)[labels])
-    gains = pooling_gains(by_document, alpha[None, used], True)
-    gains += pooling_gains(by_word, eta[:, None], False)
+    gains = document_gains(by_document, alpha[used]) + word_gains(by_word, eta)
     gains -= entropy_losses(numbered, by_document, by_word, alpha[used], eta)
     totals = chain.lists.totals[used]
     gains += log_rising(eta.sum(), totals) - log_rising(eta.sum(), totals + totals[:, None]) / 2

@@ -5,32 +5,50 @@ from math import lgamma
 
 import numpy as np
 
-from ...runtime.numba_cache import compiled
+from ...runtime.numba_cache import compiled, inlined
 from ..samplers.numba_kernels import LabelledTokens
 
+_REMEMBERED = 64  # counts up to which a logarithm is worked out only once
 _SMALL = 0.02  # below which log(1 + x) is x, near enough
 
 
-@compiled
-def pooling_gains(counts: np.ndarray, priors: np.ndarray, priors_add: bool) -> np.ndarray:
-    """In the logs of the rising factorials of `counts`, whose columns are topics.
+@inlined
+def _log_rising(base: float, count: int) -> float:
+    return lgamma(base + count) - lgamma(base)
 
-    `priors` broadcast to them. Those of documents add up when topics merge, and those of words
-    stay as they are.
-    """
-    size = counts.shape[1]
+
+@compiled
+def document_gains(by_document: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """In the logs of the counts' rising factorials. The priors of merged topics add up."""
+    size = len(alpha)
     gains = np.zeros((size, size))
-    priors = np.broadcast_to(priors, counts.shape)
-    for row in range(len(counts)):
-        for k in np.flatnonzero(counts[row]):
-            own = counts[row, k]
-            apart = lgamma(priors[row, k] + own) - lgamma(priors[row, k])
+    known = np.empty((_REMEMBERED, size))  # by the pooled count and the other topic
+    for k in range(size):
+        known.fill(np.nan)
+        for document in np.flatnonzero(by_document[:, k]):
+            own = by_document[document, k]
+            apart = _log_rising(alpha[k], own)
             for other in range(size):
-                theirs = counts[row, other]
-                if theirs or priors_add:
-                    prior = priors[row, k] + priors_add * priors[row, other]
-                    together = lgamma(prior + own + theirs) - lgamma(prior)
-                    gains[k, other] += together / (2 if theirs else 1) - apart
+                pooled = own + by_document[document, other]
+                place = min(pooled, _REMEMBERED - 1)
+                if place == _REMEMBERED - 1 or np.isnan(known[place, other]):
+                    known[place, other] = _log_rising(alpha[k] + alpha[other], pooled)
+                gains[k, other] += known[place, other] * (0.5 if pooled > own else 1.0) - apart
+    return gains
+
+
+@compiled
+def word_gains(by_word: np.ndarray, eta: np.ndarray) -> np.ndarray:
+    """The same for the words, whose priors stay as they are."""
+    gains = np.zeros((by_word.shape[1], by_word.shape[1]))
+    for word, counts in enumerate(by_word):
+        holders = np.flatnonzero(counts)
+        for k in holders:
+            apart = _log_rising(eta[word], counts[k])
+            for other in holders:
+                gains[k, other] -= apart
+                if other > k:
+                    gains[k, other] += _log_rising(eta[word], counts[k] + counts[other])
     return gains
 
 
@@ -46,6 +64,8 @@ def entropy_losses(
     offsets, words, labels, _ = labelled
     size = len(alpha)
     losses = np.zeros((size, size))
+    odds = np.empty(size)
+    large = np.empty(size, np.uint64)
     below = by_word.sum(axis=0) + eta.sum()
     for document in range(len(by_document)):
         factors = (by_document[document] + alpha) / below
@@ -54,7 +74,17 @@ def entropy_losses(
             k = labels[token]
             stay = (by_document[document, k] - 1 + alpha[k]) / (below[k] - 1)
             stay *= by_word[word, k] - 1 + eta[word]
+            counts = by_word[word]
+            own = losses[k]
+            prior = eta[word]
+            scale = 1 / stay
+            for other in range(size):  # without a branch, so that it takes SIMD instructions
+                odds[other] = factors[other] * (counts[other] + prior) * scale
+                own[other] += odds[other] if odds[other] < _SMALL else 0.0
+            count = 0
             for other in range(size):
-                odds = factors[other] * (by_word[word, other] + eta[word]) / stay
-                losses[k, other] += odds if odds < _SMALL else np.log1p(odds)
+                large[count] = other
+                count += odds[other] >= _SMALL
+            for place in range(count):
+                own[large[place]] += np.log1p(odds[large[place]])
     return losses
