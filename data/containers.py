@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
+"""As pandas infers them."""
 
 
 def unwrapped(data: Any) -> Any:
@@ -90,7 +91,7 @@ def holds_numbers(cells: pd.DataFrame | pd.Series | np.ndarray) -> bool:
     if isinstance(cells, pd.DataFrame):
         others = (place for place, dtype in enumerate(cells.dtypes) if dtype.kind not in "biuf")
         return all(holds_numbers(cells.iloc[:, place]) for place in others)
-    return cells.dtype.kind in "biuf" or pd.api.types.infer_dtype(cells) in _NUMBERS
+    return cells.dtype.kind in "biuf" or pd.api.types.infer_dtype(cells) in (*NUMBERS, "boolean")
 
 
 def as_numbers(data: Any) -> np.ndarray:

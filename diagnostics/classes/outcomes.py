@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ...data.containers import NUMBERS
 from ...data.levels import coded
 from ...data.roles import Role, roles_of
 from ...data.table import TableWarning, as_frame, as_table
@@ -28,7 +29,6 @@ from ...models.core.cases import Cases, by_row
 from .intervals import warn_of_intervals
 from .odds import cluster_labels
 
-_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 _NUM_DRAWS = 200
 _NUM_CASES = 20_000  # on which the effect of the classes' own uncertainty is measured
 _LEAST_WORTH = 1.0  # of cases with the outcome, that a class needs for an estimate
@@ -109,7 +109,7 @@ def _outcomes(result: Fit, table: Any, cases: Any) -> list[Outcome]:
     found = []
     for name in names:
         levels: tuple[str, ...] = ()
-        if pd.api.types.infer_dtype(frame[name]) in _NUMBERS:
+        if pd.api.types.infer_dtype(frame[name]) in NUMBERS:
             cells = as_table(frame[[name]]).values[:, 0]
         else:
             cells, levels = coded(

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ...data.containers import NUMBERS
 from ...data.dates import in_years
 from ...data.levels import coded
 from ...data.roles import Role, roles_of
 from ...data.table import TableWarning, as_frame, as_table
-
-_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
 class Covariate(NamedTuple):
@@ -72,6 +71,6 @@ def _covariate(cells: pd.Series, role: Role) -> Covariate | None:
         return None if years is None else Covariate(name, years, is_date=True)
     if role not in (Role.numbers, Role.categories, Role.dates):
         return None
-    if pd.api.types.infer_dtype(cells) in _NUMBERS:
+    if pd.api.types.infer_dtype(cells) in NUMBERS:
         return Covariate(name, as_table(cells.to_frame()).values[:, 0])
     return Covariate(name, *coded(cells, None, False))
