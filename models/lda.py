@@ -43,7 +43,8 @@ class LDA(TopicModel):
     seeds
         A dict from a topic's name to its seed words. Seeded topics come first, in that order.
         A seed adds a pseudo-count to its topic's prior: half of the word's tokens in the corpus,
-        and at least 5. To set the counts, give a dict from words to numbers in place of a list.
+        or less if a topic's seeds would add over a twentieth of an average topic's tokens, and at
+        least 5. To set the counts, give a dict from words to numbers in place of a list.
 
     Examples
     --------
@@ -93,7 +94,9 @@ class LDA(TopicModel):
         if not self.seeds:
             return self, None
         frequencies = corpus.counts.sum(axis=0) if frequencies is None else frequencies
-        seeds, warning = self.seeds.matched(corpus.vocabulary, frequencies, corpus.tokenizer)
+        seeds, warning = self.seeds.matched(
+            corpus.vocabulary, frequencies, corpus.tokenizer, self.size
+        )
         return self.replace(seeds=seeds), warning
 
     def expand(self, lengths: AnyArray, vocabulary: Sequence[str]) -> "FiniteAdmixture":

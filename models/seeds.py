@@ -9,7 +9,8 @@ import numpy as np
 
 from ..data import TextWarning, Tokenizer
 
-_SHARE_OF_TOKENS = 0.5
+_SHARE_OF_WORD = 0.5
+_SHARE_OF_TOPIC = 0.05  # much more, and a topic sheds its other words to suit its seeds
 _LEAST_COUNT = 5.0
 
 
@@ -49,29 +50,32 @@ class Seeds(Mapping[str, dict[str, float | None]]):
         return [[name, list(map(list, words))] for name, words in self._topics]
 
     def matched(
-        self, vocabulary: Sequence[str], frequencies: np.ndarray, tokenizer: Tokenizer | None
+        self,
+        vocabulary: Sequence[str],
+        frequencies: np.ndarray,
+        tokenizer: Tokenizer | None,
+        num_topics: int,
     ) -> tuple["Seeds", str | None]:
-        """As the vocabulary spells them and with every pseudo-count set, and what was warned of.
-
-        A default count grows with the word's tokens, so that it holds in a corpus of any size.
-        """
+        """As the vocabulary spells them and with every pseudo-count set, and what was warned of."""
         tokens_of = dict(zip(vocabulary, frequencies, strict=True))
-        found: dict[str, dict[str, float]] = {name: {} for name in self}
+        topic_tokens = float(frequencies.sum()) / num_topics
+        found = {}
         absent = []
         for name, words in self.items():
+            counts = {}
             for word, count in words.items():
                 spelt = [word] if word in tokens_of or not tokenizer else tokenizer(word)
                 if len(spelt) == 1 and spelt[0] in tokens_of:
-                    default = max(_SHARE_OF_TOKENS * float(tokens_of[spelt[0]]), _LEAST_COUNT)
-                    found[name][spelt[0]] = count or default
+                    counts[spelt[0]] = count
                 else:
                     absent.append(f"{word!r} (of {name!r})")
-            if not found[name]:
+            if not counts:
                 raise ValueError(
                     f"No seed word of the topic {name!r} is in the vocabulary: "
                     f"{', '.join(map(repr, words))}. Give single words that the documents have, "
                     "and check the stop words and min_df."
                 )
+            found[name] = _with_defaults(counts, tokens_of, topic_tokens)
         if not absent:
             return Seeds(found), None
         cause = (
@@ -93,6 +97,17 @@ class Seeds(Mapping[str, dict[str, float | None]]):
                     )
                 counts[topic, places[word]] = count
         return counts
+
+
+def _with_defaults(
+    counts: dict[str, float | None], tokens_of: Mapping[str, float], topic_tokens: float
+) -> dict[str, float]:
+    """A default count grows with the word's tokens, so that it holds in a corpus of any size."""
+    tokens = {word: float(tokens_of[word]) for word, count in counts.items() if count is None}
+    share = min(_SHARE_OF_WORD, _SHARE_OF_TOPIC * topic_tokens / max(sum(tokens.values()), 1))
+    return {
+        word: count or max(share * tokens[word], _LEAST_COUNT) for word, count in counts.items()
+    }
 
 
 def _is_pair(entry: object) -> bool:

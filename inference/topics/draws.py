@@ -1,9 +1,8 @@
 """Whole draws of a topic model's variables: how many are kept, their dimensions, and making one."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from ...models.admixture import Admixture
 from ...models.numerics.backend import on_host
@@ -65,7 +64,7 @@ def dims_with_squares(resolved: ResolvedTopics) -> dict[str, tuple[str, ...]]:
 
 @on_host()
 def draw_variables(
-    joint: Admixture, with_proportions: bool, rng_key: Array, variables: tuple
+    joint: Admixture, with_proportions: bool, rng_key: Any, variables: tuple
 ) -> dict[str, np.ndarray]:
     """In NumPy, since XLA would take longer to compile this than a small fit takes to run."""
     concentrations, counts, drawn = variables

@@ -14,9 +14,9 @@ from ..engine.keys import new_key
 from ..engine.pytrees import label_dtype
 from ..runtime.compiling import jit
 from .problem import TopicProblem, means
+from .seeding import follow_seeds
 
 WARM_PASSES = 100
-_NUM_NEIGHBOURS = 5
 _PARAMS = (
     "topics",
     "weights",
@@ -43,7 +43,7 @@ class TopicStart(NamedTuple):
 def rough_topics(problem: TopicProblem, rng_key: Array) -> Array:
     """The words of a random document each, over a noisy copy of the corpus's.
 
-    A seeded topic takes those of all documents, each by how many of its seeds it has.
+    A seeded topic takes the words that are commoner in the documents that have its seeds.
     """
     document_key, noise_key = jax.random.split(rng_key)
     documents = problem.documents
@@ -61,7 +61,11 @@ def rough_topics(problem: TopicProblem, rng_key: Array) -> Array:
     )
     common = 1 + sums[0]
     noise = 1e-3 + jax.random.exponential(noise_key, shape)
-    return noise * common / common.sum() + sums[1:]
+    common, words = common / common.sum(), sums[1:]
+    if seeds is not None:
+        excess = jnp.maximum(words - common, 1e-30)
+        words = jnp.where(tokens > 0, excess / excess.sum(axis=1, keepdims=True), words)
+    return noise * common + words
 
 
 @jit()
@@ -106,21 +110,8 @@ class GivenLabels(NamedTuple):
         size = problem.joint.size
         labels = rng.integers(size, size=len(problem.tokens.words), dtype=label_dtype(size))
         if problem.joint.eta.seeds is not None:
-            _follow_seeds(labels, problem, rng)
+            follow_seeds(labels, problem, rng)
         return cls(labels, problem.joint.first_concentrations, on_cpu)
-
-
-def _follow_seeds(labels: np.ndarray, problem: TopicProblem, rng: np.random.Generator) -> None:
-    """A token starts in a seeded topic if it is a seed, or one of a few others of its document is.
-
-    A subject that first gathered in another topic would stay there, without its seed words.
-    """
-    owners, words, offsets = jax.device_get(problem.tokens)
-    seeds = np.asarray(problem.joint.eta.seeds)
-    topic_of = np.where(seeds.any(axis=0), (seeds * rng.random(seeds.shape)).argmax(axis=0), -1)
-    for turn in range(_NUM_NEIGHBOURS, -1, -1):
-        met = words[rng.integers(offsets[owners], offsets[owners + 1])] if turn else words
-        np.copyto(labels, topic_of[met], casting="unsafe", where=topic_of[met] >= 0)
 
 
 def given_topics(init: object, sizes: range, num_words: int) -> np.ndarray | None:

@@ -30,6 +30,7 @@ from .predictor import TopicPredictor
 from .prepared import TopicData
 from .recorder import TopicRecorder
 from .samplers.gibbs import CollapsedTopicGibbs, PartiallyCollapsedTopicGibbs, TopicGibbs
+from .samplers.pilots import SETTLING_PASSES, in_a_sample, seeded_topics
 from .updates import TopicUpdates
 from .variational import OnlineTopicVB, TopicCVB0, TopicVB
 
@@ -122,10 +123,15 @@ class LDAKind(TopicKind[LDA]):
         given = self._given(request)
         # A resumed run needs a start only for its shapes.
         passes = 1 if request.earlier else job.settings.get("max_iter", WARM_PASSES)
-        for number in range(num_runs(job.settings)):
-            if given is None and isinstance(job.scheme, CollapsedTopicGibbs):
+        numbers = range(num_runs(job.settings))
+        if given is None and isinstance(job.scheme, CollapsedTopicGibbs):
+            for _ in numbers:
                 yield GivenLabels.at_random(data.problem, rng, job.placement.platform == "cpu")
-            else:
+        elif given is None and self.model.seeds and not request.earlier:
+            for topics in in_a_sample(seeded_topics, self.model, request.table.values, job):
+                yield warm_start(data.problem, rng, topics, min(passes, SETTLING_PASSES))
+        else:
+            for number in numbers:
                 own = given if job.is_sampler or number == 0 else None
                 yield warm_start(data.problem, rng, own, passes)
 

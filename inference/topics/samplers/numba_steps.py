@@ -20,10 +20,12 @@ from ...engine.run import Record, Run, Schedule
 from ...engine.steps import as_chunk
 from ...runtime.cores import num_cores
 from ..problem import TokenState, TopicProblem
+from ..seeding import order_by_seeds
 from ..sweeps import FEW_TOPICS
 from . import numba_collapsed, numba_few_topics, numba_kernels
 from .numba_kernels import LabelledTokens
 
+_SEEKING_INTERVAL = 50
 _TOKENS_A_SPAN = 50_000  # each span has its own generator, so the number of cores changes no draw
 
 
@@ -96,13 +98,27 @@ class CollapsedChain:
         self.concentrations = jax.tree.map(lambda new, old: new.astype(old.dtype), drawn, current)
 
 
+def seeking_step(
+    chain: CollapsedChain, rng: np.random.Generator, step: int, num_warmup: int
+) -> CollapsedChain:
+    """Now and then in the warm-up, a seeded topic changes places with one that suits it better."""
+    is_due = step % _SEEKING_INTERVAL == 0 and 0 < step <= num_warmup - _SEEKING_INTERVAL
+    if is_due and chain.joint.eta.seeds is not None:
+        order = order_by_seeds(chain.joint, chain.counts().topics, chain.priors()[1])
+        if order is not None:
+            labels = chain.labelled.labels
+            labelled = chain.labelled._replace(labels=order.argsort().astype(labels.dtype)[labels])
+            chain = CollapsedChain(chain.joint, labelled, chain.concentrations)
+    return chain.step(rng)
+
+
 @dataclass(frozen=True)
 class CollapsedSteps:
     """The `Steps` of the collapsed sampler. It holds on to each chain between its turns."""
 
     keeps_labels: bool
     # From a chain, a generator, the step's number and the length of the warm-up, to the next.
-    advance: Callable[..., CollapsedChain] = lambda chain, rng, *_: chain.step(rng)
+    advance: Callable[..., CollapsedChain] = seeking_step
     chains: dict[tuple[bytes, int], CollapsedChain] = field(default_factory=dict)
 
     def __call__(

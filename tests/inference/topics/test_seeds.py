@@ -11,6 +11,8 @@ from zoo import SUBJECTS, cells, two_subjects
 from mixzoo.data import Corpus, TextWarning
 from mixzoo.diagnostics import check, geweke_test, plot_topics, relabel, report, summary
 from mixzoo.inference import Fit, FitWarning, fit, methods
+from mixzoo.inference.topics.problem import TopicProblem
+from mixzoo.inference.topics.seeding import order_by_seeds
 from mixzoo.models import LDA
 
 TEXTS = two_subjects(60)
@@ -36,6 +38,7 @@ def test_two_words_pick_their_bar_out_in_every_run(method):
     found = fit(LDA(10, 0.5, seeds={"column": ["4", "9"], "row": ["5", "6"]}), bars(600), method)
     assert (found.params["topics"][:2] * (BARS[[9, 1]] > 0)).sum(axis=1).min() > 0.95
     assert found.stability[:2].min() > 0.9
+    assert np.minimum(found.params["topics"][:2], BARS[[9, 1]]).sum(axis=1).min() > 0.9
     assert (np.diff(found.params["weights"][2:]) <= 0).all()
 
 
@@ -57,9 +60,31 @@ def test_a_seeded_topic_has_its_name_everywhere(result, tmp_path):
         relabel(result, by="weights")
 
 
-def test_a_seed_counts_for_half_of_its_words_tokens(result):
-    count = sum(text.count("team") for text in TEXTS)
-    assert result.model.seeds[NAME]["team"] == count / 2
+def test_a_seed_counts_for_half_of_its_words_tokens_unless_that_would_swamp_its_topic():
+    corpus = Corpus([[4, 60, 900, 300, 6736]], list("abcde"))
+    seeds = {"rare": ["a", "b"], "common": {"c": None, "d": None, "e": 7}}
+    found = LDA(2, seeds=seeds).for_corpus(corpus)[0].seeds
+    assert found["rare"] == {"a": 5, "b": 30}
+    assert found["common"] == pytest.approx({"c": 150, "d": 50, "e": 7})
+
+
+def test_a_seeded_topic_changes_places_with_the_one_that_has_its_words():
+    corpus = Corpus(bars(20))
+    joint = TopicProblem.of(
+        LDA(10, seeds={"a": {"4": 9, "9": 9}, "b": {"0": 9, "5": 9}}), corpus
+    ).joint
+    eta = np.full(25, 0.1)
+    order = order_by_seeds(joint, 500 * BARS, eta)
+    assert list(order[:2]) == [9, 5]
+    assert sorted(order) == list(range(10))
+    assert order_by_seeds(joint, 500 * BARS[order], eta) is None
+
+
+@pytest.mark.slow
+def test_seeds_weigh_no_more_in_a_sample_of_a_large_corpus(monkeypatch):
+    monkeypatch.setattr("mixzoo.inference.topics.samplers.pilots._SAMPLE_TOKENS", 30_000)
+    found = fit(LDA(10, 0.5, seeds={"column": ["4", "9"], "row": ["5", "6"]}), bars(3000), "vb")
+    assert np.minimum(found.params["topics"][:2], BARS[[9, 1]]).sum(axis=1).min() > 0.9
 
 
 def test_an_absent_seed_word_is_named():
