@@ -296,7 +296,7 @@ def _save(result: "Fit", folder: Folder, save_data: bool) -> None:
         before = result.idata["posterior"]
         result = about(result).with_fewer_draws(_BYTES_OF_DRAWS)
         if (after := result.idata["posterior"]).nbytes < before.nbytes:
-            kept = after.sizes["draw"] * ("topics" in after)
+            kept = after.sizes["draw"] if "topics" in after else "none"
             notify(
                 "Note",
                 f"To stay small, {FIT_FILE} keeps {kept} of a chain's {before.sizes['draw']} "
