@@ -30,7 +30,8 @@ def covariates_among(
 
     def typed(name: str) -> pd.Series:
         own = [name] * (name in as_levels)
-        frame = with_categories(TableFile(path).typed(cells[[name]].astype(TEXT), [name], own), own)
+        column = cells[name].astype(TEXT).str.strip().to_frame()
+        frame = with_categories(TableFile(path).typed(column, [name], own), own)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the report will say it
             covariates_in(frame)  # or raises

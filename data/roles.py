@@ -71,6 +71,6 @@ def _role(name: str, cells: pd.Series) -> Role:
     if cells.dtype.kind in "mM" or np.mean([bool(_DATE.fullmatch(one)) for one in start]) > 0.8:
         return Role.dates
     distinct = cells.astype(str).nunique()
-    if distinct == len(cells) > 2 and start.str.len().max() <= 60:
-        return Role.ids
+    if distinct == len(cells) > 2:
+        return Role.ids if start.str.len().max() <= 60 else Role.text
     return Role.categories if distinct <= MAX_CATEGORIES else Role.text

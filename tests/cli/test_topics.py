@@ -1,9 +1,11 @@
 import io
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from mixzoo.cli.covariates import covariates_among
 from mixzoo.diagnostics import topic_effects
 from mixzoo.inference import Fit
 from mixzoo.models import HDP, LDA
@@ -108,3 +110,10 @@ def test_a_mistake_is_named_and_leaves_nothing(run, posts, tmp_path, flags, mess
     assert code != 0
     assert message in error.splitlines()[-1]
     assert not (tmp_path / "a").exists()
+
+
+def test_spaces_after_commas_are_not_part_of_a_covariate():
+    cells = pd.DataFrame({"rating": [f" {n * 7.5}" for n in range(60)], "desk": [" a", "b "] * 30})
+    found = covariates_among(cells, Path("posts.csv"), None, None)
+    assert list(found["rating"]) == [n * 7.5 for n in range(60)]
+    assert set(found["desk"]) == {"a", "b"}

@@ -234,3 +234,11 @@ def test_bundled_data_sets_are_whole_and_credited():
 def test_data_and_the_commands_help_need_no_jax():
     script = "import sys, mixzoo.data, mixzoo.cli; sys.exit('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_a_few_long_texts_are_not_categories():
+    texts = [f"{number} " + "word " * 20 for number in range(10)]
+    assert roles_of(pd.DataFrame({"a": texts, "b": texts[:2] * 5})) == {
+        "a": "text",
+        "b": "categories",
+    }
