@@ -61,7 +61,8 @@ def rough_topics(problem: TopicProblem, rng_key: Array) -> Array:
     )
     common = 1 + sums[0]
     noise = 1e-3 + jax.random.exponential(noise_key, shape)
-    common, words = common / common.sum(), sums[1:]
+    common /= common.sum()
+    words = sums[1:]
     if seeds is not None:
         excess = jnp.maximum(words - common, 1e-30)
         words = jnp.where(tokens > 0, excess / excess.sum(axis=1, keepdims=True), words)
