@@ -136,12 +136,9 @@ class Admixture(Immutable, Generic[Concentrations]):
 
     def described(self, concentrations: Concentrations, probs: Sides) -> dict[str, Any]:
         """The posterior variables, in NumPy or in JAX as they come."""
-        weights = self.shares_of_tokens(probs.proportions)
+        weights = self.lengths @ probs.proportions / self.lengths.sum()
         own = {"weights": weights, "topics": probs.topics, "proportions": probs.proportions}
         return own | self.learnt(concentrations)
-
-    def shares_of_tokens(self, proportions: Any) -> Any:
-        return self.lengths @ proportions / self.lengths.sum()
 
     # Given the counts of tokens
 

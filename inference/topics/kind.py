@@ -41,6 +41,7 @@ VARIATIONAL: dict[str, Scheme] = {"vb": TopicVB(), "online-vb": OnlineTopicVB()}
 
 class TopicKind(ModelKind[Topical, TopicData]):
     drawn_by_run: ClassVar[str]  # the entry of a saved chain that has a row for each draw
+    learns_size: ClassVar[bool] = False  # and so may start from fewer topics than it has room for
     chain_objective_name = "log joint"
     averages_draws = False  # they are one chain's running means, of far more steps than are kept
 
@@ -70,6 +71,11 @@ class TopicKind(ModelKind[Topical, TopicData]):
         needed = self.model.size * sum(table.shape) * num_runs(settings)
         remedy = f"Use fewer topics, lower {name_of_runs(settings)}, or raise min_df."
         require_room_for(needed, remedy)
+
+    def _given(self, request: Request) -> np.ndarray | None:
+        size = self.model.size
+        sizes = range(1 if self.learns_size else size, size + 1)
+        return given_topics(request.init, sizes, request.table.shape[1])
 
     def predictor(self, fit: FitData) -> TopicPredictor:
         return TopicPredictor(fit)
@@ -107,10 +113,6 @@ class LDAKind(TopicKind[LDA]):
         "svi": StochasticVI(),
     }
     drawn_by_run: ClassVar[str] = "orders"
-
-    def _given(self, request: Request) -> np.ndarray | None:
-        size = self.model.size
-        return given_topics(request.init, range(size, size + 1), request.table.shape[1])
 
     def prepare(self, job: Job, request: Request) -> tuple[Scheme, TopicData]:
         self._given(request)  # or raises

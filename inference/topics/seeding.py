@@ -4,6 +4,7 @@ A subject that first gathered in another topic would stay there, without its see
 """
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from ...models.admixture import Admixture
 from ...models.numerics.backend import on_host
@@ -22,8 +23,6 @@ def follow_seeds(labels: np.ndarray, problem: TopicProblem, rng: np.random.Gener
 @on_host()
 def order_by_seeds(joint: Admixture, counts: np.ndarray, eta: np.ndarray) -> np.ndarray | None:
     """The order of topics in which their counts of words are likeliest, unless they are in it."""
-    from scipy.optimize import linear_sum_assignment
-
     unseeded = np.asarray(counts, float) + np.asarray(eta)
     totals = unseeded.sum(axis=1)
     gains = []

@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ....data.table import Table
 from ....models.admixture import Admixture, Sides
 from ....models.hdp import HDP, TRUNCATION
 from ...engine.job import Job
@@ -15,7 +14,7 @@ from ...engine.scheme import Scheme
 from ...kinds.protocol import Estimates, Request
 from ...results.fit_data import AnyFit, FitData
 from ...results.text.thinning import bytes_of_draws, without_large_draws
-from ..initialisation import TopicStart, given_topics
+from ..initialisation import TopicStart
 from ..kind import VARIATIONAL, TopicKind
 from ..prepared import TopicData
 from ..updates import TopicUpdates
@@ -30,6 +29,7 @@ class HDPKind(TopicKind[HDP]):
     name = "HDP"
     schemes: ClassVar[dict[str, Scheme]] = VARIATIONAL | {"collapsed-gibbs": DirectAssignment()}
     drawn_by_run: ClassVar[str] = "labels"
+    learns_size: ClassVar[bool] = True
 
     _pilots: list[Pilot]  # from `prepare`, which needs their sizes, to `starts`
 
@@ -38,12 +38,9 @@ class HDPKind(TopicKind[HDP]):
         is_ours = size in (TRUNCATION, 2 * TRUNCATION)
         return replace(self.model, truncation=2 * size) if is_ours else None
 
-    def _given(self, init: Any, table: Table) -> np.ndarray | None:
-        return given_topics(init, range(1, self.model.size + 1), table.shape[1])
-
     def prepare(self, job: Job, request: Request) -> tuple[Scheme, TopicData]:
         """A variational factor has a stick for each topic of its pilots, and one for the rest."""
-        given = self._given(request.init, request.table)
+        given = self._given(request)
         corpus = request.table.values
         if job.is_sampler:
             return job.scheme, TopicData.of(self.model, corpus, job)
@@ -59,7 +56,7 @@ class HDPKind(TopicKind[HDP]):
         self, job: Job, request: Request, data: TopicData, rng: np.random.Generator
     ) -> Iterator[Any]:
         problem = data.problem
-        given = self._given(request.init, request.table)
+        given = self._given(request)
         for number in range(num_runs(job.settings)):
             if job.is_sampler:
                 yield first_labels(problem, rng, given, job.placement.platform == "cpu")

@@ -19,8 +19,7 @@ def merge_gains(chain: CollapsedChain, used: np.ndarray) -> np.ndarray:
     counts = chain.counts()
     by_document = np.ascontiguousarray(counts.proportions[:, used])
     by_word = np.ascontiguousarray(counts.topics.T[:, used])
-    labels = chain.labelled.labels
-    numbered = chain.labelled._replace(labels=(used.cumsum() - 1).astype(labels.dtype)[labels])
+    numbered = chain.labelled.renamed(used.cumsum() - 1)
     gains = document_gains(by_document, alpha[used]) + word_gains(by_word, eta)
     gains -= entropy_losses(numbered, by_document, by_word, alpha[used], eta)
     totals = chain.lists.totals[used]
@@ -41,7 +40,5 @@ def merged(chain: CollapsedChain) -> CollapsedChain:
             is_free[pair] = False
             names[pair] = pair[0]
             log_weights[pair] = np.logaddexp(*log_weights[pair]), -np.inf
-    labels = chain.labelled.labels
-    labelled = chain.labelled._replace(labels=names.astype(labels.dtype)[labels])
     concentrations = chain.concentrations._replace(log_weights=log_weights)
-    return CollapsedChain(chain.joint, labelled, concentrations)
+    return CollapsedChain(chain.joint, chain.labelled.renamed(names), concentrations)

@@ -28,6 +28,10 @@ class LabelledTokens(NamedTuple):
             np.asarray(offsets, np.uint64), words.view(np.uint32), own, simd.Layout.of(num_topics)
         )
 
+    def renamed(self, names: np.ndarray) -> "LabelledTokens":
+        """A copy in which topic k is ``names[k]``."""
+        return self._replace(labels=names.astype(self.labels.dtype)[self.labels])
+
     def in_simd_order(self, topics: np.ndarray) -> np.ndarray:
         """A K by V table with a row for each word."""
         table = simd.aligned((topics.shape[1], self.layout.width), float)

@@ -106,8 +106,7 @@ def seeking_step(
     if is_due and chain.joint.eta.seeds is not None:
         order = order_by_seeds(chain.joint, chain.counts().topics, chain.priors()[1])
         if order is not None:
-            labels = chain.labelled.labels
-            labelled = chain.labelled._replace(labels=order.argsort().astype(labels.dtype)[labels])
+            labelled = chain.labelled.renamed(order.argsort())
             chain = CollapsedChain(chain.joint, labelled, chain.concentrations)
     return chain.step(rng)
 
