@@ -4,7 +4,6 @@ import copy
 import re
 import warnings
 from dataclasses import replace
-from itertools import islice
 from pathlib import Path
 
 import pandas as pd
@@ -23,6 +22,7 @@ _METHODS_OF_HDP = ("auto", "collapsed-gibbs", "vb", "online-vb")
 _MOST_CODES = 2  # columns of whole numbers, such as a year and a rating, beside documents
 _WORDS_OF_A_DOCUMENT = 15  # on average over all rows; a column of remarks has fewer
 _NUM_LOOKED_AT = 1000
+_BYTES_LOOKED_AT = 2**22
 _WORDS_OF_A_TEXT = 4  # on average; a category's name has fewer
 
 
@@ -49,7 +49,8 @@ def is_prose(path: Path) -> bool:
     if not path.is_file() or _suffix(path) in _OF_TABLES:
         return False
     with opened(path) as file:
-        lines = [line.decode(errors="replace") for line in islice(file, _NUM_LOOKED_AT)]
+        start = file.read(_BYTES_LOOKED_AT).splitlines()[:_NUM_LOOKED_AT]
+    lines = [line.decode(errors="replace") for line in start]
     words = [line.split() for line in lines if line.strip()]
     lengths = [len(line) for line in words]
     numerals = sum(bool(re.search(r"\d|\0", word)) for line in words for word in line)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..data.parsing.numerals import TEXT
+from ..data.parsing.stacks import TEXT
 from ..data.reading import TableFile
 from .declaring import listed_in
 from .tables import with_categories

@@ -9,6 +9,9 @@ from scipy import sparse
 
 NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 """As pandas infers them."""
+LINE = "line"
+ROW_NUMBER = "row number"
+"""The names of the index that `read_table` gives, whose labels do not start at 0 as pandas's do."""
 
 
 def unwrapped(data: Any) -> Any:
@@ -126,6 +129,8 @@ def by_index(name: str, values: Any, index: pd.Index) -> Any:
     is_telling = len(own) == len(rows) or not rows.equals(pd.RangeIndex(len(rows)))
     is_telling &= own.is_unique and rows.is_unique
     if is_telling and (places := own.get_indexer(rows)).min() >= 0:
+        if len(own) > len(rows):
+            require_same_numbering(name, numbering_of(values.index), numbering_of(index))
         return values.iloc[places]
     if len(own) != len(rows) or any(one.equals(pd.RangeIndex(len(one))) for one in (own, rows)):
         return values  # one of them has no labels to go by
@@ -133,3 +138,18 @@ def by_index(name: str, values: Any, index: pd.Index) -> Any:
         f"The index of {name} does not match that of the data. Give it theirs, or pass "
         f"{name}.to_numpy() if it is in the order of the rows already."
     )
+
+
+def numbering_of(index: pd.Index) -> str | None:
+    """The name of an index that `read_table` made, or None for any other."""
+    return index.name if index.name in (LINE, ROW_NUMBER) else None
+
+
+def require_same_numbering(name: str, numbering: str | None, of_rows: str | None) -> None:
+    """Labels that are counted from different starts overlap, and would match the wrong rows."""
+    if numbering != of_rows:
+        raise ValueError(
+            f"{name} and the data have their rows numbered in different ways, since read_table "
+            f"numbers them by {numbering or of_rows} and pandas from 0. Read both in the same way, "
+            f"or give {name} only the fitted rows, in their order."
+        )

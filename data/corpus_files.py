@@ -14,6 +14,8 @@ import pandas as pd
 from scipy import sparse
 
 from .corpus import SEVERAL_WORDS, Corpus, TextWarning, asks_for_all, listed_words, well_formed
+from .display import listed_names
+from .limits import MAX_NESTING, require_few_columns, require_filled
 from .parsing.decoding import read_text
 from .reading import TableFile, named
 from .table import as_table
@@ -214,6 +216,7 @@ def _delimiter(text: str) -> str:
 
 def _csv(text: str, path: Path) -> pd.DataFrame:
     delimiter = _delimiter(text)
+    require_few_columns(text.lstrip("\n").partition("\n")[0].count(delimiter), path)
     options: dict[str, Any] = {"sep": delimiter, "header": None, "dtype": str, "na_filter": False}
     if delimiter == "\t" and len({line.count("\t") for line in text.split("\n") if line}) == 1:
         options["quoting"] = csv.QUOTE_NONE  # each line is a whole row, whatever quotes it holds
@@ -241,24 +244,31 @@ def _json_lines(lines: list[str], path: Path) -> pd.DataFrame:
     for number, line in enumerate(lines, 1):
         try:
             records += [_well_formed(json.loads(line))] if line.strip() else []
+        except RecursionError:
+            raise ValueError(
+                f"Line {number} of {path} is nested more than {MAX_NESTING} deep, which is the "
+                "limit. Give one flat object a line."
+            ) from None
         except ValueError:
             raise ValueError(
                 f"Line {number} of {path} is not JSON. Give one object a line."
             ) from None
-    table = pd.DataFrame(
-        [one if isinstance(one, dict) else {"text": one} for one in records], dtype=object
-    )
-    return table.set_axis(range(1, len(table) + 1)).map(
-        lambda cell: "" if pd.isna(cell) is True else cell
-    )
+    records = [one if isinstance(one, dict) else {"text": one} for one in records]
+    num_columns = len(set().union(*records))
+    require_few_columns(num_columns, path)
+    require_filled(len(records) * num_columns, sum(map(len, records)), "cells", path)
+    table = pd.DataFrame(records, range(1, len(records) + 1), dtype=object)
+    return table.where(table.notna(), "")
 
 
-def _well_formed(value: Any) -> Any:
+def _well_formed(value: Any, depth: int = 0) -> Any:
     """JSON can spell half a character."""
+    if isinstance(value, dict | list) and depth == MAX_NESTING:
+        raise RecursionError
     if isinstance(value, dict):
-        return {well_formed(name): _well_formed(cell) for name, cell in value.items()}
+        return {well_formed(name): _well_formed(cell, depth + 1) for name, cell in value.items()}
     if isinstance(value, list):
-        return list(map(_well_formed, value))
+        return [_well_formed(cell, depth + 1) for cell in value]
     return well_formed(value) if isinstance(value, str) else value
 
 
@@ -298,12 +308,12 @@ def _text_column(table: pd.DataFrame, column: str | None, path: Path) -> pd.Seri
         choices = [name for name in choices if name.lower() == "text"] or choices
         if len(choices) != 1:
             raise ValueError(
-                f"{path} has text in the columns {', '.join(choices)}. Name one with column= "
+                f"{path} has text in the columns {listed_names(choices)}. Name one with column= "
                 "or --text-column."
             )
         column = choices[0]
     if column not in table:
-        raise ValueError(f"{path} has no column {column!r}. It has {', '.join(table)}.")
+        raise ValueError(f"{path} has no column {column!r}. It has {listed_names(table)}.")
     if nested := [row for row, cell in table[column].items() if isinstance(cell, list | dict)]:
         raise ValueError(f"Row {nested[0]} of {path} has no string in {column!r}. Give raw text.")
     return table[column].astype(str).set_axis([f"row {row}" for row in table.index])
@@ -363,6 +373,7 @@ def _ldac(lines: list[str], words: list[str] | None, path: Path) -> Any:
     ids, counts = np.concatenate(documents).reshape(-1, 2).T
     offsets = np.cumsum([0, *(len(document) // 2 for document in documents)])
     size = len(words) if words else ids.max(initial=0) + 1
+    require_filled(size, len(words or ids), "words", path)
     return sparse.csr_array((counts, ids, offsets), (len(documents), size))
 
 
@@ -373,6 +384,9 @@ def _coordinates(text: str, kind: str, path: Path) -> Any:
     if kind == "uci":
         *sizes, body = text.split(maxsplit=3)
         text = f"%%MatrixMarket matrix coordinate real general\n{' '.join(sizes)}\n{body}"
+    if sizes_line := re.search(r"^[ \t]*(\d+)[ \t]+(\d+)[ \t]*(\d*)", text, re.MULTILINE):
+        for size, what in zip(sizes_line.groups(), ("documents", "words", "counts"), strict=True):
+            require_filled(int(size or 0), text.count("\n") - 1, what, path)
     try:
         return mmread(io.BytesIO(text.encode() + b"\n"), spmatrix=False)
     except (ValueError, OverflowError) as error:

@@ -4,12 +4,15 @@ import gzip
 import io
 import os
 import secrets
+import shutil
 import sys
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
+
+from .limits import MAX_LINE_BYTES, require_few_columns
 
 STANDARD_INPUT = "-"
 HEAD_BYTES = 2**20
@@ -47,6 +50,44 @@ class _Borrowed(io.RawIOBase):
         return self._source.readinto(buffer)
 
 
+def with_short_lines(file: Any, path: object, is_table: bool = False) -> io.BufferedReader:
+    """Wrap an opened text file, so that reading stops with an error at a line past the limits."""
+    return io.BufferedReader(_ShortLines(file, path, is_table), HEAD_BYTES)
+
+
+class _ShortLines(_Borrowed):
+    def __init__(self, source: Any, path: object, is_table: bool) -> None:
+        super().__init__(source)
+        self._path = path
+        self._length = 0  # of the line so far
+        self._in_header = is_table
+        self._num_delimiters = 0
+
+    def readinto(self, buffer: Any) -> int:
+        part = self._source.read(min(len(buffer), HEAD_BYTES))
+        ends = [end for end in (part.find(b"\n"), part.find(b"\r")) if end >= 0]
+        rest_of_line = part[: min(ends, default=len(part))]
+        self._length += len(rest_of_line)
+        if self._length > MAX_LINE_BYTES:
+            raise ValueError(
+                f"{self._path} has a line of more than {MAX_LINE_BYTES // 2**20} MiB, which is the "
+                "limit. Put each row or document on a line of its own."
+            )
+        if self._in_header:
+            self._num_delimiters += max(map(rest_of_line.count, b",;\t|"))
+            require_few_columns(self._num_delimiters, self._path)
+        if ends:
+            self._in_header = False
+            self._length = len(part) - 1 - max(part.rfind(b"\n"), part.rfind(b"\r"))
+        buffer[: len(part)] = part
+        return len(part)
+
+    def readall(self) -> bytes:
+        whole = io.BytesIO()
+        shutil.copyfileobj(self, whole, HEAD_BYTES)
+        return whole.getvalue()
+
+
 def _require_place_for(path: Path) -> None:
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
@@ -76,15 +117,10 @@ def require_replaceable(path: Path) -> None:
     require_writable(path.parent)
     if not path.exists():
         return
-    aside = path.with_name(f"{path.stem}.{secrets.token_hex(4)}{path.suffix}")
     try:
         if os.name == "nt":  # where a read-only file can be moved, and not replaced
             path.open("r+b").close()
-        try:
-            path.replace(aside)
-        finally:
-            if aside.exists():
-                aside.rename(path)
+        path.replace(path)
     except OSError as error:
         raise PermissionError(
             f"{path} cannot be replaced ({error.strerror}). Close it in any program that has it "
@@ -100,9 +136,10 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     require_writable(path.parent)
     draft = _draft_of(path)
     try:
-        yield draft
-        with draft.open("r+b") as file:
-            os.fsync(file.fileno())
+        with _naming(path):
+            yield draft
+            with draft.open("r+b") as file:
+                os.fsync(file.fileno())
         try:
             draft.replace(path)
         except OSError as error:  # as when it was opened in Excel during the fit
@@ -112,3 +149,14 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             ) from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """The system's error for a full disk names no file."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno and not error.filename:
+            error.filename = str(path)
+        raise

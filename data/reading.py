@@ -10,12 +10,14 @@ from typing import Any
 
 import pandas as pd
 
-from .files import opened
+from .containers import ROW_NUMBER
+from .display import listed_names
+from .files import opened, with_short_lines
 from .parsing import layout, records
 from .parsing.arrays import npy_blocks, parquet_blocks
 from .parsing.columns import ColumnTypes, is_blank
 from .parsing.decoding import encoding_of, lines_of
-from .parsing.statistics_files import MARKS, ValueLabels, statistics_table
+from .parsing.statistics_files import MARKS, Codebook, statistics_table
 from .parsing.workbooks import is_open_document, worksheet
 from .roles import is_id_name
 from .table import TableWarning, default_names, in_pandas
@@ -64,16 +66,18 @@ def read_table(
     missing
         Further spellings of a missing cell, such as ``["-999"]``, or value labels that mean one.
     encoding, sheet
-        Of a text file; and the name of a workbook's sheet.
+        Of a text, SPSS or Stata file; and the name of a workbook's sheet.
     codes
-        Of SPSS and Stata: the columns that keep their codes in place of their value labels.
+        Of SPSS and Stata: the columns that keep their codes in place of their value labels, or
+        whose strings are to be read as numbers.
 
     Returns
     -------
     pandas.DataFrame
-        Indexed by line. A column that is mostly numbers is numeric, and a stray word in it is an
-        error. Other columns stay text, and so do ids. Numbers, dates and booleans that have
-        types in the file keep them. A column whose codes all have value labels is a categorical of
+        Indexed by line, or by row from 1 where a file has no lines. A column that is mostly
+        numbers is numeric, and a stray word in it is an error. Other columns stay text, and so do
+        ids. Numbers, dates and booleans that have types in the file keep them, and so do the
+        strings of SPSS and Stata. A column whose codes all have value labels is a categorical of
         those, and declared missing codes are missing. ``attrs["form"]`` says how it was read.
 
     Examples
@@ -81,7 +85,10 @@ def read_table(
     >>> read_table("survey.csv", columns=["age", "income"], missing=["-9"])  # doctest: +SKIP
     """
     file = TableFile(path, header, skip, delimiter, decimal, missing, encoding, sheet, codes)
-    return file.typed(file.cells(), columns, text)
+    frame = file.typed(file.cells(), columns, text)
+    if file.weights_remark:
+        warnings.warn(file.weights_remark, TableWarning, stacklevel=2)
+    return frame
 
 
 @dataclass
@@ -98,7 +105,7 @@ class TableFile:
     sheet: str | None = None
     codes: Any = ()
     kind: str = field(default="", init=False)
-    labels: ValueLabels = field(default_factory=ValueLabels, init=False)
+    codebook: Codebook = field(default_factory=Codebook, init=False)
     types: ColumnTypes | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
@@ -109,7 +116,8 @@ class TableFile:
 
     def cells(self) -> pd.DataFrame:
         """The whole table, with text not yet turned into numbers."""
-        return named(pd.concat(list(self.blocks(_BLOCK_ROWS, whole=True))))
+        blocks = list(self.blocks(_BLOCK_ROWS, whole=True))
+        return named(pd.concat(blocks) if len(blocks) > 1 else blocks[0])
 
     def blocks(self, size: int, whole: bool = False) -> Iterator[pd.DataFrame]:
         """About `size` rows at a time. Unless the file is to be read `whole`, its start must tell
@@ -126,12 +134,14 @@ class TableFile:
                 raw = file.read()
                 self.kind = "OpenDocument" if is_open_document(raw) else self.kind
                 self._warn_of_unused(_OF_TEXT)
-                found = worksheet(raw, self.path, self.sheet, self.kind == "Excel")
+                found = worksheet(raw, self.path, self.sheet, self.kind)
                 yield from layout.blocks(found, self.path, self.header, self.skip, size)
             elif self.kind:
-                self._warn_of_unused(_OF_TEXT + _OF_LINES)
+                unused = ("delimiter",) if self.kind in MARKS else _OF_TEXT
+                self._warn_of_unused(unused + _OF_LINES)
                 yield from self._binary(file, size)
             else:
+                file = with_short_lines(file, self.path, is_table=True)
                 start = file.read() if whole else start
                 self.encoding = self.encoding or encoding_of(start, self.path, TableWarning)
                 source = io.BytesIO(start) if whole else file
@@ -151,7 +161,9 @@ class TableFile:
     def _typed_blocks(self, file: io.BufferedReader, size: int) -> Iterator[Any]:
         """A plain Parquet or NPY file is read in place, so that it need not fit in memory."""
         if self.kind in MARKS:
-            frame, self.labels = statistics_table(file.read(), self.kind, self.missing)
+            frame, self.codebook = statistics_table(
+                file.read(), self.kind, self.path, self.missing, self.encoding
+            )
             return (frame.iloc[first : first + size] for first in range(0, len(frame), size))
         plain = False
         if os.path.isfile(self.path):
@@ -165,7 +177,7 @@ class TableFile:
         try:
             for block in self._typed_blocks(file, size):
                 frame = in_pandas(block)
-                frame.index = pd.RangeIndex(done + 1, done + len(frame) + 1)
+                frame.index = pd.RangeIndex(done + 1, done + len(frame) + 1, name=ROW_NUMBER)
                 done += len(frame)
                 yield frame
         except (ValueError, OSError, EOFError) as error:
@@ -180,19 +192,19 @@ class TableFile:
         self, cells: pd.DataFrame, columns: Sequence[str] | None = None, text: Collection[str] = ()
     ) -> pd.DataFrame:
         """The chosen columns, as numbers where they hold numbers."""
-        labels = dict(zip(names_of(cells), cells.columns, strict=True))
+        every = dict(zip(names_of(cells), (one for _, one in cells.items()), strict=True))
         columns = None if columns is None else _listed(columns)
         text = _listed(text)
         self.require(cells, [*(columns or ()), *text, *self.codes])
-        chosen = {name: cells[labels[name]].rename(name) for name in columns or labels}
-        if self.types is None:
-            ids = [] if columns else [name for name in chosen if is_id_name(name)]
-            self.types = ColumnTypes(self.missing, self.decimal, self.delimiter)
-            unparsed = {*text, *ids, *self.labels.whole} - set(self.codes)
-            self.types.settle({n: one for n, one in chosen.items() if n not in unparsed})
-        found = {name: self.types.converted(one) for name, one in chosen.items()}
-        labelled = (name for name in found if name not in self.codes)
-        frame = pd.DataFrame(found | {name: self.labels.applied(found[name]) for name in labelled})
+        chosen = {name: every[name] for name in columns or every}
+        ids = [] if columns else [name for name in chosen if is_id_name(name)]
+        as_codes = set(self.codes)
+        self.types = self.types or ColumnTypes(self.missing, self.decimal, self.delimiter)
+        unparsed = {*text, *ids, *self.codebook.strings} - as_codes
+        found = self.types.converted(chosen, cells.index, unparsed)
+        for name in (name for name in chosen if name not in as_codes):
+            found[name] = self.codebook.labelled(name, chosen[name], found[name])
+        frame = pd.DataFrame(found, cells.index)
         frame.attrs["form"] = self.form(cells)
         return frame if columns else frame.set_axis(cells.columns, axis="columns")
 
@@ -200,8 +212,17 @@ class TableFile:
         known = dict.fromkeys(names_of(cells))
         if unknown := [name for name in columns if name not in known]:
             raise ValueError(
-                f"{self.path} has no column {unknown[0]!r}. Choose from {', '.join(known)}."
+                f"{self.path} has no column {unknown[0]!r}. Choose from {listed_names(known)}."
             )
+
+    @property
+    def weights_remark(self) -> str | None:
+        """Say that the file names a column of weights, if it does."""
+        name = self.codebook.weights
+        return name and (
+            f"{self.path} weights its rows by {name!r}. A fit does so only if you name that column "
+            "with --weights (sample_weight=)."
+        )
 
     def form(self, cells: pd.DataFrame) -> str:
         """How the file was read, in words."""
@@ -219,25 +240,28 @@ def _listed(names: Any) -> list:
 
 def names_of(frame: pd.DataFrame) -> tuple[str, ...]:
     """The columns of a file without a header are x0, x1 and so on."""
-    return tuple(frame) if isinstance(frame.columns[0], str) else default_names(frame.shape[1])
+    has_header = isinstance(frame.columns[0], str)
+    return tuple(frame.columns.tolist()) if has_header else default_names(frame.shape[1])
 
 
 def named(cells: pd.DataFrame) -> pd.DataFrame:
     names = kept_columns(cells)
-    return cells.iloc[:, list(names)].set_axis(list(names.values()), axis="columns")
+    kept = cells if len(names) == cells.shape[1] else cells.iloc[:, list(names)]
+    return kept.set_axis(list(names.values()), axis="columns")
 
 
 def kept_columns(cells: pd.DataFrame) -> dict[int, Any]:
     """By position, for the columns that have a name or a cell. With no header they are numbers."""
     has_header = isinstance(cells.columns[0], str)
+    headings = cells.columns.tolist()
     kept = [
         position
-        for position, (name, column) in enumerate(cells.items())
-        if (has_header and name) or not is_blank(column)
+        for position, name in enumerate(headings)
+        if (has_header and name) or not is_blank(cells.iloc[:, position])
     ]
     names: dict[int, Any] = {}
     for number, position in enumerate(kept or [0]):
-        name = cells.columns[position] if has_header else number
+        name = headings[position] if has_header else number
         if name == "":
             name = f"x{number}" if number else layout.UNNAMED_FIRST
             while name in cells.columns:

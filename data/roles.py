@@ -2,6 +2,7 @@
 
 import re
 from enum import StrEnum
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ _ROW_NAMES = (
     "obs",
     "#",
 )
+_DATE_NAME = re.compile(r"(?i)(^|[\W_])(date|timestamp)($|[\W_])")
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
     rf"(\d{{4}}-\d\d|\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d\d?[- ]{_MONTH}[- ,]+\d{{2,4}}"
@@ -36,6 +38,7 @@ class Role(StrEnum):
     dates = "dates"
     ids = "ids"
     row_numbers = "row numbers"
+    weights = "the file's weights"
     empty = "empty"
 
 
@@ -45,32 +48,48 @@ def is_id_name(name: str) -> bool:
 
 def roles_of(frame: pd.DataFrame, counted: bool = False) -> dict[str, Role]:
     """The values of a table whose rows are `counted` may well run 0, 1, 2 and so on."""
-    roles = {str(name): _role(str(name), cells.dropna()) for name, cells in frame.items()}
-    numbers = [name for name, role in roles.items() if role == Role.numbers]
-    serial = [name for name in numbers if len(frame) >= 10 and _counts_up(frame[name])]
-    if not counted and len(serial) < len(numbers):
+    roles = {}
+    serial = []
+    for label, cells in frame.items():
+        name = str(label)
+        roles[name] = _role(name, cells)
+        if roles[name] == Role.numbers and len(cells) >= 10 and _counts_up(cells):
+            serial.append(name)
+    if not counted and len(serial) < list(roles.values()).count(Role.numbers):
         roles |= dict.fromkeys(serial, Role.row_numbers)
     return roles
 
 
 def _counts_up(cells: pd.Series) -> bool:
-    return cells.dtype.kind in "iuf" and bool((np.diff(cells.to_numpy(float)) == 1).all())
+    return bool((np.diff(cells.to_numpy(float)) == 1).all())
+
+
+def holds_dates(name: str, cells: pd.Series) -> bool:
+    """Dates and durations may have a type, be text, or be numbers such as 20240131."""
+    if cells.dtype.kind in "iuf":
+        return bool(_DATE_NAME.search(name)) and cells.notna().any() and cells.min() > 1e7
+    if cells.dtype.kind in "mM" or isinstance(cells.dtype, pd.PeriodDtype):
+        return True
+    start = _present(cells.array)[:200].tolist()
+    return sum(bool(_DATE.fullmatch(str(one))) for one in start) > 0.8 * len(start)
+
+
+def _present(cells: Any) -> Any:
+    return cells[~cells.isna()]
 
 
 def _role(name: str, cells: pd.Series) -> Role:
-    if cells.empty:
+    if cells.array.isna().all():
         return Role.empty
     if is_id_name(name):
         return Role.ids
-    start = cells.iloc[:200].astype(str)
-    if cells.dtype.kind in "iuf":
-        if re.search(r"(?i)(^|[\W_])(date|timestamp)($|[\W_])", name) and cells.min() > 1e7:
-            return Role.dates
-        serial = name.lower() in _ROW_NAMES and cells.dtype.kind != "f" and cells.is_unique
-        return Role.row_numbers if serial else Role.numbers
-    if cells.dtype.kind in "mM" or np.mean([bool(_DATE.fullmatch(one)) for one in start]) > 0.8:
+    if holds_dates(name, cells):
         return Role.dates
-    distinct = cells.astype(str).nunique()
-    if distinct == len(cells) > 2:
-        return Role.ids if start.str.len().max() <= 60 else Role.text
+    if cells.dtype.kind in "iuf":
+        serial = name.lower() in _ROW_NAMES and cells.dtype.kind != "f" and cells.dropna().is_unique
+        return Role.row_numbers if serial else Role.numbers
+    texts = list(map(str, _present(cells.array).tolist()))
+    distinct = len(set(texts))
+    if distinct == len(texts) > 2:
+        return Role.ids if max(map(len, texts[:200])) <= 60 else Role.text
     return Role.categories if distinct <= MAX_CATEGORIES else Role.text

@@ -14,7 +14,7 @@ import pandas as pd
 
 from .corpus import Corpus, TextWarning
 from .corpus_files import corpus_in
-from .files import STANDARD_INPUT, opened
+from .files import STANDARD_INPUT, opened, with_short_lines
 from .parsing.columns import is_blank
 from .parsing.decoding import encoding_of, lines_of
 from .reading import TableFile, kept_columns
@@ -127,17 +127,18 @@ def _corpora(
         raise ValueError(f"{path} is a folder. To stream its texts, give fit an iterator of them.")
     with opened(path) as file:
         encoding = encoding or encoding_of(file.peek(1), path, TextWarning)
-        lines = lines_of(file, encoding, path)
+        lines = lines_of(with_short_lines(file, path), encoding, path)
         header = ""
         done = 0
         while part := list(islice(lines, BATCH_DOCUMENTS)):
-            text = "".join(part)
             if format in ("csv", "counts") or path.name.lower().endswith((".csv", ".csv.gz")):
-                while text.count('"') % 2 and (line := next(lines, "")):  # within a quoted cell
-                    text += line
+                num_quotes = sum(line.count('"') for line in part)
+                while num_quotes % 2 and (line := next(lines, "")):  # within a quoted cell
+                    part.append(line)
+                    num_quotes += line.count('"')
             try:
                 corpus, _ = corpus_in(
-                    header + text,
+                    header + "".join(part),
                     path,
                     format,
                     column,

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .containers import frame_of_columns, unwrapped
+from .containers import LINE, frame_of_columns, unwrapped
 from .corpus import Corpus
 from .known_labels import KnownLabels
 from .levels import MAX_LEVELS, Levels, coded, level_name
@@ -291,4 +291,4 @@ def _numbers(frame: pd.DataFrame) -> np.ndarray:
 
 def place(index: pd.Index, row: int, column: object) -> str:
     """Readers index their frames by ``line``, which is what a user looks for in a file."""
-    return f"{'Line' if index.name == 'line' else 'Row'} {index[row]}, column {column!r}"
+    return f"{'Line' if index.name == LINE else 'Row'} {index[row]}, column {column!r}"

@@ -2,22 +2,28 @@
 
 import datetime
 import warnings
+from collections.abc import Collection
 from dataclasses import dataclass, field
-from numbers import Real
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..containers import LINE
+from ..display import listed_names
 from ..table import TableWarning, place
 from . import numerals
-from .numerals import TEXT, Notation
+from .numerals import Evidence, Notation
+from .stacks import TEXT, Stack, stacks_of
 
 _CODES = (-999, -9999, -99999)
+_KEPT_TYPES = (bool, datetime.date, datetime.timedelta)
 
 
 @dataclass
 class ColumnTypes:
-    """Settled by a table's first block, for all that follow.
+    """The first block in which a column is read settles it, for all that follow.
 
     A column comes as `TEXT`; as objects from a workbook, where each cell has a type of its own; or
     with a type that it keeps.
@@ -26,45 +32,63 @@ class ColumnTypes:
     missing: list[str]
     decimal: str | None
     delimiter: str | None
+    settled: set[str] = field(default_factory=set)
     notations: dict[str, Notation] = field(default_factory=dict)  # of the columns of numbers
-    kept: set[str] = field(default_factory=set)  # the columns of dates or booleans
+    kept: set[str] = field(default_factory=set)  # the columns of dates, durations or booleans
+    marks: set[str] = field(default_factory=set)  # the decimal marks that some cell needs
 
-    def settle(self, columns: dict[str, pd.Series]) -> None:
-        """Those that are not given are text. A decimal mark is a column's own, or the table's."""
-        numeric = {}
+    def converted(
+        self, columns: dict[str, pd.Series], rows: pd.Index, unparsed: Collection[str]
+    ) -> dict[str, Any]:
+        """Each column's cells as what they are. A new column that is `unparsed` stays text."""
+        texts = {name: cells for name, cells in columns.items() if _may_hold_text(cells)}
+        stacks = list(map(_without_errors, stacks_of(texts, rows)))
+        self._settle(stacks, texts, texts.keys() - self.settled - set(unparsed))
+        self.settled |= texts.keys()
+        found = {}
+        for stack in stacks:
+            found |= self._of_stack(stack, texts)
+        return {
+            name: found[name] if name in found else self._of_typed(name, cells)
+            for name, cells in columns.items()
+        }
+
+    def _settle(self, stacks: list[Stack], columns: dict[str, pd.Series], new: set[str]) -> None:
+        """A decimal mark is a column's own, or else the table's."""
+        numeric: dict[str, Evidence] = {}
         typed = {}
-        for name, cells in columns.items():
-            if not _may_hold_text(cells):
+        for stack in stacks:
+            if not (places := [place for place, name in enumerate(stack.names) if name in new]):
                 continue
-            texts, typed[name] = _parted(_without_errors(cells))
-            if self._keeps_its_type(cells):
-                self.kept.add(name)
-            elif (found := numerals.examine(texts, self.missing, typed[name])).numeric:
-                numeric[name] = found
-            elif found.odd:
-                message = (
-                    f"Column {name!r} has numbers in {found.unit} but also {found.odd!r}, and was "
-                    "left as text. To use its numbers, give them all one unit."
-                )
-                warnings.warn(message, TableWarning, stacklevel=2)
-        seen = {mark for one in numeric.values() for mark, count in one.votes.items() if count}
+            stack = stack.only(places)
+            there = ~self._is_missing(stack)
+            for column, found in enumerate(numerals.examine(stack, self.missing)):
+                name = stack.names[column]
+                cells = columns[name]
+                if stack.is_typed[column].any():
+                    typed[name] = np.array(cells.to_numpy()[stack.is_typed[column]].tolist())
+                if cells.dtype != TEXT and _have_one_kept_type(cells.to_numpy()[there[column]]):
+                    self.kept.add(name)
+                elif found.numeric:
+                    numeric[name] = found
+                elif found.odd:
+                    message = (
+                        f"Column {name!r} has numbers in {found.unit} but also {found.odd!r}, and "
+                        "was left as text. To use its numbers, give them all one unit."
+                    )
+                    warnings.warn(message, TableWarning, stacklevel=2)
+        self.marks |= {mark for one in numeric.values() for mark, n in one.votes.items() if n}
         has_fractions = any(one.dtype.kind == "f" for one in typed.values())
         for name, (_, votes, doubtful, unit, odd) in numeric.items():
             if self.decimal or any(votes.values()) or doubtful is None:
-                mark = self.decimal or max(votes, key=lambda one: (votes[one], {one} == seen))
-            elif len(typed[name]):
+                mark = self.decimal or max(votes, key=lambda one: (votes[one], {one} == self.marks))
+            elif name in typed:
                 mark = _announced(name, doubtful, _nearer_mark(doubtful, typed[name]))
+            elif len(self.marks) == 1:
+                [mark] = self.marks
             else:
-                mark = min(seen) if len(seen) == 1 else self._guessed(name, doubtful, has_fractions)
+                mark = self._guessed(name, doubtful, has_fractions)
             self.notations[name] = Notation(mark, "" if odd else unit)
-
-    def _keeps_its_type(self, cells: pd.Series) -> bool:
-        if cells.dtype == TEXT:
-            return False
-        there = cells[~self._is_missing(_without_errors(cells).astype(TEXT))]
-        return len(there) > 0 and any(
-            all(isinstance(cell, kind) for cell in there) for kind in (bool, datetime.date)
-        )
 
     def _guessed(self, name: str, doubtful: str, beside_typed_fractions: bool) -> str:
         """Commas separate cells where they group digits, and semicolons where they are decimal."""
@@ -77,54 +101,69 @@ class ColumnTypes:
         """What was made of the text, where that is not plain."""
         commas = any(one.mark == "," for one in self.notations.values())
         units = [f"{name} in {one.unit}" for name, one in self.notations.items() if one.unit]
-        return ["decimal commas"] * commas + units
+        return ["decimal commas"] * commas + [listed_names(units)] * bool(units)
 
-    def converted(self, cells: pd.Series) -> pd.Series:
-        if _may_hold_text(cells):
-            cells = _without_errors(cells, announce=True)
-            if cells.name not in self.notations:
-                texts = cells.astype(TEXT)
-                missing = self._is_missing(texts)
-                if cells.name in self.kept:
-                    return cells.mask(missing).infer_objects()
-                return texts.astype(object).mask(missing)
-            cells = self._numbers(cells)
-        elif isinstance(cells.dtype, pd.CategoricalDtype):
+    def _of_stack(self, stack: Stack, columns: dict[str, pd.Series]) -> dict[str, Any]:
+        alike: dict[Notation | None, list[int]] = {}
+        for column, name in enumerate(stack.names):
+            alike.setdefault(self.notations.get(name), []).append(column)
+        found: dict[str, Any] = {}
+        for notation, places in alike.items():
+            own = stack.only(places)
+            if notation:
+                parsed = numerals.parse(own, notation, self.missing)
+                found |= zip(own.names, map(self._without_codes, own.names, parsed), strict=True)
+                continue
+            missing = self._is_missing(own)
+            texts = np.where(missing, np.nan, own.texts.to_numpy(object).reshape(missing.shape))
+            for name, cells, is_missing in zip(own.names, texts, missing, strict=True):
+                if name in self.kept:
+                    found[name] = columns[name].mask(is_missing).infer_objects()
+                else:
+                    found[name] = pd.Series(cells, own.rows, object)
+        return found
+
+    def _of_typed(self, name: str, cells: pd.Series) -> Any:
+        if isinstance(cells.dtype, pd.CategoricalDtype):
             levels = cells.cat.categories
-            return cells.cat.remove_categories(
-                levels[self._is_missing(pd.Series(levels, dtype=TEXT))]
-            )
-        return self._without_codes(cells) if cells.dtype.kind in "iuf" else cells
+            [stack] = stacks_of({name: pd.Series(levels, dtype=TEXT)}, levels)
+            return cells.cat.remove_categories(levels[self._is_missing(stack)[0]])
+        return self._without_codes(name, cells.to_numpy()) if cells.dtype.kind in "iuf" else cells
 
-    def _is_missing(self, texts: pd.Series) -> np.ndarray:
-        spelt = texts.str.lower().isin(numerals.MISSING_TEXT) | texts.isin(self.missing)
-        return spelt.to_numpy(bool)
+    def _is_missing(self, stack: Stack) -> np.ndarray:
+        return stack.spelt_as(numerals.MISSING_TEXT, self.missing)
 
-    def _numbers(self, cells: pd.Series) -> pd.Series:
-        texts, typed = _parted(cells)
-        notation = self.notations[str(cells.name)]
-        parsed = numerals.parse(texts, notation, self.missing, beside_typed=not typed.empty)
-        return parsed if typed.empty else pd.concat([typed, parsed]).reindex(cells.index)
-
-    def _without_codes(self, cells: pd.Series) -> pd.Series:
+    @cached_property
+    def _codes(self) -> np.ndarray:
         spelt = [one.replace(",", ".") if self.decimal == "," else one for one in self.missing]
-        codes = pd.to_numeric(pd.Series(spelt, dtype=object), errors="coerce").dropna()
-        codes = codes.astype(cells.dtype) if cells.dtype.kind == "f" else codes
-        cells = cells.mask(cells.isin(codes)) if len(codes) else cells
-        if (least := cells.min()) in _CODES and cells[cells > least].min() > least / 2:
+        return pd.to_numeric(pd.Series(spelt, dtype=object), errors="coerce").dropna().to_numpy()
+
+    def _without_codes(self, name: str, numbers: np.ndarray) -> np.ndarray:
+        """A code is compared at the column's own precision."""
+        codes = self._codes.astype(numbers.dtype) if numbers.dtype.kind == "f" else self._codes
+        if len(codes) and (is_code := np.isin(numbers, codes)).any():
+            numbers = np.where(is_code, np.nan, numbers)
+        least = np.fmin.reduce(numbers)
+        if least in _CODES and len(rest := numbers[numbers > least]) and rest.min() > least / 2:
             message = (
-                f"Column {cells.name!r} holds {least:g}, which was read as a number. If it marks a "
+                f"Column {name!r} holds {least:g}, which was read as a number. If it marks a "
                 f"missing cell, say --missing={least:g} (missing=)."
             )
             warnings.warn(message, TableWarning, stacklevel=2)
-        return cells
+        return numbers
 
 
-def _nearer_mark(doubtful: str, typed: pd.Series) -> str:
+def _have_one_kept_type(cells: np.ndarray) -> bool:
+    return len(cells) > 0 and any(
+        all(isinstance(one, kind) for one in cells) for kind in _KEPT_TYPES
+    )
+
+
+def _nearer_mark(doubtful: str, typed: np.ndarray) -> str:
     """The decimal mark that brings a cell such as 1,500 nearer to its column's typed numbers."""
     own = "," if "," in doubtful else "."
     as_decimal = abs(float(doubtful.replace(",", ".")))
-    is_grouped = typed.abs().median() > 1000**0.5 * as_decimal
+    is_grouped = np.median(abs(typed)) > 1000**0.5 * as_decimal
     return {",": ".", ".": ","}[own] if is_grouped else own
 
 
@@ -139,33 +178,24 @@ def _announced(name: str, doubtful: str, mark: str) -> str:
 
 
 def is_blank(cells: pd.Series) -> bool:
-    return _may_hold_text(cells) and bool((cells == "").all())
+    return _may_hold_text(cells) and all(cell == "" for cell in cells.array)
 
 
 def _may_hold_text(cells: pd.Series) -> bool:
     """Only the readers of lines and of workbooks index their rows by line."""
-    return cells.dtype == TEXT or cells.index.name == "line"
+    return cells.dtype == TEXT or cells.index.name == LINE
 
 
-def _parted(cells: pd.Series) -> tuple[pd.Series, pd.Series]:
-    """The cells that are no typed numbers, as text; and those that are."""
-    if cells.dtype == TEXT:
-        return cells, cells.iloc[:0]
-    is_number = np.array([isinstance(one, Real) and not isinstance(one, bool) for one in cells])
-    return cells[~is_number].astype(TEXT), pd.to_numeric(cells[is_number])
-
-
-def _without_errors(cells: pd.Series, announce: bool = False) -> pd.Series:
-    """With an empty cell for each formula that failed."""
-    failed = cells.astype(TEXT).str.fullmatch(f"(?:{numerals.FORMULA_ERROR})").to_numpy(bool)
-    if not failed.any():
-        return cells
-    if announce:
-        row = int(failed.argmax())
-        more = f", as were {failed.sum() - 1:,} more" * int(failed.sum() > 1)
+def _without_errors(stack: Stack) -> Stack:
+    """With an empty cell, and a warning, for each formula that failed."""
+    failed = stack.matches(f"(?:{numerals.FORMULA_ERROR})")
+    for column in np.flatnonzero(failed.any(axis=1)):
+        row, *others = np.flatnonzero(failed[column])
+        more = f", as were {len(others):,} more" * bool(others)
         message = (
-            f"{place(cells.index, row, cells.name)}: {cells.iloc[row]!r} is a formula's error, and "
-            f"was read as a missing cell{more}. Mend the formula, or empty the cell."
+            f"{place(stack.rows, row, stack.names[column])}: {stack.cell(column, row)!r} is a "
+            f"formula's error, and was read as a missing cell{more}. Mend the formula, or empty "
+            "the cell."
         )
         warnings.warn(message, TableWarning, stacklevel=2)
-    return cells.mask(failed, "")
+    return stack._replace(texts=stack.texts.mask(failed.ravel(), "")) if failed.any() else stack

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterator
 
 from ..corpus import TextWarning
-from ..files import opened
+from ..files import opened, with_short_lines
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -23,7 +23,7 @@ _CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gbk", 
 def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
     """The text of a file, gzipped or not."""
     with opened(path) as file:
-        raw = file.read()
+        raw = with_short_lines(file, path).read()
     encoding = encoding or encoding_of(raw, path, TextWarning)
     return "".join(lines_of(io.BytesIO(raw), encoding, path))
 

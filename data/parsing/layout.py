@@ -7,11 +7,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 
+import numpy as np
 import pandas as pd
 
+from ..containers import LINE
 from ..table import TableWarning
-from .numerals import KNOWN_UNIT, TEXT, is_number, is_word, shared_unit
+from .numerals import KNOWN_UNIT, is_number, is_word, shared_unit
 from .records import SAMPLE, Record
+from .stacks import TEXT
 
 UNNAMED_FIRST = "row"
 """The name of a first column that has none. R and pandas write the rows' names there."""
@@ -89,9 +92,15 @@ def _measured(head: list[Record], path: object) -> Layout:
     numeric = [
         position
         for position, column in enumerate(zip(*rows[-30:], strict=True))
-        if sum(map(is_number, column)) >= max(sum(map(is_word, column)), 1)
+        if _is_mostly_numbers(column)
     ]
     return Layout(path, length, tuple(numeric), max(map(_reach, rows)))
+
+
+def _is_mostly_numbers(cells: tuple[str, ...]) -> bool:
+    others = [cell for cell in cells if not is_number(cell)]
+    num_numbers = len(cells) - len(others)
+    return num_numbers > 0 and num_numbers >= sum(map(is_word, others))
 
 
 def _top(head: list[Record], path: object, header: bool | None, exact: bool) -> tuple[Layout, int]:
@@ -128,10 +137,10 @@ def _top(head: list[Record], path: object, header: bool | None, exact: bool) -> 
 
 def _first_row(head: list[Record], layout: Layout) -> int:
     """Where the rows begin. A lone line of numbers above the header is part of the title."""
-    rows = [layout.is_row(one.cells) for one in head[:40]]
-    for number in (number for number, is_row in enumerate(rows) if is_row):
+    rows = head[:40]
+    for number in (number for number, one in enumerate(rows) if layout.is_row(one.cells)):
         following = head[number + 1 : number + 4]
-        lone = number + 1 < len(rows) and not rows[number + 1]
+        lone = number + 1 < len(rows) and not layout.is_row(following[0].cells)
         gap = lone and following[0].line > head[number].line + 1
         if not (
             gap and any(layout.words(one.cells) == len(layout.numeric) > 1 for one in following)
@@ -186,20 +195,23 @@ def _is_header(cells: list[str], below: list[Record], layout: Layout) -> bool:
 
 def _distinct(cells: list[str], path: object) -> list[str]:
     """The names. An empty one stays empty, since its column may be."""
-    names: dict[str, None] = {}
-    found = []
-    for cell in (" ".join(cell.split()) for cell in cells):
+    plain = [" ".join(cell.split()) for cell in cells]
+    taken = set(plain)
+    counts: Counter[str] = Counter()
+    names = []
+    for cell in plain:
         name = cell
-        count = 1
-        while cell and (name in names or (count > 1 and name in cells)):
-            count += 1
-            name = f"{cell}_{count}"
-        if name != cell:
-            message = f"{path} has another column named {cell!r}, which is called {name!r} here."
-            warnings.warn(message, TableWarning, stacklevel=2)
-        names[name] = None
-        found.append(name)
-    return found
+        counts[cell] += 1
+        if cell and counts[cell] > 1:
+            while (name := f"{cell}_{counts[cell]}") in taken:
+                counts[cell] += 1
+            taken.add(name)
+        names.append(name)
+    if renamed := [pair for pair in zip(plain, names, strict=True) if pair[0] != pair[1]]:
+        more = f" {len(renamed) - 1:,} more are numbered in the same way." * (len(renamed) > 1)
+        message = "{} has another column named {!r}, which is called {!r} here."
+        warnings.warn(message.format(path, *renamed[0]) + more, TableWarning, stacklevel=2)
+    return names
 
 
 def _end(block: list[Record], layout: Layout) -> int:
@@ -247,13 +259,12 @@ def _frame(block: list[Record], layout: Layout) -> pd.DataFrame:
         if len(cells) < needed or any(map(str.strip, cells[layout.width :])):
             raise _ragged(block[number], layout)
         rows[number] = (cells + [""] * layout.width)[: layout.width]
-    index = pd.Index([one.line for one in block], name="line")
-    typed = block[0].values is not None
-    columns = {
-        position: pd.Series(cells, index, object)
-        if typed
-        else pd.Series(cells, index, TEXT).str.strip()
-        for position, cells in enumerate(zip(*rows, strict=True))
-    }
-    frame = pd.DataFrame(columns)
+    index = pd.Index([one.line for one in block], name=LINE)
+    if block[0].values is None:
+        cells = list(chain.from_iterable(zip(*rows, strict=True)))
+        texts = pd.Series(cells, dtype=TEXT).str.strip().array
+        columns = (texts[first : first + len(rows)] for first in range(0, len(texts), len(rows)))
+        frame = pd.DataFrame(dict(enumerate(columns)), index, copy=False)
+    else:
+        frame = pd.DataFrame(np.array(rows, object), index, dtype=object)
     return frame if layout.names is None else frame.set_axis(layout.names, axis="columns")

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ..table import place
+from .stacks import Stack
 
-TEXT = pd.StringDtype("pyarrow")
 MISSING_TEXT = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", ".", "?")
 """What stands for a missing cell, in any case."""
 MISSING = (
@@ -41,6 +41,7 @@ KNOWN_UNIT = (
     r"|in|ft|lbs?|°[cf]?|k|usd|eur|ppm|count)(?:\^?[23²³])?(?:/\w+)?"
 )
 _FIRST_CELLS = 20
+_LONGEST_NUMBER = 400  # characters. The largest float has 309 digits
 # Labels also begin with numbers, as 4G, 1980s, 12 Main and 5 jan do.
 _ATTACHED_UNIT = rf"[gml]|(?=\S\S)(?i:{KNOWN_UNIT}|mmhg)"
 _MONTH_OR_HOUR = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|am|pm)$"
@@ -50,6 +51,7 @@ _MEASUREMENT = re.compile(rf"(.*?\d)(?:({_ATTACHED_UNIT})|\s+({_SPACED_UNIT}))")
 _SPACES = " '’\u00a0\u202f\u2009"
 _ADORNMENT = "^[ $€£¥₹]+|[ \u00a0\u202f$€£¥₹%]+$"
 _PLAIN = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_WHOLE = "[-+]?[0-9]{1,15}"
 
 
 def _pattern(mark: str) -> str:
@@ -63,6 +65,8 @@ def _pattern(mark: str) -> str:
 
 _PATTERNS = {mark: _pattern(mark) for mark in ".,"}
 _ANY = re.compile("|".join(_PATTERNS.values()))
+_DIGIT_OR_INFINITY = re.compile(r"\d|[iI]nf|INF")
+_FORMULA_ERROR = re.compile(FORMULA_ERROR)
 _REWRITES = (("−", "-"), (r"^\((.*)\)$", r"-\1"), ("^-[$€£¥₹] ?", "-"), (_ADORNMENT, ""))
 
 
@@ -76,6 +80,10 @@ def _to_ascii() -> dict[int, str]:
 
 
 def is_number(cell: str) -> bool:
+    if len(cell) > _LONGEST_NUMBER or not _DIGIT_OR_INFINITY.search(cell):
+        return False
+    if _ANY.fullmatch(cell):
+        return True
     cell = cell if cell.isascii() else cell.translate(_to_ascii())
     for old, new in _REWRITES:
         cell = re.sub(old, new, cell)
@@ -83,12 +91,12 @@ def is_number(cell: str) -> bool:
 
 
 def is_word(cell: str) -> bool:
-    return not (cell.lower() in MISSING or is_number(cell) or re.fullmatch(FORMULA_ERROR, cell))
+    return not (cell.lower() in MISSING or is_number(cell) or _FORMULA_ERROR.fullmatch(cell))
 
 
 def unit_of(cell: str) -> str | None:
     """What follows the number in a cell such as 39.1 mm."""
-    found = _MEASUREMENT.fullmatch(cell)
+    found = _MEASUREMENT.fullmatch(cell) if len(cell) <= _LONGEST_NUMBER else None
     return found[2] or found[3] if found and is_number(found[1]) else None
 
 
@@ -116,84 +124,107 @@ class Evidence(NamedTuple):
     odd: str | None  # a cell that lacks that unit, and so keeps the column from being numeric
 
 
-def _bare(cells: pd.Series, missing: Collection[str]) -> tuple[pd.Series, pd.Series]:
-    """The cells without adornment, and which of them are there."""
-    there = ~(cells.str.lower().isin(MISSING) | cells.isin(missing))
+def _bare(cells: pd.Series) -> pd.Series:
+    """The cells without adornment."""
     if cells.str.contains("[^ -~]").any():
         cells = cells.str.translate(_to_ascii())
     if cells.str.contains("[−($€£¥₹%]").any():
         for old, new in _REWRITES:
             cells = cells.str.replace(old, new, regex=True)
-    return cells, there
+    return cells
+
+
+def _has_text(stack: Stack, missing: Collection[str]) -> np.ndarray:
+    """Which cells are neither missing nor typed numbers, by column."""
+    return ~(stack.spelt_as(MISSING, missing) | stack.is_typed)
 
 
 def _without(unit: str, cells: pd.Series) -> pd.Series:
-    return cells.str.removesuffix(unit).str.strip()
+    return _bare(cells.str.removesuffix(unit).str.strip())
 
 
-def examine(cells: pd.Series, missing: Collection[str], typed: pd.Series) -> Evidence:
+def examine(stack: Stack, missing: Collection[str]) -> list[Evidence]:
     """A column is numeric if numbers outnumber its words, or are much more varied.
 
-    The `cells` are its texts. Its `typed` numbers count too, but say nothing of the decimal mark.
+    Its typed numbers count too, but say nothing of the decimal mark.
     """
-    start = cells.iloc[:1000]
-    if start.str.fullmatch(_PLAIN).all() and not start.str.fullmatch(_PATTERNS[","]).all():
-        cells = start  # these already leave no doubt
-    cells, there = _bare(cells, missing)
-    cells = cells[there]
-    unit, odd = _usual_unit(cells) if typed.empty else ("", None)
-    if unit and odd is None:
-        cells = _bare(_without(unit, cells), ())[0]
-    point, comma = (cells.str.fullmatch(_PATTERNS[mark]) for mark in ".,")
-    numbers = cells[point | comma]
-    words = cells[~(point | comma)]
-    numeric = (
-        len(numbers) + len(typed) >= len(words)
-        or numbers.nunique() + typed.nunique() >= 3 * words.nunique()
-    )
-    both = cells[point & comma]
-    both = both[both.str.contains("[.,]")]
-    votes = {".": int((point & ~comma).sum()), ",": int((comma & ~point).sum())}
-    return Evidence(numeric, votes, both.iloc[0] if len(both) else None, unit, odd)
+    start = stack.head(1000)
+    is_plain = start.matches(_PLAIN) & ~start.is_typed
+    if is_plain.all() and not start.matches(_PATTERNS[","]).all(axis=1).any():
+        stack = start  # these already leave no doubt
+    there = _has_text(stack, missing)
+    stack = stack._replace(texts=_bare(stack.texts))
+    point, comma = (stack.matches(_PATTERNS[mark]) & there for mark in ".,")
+    words = there & ~(point | comma)
+    numbers = point | comma | stack.is_typed
+    doubtful = point & comma & stack.by_column(stack.texts.str.contains("[.,]"))
+    counts = np.stack([one.sum(axis=1) for one in (numbers, words, point & ~comma, comma & ~point)])
+    found = []
+    for column, (num_numbers, num_words, points, commas) in enumerate(counts.T.tolist()):
+        unit = ""
+        odd = None
+        numeric = num_numbers >= num_words
+        if num_words:
+            cells = stack.column(column)
+            if not stack.is_typed[column].any():
+                unit, odd = _usual_unit(cells[there[column]])
+            if unit and odd is None:
+                own = stack.only([column])
+                [bare] = examine(own._replace(texts=_without(unit, own.texts)), missing)
+                found.append(bare._replace(unit=unit))
+                continue
+            if num_numbers and not numeric:
+                numeric = len(set(cells[numbers[column]])) >= 3 * len(set(cells[words[column]]))
+        doubt = stack.cell(column, doubtful[column].argmax()) if doubtful[column].any() else None
+        found.append(Evidence(numeric, {".": points, ",": commas}, doubt, unit, odd))
+    return found
 
 
-def _usual_unit(cells: pd.Series) -> tuple[str, str | None]:
+def _usual_unit(cells: np.ndarray) -> tuple[str, str | None]:
     """That of a column of measurements, and the first cell without it."""
-    units = list(filter(None, map(unit_of, cells.iloc[:_FIRST_CELLS])))
+    units = list(filter(None, map(unit_of, cells[:_FIRST_CELLS])))
     if 2 * len(units) <= min(len(cells), _FIRST_CELLS):
         return "", None
     unit = max(units, key=units.count)
-    odd = next((cell for cell in cells.unique() if unit_of(cell) != unit), None)
+    odd = next((cell for cell in dict.fromkeys(cells) if unit_of(cell) != unit), None)
     # Addresses, say, also begin with a number.
     return (unit, odd) if odd is None or re.fullmatch(KNOWN_UNIT, unit, re.I) else ("", None)
 
 
-def parse(
-    cells: pd.Series, notation: Notation, missing: Collection[str], beside_typed: bool
-) -> pd.Series:
-    """The cells as numbers. The first that is neither a number nor missing is an error."""
+def parse(stack: Stack, notation: Notation, missing: Collection[str]) -> list[np.ndarray]:
+    """Each column as numbers. The first cell that is neither a number nor missing is an error."""
     mark, unit = notation
-    plain = cells
-    if notation != (".", "") or len(missing) or not cells.str.fullmatch(_PLAIN).all():
-        plain, there = _bare(cells, missing)
+    plain = stack.texts
+    if notation != (".", "") or len(missing) or not stack.matches(_PLAIN).all():
+        there = _has_text(stack, missing)
+        plain = _bare(plain)
         if unit:
-            _refuse(cells, there & ~plain.str.endswith(unit), f"is not in {unit}, as others are")
-            plain = _bare(_without(unit, plain), ())[0]
-        _refuse(cells, there & ~plain.str.fullmatch(_PATTERNS[mark]), "is not a number")
-        if (percent := cells.str.contains("[%％]$")).any():
-            _refuse(cells, there & ~percent, "is not a percentage, as others in its column are")
-            _refuse(cells, percent & beside_typed, "is text among numbers that may be fractions")
+            lacking = ~stack.by_column(plain.str.endswith(unit))
+            _refuse(stack, there & lacking, f"is not in {unit}, as others are")
+            plain = _without(unit, plain)
+        is_numeral = stack.by_column(plain.str.fullmatch(_PATTERNS[mark]))
+        _refuse(stack, there & ~is_numeral, "is not a number")
+        percent = stack.by_column(stack.texts.str.contains("[%％]$"))
+        unlike = there & ~percent & percent.any(axis=1, keepdims=True)
+        _refuse(stack, unlike, "is not a percentage, as others in its column are")
+        beside_typed = percent & stack.is_typed.any(axis=1, keepdims=True)
+        _refuse(stack, beside_typed, "is text among numbers that may be fractions")
         plain = plain.str.replace(f"[{_SPACES}{',' if mark == '.' else '.'}]", "", regex=True)
-        plain = plain.str.replace(",", ".", regex=False).where(there, "nan")
-    whole = all(part.str.fullmatch("[-+]?[0-9]{1,15}").all() for part in (plain.iloc[:50], plain))
+        plain = plain.str.replace(",", ".", regex=False).where(there.ravel(), "nan")
+        plain = plain.mask(stack.is_typed.ravel(), stack.texts)  # as Python spells them, exactly
+    stack = stack._replace(texts=plain)
+    whole = stack.head(50).matches(_WHOLE).all(axis=1)
+    whole = stack.matches(_WHOLE).all(axis=1) if whole.any() else whole
     numbers = plain.astype("float64[pyarrow]").to_numpy(np.float64, na_value=np.nan)
-    return pd.Series(numbers.astype(np.int64) if whole else numbers, cells.index, name=cells.name)
+    columns = zip(numbers.reshape(stack.is_typed.shape), whole, strict=True)
+    return [own.astype(np.int64) if is_whole else own for own, is_whole in columns]
 
 
-def _refuse(cells: pd.Series, wrong: pd.Series, complaint: str) -> None:
+def _refuse(stack: Stack, wrong: np.ndarray, complaint: str) -> None:
     if wrong.any():
-        row = int(wrong.to_numpy(bool).argmax())
+        column, row = np.argwhere(wrong)[0]
         raise ValueError(
-            f"{place(cells.index, row, cells.name)}: {cells.iloc[row]!r} {complaint}. Correct the "
-            "cell, name it with --missing (missing=), or leave the column out with --columns."
+            f"{place(stack.rows, row, stack.names[column])}: {stack.cell(column, row)!r} "
+            f"{complaint}. Correct the cell, name it with --missing (missing=), or leave the "
+            "column out with --columns."
         )

@@ -2,12 +2,14 @@
 
 import csv
 import re
+import threading
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
+from ..limits import MAX_CELL_CHARACTERS, require_few_columns
 from ..table import TableWarning
 from .numerals import is_number, is_word, shared_unit
 
@@ -17,6 +19,9 @@ SAMPLE = 200
 """The lines from which a file's layout is worked out."""
 
 _END = "\0\0"  # no text holds it, so it shows whether a quote was left open
+_START_OF_LINE = 100_000  # characters, from which its delimiter is worked out
+_WIDE = 1000  # cells, beyond which lines count as alike, since only their starts are seen
+_FIELD_LIMIT_LOCK = threading.RLock()
 
 
 class Record(NamedTuple):
@@ -39,7 +44,7 @@ def delimited(
         delimiter = NO_DELIMITER if _is_one_column(head, delimiter, decimal, path) else delimiter
     elif len(delimiter) != 1 or delimiter in '"\r\n':
         raise ValueError(f"The delimiter must be one character, or one of {', '.join(DELIMITERS)}.")
-    return delimiter, _split(chain(head, lines), delimiter, path)
+    return delimiter, _with_long_cells(_split(chain(head, lines), delimiter, path))
 
 
 def _reader(lines: Iterable[str], delimiter: str) -> Any:
@@ -55,6 +60,7 @@ def _split(lines: Iterator[str], delimiter: str, path: object) -> Iterator[Recor
     held: Record | None = None
     try:
         for cells in reader:
+            require_few_columns(len(cells), path)
             if held:
                 yield held
             held = Record(line, cells)
@@ -69,25 +75,42 @@ def _split(lines: Iterator[str], delimiter: str, path: object) -> Iterator[Recor
                 )
                 warnings.warn(message, TableWarning, stacklevel=2)
     except csv.Error as error:
+        cause = str(error)
+        if "field limit" in cause:
+            cause = f"a cell has more than {MAX_CELL_CHARACTERS:,} characters, which is the limit"
         raise ValueError(
-            f"Line {line} of {path} cannot be read ({error}). Check its quotes."
+            f"Line {line} of {path} cannot be read ({cause}). Check its quotes."
         ) from None
+
+
+def _with_long_cells(rows: Iterator[Any]) -> Iterator[Any]:
+    """The limit of `csv` is a setting of the whole process, so it is put back between batches."""
+    while True:
+        with _FIELD_LIMIT_LOCK:
+            usual = csv.field_size_limit(MAX_CELL_CHARACTERS)
+            try:
+                batch = list(islice(rows, SAMPLE))
+            finally:
+                csv.field_size_limit(usual)
+        if not batch:
+            return
+        yield from batch
 
 
 def delimiter_of(lines: list[str]) -> str:
     """The one that splits most lines alike, and above all into numbers."""
-    lines = [line[:100_000] for line in lines if line.strip()]
+    lines = [line[:_START_OF_LINE] for line in lines if line.strip()]
 
     def merit(delimiter: str) -> tuple[float, int]:
         try:
-            rows = list(_reader(lines, delimiter))
+            rows = list(_with_long_cells(_reader(lines, delimiter)))
         except csv.Error:
             return -1, 0
-        widths = Counter(map(len, rows))
+        widths = Counter(min(len(row), _WIDE) for row in rows)
         width = max(widths, key=lambda one: (widths[one], one), default=0)
         if width < 2 and delimiter != NO_DELIMITER:
             return -1, 0
-        alike = [row[:50] for row in rows if len(row) == width]
+        alike = [row[:50] for row in rows if min(len(row), _WIDE) == width]
         numbers = sum(is_number(cell.strip()) for row in alike for cell in row)
         # Each mark that is left inside a cell speaks against this reading.
         torn = sum(bool(re.search('[\t;|"]', cell.strip())) for row in alike for cell in row)
@@ -106,7 +129,7 @@ def delimiter_of(lines: list[str]) -> str:
 
 def _is_one_column(lines: list[str], delimiter: str, decimal: str | None, path: object) -> bool:
     """Whether a comma or a blank is part of each line's one number, as in 3,6 or 1 250 or 3 mm."""
-    lines = [line.strip() for line in lines if line.strip()]
+    lines = [line[:_START_OF_LINE].strip() for line in lines if not line.isspace() and line]
     if len(lines) > 1 and delimiter not in lines[0] and shared_unit(lines[1:]):
         return True
     first = next((number for number, line in enumerate(lines) if not is_word(line)), len(lines))

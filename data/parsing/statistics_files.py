@@ -1,86 +1,178 @@
-"""SPSS and Stata files, whose codes have value labels and may be declared missing."""
+"""SPSS and Stata files, whose columns have declared types, value labels and missing codes."""
 
+import codecs
+import math
 import re
+import struct
 import tempfile
 import warnings
 from collections import Counter
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..levels import level_name
+from ..limits import require_few_columns
 from ..table import TableWarning
-from .numerals import TEXT
+from .decoding import encoding_of
+from .stacks import TEXT
+from .statistics_dates import as_declared
 
 MARKS = {
     "SPSS": re.compile(rb"\$FL[23]"),
     "Stata": re.compile(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01"),
 }
+_WITHOUT_ENCODING = re.compile(rb"<stata_dta><header><release>117|[\x68-\x73]")
+"""Stata 13 and earlier wrote the code page of their machine, and did not say which."""
+_BYTES = "ISO-8859-1"  # which gives each byte a letter of its own
 _NUM_NAMED = 3
 
 
 @dataclass
-class ValueLabels:
-    """A column whose codes all have labels is one of categories, in the order of its codes."""
+class Codebook:
+    """What a file declares of its columns.
+
+    A column whose codes all have labels is one of categories, in the order of its codes.
+    """
 
     whole: dict[str, dict[Any, str]] = field(default_factory=dict)
-    partial: dict[str, dict[Any, str]] = field(default_factory=dict)  # until each is warned of
+    partial: dict[str, dict[Any, str]] = field(default_factory=dict)
+    strings: set[str] = field(default_factory=set)
+    weights: str | None = None  # the column by which the file weights its rows
+    announced: set[str] = field(default_factory=set)
 
-    def applied(self, cells: pd.Series) -> pd.Series:
-        name = str(cells.name)
-        if some := self.partial.pop(name, None):
+    def labelled(self, name: str, codes: pd.Series, converted: Any) -> Any:
+        """A code that has a label is no missing cell, however it is spelt."""
+        if labels := self.whole.get(name):
+            return codes.map(labels).astype(pd.CategoricalDtype(list(labels.values())))
+        if not (some := self.partial.get(name)):
+            return converted
+        if name not in self.announced:
+            self.announced.add(name)
             shown = ", ".join(f"{level_name(c)} = {some[c]!r}" for c in list(some)[:_NUM_NAMED])
             message = (
                 f"Column {name!r} has labels for only some of its values ({shown}), and was read "
                 "as its codes. If one marks a missing cell, name it with --missing (missing=)."
             )
             warnings.warn(message, TableWarning, stacklevel=2)
-        if name not in self.whole:
-            return cells
-        labels = self.whole[name]
-        return cells.map(labels).astype(pd.CategoricalDtype(list(labels.values())))
+        if name in self.strings:
+            return converted.mask(codes.isin(list(some)), codes.astype(object))
+        return converted
 
 
 def statistics_table(
-    raw: bytes, kind: str, missing: Collection[str]
-) -> tuple[pd.DataFrame, ValueLabels]:
-    """The codes, with those that the file or `missing` declares blank; and their labels.
+    raw: bytes, kind: str, path: object, missing: Collection[str], encoding: str | None
+) -> tuple[pd.DataFrame, Codebook]:
+    """The codes, with those that the file or `missing` declares blank; and what else it declares.
 
     `missing` may name a code or a label.
     """
+    frame, about, is_decoded = _read(raw, kind, encoding)
+    require_few_columns(frame.shape[1], "it")
+    decoded = str if is_decoded else _Decoder(raw, frame, about, path, encoding)
+    codes = pd.to_numeric(pd.Series(list(missing), dtype=object), errors="coerce").dropna()
+    book = Codebook()
+    columns = {}
+    for key, cells in frame.items():
+        name = decoded(key)
+        labels = {
+            decoded(code).strip() if isinstance(code, str) else code: decoded(text).strip()
+            for code, text in about.variable_value_labels.get(key, {}).items()
+        }
+        unwanted = [c for c, text in labels.items() if text in missing or level_name(c) in missing]
+        if about.readstat_variable_types[key] == "string":
+            book.strings.add(name)
+            cells = cells.fillna("").map(decoded).astype(TEXT).str.strip()
+            cells = cells.mask(cells.isin([*map(str, unwanted), *missing]), "")
+        else:
+            dtype = np.float32 if about.readstat_variable_types[key] == "float" else float
+            unwanted = [c for c in unwanted if not isinstance(c, str)] + list(codes.astype(dtype))
+            cells = _numbers(cells.astype(float), unwanted)
+            cells = as_declared(cells, about.original_variable_types[key] or "")
+        columns[name] = cells
+        used = sorted(code for code in cells.dropna().unique() if code != "") if labels else []
+        if own := {code: labels[code] for code in used if labels.get(code)}:
+            (book.whole if len(own) == len(used) else book.partial)[name] = _distinct(own)
+    if kind == "SPSS" and (key := _weight_column(raw, about.variable_storage_width)):
+        book.weights = decoded(key)
+    return pd.DataFrame(columns), book
+
+
+def _read(raw: bytes, kind: str, encoding: str | None) -> tuple[pd.DataFrame, Any, bool]:
+    """The table, what the file says of it, and whether its text is decoded or still bytes."""
     import pyreadstat
 
+    errors = (pyreadstat.ReadstatError, pyreadstat.PyreadstatError)
     read = pyreadstat.read_sav if kind == "SPSS" else pyreadstat.read_dta
     with tempfile.TemporaryDirectory() as folder:
         (copy := Path(folder, "table")).write_bytes(raw)
+        if not (encoding or _WITHOUT_ENCODING.match(raw)):
+            with suppress(*errors, UnicodeError):
+                return *read(str(copy), disable_datetime_conversion=True), True
         try:
-            frame, about = read(str(copy), dates_as_pandas_datetime=True)
-        except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
+            return *read(str(copy), disable_datetime_conversion=True, encoding=_BYTES), False
+        except errors as error:
             raise ValueError(str(error)) from None
-    found = ValueLabels()
-    for name, cells in frame.items():
-        labels = {
-            code: text.strip() for code, text in about.variable_value_labels.get(name, {}).items()
-        }
-        unwanted = [c for c, text in labels.items() if text in missing or level_name(c) in missing]
-        cells = _plain(cells.mask(cells.isin(unwanted)) if unwanted else cells)
-        frame[name] = cells
-        used = sorted(code for code in cells.dropna().unique() if code != "") if labels else []
-        used = [code for code in used if level_name(code) not in missing]
-        if own := {code: labels[code] for code in used if labels.get(code)}:
-            (found.whole if len(own) == len(used) else found.partial)[name] = _distinct(own)
-    return frame, found
 
 
-def _plain(cells: pd.Series) -> pd.Series:
-    """Both programs hold whole numbers as floats. Text is parsed as a text file's is."""
-    if cells.dtype.kind == "f":
-        return cells.astype("int64") if ((cells % 1 == 0) & (cells.abs() < 2**53)).all() else cells
-    is_text = pd.api.types.infer_dtype(cells) == "string"
-    return cells.astype(TEXT).fillna("").str.strip() if is_text else cells
+class _Decoder:
+    """From the text of a file that was read as `_BYTES`, to the text that was meant."""
+
+    def __init__(
+        self, raw: bytes, frame: pd.DataFrame, about: Any, path: object, encoding: str | None
+    ) -> None:
+        self._path = path
+        self._is_given = encoding is not None
+        if not encoding and _WITHOUT_ENCODING.match(raw):
+            labels = (text for own in about.value_labels.values() for text in own.values())
+            strings = (n for n, kind in about.readstat_variable_types.items() if kind == "string")
+            cells = (text for name in strings for text in frame[name].dropna().unique())
+            texts = " ".join([*frame.columns, *labels, *cells])
+            encoding = encoding_of(texts.encode(_BYTES), path, TableWarning)
+        try:
+            self._encoding = codecs.lookup(encoding or "utf-8").name
+        except LookupError:
+            raise ValueError(f"there is no encoding {encoding!r}") from None
+
+    def __call__(self, text: str) -> str:
+        try:
+            return text.encode(_BYTES).decode(self._encoding)
+        except UnicodeDecodeError:
+            if self._is_given:
+                raise ValueError(f"its text is not {self._encoding}") from None
+        message = (
+            f"Some text in {self._path} is not {self._encoding}, and was read as Latin-1. If "
+            "letters look wrong, name another encoding with --encoding (encoding=)."
+        )
+        warnings.warn(message, TableWarning, stacklevel=2)
+        return text
+
+
+def _numbers(cells: pd.Series, unwanted: list[float]) -> pd.Series:
+    """Both programs hold whole numbers as floats."""
+    numbers = cells.to_numpy()
+    numbers = np.where(np.isin(numbers, unwanted), np.nan, numbers) if unwanted else numbers
+    is_whole = ((numbers == np.floor(numbers)) & (abs(numbers) < 2**53)).all()
+    return pd.Series(numbers.astype(np.int64) if is_whole else numbers, name=cells.name)
+
+
+def _weight_column(raw: bytes, widths: dict[str, int]) -> str | None:
+    """SPSS's header gives its place among the 8-byte slots of a row, counted from 1."""
+
+    def num_slots(width: int) -> int:
+        """A string of over 255 bytes is kept in segments, each of which counts for 252."""
+        segments = (width - 1) // 252 if width > 255 else 0
+        return 32 * segments + math.ceil((width - 252 * segments) / 8)
+
+    order = "<" if struct.unpack_from("<i", raw, 64)[0] in (2, 3) else ">"
+    firsts = accumulate(map(num_slots, widths.values()), initial=1)
+    return dict(zip(firsts, widths, strict=False)).get(struct.unpack_from(f"{order}i", raw, 76)[0])
 
 
 def _distinct(labels: dict[Any, str]) -> dict[Any, str]:
