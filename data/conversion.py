@@ -11,7 +11,7 @@ import pandas as pd
 import regex
 from scipy import sparse
 
-from .containers import holds_numbers, unwrapped
+from .containers import holds_numbers, numbering_of, require_same_numbering, unwrapped
 from .corpus import SEVERAL_WORDS, Corpus, TextWarning, of_documents
 from .words.tokenizer import Tokenizer, with_function_of
 
@@ -140,7 +140,7 @@ def _is_numbered(corpus: Corpus) -> bool:
     )
 
 
-def by_document(table: Any, names: np.ndarray) -> Any:
+def by_document(table: Any, names: np.ndarray, numbering: str | None) -> Any:
     """The rows of a series or a frame whose index has every document's name. Else as it is."""
     if not isinstance(table, pd.DataFrame | pd.Series):
         return table
@@ -151,6 +151,8 @@ def by_document(table: Any, names: np.ndarray) -> Any:
     if (places < 0).any():
         return table
     if list(names) != list(map(str, range(len(names)))):
+        if len(table) > len(names):
+            require_same_numbering("table", numbering_of(table.index), numbering)
         return table.iloc[places]
     if len(table) == len(names) and not table.index.equals(pd.RangeIndex(len(table))):
         message = (

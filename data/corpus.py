@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .containers import as_numbers, one_column, unwrapped
+from .containers import as_numbers, numbering_of, one_column, unwrapped
 from .words.stop_words import likely_language
 from .words.tokenizer import Splitter, Tokenizer, as_tokenizer
 
@@ -70,11 +70,13 @@ class Corpus:
         names, words = _labels_of(given, counts.shape)
         words = words if self.vocabulary is None else listed_words(self.vocabulary)
         names = names if self.names is None else self.names
-        checked = {
+        checked: dict[str, Any] = {
             "vocabulary": _checked_words(words, num_words),
             "names": _listed("names", names, num_documents),
             "texts": None if self.texts is None else _listed("texts", self.texts, num_documents),
         }
+        if self.names is None and isinstance(names, pd.Index) and numbering_of(names):
+            checked["attrs"] = self.attrs | {"numbering": names.name}
         vars(self).update(checked, counts=_checked_counts(counts, checked["vocabulary"]))
 
     @classmethod
@@ -182,6 +184,9 @@ def of_documents(
     documents = one_column(documents)
     if isinstance(documents, pd.DataFrame):
         raise ValueError(_SEVERAL_COLUMNS)
+    is_numbered = names is None and isinstance(documents, pd.Series)
+    numbering = is_numbered and numbering_of(documents.index)
+    attrs = {"numbering": numbering} if numbering else {}
     if isinstance(documents, Mapping | pd.Series):
         names = list(documents.keys()) if names is None else names
         documents = [one for _, one in documents.items()]
@@ -189,13 +194,13 @@ def of_documents(
     if not expects_phrases:
         documents = _unless_rows(documents)
     if not any(isinstance(one, str) and one for one in documents) and any(documents):
-        return _counted(documents, names=names)
+        return _counted(documents, names=names, attrs=attrs)
     if any(one and not isinstance(one, str) for one in documents):
         raise ValueError("Some documents are strings and some are lists. Give one kind.")
     texts = [one or "" for one in documents]
     splitter = (tokenizer or Tokenizer()).for_texts(texts)
     words = map(splitter, texts if splitter.split is None else map(well_formed, texts))
-    corpus = _counted(words, names=names, texts=texts, tokenizer=splitter)
+    corpus = _counted(words, names=names, texts=texts, tokenizer=splitter, attrs=attrs)
     if tokenizer is None and (
         name := likely_language(corpus.vocabulary, corpus.counts.sum(axis=0))
     ):

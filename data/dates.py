@@ -1,36 +1,45 @@
 """A column of dates, as years with a fraction."""
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-from .table import TableWarning
+from .table_warning import TableWarning
 
 _DAYS_A_YEAR = 365.2425
 _LARGEST_DAY = 1e8  # as in 20240131. A greater number counts seconds, or a part of one, since 1970
 _LARGEST_SECOND = 1e11
 
 
-def in_years(cells: pd.Series) -> np.ndarray | None:
-    """NaN where a cell is missing. None if the others are not dates of one form."""
+class Dated(NamedTuple):
+    years: np.ndarray  # NaN where a cell is missing
+    form: str  # the format of text that could be written in several ways, or else empty
+
+
+def in_years(cells: pd.Series, form: str = "") -> Dated | None:
+    """None unless the cells are dates of one format. A `form` that suits them settles any doubt."""
     if isinstance(cells.dtype, pd.PeriodDtype):
         cells = cells.dt.to_timestamp()
     if cells.dtype.kind == "m":
-        return cells.dt.total_seconds().to_numpy(float, na_value=np.nan) / 86_400 / _DAYS_A_YEAR
+        seconds = cells.dt.total_seconds().to_numpy(float, na_value=np.nan)
+        return Dated(seconds / 86_400 / _DAYS_A_YEAR, "")
     cells = cells.reset_index(drop=True)
-    readings = [one for one in _readings(cells.dropna()) if one.notna().all()]
-    if not readings:
+    every = _readings(cells.dropna(), form)
+    if not (readings := {name: one for name, one in every.items() if one.notna().all()}):
         return None
-    if not all(one.equals(readings[0]) for one in readings):
+    chosen, dates = next(iter(readings.items()))
+    if chosen != form and not all(one.equals(dates) for one in readings.values()):
         message = (
             f"The dates of {cells.name!r} may have the day or the month first, and were read with "
             "the month first. Write them as in 2024-01-31 to be sure."
         )
         warnings.warn(message, TableWarning, stacklevel=2)
-    days = (readings[0] - pd.Timestamp(0, tz="UTC").as_unit("s")).dt.total_seconds() / 86_400
-    return 1970 + days.reindex(cells.index).to_numpy(float, na_value=np.nan) / _DAYS_A_YEAR
+    days = (dates - pd.Timestamp(0, tz="UTC").as_unit("s")).dt.total_seconds() / 86_400
+    days = days.reindex(cells.index).to_numpy(float, na_value=np.nan)
+    return Dated(1970 + days / _DAYS_A_YEAR, chosen)
 
 
 def as_dates(years: np.ndarray) -> np.ndarray:
@@ -38,18 +47,20 @@ def as_dates(years: np.ndarray) -> np.ndarray:
     return ((years - 1970) * _DAYS_A_YEAR * 86_400).astype("datetime64[s]")
 
 
-def _readings(cells: pd.Series) -> list[pd.Series]:
+def _readings(cells: pd.Series, likeliest: str) -> dict[str, pd.Series]:
     def parsed(values: pd.Series, **form: str) -> pd.Series:
         return pd.to_datetime(values, errors="coerce", utc=True, **form).dt.as_unit("us")
 
+    if cells.dtype.kind == "M":
+        return {"": parsed(cells)}
     if cells.dtype.kind in "iuf" and cells.max() < _LARGEST_DAY:
-        return [parsed(cells.astype(int).astype(str), format="%Y%m%d")]
+        return {"": parsed(cells.astype(int).astype(str), format="%Y%m%d")}
     if cells.dtype.kind in "iuf":
         thousands = np.ceil(np.log10(max(cells.max() / _LARGEST_SECOND, 1)) / 3)
-        return [parsed(cells // 1000**thousands, unit="s")]
+        return {"": parsed(cells // 1000**thousands, unit="s")}
     texts = cells.astype(str).str.strip()
     if (standard := parsed(texts, format="ISO8601")).notna().all():
-        return [standard]
+        return {"": standard}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # pandas warns of the order that it could not use
         forms = dict.fromkeys(
@@ -57,4 +68,4 @@ def _readings(cells: pd.Series) -> list[pd.Series]:
             for first in (False, True)
             for text in texts.unique()[:12]
         )
-    return [parsed(texts, format=form) for form in forms if form]
+    return {form: parsed(texts, format=form) for form in (likeliest, *forms) if form}

@@ -13,15 +13,15 @@ from scipy import sparse
 
 from .containers import LINE, frame_of_columns, unwrapped
 from .corpus import Corpus
+from .dates import in_years
+from .display import listed_names
 from .known_labels import KnownLabels
 from .levels import MAX_LEVELS, Levels, coded, level_name
+from .roles import holds_dates
+from .table_warning import TableWarning as TableWarning
 
 Values: TypeAlias = np.ndarray | Corpus
 """The rows of a table, or documents."""
-
-
-class TableWarning(UserWarning):
-    """A file could be read in more than one way, or some of a table was left out."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Table:
     ``named`` is false when the names were made up, so that columns are matched by position.
     ``index`` labels the rows in error messages, and ``inputs`` are the columns in the
     order in which they came. ``known`` holds the classes that some rows are known to have.
+    A column in ``dates`` holds years, and its entry is the format in which it was written.
     """
 
     values: Any
@@ -42,10 +43,13 @@ class Table:
     levels: Mapping[str, Levels] = field(default_factory=dict)
     known: KnownLabels | None = None
     is_indexed: bool = False  # whether `index` is that of a user's pandas data
+    dates: Mapping[str, str] = field(default_factory=dict)
+    is_part: bool = False  # whether other rows of the same data are held out
 
     @classmethod
     def of_corpus(cls, corpus: Corpus) -> "Table":
-        return cls(corpus, corpus.vocabulary, True, pd.RangeIndex(len(corpus)), ())
+        index = pd.RangeIndex(len(corpus), name=corpus.attrs.get("numbering"))
+        return cls(corpus, corpus.vocabulary, True, index, ())
 
     def __len__(self) -> int:
         return len(self.values)
@@ -119,6 +123,13 @@ def concatenated(parts: Sequence[Any]) -> Values:
     return Corpus(sparse.vstack([part.counts for part in parts]), parts[0].vocabulary)
 
 
+def counting_weights(weight: np.ndarray | None, blank: np.ndarray | None) -> np.ndarray | None:
+    """Give each blank row a weight of 0. None still means that every row counts once."""
+    if blank is None or not blank.any():
+        return weight
+    return ~blank * (1.0 if weight is None else weight)
+
+
 def has_missing(values: Any) -> bool:
     """Whether an array on the host has a missing cell."""
     return isinstance(values, np.ndarray) and values.size > 0 and bool(np.isnan(values.min()))
@@ -136,6 +147,7 @@ def as_table(
     levels: Mapping[str, Levels | None] | None = None,
     blank_unknown: bool = False,
     ids: Sequence[str] = (),
+    dates: Mapping[str, str] | None = None,
 ) -> Table:
     """Check `data` and convert it. A vector is one column.
 
@@ -143,6 +155,7 @@ def as_table(
     `by_name` is true, and by position otherwise. The columns in `levels` hold categories, which
     are found from the data where the entry is None. A cell that is not among them is an error or,
     with `blank_unknown`, missing. The columns in `ids` only say which rows go together.
+    Those in `dates` become years, and are read in their entry's format if that suits them.
     """
     frame, named = as_frame(data)
     if columns is not None:
@@ -159,10 +172,25 @@ def as_table(
         frame[name], found[name] = _positions(frame[name], known, not named, blank_unknown)
     for name in (name for name in ids if not _holds_exact_numbers(frame[name])):
         frame[name], found[name] = _by_first_appearance(frame[name])
-    table = Table(_numbers(frame), names, named, frame.index, names, found)
+    formats = {}
+    for name, form in (dates or {}).items():
+        frame[name], formats[name] = _years(frame[name], form)
+    table = Table(_numbers(frame), names, named, frame.index, names, found, dates=formats)
     if not np.isfinite([table.values.min(), table.values.max()]).all():
         table.require(np.isfinite(table.values), "is not finite. Correct the cell, or empty it.")
     return table
+
+
+def _years(cells: pd.Series, form: str) -> tuple[Any, str]:
+    """Plain numbers are years already."""
+    if cells.isna().all() or (cells.dtype.kind in "iuf" and not holds_dates(cells.name, cells)):
+        return cells, form
+    if not (dated := in_years(cells, form)):
+        raise ValueError(
+            f"Column {cells.name!r} holds dates, but not all are valid and written in one way. "
+            "Write them as in 2024-01-31, or take them as categories with --categories (levels=)."
+        )
+    return dated
 
 
 def _holds_exact_numbers(cells: pd.Series) -> bool:
@@ -258,7 +286,7 @@ def _as_matrix(data: Any) -> np.ndarray:
 
 
 def _match(frame: pd.DataFrame, columns: tuple[str, ...], by_name: bool) -> pd.DataFrame:
-    wanted = ", ".join(map(repr, columns))
+    wanted = listed_names(map(repr, columns))
     if by_name:
         if absent := [name for name in columns if name not in frame.columns]:
             raise ValueError(f"The data have no column {absent[0]!r}. Give the columns {wanted}.")

@@ -119,7 +119,7 @@ def _lone_optimum(result: Fit) -> list[Finding]:
     if len(optima) < 2:
         cause = "There was only one start, so a better optimum may have been missed."
         return [Finding("lone optimum", cause, "Raise num_restarts.", False)]
-    threshold = about(result).settings["tol"] * about(result).num_rows
+    threshold = about(result).settings["tol"] * about(result).num_counted
     if not is_lone_optimum(optima, result.objective, threshold):
         return []
     cause = f"Only one of {len(optima)} starts reached this optimum, so a better one may exist."

@@ -48,7 +48,7 @@ def finished(run: Callable[[Attempt], Fit], first: Attempt, has_few_restarts: bo
 
 def _is_lone_optimum(result: Fit) -> bool:
     details: Any = result.details
-    threshold = details.settings["tol"] * details.num_rows
+    threshold = details.settings["tol"] * details.num_counted
     return not is_unfinished(result) and is_lone_optimum(
         details.optima, result.objective, threshold
     )

@@ -19,6 +19,7 @@ from .fitted import Fit, fit_class
 from .kinds.execution import execute
 from .kinds.inits import are_several, num_given_starts
 from .kinds.protocol import ModelKind, Request
+from .kinds.row_weights import without_blank_rows
 from .registry import kind_of
 from .results.checkpoints import Checkpoints
 from .results.convergence import Finding, unused_settings_findings
@@ -133,14 +134,17 @@ def fit(
         cause = "known_labels gives no row a class."
         notes.append(Finding("settings", cause, "Give some, or leave it out.", False))
     weight = kind.row_weights(in_order_of_rows("sample_weight", sample_weight, data), len(table))
+    model.check_size(table, weight)
+    blank = model.blank_rows(table)
+    rows, row_weight = without_blank_rows(table, weight, blank)
 
     several_hosts = placement.hosts.several
     is_auto = method == "auto"
     if is_auto and not (seen or several_hosts):
-        model, simpler = kind.simplified(table, weight)
+        model, simpler = kind.simplified(rows, row_weight)
         kind = kind_of(model)
         notes += simpler
-    method = choose(model, method, table, weight, streamed=bool(seen), placement=placement)
+    method = choose(model, method, rows, row_weight, streamed=bool(seen), placement=placement)
     scheme = with_options(kind.schemes[method], method, options)
     init = in_order_of_rows("init", _without_fits(init, table, kind), data)
     asked = {
@@ -155,15 +159,16 @@ def fit(
     lengths = (num_warmup, num_samples, thinning, max_iter, tol)
     goes_on = is_auto and all(length is None for length in lengths)
     is_free = goes_on and not seen and num_restarts is None and not num_given_starts(init)
-    own_lengths = kind.lengths_for_auto(method, table) if is_free else {}
-    thin = partial(kind.thinning_for_auto if goes_on else kind.default_thinning, table)
+    own_lengths = kind.lengths_for_auto(method, rows) if is_free else {}
+    thin = partial(kind.thinning_for_auto if goes_on else kind.default_thinning, rows)
     settings, unused = settled(scheme, asked | own_lengths, num_given_starts(init), thin)
+    del rows, thin  # they may hold a copy of the table
     placement = placed(placement, method, scheme, settings, table)
     job = Job(method, scheme, settings, options, seed, dtype, progress, placement)
 
     checkpoints = Checkpoints.of(checkpoint, checkpoint_interval, placement.hosts)
     findings = (*unused_settings_findings(method, unused, settings), *notes)
-    request = Request(table, num_given, weight, init, findings)
+    request = Request(table, num_given, weight, init, findings, blank=blank)
     if seen and seen.num_rows > len(table):
         passes = MemoisedPasses.of(len(table), options)
         first = _first_fit(kind, "vb", job, request)

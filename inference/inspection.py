@@ -26,7 +26,7 @@ from .engine.scheme import Sampler, options_of
 from .engine.settings import settled
 from .fitted import Fit, TextFit
 from .kernels import ModelKernel
-from .kinds.row_weights import checked_weights, counted_rows
+from .kinds.row_weights import checked_weights, counted_rows, without_blank_rows
 from .mixtures.demands import MISSING_NEED_PARAMETERS
 from .mixtures.evidence import evidence_of
 from .mixtures.optimisers import replicates
@@ -132,6 +132,7 @@ __all__ = [
     "token_evidence",
     "uninterrupted",
     "unread_diagonals",
+    "without_blank_rows",
     "worst",
 ]
 
@@ -157,6 +158,7 @@ class FitFacts:
 
         # The data
         self.num_rows = details.num_rows
+        self.num_counted = details.num_counted  # without the blank ones
         self.columns = details.resolved.columns
         self.inputs = details.inputs  # the columns in the order in which they were given
         self.text = details.text
@@ -182,7 +184,7 @@ class FitFacts:
 
     @property
     def row_weights(self) -> np.ndarray | None:
-        return datatree.weights_of(self._result.idata)
+        return predictor_of(self._result).row_weights
 
     def rows(self, purpose: str) -> Any:
         """The fitted rows or corpus. Without them, the error says that `purpose` needs them."""
@@ -196,10 +198,11 @@ class FitFacts:
     def in_fitted_order(self, table: Any) -> Any:
         """A table that describes the fitted rows. One from pandas may hold others too."""
         index = self._result.details.index
+        numbering = self._result.details.numbering
         if index is not None and isinstance(table, pd.DataFrame | pd.Series):
-            table = by_index("table", table, index)
+            table = by_index("table", table, index.to_flat_index().rename(numbering))
         elif self.text and "observed_data" in self._result.idata:
-            table = by_document(table, self.rows("table").names)
+            table = by_document(table, self.rows("table").names, numbering)
         if (count := len(in_pandas(table))) != self.num_rows or not self.has_labels:
             raise ValueError(
                 f"table has {count:,} rows. Give the {self.num_rows:,} that were fitted, in "

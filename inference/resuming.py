@@ -70,7 +70,9 @@ def resume(
 
     job = Job(earlier.method, scheme, settings, options, seed, dtype, progress, placement)
     findings = tuple(finding for finding in details.findings if finding.kind == "data")
-    request = Request(table, details.resolved.columns.num_given, weight, None, findings, earlier)
+    blank = None if details.num_blank is None else earlier.model.blank_rows(table)
+    num_given = details.resolved.columns.num_given
+    request = Request(table, num_given, weight, None, findings, earlier, blank)
     checkpoints = Checkpoints.of(checkpoint, checkpoint_interval, placement.hosts)
     return checkpoints.kept(execute(type(earlier), kind, job, request, checkpoints))
 
@@ -102,7 +104,7 @@ def _same_data(
         table = predictor.fitted_table(values)
         if (index := earlier.details.index) is not None:
             table = replace(table, index=index, is_indexed=True)
-        return table, weight
+        return replace(table, index=table.index.rename(earlier.details.numbering)), weight
     raise ValueError(
         f"These are not the data that were fitted: {difference}. Give those, or start a new fit "
         "with this one as init."

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ..data.known_labels import UNKNOWN
-from ..data.levels import used_levels
-from ..data.table import Table, as_table, column_names, in_pandas, place
+from ..data.table import Table, as_table, column_names, has_missing, in_pandas, place
 from .core.arguments import is_traced
-from .core.cases import Cases, by_case, by_row
-from .core.covariates import holds_categories
+from .core.cases import Cases, by_case, by_row, summed_by_case
+from .core.covariates import codings_of
 from .families.family import Declaration, require_columns
 from .weights.weight_prior import WeightPrior
 
@@ -67,14 +66,24 @@ class LabelColumns:
                 "name. The columns of an array are x0, x1 and so on."
             )
 
-    def categories_in(self, frame: pd.DataFrame) -> tuple[str, ...]:
-        present = [name for name in self.weights.covariate_names if name in frame]
-        if dates := [name for name in present if frame[name].dtype.kind in "mM"]:
-            raise ValueError(
-                f"The covariate {dates[0]!r} holds dates or durations. Turn it into a number, such "
-                "as years."
-            )
-        return tuple(name for name in present if holds_categories(frame[name]))
+    def blank_rows(self, table: Table) -> np.ndarray:
+        """Mark the rows of each case that has no known label, and no modelled cell or trial."""
+        if self.family.textual:
+            blank = table.values.lengths == 0
+        else:
+            blank = np.zeros(len(table), bool)
+            if has_missing(table.values):
+                own = self.left_to_family(table.columns)
+                modelled = np.isin(table.columns, list({*own} - {*self.family.given_columns(own)}))
+                blank = np.isnan(table.values)[:, modelled].all(axis=1)
+            if isinstance(trials := vars(self.family).get("trials"), str):
+                blank |= table.named_or_last(trials).values[:, 0] == 0
+        if table.known:
+            blank &= table.known.numbers == UNKNOWN
+        if blank.any() and self.groups is not None:
+            cases = self.grouped(table)
+            blank = by_row(cases, summed_by_case(cases, 1 - blank) == 0)
+        return blank
 
     def require_groups(self, table: Table) -> None:
         table.require_complete(self.ids, "it says which group the row is in")
@@ -165,9 +174,10 @@ class LabelColumns:
             columns = (*columns[: -len(self.names)], *self.names)[: len(columns)]
         self.require_in(columns)
         whole = frame.set_axis(columns, axis="columns")
-        found = {name: used_levels(whole[name]) for name in self.categories_in(whole)}
-        levels = found | self.weights.covariate_levels
-        table = as_table(whole, self.names, levels=levels, ids=self.ids)
+        levels, dates = codings_of(
+            whole, self.weights.covariate_names, self.weights.covariate_levels
+        )
+        table = as_table(whole, self.names, levels=levels, ids=self.ids, dates=dates)
         self.check_cells(table)
         left = whole[list(self.left_to_family(columns))]
         left = left if named else left.set_axis(range(left.shape[1]), axis="columns")

@@ -13,7 +13,7 @@ from jax import Array
 
 from ..data.containers import in_order_of_rows
 from ..data.known_labels import KnownLabels
-from ..data.levels import Levels, used_levels
+from ..data.levels import Levels
 from ..data.table import (
     Table,
     as_frame,
@@ -27,7 +27,7 @@ from .core.arguments import is_traced, namespace, one_of
 from .core.cases import Cases, as_cases, cells_of, summed_by_case
 from .core.coding import Coding
 from .core.columns import Columns, Units
-from .core.covariates import column_list
+from .core.covariates import Codings, codings_of, column_list, require_identified
 from .core.handlers import refuse_plates
 from .core.immutable import static
 from .core.prior import Variables
@@ -150,6 +150,7 @@ class Mixture(Model):
     _: KW_ONLY
     groups: Any = static(None)
     latents: str = static("marginalized")
+    _width: int = dataclasses.field(default=0, init=False, metadata={"static": True})
 
     def __post_init__(self) -> None:
         if not isinstance(self.family, Declaration):
@@ -174,12 +175,25 @@ class Mixture(Model):
         self.label_columns.require_one_role()
 
     @property
+    def size(self) -> int:
+        return self.weights.size
+
+    @property
+    def _num_features(self) -> int:
+        """Those of the data that set its defaults, since a prior may suit any number of columns."""
+        return self._width or self.family.num_features()
+
+    @property
     def label_columns(self) -> LabelColumns:
         return LabelColumns(self.family, self.weights, self.groups)
 
     @property
     def id_columns(self) -> tuple[str, ...]:
         return self.label_columns.ids
+
+    @property
+    def case_name(self) -> str:
+        return "document" if self.textual else "row" if self.groups is None else "group"
 
     @property
     def needs_newton(self) -> bool:
@@ -226,7 +240,8 @@ class Mixture(Model):
             The observed rows, from which default priors are worked out.
         num_rows
             Simulate this many rows instead of observing `x`. Without `x` the priors must be
-            explicit, and their shapes set the number of columns.
+            explicit. The columns are then those of the data that set them, or as many as their
+            shapes imply.
         given
             The columns that the model conditions on, if they are not in `x`, with any covariates
             of the weights and then the groups last; or the lengths of the documents to simulate.
@@ -240,7 +255,7 @@ class Mixture(Model):
         refuse_plates(self)
         enumerated = latents == "enumerated"
         if self.textual:
-            arguments = TextArguments.of(x, num_rows, given, self.family.num_features())
+            arguments = TextArguments.of(x, num_rows, given, self._num_features)
             known = self._known_numbers(known_labels, x, len(arguments.lengths))
             joint = self.resolve(arguments.columns).joint
             return mixture_program(joint, arguments, enumerated, known)
@@ -294,7 +309,7 @@ class Mixture(Model):
         if resolved:
             cells = in_order_of_columns(cells, names, resolved.columns)
         else:
-            modelled = default_names(self.family.num_features())
+            modelled = default_names(self._num_features)
             columns = Columns(modelled + names, len(names), levels=levels)
             resolved = self._with_weight_defaults(table).resolve(columns)
         known = self._known_numbers(known_labels, None, len(cells), table)
@@ -327,10 +342,9 @@ class Mixture(Model):
         columns = Columns.describe(table.select(names).values, names, 0, table.levels)
         return self.replace(weights=self.weights.with_defaults(columns))
 
-    def with_defaults(self, data: Any) -> Self:
+    def with_defaults(self, data: Any) -> "Mixture":
         """The same model with every default prior worked out from `data` and made explicit."""
-        found = self.resolve_on(data)[0].model
-        return self.replace(family=found.family, weights=found.weights)
+        return self.resolve_on(data)[0].model
 
     def without_learning(self) -> Self:
         return self.replace(family=self.family.without_learning())
@@ -345,7 +359,7 @@ class Mixture(Model):
         return self.replace(weights=self.weights.with_size(num_components))
 
     def resolve(self, columns: Columns) -> ResolvedMixture:
-        model = self.replace(family=self.family.with_defaults(columns))
+        model = self.replace(family=self.family.with_defaults(columns), _width=columns.num_features)
         units = (
             model.family.units(columns) if columns.moments else Units.identity(len(columns.names))
         )
@@ -410,13 +424,15 @@ class Mixture(Model):
         own = self.family.used_columns(self.label_columns.left_to_family(every), named)
         wanted = {*own, *self.label_columns.names}
         names = tuple(name for name in every if name in wanted)
-        levels = self.used_levels(every, named)
-        for name in self.categories_in(frame.set_axis(every, axis="columns")):
+        levels, dates = self.codings_in(frame.set_axis(every, axis="columns"), named)
+        if isinstance(data, Table):
             # A part of a table keeps the levels of the whole, which its other parts may hold.
-            known = data.levels[name] if isinstance(data, Table) else None
-            levels.setdefault(name, known or used_levels(frame.iloc[:, every.index(name)]))
+            declared = self.used_levels(every, named)
+            levels |= {name: data.levels[name] for name in levels.keys() - declared.keys()}
+            dates = dict(data.dates)
         columns = None if len(names) == len(every) else names
-        return as_table(frame, columns, levels=levels, ids=self.id_columns)
+        table = as_table(frame, columns, levels=levels, ids=self.id_columns, dates=dates)
+        return dataclasses.replace(table, is_part=isinstance(data, Table) and data.is_part)
 
     def family_part(self, table: Table) -> Table:
         """Of a table that `tabulate` has arranged."""
@@ -441,10 +457,24 @@ class Mixture(Model):
                 )
         return found
 
-    def categories_in(self, frame: pd.DataFrame) -> tuple[str, ...]:
+    def codings_in(self, frame: pd.DataFrame, named: bool) -> Codings:
         labels = self.label_columns
         own = frame[list(labels.left_to_family(tuple(frame)))] if labels.names else frame
-        return self.family.categories_in(own) + labels.categories_in(frame)
+        covariates = self.family.covariates_in(own) + self.weights.covariate_names
+        return codings_of(frame, covariates, self.used_levels(tuple(frame), named))
+
+    def blank_rows(self, table: Table) -> np.ndarray:
+        return self.label_columns.blank_rows(table)
+
+    def _most_clusters(self, table: Table, weight: np.ndarray | None) -> tuple[float, str]:
+        count = len(table) if weight is None else max(len(table), weight.sum())
+        return count, "documents" if self.textual else "rows"
+
+    def check_identified(self, table: Table) -> None:
+        """Refuse covariates whose coefficients the arranged `table` cannot tell apart."""
+        if names := self.weights.covariate_names:
+            require_identified(table.select(names))
+        self.family.check_identified(self.family_part(table))
 
     def check(self, table: Table, num_given: int, dtype: str = "float64") -> None:
         if self.label_columns.names:

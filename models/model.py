@@ -10,9 +10,12 @@ from ..data.conversion import as_corpus
 from ..data.levels import Levels
 from ..data.table import Table
 from .core.columns import Columns
+from .core.covariates import Codings
 from .core.immutable import Immutable
 
 LATENTS = ("marginalized", "enumerated")
+MOST_SPARE_COMPONENTS = 500
+"""Sparse priors and truncations have more components than rows, but never by thousands."""
 
 
 class Model(Immutable):
@@ -34,6 +37,11 @@ class Model(Immutable):
     @property
     def textual(self) -> bool:
         """Whether the rows are documents."""
+        raise NotImplementedError
+
+    @property
+    def size(self) -> int:
+        """The components or topics that the program holds."""
         raise NotImplementedError
 
     @property
@@ -68,9 +76,26 @@ class Model(Immutable):
         """The columns that hold categories, with their levels if those are known."""
         return {}
 
-    def categories_in(self, frame: pd.DataFrame) -> tuple[str, ...]:
-        """The conditioning columns that are categories, because of what they hold."""
-        return ()
+    def codings_in(self, frame: pd.DataFrame, named: bool) -> Codings:
+        """The columns that hold categories or dates, by declaration or because of their cells."""
+        return Codings({}, {})
+
+    def blank_rows(self, table: Table) -> np.ndarray:
+        """Mark the rows that say nothing of the model, which no estimate or criterion may count."""
+        return table.values.lengths == 0
+
+    def check_size(self, table: Table, weight: np.ndarray | None) -> None:
+        """Refuse a number of components that is out of all proportion to the data."""
+        count, unit = self._most_clusters(table, weight)
+        if self.size > max(count, MOST_SPARE_COMPONENTS):
+            raise ValueError(
+                f"The model has {self.size:,} components, and the data only {count:,.0f} {unit}. "
+                f"The limit is one for each of those, or {MOST_SPARE_COMPONENTS} if that is more. "
+                "Use fewer."
+            )
+
+    def _most_clusters(self, table: Table, weight: np.ndarray | None) -> tuple[float, str]:
+        return table.values.counts.sum(), "tokens"
 
     def check(self, table: Table, num_given: int, dtype: str = "float64") -> None:
         """Raise an error for a cell that the model cannot take."""

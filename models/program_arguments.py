@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ..data.levels import Levels, used_levels
+from ..data.levels import Levels
 from ..data.table import as_table, column_names, default_names, in_pandas
 from .core.arguments import is_traced, whole_number
 from .core.coding import Coding
 from .core.columns import Columns
+from .core.covariates import codings_of
 from .families.family import Declaration
 
 
@@ -39,9 +40,9 @@ def read_given(family: Declaration, given: Any) -> Given:
     own = names if named else family.given_names(names)
     known = known_levels(family, own)
     levels = {name: known[other] for name, other in zip(names, own, strict=True) if other in known}
-    for name in family.categories_in(frame) if named else ():
-        levels.setdefault(name, used_levels(frame.iloc[:, names.index(name)]))
-    table = as_table(frame, levels=levels)
+    covariates = family.covariates_in(frame) if named else ()
+    codings = codings_of(frame.set_axis(names, axis="columns"), covariates, levels)
+    table = as_table(frame, levels=codings.levels, dates=codings.dates)
     table.require_complete(names, "the model conditions on that column")
     return Given(table.values, names, table.levels if named else {})
 

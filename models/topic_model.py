@@ -68,11 +68,6 @@ class TopicModel(Model):
         return True
 
     @property
-    def size(self) -> int:
-        """The topics that the program holds."""
-        raise NotImplementedError
-
-    @property
     def num_words(self) -> int:
         """What the prior implies, which is 1 if it suits any vocabulary."""
         eta = vars(self)["eta"]

@@ -112,7 +112,8 @@ def bivariate_residuals(result: Fit) -> pd.DataFrame:
     items = items_of(result)
     cases = facts.cases("this")
     weight = facts.case_weights("this")
-    chosen = evenly(len(cases), _NUM_ROWS)
+    counted = np.flatnonzero(weight)
+    chosen = counted[evenly(len(counted), _NUM_ROWS)]
     cases = cases[chosen]
     memberships = by_row(cases, facts.predictor.case_memberships(cases))
     weight = by_row(cases, weight[chosen])

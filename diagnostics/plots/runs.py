@@ -125,7 +125,7 @@ def plot_sizes(result: Fit, n: int = 6) -> Figure:
         weights = result.params["weights"]
         largest = np.argsort(-weights, kind="stable")[:n]
         unit = "share of the groups" if result.model.id_columns else unit
-        scale = about(result).num_rows if unit == "rows" else 1
+        scale = about(result).num_counted if unit == "rows" else 1
         axes.bar(
             [bare_name(result, k) for k in largest],
             scale * weights[largest],

@@ -102,14 +102,14 @@ def select(
             "blrt compares numbers of components within one model. Leave out covariances and "
             "families, or use another criterion."
         )
-    plan = _methods(largest, names, method, first)
+    plan = _methods(largest, names, method, first.counted)
     require_used(largest[0], plan.values(), settings)
 
     found: dict[Key, Candidate] = {}
     if axis == "covariance" and searching.suits(models.values(), first, names, settings):
         found = searching.searched(models, first, settings, progress)
 
-    needs_fits = not found or has_missing(first.table.values)
+    needs_fits = not found or has_missing(first.counted.table.values)
     scores: dict[str, dict[Key, Any]] = {name: {} for name in names}
     remarks = {}
     described = {}

@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from ...inference import Fit
@@ -15,6 +14,7 @@ from ...inference.inspection import MethodFacts, about
 from ...models import Mixture
 from ...models.model import Model
 from ..classes.items import goodness_of_fit, too_few_items
+from ..classes.parameters import num_free_parameters
 from .bootstrap import p_value, simulated_ratios
 from .trials import Rows, log_likelihood_of, quiet_fit
 
@@ -50,10 +50,7 @@ class Candidate:
     @cached_property
     def num_parameters(self) -> int:
         """Those that `em` estimates."""
-        facts = about(self.whole("em"))
-        joint = facts.resolved.joint
-        unused = _num_unused_levels(self.rows, facts.columns.modelled)
-        return joint.num_parameters() - joint.size * unused
+        return num_free_parameters(self.whole("em"))
 
     def maximum(self, method: str) -> Maximum:
         return Maximum(log_likelihood_of(self.whole(method)), self.num_parameters)
@@ -125,16 +122,6 @@ def blrt(candidate: Candidate, method: str) -> float:
         candidate.remarks.append(f"{failed} bootstrap table(s) collapsed and were left out")
     simulated = simulated[~np.isnan(simulated)]
     return p_value(ratio, simulated) if len(simulated) >= FEWEST_TABLES else np.nan
-
-
-def _num_unused_levels(rows: Rows, modelled: tuple[str, ...]) -> int:
-    """A declared level that no row has gets the probability 0, which is no free parameter."""
-    table = rows.table if rows.weight is None else rows.table.take(np.flatnonzero(rows.weight))
-    return sum(
-        len(levels) - pd.Series(table.select([name]).values[:, 0]).nunique()
-        for name, levels in table.levels.items()
-        if name in modelled
-    )
 
 
 def icl(candidate: Candidate, method: str) -> float:

@@ -21,7 +21,7 @@ from ...models.core.arguments import between_0_and_1
 from ...models.model import Model
 from ..plots.style import Figure
 from .plots import plot_comparison
-from .trials import Rows, problems, quiet_fit, require_used, shown
+from .trials import Rows, blank_rows_note, problems, quiet_fit, require_used, shown
 
 _DEFAULT_METHODS = ("gibbs", "collapsed-gibbs", "vb", "em")
 _SHARES = (1 / 64, 1 / 16, 1 / 4)  # of the full run, for the earlier points of a curve
@@ -45,14 +45,17 @@ class Comparison:
         The ``seconds`` and ``held_out`` of shorter runs too, each a fit of its own.
     fits : dict of Fit
         By method, on the rows that were not held out.
+    num_blank : int
+        The wholly blank rows, which were neither fitted nor scored.
     """
 
     table: pd.DataFrame
     curves: pd.DataFrame
     fits: dict[str, Fit]
+    num_blank: int = 0
 
     def __repr__(self) -> str:
-        return shown(self.table)
+        return "\n".join([shown(self.table), *blank_rows_note(self.num_blank)])
 
     def plot(self) -> Figure:
         """Held-out log density against time."""
@@ -92,7 +95,8 @@ def compare(
     working = methods_of(model)
     settings = settings | {"seed": seed}
     between_0_and_1("held_out", held_out)
-    [(seen, held)] = Rows.of(model, data, sample_weight, known_labels).folds(held_out, 1, seed)
+    rows = Rows.of(model, data, sample_weight, known_labels)
+    [(seen, held)] = rows.folds(held_out, 1, seed)
     if methods is None:
         usual = [one for one in _DEFAULT_METHODS if "collapsed" not in one or not seen.table.known]
         methods = [name for name in usual if name in working] or working
@@ -125,7 +129,8 @@ def compare(
             "problems": ", ".join(problems([result])),
         }
     curves = pd.DataFrame(points, columns=["method", "seconds", "held_out"])
-    return Comparison(pd.DataFrame.from_dict(table, "index").rename_axis("method"), curves, fits)
+    frame = pd.DataFrame.from_dict(table, "index").rename_axis("method")
+    return Comparison(frame, curves, fits, len(rows.table) - len(rows.counted.table))
 
 
 def _timed(run: Callable[[], Fit]) -> tuple[Fit, float, float]:

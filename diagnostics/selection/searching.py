@@ -60,7 +60,7 @@ def suits(models: Iterable[Model], rows: Rows, criteria: list[str], settings: di
         and given <= {*_SETTINGS, "dtype"}
         and settings.get("dtype") in (None, "float64")
         and all(map(_is_plain, models))
-        and np.average(_is_complete(rows), weights=rows.weight) >= _LEAST_COMPLETE
+        and np.average(_is_complete(rows.counted), weights=rows.counted.weight) >= _LEAST_COMPLETE
         and Placement().platform == "cpu"
     )
 
@@ -81,9 +81,10 @@ def searched(
     covariances: Sequence[str] = list(dict.fromkeys(name for name, _ in models))
     sizes = sorted({size for _, size in models})
     own = {name: settings[name] for name in _SETTINGS if settings.get(name) is not None}
-    is_complete = _is_complete(rows)
-    weight = is_complete * (1.0 if rows.weight is None else rows.weight)
-    cells = shape_search(rows.table, weight, covariances, sizes, own, progress)
+    counted = rows.counted
+    is_complete = _is_complete(counted)
+    weight = is_complete * (1.0 if counted.weight is None else counted.weight)
+    cells = shape_search(counted.table, weight, covariances, sizes, own, progress)
 
     def candidate_of(key: tuple[str, int]) -> Candidate:
         if is_complete.all():

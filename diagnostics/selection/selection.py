@@ -6,10 +6,11 @@ from typing import Any
 import pandas as pd
 
 from ...inference import Fit
+from ...inference.inspection import about
 from ..plots.style import Figure
 from .criteria import CRITERIA, PENALISED
 from .plots import plot_selection, plot_variants
-from .trials import shown
+from .trials import blank_rows_note, shown
 
 _NUM_LEADERS = 3
 _HEADINGS = {
@@ -76,6 +77,11 @@ class Selection:
         lines += self._signs()
         return "\n".join([*lines, f"Best {self.table.index.names[0]} and number: {choices}."])
 
+    @property
+    def _notes(self) -> list[str]:
+        facts = about(self.result)
+        return blank_rows_note(facts.num_rows - facts.num_counted)
+
     def _signs(self) -> list[str]:
         titles = [CRITERIA[name].title for name in self.choices if name in PENALISED]
         signs = (
@@ -83,7 +89,7 @@ class Selection:
             "poLCA and Mplus print their negatives."
         )
         test = "blrt: the p-value against one component fewer."
-        return [signs] * bool(titles) + [test] * ("blrt" in self.choices)
+        return [signs] * bool(titles) + [test] * ("blrt" in self.choices) + self._notes
 
     def fit_table(self) -> pd.DataFrame:
         """The table as papers on latent classes print it: with -2 log L plus each penalty.

@@ -12,9 +12,16 @@ from numpy.typing import ArrayLike
 
 from ...data import Corpus
 from ...data.containers import in_order_of_rows
-from ...data.table import Table
+from ...data.table import Table, counting_weights, has_missing
 from ...inference import Fit, FitWarning, fit
-from ...inference.inspection import MethodFacts, about, checked_weights, counted_rows, uninterrupted
+from ...inference.inspection import (
+    MethodFacts,
+    about,
+    checked_weights,
+    counted_rows,
+    uninterrupted,
+    without_blank_rows,
+)
 from ...models import Mixture
 from ...models.core.cases import Cases, by_case, by_row
 from ...models.labelling import LabelColumns
@@ -30,6 +37,7 @@ class Rows:
     table: Table
     weight: np.ndarray | None
     labels: LabelColumns | None = None  # of a mixture
+    blank: np.ndarray | None = None  # marks the rows that say nothing
 
     @classmethod
     def of(
@@ -41,10 +49,22 @@ class Rows:
         else:
             table = model.tabulate(data, known_labels=known_labels)[0]
         weight = checked_weights(in_order_of_rows("sample_weight", sample_weight, data), len(table))
-        if is_mixture:
+        if is_mixture and model.label_columns.names:
             model.label_columns.check_cells(table)
             model.label_columns.check_weights(table, weight)
-        return cls(table, weight, model.label_columns if is_mixture else None)
+        model.check_size(table, weight)
+        labels = model.label_columns if is_mixture else None
+        rows = cls(table, weight, labels, model.blank_rows(table))
+        if is_mixture and not model.textual:  # the fits to its folds do not ask
+            model.check_identified(model.tabulate(rows.counted.table)[0])
+        return rows
+
+    @cached_property
+    def counted(self) -> "Rows":
+        """Without the blank rows."""
+        if self.blank is None:
+            return self
+        return Rows(*without_blank_rows(self.table, self.weight, self.blank), self.labels)
 
     @property
     def data(self) -> Any:
@@ -57,7 +77,8 @@ class Rows:
 
     @property
     def case_weight(self) -> np.ndarray | None:
-        return None if self.weight is None else by_case(self._cases, self.weight)
+        weight = counting_weights(self.weight, self.blank)
+        return None if weight is None else by_case(self._cases, weight)
 
     @property
     def count(self) -> float:
@@ -67,6 +88,7 @@ class Rows:
 
     def copies(self, purpose: str = "Holding rows out") -> "Rows":
         """Each row as often as it counts, so that its copies can be held out one by one."""
+        self = self.counted
         if self.weight is None:
             return self
         rows = counted_rows(self.weight, purpose, "Round them")
@@ -84,10 +106,19 @@ class Rows:
             )
         owners = by_row(rows._cases, np.arange(len(order)))
         held = (np.isin(owners, one) for one in order[: size * count].reshape(count, size))
+        held = (rows._with_a_cell_left(one, owners) for one in held)
         return [(rows._where(~one), rows._where(one)) for one in held]
 
+    def _with_a_cell_left(self, held: np.ndarray, owners: np.ndarray) -> np.ndarray:
+        """Keep a case back for each column whose every cell would be held out."""
+        if not has_missing(self.table.values):
+            return held
+        present = ~np.isnan(self.table.values)
+        needed = present.argmax(axis=0)[~present[~held].any(axis=0)]
+        return held & ~np.isin(owners, owners[needed])
+
     def _where(self, mask: np.ndarray) -> "Rows":
-        return replace(self, table=self.table.take(np.flatnonzero(mask)))
+        return replace(self, table=replace(self.table.take(np.flatnonzero(mask)), is_part=True))
 
 
 def concerning(model: Model, method: str, settings: dict[str, Any]) -> dict[str, Any]:
@@ -124,6 +155,10 @@ def problems(results: Iterable[Fit]) -> list[str]:
     """The kinds of the serious findings, each once."""
     kinds = (one.kind for result in results for one in about(result).findings if one.serious)
     return list(dict.fromkeys(kinds))
+
+
+def blank_rows_note(count: int) -> list[str]:
+    return [f"{count:,} wholly blank row(s) count in no figure here."] * (count > 0)
 
 
 def shown(table: pd.DataFrame) -> str:

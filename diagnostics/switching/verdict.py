@@ -106,7 +106,7 @@ def label_switching(
         # Empty components are all alike, and trade places at no cost.
         weights = draws.params["weights"]
         judged = np.flatnonzero(
-            (weights >= 1.5 / about(draws).num_rows) | (weights == weights.max())
+            (weights >= 1.5 / about(draws).num_counted) | (weights == weights.max())
         )
     else:
         chains = align(profiles_from(features), source.levels(), judged).chains

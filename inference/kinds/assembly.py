@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...data import Corpus, Tokenizer
+from ...data.containers import numbering_of
 from ...data.table import Table
 from ..engine.job import Job
 from ..engine.pytrees import leaves_of
@@ -32,6 +33,7 @@ class Source(NamedTuple):
     table: Table | None = None  # None for a fit that holds no rows
     sample_weight: np.ndarray | None = None
     fingerprint: list[list[int]] | None = None
+    num_blank: int | None = None
 
     @classmethod
     def of_request(cls, request: Request, hosts: Hosts) -> "Source":
@@ -45,13 +47,15 @@ class Source(NamedTuple):
         )
         # A fit that holds all the rows can work its fingerprint out when it is saved.
         fingerprint = fingerprints(values, weight, hosts) if hosts.several else None
-        return cls(table.inputs, table.named, len(table), *text, table, weight, fingerprint)
+        num_blank = None if request.blank is None else int(request.blank.sum())
+        form = (table.inputs, table.named, len(table), *text)
+        return cls(*form, table, weight, fingerprint, num_blank)
 
     @classmethod
-    def like(cls, details: Details, num_rows: int) -> "Source":
+    def like(cls, details: Details, num_rows: int, num_blank: int) -> "Source":
         """Rows that are not kept, and have the form of an earlier fit's."""
         text = details.text[:2] if details.text else (None, None)
-        return cls(details.inputs, details.named, num_rows, *text)
+        return cls(details.inputs, details.named, num_rows, *text, num_blank=num_blank)
 
 
 def assemble(
@@ -93,6 +97,8 @@ def assemble(
         mixing=tuple(estimates.mixing),
         text=text,
         index=source.table.index if source.table and source.table.is_indexed else None,
+        numbering=numbering_of(source.table.index) if source.table else None,
+        num_blank=source.num_blank,
     )
     draws = (estimates.posterior, estimates.sample_stats, estimates.kept_steps)
     idata = to_datatree(estimates.resolved, *draws, source.table, source.sample_weight)

@@ -40,6 +40,7 @@ class Request:
     init: Any = None  # as `fit` takes it, but with each fit in it replaced by a dict
     findings: tuple[Finding, ...] = ()  # that are known before the run
     earlier: FitData | None = None  # the fit that is being resumed
+    blank: np.ndarray | None = None  # marks the rows that say nothing, if those are to be left out
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...data.containers import as_numbers
+from ...data.table import Table
 from ..runtime import memory
 
 
@@ -20,6 +21,17 @@ def checked_weights(sample_weight: ArrayLike | None, num_rows: int) -> np.ndarra
             "sample_weight must be finite, never missing or negative, and not all zero."
         )
     return weight
+
+
+def without_blank_rows(
+    table: Table, weight: np.ndarray | None, blank: np.ndarray
+) -> tuple[Table, np.ndarray | None]:
+    if not blank.any():
+        return table, weight
+    if blank.all():
+        raise ValueError("Every row has no values to model. Give rows that have some.")
+    rows = np.flatnonzero(~blank)
+    return table.take(rows), checked_weights(None if weight is None else weight[rows], len(rows))
 
 
 def are_whole(weight: np.ndarray) -> bool:

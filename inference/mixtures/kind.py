@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ...data.table import Table
+from ...data.table import Table, counting_weights
 from ...models.core.prior import Variables
 from ...models.mixture import Mixture
 from ...models.model import Model
@@ -203,7 +203,9 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
         require_room_for(needed, remedy)
 
     def prepare(self, job: Job, request: Request) -> tuple[Scheme, MixtureData]:
-        counted = rows_that_count(request.sample_weight, job.is_sampler)
+        counted = rows_that_count(
+            counting_weights(request.sample_weight, request.blank), job.is_sampler
+        )
         num_rows = len(request.table if counted is None else counted)
         scheme, model = demands_of(job.scheme).adapted(self.model, num_rows) or (
             job.scheme,

@@ -1,7 +1,7 @@
 """A mixture's data, ready to fit: the rows that count, the resolved priors and the problem."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
 
@@ -11,9 +11,8 @@ from ...data.table import Table
 from ...models.core.bulk import rows_to_measure
 from ...models.core.cases import as_cases, by_case, cells_of
 from ...models.core.columns import Columns, moments_of, pooled
-from ...models.core.covariates import require_identified
 from ...models.core.prior import Variables
-from ...models.families.data_checks import twin_levels
+from ...models.families.data_checks import blank_case_note, date_columns, twin_levels
 from ...models.mixture import Mixture, ResolvedMixture
 from ..engine.job import Job
 from ..engine.problem import LARGE_CELLS
@@ -50,9 +49,10 @@ class MixtureData:
     values: Any  # a matrix, a corpus or `Cases`
     weight: np.ndarray
     hosts: Hosts
-    counted: np.ndarray | None  # under row weights, the user's row that each of these is
+    counted: np.ndarray | None  # the user's row that each of these is, unless all count once
     num_user_rows: int
     findings: Sequence[Finding]
+    blank_cases: Any = ()  # that were left out
 
     @classmethod
     def of(
@@ -71,25 +71,31 @@ class MixtureData:
         weight = np.broadcast_to(1.0, len(table))
         if request.sample_weight is not None and not job.is_sampler:
             weight = request.sample_weight[counted]
-        findings = []
+        doubts = []
         if request.earlier:
             resolved = cast(ResolvedMixture, request.earlier.details.resolved)
         else:
             resolved = _resolved(model, whole, request.num_given, weight, hosts)
-            model.family.check_identified(table)
+            if not whole.is_part:  # a covariate may be constant in a part, and left to the prior
+                model.check_identified(whole)
             if job.dtype == "float32":
                 _require_near_origin(whole.select(model.weights.covariate_names))
-            doubts = model.family.data_checks(table) + twin_levels(whole)
-            doubts += _too_few_rows(whole, model)
-            findings = [Finding("data", *doubt) for doubt in doubts]
+            doubts = model.family.data_checks(table) + date_columns(whole)
+            doubts += twin_levels(request.table, model.id_columns) + _too_few_rows(whole, model)
+        blank_cases: Any = ()
+        if request.blank is not None and request.blank.any():
+            blank_cases = resolved.cases(request.table.values[request.blank])
+            doubts += blank_case_note(len(blank_cases), model.case_name)
+        findings = [Finding("data", *doubt) for doubt in doubts]
         cases = resolved.cases(whole.values, whole.known)
         weight = by_case(cases, weight)
         was_padded = request.earlier and padding.SLOTS in request.earlier.details.runs[0]
         on_host = _suits_host(resolved, table, job) and not was_padded
         padded = resolved if on_host else _with_slots(resolved, table, request, job)
         problem, slots = case_problem(padded, cases, weight, job.placement, on_host)
+        user_rows = (counted, len(request.table))
         return cls(
-            resolved, problem, slots, cases, weight, hosts, counted, len(request.table), findings
+            resolved, problem, slots, cases, weight, hosts, *user_rows, findings, blank_cases
         )
 
     @property
@@ -217,13 +223,12 @@ def _resolved(
         return model.resolve(Columns(whole.columns).with_known(whole.known))
     if names := model.weights.covariate_names:
         covariates = whole.select(names)
-        require_identified(covariates)
         described = _described(covariates, 0, weight, hosts, True)
         model = model.replace(weights=model.weights.with_defaults(described))
     table = model.family_part(whole)
     num_given -= len(whole.columns) - len(table.columns)
     columns = _described(table, num_given, weight, hosts, model.family.measures_bulk)
-    return model.resolve(columns.with_known(whole.known))
+    return model.resolve(replace(columns.with_known(whole.known), dates=whole.dates))
 
 
 def _require_near_origin(covariates: Table) -> None:

@@ -17,6 +17,7 @@ from ..results.alignment import reordered
 from ..results.datatree import chain_in, dims_of
 from ..results.fit_data import FitData
 from ..runtime import memory
+from .posterior.clusters import SHARES
 from .posterior.ensemble import resolved_mixture
 from .prepared import MixtureData
 
@@ -43,7 +44,7 @@ class MixtureRecorder(Recorder[ChainDraws]):
         self._earlier = request.earlier
         self._thinning = job.settings["thinning"]
         self._num_draws = job.settings["num_chains"] * job.schedule.num_kept()
-        num_labels = max(data.problem.weight.size, data.num_rows)
+        num_labels = max(data.problem.weight.size, data.num_user_rows)
         self.keeps_labels = (
             can_keep_labels(self._num_draws * num_labels, data.problem.joint.size)
             and request.sample_weight is None
@@ -60,6 +61,8 @@ class MixtureRecorder(Recorder[ChainDraws]):
             return ChainDraws(self._data, [])
         step = self._thinning // self._earlier.details.settings["thinning"]  # `auto` may raise it
         drawn = _as_drawn(self._earlier, chain, self.keeps_labels)
+        if drawn.labels is not None and self._data.counted is not None:
+            drawn = drawn._replace(labels=drawn.labels[:, self._data.counted])
         return ChainDraws(self._data, [jax.tree.map(lambda rows: rows[step - 1 :: step], drawn)])
 
     def outcome(self, sinks: list[ChainDraws], runs: list[Leaves]) -> Outcome:
@@ -83,6 +86,7 @@ def _as_drawn(earlier: FitData, chain: int, with_labels: bool) -> Record:
     posterior, stats = chain_in(earlier.idata, chain)
     order = stats.pop("raw_component")
     objective = stats.pop("data_log_likelihood")
+    posterior.pop(SHARES, None)
     if not with_labels:
         posterior.pop("labels", None)
     variables = reordered(posterior, order.argsort(), dims_of(earlier.details.resolved))

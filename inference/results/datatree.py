@@ -27,6 +27,7 @@ def dims_of(resolved: ResolvedModel) -> dict[str, tuple[str, ...]]:
     """The dimensions of each array that a fit may hold, after those of the draws."""
     return {
         "sizes": ("component",),
+        "shares": ("component",),
         "num_clusters": (),
         "labels": ("observation",),
         "sample_weight": ("observation",),

@@ -48,6 +48,12 @@ class Details:
     fingerprint: list[list[int]] | None = None  # of the data, if the fit may not hold them all
     text: TextDetails | None = None
     index: pd.Index | None = None  # of the fitted rows, if they came from pandas
+    numbering: str | None = None  # the `numbering_of` their index
+    num_blank: int | None = None  # rows left out for saying nothing. Formats 1 and 2 kept them in
+
+    @property
+    def num_counted(self) -> int:
+        return self.num_rows - (self.num_blank or 0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,7 +104,9 @@ def labelled(result: FitData, values: np.ndarray) -> Table:
     levels = result.model.used_levels(names)
     if (groups := datatree.arrays_in(result.idata, "constant_data").get("group_name")) is not None:
         levels |= dict.fromkeys(result.model.id_columns, tuple(groups))
-    return Table(values, names, details.named, pd.RangeIndex(len(values)), details.inputs, levels)
+    dates = {name: form for name, form in details.resolved.columns.dates.items() if name in names}
+    index = pd.RangeIndex(len(values))
+    return Table(values, names, details.named, index, details.inputs, levels, dates=dates)
 
 
 def known_labels_of(result: FitData) -> KnownLabels | None:

@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...data.table import Table, as_table
-from .datatree import weights_of
+from ...data.table import Table, as_table, counting_weights
+from .datatree import rows_of, weights_of
 from .fit_data import FitData, fitted_rows, has_named_topics, known_labels_of, labelled
 from .imputation import Imputation
 
@@ -25,7 +26,9 @@ class Predictor(ABC):
         columns = details.resolved.columns
         model = self.fit.model
         levels = model.used_levels(columns.all_names)
-        table = as_table(x, details.inputs, details.named, levels, blank_unknown, model.id_columns)
+        table = as_table(
+            x, details.inputs, details.named, levels, blank_unknown, model.id_columns, columns.dates
+        )
         table = table.select(columns.all_names)
         model.check(table, len(table.columns) - columns.num_features, details.settings["dtype"])
         return table
@@ -95,6 +98,14 @@ class Predictor(ABC):
             found = {"name": self.fit.component_names} | found
         return pd.DataFrame(found).rename_axis("cluster")
 
+    @cached_property
+    def row_weights(self) -> np.ndarray | None:
+        """How much each fitted row counts, or None if each counts once or the rows are not held."""
+        if (values := rows_of(self.fit.idata)) is None:
+            return None
+        blank = self.fit.model.blank_rows(self.fitted_table(values))
+        return counting_weights(weights_of(self.fit.idata), blank)
+
     def fitted_weights(self) -> np.ndarray:
-        weight = weights_of(self.fit.idata)
+        weight = self.row_weights
         return np.ones(len(fitted_rows(self.fit, "this"))) if weight is None else weight

@@ -28,7 +28,7 @@ from .fingerprint import fingerprints_of
 from .fit_data import Details, FitData, TextDetails
 from .result import Result
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _OURS = "mixzoo"
 _DEFLATED = {"zlib": True, "complevel": 1, "shuffle": True}
@@ -75,6 +75,9 @@ def save(result: Result, path: str | os.PathLike[str], data: bool) -> None:
         "num_given": columns.num_given,
         "anchored": columns.anchored,
         "class_names": columns.class_names,
+        "dates": dict(columns.dates),
+        "numbering": details.numbering,
+        "num_blank": details.num_blank,
         "runs": contents,
         "options": serialise.plain(details.options),
         "fingerprint": fingerprints_of(result),
@@ -181,10 +184,11 @@ def _rebuild(tree: xr.DataTree, model: Model) -> FitData:
     description = json.loads(tree[_OURS].attrs["description"])
     names = tuple(description["columns"])
     moments = tuple(arrays.get("column_moments", ())) or None
-    bulk = Bulk(*arrays["column_bulk"]) if "column_bulk" in arrays else None
+    bulk = _bulk(*arrays["column_bulk"]) if "column_bulk" in arrays else None
     classes: Any = {key: tuple(description.get(key, ())) for key in ("anchored", "class_names")}
+    dates = description.get("dates", {})
     resolved = model.resolve(
-        Columns(names, description["num_given"], moments, bulk=bulk, **classes)
+        Columns(names, description["num_given"], moments, bulk=bulk, dates=dates, **classes)
     )
     num_factor_arrays = sum(name.startswith("factor.") for name in arrays)
     details = Details(
@@ -201,6 +205,8 @@ def _rebuild(tree: xr.DataTree, model: Model) -> FitData:
         mixing=tuple(Mixing(**fields) for fields in description["mixing"]),
         labels=arrays.get("labels"),
         index=pd.Index(arrays["index"]) if "index" in arrays else None,
+        numbering=description.get("numbering"),
+        num_blank=description.get("num_blank"),
         text=_text(description, arrays) if model.textual else None,
         **{name: description[key] for key, name in _PLAIN_DETAILS.items()},
     )
@@ -217,6 +223,11 @@ def _rebuild(tree: xr.DataTree, model: Model) -> FitData:
         converged=description["converged"],
         details=details,
     )
+
+
+def _bulk(mean: Any, variance: Any, resolution: Any, *core: Any) -> Bulk:
+    """Format 2 has no core, and its working units are those of the moments."""
+    return Bulk(mean, variance, resolution, *(core or (mean, variance**0.5)))
 
 
 def _text(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> TextDetails:

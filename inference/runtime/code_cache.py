@@ -6,7 +6,6 @@ own programs, and stands back if the user has turned JAX's on.
 
 import hashlib
 import os
-import pickle
 import platform
 import stat
 import tempfile
@@ -62,8 +61,7 @@ def kept(
             path.touch()
         return program
     program = compile()
-    # A program that calls Python back cannot be stored.
-    with suppress(OSError, ValueError, RuntimeError, pickle.PickleError):
+    with suppress(Exception):  # a program that calls Python back fails to pickle in many ways
         _write(path, zlib.compress(serialize_executable.serialize(program)[0], 1))
         _trim(place)
     return program

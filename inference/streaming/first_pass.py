@@ -118,8 +118,7 @@ class _Rows:
             raise ValueError("The batches differ in their columns. Give each the same ones.")
         frame, named = as_frame(batch)
         first = np.zeros(len(batch), bool)
-        known = self._model.used_levels(tuple(frame.columns), named)
-        for name in {*known, *self._model.categories_in(frame)}:
+        for name in self._model.codings_in(frame, named).levels:
             cells = frame[name]
             seen = self._levels.setdefault(name, set())
             new = (

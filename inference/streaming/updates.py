@@ -1,7 +1,8 @@
 """Taking a variational fit further without its rows: over a stream, or by `Fit.update`."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -21,7 +22,7 @@ from ..kinds.protocol import ModelKind
 from ..kinds.statistics import MAX_BATCHES
 from ..results.checkpoints import Checkpoints
 from ..results.convergence import UNFINISHED, Finding
-from ..results.fit_data import FitData
+from ..results.fit_data import FitData, labelled
 from ..results.result import AnyResult, predictor_of
 from ..runtime.interruption import uninterrupted
 from .first_pass import FirstPass
@@ -52,15 +53,13 @@ def _taken_further(
     job: Job,
     first: AnyResult,
     problem: StreamProblem,
-    num_rows: int,
+    source: Callable[[], Source],
     known: list[Finding],
     checkpoints: Checkpoints,
 ) -> AnyResult:
-    source = Source.like(first.details, num_rows)
-
     def finish(outcome: Outcome) -> AnyResult:
         estimates = problem.updates.estimates(job, outcome)
-        return assemble(type(first), kind, job, source, known, outcome, estimates)
+        return assemble(type(first), kind, job, source(), known, outcome, estimates)
 
     with scope(job):
         result = completed(StreamedRun(job, problem), finish, checkpoints)
@@ -75,15 +74,23 @@ def fit_stream(
     if size:  # smaller ones would only be added up again
         size = max(size, min(seen.num_rows // MAX_BATCHES, BATCH_ROWS))
 
+    predictor = predictor_of(first)
+    blank_counts: dict[int, int] = {}  # by batch, since each pass meets them again
+
     def batches() -> Iterator[tuple[Values, np.ndarray]]:
-        found = (predictor_of(first).table(batch).values for batch in seen.stream)
-        for values in _recut(found, size) if size else found:
-            yield values, np.ones(len(values))
+        found = (predictor.table(batch).values for batch in seen.stream)
+        for number, values in enumerate(_recut(found, size) if size else found):
+            blank = first.model.blank_rows(labelled(first, values))
+            blank_counts[number] = int(blank.sum())
+            yield values, 1.0 * ~blank
+
+    def source() -> Source:
+        return Source.like(first.details, seen.num_rows, sum(blank_counts.values()))
 
     num_batches = -(-seen.num_rows // size) if size else seen.num_batches
     problem = StreamProblem(kind.streaming_updates(first), batches, seen.num_rows, num_batches)
     known = _findings_of(first, "data", "settings")
-    return _taken_further(kind, job, first, problem, seen.num_rows, known, checkpoints)
+    return _taken_further(kind, job, first, problem, source, known, checkpoints)
 
 
 def _recut(batches: Iterator[Values], size: int) -> Iterator[Values]:
@@ -116,18 +123,20 @@ def update(
     table = predictor_of(earlier).table(new_rows)
     sample_weight = in_order_of_rows("sample_weight", sample_weight, new_rows)
     weight = kind.row_weights(sample_weight, len(table))
-    weight = np.ones(len(table)) if weight is None else weight
+    blank = earlier.model.blank_rows(table)
+    weight = ~blank * (1.0 if weight is None else weight)
     batch = (table.values[weight > 0], weight[weight > 0])
     problem = StreamProblem(kind.streaming_updates(earlier), lambda: iter([batch]), len(table), 1)
     settings = AddedRows.defaults | {"num_samples": details.settings["num_samples"]}
     seed = details.settings["seed"]
     job = Job(earlier.method, AddedRows(), settings, {}, seed, details.settings["dtype"], False)
-    num_rows = details.num_rows + len(table)
+    num_blank = (details.num_blank or 0) + int(blank.sum())
+    source = partial(Source.like, details, details.num_rows + len(table), num_blank)
     # The earlier rows keep their shares, so whatever was in doubt about those still is.
     known = _findings_of(earlier, "data", "settings", "stopped early", "unchecked") + [
         Finding("stopped early", one.cause, "Finish the earlier fit, and update that.")
         for one in _findings_of(earlier, UNFINISHED)
     ]
     with uninterrupted():  # half an update is of no use
-        result = _taken_further(kind, job, earlier, problem, num_rows, known, Checkpoints())
+        result = _taken_further(kind, job, earlier, problem, source, known, Checkpoints())
     return replace(result, converged=result.converged and earlier.converged)

@@ -18,11 +18,13 @@ class Bulk(NamedTuple):
     mean: Any
     variance: Any
     resolution: Any
+    centre: Any  # the mean of the half of the cells that are nearest to the median
+    deviation: Any  # the median distance from the median
 
     @classmethod
     def of(cls, x: np.ndarray, weight: np.ndarray, moments: tuple[Any, Any]) -> Self:
         """From all the rows, or from a sample. A column with no wild cell keeps its `moments`."""
-        found = np.array([*moments, np.zeros(x.shape[1])])
+        found = np.array([*moments, *np.zeros((3, x.shape[1]))])
         for entry, column in zip(found.T, x.T, strict=True):
             present = ~np.isnan(column)
             cells = column[present].astype(float)
@@ -34,18 +36,22 @@ class Bulk(NamedTuple):
                 entry[0] = np.average(cells[tame], weights=own[tame])
                 entry[1] = np.average((cells[tame] - entry[0]) ** 2, weights=own[tame])
             entry[2] = resolution_of(cells[tame], own[tame])
+            distances = abs(cells - _quantile(cells, 0.5, own))
+            entry[4] = _quantile(distances, 0.5, own)
+            entry[3] = np.average(cells, weights=own * (distances <= entry[4]))
         return cls(*found)
 
 
 def is_wild(cells: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """The cells that lie far beyond nine tenths of their column."""
     # Each end is measured from its own side, so that a change of sign changes nothing.
-    high, low = (
-        sign * np.quantile(sign * cells, 1 - _TAIL, method="inverted_cdf", weights=weight)
-        for sign in (1, -1)
-    )
+    high, low = (sign * _quantile(sign * cells, 1 - _TAIL, weight) for sign in (1, -1))
     reach = _FENCE * (high - low) or np.inf
     return (cells < low - reach) | (cells > high + reach)
+
+
+def _quantile(cells: np.ndarray, level: float, weight: np.ndarray) -> float:
+    return np.quantile(cells, level, method="inverted_cdf", weights=weight)
 
 
 def rows_to_measure(num_rows: int, num_columns: int) -> np.ndarray:

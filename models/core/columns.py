@@ -14,6 +14,7 @@ from .arguments import is_traced, namespace
 from .bulk import Bulk, rows_to_measure
 
 _CELLS_AT_ONCE = 2**17
+_SWAMPED = 1e4  # standard deviations to a median deviation, from which the variance floor tells
 
 
 class Units(NamedTuple):
@@ -47,8 +48,7 @@ class Columns:
     """The modelled columns, followed by `num_given` on which the model only conditions.
 
     `moments` holds their means and variances, or None when a model simulates without data.
-    `bulk` is known only of rows on the host. The last three fields concern the labels, and a
-    family has no use for them.
+    `bulk` is known only of rows on the host. A family has no use for the fields after it.
     """
 
     names: tuple[str, ...]
@@ -59,6 +59,7 @@ class Columns:
     label_names: tuple[str, ...] = ()  # further columns: the weights' covariates, and the groups
     anchored: tuple[int, ...] = ()  # the components that some rows are known to have
     class_names: Levels = ()  # of the first components
+    dates: Mapping[str, str] = field(default_factory=dict)  # as in `Table`
 
     @classmethod
     def describe(
@@ -105,6 +106,16 @@ class Columns:
     def tame(self) -> Self:
         """With the moments of the cells that are not wild."""
         return replace(self, moments=self.bulk[:2]) if self.bulk else self
+
+    @property
+    def tamer(self) -> Self:
+        """With the moments of the core of each column whose far cells are too many to be wild."""
+        if not self.bulk:
+            return self
+        mean, variance, _, centre, deviation = self.bulk
+        is_swamped = (deviation > 0) & (variance > (_SWAMPED * deviation) ** 2)
+        core = (centre, _SWAMPED * deviation**2)
+        return replace(self, moments=tuple(np.where(is_swamped, core, (mean, variance))))
 
     @property
     def resolution(self) -> Any:

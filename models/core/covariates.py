@@ -1,21 +1,49 @@
 """Covariates, of a regression or of the weights: the arguments that name them, and their checks."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from ...data.levels import Levels, level_name
+from ...data.dates import in_years
+from ...data.levels import Levels, level_name, used_levels
+from ...data.roles import holds_dates
 from ...data.table import Table
 
 _FEW_LEVELS = 10
 
 
-def holds_categories(cells: pd.Series) -> bool:
-    return isinstance(cells.dtype, pd.CategoricalDtype) or holds_text(cells)
+class Codings(NamedTuple):
+    """How the covariates that hold no plain numbers become numbers, as `as_table` takes it."""
+
+    levels: dict[str, Levels | None]
+    dates: dict[str, str]
+
+
+def codings_of(
+    frame: pd.DataFrame, covariates: Iterable[str], levels: Mapping[str, Levels | None]
+) -> Codings:
+    """Text is categories and dates are years, unless the `levels` of a column are known."""
+    found = Codings(dict(levels), {})
+    for name in (name for name in covariates if name in frame and name not in levels):
+        cells = frame[name]
+        is_categorical = isinstance(cells.dtype, pd.CategoricalDtype)
+        if not is_categorical and holds_dates(name, cells) and not _only_look_like_dates(cells):
+            found.dates[name] = ""
+        elif is_categorical or holds_text(cells):
+            found.levels[name] = used_levels(cells)
+    return found
+
+
+def _only_look_like_dates(cells: pd.Series) -> bool:
+    """A few labels, such as the seasons 2012-13 and 2013-14, may have the shape of dates."""
+    distinct = cells.drop_duplicates()
+    with warnings.catch_warnings(action="ignore"):  # the reading that counts will warn
+        return len(distinct) <= _FEW_LEVELS and holds_text(distinct) and not in_years(distinct)
 
 
 def holds_text(cells: pd.Series) -> bool:

@@ -71,8 +71,11 @@ def even_columns(table: Table) -> list[Doubt]:
     return [(cause, remedy, False)] if found else []
 
 
-def twin_levels(table: Table) -> list[Doubt]:
-    """One note for the levels that look like one answer, typed in several ways."""
+def twin_levels(table: Table, ids: tuple[str, ...]) -> list[Doubt]:
+    """One note for the levels that look like one answer, typed in several ways.
+
+    A note is saved with a fit that holds no rows, so it quotes none of the `ids`.
+    """
     found = []
     for name, levels in table.levels.items():
         if len(levels) > MAX_LEVELS:  # they are ids
@@ -81,12 +84,30 @@ def twin_levels(table: Table) -> list[Doubt]:
         for level in levels:
             plain = unicodedata.normalize("NFKC", level).casefold().rstrip(". ")
             spellings.setdefault(" ".join(plain.split()), []).append(repr(level))
-        found += [f"{' and '.join(own)} in {name!r}" for own in spellings.values() if len(own) > 1]
+        twins = [" and ".join(own) for own in spellings.values() if len(own) > 1]
+        twins = ["of some groups"] if twins and name in ids else twins
+        found += [f"{own} in {name!r}" for own in twins]
     cause = (
         f"The levels {_some(found)} differ only in case, spacing, a final full stop or the form "
         "of their letters. They count as different levels."
     )
     return [(cause, "If they mean the same, give them one spelling.", False)] if found else []
+
+
+def date_columns(table: Table) -> list[Doubt]:
+    """One note that gives the unit of the covariates that hold dates or durations."""
+    cause = (
+        f"The dates or durations in {_some(list(map(repr, table.dates)))} count in years, so a "
+        "coefficient is the change in one year."
+    )
+    remedy = "For another unit, give a column of numbers."
+    return [(cause, remedy, False)] if table.dates else []
+
+
+def blank_case_note(count: int, unit: str) -> list[Doubt]:
+    """One note for the rows, groups or documents that say nothing."""
+    cause = f"{count:,} {unit}(s) are wholly blank, and count in no estimate, share or criterion."
+    return [(cause, "They keep their place, with the prior's probabilities.", False)]
 
 
 def _some(names: list[str]) -> str:

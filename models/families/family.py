@@ -68,8 +68,8 @@ class Declaration(Immutable):
         """The columns that hold categories, with their levels if those are known."""
         return {}
 
-    def categories_in(self, frame: pd.DataFrame) -> tuple[str, ...]:
-        """The conditioning columns that it takes as categories, because of what they hold."""
+    def covariates_in(self, frame: pd.DataFrame) -> tuple[str, ...]:
+        """The conditioning columns that may hold categories or dates."""
         return ()
 
     def whole_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
@@ -90,7 +90,7 @@ class Declaration(Immutable):
 
     def num_features(self) -> int:
         """The number of modelled columns that the arguments imply, for simulating."""
-        shapes = [np.shape(value) for value in self.arguments().values()]
+        shapes = [np.shape(leaf) for leaf in jax.tree.leaves(self)]
         return max((shape[-1] for shape in shapes if shape), default=1)
 
     def check(self, table: Table, dtype: str = "float64") -> None:

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import linear_sum_assignment
+from zoo import two_subjects
 
-from mixzoo.data import Corpus, TableWarning, TextWarning
+from mixzoo.data import Corpus, TableWarning, TextWarning, read_table
 from mixzoo.diagnostics import plot_topic_effects, report, topic_effects
 from mixzoo.diagnostics.topics.effects import checked, course_of
 from mixzoo.inference import Fit, fit
@@ -197,3 +198,13 @@ def test_the_report_shows_the_effects_and_keeps_text_as_text(case, tmp_path):
     assert "party=&lt;script&gt;b" in page
     assert "<script>b" not in page
     assert "<i>a" not in page
+
+
+def test_covariates_that_pandas_read_never_slip_against_texts_that_read_table_read(tmp_path):
+    frame = pd.DataFrame({"text": two_subjects(30), "year": np.arange(30) % 3})
+    frame.to_parquet(tmp_path / "texts.parquet")
+    ours = read_table(tmp_path / "texts.parquet")
+    result = fit(LDA(2), ours["text"][:-1], num_warmup=50, num_samples=50)
+    with pytest.raises(ValueError, match="numbered in different ways"):
+        topic_effects(result, frame["year"])
+    assert len(topic_effects(result, ours["year"])) == 2

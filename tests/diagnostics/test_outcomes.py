@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from scipy import optimize, special
 from surveys import PATTERNS, SHARES, answers, classes, survey
 
-from mixzoo.data import TableWarning
+from mixzoo.data import TableWarning, read_table
 from mixzoo.diagnostics import distal_outcomes, odds_ratios
 from mixzoo.inference import Fit, FitWarning, fit
 from mixzoo.inference.inspection import about
@@ -280,3 +280,19 @@ def test_odds_ratios_without_the_rows_say_that_they_have_no_intervals(tmp_path):
 def test_odds_ratios_need_covariates(result):
     with pytest.raises(ValueError, match="Fit with CovariateWeights"):
         odds_ratios(result)
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "csv"])
+def test_outcomes_that_pandas_read_never_slip_against_rows_that_read_table_read(tmp_path, suffix):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=100) + 8 * (np.arange(100) % 2)})
+    frame = frame.assign(y=frame["x"].round()).mask(frame.index.to_series() >= 98, axis=0)
+    getattr(frame.assign(n=1), f"to_{suffix}")(path := tmp_path / "table", index=False)
+    ours = read_table(path)
+    fit(GaussianMixture(2), ours[["x"]].dropna(), "em").save(tmp_path / "fit.nc")
+    result = Fit.load(tmp_path / "fit.nc")
+    with pytest.raises(ValueError, match="numbered in different ways"):
+        distal_outcomes(result, frame["y"])
+    assert np.ptp(distal_outcomes(result, ours["y"])["mean"]) > 7
+    with pytest.raises(ValueError, match="numbered in different ways"):
+        distal_outcomes(fit(GaussianMixture(2), frame[["x"]][2:98], "em"), ours["y"])

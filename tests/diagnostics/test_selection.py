@@ -1,10 +1,23 @@
 import numpy as np
+import pandas as pd
 import pytest
 from zoo import blobs
 
 from mixzoo.diagnostics import compare, select
-from mixzoo.inference import FitWarning
-from mixzoo.models import LDA, DPMixture, Gaussian, GaussianMixture, PoissonMixture
+from mixzoo.inference import FitWarning, fit
+from mixzoo.models import (
+    LDA,
+    Binomial,
+    CovariateWeights,
+    DirichletWeights,
+    DPMixture,
+    Gaussian,
+    GaussianMixture,
+    LinearRegression,
+    Mixture,
+    PoissonMixture,
+    PoissonRegression,
+)
 
 CRITERIA = ["bic", "icl", "elbo", "loo", "held-out"]
 
@@ -109,3 +122,49 @@ def test_compare_scores_each_method_on_the_same_rows(faithful):
     last = found.curves.groupby("method", sort=False).last()
     np.testing.assert_array_equal(last, table[["seconds", "held_out"]])
     assert len(found.plot().axes[0].lines) == 6
+
+
+@pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
+@pytest.mark.parametrize(
+    "model",
+    [
+        Mixture(LinearRegression("y", covariates=["x", "rare"]), DirichletWeights(1)),
+        Mixture(PoissonRegression("y"), DirichletWeights(1)),
+        Mixture(Gaussian(), CovariateWeights(2, ["x", "rare"])),
+    ],
+    ids=["linear", "poisson", "weights"],
+)
+def test_a_covariate_may_be_constant_in_a_fold_but_not_in_the_data(model):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"y": rng.poisson(9, 50), "x": rng.normal(size=50), "rare": np.eye(50)[7]})
+    options = {"criteria": "held-out", "method": "em", "num_restarts": 1}
+    scores = select(model, frame, [model.weights.size], **options).table["held-out"]
+    assert -200 < scores.item() < -100
+    with pytest.raises(ValueError, match="'rare' is constant"):
+        compare(model, frame.assign(rare=0), ["em"])
+
+
+def test_the_only_cell_of_a_column_is_never_held_out():
+    x = np.random.default_rng(0).poisson(3, (50, 2)).astype(float)
+    x[1:, 1] = np.nan
+    assert np.isfinite(select(PoissonMixture(1), x, [1], criteria="held-out").table["held-out"][1])
+
+
+@pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
+@pytest.mark.parametrize("constant", [0, 1])
+def test_a_constant_binomial_column_is_no_parameter(constant):
+    rng = np.random.default_rng(0)
+    items = pd.DataFrame(1 * (rng.random((200, 4)) < rng.choice([0.2, 0.8], (200, 1))))
+    model = Mixture(Binomial(), DirichletWeights(2))
+    table = select(model, items.add_prefix("q").assign(all=constant), [2], num_restarts=1).table
+    assert table.loc[2, ["parameters", "df"]].tolist() == [9, 6]
+
+
+@pytest.mark.timeout(60)
+@pytest.mark.parametrize("model", [GaussianMixture(100_000), LDA(100_000)], ids=["table", "text"])
+def test_far_more_components_than_rows_are_refused_before_any_work(model):
+    x = np.random.default_rng(0).poisson(3, (300, 2))
+    with pytest.raises(ValueError, match="has 100,000 components, and the data only"):
+        fit(model, x)
+    with pytest.raises(ValueError, match="has 9,999 components"):
+        select(model, x, [1, 9999])

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ....data.table import Values
+from ....models.core.cases import as_cases, by_row
 from ....models.core.prior import Variables
 from ....models.joint import Joint
 from ...results.partitions import distances
@@ -13,6 +14,12 @@ from .ensemble import Ensemble
 
 _NUM_ROWS = 4096
 _NUM_PARTITIONS = 200  # on which the expected loss is estimated
+_NUM_SHARING_ROWS = 256
+_LEAST_PIECE = 0.02  # of the weight. Less than this is shared out in proportion
+_SCORES_AT_ONCE = 2**20
+
+SHARES = "shares"
+"""The posterior variable that holds each reported cluster's share of the rows."""
 
 
 def lasting_clusters(aligned: Ensemble, values: Values, weight: np.ndarray) -> np.ndarray:
@@ -55,6 +62,32 @@ def lasting_clusters(aligned: Ensemble, values: Values, weight: np.ndarray) -> n
     return kept
 
 
+def handed_over(
+    draws: Ensemble, classifier: Ensemble, reported: np.ndarray, values: Values, weight: np.ndarray
+) -> np.ndarray:
+    """What each draw's shares of the `reported` components gain from the weight of the others.
+
+    A draw may cut a cluster in two, and only one piece is then in the cluster's place. So the
+    other pieces go to the clusters in which the `classifier` puts their rows, and not to all in
+    proportion. The gains of a draw sum to zero.
+    """
+    weights = draws.variables["weights"] * reported
+    rest = 1 - weights.sum(axis=1)
+    gains = np.zeros(weights.shape)
+    if len(cut := np.flatnonzero(rest > _LEAST_PIECE)):
+        rows = evenly(len(values), _NUM_SHARING_ROWS)
+        homes = classifier.among(reported).memberships(values[rows]) * weight[rows, None]
+        for chunk, places, _, memberships in draws.take(cut).scores(values[rows]):
+            gains[cut[chunk]] += memberships[:, ~reported].sum(axis=1) @ homes[places]
+        shares = normalised(weights[cut] + rest[cut, None] * normalised(gains[cut]))
+        gains[cut] = shares - normalised(weights[cut])
+    return gains
+
+
+def normalised(weights: np.ndarray) -> np.ndarray:
+    return weights / np.maximum(weights.sum(axis=-1, keepdims=True), 1e-300)
+
+
 def posterior_means(joint: Joint, draws: Variables, size: int, chains: np.ndarray) -> Variables:
     """Of the first `size` components, over the given chains."""
     return {
@@ -72,9 +105,8 @@ def cluster_draws(
     some draws, and its place then holds a draw from the prior; so a draw of its parameters counts
     by the rows that it has.
     """
-    weights = draws["weights"][:, :, :size]
-    if joint.weights.infinite:
-        weights = weights / np.maximum(weights.sum(axis=2, keepdims=True), 1e-300)
+    weights = draws.get(SHARES, draws["weights"])[:, :, :size]
+    weights = normalised(weights) if joint.weights.infinite else weights
     found = {"weights": (weights, np.broadcast_to(1.0, weights.shape))}
     # The small constant lets a cluster that no kept draw holds fall back on a plain average.
     relevance = draws["sizes"][:, :, :size] + 1e-12 if "sizes" in draws else found["weights"][1]
@@ -96,6 +128,18 @@ def draw_labels(
     for chunk, rows, _, memberships in draws.scores(values):
         labels[:, chunk, rows] = _drawn(memberships, len(labels), rng)
     return labels.reshape(-1, len(values))
+
+
+def blank_labels(draws: Ensemble, cases: Any, rng: np.random.Generator) -> np.ndarray:
+    """Draw the labels of rows that say nothing, from each draw's weights alone."""
+    step = max(_SCORES_AT_ONCE // (len(cases) * draws.joint.size), 1)
+    labels = []
+    for first in range(0, len(draws), step):
+        own = draws.take(slice(first, first + step))
+        chances = np.exp(own.log_weights(as_cases(cases).covariates))
+        chances = np.broadcast_to(chances, (*chances.shape[:2], len(cases)))
+        labels.append(by_row(cases, _drawn(chances, 1, rng)[0].T).T)
+    return np.concatenate(labels)
 
 
 def _drawn(memberships: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

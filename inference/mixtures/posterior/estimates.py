@@ -1,12 +1,16 @@
 """From what the runs found to a mixture's estimates: align, order and check."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import cast
 
 import numpy as np
 
-from ....models.core.cases import by_row
+from ....data.display import listed_names
+from ....models.core.bulk import Bulk, rows_to_measure
+from ....models.core.cases import by_row, cells_of
 from ....models.core.prior import Variables
+from ....models.families.gaussian.normal import variance_floor
 from ....models.families.multinomial import DirichletMultinomial
 from ....models.joint import Joint
 from ....models.mixture import ResolvedMixture
@@ -32,7 +36,15 @@ from ...results.subsets import evenly
 from ..demands import demands_of
 from ..merging import LEAST_SIZE
 from ..prepared import MixtureData
-from .clusters import cluster_draws, lasting_clusters, posterior_means
+from .clusters import (
+    SHARES,
+    blank_labels,
+    cluster_draws,
+    handed_over,
+    lasting_clusters,
+    normalised,
+    posterior_means,
+)
 from .ensemble import CLASSIFYING_DRAWS, Ensemble, PredictiveFactor, resolved_mixture
 from .outliers import Components
 from .reference_rows import reference_responsibilities
@@ -40,6 +52,7 @@ from .separation import separation_findings, weight_separation_findings
 from .structure import Structure
 
 _OF_THE_CHAINS = ("too short", "few draws", "different modes")
+_FLOORS_A_VARIANCE = 100  # below which the floor may bind, in a cluster tighter than its column
 
 
 def estimates_of(
@@ -59,7 +72,7 @@ def estimates_of(
         outcome = replace(outcome, factor=())
     require_finite(job, [objective[..., -1], *outcome.variables.values()])
 
-    (order, chains, _), size = _ordered(job, resolved, outcome, data)
+    (order, chains, _), size, gains = _ordered(job, resolved, outcome, data)
     dims = dims_of(resolved)
     draws = reordered(outcome.variables, order, dims)
     if infinite and not job.is_sampler:
@@ -72,6 +85,9 @@ def estimates_of(
             params[name] = np.where(np.isfinite(exact), exact, params[name])
     params["weights"] /= params["weights"].sum()
     factor = tuple(array[order[0, 0]] for array in outcome.factor)
+    if infinite:
+        draws[SHARES] = normalised(draws["weights"] * (np.arange(slots) < size)) + gains
+        params["weights"] += gains[chains, :, :size].mean(axis=(0, 1))
     findings = _model_findings(job, joint, outcome, params, order[0, 0], data)
     if data and job.approach != "point" and not resolved.model.textual:
         aligned = _aligned(job, resolved, draws, chains, factor)
@@ -111,6 +127,8 @@ def estimates_of(
     labels = {}
     if outcome.labels is not None:  # which are the largest thing that a fit holds
         labels["labels"] = renamed(outcome.labels, order.argsort(), in_place=True)
+        if data and len(data.blank_cases):
+            labels["labels"] = _with_blank_rows(job, resolved, draws, labels["labels"], data)
     stats = outcome.sample_stats | {"data_log_likelihood": objective, "raw_component": order}
     return replace(
         found, posterior=draws | labels, sample_stats=stats, mixing=mixing, chain_findings=findings
@@ -122,8 +140,9 @@ def _ordered(
     resolved: ResolvedMixture,
     outcome: Outcome,
     data: MixtureData | None,
-) -> tuple[Alignment, int]:
-    """The draws' alignment, with the components that are reported first, and their number."""
+) -> tuple[Alignment, int, np.ndarray]:
+    """The draws' alignment, with the components that are reported first; their number; and what
+    each draw has `handed_over` to them."""
     joint = resolved.working
     draws = {name: outcome.variables[name] for name in joint.dims}
     shape = draws["weights"].shape
@@ -135,6 +154,7 @@ def _ordered(
         found = align(profiles, outcome.objective, groups)
     weights = permute(draws["weights"], found.order)[found.chains].mean(axis=(0, 1))
     weights = (outcome.point or {}).get("weights", weights)
+    gains = np.zeros(shape)
 
     if not joint.weights.infinite:
         reported = np.ones(joint.size, dtype=bool)
@@ -150,8 +170,13 @@ def _ordered(
             if (clusters == reported).all():
                 break
             reported = clusters
-    order = found.order[..., by_falling_weight(weights + reported, groups)]
-    return found._replace(order=order), int(reported.sum())
+        every = _every_draw(job, resolved, draws)
+        gains = handed_over(every, aligned, reported, *data.reference_rows).reshape(shape)
+        shares = normalised(draws["weights"] * reported) + gains
+        if job.is_sampler or gains.any():
+            weights = np.where(reported, shares[found.chains].mean(axis=(0, 1)), weights)
+    places = by_falling_weight(weights + reported, groups)
+    return found._replace(order=found.order[..., places]), int(reported.sum()), gains[..., places]
 
 
 def _aligned(
@@ -162,6 +187,23 @@ def _aligned(
     places, steps = np.divmod(evenly(len(chains) * length, CLASSIFYING_DRAWS), length)
     chosen = {name: draws[name][chains[places], steps][None] for name in resolved.dims}
     return Ensemble.of(resolved, job.dtype, chosen, PredictiveFactor.of(resolved, factor))
+
+
+def _every_draw(job: Job, resolved: ResolvedMixture, draws: Variables) -> Ensemble:
+    return Ensemble.of(resolved, job.dtype, {name: draws[name] for name in resolved.dims})
+
+
+def _with_blank_rows(
+    job: Job, resolved: ResolvedMixture, draws: Variables, labels: np.ndarray, data: MixtureData
+) -> np.ndarray:
+    """Give the rows that the sampler never saw their place among the labels of each draw."""
+    whole = np.empty((*labels.shape[:2], data.num_user_rows), labels.dtype)
+    is_counted = np.isin(np.arange(data.num_user_rows), cast(np.ndarray, data.counted))
+    whole[..., is_counted] = labels
+    rng = np.random.default_rng(job.seed)
+    blank = blank_labels(_every_draw(job, resolved, draws), data.blank_cases, rng)
+    whole[..., ~is_counted] = blank.reshape(*labels.shape[:2], -1)
+    return whole
 
 
 def _as_one_draw(params: Variables, draws: Variables, joint: Joint) -> Variables:
@@ -193,11 +235,28 @@ def _model_findings(
     num_rows = data.total_weight if data else outcome.stats.counts.sum()
     if job.approach == "point":
         degenerate = np.broadcast_to(outcome.degenerate, joint.size)[order]
-        return convergence.component_findings(degenerate, params["weights"] * num_rows)
+        findings = convergence.component_findings(degenerate, params["weights"] * num_rows)
+        return _swamped_columns(data) + findings if data and degenerate.any() else findings
     if not (joint.weights.infinite and demands_of(job.scheme).truncates):
         return []
     expected = outcome.stats.counts if outcome.stats else outcome.variables["weights"] * num_rows
     return convergence.truncation_findings(outcome.variables.get("sizes", expected), job.is_sampler)
+
+
+def _swamped_columns(data: MixtureData) -> list[Finding]:
+    """Name the columns in which the floor on a variance is too high for their ordinary cells."""
+    cells = cells_of(data.reference_rows[0])
+    cells = cells[rows_to_measure(*cells.shape)]
+    units = data.resolved.units
+    deviations = Bulk.of(cells, np.ones(len(cells)), units).deviation / units.scale
+    is_swamped = (deviations > 0) & (deviations**2 < _FLOORS_A_VARIANCE * variance_floor())
+    names = listed_names(map(repr, compress(data.resolved.columns.modelled, is_swamped)))
+    cause = (
+        f"Some cells of {names} lie so far out that the floor on a variance, which grows with the "
+        "column's, is too high for the others."
+    )
+    remedy = "Correct those cells, name them as missing, or use StudentT() (--model student-t)."
+    return [Finding("outliers", cause, remedy)] if names else []
 
 
 def _other_chains(joint: Joint, draws: Variables, chains: np.ndarray) -> list[np.ndarray]:
@@ -216,6 +275,7 @@ def judge_chains(
     settings: Settings,
 ) -> tuple[list[Mixing], list[Finding]]:
     """How well aligned draws have mixed, if estimates are to come from `chains`."""
+    draws = {name: value for name, value in draws.items() if name != SHARES}  # they hide a cut
     quantities = {"log likelihood": objective}
     quantities |= {name: value for name, value in draws.items() if value.ndim == 2}
     quantities |= {name: own for name, (own, _) in cluster_draws(joint, draws, size).items()}

@@ -13,7 +13,7 @@ from ....models.core.arguments import whole_number
 from ....models.core.cases import Cases, by_case, by_row, cells_of
 from ....models.core.prior import Variables
 from ....models.mixture import ResolvedMixture
-from ...results.datatree import rows_of, weights_of
+from ...results.datatree import rows_of
 from ...results.description import sample_by_cluster, traits
 from ...results.fit_data import fitted_rows, known_labels_of, labelled
 from ...results.imputation import Imputation
@@ -43,7 +43,7 @@ class MixturePredictor(Predictor):
 
     @cached_property
     def uncertainty(self) -> Uncertainty | None:
-        return Uncertainty.of(self.fit)
+        return Uncertainty.of(self.fit, self.row_weights)
 
     def fitted_cases(self, purpose: str) -> Any:
         return self.resolved.cases(fitted_rows(self.fit, purpose), known_labels_of(self.fit))
@@ -88,8 +88,8 @@ class TablePredictor(MixturePredictor):
 
     @cached_property
     def _components(self) -> Components:
-        weight = weights_of(self.fit.idata)
-        num_rows = self.fit.details.num_rows if weight is None else weight.sum()
+        weight = self.row_weights
+        num_rows = self.fit.details.num_counted if weight is None else weight.sum()
         return Components(draws_of(self.fit).thinned(CLASSIFYING_DRAWS), num_rows)
 
     @cached_property
@@ -226,7 +226,8 @@ class TablePredictor(MixturePredictor):
         else:
             model = self.fit.model
             levels = {n: v for n, v in model.used_levels(columns.all_names).items() if n in names}
-            table = as_table(given, names, self.fit.details.named, levels, ids=model.id_columns)
+            named = self.fit.details.named
+            table = as_table(given, names, named, levels, ids=model.id_columns, dates=columns.dates)
             values = table.values
             rows = np.column_stack([np.zeros((len(values), columns.num_features)), values])
             model.check(

@@ -26,7 +26,6 @@ from ....models.mixture import ResolvedMixture
 from ....models.numerics.backend import on_host
 from ....models.weights.finite import DirichletWeights
 from ...results.alignment import CONTRASTS
-from ...results.datatree import weights_of
 from ...results.fit_data import FitData, fitted_rows, known_labels_of
 from ...runtime.compiling import jit
 from ...runtime.precision import exactly
@@ -56,11 +55,11 @@ class Uncertainty:
     whitener: np.ndarray | None = None
 
     @classmethod
-    def of(cls, fit: FitData) -> "Uncertainty | None":
+    def of(cls, fit: FitData, row_weights: np.ndarray | None) -> "Uncertainty | None":
         """None for a point estimate that has no rows, an empty component or too many parameters."""
         is_finite = not fit.model.weights.infinite
         is_posterior = fit.details.approach == "sampler" and is_finite
-        if not is_posterior and (found := _near_estimate(fit)):
+        if not is_posterior and (found := _near_estimate(fit, row_weights)):
             return found
         if fit.details.approach == "point":
             return None
@@ -91,7 +90,7 @@ class Uncertainty:
         return estimate + np.multiply.outer(special.ndtri(levels), self.sd(values))
 
 
-def _near_estimate(fit: FitData) -> Uncertainty | None:
+def _near_estimate(fit: FitData, row_weights: np.ndarray | None) -> Uncertainty | None:
     model = fit.model.without_learning()
     if model.weights.infinite:
         model = model.replace(weights=DirichletWeights(len(fit.params["weights"])))
@@ -101,8 +100,11 @@ def _near_estimate(fit: FitData) -> Uncertainty | None:
     resolved = model.resolve(fit.details.resolved.columns)
     joint = resolved.working
     cases = resolved.cases(fitted_rows(fit, "this"), known_labels_of(fit))
-    weight = weights_of(fit.idata)
-    weight = np.ones(len(cases)) if weight is None else by_case(cases, weight)
+    weight = np.ones(len(cases))
+    if row_weights is not None:
+        counted = np.flatnonzero(by_case(cases, row_weights))
+        weight = by_case(cases, row_weights)[counted]
+        cases = cases[counted]
     size = joint.num_parameters()
     smallest = fit.params["weights"].min() * weight.sum()
     if size > min(MOST_PARAMETERS, weight.sum()) or smallest < _FEWEST_CASES:
@@ -147,7 +149,7 @@ def _sample(
         share_of_level = summed_by_case(cases, 1 / np.bincount(codes)[codes])
         rarity = np.maximum(rarity, share_of_level * len(cases))
     chances = np.minimum(np.maximum(rarity / _COMMON, 1) * _NUM_CASES / len(cases), 1)
-    chosen = np.flatnonzero((rng.random(len(cases)) < chances) & (weight > 0))
+    chosen = np.flatnonzero(rng.random(len(cases)) < chances)
     return cases[chosen], weight[chosen] / chances[chosen]
 
 

@@ -29,11 +29,11 @@ def coherence(corpus: Corpus, top_words: np.ndarray, measure: str) -> np.ndarray
     higher, lower = np.triu_indices(top_words.shape[1], 1)
     if not len(higher):
         return np.full(len(top_words), np.nan)
+    total = np.count_nonzero(corpus.lengths) or 1  # an empty document says nothing
     scores = []
     for words in top_words:
         shared = (present[:, words].T @ present[:, words]).toarray()
         own = shared.diagonal()
-        scores.append(
-            MEASURES[measure](shared[higher, lower], own[higher], own[lower], len(corpus)).mean()
-        )
+        pairs = MEASURES[measure](shared[higher, lower], own[higher], own[lower], total)
+        scores.append(pairs.mean())
     return np.array(scores)

@@ -170,6 +170,7 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
 
     def measured(self, params: Params, rows: Array) -> Measured:
         size, log_dets, distances = self._measured(params, rows)
+        distances = xp.maximum(distances, 0)  # far from the origin, rounding can take one below
         return Measured(size, log_dets, distances + self._rounding_cost(params, rows))
 
     def log_likelihood(self, params: Params, rows: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from ...core.arguments import check_hyperprior, namespace
-from ...core.columns import Columns
+from ...core.columns import Columns, Units
 from ..data_checks import skew_remedy
 from ..hierarchical.learnable import Learnable
 from .conjugate import Elliptical
@@ -63,6 +63,17 @@ class StudentT(Elliptical):
     def has_numba_posterior(self) -> bool:
         return False
 
+    @property
+    def measures_bulk(self) -> bool:
+        """A t's scale may be tiny beside its column's variance, which then makes a poor unit."""
+        return True
+
+    def _measured(self, columns: Columns) -> Columns:
+        return columns.tamer
+
+    def units(self, columns: Columns) -> Units:
+        return columns.tamer.standard_units(self.shape.is_spherical)
+
     def offers(self, method: str) -> bool:
         return method in OFFERED and super().offers(method)
 
@@ -70,9 +81,6 @@ class StudentT(Elliptical):
         return skew_remedy(rows, columns.names) or (
             "Read them as one. A t is symmetric, so a skewed group needs several, or a transform."
         )
-
-    def num_features(self) -> int:
-        return Elliptical.num_features(self.replace(dof=None))
 
     def with_defaults(self, columns: Columns) -> Self:
         default = dist.Gamma(2.0, 0.1, validate_args=False)

@@ -33,6 +33,7 @@ _NAMES = {
 """Of the Gaussian's variables and sites."""
 
 _DOF_LIMITS = (1e-2, 1e8)  # of an estimate; beyond the second, no rows can tell a t from a normal
+_MOST_ROUNDING = 0.01  # as a share of a component's variance
 OFFERED = (
     *("sites", "statistics", "estimate", "maximise", "resample", "draw", "mean"),
     *("variational_update", "expected_log_likelihood", "kl_divergence", "log_marginal_bound"),
@@ -116,7 +117,11 @@ class StudentPrior(Learnable):
         return self.gaussian.encode(x)
 
     def degenerate(self, params: Params) -> Array:
-        return self.gaussian.degenerate(params)
+        """A tight component far from the origin loses its scale in the rounding of its moments."""
+        origin = self.encode(xp.zeros((1, params["means"].shape[1])))
+        distances = self.gaussian.measured(params, origin).distances[:, 0]
+        errors = distances * xp.finfo(distances.dtype).eps
+        return self.gaussian.degenerate(params) | (errors > _MOST_ROUNDING)
 
     def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
         return self.gaussian.prior_shares(_as_gaussian(params), sizes)

@@ -99,6 +99,10 @@ class Learning(Declaration):
 
     @property
     def measures_bulk(self) -> bool:
+        return self._is_rounded
+
+    @property
+    def _is_rounded(self) -> bool:
         return bool(self.learnt) or vars(self).get("resolution") is not None
 
     def _standard_units(self, columns: Columns, common_scale: bool = False) -> Units:
@@ -106,7 +110,7 @@ class Learning(Declaration):
         return (columns.tame if self.measures_bulk else columns).standard_units(common_scale)
 
     def _coarse_columns(self, table: Table) -> list[Doubt]:
-        found = coarse_columns(table, is_rounded=self.measures_bulk)
+        found = coarse_columns(table, is_rounded=self._is_rounded)
         finds_resolution = self.learnt and vars(self)["resolution"] is None
         return found + even_columns(table) if finds_resolution else found
 

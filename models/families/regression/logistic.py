@@ -73,13 +73,14 @@ class LogisticRegression(GeneralisedRegression):
         odds = response / library.maximum(size - response, 1e-300)
         return library.log(library.where((response > 0) & (response < size), odds, 1.0))
 
-    def categories_in(self, frame: pd.DataFrame) -> tuple[str, ...]:
+    def covariates_in(self, frame: pd.DataFrame) -> tuple[str, ...]:
         if self.response in frame and holds_text(cells := frame[self.response]):
             raise ValueError(
                 f"The response {self.response!r} holds words such as {cells.dropna().iloc[0]!r}, "
-                "and which is a success cannot be told. Recode it as 1 and 0."
+                "and which is a success cannot be told. Recode it as 1 and 0, or if these are "
+                "value labels, keep their codes with read_table(codes=)."
             )
-        return super().categories_in(frame)
+        return super().covariates_in(frame)
 
     def check(self, table: Table, dtype: str = "float64") -> None:
         successes = table.first(1)

@@ -12,7 +12,6 @@ from ...core.columns import Columns
 from ...core.covariates import (
     coefficient_names,
     column_list,
-    holds_categories,
     level_pairs,
     require_covariates,
     require_identified,
@@ -96,14 +95,13 @@ class Roles:
     def levels_of(self, names: tuple[str, ...]) -> dict[str, Levels | None]:
         return {name: own for name, own in self.levels or () if name in names}
 
-    def categories_in(self, frame: pd.DataFrame) -> tuple[str, ...]:
+    def covariates_in(self, frame: pd.DataFrame) -> tuple[str, ...]:
         names = tuple(map(str, frame.columns))
         wanted = set(names if self.covariates is None else self.covariates)
         wanted -= {self.response, *self._size_column}
         if isinstance(self.response, int) and self.covariates is None:
             wanted -= set(names[self.response :][:1])
-        pairs = zip(names, frame.items(), strict=True)
-        return tuple(n for n, (_, cells) in pairs if n in wanted and holds_categories(cells))
+        return tuple(name for name in names if name in wanted)
 
     def given_names(self, made_up: tuple[str, ...]) -> tuple[str, ...]:
         size = self._size_column
@@ -129,7 +127,7 @@ class Roles:
         """Of each row, where no column gives it."""
         return 1
 
-    def _covariates_in(self, columns: Columns) -> tuple[dict[str, int], int | None]:
+    def _positions_in(self, columns: Columns) -> tuple[dict[str, int], int | None]:
         """Each covariate's position in a row, and that of the exposure or the trials.
 
         Conditioning columns that came without names are in the order of `given_columns`.
@@ -149,7 +147,7 @@ class Roles:
 
     def _with_levels(self, columns: Columns) -> Self:
         """Where an argument names a covariate, so does `covariates`, for rows without names."""
-        covariates = tuple(self._covariates_in(columns)[0])
+        covariates = tuple(self._positions_in(columns)[0])
         levels = {n: columns.levels[n] for n in covariates if n in columns.levels}
         levels |= dict(self.levels or ())
         for role, names in (("shared", self.shared), ("levels", levels)):
@@ -159,7 +157,7 @@ class Roles:
         return self.replace(covariates=covariates, levels=tuple(levels.items()) or None)
 
     def design(self, columns: Columns) -> Design:
-        positions, size_position = self._covariates_in(columns)
+        positions, size_position = self._positions_in(columns)
         levels = dict(self.levels or ())
         return Design(
             tuple(positions.values()),
@@ -169,7 +167,7 @@ class Roles:
         )
 
     def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
-        covariates = self._covariates_in(columns)[0]
+        covariates = self._positions_in(columns)[0]
         return {"coefficient": coefficient_names(covariates, dict(self.levels or ()))}
 
     def check_identified(self, table: Table) -> None:

@@ -350,8 +350,13 @@ def test_clusters_are_described_by_what_sets_them_apart(faithful):
 
 
 def test_a_cluster_that_draws_cut_in_two_has_the_share_of_all_its_rows(faithful):
-    shares = fit(DEFAULT, faithful).describe_clusters()["share"]
-    assert shares[0] == pytest.approx((faithful["eruptions"] > 3).mean(), abs=0.01)
+    result = fit(DEFAULT, faithful)
+    share = pytest.approx((faithful["eruptions"] > 3).mean(), abs=0.01)
+    assert result.describe_clusters()["share"][0] == share
+    assert result.params["weights"][0] == share
+    assert result.idata["posterior"]["shares"][..., 0].mean() == share
+    # A share of 272 rows has a standard deviation of 0.03, which the pieces would triple.
+    assert summary(result).loc["weights[0]", "sd"] < 0.04
 
 
 @pytest.mark.slow

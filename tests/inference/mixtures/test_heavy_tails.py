@@ -252,3 +252,34 @@ def test_gibbs_agrees_with_nuts_on_the_parameters_of_one_component(name):
     case = LOCAL[name]
     rows = case.rows(np.random.default_rng(0), 40)
     assert_same_posterior(*(fit(Mixture(case.family, ONE), rows, one) for one in ("gibbs", "nuts")))
+
+
+def far_tailed(kind):
+    rng = np.random.default_rng(0)
+    if kind == "half a degree":
+        return stats.t.rvs(0.5, size=1000, random_state=rng)
+    return np.append(rng.normal(50, 2, 400), [99_999_999] * kind)
+
+
+@pytest.mark.parametrize("kind", [1, 40, "half a degree"])
+@pytest.mark.parametrize("covariance", ["full", "diagonal"])
+def test_em_reaches_scipys_maximum_however_far_the_tails_go(kind, covariance):
+    x = far_tailed(kind)
+    result = fit(Mixture(StudentT(covariance), DirichletWeights(1)), x, "em", num_restarts=2)
+    best = stats.t.fit(x, 1, loc=np.median(x), scale=2)
+    found = [result.params[name].item() for name in ("dof", "means", "scales")]
+    np.testing.assert_allclose([*found[:2], found[2] ** 0.5], best, rtol=2e-3, atol=1e-3)
+    assert result.objective[-1] >= stats.t.logpdf(x, *best).sum() - 1e-3
+
+
+def test_far_codes_do_not_widen_the_default_posterior_of_a_t():
+    result = fit(Mixture(StudentT(), DirichletWeights(1)), far_tailed(40), "vb", num_restarts=1)
+    assert 0.5 < result.params["scales"].item() ** 0.5 < 2
+
+
+def test_one_far_row_costs_a_t_no_component_and_is_named_where_it_spoils_a_gaussian():
+    x = np.append(far_tailed(1), np.random.default_rng(1).normal(80, 2, 200))
+    result = fit(Mixture(StudentT(), DirichletWeights(2)), x, "em")
+    np.testing.assert_allclose(result.params["means"].ravel(), [50, 80], atol=0.5)
+    with pytest.warns(FitWarning, match="Some cells of 'x0' lie so far out"):
+        fit(GaussianMixture(2), x, "em")

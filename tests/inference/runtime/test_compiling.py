@@ -10,7 +10,9 @@ import numpy as np
 import pytest
 from zoo import compilations, run_python
 
+from mixzoo.inference import fit
 from mixzoo.inference.runtime import code_cache, compiling
+from mixzoo.models import DirichletWeights, Mixture, Poisson
 
 
 def fresh():
@@ -41,6 +43,19 @@ def test_a_program_comes_from_the_disk_and_is_replaced_if_it_was_cut_short(entri
     for entry in entries():
         entry.write_bytes(entry.read_bytes()[:100])
     assert [compiles(), compiles()] == [True, False]
+
+
+@pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
+def test_a_family_that_prints_is_fitted_though_its_code_cannot_be_kept(entries, capfd):
+    class Talkative(Poisson):
+        def log_likelihood(self, params, rows):
+            jax.debug.print("scoring")
+            return super().log_likelihood(params, rows)
+
+    model = Mixture(Talkative(), DirichletWeights(1))
+    result = fit(model, [1, 2, 6], "em", num_restarts=1, dtype="float32")
+    assert result.params["rates"].item() == pytest.approx(3)
+    assert "scoring" in capfd.readouterr().out
 
 
 @pytest.mark.parametrize("obstacle", ["off", "a file", "open to others"])
