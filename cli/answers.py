@@ -1,9 +1,12 @@
 """What the terminal shows of a fit. The limits keep the clusters' part within 40 lines."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from ..data.display import shortened
 from . import texts
 from .terminal import notify, say, show_table
 
@@ -19,7 +22,44 @@ _NUM_TERMS = 12
 _NUM_EFFECTS = 4
 
 
-def show_fit(result: "Fit") -> None:
+@dataclass
+class Answer:
+    """A fit, and the tables that its files and the terminal share."""
+
+    result: "Fit"
+    row_names: pd.Series | None
+
+    @cached_property
+    def parameters(self) -> pd.DataFrame:
+        from ..diagnostics import summary
+
+        return summary(self.result)
+
+    @cached_property
+    def outcomes(self) -> tuple[pd.DataFrame, list[str]]:
+        from ..diagnostics.reporting.classes import outcomes_of
+
+        return outcomes_of(self.result)
+
+    @cached_property
+    def related(self) -> "AllEffects":
+        from ..diagnostics.reporting.effects import all_effects
+
+        return all_effects(self.result)
+
+    def show(self, with_objective: bool, with_parameters: bool) -> None:
+        from ..diagnostics.summaries import formatted
+
+        if with_objective:
+            show_objective(self.result)
+        if with_parameters:
+            show_table(formatted(self.parameters))
+        show_fit(self.result, self.row_names)
+        show_classes(self.result, *self.outcomes)
+        show_effects(self.related)
+
+
+def show_fit(result: "Fit", row_names: pd.Series | None) -> None:
     """The verdict, and then the clusters or the topics."""
     from ..diagnostics.reporting.tables import cluster_table, outlier_table
     from ..inference.inspection import TextFit
@@ -30,7 +70,7 @@ def show_fit(result: "Fit") -> None:
         show_table(texts.topic_table(result), _NUM_TOPICS)
         return
     show_table(cluster_table(result).rename(index=str), _NUM_CLUSTERS)
-    if len(outliers := outlier_table(result)):
+    if len(outliers := outlier_table(result, row_names)):
         first = f", of which these are the farthest {_NUM_OUTLIERS}"
         first *= len(outliers) > _NUM_OUTLIERS
         say(f"Rows to look at: no cluster explains {len(outliers):,} row(s){first}.")
@@ -53,7 +93,7 @@ def show_classes(result: "Fit", outcomes: pd.DataFrame, notes: list[str]) -> Non
 
 def show_effects(related: "AllEffects") -> None:
     for one in related.each:
-        name = one.course.covariate.name
+        name = shortened(one.course.covariate.name)
         if one.clearest.empty:
             say(f"No topic clearly differs, or has a straight trend, by {name}.")
         else:
@@ -74,12 +114,6 @@ def show_findings(result: "Fit", limit: int | None = None) -> None:
     if others := found.findings[len(shown) :]:
         kind = "Warning" if others[0].serious else "Note"
         notify(kind, f"The report has {len(others)} more finding(s).")
-
-
-def show_parameters(table: pd.DataFrame) -> None:
-    from ..diagnostics.summaries import formatted
-
-    show_table(formatted(table))
 
 
 def show_objective(result: "Fit") -> None:

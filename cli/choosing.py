@@ -3,6 +3,7 @@
 import copy
 import re
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,10 +11,10 @@ import pandas as pd
 
 from ..data.files import opened
 from ..data.reading import TableFile
-from ..data.roles import MAX_CATEGORIES, Role
+from ..data.roles import MAX_CATEGORIES, Role, roles_of
 from . import tables
 from .declaring import TOPIC_FLAGS
-from .flags import Declared, Model, Source, TableColumns
+from .flags import FOR_DOCUMENTS_TOO, Declared, Model, Source, TableColumns
 from .terminal import notify
 
 _OF_DOCUMENTS = (".jsonl", ".ndjson", ".ldac", ".lda-c", ".mtx")
@@ -22,6 +23,7 @@ _METHODS_OF_HDP = ("auto", "collapsed-gibbs", "vb", "online-vb")
 _MOST_CODES = 2  # columns of whole numbers, such as a year and a rating, beside documents
 _WORDS_OF_A_DOCUMENT = 15  # on average over all rows; a column of remarks has fewer
 _NUM_LOOKED_AT = 1000
+_COLUMNS_LOOKED_AT = 200  # which, like the first rows, nearly always settle it
 _BYTES_LOOKED_AT = 2**22
 _WORDS_OF_A_TEXT = 4  # on average; a category's name has fewer
 
@@ -66,7 +68,13 @@ def model_for(
     may_be_text = Path(file.path).is_file() and not (
         source.chosen.columns or source.chosen.concern_classes
     )
-    for some in (cells.head(_NUM_LOOKED_AT), cells):  # the first rows nearly always settle it
+    if cells.shape[1] > _COLUMNS_LOOKED_AT and not any(vars(chosen).values()):
+        corner = cells.iloc[:_NUM_LOOKED_AT, :_COLUMNS_LOOKED_AT]
+        with warnings.catch_warnings(action="ignore"), suppress(ValueError):
+            roles = roles_of(copy.deepcopy(file).typed(corner))
+            if list(roles.values()).count(Role.numbers) > _MOST_CODES:
+                return Model.gaussian
+    for some in (cells.head(_NUM_LOOKED_AT), cells)[len(cells) <= _NUM_LOOKED_AT :]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the reading that counts will warn
             choice = tables.choose(copy.deepcopy(file), some, chosen, Declared(Model.mixed), True)
@@ -85,7 +93,7 @@ def _are_documents(
 ) -> bool:
     """Long texts, whose few numbers are no measurements, and of which no flag asks a mixture."""
     of_topics = {"covariates", *(flag for own in TOPIC_FLAGS.values() for flag in own)}
-    flags = vars(declared) | vars(source.table) | vars(source.chosen) | {"categories": None}
+    flags = vars(declared) | vars(source.table) | vars(source.chosen) | FOR_DOCUMENTS_TOO
     if any(value is not None for flag, value in flags.items() if flag not in of_topics):
         return False
     if len(numbers) > _MOST_CODES or (frame[numbers] % 1 > 0).any(axis=None):
@@ -98,11 +106,9 @@ def _are_documents(
 
 def _is_free_text(cells: pd.Series, least_words: float = _WORDS_OF_A_TEXT) -> bool:
     """A long answer that many rows repeat is a category."""
-    texts = cells.dropna().astype(str)
-    return (
-        texts.nunique() > min(len(texts) / 2, MAX_CATEGORIES)
-        and texts.str.split().str.len().mean() >= least_words
-    )
+    texts = list(map(str, cells.array[~cells.array.isna()].tolist()))
+    is_varied = len(set(texts)) > min(len(texts) / 2, MAX_CATEGORIES)
+    return is_varied and sum(len(text.split()) for text in texts) >= least_words * len(texts)
 
 
 def announce(path: Path, model: Model) -> None:

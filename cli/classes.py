@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from ..data.display import shortened
 from ..data.known_labels import UNKNOWN
 from ..data.levels import level_name
 from ..data.table import place
@@ -63,7 +64,9 @@ def with_covariates(frame: pd.DataFrame, covariates: list[str], may_drop: bool) 
             f"{where} is missing, and {lacking.sum():,} row(s) in all lack a covariate. Fill them "
             f"in, or leave the column out{remedy}."
         )
-    counts = ", ".join(f"{name} ({count:,})" for name, count in missing.sum().items() if count)
+    counts = ", ".join(
+        f"{shortened(name)} ({count:,})" for name, count in missing.sum().items() if count
+    )
     notify("Warning", f"Left out {lacking.sum():,} of {len(frame):,} rows, which lack {counts}.")
     return ~lacking
 

@@ -2,13 +2,15 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from . import answers, choosing, inputs, outputs, process, tables
+from . import answers, choosing, folders, inputs, keeping, outputs, process, tables
 from .declaring import build_families, build_model, counts_in, families_in, names_in, note_unused
 from .flags import (
     Components,
@@ -30,6 +32,7 @@ from .flags import (
     TextFile,
     grouped,
 )
+from .rows import Rows
 from .terminal import notify, print_csv, say, show_table
 
 app = typer.Typer(
@@ -49,13 +52,12 @@ def demo(
     from ..data import load
     from ..models import GaussianMixture
 
-    folder = outputs.Folder(out or outputs.unused_folder("mixzoo-demo"))
-    outputs.check_free(folder.paths, force)
-    data = load("faithful")
-    say(data.attrs["credit"])
-    outputs.deliver(
-        inference.fit(GaussianMixture(2), data, "gibbs"), tables.Rows(data), folder, "Old Faithful"
-    )
+    with folders.owned(out or folders.unused_folder("mixzoo-demo")) as folder:
+        folder.require_free(outputs.files_of(None), force, [])
+        data = load("faithful")
+        say(data.attrs["credit"])
+        result = inference.fit(GaussianMixture(2), data, "gibbs")
+        outputs.deliver(result, Rows(data), folder, "Old Faithful")
 
 
 @app.command()
@@ -74,28 +76,29 @@ def fit(
     parameters: Parameters = False,
     source: Source,
     settings: Settings,
-    keeping: Keeping,
+    kept: Keeping,
     machines: Machines,
 ) -> None:
     """Fit a mixture, and write fit.nc, memberships.csv, parameters.csv and report.html."""
-    folder = outputs.Folder(out, bool(declared.model and declared.model.textual), machines.rank)
-    outputs.check_free(folder.paths, force)
-    if declared.model == Model.multinomial:
-        process.return_freed_arrays()
-    devices = process.devices_of(machines)
-    from .. import inference
+    rank = machines.rank
+    read = inputs.files_read(data, source.text, source.words.stop_words)
+    with folders.owned(out, machines.coordinator) as folder:
+        folder.require_free(outputs.files_of(rank), force, read)
+        if declared.model == Model.multinomial:
+            process.return_freed_arrays()
+        streamed = method == "online-vb" and source.chosen.weights is None
+        for_text = choosing.topic_model(declared, components, method)
+        devices = process.devices_of(machines)
+        rows, declared = inputs.read_data(data, source, declared, streamed, for_text)
+        from .. import inference
 
-    streamed = method == "online-vb" and source.chosen.weights is None
-    for_text = choosing.topic_model(declared, components, method)
-    rows, declared = inputs.read_data(data, source, declared, streamed, for_text)
-    model = build_model(declared, components, rows.found)
-    folder = folder.for_fit(model, rows)
-    outputs.check_free(folder.paths, force)
-    keywords = vars(settings) | outputs.checkpoints(folder, rows, keeping) | {"devices": devices}
-    keywords |= {"sample_weight": rows.weight, "known_labels": rows.known}
-    result = inference.fit(model, rows.data, method, **keywords)
-    title = f"{'Topics' if model.textual else 'Clusters'} in {data.name}"
-    outputs.deliver(result, rows, folder, title, keeping.save_data, verbose, parameters)
+        model = build_model(declared, components, rows.found)
+        folder.require_free(outputs.files_of(rank, model, rows), force, read)
+        keywords = vars(settings) | outputs.checkpoints(folder, rows, kept, rank)
+        keywords |= {"sample_weight": rows.weight, "known_labels": rows.known, "devices": devices}
+        result = inference.fit(model, rows.data, method, **keywords)
+        title = f"{'Topics' if model.textual else 'Clusters'} in {data.name}"
+        outputs.deliver(result, rows, folder, title, kept.save_data, verbose, parameters, rank)
 
 
 @app.command()
@@ -115,45 +118,42 @@ def resume(
     weights: Annotated[str | None, typer.Option(help="The column of the data's weights.")] = None,
     encoding: Encoding = None,
     drop_missing_covariates: DropMissing = None,
-    keeping: Keeping,
+    kept: Keeping,
     machines: Machines,
 ) -> None:
     """Finish an interrupted run, or double a finished one, and write its results."""
-    devices = process.devices_of(machines)
-    path = inputs.saved_in(fit, latest=True)
-    earlier = inputs.load_fit(path)
-    folder = outputs.Folder(out or path.parent, earlier.model.textual, machines.rank)
+    rank = machines.rank
+    own_folder = fit if fit.is_dir() else fit.parent
     in_place = (
-        path.name in (outputs.FIT_FILE, outputs.CHECKPOINT_FILE)
-        and path.parent.resolve() == folder.path.resolve()
-    )
-    outputs.check_free(folder.paths, force or in_place)
-    has_data = "observed_data" in earlier.idata
-    if data is None and not has_data:
-        raise ValueError(f"{path} holds no data. Name their file: mixzoo resume {fit} DATA.")
-    if data is None:
-        reading = vars(table) | vars(text) | {"id": id, "weights": weights, "encoding": encoding}
-        note_unused(reading, "no file of data is named")
-    rows = (
-        outputs.saved_rows(earlier)
-        if data is None
-        else inputs.read_for(
-            earlier, data, table, text, encoding, id, weights, bool(drop_missing_covariates)
+        fit.is_dir() or fit.name in (folders.FIT_FILE, folders.CHECKPOINT_FILE)
+    ) and own_folder.resolve() == (out or own_folder).resolve()
+    read = inputs.files_read(data, text) + [fit] * (not in_place)
+    with folders.owned(out or own_folder, machines.coordinator) as folder:
+        devices = process.devices_of(machines)
+        path = inputs.saved_in(fit, latest=True)
+        earlier = inputs.load_fit(path)
+        folder.require_free(outputs.files_of(rank), force or in_place, read)
+        has_data = "observed_data" in earlier.idata
+        if data is None and not has_data:
+            raise ValueError(f"{path} holds no data. Name their file: mixzoo resume {fit} DATA.")
+        if data is None:
+            reading = vars(table) | vars(text) | {"id": id, "weights": weights}
+            note_unused(reading | {"encoding": encoding}, "no file of data is named")
+        options = (table, text, encoding, id, weights, bool(drop_missing_covariates))
+        again = inputs.read_for(earlier, data, *options, resumes=True) if data else None
+        rows = keeping.to_resume(earlier, own_folder, again)
+        folder.require_free(outputs.files_of(rank, earlier.model, rows), force or in_place, read)
+        kept = replace(kept, save_data=kept.save_data and has_data)
+        result = earlier.resume(
+            rows.data if data else None,
+            num_samples=num_samples,
+            max_iter=max_iter,
+            sample_weight=rows.weight,
+            devices=devices,
+            **outputs.checkpoints(folder, rows, kept, rank),
         )
-    )
-    rows = outputs.with_saved_covariates(rows, earlier)
-    folder = folder.for_fit(earlier.model, rows)
-    outputs.check_free(folder.paths, force or in_place)
-    keeping = replace(keeping, save_data=keeping.save_data and has_data)
-    result = earlier.resume(
-        rows.data if data else None,
-        num_samples=num_samples,
-        max_iter=max_iter,
-        sample_weight=rows.weight,
-        devices=devices,
-        **outputs.checkpoints(folder, rows, keeping),
-    )
-    outputs.deliver(result, rows, folder, None, keeping.save_data, parameters=parameters)
+        rows = rows if rank else keeping.after_resuming(rows, earlier, result)
+        outputs.deliver(result, rows, folder, None, kept.save_data, False, parameters, rank)
 
 
 @app.command()
@@ -192,11 +192,14 @@ def predict(
     drop_missing_covariates: DropMissing = None,
 ) -> None:
     """Give each row or document its label and its probabilities."""
-    outputs.check_free([out] if out else [], force)
+    if out:
+        folders.require_apart([out], [inputs.saved_in(fit), *inputs.files_read(data, text)])
+        folders.require_free([out], force)
     result = inputs.load_fit(fit)
     may_drop = bool(drop_missing_covariates)
     rows = inputs.read_for(result, data, table, text, encoding, id, may_drop=may_drop)
     if out:
+        out.parent.mkdir(parents=True, exist_ok=True)
         outputs.write_memberships(result, rows, out)
         say(f"Wrote {out}")
     else:
@@ -213,14 +216,18 @@ def report(
     """Check a saved fit, print the findings, and write its report."""
     from .. import diagnostics
 
-    result = inputs.load_fit(fit)
-    out = out or (fit if fit.is_dir() else fit.parent) / "report.html"
-    try:
-        outputs.check_free([out], force)
-        out.parent.mkdir(parents=True, exist_ok=True)
-        diagnostics.report(result, out, title=title)
-    finally:
-        answers.show_findings(result)
+    path = inputs.saved_in(fit)
+    out = out or path.with_name(folders.REPORT_FILE)
+    is_of_results = out.name == folders.REPORT_FILE
+    with folders.owned(out.parent) if is_of_results else nullcontext():
+        result = inputs.load_fit(path)
+        try:
+            folders.require_apart([out], [path])
+            folders.require_free([out], force)
+            out.parent.mkdir(parents=True, exist_ok=True)
+            diagnostics.report(result, out, title=title)
+        finally:
+            answers.show_findings(result)
     say(f"Wrote {out}")
 
 
@@ -259,39 +266,41 @@ def select(
     """Fit each number of components, and perhaps each shape or family, and say which is best."""
     from .. import diagnostics
 
-    paths = outputs.free_table_and_plot(out, "selection", force)
-    counts = counts_in(components)
-    note_unused({"outcomes": source.chosen.outcomes}, "they are for mixzoo fit")
-    if declared.covariance == "all" and covariances is None:
-        covariances = "all"
-        declared = replace(declared, covariance=None)
-    tried = None
-    if families is not None:
-        if declared.model:
-            raise ValueError("--families takes the place of --model. Leave one of them out.")
-        tried = build_families(declared, families_in(families))
-        declared = replace(declared, model=Model(next(iter(tried))))
-    rows, declared = inputs.read_data(data, source, declared)
-    model = build_model(declared, str(counts[-1]), rows.found, tried and next(iter(tried.values())))
-    names = criteria and names_in(criteria)
-    shapes = covariances if covariances in (None, "all") else names_in(covariances)
-    with warnings.catch_warnings(record=True) as doubts:  # they follow the table
-        found = diagnostics.select(
-            model,
-            rows.data,
-            counts,
-            covariances=shapes,
-            families=tried,
-            sample_weight=rows.weight,
-            known_labels=rows.known,
-            num_bootstraps=num_bootstraps,
-            criteria=names,
-            method=method,
-            **vars(settings),
+    with _folder_for("selection", out, force, data, source) as folder:
+        counts = counts_in(components)
+        note_unused({"outcomes": source.chosen.outcomes}, "they are for mixzoo fit")
+        if declared.covariance == "all" and covariances is None:
+            covariances = "all"
+            declared = replace(declared, covariance=None)
+        tried = None
+        if families is not None:
+            if declared.model:
+                raise ValueError("--families takes the place of --model. Leave one of them out.")
+            tried = build_families(declared, families_in(families))
+            declared = replace(declared, model=Model(next(iter(tried))))
+        rows, declared = inputs.read_data(data, source, declared)
+        model = build_model(
+            declared, str(counts[-1]), rows.found, tried and next(iter(tried.values()))
         )
-    outputs.deliver_table(found, paths, found.fit_table() if fit_table else None)
-    for line in (line for doubt in doubts for line in str(doubt.message).splitlines()):
-        notify("Warning", line)
+        names = criteria and names_in(criteria)
+        shapes = covariances if covariances in (None, "all") else names_in(covariances)
+        with warnings.catch_warnings(record=True) as doubts:  # they follow the table
+            found = diagnostics.select(
+                model,
+                rows.data,
+                counts,
+                covariances=shapes,
+                families=tried,
+                sample_weight=rows.weight,
+                known_labels=rows.known,
+                num_bootstraps=num_bootstraps,
+                criteria=names,
+                method=method,
+                **vars(settings),
+            )
+        outputs.deliver_table(found, folder, "selection", found.fit_table() if fit_table else None)
+        for line in (line for doubt in doubts for line in str(doubt.message).splitlines()):
+            notify("Warning", line)
 
 
 @app.command()
@@ -313,21 +322,33 @@ def compare(
     """Fit one model by several methods, and tabulate their time and their answers."""
     from .. import diagnostics
 
-    paths = outputs.free_table_and_plot(out, "comparison", force)
-    note_unused({"outcomes": source.chosen.outcomes}, "they are for mixzoo fit")
-    rows, declared = inputs.read_data(data, source, declared)
-    model = build_model(declared, components, rows.found)
-    names = methods and names_in(methods)
-    found = diagnostics.compare(
-        model,
-        rows.data,
-        names,
-        sample_weight=rows.weight,
-        known_labels=rows.known,
-        held_out=held_out,
-        **vars(settings),
-    )
-    outputs.deliver_table(found, paths)
+    with _folder_for("comparison", out, force, data, source) as folder:
+        note_unused({"outcomes": source.chosen.outcomes}, "they are for mixzoo fit")
+        rows, declared = inputs.read_data(data, source, declared)
+        model = build_model(declared, components, rows.found)
+        names = methods and names_in(methods)
+        found = diagnostics.compare(
+            model,
+            rows.data,
+            names,
+            sample_weight=rows.weight,
+            known_labels=rows.known,
+            held_out=held_out,
+            **vars(settings),
+        )
+        outputs.deliver_table(found, folder, "comparison")
+
+
+@contextmanager
+def _folder_for(
+    name: str, out: Path | None, force: bool, data: Path, source: Source
+) -> Iterator[folders.Folder | None]:
+    """Hold the folder for a table and its plot, if one was asked for."""
+    with folders.owned(out) if out else nullcontext() as folder:
+        if folder:
+            read = inputs.files_read(data, source.text, source.words.stop_words)
+            folder.require_free(outputs.table_files(name), force, read)
+        yield folder
 
 
 def _show_warning(message: object, category: type, *_: object, **__: object) -> None:

@@ -6,9 +6,11 @@ from pathlib import Path
 
 import pandas as pd
 
+from ..data.display import listed_names
 from ..data.parsing.stacks import TEXT
 from ..data.reading import TableFile
 from .declaring import listed_in
+from .rows import OtherColumns
 from .tables import with_categories
 from .terminal import notify
 
@@ -19,34 +21,52 @@ def covariates_among(
     cells: pd.DataFrame, path: Path, named: str | None, categories: list[str] | None
 ) -> pd.DataFrame:
     """Those that are `named`, or else the first few that can serve."""
-    from ..diagnostics.topics.covariates import covariates_in
-
     known = list(cells)
     asked = listed_in([named] if named else None, known)
     as_levels = listed_in(categories, known)
-    if unknown := [name for name in asked + as_levels if name not in known]:
-        choice = f"Choose from {', '.join(known)}" if known else "Give a CSV file that has it"
-        raise ValueError(f"{path} has no column {unknown[0]!r} beside its text. {choice}.")
+    require_beside_text(asked + as_levels, cells, path)
 
     def typed(name: str) -> pd.Series:
-        own = [name] * (name in as_levels)
-        column = cells[name].astype(TEXT).str.strip().to_frame()
-        frame = with_categories(TableFile(path).typed(column, [name], own), own)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the report will say it
-            covariates_in(frame)  # or raises
-        return frame[name]
+        return _covariate(cells[name], path, name in as_levels)
 
     if named is not None:
         return pd.DataFrame({name: typed(name) for name in asked if name})
-    found = {}
+    found: dict[str, pd.Series] = {}
     for name in known:
+        if len(found) == MAX_UNNAMED:
+            break
         with suppress(ValueError):
             found[name] = typed(name)
-    used = list(found)[:MAX_UNNAMED]
+    used = list(found)
     if known:
-        others = ", ".join(name for name in known if name not in used)
-        remarks = [f"The topics are related to {', '.join(used)}."] * bool(used)
+        others = listed_names(name for name in known if name not in used)
+        remarks = [f"The topics are related to {listed_names(used)}."] * bool(used)
         remarks += [f"Not used as covariates: {others}."] * bool(others)
         notify("Note", " ".join([*remarks, "--covariates chooses."]))
-    return pd.DataFrame({name: found[name] for name in used})
+    return pd.DataFrame(found)
+
+
+def covariates_again(cells: pd.DataFrame, path: Path, record: OtherColumns) -> pd.DataFrame:
+    """Those of a fit that is resumed, as far as the file has them."""
+    names = [name for name in record.covariates if name in cells]
+    return pd.DataFrame({n: _covariate(cells[n], path, n in record.categories) for n in names})
+
+
+def require_beside_text(names: list[str], cells: pd.DataFrame, path: Path) -> None:
+    if unknown := [name for name in names if name not in cells]:
+        choice = f"Choose from {listed_names(cells)}" if cells.shape[1] else ""
+        choice = choice or "Give a CSV file that has it"
+        raise ValueError(f"{path} has no column {unknown[0]!r} beside its text. {choice}.")
+
+
+def _covariate(cells: pd.Series, path: Path, as_levels: bool) -> pd.Series:
+    """Raise an error if the column cannot serve as one."""
+    from ..diagnostics.topics.covariates import covariates_in
+
+    name = str(cells.name)
+    own = [name] * as_levels
+    column = cells.astype(TEXT).str.strip().to_frame()
+    frame = with_categories(TableFile(path).typed(column, [name], own), own)
+    with warnings.catch_warnings(action="ignore"):  # the report will say it
+        covariates_in(frame)
+    return frame[name]

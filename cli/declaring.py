@@ -5,6 +5,7 @@ import re
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from ..data.display import listed_names
 from .flags import Declared, Model
 from .terminal import notify
 
@@ -191,7 +192,7 @@ def _product(kinds: dict[str, list[str]], arguments: dict[str, Any]) -> Any:
     own = {"Gaussian": gaussian, "Poisson": poisson, "Categorical": {}}
     refuse(arguments, Model.mixed)
     for kind, names in kinds.items():
-        notify("Note", f"{kind}: {', '.join(names)}.")
+        notify("Note", f"{kind}: {listed_names(names)}.")
     return Product(*((_family(kind, own[kind]), names) for kind, names in kinds.items()))
 
 

@@ -109,13 +109,16 @@ class TableForm:
 DropMissing = Annotated[
     bool | None, _classes("Leave out the rows that lack a covariate.", "--drop-missing-covariates")
 ]
-Id = Annotated[str | None, _table("The column that is carried into memberships.csv.")]
+Id = Annotated[str | None, _table("The column that names the rows, in the saved fit too.")]
 
 
 @dataclass(frozen=True)
 class TableColumns:
     columns: Annotated[
         list[str] | None, _table("Names, with commas. Default: all that the model can take.")
+    ] = None
+    exclude: Annotated[
+        list[str] | None, _table("Columns to keep out of the model, the report and the saved fit.")
     ] = None
     id: Id = None
     weights: Annotated[str | None, _table("The column that says how often each row counts.")] = None
@@ -138,6 +141,10 @@ class TableColumns:
     def concern_classes(self) -> bool:
         own = (self.class_covariates, self.groups, self.known_labels, self.outcomes)
         return any(own) or bool(self.drop_missing_covariates)
+
+
+FOR_DOCUMENTS_TOO = dict.fromkeys(("categories", "exclude"))
+"""The flags of `TableColumns` that also concern the columns beside a text, each as if unset."""
 
 
 @dataclass(frozen=True)
@@ -256,7 +263,7 @@ class Settings:
 @dataclass(frozen=True)
 class Keeping:
     checkpoint_interval: Annotated[float, _run("Seconds between writes of checkpoint.nc.")] = 300
-    save_data: Annotated[bool, typer.Option(help="Whether fit.nc holds the rows.")] = True
+    save_data: Annotated[bool, typer.Option(help="Whether fit.nc and the report hold rows.")] = True
 
 
 @dataclass(frozen=True)

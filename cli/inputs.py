@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from ..data import Stream
-from ..data.corpus_files import with_other_columns
+from ..data.corpus_files import text_files, with_other_columns
 from ..data.reading import TableFile
 from . import choosing, tables, texts
-from .covariates import covariates_among
-from .declaring import note_unused, refuse
-from .flags import Declared, Model, Source, TableForm, TextFile
-from .outputs import CHECKPOINT_FILE, FIT_FILE
-from .tables import Rows
+from .covariates import covariates_again, covariates_among, require_beside_text
+from .declaring import listed_in, names_in, note_unused, refuse
+from .flags import FOR_DOCUMENTS_TOO, Declared, Model, Source, TableForm, TextFile
+from .folders import CHECKPOINT_FILE, FIT_FILE, restore
+from .keeping import record_in
+from .rows import Rows
 
 if TYPE_CHECKING:
     from ..inference import Fit
@@ -81,7 +82,7 @@ def settled_model(
 def read_documents(
     path: Path, source: Source, model: Model, streamed: bool = False, covariates: str | None = None
 ) -> Rows:
-    refuse(vars(source.table) | vars(source.chosen) | {"categories": None}, model)
+    refuse(vars(source.table) | vars(source.chosen) | FOR_DOCUMENTS_TOO, model)
     options = texts.reading_options(source.encoding, **vars(source.text), **vars(source.words))
     if streamed and path.is_file():
         with suppress(ValueError):  # a format that cannot be streamed is read whole
@@ -91,6 +92,9 @@ def read_documents(
             return Rows(stream, batches=Stream(lambda: map(Rows, stream)))
     corpus, others = with_other_columns(path, **options)
     texts.announce(corpus, source.words.stop_words)
+    excluded = listed_in(source.chosen.exclude, list(others))
+    require_beside_text(excluded, others, path)
+    others = others.drop(columns=excluded)
     found = covariates_among(others, path, covariates, source.chosen.categories)
     return Rows(corpus, covariates=found, adjusted=covariates is not None)
 
@@ -104,18 +108,31 @@ def read_for(
     id: str | None,
     weights: str | None = None,
     may_drop: bool = False,
+    resumes: bool = False,
 ) -> Rows:
-    """New data, read as the fitted ones were."""
+    """New data, read as the fitted ones were. A fit that `resumes` gets their other columns too."""
+    record = record_in(result)
     if result.model.textual:
         note_unused(vars(form) | {"id": id, "weights": weights}, "the fit is of documents")
-        return Rows(texts.read_new_documents(path, encoding, text, result))
+        corpus, others = texts.read_new_documents(path, encoding, text, result)
+        if resumes and record:
+            return Rows(corpus, covariates=covariates_again(others, path, record))
+        return Rows(corpus)
     note_unused(vars(text), "the fit is of a table")
     file = tables.open_table(path, form, encoding)
-    return tables.rows_for(result, file, file.cells(), id, weights, may_drop)
+    return tables.rows_for(result, file, file.cells(), id, weights, may_drop, record, resumes)
+
+
+def files_read(data: Path | None, text: TextFile, stop_words: str | None = None) -> list[Path]:
+    """Every file that a command reads, so that none is overwritten."""
+    lists = [Path(name) for name in [stop_words, *names_in(stop_words)]] if stop_words else []
+    inside = [data / path for path in text_files(data)[0]] if data and data.is_dir() else []
+    return [*filter(None, [data, text.vocabulary]), *lists, *inside]
 
 
 def saved_in(path: Path, latest: bool = False) -> Path:
     """The file itself, or a folder's fit. Its checkpoint is the `latest` of the two."""
+    restore(path if path.is_dir() else path.parent)
     if not path.is_dir():
         return path
     whole = path / FIT_FILE

@@ -2,101 +2,41 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 import typer
 
 from ..data import TextWarning
-from ..data.files import replacing, require_replaceable, require_writable
-from . import answers, texts
+from ..data.display import escaped
+from ..data.files import replacing
+from . import answers, folders, keeping, texts
 from .flags import Keeping
-from .tables import Rows
+from .folders import Folder
+from .rows import Rows
 from .terminal import notify, say
 
 if TYPE_CHECKING:
-    from ..diagnostics.reporting.effects import AllEffects
     from ..inference import Fit
-
-FIT_FILE = "fit.nc"
-CHECKPOINT_FILE = "checkpoint.nc"
-ODDS_FILE = "odds_ratios.csv"
-OUTCOMES_FILE = "outcomes.csv"
-EFFECTS_FILE = "topic_effects.csv"
+    from ..inference.inspection import TextFit
 
 _BYTES_OF_DRAWS = 8 * 2**20  # of topics and proportions, in a saved fit to documents
 
 
-@dataclass(frozen=True)
-class Folder:
-    """Where results go. Of several processes, all but the first write only their memberships."""
-
-    path: Path
-    textual: bool = False
-    rank: int | None = None
-    tables: tuple[str, ...] = ()  # that only some fits have
-
-    def for_fit(self, model: Any, rows: Rows) -> "Folder":
-        has_odds = not model.textual and model.weights.covariate_names and model.weights.size > 1
-        tables = (ODDS_FILE,) * bool(has_odds) + (OUTCOMES_FILE,) * (not rows.outcomes.empty)
-        tables += (EFFECTS_FILE,) * (not rows.covariates.empty)
-        return replace(self, textual=model.textual, tables=tables)
-
-    @property
-    def memberships(self) -> Path:
-        return self.path / (
-            "memberships.csv" if self.rank is None else f"memberships-{self.rank}.csv"
-        )
-
-    @property
-    def results(self) -> list[Path]:
-        others = [
-            FIT_FILE,
-            "parameters.csv",
-            "report.html",
-            *["topics.csv"] * self.textual,
-            *self.tables,
-        ]
-        return [self.memberships] + [self.path / name for name in others if not self.rank]
-
-    @property
-    def paths(self) -> list[Path]:
-        return [self.path / CHECKPOINT_FILE] * (not self.rank) + self.results
-
-
-def check_free(paths: list[Path], force: bool) -> None:
-    """Fail before any work is done if the paths are taken or cannot be written."""
-    for path in paths:
-        if path.is_dir():
-            raise ValueError(f"{path} is a folder. Choose another --out.")
-        if path.exists() and path.name == CHECKPOINT_FILE and not force:
-            raise ValueError(
-                f"{path} holds an unfinished run. Go on with: mixzoo resume {path.parent}. Or "
-                "start again with --force."
-            )
-        if path.exists() and not force:
-            raise ValueError(f"{path} exists. Choose another --out, or overwrite it with --force.")
-        folder = next(parent for parent in path.absolute().parents if parent.exists())
-        if not folder.is_dir():
-            raise ValueError(f"{folder} is not a folder that can be written. Choose another --out.")
-        if path.exists():
-            require_replaceable(path)
-        else:
-            require_writable(folder)
-
-
-def unused_folder(name: str) -> Path:
-    """`name`, or the first of name-2, name-3 and so on that is not taken."""
-    path = Path(name)
-    number = 1
-    while path.exists():
-        number += 1
-        path = Path(f"{name}-{number}")
-    return path
+def files_of(rank: int | None, model: Any = None, rows: Rows | None = None) -> list[str]:
+    """Name a fit's files, as far as they are known. All but the first process write only one."""
+    if rank:
+        return [folders.memberships_file(rank)]
+    names = [folders.CHECKPOINT_FILE, folders.memberships_file(rank), folders.FIT_FILE]
+    names += [folders.PARAMETERS_FILE, folders.REPORT_FILE]
+    if model and rows:
+        has_odds = not model.textual and model.weights.covariate_names and model.size > 1
+        names += [folders.TOPICS_FILE] * model.textual + [folders.ODDS_FILE] * bool(has_odds)
+        names += [folders.OUTCOMES_FILE] * (not rows.outcomes.empty)
+        names += [folders.EFFECTS_FILE] * (model.textual and keeping.has_covariates(rows))
+    return names
 
 
 def memberships(result: "Fit", rows: Rows, fitted: bool = False) -> pd.DataFrame:
@@ -108,7 +48,8 @@ def memberships(result: "Fit", rows: Rows, fitted: bool = False) -> pd.DataFrame
     probabilities = (
         result.predict_proba(None if keeps_labels else rows.data) if known is None else known
     )
-    table = pd.DataFrame(probabilities, columns=result.component_names).add_prefix("prob_")
+    headings = [f"prob_{escaped(name)}" for name in result.component_names]
+    table = pd.DataFrame(probabilities, columns=headings)
     labels = np.array(list(map(texts.as_text, result.component_names)), object)
     table.insert(0, "label", labels[probabilities.argmax(axis=1)])
     names = pd.Series(rows.data.names, name="document") if result.model.textual else rows.names
@@ -119,7 +60,6 @@ def memberships(result: "Fit", rows: Rows, fitted: bool = False) -> pd.DataFrame
 
 
 def write_memberships(result: "Fit", rows: Rows, path: Path, fitted: bool = False) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
     with (
         replacing(path) as draft,
         draft.open("w", encoding="utf-8", newline="") as file,
@@ -132,101 +72,57 @@ def write_memberships(result: "Fit", rows: Rows, path: Path, fitted: bool = Fals
             table.to_csv(file, header=number == 0, index=False, lineterminator="\n")
 
 
-def with_other_columns(result: "Fit", rows: Rows) -> "Fit":
-    """The fit with its rows' names and left-out columns, which a resumed run then has too."""
-    import xarray as xr
-
-    from ..diagnostics.reporting.classes import OUTCOMES
-    from ..diagnostics.reporting.effects import COVARIATES, as_covariates
-    from ..diagnostics.reporting.tables import LEFT_OUT, as_group
-
-    if rows.names is None and rows.left_out.empty and rows.outcomes.empty and rows.covariates.empty:
-        return result
-    idata = result.idata.copy()
-    if rows.names is not None:
-        cells = {"name": ("observation", rows.names.to_numpy(object))}
-        attrs = {"column": str(rows.names.name), "num_dropped": rows.num_dropped}
-        idata["row_names"] = xr.Dataset(cells, attrs=attrs)
-    if not rows.left_out.empty:
-        idata[LEFT_OUT] = as_group(rows.left_out)
-    if not rows.outcomes.empty:
-        idata[OUTCOMES] = as_group(rows.outcomes)
-    if not rows.covariates.empty:
-        idata[COVARIATES] = as_covariates(rows.covariates, rows.adjusted)
-    return replace(result, idata=idata)
-
-
-def saved_rows(result: "Fit") -> Rows:
-    """The rows that a fit holds."""
-    from ..diagnostics.reporting.classes import OUTCOMES
-    from ..diagnostics.reporting.tables import left_out_of, num_dropped, saved_frame
-    from ..inference.inspection import about
-
-    if result.model.textual:
-        return Rows(about(result).rows("resume"))
-    held = result.idata.children.get("row_names")
-    names = pd.Series(held["name"].values, name=held.attrs["column"]) if held else None
-    return Rows(
-        about(result).table("resume"),
-        names,
-        left_out=left_out_of(result),
-        outcomes=saved_frame(result, OUTCOMES),
-        num_dropped=num_dropped(result),
-    )
-
-
-def with_saved_covariates(rows: Rows, result: "Fit") -> Rows:
-    from ..diagnostics.reporting.effects import saved_covariates
-
-    covariates, adjusted = saved_covariates(result)
-    return replace(rows, covariates=covariates, adjusted=adjusted)
-
-
-def checkpoints(folder: Folder, rows: Rows, keeping: Keeping) -> dict[str, Any]:
+def checkpoints(folder: Folder, rows: Rows, kept: Keeping, rank: int | None) -> dict[str, Any]:
     """The keywords with which a run keeps a checkpoint until it ends."""
     from ..inference.inspection import about
 
     def keep(result: "Fit") -> None:
-        if about(result).is_unfinished and not folder.rank:
-            folder.path.mkdir(parents=True, exist_ok=True)
-            with_data = keeping.save_data and folder.rank is None
-            with_other_columns(result, rows).save(folder.path / CHECKPOINT_FILE, with_data)
+        if about(result).is_unfinished and not rank:
+            path = folder.path / folders.CHECKPOINT_FILE
+            keeping.with_named_columns(result, rows).save(path, kept.save_data and rank is None)
 
-    return {"checkpoint": keep, "checkpoint_interval": keeping.checkpoint_interval}
+    return {"checkpoint": keep, "checkpoint_interval": kept.checkpoint_interval}
 
 
 def write_csv(table: pd.DataFrame, path: Path, index: bool = False) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
+    safe = table.map(lambda cell: texts.as_text(cell) if isinstance(cell, str) else cell)
     with replacing(path) as draft:
-        table.to_csv(draft, index=index)
+        safe.to_csv(draft, index=index)
 
 
-def free_table_and_plot(out: Path | None, name: str, force: bool) -> list[Path]:
-    paths = [out / f"{name}.csv", out / f"{name}.png"] if out else []
-    check_free(paths, force)
-    return paths
+def table_files(name: str) -> list[str]:
+    return [f"{name}.csv", f"{name}.png"]
 
 
-def deliver_table(found: Any, paths: list[Path], published: pd.DataFrame | None = None) -> None:
-    """Write a selection's or a comparison's table and plot if there are `paths`, and print it.
+def deliver_table(
+    found: Any, folder: Folder | None, name: str, published: pd.DataFrame | None = None
+) -> None:
+    """Write a selection's or a comparison's table and plot if there is a `folder`, and print it.
 
     A `published` table takes the place of its own.
     """
-    from ..diagnostics.selection.trials import shown
+    from ..diagnostics.selection.trials import blank_rows_note, shown
 
     lines = repr(found).splitlines()
     if published is not None:
         signs = "The criteria are -2 log L plus a penalty, so lower is better."
-        lines = [*shown(published).splitlines(), signs, lines[-1]]
+        lines = [
+            *shown(published).splitlines(),
+            signs,
+            *blank_rows_note(found.num_blank),
+            lines[-1],
+        ]
+    table, plot = table_files(name)
     try:
-        if paths:
-            write_csv(found.table if published is None else published, paths[0], index=True)
-            with replacing(paths[1]) as draft:
-                found.plot().savefig(draft, format="png", dpi=150)
+        if folder:
+            with folder.replacing() as new:
+                write_csv(found.table if published is None else published, new / table, index=True)
+                with replacing(new / plot) as draft:
+                    found.plot().savefig(draft, format="png", dpi=150)
     finally:
         say(*lines)
-    if paths:
-        say(f"Wrote {paths[0]} and {paths[1]}")
+    if folder:
+        say(f"Wrote {folder.path / table} and {folder.path / plot}")
 
 
 def deliver(
@@ -237,94 +133,82 @@ def deliver(
     save_data: bool = True,
     verbose: bool = False,
     parameters: bool = False,
+    rank: int | None = None,
 ) -> None:
-    """Write the result files, the fit itself first, and only then print the answer."""
-    from ..diagnostics import summary
-    from ..diagnostics.reporting.classes import outcomes_of
-    from ..diagnostics.reporting.effects import all_effects
-    from ..diagnostics.reporting.page import write_report
+    """Write the result files, and only then print the answer, which a failure does not withhold."""
     from ..inference.inspection import about
 
-    folder.path.mkdir(parents=True, exist_ok=True)
-    write_labels = partial(write_memberships, result, rows, folder.memberships, fitted=True)
-    if folder.rank:
-        write_labels()
-    else:
-        result = with_other_columns(result, rows)
-        failures = _attempted(partial(_save, result, folder, save_data), write_labels)
-        table = summary(result)
-        outcomes, notes = outcomes_of(result)
-        related = all_effects(result)
-        failures += _attempted(
-            partial(_write_parameters, result, table, folder.path),
-            partial(_write_tables, result, outcomes, related, folder),
-            partial(write_report, result, folder.path / "report.html", title, None, None, related),
-        )
-        if verbose:
-            answers.show_objective(result)
-        if parameters:
-            answers.show_parameters(table)
-        answers.show_fit(result)
-        answers.show_classes(result, outcomes, notes)
-        answers.show_effects(related)
-        for error in failures[1:]:
-            notify("Error", str(error))
-        if failures:
-            raise failures[0]
-    say(f"Wrote {', '.join(sorted(path.name for path in folder.results))} to {folder.path}")
+    names = files_of(rank, result.model, rows)
+    answer = None if rank else answers.Answer(keeping.with_other_columns(result, rows), rows.names)
+    try:
+        with folder.replacing(_all_succeeded(rank)) as new:
+            if answer:
+                _write_fit(answer, new, names, title, save_data and rank is None)
+            write_memberships(result, rows, new / folders.memberships_file(rank), fitted=True)
+    except OSError:
+        if answer:
+            answer.show(verbose, parameters)
+        raise
+    if answer:
+        answer.show(verbose, parameters)
+    say(f"Wrote {', '.join(sorted({*names} - {folders.CHECKPOINT_FILE}))} to {folder.path}")
     if about(result).is_unfinished:
         if about(result).can_resume:
             say(f"Go on with: mixzoo resume {folder.path}")
         raise typer.Exit(130)
 
 
-def _attempted(*writers: Callable[[], object]) -> list[OSError]:
-    """A file that cannot be written costs none of the others."""
-    failures = []
-    for write in writers:
-        try:
-            write()
-        except OSError as error:
-            failures.append(error)
-    return failures
+def _all_succeeded(rank: int | None) -> Callable[[bool], bool]:
+    from ..inference.inspection import Hosts
+
+    hosts = Hosts(several=rank is not None)
+    return lambda has_succeeded: not hosts.total(int(not has_succeeded))
 
 
-def _save(result: "Fit", folder: Folder, save_data: bool) -> None:
+def _write_fit(
+    answer: answers.Answer,
+    new: Path,
+    names: list[str],
+    title: str | None,
+    save_data: bool,
+) -> None:
+    """The fit comes first, so that it outlasts a fault in any other file."""
+    from ..diagnostics import odds_ratios
+    from ..diagnostics.reporting.page import write_report
+    from ..inference import Fit
+
+    result = answer.result
+    _within_size(result).save(new / folders.FIT_FILE, save_data)
+    # Each name starts with a variable's, so no cell can be taken for a spreadsheet formula.
+    write_csv(answer.parameters.rename(escaped), new / folders.PARAMETERS_FILE, index=True)
+    if folders.TOPICS_FILE in names:
+        words = cast("TextFit", result).top_words(50)
+        safe = words.rename(lambda topic: texts.as_text(str(topic)), level="topic")
+        write_csv(safe, new / folders.TOPICS_FILE, index=True)
+    if folders.ODDS_FILE in names:
+        write_csv(odds_ratios(result), new / folders.ODDS_FILE)
+    if folders.OUTCOMES_FILE in names:
+        write_csv(answer.outcomes[0], new / folders.OUTCOMES_FILE)
+    if folders.EFFECTS_FILE in names:
+        write_csv(answer.related.table, new / folders.EFFECTS_FILE)
+    shown = result if save_data else Fit.load(new / folders.FIT_FILE)
+    write_report(
+        shown, new / folders.REPORT_FILE, title, None, answer.outcomes, answer.related, result
+    )
+
+
+def _within_size(result: "Fit") -> "Fit":
     from ..inference.inspection import about
 
-    if result.model.textual:
-        before = result.idata["posterior"]
-        result = about(result).with_fewer_draws(_BYTES_OF_DRAWS)
-        if (after := result.idata["posterior"]).nbytes < before.nbytes:
-            kept = after.sizes["draw"] if "topics" in after else "none"
-            notify(
-                "Note",
-                f"To stay small, {FIT_FILE} keeps {kept} of a chain's {before.sizes['draw']} "
-                "draws of the topics. The estimates and their intervals are whole.",
-            )
-    result.save(folder.path / FIT_FILE, save_data and folder.rank is None)
-    (folder.path / CHECKPOINT_FILE).unlink(missing_ok=True)
-
-
-def _write_tables(
-    result: "Fit", outcomes: pd.DataFrame, related: "AllEffects", folder: Folder
-) -> None:
-    from ..diagnostics import odds_ratios
-
-    for name in folder.tables:
-        table = odds_ratios(result) if name == ODDS_FILE else outcomes
-        table = related.table if name == EFFECTS_FILE else table
-        safe = table.map(lambda cell: texts.as_text(cell) if isinstance(cell, str) else cell)
-        write_csv(safe, folder.path / name)
-
-
-def _write_parameters(result: "Fit", table: pd.DataFrame, out: Path) -> None:
-    from ..inference.inspection import TextFit
-
-    # Each name starts with a variable's, so no cell can be taken for a spreadsheet formula.
-    write_csv(table, out / "parameters.csv", index=True)
-    if isinstance(result, TextFit):
-        words = result.top_words(50)
-        words = words.assign(word=words["word"].map(texts.as_text))
-        safe = words.rename(lambda topic: texts.as_text(str(topic)), level="topic")
-        write_csv(safe, out / "topics.csv", index=True)
+    if not result.model.textual:
+        return result
+    before = result.idata["posterior"]
+    result = about(result).with_fewer_draws(_BYTES_OF_DRAWS)
+    if (after := result.idata["posterior"]).nbytes < before.nbytes:
+        kept = after.sizes["draw"] if "topics" in after else "none"
+        notify(
+            "Note",
+            f"To stay small, {folders.FIT_FILE} keeps {kept} of a chain's {before.sizes['draw']} "
+            "draws of the topics. The estimates and their intervals are whole.",
+        )
+    return result

@@ -2,52 +2,35 @@
 
 import copy
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from ..data.known_labels import KnownLabels
+from ..data.containers import LINE
+from ..data.display import listed_names, shortened
+from ..data.levels import level_name
 from ..data.parsing import numerals
 from ..data.reading import TableFile, names_of
 from ..data.roles import Role, is_id_name, roles_of
 from ..data.streams import Stream, cells_of, from_file
-from ..data.table import as_table
+from ..data.table import TableWarning, as_table
 from .classes import ClassColumns, known_labels_in, with_covariates
-from .declaring import Found, listed_in, names_in
+from .declaring import listed_in, names_in
 from .flags import Declared, Model, TableColumns, TableForm
+from .rows import OtherColumns, Rows
 from .terminal import notify
 
 if TYPE_CHECKING:
     from ..inference import Fit
 
 
-@dataclass(frozen=True)
-class Rows:
-    """What is to be fitted or predicted: a frame or a corpus."""
-
-    data: Any
-    names: pd.Series | None = None  # which memberships.csv carries
-    weight: np.ndarray | None = None
-    kinds: dict[str, list[str]] = field(default_factory=dict)
-    batches: Stream | None = None  # of `Rows`, if the data are a stream
-    left_out: pd.DataFrame = field(default_factory=pd.DataFrame)  # by which the report describes
-    classes: ClassColumns = field(default_factory=ClassColumns)
-    known: pd.Series | None = None
-    outcomes: pd.DataFrame = field(default_factory=pd.DataFrame)
-    covariates: pd.DataFrame = field(default_factory=pd.DataFrame)  # of documents
-    adjusted: bool = False  # whether their effects are for each other
-    num_dropped: int = 0  # for a missing covariate. The rest then have names
-
-    @property
-    def found(self) -> Found:
-        known = None if self.known is None else KnownLabels.of(self.known, len(self.known))
-        count = 1 + int(known.numbers.max()) if known else 0
-        return Found(self.kinds, self.classes.covariates, self.classes.groups, count)
+_MOST_DESCRIBED = 200  # columns outside --columns, among which an id and descriptions are sought
+_EXCLUDED = "--exclude"
 
 
 @dataclass(frozen=True)
@@ -80,35 +63,46 @@ def choose(
     asked = listed_in(flags.columns, known)
     classes = ClassColumns.of(flags, known)
     given = _with_roles(file, cells, declared)
+    excluded = dict.fromkeys(listed_in(flags.exclude, known))
+    file.require(cells, list(excluded))
     others = [(name, "--columns") for name in asked] + [(flags.weights, "--weights")]
     others += [(n, "--response" if n == declared.response else "--covariates") for n in given]
     aside = classes.flags_of(others)
     every_category = listed_in(flags.categories, known)
     categories = [name for name in every_category if name not in aside or name in given]
     is_regression = bool(declared.model and declared.model.is_regression)
-    if categories and not (is_regression or declared.model in (Model.mixed, Model.categorical)):
+    takes_items = declared.model in (Model.mixed, Model.categorical)
+    if categories and not (is_regression or takes_items):
         raise ValueError(
             "--categories applies to --model mixed or categorical, to a regression, or to "
             "--class-covariates or --outcomes. Use one of those."
         )
     # Under --model regression, a column of categories is a covariate only if a flag names it.
-    takes_levels = declared.model in (Model.mixed, Model.categorical) or (
-        is_regression and declared.model != Model.regression
-    )
+    takes_levels = takes_items or (is_regression and declared.model != Model.regression)
+    numbers = [declared.response, declared.trials, declared.exposure, flags.weights]
+    _read_as_codes(file, numbers + asked * (not (takes_items or is_regression)))
     if declared.covariates is not None:
         asked = given
-    needed = [*given, *categories, *filter(None, [flags.weights]), *aside]
-    ids = (
-        [flags.id] if flags.id else [n for n in known if is_id_name(n) and n not in asked + needed]
-    )
-    wanted = list(dict.fromkeys((asked or known) + needed + ids))
+    needed = dict.fromkeys([*given, *categories, *filter(None, [flags.weights]), *aside])
+    named = {*asked, *needed}
+    if both := [name for name in excluded if name in named or name == flags.id]:
+        raise ValueError(f"--exclude and another flag both name {both[0]!r}. Give it one role.")
+    known = [name for name in known if name not in excluded]
+    ids = [flags.id] if flags.id else [n for n in known if is_id_name(n) and n not in named]
+    wanted = list(dict.fromkeys([*(asked or known), *needed, *ids]))
     # Categories are text where they must be, so that a column such as 1, 2, 3+ is no error.
     text = ids + (wanted if declared.model == Model.categorical and asked else categories)
     text = [name for name in text if name != flags.weights and name not in aside]
     text += [*every_category, *filter(None, [classes.groups])]
     frame = file.typed(cells, wanted, [name for name in text if name != flags.weights])
     frame = with_categories(frame, [n for n in every_category if is_regression or n in aside])
-    roles = roles_of(frame, counted=flags.weights is not None) | dict.fromkeys(ids, Role.ids)
+    counted = flags.weights is not None
+    roles = roles_of(frame, counted) | dict.fromkeys(ids, Role.ids)
+    if unread := [name for name in known if name not in roles][:_MOST_DESCRIBED]:
+        frame = pd.concat([frame, _readable(file, cells, unread)], axis=1)
+        roles = roles_of(frame, counted) | roles
+    if file.codebook.weights in roles and file.codebook.weights not in named:
+        roles[str(file.codebook.weights)] = Role.weights
     suited = (Role.numbers, Role.categories) if takes_levels else (Role.numbers,)
     used = asked or [name for name in wanted if roles[name] in suited or name in needed]
     used = [name for name in used if name not in aside]
@@ -118,7 +112,8 @@ def choose(
             f"{file.path} has no column that --model {declared.model} can take. See what was read "
             "with mixzoo inspect, and choose with --columns or --model."
         )
-    spare = [name for name in known if name not in (*used, *aside, flags.weights)]
+    taken = {*used, *aside, flags.weights}
+    spare = [name for name in known if name not in taken]
     naming = (
         name for role in (Role.ids, Role.row_numbers) for name in spare if roles.get(name) == role
     )
@@ -127,7 +122,7 @@ def choose(
     return Choice(
         frame,
         used,
-        left_out,
+        left_out | dict.fromkeys(excluded, _EXCLUDED),
         flags.id or next(iter(ids), classes.groups or next(naming, None)),
         flags.weights,
         categories,
@@ -135,6 +130,36 @@ def choose(
         classes,
         aside,
     )
+
+
+def _read_as_codes(file: TableFile, names: Iterable[str | None]) -> None:
+    """Where a model needs numbers, a column with value labels gives its codes."""
+    for name in (name for name in names if name and name not in file.codes):
+        if labels := file.codebook.whole.get(name):
+            pairs = (f"{level_name(code)} = {label}" for code, label in labels.items())
+            message = f"Column {name!r} was read as its codes: {listed_names(pairs)}."
+            warnings.warn(message, TableWarning, stacklevel=2)
+        if labels or name in file.codebook.strings:
+            file.codes.append(name)
+
+
+def _readable(
+    file: TableFile, cells: pd.DataFrame, names: list[str], categories: Sequence[str] = ()
+) -> pd.DataFrame:
+    """Columns outside the model may hold anything, and are no reason to fail or warn."""
+
+    def typed(own: list[str]) -> pd.DataFrame:
+        as_levels = [name for name in own if name in categories]
+        return with_categories(copy.deepcopy(file).typed(cells, own, as_levels), as_levels)
+
+    found = [pd.DataFrame(index=cells.index)]
+    with warnings.catch_warnings(action="ignore"):
+        with suppress(ValueError):
+            return typed(names) if names else found[0]
+        for name in names:
+            with suppress(ValueError):
+                found.append(typed([name]))
+    return pd.concat(found, axis=1)
 
 
 def _with_roles(file: TableFile, cells: pd.DataFrame, declared: Declared) -> list[str]:
@@ -171,6 +196,7 @@ def rows_to_fit(
         )
     kept = with_covariates(choice.frame, covariates, bool(flags.drop_missing_covariates))
     names = _kept_names(cells, choice.id, kept)
+    saved_names = _kept_names(cells, flags.id or classes.groups, kept)
     if not kept.all():
         cells = cells[kept]
         choice = replace(choice, frame=choice.frame[kept])
@@ -178,9 +204,10 @@ def rows_to_fit(
     rows = Rows(
         data,
         names,
+        saved_names,
         weights_in(choice.frame, choice.weights),
         kinds_in(choice, declared),
-        left_out=_left_out(file, cells, choice),
+        left_out=_left_out(choice),
         classes=classes,
         known=known_labels_in(choice.frame[name]) if (name := classes.known_labels) else None,
         outcomes=choice.frame[classes.outcomes],
@@ -191,23 +218,11 @@ def rows_to_fit(
     return rows
 
 
-def _left_out(file: TableFile, cells: pd.DataFrame, choice: Choice) -> pd.DataFrame:
-    """Those that --columns left unread may hold anything, and are no reason to fail or warn."""
-    from ..diagnostics.reporting.tables import MAX_LEFT_OUT, describable
+def _left_out(choice: Choice) -> pd.DataFrame:
+    from ..diagnostics.reporting.tables import DESCRIBABLE, MAX_LEFT_OUT
 
-    found = pd.DataFrame(index=choice.frame.index)
-    for name in (name for name in choice.left_out if name != choice.id):
-        with warnings.catch_warnings(), suppress(ValueError):
-            warnings.simplefilter("ignore")
-            own = (
-                choice.frame[[name]]
-                if name in choice.frame
-                else copy.deepcopy(file).typed(cells, [name])
-            )
-            found = pd.concat([found, describable(own)], axis=1)
-        if found.shape[1] == MAX_LEFT_OUT:
-            break
-    return found
+    names = [name for name in choice.left_out if choice.roles.get(name) in DESCRIBABLE]
+    return choice.frame[names[:MAX_LEFT_OUT]]
 
 
 def blocks_of(file: TableFile) -> Stream:
@@ -235,18 +250,15 @@ def streamed_rows(
 
 def announce(file: TableFile, cells: pd.DataFrame, choice: Choice, flags: TableColumns) -> None:
     _announce_form(file, cells, always=not isinstance(cells.columns[0], str))
-    if (
-        choice.left_out
-        and not flags.columns
-        and "not in --covariates" not in choice.left_out.values()
-    ):
-        listed = ", ".join(f"{name} ({role})" for name, role in choice.left_out.items())
-        hint = ", and --model mixed takes categories" * (
-            Role.categories in choice.left_out.values()
-        )
-        hint += ". --text-column fits the topics of a text" * (
-            Role.text in choice.left_out.values()
-        )
+    if file.weights_remark and not flags.weights:
+        notify("Note", file.weights_remark)
+    left_out = {name: role for name, role in choice.left_out.items() if role != _EXCLUDED}
+    roles = set(left_out.values())
+    if left_out and not flags.columns and "not in --covariates" not in roles:
+        pairs = (f"{shortened(name, 40)} ({role})" for name, role in left_out.items())
+        listed = listed_names(pairs)
+        hint = ", and --model mixed takes categories" * (Role.categories in roles)
+        hint += ". --text-column fits the topics of a text" * (Role.text in roles)
         notify("Note", f"Left out of the model: {listed}. --columns chooses{hint}.")
 
 
@@ -288,7 +300,7 @@ def _kept_names(cells: pd.DataFrame, column: str | None, kept: pd.Series) -> pd.
 
 
 def _lines(cells: pd.DataFrame) -> pd.Series:
-    return cells.index.to_series(name=cells.index.name or "row").map(str)
+    return cells.index.to_series(name=LINE if cells.index.name == LINE else "row").map(str)
 
 
 def rows_for(
@@ -298,17 +310,22 @@ def rows_for(
     id: str | None,
     weights: str | None = None,
     may_drop: bool = False,
+    record: OtherColumns | None = None,
+    resumes: bool = False,
 ) -> Rows:
-    """A file's rows for a fit, which matches columns by name if it can and else by position."""
+    """A file's rows for a fit, which matches columns by name if it can and else by position.
+
+    A fit that `resumes` also gets the other columns of its `record`.
+    """
+    from ..diagnostics.reporting.tables import saved_names
     from ..inference.inspection import about
 
-    known = names_of(cells)
+    known = dict.fromkeys(names_of(cells))
     fitted = list(about(result).inputs)
-    carried = result.idata.children.get("row_names")
-    ids = [carried.attrs["column"]] if carried else []
-    id = id or next(
-        (n for n in [*ids, *filter(is_id_name, known)] if n in known and n not in fitted), None
-    )
+    held = saved_names(result)
+    named = [id, None if held is None else held.name, *result.model.id_columns]
+    ids = [record and record.id, named[1], *filter(is_id_name, known)]
+    id = id or next((str(name) for name in ids if name in known and name not in fitted), None)
     id = id or next((name for name in result.model.id_columns if name in known), None)
     if id is not None:
         file.require(cells, [id])
@@ -318,12 +335,14 @@ def rows_for(
         data = file.typed(cells)
         _announce_form(file, cells)
         return Rows(
-            data if id is None else data.drop(columns=cells.columns[known.index(id)]),
+            data if id is None else data.drop(columns=cells.columns[list(known).index(id)]),
             row_names(cells, id),
         )
     levels = result.model.used_levels(about(result).columns.all_names)
     text = [name for name, own in levels.items() if not all(map(numerals.is_number, own))]
     text += result.model.id_columns
+    numbers = {*fitted} - {*levels, *text, *about(result).columns.dates}
+    _read_as_codes(file, [name for name in fitted if name in numbers] + [weights])
     frame = file.typed(cells, [*fitted, *filter(None, [weights])], text)
     _announce_form(file, cells)
     columns = about(result).columns
@@ -331,8 +350,20 @@ def rows_for(
     covariates = list(dict.fromkeys(result.model.weights.covariate_names + given))
     kept = with_covariates(frame, covariates, may_drop)
     frame = frame[kept]
-    names = _kept_names(cells, id, kept)
-    return Rows(frame[fitted], names, weights_in(frame, weights), num_dropped=int((~kept).sum()))
+    rows = Rows(
+        frame[fitted],
+        _kept_names(cells, id, kept),
+        _kept_names(cells, next((name for name in named if name in known), None), kept),
+        weights_in(frame, weights),
+        num_dropped=int((~kept).sum()),
+    )
+    if not (resumes and record):
+        return rows
+    left_out, outcomes = (
+        _readable(file, cells, [name for name in own if name in known], record.categories)[kept]
+        for own in (record.left_out, record.outcomes)
+    )
+    return replace(rows, left_out=left_out, outcomes=outcomes)
 
 
 def overview(choice: Choice, read: pd.DataFrame) -> pd.DataFrame:
@@ -342,20 +373,19 @@ def overview(choice: Choice, read: pd.DataFrame) -> pd.DataFrame:
         use = "weights" if name == choice.weights else "fitted"
         use = choice.aside.get(name, use)
         use = f"left out: {choice.left_out[name]}" if name in choice.left_out else use
-        rows[name] = {"use": use + ", carried along" * (name == choice.id)}
-        if name in choice.frame:
-            cells = choice.frame[name].dropna()
-            distinct = (cells.astype(str) if cells.dtype == object else cells).nunique()
-            rows[name] |= {
-                "missing": f"{len(choice.frame) - len(cells):,}",
-                "distinct": f"{distinct:,}",
-                "values": _gist(cells),
-            }
-    return pd.DataFrame.from_dict(rows, "index").fillna("").rename_axis("column")
+        rows[name] = [use + ", carried along" * (name == choice.id), "", "", ""]
+    for name, column in choice.frame.items():
+        cells = column.array[~column.array.isna()]
+        is_numeric = cells.dtype.kind in "iuf" and len(cells) > 0
+        texts = () if is_numeric else list(map(str, cells.tolist()))
+        distinct = pd.unique(np.asarray(cells) if is_numeric else np.array(texts, object))
+        gist = _gist(distinct, is_numeric)
+        rows[name][1:] = [f"{len(column) - len(cells):,}", f"{len(distinct):,}", gist]
+    headings = ["use", "missing", "distinct", "values"]
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="column"), headings)
 
 
-def _gist(cells: pd.Series) -> str:
-    if cells.dtype.kind in "iuf" and len(cells):
-        return f"{cells.min():.10g} to {cells.max():.10g}"
-    first = cells.iloc[:1000].astype(str).unique()
-    return ", ".join(one[:20] for one in first[:3]) + ", ..." * (len(first) > 3)
+def _gist(distinct: np.ndarray, is_numeric: bool) -> str:
+    if is_numeric:
+        return f"{distinct.min():.10g} to {distinct.max():.10g}"
+    return ", ".join(one[:20] for one in distinct[:3]) + ", ..." * (len(distinct) > 3)

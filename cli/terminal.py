@@ -6,26 +6,35 @@ import sys
 from contextlib import suppress
 from typing import TYPE_CHECKING, TextIO
 
-from rich import box
-from rich.console import Console, RenderableType
-from rich.table import Table
+from rich.cells import cell_len
+from rich.console import Console
 from rich.text import Text
+
+from ..data.display import shortened, with_short_quotes
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _IN_WORDS = ("name", "words", "use", "values", "column", "set apart by")
+_LONGEST_CELL = 72
+_LONGEST_WORDS = 160
+
+
+def _printable(text: str) -> str:
+    if text.isprintable():
+        return text
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
 def _plain(text: str) -> Text:
-    return Text("".join(char if char.isprintable() else repr(char)[1:-1] for char in text))
+    return Text(_printable(text))
 
 
-def _print(content: RenderableType, stream: TextIO | None, width: int | None = None) -> None:
+def _print(content: Text, stream: TextIO | None) -> None:
     """What the stream cannot encode is escaped, and a stream that cannot be written is let be."""
     if stream is None or stream.closed:
         return
-    console = Console(file=stream, width=width, soft_wrap=width is None)
+    console = Console(file=stream, soft_wrap=True)
     try:
         with console.capture() as captured:
             console.print(content)
@@ -49,7 +58,8 @@ def say(*lines: str) -> None:
 
 def notify(kind: str, text: str) -> None:
     """One line on standard error."""
-    _print(Text.assemble((f"{kind}: ", "bold"), _plain(" ".join(text.splitlines()))), sys.stderr)
+    line = with_short_quotes(" ".join(text.splitlines()))
+    _print(Text.assemble((f"{kind}: ", "bold"), _plain(line)), sys.stderr)
 
 
 def print_csv(frame: "pd.DataFrame") -> None:
@@ -69,12 +79,23 @@ def print_csv(frame: "pd.DataFrame") -> None:
 
 def show_table(frame: "pd.DataFrame", limit: int | None = None) -> None:
     """Print a frame of text, whole even in a narrow terminal."""
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    table.add_column(_plain(frame.index.name or ""))
-    for column in frame:
-        table.add_column(_plain(column), justify="left" if column in _IN_WORDS else "right")
-    for name, row in frame.iloc[:limit].iterrows():
-        table.add_row(*map(_plain, (name, *row)))
-    _print(table, sys.stdout, width=10_000)
+    shown = frame.iloc[:limit]
+    columns = [[frame.index.name or "", *shown.index]]
+    columns += [[name, *cells] for name, cells in shown.items()]
+    padded = []
+    for place, (name, *cells) in enumerate(columns):
+        is_worded = name in _IN_WORDS
+        longest = _LONGEST_WORDS if name in ("words", "set apart by") else _LONGEST_CELL
+        texts = [_printable(shortened(one, longest)) for one in (name, *cells)]
+        widths = list(map(cell_len, texts))
+        width = max(widths)
+        gaps = (" " * (width - own) for own in widths)
+        pairs = zip(texts, gaps, strict=True)
+        padded.append([a + gap if is_worded or not place else gap + a for a, gap in pairs])
+    heading, *rows = (" " + "  ".join(row) for row in zip(*padded, strict=True))
+    is_unicode = (getattr(sys.stdout, "encoding", None) or "").lower().startswith("utf")
+    rule = " " + ("─" if is_unicode else "-") * (cell_len(heading) - 1)
+    body = "\n".join(["", rule, *map(str.rstrip, rows), ""])
+    _print(Text.assemble("\n", (heading.rstrip(), "bold"), body), sys.stdout)
     if limit and len(frame) > limit:
         say(f"The report has {len(frame) - limit} more.")

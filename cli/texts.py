@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ..data import Corpus, Tokenizer, read_corpus
+from ..data import Corpus, Tokenizer
+from ..data.corpus_files import with_other_columns
+from ..data.display import escaped
 from ..data.files import STANDARD_INPUT
 from ..data.parsing.decoding import read_text
 from ..data.words.stop_words import LANGUAGES, code_of, stop_words_of
@@ -43,8 +45,10 @@ def reading_options(
     return file | limits | {"tokenizer": tokenizer}
 
 
-def read_new_documents(path: Path, encoding: str | None, file: TextFile, result: "Fit") -> Corpus:
-    """From the column that was fitted, if the file has one of that name."""
+def read_new_documents(
+    path: Path, encoding: str | None, file: TextFile, result: "Fit"
+) -> tuple[Corpus, pd.DataFrame]:
+    """From the column that was fitted, if the file has one of that name; and the other columns."""
     from ..inference.inspection import about
 
     text = about(result).text
@@ -57,11 +61,12 @@ def read_new_documents(path: Path, encoding: str | None, file: TextFile, result:
         elif fitted and file.text_column is None:
             with suppress(ValueError):
                 options = reading_options(encoding, file.format, fitted, file.vocabulary)
-                if (corpus := read_corpus(path, **options)).attrs.get("column") == fitted:
-                    return corpus
-        corpus = read_corpus(path, **reading_options(encoding, **vars(file)))
+                corpus, others = with_other_columns(path, **options)
+                if corpus.attrs.get("column") == fitted:
+                    return corpus, others
+        corpus, others = with_other_columns(path, **reading_options(encoding, **vars(file)))
     notify("Note", f"Read {len(corpus):,} document(s) {_source(corpus)}.")
-    return corpus
+    return corpus, others
 
 
 def _source(corpus: Corpus) -> str:
@@ -111,6 +116,6 @@ def topic_table(result: "TextFit") -> pd.DataFrame:
 
 
 def as_text(cell: str) -> str:
-    """A cell that a spreadsheet will not take for a formula."""
+    """A cell that a spreadsheet will not take for a formula, nor a terminal for a command."""
     formula = re.match(r"\s*[=+\-@]|[\t\r]", cell) and not re.fullmatch(r"-[0-9.]+", cell)
-    return f"'{cell}" if formula else cell
+    return "'" * bool(formula) + escaped(cell)

@@ -151,24 +151,26 @@ def _plain(path: Path) -> Path:
     return path.with_suffix("") if path.suffix.lower() == ".gz" else path
 
 
-def _folder(folder: Path, encoding: str | None) -> pd.Series:
+def text_files(folder: Path) -> tuple[list[Path], list[Path]]:
+    """The plain texts inside a folder and its other files, each relative to it and sorted."""
+
+    def is_text(path: Path) -> bool:
+        suffix = _plain(path).suffix.lower()
+        return suffix in _TEXT_SUFFIXES or suffix[1:].isdecimal()
+
     inside = (path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
     files = sorted(path for path in inside if not any(part[0] == "." for part in path.parts))
-    suffixes = {path: _plain(path).suffix.lower() for path in files}
-    others = [
-        path
-        for path in files
-        if suffixes[path] not in _TEXT_SUFFIXES and not suffixes[path][1:].isdecimal()
-    ]
-    if len(others) == len(files):
+    return list(filter(is_text, files)), [path for path in files if not is_text(path)]
+
+
+def _folder(folder: Path, encoding: str | None) -> pd.Series:
+    files, others = text_files(folder)
+    if not files:
         raise ValueError(f"{folder} has no text files. Give a folder of .txt files, or one file.")
     if others:
         message = f"Skipped {len(others)} file(s) that are not plain text, such as {others[0]}."
         warnings.warn(message, TextWarning, stacklevel=3)
-    texts = {
-        well_formed(path.as_posix()): read_text(folder / path, encoding)
-        for path in sorted({*files} - {*others})
-    }
+    texts = {well_formed(path.as_posix()): read_text(folder / path, encoding) for path in files}
     return pd.Series(texts, dtype=object)
 
 

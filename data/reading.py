@@ -192,11 +192,13 @@ class TableFile:
         self, cells: pd.DataFrame, columns: Sequence[str] | None = None, text: Collection[str] = ()
     ) -> pd.DataFrame:
         """The chosen columns, as numbers where they hold numbers."""
-        every = dict(zip(names_of(cells), (one for _, one in cells.items()), strict=True))
+        places = {name: place for place, name in enumerate(names_of(cells))}
         columns = None if columns is None else _listed(columns)
         text = _listed(text)
         self.require(cells, [*(columns or ()), *text, *self.codes])
-        chosen = {name: every[name] for name in columns or every}
+        wanted = list(dict.fromkeys(columns or places))
+        own = cells if wanted == list(places) else cells.iloc[:, [places[name] for name in wanted]]
+        chosen = dict(zip(wanted, (column for _, column in own.items()), strict=True))
         ids = [] if columns else [name for name in chosen if is_id_name(name)]
         as_codes = set(self.codes)
         self.types = self.types or ColumnTypes(self.missing, self.decimal, self.delimiter)

@@ -71,6 +71,7 @@ from .results.text.stability import match_topics
 from .results.text.thinning import without_finished_runs
 from .runtime import memory
 from .runtime.devices import Placement
+from .runtime.hosts import Hosts
 from .runtime.interruption import uninterrupted
 from .runtime.numba_cache import compiled
 from .runtime.precision import exactly
@@ -86,6 +87,7 @@ __all__ = [
     "Ensemble",
     "Finding",
     "FitFacts",
+    "Hosts",
     "KernelState",
     "MethodFacts",
     "Mixing",

@@ -45,7 +45,7 @@ class ColumnTypes:
         stacks = list(map(_without_errors, stacks_of(texts, rows)))
         self._settle(stacks, texts, texts.keys() - self.settled - set(unparsed))
         self.settled |= texts.keys()
-        found = {}
+        found: dict[str, Any] = {}
         for stack in stacks:
             found |= self._of_stack(stack, texts)
         return {
@@ -189,8 +189,8 @@ def _may_hold_text(cells: pd.Series) -> bool:
 def _without_errors(stack: Stack) -> Stack:
     """With an empty cell, and a warning, for each formula that failed."""
     failed = stack.matches(f"(?:{numerals.FORMULA_ERROR})")
-    for column in np.flatnonzero(failed.any(axis=1)):
-        row, *others = np.flatnonzero(failed[column])
+    for column in np.flatnonzero(failed.any(axis=1)).tolist():
+        row, *others = np.flatnonzero(failed[column]).tolist()
         more = f", as were {len(others):,} more" * bool(others)
         message = (
             f"{place(stack.rows, row, stack.names[column])}: {stack.cell(column, row)!r} is a "

@@ -216,7 +216,7 @@ def parse(stack: Stack, notation: Notation, missing: Collection[str]) -> list[np
     whole = stack.head(50).matches(_WHOLE).all(axis=1)
     whole = stack.matches(_WHOLE).all(axis=1) if whole.any() else whole
     numbers = plain.astype("float64[pyarrow]").to_numpy(np.float64, na_value=np.nan)
-    columns = zip(numbers.reshape(stack.is_typed.shape), whole, strict=True)
+    columns = zip(numbers.reshape(stack.is_typed.shape), np.ravel(whole), strict=True)
     return [own.astype(np.int64) if is_whole else own for own, is_whole in columns]
 
 

@@ -54,7 +54,7 @@ def stacks_of(columns: Mapping[str, pd.Series], rows: pd.Index) -> Iterator[Stac
     step = max(_CELLS_AT_ONCE // max(len(rows), 1), 1)
     for own in (names[first : first + step] for first in range(0, len(names), step)):
         is_typed = np.zeros((len(own), len(rows)), bool)
-        parts = []
+        parts: list[pa.Array] = []
         for mask, cells in zip(is_typed, (columns[name].array for name in own), strict=True):
             if cells.dtype != TEXT:
                 objects = cells.to_numpy(object)

@@ -14,7 +14,16 @@ from ...models.core.prior import Variables
 from ..classes.items import Item, items_of
 from ..classes.odds import require_covariates
 from .rows import shown_cases
-from .style import Figure, add_legend, colour, component_name, literal, new_axes, new_panels
+from .style import (
+    Figure,
+    add_legend,
+    colour,
+    component_name,
+    literal,
+    name_covariate,
+    new_axes,
+    new_panels,
+)
 
 MAX_PANELS = 24
 MAX_BINARY = 60
@@ -163,7 +172,8 @@ def plot_shares(result: Fit, covariates: str | Sequence[str] | None = None) -> F
             slant = {"rotation": 30, "ha": "right"} if len("".join(levels)) > 24 else {}
             axes.set_xticks(grid, [literal(level, 20) for level in levels], fontsize=9, **slant)
             axes.set_xlim(-0.5, len(levels) - 0.5)
-        axes.set(xlabel=literal(name), ylim=(0, 1))
+        axes.set_ylim(0, 1)
+        name_covariate(axes, result, name)
         axes.yaxis.set_major_formatter(PercentFormatter(1))
     figure.supylabel("share", fontsize=10)
     add_legend(figure, axes)

@@ -21,6 +21,7 @@ from .style import (
     colour,
     component_name,
     literal,
+    name_covariate,
     name_ticks,
     new_axes,
     new_panels,
@@ -210,7 +211,8 @@ def plot_regression(result: Fit) -> Figure:
         lines.plot(grid, curve, color=colour(component), linewidth=1.5)
     residuals.axhline(0, color=INK, lw=0.8)
     per_size = f" / {names[-1]}" if design.size_position else " / trials" * bool(sizes.max() > 1)
-    lines.set(xlabel=literal(title), ylabel=literal(names[0] + per_size))
+    lines.set_ylabel(literal(names[0] + per_size))
+    name_covariate(lines, result, title)
     residuals.set(
         xlabel="fitted value", ylabel="Pearson residual" if family.discrete else "residual"
     )

@@ -10,9 +10,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import to_rgb
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num, num2date
 from matplotlib.ticker import MaxNLocator
 
+from ...data.dates import as_dates
+from ...data.display import shortened
 from ...inference import Fit
+from ...inference.inspection import about
 
 # Okabe and Ito's palette and then Tol's muted one, both safe for colour-blind readers.
 _PALETTE = (
@@ -26,6 +30,7 @@ ACCENT = "#8c6bb1"
 _CHAIN_COLOURS = (INK, ACCENT, "#a6761d", "#999999")  # none is a component's
 WIDTH = 7.5
 _LONGEST_TEXT = 40
+_CALENDAR = (1000, 9999)  # the years of dates, and not of durations
 
 
 class Figure(matplotlib.figure.Figure):
@@ -48,8 +53,7 @@ def chain_colour(chain: int) -> str:
 
 def literal(text: object, longest: int = _LONGEST_TEXT) -> str:
     """One line of text that Matplotlib will not read as mathematics."""
-    line = " ".join(str(text).split())
-    return (line if len(line) <= longest else line[: longest - 1] + "…").replace("$", r"\$")
+    return shortened(" ".join(str(text).split()), longest).replace("$", r"\$")
 
 
 def new_axes(height: float = 4.2) -> tuple[Figure, Axes]:
@@ -82,6 +86,20 @@ def titled_panels(titles: Sequence[str], **sharing: Any) -> tuple[Figure, list]:
 def whole_ticks(*axes: Axis) -> None:
     for axis in axes:
         axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+
+
+def name_covariate(axes: Axes, result: Fit, column: str) -> None:
+    """Label the horizontal axis of a finished plot, with dates if the column holds those."""
+    ends = np.array(axes.get_xlim())
+    is_dated = column in about(result).columns.dates
+    is_calendar = is_dated and _CALENDAR[0] < ends[0] < ends[1] < _CALENDAR[1]
+    axes.set_xlabel(literal(column) + ", in years" * (is_dated and not is_calendar))
+    if is_calendar:
+        locator = AutoDateLocator(minticks=2, maxticks=6)
+        days = locator.tick_values(*num2date(date2num(as_dates(ends))))
+        places = np.interp(days, date2num(as_dates(ends)), ends, np.nan, np.nan)
+        names = np.array(ConciseDateFormatter(locator).format_ticks(days))
+        axes.set_xticks(places[~np.isnan(places)], names[~np.isnan(places)])
 
 
 def bare_name(result: Fit, component: int) -> str:

@@ -7,7 +7,7 @@ from ...inference import Fit
 from ...inference.inspection import about, evenly
 from ...models.core.cases import by_case
 from .rows import shown_cases, table_rows
-from .style import Figure, add_legend, colour, component_name, literal, new_axes
+from .style import Figure, add_legend, colour, component_name, literal, name_covariate, new_axes
 
 MAX_GROUPS = 300
 _NUM_POINTS = 100
@@ -83,7 +83,8 @@ def plot_trajectories(result: Fit, time: str | None = None) -> Figure:
         if ends is not None:
             axes.fill_between(grid, *ends[:, component], color=colour(component), alpha=0.3, lw=0)
     per_size = f" / {names[-1]}" if design.size_position else " / trials" * bool(sizes.max() > 1)
-    axes.set(xlabel=literal(names[column]), ylabel=literal(names[0] + per_size))
+    axes.set_ylabel(literal(names[0] + per_size))
+    name_covariate(axes, result, names[column])
     add_legend(figure, axes)
     return figure
 

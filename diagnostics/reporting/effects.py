@@ -1,5 +1,6 @@
 """The effects of covariates on the topics, for the report and the terminal."""
 
+import json
 import warnings
 from typing import Any, NamedTuple, cast
 
@@ -7,14 +8,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ...data.display import shortened
 from ...inference import Fit
 from ...inference.inspection import TextFit
 from ..topics.covariates import Covariate
-from ..topics.effects import COLUMNS, Course, checked, course_of, effects_of
-from .tables import as_group, saved_frame
+from ..topics.effects import COLUMNS, Course, checked, course_of, effects_of, effects_table
+from ..topics.regression import Estimate
+from .tables import FEWEST_ROWS, as_group, saved_frame
 
 COVARIATES = "covariates"
-"""The group of a fit's tree in which the command keeps the covariates."""
+"""The group of a fit's tree in which the command keeps the covariates that were named."""
+EFFECTS_SUMMARY = "effects_summary"
+"""The group in which it keeps the effects of the others, in place of their cells."""
 
 _PROB = 0.95
 _NUM_CLEAREST = 8
@@ -40,8 +45,8 @@ class AllEffects(NamedTuple):
         return pd.concat(tables, ignore_index=True)
 
 
-def as_covariates(frame: pd.DataFrame, adjusted: bool) -> xr.Dataset:
-    return as_group(frame).assign_attrs(adjusted=int(adjusted))
+def as_covariates(frame: pd.DataFrame) -> xr.Dataset:
+    return as_group(frame).assign_attrs(adjusted=1)
 
 
 def saved_covariates(result: Fit) -> tuple[pd.DataFrame, bool]:
@@ -51,32 +56,75 @@ def saved_covariates(result: Fit) -> tuple[pd.DataFrame, bool]:
 
 
 def all_effects(result: Fit, table: Any = None) -> AllEffects:
-    """Of each column of `table` alone, or of the fit's own group."""
-    table, adjusted = saved_covariates(result) if table is None else (table, False)
+    """Of each column of `table` alone, or of the fit's own groups."""
+    if table is None and EFFECTS_SUMMARY in result.idata:
+        return _from_summary(result, result.idata[EFFECTS_SUMMARY])
+    table, is_named = saved_covariates(result) if table is None else (table, False)
     if isinstance(table, pd.DataFrame) and not table.shape[1]:
         return AllEffects([], False, [])
     each = []
     with warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("always", UserWarning)
         proportions, covariates = checked(result, table, _PROB, "The effects of covariates")
-        for together in [covariates] if adjusted else [[one] for one in covariates]:
+        for together in [covariates] if is_named else [[one] for one in covariates]:
             try:
+                together = together if is_named else [_common_part(*together)]
                 found = effects_of(result, proportions, together, _PROB)
             except ValueError as error:  # it must not cost the rest of the report
-                warnings.warn(f"{together[0].name}: {error}", stacklevel=1)
+                warnings.warn(f"{shortened(together[0].name)}: {error}", stacklevel=1)
                 continue
             for place in range(len(together)):
-                course = course_of(proportions, together, place, _PROB)
+                course = course_of(proportions, together, place, _PROB, FEWEST_ROWS - 1)
                 own = found[found["term"].isin(course.covariate.terms)]
-                each.append(Effects(course, own, _clearest(result, own), _unit(course.covariate)))
+                each.append(_effects(result, course, own))
     notes = list(dict.fromkeys(str(one.message) for one in heard))
-    return AllEffects(each, adjusted and len(covariates) > 1, notes)
+    return AllEffects(each, is_named and len(covariates) > 1, notes)
+
+
+def _common_part(covariate: Covariate) -> Covariate:
+    """A column that the user did not name must not give away the cells of a few documents."""
+    covariate = covariate.without_rare(FEWEST_ROWS)
+    counts = pd.Series(covariate.values).value_counts()
+    if counts.sum() - counts.max() < FEWEST_ROWS:
+        raise ValueError(f"Fewer than {FEWEST_ROWS} documents stand apart by it, or share a level.")
+    return covariate
+
+
+def _effects(result: Fit, course: Course, table: pd.DataFrame) -> Effects:
+    return Effects(course, table, _clearest(result, table), _unit(course.covariate))
+
+
+def as_summary(related: AllEffects) -> xr.Dataset:
+    """The effects as a group of a fit's tree, without any document's covariates."""
+    arrays: dict[str, tuple] = {}
+    covariates = []
+    for place, (course, table, *_) in enumerate(related.each):
+        point = f"point_{place}"
+        arrays[f"points_{place}"] = ((point,), course.points)
+        arrays[f"shares_{place}"] = (("estimate", point, "topic"), np.stack(course.shares))
+        arrays[f"effects_{place}"] = ((f"term_{place}", "estimate"), table[COLUMNS[2:]].to_numpy())
+        covariates.append(course.covariate._asdict() | {"values": None})
+    attrs = {"covariates": json.dumps(covariates), "notes": json.dumps(related.notes)}
+    return xr.Dataset(arrays, attrs=attrs)
+
+
+def _from_summary(result: Fit, group: xr.DataTree) -> AllEffects:
+    each = []
+    for place, fields in enumerate(json.loads(group.attrs["covariates"])):
+        points, shares, effects = (
+            np.asarray(group[f"{name}_{place}"]) for name in ("points", "shares", "effects")
+        )
+        covariate = Covariate(**fields | {"levels": tuple(fields["levels"])})
+        table = effects_table(result, covariate.terms, effects.T)
+        each.append(_effects(result, Course(covariate, points, Estimate(*shares)), table))
+    return AllEffects(each, False, json.loads(group.attrs["notes"]))
 
 
 def _unit(covariate: Covariate) -> str:
+    name = shortened(covariate.name)
     if covariate.levels:
-        return f"against {covariate.name}={covariate.levels[0]}"
-    return "for each year" if covariate.is_date else f"for each unit of {covariate.name}"
+        return f"against {name}={shortened(covariate.levels[0])}"
+    return "for each year" if covariate.is_date else f"for each unit of {name}"
 
 
 def _clearest(result: Fit, effects: pd.DataFrame) -> pd.DataFrame:

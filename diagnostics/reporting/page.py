@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.colors import to_hex
 
+from ...data.display import escaped, shortened, with_short_quotes
 from ...data.files import replacing
 from ...inference import Fit
 from ...inference.inspection import CONTRASTS, TextFit, about, require_fit
@@ -26,7 +27,7 @@ from ..plots.effects import plot_course
 from ..plots.style import Figure, colour
 from ..summaries import formatted, scalars, tabulated
 from . import classes, tables
-from .effects import AllEffects, all_effects
+from .effects import EFFECTS_SUMMARY, AllEffects, all_effects
 
 _MAX_ENTRIES = 100  # of each variable, in the table of parameters
 _MAX_OUTLIERS = 20
@@ -58,7 +59,7 @@ def report(
     """
     require_fit(result, "report")
     related = all_effects(result, table) if isinstance(result, TextFit) else None
-    return write_report(result, path, title, table, outcomes, related)
+    return write_report(result, path, title, table, classes.outcomes_of(result, outcomes), related)
 
 
 def write_report(
@@ -66,26 +67,37 @@ def write_report(
     path: str | os.PathLike[str],
     title: str | None,
     table: Any,
-    outcomes: Any,
+    outcomes: tuple[pd.DataFrame, list[str]],
     related: AllEffects | None,
+    whole: Fit | None = None,
 ) -> Path:
+    """If `result` was saved without its rows, the `whole` fit lends what shows no cell."""
     import jinja2
 
     textual = isinstance(result, TextFit)
-    corrected, outcome_notes = classes.outcomes_of(result, outcomes)
+    corrected, outcome_notes = outcomes
+    if whole and "observed_data" not in result.idata:
+        corrected = corrected[corrected["level"] == ""] if len(corrected) else corrected
+        each = [one for one in related.each if len(one.course.points) > 2] if related else []
+        each = [one for one in each if not one.course.covariate.levels]
+        related = related and related._replace(each=each, notes=[])
+    whole = whole or result
     loader = jinja2.FunctionLoader(lambda name: (files(__package__) / name).read_text("utf-8"))
     environment = jinja2.Environment(
-        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, finalize=_shown
     )
+    environment.filters |= {"short": shortened, "short_quotes": with_short_quotes}
+    summaries = (result.idata.children.get(n) for n in (tables.LEFT_OUT_SUMMARY, EFFECTS_SUMMARY))
     with replacing(path) as draft:
         page = environment.get_template("topics.html" if textual else "report.html").render(
             result=result,
             facts=about(result),
             title=title
             or ("Topics" if textual else f"{type(result.model.family).__name__} mixture"),
-            num_missing=_num_missing(result),
-            num_dropped=tables.num_dropped(result),
-            odds=classes.odds_table(result),
+            num_missing=_num_missing(whole),
+            num_dropped=tables.num_dropped(whole),
+            from_earlier=any(one and tables.FROM_EARLIER in one.attrs for one in summaries),
+            odds=classes.odds_table(whole),
             outcomes=classes.outcome_table(corrected),
             outcome_notes=outcome_notes,
             related=related,
@@ -93,16 +105,21 @@ def write_report(
             if related
             else [],
             max_groups=trajectories.MAX_GROUPS,
-            check=check(result),
+            check=check(whole),
             images={name: _embedded(plot(result)) for name, plot in _plots(result).items()},
             max_points=rows.MAX_POINTS,
             colours=[to_hex(colour(number)) for number in range(len(result.params["weights"]))],
             versions={name: version(name) for name in ("mixzoo", "jax", "numpyro", "arviz-stats")},
             **_parameters(result),
-            **(_topics(result) if isinstance(result, TextFit) else _found(result, table)),
+            **(_topics(result) if isinstance(result, TextFit) else _found(result, whole, table)),
         )
         draft.write_text(page, encoding="utf-8")
     return Path(path)
+
+
+def _shown(value: Any) -> Any:
+    """Each piece of text passes through here on its way into the page."""
+    return escaped(value) if type(value) is str and not value.startswith("data:image") else value
 
 
 def _num_missing(result: Fit) -> int:
@@ -166,15 +183,17 @@ def _parameters(result: Fit) -> dict[str, Any]:
     return {"table": formatted(table), "num_parameters": total}
 
 
-def _found(result: Fit, table: Any) -> dict[str, Any]:
-    described = tables.cluster_table(result)
-    outliers = tables.outlier_table(result)
+def _found(result: Fit, whole: Fit, table: Any) -> dict[str, Any]:
+    described = tables.cluster_table(whole)
+    if "observed_data" not in result.idata and "set apart by" in described:
+        simulated = tables.cluster_table(result).get("set apart by", pd.Series(dtype=object))
+        described["set apart by"] = simulated.reindex(described.index).fillna("")
+    outliers = tables.outlier_table(result, tables.saved_names(result))
+    left_out = tables.left_out_of(result, table)
     return {
         "clusters": described,
         "centres": _centres(result, described.index),
-        "left_out": tables.left_out_table(
-            result, tables.left_out_of(result, table), described.index
-        ),
+        "left_out": left_out if left_out.empty else left_out.loc[described.index],
         "outliers": outliers.head(_MAX_OUTLIERS),
         "num_outliers": len(outliers),
     }
@@ -205,6 +224,7 @@ def _topics(result: TextFit) -> dict[str, Any]:
         topic["documents"] = [] if typical is None else typical.loc[key].to_dict("records")
     return {
         "topics": topics,
+        "quotes": typical is not None,
         "learns_number": isinstance(result.model, HDP),
         "shares_tokens": not isinstance(result.model, Mixture),
         "compared": not np.isnan(result.stability).all(),

@@ -7,15 +7,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ...data.display import shortened
 from ...data.roles import Role, roles_of
 from ...data.table import in_pandas
 from ...inference import Fit
 from ...inference.inspection import about, median, rounded, sample_by_cluster
 
+LEFT_OUT_SUMMARY = "left_out_summary"
+"""The group of a fit's tree in which the command keeps its `left_out_table`."""
 LEFT_OUT = "left_out"
-"""The group of a fit's tree in which the command keeps the columns that it did not model."""
+"""The group in which formats 1 and 2 hold the cells of those columns."""
+FROM_EARLIER = "from_earlier"
+"""The attribute of a summary that was made before its fit was resumed."""
 
 MAX_LEFT_OUT = 12
+DESCRIBABLE = (Role.numbers, Role.categories)  # ids, dates and free text describe no cluster
+FEWEST_ROWS = 5
+"""A level or a cluster with fewer rows is not described, since that could single a person out."""
 _NUM_LEVELS = 3
 _LEAST_SHARE = 0.05
 
@@ -39,15 +47,14 @@ def cluster_table(result: Fit) -> pd.DataFrame:
     )
 
 
-def outlier_table(result: Fit) -> pd.DataFrame:
-    """Rows go by their names if the fit has those, and are otherwise counted from 1."""
+def outlier_table(result: Fit, names: pd.Series | None) -> pd.DataFrame:
+    """Rows without `names` are counted from 1."""
     if "observed_data" not in result.idata:
         return pd.DataFrame()
     found = result.outliers()
-    names = result.idata.children.get("row_names")
     index = pd.Index(found.index + 1, name="row").astype(str)
-    if names:
-        index = pd.Index(names["name"].values[found.index], name=names.attrs["column"])
+    if names is not None:
+        index = pd.Index(names.iloc[found.index])
     cells = {
         "column": found["column"],
         "value": found["value"].map("{:.10g}".format),
@@ -57,16 +64,16 @@ def outlier_table(result: Fit) -> pd.DataFrame:
     return pd.DataFrame(cells).set_axis(index)
 
 
+def saved_names(result: Fit) -> pd.Series | None:
+    """The rows' ids or lines, if the command has saved them."""
+    group = result.idata.children.get("row_names")
+    return pd.Series(group["name"].values, name=group.attrs["column"]) if group else None
+
+
 def num_dropped(result: Fit) -> int:
     """The rows that the command was told to leave out, for a missing covariate."""
     names = result.idata.children.get("row_names")
     return int(names.attrs.get("num_dropped", 0)) if names else 0
-
-
-def describable(frame: pd.DataFrame) -> pd.DataFrame:
-    """The columns of numbers or categories. Ids, dates and free text describe no cluster."""
-    roles = roles_of(frame)
-    return frame.loc[:, [roles[str(name)] in (Role.numbers, Role.categories) for name in frame]]
 
 
 def as_group(frame: pd.DataFrame) -> xr.Dataset:
@@ -101,16 +108,25 @@ def saved_frame(result: Fit, name: str) -> pd.DataFrame:
 
 
 def left_out_of(result: Fit, table: Any = None) -> pd.DataFrame:
-    """The columns of `table`, or of the fit's own group, that are not in the model."""
+    """The `left_out_table` of the columns of `table` outside the model, or else the fit's own."""
     if table is None:
-        return saved_frame(result, LEFT_OUT)
+        if LEFT_OUT_SUMMARY in result.idata:
+            return saved_frame(result, LEFT_OUT_SUMMARY)
+        return left_out_table(result, saved_frame(result, LEFT_OUT))
     facts = about(result)
     frame = in_pandas(facts.in_fitted_order(table))
-    return describable(frame.loc[:, [str(name) not in facts.inputs for name in frame]])
+    frame = frame.loc[:, [str(name) not in facts.inputs for name in frame]]
+    roles = roles_of(frame)
+    return left_out_table(result, frame.loc[:, [roles[str(name)] in DESCRIBABLE for name in frame]])
 
 
-def left_out_table(result: Fit, frame: pd.DataFrame, clusters: pd.Index) -> pd.DataFrame:
-    """For each cluster, a column's median or its commonest levels."""
+def as_summary(table: pd.DataFrame) -> xr.Dataset:
+    """A `left_out_table` as a group of a fit's tree."""
+    return as_group(table).rename(observation="component")
+
+
+def left_out_table(result: Fit, frame: pd.DataFrame) -> pd.DataFrame:
+    """For each component, a column's median or its commonest levels."""
     if frame.empty:
         return pd.DataFrame()
     weight = about(result).row_weights
@@ -118,18 +134,20 @@ def left_out_table(result: Fit, frame: pd.DataFrame, clusters: pd.Index) -> pd.D
         result.labels, np.ones(len(frame)) if weight is None else weight
     )
     frame = frame.iloc[rows, :MAX_LEFT_OUT]
-    members = [result.labels[rows] == cluster for cluster in clusters]
-    cells = [[_gist(column[own], weight[own]) for _, column in frame.items()] for own in members]
-    return pd.DataFrame(cells, clusters, list(map(str, frame)))
+    members = [result.labels[rows] == cluster for cluster in range(len(result.params["weights"]))]
+    cells = [[_gist(column, own, weight) for _, column in frame.items()] for own in members]
+    return pd.DataFrame(cells, columns=list(map(str, frame)), dtype=object)
 
 
-def _gist(cells: pd.Series, weight: np.ndarray) -> str:
-    present = cells.notna().to_numpy()
-    if not present.any():
+def _gist(column: pd.Series, members: np.ndarray, weight: np.ndarray) -> str:
+    chosen = members & column.notna().to_numpy()
+    if chosen.sum() < FEWEST_ROWS:
         return ""
-    if cells.dtype.kind in "iuf":
-        return rounded(median(cells[present].to_numpy(float), weight[present]))
-    totals = pd.Series(weight[present]).groupby(cells[present].map(str).to_numpy()).sum()
-    shares = (totals / totals.sum()).nlargest(_NUM_LEVELS)
+    if column.dtype.kind in "iuf":  # in whole, a median would be somebody's cell
+        return rounded(float(f"{median(column[chosen].to_numpy(float), weight[chosen]):.4g}"))
+    texts = column.astype(object).map(str)
+    totals = pd.Series(weight[chosen]).groupby(texts[chosen].to_numpy()).sum()
+    is_common = texts.value_counts()[totals.index] >= FEWEST_ROWS
+    shares = (totals / totals.sum())[is_common].nlargest(_NUM_LEVELS)
     shown = shares[shares >= min(_LEAST_SHARE, shares.max())]
-    return ", ".join(f"{level} {share:.0%}" for level, share in shown.items())
+    return ", ".join(f"{shortened(level)} {share:.0%}" for level, share in shown.items())

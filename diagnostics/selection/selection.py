@@ -78,9 +78,10 @@ class Selection:
         return "\n".join([*lines, f"Best {self.table.index.names[0]} and number: {choices}."])
 
     @property
-    def _notes(self) -> list[str]:
+    def num_blank(self) -> int:
+        """The wholly blank rows, which count in no figure."""
         facts = about(self.result)
-        return blank_rows_note(facts.num_rows - facts.num_counted)
+        return facts.num_rows - facts.num_counted
 
     def _signs(self) -> list[str]:
         titles = [CRITERIA[name].title for name in self.choices if name in PENALISED]
@@ -89,7 +90,8 @@ class Selection:
             "poLCA and Mplus print their negatives."
         )
         test = "blrt: the p-value against one component fewer."
-        return [signs] * bool(titles) + [test] * ("blrt" in self.choices) + self._notes
+        lines = [signs] * bool(titles) + [test] * ("blrt" in self.choices)
+        return lines + blank_rows_note(self.num_blank)
 
     def fit_table(self) -> pd.DataFrame:
         """The table as papers on latent classes print it: with -2 log L plus each penalty.

@@ -1,6 +1,7 @@
 """The columns that describe documents, as the terms of a regression."""
 
 import warnings
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from ...data.dates import in_years
 from ...data.levels import coded
 from ...data.roles import Role, roles_of
 from ...data.table import TableWarning, as_frame, as_table
+
+_RARE = "(rare levels)"
 
 
 class Covariate(NamedTuple):
@@ -26,6 +29,17 @@ class Covariate(NamedTuple):
             return self._replace(values=values)
         used, values = np.unique(values.astype(int), return_inverse=True)
         return self._replace(values=values, levels=tuple(self.levels[place] for place in used))
+
+    def without_rare(self, fewest: int) -> "Covariate":
+        """Pool the levels that fewer documents have, so that none of them is named."""
+        if not self.levels:
+            return self
+        known = ~np.isnan(self.values)
+        places = self.values[known].astype(int)
+        is_common = np.bincount(places, minlength=len(self.levels)) >= fewest
+        values = self.values.copy()
+        values[known] = np.where(is_common, is_common.cumsum() - 1, is_common.sum())[places]
+        return self._replace(values=values, levels=(*compress(self.levels, is_common), _RARE))
 
     @property
     def terms(self) -> list[str]:

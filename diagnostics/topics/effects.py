@@ -1,6 +1,7 @@
 """How each topic's share moves with a number, a category or a date."""
 
 import warnings
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,12 +88,13 @@ def effects_of(
             "levels, or put a common one first."
         )
         warnings.warn(message, TableWarning, stacklevel=3)
+    return effects_table(result, terms, (one.T.ravel() for one in found))
+
+
+def effects_table(result: Fit, terms: Any, estimates: Iterable[np.ndarray]) -> pd.DataFrame:
+    """From the means and the ends of their intervals, with each topic's terms in turn."""
     topics = about(result).topic_index
-    columns = [
-        topics.repeat(len(terms)),
-        np.tile(terms, len(topics)),
-        *(one.T.ravel() for one in found),
-    ]
+    columns = [topics.repeat(len(terms)), np.tile(np.array(terms, object), len(topics)), *estimates]
     return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
 
 
@@ -105,9 +107,12 @@ class Course(NamedTuple):
 
 
 def course_of(
-    proportions: Proportions, covariates: list[Covariate], place: int, prob: float
+    proportions: Proportions, covariates: list[Covariate], place: int, prob: float, margin: int = 0
 ) -> Course:
-    """At each level, or along a natural cubic spline."""
+    """At each level, or along a natural cubic spline.
+
+    The spline leaves out the `margin` documents at each end, whose values it would give away.
+    """
     documents, covariates = complete_cases(proportions, covariates)
     own = covariates.pop(place)
     columns = own.columns
@@ -116,7 +121,10 @@ def course_of(
         count = np.clip(len(documents) // _DOCUMENTS_A_KNOT, 2, min(_MAX_KNOTS, len(points)))
         knots = np.unique(np.quantile(own.values, np.linspace(0, 1, count)))
         columns = CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural")
-        points = np.linspace(points[0], points[-1], _NUM_POINTS)
+        margin = min(margin, (len(documents) - 1) // 2)
+        first, last = np.sort(own.values)[[margin, -1 - margin]]
+        points = np.linspace(first, last, _NUM_POINTS)
+        points = points[1:-1] if margin else points
     design = np.hstack([columns(own.values), *(one.columns(one.values) for one in covariates)])
     regression = Regression(proportions, documents, design)
     rows = np.tile(regression.centre, (len(points), 1))

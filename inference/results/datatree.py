@@ -14,7 +14,10 @@ from ...models.core.prior import Variables
 from ...models.model import ResolvedModel
 from .diagonals import as_matrices, held_values
 
-DATA_GROUPS = ("observed_data", "constant_data", "row_names", "left_out", "outcomes", "covariates")
+DATA_GROUPS = (
+    *("observed_data", "constant_data", "row_names", "outcomes", "covariates"),
+    *("left_out", "left_out_summary", "effects_summary"),
+)
 KEPT_STEPS = "kept_steps"
 """The group with every draw of the small variables, where those of the topics had to be thinned."""
 

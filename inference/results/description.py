@@ -5,10 +5,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import pandas as pd
 
+from ...data.display import shortened
 from .subsets import evenly
 
 _ROWS_A_CLUSTER = 2000
 _NUM_TRAITS = 3
+_LONGEST = 40  # characters of a name
 _LEAST_CONTRAST = 0.2  # of two shares, from 0 to 1
 
 
@@ -29,7 +31,9 @@ def traits(frame: pd.DataFrame, labels: np.ndarray, weight: np.ndarray, size: in
         present = cells.notna().to_numpy()
         contrasts = _of_numbers if cells.dtype.kind in "iuf" else _of_levels
         for own, contrast in zip(
-            found, contrasts(str(name), cells[present], members[:, present]), strict=True
+            found,
+            contrasts(shortened(name, _LONGEST), cells[present], members[:, present]),
+            strict=True,
         ):
             own.append(contrast)
     leading = (sorted(own, key=lambda one: -one[0])[:_NUM_TRAITS] for own in found)
@@ -70,7 +74,9 @@ def _of_levels(name: str, cells: pd.Series, members: np.ndarray) -> Iterator[Con
 
     def contrast(shares: np.ndarray, gaps: np.ndarray) -> Contrast:
         best = gaps.argmax()
-        return gaps[best], lambda: f"{name} = {levels[best]} ({shares[best]:.0%})"
+        return gaps[
+            best
+        ], lambda: f"{name} = {shortened(levels[best], _LONGEST)} ({shares[best]:.0%})"
 
     return map(contrast, *_own_and_others(counts, counts.sum(axis=1, keepdims=True)))
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ...data import Tokenizer
 from ...data.known_labels import KnownLabels
-from ...data.table import Table
+from ...data.table import Table, Values
 from ...models.core.prior import Variables
 from ...models.model import ResolvedModel
 from ..engine.job import Approach
@@ -97,7 +97,7 @@ def fitted_rows(result: FitData, purpose: str) -> Any:
     return values
 
 
-def labelled(result: FitData, values: np.ndarray) -> Table:
+def labelled(result: FitData, values: Values) -> Table:
     """Rows in the model's own order of columns, as a table that its methods take."""
     details = result.details
     names = result.details.resolved.columns.all_names[: values.shape[1]]

@@ -20,4 +20,7 @@ def run(tmp_path, monkeypatch, capsys):
 @pytest.fixture
 def without_reports(monkeypatch):
     """Drawing one takes longer than the fit, and other tests draw that of Old Faithful."""
-    monkeypatch.setattr("mixzoo.diagnostics.report", lambda *_, **__: None)
+    monkeypatch.setattr(
+        "mixzoo.diagnostics.reporting.page.write_report",
+        lambda result, path, *_: path.write_text(repr(result)),
+    )

@@ -9,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from mixzoo import inference
 from mixzoo.cli import main
 from mixzoo.data import load
 
@@ -17,10 +18,9 @@ RESULTS = ["fit.nc", "memberships.csv", "parameters.csv", "report.html"]
 
 
 @pytest.fixture(autouse=True)
-def table(run, monkeypatch):
+def table(run, without_reports):
     frame = load("faithful").set_axis(["Δt", "waiting"], axis="columns")
     frame.assign(id=[f"α{number}" for number in range(272)]).to_csv("table.csv", index=False)
-    monkeypatch.setattr("mixzoo.diagnostics.report", lambda _, path, title: path.touch())
 
 
 def exit_code(line):
@@ -60,8 +60,8 @@ def lock(monkeypatch):
     replace = os.replace
 
     def unless_locked(source, target):
-        if {Path(source).name, Path(target).name} & locked:
-            raise PermissionError(errno.EACCES, "Access is denied")
+        if {Path(source), Path(target)} & locked:
+            raise PermissionError(errno.EACCES, "Access is denied", str(source))
         replace(source, target)
 
     monkeypatch.setattr(os, "replace", unless_locked)
@@ -70,7 +70,7 @@ def lock(monkeypatch):
 
 def test_a_file_that_cannot_be_replaced_is_found_before_the_fit(run, lock, monkeypatch):
     run(FIT)
-    lock("memberships.csv")
+    lock(Path("results/memberships.csv"))
     monkeypatch.setattr("mixzoo.inference.fit", lambda *_, **__: pytest.fail("It was fitted."))
     code, _, errors = run(f"{FIT} --force")
     assert code == 1
@@ -78,14 +78,21 @@ def test_a_file_that_cannot_be_replaced_is_found_before_the_fit(run, lock, monke
     assert sorted(os.listdir("results")) == RESULTS
 
 
-def test_one_that_is_locked_during_the_fit_is_written_beside_it(run, lock):
-    lock("memberships.csv")  # which is not there yet, and so passes the check
-    code, out, errors = run(FIT)
+def test_one_that_is_locked_during_the_fit_costs_neither_fit(run, lock, monkeypatch):
+    def fit(*arguments, whole=inference.fit, **keywords):
+        lock(Path("results/memberships.csv"))
+        return whole(*arguments, **keywords)
+
+    run(FIT)
+    monkeypatch.setattr(inference, "fit", fit)
+    code, out, errors = run(f"{FIT} --force --components 3")
     assert code == 1
-    assert "passed its checks" in out
-    assert "memberships.mixzoo-new.csv" in errors
-    assert len(pd.read_csv("results/memberships.mixzoo-new.csv")) == 272
-    assert {*RESULTS} - {*os.listdir("results")} == {"memberships.csv"}
+    assert "set apart by" in out
+    assert "memberships.csv could not be written (Access is denied)" in errors
+    assert f"The new ones stay in {Path('results/.mixzoo-new')}" in errors
+    for folder, width in [("results", 4), ("results/.mixzoo-new", 5)]:
+        assert set(RESULTS) <= set(os.listdir(folder))
+        assert pd.read_csv(f"{folder}/memberships.csv").shape == (272, width)
 
 
 def test_flags_that_a_saved_fit_has_no_use_for_are_named(run):

@@ -29,7 +29,7 @@ def coherence(corpus: Corpus, top_words: np.ndarray, measure: str) -> np.ndarray
     higher, lower = np.triu_indices(top_words.shape[1], 1)
     if not len(higher):
         return np.full(len(top_words), np.nan)
-    total = np.count_nonzero(corpus.lengths) or 1  # an empty document says nothing
+    total = int(np.count_nonzero(corpus.lengths)) or 1  # an empty document says nothing
     scores = []
     for words in top_words:
         shared = (present[:, words].T @ present[:, words]).toarray()
