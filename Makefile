@@ -5,7 +5,7 @@ READY = $(VENV)/.installed
 FOLDERS = data models inference diagnostics cli
 PYTEST = $(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: install demo test test-slice test-all lint docs notebooks notebooks-slice bench
+.PHONY: install demo test test-slice test-all test-oldest lint docs notebooks notebooks-slice bench
 
 install: $(READY)
 
@@ -29,6 +29,19 @@ test-slice: $(READY)
 
 test-all: $(READY)
 	$(PYTEST)
+
+# The tests of data/, with each dependency at the lower bound that pyproject.toml gives it.
+OLDEST ?= .venv-oldest
+$(OLDEST)/.installed: pyproject.toml
+	test -x $(OLDEST)/bin/pip || $(PYTHON) -m venv $(OLDEST)
+	sed -nE '/^dependencies/,/^]/ s/^ *"([A-Za-z0-9-]+)(\[.*\])?>=([0-9.]+)[^;]*(;.*)?",/\1==\3\4/p' \
+		pyproject.toml >$(OLDEST)/bounds.txt
+	$(OLDEST)/bin/pip install --quiet --no-compile --constraint $(OLDEST)/bounds.txt --editable . \
+		hypothesis odfpy polars pytest pytest-timeout pytest-xdist xlwt
+	touch $@
+
+test-oldest: $(OLDEST)/.installed
+	NUMBA_CACHE_DIR=$(abspath $(OLDEST))/.numba $(OLDEST)/bin/pytest -n 2 -m 'not slow' tests/data
 
 # mypy cannot follow the package mapping, so it reads the folders through links.
 lint: $(READY)

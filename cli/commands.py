@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from . import answers, choosing, folders, inputs, keeping, outputs, process, tables
+from . import answers, choosing, inputs, outputs, process, tables
 from .declaring import build_families, build_model, counts_in, families_in, names_in, note_unused
 from .flags import (
     Components,
@@ -33,6 +33,7 @@ from .flags import (
     grouped,
 )
 from .rows import Rows
+from .saving import folders, keeping
 from .terminal import notify, print_csv, say, show_table
 
 app = typer.Typer(

@@ -15,9 +15,9 @@ from . import choosing, tables, texts
 from .covariates import covariates_again, covariates_among, require_beside_text
 from .declaring import listed_in, names_in, note_unused, refuse
 from .flags import FOR_DOCUMENTS_TOO, Declared, Model, Source, TableForm, TextFile
-from .folders import CHECKPOINT_FILE, FIT_FILE, restore
-from .keeping import record_in
 from .rows import Rows
+from .saving.folders import CHECKPOINT_FILE, FIT_FILE, restore
+from .saving.keeping import record_in
 
 if TYPE_CHECKING:
     from ..inference import Fit

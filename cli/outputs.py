@@ -12,10 +12,11 @@ import typer
 from ..data import TextWarning
 from ..data.display import escaped
 from ..data.files import replacing
-from . import answers, folders, keeping, texts
+from . import answers, texts
 from .flags import Keeping
-from .folders import Folder
 from .rows import Rows
+from .saving import folders, keeping
+from .saving.folders import Folder
 from .terminal import notify, say
 
 if TYPE_CHECKING:

@@ -15,8 +15,8 @@ from scipy import sparse
 
 from .corpus import SEVERAL_WORDS, Corpus, TextWarning, asks_for_all, listed_words, well_formed
 from .display import listed_names
-from .limits import MAX_NESTING, require_few_columns, require_filled
 from .parsing.decoding import read_text
+from .parsing.limits import MAX_NESTING, require_few_columns, require_filled
 from .reading import TableFile, named
 from .table import as_table
 from .words.tokenizer import Splitter, Tokenizer, as_tokenizer

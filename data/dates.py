@@ -15,12 +15,18 @@ _LARGEST_SECOND = 1e11
 
 
 class Dated(NamedTuple):
-    years: np.ndarray  # NaN where a cell is missing
+    years: np.ndarray
     form: str  # the format of text that could be written in several ways, or else empty
 
 
-def in_years(cells: pd.Series, form: str = "") -> Dated | None:
-    """None unless the cells are dates of one format. A `form` that suits them settles any doubt."""
+def in_years(cells: pd.Series) -> np.ndarray | None:
+    """NaN where a cell is missing. None if the others are not dates of one form."""
+    found = dated(cells)
+    return found.years if found else None
+
+
+def dated(cells: pd.Series, form: str = "") -> Dated | None:
+    """Read dates and say in which format. A `form` that suits them settles any doubt."""
     if isinstance(cells.dtype, pd.PeriodDtype):
         cells = cells.dt.to_timestamp()
     if cells.dtype.kind == "m":

@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from .limits import MAX_LINE_BYTES, require_few_columns
+from .parsing.limits import MAX_LINE_BYTES, require_few_columns
 
 STANDARD_INPUT = "-"
 HEAD_BYTES = 2**20

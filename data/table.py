@@ -13,7 +13,7 @@ from scipy import sparse
 
 from .containers import LINE, frame_of_columns, unwrapped
 from .corpus import Corpus
-from .dates import in_years
+from .dates import dated
 from .display import listed_names
 from .known_labels import KnownLabels
 from .levels import MAX_LEVELS, Levels, coded, level_name
@@ -185,12 +185,12 @@ def _years(cells: pd.Series, form: str) -> tuple[Any, str]:
     """Plain numbers are years already."""
     if cells.isna().all() or (cells.dtype.kind in "iuf" and not holds_dates(cells.name, cells)):
         return cells, form
-    if not (dated := in_years(cells, form)):
+    if not (found := dated(cells, form)):
         raise ValueError(
             f"Column {cells.name!r} holds dates, but not all are valid and written in one way. "
             "Write them as in 2024-01-31, or take them as categories with --categories (levels=)."
         )
-    return dated
+    return found
 
 
 def _holds_exact_numbers(cells: pd.Series) -> bool:

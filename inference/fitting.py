@@ -134,7 +134,6 @@ def fit(
         cause = "known_labels gives no row a class."
         notes.append(Finding("settings", cause, "Give some, or leave it out.", False))
     weight = kind.row_weights(in_order_of_rows("sample_weight", sample_weight, data), len(table))
-    model.check_size(table, weight)
     blank = model.blank_rows(table)
     rows, row_weight = without_blank_rows(table, weight, blank)
 
@@ -163,6 +162,8 @@ def fit(
     thin = partial(kind.thinning_for_auto if goes_on else kind.default_thinning, rows)
     settings, unused = settled(scheme, asked | own_lengths, num_given_starts(init), thin)
     del rows, thin  # they may hold a copy of the table
+    kind.require_room(table, settings)
+    model.check_size(table, weight)
     placement = placed(placement, method, scheme, settings, table)
     job = Job(method, scheme, settings, options, seed, dtype, progress, placement)
 

@@ -15,7 +15,7 @@ from zoo import two_subjects
 from mixzoo.cli import main
 from mixzoo.cli.commands import app
 from mixzoo.data import load
-from mixzoo.diagnostics import check, summary
+from mixzoo.diagnostics import check, report, summary
 from mixzoo.inference import Fit
 
 ROOT = Path(__file__).parents[1]
@@ -81,11 +81,17 @@ def test_a_pages_links_lead_somewhere(page):
 
 
 def examples(page):
-    return re.findall(r"```(python|sh)\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    blocks = re.findall(r"```(python|sh)\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    return [block for block in blocks if not block[1].startswith("make ")]
 
 
-@pytest.mark.often
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+RELEASED = sorted(ROOT.glob("tests/released/*/*.md"))
+"""The examples of each release's manual, as far as they differ. These files are never edited."""
+EDITED = [page for page in PAGES if examples(page) not in [[], *map(examples, RELEASED)]]
+
+
+@pytest.mark.every_run
+@pytest.mark.parametrize("page", RELEASED + EDITED, ids=lambda one: f"{one.parent.name}-{one.stem}")
 def test_a_pages_examples_run_without_a_fit_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, data in {"table": "faithful", "new": "faithful", "penguins": "penguins"}.items():
@@ -112,3 +118,9 @@ def test_a_fit_of_a_released_format_goes_on_from_its_saved_state(path):
         np.testing.assert_array_equal(further[:, :-2], result.objective)
     else:
         assert result.resume(max_iter=2).objective[-1] >= result.objective[-1] - 1e-6
+
+
+def test_the_report_of_an_older_fit_describes_the_cells_that_it_holds(tmp_path):
+    result = Fit.load(ROOT / "tests/fixtures/format-2/command-table.nc")
+    page = report(result, tmp_path / "report.html").read_text("utf-8")
+    assert "x 100%" in page

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..limits import require_few_columns
 from .layout import UNNAMED_FIRST
+from .limits import require_few_columns
 from .stacks import TEXT
 
 

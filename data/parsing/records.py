@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
-from ..limits import MAX_CELL_CHARACTERS, require_few_columns
 from ..table import TableWarning
+from .limits import MAX_CELL_CHARACTERS, require_few_columns
 from .numerals import is_number, is_word, shared_unit
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "blank": " "}

@@ -12,7 +12,7 @@ from operator import itemgetter
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import iterparse
 
-from ..limits import require_filled
+from .limits import require_filled
 
 _MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s[^>]*?ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 _FORMULA = re.compile(rb"<(?:\w+:)?f[\s>/]")

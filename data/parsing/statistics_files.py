@@ -18,9 +18,9 @@ import numpy as np
 import pandas as pd
 
 from ..levels import level_name
-from ..limits import require_few_columns
 from ..table import TableWarning
 from .decoding import encoding_of
+from .limits import require_few_columns
 from .stacks import TEXT
 from .statistics_dates import as_declared
 

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
-from ..limits import require_filled
 from ..table import TableWarning
+from .limits import require_filled
 from .numerals import is_number, unit_of
 from .records import SAMPLE, Record
 from .sheets import Sheet, calamine_sheets, xlsx_sheets

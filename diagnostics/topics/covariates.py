@@ -81,8 +81,8 @@ def _covariate(cells: pd.Series, role: Role) -> Covariate | None:
     name = str(cells.name)
     is_categorical = isinstance(cells.dtype, pd.CategoricalDtype)
     if role == Role.dates and not is_categorical:
-        dated = in_years(cells)
-        return dated and Covariate(name, dated.years, is_date=True)
+        years = in_years(cells)
+        return None if years is None else Covariate(name, years, is_date=True)
     if role not in (Role.numbers, Role.categories, Role.dates):
         return None
     if pd.api.types.infer_dtype(cells) in NUMBERS:

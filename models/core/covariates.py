@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from ...data.dates import in_years
+from ...data.dates import dated
 from ...data.levels import Levels, level_name, used_levels
 from ...data.roles import holds_dates
 from ...data.table import Table
@@ -43,7 +43,7 @@ def _only_look_like_dates(cells: pd.Series) -> bool:
     """A few labels, such as the seasons 2012-13 and 2013-14, may have the shape of dates."""
     distinct = cells.drop_duplicates()
     with warnings.catch_warnings(action="ignore"):  # the reading that counts will warn
-        return len(distinct) <= _FEW_LEVELS and holds_text(distinct) and not in_years(distinct)
+        return len(distinct) <= _FEW_LEVELS and holds_text(distinct) and not dated(distinct)
 
 
 def holds_text(cells: pd.Series) -> bool:

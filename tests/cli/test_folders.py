@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from mixzoo import inference
-from mixzoo.cli import folders
+from mixzoo.cli.saving import folders
 from mixzoo.data import load
 from mixzoo.inference import Fit
 

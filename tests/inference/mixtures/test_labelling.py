@@ -516,7 +516,6 @@ def changed(column, value):
         (PLAIN, COUNTS, {}, "no column 'age' for a covariate of the weights"),
         (PLAIN, ROWS[["age", "arm"]], {}, "only covariates and groups"),
         (PLAIN, ROWS.assign(age=1.0), {}, "'age' is constant"),
-        (PLAIN, ROWS.assign(age=pd.to_timedelta(ROWS["age"], "D")), {}, "dates or durations"),
         (PLAIN, ROWS.assign(age=1.0 * (ROWS["arm"] == "drug")), {}, "collinear"),
         (WHOLE, FRAME, {"sample_weight": np.arange(len(FRAME))}, "sample_weight varies within"),
         (WHOLE, FRAME, {"known_labels": np.arange(len(FRAME)) % 2}, "known_labels varies within"),

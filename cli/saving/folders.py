@@ -15,8 +15,8 @@ from dataclasses import dataclass
 from itertools import count, takewhile
 from pathlib import Path
 
-from ..data.files import STANDARD_INPUT, require_replaceable, require_writable
-from .terminal import notify
+from ...data.files import STANDARD_INPUT, require_replaceable, require_writable
+from ..terminal import notify
 
 FIT_FILE = "fit.nc"
 CHECKPOINT_FILE = "checkpoint.nc"

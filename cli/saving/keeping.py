@@ -13,14 +13,14 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from ..data.display import listed_names
+from ...data.display import listed_names
+from ..rows import OtherColumns, Rows
+from ..terminal import notify
+from ..texts import as_text
 from .folders import MEMBERSHIPS_FILE
-from .rows import OtherColumns, Rows
-from .terminal import notify
-from .texts import as_text
 
 if TYPE_CHECKING:
-    from ..inference import Fit
+    from ...inference import Fit
 
 _RECORD = "other_columns"  # an attribute of the posterior, which a fit has even without its rows
 _SAME_LABELS = 0.95  # the share of the rows from which a resumed fit keeps its earlier summaries
@@ -30,9 +30,9 @@ def with_named_columns(result: "Fit", rows: Rows) -> "Fit":
     """Add the cells of the columns that have a role, and the names of all."""
     import xarray as xr
 
-    from ..diagnostics.reporting.classes import OUTCOMES
-    from ..diagnostics.reporting.effects import COVARIATES, as_covariates
-    from ..diagnostics.reporting.tables import as_group
+    from ...diagnostics.reporting.classes import OUTCOMES
+    from ...diagnostics.reporting.effects import COVARIATES, as_covariates
+    from ...diagnostics.reporting.tables import as_group
 
     idata = result.idata.copy()
     idata["posterior"].attrs[_RECORD] = json.dumps(asdict(rows.others or _record_of(rows)))
@@ -49,7 +49,7 @@ def with_named_columns(result: "Fit", rows: Rows) -> "Fit":
 
 def with_other_columns(result: "Fit", rows: Rows) -> "Fit":
     """Add the named columns, and the summaries of the others."""
-    from ..diagnostics.reporting import effects, tables
+    from ...diagnostics.reporting import effects, tables
 
     result = with_named_columns(result, rows)
     if not rows.left_out.empty:
@@ -93,10 +93,10 @@ def record_in(result: "Fit") -> OtherColumns | None:
 
 def to_resume(result: "Fit", folder: Path, read: Rows | None) -> Rows:
     """The fit's own rows, completed by those that were `read` again from their file."""
-    from ..diagnostics.reporting.classes import OUTCOMES
-    from ..diagnostics.reporting.effects import saved_covariates
-    from ..diagnostics.reporting.tables import LEFT_OUT, num_dropped, saved_frame, saved_names
-    from ..inference.inspection import about
+    from ...diagnostics.reporting.classes import OUTCOMES
+    from ...diagnostics.reporting.effects import saved_covariates
+    from ...diagnostics.reporting.tables import LEFT_OUT, num_dropped, saved_frame, saved_names
+    from ...inference.inspection import about
 
     record = record_in(result)
     if read is None:
@@ -127,8 +127,8 @@ def _earlier_ids(record: OtherColumns | None, folder: Path) -> pd.Series | None:
 
 def after_resuming(rows: Rows, earlier: "Fit", result: "Fit") -> Rows:
     """Keep the summaries that cannot be made anew, if they still hold, and say what is lacking."""
-    from ..diagnostics.reporting.effects import EFFECTS_SUMMARY
-    from ..diagnostics.reporting.tables import FROM_EARLIER, LEFT_OUT_SUMMARY
+    from ...diagnostics.reporting.effects import EFFECTS_SUMMARY
+    from ...diagnostics.reporting.tables import FROM_EARLIER, LEFT_OUT_SUMMARY
 
     if not (record := rows.others):
         return rows
