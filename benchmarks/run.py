@@ -19,6 +19,7 @@ import families
 import first_answer
 import latent_classes
 import optimisers
+import reading
 import samplers
 import scale
 import topics
@@ -75,7 +76,7 @@ def machine() -> str:
 def plot(rows: list[list[str]]) -> None:
     from matplotlib.figure import Figure
 
-    rows = [one for one in rows[::-1] if not one[0].startswith("Scale")]
+    rows = [one for one in rows[::-1] if not one[0].startswith(("Scale", "Files"))]
     figure = Figure((9, 0.8 + 0.3 * len(rows)), layout="constrained")
     axes = figure.subplots()
     for place, one in enumerate(rows):
@@ -107,11 +108,8 @@ def write(rows: list[list[str]]) -> None:
 def main(chosen: list[str]) -> None:
     table = re.split(f"{BEGIN}|{END}", PAGE.read_text("utf-8"))[1]
     known = [line[2:-2].split(" | ") for line in table.splitlines() if line.startswith("|")]
-    contests = [
-        one
-        for module in (first_answer, families, latent_classes, optimisers, samplers, topics, scale)
-        for one in module.contests()
-    ]
+    modules = (first_answer, families, latent_classes, optimisers, samplers, topics, scale, reading)
+    contests = [one for module in modules for one in module.contests()]
     first_answer.compile_what_an_install_does_once()
     tasks = [contest.task for contest in contests]
     tasks += [one[0] for one in known if re.search("KOS|carcinoma", one[0])]  # if data are absent

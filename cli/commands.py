@@ -89,8 +89,10 @@ def fit(
             process.return_freed_arrays()
         streamed = method == "online-vb" and source.chosen.weights is None
         for_text = choosing.topic_model(declared, components, method)
-        devices = process.devices_of(machines)
+        # The hosts of a run meet first. Alone, a bad file is refused without waiting for JAX.
+        devices = process.devices_of(machines) if machines.coordinator else None
         rows, declared = inputs.read_data(data, source, declared, streamed, for_text)
+        devices = devices or process.devices_of(machines)
         from .. import inference
 
         model = build_model(declared, components, rows.found)

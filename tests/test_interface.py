@@ -20,7 +20,7 @@ from mixzoo.inference import Fit
 
 ROOT = Path(__file__).parents[1]
 FOLDERS = ["data", "models", "inference", "diagnostics", "cli"]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 FIXTURES = sorted(ROOT.glob("tests/fixtures/*/*.nc"))
 
 
