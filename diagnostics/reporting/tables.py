@@ -12,6 +12,7 @@ from ...data.roles import Role, roles_of
 from ...data.table import in_pandas
 from ...inference import Fit
 from ...inference.inspection import about, median, rounded, sample_by_cluster
+from ...models.core.cases import by_row
 
 LEFT_OUT_SUMMARY = "left_out_summary"
 """The group of a fit's tree in which the command keeps its `left_out_table`."""
@@ -23,7 +24,7 @@ FROM_EARLIER = "from_earlier"
 MAX_LEFT_OUT = 12
 DESCRIBABLE = (Role.numbers, Role.categories)  # ids, dates and free text describe no cluster
 FEWEST_ROWS = 5
-"""A level or a cluster with fewer rows is not described, since that could single a person out."""
+"""A level or a cluster with fewer rows, or groups, is not described. It could single people out."""
 _NUM_LEVELS = 3
 _LEAST_SHARE = 0.05
 
@@ -129,25 +130,38 @@ def left_out_table(result: Fit, frame: pd.DataFrame) -> pd.DataFrame:
     """For each component, a column's median or its commonest levels."""
     if frame.empty:
         return pd.DataFrame()
-    weight = about(result).row_weights
-    rows, weight = sample_by_cluster(
-        result.labels, np.ones(len(frame)) if weight is None else weight
-    )
-    frame = frame.iloc[rows, :MAX_LEFT_OUT]
-    members = [result.labels[rows] == cluster for cluster in range(len(result.params["weights"]))]
-    cells = [[_gist(column, own, weight) for _, column in frame.items()] for own in members]
-    return pd.DataFrame(cells, columns=list(map(str, frame)), dtype=object)
+    facts = about(result)
+    weight = np.ones(len(frame)) if facts.row_weights is None else facts.row_weights
+    rows, weight = sample_by_cluster(result.labels, weight)
+    owners = np.arange(len(frame))
+    if result.model.id_columns:  # the rows of a group may all be one person's
+        if "observed_data" not in result.idata:
+            return pd.DataFrame()
+        owners = by_row(facts.cases("this"), owners)
+    sample = pd.DataFrame({"cluster": result.labels[rows], "owner": owners[rows], "weight": weight})
+    clusters = range(len(result.params["weights"]))
+    gists = {
+        str(name): _gists(sample.assign(cell=cells.array[rows]).dropna(), clusters)
+        for name, cells in frame.iloc[:, :MAX_LEFT_OUT].items()
+    }
+    return pd.DataFrame(gists, dtype=object)
 
 
-def _gist(column: pd.Series, members: np.ndarray, weight: np.ndarray) -> str:
-    chosen = members & column.notna().to_numpy()
-    if chosen.sum() < FEWEST_ROWS:
-        return ""
-    if column.dtype.kind in "iuf":  # in whole, a median would be somebody's cell
-        return rounded(float(f"{median(column[chosen].to_numpy(float), weight[chosen]):.4g}"))
-    texts = column.astype(object).map(str)
-    totals = pd.Series(weight[chosen]).groupby(texts[chosen].to_numpy()).sum()
-    is_common = texts.value_counts()[totals.index] >= FEWEST_ROWS
-    shares = (totals / totals.sum())[is_common].nlargest(_NUM_LEVELS)
-    shown = shares[shares >= min(_LEAST_SHARE, shares.max())]
-    return ", ".join(f"{shortened(level)} {share:.0%}" for level, share in shown.items())
+def _gists(rows: pd.DataFrame, clusters: range) -> list[str]:
+    """Describe one column in each cluster, from the `rows` that have a cell in it."""
+    if not (is_numeric := rows["cell"].dtype.kind in "iuf"):
+        rows = rows.assign(cell=list(map(str, rows["cell"])))
+        is_common = rows.groupby("cell")["owner"].nunique() >= FEWEST_ROWS
+
+    def gist(own: pd.DataFrame) -> str:
+        if own["owner"].nunique() < FEWEST_ROWS:
+            return ""
+        if is_numeric:  # in whole, a median would be somebody's cell
+            middle = median(own["cell"].to_numpy(float), own["weight"].to_numpy())
+            return rounded(float(f"{middle:.4g}"))
+        totals = own.groupby("cell")["weight"].sum()
+        shares = (totals / totals.sum())[is_common[totals.index]].nlargest(_NUM_LEVELS)
+        shown = shares[shares >= min(_LEAST_SHARE, shares.max())]
+        return ", ".join(f"{shortened(level)} {share:.0%}" for level, share in shown.items())
+
+    return [gist(rows[rows["cluster"] == cluster]) for cluster in clusters]

@@ -136,3 +136,11 @@ def test_a_resumed_run_finds_its_other_columns_again(run, patients):
     assert run("resume out patients.csv")[0] == 0
     assert {name: Path("out", name).read_text() for name in before} == before
     assert markers_in("out")[0] == set()
+
+
+@pytest.mark.usefixtures("without_reports")
+def test_the_many_rows_of_one_person_do_not_make_a_value_common(run, patients):
+    visits = patients[:40].loc[np.arange(400) % 40].assign(person=np.arange(400) % 40)
+    visits.to_csv("visits.csv", index=False)
+    assert run(f"fit visits.csv --columns v0,v1 --groups person {QUICK}")[0] == 0
+    assert markers_in("out")[0] == {"zqcommon", "zqusual"}
