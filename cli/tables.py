@@ -324,7 +324,8 @@ def rows_for(
     fitted = list(about(result).inputs)
     held = saved_names(result)
     named = [id, None if held is None else held.name, *result.model.id_columns]
-    ids = [record and record.id, named[1], *filter(is_id_name, known)]
+    ids = [record and record.id, named[1]]
+    ids += [] if resumes and record else filter(is_id_name, known)  # which may have been excluded
     id = id or next((str(name) for name in ids if name in known and name not in fitted), None)
     id = id or next((name for name in result.model.id_columns if name in known), None)
     if id is not None:

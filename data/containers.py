@@ -132,8 +132,11 @@ def by_index(name: str, values: Any, index: pd.Index) -> Any:
         if len(own) > len(rows):
             require_same_numbering(name, numbering_of(values.index), numbering_of(index))
         return values.iloc[places]
-    if len(own) != len(rows) or any(one.equals(pd.RangeIndex(len(one))) for one in (own, rows)):
-        return values  # one of them has no labels to go by
+    if len(own) != len(rows):
+        return values
+    if any(one.equals(pd.RangeIndex(len(one))) for one in (own, rows)):  # it has no labels to go by
+        require_file_order(name, values.index, index)
+        return values
     raise ValueError(
         f"The index of {name} does not match that of the data. Give it theirs, or pass "
         f"{name}.to_numpy() if it is in the order of the rows already."
@@ -152,4 +155,14 @@ def require_same_numbering(name: str, numbering: str | None, of_rows: str | None
             f"{name} and the data have their rows numbered in different ways, since read_table "
             f"numbers them by {numbering or of_rows} and pandas from 0. Read both in the same way, "
             f"or give {name} only the fitted rows, in their order."
+        )
+
+
+def require_file_order(name: str, *indexes: pd.Index) -> None:
+    """Rows that pandas numbered from 0 may be in the file's order, or in that of sorted rows."""
+    if any(numbering_of(one) and not one.is_monotonic_increasing for one in indexes):
+        raise ValueError(
+            f"{name} and the data have their rows numbered in different ways, and those from "
+            "read_table are no longer in the file's order. Read both in the same way, or give "
+            f"{name} the data's index if their rows are in the same order already."
         )

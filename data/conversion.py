@@ -11,7 +11,13 @@ import pandas as pd
 import regex
 from scipy import sparse
 
-from .containers import holds_numbers, numbering_of, require_same_numbering, unwrapped
+from .containers import (
+    holds_numbers,
+    numbering_of,
+    require_file_order,
+    require_same_numbering,
+    unwrapped,
+)
 from .corpus import SEVERAL_WORDS, Corpus, TextWarning, of_documents
 from .words.tokenizer import Tokenizer, with_function_of
 
@@ -149,6 +155,8 @@ def by_document(table: Any, names: np.ndarray, numbering: str | None) -> Any:
         return table
     places = labels.get_indexer(pd.Index(names))
     if (places < 0).any():
+        if numbering and len(table) == len(names) and not numbering_of(table.index):
+            require_file_order("table", pd.Index(np.array(names, int), name=numbering))
         return table
     if list(names) != list(map(str, range(len(names)))):
         if len(table) > len(names):

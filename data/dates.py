@@ -1,5 +1,6 @@
 """A column of dates, as years with a fraction."""
 
+import re
 import warnings
 from typing import NamedTuple
 
@@ -9,6 +10,15 @@ from pandas.tseries.api import guess_datetime_format
 
 from .table_warning import TableWarning
 
+DURATIONS = "durations"
+"""The form of a column that holds lengths of time."""
+QUARTER = r"(?P<year>\d{4})[- ]?Q(?P<quarter>[1-4])|Q(?P<first>[1-4])[- /]?(?P<last>\d{4})"
+
+_DAYS = ("%m/%d/%Y", "%d/%m/%Y", "%Y-%m-%d", "%m/%d/%y", "%d/%m/%y", "%d.%m.%y", "%d-%b-%y")
+_TIMES = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+_MONTHS = ("%b %Y", "%B %Y", "%b-%Y", "%b-%y", "%b %y")
+_UNGUESSED = (*(day + time for day in _DAYS for time in _TIMES), "%d %b %y", *_MONTHS)
+"""The formats of spreadsheets that pandas does not guess."""
 _DAYS_A_YEAR = 365.2425
 _LARGEST_DAY = 1e8  # as in 20240131. A greater number counts seconds, or a part of one, since 1970
 _LARGEST_SECOND = 1e11
@@ -31,7 +41,7 @@ def dated(cells: pd.Series, form: str = "") -> Dated | None:
         cells = cells.dt.to_timestamp()
     if cells.dtype.kind == "m":
         seconds = cells.dt.total_seconds().to_numpy(float, na_value=np.nan)
-        return Dated(seconds / 86_400 / _DAYS_A_YEAR, "")
+        return Dated(seconds / 86_400 / _DAYS_A_YEAR, DURATIONS)
     cells = cells.reset_index(drop=True)
     every = _readings(cells.dropna(), form)
     if not (readings := {name: one for name, one in every.items() if one.notna().all()}):
@@ -43,9 +53,22 @@ def dated(cells: pd.Series, form: str = "") -> Dated | None:
             "the month first. Write them as in 2024-01-31 to be sure."
         )
         warnings.warn(message, TableWarning, stacklevel=2)
+    if chosen != form and "%y" in chosen:
+        message = (
+            f"The dates of {cells.name!r} give two digits of the year, and were read as "
+            f"{dates.min():%Y-%m-%d} to {dates.max():%Y-%m-%d}. Write them in that way to be sure."
+        )
+        warnings.warn(message, TableWarning, stacklevel=2)
     days = (dates - pd.Timestamp(0, tz="UTC").as_unit("s")).dt.total_seconds() / 86_400
     days = days.reindex(cells.index).to_numpy(float, na_value=np.nan)
     return Dated(1970 + days / _DAYS_A_YEAR, chosen)
+
+
+def counts_days(cells: pd.Series) -> bool:
+    """Whether most numbers spell a day, as 20240131 does. Of amounts, one in 25 does."""
+    start = cells.dropna().iloc[:1000]
+    has_eight_digits = start.between(_LARGEST_DAY / 10, _LARGEST_DAY).all()
+    return has_eight_digits and _readings(start, "")[""].notna().mean() > 0.8
 
 
 def as_dates(years: np.ndarray) -> np.ndarray:
@@ -65,13 +88,20 @@ def _readings(cells: pd.Series, likeliest: str) -> dict[str, pd.Series]:
         thousands = np.ceil(np.log10(max(cells.max() / _LARGEST_SECOND, 1)) / 3)
         return {"": parsed(cells // 1000**thousands, unit="s")}
     texts = cells.astype(str).str.strip()
+    if texts.str.fullmatch(QUARTER, case=False).all():
+        texts = texts.str.replace(QUARTER, _first_month, case=False, regex=True)
     if (standard := parsed(texts, format="ISO8601")).notna().all():
         return {"": standard}
+    start = pd.Series(texts.unique()[:12])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # pandas warns of the order that it could not use
-        forms = dict.fromkeys(
-            guess_datetime_format(text, dayfirst=first)
-            for first in (False, True)
-            for text in texts.unique()[:12]
-        )
-    return {form: parsed(texts, format=form) for form in (likeliest, *forms) if form}
+        forms = [
+            guess_datetime_format(text, dayfirst=first) for first in (False, True) for text in start
+        ]
+    forms += [form for form in _UNGUESSED if parsed(start, format=form).notna().all()]
+    return {form: parsed(texts, format=form) for form in dict.fromkeys((likeliest, *forms)) if form}
+
+
+def _first_month(quarter: re.Match) -> str:
+    number = int(quarter["quarter"] or quarter["first"])
+    return f"{quarter['year'] or quarter['last']}-{3 * number - 2:02}"

@@ -13,11 +13,10 @@ from scipy import sparse
 
 from .containers import LINE, frame_of_columns, unwrapped
 from .corpus import Corpus
-from .dates import dated
+from .dates import DURATIONS, counts_days, dated
 from .display import listed_names
 from .known_labels import KnownLabels
 from .levels import MAX_LEVELS, Levels, coded, level_name
-from .roles import holds_dates
 from .table_warning import TableWarning as TableWarning
 
 Values: TypeAlias = np.ndarray | Corpus
@@ -182,10 +181,15 @@ def as_table(
 
 
 def _years(cells: pd.Series, form: str) -> tuple[Any, str]:
-    """Plain numbers are years already."""
-    if cells.isna().all() or (cells.dtype.kind in "iuf" and not holds_dates(cells.name, cells)):
+    """Numbers of up to four digits are years already."""
+    is_numeric = cells.dtype.kind in "iuf"
+    if cells.isna().all() or (is_numeric and cells.abs().max() < 10_000):
         return cells, form
-    if not (found := dated(cells, form)):
+    if (cells.dtype.kind == "m") != (form == DURATIONS):
+        fitted = DURATIONS if form == DURATIONS else "dates"
+        raise ValueError(f"Column {cells.name!r} was fitted as {fitted}. Give those, or years.")
+    found = dated(cells, form) if not is_numeric or counts_days(cells) else None
+    if not found:
         raise ValueError(
             f"Column {cells.name!r} holds dates, but not all are valid and written in one way. "
             "Write them as in 2024-01-31, or take them as categories with --categories (levels=)."

@@ -70,7 +70,8 @@ class Folder:
                 )
 
     def _files_of_fit(self) -> list[Path]:
-        by_rank = (self.path / memberships_file(rank) for rank in count())
+        has_hosts = (self.path / FIT_FILE).exists() and not (self.path / MEMBERSHIPS_FILE).exists()
+        by_rank = (self.path / memberships_file(rank) for rank in count()) if has_hosts else ()
         named = (self.path / name for name in (*_OF_EVERY_FIT, *_HEADINGS))
         return [*filter(_is_ours, named), *takewhile(Path.is_file, by_rank)]
 
@@ -212,6 +213,12 @@ def owned(path: Path, run: str | None = None) -> Iterator[Folder]:
             if (path / _OLD).is_dir():
                 _finish_swap(path)
                 notify("Note", f"A run was killed while saving. {path} is whole again.")
+            if any((path / _NEW).glob("*")):
+                notify(
+                    "Note",
+                    f"The hidden folder {path / _NEW} holds files that an earlier run could not "
+                    "put in place, perhaps with its rows. It stays until results are next saved.",
+                )
         yield folder
 
 

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -163,9 +163,35 @@ def estimate_partition(draws: Any, loss: str = "vi", *, prob: float = 0.95) -> P
     one_of("loss", loss, LOSSES)
     if not 0 < prob < 1:
         raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
-    partitions, counts = np.unique(canonical(partitions_of(draws)), axis=0, return_counts=True)
+    if not isinstance(draws, Fit):
+        return _estimate(partitions_of(draws), None, loss, prob)
+    rows = ~about(draws).blank_rows("a partition")
+    return _with_blank_rows(
+        _estimate(partitions_of(draws, rows), draws.labels[rows], loss, prob), rows
+    )
+
+
+def _with_blank_rows(found: PartitionEstimate, is_counted: np.ndarray) -> PartitionEstimate:
+    """A blank row is likeliest to be in the largest cluster."""
+
+    def filled(values: np.ndarray, of_blank: float) -> np.ndarray:
+        whole = np.full(len(is_counted), of_blank, values.dtype)
+        whole[is_counted] = values
+        return whole
+
+    labels, *bounds = (
+        filled(one, np.bincount(one).argmax()) for one in (found.labels, *found.ball[2:])
+    )
+    uncertainty = filled(found.uncertainty, 1 - np.bincount(found.labels).max() / len(found.labels))
+    ball = CredibleBall(*found.ball[:2], *bounds)
+    return replace(found, labels=labels, uncertainty=uncertainty, ball=ball)
+
+
+def _estimate(
+    draws: np.ndarray, known: np.ndarray | None, loss: str, prob: float
+) -> PartitionEstimate:
+    partitions, counts = np.unique(canonical(draws), axis=0, return_counts=True)
     probs = counts / counts.sum()
-    known = draws.labels if isinstance(draws, Fit) else None
     labels = _numbered(_best(partitions, probs, loss, known), known)
     apart = distances(labels, partitions, loss)
     radius = np.quantile(apart, prob, method="inverted_cdf", weights=counts)
@@ -205,7 +231,7 @@ def _best(
     labels = min(found, key=lambda one: one[1])[0]
     if len(np.unique(labels)) == capacity < size:
         message = f"The search met its limit of {capacity} clusters. loss='vi' makes fewer."
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warnings.warn(message, FitWarning, stacklevel=4)
     return labels
 
 

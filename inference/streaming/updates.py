@@ -125,6 +125,8 @@ def update(
     weight = kind.row_weights(sample_weight, len(table))
     blank = earlier.model.blank_rows(table)
     weight = ~blank * (1.0 if weight is None else weight)
+    if not weight.any():
+        return earlier
     batch = (table.values[weight > 0], weight[weight > 0])
     problem = StreamProblem(kind.streaming_updates(earlier), lambda: iter([batch]), len(table), 1)
     settings = AddedRows.defaults | {"num_samples": details.settings["num_samples"]}

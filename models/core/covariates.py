@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from ...data.dates import dated
+from ...data.dates import DURATIONS, counts_days, dated
 from ...data.levels import Levels, level_name, used_levels
 from ...data.roles import holds_dates
 from ...data.table import Table
@@ -33,17 +33,24 @@ def codings_of(
         cells = frame[name]
         is_categorical = isinstance(cells.dtype, pd.CategoricalDtype)
         if not is_categorical and holds_dates(name, cells) and not _only_look_like_dates(cells):
-            found.dates[name] = ""
+            found.dates[name] = DURATIONS if cells.dtype.kind == "m" else ""
         elif is_categorical or holds_text(cells):
             found.levels[name] = used_levels(cells)
     return found
 
 
 def _only_look_like_dates(cells: pd.Series) -> bool:
-    """A few labels, such as the seasons 2012-13 and 2013-14, may have the shape of dates."""
-    distinct = cells.drop_duplicates()
+    """Amounts, times of day and a few labels, such as the season 2012-13, may look like dates.
+
+    Seconds since 1970 cannot be told from amounts, and have one true slope as they are.
+    """
+    if cells.dtype.kind in "iuf":
+        return not counts_days(cells)
+    if not holds_text(distinct := cells.dropna().drop_duplicates()):
+        return False
+    are_times = distinct.astype(str).str.match(r"\d\d?:").all()
     with warnings.catch_warnings(action="ignore"):  # the reading that counts will warn
-        return len(distinct) <= _FEW_LEVELS and holds_text(distinct) and not dated(distinct)
+        return are_times or (len(distinct) <= _FEW_LEVELS and not dated(distinct))
 
 
 def holds_text(cells: pd.Series) -> bool:

@@ -228,3 +228,14 @@ def test_an_input_is_never_an_output(run, earlier, line):
     assert code == 1
     assert "is read by this command" in errors
     assert (contents(), Path("table.csv").read_bytes()) == before
+
+
+def test_a_file_named_like_that_of_a_host_is_the_users_beside_a_fit_of_one_host(run, earlier):
+    assert run("predict out table.csv --out out/memberships-0.csv")[0] == 0
+    assert run(NEW)[0] == 0
+    assert sorted(os.listdir("out")) == sorted([*OF_NEW, "memberships-0.csv"])
+
+
+def test_files_that_a_killed_run_left_aside_are_pointed_out(run, earlier):
+    shutil.copytree("out", "out/.mixzoo-new")
+    assert "could not put in place" in " ".join(run("report out --force")[2].split())

@@ -144,3 +144,10 @@ def test_the_many_rows_of_one_person_do_not_make_a_value_common(run, patients):
     visits.to_csv("visits.csv", index=False)
     assert run(f"fit visits.csv --columns v0,v1 --groups person {QUICK}")[0] == 0
     assert markers_in("out")[0] == {"zqcommon", "zqusual"}
+
+
+def test_an_excluded_id_stays_out_when_the_fit_is_resumed(run, patients, without_reports):
+    patients.rename(columns={"mail": "patient_id"}).to_csv("patients.csv", index=False)
+    assert run(f"fit patients.csv --columns v0,v1 --exclude patient_id {QUICK}")[0] == 0
+    assert run("resume out patients.csv")[0] == 0
+    assert "zqmail" not in Path("out/memberships.csv").read_text()

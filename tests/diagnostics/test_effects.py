@@ -208,3 +208,6 @@ def test_covariates_that_pandas_read_never_slip_against_texts_that_read_table_re
     with pytest.raises(ValueError, match="numbered in different ways"):
         topic_effects(result, frame["year"])
     assert len(topic_effects(result, ours["year"])) == 2
+    result = fit(LDA(2), ours["text"][::-1], num_warmup=50, num_samples=50)
+    with pytest.raises(ValueError, match="no longer in the file's order"):
+        topic_effects(result, frame["year"])

@@ -296,3 +296,10 @@ def test_outcomes_that_pandas_read_never_slip_against_rows_that_read_table_read(
     assert np.ptp(distal_outcomes(result, ours["y"])["mean"]) > 7
     with pytest.raises(ValueError, match="numbered in different ways"):
         distal_outcomes(fit(GaussianMixture(2), frame[["x"]][2:98], "em"), ours["y"])
+    by_size = ours.sort_values("x")
+    with pytest.raises(ValueError, match="no longer in the file's order"):
+        distal_outcomes(fit(GaussianMixture(2), by_size[["x"]], "em"), frame["y"])
+    with pytest.raises(ValueError, match="no longer in the file's order"):
+        distal_outcomes(fit(GaussianMixture(2), frame[["x"]], "em"), by_size["y"])
+    of_array = fit(GaussianMixture(2), by_size["x"].to_numpy(), "em")
+    assert np.ptp(distal_outcomes(of_array, by_size["y"])["mean"]) > 7

@@ -117,6 +117,17 @@ def test_their_covariates_and_outcomes_move_no_share_and_no_test():
     pd.testing.assert_frame_equal(*map(diagnostics.distal_outcomes, fits, incomes))
 
 
+@pytest.mark.parametrize("method", ["vb", "gibbs"])
+def test_the_partition_is_that_of_the_other_rows(method):
+    plain, padded = (
+        diagnostics.estimate_partition(fit(GaussianMixture(2), one, method))
+        for one in (POINTS, with_blanks(POINTS))
+    )
+    assert padded.expected_loss == plain.expected_loss
+    np.testing.assert_array_equal(padded.labels[~IS_BLANK], plain.labels)
+    np.testing.assert_allclose(padded.uncertainty[IS_BLANK], np.bincount(plain.labels).min() / 300)
+
+
 def test_a_known_label_says_something():
     known = np.where(IS_BLANK, 1, -1)
     result = fit(GaussianMixture(2), with_blanks(POINTS), "em", known_labels=known)
@@ -148,6 +159,7 @@ def test_streams_and_updates_pass_over_them(monkeypatch):
     monkeypatch.setattr(first_pass, "SAMPLE_ROWS", 100)
     first = fit(GaussianMixture(2), POINTS, "vb")
     assert_same_fit(first.update(POINTS), first.update(with_blanks(POINTS)))
+    assert_same_fit(first, first.update(POINTS * np.nan))
     batches = Stream(lambda: [POINTS, POINTS[:200] * np.nan])
     streamed = fit(GaussianMixture(2), batches, "online-vb")
     assert streamed.describe_clusters()["size"].sum() == 300
