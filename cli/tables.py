@@ -324,8 +324,9 @@ def rows_for(
     fitted = list(about(result).inputs)
     held = saved_names(result)
     named = [id, None if held is None else held.name, *result.model.id_columns]
-    ids = [record and record.id, named[1]]
-    ids += [] if resumes and record else filter(is_id_name, known)  # which may have been excluded
+    # An id that a resumed fit did not carry may have been excluded.
+    by_name = [] if resumes and record else [name for name in known if is_id_name(name)]
+    ids = [record and record.id, named[1], *by_name]
     id = id or next((str(name) for name in ids if name in known and name not in fitted), None)
     id = id or next((name for name in result.model.id_columns if name in known), None)
     if id is not None:

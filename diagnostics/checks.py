@@ -127,7 +127,8 @@ def _lone_optimum(result: Fit) -> list[Finding]:
 
 
 def _unused_components(result: Fit) -> list[Finding]:
-    unused = np.bincount(result.labels, minlength=len(result.params["weights"])) == 0
+    labels = result.labels[about(result).is_counted]
+    unused = np.bincount(labels, minlength=len(result.params["weights"])) == 0
     cause = f"No row has component(s) {listed(unused)} as its most probable one."
     remedy = "Unless the prior is meant to be sparse, try fewer components."
     return [Finding("empty component", cause, remedy, False)] if unused.any() else []

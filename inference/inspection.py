@@ -197,11 +197,13 @@ class FitFacts:
         """The fitted rows with the weights' covariates, the groups and the known labels too."""
         return predictor_of(self._result).fitted_table(fitted_rows(self._result, purpose))
 
-    def blank_rows(self, purpose: str) -> np.ndarray:
-        """Mark the rows that the fit left out for saying nothing."""
-        if self.num_counted == self.num_rows:
-            return np.zeros(self.num_rows, bool)
-        return self._result.model.blank_rows(self.table(purpose))
+    @property
+    def is_counted(self) -> np.ndarray:
+        """Mark the rows that were not left out for saying nothing."""
+        marks = np.ones(self.num_rows, bool)
+        if (blank := self._result.details.blank) is not None:
+            marks[blank] = False
+        return marks
 
     def in_fitted_order(self, table: Any) -> Any:
         """A table that describes the fitted rows. One from pandas may hold others too."""

@@ -165,7 +165,7 @@ def estimate_partition(draws: Any, loss: str = "vi", *, prob: float = 0.95) -> P
         raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
     if not isinstance(draws, Fit):
         return _estimate(partitions_of(draws), None, loss, prob)
-    rows = ~about(draws).blank_rows("a partition")
+    rows = about(draws).is_counted
     return _with_blank_rows(
         _estimate(partitions_of(draws, rows), draws.labels[rows], loss, prob), rows
     )
@@ -174,7 +174,7 @@ def estimate_partition(draws: Any, loss: str = "vi", *, prob: float = 0.95) -> P
 def _with_blank_rows(found: PartitionEstimate, is_counted: np.ndarray) -> PartitionEstimate:
     """A blank row is likeliest to be in the largest cluster."""
 
-    def filled(values: np.ndarray, of_blank: float) -> np.ndarray:
+    def filled(values: np.ndarray, of_blank: float | np.integer) -> np.ndarray:
         whole = np.full(len(is_counted), of_blank, values.dtype)
         whole[is_counted] = values
         return whole

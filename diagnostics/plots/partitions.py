@@ -18,7 +18,8 @@ _MAX_NUMBERED = 400  # cells
 def plot_coclustering(result: Fit, max_rows: int = 400) -> Figure:
     """The probability that two rows share a cluster, for evenly spaced rows, sorted by cluster."""
     require_fit(result, "plot_coclustering")
-    rows = evenly(about(result).num_rows, whole_number("max_rows", max_rows))
+    rows = np.flatnonzero(about(result).is_counted)
+    rows = rows[evenly(len(rows), whole_number("max_rows", max_rows))]
     together = coclustering(result, rows)
     labels = result.labels[rows]
     alike = labels[:, None] == labels
@@ -43,7 +44,7 @@ def plot_coclustering(result: Fit, max_rows: int = 400) -> Figure:
         )
     axes.tick_params(length=0, pad=14)
     axes.spines[:].set_visible(False)
-    axes.set_xlabel(f"{len(rows):,} of {about(result).num_rows:,} rows, by cluster")
+    axes.set_xlabel(f"{len(rows):,} of {about(result).num_counted:,} rows, by cluster")
     figure.colorbar(image, label="probability of sharing a cluster", shrink=0.8)
     return figure
 
@@ -54,12 +55,15 @@ def plot_confusion(result: Fit, known: Any) -> Figure:
 
     require_fit(result, "plot_confusion")
     known = one_column(known)
+    if isinstance(known, pd.Series):
+        known = about(result).in_fitted_order(known)
     if np.shape(known) != result.labels.shape:
         raise ValueError(
             f"known has shape {np.shape(known)}. Give {len(result.labels)} labels, one a row."
         )
-    codes, names = pd.factorize(pd.Series(list(known)), sort=True, use_na_sentinel=False)
-    table = contingency(codes, result.labels)
+    rows = about(result).is_counted
+    codes, names = pd.factorize(pd.Series(list(known))[rows], sort=True, use_na_sentinel=False)
+    table = contingency(codes, result.labels[rows])
     clusters = np.flatnonzero(table.any(axis=0))
     clusters = clusters[np.argsort(table[:, clusters].argmax(axis=0), kind="stable")]
     table = table[:, clusters]
@@ -75,6 +79,6 @@ def plot_confusion(result: Fit, known: Any) -> Figure:
         figure.colorbar(image, label="rows")
     name_ticks(axes.xaxis, [result.component_names[k] for k in clusters], 40)
     name_ticks(axes.yaxis, names)
-    index = adjusted_rand_score(codes, result.labels)
+    index = adjusted_rand_score(codes, result.labels[rows])
     axes.set(xlabel="cluster", ylabel="known label", title=f"adjusted Rand index {index:.2f}")
     return figure

@@ -187,7 +187,8 @@ def _sizes(result: Fit) -> np.ndarray | None:
     if "sizes" in arrays or "labels" not in arrays or not isinstance(result.model, Mixture):
         return arrays.get("sizes")
     size = arrays["weights"].shape[2]
-    return np.apply_along_axis(np.bincount, 2, arrays["labels"], minlength=size)
+    labels = arrays["labels"][..., about(result).is_counted]
+    return np.apply_along_axis(np.bincount, 2, labels, minlength=size)
 
 
 def _chosen(result: Fit, parameters: list[str] | None, plot: str, limit: int) -> list[Scalar]:

@@ -22,6 +22,7 @@ from ...inference.inspection import (
 )
 from ...models import Mixture
 from ...models.core.arguments import one_of
+from ...models.core.cases import by_case
 from .trees import MixtureTree, profiles_from
 
 _NUM_ROUNDS = 20
@@ -114,16 +115,21 @@ def _matched(source: MixtureTree, result: Any, method: str, groups: np.ndarray) 
         profiles = _drawn_label_profiles(result, source)
     else:
         profiles = reference_responsibilities(
-            about(result).draws(slice(None)), levels, about(result).cases(method)
+            about(result).draws(slice(None)), levels, _counted_cases(result, method)
         )
     if method == "ecr":
         return align(profiles, levels, groups, num_rounds=0)
     return align(profiles, levels, groups, _NUM_ROUNDS, lambda mean: np.log(mean + 1e-12))
 
 
+def _counted_cases(result: Fit, purpose: str) -> Any:
+    cases = about(result).cases(purpose)
+    return cases[np.flatnonzero(by_case(cases, about(result).is_counted))]
+
+
 def _drawn_label_profiles(result: Fit, source: MixtureTree) -> Profiles:
     """For a fit that kept no labels."""
-    values = about(result).cases("ecr")
+    values = _counted_cases(result, "ecr")
     draws = about(result).draws(slice(None))
     labels = draw_labels(draws, values[evenly(len(values), _NUM_DRAWN_ROWS)], len(draws))
     drawn = {"labels": (("chain", "draw", "row"), labels.reshape(*source.shape, -1))}

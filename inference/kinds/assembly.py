@@ -34,6 +34,7 @@ class Source(NamedTuple):
     sample_weight: np.ndarray | None = None
     fingerprint: list[list[int]] | None = None
     num_blank: int | None = None
+    blank: np.ndarray | None = None
 
     @classmethod
     def of_request(cls, request: Request, hosts: Hosts) -> "Source":
@@ -47,9 +48,9 @@ class Source(NamedTuple):
         )
         # A fit that holds all the rows can work its fingerprint out when it is saved.
         fingerprint = fingerprints(values, weight, hosts) if hosts.several else None
-        num_blank = None if request.blank is None else int(request.blank.sum())
+        blank = None if request.blank is None else np.flatnonzero(request.blank)
         form = (table.inputs, table.named, len(table), *text)
-        return cls(*form, table, weight, fingerprint, num_blank)
+        return cls(*form, table, weight, fingerprint, None if blank is None else len(blank), blank)
 
     @classmethod
     def like(cls, details: Details, num_rows: int, num_blank: int) -> "Source":
@@ -99,6 +100,7 @@ def assemble(
         index=source.table.index if source.table and source.table.is_indexed else None,
         numbering=numbering_of(source.table.index) if source.table else None,
         num_blank=source.num_blank,
+        blank=source.blank,
     )
     draws = (estimates.posterior, estimates.sample_stats, estimates.kept_steps)
     idata = to_datatree(estimates.resolved, *draws, source.table, source.sample_weight)

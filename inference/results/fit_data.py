@@ -50,6 +50,7 @@ class Details:
     index: pd.Index | None = None  # of the fitted rows, if they came from pandas
     numbering: str | None = None  # the `numbering_of` their index
     num_blank: int | None = None  # rows left out for saying nothing. Formats 1 and 2 kept them in
+    blank: np.ndarray | None = None  # their positions, unless the rows were streamed
 
     @property
     def num_counted(self) -> int:

@@ -59,6 +59,7 @@ def save(result: Result, path: str | os.PathLike[str], data: bool) -> None:
             f"params.{name}": diagonals_of(value) if name in diagonal else value
             for name, value in result.params.items()
         },
+        "blank_rows": details.blank if details.num_blank else None,
         "index": _savable(details.index) if data else None,
         **{f"stats.{name}": leaf for name, leaf in details.stats.items()},
         **{f"factor.{i}": leaf for i, leaf in enumerate(details.factor)},
@@ -207,6 +208,7 @@ def _rebuild(tree: xr.DataTree, model: Model) -> FitData:
         index=pd.Index(arrays["index"]) if "index" in arrays else None,
         numbering=description.get("numbering"),
         num_blank=description.get("num_blank"),
+        blank=arrays.get("blank_rows"),
         text=_text(description, arrays) if model.textual else None,
         **{name: description[key] for key, name in _PLAIN_DETAILS.items()},
     )

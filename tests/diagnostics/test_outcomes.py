@@ -10,7 +10,7 @@ from scipy import optimize, special
 from surveys import PATTERNS, SHARES, answers, classes, survey
 
 from mixzoo.data import TableWarning, read_table
-from mixzoo.diagnostics import distal_outcomes, odds_ratios
+from mixzoo.diagnostics import distal_outcomes, odds_ratios, plot_confusion
 from mixzoo.inference import Fit, FitWarning, fit
 from mixzoo.inference.inspection import about
 from mixzoo.models import (
@@ -301,5 +301,7 @@ def test_outcomes_that_pandas_read_never_slip_against_rows_that_read_table_read(
         distal_outcomes(fit(GaussianMixture(2), by_size[["x"]], "em"), frame["y"])
     with pytest.raises(ValueError, match="no longer in the file's order"):
         distal_outcomes(fit(GaussianMixture(2), frame[["x"]], "em"), by_size["y"])
+    with pytest.raises(ValueError, match="no longer in the file's order"):
+        plot_confusion(fit(GaussianMixture(2), by_size[["x"]], "em"), frame["y"] > 4)
     of_array = fit(GaussianMixture(2), by_size["x"].to_numpy(), "em")
     assert np.ptp(distal_outcomes(of_array, by_size["y"])["mean"]) > 7

@@ -128,6 +128,20 @@ def test_the_partition_is_that_of_the_other_rows(method):
     np.testing.assert_allclose(padded.uncertainty[IS_BLANK], np.bincount(plain.labels).min() / 300)
 
 
+def test_the_plots_of_a_fit_that_was_saved_without_its_rows_leave_them_out(tmp_path):
+    def shown(frame):
+        result = fit(GaussianMixture(2), frame, "gibbs", num_warmup=50, num_samples=100)
+        result.save(tmp_path / "fit.nc", data=False)
+        result = Fit.load(tmp_path / "fit.nc")
+        return (
+            diagnostics.plot_sizes(result).axes[0].lines[0].get_ydata(),
+            diagnostics.plot_coclustering(result).axes[0].images[0].get_array().data,
+            diagnostics.plot_confusion(result, frame["v0"].to_numpy() > 0).axes[0].get_title(),
+        )
+
+    np.testing.assert_equal(shown(with_blanks(POINTS)), shown(POINTS))
+
+
 def test_a_known_label_says_something():
     known = np.where(IS_BLANK, 1, -1)
     result = fit(GaussianMixture(2), with_blanks(POINTS), "em", known_labels=known)
