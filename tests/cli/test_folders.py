@@ -18,7 +18,7 @@ from mixzoo.data import load
 from mixzoo.inference import Fit
 
 QUICK = "--method em --num-restarts 1 --out out"
-OLD = f"fit table.csv --components 3 --class-covariates age --outcomes sleep --exclude z {QUICK}"
+OLD = f"fit table.csv --components 3 --class-covariates age --outcomes sleep {QUICK}"
 NEW = f"fit table.csv --components 2 --columns eruptions,waiting --force {QUICK}"
 OF_NEW = ["fit.nc", "memberships.csv", "notes.txt", "parameters.csv", "report.html"]
 STEPS = ("replace", "rename", "mkdir", "rmdir", "unlink", "fsync")
@@ -30,7 +30,7 @@ def earlier(run, without_reports):
     """The files of an earlier fit, with one of the user's."""
     rng = np.random.default_rng(0)
     others = {name: rng.normal(size=272) for name in ("age", "sleep")}
-    load("faithful").assign(**others, z=0).to_csv("table.csv", index=False)
+    load("faithful").assign(**others).to_csv("table.csv", index=False)
     assert run(OLD)[0] == 0
     Path("out/notes.txt").write_text("mine")
     return contents()

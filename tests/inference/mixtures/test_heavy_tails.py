@@ -255,10 +255,9 @@ def test_gibbs_agrees_with_nuts_on_the_parameters_of_one_component(name):
 
 
 def far_tailed(kind):
-    rng = np.random.default_rng(0)
-    if kind == "half a degree":
-        return stats.t.rvs(0.5, size=1000, random_state=rng)
-    return np.append(rng.normal(50, 2, 400), [99_999_999] * kind)
+    if kind == "half a degree":  # these draws reach 1e11
+        return np.random.default_rng(5).standard_t(0.5, 1000)
+    return np.append(np.random.default_rng(0).normal(50, 2, 400), [99_999_999] * kind)
 
 
 @pytest.mark.parametrize("kind", [1, 40, "half a degree"])
