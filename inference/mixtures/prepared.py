@@ -78,7 +78,7 @@ class MixtureData:
             resolved = _resolved(model, whole, request.num_given, weight, hosts)
             if not whole.is_part:  # a covariate may be constant in a part, and left to the prior
                 model.check_identified(whole)
-            if job.dtype == "float32":
+            if job.dtype == "float32" and model.weights.covariate_names:
                 _require_near_origin(whole.select(model.weights.covariate_names))
             doubts = model.family.data_checks(table) + date_columns(whole)
             doubts += twin_levels(request.table, model.id_columns) + _too_few_rows(whole, model)

@@ -308,3 +308,11 @@ def test_typical_documents_are_distinct_when_texts_repeat(model, method):
     texts = two_subjects(10)
     table = fit(model, texts + [texts[0] * 5] * 3, method).typical_documents(3)
     assert table.groupby("topic")["text"].nunique().tolist() == [3, 3]
+
+
+def test_a_mixture_of_documents_has_the_same_optimum_in_float32():
+    single, double = (
+        fit(MultinomialMixture(2), two_subjects(40), "em", dtype=dtype, num_restarts=2)
+        for dtype in ("float32", "float64")
+    )
+    assert single.objective[-1] == pytest.approx(double.objective[-1], rel=1e-5)
