@@ -5,7 +5,7 @@ READY = $(VENV)/.installed
 FOLDERS = data models inference diagnostics cli
 PYTEST = $(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: install demo test test-slice test-all test-oldest lint docs notebooks notebooks-slice bench
+.PHONY: install demo test test-slice test-all test-oldest lint docs notebooks notebooks-slice bench accelerator
 
 install: $(READY)
 
@@ -69,3 +69,12 @@ bench: $(READY)
 	Rscript -e 'library(bayesm); library(mclust); library(flexmix); library(MASS); library(cluster)' >/dev/null 2>&1 || \
 		$$([ "$$(id -u)" = 0 ] || echo sudo) sh -c 'apt-get update && apt-get install -y r-cran-bayesm r-cran-mclust r-cran-flexmix r-cran-mass r-cran-cluster'
 	$(BIN)/python benchmarks/run.py $(ONLY)
+
+# It prefers a Python that already has mixzoo, since that is where your JAX and its device are.
+# ONLY='right passes' runs some of its parts.
+RESULTS ?= accelerator-results
+HAS_MIXZOO = $(shell $(PYTHON) -c 'import importlib.util as u; print(u.find_spec("mixzoo") and 1 or "")')
+accelerator:
+	$(if $(HAS_MIXZOO),,$(MAKE) install)
+	PYTHONPATH="benchmarks$${PYTHONPATH:+:$$PYTHONPATH}" $(if $(HAS_MIXZOO),$(PYTHON),$(BIN)/python) \
+		-m accelerator "$(RESULTS)" $(ONLY)

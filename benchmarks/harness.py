@@ -79,6 +79,20 @@ def clusters(num_rows: int, num_columns: int, size: int, spread: float = 3.0) ->
     return x, centres
 
 
+def number(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 1 else f"{value:.2f}"
+
+
+def markdown(headings: tuple[str, ...], rows: list[list[str]]) -> list[str]:
+    return ["| " + " | ".join(cells) + " |" for cells in (headings, ["---"] * len(headings), *rows)]
+
+
+def processor() -> str:
+    path = Path("/proc/cpuinfo")
+    names = re.findall(r"model name\s*: (.*)", path.read_text() if path.exists() else "")
+    return names[0] if names else "a CPU"
+
+
 def in_r(script: str, x: np.ndarray, *arguments: Any) -> Answer:
     """The script finds the rows in ``x`` and its numbers in ``args``, and sets ``seconds`` and
     ``quality``."""

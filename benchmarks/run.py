@@ -4,7 +4,7 @@ With arguments, only the contests whose task holds one of them are run, and othe
 The word Quality picks the table of that name.
 """
 
-from harness import Contest, Score, play  # isort: skip
+from harness import Contest, Score, markdown, number, play, processor  # isort: skip
 
 import os
 import platform
@@ -28,10 +28,6 @@ PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 BEGIN = "<!-- make bench writes from here -->"
 END = "<!-- to here -->"
 HEADINGS = ("Task", "Peer", "Ratio", "Our time", "Its time", "Cold, s", "Peak, GB", "Quality")
-
-
-def number(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 1 else f"{value:.2f}"
 
 
 def spread(values: list[float]) -> str:
@@ -62,7 +58,6 @@ def row(contest: Contest, name: str, ours: Score, peer: Score) -> list[str]:
 
 
 def machine() -> str:
-    processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) or ["a CPU"]
     packages = ", ".join(
         f"{name} {version(name)}"
         for name in ("jax", "numpyro", "numba", "scikit-learn", "stepmix", "tomotopy")
@@ -70,7 +65,7 @@ def machine() -> str:
     script = 'for (p in c("bayesm", "mclust", "flexmix")) cat(",", p, format(packageVersion(p)))'
     in_r = subprocess.run(["Rscript", "-e", script], capture_output=True, text=True).stdout
     software = f"Python {platform.python_version()}, {packages}{in_r}"
-    return f"On {os.cpu_count()} cores of {processor[0]}, with {software}."
+    return f"On {os.cpu_count()} cores of {processor()}, with {software}."
 
 
 def plot(rows: list[list[str]]) -> None:
@@ -89,10 +84,6 @@ def plot(rows: list[list[str]]) -> None:
     axes.set_xticks(ticks := [0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50], map(str, ticks))
     axes.grid(alpha=0.3)
     figure.savefig(PAGE.with_suffix(".png"), dpi=110)
-
-
-def markdown(headings: tuple[str, ...], rows: list[list[str]]) -> list[str]:
-    return ["| " + " | ".join(cells) + " |" for cells in (headings, ["---"] * len(headings), *rows)]
 
 
 def replace_block(page: Path, lines: list[str]) -> None:

@@ -23,7 +23,7 @@ def choose(
     if method == "auto" and (streamed or placement.hosts.several):
         method = "online-vb" if streamed else "vb"
     if method == "auto":
-        preferred = kind.preferred_methods(table, weight, placement.platform == "cpu")
+        preferred = kind.preferred_methods(table, weight, placement.is_cpu)
         working = (name for name in preferred if not kind.refusal(kind.schemes[name], table))
         method = next(working, preferred[-1])
     require_method(kind, method, table)

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
 from ..data.containers import in_order_of_rows
 from ..data.table import Table
@@ -13,7 +13,7 @@ from ..models.core.arguments import one_of, whole_number
 from ..models.model import Model
 from .auto import choose
 from .engine.job import Job
-from .engine.settings import placed, settled, with_options
+from .engine.settings import placed, settled, suited_to, with_options
 from .finishing import Attempt, finished
 from .fitted import Fit, fit_class
 from .kinds.execution import execute
@@ -94,8 +94,9 @@ def fit(
         A device that has no float64 computes in float32.
     devices
         A number of JAX's devices, ``"all"``, a platform such as ``"gpu"``, or the devices
-        themselves. Under ``jax.distributed``, ``"all"`` spans the hosts, and each process passes
-        its own part of the data.
+        themselves. By default small data go to the CPU, and others to JAX's default device.
+        Under ``jax.distributed``, ``"all"`` spans the hosts, and each process passes its own part
+        of the data.
     progress
         Whether a fit that lasts shows a progress bar.
     checkpoint, checkpoint_interval
@@ -119,7 +120,8 @@ def fit(
     kind = kind_of(model)
     seed = whole_number("seed", seed, 0)
     placement = Placement.of(devices)
-    dtype, notes = _precision(dtype, placement)
+    dtype = dtype if isinstance(dtype, str) else np.dtype(dtype).name
+    one_of("dtype", dtype, ("float64", "float32"))
     seen = first_pass(model, data, seed) if is_streamed(data, method) else None
     if seen and (sample_weight is not None or len(placement.devices) > 1):
         raise ValueError("A stream takes no sample_weight, and one device. Leave those out.")
@@ -127,7 +129,14 @@ def fit(
         raise ValueError("A stream takes no known_labels. Give all the data at once.")
     table, num_given = model.tabulate(seen.sample if seen else data, dtype, known_labels)
     table = placement.hosts.agreed(table)
-    model, remarks = kind.for_data(table, placement.hosts, seen.num_rows if seen else len(table))
+    num_rows = seen.num_rows if seen else len(table)
+    placement, notes = _placement_for(table, num_rows, placement)
+    if dtype == "float64" and not placement.has_float64:
+        dtype = "float32"
+        model.check(table, num_given, dtype)
+        cause = f"A {placement.platform} has no float64, so the fit ran in float32."
+        notes.append(Finding("settings", cause, "Use a CPU or GPU for more.", False))
+    model, remarks = kind.for_data(table, placement.hosts, num_rows)
     kind = kind_of(model)
     notes += remarks
     if known_labels is not None and table.known is None:
@@ -191,14 +200,16 @@ def fit(
     return warn_of(checkpoints.kept(result), stacklevel=2)
 
 
-def _precision(dtype: DTypeLike, placement: Placement) -> tuple[str, list[Finding]]:
-    """The dtype to compute in, and a note if it is not the one that was asked for."""
-    name = dtype if isinstance(dtype, str) else np.dtype(dtype).name
-    one_of("dtype", name, ("float64", "float32"))
-    if name == "float32" or placement.has_float64:
-        return name, []
-    cause = f"A {placement.platform} has no float64, so the fit ran in float32."
-    return "float32", [Finding("settings", cause, "Use a CPU or GPU for more.", False)]
+def _placement_for(
+    table: Table, num_rows: int, asked: Placement
+) -> tuple[Placement, list[Finding]]:
+    """Where to compute, and a note if that is not JAX's default device."""
+    placement = suited_to(table, num_rows, asked)
+    if placement == asked:
+        return asked, []
+    cause = "The data are small, so the fit ran on the CPU, which is quicker for them."
+    remedy = f"To run it on the {asked.platform.upper()}, give devices={asked.platform!r}."
+    return placement, [Finding("settings", cause, remedy, False)]
 
 
 def _first_fit(kind: ModelKind, method: str, job: Job, request: Request) -> Fit:

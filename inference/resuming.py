@@ -50,6 +50,8 @@ def resume(
     placement = Placement.of(
         devices or ("all" if several else shards if shards and is_sampler else None)
     )
+    if "platform" not in details.settings and not placement.devices:  # it ran on a CPU
+        placement = placement.on_cpu()
     placement.hosts.require_same("the checkpoint", [int(run["num_steps"]) for run in details.runs])
     sample_weight = in_order_of_rows("sample_weight", sample_weight, data)
     table, weight = _same_data(earlier, data, sample_weight, placement.hosts)
@@ -62,6 +64,7 @@ def resume(
     seed = settings.pop("seed")
     dtype = settings.pop("dtype")
     settings.pop("shards", None)
+    settings.pop("platform", None)
     placement = placed(placement, earlier.method, scheme, settings, table)
     if is_sampler:  # its state depends on how the rows lie
         if shards and len(placement.devices) != shards:

@@ -175,11 +175,11 @@ def log_likelihood(logs: Sides, documents: Documents) -> Array:
     """Each document's log probability, with its tokens' topics summed out."""
     by_word = logs.topics.T
 
-    def add(sums: Array, owners: Array, words: Array, counts: Array) -> tuple[Array, None]:
+    def add(sums: Array, owners: Array, words: Array, counts: Array) -> Array:
         each = logsumexp(logs.proportions[owners] + by_word[words], axis=1)
-        return sums.at[owners].add(counts * each), None
+        return sums.at[owners].add(counts * each)
 
-    return documents.fold(add, jnp.asarray(documents.log_orders))[0]
+    return documents.summed(add, jnp.asarray(documents.log_orders), len(logs.topics))
 
 
 def tokens_of(corpus: Corpus) -> tuple[np.ndarray, np.ndarray]:

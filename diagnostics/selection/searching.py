@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...inference import Fit
-from ...inference.inspection import Placement, shape_search
+from ...inference.inspection import shape_search
 from ...models import DirichletWeights, Gaussian, Mixture
 from ...models.model import Model
 from .criteria import PENALISED, Candidate, Maximum
@@ -61,7 +61,6 @@ def suits(models: Iterable[Model], rows: Rows, criteria: list[str], settings: di
         and settings.get("dtype") in (None, "float64")
         and all(map(_is_plain, models))
         and np.average(_is_complete(rows.counted), weights=rows.counted.weight) >= _LEAST_COMPLETE
-        and Placement().platform == "cpu"
     )
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -50,21 +50,29 @@ class Job:
     @property
     def recorded_settings(self) -> Settings:
         shards = {"shards": len(self.placement.devices)} if self.placement.sharded else {}
-        return self.settings | {"seed": self.seed, "dtype": self.dtype} | shards
+        platform = {} if self.placement.is_cpu else {"platform": self.placement.platform}
+        return self.settings | {"seed": self.seed, "dtype": self.dtype} | shards | platform
+
+
+@contextmanager
+def computing(job: Job) -> Iterator[None]:
+    """A job's precision and device. They hold for one thread, so each worker enters them again."""
+    with precision(job.dtype), jax.default_device(job.placement.first):
+        yield
 
 
 @contextmanager
 def scope(job: Job) -> Iterator[None]:
-    """Where a job computes."""
-    device = job.placement.first
+    """Where a job computes, with XLA's failures put in plain words."""
     try:
-        with (
-            precision(job.dtype),
-            serial_blas(),
-            jax.default_device(device) if device else nullcontext(),
-        ):
+        with computing(job), serial_blas():
             yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if str(error).startswith("RESOURCE_EXHAUSTED"):
+            raise MemoryError(
+                f"The {job.placement.platform.upper()} ran out of memory. Use dtype='float32', "
+                "more devices or devices='cpu', or stream the data with method='online-vb'."
+            ) from error
         if not job.placement.hosts.several or not _LOST_PROCESS.match(str(error)):
             raise
         raise ConnectionError(

@@ -9,18 +9,20 @@ from functools import partial
 from itertools import repeat
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
+from ...models.numerics.batching import accelerator_batch
 from ..runtime.cores import num_cores
 from ..runtime.interruption import Interruption
-from ..runtime.precision import precision
 from ..runtime.progress import reporting
-from .job import Job
+from .job import Job, computing
 from .problem import Problem
 from .pytrees import Leaves, leaves_of, rebuilt
 from .run import Outcome, Record, Run
 from .scheme import Growing, SinglePass, Steps, Streamed
-from .steps import advanced, as_chunk, compiled_steps, host_steps, shared_steps
+from .steps import advanced, as_chunk, compiled_steps, host_steps, shared_steps, vectorised_steps
 
 _TASK_SECONDS = 0.3  # of each task in a round: how soon the progress bar and Ctrl-C are heard
 
@@ -41,6 +43,15 @@ class Task(Generic[AnySink]):
     problem: Any
     run: Run
     sink: AnySink
+
+    def moved_to(self, run: Run, records: Record | None) -> None:
+        self.run = run
+        if records is not None:
+            self.sink.append(records)
+
+
+Advance = Callable[[list[Task], int], int]
+"""Takes runs to the step with this number, and returns how many turns they had to take."""
 
 
 class Runs(ABC, Generic[AnySink]):
@@ -75,7 +86,7 @@ class Runs(ABC, Generic[AnySink]):
             self._restored(problem, next(fresh), saved) if saved else zip(repeat(problem), fresh)
         )
         for number, (own, run) in enumerate(found):
-            yield self.job.placement.for_run(own, number), run
+            yield own if own.on_host else self.job.placement.for_run(own, number), run
 
     def _restored(
         self, problem: Problem, like: Run, saved: Sequence[Leaves]
@@ -164,23 +175,34 @@ def _timed_rounds(runs: Runs) -> Iterator[Round]:
     cores = max(num_cores(), len(job.placement.devices))
     stride = 4
     with ThreadPoolExecutor(cores) as pool:
-        steps, in_turn = _way_to_step(runs, pool, cores)
+        advance = _way_to_advance(runs, pool, cores)
         while going := runs.going():
             first = min(int(task.run.num_steps) for task in going)
             clock = time.perf_counter()
             last = min(first + stride, job.schedule.num_steps)
             if interval := runs.review_interval:
                 last = min(last, (first // interval + 1) * interval)
-            take = partial(_take, runs, steps, last)
-            list(map(take, going) if in_turn else pool.map(take, going))
+            seconds = _TASK_SECONDS * advance(going, last)
             pace = (last - first) / (time.perf_counter() - clock + 1e-9)
-            seconds = _TASK_SECONDS * -(-len(going) // (1 if in_turn else cores))
             stride = max(1, min(int(pace * seconds), 16 * stride))
             stride = int(job.placement.hosts.largest(stride))
             if interval and (last % interval == 0 or not runs.going()):
                 runs.review()
             if runs.going():
                 yield Round(last, job.scheme.monitored(runs.tasks[0].run.state, runs.log_jacobian))
+
+
+def _way_to_advance(runs: Runs, pool: ThreadPoolExecutor, cores: int) -> Advance:
+    job = runs.job
+    if not (job.placement.is_cpu or job.placement.sharded):
+        return partial(_on_accelerators, runs, pool, _chains_at_once(runs))
+    steps, in_turn = _way_to_step(runs, pool, cores)
+
+    def advance(tasks: list[Task], last: int) -> int:
+        list((map if in_turn else pool.map)(partial(_take, runs, steps, last), tasks))
+        return len(tasks) if in_turn else -(-len(tasks) // cores)
+
+    return advance
 
 
 def _way_to_step(runs: Runs, pool: ThreadPoolExecutor, cores: int) -> tuple[Steps, bool]:
@@ -190,12 +212,11 @@ def _way_to_step(runs: Runs, pool: ThreadPoolExecutor, cores: int) -> tuple[Step
     if job.placement.sharded:  # every device must meet the sums in one order
         return partial(compiled_steps, scheme), True
     problem = runs.tasks[0].problem
-    on_cpu = job.placement.platform == "cpu"
     # Runs that are reviewed end at different times, and would leave cores idle.
     in_turn = (len(runs.tasks) == 1 or runs.review_interval) and not problem.on_host
-    if in_turn and cores > 1 and problem.is_large and on_cpu and isinstance(scheme, SinglePass):
+    if in_turn and cores > 1 and problem.is_large and isinstance(scheme, SinglePass):
         return partial(shared_steps, scheme, pool, cores, job.dtype), True
-    steps = scheme.cpu_steps(problem) if on_cpu else None
+    steps = scheme.cpu_steps(problem)
     if problem.on_host and not steps:  # short calls to NumPy would only contend for the interpreter
         return partial(host_steps, scheme), not problem.is_large
     steps = steps or partial(compiled_steps, scheme)
@@ -205,14 +226,51 @@ def _way_to_step(runs: Runs, pool: ThreadPoolExecutor, cores: int) -> tuple[Step
     return steps, False
 
 
+def _chains_at_once(runs: Runs) -> int:
+    """Restarts end at different steps, and chains that grow get different shapes."""
+    if not runs.job.is_sampler or isinstance(runs.job.scheme, Growing):
+        return 1
+    task = runs.tasks[0]
+    cells, state = (sum(map(np.size, jax.tree.leaves(t))) for t in (task.problem, task.run.state))
+    return accelerator_batch(cells * task.problem.joint.size + state)
+
+
+def _on_accelerators(
+    runs: Runs, pool: ThreadPoolExecutor, at_once: int, tasks: list[Task], last: int
+) -> int:
+    """Each device has a thread, and runs one program at a time, so that its memory suffices."""
+    num_devices = len(runs.job.placement.devices) or 1
+    going = set(map(id, tasks))
+
+    def on_device(number: int) -> int:
+        own = [task for task in runs.tasks[number::num_devices] if id(task) in going]
+        num_turns = -(-len(own) // at_once)
+        for group in (own[turn::num_turns] for turn in range(num_turns)):
+            if len(group) == 1:
+                _take(runs, partial(compiled_steps, runs.job.scheme), last, *group)
+            else:
+                _take_together(runs.job, last, group)
+        return num_turns
+
+    return max(pool.map(on_device, range(num_devices)))
+
+
 def _take(runs: Runs, steps: Steps, last: int, task: Task) -> None:
     """Advance one run to step `last`, unless it converges first."""
     scheme = runs.job.scheme
-    with precision(runs.job.dtype):
+    with computing(runs.job):
         while task.run.num_steps < last and runs.is_going(task):
             if isinstance(scheme, Growing) and scheme.is_paused(task.run.state):
                 task.problem, state = scheme.enlarged(task.problem, task.run.state)
                 task.run = task.run._replace(state=state)
-            task.run, records = steps(task.problem, task.run, last, runs.job.schedule)
-            if records is not None:
-                task.sink.append(records)
+            task.moved_to(*steps(task.problem, task.run, last, runs.job.schedule))
+
+
+def _take_together(job: Job, last: int, tasks: list[Task]) -> None:
+    """Advance chains of one device to step `last`."""
+    with computing(job):
+        while tasks[0].run.num_steps < last:
+            chains = [task.run for task in tasks]
+            moved = vectorised_steps(job.scheme, tasks[0].problem, chains, last, job.schedule)
+            for task, (run, records) in zip(tasks, moved, strict=True):
+                task.moved_to(run, records)

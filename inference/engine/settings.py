@@ -59,6 +59,18 @@ def placed(
     placement: Placement, method: str, scheme: Scheme, settings: Settings, table: Table
 ) -> Placement:
     """Rows are sharded if they are many, or if the runs are too few to fill the devices."""
-    cells = table.values.counts.nnz if isinstance(table.values, Corpus) else table.values.size
-    worth = cells >= LARGE_CELLS or num_runs(settings) < len(placement.devices)
+    worth = _num_cells(table) >= LARGE_CELLS or num_runs(settings) < len(placement.devices)
     return placement.for_method(method, scheme.shardable, worth)
+
+
+def suited_to(table: Table, num_rows: int, placement: Placement) -> Placement:
+    """Unless devices are named, the CPU takes small data: it ends before a GPU has compiled.
+
+    The table may be a sample of the `num_rows` rows.
+    """
+    is_large = _num_cells(table) * num_rows >= LARGE_CELLS * len(table)
+    return placement if placement.devices or is_large else placement.on_cpu()
+
+
+def _num_cells(table: Table) -> int:
+    return table.values.counts.nnz if isinstance(table.values, Corpus) else table.values.size

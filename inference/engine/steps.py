@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -82,6 +83,24 @@ def compiled_steps(
     return run, first_records(records, count)
 
 
+def vectorised_steps(
+    scheme: Scheme, problem: Problem, runs: list[Run], last: int, schedule: Schedule
+) -> list[tuple[Run, Record | None]]:
+    """The steps of chains that stand at one step, as one program. Each makes its own draws."""
+    capacity = max(chunk_capacity(scheme, problem, runs[0]) // len(runs), 1)
+    own = jax.tree.map(lambda *leaves: np.stack(leaves), *[(r.rng_key, r.state) for r in runs])
+    together = runs[0]._replace(rng_key=own[0], state=own[1])
+    found = vectorised_chunk(scheme, capacity, problem, together, np.int32(last), schedule)
+    together, count, records = jax.device_get(found)
+
+    def of_chain(number: int) -> tuple[Run, Record | None]:
+        state, chunk = jax.tree.map(lambda leaf: leaf[number], (together.state, records))
+        run = runs[number]._replace(num_steps=together.num_steps, state=state)
+        return run, first_records(chunk, count)
+
+    return list(map(of_chain, range(len(runs))))
+
+
 def host_steps(
     scheme: Scheme, problem: Problem, run: Run, last: int, schedule: Schedule
 ) -> tuple[Run, Record | None]:
@@ -121,6 +140,19 @@ def compiled_chunk(
 
     records = zeros_like(record_shapes(scheme, problem, run), capacity)
     return control.while_loop(going, advance, (run, xp.int32(0), records))
+
+
+@jit(static=(0, 1))
+def vectorised_chunk(
+    scheme: Scheme, capacity: int, problem: Problem, runs: Run, last: Array, schedule: Schedule
+) -> tuple[Run, Array, Record]:
+    """The chains share their count of steps, so that the loop and its branches stay whole."""
+
+    def of_chain(run: Run) -> tuple[Run, Array, Record]:
+        return compiled_chunk(scheme, capacity, problem, run, last, schedule)
+
+    axes: Any = Run(rng_key=0, num_steps=None, state=0)  # type: ignore[arg-type]
+    return jax.vmap(of_chain, in_axes=(axes,), out_axes=(axes, None, 0))(runs)
 
 
 @jit(static=(0,))

@@ -12,8 +12,9 @@ from ...models.core.arguments import AnyArray, is_traced, namespace
 from ...models.core.columns import Units
 from ...models.core.documents import Documents
 from ...models.joint import Joint
-from ...models.mixture import ResolvedMixture
+from ...models.mixture import Mixture, ResolvedMixture
 from ...models.numerics.backend import control
+from ...models.numerics.batching import accelerator_batch
 from ..engine.pytrees import Tree
 from ..runtime import memory
 from ..runtime.compiling import jit
@@ -25,7 +26,6 @@ from .problem import MixtureProblem
 _HOST_SCORES = 2**15
 _UNSPLIT_ROWS = 2048
 _UNSPLIT_CELLS = 2**16  # up to which a loop over blocks does not pay
-_ACCELERATOR_NUMBERS = 2**26  # of the scores and products of a block
 _UNPADDED_CELLS = 2**24  # from which memory counts for more than compiling
 _CELLS_AT_ONCE = 2**21
 """Large data are standardised in parts of one to two times this, so they are copied only once."""
@@ -38,16 +38,16 @@ def blocked_problem(
 
     For a fit, which has a `placement`, a table is padded to one of a few shapes.
     """
-    platform = (placement or Placement()).platform
+    on_cpu = (placement or Placement()).is_cpu
     weight = np.ones(len(values)) if weight is None else weight
     if placement and placement.shards:
-        return _sharded(resolved, values, weight, placement.shards, platform)
+        return _sharded(resolved, values, weight, placement.shards, on_cpu)
     if resolved.model.textual:
         return jax.device_put(
             MixtureProblem(resolved.working, resolved.units, Documents.of(values), weight[None])
         )
     joint = resolved.working.with_missing(values)
-    size = block_rows(len(values), values.shape[1], joint.size, platform)
+    size = block_rows(len(values), values.shape[1], resolved.model, on_cpu)
     num_blocks = -(-len(values) // size)
     shape = (num_blocks, size)
     in_use = None
@@ -94,17 +94,28 @@ def on_device(tree: Tree) -> Tree:
     return jax.tree.map(jnp.asarray, tree) if is_traced(tree) else jax.device_put(tree)
 
 
-def block_rows(num_rows: int, num_columns: int, size: int, platform: str) -> int:
+def block_rows(num_rows: int, num_columns: int, model: Mixture, on_cpu: bool) -> int:
     """On a CPU, a block stays in the level-2 cache with its scores and products.
 
-    An accelerator has thousands of lanes to fill, and takes as many rows as suit its memory.
+    An accelerator takes as few blocks as suit its memory, and they are nearly full.
     """
-    if platform != "cpu":
-        most = max(_ACCELERATOR_NUMBERS // (size + num_columns**2), _UNSPLIT_ROWS)
-        return min(num_rows, 2 ** (most.bit_length() - 1))
+    size = model.weights.size
+    if not on_cpu:
+        most = accelerator_batch(size + numbers_of_a_component(model, num_columns))
+        num_blocks = -(-num_rows // max(most, _UNSPLIT_ROWS))
+        return num_rows if num_blocks == 1 else rounded_up(-(-num_rows // num_blocks), 32)
     if num_rows <= max(_UNSPLIT_ROWS, _UNSPLIT_CELLS // (size + num_columns**2)):
         return num_rows
     return 512 if num_columns < 8 else 256
+
+
+def numbers_of_a_component(model: Mixture, num_columns: int) -> int:
+    """Roughly, since each dimension is taken to be as long as the columns."""
+    family = model.family
+    return sum(
+        num_columns ** (len(dims) - 1 - (name in family.diagonal_variables))
+        for name, dims in family.dims.items()
+    )
 
 
 def _blocked(
@@ -152,7 +163,7 @@ def _written(blocks: Array, joint: Joint, x: Array, first: Array) -> Array:
 
 
 def _sharded(
-    resolved: ResolvedMixture, values: Any, weight: np.ndarray, shards: Shards, platform: str
+    resolved: ResolvedMixture, values: Any, weight: np.ndarray, shards: Shards, on_cpu: bool
 ) -> MixtureProblem:
     """Each of this process's devices takes a run of its rows."""
     hosts = shards.hosts
@@ -160,7 +171,7 @@ def _sharded(
     each = int(hosts.largest(-(-len(values) // len(shards.local))))
     if not resolved.model.textual:
         num_rows = int(hosts.total(len(values)))
-        size = min(block_rows(num_rows, values.shape[1], joint.size, platform), each)
+        size = min(block_rows(num_rows, values.shape[1], resolved.model, on_cpu), each)
         each = -(-each // size) * size
     runs = [slice(number * each, (number + 1) * each) for number in range(len(shards.local))]
     if resolved.model.textual:

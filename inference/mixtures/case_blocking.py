@@ -59,9 +59,8 @@ def case_problem(
     elif cases.owners is None:
         problem = blocked_problem(resolved, cases.cells, weight, placement)
     else:
-        platform = (placement or Placement()).platform
         num_rows, num_columns = cases.cells.shape
-        size = block_rows(num_rows, num_columns, resolved.model.weights.size, platform)
+        size = block_rows(num_rows, num_columns, resolved.model, (placement or Placement()).is_cpu)
         size = min(size, -(-num_rows // len(shards))) if shards else size
         layout = Layout.of(
             cases,

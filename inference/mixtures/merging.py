@@ -8,6 +8,7 @@ from jax import Array, lax
 from ...models.families.hierarchical.prior import ROUGHLY
 from ...models.joint import Joint, JointStatistics
 from ...models.numerics.backend import control, is_on_host, set_at, special, xp
+from ...models.numerics.batching import mapped
 from ..engine.pytrees import select
 
 LEAST_SIZE = 0.01
@@ -55,7 +56,8 @@ def merge_gains(joint: Joint, stats: JointStatistics) -> Array:
         found = evidence(firsts, seconds, single.component_marginals)
         table = set_at(xp.full((size, size), -xp.inf), wanted, found)
     else:
-        table = lax.map(entry, xp.arange(size**2)).reshape(size, size)
+        each = sum(leaf[0].size for leaf in jax.tree.leaves(stats))
+        table = mapped(entry, xp.arange(size**2), 2 * each).reshape(size, size)
     gains = table - xp.diagonal(table) - xp.diagonal(table)[:, None]
     return xp.where(xp.triu(xp.isfinite(gains), 1), gains, -xp.inf)
 

@@ -23,6 +23,7 @@ from ..results.convergence import Finding
 from ..results.subsets import evenly
 from ..runtime.hosts import Hosts
 from . import padding
+from .blocking import numbers_of_a_component
 from .case_blocking import case_problem
 from .demands import demands_of
 from .problem import MixtureProblem
@@ -169,7 +170,7 @@ def _suits_host(resolved: ResolvedMixture, table: Table, job: Job) -> bool:
     """Whether the fit is to go without XLA."""
     joint = resolved.joint
     placement = job.placement
-    is_plain = placement.platform == "cpu" and len(placement.devices) < 2 and job.dtype == "float64"
+    is_plain = placement.is_cpu and len(placement.devices) < 2 and job.dtype == "float64"
     if not (is_plain and joint.runs_on_host and demands_of(job.scheme).runs_on_host(joint)):
         return False
     num_rows, num_columns = table.shape
@@ -205,15 +206,6 @@ def _with_slots(
     each = numbers_of_a_component(resolved.model, num_columns)
     work = num_passes * (num_rows * (1 + each / _PRODUCTS_A_SCORE) + _SCORES_A_PARAMETER * each)
     return padding.with_spare_components(resolved, padding.num_slots(size, work))
-
-
-def numbers_of_a_component(model: Mixture, num_columns: int) -> int:
-    """Roughly, since each dimension is taken to be as long as the columns."""
-    family = model.family
-    return sum(
-        num_columns ** (len(dims) - 1 - (name in family.diagonal_variables))
-        for name, dims in family.dims.items()
-    )
 
 
 def _resolved(

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...data.streams import BATCH_ROWS
 from ...data.table import Values
 from ...models.families.family import EncodedRows
 from ...models.joint import Joint, JointStatistics
@@ -15,6 +16,7 @@ from ..kinds.protocol import Estimates, StreamingUpdates
 from ..kinds.statistics import summed_over_parts
 from ..results.fit_data import FitData
 from ..runtime.compiling import jit
+from ..runtime.devices import Placement
 from .assignments import soft
 from .merging import by_size
 from .optimisers.coordinate_ascent import Point
@@ -22,7 +24,7 @@ from .optimisers.factor import factor_outcome
 from .posterior.ensemble import resolved_mixture, statistics_like
 from .posterior.estimates import estimates_of
 
-_ROWS_AT_ONCE = 2048
+_CPU_ROWS = 2048  # at once. An accelerator takes a stream's whole batch.
 _NUM_UPDATES = 10  # of a factor whose parts depend on each other
 
 
@@ -40,12 +42,13 @@ class MixtureUpdates(StreamingUpdates[JointStatistics, Joint]):
         self, factor: Joint, values: Values, weight: np.ndarray
     ) -> tuple[float, JointStatistics]:
         factor = factor.with_missing(values)
+        size = _CPU_ROWS if Placement().is_cpu else BATCH_ROWS
 
         def of_part(rows: slice) -> tuple[float, JointStatistics]:
-            x = factor.family.working_rows(values[rows], self._resolved.units, _ROWS_AT_ONCE)
-            return _e_step(factor, x, np.pad(weight[rows], (0, _ROWS_AT_ONCE - len(weight[rows]))))
+            x = factor.family.working_rows(values[rows], self._resolved.units, size)
+            return _e_step(factor, x, np.pad(weight[rows], (0, size - len(weight[rows]))))
 
-        level, stats = summed_over_parts(of_part, len(values), _ROWS_AT_ONCE)
+        level, stats = summed_over_parts(of_part, len(values), size)
         return level + weight @ self._resolved.log_jacobians(values), stats
 
     def total_weight(self, stats: JointStatistics) -> float:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 from numpyro.infer import SVI, Trace_ELBO, init_to_value
 from numpyro.infer.autoguide import AutoDiagonalNormal, AutoMultivariateNormal
@@ -16,6 +16,7 @@ from numpyro.optim import Adam
 
 from ...models.core.arguments import check_numbers, whole_number
 from ...models.core.handlers import exclusive_handlers
+from ...models.numerics.batching import mapped
 from ..engine.factor_draws import DRAWS_IN_BATCH, draw_from_factor
 from ..engine.problem import Problem, Start
 from ..engine.pytrees import Leaves
@@ -106,7 +107,7 @@ class StochasticVI(Optimiser[Problem, SVIState]):
             # The guide too lays the sites end to end in the order of their names.
             return program.site_values(params), ravel_pytree(program.unconstrain(params))[0]
 
-        drawn, positions = lax.map(draw, jax.random.split(draw_key, _NUM_START_DRAWS))
+        drawn, positions = mapped(draw, jax.random.split(draw_key, _NUM_START_DRAWS))
         sites = {name: values[0] for name, values in drawn.items()}
         scales = _scales(problem, positions)
         step_size = jnp.full_like(threshold, self.step_size)
@@ -186,4 +187,4 @@ def _draw_batch(scheme: StochasticVI, problem: Problem, state: SVIState, rng_key
         sites = svi.guide.sample_posterior(rng_key, params)
         return problem.joint.variables(problem.joint.from_sites(sites))
 
-    return lax.map(draw, jax.random.split(rng_key, DRAWS_IN_BATCH))
+    return mapped(draw, jax.random.split(rng_key, DRAWS_IN_BATCH))

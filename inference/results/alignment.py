@@ -9,11 +9,13 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from ...models.core.prior import Variables
 from ..runtime.cores import num_cores
+from ..runtime.devices import default_device
 from .subsets import evenly
 
 NUM_REFERENCE_ROWS = 256
@@ -59,6 +61,7 @@ def align(
     for _ in range(num_rounds):
         reference = permute(profiles, match(profiles, link(reference), groups)).mean(axis=0)
 
+    @jax.default_device(default_device())  # which the threads would not know
     def aligned(chain: int) -> tuple[np.ndarray, np.ndarray, float]:
         """Its order, and the means of its permuted profiles and of their squares."""
         orders = []

@@ -13,6 +13,7 @@ from jax.stages import Compiled, Lowered
 from ...models.core.arguments import is_traced
 from ...models.numerics.backend import is_on_host, on_host
 from . import code_cache, memory
+from .devices import default_device
 from .progress import activity
 
 MOST_PROGRAMS = 96
@@ -114,5 +115,4 @@ def _device_of(leaves: list) -> Any:
     for leaf in leaves:
         if getattr(leaf, "committed", False):
             return leaf.device
-    device = _config.jax_default_device
-    return device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
+    return default_device()

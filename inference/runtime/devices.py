@@ -1,7 +1,7 @@
 """Which devices a fit runs on, and sums over rows that are sharded among them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self, TypeAlias, TypeVar
 
 import jax
@@ -17,6 +17,12 @@ _Tree = TypeVar("_Tree")
 
 _AXIS = "rows"
 _WITHOUT_FLOAT64 = ("tpu", "metal")
+
+
+def default_device() -> Device:
+    """Where JAX computes in this thread, unless an argument is tied to another device."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
 
 
 @jax.tree_util.register_static
@@ -76,6 +82,7 @@ class Placement:
 
     devices: tuple[Device, ...] = ()  # none for JAX's default
     sharded: bool = False
+    default: Device = field(default_factory=default_device)  # that of the thread that made it
 
     @classmethod
     def of(cls, devices: Any) -> Self:
@@ -116,17 +123,30 @@ class Placement:
         return Shards(self.devices) if self.sharded else None
 
     @property
-    def first(self) -> Device | None:
+    def first(self) -> Device:
         """The device for all that is neither sharded nor a run's own."""
-        return next(iter(Shards(self.devices).local), None)
+        return next(iter(Shards(self.devices).local), self.default)
 
     @property
     def platform(self) -> str:
-        return self.devices[0].platform if self.devices else jax.default_backend()
+        return self.first.platform
+
+    @property
+    def is_cpu(self) -> bool:
+        return self.platform == "cpu"
 
     @property
     def has_float64(self) -> bool:
         return self.platform.lower() not in _WITHOUT_FLOAT64
+
+    def on_cpu(self) -> Self:
+        """With the CPU as its default device, unless JAX was told to start without one."""
+        try:
+            return (
+                self if self.is_cpu else replace(self, default=jax.local_devices(backend="cpu")[0])
+            )
+        except RuntimeError:
+            return self
 
     def for_method(self, method: str, shardable: bool, worth_sharding: bool) -> Self:
         if self.hosts.several and not shardable:

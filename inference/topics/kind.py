@@ -128,7 +128,7 @@ class LDAKind(TopicKind[LDA]):
         numbers = range(num_runs(job.settings))
         if given is None and isinstance(job.scheme, CollapsedTopicGibbs):
             for _ in numbers:
-                yield GivenLabels.at_random(data.problem, rng, job.placement.platform == "cpu")
+                yield GivenLabels.at_random(data.problem, rng, job.placement.is_cpu)
         elif given is None and self.model.seeds and not request.earlier:
             for topics in in_a_sample(seeded_topics, self.model, request.table.values, job):
                 yield warm_start(data.problem, rng, topics, min(passes, SETTLING_PASSES))

@@ -179,17 +179,17 @@ def share_out(documents: Documents, logs: Sides, with_topics: bool = True) -> tu
     left, left_top = _scaled(logs.proportions)
     right, right_top = _scaled(logs.topics.T)
 
-    def visit(carry: tuple, owners: Array, words: Array, counts: Array) -> tuple[tuple, None]:
+    def visit(carry: tuple, owners: Array, words: Array, counts: Array) -> tuple:
         level, by_document, by_word = carry
         mass = left[owners] * right[words]
         total = mass.sum(axis=1)
         shares = mass * (counts / total)[:, None]
         level += counts @ (jnp.log(total) + left_top[owners] + right_top[words])
         by_word = by_word.at[words].add(shares) if with_topics else by_word
-        return (level, by_document.at[owners].add(shares), by_word), None
+        return level, by_document.at[owners].add(shares), by_word
 
     start = (jnp.sum(documents.log_orders), jnp.zeros_like(left), jnp.zeros_like(right))
-    level, by_document, by_word = documents.fold(visit, start)[0]
+    level, by_document, by_word = documents.summed(visit, start, len(logs.topics))
     return level, Sides(by_document, by_word.T)
 
 

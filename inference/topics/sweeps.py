@@ -8,6 +8,7 @@ from jax import Array, lax
 from ...models.admixture import Sides
 from ...models.core.arguments import AnyArray
 from ...models.core.documents import CHUNK
+from ...models.numerics.batching import mapped
 from ...models.numerics.draws import categorical
 
 FEW_TOPICS = 48
@@ -33,7 +34,7 @@ def draw_all(tokens: Tokens, probs: Sides, uniforms: Array) -> Array:
         owner, word, uniform = token
         return categorical(probs.proportions[owner] * by_word[word], uniform)
 
-    return lax.map(draw, (tokens.owners, tokens.words, uniforms), batch_size=CHUNK)
+    return mapped(draw, (tokens.owners, tokens.words, uniforms), len(probs.topics), CHUNK)
 
 
 def draw_in_turn(

@@ -18,6 +18,7 @@ from ..kinds.protocol import Estimates, StreamingUpdates
 from ..kinds.statistics import summed_over_parts
 from ..results.fit_data import FitData
 from ..runtime.compiling import jit
+from ..runtime.devices import Placement
 from .estimates import topic_estimates
 from .variational import (
     TopicStats,
@@ -27,7 +28,8 @@ from .variational import (
     with_kl_divergence,
 )
 
-_DOCUMENTS_AT_ONCE = 512
+_CPU_DOCUMENTS = 512  # at once
+_ACCELERATOR_DOCUMENTS = 4096
 _LOCAL_PASSES = 30  # that settle a document's proportions
 
 _dirichlets = jit()(with_kl_divergence)
@@ -52,11 +54,13 @@ class TopicUpdates(StreamingUpdates[np.ndarray, Array]):
         return logs, float(kl_divergence)
 
     def e_step(self, factor: Array, values: Corpus, weight: np.ndarray) -> tuple[float, np.ndarray]:
+        size = _CPU_DOCUMENTS if Placement().is_cpu else _ACCELERATOR_DOCUMENTS
+
         def of_part(rows: slice) -> tuple[float, np.ndarray]:
-            documents = Documents.of(values[rows], _DOCUMENTS_AT_ONCE)
+            documents = Documents.of(values[rows], size)
             return _e_step(self._priors.proportions, factor, documents)
 
-        return summed_over_parts(of_part, len(values), _DOCUMENTS_AT_ONCE)
+        return summed_over_parts(of_part, len(values), size)
 
     def total_weight(self, stats: np.ndarray) -> float:
         return stats.sum()

@@ -10,10 +10,11 @@ from jax.scipy.special import gammaln
 from scipy import special
 
 from ...data import Corpus
+from ..numerics.batching import by_device
 from .immutable import Immutable, static
 
 CHUNK = 2048
-"""Entries that are handled at once, so that nothing of size E K exists."""
+"""The entries that a CPU handles at once, so that nothing of size E K exists."""
 
 
 class Documents(Immutable):
@@ -86,14 +87,27 @@ class Documents(Immutable):
             log_orders=present * self.log_orders[rows],
         )
 
-    def fold(self, add: Callable, carry: Any, *extras: Array) -> tuple[Any, Any]:
-        """Scan ``add(carry, owners, words, counts, *extras)`` over chunks of the entries."""
+    def fold(self, add: Callable, carry: Any, *extras: Array, most: int = CHUNK) -> tuple[Any, Any]:
+        """Scan ``add(carry, owners, words, counts, *extras)`` over equal chunks of the entries."""
         entries = [jnp.asarray(one) for one in (self.owners, self.words, self.counts, *extras)]
-        if len(self.words) <= CHUNK:
+        num_chunks = -(-len(self.words) // most)
+        if num_chunks == 1:
             return add(carry, *entries)
-        chunks = [one.reshape(-1, CHUNK, *one.shape[1:]) for one in entries]
+        padding = [(0, -len(self.words) % num_chunks)]
+        entries = [jnp.pad(one, padding + [(0, 0)] * (one.ndim - 1)) for one in entries]
+        chunks = [one.reshape(num_chunks, -1, *one.shape[1:]) for one in entries]
         carry, found = lax.scan(lambda carry, chunk: add(carry, *chunk), carry, chunks)
         return carry, None if found is None else found.reshape(-1, *found.shape[2:])
+
+    def summed(self, add: Callable, sums: Any, num_topics: int) -> Any:
+        """Apply ``add(sums, owners, words, counts)`` to chunks whose size suits the device."""
+
+        def in_chunks(most: int) -> Any:
+            return self.fold(lambda *chunk: (add(*chunk), None), sums, most=most)[0]
+
+        if len(self.words) <= CHUNK:
+            return in_chunks(CHUNK)
+        return by_device(in_chunks, CHUNK, num_topics)
 
     def total(self, term: Callable[[Array, Array], Array], table: Array) -> Array:
         """K by N: each document's sum of ``term(table[k, word], count)``, for a K by V table."""
@@ -101,10 +115,10 @@ class Documents(Immutable):
             return term(table.ravel()[self._cells(table)], self.counts).sum(axis=1, keepdims=True)
         by_word = jnp.asarray(table).T
 
-        def add(sums: Array, owners: Array, words: Array, counts: Array) -> tuple[Array, None]:
-            return sums.at[owners].add(term(by_word[words], counts[:, None])), None
+        def add(sums: Array, owners: Array, words: Array, counts: Array) -> Array:
+            return sums.at[owners].add(term(by_word[words], counts[:, None]))
 
-        return self.fold(add, jnp.zeros((len(self), len(table))))[0].T
+        return self.summed(add, jnp.zeros((len(self), len(table))), len(table)).T
 
     def project(self, table: Array) -> Array:
         """K by N: a K by V table times the counts."""
@@ -118,10 +132,10 @@ class Documents(Immutable):
             return flat.reshape(table.shape)
         by_document = jnp.asarray(responsibilities).T
 
-        def add(sums: Array, owners: Array, words: Array, counts: Array) -> tuple[Array, None]:
-            return sums.at[words].add(by_document[owners] * counts[:, None]), None
+        def add(sums: Array, owners: Array, words: Array, counts: Array) -> Array:
+            return sums.at[words].add(by_document[owners] * counts[:, None])
 
-        return self.fold(add, table.T)[0].T
+        return self.summed(add, table.T, len(table)).T
 
     def _cells(self, table: Array) -> Array:
         """Flat positions, because transposing the table for one document would cost K V."""

@@ -12,7 +12,6 @@ Such code keeps to what both libraries mean alike. It never updates an array in 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -81,14 +80,6 @@ def of_each_cell(function: Callable, table: Any) -> Any:
     if is_on_host() and table.shape[1] > 1 and (table == table[:, :1]).all():
         return np.broadcast_to(function(table[:, :1]), table.shape)
     return function(table)
-
-
-def each_draw(function: Callable, draws: Any) -> Any:
-    """Map a function over a first axis: in turn on a CPU, and all at once on an accelerator."""
-    if is_on_host():
-        return host_control.map(function, draws)
-    in_turn = partial(jax.lax.map, function)
-    return jax.lax.platform_dependent(draws, cpu=in_turn, default=jax.vmap(function))
 
 
 def shapes_of(function: Callable, *arguments: Any) -> Any:

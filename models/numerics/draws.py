@@ -5,8 +5,10 @@ from collections.abc import Callable
 from jax import Array
 
 from .backend import control, is_on_host, random, set_at, special, xp
+from .batching import mapped
 
 _BATCH_CELLS = 2**18
+_SCRATCH = 20  # the numbers that a Gamma draw takes, for which a large matrix goes in batches
 MOST_SHRINKS = 60  # of a slice, which by then is narrower than rounding error
 
 
@@ -47,7 +49,6 @@ def log_dirichlet(rng_key: Array, concentration: Array) -> Array:
     """Logarithms of Dirichlet draws along the last axis; finite where the draws underflow."""
     if xp.ndim(concentration) != 2 or concentration.size <= _BATCH_CELLS:
         return special.log_softmax(log_gamma(rng_key, concentration), axis=-1)
-    # The sampler's scratch is some twenty times its output, so a large matrix goes in batches.
     size = max(_BATCH_CELLS // concentration.shape[1], 1)
     if is_on_host():
         logs = xp.empty(concentration.shape)
@@ -56,7 +57,7 @@ def log_dirichlet(rng_key: Array, concentration: Array) -> Array:
             logs[first : first + size] = special.log_softmax(own, axis=-1)
         return logs
     rows = (random.split(rng_key, len(concentration)), concentration)
-    return control.map(lambda row: log_dirichlet(*row), rows, batch_size=size)
+    return mapped(lambda row: log_dirichlet(*row), rows, _SCRATCH * concentration.shape[1], size)
 
 
 def gamma(rng_key: Array, shape: Array, rate: Array) -> Array:

@@ -9,7 +9,6 @@ import math
 import mmap
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import jax
@@ -18,7 +17,8 @@ import numpyro.distributions as dist
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from .backend import control, is_on_host, xp
+from .backend import is_on_host, xp
+from .batching import mapped
 
 _HUGE_BYTES = 2**22
 _SMALL_BATCH = 5000  # matrices × size³
@@ -32,10 +32,7 @@ def each(function: Callable, stack: Array) -> Any:
     """Apply a function of one matrix to each in a stack. NumPy's functions take the whole stack."""
     if is_on_host():
         return function(stack)
-    together = jax.vmap(function)
-    if _is_small(stack):
-        return together(stack)
-    return lax.platform_dependent(stack, cpu=partial(lax.map, function), default=together)
+    return jax.vmap(function)(stack) if _is_small(stack) else mapped(function, stack)
 
 
 def cholesky(matrices: Array) -> Array:
@@ -164,5 +161,5 @@ class _OneByOne(dist.Distribution):
 
     def log_prob(self, value: Array) -> Array:
         parts = (self.first, self.scale_tril, xp.moveaxis(value, -1 - self.event_dim, 0))
-        terms = control.map(lambda part: _build(self.kind, *part[:2]).log_prob(part[2]), parts)
+        terms = mapped(lambda part: _build(self.kind, *part[:2]).log_prob(part[2]), parts)
         return xp.moveaxis(terms, 0, -1)

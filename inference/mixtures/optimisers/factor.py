@@ -11,7 +11,8 @@ from jax import Array
 from ....models.core.prior import Variables
 from ....models.joint import Joint, JointStatistics
 from ....models.mixture import Mixture
-from ....models.numerics.backend import control, random
+from ....models.numerics.backend import random
+from ....models.numerics.batching import mapped
 from ...engine.factor_draws import DRAWS_IN_BATCH, draw_from_factor
 from ...engine.keys import quick_key
 from ...engine.run import Outcome, Settings
@@ -115,4 +116,4 @@ def _draw_batch(factor: Joint, rng_key: Array) -> dict[str, Array]:
     keys = random.split(
         quick_key(rng_key), _TOPICS_IN_BATCH if factor.family.textual else DRAWS_IN_BATCH
     )
-    return control.map(lambda key: factor.variables(factor.draw(key)), keys)
+    return mapped(lambda key: factor.variables(factor.draw(key)), keys)

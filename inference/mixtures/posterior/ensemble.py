@@ -22,7 +22,8 @@ from ....models.core.prior import Statistics, Variables
 from ....models.families.family import Family
 from ....models.joint import Joint, JointParams, JointStatistics, only_known
 from ....models.mixture import ResolvedMixture
-from ....models.numerics.backend import each_draw, on_host, random, xp
+from ....models.numerics.backend import on_host, random, xp
+from ....models.numerics.batching import mapped
 from ....models.numerics.draws import categorical
 from ....models.program import simulate
 from ...engine.keys import new_key
@@ -31,6 +32,7 @@ from ...results.datatree import arrays_in
 from ...results.fit_data import FitData
 from ...results.subsets import evenly
 from ...runtime.compiling import jit
+from ...runtime.devices import Placement
 from ...runtime.precision import precision
 from ..assignments import soft
 from ..padding import num_slots, widened
@@ -125,8 +127,8 @@ class Ensemble:
 
     def for_rows(self, count: int) -> "Ensemble":
         """Set to be evaluated by NumPy, if that suits so many rows."""
-        is_plain = self.dtype == "float64" and jax.default_backend() == "cpu"
-        suits = is_plain and count * len(self) <= _HOST_WORK and self.joint.runs_on_host
+        is_small = count * len(self) <= _HOST_WORK
+        suits = is_small and self.dtype == "float64" and self.joint.runs_on_host
         if self.joint.family.is_tied:
             suits &= len(self) == 1 and self.factor is None and "sizes" not in self.variables
         return replace(self, joint=self.joint.replace(on_host=suits))
@@ -326,7 +328,7 @@ class Ensemble:
 
 
 def _many_rows() -> int:
-    return _MANY_ROWS if jax.default_backend() == "cpu" else _ACCELERATOR_ROWS
+    return _MANY_ROWS if Placement().is_cpu else _ACCELERATOR_ROWS
 
 
 def statistics_like(resolved: ResolvedMixture) -> JointStatistics:
@@ -368,7 +370,7 @@ def blocks(tree: Tree, size: int) -> Iterator[tuple[slice, Tree]]:
 
 @jit()
 def _parameters(joint: Joint, variables: dict[str, Array]) -> JointParams:
-    return each_draw(joint.parameters, variables)
+    return mapped(joint.parameters, variables)
 
 
 def _normalised(scores: Array) -> tuple[Array, Array]:
@@ -391,13 +393,13 @@ def _score_draws(
             scores = xp.where(sizes[:, None] > 0, scores, joint.log_weights(params, rows) + new)
         return _normalised(scores)
 
-    return each_draw(one_draw, (params, sizes))
+    return mapped(one_draw, (params, sizes))
 
 
 @jit()
 def _component_scores(joint: Joint, params: JointParams, x: Array) -> Array:
     rows = joint.family.encode(x)
-    return each_draw(lambda own: joint.family.log_likelihood(own.family, rows), params)
+    return mapped(lambda own: joint.family.log_likelihood(own.family, rows), params)
 
 
 @jit()
@@ -428,4 +430,4 @@ def _simulate(
         own = jax.tree.map(lambda leaf: leaf[owner], params)
         return simulate(rng_key, joint, own, units, given, labels)
 
-    return each_draw(one_draw, (owners, rows, random.split(rng_key, len(owners))))
+    return mapped(one_draw, (owners, rows, random.split(rng_key, len(owners))))

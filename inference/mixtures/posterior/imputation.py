@@ -11,7 +11,8 @@ from jax import Array
 from ....data.table import Table
 from ....models.core.cases import Cases, by_row, cells_of
 from ....models.joint import Joint, JointParams
-from ....models.numerics.backend import each_draw, random, xp
+from ....models.numerics.backend import random, xp
+from ....models.numerics.batching import mapped
 from ....models.numerics.draws import categorical
 from ...engine.keys import new_key
 from ...results.imputation import Imputation
@@ -115,4 +116,4 @@ def _filled(
         return xp.hstack([joint.family.impute(cell_key, params.family, labels, own, given), given])
 
     keys = random.split(rng_key, len(jax.tree.leaves(params)[0]))
-    return each_draw(one_draw, (params, labels, keys))
+    return mapped(one_draw, (params, labels, keys))

@@ -149,7 +149,11 @@ def _pooled(problem: MixtureProblem) -> dict[str, Array]:
     rng_key = random.key(0)
     if not joint.family.offers("statistics"):
         return joint.variables(joint.draw_sites(rng_key))
-    stats = blocked_pass(problem, lambda rows: xp.zeros((joint.size, rows.num_labels))).stats
+
+    def evenly(scores: Array, block: Array) -> tuple[Array, Array, None]:
+        return xp.full((joint.size, len(scores)), 1 / joint.size), scores, None
+
+    stats = blocked_pass(problem, lambda rows: xp.zeros(rows.num_labels), evenly).stats
     if joint.family.offers("estimate") and joint.weights.offers("estimate"):
         return joint.variables(joint.estimate(stats))
     return joint.variables(joint.resample(rng_key, stats, None))

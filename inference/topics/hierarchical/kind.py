@@ -59,7 +59,7 @@ class HDPKind(TopicKind[HDP]):
         given = self._given(request)
         for number in range(num_runs(job.settings)):
             if job.is_sampler:
-                yield first_labels(problem, rng, given, job.placement.platform == "cpu")
+                yield first_labels(problem, rng, given, job.placement.is_cpu)
             elif request.earlier:  # it needs a start only for its shapes
                 nothing = Sides(*map(np.zeros, problem.joint.shapes))
                 yield TopicStart(nothing, problem.joint.first_concentrations)

@@ -12,9 +12,10 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ...numerics.backend import add_at, control, is_on_host, random, xp
+from ...numerics.batching import mapped
 from ..family import with_presence
 from .normal import packed_products
 
@@ -176,7 +177,7 @@ def _joined(groups: list[tuple[Any, Array]]) -> Array:
 def _by_component(
     function: Callable, means: Array, whiteners: Array, rows: Array, *others: Any
 ) -> Array:
-    """``function(conditional, *others)``; for the components in turn if all would be too much."""
+    """``function(conditional, *others)``; for a few components at a time if all are too many."""
 
     def of_some(own: tuple) -> Array:
         return function(Conditional.of(own[0], own[1], rows), *own[2:])
@@ -185,7 +186,8 @@ def _by_component(
     if means.size * rows.size <= _CELLS_AT_ONCE or is_on_host():
         return of_some(each)
 
-    def in_turn(each: tuple) -> Array:
-        return lax.map(of_some, jax.tree.map(lambda array: array[:, None], each))[:, 0]
+    def of_one(own: tuple) -> Array:
+        return of_some(jax.tree.map(lambda array: array[None], own))[0]
 
-    return lax.platform_dependent(each, cpu=in_turn, default=of_some)
+    most_missing = rows.shape[1] - means.shape[1]
+    return mapped(of_one, each, rows.size + 2 * len(rows) * most_missing**2)

@@ -8,7 +8,8 @@ from jax import Array
 
 from ...core.columns import Units
 from ...core.prior import Params, Statistics
-from ...numerics.backend import control, is_on_host, xp
+from ...numerics.backend import is_on_host, xp
+from ...numerics.batching import mapped
 from ..family import Family
 
 _FEW_STATISTICS = 2**12  # up to which a call to NumPy costs more than its arithmetic
@@ -87,7 +88,8 @@ class Learnable(Family):
         def evidence(values: Hyperparameters) -> Array:
             return self.with_hyperparameters(values).evidence_after(stats, factor)
 
-        return control.map(evidence, jax.tree.map(lambda leaf: leaf[:, None], candidates))
+        each = sum(leaf.size for leaf in jax.tree.leaves(stats))
+        return mapped(evidence, jax.tree.map(lambda leaf: leaf[:, None], candidates), 2 * each)
 
     def _evidences_at_once(self, candidates: Hyperparameters, stats: Statistics) -> Array:
         """As the terms of one mixture, which has a copy of each component for each candidate."""
