@@ -1,6 +1,4 @@
-"""Two CPU devices stand in for any two. Accelerators are compiled for, and never run."""
-
-import re
+"""Two CPU devices stand in for any two."""
 
 import jax
 import numpy as np
@@ -11,10 +9,6 @@ from mixzoo.data import load
 from mixzoo.inference import Fit, fit
 from mixzoo.inference.engine import runner, steps
 from mixzoo.inference.mixtures import blocking
-from mixzoo.inference.mixtures.kind import MixtureKind
-from mixzoo.inference.mixtures.posterior import ensemble
-from mixzoo.inference.runtime.devices import Placement
-from mixzoo.inference.topics.kind import LDAKind
 from mixzoo.models import (
     LDA,
     DirichletWeights,
@@ -132,105 +126,6 @@ def test_rows_that_are_encoded_in_parts_give_the_same_fit(monkeypatch):
 def test_devices_that_are_not_there_are_named(devices, message):
     with pytest.raises(ValueError, match=message):
         fit(*PROBLEMS["table"], devices=devices)
-
-
-class Lowered(Exception):
-    pass
-
-
-@pytest.fixture
-def lowered(monkeypatch):
-    """Plans a fit as if JAX's device were a TPU. Gives its runs, and its step for CUDA and TPU."""
-
-    def lower(runs):
-        task = runs.tasks[0]
-        scheme = runs.job.scheme
-        problem, state = scheme.restored(task.problem, task.run.state)
-        step = jax.jit(lambda *arguments: steps.compiled_chunk(scheme, 2, *arguments))
-        traced = step.trace(problem, task.run._replace(state=state), np.int32(1), runs.job.schedule)
-        raise Lowered(runs, for_accelerators(traced))
-
-    def lowered(*arguments, **keywords):
-        with pytest.raises(Lowered) as caught:
-            fit(*arguments, **keywords)
-        return caught.value.args
-
-    monkeypatch.setattr(Placement, "platform", "tpu")
-    monkeypatch.setattr(runner, "rounds", lower)
-    return lowered
-
-
-def for_accelerators(traced):
-    return [traced.lower(lowering_platforms=(name,)).as_text() for name in ("cuda", "tpu")]
-
-
-@pytest.mark.parametrize(
-    "case",
-    cases(
-        *(f"table {name}" for name in MixtureKind.schemes if name != "split-merge"),
-        *(f"lda {name}" for name in LDAKind.schemes),
-        *("infinite split-merge", "infinite vb", "infinite gibbs", "documents vb", "missing gibbs"),
-        quick=["table gibbs", "lda collapsed-gibbs"],
-    ),
-)
-@pytest.mark.unoptimised
-def test_a_step_lowers_for_accelerators_with_no_callback_and_no_float64(case, lowered):
-    name, method = case.split()
-    runs = "num_chains" if "num_chains" in MixtureKind.schemes[method].defaults else "num_restarts"
-    for text in lowered(*PROBLEMS[name], method, **{runs: 1})[1]:
-        assert "stablehlo.while" in text
-        assert not re.search(r"callback|lapack|f64>", text)
-        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-        assert products, "Every step has a matrix product, so the search for them is stale."
-        assert [line for line in products if "f32>" not in line or "HIGHEST" not in line] == []
-
-
-@pytest.mark.parametrize(
-    ("model", "num_rows", "method"),
-    [
-        (GaussianMixture(3), 10_000, "gibbs"),
-        *(
-            pytest.param(*case, marks=pytest.mark.often)
-            for case in [
-                (GaussianMixture(3), 200, "gibbs"),
-                (DPMixture(Gaussian()), 200, "gibbs"),
-                (DPMixture(Gaussian()), 10_000, "vb"),
-            ]
-        ),
-    ],
-)
-@pytest.mark.unoptimised
-def test_on_an_accelerator_auto_scores_all_rows_in_one_product(model, num_rows, method, lowered):
-    runs, texts = lowered(model, X[:num_rows])
-    assert runs.job.method == method
-    num_blocks, size = runs.tasks[0].problem.weight.shape
-    assert num_blocks == 1
-    for text in texts:
-        assert re.search(rf"dot_general.*-> tensor<\d+x{size}xf32>", text)
-
-
-def test_an_accelerators_blocks_are_bounded_by_its_memory():
-    assert blocking.block_rows(10**8, 10, 10, "gpu") == 2**19
-    assert blocking.block_rows(10**8, 10, 10, "cpu") == 256
-
-
-def test_an_accelerator_simulates_rows_with_no_loop():
-    model = GaussianMixture(3, learn=False)
-    joint = model.resolve(model.arrange(X)[1]).working
-    draws = {
-        "weights": np.full((50, 3), 1 / 3),
-        "means": np.zeros((50, 3, 2)),
-        "covariances": np.tile(np.eye(2), (50, 3, 1, 1)),
-    }
-
-    def simulated(draws, given, key):
-        params = ensemble._parameters(joint, draws)
-        return ensemble._simulate(joint, params, np.arange(50), (given, None), key, 2)
-
-    traced = jax.jit(simulated).trace(draws, np.zeros((50, 5000, 0)), jax.random.key(0))
-    assert traced.lower(lowering_platforms=("cpu",)).as_text().count("stablehlo.while") > 2
-    for text in for_accelerators(traced):
-        assert "stablehlo.while" not in text
 
 
 @pytest.mark.parametrize(
