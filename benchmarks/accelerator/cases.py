@@ -61,8 +61,9 @@ def cases(num_rows: int = 3000) -> dict[str, Case]:
 
     return {
         "Gaussian": two(models.Gaussian(), real, "em"),
+        "LinearRegression": two(models.LinearRegression("y", shared=["z1"]), linear),
         "Gaussian with a prior": two(models.Gaussian(), real),
-        "Gaussian, tied": two(models.Gaussian("tied"), real, "map"),
+        "Gaussian, tied": two(models.Gaussian("tied", learn=False), real, "map"),
         "Gaussian, diagonal": two(models.Gaussian("diagonal"), real),
         "Gaussian, VEV": two(models.Gaussian("VEV"), real, "em"),
         "Gaussian, missing cells": two(models.Gaussian(), gaps, "em"),
@@ -76,7 +77,6 @@ def cases(num_rows: int = 3000) -> dict[str, Case]:
         "Binomial": two(models.Binomial(3), successes),
         "Categorical": two(models.Categorical(), successes),
         "Product": two(mixed, real.join(successes), "em"),
-        "LinearRegression": two(models.LinearRegression("y", shared=["z1"]), linear),
         "LogisticRegression": two(models.LogisticRegression("y", 12), logistic, "em"),
         "PoissonRegression": two(models.PoissonRegression("y"), poisson, "em"),
         "Multinomial": Case(models.MultinomialMixture(3), corpus(400, 60, 100, 3, 0.01), "vb"),

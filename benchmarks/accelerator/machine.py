@@ -55,12 +55,12 @@ def dtypes() -> tuple[str, ...]:
 
 
 def description() -> str:
-    device = (
-        jax.devices()[0].device_kind if has_accelerator() else "no accelerator, at small sizes,"
-    )
     packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpyro"))
+    cores = f"{num_cores()} cores of {processor()}"
     software = f"Python {platform.python_version()}, {packages}"
-    return f"On {device} and {num_cores()} cores of {processor()}, with {software}."
+    if has_accelerator():
+        return f"On one {jax.devices()[0].device_kind} and {cores}, with {software}."
+    return f"JAX has no accelerator, so {cores} stand in for one at small sizes, with {software}."
 
 
 @contextmanager

@@ -89,7 +89,7 @@ class Chains(NamedTuple):
 def tables() -> list[Tables]:
     if has_accelerator():
         return [Tables(10**7, 10, 10), Tables(10**6, 100, 50)]
-    return [Tables(10**5, 10, 10)]
+    return [Tables(2**16, 8, 4)]
 
 
 class Pass(NamedTuple):

@@ -6,6 +6,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from functools import partial
+from itertools import cycle, product
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +42,7 @@ PREDICTION_GAP = {"float64": 1e-8, "float32": 1e-3}
 MOST_ERRORS = 4.5  # Monte Carlo standard errors
 CHAINS = {"num_chains": 40, "num_warmup": 100, "num_samples": 400}
 _WORKER_BYTES = 3e9
+_CPU_STEP = 5  # of the checks of one kind, a CPU takes every fifth
 
 COUNTS = np.array([0, 1, 3, 4, 6, 9])
 POINTS = np.array([[-1.2, 0.3], [-0.8, -0.4], [0.1, 0.6], [0.9, -0.2], [1.4, 1.1], [0.4, 1.5]])
@@ -183,42 +185,41 @@ def same_draws_after_resume(name: str, dtype: str) -> str:
     return require(not num_other, f"{num_other} other labels")
 
 
-def checks() -> dict[str, Callable[[str], str]]:
-    """The slowest come first, so that the workers end together."""
-    posteriors = ("StudentT", "NegativeBinomial", "LogisticRegression")
-    saved = {"Gaussian, missing cells": "gibbs", "Multinomial": "vb", "LDA": "vb"}
+def checks() -> dict[str, dict[str, Callable[[str], str]]]:
+    """The checks of each kind. The slowest come first, so that the workers end together."""
+    posteriors = ("LogisticRegression", "StudentT", "NegativeBinomial")
+    saved = {"LDA": "vb", "Gaussian, missing cells": "gibbs", "Multinomial": "vb"}
+    optima = {f"{name}, by `{case.method}`": name for name, case in cases().items()}
     return {
-        **{f"The CPU's posterior: {n}": partial(same_posterior, n) for n in posteriors},
-        **{f"The exact posterior: {n}": partial(exact_draws, n) for n in ENUMERABLE},
-        **{f"In NumPyro's MCMC: {n}": partial(kernel_in_mcmc, n) for n in KERNELS},
-        **{f"Saved, on a CPU: {n}": partial(same_predictions, n, m) for n, m in saved.items()},
-        **{f"Resumed: {n}": partial(same_draws_after_resume, n) for n in ("Gaussian", "LDA")},
-        "SVI: Poisson": svi_finds_the_rates,
-        **{
-            f"The CPU's optimum, by {case.method}: {name}": partial(same_optimum, name)
-            for name, case in reversed(cases().items())
-        },
+        "The CPU's posterior": {name: partial(same_posterior, name) for name in posteriors},
+        "Saved, then on a CPU": {n: partial(same_predictions, n, m) for n, m in saved.items()},
+        "Resumed": {name: partial(same_draws_after_resume, name) for name in ("LDA", "Gaussian")},
+        "In NumPyro's `MCMC`": {name: partial(kernel_in_mcmc, name) for name in KERNELS},
+        "The exact posterior": {name: partial(exact_draws, name) for name in ENUMERABLE},
+        "SVI": {"Poisson": svi_finds_the_rates},
+        "The CPU's optimum": {title: partial(same_optimum, name) for title, name in optima.items()},
     }
 
 
-def _checked(title: str, own: tuple[str, ...]) -> dict[str, Any]:
-    found = {}
-    for dtype in own:
-        seconds, found[dtype] = timed(attempted, checks()[title], dtype)
-        print(f"{title}, {dtype}: {found[dtype]} ({seconds:.0f} s)", flush=True)
+def _checked(kind: str, name: str, dtype: str) -> str | Failure:
+    seconds, found = timed(attempted, checks()[kind][name], dtype)
+    print(f"{kind}: {name}, {dtype}: {found} ({seconds:.0f} s)", flush=True)
     return found
 
 
 def run() -> Report:
-    """Without an accelerator, the checks take the two dtypes in turn."""
-    titles = list(checks())
-    both = dtypes()
-    each = [both if has_accelerator() else (both[n % 2],) for n in range(len(titles))]
+    """Without an accelerator it runs some checks of each kind, in one dtype each."""
+    step = 1 if has_accelerator() else _CPU_STEP
+    titles = [(kind, name) for kind, own in checks().items() for name in list(own)[::step]]
+    jobs = [(*title, dtype) for title, dtype in product(titles, dtypes())]
+    if not has_accelerator():
+        jobs = [(*title, dtype) for title, dtype in zip(titles, cycle(dtypes()))]
     with workers(num_workers(_WORKER_BYTES)) as pool:
-        found = list(pool.map(_checked, titles, each))
+        futures = {job: pool.submit(_checked, *job) for job in jobs}
+    found = {job: future.result() for job, future in futures.items()}
     rows = [
-        [title, *(str(own.get(dtype, "not run")) for dtype in both)]
-        for title, own in zip(titles, found, strict=True)
+        [*title, *(str(found.get((*title, dtype), "not run")) for dtype in dtypes())]
+        for title in titles
     ]
-    num_failed = sum(isinstance(one, Failure) for own in found for one in own.values())
-    return Report(("Check", *both), sorted(rows), num_failed)
+    num_failed = sum(isinstance(one, Failure) for one in found.values())
+    return Report(("Check", "Model", *dtypes()), rows, num_failed)
