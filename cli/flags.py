@@ -268,7 +268,7 @@ class Keeping:
 
 @dataclass(frozen=True)
 class Machines:
-    device: Annotated[Device | None, _where("Default: the fastest that JAX finds.")] = None
+    device: Annotated[Device | None, _where("Default: JAX's, or for small data the CPU.")] = None
     devices: Annotated[int | None, _where("How many to use on this host.", min=1)] = None
     coordinator: Annotated[str | None, _where("HOST:PORT of the process of rank 0.")] = None
     num_processes: Annotated[int | None, _where("Each reads its own part of the data.")] = None

@@ -11,21 +11,23 @@ from ...data.table import has_missing
 from ...models.core.arguments import AnyArray, is_traced, namespace
 from ...models.core.columns import Units
 from ...models.core.documents import Documents
-from ...models.joint import Joint
-from ...models.mixture import Mixture, ResolvedMixture
-from ...models.numerics.backend import control
+from ...models.joint import Joint, JointStatistics
+from ...models.mixture import ResolvedMixture
+from ...models.numerics.backend import control, xp
 from ...models.numerics.batching import accelerator_batch
 from ..engine.pytrees import Tree
 from ..runtime import memory
 from ..runtime.compiling import jit
 from ..runtime.devices import Placement, Shards
 from ..runtime.hosts import Hosts
+from ..runtime.precision import precision
 from .padding import padded_rows, rounded_up
 from .problem import MixtureProblem
 
 _HOST_SCORES = 2**15
 _UNSPLIT_ROWS = 2048
 _UNSPLIT_CELLS = 2**16  # up to which a loop over blocks does not pay
+_NEWTON_NUMBERS = 4  # for a component and a cell: with 1, the negative binomial takes 15 GB
 _UNPADDED_CELLS = 2**24  # from which memory counts for more than compiling
 _CELLS_AT_ONCE = 2**21
 """Large data are standardised in parts of one to two times this, so they are copied only once."""
@@ -47,7 +49,7 @@ def blocked_problem(
             MixtureProblem(resolved.working, resolved.units, Documents.of(values), weight[None])
         )
     joint = resolved.working.with_missing(values)
-    size = block_rows(len(values), values.shape[1], resolved.model, on_cpu)
+    size = block_rows(len(values), values.shape[1], resolved, on_cpu)
     num_blocks = -(-len(values) // size)
     shape = (num_blocks, size)
     in_use = None
@@ -94,14 +96,17 @@ def on_device(tree: Tree) -> Tree:
     return jax.tree.map(jnp.asarray, tree) if is_traced(tree) else jax.device_put(tree)
 
 
-def block_rows(num_rows: int, num_columns: int, model: Mixture, on_cpu: bool) -> int:
+def block_rows(num_rows: int, num_columns: int, resolved: ResolvedMixture, on_cpu: bool) -> int:
     """On a CPU, a block stays in the level-2 cache with its scores and products.
 
-    An accelerator takes as few blocks as suit its memory, and they are nearly full.
+    An accelerator takes as few blocks as suit its memory, and they are nearly full. A row needs a
+    term for each statistic, and may need a number for each component and column.
     """
-    size = model.weights.size
-    if not on_cpu:
-        most = accelerator_batch(size + numbers_of_a_component(model, num_columns))
+    size = resolved.model.weights.size
+    if not on_cpu and num_rows > _UNSPLIT_ROWS:
+        num_terms = sum(leaf.size for leaf in jax.tree.leaves(statistics_like(resolved))) // size
+        each = _NEWTON_NUMBERS if resolved.model.needs_newton else 1
+        most = accelerator_batch(num_terms + each * size * num_columns)
         num_blocks = -(-num_rows // max(most, _UNSPLIT_ROWS))
         return num_rows if num_blocks == 1 else rounded_up(-(-num_rows // num_blocks), 32)
     if num_rows <= max(_UNSPLIT_ROWS, _UNSPLIT_CELLS // (size + num_columns**2)):
@@ -109,22 +114,26 @@ def block_rows(num_rows: int, num_columns: int, model: Mixture, on_cpu: bool) ->
     return 512 if num_columns < 8 else 256
 
 
-def numbers_of_a_component(model: Mixture, num_columns: int) -> int:
-    """Roughly, since each dimension is taken to be as long as the columns."""
-    family = model.family
-    return sum(
-        num_columns ** (len(dims) - 1 - (name in family.diagonal_variables))
-        for name, dims in family.dims.items()
-    )
+def statistics_like(resolved: ResolvedMixture) -> JointStatistics:
+    """The tree that a mixture's statistics have, for saved leaves to go into."""
+    joint = resolved.working
+    x = np.zeros((1, len(resolved.columns.names)))
+
+    def statistics(x: Array) -> JointStatistics:
+        rows = joint.encode(joint.family.working_rows(x, resolved.units))
+        return joint.statistics(rows, xp.zeros((joint.size, 1)))
+
+    with precision("float32"):
+        return jax.eval_shape(statistics, x)
 
 
 def _blocked(
     joint: Joint, units: Units, values: Any, weight: Any, shape: tuple[int, int]
 ) -> tuple[Array, Array]:
     """The encoded rows and their weights, padded to `shape`: blocks by rows."""
-    xp = namespace(values, weight)
+    library = namespace(values, weight)
     num_blocks, size = shape
-    weight = on_device(xp.pad(weight, (0, num_blocks * size - len(weight))).reshape(shape))
+    weight = on_device(library.pad(weight, (0, num_blocks * size - len(weight))).reshape(shape))
     num_cells = num_blocks * size * values.shape[1]
     num_parts = 1 if is_traced(values) else max(num_cells // _CELLS_AT_ONCE, 1)
     step = -(-num_blocks // num_parts)  # parts of one size, so that they scarcely overlap
@@ -132,7 +141,7 @@ def _blocked(
     def standardised(first: int) -> AnyArray:
         x = units.apply(values[min(first * size, len(values) - 1) : (first + step) * size])
         x = (
-            xp.pad(x, ((0, step * size - len(x)), (0, 0)), mode="edge")
+            library.pad(x, ((0, step * size - len(x)), (0, 0)), mode="edge")
             if len(x) < step * size
             else x
         )
@@ -171,7 +180,7 @@ def _sharded(
     each = int(hosts.largest(-(-len(values) // len(shards.local))))
     if not resolved.model.textual:
         num_rows = int(hosts.total(len(values)))
-        size = min(block_rows(num_rows, values.shape[1], resolved.model, on_cpu), each)
+        size = min(block_rows(num_rows, values.shape[1], resolved, on_cpu), each)
         each = -(-each // size) * size
     runs = [slice(number * each, (number + 1) * each) for number in range(len(shards.local))]
     if resolved.model.textual:

@@ -60,7 +60,7 @@ def case_problem(
         problem = blocked_problem(resolved, cases.cells, weight, placement)
     else:
         num_rows, num_columns = cases.cells.shape
-        size = block_rows(num_rows, num_columns, resolved.model, (placement or Placement()).is_cpu)
+        size = block_rows(num_rows, num_columns, resolved, (placement or Placement()).is_cpu)
         size = min(size, -(-num_rows // len(shards))) if shards else size
         layout = Layout.of(
             cases,

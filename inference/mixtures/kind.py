@@ -26,7 +26,6 @@ from ..results.datatree import arrays_in
 from ..results.fit_data import AnyFit, FitData
 from ..results.subsets import evenly
 from ..runtime import memory
-from .blocking import numbers_of_a_component
 from .demands import MISSING_NEED_PARAMETERS, demands_of
 from .kernel_target import MixtureTarget
 from .optimisers.cvb0 import CVB0
@@ -36,7 +35,7 @@ from .optimisers.vb import VB, BayesianKMeans
 from .padding import trimmed_outcome
 from .posterior.estimates import averaged_again, estimates_of
 from .posterior.predictor import DocumentPredictor, MixturePredictor, TablePredictor
-from .prepared import MANY_COLUMNS, MixtureData, rows_that_count
+from .prepared import MANY_COLUMNS, MixtureData, numbers_of_a_component, rows_that_count
 from .recorder import MixtureRecorder
 from .samplers.collapsed_gibbs import CollapsedGibbs, PartiallyCollapsedGibbs
 from .samplers.gibbs import Gibbs

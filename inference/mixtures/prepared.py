@@ -23,7 +23,6 @@ from ..results.convergence import Finding
 from ..results.subsets import evenly
 from ..runtime.hosts import Hosts
 from . import padding
-from .blocking import numbers_of_a_component
 from .case_blocking import case_problem
 from .demands import demands_of
 from .problem import MixtureProblem
@@ -206,6 +205,15 @@ def _with_slots(
     each = numbers_of_a_component(resolved.model, num_columns)
     work = num_passes * (num_rows * (1 + each / _PRODUCTS_A_SCORE) + _SCORES_A_PARAMETER * each)
     return padding.with_spare_components(resolved, padding.num_slots(size, work))
+
+
+def numbers_of_a_component(model: Mixture, num_columns: int) -> int:
+    """Roughly, since each dimension is taken to be as long as the columns."""
+    family = model.family
+    return sum(
+        num_columns ** (len(dims) - 1 - (name in family.diagonal_variables))
+        for name, dims in family.dims.items()
+    )
 
 
 def _resolved(

@@ -18,10 +18,11 @@ from ..results.fit_data import FitData
 from ..runtime.compiling import jit
 from ..runtime.devices import Placement
 from .assignments import soft
+from .blocking import statistics_like
 from .merging import by_size
 from .optimisers.coordinate_ascent import Point
 from .optimisers.factor import factor_outcome
-from .posterior.ensemble import resolved_mixture, statistics_like
+from .posterior.ensemble import resolved_mixture
 from .posterior.estimates import estimates_of
 
 _CPU_ROWS = 2048  # at once. An accelerator takes a stream's whole batch.

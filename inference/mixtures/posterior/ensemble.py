@@ -20,7 +20,7 @@ from ....models.core.cases import Cases, by_row, cells_of, summed_by_case
 from ....models.core.columns import Units
 from ....models.core.prior import Statistics, Variables
 from ....models.families.family import Family
-from ....models.joint import Joint, JointParams, JointStatistics, only_known
+from ....models.joint import Joint, JointParams, only_known
 from ....models.mixture import ResolvedMixture
 from ....models.numerics.backend import on_host, random, xp
 from ....models.numerics.batching import mapped
@@ -35,6 +35,7 @@ from ...runtime.compiling import jit
 from ...runtime.devices import Placement
 from ...runtime.precision import precision
 from ..assignments import soft
+from ..blocking import statistics_like
 from ..padding import num_slots, widened
 from .on_host import factor_scorer_of, likelihoods, scorer_of, simulated
 
@@ -329,19 +330,6 @@ class Ensemble:
 
 def _many_rows() -> int:
     return _MANY_ROWS if Placement().is_cpu else _ACCELERATOR_ROWS
-
-
-def statistics_like(resolved: ResolvedMixture) -> JointStatistics:
-    """The tree that a mixture's statistics have, for saved leaves to go into."""
-    joint = resolved.working
-    x = np.zeros((1, len(resolved.columns.names)))
-
-    def statistics(x: Array) -> JointStatistics:
-        rows = joint.encode(joint.family.working_rows(x, resolved.units))
-        return joint.statistics(rows, xp.zeros((joint.size, 1)))
-
-    with precision("float32"):
-        return jax.eval_shape(statistics, x)
 
 
 def resolved_mixture(fit: FitData) -> ResolvedMixture:
