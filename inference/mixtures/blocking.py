@@ -20,7 +20,6 @@ from ..runtime import memory
 from ..runtime.compiling import jit
 from ..runtime.devices import Placement, Shards
 from ..runtime.hosts import Hosts
-from ..runtime.precision import precision
 from .padding import padded_rows, rounded_up
 from .problem import MixtureProblem
 
@@ -115,16 +114,17 @@ def block_rows(num_rows: int, num_columns: int, resolved: ResolvedMixture, on_cp
 
 
 def statistics_like(resolved: ResolvedMixture) -> JointStatistics:
-    """The tree that a mixture's statistics have, for saved leaves to go into."""
+    """The shapes of a mixture's statistics, without those of any covariates of its weights."""
     joint = resolved.working
-    x = np.zeros((1, len(resolved.columns.names)))
+    family = joint.family
 
     def statistics(x: Array) -> JointStatistics:
-        rows = joint.encode(joint.family.working_rows(x, resolved.units))
-        return joint.statistics(rows, xp.zeros((joint.size, 1)))
+        cells = family.encode(family.working_rows(x, resolved.units))
+        shares = xp.zeros((joint.size, 1))
+        own = family.statistics(cells, shares) if family.offers("statistics") else None
+        return JointStatistics(shares[:, 0], own)
 
-    with precision("float32"):
-        return jax.eval_shape(statistics, x)
+    return jax.eval_shape(statistics, np.zeros((1, len(resolved.columns.names))))
 
 
 def _blocked(

@@ -9,20 +9,33 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
-from zoo import at_once, blanked, blobs, cells, compilations, two_subjects
+from zoo import FAMILIES, at_once, blanked, blobs, cells, compilations, two_subjects
 
 from mixzoo.data import Corpus, load
 from mixzoo.inference import fit
 from mixzoo.inference.engine import runner, steps
+from mixzoo.inference.mixtures import blocking
 from mixzoo.inference.mixtures.kind import MixtureKind
 from mixzoo.inference.mixtures.posterior import ensemble
 from mixzoo.inference.runtime.devices import Placement
 from mixzoo.inference.topics import initialisation
 from mixzoo.inference.topics.kind import LDAKind
-from mixzoo.models import LDA, DPMixture, Gaussian, GaussianMixture, MultinomialMixture, Poisson
+from mixzoo.models import (
+    LDA,
+    CovariateWeights,
+    DirichletWeights,
+    DPMixture,
+    Gaussian,
+    GaussianMixture,
+    Mixture,
+    MultinomialMixture,
+    Poisson,
+)
 from mixzoo.models.core.documents import CHUNK, Documents
+from mixzoo.models.numerics.batching import ACCELERATOR_NUMBERS
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
 
@@ -154,6 +167,28 @@ def test_a_pass_over_a_million_tokens_or_rows_has_few_steps_on_cuda(case, lowere
         assert longest_loop(on_cpu) > 400
     else:  # the loop over blocks learns its length when it runs
         assert len(runs.tasks[0].problem.weight) <= 4
+
+
+@pytest.mark.parametrize("name", sorted(set(FAMILIES) - {"multinomial"}))
+def test_an_accelerators_blocks_of_any_family_are_large_full_and_bounded(name):
+    model = Mixture(FAMILIES[name].family, DirichletWeights(10))
+    rows = FAMILIES[name].rows(np.random.default_rng(0), 20)
+    resolved = model.resolve(model.arrange(rows)[1])
+    size = blocking.block_rows(10**8, rows.shape[1], resolved, on_cpu=False)
+    assert 10**6 / 2 < size < ACCELERATOR_NUMBERS / (10 * rows.shape[1]) * 1.05
+    assert -(10**8) % size < 0.05 * 10**8
+
+
+@pytest.mark.often
+@pytest.mark.unoptimised
+def test_an_accelerator_takes_groups_and_covariates(monkeypatch):
+    frame = pd.DataFrame(X[:3000]).add_prefix("x").assign(person=np.arange(3000) // 2)
+    frame["age"] = frame["person"] % 7
+    model = Mixture(Gaussian(), CovariateWeights(2, ["age"]), groups="person")
+    start = fit(model, frame, "em")
+    monkeypatch.setattr(Placement, "is_cpu", False)
+    found = fit(model, frame, "em", init=start)
+    assert found.objective[-1] == pytest.approx(start.objective[-1])
 
 
 @pytest.mark.usefixtures("x64")
