@@ -25,6 +25,7 @@ from .scheme import Growing, SinglePass, Steps, Streamed
 from .steps import advanced, as_chunk, compiled_steps, host_steps, shared_steps, vectorised_steps
 
 _TASK_SECONDS = 0.3  # of each task in a round: how soon the progress bar and Ctrl-C are heard
+_CHAIN_NUMBERS = 4  # that a step may need for each cell and component, as under Newton's method
 
 
 class Sink(Protocol):
@@ -232,7 +233,7 @@ def _chains_at_once(runs: Runs) -> int:
         return 1
     task = runs.tasks[0]
     cells, state = (sum(map(np.size, jax.tree.leaves(t))) for t in (task.problem, task.run.state))
-    return accelerator_batch(cells * task.problem.joint.size + state)
+    return accelerator_batch(_CHAIN_NUMBERS * cells * task.problem.joint.size + state)
 
 
 def _on_accelerators(

@@ -58,7 +58,7 @@ class _Function:
         leaves, structure = jax.tree.flatten(free)
         if is_traced(leaves) or _config.jax_disable_jit or any(map(_is_spread, leaves)):
             return self.traceable(*arguments)
-        settings = (_config.jax_enable_x64, _config.jax_default_device)
+        settings = (_config.jax_enable_x64, default_device())
         fixed = tuple(arguments[place] for place in self._static)
         key = (self, fixed, structure, tuple(map(_signature, leaves)), settings)
         return _program(key, partial(self._compiled, arguments, leaves))(*free)
