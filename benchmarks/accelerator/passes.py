@@ -39,7 +39,8 @@ from .machine import (
 
 HEADINGS = ("Pass", "dtype", "ms", "CPU, ms", "Ratio", "PyTorch, ms", "Ratio", "Bandwidth", "GB")
 _NUM_ROUNDS = 5
-_MOST_SECONDS = 2.0  # after which two rounds will do
+_PACING_ROUNDS = 3  # in which the runner finds how many steps make a round
+_MOST_SECONDS = 3.0  # after which two rounds will do
 _WORKER_BYTES = 6e9
 _ENDLESS = 10**7  # steps
 _SAME_LIKELIHOOD = 1e-4
@@ -132,6 +133,7 @@ def _alone() -> Iterator[None]:
 def _ours(one: Pass, side: str) -> Timing:
     """Time the rounds of a real fit, with all that the host does between them."""
     all_rounds = runner.rounds
+    most_rounds = _PACING_ROUNDS + _NUM_ROUNDS
 
     def timed_rounds(runs: runner.Runs) -> None:
         rounds = all_rounds(runs)
@@ -141,14 +143,10 @@ def _ours(one: Pass, side: str) -> Timing:
             steps.append(next(rounds).step)
             return steps[-1] - steps[-2]
 
-        take_round()
         with _alone():
-            if steps[-1] - steps[-2] > 1:  # the others may have slowed the pace
-                take_round()
-                take_round()
             times: list[float] = []
             start = time.perf_counter()
-            while len(times) < (_NUM_ROUNDS if time.perf_counter() - start < _MOST_SECONDS else 2):
+            while len(times) < (most_rounds if time.perf_counter() - start < _MOST_SECONDS else 2):
                 seconds, count = timed(take_round)
                 times.append(seconds / count)
             profile = profiles.kernels(take_round) if side == "device" else ""
@@ -159,7 +157,7 @@ def _ours(one: Pass, side: str) -> Timing:
             data = data.documents if one.method == "vb" else data.tokens
         size = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves((data, task.run.state)))
         peak = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0)
-        raise Timed(Timing(statistics.median(times), objective, size, peak, profile))
+        raise Timed(Timing(statistics.median(times[-_NUM_ROUNDS:]), objective, size, peak, profile))
 
     settings: dict[str, Any] = {"num_restarts": 1, "max_iter": _ENDLESS, "tol": 0}
     if one.method == "gibbs":
@@ -199,9 +197,12 @@ def _peers(one: Pass) -> Timing:
 
 def _timing(one: Pass, side: str) -> Timing | Failure:
     try:
-        return attempted(_peers, one) if side == "peer" else attempted(_ours, one, side)
+        timing = attempted(_peers, one) if side == "peer" else attempted(_ours, one, side)
     finally:
         _wait_for_all()
+    shown = timing if isinstance(timing, Failure) else f"{number(1e3 * timing.seconds)} ms"
+    print(f"{one.method}, {one.data}, {one.dtype}, {side}: {shown}", flush=True)
+    return timing
 
 
 def bandwidth() -> float:
@@ -229,17 +230,14 @@ def passes() -> list[Pass]:
 
 
 def timings(jobs: list[tuple[Pass, str]]) -> dict[tuple[Pass, str], Timing | Failure]:
-    found = {}
+    found: dict[tuple[Pass, str], Timing | Failure] = {}
     at_once = num_workers(_WORKER_BYTES)
     for first in range(0, len(jobs), at_once):
         own = jobs[first : first + at_once]
         turns = (SPAWN.Barrier(len(own)), SPAWN.Lock())
         with workers(len(own), initializer=_join, initargs=turns) as pool:
             futures = {job: pool.submit(_timing, *job) for job in own}
-        for (one, side), future in futures.items():
-            timing = found[one, side] = future.result()
-            shown = timing if isinstance(timing, Failure) else f"{number(1e3 * timing.seconds)} ms"
-            print(f"{one.method}, {one.data}, {one.dtype}, {side}: {shown}", flush=True)
+        found |= {job: future.result() for job, future in futures.items()}
     return found
 
 

@@ -174,7 +174,7 @@ def _timed_rounds(runs: Runs) -> Iterator[Round]:
     """Each round takes all runs to one step, so a checkpoint changes no draw."""
     job = runs.job
     cores = max(num_cores(), len(job.placement.devices))
-    stride = 4
+    stride = 1
     with ThreadPoolExecutor(cores) as pool:
         advance = _way_to_advance(runs, pool, cores)
         while going := runs.going():
