@@ -15,7 +15,7 @@ from ..core.arguments import check_numbers, whole_number
 from ..core.columns import Columns
 from ..core.immutable import static
 from ..core.prior import Params, Variables, site
-from ..numerics.dirichlet import expected_logs, log_beta, log_marginal
+from ..numerics.dirichlet import expected_logs, log_marginal, log_rising
 from ..numerics.draws import log_dirichlet
 from .counts import check_counts, count_residuals
 from .family import Family, kept_positive, ratio, share_of, with_presence
@@ -146,7 +146,9 @@ class Binomial(Family):
 
     def log_predictive(self, rows: Array) -> Array:
         counts = self._counts[:, None]
-        return (log_beta(counts + _outcomes(rows)) - log_beta(counts)).sum(axis=2) + rows[:, -1]
+        outcomes = _outcomes(rows)
+        totals = log_rising(counts.sum(axis=-1), outcomes.sum(axis=-1))
+        return (log_rising(counts, outcomes).sum(axis=-1) - totals).sum(axis=2) + rows[:, -1]
 
     def log_marginal(self, stats: Array) -> Array:
         return log_marginal(self._counts, _outcomes(stats)) + stats[:, -1].sum()

@@ -7,6 +7,7 @@ from jax import Array
 from .backend import is_on_host, special, xp
 
 _FEW_CELLS = 4096
+_STIRLING_FROM = 16  # where the terms that are left out fall below 1e-6
 
 
 def log_beta(concentration: Array) -> Array:
@@ -21,9 +22,19 @@ def expected_logs(concentration: Array) -> Array:
     )
 
 
-def log_rising(base: Array, count: Array) -> Array:
-    """The log of base (base + 1) ... (base + count - 1)."""
-    return special.gammaln(base + count) - special.gammaln(base)
+def log_rising(base: Array, count: Array | float) -> Array:
+    """The log of base (base + 1) ... (base + count - 1).
+
+    In float32, log Γ of a million is rounded to a whole number. So a large base takes the
+    difference of two Stirling series, in which the large terms cancel exactly.
+    """
+    plain = special.gammaln(base + count) - special.gammaln(base)
+    if plain.dtype != "float32":
+        return plain
+    large = xp.maximum(base, _STIRLING_FROM)
+    end = large + count
+    leading = (large - 0.5) * xp.log1p(count / large) + count * (xp.log(end) - 1)
+    return xp.where(base > _STIRLING_FROM, leading - count / large / end / 12, plain)
 
 
 def log_marginal(concentration: Array, counts: Array) -> Array:

@@ -71,6 +71,17 @@ def whiten(matrices: Array) -> dict[str, Array]:
     return {"whiteners": triangular_inverses(roots, lower=True), "log_dets": log_dets_of(roots)}
 
 
+def whiten_sum(whiteners: Array, diagonal: Array) -> tuple[Array, Array]:
+    """From the whiteners of matrices M: those of M + diag(diagonal), and how much log det grows.
+
+    A small growth keeps its digits, which a difference of two log determinants would lose.
+    """
+    added = whiteners * diagonal @ whiteners.mT
+    roots = cholesky(xp.eye(len(diagonal)) + added)
+    excess = added.diagonal(0, -2, -1) - (xp.tril(roots, -1) ** 2).sum(axis=-1)  # of pivots over 1
+    return triangular_inverses(roots, lower=True) @ whiteners, xp.log1p(excess).sum(axis=-1)
+
+
 def log_dets_of(roots: Array) -> Array:
     """Of the matrices that have these triangular factors."""
     return 2 * xp.log(roots.diagonal(0, -2, -1)).sum(axis=-1)

@@ -111,6 +111,24 @@ def test_marginal_follows_the_chain_rule(name):
     np.testing.assert_allclose(marginal, terms.sum(), rtol=1e-9)
 
 
+@pytest.mark.parametrize("copies", [3, 10**6])
+@pytest.mark.parametrize("name", CONJUGATE + ROUNDED)
+def test_float32_predicts_as_float64_does_after_many_rows(name, copies):
+    _, _, prior, _, rows, _ = set_up(name)
+
+    @jax.jit
+    def predict(prior, stats, rows):
+        return prior.condition(jax.tree.map(lambda s: copies * s, stats)).log_predictive(rows)
+
+    stats = jax.jit(type(prior).statistics)(prior, rows, 0.2 + 0.6 * MEMBERS)
+    arguments = jax.device_get((prior, stats, rows))
+    expected = np.asarray(predict(*arguments))
+    with jax.enable_x64(False):
+        found = predict(*arguments)
+    assert found.dtype == "float32"
+    np.testing.assert_allclose(found, expected, atol=3e-4)
+
+
 @pytest.mark.parametrize("name", CONJUGATE)
 def test_conditioning_is_bayes_rule_for_the_programs_density(name):
     _, _, prior, _, rows, stats = set_up(name)

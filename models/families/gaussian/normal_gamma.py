@@ -10,6 +10,7 @@ from jax import Array
 from ...core.columns import Units
 from ...core.prior import Params, Variables, host_ready, site
 from ...numerics.backend import of_each_cell, random, special, xp
+from ...numerics.dirichlet import log_rising
 from ...numerics.draws import gamma
 from ...numerics.matrices import diagonals_of
 from ..family import ratio, share_of
@@ -218,8 +219,8 @@ class NormalInverseGamma(GaussianVariables, SeparateColumns, Learnable):
         present = present[None] if self.max_missing else xp.ones((1, 1, 1))
         scatter = self.scatter[:, :, None]
         half = self.dof[:, :, None] / 2
-        power = half + self._pool(present) / 2
-        constant = special.gammaln(power) - special.gammaln(half)
+        added = self._pool(present) / 2
+        constant = log_rising(half, added)
         if (errors := self.cell_variances) is not None:  # the scatter grows by those first
             growth = self._pool(present * errors[:, :, None])
             constant = constant - half * xp.log1p(growth / scatter)
@@ -227,7 +228,7 @@ class NormalInverseGamma(GaussianVariables, SeparateColumns, Learnable):
         widths = scatter * (1 + 1 / self.count)[:, :, None]
         constant = constant - self._pool(present * xp.log(math.pi * widths)) / 2
         distances = self._pool(present * (x - self.centre[:, :, None]) ** 2 / widths)
-        return (constant - power * xp.log1p(distances)).sum(axis=1)
+        return (constant - (half + added) * xp.log1p(distances)).sum(axis=1)
 
     def _log_normalisers(self) -> Array:
         terms = of_each_cell(special.gammaln, self.dof / 2) - self.dof / 2 * xp.log(self.scatter)

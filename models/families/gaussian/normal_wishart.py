@@ -11,6 +11,7 @@ from ...core.columns import Units
 from ...core.immutable import static
 from ...core.prior import Params, Variables, host_ready, site
 from ...numerics.backend import control, random, special, xp
+from ...numerics.dirichlet import log_rising
 from ...numerics.draws import bartlett
 from ...numerics.matrices import (
     cholesky,
@@ -23,6 +24,7 @@ from ...numerics.matrices import (
     stacked,
     triangular_inverses,
     whiten,
+    whiten_sum,
 )
 from ..family import ratio, share_of
 from ..hierarchical.learnable import Hyperparameters, Learnable
@@ -381,18 +383,14 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
         cost: Any = 0.0
         if (errors := self.cell_variances) is not None:  # the scatter grows by those first
             errors = errors[0] * self._present(rows)[:, 0] if self.is_completed else errors[0]
-            params |= whiten(self.scatter + xp.diag(errors))
-            cost = (self.dof * (params["log_dets"] - self.log_dets))[:, None] / 2
+            whiteners, growth = whiten_sum(self.whiteners, errors)
+            params |= {"whiteners": whiteners, "log_dets": self.log_dets + growth}
+            cost = (self.dof * growth)[:, None] / 2
         size, log_dets, distances = self._measured(params, rows)
         widening = 1 + 1 / self.count[:, None]
         half = (self.dof[:, None] + 1 - self._size) / 2
-        power = half + size / 2
-        constant = (
-            special.gammaln(power)
-            - special.gammaln(half)
-            - (log_dets + size * xp.log(math.pi * widening)) / 2
-        )
-        return constant - cost - power * xp.log1p(distances / widening)
+        constant = log_rising(half, size / 2) - (log_dets + size * xp.log(math.pi * widening)) / 2
+        return constant - cost - (half + size / 2) * xp.log1p(distances / widening)
 
     def _log_normalisers(self) -> Array:
         """By component. Those that are tied share their covariance's term evenly."""

@@ -14,6 +14,7 @@ from ...core.columns import Units
 from ...core.design import Design, measured_from
 from ...core.immutable import static
 from ...core.prior import Params, Variables, site
+from ...numerics.dirichlet import log_rising
 from ...numerics.draws import gamma
 from ...numerics.matrices import each, stacked, whiten
 from ..family import ratio, share_of, with_presence
@@ -200,8 +201,8 @@ class NormalGammaRegression(Rounded, Learnable):
         shape = self.shape[:, None]
         rate = self.rate[:, None] + self._error_variance / 2
         widths = 2 * rate * (1 + self._leverages(rows))
-        constant = gammaln(shape + 0.5) - gammaln(shape) - jnp.log(math.pi * widths) / 2
-        constant -= shape * jnp.log(rate / self.rate[:, None])
+        constant = log_rising(shape, 0.5) - jnp.log(math.pi * widths) / 2
+        constant -= shape * jnp.log1p(self._error_variance / 2 / self.rate[:, None])
         distances = _residuals(self.location, rows) ** 2 / widths
         return present * (constant - (shape + 0.5) * jnp.log1p(distances))
 
