@@ -4,7 +4,9 @@
 """
 
 import re
+import runpy
 from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +16,7 @@ import pytest
 from scipy import sparse
 from zoo import FAMILIES, at_once, blanked, blobs, cells, compilations, two_subjects
 
+from mixzoo import models
 from mixzoo.data import Corpus, load
 from mixzoo.inference import fit
 from mixzoo.inference.engine import runner, steps
@@ -279,6 +282,15 @@ def test_large_data_and_named_devices_go_to_the_gpu(
     with pytest.raises(Lowered) as caught:
         fit(GaussianMixture(2), rows, devices=gpu_by_default if is_named else None)
     assert caught.value.args[0].recorded_settings["platform"] == "gpu"
+
+
+def test_the_checks_of_a_real_device_cover_every_family():
+    path = Path(__file__).parents[3] / "benchmarks" / "accelerator" / "cases.py"
+    cases = runpy.run_path(str(path))["cases"](50).values()
+    covered = {type(case.model.family) for case in cases if isinstance(case.model, Mixture)}
+    classes = [one for one in vars(models).values() if isinstance(one, type)]
+    families = {one for one in classes if issubclass(one, models.Family)}
+    assert families - covered == {models.Family}
 
 
 def test_a_device_that_runs_out_of_memory_gets_a_plain_error(monkeypatch):
