@@ -38,6 +38,7 @@ from mixzoo.models import (
     Poisson,
 )
 from mixzoo.models.core.documents import CHUNK, Documents
+from mixzoo.models.families.family import Declaration
 from mixzoo.models.numerics.batching import ACCELERATOR_NUMBERS
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
@@ -289,8 +290,8 @@ def test_the_checks_of_a_real_device_cover_every_family():
     cases = runpy.run_path(str(path))["cases"](50).values()
     covered = {type(case.model.family) for case in cases if isinstance(case.model, Mixture)}
     classes = [one for one in vars(models).values() if isinstance(one, type)]
-    families = {one for one in classes if issubclass(one, models.Family)}
-    assert families - covered == {models.Family}
+    families = {one for one in classes if issubclass(one, Declaration)}
+    assert covered == families - {models.Family}
 
 
 def test_a_device_that_runs_out_of_memory_gets_a_plain_error(monkeypatch):
