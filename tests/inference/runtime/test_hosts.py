@@ -131,14 +131,16 @@ def test_when_one_process_is_killed_the_other_stops_and_the_run_resumes(start, t
         half(X, rank).to_csv(tmp_path / f"{rank}.csv", index=False)
     run = "--method gibbs --num-chains 1 --num-warmup 0 --num-samples 1000000 --thinning 4"
     first, second = both(f"fit {{}}.csv --components 3 {run} --checkpoint-interval 1 --out a")
-    while not (tmp_path / "a/checkpoint.nc").exists():
+    checkpoint = tmp_path / "a/checkpoint.nc"
+    # Before any draw is kept, a checkpoint holds one that only stands in.
+    while not checkpoint.exists() or Fit.load(checkpoint).objective.size < 2:
         assert first.poll() is None, first.stderr.read()
         time.sleep(0.1)
     second.kill()
     assert "Another process has stopped" in first.communicate(timeout=120)[1]
     assert first.returncode == 1
 
-    kept = Fit.load(tmp_path / "a/checkpoint.nc")
+    kept = Fit.load(checkpoint)
     succeed(both("resume a {}.csv --num-samples 40"))
     resumed = Fit.load(tmp_path / "a/fit.nc")
     np.testing.assert_array_equal(resumed.objective[:, :-10], kept.objective)
