@@ -20,6 +20,7 @@ from ..runtime import memory
 from ..runtime.compiling import jit
 from ..runtime.devices import Placement, Shards
 from ..runtime.hosts import Hosts
+from ..runtime.precision import precision
 from .padding import padded_rows, rounded_up
 from .problem import MixtureProblem
 
@@ -124,7 +125,8 @@ def statistics_like(resolved: ResolvedMixture) -> JointStatistics:
         own = family.statistics(cells, shares) if family.offers("statistics") else None
         return JointStatistics(shares[:, 0], own)
 
-    return jax.eval_shape(statistics, np.zeros((1, len(resolved.columns.names))))
+    with precision(jnp.result_type(float).name):
+        return jax.eval_shape(statistics, np.zeros((1, len(resolved.columns.names))))
 
 
 def _blocked(
