@@ -9,8 +9,15 @@ from jax import Array
 from ..core.arguments import check_numbers, is_traced, spread, whole_number
 from ..core.immutable import static
 from ..core.prior import Params, host_ready, simplex_site
-from ..numerics.backend import xp
-from ..numerics.dirichlet import expected_logs, floored_exp, floored_log, log_beta, log_marginal
+from ..numerics.backend import on_host, xp
+from ..numerics.dirichlet import (
+    expected_logs,
+    floored_exp,
+    floored_log,
+    log_beta,
+    log_marginal,
+    log_rising,
+)
 from ..numerics.draws import log_dirichlet
 from .partition_priors import sum_over_placements
 from .urn import Urn
@@ -177,10 +184,7 @@ class DirichletWeights(WeightPrior):
 
     def _log_sizes_prob(self, sizes: np.ndarray, truncated: bool) -> float:
         each = self.expand().concentration
-
-        def rising(base: float, size: np.ndarray | int) -> np.ndarray:
-            return scipy.special.gammaln(base + size) - scipy.special.gammaln(base)
-
+        rising: Any = on_host()(log_rising)
         if np.ptp(each) > 0 or len(sizes) > self.size:
             total = sum_over_placements(lambda k, size, _: rising(each[k], size), self.size, sizes)
         else:
