@@ -20,6 +20,7 @@ from ..data.table import default_names
 from ..models import LDA, DirichletWeights, DPMixture, Gaussian, Mixture
 from ..models.families.family import Declaration
 from ..models.model import Model
+from .auto import with_fewer_parameters
 from .fitted import Fit
 from .fitting import fit
 from .results.result import predictor_of
@@ -68,7 +69,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 def _default_family(num_columns: int) -> Gaussian:
     """`auto` may simplify it for its columns, but not for its rows, which differ between folds."""
     family = Gaussian()
-    is_narrow = family.with_fewer_parameters(default_names(num_columns), np.inf) is family
+    is_narrow = with_fewer_parameters(family, default_names(num_columns), np.inf) is family
     return Gaussian(learn=True) if is_narrow else family
 
 
@@ -121,13 +122,13 @@ class MixtureEstimator(DensityMixin, _Estimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.family is None or self.family.allows_missing
+        tags.input_tags.allow_nan = self.family is None or self.family.inputs.allows_missing
         return tags
 
     def _rows(self, x: Any, reset: bool) -> Any:
         """A frame goes on as it is, since a family may name its columns or take its text."""
         x = unwrapped(x)
-        if isinstance(x, pd.DataFrame) or (self.family is not None and self.family.textual):
+        if isinstance(x, pd.DataFrame) or (self.family is not None and self.family.inputs.textual):
             return validate_data(self, x, reset=reset, skip_check_array=True)
         if self.family is not None and not sparse.issparse(x) and not holds_numbers(np.ravel(x)):
             levels = np.array(x, dtype=object)  # which may be words

@@ -11,10 +11,9 @@ from ..data.containers import in_order_of_rows
 from ..data.table import Table
 from ..models.core.arguments import one_of, whole_number
 from ..models.model import Model
-from .auto import choose
+from .auto import Attempt, choose, finished, policy_of
 from .engine.job import Job
 from .engine.settings import placed, settled, suited_to, with_options
-from .finishing import Attempt, finished
 from .fitted import Fit, fit_class
 from .kinds.execution import execute
 from .kinds.inits import are_several, num_given_starts
@@ -149,7 +148,7 @@ def fit(
     several_hosts = placement.hosts.several
     is_auto = method == "auto"
     if is_auto and not (seen or several_hosts):
-        model, simpler = kind.simplified(rows, row_weight)
+        model, simpler = policy_of(model).simplified(rows, row_weight)
         kind = kind_of(model)
         notes += simpler
     method = choose(model, method, rows, row_weight, streamed=bool(seen), placement=placement)
@@ -167,8 +166,8 @@ def fit(
     lengths = (num_warmup, num_samples, thinning, max_iter, tol)
     goes_on = is_auto and all(length is None for length in lengths)
     is_free = goes_on and not seen and num_restarts is None and not num_given_starts(init)
-    own_lengths = kind.lengths_for_auto(method, rows) if is_free else {}
-    thin = partial(kind.thinning_for_auto if goes_on else kind.default_thinning, rows)
+    own_lengths = policy_of(model).lengths(method, rows) if is_free else {}
+    thin = partial(policy_of(model).thinning if goes_on else kind.default_thinning, rows)
     settings, unused = settled(scheme, asked | own_lengths, num_given_starts(init), thin)
     del rows, thin  # they may hold a copy of the table
     kind.require_room(table, settings)

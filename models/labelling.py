@@ -11,7 +11,8 @@ from ..data.table import Table, as_table, column_names, has_missing, in_pandas, 
 from .core.arguments import is_traced
 from .core.cases import Cases, by_case, by_row, summed_by_case
 from .core.covariates import codings_of
-from .families.family import Declaration, require_columns
+from .families.family import Declaration
+from .families.inputs import require_columns
 from .weights.weight_prior import WeightPrior
 
 
@@ -35,7 +36,7 @@ class LabelColumns:
         """A covariate may serve both the weights and a regression."""
         if self.groups in self.weights.covariate_names:
             raise two_roles(self.groups, "the groups", "a covariate of the weights")
-        for name, is_modelled in self.family.named_columns(columns).items():
+        for name, is_modelled in self.family.inputs.named_columns(columns).items():
             if name == self.groups or (is_modelled and name in self.names):
                 own = "the groups" if name == self.groups else "a covariate of the weights"
                 raise two_roles(name, own, f"a column of the {type(self.family).__name__}")
@@ -47,7 +48,7 @@ class LabelColumns:
     def left_to_family(self, columns: tuple[str, ...]) -> tuple[str, ...]:
         if not self.names:
             return columns
-        named = self.family.named_columns(columns)
+        named = self.family.inputs.named_columns(columns)
         return tuple(name for name in columns if name not in self.names or name in named)
 
     def check_columns(self, columns: tuple[str, ...]) -> None:
@@ -60,7 +61,7 @@ class LabelColumns:
             raise ValueError(
                 "The data have only covariates and groups. Add the columns that are to be modelled."
             )
-        if self.family.named_columns(left) != self.family.named_columns(columns):
+        if self.family.inputs.named_columns(left) != self.family.inputs.named_columns(columns):
             raise ValueError(
                 "Beside covariates or groups, the position of the response is unclear. Give its "
                 "name. The columns of an array are x0, x1 and so on."
@@ -68,13 +69,15 @@ class LabelColumns:
 
     def blank_rows(self, table: Table) -> np.ndarray:
         """Mark the rows of each case that has no known label, and no modelled cell or trial."""
-        if self.family.textual:
+        if self.family.inputs.textual:
             blank = table.values.lengths == 0
         else:
             blank = np.zeros(len(table), bool)
             if has_missing(table.values):
                 own = self.left_to_family(table.columns)
-                modelled = np.isin(table.columns, list({*own} - {*self.family.given_columns(own)}))
+                modelled = np.isin(
+                    table.columns, list({*own} - {*self.family.inputs.given_columns(own)})
+                )
                 blank = np.isnan(table.values)[:, modelled].all(axis=1)
             if isinstance(trials := vars(self.family).get("trials"), str):
                 blank |= table.named_or_last(trials).values[:, 0] == 0
@@ -157,7 +160,8 @@ class LabelColumns:
         grouped = self.grouped(table)
         covariates = None
         if names := self.weights.covariate_names:
-            covariates = self.weights.expand().encode(by_case(grouped, table.select(names).values))
+            logit: Any = self.weights.expand()
+            covariates = logit.encode(by_case(grouped, table.select(names).values))
         known = None if known is None else by_case(grouped, known)
         return Cases(cells, grouped.owners, covariates, known)
 

@@ -31,7 +31,9 @@ from .core.covariates import Codings, codings_of, column_list, require_identifie
 from .core.handlers import refuse_plates
 from .core.immutable import static
 from .core.prior import Variables
-from .families.family import Declaration, require_columns
+from .families.family import Declaration
+from .families.inputs import require_columns
+from .families.steps import has_local_statistics
 from .joint import Joint
 from .labelling import LabelColumns, two_roles
 from .model import LATENTS, Model
@@ -181,7 +183,7 @@ class Mixture(Model):
     @property
     def _num_features(self) -> int:
         """Those of the data that set its defaults, since a prior may suit any number of columns."""
-        return self._width or self.family.num_features()
+        return self._width or self.family.inputs.num_features()
 
     @property
     def label_columns(self) -> LabelColumns:
@@ -198,7 +200,7 @@ class Mixture(Model):
     @property
     def needs_newton(self) -> bool:
         """Whether some parameters have no update in closed form."""
-        return self.family.has_local_statistics or bool(self.weights.covariate_names)
+        return has_local_statistics(self.family) or bool(self.weights.covariate_names)
 
     @property
     def _plain(self) -> Self:
@@ -209,7 +211,7 @@ class Mixture(Model):
 
     @property
     def textual(self) -> bool:
-        return self.family.textual
+        return self.family.inputs.textual
 
     @property
     def diagonal_variables(self) -> tuple[str, ...]:
@@ -218,7 +220,7 @@ class Mixture(Model):
     def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
         named = {"component": columns.component_names(self.weights.size)}
         return (
-            self.family.coords(columns)
+            self.family.inputs.coords(columns)
             | self.weights.coords
             | (named if columns.class_names else {})
         )
@@ -340,14 +342,12 @@ class Mixture(Model):
         if table is None or not (names := self.weights.covariate_names):
             return self
         columns = Columns.describe(table.select(names).values, names, 0, table.levels)
-        return self.replace(weights=self.weights.with_defaults(columns))
+        weights: Any = self.weights
+        return self.replace(weights=weights.with_defaults(columns))
 
     def with_defaults(self, data: Any) -> "Mixture":
         """The same model with every default prior worked out from `data` and made explicit."""
         return self.resolve_on(data)[0].model
-
-    def without_learning(self) -> Self:
-        return self.replace(family=self.family.without_learning())
 
     def with_truncation(self, truncation: int) -> Self:
         """The same infinite mixture, with another number of components represented."""
@@ -383,7 +383,9 @@ class Mixture(Model):
         if self.textual:
             return table, 0
         own = self.label_columns.left_to_family(table.columns)
-        given = tuple(dict.fromkeys(self.family.given_columns(own) + self.label_columns.names))
+        given = tuple(
+            dict.fromkeys(self.family.inputs.given_columns(own) + self.label_columns.names)
+        )
         table = table.select([name for name in own if name not in given] + list(given))
         self.check(table, len(given), dtype)
         return table, len(given)
@@ -413,7 +415,7 @@ class Mixture(Model):
             raise ValueError("Documents have no columns. Give known_labels one for each document.")
         frame, _ = as_frame(data)
         require_columns(tuple(frame), [name], "the known labels")
-        if name in (*self.label_columns.names, *self.family.named_columns(tuple(frame))):
+        if name in (*self.label_columns.names, *self.family.inputs.named_columns(tuple(frame))):
             raise two_roles(name, "the known labels", "a column of the model")
         return frame.drop(columns=name), frame[name]
 
@@ -421,7 +423,7 @@ class Mixture(Model):
         frame = in_pandas(data)
         every, named = column_names(frame)
         self.label_columns.check_columns(every)
-        own = self.family.used_columns(self.label_columns.left_to_family(every), named)
+        own = self.family.inputs.used_columns(self.label_columns.left_to_family(every), named)
         wanted = {*own, *self.label_columns.names}
         names = tuple(name for name in every if name in wanted)
         levels, dates = self.codings_in(frame.set_axis(every, axis="columns"), named)
@@ -444,12 +446,12 @@ class Mixture(Model):
 
     def coding(self, columns: Columns) -> Coding:
         names = columns.names[: columns.num_features]
-        levels = {name: own for name, own in self.family.levels_of(names).items() if own}
-        return Coding.of(names, self.family.whole_columns(names), levels)
+        levels = {name: own for name, own in self.family.inputs.levels_of(names).items() if own}
+        return Coding.of(names, self.family.inputs.whole_columns(names), levels)
 
     def used_levels(self, names: tuple[str, ...], named: bool = True) -> dict[str, Levels | None]:
-        own = self.family.used_columns(self.label_columns.left_to_family(names), named)
-        found = self.family.levels_of(own)
+        own = self.family.inputs.used_columns(self.label_columns.left_to_family(names), named)
+        found = self.family.inputs.levels_of(own)
         for name, levels in self.weights.covariate_levels.items():
             if name in names and found.setdefault(name, levels) != levels:
                 raise ValueError(
@@ -460,7 +462,7 @@ class Mixture(Model):
     def codings_in(self, frame: pd.DataFrame, named: bool) -> Codings:
         labels = self.label_columns
         own = frame[list(labels.left_to_family(tuple(frame)))] if labels.names else frame
-        covariates = self.family.covariates_in(own) + self.weights.covariate_names
+        covariates = self.family.inputs.covariates_in(own) + self.weights.covariate_names
         return codings_of(frame, covariates, self.used_levels(tuple(frame), named))
 
     def blank_rows(self, table: Table) -> np.ndarray:
@@ -474,18 +476,18 @@ class Mixture(Model):
         """Refuse covariates whose coefficients the arranged `table` cannot tell apart."""
         if names := self.weights.covariate_names:
             require_identified(table.select(names))
-        self.family.check_identified(self.family_part(table))
+        self.family.inputs.check_identified(self.family_part(table))
 
     def check(self, table: Table, num_given: int, dtype: str = "float64") -> None:
         if self.label_columns.names:
             self.label_columns.check_cells(table)
         given = table.columns[len(table.columns) - num_given :]
         table.require_complete(given, "the model conditions on that column")
-        self.family.check_cells(self.family_part(table), dtype)
+        self.family.inputs.check(self.family_part(table), dtype)
 
     def needs_imputation(self, values: Any, names: tuple[str, ...]) -> bool:
         """Whether these rows rule out the methods that integrate the parameters out."""
-        return has_missing(values) and self.family.needs_imputation(
+        return has_missing(values) and self.family.inputs.needs_imputation(
             names, np.isnan(values).any(axis=0)
         )
 
@@ -508,7 +510,7 @@ class Mixture(Model):
             names = names + given_names
             num_given = len(given_names)
         else:
-            last = self.family.given_columns(names)
+            last = self.family.inputs.given_columns(names)
             order = [names.index(name) for name in (*(n for n in names if n not in last), *last)]
             values = values[:, np.array(order)]
             names = tuple(names[i] for i in order)

@@ -8,16 +8,17 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array, lax
-from jax.scipy.special import logsumexp
 
 from .core.cases import Cases
 from .core.coding import Coding
 from .core.columns import Units
+from .core.labels import GroupLabels, Labels, Scores
 from .families.family import Family
-from .joint import Joint, JointParams, only_known
+from .families.missing import with_missing
+from .joint import Joint, JointParams
 from .numerics.backend import random, xp
 from .numerics.draws import categorical
-from .weights.weight_prior import Population
+from .weights.logit import Population, over
 
 
 class Observed(NamedTuple):
@@ -29,15 +30,6 @@ class Observed(NamedTuple):
     is_checked: bool  # whether the host has seen the cells, and so which of them are missing
 
 
-class Labels(NamedTuple):
-    """Of the cases of a program."""
-
-    logits: Array  # cases, or 1, by K
-    drawn: Any  # or None to sum them out
-    owners: Any  # as in `Cases`
-    known: Any
-
-
 def program(
     joint: Joint, units: Units, observed: Observed, cases: Cases, enumerated: bool
 ) -> Array:
@@ -45,16 +37,15 @@ def program(
     cells, given, coding, is_checked = observed
     if cases.covariates is not None:
         lines = jnp.asarray(cases.covariates)[None, None]
-        joint = joint.over(Population(lines, jnp.ones(lines.shape[:3])))
+        joint = over(joint, Population(lines, jnp.ones(lines.shape[:3])))
     # Far from the origin, float32 could not otherwise tell the rows' densities apart.
     working = joint.in_units(units)
     params = joint.params_in(joint.sites(), units)
     prior = label_prior(joint, params, cases.covariates)
     with numpyro.plate("observation" if cases.owners is None else "group", len(cases)):
         drawn = enumerated_labels(prior) if enumerated else None
-        labels = Labels(prior.logits, drawn, cases.owners, cases.known)
         rows = RowDistribution(
-            working, params, units, given, labels, coding, is_checked, len(cases)
+            working, params, units, given, cases.labels, drawn, coding, is_checked, len(cases)
         )
         numbers = None if cells is None else coding.to_numbers(cells)
         dims = ["feature"] if cases.owners is None else ["observation", "feature"]
@@ -71,13 +62,21 @@ def enumerated_labels(prior: dist.Distribution) -> Array:
     return numpyro.sample("labels", prior, infer={"enumerate": "parallel"})
 
 
+def log_density(labels: Labels, scores: Scores, drawn: Array | None) -> Array:
+    """Score each case given its `drawn` label or, without any, with the labels summed out."""
+    if drawn is None:
+        return labels.marginal(scores)
+    given_label = labels.log_joint(scores._replace(log_weights=0)).mT
+    return jnp.where(drawn[..., None] == jnp.arange(given_label.shape[-1]), given_label, 0).sum(-1)
+
+
 class RowDistribution(dist.Distribution):
     """Rows from the components of their labels, or from the mixture.
 
     With groups, an event is the whole table, and each entry of the batch scores one group's rows.
     """
 
-    pytree_data_fields = ("joint", "params", "units", "given", "labels", "coding")
+    pytree_data_fields = ("joint", "params", "units", "given", "labels", "drawn", "coding")
     pytree_aux_fields = ("is_checked",)
 
     def __init__(
@@ -87,6 +86,7 @@ class RowDistribution(dist.Distribution):
         units: Units,
         given: Array,
         labels: Labels,
+        drawn: Any,
         coding: Coding,
         is_checked: bool,
         num_cases: int,
@@ -96,11 +96,12 @@ class RowDistribution(dist.Distribution):
         self.units = units
         self.given = given
         self.labels = labels
+        self.drawn = drawn  # the labels, or None to sum them out
         self.coding = coding
         self.is_checked = is_checked
-        batch_shape = jnp.broadcast_shapes((num_cases,), np.shape(labels.drawn))
+        batch_shape = jnp.broadcast_shapes((num_cases,), np.shape(drawn))
         width = len(units.shift) - given.shape[1]
-        event_shape = (width,) if labels.owners is None else (len(given), width)
+        event_shape = (len(given), width) if isinstance(labels, GroupLabels) else (width,)
         super().__init__(batch_shape, event_shape, validate_args=False)
 
     @property
@@ -108,23 +109,19 @@ class RowDistribution(dist.Distribution):
         return dist.constraints.independent(dist.constraints.real, len(self.event_shape))
 
     def log_prob(self, value: Array) -> Array:
-        logits, drawn, owners, known = self.labels
         value = jnp.broadcast_to(value, (*value.shape[:-2], len(self.given), self.event_shape[-1]))
         value = self.coding.to_positions(value.astype(float))
         score = partial(self._scores, self.joint.family) if self.is_checked else self._any_scores
-        scores = jnp.vectorize(score, signature="(n,d)->(n,k)")(value)
-        valid = True if self.is_checked else self.coding.is_valid(value)
-        if owners is not None:
-            blank = jnp.zeros((*scores.shape[:-2], self.batch_shape[-1], self.joint.size))
-            scores = blank.at[..., owners, :].add(scores)
-            valid = self.is_checked or (blank[..., 0] == 0).at[..., owners].min(valid)
-        scores = only_known(scores.mT, known).mT
-        if drawn is None:
-            found = logsumexp(scores + logits, axis=-1)
-        else:
-            chosen = drawn[..., None] == jnp.arange(self.joint.size)
-            found = jnp.where(chosen, scores, 0).sum(axis=-1)
-        return found if self.is_checked else jnp.where(valid, found, -jnp.inf)
+        scores = Scores(self._log_weights, jnp.vectorize(score, signature="(n,d)->(k,n)")(value))
+        log_densities = log_density(self.labels, scores, self.drawn)
+        if self.is_checked:
+            return log_densities
+        num_invalid = self.labels.by_case(1 - self.coding.is_valid(value))
+        return jnp.where(num_invalid > 0, -jnp.inf, log_densities)
+
+    @property
+    def _log_weights(self) -> Array:
+        return self.joint.weights.log_weights(self.params.weights, self.labels.covariates)
 
     def _any_scores(self, observed: Array) -> Array:
         """Any cell may be missing. Allowing for that is slow, so it is done only if one is."""
@@ -132,7 +129,7 @@ class RowDistribution(dist.Distribution):
         modelled = np.arange(len(self.units.shift))[None] < observed.shape[1]
         return lax.cond(
             jnp.isnan(observed).any(),
-            partial(self._scores, family.with_missing(modelled)),
+            partial(self._scores, with_missing(family, modelled)),
             # Under vmap both branches run, and a NaN in this one would reach the gradient.
             lambda cells: self._scores(family, jnp.nan_to_num(cells)),
             observed,
@@ -141,17 +138,18 @@ class RowDistribution(dist.Distribution):
     def _scores(self, family: Family, observed: Array) -> Array:
         rows = family.encode(self.units.apply(jnp.concatenate([observed, self.given], axis=1)))
         scores = family.log_likelihood(self.params.family, rows)
-        return scores.T + self.units.log_jacobian(observed)[:, None]
+        return scores + self.units.log_jacobian(observed)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        logits, labels, owners, known = self.labels
+        labels = self.drawn
+        known = self.labels.known
         shape = sample_shape + self.batch_shape
         if labels is None:
-            mass = jnp.broadcast_to(jnp.exp(logits), (*shape, self.joint.size))
+            mass = jnp.broadcast_to(jnp.exp(self._log_weights.T), (*shape, self.joint.size))
             labels = drawn_labels(key, mass.reshape(-1, self.joint.size).T).reshape(shape)
         labels = jnp.broadcast_to(labels, shape)
         labels = labels if known is None else jnp.where(known < 0, labels, known)
-        labels = labels if owners is None else labels[..., owners]
+        labels = self.labels.by_row(labels)
         given = jnp.broadcast_to(self.given, labels.shape + self.given.shape[1:])
         given = given.reshape(labels.size, self.given.shape[1])
         rows = simulate(key, self.joint, self.params, self.units, given, labels.ravel())

@@ -25,22 +25,22 @@ class Given(NamedTuple):
 
 def known_levels(family: Declaration, given: tuple[str, ...]) -> dict[str, Levels]:
     """Of conditioning columns."""
-    found = family.levels_of(given) if given else {}
+    found = family.inputs.levels_of(given) if given else {}
     return {name: own for name, own in found.items() if own}
 
 
 def read_given(family: Declaration, given: Any) -> Given:
     if is_traced(given):
         values, names = named_matrix(given)
-        own = family.given_names(names)
+        own = family.inputs.given_names(names)
         coding = Coding.of(own, (), known_levels(family, own))
         return Given(coding.to_positions(values), names, {})
     frame = in_pandas(given)
     names, named = column_names(frame)
-    own = names if named else family.given_names(names)
+    own = names if named else family.inputs.given_names(names)
     known = known_levels(family, own)
     levels = {name: known[other] for name, other in zip(names, own, strict=True) if other in known}
-    covariates = family.covariates_in(frame) if named else ()
+    covariates = family.inputs.covariates_in(frame) if named else ()
     codings = codings_of(frame.set_axis(names, axis="columns"), covariates, levels)
     table = as_table(frame, levels=codings.levels, dates=codings.dates)
     table.require_complete(names, "the model conditions on that column")

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
-from jax.scipy.special import logsumexp
 from numpy.typing import ArrayLike
 
 from ..data.containers import unwrapped
@@ -18,8 +17,9 @@ from ..data.conversion import as_corpus
 from .core.arguments import AnyArray, is_traced
 from .core.columns import Columns
 from .core.documents import Documents
-from .joint import Joint, only_known
-from .program import enumerated_labels, label_prior
+from .core.labels import Labels
+from .joint import Joint, Rows
+from .program import enumerated_labels, label_prior, log_density
 
 
 class TextArguments(NamedTuple):
@@ -82,8 +82,5 @@ def mixture_program(joint: Joint, arguments: TextArguments, enumerated: bool, kn
             labels = labels if known is None else jnp.where(known < 0, labels, known)
             topics = joint.family.variables(params.family)["topics"]
             return simulated(arguments.lengths, topics[labels])
-        scores = joint.family.log_likelihood(params.family, Documents.of(arguments.observed))
-        scores = only_known(scores, known)
-        if labels is None:
-            return numpyro.factor("obs", logsumexp(scores.T + prior.logits, axis=1))
-        return numpyro.factor("obs", scores[labels, jnp.arange(size)])
+        rows = Rows(Documents.of(arguments.observed), Labels(known=known))
+        return numpyro.factor("obs", log_density(rows.labels, joint.scores(params, rows), labels))

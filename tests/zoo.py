@@ -396,7 +396,7 @@ def families(names=FAMILIES):
 def given_for(name, count):
     """The keyword arguments with which a case's model simulates `count` rows."""
     case = (FAMILIES | LEARNT | LEARNT_LOCAL)[name]
-    if case.family.textual:
+    if case.family.inputs.textual:
         return {"given": np.arange(count) + 1}
     if not case.num_given:
         return {"num_rows": count}

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,6 +12,7 @@ from ...inference import Fit
 from ...inference.inspection import CONTRASTS, about, require_fit
 from ...models.core.cases import by_case
 from ...models.core.prior import Variables
+from ...models.weights.logit import MultinomialLogit
 from ..classes.items import Item, items_of
 from ..classes.odds import require_covariates
 from .rows import shown_cases
@@ -183,7 +185,7 @@ def plot_shares(result: Fit, covariates: str | Sequence[str] | None = None) -> F
 def _shares(result: Fit, sample: np.ndarray, column: int, grid: np.ndarray) -> np.ndarray:
     """The estimate and the ends of its interval, by K by the grid."""
     facts = about(result)
-    encode = facts.resolved.joint.weights.encode
+    encode = cast(MultinomialLogit, facts.resolved.joint.weights).encode
     lines = [encode(np.where(np.arange(sample.shape[1]) == column, one, sample)) for one in grid]
 
     fitted = facts.draws()

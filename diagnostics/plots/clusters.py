@@ -188,12 +188,12 @@ def plot_regression(result: Fit) -> Figure:
         )
     family = result.model.family
     names = about(result).columns.names
-    design = family.design(about(result).columns)
+    design = family.inputs.design(about(result).columns)
     shown = shown_rows(result)
-    shown = shown[~np.isnan(values[shown, 0]) & (family.sizes(values[shown]) > 0)]
+    shown = shown[~np.isnan(values[shown, 0]) & (family.inputs.sizes(values[shown]) > 0)]
     values = values[shown]
     labels = result.labels[shown]
-    sizes = family.sizes(values)
+    sizes = family.inputs.sizes(values)
     response = values[:, 0] / sizes
     fitted, variances = family.expected(
         design.predictors(result.params["coefficients"][labels], values)
@@ -214,7 +214,7 @@ def plot_regression(result: Fit) -> Figure:
     lines.set_ylabel(literal(names[0] + per_size))
     name_covariate(lines, result, title)
     residuals.set(
-        xlabel="fitted value", ylabel="Pearson residual" if family.discrete else "residual"
+        xlabel="fitted value", ylabel="Pearson residual" if family.inputs.discrete else "residual"
     )
     if len(result.params["weights"]) <= NUM_COLOURS:
         add_legend(figure, lines)

@@ -38,7 +38,7 @@ def plot_density(result: Fit) -> Figure:
     if values.shape[1] > 1 or about(result).levels:
         raise ValueError("plot_density is for one column of numbers. Use plot_clusters.")
     figure, axes = new_axes()
-    discrete = result.model.family.discrete
+    discrete = result.model.family.inputs.discrete
     column = there(values[shown_rows(result, 10**6), 0])
     grid = _grid(result, column, 400)
     bins = _bins(column).tolist() if discrete else int(np.clip(2 * len(column) ** 0.5, 10, 80))
@@ -89,7 +89,7 @@ def plot_counts(result: Fit, column: str | None = None) -> Figure:
     values = table_rows(result, "plot_counts")
     position = column_of(result, column)
     levels = about(result).levels.get(about(result).columns.names[position])
-    if not (levels or result.model.family.discrete):
+    if not (levels or result.model.family.inputs.discrete):
         raise ValueError("plot_counts is for counts and categories. Use plot_predictive.")
     observed, copies = (one[..., position] for one in replicated(result, 200))
     sampled = " in a random sample" * (len(observed) < len(values))
@@ -140,7 +140,7 @@ def plot_predictive(result: Fit, columns: list[str] | None = None) -> Figure:
         kept = missing.argsort(axis=0, kind="stable")[: (~missing[:, shown]).sum(axis=0).min()]
         observed = np.take_along_axis(observed, kept, 0)
         copies = np.take_along_axis(copies, kept[None], 1)
-    smooth = not (result.model.textual or result.model.family.discrete) and all(
+    smooth = not (result.model.textual or result.model.family.inputs.discrete) and all(
         len(np.unique(observed[:, p])) > 5 for p in shown
     )
     figure, panels = titled_panels(titles)
@@ -215,7 +215,7 @@ def plot_assignments(result: Fit, values: ArrayLike | None = None) -> Figure:
 
 
 def _regions(result: Fit, points: np.ndarray) -> Figure:
-    if about(result).columns.num_given and result.model.family.discrete:
+    if about(result).columns.num_given and result.model.family.inputs.discrete:
         raise ValueError("This model conditions on its second column. Use plot_clusters.")
     across, up = np.meshgrid(*(_grid(result, column, 150) for column in points.T))
     names = about(result).columns.names
@@ -243,7 +243,7 @@ def _regions(result: Fit, points: np.ndarray) -> Figure:
 
 def _checked(result: Fit, cells: np.ndarray) -> np.ndarray:
     table = as_table(cells, about(result).columns.names)
-    result.model.family.check_cells(table, "float64")
+    result.model.family.inputs.check(table, "float64")
     return table.values
 
 
@@ -252,7 +252,7 @@ def _grid(result: Fit, column: np.ndarray, count: int) -> np.ndarray:
     family = result.model.family
     margin = np.ptp(column) / 10 or 1.0
     grid = np.linspace(column.min() - margin, column.max() + margin, count)
-    if not family.discrete:
+    if not family.inputs.discrete:
         return grid
     trials = getattr(family, "trials", np.inf)
     return np.unique(np.clip(grid, 0, trials).round())

@@ -21,7 +21,7 @@ def time_columns(result: Fit) -> list[str]:
         return []
     facts = about(result)
     cases = facts.cases("this")
-    design = result.model.family.design(facts.columns)
+    design = result.model.family.inputs.design(facts.columns)
     varies = (by_case(cases, cases.cells)[cases.owners] != cases.cells).any(axis=0)
     pairs = zip(design.positions, design.num_levels, strict=True)
     return [facts.columns.names[place] for place, count in pairs if varies[place] and not count]
@@ -57,7 +57,7 @@ def plot_trajectories(result: Fit, time: str | None = None) -> Figure:
     cases = facts.cases("plot_trajectories")
     chosen = shown_cases(result, MAX_GROUPS)
     shown = cases[chosen]
-    sizes = family.sizes(shown.cells)
+    sizes = family.inputs.sizes(shown.cells)
     points = np.column_stack(
         [shown.cells[:, column], shown.cells[:, 0] / np.where(sizes, sizes, np.nan)]
     )
@@ -68,7 +68,7 @@ def plot_trajectories(result: Fit, time: str | None = None) -> Figure:
     axes.add_collection(LineCollection(courses, colors=inks, linewidths=0.6, alpha=alpha))
     axes.update_datalim(points[~np.isnan(points[:, 1])])
 
-    design = family.design(facts.columns)
+    design = family.inputs.design(facts.columns)
     grid, lines = _design_over_time(values[:, column], design.covariates(values, np))
     curves = result.params["coefficients"] @ lines.T
     ends = None

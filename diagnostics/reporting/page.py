@@ -139,7 +139,7 @@ def _plots(result: Fit) -> dict[str, Callable]:
     chains = sampled and mixture and posterior.sizes["draw"] >= runs.LEAST_DRAWS
     numbers = table and rows.numeric_columns(result)
     scatter = table and clusters.has_scatter(result)
-    lone = table and result.model.family.discrete and facts.columns.num_features == 1
+    lone = table and result.model.family.inputs.discrete and facts.columns.num_features == 1
     counts = table and (lone or not numbers)
     centres = not result.model.textual and clusters.centres_of(result)
     profiled = centres and (len(centres.names) > _MAX_CENTRES or not scatter)

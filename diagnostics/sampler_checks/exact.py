@@ -13,6 +13,7 @@ from ...data.conversion import as_corpus
 from ...inference import Fit
 from ...inference.inspection import MISSING_NEED_PARAMETERS, evidence_of, token_evidence
 from ...models import Mixture
+from ...models.families.steps import is_exchangeable
 from ...models.topic_model import TopicModel
 from ...models.weights.partition_priors import canonical
 from .z_scores import SamplerTest, judged
@@ -150,7 +151,7 @@ def exact_posterior(
         raise ValueError(f"{len(values)} rows have too many partitions. Give at most {MAX_ROWS}.")
     roomy = model.with_truncation(len(values) + 1) if model.weights.infinite else model
     resolved = roomy.resolve(columns)
-    if not resolved.joint.family.is_exchangeable:
+    if not is_exchangeable(resolved.joint.family):
         raise ValueError(
             "The components have different priors, so a partition alone has no likelihood. "
             "Give them one prior, or use geweke_test."

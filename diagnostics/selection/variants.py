@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 from ...data.table import as_frame
 from ...models import Mixture
+from ...models.core.immutable import parts_of, with_parts
 from ...models.families.family import Declaration
+from ...models.families.gaussian.conjugate import Elliptical
 from ...models.families.gaussian.shapes import CODES, NAMES, Shape
 from ...models.model import Model
 
@@ -45,12 +47,12 @@ def _with_family(family: Declaration) -> Callable[[Mixture], Mixture]:
 
 def _with_shape(covariance: str) -> Callable[[Mixture], Mixture]:
     def change(model: Mixture) -> Mixture:
-        if (family := model.family.with_covariance(covariance)) is None:
+        if not parts_of(model.family, Elliptical):
             raise ValueError(
                 f"{type(model.family).__name__} has no covariances to vary. Leave covariances "
                 "out, or use Gaussian or StudentT."
             )
-        return model.replace(family=family)
+        return with_parts(model, Elliptical, lambda family: family.with_covariance(covariance))
 
     return change
 
@@ -91,7 +93,7 @@ def _require_comparable(model: Mixture, data: Any, families: dict[str, Declarati
     for name, family in families.items():
         table, num_given = model.replace(family=family).tabulate(data)
         modelled = table.columns[: len(table.columns) - num_given]
-        found[name] = set(modelled), set(family.whole_columns(modelled))
+        found[name] = set(modelled), set(family.inputs.whole_columns(modelled))
     first, *others = found
     for other in others:
         if found[other][0] != found[first][0]:

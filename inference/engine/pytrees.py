@@ -12,9 +12,12 @@ Leaves = dict[str, np.ndarray]
 Tree = TypeVar("Tree")
 
 
+FRESH = np.zeros(0)
+"""Among saved leaves, this stands for the one that a new run would have."""
+
+
 def _name(path: tuple) -> str:
-    parts = (jax.tree_util.keystr((key,), simple=True) for key in path)
-    return ".".join(filter(None, parts))
+    return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
 def leaves_of(tree: object) -> Leaves:
@@ -22,9 +25,14 @@ def leaves_of(tree: object) -> Leaves:
 
 
 def rebuilt(template: Tree, leaves: Leaves) -> Tree:
-    """The leaves, in the structure of `template`. Those that it has no place for are ignored."""
+    """Put the leaves in the structure of `template`, and ignore those that it has no place for."""
+
+    def saved(path: tuple, fresh: np.ndarray) -> np.ndarray:
+        leaf = leaves[_name(path)]
+        return fresh if leaf.shape == FRESH.shape and np.shape(fresh) != FRESH.shape else leaf
+
     try:
-        return jax.tree.map_with_path(lambda path, _: leaves[_name(path)], template)
+        return jax.tree.map_with_path(saved, template)
     except KeyError as error:
         raise ValueError(
             f"The saved state has no {error}, so another version of the method wrote it. "

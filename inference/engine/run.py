@@ -7,7 +7,6 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from jax import Array
 
-from ...models.core.immutable import saved_as
 from ...models.core.prior import Statistics, Variables
 from .pytrees import Leaves
 
@@ -17,7 +16,6 @@ Settings = dict[str, Any]
 State = TypeVar("State")
 
 
-@saved_as(threshold="state.threshold", converged="state.converged")
 class Run(NamedTuple, Generic[State]):
     """A chain or a restart. A step's key comes from its number, so chunking changes no draw."""
 

@@ -95,9 +95,7 @@ class Runs(ABC, Generic[AnySink]):
         scheme = self.job.scheme
         template = like._replace(state=scheme.compacted(like.state))
         for leaves in saved:
-            # The threshold follows from the settings, and not every saved run has it.
-            absent = {"state.threshold": like.threshold} | scheme.optional_leaves(like.state)
-            run = rebuilt(template, absent | leaves)
+            run = rebuilt(template, leaves)
             own, state = scheme.restored(problem, run.state)
             yield own, run._replace(state=state)
 

@@ -13,7 +13,6 @@ from ...models.numerics.backend import random, xp
 from ..runtime.compiling import jit
 from .keys import quick_key
 from .problem import AnyProblem, Span, Start
-from .pytrees import Leaves
 from .run import Outcome, Record, Run, Schedule, Settings, State
 
 Data = TypeVar("Data")
@@ -45,7 +44,7 @@ class Scheme(Generic[Data, State]):
 
     JAX traces the three methods, and compiles them anew for each value of the fields. A state is
     a pytree of arrays whose shapes stay fixed, usually a named tuple. It is saved under the names
-    of its fields, so a released one may be renamed only with `saved_as`.
+    of its fields, so renaming one needs a line in the migration of ``results/storage.py``.
 
     Three mixins tell the runner more: `SinglePass` for a step that can be shared among cores and
     devices, `Growing` for a state that may need more components, and `Streamed` for data that are
@@ -77,10 +76,6 @@ class Scheme(Generic[Data, State]):
     def compacted(self, state: State) -> State:
         """The state without what is too large to save, and can be rebuilt."""
         return state
-
-    def optional_leaves(self, state: State) -> Leaves:
-        """What stands in for the fields that not every saved run has, in the shapes of `state`."""
-        return {}
 
     def restored(self, problem: Data, state: State) -> tuple[Data, State]:
         """The problem and the state with which a run goes on from a `compacted` state."""

@@ -70,9 +70,9 @@ class ModelKind(ABC, Generic[AnyModel, Prepared]):
     subpackage of its own, and list that in ``registry.KINDS``. ``topics/kind.py`` is a short
     example. `fit` then calls these methods, in this order:
 
-    1. `for_data` settles the model, and `row_weights` checks those. Then `refusal` and
-       `preferred_methods` choose one of the `schemes`. Any kind may list `NoUTurn` and
-       `StochasticVI` among them, since they need only the model's program.
+    1. `for_data` settles the model, and `row_weights` checks those. Then `refusal` says which
+       of the `schemes` can fit it. Any kind may list `NoUTurn` and `StochasticVI` among them,
+       since they need only the model's program. ``auto.py`` has a policy for each kind.
     2. `default_thinning` settles that argument, and `require_room` refuses a model that memory
        could not hold.
     3. `prepare` makes the `PreparedData`, whose `Problem` is all that a scheme sees.
@@ -109,36 +109,8 @@ class ModelKind(ABC, Generic[AnyModel, Prepared]):
         return None
 
     @abstractmethod
-    def preferred_methods(
-        self, table: Table | None, weight: np.ndarray | None, on_cpu: bool
-    ) -> tuple[str, ...]:
-        """Those of which ``auto`` takes the first that is not refused. `weight` is the rows'.
-
-        On an accelerator, none should go row by row.
-        """
-
-    @abstractmethod
     def default_thinning(self, table: Table, settings: Settings) -> int:
         """For a sampler with these settings, when the user gives none."""
-
-    def simplified(self, table: Table, weight: np.ndarray | None) -> tuple[AnyModel, list[Finding]]:
-        """The model that ``auto`` fits to these rows, and a note if it is a simpler one."""
-        return self.model, []
-
-    def thinning_for_auto(self, table: Table, settings: Settings) -> int:
-        return self.default_thinning(table, settings)
-
-    def lengths_for_auto(self, method: str, table: Table) -> Settings:
-        """Of a first run, which ``auto`` extends if need be."""
-        return {}
-
-    def has_dear_steps(self, scheme: Scheme, table: Table) -> bool:
-        """Whether ``auto`` should give up early on chains that hardly mix."""
-        return False
-
-    def roomier(self) -> AnyModel | None:
-        """What ``auto`` fits next if a truncation that the user did not choose binds."""
-        return None
 
     def pilot(self, scheme: Scheme) -> tuple[AnyModel, str | None]:
         """A model and, if the scheme cannot learn its hyperparameters, a method that is to."""

@@ -120,7 +120,7 @@ def statistics_like(resolved: ResolvedMixture) -> JointStatistics:
     family = joint.family
 
     def statistics(x: Array) -> JointStatistics:
-        cells = family.encode(family.working_rows(x, resolved.units))
+        cells = family.encode(family.inputs.working_rows(x, resolved.units))
         shares = xp.zeros((joint.size, 1))
         own = family.statistics(cells, shares) if family.offers("statistics") else None
         return JointStatistics(shares[:, 0], own)

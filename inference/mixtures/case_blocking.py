@@ -7,7 +7,7 @@ import numpy as np
 from ...models.core.arguments import namespace
 from ...models.core.cases import Cases, as_cases
 from ...models.mixture import ResolvedMixture
-from ...models.weights.weight_prior import Population
+from ...models.weights.logit import Population, over
 from ..runtime.devices import Placement
 from .blocking import block_rows, blocked_problem, host_problem, on_device, problem_of_shape
 from .padding import padded_rows
@@ -80,7 +80,7 @@ def case_problem(
     problem = problem._replace(covariates=covariates, known=_placed(cases.known, slots, shape, -1))
     if covariates is not None:
         population = Population(covariates[None], _placed(weight, slots, shape, 0)[None])
-        problem = problem._replace(joint=problem.joint.over(population))
+        problem = problem._replace(joint=over(problem.joint, population))
     slots = slots if cases.owners is None else slots[cases.owners]
     if not shards:
         return problem if on_host else on_device(problem), slots

@@ -20,6 +20,8 @@ from scipy.special import logsumexp, softmax
 from ...data.table import Values
 from ...models.core.handlers import exclusive_handlers
 from ...models.families.family import Family
+from ...models.families.hierarchical.prior import given_hyperparameters, hyperparameters, learns
+from ...models.families.steps import first
 from ...models.mixture import ResolvedMixture
 from ..runtime.compiling import jit
 from ..runtime.precision import exactly
@@ -45,7 +47,7 @@ def evidence_of(
     log_priors = log_priors + resolved.log_jacobians(values).sum()
     with exactly():
         problem = blocked_problem(resolved, values)
-        if not problem.joint.family.hyperparameters():
+        if not learns(problem.joint):
             return Evidence(log_priors + np.asarray(_of_partitions(problem, partitions)))
         centre = np.asarray(_position(problem.joint.family))
         marginals, cost = _marginals_at(problem, partitions, centre)
@@ -115,12 +117,12 @@ def _marginals_at(
 def _hyperpriors(family: Family) -> dict:
     with handlers.block():
         trace = handlers.trace(handlers.seed(family.sites, 0)).get_trace()
-    return {name: trace[name]["fn"] for name in family.hyperparameters()}
+    return {name: trace[name]["fn"] for name in hyperparameters(family)}
 
 
 def _unconstrained(family: Family) -> tuple[Array, Callable]:
     priors = _hyperpriors(family)
-    values = family.hyperparameters()
+    values = hyperparameters(family)
     return ravel_pytree(
         {name: biject_to(priors[name].support).inv(values[name]) for name in priors}
     )
@@ -145,7 +147,7 @@ def _at(problem: MixtureProblem, position: Array) -> tuple[MixtureProblem, Array
         log_prior += transform.log_abs_det_jacobian(free[name], values[name]).sum()
     with handlers.block():
         params = handlers.substitute(handlers.seed(family.sites, 0), values)()
-    joint = problem.joint.replace(family=family.given_hyperparameters(params))
+    joint = problem.joint.replace(family=given_hyperparameters(family, params))
     return problem._replace(joint=joint), log_prior
 
 
@@ -173,6 +175,6 @@ def _of_subsets(problem: MixtureProblem, subsets: Array, positions: Array) -> tu
 
     def at(position: Array) -> tuple[Array, Array]:
         own, log_prior = _at(problem, position)
-        return lax.map(own.joint.family.first().log_marginal, each), log_prior
+        return lax.map(first(own.joint.family).log_marginal, each), log_prior
 
     return lax.map(at, positions)

@@ -9,6 +9,8 @@ from jax import Array
 
 from ...models.core.arguments import is_traced
 from ...models.core.cases import cells_of
+from ...models.core.prior import latent_sizes
+from ...models.families.hierarchical.prior import hyperparameters
 from ...models.joint import JointParams
 from ...models.mixture import Mixture
 from ..engine.scheme import Sampler
@@ -106,7 +108,7 @@ class MixtureTarget(KernelTarget):
         )
         parts = joint.weights.site_values(params.weights), joint.family.site_values(params.family)
         blocks = [{prefix + name for name in part} for part in parts]
-        learnt = {prefix + name for name in joint.family.hyperparameters()}
+        learnt = {prefix + name for name in hyperparameters(joint.family)}
         if not learnt & set(gibbs_sites):  # they are then left to HMC
             joint = joint.given_hyperparameters(params)
             blocks[1] -= learnt
@@ -123,6 +125,7 @@ class MixtureTarget(KernelTarget):
 
     def _scope_of(self, site: str, given: Sites) -> str:
         """What NumPyro's `scope` has put before the mixture's own names, of which `site` is one."""
-        own = self.resolved.joint.latent_sizes()
+        joint = self.resolved.joint
+        own = latent_sizes(joint.weights) | latent_sizes(joint.family)
         prefixes = [site.removesuffix(name) for name in own if site.endswith(name)]
         return next((one for one in prefixes if all(one + name in given for name in own)), "")

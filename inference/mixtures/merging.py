@@ -5,7 +5,9 @@ from collections.abc import Callable
 import jax
 from jax import Array, lax
 
-from ...models.families.hierarchical.prior import ROUGHLY
+from ...models.core.components import along_components, by_component
+from ...models.families import steps
+from ...models.families.hierarchical.prior import ROUGHLY, at_estimates_of, tuned
 from ...models.joint import Joint, JointStatistics
 from ...models.numerics.backend import control, is_on_host, set_at, special, xp
 from ...models.numerics.batching import mapped
@@ -19,12 +21,12 @@ _TUNED_EVERY = 4
 
 def merge(stats: JointStatistics, kept: Array, other: Array) -> JointStatistics:
     """The statistics, with those of component `other` moved into `kept`."""
-    return jax.tree.map(lambda a: set_at(set_at(a, kept, a[kept] + a[other]), other, 0), stats)
+    return along_components(lambda a: set_at(set_at(a, kept, a[kept] + a[other]), other, 0), stats)
 
 
 def by_size(stats: JointStatistics) -> JointStatistics:
     order = xp.argsort(-stats.counts, stable=True)
-    return jax.tree.map(lambda leaf: leaf[order], stats)
+    return by_component(stats, order, len(order))
 
 
 def merge_gains(joint: Joint, stats: JointStatistics) -> Array:
@@ -33,7 +35,7 @@ def merge_gains(joint: Joint, stats: JointStatistics) -> Array:
     It is only a guide: the weights are taken as a Dirichlet process of concentration 1, and
     parameters that all components share as the pair's own.
     """
-    single = joint.family.first()
+    single = steps.first(joint.family)
     size = joint.size
     occupied = stats.counts > LEAST_SIZE
 
@@ -42,18 +44,18 @@ def merge_gains(joint: Joint, stats: JointStatistics) -> Array:
     def evidence(first: Array, second: Array, marginal: Callable) -> Array:
         """Of the pairs in two vectors. A component with itself stands for itself alone."""
         pooled = jax.tree.map(lambda a: a[first] + ((first != second) * a[second].T).T, stats)
-        return marginal(pooled.family) + special.gammaln(xp.maximum(pooled.counts, 1))
+        return marginal(single, pooled.family) + special.gammaln(xp.maximum(pooled.counts, 1))
 
     def entry(index: Array) -> Array:
         return lax.cond(
             wanted.ravel()[index],
-            lambda: evidence(*xp.divmod(index[None], size), single.log_marginal_bound)[0],
+            lambda: evidence(*xp.divmod(index[None], size), steps.log_marginal_bound)[0],
             lambda: xp.full((), -xp.inf, float),
         )
 
     if is_on_host():
         firsts, seconds = xp.nonzero(wanted)
-        found = evidence(firsts, seconds, single.component_marginals)
+        found = evidence(firsts, seconds, steps.component_marginals)
         table = set_at(xp.full((size, size), -xp.inf), wanted, found)
     else:
         each = sum(leaf[0].size for leaf in jax.tree.leaves(stats))
@@ -74,7 +76,7 @@ def agglomerate(joint: Joint, stats: JointStatistics) -> JointStatistics:
         count = (stats.counts > LEAST_SIZE).sum()
         is_due = (count <= _ALL_TUNED) | (count % _TUNED_EVERY == 0)
         family, gain = control.cond(
-            is_due, lambda: family.tuned(stats.family, ROUGHLY), lambda: (family, xp.zeros(()))
+            is_due, lambda: tuned(family, stats.family, ROUGHLY), lambda: (family, xp.zeros(()))
         )
         level = level + gain
         best, best_level = select(level > best_level, (stats, level), (best, best_level))
@@ -83,7 +85,7 @@ def agglomerate(joint: Joint, stats: JointStatistics) -> JointStatistics:
         return family, merged, level + gains.max(), best, best_level
 
     start = (
-        joint.family.like(joint.family),
+        at_estimates_of(joint.family, joint.family),
         stats,
         xp.zeros(()),
         stats,

@@ -5,12 +5,10 @@ small that they never gain a row. They then add nothing to a likelihood, a bound
 """
 
 from dataclasses import replace
-from typing import Any
 
-import jax
 import numpy as np
 
-from ...models.core.prior import Variables
+from ...models.core.components import by_component
 from ...models.joint import Joint
 from ...models.mixture import ResolvedMixture
 from ...models.weights.finite import DirichletWeights
@@ -64,31 +62,17 @@ def widened(joint: Joint, slots: int) -> Joint | None:
         return None
     if joint.weights.infinite:
         return joint.resized(slots)
-    family = joint.by_component(joint.family, np.minimum(np.arange(slots), joint.size - 1))
+    family = by_component(joint.family, np.minimum(np.arange(slots), joint.size - 1), joint.size)
     is_plain = type(joint.weights) is DirichletWeights
     return Joint(DirichletWeights(slots).expand(), family) if is_plain else None
-
-
-def trimmed_variables(variables: Variables, joint: Joint) -> Variables:
-    """With any leading axes. `joint` is the one without padding."""
-
-    def trimmed(name: str, value: Any) -> Any:
-        dims = joint.dims.get(name, ())
-        if "component" not in dims:
-            return value
-        after = (slice(None),) * (len(dims) - 1 - dims.index("component"))
-        return value[(..., slice(joint.size), *after)]
-
-    return {name: trimmed(name, value) for name, value in variables.items()}
 
 
 def trimmed_outcome(outcome: Outcome, slots: int, size: int) -> Outcome:
     """All but its variables, which have been trimmed on their way to the data's units."""
     if slots == size:
         return outcome
-    stats, factor, degenerate, run_means = jax.tree.map(
-        lambda leaf: leaf[:size] if np.shape(leaf)[:1] == (slots,) else leaf,
-        (outcome.stats, outcome.factor, outcome.degenerate, outcome.run_means),
+    stats, factor, degenerate, run_means = by_component(
+        (outcome.stats, outcome.factor, outcome.degenerate, outcome.run_means), slice(size), slots
     )
     runs = [run | {SLOTS: np.asarray(slots)} for run in outcome.runs]
     return replace(

@@ -11,6 +11,7 @@ from ...data.table import Table
 from ...models.core.bulk import rows_to_measure
 from ...models.core.cases import as_cases, by_case, cells_of
 from ...models.core.columns import Columns, moments_of, pooled
+from ...models.core.components import all_taken
 from ...models.core.prior import Variables
 from ...models.families.data_checks import blank_case_note, date_columns, twin_levels
 from ...models.mixture import Mixture, ResolvedMixture
@@ -80,7 +81,7 @@ class MixtureData:
                 model.check_identified(whole)
             if job.dtype == "float32" and model.weights.covariate_names:
                 _require_near_origin(whole.select(model.weights.covariate_names))
-            doubts = model.family.data_checks(table) + date_columns(whole)
+            doubts = model.family.inputs.data_checks(table) + date_columns(whole)
             doubts += twin_levels(request.table, model.id_columns) + _too_few_rows(whole, model)
         blank_cases: Any = ()
         if request.blank is not None and request.blank.any():
@@ -108,7 +109,8 @@ class MixtureData:
 
     def in_data_units(self, variables: Variables) -> Variables:
         if self.has_spare_components:
-            variables = padding.trimmed_variables(variables, self.resolved.joint)
+            joint = self.resolved.joint
+            variables = all_taken(variables, np.arange(joint.size), joint.dims)
         return self.resolved.in_data_units(variables)
 
     @property
@@ -224,10 +226,11 @@ def _resolved(
     if names := model.weights.covariate_names:
         covariates = whole.select(names)
         described = _described(covariates, 0, weight, hosts, True)
-        model = model.replace(weights=model.weights.with_defaults(described))
+        weights: Any = model.weights
+        model = model.replace(weights=weights.with_defaults(described))
     table = model.family_part(whole)
     num_given -= len(whole.columns) - len(table.columns)
-    columns = _described(table, num_given, weight, hosts, model.family.measures_bulk)
+    columns = _described(table, num_given, weight, hosts, model.family.inputs.measures_bulk)
     return model.resolve(replace(columns.with_known(whole.known), dates=whole.dates))
 
 

@@ -10,19 +10,20 @@ from jax import Array
 
 from ...models.core.columns import Units
 from ...models.core.documents import Documents
-from ...models.joint import Joint, JointParams, JointStatistics, Rows
-from ...models.numerics.backend import control, is_on_host, random, set_at, shapes_of, special, xp
+from ...models.core.labels import Labelling, Scores, labels_of, one_hot
+from ...models.families.steps import statistics_at
+from ...models.joint import Joint, JointParams, JointStatistics, Rows, Summary
+from ...models.numerics.backend import control, is_on_host, random, set_at, shapes_of, xp
 from ..engine.problem import LARGE_CELLS, Span
 from ..engine.pytrees import label_dtype, zeros_like
 from ..engine.run import Record
 from ..runtime.devices import Shards
-from .assignments import Assignment, drawn, one_hot, soft
+from .assignments import Assignment, drawn, soft
 
-Score = Callable[[Rows], Array]
-"""From a block to the log joint density of each label and its rows: K by labels."""
+Score = Callable[[Rows], Scores]
 
-Summary = Callable[[Rows, Array, Array], JointStatistics]
-"""From a block, its responsibilities and its number to its statistics."""
+BlockSummary = Callable[[Array], Summary]
+"""It returns the `Summary` of the block with this number."""
 
 
 BLOCKED = ("blocks", "weight", "covariates", "group_sizes", "known")
@@ -32,7 +33,7 @@ BLOCKED = ("blocks", "weight", "covariates", "group_sizes", "known")
 class MixtureProblem(NamedTuple):
     """All that compiled code needs, in working units. Padding rows have weight zero.
 
-    `covariates`, `group_sizes` and `known` are those of `Rows`, with the blocks on a first axis.
+    `covariates`, `group_sizes` and `known` are those of `Labels`, with the blocks on a first axis.
     The blocked pass honours them. The schemes that go row by row, or by `window`, refuse them.
     """
 
@@ -60,19 +61,18 @@ class MixtureProblem(NamedTuple):
 
     def block(self, number: Array) -> Rows:
         cells = self.blocks if self.is_sparse else self.blocks[number].T
-        return Rows(cells, *jax.tree.map(lambda one: one[number], self._by_label))
+        return self._labelled(cells, lambda blocked: blocked[number])
 
-    @property
-    def _by_label(self) -> tuple[Array | None, ...]:
-        return self.covariates, self.group_sizes, self.known
+    def _labelled(self, cells: Any, pick: Callable[[Array], Array]) -> Rows:
+        by_case = (self.covariates, self.known, self.group_sizes)
+        covariates, known, sizes = jax.tree.map(pick, by_case)
+        return Rows(cells, labels_of(covariates, known, sizes, len(cells)))
 
     @property
     def rows(self) -> Rows:
         """All the blocks as one, padding included."""
         cells = self.blocks if self.is_sparse else self.blocks.mT.reshape(-1, self.blocks.shape[1])
-        return Rows(
-            cells, *jax.tree.map(lambda one: one.reshape(-1, *one.shape[2:]), self._by_label)
-        )
+        return self._labelled(cells, lambda blocked: blocked.reshape(-1, *blocked.shape[2:]))
 
     def blocked(self, cells: Array) -> Array:
         """The inverse of `rows`, for the cells of a table."""
@@ -103,12 +103,11 @@ class MixtureProblem(NamedTuple):
         return self._replace(blocks=self.blocks[blocks, :, places].T[None], weight=weight)
 
     def log_likelihood(self, params: JointParams) -> Array:
-        return (
-            special.logsumexp(self.joint.log_joint(params, self.rows), axis=0) @ self.weight.ravel()
-        )
+        rows = self.rows
+        return rows.labels.marginal(self.joint.scores(params, rows)) @ self.weight.ravel()
 
     def record(self, params: JointParams, rng_key: Array, keeps_labels: bool) -> Record:
-        score = partial(self.joint.log_joint, params)
+        score = partial(self.joint.scores, params)
         totals = blocked_pass(self, score, drawn(rng_key), keeps_labels=keeps_labels)
         return self.record_of(params, totals)
 
@@ -125,14 +124,14 @@ class PassTotals(NamedTuple):
     labels: Array | None = None  # blocks, rows
 
 
-def imputing_from(joint: Joint, params: JointParams, rng_key: Array | None = None) -> Summary:
-    """Statistics in which a missing cell takes its expectation or, with a key, a draw."""
+def imputing_from(joint: Joint, params: JointParams, rng_key: Array | None = None) -> BlockSummary:
+    """Sum statistics in which a missing cell takes its expectation or, with a key, a draw."""
 
-    def summarise(rows: Rows, responsibilities: Array, block: Array) -> JointStatistics:
-        own = None if rng_key is None else random.fold_in(rng_key, block)
-        return joint.statistics_at(params, rows, responsibilities, own)
+    def summary_of(block: Array) -> Summary:
+        key = None if rng_key is None else random.fold_in(rng_key, block)
+        return lambda cells, shares: statistics_at(joint.family, params.family, cells, shares, key)
 
-    return summarise
+    return summary_of
 
 
 def blocked_pass(
@@ -141,13 +140,12 @@ def blocked_pass(
     assign: Assignment = soft,
     span: Span | None = None,
     keeps_labels: bool = False,
-    summarise: Summary | None = None,
+    summarise: BlockSummary | None = None,
 ) -> PassTotals:
     """Score, assign and summarise the rows block by block, so that nothing of size N K exists.
 
     This is the E-step of every batch scheme. `summarise` is needed where cells may be missing.
     """
-    summarise = summarise or (lambda rows, shares, _: problem.joint.statistics(rows, shares))
     if problem.shards is None:
         return _on_one_device(
             problem, score, assign, span or problem.span, keeps_labels, summarise, 0
@@ -171,7 +169,7 @@ def _on_one_device(
     assign: Assignment,
     span: Span,
     keeps_labels: bool,
-    summarise: Summary,
+    summarise: BlockSummary | None,
     num_before: int | Array,
 ) -> PassTotals:
     """Blocks are numbered among all, so that sharding changes no draw."""
@@ -179,10 +177,12 @@ def _on_one_device(
     def of_block(block: Array) -> tuple[PassTotals, Array | None]:
         rows = problem.block(block)
         weight = problem.weight[block]
-        responsibilities, log_densities, labels = assign(score(rows), num_before + block)
-        stats = summarise(rows, responsibilities * weight, num_before + block)
+        labelling = assign(rows.labels, score(rows), num_before + block)
+        summary = summarise(num_before + block) if summarise else None
+        stats = problem.joint.statistics(rows, labelling.weighted(weight), summary)
         # Without the selection, XLA hands the logarithm to a slower library along with the sum.
-        return PassTotals(xp.where(weight > 0, weight * log_densities, 0).sum(), stats), labels
+        log_density = xp.where(weight > 0, weight * labelling.log_densities, 0).sum()
+        return PassTotals(log_density, stats), labelling.labels
 
     def accumulate(block: Array, total: PassTotals) -> PassTotals:
         totals, labels = of_block(block)
@@ -202,11 +202,17 @@ def _on_one_device(
     return control.fori_loop(*span, accumulate, total)
 
 
+def given_statistics(
+    problem: MixtureProblem, shares_of: Callable[[Array], Array]
+) -> JointStatistics:
+    """Sum the statistics of the responsibilities that `shares_of` gives for a block's number."""
+    unscored = Scores(None, None)
+    return blocked_pass(
+        problem, lambda _: unscored, lambda _, __, block: Labelling(shares_of(block), 0.0)
+    ).stats
+
+
 def label_statistics(problem: MixtureProblem, labels: Array) -> JointStatistics:
-    """The statistics of labels that are padded as the rows are. A label of -1 counts nowhere."""
+    """Sum the statistics of labels that are padded as the rows are. A -1 counts nowhere."""
     labels = labels.reshape(problem.weight.shape)
-
-    def assign(scores: Array, block: Array) -> tuple[Array, Array, None]:
-        return one_hot(labels[block], problem.joint.size), scores, None
-
-    return blocked_pass(problem, lambda rows: xp.zeros(rows.num_labels), assign).stats
+    return given_statistics(problem, lambda block: one_hot(labels[block], problem.joint.size))

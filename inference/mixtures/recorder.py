@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from ...models.core.components import all_taken
 from ...models.core.prior import Variables
 from ..engine.chains import Recorder
 from ..engine.job import Job
@@ -102,13 +103,6 @@ def _widened(variables: Variables, size: int, dims: dict[str, tuple[str, ...]]) 
         return variables
     # An empty component's parameters are a draw from the prior, and can stand for a new one's.
     spare = variables["sizes"].argmin(axis=1)[:, None]
-    places = (
-        np.arange(len(spare))[:, None],
-        np.where(np.arange(size) < held, np.arange(size), spare),
-    )
-    wide = {
-        name: value[places] if "component" in dims[name] else value
-        for name, value in variables.items()
-    }
+    wide = all_taken(variables, np.where(np.arange(size) < held, np.arange(size), spare), dims)
     wide["weights"][:, held:] = 0
     return wide

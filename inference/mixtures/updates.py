@@ -1,13 +1,15 @@
 """A variational fit of a mixture as statistics, to which streams and `Fit.update` add."""
 
+from functools import partial
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ...data.streams import BATCH_ROWS
 from ...data.table import Values
 from ...models.families.family import EncodedRows
+from ...models.families.steps import expected_statistics
 from ...models.joint import Joint, JointStatistics
 from ..engine.job import Job
 from ..engine.pytrees import rebuilt
@@ -17,7 +19,6 @@ from ..kinds.statistics import summed_over_parts
 from ..results.fit_data import FitData
 from ..runtime.compiling import jit
 from ..runtime.devices import Placement
-from .assignments import soft
 from .blocking import statistics_like
 from .merging import by_size
 from .optimisers.coordinate_ascent import Point
@@ -46,7 +47,7 @@ class MixtureUpdates(StreamingUpdates[JointStatistics, Joint]):
         size = _CPU_ROWS if Placement().is_cpu else BATCH_ROWS
 
         def of_part(rows: slice) -> tuple[float, JointStatistics]:
-            x = factor.family.working_rows(values[rows], self._resolved.units, size)
+            x = factor.family.inputs.working_rows(values[rows], self._resolved.units, size)
             return _e_step(factor, x, np.pad(weight[rows], (0, size - len(weight[rows]))))
 
         level, stats = summed_over_parts(of_part, len(values), size)
@@ -79,5 +80,7 @@ def _settled_factor(joint: Joint, stats: JointStatistics) -> tuple[Joint, Array]
 @jit()
 def _e_step(factor: Joint, x: EncodedRows, weight: Array) -> tuple[Array, JointStatistics]:
     rows = factor.encode(x)
-    responsibilities, levels, _ = soft(factor.expected_log_joint(rows), jnp.int32(0))
-    return weight @ levels, factor.expected_statistics(rows, responsibilities * weight)
+    labelling = rows.labels.smooth(factor.expected_scores(rows))
+    summary = partial(expected_statistics, factor.family)
+    stats = factor.statistics(rows, labelling.weighted(weight), summary)
+    return weight @ labelling.log_densities, stats

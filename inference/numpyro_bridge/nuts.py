@@ -17,9 +17,7 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from ...models.core.arguments import between_0_and_1, one_of, true_or_false, whole_number
 from ...models.core.handlers import exclusive_handlers
-from ...models.core.immutable import saved_as
 from ..engine.problem import PreparedData, Problem, Start
-from ..engine.pytrees import Leaves
 from ..engine.run import Settings
 from .program import Program
 from .samplers import NumPyroState, ProgramSampler
@@ -28,7 +26,6 @@ _FIXED_WARMUP = 1000
 _MOST_WINDOWS = 32  # each is twice the last
 
 
-@saved_as(kernel="")
 class NutsState(NamedTuple):
     kernel: NumPyroState
     window_ends: Array  # the last step of each window. The last one's fills the rest.
@@ -98,9 +95,6 @@ class NoUTurn(ProgramSampler[Problem]):
     ) -> NutsState:
         state = super().first_state(problem, start, rng_key, num_warmup)
         return state._replace(window_ends=_window_ends(num_warmup))
-
-    def optional_leaves(self, state: NutsState) -> Leaves:
-        return {"state.window_ends": np.asarray(state.window_ends)}
 
     def step(self, problem: Problem, state: NutsState, rng_key: Array) -> NutsState:
         kernel, ends = state

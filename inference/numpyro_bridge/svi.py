@@ -19,7 +19,6 @@ from ...models.core.handlers import exclusive_handlers
 from ...models.numerics.batching import mapped
 from ..engine.factor_draws import DRAWS_IN_BATCH, draw_from_factor
 from ..engine.problem import Problem, Start
-from ..engine.pytrees import Leaves
 from ..engine.run import Outcome, Settings, has_stalled
 from ..engine.scheme import Optimiser, no_objective
 from ..runtime.compiling import jit
@@ -144,9 +143,6 @@ class StochasticVI(Optimiser[Problem, SVIState]):
     def gain(self, problem: Problem, previous: SVIState, state: SVIState) -> Array:
         judged = (state.num_steps % _WINDOW == 0) & _has_small_step(problem, previous)
         return jnp.where(judged, state.level - previous.level, jnp.inf)
-
-    def optional_leaves(self, state: SVIState) -> Leaves:
-        return {"state.scales": np.ones_like(state.scales)}
 
     def merit(self, problem: Problem, state: SVIState) -> tuple:
         return state.level, state.objective

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from ...models.core.components import taken
 from ...models.core.prior import Variables
 from ..runtime.cores import num_cores
 from ..runtime.devices import default_device
@@ -126,12 +127,7 @@ def reordered(
     def moved(name: str, values: np.ndarray) -> np.ndarray:
         if name == "labels":
             return renamed(values, order.argsort())
-        if "component" not in dims[name]:
-            return values
-        place = order.ndim - 1
-        axis = place + dims[name].index("component")
-        permuted = permute(values.swapaxes(axis, place), order)
-        return np.ascontiguousarray(permuted.swapaxes(axis, place))
+        return taken(values, order, dims[name])
 
     return against_first({name: moved(name, np.asarray(one)) for name, one in variables.items()})
 

@@ -4,6 +4,7 @@ import dataclasses
 import json
 import math
 import os
+import re
 from collections import Counter, defaultdict
 from collections.abc import Hashable
 from pathlib import Path
@@ -20,7 +21,7 @@ from ...models.core.bulk import Bulk
 from ...models.core.columns import Columns
 from ...models.model import Model
 from ...models.numerics.matrices import diagonals_of, from_diagonals
-from ..engine.pytrees import Leaves
+from ..engine.pytrees import FRESH, Leaves
 from .convergence import Finding, Mixing
 from .datatree import DATA_GROUPS
 from .diagonals import as_loaded, to_save
@@ -28,20 +29,26 @@ from .fingerprint import fingerprints_of
 from .fit_data import Details, FitData, TextDetails
 from .result import Result
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _OURS = "mixzoo"
 _DEFLATED = {"zlib": True, "complevel": 1, "shuffle": True}
 _LEAST_COMPRESSED = 4096  # bytes
+_PLAIN_DETAILS = (
+    *("named", "num_rows", "approach", "objective_name", "settings"),
+    *("numbering", "num_blank"),
+)
+"""The file holds these fields of `Details` as they are."""
 
-_PLAIN_DETAILS = {
-    "named": "named",
-    "num_rows": "num_rows",
-    "kind": "approach",
-    "objective_name": "objective_name",
-    "settings": "settings",
-}
-"""The keys of the file that hold a field of `Details` as it is."""
+_RENAMED_LEAVES = (
+    # The methods, and a pattern of the names in formats 1 to 3 with what it is to become.
+    (".*", r"^state\.converged$", "converged"),
+    ("(?!svi).*", r"^state\.threshold$", "threshold"),
+    (".*", r"\.(stats|origin|fallback|memory)\.weights$", r".\1.counts"),
+    ("gibbs", r"^state\.tally\.", "state.totals."),
+    ("vb|bayesian-kmeans", r"^state\.(ascent|fallback)\.(?!threshold|converged)", r"\g<0>state."),
+    ("nuts", r"^state\.(?!window_ends)", "state.kernel."),
+)
 
 
 def save(result: Result, path: str | os.PathLike[str], data: bool) -> None:
@@ -77,12 +84,10 @@ def save(result: Result, path: str | os.PathLike[str], data: bool) -> None:
         "anchored": columns.anchored,
         "class_names": columns.class_names,
         "dates": dict(columns.dates),
-        "numbering": details.numbering,
-        "num_blank": details.num_blank,
         "runs": contents,
         "options": serialise.plain(details.options),
         "fingerprint": fingerprints_of(result),
-        **{key: getattr(details, name) for key, name in _PLAIN_DETAILS.items()},
+        **{name: getattr(details, name) for name in _PLAIN_DETAILS},
     }
     if text := details.text:
         arrays |= {"topic_sd": text.topic_sd, "stability": text.stability}
@@ -183,11 +188,14 @@ def _read(path: Path) -> xr.DataTree:
 def _rebuild(tree: xr.DataTree, model: Model) -> FitData:
     arrays: dict[Any, Any] = {name: value.values for name, value in tree[_OURS].data_vars.items()}
     description = json.loads(tree[_OURS].attrs["description"])
+    description["runs"] = _unpacked(arrays, description["runs"])
+    if tree.attrs["format_version"] < FORMAT_VERSION:
+        _migrate(description, arrays, tree.attrs["method"])
     names = tuple(description["columns"])
     moments = tuple(arrays.get("column_moments", ())) or None
-    bulk = _bulk(*arrays["column_bulk"]) if "column_bulk" in arrays else None
-    classes: Any = {key: tuple(description.get(key, ())) for key in ("anchored", "class_names")}
-    dates = description.get("dates", {})
+    bulk = Bulk(*arrays["column_bulk"]) if "column_bulk" in arrays else None
+    classes: Any = {key: tuple(description[key]) for key in ("anchored", "class_names")}
+    dates = description["dates"]
     resolved = model.resolve(
         Columns(names, description["num_given"], moments, bulk=bulk, dates=dates, **classes)
     )
@@ -198,7 +206,7 @@ def _rebuild(tree: xr.DataTree, model: Model) -> FitData:
         inputs=tuple(description["inputs"]),
         factor=tuple(arrays[f"factor.{i}"] for i in range(num_factor_arrays)),
         optima=arrays.get("optima"),
-        runs=_unpacked(arrays, description["runs"]),
+        runs=description["runs"],
         stats={name[6:]: leaf for name, leaf in arrays.items() if name.startswith("stats.")},
         options=description["options"],
         fingerprint=description["fingerprint"],
@@ -206,11 +214,9 @@ def _rebuild(tree: xr.DataTree, model: Model) -> FitData:
         mixing=tuple(Mixing(**fields) for fields in description["mixing"]),
         labels=arrays.get("labels"),
         index=pd.Index(arrays["index"]) if "index" in arrays else None,
-        numbering=description.get("numbering"),
-        num_blank=description.get("num_blank"),
         blank=arrays.get("blank_rows"),
         text=_text(description, arrays) if model.textual else None,
-        **{name: description[key] for key, name in _PLAIN_DETAILS.items()},
+        **{name: description[name] for name in _PLAIN_DETAILS},
     )
     groups = {
         name: as_loaded(node.to_dataset()) for name, node in tree.children.items() if name != _OURS
@@ -227,9 +233,35 @@ def _rebuild(tree: xr.DataTree, model: Model) -> FitData:
     )
 
 
-def _bulk(mean: Any, variance: Any, resolution: Any, *core: Any) -> Bulk:
-    """Format 2 has no core, and its working units are those of the moments."""
-    return Bulk(mean, variance, resolution, *(core or (mean, variance**0.5)))
+def _migrate(description: dict[str, Any], arrays: dict[str, Any], method: str) -> None:
+    """Bring the contents of a file in format 1, 2 or 3 up to date, in place."""
+    description["approach"] = description["kind"]
+    description |= {"anchored": (), "class_names": (), "dates": {}} | description
+    description |= dict.fromkeys(["numbering", "num_blank"]) | description
+    if len(bulk := arrays.get("column_bulk", ())) == 3:  # its core is taken from its moments
+        arrays["column_bulk"] = np.stack([*bulk, bulk[0], bulk[1] ** 0.5])
+    if "stats.weights" in arrays:
+        arrays["stats.counts"] = arrays.pop("stats.weights")
+    if tokenizer := description.get("tokenizer"):
+        description["tokenizer"] = {
+            "first_rules": True,
+            "segmented": False,
+            "split": None,
+        } | tokenizer
+    description["runs"] = [_migrated_run(run, method) for run in description["runs"]]
+
+
+def _migrated_run(run: Leaves, method: str) -> Leaves:
+    for methods, pattern, replacement in _RENAMED_LEAVES:
+        if re.fullmatch(methods, method):
+            run = {re.sub(pattern, replacement, name): leaf for name, leaf in run.items()}
+    lacking = {"threshold": FRESH} if "converged" in run else {}
+    if method == "nuts":
+        lacking["state.window_ends"] = FRESH
+    if method == "svi" and "converged" in run:  # its guide's location was not scaled
+        vectors = (leaf for name, leaf in run.items() if ".optimiser." in name and leaf.ndim == 1)
+        lacking["state.scales"] = np.ones_like(next(vectors))
+    return lacking | run
 
 
 def _text(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> TextDetails:

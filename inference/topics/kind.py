@@ -51,12 +51,6 @@ class TopicKind(ModelKind[Topical, TopicData]):
         remedy = "Check their spelling, the stop words and min_df."
         return model, [Finding("data", cause, remedy, False)] if cause else []
 
-    def preferred_methods(
-        self, table: Table | None, weight: np.ndarray | None, on_cpu: bool
-    ) -> tuple[str, ...]:
-        """An accelerator is slow at going token by token."""
-        return ("collapsed-gibbs",) if on_cpu else ("vb",)
-
     def default_thinning(self, table: Table, settings: Settings) -> int:
         """Draws of topics take longer to sum up than a Gibbs sweep takes."""
         return settings["thinning"] or (10 if settings["num_samples"] >= 100 else 1)

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .labels import GroupLabels, Labels
+
 
 @dataclass(frozen=True)
 class Cases:
@@ -42,6 +44,12 @@ class Cases:
             return np.arange(len(self))
         return np.argsort(self.owners, kind="stable")
 
+    @property
+    def labels(self) -> Labels:
+        if self.owners is None:
+            return Labels(self.covariates, self.known)
+        return GroupLabels(self.covariates, self.known, self.sizes, self.owners)
+
     def __getitem__(self, chosen: Any) -> "Cases":
         """The rows of each chosen case are consecutive. One that is chosen twice becomes two."""
         covariates, known = (
@@ -55,7 +63,7 @@ class Cases:
         return Cases(self.cells[self.rows_in_turn[places]], owners, covariates, known)
 
     def parts(self, num_rows: int) -> list[slice]:
-        """Consecutive cases, with about so many rows in each part."""
+        """Cut the cases into consecutive parts, with about so many rows in each."""
         edges = np.flatnonzero(np.diff(self.firsts // num_rows, prepend=-1)).tolist()
         return list(map(slice, edges, [*edges[1:], len(self)]))
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-_Tuple = TypeVar("_Tuple", bound=type)
+_Model = TypeVar("_Model")
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
@@ -58,6 +58,22 @@ class Immutable:
         return f"{type(self).__name__}({', '.join(given)})"
 
 
+def parts_of(model: Any, kind: type) -> list:
+    """List every object of this class in a model, at any depth and with the model itself."""
+    inside = jax.tree.leaves(model, lambda node: node is not model and isinstance(node, Immutable))
+    deeper = (parts_of(node, kind) for node in inside if isinstance(node, Immutable))
+    return sum(deeper, [model] if isinstance(model, kind) else [])
+
+
+def with_parts(model: _Model, kind: type, change: Callable[[Any], Any]) -> _Model:
+    """Apply `change` to each object of this class in a model, whatever it is wrapped in."""
+    return jax.tree.map(
+        lambda node: change(node) if isinstance(node, kind) else node,
+        model,
+        is_leaf=lambda node: isinstance(node, kind),
+    )
+
+
 def _is_unset(value: object) -> bool:
     return value is None or (isinstance(value, tuple) and not value)
 
@@ -70,22 +86,3 @@ def _show(value: object) -> str:
     if isinstance(value, dist.Gamma):
         return f"Gamma({_show(value.concentration)}, {_show(value.rate)})"
     return repr(value)
-
-
-def saved_as(**saved_names: str) -> Callable[[_Tuple], _Tuple]:
-    """Decorate a named tuple whose fields have other names in saved fits.
-
-    A state is saved under the paths of its pytree, and a released format never changes.
-    """
-
-    def register(cls: Any) -> Any:
-        keys = [jax.tree_util.GetAttrKey(saved_names.get(name, name)) for name in cls._fields]
-        jax.tree_util.register_pytree_with_keys(
-            cls,
-            lambda own: (list(zip(keys, own, strict=True)), None),
-            lambda _, children: cls(*children),
-            lambda own: (tuple(own), None),
-        )
-        return cls
-
-    return register

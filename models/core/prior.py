@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self, TypeVar
+from functools import wraps
+from typing import Any, Self, TypeVar, cast
 
 import jax
 import numpy as np
@@ -12,12 +13,12 @@ from jax import Array
 from numpyro import handlers
 from numpyro.infer.util import log_density
 
-from ..numerics.backend import is_on_host, on_host
+from ..numerics.backend import on_host
 from .handlers import exclusive_handlers
-from .immutable import Immutable
+from .immutable import Immutable, parts_of
 
 Params = dict[str, Any]
-"""Parameter values, in whatever form the prior that owns them computes with."""
+"""Parameter values are held in whatever form the prior that owns them computes with."""
 
 Statistics = Any
 """A pytree of additive sufficient statistics; each leaf has the components on its first axis."""
@@ -36,61 +37,48 @@ def optional(method: _Method) -> _Method:
     return method
 
 
+def derived(default: _Method) -> _Method:
+    """Declare an operation that follows from the methods of the prior in its first argument.
+
+    The function is the default. A class that must do otherwise, or can do better, defines a method
+    of the same name, and the function then calls that.
+    """
+    name = default.__name__
+
+    @wraps(default)
+    def operation(prior: Any, *arguments: Any) -> Any:
+        return getattr(type(prior), name, default)(prior, *arguments)
+
+    return cast(_Method, operation)
+
+
 def host_ready(cls: _Class) -> _Class:
     """Mark a class whose formulas NumPy can evaluate too. A subclass's own may need JAX."""
     _HOST_READY.add(cls)
     return cls
 
 
+def runs_on_host(model: Immutable) -> bool:
+    """Say whether NumPy can evaluate the formulas of every prior in a model, but for its sites."""
+    return all(type(prior) in _HOST_READY for prior in parts_of(model, Prior))
+
+
 class Prior(Immutable):
     """A distribution over the parameters of all components at once.
 
     `condition` returns the same type, so one class is the prior, the Gibbs conditional and the
-    variational factor. Schemes update parameters through `resample`, `maximise` and
-    `variational_update`, which a prior that is only conditionally conjugate overrides.
+    variational factor. The steps that the schemes take are derived from it in `updates`.
     """
 
     def offers(self, method: str) -> bool:
-        """Whether the named method, and all that its default is built on, is implemented."""
-        found = getattr(type(self), method, None)
-        if found is getattr(Prior, method, None) and method in _BUILT_ON:
-            return all(map(self.offers, _BUILT_ON[method]))
-        return found is not None and not hasattr(found, "is_absent")
-
-    @property
-    def runs_on_host(self) -> bool:
-        """Whether its formulas, but for the sites, keep to `numerics.backend`."""
-        return type(self) in _HOST_READY
-
-    @property
-    def is_memoryless(self) -> bool:
-        """Whether a Gibbs update ignores the current parameters."""
-        return type(self).resample is Prior.resample
+        """Whether the class has the named method, or all from which that is `derived`."""
+        if (implementation := getattr(type(self), method, None)) is None:
+            return method in _BUILT_ON and all(map(self.offers, _BUILT_ON[method]))
+        return not hasattr(implementation, "is_absent")
 
     def sites(self) -> Params:
         """Declare the NumPyro sites, and return the parameters that they define."""
         raise NotImplementedError
-
-    def latent_sizes(self) -> dict[str, int]:
-        """The free numbers in each latent site."""
-        sizes = {}
-
-        @on_host(False)  # NumPyro's sites are JAX's alone
-        @exclusive_handlers()
-        def count() -> None:
-            with handlers.block():
-                trace = handlers.trace(handlers.seed(self.sites, 0)).get_trace()
-            for name, site in trace.items():
-                if site["type"] == "sample":
-                    shape = dist.biject_to(site["fn"].support).inverse_shape(site["value"].shape)
-                    sizes[name] = math.prod(shape)
-
-        jax.eval_shape(count)
-        return sizes
-
-    def num_parameters(self) -> int:
-        """The free numbers among all the parameters, which information criteria count."""
-        return sum(self.latent_sizes().values())
 
     def site_values(self, params: Params) -> dict[str, Array]:
         """The values of the latent sites at `params`: the inverse of `sites`."""
@@ -103,15 +91,6 @@ class Prior(Immutable):
     def parameters(self, variables: dict[str, Array]) -> Params:
         """The inverse of `variables`."""
         return variables
-
-    def off_boundary(self, params: Params) -> Params:
-        """Nearby parameters at which the gradients of the NumPyro program are finite."""
-        return params
-
-    @exclusive_handlers()
-    def log_prior(self, params: Params) -> Array:
-        """The log density of the latent sites."""
-        return log_density(self.sites, (), {}, self.site_values(params))[0]
 
     @optional
     def condition(self, stats: Statistics) -> Self:
@@ -143,42 +122,6 @@ class Prior(Immutable):
         """The log probability of what the statistics summarise, parameters integrated out."""
         raise NotImplementedError
 
-    @optional
-    def expected_log_density(self, stats: Statistics) -> Array:
-        """Of what the statistics summarise, with the parameters distributed as this factor."""
-        raise NotImplementedError
-
-    def log_marginal_bound(self, stats: Statistics) -> Array:
-        """`log_marginal` or, where there is none, a lower bound that can rank merges."""
-        return self.log_marginal(stats)
-
-    def reestimate(self, stats: Statistics, current: Params | None) -> Params:
-        """An update that raises the likelihood, where `estimate` is itself a search."""
-        return self.estimate(stats)
-
-    def resample(self, rng_key: Array, stats: Statistics, current: Params | None) -> Params:
-        """A Gibbs update. `current` is None at the start of a run, here and below."""
-        return self.condition(stats).draw(rng_key)
-
-    def maximise(self, stats: Statistics, current: Params | None) -> Params:
-        """An update that raises the posterior density."""
-        return self.condition(stats).mode()
-
-    def variational_update(self, stats: Statistics, current: Self | None) -> Self:
-        """A mean-field update of the variational factor."""
-        return self.condition(stats)
-
-    def kl_divergence(self, stats: Statistics, factor: Self) -> Array:
-        """KL(factor || self), where `factor` is the variational update from `stats`.
-
-        The log marginal is a difference of log normalisers, so its slope along the statistics
-        is their `expected_log_density` under the factor, and the KL divergence is what is left.
-        """
-        if is_on_host():  # where nothing can be differentiated
-            return factor.expected_log_density(stats) - self.log_marginal(stats)
-        value, slope = jax.jvp(self.log_marginal, (stats,), (stats,))
-        return slope - value
-
 
 _BUILT_ON = {
     "resample": ("condition", "draw"),
@@ -196,3 +139,40 @@ def site(name: str, distribution: dist.Distribution, *dims: str) -> Array:
 
 def simplex_site(name: str, concentration: Array, *dims: str) -> Array:
     return site(name, dist.Dirichlet(concentration, validate_args=False), *dims)
+
+
+def latent_sizes(prior: Prior) -> dict[str, int]:
+    """Count the free numbers in each latent site."""
+    sizes = {}
+
+    @on_host(False)  # NumPyro's sites are JAX's alone
+    @exclusive_handlers()
+    def count() -> None:
+        with handlers.block():
+            trace = handlers.trace(handlers.seed(prior.sites, 0)).get_trace()
+        for name, site in trace.items():
+            if site["type"] == "sample":
+                shape = dist.biject_to(site["fn"].support).inverse_shape(site["value"].shape)
+                sizes[name] = math.prod(shape)
+
+    jax.eval_shape(count)
+    return sizes
+
+
+@derived
+def num_parameters(prior: Prior) -> int:
+    """Count the free numbers among all the parameters, as information criteria do."""
+    return sum(latent_sizes(prior).values())
+
+
+@derived
+@exclusive_handlers()
+def log_prior(prior: Prior, params: Params) -> Array:
+    """Return the log density of the latent sites."""
+    return log_density(prior.sites, (), {}, prior.site_values(params))[0]
+
+
+@derived
+def off_boundary(prior: Prior, params: Params) -> Params:
+    """Return nearby parameters at which the gradients of the NumPyro program are finite."""
+    return params

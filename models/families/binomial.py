@@ -17,11 +17,58 @@ from ..core.immutable import static
 from ..core.prior import Params, Variables, site
 from ..numerics.dirichlet import expected_logs, log_marginal, log_rising
 from ..numerics.draws import log_dirichlet
-from .counts import check_counts, count_residuals
-from .family import Family, kept_positive, ratio, share_of, with_presence
+from .counts import CountCritic, check_counts, count_residuals, too_many_successes
+from .critic import share_of
+from .family import Family, attached
+from .inputs import Inputs
+from .missing import MarksMissing, ratio, with_presence
+from .steps import CountStatistics
 
 
-class Binomial(Family):
+class Successes(Inputs):
+    """Columns of successes, which a column of trials may follow."""
+
+    discrete = True
+    allows_missing = True
+
+    def named_columns(self, names: tuple[str, ...]) -> dict[str, bool]:
+        trials = self.family.trials
+        return {trials: False} if isinstance(trials, str) else {}
+
+    def given_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        if not isinstance(self.family.trials, str):
+            return ()
+        if self.family.trials not in names or len(names) < 2:
+            raise ValueError(
+                f"The data need the column {self.family.trials!r} for the trials, and at least one "
+                f"column of successes. They have {', '.join(map(repr, names))}."
+            )
+        return (self.family.trials,)
+
+    def check(self, table: Table, dtype: str) -> None:
+        check_counts(table, dtype)
+        table.require(
+            table.values <= self.family.split_trials(table.values)[1],
+            too_many_successes(),
+        )
+
+
+class BinomialCritic(CountCritic):
+    def residuals(self, variables: Variables, values: np.ndarray) -> np.ndarray:
+        successes, trials = self.family.split_trials(values)
+        residuals = count_residuals(successes, trials * variables["probs"], trials)
+        # A single trial has only two outcomes, and neither is far out.
+        return np.where(np.greater(trials, 1), residuals, np.nan)
+
+    def prior_shares(self, variables: Variables, sizes: np.ndarray) -> np.ndarray:
+        if isinstance(self.family.trials, str):  # the rows do not say how many trials they hold
+            return super().prior_shares(variables, sizes)
+        return share_of(
+            (self.family.prior_successes + self.family.prior_failures) / self.family.trials, sizes
+        )
+
+
+class Binomial(CountStatistics, MarksMissing, Family):
     """Binomial components with one probability a column (Frühwirth-Schnatter 2006, section 9.3).
 
     ::
@@ -45,37 +92,17 @@ class Binomial(Family):
     prior_failures: Any = None
 
     dims: ClassVar[dict[str, tuple[str, ...]]] = {"probs": ("component", "feature")}
-    discrete: ClassVar[bool] = True
-    allows_missing: ClassVar[bool] = True
+    inputs = attached(Successes)
+    critic = attached(BinomialCritic)
 
     def __post_init__(self) -> None:
         if not isinstance(self.trials, str):
             object.__setattr__(self, "trials", whole_number("trials", self.trials))
         check_numbers(self, "prior_successes", "prior_failures", positive=True)
 
-    def named_columns(self, names: tuple[str, ...]) -> dict[str, bool]:
-        return {self.trials: False} if isinstance(self.trials, str) else {}
-
-    def given_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
-        if not isinstance(self.trials, str):
-            return ()
-        if self.trials not in names or len(names) < 2:
-            raise ValueError(
-                f"The data need the column {self.trials!r} for the trials, and at least one "
-                f"column of successes. They have {', '.join(map(repr, names))}."
-            )
-        return (self.trials,)
-
-    def _split(self, x: Any) -> tuple[Any, Any]:
-        """Successes and trials."""
+    def split_trials(self, x: Any) -> tuple[Any, Any]:
+        """Return the successes, and their trials."""
         return (x[:, :-1], x[:, -1:]) if isinstance(self.trials, str) else (x, self.trials)
-
-    def check(self, table: Table, dtype: str = "float64") -> None:
-        check_counts(table, dtype)
-        table.require(
-            table.values <= self._split(table.values)[1],
-            "is more than the number of trials. Correct the cell, or set trials.",
-        )
 
     def with_defaults(self, columns: Columns) -> Self:
         return self._filled(prior_successes=lambda: 1.0, prior_failures=lambda: 1.0)
@@ -96,7 +123,7 @@ class Binomial(Family):
 
     def encode(self, x: Array) -> Array:
         """Each row is successes and failures for each column, then the log binomial coefficient."""
-        successes, trials = self._split(x)
+        successes, trials = self.split_trials(x)
         if self.max_missing:  # a missing cell is one of no trials
             present, successes = with_presence(successes)
             trials = trials * present
@@ -105,7 +132,7 @@ class Binomial(Family):
         return jnp.concatenate([outcomes.reshape(len(x), -1), constant[:, None]], axis=1)
 
     def coordinates(self, x: Array) -> Array:
-        successes, trials = self._split(x)
+        successes, trials = self.split_trials(x)
         return (successes + 0.5) / (trials + 1)
 
     def log_likelihood(self, params: Params, rows: Array) -> Array:
@@ -115,12 +142,6 @@ class Binomial(Family):
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
         trials = given if isinstance(self.trials, str) else self.trials
         return jax.random.binomial(rng_key, trials, params["probs"][labels])
-
-    def statistics(self, rows: Array, responsibilities: Array) -> Array:
-        return responsibilities @ rows
-
-    def held_inside(self, extrapolated: Array, plain: Array) -> Array:
-        return kept_positive(extrapolated, plain)
 
     def condition(self, stats: Array) -> Self:
         counts = self._counts + _outcomes(stats)
@@ -152,17 +173,6 @@ class Binomial(Family):
 
     def log_marginal(self, stats: Array) -> Array:
         return log_marginal(self._counts, _outcomes(stats)) + stats[:, -1].sum()
-
-    def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
-        successes, trials = self._split(values)
-        found = count_residuals(successes, trials * params["probs"], trials)
-        # A single trial has only two outcomes, and neither is far out.
-        return np.where(np.greater(trials, 1), found, np.nan)
-
-    def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
-        if isinstance(self.trials, str):  # the rows do not say how many trials they hold
-            return super().prior_shares(params, sizes)
-        return share_of((self.prior_successes + self.prior_failures) / self.trials, sizes)
 
 
 def _outcomes(rows: Array) -> Array:

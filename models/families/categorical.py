@@ -18,11 +18,55 @@ from ..core.prior import Params, Variables, host_ready, simplex_site
 from ..numerics.backend import is_on_host, random, special, xp
 from ..numerics.dirichlet import floored_exp, floored_log, log_rising
 from ..numerics.draws import log_gamma
+from .critic import Critic, share_of
 from .data_checks import Doubt
-from .family import Declaration, Family, kept_positive, ratio, share_of
+from .family import Declaration, Family, attached
+from .inputs import Inputs
+from .missing import ratio
+from .steps import CountStatistics
 
 _MANY_LEVELS = 20
 _DIMS: dict[str, tuple[str, ...]] = {"level_probs": ("component", "level")}
+
+
+class Categories(Inputs):
+    """Columns whose cells are levels."""
+
+    discrete = True
+    allows_missing = True
+
+    def levels_of(self, names: tuple[str, ...]) -> dict[str, Levels | None]:
+        levels = self.family.levels
+        if levels is not None and len(levels) != len(names):
+            raise ValueError(
+                f"levels is for {len(levels)} column(s), and the data have {len(names)}. "
+                "Give an entry for each, or leave it out."
+            )
+        return dict(zip(names, levels or [None] * len(names), strict=True))
+
+    def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
+        pairs = zip(columns.names, self.family.levels, strict=True)
+        return {"level": tuple(f"{name}={level}" for name, own in pairs for level in own)}
+
+    def num_features(self) -> int:
+        return len(self.family.levels) if self.family.levels else 1
+
+    def data_checks(self, table: Table) -> list[Doubt]:
+        remedy = (
+            "If it is a covariate, an id or a measurement, it is no item. Else group its levels."
+        )
+        counts = {name: len(table.levels.get(name, ())) for name in table.columns}
+        return [
+            (f"Column {name!r} has {count:,} levels in {len(table):,} rows.", remedy)
+            for name, count in counts.items()
+            if count > max(len(table) / 2, _MANY_LEVELS)
+        ]
+
+
+class CategoricalCritic(Critic):
+    def prior_shares(self, variables: Variables, sizes: np.ndarray) -> np.ndarray:
+        firsts = np.cumsum(self.family.sizes) - self.family.sizes
+        return share_of(np.add.reduceat(self.family.counts, firsts, axis=1), sizes)
 
 
 class Categorical(Declaration):
@@ -50,8 +94,7 @@ class Categorical(Declaration):
     levels: Any = static(None)
 
     dims: ClassVar[dict[str, tuple[str, ...]]] = _DIMS
-    discrete: ClassVar[bool] = True
-    allows_missing: ClassVar[bool] = True
+    inputs = attached(Categories)
 
     def __post_init__(self) -> None:
         check_numbers(self, "prior_count", positive=True)
@@ -61,32 +104,6 @@ class Categorical(Declaration):
     @property
     def _expansion(self) -> type[Family]:
         return DirichletLevels
-
-    def levels_of(self, names: tuple[str, ...]) -> dict[str, Levels | None]:
-        if self.levels is not None and len(self.levels) != len(names):
-            raise ValueError(
-                f"levels is for {len(self.levels)} column(s), and the data have {len(names)}. "
-                "Give an entry for each, or leave it out."
-            )
-        return dict(zip(names, self.levels or [None] * len(names), strict=True))
-
-    def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
-        pairs = zip(columns.names, self.levels, strict=True)
-        return {"level": tuple(f"{name}={level}" for name, own in pairs for level in own)}
-
-    def num_features(self) -> int:
-        return len(self.levels) if self.levels else 1
-
-    def data_checks(self, table: Table) -> list[Doubt]:
-        remedy = (
-            "If it is a covariate, an id or a measurement, it is no item. Else group its levels."
-        )
-        counts = {name: len(table.levels.get(name, ())) for name in table.columns}
-        return [
-            (f"Column {name!r} has {count:,} levels in {len(table):,} rows.", remedy)
-            for name, count in counts.items()
-            if count > max(len(table) / 2, _MANY_LEVELS)
-        ]
 
     def why_no_mode(self) -> str | None:
         below = self.prior_count is not None and np.any(self.prior_count < 1)
@@ -124,14 +141,14 @@ def _named(levels: Any) -> tuple[Levels, ...]:
 
 
 @host_ready
-class DirichletLevels(Family):
+class DirichletLevels(CountStatistics, Family):
     """The expanded prior. A row is encoded by an indicator a level, all zero for a missing cell."""
 
     counts: Array  # K, L
     sizes: tuple[int, ...] = static()
 
-    numba_kind: ClassVar[str] = "categorical"
     dims: ClassVar[dict[str, tuple[str, ...]]] = _DIMS
+    critic = attached(CategoricalCritic)
 
     @property
     def _owners(self) -> np.ndarray:
@@ -166,9 +183,6 @@ class DirichletLevels(Family):
         even: Any = 1 / np.repeat(self.sizes, self.sizes)
         return {"level_probs": ratio(counts, self._totals(counts), even)}
 
-    def with_missing(self, missing: np.ndarray) -> Self:
-        return self
-
     def sites(self) -> Params:
         probs = xp.ones_like(self.counts)
         for name, levels in self._by_site.items():
@@ -196,12 +210,6 @@ class DirichletLevels(Family):
         scores = logs + random.gumbel(rng_key, logs.shape)
         best = scores == self._totals(scores, largest=True)
         return self.by_column(best * self._codes, largest=True).astype(float)
-
-    def statistics(self, rows: Array, responsibilities: Array) -> Array:
-        return responsibilities @ rows
-
-    def held_inside(self, extrapolated: Array, plain: Array) -> Array:
-        return kept_positive(extrapolated, plain)
 
     def condition(self, stats: Array) -> Self:
         return self.replace(counts=self.counts + stats)
@@ -234,7 +242,3 @@ class DirichletLevels(Family):
 
     def log_marginal(self, stats: Array) -> Array:
         return self.component_marginals(stats).sum()
-
-    def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
-        firsts = np.cumsum(self.sizes) - self.sizes
-        return share_of(np.add.reduceat(self.counts, firsts, axis=1), sizes)

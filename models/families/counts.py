@@ -1,17 +1,55 @@
 """What the families of counts share: their checks, exposures, residuals and draws."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from jax import Array
 from scipy.special import kl_div
 
+from ...data.advice import argument
 from ...data.table import Table
 from ..core.arguments import namespace
 from ..core.columns import Columns
 from ..numerics.backend import control, is_on_host, random, xp
 from ..numerics.draws import gamma
-from .family import require_columns
+from .critic import Critic
+from .family import attached
+from .hierarchical.declaration import learnt
+from .inputs import Inputs, require_columns
+from .steps import has_local_statistics
+
+
+class ExposedCounts(Inputs):
+    """Columns of counts, which a column of exposures may follow."""
+
+    discrete = True
+    allows_missing = True
+
+    @property
+    def measures_bulk(self) -> bool:
+        return has_local_statistics(self.family) or bool(learnt(self.family))
+
+    def named_columns(self, names: tuple[str, ...]) -> dict[str, bool]:
+        return {} if self.family.exposure is None else {self.family.exposure: False}
+
+    def given_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        if self.family.exposure is None:
+            return ()
+        require_columns(names, [self.family.exposure], "the exposure")
+        if len(names) < 2:
+            raise ValueError(
+                f"The data have only the exposure {self.family.exposure!r}. Add the counts."
+            )
+        return (self.family.exposure,)
+
+    def check(self, table: Table, dtype: str) -> None:
+        check_counts(table.first(len(table.columns) - (self.family.exposure is not None)), dtype)
+        check_exposure(table, self.family.exposure)
+
+    def without_given(self, values: np.ndarray) -> np.ndarray:
+        counts, exposures = self.family.split_exposures(values)
+        typical = np.median(exposures)
+        return np.hstack([counts * typical / exposures, np.full_like(exposures, typical)])
 
 
 class Exposed:
@@ -19,31 +57,10 @@ class Exposed:
 
     exposure: str | None
 
-    discrete: ClassVar[bool] = True
-    allows_missing: ClassVar[bool] = True
+    inputs = attached(ExposedCounts)
 
-    def named_columns(self, names: tuple[str, ...]) -> dict[str, bool]:
-        return {} if self.exposure is None else {self.exposure: False}
-
-    def given_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
-        if self.exposure is None:
-            return ()
-        require_columns(names, [self.exposure], "the exposure")
-        if len(names) < 2:
-            raise ValueError(f"The data have only the exposure {self.exposure!r}. Add the counts.")
-        return (self.exposure,)
-
-    def check(self, table: Table, dtype: str = "float64") -> None:
-        check_counts(table.first(len(table.columns) - (self.exposure is not None)), dtype)
-        check_exposure(table, self.exposure)
-
-    def without_given(self, values: np.ndarray) -> np.ndarray:
-        counts, exposures = self._split(values)
-        typical = np.median(exposures)
-        return np.hstack([counts * typical / exposures, np.full_like(exposures, typical)])
-
-    def _split(self, x: Any) -> tuple[Any, Any]:
-        """The counts, and their exposures."""
+    def split_exposures(self, x: Any) -> tuple[Any, Any]:
+        """Return the counts, and their exposures."""
         return (x, 1.0) if self.exposure is None else (x[:, :-1], x[:, -1:])
 
     def _exposures(self, given: Array) -> Array | float:
@@ -56,6 +73,11 @@ class Exposed:
     def _require_exposures(self, columns: Columns) -> None:
         if self.exposure is not None and columns.num_given != 1:
             raise ValueError(f"The model needs the exposure {self.exposure!r}. Pass it in given.")
+
+
+class CountCritic(Critic):
+    def alternative(self, rows: np.ndarray, columns: Columns) -> str:
+        return "They may stand for counts that vary more than one allows."
 
 
 def exposure_name(family: Any) -> None:
@@ -112,6 +134,11 @@ def check_counts(table: Table, dtype: str) -> None:
     table.require_counts()
     limit, remedy = (1e5, "float64") if dtype == "float32" else (1e13, "a Gaussian model")
     table.require(table.values <= limit, f"is too large a count for {dtype}. Use {remedy}.")
+
+
+def too_many_successes() -> str:
+    remedy = f"Correct the cell, or set {argument('trials', '--trials')}."
+    return f"is more than the number of trials. {remedy}"
 
 
 def poisson_draw(rng_key: Array, rates: Array) -> Array:

@@ -146,7 +146,7 @@ def skew_remedy(rows: np.ndarray, names: tuple[str, ...]) -> str | None:
     if skews.max(initial=0) <= _SKEWED:
         return None
     name = names[np.flatnonzero(seen)[skews.argmax()]]
-    return f"Read them as one. Try the log transform of a skewed column such as {name!r}."
+    return f"Try the log transform of a skewed column such as {name!r}."
 
 
 def unrepeated_words(corpus: Corpus) -> list[Doubt]:

@@ -3,7 +3,6 @@
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,10 +16,28 @@ from ..numerics.backend import xp
 from ..numerics.dirichlet import expected_logs, floored_exp, floored_log, log_marginal, log_rising
 from ..numerics.draws import log_dirichlet
 from .data_checks import Doubt, unrepeated_words
-from .family import Declaration, EncodedRows, Family, kept_positive
+from .family import Declaration, EncodedRows, Family, attached
+from .inputs import Inputs
+from .steps import CountStatistics
 
 _DIMS: dict[str, tuple[str, ...]] = {"topics": ("component", "word")}
 _EMBEDDING = 24  # dimensions in which k-means looks for a start
+
+
+class Words(Inputs):
+    """Sparse documents, with a column for each word."""
+
+    discrete = True
+    textual = True
+
+    def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
+        return {"word": columns.names}
+
+    def data_checks(self, table: Table) -> list[Doubt]:
+        return unrepeated_words(table.values)
+
+    def working_rows(self, values: Any, units: Units, size: int | None = None) -> Documents:
+        return Documents.of(values, size)
 
 
 class Multinomial(Declaration):
@@ -43,8 +60,7 @@ class Multinomial(Declaration):
     prior_count: Any = None
 
     dims: ClassVar[dict[str, tuple[str, ...]]] = _DIMS
-    discrete: ClassVar[bool] = True
-    textual: ClassVar[bool] = True
+    inputs = attached(Words)
 
     def __post_init__(self) -> None:
         check_numbers(self, "prior_count", positive=True)
@@ -52,12 +68,6 @@ class Multinomial(Declaration):
     @property
     def _expansion(self) -> type[Family]:
         return DirichletMultinomial
-
-    def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
-        return {"word": columns.names}
-
-    def data_checks(self, table: Table) -> list[Doubt]:
-        return unrepeated_words(table.values)
 
     def why_no_mode(self) -> str | None:
         below = self.prior_count is None or np.any(self.prior_count < 1)
@@ -76,18 +86,14 @@ class WordCounts(NamedTuple):
     log_orders: Array  # K
 
 
-class DirichletMultinomial(Family):
+class DirichletMultinomial(CountStatistics, Family):
     """The expanded prior. It keeps its totals, so that scoring one document need not cost V."""
 
     counts: Array
     totals: Array
 
-    numba_kind: ClassVar[str] = "multinomial"
     dims: ClassVar[dict[str, tuple[str, ...]]] = _DIMS
-    textual: ClassVar[bool] = True
-
-    def working_rows(self, values: Any, units: Units, size: int | None = None) -> Documents:
-        return Documents.of(values, size)
+    inputs = attached(Words)
 
     def sites(self) -> Params:
         return self.parameters({"topics": simplex_site("topics", self.counts, "topic", "word")})
@@ -124,9 +130,6 @@ class DirichletMultinomial(Family):
     def statistics(self, rows: EncodedRows, responsibilities: Array) -> WordCounts:
         words = rows.added_to(jnp.zeros((len(responsibilities), rows.num_words)), responsibilities)
         return WordCounts(words, responsibilities @ rows.log_orders)
-
-    def held_inside(self, extrapolated: WordCounts, plain: WordCounts) -> WordCounts:
-        return jax.tree.map(kept_positive, extrapolated, plain)
 
     def condition(self, stats: WordCounts) -> Self:
         totals = self.totals + stats.words.sum(axis=1)

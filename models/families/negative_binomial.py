@@ -18,14 +18,32 @@ from ..numerics.backend import random, special, xp
 from ..numerics.draws import gamma
 from ..numerics.newton import Expansion, Quadratic
 from .counts import Exposed, bounded_exp, exposure_name, nudged, poisson_draw, typical_log_rate
-from .family import Family, Revisit, ratio, with_presence
+from .critic import Critic
+from .family import Family, attached
+from .missing import ratio, with_presence
+from .steps import LocalStatistics, Revisit
 
 _SITES = ("log_rates", "log_dispersions")
 _LOG_LIMITS = np.array([[-60.0, -20.0], [60.0, 25.0]])  # of estimates, which may have no maximum
 
 
+class NegativeBinomialCritic(Critic):
+    def residuals(self, variables: Variables, values: np.ndarray) -> np.ndarray:
+        """They are deviance residuals."""
+        counts, exposures = self.family.split_exposures(values)
+        means = exposures * variables["rates"]
+        shapes = variables["dispersions"]
+        counts = nudged(counts, means)
+        losses = xlogy(counts, counts / means)
+        losses -= (counts + shapes) * np.log1p((counts - means) / (means + shapes))
+        return np.sign(counts - means) * np.sqrt(2 * np.maximum(losses, 0))
+
+    def alternative(self, rows: np.ndarray, columns: Columns) -> str:
+        return "One of them may also stand for extra zeros or extreme counts."
+
+
 @host_ready
-class NegativeBinomial(Exposed, Family):
+class NegativeBinomial(Exposed, LocalStatistics, Family):
     """Poisson components whose rate varies from row to row (Lawless 1987).
 
     ::
@@ -63,22 +81,12 @@ class NegativeBinomial(Exposed, Family):
         "rates": ("component", "feature"),
         "dispersions": ("component", "feature"),
     }
+    critic = attached(NegativeBinomialCritic)
 
     def __post_init__(self) -> None:
         exposure_name(self)
         check_numbers(self, "prior_mean", "prior_dispersion_mean")
         check_numbers(self, "prior_sd", "prior_dispersion_sd", positive=True)
-
-    @property
-    def has_local_statistics(self) -> bool:
-        return True
-
-    @property
-    def measures_bulk(self) -> bool:
-        return True
-
-    def alternative(self, rows: np.ndarray, columns: Columns) -> str:
-        return "Read them as one, or as a component for extra zeros or extreme counts beside it."
 
     def with_defaults(self, columns: Columns) -> Self:
         return self._filled(
@@ -123,12 +131,9 @@ class NegativeBinomial(Exposed, Family):
     def parameters(self, variables: dict[str, Array]) -> Params:
         return {f"log_{name}": xp.log(variables[name]) for name in self.dims}
 
-    def with_missing(self, missing: np.ndarray) -> Self:
-        return self
-
     def encode(self, x: Array) -> Array:
         """The counts; their exposures, which are 0 for missing ones; and the constant."""
-        counts, exposures = self._split(x)
+        counts, exposures = self.split_exposures(x)
         present, counts = with_presence(counts)
         constants = counts * xp.log(exposures) - special.gammaln(counts + 1)
         return xp.hstack([counts, present * exposures, constants.sum(axis=1, keepdims=True)])
@@ -139,7 +144,7 @@ class NegativeBinomial(Exposed, Family):
         return rows.T[:size], rows.T[size:-1]
 
     def coordinates(self, x: Array) -> Array:
-        counts, exposures = self._split(x)
+        counts, exposures = self.split_exposures(x)
         return xp.log((counts + 0.5) / exposures)
 
     def _levels(self, log_rates: Array, log_dispersions: Array, rows: Array) -> Array:
@@ -237,13 +242,3 @@ class NegativeBinomial(Exposed, Family):
         current = self.maximise(stats, None) if current is None else current
         drawn = self.draw(rng_key)
         return {name: xp.where(stats.num_rows > 0, current[name], drawn[name]) for name in _SITES}
-
-    def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
-        """Deviance residuals."""
-        counts, exposures = self._split(values)
-        means = exposures * params["rates"]
-        shapes = params["dispersions"]
-        counts = nudged(counts, means)
-        losses = xlogy(counts, counts / means)
-        losses -= (counts + shapes) * np.log1p((counts - means) / (means + shapes))
-        return np.sign(counts - means) * np.sqrt(2 * np.maximum(losses, 0))

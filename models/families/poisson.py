@@ -7,6 +7,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from ...data.advice import argument
 from ..core.arguments import check_numbers, namespace
 from ..core.columns import Columns
 from ..core.immutable import static
@@ -15,13 +16,31 @@ from ..numerics.backend import special, xp
 from ..numerics.dirichlet import log_rising
 from ..numerics.draws import gamma
 from .counts import Exposed, count_residuals, exposure_name, poisson_draw
-from .family import Family, kept_positive, ratio, share_of, with_presence
+from .critic import Critic, share_of
+from .family import Family, attached
 from .hierarchical.declaration import Learning
-from .hierarchical.learnable import Hyperparameters, Learnable
+from .hierarchical.learnable import Hyperparameters, Learnable, with_numbers
+from .missing import MarksMissing, ratio, with_presence
+from .steps import CountStatistics
+
+
+class PoissonCritic(Critic):
+    def residuals(self, variables: Variables, values: np.ndarray) -> np.ndarray:
+        counts, exposures = self.family.split_exposures(values)
+        return count_residuals(counts, exposures * variables["rates"])
+
+    def prior_shares(self, variables: Variables, sizes: np.ndarray) -> np.ndarray:
+        if self.family.exposure is not None:  # the rows do not say how much exposure they hold
+            return super().prior_shares(variables, sizes)
+        return share_of(self.family.prior_rate, sizes)
+
+    def alternative(self, rows: np.ndarray, columns: Columns) -> str:
+        family = argument("NegativeBinomial()", "--model negative-binomial")
+        return f"For counts that vary more than a Poisson's, try the negative binomial: {family}."
 
 
 @host_ready
-class Poisson(Exposed, Learning, Learnable):
+class Poisson(Exposed, CountStatistics, MarksMissing, Learning, Learnable, Family):
     """Poisson components with one rate a column (Frühwirth-Schnatter 2006, section 9.2).
 
     ::
@@ -54,18 +73,12 @@ class Poisson(Exposed, Learning, Learnable):
 
     learnable: ClassVar[Hyperparameters] = Hyperparameters("prior_rate", "prior_shape")
     dims: ClassVar[dict[str, tuple[str, ...]]] = {"rates": ("component", "feature")}
-    numba_kind: ClassVar[str] = "poisson"
+    critic = attached(PoissonCritic)
 
     def __post_init__(self) -> None:
         exposure_name(self)
         check_numbers(self, "prior_shape", "prior_rate", positive=True)
         self._check_learning()
-
-    def alternative(self, rows: np.ndarray, columns: Columns) -> str:
-        return (
-            "Read them as one. For counts that vary more than a Poisson's, try the negative "
-            "binomial: NegativeBinomial() (--model negative-binomial)."
-        )
 
     def with_defaults(self, columns: Columns) -> Self:
         def typical() -> Any:
@@ -82,12 +95,11 @@ class Poisson(Exposed, Learning, Learnable):
         return self._hierarchical(prior, centres, ("feature",), 1.0)
 
     def with_hyperparameters(self, values: Hyperparameters) -> Self:
-        prior = self.with_numbers(prior_shape=values.dof)
+        prior = with_numbers(self, prior_shape=values.dof)
         if values.scale is None:
             return prior
         return prior.replace(prior_rate=prior.prior_shape * values.scale)
 
-    @property
     def gamma_shapes(self) -> Array:
         return self.prior_shape
 
@@ -107,13 +119,13 @@ class Poisson(Exposed, Learning, Learnable):
 
     def encode(self, x: Array) -> Array:
         """The exposure, or one for each cell if any is missing; the counts; the constant."""
-        x, exposures = self._split(x)
+        x, exposures = self.split_exposures(x)
         present, x = with_presence(x) if self.max_missing else (xp.ones_like(x[:, :1]), x)
         constants = x * xp.log(exposures) - special.gammaln(x + 1)
         return xp.hstack([present * exposures, x, constants.sum(axis=1, keepdims=True)])
 
     def coordinates(self, x: Array) -> Array:
-        counts, exposures = self._split(x)
+        counts, exposures = self.split_exposures(x)
         return counts / exposures
 
     def split(self, rows: Array) -> tuple[Array, Array]:
@@ -130,12 +142,6 @@ class Poisson(Exposed, Learning, Learnable):
 
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
         return poisson_draw(rng_key, self._exposures(given) * params["rates"][labels])
-
-    def statistics(self, rows: Array, responsibilities: Array) -> Array:
-        return responsibilities @ rows
-
-    def held_inside(self, extrapolated: Array, plain: Array) -> Array:
-        return kept_positive(extrapolated, plain)
 
     def condition(self, stats: Array) -> Self:
         cells, counts = self.split(stats)
@@ -182,15 +188,6 @@ class Poisson(Exposed, Learning, Learnable):
 
     def log_marginal(self, stats: Array) -> Array:
         return self.component_marginals(stats).sum()
-
-    def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
-        counts, exposures = self._split(values)
-        return count_residuals(counts, exposures * params["rates"])
-
-    def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
-        if self.exposure is not None:  # the rows do not say how much exposure they hold
-            return super().prior_shares(params, sizes)
-        return share_of(self.prior_rate, sizes)
 
 
 def _with_finite_logs(rates: Array) -> Params:

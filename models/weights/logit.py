@@ -9,7 +9,7 @@ An update therefore goes over the covariates, and never over the rows or their l
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
@@ -18,13 +18,16 @@ import scipy.linalg
 from jax import Array
 
 from ..core.design import Design, measured_from
-from ..core.immutable import static
+from ..core.immutable import static, with_parts
+from ..core.labels import LabelStatistics
 from ..core.prior import Params, Variables, host_ready, site
 from ..numerics import polya_gamma
 from ..numerics.backend import control, is_on_host, random, set_at, xp
 from ..numerics.matrices import whiten
 from ..numerics.newton import Quadratic
-from .weight_prior import Population, WeightPrior
+from .weight_prior import WeightPrior
+
+_Model = TypeVar("_Model")
 
 DIMS: dict[str, tuple[str, ...]] = {
     "weights": ("component",),
@@ -35,6 +38,13 @@ _MOST_STEPS = 10  # of Newton's, in one update
 _SAFE_STEP = 1.0  # in any log odds. Below 1.79, a whole step cannot lose (Bach 2010)
 _LONGEST_STEP = 30.0
 _LEAST_GAIN = 1e-9
+
+
+class Population(NamedTuple):
+    """The fitted cases in blocks. The first axis has one entry, since components share it."""
+
+    covariates: Any  # 1, blocks, cases, P
+    weight: Any  # 1, blocks, cases
 
 
 class ContrastNormal(NamedTuple):
@@ -83,13 +93,6 @@ class MultinomialLogit(WeightPrior):
         slopes = self.design.covariates(covariates, np) - self.centre
         return np.column_stack([np.ones(len(slopes)), slopes]) * self.sd
 
-    def over(self, population: Population | None) -> Self:
-        return self.replace(population=population)
-
-    @property
-    def fitted_population(self) -> Population | None:
-        return self.population
-
     def sites(self) -> Params:
         if self.size == 1:
             return {"contrasts": xp.zeros(self._shape)}
@@ -133,12 +136,12 @@ class MultinomialLogit(WeightPrior):
         logits = self._coefficients(params["contrasts"]) @ covariates.T
         return logits - _softmax(logits)[1][..., None, :]
 
-    def statistics(self, covariates: Array | None, responsibilities: Array) -> Array:
+    def statistics(self, labels: LabelStatistics) -> Array:
         """Labels that were given out regardless of the covariates favour none of their values."""
-        if covariates is not None:
-            return responsibilities @ covariates
-        counts = responsibilities.sum(axis=1)
-        return xp.outer(counts / counts.sum(), self._summed(lambda lines, weight: weight @ lines))
+        if labels.covariates is not None:
+            return labels.covariates
+        shares = labels.counts / labels.counts.sum()
+        return xp.outer(shares, self._summed(lambda lines, weight: weight @ lines))
 
     def _summed(self, function: Callable[[Array, Array], Any]) -> Any:
         """Over the blocks of the population."""
@@ -237,7 +240,7 @@ class MultinomialLogit(WeightPrior):
     def least_informed(self, variables: Variables, lines: np.ndarray, weight: np.ndarray) -> Any:
         """On the host: the cases' worth of information in the direction that has least, and that
         direction's coefficients, K by P, in standard deviations of their covariates."""
-        own: Any = self.over(Population(lines[None, None], weight[None, None]))  # type: ignore[arg-type]
+        own: Any = over(self, Population(lines[None, None], weight[None, None]))
         point = own.parameters(variables)["contrasts"].reshape(1, -1)
         curvature = own._expansion(point, np.zeros((self.size, lines.shape[1]))).curvature[0]
         gram = lines.T * weight @ lines / weight.sum()
@@ -305,7 +308,7 @@ class MultinomialLogit(WeightPrior):
     def variational_update(self, stats: Array, current: Self | None) -> Self:
         """The factor holds no population, since it is part of a saved state."""
         if self.size == 1:
-            return self.over(None)
+            return self.replace(population=None)
         point = self._first_point(stats, None) if current is None else current.posterior.mean
         found = self._mode(point, stats, current)
         factor = whiten(found.curvature)
@@ -328,6 +331,11 @@ class MultinomialLogit(WeightPrior):
         """The weights are those at the mean coefficients."""
         mean = xp.zeros(self._shape) if self.posterior is None else self.posterior.mean
         return self.variables({"contrasts": mean.reshape(self._shape)})
+
+
+def over(model: _Model, population: Population | None) -> _Model:
+    """Tell any weights in a model that depend on covariates which cases they are for."""
+    return with_parts(model, MultinomialLogit, lambda logit: logit.replace(population=population))
 
 
 def _by_column(lines: Array) -> Array:

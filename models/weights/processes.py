@@ -180,18 +180,6 @@ class _Process(_WithConcentration):
         total = total - (_mean(factor.concentration) - centre) * logs[:, 1].sum()
         return total + _gamma_kl_divergence(factor.concentration, self._prior)
 
-    def loaded_factor(self, counts: Array, factor: Any) -> Any:
-        """NumPyro lists a Gamma's arguments in an order that differs between processes, so a saved
-        shape and rate may come back exchanged. The last stick was made from their ratio."""
-        if not self.learnt:
-            return factor
-        mean = factor.b[-1] - counts[-1] - self._discount * (self.size - 1)
-        shape = factor.concentration.concentration
-        rate = factor.concentration.rate
-        if abs(shape / rate - mean) <= abs(rate / shape - mean):
-            return factor
-        return factor.replace(concentration=_gamma(rate, shape))
-
     # The urn
 
     def urn(self, params: Params) -> Urn:
@@ -367,6 +355,22 @@ def concentration_for(num_clusters: float, num_rows: int, discount: float = 0.0)
         return 1 + np.exp(log_opening) * growth @ rates - num_clusters
 
     return float(np.exp(optimize.brentq(excess, -100, 100)) - discount)
+
+
+def loaded_factor(prior: Any, counts: Array, factor: Any) -> Any:
+    """Mend a variational update from `counts`, as it comes back from a saved state.
+
+    NumPyro lists a Gamma's arguments in an order that differs between processes, so a saved shape
+    and rate may come back exchanged. The last stick was made from their ratio.
+    """
+    if not (isinstance(prior, _Process) and prior.learnt):
+        return factor
+    mean = factor.b[-1] - counts[-1] - prior._discount * (prior.size - 1)
+    shape = factor.concentration.concentration
+    rate = factor.concentration.rate
+    if abs(shape / rate - mean) <= abs(rate / shape - mean):
+        return factor
+    return factor.replace(concentration=_gamma(rate, shape))
 
 
 def _check_discount(discount: float) -> None:

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from jax import Array
 
+from ..core.prior import Params, Prior, derived
+from ..core.updates import resample
 from ..numerics.backend import special, xp
 
 
@@ -48,3 +50,27 @@ class Urn(NamedTuple):
             (sizes - 1) * xp.log(bases),
         )
         return xp.log(opens) + joining[:2].sum() - joining[2]
+
+
+@derived
+def resample_urn(weights: Prior, rng_key: Array, counts: Array, current: Params) -> Params:
+    """Update what a weight prior's urn depends on, given the sizes of its clusters."""
+    return current
+
+
+@derived
+def opening_prior(weights: Prior) -> tuple[float, float]:
+    """Return the shape and rate of the Gamma prior on the opening, or zeros if it is fixed."""
+    return 0, 0
+
+
+@derived
+def draw_given_partition(weights: Prior, rng_key: Array, counts: Array, current: Params) -> Params:
+    """Draw the weights of the urn's components."""
+    return resample(weights, rng_key, counts, current)
+
+
+@derived
+def stick_order(weights: Prior, rng_key: Array, counts: Array, params: Params) -> Array:
+    """Draw the order in which the NumPyro program lists the urn's components."""
+    return xp.arange(len(counts))

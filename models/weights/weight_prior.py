@@ -1,6 +1,6 @@
 """The protocol of a prior on a mixture's weights."""
 
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
 import jax
 import numpy as np
@@ -10,19 +10,12 @@ from numpy.typing import ArrayLike
 
 from ...data.levels import Levels
 from ..core.arguments import whole_number
-from ..core.columns import Columns
 from ..core.handlers import exclusive_handlers
+from ..core.labels import LabelStatistics
 from ..core.prior import Params, Prior, optional
 from ..numerics.backend import random, xp
 from .partition_priors import canonical
 from .urn import Urn
-
-
-class Population(NamedTuple):
-    """The fitted cases in blocks. The first axis has one entry, since components share it."""
-
-    covariates: Array  # 1, blocks, cases, P
-    weight: Array  # 1, blocks, cases
 
 
 class WeightPrior(Prior):
@@ -38,15 +31,14 @@ class WeightPrior(Prior):
 
     - `estimate`: ``em`` and ``hard-em``.
     - `condition`, which returns the same class, and `mode`: ``map``.
-    - `condition` and `draw`: ``gibbs``. A prior that is not conjugate overrides `resample`.
+    - `condition` and `draw`: ``gibbs``. A prior that is not conjugate defines `resample`.
     - Those, `mean`, `expected_log_weights` and `log_marginal`: ``vb`` and ``online-vb``. With
       `log_predictive` too, ``cvb0``.
     - `urn`: the samplers that integrate the weights out.
 
     An argument that may differ by component must have an entry for each after `expand`. That is
     how alignment knows which components may trade places. An infinite prior sets `infinite`, and
-    subclasses `Sticks`. Weights that depend on the row name their `covariate_names`, and override
-    the methods that follow those. Their statistics are each component's sums of the covariates.
+    subclasses `Sticks`. For weights that depend on the row, see `CovariateWeights`.
     """
 
     dims: ClassVar[dict[str, tuple[str, ...]]] = {"weights": ("component",)}
@@ -67,10 +59,6 @@ class WeightPrior(Prior):
             f"{self!r} has no counterpart with another number of components. Use DirichletWeights "
             "with one concentration, or give a function from the number to the model."
         )
-
-    def why_no_mode(self) -> str | None:
-        """What to change, if the density is unbounded."""
-        return None
 
     def draw_weights(self, num_draws: int = 1, *, seed: int = 0) -> np.ndarray:
         """Draws of the weights from the prior, one a row. Infinite priors are truncated."""
@@ -123,7 +111,7 @@ class WeightPrior(Prior):
 
     @property
     def covariate_levels(self) -> dict[str, Levels]:
-        """Of those that are known to hold categories."""
+        """The levels of the covariates that are known to hold categories."""
         return {}
 
     @property
@@ -131,24 +119,8 @@ class WeightPrior(Prior):
         """The labels along each dimension other than ``"component"``."""
         return {}
 
-    def with_defaults(self, covariates: Columns) -> Self:
-        """The same prior with every argument set."""
-        return self
-
-    def encode(self, covariates: np.ndarray) -> np.ndarray:
-        """Lines of the covariates, as the methods below take them."""
-        return covariates
-
-    def over(self, population: Population | None) -> Self:
-        """The prior of the weights of these cases."""
-        return self
-
-    @property
-    def fitted_population(self) -> Population | None:
-        return None
-
-    def statistics(self, covariates: Array | None, responsibilities: Array) -> Array | None:
-        """Those that it needs beside the counts."""
+    def statistics(self, labels: LabelStatistics) -> Array | None:
+        """Pick what its updates need of the labels, if that is more than their counts."""
         return None
 
     def log_weights(self, params: Params, covariates: Array | None) -> Array:
@@ -167,31 +139,7 @@ class WeightPrior(Prior):
         """The log probability that the next row belongs to each component: a vector of K."""
         raise NotImplementedError
 
-    def loaded_factor(self, counts: Array, factor: Self) -> Self:
-        """The variational update from `counts`, as it comes back from a saved state."""
-        return factor
-
-    def swap_labels(self, rng_key: Array, counts: Array, current: Params) -> Array:
-        """A random reordering of the components that keeps their posterior."""
-        return xp.arange(self.size)
-
     @optional
     def urn(self, params: Params) -> Urn:
         """The prior with its weights integrated out."""
         raise NotImplementedError
-
-    def resample_urn(self, rng_key: Array, counts: Array, current: Params) -> Params:
-        """Update what the urn depends on, given the sizes of its clusters."""
-        return current
-
-    def opening_prior(self) -> tuple[float, float]:
-        """The shape and rate of the Gamma prior on the urn's opening, or zeros if it is fixed."""
-        return 0, 0
-
-    def draw_given_partition(self, rng_key: Array, counts: Array, current: Params) -> Params:
-        """Draw the weights of the urn's components."""
-        return self.resample(rng_key, counts, current)
-
-    def stick_order(self, rng_key: Array, counts: Array, params: Params) -> Array:
-        """A draw of the order in which the NumPyro program lists the urn's components."""
-        return xp.arange(self.size)

@@ -69,7 +69,11 @@ def test_our_kernels_refuse_traced_rows_whose_missing_cells_set_shapes(faithful)
 @pytest.mark.parametrize(
     "name",
     cells(
-        [name for name, case in CASES.items() if not (case.family.textual or case.num_given)],
+        [
+            name
+            for name, case in CASES.items()
+            if not (case.family.inputs.textual or case.num_given)
+        ],
         quick=[("poisson",)],
     ),
 )

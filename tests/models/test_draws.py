@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from mixzoo.models import DirichletWeights, Poisson
+from mixzoo.models.core.prior import log_prior
 from mixzoo.models.numerics.draws import categorical, log_dirichlet, log_gamma
 
 KEY = jax.random.key(0)
@@ -27,7 +28,7 @@ def test_sparse_dirichlet_draws_stay_finite_and_at_the_corners_in_float32():
     draws = log_dirichlet(KEY, jnp.full((5000, 20), 1e-3))
     assert np.exp(draws).max(axis=1).min() > 0.3
     prior = DirichletWeights(20, 1e-3).expand()
-    assert np.isfinite(jax.vmap(lambda row: prior.log_prior({"log_weights": row}))(draws)).all()
+    assert np.isfinite(jax.vmap(lambda row: log_prior(prior, {"log_weights": row}))(draws)).all()
 
 
 @pytest.mark.parametrize("padding", [1, 100])

@@ -1,6 +1,6 @@
 """One harness for every family, in three dimensions."""
 
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -17,6 +17,9 @@ from mixzoo.data import Corpus
 from mixzoo.inference.engine.keys import quick_key
 from mixzoo.models import DirichletWeights, Mixture
 from mixzoo.models.core.documents import Documents
+from mixzoo.models.core.prior import latent_sizes, log_prior, num_parameters
+from mixzoo.models.core.updates import kl_divergence, maximise, reestimate, variational_update
+from mixzoo.models.families.steps import expected_statistics, statistics_at, update
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.unoptimised]
 LABELS = np.array([0, 1, 1, 0, 1, 1, 0])
@@ -36,7 +39,7 @@ class Setup(NamedTuple):
 
 
 def encoded(prior, x):
-    if prior.textual:
+    if prior.inputs.textual:
         return jax.device_put(Documents.of(Corpus(x)))
     return jax.jit(type(prior).encode)(prior, x)
 
@@ -86,7 +89,7 @@ def test_log_likelihood_is_scipys(name, num_rows):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_the_parameters_that_are_counted_are_the_free_numbers_of_the_sites(name):
     prior = set_up(name).prior
-    assert prior.num_parameters() == sum(prior.latent_sizes().values())
+    assert num_parameters(prior) == sum(latent_sizes(prior).values())
 
 
 @pytest.mark.parametrize("name", CONJUGATE)
@@ -135,8 +138,8 @@ def test_conditioning_is_bayes_rule_for_the_programs_density(name):
     params = drawn(name)[0]
 
     def both_sides():
-        joint = prior.log_prior(params) + (MEMBERS * prior.log_likelihood(params, rows)).sum()
-        return joint - prior.condition(stats).log_prior(params), prior.log_marginal(stats)
+        joint = log_prior(prior, params) + (MEMBERS * prior.log_likelihood(params, rows)).sum()
+        return joint - log_prior(prior.condition(stats), params), prior.log_marginal(stats)
 
     np.testing.assert_allclose(*at_once(both_sides), rtol=1e-9)
 
@@ -147,18 +150,18 @@ def test_expectations_match_draws_from_the_factor(name):
     _, _, prior, _, rows, stats = set_up(name)
 
     def sampled_and_expected():
-        factor = prior.variational_update(stats, None)
+        factor = variational_update(prior, stats, None)
 
         def of_draw(rng_key):
             params = factor.draw(rng_key)
-            ratio = factor.log_prior(params) - prior.log_prior(params)
+            ratio = log_prior(factor, params) - log_prior(prior, params)
             return factor.log_likelihood(params, rows), ratio, factor.variables(params)
 
         # One by one: batches of factorisations can deadlock, as numerics/matrices.py explains.
         sampled = lax.map(of_draw, jax.random.split(quick_key(np.zeros(2, np.uint32)), 40_000))
         expected = (
             factor.expected_log_likelihood(rows),
-            prior.kl_divergence(stats, factor),
+            kl_divergence(prior, stats, factor),
             factor.mean(),
         )
         return sampled, expected, factor.log_predictive(rows) if name in CONJUGATE else None
@@ -175,14 +178,14 @@ def test_a_local_familys_expected_score_is_a_bound_and_its_divergence_is_exact(n
     _, _, prior, _, rows, stats = set_up(name)
 
     def sampled_and_expected():
-        first = prior.variational_update(stats, None)
-        own = first.expected_statistics(rows, MEMBERS)
-        factor = prior.variational_update(own, first)
+        first = variational_update(prior, stats, None)
+        own = expected_statistics(first, rows, MEMBERS)
+        factor = variational_update(prior, own, first)
         keys = jax.random.split(quick_key(np.zeros(2, np.uint32)), 20_000)
         draws = lax.map(factor.draw, keys)
         scores = lax.map(lambda params: factor.log_likelihood(params, rows), draws)
         bound = factor.expected_log_likelihood(rows)
-        return draws, scores, bound, factor, prior.kl_divergence(own, factor)
+        return draws, scores, bound, factor, kl_divergence(prior, own, factor)
 
     draws, scores, bound, factor, divergence = at_once(sampled_and_expected)
     gaps = scores.mean(axis=0) - bound
@@ -192,7 +195,7 @@ def test_a_local_familys_expected_score_is_a_bound_and_its_divergence_is_exact(n
         own = {name: value for name, value in draws.items() if name != "dof"}
         ratios = at_once(
             lambda: lax.map(
-                lambda p: factor.gaussian.log_prior(p) - prior.gaussian.log_prior(p), own
+                lambda p: log_prior(factor.gaussian, p) - log_prior(prior.gaussian, p), own
             )
         )
         if prior.dof_prior is not None:  # on the scale of its logarithm, whose mode is at 6
@@ -203,7 +206,7 @@ def test_a_local_familys_expected_score_is_a_bound_and_its_divergence_is_exact(n
         sites = at_once(lambda: lax.map(prior.site_values, draws))
         flat = np.hstack([value.reshape(len(scores), -1) for value in sites.values()])
         fitted = multivariate_normal(flat.mean(axis=0), np.cov(flat.T))
-        ratios = fitted.logpdf(flat) - at_once(lambda: lax.map(prior.log_prior, draws))
+        ratios = fitted.logpdf(flat) - at_once(lambda: lax.map(partial(log_prior, prior), draws))
     assert_mean(ratios, divergence)
 
 
@@ -214,7 +217,7 @@ def test_estimate_and_mode_are_stationary(name, with_prior):
     rng = np.random.default_rng(3)
     rows = encoded(prior, arranged(resolved, case.rows(rng, 40)))
     members = rng.dirichlet([1, 1], 40).T
-    update = prior.maximise if with_prior else prior.reestimate
+    improve = maximise if with_prior else reestimate
 
     def optimum():
         stats = prior.statistics(rows, members)
@@ -222,17 +225,17 @@ def test_estimate_and_mode_are_stationary(name, with_prior):
             return prior.estimate(stats)
 
         def step(_, params):
-            return update(prior.statistics_at(params, rows, members), params)
+            return improve(prior, statistics_at(prior, params, rows, members), params)
 
-        return lax.fori_loop(1, 300 if name in LOCAL else 30, step, update(stats, None))
+        return lax.fori_loop(1, 300 if name in LOCAL else 30, step, improve(prior, stats, None))
 
     def objective(sites):
         params = substitute(prior.sites, sites)()
         fitted = (members * prior.log_likelihood(params, rows)).sum()
-        return fitted + with_prior * prior.log_prior(params)
+        return fitted + with_prior * log_prior(prior, params)
 
     for site, slope in at_once(lambda: jax.grad(objective)(prior.site_values(optimum()))).items():
-        across_simplex = slope.mean(-1, keepdims=True) if prior.textual or "levels" in site else 0
+        across_simplex = slope.mean(-1, keepdims=True) if prior.inputs.textual or "levels" in site else 0
         np.testing.assert_allclose(slope - across_simplex, 0, atol=1e-7)
 
 
@@ -262,7 +265,7 @@ def test_working_units_change_densities_only_by_their_jacobian(name):
 
     @jax.jit
     def scores_and_means(prior, rows):
-        factor = prior.variational_update(prior.statistics(rows, MEMBERS), None)
+        factor = variational_update(prior, prior.statistics(rows, MEMBERS), None)
         return factor.expected_log_likelihood(rows), factor.mean()
 
     scores, means = jax.device_get(scores_and_means(jax.device_put(working), scaled))
@@ -278,7 +281,7 @@ def test_one_row_updates_equal_conditioning(name):
     shares = np.array([0.3, 0.7])
 
     def both_ways():
-        moved = prior.condition(stats).update(rows[0], -MEMBERS[:, 0]).update(rows[0], shares)
+        moved = update(update(prior.condition(stats), rows[0], -MEMBERS[:, 0]), rows[0], shares)
         members = np.column_stack([shares, MEMBERS[:, 1:]])
         expected = prior.condition(prior.statistics(rows, members))
         return moved.log_predictive(rows), expected.log_predictive(rows)

@@ -9,9 +9,12 @@ from scipy import stats
 from zoo import COUNT, DOF, FAMILIES, MEAN, SCATTER, at_once, blanked, with_matrices
 
 from mixzoo.models import DirichletWeights, Mixture
+from mixzoo.models.core.prior import log_prior
+from mixzoo.models.core.updates import kl_divergence
+from mixzoo.models.families.steps import statistics_at, update
 
 pytestmark = pytest.mark.usefixtures("x64")
-TABLES = [name for name, case in FAMILIES.items() if not case.family.textual]
+TABLES = [name for name, case in FAMILIES.items() if not case.family.inputs.textual]
 COUPLED = ["full", "tied", "product"]
 SEPARATE = [n for n in TABLES if n not in COUPLED and FAMILIES[n].family.offers("log_marginal")]
 MEMBERS = np.eye(2)[np.arange(12) % 2].T
@@ -77,18 +80,18 @@ def test_conditioning_is_bayes_rule_and_the_marginal_follows_the_chain_rule(name
 
     def the_marginal_and_three_ways_to_it():
         stats = prior.statistics(rows, MEMBERS)
-        joint = prior.log_prior(params) + (MEMBERS * prior.log_likelihood(params, rows)).sum()
-        bayes = joint - prior.condition(stats).log_prior(params)
+        joint = log_prior(prior, params) + (MEMBERS * prior.log_likelihood(params, rows)).sum()
+        bayes = joint - log_prior(prior.condition(stats), params)
 
         def add(seen, labelled_row):
             row, member = labelled_row
-            return seen.update(row, member), member @ seen.log_predictive(row[None])[:, 0]
+            return update(seen, row, member), member @ seen.log_predictive(row[None])[:, 0]
 
         # The first row may give the prior a count for each column, and a scan needs fixed shapes.
         seen, first = add(prior, (rows[0], MEMBERS.T[0]))
         seen, others = jax.lax.scan(add, seen, (rows[1:], MEMBERS.T[1:]))
-        bound = (MEMBERS * seen.expected_log_likelihood(rows)).sum() - prior.kl_divergence(
-            stats, seen
+        bound = (MEMBERS * seen.expected_log_likelihood(rows)).sum() - kl_divergence(
+            prior, stats, seen
         )
         return prior.log_marginal(stats), (bayes, first + others.sum(), bound)
 
@@ -100,7 +103,7 @@ def test_conditioning_is_bayes_rule_and_the_marginal_follows_the_chain_rule(name
 def test_drawn_statistics_average_to_the_expected_ones(name):
     _, prior, _, _, rows, params = set_up(name)
     keys = jax.random.split(jax.random.key(4), 20_000)
-    statistics = partial(prior.statistics_at, params, rows, MEMBERS)
+    statistics = partial(statistics_at, prior, params, rows, MEMBERS)
     drawn, expected = at_once(lambda: (jax.lax.map(statistics, keys), statistics()))
     for draws, mean in zip(*map(jax.tree.leaves, (drawn, expected)), strict=True):
         error = np.std(draws, axis=0) / len(keys) ** 0.5

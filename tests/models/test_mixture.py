@@ -13,6 +13,7 @@ from mixzoo import models
 from mixzoo.inference.mixtures.kernel_target import MixtureTarget
 from mixzoo.inference.mixtures.problem import blocked_pass
 from mixzoo.models import DirichletWeights, FixedWeights, Gaussian, GaussianMixture, Mixture
+from mixzoo.models.core.prior import log_prior
 from mixzoo.models.serialise import from_json, to_json
 
 pytestmark = pytest.mark.unoptimised
@@ -32,7 +33,7 @@ def test_both_programs_have_the_density_that_the_kernels_target(name):
         working = mixture.problem.joint.draw(KEY)
         sites = mixture.latent_sites(working)
         joint = mixture.resolved.joint
-        passed = blocked_pass(mixture.problem, partial(mixture.problem.joint.log_joint, working))
+        passed = blocked_pass(mixture.problem, partial(mixture.problem.joint.scores, working))
         return (
             log_density(model, (x,), {}, sites)[0],
             funsor.log_density(enumerated, (x,), {"latents": "enumerated"}, sites)[0],
@@ -70,7 +71,9 @@ def test_wide_covariances_keep_scipys_prior_density():
     )
     joint = model.resolve(model.arrange(rng.normal(size=(30, 15)))[1]).joint
     params = at_once(lambda: joint.family.draw(KEY))
-    drawn, found = at_once(lambda: (joint.family.variables(params), joint.family.log_prior(params)))
+    drawn, found = at_once(
+        lambda: (joint.family.variables(params), log_prior(joint.family, params))
+    )
     expected = sum(
         stats.invwishart.logpdf(covariance, 17, 2 * np.eye(15))
         + stats.multivariate_normal.logpdf(mean, cov=covariance / 0.5)

@@ -14,13 +14,14 @@ import jax
 from jax import Array
 
 from ....models.core.arguments import true_or_false
+from ....models.families.steps import has_local_statistics, held_inside
 from ....models.joint import Joint, JointStatistics
 from ....models.numerics.backend import xp
 from ...engine.problem import Span
 from ...engine.pytrees import select
 from ...engine.scheme import Optimiser, SinglePass, no_objective
 from ..demands import Demands
-from ..problem import MixtureProblem, PassTotals, Score, Summary, blocked_pass
+from ..problem import BlockSummary, MixtureProblem, PassTotals, Score, blocked_pass
 from ..starts.start import MixtureStart
 from . import squarem
 
@@ -66,7 +67,7 @@ class CoordinateAscent(
     def score(self, joint: Joint, estimate: Estimate) -> Score:
         raise NotImplementedError
 
-    def summary(self, joint: Joint, estimate: Estimate) -> Summary:
+    def summary(self, joint: Joint, estimate: Estimate) -> BlockSummary:
         raise NotImplementedError
 
     def penalty(self, joint: Joint, point: Point[Estimate]) -> Array | float:
@@ -96,9 +97,9 @@ class CoordinateAscent(
         if self.accelerate:
             gain = objective - state.objective
             cycle, stats, accepted = squarem.turn(cycle, state.trial.stats, stats, gain)
-            inside = problem.joint.family.held_inside(stats.family, totals.stats.family)
+            inside = held_inside(problem.joint.family, stats.family, totals.stats.family)
             stats = select(cycle.phase == squarem.JUMPED, stats._replace(family=inside), stats)
-        if problem.joint.family.has_local_statistics:
+        if has_local_statistics(problem.joint.family):
             went_on = (cycle if self.accelerate else squarem.first_cycle(stats), stats, accepted)
             cycle, stats, accepted = select(_overshot(state, objective), _halved(state), went_on)
         best, objective = select(accepted, (state.trial, objective), (state.best, state.objective))

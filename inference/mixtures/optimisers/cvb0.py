@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ....models.core.labels import Labelling
+from ....models.families.steps import update
 from ....models.joint import Joint
 from ....models.mixture import Mixture
 from ...engine.run import Settings
@@ -50,7 +52,8 @@ class CVB0(FactorSearch[CVB0State]):
         self, problem: MixtureProblem, start: MixtureStart, rng_key: Array, threshold: Array
     ) -> CVB0State:
         factor = problem.joint.variational_update(start.stats, None)
-        responsibilities = jax.nn.softmax(factor.expected_log_joint(problem.rows).T)
+        rows = problem.rows
+        responsibilities = rows.labels.smooth(factor.expected_scores(rows)).responsibilities.T
         return CVB0State(
             responsibilities, _point(problem, responsibilities, factor), no_objective()
         )
@@ -62,9 +65,11 @@ class CVB0(FactorSearch[CVB0State]):
             number, weight, old = item
             row = cells[number]
             # A row that counts several times is predicted from its other copies too.
-            others = factor.update(row, -jnp.minimum(weight, 1) * old)
-            new = jax.nn.softmax(others.log_predictive(row))
-            return factor.update(row, weight * (new - old)), new
+            others = _updated_by(factor, row, -jnp.minimum(weight, 1) * old)
+            new = jax.nn.softmax(
+                others.weights.log_predictive() + others.family.log_predictive(row[None])[:, 0]
+            )
+            return _updated_by(factor, row, weight * (new - old)), new
 
         items = (jnp.arange(len(cells)), problem.weight.ravel(), state.responsibilities)
         _, responsibilities = lax.scan(update_row, state.point.estimate, items)
@@ -88,5 +93,11 @@ class CVB0(FactorSearch[CVB0State]):
 
 
 def _point(problem: MixtureProblem, responsibilities: Array, current: Joint) -> Point[Joint]:
-    stats = problem.joint.statistics(problem.rows, responsibilities.T * problem.weight.ravel())
+    stats = problem.joint.statistics(
+        problem.rows, Labelling(responsibilities.T * problem.weight.ravel())
+    )
     return updated(problem.joint, stats, current)
+
+
+def _updated_by(factor: Joint, row: Array, weights: Array) -> Joint:
+    return Joint(factor.weights.condition(weights), update(factor.family, row, weights))

@@ -9,6 +9,9 @@ import numpy as np
 from jax import Array
 
 from ....models.core.prior import Variables
+from ....models.core.updates import why_no_mode
+from ....models.families import steps
+from ....models.families.hierarchical.declaration import without_learning
 from ....models.joint import Joint, JointParams, JointStatistics
 from ....models.mixture import Mixture
 from ....models.numerics.backend import xp
@@ -16,7 +19,7 @@ from ...engine.run import Outcome, Settings
 from ...engine.scheme import Scheme
 from ...runtime.compiling import jit
 from ..assignments import Assignment, hard
-from ..problem import MixtureProblem, Score, Summary, imputing_from
+from ..problem import BlockSummary, MixtureProblem, Score, imputing_from
 from ..starts.start import MixtureStart
 from .coordinate_ascent import AscentState, CoordinateAscent, Point
 
@@ -24,9 +27,9 @@ from .coordinate_ascent import AscentState, CoordinateAscent, Point
 @dataclass(frozen=True)
 class PointEstimation(CoordinateAscent[JointParams]):
     def score(self, joint: Joint, estimate: JointParams) -> Score:
-        return partial(joint.log_joint, estimate)
+        return partial(joint.scores, estimate)
 
-    def summary(self, joint: Joint, estimate: JointParams) -> Summary:
+    def summary(self, joint: Joint, estimate: JointParams) -> BlockSummary:
         return imputing_from(joint, estimate)
 
     def finalise(
@@ -52,7 +55,7 @@ class EM(PointEstimation):
         return "statistics", "estimate"
 
     def adapted(self, model: Mixture, num_rows: int) -> tuple[Scheme, Mixture]:
-        return self, model.without_learning()
+        return self, without_learning(model)
 
     def runs_on_host(self, joint: Joint) -> bool:
         return True
@@ -107,7 +110,7 @@ class MAP(PointEstimation):
         return "statistics", "maximise"
 
     def refusal(self, model: Mixture) -> str | None:
-        unbounded = model.weights.why_no_mode() or model.family.why_no_mode()
+        unbounded = why_no_mode(model.weights) or why_no_mode(model.family)
         return super().refusal(model) or (unbounded and f"the prior has no mode: {unbounded}")
 
     def m_step(
@@ -137,7 +140,7 @@ def _variables(joint: Joint, params: JointParams) -> dict[str, Array]:
 
 @jit()
 def _degenerate(joint: Joint, params: JointParams) -> Array:
-    return xp.broadcast_to(joint.family.degenerate(params.family), joint.size)
+    return xp.broadcast_to(steps.degenerate(joint.family, params.family), joint.size)
 
 
 @jit()

@@ -9,10 +9,13 @@ import numpy as np
 from jax import Array
 
 from ....models.core.prior import Variables
+from ....models.families.steps import expected_statistics
 from ....models.joint import Joint, JointStatistics
 from ....models.mixture import Mixture
 from ....models.numerics.backend import random
 from ....models.numerics.batching import mapped
+from ....models.weights.logit import over
+from ....models.weights.processes import loaded_factor
 from ...engine.factor_draws import DRAWS_IN_BATCH, draw_from_factor
 from ...engine.keys import quick_key
 from ...engine.run import Outcome, Settings
@@ -21,7 +24,7 @@ from ...runtime import memory
 from ...runtime.compiling import jit
 from ..demands import Demands
 from ..posterior.ensemble import PredictiveFactor
-from ..problem import MixtureProblem, Summary, blocked_pass
+from ..problem import BlockSummary, MixtureProblem, blocked_pass
 from .coordinate_ascent import Point
 
 _TOPICS_IN_BATCH = 10  # draws
@@ -41,7 +44,7 @@ class FactorSearch(Demands, Optimiser[MixtureProblem, Search]):
     def _whole_point(self, problem: MixtureProblem, state: Search) -> Point[Joint]:
         """With the population over which its weights are averaged."""
         stats, factor = self.point_of(state)
-        return Point(stats, factor.over(problem.joint.weights.fitted_population))
+        return Point(stats, over(factor, getattr(problem.joint.weights, "population", None)))
 
     def family_needs(self, model: Mixture) -> tuple[str, ...]:
         return (
@@ -56,7 +59,7 @@ class FactorSearch(Demands, Optimiser[MixtureProblem, Search]):
         def loaded(node: Any) -> Any:
             if not isinstance(node, Point):
                 return node
-            weights = problem.joint.weights.loaded_factor(node.stats.counts, node.estimate.weights)
+            weights = loaded_factor(problem.joint.weights, node.stats.counts, node.estimate.weights)
             return node._replace(estimate=node.estimate.replace(weights=weights))
 
         return problem, jax.tree.map(loaded, state, is_leaf=lambda node: isinstance(node, Point))
@@ -79,13 +82,13 @@ def updated(joint: Joint, stats: JointStatistics, current: Joint | None) -> Poin
     return Point(stats, joint.variational_update(stats, current))
 
 
-def expected_statistics(factor: Joint) -> Summary:
-    return lambda rows, responsibilities, _: factor.expected_statistics(rows, responsibilities)
+def imputing_from_factor(factor: Joint) -> BlockSummary:
+    return lambda block: partial(expected_statistics, factor.family)
 
 
 def elbo(problem: MixtureProblem, point: Point[Joint]) -> Array:
     """The bound at a variational factor, from a pass of its own."""
-    level = blocked_pass(problem, point.estimate.expected_log_joint).log_density
+    level = blocked_pass(problem, point.estimate.expected_scores).log_density
     return level - problem.joint.kl_divergence(*point)
 
 
@@ -96,7 +99,7 @@ def factor_outcome(
     factor = point.estimate
     means: Variables = jax.device_get(_means(factor))
     predictive = jax.tree.leaves(PredictiveFactor(means["weights"], point.stats.family))
-    budget = memory.DOCUMENTS_BUDGET if factor.family.textual else None
+    budget = memory.DOCUMENTS_BUDGET if factor.family.inputs.textual else None
     return Outcome(
         draw_from_factor(partial(_draw_batch, factor), rng_key, num_draws, budget),
         trace,
@@ -114,6 +117,6 @@ def _means(factor: Joint) -> dict[str, Array]:
 @jit()
 def _draw_batch(factor: Joint, rng_key: Array) -> dict[str, Array]:
     keys = random.split(
-        quick_key(rng_key), _TOPICS_IN_BATCH if factor.family.textual else DRAWS_IN_BATCH
+        quick_key(rng_key), _TOPICS_IN_BATCH if factor.family.inputs.textual else DRAWS_IN_BATCH
     )
     return mapped(lambda key: factor.variables(factor.draw(key)), keys)

@@ -19,7 +19,7 @@ from ..prepared import MixtureData
 from ..problem import MixtureProblem, blocked_pass, label_statistics
 from ..starts.start import MixtureStart
 from .coordinate_ascent import Point
-from .factor import FactorSearch, elbo, expected_statistics, updated
+from .factor import FactorSearch, elbo, imputing_from_factor, updated
 
 
 class OnlineState(NamedTuple):
@@ -52,8 +52,8 @@ class OnlineVB(FactorSearch[OnlineState]):
 
     def _e_step(self, problem: MixtureProblem, factor: Joint, number: Array) -> JointStatistics:
         batch = problem.window(*self.batches.window(number))
-        summarise = expected_statistics(factor)
-        return blocked_pass(batch, factor.expected_log_joint, summarise=summarise).stats
+        summarise = imputing_from_factor(factor)
+        return blocked_pass(batch, factor.expected_scores, summarise=summarise).stats
 
     def init(
         self, problem: MixtureProblem, start: MixtureStart, rng_key: Array, threshold: Array

@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ....models.families.family import kept_positive
+from ....models.core.labels import Labels, Scores
+from ....models.core.prior import runs_on_host
+from ....models.families.steps import has_local_statistics, is_tied, kept_positive
 from ....models.mixture import ResolvedMixture
-from ....models.numerics.backend import on_host, xp
+from ....models.numerics.backend import on_host
 from ....models.weights.finite import DirichletWeights
 from ...runtime.cores import num_cores, serial_blas
-from ..assignments import soft
 from . import squarem
 
 
@@ -42,9 +43,9 @@ def can_share(resolved: ResolvedMixture) -> bool:
     model = resolved.model
     family = resolved.joint.family
     return (
-        model.family.discrete
-        and family.runs_on_host
-        and not (family.has_local_statistics or family.is_tied or model.textual)
+        model.family.inputs.discrete
+        and runs_on_host(family)
+        and not (has_local_statistics(family) or is_tied(family) or model.textual)
         and type(model.weights) is DirichletWeights
         and not (model.label_columns.names or resolved.columns.anchored)
     )
@@ -122,11 +123,13 @@ class _Runs:
     def expected(self, stats: np.ndarray) -> tuple[Any, Any]:
         """At the estimates from `stats`, the responsibilities and the rows' log densities."""
         flat = stats.swapaxes(0, 1).reshape(-1, stats.shape[2])
-        sizes, *own = np.split(flat, self._edges[:-1], axis=1)
+        _, *own = np.split(flat, self._edges[:-1], axis=1)
         params = self._family.estimate(self._structure.unflatten(own))
         scores = self._family.log_likelihood(params, self._rows)
-        scores += np.log(sizes / np.tile(stats[:, :, 0].sum(axis=1), self._size)[:, None])
-        return soft(scores.reshape(self._size, len(stats), -1), xp.int32(0))[:2]
+        scores = scores.reshape(self._size, len(stats), -1).swapaxes(0, 1)
+        log_weights = np.log(stats[:, :, :1] / stats[:, :, :1].sum(axis=1, keepdims=True))
+        shares, log_densities, _ = Labels().smooth(Scores(log_weights, scores))
+        return shares.swapaxes(0, 1), log_densities
 
     def _step(self, stats: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log likelihood, and the next statistics."""

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 from jax import Array
 
-from ....models.core.immutable import saved_as
+from ....models.core.components import masked
+from ....models.families.hierarchical.prior import at_estimates_of
 from ....models.joint import Joint, JointStatistics
 from ....models.numerics.backend import control, xp
 from ...engine.problem import Span
@@ -25,7 +25,6 @@ _NUM_CANDIDATES = 6  # the most promising merges, which must all fail before a r
 _RUINOUS_LOSS = 1.0  # of the ELBO, for each row of all the data
 
 
-@saved_as(state="")
 class InnerSearch(NamedTuple):
     """The coordinate ascent between the moves, and whether it would have stopped on its own."""
 
@@ -90,7 +89,7 @@ class StickVB(SinglePass[MixtureProblem, StickState], FactorSearch[StickState]):
         turn = turn % _num_moves(ascent)
 
         def moved() -> InnerSearch:
-            joint = problem.joint.like(ascent.trial.estimate)
+            joint = at_estimates_of(problem.joint, ascent.trial.estimate)
             stats = _move(joint, ascent.trial.stats, turn)
             trial = Point(stats, self.inner.m_step(joint, stats, None))
             cycle = squarem.first_cycle(stats)._replace(max_stride=ascent.cycle.max_stride)
@@ -117,7 +116,7 @@ def _num_moves(ascent: AscentState) -> Array:
 def _move(joint: Joint, stats: JointStatistics, turn: Array) -> JointStatistics:
     """Prune, merge the `turn`-th best pair unless `turn` is 0, and sort."""
     kept = stats.counts > LEAST_SIZE
-    stats = jax.tree.map(lambda leaf: (leaf.T * kept).T, stats)
+    stats = masked(stats, kept)
 
     def merged() -> JointStatistics:
         pair = xp.argsort(-merge_gains(joint, stats).ravel(), stable=True)[turn - 1]

@@ -5,14 +5,15 @@ from typing import ClassVar
 
 from jax import Array
 
+from ....models.families.steps import is_tied
 from ....models.joint import Joint, JointStatistics
 from ....models.mixture import Mixture
 from ...engine.run import Settings
 from ...engine.scheme import Scheme
 from ..assignments import Assignment, hard
-from ..problem import Score, Summary
+from ..problem import BlockSummary, Score
 from .coordinate_ascent import AscentState, CoordinateAscent, Point
-from .factor import FactorSearch, expected_statistics
+from .factor import FactorSearch, imputing_from_factor
 from .stick_vb import StickVB
 
 
@@ -27,16 +28,16 @@ class VB(CoordinateAscent[Joint], FactorSearch[AscentState[Joint]]):
 
     def runs_on_host(self, joint: Joint) -> bool:
         """NumPy tries hyperparameters and merges as further components of one mixture."""
-        return not joint.family.is_tied
+        return not is_tied(joint.family)
 
     def m_step(self, joint: Joint, stats: JointStatistics, current: Joint | None) -> Joint:
         return joint.variational_update(stats, current)
 
     def score(self, joint: Joint, estimate: Joint) -> Score:
-        return estimate.expected_log_joint
+        return estimate.expected_scores
 
-    def summary(self, joint: Joint, estimate: Joint) -> Summary:
-        return expected_statistics(estimate)
+    def summary(self, joint: Joint, estimate: Joint) -> BlockSummary:
+        return imputing_from_factor(estimate)
 
     def penalty(self, joint: Joint, point: Point[Joint]) -> Array:
         return -joint.kl_divergence(*point)

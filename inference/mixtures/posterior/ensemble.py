@@ -5,7 +5,7 @@ code in blocks of a few fixed sizes, so that neither memory nor the number of co
 with them.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, cast
@@ -16,11 +16,15 @@ from jax import Array
 from scipy.special import logsumexp
 
 from ....data.table import Values
-from ....models.core.cases import Cases, by_row, cells_of, summed_by_case
+from ....models.core.cases import Cases, as_cases, by_row, cells_of
 from ....models.core.columns import Units
+from ....models.core.components import all_taken, by_component, masked
+from ....models.core.labels import Labelling, Scores
 from ....models.core.prior import Statistics, Variables
+from ....models.families import steps
 from ....models.families.family import Family
-from ....models.joint import Joint, JointParams, only_known
+from ....models.families.gaussian.normal import unrounded
+from ....models.joint import Joint, JointParams
 from ....models.mixture import ResolvedMixture
 from ....models.numerics.backend import on_host, random, xp
 from ....models.numerics.batching import mapped
@@ -34,10 +38,9 @@ from ...results.subsets import evenly
 from ...runtime.compiling import jit
 from ...runtime.devices import Placement
 from ...runtime.precision import precision
-from ..assignments import soft
 from ..blocking import statistics_like
 from ..padding import num_slots, widened
-from .on_host import factor_scorer_of, likelihoods, scorer_of, simulated
+from .on_host import Scorer, draws_scorer, factor_scorer, simulated
 
 CLASSIFYING_DRAWS = 200
 """The draws over which membership probabilities are averaged."""
@@ -49,6 +52,10 @@ _ACCELERATOR_ROWS = 2**15
 _SCORING_COST = 16  # beside that of a score in a pass, since these go to the host
 _HOST_WORK = 2**24  # rows × draws, up to which NumPy ends before XLA would
 _HOST_SCORES = 2**17  # at once, which then stay in the processor's cache
+_SIZES: dict[str, tuple[str, ...]] = {"sizes": ("component",)}
+
+Scored = tuple[slice, slice, np.ndarray, np.ndarray]
+"""Some draws, some rows, their log densities (S by N) and their memberships (S by K by N)."""
 
 
 class PredictiveFactor(NamedTuple):
@@ -72,10 +79,10 @@ class PredictiveFactor(NamedTuple):
 class Ensemble:
     """Draws of the variables, on one leading axis and in working units.
 
-    With a `factor` there is instead one member,
-    whose parameters are integrated out. So are those of empty components, if the variables include
-    ``sizes``. Methods take rows in the data's units, or `Cases`, and then count those as rows.
-    Plain rows are each weighted by the mean shares, whatever the weights depend on.
+    With a `factor` there is instead one member, whose parameters are integrated out. So are those
+    of empty components, if the variables include ``sizes``. Methods take rows in the data's units,
+    or `Cases`, and then count those as rows. Plain rows are each weighted by the mean shares,
+    whatever the weights depend on.
     """
 
     joint: Joint
@@ -100,8 +107,7 @@ class Ensemble:
         flat = {name: value.reshape(-1, *value.shape[2:]) for name, value in draws.items()}
         joint = resolved.working
         variables = resolved.in_working_units(joint.with_diagonals(flat))
-        exact = joint.replace(family=joint.family.unrounded())
-        return cls(exact, resolved.units, dtype, variables, factor)
+        return cls(unrounded(joint), resolved.units, dtype, variables, factor)
 
     def __len__(self) -> int:
         return 1 if self.factor is not None else len(self.variables["weights"])
@@ -130,7 +136,7 @@ class Ensemble:
         """Set to be evaluated by NumPy, if that suits so many rows."""
         is_small = count * len(self) <= _HOST_WORK
         suits = is_small and self.dtype == "float64" and self.joint.runs_on_host
-        if self.joint.family.is_tied:
+        if steps.is_tied(self.joint.family):
             suits &= len(self) == 1 and self.factor is None and "sizes" not in self.variables
         return replace(self, joint=self.joint.replace(on_host=suits))
 
@@ -138,39 +144,14 @@ class Ensemble:
         """For compiled code, with further components that have no weight and no rows."""
         size = self.joint.size
         slots = num_slots(size, _SCORING_COST * num_rows * len(self))
-        if self.joint.on_host or slots == size or (joint := widened(self.joint, slots)) is None:
+        if slots == size or (joint := widened(self.joint, slots)) is None:
             return self
         places = np.minimum(np.arange(slots), size - 1)
         is_real = np.arange(slots) < size
-        dims = self.joint.dims | {"sizes": ("component",)}
-        variables = {
-            name: value[:, places] if "component" in dims.get(name, ()) else value
-            for name, value in self.variables.items()
-        }
+        variables = all_taken(self.variables, places, self.joint.dims | _SIZES)
         variables["weights"] = variables["weights"] * is_real
-        factor = jax.tree.map(lambda leaf: (leaf[places].T * is_real).T, self.factor)
+        factor = masked(by_component(self.factor, places, size), is_real)
         return replace(self, joint=joint, variables=variables, factor=factor)
-
-    def _rows_at_once(self, num_rows: int, num_columns: int) -> int:
-        if self.joint.on_host:
-            return min(max(_HOST_SCORES // num_columns, _FEW_ROWS), _MANY_ROWS, num_rows) or 1
-        return _FEW_ROWS if num_rows <= 4 * _FEW_ROWS else _many_rows()
-
-    def _scorers(self, joint: Joint, num_rows: int) -> Iterator[tuple[slice, Callable]]:
-        if self.factor is not None:
-            draw = self.take(np.zeros((), int)).variables
-            if joint.on_host:
-                yield slice(0, 1), factor_scorer_of(_held_at(self.joint, draw), *self.factor)
-            else:
-                yield slice(0, 1), partial(_score_posterior, joint, self.factor, draw)
-        elif joint.on_host:
-            step = max(_HOST_SCORES // (num_rows * joint.size), 1)
-            for first in range(0, len(self), step):
-                draws = slice(first, min(first + step, len(self)))
-                yield draws, scorer_of(self.joint.family, self.take(draws).variables)
-        else:
-            for draws, variables, params in self.in_blocks():
-                yield draws, partial(_score_draws, joint, params, variables.get("sizes"))
 
     def in_blocks(self) -> Iterator[tuple[slice, Variables, JointParams]]:
         """Consecutive draws, as variables and as parameters."""
@@ -179,63 +160,85 @@ class Ensemble:
                 params = _parameters(self.joint, variables)
             yield draws, variables, params
 
-    def scores(self, values: Values) -> Iterator[tuple[slice, slice, np.ndarray, np.ndarray]]:
-        """For blocks of draws and rows: working log densities (S, N) and memberships (S, K, N)."""
-        if isinstance(values, Cases):
-            yield from self._case_scores(values)
-            return
+    def scores(self, values: Values) -> Iterator[Scored]:
+        """Yield, for blocks of draws and rows, their working log densities and memberships."""
+        cases = as_cases(values)
+        self = (self if self.factor is None else self.take(slice(1))).for_rows(len(cases.cells))
+        if self.joint.on_host or isinstance(values, Cases):
+            return self._smoothed_on_host(values)
+        return self._smoothed_in_xla(values)
+
+    def _smoothed_in_xla(self, values: Values) -> Iterator[Scored]:
         declared = self.joint.size
-        self = self if self.factor is None else self.take(slice(1))
-        self = self.for_rows(len(values))._padded(len(values))
-        size = self._rows_at_once(*values.shape)
-        padded = None if self.joint.on_host else size
-        for draws, scorer in self._scorers(self.joint.with_missing(values), size):
+        self = self._padded(len(values))
+        size = _rows_at_once(len(values))
+        joint = self.joint.with_missing(values)
+        for draws, variables, params in self.in_blocks():
             for first in range(0, len(values), size):
                 rows = slice(first, min(first + size, len(values)))
-                x = self.joint.family.working_rows(values[rows], self.units, padded)
+                x = joint.family.inputs.working_rows(values[rows], self.units, size)
                 with precision(self.dtype):
-                    found = jax.device_get(scorer(x))
+                    smoothed = _smoothed(joint, params, variables.get("sizes"), self.factor, x)
+                    memberships, log_densities, _ = jax.device_get(smoothed)
                 used = (slice(draws.stop - draws.start), ..., slice(rows.stop - rows.start))
-                yield draws, rows, found[0][used], found[1][:, :declared][used]
+                yield draws, rows, log_densities[used], memberships[:, :declared][used]
 
-    def _case_scores(self, cases: Cases) -> Iterator[tuple[slice, slice, np.ndarray, np.ndarray]]:
-        self = self.for_rows(len(cases.cells))
-        size = self._rows_at_once(*cases.cells.shape)
+    def _smoothed_on_host(self, values: Values) -> Iterator[Scored]:
+        """A group may have more rows than can be scored at once, so they are scored in pieces."""
+        cases = as_cases(values)
+        num_rows, num_columns = cases.cells.shape
+        size = _rows_at_once(num_rows)
+        if self.joint.on_host:
+            size = min(max(_HOST_SCORES // num_columns, _FEW_ROWS), _MANY_ROWS, num_rows) or 1
         parts = [(places, cases[places]) for places in cases.parts(size)]
-        for draws, score in self._likelihoods(self.joint.with_missing(cases.cells), size):
-            own = self.take(draws)
+        for draws, used, score in self._scorers(values, size):
+            taken = self.take(draws)
             for places, part in parts:
-                pieces = (part.cells[i : i + size] for i in range(0, len(part.cells), size))
-                scores = np.concatenate([score(one)[: len(own)] for one in pieces], axis=2)
+                pieces = [score(part.cells[i : i + size]) for i in range(0, len(part.cells), size)]
+                scores = pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=2)
                 with on_host():
-                    joined = summed_by_case(part, scores) + own.log_weights(part.covariates)
-                    joined = only_known(joined, part.known).swapaxes(0, 1)
-                    log_densities, memberships = _normalised(joined)
-                yield draws, places, np.asarray(log_densities), np.swapaxes(memberships, 0, 1)
+                    log_weights = taken.log_weights(part.covariates)[:, used]
+                    shares, log_densities, _ = part.labels.smooth(Scores(log_weights, scores))
+                if shares.shape[1] < self.joint.size:
+                    memberships = np.zeros((len(shares), self.joint.size, len(part)))
+                    memberships[:, used] = shares
+                    shares = memberships
+                yield draws, places, log_densities, shares
 
-    def _likelihoods(self, joint: Joint, size: int) -> Iterator[tuple[slice, Callable]]:
-        """For blocks of draws, from at most `size` rows to their scores without the weights."""
+    def _scorers(self, values: Values, size: int) -> Iterator[tuple[slice, Any, Scorer]]:
+        """Yield blocks of draws, the components in use, and what scores `size` rows under them."""
+        if not self.joint.on_host:
+            joint = self.joint.with_missing(cells_of(values))
 
-        def in_xla(params: JointParams, cells: Values) -> np.ndarray:
-            with precision(self.dtype):
-                x = joint.family.working_rows(cells, self.units, size)
-                return np.asarray(_component_scores(joint, params, x), float)[..., : len(cells)]
+            def in_xla(params: JointParams, num_draws: int, cells: Values) -> np.ndarray:
+                with precision(self.dtype):
+                    x = joint.family.inputs.working_rows(cells, self.units, size)
+                    scores = np.asarray(_component_scores(joint, params, x), float)
+                return scores[:num_draws, :, : len(cells)]
 
-        def in_numpy(variables: Variables, cells: np.ndarray) -> np.ndarray:
-            return likelihoods(self.joint.family, variables, self.units.apply(cells))
-
-        if not joint.on_host:
-            yield from ((draws, partial(in_xla, params)) for draws, _, params in self.in_blocks())
-            return
-        step = max(_HOST_SCORES // (size * joint.size), 1)
-        for first in range(0, len(self), step):
-            draws = slice(first, min(first + step, len(self)))
-            yield draws, partial(in_numpy, self.take(draws).variables)
+            for draws, _, params in self.in_blocks():
+                yield draws, slice(None), partial(in_xla, params, draws.stop - draws.start)
+        elif self.factor is not None:
+            used = np.flatnonzero(self.factor.weights)
+            family = _held_at(self.joint, self.take(np.zeros((), int)).variables)
+            yield slice(0, 1), used, factor_scorer(family, self.factor.family, used, self.units)
+        else:
+            dims = self.joint.dims | ({} if isinstance(values, Cases) else _SIZES)
+            step = max(_HOST_SCORES // (size * self.joint.size), 1)
+            for first in range(0, len(self), step):
+                draws = slice(first, min(first + step, len(self)))
+                variables = {n: value[draws] for n, value in self.variables.items() if n in dims}
+                # Components without weight are left out, unless known labels go by their numbers.
+                is_used = variables["weights"].any(axis=0) | (as_cases(values).known is not None)
+                used = np.flatnonzero(is_used)
+                variables = all_taken(variables, used, dims)
+                yield draws, used, draws_scorer(self.joint.family, variables, self.units)
 
     @on_host()
     def log_weights(self, covariates: Any) -> np.ndarray:
         """Draws by K by cases, or by 1 without covariates."""
-        shares = self.variables["weights"][..., None]
+        shares = self.variables["weights"] if self.factor is None else self.factor.weights[None]
+        shares = shares[..., None]
         if covariates is None:
             return np.log(shares)
         weights: Any = self.joint.weights
@@ -328,6 +331,10 @@ class Ensemble:
         return labels if cases.known is None else np.where(cases.known < 0, labels, cases.known)
 
 
+def _rows_at_once(num_rows: int) -> int:
+    return _FEW_ROWS if num_rows <= 4 * _FEW_ROWS else _many_rows()
+
+
 def _many_rows() -> int:
     return _MANY_ROWS if Placement().is_cpu else _ACCELERATOR_ROWS
 
@@ -361,25 +368,28 @@ def _parameters(joint: Joint, variables: dict[str, Array]) -> JointParams:
     return mapped(joint.parameters, variables)
 
 
-def _normalised(scores: Array) -> tuple[Array, Array]:
-    memberships, log_densities, _ = soft(scores, xp.int32(0))
-    return log_densities, memberships
-
-
 @jit()
-def _score_draws(
-    joint: Joint, params: JointParams, sizes: Array | None, x: Array
-) -> tuple[Array, Array]:
+def _smoothed(
+    joint: Joint,
+    params: JointParams,
+    sizes: Array | None,
+    factor: PredictiveFactor | None,
+    x: Array,
+) -> Labelling:
     rows = joint.encode(x)
 
-    def one_draw(draw: tuple[JointParams, Array | None]) -> tuple[Array, Array]:
+    def one_draw(draw: tuple[JointParams, Array | None]) -> Labelling:
         params, sizes = draw
-        scores = joint.log_joint(params, rows)
+        if factor is not None:  # any draw from it holds the estimates of the hyperparameters
+            posterior = joint.given_hyperparameters(params).family.condition(factor.family)
+            log_weights = xp.log(factor.weights)[:, None]
+            return rows.labels.smooth(Scores(log_weights, posterior.log_predictive(rows.cells)))
+        log_weights, scores = joint.scores(params, rows)
         if sizes is not None and joint.family.offers("log_predictive"):
             # A few draws from a wide prior would miss nearly all of a new cluster's density.
-            new = joint.family.given_shared(params.family).first().log_predictive(rows.cells)
-            scores = xp.where(sizes[:, None] > 0, scores, joint.log_weights(params, rows) + new)
-        return _normalised(scores)
+            base = steps.first(steps.given_shared(joint.family, params.family))
+            scores = xp.where(sizes[:, None] > 0, scores, base.log_predictive(rows.cells))
+        return rows.labels.smooth(Scores(log_weights, scores))
 
     return mapped(one_draw, (params, sizes))
 
@@ -394,16 +404,6 @@ def _component_scores(joint: Joint, params: JointParams, x: Array) -> Array:
 def _held_at(joint: Joint, draw: dict[str, Array]) -> Family:
     """Any one `draw` from a factor holds the estimates of the hyperparameters."""
     return joint.given_hyperparameters(joint.parameters(draw)).family
-
-
-@jit()
-def _score_posterior(
-    joint: Joint, factor: PredictiveFactor, draw: dict[str, Array], x: Array
-) -> tuple[Array, Array]:
-    prior = _held_at(joint, draw)
-    scores = prior.condition(factor.family).log_predictive(prior.encode(x))
-    log_densities, memberships = _normalised(scores + xp.log(factor.weights)[:, None])
-    return log_densities[None], memberships[None]
 
 
 @jit(static=(5,))

@@ -6,12 +6,15 @@ from typing import cast
 
 import numpy as np
 
+from ....data.advice import argument
 from ....data.display import listed_names
 from ....models.core.bulk import Bulk, rows_to_measure
 from ....models.core.cases import by_row, cells_of
+from ....models.core.components import by_component, taken
 from ....models.core.prior import Variables
 from ....models.families.gaussian.normal import variance_floor
 from ....models.families.multinomial import DirichletMultinomial
+from ....models.families.steps import has_local_statistics
 from ....models.joint import Joint
 from ....models.mixture import ResolvedMixture
 from ....models.numerics.dirichlet import mean_squares
@@ -81,10 +84,12 @@ def estimates_of(
     if outcome.point is not None:
         for name in params:
             # A wide factor may have no mean, and then that of its draws must do.
-            exact = against_first({name: outcome.point[name][order[0, 0, :size]]})[name]
+            exact = against_first(
+                {name: taken(outcome.point[name], order[0, 0, :size], dims[name])}
+            )[name]
             params[name] = np.where(np.isfinite(exact), exact, params[name])
     params["weights"] /= params["weights"].sum()
-    factor = tuple(array[order[0, 0]] for array in outcome.factor)
+    factor = by_component(outcome.factor, order[0, 0], slots)
     if infinite:
         draws[SHARES] = normalised(draws["weights"] * (np.arange(slots) < size)) + gains
         params["weights"] += gains[chains, :, :size].mean(axis=(0, 1))
@@ -92,7 +97,7 @@ def estimates_of(
     if data and job.approach != "point" and not resolved.model.textual:
         aligned = _aligned(job, resolved, draws, chains, factor)
         findings += _structure(resolved, aligned, np.arange(joint.size) < size, data).findings()
-    if data and resolved.columns.num_given and joint.family.has_local_statistics:
+    if data and resolved.columns.num_given and has_local_statistics(joint.family):
         point = Ensemble.of(resolved, job.dtype, _as_one_draw(params, draws, joint))
         has_prior = "estimate" not in demands_of(job.scheme).weights_need
         findings += separation_findings(point.restricted(size), *data.reference_rows, has_prior)
@@ -255,7 +260,8 @@ def _swamped_columns(data: MixtureData) -> list[Finding]:
         f"Some cells of {names} lie so far out that the floor on a variance, which grows with the "
         "column's, is too high for the others."
     )
-    remedy = "Correct those cells, name them as missing, or use StudentT() (--model student-t)."
+    student = argument("StudentT()", "--model student-t")
+    remedy = f"Correct those cells, name them as missing, or use {student}."
     return [Finding("outliers", cause, remedy)] if names else []
 
 

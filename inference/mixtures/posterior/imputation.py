@@ -10,16 +10,15 @@ from jax import Array
 
 from ....data.table import Table
 from ....models.core.cases import Cases, by_row, cells_of
+from ....models.families import missing
 from ....models.joint import Joint, JointParams
 from ....models.numerics.backend import random, xp
 from ....models.numerics.batching import mapped
-from ....models.numerics.draws import categorical
 from ...engine.keys import new_key
 from ...results.imputation import Imputation
 from ...runtime import memory
 from ...runtime.compiling import jit
 from ...runtime.precision import precision
-from ..assignments import soft
 from .clusters import draw_labels
 from .ensemble import Ensemble, blocks
 
@@ -78,8 +77,8 @@ def _draw(
         posterior = posterior.for_rows(len(values))
     joint = posterior.joint.with_missing(values)
     units = posterior.units
-    missing = np.isnan(values)
-    edges = np.append(0, missing.sum(axis=1).cumsum())
+    is_missing = np.isnan(values)
+    edges = np.append(0, is_missing.sum(axis=1).cumsum())
     for chunk, _, params in posterior.in_blocks():
         for rows, x in blocks(values, len(values) if joint.on_host else _ROWS_AT_ONCE):
             own = None
@@ -92,7 +91,7 @@ def _draw(
             found = np.asarray(filled)
             found = found[: chunk.stop - chunk.start, : rows.stop - rows.start]
             found = units.shift + units.scale * found
-            out[chunk, edges[rows.start] : edges[rows.stop]] = found[:, missing[rows]]
+            out[chunk, edges[rows.start] : edges[rows.stop]] = found[:, is_missing[rows]]
 
 
 @jit(static=(5,))
@@ -111,9 +110,9 @@ def _filled(
         params, labels, rng_key = draw
         label_key, cell_key = random.split(rng_key)
         if labels is None:
-            memberships = soft(joint.log_joint(params, rows), xp.int32(0))[0]
-            labels = categorical(memberships, random.uniform(label_key, (len(x),)))
-        return xp.hstack([joint.family.impute(cell_key, params.family, labels, own, given), given])
+            labels = rows.labels.sample(label_key, joint.scores(params, rows)).labels
+        cells = missing.impute(joint.family, cell_key, params.family, labels, own, given)
+        return xp.hstack([cells, given])
 
     keys = random.split(rng_key, len(jax.tree.leaves(params)[0]))
     return mapped(one_draw, (params, labels, keys))

@@ -44,7 +44,7 @@ class Components:
 
     def residuals(self, component: int, values: np.ndarray) -> np.ndarray:
         own = {name: value[component] for name, value in self.params.items()}
-        return self.draws.joint.family.residuals(own, self.draws.units.apply(values))
+        return self.draws.joint.family.critic.residuals(own, self.draws.units.apply(values))
 
     def cell_distances(self, component: int, values: np.ndarray) -> np.ndarray:
         """How far out each cell is, taken alone. A residual would blame the cells after it too."""

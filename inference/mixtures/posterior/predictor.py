@@ -210,7 +210,7 @@ class TablePredictor(MixturePredictor):
         return self._typed(draws.replicated(np.arange(len(draws)), given, rng))
 
     def _typed(self, rows: np.ndarray) -> np.ndarray:
-        return rows.astype(np.int64) if self.resolved.model.family.discrete else rows
+        return rows.astype(np.int64) if self.resolved.model.family.inputs.discrete else rows
 
     def _given(self, num_rows: int | None, given: Any) -> np.ndarray:
         columns = self.resolved.columns

@@ -40,7 +40,7 @@ def separation_findings(
         return replace(point, variables=moved).log_likelihood(values)[0] @ weight
 
     own = {name: value[0] for name, value in point.variables.items()}
-    ways = point.joint.family.separations(
+    ways = point.joint.family.critic.separations(
         own, point.units.apply(cells_of(sample)[chosen]), labels[chosen]
     )
     ways = [way for way in ways if not is_posterior or sizes[way.components].sum() >= TINY]

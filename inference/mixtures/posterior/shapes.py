@@ -26,7 +26,7 @@ def _points(resolved: ResolvedMixture, values: np.ndarray) -> np.ndarray | None:
     if resolved.model.label_columns.names or columns.anchored:
         return None
     filled = np.where(np.isnan(values), columns.tame.mean, values)
-    return resolved.model.family.without_given(filled) if columns.num_given else filled
+    return resolved.model.family.inputs.without_given(filled) if columns.num_given else filled
 
 
 def joined(
@@ -47,7 +47,7 @@ def joined(
     )
     shares = np.linspace(0, 1, _NUM_POINTS)[:, None, None]
     points = (1 - shares) * centres[pairs[:, 0]] + shares * centres[pairs[:, 1]]
-    whole = resolved.model.family.whole_columns(resolved.columns.modelled)
+    whole = resolved.model.family.inputs.whole_columns(resolved.columns.modelled)
     points = np.where(np.isin(resolved.columns.names, whole), points.round(), points)
     levels = components.draws.thinned(_NUM_DRAWS).log_predictive(np.concatenate(points))
     levels = levels.reshape(_NUM_POINTS, -1)
@@ -71,6 +71,8 @@ def shape_findings(
         )
         is_all = len(rows) >= _NEARLY_ALL * len(values)
         serious = resolved.model.weights.infinite and is_all and resolved.columns.num_features == 1
-        remedy = resolved.model.family.alternative(rows, resolved.columns)
+        remedy = (
+            f"Read them as one. {resolved.joint.family.critic.alternative(rows, resolved.columns)}"
+        )
         findings.append(Finding("shape", cause, remedy, serious))
     return findings

@@ -95,7 +95,9 @@ class Structure:
         params = {name: value[self._reported] for name, value in self._components.params.items()}
         family = self._components.draws.joint.family
         outweighed = (
-            (family.prior_shares(params, sizes) > 0.5) & (sizes > 0) & ~self.strays[self._reported]
+            (family.critic.prior_shares(params, sizes) > 0.5)
+            & (sizes > 0)
+            & ~self.strays[self._reported]
         )
         cause = (
             f"In component(s) {listed(outweighed)} the prior outweighs the component's own rows, "

@@ -21,6 +21,9 @@ from scipy import special
 
 from ....models.core.cases import as_cases, by_case, cells_of, summed_by_case
 from ....models.core.prior import Variables
+from ....models.core.updates import reestimate
+from ....models.families.gaussian.normal import unrounded
+from ....models.families.hierarchical.declaration import without_learning
 from ....models.joint import Joint
 from ....models.mixture import ResolvedMixture
 from ....models.numerics.backend import on_host
@@ -91,7 +94,7 @@ class Uncertainty:
 
 
 def _near_estimate(fit: FitData, row_weights: np.ndarray | None) -> Uncertainty | None:
-    model = fit.model.without_learning()
+    model = without_learning(fit.model)
     if model.weights.infinite:
         model = model.replace(weights=DirichletWeights(len(fit.params["weights"])))
     has_rows = "observed_data" in fit.idata and not model.textual
@@ -122,8 +125,7 @@ def _near_estimate(fit: FitData, row_weights: np.ndarray | None) -> Uncertainty 
         steps = [jax.device_get(_stepped(problem, estimate, one)) for one in nudges]
     along = _along_contrasts(joint, steps[0])
     variables = jax.tree.map(lambda *leaves: np.stack(leaves), *steps, *along)
-    exact = joint.replace(family=joint.family.unrounded())
-    near = Ensemble(exact, resolved.units, "float64", variables)
+    near = Ensemble(unrounded(joint), resolved.units, "float64", variables)
     levels = near.log_likelihood(cases)
     changes = levels[1:] - levels[0]
     if not np.isfinite(changes).all():
@@ -158,12 +160,12 @@ def _stepped(problem: MixtureProblem, variables: dict[str, Any], nudges: Array) 
     """One step of EM, which leaves any coefficients of the weights as they are."""
     joint = problem.joint
     params = joint.parameters(variables)
-    score = partial(joint.log_joint, params)
+    score = partial(joint.scores, params)
     nudged = problem._replace(weight=problem.weight * nudges)
     stats = blocked_pass(nudged, score, summarise=imputing_from(joint, params)).stats
     if problem.covariates is None:
         return joint.variables(joint.estimate(stats, params))
-    return variables | joint.family.variables(joint.family.reestimate(stats.family, params.family))
+    return variables | joint.family.variables(reestimate(joint.family, stats.family, params.family))
 
 
 @on_host()

@@ -19,15 +19,21 @@ import jax
 import numpy as np
 from jax import Array
 
+from ....models.core.components import by_component
+from ....models.core.labels import one_hot
 from ....models.core.prior import Params
+from ....models.core.updates import resample
+from ....models.families.hierarchical.prior import learns
+from ....models.families.steps import given_shared, has_local_statistics
 from ....models.joint import Joint, JointParams
 from ....models.mixture import Mixture
 from ....models.numerics.backend import control, random, xp
 from ....models.weights.sticks import TRUNCATION
+from ....models.weights.urn import draw_given_partition, resample_urn, stick_order
 from ...engine.pytrees import label_dtype, select
 from ...engine.run import Record, Settings
 from ...engine.scheme import Growing, Sampler, Scheme, Steps, internal
-from ..assignments import drawn, one_hot
+from ..assignments import drawn
 from ..demands import Demands
 from ..problem import MixtureProblem, blocked_pass, label_statistics
 from . import split_merge
@@ -97,7 +103,7 @@ class CollapsedGibbs(
         self, problem: MixtureProblem, params: JointParams, rng_key: Array, num_warmup: int
     ) -> CollapsedState:
         label_key, draw_key, cell_key = random.split(rng_key, 3)
-        score = partial(problem.joint.log_joint, params)
+        score = partial(problem.joint.scores, params)
         totals: Any = blocked_pass(problem, score, drawn(label_key), keeps_labels=True)
         labels = xp.where(problem.weight > 0, totals.labels, -1).ravel().astype(xp.int32)
         counts = totals.stats.counts
@@ -121,7 +127,7 @@ class CollapsedGibbs(
         self, problem: MixtureProblem, rng_key: Array, state: CollapsedState
     ) -> CollapsedState:
         params_key, cell_key = random.split(rng_key)
-        params = self._by_component(problem, state, params_key)
+        params = self._given_partition(problem, state, params_key)
         labels, completed = imputed_again(problem, params, state.labels, cell_key)
         counts = one_hot(labels, problem.joint.size).sum(axis=1)
         return state._replace(labels=labels, counts=counts, completed=completed)
@@ -228,45 +234,44 @@ class CollapsedGibbs(
         self, problem: MixtureProblem, state: CollapsedState, rng_key: Array
     ) -> JointParams:
         family = state.params.family
-        if problem.joint.family.hyperparameters():  # whose update needs the components' parameters
+        if learns(problem.joint):  # whose update needs the components' parameters
             rng_key, draw_key, family_key = random.split(rng_key, 3)
             stats = label_statistics(problem, state.labels).family
             family = self._component_draw(problem, state, draw_key)
-            family = problem.joint.family.resample(family_key, stats, family)
-        urn = problem.joint.weights.resample_urn(rng_key, state.counts, state.params.weights)
+            family = resample(problem.joint.family, family_key, stats, family)
+        urn = resample_urn(problem.joint.weights, rng_key, state.counts, state.params.weights)
         return JointParams(urn, family)
 
     def _component_draw(
         self, problem: MixtureProblem, state: CollapsedState, rng_key: Array
     ) -> Params:
         stats = label_statistics(problem, state.labels).family
-        return at_hyperparameters(problem, state).joint.family.resample(
-            rng_key, stats, state.params.family
+        return resample(
+            at_hyperparameters(problem, state).joint.family, rng_key, stats, state.params.family
         )
 
-    def _by_component(
+    def _given_partition(
         self, problem: MixtureProblem, state: CollapsedState, rng_key: Array
     ) -> JointParams:
         """The weights and parameters, drawn given the partition."""
         problem = with_completed(problem, state.completed)
         weight_key, family_key, _ = random.split(rng_key, 3)
-        weights = problem.joint.weights.draw_given_partition(
-            weight_key, state.counts, state.params.weights
+        weights = draw_given_partition(
+            problem.joint.weights, weight_key, state.counts, state.params.weights
         )
         return JointParams(weights, self._component_draw(problem, state, family_key))
 
     def current(self, problem: MixtureProblem, state: CollapsedState) -> JointParams:
         joint = problem.joint
-        params = self._by_component(problem, state, state.draw_key)
+        params = self._given_partition(problem, state, state.draw_key)
         order_key = random.split(state.draw_key, 3)[2]
-        return joint.by_component(
-            params, joint.weights.stick_order(order_key, state.counts, params.weights)
-        )
+        order = stick_order(joint.weights, order_key, state.counts, params.weights)
+        return by_component(params, order, joint.size)
 
     def record(self, problem: MixtureProblem, state: CollapsedState, rng_key: Array) -> Record:
         joint = problem.joint
-        params = self._by_component(problem, state, state.draw_key)
-        log_density = blocked_pass(problem, partial(joint.log_joint, params)).log_density
+        params = self._given_partition(problem, state, state.draw_key)
+        log_density = blocked_pass(problem, partial(joint.scores, params)).log_density
         labels = state.labels.astype(label_dtype(joint.size)) if self.keeps_labels else None
         return Record(log_density, joint.posterior_variables(params, state.counts), {}, labels)
 
@@ -286,7 +291,7 @@ class CollapsedGibbs(
         size = problem.joint.size
         grown = state._replace(
             counts=np.pad(state.counts, (0, size)),
-            params=problem.joint.by_component(state.params, np.arange(2 * size) % size),
+            params=by_component(state.params, np.arange(2 * size) % size, size),
             paused=np.False_,
         )
         return _with_size(problem, 2 * size), grown
@@ -323,7 +328,7 @@ class PartiallyCollapsedGibbs(CollapsedGibbs):
         return super().family_needs(model) if model.weights.infinite else ("statistics", "resample")
 
     def refusal(self, model: Mixture) -> str | None:
-        if model.family.has_local_statistics:
+        if has_local_statistics(model.family):
             return f"{type(model.family).__name__} has no sufficient statistics"
         return super().refusal(model)
 
@@ -332,7 +337,7 @@ class PartiallyCollapsedGibbs(CollapsedGibbs):
     ) -> Scan:
         family = problem.joint.family
         params = state.params.family
-        base = family.given_shared(params) if problem.joint.weights.infinite else None
+        base = given_shared(family, params) if problem.joint.weights.infinite else None
         return scan._replace(components=DrawnComponents(family, params, base, rng_key))
 
     def _params_after(self, state: CollapsedState, scanned: Scanned) -> JointParams:
@@ -344,8 +349,8 @@ class PartiallyCollapsedGibbs(CollapsedGibbs):
         urn_key, family_key = random.split(rng_key)
         stats = label_statistics(problem, state.labels)
         return JointParams(
-            problem.joint.weights.resample_urn(urn_key, state.counts, state.params.weights),
-            problem.joint.family.resample(family_key, stats.family, state.params.family),
+            resample_urn(problem.joint.weights, urn_key, state.counts, state.params.weights),
+            resample(problem.joint.family, family_key, stats.family, state.params.family),
         )
 
     def _component_draw(

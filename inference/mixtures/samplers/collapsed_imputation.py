@@ -10,10 +10,11 @@ and they move only among the clusters that hold a row which was not picked.
 
 from jax import Array
 
+from ....models.core.labels import one_hot
+from ....models.families.missing import completed_rows, for_completed_rows, lacks_cells
 from ....models.joint import JointParams
 from ....models.numerics.backend import random, xp
 from ....models.numerics.draws import categorical
-from ..assignments import one_hot, soft
 from ..problem import MixtureProblem
 
 MOVABLE_SHARE = 0.9
@@ -24,7 +25,8 @@ def with_completed(problem: MixtureProblem, completed: Array | None) -> MixtureP
     """The problem as a chain with these blocks sees it."""
     if completed is None:
         return problem
-    return problem._replace(joint=problem.joint.for_completed_rows(), blocks=completed)
+    joint = problem.joint.replace(family=for_completed_rows(problem.joint.family))
+    return problem._replace(joint=joint, blocks=completed)
 
 
 def imputed(
@@ -32,10 +34,10 @@ def imputed(
 ) -> Array | None:
     """The blocks with a draw for each such cell, or None if they have none."""
     family = problem.joint.family
-    if problem.is_sparse or family.lacks_cells(cells := problem.rows.cells) is None:
+    if problem.is_sparse or lacks_cells(family, cells := problem.rows.cells) is None:
         return None
     return problem.blocked(
-        family.completed_rows(rng_key, params.family, xp.maximum(labels, 0), cells)
+        completed_rows(family, rng_key, params.family, xp.maximum(labels, 0), cells)
     )
 
 
@@ -47,10 +49,13 @@ def imputed_again(
     picks, choices = random.uniform(label_key, (2, len(labels)))
     rows = problem.rows
     is_movable = (
-        (picks < MOVABLE_SHARE) & (labels >= 0) & problem.joint.family.lacks_cells(rows.cells)
+        (picks < MOVABLE_SHARE) & (labels >= 0) & lacks_cells(problem.joint.family, rows.cells)
     )
     is_anchored = one_hot(xp.where(is_movable, -1, labels), problem.joint.size).any(axis=1)
-    scores = xp.where(is_anchored[:, None], problem.joint.log_joint(params, rows), -xp.inf)
-    chosen = categorical(soft(scores, xp.int32(0))[0], choices)
+    scores = problem.joint.scores(params, rows)
+    scores = scores._replace(
+        log_weights=xp.where(is_anchored[:, None], scores.log_weights, -xp.inf)
+    )
+    chosen = categorical(rows.labels.smooth(scores).responsibilities, choices)
     labels = xp.where(is_movable & is_anchored[labels], chosen, labels)
     return labels, imputed(problem, params, labels, cell_key)

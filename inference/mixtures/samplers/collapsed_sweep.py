@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ....models.core.labels import one_hot
 from ....models.core.prior import Params
 from ....models.families.family import EncodedRows, Family
+from ....models.families.steps import first, update
 from ....models.numerics.draws import categorical
 from ....models.weights.urn import Urn
-from ..assignments import one_hot
 
 
 class CollapsedComponents(NamedTuple):
@@ -22,7 +23,7 @@ class CollapsedComponents(NamedTuple):
     posterior: Family
 
     def without(self, row: Array, member: Array) -> "CollapsedComponents":
-        return CollapsedComponents(self.posterior.update(row, -member))
+        return CollapsedComponents(update(self.posterior, row, -member))
 
     def scores(self, row: Array, empty: Array) -> Array:
         return self.posterior.log_predictive(row[None])[:, 0]
@@ -30,7 +31,7 @@ class CollapsedComponents(NamedTuple):
     def joined(
         self, row: Array, member: Array, opens: Array, index: Array
     ) -> "CollapsedComponents":
-        return CollapsedComponents(self.posterior.update(row, member))
+        return CollapsedComponents(update(self.posterior, row, member))
 
 
 class DrawnComponents(NamedTuple):
@@ -48,7 +49,7 @@ class DrawnComponents(NamedTuple):
         scores = self.family.log_likelihood(self.params, row[None])[:, 0]
         if self.base is None:
             return scores
-        return jnp.where(empty, self.base.first().log_predictive(row[None])[0, 0], scores)
+        return jnp.where(empty, first(self.base).log_predictive(row[None])[0, 0], scores)
 
     def joined(self, row: Array, member: Array, opens: Array, index: Array) -> "DrawnComponents":
         """A new cluster takes its parameters from the posterior given its one row."""
@@ -56,8 +57,8 @@ class DrawnComponents(NamedTuple):
             return self
 
         def opened() -> Params:
-            drawn = (
-                base.first().update(row, jnp.ones(1)).draw(jax.random.fold_in(self.rng_key, index))
+            drawn = update(first(base), row, jnp.ones(1)).draw(
+                jax.random.fold_in(self.rng_key, index)
             )
             # The index is clamped for a shared parameter, which `base` draws as it already is.
             place = jnp.argmax(member)

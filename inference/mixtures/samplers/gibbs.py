@@ -12,10 +12,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from ....models.core.immutable import saved_as
+from ....models.core.components import by_component
+from ....models.core.updates import is_memoryless
+from ....models.families.steps import has_local_statistics
 from ....models.joint import Joint, JointParams, JointStatistics
 from ....models.mixture import Mixture
 from ....models.numerics.backend import random
+from ....models.weights.sticks import Sticks
 from ...engine.keys import quick_key
 from ...engine.problem import Span
 from ...engine.run import Record, Settings
@@ -28,7 +31,6 @@ from ..problem import MixtureProblem, PassTotals, blocked_pass, imputing_from
 _FOR_LABELS, _FOR_METROPOLIS = range(2**20, 2**20 + 2)
 
 
-@saved_as(totals="tally")
 class GibbsState(NamedTuple):
     params: JointParams
     totals: PassTotals  # of labels drawn given `params`, once the step's pass is done
@@ -69,8 +71,8 @@ class Gibbs(Demands, SinglePass[MixtureProblem, GibbsState], Sampler[MixtureProb
     ) -> GibbsState:
         """Where the statistics are all that a step needs, nothing is compiled for the start."""
         weights = problem.joint.weights
-        is_memoryless = weights.is_memoryless and problem.joint.family.is_memoryless
-        if weights.infinite or problem.on_host or not is_memoryless:
+        forgets = is_memoryless(weights) and is_memoryless(problem.joint.family)
+        if weights.infinite or problem.on_host or not forgets:
             return super().first_state(problem, start, rng_key, num_warmup)
         shapes = init_chain.shapes(self, problem, start, rng_key, num_warmup)
         blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
@@ -81,10 +83,10 @@ class Gibbs(Demands, SinglePass[MixtureProblem, GibbsState], Sampler[MixtureProb
         joint = problem.joint
         params, stats = after_metropolis(problem, state, rng_key)
         label_key = _label_key(problem, rng_key)
-        if joint.weights.infinite:
+        if isinstance(joint.weights, Sticks):
             rng_key, swap_key = random.split(rng_key)
             order = joint.weights.swap_labels(swap_key, stats.counts, params.weights)
-            stats, params = joint.by_component((stats, params), order)
+            stats, params = by_component((stats, params), order, joint.size)
         # The old labels are left behind, since a shared pass would copy them to every core.
         totals = state.totals._replace(labels=None)
         return GibbsState(joint.resample(rng_key, stats, params), totals, label_key)
@@ -118,7 +120,7 @@ class Gibbs(Demands, SinglePass[MixtureProblem, GibbsState], Sampler[MixtureProb
 
 
 def _label_key(problem: MixtureProblem, rng_key: Array) -> Array | None:
-    if not problem.joint.family.has_local_statistics:
+    if not has_local_statistics(problem.joint.family):
         return None
     return jax.random.bits(random.fold_in(rng_key, _FOR_LABELS), (2,), np.uint32)
 
@@ -134,7 +136,7 @@ def _with_labels(
     """Labels that are drawn given the state's parameters, and whatever else each row hides."""
     rng_key = rng_key if state.label_key is None else quick_key(state.label_key)
     label_key, missing_key = random.split(rng_key)
-    score = partial(problem.joint.log_joint, state.params)
+    score = partial(problem.joint.scores, state.params)
     summarise = imputing_from(problem.joint, summarised_at, missing_key)
     return blocked_pass(problem, score, drawn(label_key), span, keeps_labels, summarise)
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from jax import Array
 
 from ....models.core.arguments import true_or_false, whole_number
+from ....models.families.hierarchical.prior import learns
+from ....models.families.steps import is_exchangeable
 from ....models.joint import Joint
 from ....models.mixture import Mixture
 from ....models.numerics.backend import control, random, xp
@@ -83,13 +85,13 @@ class SplitMerge(CollapsedGibbs):
     def merges_by_itself(self, problem: MixtureProblem) -> bool:
         """In many columns, or under a fixed prior, a chain can keep the pieces for good."""
         num_columns = len(problem.units.shift)
-        is_narrow = num_columns <= (_FEW_COLUMNS if problem.joint.family.hyperparameters() else 2)
+        is_narrow = num_columns <= (_FEW_COLUMNS if learns(problem.joint) else 2)
         is_small = problem.on_host and is_narrow and problem.weight.size * num_columns <= _FEW_CELLS
         return is_small and self.num_moves != 1 and self._sweeps
 
     def runs_on_host(self, joint: Joint) -> bool:
         """The Numba kernel's trial components have one prior."""
-        return joint.runs_in_numba and joint.family.is_exchangeable
+        return joint.runs_in_numba and is_exchangeable(joint.family)
 
 
 def _is_tiny(problem: MixtureProblem) -> bool:

@@ -12,15 +12,22 @@ from scipy.optimize import linear_sum_assignment
 
 from ....models.core.arguments import one_of
 from ....models.core.cases import as_cases, by_row
+from ....models.core.labels import one_hot
 from ....models.joint import Joint, Rows
 from ....models.numerics.backend import random, xp
 from ....models.numerics.matrices import diagonals_of
 from ...results.alignment import CONTRASTS, reordered
 from ...results.subsets import evenly
 from ...runtime.compiling import jit
-from ..assignments import Assignment, one_hot, soft
+from ..assignments import Assignment
 from ..prepared import MixtureData
-from ..problem import MixtureProblem, blocked_pass, imputing_from, label_statistics
+from ..problem import (
+    MixtureProblem,
+    blocked_pass,
+    given_statistics,
+    imputing_from,
+    label_statistics,
+)
 from .start import SUBSAMPLE, MixtureStart, sample_rows
 
 
@@ -118,9 +125,9 @@ def _with_empty_components(name: str, value: np.ndarray, pooled: np.ndarray) -> 
 @jit()
 def _overlap(joint: Joint, variables: dict[str, Array], sample: Rows, weight: Array) -> Array:
     """The rows of each known class that each component would take."""
-    rows = sample.replace(cells=joint.family.encode(sample.cells), known=None)
-    shares = soft(joint.log_joint(joint.parameters(variables), rows), xp.int32(0))[0]
-    return one_hot(xp.asarray(sample.known), joint.size) * weight @ shares.T
+    rows = Rows(joint.family.encode(sample.cells), sample.labels.replace(known=None))
+    shares = rows.labels.smooth(joint.scores(joint.parameters(variables), rows)).responsibilities
+    return one_hot(xp.asarray(sample.labels.known), joint.size) * weight @ shares.T
 
 
 @jit()
@@ -136,7 +143,7 @@ def _from_variables(
     params = joint.parameters(variables)
     if not joint.family.offers("statistics"):
         return MixtureStart(params=params)
-    score = partial(joint.log_joint, params)
+    score = partial(joint.scores, params)
     totals = blocked_pass(problem, score, assign, summarise=imputing_from(joint, params))
     valid = xp.isfinite(totals.log_density)
     stats = jax.tree.map(lambda leaf: xp.where(valid, leaf, xp.nan), totals.stats)
@@ -150,10 +157,8 @@ def _pooled(problem: MixtureProblem) -> dict[str, Array]:
     if not joint.family.offers("statistics"):
         return joint.variables(joint.draw_sites(rng_key))
 
-    def evenly(scores: Array, block: Array) -> tuple[Array, Array, None]:
-        return xp.full((joint.size, len(scores)), 1 / joint.size), scores, None
-
-    stats = blocked_pass(problem, lambda rows: xp.zeros(rows.num_labels), evenly).stats
+    shape = (joint.size, problem.weight.shape[1])
+    stats = given_statistics(problem, lambda block: xp.full(shape, 1 / joint.size))
     if joint.family.offers("estimate") and joint.weights.offers("estimate"):
         return joint.variables(joint.estimate(stats))
     return joint.variables(joint.resample(rng_key, stats, None))

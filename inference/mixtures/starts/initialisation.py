@@ -15,7 +15,11 @@ from ....data.table import has_missing
 from ....models.core.arguments import one_of
 from ....models.core.cases import cells_of, summed_by_case
 from ....models.core.columns import Units
-from ....models.families.family import with_presence
+from ....models.core.components import by_component
+from ....models.core.labels import GroupLabels, Labels
+from ....models.families.hierarchical.prior import learns
+from ....models.families.missing import with_presence
+from ....models.families.steps import coordinates
 from ....models.joint import Joint, Rows
 from ....models.numerics.backend import control, random, xp
 from ...engine.keys import new_key
@@ -52,12 +56,12 @@ def search(
     """
     if not joint.family.offers("statistics"):
         return MixtureStart(params=joint.draw_sites(rng_key)), None
-    points = _by_label(sample, joint.family.coordinates(sample.cells), weight)
-    standardise = not joint.family.textual
+    points = _by_case(sample.labels, coordinates(joint.family, sample.cells), weight)
+    standardise = not joint.family.inputs.textual
     members = kmeans.partition(
-        rng_key, points, weight, joint.size, recipe, standardise, sample.known
+        rng_key, points, weight, joint.size, recipe, standardise, sample.labels.known
     )
-    rows = sample.replace(cells=joint.family.encode(sample.cells))
+    rows = sample._replace(cells=joint.family.encode(sample.cells))
     if joint.weights.infinite:
         stats = refining.settled(joint, rows, members * weight)
         if refining.suits(joint):
@@ -66,9 +70,13 @@ def search(
             stats = control.cond(recipe.merges, agglomerate, lambda _, same: same, joint, stats)
         return MixtureStart(jax.tree.map(lambda leaf: scale * leaf, by_size(stats))), None
     # A prior that learns would take the trace of a far cluster for the spread of the near ones.
-    trace = 0.0 if joint.family.hyperparameters() else kmeans.TRACE
+    trace = 0.0 if learns(joint) else kmeans.TRACE
     responsibilities = kmeans.with_trace(members, trace, recipe) * weight * scale
-    fit = joint.expected_log_joint(rows) @ responsibilities.T if with_fit else None
+    fit = (
+        rows.labels.log_joint(joint.expected_scores(rows)) @ responsibilities.T
+        if with_fit
+        else None
+    )
     stats = refining.settled(joint, rows, responsibilities)
     if refining.suits(joint) and not with_fit:
         stats = refining.climbed(
@@ -77,13 +85,13 @@ def search(
     return MixtureStart(stats), fit
 
 
-def _by_label(rows: Rows, points: Array, weight: Array) -> Array:
+def _by_case(labels: Labels, points: Array, weight: Array) -> Array:
     """A group stands at the mean of its rows."""
-    if rows.group_sizes is None:
+    if not isinstance(labels, GroupLabels):
         return points
     present, filled = with_presence(points.T)
-    counts = rows.by_label(present)
-    means = rows.by_label(filled) / counts
+    counts = labels.by_case(present)
+    means = labels.by_case(filled) / counts
     is_seen = (counts > 0) & (weight > 0)
     highest = xp.where(is_seen, means, -xp.inf).max(axis=1)
     spread = highest - xp.where(is_seen, means, xp.inf).min(axis=1)
@@ -124,7 +132,8 @@ class Starts:
         """For ellipses on a small table, the partition of agglomerative clustering."""
         problem = self.data.problem
         values = cells_of(self.data.values)
-        suits = problem.on_host and self.data.resolved.model.family.is_elliptical
+        is_elliptical = any("other_feature" in dims for dims in problem.joint.dims.values())
+        suits = problem.on_host and is_elliptical
         suits &= problem.group_sizes is None and problem.known is None
         if not suits or problem.joint.size == 1 or self._matches or has_missing(values):
             return []
@@ -180,7 +189,7 @@ class Starts:
         joint = self.data.problem.joint
         num_spare = joint.size - self.data.resolved.model.weights.size
         recipe = recipe._replace(merges=recipe.merges and self.merges, num_spare=num_spare)
-        if not joint.family.textual:
+        if not joint.family.inputs.textual:
             order = _order_by_value(values, self.data.resolved.units)
             values = values[order]
             weight = weight[order]
@@ -190,7 +199,7 @@ class Starts:
         if fit is None:
             return start
         order = linear_sum_assignment(np.nan_to_num(fit, neginf=0.0), maximize=True)[1]
-        return jax.tree.map(lambda leaf: leaf[order], start)
+        return by_component(start, order, joint.size)
 
     def _all_given(self) -> list[MixtureStart]:
         several = self.init if are_several(self.init) else [self.init]

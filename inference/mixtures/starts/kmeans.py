@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from jax import Array
 
+from ....models.core.labels import Labels, Scores
 from ....models.numerics.backend import control, random, xp
 from ....models.numerics.draws import categorical
 from ...engine.pytrees import select
-from ..assignments import hard
 
 _WILD = 6.0  # standard deviations
 
@@ -111,7 +111,9 @@ def partition(
 
     def lloyd(step: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         centres = state[0]
-        members, closeness, _ = hard(xp.where(in_use, -distances(centres), -xp.inf), step)
+        members, closeness, _ = Labels().decode(
+            Scores(xp.where(in_use, 0, -xp.inf), -distances(centres))
+        )
         sizes = (members @ weight)[:, None]
         centres = xp.where(sizes > 0, (members * weight) @ points.T / sizes, centres)
         return centres, members, closeness @ weight

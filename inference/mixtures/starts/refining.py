@@ -4,13 +4,19 @@ A partition does not yet give such a family its estimates, and no marginal likel
 clusters to merge. So both are found by EM, on the rows from which the start is made.
 """
 
-import jax
+from functools import partial
+
 from jax import Array
 
+from ....models.core.components import masked
+from ....models.core.labels import Labelling
+from ....models.core.prior import num_parameters
+from ....models.core.updates import maximise
+from ....models.families.hierarchical.prior import without_hyperprior
+from ....models.families.steps import has_local_statistics, statistics_at
 from ....models.joint import Joint, JointParams, JointStatistics, Rows
 from ....models.numerics.backend import control, random, set_at, xp
 from ...engine.pytrees import select
-from ..assignments import soft
 from ..merging import LEAST_SIZE
 from .kmeans import Recipe
 
@@ -27,24 +33,30 @@ _LEAST_GAIN = 0.02  # of the log likelihood
 
 def suits(joint: Joint) -> bool:
     """Under hyperparameters that are yet to be learnt, EM would blur the clusters."""
-    return joint.family.has_local_statistics and joint.family.offers("maximise")
+    return has_local_statistics(joint.family) and joint.family.offers("maximise")
 
 
 def _mode(joint: Joint, stats: JointStatistics) -> JointParams:
-    family = joint.family.without_hyperprior()
+    family = without_hyperprior(joint.family)
     has_prior = family.offers("maximise")
-    own = family.maximise(stats.family, None) if has_prior else joint.estimate(stats).family
+    own = maximise(family, stats.family, None) if has_prior else joint.estimate(stats).family
     return JointParams({"log_weights": xp.log(stats.counts / stats.counts.sum())}, own)
+
+
+def _statistics_at(
+    joint: Joint, params: JointParams, rows: Rows, labelling: Labelling
+) -> JointStatistics:
+    return joint.statistics(rows, labelling, partial(statistics_at, joint.family, params.family))
 
 
 def settled(joint: Joint, rows: Rows, responsibilities: Array) -> JointStatistics:
     """The statistics of these responsibilities, around the estimates that they give."""
-    stats = joint.statistics(rows, responsibilities)
-    if not joint.family.has_local_statistics:
+    stats = joint.statistics(rows, Labelling(responsibilities))
+    if not has_local_statistics(joint.family):
         return stats
 
     def step(_: Array, stats: JointStatistics) -> JointStatistics:
-        return joint.statistics_at(_mode(joint, stats), rows, responsibilities)
+        return _statistics_at(joint, _mode(joint, stats), rows, Labelling(responsibilities))
 
     return control.fori_loop(0, _STEPS_TO_SETTLE, step, stats)
 
@@ -57,9 +69,7 @@ def climbed(
     k-means says little about which regressions cross, and estimates from few rows vary widely.
     """
     in_use = recipe.in_use(joint.size)[:, None]
-    share = (
-        _ROWS_A_PARAMETER * (joint.family.num_parameters() / joint.size + 1) / (weight > 0).sum()
-    )
+    share = _ROWS_A_PARAMETER * (num_parameters(joint.family) / joint.size + 1) / (weight > 0).sum()
     num_random = xp.where(recipe.num_tries > 1, min(_RANDOM_ROWS // len(weight), _MOST_RANDOM), 0)
 
     def from_random_rows(number: Array) -> JointStatistics:
@@ -85,9 +95,10 @@ def _climbed(
     def step(carry: tuple) -> tuple:
         last, count, _ = carry
         params = _mode(joint, last[0])
-        shares, levels, _ = soft(joint.log_joint(params, rows), count)
-        level = xp.where(weight > 0, weight * levels, 0).sum()
-        found = (joint.statistics_at(params, rows, shares * weight), level, shares)
+        labelling = rows.labels.smooth(joint.scores(params, rows))
+        level = xp.where(weight > 0, weight * labelling.log_densities, 0).sum()
+        stats = _statistics_at(joint, params, rows, labelling.weighted(weight))
+        found = (stats, level, labelling.responsibilities)
         return select(level > last[1], found, last), count + 1, level > last[1] + least_gain
 
     first = (stats, xp.full((), -xp.inf, float), xp.zeros((joint.size, len(weight))))
@@ -99,7 +110,7 @@ def eliminated(
     joint: Joint, rows: Rows, weight: Array, stats: JointStatistics, drops: Array | bool
 ) -> JointStatistics:
     """Drop the component that is least missed until one is left, and keep the level of best BIC."""
-    each = joint.family.num_parameters() / joint.size + 1
+    each = num_parameters(joint.family) / joint.size + 1
     cost = each * xp.log(xp.maximum(weight.sum(), 3)) / 2
 
     def step(carry: tuple) -> tuple:
@@ -113,7 +124,7 @@ def eliminated(
         others = xp.log1p(-xp.minimum(shares, 1 - 1e-6)) @ weight
         losses = weight.sum() * xp.log1p(-stats.counts / weight.sum()) - others
         kept = set_at(held, xp.where(held, losses, xp.inf).argmin(), False)
-        stats = jax.tree.map(lambda leaf: (leaf.T * kept).T, stats)
+        stats = masked(stats, kept)
         return stats, best, best_score, kept.any() & xp.isfinite(level)
 
     start = (stats, stats, xp.full((), -xp.inf, float), xp.asarray(drops))

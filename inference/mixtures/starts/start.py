@@ -8,12 +8,13 @@ from jax import Array
 from ....models.core.arguments import namespace
 from ....models.core.cases import as_cases
 from ....models.core.columns import Units
+from ....models.core.labels import labels_of
 from ....models.core.prior import Statistics
 from ....models.joint import Joint, JointParams, Rows
 from ..padding import padded_rows
 
 SUBSAMPLE = 4096
-"""The cases, at most."""
+"""The largest number of rows or groups that a start is fitted to."""
 
 
 class MixtureStart(NamedTuple):
@@ -46,5 +47,5 @@ def sample_rows(
     known = cases.known
     if known is not None:
         known = namespace(known).pad(known, (0, count - len(cases)), constant_values=-1)
-    x = joint.family.working_rows(cases.cells, units, num_rows)
-    return Rows(x, None, sizes, known), np.pad(weight, (0, count - len(cases)))
+    x = joint.family.inputs.working_rows(cases.cells, units, num_rows)
+    return Rows(x, labels_of(None, known, sizes, num_rows)), np.pad(weight, (0, count - len(cases)))

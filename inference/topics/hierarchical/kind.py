@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ....models.admixture import Admixture, Sides
-from ....models.hdp import HDP, TRUNCATION
+from ....models.hdp import HDP
 from ...engine.job import Job
 from ...engine.run import Outcome, num_runs
 from ...engine.scheme import Scheme
@@ -32,11 +32,6 @@ class HDPKind(TopicKind[HDP]):
     learns_size: ClassVar[bool] = True
 
     _pilots: list[Pilot]  # from `prepare`, which needs their sizes, to `starts`
-
-    def roomier(self) -> HDP | None:
-        size = self.model.truncation
-        is_ours = size in (TRUNCATION, 2 * TRUNCATION)
-        return replace(self.model, truncation=2 * size) if is_ours else None
 
     def prepare(self, job: Job, request: Request) -> tuple[Scheme, TopicData]:
         """A variational factor has a stick for each topic of its pilots, and one for the rest."""

@@ -5,23 +5,19 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ....data.table import Table
 from ...core.arguments import check_numbers, is_traced, namespace, one_of, spread, spread_matrices
 from ...core.columns import Columns, Units
 from ...core.immutable import static
-from ..data_checks import Doubt, constant_columns, dependent_columns, serial_columns
-from ..family import Family
+from ..family import Family, attached
 from ..hierarchical.declaration import COUNT, Learning
-from ..hierarchical.learnable import Hyperparameters, Learnable
+from ..hierarchical.learnable import Hyperparameters
 from .constrained import ConstrainedDiagonal, ConstrainedMatrices
+from .inputs import JointMeasurements
 from .normal import GaussianVariables
 from .normal_gamma import NormalInverseGamma
 from .normal_wishart import NormalInverseWishart
 from .shapes import CODES, NAMES, Shape
 from .tied import TiedNormalInverseGamma, TiedNormalInverseWishart
-
-_MOST_COLUMNS = 100  # of a covariance matrix under `auto`; each costs a sweep its square
-_FEW_COLUMNS = 10
 
 
 class Elliptical(Learning):
@@ -36,8 +32,7 @@ class Elliptical(Learning):
     learn: Any = static(None)
     resolution: Any = None
 
-    is_elliptical: ClassVar[bool] = True
-    allows_missing: ClassVar[bool] = True
+    inputs = attached(JointMeasurements)
     learnable: ClassVar[Hyperparameters] = Hyperparameters(
         "prior_scatter", "prior_dof", "prior_count"
     )
@@ -79,26 +74,6 @@ class Elliptical(Learning):
         if self._has_matrices:
             return TiedNormalInverseWishart if self._is_tied else NormalInverseWishart
         return TiedNormalInverseGamma if self._is_tied else NormalInverseGamma
-
-    def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
-        return {"feature": columns.names, "other_feature": columns.names}
-
-    def data_checks(self, table: Table) -> list[Doubt]:
-        found = constant_columns(table)
-        if self._has_matrices and not found:
-            found += dependent_columns(table)
-        return found + self._coarse_columns(table) + serial_columns(table)
-
-    def needs_imputation(self, names: tuple[str, ...], incomplete: np.ndarray) -> bool:
-        return self._has_matrices and bool(incomplete.any())
-
-    def with_fewer_parameters(self, names: tuple[str, ...], num_rows: float) -> Self:
-        size = len(names)
-        supported = size <= max(_FEW_COLUMNS, min(num_rows - 1, _MOST_COLUMNS))
-        unset = self.prior_scatter is None and self.prior_dof is None and self.learn is None
-        if supported or not unset or self.shape.code != "VVV":
-            return self
-        return self.replace(covariance="diagonal")
 
     def with_covariance(self, covariance: str) -> Self:
         """A shape that has no prior does without the arguments of this one's."""
@@ -161,7 +136,7 @@ class Elliptical(Learning):
         centres = Hyperparameters(scatter / self.prior_dof, dof, count)
         return self._hierarchical(self._around(prior), centres, dims, self._least_dof(columns))
 
-    def _without_prior(self, num_components: int, size: int, rounding: Any) -> Learnable:
+    def _without_prior(self, num_components: int, size: int, rounding: Any) -> Any:
         """Ones stand in the prior's fields, from which only the numbers of things are read."""
         ones = np.ones((num_components, size))
         own = {"rounding": rounding, "constraints": self.shape}
@@ -170,7 +145,7 @@ class Elliptical(Learning):
         scatter = ones[:, :, None] * np.eye(size)
         return self._expansion(ones, ones[:, 0], ones[:, 0], scatter, scale=ones[:1], **own)
 
-    def _around(self, gaussian: Learnable) -> Learnable:
+    def _around(self, gaussian: Family) -> Any:
         """The family's expanded prior, from that of its means and covariances."""
         return gaussian
 
@@ -215,7 +190,3 @@ class Gaussian(GaussianVariables, Elliptical):
     @property
     def diagonal_variables(self) -> tuple[str, ...]:
         return () if self._has_matrices else ("covariances",)
-
-    @property
-    def has_numba_posterior(self) -> bool:
-        return self.shape.code in ("VVV", "VVI")

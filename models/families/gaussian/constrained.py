@@ -14,9 +14,11 @@ from jax import Array
 from ...core.columns import Units
 from ...core.immutable import static
 from ...core.prior import Params, host_ready
+from ...core.updates import reestimate
 from ...numerics.backend import control, xp
 from ...numerics.matrices import each, outer
-from ..family import Family, ratio
+from ..family import Family
+from ..missing import ratio
 from .normal import split_powers, variance_floor
 from .normal_gamma import NormalInverseGamma
 from .normal_wishart import WishartFamily
@@ -47,7 +49,7 @@ class WithoutPrior(Family):
         return vars(self)["constraints"].num_parameters(*vars(self)["centre"].shape)
 
     def estimate(self, stats: Array) -> Params:
-        return self.reestimate(stats, None)
+        return reestimate(self, stats, None)
 
 
 @host_ready

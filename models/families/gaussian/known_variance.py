@@ -4,14 +4,16 @@ from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
 from ...core.arguments import check_numbers
 from ...core.columns import Columns, Units
-from ...core.prior import Params, Variables, site
-from ..family import ratio, share_of
+from ...core.prior import Params, site
+from ..family import attached
+from ..missing import ratio
+from .critics import KnownVarianceCritic
+from .inputs import Measurements
 from .normal import (
     LOG_2PI,
     SeparateColumns,
@@ -47,6 +49,8 @@ class KnownVarianceGaussian(SeparateColumns):
     prior_variance: Any = None
 
     dims: ClassVar[dict[str, tuple[str, ...]]] = {"means": ("component", "feature")}
+    inputs = attached(Measurements)
+    critic = attached(KnownVarianceCritic)
 
     def __post_init__(self) -> None:
         check_numbers(self, "variance", positive=True, scalar=True, required=True)
@@ -112,9 +116,3 @@ class KnownVarianceGaussian(SeparateColumns):
         size, _, squares = split_powers(stats, self.prior_mean.shape[1])
         constant = (size * (LOG_2PI + jnp.log(self.variance)) + squares / self.variance).sum() / 2
         return self.condition(stats)._log_normaliser() - self._log_normaliser() - constant
-
-    def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
-        return (values - params["means"]) / self.variance[0] ** 0.5
-
-    def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
-        return share_of(self.variance / self.prior_variance, sizes)

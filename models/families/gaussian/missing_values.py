@@ -16,7 +16,7 @@ from jax import Array
 
 from ...numerics.backend import add_at, control, is_on_host, random, xp
 from ...numerics.batching import mapped
-from ..family import with_presence
+from ..missing import with_presence
 from .normal import packed_products
 
 _CELLS_AT_ONCE = 2**19

@@ -2,18 +2,21 @@
 
 import math
 from functools import cache
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
 from ...core.columns import Units
+from ...core.immutable import with_parts
 from ...numerics.backend import is_on_host, random, xp
-from ..family import Family, with_presence
+from ..family import Family
+from ..missing import MarksMissing, with_presence
 
 LOG_2PI = math.log(2 * math.pi)
 _MOST_FLOOR = 2e-6
+_Model = TypeVar("_Model")
 
 
 class Measured(NamedTuple):
@@ -58,7 +61,7 @@ def variance_floor() -> float:
     return float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps) ** (2 / 3)
 
 
-class Rounded(Family):
+class Rounded(MarksMissing, Family):
     """For the families whose cells may be rounded. They have the field `rounding`, 1 by D.
 
     A row then scores the mean of its log density over errors of that variance. That is conjugate:
@@ -74,12 +77,18 @@ class Rounded(Family):
         rounding = vars(self).get("rounding")
         return None if rounding is None else rounding + min(variance_floor(), _MOST_FLOOR)
 
-    def unrounded(self) -> Self:
-        return self if vars(self).get("rounding") is None else self.replace(rounding=None)
-
     def rounding_in(self, units: Units) -> Any:
         rounding = vars(self)["rounding"]
         return None if rounding is None else rounding / units.scale[: rounding.shape[1]] ** 2
+
+
+def unrounded(model: _Model) -> _Model:
+    """Make a model score exact values, so that its scores are densities."""
+
+    def exact(family: Rounded) -> Rounded:
+        return family.replace(rounding=None) if "rounding" in vars(family) else family
+
+    return with_parts(model, Rounded, exact)
 
 
 class SeparateColumns(Rounded):
@@ -87,8 +96,6 @@ class SeparateColumns(Rounded):
 
     Statistics are sums of `powers`. They hold one count, or with missing cells one for each column.
     """
-
-    allows_missing: ClassVar[bool] = True
 
     def encode(self, x: Array) -> Array:
         return xp.concatenate(with_presence(x), axis=1) if self.max_missing else x

@@ -3,18 +3,19 @@
 import math
 from typing import Any, ClassVar, Self
 
-import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
 from ...core.columns import Units
-from ...core.prior import Params, Variables, host_ready, site
+from ...core.prior import Params, host_ready, site
 from ...numerics.backend import of_each_cell, random, special, xp
 from ...numerics.dirichlet import log_rising
 from ...numerics.draws import gamma
 from ...numerics.matrices import diagonals_of
-from ..family import ratio, share_of
-from ..hierarchical.learnable import Hyperparameters, Learnable
+from ..family import attached
+from ..hierarchical.learnable import Hyperparameters, Learnable, with_numbers
+from ..missing import ratio
+from .critics import DiagonalCritic
 from .normal import (
     LOG_2PI,
     GaussianVariables,
@@ -40,27 +41,24 @@ class NormalInverseGamma(GaussianVariables, SeparateColumns, Learnable):
     scatter: Array  # K, G
     rounding: Any = None  # 1, D
 
+    is_tied: ClassVar[bool] = False
     shape_per_dof: ClassVar[float] = 0.5
-    numba_kind: ClassVar[str] = "diagonal"
+    critic = attached(DiagonalCritic)
 
     @property
     def diagonal_variables(self) -> tuple[str, ...]:
         return ("covariances",)
 
     @property
-    def has_numba_posterior(self) -> bool:
-        return self._span == 1 and type(self) is NormalInverseGamma
-
-    @property
-    def _span(self) -> int:
+    def span(self) -> int:
         """The number of columns that share a variance."""
         return self.centre.shape[1] // self.dof.shape[1]
 
     def _pool(self, terms: Array) -> Array:
         """From terms for the columns (the second axis, which may be shared) to the variances'."""
-        if self._span == 1:
+        if self.span == 1:
             return terms
-        return terms.sum(axis=1, keepdims=True) * (self._span // terms.shape[1])
+        return terms.sum(axis=1, keepdims=True) * (self.span // terms.shape[1])
 
     def _tie(self, terms: Array) -> Array:
         """From terms for the components to those of the lines of variances."""
@@ -74,10 +72,9 @@ class NormalInverseGamma(GaussianVariables, SeparateColumns, Learnable):
         )
 
     def with_hyperparameters(self, values: Hyperparameters) -> Self:
-        prior = self.with_numbers(dof=values.dof, count=values.count)
+        prior = with_numbers(self, dof=values.dof, count=values.count)
         return prior if values.scale is None else prior.replace(scatter=prior.dof * values.scale)
 
-    @property
     def gamma_shapes(self) -> Array:
         return self.dof / 2
 
@@ -170,7 +167,7 @@ class NormalInverseGamma(GaussianVariables, SeparateColumns, Learnable):
         return {"means": means, "variances": variances}
 
     def mode(self) -> Params:
-        num_means = self._tie(xp.full((len(self.centre), 1), self._span))
+        num_means = self._tie(xp.full((len(self.centre), 1), self.span))
         return {"means": self.centre, "variances": self.scatter / (self.dof + 2 + num_means)}
 
     def mean(self) -> dict[str, Array]:
@@ -235,23 +232,11 @@ class NormalInverseGamma(GaussianVariables, SeparateColumns, Learnable):
         terms = terms / (len(self.centre) if self.is_tied else 1)
         return (terms - self._pool(xp.log(self.count)) / 2).sum(axis=1)
 
-    def marginals(self, stats: Array, sizes: Array | None = None) -> Array:
-        """By component. Those that are tied share their variances' terms evenly."""
+    def component_marginals(self, stats: Array, sizes: Array | None = None) -> Array:
+        """Components that are tied share their variances' terms evenly."""
         size = split_powers(stats, self.centre.shape[1])[0] if sizes is None else sizes
         constant = size.mean(axis=1) * self.centre.shape[1] / 2 * math.log(math.pi)
         return self.condition(stats, sizes)._log_normalisers() - self._log_normalisers() - constant
 
-    def component_marginals(self, stats: Array) -> Array:
-        return self.marginals(stats)
-
     def log_marginal(self, stats: Array) -> Array:
-        return self.marginals(stats).sum()
-
-    def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
-        return (values - params["means"]) / diagonals_of(params["covariances"])[:, 0] ** 0.5
-
-    def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
-        own = slice(len(sizes))
-        rows = self.dof[own] - 2 + self._span * (sizes.sum() if self.is_tied else sizes[:, None])
-        spread = self.scatter[own] / diagonals_of(params["covariances"])[:, :, 0]
-        return np.maximum(share_of(self.count, sizes), (spread / np.maximum(rows, spread)).max(1))
+        return self.component_marginals(stats).sum()

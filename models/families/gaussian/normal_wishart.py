@@ -9,13 +9,12 @@ from jax import Array
 
 from ...core.columns import Units
 from ...core.immutable import static
-from ...core.prior import Params, Variables, host_ready, site
+from ...core.prior import Params, host_ready, site
 from ...numerics.backend import control, random, special, xp
 from ...numerics.dirichlet import log_rising
 from ...numerics.draws import bartlett
 from ...numerics.matrices import (
     cholesky,
-    diagonals_of,
     each,
     each_times,
     inverses,
@@ -26,9 +25,11 @@ from ...numerics.matrices import (
     whiten,
     whiten_sum,
 )
-from ..family import ratio, share_of
-from ..hierarchical.learnable import Hyperparameters, Learnable
+from ..family import attached
+from ..hierarchical.learnable import Hyperparameters, Learnable, with_numbers
+from ..missing import ratio
 from . import missing_values
+from .critics import MatrixCritic
 from .normal import (
     LOG_2PI,
     GaussianVariables,
@@ -64,20 +65,17 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
     rounding: Any = None  # 1, D
     is_completed: bool = static(False)  # whether the rows hold draws in their missing cells
 
-    tied: ClassVar[bool] = False
+    is_tied: ClassVar[bool] = False
     shape_per_dof: ClassVar[float] = 0.5
+    critic = attached(MatrixCritic)
 
     @property
     def _size(self) -> int:
         return self.centre.shape[1]
 
-    @property
-    def is_tied(self) -> bool:
-        return self.tied
-
     def _pool(self, terms: Array) -> Array:
         """From a term for each component to one for each covariance matrix."""
-        return terms.sum(axis=0, keepdims=True) if self.tied else terms
+        return terms.sum(axis=0, keepdims=True) if self.is_tied else terms
 
     def _factorised(self) -> Self:
         return self if self.whiteners is not None else self.replace(**whiten(self.scatter))
@@ -90,7 +88,7 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
         )
 
     def with_hyperparameters(self, values: Hyperparameters) -> Self:
-        prior = self.with_numbers(dof=values.dof, count=values.count)
+        prior = with_numbers(self, dof=values.dof, count=values.count)
         if values.scale is None:
             return prior
         dof = prior.dof[:, None, None]
@@ -101,7 +99,6 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
             log_dets=scale["log_dets"] + self._size * xp.log(prior.dof),
         )
 
-    @property
     def gamma_shapes(self) -> Array:
         return self.dof[:, None, None] / 2
 
@@ -117,7 +114,7 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
     def sites(self) -> Params:
         dims = self.dims["covariances"]
         roots = cholesky(self.scatter)
-        if self.tied:
+        if self.is_tied:
             prior = dist.InverseWishart(self.dof[0], scale_tril=roots[0], validate_args=False)
             covariances = site("covariance", prior, *dims[1:])[None]
         else:
@@ -131,7 +128,7 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
 
     def site_values(self, params: Params) -> dict[str, Array]:
         variables = self.variables(params)
-        if self.tied:
+        if self.is_tied:
             variables["covariance"] = variables.pop("covariances")[0]
         return variables
 
@@ -145,7 +142,7 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
         return {"means": means, "covariances": xp.broadcast_to(covariances, shape)}
 
     def parameters(self, variables: dict[str, Array]) -> Params:
-        covariances = variables["covariances"][:1] if self.tied else variables["covariances"]
+        covariances = variables["covariances"][:1] if self.is_tied else variables["covariances"]
         return {"means": variables["means"], **whiten(covariances)}
 
     def with_missing(self, missing: np.ndarray) -> Self:
@@ -207,7 +204,7 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
         roots = inverses(params["whiteners"])
         noise = random.normal(rng_key, (len(labels), self._size))
-        owners = xp.zeros_like(labels) if self.tied else labels
+        owners = xp.zeros_like(labels) if self.is_tied else labels
         return params["means"][labels] + each_times(roots, owners, noise)
 
     def impute(
@@ -396,43 +393,27 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
         """By component. Those that are tied share their covariance's term evenly."""
         log_dets = log_dets_of(cholesky(self.scatter)) if self.log_dets is None else self.log_dets
         wishart = special.gammaln(self._bartlett_dofs() / 2).sum(axis=1) - self.dof * log_dets / 2
-        return wishart / (len(self.count) if self.tied else 1) - self._size / 2 * xp.log(self.count)
+        return wishart / (len(self.count) if self.is_tied else 1) - self._size / 2 * xp.log(
+            self.count
+        )
 
-    def marginals(self, stats: Array, sizes: Array | None = None) -> Array:
+    def component_marginals(self, stats: Array, sizes: Array | None = None) -> Array:
         constant = _counted(stats, sizes) * self._size / 2 * math.log(math.pi)
         posterior = self._conditioned(stats, sizes)
         return posterior._log_normalisers() - self._log_normalisers() - constant
 
     def log_marginal(self, stats: Array) -> Array:
-        return self.marginals(stats).sum()
-
-    def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
-        """Each cell's, given those before it in its row."""
-        found = values - params["means"]
-        patterns, kinds = np.unique(~np.isnan(found), axis=0, return_inverse=True)
-        for kind, present in enumerate(patterns):
-            cells = np.ix_(kinds.ravel() == kind, present)
-            root = np.linalg.cholesky(params["covariances"][np.ix_(present, present)])
-            found[cells] = np.linalg.solve(root, found[cells].T).T
-        return found
-
-    def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
-        own = slice(len(sizes))
-        rows = self.dof[own] - self._size - 1 + (sizes.sum() if self.tied else sizes)
-        spread = (diagonals_of(self.scatter[own]) / diagonals_of(params["covariances"])).max((1, 2))
-        return np.maximum(share_of(self.count, sizes), spread / np.maximum(rows, spread))
+        return self.component_marginals(stats).sum()
 
 
 @host_ready
 class NormalInverseWishart(WishartFamily):
     """A covariance matrix for each component."""
 
-    numba_kind: ClassVar[str] = "gaussian"
-
     def update(self, row: Array, weights: Array) -> Self:
         """A rank-one change of the scatter is a rank-one change of its whitener."""
         if self.rounding is not None:  # whose errors are of full rank
-            return super().update(row, weights)
+            return self.condition(self.statistics(row[None], weights[:, None]))
         self = self._factorised()
         count = self.count + weights
         offsets = row[: self._size] - self.centre
@@ -447,9 +428,6 @@ class NormalInverseWishart(WishartFamily):
             whiteners=self.whiteners - outer(gain / (root * (root + 1)), whitened) @ self.whiteners,
             log_dets=self.log_dets + 2 * xp.log(root),
         )
-
-    def component_marginals(self, stats: Array) -> Array:
-        return self.marginals(stats)
 
 
 def _counted(stats: Array, sizes: Array | None) -> Array:

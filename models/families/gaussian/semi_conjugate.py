@@ -10,16 +10,17 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import digamma, gammaln
 
-from ....data.table import Table
 from ...core.arguments import check_numbers, spread
 from ...core.columns import Columns, Units
 from ...core.immutable import static
 from ...core.prior import Params, Variables, site
 from ...numerics.draws import gamma
-from ..data_checks import Doubt, constant_columns, serial_columns
-from ..family import Family, ratio, share_of
+from ..family import Family, attached
 from ..hierarchical.declaration import Learning
-from ..hierarchical.learnable import Hyperparameters, Learnable
+from ..hierarchical.learnable import Hyperparameters, Learnable, with_numbers
+from ..missing import ratio
+from .critics import SemiConjugateCritic
+from .inputs import RoundedMeasurements
 from .normal import (
     LOG_2PI,
     SeparateColumns,
@@ -79,6 +80,8 @@ class SemiConjugateGaussian(Learning, SeparateColumns, Learnable):
         "means": ("component", "feature"),
         "variances": ("component", "feature"),
     }
+    inputs = attached(RoundedMeasurements)
+    critic = attached(SemiConjugateCritic)
 
     def __post_init__(self) -> None:
         if not isinstance(self.tied, bool):
@@ -92,9 +95,6 @@ class SemiConjugateGaussian(Learning, SeparateColumns, Learnable):
     @property
     def _is_tied(self) -> bool:
         return self.tied
-
-    def data_checks(self, table: Table) -> list[Doubt]:
-        return constant_columns(table) + self._coarse_columns(table) + serial_columns(table)
 
     def with_defaults(self, columns: Columns) -> Self:
         learnt = self.learnt
@@ -135,14 +135,13 @@ class SemiConjugateGaussian(Learning, SeparateColumns, Learnable):
         )
 
     def with_hyperparameters(self, values: Hyperparameters) -> Self:
-        prior = self.with_numbers(prior_shape=values.dof, factor=values.count)
+        prior = with_numbers(self, prior_shape=values.dof, factor=values.count)
         if values.count is not None:
             prior = prior.replace(prior_variance=self.prior_variance * self.factor / values.count)
         if values.scale is not None:
             prior = prior.replace(prior_rate=prior.prior_shape * values.scale)
         return prior
 
-    @property
     def gamma_shapes(self) -> Array:
         return self.prior_shape
 
@@ -282,16 +281,6 @@ class SemiConjugateGaussian(Learning, SeparateColumns, Learnable):
         terms = size * (log_precisions - LOG_2PI)
         terms -= residuals * factor.prior_shape / factor.prior_rate
         return terms.sum() / 2 - self.kl_divergence(stats, factor)
-
-    def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
-        return (values - params["means"]) / params["variances"] ** 0.5
-
-    def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
-        own = slice(len(sizes))
-        rows = self.prior_shape[own] - 1 + (sizes.sum() if self.tied else sizes[:, None]) / 2
-        spread = self.prior_rate[own] / params["variances"]
-        of_means = share_of(params["variances"] / self.prior_variance[own], sizes)
-        return np.maximum(of_means, (spread / np.maximum(rows, spread)).max(axis=1))
 
 
 def _squared_residuals(stats: Array, means: Array, spread: Array | float) -> Array:

@@ -7,15 +7,15 @@ import numpyro.distributions as dist
 
 from ...core.arguments import check_hyperprior, namespace
 from ...core.columns import Columns, Units
-from ..data_checks import skew_remedy
-from ..hierarchical.learnable import Learnable
+from ..family import Family
+from ..steps import LocalStatistics
 from .conjugate import Elliptical
 from .student_prior import DIMS, OFFERED, StudentPrior
 
 _FIRST_DOF = 5.0
 
 
-class StudentT(Elliptical):
+class StudentT(LocalStatistics, Elliptical):
     """Components with heavy tails, which far rows hardly move (Peel and McLachlan 2000).
 
     ::
@@ -55,19 +55,6 @@ class StudentT(Elliptical):
     def diagonal_variables(self) -> tuple[str, ...]:
         return () if self._has_matrices else ("scales",)
 
-    @property
-    def has_local_statistics(self) -> bool:
-        return True
-
-    @property
-    def has_numba_posterior(self) -> bool:
-        return False
-
-    @property
-    def measures_bulk(self) -> bool:
-        """A t's scale may be tiny beside its column's variance, which then makes a poor unit."""
-        return True
-
     def _measured(self, columns: Columns) -> Columns:
         return columns.tamer
 
@@ -77,16 +64,11 @@ class StudentT(Elliptical):
     def offers(self, method: str) -> bool:
         return method in OFFERED and super().offers(method)
 
-    def alternative(self, rows: np.ndarray, columns: Columns) -> str:
-        return skew_remedy(rows, columns.names) or (
-            "Read them as one. A t is symmetric, so a skewed group needs several, or a transform."
-        )
-
     def with_defaults(self, columns: Columns) -> Self:
         default = dist.Gamma(2.0, 0.1, validate_args=False)
         return super().with_defaults(columns)._filled(dof=lambda: default)
 
-    def _around(self, gaussian: Learnable) -> Learnable:
+    def _around(self, gaussian: Family) -> Family:
         if not isinstance(self.dof, dist.Gamma):
             return StudentPrior(gaussian, namespace(self.dof).full(1, self.dof, dtype=float))
         arguments = [self.dof.concentration, self.dof.rate]

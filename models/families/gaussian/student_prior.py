@@ -2,21 +2,24 @@
 
 from typing import Any, ClassVar, NamedTuple, Self
 
-import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from numpyro.primitives import Messenger
-from scipy import special
 
 from ...core.columns import Units
-from ...core.prior import Params, Variables
+from ...core.prior import Params, host_ready
+from ...core.updates import reestimate
 from ...numerics import gamma_mixing, newton
 from ...numerics.backend import random, xp
 from ...numerics.draws import gamma
 from ...numerics.newton import Expansion, Quadratic
-from ..family import Revisit
-from ..hierarchical.learnable import Hyperparameters, Learnable
+from ..family import Family, attached
+from ..forwarding import forwarding, to_field
+from ..hierarchical.learnable import HYPERPRIOR_LINKS, Learnable
+from ..missing import impute, with_missing
+from ..steps import LocalStatistics, Revisit
+from .critics import StudentCritic, as_gaussian
 from .normal import Measured
 
 DIMS: dict[str, tuple[str, ...]] = {
@@ -53,7 +56,9 @@ class _Renamed(Messenger):
         msg["name"] = _NAMES.get(msg["name"], msg["name"])
 
 
-class StudentPrior(Learnable):
+@host_ready
+@forwarding(to_field("gaussian"), Family.encode, Family.in_units, with_missing, *HYPERPRIOR_LINKS)
+class StudentPrior(LocalStatistics, Learnable, Family):
     """The expanded prior. Parameters are those of `gaussian`, and ``dof`` for each component."""
 
     gaussian: Any
@@ -62,21 +67,10 @@ class StudentPrior(Learnable):
 
     dims: ClassVar[dict[str, tuple[str, ...]]] = DIMS
     shape_per_dof: ClassVar[float] = 0.5
+    critic = attached(StudentCritic)
 
     def offers(self, method: str) -> bool:
         return method in OFFERED and self.gaussian.offers(method)
-
-    @property
-    def has_local_statistics(self) -> bool:
-        return True
-
-    @property
-    def runs_on_host(self) -> bool:
-        return self.gaussian.runs_on_host
-
-    @property
-    def is_tied(self) -> bool:
-        return self.gaussian.is_tied
 
     @property
     def diagonal_variables(self) -> tuple[str, ...]:
@@ -85,46 +79,12 @@ class StudentPrior(Learnable):
     def num_parameters(self) -> int:
         return self.gaussian.num_parameters() + (self.dof_prior is not None)
 
-    # What is the Gaussian's alone
-
-    def with_missing(self, missing: np.ndarray) -> Self:
-        gaussian = self.gaussian.with_missing(missing)
-        return self.replace(gaussian=gaussian, max_missing=gaussian.max_missing)
-
-    def in_units(self, units: Units) -> Self:
-        return self.replace(gaussian=self.gaussian.in_units(units))
-
-    def unrounded(self) -> Self:
-        return self.replace(gaussian=self.gaussian.unrounded())
-
-    def with_hyperparameters(self, values: Hyperparameters) -> Self:
-        return self.replace(gaussian=self.gaussian.with_hyperparameters(values))
-
-    @property
-    def gamma_shapes(self) -> Array:
-        return self.gaussian.gamma_shapes
-
-    def precisions(self, params: Params) -> Array:
-        return self.gaussian.precisions(params)
-
-    def expected_precisions(self) -> Array:
-        return self.gaussian.expected_precisions()
-
-    def convert_scale(self, scale: Any, units: Units) -> Any:
-        return self.gaussian.convert_scale(scale, units)
-
-    def encode(self, x: Array) -> Array:
-        return self.gaussian.encode(x)
-
     def degenerate(self, params: Params) -> Array:
         """A tight component far from the origin loses its scale in the rounding of its moments."""
         origin = self.encode(xp.zeros((1, params["means"].shape[1])))
         distances = self.gaussian.measured(params, origin).distances[:, 0]
         errors = distances * xp.finfo(distances.dtype).eps
         return self.gaussian.degenerate(params) | (errors > _MOST_ROUNDING)
-
-    def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
-        return self.gaussian.prior_shares(_as_gaussian(params), sizes)
 
     # Sites and variables
 
@@ -145,10 +105,10 @@ class StudentPrior(Learnable):
         return _as_ours(self.gaussian.variables(params)) | {"dof": params["dof"]}
 
     def parameters(self, variables: dict[str, Array]) -> Params:
-        return self.gaussian.parameters(_as_gaussian(variables)) | {"dof": variables["dof"]}
+        return self.gaussian.parameters(as_gaussian(variables)) | {"dof": variables["dof"]}
 
     def convert(self, variables: dict[str, Any], units: Units) -> dict[str, Any]:
-        return variables | _as_ours(self.gaussian.convert(_as_gaussian(variables), units))
+        return variables | _as_ours(self.gaussian.convert(as_gaussian(variables), units))
 
     # Rows
 
@@ -179,16 +139,8 @@ class StudentPrior(Learnable):
         found = _of_own(self.gaussian.measured(params, self.encode(x)), chosen)
         scales = gamma(gamma_key, *_given_row(params["dof"][0], found))
         centres = self.gaussian.expected_cells(params, labels, x)
-        drawn = self.gaussian.impute(normal_key, params, labels, x, given)
+        drawn = impute(self.gaussian, normal_key, params, labels, x, given)
         return xp.where(xp.isnan(x), centres + (drawn - centres) / xp.sqrt(scales).T, x)
-
-    def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
-        """The Gaussian's, shrunk until a row is as far out for a Gaussian as it is for the t."""
-        found = self.gaussian.residuals(_as_gaussian(params), values)
-        cells = np.maximum((~np.isnan(found)).sum(axis=1, keepdims=True), 1)
-        distances = np.nansum(found**2, axis=1, keepdims=True)
-        tails = np.maximum(special.fdtrc(cells, params["dof"], distances / cells), 1e-300)
-        return found * np.sqrt(special.chdtri(cells, tails) / np.maximum(distances, 1e-300))
 
     # Statistics
 
@@ -270,7 +222,7 @@ class StudentPrior(Learnable):
     def reestimate(self, stats: Array, current: Params | None) -> Params:
         plain = self.gaussian.unweighted(*self._unpacked(stats)[:2])
         dof = self._improved_dof(stats, with_prior=False)
-        return self._with_dof(self.gaussian.reestimate(plain, current), dof)
+        return self._with_dof(reestimate(self.gaussian, plain, current), dof)
 
     def maximise(self, stats: Array, current: Params | None) -> Params:
         return self._with_dof(self._posterior(stats).mode(), self._improved_dof(stats, True))
@@ -316,16 +268,10 @@ class StudentPrior(Learnable):
 
     def component_marginals(self, stats: Array) -> Array:
         """Given every u, and but for terms in those alone."""
-        return self.gaussian.marginals(*self._unpacked(stats)[:2])
+        return self.gaussian.component_marginals(*self._unpacked(stats)[:2])
 
     def log_marginal_bound(self, stats: Array) -> Array:
         return self.component_marginals(stats).sum()
-
-    def evidence_at(self, stats: Array, params: Params) -> Array:
-        return self.log_marginal_bound(stats)
-
-    def evidence_after(self, stats: Array, factor: Self | None) -> Array:
-        return self.log_marginal_bound(stats)
 
 
 def _log_density(dof: Array, found: Measured) -> Array:
@@ -346,7 +292,3 @@ def _of_own(found: Measured, chosen: Array) -> Measured:
 
 def _as_ours(named: dict[str, Any]) -> dict[str, Any]:
     return {_NAMES.get(name, name): value for name, value in named.items()}
-
-
-def _as_gaussian(variables: dict[str, Any]) -> dict[str, Any]:
-    return {"means": variables["means"], "covariances": variables["scales"]}

@@ -10,7 +10,7 @@ from jax import Array
 from ...core.prior import Params, host_ready, site
 from ...numerics.matrices import each
 from ..family import Family
-from .normal import diagonal_draw
+from .normal import diagonal_draw, unrounded
 from .normal_gamma import NormalInverseGamma
 from .normal_wishart import WishartFamily
 
@@ -19,7 +19,7 @@ from .normal_wishart import WishartFamily
 class TiedNormalInverseWishart(WishartFamily):
     """One covariance matrix for all components."""
 
-    tied: ClassVar[bool] = True
+    is_tied: ClassVar[bool] = True
 
     def given_shared(self, params: Params) -> Family:
         known = (params["whiteners"], params["log_dets"])
@@ -52,16 +52,14 @@ class _KnownCovariance(TiedNormalInverseWishart):
             "log_dets": self.log_dets + self._size * jnp.log(widening),
         }
         cost = self._rounding_cost(self._params(self.centre), rows)
-        return self.unrounded().log_likelihood(widened, rows) - cost / 2
+        return unrounded(self).log_likelihood(widened, rows) - cost / 2
 
 
 @host_ready
 class TiedNormalInverseGamma(NormalInverseGamma):
     """One variance for each column, or one for all columns, in all components."""
 
-    @property
-    def is_tied(self) -> bool:
-        return True
+    is_tied: ClassVar[bool] = True
 
     def sites(self) -> Params:
         prior = dist.InverseGamma(self.dof[0] / 2, self.scatter[0] / 2)
@@ -93,4 +91,4 @@ class _KnownVariances(TiedNormalInverseGamma):
         errors = self.cell_variances
         cost = 0.0 if errors is None else errors / self.scatter
         widened = self.scatter * (1 + 1 / self.count)
-        return self.unrounded().log_density(self.centre, widened, rows, cost)
+        return unrounded(self).log_density(self.centre, widened, rows, cost)

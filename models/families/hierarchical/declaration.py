@@ -1,18 +1,19 @@
 """The argument `learn` of a family: which of its prior's arguments get a hyperprior."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
-from ....data.table import Table
 from ...core.arguments import check_numbers, is_traced, namespace, one_of, spread
 from ...core.columns import Columns, Units
-from ...core.prior import Variables
-from ..data_checks import Doubt, coarse_columns, even_columns
+from ...core.immutable import parts_of, with_parts
+from ...core.prior import Variables, derived
 from ..family import Declaration, Family
 from .hyperprior import Hyperprior
-from .learnable import Hyperparameters, Learnable
+from .learnable import Hyperparameters
 from .prior import Hierarchical
+
+_Model = TypeVar("_Model")
 
 SCALE = "prior_scale"
 COUNT = 0.1
@@ -67,9 +68,6 @@ class Learning(Declaration):
                     f"each column, not {steps!r}."
                 )
 
-    def without_learning(self) -> Self:
-        return self.replace(learn=False)
-
     def fixed_at(self, estimates: Variables) -> Self:
         scale, dof, count = self.learnable
         numbers = {dof, count} & set(self.learnt) & set(estimates)
@@ -98,21 +96,12 @@ class Learning(Declaration):
         return self.replace(learn=self.learnt or None)._filled(**defaults)
 
     @property
-    def measures_bulk(self) -> bool:
-        return self._is_rounded
-
-    @property
-    def _is_rounded(self) -> bool:
+    def is_rounded(self) -> bool:
         return bool(self.learnt) or vars(self).get("resolution") is not None
 
     def _standard_units(self, columns: Columns, common_scale: bool = False) -> Units:
         """A wild cell would squeeze all the others into the last digits."""
-        return (columns.tame if self.measures_bulk else columns).standard_units(common_scale)
-
-    def _coarse_columns(self, table: Table) -> list[Doubt]:
-        found = coarse_columns(table, is_rounded=self._is_rounded)
-        finds_resolution = self.learnt and vars(self)["resolution"] is None
-        return found + even_columns(table) if finds_resolution else found
+        return (columns.tame if self.is_rounded else columns).standard_units(common_scale)
 
     def _rounding(self, columns: Columns) -> Any:
         """The variance that rounding adds to each cell, 1 by D.
@@ -127,7 +116,7 @@ class Learning(Declaration):
 
     def _hierarchical(
         self,
-        prior: Learnable,
+        prior: Family,
         centres: Hyperparameters,
         scale_dims: tuple[str, ...],
         least_dof: float,
@@ -149,6 +138,22 @@ class Learning(Declaration):
             )
         names = Hyperparameters(SCALE, self.learnable.dof, count_name)
         return Hierarchical(prior, values, Hyperprior(values, names, scale_dims, least_dof))
+
+
+def learnt(family: Declaration) -> tuple[str, ...]:
+    """Name the arguments of a family, or of any inside it, that have a hyperprior."""
+    return sum((part.learnt for part in parts_of(family, Learning)), ())
+
+
+def without_learning(model: _Model) -> _Model:
+    """Drop every hyperprior, and any resolution that was not set, for maximum likelihood."""
+    return with_parts(model, Learning, lambda family: family.replace(learn=False))
+
+
+@derived
+def fixed_at(family: Declaration, estimates: Variables) -> Declaration:
+    """Set the arguments that a family learns from these values of its hyperparameters."""
+    return family
 
 
 def _common(name: str, centre: Any, whole: bool) -> Any:

@@ -14,6 +14,7 @@ hyperparameters where they are.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpyro
@@ -22,9 +23,10 @@ from jax import Array
 
 from ...core.immutable import Immutable, static
 from ...core.prior import Params, Statistics, site
+from ...core.updates import variational_update
 from ...numerics.backend import control, random, xp
 from ...numerics.draws import slice_step
-from .learnable import Hyperparameters, Learnable
+from .learnable import Hyperparameters, evidences_after
 from .scales import ColumnScales, MatrixScales
 
 DOF_SD = 1.0
@@ -142,7 +144,7 @@ class Hyperprior(Immutable):
     def resample(
         self,
         rng_key: Array,
-        base: Learnable,
+        base: Any,
         values: Hyperparameters,
         stats: Statistics,
         params: Params,
@@ -169,7 +171,7 @@ class Hyperprior(Immutable):
     def _given_precisions(
         self,
         rng_key: Array,
-        base: Learnable,
+        base: Any,
         values: Hyperparameters,
         stats: Statistics,
         params: Params,
@@ -185,7 +187,7 @@ class Hyperprior(Immutable):
         held = occupied.reshape(-1, *[1] * (precisions.ndim - 1))
 
         def conditional(values: Hyperparameters) -> tuple[Array, Array]:
-            shapes = base.with_hyperparameters(values).gamma_shapes
+            shapes = base.with_hyperparameters(values).gamma_shapes()
             shape, rate = (
                 xp.where(held, terms, 0).sum(axis=0, keepdims=True)
                 for terms in (shapes, shapes * precisions)
@@ -217,7 +219,7 @@ class Hyperprior(Immutable):
     # Estimating
 
     def improve(
-        self, base: Learnable, values: Hyperparameters, stats: Statistics, factor: Learnable | None
+        self, base: Any, values: Hyperparameters, stats: Statistics, factor: Any
     ) -> tuple[Hyperparameters, Array]:
         """A step that does not lower the evidence times this prior, and what it gains.
 
@@ -226,7 +228,7 @@ class Hyperprior(Immutable):
 
         def levels_of(candidates: list[Hyperparameters]) -> Array:
             values = _joined(candidates)
-            levels = base.evidences_after(values, stats, factor) + self.log_densities(values)
+            levels = evidences_after(base, values, stats, factor) + self.log_densities(values)
             return xp.nan_to_num(levels, nan=-xp.inf, posinf=-xp.inf)
 
         def best_of(candidates: list[Hyperparameters], levels: Array) -> Hyperparameters:
@@ -254,15 +256,15 @@ class Hyperprior(Immutable):
         return best_of([best, *trials], reached), reached.max() - levels[0]
 
     def _next_scales(
-        self, base: Learnable, values: Hyperparameters, stats: Statistics, factor: Learnable | None
+        self, base: Any, values: Hyperparameters, stats: Statistics, factor: Any
     ) -> list[Hyperparameters]:
         """EM's step, which suits a low dof, and Fisher's scoring, which suits a high one."""
         if values.scale is None:
             return []
         prior = base.with_hyperparameters(values)
-        posterior = prior.variational_update(stats, factor)
-        shapes = prior.gamma_shapes
-        shares = 1 - shapes / posterior.gamma_shapes
+        posterior = variational_update(prior, stats, factor)
+        shapes = prior.gamma_shapes()
+        shares = 1 - shapes / posterior.gamma_shapes()
         precision = self._scales.inverse(values.scale)
 
         def total(terms: Array) -> Array:

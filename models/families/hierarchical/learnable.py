@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 
 from ...core.columns import Units
-from ...core.prior import Params, Statistics
+from ...core.prior import Params, Statistics, runs_on_host
 from ...numerics.backend import is_on_host, xp
 from ...numerics.batching import mapped
-from ..family import Family
+from ..steps import component_marginals, is_exchangeable, log_marginal_bound
 
 _FEW_STATISTICS = 2**12  # up to which a call to NumPy costs more than its arithmetic
 
@@ -28,73 +28,86 @@ class Hyperparameters(NamedTuple):
     count: Any = None
 
 
-class Learnable(Family):
-    """An expanded prior that `Hierarchical` can wrap."""
+class Learnable:
+    """A mixin for the expanded families that `Hierarchical` can wrap."""
 
     shape_per_dof: ClassVar[float] = 1.0
 
     def with_hyperparameters(self, values: Hyperparameters) -> Self:
-        """This prior, with these in place of its own."""
+        """Return this prior, with these in place of its own."""
         raise NotImplementedError
 
-    def copies_at(self, values: Hyperparameters) -> Self:
-        """The first component's prior at each of the hyperparameters on the first axis."""
-        first = np.zeros(len(jax.tree.leaves(values)[0]), int)
-        return jax.tree.map(lambda leaf: leaf[first], self).with_hyperparameters(values)
-
-    def with_numbers(self, **numbers: Array | None) -> Self:
-        """With these fields filled: by one number, or one for each component, unless by None."""
-        return self.replace(
-            **{
-                name: (xp.zeros(getattr(self, name).shape).T + number).T
-                for name, number in numbers.items()
-                if number is not None
-            }
-        )
-
-    @property
     def gamma_shapes(self) -> Array:
-        """Each a, in a form that broadcasts against `precisions`."""
+        """Return each a, in a form that broadcasts against `precisions`."""
         raise NotImplementedError
 
     def precisions(self, params: Params) -> Array:
-        """The parameters that have the Gamma prior. The first axis is K, or 1 if they are tied."""
+        """Return the parameters that have the Gamma prior, with K or 1 on the first axis."""
         raise NotImplementedError
 
     def expected_precisions(self) -> Array:
         raise NotImplementedError
 
     def convert_scale(self, scale: Any, units: Units) -> Any:
-        """A scale with any leading axes, for data measured in `units`."""
+        """Convert a scale with any leading axes, for data measured in `units`."""
         return scale
 
-    def evidence_at(self, stats: Statistics, params: Params) -> Array:
-        """`log_marginal`, given those of the `params` that cannot be integrated out."""
-        return self.log_marginal(stats)
+    def evidence_at(self: Any, stats: Statistics, params: Params) -> Array:
+        """Return `log_marginal`, given those of the `params` that cannot be integrated out."""
+        return log_marginal_bound(self, stats)
 
-    def evidence_after(self, stats: Statistics, factor: Self | None) -> Array:
-        """What the statistics add to the ELBO after `variational_update` from `factor`."""
-        return self.log_marginal(stats)
+    def evidence_after(self: Any, stats: Statistics, factor: Any) -> Array:
+        """Return what the statistics add to the ELBO after `variational_update` from `factor`."""
+        return log_marginal_bound(self, stats)
 
-    def evidences_after(
-        self, candidates: Hyperparameters, stats: Statistics, factor: Self | None
-    ) -> Array:
-        """`evidence_after` under each of the hyperparameters on the first axis."""
-        if is_on_host() and self.runs_on_host and self.is_exchangeable:
-            occupied = stats[stats.reshape(len(stats), -1).any(axis=1)]
-            if 0 < occupied.size <= _FEW_STATISTICS:
-                return self._evidences_at_once(candidates, occupied)
 
-        def evidence(values: Hyperparameters) -> Array:
-            return self.with_hyperparameters(values).evidence_after(stats, factor)
+HYPERPRIOR_LINKS = (
+    Learnable.with_hyperparameters,
+    Learnable.gamma_shapes,
+    Learnable.precisions,
+    Learnable.expected_precisions,
+    Learnable.convert_scale,
+)
+"""A family forwards these if the prior that it learns is that of a family inside it."""
 
-        each = sum(leaf.size for leaf in jax.tree.leaves(stats))
-        return mapped(evidence, jax.tree.map(lambda leaf: leaf[:, None], candidates), 2 * each)
 
-    def _evidences_at_once(self, candidates: Hyperparameters, stats: Statistics) -> Array:
-        """As the terms of one mixture, which has a copy of each component for each candidate."""
-        priors = self.copies_at(candidates)
-        priors = jax.tree.map(lambda leaf: leaf.repeat(len(stats), axis=0), priors)
-        count = len(jax.tree.leaves(candidates)[0])
-        terms = priors.component_marginals(xp.concatenate(count * [stats]))
-        return terms.reshape(count, -1).sum(axis=1)
+def with_numbers(prior: Any, **numbers: Array | None) -> Any:
+    """Fill these fields with one number, or one for each component. None leaves a field alone."""
+    return prior.replace(
+        **{
+            name: (xp.zeros(getattr(prior, name).shape).T + number).T
+            for name, number in numbers.items()
+            if number is not None
+        }
+    )
+
+
+def copies_at(prior: Learnable, values: Hyperparameters) -> Any:
+    """Return the first component's prior at each of the hyperparameters on the first axis."""
+    first = np.zeros(len(jax.tree.leaves(values)[0]), int)
+    return jax.tree.map(lambda leaf: leaf[first], prior).with_hyperparameters(values)
+
+
+def evidences_after(
+    prior: Any, candidates: Hyperparameters, stats: Statistics, factor: Any
+) -> Array:
+    """Return `evidence_after` under each of the hyperparameters on the first axis."""
+    if is_on_host() and runs_on_host(prior) and is_exchangeable(prior):
+        occupied = stats[stats.reshape(len(stats), -1).any(axis=1)]
+        if 0 < occupied.size <= _FEW_STATISTICS:
+            return _evidences_at_once(prior, candidates, occupied)
+
+    def evidence(values: Hyperparameters) -> Array:
+        return prior.with_hyperparameters(values).evidence_after(stats, factor)
+
+    each = sum(leaf.size for leaf in jax.tree.leaves(stats))
+    return mapped(evidence, jax.tree.map(lambda leaf: leaf[:, None], candidates), 2 * each)
+
+
+def _evidences_at_once(prior: Learnable, candidates: Hyperparameters, stats: Statistics) -> Array:
+    """They are the terms of one mixture, which has a copy of each component for each candidate."""
+    priors = copies_at(prior, candidates)
+    priors = jax.tree.map(lambda leaf: leaf.repeat(len(stats), axis=0), priors)
+    count = len(jax.tree.leaves(candidates)[0])
+    terms = component_marginals(priors, xp.concatenate(count * [stats]))
+    return terms.reshape(count, -1).sum(axis=1)

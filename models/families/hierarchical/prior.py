@@ -1,19 +1,24 @@
 """A family's prior together with its hyperprior, as one `Family`."""
 
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
-from ...core.columns import Units
-from ...core.immutable import static
-from ...core.prior import Params, Statistics, Variables
+from ...core.columns import Columns, Units
+from ...core.immutable import parts_of, static, with_parts
+from ...core.prior import Params, Statistics, Variables, derived, host_ready
+from ...core.updates import kl_divergence, resample, variational_update
 from ...numerics.backend import control, random, xp
-from ..family import Family
+from .. import missing, steps
+from ..critic import Critic
+from ..family import Family, attached
+from ..forwarding import forwarding, to_field
 from .hyperprior import Hyperprior
-from .learnable import Hyperparameters, Learnable
+from .learnable import Hyperparameters, copies_at
+
+_Model = TypeVar("_Model")
 
 _KEY = "hyperparameters"
 _MOST_STEPS = 30  # in which estimates settle when there are none to go on from
@@ -22,6 +27,35 @@ ROUGHLY = 0.5
 """The tolerance of `tuned` for a start."""
 
 
+class HierarchicalCritic(Critic):
+    def residuals(self, variables: Variables, values: np.ndarray) -> np.ndarray:
+        return self.family.given.critic.residuals(variables, values)
+
+    def alternative(self, rows: np.ndarray, columns: Columns) -> str:
+        return self.family.given.critic.alternative(rows, columns)
+
+    def prior_shares(self, variables: Variables, sizes: np.ndarray) -> np.ndarray:
+        """A prior that was learnt from all the rows may well be worth more than one component's.
+
+        That counts only where they are too few to give an estimate of their own.
+        """
+        values = self.family.values
+        if values.scale is None:
+            return self.family.given.critic.prior_shares(variables, sizes)
+        least = self.family.hyperprior.least_dof
+        return least / (least + sizes) * (values.dof is not None)
+
+
+@host_ready
+@forwarding(
+    to_field("given"),
+    *(Family.encode, Family.simulate, Family.statistics, Family.condition, Family.log_marginal),
+    *(Family.log_likelihood, Family.expected_log_likelihood, Family.log_predictive),
+    *(steps.coordinates, steps.statistics_at, steps.expected_statistics, steps.held_inside),
+    *(steps.metropolis, steps.update, steps.log_marginal_bound, steps.component_marginals),
+    *(missing.with_missing, missing.impute, missing.lacks_cells),
+    *(missing.completed_rows, missing.for_completed_rows),
+)
 class Hierarchical(Family):
     """`given` is the conjugate prior at the hyperparameters' present `values`, or a posterior.
 
@@ -30,10 +64,12 @@ class Hierarchical(Family):
     `given`, with the hyperparameters under one more key.
     """
 
-    given: Learnable
+    given: Any  # a `Learnable` family
     values: Hyperparameters
     hyperprior: Hyperprior
     is_held: bool = static(False)  # whether `resample` too leaves the hyperparameters alone
+
+    critic = attached(HierarchicalCritic)
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
@@ -49,23 +85,7 @@ class Hierarchical(Family):
     def offers(self, method: str) -> bool:
         return method not in ("estimate", "mode", "maximise") and self.given.offers(method)
 
-    @property
-    def runs_on_host(self) -> bool:
-        return self.given.runs_on_host
-
-    @property
-    def has_numba_posterior(self) -> bool:
-        return self.given.has_numba_posterior
-
-    @property
-    def has_local_statistics(self) -> bool:
-        return self.given.has_local_statistics
-
-    @property
-    def is_tied(self) -> bool:
-        return self.given.is_tied
-
-    def _at(self, values: Hyperparameters) -> Self:
+    def at(self, values: Hyperparameters) -> Self:
         return self.replace(given=self.given.with_hyperparameters(values), values=values)
 
     def _named(self, values: Hyperparameters) -> dict[str, Array]:
@@ -84,13 +104,10 @@ class Hierarchical(Family):
         return self._named(self.values)
 
     def given_hyperparameters(self, params: Params) -> Self:
-        return self._at(params[_KEY]).replace(is_held=True)
-
-    def without_hyperprior(self) -> Family:
-        return self.given
+        return self.at(params[_KEY]).replace(is_held=True)
 
     def base_measures(self, variables: Variables) -> Family:
-        return self.given.copies_at(self._values_in(variables))
+        return copies_at(self.given, self._values_in(variables))
 
     def _values_in(self, variables: dict[str, Any]) -> Hyperparameters:
         """Of one draw, or of those on the first axis."""
@@ -102,11 +119,7 @@ class Hierarchical(Family):
 
     def given_shared(self, params: Params) -> Family:
         held = self.given_hyperparameters(params)
-        return held.replace(given=held.given.given_shared(params))
-
-    def with_missing(self, missing: np.ndarray) -> Self:
-        given = self.given.with_missing(missing)
-        return self.replace(given=given, max_missing=given.max_missing)
+        return held.replace(given=steps.given_shared(held.given, params))
 
     def in_units(self, units: Units) -> Self:
         def moved(values: Hyperparameters) -> Hyperparameters:
@@ -128,7 +141,7 @@ class Hierarchical(Family):
 
     def sites(self) -> Params:
         values = self.hyperprior.sites()
-        return self._at(values).given.sites() | {_KEY: values}
+        return self.at(values).given.sites() | {_KEY: values}
 
     def site_values(self, params: Params) -> dict[str, Array]:
         return self.given.site_values(_own(params)) | self._named(params[_KEY])
@@ -154,7 +167,7 @@ class Hierarchical(Family):
             values = self.tuned(stats, ROUGHLY)[0].values
         else:
             values = self.hyperprior.resample(values_key, self.given, current[_KEY], stats, current)
-        return self._at(values).given.resample(own_key, stats, current) | {_KEY: values}
+        return resample(self.at(values).given, own_key, stats, current) | {_KEY: values}
 
     def tuned(self, stats: Statistics, tolerance: float) -> tuple[Self, Array]:
         def step(carry: tuple) -> tuple:
@@ -166,7 +179,7 @@ class Hierarchical(Family):
 
         start = (self.values, xp.zeros(()), xp.full((), xp.inf, float), 0)
         values, gain, *_ = control.while_loop(going, step, start)
-        return self._at(values), gain
+        return self.at(values), gain
 
     def variational_update(self, stats: Statistics, current: Self | None) -> Self:
         """The hyperparameters get point estimates, with the factor of the rest optimised out."""
@@ -175,45 +188,56 @@ class Hierarchical(Family):
             prior = self.tuned(stats, _SETTLED)[0]
         else:
             factor = current.given
-            prior = self._at(self.hyperprior.improve(self.given, current.values, stats, factor)[0])
-        return prior.replace(given=prior.given.variational_update(stats, factor))
-
-    def like(self, factor: Self) -> Self:
-        return self._at(factor.values)
+            prior = self.at(self.hyperprior.improve(self.given, current.values, stats, factor)[0])
+        return prior.replace(given=variational_update(prior.given, stats, factor))
 
     def kl_divergence(self, stats: Statistics, factor: Self) -> Array:
-        given = self.like(factor).given.kl_divergence(stats, factor.given)
+        given = kl_divergence(self.at(factor.values).given, stats, factor.given)
         return given - self.hyperprior.log_densities(factor.values)[0]
-
-    def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
-        """A prior that was learnt from all the rows may well be worth more than one component's.
-
-        That counts only where they are too few to give an estimate of their own.
-        """
-        least = self.hyperprior.least_dof
-        if self.values.scale is None:
-            return self.given.prior_shares(params, sizes)
-        return least / (least + sizes) * (self.values.dof is not None)
 
 
 def _own(params: Params) -> Params:
     return {name: value for name, value in params.items() if name != _KEY}
 
 
-def _passed_on(name: str, rewraps: bool) -> Callable:
-    def method(self: Hierarchical, *arguments: Any) -> Any:
-        found = getattr(self.given, name)(*arguments)
-        return self.replace(given=found) if rewraps else found
-
-    return method
+def learns(model: Any) -> bool:
+    """Say whether an expanded model has any hyperprior."""
+    return bool(parts_of(model, Hierarchical))
 
 
-for _name in ("unrounded", "for_completed_rows", "condition", "update"):
-    setattr(Hierarchical, _name, _passed_on(_name, rewraps=True))
-for _name in (
-    *("encode", "coordinates", "simulate", "impute", "residuals", "metropolis"),
-    *("statistics", "statistics_at", "expected_statistics", "completed_rows", "lacks_cells"),
-    *("log_likelihood", "expected_log_likelihood", "log_predictive"),
-    *("log_marginal", "log_marginal_bound", "component_marginals", "held_inside"),
-):
-    setattr(Hierarchical, _name, _passed_on(_name, rewraps=False))
+def without_hyperprior(family: Family) -> Any:
+    """Return the conjugate prior at the present hyperparameters. Its parameters leave those out."""
+    return with_parts(family, Hierarchical, lambda part: part.given)
+
+
+def at_estimates_of(model: _Model, factor: _Model) -> _Model:
+    """Return a prior at the hyperparameters that a variational factor has estimated."""
+    estimated = iter(parts_of(factor, Hierarchical))
+    return with_parts(model, Hierarchical, lambda part: part.at(next(estimated).values))
+
+
+@derived
+def hyperparameters(family: Family) -> dict[str, Array]:
+    """Return the present values of those that are learnt, by the names of their sites."""
+    return {}
+
+
+@derived
+def given_hyperparameters(family: Family, params: Params) -> Family:
+    """Return the conjugate prior at the hyperparameters in `params`, which it no longer moves."""
+    return family
+
+
+@derived
+def base_measures(family: Family, variables: Variables) -> Family:
+    """Return a new cluster's prior, with a component for each of these draws or one for all."""
+    return steps.first(family)
+
+
+@derived
+def tuned(family: Family, stats: Statistics, tolerance: float) -> tuple[Family, Array]:
+    """Return the prior at the hyperparameters that suit the statistics, and the evidence gained.
+
+    The search for them ends at a step that gains less than `tolerance`.
+    """
+    return family, xp.zeros(())

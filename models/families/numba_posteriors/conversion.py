@@ -10,7 +10,8 @@ import numpy as np
 from ...core.documents import Documents
 from ..family import Family
 from ..hierarchical.learnable import Hyperparameters
-from ..hierarchical.prior import Hierarchical
+from ..hierarchical.prior import Hierarchical, without_hyperprior
+from ..numba_kinds import NUMBA_KINDS
 from ..product_prior import ProductPrior
 from .layout import FACTS, NUM_TRIALS, Cells, PosteriorArrays
 from .parts import GAUSSIAN, KINDS
@@ -25,10 +26,10 @@ class Conversion:
 
     def __init__(self, family: Family, rows: Any) -> None:
         self._family = family
-        groups = family.column_groups(rows)
+        groups = self._column_groups(rows)
         self._parts = [part for part, _ in groups]
-        self._plain = [part.without_hyperprior() for part in self._parts]
-        self._kinds = [KINDS[part.numba_kind] for part in self._plain]
+        self._plain = [without_hyperprior(part) for part in self._parts]
+        self._kinds = [KINDS[NUMBA_KINDS[type(part)]] for part in self._plain]
         cells, constants = zip(
             *(
                 kind.cells_of(plain, own)
@@ -76,6 +77,12 @@ class Conversion:
                 own["dof_centre"], own["count_centre"] = centres
         return facts
 
+    def _column_groups(self, rows: Any) -> list[tuple[Family, Any]]:
+        """List the independent parts of the family, each with its view of the encoded rows."""
+        if isinstance(self._family, ProductPrior):
+            return list(zip(self._family.parts, self._family.rows_by_part(rows), strict=True))
+        return [(self._family, rows)]
+
     def _by_part(self, params: Any) -> tuple:
         return params if isinstance(self._family, ProductPrior) else (params,)
 
@@ -98,7 +105,7 @@ class Conversion:
     def _imputing(self, rows: Any, cells: Cells) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each part that imputes, views of its cells among the encoded rows and among ours."""
         ours = np.split(cells.rows, np.cumsum(self._sizes)[:-1], axis=1)
-        groups = zip(self._family.column_groups(rows), ours, self._kinds, strict=True)
+        groups = zip(self._column_groups(rows), ours, self._kinds, strict=True)
         return [
             (encoded[:, : own.shape[1]], own)
             for (_, encoded), own, kind in groups

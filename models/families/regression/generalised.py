@@ -16,49 +16,44 @@ from ...core.arguments import check_numbers, namespace, spread
 from ...core.columns import Columns, Units
 from ...core.design import Design, common, measured_from
 from ...core.immutable import static
-from ...core.prior import Params, Variables, site
+from ...core.prior import Params, site
 from ...numerics import newton
 from ...numerics.backend import is_on_host, on_host, random, set_at, xp
 from ...numerics.newton import Expansion, Quadratic
-from ..family import Declaration, Family, Revisit, Separation, with_presence
+from ..family import Family
 from ..gaussian.normal import products, shared_sums, unpack_products
+from ..missing import with_presence
+from ..steps import LocalStatistics, Revisit, first
 from .normal import CoefficientNormal, shares_of
-from .roles import Roles
-from .separation import receding
+from .roles import Regression, Roles
 
 DIMS: dict[str, tuple[str, ...]] = {"coefficients": ("component", "coefficient")}
 
 _PRIOR_SD = 2.5
 
 
-class GeneralisedRegression(Roles, Declaration):
+class CountRoles(Roles):
+    discrete = True
+
+    @property
+    def measures_bulk(self) -> bool:
+        return True
+
+
+class GeneralisedRegression(LocalStatistics, Regression):
     """The arguments and the defaults. A subclass adds the field that gives the sizes."""
 
-    response: str | int = static()
     _: KW_ONLY
-    covariates: Any = static(None)
-    shared: Any = static(())
-    levels: Any = static(None)
     prior_mean: Any = None
     prior_sd: Any = None
     prior_centre: Any = None
 
     dims: ClassVar[dict[str, tuple[str, ...]]] = DIMS
-    discrete: ClassVar[bool] = True
-    allows_missing: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._check_roles()
         check_numbers(self, "prior_mean", "prior_centre")
         check_numbers(self, "prior_sd", positive=True)
-
-    @property
-    def has_local_statistics(self) -> bool:
-        return True
-
-    @property
-    def measures_bulk(self) -> bool:
-        return True
 
     def expected(self, predictors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         expansion: Any = self._expansion
@@ -71,13 +66,13 @@ class GeneralisedRegression(Roles, Declaration):
 
     def with_defaults(self, columns: Columns) -> Self:
         self = self._with_levels(columns)
-        design = self.design(columns)
+        design = self.inputs.design(columns)
         seen = columns.tame
         centred = self.prior_mean is None and design.positions
 
         def mean() -> Any:
             place = design.size_position
-            size = self._fixed_size if place is None else seen.mean[place]
+            size = self.fixed_size if place is None else seen.mean[place]
             return self._typical(seen.mean[0], size) * design.is_intercept + 0.0
 
         return self._filled(
@@ -87,10 +82,10 @@ class GeneralisedRegression(Roles, Declaration):
         )
 
     def units(self, columns: Columns) -> Units:
-        return self.design(columns).column_units(columns.tame.standard_units(), False)
+        return self.inputs.design(columns).column_units(columns.tame.standard_units(), False)
 
     def expand(self, num_components: int, columns: Columns) -> Family:
-        design = self.design(columns)
+        design = self.inputs.design(columns)
         shape = (num_components, design.num_coefficients)
         location, sd = (
             common(name, spread(name, getattr(self, name), shape), design.shared)
@@ -98,10 +93,10 @@ class GeneralisedRegression(Roles, Declaration):
         )
         centre = spread("prior_centre", self.prior_centre, (1, shape[1] - 1))
         expansion: Any = self._expansion
-        return expansion(centre, location, sd, design, self._fixed_size)
+        return expansion(centre, location, sd, design, self.fixed_size)
 
 
-class GeneralisedLinear(Family):
+class GeneralisedLinear(LocalStatistics, Family):
     """The expanded prior: independent normals, with the intercept's stated at `centre`.
 
     An encoded row is the response, the size, the log likelihood's constant, and its design: a 1,
@@ -137,25 +132,11 @@ class GeneralisedLinear(Family):
     def responses(self, rng_key: Array, predictors: Array, sizes: Array) -> Array:
         raise NotImplementedError
 
-    def sides(self, response: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """-1 or 1 for a row that an infinitely low or high η fits best, and 0 for the others."""
-        raise NotImplementedError
-
     def reach(self, point: Array) -> Array | float:
         """The length of a step over which the curvature may change by a factor of e."""
         return 1.0
 
-    separation: ClassVar[tuple[str, bool]]
-    """The last two fields of a `Separation`."""
-
     # Units, sites and rows
-
-    @property
-    def has_local_statistics(self) -> bool:
-        return True
-
-    def with_missing(self, missing: np.ndarray) -> Self:
-        return self
 
     def in_units(self, units: Units) -> Self:
         own = self.design.units(units)
@@ -208,14 +189,14 @@ class GeneralisedLinear(Family):
         present, response = with_presence(x[:, 0])
         sizes = self.sizes(x)
         constants = present * self.constants(response, sizes)
-        first = xp.stack([response, present * sizes, constants, xp.ones_like(response)], 1)
-        return xp.hstack([first, self.design.covariates(x) - self.centre])
+        leading = xp.stack([response, present * sizes, constants, xp.ones_like(response)], 1)
+        return xp.hstack([leading, self.design.covariates(x) - self.centre])
 
     def coordinates(self, x: Array) -> Array:
         """What each row says of each coefficient, against one regression for all the rows."""
         rows = self.encode(x)
         stats = self._first_stats(rows, xp.ones((1, len(x))))
-        pooled = self.first().replace(design=self.design._replace(is_shared=self._none_shared))
+        pooled = first(self).replace(design=self.design._replace(is_shared=self._none_shared))
         line = pooled._solved(pooled._with_prior(stats)).means
         errors = self.observed_predictors(rows[:, 0], rows[:, 1]) - predictors_of(line, rows)[0]
         errors = xp.where(rows[:, 1] > 0, errors, xp.nan)[:, None]
@@ -239,26 +220,6 @@ class GeneralisedLinear(Family):
         x = self.design.of_given(given)
         predictors = measured_from(params["coefficients"][labels], self.design.covariates(x))[:, 0]
         return self.responses(rng_key, predictors, self.sizes(x))[:, None]
-
-    def separations(
-        self, params: Variables, values: np.ndarray, labels: np.ndarray
-    ) -> list[Separation]:
-        seen = ~np.isnan(values[:, 0]) & (self.sizes(values) > 0)
-        values = values[seen]
-        sides = self.sides(values[:, 0], self.sizes(values))
-        design = np.column_stack([np.ones(len(values)), self.design.covariates(values, np)])
-        lines = params["coefficients"]
-        components = np.arange(len(lines))
-        ways = [(components == k, ~self.design.shared) for k in np.unique(labels)]
-        if self.design.shared.any():
-            ways.append((np.isin(components, labels), np.ones(lines.shape[1], bool)))
-        found = []
-        for moved, free in ways:
-            rows = moved[labels[seen]]
-            if (way := receding(design[rows] * free, sides[rows])) is not None:
-                far = {"coefficients": lines + moved[:, None] * way * free}
-                found.append(Separation(moved, far, *self.separation))
-        return found
 
     # Statistics
 

@@ -12,15 +12,30 @@ from ...core.design import Design, common
 from ...core.immutable import static
 from ...core.prior import Variables
 from ..data_checks import Doubt, constant_columns, dependent_columns
-from ..family import Family
+from ..family import Family, attached
 from ..hierarchical.declaration import COUNT, Learning
-from ..hierarchical.learnable import Hyperparameters, Learnable
+from ..hierarchical.learnable import Hyperparameters
 from .normal_gamma import DIMS, NormalGammaRegression
-from .roles import Roles
+from .roles import Regression, Roles
 from .shared_slopes import SharedSlopes
 
 
-class LinearRegression(Roles, Learning):
+class LinearRoles(Roles):
+    @property
+    def measures_bulk(self) -> bool:
+        return self.family.is_rounded
+
+    def check_identified(self, table: Table) -> None:
+        """A regression on all of a table's numbers can be fitted, and gets `data_checks`."""
+        if self.family.covariates is not None or self.family.shared or table.levels:
+            super().check_identified(table)
+
+    def data_checks(self, table: Table) -> list[Doubt]:
+        numbers = table.select([name for name in table.columns if name not in table.levels])
+        return constant_columns(numbers) or dependent_columns(numbers)
+
+
+class LinearRegression(Regression, Learning):
     """Regressions of one column on others, with an intercept (De Veaux 1989).
 
     ::
@@ -63,11 +78,7 @@ class LinearRegression(Roles, Learning):
         the count is 0.01, the shape 1.5, and the rate a two-hundredth of the response's variance.
     """
 
-    response: str | int = static()
     _: KW_ONLY
-    covariates: Any = static(None)
-    shared: Any = static(())
-    levels: Any = static(None)
     prior_mean: Any = None
     prior_precision: Any = None
     prior_shared_sd: Any = None
@@ -81,7 +92,7 @@ class LinearRegression(Roles, Learning):
         "prior_rate", "prior_shape", "prior_precision"
     )
     dims: ClassVar[dict[str, tuple[str, ...]]] = DIMS
-    allows_missing: ClassVar[bool] = True
+    inputs = attached(LinearRoles)
 
     def __post_init__(self) -> None:
         self._check_roles()
@@ -96,18 +107,9 @@ class LinearRegression(Roles, Learning):
     def _expansion(self) -> type[Family]:
         return SharedSlopes if self.shared else NormalGammaRegression
 
-    def check_identified(self, table: Table) -> None:
-        """A regression on all of a table's numbers can be fitted, and gets `data_checks`."""
-        if self.covariates is not None or self.shared or table.levels:
-            super().check_identified(table)
-
-    def data_checks(self, table: Table) -> list[Doubt]:
-        numbers = table.select([name for name in table.columns if name not in table.levels])
-        return constant_columns(numbers) or dependent_columns(numbers)
-
     def with_defaults(self, columns: Columns) -> Self:
         self = self._with_levels(columns)
-        design = self.design(columns)
+        design = self.inputs.design(columns)
         is_intercept = design.is_intercept
         centred = self.prior_mean is None and self.prior_precision is None and columns.num_given
         learnt = self.learnt
@@ -139,10 +141,10 @@ class LinearRegression(Roles, Learning):
         return super().fixed_at(estimates).replace(prior_precision=precision)
 
     def units(self, columns: Columns) -> Units:
-        return self.design(columns).column_units(self._standard_units(columns), True)
+        return self.inputs.design(columns).column_units(self._standard_units(columns), True)
 
     def expand(self, num_components: int, columns: Columns) -> Family:
-        design = self.design(columns)
+        design = self.inputs.design(columns)
         shape = (num_components, design.num_coefficients)
         whole = NormalGammaRegression(
             centre=spread("prior_centre", self.prior_centre, (1, shape[1] - 1)),
@@ -158,7 +160,7 @@ class LinearRegression(Roles, Learning):
         prior = self._with_shared(whole, design) if self.shared else whole
         return self._hierarchical(prior, centres, (), 1.0)
 
-    def _with_shared(self, whole: NormalGammaRegression, design: Design) -> Learnable:
+    def _with_shared(self, whole: NormalGammaRegression, design: Design) -> Family:
         shared = design.shared
         if not is_traced(whole) and whole.precision[:, shared][:, :, ~shared].any():
             raise ValueError(

@@ -7,6 +7,7 @@ import pandas as pd
 import scipy.special
 from jax import Array
 
+from ....data.advice import argument
 from ....data.table import Table
 from ...core.arguments import namespace, whole_number
 from ...core.covariates import holds_text
@@ -15,13 +16,60 @@ from ...core.prior import Params, Variables, host_ready
 from ...numerics import newton, polya_gamma
 from ...numerics.backend import random, special, xp
 from ...numerics.newton import Expansion
-from ..counts import check_counts, count_residuals
-from ..family import Family, Revisit
-from .generalised import GeneralisedLinear, GeneralisedRegression, design_of, predictors_of
+from ..counts import check_counts, count_residuals, too_many_successes
+from ..family import Family, attached
+from ..steps import Revisit
+from .generalised import (
+    CountRoles,
+    GeneralisedLinear,
+    GeneralisedRegression,
+    design_of,
+    predictors_of,
+)
 from .normal import CoefficientNormal, shares_of
+from .separation import SeparationCritic
 
 MOST_AUGMENTED = 10
 """The trials of a row up to which Gibbs draws Pólya-Gamma variables, which cost a draw a trial."""
+
+
+class LogitRoles(CountRoles):
+    def covariates_in(self, frame: pd.DataFrame) -> tuple[str, ...]:
+        response = self.family.response
+        if response in frame and holds_text(cells := frame[response]):
+            raise ValueError(
+                f"The response {response!r} holds words such as {cells.dropna().iloc[0]!r}, "
+                "and which is a success cannot be told. Recode it as 1 and 0, or if these are "
+                f"value labels, keep their codes with {argument('read_table(codes=)', '--codes')}."
+            )
+        return super().covariates_in(frame)
+
+    def check(self, table: Table, dtype: str) -> None:
+        successes = table.first(1)
+        check_counts(successes, dtype)
+        trials: Any = self.family.trials
+        if isinstance(trials, str):
+            check_counts(column := table.named_or_last(trials), dtype)
+            trials = column.values
+        successes.require(
+            successes.values <= trials,
+            too_many_successes(),
+        )
+
+
+class LogitCritic(SeparationCritic):
+    separation: ClassVar[tuple[str, bool]] = ("successes from failures perfectly", True)
+
+    def sides(self, response: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        return 1 * (response == sizes) - (response == 0)
+
+    def residuals(self, variables: Variables, values: np.ndarray) -> np.ndarray:
+        trials = self.family.sizes(values)
+        means = trials * scipy.special.expit(
+            self.family.design.predictors(variables["coefficients"], values)
+        )
+        # A single trial has only two outcomes, and neither is far out.
+        return np.where(trials > 1, count_residuals(values[:, 0], means, trials), np.nan)[:, None]
 
 
 class LogisticRegression(GeneralisedRegression):
@@ -54,6 +102,7 @@ class LogisticRegression(GeneralisedRegression):
     trials: int | str = static(1)
 
     size_role: ClassVar[str] = "trials"
+    inputs = attached(LogitRoles)
 
     def __post_init__(self) -> None:
         if not isinstance(self.trials, str):
@@ -65,34 +114,13 @@ class LogisticRegression(GeneralisedRegression):
         return Logit
 
     @property
-    def _fixed_size(self) -> int:
+    def fixed_size(self) -> int:
         return 0 if isinstance(self.trials, str) else self.trials
 
     def _typical(self, response: Any, size: Any) -> Any:
         library = namespace(response, size)
         odds = response / library.maximum(size - response, 1e-300)
         return library.log(library.where((response > 0) & (response < size), odds, 1.0))
-
-    def covariates_in(self, frame: pd.DataFrame) -> tuple[str, ...]:
-        if self.response in frame and holds_text(cells := frame[self.response]):
-            raise ValueError(
-                f"The response {self.response!r} holds words such as {cells.dropna().iloc[0]!r}, "
-                "and which is a success cannot be told. Recode it as 1 and 0, or if these are "
-                "value labels, keep their codes with read_table(codes=)."
-            )
-        return super().covariates_in(frame)
-
-    def check(self, table: Table, dtype: str = "float64") -> None:
-        successes = table.first(1)
-        check_counts(successes, dtype)
-        trials: Any = self.trials
-        if isinstance(trials, str):
-            check_counts(column := table.named_or_last(trials), dtype)
-            trials = column.values
-        successes.require(
-            successes.values <= trials,
-            "is more than the number of trials. Correct the cell, or set trials.",
-        )
 
 
 @host_ready
@@ -104,7 +132,7 @@ class Logit(GeneralisedLinear):
 
     posterior: Any = None  # the `CoefficientNormal` of a variational factor
 
-    separation: ClassVar[tuple[str, bool]] = ("successes from failures perfectly", True)
+    critic = attached(LogitCritic)
 
     def cumulant(self, predictors: Array) -> Array:
         return xp.logaddexp(0, predictors)
@@ -124,18 +152,9 @@ class Logit(GeneralisedLinear):
     def responses(self, rng_key: Array, predictors: Array, sizes: Array) -> Array:
         return random.binomial(rng_key, sizes, special.expit(predictors))
 
-    def sides(self, response: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        return 1 * (response == sizes) - (response == 0)
-
     def reach(self, point: Array) -> Array:
         """Only the rows near the boundary have any curvature, and a steep one has few."""
         return 1 + newton.lengths(point)
-
-    def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
-        trials = self.sizes(values)
-        means = trials * scipy.special.expit(self.design.predictors(params["coefficients"], values))
-        # A single trial has only two outcomes, and neither is far out.
-        return np.where(trials > 1, count_residuals(values[:, 0], means, trials), np.nan)[:, None]
 
     # Gibbs
 

@@ -17,7 +17,8 @@ from ...core.prior import Params, Variables, site
 from ...numerics.dirichlet import log_rising
 from ...numerics.draws import gamma
 from ...numerics.matrices import each, stacked, whiten
-from ..family import ratio, share_of, with_presence
+from ..critic import Critic, share_of, share_of_spread
+from ..family import attached
 from ..gaussian.normal import (
     LOG_2PI,
     Rounded,
@@ -26,12 +27,26 @@ from ..gaussian.normal import (
     unpack_products,
     variance_floor,
 )
-from ..hierarchical.learnable import Hyperparameters, Learnable
+from ..hierarchical.learnable import Hyperparameters, Learnable, with_numbers
+from ..missing import ratio, with_presence
 
 DIMS: dict[str, tuple[str, ...]] = {
     "coefficients": ("component", "coefficient"),
     "variances": ("component",),
 }
+
+
+class LinearCritic(Critic):
+    def residuals(self, variables: Variables, values: np.ndarray) -> np.ndarray:
+        fitted = self.family.design.predictors(variables["coefficients"], values)
+        return (values[:, :1] - fitted[:, None]) / variables["variances"] ** 0.5
+
+    def prior_shares(self, variables: Variables, sizes: np.ndarray) -> np.ndarray:
+        prior = self.family
+        first = slice(len(sizes))
+        rows = prior.shape[first] - 1 + sizes / 2
+        of_spread = share_of_spread(prior.rate[first] / variables["variances"], rows)
+        return np.maximum(share_of(prior.precision[:, 0, 0], sizes), of_spread)
 
 
 class NormalGammaRegression(Rounded, Learnable):
@@ -50,6 +65,7 @@ class NormalGammaRegression(Rounded, Learnable):
     design: Design = static(None)
 
     dims: ClassVar[dict[str, tuple[str, ...]]] = DIMS
+    critic = attached(LinearCritic)
 
     def in_units(self, units: Units) -> Self:
         own = self.design.units(units)
@@ -64,12 +80,11 @@ class NormalGammaRegression(Rounded, Learnable):
 
     def with_hyperparameters(self, values: Hyperparameters) -> Self:
         """The count is the precision of the intercept."""
-        prior = self.with_numbers(shape=values.dof)
+        prior = with_numbers(self, shape=values.dof)
         if values.count is not None:
             prior = prior.replace(precision=self.precision * values.count / self.precision[0, 0, 0])
         return prior if values.scale is None else prior.replace(rate=prior.shape * values.scale[0])
 
-    @property
     def gamma_shapes(self) -> Array:
         return self.shape[:, None]
 
@@ -213,18 +228,6 @@ class NormalGammaRegression(Rounded, Learnable):
     def log_marginal(self, stats: Array) -> Array:
         constant = stats[:, 0].sum() * LOG_2PI / 2
         return self.condition(stats)._log_normaliser() - self._log_normaliser() - constant
-
-    def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
-        fitted = self.design.predictors(params["coefficients"], values)
-        return (values[:, :1] - fitted[:, None]) / params["variances"] ** 0.5
-
-    def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
-        own = slice(len(sizes))
-        spread = self.rate[own] / params["variances"]
-        rows = self.shape[own] - 1 + sizes / 2
-        return np.maximum(
-            share_of(self.precision[:, 0, 0], sizes), spread / np.maximum(rows, spread)
-        )
 
 
 def _residuals(coefficients: Array, rows: Array) -> Array:

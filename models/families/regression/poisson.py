@@ -19,8 +19,28 @@ from ..counts import (
     poisson_draw,
     typical_log_rate,
 )
-from ..family import Family
-from .generalised import GeneralisedLinear, GeneralisedRegression
+from ..family import Family, attached
+from .generalised import CountRoles, GeneralisedLinear, GeneralisedRegression
+from .separation import SeparationCritic
+
+
+class LogLinearRoles(CountRoles):
+    def check(self, table: Table, dtype: str) -> None:
+        check_counts(table.first(1), dtype)
+        check_exposure(table, self.family.exposure)
+
+
+class LogLinearCritic(SeparationCritic):
+    separation: ClassVar[tuple[str, bool]] = ("some counts of 0 from all the others", False)
+
+    def sides(self, response: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        return -1 * (response == 0)
+
+    def residuals(self, variables: Variables, values: np.ndarray) -> np.ndarray:
+        rates = np.exp(
+            np.minimum(self.family.design.predictors(variables["coefficients"], values), 300)
+        )
+        return count_residuals(values[:, 0], self.family.sizes(values) * rates)[:, None]
 
 
 class PoissonRegression(GeneralisedRegression):
@@ -58,6 +78,7 @@ class PoissonRegression(GeneralisedRegression):
     exposure: str | None = static(None)
 
     size_role: ClassVar[str] = "exposure"
+    inputs = attached(LogLinearRoles)
 
     def __post_init__(self) -> None:
         exposure_name(self)
@@ -70,14 +91,10 @@ class PoissonRegression(GeneralisedRegression):
     def _typical(self, response: Any, size: Any) -> Any:
         return typical_log_rate(response, size)
 
-    def check(self, table: Table, dtype: str = "float64") -> None:
-        check_counts(table.first(1), dtype)
-        check_exposure(table, self.exposure)
-
 
 @host_ready
 class LogLinear(GeneralisedLinear):
-    separation: ClassVar[tuple[str, bool]] = ("some counts of 0 from all the others", False)
+    critic = attached(LogLinearCritic)
 
     def cumulant(self, predictors: Array) -> Array:
         return bounded_exp(predictors)
@@ -95,10 +112,3 @@ class LogLinear(GeneralisedLinear):
 
     def responses(self, rng_key: Array, predictors: Array, sizes: Array) -> Array:
         return poisson_draw(rng_key, sizes * bounded_exp(predictors))
-
-    def sides(self, response: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        return -1 * (response == 0)
-
-    def residuals(self, params: Variables, values: np.ndarray) -> np.ndarray:
-        rates = np.exp(np.minimum(self.design.predictors(params["coefficients"], values), 300))
-        return count_residuals(values[:, 0], self.sizes(values) * rates)[:, None]

@@ -1,5 +1,6 @@
-"""The arguments by which a regression names its columns, and their checks."""
+"""The roles of a regression's columns, and the arguments that name them."""
 
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -17,65 +18,51 @@ from ...core.covariates import (
     require_identified,
 )
 from ...core.design import Design
-from ..family import require_columns
+from ...core.immutable import static
+from ..family import Declaration
+from ..inputs import Inputs, require_columns
 
 
-class Roles:
-    """A mixin for the declarations that have these four static fields."""
+class Roles(Inputs):
+    """A response, its covariates and, last, any column of exposures or trials."""
 
-    response: str | int
-    covariates: Any
-    shared: Any
-    levels: Any
-
-    replace: Any
-    size_role: ClassVar[str] = ""
-    """The field that may name a column of exposures or trials."""
+    allows_missing = True
 
     @property
     def _size_column(self) -> tuple[str, ...]:
-        name = vars(self).get(self.size_role)
+        name = vars(self.family).get(self.family.size_role)
         return (name,) if isinstance(name, str) else ()
 
-    def _check_roles(self) -> None:
-        if not isinstance(self.response, str):
-            position = whole_number("response, unless it is a name,", self.response, -(2**31))
-            object.__setattr__(self, "response", position)
-        if self.covariates is not None:
-            object.__setattr__(self, "covariates", column_list("covariates", self.covariates))
-        object.__setattr__(self, "shared", column_list("shared", self.shared))
-        object.__setattr__(self, "levels", level_pairs(self.levels))
-        self._require_one_role(self.response, self.covariates or ())
-
-    def _require_one_role(self, response: str | int, covariates: tuple[str, ...]) -> None:
+    def require_one_role(self, response: str | int, covariates: tuple[str, ...]) -> None:
         named = [response, *covariates, *self._size_column]
+        size = f" and the {self.family.size_role}" * bool(self._size_column)
         if twice := [name for name in named if named.count(name) > 1]:
             raise ValueError(
                 f"The column {twice[0]!r} is named twice, among the response, the covariates"
-                f"{f' and the {self.size_role}' * bool(self._size_column)}. Give it one role."
+                f"{size}. Give it one role."
             )
 
     def _response_in(self, names: tuple[str, ...]) -> str:
         """With some columns left out, a position can only be that in an array."""
-        response = self.response
+        response = self.family.response
         if isinstance(response, int) and -len(names) <= response < len(names):
-            listed = {*(self.covariates or ()), *self._size_column}
-            is_only = self.covariates is not None and len(rest := set(names) - listed) == 1
+            listed = {*(self.family.covariates or ()), *self._size_column}
+            is_only = self.family.covariates is not None and len(rest := set(names) - listed) == 1
             response = rest.pop() if is_only else names[response]
         require_columns(names, [response], "the response")
         return str(response)
 
     def named_columns(self, names: tuple[str, ...]) -> dict[str, bool]:
-        given = dict.fromkeys((*(self.covariates or ()), *self._size_column), False)
-        response = self.response
+        given = dict.fromkeys((*(self.family.covariates or ()), *self._size_column), False)
+        response = self.family.response
         is_position = isinstance(response, int) and -len(names) <= response < len(names)
         return given | {str(names[int(response)] if is_position else response): True}
 
     def used_columns(self, names: tuple[str, ...], named: bool) -> tuple[str, ...]:
-        if self.covariates is None:
+        if self.family.covariates is None:
             return names
         wanted = {self._response_in(names), *self.given_columns(names)}
-        if len(wanted) < len(names) and not (named and isinstance(self.response, str)):
+        if len(wanted) < len(names) and not (named and isinstance(self.family.response, str)):
             raise ValueError(
                 f"The regression takes {len(wanted)} of the {len(names)} columns. Pass only those, "
                 "or pass a frame and give the response by its name."
@@ -83,29 +70,33 @@ class Roles:
         return tuple(name for name in names if name in wanted)
 
     def given_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
-        require_columns(names, self._size_column, f"the {self.size_role}")
-        require_columns(names, self.covariates or (), "a covariate")
+        require_columns(names, self._size_column, f"the {self.family.size_role}")
+        require_columns(names, self.family.covariates or (), "a covariate")
         response = self._response_in(names)
-        covariates = self.covariates
+        covariates = self.family.covariates
         if covariates is None:
             covariates = tuple(n for n in names if n not in (response, *self._size_column))
-        self._require_one_role(response, covariates)
+        self.require_one_role(response, covariates)
         return covariates + self._size_column
 
     def levels_of(self, names: tuple[str, ...]) -> dict[str, Levels | None]:
-        return {name: own for name, own in self.levels or () if name in names}
+        return {name: own for name, own in self.family.levels or () if name in names}
 
     def covariates_in(self, frame: pd.DataFrame) -> tuple[str, ...]:
         names = tuple(map(str, frame.columns))
-        wanted = set(names if self.covariates is None else self.covariates)
-        wanted -= {self.response, *self._size_column}
-        if isinstance(self.response, int) and self.covariates is None:
-            wanted -= set(names[self.response :][:1])
+        wanted = set(names if self.family.covariates is None else self.family.covariates)
+        wanted -= {self.family.response, *self._size_column}
+        if isinstance(self.family.response, int) and self.family.covariates is None:
+            wanted -= set(names[self.family.response :][:1])
         return tuple(name for name in names if name in wanted)
 
     def given_names(self, made_up: tuple[str, ...]) -> tuple[str, ...]:
         size = self._size_column
-        own = made_up[: len(made_up) - len(size)] if self.covariates is None else self.covariates
+        own = (
+            made_up[: len(made_up) - len(size)]
+            if self.family.covariates is None
+            else self.family.covariates
+        )
         if len(own + size) != len(made_up):
             wanted = ", ".join(own + size)
             raise ValueError(f"given has {len(made_up)} column(s). Give these: {wanted}.")
@@ -114,20 +105,15 @@ class Roles:
     def num_features(self) -> int:
         return 1
 
-    def expected(self, predictors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean response at a size of 1, and what its variance is in proportion to."""
-        return predictors, np.ones_like(predictors)
-
     def sizes(self, values: np.ndarray) -> np.ndarray:
         """Of fitted rows: each one's exposure or trials."""
-        return values[:, -1] if self._size_column else np.full(len(values), self._fixed_size, float)
+        return (
+            values[:, -1]
+            if self._size_column
+            else np.full(len(values), self.family.fixed_size, float)
+        )
 
-    @property
-    def _fixed_size(self) -> int:
-        """Of each row, where no column gives it."""
-        return 1
-
-    def _positions_in(self, columns: Columns) -> tuple[dict[str, int], int | None]:
+    def positions_in(self, columns: Columns) -> tuple[dict[str, int], int | None]:
         """Each covariate's position in a row, and that of the exposure or the trials.
 
         Conditioning columns that came without names are in the order of `given_columns`.
@@ -140,14 +126,68 @@ class Roles:
             own = self.given_names(given)[: len(given) - len(size)]
             return {name: 1 + i for i, name in enumerate(own)}, len(given) if size else None
         own = (
-            tuple(n for n in given if n not in size) if self.covariates is None else self.covariates
+            tuple(n for n in given if n not in size)
+            if self.family.covariates is None
+            else self.family.covariates
         )
         require_columns(given, own + size, "the regression")
         return {n: 1 + given.index(n) for n in own}, 1 + given.index(size[0]) if size else None
 
+    def design(self, columns: Columns) -> Design:
+        positions, size_position = self.positions_in(columns)
+        levels = dict(self.family.levels or ())
+        return Design(
+            tuple(positions.values()),
+            tuple(len(levels.get(name, ())) for name in positions),
+            tuple(name in self.family.shared for name in positions),
+            size_position,
+        )
+
+    def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
+        covariates = self.positions_in(columns)[0]
+        return {"coefficient": coefficient_names(covariates, dict(self.family.levels or ()))}
+
+    def check_identified(self, table: Table) -> None:
+        require_identified(
+            table.select(table.columns[1 : len(table.columns) - len(self._size_column)])
+        )
+
+
+class Regression(Declaration):
+    """The arguments by which every regression names its columns."""
+
+    response: str | int = static()
+    _: KW_ONLY
+    covariates: Any = static(None)
+    shared: Any = static(())
+    levels: Any = static(None)
+
+    inputs: ClassVar[Roles]
+    size_role: ClassVar[str] = ""
+    """The name of the field that may name a column of exposures or trials."""
+
+    @property
+    def fixed_size(self) -> int:
+        """The exposure or the trials of each row, where no column gives them."""
+        return 1
+
+    def _check_roles(self) -> None:
+        if not isinstance(self.response, str):
+            position = whole_number("response, unless it is a name,", self.response, -(2**31))
+            object.__setattr__(self, "response", position)
+        if self.covariates is not None:
+            object.__setattr__(self, "covariates", column_list("covariates", self.covariates))
+        object.__setattr__(self, "shared", column_list("shared", self.shared))
+        object.__setattr__(self, "levels", level_pairs(self.levels))
+        self.inputs.require_one_role(self.response, self.covariates or ())
+
+    def expected(self, predictors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean response at a size of 1, and its variance up to a factor."""
+        return predictors, np.ones_like(predictors)
+
     def _with_levels(self, columns: Columns) -> Self:
         """Where an argument names a covariate, so does `covariates`, for rows without names."""
-        covariates = tuple(self._positions_in(columns)[0])
+        covariates = tuple(self.inputs.positions_in(columns)[0])
         levels = {n: columns.levels[n] for n in covariates if n in columns.levels}
         levels |= dict(self.levels or ())
         for role, names in (("shared", self.shared), ("levels", levels)):
@@ -155,22 +195,3 @@ class Roles:
         if not (levels or self.shared):
             return self
         return self.replace(covariates=covariates, levels=tuple(levels.items()) or None)
-
-    def design(self, columns: Columns) -> Design:
-        positions, size_position = self._positions_in(columns)
-        levels = dict(self.levels or ())
-        return Design(
-            tuple(positions.values()),
-            tuple(len(levels.get(name, ())) for name in positions),
-            tuple(name in self.shared for name in positions),
-            size_position,
-        )
-
-    def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
-        covariates = self._positions_in(columns)[0]
-        return {"coefficient": coefficient_names(covariates, dict(self.levels or ()))}
-
-    def check_identified(self, table: Table) -> None:
-        require_identified(
-            table.select(table.columns[1 : len(table.columns) - len(self._size_column)])
-        )

@@ -1,10 +1,47 @@
 """Separation (Albert and Anderson 1984): a direction in which coefficients never stop gaining."""
 
+from typing import ClassVar
+
 import numpy as np
 import scipy
 
+from ...core.prior import Variables
+from ..counts import CountCritic
+from ..critic import Separation
+
 _FAR = 30.0  # of the linear predictor, at which a probability is 0 or 1 to 13 digits
 _LEAST_MARGIN = 1e-6
+
+
+class SeparationCritic(CountCritic):
+    """The critic of a generalised linear model."""
+
+    separation: ClassVar[tuple[str, bool]]
+    """The last two fields of a `Separation`."""
+
+    def sides(self, response: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Return -1 or 1 for a row that an infinitely low or high η fits best, and else 0."""
+        raise NotImplementedError
+
+    def separations(
+        self, variables: Variables, values: np.ndarray, labels: np.ndarray
+    ) -> list[Separation]:
+        seen = ~np.isnan(values[:, 0]) & (self.family.sizes(values) > 0)
+        values = values[seen]
+        sides = self.sides(values[:, 0], self.family.sizes(values))
+        design = np.column_stack([np.ones(len(values)), self.family.design.covariates(values, np)])
+        lines = variables["coefficients"]
+        components = np.arange(len(lines))
+        ways = [(components == k, ~self.family.design.shared) for k in np.unique(labels)]
+        if self.family.design.shared.any():
+            ways.append((np.isin(components, labels), np.ones(lines.shape[1], bool)))
+        separations = []
+        for moved, free in ways:
+            rows = moved[labels[seen]]
+            if (way := receding(design[rows] * free, sides[rows])) is not None:
+                far = {"coefficients": lines + moved[:, None] * way * free}
+                separations.append(Separation(moved, far, *self.separation))
+        return separations
 
 
 def receding(design: np.ndarray, sides: np.ndarray) -> np.ndarray | None:

@@ -4,7 +4,7 @@ Given those slopes, each component is a conjugate regression of what they leave 
 Given the variances, all coefficients are one Gaussian. Each update takes the two in turn.
 """
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,16 @@ from jax import Array, lax
 
 from ...core.columns import Units
 from ...core.design import measured_from
-from ...core.prior import Params, Variables, site
+from ...core.prior import Params, site
+from ...core.updates import kl_divergence
 from ...numerics.matrices import log_dets_of, triangular_inverses
 from ...numerics.newton import Quadratic
+from ..family import Family, attached
+from ..forwarding import forwarding, to_field
 from ..gaussian.normal import packed_products, unpack_products
-from ..hierarchical.learnable import Hyperparameters, Learnable
+from ..hierarchical.learnable import HYPERPRIOR_LINKS, Learnable
+from ..missing import with_missing
+from ..steps import coordinates, degenerate
 from .normal import CoefficientNormal, shares_of
 from .normal_gamma import DIMS, NormalGammaRegression
 
@@ -26,7 +31,12 @@ _NUM_TURNS = 3  # of an estimate that goes on from another
 _FIRST_TURNS = 30
 
 
-class SharedSlopes(Learnable):
+@forwarding(
+    to_field("whole"),
+    *(Family.encode, Family.statistics, Family.log_likelihood, Family.simulate, Family.convert),
+    *(coordinates, degenerate, with_missing, *HYPERPRIOR_LINKS),
+)
+class SharedSlopes(Learnable, Family):
     """The expanded prior, or a variational factor. There are S shared slopes.
 
     `whole` scores the rows, and holds the prior of the other coefficients and of the variances.
@@ -38,6 +48,7 @@ class SharedSlopes(Learnable):
     root: Array  # 1, S, S: a triangular factor of their covariance
 
     dims: ClassVar[dict[str, tuple[str, ...]]] = DIMS
+    critic = attached(lambda family: family.whole.critic)
 
     @property
     def _shared(self) -> np.ndarray:
@@ -75,18 +86,6 @@ class SharedSlopes(Learnable):
     def _slopes(self, params: Params) -> Array:
         return params["coefficients"][:1, self._shared]
 
-    # What `whole` does
-
-    def with_missing(self, missing: np.ndarray) -> Self:
-        whole = self.whole.with_missing(missing)
-        return self.replace(whole=whole, max_missing=whole.max_missing)
-
-    def unrounded(self) -> Self:
-        return self.replace(whole=self.whole.unrounded())
-
-    def with_hyperparameters(self, values: Hyperparameters) -> Self:
-        return self.replace(whole=self.whole.with_hyperparameters(values))
-
     def in_units(self, units: Units) -> Self:
         scale = self.whole.design.units(units).scale
         factors = scale[self._shared] / scale[0]
@@ -95,10 +94,6 @@ class SharedSlopes(Learnable):
             mean_of_shared=self.mean_of_shared * factors,
             root=self.root * factors[:, None],
         )
-
-    @property
-    def gamma_shapes(self) -> Array:
-        return self.whole.gamma_shapes
 
     # Sites
 
@@ -209,7 +204,7 @@ class SharedSlopes(Learnable):
         slopes = self._shared[1:]
         shared = cells[:, :-1][:, slopes]
         left = cells[:, -1:] - shared @ self.mean_of_shared.T
-        mark = rows[:, : self.max_missing]
+        mark = rows[:, : self.whole.max_missing]
         own = self._own.expected_log_likelihood(jnp.hstack([mark, cells[:, :-1][:, ~slopes], left]))
         spread = ((shared @ self.root[0]) ** 2).sum(axis=1)
         return own - present * spread * self.expected_precisions() / 2
@@ -222,7 +217,7 @@ class SharedSlopes(Learnable):
 
     def kl_divergence(self, stats: Array, factor: Self) -> Array:
         left = self._left(stats, factor.mean_of_shared, factor.root)
-        return self._own.kl_divergence(left, factor._own) + self._kl_of_slopes(factor)
+        return kl_divergence(self._own, left, factor._own) + self._kl_of_slopes(factor)
 
     def evidence_at(self, stats: Array, params: Params) -> Array:
         """Up to a constant, given the shared slopes."""
@@ -235,17 +230,3 @@ class SharedSlopes(Learnable):
 
     def log_marginal_bound(self, stats: Array) -> Array:
         return self.evidence_after(stats, None)
-
-    def prior_shares(self, params: Variables, sizes: np.ndarray) -> np.ndarray:
-        return self.whole.prior_shares(params, sizes)
-
-
-def _passed_on(name: str) -> Any:
-    return lambda self, *arguments: getattr(self.whole, name)(*arguments)
-
-
-for _name in (
-    *("encode", "coordinates", "statistics", "log_likelihood", "simulate", "residuals"),
-    *("convert", "convert_scale", "precisions", "expected_precisions", "degenerate"),
-):
-    setattr(SharedSlopes, _name, _passed_on(_name))

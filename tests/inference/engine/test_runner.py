@@ -25,7 +25,7 @@ class PlainGibbs(Sampler):
     def step(self, problem, params, rng_key):
         label_key, draw_key = jax.random.split(rng_key)
         joint = problem.joint
-        totals = blocked_pass(problem, lambda rows: joint.log_joint(params, rows), drawn(label_key))
+        totals = blocked_pass(problem, lambda rows: joint.scores(params, rows), drawn(label_key))
         return joint.resample(draw_key, totals.stats, params)
 
 
@@ -42,7 +42,7 @@ class PlainEM(Optimiser):
         return EMState(problem.joint.estimate(start.stats), no_objective())
 
     def step(self, problem, state, rng_key):
-        totals = blocked_pass(problem, lambda rows: problem.joint.log_joint(state.params, rows))
+        totals = blocked_pass(problem, lambda rows: problem.joint.scores(state.params, rows))
         return EMState(problem.joint.estimate(totals.stats), totals.log_density)
 
     def finalise(self, problem, state, trace, rng_key, num_draws):

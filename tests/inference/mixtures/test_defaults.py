@@ -14,7 +14,7 @@ from mixzoo.data import load
 from mixzoo.data.table import as_table
 from mixzoo.diagnostics import check, relabel, summary
 from mixzoo.inference import Fit, FitWarning, fit
-from mixzoo.inference.mixtures.kind import MixtureKind
+from mixzoo.inference.auto import policy_of
 from mixzoo.inference.results import diagonals
 from mixzoo.models import (
     Binomial,
@@ -224,7 +224,7 @@ def test_embeddings_get_diagonal_covariances_and_a_note():
 )
 def test_auto_simplifies_only_a_default_that_the_rows_cannot_support(family, shape, covariance):
     twice = np.tile(np.random.default_rng(0).normal(size=shape), (2, 1))
-    model, notes = MixtureKind(DPMixture(family)).simplified(as_table(twice), None)
+    model, notes = policy_of(DPMixture(family)).simplified(as_table(twice), None)
     assert model.family.covariance == covariance
     assert len(notes) == (covariance != family.covariance)
 

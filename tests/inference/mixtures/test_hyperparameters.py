@@ -146,7 +146,7 @@ def test_every_sampler_agrees_with_nuts_under_the_default_priors(family):
     labels = np.repeat([0, 1], [40, 20])  # of different sizes, by which components are ordered
     x = np.random.default_rng(1).normal(7 * labels[:, None], size=(60, 2))
     x[:, 1] = x[:, 1].round()
-    if family.discrete:
+    if family.inputs.discrete:
         x = np.random.default_rng(0).poisson(np.array([[2, 30], [20, 4]])[labels])
     if isinstance(family, LinearRegression):
         x[:, 1] = np.random.default_rng(0).normal(size=len(x))
@@ -189,7 +189,7 @@ def test_a_rate_is_learnt_under_shapes_that_differ_by_component():
 @pytest.mark.parametrize("method", cells(["vb", "gibbs"]))
 @pytest.mark.unoptimised
 def test_any_argument_may_be_set_while_the_others_are_learnt(faithful, family, method):
-    x = faithful.round() if family.discrete else faithful
+    x = faithful.round() if family.inputs.discrete else faithful
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The chains", FitWarning)
         result = fit(Mixture(family, DirichletWeights(2)), x, method, num_samples=200)

@@ -582,7 +582,7 @@ def test_new_rows_are_checked_as_the_fitted_ones_were(estimated):
 
 # Every family and method
 
-TABLES = [name for name, case in FAMILIES.items() if not case.family.textual]
+TABLES = [name for name, case in FAMILIES.items() if not case.family.inputs.textual]
 METHODS = ["em", "map", "hard-em", "bayesian-kmeans", "vb", "gibbs", "nuts", "svi", "metropolis"]
 BRIEF = {"num_chains": 1, "num_warmup": 5, "num_samples": 5, "num_restarts": 1, "max_iter": 8}
 

@@ -10,7 +10,6 @@ from mixzoo.data import load
 from mixzoo.inference import FitWarning, fit
 from mixzoo.inference.engine import runner
 from mixzoo.inference.mixtures import problem
-from mixzoo.inference.mixtures.assignments import log_from_one
 from mixzoo.models import (
     DirichletWeights,
     FixedWeights,
@@ -20,6 +19,7 @@ from mixzoo.models import (
     PoissonMixture,
 )
 from mixzoo.models.core.columns import Units
+from mixzoo.models.core.labels import log_from_one
 
 OPTIMISERS = ["em", "map", "hard-em", "vb"]
 
@@ -107,7 +107,9 @@ def test_the_elbo_of_one_component_is_the_log_evidence(name):
     model = Mixture(FAMILIES[name].family, DirichletWeights(1))
     x = FAMILIES[name].rows(np.random.default_rng(0), 30)
     family = model.resolve(model.arrange(x)[1]).joint.family
-    rows = family.encode(family.working_rows(model.arrange(x)[0], Units.identity(x.shape[1])))
+    rows = family.encode(
+        family.inputs.working_rows(model.arrange(x)[0], Units.identity(x.shape[1]))
+    )
     evidence = family.log_marginal(family.statistics(rows, np.ones((1, 30))))
     assert fit(model, x, "vb").objective[-1] == pytest.approx(float(evidence), abs=1e-8)
 

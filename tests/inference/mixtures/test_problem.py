@@ -46,7 +46,7 @@ def test_a_pass_gives_the_density_and_the_statistics_of_the_labels_that_it_is_gi
     @jax.jit
     def passes(problem):
         def score(rows):
-            return problem.joint.log_joint(params, rows)
+            return problem.joint.scores(params, rows)
 
         sampled = blocked_pass(problem, score, drawn(jax.random.key(0)), keeps_labels=True)
         return blocked_pass(problem, score), sampled, problem.log_likelihood(params)

@@ -10,6 +10,7 @@ from .....models.families.numba_posteriors.layout import Cells, PosteriorArrays
 from .....models.families.numba_posteriors.simd import aligned_zeros
 from .....models.joint import JointParams
 from .....models.numerics.backend import on_host
+from .....models.weights.urn import opening_prior
 from ....engine.pytrees import label_dtype
 from ....engine.run import Record, Run, Schedule
 from ....engine.steps import step_keys
@@ -53,7 +54,7 @@ class NumbaChain:
             sweeps,
             joint.weights.infinite,
             bool(self._conversion.cells().is_imputed.any()),
-            *map(float, joint.weights.opening_prior()),
+            *map(float, opening_prior(joint.weights)),
         )
 
     def __call__(

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from mixzoo.diagnostics import check
-from mixzoo.inference import FitWarning, finishing, fit
-from mixzoo.inference.mixtures import kind
-from mixzoo.inference.mixtures.kind import MixtureKind
+from mixzoo.inference import FitWarning, auto, fit
+from mixzoo.inference.auto import MixturePolicy
 from mixzoo.inference.mixtures.posterior import estimates
 from mixzoo.inference.mixtures.samplers.gibbs import Gibbs
 from mixzoo.inference.results import convergence
@@ -27,7 +26,7 @@ class TestAutoFinishes:
 
     @pytest.fixture(autouse=True)
     def short(self, monkeypatch):
-        monkeypatch.setattr(MixtureKind, "preferred_methods", lambda *_: ("gibbs",))
+        monkeypatch.setattr(MixturePolicy, "methods", lambda *_: ("gibbs",))
         monkeypatch.setattr(Gibbs, "defaults", Gibbs.defaults | {"num_samples": SHORT})
 
     def test_it_goes_on_until_the_checks_pass_with_the_draws_of_one_long_run(self, faithful):
@@ -54,12 +53,12 @@ class TestAutoFinishes:
 
     def test_it_warns_once_its_budget_is_spent(self, faithful, monkeypatch):
         monkeypatch.setattr(convergence, "MIN_ESS", 10**6)
-        monkeypatch.setattr(finishing, "GOOD_ESS", 4 * SHORT)  # so that the draws are thinned
+        monkeypatch.setattr(auto, "GOOD_ESS", 4 * SHORT)  # so that the draws are thinned
         with pytest.warns(FitWarning, match="have not mixed") as heard:
             result = fit(GaussianMixture(2), faithful)
         assert len(heard) == 1
         lengths = {name: result.details.settings[name] for name in Gibbs.defaults}
-        assert lengths["num_samples"] == SHORT * 2**finishing.NUM_RETRIES
+        assert lengths["num_samples"] == SHORT * 2**auto.NUM_RETRIES
         assert findings(result, "budget")
         assert lengths["thinning"] > 1
         with pytest.warns(FitWarning, match="have not mixed"):
@@ -73,14 +72,14 @@ class TestAutoFinishes:
 
 
 @pytest.mark.parametrize(
-    ("ess", "is_dear", "doublings"), [(20, True, 1), (50, True, 4), (20, False, 4)]
+    ("ess", "is_slow", "doublings"), [(20, True, 1), (50, True, 4), (20, False, 4)]
 )
 def test_only_dear_chains_that_crawl_are_given_up_early(
-    faithful, monkeypatch, ess, is_dear, doublings
+    faithful, monkeypatch, ess, is_slow, doublings
 ):
     monkeypatch.setattr(convergence, "worst", lambda name, _: ess if name == "ess" else 1.0)
-    monkeypatch.setattr(MixtureKind, "lengths_for_auto", lambda *_: {"num_samples": SHORT})
-    monkeypatch.setattr(kind, "_DEAR_WORK", 272 * 6 - is_dear)
+    monkeypatch.setattr(MixturePolicy, "lengths", lambda *_: {"num_samples": SHORT})
+    monkeypatch.setattr(auto, "_SLOW_WORK", 272 * 6 - is_slow)
     with pytest.warns(FitWarning, match="have not mixed"):
         result = fit(GaussianMixture(2), faithful)
     assert result.details.settings["num_samples"] == SHORT * 2**doublings
@@ -90,7 +89,7 @@ def test_only_dear_chains_that_crawl_are_given_up_early(
 @pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
 @pytest.mark.parametrize(("spread", "num_restarts"), [(1.0, 2), (0.0, 10)])
 def test_many_columns_get_two_starts_and_more_if_those_disagree(spread, num_restarts, monkeypatch):
-    monkeypatch.setattr(MixtureKind, "preferred_methods", lambda *_: ("vb",))
+    monkeypatch.setattr(MixturePolicy, "methods", lambda *_: ("vb",))
     rng = np.random.default_rng(0)
     x = spread * rng.normal(size=(3, 120))[np.arange(90) % 3] + rng.normal(size=(90, 120))
     model = GaussianMixture(3, "diagonal", learn=False)
