@@ -12,12 +12,7 @@ from ..models.model import Model
 from .engine.scheme import Sampler
 from .mixtures.kernel_target import MixtureTarget
 from .numpyro_bridge.adapter import SchemeKernel, Sites
-from .numpyro_bridge.metropolis import (
-    MetropolisHastings,
-    MetropolisState,
-    Proposal,
-    refuse_discrete_sites,
-)
+from .numpyro_bridge.metropolis import MetropolisHastings, Proposal
 from .registry import kind_of, why_unknown
 
 
@@ -114,18 +109,6 @@ class Metropolis(MetropolisHastings):
         if isinstance(model, Model):
             model = model.replace(latents="marginalized")
         super().__init__(model, proposal)
-
-    def init(
-        self,
-        rng_key: Array,
-        num_warmup: int,
-        init_params: Sites | None,
-        model_args: tuple,
-        model_kwargs: dict,
-    ) -> MetropolisState:
-        if not isinstance(self.model, Model):
-            refuse_discrete_sites(self.model, model_args, model_kwargs)
-        return super().init(rng_key, num_warmup, init_params, model_args, model_kwargs)
 
     def first_position(self, rng_key: Array, args: tuple, kwargs: dict) -> Sites:
         kind = kind_of(self.model) if isinstance(self.model, Model) else None

@@ -17,7 +17,7 @@ from .pytrees import Leaves
 from .run import Outcome, Run
 from .runner import AnySink, Runs, Task
 from .scheme import Sampler
-from .steps import as_chunk, record_now, record_shapes
+from .steps import as_chunk, record_now
 
 
 class Recorder(ABC, Generic[AnySink]):
@@ -65,7 +65,7 @@ class Chains(Runs[AnySink]):
         return Run(new_key(rng), np.int32(0), jax.device_get(state))
 
     def _record_bytes(self, problem: Problem, run: Run) -> int:
-        return size_of(record_shapes(self._scheme, problem, run))
+        return size_of(record_now.shapes(self._scheme, problem, run))
 
     def outcome(self) -> Outcome:
         if self.job.schedule.num_kept(self.tasks[0].run.num_steps):

@@ -39,10 +39,6 @@ def advanced(scheme: Scheme[Data, State], problem: Data, run: Run, state: State)
     return run._replace(num_steps=run.num_steps + 1 - is_paused(scheme, run))
 
 
-def record_shapes(scheme: Scheme, problem: Problem, run: Run) -> Record:
-    return record_now.shapes(scheme, problem, run)
-
-
 @jit(static=(0,))
 def record_now(scheme: Scheme, problem: Problem, run: Run) -> Record:
     return scheme.record(problem, run.state, step_keys(run)[1])
@@ -59,7 +55,7 @@ def first_records(chunk: Record, count: int) -> Record | None:
 
 def chunk_capacity(scheme: Scheme, problem: Problem, run: Run) -> int:
     """How many records one compiled call returns at most."""
-    return int(np.clip(_CHUNK_BYTES // size_of(record_shapes(scheme, problem, run)), 1, 1024))
+    return int(np.clip(_CHUNK_BYTES // size_of(record_now.shapes(scheme, problem, run)), 1, 1024))
 
 
 def _kept_record(
@@ -67,7 +63,7 @@ def _kept_record(
 ) -> tuple[Array, Record]:
     """Whether the step that has just been taken is kept and, if so, its record."""
     kept = xp.logical_not(is_paused(scheme, run)) & schedule.is_kept(run.num_steps)
-    shapes = record_shapes(scheme, problem, run)
+    shapes = record_now.shapes(scheme, problem, run)
     return kept, control.cond(
         kept, lambda: record_now(scheme, problem, run), lambda: zeros_like(shapes)
     )
@@ -138,7 +134,7 @@ def compiled_chunk(
         stop = (run.num_steps >= last) | (count == capacity) | is_paused(scheme, run)
         return ~stop if run.converged is None else ~(stop | run.converged)
 
-    records = zeros_like(record_shapes(scheme, problem, run), capacity)
+    records = zeros_like(record_now.shapes(scheme, problem, run), capacity)
     return control.while_loop(going, advance, (run, xp.int32(0), records))
 
 
@@ -147,12 +143,9 @@ def vectorised_chunk(
     scheme: Scheme, capacity: int, problem: Problem, runs: Run, last: Array, schedule: Schedule
 ) -> tuple[Run, Array, Record]:
     """The chains share their count of steps, so that the loop and its branches stay whole."""
-
-    def of_chain(run: Run) -> tuple[Run, Array, Record]:
-        return compiled_chunk(scheme, capacity, problem, run, last, schedule)
-
     axes: Any = Run(rng_key=0, num_steps=None, state=0)  # type: ignore[arg-type]
-    return jax.vmap(of_chain, in_axes=(axes,), out_axes=(axes, None, 0))(runs)
+    of_chain = partial(compiled_chunk, scheme, capacity, problem)
+    return jax.vmap(of_chain, (axes, None, None), (axes, None, 0))(runs, last, schedule)
 
 
 @jit(static=(0,))

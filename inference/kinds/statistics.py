@@ -1,7 +1,7 @@
 """Adding up sufficient statistics on the host, in float64."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import reduce
 
 import jax
 import numpy as np
@@ -28,10 +28,7 @@ def added(first: Tree | None, second: Tree) -> Tree:
 def summed_over_parts(function: Callable[[slice], Tree], num_rows: int, size: int) -> Tree:
     """The sum of what compiled code makes of each `size` consecutive rows."""
     parts = (slice(first, first + size) for first in range(0, num_rows, size))
-    total: Any = None
-    for part in parts:
-        total = added(total, jax.device_get(function(part)))
-    return total
+    return reduce(added, (jax.device_get(function(part)) for part in parts))
 
 
 def num_remembered(num_batches: int, stats: object) -> int:

@@ -14,8 +14,10 @@ from numpyro.infer import init_to_uniform, initialize_model
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import constrain_fn, log_density, potential_energy, unconstrain_fn
 
+from ...models.model import Model
 from ..engine.pytrees import select
 from .adapter import over_chains
+from .program import Program
 
 Proposal = Callable[[dict[str, Array]], dict[str, dist.Distribution]]
 
@@ -58,6 +60,9 @@ class MetropolisHastings(MCMCKernel):
         model_args: tuple,
         model_kwargs: dict,
     ) -> MetropolisState:
+        if not isinstance(self.model, Model | Program):  # our own programs sum their labels out
+            _refuse_discrete_sites(self.model, model_args, model_kwargs)
+
         def begin(rng_key: Array, z: dict[str, Array] | None) -> MetropolisState:
             rng_key, start_key = jax.random.split(rng_key)
             if z is None:
@@ -72,8 +77,8 @@ class MetropolisHastings(MCMCKernel):
 
     def first_position(self, rng_key: Array, args: tuple, kwargs: dict) -> dict[str, Array]:
         """The unconstrained sites at which a chain begins, if none are given."""
-        options = {"init_strategy": init_to_uniform, "model_args": args, "model_kwargs": kwargs}
-        return initialize_model(rng_key, self.model, **options).param_info.z
+        started = initialize_model(rng_key, self.model, model_args=args, model_kwargs=kwargs)
+        return started.param_info.z
 
     def _walkers(self, z: dict[str, Array], args: tuple, kwargs: dict) -> dict[str, Array]:
         """The sites that the user's proposal leaves to the random walk."""
@@ -144,7 +149,7 @@ class MetropolisHastings(MCMCKernel):
         )
 
 
-def refuse_discrete_sites(model: Callable, args: tuple, kwargs: dict) -> None:
+def _refuse_discrete_sites(model: Callable, args: tuple, kwargs: dict) -> None:
     def check() -> None:
         started = handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_uniform)
         for name, site in handlers.trace(started).get_trace(*args, **kwargs).items():

@@ -1,6 +1,8 @@
 """The clusters in words: their sizes, and the columns that set each apart from the other rows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from heapq import nlargest
+from operator import itemgetter
 
 import numpy as np
 import pandas as pd
@@ -26,18 +28,14 @@ def sample_by_cluster(labels: np.ndarray, weight: np.ndarray) -> tuple[np.ndarra
 def traits(frame: pd.DataFrame, labels: np.ndarray, weight: np.ndarray, size: int) -> list[str]:
     """For each cluster, the few columns in which it differs most from the other rows."""
     members = (labels == np.arange(size)[:, None]) * weight
-    found: list[list] = [[] for _ in range(size)]
+    by_column = []
     for name, cells in frame.items():
         present = cells.notna().to_numpy()
         contrasts = _of_numbers if cells.dtype.kind in "iuf" else _of_levels
-        for own, contrast in zip(
-            found,
-            contrasts(shortened(name, _LONGEST), cells[present], members[:, present]),
-            strict=True,
-        ):
-            own.append(contrast)
-    leading = (sorted(own, key=lambda one: -one[0])[:_NUM_TRAITS] for own in found)
-    return ["; ".join(words() for gap, words in own if gap >= _LEAST_CONTRAST) for own in leading]
+        by_column.append(contrasts(shortened(name, _LONGEST), cells[present], members[:, present]))
+    by_cluster = ([column[cluster] for column in by_column] for cluster in range(size))
+    leading = (nlargest(_NUM_TRAITS, contrasts, itemgetter(0)) for contrasts in by_cluster)
+    return ["; ".join(words() for gap, words in few if gap >= _LEAST_CONTRAST) for few in leading]
 
 
 Contrast = tuple[float, Callable[[], str]]
@@ -52,7 +50,7 @@ def _own_and_others(totals: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, 
     return own, np.where((sizes > 0) & (sizes < sizes.sum()), gaps, 0)
 
 
-def _of_numbers(name: str, cells: pd.Series, members: np.ndarray) -> Iterator[Contrast]:
+def _of_numbers(name: str, cells: pd.Series, members: np.ndarray) -> list[Contrast]:
     """By the chance that a row of the cluster is above another row, less that it is below."""
     values = cells.to_numpy(float)
     places = np.unique(values, return_inverse=True)[1]
@@ -64,21 +62,20 @@ def _of_numbers(name: str, cells: pd.Series, members: np.ndarray) -> Iterator[Co
         side = "high" if gap > 0 else "low"
         return abs(gap), lambda: f"{side} {name} ({rounded(median(values, own))})"
 
-    return map(contrast, gaps, members)
+    return list(map(contrast, gaps, members))
 
 
-def _of_levels(name: str, cells: pd.Series, members: np.ndarray) -> Iterator[Contrast]:
+def _of_levels(name: str, cells: pd.Series, members: np.ndarray) -> list[Contrast]:
     """By the level whose share is furthest above the other rows'."""
     codes, levels = pd.factorize(cells)
     counts = np.array([np.bincount(codes, own, len(levels) or 1) for own in members])
 
     def contrast(shares: np.ndarray, gaps: np.ndarray) -> Contrast:
         best = gaps.argmax()
-        return gaps[
-            best
-        ], lambda: f"{name} = {shortened(levels[best], _LONGEST)} ({shares[best]:.0%})"
+        share = shares[best]
+        return gaps[best], lambda: f"{name} = {shortened(levels[best], _LONGEST)} ({share:.0%})"
 
-    return map(contrast, *_own_and_others(counts, counts.sum(axis=1, keepdims=True)))
+    return list(map(contrast, *_own_and_others(counts, counts.sum(axis=1, keepdims=True))))
 
 
 def median(values: np.ndarray, weight: np.ndarray) -> float:

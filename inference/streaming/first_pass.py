@@ -61,8 +61,8 @@ def first_pass(model: Model, data: Any, seed: int) -> FirstPass:
         held = len(keys) - len(own)
         reservoir.keep(batch, kept[kept < held], kept[kept >= held] - held)
         keys = keys[kept]
-        num_rows = num_rows + len(batch)
-        num_batches = num_batches + 1
+        num_rows += len(batch)
+        num_batches += 1
     if not num_rows:
         raise ValueError("The stream is empty. Give one with data in it.")
     sample = reservoir.sample

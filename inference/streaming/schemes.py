@@ -36,12 +36,8 @@ class OverBatches(Streamed[StreamProblem, PassState], Optimiser[StreamProblem, P
     def first_state(self, problem: StreamProblem) -> PassState:
         raise NotImplementedError
 
-    def judged_stats(self, state: PassState) -> Statistics:
-        """Those of the rows that the objective is of."""
-        return state.stats
-
     def gain(self, problem: StreamProblem, previous: PassState, state: PassState) -> Any:
-        total = problem.updates.total_weight(self.judged_stats(state))
+        total = problem.updates.total_weight(reduce(added, state.memory))
         return abs(state.objective - previous.objective) / (total or 1.0)
 
     def finalise(
@@ -133,6 +129,3 @@ class AddedRows(OverBatches):
         level, found = updates.e_step(updates.factor(state.stats)[0], values, weight)
         yield from ()  # the rows are one batch
         return PassState(added(updates.stats, found), [found], np.float64(level))
-
-    def judged_stats(self, state: PassState) -> Statistics:
-        return state.memory[0]

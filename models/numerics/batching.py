@@ -11,8 +11,7 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
-from . import host_control
-from .backend import is_on_host
+from .backend import control, is_on_host
 
 Result = TypeVar("Result")
 
@@ -35,7 +34,7 @@ def by_device(function: Callable[[int], Result], cpu_batch: int, numbers_each: i
 def mapped(function: Callable, items: Any, numbers_each: int = 1, cpu_batch: int = 1) -> Any:
     """Map a function over the first axis of a pytree, in batches that suit the device."""
     if is_on_host():
-        return host_control.map(function, items)
+        return control.map(function, items)
     count = len(jax.tree.leaves(items)[0])
 
     def in_batches(size: int) -> Any:

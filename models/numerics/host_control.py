@@ -32,5 +32,5 @@ def scan(step: Callable, carry: Any, inputs: Any) -> tuple[Any, Any]:
     return carry, jax.tree.map(lambda *leaves: np.stack(leaves), *outputs)
 
 
-def map(function: Callable, inputs: Any, batch_size: int | None = None) -> Any:
+def map(function: Callable, inputs: Any) -> Any:
     return scan(lambda _, one: (None, function(one)), None, inputs)[1]

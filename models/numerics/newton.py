@@ -67,11 +67,11 @@ class Quadratic(NamedTuple):
         ridge = 1e3 * limits.eps * diagonal.max(axis=1, keepdims=True) + limits.tiny**0.5
         return self.plus(0 * diagonal, 0 * diagonal, ridge + 0 * diagonal)
 
-    def newton(self, reach: Array | float = 1.0) -> tuple[Array, dict[str, Array]]:
+    def newton(self) -> tuple[Array, dict[str, Array]]:
         """Where a `damped` step ends, and the whitener of the curvature."""
         factor = whiten(self.curvature)
         step = xp.vecmat(xp.matvec(factor["whiteners"], self.gradient), factor["whiteners"])
-        return self.point + step * damped(lengths(step) / reach), factor
+        return self.point + step * damped(lengths(step)), factor
 
 
 def lengths(vectors: Array) -> Array:
