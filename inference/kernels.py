@@ -28,10 +28,10 @@ class ModelKernel(SchemeKernel):
             )
         self.model = model.replace(latents="marginalized")
         kind = kind_of(self.model)
-        found = kind.schemes.get(scheme) if isinstance(scheme, str) else scheme
-        if refusal := kind.refusal(found) if found else why_unknown(str(scheme)):
+        chosen = kind.schemes.get(scheme) if isinstance(scheme, str) else scheme
+        if refusal := kind.refusal(chosen) if chosen else why_unknown(str(scheme)):
             raise ValueError(f"{name} cannot fit this model: {refusal}. See methods(model).")
-        sampler = dataclasses.replace(cast(Sampler, found), **options)
+        sampler = dataclasses.replace(cast(Sampler, chosen), **options)
         super().__init__(sampler, kind.kernel_target, kind.is_infinite)
 
 

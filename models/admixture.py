@@ -26,7 +26,7 @@ Concentrations = TypeVar("Concentrations")
 
 
 class Sides(NamedTuple):
-    """Something that the documents' proportions have, and the same for the topics."""
+    """A pair of like quantities: one of the documents' proportions, and one of the topics."""
 
     proportions: Any  # counts and parameters: N by K; the concentration α: K
     topics: Any  # K by V; the concentration η: V, or K by V with seeds
@@ -67,11 +67,11 @@ class Admixture(Immutable, Generic[Concentrations]):
         raise NotImplementedError
 
     def concentration_sites(self) -> Concentrations:
-        """Declare the NumPyro sites of those that are learnt."""
+        """Declare the NumPyro sites of the concentrations that are learnt."""
         raise NotImplementedError
 
     def learnt(self, concentrations: Concentrations) -> dict[str, Array]:
-        """Their posterior variables."""
+        """The posterior variables of the concentrations that are learnt."""
         raise NotImplementedError
 
     def log_prior(self, concentrations: Concentrations) -> Array | float:
@@ -87,7 +87,7 @@ class Admixture(Immutable, Generic[Concentrations]):
         raise NotImplementedError
 
     def maximise(self, counts: Sides, current: Concentrations) -> Concentrations:
-        """An update that raises their posterior density, given counts that may be fractions."""
+        """Raise the concentrations' posterior density, given counts that may be fractions."""
         raise NotImplementedError
 
     def log_density(self, concentrations: Concentrations) -> Array | float:
@@ -121,14 +121,14 @@ class Admixture(Immutable, Generic[Concentrations]):
             return self.sites()
 
     def in_order_of_sites(self, params: TopicParams) -> TopicParams:
-        """If the program numbers the topics otherwise than a sampler does."""
+        """Renumber the topics as the program does, if a sampler numbers them otherwise."""
         return params
 
     def site_values(self, params: TopicParams) -> dict[str, Array]:
         return Sides(*map(floored_exp, params.logs))._asdict() | self.learnt(params.concentrations)
 
     def off_boundary(self, params: TopicParams) -> TopicParams:
-        """`site_values` keeps the simplices off it already."""
+        """Nothing need move, since `site_values` keeps the simplices off their boundary."""
         return params
 
     def variables(self, params: TopicParams) -> dict[str, Array]:
@@ -137,15 +137,15 @@ class Admixture(Immutable, Generic[Concentrations]):
     def described(self, concentrations: Concentrations, probs: Sides) -> dict[str, Any]:
         """The posterior variables, in NumPy or in JAX as they come."""
         weights = self.lengths @ probs.proportions / self.lengths.sum()
-        own = {"weights": weights, "topics": probs.topics, "proportions": probs.proportions}
-        return own | self.learnt(concentrations)
+        variables = {"weights": weights, "topics": probs.topics, "proportions": probs.proportions}
+        return variables | self.learnt(concentrations)
 
     # Given the counts of tokens
 
     def conditioned(self, concentrations: Concentrations, counts: Sides) -> Sides:
         """The parameters of the Dirichlet posteriors."""
         each = zip(self.dirichlets(concentrations), counts, strict=True)
-        return Sides(*(prior + own for prior, own in each))
+        return Sides(*(prior + count for prior, count in each))
 
     def draw(self, rng_key: Array, concentrations: Concentrations, counts: Sides) -> TopicParams:
         logs = map(log_dirichlet, random.split(rng_key), self.conditioned(concentrations, counts))
@@ -164,8 +164,8 @@ class Admixture(Immutable, Generic[Concentrations]):
         shares = (self.alpha_of(current), current.topics)
         each = zip(self.learns, keys, counts, shares, self.dirichlets(current), strict=True)
         tables = (
-            draw_tables(key, own, part, whole, num_tokens) if learns else None
-            for learns, key, own, part, whole in each
+            draw_tables(key, count, part, whole, num_tokens) if learns else None
+            for learns, key, count, part, whole in each
         )
         totals = Sides(*(side.sum(axis=1) for side in counts))
         return self.given_tables(rng_key, Sides(*tables), totals, current)

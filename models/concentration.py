@@ -31,7 +31,7 @@ class Concentration(Immutable):
 
     @classmethod
     def of(cls, name: str, given: Any, size: int, shared: bool, first: float = 0.1) -> Self:
-        """From a model's argument. Learning starts at `first`, since a vague prior's mean would
+        """Expand a model's argument. Learning starts at `first`, since a vague prior's mean would
         start a chain with flat topics, which it is slow to leave."""
         prior = given if isinstance(given, dist.Gamma) else None
         return cls(spread(name, given if prior is None else first, (size,)), prior, shared)
@@ -51,7 +51,7 @@ class Concentration(Immutable):
         return site(name, self.prior.expand(self.value.shape), "topic")
 
     def named(self, name: str, value: Array) -> dict[str, Array]:
-        """The posterior variable, if there is one."""
+        """The posterior variable under its name, or nothing if the concentration is fixed."""
         return {} if self.prior is None else {name: self._free(value)}
 
     def _free(self, value: Array) -> Array:
@@ -111,8 +111,8 @@ def draw_tables(rng_key: Array, counts: Array, part: Array, whole: Array, num_to
     cells = jnp.cumsum(jnp.zeros(num_tokens, ends.dtype).at[ends].add(1, mode="drop"))
     earlier = ends[cells] - 1 - jnp.arange(num_tokens)
     columns = cells % len(part)
-    own = jnp.broadcast_to(whole, counts.shape).ravel()[cells]
-    opens = open_uniform(rng_key, (num_tokens,)) * (own + earlier) <= jnp.asarray(part)[columns]
+    bases = jnp.broadcast_to(whole, counts.shape).ravel()[cells]
+    opens = open_uniform(rng_key, (num_tokens,)) * (bases + earlier) <= jnp.asarray(part)[columns]
     return jnp.zeros(len(part), jnp.int32).at[columns].add(opens.astype(jnp.int32))
 
 

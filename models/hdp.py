@@ -92,7 +92,7 @@ class Franchise(NamedTuple):
     log_weights: Any  # log β, by topic
     order: Any  # the topic that each stick is for
     corpus: Any  # γ, the concentration of β, as a vector of one
-    documents: Any  # α, the same for the proportions
+    documents: Any  # α, that of each document's proportions, also as a vector of one
     topics: Any  # η
 
 
@@ -137,13 +137,14 @@ class InfiniteAdmixture(Admixture[Franchise]):
         return Franchise(log_weights, order, corpus, documents, self.eta.site("eta"))
 
     def in_order_of_sites(self, params: TopicParams) -> TopicParams:
-        own, (proportions, topics) = params
-        moved = own._replace(log_weights=own.log_weights[own.order], order=xp.sort(own.order))
-        return TopicParams(moved, Sides(proportions[:, own.order], topics[own.order]))
+        franchise, (proportions, topics) = params
+        order = franchise.order
+        moved = franchise._replace(log_weights=franchise.log_weights[order], order=xp.sort(order))
+        return TopicParams(moved, Sides(proportions[:, order], topics[order]))
 
     def site_values(self, params: TopicParams) -> dict[str, Array]:
-        own = params.concentrations
-        logits = self._sticks(own.corpus).site_values({"log_weights": own.log_weights})
+        franchise = params.concentrations
+        logits = self._sticks(franchise.corpus).site_values({"log_weights": franchise.log_weights})
         return super().site_values(params) | logits
 
     def learnt(self, concentrations: Franchise) -> dict[str, Array]:
@@ -154,7 +155,7 @@ class InfiniteAdmixture(Admixture[Franchise]):
         } | self.eta.named("eta", concentrations.topics)
 
     def log_prior(self, concentrations: Franchise) -> Array | float:
-        """Without the sticks, whose density says more of the truncation than of the topics."""
+        """It leaves out the sticks, whose density says more of the truncation than the topics."""
         priors = (self.corpus, self.documents, self.eta)
         return sum(map(Concentration.log_prior, priors, concentrations[2:]))
 
@@ -198,7 +199,7 @@ class InfiniteAdmixture(Admixture[Franchise]):
         order = ranked[xp.argsort(places, stable=True)].astype(current.order.dtype)
 
         def log_ratio(corpus: Array, order: Array) -> Array:
-            """Of the truncated process's probability to the infinite one's."""
+            """The log ratio of the truncated process's probability to the infinite one's."""
             last = tables[order[-1]]
             return log_rising(1 + corpus[0], last) - special.gammaln(1.0 + last)
 
@@ -207,11 +208,11 @@ class InfiniteAdmixture(Admixture[Franchise]):
         return xp.where(accepted, corpus, current.corpus), xp.where(accepted, order, current.order)
 
     def log_density(self, concentrations: Franchise) -> Array:
-        """With that of the sticks' logits."""
-        own = concentrations.log_weights[concentrations.order]
+        """The `log_prior` of the concentrations, plus the log density of the sticks' logits."""
+        logs = concentrations.log_weights[concentrations.order]
         corpus = concentrations.corpus[0]
-        sticks = (self.size - 1) * xp.log(corpus) + corpus * own[-1] + (own - log_tails(own)).sum()
-        return self.log_prior(concentrations) + sticks
+        sticks = (self.size - 1) * xp.log(corpus) + corpus * logs[-1]
+        return self.log_prior(concentrations) + (sticks + (logs - log_tails(logs)).sum())
 
     def maximise(self, counts: Sides, current: Franchise) -> Franchise:
         """`given_tables` with expectations for draws, and each topic on the stick that it has."""
@@ -229,8 +230,8 @@ class InfiniteAdmixture(Admixture[Franchise]):
             log_weights=set_at(weights, current.order, weights), corpus=corpus, documents=documents
         )
 
-        def objective(own: Franchise) -> Array:
-            return log_marginal(self.alpha_of(own), counts.proportions) + self.log_density(own)
+        def objective(state: Franchise) -> Array:
+            return log_marginal(self.alpha_of(state), counts.proportions) + self.log_density(state)
 
         # The step is sure to climb only for whole counts.
         climbs = objective(proposal) >= objective(current)

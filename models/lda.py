@@ -77,7 +77,7 @@ class LDA(TopicModel):
         return self.num_topics
 
     def with_size(self, num_topics: int) -> Self:
-        """The same model, with another number of topics."""
+        """Return this model with another number of topics."""
         return dataclasses.replace(self, num_topics=num_topics)
 
     def component_names(self, columns: Columns, size: int) -> tuple[str, ...]:

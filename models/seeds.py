@@ -15,7 +15,7 @@ _LEAST_COUNT = 5.0
 
 
 class Seeds(Mapping[str, dict[str, float | None]]):
-    """For each seeded topic by name, its words and their pseudo-counts. None is the default one."""
+    """A map from each seeded topic's name to its words' pseudo-counts. None means the default."""
 
     def __init__(self, given: Any) -> None:
         pairs = list(given.items()) if isinstance(given, Mapping) else given
@@ -46,7 +46,7 @@ class Seeds(Mapping[str, dict[str, float | None]]):
         return repr({n: words if any(words.values()) else list(words) for n, words in self.items()})
 
     def to_pairs(self) -> list:
-        """For a file, in which a user's word must not pass for a key of ours."""
+        """List the seeds as pairs, since in a file a user's word must not pass for a key."""
         return [[name, list(map(list, words))] for name, words in self._topics]
 
     def matched(
@@ -56,10 +56,10 @@ class Seeds(Mapping[str, dict[str, float | None]]):
         tokenizer: Tokenizer | None,
         num_topics: int,
     ) -> tuple["Seeds", str | None]:
-        """As the vocabulary spells them and with every pseudo-count set, and what was warned of."""
+        """Spell the seeds as the vocabulary does, set every count, and return any warning too."""
         tokens_of = dict(zip(vocabulary, frequencies, strict=True))
         topic_tokens = float(frequencies.sum()) / num_topics
-        found = {}
+        by_topic = {}
         absent = []
         for name, words in self.items():
             counts = {}
@@ -75,17 +75,17 @@ class Seeds(Mapping[str, dict[str, float | None]]):
                     f"{', '.join(map(repr, words))}. Give single words that the documents have, "
                     "and check the stop words and min_df."
                 )
-            found[name] = _with_defaults(counts, tokens_of, topic_tokens)
+            by_topic[name] = _with_defaults(counts, tokens_of, topic_tokens)
         if not absent:
-            return Seeds(found), None
+            return Seeds(by_topic), None
         cause = (
             f"The seed word(s) {', '.join(absent)} are not in the vocabulary, and were not used."
         )
         warnings.warn(cause, TextWarning, stacklevel=4)
-        return Seeds(found), cause
+        return Seeds(by_topic), cause
 
     def pseudo_counts(self, num_topics: int, vocabulary: Sequence[str]) -> np.ndarray:
-        """K by V, of seeds that are `matched`."""
+        """The K by V table of the pseudo-counts, once the seeds are `matched`."""
         places = {word: place for place, word in enumerate(vocabulary)}
         counts = np.zeros((num_topics, len(vocabulary)))
         for topic, words in enumerate(self.values()):
@@ -111,7 +111,7 @@ def _with_defaults(
 
 
 def _is_pair(entry: object) -> bool:
-    """Of a name and what it stands for, as a saved model has them."""
+    """Whether an entry is a name and what it stands for, as a saved model has them."""
     return isinstance(entry, list | tuple) and len(entry) == 2 and isinstance(entry[0], str)
 
 

@@ -24,7 +24,7 @@ UNSAVED = {"unsaved": True}
 
 
 def plain(value: object) -> Any:
-    """As the numbers, strings, lists and dicts that JSON has."""
+    """Convert a value to the numbers, strings, lists and dicts that JSON has."""
     if isinstance(value, dist.Gamma):
         return plain({"type": "Gamma", "concentration": value.concentration, "rate": value.rate})
     if isinstance(value, Immutable):
@@ -51,7 +51,7 @@ def to_json(model: Immutable) -> str:
 
 
 def from_json(text: str, template: Immutable | None = None) -> Model:
-    """The saved model, with its saved priors. `template` supplies a user's own classes."""
+    """Rebuild a saved model, with its saved priors. `template` supplies a user's own classes."""
     parts = []
     if isinstance(template, Mixture):
         parts = [*getattr(template.family, "families", ()), template.family, template.weights]
@@ -65,23 +65,17 @@ def from_json(text: str, template: Immutable | None = None) -> Model:
         if name in _CLASSES:
             fields = {field: decode(value) for field, value in saved.items()}
             return _CLASSES[name](*fields.pop("parts", ()), **fields)
-        own = next((part for part in parts if _type_name(part) == name), None)
-        if own is None:
+        twin = next((part for part in parts if _type_name(part) == name), None)
+        if twin is None:
             raise ValueError(
                 f"This fit uses {name.removeprefix('user.')}, which is not part of mixzoo. "
                 "Pass the model that was fitted: Fit.load(path, model=model)."
             )
-        parts.remove(own)
-        parts.append(own)  # behind any other of its class, whose turn is next
+        parts.remove(twin)
+        parts.append(twin)  # behind any other of its class, whose turn is next
         # The template has what JSON cannot hold, such as a function, or would change, as a tuple.
-        same = {
-            field: one for field, one in own.arguments().items() if plain(one) == saved.get(field)
-        }
-        return type(own)(
-            **{
-                field: same[field] if field in same else decode(value)
-                for field, value in saved.items()
-            }
-        )
+        same = {key: one for key, one in twin.arguments().items() if plain(one) == saved.get(key)}
+        fields = {key: same[key] if key in same else decode(value) for key, value in saved.items()}
+        return type(twin)(**fields)
 
     return decode(json.loads(text))

@@ -69,7 +69,7 @@ class TopicModel(Model):
 
     @property
     def num_words(self) -> int:
-        """What the prior implies, which is 1 if it suits any vocabulary."""
+        """The size of vocabulary that the prior implies, or 1 if it suits any."""
         eta = vars(self)["eta"]
         return 1 if isinstance(eta, dist.Gamma) else np.size(eta)
 
@@ -79,7 +79,7 @@ class TopicModel(Model):
     def for_corpus(
         self, corpus: Corpus, frequencies: np.ndarray | None = None
     ) -> tuple[Self, str | None]:
-        """With all that depends on the words set, and what that warned of.
+        """Set all that depends on the words, and return that model with any warning's text.
 
         `frequencies` are each word's tokens, if `corpus` is only a part of the documents.
         """

@@ -11,7 +11,7 @@ from ...data.table import Values
 
 
 class Batches(NamedTuple):
-    """Where the batches lie. It fixes shapes, so compiled code is specialised on it."""
+    """The bounds of the batches. They fix shapes, so compiled code is specialised on them."""
 
     edges: tuple[int, ...] = ()
     num_entries: int = 0  # the most that a batch of sparse documents has

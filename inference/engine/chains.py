@@ -30,11 +30,11 @@ class Recorder(ABC, Generic[AnySink]):
 
     @abstractmethod
     def sink(self, chain: int, run: Run, restore: bool) -> AnySink:
-        """Where a chain's records go. With `restore`, it begins with those of the earlier fit."""
+        """Make the store of a chain's records. With `restore`, it begins with the earlier fit's."""
 
     @abstractmethod
     def outcome(self, sinks: list[AnySink], runs: list[Leaves]) -> Outcome:
-        """All the chains, in the data's units. It may add to `runs`, their saved states."""
+        """Join all chains' records, in the data's units. It may add to the saved states, `runs`."""
 
 
 class Chains(Runs[AnySink]):

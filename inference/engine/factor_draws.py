@@ -22,13 +22,14 @@ def draw_from_factor(
     num_draws: int | None,
     budget: int | None = None,
 ) -> Variables:
-    """The draws, as one chain. `draw` maps a key to a batch of them, which is the fewest."""
+    """Gather draws into one chain. `draw` maps a key to a batch, which any budget allows."""
     rng = np.random.default_rng(rng_key)
     batches = [jax.device_get(draw(new_key(rng)))]
     in_batch = len(batches[0]["weights"])
-    each = memory.size_of(batches[0]) // in_batch
-    useful = int(np.clip(_LIGHT_BYTES // each, _FEWEST_DRAWS, _MOST_DRAWS))
-    count = num_draws or min(useful, max((budget or memory.VARIATIONAL_BUDGET) // each, in_batch))
-    memory.require(count * each, memory.draws_budget(), "The draws", "Lower num_samples.")
+    bytes_each = memory.size_of(batches[0]) // in_batch
+    useful = int(np.clip(_LIGHT_BYTES // bytes_each, _FEWEST_DRAWS, _MOST_DRAWS))
+    affordable = max((budget or memory.VARIATIONAL_BUDGET) // bytes_each, in_batch)
+    count = num_draws or min(useful, affordable)
+    memory.require(count * bytes_each, memory.draws_budget(), "The draws", "Lower num_samples.")
     batches += [draw(new_key(rng)) for _ in range((count - 1) // in_batch)]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[None, :count], *batches)

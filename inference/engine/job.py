@@ -56,14 +56,14 @@ class Job:
 
 @contextmanager
 def computing(job: Job) -> Iterator[None]:
-    """A job's precision and device. They hold for one thread, so each worker enters them again."""
+    """Set a job's precision and device. They hold for one thread, so each worker sets them."""
     with precision(job.dtype), jax.default_device(job.placement.first):
         yield
 
 
 @contextmanager
 def scope(job: Job) -> Iterator[None]:
-    """Where a job computes, with XLA's failures put in plain words."""
+    """Compute as a job asks, with BLAS on one thread, and put XLA's failures in plain words."""
     try:
         with computing(job), serial_blas():
             yield

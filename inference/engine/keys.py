@@ -50,15 +50,12 @@ SPLITMIX = define_prng_impl(
 
 
 def quick_key(words: Any) -> Array:
-    """A key from two raw 32-bit words."""
+    """Make a key from two raw 32-bit words, which in float64 is one of SplitMix64."""
     if is_on_host():
         return words
     key = jnp.asarray(words)
-    return (
-        jax.random.wrap_key_data(key, impl=SPLITMIX)
-        if jnp.result_type(float) == np.float64
-        else key
-    )
+    has_64_bits = jnp.result_type(float) == np.float64
+    return jax.random.wrap_key_data(key, impl=SPLITMIX) if has_64_bits else key
 
 
 def new_key(rng: np.random.Generator) -> np.ndarray:

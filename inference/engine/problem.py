@@ -10,7 +10,7 @@ from ...models.model import ResolvedModel
 from .run import Record
 
 LARGE_CELLS = 2**19
-"""The cells from which a pass is worth sharing among cores or devices."""
+"""The number of cells from which a pass is worth sharing among cores or devices."""
 
 Span = tuple[int | Array, int | Array]
 """A range of the blocks of a pass: the first, and one past the last."""
@@ -62,7 +62,7 @@ class Problem(Protocol):
         """Whether NumPy evaluates its formulas, so that XLA compiles nothing for it."""
 
     def log_likelihood(self, params: Any) -> Array:
-        """Of all the data, with the labels summed out."""
+        """The log likelihood of all the data, with the labels summed out."""
 
     def record(self, params: Any, rng_key: Array, keeps_labels: bool) -> Record:
         """What is kept of a chain that stands at `params`. The key draws the labels."""
@@ -89,11 +89,11 @@ class PreparedData(Protocol):
 
     @property
     def total_weight(self) -> float:
-        """The rows, or the tokens, of all processes. Tolerances are relative to it."""
+        """The number of rows, or of tokens, in all processes. Tolerances are relative to it."""
 
     @property
     def log_jacobian(self) -> float:
-        """What turns the log density of all rows from working units into the data's."""
+        """The term that takes the log density of all rows from working units to the data's."""
 
     @property
     def compared_variable(self) -> str | None:

@@ -86,23 +86,25 @@ class Restarts(Runs[list[Record]]):
         best = self._best()
         run = self.tasks[best].run
         rng_key = new_key(np.random.default_rng(run.rng_key))
-        found = self._scheme.finalise(problem, run.state, traces[best], rng_key, num_draws)
-        found = in_data_units(found, self._data.in_data_units, self.log_jacobian)
-        found.converged = bool(run.converged)
-        found.optima = np.array([trace[-1] for trace in traces], dtype=float)
-        found.optima += found.objective[-1] - found.optima[best]  # the constants that were added
-        found.runs = [
+        outcome = self._scheme.finalise(problem, run.state, traces[best], rng_key, num_draws)
+        outcome = in_data_units(outcome, self._data.in_data_units, self.log_jacobian)
+        outcome.converged = bool(run.converged)
+        outcome.optima = np.array([trace[-1] for trace in traces], dtype=float)
+        outcome.optima += (
+            outcome.objective[-1] - outcome.optima[best]
+        )  # the constants that were added
+        outcome.runs = [
             self.saved(task.run)
             | {"trace": traces[number], "given_up": np.asarray(number in self._given_up)}
             for number, task in enumerate(self.tasks)
         ]
         if (name := self._data.compared_variable) and (finite := self._finite()):
             states = (self.tasks[number].run.state for number in finite)
-            found.run_means = [
+            outcome.run_means = [
                 self._scheme.means(problem, state, num_draws)[name] for state in states
             ]
-            found.best_run = finite.index(best)
-        return found
+            outcome.best_run = finite.index(best)
+        return outcome
 
 
 def _lags(task: Task[list[Record]], lead: float) -> bool:

@@ -32,7 +32,7 @@ def settled(
     num_given_starts: int,
     default_thinning: Callable[[Settings], int],
 ) -> tuple[Settings, list[str]]:
-    """The method's settings, and the names of any that were set but do not concern it."""
+    """Check and complete a method's settings, and list any that were set but do not concern it."""
     asked = {name: value for name, value in asked.items() if value is not None}
     for name, value in asked.items():
         if name != "tol":
@@ -59,8 +59,10 @@ def placed(
     placement: Placement, method: str, scheme: Scheme, settings: Settings, table: Table
 ) -> Placement:
     """Rows are sharded if they are many, or if the runs are too few to fill the devices."""
-    worth = _num_cells(table) >= LARGE_CELLS or num_runs(settings) < len(placement.devices)
-    return placement.for_method(method, scheme.shardable, worth)
+    is_worth_sharding = _num_cells(table) >= LARGE_CELLS or num_runs(settings) < len(
+        placement.devices
+    )
+    return placement.for_method(method, scheme.shardable, is_worth_sharding)
 
 
 def suited_to(table: Table, num_rows: int, placement: Placement) -> Placement:

@@ -72,22 +72,22 @@ def _kept_record(
 def compiled_steps(
     scheme: Scheme, problem: Problem, run: Run, last: int, schedule: Schedule
 ) -> tuple[Run, Record | None]:
-    """The `Steps` of any scheme, on any device."""
+    """Take the steps of any scheme, on any device, in one compiled call."""
     capacity = chunk_capacity(scheme, problem, run)
-    found = compiled_chunk(scheme, capacity, problem, run, np.int32(last), schedule)
-    run, count, records = jax.device_get(found)
+    chunk = compiled_chunk(scheme, capacity, problem, run, np.int32(last), schedule)
+    run, count, records = jax.device_get(chunk)
     return run, first_records(records, count)
 
 
 def vectorised_steps(
     scheme: Scheme, problem: Problem, runs: list[Run], last: int, schedule: Schedule
 ) -> list[tuple[Run, Record | None]]:
-    """The steps of chains that stand at one step, as one program. Each makes its own draws."""
+    """Advance chains that stand at one step, as one program. Each makes its own draws."""
     capacity = max(chunk_capacity(scheme, problem, runs[0]) // len(runs), 1)
-    own = jax.tree.map(lambda *leaves: np.stack(leaves), *[(r.rng_key, r.state) for r in runs])
-    together = runs[0]._replace(rng_key=own[0], state=own[1])
-    found = vectorised_chunk(scheme, capacity, problem, together, np.int32(last), schedule)
-    together, count, records = jax.device_get(found)
+    keys, states = _stacked([(run.rng_key, run.state) for run in runs])
+    together = runs[0]._replace(rng_key=keys, state=states)
+    chunks = vectorised_chunk(scheme, capacity, problem, together, np.int32(last), schedule)
+    together, count, records = jax.device_get(chunks)
 
     def of_chain(number: int) -> tuple[Run, Record | None]:
         state, chunk = jax.tree.map(lambda leaf: leaf[number], (together.state, records))
@@ -100,7 +100,7 @@ def vectorised_steps(
 def host_steps(
     scheme: Scheme, problem: Problem, run: Run, last: int, schedule: Schedule
 ) -> tuple[Run, Record | None]:
-    """The `Steps` of a problem that NumPy evaluates."""
+    """Take a scheme's steps in NumPy, with nothing compiled."""
     in_c_order = partial(np.asarray, order="C")
     records = []
     with on_host():
@@ -114,8 +114,8 @@ def host_steps(
     return run, _stacked(records)
 
 
-def _stacked(records: list[Record]) -> Record | None:
-    return jax.tree.map(lambda *rows: np.array(rows), *records) if records else None
+def _stacked(trees: list) -> Any:
+    return jax.tree.map(lambda *leaves: np.array(leaves), *trees) if trees else None
 
 
 @jit(static=(0, 1))
@@ -152,7 +152,7 @@ def vectorised_chunk(
 def _before_pass(
     scheme: SinglePass[Problem, State], problem: Problem, run: Run
 ) -> tuple[State | None, Array]:
-    """The state if it has changed, and the key of the pass."""
+    """Prepare a pass. It returns the state, or None if that is unchanged, and the pass's key."""
     before_key, pass_key = random.split(step_keys(run)[0])
     state = scheme.before_pass(problem, run.state, before_key)
     return None if state is run.state else state, pass_key
@@ -184,7 +184,7 @@ def shared_steps(
     last: int,
     schedule: Schedule,
 ) -> tuple[Run, Record | None]:
-    """Steps driven from the host: XLA does not spread a loop over blocks on its own.
+    """Take steps whose pass the cores share. XLA does not spread a loop over blocks on its own.
 
     The state stays with JAX between them, since fetching its many leaves takes milliseconds.
     """

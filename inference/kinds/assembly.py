@@ -1,4 +1,4 @@
-"""From a kind's estimates to a fit: the part that is the same for every model."""
+"""Making a fit from a kind's estimates, which is done alike for every model."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -54,7 +54,7 @@ class Source(NamedTuple):
 
     @classmethod
     def like(cls, details: Details, num_rows: int, num_blank: int) -> "Source":
-        """Rows that are not kept, and have the form of an earlier fit's."""
+        """Describe rows that are not kept, and that have the form of an earlier fit's."""
         text = details.text[:2] if details.text else (None, None)
         return cls(details.inputs, details.named, num_rows, *text, num_blank=num_blank)
 
@@ -68,7 +68,7 @@ def assemble(
     outcome: Outcome,
     estimates: Estimates,
 ) -> AnyResult:
-    """`known` are the findings from before the run."""
+    """Make the fit. `known` holds the findings from before the run."""
     findings, converged = _judged(job, outcome, estimates)
     objective_name = kind.chain_objective_name
     if isinstance(job.scheme, Optimiser):

@@ -20,7 +20,7 @@ def can_keep_labels(num_labels: float, num_components: int) -> bool:
 
 
 def require_room_for_responsibilities(num_bytes: float, settings: Settings, instead: str) -> None:
-    """For a scheme whose every restart holds this many bytes of them. `instead` names others."""
+    """Refuse restarts that each hold too many bytes. `instead` names methods that hold none."""
     needed = num_bytes * settings["num_restarts"]
     remedy = f"Lower num_restarts, or use method={instead}."
     memory.require(needed, memory.draws_budget(), "The responsibilities", remedy)

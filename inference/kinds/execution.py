@@ -24,7 +24,7 @@ def execute(
     request: Request,
     checkpoints: Checkpoints,
 ) -> AnyResult:
-    """`checkpoints` get the fit so far on the way. The finished one is left to the caller."""
+    """Run a job. `checkpoints` get the fit so far on the way, and the caller keeps the last."""
     hosts = job.placement.hosts
     with scope(job), reporting(job.method, job.progress):
         hosts.require_same("the model", serialise.to_json(kind.model) if hosts.several else None)

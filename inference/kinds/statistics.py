@@ -13,8 +13,8 @@ MAX_BATCHES = 64
 
 
 def added(first: Tree | None, second: Tree) -> Tree:
-    """The sum of two statistics. Where one has a count for each column, as missing cells need,
-    the other's single count, which comes first, is repeated."""
+    """Add two statistics. Where one has a count for each column, as missing cells need, the
+    other's single count, which comes first, is repeated."""
 
     def add(*leaves: np.ndarray) -> np.ndarray:
         narrow, wide = sorted(leaves, key=np.size)
@@ -32,6 +32,6 @@ def summed_over_parts(function: Callable[[slice], Tree], num_rows: int, size: in
 
 
 def num_remembered(num_batches: int, stats: object) -> int:
-    """The batches whose statistics are kept apart. Batches grow once there would be too many."""
+    """How many batches have their statistics kept apart. Batches grow if there would be more."""
     affordable = memory.VARIATIONAL_BUDGET // memory.size_of(stats)
     return max(min(num_batches, MAX_BATCHES, affordable), 1)

@@ -45,7 +45,7 @@ class KernelTarget(ABC):
 
     @abstractmethod
     def from_sites(self, sites: Sites) -> Any:
-        """The parameters, in working units."""
+        """The parameters, in working units, that these values of the sites stand for."""
 
     @abstractmethod
     def first_params(self, rng_key: Array) -> Any:
@@ -75,7 +75,7 @@ class KernelState(NamedTuple):
 
 
 def over_chains(function: Callable, rng_key: Array) -> Callable:
-    """`function`, mapped over chains if `rng_key` is a batch, as under vectorised `MCMC`."""
+    """Map `function` over chains if `rng_key` is a batch, as it is under vectorised `MCMC`."""
     is_typed = jnp.issubdtype(rng_key.dtype, jax.dtypes.prng_key)
     return jax.vmap(function) if rng_key.ndim > (0 if is_typed else 1) else function
 

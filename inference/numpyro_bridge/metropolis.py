@@ -174,7 +174,7 @@ def _decide(
 
 
 def _best_log_scale(size: int) -> Array:
-    """For a Gaussian target of known covariance (Roberts, Gelman and Gilks 1997)."""
+    """The best scale for a Gaussian target of known covariance (Roberts, Gelman and Gilks 1997)."""
     return jnp.log(2.38 / jnp.sqrt(jnp.full((), size, dtype=float)))
 
 

@@ -25,7 +25,7 @@ class Program:
         return self.problem.joint
 
     def to_working(self, params: Tree) -> Tree:
-        """From the parameters of `prior` to those of the problem."""
+        """Convert the parameters of `prior` to those of the problem."""
         return params
 
     def from_working(self, params: Tree) -> Tree:

@@ -14,7 +14,7 @@ from ..engine.run import Record, Settings
 from ..engine.scheme import Sampler, internal
 from .program import Program
 
-_SAMPLE_STATS = {
+_IN_ARVIZ = {
     "diverging": "diverging",
     "accept_prob": "acceptance_rate",
     "energy": "energy",
@@ -67,8 +67,8 @@ class ProgramSampler(Sampler[AnyProblem, NumPyroState]):
         return state
 
     def record(self, problem: AnyProblem, state: NumPyroState, rng_key: Array) -> Record:
-        own = self.kernel_state(state)
-        stats = {new: getattr(own, old) for old, new in _SAMPLE_STATS.items() if hasattr(own, old)}
+        inner = self.kernel_state(state)
+        stats = {new: getattr(inner, old) for old, new in _IN_ARVIZ.items() if hasattr(inner, old)}
         return super().record(problem, state, rng_key)._replace(sample_stats=stats)
 
     def monitored(self, state: NumPyroState, log_jacobian: float) -> dict[str, float]:

@@ -20,7 +20,7 @@ class Checkpoints(NamedTuple):
 
     @classmethod
     def of(cls, checkpoint: Any, interval: float, hosts: Hosts) -> "Checkpoints":
-        """From the arguments of `fit`."""
+        """Check `fit`'s arguments `checkpoint` and `checkpoint_interval`."""
         if not (isinstance(interval, Real) and float(interval) >= 0):
             raise ValueError(f"checkpoint_interval must be seconds, from 0 up, not {interval!r}.")
         hosts.require_same("whether they keep a checkpoint", checkpoint is not None)

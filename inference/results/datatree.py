@@ -84,7 +84,7 @@ def to_datatree(
     table: Table | None,
     sample_weight: np.ndarray | None,
 ) -> xr.DataTree:
-    """The draws and, if there is a `table`, the data."""
+    """Make a fit's tree, of its draws and, if there is a `table`, its data."""
     observed, constants = ({}, {}) if table is None else _data_arrays(resolved, table)
     if sample_weight is not None:
         constants["sample_weight"] = sample_weight
@@ -99,7 +99,7 @@ def to_datatree(
 
 
 def _data_arrays(resolved: ResolvedModel, table: Table) -> tuple[Variables, Variables]:
-    """What was observed, and what is constant."""
+    """The arrays of the groups ``observed_data`` and ``constant_data``."""
     values = table.values
     constants = {"known_labels": table.known.numbers} if table.known else {}
     for name in set(resolved.model.id_columns) & set(table.levels):
@@ -123,12 +123,12 @@ def with_dense_counts(resolved: ResolvedModel, observed: xr.DataTree, corpus: Co
 
 
 def arrays_in(idata: xr.DataTree, name: str = "posterior") -> Variables:
-    """The variables of a group, as `held_values`, and its labels. One that is absent has none."""
+    """A group's variables, as `held_values`, and its labels. A group that is absent has none."""
     if name not in idata.children:
         return {}
-    found = idata.children[name].to_dataset()
-    found = found.reset_coords({"labels"} & set(found.coords))
-    return {str(key): held_values(value) for key, value in found.data_vars.items()}
+    dataset = idata.children[name].to_dataset()
+    dataset = dataset.reset_coords({"labels"} & set(dataset.coords))
+    return {str(key): held_values(value) for key, value in dataset.data_vars.items()}
 
 
 def _printable(texts: Iterable[str]) -> np.ndarray:
@@ -142,7 +142,7 @@ def _printable(texts: Iterable[str]) -> np.ndarray:
 
 
 def _storable(text: str) -> str:
-    """netCDF cannot hold nulls or lone surrogates."""
+    """Replace nulls and lone surrogates, which netCDF cannot hold."""
     return text.replace("\0", " ").encode(errors="replace").decode()
 
 

@@ -19,9 +19,9 @@ _LEAST_CONTRAST = 0.2  # of two shares, from 0 to 1
 def sample_by_cluster(labels: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The positions of some rows of each cluster, and weights that make up for the others."""
     members = [np.flatnonzero((labels == one) & (weight > 0)) for one in np.unique(labels)]
-    chosen = [own[evenly(len(own), _ROWS_A_CLUSTER)] for own in members if len(own)]
+    chosen = [rows[evenly(len(rows), _ROWS_A_CLUSTER)] for rows in members if len(rows)]
     totals = np.bincount(labels, weight)
-    scaled = [weight[own] * totals[labels[own[0]]] / weight[own].sum() for own in chosen]
+    scaled = [weight[rows] * totals[labels[rows[0]]] / weight[rows].sum() for rows in chosen]
     return np.concatenate(chosen), np.concatenate(scaled)
 
 
@@ -42,40 +42,40 @@ Contrast = tuple[float, Callable[[], str]]
 """How far a cluster differs in a column, and its words, which only the leading few need."""
 
 
-def _own_and_others(totals: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _means_and_gaps(totals: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Means in each cluster, and their excess over the other rows'. It is 0 if either has none."""
     with np.errstate(invalid="ignore", divide="ignore"):
-        own = totals / sizes
-        gaps = own - (totals.sum(axis=0) - totals) / (sizes.sum() - sizes)
-    return own, np.where((sizes > 0) & (sizes < sizes.sum()), gaps, 0)
+        means = totals / sizes
+        gaps = means - (totals.sum(axis=0) - totals) / (sizes.sum() - sizes)
+    return means, np.where((sizes > 0) & (sizes < sizes.sum()), gaps, 0)
 
 
 def _of_numbers(name: str, cells: pd.Series, members: np.ndarray) -> list[Contrast]:
-    """By the chance that a row of the cluster is above another row, less that it is below."""
+    """A gap is the chance that a cluster's row is above another row, less that it is below."""
     values = cells.to_numpy(float)
     places = np.unique(values, return_inverse=True)[1]
     counts = np.bincount(places, members.sum(axis=0))
     ranks = (counts.cumsum() - counts / 2)[places] / (counts.sum() or 1)
-    gaps = 2 * _own_and_others(members @ ranks, members.sum(axis=1))[1]
+    gaps = 2 * _means_and_gaps(members @ ranks, members.sum(axis=1))[1]
 
-    def contrast(gap: float, own: np.ndarray) -> Contrast:
+    def contrast(gap: float, weight: np.ndarray) -> Contrast:
         side = "high" if gap > 0 else "low"
-        return abs(gap), lambda: f"{side} {name} ({rounded(median(values, own))})"
+        return abs(gap), lambda: f"{side} {name} ({rounded(median(values, weight))})"
 
     return list(map(contrast, gaps, members))
 
 
 def _of_levels(name: str, cells: pd.Series, members: np.ndarray) -> list[Contrast]:
-    """By the level whose share is furthest above the other rows'."""
+    """A gap is the most by which a level's share in a cluster is above its share elsewhere."""
     codes, levels = pd.factorize(cells)
-    counts = np.array([np.bincount(codes, own, len(levels) or 1) for own in members])
+    counts = np.array([np.bincount(codes, weight, len(levels) or 1) for weight in members])
 
     def contrast(shares: np.ndarray, gaps: np.ndarray) -> Contrast:
         best = gaps.argmax()
         share = shares[best]
         return gaps[best], lambda: f"{name} = {shortened(levels[best], _LONGEST)} ({share:.0%})"
 
-    return list(map(contrast, *_own_and_others(counts, counts.sum(axis=1, keepdims=True))))
+    return list(map(contrast, *_means_and_gaps(counts, counts.sum(axis=1, keepdims=True))))
 
 
 def median(values: np.ndarray, weight: np.ndarray) -> float:
@@ -83,5 +83,5 @@ def median(values: np.ndarray, weight: np.ndarray) -> float:
 
 
 def rounded(value: float) -> str:
-    """To four digits, or to a whole number if that has more."""
+    """Write a number to four digits, or as a whole number if that has more."""
     return f"{value:.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:.4g}"

@@ -25,7 +25,7 @@ def fingerprints_of(result: FitData) -> list[list[int]] | None:
 
 
 def _checksum(values: Values, weight: np.ndarray | None) -> int:
-    """Of the rows and their weights, whatever their layout in memory."""
+    """The CRC of the rows and their weights, whatever their layout in memory."""
     if isinstance(values, Corpus):
         arrays = [values.counts.indptr, values.counts.indices, values.counts.data]
     else:

@@ -20,7 +20,7 @@ partitions disagree (Binder 1978)."""
 def contingency(
     first: np.ndarray, second: np.ndarray, weight: np.ndarray | None = None
 ) -> np.ndarray:
-    """The rows that each cluster of `first` shares with each of `second`, which may be a stack."""
+    """Count the rows that each cluster of `first` shares with each of `second`, or of a stack."""
     shape = *second.shape[:-1], int(first.max()) + 1, int(second.max()) + 1
     tables = np.arange(math.prod(shape[:-2])).reshape(*shape[:-2], 1)
     cells = (tables * shape[-2] + first) * shape[-1] + second
@@ -31,14 +31,14 @@ def contingency(
 def distances(
     labels: np.ndarray, partitions: np.ndarray, loss: str, weight: np.ndarray | None = None
 ) -> np.ndarray:
-    """From `labels` to each row of `partitions`."""
+    """The distance from the partition `labels` to each row of `partitions`."""
     term = LOSSES[loss]
     table_size = (int(labels.max()) + 1) * (int(partitions.max()) + 1)
     step = max(_CELLS_AT_ONCE // max(len(labels), table_size), 1)
-    found = np.empty(len(partitions))
+    apart = np.empty(len(partitions))
     for first in range(0, len(partitions), step):
         counts = contingency(labels, partitions[first : first + step], weight)
         tables = counts / (len(labels) if weight is None else weight.sum())
         margins = term(tables.sum(axis=1)).sum(axis=1) + term(tables.sum(axis=2)).sum(axis=1)
-        found[first : first + step] = margins - 2 * term(tables).sum(axis=(1, 2))
-    return np.maximum(found, 0)
+        apart[first : first + step] = margins - 2 * term(tables).sum(axis=(1, 2))
+    return np.maximum(apart, 0)

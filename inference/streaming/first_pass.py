@@ -54,11 +54,11 @@ def first_pass(model: Model, data: Any, seed: int) -> FirstPass:
     num_batches = 0
     for batch in stream:
         # The rows with the smallest keys are a uniform sample.
-        own = np.where(reservoir.meet(batch), -1, rng.random(len(batch)))
+        batch_keys = np.where(reservoir.meet(batch), -1, rng.random(len(batch)))
         limit = reservoir.limit(batch)
-        keys = np.append(keys, own)
+        keys = np.append(keys, batch_keys)
         kept = np.sort(np.argsort(keys, kind="stable")[: limit + (keys < 0).sum()])
-        held = len(keys) - len(own)
+        held = len(keys) - len(batch_keys)
         reservoir.keep(batch, kept[kept < held], kept[kept >= held] - held)
         keys = keys[kept]
         num_rows += len(batch)
@@ -75,7 +75,7 @@ def first_pass(model: Model, data: Any, seed: int) -> FirstPass:
 
 
 def batches_of(model: Model, items: Iterable[Any]) -> Iterator[Any]:
-    """Corpora, or frames or arrays, none of them empty."""
+    """Turn a stream's items into corpora or frames, and skip those that are empty."""
     for single, run in groupby(items, lambda item: model.textual and isinstance(item, str)):
         for batch in _in_lists(run) if single else map(unwrapped, run):
             if model.textual:
@@ -102,7 +102,7 @@ def _in_lists(texts: Iterator[str]) -> Iterator[list[str]]:
 
 
 class _Rows:
-    """The sample also gets the first row of each level, so that the model knows them all."""
+    """A sample of rows. It also gets the first row of each level, so that the model knows all."""
 
     def __init__(self, model: Model) -> None:
         self.sample: Any = None
@@ -113,7 +113,7 @@ class _Rows:
         return min(SAMPLE_ROWS, max(SAMPLE_CELLS // batch.shape[1], 1000))
 
     def meet(self, batch: pd.DataFrame) -> np.ndarray:
-        """Which of the rows must be kept."""
+        """Note a batch's levels, and mark the rows that must be kept for having a new one."""
         if self.sample is not None and set(batch.columns) != set(self.sample.columns):
             raise ValueError("The batches differ in their columns. Give each the same ones.")
         frame, named = as_frame(batch)

@@ -65,7 +65,7 @@ class MemoisedPasses(OverBatches):
 
     @classmethod
     def of(cls, num_sampled: int, options: dict[str, Any]) -> Self:
-        """With the options that were given to ``online-vb``."""
+        """Make the scheme from the options that were given to ``online-vb``."""
         if unused := [name for name in options if name != "batch_size"]:
             raise ValueError(
                 f"On a stream, each batch's statistics replace its last ones, so there is no step "
@@ -89,9 +89,9 @@ class MemoisedPasses(OverBatches):
         group = None
         seen = 0
         for number, (values, weight) in enumerate(problem.batches()):
-            own, found = updates.e_step(factor, values, weight)
-            level += own
-            group = added(group, found)
+            batch_level, batch_stats = updates.e_step(factor, values, weight)
+            level += batch_level
+            group = added(group, batch_stats)
             seen += len(values)
             place, following = ((number + n) * len(memory) // problem.num_batches for n in (0, 1))
             if place < following <= len(memory):
@@ -126,6 +126,6 @@ class AddedRows(OverBatches):
     ) -> Generator[dict[str, float], None, PassState]:
         updates = problem.updates
         [(values, weight)] = problem.batches()
-        level, found = updates.e_step(updates.factor(state.stats)[0], values, weight)
+        level, new_stats = updates.e_step(updates.factor(state.stats)[0], values, weight)
         yield from ()  # the rows are one batch
-        return PassState(added(updates.stats, found), [found], np.float64(level))
+        return PassState(added(updates.stats, new_stats), [new_stats], np.float64(level))

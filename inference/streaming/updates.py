@@ -44,8 +44,8 @@ class StreamedRun(Runs[list[Record]]):
         run = task.run
         trace = trace_of(task)
         num_draws = self.job.settings["num_samples"]
-        found = self._scheme.finalise(task.problem, run.state, trace, run.rng_key, num_draws)
-        return replace(found, converged=bool(run.converged), optima=trace[-1:])
+        outcome = self._scheme.finalise(task.problem, run.state, trace, run.rng_key, num_draws)
+        return replace(outcome, converged=bool(run.converged), optima=trace[-1:])
 
 
 def _taken_further(
@@ -69,7 +69,7 @@ def _taken_further(
 def fit_stream(
     kind: ModelKind, job: Job, first: AnyResult, seen: FirstPass, checkpoints: Checkpoints
 ) -> AnyResult:
-    """Passes over a stream, from the fit to the sample that its first pass took."""
+    """Fit a whole stream, starting from `first`, the fit to the sample that its first pass took."""
     size = cast(MemoisedPasses, job.scheme).batch_size
     if size:  # smaller ones would only be added up again
         size = max(size, min(seen.num_rows // MAX_BATCHES, BATCH_ROWS))
@@ -78,8 +78,8 @@ def fit_stream(
     blank_counts: dict[int, int] = {}  # by batch, since each pass meets them again
 
     def batches() -> Iterator[tuple[Values, np.ndarray]]:
-        found = (predictor.table(batch).values for batch in seen.stream)
-        for number, values in enumerate(_recut(found, size) if size else found):
+        as_read = (predictor.table(batch).values for batch in seen.stream)
+        for number, values in enumerate(_recut(as_read, size) if size else as_read):
             blank = first.model.blank_rows(labelled(first, values))
             blank_counts[number] = int(blank.sum())
             yield values, 1.0 * ~blank
@@ -94,7 +94,7 @@ def fit_stream(
 
 
 def _recut(batches: Iterator[Values], size: int) -> Iterator[Values]:
-    """The same rows, `size` at a time."""
+    """Cut the batches anew, into `size` rows each."""
     held: list[Values] = []
     for batch in batches:
         held.append(batch)

@@ -21,7 +21,7 @@ def is_traced(*values: object) -> bool:
 
 
 def namespace(*values: object) -> ModuleType:
-    """NumPy where possible, because it keeps float64 and compiles nothing; else jax.numpy."""
+    """Choose jax.numpy for traced values, and else NumPy: it keeps float64 and compiles nothing."""
     return jnp if is_traced(*values) else np
 
 
@@ -80,7 +80,7 @@ def _is_positive_definite(matrix: np.ndarray) -> bool:
 
 
 def whole_number(name: str, value: object, least: int = 1) -> int:
-    """`value` as an int, or an error if it is not a whole number from `least` up."""
+    """Return `value` as an int, or raise an error if it is no whole number from `least` up."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
@@ -92,7 +92,7 @@ def between_0_and_1(name: str, value: Any) -> None:
 
 
 def true_or_false(name: str, value: object) -> bool:
-    """`value` as a bool. A word such as "no" would otherwise count as true."""
+    """Return `value` as a bool, and refuse a word such as "no", which would count as true."""
     if value not in (True, False, None):
         raise ValueError(f"{name} must be True or False, not {value!r}.")
     return bool(value)

@@ -13,7 +13,7 @@ _LEAST_ROWS = 4096
 
 
 class Bulk(NamedTuple):
-    """An entry for each column."""
+    """Measures of the bulk of the columns. Each field has an entry for each column."""
 
     mean: Any
     variance: Any
@@ -23,27 +23,27 @@ class Bulk(NamedTuple):
 
     @classmethod
     def of(cls, x: np.ndarray, weight: np.ndarray, moments: tuple[Any, Any]) -> Self:
-        """From all the rows, or from a sample. A column with no wild cell keeps its `moments`."""
-        found = np.array([*moments, *np.zeros((3, x.shape[1]))])
-        for entry, column in zip(found.T, x.T, strict=True):
+        """Measure all the rows, or a sample. A column with no wild cell keeps its `moments`."""
+        bulk = cls(*np.array([*moments, *np.zeros((3, x.shape[1]))]))
+        for place, column in enumerate(x.T):
             present = ~np.isnan(column)
             cells = column[present].astype(float)
-            own = weight[present]
+            counts = weight[present]
             if not len(cells):
                 continue
-            tame = ~is_wild(cells, own)
+            tame = ~is_wild(cells, counts)
             if not tame.all():
-                entry[0] = np.average(cells[tame], weights=own[tame])
-                entry[1] = np.average((cells[tame] - entry[0]) ** 2, weights=own[tame])
-            entry[2] = resolution_of(cells[tame], own[tame])
-            distances = abs(cells - _quantile(cells, 0.5, own))
-            entry[4] = _quantile(distances, 0.5, own)
-            entry[3] = np.average(cells, weights=own * (distances <= entry[4]))
-        return cls(*found)
+                bulk.mean[place] = mean = np.average(cells[tame], weights=counts[tame])
+                bulk.variance[place] = np.average((cells[tame] - mean) ** 2, weights=counts[tame])
+            bulk.resolution[place] = resolution_of(cells[tame], counts[tame])
+            distances = abs(cells - _quantile(cells, 0.5, counts))
+            bulk.deviation[place] = deviation = _quantile(distances, 0.5, counts)
+            bulk.centre[place] = np.average(cells, weights=counts * (distances <= deviation))
+        return bulk
 
 
 def is_wild(cells: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """The cells that lie far beyond nine tenths of their column."""
+    """Mark the cells that lie far beyond nine tenths of their column."""
     # Each end is measured from its own side, so that a change of sign changes nothing.
     high, low = (sign * _quantile(sign * cells, 1 - _TAIL, weight) for sign in (1, -1))
     reach = _FENCE * (high - low) or np.inf

@@ -28,29 +28,29 @@ class Coding(Immutable):
     def _recoded(self) -> dict[int, np.ndarray]:
         """The columns in which the numbers are not the positions already."""
         columns = enumerate(self.numbers)
-        return {column: np.array(own) for column, own in columns if own != tuple(range(len(own)))}
+        return {at: np.array(codes) for at, codes in columns if codes != tuple(range(len(codes)))}
 
     def to_positions(self, x: Array) -> Array:
-        """A number that is no level's becomes -1."""
+        """Replace each level's number by its position. A number that is no level's becomes -1."""
         for column, numbers in self._recoded.items():
             cells = x[..., column]
             matches = cells[..., None] == jnp.asarray(numbers, x.dtype)
-            found = jnp.where(matches.any(axis=-1), matches.argmax(axis=-1), -1)
-            x = x.at[..., column].set(jnp.where(jnp.isnan(cells), jnp.nan, found))
+            positions = jnp.where(matches.any(axis=-1), matches.argmax(axis=-1), -1)
+            x = x.at[..., column].set(jnp.where(jnp.isnan(cells), jnp.nan, positions))
         return x
 
     def to_numbers(self, x: Array) -> Array:
-        """The position -1 becomes infinity, which is no level's number either."""
+        """Undo `to_positions`. The position -1 becomes infinity, which is no level's number."""
         for column, numbers in self._recoded.items():
             cells = x[..., column]
-            found = jnp.asarray([*numbers, np.inf], x.dtype)[jnp.nan_to_num(cells).astype(int)]
-            x = x.at[..., column].set(jnp.where(jnp.isnan(cells), jnp.nan, found))
+            coded = jnp.asarray([*numbers, np.inf], x.dtype)[jnp.nan_to_num(cells).astype(int)]
+            x = x.at[..., column].set(jnp.where(jnp.isnan(cells), jnp.nan, coded))
         return x
 
     def is_valid(self, positions: Array) -> Array:
         """For each row, whether every cell is missing or one that its column can hold."""
         x = positions[..., : len(self.whole)]
-        sizes = np.array([len(own) for own in self.numbers])
+        sizes = np.array([len(numbers) for numbers in self.numbers])
         fractional = np.array(self.whole) & (jnp.floor(x) < x)
         no_level = (sizes > 0) & ((x < 0) | (x >= sizes))
         return ~(fractional | no_level | jnp.isinf(x)).any(axis=-1)

@@ -69,7 +69,7 @@ class Columns:
         num_given: int,
         levels: Mapping[str, Levels] | None = None,
     ) -> Self:
-        """From the cells that are there."""
+        """Measure the columns of `x`, from the cells that are not missing."""
         if is_traced(x):
             xp = namespace(x)
             moments = xp.nanmean(x, axis=0), xp.nanvar(x - xp.nanmax(x, axis=0), axis=0)
@@ -91,7 +91,7 @@ class Columns:
         return cls(names, num_given, (moments[1], moments[2]), levels or {})
 
     def select(self, positions: Sequence[int]) -> "Columns":
-        """Some of the modelled columns."""
+        """Keep only the modelled columns at these positions."""
         names = tuple(self.names[i] for i in positions)
         chosen = np.array(positions)
         moments = self.moments and (self.moments[0][chosen], self.moments[1][chosen])
@@ -99,17 +99,17 @@ class Columns:
         return Columns(names, 0, moments, self.levels, bulk)
 
     def with_bulk(self, x: np.ndarray, weight: np.ndarray) -> Self:
-        """From the `rows_to_measure`."""
+        """Add the `Bulk` of `x`, which holds the `rows_to_measure`."""
         return replace(self, bulk=Bulk.of(x, weight, self.measured))
 
     @property
     def tame(self) -> Self:
-        """With the moments of the cells that are not wild."""
+        """These columns, with the moments of the cells that are not wild."""
         return replace(self, moments=self.bulk[:2]) if self.bulk else self
 
     @property
     def tamer(self) -> Self:
-        """With the moments of the core of each column whose far cells are too many to be wild."""
+        """`tame`, except that a column with too many far cells to be wild is judged by its core."""
         if not self.bulk:
             return self
         mean, variance, _, centre, deviation = self.bulk
@@ -127,14 +127,14 @@ class Columns:
 
     @property
     def all_names(self) -> tuple[str, ...]:
-        """Of the columns of a whole row."""
+        """The names of all the columns of a whole row."""
         return self.names + self.label_names
 
     def with_known(self, known: KnownLabels | None) -> Self:
         return replace(self, anchored=known.components, class_names=known.names) if known else self
 
     def component_names(self, size: int) -> tuple[str, ...]:
-        """Their numbers, unless classes were known by name."""
+        """The components' names, which are their numbers unless classes were known by name."""
         if not self.class_names:
             return tuple(map(str, range(size)))
         others = (f"other {n}" for n in count(1) if f"other {n}" not in self.class_names)
@@ -184,18 +184,18 @@ def moments_of(x: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
     parts = []
     for first in range(0, len(x), size):
         cells = np.array(x[first : first + size].T, float, order="C")
-        own = np.ones(cells.shape[1]) if weight is None else weight[first : first + size]
+        counts = np.ones(cells.shape[1]) if weight is None else weight[first : first + size]
         missing = np.isnan(cells) if has_missing(cells) else np.zeros((len(cells), 1), bool)
-        totals = ~missing @ own if missing.any() else np.full(len(cells), own.sum())
+        totals = ~missing @ counts if missing.any() else np.full(len(cells), counts.sum())
         # Measuring from one of its cells gives a constant column a variance of exactly zero.
         origin = np.nan_to_num(np.fmax.reduce(cells, axis=1))
         divisor = np.where(totals, totals, 1)
         cells -= origin[:, None]
         np.copyto(cells, 0, where=missing)
-        centre = cells @ own / divisor
+        centre = cells @ counts / divisor
         cells -= centre[:, None]
         np.copyto(cells, 0, where=missing)
-        parts.append([totals, origin + centre, np.square(cells, out=cells) @ own / divisor])
+        parts.append([totals, origin + centre, np.square(cells, out=cells) @ counts / divisor])
     return pooled(parts)
 
 

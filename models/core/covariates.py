@@ -28,15 +28,15 @@ def codings_of(
     frame: pd.DataFrame, covariates: Iterable[str], levels: Mapping[str, Levels | None]
 ) -> Codings:
     """Text is categories and dates are years, unless the `levels` of a column are known."""
-    found = Codings(dict(levels), {})
+    codings = Codings(dict(levels), {})
     for name in (name for name in covariates if name in frame and name not in levels):
         cells = frame[name]
         is_categorical = isinstance(cells.dtype, pd.CategoricalDtype)
         if not is_categorical and holds_dates(name, cells) and not _only_look_like_dates(cells):
-            found.dates[name] = DURATIONS if cells.dtype.kind == "m" else ""
+            codings.dates[name] = DURATIONS if cells.dtype.kind == "m" else ""
         elif is_categorical or holds_text(cells):
-            found.levels[name] = used_levels(cells)
-    return found
+            codings.levels[name] = used_levels(cells)
+    return codings
 
 
 def _only_look_like_dates(cells: pd.Series) -> bool:
@@ -54,7 +54,7 @@ def _only_look_like_dates(cells: pd.Series) -> bool:
 
 
 def holds_text(cells: pd.Series) -> bool:
-    """Text that is mostly numerals is a column of numbers, whose stray cells are errors."""
+    """Text that is mostly numerals is a column of numbers, whose other cells are errors."""
     if cells.dtype.kind in "biufmM":
         return False
     sample = cells.dropna().iloc[:1000].astype(object)
@@ -63,7 +63,7 @@ def holds_text(cells: pd.Series) -> bool:
 
 
 def column_list(role: str, columns: Any) -> tuple[str, ...]:
-    """A position is that in an array."""
+    """Return one column or several as a tuple of names. A number is a position in an array."""
     each = [columns] if isinstance(columns, str | Integral) else columns
     if isinstance(each, Iterable):
         each = list(each)
@@ -73,26 +73,26 @@ def column_list(role: str, columns: Any) -> tuple[str, ...]:
 
 
 def level_pairs(levels: Any) -> tuple[tuple[str, Levels], ...] | None:
-    """As pairs, which can be hashed."""
+    """Check the covariates' levels, and return them as pairs, which can be hashed."""
     if levels is None:
         return None
     try:
         pairs = levels.items() if isinstance(levels, Mapping) else levels
-        found = tuple(
+        checked = tuple(
             (
                 column_list("levels", name)[0],
-                () if isinstance(own, str) else tuple(map(level_name, own)),
+                () if isinstance(names, str) else tuple(map(level_name, names)),
             )
-            for name, own in pairs
+            for name, names in pairs
         )
     except (TypeError, ValueError):
-        found = (("", ()),)
-    if not all(own and len(set(own)) == len(own) for _, own in found):
+        checked = (("", ()),)
+    if not all(names and len(set(names)) == len(names) for _, names in checked):
         raise ValueError(
             f"levels must give covariates their distinct levels, as {{'dose': ['low', 'high']}} "
             f"does, not {levels!r}."
         )
-    return found or None
+    return checked or None
 
 
 def coefficient_names(covariates: Iterable[str], levels: Mapping[str, Levels]) -> tuple[str, ...]:
@@ -113,7 +113,7 @@ def require_covariates(role: str, names: Iterable[str], covariates: tuple[str, .
 
 
 def require_identified(table: Table) -> None:
-    """A level that no row has is left to the prior, as when rows are held out."""
+    """Refuse collinear covariates. A level that no row has, as in a fold, is left to the prior."""
     names = []
     parts = [np.zeros((len(table), 0))]
     for name in table.columns:
@@ -141,7 +141,7 @@ def require_identified(table: Table) -> None:
 
 
 def dependent_positions(values: np.ndarray) -> np.ndarray:
-    """Of columns that are linear functions of the others."""
+    """The positions of the columns that are linear functions of the others."""
     # Columns that are independent on some rows are so on all.
     for rows in (values[: 1000 + 10 * values.shape[1]], values):
         if not (dependent := _dependent(rows[~np.isnan(rows).any(axis=1)])).size:

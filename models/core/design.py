@@ -1,4 +1,4 @@
-"""From a table's columns to a regression's design: which they are, and how they are coded."""
+"""A regression's design: which of a table's columns it takes, and how they are coded."""
 
 from typing import Any, NamedTuple
 
@@ -37,7 +37,7 @@ class Design(NamedTuple):
 
     @property
     def shared(self) -> np.ndarray:
-        """A mask over the coefficients."""
+        """Mark the coefficients that all components have in common."""
         return np.append(False, self._by_slope(self.is_shared) > 0)
 
     @property
@@ -48,35 +48,35 @@ class Design(NamedTuple):
     @property
     def codes(self) -> np.ndarray:
         """The position of each slope's level, or 0 for a number."""
-        each = [range(1, count) if count else [0] for count in self.num_levels]
-        return np.array([code for own in each for code in own], np.int32)
+        by_covariate = [range(1, count) if count else [0] for count in self.num_levels]
+        return np.array([code for codes in by_covariate for code in codes], np.int32)
 
     def covariates(self, x: Any, library: Any = xp) -> Any:
-        """N by P - 1, from whole rows."""
+        """The design matrix of whole rows, without the intercept: N by P - 1."""
         cells = x[:, self.sources]
         return library.where(self.codes > 0, cells == self.codes, cells)
 
     def predictors(self, coefficients: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """On the host, from one line of coefficients or from one for each row."""
+        """The linear predictors on the host, from one line of coefficients or one for each row."""
         return coefficients[..., 0] + (coefficients[..., 1:] * self.covariates(values, np)).sum(1)
 
     def of_given(self, given: Any) -> Any:
-        """Whole rows, from their conditioning columns."""
+        """Make whole rows from their conditioning columns, with a response of 0."""
         return xp.hstack([xp.zeros((len(given), 1)), given])
 
     def units(self, of_columns: Units) -> Units:
-        """Of the response, and then of what each slope multiplies."""
+        """The units of the response, and then those of what each slope multiplies."""
         places = np.append(0, self.sources)
         return Units(of_columns.shift[places], of_columns.scale[places])
 
     def column_units(self, standard: Units, with_response: bool) -> Units:
-        """The `standard` ones for the covariates that are numbers. Other columns keep their own."""
+        """Give the `standard` units to covariates that are numbers. Other columns keep theirs."""
         moved = np.isin(np.arange(len(standard.shift)), self.sources[self.codes == 0])
         moved[0] = with_response
         return Units(standard.shift * moved, standard.scale**moved)
 
     def moments(self, columns: Columns) -> tuple[Any, Any]:
-        """Means and variances in that order. Levels count as equally common, and 1 apart."""
+        """The means and variances, ordered as `units`. Levels count as equally common, 1 apart."""
         places = np.append(0, self.sources)
         levels = np.append(0, self._by_slope(self.num_levels))
         library = namespace(columns.mean)
@@ -86,25 +86,25 @@ class Design(NamedTuple):
         )
 
     def convert(self, coefficients: Any, of_columns: Units) -> Any:
-        """Coefficients with any leading axes, for data measured in these units."""
+        """Convert coefficients, with any leading axes, for data measured in these units."""
         units = self.units(of_columns)
         return self.rescaled(measured_from(coefficients, units.shift[1:]), units)
 
     def rescaled(self, coefficients: Any, units: Units) -> Any:
-        """The same, if the intercepts are taken at a point that moves with the design's `units`."""
+        """Convert coefficients whose intercepts are taken at a point that moves with `units`."""
         first = self.is_intercept
         return (coefficients * units.scale**~first - units.shift * first) / units.scale[0]
 
 
 def measured_from(coefficients: Any, origin: Any) -> Any:
-    """The same lines, with their intercepts taken at `origin`."""
+    """Restate lines of coefficients with their intercepts taken at `origin`."""
     slopes = coefficients[..., 1:]
     intercepts = coefficients[..., :1] + (slopes * origin).sum(axis=-1, keepdims=True)
     return namespace(intercepts, slopes).concatenate([intercepts, slopes], axis=-1)
 
 
 def common(name: str, by_component: Any, shared: np.ndarray) -> Any:
-    """An argument that is K by P, checked to be the same for all where it is of `shared` ones."""
+    """Check that an argument, K by P, is alike for all components in the `shared` coefficients."""
     if isinstance(by_component, np.ndarray) and np.ptp(by_component[:, shared], axis=0).any():
         raise ValueError(f"{name} differs by component for a shared coefficient. Give it once.")
     return by_component

@@ -31,7 +31,7 @@ class Documents(Immutable):
 
     @classmethod
     def of(cls, values: Any, size: int | None = None, entries: int | None = None) -> "Documents":
-        """From a corpus or a traced matrix.
+        """Gather the entries of a corpus, or of a traced matrix.
 
         With `size`, there are that many documents and room for `entries`. That is by default one
         of a few numbers, so that batches share compiled code.
@@ -69,7 +69,7 @@ class Documents(Immutable):
         return len(self.lengths)
 
     def __getitem__(self, index: Array | None) -> "Documents":
-        """One document. It stays a batch of one, so that ``row[None]`` is the row itself."""
+        """Take one document. It stays a batch of one, so that ``row[None]`` is the row itself."""
         return self if index is None else self.window(index, index + 1, 1, self.width)
 
     def window(self, first: Array, last: Array, size: int, width: int) -> "Documents":
@@ -96,8 +96,8 @@ class Documents(Immutable):
         padding = [(0, -len(self.words) % num_chunks)]
         entries = [jnp.pad(one, padding + [(0, 0)] * (one.ndim - 1)) for one in entries]
         chunks = [one.reshape(num_chunks, -1, *one.shape[1:]) for one in entries]
-        carry, found = lax.scan(lambda carry, chunk: add(carry, *chunk), carry, chunks)
-        return carry, None if found is None else found.reshape(-1, *found.shape[2:])
+        carry, outputs = lax.scan(lambda carry, chunk: add(carry, *chunk), carry, chunks)
+        return carry, None if outputs is None else outputs.reshape(-1, *outputs.shape[2:])
 
     def summed(self, add: Callable, sums: Any, num_topics: int) -> Any:
         """Apply ``add(sums, owners, words, counts)`` to chunks whose size suits the device."""
@@ -110,7 +110,7 @@ class Documents(Immutable):
         return by_device(in_chunks, CHUNK, num_topics)
 
     def total(self, term: Callable[[Array, Array], Array], table: Array) -> Array:
-        """K by N: each document's sum of ``term(table[k, word], count)``, for a K by V table."""
+        """Sum ``term(table[k, word], count)`` over each document: K by N, from a K by V table."""
         if len(self) == 1:
             return term(table.ravel()[self._cells(table)], self.counts).sum(axis=1, keepdims=True)
         by_word = jnp.asarray(table).T
@@ -121,7 +121,7 @@ class Documents(Immutable):
         return self.summed(add, jnp.zeros((len(self), len(table))), len(table)).T
 
     def project(self, table: Array) -> Array:
-        """K by N: a K by V table times the counts."""
+        """Multiply a K by V table by the counts, which gives K by N."""
         return self.total(jnp.multiply, table)
 
     def added_to(self, table: Array, responsibilities: Array) -> Array:
@@ -138,7 +138,7 @@ class Documents(Immutable):
         return self.summed(add, table.T, len(table)).T
 
     def _cells(self, table: Array) -> Array:
-        """Flat positions, because transposing the table for one document would cost K V."""
+        """The words' positions in the flat table. To transpose it for one document costs K V."""
         return jnp.arange(len(table))[:, None] * self.num_words + self.words
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 _MANY_TIES = 20  # rows on one value, onto which a component could shrink
-_FEW_TIES = 3  # the same in a small table, if they are a tenth of its rows
+_FEW_TIES = 3  # which suffice in a small table, if they are a tenth of its rows
 _HEAP_ROWS = 15
 _MOST_HEAPS = 20
 _LEAST_VALUES = 8  # among fewer, two heaps are more likely two groups
@@ -34,7 +34,7 @@ def resolution_of(cells: np.ndarray, weight: np.ndarray) -> float:
 
 
 def distinct_values(cells: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """In order, with their rows. Values that differ only by the error of arithmetic are one."""
+    """The sorted values and their counts. Values that differ only by rounding error are one."""
     values, places = np.unique(cells, return_inverse=True)
     is_new = np.diff(values, prepend=-np.inf) > 4 * np.spacing(np.abs(values))
     return values[is_new], np.bincount(is_new.cumsum()[places] - 1, weight)

@@ -76,7 +76,7 @@ def add_at(array: Any, index: Any, values: Any) -> Any:
 
 
 def of_each_cell(function: Callable, table: Any) -> Any:
-    """A costly function of a table whose columns are often all alike. NumPy then does only one."""
+    """Apply a costly function to a table. If its columns are all alike, NumPy does only one."""
     if is_on_host() and table.shape[1] > 1 and (table == table[:, :1]).all():
         return np.broadcast_to(function(table[:, :1]), table.shape)
     return function(table)

@@ -21,7 +21,7 @@ card's memory, since a block's size decides which random numbers its rows get.""
 
 
 def accelerator_batch(numbers_each: int) -> int:
-    """The items that an accelerator takes at once, if each needs this many numbers."""
+    """How many items an accelerator takes at once, if each needs this many numbers."""
     return max(ACCELERATOR_NUMBERS // max(numbers_each, 1), 1)
 
 

@@ -11,15 +11,14 @@ _STIRLING_FROM = 16  # where the terms that are left out fall below 1e-6
 
 
 def log_beta(concentration: Array) -> Array:
-    """The log normaliser."""
+    """The logarithm of the multivariate Beta function, which normalises a Dirichlet."""
     return special.gammaln(concentration).sum(axis=-1) - special.gammaln(concentration.sum(axis=-1))
 
 
 def expected_logs(concentration: Array) -> Array:
-    """E log p."""
-    return special.digamma(concentration) - special.digamma(
-        concentration.sum(axis=-1, keepdims=True)
-    )
+    """The expected logarithm of each of a Dirichlet's probabilities."""
+    totals = concentration.sum(axis=-1, keepdims=True)
+    return special.digamma(concentration) - special.digamma(totals)
 
 
 def log_rising(base: Array, count: Array | float) -> Array:
@@ -48,12 +47,12 @@ def log_marginal(concentration: Array, counts: Array) -> Array:
 
 
 def floored_log(probs: Array) -> Array:
-    """Zero counts as the least positive number, so that 0 log 0 comes out as 0."""
+    """Take logarithms with 0 as the least positive number, so that 0 log 0 comes out as 0."""
     return xp.log(xp.maximum(probs, xp.finfo(xp.result_type(probs)).tiny))
 
 
 def floored_exp(logs: Array) -> Array:
-    """A probability that underflows would put a site outside its support."""
+    """Exponentiate without reaching 0, which would put a site outside its support."""
     return xp.maximum(xp.exp(logs), xp.finfo(xp.result_type(logs)).tiny)
 
 

@@ -53,8 +53,8 @@ def log_dirichlet(rng_key: Array, concentration: Array) -> Array:
     if is_on_host():
         logs = xp.empty(concentration.shape)
         for first in range(0, len(logs), size):
-            own = log_gamma(random.fold_in(rng_key, first), concentration[first : first + size])
-            logs[first : first + size] = special.log_softmax(own, axis=-1)
+            gammas = log_gamma(random.fold_in(rng_key, first), concentration[first : first + size])
+            logs[first : first + size] = special.log_softmax(gammas, axis=-1)
         return logs
     rows = (random.split(rng_key, len(concentration)), concentration)
     return mapped(lambda row: log_dirichlet(*row), rows, _SCRATCH * concentration.shape[1], size)
@@ -95,8 +95,8 @@ def slice_step(rng_key: Array, log_density: Callable[[Array], Array], width: flo
 
     zero = xp.zeros((), uniforms.dtype)
     start = (0, zero, -width * uniforms[0], width * (1 - uniforms[0]), zero, False)
-    *_, point, found = control.while_loop(lambda s: ~s[-1] & (s[0] <= MOST_SHRINKS), attempt, start)
-    return xp.where(found, point, 0)
+    *_, point, is_in = control.while_loop(lambda s: ~s[-1] & (s[0] <= MOST_SHRINKS), attempt, start)
+    return xp.where(is_in, point, 0)
 
 
 def sums_before(terms: Array) -> Array:

@@ -55,9 +55,8 @@ def gumbel(key: Key, shape: tuple[int, ...] = ()) -> np.ndarray:
 
 
 def binomial(key: Key, trials: ArrayLike, probs: ArrayLike) -> np.ndarray:
-    return np.asarray(
-        _generator(key).binomial(np.asarray(trials, np.int64), np.asarray(probs)), float
-    )
+    successes = _generator(key).binomial(np.asarray(trials, np.int64), np.asarray(probs))
+    return np.asarray(successes, float)
 
 
 def poisson(key: Key, rates: ArrayLike) -> np.ndarray:

@@ -72,7 +72,7 @@ def whiten(matrices: Array) -> dict[str, Array]:
 
 
 def whiten_sum(whiteners: Array, diagonal: Array) -> tuple[Array, Array]:
-    """From the whiteners of matrices M: those of M + diag(diagonal), and how much log det grows.
+    """Turn the whiteners of M into those of M + diag(diagonal), and say how much log det grows.
 
     A small growth keeps its digits, which a difference of two log determinants would lose.
     """
@@ -83,7 +83,7 @@ def whiten_sum(whiteners: Array, diagonal: Array) -> tuple[Array, Array]:
 
 
 def log_dets_of(roots: Array) -> Array:
-    """Of the matrices that have these triangular factors."""
+    """The log determinants of the matrices that have these triangular factors."""
     return 2 * xp.log(roots.diagonal(0, -2, -1)).sum(axis=-1)
 
 
@@ -91,7 +91,7 @@ def each_times(matrices: Array, owners: Array, vectors: Array) -> Array:
     """For each vector, its owner's matrix times it. No array is N by D by D."""
     if is_on_host():
         batches = np.array_split(np.arange(len(owners)), 1 + vectors.size * len(vectors.T) // 2**20)
-        return xp.concatenate([xp.matvec(matrices[owners[own]], vectors[own]) for own in batches])
+        return xp.concatenate([xp.matvec(matrices[owners[at]], vectors[at]) for at in batches])
 
     def in_batches(owners: Array, vectors: Array) -> Array:
         return lax.map(lambda row: matrices[row[0]] @ row[1], (owners, vectors), batch_size=256)
@@ -103,17 +103,17 @@ def each_times(matrices: Array, owners: Array, vectors: Array) -> Array:
 
 
 def outer(weights: Array, vectors: Array) -> Array:
-    """w v vᵀ for each weight and vector."""
+    """The weighted outer product w v vᵀ of each weight w and vector v."""
     return weights[:, None, None] * vectors[:, :, None] * vectors[:, None, :]
 
 
 def diagonals_of(matrices: Any) -> Any:
-    """The diagonals as single columns, which is how diagonal matrices are held. Those stay."""
+    """Hold diagonal matrices as single columns. Those that are held so already stay as they are."""
     return matrices if matrices.shape[-1] == 1 else matrices.diagonal(0, -2, -1)[..., None]
 
 
 def from_diagonals(columns: Any) -> Any:
-    """The inverse of `diagonals_of`. Whole matrices stay."""
+    """Make whole matrices of the columns from `diagonals_of`. Whole matrices stay as they are."""
     size = columns.shape[-2]
     if columns.shape[-1] == size:
         return columns
@@ -127,7 +127,7 @@ def from_diagonals(columns: Any) -> Any:
 def _untouched_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """Zeros that take memory only in the pages that are written to.
 
-    On Linux NumPy asks for huge pages, and a diagonal would then touch them all.
+    On Linux NumPy asks for huge pages, which a diagonal would all touch: 860 MB for 6,000 columns.
     """
     num_bytes = math.prod(shape) * dtype.itemsize
     if num_bytes < _HUGE_BYTES or not hasattr(mmap, "MADV_NOHUGEPAGE"):

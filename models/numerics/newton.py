@@ -12,7 +12,7 @@ from .backend import random, xp
 from .draws import gamma, open_uniform
 from .matrices import whiten
 
-Found = TypeVar("Found")
+Extra = TypeVar("Extra")
 
 _PROPOSAL_DOF = 12  # and one for each parameter
 
@@ -47,7 +47,7 @@ class Quadratic(NamedTuple):
     curvature: Array
 
     def plus(self, level: Array, gradient: Array, diagonal: Array) -> "Quadratic":
-        """With a term whose parameters are independent. Each argument is B by P."""
+        """Add a term whose parameters are independent. Each argument is B by P."""
         return Quadratic(
             self.point,
             self.level + level.sum(axis=1),
@@ -56,12 +56,12 @@ class Quadratic(NamedTuple):
         )
 
     def with_normal(self, mean: Array, precision: Array) -> "Quadratic":
-        """Times the density of independent normals, up to a constant."""
+        """Multiply by the density of independent normals, up to a constant."""
         pull = precision * (mean - self.point)
         return self.plus(pull * (self.point - mean) / 2, pull, precision + 0 * pull)
 
     def with_ridge(self) -> "Quadratic":
-        """Where rows leave a direction free, no step then goes along it. No optimum moves."""
+        """Add a ridge, so that no step takes a direction that rows leave free. No optimum moves."""
         limits = xp.finfo(self.point.dtype)
         diagonal = self.curvature.diagonal(0, 1, 2)
         ridge = 1e3 * limits.eps * diagonal.max(axis=1, keepdims=True) + limits.tiny**0.5
@@ -75,7 +75,7 @@ class Quadratic(NamedTuple):
 
 
 def lengths(vectors: Array) -> Array:
-    """B by 1."""
+    """The Euclidean length of each vector: B by 1."""
     return xp.sqrt((vectors**2).sum(axis=1, keepdims=True))
 
 
@@ -88,7 +88,7 @@ def damped(length: Array) -> Array:
 
 
 def positive(curvature: Array, gradient: Array) -> Array:
-    """For the logarithm of a Gamma shape, in which a likelihood is not concave everywhere.
+    """Make a curvature positive. A likelihood is not everywhere concave in a Gamma's log shape.
 
     The step is then no longer than 1. Near an optimum nothing changes.
     """
@@ -96,8 +96,8 @@ def positive(curvature: Array, gradient: Array) -> Array:
 
 
 def metropolis(
-    rng_key: Array, here: Quadratic, evaluate: Callable[[Array], tuple[Quadratic, Found]]
-) -> tuple[Array, Array, Found]:
+    rng_key: Array, here: Quadratic, evaluate: Callable[[Array], tuple[Quadratic, Extra]]
+) -> tuple[Array, Array, Extra]:
     """A Metropolis-Hastings step of each problem, with Newton's proposal (Gamerman 1997).
 
     It returns the next points, which proposals were accepted, and what else `evaluate` found at
@@ -118,8 +118,8 @@ def metropolis(
     half = xp.full((count, 1), dof / 2)
     noise = random.normal(noise_key, (count, size)) / xp.sqrt(gamma(scale_key, half, half))
     proposed = centre + xp.vecmat(noise, factor["whiteners"])
-    there, found = evaluate(proposed)
+    there, extra = evaluate(proposed)
     log_ratio = there.level - here.level
     log_ratio = log_ratio + log_proposal(there, here.point) - log_proposal(here, proposed)
     accepted = xp.log(open_uniform(accept_key, (count,))) < log_ratio  # never where that is NaN
-    return xp.where(accepted[:, None], proposed, here.point), accepted, found
+    return xp.where(accepted[:, None], proposed, here.point), accepted, extra

@@ -27,7 +27,7 @@ def mean(trials: Array, log_odds: Array) -> Array:
 
 
 def draw(rng_key: Array, trials: Array, log_odds: Array) -> Array:
-    """PG(trials, log_odds) for a vector. The cost grows with the largest number of trials."""
+    """Draw a vector from PG(trials, log_odds). The cost grows with the largest number of trials."""
 
     def add(number: Array, total: Array) -> Array:
         one = _jacobi(jax.random.fold_in(rng_key, number), jnp.abs(log_odds) / 2) / 4
@@ -44,11 +44,11 @@ def _jacobi(rng_key: Array, tilts: Array) -> Array:
     def again(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, pending, draws = state
         places = jnp.nonzero(pending, size=width, fill_value=size)[0]
-        found, accepted = _attempt(jax.random.fold_in(rng_key, count), tilts[places])
+        proposals, accepted = _attempt(jax.random.fold_in(rng_key, count), tilts[places])
         return (
             count + 1,
             pending.at[places].set(~accepted, mode="drop"),
-            draws.at[places].set(found, mode="drop"),
+            draws.at[places].set(proposals, mode="drop"),
         )
 
     # A tilt that is not finite gives NaN instead of a loop without end.

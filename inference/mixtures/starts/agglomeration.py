@@ -15,9 +15,9 @@ _MOST_COLUMNS = 25
 
 
 def agglomerated(x: np.ndarray, weight: np.ndarray, size: int, most_rows: int) -> np.ndarray | None:
-    """Responsibilities, K by N, that give at most so many distinct rows to their clusters.
+    """Cluster up to `most_rows` distinct rows, and return their responsibilities, K by N.
 
-    It is None if those are fewer than the clusters, or if the columns are many.
+    The result is None if those rows are fewer than the clusters, or if the columns are many.
     """
     if x.shape[1] > _MOST_COLUMNS:
         return None
@@ -37,7 +37,7 @@ def agglomerated(x: np.ndarray, weight: np.ndarray, size: int, most_rows: int) -
 
 @lru_cache(maxsize=2)
 def _merges(cells: bytes, row_counts: bytes) -> list[tuple[int, int]]:
-    """Each pair of clusters in turn. They are kept, since one tree serves every number."""
+    """List the pairs that merge, in order. They are cached, since one tree serves every number."""
     counts = np.frombuffer(row_counts).copy()
     means = _rotated(np.frombuffer(cells).reshape(len(counts), -1), counts)
     size = means.shape[1]

@@ -30,7 +30,7 @@ CAREFUL = Recipe(spread=True, num_steps=10, num_tries=3)
 SEEDS_ONLY = Recipe(spread=True, num_steps=0, num_tries=1)
 RANDOM = Recipe(spread=False, num_steps=0, num_tries=1, merges=False)
 MIXED = (CAREFUL, SEEDS_ONLY, RANDOM)
-"""What restarts take in turn."""
+"""The recipes that restarts take in turn."""
 
 TRACE = 0.001
 
@@ -44,17 +44,16 @@ def with_trace(members: Array, trace: float, recipe: Recipe) -> Array:
 def _tame_spread(points: Array, share: Array) -> Array:
     """Each coordinate's standard deviation but for wild values, which would flatten the rest."""
 
-    def trim(_: int, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        mean, variance = found
+    def trim(_: int, moments: tuple[Array, Array]) -> tuple[Array, Array]:
+        mean, variance = moments
         kept = share * ((points - mean) ** 2 <= _WILD**2 * variance)
         kept = kept / kept.sum(axis=1, keepdims=True)
         middle = (kept * points).sum(axis=1, keepdims=True)
         spread = (kept * (points - middle) ** 2).sum(axis=1, keepdims=True)
         # A rare level or count is all that its coordinate says.
-        varies = xp.where(kept > 0, points, -xp.inf).max(axis=1) > xp.where(
-            kept > 0, points, xp.inf
-        ).min(axis=1)
-        return select(varies[:, None], (middle, spread), found)
+        highest = xp.where(kept > 0, points, -xp.inf).max(axis=1)
+        varies = highest > xp.where(kept > 0, points, xp.inf).min(axis=1)
+        return select(varies[:, None], (middle, spread), moments)
 
     variance = (points**2 @ share)[:, None]
     return xp.sqrt(control.fori_loop(0, 3, trim, (0 * variance, variance))[1])
@@ -90,9 +89,9 @@ def partition(
 
     seeds = None
     if known is not None:
-        own = known == xp.arange(size)[:, None]
-        seeds = xp.where(own.any(axis=1, keepdims=True), own, known < 0)
-        in_use = in_use & (own | (known < 0))
+        is_member = known == xp.arange(size)[:, None]
+        seeds = xp.where(is_member.any(axis=1, keepdims=True), is_member, known < 0)
+        in_use = in_use & (is_member | (known < 0))
 
     def distances(centres: Array) -> Array:
         norms = squares + (centres**2).sum(axis=1, keepdims=True)
@@ -122,8 +121,8 @@ def partition(
         uniforms = random.uniform(random.fold_in(rng_key, index), (num_candidates * size,))
         turns = (uniforms[places], seeds)
         _, centres = control.scan(add_centre, xp.full_like(weight, xp.inf), turns)
-        _, *found = control.fori_loop(0, recipe.num_steps + 1, lloyd, (centres, *best))
-        return select(found[1] > best[1], tuple(found), best)
+        _, *tried = control.fori_loop(0, recipe.num_steps + 1, lloyd, (centres, *best))
+        return select(tried[1] > best[1], tuple(tried), best)
 
     nothing = (xp.zeros((size, len(weight))), xp.full((), -xp.inf, weight.dtype))
     return control.fori_loop(0, recipe.num_tries, attempt, nothing)[0]

@@ -33,7 +33,7 @@ def coherence(corpus: Corpus, top_words: np.ndarray, measure: str) -> np.ndarray
     scores = []
     for words in top_words:
         shared = (present[:, words].T @ present[:, words]).toarray()
-        own = shared.diagonal()
-        pairs = MEASURES[measure](shared[higher, lower], own[higher], own[lower], total)
+        alone = shared.diagonal()
+        pairs = MEASURES[measure](shared[higher, lower], alone[higher], alone[lower], total)
         scores.append(pairs.mean())
     return np.array(scores)

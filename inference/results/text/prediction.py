@@ -29,13 +29,13 @@ _NUM_WORDS = 5
 class TextPredictor(Predictor):
     @cached_property
     def _blank(self) -> Corpus:
-        """No documents, but the fit's vocabulary and tokenizer."""
+        """A corpus without documents, which has the fit's vocabulary and tokenizer."""
         words = self.fit.details.resolved.columns.names
         nothing = sparse.csr_array((0, len(words)))
         return Corpus(nothing, words, tokenizer=text_details(self.fit).tokenizer)
 
     def table(self, x: Any, blank_unknown: bool = False) -> Table:
-        """Unknown words are always skipped."""
+        """Read new documents over the fit's vocabulary. Unknown words are always skipped."""
         return Table.of_corpus(as_corpus(x, self._blank))
 
     def fitted_table(self, values: Corpus) -> Table:
@@ -93,7 +93,7 @@ class TextPredictor(Predictor):
     def _simulated(
         self, chains: np.ndarray, draws: np.ndarray, lengths: np.ndarray, rng: np.random.Generator
     ) -> Iterator[np.ndarray]:
-        """Rows of counts, each 1 by V."""
+        """Simulate a document of each length, under its own draw, as counts that are 1 by V."""
         arrays = datatree.arrays_in(self.fit.idata)
         arrays = {name: arrays[name] for name in ("weights", "topics", "alpha") if name in arrays}
         for chain, number, length in zip(chains, draws, lengths, strict=True):

@@ -24,12 +24,12 @@ def stride_within(fit: FitData, max_bytes: int) -> int:
 
 
 def stride_for(count: int, most: int) -> int:
-    """A power of two, so that a longer run's draws are among a shorter one's."""
+    """The stride is a power of two, so that a longer run's draws are among a shorter one's."""
     return 1 << (-(-count // most) - 1).bit_length()
 
 
 def thinned(fit: AnyFit, stride: int) -> AnyFit:
-    """The small variables keep all their draws, in a group of their own."""
+    """Keep every `stride`-th draw. The small variables keep all theirs, in a group of their own."""
     if stride == 1:
         return fit
     idata = fit.idata.copy()
