@@ -155,7 +155,7 @@ class InfiniteAdmixture(Admixture[Franchise]):
         } | self.eta.named("eta", concentrations.topics)
 
     def log_prior(self, concentrations: Franchise) -> Array | float:
-        """It leaves out the sticks, whose density says more of the truncation than the topics."""
+        """The sticks are left out: their density says more of the truncation than of the topics."""
         priors = (self.corpus, self.documents, self.eta)
         return sum(map(Concentration.log_prior, priors, concentrations[2:]))
 

@@ -11,7 +11,7 @@ from jax import Array
 from ..data import Corpus
 from .admixture import Admixture, Sides
 from .concentration import Concentration
-from .core.arguments import AnyArray, check_hyperprior, one_of, whole_number
+from .core.arguments import AnyArray, argument_or_flag, check_hyperprior, one_of, whole_number
 from .core.columns import Columns
 from .core.immutable import static
 from .model import LATENTS
@@ -68,8 +68,9 @@ class LDA(TopicModel):
         object.__setattr__(self, "seeds", None if self.seeds is None else Seeds(self.seeds) or None)
         if len(self.seeds or ()) > self.num_topics:
             raise ValueError(
-                f"seeds names {len(self.seeds)} topics, and there are only {self.num_topics}. "
-                "Ask for at least as many, and a few more for the rest of the text."
+                f"{argument_or_flag('seeds')} names {len(self.seeds)} topics, and there are only "
+                f"{self.num_topics}. Ask for at least as many, and a few more for the rest of the "
+                "text."
             )
 
     @property

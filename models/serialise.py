@@ -7,6 +7,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from .. import models
+from ..data.advice import argument
 from .core.immutable import Immutable
 from .mixture import Mixture
 from .model import Model
@@ -67,9 +68,10 @@ def from_json(text: str, template: Immutable | None = None) -> Model:
             return _CLASSES[name](*fields.pop("parts", ()), **fields)
         twin = next((part for part in parts if _type_name(part) == name), None)
         if twin is None:
+            remedy = argument("Pass the model that was fitted", "Open it in Python, with its model")
             raise ValueError(
                 f"This fit uses {name.removeprefix('user.')}, which is not part of mixzoo. "
-                "Pass the model that was fitted: Fit.load(path, model=model)."
+                f"{remedy}: Fit.load(path, model=model)."
             )
         parts.remove(twin)
         parts.append(twin)  # behind any other of its class, whose turn is next

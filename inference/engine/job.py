@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import jax
 
+from ...data.advice import argument
 from ..runtime.cores import serial_blas
 from ..runtime.devices import Placement
 from ..runtime.precision import precision
@@ -69,10 +70,14 @@ def scope(job: Job) -> Iterator[None]:
             yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         if str(error).startswith("RESOURCE_EXHAUSTED"):
-            raise MemoryError(
-                f"The {job.placement.platform.upper()} ran out of memory. Use dtype='float32', "
-                "more devices or devices='cpu', or stream the data with method='online-vb'."
-            ) from error
+            remedy = argument(
+                "dtype='float32', more devices or devices='cpu', or stream the data with "
+                "method='online-vb'",
+                "--dtype float32, more --devices or --device cpu, or stream the data with "
+                "--method online-vb",
+            )
+            platform = job.placement.platform.upper()
+            raise MemoryError(f"The {platform} ran out of memory. Use {remedy}.") from error
         if not job.placement.hosts.several or not _LOST_PROCESS.match(str(error)):
             raise
         raise ConnectionError(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...data import Corpus
+from ...data.advice import argument
 from ...data.table import Table
 from ...models.core.arguments import whole_number
 from ..runtime.devices import Placement
@@ -38,7 +39,9 @@ def settled(
         if name != "tol":
             asked[name] = whole_number(name, value, 0 if name == "num_warmup" else 1)
         elif not isinstance(value, Real) or not 0 <= float(value) < np.inf:
-            raise ValueError(f"tol must be a number from 0 up, not {value!r}.")
+            raise ValueError(
+                f"{argument('tol', '--tol')} must be a number from 0 up, not {value!r}."
+            )
         else:
             asked[name] = float(value)
     settings = dict(scheme.defaults)
@@ -51,7 +54,8 @@ def settled(
     if "thinning" in settings and "thinning" not in asked:
         settings["thinning"] = default_thinning(settings)
     if "thinning" in settings and settings["thinning"] > settings["num_samples"]:
-        raise ValueError("thinning is above num_samples, so no draw would be kept. Lower it.")
+        cause = argument("thinning is above num_samples", "--thinning is above --num-samples")
+        raise ValueError(f"{cause}, so no draw would be kept. Lower it.")
     return settings, unused
 
 

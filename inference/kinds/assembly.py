@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...data import Corpus, Tokenizer
+from ...data.advice import argument
 from ...data.containers import numbering_of
 from ...data.table import Table
 from ..engine.job import Job
@@ -129,7 +130,8 @@ def topics_of_other_runs(outcome: Outcome) -> list[np.ndarray]:
 
 def require_finite(job: Job, arrays: list[np.ndarray]) -> None:
     if not all(np.isfinite(array).all() for array in arrays):
-        remedy = "Use dtype='float64'" if job.dtype == "float32" else "Try the default priors"
+        wider = argument("Use dtype='float64'", "Use --dtype float64")
+        remedy = wider if job.dtype == "float32" else "Try the default priors"
         raise FloatingPointError(
             f"{job.method} lost all precision in {job.dtype}, which happens when a prior or a "
             f"start is on a very different scale from the data. {remedy}."

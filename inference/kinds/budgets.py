@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...data.advice import argument
 from ..engine.pytrees import label_dtype
 from ..engine.run import Settings
 from ..runtime import memory
@@ -22,5 +23,8 @@ def can_keep_labels(num_labels: float, num_components: int) -> bool:
 def require_room_for_responsibilities(num_bytes: float, settings: Settings, instead: str) -> None:
     """Refuse restarts that each hold too many bytes. `instead` names methods that hold none."""
     needed = num_bytes * settings["num_restarts"]
-    remedy = f"Lower num_restarts, or use method={instead}."
+    remedy = argument(
+        f"Lower num_restarts, or use method={instead}.",
+        f"Lower --num-restarts, or use --method {instead}.",
+    )
     memory.require(needed, memory.draws_budget(), "The responsibilities", remedy)

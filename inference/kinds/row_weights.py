@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...data.advice import argument
 from ...data.containers import as_numbers
 from ...data.table import Table
 from ..runtime import memory
@@ -17,9 +18,8 @@ def checked_weights(sample_weight: ArrayLike | None, num_rows: int) -> np.ndarra
             f"sample_weight has shape {weight.shape}. Give one for each of {num_rows} rows."
         )
     if not (np.isfinite(weight).all() and weight.min() >= 0 and weight.any()):
-        raise ValueError(
-            "sample_weight must be finite, never missing or negative, and not all zero."
-        )
+        name = argument("sample_weight", "--weights")
+        raise ValueError(f"{name} must be finite, never missing or negative, and not all zero.")
     return weight
 
 
@@ -41,9 +41,8 @@ def are_whole(weight: np.ndarray) -> bool:
 def counted_rows(weight: np.ndarray, who: str, remedy: str) -> np.ndarray:
     """The position of each row, as often as it counts."""
     if not are_whole(weight):
-        raise ValueError(
-            f"{who} counts rows in whole numbers, and sample_weight has fractions. {remedy}."
-        )
+        name = argument("sample_weight", "--weights")
+        raise ValueError(f"{who} counts rows in whole numbers, and {name} has fractions. {remedy}.")
     memory.require(
         8 * weight.sum(), memory.draws_budget() / 4, "The copies of the rows", "Use em, map or vb."
     )

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...data.files import require_replaceable
+from ...models.core.arguments import argument_or_flag
 from ..runtime.hosts import Hosts
 from .result import AnyResult, Result
 from .storage import save
@@ -22,7 +23,8 @@ class Checkpoints(NamedTuple):
     def of(cls, checkpoint: Any, interval: float, hosts: Hosts) -> "Checkpoints":
         """Check `fit`'s arguments `checkpoint` and `checkpoint_interval`."""
         if not (isinstance(interval, Real) and float(interval) >= 0):
-            raise ValueError(f"checkpoint_interval must be seconds, from 0 up, not {interval!r}.")
+            name = argument_or_flag("checkpoint_interval")
+            raise ValueError(f"{name} must be seconds, from 0 up, not {interval!r}.")
         hosts.require_same("whether they keep a checkpoint", checkpoint is not None)
         if checkpoint is None or callable(checkpoint):
             return cls(checkpoint, interval)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ...data.advice import argument
 from ...models.core.arguments import whole_number
 from ..runtime import memory
 from . import datatree
@@ -160,7 +161,10 @@ class Result(FitData):
         size = resolved.columns.num_features
         shape = (*self.idata["posterior"]["weights"].shape[:2], len(values))
         needed = 8 * math.prod(shape) * (log_likelihood + posterior_predictive * size)
-        remedy = "Ask for one group only, fit with thinning, or raise max_bytes."
+        remedy = argument(
+            "Ask for one group only, fit with thinning, or raise max_bytes.",
+            "Raise --thinning, or lower --num-samples.",
+        )
         memory.require(needed, max_bytes, "These groups", remedy)
 
         idata = self.idata.copy()

@@ -11,6 +11,8 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from ...data.advice import argument
+
 AnyArray: TypeAlias = Array | np.ndarray
 """An array on a device or on the host."""
 
@@ -23,6 +25,14 @@ def is_traced(*values: object) -> bool:
 def namespace(*values: object) -> ModuleType:
     """Choose jax.numpy for traced values, and else NumPy: it keeps float64 and compiles nothing."""
     return jnp if is_traced(*values) else np
+
+
+def argument_or_flag(name: str) -> str:
+    """Spell an argument's name for a message: in the command, ``num_chains`` is ``--num-chains``.
+
+    A phrase, or a flag that is spelt already, stays as it is.
+    """
+    return argument(name, "--" + name.replace("_", "-")) if name.isidentifier() else name
 
 
 def check_numbers(
@@ -54,7 +64,8 @@ def check_numbers(
         elif positive:
             valid = valid and (array > 0).all()
         if not valid:
-            raise ValueError(f"{type(owner).__name__}: {name} must be {wanted}, not {value!r}.")
+            subject = argument(f"{type(owner).__name__}: {name}", argument_or_flag(name))
+            raise ValueError(f"{subject} must be {wanted}, not {value!r}.")
         array.flags.writeable = False
         object.__setattr__(owner, name, array if array.ndim else float(array))
 
@@ -82,13 +93,14 @@ def _is_positive_definite(matrix: np.ndarray) -> bool:
 def whole_number(name: str, value: object, least: int = 1) -> int:
     """Return `value` as an int, or raise an error if it is no whole number from `least` up."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        name = argument_or_flag(name)
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
 def between_0_and_1(name: str, value: Any) -> None:
     if not (isinstance(value, Real) and 0 < float(value) < 1):
-        raise ValueError(f"{name} must lie between 0 and 1, not {value!r}.")
+        raise ValueError(f"{argument_or_flag(name)} must lie between 0 and 1, not {value!r}.")
 
 
 def true_or_false(name: str, value: object) -> bool:
@@ -101,6 +113,7 @@ def true_or_false(name: str, value: object) -> bool:
 def one_of(name: str, value: object, choices: Collection[str]) -> None:
     """Raise an error unless `value` is among `choices`."""
     if not isinstance(value, str) or value not in choices:
+        name = argument_or_flag(name)
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
@@ -117,8 +130,8 @@ def spread(name: str, value: Any, shape: tuple[int, ...]) -> Any:
         return xp.broadcast_to(array, shape)
     except ValueError:
         raise ValueError(
-            f"{name} has shape {array.shape}, which does not fit the model and the data. "
-            f"Give one number, or an array that broadcasts to {shape}."
+            f"{argument_or_flag(name)} has shape {array.shape}, which does not fit the model and "
+            f"the data. Give one number, or an array that broadcasts to {shape}."
         ) from None
 
 

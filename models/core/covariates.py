@@ -13,6 +13,7 @@ from ...data.dates import DURATIONS, counts_days, dated
 from ...data.levels import Levels, level_name, used_levels
 from ...data.roles import holds_dates
 from ...data.table import Table
+from .arguments import argument_or_flag
 
 _FEW_LEVELS = 10
 
@@ -107,7 +108,7 @@ def coefficient_names(covariates: Iterable[str], levels: Mapping[str, Levels]) -
 def require_covariates(role: str, names: Iterable[str], covariates: tuple[str, ...]) -> None:
     if absent := [name for name in names if name not in covariates]:
         raise ValueError(
-            f"{role} names {absent[0]!r}, which is not a covariate. "
+            f"{argument_or_flag(role)} names {absent[0]!r}, which is not a covariate. "
             f"Choose from {', '.join(map(repr, covariates)) or 'none'}."
         )
 
@@ -128,7 +129,8 @@ def require_identified(table: Table) -> None:
             if len(codes) > max(len(table) / 2, _FEW_LEVELS):
                 raise ValueError(
                     f"The covariate {name!r} has {len(codes) + 1:,} levels in {len(table):,} "
-                    "rows, as an id does. Name the others in covariates, or group its levels."
+                    f"rows, as an id does. Name the others in {argument_or_flag('covariates')}, "
+                    "or group its levels."
                 )
             cells = cells == codes
         parts.append(cells)

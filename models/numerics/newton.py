@@ -100,7 +100,7 @@ def metropolis(
 ) -> tuple[Array, Array, Extra]:
     """A Metropolis-Hastings step of each problem, with Newton's proposal (Gamerman 1997).
 
-    It returns the next points, which proposals were accepted, and what else `evaluate` found at
+    It returns the next points, which proposals were accepted, and what else `evaluate` gave at
     those. The proposal is a t. Under a normal one, a chain far from the mode could hardly be
     proposed back, and so would never leave.
     """
