@@ -27,9 +27,9 @@ is_on_host = _on_host.get
 
 
 @contextmanager
-def on_host() -> Iterator[None]:
+def on_host(is_on: bool = True) -> Iterator[None]:
     """Evaluate with NumPy in this thread, and as silently as JAX makes infinities and NaN."""
-    token = _on_host.set(True)
+    token = _on_host.set(is_on)
     try:
         with np.errstate(all="ignore"):
             yield
