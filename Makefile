@@ -5,7 +5,7 @@ READY = $(VENV)/.installed
 FOLDERS = data models inference diagnostics cli
 PYTEST = $(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: install demo test test-slice test-all test-oldest lint docs notebooks notebooks-slice bench accelerator
+.PHONY: install demo test test-slice test-changed next-turn test-all test-oldest lint docs notebooks notebooks-slice bench accelerator
 
 install: $(READY)
 
@@ -22,10 +22,20 @@ demo: $(READY)
 test: $(READY)
 	$(PYTEST) -m 'not slow'
 
-# The last digits of the commit's hash pick the slow tests and the notebooks that CI runs.
-SLICE ?= $(shell (git rev-parse HEAD 2>/dev/null || echo 0) | tail -c 3)
+# The turn picks the slow tests and the notebook that CI runs. See tests/rotation.py.
+TURN ?= $(shell $(BIN)/python tests/rotation.py)
 test-slice: $(READY)
-	$(PYTEST) --slice=$(SLICE)
+	$(PYTEST) --turn=$(TURN)
+
+# The workers take the tests singly, so that the nearest to the change run first. Status 5 means
+# that no slow test bears on the change.
+MINUTES ?= 10
+test-changed: $(READY)
+	$(PYTEST) --dist load --maxschedchunk 1 -qq -rfE --turn=$(TURN) \
+		--changed-for=$$((60 * $(MINUTES))) || test $$? = 5
+
+next-turn: $(READY)
+	echo $$(($(TURN) + 1)) >tests/turn.txt
 
 test-all: $(READY)
 	$(PYTEST)
@@ -60,7 +70,7 @@ NOTEBOOKS ?= notebooks/*.ipynb
 notebooks: $(READY)
 	ls $(NOTEBOOKS) | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P $(JOBS) $(BIN)/python notebooks/execute.py
 
-notebooks-slice: NOTEBOOKS = $(shell ls notebooks/*.ipynb | awk "NR == 1 + $$((0x$(SLICE) % $(words $(wildcard notebooks/*.ipynb))))")
+notebooks-slice: NOTEBOOKS = $(shell ls notebooks/*.ipynb | awk "NR == 1 + $(TURN) % $(words $(wildcard notebooks/*.ipynb))")
 notebooks-slice: notebooks
 
 # ONLY='Gibbs LDA' runs the tasks that hold one of those words, and keeps the other rows.

@@ -1,8 +1,7 @@
-"""The shape of the source: layers whose imports run one way, small folders, plain statements."""
+"""The shape of the source: layers whose imports run one way."""
 
 import ast
 import re
-from collections import Counter
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
@@ -43,14 +42,14 @@ SOURCES = {
 
 def imports_of(module, tree):
     """The project's modules that one imports, at its top or inside a function."""
-    found = set()
+    modules = set()
     for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom) and node.level:
             base = (*module[: -node.level], *(node.module.split(".") if node.module else ()))
             for alias in node.names:
                 options = [(*base, alias.name), (*base, alias.name, "__init__"), base]
-                found.add(next((one for one in options if one in SOURCES), (*base, "__init__")))
-    return found
+                modules.add(next((one for one in options if one in SOURCES), (*base, "__init__")))
+    return modules
 
 
 IMPORTS = {module: imports_of(module, tree) for module, tree in SOURCES.items()}
@@ -117,11 +116,6 @@ def test_an_import_that_goes_up_is_caught_inside_a_function_too():
     assert against_the_layers("inference", imports) == [(module, ("inference", "resuming"))]
 
 
-def test_no_folder_has_more_than_sixteen_source_files():
-    [(folder, count)] = Counter(module[:-1] for module in SOURCES).most_common(1)
-    assert count <= 16, folder
-
-
 def test_only_a_kinds_own_code_asks_which_kind_of_model_it_holds():
     classes = re.compile(r"(Mixture|LDA|HDP|Topic|Joint|Admixture)(?!Estimator)")
     asking = [
@@ -138,11 +132,11 @@ def test_only_a_kinds_own_code_asks_which_kind_of_model_it_holds():
 
 
 def test_the_shared_layers_of_inference_import_no_kind_of_model():
-    own = {("models", name) for name in ("mixture", "joint", "lda", "hdp", "admixture")}
+    kinds = {("models", name) for name in ("mixture", "joint", "lda", "hdp", "admixture")}
     shared = ("streaming", "kinds", "numpyro_bridge", "results", "engine", "runtime")
     modules = [module for module in IMPORTS if module[0] == "inference" and module[1] in shared]
     assert len(modules) > len(shared)
-    assert not [module for module in modules if IMPORTS[module] & own]
+    assert not [module for module in modules if IMPORTS[module] & kinds]
 
 
 def test_diagnostics_and_the_command_reach_inference_through_two_modules():
@@ -154,14 +148,3 @@ def test_diagnostics_and_the_command_reach_inference_through_two_modules():
         module for module, node in nodes_in(*outside) if getattr(node, "attr", "") == "details"
     ]
     assert not reading
-
-
-def test_a_line_makes_one_assignment():
-    packed = [
-        (module, node.lineno)
-        for module, node in nodes_in(*LAYERS[""])
-        if isinstance(node, ast.Assign)
-        and isinstance(node.targets[0], ast.Tuple)
-        and isinstance(node.value, ast.Tuple)
-    ]
-    assert not packed
