@@ -25,6 +25,15 @@ _GROUPS = {
     "families": r"models/",
 }
 
+_SETTINGS = {
+    "JAX_COMPILATION_CACHE_DIR": str(_CACHE),
+    "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.03",
+    "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",
+    "JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS": "false",
+}
+VARIABLES = ("XLA_FLAGS", "JAX_DISABLE_MOST_OPTIMIZATIONS", *_SETTINGS)
+"""These are set for the tests, and a user's environment has none of them."""
+
 _flags = [
     "--xla_backend_optimization_level=1",  # runs about as fast as the default level
     "--xla_llvm_disable_expensive_passes=true",
@@ -35,12 +44,7 @@ _flags = [
 if tuple(map(int, version("jaxlib").split(".")[:2])) < (0, 11):  # later ones have no such flag
     _flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join([*_flags, os.environ.get("XLA_FLAGS", "")]).strip()
-for name, value in {
-    "JAX_COMPILATION_CACHE_DIR": str(_CACHE),
-    "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.03",
-    "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",
-    "JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS": "false",
-}.items():
+for name, value in _SETTINGS.items():
     os.environ.setdefault(name, value)
 
 import jax  # noqa: E402
