@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.advice import argument
 from ..inference import Fit
 from ..inference.inspection import (
     Finding,
@@ -80,18 +81,14 @@ def check(result: Fit) -> Check:
     switching = None
     suggested = {}
     if facts.is_sampler:
-        suggested = _suggested(result)
+        suggested = _suggested_lengths(result)
         switching = label_switching(result) if mixture and suggested else None
     elif mixture:  # no two runs of a topic model end alike, and stability says what that costs
         findings += _lone_optimum(result)
     if switching and switching.verdict == OVERLAP:
         cause, _, remedy = switching.explanation.partition(". ")
         findings.append(Finding("overlap", f"{cause}.", remedy, False))
-    if (
-        mixture
-        and about(result).has_labels
-        and all(one.kind != "empty component" for one in findings)
-    ):
+    if mixture and facts.has_labels and all(one.kind != "empty component" for one in findings):
         findings += _unused_components(result)
     findings += item_findings(result) + weight_findings(result)
     if facts.text is not None:
@@ -101,29 +98,31 @@ def check(result: Fit) -> Check:
     return Check(tuple(findings), table.rename_axis("quantity"), switching, suggested)
 
 
-def _suggested(result: Fit) -> dict[str, int]:
+def _suggested_lengths(result: Fit) -> dict[str, int]:
     facts = about(result)
-    objective = result.objective[about(result).chains]
-    least: Any = np.fmin.reduce([one.ess for one in facts.mixing])
+    objective = result.objective[facts.chains]
+    least_ess: Any = np.fmin.reduce([one.ess for one in facts.mixing])
     if len(objective) < len(result.objective):  # across modes, no autocorrelation ever ends
-        least = worst("ess", objective)
-    if np.isnan(least):
+        least_ess = worst("ess", objective)
+    if np.isnan(least_ess):
         return {}
-    lengths = suggested_lengths(objective, least, facts.settings)
+    lengths = suggested_lengths(objective, least_ess, facts.settings)
     # A topic model's estimates are one chain's running means, which need no target of draws.
     return lengths if isinstance(result.model, Mixture) else {"num_warmup": lengths["num_warmup"]}
 
 
 def _lone_optimum(result: Fit) -> list[Finding]:
-    optima: Any = about(result).optima
+    facts = about(result)
+    optima: Any = facts.optima
+    remedy = f"Raise {argument('num_restarts', '--num-restarts')}"
     if len(optima) < 2:
         cause = "There was only one start, so a better optimum may have been missed."
-        return [Finding("lone optimum", cause, "Raise num_restarts.", False)]
-    threshold = about(result).settings["tol"] * about(result).num_counted
+        return [Finding("lone optimum", cause, f"{remedy}.", False)]
+    threshold = facts.settings["tol"] * facts.num_counted
     if not is_lone_optimum(optima, result.objective, threshold):
         return []
     cause = f"Only one of {len(optima)} starts reached this optimum, so a better one may exist."
-    return [Finding("lone optimum", cause, "Raise num_restarts, or use fewer components.", False)]
+    return [Finding("lone optimum", cause, f"{remedy}, or use fewer components.", False)]
 
 
 def _unused_components(result: Fit) -> list[Finding]:

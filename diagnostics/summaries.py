@@ -75,35 +75,37 @@ class Scalar(NamedTuple):
 
 
 def scalars(result: Fit) -> Iterator[Scalar]:
-    """Each distinct parameter."""
+    """Yield each distinct parameter of a fit, with its estimate and its draws."""
     posterior = result.idata["posterior"]
     arrays = about(result).small_variables
     for name in ("num_clusters", "num_topics", "concentration"):
         if name in arrays and name not in result.params:
-            own = arrays[name].astype(float)
-            yield Scalar(name, own[about(result).chains].mean(), own, np.ones(own.shape), (name,))
+            draws = arrays[name].astype(float)
+            mean = draws[about(result).chains].mean()
+            yield Scalar(name, mean, draws, np.ones(draws.shape), (name,))
     params = {n: v for n, v in result.params.items() if n not in ("topics", "proportions")}
-    found = {name: (arrays[name], np.broadcast_to(1.0, arrays[name].shape)) for name in params}
     if isinstance(result.model, Mixture):
-        found = about(result).cluster_draws()
+        weighted_draws = about(result).cluster_draws()
+    else:
+        weighted_draws = {n: (arrays[n], np.broadcast_to(1.0, arrays[n].shape)) for n in params}
     for name, estimate in params.items():
         dims = posterior[name].dims[2:]
-        draws, relevance = found[name]
+        draws, relevance = weighted_draws[name]
         labels = [posterior[dim].values for dim in dims]
         is_diagonal = name in result.model.diagonal_variables
         is_matrix = any(dim.startswith("other_feature") for dim in dims)
-        for held in np.ndindex(*estimate.shape[:1], *draws.shape[3:]):
-            index = (*held[:-1], held[-2]) if is_diagonal else held
+        for stored in np.ndindex(*estimate.shape[:1], *draws.shape[3:]):
+            index = (*stored[:-1], stored[-2]) if is_diagonal else stored
             if (is_matrix and index[-2] > index[-1]) or (name == CONTRASTS and not index[0]):
                 continue
             place = ", ".join(str(axis[i]) for axis, i in zip(labels, index, strict=True))
             title = f"{name}[{place}]" if dims else name
-            key = (..., *held)
-            yield Scalar(title, estimate[index], draws[key], relevance[key], (name, *held))
+            key = (..., *stored)
+            yield Scalar(title, estimate[index], draws[key], relevance[key], (name, *stored))
 
 
 def formatted(table: pd.DataFrame) -> pd.DataFrame:
-    """A summary as text, each row with the decimals that its uncertainty calls for."""
+    """Turn a summary into text, each row with the decimals that its uncertainty calls for."""
 
     def cell(row: pd.Series, column: str) -> str:
         value = row[column]

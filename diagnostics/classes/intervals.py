@@ -21,7 +21,7 @@ def weight_findings(result: Fit) -> list[Finding]:
 
 
 def warn_of_intervals(result: Fit, without_uncertainty: str) -> None:
-    """The argument says what follows if the fit has no `uncertainty`."""
+    """Warn of each doubt. `without_uncertainty` says what a lack of standard errors costs."""
     doubts = list(map(str, weight_findings(result)))
     doubts += map(str, too_few_items(result) if "observed_data" in result.idata else [])
     if about(result).uncertainty is None:

@@ -1,5 +1,6 @@
 """The items of a fit, which are its columns of categories, and how well it reproduces them."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -27,15 +28,14 @@ class Item(NamedTuple):
     places: slice  # on that variable's last axis
 
     def probabilities(self, variables: Variables) -> np.ndarray:
-        """With any leading axes, and then K by its levels."""
-        found = variables[self.variable][..., self.places]
-        return (
-            found if found.shape[-1] == len(self.levels) else np.concatenate([1 - found, found], -1)
-        )
+        """Return the probability of each level in each class, after any leading axes."""
+        probs = variables[self.variable][..., self.places]
+        is_binomial = probs.shape[-1] < len(self.levels)
+        return np.concatenate([1 - probs, probs], -1) if is_binomial else probs
 
 
 def items_of(result: Fit) -> list[Item]:
-    """A binomial of one trial has the levels 0 and 1."""
+    """List the fit's columns of categories. A binomial of one trial has the levels 0 and 1."""
     facts = about(result)
     if not isinstance(result.model, Mixture) or result.model.textual:
         return []
@@ -68,7 +68,7 @@ def has_only_items(result: Fit) -> bool:
 
 
 def goodness_of_fit(result: Fit, num_parameters: int) -> dict[str, float]:
-    """G², χ² and their degrees of freedom, over the complete rows, where those are defined."""
+    """Compute G², χ² and their degrees of freedom from the complete rows, where they apply."""
     facts = about(result)
     if not has_only_items(result) or result.model.groups is not None or facts.columns.anchored:
         return {}
@@ -77,12 +77,12 @@ def goodness_of_fit(result: Fit, num_parameters: int) -> dict[str, float]:
     kept = ~np.isnan(rows).any(axis=1) & (weight > 0)
     if not kept.any():
         return dict.fromkeys(("g2", "chi2", "df"), np.nan)
-    patterns, kinds = np.unique(rows[kept], axis=0, return_inverse=True)
-    observed = np.bincount(kinds.ravel(), weight[kept])
+    patterns, pattern_of_row = np.unique(rows[kept], axis=0, return_inverse=True)
+    observed = np.bincount(pattern_of_row.ravel(), weight[kept])
     shares = result.params["weights"]
     if result.model.weights.covariate_names:  # those of the complete rows
-        each = np.exp(facts.draws().log_weights(facts.cases("G²").covariates[kept])[0])
-        shares = np.average(each, axis=1, weights=weight[kept])
+        row_shares = np.exp(facts.draws().log_weights(facts.cases("G²").covariates[kept])[0])
+        shares = np.average(row_shares, axis=1, weights=weight[kept])
     log_probs = np.log(shares + 1e-300)[:, None]
     for item in items_of(result):
         cells = patterns[:, facts.columns.names.index(item.name)].astype(int)
@@ -91,19 +91,18 @@ def goodness_of_fit(result: Fit, num_parameters: int) -> dict[str, float]:
     return {
         "g2": 2 * observed @ (np.log(observed) - log_expected),
         "chi2": np.exp(2 * np.log(observed) - log_expected).sum() - observed.sum(),
-        "df": num_cells(result) - 1 - num_parameters,
+        "df": math.prod(_num_levels_used(result)) - 1 - num_parameters,
     }
 
 
-def num_cells(result: Fit) -> float:
-    """Of the table that crosses all the items, without the levels that no row has."""
+def _num_levels_used(result: Fit) -> list[float]:
+    """Count each item's levels that some row has, as floats, since their product may be huge."""
     rows = about(result).rows("this")[about(result).predictor.fitted_weights() > 0]
-    with np.errstate(over="ignore"):
-        return float(np.prod(pd.DataFrame(rows).nunique().to_numpy(float)))
+    return pd.DataFrame(rows).nunique().astype(float).tolist()
 
 
 def bivariate_residuals(result: Fit) -> pd.DataFrame:
-    """For each pair of items, Pearson's χ² of their table against the fit's, and what it rests on.
+    """Compute Pearson's χ² of each pair of items against the fit, with its df and its rows.
 
     The expected counts are summed over the rows that have both answers, by their memberships
     (Vermunt and Magidson 2016).
@@ -125,8 +124,9 @@ def bivariate_residuals(result: Fit) -> pd.DataFrame:
     observed = answers.T * weight @ answers
     probs = np.concatenate([item.probabilities(result.params) for item in items], axis=1)
     expected = sum(
-        np.outer(own, own) * (present.T * (weight * members) @ present)[np.ix_(owners, owners)]
-        for own, members in zip(probs, memberships.T, strict=True)
+        np.outer(class_probs, class_probs)
+        * (present.T * (weight * members) @ present)[np.ix_(owners, owners)]
+        for class_probs, members in zip(probs, memberships.T, strict=True)
     )
     # A cell that expects next to nothing would raise an alarm with one row.
     terms = (observed - expected) ** 2 / np.maximum(expected, 1)
@@ -135,14 +135,14 @@ def bivariate_residuals(result: Fit) -> pd.DataFrame:
     free = np.add.reduceat(observed.diagonal() > 0, firsts, dtype=int) - 1
     first, second = np.triu_indices(len(items), 1)
     names = np.array([item.name for item in items], object)
-    found = {
+    pairs = {
         "first": names[first],
         "second": names[second],
         "chi2": chi2[first, second],
         "df": free[first] * free[second],
         "rows": (present.T * weight @ present)[first, second],
     }
-    return pd.DataFrame(found).query("df > 0 and rows > 0")
+    return pd.DataFrame(pairs).query("df > 0 and rows > 0")
 
 
 def item_findings(result: Fit) -> list[Finding]:
@@ -159,9 +159,9 @@ def too_few_items(result: Fit) -> list[Finding]:
     is_plain = not (result.model.label_columns.names or facts.columns.anchored)
     if not (is_plain and has_only_items(result)) or size == 1:
         return []
-    rows = pd.DataFrame(facts.rows("this")[facts.predictor.fitted_weights() > 0])
-    count = size * (rows.nunique() - 1).sum() + size - 1
-    if count <= (free := num_cells(result) - 1):
+    num_levels = _num_levels_used(result)
+    count = size * int(sum(num_levels) - len(num_levels)) + size - 1
+    if count <= (free := math.prod(num_levels) - 1):
         return []
     cause = (
         f"{size} classes have {count} parameters, and the answers can determine only {free:.0f}, "

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from ...data.advice import argument
 from ...inference import Fit
 from ...inference.inspection import CONTRASTS, about, require_fit
 from ...models.core.arguments import between_0_and_1
@@ -53,27 +54,25 @@ def odds_ratios(
     [terms] = result.model.weights.coords.values()
     with np.errstate(over="ignore"):
         ratios = np.exp([estimate, *ends]).reshape(3, -1)
-    found = {
+    columns = {
         "cluster": cluster_labels(result)[others].repeat(len(terms) - 1),
         "reference": cluster_labels(result)[first],
         "term": list(terms[1:]) * len(others),
         "log_odds": estimate.ravel(),
         "sd": sd.ravel(),
     }
-    return pd.DataFrame(found | dict(zip(("odds_ratio", "lower", "upper"), ratios, strict=True)))
+    return pd.DataFrame(columns | dict(zip(("odds_ratio", "lower", "upper"), ratios, strict=True)))
 
 
 def require_covariates(result: Fit, purpose: str) -> None:
     require_fit(result, purpose)
     if CONTRASTS not in result.params:
-        raise ValueError(
-            f"{purpose} is for weights that depend on covariates. Fit with CovariateWeights "
-            "(--class-covariates)."
-        )
+        name = argument("CovariateWeights", "--class-covariates")
+        raise ValueError(f"{purpose} is for weights that depend on covariates. Fit with {name}.")
 
 
 def cluster_labels(result: Fit) -> np.ndarray:
-    """The components' names if they have any, and else their numbers."""
+    """Return the components' names if they have any, and else their numbers."""
     if about(result).columns.class_names:
         return np.array(result.component_names, object)
     return np.arange(len(result.params["weights"]))

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ...data.advice import argument
 from ...data.containers import NUMBERS
 from ...data.levels import coded
 from ...data.roles import Role, roles_of
@@ -31,14 +32,14 @@ from .odds import cluster_labels
 
 _NUM_DRAWS = 200
 _NUM_CASES = 20_000  # on which the effect of the classes' own uncertainty is measured
-_LEAST_WORTH = 1.0  # of cases with the outcome, that a class needs for an estimate
+_LEAST_SIZE = 1.0  # the effective number of cases with the outcome that a class's estimate needs
 
 
 class Outcome(NamedTuple):
     name: str
     levels: tuple[str, ...]  # none for a number
     values: np.ndarray  # cases by its number or its indicators, with 0 where it is missing
-    weight: np.ndarray  # which is 0 there
+    weight: np.ndarray  # of each case, and 0 where the outcome is missing
 
 
 def distal_outcomes(result: Fit, table: Any, prob: float = 0.95) -> pd.DataFrame:
@@ -80,13 +81,13 @@ def distal_outcomes(result: Fit, table: Any, prob: float = 0.95) -> pd.DataFrame
     if isinstance(cases, Cases):  # a covariate may well affect an outcome within a class
         cases = replace(cases, covariates=None)
     memberships = facts.predictor.case_memberships(cases)
-    held = facts.case_weights("this") @ memberships > _LEAST_WORTH
-    memberships = memberships * held / np.maximum(memberships @ held, 1e-300)[:, None]
+    is_occupied = facts.case_weights("this") @ memberships > _LEAST_SIZE
+    memberships = memberships * is_occupied / np.maximum(memberships @ is_occupied, 1e-300)[:, None]
     warn_of_intervals(result, "The intervals leave out the uncertainty of the classes' parameters")
-    passed_on = _passed_on(facts.uncertainty, cases, outcomes, held)
+    from_fit = _deviations_from_fit(facts.uncertainty, cases, outcomes, is_occupied)
     tables = [
         _table(result, outcome, memberships, deviations, prob)
-        for outcome, deviations in zip(outcomes, passed_on, strict=True)
+        for outcome, deviations in zip(outcomes, from_fit, strict=True)
     ]
     return pd.concat(tables, ignore_index=True)
 
@@ -104,9 +105,10 @@ def _outcomes(result: Fit, table: Any, cases: Any) -> list[Outcome]:
         listed = ", ".join(f"{name} ({roles[name]})" for name in others)
         warnings.warn(f"These are no outcomes, and were left out: {listed}.", TableWarning, 3)
     if not (names := [name for name in frame if name not in others]):
-        raise ValueError("table holds no outcome. Give columns of numbers or of categories.")
+        given = argument("table", "--outcomes")
+        raise ValueError(f"{given} holds no outcome. Give columns of numbers or of categories.")
     weight = facts.case_weights("distal_outcomes")
-    found = []
+    outcomes = []
     for name in names:
         levels: tuple[str, ...] = ()
         if pd.api.types.infer_dtype(frame[name]) in NUMBERS:
@@ -115,15 +117,15 @@ def _outcomes(result: Fit, table: Any, cases: Any) -> list[Outcome]:
             cells, levels = coded(
                 frame[name].astype("category").cat.remove_unused_categories(), None, False
             )
-        cells = _one_a_case(name, cells, cases)
+        cells = _value_of_each_case(name, cells, cases)
         values = (
             cells[:, None] == np.arange(len(levels)) if levels else np.nan_to_num(cells)[:, None]
         )
-        found.append(Outcome(name, levels, 1.0 * values, weight * ~np.isnan(cells)))
-    return found
+        outcomes.append(Outcome(name, levels, 1.0 * values, weight * ~np.isnan(cells)))
+    return outcomes
 
 
-def _one_a_case(name: str, cells: np.ndarray, cases: Any) -> np.ndarray:
+def _value_of_each_case(name: str, cells: np.ndarray, cases: Any) -> np.ndarray:
     if len(cases) == len(cells):
         return cells
     ends = pd.Series(cells).groupby(by_row(cases, np.arange(len(cases)))).agg(["min", "max"])
@@ -139,35 +141,36 @@ def _inverse(gram: np.ndarray) -> np.ndarray:
     return np.linalg.pinv(gram, 1e-12, hermitian=True)
 
 
-def _passed_on(
-    uncertainty: Uncertainty | None, cases: Any, outcomes: list[Outcome], held: np.ndarray
+def _deviations_from_fit(
+    uncertainty: Uncertainty | None, cases: Any, outcomes: list[Outcome], is_occupied: np.ndarray
 ) -> list[np.ndarray]:
-    """For each outcome, the `deviations` of its means under the uncertainty of the classes.
+    """Find how each outcome's means deviate under the uncertainty of the fitted classes.
 
-    Those that are not `held` are empty, and take no part.
+    Empty classes take no part.
     """
-    size = len(held)
+    size = len(is_occupied)
     if uncertainty is None:
         return [np.zeros((1, size, one.values.shape[1])) for one in outcomes]
     uncertainty = uncertainty.thinned(_NUM_DRAWS)
     rng = np.random.default_rng(0)
-    each = (rng.permutation(np.flatnonzero(one.weight))[:_NUM_CASES] for one in outcomes)
-    chosen = np.unique(np.concatenate([np.zeros(1, int), *each]))
-    among = uncertainty.draws.among(np.pad(held, (0, uncertainty.draws.joint.size - size)))
+    samples = (rng.permutation(np.flatnonzero(one.weight))[:_NUM_CASES] for one in outcomes)
+    chosen = np.unique(np.concatenate([np.zeros(1, int), *samples]))
+    num_spare = uncertainty.draws.joint.size - size
+    occupied = uncertainty.draws.among(np.pad(is_occupied, (0, num_spare)))
     count = len(uncertainty.draws)
     grams = np.zeros((len(outcomes), count, size, size))
     sums = [np.zeros((count, size, one.values.shape[1])) for one in outcomes]
-    for draws, rows, _, memberships in among.scores(cases[chosen]):
-        own = memberships[:, :size].astype(float)
+    for draws, rows, _, memberships in occupied.scores(cases[chosen]):
+        shares = memberships[:, :size].astype(float)
         for outcome, gram, total in zip(outcomes, grams, sums, strict=True):
-            weighted = own * outcome.weight[chosen[rows]]
-            gram[draws] += weighted @ own.mT
+            weighted = shares * outcome.weight[chosen[rows]]
+            gram[draws] += weighted @ shares.mT
             total[draws] += weighted @ outcome.values[chosen[rows]]
     return [uncertainty.deviations(_inverse(g) @ s) for g, s in zip(grams, sums, strict=True)]
 
 
 def _table(
-    result: Fit, outcome: Outcome, memberships: np.ndarray, passed_on: np.ndarray, prob: float
+    result: Fit, outcome: Outcome, memberships: np.ndarray, from_fit: np.ndarray, prob: float
 ) -> pd.DataFrame:
     name, levels, values, weight = outcome
     inverse = _inverse(memberships.T * weight @ memberships)
@@ -179,14 +182,14 @@ def _table(
     for rows in np.array_split(np.arange(len(errors)), 1 + len(errors) * means.size // 2**22):
         terms = (influence[rows, :, None] * errors[rows, None]).reshape(len(rows), -1)
         covariance += terms.T @ terms
-    deviations = passed_on.reshape(len(passed_on), -1)
+    deviations = from_fit.reshape(len(from_fit), -1)
     covariance += deviations.T @ deviations
 
     # As many cases of certain label would estimate the class's mean equally well.
-    worth = np.minimum(weight @ memberships, 1 / np.maximum(inverse.diagonal(), 1e-300))
-    is_seen = worth > _LEAST_WORTH
+    effective_size = np.minimum(weight @ memberships, 1 / np.maximum(inverse.diagonal(), 1e-300))
+    is_seen = effective_size > _LEAST_SIZE
     sd = np.sqrt(covariance.diagonal()).reshape(means.shape)
-    quantiles = special.stdtrit(np.maximum(worth - 1, 1), (1 + prob) / 2)[:, None]
+    quantiles = special.stdtrit(np.maximum(effective_size - 1, 1), (1 + prob) / 2)[:, None]
     columns = {
         "mean": means,
         "sd": sd,
@@ -194,14 +197,14 @@ def _table(
         "upper": means + quantiles * sd,
     }
     if levels:
-        columns = _as_shares(name, columns, worth, prob)
+        columns = _as_shares(name, columns, effective_size, prob)
     if not is_seen.all():
         message = (
             f"Cluster(s) {', '.join(map(str, cluster_labels(result)[~is_seen]))} have too few "
             f"rows with {name!r}, or cannot be told from others, and get no estimate of it."
         )
         warnings.warn(message, FitWarning, stacklevel=2)
-    found = {
+    table = {
         "outcome": name,
         "level": np.repeat(np.array(levels or [""], object), len(means)),
         "cluster": np.tile(cluster_labels(result), means.shape[1]),
@@ -209,13 +212,16 @@ def _table(
         "p_value": _wald_test(means, covariance, is_seen, bool(levels)),
         "count": weight.sum() if weight.sum() % 1 else int(weight.sum()),
     }
-    return pd.DataFrame(found)
+    return pd.DataFrame(table)
 
 
 def _as_shares(
-    name: str, columns: dict[str, np.ndarray], worth: np.ndarray, prob: float
+    name: str, columns: dict[str, np.ndarray], effective_size: np.ndarray, prob: float
 ) -> dict[str, np.ndarray]:
-    """From 0 to 1. An interval is at least Wilson's, since a level that a class lacks has no sd."""
+    """Clip the estimates to the range from 0 to 1, and widen each interval to Wilson's.
+
+    A level that a class lacks has no standard error, and would otherwise have no interval.
+    """
     shares = np.clip(columns["mean"], 0, 1)
     if (excess := abs(columns["mean"] - shares) > 2 * columns["sd"] + 0.005).any():
         message = (
@@ -223,7 +229,7 @@ def _as_shares(
             "shown at the nearer end. The outcome may depend on the model's columns within a class."
         )
         warnings.warn(message, FitWarning, stacklevel=2)
-    added = special.ndtri((1 + prob) / 2) ** 2 / np.maximum(worth, _LEAST_WORTH)[:, None]
+    added = special.ndtri((1 + prob) / 2) ** 2 / np.maximum(effective_size, _LEAST_SIZE)[:, None]
     centre = (shares + added / 2) / (1 + added)
     half = np.sqrt(added * shares * (1 - shares) + added**2 / 4) / (1 + added)
     return columns | {
@@ -236,9 +242,9 @@ def _as_shares(
 def _wald_test(
     means: np.ndarray, covariance: np.ndarray, is_seen: np.ndarray, are_shares: bool
 ) -> float:
-    """Shares sum to 1, so their first level says nothing more."""
-    own = np.eye(len(means))[is_seen]
-    contrasts = np.kron(own[1:] - own[:1], np.eye(means.shape[1])[int(are_shares) :])
+    """Test that all classes are alike. Shares sum to 1, so their first level is left out."""
+    seen = np.eye(len(means))[is_seen]
+    contrasts = np.kron(seen[1:] - seen[:1], np.eye(means.shape[1])[int(are_shares) :])
     spread = contrasts @ covariance @ contrasts.T
     if not spread.size or not (rank := np.linalg.matrix_rank(spread, rtol=1e-12, hermitian=True)):
         return np.nan

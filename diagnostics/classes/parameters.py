@@ -36,8 +36,9 @@ def _pinned(family: Any, cells: pd.DataFrame, names: tuple[str, ...]) -> Iterato
     if isinstance(family, Product):
         is_named = set(sum(family.columns, ())) <= set(names)
         following = iter(names)  # columns without names are in the order of the parts
-        for part, own in zip(family.families, family.columns, strict=True):
-            yield from _pinned(part, cells, own if is_named else tuple(islice(following, len(own))))
+        for part, columns in zip(family.families, family.columns, strict=True):
+            columns = columns if is_named else tuple(islice(following, len(columns)))
+            yield from _pinned(part, cells, columns)
     elif isinstance(family, Binomial | Poisson | NegativeBinomial):
         trials = getattr(family, "trials", np.inf)
         most = cells[trials] if isinstance(trials, str) else trials

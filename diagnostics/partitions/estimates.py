@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
 from ...inference import Fit, FitWarning
@@ -20,7 +19,7 @@ from ...inference.inspection import (
     memory,
 )
 from ...models import Mixture
-from ...models.core.arguments import one_of
+from ...models.core.arguments import between_0_and_1, one_of
 from ...models.core.cases import by_row
 from ...models.weights.partition_priors import canonical
 
@@ -66,16 +65,16 @@ class PartitionEstimate:
     ball: CredibleBall = field(repr=False)
 
     def __repr__(self) -> str:
-        own, fewest, most = (len(np.unique(one)) for one in (self.labels, *self.ball[2:4]))
+        count, fewest, most = (len(np.unique(one)) for one in (self.labels, *self.ball[2:4]))
         return (
-            f"<Partition of {len(self.labels)} rows into {own} cluster(s): expected {self.loss} "
+            f"<Partition of {len(self.labels)} rows into {count} cluster(s): expected {self.loss} "
             f"loss {self.expected_loss:.3g}; the {self.ball.prob:.0%} ball has radius "
             f"{self.ball.radius:.3g} and {fewest} to {most} clusters>"
         )
 
 
 def partitions_of(draws: Any, rows: slice | Sequence[int] | np.ndarray | None = None) -> np.ndarray:
-    """Draws of the labels of some rows, one a line: as many as a budget allows."""
+    """Return draws by rows of labels, with as many draws as the budget allows."""
     if not isinstance(draws, Fit):
         labels = np.asarray(draws)
         if labels.ndim < 2 or labels.dtype.kind not in "iu" or not labels.size:
@@ -105,14 +104,14 @@ def partitions_of(draws: Any, rows: slice | Sequence[int] | np.ndarray | None = 
 
 def _positions(rows: slice | Sequence[int] | np.ndarray | None, num_rows: int) -> np.ndarray:
     try:
-        found = np.arange(num_rows)[slice(None) if rows is None else rows]
+        positions = np.arange(num_rows)[slice(None) if rows is None else rows]
     except IndexError:
-        found = np.array([])
-    if np.ndim(found) != 1 or not len(found):
+        positions = np.array([])
+    if np.ndim(positions) != 1 or not len(positions):
         raise ValueError(
             f"rows must pick some of the {num_rows} rows: positions, a slice or a mask."
         )
-    return found
+    return positions
 
 
 def coclustering(
@@ -135,11 +134,7 @@ def coclustering(
     together = np.zeros((count, count))
     size = partitions.max() + 1
     for part in np.array_split(partitions, -(-len(partitions) * size // 512)):
-        cells = (
-            (part + size * np.arange(len(part))[:, None]).ravel(),
-            np.tile(np.arange(count), len(part)),
-        )
-        members = sparse.coo_array((np.ones(part.size), cells), (size * len(part), count)).toarray()
+        members = 1.0 * (part[:, None] == np.arange(size)[:, None]).reshape(-1, count)
         for first in range(0, count, 1024):
             together[first : first + 1024] += members[:, first : first + 1024].T @ members
     together /= len(partitions)
@@ -161,8 +156,7 @@ def estimate_partition(draws: Any, loss: str = "vi", *, prob: float = 0.95) -> P
     >>> estimate_partition(fit(DPMixture(Gaussian()), load("galaxies"))).labels  # doctest: +SKIP
     """
     one_of("loss", loss, LOSSES)
-    if not 0 < prob < 1:
-        raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
+    between_0_and_1("prob", prob)
     if not isinstance(draws, Fit):
         return _estimate(partitions_of(draws), None, loss, prob)
     rows = about(draws).is_counted
@@ -171,8 +165,8 @@ def estimate_partition(draws: Any, loss: str = "vi", *, prob: float = 0.95) -> P
     )
 
 
-def _with_blank_rows(found: PartitionEstimate, is_counted: np.ndarray) -> PartitionEstimate:
-    """A blank row is likeliest to be in the largest cluster."""
+def _with_blank_rows(estimate: PartitionEstimate, is_counted: np.ndarray) -> PartitionEstimate:
+    """Put the blank rows back, in the largest cluster, which is the likeliest for them."""
 
     def filled(values: np.ndarray, of_blank: float | np.integer) -> np.ndarray:
         whole = np.full(len(is_counted), of_blank, values.dtype)
@@ -180,11 +174,12 @@ def _with_blank_rows(found: PartitionEstimate, is_counted: np.ndarray) -> Partit
         return whole
 
     labels, *bounds = (
-        filled(one, np.bincount(one).argmax()) for one in (found.labels, *found.ball[2:])
+        filled(one, np.bincount(one).argmax()) for one in (estimate.labels, *estimate.ball[2:])
     )
-    uncertainty = filled(found.uncertainty, 1 - np.bincount(found.labels).max() / len(found.labels))
-    ball = CredibleBall(*found.ball[:2], *bounds)
-    return replace(found, labels=labels, uncertainty=uncertainty, ball=ball)
+    largest_share = np.bincount(estimate.labels).max() / len(estimate.labels)
+    uncertainty = filled(estimate.uncertainty, 1 - largest_share)
+    ball = CredibleBall(*estimate.ball[:2], *bounds)
+    return replace(estimate, labels=labels, uncertainty=uncertainty, ball=ball)
 
 
 def _estimate(
@@ -197,15 +192,15 @@ def _estimate(
     radius = np.quantile(apart, prob, method="inverted_cdf", weights=counts)
     inside = apart <= radius + 1e-12
     sizes = partitions.max(axis=1)
-    among = (sizes == sizes[inside].min(), sizes == sizes[inside].max(), True)
+    selections = (sizes == sizes[inside].min(), sizes == sizes[inside].max(), True)
     bounds = (
-        _numbered(partitions[np.where(inside & one, apart, -1).argmax()], labels) for one in among
+        _numbered(partitions[np.where(inside & one, apart, -1).argmax()], labels)
+        for one in selections
     )
-    strays = (
-        p * (_numbered(one, labels) != labels) for p, one in zip(probs, partitions, strict=True)
-    )
+    matched = (_numbered(one, labels) for one in partitions)
+    outside = sum(p * (one != labels) for p, one in zip(probs, matched, strict=True))
     ball = CredibleBall(prob, float(radius), *bounds)
-    return PartitionEstimate(labels, loss, float(probs @ apart), np.minimum(sum(strays), 1), ball)
+    return PartitionEstimate(labels, loss, float(probs @ apart), np.minimum(outside, 1), ball)
 
 
 def _best(
@@ -224,11 +219,11 @@ def _best(
     memory.require(needed, memory.draws_budget(), "The search", "Give fewer draws of the labels.")
     gains = np.diff(LOSSES[loss](np.arange(size + 1) / size))
     by_row = np.ascontiguousarray(partitions.T, np.uint32)
-    found = (
+    optima = (
         descend(start.astype(np.int64), by_row, probs, gains, int(capacity), rng.permutation(size))
         for start in starts
     )
-    labels = min(found, key=lambda one: one[1])[0]
+    labels = min(optima, key=lambda one: one[1])[0]
     if len(np.unique(labels)) == capacity < size:
         message = f"The search met its limit of {capacity} clusters. loss='vi' makes fewer."
         warnings.warn(message, FitWarning, stacklevel=4)
@@ -236,13 +231,13 @@ def _best(
 
 
 def _numbered(labels: np.ndarray, like: np.ndarray | None) -> np.ndarray:
-    """Clusters take the numbers of their matches in `like`, and the rest follow by size."""
+    """Give clusters the numbers of their matches in `like`, and number the rest by size."""
     _, labels, sizes = np.unique(labels, return_inverse=True, return_counts=True)
     numbers = np.full(len(sizes), -1)
     if like is not None:
         table = contingency(labels, like)
-        own, theirs = linear_sum_assignment(table, maximize=True)
-        numbers[own] = np.where(table[own, theirs] > 0, theirs, -1)
+        ours, theirs = linear_sum_assignment(table, maximize=True)
+        numbers[ours] = np.where(table[ours, theirs] > 0, theirs, -1)
     rest = [cluster for cluster in np.argsort(-sizes, kind="stable") if numbers[cluster] < 0]
     numbers[rest] = np.arange(len(rest)) + (0 if like is None else like.max() + 1)
     return numbers[labels]

@@ -19,16 +19,16 @@ def _move(state: SearchState, row: int, cluster: int) -> float:
     """Move a row to a cluster, or to none if that is -1, and return the change in the loss."""
     labels, sizes, tables, draws, probs, gains = state
     change = 0.0
-    for own, sign in ((np.int64(labels[row]), -1), (np.int64(cluster), 1)):
-        if own < 0:
+    for changed, sign in ((np.int64(labels[row]), -1), (np.int64(cluster), 1)):
+        if changed < 0:
             continue
         below = (sign - 1) // 2  # a gain is indexed by the count without the row
-        change += sign * gains[sizes[own] + below]
-        sizes[own] += sign
+        change += sign * gains[sizes[changed] + below]
+        sizes[changed] += sign
         for draw in range(len(probs)):
             cell = tables[draw, draws[row, draw]]
-            change -= 2 * sign * probs[draw] * gains[cell[own] + below]
-            cell[own] += sign
+            change -= 2 * sign * probs[draw] * gains[cell[changed] + below]
+            cell[changed] += sign
     labels[row] = cluster
     return change
 
@@ -73,7 +73,7 @@ def _rebuild(state: SearchState, rows: np.ndarray, target: int) -> float:
 
 @compiled
 def _nearest(state: SearchState, cluster: int) -> int:
-    """The other cluster whose merger with this one would lose least, or -1."""
+    """Find the other cluster whose merger with this one would lose least, or else -1."""
     _, sizes, tables, _, probs, gains = state
     terms = np.concatenate((np.zeros(1), gains.cumsum()))
     best = -1
@@ -102,7 +102,7 @@ def descend(
     capacity: int,
     order: np.ndarray,
 ) -> tuple[np.ndarray, float]:
-    """A local optimum, and its expected loss up to a constant.
+    """Return a local optimum, and its expected loss up to a constant.
 
     Rows labelled -1 in `start` are assigned one by one, in `order`. `draws` is rows by partitions,
     and ``gains[n]`` is the change in the loss's term when a cluster of n rows gains one.

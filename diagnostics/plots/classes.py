@@ -15,13 +15,14 @@ from ...models.core.prior import Variables
 from ...models.weights.logit import MultinomialLogit
 from ..classes.items import Item, items_of
 from ..classes.odds import require_covariates
-from .rows import shown_cases
+from .rows import position_of, shown_cases
 from .style import (
     Figure,
     add_legend,
     colour,
-    component_name,
+    legend_entry,
     literal,
+    marker,
     name_covariate,
     new_axes,
     new_panels,
@@ -49,13 +50,11 @@ def plot_profiles(result: Fit, items: Sequence[str] | None = None) -> Figure:
         the first 24.
     """
     require_fit(result, "plot_profiles")
-    known = {item.name: item for item in items_of(result)}
-    if not known:
+    if not (known := items_of(result)):
         raise ValueError("plot_profiles is for columns of categories. Use plot_clusters.")
-    names = [items] if isinstance(items, str) else list(items or known)
-    if absent := [name for name in names if name not in known]:
-        raise ValueError(f"There is no item {absent[0]!r}. Choose from {', '.join(known)}.")
-    chosen = [known[name] for name in names]
+    choices = [item.name for item in known]
+    names = [items] if isinstance(items, str) else items or choices
+    chosen = [known[position_of("item", name, choices)] for name in names]
     is_binary = all(len(item.levels) <= 2 for item in chosen)
     shown = chosen if items else chosen[: MAX_BINARY if is_binary else MAX_PANELS]
     figure, axes = (_lines if is_binary else _panels)(result, shown)
@@ -66,7 +65,7 @@ def plot_profiles(result: Fit, items: Sequence[str] | None = None) -> Figure:
 
 
 def _estimates(result: Fit, item: Item) -> np.ndarray:
-    """The estimate and the ends of its interval, by K by levels."""
+    """Stack an item's estimate and the ends of its interval, each of shape K by levels."""
     estimate = item.probabilities(result.params)
     if not (uncertainty := about(result).uncertainty):
         return np.stack([estimate] * 3)
@@ -75,19 +74,18 @@ def _estimates(result: Fit, item: Item) -> np.ndarray:
 
 
 def _offsets(size: int, width: float) -> np.ndarray:
-    """So that the classes' intervals do not hide each other."""
+    """Set the classes a little apart, so that their intervals do not hide each other."""
     return (np.arange(size) - (size - 1) / 2) * width / max(size, 3)
 
 
 def _lines(result: Fit, items: list[Item]) -> tuple[Figure, Axes]:
     figure, axes = new_axes(4.4)
-    found = np.stack([_estimates(result, item)[..., -1] for item in items], axis=2)
-    for component, offset in enumerate(_offsets(found.shape[1], 0.3)):
+    estimates = np.stack([_estimates(result, item)[..., -1] for item in items], axis=2)
+    for component, offset in enumerate(_offsets(estimates.shape[1], 0.3)):
         places = np.arange(len(items)) + offset
-        estimate, lower, upper = found[:, component]
-        name = component_name(result, component)
-        style = {"color": colour(component), "marker": "os^Dv"[component % 5], "markersize": 5}
-        axes.plot(places, estimate, lw=1.3, label=name, **style)  # type: ignore[arg-type]
+        estimate, lower, upper = estimates[:, component]
+        style = legend_entry(result, component)
+        axes.plot(places, estimate, marker=marker(component), markersize=5, lw=1.3, **style)
         axes.vlines(places, lower, upper, color=colour(component), lw=1)
     answers = {item.levels[-1] for item in items}
     names = [
@@ -112,14 +110,13 @@ def _panels(result: Fit, items: list[Item]) -> tuple[Figure, Axes]:
     most = min(max(len(item.levels) for item in items), _MAX_LEVELS)
     figure, panels = new_panels(len(items), 2, 0.55 + most * (0.14 + 0.045 * min(size, 8)))
     for axes, item in zip(panels, items, strict=True):
-        found = _estimates(result, item)
-        levels = np.sort(np.argsort(-result.params["weights"] @ found[0])[:_MAX_LEVELS])
+        estimates = _estimates(result, item)
+        levels = np.sort(np.argsort(-result.params["weights"] @ estimates[0])[:_MAX_LEVELS])
         for component, offset in enumerate(_offsets(size, 0.75)):
             places = np.arange(len(levels)) + offset
-            estimate, lower, upper = found[:, component, levels]
-            name = component_name(result, component)
-            marker = "os^Dv"[component % 5]
-            axes.plot(estimate, places, marker, color=colour(component), markersize=4, label=name)
+            estimate, lower, upper = estimates[:, component, levels]
+            style = legend_entry(result, component)
+            axes.plot(estimate, places, marker(component), markersize=4, **style)
             axes.hlines(places, lower, upper, color=colour(component), lw=1)
         rest = f" ({len(levels)} of {len(item.levels)} levels)" * (len(levels) < len(item.levels))
         axes.set_title(literal(item.name, 32) + rest, fontsize=9, loc="left")
@@ -146,26 +143,22 @@ def plot_shares(result: Fit, covariates: str | Sequence[str] | None = None) -> F
     prior = result.model.weights
     names = [covariates] if isinstance(covariates, str) else covariates
     names = list(names or prior.covariates[:MAX_PANELS])
-    if absent := [name for name in names if name not in prior.covariates]:
-        raise ValueError(
-            f"There is no covariate {absent[0]!r}. Choose from {', '.join(prior.covariates)}."
-        )
+    columns = [position_of("covariate", name, prior.covariates) for name in names]
     facts = about(result)
     values = facts.table("plot_shares").select(prior.covariates).values
     values = by_case(facts.cases("plot_shares"), values)
     sample = values[shown_cases(result, _NUM_CASES)]
     figure, panels = new_panels(len(names), 2, 3.8 if len(names) == 1 else 2.7, sharey=True)
-    for axes, name in zip(panels, names, strict=True):
-        column = prior.covariates.index(name)
+    for axes, name, column in zip(panels, names, columns, strict=True):
         levels = prior.covariate_levels.get(name)
         grid = np.linspace(values[:, column].min(), values[:, column].max(), _NUM_POINTS)
         grid = np.arange(len(levels)) if levels else grid
-        found = _shares(result, sample, column, grid)
-        for component, offset in enumerate(_offsets(found.shape[1], 0.45)):
-            estimate, lower, upper = found[:, component]
-            style = {"color": colour(component), "label": component_name(result, component)}
+        shares = _shares(result, sample, column, grid)
+        for component, offset in enumerate(_offsets(shares.shape[1], 0.45)):
+            estimate, lower, upper = shares[:, component]
+            style = legend_entry(result, component)
             if levels:
-                axes.plot(grid + offset, estimate, "os^Dv"[component % 5], markersize=5, **style)
+                axes.plot(grid + offset, estimate, marker(component), markersize=5, **style)
                 axes.vlines(grid + offset, lower, upper, color=colour(component), lw=1)
             else:
                 axes.plot(grid, estimate, **style)
@@ -183,16 +176,15 @@ def plot_shares(result: Fit, covariates: str | Sequence[str] | None = None) -> F
 
 
 def _shares(result: Fit, sample: np.ndarray, column: int, grid: np.ndarray) -> np.ndarray:
-    """The estimate and the ends of its interval, by K by the grid."""
+    """Stack the shares' estimate and the ends of its interval, each of shape K by grid."""
     facts = about(result)
-    encode = cast(MultinomialLogit, facts.resolved.joint.weights).encode
-    lines = [encode(np.where(np.arange(sample.shape[1]) == column, one, sample)) for one in grid]
-
+    encode = facts.resolved.joint.weights.encode
+    designs = [encode(np.where(np.arange(sample.shape[1]) == column, one, sample)) for one in grid]
     fitted = facts.draws()
 
     def averaged(variables: Variables) -> np.ndarray:
         draws = replace(fitted, variables=variables)
-        return np.stack([np.exp(draws.log_weights(own)).mean(axis=2) for own in lines], axis=2)
+        return np.stack([np.exp(draws.log_weights(one)).mean(axis=2) for one in designs], axis=2)
 
     estimate = averaged({name: result.params[name][None] for name in ("weights", CONTRASTS)})[0]
     if not (uncertainty := facts.uncertainty):

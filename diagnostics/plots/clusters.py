@@ -20,13 +20,14 @@ from .style import (
     add_legend,
     colour,
     component_name,
+    legend_entry,
     literal,
     name_covariate,
     name_ticks,
     new_axes,
     new_panels,
 )
-from .trajectories import plot_trajectories, time_columns
+from .trajectories import plot_trajectories, response_title, time_columns
 
 _MAX_PAIRED = 4  # columns
 _MAX_IMAGES = 100
@@ -63,14 +64,8 @@ def plot_clusters(result: Fit, columns: list[str] | None = None) -> Figure:
         shares = variances[::-1] / max(variances.sum(), 1e-300)
         titles = [f"principal component {n + 1} ({shares[n]:.0%} of the variance)" for n in (0, 1)]
         figure, axes = new_axes(4.8)
-        _plane(
-            axes,
-            result,
-            points,
-            labels,
-            (identity / scale)[:, chosen] @ directions[:, :-3:-1],
-            origin,
-        )
+        projection = (identity / scale)[:, chosen] @ directions[:, :-3:-1]
+        _plane(axes, result, points, labels, projection, origin)
         axes.set(xlabel=titles[0], ylabel=titles[1])
     else:
         pairs = list(combinations(chosen, 2))
@@ -108,51 +103,44 @@ def _plane(
             axes.plot(*outline, color=colour(component), linewidth=1.2)
         if len(result.params["weights"]) > NUM_COLOURS:
             halo = [withStroke(linewidth=2.5, foreground="white")]
-            axes.text(
-                centre[0],
-                centre[1],
-                str(component),
-                ha="center",
-                va="center",
-                fontsize=8,
-                path_effects=halo,
-            )
+            x, y = centre
+            axes.text(x, y, str(component), ha="center", va="center", size=8, path_effects=halo)
 
 
 def _gaussians(result: Fit, projection: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
-    """The means, the projected covariances, and whether all the projected columns have those."""
+    """Return the means, the projected covariances, and whether each projected column has them."""
     params = result.params
     posterior = result.idata["posterior"]
     places = {name: place for place, name in enumerate(about(result).columns.names)}
     means = np.zeros((len(params["weights"]), len(places)))
     covariances = np.zeros((len(means), 2, 2))
-    others = np.array(projection.any(axis=1))
+    lacks_spread = np.array(projection.any(axis=1))
     for name in [name for name in params if name.startswith("means")]:
-        own = np.array([places[column] for column in _labels(result, name)])
-        means[:, own] = params[name]
+        columns = np.array([places[column] for column in _column_names(result, name)])
+        means[:, columns] = params[name]
         dim = posterior[name].dims[3:4]
         spreads = (v for n, v in _spreads(params).items() if posterior[n].dims[3:4] == dim)
         spread = next(spreads, getattr(result.model.family, "variance", None))
         if spread is None:
             continue
-        others[own] = False
-        axes = projection[own]
+        lacks_spread[columns] = False
+        axes = projection[columns]
         covariances += axes.T @ (
             spread @ axes if np.ndim(spread) == 3 else np.expand_dims(spread, -1) * axes
         )
-    return means, covariances, not others.any()
+    return means, covariances, not lacks_spread.any()
 
 
 def _spreads(params: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """A t's scales are widened, so that a Gaussian's 95% contour is also its own."""
-    found = {name: value for name, value in params.items() if "variances" in name}
+    """Collect the covariances. A t's scales are widened to give a Gaussian the t's 95% contour."""
+    spreads = {name: value for name, value in params.items() if "variances" in name}
     for name in (name for name in params if name.startswith("scales")):
         dof = params[name.replace("scales", "dof")][:, None, None]
-        found[name] = params[name] * dof * np.expm1(_CONTOUR / dof) / _CONTOUR
-    return found
+        spreads[name] = params[name] * dof * np.expm1(_CONTOUR / dof) / _CONTOUR
+    return spreads
 
 
-def _labels(result: Fit, variable: str) -> np.ndarray:
+def _column_names(result: Fit, variable: str) -> np.ndarray:
     posterior = result.idata["posterior"]
     return posterior[posterior[variable].dims[3]].values
 
@@ -168,11 +156,8 @@ def _ellipse(centre: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 def _dots(axes: Axes, result: Fit, points: np.ndarray, labels: np.ndarray) -> None:
     size = np.clip(4000 / len(points), 3, 14)
     for component in range(len(result.params["weights"])):
-        own = points[labels == component]
-        name = component_name(result, component)
-        axes.scatter(
-            own[:, 0], own[:, 1], s=size, color=colour(component), alpha=0.7, lw=0, label=name
-        )
+        x, y = points[labels == component].T
+        axes.scatter(x, y, s=size, alpha=0.7, lw=0, **legend_entry(result, component))
 
 
 def plot_regression(result: Fit) -> Figure:
@@ -205,13 +190,12 @@ def plot_regression(result: Fit) -> Figure:
     _dots(lines, result, np.column_stack([across, response]), labels)
     _dots(residuals, result, np.column_stack([fitted, errors]), labels)
     for component in np.unique(labels):
-        own = across[labels == component]
-        grid = np.linspace(own.min(), own.max(), 60)
+        covered = across[labels == component]
+        grid = np.linspace(covered.min(), covered.max(), 60)
         curve = _curve(lines, result, component, grid) if is_curve else grid
         lines.plot(grid, curve, color=colour(component), linewidth=1.5)
     residuals.axhline(0, color=INK, lw=0.8)
-    per_size = f" / {names[-1]}" if design.size_position else " / trials" * bool(sizes.max() > 1)
-    lines.set_ylabel(literal(names[0] + per_size))
+    lines.set_ylabel(response_title(names, design, sizes))
     name_covariate(lines, result, title)
     residuals.set(
         xlabel="fitted value", ylabel="Pearson residual" if family.inputs.discrete else "residual"
@@ -222,15 +206,15 @@ def plot_regression(result: Fit) -> Figure:
 
 
 def _curve(axes: Axes, result: Fit, component: int, grid: np.ndarray) -> np.ndarray:
-    """A component's mean response along its one covariate. It draws the band, if there is one."""
+    """Draw a component's band, if it has one, and return its mean response along the grid."""
     expected = result.model.family.expected
     design = np.stack([np.ones_like(grid), grid])
     if not about(result).is_point:
         draws, relevance = about(result).cluster_draws()["coefficients"]
-        own = (about(result).chains, slice(None), component)
-        each = expected(draws[own].reshape(-1, 2) @ design)[0]
-        weights = relevance[own].reshape(-1, 2)[:, 0]
-        band = np.quantile(each, (0.025, 0.975), 0, method="inverted_cdf", weights=weights)
+        index = (about(result).chains, slice(None), component)
+        curves = expected(draws[index].reshape(-1, 2) @ design)[0]
+        weights = relevance[index].reshape(-1, 2)[:, 0]
+        band = np.quantile(curves, (0.025, 0.975), 0, method="inverted_cdf", weights=weights)
         axes.fill_between(grid, *band, color=colour(component), alpha=0.25, lw=0)
     return expected(result.params["coefficients"][component] @ design)[0]
 
@@ -242,26 +226,26 @@ class Centres(NamedTuple):
 
 
 def centres_of(result: Fit) -> Centres | None:
-    """For each group of columns, the first variable with a number for each component and column."""
+    """Take from each group of columns the first variable that has a number for each of them."""
     posterior = result.idata["posterior"]
     columns = about(result).columns
-    found = {}
+    by_dimension = {}
     for name, values in result.params.items():
         dim, *more = posterior[name].dims[3:] or ("",)
-        if more or dim in found or not dim.startswith(("feature", "word", "level")):
+        if more or dim in by_dimension or not dim.startswith(("feature", "word", "level")):
             continue
-        names = list(_labels(result, name))
+        names = list(_column_names(result, name))
         average = result.params["weights"] @ values
         if "probs" in name or name == "topics":
-            found[dim] = names, values, average * (1 - average)
+            by_dimension[dim] = names, values, average * (1 - average)
         else:
             variances = columns.variance[[columns.names.index(n) for n in names]]
             exposure = columns.mean[-1] if columns.num_given else 1  # a rate is a count over it
-            found[dim] = names, values, variances / exposure**2
-    if not found:
+            by_dimension[dim] = names, values, variances / exposure**2
+    if not by_dimension:
         return None
     labels, values, variances = (
-        np.concatenate(one, -1) for one in zip(*found.values(), strict=True)
+        np.concatenate(one, -1) for one in zip(*by_dimension.values(), strict=True)
     )
     return Centres(labels.tolist(), values, np.maximum(variances, 1e-300) ** 0.5)
 
@@ -274,13 +258,13 @@ def plot_means(
     `transform` takes the K by D means to pixels, as the ``inverse_transform`` of a PCA does.
     """
     require_fit(result, "plot_means")
-    if (found := centres_of(result)) is None:
+    if (named := centres_of(result)) is None:
         raise ValueError("These components have no mean for each column. Use summary.")
-    centres = found.values
+    centres = named.values
     if shape is None:
         if transform is not None or result.model.textual:
             raise ValueError("Give shape, the rows and columns of an image.")
-        return _profiles(result, *found)
+        return _heat_map(result, *named)
     pixels = np.asarray(centres if transform is None else transform(centres))
     if np.shape(shape) != (2,) or pixels[0].size != np.prod(shape):
         raise ValueError(
@@ -301,7 +285,7 @@ def plot_means(
     return figure
 
 
-def _profiles(result: Fit, names: list[str], centres: np.ndarray, scales: np.ndarray) -> Figure:
+def _heat_map(result: Fit, names: list[str], centres: np.ndarray, scales: np.ndarray) -> Figure:
     standard = (centres - result.params["weights"] @ centres) / scales
     figure, axes = new_axes(float(np.clip(2.6 + 0.2 * len(centres), 3.4, 8)))
     limit = np.clip(abs(standard).max(), 0.1, 4)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ...data.table import as_table
 from ...inference import Fit
 from ...inference.inspection import about, require_fit
-from .rows import column_of, numeric_columns, replicated, shown_rows, table_rows, there
+from .rows import column_of, numeric_columns, replicated, shown_rows, table_rows, without_missing
 from .style import (
     ACCENT,
     INK,
@@ -18,6 +18,7 @@ from .style import (
     add_legend,
     colour,
     component_name,
+    legend_entry,
     literal,
     name_ticks,
     new_axes,
@@ -26,7 +27,7 @@ from .style import (
     whole_ticks,
 )
 
-_LEVELS = (0.025, 0.975)
+_INTERVAL = (0.025, 0.975)
 _MAX_BARS = 60
 _MAX_COLUMNS = 6
 _NUM_POINTS = 400
@@ -35,48 +36,36 @@ _NUM_POINTS = 400
 def plot_density(result: Fit) -> Figure:
     """One column's histogram, the fitted density with a 95% band, and each component's part."""
     values = table_rows(result, "plot_density")
-    if values.shape[1] > 1 or about(result).levels:
+    facts = about(result)
+    if values.shape[1] > 1 or facts.levels:
         raise ValueError("plot_density is for one column of numbers. Use plot_clusters.")
     figure, axes = new_axes()
-    discrete = result.model.family.inputs.discrete
-    column = there(values[shown_rows(result, 10**6), 0])
+    discrete = result.model.family.discrete
+    column = without_missing(values[shown_rows(result, 10**6), 0])
     grid = _grid(result, column, 400)
     bins = _bins(column).tolist() if discrete else int(np.clip(2 * len(column) ** 0.5, 10, 80))
     axes.hist(
         values[:, 0],
         bins,
         range=(column.min(), column.max()),
-        weights=about(result).row_weights,
+        weights=facts.row_weights,
         density=True,
         color="#dddddd",
         edgecolor="white",
         lw=0.5,
     )
-    density = np.exp(about(result).predictor.case_log_prob(grid[:, None]))
-    if not about(result).is_point:
-        each = about(result).draws().thinned(400).log_likelihood(grid[:, None])
-        each += about(result).resolved.log_jacobians(grid[:, None])
-        axes.fill_between(
-            grid,
-            *np.quantile(np.exp(each), _LEVELS, axis=0),
-            color=ACCENT,
-            alpha=0.35,
-            lw=0,
-            label="95% band",
-        )
+    density = np.exp(facts.predictor.case_log_prob(grid[:, None]))
+    if not facts.is_point:
+        log_densities = facts.draws().thinned(400).log_likelihood(grid[:, None])
+        log_densities += facts.resolved.log_jacobians(grid[:, None])
+        band = np.quantile(np.exp(log_densities), _INTERVAL, axis=0)
+        axes.fill_between(grid, *band, color=ACCENT, alpha=0.35, lw=0, label="95% band")
     style: dict[str, Any] = {"marker": "o", "markersize": 3} if discrete and len(grid) <= 80 else {}
-    for component, share in enumerate(about(result).predictor.case_memberships(grid[:, None]).T):
-        axes.plot(
-            grid,
-            share * density,
-            color=colour(component),
-            label=component_name(result, component),
-            **style,
-        )
+    for component, share in enumerate(facts.predictor.case_memberships(grid[:, None]).T):
+        axes.plot(grid, share * density, **legend_entry(result, component), **style)
     axes.plot(grid, density, color=INK, linestyle="--", linewidth=1.2, label="mixture")
     axes.set(
-        xlabel=literal(about(result).columns.names[0]),
-        ylabel="probability" if discrete else "density",
+        xlabel=literal(facts.columns.names[0]), ylabel="probability" if discrete else "density"
     )
     if discrete:
         whole_ticks(axes.xaxis)
@@ -94,7 +83,7 @@ def plot_counts(result: Fit, column: str | None = None) -> Figure:
     observed, copies = (one[..., position] for one in replicated(result, 200))
     sampled = " in a random sample" * (len(observed) < len(values))
     copies = copies[:, ~np.isnan(observed)]
-    observed = there(observed)
+    observed = without_missing(observed)
     bins = _bins(np.append(observed, np.quantile(copies, [0.001, 0.999]).round()))
     bins = np.arange(len(levels) + 1) - 0.5 if levels else bins
     fitted = np.array([np.histogram(copy, bins)[0] for copy in copies])
@@ -103,7 +92,7 @@ def plot_counts(result: Fit, column: str | None = None) -> Figure:
     figure, axes = new_axes(3.6)
     axes.hist(observed, bins.tolist(), color=MUTED, edgecolor="white", lw=0.5, label="observed")
     axes.vlines(
-        centres, *np.quantile(fitted, _LEVELS, axis=0), color=INK, lw=1, label="95% interval"
+        centres, *np.quantile(fitted, _INTERVAL, axis=0), color=INK, lw=1, label="95% interval"
     )
     axes.plot(centres, mean, "o", color=INK, markersize=3.5, label="fitted")
     axes.set(xlabel=literal(about(result).columns.names[position]), ylabel="rows" + sampled)
@@ -161,9 +150,10 @@ def plot_predictive(result: Fit, columns: list[str] | None = None) -> Figure:
 
 
 def _densities(samples: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """By Gaussian kernels. All have the width that Silverman's rule gives the last, the data.
+    """Estimate each sample's density with Gaussian kernels of one width.
 
-    It is narrowed, since the rule is for one mode.
+    Silverman's rule gives that width for the last sample, which is the data. It is then narrowed,
+    since the rule is for one mode.
     """
     data = samples[-1]
     spread = min(data.std(), np.subtract(*np.quantile(data, [0.75, 0.25])) / 1.34 or np.inf)
@@ -197,20 +187,15 @@ def plot_assignments(result: Fit, values: ArrayLike | None = None) -> Figure:
         else np.sort(np.ravel(values))
     )
     shares = about(result).predictor.case_memberships(_checked(result, grid[:, None]))
-    figure, (best, each) = new_panels(2, 1, 2.1, sharex=True)
+    figure, (upper, lower) = new_panels(2, 1, 2.1, sharex=True)
     labels = shares.argmax(axis=1)
-    best.scatter(grid, labels, s=14, c=[colour(label) for label in labels])
+    upper.scatter(grid, labels, s=14, c=[colour(label) for label in labels])
     for component in range(size):
-        each.plot(
-            grid,
-            shares[:, component],
-            color=colour(component),
-            label=component_name(result, component),
-        )
-    best.set(ylabel="most probable", ylim=(-0.5, labels.max() + 0.5))
-    each.set(xlabel=literal(columns.names[0]), ylabel="probability")
-    whole_ticks(best.yaxis)
-    add_legend(figure, each)
+        lower.plot(grid, shares[:, component], **legend_entry(result, component))
+    upper.set(ylabel="most probable", ylim=(-0.5, labels.max() + 0.5))
+    lower.set(xlabel=literal(columns.names[0]), ylabel="probability")
+    whole_ticks(upper.yaxis)
+    add_legend(figure, lower)
     return figure
 
 
@@ -224,15 +209,7 @@ def _regions(result: Fit, points: np.ndarray) -> Figure:
     labels = about(result).predictor.case_memberships(cells).argmax(axis=1)
     figure, axes = new_axes()
     tints = ListedColormap([0.45 * np.array(colour(k)) + 0.55 for k in range(size)])
-    axes.pcolormesh(
-        across,
-        up,
-        labels.reshape(up.shape),
-        cmap=tints,
-        vmin=-0.5,
-        vmax=size - 0.5,
-        shading="nearest",
-    )
+    axes.pcolormesh(across, up, labels.reshape(up.shape), cmap=tints, vmin=-0.5, vmax=size - 0.5)
     axes.scatter(points[:, 0], points[:, 1], s=np.clip(2000 / len(points), 1, 8), color=INK, lw=0)
     for component in range(size):
         axes.plot([], [], "s", color=tints(component), label=component_name(result, component))
@@ -248,7 +225,7 @@ def _checked(result: Fit, cells: np.ndarray) -> np.ndarray:
 
 
 def _grid(result: Fit, column: np.ndarray, count: int) -> np.ndarray:
-    column = there(column)
+    column = without_missing(column)
     family = result.model.family
     margin = np.ptp(column) / 10 or 1.0
     grid = np.linspace(column.min() - margin, column.max() + margin, count)

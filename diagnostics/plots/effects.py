@@ -11,6 +11,7 @@ from ...data.dates import as_dates
 from ...inference import Fit
 from ...inference.inspection import TextFit, about
 from ..topics.effects import Course, checked, course_of
+from .rows import position_of
 from .style import Figure, bare_name, colour, literal, name_ticks, new_panels
 from .topics import chosen_topics
 
@@ -40,10 +41,7 @@ def plot_topic_effects(
         By default 12: the seeded ones, and those that move the most.
     """
     proportions, covariates = checked(result, table, prob, "plot_topic_effects")
-    names = [one.name for one in covariates]
-    if covariate not in (None, *names):
-        raise ValueError(f"There is no covariate {covariate!r}. Choose from {', '.join(names)}.")
-    place = 0 if covariate is None else names.index(covariate)
+    place = position_of("covariate", covariate, [one.name for one in covariates])
     return plot_course(result, course_of(proportions, covariates, place, prob), topics)
 
 
@@ -71,7 +69,7 @@ def plot_course(result: Fit, course: Course, topics: Iterable[int | str] | None 
 
 
 def _most_moved(result: Fit, course: Course) -> list[int]:
-    """By the gap between a topic's highest lower end and its lowest upper end."""
+    """Pick the seeded topics, and then those whose intervals lie farthest apart."""
     _, lower, upper = np.clip(course.shares, 0, 1)
     gaps = np.nan_to_num(np.fmax.reduce(lower) - np.fmin.reduce(upper))
     is_seeded = [isinstance(key, str) for key in about(result).topic_index]

@@ -1,4 +1,6 @@
-"""The rows that a plot shows, and copies of them simulated from the fit."""
+"""The rows and columns that a plot shows, and copies of them simulated from the fit."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -18,12 +20,12 @@ def table_rows(result: Fit, plot: str) -> np.ndarray:
 
 
 def shown_rows(result: Fit, limit: int = MAX_POINTS) -> np.ndarray:
-    """The positions of a random sample, in which each row counts by its weight."""
+    """Pick the positions of a random sample of rows, in which each counts by its weight."""
     return _sample(about(result).num_rows, about(result).row_weights, limit)
 
 
 def shown_cases(result: Fit, limit: int) -> np.ndarray:
-    """The same of the groups, if there are any."""
+    """Pick the positions of a random sample of groups, or of rows if there are no groups."""
     weight = about(result).case_weights("a plot")
     return _sample(len(weight), None if about(result).row_weights is None else weight, limit)
 
@@ -39,13 +41,15 @@ def _sample(count: int, weight: np.ndarray | None, limit: int) -> np.ndarray:
     )
 
 
+def position_of(noun: str, name: str | None, choices: Sequence[str]) -> int:
+    """Find a name that the user gave among the `choices`. None stands for the first."""
+    if name is not None and name not in choices:
+        raise ValueError(f"There is no {noun} {name!r}. Choose from {', '.join(choices)}.")
+    return 0 if name is None else choices.index(name)
+
+
 def column_of(result: Fit, column: str | None) -> int:
-    """The position of a modelled column that is given by its name. None is the first."""
-    columns = about(result).columns
-    names = columns.names[: columns.num_features]
-    if column is not None and column not in names:
-        raise ValueError(f"There is no modelled column {column!r}. Choose from {', '.join(names)}.")
-    return 0 if column is None else names.index(column)
+    return position_of("modelled column", column, about(result).columns.modelled)
 
 
 def numeric_columns(result: Fit) -> list[int]:
@@ -55,19 +59,16 @@ def numeric_columns(result: Fit) -> list[int]:
     return [position for position, name in enumerate(names) if name not in levels]
 
 
-def there(column: np.ndarray) -> np.ndarray:
+def without_missing(column: np.ndarray) -> np.ndarray:
     return column[~np.isnan(column)]
 
 
 def replicated(result: Fit, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Some rows' modelled columns, and `count` copies that are each simulated from one draw."""
+    """Return some rows' modelled columns, and `count` copies, each simulated from one draw."""
     facts = about(result)
     cases = facts.cases("a predictive check")
-    if result.model.groups is None:
-        cases = cases[shown_rows(result, _NUM_REPLICATED_ROWS)]
-    else:
-        limit = -(-_NUM_REPLICATED_ROWS * len(cases) // facts.num_rows)
-        cases = cases[shown_cases(result, limit)]
+    limit = -(-_NUM_REPLICATED_ROWS * len(cases) // facts.num_rows)
+    cases = cases[shown_cases(result, limit)]
     draws = facts.draws().thinned(count)
     owners = np.arange(count) % len(draws)
     copies = draws.replicated(owners, given_part(facts.resolved, cases), np.random.default_rng(0))

@@ -49,7 +49,8 @@ def plot_trace(result: Fit, parameters: list[str] | None = None) -> Figure:
             raw = places[..., np.bincount(order[0, :, index[0]]).argmax(), None]
             panels[f"raw {one.name}"] = np.take_along_axis(values, raw, axis=2)[..., 0]
             panels[f"aligned {one.name}"] = values[..., index[0]]
-    panels |= _level(result) | {one.name: one.draws for one in chosen if len(one.place) == 1}
+    panels |= _objective_panel(result)
+    panels |= {one.name: one.draws for one in chosen if len(one.place) == 1}
     return _by_chain(panels, _steps(result), "step", linewidth=0.5, alpha=0.7)
 
 
@@ -59,8 +60,8 @@ def plot_rank(result: Fit, parameters: list[str] | None = None) -> Figure:
     if len(result.objective) < 2:
         raise ValueError("A rank plot compares chains. Fit with num_chains of 2 or more.")
     draws = np.stack(list(panels.values()), axis=2)
-    memory = np.nan_to_num(draws[..., 0].size / worst("ess", draws), nan=1)
-    step = max(min(round(2 * memory), draws.shape[1] // 50), -(-draws.shape[1] // 400))
+    lag = np.nan_to_num(draws[..., 0].size / worst("ess", draws), nan=1)
+    step = max(min(round(2 * lag), draws.shape[1] // 50), -(-draws.shape[1] // 400))
     shares = np.linspace(0, 1, 101)
     excesses = {name: _rank_excess(one[:, ::step], shares) for name, one in panels.items()}
     figure = _by_chain(excesses, shares, "fractional rank", linewidth=1)
@@ -85,8 +86,8 @@ def plot_autocorrelation(result: Fit, parameters: list[str] | None = None) -> Fi
     panels = _panels(result, parameters, "plot_autocorrelation")
     lags = np.arange(min(_NUM_LAGS, result.idata["posterior"].sizes["draw"]))
     with np.errstate(invalid="ignore"):  # a chain may never have moved
-        found = {name: array_stats.autocorr(one * 1.0)[:, lags] for name, one in panels.items()}
-    figure = _by_chain(found, lags, "lag, in kept draws", linewidth=1)
+        curves = {name: array_stats.autocorr(one * 1.0)[:, lags] for name, one in panels.items()}
+    figure = _by_chain(curves, lags, "lag, in kept draws", linewidth=1)
     for axes in figure.axes:
         axes.axhline(0, color=MUTED, lw=0.8, zorder=0)
     return figure
@@ -126,11 +127,8 @@ def plot_sizes(result: Fit, n: int = 6) -> Figure:
         largest = np.argsort(-weights, kind="stable")[:n]
         unit = "share of the groups" if result.model.id_columns else unit
         scale = about(result).num_counted if unit == "rows" else 1
-        axes.bar(
-            [bare_name(result, k) for k in largest],
-            scale * weights[largest],
-            color=[colour(k) for k in largest],
-        )
+        names = [bare_name(result, k) for k in largest]
+        axes.bar(names, scale * weights[largest], color=[colour(k) for k in largest])
         axes.set(xlabel="component", ylabel=unit)
         return figure
     chain = about(result).chains[0]
@@ -163,11 +161,11 @@ def plot_num_clusters(result: Fit) -> Figure:
         )
     counts = np.count_nonzero(sizes, axis=2)
     figure, (trace, bars) = new_panels(2, 2, 3.2, sharey=True, width_ratios=(3, 1))
-    for chain, own in enumerate(counts):
+    for chain, by_draw in enumerate(counts):
         offset = 0.5 * ((chain + 0.5) / len(counts) - 0.5)  # or one chain would hide the rest
-        trace.plot(_steps(result), own + offset, ".", color=chain_colour(chain), markersize=2)
-    numbers, found = np.unique(counts[about(result).chains], return_counts=True)
-    bars.barh(numbers, found / found.sum(), color=MUTED)
+        trace.plot(_steps(result), by_draw + offset, ".", color=chain_colour(chain), markersize=2)
+    numbers, frequencies = np.unique(counts[about(result).chains], return_counts=True)
+    bars.barh(numbers, frequencies / frequencies.sum(), color=MUTED)
     trace.set(xlabel="step (one colour a chain)", ylabel="number of clusters")
     bars.set_xlabel("probability")
     whole_ticks(trace.yaxis)
@@ -176,9 +174,8 @@ def plot_num_clusters(result: Fit) -> Figure:
 
 def _steps(result: Fit) -> np.ndarray:
     settings = about(result).settings
-    return settings["num_warmup"] + settings["thinning"] * np.arange(
-        1, result.objective.shape[1] + 1
-    )
+    draws = np.arange(1, result.objective.shape[1] + 1)
+    return settings["num_warmup"] + settings["thinning"] * draws
 
 
 def _sizes(result: Fit) -> np.ndarray | None:
@@ -192,7 +189,7 @@ def _sizes(result: Fit) -> np.ndarray | None:
 
 
 def _chosen(result: Fit, parameters: list[str] | None, plot: str, limit: int) -> list[Scalar]:
-    """By default each variable's entries in turn, if they vary, and all that need no labels."""
+    """Pick the parameters to show. The default takes each varying variable's entries in turn."""
     require_fit(result, plot)
     if not about(result).is_sampler or result.idata["posterior"].sizes["draw"] < LEAST_DRAWS:
         raise ValueError(
@@ -216,19 +213,21 @@ def _chosen(result: Fit, parameters: list[str] | None, plot: str, limit: int) ->
     return [one for _, one in sorted(entries, key=lambda entry: entry[0])[:count]]
 
 
-def _level(result: Fit) -> dict[str, np.ndarray]:
+def _objective_panel(result: Fit) -> dict[str, np.ndarray]:
     return {about(result).objective_name: MixtureTree.of(result).levels()}
 
 
 def _panels(result: Fit, parameters: list[str] | None, plot: str) -> dict[str, np.ndarray]:
     chosen = {one.name: one.draws for one in _chosen(result, parameters, plot, _NUM_PANELS - 1)}
-    return chosen if parameters else dict(islice((_level(result) | chosen).items(), _NUM_PANELS))
+    if parameters:
+        return chosen
+    return dict(islice((_objective_panel(result) | chosen).items(), _NUM_PANELS))
 
 
 def _by_chain(lines: dict[str, np.ndarray], across: np.ndarray, name: str, **style: Any) -> Figure:
     figure, panels = titled_panels(list(lines), sharex=True)
-    for axes, own in zip(panels, lines.values(), strict=True):
-        for chain, line in enumerate(own):
+    for axes, chains in zip(panels, lines.values(), strict=True):
+        for chain, line in enumerate(chains):
             axes.plot(across, line, color=chain_colour(chain), **style)
     for axes in panels[-2:]:
         axes.set_xlabel(name)

@@ -34,17 +34,25 @@ _CALENDAR = (1000, 9999)  # the years of dates, and not of durations
 
 
 class Figure(matplotlib.figure.Figure):
-    """It shows in a notebook even if pyplot, which sets that up for others, was never imported."""
+    """A figure that shows in a notebook even if pyplot was never imported."""
 
     def _repr_png_(self) -> bytes:
-        buffer = io.BytesIO()
-        self.savefig(buffer, format="png")
-        return buffer.getvalue()
+        return as_png(self)
+
+
+def as_png(figure: Figure, **options: Any) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", **options)
+    return buffer.getvalue()
 
 
 def colour(component: int) -> tuple[float, float, float]:
     """A component's colour, the same in every plot."""
     return to_rgb(_PALETTE[component % NUM_COLOURS])
+
+
+def marker(component: int) -> str:
+    return "os^Dv"[component % 5]
 
 
 def chain_colour(chain: int) -> str:
@@ -62,7 +70,7 @@ def new_axes(height: float = 4.2) -> tuple[Figure, Axes]:
 
 
 def new_panels(count: int, across: int, height: float, **sharing: Any) -> tuple[Figure, list]:
-    """`count` axes in rows of `across`, each row `height` inches high."""
+    """Make `count` axes in rows of `across`, each row `height` inches high."""
     across = min(across, count)
     down = -(-count // across)
     figure = Figure(figsize=(WIDTH, height * down), layout="constrained")
@@ -75,7 +83,7 @@ def new_panels(count: int, across: int, height: float, **sharing: Any) -> tuple[
 
 
 def titled_panels(titles: Sequence[str], **sharing: Any) -> tuple[Figure, list]:
-    """Two across."""
+    """Make a panel for each title, in rows of two."""
     figure, panels = new_panels(len(titles), 2, 1.9 if len(titles) > 2 else 3, **sharing)
     for axes, title in zip(panels, titles, strict=True):
         axes.set_title(literal(title, 46), fontsize=9, y=1)
@@ -110,8 +118,13 @@ def component_name(result: Fit, component: int) -> str:
     return f"{bare_name(result, component)} ({result.params['weights'][component]:.0%})"
 
 
+def legend_entry(result: Fit, component: int) -> dict[str, Any]:
+    """Return the colour and the label of a component, as keywords for Matplotlib."""
+    return {"color": colour(component), "label": component_name(result, component)}
+
+
 def add_legend(figure: Figure, axes: Axes) -> None:
-    """Beyond the palette's length, colours repeat and a legend would mislead."""
+    """Add a legend, unless it has so many entries that the colours repeat."""
     handles, names = axes.get_legend_handles_labels()
     if len(names) <= NUM_COLOURS + 3:
         figure.legend(handles, names, loc="outside right upper", frameon=False)

@@ -11,7 +11,7 @@ _MAX_TOPICS = 24
 
 
 def chosen_topics(result: Fit, topics: Iterable[int | str] | None, most: int) -> list[int]:
-    """The numbers of topics that are given by name or by number, or else of the first few."""
+    """Number the topics that are given by name or by number. None means the first `most`."""
     names = result.component_names
     if topics is None:
         return list(range(min(len(names), most)))
@@ -34,12 +34,12 @@ def plot_topics(
     keys = about(result).topic_index
     figure, panels = new_panels(len(shown), 3, 0.7 + 0.16 * (len(words) // size))
     for axes, topic in zip(panels, shown, strict=True):
-        own = words.loc[keys[topic]]
-        axes.barh(own.index, own["probability"], color=colour(topic), alpha=0.75)
-        if "lower" in own:
-            axes.hlines(own.index, own["lower"], own["upper"], color=INK, lw=1)
-        axes.set_yticks(own.index, [literal(word, 16) for word in own["word"]])
-        axes.set_ylim(len(own) - 0.5, -0.5)
+        top = words.loc[keys[topic]]
+        axes.barh(top.index, top["probability"], color=colour(topic), alpha=0.75)
+        if "lower" in top:
+            axes.hlines(top.index, top["lower"], top["upper"], color=INK, lw=1)
+        axes.set_yticks(top.index, [literal(word, 16) for word in top["word"]])
+        axes.set_ylim(len(top) - 0.5, -0.5)
         axes.tick_params(labelsize=8)
         axes.locator_params(axis="x", nbins=3)
         stability = result.stability[topic]

@@ -1,5 +1,7 @@
 """The plot of a regression over time whose groups of rows share a label."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.collections import LineCollection
 
@@ -7,12 +9,12 @@ from ...inference import Fit
 from ...inference.inspection import about, evenly
 from ...models.core.cases import by_case
 from .rows import shown_cases, table_rows
-from .style import Figure, add_legend, colour, component_name, literal, name_covariate, new_axes
+from .style import Figure, add_legend, colour, legend_entry, literal, name_covariate, new_axes
 
 MAX_GROUPS = 300
 _NUM_POINTS = 100
 _NUM_ROWS = 20_000
-_ROUGH = 0.1  # of a column's variance, by which it may jump between neighbours in time
+_ROUGH = 0.1  # the share of its variance by which a smooth column may jump between adjacent times
 
 
 def time_columns(result: Fit) -> list[str]:
@@ -61,8 +63,8 @@ def plot_trajectories(result: Fit, time: str | None = None) -> Figure:
     points = np.column_stack(
         [shown.cells[:, column], shown.cells[:, 0] / np.where(sizes, sizes, np.nan)]
     )
-    courses = [own[~np.isnan(own[:, 1])] for own in np.split(points, shown.firsts[1:])]
-    courses = [own[own[:, 0].argsort()] for own in courses]
+    courses = [course[~np.isnan(course[:, 1])] for course in np.split(points, shown.firsts[1:])]
+    courses = [course[course[:, 0].argsort()] for course in courses]
     inks = [colour(label) for label in by_case(cases, result.labels)[chosen]]
     alpha = float(np.clip(3 / len(courses) ** 0.5, 0.15, 0.5))
     axes.add_collection(LineCollection(courses, colors=inks, linewidths=0.6, alpha=alpha))
@@ -77,20 +79,23 @@ def plot_trajectories(result: Fit, time: str | None = None) -> Figure:
         draws = uncertainty.variables["coefficients"][:, : len(curves)] @ lines.T
         ends = family.expected(uncertainty.interval(draws, curves, 0.95))[0]
     for component, curve in enumerate(family.expected(curves)[0]):
-        name = component_name(result, component)
         axes.plot(grid, curve, color="white", lw=4)
-        axes.plot(grid, curve, color=colour(component), lw=2.2, label=name)
+        axes.plot(grid, curve, lw=2.2, **legend_entry(result, component))
         if ends is not None:
             axes.fill_between(grid, *ends[:, component], color=colour(component), alpha=0.3, lw=0)
-    per_size = f" / {names[-1]}" if design.size_position else " / trials" * bool(sizes.max() > 1)
-    axes.set_ylabel(literal(names[0] + per_size))
+    axes.set_ylabel(response_title(names, design, sizes))
     name_covariate(axes, result, names[column])
     add_legend(figure, axes)
     return figure
 
 
+def response_title(names: tuple[str, ...], design: Any, sizes: np.ndarray) -> str:
+    per_size = f" / {names[-1]}" if design.size_position else " / trials" * bool(sizes.max() > 1)
+    return literal(names[0] + per_size)
+
+
 def _design_over_time(times: np.ndarray, covariates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Some of the times, and a line of the design for each."""
+    """Pick some of the times, and return them with a typical row of the design for each."""
     rows = evenly(len(times), _NUM_ROWS)
     rows = rows[times[rows].argsort(kind="stable")]
     design = np.column_stack([np.ones(len(rows)), covariates[rows]])

@@ -19,24 +19,24 @@ from .tables import FEWEST_ROWS, as_group, saved_frame
 COVARIATES = "covariates"
 """The group of a fit's tree in which the command keeps the covariates that were named."""
 EFFECTS_SUMMARY = "effects_summary"
-"""The group in which it keeps the effects of the others, in place of their cells."""
+"""The group in which the command keeps the effects of unnamed covariates, and not their cells."""
 
 _PROB = 0.95
 _NUM_CLEAREST = 8
 
 
 class Effects(NamedTuple):
-    """Of one covariate."""
+    """The effects of one covariate on all the topics."""
 
     course: Course
     table: pd.DataFrame  # its rows of `topic_effects`
-    clearest: pd.DataFrame  # as text
+    clearest: pd.DataFrame  # the clearest of those rows, as text
     unit: str
 
 
 class AllEffects(NamedTuple):
     each: list[Effects]
-    adjusted: bool  # for each other
+    adjusted: bool  # whether each covariate's effects are adjusted for the others
     notes: list[str]
 
     @property
@@ -50,39 +50,38 @@ def as_covariates(frame: pd.DataFrame) -> xr.Dataset:
 
 
 def saved_covariates(result: Fit) -> tuple[pd.DataFrame, bool]:
-    """The inverse of `as_covariates`."""
+    """Read the covariates that were saved with a fit, and whether they adjust for each other."""
     group = result.idata.children.get(COVARIATES)
     return saved_frame(result, COVARIATES), bool(group and group.attrs["adjusted"])
 
 
 def all_effects(result: Fit, table: Any = None) -> AllEffects:
-    """Of each column of `table` alone, or of the fit's own groups."""
+    """Find the effects of each column of `table` alone, or of the covariates saved with the fit."""
     if table is None and EFFECTS_SUMMARY in result.idata:
         return _from_summary(result, result.idata[EFFECTS_SUMMARY])
     table, is_named = saved_covariates(result) if table is None else (table, False)
     if isinstance(table, pd.DataFrame) and not table.shape[1]:
         return AllEffects([], False, [])
     each = []
-    with warnings.catch_warnings(record=True) as heard:
-        warnings.simplefilter("always", UserWarning)
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as heard:
         proportions, covariates = checked(result, table, _PROB, "The effects of covariates")
         for together in [covariates] if is_named else [[one] for one in covariates]:
             try:
                 together = together if is_named else [_common_part(*together)]
-                found = effects_of(result, proportions, together, _PROB)
+                effects = effects_of(result, proportions, together, _PROB)
             except ValueError as error:  # it must not cost the rest of the report
                 warnings.warn(f"{shortened(together[0].name)}: {error}", stacklevel=1)
                 continue
             for place in range(len(together)):
                 course = course_of(proportions, together, place, _PROB, FEWEST_ROWS - 1)
-                own = found[found["term"].isin(course.covariate.terms)]
-                each.append(_effects(result, course, own))
+                rows = effects[effects["term"].isin(course.covariate.terms)]
+                each.append(_effects(result, course, rows))
     notes = list(dict.fromkeys(str(one.message) for one in heard))
     return AllEffects(each, is_named and len(covariates) > 1, notes)
 
 
 def _common_part(covariate: Covariate) -> Covariate:
-    """A column that the user did not name must not give away the cells of a few documents."""
+    """Pool the rare levels, so that an unnamed column gives away no cell of a few documents."""
     covariate = covariate.without_rare(FEWEST_ROWS)
     counts = pd.Series(covariate.values).value_counts()
     if counts.sum() - counts.max() < FEWEST_ROWS:
@@ -95,7 +94,7 @@ def _effects(result: Fit, course: Course, table: pd.DataFrame) -> Effects:
 
 
 def as_summary(related: AllEffects) -> xr.Dataset:
-    """The effects as a group of a fit's tree, without any document's covariates."""
+    """Encode the effects for a fit's tree, without any document's covariates."""
     arrays: dict[str, tuple] = {}
     covariates = []
     for place, (course, table, *_) in enumerate(related.each):
@@ -128,7 +127,7 @@ def _unit(covariate: Covariate) -> str:
 
 
 def _clearest(result: Fit, effects: pd.DataFrame) -> pd.DataFrame:
-    """Those whose intervals lie farthest from zero, for their width, in percentage points."""
+    """Tabulate, in percentage points, the effects that lie farthest from zero for their width."""
     widths = effects["upper"] - effects["lower"]
     clarity = (2 * effects["mean"].abs() / widths)[widths > 1e-12]
     chosen = effects.loc[clarity[clarity > 1].nlargest(_NUM_CLEAREST).index]

@@ -1,7 +1,6 @@
 """The report: one HTML file that needs no network."""
 
 import base64
-import io
 import os
 from collections.abc import Callable
 from importlib.metadata import version
@@ -14,6 +13,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.colors import to_hex
 
+from ...data.advice import argument
 from ...data.display import escaped, shortened, with_short_quotes
 from ...data.files import replacing
 from ...inference import Fit
@@ -24,7 +24,7 @@ from ..classes.items import has_only_items, items_of
 from ..plots import clusters, distributions, partitions, rows, runs, trajectories
 from ..plots.classes import MAX_BINARY, MAX_PANELS, plot_profiles, plot_shares
 from ..plots.effects import plot_course
-from ..plots.style import Figure, colour
+from ..plots.style import Figure, as_png, colour
 from ..summaries import formatted, scalars, tabulated
 from . import classes, tables
 from .effects import EFFECTS_SUMMARY, AllEffects, all_effects
@@ -71,7 +71,7 @@ def write_report(
     related: AllEffects | None,
     whole: Fit | None = None,
 ) -> Path:
-    """If `result` was saved without its rows, the `whole` fit lends what shows no cell."""
+    """Write the page. If `result` has no rows, the `whole` fit lends what shows no cell."""
     import jinja2
 
     textual = isinstance(result, TextFit)
@@ -92,6 +92,7 @@ def write_report(
         page = environment.get_template("topics.html" if textual else "report.html").render(
             result=result,
             facts=about(result),
+            argument=argument,
             title=title
             or ("Topics" if textual else f"{type(result.model.family).__name__} mixture"),
             num_missing=_num_missing(whole),
@@ -111,14 +112,14 @@ def write_report(
             colours=[to_hex(colour(number)) for number in range(len(result.params["weights"]))],
             versions={name: version(name) for name in ("mixzoo", "jax", "numpyro", "arviz-stats")},
             **_parameters(result),
-            **(_topics(result) if isinstance(result, TextFit) else _found(result, whole, table)),
+            **(_topics(result) if isinstance(result, TextFit) else _clusters(result, whole, table)),
         )
         draft.write_text(page, encoding="utf-8")
     return Path(path)
 
 
 def _shown(value: Any) -> Any:
-    """Each piece of text passes through here on its way into the page."""
+    """Escape a piece of text on its way into the page."""
     return escaped(value) if type(value) is str and not value.startswith("data:image") else value
 
 
@@ -128,7 +129,7 @@ def _num_missing(result: Fit) -> int:
 
 
 def _plots(result: Fit) -> dict[str, Callable]:
-    """Those that have something to say about this fit."""
+    """Choose the plots that have something to say about this fit."""
     facts = about(result)
     mixture = isinstance(result.model, Mixture)
     posterior = result.idata["posterior"]
@@ -174,16 +175,16 @@ def _parameters(result: Fit) -> dict[str, Any]:
     chosen: list = []
     total = 0
     for _, entries in groupby(scalars(result), key=lambda one: one.place[0]):
-        own = list(entries)
-        chosen = chosen + own[:_MAX_ENTRIES]
-        total = total + len(own)
+        variable = list(entries)
+        chosen += variable[:_MAX_ENTRIES]
+        total += len(variable)
     table = tabulated(result, chosen)
     if not isinstance(result.model, Mixture):  # a topic model's chains are not expected to agree
         table = table.drop(columns=["ess_bulk", "ess_tail", "r_hat"], errors="ignore")
     return {"table": formatted(table), "num_parameters": total}
 
 
-def _found(result: Fit, whole: Fit, table: Any) -> dict[str, Any]:
+def _clusters(result: Fit, whole: Fit, table: Any) -> dict[str, Any]:
     described = tables.cluster_table(whole)
     if "observed_data" not in result.idata and "set apart by" in described:
         simulated = tables.cluster_table(result).get("set apart by", pd.Series(dtype=object))
@@ -200,16 +201,16 @@ def _found(result: Fit, whole: Fit, table: Any) -> dict[str, Any]:
 
 
 def _centres(result: Fit, numbers: pd.Index) -> pd.DataFrame:
-    """As text, if the columns are few."""
-    found = clusters.centres_of(result)
-    if not found or len(found.names) > _MAX_CENTRES:
+    """Tabulate the clusters' centres as text, if the columns are few."""
+    centres = clusters.centres_of(result)
+    if not centres or len(centres.names) > _MAX_CENTRES:
         return pd.DataFrame()
     columns = []
-    for centres in found.values[numbers].T:
-        spread = np.ptp(centres) or abs(centres[0]) or 1
+    for column in centres.values[numbers].T:
+        spread = np.ptp(column) or abs(column[0]) or 1
         decimals = int(np.clip(2 - np.floor(np.log10(spread)), 0, 12))
-        columns.append([f"{centre:.{decimals}f}" for centre in centres])
-    return pd.DataFrame(zip(*columns, strict=True), numbers, found.names)
+        columns.append([f"{centre:.{decimals}f}" for centre in column])
+    return pd.DataFrame(zip(*columns, strict=True), numbers, centres.names)
 
 
 def _topics(result: TextFit) -> dict[str, Any]:
@@ -217,10 +218,10 @@ def _topics(result: TextFit) -> dict[str, Any]:
     topics = result.describe_topics().to_dict("records")
     typical = result.typical_documents() if "observed_data" in result.idata else None
     for key, topic in zip(about(result).topic_index, topics, strict=True):
-        own = words.loc[key]
+        top = words.loc[key]
         topic["name"] = key
-        topic["words"] = own.to_dict("records")
-        topic["scale"] = own.max(numeric_only=True).max()
+        topic["words"] = top.to_dict("records")
+        topic["scale"] = top.max(numeric_only=True).max()
         topic["documents"] = [] if typical is None else typical.loc[key].to_dict("records")
     return {
         "topics": topics,
@@ -233,6 +234,4 @@ def _topics(result: TextFit) -> dict[str, Any]:
 
 
 def _embedded(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130)
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+    return "data:image/png;base64," + base64.b64encode(as_png(figure, dpi=130)).decode()

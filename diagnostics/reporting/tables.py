@@ -1,4 +1,4 @@
-"""What a fit to a table found, as tables of text for the report and the terminal."""
+"""The clusters and the outliers of a fit, as tables of text for the report and the terminal."""
 
 import json
 from typing import Any
@@ -17,7 +17,7 @@ from ...models.core.cases import by_row
 LEFT_OUT_SUMMARY = "left_out_summary"
 """The group of a fit's tree in which the command keeps its `left_out_table`."""
 LEFT_OUT = "left_out"
-"""The group in which formats 1 and 2 hold the cells of those columns."""
+"""The group in which formats 1 and 2 hold the cells of the columns outside the model."""
 FROM_EARLIER = "from_earlier"
 """The attribute of a summary that was made before its fit was resumed."""
 
@@ -35,32 +35,32 @@ def cluster_table(result: Fit) -> pd.DataFrame:
     if is_given and "observed_data" not in result.idata:  # it cannot simulate rows
         shares = pd.Series(result.params["weights"]).rename_axis("cluster")
         return shares.map("{:.1%}".format).to_frame("share")
-    found = result.describe_clusters()
+    clusters = result.describe_clusters()
     return pd.DataFrame(
         {
-            **({"name": found["name"]} if "name" in found else {}),
-            **({"groups": found["size"].map("{:,.0f}".format)} if "rows" in found else {}),
-            "rows": found.get("rows", found["size"]).map("{:,.0f}".format),
-            "share": found["share"].map("{:.1%}".format),
-            "certainty": found["certainty"].map("{:.0%}".format, na_action="ignore").fillna(""),
-            "set apart by": found["set_apart_by"],
+            **({"name": clusters["name"]} if "name" in clusters else {}),
+            **({"groups": clusters["size"].map("{:,.0f}".format)} if "rows" in clusters else {}),
+            "rows": clusters.get("rows", clusters["size"]).map("{:,.0f}".format),
+            "share": clusters["share"].map("{:.1%}".format),
+            "certainty": clusters["certainty"].map("{:.0%}".format, na_action="ignore").fillna(""),
+            "set apart by": clusters["set_apart_by"],
         }
     )
 
 
 def outlier_table(result: Fit, names: pd.Series | None) -> pd.DataFrame:
-    """Rows without `names` are counted from 1."""
+    """Tabulate the outliers as text. Rows without `names` are counted from 1."""
     if "observed_data" not in result.idata:
         return pd.DataFrame()
-    found = result.outliers()
-    index = pd.Index(found.index + 1, name="row").astype(str)
+    outliers = result.outliers()
+    index = pd.Index(outliers.index + 1, name="row").astype(str)
     if names is not None:
-        index = pd.Index(names.iloc[found.index])
+        index = pd.Index(names.iloc[outliers.index])
     cells = {
-        "column": found["column"],
-        "value": found["value"].map("{:.10g}".format),
-        "sd away": found["distance"].map("{:,.1f}".format),
-        "nearest cluster": found["nearest"].map(str),
+        "column": outliers["column"],
+        "value": outliers["value"].map("{:.10g}".format),
+        "sd away": outliers["distance"].map("{:,.1f}".format),
+        "nearest cluster": outliers["nearest"].map(str),
     }
     return pd.DataFrame(cells).set_axis(index)
 
@@ -78,7 +78,7 @@ def num_dropped(result: Fit) -> int:
 
 
 def as_group(frame: pd.DataFrame) -> xr.Dataset:
-    """For a fit's tree. netCDF takes neither every name nor a missing text."""
+    """Encode a frame for a fit's tree, since netCDF takes neither every name nor a missing text."""
 
     def saved(cells: pd.Series) -> np.ndarray:
         if cells.dtype.kind in "iuf":
@@ -97,19 +97,19 @@ def as_group(frame: pd.DataFrame) -> xr.Dataset:
 
 
 def saved_frame(result: Fit, name: str) -> pd.DataFrame:
-    """The inverse of `as_group`. It is empty if the fit has no such group."""
+    """Decode a frame that `as_group` encoded. It is empty if the fit has no such group."""
     if not (group := result.idata.children.get(name)):
         return pd.DataFrame()
     names = json.loads(group.attrs["columns"])
     columns = (pd.Series(group[f"column_{place}"].values) for place in range(len(names)))
-    found = (own if own.dtype.kind == "f" else own.map(json.loads) for own in columns)
-    frame = pd.DataFrame(dict(zip(names, found, strict=True)))
+    decoded = (cells if cells.dtype.kind == "f" else cells.map(json.loads) for cells in columns)
+    frame = pd.DataFrame(dict(zip(names, decoded, strict=True)))
     orders = json.loads(group.attrs.get("levels", "{}"))
-    return frame.astype({name: pd.CategoricalDtype(own) for name, own in orders.items()})
+    return frame.astype({name: pd.CategoricalDtype(levels) for name, levels in orders.items()})
 
 
 def left_out_of(result: Fit, table: Any = None) -> pd.DataFrame:
-    """The `left_out_table` of the columns of `table` outside the model, or else the fit's own."""
+    """Describe the clusters by `table`'s columns outside the model, or by those that were saved."""
     if table is None:
         if LEFT_OUT_SUMMARY in result.idata:
             return saved_frame(result, LEFT_OUT_SUMMARY)
@@ -122,12 +122,12 @@ def left_out_of(result: Fit, table: Any = None) -> pd.DataFrame:
 
 
 def as_summary(table: pd.DataFrame) -> xr.Dataset:
-    """A `left_out_table` as a group of a fit's tree."""
+    """Encode a `left_out_table` for a fit's tree."""
     return as_group(table).rename(observation="component")
 
 
 def left_out_table(result: Fit, frame: pd.DataFrame) -> pd.DataFrame:
-    """For each component, a column's median or its commonest levels."""
+    """Describe each component by each column's median or its commonest levels."""
     if frame.empty:
         return pd.DataFrame()
     facts = about(result)
@@ -140,28 +140,28 @@ def left_out_table(result: Fit, frame: pd.DataFrame) -> pd.DataFrame:
         owners = by_row(facts.cases("this"), owners)
     sample = pd.DataFrame({"cluster": result.labels[rows], "owner": owners[rows], "weight": weight})
     clusters = range(len(result.params["weights"]))
-    gists = {
-        str(name): _gists(sample.assign(cell=cells.array[rows]).dropna(), clusters)
+    descriptions = {
+        str(name): _descriptions(sample.assign(cell=cells.array[rows]).dropna(), clusters)
         for name, cells in frame.iloc[:, :MAX_LEFT_OUT].items()
     }
-    return pd.DataFrame(gists, dtype=object)
+    return pd.DataFrame(descriptions, dtype=object)
 
 
-def _gists(rows: pd.DataFrame, clusters: range) -> list[str]:
+def _descriptions(rows: pd.DataFrame, clusters: range) -> list[str]:
     """Describe one column in each cluster, from the `rows` that have a cell in it."""
     if not (is_numeric := rows["cell"].dtype.kind in "iuf"):
         rows = rows.assign(cell=list(map(str, rows["cell"])))
         is_common = rows.groupby("cell")["owner"].nunique() >= FEWEST_ROWS
 
-    def gist(own: pd.DataFrame) -> str:
-        if own["owner"].nunique() < FEWEST_ROWS:
+    def describe(members: pd.DataFrame) -> str:
+        if members["owner"].nunique() < FEWEST_ROWS:
             return ""
-        if is_numeric:  # in whole, a median would be somebody's cell
-            middle = median(own["cell"].to_numpy(float), own["weight"].to_numpy())
+        if is_numeric:  # unrounded, a median would be somebody's cell
+            middle = median(members["cell"].to_numpy(float), members["weight"].to_numpy())
             return rounded(float(f"{middle:.4g}"))
-        totals = own.groupby("cell")["weight"].sum()
+        totals = members.groupby("cell")["weight"].sum()
         shares = (totals / totals.sum())[is_common[totals.index]].nlargest(_NUM_LEVELS)
         shown = shares[shares >= min(_LEAST_SHARE, shares.max())]
         return ", ".join(f"{shortened(level)} {share:.0%}" for level, share in shown.items())
 
-    return [gist(rows[rows["cluster"] == cluster]) for cluster in clusters]
+    return [describe(rows[rows["cluster"] == cluster]) for cluster in clusters]

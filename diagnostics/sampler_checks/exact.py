@@ -51,7 +51,9 @@ class ExactPosterior:
 
     def frequencies(self, labels: Any) -> np.ndarray:
         """The share of draws in each partition. `labels` is a `Fit`, or has the rows last."""
-        visits = self._visits(labels)
+        return self._shares(self._visits(labels))
+
+    def _shares(self, visits: np.ndarray) -> np.ndarray:
         return np.bincount(visits, minlength=len(self.probs)) / len(visits)
 
     def test(self, labels: Any) -> SamplerTest:
@@ -66,27 +68,23 @@ class ExactPosterior:
             raise ValueError(f"{len(visits)} draws are too few to test. Give at least 1,000.")
         if (self.probs[visits] == 0).any():
             return SamplerTest(pd.Series({"impossible partitions": np.inf}), 0.0)
-        shares = np.array(
-            [
-                np.bincount(batch, minlength=len(self.probs)) / len(batch)
-                for batch in np.array_split(visits, _NUM_BATCHES)
-            ]
-        )
+        batches = np.array_split(visits, _NUM_BATCHES)
+        shares = np.array([self._shares(batch) for batch in batches])
         scores = {}
         for name, event in self._events(len(visits)).items():
             prob = self.probs[event].sum()
-            found = shares[:, event].sum(axis=1)
+            observed = shares[:, event].sum(axis=1)
             independent = prob * (1 - prob) / len(visits)
             if independent * len(visits) ** 2 >= _LEAST_EXPECTED / 2:
-                variance = max(found.var(ddof=1) / _NUM_BATCHES, independent)
+                variance = max(observed.var(ddof=1) / _NUM_BATCHES, independent)
                 variance += prob * (1 - prob) / self.num_effective_draws  # an upper bound
-                scores[name] = (found.mean() - prob) / np.sqrt(variance)
+                scores[name] = (observed.mean() - prob) / np.sqrt(variance)
         if not scores:
             raise ValueError("One partition has nearly all the mass. Use rows that overlap more.")
         return judged(pd.Series(scores), _NUM_BATCHES)
 
     def _events(self, num_draws: int) -> dict[str, Any]:
-        """Named sets of partitions."""
+        """Name the sets of partitions whose frequencies are tested."""
         rows = self.partitions.T
         common = self.probs * num_draws >= _LEAST_EXPECTED
         events: dict[str, Any] = {str(self.partitions[p]): [p] for p in np.flatnonzero(common)}
@@ -172,11 +170,11 @@ def exact_posterior(
 def _of_tokens(model: TopicModel, corpus: Corpus, truncated: bool) -> ExactPosterior:
     if (count := corpus.lengths.sum()) > MAX_ROWS:
         raise ValueError(f"{count:,} tokens have too many partitions. Give at most {MAX_ROWS}.")
-    found = token_evidence(model.for_corpus(corpus)[0], corpus, truncated)
+    evidence = token_evidence(model.for_corpus(corpus)[0], corpus, truncated)
     partitions = all_partitions(count)
     log_joint = np.full(len(partitions), -np.inf)
-    np.logaddexp.at(log_joint, _places(found.assignments, partitions), found.log_joints)
-    return _normalised(partitions, log_joint, found.num_effective_draws)
+    np.logaddexp.at(log_joint, _places(evidence.assignments, partitions), evidence.log_joints)
+    return _normalised(partitions, log_joint, evidence.num_effective_draws)
 
 
 def _normalised(partitions: np.ndarray, log_joint: np.ndarray, effective: float) -> ExactPosterior:
@@ -185,7 +183,7 @@ def _normalised(partitions: np.ndarray, log_joint: np.ndarray, effective: float)
 
 
 def _places(labels: Any, partitions: np.ndarray) -> np.ndarray:
-    """Of labellings among all the partitions, which are in lexicographic order."""
+    """Find each labelling's place among all the partitions, which are in lexicographic order."""
     num_rows = partitions.shape[1]
     digits = num_rows ** np.arange(num_rows)[::-1]
     drawn = canonical(np.asarray(labels)).reshape(-1, num_rows)
@@ -193,7 +191,7 @@ def _places(labels: Any, partitions: np.ndarray) -> np.ndarray:
 
 
 def all_partitions(num_rows: int) -> np.ndarray:
-    """Each row joins one of the clusters so far, or opens the next."""
+    """List every partition, by letting each row join a cluster so far or open the next."""
     partitions = np.zeros((1, 1), dtype=int)
     for _ in range(num_rows - 1):
         parents, labels = np.nonzero(np.arange(num_rows) <= partitions.max(axis=1)[:, None] + 1)

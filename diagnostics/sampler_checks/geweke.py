@@ -127,7 +127,7 @@ def geweke_test(
 def _over_numbered_words(
     model: TopicModel, num_rows: int | None, given: Any
 ) -> tuple[TopicModel, Corpus]:
-    """Simulated counts know their words by number. The corpus gives only their shape."""
+    """Restate the model over numbered words, as simulated counts have, with a blank corpus."""
     if not isinstance(given, Corpus):
         lengths = np.full(num_rows or 0, 3) if given is None else checked_lengths(given)
         num_words = model.num_words if model.num_words > 1 else 3
@@ -135,7 +135,7 @@ def _over_numbered_words(
     model = model.for_corpus(given)[0]
     if seeds := getattr(model, "seeds", None):
         number = given.vocabulary.index
-        numbered = {n: {str(number(w)): c for w, c in own.items()} for n, own in seeds.items()}
+        numbered = {n: {str(number(w)): c for w, c in words.items()} for n, words in seeds.items()}
         model = replace(cast(LDA, model), seeds=numbered)
     return model, Corpus(given.counts)
 
@@ -143,7 +143,7 @@ def _over_numbered_words(
 def _revealing(
     model: Mixture | TopicModel, known_rows: Sequence[int], num_rows: int | None, given: Any
 ) -> Callable[[Array], Array] | None:
-    """From the labels of all cases to ``known_labels``."""
+    """Make the function that turns the simulated labels of all cases into ``known_labels``."""
     if not len(known_rows):
         return None
     if not isinstance(model, Mixture):

@@ -13,7 +13,7 @@ _DENSE_STATES = 1000
 
 
 class _Chain(NamedTuple):
-    """With chance `damping` follow a link; otherwise, or if there is none, go to any state."""
+    """A chain that follows a link with chance `damping`, and otherwise goes to any state."""
 
     links: Any
     dangling: np.ndarray
@@ -49,7 +49,7 @@ class _Chain(NamedTuple):
         return followed + (mass.sum(axis=0) - followed.sum(axis=0)) / self.size
 
     def num_closed_classes(self) -> int:
-        """Sets of states that the chain cannot leave, each with a stationary distribution."""
+        """Count the sets of states that the chain cannot leave."""
         count, classes = csgraph.connected_components(self.links > 0, connection="strong")
         sources, targets = (classes[ends] for ends in self.links.nonzero())
         leaking = np.union1d(sources[sources != targets], classes[self.dangling])
@@ -118,13 +118,13 @@ def second_eigenvalue(transitions: Any, damping: float = 1.0, *, normalize: bool
     if np.abs(deflated(start)).max() < 1e-14:
         return 0.0
     try:
-        found = linalg.eigs(operator, 6, v0=start, ncv=80, tol=1e-10, maxiter=1000)[0]
+        eigenvalues = linalg.eigs(operator, 6, v0=start, ncv=80, tol=1e-10, maxiter=1000)[0]
     except linalg.ArpackNoConvergence:
         raise ValueError(
             "The leading eigenvalues lie too close together for a sparse solver. "
             "Use numpy.linalg.eigvals on the dense matrix."
         ) from None
-    return float(np.abs(found).max())
+    return float(np.abs(eigenvalues).max())
 
 
 @dataclass(frozen=True)
@@ -149,9 +149,8 @@ def detailed_balance(transitions: Any, target: Any = None, *, tol: float = 1e-9)
     """
     chain = _Chain.of(transitions, 1.0, normalize=False)
     if chain.dangling.any():
-        raise ValueError(
-            f"Row {chain.dangling.argmax()} of transitions is empty. Make it sum to 1."
-        )
+        row = chain.dangling.argmax()
+        raise ValueError(f"Row {row} of transitions is empty. Make it sum to 1.")
     mass = stationary_distribution(transitions) if target is None else np.asarray(target, float)
     if mass.shape != (chain.size,) or not (mass >= 0).all() or not 0 < mass.sum() < np.inf:
         raise ValueError(f"target must hold a probability for each of the {chain.size} states.")

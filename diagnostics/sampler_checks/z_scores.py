@@ -27,6 +27,6 @@ class SamplerTest:
 
 
 def judged(z_scores: pd.Series, num_groups: int) -> SamplerTest:
-    """Bonferroni's bound on scores whose errors come from `num_groups` independent means."""
+    """Test by Bonferroni's bound scores whose errors come from `num_groups` independent means."""
     smallest = 2 * scipy.stats.t.sf(z_scores.abs().max(skipna=False), num_groups - 1)
     return SamplerTest(z_scores, float(np.nan_to_num(np.minimum(len(z_scores) * smallest, 1))))

@@ -16,7 +16,7 @@ _TIE = 1e-3  # of the statistic, which is known only so well
 def simulated_ratios(
     null: Fit, larger: Fit, rows: Rows, count: int, settings: dict[str, Any], progress: bool
 ) -> np.ndarray:
-    """Twice what the `larger` model gains on each of `count` tables simulated from the `null`.
+    """Find the likelihood-ratio statistic on each of `count` tables simulated from `null`.
 
     They keep the data's covariates, groups, known labels and missing cells. A table on which a
     component collapses gives NaN.
@@ -34,8 +34,8 @@ def simulated_ratios(
     def maxima(result: Fit, tables: np.ndarray) -> np.ndarray:
         if together:
             return replicates.maxima(about(result).resolved, tables, rng)
-        own = replace(rows, table=replace(table, values=tables[0]))
-        return np.array([log_likelihood_of(quiet_fit(result.model, own, "em", settings))])
+        simulated = replace(rows, table=replace(table, values=tables[0]))
+        return np.array([log_likelihood_of(quiet_fit(result.model, simulated, "em", settings))])
 
     ratios = []
     for first in counted("bootstrap", progress, list(range(0, count, step))):
@@ -47,5 +47,5 @@ def simulated_ratios(
 
 
 def p_value(ratio: float, simulated: np.ndarray) -> float:
-    """The data count as one more table, so it is never 0 (Davison and Hinkley 1997)."""
+    """Count the data as one more table, so that p is never 0 (Davison and Hinkley 1997)."""
     return (1 + np.count_nonzero(np.maximum(simulated, 0) >= ratio - _TIE)) / (1 + len(simulated))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ...data.advice import argument
 from ...data.table import has_missing
 from ...inference import Fit, FitWarning, methods
 from ...inference.inspection import choose, counted
@@ -19,7 +20,7 @@ from . import searching
 from .criteria import CRITERIA, FEWEST_TABLES, LEVEL, PENALISED, Bootstrap, Candidate
 from .selection import Selection
 from .trials import Rows, problems, require_used
-from .variants import Variants
+from .variants import variants_of
 
 Key = tuple[str, int]
 """A variant's name, which is empty if there is only one, and a number of components."""
@@ -86,37 +87,38 @@ def select(
             f"model must be one such as GaussianMixture(1), or a function, not {model!r}."
         )
     num_bootstraps = whole_number("num_bootstraps", num_bootstraps, FEWEST_TABLES)
-    plain = {size: build(size) for size in sizes}
-    axis, changes = Variants.of(plain[sizes[-1]], data, covariances, families, known_labels)
-    own = {name: change(plain[sizes[-1]]) for name, change in changes.items()}
-    rows = {name: Rows.of(one, data, sample_weight, known_labels) for name, one in own.items()}
+    by_size = {size: build(size) for size in sizes}
+    axis, changes = variants_of(by_size[sizes[-1]], data, covariances, families, known_labels)
+    variants = {name: change(by_size[sizes[-1]]) for name, change in changes.items()}
+    rows = {name: Rows.of(one, data, sample_weight, known_labels) for name, one in variants.items()}
     first = rows[next(iter(rows))]
     fewest = 1 + first.table.known.numbers.max() if first.table.known else 1
     sizes = [size for size in sizes if size >= fewest]
-    models = {(name, n): change(plain[n]) for n in sizes for name, change in changes.items()}
+    models = {(name, n): change(by_size[n]) for n in sizes for name, change in changes.items()}
     largest = [models[name, sizes[-1]] for name in changes]
     settings = settings | {"seed": seed}
     names = _criteria(largest, "held-out" if families and criteria is None else criteria)
     if axis and "blrt" in names:
+        extras = argument("covariances and families", "--covariances and --families")
         raise ValueError(
-            "blrt compares numbers of components within one model. Leave out covariances and "
-            "families, or use another criterion."
+            f"blrt compares numbers of components within one model. Leave out {extras}, or use "
+            "another criterion."
         )
     plan = _methods(largest, names, method, first.counted)
     require_used(largest[0], plan.values(), settings)
 
-    found: dict[Key, Candidate] = {}
+    candidates: dict[Key, Candidate] = {}
     if axis == "covariance" and searching.suits(models.values(), first, names, settings):
-        found = searching.searched(models, first, settings, progress)
+        candidates = searching.searched(models, first, settings, progress)
 
-    needs_fits = not found or has_missing(first.counted.table.values)
+    needs_fits = not candidates or has_missing(first.counted.table.values)
     scores: dict[str, dict[Key, Any]] = {name: {} for name in names}
     remarks = {}
     described = {}
     leader = None
     fold_defaults = _FOLDS_OF_FAMILIES if axis == "family" else {}
     for key in counted("select", progress and needs_fits, list(models)):
-        candidate = found.get(key) or Candidate(
+        candidate = candidates.get(key) or Candidate(
             models[key], rows[key[0]], settings, fold_defaults=fold_defaults
         )
         if "blrt" in names and key[1] > fewest:
@@ -129,22 +131,21 @@ def select(
         remarks[key] = ", ".join(problems(candidate.fits.values()) + candidate.remarks)
         if candidate.fits and _judged(names[0], scores[names[0]])[1] == key:
             leader = candidate, key
-        found[key] = replace(candidate, fits={})  # the fits of the others are let go
+        candidates[key] = replace(candidate, fits={})  # the fits of the others are let go
 
     columns: dict[str, pd.Series] = {}
     winners = {}
     for name in names:
-        own_columns, winners[name] = _judged(name, scores[name])
-        columns |= own_columns
+        scored, winners[name] = _judged(name, scores[name])
+        columns |= scored
     others = pd.DataFrame.from_dict(described, "index")
     columns |= {name: others[name] for name in others if name not in columns}
     if (best := winners[names[0]]) is None:
         if sizes == [1] and names[0] == "entropy":
             raise ValueError("One component has no entropy. Try two or more.")
-        raise ValueError(
-            f"No fit has a {names[0]}: each has a collapsed component. Use criteria='elbo'."
-        )
-    chosen = leader[0] if leader and leader[1] == best else found[best]
+        elbo = argument("criteria='elbo'", "--criteria elbo")
+        raise ValueError(f"No fit has a {names[0]}: each has a collapsed component. Use {elbo}.")
+    chosen = leader[0] if leader and leader[1] == best else candidates[best]
     result = chosen.whole(plan[names[0]])
     _warn(result, best, sizes, fewest)
     table = pd.DataFrame(columns | {"problems": pd.Series(remarks)})
@@ -170,24 +171,19 @@ def _warn(result: Fit, best: Key, sizes: list[int], fewest: int) -> None:
 
 
 def _sizes(asked: object) -> list[int]:
-    sizes = (
-        {whole_number("Each number of components", one) for one in asked}
-        if isinstance(asked, Iterable)
-        else ()
-    )
-    if not sizes:
+    if not isinstance(asked, Iterable) or not (sizes := list(asked)):
         raise ValueError(f"num_components must list numbers, as range(1, 10) does, not {asked!r}.")
-    return sorted(sizes)
+    return sorted({whole_number("Each number of components", size) for size in sizes})
 
 
-def _working(models: list[Model]) -> set[str]:
-    """The methods that fit every one."""
+def _common_methods(models: list[Model]) -> set[str]:
+    """Return the methods that can fit every one of the models."""
     return set.intersection(*(set(methods(model)) for model in models)) | {"auto"}
 
 
 def _criteria(models: list[Model], asked: Any) -> list[str]:
     model = models[0]
-    working = _working(models)
+    working = _common_methods(models)
     if asked is None:
         asked = ("bic", "icl") if "em" in working else "held-out"
         if isinstance(model, Mixture) and isinstance(model.family, Categorical) and "em" in working:
@@ -197,22 +193,17 @@ def _criteria(models: list[Model], asked: Any) -> list[str]:
     usable = [
         name for name, one in CRITERIA.items() if one.suits(model) and working & set(one.methods)
     ]
+    which = "this model" if len(models) == 1 else "all these models"
     for name in names or [None]:
-        one_of(
-            "For this model, a criterion"
-            if len(models) == 1
-            else "For all these models, a criterion",
-            name,
-            usable,
-        )
+        one_of(f"For {which}, a criterion", name, usable)
     return names
 
 
 def _methods(
     models: list[Model], names: list[str], asked: str | None, rows: Rows
 ) -> dict[str, str]:
-    """The method for each criterion. All candidates have the same, so that they compare."""
-    working = _working(models)
+    """Choose the method for each criterion. All candidates share it, so that they compare."""
+    working = _common_methods(models)
     model = models[0]
     if asked is not None:
         for one in models:
@@ -224,7 +215,8 @@ def _methods(
                 if one.suits(model) and one.accepts(model, asked)
             ]
             raise ValueError(
-                f"{asked} gives no {' or '.join(names)}. Set criteria to {', '.join(suited)}."
+                f"{asked} gives no {' or '.join(names)}. "
+                f"Set {argument('criteria', '--criteria')} to {', '.join(suited)}."
             )
 
     def usual(name: str) -> str:
@@ -240,7 +232,7 @@ def _methods(
 
 
 def _last_supported(p_values: pd.Series) -> Key:
-    """Components are added while the test calls for them. Shapes or families are not compared."""
+    """Add components while the bootstrap test calls for them, and return where it stops."""
     best, *others = p_values.index
     for key in others:
         if not p_values[key] <= LEVEL:
@@ -250,7 +242,7 @@ def _last_supported(p_values: pd.Series) -> Key:
 
 
 def _judged(name: str, scores: dict[Key, Any]) -> tuple[dict[str, pd.Series], Key | None]:
-    """A criterion's columns and its choice.
+    """Return a criterion's columns of the table, and the candidate that it chooses.
 
     Spare components cost a predictive score almost nothing, so there the choice is the fewest
     that come within two standard errors of the highest, and of their variants the first.

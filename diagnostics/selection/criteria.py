@@ -49,7 +49,7 @@ class Candidate:
 
     @cached_property
     def num_parameters(self) -> int:
-        """Those that `em` estimates."""
+        """The number of parameters that `em` estimates."""
         return num_free_parameters(self.whole("em"))
 
     def maximum(self, method: str) -> Maximum:
@@ -62,17 +62,18 @@ class Candidate:
 
     def described(self, is_brief: bool) -> dict[str, float]:
         """The columns that a table of fits by ``em`` has beside its criteria."""
-        level, count = self.maximum("em")
-        found = {"log_likelihood": level, "parameters": count}
+        log_likelihood, count = self.maximum("em")
+        columns = {"log_likelihood": log_likelihood, "parameters": count}
         if is_brief:
-            return found
+            return columns
         result = self.whole("em")
         self.remarks += [one.kind for one in too_few_items(result)]
-        found |= {"entropy": entropy(self, "em"), "smallest_share": result.params["weights"].min()}
-        return found | goodness_of_fit(result, count)
+        columns["entropy"] = entropy(self, "em")
+        columns["smallest_share"] = result.params["weights"].min()
+        return columns | goodness_of_fit(result, count)
 
     def folds(self, method: str) -> list[tuple[Fit, Any]]:
-        """Fits to parts of the data, each with the rest. Documents are costly, and get one."""
+        """Fit parts of the data, and pair each fit with the rest. A corpus gets only one fold."""
         count = 1 if self.model.textual else _NUM_FOLDS
         folds = self.rows.folds(1 / _NUM_FOLDS, count, self.settings["seed"])
         return [(self._fitted(method, n, seen), held.data) for n, (seen, held) in enumerate(folds)]
@@ -86,11 +87,11 @@ class Candidate:
 
 
 def penalised(cost: Callable[[float], float]) -> Callable[[Candidate, str], float]:
-    """2 log L, less for each parameter a `cost` that depends on the number of cases."""
+    """Make a criterion of 2 log L, less for each parameter a `cost` of the number of cases."""
 
     def score(candidate: Candidate, method: str) -> float:
-        found = candidate.maximum(method)
-        return 2 * found.log_likelihood - found.num_parameters * cost(candidate.rows.count)
+        maximum = candidate.maximum(method)
+        return 2 * maximum.log_likelihood - maximum.num_parameters * cost(candidate.rows.count)
 
     return score
 
@@ -99,7 +100,7 @@ bic = penalised(np.log)
 
 
 def entropy(candidate: Candidate, method: str) -> float:
-    """Relative: 1 if every label is certain, and 0 if all components are equally probable."""
+    """The relative entropy is 1 if every label is certain, and 0 if all are equally probable."""
     memberships = about(candidate.whole(method)).case_memberships("the entropy")
     if memberships.shape[1] == 1:
         return np.nan
@@ -108,7 +109,7 @@ def entropy(candidate: Candidate, method: str) -> float:
 
 
 def blrt(candidate: Candidate, method: str) -> float:
-    """The p-value against one component fewer."""
+    """The bootstrap p-value of a candidate against one component fewer."""
     if candidate.bootstrap is None:
         return np.nan
     model, count, progress = candidate.bootstrap
@@ -139,15 +140,15 @@ def loo(candidate: Candidate, method: str) -> np.ndarray:
     idata = result.to_idata(posterior_predictive=False).isel(
         chain=about(result).chains, missing_dims="ignore"
     )
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # its warning goes into the table
-        found = arviz_stats.loo(idata, pointwise=True, reff=1.0)
+    # ArviZ's warning goes into the table instead.
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        elpd = arviz_stats.loo(idata, pointwise=True, reff=1.0)
     weight = candidate.rows.case_weight
-    copies = np.ones(found.elpd_i.size, int) if weight is None else weight.astype(int)
-    if doubtful := copies[found.pareto_k.values > found.good_k].sum():
+    copies = np.ones(elpd.elpd_i.size, int) if weight is None else weight.astype(int)
+    if doubtful := copies[elpd.pareto_k.values > elpd.good_k].sum():
         unit = "group" if result.model.id_columns else "row"
         candidate.remarks.append(f"loo unreliable for {doubtful} {unit}(s)")
-    return np.repeat(found.elpd_i.values, copies)
+    return np.repeat(elpd.elpd_i.values, copies)
 
 
 def held_out(candidate: Candidate, method: str) -> np.ndarray:
@@ -182,8 +183,7 @@ class Criterion(NamedTuple):
 
 
 PENALISED = ("bic", "icl", "aic", "sabic", "caic")
-LEVEL = 0.05
-"""Of the bootstrap test."""
+LEVEL = 0.05  # the significance level of the bootstrap test
 FEWEST_TABLES = round(1 / LEVEL) - 1
 
 CRITERIA = {

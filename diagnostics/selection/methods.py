@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
 
+from ...data.advice import argument
 from ...inference import Fit
 from ...inference import methods as methods_of
 from ...inference.inspection import MethodFacts, about, against_first, choose, counted, match_topics
@@ -94,7 +95,7 @@ def compare(
 
     working = methods_of(model)
     settings = settings | {"seed": seed}
-    between_0_and_1("held_out", held_out)
+    between_0_and_1(argument("held_out", "--held-out"), held_out)
     rows = Rows.of(model, data, sample_weight, known_labels)
     [(seen, held)] = rows.folds(held_out, 1, seed)
     if methods is None:
@@ -102,7 +103,8 @@ def compare(
         methods = [name for name in usual if name in working] or working
     asked = [methods] if isinstance(methods, str) else methods
     if not (names := list(dict.fromkeys(choose(model, name, seen.table) for name in asked))):
-        raise ValueError(f"methods is empty. Give some of {', '.join(working)}.")
+        option = argument("methods", "--methods")
+        raise ValueError(f"{option} is empty. Give some of {', '.join(working)}.")
     require_used(model, names, settings)
 
     fits: dict[str, Fit] = {}
@@ -134,7 +136,7 @@ def compare(
 
 
 def _timed(run: Callable[[], Fit]) -> tuple[Fit, float, float]:
-    """The fit, its seconds, and those of compiling. A fit that compiled anything is run again."""
+    """Return a fit, its seconds and those of compiling. If it compiled, it is run again."""
     events: list[str] = []
 
     def listen(event: str, duration_secs: float, **details: object) -> None:
@@ -154,7 +156,7 @@ def _timed(run: Callable[[], Fit]) -> tuple[Fit, float, float]:
 
 
 def _shorter_runs(result: Fit) -> list[dict[str, int]]:
-    """Settings that cut the run short. A kernel that adapts in its warm-up keeps all of that."""
+    """List settings that cut the run short. A kernel that adapts keeps its whole warm-up."""
     settings = about(result).settings
     runs = []
     adapts = MethodFacts.of(result.model, result.method).adapts
@@ -176,7 +178,7 @@ def _score(result: Any, held: Any) -> float:
 
 
 def _parameter_gap(reference: Fit, result: Fit, rows: Any) -> float:
-    """Over the matched components. The floor keeps a variable that is near zero from dominating."""
+    """Find the largest relative distance between two fits' variables, with components matched."""
     pair = (reference, result)
     params = [one.params for one in pair]
     if isinstance(result.model, Mixture):
@@ -188,7 +190,7 @@ def _parameter_gap(reference: Fit, result: Fit, rows: Any) -> float:
     gaps = []
     for name in params[0].keys() - {"proportions", "alpha", "eta"}:
         matched = zip(params, places, strict=True)
-        first, second = (against_first({name: one[name][own]})[name] for one, own in matched)
-        floor = about(reference).num_rows ** -0.5
+        first, second = (against_first({name: one[name][order]})[name] for one, order in matched)
+        floor = about(reference).num_rows ** -0.5  # or a variable near zero would dominate
         gaps.append(np.linalg.norm(first - second) / max(float(np.linalg.norm(first)), floor))
     return max(gaps)

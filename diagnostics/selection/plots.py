@@ -1,11 +1,10 @@
 """The plots of `select` and `compare`."""
 
-from itertools import cycle
 from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from ...models.families.gaussian.shapes import CODES, Shape
 from ..plots.style import (
@@ -15,6 +14,7 @@ from ..plots.style import (
     add_legend,
     colour,
     literal,
+    marker,
     new_axes,
     new_panels,
     whole_ticks,
@@ -34,14 +34,14 @@ def plot_selection(table: pd.DataFrame, choices: dict[str, int | None]) -> Figur
 def plot_variants(
     table: pd.DataFrame, choices: dict[str, int | None], variants: dict[str, str | None]
 ) -> Figure:
-    """Shapes of one orientation have one marker. It is filled where their volumes are equal."""
+    """Plot each criterion against the number of components, with a line for each variant."""
     figure, panels = new_panels(len(choices), 1, 4.6 if len(choices) == 1 else 3.4)
     for axes, (name, size) in zip(panels, choices.items(), strict=True):
-        for number, (variant, own) in enumerate(table[name].groupby(level=0, sort=False)):
-            style: dict[str, Any] = {"color": colour(number), "marker": "os^Dv"[number % 5]}
+        for number, (variant, scores) in enumerate(table[name].groupby(level=0, sort=False)):
+            style: dict[str, Any] = {"color": colour(number), "marker": marker(number)}
             if table.index.names[0] == "covariance":
                 style = _shape_style(Shape.of(variant))
-            axes.plot(own.droplevel(0), lw=1, markersize=5, label=literal(variant), **style)
+            axes.plot(scores.droplevel(0), lw=1, markersize=5, label=literal(variant), **style)
         _finish(axes, name, size, table[name].get((variants[name], size)))
         if size is not None:
             axes.set_title(f"{axes.get_title()}: {literal(variants[name])} with {size}", size=10)
@@ -50,7 +50,7 @@ def plot_variants(
 
 
 def _shape_style(shape: Shape) -> dict[str, Any]:
-    """Two shapes that differ only in their volumes have one colour."""
+    """Mark a shape by its orientation. Two that differ only in their volumes have one colour."""
     kinds = list(dict.fromkeys(code[1:] for code in CODES))
     is_equal = shape.volume == "E"
     return {
@@ -77,11 +77,10 @@ def _finish(axes: Axes, name: str, size: int | None, score: float | None) -> Non
 
 def plot_comparison(curves: pd.DataFrame, textual: bool) -> Figure:
     figure, axes = new_axes()
-    runs = zip(curves.groupby("method", sort=False), cycle("os^Dv"))
-    for number, ((method, own), marker) in enumerate(runs):
-        seconds = own["seconds"].values
-        scores = own["held_out"].values
-        style: dict[str, Any] = {"color": colour(number), "marker": marker}
+    for number, (method, curve) in enumerate(curves.groupby("method", sort=False)):
+        seconds = curve["seconds"].values
+        scores = curve["held_out"].values
+        style: dict[str, Any] = {"color": colour(number), "marker": marker(number)}
         axes.plot(seconds, scores, lw=1, markersize=4, **style)
         axes.plot(seconds[-1], scores[-1], markersize=9, label=literal(method), **style)
     unit = "token" if textual else "row"
@@ -91,7 +90,7 @@ def plot_comparison(curves: pd.DataFrame, textual: bool) -> Figure:
         ylabel=f"held-out log density a {unit}",
     )
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.xaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.ticklabel_format(axis="y", useOffset=False)
     add_legend(figure, axes)

@@ -22,17 +22,16 @@ _LEAST_COMPLETE = 0.5  # of the rows
 
 @dataclass
 class SearchedCandidate(Candidate):
-    """It is fitted only if it wins, and then from the ends of its best runs."""
+    """A candidate that the search scored. Only the winner is fitted, from its best runs' ends."""
 
     cell: Any = None
 
     def maximum(self, method: str) -> Maximum:
-        if not self.cell.converged:
-            self.remarks[:] = ["stopped early"]
-        found = Maximum(self.cell.log_likelihood, self.cell.num_parameters)
-        if np.isnan(found.log_likelihood):
+        if np.isnan(self.cell.log_likelihood):
             self.remarks[:] = ["collapsed component"]
-        return found
+        elif not self.cell.converged:
+            self.remarks[:] = ["stopped early"]
+        return Maximum(self.cell.log_likelihood, self.cell.num_parameters)
 
     def log_certainty(self, method: str) -> float:
         return self.cell.log_certainty
@@ -42,7 +41,7 @@ class SearchedCandidate(Candidate):
 
 
 def _from_ends(cell: Any, settings: dict) -> dict:
-    """If every run collapsed, a fit takes as many starts of its own."""
+    """Start a fit where the search's runs ended, or afresh if every one of them collapsed."""
     ends = cell.estimates()
     return settings | ({"init": ends, "num_restarts": None} if ends else {"num_restarts": 2})
 
@@ -52,7 +51,7 @@ def _is_complete(rows: Rows) -> np.ndarray:
 
 
 def suits(models: Iterable[Model], rows: Rows, criteria: list[str], settings: dict) -> bool:
-    """Anything else is left to `fit`."""
+    """Whether the search can take the place of a fit for each candidate."""
     given = {name for name, value in settings.items() if value is not None}
     return (
         set(criteria) <= set(PENALISED)
@@ -79,15 +78,13 @@ def searched(
 ) -> dict[tuple[str, int], Candidate]:
     covariances: Sequence[str] = list(dict.fromkeys(name for name, _ in models))
     sizes = sorted({size for _, size in models})
-    own = {name: settings[name] for name in _SETTINGS if settings.get(name) is not None}
+    given = {name: settings[name] for name in _SETTINGS if settings.get(name) is not None}
     counted = rows.counted
     is_complete = _is_complete(counted)
     weight = is_complete * (1.0 if counted.weight is None else counted.weight)
-    cells = shape_search(counted.table, weight, covariances, sizes, own, progress)
-
-    def candidate_of(key: tuple[str, int]) -> Candidate:
-        if is_complete.all():
-            return SearchedCandidate(models[key], rows, settings, cell=cells[key])
-        return Candidate(models[key], rows, _from_ends(cells[key], settings))
-
-    return {key: candidate_of(key) for key in models}
+    cells = shape_search(counted.table, weight, covariances, sizes, given, progress)
+    if is_complete.all():
+        return {
+            key: SearchedCandidate(models[key], rows, settings, cell=cells[key]) for key in models
+        }
+    return {key: Candidate(models[key], rows, _from_ends(cells[key], settings)) for key in models}

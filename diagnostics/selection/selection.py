@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from ...data.advice import argument
 from ...inference import Fit
 from ...inference.inspection import about
 from ..plots.style import Figure
@@ -99,7 +100,8 @@ class Selection:
         Its information criteria are the negatives of those in `table`, so here lower is better.
         """
         if "log_likelihood" not in self.table:
-            raise ValueError("A table of fits needs em. Select with criteria='bic', or the like.")
+            bic = argument("criteria='bic'", "--criteria bic")
+            raise ValueError(f"A table of fits needs em. Select with {bic}, or the like.")
         signs = {name: -self.table[name] for name in PENALISED if name in self.table}
         table = self.table.assign(**signs)
         return table[[name for name in _HEADINGS if name in table]].rename(columns=_HEADINGS)

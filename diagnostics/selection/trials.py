@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ...data import Corpus
+from ...data.advice import argument
 from ...data.containers import in_order_of_rows
 from ...data.table import Table, counting_weights, has_missing
 from ...inference import Fit, FitWarning, fit
@@ -61,14 +62,14 @@ class Rows:
 
     @cached_property
     def counted(self) -> "Rows":
-        """Without the blank rows."""
+        """The rows that are not blank."""
         if self.blank is None:
             return self
         return Rows(*without_blank_rows(self.table, self.weight, self.blank), self.labels)
 
     @property
     def data(self) -> Any:
-        """A `Table` or a `Corpus`."""
+        """The rows as `fit` takes them: a `Table` or a `Corpus`."""
         return self.table.values if isinstance(self.table.values, Corpus) else self.table
 
     @cached_property
@@ -82,12 +83,12 @@ class Rows:
 
     @property
     def count(self) -> float:
-        """Of the cases."""
+        """The number of cases, each counted by its weight."""
         weight = self.case_weight
         return len(self._cases) if weight is None else weight.sum()
 
     def copies(self, purpose: str = "Holding rows out") -> "Rows":
-        """Each row as often as it counts, so that its copies can be held out one by one."""
+        """Repeat each row as often as it counts, so that its copies can be held out one by one."""
         self = self.counted
         if self.weight is None:
             return self
@@ -96,7 +97,7 @@ class Rows:
         return Rows(table, None, self.labels)
 
     def folds(self, share: float, count: int, seed: int) -> list[tuple["Rows", "Rows"]]:
-        """Rows to fit and rows to score. All folds have one shape, and so share compiled code."""
+        """Split into rows to fit and rows to score. The folds have one shape, to share code."""
         rows = self.copies()
         order = np.random.default_rng(seed).permutation(len(rows._cases))
         if not 0 < (size := int(share * len(order) + 1e-9)) < len(order):
@@ -121,32 +122,31 @@ class Rows:
         return replace(self, table=replace(self.table.take(np.flatnonzero(mask)), is_part=True))
 
 
-def concerning(model: Model, method: str, settings: dict[str, Any]) -> dict[str, Any]:
-    """Those of the settings that a method takes."""
+def _settings_of(model: Model, method: str, settings: dict[str, Any]) -> dict[str, Any]:
+    """Keep the settings that a method takes."""
     taken = (*_FOR_ALL, *MethodFacts.of(model, method).keywords)
     return {name: value for name, value in settings.items() if name in taken and value is not None}
 
 
 def require_used(model: Model, methods: Iterable[str], settings: dict[str, Any]) -> None:
     methods = list(dict.fromkeys(methods))
-    used = {name for one in methods for name in concerning(model, one, settings)}
-    if unused := [
-        name for name, value in settings.items() if name not in used and value is not None
-    ]:
-        raise ValueError(f"No method here ({', '.join(methods)}) takes {unused[0]}. Leave it out.")
+    used = {name for one in methods for name in _settings_of(model, one, settings)}
+    for name, value in settings.items():
+        if name not in used and value is not None:
+            option = argument(name, f"--{name.replace('_', '-')}")
+            raise ValueError(f"No method here ({', '.join(methods)}) takes {option}. Leave it out.")
 
 
 def quiet_fit(model: Model, rows: Rows, method: str, settings: dict[str, Any]) -> Fit:
-    """What `fit` would warn of goes into a table instead."""
-    own = concerning(model, method, settings)
-    with warnings.catch_warnings(), uninterrupted():
-        warnings.simplefilter("ignore", FitWarning)
-        own |= {"sample_weight": rows.weight, "known_labels": rows.table.known}
-        return fit(model, rows.data, method, progress=False, **own)
+    """Fit without warnings, since the findings go into a table instead."""
+    keywords = _settings_of(model, method, settings)
+    keywords |= {"sample_weight": rows.weight, "known_labels": rows.table.known}
+    with warnings.catch_warnings(action="ignore", category=FitWarning), uninterrupted():
+        return fit(model, rows.data, method, progress=False, **keywords)
 
 
 def log_likelihood_of(result: Fit) -> float:
-    """Of a fit by ``em``. It is NaN where a component has collapsed, and so there is none."""
+    """Return the maximum that ``em`` reached, or NaN if a component has collapsed."""
     collapsed = any(one.kind == "collapsed component" for one in about(result).findings)
     return np.nan if collapsed else result.objective[-1]
 

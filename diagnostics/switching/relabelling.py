@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from operator import contains
 from typing import Any
 
 import numpy as np
@@ -128,7 +129,7 @@ def _counted_cases(result: Fit, purpose: str) -> Any:
 
 
 def _drawn_label_profiles(result: Fit, source: MixtureTree) -> Profiles:
-    """For a fit that kept no labels."""
+    """Draw labels for a fit that kept none, and return their profiles."""
     values = _counted_cases(result, "ecr")
     draws = about(result).draws(slice(None))
     labels = draw_labels(draws, values[evenly(len(values), _NUM_DRAWN_ROWS)], len(draws))
@@ -145,14 +146,10 @@ def _sort_key(source: MixtureTree, by: str | tuple | None) -> np.ndarray:
     choices = [variable[dim].values.tolist() for dim in others]
     if not place and all(len(axis) == 1 for axis in choices):
         return source.values(name)[..., 0]
-    if len(place) != len(others) or any(
-        p not in axis for p, axis in zip(place, choices, strict=True)
-    ):
+    if len(place) != len(others) or not all(map(contains, choices, place)):
         example = (name, *(axis[0] for axis in choices))
         raise ValueError(f"by must pick one number for each component, as in by={example!r}.")
-    return variable.isel(
-        {d: axis.index(p) for d, axis, p in zip(others, choices, place, strict=True)}
-    ).values
+    return variable.sel(dict(zip(others, place, strict=True))).values
 
 
 def _relabelled_fit(result: Fit, source: MixtureTree, method: str, by: str | tuple | None) -> Fit:
@@ -189,7 +186,7 @@ def _relabelled_fit(result: Fit, source: MixtureTree, method: str, by: str | tup
 def _keeping_numbers(
     result: Fit, order: np.ndarray, chains: np.ndarray, groups: np.ndarray, resort: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The order with components numbered as before, unless their weights now rank otherwise."""
+    """Number the components of `order` as before, unless their weights now rank otherwise."""
     places = np.arange(len(groups))
     size = len(result.params["weights"])
     weights = np.take_along_axis(about(result).posterior["weights"], order, axis=2)[chains]

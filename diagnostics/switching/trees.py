@@ -24,7 +24,7 @@ from ...inference.inspection import (
 
 RAW = "raw_component"
 _DRAW = ("chain", "draw")
-_OF_THE_POSTERIOR = (
+_GROUPS_WITH_DRAWS = (
     *("posterior", "sample_stats", "posterior_predictive", "predictions"),
     *("log_likelihood", "log_prior"),
 )
@@ -48,7 +48,7 @@ class MixtureTree:
         labels: str | None = None,
         memberships: str | None = None,
     ) -> Self:
-        """What is not given is taken from an earlier relabelling, or from mixzoo's own names."""
+        """Wrap a tree, taking missing names from an earlier relabelling or from mixzoo's own."""
         tree = _as_tree(draws)
         posterior = tree["posterior"]
         dims = (dim,) if isinstance(dim, str) else tuple(dim or ())
@@ -61,14 +61,11 @@ class MixtureTree:
             }
         if "sample_stats" in tree and RAW in tree["sample_stats"]:
             known |= json.loads(tree["sample_stats"][RAW].attrs.get("covers", "{}"))
-        found = cls(
-            tree,
-            dims or tuple(known["dims"]),
-            labels or known.get("labels"),
-            memberships or known.get("memberships"),
-        )
-        found._check()
-        return found
+        dims = dims or tuple(known["dims"])
+        labels = labels or known.get("labels")
+        source = cls(tree, dims, labels, memberships or known.get("memberships"))
+        source._check()
+        return source
 
     def _check(self) -> None:
         posterior = self.tree["posterior"]
@@ -100,7 +97,7 @@ class MixtureTree:
 
     @property
     def raw_order(self) -> np.ndarray | None:
-        """For each draw and place, the sampler's own component; if the tree records that."""
+        """The sampler's number for each component of each draw, if the tree records it."""
         stats = self.tree.children.get("sample_stats", {})
         return stats[RAW].transpose(*_DRAW, ...).values if RAW in stats else None
 
@@ -143,7 +140,7 @@ class MixtureTree:
 
         The noise is that of each entry's order statistics, which no labelling changes.
         """
-        found = []
+        parts = []
         for name in self.parameters():
             values = self.values(name)
             sample = np.sort(values[:, evenly(values.shape[1], 50)], axis=2)
@@ -155,10 +152,10 @@ class MixtureTree:
             spread = spread[telling]
             noise = np.median(sample.std(axis=1), axis=(0, 1)) + 1e-6 * spread**0.5
             centred = values[..., telling] - np.median(sample, axis=(0, 1, 2))
-            found.append(centred / np.where(noise > 0, noise, np.inf))
-        if not found:
+            parts.append(centred / np.where(noise > 0, noise, np.inf))
+        if not parts:
             raise ValueError(f"No variable of real numbers runs over {self.dims}. Check dim.")
-        return np.concatenate(found, axis=3)
+        return np.concatenate(parts, axis=3)
 
     def levels(self) -> np.ndarray:
         """The log density of each draw or, if the tree has none, how typical the draw is."""
@@ -189,7 +186,7 @@ class MixtureTree:
         return profiles_from(values)
 
     def permuted(self, order: np.ndarray) -> Self:
-        """With component ``order[chain, draw, k]`` in place k, and a record of the raw order."""
+        """Put component ``order[chain, draw, k]`` in place k, and record the raw order."""
 
         def moved(name: str, variable: xr.DataArray) -> Any:
             if name == self.labels:
@@ -206,13 +203,13 @@ class MixtureTree:
             return variable
 
         tree = self.tree.copy()
-        for name in set(_OF_THE_POSTERIOR) & set(tree.children):
+        for name in set(_GROUPS_WITH_DRAWS) & set(tree.children):
             group = tree[name].to_dataset()
             if tuple(group.sizes.get(dim) for dim in _DRAW) == self.shape:
                 aside = {self.labels} & set(group.coords)  # where a fit keeps its labels
                 group = group.reset_coords(aside)
-                found = {n: moved(n, one) for n, one in group.data_vars.items()}
-                tree[name] = group.assign(found).set_coords(aside)
+                variables = {n: moved(n, one) for n, one in group.data_vars.items()}
+                tree[name] = group.assign(variables).set_coords(aside)
             elif any(self._axes(one) for one in group.data_vars.values()):
                 raise ValueError(f"The group {name} has other draws than the posterior. Remove it.")
         raw = order if self.raw_order is None else permute(self.raw_order, order)
@@ -225,7 +222,7 @@ class MixtureTree:
 
 
 def profiles_from(values: np.ndarray) -> Profiles:
-    """For an array of chains by draws by components by entries."""
+    """Serve an array of chains by draws by components by entries, in chunks of draws."""
     flat = values.reshape(-1, *values.shape[2:])
 
     def profiles_of(numbers: np.ndarray) -> Iterator[np.ndarray]:

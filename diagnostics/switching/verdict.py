@@ -21,8 +21,8 @@ MODES = "different modes"
 OVERLAP = "components overlap too much to label"
 
 _LEAST_MARGIN = 0.25
-"""Of the 5% quantile of a pair's separation to its median. A normal separation has this margin
-when one draw in a hundred is mislabelled, and a pair that cannot be told apart has about 0.1."""
+"""The least ratio of the 5% quantile of a pair's separation to its median. A normal separation has
+it when one draw in a hundred is mislabelled, and a pair that cannot be told apart has about 0.1."""
 
 _MEANINGS = {
     NONE: "Every draw of every chain names the components in the same way.",
@@ -111,15 +111,13 @@ def label_switching(
     else:
         chains = align(profiles_from(features), source.levels(), judged).chains
 
-    own = order[..., judged]
-    switches = (own[:, 1:] != own[:, :-1]).any(axis=2).sum(axis=1)
-    usual = [np.unique(chain, axis=0, return_counts=True) for chain in own]
+    raw_numbers = order[..., judged]
+    switches = (raw_numbers[:, 1:] != raw_numbers[:, :-1]).any(axis=2).sum(axis=1)
+    usual = [np.unique(chain, axis=0, return_counts=True) for chain in raw_numbers]
     permutations = np.array([orders[counts.argmax()] for orders, counts in usual])
     present = np.ones(order.shape, dtype=bool)
     if isinstance(draws, Fit) and "sizes" in source.tree["posterior"]:
-        present = (
-            source.values("sizes")[..., 0] > 0
-        )  # an empty component holds a draw from the prior
+        present = source.values("sizes")[..., 0] > 0  # an empty one holds a draw from the prior
     sample = np.ix_(chains, evenly(order.shape[1], 250), judged)
     overlapping = _overlapping(
         np.concatenate(features[sample]), np.concatenate(present[sample]), judged
@@ -138,7 +136,7 @@ def label_switching(
     elif overlapping:
         verdict = OVERLAP
     else:
-        verdict = PERMUTED if (own != own[0, 0]).any() else NONE
+        verdict = PERMUTED if (raw_numbers != raw_numbers[0, 0]).any() else NONE
     table = pd.DataFrame.from_dict(r_hat, "index", columns=["before", "after"])
     return LabelSwitching(
         verdict, switches, permutations, table.rename_axis("variable"), overlapping
@@ -148,13 +146,13 @@ def label_switching(
 def _overlapping(
     features: np.ndarray, present: np.ndarray, numbers: np.ndarray
 ) -> tuple[tuple[int, int], ...]:
-    """The pairs whose difference, along Fisher's direction for them, often comes close to zero.
+    """Find the pairs whose difference, along Fisher's direction, often comes close to zero.
 
     `features` are draws by components by entries. A draw counts where both are `present`.
     """
     quartiles = [
-        np.quantile(own[there] if there.any() else own, [0.25, 0.5, 0.75], axis=0)
-        for own, there in zip(features.swapaxes(0, 1), present.T, strict=True)
+        np.quantile(draws[is_present] if is_present.any() else draws, [0.25, 0.5, 0.75], axis=0)
+        for draws, is_present in zip(features.swapaxes(0, 1), present.T, strict=True)
     ]
     lower, centres, upper = np.stack(quartiles, axis=1)
     noise = (upper - lower) ** 2 + 1e-12
@@ -164,7 +162,6 @@ def _overlapping(
         gaps = features[:, first] @ direction - features[:, second] @ direction
         if (both := present[:, first] & present[:, second]).any():
             low, usual = np.quantile(gaps[both], [0.05, 0.5])
-            pairs += [(int(numbers[first]), int(numbers[second]))] * int(
-                low <= _LEAST_MARGIN * usual
-            )
+            if low <= _LEAST_MARGIN * usual:
+                pairs.append((int(numbers[first]), int(numbers[second])))
     return tuple(pairs)

@@ -23,7 +23,7 @@ class Covariate(NamedTuple):
     is_date: bool = False
 
     def among(self, documents: np.ndarray) -> "Covariate":
-        """With the levels that those documents have."""
+        """Keep these documents, and only the levels that they have."""
         values = self.values[documents]
         if not self.levels:
             return self._replace(values=values)
@@ -43,20 +43,20 @@ class Covariate(NamedTuple):
 
     @property
     def terms(self) -> list[str]:
-        """The first level is the one that the others are compared with."""
+        """The names of the terms. The first level has none, as the others are compared with it."""
         return [f"{self.name}={level}" for level in self.levels[1:]] if self.levels else [self.name]
 
     def columns(self, values: np.ndarray) -> np.ndarray:
-        """Those of its `terms`, at these values."""
+        """Return the design's columns for the `terms`, at these values."""
         if not self.levels:
             return values[:, None]
         return 1.0 * (values[:, None] == np.arange(1, len(self.levels)))
 
 
 def covariates_in(table: Any) -> list[Covariate]:
-    """Its numbers, categories and dates, if they vary. A warning names the other columns."""
+    """Take a table's numbers, categories and dates that vary, and warn of its other columns."""
     frame = as_frame(table)[0].infer_objects()
-    found = []
+    covariates = []
     others = []
     for name, role in roles_of(frame, counted=True).items():
         covariate = _covariate(frame[name], role)
@@ -65,8 +65,8 @@ def covariates_in(table: Any) -> list[Covariate]:
         elif pd.Series(covariate.values).nunique() < 2:
             others.append(f"{name} (constant)")
         else:
-            found.append(covariate)
-    if not found:
+            covariates.append(covariate)
+    if not covariates:
         raise ValueError(
             f"There is no covariate among {', '.join(others) or 'no columns'}. Give columns of "
             "numbers, of dates, or of at most 50 categories."
@@ -74,7 +74,7 @@ def covariates_in(table: Any) -> list[Covariate]:
     if others:
         message = f"These are no covariates, and were left out: {', '.join(others)}."
         warnings.warn(message, TableWarning, stacklevel=3)
-    return found
+    return covariates
 
 
 def _covariate(cells: pd.Series, role: Role) -> Covariate | None:

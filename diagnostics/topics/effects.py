@@ -75,24 +75,24 @@ def effects_of(
     terms = np.array([term for one in covariates for term in one.terms], object)
     design = np.hstack([one.columns(one.values) for one in covariates])
     regression = Regression(proportions, documents, design)
-    found = regression.slopes(prob)
+    slopes = regression.slopes(prob)
     if len(aliased := terms[~regression.is_used]):
         message = (
             f"The term(s) {', '.join(aliased)} follow from those before them, and get no estimate. "
             "Leave out a covariate, or give them one at a time."
         )
         warnings.warn(message, TableWarning, stacklevel=3)
-    if len(lone := terms[regression.is_used & np.isnan(found.lower[:, 0])]):
+    if len(lone := terms[regression.is_used & np.isnan(slopes.lower[:, 0])]):
         message = (
             f"The term(s) {', '.join(lone)} rest on one document, and get no interval. Join rare "
             "levels, or put a common one first."
         )
         warnings.warn(message, TableWarning, stacklevel=3)
-    return effects_table(result, terms, (one.T.ravel() for one in found))
+    return effects_table(result, terms, (one.T.ravel() for one in slopes))
 
 
 def effects_table(result: Fit, terms: Any, estimates: Iterable[np.ndarray]) -> pd.DataFrame:
-    """From the means and the ends of their intervals, with each topic's terms in turn."""
+    """Tabulate the means and the ends of their intervals, with each topic's terms in turn."""
     topics = about(result).topic_index
     columns = [topics.repeat(len(terms)), np.tile(np.array(terms, object), len(topics)), *estimates]
     return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
@@ -109,25 +109,25 @@ class Course(NamedTuple):
 def course_of(
     proportions: Proportions, covariates: list[Covariate], place: int, prob: float, margin: int = 0
 ) -> Course:
-    """At each level, or along a natural cubic spline.
+    """Estimate the shares at each level of a covariate, or along a natural cubic spline.
 
     The spline leaves out the `margin` documents at each end, whose values it would give away.
     """
     documents, covariates = complete_cases(proportions, covariates)
-    own = covariates.pop(place)
-    columns = own.columns
-    points = np.unique(own.values)
-    if not own.levels and len(points) > 2:
+    along = covariates.pop(place)
+    columns = along.columns
+    points = np.unique(along.values)
+    if not along.levels and len(points) > 2:
         count = np.clip(len(documents) // _DOCUMENTS_A_KNOT, 2, min(_MAX_KNOTS, len(points)))
-        knots = np.unique(np.quantile(own.values, np.linspace(0, 1, count)))
+        knots = np.unique(np.quantile(along.values, np.linspace(0, 1, count)))
         columns = CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural")
         margin = min(margin, (len(documents) - 1) // 2)
-        first, last = np.sort(own.values)[[margin, -1 - margin]]
+        first, last = np.sort(along.values)[[margin, -1 - margin]]
         points = np.linspace(first, last, _NUM_POINTS)
         points = points[1:-1] if margin else points
-    design = np.hstack([columns(own.values), *(one.columns(one.values) for one in covariates)])
+    design = np.hstack([columns(along.values), *(one.columns(one.values) for one in covariates)])
     regression = Regression(proportions, documents, design)
     rows = np.tile(regression.centre, (len(points), 1))
     varied = columns(points)
     rows[:, : varied.shape[1]] = varied
-    return Course(own, points, regression.means_at(rows, prob))
+    return Course(along, points, regression.means_at(rows, prob))

@@ -27,7 +27,7 @@ _ALIASED = 1e-8  # the part of a column that those before it leave unexplained
 
 
 class Estimate(NamedTuple):
-    """Each is contrasts by topics."""
+    """Means and the ends of their intervals, each of shape contrasts by topics."""
 
     mean: np.ndarray
     lower: np.ndarray
@@ -35,7 +35,7 @@ class Estimate(NamedTuple):
 
 
 class Proportions:
-    """The unbiased estimates for a fit's documents."""
+    """Unbiased estimates of the topic proportions of a fit's documents."""
 
     def __init__(self, result: TextFit, purpose: str) -> None:
         self._result = result
@@ -48,7 +48,7 @@ class Proportions:
         self._loadings = weighted.T @ np.linalg.pinv(weighted @ topics.T, 1e-10, hermitian=True)
         self.values = corpus.counts @ self._loadings / np.maximum(corpus.lengths, 1)[:, None]
 
-    def passed_on(self, shares: np.ndarray) -> np.ndarray:
+    def variance_from_topics(self, shares: np.ndarray) -> np.ndarray:
         """The variance that the topics give these rows of estimates, to the first order.
 
         It comes from the fit's draws if there are enough, and else from its standard deviations.
@@ -57,14 +57,15 @@ class Proportions:
         mean = self._result.params["topics"]
         draws = facts.posterior.get("topics")
         if facts.is_sampler and draws is not None and draws.shape[1] >= _LEAST_DRAWS:
-            own = draws[facts.chains[0], :, : len(mean)]
-            return (shares @ (own @ self._loadings)).var(axis=0, ddof=1)
+            topics = draws[facts.chains[0], :, : len(mean)]
+            return (shares @ (topics @ self._loadings)).var(axis=0, ddof=1)
         assert facts.text is not None
         variances = np.square(facts.text.topic_sd)
         centres = mean @ self._loadings  # a topic's probabilities sum to 1, and so move against it
-        each = variances @ np.square(self._loadings) - 2 * centres * (variances @ self._loadings)
-        each += np.square(centres) * variances.sum(axis=1, keepdims=True)
-        return np.square(shares) @ np.maximum(each, 0)
+        by_topic = variances @ np.square(self._loadings)
+        by_topic -= 2 * centres * (variances @ self._loadings)
+        by_topic += np.square(centres) * variances.sum(axis=1, keepdims=True)
+        return np.square(shares) @ np.maximum(by_topic, 0)
 
 
 def _tokens_by_topic(result: TextFit, counts: sparse.csr_array) -> np.ndarray:
@@ -84,12 +85,13 @@ def _tokens_by_topic(result: TextFit, counts: sparse.csr_array) -> np.ndarray:
 def complete_cases(
     proportions: Proportions, covariates: list[Covariate]
 ) -> tuple[np.ndarray, list[Covariate]]:
-    """The documents that have words and every covariate, and the covariates of those."""
+    """Find the documents that have words and every covariate, and cut the covariates to them."""
     missing = np.isnan([one.values for one in covariates]) & proportions.has_words
     documents = np.flatnonzero(proportions.has_words & ~missing.any(axis=0))
     if len(documents) < len(proportions.has_words):
         counts = {
-            f"lack {one.name}": own.sum() for one, own in zip(covariates, missing, strict=True)
+            f"lack {one.name}": is_missing.sum()
+            for one, is_missing in zip(covariates, missing, strict=True)
         }
         counts["have no words"] = (~proportions.has_words).sum()
         reasons = ", and ".join(f"{count:,} {reason}" for reason, count in counts.items() if count)
@@ -116,16 +118,16 @@ class Regression:
         self._basis, self._triangle = np.linalg.qr(standard[:, self.is_used])
 
     def slopes(self, prob: float) -> Estimate:
-        """NaN for a column that the others explain."""
-        found = self._estimate(np.eye(len(self.centre)), 0, prob)
-        return Estimate(*(np.where(self.is_used[:, None], one, np.nan) for one in found))
+        """Estimate the slopes. That of a column which the others explain is NaN."""
+        estimate = self._estimate(np.eye(len(self.centre)), 0, prob)
+        return Estimate(*(np.where(self.is_used[:, None], one, np.nan) for one in estimate))
 
     def means_at(self, rows: np.ndarray, prob: float) -> Estimate:
         """The expected proportions at these rows of the design."""
         return self._estimate(rows - self.centre, 1, prob)
 
     def _estimate(self, contrasts: np.ndarray, intercept: float, prob: float) -> Estimate:
-        """The variance is MacKinnon and White's HC2, with Satterthwaite's degrees of freedom."""
+        """Estimate contrasts, with MacKinnon and White's HC2 variance and Satterthwaite's dof."""
         values = self._proportions.values[self._documents]
         basis = self._basis
         count = len(values)
@@ -137,16 +139,16 @@ class Regression:
         is_fitted = slack < 1e-8  # exactly, as the one document of a level is: its noise is unknown
         squares = np.square(influence)
         variance = squares @ (np.square(residuals) / np.maximum(slack, 1e-8)[:, None])
-        variance += self._proportions.passed_on(mean)
-        worth = squares.sum(axis=1) ** 2 / np.maximum(np.square(squares).sum(axis=1), 1e-300)
-        dof = np.clip(worth - 1, 1, max(count - basis.shape[1] - 1, 1))
+        variance += self._proportions.variance_from_topics(mean)
+        dof = squares.sum(axis=1) ** 2 / np.maximum(np.square(squares).sum(axis=1), 1e-300)
+        dof = np.clip(dof - 1, 1, max(count - basis.shape[1] - 1, 1))
         half = special.stdtrit(dof, (1 + prob) / 2)[:, None] * np.sqrt(variance)
         half[squares @ is_fitted > 1e-6 * squares.sum(axis=1)] = np.nan
         return Estimate(mean, mean - half, mean + half)
 
 
 def _independent(standard: np.ndarray) -> np.ndarray:
-    """Which columns those before them do not explain."""
+    """Mark the columns that those before them do not explain."""
     left = standard.T @ standard / len(standard)
     is_used = np.zeros(len(left), bool)
     for column in range(len(left)):
