@@ -32,10 +32,10 @@ class DrawPlan(NamedTuple):
         shards: Shards | None,
         num_topics: int | None = None,
     ) -> "DrawPlan":
-        """`num_topics` are those that a draw holds, if not all."""
-        each = 8 * num_chains * (num_topics or joint.size)
-        proportions = each * len(joint.lengths)
-        topics = each * len(joint.eta.value)
+        """Plan within the memory budget. `num_topics` are those that a draw holds, if not all."""
+        bytes_a_cell = 8 * num_chains * (num_topics or joint.size)
+        proportions = bytes_a_cell * len(joint.lengths)
+        topics = bytes_a_cell * len(joint.eta.value)
         count = int(np.clip(memory.TOPICS_BUDGET // topics, 1, num_kept))
         num_tokens = np.asarray(joint.lengths).sum(dtype=float)
         return cls(
@@ -66,8 +66,8 @@ def dims_with_squares(resolved: ResolvedTopics) -> dict[str, tuple[str, ...]]:
 def draw_variables(
     joint: Admixture, with_proportions: bool, rng_key: Any, variables: tuple
 ) -> dict[str, np.ndarray]:
-    """In NumPy, since XLA would take longer to compile this than a small fit takes to run."""
+    """Draw the variables in NumPy, since XLA would compile for longer than a small fit runs."""
     concentrations, counts, drawn = variables
-    found = joint.variables(drawn or joint.draw(rng_key, concentrations, counts))
-    kept = [name for name in found if with_proportions or name != "proportions"]
-    return {name: np.asarray(found[name], joint.eta.value.dtype) for name in kept}
+    values = joint.variables(drawn or joint.draw(rng_key, concentrations, counts))
+    kept = [name for name in values if with_proportions or name != "proportions"]
+    return {name: np.asarray(values[name], joint.eta.value.dtype) for name in kept}

@@ -1,9 +1,10 @@
-"""From what the runs found to estimates: the best run's, and the others' draws matched to it."""
+"""The estimates of a topic model are its best run's, and the others' draws are matched to them."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from ...data.advice import argument
 from ...models.core.prior import Variables
 from ...models.topic_model import ResolvedTopics
 from ..engine.job import Job
@@ -24,7 +25,7 @@ _MAX_CLIMB = 0.01
 def topic_estimates(
     job: Job, resolved: ResolvedTopics, outcome: Outcome, data: TopicData | None
 ) -> Estimates:
-    """Without `data`, the outcome is a variational factor that has no documents' proportions."""
+    """Make the estimates. Without `data`, the outcome has no documents' proportions."""
     point = outcome.point or _averages(outcome.variables)
     require_finite(job, [outcome.objective[..., -1], *point.values()])
     groups = resolved.exchangeable_groups()[: len(point["weights"])]
@@ -43,7 +44,7 @@ def topic_estimates(
     draws = _in_orders(outcome.variables, orders, dims)
 
     objective = outcome.objective.astype(np.float64)
-    found = Estimates(
+    estimates = Estimates(
         resolved=resolved,
         posterior=draws,
         sample_stats=outcome.sample_stats,
@@ -56,9 +57,9 @@ def topic_estimates(
         other_topics=topics_of_other_runs(outcome),
     )
     if not (data and job.is_sampler):
-        return found
+        return estimates
     return replace(
-        found,
+        estimates,
         sample_stats=outcome.sample_stats | {"raw_component": draws.pop("raw_component")},
         mixing=convergence.mixing_of({"log joint of the best chain": objective[[best]]}),
         chain_findings=_chain_findings(objective[best], data.corpus.lengths.sum()),
@@ -66,26 +67,26 @@ def topic_estimates(
 
 
 def _in_orders(variables: Variables, orders: list[np.ndarray], dims: dict) -> Variables:
-    """Each chain's draws in its own order. They move in place, since they may be large."""
+    """Put each chain's draws in its own order. They move in place, since they may be large."""
     draws = {name: np.require(value, requirements="W") for name, value in variables.items()}
     for chain, order in enumerate(orders):
         raw = {name: value[chain] for name, value in draws.items()}
-        for name, value in reordered(
-            raw, np.broadcast_to(order, raw["weights"].shape), dims
-        ).items():
+        by_draw = np.broadcast_to(order, raw["weights"].shape)
+        for name, value in reordered(raw, by_draw, dims).items():
             draws[name][chain] = value
     return draws
 
 
 def _averages(draws: Variables) -> Variables:
-    found = {name: value.mean(axis=(0, 1), dtype=float) for name, value in draws.items()}
-    return found | {"squares": np.square(draws["topics"], dtype=float).mean(axis=(0, 1))}
+    means = {name: value.mean(axis=(0, 1), dtype=float) for name, value in draws.items()}
+    return means | {"squares": np.square(draws["topics"], dtype=float).mean(axis=(0, 1))}
 
 
 def _chain_findings(log_joint: np.ndarray, num_tokens: int) -> list[Finding]:
     """Chains are not expected to agree, so the best one is only asked to have levelled off."""
     if len(log_joint) < 4:
-        return [Finding("too short", "The chains are too short to check.", "Raise num_samples.")]
+        remedy = f"Raise {argument('num_samples', '--num-samples')}."
+        return [Finding("too short", "The chains are too short to check.", remedy)]
     first, second = np.array_split(log_joint, 2)
     climb = second.mean() - first.mean()
     if climb <= _MAX_CLIMB * num_tokens + second.std():
@@ -94,4 +95,4 @@ def _chain_findings(log_joint: np.ndarray, num_tokens: int) -> list[Finding]:
         f"The best chain was still climbing, by {climb / num_tokens:.3f} a token between the "
         "halves of its kept steps."
     )
-    return [Finding("too short", cause, "Raise num_warmup.")]
+    return [Finding("too short", cause, f"Raise {argument('num_warmup', '--num-warmup')}.")]

@@ -27,8 +27,8 @@ _NUM_NODES = 4096
 
 
 class TokenEvidence(NamedTuple):
-    assignments: np.ndarray  # of the tokens to topics, one for each set that differ only in names
-    log_joints: np.ndarray  # of each whole set, and the documents' counts
+    assignments: np.ndarray  # each token's topic, once for all that differ only in topics' names
+    log_joints: np.ndarray  # the log probability of the counts and of any such renaming
     num_effective_draws: float
 
 
@@ -70,21 +70,22 @@ def token_evidence(model: TopicModel, corpus: Corpus, truncated: bool) -> TokenE
 
 
 def _assignments(groups: np.ndarray, num_tokens: int) -> np.ndarray:
-    """Each token joins a topic so far, or opens the next of any group of exchangeable topics."""
+    """List assignments: a token joins a topic so far, or opens the next of any group."""
     alike = groups[:, None] == groups
     ranks = np.tril(alike, -1).sum(axis=1)
-    found = np.zeros((1, 0), int)
+    assignments = np.zeros((1, 0), int)
     for _ in range(num_tokens):
-        opened = np.where(alike[found], ranks[found][..., None] + 1, 0).max(axis=1, initial=0)
+        reach = np.where(alike[assignments], ranks[assignments][..., None] + 1, 0)
+        opened = reach.max(axis=1, initial=0)
         parents, topics = np.nonzero(ranks <= opened)
         if len(parents) > _MOST_ASSIGNMENTS:
             raise ValueError("There are too many assignments to list. Use fewer tokens or topics.")
-        found = np.column_stack([found[parents], topics])
-    return found
+        assignments = np.column_stack([assignments[parents], topics])
+    return assignments
 
 
 def _log_namings(groups: np.ndarray, topics: np.ndarray, is_used: np.ndarray) -> Any:
-    """The ways to pick each assignment's topics from their groups."""
+    """Count, in logs, the ways to pick each assignment's topics from their groups."""
     opened = is_used @ (groups[topics, None] == np.arange(groups.max() + 1)).astype(int)
     return log_rising(np.bincount(groups) - opened + 1.0, opened).sum(axis=1)
 
@@ -92,7 +93,10 @@ def _log_namings(groups: np.ndarray, topics: np.ndarray, is_used: np.ndarray) ->
 def _averaged(
     log_terms: Callable[[np.ndarray], np.ndarray], concentration: Concentration, log_rest: Any
 ) -> tuple[np.ndarray, float]:
-    """Over the prior, and the effective number of its nodes once `log_rest` multiplies them."""
+    """Average the terms over the concentration's prior, in logs.
+
+    It also returns the effective number of the prior's nodes, once `log_rest` multiplies them.
+    """
     if not (prior := concentration.prior):
         return log_terms(np.asarray(concentration.value, float)), np.inf
     size = 1 if concentration.shared else len(concentration.value)
@@ -133,7 +137,7 @@ def _franchise(
         ways = [reduce(np.convolve, map(_stirling_numbers, counts)) for counts in topics]
         return logsumexp(
             [
-                sum(np.log(own[count]) for own, count in zip(ways, tables, strict=True))
+                sum(np.log(by_tables[count]) for by_tables, count in zip(ways, tables, strict=True))
                 + log_totals[sum(tables)]
                 + log_dishes(tuple(sorted(tables)))
                 for tables in product(*map(np.flatnonzero, ways))
@@ -141,7 +145,7 @@ def _franchise(
         )
 
     counts = list(map(tuple, by_document.tolist()))
-    return np.array([log_prior(tuple(sorted(counts[s] for s in own if s))) for own in subsets])
+    return np.array([log_prior(tuple(sorted(counts[s] for s in row if s))) for row in subsets])
 
 
 def _stirling_numbers(count: int) -> np.ndarray:

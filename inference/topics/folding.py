@@ -16,13 +16,13 @@ def proportions(
     words: np.ndarray,
     counts: np.ndarray,
 ) -> np.ndarray:
-    """Each document's mean proportions, by the updates of CVB0. `by_word` is V by K."""
+    """Find the documents' unnormalised proportions, by CVB0's updates. `by_word` is V by K."""
     size = len(alpha)
-    found = np.zeros((len(offsets) - 1, size))
+    totals = np.zeros((len(offsets) - 1, size))
     mass = np.empty(size)
-    for document in range(len(found)):
+    for document in range(len(totals)):
         first = offsets[document]
-        own = found[document]
+        topic_counts = totals[document]
         shares = np.zeros((offsets[document + 1] - first, size))
         for turn in range(_MAX_PASSES):
             moved = 0.0
@@ -32,19 +32,19 @@ def proportions(
                 total = 0.0
                 for k in range(size):
                     # The first pass ignores the other words, so that their order sets no course.
-                    others = max(own[k] - shares[entry, k], 0.0) if turn else 0.0
+                    others = max(topic_counts[k] - shares[entry, k], 0.0) if turn else 0.0
                     mass[k] = (others + alpha[k]) * by_word[word, k]
                     total += mass[k]
                 for k in range(size):
                     change = mass[k] / total - shares[entry, k]
                     shares[entry, k] += change
-                    own[k] += count * change
+                    topic_counts[k] += count * change
                     moved += change * change
             if moved <= _TOLERANCE * len(shares):
                 break
         for k in range(size):
-            own[k] = max(own[k], 0.0) + alpha[k]
-    return found
+            topic_counts[k] = max(topic_counts[k], 0.0) + alpha[k]
+    return totals
 
 
 @compiled
@@ -83,7 +83,5 @@ def log_sequence_prob(
             for k in range(size):
                 following[child, k] = particles[cell // size, k]
             following[child, cell % size] += 1
-        spare = particles
-        particles = following
-        following = spare
+        particles, following = following, particles
     return log_prob

@@ -34,14 +34,14 @@ class TopicStart(NamedTuple):
     concentrations: Any
 
     def draw(self, joint: Admixture, rng_key: Array | None) -> TopicParams:
-        """The means, which are well inside the simplex. Starts differ enough without noise."""
+        """Return the means, well inside the simplex. Starts differ enough without noise."""
         probs = means(joint.conditioned(self.concentrations, self.counts))
         return TopicParams(self.concentrations, Sides(*map(jnp.log, probs)))
 
 
 @jit()
 def rough_topics(problem: TopicProblem, rng_key: Array) -> Array:
-    """The words of a random document each, over a noisy copy of the corpus's.
+    """Give each topic the words of a random document, over a noisy copy of the corpus's.
 
     A seeded topic takes the words that are commoner in the documents that have its seeds.
     """
@@ -50,12 +50,12 @@ def rough_topics(problem: TopicProblem, rng_key: Array) -> Array:
     shape = problem.joint.shapes.topics
     tokens = jax.random.uniform(document_key, shape[:1]) * (problem.num_tokens - 1)
     chosen = jnp.searchsorted(problem.tokens.offsets[:-1], tokens, side="right") - 1
-    own = jax.nn.one_hot(chosen, len(documents)) / documents.lengths[chosen, None]
+    document_weights = jax.nn.one_hot(chosen, len(documents)) / documents.lengths[chosen, None]
     if (seeds := problem.joint.eta.seeds) is not None:
         hits = problem.over_entries(lambda part: part.project(1.0 * (seeds > 0)))
         tokens = (hits @ documents.lengths)[:, None]
-        own = jnp.where(tokens > 0, hits / tokens, own)
-    shares = jnp.concatenate([jnp.ones((1, len(documents))), own])
+        document_weights = jnp.where(tokens > 0, hits / tokens, document_weights)
+    shares = jnp.concatenate([jnp.ones((1, len(documents))), document_weights])
     sums = problem.over_entries(
         lambda part: part.added_to(jnp.zeros((len(shares), shape[1])), shares)
     )
@@ -77,7 +77,7 @@ def warmed(
     passes: int = WARM_PASSES,
     concentrations: Any = None,
 ) -> TopicStart:
-    """Passes of EM with posterior means for parameters, from rough `topics`.
+    """Improve rough `topics` by passes of EM, with posterior means for parameters.
 
     Variational Bayes rounds small counts down to nothing, and so would keep its first accidents.
     """
@@ -107,7 +107,7 @@ class GivenLabels(NamedTuple):
     def at_random(
         cls, problem: TopicProblem, rng: np.random.Generator, on_cpu: bool
     ) -> "GivenLabels":
-        """Under LDA a chain soon forgets its start, and so needs no warm one."""
+        """Label the tokens at random, since under LDA a chain soon forgets its start."""
         size = problem.joint.size
         labels = rng.integers(size, size=len(problem.tokens.words), dtype=label_dtype(size))
         if problem.joint.eta.seeds is not None:

@@ -38,17 +38,17 @@ class TopicPredictor(TextPredictor):
         from .folding import proportions  # Numba takes a while to load
 
         matrix = values.counts
-        found = proportions(self._by_word, self._alpha, matrix.indptr, matrix.indices, matrix.data)
-        return found / found.sum(axis=1, keepdims=True)
+        totals = proportions(self._by_word, self._alpha, matrix.indptr, matrix.indices, matrix.data)
+        return totals / totals.sum(axis=1, keepdims=True)
 
     def log_prob(self, values: Corpus) -> np.ndarray:
         from .folding import log_sequence_prob
 
-        found = []
+        logs = []
         for words, counts, rng in generators(values):
             tokens = rng.permutation(np.repeat(words, counts))
-            found.append(log_sequence_prob(self._by_word, self._alpha, tokens, _NUM_PARTICLES, rng))
-        return found + Documents.of(values).log_orders
+            logs.append(log_sequence_prob(self._by_word, self._alpha, tokens, _NUM_PARTICLES, rng))
+        return logs + Documents.of(values).log_orders
 
     def fitted_proportions(self) -> np.ndarray:
         return self.fit.params["proportions"]
@@ -60,20 +60,16 @@ class TopicPredictor(TextPredictor):
         return rng.dirichlet(draw.get("alpha", self._alpha))
 
     def log_likelihoods(self, values: Corpus) -> np.ndarray:
-        """Given each draw's own proportions."""
+        """Score the documents under each draw's topics and proportions."""
         posterior = self.fit.idata["posterior"]
         documents = Documents.of(values)
         if "proportions" not in posterior:
             raise ValueError("The draws of the proportions were too large to keep. Raise thinning.")
-        probs = Sides(
-            *(
-                posterior[name].values.reshape(-1, *posterior[name].shape[2:])
-                for name in Sides._fields
-            )
-        )
+        draws = (posterior[name].values for name in Sides._fields)
+        probs = Sides(*(side.reshape(-1, *side.shape[2:]) for side in draws))
+
+        def score(draw: Sides) -> jax.Array:
+            return log_likelihood(Sides(*map(floored_log, draw)), documents)
+
         with precision(self.fit.details.settings["dtype"]):
-            return np.array(
-                jax.lax.map(
-                    lambda one: log_likelihood(Sides(*map(floored_log, one)), documents), probs
-                )
-            )
+            return np.array(jax.lax.map(score, probs))

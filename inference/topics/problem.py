@@ -34,7 +34,7 @@ class TokenState(NamedTuple):
 
 
 class TopicProblem(Immutable):
-    """All that compiled code needs.
+    """A topic model with its corpus, as compiled code takes them.
 
     With `shards`, the entries and the tokens are sharded. What has a row for each document is not.
     """
@@ -70,7 +70,7 @@ class TopicProblem(Immutable):
 
     @classmethod
     def of_matrix(cls, model: TopicModel, counts: Array, lengths: np.ndarray) -> "TopicProblem":
-        """From traced counts, whose rows are known to add up to `lengths`."""
+        """Build the problem from traced counts, whose rows are known to add up to `lengths`."""
         num_words = counts.shape[1]
         num_tokens = int(lengths.sum())
         cells = jnp.arange(counts.size, dtype=jnp.int32)
@@ -80,7 +80,7 @@ class TopicProblem(Immutable):
         return cls(joint, Documents.of(counts), tokens, num_tokens)
 
     def over_entries(self, function: Callable[[Documents], Tree]) -> Tree:
-        """What `function` adds up over the documents' entries, wherever those are."""
+        """Add up the results of `function` over the documents' entries, on whichever devices."""
         whole = self.documents
         if self.shards is None:
             return function(whole)
@@ -104,7 +104,7 @@ class TopicProblem(Immutable):
     def record_of(
         self, state: TokenState, keeps_labels: bool, drawn: TopicParams | None = None
     ) -> Record:
-        """The counts, from which the recorder works out means, and any drawn parameters."""
+        """Record the counts, from which the recorder works out means, and any drawn parameters."""
         objective = _log_joint(self.joint, state.concentrations, state.counts)
         variables = (state.concentrations, state.counts, drawn)
         return Record(objective, variables, {}, state.labels if keeps_labels else None)
@@ -118,7 +118,7 @@ class TopicProblem(Immutable):
     def drawn_at_once(
         self, probs: Sides, concentrations: Any, label_key: Array, draw_key: Array
     ) -> TokenState:
-        """Sharded tokens hand back their counts alone, which is all that the next step needs."""
+        """Draw all labels. Sharded tokens return only their counts, as the next step needs."""
 
         def labels_of(tokens: Tokens, rng_key: Array) -> Array:
             return sweeps.draw_all(tokens, probs, jax.random.uniform(rng_key, tokens.words.shape))
@@ -161,7 +161,7 @@ def _log_joint(joint: Admixture, concentrations: Any, counts: Sides) -> Array:
 
 
 def _dealt(shards: Shards, arrays: tuple, paddings: tuple) -> tuple:
-    """This process's vectors in equal pieces for its devices."""
+    """Cut this process's vectors into equal, padded pieces for its devices."""
     count = len(shards.local)
     each = chunked(int(shards.hosts.largest(-(-len(arrays[0]) // count))))
     padded = [
@@ -194,7 +194,7 @@ def share_out(documents: Documents, logs: Sides, with_topics: bool = True) -> tu
 
 
 def _scaled(logs: Array) -> tuple[Array, Array]:
-    """Rows that peak at 1, and the logs of their scales. No product of two entries underflows."""
+    """Scale rows to peak at 1, so that no product underflows, and return the log scales too."""
     top = logs.max(axis=1)
     return jnp.exp(jnp.maximum(logs - top[:, None], 0.45 * np.log(np.finfo(logs.dtype).tiny))), top
 

@@ -25,7 +25,7 @@ from .prepared import TopicData
 
 
 class ChainSummary:
-    """Takes a chain's records from the runner. Topics are matched to their running mean first."""
+    """The running sums and draws of a chain, whose topics are first matched to those sums."""
 
     def __init__(
         self, resolved: ResolvedTopics, joint: Admixture, plan: DrawPlan, rng_key: np.ndarray

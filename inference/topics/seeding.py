@@ -22,7 +22,7 @@ def follow_seeds(labels: np.ndarray, problem: TopicProblem, rng: np.random.Gener
 
 @on_host()
 def order_by_seeds(joint: Admixture, counts: np.ndarray, eta: np.ndarray) -> np.ndarray | None:
-    """The order of topics in which their counts of words are likeliest, unless they are in it."""
+    """Find the order in which the topics best suit the seeds, or None if they are in it."""
     unseeded = np.asarray(counts, float) + np.asarray(eta)
     totals = unseeded.sum(axis=1)
     gains = []

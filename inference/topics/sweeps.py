@@ -12,7 +12,7 @@ from ...models.numerics.batching import mapped
 from ...models.numerics.draws import categorical
 
 FEW_TOPICS = 48
-"""Up to which the collapsed sweep visits every topic, and does not part the counts from η."""
+"""Up to this many topics, the collapsed sweep visits each and does not part the counts from η."""
 
 
 class Tokens(NamedTuple):
@@ -27,7 +27,7 @@ def count(tokens: Tokens, labels: Array, shapes: Sides) -> Sides:
 
 
 def draw_all(tokens: Tokens, probs: Sides, uniforms: Array) -> Array:
-    """Given proportions and topics, the tokens are independent."""
+    """Draw all tokens' topics at once, as they are independent given proportions and topics."""
     by_word = probs.topics.T
 
     def draw(token: tuple[Array, Array, Array]) -> Array:
@@ -46,14 +46,17 @@ def draw_in_turn(
     topics: Array | None,
     uniforms: Array,
 ) -> Array:
-    """Each token given the others, with the proportions integrated out; and the topics too, if
-    there are none (Griffiths and Steyvers 2004). The `priors` are without the `seeds`."""
+    """Draw each token's topic given the others, with the proportions integrated out.
+
+    If `topics` is None, those are integrated out too (Griffiths and Steyvers 2004). The `priors`
+    are without the `seeds`.
+    """
     alpha, eta = map(jnp.asarray, priors)
     eta_sums = eta.sum() + (0 if seeds is None else seeds.sum(axis=1))
     drawn = None if topics is None else topics.T
 
     def collapsed(factors: Array, held: Array, word: Array, old: Array, uniform: Array) -> Array:
-        """In the Numba kernels' order: the old topic, the others' counts, and the others' η."""
+        """Draw in the Numba kernels' order: the old topic, the others' counts, and their η."""
         held = held if seeds is None else held + jnp.asarray(seeds)[:, word]
         stay = (held[old] + eta[word]) * factors[old]
         others = factors.at[old].set(0)
@@ -72,11 +75,11 @@ def draw_in_turn(
     def visit(tables: tuple, token: tuple) -> tuple[tuple, Array]:
         owner, word, old, uniform = token
         by_document, by_word, totals = tables = moved(tables, owner, word, old, -1)
-        own = by_document[owner] + alpha
+        proportions = by_document[owner] + alpha
         if drawn is None:
-            new = collapsed(own / (totals + eta_sums), by_word[word], word, old, uniform)
+            new = collapsed(proportions / (totals + eta_sums), by_word[word], word, old, uniform)
         else:
-            new = categorical(own * drawn[word], uniform)
+            new = categorical(proportions * drawn[word], uniform)
         return moved(tables, owner, word, new, 1), new
 
     tables = (counts.proportions, counts.topics.T, counts.topics.sum(axis=1))

@@ -20,13 +20,7 @@ from ..results.fit_data import FitData
 from ..runtime.compiling import jit
 from ..runtime.devices import Placement
 from .estimates import topic_estimates
-from .variational import (
-    TopicStats,
-    dirichlet_outcome,
-    settled,
-    variational_plan,
-    with_kl_divergence,
-)
+from .variational import TopicStats, dirichlet_outcome, settled, with_kl_divergence
 
 _CPU_DOCUMENTS = 512  # at once
 _ACCELERATOR_DOCUMENTS = 4096
@@ -36,7 +30,7 @@ _dirichlets = jit()(with_kl_divergence)
 
 
 class TopicUpdates(StreamingUpdates[np.ndarray, Array]):
-    """The factor is the expected log of the topics. Concentrations that were learnt stay fixed."""
+    """Updates whose factor is the topics' expected logs. Learnt concentrations stay fixed."""
 
     def __init__(self, fit: FitData) -> None:
         self._resolved = cast(ResolvedTopics, fit.details.resolved)
@@ -71,13 +65,11 @@ class TopicUpdates(StreamingUpdates[np.ndarray, Array]):
         """All the documents stand as one, whose proportions are the topics' weights."""
         totals = stats.sum(axis=1)[None]
         joint = self._joint(totals.sum(axis=1), len(stats))
-        plan = variational_plan(joint, num_draws)
-        found = dirichlet_outcome(
-            joint, self._concentrations, Sides(totals, stats), plan, trace, rng_key
-        )
-        for variables in (found.variables, found.point or {}):
+        counts = Sides(totals, stats)
+        outcome = dirichlet_outcome(joint, self._concentrations, counts, trace, rng_key, num_draws)
+        for variables in (outcome.variables, outcome.point or {}):
             variables.pop("proportions", None)
-        return found
+        return outcome
 
     def estimates(self, job: Job, outcome: Outcome) -> Estimates:
         return topic_estimates(job, self._resolved, outcome, None)

@@ -32,12 +32,12 @@ _LOCAL_PASSES = 10  # over a minibatch, to settle its proportions
 class FactorState(NamedTuple):
     counts: Sides
     concentrations: Any
-    own: Any  # whatever else the scheme keeps
+    own: Any  # online-vb's number of updates, or cvb0's responsibilities
     objective: Array
 
 
 class TopicStats(NamedTuple):
-    """What the documents that were fitted have to tell of others."""
+    """The statistics of the fitted documents, to which later ones can be added."""
 
     concentrations: Any
     counts: np.ndarray  # K, V
@@ -58,17 +58,19 @@ def with_kl_divergence(concentration: Array, counts: Array) -> tuple[Array, Arra
 
 
 def settled(
-    documents: Documents, alpha: Array, log_topics: Array, own: Array, num_passes: int
+    documents: Documents, alpha: Array, log_topics: Array, by_document: Array, num_passes: int
 ) -> tuple[Array, Sides]:
-    """Passes over documents, from their counts `own`, under fixed topics: their part of the ELBO,
-    and their counts."""
+    """Update documents' counts under fixed topics, and return their ELBO terms and counts."""
 
-    def shared(own: Array, with_topics: bool) -> tuple[Array, Sides]:
-        return share_out(documents, Sides(expected_logs(alpha + own), log_topics), with_topics)
+    def shared(counts: Array, with_topics: bool) -> tuple[Array, Sides]:
+        return share_out(documents, Sides(expected_logs(alpha + counts), log_topics), with_topics)
 
-    own = lax.fori_loop(1, num_passes, lambda _, own: shared(own, False)[1].proportions, own)
-    level, counts = shared(own, True)
-    return level - with_kl_divergence(alpha, own)[1], counts
+    def improve(_: Array, counts: Array) -> Array:
+        return shared(counts, False)[1].proportions
+
+    by_document = lax.fori_loop(1, num_passes, improve, by_document)
+    level, counts = shared(by_document, True)
+    return level - with_kl_divergence(alpha, by_document)[1], counts
 
 
 @dataclass(frozen=True)
@@ -107,16 +109,15 @@ class TopicVB(Optimiser[TopicProblem, FactorState]):
         rng_key: np.ndarray,
         num_draws: int | None,
     ) -> Outcome:
-        plan = variational_plan(problem.joint, num_draws, problem.shards)
-        return dirichlet_outcome(
-            problem.joint, state.concentrations, state.counts, plan, trace, rng_key
-        )
+        factor = (problem.joint, state.concentrations, state.counts)
+        return dirichlet_outcome(*factor, trace, rng_key, num_draws, problem.shards)
 
 
 def _with_counts(
-    problem: TopicProblem, state: FactorState, counts: Sides, own: Array | None, objective: Array
+    problem: TopicProblem, state: FactorState, counts: Sides, extra: Array | None, objective: Array
 ) -> FactorState:
-    return FactorState(counts, problem.joint.maximise(counts, state.concentrations), own, objective)
+    concentrations = problem.joint.maximise(counts, state.concentrations)
+    return FactorState(counts, concentrations, extra, objective)
 
 
 def _factor_means(joint: Admixture, concentrations: Any, counts: Sides) -> Variables:
@@ -124,26 +125,22 @@ def _factor_means(joint: Admixture, concentrations: Any, counts: Sides) -> Varia
     wide = jax.tree.map(lambda leaf: np.asarray(leaf, float), (concentrations, counts))
     with on_host():
         dirichlets = joint.conditioned(*wide)
-        found = joint.described(wide[0], means(dirichlets))
-    squares = mean_squares(found["topics"], dirichlets.topics.sum(1, keepdims=True))
-    return found | {"squares": squares}
-
-
-def variational_plan(
-    joint: Admixture, num_draws: int | None, shards: Shards | None = None
-) -> DrawPlan:
-    return DrawPlan.of(joint, 1, num_draws or 100, shards)
+        variables = joint.described(wide[0], means(dirichlets))
+    squares = mean_squares(variables["topics"], dirichlets.topics.sum(1, keepdims=True))
+    return variables | {"squares": squares}
 
 
 def dirichlet_outcome(
     joint: Admixture,
     concentrations: Any,
     counts: Sides,
-    plan: DrawPlan,
     trace: np.ndarray,
     rng_key: np.ndarray,
+    num_draws: int | None,
+    shards: Shards | None = None,
 ) -> Outcome:
-    """Draws from the factor that these counts give, and its exact means."""
+    """Draw from the factor that these counts give, and work out its exact means."""
+    plan = DrawPlan.of(joint, 1, num_draws or 100, shards)
     rng = np.random.default_rng(rng_key)
     joint, concentrations, counts = jax.device_get((joint, concentrations, counts))
     draws = [
@@ -198,11 +195,11 @@ class OnlineTopicVB(TopicVB):
             batch = problem.documents.window(first, last, size, num_entries)
             rows = first + jnp.arange(size)
             log_topics = expected_logs(eta + topics)
-            found = settled(batch, alpha, log_topics, by_document[rows], _LOCAL_PASSES)[1]
+            in_batch = settled(batch, alpha, log_topics, by_document[rows], _LOCAL_PASSES)[1]
             share = (self.delay + age) ** -self.decay
             rows = jnp.where(rows < last, rows, len(by_document))
-            by_document = by_document.at[rows].set(found.proportions, mode="drop")
-            topics += share * (num_batches * found.topics - topics)
+            by_document = by_document.at[rows].set(in_batch.proportions, mode="drop")
+            topics += share * (num_batches * in_batch.topics - topics)
             return (Sides(by_document, topics), age + 1), None
 
         # The start has seen every document, and counts as one pass.
@@ -271,7 +268,7 @@ class TopicCVB0(TopicVB):
 
 
 def _with_responsibilities(problem: TopicProblem, state: FactorState) -> FactorState:
-    """Each entry's share in each topic under the means of the counts, and the counts of those."""
+    """Share each entry among the topics under the means of the counts, and count again."""
     documents = problem.documents
     logs = TopicStart(state.counts, state.concentrations).draw(problem.joint, None).logs
     shares = jax.nn.softmax(logs.proportions[documents.owners] + logs.topics.T[documents.words])

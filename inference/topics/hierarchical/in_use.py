@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ....data.advice import argument
 from ....models.core.prior import Variables
 from ....models.topic_model import ResolvedTopics
 from ...engine.job import Job
@@ -21,13 +22,16 @@ _NOTABLE_SHARE = 0.01
 
 
 def least_tokens(num_tokens: float) -> float:
-    """Of a topic in use. A surplus component's share shrinks as one over the root of the data's
-    size (Rousseau and Mengersen 2011), and a true one's does not."""
+    """Return the number of tokens that a topic must exceed to be in use.
+
+    A surplus component's share shrinks as one over the root of the data's size (Rousseau and
+    Mengersen 2011), and a true one's does not.
+    """
     return float(num_tokens) ** 0.5
 
 
 def in_use(weights: np.ndarray, num_tokens: float) -> np.ndarray:
-    """A mask over the last axis. The largest topic always counts."""
+    """Mark the topics in use, along the last axis. The largest always counts."""
     largest = weights == weights.max(axis=-1, keepdims=True)
     return (weights * num_tokens > least_tokens(num_tokens)) | largest
 
@@ -35,7 +39,7 @@ def in_use(weights: np.ndarray, num_tokens: float) -> np.ndarray:
 def estimates_in_use(
     job: Job, resolved: ResolvedTopics, outcome: Outcome, data: TopicData | None, num_tokens: float
 ) -> Estimates:
-    """`topic_estimates`, with weights and proportions that add up to 1 over the topics in use."""
+    """Make the estimates, with weights and proportions that add up to 1 over the topics in use."""
     point = outcome.point or {}
     used = np.flatnonzero(in_use(point["weights"], num_tokens))
     dims = dims_with_squares(resolved)
@@ -49,15 +53,15 @@ def estimates_in_use(
         return variables | {name: one / one.sum(-1, keepdims=True) for name, one in shares.items()}
 
     topics = point["topics"][used]
-    found = replace(
+    reported = replace(
         outcome,
         point=trimmed(point, 0),
         variables=trimmed(outcome.variables, 2),
         kept_steps=trimmed(outcome.kept_steps, 2),
-        run_means=[own[match_topics(topics, own)] for own in outcome.run_means],
+        run_means=[means[match_topics(topics, means)] for means in outcome.run_means],
     )
     findings = _findings(point["weights"][used], resolved.model.size, num_tokens)
-    return replace(topic_estimates(job, resolved, found, data), model_findings=findings)
+    return replace(topic_estimates(job, resolved, reported, data), model_findings=findings)
 
 
 def _findings(weights: np.ndarray, truncation: int, num_tokens: float) -> list[Finding]:
@@ -67,7 +71,8 @@ def _findings(weights: np.ndarray, truncation: int, num_tokens: float) -> list[F
             f"The truncation at {truncation} topics binds: {len(weights)} of them are in use, so "
             "topics may be missing."
         )
-        findings.append(Finding("truncation", cause, "Raise truncation."))
+        remedy = f"Raise {argument('truncation', '--truncation')}."
+        findings.append(Finding("truncation", cause, remedy))
     if (rest := 1 - weights.sum()) > _NOTABLE_SHARE:
         cause = (
             f"{rest:.0%} of the tokens lie in topics that are too small to report, with at most "

@@ -10,7 +10,7 @@ from .numba_merging import document_gains, entropy_losses, word_gains
 
 @on_host()
 def merge_gains(chain: CollapsedChain, used: np.ndarray) -> np.ndarray:
-    """For each pair of the `used` topics, an estimate of the gain in log evidence.
+    """Estimate the gain in log evidence from merging each pair of the `used` topics.
 
     The log joint alone would favour merging any two topics that overlap, since it ignores the many
     ways to share tokens between them. The entropy of the labels makes up for that.
@@ -28,7 +28,7 @@ def merge_gains(chain: CollapsedChain, used: np.ndarray) -> np.ndarray:
 
 
 def merged(chain: CollapsedChain) -> CollapsedChain:
-    """With the pairs merged that gain by it, the best first, and no topic in two of them."""
+    """Merge the pairs of topics that gain by it, the best first, with no topic in two pairs."""
     used = chain.lists.totals > 0
     topics = np.flatnonzero(used)
     gains = np.triu(merge_gains(chain, used), 1)

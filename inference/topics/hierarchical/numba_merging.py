@@ -19,27 +19,27 @@ def _log_rising(base: float, count: int) -> float:
 
 @compiled
 def document_gains(by_document: np.ndarray, alpha: np.ndarray) -> np.ndarray:
-    """In the logs of the counts' rising factorials. The priors of merged topics add up."""
+    """Sum the gains in the log rising factorials of documents' counts. Merged priors add up."""
     size = len(alpha)
     gains = np.zeros((size, size))
     known = np.empty((_REMEMBERED, size))  # by the pooled count and the other topic
     for k in range(size):
         known.fill(np.nan)
         for document in np.flatnonzero(by_document[:, k]):
-            own = by_document[document, k]
-            apart = _log_rising(alpha[k], own)
+            count = by_document[document, k]
+            apart = _log_rising(alpha[k], count)
             for other in range(size):
-                pooled = own + by_document[document, other]
+                pooled = count + by_document[document, other]
                 place = min(pooled, _REMEMBERED - 1)
                 if place == _REMEMBERED - 1 or np.isnan(known[place, other]):
                     known[place, other] = _log_rising(alpha[k] + alpha[other], pooled)
-                gains[k, other] += known[place, other] * (0.5 if pooled > own else 1.0) - apart
+                gains[k, other] += known[place, other] * (0.5 if pooled > count else 1.0) - apart
     return gains
 
 
 @compiled
 def word_gains(by_word: np.ndarray, eta: np.ndarray) -> np.ndarray:
-    """The same for the words, whose priors stay as they are."""
+    """Sum the gains in the log rising factorials of words' counts, whose priors do not change."""
     gains = np.zeros((by_word.shape[1], by_word.shape[1]))
     for word, counts in enumerate(by_word):
         holders = np.flatnonzero(counts)
@@ -60,7 +60,7 @@ def entropy_losses(
     alpha: np.ndarray,
     eta: np.ndarray,
 ) -> np.ndarray:
-    """In the entropies of the tokens' topics, each given all the others."""
+    """Sum the losses in the entropies of the tokens' topics, each given all the others."""
     offsets, words, labels, _ = labelled
     size = len(alpha)
     losses = np.zeros((size, size))
@@ -75,16 +75,16 @@ def entropy_losses(
             stay = (by_document[document, k] - 1 + alpha[k]) / (below[k] - 1)
             stay *= by_word[word, k] - 1 + eta[word]
             counts = by_word[word]
-            own = losses[k]
+            topic_losses = losses[k]
             prior = eta[word]
             scale = 1 / stay
             for other in range(size):  # without a branch, so that it takes SIMD instructions
                 odds[other] = factors[other] * (counts[other] + prior) * scale
-                own[other] += odds[other] if odds[other] < _SMALL else 0.0
+                topic_losses[other] += odds[other] if odds[other] < _SMALL else 0.0
             count = 0
             for other in range(size):
                 large[count] = other
                 count += odds[other] >= _SMALL
             for place in range(count):
-                own[large[place]] += np.log1p(odds[large[place]])
+                topic_losses[large[place]] += np.log1p(odds[large[place]])
     return losses

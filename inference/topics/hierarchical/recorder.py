@@ -34,7 +34,7 @@ _PARTS = ("data", "indices", "indptr")  # of a sparse matrix
 
 
 class SparseSummary:
-    """Takes a chain's records from the runner. Topics are matched to their running sum first.
+    """The sparse sums of a chain's records, whose topics are first matched to those sums.
 
     In a topic's estimates each step counts by the topic's tokens, so that the steps in which a
     small topic is empty do not blur it.
@@ -60,7 +60,7 @@ class SparseSummary:
         cells = (tokens.owners, labels), (labels, tokens.words)
         ones = np.ones(len(labels), np.int32)
         shapes = self._problem.joint.shapes
-        return Sides(*map(sparse.csr_array, ((ones, own) for own in cells), shapes))
+        return Sides(*map(sparse.csr_array, ((ones, indices) for indices in cells), shapes))
 
     @on_host()
     def _add(self, record: Record) -> None:
@@ -77,8 +77,8 @@ class SparseSummary:
         squares = by_topic.astype(float)
         squares.data *= squares.data + 2 * eta[squares.indices] + 1
         squares.data /= np.repeat(totals + eta.sum() + 1, np.diff(squares.indptr))
-        own = {"proportions": counts.proportions[:, order], "topics": by_topic, "squares": squares}
-        self._sums = {name: sums + own[name] for name, sums in self._sums.items()}
+        new = {"proportions": counts.proportions[:, order], "topics": by_topic, "squares": squares}
+        self._sums = {name: sums + new[name] for name, sums in self._sums.items()}
 
         if len(self.steps["log_joint"]) % self.stride == 0:
             self.labels.append(order.argsort().astype(record.labels.dtype)[record.labels])
@@ -108,7 +108,7 @@ class SparseSummary:
             name: sparse.csr_array(tuple(leaves[f"sums.{name}.{p}"] for p in _PARTS), sums.shape)
             for name, sums in self._sums.items()
         }
-        self.steps |= {name[6:]: list(own) for name, own in leaves.items() if name[:6] == "steps."}
+        self.steps |= {name[6:]: list(leaves[name]) for name in leaves if name.startswith("steps.")}
         self.labels = list(leaves["labels"][:: self.stride // int(leaves["stride"])])
 
     def _eta(self, steps: Any = slice(None)) -> np.ndarray:
@@ -125,7 +125,7 @@ class SparseSummary:
         return counts / counts.sum(axis=1, keepdims=True)
 
     def partners(self, topics: np.ndarray) -> np.ndarray:
-        """Its own topic for each of another chain's, from those in use as far as they go."""
+        """Match a topic of this chain to each of another's, preferring those that are in use."""
         weights = self.mean("weights")
         scales = np.where(in_use(weights, self._problem.num_tokens), 1, 1e-4) / (weights + 1e-300)
         return match_topics(topics, sparse.diags_array(scales) @ self._sums["topics"])
@@ -136,9 +136,9 @@ class SparseSummary:
         totals = np.array(self.steps["weights"])[:, chosen] * self._problem.num_tokens + eta.sum()
         squares = self._sums["squares"][chosen].toarray()
         squares += np.outer((1 / (totals + 1)).sum(axis=0), eta * (eta + 1))
-        found = _of_topics({name: self.mean(name) for name in _variables(self.steps)}, chosen)
-        shares = self._sums["proportions"][:, chosen].toarray() / count + found["alpha"]
-        return found | {
+        means = _of_topics({name: self.mean(name) for name in _variables(self.steps)}, chosen)
+        shares = self._sums["proportions"][:, chosen].toarray() / count + means["alpha"]
+        return means | {
             "topics": self.topics(chosen),
             "proportions": shares / shares.sum(axis=1, keepdims=True),
             "squares": squares / totals.sum(axis=0)[:, None],
@@ -150,7 +150,7 @@ class SparseSummary:
 
     @on_host()
     def draws(self, chosen: np.ndarray, plan: DrawPlan) -> dict[str, Any]:
-        """The labels number the topics that are not `chosen` after those that are."""
+        """Make whole draws of the `chosen` topics. Labels number the other topics after them."""
         others = np.setdiff1d(np.arange(self._problem.joint.size), chosen)
         names = np.append(chosen, others).argsort().astype(self.labels[0].dtype)
         drawn = defaultdict(list)
@@ -158,20 +158,19 @@ class SparseSummary:
             labels = self.labels[step // self.stride]
             counts = self._counts(labels)
             rng = np.random.default_rng([step, *self._rng_key])
-            dirichlets: dict[str, Any] = {
-                "topics": counts.topics[chosen].toarray() + self._eta(step)
-            }
+            dirichlets: Any = {"topics": counts.topics[chosen].toarray() + self._eta(step)}
             if plan.keeps_proportions:
                 alpha = self.steps["alpha"][step][chosen]
                 dirichlets["proportions"] = counts.proportions[:, chosen].toarray() + alpha
-            for name, own in dirichlets.items():
+            for name, concentration in dirichlets.items():
                 rng_key: Any = new_key(rng)
-                drawn[name].append(np.exp(log_dirichlet(rng_key, own)))
+                drawn[name].append(np.exp(log_dirichlet(rng_key, concentration)))
             if plan.keeps_labels:
                 drawn["labels"].append(names[labels])
             raw = self.steps["raw_component"][step][chosen]
             drawn["raw_component"].append(raw.argsort().argsort().astype(np.int32))
-        return {name: own[:: plan.stride] for name, own in self.kept_steps(chosen).items()} | drawn
+        small = self.kept_steps(chosen)
+        return {name: steps[:: plan.stride] for name, steps in small.items()} | drawn
 
 
 def _variables(steps: dict[str, list]) -> list[str]:
@@ -209,16 +208,16 @@ class SparseRecorder(Recorder[SparseSummary]):
         chosen = [used if one is sinks[best] else one.partners(point["topics"]) for one in sinks]
         plan = DrawPlan.of(self._problem.joint, *self._lengths, None, len(used))
         plan = plan._replace(stride=max(plan.stride, self._stride))
-        each = list(zip(sinks, chosen, strict=True))
+        pairs = list(zip(sinks, chosen, strict=True))
         return Outcome(
-            variables=stacked([chain.draws(own, plan) for chain, own in each]),
-            kept_steps=stacked([one.kept_steps(own) for one, own in each])
+            variables=stacked([chain.draws(topics, plan) for chain, topics in pairs]),
+            kept_steps=stacked([one.kept_steps(topics) for one, topics in pairs])
             if plan.stride > 1
             else {},
             objective=objective,
             runs=[run | chain.saved(plan.stride) for run, chain in zip(runs, sinks, strict=True)],
             point=point,
-            run_means=[chain.topics(own) for chain, own in each],
+            run_means=[chain.topics(topics) for chain, topics in pairs],
             best_run=best,
             sample_stats={"log_joint": objective[:, :: plan.stride]},
         )

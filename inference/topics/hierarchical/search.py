@@ -65,7 +65,7 @@ def searching_step(
 def first_labels(
     problem: TopicProblem, rng: np.random.Generator, given: np.ndarray | None, on_cpu: bool
 ) -> GivenLabels:
-    """At random among as many topics as could well be in use, or drawn under `given` topics."""
+    """Label tokens at random among as many topics as could be in use, or under `given` topics."""
     joint = jax.device_get(problem.joint)
     plenty = np.clip(problem.num_tokens / (2 * least_tokens(problem.num_tokens)), 2, joint.size)
     size = int(plenty) if given is None else len(given)

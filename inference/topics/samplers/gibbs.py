@@ -25,7 +25,7 @@ _count = jit(static=(2,))(sweeps.count)
 
 @dataclass(frozen=True)
 class TopicGibbs(Sampler[TopicProblem, TokenState]):
-    """Proportions and topics given the tokens' topics, and then all of those at once."""
+    """Draw the proportions and topics given the tokens' topics, and then all of the latter."""
 
     defaults: ClassVar[Settings] = Sampler.defaults | {
         "num_warmup": 300,
@@ -58,13 +58,13 @@ class TopicGibbs(Sampler[TopicProblem, TokenState]):
     def redraw(
         self, joint: Admixture, counts: Sides, current: Any, rng_key: Array, num_tokens: int
     ) -> tuple[Any, Sides]:
-        """The concentrations given the counts, and then the parameters that are not collapsed."""
+        """Draw the concentrations given the counts, and then the sides that are not collapsed."""
         prior_key, *keys = jax.random.split(rng_key, 3)
         concentrations = current
         if any(joint.learns):
             concentrations = joint.resample(prior_key, counts, current, num_tokens)
-        each = zip(self.draws, keys, joint.conditioned(concentrations, counts), strict=True)
-        probs = (jnp.exp(log_dirichlet(key, own)) if wanted else None for wanted, key, own in each)
+        sides = zip(self.draws, keys, joint.conditioned(concentrations, counts), strict=True)
+        probs = (jnp.exp(log_dirichlet(key, side)) if drawn else None for drawn, key, side in sides)
         return concentrations, Sides(*probs)
 
     def sweep(
@@ -103,7 +103,7 @@ _redraw = jit(static=(0, 5))(TopicGibbs.redraw)
 
 @dataclass(frozen=True)
 class PartiallyCollapsedTopicGibbs(TopicGibbs):
-    """Proportions integrated out and topics drawn (Magnusson et al. 2018)."""
+    """A sampler that integrates the proportions out, and draws topics (Magnusson et al. 2018)."""
 
     draws: ClassVar[Sides] = Sides(proportions=False, topics=True)
     shardable: ClassVar[bool] = False
@@ -111,7 +111,7 @@ class PartiallyCollapsedTopicGibbs(TopicGibbs):
 
 @dataclass(frozen=True)
 class CollapsedTopicGibbs(TopicGibbs):
-    """Proportions and topics integrated out. It may start from `GivenLabels`."""
+    """A sampler that integrates proportions and topics out. It may start from `GivenLabels`."""
 
     draws: ClassVar[Sides] = Sides(proportions=False, topics=False)
     shardable: ClassVar[bool] = False

@@ -20,7 +20,7 @@ from ..problem import TopicProblem, means
 if TYPE_CHECKING:
     from .numba_steps import CollapsedChain
 
-Found = TypeVar("Found")
+Result = TypeVar("Result")
 
 SETTLING_PASSES = 20  # of EM, that fit all the documents' proportions to a pilot's topics
 _SAMPLE_TOKENS = 500_000
@@ -28,12 +28,12 @@ _NUM_STEPS = 250
 
 
 def in_a_sample(
-    search: Callable[[TopicProblem, np.random.Generator, int], Found],
+    search: Callable[[TopicProblem, np.random.Generator, int], Result],
     model: TopicModel,
     corpus: Corpus,
     job: Job,
-) -> list[Found]:
-    """What `search` finds for each run, given its number.
+) -> list[Result]:
+    """Run `search` on a sample of the documents once for each run, given the run's number.
 
     Several hosts pool their samples, and each then finds the same topics.
     """
@@ -48,7 +48,7 @@ def in_a_sample(
         problem = problem.replace(joint=problem.joint.replace(eta=eta))
 
     @on_host()
-    def pilot(number: int) -> Found:
+    def pilot(number: int) -> Result:
         return search(problem, np.random.default_rng([job.seed, number]), number)
 
     with activity("finding the topics in a sample"), ThreadPoolExecutor(num_cores()) as pool:
@@ -61,7 +61,7 @@ def warmed_up(
     advance: Callable[..., "CollapsedChain"],
     rng: np.random.Generator,
 ) -> tuple["CollapsedChain", np.ndarray]:
-    """A chain at the end of its warm-up, and the means of its topics."""
+    """Run a chain through its warm-up, and return it with the means of its topics."""
     from .numba_steps import CollapsedChain, labelled_tokens  # Numba is slow to load
 
     labelled = labelled_tokens(problem, start.labels)
@@ -72,7 +72,7 @@ def warmed_up(
 
 
 def seeded_topics(problem: TopicProblem, rng: np.random.Generator, _: int) -> np.ndarray:
-    """Under EM, a seeded topic that loses its subject to another is left with its seeds alone."""
+    """Find topics by a chain, since under EM a seeded topic may lose its subject to another."""
     from .numba_steps import seeking_step
 
     return warmed_up(problem, GivenLabels.at_random(problem, rng, True), seeking_step, rng)[1]
