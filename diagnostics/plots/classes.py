@@ -178,7 +178,7 @@ def plot_shares(result: Fit, covariates: str | Sequence[str] | None = None) -> F
 def _shares(result: Fit, sample: np.ndarray, column: int, grid: np.ndarray) -> np.ndarray:
     """Stack the shares' estimate and the ends of its interval, each of shape K by grid."""
     facts = about(result)
-    encode = facts.resolved.joint.weights.encode
+    encode = cast(MultinomialLogit, facts.resolved.joint.weights).encode
     designs = [encode(np.where(np.arange(sample.shape[1]) == column, one, sample)) for one in grid]
     fitted = facts.draws()
 

@@ -40,7 +40,7 @@ def plot_density(result: Fit) -> Figure:
     if values.shape[1] > 1 or facts.levels:
         raise ValueError("plot_density is for one column of numbers. Use plot_clusters.")
     figure, axes = new_axes()
-    discrete = result.model.family.discrete
+    discrete = result.model.family.inputs.discrete
     column = without_missing(values[shown_rows(result, 10**6), 0])
     grid = _grid(result, column, 400)
     bins = _bins(column).tolist() if discrete else int(np.clip(2 * len(column) ** 0.5, 10, 80))

@@ -44,13 +44,13 @@ def variants_of(
 
 
 def _with_shape(covariance: str, model: Mixture) -> Mixture:
-    if (family := model.family.with_covariance(covariance)) is None:
+    if not parts_of(model.family, Elliptical):
         remedy = argument(
             "Leave covariances out, or use Gaussian or StudentT.",
             "Leave --covariances out, or use --model gaussian or student-t.",
         )
         raise ValueError(f"{type(model.family).__name__} has no covariances to vary. {remedy}")
-    return model.replace(family=family)
+    return with_parts(model, Elliptical, lambda family: family.with_covariance(covariance))
 
 
 def _shapes(asked: Any, num_columns: int) -> list[str]:
@@ -91,7 +91,7 @@ def _require_comparable(model: Mixture, data: Any, families: dict[str, Declarati
         table, num_given = model.replace(family=family).tabulate(data)
         columns = table.columns[: len(table.columns) - num_given]
         modelled[name] = set(columns)
-        discrete[name] = set(family.whole_columns(columns))
+        discrete[name] = set(family.inputs.whole_columns(columns))
     first, *others = families
     for other in others:
         if modelled[other] != modelled[first]:

@@ -235,7 +235,9 @@ def test_estimate_and_mode_are_stationary(name, with_prior):
         return fitted + with_prior * log_prior(prior, params)
 
     for site, slope in at_once(lambda: jax.grad(objective)(prior.site_values(optimum()))).items():
-        across_simplex = slope.mean(-1, keepdims=True) if prior.inputs.textual or "levels" in site else 0
+        across_simplex = (
+            slope.mean(-1, keepdims=True) if prior.inputs.textual or "levels" in site else 0
+        )
         np.testing.assert_allclose(slope - across_simplex, 0, atol=1e-7)
 
 
