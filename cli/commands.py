@@ -10,6 +10,7 @@ from typing import Annotated
 
 import typer
 
+from ..data.advice import in_command
 from . import answers, choosing, inputs, outputs, process, tables
 from .declaring import build_families, build_model, counts_in, families_in, names_in, note_unused
 from .flags import (
@@ -365,7 +366,7 @@ def main(args: list[str] | None = None) -> None:
         args = sys.argv[1:]
         process.collect_less()
     try:
-        with warnings.catch_warnings():
+        with in_command(), warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = _show_warning
             sys.exit(app(args or ["--help"], prog_name="mixzoo", standalone_mode=False))

@@ -11,6 +11,7 @@ import pandas as pd
 import regex
 from scipy import sparse
 
+from .advice import argument
 from .containers import (
     holds_numbers,
     numbering_of,
@@ -31,8 +32,9 @@ def as_corpus(data: Any, like: Corpus | None = None) -> Corpus:
         raise ValueError("There are no documents. Give at least one.")
     if like is None:
         if not corpus.counts.nnz:
+            limits = argument("min_df and max_df", "--min-df and --max-df")
             raise ValueError(
-                "The documents have no words. Check the stop words, min_df and max_df, and "
+                f"The documents have no words. Check the stop words, {limits}, and "
                 "that this is the right column."
             )
         return corpus

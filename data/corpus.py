@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .advice import argument
 from .containers import as_numbers, numbering_of, one_column, unwrapped
 from .words.stop_words import likely_language
 from .words.tokenizer import Splitter, Tokenizer, as_tokenizer
@@ -160,8 +161,8 @@ class Corpus:
 
 
 def kept_words(frequency: np.ndarray, num_documents: int, min_df: float, max_df: float) -> Any:
-    low = _limit("min_df", min_df, num_documents)
-    high = _limit("max_df", max_df, num_documents)
+    low = _limit(argument("min_df", "--min-df"), min_df, num_documents)
+    high = _limit(argument("max_df", "--max-df"), max_df, num_documents)
     return np.flatnonzero((frequency >= low) & (frequency <= high))
 
 
@@ -204,9 +205,12 @@ def of_documents(
     if tokenizer is None and (
         name := likely_language(corpus.vocabulary, corpus.counts.sum(axis=0))
     ):
+        remedy = argument(
+            f"tokenizer=Tokenizer({name!r}) to Corpus.from_texts", f"--stop-words {name}"
+        )
         message = (
             f"The text looks {name.title()}, but only English stop words were left out. Pass "
-            f"tokenizer=Tokenizer({name!r}) to Corpus.from_texts, or --stop-words {name}."
+            f"{remedy}."
         )
         warnings.warn(message, TextWarning, stacklevel=3)
     return corpus

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .advice import argument
 from .corpus import SEVERAL_WORDS, Corpus, TextWarning, asks_for_all, listed_words, well_formed
 from .display import listed_names
 from .parsing.decoding import read_text
@@ -128,7 +129,8 @@ def corpus_in(
     if not isinstance(found, Corpus):
         return _of_texts(kind, found, path, vocabulary, tokenizer), others
     if tokenizer is not None:
-        raise ValueError(f"{path} holds counts, not raw text. Leave out the tokenizer's settings.")
+        settings = argument("the tokenizer's settings", "--stop-words and --phrases")
+        raise ValueError(f"{path} holds counts, not raw text. Leave out {settings}.")
     found.attrs["format"] = kind
     return found, others
 
@@ -310,8 +312,8 @@ def _text_column(table: pd.DataFrame, column: str | None, path: Path) -> pd.Seri
         choices = [name for name in choices if name.lower() == "text"] or choices
         if len(choices) != 1:
             raise ValueError(
-                f"{path} has text in the columns {listed_names(choices)}. Name one with column= "
-                "or --text-column."
+                f"{path} has text in the columns {listed_names(choices)}. Name one with "
+                f"{argument('column=', '--text-column')}."
             )
         column = choices[0]
     if column not in table:
@@ -340,7 +342,7 @@ def _warn_of_vocabulary_nearby(path: Path) -> None:
     if likely := [name for name in names if name.startswith(("vocab", f"{stem}.", f"{stem}_"))]:
         message = (
             f"The words of {path} are known by number only. If {likely[0]} holds them, name it "
-            "with --vocabulary (vocabulary=)."
+            f"with {argument('vocabulary=', '--vocabulary')}."
         )
         warnings.warn(message, TextWarning, stacklevel=2)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .advice import argument
 from .containers import one_column
 from .levels import Levels, coded
 
@@ -28,7 +29,7 @@ class KnownLabels:
         labels = one_column(labels)
         if (shape := np.shape(np.asarray(labels, object))) != (num_rows,):
             raise ValueError(
-                f"known_labels has shape {shape}. Give one for each of {num_rows} rows, with -1 "
+                f"{_option()} has shape {shape}. Give one for each of {num_rows} rows, with -1 "
                 "or a missing value where the class is unknown."
             )
         cells = pd.Series(labels)
@@ -40,7 +41,7 @@ class KnownLabels:
             return cls(_as_numbers(cells.astype(object).fillna(UNKNOWN).to_numpy(float)))
         if numbers := list(filter(_is_number, distinct)):
             raise ValueError(
-                f"known_labels mixes names with the number {numbers[0]}. Give all as names, or "
+                f"{_option()} mixes names with the number {numbers[0]}. Give all as names, or "
                 "all as the components' numbers."
             )
         used = pd.Series(pd.Categorical(cells).remove_unused_categories())
@@ -59,15 +60,19 @@ class KnownLabels:
         if len(self.names) > size:
             shown = ", ".join(map(repr, self.names[:10])) + ", ..." * (len(self.names) > 10)
             raise ValueError(
-                f"known_labels names {len(self.names):,} classes ({shown}), and the model has "
+                f"{_option()} names {len(self.names):,} classes ({shown}), and the model has "
                 f"only {size} component(s). Correct any misspelt name, or use more components."
             )
         if (last := self.numbers.max()) >= size:
             raise ValueError(
-                f"known_labels names the class {last}, which does not exist: the components are "
+                f"{_option()} names the class {last}, which does not exist: the components are "
                 f"numbered from 0 to {size - 1}. Renumber the classes, give them as text to keep "
                 "them as names, or use more components."
             )
+
+
+def _option() -> str:
+    return argument("known_labels", "--known-labels")
 
 
 def _is_number(label: object) -> bool:
@@ -77,7 +82,7 @@ def _is_number(label: object) -> bool:
 def _as_numbers(labels: np.ndarray) -> np.ndarray:
     if (wrong := (labels < UNKNOWN) | (labels >= 2**31) | (labels != np.floor(labels))).any():
         raise ValueError(
-            f"known_labels names the class {labels[wrong][0]:g}, which does not exist. Give a "
+            f"{_option()} names the class {labels[wrong][0]:g}, which does not exist. Give a "
             "component's number from 0 up or a name, and -1 or a missing value for the rest."
         )
     return labels.astype(np.int32)

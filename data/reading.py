@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from .advice import argument
 from .containers import ROW_NUMBER
 from .display import listed_names
 from .files import opened, with_short_lines
@@ -129,7 +130,9 @@ class TableFile:
             if self.sheet is not None and not is_workbook:
                 raise ValueError(f"{self.path} is not an Excel workbook. Leave out the sheet.")
             if self.codes and self.kind not in MARKS:
-                raise ValueError(f"{self.path} has no value labels. Leave out --codes (codes=).")
+                raise ValueError(
+                    f"{self.path} has no value labels. Leave out {argument('codes=', '--codes')}."
+                )
             if is_workbook:
                 raw = file.read()
                 self.kind = "OpenDocument" if is_open_document(raw) else self.kind
@@ -150,7 +153,8 @@ class TableFile:
     def _warn_of_unused(self, options: Sequence[str]) -> None:
         for name in options:
             if getattr(self, name) is not None:
-                message = f"{self.path} is {self.kind}, to which --{name} ({name}=) does not apply."
+                option = argument(f"{name}=", f"--{name}")
+                message = f"{self.path} is {self.kind}, to which {option} does not apply."
                 warnings.warn(f"{message} Leave it out.", TableWarning, stacklevel=2)
 
     def parsed(self, lines: Iterator[str], size: int) -> Iterator[pd.DataFrame]:
@@ -223,7 +227,7 @@ class TableFile:
         name = self.codebook.weights
         return name and (
             f"{self.path} weights its rows by {name!r}. A fit does so only if you name that column "
-            "with --weights (sample_weight=)."
+            f"with {argument('sample_weight=', '--weights')}."
         )
 
     def form(self, cells: pd.DataFrame) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .advice import argument
 from .containers import LINE, frame_of_columns, unwrapped
 from .corpus import Corpus
 from .dates import DURATIONS, counts_days, dated
@@ -192,7 +193,8 @@ def _years(cells: pd.Series, form: str) -> tuple[Any, str]:
     if not found:
         raise ValueError(
             f"Column {cells.name!r} holds dates, but not all are valid and written in one way. "
-            "Write them as in 2024-01-31, or take them as categories with --categories (levels=)."
+            "Write them as in 2024-01-31, or take them as categories with "
+            f"{argument('levels=', '--categories')}."
         )
     return found
 
@@ -220,9 +222,12 @@ def _positions(
         )
         if not blank_unknown:
             raise ValueError(f"{cause} Correct the cell, or empty it.")
+        remedy = argument(
+            "list every level in Categorical(levels=...)", "fit a file that has every level"
+        )
         message = (
             f"{cause} {unknown.sum():,} such cell(s) were scored as missing. To have them count, "
-            "list every level in Categorical(levels=...)."
+            f"{remedy}."
         )
         warnings.warn(message, TableWarning, stacklevel=2)
         positions = np.where(unknown, np.nan, positions)
@@ -315,7 +320,8 @@ def _numbers(frame: pd.DataFrame) -> np.ndarray:
             row = int(stray.argmax())
             raise ValueError(
                 f"{place(frame.index, row, name)}: {str(cells.iloc[row])!r} is not a number. "
-                "Correct the cell, leave the column out, or model it with Categorical."
+                "Correct the cell, leave the column out, or model it with "
+                f"{argument('Categorical', '--model mixed or categorical')}."
             )
         frame[name] = numbers
     return frame.astype(np.float64).to_numpy()

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..advice import argument
 from ..containers import LINE
 from ..display import listed_names
 from ..table import TableWarning, place
@@ -145,9 +146,10 @@ class ColumnTypes:
             numbers = np.where(is_code, np.nan, numbers)
         least = np.fmin.reduce(numbers)
         if least in _CODES and len(rest := numbers[numbers > least]) and rest.min() > least / 2:
+            remedy = argument(f"missing=[{least:g}]", f"--missing={least:g}")
             message = (
                 f"Column {name!r} holds {least:g}, which was read as a number. If it marks a "
-                f"missing cell, say --missing={least:g} (missing=)."
+                f"missing cell, say {remedy}."
             )
             warnings.warn(message, TableWarning, stacklevel=2)
         return numbers
@@ -171,7 +173,7 @@ def _announced(name: str, doubtful: str, mark: str) -> str:
     message = (
         f"In column {name!r}, the mark in {doubtful!r} may be decimal or group thousands, and "
         f"was read as {'decimal' if mark in doubtful else 'grouping'}. Name the decimal mark "
-        "with --decimal (decimal=)."
+        f"with {argument('decimal=', '--decimal')}."
     )
     warnings.warn(message, TableWarning, stacklevel=2)
     return mark

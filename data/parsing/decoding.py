@@ -7,6 +7,7 @@ import re
 import warnings
 from collections.abc import Iterator
 
+from ..advice import argument
 from ..corpus import TextWarning
 from ..files import opened, with_short_lines
 
@@ -42,7 +43,7 @@ def lines_of(file: io.BufferedIOBase, encoding: str, path: object) -> Iterator[s
     except UnicodeError:
         raise ValueError(
             f"{path} is not {encoding} text, or it was cut short. Name its encoding with "
-            "--encoding (encoding=), or save it in UTF-8."
+            f"{argument('encoding=', '--encoding')}, or save it in UTF-8."
         ) from None
 
 
@@ -62,7 +63,7 @@ def encoding_of(raw: bytes, path: object, doubt: type[Warning]) -> str:
     guess = _code_page(raw)
     message = (
         f"{path} is not UTF-8, and was read as {guess}. If letters look wrong, name another "
-        "encoding with --encoding (encoding=)."
+        f"encoding with {argument('encoding=', '--encoding')}."
     )
     warnings.warn(message, doubt, stacklevel=2)
     return guess

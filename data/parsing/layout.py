@@ -10,6 +10,7 @@ from itertools import chain, islice
 import numpy as np
 import pandas as pd
 
+from ..advice import argument
 from ..containers import LINE
 from ..table import TableWarning
 from .numerals import KNOWN_UNIT, is_number, is_word, shared_unit
@@ -122,7 +123,8 @@ def _top(head: list[Record], path: object, header: bool | None, exact: bool) -> 
         wordy = [n for n in full if layout.words(above[n]) and not layout.numbers(above[n])]
         named = [n for n in wordy if not _are_units(above[n])] or wordy[:1]
         at = named[-1] if named else next(iter(full), 0 if not layout.numeric else body)
-    _leave_out(head[:at], "above the table", "Say how many lines to skip with --skip (skip=)", path)
+    remedy = f"Say how many lines to skip with {argument('skip=', '--skip')}"
+    _leave_out(head[:at], "above the table", remedy, path)
     if not (_is_header(above[at], head[at + 1 :], layout) if header is None else header):
         return layout, at
     if not layout.fits(above[at]):
@@ -187,7 +189,8 @@ def _is_header(cells: list[str], below: list[Record], layout: Layout) -> bool:
         return False
     message = (
         f"The first line of the table in {layout.path} may be names or a row, and was read as "
-        f"{'names' if verdict else 'a row'}. Settle it with --header or --no-header (header=)."
+        f"{'names' if verdict else 'a row'}. Settle it with "
+        f"{argument('header=True or header=False', '--header or --no-header')}."
     )
     warnings.warn(message, TableWarning, stacklevel=2)
     return verdict
@@ -247,7 +250,8 @@ def _leave_out(records: list[Record], where: str, remedy: str, path: object) -> 
 def _ragged(record: Record, layout: Layout) -> ValueError:
     return ValueError(
         f"Line {record.line} of {layout.path} has {len(record.cells)} cell(s), and most have "
-        f"{layout.width}. Give every row the same cells, or name the --delimiter (delimiter=)."
+        f"{layout.width}. Give every row the same cells, or name the "
+        f"{argument('delimiter=', '--delimiter')}."
     )
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..advice import argument
 from ..table import place
 from .stacks import Stack
 
@@ -225,6 +226,6 @@ def _refuse(stack: Stack, wrong: np.ndarray, complaint: str) -> None:
         column, row = np.argwhere(wrong)[0]
         raise ValueError(
             f"{place(stack.rows, row, stack.names[column])}: {stack.cell(column, row)!r} "
-            f"{complaint}. Correct the cell, name it with --missing (missing=), or leave the "
-            "column out with --columns."
+            f"{complaint}. Correct the cell, name it with {argument('missing=', '--missing')}, or "
+            f"leave the column out with {argument('columns=', '--columns')}."
         )

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
+from ..advice import argument
 from ..table import TableWarning
 from .limits import MAX_CELL_CHARACTERS, require_few_columns
 from .numerals import is_number, is_word, shared_unit
@@ -146,8 +147,9 @@ def _is_one_column(lines: list[str], delimiter: str, decimal: str | None, path: 
     if alike or not above:
         message = (
             f"A line of {path} such as {max(body, key=len)!r} may be one number or several, and "
-            f"was read as {'one' if single else 'several'}. Settle it with --delimiter "
-            "(delimiter=): for one number, name a mark that is not in the file."
+            f"was read as {'one' if single else 'several'}. Settle it with "
+            f"{argument('delimiter=', '--delimiter')}: for one number, name a mark that is not in "
+            "the file."
         )
         warnings.warn(message, TableWarning, stacklevel=2)
     return single

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..advice import argument
 from ..levels import level_name
 from ..table import TableWarning
 from .decoding import encoding_of
@@ -58,7 +59,8 @@ class Codebook:
             shown = ", ".join(f"{level_name(c)} = {some[c]!r}" for c in list(some)[:_NUM_NAMED])
             message = (
                 f"Column {name!r} has labels for only some of its values ({shown}), and was read "
-                "as its codes. If one marks a missing cell, name it with --missing (missing=)."
+                "as its codes. If one marks a missing cell, name it with "
+                f"{argument('missing=', '--missing')}."
             )
             warnings.warn(message, TableWarning, stacklevel=2)
         if name in self.strings:
@@ -148,7 +150,7 @@ class _Decoder:
                 raise ValueError(f"its text is not {self._encoding}") from None
         message = (
             f"Some text in {self._path} is not {self._encoding}, and was read as Latin-1. If "
-            "letters look wrong, name another encoding with --encoding (encoding=)."
+            f"letters look wrong, name another encoding with {argument('encoding=', '--encoding')}."
         )
         warnings.warn(message, TableWarning, stacklevel=2)
         return text

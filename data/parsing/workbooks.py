@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
+from ..advice import argument
 from ..table import TableWarning
 from .limits import require_filled
 from .numerals import is_number, unit_of
@@ -63,8 +64,8 @@ def _sheet_to_read(sheets: dict[str, Sheet], path: object) -> str:
     name = next((name for name, sheet in sheets.items() if _is_table(sheet)), longest)
     if len(used := [one for one, sheet in sheets.items() if sheet.rows]) > 1:
         message = (
-            f"{path} has the sheets {', '.join(used)}, and {name} was read. Choose with --sheet "
-            "(sheet=)."
+            f"{path} has the sheets {', '.join(used)}, and {name} was read. Choose with "
+            f"{argument('sheet=', '--sheet')}."
         )
         warnings.warn(message, TableWarning, stacklevel=2)
     return name

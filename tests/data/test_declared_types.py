@@ -73,7 +73,7 @@ def test_an_old_stata_file_is_read_in_the_encoding_that_is_named(
 ):
     path = old_stata(tmp_path, words, encoding, version)
     assert read_table(path, encoding=encoding).to_dict("list") == {"label": words, "cell": words}
-    with pytest.warns(TableWarning, match="--encoding"):
+    with pytest.warns(TableWarning, match="encoding="):
         read_table(path)
     with pytest.raises(ValueError, match="its text is not ascii"):
         read_table(path, encoding="ascii")
@@ -112,7 +112,7 @@ def test_the_column_by_which_spss_weights_its_rows_is_named(tmp_path):
     (num_slots,) = struct.unpack_from("<i", raw, 68)
     struct.pack_into("<i", raw, 76, num_slots - 1)
     path.write_bytes(raw)
-    with pytest.warns(TableWarning, match="weights its rows by 'w'.*--weights"):
+    with pytest.warns(TableWarning, match="weights its rows by 'w'.*sample_weight="):
         read_table(path)
 
 

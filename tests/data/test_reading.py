@@ -54,7 +54,7 @@ def test_common_forms_give_the_same_table_in_silence(tmp_path, content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("My table\n\na,b\n1.5,2\n3,4\n5,6\n", "line 1 .*'My table'.*--skip"),
+        ("My table\n\na,b\n1.5,2\n3,4\n5,6\n", "line 1 .*'My table'.*skip="),
         ("Geyser, Yellowstone\na,b\n1.5,2\n3,4\n5,6\n", "line 1 .*above the table"),
         ("Title;\nYear;2020\n;\na;b\n1,5;2\n3;4\n5;6\n", "line 1 .* and 1 more"),
         ("a,b\nmin,(kg)\n1.5,2\n3,4\n5,6\n", "line 2 .*units"),
@@ -70,12 +70,12 @@ def test_lines_around_the_table_are_left_out_with_a_warning(tmp_path, content, m
 @pytest.mark.parametrize(
     ("content", "flag", "default", "options", "settled"),
     [
-        ("a;b\n1,250;2\n3,500;4\n", "--decimal", [1.25, 2], {"decimal": "."}, [1250, 2]),
-        ("a;b\n1.250;2\n3.500;4\n", "--decimal", [1.25, 2], {"decimal": ","}, [1250, 2]),
-        ('a,b\n"1,250",2\n"3,500",4\n', "--decimal", [1250, 2], {"decimal": ","}, [1.25, 2]),
-        ("3,6\n1,8\n", "--delimiter", [3, 6], {"decimal": ","}, [3.6]),
-        ("2019,2020\n1.5,4\n", "--header", [1.5, 4], {"header": False}, [2019, 2020]),
-        ("a,b\n-999,1\n2,3\n", "--missing", [-999, 1], {"missing": ["-999"]}, [np.nan, 1]),
+        ("a;b\n1,250;2\n3,500;4\n", "decimal=", [1.25, 2], {"decimal": "."}, [1250, 2]),
+        ("a;b\n1.250;2\n3.500;4\n", "decimal=", [1.25, 2], {"decimal": ","}, [1250, 2]),
+        ('a,b\n"1,250",2\n"3,500",4\n', "decimal=", [1250, 2], {"decimal": ","}, [1.25, 2]),
+        ("3,6\n1,8\n", "delimiter=", [3, 6], {"decimal": ","}, [3.6]),
+        ("2019,2020\n1.5,4\n", "header=", [1.5, 4], {"header": False}, [2019, 2020]),
+        ("a,b\n-999,1\n2,3\n", "missing=", [-999, 1], {"missing": ["-999"]}, [np.nan, 1]),
     ],
 )
 def test_two_readings_are_announced_with_the_flag_that_settles_them(
@@ -140,7 +140,7 @@ def test_a_workbook_with_two_sheets_says_which_was_read(tmp_path):
     with pd.ExcelWriter(tmp_path / "book.xlsx") as writer:
         FAITHFUL[:5].to_excel(writer, sheet_name="few", index=False)
         FAITHFUL.to_excel(writer, sheet_name="all", index=False)
-    with pytest.warns(TableWarning, match="few was read.*--sheet"):
+    with pytest.warns(TableWarning, match="few was read.*sheet="):
         assert len(read_table(tmp_path / "book.xlsx")) == 5
     assert len(read_table(tmp_path / "book.xlsx", sheet="all")) == 272
 
@@ -150,10 +150,10 @@ def test_a_workbook_with_two_sheets_says_which_was_read(tmp_path):
     [("cp1252", ["größe", "durée"]), ("cp1251", ["длительность извержения", "время ожидания"])],
 )
 def test_a_code_page_is_guessed_aloud(tmp_path, encoding, words):
-    with pytest.warns(TableWarning, match="--encoding"):
+    with pytest.warns(TableWarning, match="encoding="):
         assert list(read(tmp_path, f"{';'.join(words)}\n1;2\n".encode(encoding))) == words
     (tmp_path / "texts.txt").write_bytes("\r".join(words).encode(encoding))
-    with pytest.warns(TextWarning, match="--encoding"):
+    with pytest.warns(TextWarning, match="encoding="):
         assert list(read_corpus(tmp_path / "texts.txt").texts) == words
 
 

@@ -147,7 +147,7 @@ def test_formulas_with_saved_values_are_read_in_silence(tmp_path):
 )
 def test_a_cover_sheet_is_passed_over_with_a_notice(tmp_path, cover):
     path = workbook(tmp_path, cover, [["a"], *zip(TYPED)])
-    with pytest.warns(TableWarning, match="sheet1 was read.*--sheet"):
+    with pytest.warns(TableWarning, match="sheet1 was read.*sheet="):
         assert list(read_table(path)["a"]) == TYPED
 
 
@@ -213,5 +213,5 @@ def test_a_formulas_error_is_a_missing_cell_with_a_warning(tmp_path, error):
 
 def test_an_option_for_text_is_not_ignored_in_silence(tmp_path):
     parquet.write_table(pa.table({"a": TYPED}), tmp_path / "table.parquet")
-    with pytest.warns(TableWarning, match="Parquet, to which --skip"):
+    with pytest.warns(TableWarning, match="Parquet, to which skip="):
         read_table(tmp_path / "table.parquet", skip=1)
