@@ -86,8 +86,6 @@ def fit(
     read = inputs.files_read(data, source.text, source.words.stop_words)
     with folders.owned(out, machines.coordinator) as folder:
         folder.require_free(outputs.files_of(rank), force, read)
-        if declared.model == Model.multinomial:
-            process.return_freed_arrays()
         streamed = method == "online-vb" and source.chosen.weights is None
         for_text = choosing.topic_model(declared, components, method)
         # The hosts of a run meet first. Alone, a bad file is refused without waiting for JAX.

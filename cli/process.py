@@ -1,32 +1,27 @@
 """What the command sets for the process that it owns, before JAX starts."""
 
 import atexit
-import ctypes
 import gc
 import os
 import re
 import sys
 from contextlib import suppress
-from platform import libc_ver
 from typing import Any
 
 from .flags import Machines
 
 _SILENCE_SECONDS = 30  # after which a process counts as lost
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
-_M_MMAP_THRESHOLD = -3
 
 
 def collect_less() -> None:
-    """Importing makes a million objects that last, and each full collection goes over them all."""
+    """Run the garbage collector less often, and not at exit.
+
+    The imports make a million objects that last, and each full collection goes over them all.
+    Without this, the default fit of a small table takes a sixth longer.
+    """
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
-
-
-def return_freed_arrays() -> None:
-    """glibc keeps freed blocks of up to 32 MB, of which a mixture of documents leaves hundreds."""
-    if libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 2**20)
 
 
 def devices_of(machines: Machines) -> Any:

@@ -18,7 +18,8 @@ from ..data.parsing import numerals
 from ..data.reading import TableFile, names_of
 from ..data.roles import Role, is_id_name, roles_of
 from ..data.streams import Stream, cells_of, from_file
-from ..data.table import TableWarning, as_table
+from ..data.table import as_table
+from ..data.table_warning import warn
 from .classes import ClassColumns, known_labels_in, with_covariates
 from .declaring import listed_in, names_in
 from .flags import Declared, Model, TableColumns, TableForm
@@ -137,8 +138,7 @@ def _read_as_codes(file: TableFile, names: Iterable[str | None]) -> None:
     for name in (name for name in names if name and name not in file.codes):
         if labels := file.codebook.whole.get(name):
             pairs = (f"{level_name(code)} = {label}" for code, label in labels.items())
-            message = f"Column {name!r} was read as its codes: {listed_names(pairs)}."
-            warnings.warn(message, TableWarning, stacklevel=2)
+            warn(f"Column {name!r} was read as its codes: {listed_names(pairs)}.")
         if labels or name in file.codebook.strings:
             file.codes.append(name)
 

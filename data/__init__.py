@@ -5,7 +5,7 @@ from .corpus_files import read_corpus
 from .datasets import load
 from .reading import read_table
 from .streams import Stream
-from .table import TableWarning
+from .table_warning import TableWarning
 from .words.tokenizer import Tokenizer
 
 __all__ = [

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-from .table_warning import TableWarning
+from .table_warning import warn
 
 DURATIONS = "durations"
 """The form of a column that holds lengths of time."""
@@ -18,7 +18,8 @@ _DAYS = ("%m/%d/%Y", "%d/%m/%Y", "%Y-%m-%d", "%m/%d/%y", "%d/%m/%y", "%d.%m.%y",
 _TIMES = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 _MONTHS = ("%b %Y", "%B %Y", "%b-%Y", "%b-%y", "%b %y")
 _UNGUESSED = (*(day + time for day in _DAYS for time in _TIMES), "%d %b %y", *_MONTHS)
-"""The formats of spreadsheets that pandas does not guess."""
+"""pandas guesses no format for these, which spreadsheets write. Without one it reads each cell on
+its own, so that 01/02/20 and 13/02/20 fall in different months, and Jan-20 in no stated year."""
 _DAYS_A_YEAR = 365.2425
 _LARGEST_DAY = 1e8  # as in 20240131. A greater number counts seconds, or a part of one, since 1970
 _LARGEST_SECOND = 1e11
@@ -48,17 +49,15 @@ def dated(cells: pd.Series, form: str = "") -> Dated | None:
         return None
     chosen, dates = next(iter(readings.items()))
     if chosen != form and not all(one.equals(dates) for one in readings.values()):
-        message = (
+        warn(
             f"The dates of {cells.name!r} may have the day or the month first, and were read with "
             "the month first. Write them as in 2024-01-31 to be sure."
         )
-        warnings.warn(message, TableWarning, stacklevel=2)
     if chosen != form and "%y" in chosen:
-        message = (
+        warn(
             f"The dates of {cells.name!r} give two digits of the year, and were read as "
             f"{dates.min():%Y-%m-%d} to {dates.max():%Y-%m-%d}. Write them in that way to be sure."
         )
-        warnings.warn(message, TableWarning, stacklevel=2)
     days = (dates - pd.Timestamp(0, tz="UTC").as_unit("s")).dt.total_seconds() / 86_400
     days = days.reindex(cells.index).to_numpy(float, na_value=np.nan)
     return Dated(1970 + days / _DAYS_A_YEAR, chosen)

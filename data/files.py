@@ -88,58 +88,30 @@ class _ShortLines(_Borrowed):
         return whole.getvalue()
 
 
-def _require_place_for(path: Path) -> None:
+def require_writable(folder: Path) -> None:
+    if not os.access(folder, os.W_OK):
+        raise PermissionError(f"The folder {folder} cannot be written. Choose another.")
+
+
+def require_replaceable(path: Path) -> None:
+    """Raise an error unless `path` names a file in a folder that can be written."""
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Name a file.")
-
-
-def _draft_of(path: Path) -> Path:
-    return path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
-
-
-def require_writable(folder: Path) -> None:
-    """By trying, since permissions tell little on Windows or on a network's drive."""
-    probe = _draft_of(folder / "probe")
-    try:
-        probe.touch()
-        probe.unlink()
-    except OSError as error:
-        raise PermissionError(
-            f"The folder {folder} cannot be written ({error.strerror}). Choose another."
-        ) from None
-
-
-def require_replaceable(path: Path) -> None:
-    """Find out before the work is done whether `replacing` will be able to put it there."""
-    _require_place_for(path)
     require_writable(path.parent)
-    if not path.exists():
-        return
-    try:
-        if os.name == "nt":  # where a read-only file can be moved, and not replaced
-            path.open("r+b").close()
-        path.replace(path)
-    except OSError as error:
-        raise PermissionError(
-            f"{path} cannot be replaced ({error.strerror}). Close it in any program that has it "
-            "open, or choose another name."
-        ) from None
 
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a draft beside `path`, and move it into place once it is written."""
     path = Path(path)
-    _require_place_for(path)
-    require_writable(path.parent)
-    draft = _draft_of(path)
+    require_replaceable(path)
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
     try:
-        with _naming(path):
-            yield draft
-            with draft.open("r+b") as file:
-                os.fsync(file.fileno())
+        yield draft
+        with draft.open("r+b") as file:
+            os.fsync(file.fileno())
         try:
             draft.replace(path)
         except OSError as error:  # as when it was opened in Excel during the fit
@@ -147,16 +119,9 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             raise PermissionError(
                 f"{path} cannot be replaced ({error.strerror}), so its new version is {beside}."
             ) from None
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-@contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    """The system's error for a full disk names no file."""
-    try:
-        yield
     except OSError as error:
-        if error.errno and not error.filename:
+        if error.errno and not error.filename:  # the error for a full disk names no file
             error.filename = str(path)
         raise
+    finally:
+        draft.unlink(missing_ok=True)

@@ -3,7 +3,6 @@
 import io
 import os
 import re
-import warnings
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -21,7 +20,8 @@ from .parsing.decoding import encoding_of, lines_of
 from .parsing.statistics_files import MARKS, Codebook, statistics_table
 from .parsing.workbooks import is_open_document, worksheet
 from .roles import is_id_name
-from .table import TableWarning, default_names, in_pandas
+from .table import default_names, in_pandas
+from .table_warning import TableWarning, warn
 
 _BLOCK_ROWS = 2**14
 _BINARY = {
@@ -88,7 +88,7 @@ def read_table(
     file = TableFile(path, header, skip, delimiter, decimal, missing, encoding, sheet, codes)
     frame = file.typed(file.cells(), columns, text)
     if file.weights_remark:
-        warnings.warn(file.weights_remark, TableWarning, stacklevel=2)
+        warn(file.weights_remark)
     return frame
 
 
@@ -154,8 +154,7 @@ class TableFile:
         for name in options:
             if getattr(self, name) is not None:
                 option = argument(f"{name}=", f"--{name}")
-                message = f"{self.path} is {self.kind}, to which {option} does not apply."
-                warnings.warn(f"{message} Leave it out.", TableWarning, stacklevel=2)
+                warn(f"{self.path} is {self.kind}, to which {option} does not apply. Leave it out.")
 
     def parsed(self, lines: Iterator[str], size: int) -> Iterator[pd.DataFrame]:
         """The blocks in these lines of text."""

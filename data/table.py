@@ -1,6 +1,5 @@
 """A checked table of numbers with named columns: what every input becomes."""
 
-import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -19,6 +18,7 @@ from .display import listed_names
 from .known_labels import KnownLabels
 from .levels import MAX_LEVELS, Levels, coded, level_name
 from .table_warning import TableWarning as TableWarning
+from .table_warning import warn
 
 Values: TypeAlias = np.ndarray | Corpus
 """The rows of a table, or documents."""
@@ -225,11 +225,10 @@ def _positions(
         remedy = argument(
             "list every level in Categorical(levels=...)", "fit a file that has every level"
         )
-        message = (
+        warn(
             f"{cause} {unknown.sum():,} such cell(s) were scored as missing. To have them count, "
             f"{remedy}."
         )
-        warnings.warn(message, TableWarning, stacklevel=2)
         positions = np.where(unknown, np.nan, positions)
     if len(levels) > MAX_LEVELS:
         raise ValueError(

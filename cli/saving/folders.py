@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from itertools import count, takewhile
 from pathlib import Path
 
-from ...data.files import STANDARD_INPUT, require_replaceable, require_writable
+from ...data.files import STANDARD_INPUT, require_writable
 from ..terminal import notify
 
 FIT_FILE = "fit.nc"
@@ -45,10 +45,6 @@ _RUN = ".mixzoo-run"  # holds the coordinator's address, by which the hosts of o
 _PATIENCE = 1.0  # seconds, within which a command that only restores the folder has let go
 
 
-def _alone(has_succeeded: bool) -> bool:
-    return has_succeeded
-
-
 @dataclass(frozen=True)
 class Folder:
     path: Path
@@ -76,10 +72,11 @@ class Folder:
         return [*filter(_is_ours, named), *takewhile(Path.is_file, by_rank)]
 
     @contextmanager
-    def replacing(self, all_succeeded: Callable[[bool], bool] = _alone) -> Iterator[Path]:
+    def replacing(self, all_succeeded: Callable[[bool], bool] = bool) -> Iterator[Path]:
         """Yield a folder for the new files, and then swap them in and let the folder go.
 
         `all_succeeded` waits for the other processes of the run, and says whether none has failed.
+        A process that runs alone needs only its own answer.
         """
         new = self.path / _NEW
 
@@ -247,8 +244,6 @@ def require_free(paths: Iterable[Path], force: bool) -> None:
         if path.exists() and not force:
             raise ValueError(f"{path} exists. Choose another --out, or overwrite it with --force.")
         _require_folder_for(path)
-        if path.exists():
-            require_replaceable(path)
 
 
 def _require_folder_for(path: Path) -> None:

@@ -1,7 +1,6 @@
 """What each column of a file holds, and its cells as that. A typed cell is never parsed."""
 
 import datetime
-import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,7 +12,8 @@ import pandas as pd
 from ..advice import argument
 from ..containers import LINE
 from ..display import listed_names
-from ..table import TableWarning, place
+from ..table import place
+from ..table_warning import warn
 from . import numerals
 from .numerals import Evidence, Notation
 from .stacks import TEXT, Stack, stacks_of
@@ -73,11 +73,10 @@ class ColumnTypes:
                 elif found.numeric:
                     numeric[name] = found
                 elif found.odd:
-                    message = (
+                    warn(
                         f"Column {name!r} has numbers in {found.unit} but also {found.odd!r}, and "
                         "was left as text. To use its numbers, give them all one unit."
                     )
-                    warnings.warn(message, TableWarning, stacklevel=2)
         self.marks |= {mark for one in numeric.values() for mark, n in one.votes.items() if n}
         has_fractions = any(one.dtype.kind == "f" for one in typed.values())
         for name, (_, votes, doubtful, unit, odd) in numeric.items():
@@ -147,11 +146,10 @@ class ColumnTypes:
         least = np.fmin.reduce(numbers)
         if least in _CODES and len(rest := numbers[numbers > least]) and rest.min() > least / 2:
             remedy = argument(f"missing=[{least:g}]", f"--missing={least:g}")
-            message = (
+            warn(
                 f"Column {name!r} holds {least:g}, which was read as a number. If it marks a "
                 f"missing cell, say {remedy}."
             )
-            warnings.warn(message, TableWarning, stacklevel=2)
         return numbers
 
 
@@ -170,12 +168,11 @@ def _nearer_mark(doubtful: str, typed: np.ndarray) -> str:
 
 
 def _announced(name: str, doubtful: str, mark: str) -> str:
-    message = (
+    warn(
         f"In column {name!r}, the mark in {doubtful!r} may be decimal or group thousands, and "
         f"was read as {'decimal' if mark in doubtful else 'grouping'}. Name the decimal mark "
         f"with {argument('decimal=', '--decimal')}."
     )
-    warnings.warn(message, TableWarning, stacklevel=2)
     return mark
 
 
@@ -194,10 +191,9 @@ def _without_errors(stack: Stack) -> Stack:
     for column in np.flatnonzero(failed.any(axis=1)).tolist():
         row, *others = np.flatnonzero(failed[column]).tolist()
         more = f", as were {len(others):,} more" * bool(others)
-        message = (
+        warn(
             f"{place(stack.rows, row, stack.names[column])}: {stack.cell(column, row)!r} is a "
             f"formula's error, and was read as a missing cell{more}. Mend the formula, or empty "
             "the cell."
         )
-        warnings.warn(message, TableWarning, stacklevel=2)
     return stack._replace(texts=stack.texts.mask(failed.ravel(), "")) if failed.any() else stack

@@ -48,7 +48,11 @@ def lines_of(file: io.BufferedIOBase, encoding: str, path: object) -> Iterator[s
 
 
 def encoding_of(raw: bytes, path: object, doubt: type[Warning]) -> str:
-    """The encoding of a file that begins with `raw`. A guess is announced by a warning."""
+    """Name the encoding of a file that begins with `raw`, and warn if that is a guess.
+
+    charset_normalizer is asked only for a code page. It misses some valid UTF-8, refuses UTF-16
+    that has many symbols, and cannot take a stream's start, which may end within a letter.
+    """
     for mark, name in _MARKS.items():
         if raw.startswith(mark):
             return name
@@ -79,7 +83,11 @@ def _decodes(raw: bytes, encoding: str) -> bool:
 
 
 def _code_page(raw: bytes) -> str:
-    """Accents come singly, and cannot tell Latin code pages apart. Other scripts come in runs."""
+    """Guess a code page: a Western one if accents come singly, or else that of another script.
+
+    Left to choose among the Latin ones too, charset_normalizer misreads from a tenth to a half of
+    the files in Windows-1252. It gets the words alone, since numbers dilute what it measures.
+    """
     runs = re.findall(rb"[\x80-\xff]+", raw)[:10_000]
     if sum(map(len, runs)) > 2 * len(runs):
         from charset_normalizer import from_bytes

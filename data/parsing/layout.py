@@ -1,7 +1,6 @@
 """Finding the table among a file's records: its title, its header, its rows and its footer."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -9,10 +8,11 @@ from itertools import chain, islice
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from ..advice import argument
 from ..containers import LINE
-from ..table import TableWarning
+from ..table_warning import warn
 from .numerals import KNOWN_UNIT, is_number, is_word, shared_unit
 from .records import SAMPLE, Record
 from .stacks import TEXT
@@ -187,12 +187,11 @@ def _is_header(cells: list[str], below: list[Record], layout: Layout) -> bool:
         )
     else:
         return False
-    message = (
+    warn(
         f"The first line of the table in {layout.path} may be names or a row, and was read as "
         f"{'names' if verdict else 'a row'}. Settle it with "
         f"{argument('header=True or header=False', '--header or --no-header')}."
     )
-    warnings.warn(message, TableWarning, stacklevel=2)
     return verdict
 
 
@@ -212,8 +211,8 @@ def _distinct(cells: list[str], path: object) -> list[str]:
         names.append(name)
     if renamed := [pair for pair in zip(plain, names, strict=True) if pair[0] != pair[1]]:
         more = f" {len(renamed) - 1:,} more are numbered in the same way." * (len(renamed) > 1)
-        message = "{} has another column named {!r}, which is called {!r} here."
-        warnings.warn(message.format(path, *renamed[0]) + more, TableWarning, stacklevel=2)
+        old, new = renamed[0]
+        warn(f"{path} has another column named {old!r}, which is called {new!r} here.{more}")
     return names
 
 
@@ -241,10 +240,7 @@ def _leave_out(records: list[Record], where: str, remedy: str, path: object) -> 
     if records:
         text = " ".join(cell.strip() for cell in records[0].cells if cell.strip())
         more = f" and {len(records) - 1} more" * (len(records) > 1)
-        message = (
-            f"Left out line {records[0].line} of {path} ({text[:60]!r}){more}, {where}. {remedy}."
-        )
-        warnings.warn(message, TableWarning, stacklevel=2)
+        warn(f"Left out line {records[0].line} of {path} ({text[:60]!r}){more}, {where}. {remedy}.")
 
 
 def _ragged(record: Record, layout: Layout) -> ValueError:
@@ -265,8 +261,9 @@ def _frame(block: list[Record], layout: Layout) -> pd.DataFrame:
         rows[number] = (cells + [""] * layout.width)[: layout.width]
     index = pd.Index([one.line for one in block], name=LINE)
     if block[0].values is None:
-        cells = list(chain.from_iterable(zip(*rows, strict=True)))
-        texts = pd.Series(cells, dtype=TEXT).str.strip().array
+        by_row = pa.array(rows, pa.list_(pa.large_string())).flatten()
+        by_column = by_row.take(np.arange(len(by_row)).reshape(len(rows), -1).T.ravel())
+        texts = pd.Series(by_column, dtype=TEXT).str.strip().array
         columns = (texts[first : first + len(rows)] for first in range(0, len(texts), len(rows)))
         frame = pd.DataFrame(dict(enumerate(columns)), index, copy=False)
     else:

@@ -3,14 +3,13 @@
 import csv
 import re
 import threading
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
 from ..advice import argument
-from ..table import TableWarning
+from ..table_warning import warn
 from .limits import MAX_CELL_CHARACTERS, require_few_columns
 from .numerals import is_number, is_word, shared_unit
 
@@ -70,11 +69,10 @@ def _split(lines: Iterator[str], delimiter: str, path: object) -> Iterator[Recor
                 line = held.line
                 raise csv.Error("a quote is never closed")
             if line > held.line + 1 and "".join(cells).count(delimiter) >= len(cells) - 1 > 0:
-                message = (
+                warn(
                     f"A quoted cell runs from line {held.line} to {line - 1} of {path}. If those "
                     "lines are rows, mend the quotes."
                 )
-                warnings.warn(message, TableWarning, stacklevel=2)
     except csv.Error as error:
         cause = str(error)
         if "field limit" in cause:
@@ -99,7 +97,11 @@ def _with_long_cells(rows: Iterator[Any]) -> Iterator[Any]:
 
 
 def delimiter_of(lines: list[str]) -> str:
-    """The one that splits most lines alike, and above all into numbers."""
+    """Choose the delimiter that splits most lines alike, and above all into numbers.
+
+    `csv.Sniffer` only counts marks. It fails on a short table with a title or a footer, on aligned
+    columns and on ragged rows, and it cuts a column of names such as New York in two.
+    """
     lines = [line[:_START_OF_LINE] for line in lines if line.strip()]
 
     def merit(delimiter: str) -> tuple[float, int]:
@@ -145,11 +147,10 @@ def _is_one_column(lines: list[str], delimiter: str, decimal: str | None, path: 
     alike = len({line.count(delimiter) for line in body}) == 1
     single = bool(above) or not alike
     if alike or not above:
-        message = (
+        warn(
             f"A line of {path} such as {max(body, key=len)!r} may be one number or several, and "
             f"was read as {'one' if single else 'several'}. Settle it with "
             f"{argument('delimiter=', '--delimiter')}: for one number, name a mark that is not in "
             "the file."
         )
-        warnings.warn(message, TableWarning, stacklevel=2)
     return single

@@ -5,7 +5,6 @@ import math
 import re
 import struct
 import tempfile
-import warnings
 from collections import Counter
 from collections.abc import Collection
 from contextlib import suppress
@@ -19,7 +18,7 @@ import pandas as pd
 
 from ..advice import argument
 from ..levels import level_name
-from ..table import TableWarning
+from ..table_warning import TableWarning, warn
 from .decoding import encoding_of
 from .limits import require_few_columns
 from .stacks import TEXT
@@ -57,12 +56,11 @@ class Codebook:
         if name not in self.announced:
             self.announced.add(name)
             shown = ", ".join(f"{level_name(c)} = {some[c]!r}" for c in list(some)[:_NUM_NAMED])
-            message = (
+            warn(
                 f"Column {name!r} has labels for only some of its values ({shown}), and was read "
                 "as its codes. If one marks a missing cell, name it with "
                 f"{argument('missing=', '--missing')}."
             )
-            warnings.warn(message, TableWarning, stacklevel=2)
         if name in self.strings:
             return converted.mask(codes.isin(list(some)), codes.astype(object))
         return converted
@@ -148,11 +146,10 @@ class _Decoder:
         except UnicodeDecodeError:
             if self._is_given:
                 raise ValueError(f"its text is not {self._encoding}") from None
-        message = (
+        warn(
             f"Some text in {self._path} is not {self._encoding}, and was read as Latin-1. If "
             f"letters look wrong, name another encoding with {argument('encoding=', '--encoding')}."
         )
-        warnings.warn(message, TableWarning, stacklevel=2)
         return text
 
 

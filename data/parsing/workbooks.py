@@ -1,7 +1,6 @@
 """From a workbook to the records of one sheet, whose cells keep their types."""
 
 import io
-import warnings
 import zipfile
 from bisect import bisect
 from collections.abc import Iterator
@@ -9,7 +8,7 @@ from contextlib import suppress
 from itertools import islice
 
 from ..advice import argument
-from ..table import TableWarning
+from ..table_warning import warn
 from .limits import require_filled
 from .numerals import is_number, unit_of
 from .records import SAMPLE, Record
@@ -35,12 +34,11 @@ def worksheet(raw: bytes, path: object, wanted: str | None, kind: str) -> Iterat
         return
     sheet = sheets[_sheet_to_read(sheets, path)]
     if sheet.uncomputed:
-        message = (
+        warn(
             f"{path} has {len(sheet.uncomputed):,} formula(s) with no saved value, from "
             f"{sheet.uncomputed[0]} on, which were read as missing cells. Open it in a "
             "spreadsheet program, recalculate it, and save it."
         )
-        warnings.warn(message, TableWarning, stacklevel=2)
     columns = sorted({column for row in sheet.rows.values() for column in row})
     num_filled = sum(map(len, sheet.rows.values()))
     require_filled(len(sheet.rows) * len(columns), num_filled, "cells", path)
@@ -63,11 +61,10 @@ def _sheet_to_read(sheets: dict[str, Sheet], path: object) -> str:
     longest = max(sheets, key=lambda name: len(sheets[name].rows))
     name = next((name for name, sheet in sheets.items() if _is_table(sheet)), longest)
     if len(used := [one for one, sheet in sheets.items() if sheet.rows]) > 1:
-        message = (
+        warn(
             f"{path} has the sheets {', '.join(used)}, and {name} was read. Choose with "
             f"{argument('sheet=', '--sheet')}."
         )
-        warnings.warn(message, TableWarning, stacklevel=2)
     return name
 
 

@@ -68,17 +68,16 @@ def lock(monkeypatch):
     return locked.add
 
 
-def test_a_file_that_cannot_be_replaced_is_found_before_the_fit(run, lock, monkeypatch):
-    run(FIT)
-    lock(Path("results/memberships.csv"))
+def test_a_folder_that_cannot_be_written_is_found_before_the_fit(run, monkeypatch):
+    monkeypatch.setattr(os, "access", lambda path, mode: mode != os.W_OK)
     monkeypatch.setattr("mixzoo.inference.fit", lambda *_, **__: pytest.fail("It was fitted."))
-    code, _, errors = run(f"{FIT} --force")
+    code, _, errors = run(FIT)
     assert code == 1
-    assert "memberships.csv cannot be replaced (Access is denied). Close it" in errors
-    assert sorted(os.listdir("results")) == RESULTS
+    assert "cannot be written. Choose another" in errors
+    assert not Path("results").exists()
 
 
-def test_one_that_is_locked_during_the_fit_costs_neither_fit(run, lock, monkeypatch):
+def test_a_file_that_is_locked_costs_neither_fit(run, lock, monkeypatch):
     def fit(*arguments, whole=inference.fit, **keywords):
         lock(Path("results/memberships.csv"))
         return whole(*arguments, **keywords)
