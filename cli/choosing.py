@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..data.files import opened
+from ..data.files import opened, suffix_of
 from ..data.reading import TableFile
 from ..data.roles import MAX_CATEGORIES, Role, roles_of
 from . import tables
@@ -37,7 +37,7 @@ def topic_model(declared: Declared, components: str, method: str) -> Model:
 def holds_documents(path: Path, source: Source, declared: Declared) -> bool:
     """Whether the file's name, or a flag that says how to read it, leaves no doubt of that."""
     is_told = any(vars(source.text).values()) or declared.seeds is not None
-    return path.is_dir() or _suffix(path) in _OF_DOCUMENTS or is_told
+    return path.is_dir() or suffix_of(path) in _OF_DOCUMENTS or is_told
 
 
 def with_class_covariates(chosen: TableColumns, declared: Declared) -> TableColumns:
@@ -48,7 +48,7 @@ def with_class_covariates(chosen: TableColumns, declared: Declared) -> TableColu
 
 def is_prose(path: Path) -> bool:
     """Whether a file's lines are words, of no fixed number, with few numerals among them."""
-    if not path.is_file() or _suffix(path) in _OF_TABLES:
+    if not path.is_file() or suffix_of(path) in _OF_TABLES:
         return False
     with opened(path) as file:
         start = file.read(_BYTES_LOOKED_AT).splitlines()[:_NUM_LOOKED_AT]
@@ -119,7 +119,3 @@ def announce(path: Path, model: Model) -> None:
             "Note",
             f"{path} has no numbers to model, so it is fitted as categories: --model {model}.",
         )
-
-
-def _suffix(path: Path) -> str:
-    return Path(path.name.lower().removesuffix(".gz")).suffix

@@ -17,20 +17,16 @@ from .flags import (
     Components,
     Data,
     Declared,
-    DropMissing,
-    Encoding,
     Family,
     Force,
-    Id,
     Keeping,
     Machines,
     Model,
+    NewSource,
     Parameters,
     Saved,
     Settings,
     Source,
-    TableForm,
-    TextFile,
     grouped,
 )
 from .rows import Rows
@@ -114,12 +110,8 @@ def resume(
     out: Annotated[Path | None, typer.Option(help="Default: the fit's own folder.")] = None,
     force: Force = False,
     parameters: Parameters = False,
-    table: TableForm,
-    text: TextFile,
-    id: Id = None,
+    source: NewSource,
     weights: Annotated[str | None, typer.Option(help="The column of the data's weights.")] = None,
-    encoding: Encoding = None,
-    drop_missing_covariates: DropMissing = None,
     kept: Keeping,
     machines: Machines,
 ) -> None:
@@ -129,7 +121,7 @@ def resume(
     in_place = (
         fit.is_dir() or fit.name in (folders.FIT_FILE, folders.CHECKPOINT_FILE)
     ) and own_folder.resolve() == (out or own_folder).resolve()
-    read = inputs.files_read(data, text) + [fit] * (not in_place)
+    read = inputs.files_read(data, source.text) + [fit] * (not in_place)
     with folders.owned(out or own_folder, machines.coordinator) as folder:
         devices = process.devices_of(machines)
         path = inputs.saved_in(fit, latest=True)
@@ -139,10 +131,9 @@ def resume(
         if data is None and not has_data:
             raise ValueError(f"{path} holds no data. Name their file: mixzoo resume {fit} DATA.")
         if data is None:
-            reading = vars(table) | vars(text) | {"id": id, "weights": weights}
-            note_unused(reading | {"encoding": encoding}, "no file of data is named")
-        options = (table, text, encoding, id, weights, bool(drop_missing_covariates))
-        again = inputs.read_for(earlier, data, *options, resumes=True) if data else None
+            others = {"id": source.id, "weights": weights, "encoding": source.encoding}
+            note_unused(vars(source.table) | vars(source.text) | others, "no file of data is named")
+        again = inputs.read_for(earlier, data, source, weights, resumes=True) if data else None
         rows = keeping.to_resume(earlier, own_folder, again)
         folder.require_free(outputs.files_of(rank, earlier.model, rows), force or in_place, read)
         kept = replace(kept, save_data=kept.save_data and has_data)
@@ -160,12 +151,7 @@ def resume(
 
 @app.command()
 @grouped
-def inspect(
-    data: Data,
-    *,
-    model: Family = None,
-    source: Source,
-) -> None:
+def inspect(data: Data, *, model: Family = None, source: Source) -> None:
     """Show what is read from a file, what is left out, and why."""
     model, table = inputs.settled_model(data, source, Declared(model))
     if table is None:
@@ -187,19 +173,14 @@ def predict(
     *,
     out: Annotated[Path | None, typer.Option(help="A CSV file. Default: print it.")] = None,
     force: Force = False,
-    table: TableForm,
-    text: TextFile,
-    id: Id = None,
-    encoding: Encoding = None,
-    drop_missing_covariates: DropMissing = None,
+    source: NewSource,
 ) -> None:
     """Give each row or document its label and its probabilities."""
     if out:
-        folders.require_apart([out], [inputs.saved_in(fit), *inputs.files_read(data, text)])
+        folders.require_apart([out], [inputs.saved_in(fit), *inputs.files_read(data, source.text)])
         folders.require_free([out], force)
     result = inputs.load_fit(fit)
-    may_drop = bool(drop_missing_covariates)
-    rows = inputs.read_for(result, data, table, text, encoding, id, may_drop=may_drop)
+    rows = inputs.read_for(result, data, source)
     if out:
         out.parent.mkdir(parents=True, exist_ok=True)
         outputs.write_memberships(result, rows, out)
@@ -270,7 +251,6 @@ def select(
 
     with _folder_for("selection", out, force, data, source) as folder:
         counts = counts_in(components)
-        note_unused({"outcomes": source.chosen.outcomes}, "they are for mixzoo fit")
         if declared.covariance == "all" and covariances is None:
             covariances = "all"
             declared = replace(declared, covariance=None)
@@ -325,7 +305,6 @@ def compare(
     from .. import diagnostics
 
     with _folder_for("comparison", out, force, data, source) as folder:
-        note_unused({"outcomes": source.chosen.outcomes}, "they are for mixzoo fit")
         rows, declared = inputs.read_data(data, source, declared)
         model = build_model(declared, components, rows.found)
         names = methods and names_in(methods)
@@ -350,6 +329,7 @@ def _folder_for(
         if folder:
             read = inputs.files_read(data, source.text, source.words.stop_words)
             folder.require_free(outputs.table_files(name), force, read)
+        note_unused({"outcomes": source.chosen.outcomes}, "they are for mixzoo fit")
         yield folder
 
 

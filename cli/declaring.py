@@ -69,7 +69,11 @@ def note_unused(flags: dict[str, Any], reason: str) -> None:
 
 
 def _given(flags: dict[str, Any]) -> list[str]:
-    return ["--" + name.replace("_", "-") for name, value in flags.items() if value is not None]
+    return [_flag(name) for name, value in flags.items() if value is not None]
+
+
+def _flag(argument: str) -> str:
+    return "--" + argument.replace("_", "-")
 
 
 def build_model(declared: Declared, components: str, found: Found, family: Any = None) -> Any:
@@ -108,10 +112,7 @@ def build_model(declared: Declared, components: str, found: Found, family: Any =
 
 
 def _mixture(
-    family: Any,
-    components: str,
-    concentration: str | None,
-    truncation: int | None,
+    family: Any, components: str, concentration: str | None, truncation: int | None
 ) -> Any:
     from .. import models
 
@@ -164,7 +165,7 @@ def _family(name: str, arguments: dict[str, Any]) -> Any:
     parameters = inspect.signature(family).parameters
     given: dict[str, Any] = {}
     for argument, text in arguments.items():
-        flag = "--" + argument.replace("_", "-")
+        flag = _flag(argument)
         parameter = parameters.get(argument)
         if text is None:
             if parameter and parameter.default is parameter.empty:
@@ -223,7 +224,7 @@ def _concentrations(priors: dict[str, str | None]) -> dict[str, Any]:
     from numpyro.distributions import Gamma
 
     return {
-        name: Gamma(1.0, 1.0) if text == "learn" else numbers(f"--{name.replace('_', '-')}", text)
+        name: Gamma(1.0, 1.0) if text == "learn" else numbers(_flag(name), text)
         for name, text in priors.items()
         if text is not None
     }

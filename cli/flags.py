@@ -41,31 +41,21 @@ class Device(StrEnum):
     tpu = "tpu"
 
 
-def _where(text: str, **limits: Any) -> Any:
-    return typer.Option(help=text, rich_help_panel="Devices and hosts", **limits)
+def _panel(title: str) -> Callable[..., Any]:
+    """Return a function that declares a flag in this panel of the help."""
+
+    def option(text: str, *names: str, **limits: Any) -> Any:
+        return typer.Option(*names, help=text, rich_help_panel=title, **limits)
+
+    return option
 
 
-def _prior(text: str) -> Any:
-    return typer.Option(help=text, rich_help_panel="Priors (numbers; several with commas)")
-
-
-def _run(text: str) -> Any:
-    return typer.Option(help=text, rich_help_panel="Length of the run")
-
-
-def _text(text: str, *names: str) -> Any:
-    return typer.Option(
-        *names, help=text, rich_help_panel="Documents (--model hdp, lda or multinomial)"
-    )
-
-
-def _classes(text: str, *names: str) -> Any:
-    return typer.Option(*names, help=text, rich_help_panel="Latent classes (columns, with commas)")
-
-
-def _table(text: str) -> Any:
-    return typer.Option(help=text, rich_help_panel="Tables")
-
+_where = _panel("Devices and hosts")
+_prior = _panel("Priors (numbers; several with commas)")
+_run = _panel("Length of the run")
+_text = _panel("Documents (--model hdp, lda or multinomial)")
+_classes = _panel("Latent classes (columns, with commas)")
+_table = _panel("Tables")
 
 Data = Annotated[
     Path, typer.Argument(help="A table; a file or folder of documents; or - for standard input.")
@@ -86,8 +76,6 @@ Force = Annotated[bool, typer.Option("--force", help="Overwrite earlier results.
 Parameters = Annotated[
     bool, typer.Option("--parameters", help="Also print the table of parameters.csv.")
 ]
-
-
 Encoding = Annotated[str | None, typer.Option(help="Of the file, such as utf-8 or cp1250.")]
 
 
@@ -175,6 +163,17 @@ class Source:
     text: TextFile
     words: Words
     encoding: Encoding = None
+
+
+@dataclass(frozen=True)
+class NewSource:
+    """How to read the data that are given to a saved fit."""
+
+    table: TableForm
+    text: TextFile
+    id: Id = None
+    encoding: Encoding = None
+    drop_missing_covariates: DropMissing = None
 
 
 @dataclass(frozen=True)

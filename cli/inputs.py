@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from ..data import Stream
-from ..data.corpus_files import text_files, with_other_columns
+from ..data.corpus_files import text_files
 from ..data.reading import TableFile
 from . import choosing, tables, texts
 from .covariates import covariates_again, covariates_among, require_beside_text
 from .declaring import listed_in, names_in, note_unused, refuse
-from .flags import FOR_DOCUMENTS_TOO, Declared, Model, Source, TableForm, TextFile
+from .flags import FOR_DOCUMENTS_TOO, Declared, Model, NewSource, Source, TextFile
 from .rows import Rows
 from .saving.folders import CHECKPOINT_FILE, FIT_FILE, restore
 from .saving.keeping import record_in
@@ -61,7 +61,7 @@ def settled_model(
     if model is None and choosing.holds_documents(path, source, declared):
         model = for_text
     if not (model and model.textual):
-        file = tables.open_table(path, source.table, source.encoding)
+        file = TableFile(path, **vars(source.table), encoding=source.encoding)
         with warnings.catch_warnings(record=True) as heard:  # of no interest if it is no table
             try:
                 table = file, next(iter(tables.blocks_of(file))) if streamed else file.cells()
@@ -83,14 +83,14 @@ def read_documents(
     path: Path, source: Source, model: Model, streamed: bool = False, covariates: str | None = None
 ) -> Rows:
     refuse(vars(source.table) | vars(source.chosen) | FOR_DOCUMENTS_TOO, model)
-    options = texts.reading_options(source.encoding, **vars(source.text), **vars(source.words))
+    file = texts.open_documents(path, source.text, source.words, source.encoding)
     if streamed and path.is_file():
         with suppress(ValueError):  # a format that cannot be streamed is read whole
-            stream = Stream.of_corpus(path, **options)
+            stream = Stream.of_corpus(**vars(file))
             texts.announce(next(iter(stream)), source.words.stop_words, "The first batch is")
             note_unused({"categories": source.chosen.categories}, "a stream has no covariates")
             return Rows(stream, batches=Stream(lambda: map(Rows, stream)))
-    corpus, others = with_other_columns(path, **options)
+    corpus, others = file.read()
     texts.announce(corpus, source.words.stop_words)
     excluded = listed_in(source.chosen.exclude, list(others))
     require_beside_text(excluded, others, path)
@@ -100,27 +100,19 @@ def read_documents(
 
 
 def read_for(
-    result: "Fit",
-    path: Path,
-    form: TableForm,
-    text: TextFile,
-    encoding: str | None,
-    id: str | None,
-    weights: str | None = None,
-    may_drop: bool = False,
-    resumes: bool = False,
+    result: "Fit", path: Path, source: NewSource, weights: str | None = None, resumes: bool = False
 ) -> Rows:
-    """New data, read as the fitted ones were. A fit that `resumes` gets their other columns too."""
-    record = record_in(result)
+    """Read new data as the fitted ones were. A fit that `resumes` gets their other columns too."""
     if result.model.textual:
-        note_unused(vars(form) | {"id": id, "weights": weights}, "the fit is of documents")
-        corpus, others = texts.read_new_documents(path, encoding, text, result)
-        if resumes and record:
+        flags = vars(source.table) | {"id": source.id, "weights": weights}
+        note_unused(flags, "the fit is of documents")
+        corpus, others = texts.read_new_documents(path, source, result)
+        if resumes and (record := record_in(result)):
             return Rows(corpus, covariates=covariates_again(others, path, record))
         return Rows(corpus)
-    note_unused(vars(text), "the fit is of a table")
-    file = tables.open_table(path, form, encoding)
-    return tables.rows_for(result, file, file.cells(), id, weights, may_drop, record, resumes)
+    note_unused(vars(source.text), "the fit is of a table")
+    file = TableFile(path, **vars(source.table), encoding=source.encoding)
+    return tables.rows_for(result, file, source, weights, resumes)
 
 
 def files_read(data: Path | None, text: TextFile, stop_words: str | None = None) -> list[Path]:

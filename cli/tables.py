@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,8 +21,9 @@ from ..data.table import as_table
 from ..data.table_warning import warn
 from .classes import ClassColumns, known_labels_in, with_covariates
 from .declaring import listed_in, names_in
-from .flags import Declared, Model, TableColumns, TableForm
-from .rows import OtherColumns, Rows
+from .flags import Declared, Model, NewSource, TableColumns
+from .rows import Rows
+from .saving.keeping import record_in
 from .terminal import notify
 
 if TYPE_CHECKING:
@@ -47,10 +47,6 @@ class Choice:
     roles: dict[str, Role]  # of those that were read
     classes: ClassColumns
     aside: dict[str, str]  # the columns of `classes`, with their flags
-
-
-def open_table(path: Path, form: TableForm, encoding: str | None) -> TableFile:
-    return TableFile(path, **vars(form), encoding=encoding)
 
 
 def choose(
@@ -304,34 +300,32 @@ def _lines(cells: pd.DataFrame) -> pd.Series:
 
 
 def rows_for(
-    result: "Fit",
-    file: TableFile,
-    cells: pd.DataFrame,
-    id: str | None,
-    weights: str | None = None,
-    may_drop: bool = False,
-    record: OtherColumns | None = None,
-    resumes: bool = False,
+    result: "Fit", file: TableFile, source: NewSource, weights: str | None, resumes: bool
 ) -> Rows:
-    """A file's rows for a fit, which matches columns by name if it can and else by position.
+    """Read a file's rows for a fit, which matches columns by name if it can and else by position.
 
-    A fit that `resumes` also gets the other columns of its `record`.
+    A fit that `resumes` also gets the other columns that it had.
     """
     from ..diagnostics.reporting.tables import saved_names
     from ..inference.inspection import about
 
-    known = dict.fromkeys(names_of(cells))
+    cells = file.cells()
+    record = record_in(result)
+    may_drop = bool(source.drop_missing_covariates)
+    columns = about(result).columns
     fitted = list(about(result).inputs)
-    held = saved_names(result)
-    named = [id, None if held is None else held.name, *result.model.id_columns]
+    known = dict.fromkeys(names_of(cells))
+    saved = saved_names(result)
+    saved_id = None if saved is None else saved.name
+    named = [source.id, saved_id, *result.model.id_columns]
     # An id that a resumed fit did not carry may have been excluded.
     by_name = [] if resumes and record else [name for name in known if is_id_name(name)]
-    ids = [record and record.id, named[1], *by_name]
-    id = id or next((str(name) for name in ids if name in known and name not in fitted), None)
+    ids = [record and record.id, saved_id, *by_name]
+    id = source.id or next((str(one) for one in ids if one in known and one not in fitted), None)
     id = id or next((name for name in result.model.id_columns if name in known), None)
     if id is not None:
         file.require(cells, [id])
-    if about(result).columns.label_names:
+    if columns.label_names:
         file.require(cells, fitted)
     if not set(fitted) <= set(known):
         data = file.typed(cells)
@@ -340,14 +334,13 @@ def rows_for(
             data if id is None else data.drop(columns=cells.columns[list(known).index(id)]),
             row_names(cells, id),
         )
-    levels = result.model.used_levels(about(result).columns.all_names)
+    levels = result.model.used_levels(columns.all_names)
     text = [name for name, own in levels.items() if not all(map(numerals.is_number, own))]
     text += result.model.id_columns
-    numbers = {*fitted} - {*levels, *text, *about(result).columns.dates}
+    numbers = {*fitted} - {*levels, *text, *columns.dates}
     _read_as_codes(file, [name for name in fitted if name in numbers] + [weights])
     frame = file.typed(cells, [*fitted, *filter(None, [weights])], text)
     _announce_form(file, cells)
-    columns = about(result).columns
     given = columns.names[columns.num_features :] * may_drop
     covariates = list(dict.fromkeys(result.model.weights.covariate_names + given))
     kept = with_covariates(frame, covariates, may_drop)

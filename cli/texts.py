@@ -5,18 +5,18 @@ import warnings
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from ..data import Corpus, Tokenizer
-from ..data.corpus_files import with_other_columns
+from ..data.corpus_files import CorpusFile
 from ..data.display import escaped
 from ..data.files import STANDARD_INPUT
 from ..data.parsing.decoding import read_text
 from ..data.words.stop_words import LANGUAGES, code_of, stop_words_of
 from .declaring import names_in, numbers
-from .flags import TextFile
+from .flags import NewSource, TextFile, Words
 from .terminal import notify
 
 if TYPE_CHECKING:
@@ -24,47 +24,36 @@ if TYPE_CHECKING:
     from ..inference.inspection import TextFit
 
 
-def reading_options(
-    encoding: str | None,
-    format: str | None,
-    text_column: str | None,
-    vocabulary: Path | None,
-    stop_words: str | None = None,
-    phrases: bool | None = None,
-    min_df: str | None = None,
-    max_df: str | None = None,
-) -> dict[str, Any]:
-    """The keywords of `read_corpus`."""
-    tokenizer = None
-    if stop_words is not None or phrases:
-        tokenizer = Tokenizer(_stop_words(stop_words or "english"), phrases=bool(phrases))
-    limits = {
-        name: _limit(name, text) for name, text in (("min_df", min_df), ("max_df", max_df)) if text
-    }
-    file = {"format": format, "column": text_column, "vocabulary": vocabulary, "encoding": encoding}
-    return file | limits | {"tokenizer": tokenizer}
+def open_documents(path: Path, text: TextFile, words: Words, encoding: str | None) -> CorpusFile:
+    file = CorpusFile(path, text.format, text.text_column, text.vocabulary, encoding=encoding)
+    if words.stop_words is not None or words.phrases:
+        stop_words = _stop_words(words.stop_words or "english")
+        file.tokenizer = Tokenizer(stop_words, phrases=bool(words.phrases))
+    if words.min_df:
+        file.min_df = _limit("--min-df", words.min_df)
+    if words.max_df:
+        file.max_df = _limit("--max-df", words.max_df)
+    return file
 
 
-def read_new_documents(
-    path: Path, encoding: str | None, file: TextFile, result: "Fit"
-) -> tuple[Corpus, pd.DataFrame]:
-    """From the column that was fitted, if the file has one of that name; and the other columns."""
+def read_new_documents(path: Path, source: NewSource, result: "Fit") -> tuple[Corpus, pd.DataFrame]:
+    """Read documents and the cells beside them, from the fitted column if the file has that."""
     from ..inference.inspection import about
 
+    file = open_documents(path, source.text, Words(), source.encoding)
     text = about(result).text
-    fitted = text and text.column
     with warnings.catch_warnings():
-        if file.text_column is None:  # then it is we who name one, in case the file has it
+        if file.column is None and text and text.column:
             warnings.filterwarnings("ignore", ".* the text column that was named")
-        if fitted and file.text_column is None and str(path) == STANDARD_INPUT:
-            file = replace(file, text_column=fitted)  # it has one reading
-        elif fitted and file.text_column is None:
-            with suppress(ValueError):
-                options = reading_options(encoding, file.format, fitted, file.vocabulary)
-                corpus, others = with_other_columns(path, **options)
-                if corpus.attrs.get("column") == fitted:
-                    return corpus, others
-        corpus, others = with_other_columns(path, **reading_options(encoding, **vars(file)))
+            as_fitted = replace(file, column=text.column)
+            if str(path) == STANDARD_INPUT:  # it can be read only once
+                file = as_fitted
+            else:
+                with suppress(ValueError):
+                    corpus, others = as_fitted.read()
+                    if corpus.attrs.get("column") == text.column:
+                        return corpus, others
+        corpus, others = file.read()
     notify("Note", f"Read {len(corpus):,} document(s) {_source(corpus)}.")
     return corpus, others
 
@@ -105,8 +94,8 @@ def _stop_words(text: str) -> list[str]:
     return words
 
 
-def _limit(name: str, text: str) -> float:
-    return int(text) if text.isdecimal() else numbers("--" + name.replace("_", "-"), text)
+def _limit(flag: str, text: str) -> float:
+    return int(text) if text.isdecimal() else numbers(flag, text)
 
 
 def topic_table(result: "TextFit") -> pd.DataFrame:

@@ -6,6 +6,7 @@ import json
 import os
 import re
 import warnings
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from scipy import sparse
 from .advice import argument
 from .corpus import SEVERAL_WORDS, Corpus, TextWarning, asks_for_all, listed_words, well_formed
 from .display import listed_names
+from .files import suffix_of, without_gz
 from .parsing.decoding import read_text
 from .parsing.limits import MAX_NESTING, require_few_columns, require_filled
 from .reading import TableFile, named
@@ -70,94 +72,106 @@ def read_corpus(
     encoding
         By default UTF-8, UTF-16 or, with a `TextWarning`, the likeliest Windows code page.
     """
-    options = (column, vocabulary, as_tokenizer(tokenizer), min_df, max_df, encoding)
-    return with_other_columns(Path(path), format, *options)[0]
+    file = CorpusFile(Path(path), format, column, vocabulary, tokenizer, min_df, max_df, encoding)
+    return file.read()[0]
 
 
-def with_other_columns(
-    path: Path,
-    format: str | None,
-    column: str | None,
-    vocabulary: Any,
-    tokenizer: Tokenizer | None,
-    min_df: float = 1,
-    max_df: float = 1.0,
-    encoding: str | None = None,
-) -> tuple[Corpus, pd.DataFrame]:
-    """The corpus, and the cells that stand beside its texts in a table."""
-    others = pd.DataFrame()
-    if format not in (None, *FORMATS):
-        raise ValueError(f"There is no format {format!r}. Choose from {', '.join(FORMATS)}.")
-    if path.is_dir():
-        if format or column:
-            _warn_of_unused("format" if format else "text column", path, "a folder")
-        corpus = _of_texts("folder", _folder(path, encoding), path, vocabulary, tokenizer)
-    else:
-        corpus, others = corpus_in(
-            read_text(path, encoding), path, format, column, vocabulary, tokenizer, encoding
-        )
-    # Unless limits are asked for, words that never occur keep their ids.
-    return corpus if asks_for_all(min_df, max_df) else corpus.pruned(min_df, max_df), others
+@dataclass
+class CorpusFile:
+    """A file or a folder of documents, with the arguments of `read_corpus`."""
 
+    path: Path
+    format: str | None = None
+    column: str | None = None
+    vocabulary: Any = None
+    tokenizer: Any = None
+    min_df: float = 1
+    max_df: float = 1.0
+    encoding: str | None = None
 
-def _warn_of_unused(option: str, path: Path, form: str) -> None:
-    message = f"{path} is {form}, so the {option} that was named is not used. Leave it out."
-    warnings.warn(message, TextWarning, stacklevel=3)
+    def __post_init__(self) -> None:
+        self.tokenizer = as_tokenizer(self.tokenizer)
+        if self.format not in (None, *FORMATS):
+            raise ValueError(
+                f"There is no format {self.format!r}. Choose from {', '.join(FORMATS)}."
+            )
 
+    def read(self) -> tuple[Corpus, pd.DataFrame]:
+        """Return the corpus, and the cells that stand beside its texts in a table."""
+        if self.path.is_dir():
+            if self.format or self.column:
+                self._warn_of_unused("format" if self.format else "text column", "a folder")
+            corpus = self._of_texts(_folder(self.path, self.encoding), format="folder")
+            others = pd.DataFrame()
+        else:
+            corpus, others = self.documents_in(read_text(self.path, self.encoding))
+        # Unless limits are asked for, words that never occur keep their ids.
+        limits = (self.min_df, self.max_df)
+        return corpus if asks_for_all(*limits) else corpus.pruned(*limits), others
 
-def corpus_in(
-    text: str,
-    path: Path,
-    format: str | None,
-    column: str | None,
-    vocabulary: Any,
-    tokenizer: Tokenizer | None,
-    encoding: str | None,
-    whole: bool = True,
-) -> tuple[Corpus, pd.DataFrame]:
-    """The documents in a file's text, or in a run of its lines, and the cells beside them."""
-    kind, found = _parsed(
-        re.sub("\r\n?", "\n", text), path, format, column, vocabulary, encoding, whole
-    )
-    if column and kind not in ("csv", "jsonl"):
-        _warn_of_unused("text column", path, f"in the format {kind}")
-    others = pd.DataFrame()
-    if isinstance(found, pd.DataFrame):
-        texts = _text_column(found, column, path)
-        others = found.drop(columns=texts.name)
-        found = texts
-    if not isinstance(found, Corpus):
-        return _of_texts(kind, found, path, vocabulary, tokenizer), others
-    if tokenizer is not None:
-        settings = argument("the tokenizer's settings", "--stop-words and --phrases")
-        raise ValueError(f"{path} holds counts, not raw text. Leave out {settings}.")
-    found.attrs["format"] = kind
-    return found, others
+    def documents_in(self, text: str, whole: bool = True) -> tuple[Corpus, pd.DataFrame]:
+        """Parse the file's text, or a run of its lines, into a corpus and the cells beside it."""
+        kind, content = self._parsed(re.sub("\r\n?", "\n", text), whole)
+        if isinstance(content, pd.DataFrame):
+            texts = _text_column(content, self.column, self.path)
+            corpus = self._of_texts(texts, format=kind, column=texts.name)
+            return corpus, content.drop(columns=texts.name)
+        if self.column:
+            self._warn_of_unused("text column", f"in the format {kind}")
+        if isinstance(content, pd.Series):
+            return self._of_texts(content, format=kind), pd.DataFrame()
+        if self.tokenizer is not None:
+            settings = argument("the tokenizer's settings", "--stop-words and --phrases")
+            raise ValueError(f"{self.path} holds counts, not raw text. Leave out {settings}.")
+        content.attrs["format"] = kind
+        return content, pd.DataFrame()
 
+    def _parsed(self, text: str, whole: bool) -> tuple[str, pd.Series | pd.DataFrame | Corpus]:
+        """Return the format, with the texts by name, a table that has them, or their counts."""
+        path = self.path
+        if not text.strip() and (whole or self.format != "lines"):
+            raise ValueError(f"{path} is empty. Give a file with documents in it.")
+        if not self.format and suffix_of(path) == ".json":
+            raise ValueError(f"{path} is JSON. Save it with one object a line, as a .jsonl file.")
+        declared = self.format or _BY_SUFFIX.get(suffix_of(path))
+        sniffed = (name for name, start in _BY_START.items() if re.match(start, text[:100_000]))
+        kind = declared or next(sniffed, "csv" if self.column else "lines")
+        if not whole and kind in ("uci", "mtx"):
+            raise ValueError(f"{path} is {kind}, which cannot be streamed. Save it as LDA-C.")
+        lines = text.removesuffix("\n").split("\n")
+        if kind == "lines":
+            return kind, pd.Series(lines, [f"line {n}" for n in range(1, len(lines) + 1)], object)
+        if kind in ("csv", "jsonl"):
+            table = _csv(text, path) if kind == "csv" else _json_lines(lines, path)
+            if self.format or self.column or kind == "jsonl" or not _holds_counts(table):
+                return kind, table
+        words = _vocabulary(self.vocabulary, path, self.encoding)
+        if kind in ("csv", "counts"):
+            return "counts", _dense(path, text, words)
+        if words is None:
+            _warn_of_vocabulary_nearby(path)
+        counts = _ldac(lines, words, path) if kind == "ldac" else _coordinates(text, kind, path)
+        return kind, Corpus(counts, words)
 
-def _of_texts(
-    kind: str, texts: pd.Series, path: Path, vocabulary: Any, tokenizer: Tokenizer | None
-) -> Corpus:
-    if vocabulary is not None:
-        raise ValueError(
-            f"{path} was read as raw text, which needs no vocabulary. Name its format."
-        )
-    corpus = Corpus.from_texts(texts, tokenizer=tokenizer)
-    corpus.attrs.update(
-        {"format": kind} | ({"column": texts.name} if kind in ("csv", "jsonl") else {})
-    )
-    return corpus
+    def _of_texts(self, texts: pd.Series, **attrs: Any) -> Corpus:
+        if self.vocabulary is not None:
+            raise ValueError(
+                f"{self.path} was read as raw text, which needs no vocabulary. Name its format."
+            )
+        corpus = Corpus.from_texts(texts, tokenizer=self.tokenizer)
+        corpus.attrs.update(attrs)
+        return corpus
 
-
-def _plain(path: Path) -> Path:
-    return path.with_suffix("") if path.suffix.lower() == ".gz" else path
+    def _warn_of_unused(self, option: str, form: str) -> None:
+        message = f"{self.path} is {form}, so the {option} that was named is not used."
+        warnings.warn(f"{message} Leave it out.", TextWarning, stacklevel=3)
 
 
 def text_files(folder: Path) -> tuple[list[Path], list[Path]]:
     """The plain texts inside a folder and its other files, each relative to it and sorted."""
 
     def is_text(path: Path) -> bool:
-        suffix = _plain(path).suffix.lower()
+        suffix = suffix_of(path)
         return suffix in _TEXT_SUFFIXES or suffix[1:].isdecimal()
 
     inside = (path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
@@ -174,41 +188,6 @@ def _folder(folder: Path, encoding: str | None) -> pd.Series:
         warnings.warn(message, TextWarning, stacklevel=3)
     texts = {well_formed(path.as_posix()): read_text(folder / path, encoding) for path in files}
     return pd.Series(texts, dtype=object)
-
-
-def _parsed(
-    text: str,
-    path: Path,
-    format: str | None,
-    column: str | None,
-    vocabulary: Any,
-    encoding: str | None,
-    whole: bool,
-) -> tuple[str, Any]:
-    """The format, and the texts by name, a table that has them, or a corpus of counts."""
-    if not text.strip() and (whole or format != "lines"):
-        raise ValueError(f"{path} is empty. Give a file with documents in it.")
-    if not format and _plain(path).suffix.lower() == ".json":
-        raise ValueError(f"{path} is JSON. Save it with one object a line, as a .jsonl file.")
-    declared = format or _BY_SUFFIX.get(_plain(path).suffix.lower())
-    sniffed = (name for name, start in _BY_START.items() if re.match(start, text[:100_000]))
-    kind = declared or next(sniffed, "csv" if column else "lines")
-    if not whole and kind in ("uci", "mtx"):
-        raise ValueError(f"{path} is {kind}, which cannot be streamed. Save it as LDA-C.")
-    lines = text.removesuffix("\n").split("\n")
-    if kind == "lines":
-        return kind, pd.Series(lines, [f"line {n}" for n in range(1, len(lines) + 1)], object)
-    if kind in ("csv", "jsonl"):
-        table = _csv(text, path) if kind == "csv" else _json_lines(lines, path)
-        if format or column or kind == "jsonl" or not _holds_counts(table):
-            return kind, table
-    words = _vocabulary(vocabulary, path, encoding)
-    if kind in ("csv", "counts"):
-        return "counts", _dense(path, text, words)
-    if words is None:
-        _warn_of_vocabulary_nearby(path)
-    counts = _ldac(lines, words, path) if kind == "ldac" else _coordinates(text, kind, path)
-    return kind, Corpus(counts, words)
 
 
 def _delimiter(text: str) -> str:
@@ -279,10 +258,9 @@ def _well_formed(value: Any, depth: int = 0) -> Any:
 def _wordy(table: pd.DataFrame) -> list[str]:
     """The columns that are not mostly numbers."""
     cells = table.head(1000).astype(str)
-    words = cells.apply(lambda column: pd.to_numeric(column, errors="coerce")).isna() & (
-        cells != ""
-    )
-    return list(table.columns[words.sum().to_numpy() > (cells != "").sum().to_numpy() / 2])
+    is_filled = cells != ""
+    is_word = is_filled & cells.apply(pd.to_numeric, errors="coerce").isna()
+    return list(table.columns[is_word.sum().to_numpy() > is_filled.sum().to_numpy() / 2])
 
 
 def _prose(table: pd.DataFrame) -> list[str]:
@@ -325,7 +303,7 @@ def _text_column(table: pd.DataFrame, column: str | None, path: Path) -> pd.Seri
 
 def _vocabulary(given: Any, path: Path, encoding: str | None) -> list[str] | None:
     if given is None:
-        plain = _plain(path)
+        plain = without_gz(path)
         beside = [one.with_name(one.name + ".vocab") for one in (plain, path)]
         beside += [plain.with_suffix(".vocab")]
         beside += [plain.with_name("vocab" + plain.name[7:])] * plain.name.startswith("docword")

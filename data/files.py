@@ -19,6 +19,15 @@ HEAD_BYTES = 2**20
 """What ``peek`` shows of an opened file."""
 
 
+def without_gz(path: Path) -> Path:
+    return path.with_suffix("") if path.suffix.lower() == ".gz" else path
+
+
+def suffix_of(path: Path) -> str:
+    """Return the suffix in lower case, and for a gzipped file the one before .gz."""
+    return without_gz(path).suffix.lower()
+
+
 @contextmanager
 def opened(path: str | os.PathLike[str]) -> Iterator[Any]:
     """The bytes of a file or of standard input, unzipped."""

@@ -13,12 +13,11 @@ from typing import Any
 import pandas as pd
 
 from .corpus import Corpus, TextWarning
-from .corpus_files import corpus_in
-from .files import STANDARD_INPUT, opened, with_short_lines
+from .corpus_files import CorpusFile
+from .files import STANDARD_INPUT, opened, suffix_of, with_short_lines
 from .parsing.columns import is_blank
 from .parsing.decoding import encoding_of, lines_of
 from .reading import TableFile, kept_columns
-from .words.tokenizer import Splitter, Tokenizer, as_tokenizer
 
 BATCH_ROWS = 2**14
 BATCH_DOCUMENTS = 2**12
@@ -74,7 +73,7 @@ class Stream:
         **options: Any,
     ) -> "Stream":
         """A file with a document a line or a row. The keywords are those of `read_corpus`."""
-        stream = from_file(path, lambda: _corpora(Path(path), format, **options))
+        stream = from_file(path, lambda: _corpora(CorpusFile(Path(path), format, **options)))
         return replace(stream, min_df=min_df, max_df=max_df)
 
 
@@ -115,49 +114,35 @@ def cells_of(file: TableFile) -> Iterator[pd.DataFrame]:
         yield cells.iloc[:, list(names)].set_axis(list(names.values()), axis="columns")
 
 
-def _corpora(
-    path: Path,
-    format: str | None,
-    column: str | None = None,
-    vocabulary: Any = None,
-    tokenizer: Tokenizer | Splitter | None = None,
-    encoding: str | None = None,
-) -> Iterator[Corpus]:
+def _corpora(file: CorpusFile) -> Iterator[Corpus]:
+    """Yield batches of documents. The first settles the format, the column and the phrases."""
+    path = file.path
     if path.is_dir():
         raise ValueError(f"{path} is a folder. To stream its texts, give fit an iterator of them.")
-    with opened(path) as file:
-        encoding = encoding or encoding_of(file.peek(1), path, TextWarning)
-        lines = lines_of(with_short_lines(file, path), encoding, path)
+    with opened(path) as source:
+        file.encoding = file.encoding or encoding_of(source.peek(1), path, TextWarning)
+        lines = lines_of(with_short_lines(source, path), file.encoding, path)
         header = ""
-        done = 0
+        num_read = 0
         while part := list(islice(lines, BATCH_DOCUMENTS)):
-            if format in ("csv", "counts") or path.name.lower().endswith((".csv", ".csv.gz")):
+            if file.format in ("csv", "counts") or suffix_of(path) == ".csv":
                 num_quotes = sum(line.count('"') for line in part)
                 while num_quotes % 2 and (line := next(lines, "")):  # within a quoted cell
                     part.append(line)
                     num_quotes += line.count('"')
             try:
-                corpus, _ = corpus_in(
-                    header + "".join(part),
-                    path,
-                    format,
-                    column,
-                    vocabulary,
-                    as_tokenizer(tokenizer),
-                    encoding,
-                    whole=False,
-                )
+                corpus, _ = file.documents_in(header + "".join(part), whole=False)
             except ValueError as error:
                 raise ValueError(
-                    f"{error} (Counted from document {done + 1:,}.)" if done else error
+                    f"{error} (Counted from document {num_read + 1:,}.)" if num_read else error
                 ) from None
-            format = corpus.attrs["format"]
-            column = corpus.attrs.get("column")
-            tokenizer = corpus.tokenizer  # with the first batch's phrases
-            header = header or part[0] * (format in ("csv", "counts"))
-            if format != "counts":
-                kind = {"lines": "line ", "csv": "row ", "jsonl": "row "}.get(format, "")
-                first = done + bool(kind)
-                corpus = replace(corpus, names=[f"{kind}{first + n}" for n in range(len(corpus))])
-            done += len(corpus)
+            file.format = corpus.attrs["format"]
+            file.column = corpus.attrs.get("column")
+            file.tokenizer = corpus.tokenizer
+            header = header or part[0] * (file.format in ("csv", "counts"))
+            if file.format != "counts":
+                prefix = {"lines": "line ", "csv": "row ", "jsonl": "row "}.get(file.format, "")
+                first = num_read + bool(prefix)
+                corpus = replace(corpus, names=[f"{prefix}{first + n}" for n in range(len(corpus))])
+            num_read += len(corpus)
             yield corpus

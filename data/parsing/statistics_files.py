@@ -1,16 +1,15 @@
 """SPSS and Stata files, whose columns have declared types, value labels and missing codes."""
 
 import codecs
+import io
 import math
 import re
 import struct
-import tempfile
 from collections import Counter
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import accumulate
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -110,15 +109,13 @@ def _read(raw: bytes, kind: str, encoding: str | None) -> tuple[pd.DataFrame, An
 
     errors = (pyreadstat.ReadstatError, pyreadstat.PyreadstatError)
     read = pyreadstat.read_sav if kind == "SPSS" else pyreadstat.read_dta
-    with tempfile.TemporaryDirectory() as folder:
-        (copy := Path(folder, "table")).write_bytes(raw)
-        if not (encoding or _WITHOUT_ENCODING.match(raw)):
-            with suppress(*errors, UnicodeError):
-                return *read(str(copy), disable_datetime_conversion=True), True
-        try:
-            return *read(str(copy), disable_datetime_conversion=True, encoding=_BYTES), False
-        except errors as error:
-            raise ValueError(str(error)) from None
+    if not (encoding or _WITHOUT_ENCODING.match(raw)):
+        with suppress(*errors, UnicodeError):
+            return *read(io.BytesIO(raw), disable_datetime_conversion=True), True
+    try:
+        return *read(io.BytesIO(raw), disable_datetime_conversion=True, encoding=_BYTES), False
+    except errors as error:
+        raise ValueError(str(error)) from None
 
 
 class _Decoder:
