@@ -60,7 +60,7 @@ class Answer:
 
 
 def show_fit(result: "Fit", row_names: pd.Series | None) -> None:
-    """The verdict, and then the clusters or the topics."""
+    """Print the verdict, and then the clusters or the topics."""
     from ..diagnostics.reporting.tables import cluster_table, outlier_table
     from ..inference.inspection import TextFit
 
@@ -78,7 +78,7 @@ def show_fit(result: "Fit", row_names: pd.Series | None) -> None:
 
 
 def show_classes(result: "Fit", outcomes: pd.DataFrame, notes: list[str]) -> None:
-    """The odds ratios and the outcomes, if the fit has any."""
+    """Print the odds ratios and the outcomes, if the fit has any."""
     from ..diagnostics.reporting.classes import odds_table, outcome_table
 
     if not (odds := odds_table(result)).empty:
@@ -106,12 +106,12 @@ def show_effects(related: "AllEffects") -> None:
 def show_findings(result: "Fit", limit: int | None = None) -> None:
     from ..diagnostics import check
 
-    found = check(result)
-    say(found.verdict)
-    shown = found.findings[:limit]
+    checks = check(result)
+    say(checks.verdict)
+    shown = checks.findings[:limit]
     for finding in shown:
         notify("Warning" if finding.serious else "Note", str(finding))
-    if others := found.findings[len(shown) :]:
+    if others := checks.findings[len(shown) :]:
         kind = "Warning" if others[0].serious else "Note"
         notify(kind, f"The report has {len(others)} more finding(s).")
 

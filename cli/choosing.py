@@ -1,4 +1,4 @@
-"""The model for a file when --model is not given: of its numbers, its texts or its categories."""
+"""Choosing the model for a file when --model is not given."""
 
 import copy
 import re
@@ -17,8 +17,8 @@ from .declaring import TOPIC_FLAGS
 from .flags import FOR_DOCUMENTS_TOO, Declared, Model, Source, TableColumns
 from .terminal import notify
 
-_OF_DOCUMENTS = (".jsonl", ".ndjson", ".ldac", ".lda-c", ".mtx")
-_OF_TABLES = (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".sav", ".zsav", ".dta", ".parquet", ".npy")
+_TEXTUAL = (".jsonl", ".ndjson", ".ldac", ".lda-c", ".mtx")
+_TABULAR = (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".sav", ".zsav", ".dta", ".parquet", ".npy")
 _METHODS_OF_HDP = ("auto", "collapsed-gibbs", "vb", "online-vb")
 _MOST_CODES = 2  # columns of whole numbers, such as a year and a rating, beside documents
 _WORDS_OF_A_DOCUMENT = 15  # on average over all rows; a column of remarks has fewer
@@ -29,26 +29,26 @@ _WORDS_OF_A_TEXT = 4  # on average; a category's name has fewer
 
 
 def topic_model(declared: Declared, components: str, method: str) -> Model:
-    """HDP, unless a flag asks for what only LDA has."""
+    """Choose HDP, unless a flag asks for what only LDA has."""
     asks_for_lda = components != "auto" or declared.alpha or declared.seeds
     return Model.lda if asks_for_lda or method not in _METHODS_OF_HDP else Model.hdp
 
 
 def holds_documents(path: Path, source: Source, declared: Declared) -> bool:
-    """Whether the file's name, or a flag that says how to read it, leaves no doubt of that."""
+    """Say whether the file's name, or a flag on how to read it, shows that it holds documents."""
     is_told = any(vars(source.text).values()) or declared.seeds is not None
-    return path.is_dir() or suffix_of(path) in _OF_DOCUMENTS or is_told
+    return path.is_dir() or suffix_of(path) in _TEXTUAL or is_told
 
 
 def with_class_covariates(chosen: TableColumns, declared: Declared) -> TableColumns:
-    """What --covariates means for a table, outside a regression."""
+    """Count --covariates among --class-covariates, as it is for a table outside a regression."""
     named = [*(chosen.class_covariates or ()), *filter(None, [declared.covariates])]
     return replace(chosen, class_covariates=named or None)
 
 
 def is_prose(path: Path) -> bool:
-    """Whether a file's lines are words, of no fixed number, with few numerals among them."""
-    if not path.is_file() or suffix_of(path) in _OF_TABLES:
+    """Say whether a file's lines are words, of no fixed number, with few numerals among them."""
+    if not path.is_file() or suffix_of(path) in _TABULAR:
         return False
     with opened(path) as file:
         start = file.read(_BYTES_LOOKED_AT).splitlines()[:_NUM_LOOKED_AT]
@@ -63,7 +63,7 @@ def is_prose(path: Path) -> bool:
 def model_for(
     file: TableFile, cells: pd.DataFrame, source: Source, declared: Declared
 ) -> Model | None:
-    """None for documents. Gaussian also where nothing suits, which is then refused as usual."""
+    """Choose a table's model, or None for documents. If none suits, Gaussian gives the error."""
     chosen = source.chosen if declared.response else with_class_covariates(source.chosen, declared)
     may_be_text = Path(file.path).is_file() and not (
         source.chosen.columns or source.chosen.concern_classes
@@ -91,8 +91,8 @@ def model_for(
 def _are_documents(
     frame: pd.DataFrame, numbers: list[str], source: Source, declared: Declared
 ) -> bool:
-    """Long texts, whose few numbers are no measurements, and of which no flag asks a mixture."""
-    of_topics = {"covariates", *(flag for own in TOPIC_FLAGS.values() for flag in own)}
+    """Say whether a table holds long texts and no measurements, and no flag asks for a mixture."""
+    of_topics = {"covariates", *(flag for names in TOPIC_FLAGS.values() for flag in names)}
     flags = vars(declared) | vars(source.table) | vars(source.chosen) | FOR_DOCUMENTS_TOO
     if any(value is not None for flag, value in flags.items() if flag not in of_topics):
         return False
@@ -105,7 +105,7 @@ def _are_documents(
 
 
 def _is_free_text(cells: pd.Series, least_words: float = _WORDS_OF_A_TEXT) -> bool:
-    """A long answer that many rows repeat is a category."""
+    """Say whether a column holds varied, long answers. One that many rows repeat is a category."""
     texts = list(map(str, cells.array[~cells.array.isna()].tolist()))
     is_varied = len(set(texts)) > min(len(texts) / 2, MAX_CATEGORIES)
     return is_varied and sum(len(text.split()) for text in texts) >= least_words * len(texts)

@@ -32,26 +32,26 @@ class ClassColumns:
         return [*self.covariates, *filter(None, [self.groups])]
 
     def flags_of(self, others: list[tuple[str | None, str]]) -> dict[str, str]:
-        """For each of these columns, the flag that names it. `others` may name none of them."""
-        own = [
+        """Map each of these columns to the flag that names it. `others` may name none of them."""
+        roles = [
             *((name, "--class-covariates") for name in self.covariates),
             (self.groups, "--groups"),
             (self.known_labels, "--known-labels"),
             *((name, "--outcomes") for name in self.outcomes),
         ]
-        found: dict[str, str] = {}
-        for name, flag in own + others:
-            if name in found and {found[name], flag} != {"--class-covariates", "--covariates"}:
+        flags: dict[str, str] = {}
+        for name, flag in roles + others:
+            if name in flags and {flags[name], flag} != {"--class-covariates", "--covariates"}:
                 raise ValueError(
-                    f"The column {name!r} has two roles: {found[name]}, and {flag}. Give it one."
+                    f"The column {name!r} has two roles: {flags[name]}, and {flag}. Give it one."
                 )
-            if name is not None and (name, flag) in own:
-                found[name] = flag
-        return found
+            if name is not None and (name, flag) in roles:
+                flags[name] = flag
+        return flags
 
 
 def with_covariates(frame: pd.DataFrame, covariates: list[str], may_drop: bool) -> pd.Series:
-    """A mask of the rows that have every covariate. Any others must be left out on request."""
+    """Mark the rows that have every covariate. Unless `may_drop`, any other is an error."""
     missing = frame[covariates].isna()
     lacking = missing.any(axis=1)
     if not lacking.any():
@@ -72,7 +72,7 @@ def with_covariates(frame: pd.DataFrame, covariates: list[str], may_drop: bool) 
 
 
 def known_labels_in(cells: pd.Series) -> pd.Series:
-    """Codes that begin at 0 are the components' numbers. Any others are names."""
+    """Read codes that begin at 0 as the components' numbers, and any others as names."""
     cells = cells.rename(None)
     if cells.dtype.kind not in "iuf" or (codes := cells.mask(cells == UNKNOWN)).min() == 0:
         return cells

@@ -90,7 +90,7 @@ def fit(
         devices = devices or process.devices_of(machines)
         from .. import inference
 
-        model = build_model(declared, components, rows.found)
+        model = build_model(declared, components, rows.column_facts)
         folder.require_free(outputs.files_of(rank, model, rows), force, read)
         keywords = vars(settings) | outputs.checkpoints(folder, rows, kept, rank)
         keywords |= {"sample_weight": rows.weight, "known_labels": rows.known, "devices": devices}
@@ -117,12 +117,12 @@ def resume(
 ) -> None:
     """Finish an interrupted run, or double a finished one, and write its results."""
     rank = machines.rank
-    own_folder = fit if fit.is_dir() else fit.parent
+    fit_folder = fit if fit.is_dir() else fit.parent
     in_place = (
         fit.is_dir() or fit.name in (folders.FIT_FILE, folders.CHECKPOINT_FILE)
-    ) and own_folder.resolve() == (out or own_folder).resolve()
+    ) and fit_folder.resolve() == (out or fit_folder).resolve()
     read = inputs.files_read(data, source.text) + [fit] * (not in_place)
-    with folders.owned(out or own_folder, machines.coordinator) as folder:
+    with folders.owned(out or fit_folder, machines.coordinator) as folder:
         devices = process.devices_of(machines)
         path = inputs.saved_in(fit, latest=True)
         earlier = inputs.load_fit(path)
@@ -134,7 +134,7 @@ def resume(
             others = {"id": source.id, "weights": weights, "encoding": source.encoding}
             note_unused(vars(source.table) | vars(source.text) | others, "no file of data is named")
         again = inputs.read_for(earlier, data, source, weights, resumes=True) if data else None
-        rows = keeping.to_resume(earlier, own_folder, again)
+        rows = keeping.to_resume(earlier, fit_folder, again)
         folder.require_free(outputs.files_of(rank, earlier.model, rows), force or in_place, read)
         kept = replace(kept, save_data=kept.save_data and has_data)
         result = earlier.resume(
@@ -262,12 +262,12 @@ def select(
             declared = replace(declared, model=Model(next(iter(tried))))
         rows, declared = inputs.read_data(data, source, declared)
         model = build_model(
-            declared, str(counts[-1]), rows.found, tried and next(iter(tried.values()))
+            declared, str(counts[-1]), rows.column_facts, tried and next(iter(tried.values()))
         )
         names = criteria and names_in(criteria)
         shapes = covariances if covariances in (None, "all") else names_in(covariances)
         with warnings.catch_warnings(record=True) as doubts:  # they follow the table
-            found = diagnostics.select(
+            selection = diagnostics.select(
                 model,
                 rows.data,
                 counts,
@@ -280,7 +280,8 @@ def select(
                 method=method,
                 **vars(settings),
             )
-        outputs.deliver_table(found, folder, "selection", found.fit_table() if fit_table else None)
+        published = selection.fit_table() if fit_table else None
+        outputs.deliver_table(selection, folder, "selection", published)
         for line in (line for doubt in doubts for line in str(doubt.message).splitlines()):
             notify("Warning", line)
 
@@ -306,9 +307,9 @@ def compare(
 
     with _folder_for("comparison", out, force, data, source) as folder:
         rows, declared = inputs.read_data(data, source, declared)
-        model = build_model(declared, components, rows.found)
+        model = build_model(declared, components, rows.column_facts)
         names = methods and names_in(methods)
-        found = diagnostics.compare(
+        comparison = diagnostics.compare(
             model,
             rows.data,
             names,
@@ -317,7 +318,7 @@ def compare(
             held_out=held_out,
             **vars(settings),
         )
-        outputs.deliver_table(found, folder, "comparison")
+        outputs.deliver_table(comparison, folder, "comparison")
 
 
 @contextmanager

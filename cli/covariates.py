@@ -20,7 +20,7 @@ MAX_UNNAMED = 6
 def covariates_among(
     cells: pd.DataFrame, path: Path, named: str | None, categories: list[str] | None
 ) -> pd.DataFrame:
-    """Those that are `named`, or else the first few that can serve."""
+    """Read the `named` columns as covariates, or else the first few that can serve."""
     known = list(cells)
     asked = listed_in([named] if named else None, known)
     as_levels = listed_in(categories, known)
@@ -31,23 +31,23 @@ def covariates_among(
 
     if named is not None:
         return pd.DataFrame({name: typed(name) for name in asked if name})
-    found: dict[str, pd.Series] = {}
+    covariates: dict[str, pd.Series] = {}
     for name in known:
-        if len(found) == MAX_UNNAMED:
+        if len(covariates) == MAX_UNNAMED:
             break
         with suppress(ValueError):
-            found[name] = typed(name)
-    used = list(found)
+            covariates[name] = typed(name)
+    used = list(covariates)
     if known:
         others = listed_names(name for name in known if name not in used)
         remarks = [f"The topics are related to {listed_names(used)}."] * bool(used)
         remarks += [f"Not used as covariates: {others}."] * bool(others)
         notify("Note", " ".join([*remarks, "--covariates chooses."]))
-    return pd.DataFrame(found)
+    return pd.DataFrame(covariates)
 
 
 def covariates_again(cells: pd.DataFrame, path: Path, record: OtherColumns) -> pd.DataFrame:
-    """Those of a fit that is resumed, as far as the file has them."""
+    """Read the covariates of a fit that is resumed, as far as the file has them."""
     names = [name for name in record.covariates if name in cells]
     return pd.DataFrame({n: _covariate(cells[n], path, n in record.categories) for n in names})
 
@@ -60,13 +60,13 @@ def require_beside_text(names: list[str], cells: pd.DataFrame, path: Path) -> No
 
 
 def _covariate(cells: pd.Series, path: Path, as_levels: bool) -> pd.Series:
-    """Raise an error if the column cannot serve as one."""
+    """Read a column as a covariate, and raise an error if it cannot serve as one."""
     from ..diagnostics.topics.covariates import covariates_in
 
     name = str(cells.name)
-    own = [name] * as_levels
+    categories = [name] * as_levels
     column = cells.astype(TEXT).str.strip().to_frame()
-    frame = with_categories(TableFile(path).typed(column, [name], own), own)
+    frame = with_categories(TableFile(path).typed(column, [name], categories), categories)
     with warnings.catch_warnings(action="ignore"):  # the report will say it
         covariates_in(frame)
     return frame[name]

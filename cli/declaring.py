@@ -1,4 +1,4 @@
-"""From flags to a model."""
+"""Building the model that the flags declare."""
 
 import inspect
 import re
@@ -16,11 +16,11 @@ TOPIC_FLAGS = {
     Model.hdp: ("concentration", "document_concentration", "eta", "truncation"),
 }
 
-_NOT_OF_FAMILIES = ("model", "concentration", "truncation")
+_MIXTURE_FLAGS = ("model", "concentration", "truncation")
 _LISTS = ("covariates", "shared")
 
 
-class Found(NamedTuple):
+class ColumnFacts(NamedTuple):
     """What the file's columns say of the model."""
 
     kinds: dict[str, list[str]]  # the columns of each family, under --model mixed
@@ -30,7 +30,7 @@ class Found(NamedTuple):
 
 
 def numbers(flag: str, text: str) -> Any:
-    """One number, or several separated by commas."""
+    """Parse one number, or several separated by commas."""
     try:
         values = [float(part) for part in text.split(",")]
     except ValueError:
@@ -43,12 +43,12 @@ def names_in(text: str) -> list[str]:
 
 
 def listed_in(entries: list[str] | None, known: list[str]) -> list[str]:
-    """A `known` name may hold a comma."""
+    """Split each entry at its commas, unless it is itself a `known` name."""
     return [name for one in entries or () for name in ([one] if one in known else names_in(one))]
 
 
 def counts_in(text: str) -> list[int]:
-    """The numbers in a text such as 1-4,10."""
+    """List the numbers in a text such as 1-4,10."""
     spans = [re.fullmatch(r" *(\d{1,4}) *(?:- *(\d{1,4}) *)?", part) for part in text.split(",")]
     ranges = [range(int(span[1]), int(span[2] or span[1]) + 1) if span else () for span in spans]
     if not all(one and one[0] for one in ranges):
@@ -76,28 +76,30 @@ def _flag(argument: str) -> str:
     return "--" + argument.replace("_", "-")
 
 
-def build_model(declared: Declared, components: str, found: Found, family: Any = None) -> Any:
-    """A `family` may be ready."""
+def build_model(
+    declared: Declared, components: str, columns: ColumnFacts, family: Any = None
+) -> Any:
+    """Build the declared model, around `family` if that is given."""
     if components != "auto" and not (components.isdecimal() and int(components) > 0):
         raise ValueError(f"--components is {components!r}. Give a number from 1 up, or auto.")
     arguments = dict(vars(declared))
     name = arguments.pop("model")
     if name in TOPIC_FLAGS:
-        own = {flag: arguments.pop(flag) for flag in TOPIC_FLAGS[name]}
+        options = {flag: arguments.pop(flag) for flag in TOPIC_FLAGS[name]}
         refuse(arguments, name)
-        return (_lda if name == Model.lda else _hdp)(components, **own)
+        return (_lda if name == Model.lda else _hdp)(components, **options)
     concentration = arguments.pop("concentration")
     truncation = arguments.pop("truncation")
     if family is None:
         family = (
-            _product(found.kinds, arguments) if name == Model.mixed else _family(name, arguments)
+            _product(columns.kinds, arguments) if name == Model.mixed else _family(name, arguments)
         )
-    if components == "auto" and found.num_known:
-        components = str(max(found.num_known, 2))
+    if components == "auto" and columns.num_known:
+        components = str(max(columns.num_known, 2))
         notify("Note", f"Using {components} components for the known labels: see --components.")
-    if not found.covariates:
+    if not columns.covariates:
         model = _mixture(family, components, concentration, truncation)
-        return replace(model, groups=found.groups)
+        return replace(model, groups=columns.groups)
     if components == "auto":
         raise ValueError(
             "--class-covariates need a number of classes. Give --components, or find the number "
@@ -107,8 +109,8 @@ def build_model(declared: Declared, components: str, found: Found, family: Any =
         raise ValueError(f"{flags[0]} does not apply beside --class-covariates. Leave it out.")
     from ..models import CovariateWeights, Mixture
 
-    weights = CovariateWeights(int(components), found.covariates)
-    return Mixture(family, weights, groups=found.groups)
+    weights = CovariateWeights(int(components), columns.covariates)
+    return Mixture(family, weights, groups=columns.groups)
 
 
 def _mixture(
@@ -133,12 +135,12 @@ def _mixture(
 
 
 def build_families(declared: Declared, names: list[str]) -> dict[str, Any]:
-    """Each flag goes to the families that take it."""
-    arguments = {n: text for n, text in vars(declared).items() if n not in _NOT_OF_FAMILIES}
+    """Build the named families, and give each flag to those that take it."""
+    arguments = {n: text for n, text in vars(declared).items() if n not in _MIXTURE_FLAGS}
     classes = {name: _class_of(name) for name in names}
     taken = {name: inspect.signature(one).parameters for name, one in classes.items()}
-    unused = {n: v for n, v in arguments.items() if not any(n in own for own in taken.values())}
-    refuse(unused, " or ".join(names))
+    accepted = set().union(*taken.values())
+    refuse({n: text for n, text in arguments.items() if n not in accepted}, " or ".join(names))
     return {
         name: _family(name, {n: text for n, text in arguments.items() if n in taken[name]})
         for name in names
@@ -180,9 +182,9 @@ def _family(name: str, arguments: dict[str, Any]) -> Any:
             given[argument] = numbers(flag, text)
         else:
             given[argument] = text
-    found = family(**given)
+    built = family(**given)
     # `auto` simplifies only a family whose `learn` is unset, and this covariance was asked for.
-    return found.replace(learn=found.learnt) if "covariance" in given else found
+    return built.replace(learn=built.learnt) if "covariance" in given else built
 
 
 def _product(kinds: dict[str, list[str]], arguments: dict[str, Any]) -> Any:
@@ -190,11 +192,11 @@ def _product(kinds: dict[str, list[str]], arguments: dict[str, Any]) -> Any:
 
     poisson = {"learn": arguments.pop("learn")}
     gaussian = poisson | {name: arguments.pop(name) for name in ("covariance", "resolution")}
-    own = {"Gaussian": gaussian, "Poisson": poisson, "Categorical": {}}
+    options = {"Gaussian": gaussian, "Poisson": poisson, "Categorical": {}}
     refuse(arguments, Model.mixed)
     for kind, names in kinds.items():
         notify("Note", f"{kind}: {listed_names(names)}.")
-    return Product(*((_family(kind, own[kind]), names) for kind, names in kinds.items()))
+    return Product(*((_family(kind, options[kind]), names) for kind, names in kinds.items()))
 
 
 def _lda(components: str, seeds: list[str] | None, **priors: str | None) -> Any:
@@ -231,11 +233,11 @@ def _concentrations(priors: dict[str, str | None]) -> dict[str, Any]:
 
 
 def _seeds(entries: list[str]) -> dict[str, list[str]]:
-    """A topic that is named twice has the words of both."""
-    found: dict[str, list[str]] = {}
+    """Parse --seeds. A topic that is named twice has the words of both entries."""
+    seeds: dict[str, list[str]] = {}
     for entry in entries:
         name, _, words = entry.partition("=")
         if not (name.strip() and all(names_in(words))):
             raise ValueError(f"--seeds is {entry!r}. Give a name and words, as in war=army,troops.")
-        found.setdefault(name.strip(), []).extend(names_in(words))
-    return found
+        seeds.setdefault(name.strip(), []).extend(names_in(words))
+    return seeds

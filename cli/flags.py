@@ -81,7 +81,7 @@ Encoding = Annotated[str | None, typer.Option(help="Of the file, such as utf-8 o
 
 @dataclass(frozen=True)
 class TableForm:
-    """What is not given is worked out from the file."""
+    """How to read a table's file. What is not given is worked out from its content."""
 
     header: Annotated[bool | None, _table("Whether the first row names the columns.")] = None
     skip: Annotated[int | None, _table("The number of lines above the table.")] = None
@@ -127,8 +127,8 @@ class TableColumns:
 
     @property
     def concern_classes(self) -> bool:
-        own = (self.class_covariates, self.groups, self.known_labels, self.outcomes)
-        return any(own) or bool(self.drop_missing_covariates)
+        columns = (self.class_covariates, self.groups, self.known_labels, self.outcomes)
+        return any(columns) or bool(self.drop_missing_covariates)
 
 
 FOR_DOCUMENTS_TOO = dict.fromkeys(("categories", "exclude"))
@@ -246,7 +246,7 @@ class Declared:
 
 @dataclass(frozen=True)
 class Settings:
-    """Keywords of `fit`."""
+    """The flags that are passed on to `fit` as keywords."""
 
     seed: Annotated[int, typer.Option(min=0, help="Fixes the starts and every draw.")] = 0
     dtype: Annotated[str, typer.Option(help="float64 or float32.")] = "float64"

@@ -1,4 +1,4 @@
-"""From flags and files to the data, or to a saved fit."""
+"""Reading the data, or a saved fit, as the flags ask."""
 
 import warnings
 from contextlib import suppress
@@ -30,7 +30,7 @@ def read_data(
     streamed: bool = False,
     for_text: Model = Model.lda,
 ) -> tuple[Rows, Declared]:
-    """A table or a corpus, as the model needs; and that model, if it was left to be chosen."""
+    """Read a table or a corpus, as the model needs, and choose that model if none was named."""
     of_classes = declared.covariates and not (
         declared.response or (declared.model and declared.model.is_regression)
     )
@@ -55,7 +55,7 @@ def settled_model(
     streamed: bool = False,
     for_text: Model = Model.hdp,
 ) -> tuple[Model, tuple[TableFile, pd.DataFrame] | None]:
-    """The model and, unless it is of documents, the table with its cells or their first block."""
+    """Return the model and, unless it is of documents, the file with its cells or first block."""
     model = declared.model
     table = None
     if model is None and choosing.holds_documents(path, source, declared):
@@ -95,8 +95,8 @@ def read_documents(
     excluded = listed_in(source.chosen.exclude, list(others))
     require_beside_text(excluded, others, path)
     others = others.drop(columns=excluded)
-    found = covariates_among(others, path, covariates, source.chosen.categories)
-    return Rows(corpus, covariates=found, adjusted=covariates is not None)
+    related = covariates_among(others, path, covariates, source.chosen.categories)
+    return Rows(corpus, covariates=related, adjusted=covariates is not None)
 
 
 def read_for(
@@ -116,14 +116,14 @@ def read_for(
 
 
 def files_read(data: Path | None, text: TextFile, stop_words: str | None = None) -> list[Path]:
-    """Every file that a command reads, so that none is overwritten."""
+    """List every file that a command reads, so that none is overwritten."""
     lists = [Path(name) for name in [stop_words, *names_in(stop_words)]] if stop_words else []
     inside = [data / path for path in text_files(data)[0]] if data and data.is_dir() else []
     return [*filter(None, [data, text.vocabulary]), *lists, *inside]
 
 
 def saved_in(path: Path, latest: bool = False) -> Path:
-    """The file itself, or a folder's fit. Its checkpoint is the `latest` of the two."""
+    """Find a saved fit, given its file or its folder. If `latest`, a checkpoint comes first."""
     restore(path if path.is_dir() else path.parent)
     if not path.is_dir():
         return path

@@ -41,7 +41,7 @@ def files_of(rank: int | None, model: Any = None, rows: Rows | None = None) -> l
 
 
 def memberships(result: "Fit", rows: Rows, fitted: bool = False) -> pd.DataFrame:
-    """LDA has the proportions of the `fitted` documents already."""
+    """Tabulate each row's label and probabilities. A topic model has its `fitted` ones already."""
     from ..inference.inspection import about
 
     known = result.params.get("proportions") if fitted else None
@@ -74,7 +74,7 @@ def write_memberships(result: "Fit", rows: Rows, path: Path, fitted: bool = Fals
 
 
 def checkpoints(folder: Folder, rows: Rows, kept: Keeping, rank: int | None) -> dict[str, Any]:
-    """The keywords with which a run keeps a checkpoint until it ends."""
+    """Return the keywords with which a run keeps a checkpoint until it ends."""
     from ..inference.inspection import about
 
     def keep(result: "Fit") -> None:
@@ -96,7 +96,7 @@ def table_files(name: str) -> list[str]:
 
 
 def deliver_table(
-    found: Any, folder: Folder | None, name: str, published: pd.DataFrame | None = None
+    ranking: Any, folder: Folder | None, name: str, published: pd.DataFrame | None = None
 ) -> None:
     """Write a selection's or a comparison's table and plot if there is a `folder`, and print it.
 
@@ -104,22 +104,23 @@ def deliver_table(
     """
     from ..diagnostics.selection.trials import blank_rows_note, shown
 
-    lines = repr(found).splitlines()
+    lines = repr(ranking).splitlines()
     if published is not None:
         signs = "The criteria are -2 log L plus a penalty, so lower is better."
         lines = [
             *shown(published).splitlines(),
             signs,
-            *blank_rows_note(found.num_blank),
+            *blank_rows_note(ranking.num_blank),
             lines[-1],
         ]
     table, plot = table_files(name)
     try:
         if folder:
             with folder.replacing() as new:
-                write_csv(found.table if published is None else published, new / table, index=True)
+                numbers = ranking.table if published is None else published
+                write_csv(numbers, new / table, index=True)
                 with replacing(new / plot) as draft:
-                    found.plot().savefig(draft, format="png", dpi=150)
+                    ranking.plot().savefig(draft, format="png", dpi=150)
     finally:
         say(*lines)
     if folder:
@@ -173,7 +174,7 @@ def _write_fit(
     title: str | None,
     save_data: bool,
 ) -> None:
-    """The fit comes first, so that it outlasts a fault in any other file."""
+    """Write the fit and its tables. The fit comes first, to outlast a fault in any other file."""
     from ..diagnostics import odds_ratios
     from ..diagnostics.reporting.page import write_report
     from ..inference import Fit
@@ -206,10 +207,10 @@ def _within_size(result: "Fit") -> "Fit":
     before = result.idata["posterior"]
     result = about(result).with_fewer_draws(_BYTES_OF_DRAWS)
     if (after := result.idata["posterior"]).nbytes < before.nbytes:
-        kept = after.sizes["draw"] if "topics" in after else "none"
+        kept = f"only {after.sizes.get('draw')} of each chain's {before.sizes['draw']} draws"
         notify(
             "Note",
-            f"To stay small, {folders.FIT_FILE} keeps {kept} of a chain's {before.sizes['draw']} "
-            "draws of the topics. The estimates and their intervals are whole.",
+            f"To stay small, {folders.FIT_FILE} holds the estimates and their intervals, but "
+            f"{kept if 'topics' in after else 'not the single draws'} of the topics.",
         )
     return result

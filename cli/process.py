@@ -36,10 +36,10 @@ def devices_of(machines: Machines) -> Any:
         with suppress(RuntimeError):  # JAX has started, and `fit` will say if it has too few
             jax.config.update("jax_num_cpu_devices", machines.devices)
     if together == (None, None, None):
-        found = Placement.of(platform).devices if platform else ()
-        if machines.devices and len(found) >= machines.devices:
-            return found[: machines.devices]
-        return machines.devices or found[:1] or None
+        available = Placement.of(platform).devices if platform else ()
+        if machines.devices and len(available) >= machines.devices:
+            return available[: machines.devices]
+        return machines.devices or available[:1] or None
     if None in together or machines.rank not in range(machines.num_processes or 0):
         raise ValueError(
             "Several hosts need --coordinator, --num-processes, and a --rank from 0 to one less."
@@ -56,7 +56,7 @@ def devices_of(machines: Machines) -> Any:
 
 
 def leave(code: int) -> None:
-    """At an ordinary exit JAX waits for the other processes, which may be gone or waiting too."""
+    """Exit. After a failure, do not let JAX wait for other processes, which may be gone."""
     jax = sys.modules.get("jax")
     if code not in (0, 130) and jax and jax.distributed.is_initialized():
         sys.stdout.flush()

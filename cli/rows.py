@@ -9,7 +9,7 @@ import pandas as pd
 from ..data.known_labels import KnownLabels
 from ..data.streams import Stream
 from .classes import ClassColumns
-from .declaring import Found
+from .declaring import ColumnFacts
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Rows:
     summaries: dict[str, Any] = field(default_factory=dict)  # the groups that it hands on
 
     @property
-    def found(self) -> Found:
+    def column_facts(self) -> ColumnFacts:
         known = None if self.known is None else KnownLabels.of(self.known, len(self.known))
         count = 1 + int(known.numbers.max()) if known else 0
-        return Found(self.kinds, self.classes.covariates, self.classes.groups, count)
+        return ColumnFacts(self.kinds, self.classes.covariates, self.classes.groups, count)

@@ -1,4 +1,4 @@
-"""From a table's file and the flags to the columns that are fitted, and the rows' names."""
+"""Choosing which columns of a table's file are fitted, and which names its rows."""
 
 import copy
 import warnings
@@ -130,7 +130,7 @@ def choose(
 
 
 def _read_as_codes(file: TableFile, names: Iterable[str | None]) -> None:
-    """Where a model needs numbers, a column with value labels gives its codes."""
+    """Have columns with value labels read as their codes, because the model needs numbers."""
     for name in (name for name in names if name and name not in file.codes):
         if labels := file.codebook.whole.get(name):
             pairs = (f"{level_name(code)} = {label}" for code, label in labels.items())
@@ -142,34 +142,34 @@ def _read_as_codes(file: TableFile, names: Iterable[str | None]) -> None:
 def _readable(
     file: TableFile, cells: pd.DataFrame, names: list[str], categories: Sequence[str] = ()
 ) -> pd.DataFrame:
-    """Columns outside the model may hold anything, and are no reason to fail or warn."""
+    """Read the columns that can be read. Those outside the model are no reason to fail or warn."""
 
-    def typed(own: list[str]) -> pd.DataFrame:
-        as_levels = [name for name in own if name in categories]
-        return with_categories(copy.deepcopy(file).typed(cells, own, as_levels), as_levels)
+    def typed(some: list[str]) -> pd.DataFrame:
+        as_levels = [name for name in some if name in categories]
+        return with_categories(copy.deepcopy(file).typed(cells, some, as_levels), as_levels)
 
-    found = [pd.DataFrame(index=cells.index)]
+    parts = [pd.DataFrame(index=cells.index)]
     with warnings.catch_warnings(action="ignore"):
         with suppress(ValueError):
-            return typed(names) if names else found[0]
+            return typed(names) if names else parts[0]
         for name in names:
             with suppress(ValueError):
-                found.append(typed([name]))
-    return pd.concat(found, axis=1)
+                parts.append(typed([name]))
+    return pd.concat(parts, axis=1)
 
 
 def _with_roles(file: TableFile, cells: pd.DataFrame, declared: Declared) -> list[str]:
-    """The columns that the model's flags name."""
-    lists = (names_in(text) for text in (declared.covariates, declared.shared) if text)
+    """List the columns that the model's flags name."""
+    listed = [n for text in (declared.covariates, declared.shared) if text for n in names_in(text)]
     trials = None if (declared.trials or "").isdecimal() else declared.trials
-    named = [declared.response, *(name for own in lists for name in own), declared.exposure, trials]
-    found = list(dict.fromkeys(filter(None, named)))
-    file.require(cells, found)
-    return found
+    named = [declared.response, *listed, declared.exposure, trials]
+    distinct = list(dict.fromkeys(filter(None, named)))
+    file.require(cells, distinct)
+    return distinct
 
 
 def with_categories(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-    """A regression would take numerals for numbers. Their levels are in the order of those."""
+    """Make these columns categorical, lest numerals pass for numbers. They sort by value."""
     for name in (name for name in names if not isinstance(frame[name].dtype, pd.CategoricalDtype)):
         levels = frame[name].dropna().unique()
         numbers = pd.to_numeric(pd.Series(levels), errors="coerce")
@@ -228,7 +228,7 @@ def blocks_of(file: TableFile) -> Stream:
 def streamed_rows(
     file: TableFile, first: pd.DataFrame, flags: TableColumns, declared: Declared
 ) -> Rows:
-    """The first block settles what each column is."""
+    """Stream a table's rows. The `first` block settles what each column is."""
     blocks = blocks_of(file)
     choice = choose(file, first, flags, declared)
     announce(file, first, choice, flags)
@@ -281,7 +281,7 @@ def weights_in(frame: pd.DataFrame, column: str | None) -> np.ndarray | None:
 
 
 def row_names(cells: pd.DataFrame, column: str | None) -> pd.Series | None:
-    """The id as it was written; or the line, if empty lines put the rows out of step with those."""
+    """Name the rows by their ids as written, or by line if empty lines lie between them."""
     if column is not None:
         names = cells.iloc[:, names_of(cells).index(column)].rename(column)
         return names.astype(object).where(names.notna(), "").map(str)
@@ -335,7 +335,7 @@ def rows_for(
             row_names(cells, id),
         )
     levels = result.model.used_levels(columns.all_names)
-    text = [name for name, own in levels.items() if not all(map(numerals.is_number, own))]
+    text = [name for name, names in levels.items() if not all(map(numerals.is_number, names))]
     text += result.model.id_columns
     numbers = {*fitted} - {*levels, *text, *columns.dates}
     _read_as_codes(file, [name for name in fitted if name in numbers] + [weights])
@@ -355,14 +355,14 @@ def rows_for(
     if not (resumes and record):
         return rows
     left_out, outcomes = (
-        _readable(file, cells, [name for name in own if name in known], record.categories)[kept]
-        for own in (record.left_out, record.outcomes)
+        _readable(file, cells, [name for name in names if name in known], record.categories)[kept]
+        for names in (record.left_out, record.outcomes)
     )
     return replace(rows, left_out=left_out, outcomes=outcomes)
 
 
 def overview(choice: Choice, read: pd.DataFrame) -> pd.DataFrame:
-    """One row of text for each column."""
+    """Describe each column in one row of text."""
     rows = {}
     for name in names_of(read):
         use = "weights" if name == choice.weights else "fitted"

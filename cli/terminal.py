@@ -31,7 +31,7 @@ def _plain(text: str) -> Text:
 
 
 def _print(content: Text, stream: TextIO | None) -> None:
-    """What the stream cannot encode is escaped, and a stream that cannot be written is let be."""
+    """Print, escaping what the stream cannot encode. A stream that fails is given up."""
     if stream is None or stream.closed:
         return
     console = Console(file=stream, soft_wrap=True)
@@ -47,7 +47,7 @@ def _print(content: Text, stream: TextIO | None) -> None:
 
 
 def _discard(stream: TextIO) -> None:
-    """Python flushes it again as it exits, and would then fail."""
+    """Point a broken stream at nothing, since Python flushes it again as it exits."""
     with suppress(OSError), open(os.devnull, "w") as nowhere:
         os.dup2(nowhere.fileno(), stream.fileno())
 
@@ -57,13 +57,13 @@ def say(*lines: str) -> None:
 
 
 def notify(kind: str, text: str) -> None:
-    """One line on standard error."""
+    """Print one line on standard error."""
     line = with_short_quotes(" ".join(text.splitlines()))
     _print(Text.assemble((f"{kind}: ", "bold"), _plain(line)), sys.stderr)
 
 
 def print_csv(frame: "pd.DataFrame") -> None:
-    """This is a result, so no letter is escaped, and a full disk is an error."""
+    """Print a table of results. No letter of it is escaped, and a full disk is an error."""
     text = frame.to_csv(index=False, lineterminator="\n")
     if isinstance(sys.stdout, io.TextIOWrapper):
         try:
@@ -89,7 +89,7 @@ def show_table(frame: "pd.DataFrame", limit: int | None = None) -> None:
         texts = [_printable(shortened(one, longest)) for one in (name, *cells)]
         widths = list(map(cell_len, texts))
         width = max(widths)
-        gaps = (" " * (width - own) for own in widths)
+        gaps = (" " * (width - text_width) for text_width in widths)
         pairs = zip(texts, gaps, strict=True)
         padded.append([a + gap if is_worded or not place else gap + a for a, gap in pairs])
     heading, *rows = (" " + "  ".join(row) for row in zip(*padded, strict=True))

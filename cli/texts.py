@@ -1,4 +1,4 @@
-"""The command's dealings with documents: reading them, and the table of topics."""
+"""Reading documents for the command, and tabulating their topics."""
 
 import re
 import warnings
@@ -77,7 +77,7 @@ def announce(corpus: Corpus, stop_words: str | None, opening: str = "Read") -> N
 
 
 def _stop_words(text: str) -> list[str]:
-    """A file comes before a language of the same name, but for English."""
+    """Gather the words of --stop-words. A file comes before a language of its name, but English."""
     if text == "none":
         return []
     words: list[str] = []
@@ -99,12 +99,12 @@ def _limit(flag: str, text: str) -> float:
 
 
 def topic_table(result: "TextFit") -> pd.DataFrame:
-    """The topics as text, for the terminal."""
+    """Tabulate the topics as text, for the terminal."""
     table = result.describe_topics(8).dropna(axis="columns", how="all").rename(index=str)
     return table.map(lambda cell: cell if isinstance(cell, str) else f"{cell:.2f}")
 
 
 def as_text(cell: str) -> str:
-    """A cell that a spreadsheet will not take for a formula, nor a terminal for a command."""
+    """Escape a cell, lest a spreadsheet take it for a formula or a terminal for a command."""
     formula = re.match(r"\s*[=+\-@]|[\t\r]", cell) and not re.fullmatch(r"-[0-9.]+", cell)
     return "'" * bool(formula) + escaped(cell)

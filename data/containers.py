@@ -15,7 +15,7 @@ ROW_NUMBER = "row number"
 
 
 def unwrapped(data: Any) -> Any:
-    """Frames and columns in pandas, and masked cells as missing ones.
+    """Convert any library's frames and columns to pandas, and masked cells to missing ones.
 
     Arrays, lists, dicts and whatever else has no types or names of its own come back as they are.
     """
@@ -33,11 +33,11 @@ def unwrapped(data: Any) -> Any:
 
 
 def frame_of_columns(columns: Mapping) -> pd.DataFrame:
-    """Only pandas's own series have an index to be aligned by."""
+    """Make a frame of named columns. Only pandas's own series are aligned by their index."""
 
     def column(cells: Any) -> Any:
-        found = unwrapped(cells)
-        return found.array if isinstance(found, pd.Series) and found is not cells else found
+        plain = unwrapped(cells)
+        return plain.array if isinstance(plain, pd.Series) and plain is not cells else plain
 
     return pd.DataFrame({name: column(cells) for name, cells in columns.items()})
 
@@ -53,25 +53,25 @@ def _of_array(array: np.ndarray) -> Any:
 
 
 def _of_another_library(data: Any) -> Any:
-    """Polars, PyArrow and whatever else Narwhals knows."""
+    """Convert a frame or a column of Polars, PyArrow or whatever else Narwhals knows."""
     import narwhals as nw
     import pyarrow as pa
 
     if isinstance(data, pa.Array | pa.RecordBatch):
         data = pa.chunked_array([data]) if isinstance(data, pa.Array) else pa.table(data)
-    found = nw.from_native(data, pass_through=True, allow_series=True)
-    if isinstance(found, nw.Series):
-        if isinstance(found.dtype, nw.Array):  # as embeddings are held
-            return found.to_numpy()
-        cells = found.to_pandas()
-        cells = cells if isinstance(found.dtype, nw.Enum) else _without_categories(cells)
-        return cells.rename(found.name or None)
-    found = found.collect() if isinstance(found, nw.LazyFrame) else found
-    if not isinstance(found, nw.DataFrame):
+    wrapped = nw.from_native(data, pass_through=True, allow_series=True)
+    if isinstance(wrapped, nw.Series):
+        if isinstance(wrapped.dtype, nw.Array):  # as embeddings are held
+            return wrapped.to_numpy()
+        cells = wrapped.to_pandas()
+        cells = cells if isinstance(wrapped.dtype, nw.Enum) else _without_categories(cells)
+        return cells.rename(wrapped.name or None)
+    wrapped = wrapped.collect() if isinstance(wrapped, nw.LazyFrame) else wrapped
+    if not isinstance(wrapped, nw.DataFrame):
         return data
-    frame = found.to_pandas()
+    frame = wrapped.to_pandas()
     for name in frame.select_dtypes("category"):
-        if not isinstance(found.schema[name], nw.Enum):
+        if not isinstance(wrapped.schema[name], nw.Enum):
             frame[name] = _without_categories(frame[name])
     return frame
 
@@ -82,7 +82,7 @@ def _without_categories(cells: pd.Series) -> pd.Series:
 
 
 def one_column(data: Any) -> Any:
-    """`unwrapped`, and as a column if it is a table of one."""
+    """Convert the data as `unwrapped` does, and make a column of a table that has only one."""
     data = unwrapped(data)
     if getattr(data, "ndim", 1) != 2 or data.shape[1] != 1:
         return data
@@ -90,7 +90,7 @@ def one_column(data: Any) -> Any:
 
 
 def holds_numbers(cells: pd.DataFrame | pd.Series | np.ndarray) -> bool:
-    """Whether the cells that are there are all numbers, even if they are held as objects."""
+    """Say whether the cells that are there are all numbers, even if they are held as objects."""
     if isinstance(cells, pd.DataFrame):
         others = (place for place, dtype in enumerate(cells.dtypes) if dtype.kind not in "biuf")
         return all(holds_numbers(cells.iloc[:, place]) for place in others)
@@ -98,7 +98,7 @@ def holds_numbers(cells: pd.DataFrame | pd.Series | np.ndarray) -> bool:
 
 
 def as_numbers(data: Any) -> np.ndarray:
-    """An array of numbers, with NaN for a missing one."""
+    """Convert the data to an array of numbers, with NaN for a missing one."""
     array = np.asarray(unwrapped(data))
     if array.dtype.kind in "biuf":
         return array.astype(np.float32) if array.dtype == np.float16 else array
@@ -106,7 +106,7 @@ def as_numbers(data: Any) -> np.ndarray:
 
 
 def in_order_of_rows(name: str, values: Any, data: Any) -> Any:
-    """The argument `name`, which has a value for each row of `data`, in the order of those rows.
+    """Put the argument `name`, which has a value for each row of `data`, in those rows' order.
 
     Where both come from pandas they are matched by index, as pandas itself would match them.
     """
@@ -121,20 +121,21 @@ def in_order_of_rows(name: str, values: Any, data: Any) -> Any:
 
 
 def by_index(name: str, values: Any, index: pd.Index) -> Any:
-    """The rows of a series or a frame that have these labels, where their index can tell."""
-    own, rows = (one.to_flat_index() for one in (values.index, index))
-    if own.equals(rows):
+    """Pick the rows of a series or a frame that have these labels, where its index can tell."""
+    labels, rows = (one.to_flat_index() for one in (values.index, index))
+    if labels.equals(rows):
         return values
     # Of a longer table, the labels 0, 1, 2 may only be what resetting an index has left.
-    is_telling = len(own) == len(rows) or not rows.equals(pd.RangeIndex(len(rows)))
-    is_telling &= own.is_unique and rows.is_unique
-    if is_telling and (places := own.get_indexer(rows)).min() >= 0:
-        if len(own) > len(rows):
+    is_telling = len(labels) == len(rows) or not rows.equals(pd.RangeIndex(len(rows)))
+    is_telling &= labels.is_unique and rows.is_unique
+    if is_telling and (places := labels.get_indexer(rows)).min() >= 0:
+        if len(labels) > len(rows):
             require_same_numbering(name, numbering_of(values.index), numbering_of(index))
         return values.iloc[places]
-    if len(own) != len(rows):
+    if len(labels) != len(rows):
         return values
-    if any(one.equals(pd.RangeIndex(len(one))) for one in (own, rows)):  # it has no labels to go by
+    # An index that only counts from 0 has no labels to go by.
+    if any(one.equals(pd.RangeIndex(len(one))) for one in (labels, rows)):
         require_file_order(name, values.index, index)
         return values
     raise ValueError(
@@ -144,12 +145,12 @@ def by_index(name: str, values: Any, index: pd.Index) -> Any:
 
 
 def numbering_of(index: pd.Index) -> str | None:
-    """The name of an index that `read_table` made, or None for any other."""
+    """Return the name of an index that `read_table` made, or None for any other."""
     return index.name if index.name in (LINE, ROW_NUMBER) else None
 
 
 def require_same_numbering(name: str, numbering: str | None, of_rows: str | None) -> None:
-    """Labels that are counted from different starts overlap, and would match the wrong rows."""
+    """Refuse labels that are counted from different starts, which would match the wrong rows."""
     if numbering != of_rows:
         raise ValueError(
             f"{name} and the data have their rows numbered in different ways, since read_table "
@@ -159,7 +160,7 @@ def require_same_numbering(name: str, numbering: str | None, of_rows: str | None
 
 
 def require_file_order(name: str, *indexes: pd.Index) -> None:
-    """Rows that pandas numbered from 0 may be in the file's order, or in that of sorted rows."""
+    """Refuse a file's rows once reordered, since rows numbered from 0 may be in either order."""
     if any(numbering_of(one) and not one.is_monotonic_increasing for one in indexes):
         raise ValueError(
             f"{name} and the data have their rows numbered in different ways, and those from "

@@ -1,4 +1,4 @@
-"""Whatever a user passes as documents, as a `Corpus`, and over a fit's vocabulary if need be."""
+"""Converting whatever a user passes as documents to a `Corpus`, over a fit's vocabulary if any."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -47,7 +47,7 @@ def as_corpus(data: Any, like: Corpus | None = None) -> Corpus:
 
 
 def _tokenizer_for(like: Corpus) -> Tokenizer:
-    """Where the known words came from no tokenizer of ours, one that keeps all that they might."""
+    """Return the corpus's tokenizer, or else one that keeps every word that it might know."""
     if like.tokenizer:
         return like.tokenizer
     lowercase = all(word == word.lower() for word in like.vocabulary)
@@ -107,8 +107,8 @@ def _matched(corpus: Corpus, like: Corpus) -> Corpus:
             )
     elif _is_numbered(like):
         raise ValueError("The fit knows its words by number only. Give a matrix of counts.")
-    found = over_vocabulary(corpus, like.vocabulary)
-    if skipped := corpus.counts.sum() - found.counts.sum():
+    matched = over_vocabulary(corpus, like.vocabulary)
+    if skipped := corpus.counts.sum() - matched.counts.sum():
         known = set(like.vocabulary)
         used = (corpus.vocabulary[word] for word in np.unique(corpus.counts.indices))
         unseen = [word for word in used if word not in known]
@@ -118,11 +118,11 @@ def _matched(corpus: Corpus, like: Corpus) -> Corpus:
             TextWarning,
             stacklevel=5,
         )
-    return found
+    return matched
 
 
 def over_vocabulary(corpus: Corpus, vocabulary: Sequence[str]) -> Corpus:
-    """The counts of these words, in this order."""
+    """Keep the counts of these words, in this order."""
     if corpus.vocabulary == vocabulary:
         return corpus
     entries = corpus.counts.tocoo()
@@ -135,10 +135,10 @@ def over_vocabulary(corpus: Corpus, vocabulary: Sequence[str]) -> Corpus:
 
 
 def merged_names(lists: Sequence[Sequence[str]]) -> tuple[str, ...]:
-    """The words or levels of several parts: in their common order, or else sorted."""
+    """Unite the words or levels of several parts, in their common order or else sorted."""
     if all(tuple(names) == tuple(lists[0]) for names in lists):
         return tuple(lists[0])
-    names = {name for own in lists for name in own}
+    names = {name for part in lists for name in part}
     return tuple(sorted(names, key=int if all(map(str.isdecimal, names)) else None))
 
 
@@ -149,7 +149,7 @@ def _is_numbered(corpus: Corpus) -> bool:
 
 
 def by_document(table: Any, names: np.ndarray, numbering: str | None) -> Any:
-    """The rows of a series or a frame whose index has every document's name. Else as it is."""
+    """Order a table's rows as the documents, if its index has every document's name."""
     if not isinstance(table, pd.DataFrame | pd.Series):
         return table
     labels = pd.Index(list(map(str, table.index)))

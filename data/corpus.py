@@ -119,7 +119,7 @@ class Corpus:
         return self.counts.shape[0]
 
     def __getitem__(self, documents: Any) -> "Corpus":
-        """The documents that a slice, a mask or a list of positions picks."""
+        """Return the documents that a slice, a mask or a list of positions picks."""
         rows = np.atleast_1d(np.arange(len(self))[documents])
         texts = None if self.texts is None else self.texts[rows]
         picked = object.__new__(Corpus)  # the vocabulary needs no second check
@@ -138,7 +138,7 @@ class Corpus:
         return self.counts.sum(axis=1)
 
     def pruned(self, min_df: float = 1, max_df: float = 1.0) -> "Corpus":
-        """Without the words that are in fewer than `min_df` or more than `max_df` documents.
+        """Drop the words that are in fewer than `min_df` or more than `max_df` documents.
 
         An integer is a number of documents, and a float a share of them.
         """
@@ -151,7 +151,7 @@ class Corpus:
         )
 
     def split(self, held_out: float = 0.1, *, seed: int = 0) -> tuple["Corpus", "Corpus"]:
-        """The same documents twice: each token goes to the second with chance `held_out`."""
+        """Split each document in two: a token goes to the second corpus with chance `held_out`."""
         if not 0 < held_out < 1:
             raise ValueError(f"held_out must lie between 0 and 1, not {held_out!r}.")
         second = self.counts.copy()
@@ -167,19 +167,19 @@ def kept_words(frequency: np.ndarray, num_documents: int, min_df: float, max_df:
 
 
 def asks_for_all(min_df: float, max_df: float) -> bool:
-    """Whether these are the defaults."""
+    """Say whether the limits on document frequency are the defaults, which keep every word."""
     return (type(min_df), min_df, type(max_df), max_df) == (int, 1, float, 1)
 
 
 def well_formed(text: str) -> str:
-    """With U+FFFD for half a character, such as a cut emoji. pandas and netCDF cannot hold one."""
+    """Put U+FFFD for half a character, such as a cut emoji, which pandas and netCDF cannot hold."""
     return text if text.isascii() else _SURROGATE.sub("\ufffd", text)
 
 
 def of_documents(
     documents: Any, tokenizer: Tokenizer | None, names: Any = None, expects_phrases: bool = False
 ) -> Corpus:
-    """The counts of strings, which `tokenizer` splits, or of lists of tokens."""
+    """Count the words of strings, which `tokenizer` splits, or of lists of tokens."""
     if isinstance(documents, str):
         raise TypeError("Expected documents, not one string. Give a list or a column.")
     documents = one_column(documents)
@@ -217,7 +217,7 @@ def of_documents(
 
 
 def _unless_rows(documents: list) -> list:
-    """The rows of a table, as a database gives them, would pass for lists of very long tokens."""
+    """Catch the rows of a database's table, which would pass for lists of very long tokens."""
     rows = [one for one in documents if one]
     if any(isinstance(one, str) for one in rows) or len({len(one) for one in rows}) != 1:
         return documents
@@ -264,7 +264,7 @@ def _counted(documents: Iterable[Sequence[str]], **details: Any) -> Corpus:
 
 
 def _labels_of(counts: Any, shape: tuple[int, int]) -> tuple[Any, Any]:
-    """Of the documents and of the words. Polars makes names up for columns that have none."""
+    """Return the labels of the documents and the words, but for those that Polars made up."""
     if not isinstance(counts, pd.DataFrame):
         return range(shape[0]), range(shape[1])
     made_up = all(name == f"column_{place}" for place, name in enumerate(counts.columns))
@@ -272,7 +272,7 @@ def _labels_of(counts: Any, shape: tuple[int, int]) -> tuple[Any, Any]:
 
 
 def _matrix(counts: Any) -> Any:
-    """Sparse counts stay sparse, in a frame too."""
+    """Convert the counts to a matrix. Sparse ones stay sparse, even in a frame."""
     if isinstance(counts, pd.DataFrame) and counts.size:
         kinds = counts.dtypes
         if all(isinstance(one, pd.SparseDtype) and one.fill_value == 0 for one in kinds):
@@ -309,7 +309,7 @@ def _checked_counts(counts: Any, vocabulary: Any) -> Any:
 
 
 def listed_words(vocabulary: Any) -> list:
-    """In the order of their ids. scikit-learn maps words to ids, and gensim ids to words."""
+    """List words in the order of their ids. scikit-learn maps words to ids, and gensim back."""
     vocabulary = one_column(vocabulary)
     if isinstance(vocabulary, pd.Series) and vocabulary.index.inferred_type == "string":
         vocabulary = vocabulary.to_dict() if vocabulary.dtype.kind in "iu" else vocabulary

@@ -168,7 +168,7 @@ class CorpusFile:
 
 
 def text_files(folder: Path) -> tuple[list[Path], list[Path]]:
-    """The plain texts inside a folder and its other files, each relative to it and sorted."""
+    """List the plain texts inside a folder, and its other files, as sorted relative paths."""
 
     def is_text(path: Path) -> bool:
         suffix = suffix_of(path)
@@ -191,7 +191,7 @@ def _folder(folder: Path, encoding: str | None) -> pd.Series:
 
 
 def _delimiter(text: str) -> str:
-    """The first of tab, semicolon, bar and comma that splits the header. Prose below has any."""
+    """Choose the first mark that splits the header. The prose below may hold any of them."""
     header = next(iter(text.lstrip("\n ").splitlines()), "")[:100_000]
     splits = (mark for mark in "\t;|" if len(next(csv.reader([header], delimiter=mark))) > 1)
     return next(splits, ",")
@@ -245,7 +245,7 @@ def _json_lines(lines: list[str], path: Path) -> pd.DataFrame:
 
 
 def _well_formed(value: Any, depth: int = 0) -> Any:
-    """JSON can spell half a character."""
+    """Replace each half of a character, which JSON can spell, and refuse deep nesting."""
     if isinstance(value, dict | list) and depth == MAX_NESTING:
         raise RecursionError
     if isinstance(value, dict):
@@ -256,7 +256,7 @@ def _well_formed(value: Any, depth: int = 0) -> Any:
 
 
 def _wordy(table: pd.DataFrame) -> list[str]:
-    """The columns that are not mostly numbers."""
+    """List the columns that are not mostly numbers."""
     cells = table.head(1000).astype(str)
     is_filled = cells != ""
     is_word = is_filled & cells.apply(pd.to_numeric, errors="coerce").isna()
@@ -264,7 +264,7 @@ def _wordy(table: pd.DataFrame) -> list[str]:
 
 
 def _prose(table: pd.DataFrame) -> list[str]:
-    """The columns with more than one word in some cell."""
+    """List the columns that have more than one word in some cell."""
     return [
         name
         for name in _wordy(table)
@@ -273,13 +273,13 @@ def _prose(table: pd.DataFrame) -> list[str]:
 
 
 def _names_documents(column: pd.Series) -> bool:
-    """Whether a table's first column is one of short, distinct names."""
+    """Say whether a table's first column is one of short, distinct names."""
     short = column.astype(str).str.len().max() <= 60
     return str(column.name).lower() in _NAME_HEADERS and column.is_unique and short
 
 
 def _holds_counts(table: pd.DataFrame) -> bool:
-    """Numbers, but for at most a first column of names."""
+    """Say whether a table holds only numbers, apart from a first column of names."""
     has_names = table.shape[1] > 2 and _names_documents(table.iloc[:, 0])
     return not _wordy(table.iloc[:, int(has_names) :])
 
@@ -360,7 +360,7 @@ def _ldac(lines: list[str], words: list[str] | None, path: Path) -> Any:
 
 
 def _coordinates(text: str, kind: str, path: Path) -> Any:
-    """UCI's format is Matrix Market's without the banner, and with its three sizes a line each."""
+    """Read Matrix Market, or UCI, which lacks its banner and has its three sizes a line each."""
     from scipy.io import mmread
 
     if kind == "uci":

@@ -1,4 +1,4 @@
-"""A column of dates, as years with a fraction."""
+"""Reading a column of dates as years with a fraction."""
 
 import re
 import warnings
@@ -31,9 +31,9 @@ class Dated(NamedTuple):
 
 
 def in_years(cells: pd.Series) -> np.ndarray | None:
-    """NaN where a cell is missing. None if the others are not dates of one form."""
-    found = dated(cells)
-    return found.years if found else None
+    """Return the years, with NaN for a missing cell, or None unless all are dates of one form."""
+    reading = dated(cells)
+    return reading.years if reading else None
 
 
 def dated(cells: pd.Series, form: str = "") -> Dated | None:
@@ -44,8 +44,8 @@ def dated(cells: pd.Series, form: str = "") -> Dated | None:
         seconds = cells.dt.total_seconds().to_numpy(float, na_value=np.nan)
         return Dated(seconds / 86_400 / _DAYS_A_YEAR, DURATIONS)
     cells = cells.reset_index(drop=True)
-    every = _readings(cells.dropna(), form)
-    if not (readings := {name: one for name, one in every.items() if one.notna().all()}):
+    tried = _readings(cells.dropna(), form)
+    if not (readings := {name: one for name, one in tried.items() if one.notna().all()}):
         return None
     chosen, dates = next(iter(readings.items()))
     if chosen != form and not all(one.equals(dates) for one in readings.values()):
@@ -64,18 +64,20 @@ def dated(cells: pd.Series, form: str = "") -> Dated | None:
 
 
 def counts_days(cells: pd.Series) -> bool:
-    """Whether most numbers spell a day, as 20240131 does. Of amounts, one in 25 does."""
+    """Say whether most numbers spell a day, as 20240131 does. One amount in 25 does so too."""
     start = cells.dropna().iloc[:1000]
     has_eight_digits = start.between(_LARGEST_DAY / 10, _LARGEST_DAY).all()
     return has_eight_digits and _readings(start, "")[""].notna().mean() > 0.8
 
 
 def as_dates(years: np.ndarray) -> np.ndarray:
-    """The inverse of `in_years`."""
+    """Turn years with a fraction back into dates."""
     return ((years - 1970) * _DAYS_A_YEAR * 86_400).astype("datetime64[s]")
 
 
 def _readings(cells: pd.Series, likeliest: str) -> dict[str, pd.Series]:
+    """Parse the cells in each format that they may have. A cell that does not suit it is NaT."""
+
     def parsed(values: pd.Series, **form: str) -> pd.Series:
         return pd.to_datetime(values, errors="coerce", utc=True, **form).dt.as_unit("us")
 

@@ -30,7 +30,7 @@ def suffix_of(path: Path) -> str:
 
 @contextmanager
 def opened(path: str | os.PathLike[str]) -> Iterator[Any]:
-    """The bytes of a file or of standard input, unzipped."""
+    """Yield the bytes of a file or of standard input, unzipped."""
     with ExitStack() as stack:
         source: Any = (
             sys.stdin.buffer
@@ -47,7 +47,7 @@ def opened(path: str | os.PathLike[str]) -> Iterator[Any]:
 
 
 class _Borrowed(io.RawIOBase):
-    """Fills each read, as a pipe need not, and leaves its source open."""
+    """A reader that fills each read, as a pipe need not, and leaves its source open."""
 
     def __init__(self, source: Any) -> None:
         self._source = source

@@ -23,7 +23,7 @@ class KnownLabels:
 
     @classmethod
     def of(cls, labels: Any, num_rows: int) -> "KnownLabels | None":
-        """Names take the numbers from 0, in a categorical's own order or else sorted."""
+        """Number the labels. Names count from 0, in a categorical's own order or else sorted."""
         if labels is None or isinstance(labels, cls):
             return labels
         labels = one_column(labels)
@@ -53,7 +53,7 @@ class KnownLabels:
 
     @property
     def components(self) -> tuple[int, ...]:
-        """Those that some row is known to have."""
+        """The components that some row is known to belong to."""
         return tuple(np.unique(self.numbers[self.numbers != UNKNOWN]).tolist())
 
     def require_among(self, size: int) -> None:

@@ -12,13 +12,13 @@ Levels = tuple[str, ...]
 
 
 def level_name(value: Any) -> str:
-    """A whole number has one name, whether or not a missing cell made floats of its column."""
+    """Name a level. A whole number has one name, even if a gap made floats of its column."""
     whole = isinstance(value, float | np.floating) and float(value).is_integer()
     return str(int(value) if whole else value)
 
 
 def level_numbers(levels: Levels) -> tuple[float, ...]:
-    """What stands for each level in an array of numbers.
+    """Return the number that stands for each level in an array of numbers.
 
     A number stands for itself, False and True are 0 and 1, and words take the whole numbers from 0
     up that are left. So where all levels are words, their numbers are their positions.
@@ -45,13 +45,13 @@ def _number_in(name: str) -> float | None:
 
 
 def used_levels(cells: pd.Series) -> Levels:
-    """Those that some row has, in their order."""
+    """Return the levels that some row has, in their order."""
     positions, levels = coded(cells, None, False)
     return tuple(levels[int(place)] for place in np.unique(positions[~np.isnan(positions)]))
 
 
 def coded(cells: pd.Series, known: Levels | None, in_array: bool) -> tuple[np.ndarray, Levels]:
-    """Each cell's position, which is NaN if it is missing and -1 if unknown, and the levels.
+    """Return each cell's position (NaN if it is missing, -1 if unknown), and the levels.
 
     Unless they are `known`, the levels are a categorical's own, or else the sorted values.
     Numbers that came `in_array` are those of `level_numbers`.

@@ -1,4 +1,4 @@
-"""`read_table`: from a file in any of the usual forms to a data frame."""
+"""Reading a table from a file in any of the usual forms."""
 
 import io
 import os
@@ -30,8 +30,8 @@ _BINARY = {
     "Excel": re.compile(b"PK\x03\x04"),
     "Excel 97": re.compile(b"\xd0\xcf\x11\xe0"),
 } | MARKS
-_OF_TEXT = ("delimiter", "encoding")
-_OF_LINES = ("header", "skip")
+_TEXT_OPTIONS = ("delimiter", "encoding")
+_LINE_OPTIONS = ("header", "skip")
 
 
 def read_table(
@@ -67,10 +67,10 @@ def read_table(
     missing
         Further spellings of a missing cell, such as ``["-999"]``, or value labels that mean one.
     encoding, sheet
-        Of a text, SPSS or Stata file; and the name of a workbook's sheet.
+        The encoding of a text, SPSS or Stata file; and the name of a workbook's sheet.
     codes
-        Of SPSS and Stata: the columns that keep their codes in place of their value labels, or
-        whose strings are to be read as numbers.
+        The columns of an SPSS or Stata file that keep their codes in place of their value labels,
+        or whose strings are to be read as numbers.
 
     Returns
     -------
@@ -116,13 +116,15 @@ class TableFile:
         self.codes = _listed(self.codes)
 
     def cells(self) -> pd.DataFrame:
-        """The whole table, with text not yet turned into numbers."""
+        """Read the whole table, with text not yet turned into numbers."""
         blocks = list(self.blocks(_BLOCK_ROWS, whole=True))
         return named(pd.concat(blocks) if len(blocks) > 1 else blocks[0])
 
     def blocks(self, size: int, whole: bool = False) -> Iterator[pd.DataFrame]:
-        """About `size` rows at a time. Unless the file is to be read `whole`, its start must tell
-        its encoding."""
+        """Yield about `size` rows at a time.
+
+        Unless the file is to be read `whole`, its start must tell its encoding.
+        """
         with opened(self.path) as file:
             start = file.peek(16)
             self.kind = next((name for name, mark in _BINARY.items() if mark.match(start)), "")
@@ -136,12 +138,12 @@ class TableFile:
             if is_workbook:
                 raw = file.read()
                 self.kind = "OpenDocument" if is_open_document(raw) else self.kind
-                self._warn_of_unused(_OF_TEXT)
-                found = worksheet(raw, self.path, self.sheet, self.kind)
-                yield from layout.blocks(found, self.path, self.header, self.skip, size)
+                self._warn_of_unused(_TEXT_OPTIONS)
+                sheet_records = worksheet(raw, self.path, self.sheet, self.kind)
+                yield from layout.blocks(sheet_records, self.path, self.header, self.skip, size)
             elif self.kind:
-                unused = ("delimiter",) if self.kind in MARKS else _OF_TEXT
-                self._warn_of_unused(unused + _OF_LINES)
+                unused = ("delimiter",) if self.kind in MARKS else _TEXT_OPTIONS
+                self._warn_of_unused(unused + _LINE_OPTIONS)
                 yield from self._binary(file, size)
             else:
                 file = with_short_lines(file, self.path, is_table=True)
@@ -157,12 +159,12 @@ class TableFile:
                 warn(f"{self.path} is {self.kind}, to which {option} does not apply. Leave it out.")
 
     def parsed(self, lines: Iterator[str], size: int) -> Iterator[pd.DataFrame]:
-        """The blocks in these lines of text."""
-        self.delimiter, found = records.delimited(lines, self.path, self.delimiter, self.decimal)
-        return layout.blocks(found, self.path, self.header, self.skip, size)
+        """Split these lines of text into blocks of cells."""
+        self.delimiter, split = records.delimited(lines, self.path, self.delimiter, self.decimal)
+        return layout.blocks(split, self.path, self.header, self.skip, size)
 
     def _typed_blocks(self, file: io.BufferedReader, size: int) -> Iterator[Any]:
-        """A plain Parquet or NPY file is read in place, so that it need not fit in memory."""
+        """Yield a binary file's rows. Unzipped Parquet and NPY need not fit in memory."""
         if self.kind in MARKS:
             frame, self.codebook = statistics_table(
                 file.read(), self.kind, self.path, self.missing, self.encoding
@@ -176,40 +178,40 @@ class TableFile:
         return (parquet_blocks if self.kind == "Parquet" else npy_blocks)(source, size)
 
     def _binary(self, file: io.BufferedReader, size: int) -> Iterator[pd.DataFrame]:
-        done = 0
+        last = 0
         try:
             for block in self._typed_blocks(file, size):
                 frame = in_pandas(block)
-                frame.index = pd.RangeIndex(done + 1, done + len(frame) + 1, name=ROW_NUMBER)
-                done += len(frame)
+                frame.index = pd.RangeIndex(last + 1, last + len(frame) + 1, name=ROW_NUMBER)
+                last += len(frame)
                 yield frame
         except (ValueError, OSError, EOFError) as error:
             raise ValueError(
                 f"{self.path} cannot be read as a table in {self.kind} ({str(error).rstrip('.')}). "
                 "Check that it is whole, or save it as CSV."
             ) from None
-        if not done:
+        if not last:
             raise ValueError(f"{self.path} is empty. Give a file with data in it.")
 
     def typed(
         self, cells: pd.DataFrame, columns: Sequence[str] | None = None, text: Collection[str] = ()
     ) -> pd.DataFrame:
-        """The chosen columns, as numbers where they hold numbers."""
+        """Return the chosen columns, as numbers where they hold numbers."""
         places = {name: place for place, name in enumerate(names_of(cells))}
         columns = None if columns is None else _listed(columns)
         text = _listed(text)
         self.require(cells, [*(columns or ()), *text, *self.codes])
         wanted = list(dict.fromkeys(columns or places))
-        own = cells if wanted == list(places) else cells.iloc[:, [places[name] for name in wanted]]
-        chosen = dict(zip(wanted, (column for _, column in own.items()), strict=True))
+        subset = cells if wanted == list(places) else cells.iloc[:, [places[n] for n in wanted]]
+        chosen = dict(zip(wanted, (column for _, column in subset.items()), strict=True))
         ids = [] if columns else [name for name in chosen if is_id_name(name)]
         as_codes = set(self.codes)
         self.types = self.types or ColumnTypes(self.missing, self.decimal, self.delimiter)
         unparsed = {*text, *ids, *self.codebook.strings} - as_codes
-        found = self.types.converted(chosen, cells.index, unparsed)
+        converted = self.types.converted(chosen, cells.index, unparsed)
         for name in (name for name in chosen if name not in as_codes):
-            found[name] = self.codebook.labelled(name, chosen[name], found[name])
-        frame = pd.DataFrame(found, cells.index)
+            converted[name] = self.codebook.labelled(name, chosen[name], converted[name])
+        frame = pd.DataFrame(converted, cells.index)
         frame.attrs["form"] = self.form(cells)
         return frame if columns else frame.set_axis(cells.columns, axis="columns")
 
@@ -230,7 +232,7 @@ class TableFile:
         )
 
     def form(self, cells: pd.DataFrame) -> str:
-        """How the file was read, in words."""
+        """Say in words how the file was read."""
         spelt = {mark: f"{name}s" for name, mark in records.DELIMITERS.items()}
         parts = [self.kind or f"{self.encoding} text"]
         if not self.kind and self.delimiter != records.NO_DELIMITER:
@@ -244,19 +246,20 @@ def _listed(names: Any) -> list:
 
 
 def names_of(frame: pd.DataFrame) -> tuple[str, ...]:
-    """The columns of a file without a header are x0, x1 and so on."""
+    """Return the columns' names, which without a header are x0, x1 and so on."""
     has_header = isinstance(frame.columns[0], str)
     return tuple(frame.columns.tolist()) if has_header else default_names(frame.shape[1])
 
 
 def named(cells: pd.DataFrame) -> pd.DataFrame:
+    """Drop the columns that have neither a name nor a cell, and name the others."""
     names = kept_columns(cells)
     kept = cells if len(names) == cells.shape[1] else cells.iloc[:, list(names)]
     return kept.set_axis(list(names.values()), axis="columns")
 
 
 def kept_columns(cells: pd.DataFrame) -> dict[int, Any]:
-    """By position, for the columns that have a name or a cell. With no header they are numbers."""
+    """Map the position of each column that has a name or a cell to its name, or its number."""
     has_header = isinstance(cells.columns[0], str)
     headings = cells.columns.tolist()
     kept = [

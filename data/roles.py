@@ -49,7 +49,7 @@ def is_id_name(name: str) -> bool:
 
 
 def roles_of(frame: pd.DataFrame, counted: bool = False) -> dict[str, Role]:
-    """The values of a table whose rows are `counted` may well run 0, 1, 2 and so on."""
+    """Give each column its role. If rows are `counted`, values 0, 1, 2 are no row numbers."""
     roles = {}
     serial = []
     for label, cells in frame.items():
@@ -67,7 +67,7 @@ def _counts_up(cells: pd.Series) -> bool:
 
 
 def holds_dates(name: str, cells: pd.Series) -> bool:
-    """Dates and durations may have a type, be text, or be numbers such as 20240131."""
+    """Say whether a column holds dates or durations: typed, as text, or as in 20240131."""
     if cells.dtype.kind in "iuf":
         return bool(_DATE_NAME.search(name)) and cells.notna().any() and cells.min() > 1e7
     if cells.dtype.kind in "mM" or isinstance(cells.dtype, pd.PeriodDtype):

@@ -55,7 +55,7 @@ class Stream:
     def of_table(
         cls, path: str | os.PathLike[str], *, columns: Sequence[str] | None = None, **options: Any
     ) -> "Stream":
-        """A table's file. The keywords are those of `read_table`."""
+        """Stream a table's file. The keywords are those of `read_table`."""
         text = options.pop("text", ())
         file = TableFile(path, **options)
         return from_file(
@@ -72,19 +72,19 @@ class Stream:
         max_df: float = 1.0,
         **options: Any,
     ) -> "Stream":
-        """A file with a document a line or a row. The keywords are those of `read_corpus`."""
+        """Stream a file with a document a line or a row. It takes `read_corpus`'s keywords."""
         stream = from_file(path, lambda: _corpora(CorpusFile(Path(path), format, **options)))
         return replace(stream, min_df=min_df, max_df=max_df)
 
 
 def from_file(path: str | os.PathLike[str], batches: Callable[[], Iterable[Any]]) -> Stream:
-    """A pipe can be read only once."""
+    """Stream a file's batches. Those of a pipe, which can be read only once, are kept on disk."""
     again = str(path) != STANDARD_INPUT and not Path(path).is_fifo()
     return Stream(batches) if again else spooled(batches())
 
 
 def spooled(batches: Iterable[Any]) -> Stream:
-    """Batches that come only once, kept in a temporary file that no other process can name."""
+    """Keep batches that come only once in a temporary file, which no other process can name."""
     file = tempfile.TemporaryFile()  # noqa: SIM115
     starts = []
     for batch in batches:
@@ -101,7 +101,7 @@ def spooled(batches: Iterable[Any]) -> Stream:
 
 
 def cells_of(file: TableFile) -> Iterator[pd.DataFrame]:
-    """Blocks of text, under the names that the first one settles."""
+    """Yield a file's blocks of cells, under the names that the first one settles."""
     names = None
     for cells in file.blocks(BATCH_ROWS):
         names = names or kept_columns(cells)

@@ -63,28 +63,28 @@ class Table:
         return {name: place for place, name in enumerate(self.columns)}
 
     def select(self, columns: Sequence[str]) -> "Table":
-        """The named columns, in that order."""
+        """Keep the named columns, in that order."""
         if tuple(columns) == self.columns:
             return self
         positions = [self._places[name] for name in columns]
         return replace(self, values=self.values[:, positions], columns=tuple(columns))
 
     def first(self, count: int) -> "Table":
-        """So many columns."""
+        """Keep the first `count` columns."""
         return replace(self, values=self.values[:, :count], columns=self.columns[:count])
 
     def named_or_last(self, name: str) -> "Table":
-        """One column. Where names were made up, the last stands for the one that is wanted."""
+        """Keep the named column, or the last if the names were made up."""
         place = self.columns.index(name) if self.named and name in self.columns else -1
         return replace(self, values=self.values[:, [place]], columns=(self.columns[place],))
 
     def take(self, rows: np.ndarray) -> "Table":
-        """The rows at the given positions."""
+        """Keep the rows at the given positions."""
         known = self.known and self.known[rows]
         return replace(self, values=self.values[rows], index=self.index[rows], known=known)
 
     def frame(self) -> pd.DataFrame:
-        """With levels in place of their positions."""
+        """Return the table as a frame, with levels in place of their positions."""
         frame = pd.DataFrame(self.values, self.index, self.columns, copy=False)
         for name in set(self.levels) & set(self.columns):
             codes = frame[name].fillna(-1).astype(int)
@@ -117,7 +117,7 @@ class Table:
 
 
 def concatenated(parts: Sequence[Any]) -> Values:
-    """Rows end to end; or the counts of documents that have one vocabulary."""
+    """Join rows end to end, or the counts of documents that have one vocabulary."""
     if not isinstance(parts[0], Corpus):
         return np.concatenate(parts)
     return Corpus(sparse.vstack([part.counts for part in parts]), parts[0].vocabulary)
@@ -131,12 +131,12 @@ def counting_weights(weight: np.ndarray | None, blank: np.ndarray | None) -> np.
 
 
 def has_missing(values: Any) -> bool:
-    """Whether an array on the host has a missing cell."""
+    """Say whether an array on the host has a missing cell."""
     return isinstance(values, np.ndarray) and values.size > 0 and bool(np.isnan(values.min()))
 
 
 def default_names(num_columns: int) -> tuple[str, ...]:
-    """Names for columns that came without any."""
+    """Make up names for columns that came without any."""
     return tuple(f"x{position}" for position in range(num_columns))
 
 
@@ -166,37 +166,37 @@ def as_table(
             "Give at least one of each."
         )
     frame = frame.copy(deep=False)
-    found = {}
+    used_levels = {}
     names = tuple(frame.columns)
     for name, known in (levels or {}).items():
-        frame[name], found[name] = _positions(frame[name], known, not named, blank_unknown)
+        frame[name], used_levels[name] = _positions(frame[name], known, not named, blank_unknown)
     for name in (name for name in ids if not _holds_exact_numbers(frame[name])):
-        frame[name], found[name] = _by_first_appearance(frame[name])
+        frame[name], used_levels[name] = _by_first_appearance(frame[name])
     formats = {}
     for name, form in (dates or {}).items():
         frame[name], formats[name] = _years(frame[name], form)
-    table = Table(_numbers(frame), names, named, frame.index, names, found, dates=formats)
+    table = Table(_numbers(frame), names, named, frame.index, names, used_levels, dates=formats)
     if not np.isfinite([table.values.min(), table.values.max()]).all():
         table.require(np.isfinite(table.values), "is not finite. Correct the cell, or empty it.")
     return table
 
 
 def _years(cells: pd.Series, form: str) -> tuple[Any, str]:
-    """Numbers of up to four digits are years already."""
+    """Convert dates to years, and give their format. Numbers of up to four digits are years."""
     is_numeric = cells.dtype.kind in "iuf"
     if cells.isna().all() or (is_numeric and cells.abs().max() < 10_000):
         return cells, form
     if (cells.dtype.kind == "m") != (form == DURATIONS):
         fitted = DURATIONS if form == DURATIONS else "dates"
         raise ValueError(f"Column {cells.name!r} was fitted as {fitted}. Give those, or years.")
-    found = dated(cells, form) if not is_numeric or counts_days(cells) else None
-    if not found:
+    reading = dated(cells, form) if not is_numeric or counts_days(cells) else None
+    if not reading:
         raise ValueError(
             f"Column {cells.name!r} holds dates, but not all are valid and written in one way. "
             "Write them as in 2024-01-31, or take them as categories with "
             f"{argument('levels=', '--categories')}."
         )
-    return found
+    return reading
 
 
 def _holds_exact_numbers(cells: pd.Series) -> bool:
@@ -239,7 +239,7 @@ def _positions(
 
 
 def as_frame(data: Any) -> tuple[pd.DataFrame, bool]:
-    """The data as a frame with text for column names, and whether the names are the user's."""
+    """Return the data as a frame with text for column names, and whether those are the user's."""
     if isinstance(data, str) or hasattr(data, "__fspath__"):
         raise TypeError(f"Expected a table, not the path {str(data)!r}. Call read_table on it.")
     if isinstance(data, Corpus):
@@ -266,13 +266,13 @@ def as_frame(data: Any) -> tuple[pd.DataFrame, bool]:
 
 
 def column_names(frame: pd.DataFrame) -> tuple[tuple[str, ...], bool]:
-    """As text, and whether they are the user's."""
+    """Return the columns' names as text, and whether they are the user's."""
     named = not frame.columns.equals(pd.RangeIndex(frame.shape[1]))
     return tuple(map(str, frame.columns)) if named else default_names(frame.shape[1]), named
 
 
 def in_pandas(data: Any) -> pd.DataFrame:
-    """The data as a frame whose columns are numbered if they came without names."""
+    """Return the data as a frame, whose columns are numbered if they came without names."""
     frame, named = as_frame(data)
     return frame if named else frame.set_axis(range(frame.shape[1]), axis="columns")
 
@@ -314,9 +314,9 @@ def _numbers(frame: pd.DataFrame) -> np.ndarray:
             numbers = cells.astype(object).where(cells.notna(), np.nan).astype(np.float64)
         except (TypeError, ValueError):
             numbers = pd.to_numeric(cells.astype(str), errors="coerce")
-        stray = (numbers.isna() & cells.notna()).to_numpy()
-        if stray.any():
-            row = int(stray.argmax())
+        is_word = (numbers.isna() & cells.notna()).to_numpy()
+        if is_word.any():
+            row = int(is_word.argmax())
             raise ValueError(
                 f"{place(frame.index, row, name)}: {str(cells.iloc[row])!r} is not a number. "
                 "Correct the cell, leave the column out, or model it with "
@@ -327,5 +327,5 @@ def _numbers(frame: pd.DataFrame) -> np.ndarray:
 
 
 def place(index: pd.Index, row: int, column: object) -> str:
-    """Readers index their frames by ``line``, which is what a user looks for in a file."""
+    """Say where a cell is: by its line if it was read from a file, and otherwise by its row."""
     return f"{'Line' if index.name == LINE else 'Row'} {index[row]}, column {column!r}"

@@ -35,7 +35,7 @@ _HEADINGS = {
     EFFECTS_FILE: "topic term mean lower",
 }
 """The tables that only some fits have. A file of such a name is ours if it has these headings."""
-_OF_EVERY_FIT = (FIT_FILE, CHECKPOINT_FILE, MEMBERSHIPS_FILE, PARAMETERS_FILE, REPORT_FILE)
+_FILES_OF_EVERY_FIT = (FIT_FILE, CHECKPOINT_FILE, MEMBERSHIPS_FILE, PARAMETERS_FILE, REPORT_FILE)
 _LEADING = (FIT_FILE, "selection.csv", "comparison.csv")
 
 _NEW = ".mixzoo-new"
@@ -68,7 +68,7 @@ class Folder:
     def _files_of_fit(self) -> list[Path]:
         has_hosts = (self.path / FIT_FILE).exists() and not (self.path / MEMBERSHIPS_FILE).exists()
         by_rank = (self.path / memberships_file(rank) for rank in count()) if has_hosts else ()
-        named = (self.path / name for name in (*_OF_EVERY_FIT, *_HEADINGS))
+        named = (self.path / name for name in (*_FILES_OF_EVERY_FIT, *_HEADINGS))
         return [*filter(_is_ours, named), *takewhile(Path.is_file, by_rank)]
 
     @contextmanager
@@ -269,6 +269,6 @@ def require_apart(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
 
 
 def unused_folder(name: str) -> Path:
-    """`name`, or the first of name-2, name-3 and so on that is not taken."""
+    """Return `name`, or the first of name-2, name-3 and so on that is not taken."""
     paths = (Path(name if number == 1 else f"{name}-{number}") for number in count(1))
     return next(path for path in paths if not path.exists())

@@ -81,18 +81,18 @@ def _record_of(rows: Rows) -> OtherColumns:
 
 
 def _checksum(names: pd.Series) -> int:
-    """It is of the names as memberships.csv spells them."""
+    """Compute a checksum of the names as memberships.csv spells them."""
     return zlib.crc32("\n".join(map(as_text, names)).encode(errors="replace"))
 
 
 def record_in(result: "Fit") -> OtherColumns | None:
-    """A fit has one if the command saved it in format 3 or later."""
+    """Return a fit's record of its other columns, which the command saves from format 3 on."""
     text = result.idata["posterior"].attrs.get(_RECORD)
     return OtherColumns(**json.loads(text)) if text else None
 
 
 def to_resume(result: "Fit", folder: Path, read: Rows | None) -> Rows:
-    """The fit's own rows, completed by those that were `read` again from their file."""
+    """Return the fit's own rows, completed by those that were `read` again from their file."""
     from ...diagnostics.reporting.classes import OUTCOMES
     from ...diagnostics.reporting.effects import saved_covariates
     from ...diagnostics.reporting.tables import LEFT_OUT, num_dropped, saved_frame, saved_names
@@ -116,7 +116,7 @@ def to_resume(result: "Fit", folder: Path, read: Rows | None) -> Rows:
 
 
 def _earlier_ids(record: OtherColumns | None, folder: Path) -> pd.Series | None:
-    """The ids that the fit does not hold, from the memberships that were written with it."""
+    """Read the ids that the fit does not hold from the memberships that were written with it."""
     if record and record.id:
         with suppress(OSError, ValueError):
             table = pd.read_csv(folder / MEMBERSHIPS_FILE, usecols=[0], dtype=str, na_filter=False)

@@ -13,7 +13,7 @@ from .stacks import TEXT
 
 
 def parquet_blocks(source: Any, size: int) -> Iterator[pd.DataFrame]:
-    """Columns of text are left for the same parsing as a text file's."""
+    """Yield blocks of rows, whose columns of text are left to be parsed as a text file's are."""
     from pyarrow import large_string, parquet, string, string_view, types
 
     def column(cells: pd.Series, kind: Any) -> pd.Series:

@@ -1,4 +1,4 @@
-"""What each column of a file holds, and its cells as that. A typed cell is never parsed."""
+"""Settling what each column of a file holds, and converting its cells to that."""
 
 import datetime
 from collections.abc import Collection
@@ -24,7 +24,7 @@ _KEPT_TYPES = (bool, datetime.date, datetime.timedelta)
 
 @dataclass
 class ColumnTypes:
-    """The first block in which a column is read settles it, for all that follow.
+    """The type of each column, as settled by the first block in which it is read.
 
     A column comes as `TEXT`; as objects from a workbook, where each cell has a type of its own; or
     with a type that it keeps.
@@ -41,21 +41,21 @@ class ColumnTypes:
     def converted(
         self, columns: dict[str, pd.Series], rows: pd.Index, unparsed: Collection[str]
     ) -> dict[str, Any]:
-        """Each column's cells as what they are. A new column that is `unparsed` stays text."""
+        """Convert each column to its type. A new column that is `unparsed` stays text."""
         texts = {name: cells for name, cells in columns.items() if _may_hold_text(cells)}
         stacks = list(map(_without_errors, stacks_of(texts, rows)))
         self._settle(stacks, texts, texts.keys() - self.settled - set(unparsed))
         self.settled |= texts.keys()
-        found: dict[str, Any] = {}
+        parsed: dict[str, Any] = {}
         for stack in stacks:
-            found |= self._of_stack(stack, texts)
+            parsed |= self._of_stack(stack, texts)
         return {
-            name: found[name] if name in found else self._of_typed(name, cells)
+            name: parsed[name] if name in parsed else self._of_typed(name, cells)
             for name, cells in columns.items()
         }
 
     def _settle(self, stacks: list[Stack], columns: dict[str, pd.Series], new: set[str]) -> None:
-        """A decimal mark is a column's own, or else the table's."""
+        """Decide the `new` columns' types. A decimal mark is a column's own, or the table's."""
         numeric: dict[str, Evidence] = {}
         typed = {}
         for stack in stacks:
@@ -63,19 +63,20 @@ class ColumnTypes:
                 continue
             stack = stack.only(places)
             there = ~self._is_missing(stack)
-            for column, found in enumerate(numerals.examine(stack, self.missing)):
+            for column, evidence in enumerate(numerals.examine(stack, self.missing)):
                 name = stack.names[column]
                 cells = columns[name]
                 if stack.is_typed[column].any():
                     typed[name] = np.array(cells.to_numpy()[stack.is_typed[column]].tolist())
                 if cells.dtype != TEXT and _have_one_kept_type(cells.to_numpy()[there[column]]):
                     self.kept.add(name)
-                elif found.numeric:
-                    numeric[name] = found
-                elif found.odd:
+                elif evidence.numeric:
+                    numeric[name] = evidence
+                elif evidence.odd:
                     warn(
-                        f"Column {name!r} has numbers in {found.unit} but also {found.odd!r}, and "
-                        "was left as text. To use its numbers, give them all one unit."
+                        f"Column {name!r} has numbers in {evidence.unit} but also "
+                        f"{evidence.odd!r}, and was left as text. To use its numbers, give them "
+                        "all one unit."
                     )
         self.marks |= {mark for one in numeric.values() for mark, n in one.votes.items() if n}
         has_fractions = any(one.dtype.kind == "f" for one in typed.values())
@@ -91,14 +92,14 @@ class ColumnTypes:
             self.notations[name] = Notation(mark, "" if odd else unit)
 
     def _guessed(self, name: str, doubtful: str, beside_typed_fractions: bool) -> str:
-        """Commas separate cells where they group digits, and semicolons where they are decimal."""
+        """Guess a decimal mark. Files with semicolons between their cells have decimal commas."""
         if "." in doubtful and self.delimiter != ";":
             return "."
         commas_group = self.delimiter == "," or beside_typed_fractions
         return _announced(name, doubtful, "," if "," in doubtful and not commas_group else ".")
 
     def remarks(self) -> list[str]:
-        """What was made of the text, where that is not plain."""
+        """List the decimal commas and the units that were read, if there were any."""
         commas = any(one.mark == "," for one in self.notations.values())
         units = [f"{name} in {one.unit}" for name, one in self.notations.items() if one.unit]
         return ["decimal commas"] * commas + [listed_names(units)] * bool(units)
@@ -107,21 +108,22 @@ class ColumnTypes:
         alike: dict[Notation | None, list[int]] = {}
         for column, name in enumerate(stack.names):
             alike.setdefault(self.notations.get(name), []).append(column)
-        found: dict[str, Any] = {}
+        converted: dict[str, Any] = {}
         for notation, places in alike.items():
-            own = stack.only(places)
+            part = stack.only(places)
             if notation:
-                parsed = numerals.parse(own, notation, self.missing)
-                found |= zip(own.names, map(self._without_codes, own.names, parsed), strict=True)
+                parsed = numerals.parse(part, notation, self.missing)
+                for name, numbers in zip(part.names, parsed, strict=True):
+                    converted[name] = self._without_codes(name, numbers)
                 continue
-            missing = self._is_missing(own)
-            texts = np.where(missing, np.nan, own.texts.to_numpy(object).reshape(missing.shape))
-            for name, cells, is_missing in zip(own.names, texts, missing, strict=True):
+            missing = self._is_missing(part)
+            texts = np.where(missing, np.nan, part.texts.to_numpy(object).reshape(missing.shape))
+            for name, cells, is_missing in zip(part.names, texts, missing, strict=True):
                 if name in self.kept:
-                    found[name] = columns[name].mask(is_missing).infer_objects()
+                    converted[name] = columns[name].mask(is_missing).infer_objects()
                 else:
-                    found[name] = pd.Series(cells, own.rows, object)
-        return found
+                    converted[name] = pd.Series(cells, part.rows, object)
+        return converted
 
     def _of_typed(self, name: str, cells: pd.Series) -> Any:
         if isinstance(cells.dtype, pd.CategoricalDtype):
@@ -139,7 +141,7 @@ class ColumnTypes:
         return pd.to_numeric(pd.Series(spelt, dtype=object), errors="coerce").dropna().to_numpy()
 
     def _without_codes(self, name: str, numbers: np.ndarray) -> np.ndarray:
-        """A code is compared at the column's own precision."""
+        """Blank the codes for a missing cell, compared at the column's own precision."""
         codes = self._codes.astype(numbers.dtype) if numbers.dtype.kind == "f" else self._codes
         if len(codes) and (is_code := np.isin(numbers, codes)).any():
             numbers = np.where(is_code, np.nan, numbers)
@@ -160,11 +162,11 @@ def _have_one_kept_type(cells: np.ndarray) -> bool:
 
 
 def _nearer_mark(doubtful: str, typed: np.ndarray) -> str:
-    """The decimal mark that brings a cell such as 1,500 nearer to its column's typed numbers."""
-    own = "," if "," in doubtful else "."
+    """Choose the decimal mark that brings a cell such as 1,500 nearer to the typed numbers."""
+    written = "," if "," in doubtful else "."
     as_decimal = abs(float(doubtful.replace(",", ".")))
     is_grouped = np.median(abs(typed)) > 1000**0.5 * as_decimal
-    return {",": ".", ".": ","}[own] if is_grouped else own
+    return {",": ".", ".": ","}[written] if is_grouped else written
 
 
 def _announced(name: str, doubtful: str, mark: str) -> str:
@@ -186,7 +188,7 @@ def _may_hold_text(cells: pd.Series) -> bool:
 
 
 def _without_errors(stack: Stack) -> Stack:
-    """With an empty cell, and a warning, for each formula that failed."""
+    """Empty each cell whose formula failed, with a warning."""
     failed = stack.matches(f"(?:{numerals.FORMULA_ERROR})")
     for column in np.flatnonzero(failed.any(axis=1)).tolist():
         row, *others = np.flatnonzero(failed[column]).tolist()

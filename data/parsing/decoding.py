@@ -1,4 +1,4 @@
-"""From a file's bytes to its text, in whichever encoding it was saved."""
+"""Turning a file's bytes into text, in whichever encoding it was saved."""
 
 import codecs
 import io
@@ -22,7 +22,7 @@ _CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gbk", 
 
 
 def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
-    """The text of a file, gzipped or not."""
+    """Read the text of a file, gzipped or not."""
     with opened(path) as file:
         raw = with_short_lines(file, path).read()
     encoding = encoding or encoding_of(raw, path, TextWarning)
@@ -30,7 +30,7 @@ def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
 
 
 def lines_of(file: io.BufferedIOBase, encoding: str, path: object) -> Iterator[str]:
-    """The lines with their endings, and without a byte-order mark."""
+    """Yield the lines with their endings, and without a byte-order mark."""
     try:
         text = io.TextIOWrapper(file, encoding, newline="")  # type: ignore[type-var]
     except LookupError:
@@ -74,7 +74,7 @@ def encoding_of(raw: bytes, path: object, doubt: type[Warning]) -> str:
 
 
 def _decodes(raw: bytes, encoding: str) -> bool:
-    """A long `raw` may be the start of a file, and end within a letter."""
+    """Say whether `raw` is valid. A long one may be a file's start, and end within a letter."""
     try:
         codecs.getincrementaldecoder(encoding)().decode(raw, final=len(raw) < 4096)
     except UnicodeDecodeError:

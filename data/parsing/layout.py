@@ -51,7 +51,7 @@ class Layout:
 def blocks(
     records: Iterator[Record], path: object, header: bool | None, skip: int | None, size: int
 ) -> Iterator[pd.DataFrame]:
-    """The rows as frames of cells, indexed by line. Without a header, columns are numbered."""
+    """Yield the rows as frames, indexed by line. Without a header, the columns are numbered."""
     # A lone pair of quotes is how a missing cell is written in a table of one column.
     records = (
         one
@@ -83,7 +83,7 @@ def _reach(cells: list[str]) -> int:
 
 
 def _measured(head: list[Record], path: object) -> Layout:
-    """From the later records, which are the least likely to be a title."""
+    """Work out the layout from the later records, which are the least likely to be a title."""
     rows = [one.cells for one in head]
     rows = [cells for cells in rows if any(map(is_number, cells))] or rows
     lengths = Counter(map(len, rows))
@@ -105,7 +105,7 @@ def _is_mostly_numbers(cells: tuple[str, ...]) -> bool:
 
 
 def _top(head: list[Record], path: object, header: bool | None, exact: bool) -> tuple[Layout, int]:
-    """The layout with its names, and the position of the first row."""
+    """Return the layout with the columns' names, and the position of the first row."""
     layout = _measured(head, path)
     used = [
         i for i in range(layout.width) if any(one.cells[i : i + 1] > [""] for one in head[-30:])
@@ -118,27 +118,27 @@ def _top(head: list[Record], path: object, header: bool | None, exact: bool) -> 
         if layout.fits(cells) and 2 * sum(bool(cells[i]) for i in used) + (not cells[0]) > len(used)
     ]
     if exact or header is False:
-        at = 0 if exact else next(iter(full), body)
+        top = 0 if exact else next(iter(full), body)
     else:
         wordy = [n for n in full if layout.words(above[n]) and not layout.numbers(above[n])]
         named = [n for n in wordy if not _are_units(above[n])] or wordy[:1]
-        at = named[-1] if named else next(iter(full), 0 if not layout.numeric else body)
+        top = named[-1] if named else next(iter(full), 0 if not layout.numeric else body)
     remedy = f"Say how many lines to skip with {argument('skip=', '--skip')}"
-    _leave_out(head[:at], "above the table", remedy, path)
-    if not (_is_header(above[at], head[at + 1 :], layout) if header is None else header):
-        return layout, at
-    if not layout.fits(above[at]):
-        raise _ragged(head[at], layout)
-    first = at + 1
+    _leave_out(head[:top], "above the table", remedy, path)
+    if not (_is_header(above[top], head[top + 1 :], layout) if header is None else header):
+        return layout, top
+    if not layout.fits(above[top]):
+        raise _ragged(head[top], layout)
+    first = top + 1
     if first < body and _are_units(head[first].cells) and layout.words(head[first].cells):
         _leave_out([head[first]], "as a row of units", "If it is a row, correct it", path)
         first += 1
-    names = _distinct(above[at][: layout.width], path)
+    names = _distinct(above[top][: layout.width], path)
     return replace(layout, names=names), first
 
 
 def _first_row(head: list[Record], layout: Layout) -> int:
-    """Where the rows begin. A lone line of numbers above the header is part of the title."""
+    """Find where the rows begin. A lone line of numbers above the header is part of the title."""
     rows = head[:40]
     for number in (number for number, one in enumerate(rows) if layout.is_row(one.cells)):
         following = head[number + 1 : number + 4]
@@ -152,7 +152,7 @@ def _first_row(head: list[Record], layout: Layout) -> int:
 
 
 def _as_header(cells: list[str], layout: Layout) -> list[str]:
-    """Without NumPy's comment mark, and with the first cell that R leaves out."""
+    """Remove NumPy's comment mark from a header, and add the first cell that R leaves out."""
     if cells[0] == "#" and len(cells) == layout.width + 1:
         return cells[1:]
     if layout.reach <= len(cells) < layout.width:  # the rows end with a delimiter
@@ -196,7 +196,7 @@ def _is_header(cells: list[str], below: list[Record], layout: Layout) -> bool:
 
 
 def _distinct(cells: list[str], path: object) -> list[str]:
-    """The names. An empty one stays empty, since its column may be."""
+    """Number the repeated names. An empty one stays empty, since its column may be empty too."""
     plain = [" ".join(cell.split()) for cell in cells]
     taken = set(plain)
     counts: Counter[str] = Counter()
@@ -217,7 +217,7 @@ def _distinct(cells: list[str], path: object) -> list[str]:
 
 
 def _end(block: list[Record], layout: Layout) -> int:
-    """The position at which totals and notes begin, if the block ends with any."""
+    """Return the position at which totals and notes begin, or the block's length if it has none."""
     end = len(block)
     for number in range(len(block) - 1, max(len(block) - _FOOTER, 0), -1):
         cells = _stripped(block[number]).cells

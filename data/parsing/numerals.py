@@ -29,7 +29,7 @@ MISSING = (
     "–",
     "—",
 )
-"""The same in a column of numbers."""
+"""What stands for a missing cell in a column of numbers."""
 FORMULA_ERROR = (
     "#¡?(?:DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC|ERROR|WERT|BEZUG|ZAHL|VALEUR|NOMBRE|VALORE?|RIF"
     "|WAARDE|DEEL/0|ДЕЛ/0|ЗНАЧ|ССЫЛКА)!|#¿?(?:NAME|NOM|NOME|NOMBRE|NAAM|ИМЯ)\\?|#NV|#N/[BD]|#Н/Д"
@@ -73,7 +73,7 @@ _REWRITES = (("−", "-"), (r"^\((.*)\)$", r"-\1"), ("^-[$€£¥₹] ?", "-"), 
 
 @cache
 def _to_ascii() -> dict[int, str]:
-    """The digits of every script, and full-width signs. NFKC would also make 102 of 10²."""
+    """Map every script's digits, and full-width signs, to ASCII. NFKC would make 102 of 10²."""
     digits = (chr(code) for code in range(128, 0x20000) if chr(code).isdecimal())
     signs = {chr(code + 0xFEE0): chr(code) for code in range(ord("!"), ord("~") + 1)}
     signs |= {"￥": "¥", "٫": ".", "٬": "'"}
@@ -96,13 +96,13 @@ def is_word(cell: str) -> bool:
 
 
 def unit_of(cell: str) -> str | None:
-    """What follows the number in a cell such as 39.1 mm."""
-    found = _MEASUREMENT.fullmatch(cell) if len(cell) <= _LONGEST_NUMBER else None
-    return found[2] or found[3] if found and is_number(found[1]) else None
+    """Return what follows the number in a cell such as 39.1 mm."""
+    match = _MEASUREMENT.fullmatch(cell) if len(cell) <= _LONGEST_NUMBER else None
+    return match[2] or match[3] if match and is_number(match[1]) else None
 
 
 def shared_unit(cells: Iterable[str]) -> str | None:
-    """The one unit that every cell has, but for the missing ones."""
+    """Return the unit of these cells, if all but the missing ones have the same."""
     units = (unit_of(cell) for cell in cells if is_word(cell) or is_number(cell))
     first = next(units, None)
     return first if first and all(unit == first for unit in units) else None
@@ -126,7 +126,7 @@ class Evidence(NamedTuple):
 
 
 def _bare(cells: pd.Series) -> pd.Series:
-    """The cells without adornment."""
+    """Write digits and signs in ASCII, and remove currency and percent signs."""
     if cells.str.contains("[^ -~]").any():
         cells = cells.str.translate(_to_ascii())
     if cells.str.contains("[−($€£¥₹%]").any():
@@ -136,7 +136,7 @@ def _bare(cells: pd.Series) -> pd.Series:
 
 
 def _has_text(stack: Stack, missing: Collection[str]) -> np.ndarray:
-    """Which cells are neither missing nor typed numbers, by column."""
+    """Mark the cells that are neither missing nor typed numbers, as columns by rows."""
     return ~(stack.spelt_as(MISSING, missing) | stack.is_typed)
 
 
@@ -145,22 +145,23 @@ def _without(unit: str, cells: pd.Series) -> pd.Series:
 
 
 def examine(stack: Stack, missing: Collection[str]) -> list[Evidence]:
-    """A column is numeric if numbers outnumber its words, or are much more varied.
+    """Weigh each column's cells. It is numeric if its numbers outnumber its words.
 
-    Its typed numbers count too, but say nothing of the decimal mark.
+    It is also numeric if they are much more varied. Typed numbers count too, but say nothing of the
+    decimal mark.
     """
     start = stack.head(1000)
     is_plain = start.matches(_PLAIN) & ~start.is_typed
     if is_plain.all() and not start.matches(_PATTERNS[","]).all(axis=1).any():
         stack = start  # these already leave no doubt
-    there = _has_text(stack, missing)
+    has_text = _has_text(stack, missing)
     stack = stack._replace(texts=_bare(stack.texts))
-    point, comma = (stack.matches(_PATTERNS[mark]) & there for mark in ".,")
-    words = there & ~(point | comma)
+    point, comma = (stack.matches(_PATTERNS[mark]) & has_text for mark in ".,")
+    words = has_text & ~(point | comma)
     numbers = point | comma | stack.is_typed
     doubtful = point & comma & stack.by_column(stack.texts.str.contains("[.,]"))
     counts = np.stack([one.sum(axis=1) for one in (numbers, words, point & ~comma, comma & ~point)])
-    found = []
+    evidence = []
     for column, (num_numbers, num_words, points, commas) in enumerate(counts.T.tolist()):
         unit = ""
         odd = None
@@ -168,21 +169,21 @@ def examine(stack: Stack, missing: Collection[str]) -> list[Evidence]:
         if num_words:
             cells = stack.column(column)
             if not stack.is_typed[column].any():
-                unit, odd = _usual_unit(cells[there[column]])
+                unit, odd = _usual_unit(cells[has_text[column]])
             if unit and odd is None:
-                own = stack.only([column])
-                [bare] = examine(own._replace(texts=_without(unit, own.texts)), missing)
-                found.append(bare._replace(unit=unit))
+                alone = stack.only([column])
+                [bare] = examine(alone._replace(texts=_without(unit, alone.texts)), missing)
+                evidence.append(bare._replace(unit=unit))
                 continue
             if num_numbers and not numeric:
                 numeric = len(set(cells[numbers[column]])) >= 3 * len(set(cells[words[column]]))
         doubt = stack.cell(column, doubtful[column].argmax()) if doubtful[column].any() else None
-        found.append(Evidence(numeric, {".": points, ",": commas}, doubt, unit, odd))
-    return found
+        evidence.append(Evidence(numeric, {".": points, ",": commas}, doubt, unit, odd))
+    return evidence
 
 
 def _usual_unit(cells: np.ndarray) -> tuple[str, str | None]:
-    """That of a column of measurements, and the first cell without it."""
+    """Return the unit of a column of measurements, and the first cell that lacks it."""
     units = list(filter(None, map(unit_of, cells[:_FIRST_CELLS])))
     if 2 * len(units) <= min(len(cells), _FIRST_CELLS):
         return "", None
@@ -193,32 +194,32 @@ def _usual_unit(cells: np.ndarray) -> tuple[str, str | None]:
 
 
 def parse(stack: Stack, notation: Notation, missing: Collection[str]) -> list[np.ndarray]:
-    """Each column as numbers. The first cell that is neither a number nor missing is an error."""
+    """Convert each column to numbers. A cell that is neither a number nor missing is an error."""
     mark, unit = notation
     plain = stack.texts
     if notation != (".", "") or len(missing) or not stack.matches(_PLAIN).all():
-        there = _has_text(stack, missing)
+        has_text = _has_text(stack, missing)
         plain = _bare(plain)
         if unit:
             lacking = ~stack.by_column(plain.str.endswith(unit))
-            _refuse(stack, there & lacking, f"is not in {unit}, as others are")
+            _refuse(stack, has_text & lacking, f"is not in {unit}, as others are")
             plain = _without(unit, plain)
         is_numeral = stack.by_column(plain.str.fullmatch(_PATTERNS[mark]))
-        _refuse(stack, there & ~is_numeral, "is not a number")
+        _refuse(stack, has_text & ~is_numeral, "is not a number")
         percent = stack.by_column(stack.texts.str.contains("[%％]$"))
-        unlike = there & ~percent & percent.any(axis=1, keepdims=True)
+        unlike = has_text & ~percent & percent.any(axis=1, keepdims=True)
         _refuse(stack, unlike, "is not a percentage, as others in its column are")
         beside_typed = percent & stack.is_typed.any(axis=1, keepdims=True)
         _refuse(stack, beside_typed, "is text among numbers that may be fractions")
         plain = plain.str.replace(f"[{_SPACES}{',' if mark == '.' else '.'}]", "", regex=True)
-        plain = plain.str.replace(",", ".", regex=False).where(there.ravel(), "nan")
+        plain = plain.str.replace(",", ".", regex=False).where(has_text.ravel(), "nan")
         plain = plain.mask(stack.is_typed.ravel(), stack.texts)  # as Python spells them, exactly
     stack = stack._replace(texts=plain)
     whole = stack.head(50).matches(_WHOLE).all(axis=1)
     whole = stack.matches(_WHOLE).all(axis=1) if whole.any() else whole
     numbers = plain.astype("float64[pyarrow]").to_numpy(np.float64, na_value=np.nan)
     columns = zip(numbers.reshape(stack.is_typed.shape), np.ravel(whole), strict=True)
-    return [own.astype(np.int64) if is_whole else own for own, is_whole in columns]
+    return [column.astype(np.int64) if is_whole else column for column, is_whole in columns]
 
 
 def _refuse(stack: Stack, wrong: np.ndarray, complaint: str) -> None:

@@ -1,4 +1,4 @@
-"""From lines of text to records of cells. Nothing here knows of headers."""
+"""Splitting lines of text into records of cells. Nothing here knows of headers."""
 
 import csv
 import re
@@ -33,7 +33,7 @@ class Record(NamedTuple):
 def delimited(
     lines: Iterator[str], path: object, delimiter: str | None, decimal: str | None
 ) -> tuple[str, Iterator[Record]]:
-    """The delimiter, and the records."""
+    """Return the delimiter, which is worked out unless it is given, and the records."""
     head = list(islice(lines, SAMPLE))
     if head and (declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0])):  # Excel's hint
         head[0] = "\n"
@@ -83,7 +83,10 @@ def _split(lines: Iterator[str], delimiter: str, path: object) -> Iterator[Recor
 
 
 def _with_long_cells(rows: Iterator[Any]) -> Iterator[Any]:
-    """The limit of `csv` is a setting of the whole process, so it is put back between batches."""
+    """Read rows under our limit on a cell's length.
+
+    That limit is a setting of the whole process, so it is put back between batches.
+    """
     while True:
         with _FIELD_LIMIT_LOCK:
             usual = csv.field_size_limit(MAX_CELL_CHARACTERS)
@@ -131,7 +134,7 @@ def delimiter_of(lines: list[str]) -> str:
 
 
 def _is_one_column(lines: list[str], delimiter: str, decimal: str | None, path: object) -> bool:
-    """Whether a comma or a blank is part of each line's one number, as in 3,6 or 1 250 or 3 mm."""
+    """Say whether a comma or a blank is part of each line's one number, as in 3,6 or 3 mm."""
     lines = [line[:_START_OF_LINE].strip() for line in lines if not line.isspace() and line]
     if len(lines) > 1 and delimiter not in lines[0] and shared_unit(lines[1:]):
         return True

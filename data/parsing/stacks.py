@@ -13,7 +13,7 @@ _CELLS_AT_ONCE = 2**18
 
 
 class Stack(NamedTuple):
-    """Masks of its cells are laid out as columns by rows."""
+    """The cells of several columns in one array. Masks of them are laid out as columns by rows."""
 
     names: list[str]
     rows: pd.Index
@@ -49,13 +49,13 @@ class Stack(NamedTuple):
 
 
 def stacks_of(columns: Mapping[str, pd.Series], rows: pd.Index) -> Iterator[Stack]:
-    """Each column holds `TEXT`, or a workbook's cells as objects."""
+    """Stack the columns, each of which holds `TEXT` or a workbook's cells as objects."""
     names = list(columns)
     step = max(_CELLS_AT_ONCE // max(len(rows), 1), 1)
-    for own in (names[first : first + step] for first in range(0, len(names), step)):
-        is_typed = np.zeros((len(own), len(rows)), bool)
+    for group in (names[first : first + step] for first in range(0, len(names), step)):
+        is_typed = np.zeros((len(group), len(rows)), bool)
         parts: list[pa.Array] = []
-        for mask, cells in zip(is_typed, (columns[name].array for name in own), strict=True):
+        for mask, cells in zip(is_typed, (columns[name].array for name in group), strict=True):
             if cells.dtype != TEXT:
                 objects = cells.to_numpy(object)
                 mask[:] = [isinstance(one, Real) and not isinstance(one, bool) for one in objects]
@@ -63,5 +63,5 @@ def stacks_of(columns: Mapping[str, pd.Series], rows: pd.Index) -> Iterator[Stac
             part = pa.array(cells, pa.large_string())
             parts += getattr(part, "chunks", [part])
         yield Stack(
-            own, rows, pd.Series(pd.arrays.ArrowStringArray(pa.concat_arrays(parts))), is_typed
+            group, rows, pd.Series(pd.arrays.ArrowStringArray(pa.concat_arrays(parts))), is_typed
         )

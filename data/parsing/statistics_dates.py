@@ -27,7 +27,7 @@ def as_declared(cells: pd.Series, form: str) -> pd.Series:
 
 
 def _stata_dates(counts: pd.Series, unit: str) -> np.ndarray:
-    """A week, month, quarter, half or year stands for its first day."""
+    """Convert counts since 1960 to dates. A longer period stands for its first day."""
     if unit in "cCd":
         return _STATA_ORIGIN + _durations(counts, _SECONDS_A_DAY if unit == "d" else 1e-3)
     if unit == "w":  # Stata gives every year 52 weeks
@@ -39,7 +39,7 @@ def _stata_dates(counts: pd.Series, unit: str) -> np.ndarray:
 
 
 def _durations(counts: pd.Series, seconds_each: float) -> np.ndarray:
-    """They are rounded to milliseconds, which is as fine as a float since 1582 can be trusted."""
+    """Convert counts to durations, in the whole milliseconds that a float since 1582 can hold."""
     _require_in_range(counts, seconds_each)
     milliseconds = np.round(counts.to_numpy(float) * (1000 * seconds_each))
     return milliseconds.astype("timedelta64[ms]").astype("timedelta64[us]")

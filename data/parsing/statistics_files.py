@@ -47,7 +47,7 @@ class Codebook:
     announced: set[str] = field(default_factory=set)
 
     def labelled(self, name: str, codes: pd.Series, converted: Any) -> Any:
-        """A code that has a label is no missing cell, however it is spelt."""
+        """Put labels in place of codes. A labelled code is never missing, however it is spelt."""
         if labels := self.whole.get(name):
             return codes.map(labels).astype(pd.CategoricalDtype(list(labels.values())))
         if not (some := self.partial.get(name)):
@@ -68,7 +68,7 @@ class Codebook:
 def statistics_table(
     raw: bytes, kind: str, path: object, missing: Collection[str], encoding: str | None
 ) -> tuple[pd.DataFrame, Codebook]:
-    """The codes, with those that the file or `missing` declares blank; and what else it declares.
+    """Read the codes and the codebook. What the file or `missing` declares missing is blank.
 
     `missing` may name a code or a label.
     """
@@ -96,15 +96,15 @@ def statistics_table(
             cells = as_declared(cells, about.original_variable_types[key] or "")
         columns[name] = cells
         used = sorted(code for code in cells.dropna().unique() if code != "") if labels else []
-        if own := {code: labels[code] for code in used if labels.get(code)}:
-            (book.whole if len(own) == len(used) else book.partial)[name] = _distinct(own)
+        if in_use := {code: labels[code] for code in used if labels.get(code)}:
+            (book.whole if len(in_use) == len(used) else book.partial)[name] = _distinct(in_use)
     if kind == "SPSS" and (key := _weight_column(raw, about.variable_storage_width)):
         book.weights = decoded(key)
     return pd.DataFrame(columns), book
 
 
 def _read(raw: bytes, kind: str, encoding: str | None) -> tuple[pd.DataFrame, Any, bool]:
-    """The table, what the file says of it, and whether its text is decoded or still bytes."""
+    """Return the table, its metadata, and whether its text is decoded or still bytes."""
     import pyreadstat
 
     errors = (pyreadstat.ReadstatError, pyreadstat.PyreadstatError)
@@ -119,7 +119,7 @@ def _read(raw: bytes, kind: str, encoding: str | None) -> tuple[pd.DataFrame, An
 
 
 class _Decoder:
-    """From the text of a file that was read as `_BYTES`, to the text that was meant."""
+    """Turns the text of a file that was read as `_BYTES` into the text that was meant."""
 
     def __init__(
         self, raw: bytes, frame: pd.DataFrame, about: Any, path: object, encoding: str | None
@@ -127,7 +127,7 @@ class _Decoder:
         self._path = path
         self._is_given = encoding is not None
         if not encoding and _WITHOUT_ENCODING.match(raw):
-            labels = (text for own in about.value_labels.values() for text in own.values())
+            labels = (text for by_code in about.value_labels.values() for text in by_code.values())
             strings = (n for n, kind in about.readstat_variable_types.items() if kind == "string")
             cells = (text for name in strings for text in frame[name].dropna().unique())
             texts = " ".join([*frame.columns, *labels, *cells])
@@ -151,7 +151,7 @@ class _Decoder:
 
 
 def _numbers(cells: pd.Series, unwanted: list[float]) -> pd.Series:
-    """Both programs hold whole numbers as floats."""
+    """Blank the `unwanted` codes, and make integers of a column of whole numbers."""
     numbers = cells.to_numpy()
     numbers = np.where(np.isin(numbers, unwanted), np.nan, numbers) if unwanted else numbers
     is_whole = ((numbers == np.floor(numbers)) & (abs(numbers) < 2**53)).all()
@@ -159,7 +159,7 @@ def _numbers(cells: pd.Series, unwanted: list[float]) -> pd.Series:
 
 
 def _weight_column(raw: bytes, widths: dict[str, int]) -> str | None:
-    """SPSS's header gives its place among the 8-byte slots of a row, counted from 1."""
+    """Name the weight column, which SPSS's header gives as an 8-byte slot, counted from 1."""
 
     def num_slots(width: int) -> int:
         """A string of over 255 bytes is kept in segments, each of which counts for 252."""
@@ -172,6 +172,6 @@ def _weight_column(raw: bytes, widths: dict[str, int]) -> str | None:
 
 
 def _distinct(labels: dict[Any, str]) -> dict[Any, str]:
-    """Two codes with one label stay two levels."""
+    """Add its code to each label that several codes share, so that they stay separate levels."""
     uses = Counter(labels.values())
     return {c: text + f" ({level_name(c)})" * (uses[text] > 1) for c, text in labels.items()}

@@ -1,4 +1,4 @@
-"""From a workbook to the records of one sheet, whose cells keep their types."""
+"""Turning one sheet of a workbook into records, whose cells keep their types."""
 
 import io
 import zipfile
@@ -12,18 +12,18 @@ from ..table_warning import warn
 from .limits import require_filled
 from .numerals import is_number, unit_of
 from .records import SAMPLE, Record
-from .sheets import Sheet, calamine_sheets, xlsx_sheets
+from .workbook_cells import Sheet, calamine_sheets, xlsx_sheets
 
 
 def is_open_document(raw: bytes) -> bool:
-    """Like an .xlsx file, it is a zip archive."""
+    """Tell an .ods file from an .xlsx file, both of which are zip archives."""
     with suppress(zipfile.BadZipFile), zipfile.ZipFile(io.BytesIO(raw)) as archive:
         return "content.xml" in archive.namelist()
     return False
 
 
 def worksheet(raw: bytes, path: object, wanted: str | None, kind: str) -> Iterator[Record]:
-    """The records of the `wanted` sheet, or of the first that holds a table."""
+    """Yield the records of the `wanted` sheet, or of the first that holds a table."""
     if kind == "Excel":
         sheets, names = xlsx_sheets(raw, path, wanted)
     else:
@@ -49,7 +49,7 @@ def worksheet(raw: bytes, path: object, wanted: str | None, kind: str) -> Iterat
 
 
 def _fill_merged(sheet: Sheet) -> None:
-    """A cell that is merged down over several rows holds for each. A title spans only columns."""
+    """Copy a merged cell's value down its rows, but not across, since a title spans columns."""
     lines = list(sheet.rows)
     for column, first, last in sheet.merged:
         if (value := sheet.rows.get(first, {}).get(column)) is not None:
@@ -69,7 +69,7 @@ def _sheet_to_read(sheets: dict[str, Sheet], path: object) -> str:
 
 
 def _is_table(sheet: Sheet) -> bool:
-    """A cover has few lines of several cells, and its lone cells are distinct words."""
+    """Tell a table from a cover sheet, whose lines are mostly lone and distinct words."""
     rows = list(islice(sheet.rows.values(), SAMPLE))
     lone = [str(*row.values()) for row in rows if len(row) == 1]
     numbers = sum(is_number(cell) or bool(unit_of(cell)) for cell in lone)

@@ -19,7 +19,7 @@ class Phrases:
         self._longest = {phrase[0]: len(phrase) for phrase in sorted(phrases, key=len)}
 
     def cut(self, words: Sequence[str]) -> Iterator[Phrase]:
-        """From the left, and the longest phrase first."""
+        """Cut the words into phrases and single words, from the left and the longest first."""
         start = 0
         while start < len(words):
             part = tuple(words[start : start + self._longest.get(words[start], 1)])
@@ -32,28 +32,29 @@ class Phrases:
 def frequent_phrases(
     documents: Sequence[list[list[str]]], keeps: Callable[[str], bool]
 ) -> list[Phrase]:
-    """In documents that are lists of clauses. Pairs come first, and may then pair up again."""
-    kept = set(filter(keeps, {word for clauses in documents for own in clauses for word in own}))
-    found: set[Phrase] = set()
+    """Find the phrases of documents that are lists of clauses. Pairs may pair up once more."""
+    vocabulary = {word for clauses in documents for words in clauses for word in words}
+    kept = set(filter(keeps, vocabulary))
+    phrases: set[Phrase] = set()
     for _ in range(2):
-        found |= set(_close_pairs(documents, Phrases(list(found)), kept))
-    return sorted(found)
+        phrases |= set(_close_pairs(documents, Phrases(list(phrases)), kept))
+    return sorted(phrases)
 
 
 def _close_pairs(
     documents: Sequence[list[list[str]]], known: Phrases, kept: set[str]
 ) -> Iterator[Phrase]:
-    """Neighbours with a high normalised pointwise mutual information (Bouma 2009)."""
+    """Yield neighbours with a high normalised pointwise mutual information (Bouma 2009)."""
     singles: Counter[Phrase] = Counter()
     pairs: Counter[tuple[Phrase, Phrase]] = Counter()
     spread: Counter[tuple[Phrase, Phrase]] = Counter()
     for clauses in documents:
         parts = [list(known.cut(words)) for words in clauses]
-        singles.update(part for own in parts for part in own)
-        neighbours = (pair for own in parts for pair in pairwise(own))
-        own_pairs = [(a, b) for a, b in neighbours if a != b and a[0] in kept and b[0] in kept]
-        pairs.update(own_pairs)
-        spread.update(set(own_pairs))
+        singles.update(part for clause in parts for part in clause)
+        neighbours = (pair for clause in parts for pair in pairwise(clause))
+        in_document = [(a, b) for a, b in neighbours if a != b and a[0] in kept and b[0] in kept]
+        pairs.update(in_document)
+        spread.update(set(in_document))
     total = singles.total()
     for (first, second), count in pairs.items():
         information = math.log(count * total / (singles[first] * singles[second]))

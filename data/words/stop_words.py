@@ -32,13 +32,13 @@ _TELLING_SHARE = 0.2  # of the tokens. Prose has about 0.4 in its own language's
 
 
 def code_of(language: str) -> str | None:
-    """From a name in English, or from the code itself."""
+    """Return a language's code, given its name in English or the code itself."""
     name = language.strip().lower()
     return name if name in LANGUAGES.values() else LANGUAGES.get(name)
 
 
 def stop_words_of(languages: str) -> Iterator[str]:
-    """Of one language, or of several with commas. An elided word ends in an apostrophe."""
+    """Yield the stop words of languages named with commas. An elided one ends in an apostrophe."""
     for language in languages.split(","):
         if (code := code_of(language)) is None:
             raise ValueError(
@@ -50,7 +50,7 @@ def stop_words_of(languages: str) -> Iterator[str]:
 
 
 def likely_language(vocabulary: Sequence[str], frequencies: np.ndarray) -> str | None:
-    """One besides English whose stop words make up much of these tokens."""
+    """Name a language besides English whose stop words make up much of these tokens."""
     if frequencies.sum() < _LEAST_TOKENS:
         return None
     common = {vocabulary[word]: frequencies[word] for word in frequencies.argsort()[-_NUM_COMMON:]}

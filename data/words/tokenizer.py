@@ -1,4 +1,4 @@
-"""From raw text to words."""
+"""Splitting raw text into words."""
 
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
@@ -83,10 +83,10 @@ class Tokenizer:
     def _checked_phrases(self) -> tuple[tuple[str, ...], ...]:
         if isinstance(self.phrases, str) or not isinstance(self.phrases, Iterable):
             raise ValueError(f"phrases is {self.phrases!r:.60}. Give True, or a list of phrases.")
-        found = {tuple(self._words(one) if isinstance(one, str) else one) for one in self.phrases}
-        if short := [phrase for phrase in found if len(phrase) < 2]:
+        phrases = {tuple(self._words(one) if isinstance(one, str) else one) for one in self.phrases}
+        if short := [phrase for phrase in phrases if len(phrase) < 2]:
             raise ValueError(f"The phrase {''.join(short[0])!r} needs at least two words.")
-        return tuple(sorted(found))
+        return tuple(sorted(phrases))
 
     def __repr__(self) -> str:
         parts = [f"{len(self.stop_words)} stop words", f"lowercase={self.lowercase}"]
@@ -109,19 +109,19 @@ class Tokenizer:
         return [self._joined(part) for part in parts if len(part) > 1 or self._keeps(part[0])]
 
     def for_texts(self, texts: Sequence[str]) -> Self:
-        """With what a corpus decides: whether it is segmented, and its phrases."""
-        found = self
+        """Settle what depends on the corpus: whether it is segmented, and its phrases."""
+        settled = self
         if self.segmented is None and self.split is None:
-            found = found._with(segmented=_is_segmented(texts))
+            settled = settled._with(segmented=_is_segmented(texts))
         if self.phrases is True:
-            phrases = frequent_phrases(list(map(found._clauses, texts)), self._keeps)
-            found = found._with(phrases=tuple(phrases))
-        return found
+            phrases = frequent_phrases(list(map(settled._clauses, texts)), self._keeps)
+            settled = settled._with(phrases=tuple(phrases))
+        return settled
 
     def _with(self, **changes: Any) -> Self:
-        found = object.__new__(type(self))
-        vars(found).update({one.name: getattr(self, one.name) for one in fields(self)} | changes)
-        return found
+        changed = object.__new__(type(self))
+        vars(changed).update({one.name: getattr(self, one.name) for one in fields(self)} | changes)
+        return changed
 
     @cached_property
     def _stopped(self) -> frozenset[str]:
@@ -132,7 +132,7 @@ class Tokenizer:
         return Phrases(self.phrases)
 
     def _clauses(self, text: str) -> list[list[str]]:
-        """No phrase reaches across punctuation."""
+        """Split a text into clauses of words, since no phrase reaches across punctuation."""
         if self.split is not None:
             return [self._words(text)]
         return list(map(self._words, _CLAUSE_END.split(_normalised(text))))
@@ -163,13 +163,13 @@ class Tokenizer:
         return bool(_SYLLABLE.match(word)) and not self._first_rules
 
     def _joined(self, words: Sequence[str]) -> str:
-        """Unsegmented characters need nothing between them."""
+        """Join a phrase with underscores, or with nothing if it is of unsegmented characters."""
         are_characters = self.segmented is False and all(map(_HAN.fullmatch, words))
         return ("" if are_characters else "_").join(words)
 
 
 def as_tokenizer(given: Tokenizer | Splitter | None) -> Tokenizer | None:
-    """A function's tokens are taken as they are."""
+    """Wrap a function in a tokenizer that takes its tokens as they are."""
     if isinstance(given, Tokenizer | None):
         return given
     if not callable(given) or isinstance(given, type):
@@ -178,13 +178,16 @@ def as_tokenizer(given: Tokenizer | Splitter | None) -> Tokenizer | None:
 
 
 def described(tokenizer: Tokenizer) -> dict[str, Any]:
-    """For a file. It holds no code, so a function is known there by its name alone."""
-    found = {one.name.lstrip("_"): getattr(tokenizer, one.name) for one in fields(tokenizer)}
-    return found | {"split": None if tokenizer.split is None else _name_of(tokenizer.split)}
+    """Describe a tokenizer for a saved fit, which holds a function's name but never its code."""
+    values = {one.name.lstrip("_"): getattr(tokenizer, one.name) for one in fields(tokenizer)}
+    return values | {"split": None if tokenizer.split is None else _name_of(tokenizer.split)}
 
 
 def restored(description: dict[str, Any]) -> Tokenizer:
-    """Format 1 cuts no elided word, splits all Han, and holds Korean to `min_length` too."""
+    """Rebuild a tokenizer from its description in a saved fit.
+
+    One of format 1 cuts no elided word, splits all Han, and holds Korean to `min_length` too.
+    """
     given: dict[str, Any] = {"first_rules": True, "segmented": False, "split": None} | description
     first_rules = given.pop("first_rules")
     given["split"] = given["split"] and _UnsavedFunction(given["split"])
@@ -216,20 +219,19 @@ def _name_of(function: Any) -> str:
 
 
 def _checked_words(split: Splitter, text: str) -> list[str]:
-    found = split(text) if text else []
-    words: list[Any] = (
-        list(found) if isinstance(found, Iterable) and not isinstance(found, str) else [None]
-    )
+    returned = split(text) if text else []
+    is_list = isinstance(returned, Iterable) and not isinstance(returned, str)
+    words: list[Any] = list(returned) if is_list else [None]
     if not all(isinstance(word, str) for word in words):
         raise TypeError(
-            f"{_name_of(split)} gave {found!r:.60} for the text {text!r:.40}. It must give a list "
-            "of strings."
+            f"{_name_of(split)} gave {returned!r:.60} for the text {text!r:.40}. It must give a "
+            "list of strings."
         )
     return [word for word in words if word.strip()]
 
 
 def _is_segmented(texts: Iterable[str]) -> bool | None:
-    """Whether the runs of Han and kana are short, and most touch a space. None without any."""
+    """Say whether runs of Han and kana are short and mostly touch a space, or None if absent."""
     runs = characters = spaced = 0
     for text in (text for text in texts if not text.isascii()):
         for run in _UNSPACED_RUN.finditer(text):

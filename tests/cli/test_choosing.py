@@ -9,7 +9,7 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 from zoo import two_subjects
 
-from mixzoo.cli.declaring import Found, build_model
+from mixzoo.cli.declaring import ColumnFacts, build_model
 from mixzoo.cli.flags import Declared, Model
 from mixzoo.data import load
 from mixzoo.inference import Fit
@@ -55,7 +55,7 @@ def test_a_model_that_is_named_is_not_replaced(run):
 
 @pytest.mark.parametrize(("flag", "covariance"), [(None, "diagonal"), ("full", "full")])
 def test_nor_is_a_covariance_that_is_named(flag, covariance):
-    found = Found(kinds={}, covariates=[], groups=None, num_known=0)
+    found = ColumnFacts(kinds={}, covariates=[], groups=None, num_known=0)
     family = build_model(Declared(Model.gaussian, flag), "auto", found).family
     assert len(family.learnt) == 3
     assert family.with_fewer_parameters(tuple(map(str, range(200))), 50).covariance == covariance

@@ -94,6 +94,11 @@ def test_a_file_that_is_locked_costs_neither_fit(run, lock, monkeypatch):
         assert pd.read_csv(f"{folder}/memberships.csv").shape == (272, width)
 
 
+def test_the_commands_advice_names_a_flag(run):
+    Path("marks.csv").write_text("a;b\n1,250;2\n3,500;4\n")
+    assert "Name the decimal mark with --decimal.\n" in run("inspect marks.csv")[2]
+
+
 def test_flags_that_a_saved_fit_has_no_use_for_are_named(run):
     run(FIT)
     assert "--text-column" in run("predict results table.csv --text-column id")[2]

@@ -45,6 +45,7 @@ def read_quietly(*arguments, **options):
         "# a b\n1.5e+00 2\n3 4\n5 6\n",
         'a,b\n"1,5",$2\n3,$4\n5,$6\n',
         "a,b\n1.5,2,\n  \n3,4,\n5,6,\n",
+        "a,\tb\n1.5,\t2\n3,\t4\n5,\t6\n",
     ],
 )
 def test_common_forms_give_the_same_table_in_silence(tmp_path, content):
@@ -92,6 +93,11 @@ def test_grouped_digits_signs_and_gaps(tmp_path):
     np.testing.assert_equal(read(tmp_path, "\n".join(lines)).to_numpy(), expected)
     assert list(read(tmp_path, "size\n3,6\n2\n1,85\n")["size"]) == [3.6, 2, 1.85]
     np.testing.assert_equal(read(tmp_path, 'a\n1\n""\n2\n')["a"].to_numpy(), [1, np.nan, 2])
+
+
+def test_a_mark_that_is_in_every_row_is_not_the_delimiter_for_that(tmp_path):
+    assert read(tmp_path, "city\n" + "New York\nSan Diego\n" * 10).shape == (20, 1)
+    assert list(read(tmp_path, "1.5,drama|crime,2\n" * 20).iloc[0]) == [1.5, "drama|crime", 2]
 
 
 def test_headers_are_found_and_their_names_made_distinct(tmp_path):

@@ -23,7 +23,7 @@ Merged = tuple[int, int, int]
 
 
 class Sheet(NamedTuple):
-    """Lines and columns are counted from 1, and only those that hold something are there."""
+    """The filled cells of a worksheet, by line and by column. Both are counted from 1."""
 
     rows: dict[int, dict[int, Any]]
     merged: list[Merged]
@@ -31,17 +31,17 @@ class Sheet(NamedTuple):
 
 
 def _filled(rows: Iterable[Iterable[tuple[int, Any]]]) -> dict[int, dict[int, Any]]:
-    """From the columns and the values of every line."""
-    found = {}
+    """Keep the cells that hold something, given the columns and the values of every line."""
+    filled = {}
     for line, row in filter(itemgetter(1), enumerate(rows, 1)):
         values = ((column, one.strip() if isinstance(one, str) else one) for column, one in row)
-        if own := {column: one for column, one in values if one != ""}:
-            found[line] = own
-    return found
+        if cells := {column: one for column, one in values if one != ""}:
+            filled[line] = cells
+    return filled
 
 
 def xlsx_sheets(raw: bytes, path: object, wanted: str | None) -> tuple[dict[str, Sheet], list[str]]:
-    """The `wanted` sheet or else the visible ones, and the names of all."""
+    """Read the `wanted` sheet or else the visible ones, and list the names of all."""
     from openpyxl.utils.cell import range_boundaries
     from openpyxl.utils.escape import unescape
 
@@ -55,7 +55,7 @@ def xlsx_sheets(raw: bytes, path: object, wanted: str | None) -> tuple[dict[str,
         for one in reader.wb.worksheets:
             if one.title == wanted or (wanted is None and one.sheet_state == "visible"):
                 source = reader.archive.read(parts[one.title])
-                ranges = (range_boundaries(found.decode()) for found in _MERGED.findall(source))
+                ranges = (range_boundaries(address.decode()) for address in _MERGED.findall(source))
                 merged = [(column, first, last) for column, first, _, last in ranges]
                 rows = _filled(values(row) if row else () for row in one.rows)
                 has_formulas = _FORMULA.search(source)
@@ -84,7 +84,10 @@ def _xlsx_reader(raw: bytes, path: object, saved_values: bool) -> Iterator[Any]:
 
 
 def _blank_uncomputed(rows: dict[int, dict], sheet: Any, raw: bytes, path: object) -> list[str]:
-    """A program that writes formulas cannot compute them, and saves no value or a zero."""
+    """Empty the formulas that were never computed, and return their addresses.
+
+    A program that writes formulas cannot compute them, and saves no value or a zero.
+    """
     with _xlsx_reader(raw, path, saved_values=False) as reader:
         cells = (cell for row in reader.wb[sheet.title].rows for cell in row)
         formulas = [cell for cell in cells if cell.data_type == "f"]
@@ -105,7 +108,7 @@ def _blank_uncomputed(rows: dict[int, dict], sheet: Any, raw: bytes, path: objec
 def calamine_sheets(
     raw: bytes, path: object, wanted: str | None, is_ods: bool
 ) -> tuple[dict[str, Sheet], list[str]]:
-    """As `xlsx_sheets`, of an .xls or an .ods file."""
+    """Read the `wanted` or the visible sheets of an .xls or .ods file, and list all names."""
     import python_calamine as calamine
 
     def sheet_of(name: str) -> Sheet:
@@ -145,7 +148,7 @@ def _refusing_damage(path: object) -> Iterator[None]:
 
 
 def _as_in_xlsx(cell: Any) -> Any:
-    """These formats hold whole numbers as floats, and days without a time."""
+    """Give a cell the type that openpyxl would: int for a whole number, datetime for a day."""
     if type(cell) is datetime.date:
         return datetime.datetime.combine(cell, datetime.time())
     return (
