@@ -86,7 +86,8 @@ def _code_page(raw: bytes) -> str:
     """Guess a code page: a Western one if accents come singly, or else that of another script.
 
     Left to choose among the Latin ones too, charset_normalizer misreads from a tenth to a half of
-    the files in Windows-1252. It gets the words alone, since numbers dilute what it measures.
+    the files in Windows-1252, and so does chardet. It gets the words alone, since numbers dilute
+    what it measures.
     """
     runs = re.findall(rb"[\x80-\xff]+", raw)[:10_000]
     if sum(map(len, runs)) > 2 * len(runs):
