@@ -13,7 +13,6 @@ import numpy as np
 from harness import Answer, Contest, Side, in_r, peak_in, timed
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "056f4e5"
 FOLDERS = ("data", "models", "inference", "diagnostics", "cli")
 IMPORTS = "import jax, pandas, matplotlib.pyplot"
 COMMAND = "from mixzoo.cli import main; main()"
@@ -21,24 +20,6 @@ MCLUST = """
 suppressMessages(library(mclust))
 seconds <- system.time(out <- Mclust(x, if (args[1]) args[1], verbose = FALSE))[["elapsed"]]
 quality <- paste(out$classification, collapse = " ")
-"""
-GALAXIES = """
-import time, warnings
-from arviz_stats.base import array_stats
-from mixzoo.data import load
-from mixzoo.inference import fit
-from mixzoo.models import DPMixture, Gaussian
-
-warnings.simplefilter("ignore")
-family = Gaussian(prior_mean=20, prior_count=0.1, prior_dof=4, prior_scatter=4)
-found = []
-for seed, method in enumerate(2 * ["collapsed-gibbs", "split-merge"]):
-    start = time.perf_counter()
-    result = fit(DPMixture(family, 1.0), load("galaxies") / 1000, method, seed=seed, progress=False)
-    seconds = time.perf_counter() - start
-    counts = result.idata["posterior"]["num_clusters"].values.astype(float)
-    found.append((seconds / array_stats.ess(counts), counts.mean()))
-print(*min(found[2:]))
 """
 
 Labeller = Callable[[np.ndarray, int], tuple[float, np.ndarray]]
@@ -113,27 +94,14 @@ def in_python(folder: Path, code: str, *arguments: str, **variables: str) -> Ans
     return Answer(seconds, done.stdout.strip().rpartition("\n")[2], peak_in(status.read_text()))
 
 
-def installed(folder: Path, is_release: bool, is_first: bool = False) -> dict[str, str]:
-    """The variables by which a process finds this version and, unless `is_first`, Numba's code."""
-    variables = {"NUMBA_CACHE_DIR": str(folder / "numba")} if is_first else {}
-    if not is_release:
-        return variables
-    source = Path(sys.prefix, f".release-{RELEASE}")
-    if not source.exists():
-        archive = subprocess.check_output(["git", "archive", RELEASE, *FOLDERS], cwd=ROOT)
-        (source / "mixzoo").mkdir(parents=True)
-        subprocess.run(["tar", "-x", "-C", source / "mixzoo"], input=archive, check=True)
-    return variables | {"PYTHONPATH": str(source)}
-
-
-def command(line: str, is_release: bool, is_first: bool, _: int) -> Answer:
+def command(line: str, is_first: bool, _: int) -> Answer:
     from mixzoo.data import load
 
     verb, table, *flags = line.split()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         load(Path(table).stem).to_csv(folder / table, index=False)
-        variables = installed(folder, is_release, is_first)
+        variables = {"NUMBA_CACHE_DIR": str(folder / "numba")} if is_first else {}
         answer = in_python(folder, COMMAND, verb, table, *flags, **variables)
         saved = sum(path.stat().st_size for path in folder.glob("mixzoo-results/*"))
     chosen = answer.quality.rpartition(": ")[2].partition(",")[0]
@@ -145,18 +113,11 @@ def importing(_: int) -> Answer:
         return in_python(Path(name), IMPORTS)._replace(quality="none")
 
 
-def galaxies(is_release: bool, _: int) -> Answer:
-    with tempfile.TemporaryDirectory() as name:
-        answer = in_python(Path(name), GALAXIES, **installed(Path(name), is_release))
-    seconds, count = map(float, answer.quality.split())
-    return Answer(seconds, f"{1 / seconds:,.0f} a second, {count:.2f} clusters", answer.peak)
-
-
 def compile_what_an_install_does_once() -> None:
     """Python's byte code, and Numba's kernels."""
     subprocess.run([sys.executable, "-m", "compileall", "-q", *FOLDERS], cwd=ROOT, check=True)
-    command("fit faithful.csv", False, False, 0)
-    command("select faithful.csv --covariances=all", False, False, 0)
+    command("fit faithful.csv", False, 0)
+    command("select faithful.csv --covariances=all", False, 0)
 
 
 def contests() -> Iterator[Contest]:
@@ -180,11 +141,8 @@ def contests() -> Iterator[Contest]:
     peers = {"scikit-learn, 24 sticks": partial(of_wide, by_sticks)}
     yield first("N=3,000, D=384, K learnt", partial(of_wide, by_mixzoo), peers)
 
-    release = f"mixzoo at {RELEASE}"
+    peers = {"importing JAX, pandas and pyplot": importing}
     for line in ("fit penguins.csv", "select faithful.csv"):
-        peers = {"importing JAX, pandas and pyplot": importing}
-        yield first(f"`mixzoo {line}`", partial(command, line, False, False), peers)
-    ours, theirs = (partial(command, "fit penguins.csv", one, True) for one in (False, True))
-    yield first("`mixzoo fit penguins.csv`, just installed", ours, {release: theirs})
-    sides = Side("mixzoo", partial(galaxies, False)), (Side(release, partial(galaxies, True)),)
-    yield Contest("Effective sample of the galaxies' clusters, warm", "ms", 1e3, *sides, fresh=True)
+        yield first(f"`mixzoo {line}`", partial(command, line, False), peers)
+    ours = partial(command, "fit penguins.csv", True)
+    yield first("`mixzoo fit penguins.csv`, just installed", ours, peers)

@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from traceback import walk_stack
+from typing import Any
+from unittest import mock
 
 import jax
 
@@ -25,8 +27,16 @@ def kernels(take_steps: Callable[[], int]) -> str:
     """Each kernel's time and launches in a step, with its result and the operation behind it."""
     options = jax.profiler.ProfileOptions()
     options.python_tracer_level = 0
+    programs = []
+    find_program = compiling._Function._program
+
+    def noting(*arguments: Any) -> Any:
+        programs.append(find_program(*arguments))
+        return programs[-1]
+
+    watched = mock.patch.object(compiling._Function, "_program", noting)
     with tempfile.TemporaryDirectory() as folder:
-        with jax.profiler.trace(folder, profiler_options=options):
+        with watched, jax.profiler.trace(folder, profiler_options=options):
             num_steps = take_steps()
         [path] = Path(folder).rglob("*.xplane.pb")
         planes = list(jax.profiler.ProfileData.from_file(str(path)).planes)
@@ -38,7 +48,7 @@ def kernels(take_steps: Callable[[], int]) -> str:
             if on_device or "hlo_op" in dict(event.stats):
                 milliseconds[event.name] += event.duration_ns / 1e6 / num_steps
                 launches[event.name] += 1 / num_steps
-    text = next(reversed(compiling._programs.values())).as_text()
+    text = programs[-1].as_text() if programs else ""
     origins = {
         name.replace(".", "_"): f"{shape} {operation.rpartition('/')[2]}"
         for name, shape, operation in _INSTRUCTION.findall(text)

@@ -8,6 +8,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from ...models.numerics.matrices import from_diagonals
+from ...models.numerics.private_names import unloaded_data
 
 _MOST_BYTES = 2**24  # of whole matrices that are simply held
 _SAVED = "whole_dim"  # the attribute that names the last dimension of a variable saved as diagonals
@@ -34,15 +35,15 @@ class _DiagonalMatrices(BackendArray):
 
 
 def as_matrices(diagonals: np.ndarray) -> Any:
-    """The data of a variable that holds the whole matrices."""
+    """Return the data for a variable that holds the whole matrices."""
     if diagonals.nbytes * diagonals.shape[-2] <= _MOST_BYTES:
         return from_diagonals(diagonals)
     return indexing.LazilyIndexedArray(_DiagonalMatrices(diagonals))
 
 
 def unread_diagonals(variable: xr.DataArray) -> np.ndarray | None:
-    """Its diagonals as single columns, if the matrices have not been filled in."""
-    data = variable.variable._data
+    """Return a variable's diagonals as single columns, if its matrices are not filled in."""
+    data = unloaded_data(variable.variable)
     if not isinstance(data, indexing.LazilyIndexedArray):
         return None
     if not isinstance(data.array, _DiagonalMatrices) or data.shape != data.array.shape:
@@ -52,13 +53,13 @@ def unread_diagonals(variable: xr.DataArray) -> np.ndarray | None:
 
 
 def held_values(variable: xr.DataArray) -> np.ndarray:
-    """Its values, or `unread_diagonals` if there are any."""
+    """Return a variable's `unread_diagonals` if it has any, and otherwise its values."""
     diagonals = unread_diagonals(variable)
     return variable.values if diagonals is None else diagonals
 
 
 def to_save(group: xr.Dataset) -> xr.Dataset:
-    """With only the diagonals of the matrices that have not been filled in."""
+    """Replace the matrices that have not been filled in by their diagonals."""
     unread = {name: unread_diagonals(one) for name, one in group.data_vars.items()}
     return group.assign(
         {
@@ -70,7 +71,7 @@ def to_save(group: xr.Dataset) -> xr.Dataset:
 
 
 def as_loaded(group: xr.Dataset) -> xr.Dataset:
-    """The inverse of `to_save`."""
+    """Turn the diagonals that `to_save` kept back into matrices."""
     return group.assign(
         {
             name: xr.Variable((*one.dims, one.attrs[_SAVED]), as_matrices(one.values[..., None]))

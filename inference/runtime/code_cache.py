@@ -1,7 +1,8 @@
 """XLA's compiled code on disk, where later processes find it.
 
-JAX has such a cache too, but turning it on is a setting of the whole process. Ours holds only our
-own programs, and stands back if the user has turned JAX's on.
+JAX's own cache cannot be set for our calls alone. It is one setting of the whole process, which
+catches what the user's other threads compile, and the library changes no such setting. Ours holds
+only our programs, and stands back if the user has turned JAX's on.
 """
 
 import hashlib
@@ -20,6 +21,7 @@ import jax
 import jaxlib.version
 from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
+from platformdirs import user_cache_path
 
 FOLDER_VARIABLE = "MIXZOO_CACHE_DIR"
 MOST_BYTES = 256 * 2**20
@@ -27,9 +29,7 @@ _SUFFIX = ".xla"
 
 
 def folder() -> Path | None:
-    """None if the cache is turned off, or has no folder that only this user can write to."""
-    from platformdirs import user_cache_path
-
+    """Return the cache's folder, unless it is turned off or others could write to it."""
     given = os.environ.get(FOLDER_VARIABLE, "")
     if given == "off" or jax.config.values["jax_compilation_cache_dir"]:
         return None
@@ -37,18 +37,18 @@ def folder() -> Path | None:
         path = Path(given).expanduser() if given else user_cache_path("mixzoo", appauthor=False)
         path /= "programs"
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        found = path.stat()
+        status = path.stat()
     except (OSError, RuntimeError):
         return None
     # What it holds will be run.
-    is_open = found.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
-    return None if os.name == "posix" and (is_open or found.st_uid != os.geteuid()) else path
+    is_open = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    return None if os.name == "posix" and (is_open or status.st_uid != os.geteuid()) else path
 
 
 def kept(
     lowered: Lowered, device: Any, options: dict[str, Any], compile: Callable[[], Compiled]
 ) -> Compiled:
-    """The program from the cache; or else the result of `compile`, which is then added to it."""
+    """Load the program from the cache, or else `compile` it and add it to the cache."""
     if (place := folder()) is None:
         return compile()
     path = place / (_name(lowered, device, options) + _SUFFIX)
@@ -68,7 +68,7 @@ def kept(
 
 
 def _name(lowered: Lowered, device: Any, options: dict[str, Any]) -> str:
-    """From the program's text and all else that its code depends on."""
+    """Hash the program's text and all else that its code depends on."""
     shapes = [(one.shape, one.dtype) for one in jax.tree.leaves(lowered.args_info)]
     versions = (jax.__version__, jaxlib.version.__version__, device.client.platform_version)
     machine = (device.device_kind, device.id, jax.device_count(), _processor())
@@ -83,7 +83,7 @@ def _name(lowered: Lowered, device: Any, options: dict[str, Any]) -> str:
 
 @cache
 def _processor() -> str:
-    """A home folder may be shared by machines that have different instructions."""
+    """Name the processor's instructions, since different machines may share a home folder."""
     with suppress(OSError), open("/proc/cpuinfo") as lines:
         return next((line for line in lines if line.startswith(("flags", "Features"))), "")
     return repr((platform.node(), platform.machine()))
@@ -100,7 +100,7 @@ def _trim(place: Path) -> None:
     """Remove the entries that were used longest ago, until the rest are within the limit."""
     entries = [(path.stat(), path) for path in place.glob(f"*{_SUFFIX}")]
     total = 0
-    for found, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
-        total += found.st_size
+    for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+        total += status.st_size
         if total > MOST_BYTES:
             path.unlink(missing_ok=True)

@@ -1,10 +1,8 @@
-"""`jit`: how a function of ours is run. NumPy evaluates it, or XLA's code does, which is kept."""
+"""`jit`, which has NumPy evaluate a function of ours, or else finds or compiles its XLA program."""
 
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from contextlib import suppress
-from functools import partial, update_wrapper
+from functools import lru_cache, partial, update_wrapper
 from typing import Any
 
 import jax
@@ -17,7 +15,8 @@ from .devices import default_device
 from .progress import activity
 
 MOST_PROGRAMS = 96
-"""That stay loaded. Each holds up to some hundred memory maps, and Linux allows 65,530 in all."""
+"""The number of programs that stay loaded. Each holds up to some hundred memory maps, and Linux
+allows 65,530 in all, so hundreds of different fits would crash if `jax.jit` kept them all."""
 
 _SMALL_BYTES = 2**20  # of arguments, below which compiling takes longer than all the calls
 _QUICK_OPTIONS: dict[str, Any] = {
@@ -28,12 +27,10 @@ if jax.version.__version_info__ < (0, 11):
     _QUICK_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 _config: Any = jax.config
-_programs: OrderedDict[Hashable, Compiled] = OrderedDict()
-_lock = threading.Lock()
 
 
 def jit(static: tuple[int, ...] = (), donated: tuple[int, ...] = ()) -> Callable[[Callable], Any]:
-    """As ``jax.jit``, for positional arguments.
+    """Compile a function of positional arguments, as ``jax.jit`` does.
 
     If the attribute ``on_host`` of an argument is true, NumPy evaluates the function instead.
     """
@@ -48,7 +45,7 @@ class _Function:
         self._function = function
         self._static = static
         self._jit = partial(jax.jit, static_argnums=static, donate_argnums=donated)
-        self.traceable = self._jit(function)
+        self._traceable = self._jit(function)
 
     def __call__(self, *arguments: Any) -> Any:
         if _are_on_host(arguments):
@@ -57,22 +54,32 @@ class _Function:
         free = [one for place, one in enumerate(arguments) if place not in self._static]
         leaves, structure = jax.tree.flatten(free)
         if is_traced(leaves) or _config.jax_disable_jit or any(map(_is_spread, leaves)):
-            return self.traceable(*arguments)
-        settings = (_config.jax_enable_x64, default_device())
-        fixed = tuple(arguments[place] for place in self._static)
-        key = (self, fixed, structure, tuple(map(_signature, leaves)), settings)
-        return _program(key, partial(self._compiled, arguments, leaves))(*free)
+            return self._traceable(*arguments)
+        fixed = tuple((place, arguments[place]) for place in sorted(self._static))
+        signatures = tuple(map(_signature, leaves))
+        settings = (default_device(), _config.jax_enable_x64)
+        return self._program(fixed, structure, signatures, *settings)(*free)
 
     def shapes(self, *arguments: Any) -> Any:
-        """A pytree with the shapes and dtypes of the result."""
-        return (self if _are_on_host(arguments) else self.traceable.eval_shape)(*arguments)
+        """Return a pytree with the shapes and dtypes of the result."""
+        return (self if _are_on_host(arguments) else self._traceable.eval_shape)(*arguments)
 
-    def _compiled(self, arguments: tuple, leaves: list) -> Compiled:
+    @lru_cache(MOST_PROGRAMS)  # noqa: B019 (one limit serves all functions)
+    def _program(
+        self, fixed: tuple, structure: Any, signatures: tuple, device: Any, is_x64: bool
+    ) -> Compiled:
+        leaves = [
+            jax.ShapeDtypeStruct(one.shape, one.dtype, weak_type=one.weak_type, sharding=sharding)
+            for one, sharding in signatures
+        ]
+        arguments = structure.unflatten(leaves)
+        for place, value in fixed:
+            arguments.insert(place, value)
+        [device] = next((one.sharding.device_set for one in leaves if one.sharding), [device])
+        is_quick = memory.size_of(leaves) < _SMALL_BYTES and device.platform == "cpu"
+        options = _QUICK_OPTIONS if is_quick else {}
         # JAX would hold the code for as long as the function that it was given lives.
         fresh = update_wrapper(partial(self._function), self._function)
-        device = _device_of(leaves)
-        is_small = memory.size_of(list(map(jax.typeof, leaves))) < _SMALL_BYTES
-        options = _QUICK_OPTIONS if is_small and device.platform == "cpu" else {}
         with activity("compiling"):
             lowered = self._jit(fresh).lower(*arguments)
             return code_cache.kept(lowered, device, options, partial(_compile, lowered, options))
@@ -84,19 +91,6 @@ def _compile(lowered: Lowered, options: dict[str, Any]) -> Compiled:
     return lowered.compile()
 
 
-def _program(key: Hashable, make: Callable[[], Compiled]) -> Compiled:
-    with _lock:
-        if key in _programs:
-            _programs.move_to_end(key)
-            return _programs[key]
-    program = make()
-    with _lock:
-        _programs[key] = program
-        while len(_programs) > MOST_PROGRAMS:
-            _programs.popitem(last=False)
-    return program
-
-
 def _are_on_host(arguments: tuple) -> bool:
     return is_on_host() or any(getattr(one, "on_host", False) for one in arguments)
 
@@ -106,13 +100,6 @@ def _is_spread(leaf: object) -> bool:
 
 
 def _signature(leaf: Any) -> tuple:
+    """Return an array's type and, if it is tied to a device, its sharding."""
     kind = leaf.aval if hasattr(leaf, "aval") else jax.typeof(leaf)  # the first is far quicker
     return kind, leaf.sharding if getattr(leaf, "committed", False) else None
-
-
-def _device_of(leaves: list) -> Any:
-    """Where a function of these runs."""
-    for leaf in leaves:
-        if getattr(leaf, "committed", False):
-            return leaf.device
-    return default_device()

@@ -1,15 +1,12 @@
 """Sharing the processor's cores among our threads."""
 
-import math
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 
-import psutil
+import joblib
 from threadpoolctl import ThreadpoolController
-
-from . import cgroups
 
 _lock = threading.Lock()
 _limit = ExitStack()
@@ -18,12 +15,8 @@ _controller = cache(ThreadpoolController)
 
 
 def num_cores() -> int:
-    """Those that this process may use, and for which its quota of time is enough."""
-    process = psutil.Process()
-    allowed = (
-        len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else psutil.cpu_count()
-    )
-    return math.ceil(min([allowed or 1, *cgroups.cpu_quotas()]))
+    """Count the cores that this process may use, within a container's quota."""
+    return joblib.cpu_count()
 
 
 @contextmanager

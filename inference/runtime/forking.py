@@ -2,14 +2,14 @@
 
 import os
 
-from jax._src.xla_bridge import backends_are_initialized
+from ...models.numerics.private_names import jax_has_started
 
 _inherited_jax = False
 
 
 def _note_fork() -> None:
     global _inherited_jax
-    _inherited_jax = backends_are_initialized()
+    _inherited_jax = jax_has_started()
 
 
 if hasattr(os, "register_at_fork"):

@@ -1,39 +1,55 @@
 """Memory budgets, checked before anything large is allocated."""
 
 import math
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import jax
 import psutil
 
-from . import cgroups
-
 LABELS_BUDGET = 64 * 2**20
-"""Bytes up to which the labels of every draw are kept."""
+"""The labels of every draw are kept if they fit in this many bytes."""
 
 VARIATIONAL_BUDGET = 256 * 2**20
-"""Bytes to which the default number of draws from a variational fit is held, and that from a
-sampler of a mixture of documents."""
+"""The default number of draws fits in this many bytes, for a variational fit and for a sampler of
+a mixture of documents."""
 
 DOCUMENTS_BUDGET = 32 * 2**20
-"""The same for a variational fit to a mixture of documents, whose estimates need no draws."""
+"""A variational mixture of documents has fewer bytes for draws, since its estimates need none."""
 
 TOPICS_BUDGET = 128 * 2**20
-"""Bytes to which a topic model holds its draws of topics, and again those of proportions."""
+"""A topic model has this many bytes for its draws of topics, and as many for proportions."""
+
+_MEMBERSHIPS = Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
 
 
 def size_of(tree: Any) -> int:
-    """The bytes in a pytree of arrays, or of their shapes."""
+    """Count the bytes in a pytree of arrays, or of their shapes."""
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
 def total() -> float:
-    """The machine's memory, or the container's share of it."""
-    return min([psutil.virtual_memory().total, *cgroups.memory_limits()])
+    """Return the bytes of the machine's memory, or of the container's share of it."""
+    return min([psutil.virtual_memory().total, *_cgroup_limits()])
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Yield the limits on this process's group and those above it, which psutil does not see."""
+    with suppress(OSError):
+        for line in _MEMBERSHIPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            name = "memory.limit_in_bytes" if controllers else "memory.max"  # version 1, or 2
+            group = PurePosixPath(path.lstrip("/"))
+            for folder in (group, *group.parents):
+                with suppress(OSError, ValueError):  # a group without a limit says "max"
+                    yield int((_CGROUPS / controllers / folder / name).read_text())
 
 
 def draws_budget() -> float:
-    """A quarter of the memory, since aligning and converting draws makes copies."""
+    """Allow draws a quarter of the memory, since aligning and converting them makes copies."""
     return total() / 4
 
 

@@ -1,5 +1,5 @@
 """What families and weight priors are built on: the prior's protocol, arguments and columns."""
 
-from .lazy_imports import finish_lazy_imports
+from .lazy_imports import restore_submodules
 
-finish_lazy_imports()
+restore_submodules()

@@ -1,29 +1,19 @@
-"""Importing the large libraries, quickly and whole."""
+"""Mending NumPyro after ArviZ 1 has registered it to be loaded on first use."""
 
 import sys
-from importlib import import_module
 
-from .garbage import collector_paused
-
-_PACKAGES = ("jax", "numpyro")
-
-
-def import_quickly(*names: str) -> None:
-    with collector_paused():
-        for name in names:
-            import_module(name)
+# Importing the packages by their own names first is what loads them soundly.
+import jax  # noqa: F401
+import numpyro  # noqa: F401
 
 
-def finish_lazy_imports() -> None:
-    """ArviZ 1 registers JAX and NumPyro to be loaded on first use.
+def restore_submodules() -> None:
+    """Give NumPyro's subpackages the attributes that they lack if they were imported twice.
 
-    If that is the import of a subpackage, Python runs the subpackage twice. The second copy lacks
-    its own submodules as attributes, and NumPyro's code then fails to find them.
+    That happens after ``import arviz`` and then ``import numpyro.distributions``. NumPyro's own
+    code then fails to find them, and so ``nuts`` would end in an AttributeError.
     """
-    import_quickly(*_PACKAGES, "pandas")
     for name, module in list(sys.modules.items()):
         parent, _, child = name.rpartition(".")
-        # JAX takes private modules off their packages on purpose.
-        is_public = parent.partition(".")[0] in _PACKAGES and "._" not in name
-        if is_public and "." in parent and parent in sys.modules:
+        if parent.startswith("numpyro.") and parent in sys.modules:
             vars(sys.modules[parent]).setdefault(child, module)

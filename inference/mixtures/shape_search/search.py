@@ -15,7 +15,6 @@ import numpy as np
 
 from ....data.table import Table
 from ....models.core.columns import Columns, moments_of
-from ....models.core.garbage import collector_paused
 from ....models.core.prior import Variables
 from ....models.families.gaussian.normal import unpack_products
 from ....models.families.gaussian.shapes import Shape
@@ -87,7 +86,6 @@ class ShapeSearch:
             ends[key][0] = self._continued(ends[key][0], self._all, self._rules[key[0]], self._tol)
 
         with (
-            collector_paused(),  # for Numba's compiler
             serial_blas(),
             ThreadPoolExecutor(num_cores()) as pool,
             closing(self._starts_ahead(sizes)) as starts,

@@ -1,5 +1,6 @@
 """Compiled code is kept: so much of it in memory, and so much on disk."""
 
+import functools
 import gc
 import os
 from pathlib import Path
@@ -90,10 +91,11 @@ def test_programs_that_are_let_go_give_their_memory_maps_back(entries, monkeypat
         return Path("/proc/self/maps").read_bytes().count(b"\n")
 
     function = fresh()
-    monkeypatch.setattr(compiling, "_programs", type(compiling._programs)())
+    programs = type(function)._program
+    assert programs.cache_info().maxsize == compiling.MOST_PROGRAMS
+    monkeypatch.setattr(type(function), "_program", functools.lru_cache(11)(programs.__wrapped__))
     before = maps_after([1])
     full = maps_after(range(2, 12))
-    monkeypatch.setattr(compiling, "MOST_PROGRAMS", 11)
     assert maps_after(range(12, 52)) - full < full - before
 
 

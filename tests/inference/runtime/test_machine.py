@@ -2,14 +2,11 @@
 
 import os
 import shutil
-from pathlib import Path
 
 import pytest
 from zoo import run_python
 
-from mixzoo.inference.runtime import cgroups, cores, memory
-
-ROOT = Path(__file__).parents[3]
+from mixzoo.inference.runtime import cores, memory
 
 
 @pytest.fixture
@@ -19,29 +16,25 @@ def limited(tmp_path, monkeypatch):
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(f"{content}\n")
         (tmp_path / "memberships").write_text(memberships)
-        monkeypatch.setattr(cgroups, "_ROOT", tmp_path)
-        monkeypatch.setattr(cgroups, "_MEMBERSHIPS", tmp_path / "memberships")
+        monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+        monkeypatch.setattr(memory, "_MEMBERSHIPS", tmp_path / "memberships")
 
     return limited
 
 
 def test_a_limit_on_a_group_above_the_processs_own_binds(limited):
-    limits = {"job/memory.max": 2**30, "job/cpu.max": "50000 100000"}
-    unlimited = {"job/step/memory.max": "max", "job/step/cpu.max": "max 100000"}
-    limited("0::/job/step\n", limits | unlimited)
-    assert (memory.total(), cores.num_cores()) == (2**30, 1)
+    limited("0::/job/step\n", {"job/memory.max": 2**30, "job/step/memory.max": "max"})
+    assert memory.total() == 2**30
 
 
 def test_the_first_version_of_cgroups_is_read_too(limited):
-    files = {
-        "memory/job/memory.limit_in_bytes": 2**29,
-        "cpu,cpuacct/job/cpu.cfs_quota_us": 100_000,
-        "cpu,cpuacct/job/cpu.cfs_period_us": 100_000,
-        "cpu,cpuacct/cpu.cfs_quota_us": -1,
-        "cpu,cpuacct/cpu.cfs_period_us": 100_000,
-    }
-    limited("5:memory:/job\n3:cpu,cpuacct:/job\n", files)
-    assert (memory.total(), cores.num_cores()) == (2**29, 1)
+    limited("5:memory:/job\n3:cpu,cpuacct:/job\n", {"memory/job/memory.limit_in_bytes": 2**29})
+    assert memory.total() == 2**29
+
+
+def test_the_cores_are_those_that_the_process_may_use(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0}, raising=False)
+    assert cores.num_cores() == 1
 
 
 def test_the_memory_is_known_without_the_calls_that_windows_lacks(limited, monkeypatch):
@@ -52,7 +45,7 @@ def test_the_memory_is_known_without_the_calls_that_windows_lacks(limited, monke
 
 
 KERNEL = """
-from .numba_cache import compiled
+from mixzoo.inference.runtime.numba_cache import compiled
 from .formula import twice
 
 @compiled
@@ -72,8 +65,6 @@ def twice(x):
 def test_numbas_cache_follows_other_files_and_survives_damage(tmp_path):
     package = tmp_path / "package"
     package.mkdir()
-    for name in ("numba_cache.py", "progress.py"):
-        shutil.copy(ROOT / "inference/runtime" / name, package)
     (package / "kernel.py").write_text(KERNEL)
 
     def result_and_hits(before=""):

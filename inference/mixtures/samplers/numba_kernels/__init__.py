@@ -2,7 +2,3 @@
 
 They have the targets of the JAX samplers beside them. Start at `steps`.
 """
-
-from .....models.core.lazy_imports import import_quickly
-
-import_quickly("numba")

@@ -1,0 +1,21 @@
+"""The decorators for the functions that Numba's kernels call, which may allocate nothing."""
+
+from typing import Any, TypeAlias
+
+from numba import extending, njit
+
+from .private_names import WITHOUT_REFERENCE_COUNTS
+
+OPTIONS: Any = {
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "fastmath": {"contract"},
+    **WITHOUT_REFERENCE_COUNTS,
+}
+_INNER: Any = OPTIONS | {"no_cpython_wrapper": True}
+called: Any = njit(**_INNER)
+inlined: Any = njit(**_INNER, forceinline=True)
+intrinsic: Any = extending.intrinsic  # whose own type keeps the context among the arguments
+
+Numbers: TypeAlias = Any
+"""An array that a kernel may write to."""
