@@ -64,3 +64,37 @@ def cache_on_disk(kernel: Any, digest: Callable[[], str]) -> None:
 
     with suppress(RuntimeError, OSError):  # no folder can hold the cache
         kernel._cache = Cache(kernel.py_func)
+
+
+def linking_compiler() -> type:
+    """Make a Numba compiler that leaves a function's optimising to the kernel that calls it.
+
+    Numba optimises each function together with all that it calls, and makes machine code of the
+    whole. So code that lies four calls deep is emitted four times, and only the last is run. The
+    first search of shapes after an install would take nearly twice as long.
+    """
+    from numba.core.codegen import JITCodeLibrary
+    from numba.core.compiler import Compiler
+
+    def with_linkage(module: Any, linkage: str) -> Any:
+        for function in module.functions:
+            if not function.is_declaration and function.linkage.name not in ("internal", "private"):
+                function.linkage = linkage
+        return module
+
+    class Library(JITCodeLibrary):
+        def _optimize_final_module(self) -> None:
+            self.for_callers = with_linkage(self._final_module.clone(), "linkonce_odr")
+            with_linkage(self._final_module, "available_externally")
+
+        def _get_module_for_linking(self) -> Any:
+            self._ensure_finalized()
+            return self.for_callers
+
+    class LinkingCompiler(Compiler):
+        def compile_extra(self, func: Any) -> Any:
+            self.state.library = Library(self.state.targetctx.codegen(), func.__qualname__)
+            return super().compile_extra(func)
+
+    hooks = ("_optimize_final_module", "_get_module_for_linking")
+    return LinkingCompiler if all(hasattr(JITCodeLibrary, one) for one in hooks) else Compiler

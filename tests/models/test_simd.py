@@ -1,7 +1,7 @@
 import numba
 import numpy as np
 
-from mixzoo.models.families.numba_posteriors.simd import exp, load, log, starts, store
+from mixzoo.models.numerics.simd import exp, load, log, starts, store
 
 
 @numba.njit

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....models.families.numba_posteriors import simd
-from ....models.families.numba_posteriors.layout import OPTIONS, Numbers, inlined
-from ....models.families.numba_posteriors.simd import filled, if_below, load, starts, store
+from ....models.numerics import simd
+from ....models.numerics.numba_options import OPTIONS, Numbers, called, inlined
+from ....models.numerics.simd import filled, if_below, load, starts, store
 from ...runtime.numba_cache import compiled
-from .numba_linking import linked
 from .numba_m_step import Constraints, Ellipses, m_step, set_factors
 
 BLOCK = 64
@@ -78,7 +77,7 @@ def run(
     return level, certainty, False
 
 
-@linked
+@called
 def _step(
     blocks: Numbers,
     rules: Constraints,
@@ -103,7 +102,7 @@ def _step(
     return _total(work.sums[size, 0]), _total(work.sums[size, 1])
 
 
-@linked
+@called
 def _add_block(block: Numbers, rules: Constraints, work: Work) -> None:
     """The E-step. Each inner loop has a fixed length, so its vectors stay in registers."""
     size, count = work.factors.shape
@@ -160,7 +159,7 @@ def _share_out(work: Work, weight: Numbers, n: np.uint64) -> None:
     store(totals[1], _ZERO, load(totals[1], _ZERO) - doubt)
 
 
-@linked
+@called
 def _total(lanes: Numbers) -> float:
     total = 0.0
     for value in lanes:
@@ -168,7 +167,7 @@ def _total(lanes: Numbers) -> float:
     return total
 
 
-@linked
+@called
 def _extrapolate(
     origin: Numbers, once: Numbers, twice: Numbers, most_stride: float, jump: Numbers
 ) -> float:
@@ -189,14 +188,14 @@ def _extrapolate(
     return stride
 
 
-@linked
+@called
 def _copy(source: Numbers, target: Numbers) -> None:
     for line in range(len(source)):
         for place in range(source.shape[1]):
             target[line, place] = source[line, place]
 
 
-@linked
+@called
 def _copy_ellipses(source: Ellipses, target: Ellipses) -> None:
     """What an M-step goes on from."""
     for k in range(len(source.axes)):

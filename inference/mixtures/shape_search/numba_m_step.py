@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....models.families.numba_posteriors.layout import Numbers
-from .numba_linking import linked
+from ....models.numerics.numba_options import Numbers, called
 
 IDENTITY, EQUAL, VARYING = range(3)
 _STILL = 1e-4  # the sine of a rotation, below which the axes have settled
@@ -36,7 +35,7 @@ class Ellipses(NamedTuple):
     pooled: Numbers  # D: scratch too
 
 
-@linked
+@called
 def m_step(stats: Numbers, rules: Constraints, found: Ellipses, most_turns: int) -> None:
     size = len(stats)
     _take_scatters(stats, rules, found)
@@ -52,7 +51,7 @@ def m_step(stats: Numbers, rules: Constraints, found: Ellipses, most_turns: int)
             break
 
 
-@linked
+@called
 def _take_scatters(stats: Numbers, rules: Constraints, found: Ellipses) -> None:
     size, width = found.means.shape
     half = found.scatters[size]
@@ -72,7 +71,7 @@ def _take_scatters(stats: Numbers, rules: Constraints, found: Ellipses) -> None:
             _times_transposed(half, axes, scatter)
 
 
-@linked
+@called
 def _times_transposed(left: Numbers, right: Numbers, product: Numbers) -> None:
     width = np.uint64(len(left))
     for a in range(width):
@@ -83,7 +82,7 @@ def _times_transposed(left: Numbers, right: Numbers, product: Numbers) -> None:
             product[a, b] = total
 
 
-@linked
+@called
 def _rotate(found: Ellipses, first: int, last: int) -> float:
     """Turn each pair of these components' common axes to its best angle. It returns the largest."""
     width = np.uint64(found.means.shape[1])
@@ -114,12 +113,12 @@ def _rotate(found: Ellipses, first: int, last: int) -> float:
     return largest
 
 
-@linked
+@called
 def _turned(x: float, y: float, cos: float, sin: float) -> tuple[float, float]:
     return cos * x + sin * y, cos * y - sin * x
 
 
-@linked
+@called
 def _fit_variances(stats: Numbers, rules: Constraints, found: Ellipses) -> float:
     """Shapes given the last volumes, and then volumes. It returns how far a further turn may go."""
     size, width = found.means.shape
@@ -154,7 +153,7 @@ def _fit_variances(stats: Numbers, rules: Constraints, found: Ellipses) -> float
     return abs(before / found.variances[0, 0] - 1) * is_coupled
 
 
-@linked
+@called
 def log_product(numbers: Numbers) -> float:
     """NaN unless all are positive."""
     logs = 0.0
@@ -167,7 +166,7 @@ def log_product(numbers: Numbers) -> float:
     return logs + math.log(product)
 
 
-@linked
+@called
 def set_factors(stats: Numbers, rules: Constraints, found: Ellipses, factors: Numbers) -> bool:
     """What multiplies each product in a row's log joint density. It is False on a collapse."""
     size, width = found.means.shape

@@ -10,7 +10,7 @@ from ....models.core.prior import Variables
 from ....models.families.gaussian.constrained import most_elongation
 from ....models.families.gaussian.normal import pairs_of, variance_floor
 from ....models.families.gaussian.shapes import Shape
-from ....models.families.numba_posteriors.simd import aligned_zeros
+from ....models.numerics.simd import aligned_zeros
 from . import numba_em
 from .numba_m_step import EQUAL, Constraints, Ellipses
 

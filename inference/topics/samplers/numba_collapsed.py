@@ -6,21 +6,18 @@ list. The part of η is η times the sum of all factors, which is kept up to dat
 McCallum 2009). Most tokens keep their topic, so that is tried first, and then nothing changes.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ....models.numerics.numba_options import inlined
+from ....models.numerics.simd import prefetch
 from ...engine.numba_keys import uniform_at
-from ...runtime.numba_cache import compiled, inlined
-from . import simd
+from ...runtime.numba_cache import compiled
 from .numba_kernels import LabelledTokens
 
-# Numba supplies their first arguments.
-count_below: Any = simd.count_below
-prefetch: Any = simd.prefetch
-
 ONE = np.uint64(1)
-_UNROLLED = np.uint64(simd.GROUP)  # entries of a word's list that are summed at once
+_UNROLLED = np.uint64(4)  # entries of a word's list that are summed at once
 _BLOCK = np.uint64(16)  # factors whose sum is kept, so that a draw among all need not visit each
 _AHEAD = np.uint64(3)  # tokens by which fetching a word's list leads
 _CANCELLED = 1e-6  # the share of a sum below which what a subtraction leaves is added up afresh
@@ -166,7 +163,7 @@ def collapsed_sweep(
                 for step in range(_UNROLLED):
                     k = np.uint64(topics[entry + step])
                     part += counts[entry + step] * factors[k]
-                at += count_below(topics, entry, old)
+                    at += np.uint64(k < old)
                 reached[entry - first] = listed
                 listed += part
                 entry += _UNROLLED

@@ -1,20 +1,13 @@
 """The collapsed sweep for few topics, where whole rows of counts are quicker than short lists."""
 
-from typing import Any
-
 import numpy as np
 
+from ....models.numerics.simd import LANES, filled, prefetch
 from ...engine.numba_keys import uniform_at
 from ...runtime.numba_cache import compiled
-from . import simd
 from .numba_collapsed import WordLists
 from .numba_kernels import LabelledTokens
-
-# Numba supplies their first arguments.
-accumulate: Any = simd.accumulate
-change: Any = simd.change
-prefetch: Any = simd.prefetch
-rank: Any = simd.rank
+from .numba_lanes import accumulate, change, rank
 
 _AHEAD = np.uint64(6)  # tokens by which fetching a word's row leads
 
@@ -51,7 +44,8 @@ def collapsed_sweep(
     """
     offsets, words, labels, (places, _, unrolled) = labelled
     _, _, counts, totals = rows
-    width = np.uint64(simd.LANES * len(unrolled))
+    width = LANES * np.uint64(len(unrolled))
+    table = counts.reshape(-1, np.int64(width))
     final = np.uint64(len(words) - 1)
     last = np.uint64(len(alpha) - 1)
     own = np.empty(len(alpha))  # the document's tokens
@@ -74,8 +68,8 @@ def collapsed_sweep(
             old = np.uint64(labels[token])
             ahead = words[min(token + _AHEAD, final)] * width
             for block in range(len(unrolled)):
-                prefetch(counts, ahead + np.uint64(simd.LANES * block))
-            others = accumulate(unrolled, counts, word, eta[word], factors, ((old, 0.0),), sums)
+                prefetch(counts, ahead + LANES * np.uint64(block))
+            others = accumulate(unrolled, table[word], eta[word], factors, ((old, 0.0),), sums)
             at = word * width + places[old]
             left = (own[old] - 1 + alpha[old]) / (below[old] - 1)
             stay = (counts[at] - 1 + eta[word]) * left
@@ -83,7 +77,7 @@ def collapsed_sweep(
             if threshold < 0:
                 continue
 
-            new = min(rank(unrolled, sums, threshold), last)
+            new = min(rank(unrolled, sums, filled(threshold)), last)
             if new == old:  # only by rounding
                 continue
             labels[token] = new

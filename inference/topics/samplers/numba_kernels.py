@@ -1,13 +1,12 @@
 """The sweeps given the topics, in Numba. From the same uniforms they draw as `sweeps` does."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ....models.numerics.simd import aligned_zeros
 from ...runtime.numba_cache import compiled
-from . import simd
-
-pick: Any = simd.pick  # Numba supplies its first argument
+from .numba_lanes import Layout, pick
 
 
 class LabelledTokens(NamedTuple):
@@ -16,7 +15,7 @@ class LabelledTokens(NamedTuple):
     offsets: np.ndarray
     words: np.ndarray
     labels: np.ndarray
-    layout: simd.Layout
+    layout: Layout
 
     @classmethod
     def of(
@@ -25,7 +24,7 @@ class LabelledTokens(NamedTuple):
         # Unsigned indices spare Numba its test for negative ones.
         own = np.array(labels).view(f"u{labels.dtype.itemsize}")
         return cls(
-            np.asarray(offsets, np.uint64), words.view(np.uint32), own, simd.Layout.of(num_topics)
+            np.asarray(offsets, np.uint64), words.view(np.uint32), own, Layout.of(num_topics)
         )
 
     def renamed(self, names: np.ndarray) -> "LabelledTokens":
@@ -33,14 +32,14 @@ class LabelledTokens(NamedTuple):
         return self._replace(labels=names.astype(self.labels.dtype)[self.labels])
 
     def in_simd_order(self, topics: np.ndarray) -> np.ndarray:
-        """A K by V table with a row for each word."""
-        table = simd.aligned((topics.shape[1], self.layout.width), float)
+        """Turn a K by V table into one with a row for each word."""
+        table = aligned_zeros(topics.shape[1], self.layout.width)
         table[:, self.layout.places] = topics.T
         return table
 
     def scratch(self) -> np.ndarray:
         """The factors and the running sums of one sweep at a time."""
-        return simd.aligned((2, self.layout.width), float)
+        return aligned_zeros(2, self.layout.width)
 
 
 @compiled
@@ -89,9 +88,7 @@ def sweep_given_topics(
                 (new, own[new] + masses[document, new]),
                 (old, own[old] + masses[document, old]),
             )
-            new = min(
-                pick(unrolled, topics, words[token], factors, changes, sums, rng.random()),
-                last,
-            )
+            row = topics[words[token]]
+            new = min(pick(unrolled, row, factors, changes, sums, rng.random()), last)
             own[new] += collapsed
             labels[token] = new

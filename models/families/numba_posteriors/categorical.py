@@ -6,26 +6,18 @@ from typing import Any
 import numpy as np
 
 from ...numerics.dirichlet import floored_exp, floored_log
-from .layout import (
-    Cells,
-    Component,
-    Numbers,
-    Part,
-    called,
-    inlined,
-    prior_of,
-    sheets_of,
-)
+from ...numerics.numba_options import Numbers, called, inlined
+from .layout import Cells, Component, Part, grids_of, prior_of
 from .numerics import folded, log_gamma, normalise_logs
 
 _LEVELS, _COLUMNS = range(2)  # the lines of a prior and of statistics: counts, and their totals
 _ENDS = 2  # of each column's levels, in a prior
 
 
-def prior_sheets(family: Any) -> np.ndarray:
+def prior_grids(family: Any) -> np.ndarray:
     totals = family.by_column(family.counts)
     ends = np.broadcast_to(np.cumsum(family.sizes), totals.shape)
-    return sheets_of(family.counts[:, None], np.stack([totals, ends], axis=1))
+    return grids_of(family.counts[:, None], np.stack([totals, ends], axis=1))
 
 
 def cells_of(family: Any, rows: np.ndarray) -> tuple[np.ndarray, float]:
@@ -33,12 +25,12 @@ def cells_of(family: Any, rows: np.ndarray) -> tuple[np.ndarray, float]:
     return np.where(family.by_column(rows), places, np.nan), 0.0
 
 
-def params_sheets(family: Any, params: dict) -> np.ndarray:
+def params_grids(family: Any, params: dict) -> np.ndarray:
     return np.asarray(floored_log(params["level_probs"]))[:, None]
 
 
-def params_of(family: Any, sheets: Any) -> dict:
-    return {"level_probs": floored_exp(sheets[:, 0, : sum(family.sizes)])}
+def params_of(family: Any, grids: Any) -> dict:
+    return {"level_probs": floored_exp(grids[:, 0, : sum(family.sizes)])}
 
 
 @inlined
@@ -51,19 +43,23 @@ def add(part: Part, k: Component, cells: Cells, i: int, sign: float) -> None:
 
 
 @called
-def score(part: Part, k: Component, cells: Cells, i: int, side: int) -> float:
-    prior = part.priors[prior_of(part, k)]
-    stats = part.stats[k]
+def add_scores(
+    part: Part, cells: Cells, i: int, label: int, candidates: Numbers, scores: Numbers
+) -> None:
     row = cells.rows[i, part.facts.first :]
-    logs = 0.0
-    product = 1.0
-    for a in range(part.facts.size):
-        if not math.isnan(row[a]):
-            level = np.uint64(row[a])
-            share = prior[_LEVELS, level] + (stats[_LEVELS, level] - side)
-            share /= prior[_COLUMNS, a] + (stats[_COLUMNS, a] - side)
-            logs, product = folded(logs, product * share)
-    return logs + math.log(product)
+    for n, k in enumerate(candidates):
+        side = np.int64(k == label)
+        prior = part.priors[prior_of(part, k)]
+        stats = part.stats[k]
+        logs = 0.0
+        product = 1.0
+        for a in range(part.facts.size):
+            if not math.isnan(row[a]):
+                level = np.uint64(row[a])
+                share = prior[_LEVELS, level] + (stats[_LEVELS, level] - side)
+                share /= prior[_COLUMNS, a] + (stats[_COLUMNS, a] - side)
+                logs, product = folded(logs, product * share)
+        scores[n] += logs + math.log(product)
 
 
 @called

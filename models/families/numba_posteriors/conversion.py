@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from ...core.documents import Documents
+from ...numerics.simd import LANES, aligned_zeros
 from ..family import Family
 from ..hierarchical.learnable import Hyperparameters
 from ..hierarchical.prior import Hierarchical, without_hyperprior
 from ..numba_kinds import NUMBA_KINDS
 from ..product_prior import ProductPrior
+from . import gaussian
 from .layout import FACTS, NUM_TRIALS, Cells, PosteriorArrays
-from .parts import GAUSSIAN, KINDS
-from .simd import LANES, aligned_zeros
+from .parts import KINDS, kind_named
 
 _NUM_SCRATCH = 3
 _LEAST_HEIGHT = 3  # that a cache of a table may use
@@ -29,7 +30,10 @@ class Conversion:
         groups = self._column_groups(rows)
         self._parts = [part for part, _ in groups]
         self._plain = [without_hyperprior(part) for part in self._parts]
-        self._kinds = [KINDS[NUMBA_KINDS[type(part)]] for part in self._plain]
+        self._kinds = [
+            kind_named(NUMBA_KINDS[type(plain)], isinstance(part, Hierarchical))
+            for part, plain in zip(self._parts, self._plain, strict=True)
+        ]
         cells, constants = zip(
             *(
                 kind.cells_of(plain, own)
@@ -40,7 +44,7 @@ class Conversion:
         self.constant = float(sum(constants))
         """What the log likelihood of all the rows has over that of the kernels."""
         self._sizes = [own.shape[1] for own in cells]
-        self._imputes = np.repeat([kind is KINDS["gaussian"] for kind in self._kinds], self._sizes)
+        self._imputes = np.repeat([hasattr(kind, "impute") for kind in self._kinds], self._sizes)
         values = np.hstack(cells, dtype=np.float64)
         is_sparse = isinstance(rows, Documents)
         offsets, words, counts = (rows.offsets, rows.words, rows.counts) if is_sparse else [()] * 3
@@ -52,9 +56,7 @@ class Conversion:
             words=np.array(words, np.uint32),
             counts=np.array(counts, np.float64),
         )
-        priors = [
-            kind.prior_sheets(one) for kind, one in zip(self._kinds, self._plain, strict=True)
-        ]
+        priors = [kind.prior_grids(one) for kind, one in zip(self._kinds, self._plain, strict=True)]
         self._facts = self._facts_of(priors)
         is_shared = all((own == own[:1]).all() for own in priors)
         self._priors = _stacked([own[:1] if is_shared else own for own in priors])
@@ -109,16 +111,16 @@ class Conversion:
         return [
             (encoded[:, : own.shape[1]], own)
             for (_, encoded), own, kind in groups
-            if kind is KINDS["gaussian"]
+            if hasattr(kind, "impute")
         ]
 
     def posterior(self, params: Any, size: int) -> PosteriorArrays:
         """Of `size` components without rows, at these parameters and hyperparameters."""
         each = list(zip(self._parts, self._by_part(params), strict=True))
         num_parts, _, height, width = self._priors.shape
-        sheets = _stacked(
+        grids = _stacked(
             [
-                kind.params_sheets(plain, own)
+                kind.params_grids(plain, own)
                 for kind, plain, (_, own) in zip(self._kinds, self._plain, each, strict=True)
             ],
             (size, height, width),
@@ -128,7 +130,7 @@ class Conversion:
             height = max(height, _LEAST_HEIGHT)
         total = size + NUM_TRIALS
         lanes = int(LANES)
-        widest = int(self._facts["size"][self._facts["kind"] == GAUSSIAN].max(initial=0))
+        widest = int(self._facts["size"][[kind is gaussian for kind in self._kinds]].max(initial=0))
         in_lane = 3 + widest * (widest + 3) // 2
         return PosteriorArrays(
             facts=self._facts,
@@ -137,7 +139,7 @@ class Conversion:
             caches=np.zeros((num_parts, total, 2, height, width)),
             vectors=aligned_zeros(num_parts, 2 * total // lanes + 3, lanes * in_lane + 2 * total),
             is_fresh=np.zeros((num_parts, total, 2), bool),
-            params=sheets,
+            params=grids,
             hyperparameters=hyperparameters,
             scale_rates=self._scale_rates,
             by_size=np.zeros((num_parts, len(self._cells.rows) + 1)),
@@ -145,14 +147,14 @@ class Conversion:
             scale_sums=aligned_zeros(2, *hyperparameters.shape[1:]),
         )
 
-    def params(self, sheets: np.ndarray, hyperparameters: np.ndarray) -> Any:
+    def params(self, grids: np.ndarray, hyperparameters: np.ndarray) -> Any:
         """From a posterior's `params` and `hyperparameters`.
 
         Of several draws, the first has all their components in turn, and the second an axis more.
         """
         found = []
         for number, part in enumerate(self._parts):
-            own = self._kinds[number].params_of(self._plain[number], sheets[number])
+            own = self._kinds[number].params_of(self._plain[number], grids[number])
             if isinstance(part, Hierarchical):
                 own = part.with_values(
                     own, _hyperparameters(part, hyperparameters[..., number, :, :])

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .layout import Cells, Component, Numbers, Part, called, inlined, prior_of
+from ...numerics.numba_options import Numbers, called, inlined
+from .layout import Cells, Component, Part, prior_of
 from .numerics import folded, gamma, student_gammas, student_terms
 
 _CENTRE, _COUNT, _DOF, _SCATTER, _ROUNDING = range(5)  # the lines of a prior
@@ -14,7 +15,7 @@ _CONSTANT, _POWER, _FACTOR = range(1, 4)  # of a cache, after the centre
 _MEAN, _VARIANCE = range(2)  # of parameters
 
 
-def prior_sheets(family: Any) -> np.ndarray:
+def prior_grids(family: Any) -> np.ndarray:
     rounding = 0.0 if family.rounding is None else family.cell_variances
     lines = (family.centre, family.count, family.dof, family.scatter, rounding)
     return np.stack(np.broadcast_arrays(*lines), axis=1)
@@ -25,13 +26,13 @@ def cells_of(family: Any, rows: np.ndarray) -> tuple[np.ndarray, float]:
     return np.where(present, x, np.nan).T, 0.0
 
 
-def params_sheets(family: Any, params: dict) -> np.ndarray:
+def params_grids(family: Any, params: dict) -> np.ndarray:
     return np.stack([params["means"], params["variances"]], axis=1)
 
 
-def params_of(family: Any, sheets: np.ndarray) -> dict:
+def params_of(family: Any, grids: np.ndarray) -> dict:
     size = family.centre.shape[1]
-    return {"means": sheets[:, _MEAN, :size], "variances": sheets[:, _VARIANCE, :size]}
+    return {"means": grids[:, _MEAN, :size], "variances": grids[:, _VARIANCE, :size]}
 
 
 @inlined
@@ -88,26 +89,30 @@ def _refresh(part: Part, k: Component, side: int) -> None:
 
 
 @called
-def score(part: Part, k: Component, cells: Cells, i: int, side: int) -> float:
+def add_scores(
+    part: Part, cells: Cells, i: int, label: int, candidates: Numbers, scores: Numbers
+) -> None:
     """Neighbours that have the same power share a logarithm."""
-    if not part.is_fresh[k, side]:
-        _refresh(part, k, side)
-    cache = part.caches[k, side]
     row = cells.rows[i, part.facts.first :]
-    total = power = logs = 0.0
-    product = 1.0
-    for a in range(part.facts.size):
-        if math.isnan(row[a]):
-            continue
-        if cache[_POWER, a] != power:
-            total += power * (logs + math.log(product))
-            power = cache[_POWER, a]
-            logs = 0.0
-            product = 1.0
-        ratio = 1 + cache[_FACTOR, a] * (row[a] - cache[_CENTRE, a]) ** 2
-        logs, product = folded(logs, product * max(ratio, 1e-200))
-        total += cache[_CONSTANT, a]
-    return total + power * (logs + math.log(product))
+    for n, k in enumerate(candidates):
+        side = np.int64(k == label)
+        if not part.is_fresh[k, side]:
+            _refresh(part, k, side)
+        cache = part.caches[k, side]
+        total = power = logs = 0.0
+        product = 1.0
+        for a in range(part.facts.size):
+            if math.isnan(row[a]):
+                continue
+            if cache[_POWER, a] != power:
+                total += power * (logs + math.log(product))
+                power = cache[_POWER, a]
+                logs = 0.0
+                product = 1.0
+            ratio = 1 + cache[_FACTOR, a] * (row[a] - cache[_CENTRE, a]) ** 2
+            logs, product = folded(logs, product * max(ratio, 1e-200))
+            total += cache[_CONSTANT, a]
+        scores[n] += total + power * (logs + math.log(product))
 
 
 @called

@@ -10,17 +10,10 @@ from typing import Any
 import numpy as np
 
 from ...numerics.matrices import whiten
+from ...numerics.numba_options import Numbers, called, inlined
+from ...numerics.simd import LANES, filled, if_below, load, log, starts, store
 from ..gaussian import missing_values
-from .layout import (
-    Cells,
-    Component,
-    Numbers,
-    Part,
-    called,
-    inlined,
-    prior_of,
-    sheets_of,
-)
+from .layout import Cells, Component, Part, grids_of, prior_of
 from .numerics import (
     ONE,
     add_square,
@@ -32,12 +25,11 @@ from .numerics import (
     student_terms,
     whitened_norm,
 )
-from .simd import LANES, filled, if_below, load, log, starts, store
 
 _NEGLIGIBLE = 1e-10  # a cell's variance over a pivot of the scatter, too small to factorise for
 _LOG_2PI = math.log(2 * math.pi)
 
-# Every sheet has a line of numbers, up to three vectors, and a matrix.
+# Every grid has a line of numbers, up to three vectors, and a matrix.
 _NUMBERS = 0
 _MATRIX = 4
 _CENTRE, _ROUNDING = range(1, 3)  # of a prior, whose matrix is the scatter
@@ -47,12 +39,12 @@ _MEAN = 1  # of parameters, whose number is log det Σ and whose matrix is a low
 _OFFSET, _PULL, _PLACES = range(1, 4)  # of scratch, which may hold a centre in the first
 
 
-def prior_sheets(family: Any) -> np.ndarray:
+def prior_grids(family: Any) -> np.ndarray:
     size = family.centre.shape[1]
     numbers = np.stack([family.count, family.dof, 0 * family.dof], axis=1)
     rounding = 0.0 if family.rounding is None else family.cell_variances
     vectors = np.stack(np.broadcast_arrays(family.centre, rounding, np.zeros(size)), axis=1)
-    return sheets_of(numbers[:, None], vectors, family.scatter)
+    return grids_of(numbers[:, None], vectors, family.scatter)
 
 
 def cells_of(family: Any, rows: Numbers) -> tuple[np.ndarray, float]:
@@ -62,19 +54,19 @@ def cells_of(family: Any, rows: Numbers) -> tuple[np.ndarray, float]:
     return np.where(present, x, np.nan).T, 0.0
 
 
-def params_sheets(family: Any, params: dict) -> np.ndarray:
+def params_grids(family: Any, params: dict) -> np.ndarray:
     if np.triu(params["whiteners"], 1).any():
         params = params | whiten(family.variables(params)["covariances"])
     vectors = np.pad(params["means"][:, None], ((0, 0), (0, 2), (0, 0)))
-    return sheets_of(params["log_dets"][:, None, None], vectors, params["whiteners"])
+    return grids_of(params["log_dets"][:, None, None], vectors, params["whiteners"])
 
 
-def params_of(family: Any, sheets: np.ndarray) -> dict:
+def params_of(family: Any, grids: np.ndarray) -> dict:
     size = family.centre.shape[1]
     return {
-        "means": sheets[:, _MEAN, :size],
-        "whiteners": sheets[:, _MATRIX : _MATRIX + size, :size],
-        "log_dets": sheets[:, _NUMBERS, 0],
+        "means": grids[:, _MEAN, :size],
+        "whiteners": grids[:, _MATRIX : _MATRIX + size, :size],
+        "log_dets": grids[:, _NUMBERS, 0],
     }
 
 
@@ -185,20 +177,20 @@ def _score_imputed(part: Part, k: Component, cells: Cells, i: int, side: int) ->
 
 @inlined
 def add_scores(
-    part: Part, cells: Cells, i: int, own: int, candidates: Numbers, scores: Numbers
+    part: Part, cells: Cells, i: int, label: int, candidates: Numbers, scores: Numbers
 ) -> None:
     """`candidates` are in rising order."""
     if cells.is_imputed[i]:
         for n, k in enumerate(candidates):
-            scores[n] += _score_imputed(part, k, cells, i, np.int64(k == own))
+            scores[n] += _score_imputed(part, k, cells, i, np.int64(k == label))
         return
     is_fresh = part.is_fresh
     for k in candidates:
-        if not is_fresh[k, np.uint64(k == own)]:
-            _refresh(part, k, cells, i, np.int64(k == own))
+        if not is_fresh[k, np.uint64(k == label)]:
+            _refresh(part, k, cells, i, np.int64(k == label))
     size = part.facts.size
     row = cells.rows[i, part.facts.first :]
-    found = part.vectors[-1]
+    lane_scores = part.vectors[-1]
     whitened = part.vectors[-2]
     for first in starts(np.uint64(2 * candidates[0]), np.uint64(2 * candidates[-1] + 2)):
         lanes = part.vectors[first // LANES]
@@ -216,9 +208,9 @@ def add_scores(
             distances += entries * entries
         ratios = 1.0 + load(lanes, 2 * LANES) * distances
         logs = log(if_below(ratios, 1e-300, 1e-300, ratios))
-        store(found, first, load(lanes, 0) + load(lanes, LANES) * logs)
+        store(lane_scores, first, load(lanes, 0) + load(lanes, LANES) * logs)
     for n, k in enumerate(candidates):
-        scores[n] += found[np.uint64(2 * k + (k == own))]
+        scores[n] += lane_scores[np.uint64(2 * k + (k == label))]
 
 
 @called

@@ -5,14 +5,22 @@ import math
 import numpy as np
 
 from ...numerics.draws import MOST_SHRINKS
+from ...numerics.numba_options import Numbers, called, inlined
 from ..hierarchical.hyperprior import COUNT_LIMIT, COUNT_SHAPES, DOF_SD, SLICE_WIDTH
-from .layout import Numbers, Part, Posterior, called, inlined, part_of
+from .layout import Part, Posterior, part_of
 from .numerics import ONE, add_square, draw_whitener, factorise, log_multigamma
-from .parts import add_precision, draw_of, evidence_of, expire, set_prior
+from .parts import add_precision_of, draw_of, evidence_of, expire, set_prior_of
 
 _DOF, _COUNT = range(2)
-_ROOT, _DRAW = range(1, 3)  # sheets of scratch
+_ROOT, _DRAW = range(1, 3)  # grids of scratch
 _RATES, _SHAPES = range(2)  # of the sums
+
+
+@called
+def set_prior(part: Part) -> None:
+    """Work a part's prior out from its hyperparameters. A number of 0 is not learnt."""
+    values = part.hyperparameters
+    set_prior_of(part, values[0, 0], values[0, 1], values[1:])
 
 
 @inlined
@@ -51,7 +59,7 @@ def _draw_precisions(part: Part, counts: Numbers) -> float:
     for k in range(len(counts)):
         if counts[k]:
             draw_of(part, k)
-            log_dets += add_precision(
+            log_dets += add_precision_of(
                 part, k, part.scale_sums[_SHAPES, :, 0], part.scale_sums[_RATES]
             )
     return log_dets

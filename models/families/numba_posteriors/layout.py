@@ -2,10 +2,10 @@
 
 Numba compiles anew for each type. So whatever the family, and however many independent parts it
 has, all its numbers are in a few arrays of float64, and one compiled kernel serves them all. Each
-part has a *sheet*, a small matrix, for each component's prior, statistics and parameters. The
-module of the part's kind says what the lines of its sheets hold. Such a module has, in Python:
+part has a *grid*, a small matrix, for each component's prior, statistics and parameters. The
+module of the part's kind says what the lines of its grids hold. Such a module has, in Python:
 
-- ``prior_sheets``, ``cells_of``, ``params_sheets`` and ``params_of``, which convert a family's
+- ``prior_grids``, ``cells_of``, ``params_grids`` and ``params_of``, which convert a family's
   prior, encoded rows and parameters.
 
 And for compiled code, each of a `Part` and a component k:
@@ -22,8 +22,8 @@ And for compiled code, each of a `Part` and a component k:
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from numba import njit
 
+from ...numerics.numba_options import Numbers, inlined
 from .references import after
 
 NUM_TRIALS = 3
@@ -33,20 +33,7 @@ JOINING, LEAVING = range(2)
 """Whether a row is scored as a newcomer, or as a member that is first taken out. Most members
 stay, which saves two updates."""
 
-# These functions allocate nothing, and counting references would take most of their time.
-OPTIONS: Any = {
-    "error_model": "numpy",
-    "_nrt": False,
-    "no_cfunc_wrapper": True,
-    "fastmath": {"contract"},
-}
-_INNER: Any = OPTIONS | {"no_cpython_wrapper": True}
-called: Any = njit(**_INNER)
-inlined: Any = njit(**_INNER, forceinline=True)
-
 Component: TypeAlias = int | np.integer
-Numbers: TypeAlias = Any
-"""An array that a kernel may write to."""
 
 
 class Facts(NamedTuple):
@@ -55,7 +42,7 @@ class Facts(NamedTuple):
     kind: np.int64
     first: np.uint64  # of its columns among the cells
     size: np.uint64  # their number
-    height: np.uint64  # of its sheets, which are padded to those of the other parts
+    height: np.uint64  # of its grids, which are padded to those of the other parts
     width: np.uint64
 
     # Of its hyperprior, whose scale is a stack of matrices
@@ -100,7 +87,7 @@ class PosteriorArrays(NamedTuple):
 
 class Part(NamedTuple):
     facts: Facts
-    priors: Numbers  # a sheet for each component, or one for all
+    priors: Numbers  # a grid for each component, or one for all
     stats: Numbers
     caches: Numbers  # what scores need, which is worked out when they first do
     vectors: Numbers  # the same, with four components' two sides as the lanes of each vector
@@ -109,7 +96,7 @@ class Part(NamedTuple):
     hyperparameters: Numbers  # a line with the dof and the count, and then the scale
     scale_rate: Numbers
     by_size: Numbers  # for a term that depends only on a component's rows; NaN if not yet known
-    scratch: Numbers  # some sheets
+    scratch: Numbers  # some grids
     scale_sums: Numbers  # scratch too: two arrays like the hyperparameters
 
 
@@ -151,12 +138,12 @@ def prior_of(part: Part, k: Component) -> Component:
     return min(k, len(part.priors) - 1)
 
 
-def sheets_of(*lines: Any) -> np.ndarray:
+def grids_of(*lines: Any) -> np.ndarray:
     """From arrays that are K by 1 or more lines by any width. Narrow ones are padded."""
     width = max(one.shape[-1] for one in lines)
-    sheets = np.zeros((len(lines[0]), sum(one.shape[1] for one in lines), width))
+    grids = np.zeros((len(lines[0]), sum(one.shape[1] for one in lines), width))
     top = 0
     for one in lines:
-        sheets[:, top : top + one.shape[1], : one.shape[2]] = one
+        grids[:, top : top + one.shape[1], : one.shape[2]] = one
         top += one.shape[1]
-    return sheets
+    return grids

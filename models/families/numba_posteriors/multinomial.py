@@ -1,6 +1,6 @@
 """The Dirichlet posterior of word probabilities in Numba.
 
-A sheet is one line: an entry for each word, and then their total.
+A grid is one line: an entry for each word, and then their total.
 """
 
 import math
@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .layout import Cells, Component, Numbers, Part, called, prior_of
+from ...numerics.numba_options import Numbers, called
+from .layout import Cells, Component, Part, prior_of
 from .numerics import ONE, log_gamma, normalise_logs, times_rising
 
 
-def prior_sheets(family: Any) -> np.ndarray:
+def prior_grids(family: Any) -> np.ndarray:
     return np.column_stack([family.counts, family.totals])[:, None]
 
 
@@ -20,12 +21,12 @@ def cells_of(family: Any, rows: Any) -> tuple[np.ndarray, float]:
     return np.zeros((len(rows), 0)), rows.log_orders.sum()
 
 
-def params_sheets(family: Any, params: dict) -> np.ndarray:
+def params_grids(family: Any, params: dict) -> np.ndarray:
     return params["log_topics"][:, None]
 
 
-def params_of(family: Any, sheets: np.ndarray) -> dict:
-    return {"log_topics": sheets[:, 0, : family.counts.shape[1]]}
+def params_of(family: Any, grids: np.ndarray) -> dict:
+    return {"log_topics": grids[:, 0, : family.counts.shape[1]]}
 
 
 @called
@@ -36,21 +37,25 @@ def add(part: Part, k: Component, cells: Cells, i: int, sign: float) -> None:
 
 
 @called
-def score(part: Part, k: Component, cells: Cells, i: int, side: int) -> float:
-    prior = part.priors[prior_of(part, k)][0]
-    stats = part.stats[k, 0]
-    logs = length = 0.0
-    product = 1.0
-    for entry in range(cells.offsets[i], cells.offsets[i + 1]):
-        word = cells.words[entry]
-        count = cells.counts[entry]
-        length += count
-        logs, product = times_rising(
-            logs, product, prior[word] + (stats[word] - side * count), count
-        )
+def add_scores(
+    part: Part, cells: Cells, i: int, label: int, candidates: Numbers, scores: Numbers
+) -> None:
     last = part.facts.width - ONE
-    base = prior[last] + (stats[last] - side * length)
-    return logs + math.log(product) - math.lgamma(base + length) + math.lgamma(base)
+    for n, k in enumerate(candidates):
+        side = np.int64(k == label)
+        prior = part.priors[prior_of(part, k)][0]
+        stats = part.stats[k, 0]
+        logs = length = 0.0
+        product = 1.0
+        for entry in range(cells.offsets[i], cells.offsets[i + 1]):
+            word = cells.words[entry]
+            count = cells.counts[entry]
+            length += count
+            logs, product = times_rising(
+                logs, product, prior[word] + (stats[word] - side * count), count
+            )
+        base = prior[last] + (stats[last] - side * length)
+        scores[n] += logs + math.log(product) - math.lgamma(base + length) + math.lgamma(base)
 
 
 @called

@@ -1,6 +1,6 @@
 """Small matrices and special functions in Numba. LAPACK would take longer to be called.
 
-A matrix is the top left corner of a sheet. Indices are unsigned where they can be, since a loop
+A matrix is the top left corner of a grid. Indices are unsigned where they can be, since a loop
 vectorises only if it need not check for negative ones.
 """
 
@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from .layout import Numbers, called, inlined
-from .simd import load, starts, store
+from ...numerics.numba_options import Numbers, called, inlined
+from ...numerics.simd import load, starts, store
 
 ONE = np.uint64(1)
 TINY = 1e-150  # whose square is still positive

@@ -1,21 +1,16 @@
 """What a kernel can ask of a posterior. Each function goes over its parts, by their kinds."""
 
-import numpy as np
+from types import ModuleType
+from typing import Any
 
+import numpy as np
+from numba import types
+
+from ...numerics.numba_options import Numbers, called, inlined, intrinsic
+from ...numerics.simd import filled, load, starts, store
 from . import categorical, diagonal, gaussian, multinomial, poisson
-from .layout import (
-    JOINING,
-    LEAVING,
-    Cells,
-    Component,
-    Numbers,
-    Part,
-    Posterior,
-    called,
-    inlined,
-    part_of,
-)
-from .simd import filled, load, starts, store
+from .layout import JOINING, LEAVING, Cells, Component, Posterior, part_of
+from .references import field_of
 
 KINDS = {
     "gaussian": gaussian,
@@ -24,7 +19,66 @@ KINDS = {
     "categorical": categorical,
     "multinomial": multinomial,
 }
-GAUSSIAN, DIAGONAL, POISSON, CATEGORICAL = range(4)
+"""Each kind's module, by a family's ``numba_kind``. `layout` says what a module must define."""
+
+
+def kind_named(name: str, learns: bool) -> ModuleType:
+    """Return the module of a kind. If the prior `learns`, the module must be able to move it."""
+    if name not in KINDS:
+        raise ValueError(f"Numba has no posterior {name!r}. It has {', '.join(KINDS)}.")
+    if learns and not all(hasattr(KINDS[name], one) for one in ("set_prior", "add_precision")):
+        raise ValueError(f"Numba's posterior {name!r} cannot learn its prior.")
+    return KINDS[name]
+
+
+def _by_kind(name: str, is_optional: bool = False) -> Any:
+    """Make a function of a part, for compiled code, that calls its namesake in the part's module.
+
+    If it `is_optional`, it does nothing for a kind that lacks one. It is written as one ``switch``,
+    since a chain of compiled functions would have Numba optimise each kind's code many times.
+    """
+    functions = {
+        number: types.Dispatcher(getattr(module, name))
+        for number, module in enumerate(KINDS.values())
+        if hasattr(module, name) or not is_optional
+    }
+
+    @intrinsic
+    def dispatch(typing_context: Any, *kinds: Any) -> Any:
+        calls = {n: one.get_call_type(typing_context, kinds, {}) for n, one in functions.items()}
+        [result_kind] = {call.return_type for call in calls.values()}
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            arguments = [builder.extract_value(values[0], place) for place in range(len(kinds))]
+            facts = field_of(context, builder, kinds[0], arguments[0], "facts")
+            start = builder.block
+            end = builder.append_basic_block()
+            switch = builder.switch(builder.extract_value(facts, 0), end)
+            with builder.goto_block(end):
+                result = builder.phi(context.get_value_type(result_kind))
+                result.add_incoming(context.get_constant_null(result_kind), start)
+            for number, call in calls.items():
+                builder.position_at_end(builder.append_basic_block())
+                switch.add_case(number, builder.block)
+                returned = context.get_function(functions[number], call)(builder, arguments)
+                result.add_incoming(returned, builder.block)
+                builder.branch(end)
+            builder.position_at_end(end)
+            return result
+
+        return result_kind(types.StarArgTuple.from_types(kinds)), generate
+
+    return dispatch
+
+
+_add = _by_kind("add")
+_add_scores = _by_kind("add_scores")
+_add_log_likelihoods = _by_kind("add_log_likelihoods")
+_impute = _by_kind("impute", is_optional=True)
+evidence_of = _by_kind("evidence")
+draw_of = _by_kind("draw")
+set_prior_of = _by_kind("set_prior", is_optional=True)
+add_precision_of = _by_kind("add_precision", is_optional=True)
 
 
 @called
@@ -35,8 +89,8 @@ def copy(posterior: Posterior, k: Component, source: Component) -> None:
         stats = part.stats
         for line in range(part.facts.height):
             for first in starts(np.uint64(0), part.facts.width):
-                found = filled(0.0) if source < 0 else load(stats[source, line], first)
-                store(stats[k, line], first, found)
+                vector = filled(0.0) if source < 0 else load(stats[source, line], first)
+                store(stats[k, line], first, vector)
     expire(posterior, k)
 
 
@@ -60,56 +114,17 @@ def add_rows(
     """Count each of these rows in the component beside it, or take it out."""
     for number in range(posterior.num_parts):
         part = part_of(posterior, number)
-        kind = part.facts.kind
-        if kind == GAUSSIAN:
-            for n in range(len(rows)):
-                gaussian.add(part, labels[n], cells, rows[n], sign)
-            continue
         for n in range(len(rows)):
-            if kind == DIAGONAL:
-                diagonal.add(part, labels[n], cells, rows[n], sign)
-            elif kind == POISSON:
-                poisson.add(part, labels[n], cells, rows[n], sign)
-            elif kind == CATEGORICAL:
-                categorical.add(part, labels[n], cells, rows[n], sign)
-            else:
-                multinomial.add(part, labels[n], cells, rows[n], sign)
+            _add(part, labels[n], cells, rows[n], sign)
 
 
 @called
 def add_scores(
-    posterior: Posterior, cells: Cells, i: int, own: int, candidates: Numbers, scores: Numbers
+    posterior: Posterior, cells: Cells, i: int, label: int, candidates: Numbers, scores: Numbers
 ) -> None:
-    """Add row i's log predictive in each candidate. It is still counted in `own`, unless -1."""
+    """Add row i's log predictive in each candidate. It is still counted in `label`, unless -1."""
     for number in range(posterior.num_parts):
-        part = part_of(posterior, number)
-        kind = part.facts.kind
-        if kind == GAUSSIAN:
-            gaussian.add_scores(part, cells, i, own, candidates, scores)
-            continue
-        for n, k in enumerate(candidates):
-            side = np.int64(k == own)
-            if kind == DIAGONAL:
-                scores[n] += diagonal.score(part, k, cells, i, side)
-            elif kind == POISSON:
-                scores[n] += poisson.score(part, k, cells, i, side)
-            elif kind == CATEGORICAL:
-                scores[n] += categorical.score(part, k, cells, i, side)
-            else:
-                scores[n] += multinomial.score(part, k, cells, i, side)
-
-
-@called
-def evidence_of(part: Part, k: Component) -> float:
-    if part.facts.kind == GAUSSIAN:
-        return gaussian.evidence(part, k)
-    if part.facts.kind == DIAGONAL:
-        return diagonal.evidence(part, k)
-    if part.facts.kind == POISSON:
-        return poisson.evidence(part, k)
-    if part.facts.kind == CATEGORICAL:
-        return categorical.evidence(part, k)
-    return multinomial.evidence(part, k)
+        _add_scores(part_of(posterior, number), cells, i, label, candidates, scores)
 
 
 @called
@@ -121,22 +136,8 @@ def evidence(posterior: Posterior, k: Component) -> float:
 
 
 @called
-def draw_of(part: Part, k: Component) -> None:
-    if part.facts.kind == GAUSSIAN:
-        gaussian.draw(part, k)
-    elif part.facts.kind == DIAGONAL:
-        diagonal.draw(part, k)
-    elif part.facts.kind == POISSON:
-        poisson.draw(part, k)
-    elif part.facts.kind == CATEGORICAL:
-        categorical.draw(part, k)
-    else:
-        multinomial.draw(part, k)
-
-
-@called
 def draw(posterior: Posterior, size: int) -> None:
-    """The parameters of the first `size` components."""
+    """Draw the parameters of the first `size` components."""
     for number in range(posterior.num_parts):
         for k in range(size):
             draw_of(part_of(posterior, number), k)
@@ -146,46 +147,13 @@ def draw(posterior: Posterior, size: int) -> None:
 def add_log_likelihoods(
     posterior: Posterior, k: Component, cells: Cells, first: int, scores: Numbers, work: Numbers
 ) -> None:
-    """Of the rows from `first` on. `work` is two lines that are as long as `scores`."""
+    """Score the rows from `first` on. `work` is two lines that are as long as `scores`."""
     for number in range(posterior.num_parts):
-        part = part_of(posterior, number)
-        if part.facts.kind == GAUSSIAN:
-            gaussian.add_log_likelihoods(part, k, cells, first, scores, work)
-        elif part.facts.kind == DIAGONAL:
-            diagonal.add_log_likelihoods(part, k, cells, first, scores, work)
-        elif part.facts.kind == POISSON:
-            poisson.add_log_likelihoods(part, k, cells, first, scores, work)
-        elif part.facts.kind == CATEGORICAL:
-            categorical.add_log_likelihoods(part, k, cells, first, scores, work)
-        else:
-            multinomial.add_log_likelihoods(part, k, cells, first, scores, work)
+        _add_log_likelihoods(part_of(posterior, number), k, cells, first, scores, work)
 
 
 @called
 def impute(posterior: Posterior, k: Component, cells: Cells, i: int) -> None:
     """Draw row i's imputed cells, given its others and the parameters of component k."""
     for number in range(posterior.num_parts):
-        if part_of(posterior, number).facts.kind == GAUSSIAN:
-            gaussian.impute(part_of(posterior, number), k, cells, i)
-
-
-@called
-def set_prior(part: Part) -> None:
-    """As `Learnable.with_hyperparameters`, from those of the part. A number of 0 is not learnt."""
-    values = part.hyperparameters
-    if part.facts.kind == GAUSSIAN:
-        gaussian.set_prior(part, values[0, 0], values[0, 1], values[1:])
-    elif part.facts.kind == DIAGONAL:
-        diagonal.set_prior(part, values[0, 0], values[0, 1], values[1:])
-    elif part.facts.kind == POISSON:
-        poisson.set_prior(part, values[0, 0], values[0, 1], values[1:])
-
-
-@called
-def add_precision(part: Part, k: Component, shapes: Numbers, rates: Numbers) -> float:
-    """Add a and aΛ of component k's drawn precision Λ to the arrays, and return log det Λ."""
-    if part.facts.kind == GAUSSIAN:
-        return gaussian.add_precision(part, k, shapes, rates)
-    if part.facts.kind == DIAGONAL:
-        return diagonal.add_precision(part, k, shapes, rates)
-    return poisson.add_precision(part, k, shapes, rates)
+        _impute(part_of(posterior, number), k, cells, i)

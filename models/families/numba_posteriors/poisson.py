@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .layout import Cells, Component, Numbers, Part, called, inlined, prior_of
+from ...numerics.numba_options import Numbers, called, inlined
+from .layout import Cells, Component, Part, prior_of
 from .numerics import ONE, TINY, gamma, times_rising
 
 _SHAPE, _RATE = range(2)  # the lines of a prior, and of what the statistics add to each
 
 
-def prior_sheets(family: Any) -> np.ndarray:
+def prior_grids(family: Any) -> np.ndarray:
     return np.stack([family.prior_shape, family.prior_rate], axis=1)
 
 
@@ -23,12 +24,12 @@ def cells_of(family: Any, rows: np.ndarray) -> tuple[np.ndarray, float]:
     return cells, rows[:, -1].sum()
 
 
-def params_sheets(family: Any, params: dict) -> np.ndarray:
+def params_grids(family: Any, params: dict) -> np.ndarray:
     return params["rates"][:, None]
 
 
-def params_of(family: Any, sheets: np.ndarray) -> dict:
-    return {"rates": sheets[:, 0, : family.prior_shape.shape[1]]}
+def params_of(family: Any, grids: np.ndarray) -> dict:
+    return {"rates": grids[:, 0, : family.prior_shape.shape[1]]}
 
 
 @inlined
@@ -46,27 +47,31 @@ def add(part: Part, k: Component, cells: Cells, i: int, sign: float) -> None:
 
 
 @called
-def score(part: Part, k: Component, cells: Cells, i: int, side: int) -> float:
+def add_scores(
+    part: Part, cells: Cells, i: int, label: int, candidates: Numbers, scores: Numbers
+) -> None:
     """The negative binomial. A cache holds the logarithms that the shape and the count multiply."""
-    prior = part.priors[prior_of(part, k)]
-    stats = part.stats[k]
-    cache = part.caches[k, side]
     row = cells.rows[i, part.facts.first :]
     exposure = _exposure(part, row)
-    logs = 0.0
-    product = 1.0
-    for a in range(part.facts.width):
-        if math.isnan(row[a]):
-            continue
-        rate = prior[_RATE, a] + max(stats[_RATE, a] - side * exposure, 0.0)
-        if cache[0, a] != rate or part.facts.size > part.facts.width:
-            cache[0, a] = rate
-            cache[1, a] = math.log1p(exposure / rate)
-            cache[2, a] = math.log(rate + exposure)
-        shape = prior[_SHAPE, a] + (stats[_SHAPE, a] - side * row[a])
-        logs -= shape * cache[1, a] + row[a] * cache[2, a]
-        logs, product = times_rising(logs, product, shape, row[a])
-    return logs + math.log(product)
+    for n, k in enumerate(candidates):
+        side = np.int64(k == label)
+        prior = part.priors[prior_of(part, k)]
+        stats = part.stats[k]
+        cache = part.caches[k, side]
+        logs = 0.0
+        product = 1.0
+        for a in range(part.facts.width):
+            if math.isnan(row[a]):
+                continue
+            rate = prior[_RATE, a] + max(stats[_RATE, a] - side * exposure, 0.0)
+            if cache[0, a] != rate or part.facts.size > part.facts.width:
+                cache[0, a] = rate
+                cache[1, a] = math.log1p(exposure / rate)
+                cache[2, a] = math.log(rate + exposure)
+            shape = prior[_SHAPE, a] + (stats[_SHAPE, a] - side * row[a])
+            logs -= shape * cache[1, a] + row[a] * cache[2, a]
+            logs, product = times_rising(logs, product, shape, row[a])
+        scores[n] += logs + math.log(product)
 
 
 @called

@@ -2,18 +2,18 @@
 
 Numba passes one by value, and an array as ten numbers. A call with a posterior would copy over a
 hundred, and compiling all those copies would take minutes. A reference has the tuple's attributes.
-It is valid until the function that called `room_for` returns.
+It is valid until the function that called `room_for` returns, and it is only for code that counts
+no references to arrays.
 """
 
 from typing import Any
 
-from numba import extending, types
+from numba import types
 from numba.core import cgutils
-from numba.core.imputils import impl_ret_borrowed
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, lower_getattr_generic, models, register_model
 
-intrinsic: Any = extending.intrinsic  # whose own type keeps the context among the arguments
+from ...numerics.numba_options import intrinsic
 
 
 class _Reference(types.Type):
@@ -41,15 +41,14 @@ class _Fields(AttributeTemplate):
 
 
 @lower_getattr_generic(_Reference)
-def _load_field(context: Any, builder: Any, kind: _Reference, pointer: Any, name: str) -> Any:
+def field_of(context: Any, builder: Any, kind: _Reference, pointer: Any, name: str) -> Any:
     place = kind.target.fields.index(name)
-    field = builder.load(cgutils.gep_inbounds(builder, pointer, 0, place))
-    return impl_ret_borrowed(context, builder, kind.target[place], field)
+    return builder.load(cgutils.gep_inbounds(builder, pointer, 0, place))
 
 
 @intrinsic
 def room_for(typing_context: Any, like: Any, count: Any) -> Any:
-    """A reference to the first of `count` places on the stack. That one holds `like`."""
+    """Return a reference to the first of `count` places on the stack, which holds `like`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointer = builder.alloca(values[0].type, values[1])
@@ -61,7 +60,7 @@ def room_for(typing_context: Any, like: Any, count: Any) -> Any:
 
 @intrinsic
 def after(typing_context: Any, first: Any, count: Any) -> Any:
-    """The reference that lies `count` places further."""
+    """Return the reference that lies `count` places further."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.gep(values[0], [values[1]])

@@ -7,10 +7,10 @@ import numpy as np
 
 from .....models.families.numba_posteriors.conversion import Conversion
 from .....models.families.numba_posteriors.layout import Cells, PosteriorArrays
-from .....models.families.numba_posteriors.simd import aligned_zeros
 from .....models.joint import JointParams
 from .....models.numerics.backend import on_host
 from .....models.weights.urn import opening_prior
+from .....models.numerics.simd import aligned_zeros
 from ....engine.pytrees import label_dtype
 from ....engine.run import Record, Run, Schedule
 from ....engine.steps import step_keys
@@ -169,9 +169,9 @@ class NumbaChain:
         is_used = ranks < sizes[:, None]
         places = (sizes.cumsum() - sizes)[:, None] + np.minimum(ranks, sizes[:, None] - 1)
         family = self._problem.joint.family
-        num_parts, size, *sheet = posterior.params.shape
+        num_parts, size, *grid = posterior.params.shape
         params = self._conversion.params(
-            records.params[:, : sizes.sum()].reshape(num_parts, -1, *sheet),
+            records.params[:, : sizes.sum()].reshape(num_parts, -1, *grid),
             records.hyperparameters.reshape(-1, *posterior.hyperparameters.shape),
         )
         variables = {"weights": np.exp(records.log_weights[places]) * is_used}

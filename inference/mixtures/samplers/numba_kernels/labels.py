@@ -8,9 +8,10 @@ import math
 import numpy as np
 
 from .....models.families.numba_posteriors import parts
-from .....models.families.numba_posteriors.layout import Cells, Numbers, Posterior, called
+from .....models.families.numba_posteriors.layout import Cells, Posterior
 from .....models.families.numba_posteriors.numerics import folded
-from .....models.families.numba_posteriors.simd import exp, filled, if_below, load, starts, store
+from .....models.numerics.numba_options import Numbers, called
+from .....models.numerics.simd import exp, filled, if_below, load, starts, store
 from ....engine.numba_keys import uniform_at
 from ..collapsed_imputation import MOVABLE_SHARE
 from .partition import Partition, Scratch

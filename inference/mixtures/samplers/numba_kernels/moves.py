@@ -9,8 +9,9 @@ import math
 import numpy as np
 
 from .....models.families.numba_posteriors import parts
-from .....models.families.numba_posteriors.layout import Cells, Numbers, Posterior, called, inlined
+from .....models.families.numba_posteriors.layout import Cells, Posterior
 from .....models.families.numba_posteriors.numerics import folded
+from .....models.numerics.numba_options import Numbers, called, inlined
 from ..split_merge import PAIRED_SHARE
 from .partition import SLOPE, Partition, Scratch, mass, new_cluster, num_clusters
 

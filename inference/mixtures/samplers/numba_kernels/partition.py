@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .....models.families.numba_posteriors import parts
-from .....models.families.numba_posteriors.layout import Cells, Numbers, Posterior, called, inlined
+from .....models.families.numba_posteriors.layout import Cells, Posterior
 from .....models.families.numba_posteriors.numerics import gamma, log_gamma, normalise_logs
+from .....models.numerics.numba_options import Numbers, called, inlined
 
 SLOPE, OPENING, DISCOUNT = range(3)
 

@@ -10,16 +10,14 @@ from .....models.families.numba_posteriors.hyperprior import (
     resample_hyperparameters,
 )
 from .....models.families.numba_posteriors.layout import (
-    OPTIONS,
     Cells,
-    Numbers,
     Posterior,
     PosteriorArrays,
-    called,
     part_of,
     sliced,
 )
 from .....models.families.numba_posteriors.references import put, room_for
+from .....models.numerics.numba_options import OPTIONS, Numbers, called
 from ....runtime.numba_cache import compiled
 from .labels import blocked_pass, fill_uniformly, impute_again
 from .moves import move

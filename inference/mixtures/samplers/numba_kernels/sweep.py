@@ -3,8 +3,9 @@
 import numpy as np
 
 from .....models.families.numba_posteriors import parts
-from .....models.families.numba_posteriors.layout import Cells, Numbers, Posterior, called, inlined
-from .....models.families.numba_posteriors.simd import exp, load, starts, store
+from .....models.families.numba_posteriors.layout import Cells, Posterior
+from .....models.numerics.numba_options import Numbers, called, inlined
+from .....models.numerics.simd import exp, load, starts, store
 from .partition import SLOPE, Partition, Scratch, mass, new_cluster, num_clusters
 
 

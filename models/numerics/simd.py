@@ -16,12 +16,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from .layout import inlined
-from .references import intrinsic
+from .numba_options import inlined, intrinsic
 
 LANES = np.uint64(8)
 _DOUBLES = ir.VectorType(ir.DoubleType(), int(LANES))
 _INTEGERS = ir.VectorType(ir.IntType(64), int(LANES))
+_ORDER = ir.VectorType(ir.IntType(32), int(LANES))
 
 _LOG_2 = math.log(2)
 _ROUNDER = 1.5 * 2**52  # adding it leaves the nearest integer in the last bits
@@ -45,12 +45,13 @@ class _Model(models.PrimitiveModel):
 def _spread(builder: Any, value: Any) -> Any:
     if value.type == _DOUBLES:
         return value
-    first = builder.insert_element(_DOUBLES(ir.Undefined), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), int(LANES))(None))
+    empty = ir.VectorType(value.type, int(LANES))(ir.Undefined)
+    first = builder.insert_element(empty, value, _ORDER.element(0))
+    return builder.shuffle_vector(first, first, _ORDER(None))
 
 
 def _lanewise(emit: Callable) -> Callable:
-    """The typing of a function of vectors or floats, whose code `emit` writes."""
+    """Make the typing for a function of vectors or floats, whose code `emit` writes."""
 
     def typed(*kinds: Any) -> tuple:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -62,7 +63,7 @@ def _lanewise(emit: Callable) -> Callable:
 
 
 def _define(instruction: str, *operators: Callable) -> None:
-    """As instructions. An `overload` would compile a function for each pair of types."""
+    """Define operators as instructions. An `overload` would compile anew for each pair of types."""
 
     def typed(a: Any, b: Any) -> Any:
         return _vector if _vector in (a, b) else None
@@ -101,8 +102,50 @@ def if_below(context: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
+def with_entry(context: Any, vector: Any, stride: Any, place: Any, value: Any) -> Any:
+    """Put the value in the lane whose number times `stride` is `place`, if there is one."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector, stride, place, value = (_spread(builder, one) for one in values)
+        places = builder.mul(_INTEGERS(list(range(LANES))), stride)
+        return builder.select(builder.icmp_unsigned("==", places, place), value, vector)
+
+    return _vector(_vector, types.uint64, types.uint64, types.float64), generate
+
+
+@intrinsic(prefer_literal=True)
+def shifted(context: Any, vector: Any, by: Any) -> Any:
+    """Move each number up by a constant number of lanes, and fill the first lanes with zeros."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        order = _ORDER([int(LANES) + lane - by.literal_value for lane in range(LANES)])
+        return builder.shuffle_vector(_DOUBLES(None), values[0], order)
+
+    return _vector(_vector, by), generate
+
+
+@intrinsic
+def last_lane(context: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.extract_element(values[0], _ORDER.element(int(LANES) - 1))
+
+    return types.float64(_vector), generate
+
+
+@intrinsic
+def count_at_most(context: Any, a: Any, b: Any) -> Any:
+    """Count the lanes in which a is at most b."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<=", *values), ir.IntType(int(LANES)))
+        return builder.ctpop(builder.zext(bits, _INTEGERS.element))
+
+    return types.uint64(_vector, _vector), generate
+
+
+@intrinsic
 def _power_of_two(context: Any, rounded: Any) -> Any:
-    """Two to the integer that lies in the last bits."""
+    """Raise two to the integer that lies in the last bits."""
 
     def emit(builder: Any, rounded: Any) -> Any:
         biased = builder.add(builder.bitcast(rounded, _INTEGERS), _INTEGERS(1023))
@@ -113,7 +156,7 @@ def _power_of_two(context: Any, rounded: Any) -> Any:
 
 @intrinsic
 def _exponent(context: Any, x: Any) -> Any:
-    """The floor of the binary logarithm of a positive number."""
+    """Take the floor of the binary logarithm of a positive number."""
 
     def emit(builder: Any, x: Any) -> Any:
         biased = builder.lshr(builder.bitcast(x, _INTEGERS), _INTEGERS(52))
@@ -144,15 +187,30 @@ def store(context: Any, line: Any, first: Any, value: Any) -> Any:
     return types.none(types.Array(types.float64, 1, "C"), types.uint64, _vector), generate
 
 
+@intrinsic
+def prefetch(context: Any, table: Any, place: Any) -> Any:
+    """Ask for the cache line at a flat position, and go on without waiting."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        data = context.make_array(table)(context, builder, values[0]).data
+        address = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
+        flags = [ir.IntType(32)(flag) for flag in (0, 3, 1)]  # to read, to keep, data
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *(flag.type for flag in flags)])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *flags])
+
+    return types.void(table, types.intp), generate
+
+
 @inlined
 def starts(first: np.uint64, last: np.uint64) -> Any:
-    """Where the vectors begin that cover the places from `first` up to `last`."""
+    """Return where the vectors begin that cover the places from `first` up to `last`."""
     return range(first // LANES * LANES, last, LANES)
 
 
 @inlined
 def exp(x: Any) -> Any:
-    """Of numbers from 0 down, to 14 digits."""
+    """Take the exponential of numbers from 0 down, to 14 digits."""
     rounded = x * (1 / _LOG_2) + _ROUNDER
     rest = x - (rounded - _ROUNDER) * _LOG_2
     series = filled(0.0)
@@ -163,7 +221,7 @@ def exp(x: Any) -> Any:
 
 @inlined
 def log(x: Any) -> Any:
-    """Of numbers above 1e-300, to 15 digits. It is twice an inverse hyperbolic tangent."""
+    """Take the logarithm of numbers above 1e-300 to 15 digits, by the series of artanh."""
     exponent = _exponent(x * 2**0.5)
     near_one = x * _power_of_two(_ROUNDER - exponent)
     z = (near_one - 1.0) / (near_one + 1.0)
@@ -178,7 +236,7 @@ def padded(size: int) -> int:
 
 
 def aligned_zeros(*shape: int) -> np.ndarray:
-    """With its lines padded, and each on a boundary of the processor's cache."""
+    """Make zeros whose lines are padded, and each begin on a boundary of the processor's cache."""
     shape = (*shape[:-1], padded(shape[-1]))
     numbers = np.zeros(math.prod(shape) + int(LANES))
     first = -numbers.ctypes.data // 8 % int(LANES)
