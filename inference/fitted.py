@@ -113,8 +113,8 @@ class Fit(Result):
     @staticmethod
     def load(path: str | os.PathLike[str], model: Model | None = None) -> "Fit":
         """Read a saved fit. Pass `model` if its family is a class of your own."""
-        found = storage.load(path, model)
-        return fit_class(found.model)(**vars(found))
+        saved = storage.load(path, model)
+        return fit_class(saved.model)(**vars(saved))
 
 
 class TextFit(TextResult, Fit):

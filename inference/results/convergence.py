@@ -48,7 +48,7 @@ class Mixing(NamedTuple):
 
 
 def chain_statistic(name: str, draws: np.ndarray, **options: object) -> np.ndarray:
-    """ArviZ's ``rhat``, ``ess`` or ``mcse`` for each column of chains by draws by columns.
+    """Return ArviZ's ``rhat``, ``ess`` or ``mcse`` for each column of chains by draws by columns.
 
     NaN marks a column that is constant, and chains too short to judge. One chain is compared
     with itself, half against half.
@@ -70,12 +70,12 @@ def _of_columns(name: str, statistic: Callable, draws: np.ndarray) -> np.ndarray
 
 
 def worst(name: str, draws: np.ndarray) -> float:
-    """The highest ``rhat`` or the lowest ``ess`` among some entries of chains by draws by any."""
+    """Return the highest ``rhat`` or lowest ``ess`` of some entries of chains by draws by any."""
     shape = draws.shape[2:] or (1,)
     entries: Any = np.unravel_index(evenly(math.prod(shape), _NUM_CHECKED), shape)
     statistic, worse = (ranks.rhat, np.fmax) if name == "rhat" else (ranks.ess, np.fmin)
-    found = _of_columns(name, statistic, draws.reshape(*draws.shape[:2], *shape)[(..., *entries)])
-    return float(worse.reduce(found))
+    values = _of_columns(name, statistic, draws.reshape(*draws.shape[:2], *shape)[(..., *entries)])
+    return float(worse.reduce(values))
 
 
 def mixing_of(quantities: dict[str, np.ndarray]) -> list[Mixing]:
@@ -89,7 +89,7 @@ def mixing_of(quantities: dict[str, np.ndarray]) -> list[Mixing]:
 def suggested_lengths(
     objective: np.ndarray, least_ess: float, settings: Settings
 ) -> dict[str, int]:
-    """A run that forgets its start, keeps nearly independent draws, and has enough of them.
+    """Suggest a run that forgets its start, and keeps enough nearly independent draws.
 
     The warm-up is extended by the transient that the kept steps still show: the cut that
     minimises the squared standard error of what is left (White's MSER rule), if it halves that.
@@ -170,7 +170,7 @@ def search_findings(method: str, converged: bool, settings: Settings) -> list[Fi
 
 
 def is_lone_optimum(optima: np.ndarray, trace: np.ndarray, threshold: float) -> bool:
-    """Whether no other start ended as high as the one with this `trace` of objectives.
+    """Say whether no other start ended as high as the one with this `trace` of objectives.
 
     Runs stop short of their optimum, by some multiple of the gain at whose `threshold` they stop,
     and a stochastic objective also jitters.
@@ -180,7 +180,7 @@ def is_lone_optimum(optima: np.ndarray, trace: np.ndarray, threshold: float) -> 
 
 
 def component_findings(degenerate: np.ndarray, sizes: np.ndarray) -> list[Finding]:
-    """Reasons to distrust single components of a point estimate. `sizes` are expected rows."""
+    """Find reasons to distrust components of a point estimate. `sizes` are expected rows."""
     findings = []
     if degenerate.any():
         cause = (
@@ -196,7 +196,7 @@ def component_findings(degenerate: np.ndarray, sizes: np.ndarray) -> list[Findin
 
 
 def truncation_findings(sizes: np.ndarray, sampled: bool) -> list[Finding]:
-    """A finding if the last stick, which stands for all beyond it, is in use too often.
+    """Warn if the last stick, which stands for all beyond it, is in use too often.
 
     An optimiser only loses components as it goes, so it is held back well before the last.
     """
@@ -213,7 +213,7 @@ def truncation_findings(sizes: np.ndarray, sampled: bool) -> list[Finding]:
 
 
 def listed(chosen: np.ndarray) -> str:
-    """The positions at which a mask is true."""
+    """List the positions at which a mask is true."""
     return ", ".join(map(str, np.flatnonzero(chosen)))
 
 

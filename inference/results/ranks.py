@@ -1,7 +1,7 @@
 """Rank-normalised R-hat and bulk ESS (Vehtari et al. 2021), for the checks that every fit runs.
 
-They equal ArviZ's, which take longer to import than a small table takes to sample. The argument
-is chains by draws by columns, and each column varies.
+They equal ArviZ's, but importing those would add half to the time of a small table's first fit.
+The argument is chains by draws by columns, and each column varies.
 """
 
 import numpy as np
@@ -10,14 +10,14 @@ from scipy.special import ndtri
 
 
 def rhat(draws: np.ndarray) -> np.ndarray:
-    """The worse of that of the draws and that of their distances from the median."""
+    """Return the worse of the R-hats of the draws and of their distances from the median."""
     halves = _halves(draws)
     distances = abs(halves - np.median(halves, axis=(0, 1)))
     return np.fmax(*(gelman_rubin(_normal_scores(one)) for one in (halves, distances)))
 
 
 def ess(draws: np.ndarray) -> np.ndarray:
-    """By Geyer's (1992) initial monotone sequence of pairs of autocorrelations."""
+    """Estimate the effective sample size by Geyer's (1992) initial monotone sequence."""
     scores = _normal_scores(_halves(draws))
     num_halves, length, num_columns = scores.shape
     covariances = np.nan_to_num(autocovariance(scores, axis=1)).mean(axis=0)
@@ -45,11 +45,11 @@ def _halves(draws: np.ndarray) -> np.ndarray:
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
-    """Blom's, of the ranks among all chains. Ties share their mean rank."""
+    """Return Blom's scores of the ranks among all chains. Ties share their mean rank."""
     size = draws[..., 0].size
     of_twice_the_rank = ndtri((np.arange(2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
     scores = np.empty((draws.shape[2], size))
-    for own, column in zip(scores, draws.reshape(size, -1).T, strict=True):
+    for line, column in zip(scores, draws.reshape(size, -1).T, strict=True):
         _, places, counts = np.unique(column, return_inverse=True, return_counts=True)
-        own[:] = of_twice_the_rank[2 * counts.cumsum() - counts + 1][places]
+        line[:] = of_twice_the_rank[2 * counts.cumsum() - counts + 1][places]
     return scores.T.reshape(draws.shape)

@@ -1,1 +1,1 @@
-"""The machine: devices, hosts, memory, cores, precision, Ctrl-C, progress and Numba's cache."""
+"""The machine: devices, hosts, memory, cores, precision, Ctrl-C, progress and compiled code."""

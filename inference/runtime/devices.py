@@ -20,7 +20,7 @@ _WITHOUT_FLOAT64 = ("tpu", "metal")
 
 
 def default_device() -> Device:
-    """Where JAX computes in this thread, unless an argument is tied to another device."""
+    """Return where JAX computes in this thread, unless an argument is tied to another device."""
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
 
@@ -48,7 +48,7 @@ class Shards:
         return Mesh(np.array(self.devices), (_AXIS,))
 
     def joined(self, pieces: Sequence[Any]) -> Any:
-        """One sharded pytree from this process's pieces. All pieces everywhere have one shape."""
+        """Make a sharded pytree of this process's pieces. All pieces everywhere have one shape."""
         sharding = NamedSharding(self._mesh, PartitionSpec(_AXIS))
 
         def join(*leaves: Any) -> Any:
@@ -59,7 +59,7 @@ class Shards:
         return jax.tree.map(join, *pieces)
 
     def split(self, tree: _Tree) -> _Tree:
-        """Whole arrays, of one host, cut along their first axis."""
+        """Shard one host's whole arrays along their first axis."""
         return jax.device_put(tree, NamedSharding(self._mesh, PartitionSpec(_AXIS)))
 
     def reduce(self, function: Callable[[Any, Any], tuple[Any, Any]], sharded: Any) -> tuple:
@@ -140,7 +140,7 @@ class Placement:
         return self.platform.lower() not in _WITHOUT_FLOAT64
 
     def on_cpu(self) -> Self:
-        """With the CPU as its default device, unless JAX was told to start without one."""
+        """Make the CPU the default device, unless JAX was told to start without one."""
         try:
             return (
                 self if self.is_cpu else replace(self, default=jax.local_devices(backend="cpu")[0])
@@ -157,7 +157,7 @@ class Placement:
         return replace(self, sharded=shardable and wanted)
 
     def for_run(self, problem: _Tree, number: int) -> _Tree:
-        """The problem, on the device of this chain or restart."""
+        """Put the problem on the device of this chain or restart."""
         if self.sharded or not self.devices:
             return problem
         return jax.device_put(problem, self.devices[number % len(self.devices)])

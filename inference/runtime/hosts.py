@@ -17,7 +17,7 @@ from ...data.table import Table
 
 @dataclass(frozen=True)
 class Hosts:
-    """With one process, each method hands back what it is given."""
+    """The processes of a fit. With only one, each method hands back what it is given."""
 
     several: bool = False
 
@@ -26,7 +26,7 @@ class Hosts:
         return jax.process_index() if self.several else 0
 
     def gathered(self, array: ArrayLike) -> list[np.ndarray]:
-        """Each process's array, in order of rank. Their shapes may differ."""
+        """Return each process's array, in order of rank. Their shapes may differ."""
         if not self.several:
             return [np.asarray(array)]
         from jax.experimental.multihost_utils import process_allgather
@@ -46,7 +46,7 @@ class Hosts:
         return np.max(self.gathered(value), axis=0)
 
     def joined(self, rows: Any) -> Any:
-        """Each process's rows or documents, end to end."""
+        """Join all processes' rows or documents, end to end."""
         if not self.several:
             return rows
         if not isinstance(rows, Corpus):
@@ -61,7 +61,7 @@ class Hosts:
         )
 
     def own(self, num_rows: int) -> slice:
-        """Where this process's rows lie among all."""
+        """Say where this process's rows lie among all."""
         first = int(sum(self.gathered(num_rows)[: self.rank]))
         return slice(first, first + num_rows)
 
@@ -78,7 +78,7 @@ class Hosts:
             )
 
     def agreed(self, table: Table) -> Table:
-        """The table under the words, or the levels, of all processes together."""
+        """Recode the table to the words, or the levels, of all processes together."""
         if not self.several:
             return table
         if isinstance(table.values, Corpus):
@@ -87,9 +87,9 @@ class Hosts:
         self.require_same("their columns", table.columns)
         values = table.values.copy() if table.levels else table.values
         levels = {}
-        for name, own in table.levels.items():
-            levels[name] = merged_names(self._told(own))
+        for name, names in table.levels.items():
+            levels[name] = merged_names(self._told(names))
             column = table.columns.index(name)
-            places = np.array([*map(levels[name].index, own), np.nan])
+            places = np.array([*map(levels[name].index, names), np.nan])
             values[:, column] = places[np.nan_to_num(values[:, column], nan=-1).astype(int)]
         return replace(table, values=values, levels=levels)

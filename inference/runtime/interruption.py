@@ -15,7 +15,7 @@ _keeps_work = ContextVar("keeps_work", default=True)
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Around a fit that is part of a larger job, which Ctrl-C should stop as a whole."""
+    """Mark a fit as part of a larger job, which Ctrl-C should stop as a whole."""
     token = _keeps_work.set(False)
     try:
         yield
@@ -33,7 +33,7 @@ class Interruption:
         return self
 
     def poll(self) -> bool:
-        """Whether a stop has been asked for."""
+        """Say whether a stop has been asked for."""
         ours = (
             _keeps_work.get()
             and threading.current_thread() is threading.main_thread()

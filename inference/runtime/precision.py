@@ -27,6 +27,6 @@ def precision(dtype: str) -> Iterator[None]:
 
 @contextmanager
 def exactly() -> Iterator[None]:
-    """In float64 on the CPU, for small checks that need it. An accelerator may have no float64."""
+    """Compute in float64 on the CPU, for small checks. An accelerator may have no float64."""
     with precision("float64"), jax.default_device("cpu"):
         yield

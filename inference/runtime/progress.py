@@ -39,7 +39,7 @@ class Progress:
         self.activity = "step"
 
     def _line(self, width: int | None) -> str:
-        """With a `width`, steps are shown as a bar."""
+        """Describe the activity. Given a `width`, steps are shown as a bar."""
         now = time.monotonic()
         if self.activity != "step" or self._steps is None:
             return f"{self.name}: {self.activity} ({now - self._began:.0f} s)"
@@ -80,7 +80,7 @@ _shown: ContextVar[Progress | None] = ContextVar("progress", default=None)
 
 @contextmanager
 def reporting(name: str, shown: bool) -> Iterator[Progress]:
-    """One that is not `shown` leaves each `activity` to the report that it lies in, if any."""
+    """Report a call's progress. If it is not `shown`, an outer report gets each `activity`."""
     if (outer := _shown.get()) and outer.name == name:
         yield outer
         return
@@ -130,7 +130,7 @@ def _write(text: str) -> None:
 
 
 def counted(name: str, shown: bool, items: Sequence[_Item]) -> Iterator[_Item]:
-    """The items, with a report of how many are done."""
+    """Yield the items, and report how many are done."""
     with reporting(name, shown) as progress:
         for done, item in enumerate(items):
             progress.count(done, len(items))

@@ -1,4 +1,4 @@
-"""The decorators for the functions that Numba's kernels call, which may allocate nothing."""
+"""The decorators for functions that only Numba's kernels call. Those must not allocate."""
 
 from typing import Any, TypeAlias
 

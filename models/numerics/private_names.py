@@ -71,7 +71,7 @@ def linking_compiler() -> type:
 
     Numba optimises each function together with all that it calls, and makes machine code of the
     whole. So code that lies four calls deep is emitted four times, and only the last is run. The
-    first search of shapes after an install would take nearly twice as long.
+    first fit after an install would take nearly twice as long. Numba has no public hook for this.
     """
     from numba.core.codegen import JITCodeLibrary
     from numba.core.compiler import Compiler

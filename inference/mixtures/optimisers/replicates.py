@@ -39,7 +39,7 @@ _SCORES_AT_ONCE = 2**18
 
 
 def can_share(resolved: ResolvedMixture) -> bool:
-    """Whether tables of this model can be fitted together. Its likelihood is then bounded, too."""
+    """Say whether this model's tables can be fitted together. Its likelihood is then bounded."""
     model = resolved.model
     family = resolved.joint.family
     return (
@@ -52,7 +52,7 @@ def can_share(resolved: ResolvedMixture) -> bool:
 
 
 def maxima(resolved: ResolvedMixture, tables: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The log likelihood that each of these tables reaches: replicates by rows by columns."""
+    """Return each table's highest log likelihood. `tables` are replicates by rows by columns."""
 
     @on_host()
     def of_part(part: tuple[np.ndarray, np.ndarray], rng: np.random.Generator) -> np.ndarray:
@@ -67,7 +67,7 @@ def maxima(resolved: ResolvedMixture, tables: np.ndarray, rng: np.random.Generat
 def best_shares(
     resolved: ResolvedMixture, rows: np.ndarray, weight: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """The responsibilities, K by N, at which a brief search ends on one table."""
+    """Return the responsibilities, K by N, at which a brief search ends on one table."""
     examples, kinds = _distinct(rows)
     runs = _Runs(resolved, rows[examples])
     stats = runs.searched(np.bincount(kinds, weight)[None], rng, _BRIEF)[1]
@@ -75,14 +75,14 @@ def best_shares(
 
 
 def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A row of each kind, and each row's kind."""
+    """Return where each distinct row first stands, and which of those each row equals."""
     filled = np.ascontiguousarray(np.nan_to_num(rows, nan=-1.0))
     whole_rows = filled.view(np.dtype((np.void, filled.shape[1] * filled.itemsize))).ravel()
     return np.unique(whole_rows, return_index=True, return_inverse=True)[1:]
 
 
 def _pooled(tables: np.ndarray, scores_a_row: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For a few tables at a time, their distinct rows, and how often each table has each."""
+    """Yield the distinct rows of a few tables at a time, and how often each table has each."""
     rows = tables.reshape(-1, tables.shape[2])
     examples, kinds = _distinct(rows)
     kinds = kinds.reshape(len(tables), -1)
@@ -92,13 +92,13 @@ def _pooled(tables: np.ndarray, scores_a_row: int) -> Iterator[tuple[np.ndarray,
     for first in range(0, len(tables), step):
         used, places = np.unique(kinds[first : first + step], return_inverse=True)
         counts = [
-            np.bincount(own, minlength=len(used)) for own in places.reshape(-1, tables.shape[1])
+            np.bincount(table, minlength=len(used)) for table in places.reshape(-1, tables.shape[1])
         ]
         yield rows[examples[used]], np.array(counts, float)
 
 
 class _Runs:
-    """Statistics are runs by K by numbers, of which the first is the count."""
+    """Many runs of EM at once. Their statistics are runs by K by numbers, with the count first."""
 
     def __init__(self, resolved: ResolvedMixture, rows: np.ndarray) -> None:
         self._family: Any = resolved.working.with_missing(rows).family
@@ -110,10 +110,10 @@ class _Runs:
         self._edges = np.cumsum([1] + [leaf.size for leaf in jax.tree.leaves(pooled)])
 
     def _statistics(self, shares: np.ndarray) -> np.ndarray:
-        """From responsibilities that are K by runs by rows."""
+        """Sum the statistics, from responsibilities that are K by runs by rows."""
         flat = shares.reshape(-1, shares.shape[2])
-        own = jax.tree.leaves(self._family.statistics(self._rows, flat))
-        stats = np.column_stack([flat @ np.ones(flat.shape[1]), *own])
+        leaves = jax.tree.leaves(self._family.statistics(self._rows, flat))
+        stats = np.column_stack([flat @ np.ones(flat.shape[1]), *leaves])
         return stats.reshape(*shares.shape[:2], -1).swapaxes(0, 1)
 
     def _started(self, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -121,10 +121,10 @@ class _Runs:
         return self._statistics(rng.multinomial(_SEEDS, shares, (self._size, len(counts))) + shares)
 
     def expected(self, stats: np.ndarray) -> tuple[Any, Any]:
-        """At the estimates from `stats`, the responsibilities and the rows' log densities."""
+        """Return the responsibilities and the rows' log densities at the estimates from `stats`."""
         flat = stats.swapaxes(0, 1).reshape(-1, stats.shape[2])
-        _, *own = np.split(flat, self._edges[:-1], axis=1)
-        params = self._family.estimate(self._structure.unflatten(own))
+        _, *leaves = np.split(flat, self._edges[:-1], axis=1)
+        params = self._family.estimate(self._structure.unflatten(leaves))
         scores = self._family.log_likelihood(params, self._rows)
         scores = scores.reshape(self._size, len(stats), -1).swapaxes(0, 1)
         log_weights = np.log(stats[:, :, :1] / stats[:, :, :1].sum(axis=1, keepdims=True))
@@ -132,14 +132,14 @@ class _Runs:
         return shares.swapaxes(0, 1), log_densities
 
     def _step(self, stats: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log likelihood, and the next statistics."""
+        """Return the log likelihood, and the next statistics."""
         shares, levels = self.expected(stats)
         return np.vecdot(levels, counts), self._statistics(shares * counts)
 
     def searched(
         self, counts: np.ndarray, rng: np.random.Generator, search: _Search
     ) -> tuple[np.ndarray, np.ndarray]:
-        """For each table, the log likelihood and the statistics of its best run."""
+        """Return the log likelihood and the statistics of each table's best run."""
         each = counts.repeat(search.num_starts, axis=0)
         levels, stats = self._climbed(self._started(each, rng), each, search.first_cycles)
         leaders = _leaders(levels, len(counts), search.num_finished)
@@ -150,18 +150,22 @@ class _Runs:
     def _climbed(
         self, stats: np.ndarray, counts: np.ndarray, num_cycles: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """SQUAREM, with a stride for each run. A run that has stopped costs nothing more."""
+        """Take cycles of SQUAREM, with a stride for each run.
+
+        `squarem.turn` drives one run. The benchmarks' bootstrap test has thousands, which must
+        share their matrix products and cost nothing once they have stopped.
+        """
         stats = stats.copy()
         levels = np.full(len(stats), -np.inf)
         limits: Any = np.full((len(stats), 1, 1), squarem.FIRST_LIMIT)
         going = np.arange(len(stats))
         for _ in range(num_cycles):
-            own = counts[going]
-            point = self._step(stats[going], own)[1]
-            plain, image = self._step(point, own)
+            going_counts = counts[going]
+            point = self._step(stats[going], going_counts)[1]
+            plain, image = self._step(point, going_counts)
             stride, jump = squarem.extrapolated(stats[going], point, image, limits[going], _norms)
-            landed = self._step(np.asarray(kept_positive(jump, image)), own)[1]  # type: ignore[arg-type]
-            level, following = self._step(landed, own)
+            landed = self._step(np.asarray(kept_positive(jump, image)), going_counts)[1]  # type: ignore[arg-type]
+            level, following = self._step(landed, going_counts)
             gained = (level >= plain)[:, None, None]
             stats[going] = np.where(gained, following, image)
             longer = squarem.lengthened(limits[going], stride)
@@ -175,7 +179,7 @@ class _Runs:
 
 
 def _leaders(levels: np.ndarray, num_tables: int, count: int) -> np.ndarray:
-    """The positions of each table's best runs."""
+    """Return the positions of each table's best runs."""
     by_table = levels.reshape(num_tables, -1)
     ranks = np.argsort(-by_table, axis=1)[:, :count]
     return (ranks + by_table.shape[1] * np.arange(num_tables)[:, None]).ravel()

@@ -4,7 +4,8 @@ A cycle takes two plain steps, jumps along the curve through them, and takes a p
 there. The jump may leave the set of valid statistics, where the objective means nothing, so it
 is judged only after that plain step. If the objective has fallen the cycle is undone.
 
-It is written as a state machine that needs one evaluation of the map a turn.
+`turn` is a state machine that needs one evaluation of the map a turn. `replicates.py` drives the
+same formulas for thousands of runs at once, and `shape_search/numba_em.py` has them in Numba.
 """
 
 from collections.abc import Callable
@@ -16,10 +17,13 @@ from jax import Array
 from ....models.numerics.backend import control, xp
 from ...engine.pytrees import Tree, select
 
-FIRST_LIMIT = 4.0  # of the stride
+# The limit on the stride starts at the first of these, and is multiplied or divided by the last.
+FIRST_LIMIT = 4.0
+LEAST_LIMIT = 2.0
+LIMIT_FACTOR = 4.0
 
 FIRST, SECOND, JUMPED, ON_TRIAL, HALVED = range(5)
-"""What the point that is being evaluated is. The last is a plain step that was cut short."""
+"""A phase says what kind of point is being evaluated. The last is a plain step cut short."""
 
 
 class Cycle(NamedTuple):
@@ -34,13 +38,13 @@ def first_cycle(point: object) -> Cycle:
 
 
 def shortened(max_stride: Array) -> Array:
-    """After a jump that lost."""
-    return xp.maximum(max_stride / 4, 2)
+    """Lower the limit on the stride, after a jump that lost."""
+    return xp.maximum(max_stride / LIMIT_FACTOR, LEAST_LIMIT)
 
 
 def lengthened(max_stride: Array, stride: Array) -> Array:
-    """If the limit held the last jump back."""
-    return max_stride * (1 + 3 * (stride == max_stride))
+    """Raise the limit on the stride, if it held the last jump back."""
+    return xp.where(stride == max_stride, max_stride * LIMIT_FACTOR, max_stride)
 
 
 def turn(cycle: Cycle, point: Tree, image: Tree, gain: Array) -> tuple[Cycle, Tree, Array]:
@@ -73,7 +77,7 @@ def _norm(tree: object) -> Array:
 def extrapolated(
     origin: Tree, point: Tree, image: Tree, max_stride: Array, norm: Callable = _norm
 ) -> tuple[Array, Tree]:
-    """The stride along the curve through three points, and where it ends."""
+    """Return the stride along the curve through three points, and where it ends."""
     change = jax.tree.map(xp.subtract, point, origin)
     bend = jax.tree.map(lambda a, b, c: a - b - c, image, point, change)
     stride = xp.minimum(xp.fmax(norm(change) / norm(bend), 1), max_stride)

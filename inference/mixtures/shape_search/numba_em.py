@@ -1,4 +1,9 @@
-"""A whole run of EM in Numba, with the SQUAREM cycle of `optimisers/squarem.py`."""
+"""A whole run of EM in Numba.
+
+It repeats the SQUAREM cycle of `optimisers/squarem.py`, whose pytrees Numba cannot compile. A pass
+over a small table takes microseconds, so a return to Python for each would lose the benchmarks'
+rows of all shapes.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,10 +14,11 @@ from ....models.numerics import simd
 from ....models.numerics.numba_options import OPTIONS, Numbers, called, inlined
 from ....models.numerics.simd import filled, if_below, load, starts, store
 from ...runtime.numba_cache import compiled
+from ..optimisers.squarem import FIRST_LIMIT, LEAST_LIMIT, LIMIT_FACTOR
 from .numba_m_step import Constraints, Ellipses, m_step, set_factors
 
 BLOCK = 64
-"""Rows whose products and scores stay in the nearest cache."""
+"""The products and scores of this many rows stay in the nearest cache."""
 
 _ZERO = np.uint64(0)
 _BLOCK = np.uint64(BLOCK)
@@ -34,42 +40,42 @@ class Work(NamedTuple):
 def run(
     blocks: Numbers,
     rules: Constraints,
-    found: Ellipses,
+    ellipses: Ellipses,
     spare: Ellipses,
     work: Work,
     threshold: float,
     max_iter: int,
 ) -> tuple[float, float, bool]:
-    """The log likelihood, the sum of the rows' log certainties, and whether the run converged.
+    """Return the log likelihood, the sum of the rows' log certainties, and whether it converged.
 
-    A block has a line of ones, one for each column, and the weights. `found` holds the estimates at
-    the end, and those to go on from at the start unless its variances are 0. A collapse gives NaN.
+    A block has a line of ones, one for each column, and the weights. The run goes on from the
+    `ellipses` unless their variances are 0, and leaves its estimates there. A collapse gives NaN.
     """
     origin = work.stats[0]
     once = work.stats[1]
     twice = work.stats[2]
     jump = work.stats[3]
-    turns = _TURNS if found.variances[0, 0] > 0 else _FIRST_TURNS
-    level, certainty = _step(blocks, rules, found, work, origin, once, turns)
-    most_stride = 4.0
+    turns = _TURNS if ellipses.variances[0, 0] > 0 else _FIRST_TURNS
+    level, certainty = _step(blocks, rules, ellipses, work, origin, once, turns)
+    most_stride = FIRST_LIMIT
     for _ in range(0, max_iter - 1, 3):
         if not math.isfinite(level):
             break
-        plain, _ = _step(blocks, rules, found, work, once, twice, _TURNS)
+        plain, _ = _step(blocks, rules, ellipses, work, once, twice, _TURNS)
         if not math.isfinite(plain):
             return np.nan, np.nan, False
-        _copy_ellipses(found, spare)
+        _copy_ellipses(ellipses, spare)
         stride = _extrapolate(origin, once, twice, most_stride, jump)
-        reached, certainty = _step(blocks, rules, found, work, jump, origin, _TURNS)
+        reached, certainty = _step(blocks, rules, ellipses, work, jump, origin, _TURNS)
         if math.isfinite(reached):
-            reached, certainty = _step(blocks, rules, found, work, origin, once, _TURNS)
+            reached, certainty = _step(blocks, rules, ellipses, work, origin, once, _TURNS)
         if reached >= plain:
-            most_stride *= 4 if stride == most_stride else 1
+            most_stride *= LIMIT_FACTOR if stride == most_stride else 1
         else:
-            most_stride = max(most_stride / 4, 2.0)
-            _copy_ellipses(spare, found)
+            most_stride = max(most_stride / LIMIT_FACTOR, LEAST_LIMIT)
+            _copy_ellipses(spare, ellipses)
             _copy(twice, origin)
-            reached, certainty = _step(blocks, rules, found, work, origin, once, _TURNS)
+            reached, certainty = _step(blocks, rules, ellipses, work, origin, once, _TURNS)
         gain = reached - level
         level = reached
         if gain < threshold:
@@ -81,14 +87,14 @@ def run(
 def _step(
     blocks: Numbers,
     rules: Constraints,
-    found: Ellipses,
+    ellipses: Ellipses,
     work: Work,
     stats: Numbers,
     following: Numbers,
     turns: int,
 ) -> tuple[float, float]:
-    m_step(stats, rules, found, turns)
-    if not set_factors(stats, rules, found, work.factors):
+    m_step(stats, rules, ellipses, turns)
+    if not set_factors(stats, rules, ellipses, work.factors):
         return np.nan, np.nan
     size, count = stats.shape
     for k in range(size + 1):
@@ -104,7 +110,7 @@ def _step(
 
 @called
 def _add_block(block: Numbers, rules: Constraints, work: Work) -> None:
-    """The E-step. Each inner loop has a fixed length, so its vectors stay in registers."""
+    """Take a block's E-step. Each inner loop has a fixed length, so vectors stay in registers."""
     size, count = work.factors.shape
     for place in range(count):
         first = block[rules.first[place]]
@@ -197,7 +203,7 @@ def _copy(source: Numbers, target: Numbers) -> None:
 
 @called
 def _copy_ellipses(source: Ellipses, target: Ellipses) -> None:
-    """What an M-step goes on from."""
+    """Copy the axes and variances, which are what an M-step goes on from."""
     for k in range(len(source.axes)):
         _copy(source.axes[k], target.axes[k])
     _copy(source.variances, target.variances)

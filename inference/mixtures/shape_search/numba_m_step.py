@@ -36,34 +36,34 @@ class Ellipses(NamedTuple):
 
 
 @called
-def m_step(stats: Numbers, rules: Constraints, found: Ellipses, most_turns: int) -> None:
+def m_step(stats: Numbers, rules: Constraints, ellipses: Ellipses, most_turns: int) -> None:
     size = len(stats)
-    _take_scatters(stats, rules, found)
+    _take_scatters(stats, rules, ellipses)
     for turn in range(most_turns):
         moved = 0.0
-        if rules.orientation != IDENTITY and (turn > 0 or found.variances[0, 0] > 0):
+        if rules.orientation != IDENTITY and (turn > 0 or ellipses.variances[0, 0] > 0):
             step = size if rules.orientation == EQUAL else 1
             for first in range(0, size, step):
-                moved = max(moved, _rotate(found, first, first + step))
+                moved = max(moved, _rotate(ellipses, first, first + step))
         else:
             moved = 1.0 * (rules.orientation != IDENTITY)
-        if max(moved, _fit_variances(stats, rules, found)) < _STILL:
+        if max(moved, _fit_variances(stats, rules, ellipses)) < _STILL:
             break
 
 
 @called
-def _take_scatters(stats: Numbers, rules: Constraints, found: Ellipses) -> None:
-    size, width = found.means.shape
-    half = found.scatters[size]
+def _take_scatters(stats: Numbers, rules: Constraints, ellipses: Ellipses) -> None:
+    size, width = ellipses.means.shape
+    half = ellipses.scatters[size]
     for k in range(size):
-        scatter = found.scatters[k]
-        axes = found.axes[k]
+        scatter = ellipses.scatters[k]
+        axes = ellipses.axes[k]
         for a in range(width):
-            found.means[k, a] = stats[k, 1 + a] / stats[k, 0]
+            ellipses.means[k, a] = stats[k, 1 + a] / stats[k, 0]
         for place in range(1 + width, stats.shape[1]):
             a = rules.first[place] - 1
             b = rules.second[place] - 1
-            value = stats[k, place] - stats[k, 1 + a] * found.means[k, b]
+            value = stats[k, place] - stats[k, 1 + a] * ellipses.means[k, b]
             value += (a == b) * stats[k, 0] * rules.floor
             scatter[a, b] = scatter[b, a] = value * rules.stretch[a] * rules.stretch[b]
         if rules.orientation != IDENTITY:
@@ -83,18 +83,18 @@ def _times_transposed(left: Numbers, right: Numbers, product: Numbers) -> None:
 
 
 @called
-def _rotate(found: Ellipses, first: int, last: int) -> float:
+def _rotate(ellipses: Ellipses, first: int, last: int) -> float:
     """Turn each pair of these components' common axes to its best angle. It returns the largest."""
-    width = np.uint64(found.means.shape[1])
+    width = np.uint64(ellipses.means.shape[1])
     largest = 0.0
     for a in range(width):
         for b in range(a + np.uint64(1), width):
             along = 0.0
             across = 0.0
             for k in range(first, last):
-                gap = 1 / found.variances[k, b] - 1 / found.variances[k, a]
-                along += gap * (found.scatters[k, a, a] - found.scatters[k, b, b]) / 2
-                across += gap * found.scatters[k, a, b]
+                gap = 1 / ellipses.variances[k, b] - 1 / ellipses.variances[k, a]
+                along += gap * (ellipses.scatters[k, a, a] - ellipses.scatters[k, b, b]) / 2
+                across += gap * ellipses.scatters[k, a, b]
             length = math.sqrt(along * along + across * across)
             if not length > 0 or (along > 0 and abs(across) < 1e-7 * along):
                 continue
@@ -103,8 +103,8 @@ def _rotate(found: Ellipses, first: int, last: int) -> float:
             sin = across / (2 * length * larger) if along > 0 else math.copysign(larger, across)
             largest = max(largest, abs(sin))
             for k in range(first, last):
-                scatter = found.scatters[k]
-                axes = found.axes[k]
+                scatter = ellipses.scatters[k]
+                axes = ellipses.axes[k]
                 for c in range(width):
                     axes[a, c], axes[b, c] = _turned(axes[a, c], axes[b, c], cos, sin)
                     scatter[a, c], scatter[b, c] = _turned(scatter[a, c], scatter[b, c], cos, sin)
@@ -119,43 +119,43 @@ def _turned(x: float, y: float, cos: float, sin: float) -> tuple[float, float]:
 
 
 @called
-def _fit_variances(stats: Numbers, rules: Constraints, found: Ellipses) -> float:
-    """Shapes given the last volumes, and then volumes. It returns how far a further turn may go."""
-    size, width = found.means.shape
-    pooled = found.pooled
-    before = found.variances[0, 0]
+def _fit_variances(stats: Numbers, rules: Constraints, ellipses: Ellipses) -> float:
+    """Fit shapes given the last volumes, and then volumes. Return how far another turn may go."""
+    size, width = ellipses.means.shape
+    pooled = ellipses.pooled
+    before = ellipses.variances[0, 0]
     is_coupled = rules.shape == EQUAL and rules.volume == VARYING
     for a in range(width):
         pooled[a] = 1.0 * (rules.shape == IDENTITY)
     for k in range(size if rules.shape == EQUAL else 0):
         # Their shapes are equal, so their first variances are in proportion to their volumes.
-        volume = found.variances[k, 0] if is_coupled and before > 0 else 1.0
+        volume = ellipses.variances[k, 0] if is_coupled and before > 0 else 1.0
         for a in range(width):
-            pooled[a] += found.scatters[k, a, a] / volume
+            pooled[a] += ellipses.scatters[k, a, a] / volume
     rows = 0.0
     total = 0.0
     for k in range(size):
-        own = found.variances[k]
+        variances = ellipses.variances[k]
         for a in range(width):
-            own[a] = found.scatters[k, a, a] if rules.shape == VARYING else pooled[a]
-        volume = math.exp(log_product(own) / width)
+            variances[a] = ellipses.scatters[k, a, a] if rules.shape == VARYING else pooled[a]
+        volume = math.exp(log_product(variances) / width)
         spread = 0.0
         for a in range(width):
-            own[a] /= volume
-            spread += found.scatters[k, a, a] / own[a] / width
+            variances[a] /= volume
+            spread += ellipses.scatters[k, a, a] / variances[a] / width
         rows += stats[k, 0]
         total += spread
         for a in range(width if rules.volume == VARYING else 0):
-            own[a] *= spread / stats[k, 0]
+            variances[a] *= spread / stats[k, 0]
     for k in range(size if rules.volume == EQUAL else 0):
         for a in range(width):
-            found.variances[k, a] *= total / rows
-    return abs(before / found.variances[0, 0] - 1) * is_coupled
+            ellipses.variances[k, a] *= total / rows
+    return abs(before / ellipses.variances[0, 0] - 1) * is_coupled
 
 
 @called
 def log_product(numbers: Numbers) -> float:
-    """NaN unless all are positive."""
+    """Return the logarithm of the numbers' product, or NaN unless all are positive."""
     logs = 0.0
     product = 1.0
     for number in numbers:
@@ -167,9 +167,9 @@ def log_product(numbers: Numbers) -> float:
 
 
 @called
-def set_factors(stats: Numbers, rules: Constraints, found: Ellipses, factors: Numbers) -> bool:
-    """What multiplies each product in a row's log joint density. It is False on a collapse."""
-    size, width = found.means.shape
+def set_factors(stats: Numbers, rules: Constraints, ellipses: Ellipses, factors: Numbers) -> bool:
+    """Set what multiplies each product in a row's log joint density. Return False on a collapse."""
+    size, width = ellipses.means.shape
     rows = 0.0
     for k in range(size):
         rows += stats[k, 0]
@@ -183,22 +183,18 @@ def set_factors(stats: Numbers, rules: Constraints, found: Ellipses, factors: Nu
             b = rules.second[place] - 1
             entry = 0.0
             for c in range(a, a + 1) if rules.orientation == IDENTITY else range(width):
-                product = found.axes[k, c, a] * found.axes[k, c, b]
-                entry += product / found.variances[k, c]
-                spread += (
-                    (a == b)
-                    * product
-                    * found.variances[k, c]
-                    / (rules.stretch[a] * rules.stretch[a])
-                )
+                product = ellipses.axes[k, c, a] * ellipses.axes[k, c, b]
+                entry += product / ellipses.variances[k, c]
+                if a == b:
+                    spread += product * ellipses.variances[k, c] / rules.stretch[a] ** 2
             entry *= rules.stretch[a] * rules.stretch[b]
             tightness += (a == b) * entry
             factors[k, place] = -entry / (1 + (a == b))
-            factors[k, 1 + a] += entry * found.means[k, b]
-            factors[k, 1 + b] += (a != b) * entry * found.means[k, a]
-        constant = width * math.log(2 * math.pi) + log_product(found.variances[k])
+            factors[k, 1 + a] += entry * ellipses.means[k, b]
+            factors[k, 1 + b] += (a != b) * entry * ellipses.means[k, a]
+        constant = width * math.log(2 * math.pi) + log_product(ellipses.variances[k])
         for a in range(width):
-            constant += factors[k, 1 + a] * found.means[k, a]
+            constant += factors[k, 1 + a] * ellipses.means[k, a]
         factors[k, 0] = math.log(stats[k, 0] / rows) - constant / 2
         is_sound = tightness < 0.5 / rules.floor and spread * tightness < rules.most_elongation
         if not (is_sound and math.isfinite(factors[k, 0])):

@@ -17,7 +17,7 @@ from .numba_m_step import EQUAL, Constraints, Ellipses
 
 @dataclass(frozen=True)
 class Sample:
-    """Standardised rows."""
+    """Standardised rows with their weights, and the same in the kernel's blocks."""
 
     x: np.ndarray
     weight: np.ndarray
@@ -32,9 +32,9 @@ class Sample:
         return cls(x, weight, blocks)
 
     def moments(self, responsibilities: np.ndarray) -> np.ndarray:
-        """Each component's sums of products of (1, x), as matrices."""
+        """Return each component's sums of products of (1, x), as matrices."""
         padded = np.column_stack([np.ones(len(self.x)), self.x])
-        return np.array([padded.T * own @ padded for own in responsibilities * self.weight])
+        return np.array([padded.T * shares @ padded for shares in responsibilities * self.weight])
 
 
 def constraints_of(shape: Shape, units: Units) -> Constraints:
@@ -52,7 +52,7 @@ class Run(NamedTuple):
     """Where EM stands. The log likelihood is in working units, and NaN after a collapse."""
 
     stats: Any
-    found: Ellipses
+    ellipses: Ellipses
     log_likelihood: float = np.nan
     log_certainty: float = np.nan  # of the rows' most probable labels
     converged: bool = False
@@ -61,18 +61,18 @@ class Run(NamedTuple):
     def start(cls, moments: np.ndarray, rules: Constraints, number: int) -> Self:
         """Common axes have many local optima, so each start takes those of another component."""
         size, width, _ = moments.shape
-        found = _blank(size, width - 1)
+        ellipses = _blank(size, width - 1)
         if rules.orientation == EQUAL:
             sums = moments[:, :1, 1:]
             scatters = moments[:, 1:, 1:] - sums.mT @ sums / np.maximum(moments[:, :1, :1], 1e-300)
             by_size = scatters[np.argsort(moments[:, 0, 0])]
             chosen = by_size[(number - 1) % size] if number else scatters.sum(axis=0)
-            found.axes[:] = np.linalg.eigh(chosen * rules.stretch * rules.stretch[:, None])[1].T
-        return cls(moments[:, rules.first, rules.second], found)
+            ellipses.axes[:] = np.linalg.eigh(chosen * rules.stretch * rules.stretch[:, None])[1].T
+        return cls(moments[:, rules.first, rules.second], ellipses)
 
     def continued(self, sample: Sample, rules: Constraints, tol: float, max_iter: int) -> "Run":
         size, count = self.stats.shape
-        found = Ellipses(*map(np.copy, self.found))
+        ellipses = Ellipses(*map(np.copy, self.ellipses))
         work = numba_em.Work(
             np.tile(self.stats, (4, 1, 1)),
             np.empty((size, count)),
@@ -82,17 +82,17 @@ class Run(NamedTuple):
         )
         total = sample.weight.sum()
         work.stats[0] *= total / self.stats[:, 0].sum()
-        spare = Ellipses(*map(np.empty_like, found))
-        outcome = numba_em.run(sample.blocks, rules, found, spare, work, tol * total, max_iter)
-        return Run(work.stats[0], found, *outcome)
+        spare = Ellipses(*map(np.empty_like, ellipses))
+        outcome = numba_em.run(sample.blocks, rules, ellipses, spare, work, tol * total, max_iter)
+        return Run(work.stats[0], ellipses, *outcome)
 
     def variables(self, rules: Constraints, units: Units) -> Variables:
-        """In the data's units."""
-        axes = self.found.axes * units.scale / rules.stretch
+        """Return the estimates in the data's units."""
+        axes = self.ellipses.axes * units.scale / rules.stretch
         return {
             "weights": self.stats[:, 0] / self.stats[:, 0].sum(),
-            "means": units.inverse.apply(self.found.means),
-            "covariances": axes.mT * self.found.variances[:, None] @ axes,
+            "means": units.inverse.apply(self.ellipses.means),
+            "covariances": axes.mT * self.ellipses.variances[:, None] @ axes,
         }
 
 

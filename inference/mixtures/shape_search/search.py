@@ -91,8 +91,8 @@ class ShapeSearch:
             closing(self._starts_ahead(sizes)) as starts,
         ):
             for size in counted("select", progress, sizes):
-                found = self._of_size(size, next(starts), pool)
-                ends |= {(name, size): runs for name, runs in found.items()}
+                by_shape = self._of_size(size, next(starts), pool)
+                ends |= {(name, size): runs for name, runs in by_shape.items()}
             if self._sample is not self._all:
                 bics = self._bics(ends)
                 best = max(bics.values(), default=0.0)
@@ -100,7 +100,7 @@ class ShapeSearch:
         return {key: self._cell(key, runs) for key, runs in ends.items()}
 
     def _starts_ahead(self, sizes: Sequence[int]) -> Generator[list[Start], None, None]:
-        """Each number's starts, which are made while the kernel compiles or runs."""
+        """Yield each number's starts, which are made while the kernel compiles or runs."""
         with ThreadPoolExecutor(1) as thread:
             yield from thread.map(lambda size: list(self._starts(size)), sizes)
 
@@ -108,18 +108,20 @@ class ShapeSearch:
         self, size: int, first_starts: list[Start], pool: ThreadPoolExecutor
     ) -> dict[str, list[Run]]:
         def from_starts(starts: list[Start]) -> dict[str, list[Run]]:
-            found = pool.map(partial(self._best, starts), self._rules.values())
-            return dict(zip(self._rules, found, strict=True))
+            by_shape = pool.map(partial(self._best, starts), self._rules.values())
+            return dict(zip(self._rules, by_shape, strict=True))
 
-        found = from_starts(first_starts)
+        by_shape = from_starts(first_starts)
         if size == 1 or self._sample is not self._all:
-            return found
-        bics = self._bics({(name, size): runs for name, runs in found.items()})
+            return by_shape
+        bics = self._bics({(name, size): runs for name, runs in by_shape.items()})
         whole = [key for key in bics if not Shape.of(key[0]).is_diagonal]
-        leaders = [found[name][0] for name, _ in sorted(whole, key=bics.__getitem__)[-_NUM_LENT:]]
+        leaders = [
+            by_shape[name][0] for name, _ in sorted(whole, key=bics.__getitem__)[-_NUM_LENT:]
+        ]
         lent = from_starts([(unpack_products(run.stats), False) for run in leaders])
-        ends = (_ranked(runs + lent[name]) for name, runs in found.items())
-        return dict(zip(found, pool.map(self._with_other_axes, ends, found), strict=True))
+        ends = (_ranked(runs + lent[name]) for name, runs in by_shape.items())
+        return dict(zip(by_shape, pool.map(self._with_other_axes, ends, by_shape), strict=True))
 
     def _with_other_axes(self, runs: list[Run], name: str) -> list[Run]:
         """Where only the axes are common, the best end starts again along each component's."""
@@ -147,7 +149,7 @@ class ShapeSearch:
         return run.continued(sample, rules, max(tol, self._tol), self._max_iter)
 
     def _best(self, starts: list[Start], rules: Constraints) -> list[Run]:
-        """The runs that did not collapse, best first. That one has gone over all the rows."""
+        """Return the runs that did not collapse, best first. The best has seen all the rows."""
         is_whole = self._sample is self._all
         passes = min(_ROUGH_PASSES, self._max_iter)
         runs = []
@@ -182,7 +184,7 @@ class ShapeSearch:
         )
 
     def _bics(self, ends: dict[Key, list[Run]]) -> dict[Key, float]:
-        """Of the cells that have one."""
+        """Return the BIC of each cell that has a run which did not collapse."""
         cost = np.log(self._all.weight.sum())
         cells = {key: self._cell(key, runs) for key, runs in ends.items() if runs}
         return {

@@ -33,7 +33,7 @@ class WordLists(NamedTuple):
 
     @classmethod
     def of(cls, by_word: np.ndarray, seeds: np.ndarray | None) -> "WordLists":
-        """From V by K counts, and K by V pseudo-counts."""
+        """Make the lists from V by K counts, and K by V pseudo-counts."""
         size = by_word.shape[1]
         totals = by_word.sum(axis=0, dtype=float)
         most = by_word.sum(axis=1) + 1  # a token arrives before it leaves
@@ -58,7 +58,7 @@ class WordLists(NamedTuple):
 
 @inlined
 def _set_factor(factors: np.ndarray, blocks: np.ndarray, k: np.uint64, factor: float) -> float:
-    """Return the change."""
+    """Set topic k's factor, keep its block's sum up to date, and return the change."""
     change = factor - factors[k]
     factors[k] = factor
     blocks[k // _BLOCK] += change
@@ -67,7 +67,7 @@ def _set_factor(factors: np.ndarray, blocks: np.ndarray, k: np.uint64, factor: f
 
 @inlined
 def _among_all(factors: np.ndarray, blocks: np.ndarray, size: np.uint64, left: float) -> np.uint64:
-    """The topic at which the factors' running sum passes `left`."""
+    """Find the topic at which the factors' running sum passes `left`."""
     block = np.uint64(0)
     while block < size // _BLOCK and left >= blocks[block]:
         left -= blocks[block]
@@ -83,7 +83,7 @@ def _among_all(factors: np.ndarray, blocks: np.ndarray, size: np.uint64, left: f
 def _among_listed(
     lists: WordLists, word: np.uint32, factors: np.ndarray, reached: np.ndarray, left: float
 ) -> np.uint64:
-    """The entry at which the running sum passes `left`. Counting spares it wrong branches."""
+    """Find the entry at which the running sum passes `left`, by counting and not by branches."""
     spans, topics, counts, _ = lists
     first = np.uint64(spans[word, 0])
     end = np.uint64(spans[word, 1])
@@ -111,12 +111,12 @@ def collapsed_sweep(
     eta_sums: np.ndarray,
     seed: np.uint64,
 ) -> None:
-    """`eta` is without the seeds, and each topic's `eta_sums` with them."""
+    """Redraw every token's topic. `eta` is without the seeds, and `eta_sums` are with them."""
     offsets, words, labels, _ = labelled
     spans, topics, counts, totals = lists
     size = np.uint64(len(alpha))
     final = np.uint64(len(words) - 1)
-    own = np.zeros(size)  # the document's tokens
+    in_document = np.zeros(size)
     below = totals + eta_sums
     factors = np.zeros((size // _BLOCK + ONE) * _BLOCK)
     factors[:size] = alpha / below
@@ -132,11 +132,11 @@ def collapsed_sweep(
         for token in tokens:
             k = np.uint64(labels[token])
             present[num_present] = k
-            num_present += np.uint64(own[k] == 0)
-            own[k] += 1
+            num_present += np.uint64(in_document[k] == 0)
+            in_document[k] += 1
         for place in range(num_present):
             k = present[place]
-            total += _set_factor(factors, blocks, k, (own[k] + alpha[k]) / below[k])
+            total += _set_factor(factors, blocks, k, (in_document[k] + alpha[k]) / below[k])
 
         for token in tokens:
             word = words[token]
@@ -152,7 +152,7 @@ def collapsed_sweep(
             prefetch(counts, ahead + 8)
 
             uniform = uniform_at(seed, token)
-            left = (own[old] - 1 + alpha[old]) / (below[old] - 1)
+            left = (in_document[old] - 1 + alpha[old]) / (below[old] - 1)
             before = factors[old]
             factors[old] = 0
             listed = 0.0
@@ -173,17 +173,17 @@ def collapsed_sweep(
                 for topic in range(size):
                     blocks[topic // _BLOCK] += factors[topic]
                 others = blocks.sum()
-                own_block = blocks[old // _BLOCK]
+                block_without = blocks[old // _BLOCK]
                 blocks[old // _BLOCK] += before
             else:
-                own_block = blocks[old // _BLOCK] - before
+                block_without = blocks[old // _BLOCK] - before
             stay = (counts[at] - 1 + eta[word]) * left
             threshold = uniform * (stay + listed + eta[word] * others) - stay
             if threshold < 0:
                 factors[old] = before
                 continue
 
-            blocks[old // _BLOCK] = own_block
+            blocks[old // _BLOCK] = block_without
             entry = first
             if threshold < listed:
                 entry = _among_listed(lists, word, factors, reached, threshold)
@@ -212,27 +212,27 @@ def collapsed_sweep(
             spans[word, 1] = end
 
             labels[token] = new
-            own[old] -= 1
+            in_document[old] -= 1
             below[old] -= 1
             factors[old] = left
             blocks[old // _BLOCK] += left
             present[num_present] = new
-            num_present += np.uint64(own[new] == 0)
-            own[new] += 1
+            num_present += np.uint64(in_document[new] == 0)
+            in_document[new] += 1
             below[new] += 1
             total = others + left
-            total += _set_factor(factors, blocks, new, (own[new] + alpha[new]) / below[new])
+            total += _set_factor(factors, blocks, new, (in_document[new] + alpha[new]) / below[new])
 
         for place in range(num_present):
             k = present[place]
-            own[k] = 0
+            in_document[k] = 0
             total += _set_factor(factors, blocks, k, alpha[k] / below[k])
     totals[:] = np.rint(below - eta_sums)
 
 
 @compiled
 def document_tables(labelled: LabelledTokens, alpha: np.ndarray, seed: np.uint64) -> np.ndarray:
-    """`draw_tables` for the documents, at a cost that follows the tokens."""
+    """Draw the documents' tables as `draw_tables` does, at a cost that follows the tokens."""
     offsets, _, labels, _ = labelled
     tables = np.zeros(len(alpha), np.int64)
     earlier = np.zeros(len(alpha))
@@ -251,7 +251,7 @@ def document_tables(labelled: LabelledTokens, alpha: np.ndarray, seed: np.uint64
 def word_tables(
     lists: WordLists, eta: np.ndarray, seeds: np.ndarray, seed: np.uint64
 ) -> np.ndarray:
-    """`draw_tables` for the topics. `seeds` are K by V."""
+    """Draw the topics' tables as `draw_tables` does. `seeds` are K by V."""
     spans, topics, counts, _ = lists
     tables = np.zeros(len(eta), np.int64)
     place = np.uint64(0)

@@ -15,7 +15,7 @@ _AHEAD = np.uint64(6)  # tokens by which fetching a word's row leads
 def whole_rows(
     labelled: LabelledTokens, by_word: np.ndarray, seeds: np.ndarray | None
 ) -> WordLists:
-    """As `WordLists.of`, but each word lists every topic, in SIMD order."""
+    """Make `WordLists` in which each word lists every topic, in SIMD order."""
     places, width, _ = labelled.layout
     topics = np.zeros(width, np.uint16)
     topics[places] = np.arange(len(places))
@@ -37,7 +37,7 @@ def collapsed_sweep(
     eta_sums: np.ndarray,
     seed: np.uint64,
 ) -> None:
-    """As `numba_collapsed.collapsed_sweep`, on `whole_rows`.
+    """Make the draws of `numba_collapsed.collapsed_sweep`, on `whole_rows`.
 
     A token waits for the one before. To take a division out of that wait, each topic's factor is
     also kept as it would be with one token more.
@@ -48,7 +48,7 @@ def collapsed_sweep(
     table = counts.reshape(-1, np.int64(width))
     final = np.uint64(len(words) - 1)
     last = np.uint64(len(alpha) - 1)
-    own = np.empty(len(alpha))  # the document's tokens
+    in_document = np.empty(len(alpha))
     below = totals + eta_sums
     factors = np.zeros(width)
     more = np.empty(len(alpha))
@@ -56,12 +56,12 @@ def collapsed_sweep(
 
     for document in range(len(offsets) - 1):
         tokens = range(offsets[document], offsets[document + 1])
-        own.fill(0)
+        in_document.fill(0)
         for token in tokens:
-            own[labels[token]] += 1
+            in_document[labels[token]] += 1
         for k in range(len(alpha)):
-            factors[places[k]] = (own[k] + alpha[k]) / below[k]
-            more[k] = (own[k] + 1 + alpha[k]) / (below[k] + 1)
+            factors[places[k]] = (in_document[k] + alpha[k]) / below[k]
+            more[k] = (in_document[k] + 1 + alpha[k]) / (below[k] + 1)
 
         for token in tokens:
             word = np.uint64(words[token])
@@ -71,7 +71,7 @@ def collapsed_sweep(
                 prefetch(counts, ahead + LANES * np.uint64(block))
             others = accumulate(unrolled, table[word], eta[word], factors, ((old, 0.0),), sums)
             at = word * width + places[old]
-            left = (own[old] - 1 + alpha[old]) / (below[old] - 1)
+            left = (in_document[old] - 1 + alpha[old]) / (below[old] - 1)
             stay = (counts[at] - 1 + eta[word]) * left
             threshold = uniform_at(seed, token) * (stay + others) - stay
             if threshold < 0:
@@ -83,11 +83,11 @@ def collapsed_sweep(
             labels[token] = new
             counts[at] -= 1
             counts[word * width + places[new]] += 1
-            own[old] -= 1
+            in_document[old] -= 1
             below[old] -= 1
-            own[new] += 1
+            in_document[new] += 1
             below[new] += 1
             more[old] = factors[places[old]]
             change(unrolled, factors, ((old, left), (new, more[new])))
-            more[new] = (own[new] + 1 + alpha[new]) / (below[new] + 1)
+            more[new] = (in_document[new] + 1 + alpha[new]) / (below[new] + 1)
     totals[:] = np.rint(below - eta_sums)

@@ -22,13 +22,13 @@ class LabelledTokens(NamedTuple):
         cls, offsets: np.ndarray, words: np.ndarray, labels: np.ndarray, num_topics: int
     ) -> "LabelledTokens":
         # Unsigned indices spare Numba its test for negative ones.
-        own = np.array(labels).view(f"u{labels.dtype.itemsize}")
+        unsigned = np.array(labels).view(f"u{labels.dtype.itemsize}")
         return cls(
-            np.asarray(offsets, np.uint64), words.view(np.uint32), own, Layout.of(num_topics)
+            np.asarray(offsets, np.uint64), words.view(np.uint32), unsigned, Layout.of(num_topics)
         )
 
     def renamed(self, names: np.ndarray) -> "LabelledTokens":
-        """A copy in which topic k is ``names[k]``."""
+        """Return a copy in which topic k is ``names[k]``."""
         return self._replace(labels=names.astype(self.labels.dtype)[self.labels])
 
     def in_simd_order(self, topics: np.ndarray) -> np.ndarray:
@@ -38,13 +38,13 @@ class LabelledTokens(NamedTuple):
         return table
 
     def scratch(self) -> np.ndarray:
-        """The factors and the running sums of one sweep at a time."""
+        """Make room for the factors and the running sums of one sweep at a time."""
         return aligned_zeros(2, self.layout.width)
 
 
 @compiled
 def count(labelled: LabelledTokens, num_words: int) -> tuple[np.ndarray, np.ndarray]:
-    """The tokens of each topic by document, and by word."""
+    """Count the tokens of each topic by document, and by word."""
     offsets, words, labels, (places, _, _) = labelled
     by_document = np.zeros((len(offsets) - 1, len(places)), np.int32)
     by_word = np.zeros((num_words, len(places)), np.int32)
@@ -72,23 +72,23 @@ def sweep_given_topics(
     offsets, words, labels, (places, _, unrolled) = labelled
     factors = scratch[0]
     sums = scratch[1]
-    own = np.empty(len(places))
+    in_document = np.empty(len(places))
     last = np.uint64(len(places) - 1)
     for document in range(*span):
-        own.fill(0)
+        in_document.fill(0)
         for token in range(offsets[document], offsets[document + 1]):
-            own[labels[token]] += collapsed
+            in_document[labels[token]] += collapsed
         for k in range(len(places)):
-            factors[places[k]] = own[k] + masses[document, k]
+            factors[places[k]] = in_document[k] + masses[document, k]
         new = last
         for token in range(offsets[document], offsets[document + 1]):
             old = np.uint64(labels[token])
-            own[old] -= collapsed
+            in_document[old] -= collapsed
             changes = (
-                (new, own[new] + masses[document, new]),
-                (old, own[old] + masses[document, old]),
+                (new, in_document[new] + masses[document, new]),
+                (old, in_document[old] + masses[document, old]),
             )
             row = topics[words[token]]
             new = min(pick(unrolled, row, factors, changes, sums, rng.random()), last)
-            own[new] += collapsed
+            in_document[new] += collapsed
             labels[token] = new

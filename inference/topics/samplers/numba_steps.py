@@ -81,14 +81,12 @@ class CollapsedChain:
 
     def tables(self, rng: np.random.Generator) -> Sides:
         alpha, eta = self.priors()
-        tables = Sides(None, None)
+        by_topic = by_word = None
         if self.joint.learns.proportions:
-            found = numba_collapsed.document_tables(self.labelled, alpha, new_seed(rng))
-            tables = tables._replace(proportions=found)
+            by_topic = numba_collapsed.document_tables(self.labelled, alpha, new_seed(rng))
         if self.joint.learns.topics:
-            found = numba_collapsed.word_tables(self.lists, eta, self._seeds, new_seed(rng))
-            tables = tables._replace(topics=found)
-        return tables
+            by_word = numba_collapsed.word_tables(self.lists, eta, self._seeds, new_seed(rng))
+        return Sides(by_topic, by_word)
 
     @on_host()
     def resample(self, rng: np.random.Generator) -> None:

@@ -23,7 +23,7 @@ _LEAST_HEIGHT = 3  # that a cache of a table may use
 
 
 class Conversion:
-    """For one expanded family and one set of encoded rows."""
+    """The conversions for one expanded family and one set of encoded rows."""
 
     def __init__(self, family: Family, rows: Any) -> None:
         self._family = family
@@ -36,21 +36,21 @@ class Conversion:
         ]
         cells, constants = zip(
             *(
-                kind.cells_of(plain, own)
-                for kind, plain, (_, own) in zip(self._kinds, self._plain, groups, strict=True)
+                kind.cells_of(plain, columns)
+                for kind, plain, (_, columns) in zip(self._kinds, self._plain, groups, strict=True)
             ),
             strict=True,
         )
         self.constant = float(sum(constants))
-        """What the log likelihood of all the rows has over that of the kernels."""
-        self._sizes = [own.shape[1] for own in cells]
+        """The kernels leave this term out of the log likelihood of all the rows."""
+        self._sizes = [columns.shape[1] for columns in cells]
         self._imputes = np.repeat([hasattr(kind, "impute") for kind in self._kinds], self._sizes)
         values = np.hstack(cells, dtype=np.float64)
         is_sparse = isinstance(rows, Documents)
         offsets, words, counts = (rows.offsets, rows.words, rows.counts) if is_sparse else [()] * 3
         self._cells = Cells(
             rows=_followed_by_padding(values),
-            columns=_own(values.T),
+            columns=_plain_copy(values.T),
             is_imputed=np.isnan(values[:, self._imputes.astype(bool)]).any(axis=1),
             offsets=np.array(offsets, np.int64),
             words=np.array(words, np.uint32),
@@ -58,8 +58,8 @@ class Conversion:
         )
         priors = [kind.prior_grids(one) for kind, one in zip(self._kinds, self._plain, strict=True)]
         self._facts = self._facts_of(priors)
-        is_shared = all((own == own[:1]).all() for own in priors)
-        self._priors = _stacked([own[:1] if is_shared else own for own in priors])
+        is_shared = all((one == one[:1]).all() for one in priors)
+        self._priors = _stacked([one[:1] if is_shared else one for one in priors])
         self._scale_rates = _stacked([_scale_rate(part) for part in self._parts])
 
     def _facts_of(self, priors: list[np.ndarray]) -> np.ndarray:
@@ -67,16 +67,16 @@ class Conversion:
         facts["kind"] = [list(KINDS.values()).index(kind) for kind in self._kinds]
         facts["size"] = self._sizes
         facts["first"] = np.cumsum(self._sizes) - self._sizes
-        facts["height"], facts["width"] = np.transpose([own.shape[1:] for own in priors])
-        for own, part in zip(facts, self._parts, strict=True):
+        facts["height"], facts["width"] = np.transpose([one.shape[1:] for one in priors])
+        for entry, part in zip(facts, self._parts, strict=True):
             if isinstance(part, Hierarchical):
                 lines, size = _scale_lines(part.values).shape
-                own["num_scales"] = lines // size
-                own["scale_size"] = size
-                own["least_dof"] = part.hyperprior.least_dof
-                own["shape_per_dof"] = part.given.shape_per_dof
-                centres = _numbers(part.hyperprior.centres) - [own["least_dof"], 0]
-                own["dof_centre"], own["count_centre"] = centres
+                entry["num_scales"] = lines // size
+                entry["scale_size"] = size
+                entry["least_dof"] = part.hyperprior.least_dof
+                entry["shape_per_dof"] = part.given.shape_per_dof
+                centres = _numbers(part.hyperprior.centres) - [entry["least_dof"], 0]
+                entry["dof_centre"], entry["count_centre"] = centres
         return facts
 
     def _column_groups(self, rows: Any) -> list[tuple[Family, Any]]:
@@ -89,39 +89,39 @@ class Conversion:
         return params if isinstance(self._family, ProductPrior) else (params,)
 
     def cells(self, completed: Any = None) -> Cells:
-        """For one chain. It starts with the imputed cells of `completed` rows, if given."""
+        """Return a chain's cells, with the imputed ones taken from `completed` rows if given."""
         if not self._cells.is_imputed.any():
             return self._cells
         cells = self._cells._replace(rows=_followed_by_padding(self._cells.rows))
-        for encoded, own in self._imputing(completed, cells) if completed is not None else ():
-            own[:] = encoded
+        for encoded, imputed in self._imputing(completed, cells) if completed is not None else ():
+            imputed[:] = encoded
         return cells
 
     def completed(self, rows: np.ndarray, cells: Cells) -> np.ndarray:
-        """The encoded rows, with the cells that a chain has imputed."""
+        """Return the encoded rows, with the cells that a chain has imputed."""
         rows = rows.astype(np.float64)
-        for encoded, own in self._imputing(rows, cells):
-            encoded[:] = own
+        for encoded, imputed in self._imputing(rows, cells):
+            encoded[:] = imputed
         return rows
 
     def _imputing(self, rows: Any, cells: Cells) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each part that imputes, views of its cells among the encoded rows and among ours."""
-        ours = np.split(cells.rows, np.cumsum(self._sizes)[:-1], axis=1)
-        groups = zip(self._column_groups(rows), ours, self._kinds, strict=True)
+        """Pair each imputing part's view of the encoded rows with its view of the cells."""
+        views = np.split(cells.rows, np.cumsum(self._sizes)[:-1], axis=1)
+        groups = zip(self._column_groups(rows), views, self._kinds, strict=True)
         return [
-            (encoded[:, : own.shape[1]], own)
-            for (_, encoded), own, kind in groups
+            (encoded[:, : view.shape[1]], view)
+            for (_, encoded), view, kind in groups
             if hasattr(kind, "impute")
         ]
 
     def posterior(self, params: Any, size: int) -> PosteriorArrays:
-        """Of `size` components without rows, at these parameters and hyperparameters."""
+        """Lay out `size` components without rows, at these parameters and hyperparameters."""
         each = list(zip(self._parts, self._by_part(params), strict=True))
         num_parts, _, height, width = self._priors.shape
         grids = _stacked(
             [
-                kind.params_grids(plain, own)
-                for kind, plain, (_, own) in zip(self._kinds, self._plain, each, strict=True)
+                kind.params_grids(plain, values)
+                for kind, plain, (_, values) in zip(self._kinds, self._plain, each, strict=True)
             ],
             (size, height, width),
         )
@@ -148,34 +148,34 @@ class Conversion:
         )
 
     def params(self, grids: np.ndarray, hyperparameters: np.ndarray) -> Any:
-        """From a posterior's `params` and `hyperparameters`.
+        """Convert a posterior's `params` and `hyperparameters` to the family's parameters.
 
         Of several draws, the first has all their components in turn, and the second an axis more.
         """
-        found = []
+        by_part = []
         for number, part in enumerate(self._parts):
-            own = self._kinds[number].params_of(self._plain[number], grids[number])
+            values = self._kinds[number].params_of(self._plain[number], grids[number])
             if isinstance(part, Hierarchical):
-                own = part.with_values(
-                    own, _hyperparameters(part, hyperparameters[..., number, :, :])
+                values = part.with_values(
+                    values, _hyperparameters(part, hyperparameters[..., number, :, :])
                 )
-            found.append(own)
-        return tuple(found) if isinstance(self._family, ProductPrior) else found[0]
+            by_part.append(values)
+        return tuple(by_part) if isinstance(self._family, ProductPrior) else by_part[0]
 
 
-def _own(array: np.ndarray) -> np.ndarray:
-    """One that is read-only, or in another order, would be another type to Numba."""
+def _plain_copy(array: np.ndarray) -> np.ndarray:
+    """Copy an array. A read-only one, or one in another order, would be another type to Numba."""
     return np.array(array, np.float64, order="C")
 
 
 def _followed_by_padding(values: np.ndarray) -> np.ndarray:
-    """A copy from whose last row a whole vector can be loaded."""
+    """Make a copy from whose last row a whole vector can be loaded."""
     numbers = np.append(values, np.zeros(int(LANES)))
     return numbers[: values.size].reshape(values.shape)
 
 
 def _stacked(arrays: list[np.ndarray], least: Any = 0) -> np.ndarray:
-    """Each is padded with zeros to the largest."""
+    """Stack arrays, each padded with zeros to the largest."""
     shape = np.maximum(np.max([one.shape for one in arrays], axis=0), least)
     stack = aligned_zeros(len(arrays), *shape)
     for place, one in zip(stack, arrays, strict=True):
@@ -210,10 +210,10 @@ def _hyperparameter_lines(part: Family, params: Any) -> np.ndarray:
 
 def _hyperparameters(part: Hierarchical, lines: np.ndarray) -> Hyperparameters:
     height, width = _scale_lines(part.values).shape
-    found = (lines[..., 1 : 1 + height, :width], lines[..., 0, 0], lines[..., 0, 1])
+    values = (lines[..., 1 : 1 + height, :width], lines[..., 0, 0], lines[..., 0, 1])
     return Hyperparameters(
         *(
             None if like is None else one.reshape(1, *lines.shape[:-2], *like.shape[1:])
-            for like, one in zip(part.values, found, strict=True)
+            for like, one in zip(part.values, values, strict=True)
         )
     )

@@ -53,7 +53,7 @@ def add(part: Part, k: Component, cells: Cells, i: int, sign: float) -> None:
 
 @inlined
 def _posterior(part: Part, k: Component, a: np.uint64) -> tuple[float, float, float, float]:
-    """A column's centre, count, dof and scatter."""
+    """Return a column's centre, count, dof and scatter."""
     prior = part.priors[prior_of(part, k)]
     stats = part.stats[k]
     rows = stats[_CELLS, a]

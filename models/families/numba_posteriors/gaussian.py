@@ -118,8 +118,8 @@ def _factorise_scatter(part: Part, k: Component, more: float) -> float:
         store(work[_CENTRE], first, means + gaps * pull)
         store(work[_PULL], first, gaps * (rows * pull))
         for a in range(min(first + LANES, size)):
-            own = load(stats[_MATRIX:][a], first) - sums * (share * stats[_SUMS, a])
-            store(root[a], first, load(prior[_MATRIX:][a], first) + own + gaps * work[_PULL, a])
+            spread = load(stats[_MATRIX:][a], first) - sums * (share * stats[_SUMS, a])
+            store(root[a], first, load(prior[_MATRIX:][a], first) + spread + gaps * work[_PULL, a])
     for a in range(size):
         rounding = (rows - stats[_DRAWN, a]) * prior[_ROUNDING, a]
         root[a, a] += rounding + more * work[_PLACES, a] if more else rounding
@@ -128,7 +128,7 @@ def _factorise_scatter(part: Part, k: Component, more: float) -> float:
 
 @called
 def _predictive(part: Part, k: Component, cells: Cells, i: int, side: int) -> tuple[float, ...]:
-    """The `student_terms` for rows that lack the cells that row i does. Scratch gets the rest."""
+    """Return `student_terms` for rows that lack the cells that row i does, and fill scratch."""
     size = part.facts.size
     prior = part.priors[prior_of(part, k)]
     work = part.scratch[0]
@@ -149,7 +149,7 @@ def _predictive(part: Part, k: Component, cells: Cells, i: int, side: int) -> tu
 
 @called
 def _refresh(part: Part, k: Component, cells: Cells, i: int, side: int) -> None:
-    """A lane has the three terms, and then for each column its centre and its part of the root."""
+    """Fill a lane with the three terms, and then each column's centre and part of the root."""
     group, place = divmod(np.uint64(2 * k + side), LANES)
     lane = part.vectors[group]
     work = part.scratch[0]
@@ -179,7 +179,7 @@ def _score_imputed(part: Part, k: Component, cells: Cells, i: int, side: int) ->
 def add_scores(
     part: Part, cells: Cells, i: int, label: int, candidates: Numbers, scores: Numbers
 ) -> None:
-    """`candidates` are in rising order."""
+    """Score four components at a time. The `candidates` must be in rising order."""
     if cells.is_imputed[i]:
         for n, k in enumerate(candidates):
             scores[n] += _score_imputed(part, k, cells, i, np.int64(k == label))
@@ -274,7 +274,7 @@ def add_precision(part: Part, k: Component, shapes: Numbers, rates: Numbers) -> 
 
 @called
 def _given_present(part: Part, k: Component, cells: Cells, i: int, imputes: bool) -> float:
-    """The log likelihood of the cells that are there, as in `missing_values`."""
+    """Return the log likelihood of the cells that are there, as in `missing_values`."""
     size = part.facts.size
     params = part.params[k]
     whitener = params[_MATRIX:]
@@ -293,15 +293,15 @@ def _given_present(part: Part, k: Component, cells: Cells, i: int, imputes: bool
             work[_OFFSET, a] += whitener[a, b] * work[_NUMBERS, b]
         total += work[_OFFSET, a] ** 2 + (0.0 if is_missing else _cell_cost(part, whitener, a))
     for first in range(num_missing):
-        own = np.uint64(work[_PLACES, first])
+        column = np.uint64(work[_PLACES, first])
         work[_PULL, first] = 0.0
-        for line in range(own, size):
-            work[_PULL, first] += whitener[line, own] * work[_OFFSET, line]
+        for line in range(column, size):
+            work[_PULL, first] += whitener[line, column] * work[_OFFSET, line]
         for second in range(first, num_missing):
             other = np.uint64(work[_PLACES, second])
             block[first, second] = 0.0
             for line in range(other, size):
-                block[first, second] += whitener[line, own] * whitener[line, other]
+                block[first, second] += whitener[line, column] * whitener[line, other]
     total += factorise(block, num_missing)
     total -= whitened_norm(block, num_missing, work[_PULL])
     if imputes:
@@ -309,14 +309,14 @@ def _given_present(part: Part, k: Component, cells: Cells, i: int, imputes: bool
             work[_PULL, first] = np.random.standard_normal() - work[_PULL, first]
         solve_upper(block, num_missing, work[_PULL])
         for first in range(num_missing):
-            own = np.uint64(work[_PLACES, first])
-            row[own] = params[_MEAN, own] + work[_PULL, first]
+            column = np.uint64(work[_PLACES, first])
+            row[column] = params[_MEAN, column] + work[_PULL, first]
     return -total / 2
 
 
 @inlined
 def _cell_cost(part: Part, whitener: Numbers, column: np.uint64) -> float:
-    """What a cell adds to -2 log likelihood wherever it lies: a constant, and its rounding."""
+    """Return what any cell adds to -2 log likelihood: a constant, and its rounding."""
     precision = 0.0
     for line in range(column, part.facts.size):
         precision += whitener[line, column] ** 2

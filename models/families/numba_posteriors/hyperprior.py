@@ -67,15 +67,15 @@ def _draw_precisions(part: Part, counts: Numbers) -> float:
 
 @called
 def _with_scale_integrated_out(part: Part, occupied: int, log_dets: float, factor: float) -> float:
-    """The log density of the drawn precisions, at `factor` times the dof of their sums."""
+    """Return the log density of the drawn precisions, at `factor` times the dof of their sums."""
     size = part.facts.scale_size
-    own = part.facts.shape_per_dof * part.hyperparameters[0, _DOF]
-    shape = (size + ONE) / 2 + occupied * own
-    each = size * own * math.log(own) - log_multigamma(own, size)
+    prior_shape = part.facts.shape_per_dof * part.hyperparameters[0, _DOF]
+    shape = (size + ONE) / 2 + occupied * prior_shape
+    each = size * prior_shape * math.log(prior_shape) - log_multigamma(prior_shape, size)
     total = part.facts.num_scales * (occupied * each + log_multigamma(shape, size))
     for j in range(part.facts.num_scales):
         total -= shape * _scale_root(part, j, factor)
-    return total + own * log_dets
+    return total + prior_shape * log_dets
 
 
 @called
@@ -97,7 +97,7 @@ def _draw_scale(part: Part, factor: float) -> None:
 
 @called
 def _slice_step(part: Part, counts: Numbers, number: int, log_dets: float) -> None:
-    """As `slice_step`. With `log_dets` that are not NaN, it is given the drawn precisions."""
+    """Slice-sample the dof or the count, given the drawn precisions unless `log_dets` is NaN."""
     start = part.hyperparameters[0, number]
     lower = -SLICE_WIDTH * np.random.random()
     upper = lower + SLICE_WIDTH
@@ -124,7 +124,7 @@ def _slice_step(part: Part, counts: Numbers, number: int, log_dets: float) -> No
 
 @called
 def apply_hyperparameters(posterior: Posterior) -> None:
-    """Work the priors out from them, and forget all that was cached."""
+    """Work the priors out from the hyperparameters, and forget all that was cached."""
     for number in range(posterior.num_parts):
         part = part_of(posterior, number)
         set_prior(part)
@@ -136,7 +136,7 @@ def apply_hyperparameters(posterior: Posterior) -> None:
 
 @called
 def resample_hyperparameters(posterior: Posterior, counts: Numbers) -> None:
-    """The dof given drawn precisions, then the scale, and then both numbers given the scale."""
+    """Draw the dof given drawn precisions, then the scale, and then the dof and the count."""
     learns = False
     for number in range(posterior.num_parts):
         part = part_of(posterior, number)

@@ -2,21 +2,20 @@
 
 Numba compiles anew for each type. So whatever the family, and however many independent parts it
 has, all its numbers are in a few arrays of float64, and one compiled kernel serves them all. Each
-part has a *grid*, a small matrix, for each component's prior, statistics and parameters. The
-module of the part's kind says what the lines of its grids hold. Such a module has, in Python:
+part has a *grid* of numbers for each component's prior, statistics and parameters. The module of
+the part's kind says what the lines of its grids hold, and `parts.KINDS` lists those modules.
 
-- ``prior_grids``, ``cells_of``, ``params_grids`` and ``params_of``, which convert a family's
-  prior, encoded rows and parameters.
+In Python, such a module has ``prior_grids``, ``cells_of``, ``params_grids`` and ``params_of``,
+which convert a family's prior, encoded rows and parameters. Its compiled functions take a `Part`:
 
-And for compiled code, each of a `Part` and a component k:
-
-- ``add``: count a row in the statistics, or with a sign of -1 take it out.
-- ``score``: a row's log predictive, up to a term that all components share. `gaussian` has
-  ``add_scores`` instead, for all components at once.
-- ``evidence``: the log marginal of the statistics, up to the sum of those terms.
-- ``draw``: parameters from the posterior.
-- ``add_log_likelihoods``: of consecutive rows at those, but for the constant of ``cells_of``.
-- If its prior can be learnt, ``set_prior`` and ``add_precision``: see `hyperprior`.
+- ``add`` counts a row in a component's statistics, or with a sign of -1 takes it out.
+- ``add_scores`` adds a row's log predictives, up to a term that all components share.
+- ``evidence`` returns the log marginal of a component's statistics, up to the sum of those terms.
+- ``draw`` draws a component's parameters from its posterior.
+- ``add_log_likelihoods`` scores consecutive rows at those, but for the constant of ``cells_of``.
+- ``impute`` draws a row's missing cells. Only a kind that cannot integrate them out has it.
+- ``set_prior`` works the prior out from a dof, a count and a scale. ``add_precision`` adds a and aΛ
+  of a drawn precision Λ to two arrays, and returns log det Λ. Only a prior that learns needs them.
 """
 
 from typing import Any, NamedTuple, TypeAlias
@@ -27,17 +26,17 @@ from ...numerics.numba_options import Numbers, inlined
 from .references import after
 
 NUM_TRIALS = 3
-"""Components beyond the K, for the proposals of split-merge. They have the prior of the last."""
+"""Split-merge has this many components beyond the K, with the last one's prior, for proposals."""
 
 JOINING, LEAVING = range(2)
-"""Whether a row is scored as a newcomer, or as a member that is first taken out. Most members
-stay, which saves two updates."""
+"""A row is scored either as a newcomer, or as a member that is first taken out. Most members
+stay, so that saves two updates."""
 
 Component: TypeAlias = int | np.integer
 
 
 class Facts(NamedTuple):
-    """Of a part. Unsigned numbers make loops that vectorise."""
+    """A part's sizes and constants. Unsigned numbers make loops that vectorise."""
 
     kind: np.int64
     first: np.uint64  # of its columns among the cells
@@ -69,7 +68,7 @@ class Cells(NamedTuple):
 
 
 class PosteriorArrays(NamedTuple):
-    """Those of `Part`, with the parts on a first axis."""
+    """The arrays of all the `Part`s, stacked along a first axis."""
 
     facts: Numbers
     priors: Numbers
@@ -101,7 +100,7 @@ class Part(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """In compiled code, which passes parts, cells and the like by reference."""
+    """A posterior as compiled code sees it: a reference to the first of its parts."""
 
     first: Part
     num_parts: int
@@ -114,10 +113,18 @@ def part_of(posterior: Posterior, number: int) -> Part:
 
 @inlined
 def sliced(posterior: PosteriorArrays, number: int) -> Part:
-    own = posterior.facts[number]
-    shape = (own.kind, own.first, own.size, own.height, own.width, own.num_scales, own.scale_size)
+    facts = posterior.facts[number]
+    shape = (
+        facts.kind,
+        facts.first,
+        facts.size,
+        facts.height,
+        facts.width,
+        facts.num_scales,
+        facts.scale_size,
+    )
     return Part(
-        Facts(*shape, own.least_dof, own.shape_per_dof, own.dof_centre, own.count_centre),
+        Facts(*shape, facts.least_dof, facts.shape_per_dof, facts.dof_centre, facts.count_centre),
         posterior.priors[number],
         posterior.stats[number],
         posterior.caches[number],
@@ -134,12 +141,12 @@ def sliced(posterior: PosteriorArrays, number: int) -> Part:
 
 @inlined
 def prior_of(part: Part, k: Component) -> Component:
-    """The place of component k's among the `priors`."""
+    """Return the place of component k's prior among the `priors`."""
     return min(k, len(part.priors) - 1)
 
 
 def grids_of(*lines: Any) -> np.ndarray:
-    """From arrays that are K by 1 or more lines by any width. Narrow ones are padded."""
+    """Stack arrays of K by lines by any width into K grids, and pad the narrow ones."""
     width = max(one.shape[-1] for one in lines)
     grids = np.zeros((len(lines[0]), sum(one.shape[1] for one in lines), width))
     top = 0

@@ -17,7 +17,7 @@ TINY = 1e-150  # whose square is still positive
 
 @inlined
 def folded(logs: float, product: float) -> tuple[float, float]:
-    """The same ``logs + log(product)``, with the product in range. One logarithm serves many."""
+    """Bring the product in ``logs + log(product)`` into range. One logarithm then serves many."""
     if 1e-100 < product < 1e100:
         return logs, product
     return logs + math.log(product), 1.0
@@ -79,7 +79,7 @@ def solve_upper(root: Numbers, size: np.uint64, vector: Numbers) -> None:
 
 @called
 def draw_whitener(root: Numbers, size: np.uint64, dof: float, whitener: Numbers) -> float:
-    """A lower triangle W with WᵀW ~ Wishart(dof, (UᵀU)⁻¹), by Bartlett's. Returns log det WᵀW."""
+    """Draw Bartlett's lower triangle W, with WᵀW ~ Wishart(dof, (UᵀU)⁻¹). Return log det WᵀW."""
     logs = 0.0
     product = 1.0
     for a in range(size):
@@ -107,7 +107,7 @@ def gamma(shape: float) -> float:
 
 @called
 def log_gamma(shape: float) -> float:
-    """The logarithm of a Gamma draw, which is finite where the draw underflows."""
+    """Return the logarithm of a Gamma draw, which is finite where the draw underflows."""
     if shape >= 1:
         return math.log(gamma(shape))
     return math.log(gamma(shape + 1)) + math.log(1 - np.random.random()) / shape
@@ -128,7 +128,7 @@ def normalise_logs(logs: Numbers) -> None:
 
 @called
 def log_multigamma(shape: float, size: np.uint64) -> float:
-    """Up to a constant. Each Gamma function is the last but one over a number."""
+    """Return the log of the multivariate Gamma function, up to a constant, by Γ(x + 1) = xΓ(x)."""
     total = 0.0
     for parity in range(min(size, np.uint64(2))):
         num_terms = (size + ONE - parity) // np.uint64(2)
@@ -147,7 +147,7 @@ def log_multigamma(shape: float, size: np.uint64) -> float:
 
 @inlined
 def times_rising(logs: float, product: float, base: float, count: float) -> tuple[float, float]:
-    """``logs + log(product)``, with base (base + 1) ... (base + count - 1) for a further factor."""
+    """Multiply the product in ``logs + log(product)`` by base (base + 1) ... (base + count - 1)."""
     if count > 8:
         return logs + math.lgamma(base + count) - math.lgamma(base), product
     for step in range(int(count)):
@@ -174,6 +174,6 @@ def student_terms(
 
 @called
 def student_gammas(dof: float, count: float, size: float) -> float:
-    """The terms of that constant which depend on nothing else."""
+    """Return the part of the constant in `student_terms` that does not depend on the scatter."""
     gammas = math.lgamma((dof + 1) / 2) - math.lgamma((dof + 1 - size) / 2)
     return gammas - size * math.log1p(1 / count) / 2

@@ -37,7 +37,7 @@ def _by_kind(name: str, is_optional: bool = False) -> Any:
     If it `is_optional`, it does nothing for a kind that lacks one. It is written as one ``switch``,
     since a chain of compiled functions would have Numba optimise each kind's code many times.
     """
-    functions = {
+    functions: dict[int, Any] = {
         number: types.Dispatcher(getattr(module, name))
         for number, module in enumerate(KINDS.values())
         if hasattr(module, name) or not is_optional

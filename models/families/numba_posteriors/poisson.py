@@ -50,7 +50,7 @@ def add(part: Part, k: Component, cells: Cells, i: int, sign: float) -> None:
 def add_scores(
     part: Part, cells: Cells, i: int, label: int, candidates: Numbers, scores: Numbers
 ) -> None:
-    """The negative binomial. A cache holds the logarithms that the shape and the count multiply."""
+    """The predictive is a negative binomial, and a cache holds two of its logarithms."""
     row = cells.rows[i, part.facts.first :]
     exposure = _exposure(part, row)
     for n, k in enumerate(candidates):

@@ -24,7 +24,7 @@ _CHUNK_BYTES = 2**24
 Arrays = tuple[PosteriorArrays, Cells, Partition, Scratch]
 
 
-def scratch_for(num_rows: int, size: int) -> Scratch:
+def _scratch_for(num_rows: int, size: int) -> Scratch:
     return Scratch(
         by_row=np.zeros((3, num_rows + 1), np.int64),
         by_component=np.zeros(size + 1, np.int64),
@@ -36,7 +36,7 @@ def scratch_for(num_rows: int, size: int) -> Scratch:
 
 
 class NumbaChain:
-    """What both kinds of sampler share. An instance serves all the chains of a fit."""
+    """The kernel as the runner's `Steps`. One instance serves all the chains of a fit."""
 
     def __init__(self, scheme: Any, problem: MixtureProblem, num_moves: int, sweeps: bool) -> None:
         self._scheme = scheme
@@ -57,14 +57,8 @@ class NumbaChain:
             *map(float, opening_prior(joint.weights)),
         )
 
+    @on_host()
     def __call__(
-        self, problem: MixtureProblem, run: Run, last: int, schedule: Schedule
-    ) -> tuple[Run, Record | None]:
-        """The runner's `Steps`."""
-        with on_host():
-            return self._steps(problem, run, last, schedule)
-
-    def _steps(
         self, problem: MixtureProblem, run: Run, last: int, schedule: Schedule
     ) -> tuple[Run, Record | None]:
         state = run.state
@@ -92,19 +86,21 @@ class NumbaChain:
         )
         rng_key = step_keys(run)[1]
         if self._plan.collapses:
-            found = self._collapsed_state(state, params, partition, cells, run)
+            following = self._collapsed_state(state, params, partition, cells, run)
         else:  # the kernel draws its own labels, but the JAX sampler would go on from these
-            found = self._scheme.init(problem, params, rng_key, 0)
-        found = jax.tree.map(lambda new, old: np.asarray(new, np.asarray(old).dtype), found, state)
+            following = self._scheme.init(problem, params, rng_key, 0)
+        following = jax.tree.map(
+            lambda new, old: np.asarray(new, np.asarray(old).dtype), following, state
+        )
         kept = self._recorded(records, posterior) if is_kept.any() else None
-        return run._replace(state=found), kept
+        return run._replace(state=following), kept
 
     def arrays(self, problem: MixtureProblem, state: Any) -> Arrays:
-        """What the kernel works on. This belongs inside `on_host`."""
+        """Make the arrays that the kernel works on. This belongs inside `on_host`."""
         size = problem.joint.size
         posterior = self._conversion.posterior(state.params.family, size)
         cells = self._conversion.cells(self._completed(state))
-        return posterior, cells, self._partition(problem, state), scratch_for(self._num_rows, size)
+        return posterior, cells, self._partition(problem, state), _scratch_for(self._num_rows, size)
 
     def _completed(self, state: Any) -> np.ndarray | None:
         if not (self._plan.collapses and self._plan.imputes):
@@ -125,7 +121,7 @@ class NumbaChain:
     def _kept_steps(
         self, posterior: PosteriorArrays, first: int, last: int, schedule: Schedule
     ) -> np.ndarray:
-        """For each step that is to be taken now, whether it is kept."""
+        """Say of each step that is to be taken now whether it is kept."""
         is_kept = schedule.is_kept(np.arange(first + 1, last + 1))
         each = posterior.params.nbytes + 2 * self._num_rows * self._scheme.keeps_labels
         return is_kept[is_kept.cumsum() <= max(_CHUNK_BYTES // each, 1)]

@@ -22,7 +22,7 @@ BLOCK = 256
 
 @called
 def fill_uniformly(uniforms: Numbers) -> None:
-    """From one of Numba's draws by SplitMix64, which unlike that generator vectorises."""
+    """Fill an array by SplitMix64, which vectorises, from one draw of Numba's generator."""
     seed = np.uint64(np.random.random() * 2.0**53)
     for n in range(np.uint64(len(uniforms))):
         uniforms[n] = uniform_at(seed, n)
@@ -52,9 +52,9 @@ def _block_masses(
             top = if_below(top, load(masses[k], start), load(masses[k], start), top)
         total = filled(0.0)
         for k in range(len(log_weights)):
-            own = exp(load(masses[k], start) - top)
-            store(masses[k], start, own)
-            total += own
+            mass = exp(load(masses[k], start) - top)
+            store(masses[k], start, mass)
+            total += mass
         store(work[0], start, top)
         store(work[1], start, total)
     return np.int64(num_rows)
@@ -86,9 +86,9 @@ def blocked_pass(
             left = load(work[2], start) * load(work[1], start)
             chosen = filled(0.0)
             for k in range(len(log_weights)):  # the last with mass that starts below the threshold
-                own = load(masses[k], start)
-                chosen = if_below(left, 0.0, chosen, if_below(0.0, own, k, chosen))
-                left -= own
+                mass = load(masses[k], start)
+                chosen = if_below(left, 0.0, chosen, if_below(0.0, mass, k, chosen))
+                left -= mass
             store(work[2], start, chosen)
         for i in range(first, first + num_rows):
             labels[i] = work[2, i - first]
@@ -101,7 +101,7 @@ def blocked_pass(
 def impute_again(
     posterior: Posterior, cells: Cells, partition: Partition, log_weights: Numbers, scratch: Scratch
 ) -> None:
-    """As `collapsed_imputation.imputed_again`, given the parameters that the posterior holds."""
+    """Redraw incomplete rows' labels and cells, as `collapsed_imputation.imputed_again` does."""
     labels = partition.labels
     size = len(log_weights)
     is_movable = scratch.by_row[0]

@@ -31,7 +31,7 @@ def _anchors(num_rows: int) -> tuple[int, int]:
 
 @called
 def _log_joining(partition: Partition, k: int, count: float) -> float:
-    """The urn's factors for all of a cluster's rows but the first."""
+    """Return the log of the urn's factors for all of a cluster's rows but the first."""
     base = mass(partition, k, 0.0)
     if partition.rule[SLOPE]:
         return math.lgamma(base + count) - math.lgamma(base + 1)
@@ -42,7 +42,7 @@ def _log_joining(partition: Partition, k: int, count: float) -> float:
 def _log_split(
     partition: Partition, kept: int, other: int, sizes: tuple[float, float], num_merged: int
 ) -> float:
-    """As `Urn.log_split`."""
+    """Return the log prior odds of a split, as `Urn.log_split` does."""
     opens = partition.offsets[other] * (len(partition.counts) - num_merged)
     total = math.log(opens + new_cluster(partition, num_merged))
     total += _log_joining(partition, kept, sizes[0]) + _log_joining(partition, other, sizes[1])
@@ -110,7 +110,7 @@ def _allocate(
 def _evidence_with(
     posterior: Posterior, cells: Cells, source: int, rows: Numbers, places: Numbers
 ) -> float:
-    """Of a component with further rows. `places` is scratch."""
+    """Return the evidence of a component with further rows. `places` is scratch."""
     union = len(posterior.first.stats) - 1
     parts.copy(posterior, union, source)
     for turn in range(len(rows)):
@@ -123,7 +123,7 @@ def _evidence_with(
 def _gain_of_merge(
     posterior: Posterior, cells: Cells, partition: Partition, kept: int, other: int, work: Numbers
 ) -> float:
-    """The log posterior odds of the two clusters as one."""
+    """Return the log posterior odds of the two clusters as one."""
     counts = partition.counts
     smaller, larger = (kept, other) if counts[kept] < counts[other] else (other, kept)
     size = 0
@@ -138,7 +138,7 @@ def _gain_of_merge(
 
 @inlined
 def _empty_component(partition: Partition, freed: int, num_empty: int) -> int:
-    """One for a split. Those of a finite mixture need not be exchangeable."""
+    """Pick an empty component for a split. A finite mixture's need not be exchangeable."""
     rank = _below(num_empty)
     for k, count in enumerate(partition.counts):
         if count == 0 or k == freed:
@@ -150,7 +150,7 @@ def _empty_component(partition: Partition, freed: int, num_empty: int) -> int:
 
 @called
 def move(posterior: Posterior, cells: Cells, partition: Partition, scratch: Scratch) -> bool:
-    """A merge, a split, or under a finite prior perhaps both. It changes the labels alone.
+    """Try a merge, a split, or under a finite prior perhaps both. It changes only the labels.
 
     Returns whether it was accepted.
     """
@@ -200,9 +200,8 @@ def move(posterior: Posterior, cells: Cells, partition: Partition, scratch: Scra
             proposal[i] = names[places[turn] - trials[0]]
     if merges and margin > 0:
         rows = order[: _shuffled_members(labels, first, second, order)]
-        margin += _allocate(posterior, cells, partition, (kept, other), not merges, rows, scratch)[
-            0
-        ]
+        reverse = _allocate(posterior, cells, partition, (kept, other), not merges, rows, scratch)
+        margin += reverse[0]
     if not margin > 0:
         return False
     for i, label in enumerate(proposal):

@@ -24,7 +24,7 @@ class Partition(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """Nothing is allocated in compiled code."""
+    """The kernel's working space, since compiled code allocates nothing."""
 
     by_row: Numbers  # integers: three lines of N + 1
     by_component: Numbers  # integers
@@ -59,7 +59,7 @@ def num_clusters(counts: Numbers) -> int:
 
 @inlined
 def new_cluster(partition: Partition, clusters: int) -> float:
-    """As `Urn.new_cluster`."""
+    """Return the urn's mass for a new cluster, as `Urn.new_cluster` does."""
     opening = partition.rule[OPENING]
     discount = partition.rule[DISCOUNT]
     return opening + discount * clusters if clusters else abs(opening) + discount
@@ -67,13 +67,13 @@ def new_cluster(partition: Partition, clusters: int) -> float:
 
 @inlined
 def mass(partition: Partition, k: int, count: float) -> float:
-    """Of component k, if it has this many rows and they are not none."""
+    """Return the urn's mass for component k, if it has `count` rows and is not empty."""
     return partition.offsets[k] + partition.rule[SLOPE] * count - partition.rule[DISCOUNT]
 
 
 @called
 def resample_opening(partition: Partition, shape: float, rate: float) -> None:
-    """The update of the processes' `resample_urn`."""
+    """Draw the concentration, as the processes' `resample_urn` does."""
     opening = partition.rule[OPENING]
     num_rows = float(len(partition.labels))
     for k in range(num_clusters(partition.counts)):
@@ -100,9 +100,9 @@ def close_gaps(partition: Partition) -> None:
 
 @called
 def draw_log_weights(partition: Partition, is_infinite: bool, log_weights: Numbers) -> int:
-    """Given the labels. Returns how many are in use.
+    """Draw the weights given the labels, and return how many are in use.
 
-    Of an infinite mixture those are the clusters', and one for all that is left.
+    An infinite mixture has one for each cluster, and one for all that is left.
     """
     clusters = num_clusters(partition.counts)
     size = clusters + 1 if is_infinite else len(log_weights)

@@ -45,7 +45,7 @@ class Plan(NamedTuple):
 
 
 class Records(NamedTuple):
-    """Of the kept steps. The first three have the components of all of them in turn."""
+    """The kept steps. The first three arrays have the components of all those steps in turn."""
 
     params: Numbers  # for each part, each as one line
     log_weights: Numbers

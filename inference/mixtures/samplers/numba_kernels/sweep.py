@@ -11,7 +11,7 @@ from .partition import SLOPE, Partition, Scratch, mass, new_cluster, num_cluster
 
 @inlined
 def choose(masses: Numbers, scores: Numbers, size: int, uniform: float) -> int:
-    """One of the first `size` places, by its mass times the exponential of its score."""
+    """Draw one of the first `size` places, by its mass times the exponential of its score."""
     top = -np.inf
     for value in scores[:size]:
         top = value if value > top else top
@@ -53,22 +53,22 @@ def sweep(posterior: Posterior, cells: Cells, partition: Partition, scratch: Scr
 
         # Only components with mass are scored, so that empty ones cost next to nothing.
         opens = new_cluster(partition, clusters)
-        found = met = 0
+        size = num_seen = 0
         for k in range(len(counts)):
             if counts[k] > 0:
-                masses[found] = mass(partition, k, counts[k])
-                met += 1
+                masses[size] = mass(partition, k, counts[k])
+                num_seen += 1
             else:
-                masses[found] = partition.offsets[k] + opens
+                masses[size] = partition.offsets[k] + opens
                 opens = 0.0
-            candidates[found] = k
-            scores[found] = 0.0
-            found += masses[found] > 0
-            if met == clusters and opens == 0 and is_infinite:
+            candidates[size] = k
+            scores[size] = 0.0
+            size += masses[size] > 0
+            if num_seen == clusters and opens == 0 and is_infinite:
                 break
-        own = -1 if was_alone else old
-        parts.add_scores(posterior, cells, i, own, candidates[:found], scores[:found])
-        new = candidates[choose(masses, scores, found, scratch.uniforms[i])]
+        label = -1 if was_alone else old
+        parts.add_scores(posterior, cells, i, label, candidates[:size], scores[:size])
+        new = candidates[choose(masses, scores, size, scratch.uniforms[i])]
 
         clusters += counts[new] == 0
         counts[new] += 1
