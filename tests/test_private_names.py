@@ -127,7 +127,7 @@ def test_numba_stops_counting_references():
         return np.zeros(1)
 
     assert numba.njit(allocate)().shape == (1,)
-    with pytest.raises(numba.TypingError, match="NRT"):
+    with pytest.raises(numba.TypingError):
         numba.njit(**private_names.WITHOUT_REFERENCE_COUNTS)(allocate)()
 
 

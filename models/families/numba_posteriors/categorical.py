@@ -34,12 +34,15 @@ def params_of(family: Any, grids: Any) -> dict:
 
 
 @inlined
-def add(part: Part, k: Component, cells: Cells, i: int, sign: float) -> None:
-    row = cells.rows[i, part.facts.first :]
-    for a in range(part.facts.size):
-        if not math.isnan(row[a]):
-            part.stats[k, _LEVELS, np.uint64(row[a])] += sign
-            part.stats[k, _COLUMNS, a] += sign
+def add_rows(part: Part, cells: Cells, rows: Numbers, labels: Numbers, sign: float) -> None:
+    for n in range(len(rows)):
+        i = rows[n]
+        k = labels[n]
+        row = cells.rows[i, part.facts.first :]
+        for a in range(part.facts.size):
+            if not math.isnan(row[a]):
+                part.stats[k, _LEVELS, np.uint64(row[a])] += sign
+                part.stats[k, _COLUMNS, a] += sign
 
 
 @called

@@ -36,19 +36,22 @@ def params_of(family: Any, grids: np.ndarray) -> dict:
 
 
 @inlined
-def add(part: Part, k: Component, cells: Cells, i: int, sign: float) -> None:
-    stats = part.stats[k]
-    row = cells.rows[i, part.facts.first :]
-    for a in range(part.facts.size):
-        if math.isnan(row[a]):
-            continue
-        if stats[_CELLS, a] == 0:
-            stats[_ORIGIN, a] = row[a]
-            stats[_SUMS, a] = stats[_SQUARES, a] = 0.0
-        offset = row[a] - stats[_ORIGIN, a]
-        stats[_CELLS, a] += sign
-        stats[_SUMS, a] += sign * offset
-        stats[_SQUARES, a] += sign * offset * offset
+def add_rows(part: Part, cells: Cells, rows: Numbers, labels: Numbers, sign: float) -> None:
+    for n in range(len(rows)):
+        i = rows[n]
+        k = labels[n]
+        stats = part.stats[k]
+        row = cells.rows[i, part.facts.first :]
+        for a in range(part.facts.size):
+            if math.isnan(row[a]):
+                continue
+            if stats[_CELLS, a] == 0:
+                stats[_ORIGIN, a] = row[a]
+                stats[_SUMS, a] = stats[_SQUARES, a] = 0.0
+            offset = row[a] - stats[_ORIGIN, a]
+            stats[_CELLS, a] += sign
+            stats[_SUMS, a] += sign * offset
+            stats[_SQUARES, a] += sign * offset * offset
 
 
 @inlined

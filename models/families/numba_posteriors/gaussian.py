@@ -76,25 +76,30 @@ def _is_missing(part: Part, cells: Cells, i: int, column: np.uint64) -> bool:
 
 
 @inlined
-def add(part: Part, k: Component, cells: Cells, i: int, sign: float) -> None:
-    size = part.facts.size
-    stats = part.stats[k]
-    squares = stats[_MATRIX:]
-    row = cells.rows[i, part.facts.first :]
-    is_first = stats[_NUMBERS, 0] == 0
-    stats[_NUMBERS, 0] += sign
-    for first in starts(np.uint64(0), size):
-        if is_first:
-            store(stats[_ORIGIN], first, load(row, first))
-        offsets = (load(row, first) - load(stats[_ORIGIN], first)) * sign
-        store(stats[_SUMS], first, load(stats[_SUMS], first) + offsets)
-        for a in range(min(first + LANES, size)):
-            store(
-                squares[a], first, load(squares[a], first) + offsets * (row[a] - stats[_ORIGIN, a])
-            )
-    if cells.is_imputed[i]:
-        for a in range(size):
-            stats[_DRAWN, a] += sign * _is_missing(part, cells, i, a)
+def add_rows(part: Part, cells: Cells, rows: Numbers, labels: Numbers, sign: float) -> None:
+    for n in range(len(rows)):
+        i = rows[n]
+        k = labels[n]
+        size = part.facts.size
+        stats = part.stats[k]
+        squares = stats[_MATRIX:]
+        row = cells.rows[i, part.facts.first :]
+        is_first = stats[_NUMBERS, 0] == 0
+        stats[_NUMBERS, 0] += sign
+        for first in starts(np.uint64(0), size):
+            if is_first:
+                store(stats[_ORIGIN], first, load(row, first))
+            offsets = (load(row, first) - load(stats[_ORIGIN], first)) * sign
+            store(stats[_SUMS], first, load(stats[_SUMS], first) + offsets)
+            for a in range(min(first + LANES, size)):
+                store(
+                    squares[a],
+                    first,
+                    load(squares[a], first) + offsets * (row[a] - stats[_ORIGIN, a]),
+                )
+        if cells.is_imputed[i]:
+            for a in range(size):
+                stats[_DRAWN, a] += sign * _is_missing(part, cells, i, a)
 
 
 @called

@@ -8,7 +8,7 @@ the part's kind says what the lines of its grids hold, and `parts.KINDS` lists t
 In Python, such a module has ``prior_grids``, ``cells_of``, ``params_grids`` and ``params_of``,
 which convert a family's prior, encoded rows and parameters. Its compiled functions take a `Part`:
 
-- ``add`` counts a row in a component's statistics, or with a sign of -1 takes it out.
+- ``add_rows`` counts rows in their components' statistics, or with a sign of -1 takes them out.
 - ``add_scores`` adds a row's log predictives, up to a term that all components share.
 - ``evidence`` returns the log marginal of a component's statistics, up to the sum of those terms.
 - ``draw`` draws a component's parameters from its posterior.

@@ -30,10 +30,13 @@ def params_of(family: Any, grids: np.ndarray) -> dict:
 
 
 @called
-def add(part: Part, k: Component, cells: Cells, i: int, sign: float) -> None:
-    for entry in range(cells.offsets[i], cells.offsets[i + 1]):
-        part.stats[k, 0, cells.words[entry]] += sign * cells.counts[entry]
-        part.stats[k, 0, part.facts.width - ONE] += sign * cells.counts[entry]
+def add_rows(part: Part, cells: Cells, rows: Numbers, labels: Numbers, sign: float) -> None:
+    for n in range(len(rows)):
+        i = rows[n]
+        k = labels[n]
+        for entry in range(cells.offsets[i], cells.offsets[i + 1]):
+            part.stats[k, 0, cells.words[entry]] += sign * cells.counts[entry]
+            part.stats[k, 0, part.facts.width - ONE] += sign * cells.counts[entry]
 
 
 @called

@@ -71,7 +71,7 @@ def _by_kind(name: str, is_optional: bool = False) -> Any:
     return dispatch
 
 
-_add = _by_kind("add")
+_add_rows = _by_kind("add_rows")
 _add_scores = _by_kind("add_scores")
 _add_log_likelihoods = _by_kind("add_log_likelihoods")
 _impute = _by_kind("impute", is_optional=True)
@@ -113,9 +113,7 @@ def add_rows(
 ) -> None:
     """Count each of these rows in the component beside it, or take it out."""
     for number in range(posterior.num_parts):
-        part = part_of(posterior, number)
-        for n in range(len(rows)):
-            _add(part, labels[n], cells, rows[n], sign)
+        _add_rows(part_of(posterior, number), cells, rows, labels, sign)
 
 
 @called

@@ -38,12 +38,15 @@ def _exposure(part: Part, row: Numbers) -> float:
 
 
 @inlined
-def add(part: Part, k: Component, cells: Cells, i: int, sign: float) -> None:
-    row = cells.rows[i, part.facts.first :]
-    for a in range(part.facts.width):
-        if not math.isnan(row[a]):
-            part.stats[k, _SHAPE, a] += sign * row[a]
-            part.stats[k, _RATE, a] += sign * _exposure(part, row)
+def add_rows(part: Part, cells: Cells, rows: Numbers, labels: Numbers, sign: float) -> None:
+    for n in range(len(rows)):
+        i = rows[n]
+        k = labels[n]
+        row = cells.rows[i, part.facts.first :]
+        for a in range(part.facts.width):
+            if not math.isnan(row[a]):
+                part.stats[k, _SHAPE, a] += sign * row[a]
+                part.stats[k, _RATE, a] += sign * _exposure(part, row)
 
 
 @called
