@@ -9,8 +9,8 @@ from .....models.families.numba_posteriors.conversion import Conversion
 from .....models.families.numba_posteriors.layout import Cells, PosteriorArrays
 from .....models.joint import JointParams
 from .....models.numerics.backend import on_host
-from .....models.weights.urn import opening_prior
 from .....models.numerics.simd import aligned_zeros
+from .....models.weights.urn import opening_prior
 from ....engine.pytrees import label_dtype
 from ....engine.run import Record, Run, Schedule
 from ....engine.steps import step_keys
