@@ -3,7 +3,7 @@
 Shapes: N documents, K topics, V words.
 """
 
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,13 +16,14 @@ from .concentration import Concentration, draw_tables
 from .core.arguments import AnyArray, is_traced
 from .core.documents import Documents
 from .core.handlers import exclusive_handlers
-from .core.immutable import Immutable
+from .core.immutable import Immutable, static
 from .core.prior import simplex_site
 from .numerics.backend import random, xp
 from .numerics.dirichlet import floored_exp, floored_log, log_marginal
 from .numerics.draws import log_dirichlet
 
-Concentrations = TypeVar("Concentrations")
+Concentrations: TypeAlias = Any
+"""A pytree with the field ``topics``, which holds η. Schemes only pass it back to the prior."""
 
 
 class Sides(NamedTuple):
@@ -33,49 +34,54 @@ class Sides(NamedTuple):
 
 
 class TopicParams(NamedTuple):
-    concentrations: Any
+    concentrations: Concentrations
     logs: Sides
 
 
-class Admixture(Immutable, Generic[Concentrations]):
+class Admixture(Immutable):
     """Dirichlet topics and Dirichlet proportions, whose concentrations may be learnt.
 
-    A subclass says where α comes from. Its "concentrations" are a pytree of its own choosing with
-    the field ``topics``, which holds η. Schemes only pass them back to the methods here.
+    This is LDA's prior, and its `Concentrations` are α and η themselves. A subclass in which α
+    comes from elsewhere overrides the methods of the first section.
     """
 
+    alpha: Concentration
     eta: Concentration
     lengths: AnyArray
+    size: int = static()
+    has_funnels = False
 
-    @property
-    def size(self) -> int:
-        raise NotImplementedError
+    # The concentrations
 
     @property
     def first_concentrations(self) -> Concentrations:
-        raise NotImplementedError
+        return Sides(self.alpha.value, self.eta.value)
 
     @property
     def learns(self) -> Sides:
         """Whether the prior of each side changes as the counts do."""
-        raise NotImplementedError
+        return Sides(self.alpha.is_learnt, self.eta.is_learnt)
 
     def exchangeable_groups(self) -> np.ndarray:
-        raise NotImplementedError
+        """Group the topics by their α. The seeded ones, which come first, each stand alone."""
+        num_seeded = 0 if self.eta.seeds is None else int(self.eta.seeds.any(axis=1).sum())
+        groups = np.unique(self.alpha.value, return_inverse=True)[1] + num_seeded
+        return np.append(np.arange(num_seeded), groups[num_seeded:])
 
     def alpha_of(self, concentrations: Concentrations) -> Array:
-        raise NotImplementedError
+        return concentrations.proportions
 
     def concentration_sites(self) -> Concentrations:
         """Declare the NumPyro sites of the concentrations that are learnt."""
-        raise NotImplementedError
+        return Sides(self.alpha.site("alpha"), self.eta.site("eta"))
 
     def learnt(self, concentrations: Concentrations) -> dict[str, Array]:
         """The posterior variables of the concentrations that are learnt."""
-        raise NotImplementedError
+        alpha = self.alpha.named("alpha", concentrations.proportions)
+        return alpha | self.eta.named("eta", concentrations.topics)
 
     def log_prior(self, concentrations: Concentrations) -> Array | float:
-        raise NotImplementedError
+        return sum(map(Concentration.log_prior, (self.alpha, self.eta), concentrations))
 
     def given_tables(
         self, rng_key: Array, tables: Sides, totals: Sides, current: Concentrations
@@ -84,25 +90,25 @@ class Admixture(Immutable, Generic[Concentrations]):
 
         A side that `learns` nothing has None for its tables.
         """
-        raise NotImplementedError
+        priors = (self.alpha, self.eta)
+        keys = random.split(rng_key)
+        return Sides(*map(Concentration.given_tables, priors, keys, tables, totals, current))
 
     def maximise(self, counts: Sides, current: Concentrations) -> Concentrations:
         """Raise the concentrations' posterior density, given counts that may be fractions."""
-        raise NotImplementedError
+        return Sides(*map(Concentration.maximise, (self.alpha, self.eta), counts, current))
 
     def log_density(self, concentrations: Concentrations) -> Array | float:
         """The log prior of all that an optimiser estimates among the concentrations."""
         return self.log_prior(concentrations)
 
-    @property
-    def has_funnels(self) -> bool:
-        return False
+    # The Dirichlets
 
     @property
     def shapes(self) -> Sides:
         return Sides((len(self.lengths), self.size), (self.size, len(self.eta.value)))
 
-    def dirichlets(self, concentrations: Any) -> Sides:
+    def dirichlets(self, concentrations: Concentrations) -> Sides:
         """The parameters of the Dirichlet priors."""
         return Sides(self.alpha_of(concentrations), self.eta.with_seeds(concentrations.topics))
 

@@ -78,11 +78,11 @@ class HDP(TopicModel):
 
     def expand(self, lengths: AnyArray, vocabulary: Sequence[str]) -> "InfiniteAdmixture":
         return InfiniteAdmixture(
+            Concentration.of("document_concentration", self.document_concentration, 1, True, 1.0),
             Concentration.of("eta", self.eta, len(vocabulary), True),
             lengths * 1.0,
-            Concentration.of("concentration", self.concentration, 1, True, 1.0),
-            Concentration.of("document_concentration", self.document_concentration, 1, True, 1.0),
             self.truncation,
+            corpus=Concentration.of("concentration", self.concentration, 1, True, 1.0),
         )
 
 
@@ -96,22 +96,20 @@ class Franchise(NamedTuple):
     topics: Any  # η
 
 
-class InfiniteAdmixture(Admixture[Franchise]):
-    """The prior of an HDP on truncated sticks. Given β it is LDA's, with α β for alpha."""
+class InfiniteAdmixture(Admixture):
+    """The prior of an HDP on truncated sticks. Given β it is LDA's, with α β for the vector α.
 
+    Its `alpha` is therefore one number, the documents' concentration.
+    """
+
+    _: KW_ONLY
     corpus: Concentration
-    documents: Concentration
-    truncation: int = static()
-
-    @property
-    def size(self) -> int:
-        return self.truncation
 
     @property
     def first_concentrations(self) -> Franchise:
         even = np.full(self.size, -np.log(self.size), self.eta.value.dtype)
         order = np.arange(self.size, dtype=np.int32)
-        return Franchise(even, order, self.corpus.value, self.documents.value, self.eta.value)
+        return Franchise(even, order, self.corpus.value, self.alpha.value, self.eta.value)
 
     @property
     def learns(self) -> Sides:
@@ -131,7 +129,7 @@ class InfiniteAdmixture(Admixture[Franchise]):
 
     def concentration_sites(self) -> Franchise:
         corpus = self.corpus.site("concentration")
-        documents = self.documents.site("document_concentration")
+        documents = self.alpha.site("document_concentration")
         log_weights = self._sticks(corpus).sites()["log_weights"]
         order = xp.arange(self.size, dtype=xp.int32)
         return Franchise(log_weights, order, corpus, documents, self.eta.site("eta"))
@@ -156,7 +154,7 @@ class InfiniteAdmixture(Admixture[Franchise]):
 
     def log_prior(self, concentrations: Franchise) -> Array | float:
         """The sticks are left out: their density says more of the truncation than of the topics."""
-        priors = (self.corpus, self.documents, self.eta)
+        priors = (self.corpus, self.alpha, self.eta)
         return sum(map(Concentration.log_prior, priors, concentrations[2:]))
 
     def given_tables(
@@ -166,7 +164,7 @@ class InfiniteAdmixture(Admixture[Franchise]):
         eta_key, document_key, order_key, stick_key, corpus_key = random.split(rng_key, 5)
         by_topic = tables.proportions
         eta = self.eta.given_tables(eta_key, tables.topics, totals.topics, current.topics)
-        documents = self.documents.given_tables(
+        documents = self.alpha.given_tables(
             document_key, by_topic.sum(keepdims=True), totals.proportions, current.documents
         )
         corpus, order = self._reordered(order_key, by_topic, current)
@@ -218,7 +216,7 @@ class InfiniteAdmixture(Admixture[Franchise]):
         """`given_tables` with expectations for draws, and each topic on the stick that it has."""
         alpha = self.alpha_of(current)
         tables = expected_tables(counts.proportions, alpha, alpha)
-        documents = self.documents.given_expected_tables(
+        documents = self.alpha.given_expected_tables(
             tables.sum(keepdims=True), counts.proportions.sum(axis=1), current.documents
         )
         weights = self._sticks(current.corpus).condition(tables[current.order]).log_predictive()

@@ -1,4 +1,4 @@
-"""Latent Dirichlet allocation: the model that users declare, and its expanded prior."""
+"""Latent Dirichlet allocation, as users declare it. Its expanded prior is an `Admixture`."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -6,16 +6,14 @@ from dataclasses import KW_ONLY
 from typing import Any, Self
 
 import numpy as np
-from jax import Array
 
 from ..data import Corpus
-from .admixture import Admixture, Sides
+from .admixture import Admixture
 from .concentration import Concentration
 from .core.arguments import AnyArray, argument_or_flag, check_hyperprior, one_of, whole_number
 from .core.columns import Columns
 from .core.immutable import static
 from .model import LATENTS
-from .numerics.backend import random
 from .seeds import Seeds
 from .topic_model import TopicModel
 
@@ -100,56 +98,9 @@ class LDA(TopicModel):
         )
         return self.replace(seeds=seeds), warning
 
-    def expand(self, lengths: AnyArray, vocabulary: Sequence[str]) -> "FiniteAdmixture":
+    def expand(self, lengths: AnyArray, vocabulary: Sequence[str]) -> Admixture:
         alpha = Concentration.of("alpha", self.alpha, self.num_topics, False)
         eta = Concentration.of("eta", self.eta, len(vocabulary), True)
         if self.seeds:
             eta = eta.replace(seeds=self.seeds.pseudo_counts(self.num_topics, vocabulary))
-        return FiniteAdmixture(eta, lengths * 1.0, alpha, len(self.seeds or ()))
-
-
-class FiniteAdmixture(Admixture[Sides]):
-    """LDA's prior. Its concentrations are α and η themselves."""
-
-    alpha: Concentration
-    num_seeded: int = static()
-
-    @property
-    def _priors(self) -> Sides:
-        return Sides(self.alpha, self.eta)
-
-    @property
-    def size(self) -> int:
-        return len(self.alpha.value)
-
-    @property
-    def first_concentrations(self) -> Sides:
-        return Sides(*(prior.value for prior in self._priors))
-
-    @property
-    def learns(self) -> Sides:
-        return Sides(*(prior.is_learnt for prior in self._priors))
-
-    def exchangeable_groups(self) -> np.ndarray:
-        groups = np.unique(self.alpha.value, return_inverse=True)[1] + self.num_seeded
-        return np.append(np.arange(self.num_seeded), groups[self.num_seeded :])
-
-    def alpha_of(self, concentrations: Sides) -> Array:
-        return concentrations.proportions
-
-    def concentration_sites(self) -> Sides:
-        return Sides(self.alpha.site("alpha"), self.eta.site("eta"))
-
-    def learnt(self, concentrations: Sides) -> dict[str, Array]:
-        alpha = self.alpha.named("alpha", concentrations.proportions)
-        return alpha | self.eta.named("eta", concentrations.topics)
-
-    def log_prior(self, concentrations: Sides) -> Array | float:
-        return sum(map(Concentration.log_prior, self._priors, concentrations))
-
-    def given_tables(self, rng_key: Array, tables: Sides, totals: Sides, current: Sides) -> Sides:
-        keys = random.split(rng_key)
-        return Sides(*map(Concentration.given_tables, self._priors, keys, tables, totals, current))
-
-    def maximise(self, counts: Sides, current: Sides) -> Sides:
-        return Sides(*map(Concentration.maximise, self._priors, counts, current))
+        return Admixture(alpha, eta, lengths * 1.0, self.size)

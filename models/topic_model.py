@@ -20,9 +20,20 @@ from .model import LATENTS, Model
 from .program import enumerated_labels
 from .text_program import TextArguments, simulated
 
+PARAMS: dict[str, tuple[str, ...]] = {
+    "topics": ("component", "word"),
+    "weights": ("component",),
+    "proportions": ("observation", "component"),
+    "alpha": ("component",),
+    **dict.fromkeys(("eta", "concentration", "document_concentration"), ()),
+}
+"""The estimates that a fit may have, and their dimensions."""
+
 
 class TopicModel(Model):
     """A model in which each token has a topic. Subclasses have the fields `eta` and `latents`."""
+
+    textual = True
 
     def __call__(
         self,
@@ -64,10 +75,6 @@ class TopicModel(Model):
             return numpyro.factor("obs", log_likelihood(params.logs, Documents.of(observed)))
 
     @property
-    def textual(self) -> bool:
-        return True
-
-    @property
     def num_words(self) -> int:
         """The size of vocabulary that the prior implies, or 1 if it suits any."""
         eta = vars(self)["eta"]
@@ -100,14 +107,8 @@ class ResolvedTopics(NamedTuple):
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:
-        return {
-            "weights": ("component",),
-            "topics": ("component", "word"),
-            "proportions": ("observation", "component"),
-            "alpha": ("component",),
-            **dict.fromkeys(("eta", "concentration", "document_concentration", "num_topics"), ()),
-            "labels": ("token",),
-        }
+        """The dimensions of each variable. ``squares`` holds the topics' second moments."""
+        return PARAMS | {"num_topics": (), "labels": ("token",), "squares": PARAMS["topics"]}
 
     def exchangeable_groups(self) -> np.ndarray:
         return self.model.expand(np.ones(1), self.columns.names).exchangeable_groups()

@@ -1,7 +1,7 @@
 """The chains of a sampler: starting them, and collecting their records."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Generic, cast
@@ -12,7 +12,7 @@ import numpy as np
 from ..runtime.memory import size_of
 from .job import Job
 from .keys import new_key
-from .problem import PreparedData, Problem, Start
+from .problem import PreparedData, Problem, Start, Starts
 from .pytrees import Leaves
 from .run import Outcome, Run
 from .runner import AnySink, Runs, Task
@@ -39,12 +39,7 @@ class Recorder(ABC, Generic[AnySink]):
 
 class Chains(Runs[AnySink]):
     def __init__(
-        self,
-        job: Job,
-        data: PreparedData,
-        starts: Callable[[np.random.Generator], Iterable[Start]],
-        saved: Sequence[Leaves],
-        recorder: Recorder[AnySink],
+        self, job: Job, data: PreparedData, starts: Starts, saved: list[Leaves], recorder: Recorder
     ) -> None:
         self._scheme = replace(cast(Sampler, job.scheme), keeps_labels=recorder.keeps_labels)
         self._recorder = recorder

@@ -1,7 +1,9 @@
 """What the engine needs of a model and its data. Each kind of model supplies its own."""
 
+from collections.abc import Callable, Iterable
 from typing import Any, Protocol, TypeVar
 
+import numpy as np
 from jax import Array
 
 from ...models.core.arguments import AnyArray
@@ -75,6 +77,7 @@ class Start(Protocol):
         """Parameters for a chain to begin at."""
 
 
+Starts = Callable[[np.random.Generator], Iterable[Start]]
 AnyProblem = TypeVar("AnyProblem", bound=Problem)
 
 

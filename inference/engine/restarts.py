@@ -1,6 +1,5 @@
 """The restarts of an optimiser: starting them, giving up the hopeless, and picking the best."""
 
-from collections.abc import Callable, Iterable, Sequence
 from typing import cast
 
 import jax
@@ -10,11 +9,11 @@ from jax import Array
 from ..runtime.compiling import jit
 from .job import Job
 from .keys import new_key
-from .problem import PreparedData, Problem, Start
+from .problem import PreparedData, Problem, Start, Starts
 from .pytrees import Leaves
 from .run import Outcome, Record, Run, in_data_units
 from .runner import Runs, Task
-from .scheme import Optimiser, Search
+from .scheme import Optimiser, Scored
 
 _REVIEW_PASSES = 4
 _REVIEWS_TO_CATCH_UP = 4
@@ -22,13 +21,7 @@ _NEAR = 10.0  # a gap in the objective at which a restart may be in the leader's
 
 
 class Restarts(Runs[list[Record]]):
-    def __init__(
-        self,
-        job: Job,
-        data: PreparedData,
-        starts: Callable[[np.random.Generator], Iterable[Start]],
-        saved: Sequence[Leaves],
-    ) -> None:
+    def __init__(self, job: Job, data: PreparedData, starts: Starts, saved: list[Leaves]) -> None:
         self._scheme = cast(Optimiser, job.scheme)
         self._data = data
         self.job = job
@@ -68,8 +61,7 @@ class Restarts(Runs[list[Record]]):
             return
         lead = self.tasks[self._best()].run.state.objective
         behind = {number for number, task in enumerate(self.tasks) if _lags(task, lead)}
-        going = {number for number, task in enumerate(self.tasks) if self.is_going(task)}
-        self._mark(going & behind, given_up=True)
+        self._mark({one for one in behind if self.is_going(self.tasks[one])}, given_up=True)
         if not self.going():  # the leader may since have collapsed, or its objective fallen
             self._mark(self._given_up - behind, given_up=False)
 
@@ -89,10 +81,8 @@ class Restarts(Runs[list[Record]]):
         outcome = self._scheme.finalise(problem, run.state, traces[best], rng_key, num_draws)
         outcome = in_data_units(outcome, self._data.in_data_units, self.log_jacobian)
         outcome.converged = bool(run.converged)
-        outcome.optima = np.array([trace[-1] for trace in traces], dtype=float)
-        outcome.optima += (
-            outcome.objective[-1] - outcome.optima[best]
-        )  # the constants that were added
+        optima = np.array([trace[-1] for trace in traces], dtype=float)
+        outcome.optima = optima + (outcome.objective[-1] - optima[best])  # the added constants
         outcome.runs = [
             self.saved(task.run)
             | {"trace": traces[number], "given_up": np.asarray(number in self._given_up)}
@@ -120,10 +110,6 @@ def trace_of(task: Task[list[Record]]) -> np.ndarray:
 
 @jit(static=(0,))
 def _init(
-    scheme: Optimiser[Problem, Search],
-    problem: Problem,
-    start: Start,
-    rng_key: Array,
-    threshold: Array,
-) -> Search:
+    scheme: Optimiser, problem: Problem, start: Start, rng_key: Array, threshold: Array
+) -> Scored:
     return scheme.init(problem, start, rng_key, threshold)

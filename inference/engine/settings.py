@@ -63,9 +63,8 @@ def placed(
     placement: Placement, method: str, scheme: Scheme, settings: Settings, table: Table
 ) -> Placement:
     """Rows are sharded if they are many, or if the runs are too few to fill the devices."""
-    is_worth_sharding = _num_cells(table) >= LARGE_CELLS or num_runs(settings) < len(
-        placement.devices
-    )
+    has_idle_devices = num_runs(settings) < len(placement.devices)
+    is_worth_sharding = _num_cells(table) >= LARGE_CELLS or has_idle_devices
     return placement.for_method(method, scheme.shardable, is_worth_sharding)
 
 

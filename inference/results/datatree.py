@@ -116,12 +116,6 @@ def _data_arrays(resolved: ResolvedModel, table: Table) -> tuple[Variables, Vari
     return {"obs": rows}, constants | ({"given": given} if given.size else {})
 
 
-def with_dense_counts(resolved: ResolvedModel, observed: xr.DataTree, corpus: Corpus) -> xr.Dataset:
-    """Observed documents in the shape of their replicates, with the sparse entries to one side."""
-    dense = group(resolved, {"obs": corpus.counts.toarray()}, ())
-    return dense.assign_coords(observed.data_vars)
-
-
 def arrays_in(idata: xr.DataTree, name: str = "posterior") -> Variables:
     """A group's variables, as `held_values`, and its labels. A group that is absent has none."""
     if name not in idata.children:

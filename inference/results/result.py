@@ -21,17 +21,14 @@ from .prediction import Predictor
 
 class Result(FitData):
     def __repr__(self) -> str:
-        return (
-            f"<Fit of {self._subject} by {self.method}: "
-            f"{'converged' if self.converged else 'not converged'}>"
-        )
+        verdict = "converged" if self.converged else "not converged"
+        return f"<Fit of {self._subject} by {self.method}: {verdict}>"
 
     @property
     def _subject(self) -> str:
         family = type(self.model.family).__name__
-        return (
-            f"{len(self.params['weights'])} {family} component(s) to {self.details.num_rows} rows"
-        )
+        size = len(self.params["weights"])
+        return f"{size} {family} component(s) to {self.details.num_rows} rows"
 
     @cached_property
     def _predictor(self) -> Predictor:
@@ -173,13 +170,12 @@ class Result(FitData):
             unit = {"observation": "group"} if self.model.id_columns else {}
             idata["log_likelihood"] = datatree.group(resolved, {"obs": table}).rename(unit)
         if posterior_predictive:
-            rows = self._predictor.replicated(values, np.random.default_rng(seed)).reshape(
-                *shape, size
-            )
+            rng = np.random.default_rng(seed)
+            rows = self._predictor.replicated(values, rng).reshape(*shape, size)
             idata["posterior_predictive"] = datatree.group(resolved, {"obs": rows})
-            if self.model.textual:
-                observed = idata["observed_data"]
-                idata["observed_data"] = datatree.with_dense_counts(resolved, observed, values)
+            if self.model.textual:  # in the shape of the replicates, with the entries to one side
+                dense = datatree.group(resolved, {"obs": values.counts.toarray()}, ())
+                idata["observed_data"] = dense.assign_coords(idata["observed_data"].data_vars)
         return idata
 
 

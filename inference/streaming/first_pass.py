@@ -3,9 +3,9 @@
 import os
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import groupby, islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,8 +25,7 @@ SAMPLE_CELLS = 2**22
 SAMPLE_DOCUMENTS = 2**13
 
 
-@dataclass(frozen=True)
-class FirstPass:
+class FirstPass(NamedTuple):
     stream: Stream  # of frames or corpora
     sample: Any  # in the stream's order
     num_rows: int
@@ -121,11 +120,10 @@ class _Rows:
         for name in self._model.codings_in(frame, named).levels:
             cells = frame[name]
             seen = self._levels.setdefault(name, set())
-            new = (
-                ~cells.duplicated() & cells.notna() & ~cells.isin(seen) & (len(seen) <= MAX_LEVELS)
-            )
-            first |= new.to_numpy()
-            seen.update(cells[new])
+            if len(seen) <= MAX_LEVELS:
+                new = ~cells.duplicated() & cells.notna() & ~cells.isin(seen)
+                first |= new.to_numpy()
+                seen.update(cells[new])
         return first
 
     def keep(self, batch: pd.DataFrame, old: np.ndarray, new: np.ndarray) -> None:
@@ -164,6 +162,5 @@ class _Documents:
         if asks_for_all(limits.min_df, limits.max_df):
             return words
         frequency = np.array([self._frequency[word] for word in words])
-        return tuple(
-            words[i] for i in kept_words(frequency, num_documents, limits.min_df, limits.max_df)
-        )
+        kept = kept_words(frequency, num_documents, limits.min_df, limits.max_df)
+        return tuple(words[place] for place in kept)

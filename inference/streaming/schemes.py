@@ -34,7 +34,7 @@ class OverBatches(Streamed[StreamProblem, PassState], Optimiser[StreamProblem, P
     """A step is one pass over the batches. Its gain is per row, or per token."""
 
     def first_state(self, problem: StreamProblem) -> PassState:
-        raise NotImplementedError
+        return PassState(problem.updates.stats, [])
 
     def gain(self, problem: StreamProblem, previous: PassState, state: PassState) -> Any:
         total = problem.updates.total_weight(reduce(added, state.memory))
@@ -117,9 +117,6 @@ class AddedRows(OverBatches):
 
     defaults: ClassVar[Settings] = {"max_iter": 200, "tol": 1e-6}
     objective_name: ClassVar[str] = "expected log likelihood of the new rows"
-
-    def first_state(self, problem: StreamProblem) -> PassState:
-        return PassState(problem.updates.stats, [])
 
     def step_in_parts(
         self, problem: StreamProblem, state: PassState

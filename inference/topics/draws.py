@@ -1,15 +1,14 @@
-"""Whole draws of a topic model's variables: how many are kept, their dimensions, and making one."""
+"""A topic model's variables given its counts: their means, their draws, and how many are kept."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...models.admixture import Admixture
+from ...models.admixture import Admixture, Sides
+from ...models.core.prior import Variables
 from ...models.numerics.backend import on_host
-from ...models.topic_model import ResolvedTopics
+from ...models.numerics.dirichlet import mean_squares
 from ..kinds.budgets import can_keep_labels
-from ..results.datatree import dims_of
-from ..results.fit_data import FitData
 from ..results.text.thinning import stride_for
 from ..runtime import memory
 from ..runtime.devices import Shards
@@ -46,20 +45,16 @@ class DrawPlan(NamedTuple):
             can_keep_labels(count * num_chains * num_tokens, joint.size) and not shards,
         )
 
-    def after(self, earlier: FitData) -> "DrawPlan":
-        """The plan that asks nothing of an earlier fit that it did not keep."""
-        posterior = earlier.idata["posterior"]
-        return DrawPlan(
-            self.most,
-            max(self.stride, int(earlier.details.runs[0]["stride"])),
-            self.keeps_proportions and "proportions" in posterior,
-            self.keeps_labels and "labels" in posterior,
-        )
 
-
-def dims_with_squares(resolved: ResolvedTopics) -> dict[str, tuple[str, ...]]:
-    """The dimensions of a fit's arrays, and of the topics' second moments."""
-    return dims_of(resolved) | {"squares": resolved.dims["topics"]}
+@on_host()
+def expected_variables(joint: Admixture, concentrations: Any, counts: Sides) -> Variables:
+    """Work out the variables' means given the counts, and the topics' second moments."""
+    probs = joint.conditioned(concentrations, counts)
+    totals = Sides(*(side.sum(axis=1, keepdims=True) for side in probs))
+    for side, total in zip(probs, totals, strict=True):
+        side /= total  # in place, since each may take hundreds of megabytes
+    squares = mean_squares(probs.topics, totals.topics)
+    return joint.described(concentrations, probs) | {"squares": squares}
 
 
 @on_host()

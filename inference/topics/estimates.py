@@ -14,8 +14,8 @@ from ..kinds.protocol import Estimates
 from ..results import convergence
 from ..results.alignment import by_falling_weight, reordered
 from ..results.convergence import Finding
+from ..results.datatree import dims_of
 from ..results.text.stability import match_topics
-from .draws import dims_with_squares
 from .prepared import TopicData
 
 _MAX_CLIMB = 0.01
@@ -30,7 +30,7 @@ def topic_estimates(
     require_finite(job, [outcome.objective[..., -1], *point.values()])
     groups = resolved.exchangeable_groups()[: len(point["weights"])]
     order = by_falling_weight(point["weights"], groups)
-    dims = dims_with_squares(resolved)
+    dims = dims_of(resolved)
     point = reordered(point, order, dims)
     params = {name: np.asarray(value, float) for name, value in point.items()}
     params = {"weights": params["weights"], "topics": params["topics"]} | params

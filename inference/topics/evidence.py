@@ -35,7 +35,7 @@ class TokenEvidence(NamedTuple):
 @on_host()
 def token_evidence(model: TopicModel, corpus: Corpus, truncated: bool) -> TokenEvidence:
     owners, words = tokens_of(corpus)
-    joint: Any = model.expand(corpus.lengths, corpus.vocabulary)
+    joint = model.expand(corpus.lengths, corpus.vocabulary)
     groups = np.zeros(len(words), int) if isinstance(model, HDP) else joint.exchangeable_groups()
     assignments = _assignments(groups, len(words))
     topics = np.unique(assignments)
@@ -62,7 +62,7 @@ def token_evidence(model: TopicModel, corpus: Corpus, truncated: bool) -> TokenE
 
     log_joints = _averaged(of_words, joint.eta, 0.0)[0] + Documents.of(corpus).log_orders.sum()
     if isinstance(model, HDP):
-        log_joints += _franchise(model, joint.documents, by_document, subsets, truncated)
+        log_joints += _franchise(model, joint.alpha, by_document, subsets, truncated)
         return TokenEvidence(assignments, log_joints, np.inf)
     log_joints += _log_namings(groups, topics, subsets > 0)
     log_priors, effective = _averaged(of_documents, joint.alpha, log_joints)

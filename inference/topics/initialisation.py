@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from ...models.admixture import Admixture, Sides, TopicParams
 from ...models.core.arguments import one_of
+from ...models.topic_model import PARAMS
 from ..engine.keys import new_key
 from ..engine.pytrees import label_dtype
 from ..runtime.compiling import jit
@@ -17,15 +18,6 @@ from .problem import TopicProblem, means
 from .seeding import follow_seeds
 
 WARM_PASSES = 100
-_PARAMS = (
-    "topics",
-    "weights",
-    "proportions",
-    "alpha",
-    "eta",
-    "concentration",
-    "document_concentration",
-)
 _WARM_TOKENS = 2 * 10**8  # beyond which a large corpus gets fewer passes, down to 10
 
 
@@ -122,7 +114,7 @@ def given_topics(init: object, sizes: range, num_words: int) -> np.ndarray | Non
     if not (isinstance(init, Mapping) and "topics" in init):
         raise ValueError("For LDA and HDP, init must be 'random', a Fit, or a dict with 'topics'.")
     for name in init:  # the others are what a fit's params hold too, and follow from the topics
-        one_of("A key of init", name, _PARAMS)
+        one_of("A key of init", name, PARAMS)
     topics = np.asarray(init["topics"], float)
     valid = topics.shape[1:] == (num_words,) and len(topics) in sizes and (topics >= 0).all()
     if not (valid and np.allclose(topics.sum(axis=1), 1, atol=1e-4)):

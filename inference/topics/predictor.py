@@ -53,9 +53,6 @@ class TopicPredictor(TextPredictor):
     def fitted_proportions(self) -> np.ndarray:
         return self.fit.params["proportions"]
 
-    def typicality(self, corpus: Corpus) -> np.ndarray:
-        return self.fitted_proportions()
-
     def new_proportions(self, draw: Variables, rng: np.random.Generator) -> np.ndarray:
         return rng.dirichlet(draw.get("alpha", self._alpha))
 

@@ -1,7 +1,7 @@
 """A topic model with its corpus, and the fused pass that shares the tokens out softly."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,23 +14,13 @@ from ...models.core.arguments import AnyArray
 from ...models.core.documents import Documents, chunked
 from ...models.core.immutable import Immutable, static
 from ...models.topic_model import TopicModel
-from ..engine.problem import Span
 from ..engine.pytrees import Tree, label_dtype
 from ..engine.run import Record
 from ..runtime.compiling import jit
 from ..runtime.devices import Shards
 from ..runtime.hosts import Hosts
 from . import sweeps
-from .sweeps import Tokens
-
-
-class TokenState(NamedTuple):
-    """The state of a Gibbs sampler."""
-
-    labels: Any  # each token's topic, or None if the tokens are sharded
-    counts: Any  # `Sides`, or None where they are left to be counted from the labels
-    concentrations: Any
-    draw_key: Any  # raw words, from which a NumPyro kernel draws the parameters that it reports
+from .sweeps import Tokens, TokenState
 
 
 class TopicProblem(Immutable):
@@ -44,6 +34,11 @@ class TopicProblem(Immutable):
     tokens: Tokens
     num_tokens: int = static()
     shards: Shards | None = static(None)
+
+    # XLA makes its passes, which are not in blocks.
+    on_host = False
+    is_large = False
+    span = (0, 1)
 
     @classmethod
     def of(cls, model: TopicModel, corpus: Corpus, shards: Shards | None = None) -> "TopicProblem":
@@ -142,22 +137,8 @@ class TopicProblem(Immutable):
         """The tokens of each document."""
         return self.joint.lengths
 
-    @property
-    def on_host(self) -> bool:
-        return False
 
-    @property
-    def span(self) -> Span:
-        return 0, 1
-
-    @property
-    def is_large(self) -> bool:
-        return False  # its passes are not in blocks
-
-
-@jit()
-def _log_joint(joint: Admixture, concentrations: Any, counts: Sides) -> Array:
-    return joint.log_marginal(concentrations, counts)
+_log_joint = jit()(Admixture.log_marginal)
 
 
 def _dealt(shards: Shards, arrays: tuple, paddings: tuple) -> tuple:

@@ -6,10 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...models.admixture import Admixture
 from ...models.core.prior import Variables
-from ...models.numerics.dirichlet import mean_squares
-from ...models.topic_model import ResolvedTopics
 from ..engine.chains import Recorder
 from ..engine.job import Job
 from ..engine.keys import new_key
@@ -17,24 +14,22 @@ from ..engine.pytrees import Leaves
 from ..engine.run import Outcome, Record, Run
 from ..kinds.protocol import Request
 from ..results.alignment import reordered
-from ..results.datatree import chain_in
+from ..results.datatree import chain_in, dims_of
 from ..results.fit_data import FitData
 from ..results.text.stability import match_topics
-from .draws import DrawPlan, dims_with_squares, draw_variables
+from .draws import DrawPlan, draw_variables, expected_variables
 from .prepared import TopicData
 
 
 class ChainSummary:
     """The running sums and draws of a chain, whose topics are first matched to those sums."""
 
-    def __init__(
-        self, resolved: ResolvedTopics, joint: Admixture, plan: DrawPlan, rng_key: np.ndarray
-    ) -> None:
-        self._dims = dims_with_squares(resolved)
-        self._joint = joint
+    def __init__(self, data: TopicData, plan: DrawPlan, rng_key: np.ndarray) -> None:
+        self._dims = dims_of(data.resolved)
+        self._joint = jax.device_get(data.problem.joint)
         self._plan = plan
         self._rng_key = rng_key
-        self._groups = joint.exchangeable_groups()
+        self._groups = self._joint.exchangeable_groups()
         self._sums: dict[str, Any] = defaultdict(np.float64)
         self.objective: list[float] = []
         self.draws: dict[str, list] = defaultdict(list)
@@ -47,20 +42,15 @@ class ChainSummary:
     def _add(self, record: Record) -> None:
         concentrations, counts, _ = record.variables
         # Means given the counts have less noise than draws (Rao and Blackwell).
-        probs = self._joint.conditioned(concentrations, counts)
-        totals = [side.sum(axis=1, keepdims=True) for side in probs]
-        for side, total in zip(probs, totals, strict=True):
-            side /= total
-        expected = self._joint.described(concentrations, probs)
-        expected["squares"] = mean_squares(probs.topics, totals[1])
+        expected = expected_variables(self._joint, concentrations, counts)
         order = np.arange(self._joint.size)
         if self._sums:
-            order = match_topics(self._sums["topics"], probs.topics, self._groups)
+            order = match_topics(self._sums["topics"], expected["topics"], self._groups)
         if (order != np.arange(len(order))).any():
             expected = reordered(expected, order, self._dims)
         for name, value in expected.items():
             self._sums[name] = self._sums[name] + value  # a checkpoint may hold the old sum
-        del expected, probs, side, value  # each may take hundreds of megabytes
+        del expected, value  # each may take hundreds of megabytes
 
         if len(self.objective) % self._plan.stride == 0:
             rng_key = new_key(np.random.default_rng([len(self.objective), *self._rng_key]))
@@ -109,16 +99,22 @@ class ChainSummary:
 
 class TopicRecorder(Recorder[ChainSummary]):
     def __init__(self, job: Job, request: Request, data: TopicData) -> None:
-        self._joint = jax.device_get(data.problem.joint)
         self._data = data
         self._earlier = request.earlier
         lengths = (job.settings["num_chains"], job.schedule.num_kept())
-        plan = DrawPlan.of(self._joint, *lengths, data.problem.shards)
-        self._plan = plan.after(request.earlier) if request.earlier else plan
-        self.keeps_labels = self._plan.keeps_labels
+        plan = DrawPlan.of(data.problem.joint, *lengths, data.problem.shards)
+        if earlier := request.earlier:  # ask nothing of it that it did not keep
+            posterior = earlier.idata["posterior"]
+            plan = plan._replace(
+                stride=max(plan.stride, int(earlier.details.runs[0]["stride"])),
+                keeps_proportions=plan.keeps_proportions and "proportions" in posterior,
+                keeps_labels=plan.keeps_labels and "labels" in posterior,
+            )
+        self._plan = plan
+        self.keeps_labels = plan.keeps_labels
 
     def sink(self, chain: int, run: Run, restore: bool) -> ChainSummary:
-        summary = ChainSummary(self._data.resolved, self._joint, self._plan, run.rng_key)
+        summary = ChainSummary(self._data, self._plan, run.rng_key)
         if restore and self._earlier:
             summary.restore(self._earlier, chain)
         return summary

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...models.admixture import Sides
+from ...models.admixture import Admixture, Sides
 from ...models.core.arguments import AnyArray
 from ...models.core.documents import CHUNK
 from ...models.numerics.batching import mapped
@@ -19,6 +19,15 @@ class Tokens(NamedTuple):
     owners: AnyArray
     words: AnyArray
     offsets: Any  # N + 1: where each document's tokens begin
+
+
+class TokenState(NamedTuple):
+    """The state of a Gibbs sampler."""
+
+    labels: Any  # each token's topic, or None if the tokens are sharded
+    counts: Any  # `Sides`, or None where they are left to be counted from the labels
+    concentrations: Any
+    draw_key: Any  # raw words, from which a NumPyro kernel draws the parameters that it reports
 
 
 def count(tokens: Tokens, labels: Array, shapes: Sides) -> Sides:
@@ -38,20 +47,16 @@ def draw_all(tokens: Tokens, probs: Sides, uniforms: Array) -> Array:
 
 
 def draw_in_turn(
-    tokens: Tokens,
-    labels: Array,
-    counts: Sides,
-    priors: Sides,
-    seeds: Array | None,
-    topics: Array | None,
-    uniforms: Array,
+    tokens: Tokens, joint: Admixture, state: TokenState, topics: Array | None, uniforms: Array
 ) -> Array:
     """Draw each token's topic given the others, with the proportions integrated out.
 
-    If `topics` is None, those are integrated out too (Griffiths and Steyvers 2004). The `priors`
-    are without the `seeds`.
+    If `topics` is None, those are integrated out too (Griffiths and Steyvers 2004).
     """
-    alpha, eta = map(jnp.asarray, priors)
+    labels, counts, concentrations, _ = state
+    alpha = jnp.asarray(joint.alpha_of(concentrations))
+    eta = jnp.asarray(concentrations.topics)
+    seeds = joint.eta.seeds
     eta_sums = eta.sum() + (0 if seeds is None else seeds.sum(axis=1))
     drawn = None if topics is None else topics.T
 

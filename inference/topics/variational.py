@@ -12,8 +12,7 @@ from ...models.admixture import Admixture, Sides
 from ...models.core.arguments import whole_number
 from ...models.core.documents import Documents
 from ...models.core.prior import Variables
-from ...models.numerics.backend import on_host
-from ...models.numerics.dirichlet import expected_logs, log_marginal, mean_squares
+from ...models.numerics.dirichlet import expected_logs, log_marginal
 from ..engine.batches import Batches
 from ..engine.keys import new_key
 from ..engine.run import Outcome, Settings
@@ -21,10 +20,10 @@ from ..engine.scheme import Optimiser, internal, no_objective
 from ..kinds.budgets import require_room_for_responsibilities
 from ..runtime import memory
 from ..runtime.devices import Shards
-from .draws import DrawPlan, draw_variables
+from .draws import DrawPlan, draw_variables, expected_variables
 from .initialisation import TopicStart
 from .prepared import TopicData
-from .problem import TopicProblem, means, share_out
+from .problem import TopicProblem, share_out
 
 _LOCAL_PASSES = 10  # over a minibatch, to settle its proportions
 
@@ -121,13 +120,8 @@ def _with_counts(
 
 
 def _factor_means(joint: Admixture, concentrations: Any, counts: Sides) -> Variables:
-    joint = jax.device_get(joint)
     wide = jax.tree.map(lambda leaf: np.asarray(leaf, float), (concentrations, counts))
-    with on_host():
-        dirichlets = joint.conditioned(*wide)
-        variables = joint.described(wide[0], means(dirichlets))
-    squares = mean_squares(variables["topics"], dirichlets.topics.sum(1, keepdims=True))
-    return variables | {"squares": squares}
+    return expected_variables(jax.device_get(joint), *wide)
 
 
 def dirichlet_outcome(

@@ -28,7 +28,11 @@ class Codings(NamedTuple):
 def codings_of(
     frame: pd.DataFrame, covariates: Iterable[str], levels: Mapping[str, Levels | None]
 ) -> Codings:
-    """Text is categories and dates are years, unless the `levels` of a column are known."""
+    """Text is categories and dates are years, unless the `levels` of a column are known.
+
+    A month or a quarter stands for its first day. A fit reads new dates in the format of its own,
+    and takes numbers of up to four digits as years.
+    """
     codings = Codings(dict(levels), {})
     for name in (name for name in covariates if name in frame and name not in levels):
         cells = frame[name]

@@ -20,16 +20,13 @@ class Design(NamedTuple):
     is_shared: tuple[bool, ...]  # whether all components have its coefficients in common
     size_position: int | None = None  # of the exposure or the trials
 
-    @property
-    def _widths(self) -> list[int]:
-        return [count - 1 if count else 1 for count in self.num_levels]
-
     def _by_slope(self, by_covariate: tuple) -> np.ndarray:
-        return np.repeat(np.array(by_covariate, np.int32), self._widths)
+        widths = [count - 1 if count else 1 for count in self.num_levels]
+        return np.repeat(np.array(by_covariate, np.int32), widths)
 
     @property
     def num_coefficients(self) -> int:
-        return 1 + sum(self._widths)
+        return 1 + len(self.codes)
 
     @property
     def is_intercept(self) -> np.ndarray:

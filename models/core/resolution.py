@@ -44,7 +44,7 @@ def is_even(values: np.ndarray, counts: np.ndarray) -> bool:
     """Whether the rows fill equal steps from end to end, as a study's design fills its years.
 
     The rows of a step may follow a trend. A measurement thins out towards its ends, or between
-    its groups.
+    its groups. That takes some seven rows a step to recognise.
     """
     if len(values) < 3 or (usual := counts.mean()) < _FEW_TIES:
         return False

@@ -50,9 +50,9 @@ class TextPredictor(Predictor):
     def fitted_proportions(self) -> np.ndarray:
         """Each fitted document's share in each topic."""
 
-    @abstractmethod
     def typicality(self, corpus: Corpus) -> np.ndarray:
         """How typical each fitted document is of each topic. Only the ranks matter."""
+        return self.fitted_proportions()
 
     @abstractmethod
     def new_proportions(self, draw: Variables, rng: np.random.Generator) -> np.ndarray:

@@ -12,8 +12,8 @@ from ...engine.run import Outcome
 from ...kinds.protocol import Estimates
 from ...results.alignment import reordered
 from ...results.convergence import Finding
+from ...results.datatree import dims_of
 from ...results.text.stability import match_topics
-from ..draws import dims_with_squares
 from ..estimates import topic_estimates
 from ..prepared import TopicData
 
@@ -42,12 +42,11 @@ def estimates_in_use(
     """Make the estimates, with weights and proportions that add up to 1 over the topics in use."""
     point = outcome.point or {}
     used = np.flatnonzero(in_use(point["weights"], num_tokens))
-    dims = dims_with_squares(resolved)
 
     def trimmed(variables: Variables, leading: int) -> Variables:
         if variables and len(used) < len(point["weights"]):
             order = np.broadcast_to(used, (*variables["weights"].shape[:leading], len(used)))
-            variables = reordered(variables, order, dims)
+            variables = reordered(variables, order, dims_of(resolved))
         names = {"weights", "proportions"} & set(variables)
         shares = {name: variables[name] + 1e-30 for name in names}  # a draw may have none in them
         return variables | {name: one / one.sum(-1, keepdims=True) for name, one in shares.items()}

@@ -30,6 +30,7 @@ from ..problem import TopicProblem
 from ..recorder import stacked
 from .in_use import in_use
 
+_SMALL = ("weights", "alpha", "concentration", "document_concentration", "eta", "num_topics")
 _PARTS = ("data", "indices", "indptr")  # of a sparse matrix
 
 
@@ -112,13 +113,13 @@ class SparseSummary:
         self.labels = list(leaves["labels"][:: self.stride // int(leaves["stride"])])
 
     def _eta(self, steps: Any = slice(None)) -> np.ndarray:
-        fixed = self._problem.joint.eta.value
-        return (
-            np.full(len(fixed), np.mean(self.steps["eta"][steps])) if "eta" in self.steps else fixed
-        )
+        eta = self._problem.joint.eta
+        if not eta.is_learnt:
+            return eta.value
+        return np.full(len(eta.value), np.mean(self.steps["eta"][steps]))
 
-    def mean(self, name: str) -> np.ndarray:
-        return np.mean(self.steps[name], axis=0, dtype=float)
+    def weights(self) -> np.ndarray:
+        return np.mean(self.steps["weights"], axis=0)
 
     def topics(self, chosen: np.ndarray) -> np.ndarray:
         counts = self._sums["topics"][chosen].toarray() / len(self.steps["log_joint"]) + self._eta()
@@ -126,17 +127,18 @@ class SparseSummary:
 
     def partners(self, topics: np.ndarray) -> np.ndarray:
         """Match a topic of this chain to each of another's, preferring those that are in use."""
-        weights = self.mean("weights")
+        weights = self.weights()
         scales = np.where(in_use(weights, self._problem.num_tokens), 1, 1e-4) / (weights + 1e-300)
         return match_topics(topics, sparse.diags_array(scales) @ self._sums["topics"])
 
     def estimates(self, chosen: np.ndarray) -> Variables:
         count = len(self.steps["log_joint"])
         eta = self._eta()
-        totals = np.array(self.steps["weights"])[:, chosen] * self._problem.num_tokens + eta.sum()
+        steps = self.kept_steps(chosen)
+        totals = steps["weights"] * self._problem.num_tokens + eta.sum()
         squares = self._sums["squares"][chosen].toarray()
         squares += np.outer((1 / (totals + 1)).sum(axis=0), eta * (eta + 1))
-        means = _of_topics({name: self.mean(name) for name in _variables(self.steps)}, chosen)
+        means = {name: steps[name].mean(0, dtype=float) for name in steps if name != "num_topics"}
         shares = self._sums["proportions"][:, chosen].toarray() / count + means["alpha"]
         return means | {
             "topics": self.topics(chosen),
@@ -145,8 +147,8 @@ class SparseSummary:
         }
 
     def kept_steps(self, chosen: np.ndarray) -> Variables:
-        names = [*_variables(self.steps), "num_topics"]
-        return _of_topics({name: np.array(self.steps[name]) for name in names}, chosen)
+        steps = {name: np.array(self.steps[name]) for name in _SMALL if name in self.steps}
+        return steps | {name: steps[name][:, chosen] for name in ("weights", "alpha")}
 
     @on_host()
     def draws(self, chosen: np.ndarray, plan: DrawPlan) -> dict[str, Any]:
@@ -173,15 +175,6 @@ class SparseSummary:
         return {name: steps[:: plan.stride] for name, steps in small.items()} | drawn
 
 
-def _variables(steps: dict[str, list]) -> list[str]:
-    names = ("weights", "alpha", "concentration", "document_concentration", "eta")
-    return [name for name in names if name in steps]
-
-
-def _of_topics(variables: Variables, chosen: np.ndarray) -> Variables:
-    return variables | {name: variables[name][..., chosen] for name in ("weights", "alpha")}
-
-
 class SparseRecorder(Recorder[SparseSummary]):
     keeps_labels = True
 
@@ -203,17 +196,16 @@ class SparseRecorder(Recorder[SparseSummary]):
         """The topics are those in use in the chain with the highest mean log joint."""
         objective = np.array([chain.steps["log_joint"] for chain in sinks])
         best = int(objective.mean(axis=1).argmax())
-        used = np.flatnonzero(in_use(sinks[best].mean("weights"), self._problem.num_tokens))
+        used = np.flatnonzero(in_use(sinks[best].weights(), self._problem.num_tokens))
         point = sinks[best].estimates(used)
         chosen = [used if one is sinks[best] else one.partners(point["topics"]) for one in sinks]
         plan = DrawPlan.of(self._problem.joint, *self._lengths, None, len(used))
         plan = plan._replace(stride=max(plan.stride, self._stride))
         pairs = list(zip(sinks, chosen, strict=True))
+        kept_steps = stacked([chain.kept_steps(topics) for chain, topics in pairs])
         return Outcome(
             variables=stacked([chain.draws(topics, plan) for chain, topics in pairs]),
-            kept_steps=stacked([one.kept_steps(topics) for one, topics in pairs])
-            if plan.stride > 1
-            else {},
+            kept_steps=kept_steps if plan.stride > 1 else {},
             objective=objective,
             runs=[run | chain.saved(plan.stride) for run, chain in zip(runs, sinks, strict=True)],
             point=point,

@@ -71,21 +71,15 @@ def first_labels(
     size = int(plenty) if given is None else len(given)
     labels = rng.integers(size, size=problem.num_tokens, dtype=label_dtype(joint.size))
     if given is not None:
-        labels = _drawn_under(given, problem, labels, rng)
+        from ..samplers.numba_steps import labelled_tokens, sweep_given  # Numba is slow to load
+
+        labelled = labelled_tokens(problem, labels, size)
+        for _ in range(_FIRST_SWEEPS):
+            sweep_given(labelled, Sides(FIRST_ALPHA, None), Sides(None, given), rng, 1)
+        labels = labelled.labels.view(labels.dtype)
     first: Franchise = joint.first_concentrations
     log_weights = np.where(np.arange(joint.size) < size, -np.log(size), -np.inf)
     first = first._replace(log_weights=log_weights.astype(first.log_weights.dtype))
-    if joint.documents.is_learnt:
+    if joint.alpha.is_learnt:
         first = first._replace(documents=np.full_like(first.documents, FIRST_ALPHA * size))
     return GivenLabels(labels, first, on_cpu)
-
-
-def _drawn_under(
-    topics: np.ndarray, problem: TopicProblem, labels: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    from ..samplers.numba_steps import labelled_tokens, sweep_given
-
-    labelled = labelled_tokens(problem, labels, len(topics))
-    for _ in range(_FIRST_SWEEPS):
-        sweep_given(labelled, Sides(FIRST_ALPHA, None), Sides(None, topics), rng, 1)
-    return labelled.labels.view(labels.dtype)

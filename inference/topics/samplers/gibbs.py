@@ -49,10 +49,11 @@ class TopicGibbs(Sampler[TopicProblem, TokenState]):
         concentrations, probs = self.redraw(
             problem.joint, state.counts, state.concentrations, redraw_key, problem.num_tokens
         )
-        if problem.shards is not None:
+        if self.draws.proportions:
             return problem.drawn_at_once(probs, concentrations, label_key, draw_key)
         uniforms = jax.random.uniform(label_key, state.labels.shape)
-        labels = self.sweep(problem, state._replace(concentrations=concentrations), probs, uniforms)
+        state = state._replace(concentrations=concentrations)
+        labels = sweeps.draw_in_turn(problem.tokens, problem.joint, state, probs.topics, uniforms)
         return problem.counted(labels, concentrations, draw_key)
 
     def redraw(
@@ -66,16 +67,6 @@ class TopicGibbs(Sampler[TopicProblem, TokenState]):
         sides = zip(self.draws, keys, joint.conditioned(concentrations, counts), strict=True)
         probs = (jnp.exp(log_dirichlet(key, side)) if drawn else None for drawn, key, side in sides)
         return concentrations, Sides(*probs)
-
-    def sweep(
-        self, problem: TopicProblem, state: TokenState, probs: Sides, uniforms: Array
-    ) -> Array:
-        if probs.proportions is not None:
-            return sweeps.draw_all(problem.tokens, probs, uniforms)
-        joint = problem.joint
-        priors = Sides(joint.alpha_of(state.concentrations), state.concentrations.topics)
-        given = (priors, joint.eta.seeds, probs.topics)
-        return sweeps.draw_in_turn(problem.tokens, state.labels, state.counts, *given, uniforms)
 
     def current(self, problem: TopicProblem, state: TokenState) -> TopicParams:
         return problem.joint.draw(state.draw_key, state.concentrations, state.counts)

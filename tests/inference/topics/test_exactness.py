@@ -22,6 +22,7 @@ from mixzoo.diagnostics.sampler_checks.exact import ExactPosterior, all_partitio
 from mixzoo.inference import FitWarning, fit
 from mixzoo.inference.engine.keys import new_key
 from mixzoo.inference.engine.numba_keys import new_seed, uniform_at
+from mixzoo.inference.topics import sweeps
 from mixzoo.inference.topics.initialisation import GivenLabels
 from mixzoo.inference.topics.kind import LDAKind
 from mixzoo.inference.topics.problem import TopicProblem
@@ -192,7 +193,11 @@ def test_a_numba_kernel_makes_the_draws_of_the_jax_sweep(method, size, commonest
     if method == "collapsed-gibbs":
         seed = new_seed(np.random.default_rng(1))
         uniforms = uniform_at.py_func(seed, np.arange(len(uniforms), dtype=np.uint64))
-    expected = jax.jit(scheme.sweep)(problem, state, probs, uniforms)
+    if method == "gibbs":
+        expected = jax.jit(sweeps.draw_all)(problem.tokens, probs, uniforms)
+    else:
+        in_turn = jax.jit(sweeps.draw_in_turn)
+        expected = in_turn(problem.tokens, problem.joint, state, probs.topics, uniforms)
 
     labelled = numba_steps.labelled_tokens(problem, state.labels)
     same = np.random.default_rng(1)
