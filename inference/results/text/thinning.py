@@ -51,7 +51,7 @@ def without_large_draws(fit: AnyFit) -> AnyFit:
 def without_finished_runs(fit: AnyFit, max_bytes: int) -> AnyFit:
     """Restarts that have all converged would take no further step, so they need no state."""
     runs = fit.details.runs
-    if memory.size_of(runs) <= max_bytes or not all(run.get("state.converged") for run in runs):
+    if memory.size_of(runs) <= max_bytes or not all(run.get("converged") for run in runs):
         return fit
     slim = [{"num_steps": run["num_steps"], _FINISHED: np.array(True)} for run in runs]
     return replace(fit, details=replace(fit.details, runs=slim))

@@ -19,6 +19,7 @@ from mixzoo.diagnostics import report, summary
 from mixzoo.inference import Fit, FitWarning, fit, methods
 from mixzoo.inference.results.text.coherence import coherence
 from mixzoo.inference.results.text.stability import match_topics, stability
+from mixzoo.inference.results.text.thinning import without_finished_runs
 from mixzoo.inference.runtime import memory
 from mixzoo.inference.topics.samplers import numba_steps
 from mixzoo.models import LDA, DPMixture, Multinomial, MultinomialMixture
@@ -316,3 +317,13 @@ def test_a_mixture_of_documents_has_the_same_optimum_in_float32():
         for dtype in ("float32", "float64")
     )
     assert single.objective[-1] == pytest.approx(double.objective[-1], rel=1e-5)
+
+
+def test_restarts_that_have_converged_are_saved_without_their_states(tmp_path):
+    corpus = Corpus.from_texts(TEXTS)
+    whole = fit(LDA(2, [0.3, 0.2]), corpus, "vb")
+    slim = without_finished_runs(whole, max_bytes=0)
+    assert memory.size_of(slim.details.runs) < memory.size_of(whole.details.runs) / 100
+    slim.save(tmp_path / "fit.nc")
+    resumed = Fit.load(tmp_path / "fit.nc").resume(max_iter=2000)
+    np.testing.assert_array_equal(resumed.params["topics"], whole.params["topics"])
