@@ -62,7 +62,7 @@ def topic_estimates(
         estimates,
         sample_stats=outcome.sample_stats | {"raw_component": draws.pop("raw_component")},
         mixing=convergence.mixing_of({"log joint of the best chain": objective[[best]]}),
-        chain_findings=_chain_findings(objective[best], data.corpus.lengths.sum()),
+        chain_findings=_chain_findings(objective[best], data.total_weight),
     )
 
 
