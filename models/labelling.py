@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.advice import argument
 from ..data.known_labels import UNKNOWN
 from ..data.table import Table, as_table, column_names, has_missing, in_pandas, place
 from .core.arguments import is_traced
@@ -38,8 +39,8 @@ class LabelColumns:
             raise two_roles(self.groups, "the groups", "a covariate of the weights")
         for name, is_modelled in self.family.inputs.named_columns(columns).items():
             if name == self.groups or (is_modelled and name in self.names):
-                own = "the groups" if name == self.groups else "a covariate of the weights"
-                raise two_roles(name, own, f"a column of the {type(self.family).__name__}")
+                role = "the groups" if name == self.groups else "a covariate of the weights"
+                raise two_roles(name, role, f"a column of the {type(self.family).__name__}")
 
     def require_in(self, columns: tuple[str, ...]) -> None:
         require_columns(columns, self.weights.covariate_names, "a covariate of the weights")
@@ -74,10 +75,9 @@ class LabelColumns:
         else:
             blank = np.zeros(len(table), bool)
             if has_missing(table.values):
-                own = self.left_to_family(table.columns)
-                modelled = np.isin(
-                    table.columns, list({*own} - {*self.family.inputs.given_columns(own)})
-                )
+                left = self.left_to_family(table.columns)
+                given = self.family.inputs.given_columns(left)
+                modelled = [name in left and name not in given for name in table.columns]
                 blank = np.isnan(table.values)[:, modelled].all(axis=1)
             if isinstance(trials := vars(self.family).get("trials"), str):
                 blank |= table.named_or_last(trials).values[:, 0] == 0
@@ -135,13 +135,13 @@ class LabelColumns:
         np.maximum.at(found, by_row(cases, np.arange(len(cases))), given)
         numbers = np.where(given == UNKNOWN, by_row(cases, found), given)
         remedy = "Its rows share one label, so give them one class."
-        self.require_constant(table, numbers, "known_labels", remedy)
+        self.require_constant(table, numbers, argument("known_labels", "--known-labels"), remedy)
         return replace(table, known=replace(table.known, numbers=numbers))
 
     def check_weights(self, table: Table, weight: np.ndarray | None) -> None:
         if weight is not None:
             remedy = "A group counts as a whole, so give its rows one weight."
-            self.require_constant(table, weight, "sample_weight", remedy)
+            self.require_constant(table, weight, argument("sample_weight", "--weights"), remedy)
 
     def copies(self, table: Table, rows: np.ndarray) -> Table:
         """The rows at these sorted positions. Each copy of a group is a group of its own."""

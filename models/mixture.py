@@ -1,8 +1,7 @@
 """The mixture model that users declare, and what it becomes when it meets data."""
 
-import dataclasses
 from collections.abc import Mapping
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, field, replace
 from numbers import Integral
 from typing import Any, NamedTuple, Self
 
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from ..data.advice import argument
 from ..data.containers import in_order_of_rows
 from ..data.known_labels import KnownLabels
 from ..data.levels import Levels
@@ -73,10 +73,10 @@ class ResolvedMixture(NamedTuple):
         if isinstance(values, Cases):
             return summed_by_case(values, self.log_jacobians(values.cells))
         size = self.columns.num_features
-        found = self.units.log_jacobian(
+        terms = self.units.log_jacobian(
             values[:, :size] if has_missing(values) else np.zeros((1, size))
         )
-        return namespace(found).broadcast_to(found, (len(values),))
+        return namespace(terms).broadcast_to(terms, (len(values),))
 
     @property
     def working(self) -> Joint:
@@ -152,7 +152,7 @@ class Mixture(Model):
     _: KW_ONLY
     groups: Any = static(None)
     latents: str = static("marginalized")
-    _width: int = dataclasses.field(default=0, init=False, metadata={"static": True})
+    _width: int = field(default=0, init=False, metadata={"static": True})
 
     def __post_init__(self) -> None:
         if not isinstance(self.family, Declaration):
@@ -218,12 +218,8 @@ class Mixture(Model):
         return self.family.diagonal_variables
 
     def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
-        named = {"component": columns.component_names(self.weights.size)}
-        return (
-            self.family.inputs.coords(columns)
-            | self.weights.coords
-            | (named if columns.class_names else {})
-        )
+        named = {"component": columns.component_names(self.size)} if columns.class_names else {}
+        return self.family.inputs.coords(columns) | self.weights.coords | named
 
     def __call__(
         self,
@@ -284,10 +280,10 @@ class Mixture(Model):
             values, columns = self.arrange(x, given)
         elif given is None and not is_traced(x):
             table, num_given = self.tabulate(x)
-            own = self.family_part(table)
-            num_given -= len(table.columns) - len(own.columns)
-            values = own.values
-            columns = Columns.describe(values, own.columns, num_given, own.levels)
+            part = self.family_part(table)
+            num_given -= len(table.columns) - len(part.columns)
+            values = part.values
+            columns = Columns.describe(values, part.columns, num_given, part.levels)
         else:
             given, table = self.label_columns.split(x if given is None else given)
             values, columns = self._plain.arrange(x, given)
@@ -318,25 +314,25 @@ class Mixture(Model):
         return resolved, resolved.model.label_columns.cases(cells, table, known)
 
     def _known_numbers(self, labels: Any, x: Any, num_rows: int, table: Table | None = None) -> Any:
-        """Traced ones cannot be checked, and must be given for every row of a group."""
-        if labels is None or is_traced(labels):
+        """Traced labels cannot be checked, and must be given for every row of a group."""
+        if is_traced(labels):
             return labels
-        known = KnownLabels.of(in_order_of_rows("known_labels", labels, x), num_rows)
-        self._check_known(known)
+        known = self._known(in_order_of_rows("known_labels", labels, x), num_rows)
         if table is not None:
-            known = self.label_columns.shared_by_group(
-                dataclasses.replace(table, known=known)
-            ).known
+            known = self.label_columns.shared_by_group(replace(table, known=known)).known
         return known and known.numbers
 
-    def _check_known(self, known: KnownLabels | None) -> None:
+    def _known(self, labels: Any, num_rows: int) -> KnownLabels | None:
+        known = KnownLabels.of(labels, num_rows)
         if known and self.weights.infinite:
             raise ValueError(
-                "known_labels need a fixed number of components. Use DirichletWeights, with spare "
-                "components for any classes that no row is known to have."
+                f"{argument('known_labels', '--known-labels')} need a fixed number of components. "
+                f"Use {argument('DirichletWeights', '--components')}, with spare components for "
+                "any classes that no row is known to have."
             )
         if known:
             known.require_among(self.weights.size)
+        return known
 
     def _with_weight_defaults(self, table: Table | None) -> Self:
         if table is None or not (names := self.weights.covariate_names):
@@ -352,7 +348,7 @@ class Mixture(Model):
     def with_truncation(self, truncation: int) -> Self:
         """The same infinite mixture, with another number of components represented."""
         weights: Any = self.weights
-        return self.replace(weights=dataclasses.replace(weights, truncation=truncation))
+        return self.replace(weights=replace(weights, truncation=truncation))
 
     def with_size(self, num_components: int) -> Self:
         """The same finite mixture, with another number of components."""
@@ -360,16 +356,12 @@ class Mixture(Model):
 
     def resolve(self, columns: Columns) -> ResolvedMixture:
         model = self.replace(family=self.family.with_defaults(columns), _width=columns.num_features)
-        units = (
-            model.family.units(columns) if columns.moments else Units.identity(len(columns.names))
-        )
+        unchanged = Units.identity(len(columns.names))
+        units = model.family.units(columns) if columns.moments else unchanged
         others = tuple(name for name in self.label_columns.names if name not in columns.names)
-        resolved = ResolvedMixture(model, dataclasses.replace(columns, label_names=others), units)
-        if (
-            self.weights.infinite
-            and not is_traced(model)
-            and resolved.joint.exchangeable_groups().any()
-        ):
+        resolved = ResolvedMixture(model, replace(columns, label_names=others), units)
+        needs_one_prior = self.weights.infinite and not is_traced(model)
+        if needs_one_prior and resolved.joint.exchangeable_groups().any():
             raise ValueError(
                 "An infinite mixture draws all its components from one prior, but the family's "
                 "arguments differ by component. Give one value, or use DirichletWeights."
@@ -382,11 +374,9 @@ class Mixture(Model):
         table = self.table_of(data, known_labels)
         if self.textual:
             return table, 0
-        own = self.label_columns.left_to_family(table.columns)
-        given = tuple(
-            dict.fromkeys(self.family.inputs.given_columns(own) + self.label_columns.names)
-        )
-        table = table.select([name for name in own if name not in given] + list(given))
+        left = self.label_columns.left_to_family(table.columns)
+        given = dict.fromkeys(self.family.inputs.given_columns(left) + self.label_columns.names)
+        table = table.select([name for name in left if name not in given] + list(given))
         self.check(table, len(given), dtype)
         return table, len(given)
 
@@ -397,17 +387,14 @@ class Mixture(Model):
         if isinstance(known_labels, str):
             data, known_labels = self._without_column(data, known_labels)
         table = super().tabulate(data)[0] if self.textual else self._columns_of(data)
-        if not isinstance(known_labels, KnownLabels):
-            known_labels = in_order_of_rows("known_labels", known_labels, data)
-        known = KnownLabels.of(known_labels, len(table))
-        self._check_known(known)
+        known_labels = in_order_of_rows("known_labels", known_labels, data)
+        known = self._known(known_labels, len(table))
         name = getattr(known_labels, "name", None)
         is_column = isinstance(data, pd.DataFrame) and name in table.columns and name in data
         if is_column and data[name].equals(known_labels):
             raise two_roles(name, "the known labels", "a column of the model")
-        return self.label_columns.shared_by_group(
-            dataclasses.replace(table, known=known, is_indexed=is_indexed)
-        )
+        table = replace(table, known=known, is_indexed=is_indexed)
+        return self.label_columns.shared_by_group(table)
 
     def _without_column(self, data: Any, name: str) -> tuple[pd.DataFrame, np.ndarray | pd.Series]:
         """The data but for the column that holds the known labels, and that column."""
@@ -423,8 +410,8 @@ class Mixture(Model):
         frame = in_pandas(data)
         every, named = column_names(frame)
         self.label_columns.check_columns(every)
-        own = self.family.inputs.used_columns(self.label_columns.left_to_family(every), named)
-        wanted = {*own, *self.label_columns.names}
+        used = self.family.inputs.used_columns(self.label_columns.left_to_family(every), named)
+        wanted = {*used, *self.label_columns.names}
         names = tuple(name for name in every if name in wanted)
         levels, dates = self.codings_in(frame.set_axis(every, axis="columns"), named)
         if isinstance(data, Table):
@@ -434,35 +421,35 @@ class Mixture(Model):
             dates = dict(data.dates)
         columns = None if len(names) == len(every) else names
         table = as_table(frame, columns, levels=levels, ids=self.id_columns, dates=dates)
-        return dataclasses.replace(table, is_part=isinstance(data, Table) and data.is_part)
+        return replace(table, is_part=isinstance(data, Table) and data.is_part)
 
     def family_part(self, table: Table) -> Table:
         """Of a table that `tabulate` has arranged."""
         if not self.label_columns.names:
             return table
-        own = table.first(len(self.label_columns.left_to_family(table.columns)))
-        levels = {name: table.levels[name] for name in own.columns if name in table.levels}
-        return dataclasses.replace(own, levels=levels)
+        part = table.first(len(self.label_columns.left_to_family(table.columns)))
+        levels = {name: table.levels[name] for name in part.columns if name in table.levels}
+        return replace(part, levels=levels)
 
     def coding(self, columns: Columns) -> Coding:
-        names = columns.names[: columns.num_features]
-        levels = {name: own for name, own in self.family.inputs.levels_of(names).items() if own}
-        return Coding.of(names, self.family.inputs.whole_columns(names), levels)
+        names = columns.modelled
+        whole = self.family.inputs.whole_columns(names)
+        return Coding.of(names, whole, known_levels(self.family, names))
 
     def used_levels(self, names: tuple[str, ...], named: bool = True) -> dict[str, Levels | None]:
-        own = self.family.inputs.used_columns(self.label_columns.left_to_family(names), named)
-        found = self.family.inputs.levels_of(own)
+        used = self.family.inputs.used_columns(self.label_columns.left_to_family(names), named)
+        known = self.family.inputs.levels_of(used)
         for name, levels in self.weights.covariate_levels.items():
-            if name in names and found.setdefault(name, levels) != levels:
+            if name in names and known.setdefault(name, levels) != levels:
                 raise ValueError(
                     f"The family and the weights give {name!r} different levels. Give them once."
                 )
-        return found
+        return known
 
     def codings_in(self, frame: pd.DataFrame, named: bool) -> Codings:
         labels = self.label_columns
-        own = frame[list(labels.left_to_family(tuple(frame)))] if labels.names else frame
-        covariates = self.family.inputs.covariates_in(own) + self.weights.covariate_names
+        left = frame[list(labels.left_to_family(tuple(frame)))] if labels.names else frame
+        covariates = self.family.inputs.covariates_in(left) + self.weights.covariate_names
         return codings_of(frame, covariates, self.used_levels(tuple(frame), named))
 
     def blank_rows(self, table: Table) -> np.ndarray:
@@ -487,9 +474,8 @@ class Mixture(Model):
 
     def needs_imputation(self, values: Any, names: tuple[str, ...]) -> bool:
         """Whether these rows rule out the methods that integrate the parameters out."""
-        return has_missing(values) and self.family.inputs.needs_imputation(
-            names, np.isnan(values).any(axis=0)
-        )
+        inputs = self.family.inputs
+        return has_missing(values) and inputs.needs_imputation(names, np.isnan(values).any(axis=0))
 
     def arrange(self, x: Any, given: Any = None) -> tuple[Any, Columns]:
         """The program's arguments as one matrix, conditioning columns last. They may be traced.
@@ -505,20 +491,18 @@ class Mixture(Model):
         values, names = named_matrix(x)
         levels: Mapping[str, Levels] = {}
         if given is not None:
-            given, given_names, levels = read_given(self.family, given)
+            given, last, levels = read_given(self.family, given)
             values = namespace(values, given).concatenate([values, given], axis=1)
-            names = names + given_names
-            num_given = len(given_names)
+            names += last
         else:
             last = self.family.inputs.given_columns(names)
-            order = [names.index(name) for name in (*(n for n in names if n not in last), *last)]
-            values = values[:, np.array(order)]
-            names = tuple(names[i] for i in order)
-            num_given = len(last)
+            in_order = (*(name for name in names if name not in last), *last)
+            values = values[:, np.array([names.index(name) for name in in_order])]
+            names = in_order
             values = Coding.of(names, (), known_levels(self.family, last)).to_positions(values)
-        columns = Columns.describe(values, names, num_given, levels)
+        columns = Columns.describe(values, names, len(last), levels)
         if is_traced(values):
             return self.coding(columns).to_positions(values), columns
-        named = names[len(names) - num_given :] != default_names(num_given)
-        self.check(Table(values, names, named, pd.RangeIndex(len(values)), names), num_given)
+        named = last != default_names(len(last))
+        self.check(Table(values, names, named, pd.RangeIndex(len(values)), names), len(last))
         return values, columns

@@ -12,7 +12,7 @@ from jax import Array, lax
 from .core.cases import Cases
 from .core.coding import Coding
 from .core.columns import Units
-from .core.labels import GroupLabels, Labels, Scores
+from .core.labels import Labels, Scores
 from .families.family import Family
 from .families.missing import with_missing
 from .joint import Joint, JointParams
@@ -34,7 +34,6 @@ def program(
     joint: Joint, units: Units, observed: Observed, cases: Cases, enumerated: bool
 ) -> Array:
     """Declare the sites in the data's units, and score the rows in the working `units`."""
-    cells, given, coding, is_checked = observed
     if cases.covariates is not None:
         lines = jnp.asarray(cases.covariates)[None, None]
         joint = over(joint, Population(lines, jnp.ones(lines.shape[:3])))
@@ -44,10 +43,8 @@ def program(
     prior = label_prior(joint, params, cases.covariates)
     with numpyro.plate("observation" if cases.owners is None else "group", len(cases)):
         drawn = enumerated_labels(prior) if enumerated else None
-        rows = RowDistribution(
-            working, params, units, given, cases.labels, drawn, coding, is_checked, len(cases)
-        )
-        numbers = None if cells is None else coding.to_numbers(cells)
+        rows = RowDistribution(working, params, units, observed, cases, drawn)
+        numbers = None if observed.cells is None else observed.coding.to_numbers(observed.cells)
         dims = ["feature"] if cases.owners is None else ["observation", "feature"]
         return numpyro.sample("obs", rows, obs=numbers, infer={"event_dims": dims})
 
@@ -84,24 +81,21 @@ class RowDistribution(dist.Distribution):
         joint: Joint,
         params: JointParams,
         units: Units,
-        given: Array,
-        labels: Labels,
+        observed: Observed,
+        cases: Cases,
         drawn: Any,
-        coding: Coding,
-        is_checked: bool,
-        num_cases: int,
     ) -> None:
         self.joint = joint
         self.params = params
         self.units = units
-        self.given = given
-        self.labels = labels
+        self.given = observed.given
+        self.labels = cases.labels
         self.drawn = drawn  # the labels, or None to sum them out
-        self.coding = coding
-        self.is_checked = is_checked
-        batch_shape = jnp.broadcast_shapes((num_cases,), np.shape(drawn))
-        width = len(units.shift) - given.shape[1]
-        event_shape = (len(given), width) if isinstance(labels, GroupLabels) else (width,)
+        self.coding = observed.coding
+        self.is_checked = observed.is_checked
+        batch_shape = jnp.broadcast_shapes((len(cases),), np.shape(drawn))
+        width = len(units.shift) - self.given.shape[1]
+        event_shape = (width,) if cases.owners is None else (len(self.given), width)
         super().__init__(batch_shape, event_shape, validate_args=False)
 
     @property

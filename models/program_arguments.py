@@ -23,23 +23,25 @@ class Given(NamedTuple):
     levels: Mapping[str, Levels]
 
 
-def known_levels(family: Declaration, given: tuple[str, ...]) -> dict[str, Levels]:
-    """Of conditioning columns."""
-    found = family.inputs.levels_of(given) if given else {}
-    return {name: own for name, own in found.items() if own}
+def known_levels(family: Declaration, names: tuple[str, ...]) -> dict[str, Levels]:
+    """Pick the levels that the family's arguments give for these columns."""
+    declared = family.inputs.levels_of(names) if names else {}
+    return {name: levels for name, levels in declared.items() if levels}
 
 
 def read_given(family: Declaration, given: Any) -> Given:
     if is_traced(given):
         values, names = named_matrix(given)
-        own = family.inputs.given_names(names)
-        coding = Coding.of(own, (), known_levels(family, own))
+        roles = family.inputs.given_names(names)
+        coding = Coding.of(roles, (), known_levels(family, roles))
         return Given(coding.to_positions(values), names, {})
     frame = in_pandas(given)
     names, named = column_names(frame)
-    own = names if named else family.inputs.given_names(names)
-    known = known_levels(family, own)
-    levels = {name: known[other] for name, other in zip(names, own, strict=True) if other in known}
+    roles = names if named else family.inputs.given_names(names)
+    known = known_levels(family, roles)
+    levels = {
+        name: known[other] for name, other in zip(names, roles, strict=True) if other in known
+    }
     covariates = family.inputs.covariates_in(frame) if named else ()
     codings = codings_of(frame.set_axis(names, axis="columns"), covariates, levels)
     table = as_table(frame, levels=codings.levels, dates=codings.dates)
@@ -53,9 +55,9 @@ def rows_to_simulate(family: Declaration, num_rows: int | None, given: Any) -> G
         if num_rows is None:
             raise ValueError("Pass the data, as in model(x), or num_rows to simulate.")
         return Given(np.zeros((whole_number("num_rows", num_rows), 0)), (), {})
-    found = read_given(family, given)
-    agreed_num_rows(num_rows, len(found.values))
-    return found
+    columns = read_given(family, given)
+    agreed_num_rows(num_rows, len(columns.values))
+    return columns
 
 
 def agreed_num_rows(num_rows: int | None, num_given_rows: int) -> int:

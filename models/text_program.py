@@ -74,9 +74,7 @@ def mixture_program(joint: Joint, arguments: TextArguments, enumerated: bool, kn
     size = len(arguments.lengths)
     prior = label_prior(joint, params, None)
     with numpyro.plate("document", size):
-        labels = None
-        if enumerated:
-            labels = enumerated_labels(prior)
+        labels = enumerated_labels(prior) if enumerated else None
         if arguments.observed is None:
             labels = prior.expand((size,)).sample(numpyro.prng_key()) if labels is None else labels
             labels = labels if known is None else jnp.where(known < 0, labels, known)

@@ -10,65 +10,32 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln
 
-from ...data.table import Table
-from ..core.arguments import check_numbers, whole_number
+from ..core.arguments import check_numbers
 from ..core.columns import Columns
 from ..core.immutable import static
 from ..core.prior import Params, Variables, site
-from ..numerics.dirichlet import expected_logs, log_marginal, log_rising
+from ..numerics.dirichlet import expected_logs, log_rising
 from ..numerics.draws import log_dirichlet
-from .counts import CountCritic, check_counts, count_residuals, too_many_successes
+from .counts import CountColumns, CountCritic, count_residuals
 from .critic import share_of
-from .family import Family, attached
-from .inputs import Inputs
+from .family import attached
 from .missing import MarksMissing, ratio, with_presence
 from .steps import CountStatistics
 
 
-class Successes(Inputs):
-    """Columns of successes, which a column of trials may follow."""
-
-    discrete = True
-    allows_missing = True
-
-    def named_columns(self, names: tuple[str, ...]) -> dict[str, bool]:
-        trials = self.family.trials
-        return {trials: False} if isinstance(trials, str) else {}
-
-    def given_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
-        if not isinstance(self.family.trials, str):
-            return ()
-        if self.family.trials not in names or len(names) < 2:
-            raise ValueError(
-                f"The data need the column {self.family.trials!r} for the trials, and at least one "
-                f"column of successes. They have {', '.join(map(repr, names))}."
-            )
-        return (self.family.trials,)
-
-    def check(self, table: Table, dtype: str) -> None:
-        check_counts(table, dtype)
-        table.require(
-            table.values <= self.family.split_trials(table.values)[1],
-            too_many_successes(),
-        )
-
-
 class BinomialCritic(CountCritic):
     def residuals(self, variables: Variables, values: np.ndarray) -> np.ndarray:
-        successes, trials = self.family.split_trials(values)
-        residuals = count_residuals(successes, trials * variables["probs"], trials)
-        # A single trial has only two outcomes, and neither is far out.
-        return np.where(np.greater(trials, 1), residuals, np.nan)
+        successes, trials = self.family.split_sizes(values)
+        return count_residuals(successes, trials * variables["probs"], trials)
 
     def prior_shares(self, variables: Variables, sizes: np.ndarray) -> np.ndarray:
-        if isinstance(self.family.trials, str):  # the rows do not say how many trials they hold
+        prior = self.family
+        if prior.size_column:  # the rows do not say how many trials they hold
             return super().prior_shares(variables, sizes)
-        return share_of(
-            (self.family.prior_successes + self.family.prior_failures) / self.family.trials, sizes
-        )
+        return share_of((prior.prior_successes + prior.prior_failures) / prior.trials, sizes)
 
 
-class Binomial(CountStatistics, MarksMissing, Family):
+class Binomial(CountStatistics, MarksMissing, CountColumns):
     """Binomial components with one probability a column (Frühwirth-Schnatter 2006, section 9.3).
 
     ::
@@ -92,25 +59,18 @@ class Binomial(CountStatistics, MarksMissing, Family):
     prior_failures: Any = None
 
     dims: ClassVar[dict[str, tuple[str, ...]]] = {"probs": ("component", "feature")}
-    inputs = attached(Successes)
+    size_role = "trials"
     critic = attached(BinomialCritic)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.trials, str):
-            object.__setattr__(self, "trials", whole_number("trials", self.trials))
+        self._check_size()
         check_numbers(self, "prior_successes", "prior_failures", positive=True)
-
-    def split_trials(self, x: Any) -> tuple[Any, Any]:
-        """Return the successes, and their trials."""
-        return (x[:, :-1], x[:, -1:]) if isinstance(self.trials, str) else (x, self.trials)
 
     def with_defaults(self, columns: Columns) -> Self:
         return self._filled(prior_successes=lambda: 1.0, prior_failures=lambda: 1.0)
 
     def why_no_mode(self) -> str | None:
-        counts = (self.prior_successes, self.prior_failures)
-        below = any(count is not None and np.any(count < 1) for count in counts)
-        return "prior_successes or prior_failures is below 1" if below else None
+        return self._below_one("prior_successes", "prior_failures")
 
     @property
     def _counts(self) -> Array:
@@ -123,7 +83,7 @@ class Binomial(CountStatistics, MarksMissing, Family):
 
     def encode(self, x: Array) -> Array:
         """Each row is successes and failures for each column, then the log binomial coefficient."""
-        successes, trials = self.split_trials(x)
+        successes, trials = self.split_sizes(x)
         if self.max_missing:  # a missing cell is one of no trials
             present, successes = with_presence(successes)
             trials = trials * present
@@ -132,7 +92,7 @@ class Binomial(CountStatistics, MarksMissing, Family):
         return jnp.concatenate([outcomes.reshape(len(x), -1), constant[:, None]], axis=1)
 
     def coordinates(self, x: Array) -> Array:
-        successes, trials = self.split_trials(x)
+        successes, trials = self.split_sizes(x)
         return (successes + 0.5) / (trials + 1)
 
     def log_likelihood(self, params: Params, rows: Array) -> Array:
@@ -140,8 +100,7 @@ class Binomial(CountStatistics, MarksMissing, Family):
         return _log_mass(jnp.stack([jnp.log(probs), jnp.log1p(-probs)], axis=2), rows)
 
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
-        trials = given if isinstance(self.trials, str) else self.trials
-        return jax.random.binomial(rng_key, trials, params["probs"][labels])
+        return jax.random.binomial(rng_key, self._sizes(given), params["probs"][labels])
 
     def condition(self, stats: Array) -> Self:
         counts = self._counts + _outcomes(stats)
@@ -166,13 +125,10 @@ class Binomial(CountStatistics, MarksMissing, Family):
         return _log_mass(expected_logs(self._counts), rows)
 
     def log_predictive(self, rows: Array) -> Array:
-        counts = self._counts[:, None]
-        outcomes = _outcomes(rows)
-        totals = log_rising(counts.sum(axis=-1), outcomes.sum(axis=-1))
-        return (log_rising(counts, outcomes).sum(axis=-1) - totals).sum(axis=2) + rows[:, -1]
+        return _log_marginals(self._counts[:, None], rows)
 
-    def log_marginal(self, stats: Array) -> Array:
-        return log_marginal(self._counts, _outcomes(stats)) + stats[:, -1].sum()
+    def component_marginals(self, stats: Array) -> Array:
+        return _log_marginals(self._counts, stats)
 
 
 def _outcomes(rows: Array) -> Array:
@@ -181,6 +137,13 @@ def _outcomes(rows: Array) -> Array:
 
 def _log_mass(log_probs: Array, rows: Array) -> Array:
     return log_probs.reshape(len(log_probs), -1) @ rows.T[:-1] + rows[:, -1]
+
+
+def _log_marginals(counts: Array, rows: Array) -> Array:
+    """Return the beta-binomial log probability of each encoded row, or of each sum of them."""
+    outcomes = _outcomes(rows)
+    totals = log_rising(counts.sum(axis=-1), outcomes.sum(axis=-1))
+    return (log_rising(counts, outcomes).sum(axis=-1) - totals).sum(axis=-1) + rows[:, -1]
 
 
 def _proportions(counts: Array) -> Params:

@@ -26,7 +26,6 @@ from .missing import ratio
 from .steps import CountStatistics
 
 _MANY_LEVELS = 20
-_DIMS: dict[str, tuple[str, ...]] = {"level_probs": ("component", "level")}
 
 
 class Categories(Inputs):
@@ -46,7 +45,7 @@ class Categories(Inputs):
 
     def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
         pairs = zip(columns.names, self.family.levels, strict=True)
-        return {"level": tuple(f"{name}={level}" for name, own in pairs for level in own)}
+        return {"level": tuple(f"{name}={level}" for name, levels in pairs for level in levels)}
 
     def num_features(self) -> int:
         return len(self.family.levels) if self.family.levels else 1
@@ -69,77 +68,6 @@ class CategoricalCritic(Critic):
         return share_of(np.add.reduceat(self.family.counts, firsts, axis=1), sizes)
 
 
-class Categorical(Declaration):
-    """Columns of categories, independent within a component (Goodman 1974).
-
-    ::
-
-        p ~ Dirichlet(prior_count), for each column
-        x | p ~ Categorical(p)
-
-    The posterior variable is ``level_probs``. Its second axis has the levels of all columns in
-    turn, named as in ``island=Dream``.
-
-    Parameters
-    ----------
-    prior_count
-        Per level: a number, a vector over that axis, or one for each component. Default: 1.
-    levels
-        For each column its levels, or their number if they are 0, 1 and so on. Default: a pandas
-        categorical's own, or else the sorted values.
-    """
-
-    _: KW_ONLY
-    prior_count: Any = None
-    levels: Any = static(None)
-
-    dims: ClassVar[dict[str, tuple[str, ...]]] = _DIMS
-    inputs = attached(Categories)
-
-    def __post_init__(self) -> None:
-        check_numbers(self, "prior_count", positive=True)
-        if self.levels is not None:
-            object.__setattr__(self, "levels", _named(self.levels))
-
-    @property
-    def _expansion(self) -> type[Family]:
-        return DirichletLevels
-
-    def why_no_mode(self) -> str | None:
-        below = self.prior_count is not None and np.any(self.prior_count < 1)
-        return "prior_count is below 1" if below else None
-
-    def with_defaults(self, columns: Columns) -> Self:
-        def found() -> tuple[Levels, ...]:
-            if not set(columns.names) <= set(columns.levels):
-                raise ValueError(
-                    "The levels cannot be found, since there are no data here or JAX is tracing "
-                    "them. Set levels, or use model.with_defaults(data)."
-                )
-            return tuple(columns.levels[name] for name in columns.names)
-
-        return self._filled(prior_count=lambda: 1.0, levels=found)
-
-    def expand(self, num_components: int, columns: Columns) -> Family:
-        sizes = tuple(map(len, self.levels))
-        counts = spread("prior_count", self.prior_count, (num_components, sum(sizes)))
-        return DirichletLevels(counts, sizes)
-
-
-def _named(levels: Any) -> tuple[Levels, ...]:
-    try:
-        each = [range(own) if isinstance(own, Integral) else own for own in levels]
-        names = tuple(() if isinstance(own, str) else tuple(map(level_name, own)) for own in each)
-    except TypeError:
-        names = ()
-    if not names or not all(own and len(set(own)) == len(own) for own in names):
-        raise ValueError(
-            f"levels must hold distinct levels or their number for each column, as "
-            f"[['no', 'yes'], 3] does, not {levels!r}."
-        )
-    return names
-
-
 @host_ready
 class DirichletLevels(CountStatistics, Family):
     """The expanded prior. A row is encoded by an indicator a level, all zero for a missing cell."""
@@ -147,7 +75,7 @@ class DirichletLevels(CountStatistics, Family):
     counts: Array  # K, L
     sizes: tuple[int, ...] = static()
 
-    dims: ClassVar[dict[str, tuple[str, ...]]] = _DIMS
+    dims: ClassVar[dict[str, tuple[str, ...]]] = {"level_probs": ("component", "level")}
     critic = attached(CategoricalCritic)
 
     @property
@@ -166,7 +94,7 @@ class DirichletLevels(CountStatistics, Family):
         groups = defaultdict(list)
         for end, size in zip(np.cumsum(self.sizes), self.sizes, strict=True):
             groups[size].append(np.arange(end - size, end))
-        return {f"probs_of_{n}_levels": np.array(own) for n, own in groups.items() if n > 1}
+        return {f"probs_of_{n}_levels": np.array(levels) for n, levels in groups.items() if n > 1}
 
     def by_column(self, values: Array, largest: bool = False) -> Array:
         """The sum over each column's levels, or else the `largest` of them."""
@@ -191,7 +119,7 @@ class DirichletLevels(CountStatistics, Family):
         return {"level_probs": probs}
 
     def site_values(self, params: Params) -> dict[str, Array]:
-        return {name: params["level_probs"][:, own] for name, own in self._by_site.items()}
+        return {name: params["level_probs"][:, at] for name, at in self._by_site.items()}
 
     def off_boundary(self, params: Params) -> Params:
         return self._proportions(params["level_probs"] + 1e-6)
@@ -230,9 +158,6 @@ class DirichletLevels(CountStatistics, Family):
     def expected_log_likelihood(self, rows: Array) -> Array:
         return (special.digamma(self.counts) - special.digamma(self._totals(self.counts))) @ rows.T
 
-    def expected_log_density(self, stats: Array) -> Array:
-        return self.expected_log_likelihood(stats).trace()
-
     def log_predictive(self, rows: Array) -> Array:
         return self.log_likelihood(self.mean(), rows)
 
@@ -240,5 +165,71 @@ class DirichletLevels(CountStatistics, Family):
         totals = log_rising(self.by_column(self.counts), self.by_column(stats))
         return log_rising(self.counts, stats).sum(axis=1) - totals.sum(axis=1)
 
-    def log_marginal(self, stats: Array) -> Array:
-        return self.component_marginals(stats).sum()
+
+class Categorical(Declaration):
+    """Columns of categories, independent within a component (Goodman 1974).
+
+    ::
+
+        p ~ Dirichlet(prior_count), for each column
+        x | p ~ Categorical(p)
+
+    The posterior variable is ``level_probs``. Its second axis has the levels of all columns in
+    turn, named as in ``island=Dream``.
+
+    Parameters
+    ----------
+    prior_count
+        Per level: a number, a vector over that axis, or one for each component. Default: 1.
+    levels
+        For each column its levels, or their number if they are 0, 1 and so on. Default: a pandas
+        categorical's own, or else the sorted values.
+    """
+
+    _: KW_ONLY
+    prior_count: Any = None
+    levels: Any = static(None)
+
+    _expansion = DirichletLevels
+    dims = DirichletLevels.dims
+    inputs = attached(Categories)
+
+    def __post_init__(self) -> None:
+        check_numbers(self, "prior_count", positive=True)
+        if self.levels is not None:
+            object.__setattr__(self, "levels", _named(self.levels))
+
+    def why_no_mode(self) -> str | None:
+        return self._below_one("prior_count")
+
+    def with_defaults(self, columns: Columns) -> Self:
+        def seen_levels() -> tuple[Levels, ...]:
+            if not set(columns.names) <= set(columns.levels):
+                raise ValueError(
+                    "The levels cannot be found, since there are no data here or JAX is tracing "
+                    "them. Set levels, or use model.with_defaults(data)."
+                )
+            return tuple(columns.levels[name] for name in columns.names)
+
+        return self._filled(prior_count=lambda: 1.0, levels=seen_levels)
+
+    def expand(self, num_components: int, columns: Columns) -> Family:
+        sizes = tuple(map(len, self.levels))
+        counts = spread("prior_count", self.prior_count, (num_components, sum(sizes)))
+        return DirichletLevels(counts, sizes)
+
+
+def _named(levels: Any) -> tuple[Levels, ...]:
+    try:
+        each = [range(column) if isinstance(column, Integral) else column for column in levels]
+        names = tuple(
+            () if isinstance(column, str) else tuple(map(level_name, column)) for column in each
+        )
+    except TypeError:
+        names = ()
+    if not names or not all(column and len(set(column)) == len(column) for column in names):
+        raise ValueError(
+            f"levels must hold distinct levels or their number for each column, as "
+            f"[['no', 'yes'], 3] does, not {levels!r}."
+        )
+    return names

@@ -1,6 +1,6 @@
-"""What the families of counts share: their checks, exposures, residuals and draws."""
+"""What the families of counts share: their checks, sizes, residuals and draws."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jax import Array
@@ -8,19 +8,46 @@ from scipy.special import kl_div
 
 from ...data.advice import argument
 from ...data.table import Table
-from ..core.arguments import namespace
+from ..core.arguments import namespace, whole_number
 from ..core.columns import Columns
 from ..numerics.backend import control, is_on_host, random, xp
 from ..numerics.draws import gamma
 from .critic import Critic
-from .family import attached
+from .family import Family, attached
 from .hierarchical.declaration import learnt
 from .inputs import Inputs, require_columns
 from .steps import has_local_statistics
 
 
-class ExposedCounts(Inputs):
-    """Columns of counts, which a column of exposures may follow."""
+class Sized:
+    """A mixin for the families whose rows have a *size*: an exposure, or a number of trials."""
+
+    size_role: ClassVar[str] = ""
+    """This is the name of the static field that gives the sizes, or that names their column."""
+
+    @property
+    def size_column(self) -> tuple[str, ...]:
+        size = vars(self).get(self.size_role)
+        return (size,) if isinstance(size, str) else ()
+
+    @property
+    def fixed_size(self) -> int:
+        """Return the size that all rows have, or 0 if a column gives each its own."""
+        return 0 if self.size_column else vars(self).get(self.size_role) or 1
+
+    def _check_size(self) -> None:
+        size = vars(self).get(self.size_role)
+        if self.size_role == "trials" and not self.size_column:
+            object.__setattr__(self, "trials", whole_number("trials", size))
+        elif not isinstance(size, str | None):
+            raise ValueError(
+                f"{type(self).__name__}: exposure must be the name of a column, not "
+                f"{type(size).__name__}. Put the exposures in the data, and name them."
+            )
+
+
+class Counts(Inputs):
+    """The family reads columns of counts, which a column of sizes may follow."""
 
     discrete = True
     allows_missing = True
@@ -30,49 +57,49 @@ class ExposedCounts(Inputs):
         return has_local_statistics(self.family) or bool(learnt(self.family))
 
     def named_columns(self, names: tuple[str, ...]) -> dict[str, bool]:
-        return {} if self.family.exposure is None else {self.family.exposure: False}
+        return dict.fromkeys(self.family.size_column, False)
 
     def given_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
-        if self.family.exposure is None:
-            return ()
-        require_columns(names, [self.family.exposure], "the exposure")
-        if len(names) < 2:
-            raise ValueError(
-                f"The data have only the exposure {self.family.exposure!r}. Add the counts."
-            )
-        return (self.family.exposure,)
+        given = self.family.size_column
+        role = f"the {self.family.size_role}"
+        require_columns(names, given, role)
+        if given and len(names) < 2:
+            raise ValueError(f"The data have only {role} {given[0]!r}. Add the counts.")
+        return given
 
     def check(self, table: Table, dtype: str) -> None:
-        check_counts(table.first(len(table.columns) - (self.family.exposure is not None)), dtype)
-        check_exposure(table, self.family.exposure)
+        check_counts(self.family, table, len(table.columns) - len(self.family.size_column), dtype)
 
-    def without_given(self, values: np.ndarray) -> np.ndarray:
-        counts, exposures = self.family.split_exposures(values)
+    def without_given(self, values: np.ndarray) -> np.ndarray | None:
+        if self.family.size_role == "trials":
+            return None
+        counts, exposures = self.family.split_sizes(values)
         typical = np.median(exposures)
         return np.hstack([counts * typical / exposures, np.full_like(exposures, typical)])
 
 
-class Exposed:
-    """A mixin for the families of counts whose static field `exposure` may name the last column."""
+class CountColumns(Sized, Family):
+    """This is the base of the families that model each column of counts by itself."""
 
-    exposure: str | None
+    inputs = attached(Counts)
 
-    inputs = attached(ExposedCounts)
+    def expand(self, num_components: int, columns: Columns) -> Family:
+        if self.size_column and columns.num_given != 1:
+            raise ValueError(
+                f"The model needs the {self.size_role} {self.size_column[0]!r}. Pass it in given."
+            )
+        return super().expand(num_components, columns)
 
-    def split_exposures(self, x: Any) -> tuple[Any, Any]:
-        """Return the counts, and their exposures."""
-        return (x, 1.0) if self.exposure is None else (x[:, :-1], x[:, -1:])
+    def split_sizes(self, x: Any) -> tuple[Any, Any]:
+        """Return the counts, and their sizes."""
+        return (x[:, :-1], x[:, -1:]) if self.size_column else (x, self.fixed_size)
 
-    def _exposures(self, given: Array) -> Array | float:
-        return 1.0 if self.exposure is None else given
+    def _sizes(self, given: Array) -> Array | int:
+        return given if self.size_column else self.fixed_size
 
-    def _split_means(self, columns: Columns) -> tuple[Any, Any]:
-        exposure = 1.0 if self.exposure is None else columns.mean[-1]
-        return columns.mean[: columns.num_features], exposure
-
-    def _require_exposures(self, columns: Columns) -> None:
-        if self.exposure is not None and columns.num_given != 1:
-            raise ValueError(f"The model needs the exposure {self.exposure!r}. Pass it in given.")
+    def _mean_rates(self, columns: Columns) -> Any:
+        exposure = columns.mean[-1] if self.size_column else 1.0
+        return typical_rate(columns.mean[: columns.num_features], exposure)
 
 
 class CountCritic(Critic):
@@ -80,27 +107,36 @@ class CountCritic(Critic):
         return "They may stand for counts that vary more than one allows."
 
 
-def exposure_name(family: Any) -> None:
-    if not isinstance(family.exposure, str | None):
-        raise ValueError(
-            f"{type(family).__name__}: exposure must be the name of a column, not "
-            f"{type(family.exposure).__name__}. Put the exposures in the data, and name them."
+def check_counts(family: Sized, table: Table, num_counts: int, dtype: str) -> None:
+    """Check the first `num_counts` columns of a table, and their sizes."""
+    counts = table.first(num_counts)
+    _require_counts(counts, dtype)
+    sizes = table.named_or_last(*family.size_column) if family.size_column else None
+    if family.size_role == "trials":
+        if sizes is not None:
+            _require_counts(sizes, dtype)
+        counts.require(
+            counts.values <= (family.fixed_size if sizes is None else sizes.values),
+            "is more than the number of trials. "
+            f"Correct the cell, or set {argument('trials', '--trials')}.",
         )
-
-
-def check_exposure(table: Table, name: str | None) -> None:
-    if name is not None:
-        column = table.named_or_last(name)
-        column.require(
-            column.values > 0,
+    elif sizes is not None:
+        sizes.require(
+            sizes.values > 0,
             "cannot be an exposure, which is above 0. Correct the cell, or leave the row out.",
         )
 
 
-def typical_log_rate(mean_count: Any, mean_exposure: Any) -> Any:
-    """A column of zeros is taken to have a mean of 1."""
-    library = namespace(mean_count, mean_exposure)
-    return library.log(library.where(mean_count > 0, mean_count, 1.0) / mean_exposure)
+def _require_counts(table: Table, dtype: str) -> None:
+    """Refuse all but counts whose log factorials `dtype` holds to about a tenth."""
+    table.require_counts()
+    limit, remedy = (1e5, "float64") if dtype == "float32" else (1e13, "a Gaussian model")
+    table.require(table.values <= limit, f"is too large a count for {dtype}. Use {remedy}.")
+
+
+def typical_rate(mean_count: Any, mean_exposure: Any) -> Any:
+    """Return the mean rate. A column of zeros is taken to have a mean count of 1."""
+    return namespace(mean_count).where(mean_count > 0, mean_count, 1.0) / mean_exposure
 
 
 def bounded_exp(logs: Array) -> Array:
@@ -121,24 +157,12 @@ def nudged(counts: np.ndarray, means: np.ndarray) -> np.ndarray:
 
 
 def count_residuals(counts: np.ndarray, means: np.ndarray, trials: Any = None) -> np.ndarray:
-    """Deviance residuals of Poisson counts, or of successes in `trials`."""
+    """Return the deviance residuals of Poisson counts, or of successes in `trials`."""
     counts = nudged(counts, means)
     losses = kl_div(counts, means)
-    if trials is not None:
-        losses += kl_div(trials - counts, trials - means)
+    if trials is not None:  # a single trial has only two outcomes, and neither is far out
+        losses += np.where(trials > 1, kl_div(trials - counts, trials - means), np.nan)
     return np.sign(counts - means) * np.sqrt(2 * np.maximum(losses, 0))
-
-
-def check_counts(table: Table, dtype: str) -> None:
-    """Refuse all but counts whose log factorials `dtype` holds to about a tenth."""
-    table.require_counts()
-    limit, remedy = (1e5, "float64") if dtype == "float32" else (1e13, "a Gaussian model")
-    table.require(table.values <= limit, f"is too large a count for {dtype}. Use {remedy}.")
-
-
-def too_many_successes() -> str:
-    remedy = f"Correct the cell, or set {argument('trials', '--trials')}."
-    return f"is more than the number of trials. {remedy}"
 
 
 def poisson_draw(rng_key: Array, rates: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ...data import Corpus
+from ...data.advice import argument
 from ...data.levels import MAX_LEVELS
 from ...data.table import Table
 from ..core.bulk import rows_to_measure
@@ -42,33 +43,36 @@ def coarse_columns(table: Table, is_rounded: bool) -> list[Doubt]:
     """One warning for the columns whose few values each have ten rows or more, on average."""
     most = min(FEW_VALUES, len(table) // 10)
     counts = dict(zip(table.columns, map(_distinct, table.values.T), strict=True))
-    found = [f"{name!r} ({count})" for name, count in counts.items() if 1 < count <= most]
-    cause = f"Column(s) {_some(found)} have only a few distinct values, as years and codes do. " + (
-        "They are taken as rounded, so that no component shrinks onto one value."
-        if is_rounded
-        else "A Gaussian can shrink onto one, and take over the clustering."
+    coarse = [f"{name!r} ({count})" for name, count in counts.items() if 1 < count <= most]
+    cause = (
+        f"Column(s) {_some(coarse)} have only a few distinct values, as years and codes do. "
+        + (
+            "They are taken as rounded, so that no component shrinks onto one value."
+            if is_rounded
+            else "A Gaussian can shrink onto one, and take over the clustering."
+        )
     )
-    remedy = (
-        "If they are codes, leave them out or make them Categorical in a Product (--model mixed)."
-    )
-    return [(cause, remedy, not is_rounded)] if found else []
+    mixed = argument("make them Categorical in a Product", "use --model mixed")
+    remedy = f"If they are codes, leave them out or {mixed}."
+    return [(cause, remedy, not is_rounded)] if coarse else []
 
 
 def even_columns(table: Table) -> list[Doubt]:
     """One note for the columns whose default resolution is widened because they are even."""
-    found = []
+    even = []
     sample = table.values[rows_to_measure(*table.values.shape)]
     for name, column in zip(table.columns, sample.T, strict=True):
         cells = column[~np.isnan(column)]
         values, counts = distinct_values(cells, np.ones(len(cells)))
         if is_even(values, counts) and cells.std() > np.diff(values).min():
-            found.append(repr(name))
+            even.append(repr(name))
     cause = (
-        f"Column(s) {_some(found)} fill their range evenly, as a study's years do. So that they "
+        f"Column(s) {_some(even)} fill their range evenly, as a study's years do. So that they "
         "are not cut into clusters, a sixth of their variance is added to each component's."
     )
-    remedy = "Leave them out if they only say when a row was taken, or else set resolution."
-    return [(cause, remedy, False)] if found else []
+    resolution = argument("resolution", "--resolution")
+    remedy = f"Leave them out if they only say when a row was taken, or else set {resolution}."
+    return [(cause, remedy, False)] if even else []
 
 
 def twin_levels(table: Table, ids: tuple[str, ...]) -> list[Doubt]:
@@ -76,7 +80,7 @@ def twin_levels(table: Table, ids: tuple[str, ...]) -> list[Doubt]:
 
     A note is saved with a fit that holds no rows, so it quotes none of the `ids`.
     """
-    found = []
+    described = []
     for name, levels in table.levels.items():
         if len(levels) > MAX_LEVELS:  # they are ids
             continue
@@ -84,14 +88,14 @@ def twin_levels(table: Table, ids: tuple[str, ...]) -> list[Doubt]:
         for level in levels:
             plain = unicodedata.normalize("NFKC", level).casefold().rstrip(". ")
             spellings.setdefault(" ".join(plain.split()), []).append(repr(level))
-        twins = [" and ".join(own) for own in spellings.values() if len(own) > 1]
+        twins = [" and ".join(alike) for alike in spellings.values() if len(alike) > 1]
         twins = ["of some groups"] if twins and name in ids else twins
-        found += [f"{own} in {name!r}" for own in twins]
+        described += [f"{alike} in {name!r}" for alike in twins]
     cause = (
-        f"The levels {_some(found)} differ only in case, spacing, a final full stop or the form "
+        f"The levels {_some(described)} differ only in case, spacing, a final full stop or the form "
         "of their letters. They count as different levels."
     )
-    return [(cause, "If they mean the same, give them one spelling.", False)] if found else []
+    return [(cause, "If they mean the same, give them one spelling.", False)] if described else []
 
 
 def date_columns(table: Table) -> list[Doubt]:
@@ -160,4 +164,7 @@ def unrepeated_words(corpus: Corpus) -> list[Doubt]:
         f"Of the {used:,} words, {once:,} occur only once, so the topics are noise. The tokenizer "
         "splits at spaces and punctuation, and cannot find the words of a language such as Thai."
     )
-    return [(cause, "Pass a tokeniser for the language as tokenizer=, or more documents.")]
+    words = argument(
+        "a tokeniser for the language as tokenizer=", "texts with spaces between words"
+    )
+    return [(cause, f"Pass {words}, or more documents.")]

@@ -8,6 +8,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, Self, TypeAlias
 
+import numpy as np
 from jax import Array
 
 from ..core.arguments import spread
@@ -31,6 +32,7 @@ class Declaration(Immutable):
     """The dimensions of each posterior variable, ``"component"`` first."""
 
     inputs: ClassVar[Inputs] = attached(Inputs)
+    _expansion: ClassVar[Any]  # the class that `expand` returns, if that is another
 
     @property
     def diagonal_variables(self) -> tuple[str, ...]:
@@ -53,10 +55,11 @@ class Declaration(Immutable):
         """Whether the expanded family implements the named method."""
         return object.__new__(self._expansion).offers(method)
 
-    @property
-    def _expansion(self) -> type["Family"]:
-        """The class that `expand` returns."""
-        raise NotImplementedError
+    def _below_one(self, *names: str) -> str | None:
+        """Say so if one of these shapes is below 1, where its density has no mode."""
+        shapes = (getattr(self, name) for name in names)
+        is_below = any(shape is not None and np.any(shape < 1) for shape in shapes)
+        return f"{' or '.join(names)} is below 1" if is_below else None
 
     def _filled(self, **defaults: Callable[[], Any]) -> Self:
         """Set the arguments that are None. Defaults are lazy because most need data."""

@@ -18,9 +18,9 @@ from ..numerics.draws import log_dirichlet
 from .data_checks import Doubt, unrepeated_words
 from .family import Declaration, EncodedRows, Family, attached
 from .inputs import Inputs
-from .steps import CountStatistics
+from .missing import ratio
+from .steps import kept_positive
 
-_DIMS: dict[str, tuple[str, ...]] = {"topics": ("component", "word")}
 _EMBEDDING = 24  # dimensions in which k-means looks for a start
 
 
@@ -40,59 +40,18 @@ class Words(Inputs):
         return Documents.of(values, size)
 
 
-class Multinomial(Declaration):
-    """Documents as bags of words, each from one topic (Nigam et al. 2000).
-
-    ::
-
-        φ ~ Dirichlet(prior_count)
-        document | φ ~ Multinomial(its length, φ)
-
-    The posterior variable is ``topics``.
-
-    Parameters
-    ----------
-    prior_count
-        Per word: a number, a vector over the vocabulary, or K by V. Default: 0.1.
-    """
-
-    _: KW_ONLY
-    prior_count: Any = None
-
-    dims: ClassVar[dict[str, tuple[str, ...]]] = _DIMS
-    inputs = attached(Words)
-
-    def __post_init__(self) -> None:
-        check_numbers(self, "prior_count", positive=True)
-
-    @property
-    def _expansion(self) -> type[Family]:
-        return DirichletMultinomial
-
-    def why_no_mode(self) -> str | None:
-        below = self.prior_count is None or np.any(self.prior_count < 1)
-        return "prior_count is below 1" if below else None
-
-    def with_defaults(self, columns: Columns) -> Self:
-        return self._filled(prior_count=lambda: 0.1)
-
-    def expand(self, num_components: int, columns: Columns) -> Family:
-        counts = spread("prior_count", self.prior_count, (num_components, len(columns.names)))
-        return DirichletMultinomial(counts, counts.sum(axis=1))
-
-
 class WordCounts(NamedTuple):
     words: Array  # K, V
     log_orders: Array  # K
 
 
-class DirichletMultinomial(CountStatistics, Family):
+class DirichletMultinomial(Family):
     """The expanded prior. It keeps its totals, so that scoring one document need not cost V."""
 
     counts: Array
     totals: Array
 
-    dims: ClassVar[dict[str, tuple[str, ...]]] = _DIMS
+    dims: ClassVar[dict[str, tuple[str, ...]]] = {"topics": ("component", "word")}
     inputs = attached(Words)
 
     def sites(self) -> Params:
@@ -131,6 +90,9 @@ class DirichletMultinomial(CountStatistics, Family):
         words = rows.added_to(jnp.zeros((len(responsibilities), rows.num_words)), responsibilities)
         return WordCounts(words, responsibilities @ rows.log_orders)
 
+    def held_inside(self, extrapolated: WordCounts, plain: WordCounts) -> WordCounts:
+        return WordCounts(*map(kept_positive, extrapolated, plain))
+
     def condition(self, stats: WordCounts) -> Self:
         totals = self.totals + stats.words.sum(axis=1)
         return self.replace(counts=self.counts + stats.words, totals=totals)
@@ -153,8 +115,7 @@ class DirichletMultinomial(CountStatistics, Family):
 
     def _proportional(self, counts: Array) -> Params:
         """Without any tokens every topic is as good as another, and the flat one is returned."""
-        totals = counts.sum(axis=1, keepdims=True)
-        shares = jnp.where(totals > 0, counts / totals, 1 / counts.shape[1])
+        shares = ratio(counts, counts.sum(axis=1, keepdims=True), 1 / counts.shape[1])
         return self.parameters({"topics": shares})
 
     def expected_log_likelihood(self, rows: EncodedRows) -> Array:
@@ -166,3 +127,41 @@ class DirichletMultinomial(CountStatistics, Family):
 
     def log_marginal(self, stats: WordCounts) -> Array:
         return log_marginal(self.counts, stats.words) + stats.log_orders.sum()
+
+
+class Multinomial(Declaration):
+    """Documents as bags of words, each from one topic (Nigam et al. 2000).
+
+    ::
+
+        φ ~ Dirichlet(prior_count)
+        document | φ ~ Multinomial(its length, φ)
+
+    The posterior variable is ``topics``.
+
+    Parameters
+    ----------
+    prior_count
+        Per word: a number, a vector over the vocabulary, or K by V. Default: 0.1.
+    """
+
+    _: KW_ONLY
+    prior_count: Any = None
+
+    _expansion = DirichletMultinomial
+    dims = DirichletMultinomial.dims
+    inputs = attached(Words)
+
+    def __post_init__(self) -> None:
+        check_numbers(self, "prior_count", positive=True)
+
+    def why_no_mode(self) -> str | None:
+        below = self.prior_count is None or np.any(self.prior_count < 1)
+        return "prior_count is below 1" if below else None
+
+    def with_defaults(self, columns: Columns) -> Self:
+        return self._filled(prior_count=lambda: 0.1)
+
+    def expand(self, num_components: int, columns: Columns) -> Family:
+        counts = spread("prior_count", self.prior_count, (num_components, len(columns.names)))
+        return DirichletMultinomial(counts, counts.sum(axis=1))

@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from jax import Array
 from scipy.special import xlogy
 
-from ..core.arguments import check_numbers
+from ..core.arguments import check_numbers, namespace
 from ..core.columns import Columns
 from ..core.immutable import static
 from ..core.prior import Params, Variables, host_ready, site
@@ -17,9 +17,14 @@ from ..numerics import gamma_mixing, newton
 from ..numerics.backend import random, special, xp
 from ..numerics.draws import gamma
 from ..numerics.newton import Expansion, Quadratic
-from .counts import Exposed, bounded_exp, exposure_name, nudged, poisson_draw, typical_log_rate
+from .counts import (
+    CountColumns,
+    bounded_exp,
+    nudged,
+    poisson_draw,
+)
 from .critic import Critic
-from .family import Family, attached
+from .family import attached
 from .missing import ratio, with_presence
 from .steps import LocalStatistics, Revisit
 
@@ -30,7 +35,7 @@ _LOG_LIMITS = np.array([[-60.0, -20.0], [60.0, 25.0]])  # of estimates, which ma
 class NegativeBinomialCritic(Critic):
     def residuals(self, variables: Variables, values: np.ndarray) -> np.ndarray:
         """They are deviance residuals."""
-        counts, exposures = self.family.split_exposures(values)
+        counts, exposures = self.family.split_sizes(values)
         means = exposures * variables["rates"]
         shapes = variables["dispersions"]
         counts = nudged(counts, means)
@@ -43,7 +48,7 @@ class NegativeBinomialCritic(Critic):
 
 
 @host_ready
-class NegativeBinomial(Exposed, LocalStatistics, Family):
+class NegativeBinomial(LocalStatistics, CountColumns):
     """Poisson components whose rate varies from row to row (Lawless 1987).
 
     ::
@@ -53,7 +58,8 @@ class NegativeBinomial(Exposed, LocalStatistics, Family):
         x | λ, r ~ NegativeBinomial with mean m = exposure · λ and variance m + m² / r
 
     The posterior variables are ``rates`` and ``dispersions``, one for each column. As the
-    dispersion r grows, the component becomes a Poisson.
+    dispersion r grows, the component becomes a Poisson. The priors are not learnt: they are wide
+    normals on a logarithmic scale, which a component's own rows soon outweigh.
 
     Parameters
     ----------
@@ -81,24 +87,21 @@ class NegativeBinomial(Exposed, LocalStatistics, Family):
         "rates": ("component", "feature"),
         "dispersions": ("component", "feature"),
     }
+    size_role = "exposure"
     critic = attached(NegativeBinomialCritic)
 
     def __post_init__(self) -> None:
-        exposure_name(self)
+        self._check_size()
         check_numbers(self, "prior_mean", "prior_dispersion_mean")
         check_numbers(self, "prior_sd", "prior_dispersion_sd", positive=True)
 
     def with_defaults(self, columns: Columns) -> Self:
         return self._filled(
-            prior_mean=lambda: typical_log_rate(*self._split_means(columns.tame)),
+            prior_mean=lambda: namespace(columns.mean).log(self._mean_rates(columns.tame)),
             prior_sd=lambda: 3.0,
             prior_dispersion_mean=lambda: float(np.log(10)),
             prior_dispersion_sd=lambda: 2.5,
         )
-
-    def expand(self, num_components: int, columns: Columns) -> Family:
-        self._require_exposures(columns)
-        return super().expand(num_components, columns)
 
     # A point is K by D by 2: the logarithms of a rate and of a dispersion.
 
@@ -115,12 +118,10 @@ class NegativeBinomial(Exposed, LocalStatistics, Family):
         return {name: point[..., place] for place, name in enumerate(_SITES)}
 
     def sites(self) -> Params:
-        return {
-            name: site(
-                name, dist.Normal(self._location[..., i], self._sd[..., i]), *self.dims["rates"]
-            )
-            for i, name in enumerate(_SITES)
-        }
+        rates = dist.Normal(self.prior_mean, self.prior_sd)
+        dispersions = dist.Normal(self.prior_dispersion_mean, self.prior_dispersion_sd)
+        priors = zip(_SITES, (rates, dispersions), strict=True)
+        return {name: site(name, prior, *self.dims["rates"]) for name, prior in priors}
 
     def num_parameters(self) -> int:
         return 2 * self.prior_mean.size
@@ -133,7 +134,7 @@ class NegativeBinomial(Exposed, LocalStatistics, Family):
 
     def encode(self, x: Array) -> Array:
         """The counts; their exposures, which are 0 for missing ones; and the constant."""
-        counts, exposures = self.split_exposures(x)
+        counts, exposures = self.split_sizes(x)
         present, counts = with_presence(counts)
         constants = counts * xp.log(exposures) - special.gammaln(counts + 1)
         return xp.hstack([counts, present * exposures, constants.sum(axis=1, keepdims=True)])
@@ -144,7 +145,7 @@ class NegativeBinomial(Exposed, LocalStatistics, Family):
         return rows.T[:size], rows.T[size:-1]
 
     def coordinates(self, x: Array) -> Array:
-        counts, exposures = self.split_exposures(x)
+        counts, exposures = self.split_sizes(x)
         return xp.log((counts + 0.5) / exposures)
 
     def _levels(self, log_rates: Array, log_dispersions: Array, rows: Array) -> Array:
@@ -161,7 +162,7 @@ class NegativeBinomial(Exposed, LocalStatistics, Family):
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
         gamma_key, poisson_key = random.split(rng_key)
         shapes = xp.exp(params["log_dispersions"][labels])
-        means = self._exposures(given) * bounded_exp(params["log_rates"][labels])
+        means = self._sizes(given) * bounded_exp(params["log_rates"][labels])
         return poisson_draw(poisson_key, means * gamma(gamma_key, shapes, shapes))
 
     def statistics(self, rows: Array, responsibilities: Array) -> Expansion:

@@ -8,25 +8,25 @@ import numpyro.distributions as dist
 from jax import Array
 
 from ...data.advice import argument
-from ..core.arguments import check_numbers, namespace
+from ..core.arguments import check_numbers
 from ..core.columns import Columns
 from ..core.immutable import static
 from ..core.prior import Params, Variables, host_ready, site
 from ..numerics.backend import special, xp
 from ..numerics.dirichlet import log_rising
 from ..numerics.draws import gamma
-from .counts import Exposed, count_residuals, exposure_name, poisson_draw
+from .counts import CountColumns, count_residuals, poisson_draw
 from .critic import Critic, share_of
 from .family import Family, attached
 from .hierarchical.declaration import Learning
-from .hierarchical.learnable import Hyperparameters, Learnable, with_numbers
+from .hierarchical.learnable import Hyperparameters, Learnable
 from .missing import MarksMissing, ratio, with_presence
 from .steps import CountStatistics
 
 
 class PoissonCritic(Critic):
     def residuals(self, variables: Variables, values: np.ndarray) -> np.ndarray:
-        counts, exposures = self.family.split_exposures(values)
+        counts, exposures = self.family.split_sizes(values)
         return count_residuals(counts, exposures * variables["rates"])
 
     def prior_shares(self, variables: Variables, sizes: np.ndarray) -> np.ndarray:
@@ -40,7 +40,7 @@ class PoissonCritic(Critic):
 
 
 @host_ready
-class Poisson(Exposed, CountStatistics, MarksMissing, Learning, Learnable, Family):
+class Poisson(CountStatistics, MarksMissing, Learning, Learnable, CountColumns):
     """Poisson components with one rate a column (Frühwirth-Schnatter 2006, section 9.2).
 
     ::
@@ -56,7 +56,8 @@ class Poisson(Exposed, CountStatistics, MarksMissing, Learning, Learnable, Famil
     exposure
         The name of a column that multiplies the rates, such as a time at risk.
     prior_shape
-        The higher it is, the more alike are the components' rates. By default it is learnt.
+        The higher it is, the more alike are the components' rates. By default it is learnt. Its
+        excess over 1 then has a median of 1.
     prior_rate
         By default it is learnt, as `prior_shape` times ``prior_scale``, which is the reciprocal
         of a typical rate.
@@ -71,47 +72,31 @@ class Poisson(Exposed, CountStatistics, MarksMissing, Learning, Learnable, Famil
     prior_rate: Any = None
     learn: Any = static(None)
 
-    learnable: ClassVar[Hyperparameters] = Hyperparameters("prior_rate", "prior_shape")
+    learnable = linked = Hyperparameters("prior_rate", "prior_shape")
     dims: ClassVar[dict[str, tuple[str, ...]]] = {"rates": ("component", "feature")}
+    size_role = "exposure"
     critic = attached(PoissonCritic)
 
     def __post_init__(self) -> None:
-        exposure_name(self)
+        self._check_size()
         check_numbers(self, "prior_shape", "prior_rate", positive=True)
         self._check_learning()
 
     def with_defaults(self, columns: Columns) -> Self:
-        def typical() -> Any:
-            mean, exposure = self._split_means(self._measured(columns))
-            return namespace(mean).where(mean > 0, mean, 1.0) / exposure
-
+        seen = self._measured(columns)
         shaped = self._settled(columns, prior_shape=lambda: 1.0 + ("prior_shape" in self.learnt))
-        return shaped._filled(prior_rate=lambda: shaped.prior_shape / typical())
+        return shaped._filled(prior_rate=lambda: shaped.prior_shape / self._mean_rates(seen))
 
     def expand(self, num_components: int, columns: Columns) -> Family:
-        self._require_exposures(columns)
         prior: Any = super().expand(num_components, columns)
         centres = Hyperparameters(prior.prior_rate / prior.prior_shape, prior.prior_shape)
         return self._hierarchical(prior, centres, ("feature",), 1.0)
 
-    def with_hyperparameters(self, values: Hyperparameters) -> Self:
-        prior = with_numbers(self, prior_shape=values.dof)
-        if values.scale is None:
-            return prior
-        return prior.replace(prior_rate=prior.prior_shape * values.scale)
-
-    def gamma_shapes(self) -> Array:
-        return self.prior_shape
-
     def precisions(self, params: Params) -> Array:
         return params["rates"]
 
-    def expected_precisions(self) -> Array:
-        return self.mean()["rates"]
-
     def why_no_mode(self) -> str | None:
-        below = self.prior_shape is not None and np.any(self.prior_shape < 1)
-        return "prior_shape is below 1" if below else None
+        return self._below_one("prior_shape")
 
     def sites(self) -> Params:
         prior = dist.Gamma(self.prior_shape, self.prior_rate)
@@ -119,13 +104,13 @@ class Poisson(Exposed, CountStatistics, MarksMissing, Learning, Learnable, Famil
 
     def encode(self, x: Array) -> Array:
         """The exposure, or one for each cell if any is missing; the counts; the constant."""
-        x, exposures = self.split_exposures(x)
+        x, exposures = self.split_sizes(x)
         present, x = with_presence(x) if self.max_missing else (xp.ones_like(x[:, :1]), x)
         constants = x * xp.log(exposures) - special.gammaln(x + 1)
         return xp.hstack([present * exposures, x, constants.sum(axis=1, keepdims=True)])
 
     def coordinates(self, x: Array) -> Array:
-        counts, exposures = self.split_exposures(x)
+        counts, exposures = self.split_sizes(x)
         return counts / exposures
 
     def split(self, rows: Array) -> tuple[Array, Array]:
@@ -141,7 +126,7 @@ class Poisson(Exposed, CountStatistics, MarksMissing, Learning, Learnable, Famil
         return self._log_mass(params["rates"], xp.log(params["rates"]), rows)
 
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
-        return poisson_draw(rng_key, self._exposures(given) * params["rates"][labels])
+        return poisson_draw(rng_key, self._sizes(given) * params["rates"][labels])
 
     def condition(self, stats: Array) -> Self:
         cells, counts = self.split(stats)
@@ -169,9 +154,6 @@ class Poisson(Exposed, CountStatistics, MarksMissing, Learning, Learnable, Famil
         log_rates = special.digamma(self.prior_shape) - xp.log(self.prior_rate)
         return self._log_mass(self.mean()["rates"], log_rates, rows)
 
-    def expected_log_density(self, stats: Array) -> Array:
-        return self.expected_log_likelihood(stats).trace()
-
     def log_predictive(self, rows: Array) -> Array:
         shape = self.prior_shape[:, :, None]
         rate = self.prior_rate[:, :, None]
@@ -185,9 +167,6 @@ class Poisson(Exposed, CountStatistics, MarksMissing, Learning, Learnable, Famil
 
     def component_marginals(self, stats: Array) -> Array:
         return self.condition(stats)._log_normalisers() - self._log_normalisers() + stats[:, -1]
-
-    def log_marginal(self, stats: Array) -> Array:
-        return self.component_marginals(stats).sum()
 
 
 def _with_finite_logs(rates: Array) -> Params:

@@ -20,7 +20,7 @@ from .data_checks import Doubt
 from .family import Declaration, Family, attached
 from .hierarchical.declaration import fixed_at
 from .inputs import Inputs
-from .product_prior import ProductPrior, diagonal_variables_of, dims_of, namings_of
+from .product_prior import ProductPrior, namings_of
 
 
 class ProductInputs(Inputs):
@@ -129,21 +129,27 @@ class Product(Declaration):
         return f"Product({', '.join(map(repr, self.arguments()['parts']))})"
 
     @property
+    def _outline(self) -> ProductPrior:
+        """Return a prior of the declared parts, which can already name its variables."""
+        parts: Any = self.families
+        return ProductPrior(parts, (), namings_of(parts))
+
+    @property
     def diagonal_variables(self) -> tuple[str, ...]:
-        return diagonal_variables_of(self.families, namings_of(self.families))
+        return self._outline.diagonal_variables
 
     def fixed_at(self, estimates: Variables) -> Self:
         """A name without a number belongs to the only part that learns it."""
 
         def fixed(number: int, family: Declaration) -> Declaration:
-            own = {name.removesuffix(f"_{number}"): value for name, value in estimates.items()}
-            return fixed_at(family, own)
+            named = {name.removesuffix(f"_{number}"): value for name, value in estimates.items()}
+            return fixed_at(family, named)
 
         return self.replace(families=tuple(map(fixed, range(len(self.families)), self.families)))
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
-        return dims_of(self.families, namings_of(self.families))
+        return self._outline.dims
 
     def positions(self, names: tuple[str, ...]) -> tuple[tuple[int, ...], ...]:
         """Where each part's columns are. Columns without names are taken in the parts' order."""
@@ -154,7 +160,7 @@ class Product(Declaration):
                     f"The data have no column {absent[0]!r}. Choose from {', '.join(names)}."
                 )
             names = wanted
-        return tuple(tuple(map(names.index, own)) for own in self.columns)
+        return tuple(tuple(map(names.index, group)) for group in self.columns)
 
     def parts(self, columns: Columns) -> Iterator[tuple[Declaration, Columns]]:
         return zip(self.families, map(columns.select, self.positions(columns.names)), strict=True)
@@ -166,16 +172,18 @@ class Product(Declaration):
         return next(filter(None, map(why_no_mode, self.families)), None)
 
     def with_defaults(self, columns: Columns) -> Self:
-        filled = (family.with_defaults(own) for family, own in self.parts(columns))
+        filled = (family.with_defaults(read) for family, read in self.parts(columns))
         return self.replace(families=tuple(filled))
 
     def units(self, columns: Columns) -> Units:
-        each = [family.units(own) for family, own in self.parts(columns)]
+        each = [family.units(part) for family, part in self.parts(columns)]
         order = np.argsort(sum(self.positions(columns.names), ()))
-        return Units(*(namespace(own).concatenate(own)[order] for own in zip(*each, strict=True)))
+        return Units(
+            *(namespace(part).concatenate(part)[order] for part in zip(*each, strict=True))
+        )
 
     def expand(self, num_components: int, columns: Columns) -> Family:
-        parts = tuple(family.expand(num_components, own) for family, own in self.parts(columns))
+        parts = tuple(family.expand(num_components, read) for family, read in self.parts(columns))
         return ProductPrior(parts, self.positions(columns.names), namings_of(parts))
 
 

@@ -58,22 +58,8 @@ class _Renamed(Messenger):
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == "sample":
             dims = [self.naming.dim(dim) for dim in msg["infer"].get("event_dims", ())]
-            msg.update(
-                name=self.naming.name(msg["name"]), infer=msg["infer"] | {"event_dims": dims}
-            )
-
-
-def dims_of(families: Iterable, namings: Iterable[Naming]) -> dict[str, tuple[str, ...]]:
-    return {
-        naming.name(name): tuple(map(naming.dim, dims))
-        for family, naming in zip(families, namings, strict=True)
-        for name, dims in family.dims.items()
-    }
-
-
-def diagonal_variables_of(families: Iterable, namings: Iterable[Naming]) -> tuple[str, ...]:
-    pairs = zip(families, namings, strict=True)
-    return tuple(naming.name(n) for family, naming in pairs for n in family.diagonal_variables)
+            msg["name"] = self.naming.name(msg["name"])
+            msg["infer"] = msg["infer"] | {"event_dims": dims}
 
 
 class ProductCritic(Critic):
@@ -179,11 +165,16 @@ class ProductPrior(Family):
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
-        return dims_of(self.parts, self.namings)
+        return {
+            naming.name(name): tuple(map(naming.dim, dims))
+            for part, naming in zip(self.parts, self.namings, strict=True)
+            for name, dims in part.dims.items()
+        }
 
     @property
     def diagonal_variables(self) -> tuple[str, ...]:
-        return diagonal_variables_of(self.parts, self.namings)
+        pairs = zip(self.parts, self.namings, strict=True)
+        return tuple(naming.name(n) for part, naming in pairs for n in part.diagonal_variables)
 
     def offers(self, method: str) -> bool:
         return all(part.offers(method) for part in self.parts)
@@ -224,10 +215,8 @@ class ProductPrior(Family):
         return xp.split(rows, np.cumsum(widths)[:-1], axis=-1)
 
     def sites(self) -> Any:
-        return tuple(
-            _Renamed(part.sites, naming)()
-            for part, naming in zip(self.parts, self.namings, strict=True)
-        )
+        parts = zip(self.parts, self.namings, strict=True)
+        return tuple(_Renamed(part.sites, naming)() for part, naming in parts)
 
     def tuned(self, stats: Statistics, tolerance: float) -> tuple[Self, Array]:
         parts, gains = zip(*map(tuned, self.parts, stats, repeat(tolerance)), strict=True)

@@ -65,13 +65,19 @@ def kept_positive(extrapolated: Array, plain: Array) -> Array:
 
 
 class CountStatistics:
-    """A mixin for the families whose statistics are counts, summed from their encoded rows."""
+    """A mixin for the conjugate families whose log likelihood is linear in rows of counts."""
 
     def statistics(self, rows: EncodedRows, responsibilities: Array) -> Statistics:
         return responsibilities @ rows
 
     def held_inside(self, extrapolated: Statistics, plain: Statistics) -> Statistics:
-        return jax.tree.map(kept_positive, extrapolated, plain)
+        return kept_positive(extrapolated, plain)
+
+    def expected_log_density(self: Any, stats: Array) -> Array:
+        return self.expected_log_likelihood(stats).trace()
+
+    def log_marginal(self: Any, stats: Array) -> Array:
+        return self.component_marginals(stats).sum()
 
 
 @derived

@@ -1,7 +1,7 @@
 """Weights that depend on covariates, as users declare them."""
 
 from dataclasses import KW_ONLY
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ..core.columns import Columns
 from ..core.covariates import coefficient_names, column_list, level_pairs, require_covariates
 from ..core.design import Design
 from ..core.immutable import static
-from .logit import DIMS, MultinomialLogit
+from .logit import MultinomialLogit
 from .weight_prior import WeightPrior
 
 _PRIOR_SD = 2.5
@@ -58,7 +58,7 @@ class CovariateWeights(WeightPrior):
     prior_sd: Any = None
     prior_centre: Any = None
 
-    dims: ClassVar[dict[str, tuple[str, ...]]] = DIMS
+    dims = MultinomialLogit.dims
 
     def __post_init__(self) -> None:
         names = column_list("covariates", self.covariates)
@@ -75,10 +75,6 @@ class CovariateWeights(WeightPrior):
         require_covariates("levels", self.covariate_levels, names)
         check_numbers(self, "prior_sd", positive=True)
         check_numbers(self, "prior_centre")
-
-    @property
-    def size(self) -> int:
-        return self.num_components
 
     def with_size(self, num_components: int) -> WeightPrior:
         return self.replace(num_components=whole_number("num_components", num_components))

@@ -21,11 +21,11 @@ from ..numerics.dirichlet import (
 from ..numerics.draws import log_dirichlet
 from .partition_priors import sum_over_placements
 from .urn import Urn
-from .weight_prior import WeightPrior
+from .weight_prior import ConjugateWeights, WeightPrior
 
 
 @host_ready
-class FixedWeights(WeightPrior):
+class FixedWeights(ConjugateWeights):
     """Known proportions.
 
     Parameters
@@ -70,9 +70,6 @@ class FixedWeights(WeightPrior):
     def mode(self) -> Params:
         return {"log_weights": self.log_predictive()}
 
-    def mean(self) -> dict[str, Array]:
-        return self.variables(self.mode())
-
     def estimate(self, stats: Array) -> Params:
         return self.mode()
 
@@ -99,7 +96,7 @@ class FixedWeights(WeightPrior):
 
 
 @host_ready
-class DirichletWeights(WeightPrior):
+class DirichletWeights(ConjugateWeights):
     """Weights ~ Dirichlet(concentration).
 
     Parameters
@@ -120,10 +117,6 @@ class DirichletWeights(WeightPrior):
         check_numbers(self, "concentration", positive=True, required=True)
         self.expand()
 
-    @property
-    def size(self) -> int:
-        return self.num_components
-
     def with_size(self, num_components: int) -> WeightPrior:
         if np.ndim(self.concentration):
             return super().with_size(num_components)
@@ -136,9 +129,8 @@ class DirichletWeights(WeightPrior):
         return "the concentration is below 1" if np.any(self.concentration < 1) else None
 
     def sites(self) -> Params:
-        return {
-            "log_weights": floored_log(simplex_site("weights", self.concentration, "component"))
-        }
+        weights = simplex_site("weights", self.concentration, "component")
+        return {"log_weights": floored_log(weights)}
 
     def site_values(self, params: Params) -> dict[str, Array]:
         return {"weights": floored_exp(params["log_weights"])}
@@ -161,9 +153,6 @@ class DirichletWeights(WeightPrior):
     def mode(self) -> Params:
         return self.estimate(self.concentration - 1)
 
-    def mean(self) -> dict[str, Array]:
-        return {"weights": xp.exp(self.log_predictive())}
-
     def estimate(self, stats: Array) -> Params:
         return {"log_weights": xp.log(stats / stats.sum())}
 
@@ -175,9 +164,6 @@ class DirichletWeights(WeightPrior):
 
     def log_marginal(self, stats: Array) -> Array:
         return log_marginal(self.concentration, stats)
-
-    def expected_log_density(self, stats: Array) -> Array:
-        return expected_logs(self.concentration) @ stats
 
     def urn(self, params: Params) -> Urn:
         return Urn(xp.asarray(self.concentration))

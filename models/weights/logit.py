@@ -29,10 +29,6 @@ from .weight_prior import WeightPrior
 
 _Model = TypeVar("_Model")
 
-DIMS: dict[str, tuple[str, ...]] = {
-    "weights": ("component",),
-    "weight_coefficients": ("component", "weight_coefficient"),
-}
 
 _MOST_STEPS = 10  # of Newton's, in one update
 _SAFE_STEP = 1.0  # in any log odds. Below 1.79, a whole step cannot lose (Bach 2010)
@@ -66,11 +62,10 @@ class MultinomialLogit(WeightPrior):
     population: Any = None
     posterior: Any = None  # the `ContrastNormal` of a variational factor
 
-    dims: ClassVar[dict[str, tuple[str, ...]]] = DIMS
-
-    @property
-    def size(self) -> int:
-        return self.num_components
+    dims: ClassVar[dict[str, tuple[str, ...]]] = {
+        "weights": ("component",),
+        "weight_coefficients": ("component", "weight_coefficient"),
+    }
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -169,9 +164,9 @@ class MultinomialLogit(WeightPrior):
 
         level, expected, products = self._summed(of_block)
         # π_k (1 - π_k) is summed from the other components' terms, which keeps its digits.
-        own = xp.eye(size)[:, None, :, None]
-        products = products.reshape(size, width, size, width) * (1 - own)
-        curvature = own * products.sum(axis=2, keepdims=True) - products
+        same = xp.eye(size)[:, None, :, None]
+        products = products.reshape(size, width, size, width) * (1 - same)
+        curvature = same * products.sum(axis=2, keepdims=True) - products
         basis = xp.kron(self._basis, xp.eye(width))
         return Quadratic(
             point,
@@ -240,15 +235,15 @@ class MultinomialLogit(WeightPrior):
     def least_informed(self, variables: Variables, lines: np.ndarray, weight: np.ndarray) -> Any:
         """On the host: the cases' worth of information in the direction that has least, and that
         direction's coefficients, K by P, in standard deviations of their covariates."""
-        own: Any = over(self, Population(lines[None, None], weight[None, None]))
-        point = own.parameters(variables)["contrasts"].reshape(1, -1)
-        curvature = own._expansion(point, np.zeros((self.size, lines.shape[1]))).curvature[0]
+        logit: Any = over(self, Population(lines[None, None], weight[None, None]))
+        point = logit.parameters(variables)["contrasts"].reshape(1, -1)
+        curvature = logit._expansion(point, np.zeros((self.size, lines.shape[1]))).curvature[0]
         gram = lines.T * weight @ lines / weight.sum()
         values, vectors = scipy.linalg.eigh(gram)
         kept = values > 1e-12 * values.max()  # a level that no row has is no direction
         roots = np.kron(np.eye(self.size - 1), vectors[:, kept] / values[kept] ** 0.5)
         worth, ways = scipy.linalg.eigh(roots.T @ curvature @ roots)
-        way = own._coefficients((roots @ ways[:, 0]).reshape(self._shape))
+        way = logit._coefficients((roots @ ways[:, 0]).reshape(self._shape))
         return worth[0], way * lines.std(axis=0)
 
     # Gibbs
@@ -310,9 +305,9 @@ class MultinomialLogit(WeightPrior):
         if self.size == 1:
             return self.replace(population=None)
         point = self._first_point(stats, None) if current is None else current.posterior.mean
-        found = self._mode(point, stats, current)
-        factor = whiten(found.curvature)
-        posterior = ContrastNormal(found.point, factor["whiteners"], factor["log_dets"])
+        mode = self._mode(point, stats, current)
+        factor = whiten(mode.curvature)
+        posterior = ContrastNormal(mode.point, factor["whiteners"], factor["log_dets"])
         return self.replace(population=None, posterior=posterior)
 
     def kl_divergence(self, stats: Array, factor: Self) -> Array:

@@ -55,12 +55,6 @@ class _Factor(_WithConcentration, StickBreaking):
     def __post_init__(self) -> None:
         """Its arguments are computed, and need no checks."""
 
-    @property
-    def geometric_mean(self) -> Array:
-        """exp E log α."""
-        q = self.concentration
-        return _geometric_mean(q.concentration, q.rate) if self.learnt else self._typical
-
     def draw(self, rng_key: Array) -> Params:
         stick_key, gamma_key = random.split(rng_key)
         q = self.concentration
@@ -133,7 +127,6 @@ class _Process(_WithConcentration):
         The sticks' log normaliser is convex in log α, so it is bounded by its value at the
         geometric mean. Without a discount it is linear, and the bound is exact.
         """
-
         if not self.learnt:
             return self.sticks({"concentration": self._typical}).condition(stats)
         a = 1.0 - self._discount
@@ -170,15 +163,16 @@ class _Process(_WithConcentration):
         return self.sticks({"concentration": _mean(q)}).condition(stats).replace(concentration=q)
 
     def kl_divergence(self, stats: Array, factor: Any) -> Array:
-        centre = factor.geometric_mean
+        q = factor.concentration
+        centre = _geometric_mean(q.concentration, q.rate) if self.learnt else self._typical
         shapes = self.sticks({"concentration": centre}).shapes
         logs = expected_logs(factor.shapes)
         total = ((factor.shapes - shapes) * logs).sum()
         total = total + (log_beta(shapes) - log_beta(factor.shapes)).sum()
         if not self.learnt:
             return total
-        total = total - (_mean(factor.concentration) - centre) * logs[:, 1].sum()
-        return total + _gamma_kl_divergence(factor.concentration, self._prior)
+        total = total - (_mean(q) - centre) * logs[:, 1].sum()
+        return total + _gamma_kl_divergence(q, self._prior)
 
     # The urn
 
@@ -201,9 +195,8 @@ class _Process(_WithConcentration):
         places = xp.arange(self.size)
         log_eta = log_dirichlet(beta_key, xp.stack([concentration + 1, counts.sum()]))[0]
         constants = xp.where(places == 0, counts.sum(), places * self._discount)
-        chosen = (
-            open_uniform(choice_key, places.shape) * (concentration + constants) <= concentration
-        )
+        uniforms = open_uniform(choice_key, places.shape)
+        chosen = uniforms * (concentration + constants) <= concentration
         shape = self._prior.concentration + (chosen & (places < (counts > 0).sum())).sum()
         return current | {"concentration": gamma(gamma_key, shape, self._prior.rate - log_eta)}
 

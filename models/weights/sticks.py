@@ -15,7 +15,7 @@ from ..numerics.backend import control, random, special, xp
 from ..numerics.dirichlet import expected_logs, log_beta
 from ..numerics.draws import log_dirichlet, log_gamma
 from .partition_priors import sum_over_placements
-from .weight_prior import WeightPrior
+from .weight_prior import ConjugateWeights, WeightPrior
 
 TRUNCATION = 24
 
@@ -67,7 +67,7 @@ class Sticks(WeightPrior):
 
 
 @host_ready
-class StickBreaking(Sticks):
+class StickBreaking(Sticks, ConjugateWeights):
     """Weights from independent Beta sticks.
 
     ::
@@ -116,9 +116,6 @@ class StickBreaking(Sticks):
     def draw(self, rng_key: Array) -> Params:
         return {"log_weights": break_sticks(log_dirichlet(rng_key, self.shapes))}
 
-    def mean(self) -> dict[str, Array]:
-        return {"weights": xp.exp(self.log_predictive())}
-
     def expected_log_weights(self, covariates: Array | None) -> Array:
         return break_sticks(expected_logs(self.shapes))[:, None]
 
@@ -127,9 +124,6 @@ class StickBreaking(Sticks):
 
     def log_marginal(self, stats: Array) -> Array:
         return (log_beta(self.condition(stats).shapes) - log_beta(self.shapes)).sum()
-
-    def expected_log_density(self, stats: Array) -> Array:
-        return self.expected_log_weights(None)[:, 0] @ stats
 
     def _log_sizes_prob(self, sizes: np.ndarray, truncated: bool) -> float:
         return log_sizes_prob(self.expand().a, self.expand().b, sizes)

@@ -46,8 +46,8 @@ class WeightPrior(Prior):
 
     @property
     def size(self) -> int:
-        """The number of components that are represented."""
-        raise NotImplementedError
+        """Count the components that are represented. By default that is ``num_components``."""
+        return vars(self)["num_components"]
 
     def expand(self) -> Self:
         """The prior with one entry a component in each array that could differ among them."""
@@ -143,3 +143,13 @@ class WeightPrior(Prior):
     def urn(self, params: Params) -> Urn:
         """The prior with its weights integrated out."""
         raise NotImplementedError
+
+
+class ConjugateWeights(WeightPrior):
+    """This is the base of the priors on the weights that are conjugate to the counts."""
+
+    def mean(self) -> dict[str, Array]:
+        return {"weights": xp.exp(self.log_predictive())}
+
+    def expected_log_density(self, stats: Array) -> Array:
+        return self.expected_log_weights(None)[:, 0] @ stats

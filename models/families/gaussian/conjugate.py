@@ -1,10 +1,11 @@
 """The Gaussian family as users declare it: its arguments, defaults and checks."""
 
 from dataclasses import KW_ONLY
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
+from ....data.advice import argument
 from ...core.arguments import check_numbers, is_traced, namespace, one_of, spread, spread_matrices
 from ...core.columns import Columns, Units
 from ...core.immutable import static
@@ -13,7 +14,7 @@ from ..hierarchical.declaration import COUNT, Learning
 from ..hierarchical.learnable import Hyperparameters
 from .constrained import ConstrainedDiagonal, ConstrainedMatrices
 from .inputs import JointMeasurements
-from .normal import GaussianVariables
+from .normal import ConjugateGaussian
 from .normal_gamma import NormalInverseGamma
 from .normal_wishart import NormalInverseWishart
 from .shapes import CODES, NAMES, Shape
@@ -33,9 +34,7 @@ class Elliptical(Learning):
     resolution: Any = None
 
     inputs = attached(JointMeasurements)
-    learnable: ClassVar[Hyperparameters] = Hyperparameters(
-        "prior_scatter", "prior_dof", "prior_count"
-    )
+    learnable = Hyperparameters("prior_scatter", "prior_dof", "prior_count")
 
     def __post_init__(self) -> None:
         one_of("covariance", self.covariance, (*NAMES, *CODES))
@@ -60,7 +59,7 @@ class Elliptical(Learning):
         return super()._learnable * self.shape.has_prior
 
     @property
-    def _is_tied(self) -> bool:
+    def is_tied(self) -> bool:
         return self.shape.is_tied
 
     @property
@@ -72,15 +71,22 @@ class Elliptical(Learning):
         if not self.shape.has_prior:
             return ConstrainedMatrices if self._has_matrices else ConstrainedDiagonal
         if self._has_matrices:
-            return TiedNormalInverseWishart if self._is_tied else NormalInverseWishart
-        return TiedNormalInverseGamma if self._is_tied else NormalInverseGamma
+            return TiedNormalInverseWishart if self.is_tied else NormalInverseWishart
+        return TiedNormalInverseGamma if self.is_tied else NormalInverseGamma
+
+    @property
+    def diagonal_variables(self) -> tuple[str, ...]:
+        matrices = (name for name, dims in self.dims.items() if "other_feature" in dims)
+        return () if self._has_matrices else tuple(matrices)
 
     def with_covariance(self, covariance: str) -> Self:
         """A shape that has no prior does without the arguments of this one's."""
-        own = self.arguments() | {"covariance": covariance}
+        arguments = self.arguments() | {"covariance": covariance}
         if not Shape.of(covariance).has_prior:
-            own = {n: value for n, value in own.items() if "prior_" not in n and n != "learn"}
-        return type(self)(**own)
+            arguments = {
+                n: value for n, value in arguments.items() if "prior_" not in n and n != "learn"
+            }
+        return type(self)(**arguments)
 
     def _least_dof(self, columns: Columns) -> float:
         """Above it, a covariance has a prior mean."""
@@ -115,13 +121,13 @@ class Elliptical(Learning):
             return self._around(self._without_prior(num_components, size, rounding))
         centre = spread("prior_mean", self.prior_mean, (num_components, size))
         count = spread("prior_count", self.prior_count, (num_components,))
-        groups = 1 if self._is_tied else num_components
+        groups = 1 if self.is_tied else num_components
         dims: tuple[str, ...]
         if self._has_matrices:
             if not is_traced(self.prior_dof) and self.prior_dof <= size - 1:
                 raise ValueError(
-                    f"prior_dof is {self.prior_dof:g}, but {size} columns need more than "
-                    f"{size - 1}. Raise it, or leave it at its default."
+                    f"{argument('prior_dof', '--prior-dof')} is {self.prior_dof:g}, but {size} "
+                    f"columns need more than {size - 1}. Raise it, or leave it at its default."
                 )
             scatter = spread_matrices("prior_scatter", self.prior_scatter, (groups, size))
             dof = namespace(self.prior_dof).full(groups, self.prior_dof, dtype=float)
@@ -139,18 +145,18 @@ class Elliptical(Learning):
     def _without_prior(self, num_components: int, size: int, rounding: Any) -> Any:
         """Ones stand in the prior's fields, from which only the numbers of things are read."""
         ones = np.ones((num_components, size))
-        own = {"rounding": rounding, "constraints": self.shape}
+        fields = {"rounding": rounding, "constraints": self.shape}
         if not self._has_matrices:
-            return self._expansion(ones, ones[:, :1], ones, ones, **own)
+            return self._expansion(ones, ones[:, :1], ones, ones, **fields)
         scatter = ones[:, :, None] * np.eye(size)
-        return self._expansion(ones, ones[:, 0], ones[:, 0], scatter, scale=ones[:1], **own)
+        return self._expansion(ones, ones[:, 0], ones[:, 0], scatter, scale=ones[:1], **fields)
 
     def _around(self, gaussian: Family) -> Any:
         """The family's expanded prior, from that of its means and covariances."""
         return gaussian
 
 
-class Gaussian(GaussianVariables, Elliptical):
+class Gaussian(Elliptical):
     """Gaussian components with a conjugate prior, which learns (Görür and Rasmussen 2010).
 
     ::
@@ -184,9 +190,8 @@ class Gaussian(GaussianVariables, Elliptical):
         column's variance.
     resolution
         The step to which each column was rounded, or 0. No component gets narrower than that step
-        can show. While anything is learnt, the default is found from the data.
+        can show. While anything is learnt, the default is found from the data. Even at 0, each
+        variance gains 4e-11 of its column's, or 2e-6 in float32.
     """
 
-    @property
-    def diagonal_variables(self) -> tuple[str, ...]:
-        return () if self._has_matrices else ("covariances",)
+    dims = ConjugateGaussian.dims

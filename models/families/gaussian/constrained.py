@@ -17,9 +17,8 @@ from ...core.prior import Params, host_ready
 from ...core.updates import reestimate
 from ...numerics.backend import control, xp
 from ...numerics.matrices import each, outer
-from ..family import Family
 from ..missing import ratio
-from .normal import split_powers, variance_floor
+from .normal import ConjugateGaussian, split_powers, variance_floor
 from .normal_gamma import NormalInverseGamma
 from .normal_wishart import WishartFamily
 from .shapes import CONJUGATE, Shape
@@ -33,20 +32,22 @@ def most_elongation() -> float:
     return variance_floor() ** -0.7
 
 
-class WithoutPrior(Family):
-    """Subclasses have the static field `constraints`. The fields of their prior go unused."""
+class WithoutPrior(ConjugateGaussian):
+    """The fields of the prior go unused."""
+
+    constraints: Shape = static(None)
 
     def offers(self, method: str) -> bool:
         return method in ("statistics", "estimate")
 
     def sites(self) -> Params:
         raise ValueError(
-            f"The shape {vars(self)['constraints'].code} has no prior, and so no program. Fit it "
+            f"The shape {self.constraints.code} has no prior, and so no program. Fit it "
             f"by em, or use one of {', '.join(CONJUGATE)}."
         )
 
     def num_parameters(self) -> int:
-        return vars(self)["constraints"].num_parameters(*vars(self)["centre"].shape)
+        return self.constraints.num_parameters(*self.centre.shape)
 
     def estimate(self, stats: Array) -> Params:
         return reestimate(self, stats, None)
@@ -56,10 +57,8 @@ class WithoutPrior(Family):
 class ConstrainedDiagonal(WithoutPrior, NormalInverseGamma):
     """VEI and EVI."""
 
-    constraints: Shape = static(None)
-
     def reestimate(self, stats: Array, current: Params | None) -> Params:
-        size, sums, squares = split_powers(stats, self.centre.shape[1])
+        size, sums, squares = split_powers(stats, self._size)
         means = ratio(sums, size, 0)
         cells = xp.broadcast_to(size, means.shape)
         spectra = xp.maximum(squares - sums * means, 0) + cells * variance_floor()
@@ -68,9 +67,8 @@ class ConstrainedDiagonal(WithoutPrior, NormalInverseGamma):
         def turn(_: Array, variances: Array) -> Array:
             if self.max_missing:  # what each column's missing cells are expected to add
                 rows = cells.max(axis=1, keepdims=True)
-                return _variances(
-                    self.constraints, spectra + (rows - cells) * variances, rows, variances
-                )
+                completed = spectra + (rows - cells) * variances
+                return _variances(self.constraints, completed, rows, variances)
             return _variances(self.constraints, spectra, cells[:, :1], variances)
 
         count = _FIRST_TURNS if current is None else _TURNS
@@ -87,7 +85,6 @@ class ConstrainedMatrices(WithoutPrior, WishartFamily):
     """VEE, EVE, VVE, EEV, VEV and EVV. Axes are at right angles in the data's own units."""
 
     scale: Any = None  # 1, D: of each working unit, in those
-    constraints: Shape = static(None)
 
     def in_units(self, units: Units) -> Self:
         return super().in_units(units).replace(scale=self.scale * units.scale)
@@ -107,8 +104,8 @@ class ConstrainedMatrices(WithoutPrior, WishartFamily):
             spectra = (axes * (scatters @ axes)).sum(axis=-2)
             return _variances(self.constraints, spectra, size[:, None], last)
 
-        def turn(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-            axes, variances = found
+        def turn(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            axes, variances = carry
             if self.constraints.orientation == "E":
                 axes = self._common_axes(scatters, axes, variances)
             return axes, along(axes, variances)

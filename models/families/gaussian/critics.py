@@ -51,7 +51,7 @@ class SemiConjugateCritic(Critic):
     def prior_shares(self, variables: Variables, sizes: np.ndarray) -> np.ndarray:
         prior = self.family
         first = slice(len(sizes))
-        rows = prior.prior_shape[first] - 1 + _pooled(sizes, prior.tied)[:, None] / 2
+        rows = prior.prior_shape[first] - 1 + _pooled(sizes, prior.is_tied)[:, None] / 2
         of_means = share_of(variables["variances"] / prior.prior_variance[first], sizes)
         scatters = prior.prior_rate[first] / variables["variances"]
         return np.maximum(of_means, share_of_spread(scatters, rows))

@@ -7,13 +7,14 @@ So one elimination serves all rows at once, and costs M³ a row where factorisin
 
 import operator
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from jax import Array
 
+from ...core.prior import Params
 from ...numerics.backend import add_at, control, is_on_host, random, xp
 from ...numerics.batching import mapped
 from ..missing import with_presence
@@ -56,10 +57,10 @@ class Conditional(NamedTuple):
         spare = xp.eye(len(places))[:, :, None] * (places == size)
         blocks = xp.pad(precisions, ((0, 0), (0, 1), (0, 1)))[:, places[:, None], places] + spare
         roots, log_dets = _whitened(blocks)
-        own = xp.pad(pull, ((0, 0), (0, 1), (0, 0)))[:, places, xp.arange(len(rows))]
-        own = (roots * own[:, None]).sum(axis=2)
-        distances = (offsets * pull).sum(axis=1) - (own**2).sum(axis=1)
-        return cls(distances, log_dets, means[:, :, None] + offsets, places, roots, own)
+        gap_pull = xp.pad(pull, ((0, 0), (0, 1), (0, 0)))[:, places, xp.arange(len(rows))]
+        gap_pull = (roots * gap_pull[:, None]).sum(axis=2)
+        distances = (offsets * pull).sum(axis=1) - (gap_pull**2).sum(axis=1)
+        return cls(distances, log_dets, means[:, :, None] + offsets, places, roots, gap_pull)
 
     def completed(self, rng_key: Array | None, scales: Array | None = None) -> Array:
         """K by D by N: the rows, with each missing cell drawn or, without a key, at its mean."""
@@ -70,7 +71,7 @@ class Conditional(NamedTuple):
         chosen = self.places[:, None] == xp.arange(self.filled.shape[1])[:, None]
         return self.filled + (chosen * moves[:, :, None]).sum(axis=1)
 
-    def statistics(self, shares: Array, scales: Array | None, rng_key: Array | None) -> Array:
+    def statistics(self, rng_key: Array | None, shares: Array, scales: Array | None) -> Array:
         """Sums of `products`: of the completed rows or, without a key, their expectation.
 
         `scales` multiply the rows' precisions, and so their products.
@@ -107,87 +108,70 @@ def _whitened(matrices: Array) -> tuple[Array, Array]:
     return table[:, :, size:], logs.sum(axis=0)
 
 
-def measured(means: Array, whiteners: Array, rows: Array) -> tuple[Array, Array]:
-    """The `distances` and the `log_dets` of `Conditional`."""
-
-    def of_rows(places: Any, rows: Array, _: None) -> Array:
-        return _by_component(lambda one: xp.stack(one[:2], axis=1), means, whiteners, rows)
-
-    found = _joined(_by_group(of_rows, means, rows, None))
-    return found[:, 0], found[:, 1]
+def measured(params: Params, rows: Array) -> tuple[Array, Array]:
+    """Return the `distances` and the `log_dets` of `Conditional`."""
+    both = _joined(_by_group(lambda one, _: xp.stack(one[:2], axis=1), params, rows, None))
+    return both[:, 0], both[:, 1]
 
 
-def completed(rng_key: Array | None, means: Array, whiteners: Array, rows: Array) -> Array:
-    def of_rows(places: Any, rows: Array, rng_key: Array | None) -> Array:
-        return _by_component(lambda one: one.completed(rng_key), means, whiteners, rows)
-
-    return _joined(_by_group(of_rows, means, rows, rng_key))
+def completed(params: Params, rows: Array, rng_key: Array | None) -> Array:
+    return _joined(_by_group(Conditional.completed, params, rows, rng_key))
 
 
 def statistics(
-    means: Array,
-    whiteners: Array,
-    rows: Array,
-    shares: Array,
-    scales: Array | None,
-    rng_key: Array | None,
+    params: Params, rows: Array, shares: Array, scales: Array | None, rng_key: Array | None
 ) -> Array:
     """The components may share their noise, since a drawn row belongs to only one."""
-
-    def of_rows(places: Any, rows: Array, rng_key: Array | None) -> Array:
-        summed = partial(Conditional.statistics, rng_key=rng_key)
-        own = None if scales is None else scales[:, places]
-        return _by_component(summed, means, whiteners, rows, shares[:, places], own)
-
-    return reduce(operator.add, (found for _, found in _by_group(of_rows, means, rows, rng_key)))
+    groups = _by_group(Conditional.statistics, params, rows, rng_key, shares, scales)
+    return reduce(operator.add, (stats for _, stats in groups))
 
 
 def _by_group(
-    function: Callable, means: Array, rows: Array, rng_key: Array | None
+    function: Callable, params: Params, rows: Array, rng_key: Array | None, *tables: Array | None
 ) -> list[tuple[Any, Array]]:
-    """Positions of rows, and ``function(those, their rows, a key)``.
+    """List positions of rows, each with ``function(their conditional, a key, *their tables)``.
 
-    NumPy needs no fixed shapes. So it takes rows that lack about as many cells together, a few at
-    a time, and one row that is nearly empty does not make all the others dear.
+    The `tables` are K by N. NumPy needs no fixed shapes, so it takes rows that lack about as many
+    cells together, a few at a time. One row that is nearly empty then does not slow the others.
     """
-    if not is_on_host():
-        return [(slice(None), function(slice(None), rows, rng_key))]
+    means = params["means"]
     size = means.shape[1]
+    whiteners = xp.broadcast_to(params["whiteners"], (*means.shape, size))
+    if not is_on_host():
+        return [(slice(None), _by_component(function, (means, whiteners, *tables), rows, rng_key))]
     counts = np.maximum((rows[:, size:] < size).sum(axis=1), 1)
     widths = 2 ** np.ceil(np.log2(counts)).astype(int)
-    found: list = []
+    groups: list = []
     for width in np.unique(widths):
         members = np.flatnonzero(widths == width)
         step = max(_CELLS_AT_ONCE // (len(means) * width * max(width**2, size)), 1)
         for first in range(0, len(members), step):
             places = members[first : first + step]
-            own_key = None if rng_key is None else random.fold_in(rng_key, len(found))
-            found.append((places, function(places, rows[places, : size + width], own_key)))
-    return found
+            key = None if rng_key is None else random.fold_in(rng_key, len(groups))
+            conditional = Conditional.of(means, whiteners, rows[places, : size + width])
+            columns = (None if table is None else table[:, places] for table in tables)
+            groups.append((places, function(conditional, key, *columns)))
+    return groups
+
+
+def _by_component(function: Callable, arrays: tuple, rows: Array, rng_key: Array | None) -> Array:
+    """Take a few components at a time if all are too many. `arrays` start with their parameters."""
+
+    def of_some(some: tuple) -> Array:
+        return function(Conditional.of(some[0], some[1], rows), rng_key, *some[2:])
+
+    def of_one(one: tuple) -> Array:
+        return of_some(jax.tree.map(lambda array: array[None], one))[0]
+
+    if arrays[0].size * rows.size <= _CELLS_AT_ONCE:
+        return of_some(arrays)
+    most_missing = rows.shape[1] - arrays[0].shape[1]
+    return mapped(of_one, arrays, rows.size + 2 * len(rows) * most_missing**2)
 
 
 def _joined(groups: list[tuple[Any, Array]]) -> Array:
     """With the rows on the last axis, in their order."""
     if len(groups) == 1:
         return groups[0][1]
-    places, found = zip(*groups, strict=True)
-    return xp.concatenate(found, axis=-1)[..., np.concatenate(places).argsort()]
-
-
-def _by_component(
-    function: Callable, means: Array, whiteners: Array, rows: Array, *others: Any
-) -> Array:
-    """``function(conditional, *others)``; for a few components at a time if all are too many."""
-
-    def of_some(own: tuple) -> Array:
-        return function(Conditional.of(own[0], own[1], rows), *own[2:])
-
-    each = (means, xp.broadcast_to(whiteners, (*means.shape, means.shape[1])), *others)
-    if means.size * rows.size <= _CELLS_AT_ONCE or is_on_host():
-        return of_some(each)
-
-    def of_one(own: tuple) -> Array:
-        return of_some(jax.tree.map(lambda array: array[None], own))[0]
-
-    most_missing = rows.shape[1] - means.shape[1]
-    return mapped(of_one, each, rows.size + 2 * len(rows) * most_missing**2)
+    places, results = zip(*groups, strict=True)
+    return xp.concatenate(results, axis=-1)[..., np.concatenate(places).argsort()]

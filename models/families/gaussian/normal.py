@@ -2,17 +2,20 @@
 
 import math
 from functools import cache
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array
 
 from ...core.columns import Units
 from ...core.immutable import with_parts
-from ...numerics.backend import is_on_host, random, xp
+from ...core.prior import Params, site
+from ...numerics.backend import is_on_host, of_each_cell, random, special, xp
 from ..family import Family
-from ..missing import MarksMissing, with_presence
+from ..hierarchical.learnable import Hyperparameters, Learnable
+from ..missing import MarksMissing, ratio, with_presence
 
 LOG_2PI = math.log(2 * math.pi)
 _MOST_FLOOR = 2e-6
@@ -30,21 +33,6 @@ class Measured(NamedTuple):
     def log_peaks(self) -> Array:
         """The log density at a distance of 0."""
         return -(self.num_cells * LOG_2PI + self.log_dets) / 2
-
-
-class GaussianVariables:
-    """Mixin for the families whose variables are means and full covariance matrices."""
-
-    dims: ClassVar[dict[str, tuple[str, ...]]] = {
-        "means": ("component", "feature"),
-        "covariances": ("component", "feature", "other_feature"),
-    }
-
-    def convert(self, variables: dict[str, Any], units: Units) -> dict[str, Any]:
-        return {
-            "means": units.apply(variables["means"]),
-            "covariances": covariances_in(variables["covariances"], units),
-        }
 
 
 def covariances_in(covariances: Any, units: Units) -> Any:
@@ -67,6 +55,12 @@ class Rounded(MarksMissing, Family):
     A row then scores the mean of its log density over errors of that variance. That is conjugate:
     it adds the variance to each cell's square, and so no component is estimated as narrower.
     """
+
+    is_tied: ClassVar[Any] = False  # whether all components have the same variances
+
+    def _tie(self, terms: Array) -> Array:
+        """Sum the components' terms, if they share their variances."""
+        return terms.sum(axis=0, keepdims=True) if self.is_tied else terms
 
     @property
     def cell_variances(self) -> Array | None:
@@ -91,6 +85,46 @@ def unrounded(model: _Model) -> _Model:
     return with_parts(model, Rounded, exact)
 
 
+class ConjugateGaussian(Rounded, Learnable):
+    """Σ has the prior of `dof` and `scatter`, and μ | Σ ~ N(centre, Σ / count).
+
+    In a scale mixture each row's precision has a factor of its own, by which the statistics are
+    weighted. The methods that take `sizes` are then also told the rows that those stand for.
+    """
+
+    centre: Array  # K, D
+    count: Array
+    dof: Array
+    scatter: Array
+
+    dims: ClassVar[dict[str, tuple[str, ...]]] = {
+        "means": ("component", "feature"),
+        "covariances": ("component", "feature", "other_feature"),
+    }
+    linked = Hyperparameters("scatter", "dof", "count")
+    shape_per_dof = 0.5
+
+    @property
+    def _size(self) -> int:
+        return self.centre.shape[1]
+
+    def in_units(self, units: Units) -> Self:
+        return self.replace(
+            centre=units.apply(self.centre),
+            scatter=self.convert_scale(self.scatter, units),
+            rounding=self.rounding_in(units),
+        )
+
+    def convert(self, variables: dict[str, Any], units: Units) -> dict[str, Any]:
+        return {
+            "means": units.apply(variables["means"]),
+            "covariances": covariances_in(variables["covariances"], units),
+        }
+
+    def log_marginal(self: Any, stats: Array) -> Array:
+        return self.component_marginals(stats).sum()
+
+
 class SeparateColumns(Rounded):
     """Gaussian columns that are independent within a component, so that a missing cell drops out.
 
@@ -100,10 +134,9 @@ class SeparateColumns(Rounded):
     def encode(self, x: Array) -> Array:
         return xp.concatenate(with_presence(x), axis=1) if self.max_missing else x
 
-    def cells(self, rows: Array) -> tuple[Array, Array]:
+    def cells(self, rows: Array) -> list[Array]:
         """Which cells are there (1 or D by N), and their values (D by N)."""
-        present, x = xp.split(rows.T, 2) if self.max_missing else (xp.ones_like(rows.T[:1]), rows.T)
-        return present, x
+        return xp.split(rows.T, 2) if self.max_missing else [xp.ones_like(rows.T[:1]), rows.T]
 
     def powers(self, rows: Array) -> Array:
         """1, x and x² for each row."""
@@ -130,6 +163,60 @@ class SeparateColumns(Rounded):
         return xp.concatenate([-constant / 2, precisions * means, -precisions / 2], axis=1)
 
 
+class SeparateVariances(SeparateColumns, Learnable):
+    """The parameters are ``means`` and ``variances``, which have inverse-Gamma priors."""
+
+    variance_site: ClassVar[tuple[str, str]]
+    """These are the name of the variances' site if they are tied, and that of its dimension."""
+
+    @property
+    def _size(self) -> int:
+        raise NotImplementedError
+
+    def _pool(self, terms: Array) -> Array:
+        """Sum the terms of the columns that share a variance."""
+        return terms
+
+    def _variances(self, shape: Array, rate: Array) -> Array:
+        shared, dim = self.variance_site
+        if self.is_tied:
+            return site(shared, dist.InverseGamma(shape[0], rate[0]), dim)[None]
+        return site("variances", dist.InverseGamma(shape, rate), "component", dim)
+
+    def site_values(self, params: Params) -> dict[str, Array]:
+        if not self.is_tied:
+            return params
+        return {"means": params["means"], self.variance_site[0]: params["variances"][0]}
+
+    def log_likelihood(self, params: Params, rows: Array) -> Array:
+        return self.log_density(params["means"], params["variances"], rows)
+
+    def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
+        variances = params["variances"] if self.is_tied else params["variances"][labels]
+        return diagonal_draw(rng_key, params["means"][labels], variances)
+
+    def estimate(self, stats: Array) -> Params:
+        size, sums, squares = split_powers(stats, self._size)
+        means = ratio(sums, size, 0)
+        scatter, cells = (self._tie(self._pool(one)) for one in (squares - sums * means, size))
+        return {"means": means, "variances": xp.maximum(ratio(scatter, cells, 1), variance_floor())}
+
+    def degenerate(self, params: Params) -> Array:
+        return params["variances"].min(axis=1) < 2 * variance_floor()
+
+    @property
+    def _jensen_gap(self) -> Array:
+        """Return what the mean log variance has over minus the log of the mean precision."""
+        shapes = self.gamma_shapes()
+        return xp.log(shapes) - of_each_cell(special.digamma, shapes)
+
+    def _expected_natural(self) -> Array:
+        raise NotImplementedError
+
+    def expected_log_likelihood(self, rows: Array) -> Array:
+        return self._expected_natural() @ self.powers(rows)
+
+
 def split_powers(stats: Array, size: int) -> tuple[Array, Array, Array]:
     """Counts (K by 1 or D), sums and sums of squares (K by D) of `size` columns."""
     return stats[:, : -2 * size], stats[:, -2 * size : -size], stats[:, -size:]
@@ -152,7 +239,9 @@ def shared_sums(responsibilities: Array, terms: Array) -> Array:
     """Each component's sums of the terms. Both have the rows on their last axis."""
     if is_on_host() or len(responsibilities) * len(terms) > 32:
         return responsibilities @ terms.T
-    return xp.stack([terms @ own for own in responsibilities])  # a third of the time, when so thin
+    return xp.stack(
+        [terms @ line for line in responsibilities]
+    )  # a third of the time, when so thin
 
 
 def packed_products(moments: Any) -> Any:

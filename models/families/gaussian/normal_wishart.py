@@ -1,7 +1,7 @@
 """Gaussian components with covariance matrices, under the normal-inverse-Wishart prior."""
 
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import numpyro.distributions as dist
@@ -26,15 +26,14 @@ from ...numerics.matrices import (
     whiten_sum,
 )
 from ..family import attached
-from ..hierarchical.learnable import Hyperparameters, Learnable, with_numbers
+from ..hierarchical.learnable import Hyperparameters
 from ..missing import ratio
 from . import missing_values
 from .critics import MatrixCritic
 from .normal import (
     LOG_2PI,
-    GaussianVariables,
+    ConjugateGaussian,
     Measured,
-    Rounded,
     covariances_in,
     packed_products,
     pairs_of,
@@ -45,50 +44,26 @@ from .normal import (
 )
 
 
-class WishartFamily(GaussianVariables, Rounded, Learnable):
+class WishartFamily(ConjugateGaussian):
     """Σ ~ InverseWishart(dof, scatter) and μ | Σ ~ N(centre, Σ / count).
 
     There are G covariance matrices: K, or 1 when tied. Each is carried as a whitener W, any
     matrix with WᵀW = Σ⁻¹, and log det Σ, so that a pass over the rows factorises nothing.
-    The scatter has its whitener too, once `condition` has worked it out.
-
-    In a scale mixture each row's precision has a factor of its own, by which the statistics are
-    weighted. The methods that take `sizes` are then also told the rows that those stand for.
+    So is the scatter, once `condition` has worked that out. `count` is a vector of K, `dof` of G.
     """
 
-    centre: Array  # K, D
-    count: Array  # K
-    dof: Array  # G
-    scatter: Array  # G, D, D
     whiteners: Any = None  # G, D, D
     log_dets: Any = None  # G
     rounding: Any = None  # 1, D
     is_completed: bool = static(False)  # whether the rows hold draws in their missing cells
 
-    is_tied: ClassVar[bool] = False
-    shape_per_dof: ClassVar[float] = 0.5
     critic = attached(MatrixCritic)
-
-    @property
-    def _size(self) -> int:
-        return self.centre.shape[1]
-
-    def _pool(self, terms: Array) -> Array:
-        """From a term for each component to one for each covariance matrix."""
-        return terms.sum(axis=0, keepdims=True) if self.is_tied else terms
 
     def _factorised(self) -> Self:
         return self if self.whiteners is not None else self.replace(**whiten(self.scatter))
 
-    def in_units(self, units: Units) -> Self:
-        return self.replace(
-            centre=units.apply(self.centre),
-            scatter=covariances_in(self.scatter, units),
-            rounding=self.rounding_in(units),
-        )
-
     def with_hyperparameters(self, values: Hyperparameters) -> Self:
-        prior = with_numbers(self, dof=values.dof, count=values.count)
+        prior = super().with_hyperparameters(values._replace(scale=None))
         if values.scale is None:
             return prior
         dof = prior.dof[:, None, None]
@@ -159,12 +134,10 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
 
     def _measured(self, params: Params, rows: Array) -> tuple[Array | int, Array, Array]:
         """Of the cells that are there: their number, log determinant and squared distance."""
-        means = params["means"]
-        whiteners = params["whiteners"]
         log_dets = params["log_dets"][:, None]
         if not self._has_gaps:
-            return self._size, log_dets, _squared_distances(means, whiteners, rows[:, : self._size])
-        distances, more = missing_values.measured(means, whiteners, rows)
+            return self._size, log_dets, _squared_distances(params, rows[:, : self._size])
+        distances, more = missing_values.measured(params, rows)
         return self._present(rows).sum(axis=0), log_dets + more, distances
 
     def measured(self, params: Params, rows: Array) -> Measured:
@@ -174,11 +147,11 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
 
     def log_likelihood(self, params: Params, rows: Array) -> Array:
         if self.max_missing or len(rows) <= self._size:
-            found = self.measured(params, rows)
-            return found.log_peaks - found.distances / 2
+            measured = self.measured(params, rows)
+            return measured.log_peaks - measured.distances / 2
         cost = self._rounding_cost(params, rows)
         # The first of the products is 1, so the constants too go into the one matrix product.
-        forms = _quadratic_forms(params["means"], params["whiteners"])
+        forms = _quadratic_forms(params)
         first = forms[:, :1] + self._size * LOG_2PI + params["log_dets"][:, None] + cost
         return -xp.hstack([first, forms[:, 1:]]) / 2 @ products(rows[:, : self._size])
 
@@ -189,7 +162,10 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
         return xp.ones((self._size, 1))
 
     def _rounding_cost(self, params: Params, rows: Array) -> Array | float:
-        """What the errors of rounding add to a squared distance, on average."""
+        """Return what the errors of rounding add to a squared distance, on average.
+
+        A row with missing cells is charged as if those were known, which is a little too much.
+        """
         if (errors := self.cell_variances) is None:
             return 0.0
         return ((params["whiteners"] ** 2).sum(axis=1) * errors) @ self._present(rows)
@@ -210,8 +186,6 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
     def impute(
         self, rng_key: Array, params: Params, labels: Array, x: Array, given: Array
     ) -> Array:
-        if not self.max_missing:
-            return x
         return self.completed_rows(rng_key, params, labels, self.encode(x))[:, : self._size]
 
     def expected_cells(self, params: Params, labels: Array, x: Array) -> Array:
@@ -223,12 +197,11 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
     ) -> Array:
         if not self.max_missing:
             return rows
-        completed = missing_values.completed(rng_key, params["means"], params["whiteners"], rows)
+        completed = missing_values.completed(params, rows, rng_key)
         cells = completed[labels, :, xp.arange(len(rows))]
         is_present = self._present(rows).T  # these stay as they are to the last bit
-        return xp.hstack(
-            [xp.where(is_present, rows[:, : self._size], cells), rows[:, self._size :]]
-        )
+        seen, places = xp.split(rows, [self._size], axis=1)
+        return xp.hstack([xp.where(is_present, seen, cells), places])
 
     def for_completed_rows(self) -> Self:
         return self.replace(is_completed=bool(self.max_missing))
@@ -259,8 +232,8 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
         weights = responsibilities if scales is None else responsibilities * scales
         if not self._has_gaps:
             return self.statistics(rows, weights)
-        own = (params["means"], params["whiteners"], rows, responsibilities, scales)
-        return self._with_rounding(missing_values.statistics(*own, rng_key), rows, weights)
+        stats = missing_values.statistics(params, rows, responsibilities, scales, rng_key)
+        return self._with_rounding(stats, rows, weights)
 
     def sizes(self, rows: Array, responsibilities: Array) -> Array:
         """K by 1."""
@@ -294,8 +267,8 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
         size, _, squares = self._moments(stats)
         centre, count = self._located(stats)
         gained = squares + outer(self.count, self.centre) - outer(count, centre)
-        scatter = self.scatter + self._pool(gained)
-        dof = self.dof + self._pool(size if sizes is None else sizes[:, 0])
+        scatter = self.scatter + self._tie(gained)
+        dof = self.dof + self._tie(size if sizes is None else sizes[:, 0])
         return self.replace(
             centre=centre, count=count, dof=dof, scatter=scatter, whiteners=None, log_dets=None
         )
@@ -320,7 +293,7 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
         return self.centre + xp.matvec(roots, noise) / xp.sqrt(self.count)[:, None]
 
     def mode(self) -> Params:
-        power = self.dof + self._size + 1 + self._pool(xp.ones_like(self.count))
+        power = self.dof + self._size + 1 + self._tie(xp.ones_like(self.count))
         return {"means": self.centre, **whiten(self.scatter / power[:, None, None])}
 
     def mean(self) -> dict[str, Array]:
@@ -330,7 +303,7 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
     def estimate(self, stats: Array) -> Params:
         size, sums, squares = self._moments(stats)
         means = sums / size[:, None]
-        covariances = self._pool(squares - outer(size, means)) / self._pool(size)[:, None, None]
+        covariances = self._tie(squares - outer(size, means)) / self._tie(size)[:, None, None]
 
         def raise_to_floor(covariances: Array) -> Array:
             # The exact maximum under the constraint, so the likelihood still never falls.
@@ -361,15 +334,15 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
         return params | {"log_dets": params["log_dets"] + self._size / self.count}
 
     def expected_measured(self, rows: Array) -> Measured:
-        found = self.measured(self.typical(), rows)
-        return found._replace(distances=found.distances + (self._size / self.count)[:, None])
+        typical = self.measured(self.typical(), rows)
+        return typical._replace(distances=typical.distances + (self._size / self.count)[:, None])
 
     def expected_log_likelihood(self, rows: Array) -> Array:
         return self.log_likelihood(self._effective(), rows)
 
     def expected_log_density(self, stats: Array, sizes: Array | None = None) -> Array:
         params = self.typical()
-        squares = (_quadratic_forms(params["means"], params["whiteners"]) * stats).sum(axis=1)
+        squares = (_quadratic_forms(params) * stats).sum(axis=1)
         peaks = (self._size * LOG_2PI + params["log_dets"]) * _counted(stats, sizes)
         return -(peaks + squares + self._size / self.count * stats[:, 0]).sum() / 2
 
@@ -393,17 +366,13 @@ class WishartFamily(GaussianVariables, Rounded, Learnable):
         """By component. Those that are tied share their covariance's term evenly."""
         log_dets = log_dets_of(cholesky(self.scatter)) if self.log_dets is None else self.log_dets
         wishart = special.gammaln(self._bartlett_dofs() / 2).sum(axis=1) - self.dof * log_dets / 2
-        return wishart / (len(self.count) if self.is_tied else 1) - self._size / 2 * xp.log(
-            self.count
-        )
+        num_sharing = len(self.count) if self.is_tied else 1
+        return wishart / num_sharing - self._size / 2 * xp.log(self.count)
 
     def component_marginals(self, stats: Array, sizes: Array | None = None) -> Array:
         constant = _counted(stats, sizes) * self._size / 2 * math.log(math.pi)
         posterior = self._conditioned(stats, sizes)
         return posterior._log_normalisers() - self._log_normalisers() - constant
-
-    def log_marginal(self, stats: Array) -> Array:
-        return self.component_marginals(stats).sum()
 
 
 @host_ready
@@ -434,18 +403,17 @@ def _counted(stats: Array, sizes: Array | None) -> Array:
     return (stats if sizes is None else sizes)[:, 0]
 
 
-def _squared_distances(means: Array, whiteners: Array, rows: Array) -> Array:
-    """|W (row - mean)|² for each component and row."""
-    size = means.shape[1]
-    if len(rows) <= size:
-        return ((whiteners @ (rows.T - means[:, :, None])) ** 2).sum(axis=1)
-    return _quadratic_forms(means, whiteners) @ products(rows)
+def _squared_distances(params: Params, rows: Array) -> Array:
+    """Return |W (row - mean)|² for each component and row."""
+    if len(rows) <= rows.shape[1]:
+        return ((params["whiteners"] @ (rows.T - params["means"][:, :, None])) ** 2).sum(axis=1)
+    return _quadratic_forms(params) @ products(rows)
 
 
-def _quadratic_forms(means: Array, whiteners: Array) -> Array:
-    """The factors of the `products` in those distances."""
-    size = means.shape[1]
-    whiteners = xp.broadcast_to(whiteners, (*means.shape, size))
+def _quadratic_forms(params: Params) -> Array:
+    """Return the factors of the `products` in each component's squared distance."""
+    means = params["means"]
+    whiteners = xp.broadcast_to(params["whiteners"], (*means.shape, means.shape[1]))
     affine = xp.concatenate([-whiteners @ means[:, :, None], whiteners], axis=2)
-    first, second = pairs_of(size + 1)
+    first, second = pairs_of(means.shape[1] + 1)
     return packed_products(affine.mT @ affine) * (1 + (first != second))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import digamma, gammaln
+from jax.scipy.special import gammaln
 
 from ...core.arguments import check_numbers, spread
 from ...core.columns import Columns, Units
@@ -17,23 +17,20 @@ from ...core.prior import Params, Variables, site
 from ...numerics.draws import gamma
 from ..family import Family, attached
 from ..hierarchical.declaration import Learning
-from ..hierarchical.learnable import Hyperparameters, Learnable, with_numbers
-from ..missing import ratio
+from ..hierarchical.learnable import Hyperparameters
 from .critics import SemiConjugateCritic
 from .inputs import RoundedMeasurements
 from .normal import (
-    LOG_2PI,
-    SeparateColumns,
+    SeparateVariances,
     diagonal_draw,
     mean_posterior,
     split_powers,
-    variance_floor,
 )
 
 _FACTOR = "prior_precision_factor"
 
 
-class SemiConjugateGaussian(Learning, SeparateColumns, Learnable):
+class SemiConjugateGaussian(Learning, SeparateVariances):
     """Gaussian components, independent across columns (Richardson and Green 1997).
 
     ::
@@ -73,9 +70,9 @@ class SemiConjugateGaussian(Learning, SeparateColumns, Learnable):
     rounding: Any = field(default=None, init=False)
     factor: Any = field(default=None, init=False)  # by which `prior_variance` has been divided
 
-    learnable: ClassVar[Hyperparameters] = Hyperparameters(
-        "prior_rate", "prior_shape", "prior_variance"
-    )
+    learnable = Hyperparameters("prior_rate", "prior_shape", "prior_variance")
+    linked = learnable._replace(count="factor")
+    variance_site = ("variance", "feature")
     dims: ClassVar[dict[str, tuple[str, ...]]] = {
         "means": ("component", "feature"),
         "variances": ("component", "feature"),
@@ -93,8 +90,12 @@ class SemiConjugateGaussian(Learning, SeparateColumns, Learnable):
         self._check_learning()
 
     @property
-    def _is_tied(self) -> bool:
+    def is_tied(self) -> bool:
         return self.tied
+
+    @property
+    def _size(self) -> int:
+        return self.prior_mean.shape[1]
 
     def with_defaults(self, columns: Columns) -> Self:
         learnt = self.learnt
@@ -135,48 +136,24 @@ class SemiConjugateGaussian(Learning, SeparateColumns, Learnable):
         )
 
     def with_hyperparameters(self, values: Hyperparameters) -> Self:
-        prior = with_numbers(self, prior_shape=values.dof, factor=values.count)
-        if values.count is not None:
-            prior = prior.replace(prior_variance=self.prior_variance * self.factor / values.count)
-        if values.scale is not None:
-            prior = prior.replace(prior_rate=prior.prior_shape * values.scale)
-        return prior
-
-    def gamma_shapes(self) -> Array:
-        return self.prior_shape
-
-    def precisions(self, params: Params) -> Array:
-        return 1 / params["variances"]
-
-    def expected_precisions(self) -> Array:
-        return self.prior_shape / self.prior_rate
+        prior = super().with_hyperparameters(values)
+        if values.count is None:
+            return prior
+        return prior.replace(prior_variance=self.prior_variance * self.factor / values.count)
 
     def convert_scale(self, scale: Any, units: Units) -> Any:
         return scale / units.scale**2
 
     def convert(self, variables: dict[str, Any], units: Units) -> dict[str, Any]:
-        means = variables["means"]
-        variances = variables["variances"]
-        return {"means": units.apply(means), "variances": variances / units.scale**2}
-
-    def _pool(self, terms: Array) -> Array:
-        return terms.sum(axis=0, keepdims=True) if self.tied else terms
+        variances = self.convert_scale(variables["variances"], units)
+        return {"means": units.apply(variables["means"]), "variances": variances}
 
     def _mean_prior(self) -> dist.Normal:
         return dist.Normal(self.prior_mean, jnp.sqrt(self.prior_variance), validate_args=False)
 
     def sites(self) -> Params:
         means = site("means", self._mean_prior(), *self.dims["means"])
-        if self.tied:
-            prior = dist.InverseGamma(self.prior_shape[0], self.prior_rate[0])
-            return {"means": means, "variances": site("variance", prior, "feature")[None]}
-        prior = dist.InverseGamma(self.prior_shape, self.prior_rate)
-        return {"means": means, "variances": site("variances", prior, *self.dims["variances"])}
-
-    def site_values(self, params: Params) -> dict[str, Array]:
-        return (
-            {"means": params["means"], "variance": params["variances"][0]} if self.tied else params
-        )
+        return {"means": means, "variances": self._variances(self.prior_shape, self.prior_rate)}
 
     def variables(self, params: Params) -> dict[str, Array]:
         return params | {"variances": jnp.broadcast_to(params["variances"], params["means"].shape)}
@@ -184,21 +161,14 @@ class SemiConjugateGaussian(Learning, SeparateColumns, Learnable):
     def parameters(self, variables: dict[str, Array]) -> Params:
         return variables | {"variances": variables["variances"][: len(self.prior_rate)]}
 
-    def log_likelihood(self, params: Params, rows: Array) -> Array:
-        return self.log_density(params["means"], params["variances"], rows)
-
-    def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
-        variables = self.variables(params)
-        return diagonal_draw(rng_key, variables["means"][labels], variables["variances"][labels])
-
     # The two conditionals. Each update starts with the variances, from the sample means at first.
 
     def _given_means(self, stats: Array, means: Array | None, spread: Array | float = 0.0) -> Self:
         """The precisions' posterior, when the means are known up to a variance of `spread`."""
-        size, sums, _ = split_powers(stats, self.prior_mean.shape[1])
+        size, sums, squares = split_powers(stats, self._size)
         means = sums / jnp.maximum(size, 1e-10) if means is None else means
-        residuals = self._pool(_squared_residuals(stats, means, spread))
-        shape = self.prior_shape + self._pool(size) / 2
+        residuals = self._tie(squares - 2 * means * sums + size * (means**2 + spread))
+        shape = self.prior_shape + self._tie(size) / 2
         rate = self.prior_rate + residuals / 2
         return self.replace(prior_shape=shape, prior_rate=rate)
 
@@ -225,33 +195,21 @@ class SemiConjugateGaussian(Learning, SeparateColumns, Learnable):
         return {"means": self._given_variances(stats, variances).prior_mean, "variances": variances}
 
     def variational_update(self, stats: Array, current: Self | None) -> Self:
-        def improve(factor: Self) -> Self:
-            factor = self._given_means(stats, factor.prior_mean, factor.prior_variance)
+        def improved(means: Array | None, spread: Array | float) -> Any:
+            factor = self._given_means(stats, means, spread)
             return factor._given_variances(stats, factor.prior_rate / factor.prior_shape)
 
-        if current is None:
-            factor = self._given_means(stats, None)
-            current = factor._given_variances(stats, factor.prior_rate / factor.prior_shape)
-        return improve(current)
+        current = current or improved(None, 0.0)
+        return improved(current.prior_mean, current.prior_variance)
 
     def mean(self) -> dict[str, Array]:
         variances = self.prior_rate / jnp.maximum(self.prior_shape - 1, 0)
         return self.variables({"means": self.prior_mean, "variances": variances})
 
-    def estimate(self, stats: Array) -> Params:
-        size, sums, _ = split_powers(stats, self.prior_mean.shape[1])
-        means = ratio(sums, size, 0)
-        variances = ratio(self._pool(_squared_residuals(stats, means, 0.0)), self._pool(size), 1)
-        return {"means": means, "variances": jnp.maximum(variances, variance_floor())}
-
-    def degenerate(self, params: Params) -> Array:
-        return params["variances"].min(axis=1) < 2 * variance_floor()
-
-    def expected_log_likelihood(self, rows: Array) -> Array:
+    def _expected_natural(self) -> Array:
         variances = self.prior_rate / self.prior_shape
-        jensen_gap = jnp.log(self.prior_shape) - digamma(self.prior_shape)
-        penalty = jensen_gap + self.prior_variance / variances
-        return self.log_density(self.prior_mean, variances, rows, penalty)
+        penalty = self._jensen_gap + self.prior_variance / variances
+        return self.natural(self.prior_mean, variances, penalty)
 
     def kl_divergence(self, stats: Array, factor: Self) -> Array:
         means = dist.kl_divergence(factor._mean_prior(), self._mean_prior())
@@ -265,24 +223,12 @@ class SemiConjugateGaussian(Learning, SeparateColumns, Learnable):
             gammaln(one.prior_shape) - one.prior_shape * jnp.log(one.prior_rate)
             for one in (posterior, self)
         )
-        of_means = self._mean_prior().log_prob(params["means"])
-        return (
-            jnp.subtract(*normalisers).sum() + jnp.where(stats.any(1)[:, None], of_means, 0).sum()
-        )
+        of_means = jnp.where(stats.any(1)[:, None], self._mean_prior().log_prob(params["means"]), 0)
+        return jnp.subtract(*normalisers).sum() + of_means.sum()
 
     def log_marginal_bound(self, stats: Array) -> Array:
         return self.evidence_after(stats, None)
 
     def evidence_after(self, stats: Array, factor: Self | None) -> Array:
         factor = self.variational_update(stats, factor)
-        log_precisions = digamma(factor.prior_shape) - jnp.log(factor.prior_rate)
-        residuals = _squared_residuals(stats, factor.prior_mean, factor.prior_variance)
-        size = split_powers(stats, self.prior_mean.shape[1])[0]
-        terms = size * (log_precisions - LOG_2PI)
-        terms -= residuals * factor.prior_shape / factor.prior_rate
-        return terms.sum() / 2 - self.kl_divergence(stats, factor)
-
-
-def _squared_residuals(stats: Array, means: Array, spread: Array | float) -> Array:
-    size, sums, squares = split_powers(stats, means.shape[1])
-    return squares - 2 * means * sums + size * (means**2 + spread)
+        return (factor._expected_natural() * stats).sum() - self.kl_divergence(stats, factor)

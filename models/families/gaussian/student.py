@@ -1,6 +1,6 @@
 """Student t components, as Gaussians whose rows each have a precision factor of their own."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import numpyro.distributions as dist
@@ -10,7 +10,7 @@ from ...core.columns import Columns, Units
 from ..family import Family
 from ..steps import LocalStatistics
 from .conjugate import Elliptical
-from .student_prior import DIMS, OFFERED, StudentPrior
+from .student_prior import StudentPrior
 
 _FIRST_DOF = 5.0
 
@@ -44,16 +44,12 @@ class StudentT(LocalStatistics, Elliptical):
 
     dof: Any = None
 
-    dims: ClassVar[dict[str, tuple[str, ...]]] = DIMS
+    dims = StudentPrior.dims
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.dof is not None:
             check_hyperprior(self, "dof", positive=True, scalar=True)
-
-    @property
-    def diagonal_variables(self) -> tuple[str, ...]:
-        return () if self._has_matrices else ("scales",)
 
     def _measured(self, columns: Columns) -> Columns:
         return columns.tamer
@@ -62,7 +58,7 @@ class StudentT(LocalStatistics, Elliptical):
         return columns.tamer.standard_units(self.shape.is_spherical)
 
     def offers(self, method: str) -> bool:
-        return method in OFFERED and super().offers(method)
+        return StudentPrior(object.__new__(self._expansion), None).offers(method)
 
     def with_defaults(self, columns: Columns) -> Self:
         default = dist.Gamma(2.0, 0.1, validate_args=False)
@@ -72,6 +68,5 @@ class StudentT(LocalStatistics, Elliptical):
         if not isinstance(self.dof, dist.Gamma):
             return StudentPrior(gaussian, namespace(self.dof).full(1, self.dof, dtype=float))
         arguments = [self.dof.concentration, self.dof.rate]
-        return StudentPrior(
-            gaussian, np.full(1, _FIRST_DOF), namespace(arguments).array([arguments])
-        )
+        dof_prior = namespace(arguments).array([arguments])
+        return StudentPrior(gaussian, np.full(1, _FIRST_DOF), dof_prior)

@@ -22,11 +22,6 @@ from ..steps import LocalStatistics, Revisit
 from .critics import StudentCritic, as_gaussian
 from .normal import Measured
 
-DIMS: dict[str, tuple[str, ...]] = {
-    "means": ("component", "feature"),
-    "scales": ("component", "feature", "other_feature"),
-    "dof": ("component",),
-}
 _NAMES = {
     "covariances": "scales",
     "covariance": "scale",
@@ -37,10 +32,6 @@ _NAMES = {
 
 _DOF_LIMITS = (1e-2, 1e8)  # of an estimate; beyond the second, no rows can tell a t from a normal
 _MOST_ROUNDING = 0.01  # as a share of a component's variance
-OFFERED = (
-    *("sites", "statistics", "estimate", "maximise", "resample", "draw", "mean"),
-    *("variational_update", "expected_log_likelihood", "kl_divergence", "log_marginal_bound"),
-)
 
 
 class _Statistics(NamedTuple):
@@ -65,12 +56,16 @@ class StudentPrior(LocalStatistics, Learnable, Family):
     dof: Any  # 1: the one that is fixed, or where a search starts, or a factor's estimate
     dof_prior: Any = None  # 1, 2: the shape and the rate, if it is learnt
 
-    dims: ClassVar[dict[str, tuple[str, ...]]] = DIMS
-    shape_per_dof: ClassVar[float] = 0.5
+    dims: ClassVar[dict[str, tuple[str, ...]]] = {
+        "means": ("component", "feature"),
+        "scales": ("component", "feature", "other_feature"),
+        "dof": ("component",),
+    }
+    shape_per_dof = 0.5
     critic = attached(StudentCritic)
 
     def offers(self, method: str) -> bool:
-        return method in OFFERED and self.gaussian.offers(method)
+        return super().offers(method) and self.gaussian.offers(method)
 
     @property
     def diagonal_variables(self) -> tuple[str, ...]:
@@ -98,8 +93,8 @@ class StudentPrior(LocalStatistics, Learnable, Family):
         return self._with_dof(_Renamed(self.gaussian.sites)(), dof)
 
     def site_values(self, params: Params) -> dict[str, Array]:
-        own = _as_ours(self.gaussian.site_values({n: v for n, v in params.items() if n != "dof"}))
-        return own if self.dof_prior is None else own | {"shared_dof": params["dof"][0]}
+        sites = _as_ours(self.gaussian.site_values({n: v for n, v in params.items() if n != "dof"}))
+        return sites if self.dof_prior is None else sites | {"shared_dof": params["dof"][0]}
 
     def variables(self, params: Params) -> dict[str, Array]:
         return _as_ours(self.gaussian.variables(params)) | {"dof": params["dof"]}
@@ -136,8 +131,8 @@ class StudentPrior(LocalStatistics, Learnable, Family):
         """Given a row's u, its missing cells are a Gaussian's with their spread divided by √u."""
         normal_key, gamma_key = random.split(rng_key)
         chosen = labels == xp.arange(len(params["means"]))[:, None]
-        found = _of_own(self.gaussian.measured(params, self.encode(x)), chosen)
-        scales = gamma(gamma_key, *_given_row(params["dof"][0], found))
+        measured = _of_own(self.gaussian.measured(params, self.encode(x)), chosen)
+        scales = gamma(gamma_key, *_given_row(params["dof"][0], measured))
         centres = self.gaussian.expected_cells(params, labels, x)
         drawn = impute(self.gaussian, normal_key, params, labels, x, given)
         return xp.where(xp.isnan(x), centres + (drawn - centres) / xp.sqrt(scales).T, x)
@@ -152,32 +147,32 @@ class StudentPrior(LocalStatistics, Learnable, Family):
     def statistics_at(
         self, params: Params, rows: Array, responsibilities: Array, rng_key: Array | None = None
     ) -> Array:
-        found = self.gaussian.measured(params, rows)
+        measured = self.gaussian.measured(params, rows)
         dof = params["dof"][0]
         if rng_key is None:
-            scales = xp.divide(*_given_row(dof, found))
+            scales = xp.divide(*_given_row(dof, measured))
         else:
             rng_key, gamma_key = random.split(rng_key)
-            found = _of_own(found, responsibilities > 0)
-            scales = gamma(gamma_key, *_given_row(dof, found))
+            measured = _of_own(measured, responsibilities > 0)
+            scales = gamma(gamma_key, *_given_row(dof, measured))
         scales = xp.broadcast_to(scales, responsibilities.shape)
         weighted = self.gaussian.statistics_at(params, rows, responsibilities, rng_key, scales)
-        return self._packed(weighted, rows, responsibilities, dof, found)
+        return self._packed(weighted, rows, responsibilities, dof, measured)
 
     def expected_statistics(self, rows: Array, responsibilities: Array) -> Array:
-        found = self.gaussian.expected_measured(rows)
-        scales = xp.divide(*_given_row(self.dof[0], found))
+        measured = self.gaussian.expected_measured(rows)
+        scales = xp.divide(*_given_row(self.dof[0], measured))
         params = self.gaussian.typical()
         weighted = self.gaussian.statistics_at(params, rows, responsibilities, None, scales)
-        return self._packed(weighted, rows, responsibilities, self.dof[0], found)
+        return self._packed(weighted, rows, responsibilities, self.dof[0], measured)
 
     def _packed(
-        self, weighted: Array, rows: Array, shares: Array, dof: Array, found: Measured | None
+        self, weighted: Array, rows: Array, shares: Array, dof: Array, measured: Measured | None
     ) -> Array:
         count = shares.sum(axis=1)
         terms = [0 * count] * 3
-        if found is not None and self.dof_prior is not None:
-            arguments = (dof / 2, found.num_cells / 2, found.distances / 2)
+        if measured is not None and self.dof_prior is not None:
+            arguments = (dof / 2, measured.num_cells / 2, measured.distances / 2)
             each = (gamma_mixing.log_mean(*arguments), *gamma_mixing.slopes(*arguments))
             terms = [(shares * one).sum(axis=1) for one in each]
         of_dof = xp.stack([count, count * xp.log(dof), terms[0], terms[1], -terms[2]], axis=1)
@@ -196,24 +191,21 @@ class StudentPrior(LocalStatistics, Learnable, Family):
         """Of the means and the scales, given every u."""
         return self.gaussian.condition(*self._unpacked(stats)[:2])
 
-    def _dof_likelihood(self, stats: Array) -> Quadratic:
-        found = self._unpacked(stats).of_dof
-        curvature = newton.positive(found.curvature, found.gradient[:, :, None])
-        return found._replace(curvature=curvature).at(found.point(xp.log(self.dof)))
-
-    def _dof_posterior(self, stats: Array, of_logarithm: bool) -> Quadratic:
-        """The density is that of the dof itself, or of its logarithm."""
-        found = self._dof_likelihood(stats)
+    def _dof_target(self, stats: Array, with_prior: bool, of_logarithm: bool) -> Quadratic:
+        """The prior's density is that of the dof itself, or of its logarithm."""
+        terms = self._unpacked(stats).of_dof
+        curvature = newton.positive(terms.curvature, terms.gradient[:, :, None])
+        likelihood = terms._replace(curvature=curvature).at(terms.point(xp.log(self.dof)))
+        if not with_prior:
+            return likelihood
         power = self.dof_prior[:, :1] - (not of_logarithm)
-        pull = self.dof_prior[:, 1:] * xp.exp(found.point)
-        return found.plus(power * found.point - pull, power - pull, pull)
+        pull = self.dof_prior[:, 1:] * xp.exp(likelihood.point)
+        return likelihood.plus(power * likelihood.point - pull, power - pull, pull)
 
     def _improved_dof(self, stats: Array, with_prior: bool, of_logarithm: bool = False) -> Array:
         if self.dof_prior is None:
             return self.dof
-        target = (
-            self._dof_posterior(stats, of_logarithm) if with_prior else self._dof_likelihood(stats)
-        )
+        target = self._dof_target(stats, with_prior, of_logarithm)
         return xp.clip(xp.exp(target.with_ridge().newton()[0][0]), *_DOF_LIMITS)
 
     def estimate(self, stats: Array) -> Params:
@@ -235,12 +227,12 @@ class StudentPrior(LocalStatistics, Learnable, Family):
             return current, stats
 
         def evaluate(point: Array) -> tuple[Quadratic, Array]:
-            found = revisit(self._with_dof(current, xp.exp(point[0])))
-            return self._dof_posterior(found, of_logarithm=True), found
+            moved = revisit(self._with_dof(current, xp.exp(point[0])))
+            return self._dof_target(moved, with_prior=True, of_logarithm=True), moved
 
-        here = self._dof_posterior(stats, of_logarithm=True)
-        point, accepted, found = newton.metropolis(rng_key, here, evaluate)
-        return self._with_dof(current, xp.exp(point[0])), xp.where(accepted[0], found, stats)
+        here = self._dof_target(stats, with_prior=True, of_logarithm=True)
+        point, accepted, moved = newton.metropolis(rng_key, here, evaluate)
+        return self._with_dof(current, xp.exp(point[0])), xp.where(accepted[0], moved, stats)
 
     def resample(self, rng_key: Array, stats: Array, current: Params | None) -> Params:
         dof = self._improved_dof(stats, True, True) if current is None else current["dof"]
@@ -274,20 +266,20 @@ class StudentPrior(LocalStatistics, Learnable, Family):
         return self.component_marginals(stats).sum()
 
 
-def _log_density(dof: Array, found: Measured) -> Array:
-    mixing = gamma_mixing.log_mean(dof[:, None] / 2, found.num_cells / 2, found.distances / 2)
-    return found.log_peaks + mixing
+def _log_density(dof: Array, measured: Measured) -> Array:
+    mixing = gamma_mixing.log_mean(dof[:, None] / 2, measured.num_cells / 2, measured.distances / 2)
+    return measured.log_peaks + mixing
 
 
-def _given_row(dof: Array, found: Measured) -> tuple[Array, Array]:
+def _given_row(dof: Array, measured: Measured) -> tuple[Array, Array]:
     """The shape and the rate of each u."""
-    rates = (dof + found.distances) / 2
-    return xp.broadcast_to((dof + found.num_cells) / 2, rates.shape), rates
+    rates = (dof + measured.distances) / 2
+    return xp.broadcast_to((dof + measured.num_cells) / 2, rates.shape), rates
 
 
-def _of_own(found: Measured, chosen: Array) -> Measured:
+def _of_own(measured: Measured, chosen: Array) -> Measured:
     """With each row's distance from its chosen component alone: 1 by N."""
-    return found._replace(distances=xp.where(chosen, found.distances, 0).sum(axis=0)[None])
+    return measured._replace(distances=xp.where(chosen, measured.distances, 0).sum(axis=0)[None])
 
 
 def _as_ours(named: dict[str, Any]) -> dict[str, Any]:

@@ -1,13 +1,12 @@
 """Gaussian components that share one covariance matrix, or one set of variances."""
 
-from typing import ClassVar, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
-import numpyro.distributions as dist
 from jax import Array
 
-from ...core.prior import Params, host_ready, site
+from ...core.prior import Params, host_ready
 from ...numerics.matrices import each
 from ..family import Family
 from .normal import diagonal_draw, unrounded
@@ -19,7 +18,7 @@ from .normal_wishart import WishartFamily
 class TiedNormalInverseWishart(WishartFamily):
     """One covariance matrix for all components."""
 
-    is_tied: ClassVar[bool] = True
+    is_tied = True
 
     def given_shared(self, params: Params) -> Family:
         known = (params["whiteners"], params["log_dets"])
@@ -59,22 +58,11 @@ class _KnownCovariance(TiedNormalInverseWishart):
 class TiedNormalInverseGamma(NormalInverseGamma):
     """One variance for each column, or one for all columns, in all components."""
 
-    is_tied: ClassVar[bool] = True
-
-    def sites(self) -> Params:
-        prior = dist.InverseGamma(self.dof[0] / 2, self.scatter[0] / 2)
-        variances = site("shared_variances", prior, "variance")[None]
-        prior = dist.Normal(self.centre, jnp.sqrt(variances / self.count))
-        return {"means": site("means", prior, *self.dims["means"]), "variances": variances}
-
-    def site_values(self, params: Params) -> dict[str, Array]:
-        return {"means": params["means"], "shared_variances": params["variances"][0]}
+    is_tied = True
 
     def given_shared(self, params: Params) -> Family:
-        prior = _KnownVariances(
-            self.centre, self.count, self.dof, params["variances"], self.rounding
-        )
-        return prior.replace(max_missing=self.max_missing)
+        prior = _KnownVariances(self.centre, self.count, self.dof, params["variances"])
+        return prior.replace(max_missing=self.max_missing, rounding=self.rounding)
 
 
 class _KnownVariances(TiedNormalInverseGamma):

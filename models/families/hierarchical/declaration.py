@@ -39,51 +39,46 @@ class Learning(Declaration):
     @property
     def _learnable(self) -> tuple[str, ...]:
         """One variance that all components share says nothing of how alike variances are."""
-        names = self.learnable._replace(dof=None) if self._is_tied else self.learnable
+        is_tied = getattr(self, "is_tied", False)
+        names = self.learnable._replace(dof=None) if is_tied else self.learnable
         return tuple(filter(None, names))
 
     @property
-    def _is_tied(self) -> bool:
-        return False
+    def _steps(self) -> Any:
+        return vars(self).get("resolution")
 
     def _check_learning(self) -> None:
         learn: Any = vars(self)["learn"]
         if learn is not None and not isinstance(learn, bool):
             names = tuple(learn) if isinstance(learn, list | tuple | set) else (learn,)
+            subject = f"{type(self).__name__}: learn, unless True or False,"
             for name in names:
-                one_of(
-                    f"{type(self).__name__}: learn, unless True or False,", name, self._learnable
-                )
+                one_of(subject, name, self._learnable)
             object.__setattr__(self, "learn", tuple(n for n in self._learnable if n in names))
-        if "resolution" in self.arguments():
-            check_numbers(self, "resolution")
-            steps = vars(self)["resolution"]
-            if (
-                steps is not None
-                and not is_traced(steps)
-                and (np.ndim(steps) > 1 or np.min(steps) < 0)
-            ):
-                raise ValueError(
-                    f"{type(self).__name__}: resolution must be a number from 0 up, or one for "
-                    f"each column, not {steps!r}."
-                )
+        if self._steps is None or is_traced(self._steps):
+            return
+        check_numbers(self, "resolution")
+        if np.ndim(self._steps) > 1 or np.min(self._steps) < 0:
+            raise ValueError(
+                f"{type(self).__name__}: resolution must be a number from 0 up, or one for "
+                f"each column, not {self._steps!r}."
+            )
 
     def fixed_at(self, estimates: Variables) -> Self:
         scale, dof, count = self.learnable
         numbers = {dof, count} & set(self.learnt) & set(estimates)
-        found: dict[str, Any] = {name: float(estimates[name]) for name in numbers}
+        fixed: dict[str, Any] = {name: float(estimates[name]) for name in numbers}
         if scale in self.learnt:
-            found[scale] = found.get(dof, getattr(self, dof)) * estimates[SCALE]
-        return self.replace(learn=None, **found)
+            fixed[scale] = fixed.get(dof, getattr(self, dof)) * estimates[SCALE]
+        return self.replace(learn=None, **fixed)
 
     def _central_dof(self, least_dof: float) -> float:
         """It grows with the columns, since covariances have as many directions to differ in.
 
         Under a scale that is fixed the dof sets the size of the variances too, and stays low.
         """
-        return least_dof + (
-            _ROWS_A_COLUMN * least_dof if self.learnable.scale in self.learnt else 1
-        )
+        learns_scale = self.learnable.scale in self.learnt
+        return least_dof + (_ROWS_A_COLUMN * least_dof if learns_scale else 1)
 
     def _measured(self, columns: Columns) -> Columns:
         """The columns as the defaults see them."""
@@ -97,7 +92,7 @@ class Learning(Declaration):
 
     @property
     def is_rounded(self) -> bool:
-        return bool(self.learnt) or vars(self).get("resolution") is not None
+        return bool(self.learnt) or self._steps is not None
 
     def _standard_units(self, columns: Columns, common_scale: bool = False) -> Units:
         """A wild cell would squeeze all the others into the last digits."""
@@ -109,10 +104,9 @@ class Learning(Declaration):
         With a twelfth of a step squared, the error of rounding, components that each hold one
         value would fit an evenly spread column as well as one component does. Twice that decides.
         """
-        steps = vars(self)["resolution"]
-        if steps is None:
+        if self._steps is None:
             return None
-        return spread("resolution", steps, (1, columns.num_features)) ** 2 / 6
+        return spread("resolution", self._steps, (1, columns.num_features)) ** 2 / 6
 
     def _hierarchical(
         self,

@@ -6,6 +6,10 @@
     log(dof - least) ~ N(log(centre - least), 1)
     count / (10 centre) ~ Beta(1/2, 9/2), so that its mean too is at its centre
 
+The priors of the scale and the count are flat or heavy towards zero, so clusters can be as tight
+and as far apart as the data say. That of the dof leans towards covariances that are alike, since a
+component that is free to take any shape is drawn to a few odd rows.
+
 The count needs its upper limit. Without one, many columns would draw it up until all components
 had the same mean, and then every partition would fit the rows as well as one cluster does.
 
@@ -60,8 +64,8 @@ class Hyperprior(Immutable):
     least_dof: float = static()
 
     @property
-    def _scales(self) -> type[ColumnScales]:
-        return MatrixScales if len(self.scale_dims) == 2 else ColumnScales
+    def _scales(self) -> ColumnScales:
+        return MatrixScales() if len(self.scale_dims) == 2 else ColumnScales()
 
     @property
     def _scale_shape(self) -> float:
@@ -201,17 +205,13 @@ class Hyperprior(Immutable):
 
             def target(step: Array) -> Array:
                 moved = self._moved(values, step * direction)
-                own = base.shape_per_dof * moved.dof[0]
-                shape = self._scale_shape + occupied.sum() * own
+                one_shape = base.shape_per_dof * moved.dof[0]
+                shape = self._scale_shape + occupied.sum() * one_shape
                 rate = conditional(moved)[1]
-                each = size * own * xp.log(own) - scales.log_gamma(own, rate)
+                each = size * one_shape * xp.log(one_shape) - scales.log_gamma(one_shape, rate)
                 pooled = scales.log_gamma(shape, rate) - shape * scales.log_det(rate)[0]
-                return (
-                    occupied.sum() * each
-                    + own * log_dets
-                    + pooled
-                    + self._log_densities_of_numbers(moved)[0]
-                )
+                evidence = occupied.sum() * each + one_shape * log_dets + pooled
+                return evidence + self._log_densities_of_numbers(moved)[0]
 
             values = self._moved(values, slice_step(dof_key, target, SLICE_WIDTH) * direction)
         return values._replace(scale=scales.draw(scale_key, *conditional(values)))

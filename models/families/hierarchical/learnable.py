@@ -1,6 +1,6 @@
 """What a family supplies so that its prior can be learnt."""
 
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -29,24 +29,36 @@ class Hyperparameters(NamedTuple):
 
 
 class Learnable:
-    """A mixin for the expanded families that `Hierarchical` can wrap."""
+    """A mixin for the expanded families that `Hierarchical` can wrap.
 
+    The defaults are for a prior on variances, with one or a line of them for each component.
+    """
+
+    linked: ClassVar[Hyperparameters]
+    """These are the names of the fields that hold dof times scale, the dof, and the count."""
     shape_per_dof: ClassVar[float] = 1.0
 
-    def with_hyperparameters(self, values: Hyperparameters) -> Self:
-        """Return this prior, with these in place of its own."""
-        raise NotImplementedError
+    def with_hyperparameters(self: Any, values: Hyperparameters) -> Any:
+        """Return this prior with these in place of its own: one for all, or for each component."""
+        prior = self
+        for name, number in zip(self.linked[1:], values[1:], strict=True):
+            if number is not None:
+                prior = prior.replace(**{name: (xp.zeros(getattr(self, name).shape).T + number).T})
+        if values.scale is None:
+            return prior
+        dof = getattr(prior, self.linked.dof)
+        return prior.replace(**{self.linked.scale: (_lines(dof) * values.scale).reshape(dof.shape)})
 
     def gamma_shapes(self) -> Array:
         """Return each a, in a form that broadcasts against `precisions`."""
-        raise NotImplementedError
+        return self.shape_per_dof * _lines(getattr(self, self.linked.dof))
 
     def precisions(self, params: Params) -> Array:
         """Return the parameters that have the Gamma prior, with K or 1 on the first axis."""
-        raise NotImplementedError
+        return 1 / _lines(params["variances"])
 
     def expected_precisions(self) -> Array:
-        raise NotImplementedError
+        return _lines(getattr(self, self.linked.dof) / getattr(self, self.linked.scale))
 
     def convert_scale(self, scale: Any, units: Units) -> Any:
         """Convert a scale with any leading axes, for data measured in `units`."""
@@ -71,15 +83,8 @@ HYPERPRIOR_LINKS = (
 """A family forwards these if the prior that it learns is that of a family inside it."""
 
 
-def with_numbers(prior: Any, **numbers: Array | None) -> Any:
-    """Fill these fields with one number, or one for each component. None leaves a field alone."""
-    return prior.replace(
-        **{
-            name: (xp.zeros(getattr(prior, name).shape).T + number).T
-            for name, number in numbers.items()
-            if number is not None
-        }
-    )
+def _lines(values: Array) -> Array:
+    return values.reshape(len(values), -1)
 
 
 def copies_at(prior: Learnable, values: Hyperparameters) -> Any:

@@ -73,10 +73,10 @@ class Hierarchical(Family):
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
-        own: dict[str, tuple[str, ...]] = dict.fromkeys(self._named(self.values), ())
+        learnt: dict[str, tuple[str, ...]] = dict.fromkeys(self._named(self.values), ())
         if self.values.scale is not None:
-            own[self.hyperprior.names.scale] = self.hyperprior.scale_dims
-        return self.given.dims | own
+            learnt[self.hyperprior.names.scale] = self.hyperprior.scale_dims
+        return self.given.dims | learnt
 
     @property
     def diagonal_variables(self) -> tuple[str, ...]:
@@ -134,10 +134,10 @@ class Hierarchical(Family):
         )
 
     def convert(self, variables: dict[str, Any], units: Units) -> dict[str, Any]:
-        found = variables | self.given.convert(variables, units)
+        converted = variables | self.given.convert(variables, units)
         if (name := self.hyperprior.names.scale) in variables:
-            found[name] = self.given.convert_scale(variables[name], units)
-        return found
+            converted[name] = self.given.convert_scale(variables[name], units)
+        return converted
 
     def sites(self) -> Params:
         values = self.hyperprior.sites()
@@ -150,8 +150,8 @@ class Hierarchical(Family):
         return self.given.variables(_own(params)) | self._named(params[_KEY])
 
     def parameters(self, variables: dict[str, Array]) -> Params:
-        own = {name: variables[name] for name in self.given.dims}
-        return self.given.parameters(own) | {_KEY: self._values_in(variables)}
+        of_given = {name: variables[name] for name in self.given.dims}
+        return self.given.parameters(of_given) | {_KEY: self._values_in(variables)}
 
     def draw(self, rng_key: Array) -> Params:
         return self.given.draw(rng_key) | {_KEY: jax.tree.map(xp.asarray, self.values)}
@@ -160,14 +160,14 @@ class Hierarchical(Family):
         return self.given.mean() | self.hyperparameters()
 
     def resample(self, rng_key: Array, stats: Statistics, current: Params | None) -> Params:
-        values_key, own_key = random.split(rng_key)
+        values_key, given_key = random.split(rng_key)
         if self.is_held:
             values = jax.tree.map(xp.asarray, self.values)
         elif current is None:  # the centres could blur the clusters that a run starts from
             values = self.tuned(stats, ROUGHLY)[0].values
         else:
             values = self.hyperprior.resample(values_key, self.given, current[_KEY], stats, current)
-        return resample(self.at(values).given, own_key, stats, current) | {_KEY: values}
+        return resample(self.at(values).given, given_key, stats, current) | {_KEY: values}
 
     def tuned(self, stats: Statistics, tolerance: float) -> tuple[Self, Array]:
         def step(carry: tuple) -> tuple:

@@ -15,69 +15,55 @@ from ...numerics.matrices import cholesky, log_dets_of, whiten
 class ColumnScales:
     """Positive numbers that are independent of each other."""
 
-    @staticmethod
-    def least_shape(scale: Array) -> float:
+    def least_shape(self, scale: Array) -> float:
         """The shape at which the Gamma density is flat at zero."""
         return 1.0
 
-    @staticmethod
-    def log_gamma(shape: Array, scale: Array) -> Array:
+    def log_gamma(self, shape: Array, scale: Array) -> Array:
         return scale.shape[-1] * special.gammaln(shape)
 
-    @staticmethod
-    def inverse(scale: Array) -> Array:
+    def inverse(self, scale: Array) -> Array:
         return 1 / scale
 
-    @staticmethod
-    def log_det(scale: Array) -> Array:
+    def log_det(self, scale: Array) -> Array:
         return xp.log(scale).sum(axis=-1)
 
-    @staticmethod
-    def sandwich(outer: Array, inner: Array) -> Array:
+    def sandwich(self, outer: Array, inner: Array) -> Array:
         return outer * inner * outer
 
-    @staticmethod
-    def distribution(shape: float, mean: Array) -> dist.Distribution:
+    def distribution(self, shape: float, mean: Array) -> dist.Distribution:
         return dist.Gamma(shape, shape / mean, validate_args=False)
 
-    @staticmethod
-    def draw(rng_key: Array, shape: Array, rate: Array) -> Array:
+    def draw(self, rng_key: Array, shape: Array, rate: Array) -> Array:
         return gamma(rng_key, xp.broadcast_to(shape, rate.shape), rate)
 
 
 class MatrixScales(ColumnScales):
     """Positive-definite matrices."""
 
-    @staticmethod
-    def least_shape(scale: Array) -> float:
+    def least_shape(self, scale: Array) -> float:
         return (scale.shape[-1] + 1) / 2
 
-    @staticmethod
-    def log_gamma(shape: Array, scale: Array) -> Array:
+    def log_gamma(self, shape: Array, scale: Array) -> Array:
         """Up to a constant."""
         return special.gammaln(shape - xp.arange(scale.shape[-1]) / 2).sum()
 
-    @staticmethod
-    def inverse(scale: Array) -> Array:
+    def inverse(self, scale: Array) -> Array:
         whiteners = whiten(scale)["whiteners"]
         return whiteners.mT @ whiteners
 
-    @staticmethod
-    def log_det(scale: Array) -> Array:
+    def log_det(self, scale: Array) -> Array:
         return log_dets_of(cholesky(scale))
 
-    @staticmethod
-    def sandwich(outer: Array, inner: Array) -> Array:
+    def sandwich(self, outer: Array, inner: Array) -> Array:
         product = outer @ inner @ outer
         return (product + product.mT) / 2
 
-    @staticmethod
-    def distribution(shape: float, mean: Array) -> dist.Distribution:
+    def distribution(self, shape: float, mean: Array) -> dist.Distribution:
         root = xp.linalg.cholesky(mean / (2 * shape))
         return dist.Wishart(2 * shape, scale_tril=root, validate_args=False)
 
-    @staticmethod
-    def draw(rng_key: Array, shape: Array, rate: Array) -> Array:
+    def draw(self, rng_key: Array, shape: Array, rate: Array) -> Array:
         gamma_key, normal_key = random.split(rng_key)
         noise = random.normal(normal_key, rate.shape)
         roots = bartlett(gamma_key, 2 * shape.ravel(), noise)[0] @ whiten(2 * rate)["whiteners"]

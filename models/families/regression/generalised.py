@@ -12,6 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from ....data.table import Table
 from ...core.arguments import check_numbers, namespace, spread
 from ...core.columns import Columns, Units
 from ...core.design import Design, common, measured_from
@@ -20,12 +21,14 @@ from ...core.prior import Params, site
 from ...numerics import newton
 from ...numerics.backend import is_on_host, on_host, random, set_at, xp
 from ...numerics.newton import Expansion, Quadratic
-from ..family import Family
+from ..counts import check_counts
+from ..family import Family, attached
 from ..gaussian.normal import products, shared_sums, unpack_products
 from ..missing import with_presence
 from ..steps import LocalStatistics, Revisit, first
 from .normal import CoefficientNormal, shares_of
 from .roles import Regression, Roles
+from .separation import GeneralisedCritic
 
 DIMS: dict[str, tuple[str, ...]] = {"coefficients": ("component", "coefficient")}
 
@@ -39,9 +42,16 @@ class CountRoles(Roles):
     def measures_bulk(self) -> bool:
         return True
 
+    def check(self, table: Table, dtype: str) -> None:
+        check_counts(self.family, table, 1, dtype)
+
 
 class GeneralisedRegression(LocalStatistics, Regression):
-    """The arguments and the defaults. A subclass adds the field that gives the sizes."""
+    """This holds the arguments and the defaults. A subclass adds the field that gives the sizes.
+
+    The priors are not learnt: they are wide normals on a logarithmic scale, which a component's own
+    rows soon outweigh.
+    """
 
     _: KW_ONLY
     prior_mean: Any = None
@@ -49,6 +59,7 @@ class GeneralisedRegression(LocalStatistics, Regression):
     prior_centre: Any = None
 
     dims: ClassVar[dict[str, tuple[str, ...]]] = DIMS
+    inputs = attached(CountRoles)
 
     def __post_init__(self) -> None:
         self._check_roles()
@@ -56,9 +67,8 @@ class GeneralisedRegression(LocalStatistics, Regression):
         check_numbers(self, "prior_sd", positive=True)
 
     def expected(self, predictors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        expansion: Any = self._expansion
         with on_host():
-            return expansion.moments(predictors)
+            return self._expansion.moments(predictors)
 
     def _typical(self, response: Any, size: Any) -> Any:
         """The linear predictor that suits these means."""
@@ -92,8 +102,7 @@ class GeneralisedRegression(LocalStatistics, Regression):
             for name in ("prior_mean", "prior_sd")
         )
         centre = spread("prior_centre", self.prior_centre, (1, shape[1] - 1))
-        expansion: Any = self._expansion
-        return expansion(centre, location, sd, design, self.fixed_size)
+        return self._expansion(centre, location, sd, design, self.fixed_size)
 
 
 class GeneralisedLinear(LocalStatistics, Family):
@@ -110,8 +119,11 @@ class GeneralisedLinear(LocalStatistics, Family):
     fixed_size: int = static()
 
     dims: ClassVar[dict[str, tuple[str, ...]]] = DIMS
+    critic = attached(GeneralisedCritic)
 
     # What a subclass says of its distribution
+
+    has_trials: ClassVar[bool] = False  # whether a response is at most its size
 
     def cumulant(self, predictors: Array) -> Array:
         """b(η)."""
@@ -139,11 +151,11 @@ class GeneralisedLinear(LocalStatistics, Family):
     # Units, sites and rows
 
     def in_units(self, units: Units) -> Self:
-        own = self.design.units(units)
+        terms = self.design.units(units)
         return self.replace(
-            centre=(self.centre - own.shift[1:]) / own.scale[1:],
-            location=self.location * own.scale,
-            sd=self.sd * own.scale,
+            centre=(self.centre - terms.shift[1:]) / terms.scale[1:],
+            location=self.location * terms.scale,
+            sd=self.sd * terms.scale,
         )
 
     def convert(self, variables: dict[str, Any], units: Units) -> dict[str, Any]:
@@ -159,12 +171,12 @@ class GeneralisedLinear(LocalStatistics, Family):
     def _sites(self) -> dict[str, tuple[Any, ...]]:
         """For each site, its place among the coefficients and its dimensions."""
         shared = self.design.shared
-        found: dict[str, tuple[Any, ...]] = {"intercepts": ((slice(None), 0), "component")}
-        if (own := np.flatnonzero(~shared)[1:]).size:
-            found["slopes"] = ((slice(None), own), "component", "slope")
+        sites: dict[str, tuple[Any, ...]] = {"intercepts": ((slice(None), 0), "component")}
+        if (slopes := np.flatnonzero(~shared)[1:]).size:
+            sites["slopes"] = ((slice(None), slopes), "component", "slope")
         if shared.any():
-            found["shared_slopes"] = ((0, np.flatnonzero(shared)), "shared_slope")
-        return found
+            sites["shared_slopes"] = ((0, np.flatnonzero(shared)), "shared_slope")
+        return sites
 
     def sites(self) -> Params:
         centred = xp.zeros(self.location.shape)
@@ -181,9 +193,7 @@ class GeneralisedLinear(LocalStatistics, Family):
 
     def sizes(self, x: Any) -> Any:
         place = self.design.size_position
-        return (
-            x[:, place] if place is not None else namespace(x).full(len(x), 1.0 * self.fixed_size)
-        )
+        return namespace(x).full(len(x), 1.0 * self.fixed_size) if place is None else x[:, place]
 
     def encode(self, x: Array) -> Array:
         present, response = with_presence(x[:, 0])
@@ -195,17 +205,12 @@ class GeneralisedLinear(LocalStatistics, Family):
     def coordinates(self, x: Array) -> Array:
         """What each row says of each coefficient, against one regression for all the rows."""
         rows = self.encode(x)
-        stats = self._first_stats(rows, xp.ones((1, len(x))))
-        pooled = first(self).replace(design=self.design._replace(is_shared=self._none_shared))
-        line = pooled._solved(pooled._with_prior(stats)).means
+        unshared = self.design._replace(is_shared=(False,) * len(self.design.positions))
+        line = first(self).replace(design=unshared)._first_lines(rows, xp.ones((1, len(x))))
         errors = self.observed_predictors(rows[:, 0], rows[:, 1]) - predictors_of(line, rows)[0]
         errors = xp.where(rows[:, 1] > 0, errors, xp.nan)[:, None]
-        own = xp.clip(design_of(rows)[1:][~self.design.shared[1:]].T, -2, 2)
-        return xp.hstack([xp.tile(errors, 1 + own.shape[1]), errors * own])
-
-    @property
-    def _none_shared(self) -> tuple[bool, ...]:
-        return (False,) * len(self.design.positions)
+        covariates = xp.clip(design_of(rows)[1:][~self.design.shared[1:]].T, -2, 2)
+        return xp.hstack([xp.tile(errors, 1 + covariates.shape[1]), errors * covariates])
 
     def log_likelihood(self, params: Params, rows: Array) -> Array:
         return self._levels(predictors_of(self.centred(params), rows), rows)
@@ -232,22 +237,22 @@ class GeneralisedLinear(LocalStatistics, Family):
         level = 0 * count if levels is None else (shares * levels).sum(axis=1)
         design = design_of(rows)
         if is_on_host():  # where gathering the products would take longer than all the rest
-            curvature = xp.stack([design * own @ design.T for own in shares * curvatures])
+            curvature = xp.stack([design * line @ design.T for line in shares * curvatures])
         else:
             curvature = unpack_products(shared_sums(shares * curvatures, products(design[1:].T)))
         gradient = shared_sums(shares * slopes, design)
         return Expansion(count, count[:, None] * point, level, gradient, curvature)
 
-    def _first_stats(self, rows: Array, responsibilities: Array) -> Expansion:
-        """Around 0, of the weighted least squares of the rows' own predictors."""
+    def _first_lines(self, rows: Array, responsibilities: Array) -> Array:
+        """Fit the predictors that the rows suggest by weighted least squares, under the prior."""
         targets = self.observed_predictors(rows[:, 0], rows[:, 1])
         weights = rows[:, 1] * self.moments(targets)[1]
         origin = xp.zeros((len(responsibilities), self.location.shape[1]))
-        return self.expansion(origin, rows, responsibilities, (None, weights * targets, weights))
+        stats = self.expansion(origin, rows, responsibilities, (None, weights * targets, weights))
+        return self._solved(self._with_prior(stats)).means
 
     def statistics(self, rows: Array, responsibilities: Array) -> Expansion:
-        line = self._solved(self._with_prior(self._first_stats(rows, responsibilities))).means
-        return self._around(line, rows, responsibilities, True)
+        return self._around(self._first_lines(rows, responsibilities), rows, responsibilities, True)
 
     def statistics_at(
         self, params: Params, rows: Array, responsibilities: Array, rng_key: Array | None = None
@@ -271,13 +276,13 @@ class GeneralisedLinear(LocalStatistics, Family):
 
     def _with_prior(self, stats: Expansion, point: Array | None = None) -> Quadratic:
         precision = shares_of(self.design.shared, len(stats.num_rows)) / self.sd**2
-        found = stats.at(self._point(stats) if point is None else point)
-        return found.with_normal(self.location, precision)
+        likelihood = stats.at(self._point(stats) if point is None else point)
+        return likelihood.with_normal(self.location, precision)
 
     def _solved(self, target: Quadratic) -> CoefficientNormal:
         """The Gaussian that the target would be, if it were quadratic everywhere."""
-        found = CoefficientNormal.of(target.curvature, target.gradient, self.design.shared)
-        return found._replace(means=target.point + found.means)
+        step = CoefficientNormal.of(target.curvature, target.gradient, self.design.shared)
+        return step._replace(means=target.point + step.means)
 
     def _stepped(self, target: Quadratic) -> Array:
         step = self._solved(target).means - target.point
@@ -303,9 +308,8 @@ class GeneralisedLinear(LocalStatistics, Family):
             noise = self._solved(target).noise(rng_key, self.design.shared)
             return self.params_of(self._stepped(target) + noise)
         is_free = (stats.num_rows == 0)[:, None] & ~self.design.shared
-        return self.params_of(
-            xp.where(is_free, self.centred(self.draw(rng_key)), self.centred(current))
-        )
+        drawn = self.centred(self.draw(rng_key))
+        return self.params_of(xp.where(is_free, drawn, self.centred(current)))
 
     def metropolis(
         self, rng_key: Array, stats: Expansion, current: Params, revisit: Revisit
@@ -335,11 +339,11 @@ class GeneralisedLinear(LocalStatistics, Family):
 
         def evaluate(proposed: Array) -> tuple[Quadratic, Expansion]:
             moved = set_at(point, (slice(None), places), proposed)
-            found = revisit(self.params_of(moved))
-            return target(found, moved), found
+            revisited = revisit(self.params_of(moved))
+            return target(revisited, moved), revisited
 
-        moved, accepted, found = newton.metropolis(rng_key, target(stats, point), evaluate)
-        stats = jax.tree.map(lambda new, old: xp.where(accepted, new.T, old.T).T, found, stats)
+        moved, accepted, revisited = newton.metropolis(rng_key, target(stats, point), evaluate)
+        stats = jax.tree.map(lambda new, old: xp.where(accepted, new.T, old.T).T, revisited, stats)
         return set_at(point, (slice(None), places), moved), stats
 
 

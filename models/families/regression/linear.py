@@ -1,7 +1,7 @@
 """Linear regression as users declare it: its arguments, defaults and checks."""
 
 from dataclasses import KW_ONLY
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from ..data_checks import Doubt, constant_columns, dependent_columns
 from ..family import Family, attached
 from ..hierarchical.declaration import COUNT, Learning
 from ..hierarchical.learnable import Hyperparameters
-from .normal_gamma import DIMS, NormalGammaRegression
+from .normal_gamma import NormalGammaRegression
 from .roles import Regression, Roles
 from .shared_slopes import SharedSlopes
 
@@ -88,10 +88,8 @@ class LinearRegression(Regression, Learning):
     learn: Any = static(None)
     resolution: Any = None
 
-    learnable: ClassVar[Hyperparameters] = Hyperparameters(
-        "prior_rate", "prior_shape", "prior_precision"
-    )
-    dims: ClassVar[dict[str, tuple[str, ...]]] = DIMS
+    learnable = Hyperparameters("prior_rate", "prior_shape", "prior_precision")
+    dims = NormalGammaRegression.dims
     inputs = attached(LinearRoles)
 
     def __post_init__(self) -> None:

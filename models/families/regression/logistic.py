@@ -1,23 +1,19 @@
 """Components that are logistic regressions."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
-import numpy as np
 import pandas as pd
-import scipy.special
 from jax import Array
 
 from ....data.advice import argument
-from ....data.table import Table
-from ...core.arguments import namespace, whole_number
+from ...core.arguments import namespace
 from ...core.covariates import holds_text
 from ...core.immutable import static
-from ...core.prior import Params, Variables, host_ready
+from ...core.prior import Params, host_ready
 from ...numerics import newton, polya_gamma
 from ...numerics.backend import random, special, xp
 from ...numerics.newton import Expansion
-from ..counts import check_counts, count_residuals, too_many_successes
-from ..family import Family, attached
+from ..family import attached
 from ..steps import Revisit
 from .generalised import (
     CountRoles,
@@ -27,7 +23,6 @@ from .generalised import (
     predictors_of,
 )
 from .normal import CoefficientNormal, shares_of
-from .separation import SeparationCritic
 
 MOST_AUGMENTED = 10
 """The trials of a row up to which Gibbs draws Pólya-Gamma variables, which cost a draw a trial."""
@@ -44,84 +39,6 @@ class LogitRoles(CountRoles):
             )
         return super().covariates_in(frame)
 
-    def check(self, table: Table, dtype: str) -> None:
-        successes = table.first(1)
-        check_counts(successes, dtype)
-        trials: Any = self.family.trials
-        if isinstance(trials, str):
-            check_counts(column := table.named_or_last(trials), dtype)
-            trials = column.values
-        successes.require(
-            successes.values <= trials,
-            too_many_successes(),
-        )
-
-
-class LogitCritic(SeparationCritic):
-    separation: ClassVar[tuple[str, bool]] = ("successes from failures perfectly", True)
-
-    def sides(self, response: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        return 1 * (response == sizes) - (response == 0)
-
-    def residuals(self, variables: Variables, values: np.ndarray) -> np.ndarray:
-        trials = self.family.sizes(values)
-        means = trials * scipy.special.expit(
-            self.family.design.predictors(variables["coefficients"], values)
-        )
-        # A single trial has only two outcomes, and neither is far out.
-        return np.where(trials > 1, count_residuals(values[:, 0], means, trials), np.nan)[:, None]
-
-
-class LogisticRegression(GeneralisedRegression):
-    """Regressions of successes on other columns, with a logit link (Follmann and Lambert 1989).
-
-    ::
-
-        β ~ N(prior_mean, prior_sd²), each by itself
-        y | x, β ~ Binomial(trials, logistic(β₀ + (x - prior_centre) · β₁))
-
-    The posterior variable is ``coefficients``, whose first entry is the intercept at x = 0.
-    With one trial a row, the components are told apart only weakly, and only by covariates that
-    take many values.
-
-    Parameters
-    ----------
-    response, covariates, shared, levels
-        As for `LinearRegression`. The response counts successes: it is 0 or 1 for one trial.
-    trials
-        A number, or the name of the column that holds each row's.
-    prior_mean, prior_sd, prior_centre
-        As for `PoissonRegression`. The intercept's default is the log odds of all the rows.
-
-    Examples
-    --------
-    >>> family = LogisticRegression("deaths", "patients", shared=["treatment"])
-    >>> fit(Mixture(family, DirichletWeights(2)), centres)  # doctest: +SKIP
-    """
-
-    trials: int | str = static(1)
-
-    size_role: ClassVar[str] = "trials"
-    inputs = attached(LogitRoles)
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.trials, str):
-            object.__setattr__(self, "trials", whole_number("trials", self.trials))
-        super().__post_init__()
-
-    @property
-    def _expansion(self) -> type[Family]:
-        return Logit
-
-    @property
-    def fixed_size(self) -> int:
-        return 0 if isinstance(self.trials, str) else self.trials
-
-    def _typical(self, response: Any, size: Any) -> Any:
-        library = namespace(response, size)
-        odds = response / library.maximum(size - response, 1e-300)
-        return library.log(library.where((response > 0) & (response < size), odds, 1.0))
-
 
 @host_ready
 class Logit(GeneralisedLinear):
@@ -132,7 +49,7 @@ class Logit(GeneralisedLinear):
 
     posterior: Any = None  # the `CoefficientNormal` of a variational factor
 
-    critic = attached(LogitCritic)
+    has_trials = True
 
     def cumulant(self, predictors: Array) -> Array:
         return xp.logaddexp(0, predictors)
@@ -174,8 +91,8 @@ class Logit(GeneralisedLinear):
         if rng_key is None or not self._is_augmented:
             return super().statistics_at(params, rows, responsibilities, rng_key)
         predictors = predictors_of(self.centred(params), rows)
-        own = xp.where(responsibilities > 0, predictors, 0).sum(axis=0)
-        omegas = polya_gamma.draw(rng_key, rows[:, 1], own)
+        chosen = xp.where(responsibilities > 0, predictors, 0).sum(axis=0)
+        omegas = polya_gamma.draw(rng_key, rows[:, 1], chosen)
         return self._given_omegas(rows, responsibilities, omegas, None)
 
     def metropolis(
@@ -203,9 +120,8 @@ class Logit(GeneralisedLinear):
     def variational_update(self, stats: Expansion, current: Self | None) -> Self:
         target = self._with_prior(stats, stats.point(0 * self.location))
         pull = target.gradient + xp.matvec(target.curvature, target.point)
-        return self.replace(
-            posterior=CoefficientNormal.of(target.curvature, pull, self.design.shared)
-        )
+        posterior = CoefficientNormal.of(target.curvature, pull, self.design.shared)
+        return self.replace(posterior=posterior)
 
     def draw(self, rng_key: Array) -> Params:
         return self.params_of(self._normal.means + self._normal.noise(rng_key, self.design.shared))
@@ -230,17 +146,56 @@ class Logit(GeneralisedLinear):
         return self._given_omegas(rows, responsibilities, omegas, rest + omegas * roots**2 / 2)
 
     def kl_divergence(self, stats: Expansion, factor: Self) -> Array:
-        found = factor._normal
-        squares = ((found.means - self.location) ** 2 + found.variances) / self.sd**2
+        normal = factor._normal
+        squares = ((normal.means - self.location) ** 2 + normal.variances) / self.sd**2
         terms = shares_of(self.design.shared, len(self.sd)) * (squares - 1)
-        return (terms.sum() + found.log_dets.sum() - self._normal.log_dets.sum()) / 2
+        return (terms.sum() + normal.log_dets.sum() - self._normal.log_dets.sum()) / 2
 
     def component_marginals(self, stats: Expansion) -> Array:
         """Of the bound at the statistics' own ω, and as if no coefficient were shared."""
         target = stats.at(stats.point(0 * self.location)).with_normal(self.location, self.sd**-2)
-        found = CoefficientNormal.of(target.curvature, target.gradient, 0 * self.design.shared > 0)
-        gain = (found.means * target.gradient).sum(axis=1) - found.log_dets
+        step = CoefficientNormal.of(target.curvature, target.gradient, 0 * self.design.shared > 0)
+        gain = (step.means * target.gradient).sum(axis=1) - step.log_dets
         return target.level + gain / 2 - xp.log(self.sd).sum(axis=1)
 
     def log_marginal_bound(self, stats: Expansion) -> Array:
         return self.component_marginals(stats).sum()
+
+
+class LogisticRegression(GeneralisedRegression):
+    """Regressions of successes on other columns, with a logit link (Follmann and Lambert 1989).
+
+    ::
+
+        β ~ N(prior_mean, prior_sd²), each by itself
+        y | x, β ~ Binomial(trials, logistic(β₀ + (x - prior_centre) · β₁))
+
+    The posterior variable is ``coefficients``, whose first entry is the intercept at x = 0.
+    With one trial a row, the components are told apart only weakly, and only by covariates that
+    take many values.
+
+    Parameters
+    ----------
+    response, covariates, shared, levels
+        As for `LinearRegression`. The response counts successes: it is 0 or 1 for one trial.
+    trials
+        A number, or the name of the column that holds each row's.
+    prior_mean, prior_sd, prior_centre
+        As for `PoissonRegression`. The intercept's default is the log odds of all the rows.
+
+    Examples
+    --------
+    >>> family = LogisticRegression("deaths", "patients", shared=["treatment"])
+    >>> fit(Mixture(family, DirichletWeights(2)), centres)  # doctest: +SKIP
+    """
+
+    trials: int | str = static(1)
+
+    size_role = "trials"
+    _expansion = Logit
+    inputs = attached(LogitRoles)
+
+    def _typical(self, response: Any, size: Any) -> Any:
+        library = namespace(response, size)
+        odds = response / library.maximum(size - response, 1e-300)
+        return library.log(library.where((response > 0) & (response < size), odds, 1.0))

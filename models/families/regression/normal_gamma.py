@@ -27,13 +27,8 @@ from ..gaussian.normal import (
     unpack_products,
     variance_floor,
 )
-from ..hierarchical.learnable import Hyperparameters, Learnable, with_numbers
+from ..hierarchical.learnable import Hyperparameters, Learnable
 from ..missing import ratio, with_presence
-
-DIMS: dict[str, tuple[str, ...]] = {
-    "coefficients": ("component", "coefficient"),
-    "variances": ("component",),
-}
 
 
 class LinearCritic(Critic):
@@ -64,15 +59,19 @@ class NormalGammaRegression(Rounded, Learnable):
     rounding: Any = None  # 1, 1
     design: Design = static(None)
 
-    dims: ClassVar[dict[str, tuple[str, ...]]] = DIMS
+    dims: ClassVar[dict[str, tuple[str, ...]]] = {
+        "coefficients": ("component", "coefficient"),
+        "variances": ("component",),
+    }
+    linked = Hyperparameters("rate", "shape")
     critic = attached(LinearCritic)
 
     def in_units(self, units: Units) -> Self:
-        own = self.design.units(units)
-        design_scale = own.scale**~self.design.is_intercept
+        terms = self.design.units(units)
+        design_scale = terms.scale**~self.design.is_intercept
         return self.replace(
-            centre=(self.centre - own.shift[1:]) / own.scale[1:],
-            location=self.design.rescaled(self.location, own),
+            centre=(self.centre - terms.shift[1:]) / terms.scale[1:],
+            location=self.design.rescaled(self.location, terms),
             precision=self.precision / (design_scale[:, None] * design_scale),
             rate=self.convert_scale(self.rate, units),
             rounding=self.rounding_in(units),
@@ -80,19 +79,10 @@ class NormalGammaRegression(Rounded, Learnable):
 
     def with_hyperparameters(self, values: Hyperparameters) -> Self:
         """The count is the precision of the intercept."""
-        prior = with_numbers(self, shape=values.dof)
-        if values.count is not None:
-            prior = prior.replace(precision=self.precision * values.count / self.precision[0, 0, 0])
-        return prior if values.scale is None else prior.replace(rate=prior.shape * values.scale[0])
-
-    def gamma_shapes(self) -> Array:
-        return self.shape[:, None]
-
-    def precisions(self, params: Params) -> Array:
-        return 1 / params["variances"][:, None]
-
-    def expected_precisions(self) -> Array:
-        return (self.shape / self.rate)[:, None]
+        prior = super().with_hyperparameters(values._replace(count=None))
+        if values.count is None:
+            return prior
+        return prior.replace(precision=self.precision * values.count / self.precision[0, 0, 0])
 
     def convert_scale(self, scale: Any, units: Units) -> Any:
         return scale / units.scale[0] ** 2
@@ -120,9 +110,7 @@ class NormalGammaRegression(Rounded, Learnable):
     def encode(self, x: Array) -> Array:
         response = x[:, :1]
         *present, response = with_presence(response) if self.max_missing else (response,)
-        return jnp.concatenate(
-            [*present, self.design.covariates(x) - self.centre, response], axis=1
-        )
+        return jnp.hstack([*present, self.design.covariates(x) - self.centre, response])
 
     def coordinates(self, x: Array) -> Array:
         """Shared slopes would only hide the components, so their part of the response goes."""
@@ -133,9 +121,8 @@ class NormalGammaRegression(Rounded, Learnable):
         present, response = with_presence(x[:, :1])
         design = jnp.hstack([jnp.ones_like(response), covariates])
         slopes = jnp.linalg.lstsq(present * design, response)[0][1:]
-        return jnp.hstack(
-            [x[:, :1] - covariates[:, shared] @ slopes[shared], covariates[:, ~shared]]
-        )
+        left = x[:, :1] - covariates[:, shared] @ slopes[shared]
+        return jnp.hstack([left, covariates[:, ~shared]])
 
     def observed(self, rows: Array) -> tuple[Array | int, Array]:
         """1 for each row that has a response, and the rows without that mark."""
@@ -183,9 +170,8 @@ class NormalGammaRegression(Rounded, Learnable):
         return self.params_of(self.location + offsets, variances)
 
     def mode(self) -> Params:
-        return self.params_of(
-            self.location, self.rate / (self.shape + 1 + self.location.shape[1] / 2)
-        )
+        variances = self.rate / (self.shape + 1 + self.location.shape[1] / 2)
+        return self.params_of(self.location, variances)
 
     def mean(self) -> dict[str, Array]:
         return self.params_of(self.location, self.rate / jnp.maximum(self.shape - 1, 0))

@@ -1,46 +1,40 @@
 """Components that are Poisson regressions."""
 
 from dataclasses import KW_ONLY
-from typing import Any, ClassVar
+from typing import Any
 
-import numpy as np
 from jax import Array
 
-from ....data.table import Table
+from ...core.arguments import namespace
 from ...core.immutable import static
-from ...core.prior import Variables, host_ready
+from ...core.prior import host_ready
 from ...numerics.backend import special, xp
 from ..counts import (
     bounded_exp,
-    check_counts,
-    check_exposure,
-    count_residuals,
-    exposure_name,
     poisson_draw,
-    typical_log_rate,
+    typical_rate,
 )
-from ..family import Family, attached
-from .generalised import CountRoles, GeneralisedLinear, GeneralisedRegression
-from .separation import SeparationCritic
+from .generalised import GeneralisedLinear, GeneralisedRegression
 
 
-class LogLinearRoles(CountRoles):
-    def check(self, table: Table, dtype: str) -> None:
-        check_counts(table.first(1), dtype)
-        check_exposure(table, self.family.exposure)
+@host_ready
+class LogLinear(GeneralisedLinear):
+    def cumulant(self, predictors: Array) -> Array:
+        return bounded_exp(predictors)
 
+    @staticmethod
+    def moments(predictors: Array) -> tuple[Array, Array]:
+        rates = bounded_exp(predictors)
+        return rates, rates
 
-class LogLinearCritic(SeparationCritic):
-    separation: ClassVar[tuple[str, bool]] = ("some counts of 0 from all the others", False)
+    def constants(self, response: Array, sizes: Array) -> Array:
+        return response * xp.log(sizes) - special.gammaln(response + 1)
 
-    def sides(self, response: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        return -1 * (response == 0)
+    def observed_predictors(self, response: Array, sizes: Array) -> Array:
+        return xp.log((response + 0.5) / xp.where(sizes > 0, sizes, 1))
 
-    def residuals(self, variables: Variables, values: np.ndarray) -> np.ndarray:
-        rates = np.exp(
-            np.minimum(self.family.design.predictors(variables["coefficients"], values), 300)
-        )
-        return count_residuals(values[:, 0], self.family.sizes(values) * rates)[:, None]
+    def responses(self, rng_key: Array, predictors: Array, sizes: Array) -> Array:
+        return poisson_draw(rng_key, sizes * bounded_exp(predictors))
 
 
 class PoissonRegression(GeneralisedRegression):
@@ -77,38 +71,8 @@ class PoissonRegression(GeneralisedRegression):
     _: KW_ONLY
     exposure: str | None = static(None)
 
-    size_role: ClassVar[str] = "exposure"
-    inputs = attached(LogLinearRoles)
-
-    def __post_init__(self) -> None:
-        exposure_name(self)
-        super().__post_init__()
-
-    @property
-    def _expansion(self) -> type[Family]:
-        return LogLinear
+    size_role = "exposure"
+    _expansion = LogLinear
 
     def _typical(self, response: Any, size: Any) -> Any:
-        return typical_log_rate(response, size)
-
-
-@host_ready
-class LogLinear(GeneralisedLinear):
-    critic = attached(LogLinearCritic)
-
-    def cumulant(self, predictors: Array) -> Array:
-        return bounded_exp(predictors)
-
-    @staticmethod
-    def moments(predictors: Array) -> tuple[Array, Array]:
-        rates = bounded_exp(predictors)
-        return rates, rates
-
-    def constants(self, response: Array, sizes: Array) -> Array:
-        return response * xp.log(sizes) - special.gammaln(response + 1)
-
-    def observed_predictors(self, response: Array, sizes: Array) -> Array:
-        return xp.log((response + 0.5) / xp.where(sizes > 0, sizes, 1))
-
-    def responses(self, rng_key: Array, predictors: Array, sizes: Array) -> Array:
-        return poisson_draw(rng_key, sizes * bounded_exp(predictors))
+        return namespace(response, size).log(typical_rate(response, size))

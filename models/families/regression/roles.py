@@ -1,5 +1,6 @@
 """The roles of a regression's columns, and the arguments that name them."""
 
+from collections.abc import Iterable
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Self
 
@@ -19,6 +20,7 @@ from ...core.covariates import (
 )
 from ...core.design import Design
 from ...core.immutable import static
+from ..counts import Sized
 from ..family import Declaration
 from ..inputs import Inputs, require_columns
 
@@ -28,32 +30,30 @@ class Roles(Inputs):
 
     allows_missing = True
 
-    @property
-    def _size_column(self) -> tuple[str, ...]:
-        name = vars(self.family).get(self.family.size_role)
-        return (name,) if isinstance(name, str) else ()
-
     def require_one_role(self, response: str | int, covariates: tuple[str, ...]) -> None:
-        named = [response, *covariates, *self._size_column]
-        size = f" and the {self.family.size_role}" * bool(self._size_column)
+        named = [response, *covariates, *self.family.size_column]
+        size = f" and the {self.family.size_role}" * bool(self.family.size_column)
         if twice := [name for name in named if named.count(name) > 1]:
             raise ValueError(
                 f"The column {twice[0]!r} is named twice, among the response, the covariates"
                 f"{size}. Give it one role."
             )
 
+    def _covariates_or(self, others: Iterable[str]) -> tuple[str, ...]:
+        return tuple(others) if self.family.covariates is None else self.family.covariates
+
     def _response_in(self, names: tuple[str, ...]) -> str:
         """With some columns left out, a position can only be that in an array."""
         response = self.family.response
         if isinstance(response, int) and -len(names) <= response < len(names):
-            listed = {*(self.family.covariates or ()), *self._size_column}
+            listed = {*(self.family.covariates or ()), *self.family.size_column}
             is_only = self.family.covariates is not None and len(rest := set(names) - listed) == 1
             response = rest.pop() if is_only else names[response]
         require_columns(names, [response], "the response")
         return str(response)
 
     def named_columns(self, names: tuple[str, ...]) -> dict[str, bool]:
-        given = dict.fromkeys((*(self.family.covariates or ()), *self._size_column), False)
+        given = dict.fromkeys((*(self.family.covariates or ()), *self.family.size_column), False)
         response = self.family.response
         is_position = isinstance(response, int) and -len(names) <= response < len(names)
         return given | {str(names[int(response)] if is_position else response): True}
@@ -70,48 +70,38 @@ class Roles(Inputs):
         return tuple(name for name in names if name in wanted)
 
     def given_columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
-        require_columns(names, self._size_column, f"the {self.family.size_role}")
+        size = self.family.size_column
+        require_columns(names, size, f"the {self.family.size_role}")
         require_columns(names, self.family.covariates or (), "a covariate")
         response = self._response_in(names)
-        covariates = self.family.covariates
-        if covariates is None:
-            covariates = tuple(n for n in names if n not in (response, *self._size_column))
+        covariates = self._covariates_or(n for n in names if n not in (response, *size))
         self.require_one_role(response, covariates)
-        return covariates + self._size_column
+        return covariates + size
 
     def levels_of(self, names: tuple[str, ...]) -> dict[str, Levels | None]:
-        return {name: own for name, own in self.family.levels or () if name in names}
+        return {name: levels for name, levels in self.family.levels or () if name in names}
 
     def covariates_in(self, frame: pd.DataFrame) -> tuple[str, ...]:
         names = tuple(map(str, frame.columns))
-        wanted = set(names if self.family.covariates is None else self.family.covariates)
-        wanted -= {self.family.response, *self._size_column}
+        wanted = set(self._covariates_or(names)) - {self.family.response, *self.family.size_column}
         if isinstance(self.family.response, int) and self.family.covariates is None:
             wanted -= set(names[self.family.response :][:1])
         return tuple(name for name in names if name in wanted)
 
     def given_names(self, made_up: tuple[str, ...]) -> tuple[str, ...]:
-        size = self._size_column
-        own = (
-            made_up[: len(made_up) - len(size)]
-            if self.family.covariates is None
-            else self.family.covariates
-        )
-        if len(own + size) != len(made_up):
-            wanted = ", ".join(own + size)
-            raise ValueError(f"given has {len(made_up)} column(s). Give these: {wanted}.")
-        return own + size
+        size = self.family.size_column
+        names = self._covariates_or(made_up[: len(made_up) - len(size)]) + size
+        if len(names) != len(made_up):
+            raise ValueError(f"given has {len(made_up)} column(s). Give these: {', '.join(names)}.")
+        return names
 
     def num_features(self) -> int:
         return 1
 
     def sizes(self, values: np.ndarray) -> np.ndarray:
-        """Of fitted rows: each one's exposure or trials."""
-        return (
-            values[:, -1]
-            if self._size_column
-            else np.full(len(values), self.family.fixed_size, float)
-        )
+        """Return the exposure or the trials of each fitted row."""
+        fixed = self.family.fixed_size
+        return np.full(len(values), fixed, float) if fixed else values[:, -1]
 
     def positions_in(self, columns: Columns) -> tuple[dict[str, int], int | None]:
         """Each covariate's position in a row, and that of the exposure or the trials.
@@ -121,17 +111,13 @@ class Roles(Inputs):
         if columns.num_features != 1:
             raise ValueError("A regression models one column. Put the others in given.")
         given = columns.names[1:]
-        size = self._size_column
+        size = self.family.size_column
         if given == default_names(len(given)):
-            own = self.given_names(given)[: len(given) - len(size)]
-            return {name: 1 + i for i, name in enumerate(own)}, len(given) if size else None
-        own = (
-            tuple(n for n in given if n not in size)
-            if self.family.covariates is None
-            else self.family.covariates
-        )
-        require_columns(given, own + size, "the regression")
-        return {n: 1 + given.index(n) for n in own}, 1 + given.index(size[0]) if size else None
+            names = self.given_names(given)[: len(given) - len(size)]
+            return {name: 1 + i for i, name in enumerate(names)}, len(given) if size else None
+        names = self._covariates_or(name for name in given if name not in size)
+        require_columns(given, names + size, "the regression")
+        return {n: 1 + given.index(n) for n in names}, 1 + given.index(size[0]) if size else None
 
     def design(self, columns: Columns) -> Design:
         positions, size_position = self.positions_in(columns)
@@ -148,12 +134,11 @@ class Roles(Inputs):
         return {"coefficient": coefficient_names(covariates, dict(self.family.levels or ()))}
 
     def check_identified(self, table: Table) -> None:
-        require_identified(
-            table.select(table.columns[1 : len(table.columns) - len(self._size_column)])
-        )
+        end = len(table.columns) - len(self.family.size_column)
+        require_identified(table.select(table.columns[1:end]))
 
 
-class Regression(Declaration):
+class Regression(Sized, Declaration):
     """The arguments by which every regression names its columns."""
 
     response: str | int = static()
@@ -163,15 +148,9 @@ class Regression(Declaration):
     levels: Any = static(None)
 
     inputs: ClassVar[Roles]
-    size_role: ClassVar[str] = ""
-    """The name of the field that may name a column of exposures or trials."""
-
-    @property
-    def fixed_size(self) -> int:
-        """The exposure or the trials of each row, where no column gives them."""
-        return 1
 
     def _check_roles(self) -> None:
+        self._check_size()
         if not isinstance(self.response, str):
             position = whole_number("response, unless it is a name,", self.response, -(2**31))
             object.__setattr__(self, "response", position)

@@ -1,34 +1,37 @@
 """Separation (Albert and Anderson 1984): a direction in which coefficients never stop gaining."""
 
-from typing import ClassVar
-
 import numpy as np
 import scipy
 
 from ...core.prior import Variables
-from ..counts import CountCritic
+from ...numerics.backend import on_host
+from ..counts import CountCritic, count_residuals
 from ..critic import Separation
 
 _FAR = 30.0  # of the linear predictor, at which a probability is 0 or 1 to 13 digits
 _LEAST_MARGIN = 1e-6
+_CAUSES = {True: "successes from failures perfectly", False: "some counts of 0 from all the others"}
 
 
-class SeparationCritic(CountCritic):
+class GeneralisedCritic(CountCritic):
     """The critic of a generalised linear model."""
 
-    separation: ClassVar[tuple[str, bool]]
-    """The last two fields of a `Separation`."""
-
-    def sides(self, response: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """Return -1 or 1 for a row that an infinitely low or high η fits best, and else 0."""
-        raise NotImplementedError
+    def residuals(self, variables: Variables, values: np.ndarray) -> np.ndarray:
+        sizes = self.family.sizes(values)
+        predictors = self.family.design.predictors(variables["coefficients"], values)
+        with on_host():
+            means = sizes * self.family.moments(predictors)[0]
+        trials = sizes if self.family.has_trials else None
+        return count_residuals(values[:, 0], means, trials)[:, None]
 
     def separations(
         self, variables: Variables, values: np.ndarray, labels: np.ndarray
     ) -> list[Separation]:
         seen = ~np.isnan(values[:, 0]) & (self.family.sizes(values) > 0)
         values = values[seen]
-        sides = self.sides(values[:, 0], self.family.sizes(values))
+        has_trials = self.family.has_trials
+        is_full = has_trials & (values[:, 0] == self.family.sizes(values))
+        sides = 1 * is_full - (values[:, 0] == 0)  # whether an infinitely high or low η fits best
         design = np.column_stack([np.ones(len(values)), self.family.design.covariates(values, np)])
         lines = variables["coefficients"]
         components = np.arange(len(lines))
@@ -40,7 +43,7 @@ class SeparationCritic(CountCritic):
             rows = moved[labels[seen]]
             if (way := receding(design[rows] * free, sides[rows])) is not None:
                 far = {"coefficients": lines + moved[:, None] * way * free}
-                separations.append(Separation(moved, far, *self.separation))
+                separations.append(Separation(moved, far, _CAUSES[has_trials], has_trials))
         return separations
 
 

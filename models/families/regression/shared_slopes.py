@@ -4,7 +4,7 @@ Given those slopes, each component is a conjugate regression of what they leave 
 Given the variances, all coefficients are one Gaussian. Each update takes the two in turn.
 """
 
-from typing import ClassVar, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from ...core.columns import Units
 from ...core.design import measured_from
 from ...core.prior import Params, site
 from ...core.updates import kl_divergence
+from ...numerics.backend import set_at
 from ...numerics.matrices import log_dets_of, triangular_inverses
 from ...numerics.newton import Quadratic
 from ..family import Family, attached
@@ -25,7 +26,7 @@ from ..hierarchical.learnable import HYPERPRIOR_LINKS, Learnable
 from ..missing import with_missing
 from ..steps import coordinates, degenerate
 from .normal import CoefficientNormal, shares_of
-from .normal_gamma import DIMS, NormalGammaRegression
+from .normal_gamma import NormalGammaRegression
 
 _NUM_TURNS = 3  # of an estimate that goes on from another
 _FIRST_TURNS = 30
@@ -47,7 +48,7 @@ class SharedSlopes(Learnable, Family):
     mean_of_shared: Array  # 1, S
     root: Array  # 1, S, S: a triangular factor of their covariance
 
-    dims: ClassVar[dict[str, tuple[str, ...]]] = DIMS
+    dims = NormalGammaRegression.dims
     critic = attached(lambda family: family.whole.critic)
 
     @property
@@ -67,10 +68,10 @@ class SharedSlopes(Learnable, Family):
     def _with_own(self, posterior: NormalGammaRegression) -> Self:
         own = np.flatnonzero(~self._shared)
         whole = self.whole.replace(
-            location=jnp.asarray(self.whole.location).at[:, own].set(posterior.location),
-            precision=jnp.asarray(self.whole.precision)
-            .at[:, own[:, None], own]
-            .set(posterior.precision),
+            location=set_at(self.whole.location, np.s_[:, own], posterior.location),
+            precision=set_at(
+                self.whole.precision, np.s_[:, own[:, None], own], posterior.precision
+            ),
             shape=posterior.shape,
             rate=posterior.rate,
         )
@@ -141,21 +142,22 @@ class SharedSlopes(Learnable, Family):
     def _coefficients(self, stats: Array, variances: Array) -> CoefficientNormal:
         return CoefficientNormal.of(*self._given_variances(stats, variances), self._shared)
 
-    def _first_slopes(self, stats: Array) -> Array:
-        """With the same variance in every component."""
-        return self._coefficients(stats, self.whole.rate / self.whole.shape).means[:1, self._shared]
-
     def _given_slopes(self, stats: Array, current: Params | None) -> NormalGammaRegression:
-        slopes = self._first_slopes(stats) if current is None else self._slopes(current)
-        return self._own.condition(self._left(stats, slopes))
+        """The first slopes are those that suit the prior's variances."""
+        if current is None:
+            variances = self.whole.rate / self.whole.shape
+            current = {"coefficients": self._coefficients(stats, variances).means}
+        return self._own.condition(self._left(stats, self._slopes(current)))
 
     # Updates
 
     def resample(self, rng_key: Array, stats: Array, current: Params | None) -> Params:
         variance_key, normal_key = jax.random.split(rng_key)
         variances = self._given_slopes(stats, current).draw(variance_key)["variances"]
-        found = self._coefficients(stats, variances)
-        return self.whole.params_of(found.means + found.noise(normal_key, self._shared), variances)
+        normal = self._coefficients(stats, variances)
+        return self.whole.params_of(
+            normal.means + normal.noise(normal_key, self._shared), variances
+        )
 
     def maximise(self, stats: Array, current: Params | None) -> Params:
         variances = self._given_slopes(stats, current).mode()["variances"]
@@ -170,8 +172,10 @@ class SharedSlopes(Learnable, Family):
 
         def turn(_: Array, params: Params) -> Params:
             weights = 1 / params["variances"][:, None]
-            found = Quadratic(cross, weights, cross * weights, gram * weights[:, None]).with_ridge()
-            means = CoefficientNormal.of(found.curvature, found.gradient, self._shared).means
+            target = Quadratic(
+                cross, weights, cross * weights, gram * weights[:, None]
+            ).with_ridge()
+            means = CoefficientNormal.of(target.curvature, target.gradient, self._shared).means
             slopes = means[:1, self._shared]
             return self._joined(self._own.estimate(self._left(stats, slopes)), slopes)
 
@@ -180,8 +184,7 @@ class SharedSlopes(Learnable, Family):
 
     def variational_update(self, stats: Array, current: Self | None) -> Self:
         """The best means of the shared slopes are found with those of the others."""
-        last = self._own.condition(self._left(stats, self._first_slopes(stats)))
-        last = last if current is None else current.whole
+        last = self._given_slopes(stats, None) if current is None else current.whole
         precision, pull = self._given_variances(stats, last.rate / last.shape)
         mean = CoefficientNormal.of(precision, pull, self._shared).means[:1, self._shared]
         shared = np.flatnonzero(self._shared)
