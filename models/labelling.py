@@ -53,7 +53,7 @@ class LabelColumns:
         return tuple(name for name in columns if name not in self.names or name in named)
 
     def check_columns(self, columns: tuple[str, ...]) -> None:
-        """Of the user's data."""
+        """Check the columns of the user's data."""
         if not self.names:
             return
         self.require_in(columns)
@@ -106,7 +106,7 @@ class LabelColumns:
             )
 
     def grouped(self, table: Table) -> Cases:
-        """The cases of whole rows, numbered in order of first appearance."""
+        """Return the cases of whole rows, numbered in order of first appearance."""
         if self.groups is None:
             return Cases(table.values)
         return Cases(table.values, pd.factorize(table.select(self.ids).values[:, 0])[0])
@@ -144,7 +144,7 @@ class LabelColumns:
             self.require_constant(table, weight, argument("sample_weight", "--weights"), remedy)
 
     def copies(self, table: Table, rows: np.ndarray) -> Table:
-        """The rows at these sorted positions. Each copy of a group is a group of its own."""
+        """Take the rows at these sorted positions. Each copy of a group is a group of its own."""
         found = table.take(rows)
         if self.groups is None:
             return found
@@ -154,7 +154,7 @@ class LabelColumns:
         return replace(found, levels={n: v for n, v in table.levels.items() if n != self.groups})
 
     def cases(self, cells: Any, table: Table | None, known: Any = None) -> Any:
-        """The family's `cells` as cases, if a `table` has label columns or labels are `known`."""
+        """Make cases of the `cells`, if a `table` has label columns or labels are `known`."""
         if table is None or not self.names:
             return cells if known is None else Cases(cells, known=known)
         grouped = self.grouped(table)
@@ -166,7 +166,7 @@ class LabelColumns:
         return Cases(cells, grouped.owners, covariates, known)
 
     def split(self, data: Any) -> tuple[pd.DataFrame | None, Table]:
-        """An argument of the program: the family's part, if it has one, and the label columns."""
+        """Split a program's argument into the family's part, if any, and the label columns."""
         if is_traced(data):
             raise ValueError(
                 f"JAX is tracing the column(s) {', '.join(self.names)}, which must be known to "

@@ -52,7 +52,7 @@ from .weights.weight_prior import WeightPrior
 
 
 class ResolvedMixture(NamedTuple):
-    """A mixture that has met its data, and so knows its priors and its working units."""
+    """This mixture has met its data, and so knows its priors and its working units."""
 
     model: "Mixture"  # with every prior set, in the data's units
     columns: Columns
@@ -60,7 +60,7 @@ class ResolvedMixture(NamedTuple):
 
     @property
     def joint(self) -> Joint:
-        """The expanded prior, in the data's units."""
+        """Return the expanded prior, in the data's units."""
         weights = self.model.weights.expand()
         return Joint(weights, self.model.family.expand(weights.size, self.columns))
 
@@ -69,7 +69,7 @@ class ResolvedMixture(NamedTuple):
         return self.joint.dims
 
     def log_jacobians(self, values: Any) -> Any:
-        """What turns each row's log density from working units into the data's. Groups have one."""
+        """Return what turns each case's log density from working units into the data's."""
         if isinstance(values, Cases):
             return summed_by_case(values, self.log_jacobians(values.cells))
         size = self.columns.num_features
@@ -80,11 +80,11 @@ class ResolvedMixture(NamedTuple):
 
     @property
     def working(self) -> Joint:
-        """The expanded prior, in the units that the schemes compute in."""
+        """Return the expanded prior, in the units that the schemes compute in."""
         return self.joint.in_units(self.units)
 
     def with_slots(self, size: int) -> "ResolvedMixture":
-        """For draws of so many components. Those of an infinite mixture follow no truncation."""
+        """Suit draws of so many components. Those of an infinite mixture follow no truncation."""
         if size == self.model.weights.size:
             return self
         return self._replace(model=self.model.with_truncation(size))
@@ -97,21 +97,21 @@ class ResolvedMixture(NamedTuple):
         return groups
 
     def cells(self, values: Any) -> Any:
-        """The family's columns of whole rows."""
+        """Return the family's columns of whole rows."""
         return values[:, : len(self.columns.names)] if self.columns.label_names else values
 
     def cases(self, values: Any, known: KnownLabels | None = None) -> Any:
-        """Whole rows as `Cases`, or as they are if that would add nothing."""
+        """Return whole rows as `Cases`, or as they are if that would add nothing."""
         names = self.columns.all_names
         table = Table(values, names, True, pd.RangeIndex(len(values)), names)
         return self.model.label_columns.cases(self.cells(values), table, known and known.numbers)
 
     def in_working_units(self, variables: Variables) -> Variables:
-        """Variables with any leading axes, for the compiled code that scores rows."""
+        """Convert variables with any leading axes, for the compiled code that scores rows."""
         return self.working.convert(variables, self.units)
 
     def in_data_units(self, variables: Variables) -> Variables:
-        """A scheme's variables, with any leading axes, converted in float64."""
+        """Convert a scheme's variables, with any leading axes, in float64."""
         wide = {
             name: value.astype(np.float64, copy=False) if value.dtype.kind == "f" else value
             for name, value in variables.items()
@@ -199,12 +199,12 @@ class Mixture(Model):
 
     @property
     def needs_newton(self) -> bool:
-        """Whether some parameters have no update in closed form."""
+        """Say whether some parameters have no update in closed form."""
         return has_local_statistics(self.family) or bool(self.weights.covariate_names)
 
     @property
     def _plain(self) -> Self:
-        """With no columns but the family's."""
+        """Return the model with no columns but the family's."""
         if not self.label_columns.names:
             return self
         return self.replace(weights=DirichletWeights(self.weights.size), groups=None)
@@ -230,7 +230,7 @@ class Mixture(Model):
         latents: str | None = None,
         known_labels: Any = None,
     ) -> Array:
-        """The NumPyro program. It returns the site ``obs``, N rows by D columns.
+        """Run the NumPyro program, and return the site ``obs``, N rows by D columns.
 
         Parameters
         ----------
@@ -274,7 +274,7 @@ class Mixture(Model):
     def resolve_on(
         self, x: Any, given: Any = None, known_labels: Any = None
     ) -> tuple[ResolvedMixture, Any]:
-        """From the program's arguments, the resolved model and the rows or `Cases`."""
+        """Return the resolved model, and the rows or `Cases` in the program's arguments."""
         table = None
         if not self.label_columns.names:
             values, columns = self.arrange(x, given)
@@ -294,7 +294,7 @@ class Mixture(Model):
     def _to_simulate(
         self, x: Any, num_rows: int | None, given: Any, known_labels: Any
     ) -> tuple[ResolvedMixture, Any]:
-        """The same, but the cells are only the columns that the family conditions on."""
+        """Return the resolved model, and cases whose cells are only the conditioning columns."""
         resolved = None if x is None else self.resolve_on(x)[0]
         model = resolved.model if resolved else self
         table = None
@@ -342,16 +342,16 @@ class Mixture(Model):
         return self.replace(weights=weights.with_defaults(columns))
 
     def with_defaults(self, data: Any) -> "Mixture":
-        """The same model with every default prior worked out from `data` and made explicit."""
+        """Return this model with every default prior worked out from `data` and made explicit."""
         return self.resolve_on(data)[0].model
 
     def with_truncation(self, truncation: int) -> Self:
-        """The same infinite mixture, with another number of components represented."""
+        """Return the same infinite mixture, with another number of components represented."""
         weights: Any = self.weights
         return self.replace(weights=replace(weights, truncation=truncation))
 
     def with_size(self, num_components: int) -> Self:
-        """The same finite mixture, with another number of components."""
+        """Return the same finite mixture, with another number of components."""
         return self.replace(weights=self.weights.with_size(num_components))
 
     def resolve(self, columns: Columns) -> ResolvedMixture:
@@ -381,7 +381,7 @@ class Mixture(Model):
         return table, len(given)
 
     def table_of(self, data: Any, known_labels: Any = None) -> Table:
-        """The columns that the model takes, in the data's order, with any known labels."""
+        """Return the columns that the model takes, in the data's order, with any known labels."""
         from_pandas = isinstance(data, pd.DataFrame | pd.Series) and not self.textual
         is_indexed = data.is_indexed if isinstance(data, Table) else from_pandas
         if isinstance(known_labels, str):
@@ -397,7 +397,7 @@ class Mixture(Model):
         return self.label_columns.shared_by_group(table)
 
     def _without_column(self, data: Any, name: str) -> tuple[pd.DataFrame, np.ndarray | pd.Series]:
-        """The data but for the column that holds the known labels, and that column."""
+        """Return the data but for the column that holds the known labels, and that column."""
         if self.textual:
             raise ValueError("Documents have no columns. Give known_labels one for each document.")
         frame, _ = as_frame(data)
@@ -424,7 +424,7 @@ class Mixture(Model):
         return replace(table, is_part=isinstance(data, Table) and data.is_part)
 
     def family_part(self, table: Table) -> Table:
-        """Of a table that `tabulate` has arranged."""
+        """Pick the family's columns of a table that `tabulate` has arranged."""
         if not self.label_columns.names:
             return table
         part = table.first(len(self.label_columns.left_to_family(table.columns)))
@@ -473,12 +473,12 @@ class Mixture(Model):
         self.family.inputs.check(self.family_part(table), dtype)
 
     def needs_imputation(self, values: Any, names: tuple[str, ...]) -> bool:
-        """Whether these rows rule out the methods that integrate the parameters out."""
+        """Say whether these rows rule out the methods that integrate the parameters out."""
         inputs = self.family.inputs
         return has_missing(values) and inputs.needs_imputation(names, np.isnan(values).any(axis=0))
 
     def arrange(self, x: Any, given: Any = None) -> tuple[Any, Columns]:
-        """The program's arguments as one matrix, conditioning columns last. They may be traced.
+        """Make one matrix of the program's arguments, traced or not, conditioning columns last.
 
         Levels become their positions. Traced cells are not checked, but see `Coding.is_valid`.
         """

@@ -19,7 +19,7 @@ MOST_SPARE_COMPONENTS = 500
 
 
 class Model(Immutable):
-    """A model as a user declares it. Calling it runs its NumPyro program.
+    """This is a model as a user declares it. Calling it runs its NumPyro program.
 
     Each subclass has a `ModelKind` in ``mixzoo.inference``, which says how it is fitted.
     """
@@ -36,21 +36,21 @@ class Model(Immutable):
 
     @property
     def textual(self) -> bool:
-        """Whether the rows are documents."""
+        """Say whether the rows are documents."""
         raise NotImplementedError
 
     @property
     def size(self) -> int:
-        """The components or topics that the program holds."""
+        """Count the components or topics that the program holds."""
         raise NotImplementedError
 
     @property
     def diagonal_variables(self) -> tuple[str, ...]:
-        """The posterior variables that are diagonal matrices."""
+        """Name the posterior variables that are diagonal matrices."""
         return ()
 
     def coords(self, columns: Columns) -> dict[str, tuple[str, ...]]:
-        """The labels along each dimension of the posterior variables, unless they are numbers."""
+        """Label each dimension of the posterior variables, unless its labels are numbers."""
         raise NotImplementedError
 
     def component_names(self, columns: Columns, size: int) -> tuple[str, ...]:
@@ -58,13 +58,13 @@ class Model(Immutable):
 
     @property
     def id_columns(self) -> tuple[str, ...]:
-        """Those that only say which rows share a label."""
+        """Name the columns that only say which rows share a label."""
         return ()
 
     def tabulate(
         self, data: Any, dtype: str = "float64", known_labels: Any = None
     ) -> tuple[Table, int]:
-        """The checked table with the conditioning columns last, and the number of those."""
+        """Return the checked table with the conditioning columns last, and the number of those."""
         if known_labels is not None:
             raise ValueError(
                 f"Under {type(self).__name__} a document has no one label, so it takes no "
@@ -73,11 +73,11 @@ class Model(Immutable):
         return Table.of_corpus(as_corpus(data)), 0
 
     def used_levels(self, names: tuple[str, ...], named: bool = True) -> dict[str, Levels | None]:
-        """The columns that hold categories, with their levels if those are known."""
+        """Return the columns that hold categories, with their levels if those are known."""
         return {}
 
     def codings_in(self, frame: pd.DataFrame, named: bool) -> Codings:
-        """The columns that hold categories or dates, by declaration or because of their cells."""
+        """Find the columns that hold categories or dates, by declaration or by their cells."""
         return Codings({}, {})
 
     def blank_rows(self, table: Table) -> np.ndarray:
@@ -101,7 +101,7 @@ class Model(Immutable):
         """Raise an error for a cell that the model cannot take."""
 
     def with_size(self, size: int, /) -> Self:
-        """The same model, with another number of components or topics."""
+        """Return the same model, with another number of components or topics."""
         raise NotImplementedError
 
     def resolve(self, columns: Columns) -> "ResolvedModel":
@@ -110,18 +110,18 @@ class Model(Immutable):
 
 
 class ResolvedModel(Protocol):
-    """A model that has met its data."""
+    """This is a model that has met its data."""
 
     @property
     def model(self) -> Model:
-        """With every prior set, in the data's units."""
+        """Return the model with every prior set, in the data's units."""
 
     @property
     def columns(self) -> Columns: ...
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:
-        """The dimensions of each posterior variable."""
+        """Return the dimensions of each posterior variable."""
 
     def exchangeable_groups(self) -> np.ndarray:
-        """For each component, a number that it shares with those that have the same prior."""
+        """Give each component a number that it shares with those that have the same prior."""

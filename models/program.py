@@ -22,7 +22,7 @@ from .weights.logit import Population, over
 
 
 class Observed(NamedTuple):
-    """The rows of a program, with positions for their levels."""
+    """These are the rows of a program, with positions for their levels."""
 
     cells: Array | None  # the modelled columns, or None to simulate them
     given: Array
@@ -50,7 +50,7 @@ def program(
 
 
 def label_prior(joint: Joint, params: JointParams, covariates: Any) -> dist.Distribution:
-    """The distribution of the labels, with a batch of one if it is the same for all."""
+    """Return the distribution of the labels, with a batch of one if it is the same for all."""
     logits = joint.weights.log_weights(params.weights, covariates).T
     return dist.Categorical(logits=logits, validate_args=False)
 
@@ -68,7 +68,7 @@ def log_density(labels: Labels, scores: Scores, drawn: Array | None) -> Array:
 
 
 class RowDistribution(dist.Distribution):
-    """Rows from the components of their labels, or from the mixture.
+    """Rows come from the components of their labels, or from the mixture.
 
     With groups, an event is the whole table, and each entry of the batch scores one group's rows.
     """
@@ -151,7 +151,7 @@ class RowDistribution(dist.Distribution):
 
 
 def drawn_labels(rng_key: Array, mass: Array) -> Array:
-    """From K by N weights. It takes the part of the key that `simulate` leaves for them."""
+    """Draw labels from K by N weights, by the part of the key that `simulate` leaves for them."""
     return categorical(mass, random.uniform(random.split(rng_key)[0], mass.shape[1:]))
 
 
@@ -163,7 +163,7 @@ def simulate(
     given: Array,
     labels: Array | None = None,
 ) -> Array:
-    """A row for each row of `given`. The parameters are in `units`, the rows in the data's."""
+    """Draw a row for each row of `given`. Parameters are in `units`, and rows in the data's."""
     row_key = random.split(rng_key)[1]
     if labels is None:
         weights = xp.exp(joint.weights.log_weights(params.weights, None))

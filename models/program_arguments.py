@@ -16,7 +16,7 @@ from .families.family import Declaration
 
 
 class Given(NamedTuple):
-    """Conditioning columns that came by themselves."""
+    """These conditioning columns came by themselves."""
 
     values: Any
     names: tuple[str, ...]
@@ -50,7 +50,7 @@ def read_given(family: Declaration, given: Any) -> Given:
 
 
 def rows_to_simulate(family: Declaration, num_rows: int | None, given: Any) -> Given:
-    """With no conditioning columns, an array that is N by 0."""
+    """Read the conditioning columns. Without any, the array is N by 0."""
     if given is None:
         if num_rows is None:
             raise ValueError("Pass the data, as in model(x), or num_rows to simulate.")
@@ -69,7 +69,7 @@ def agreed_num_rows(num_rows: int | None, num_given_rows: int) -> int:
 
 
 def in_order_of_columns(given: Any, names: tuple[str, ...], columns: Columns) -> Any:
-    """Conditioning columns, as those of the data are arranged if they have the same names."""
+    """Order conditioning columns as those of the data, if they have the same names."""
     wanted = columns.names[columns.num_features :]
     if len(names) < len(wanted):
         raise ValueError(f"The model conditions on {', '.join(wanted)}. Pass those in given.")

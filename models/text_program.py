@@ -64,7 +64,7 @@ def _numbered(num_words: int) -> Columns:
 
 
 def simulated(lengths: AnyArray, probs: Array) -> Array:
-    """The site ``obs``: a dense row of counts for each length."""
+    """Declare the site ``obs``: a dense row of counts for each length."""
     draws = jax.random.multinomial(numpyro.prng_key(), jnp.asarray(lengths, float), probs)
     return numpyro.deterministic("obs", draws)
 

@@ -82,7 +82,7 @@ def _averages(draws: Variables) -> Variables:
     return means | {"squares": np.square(draws["topics"], dtype=float).mean(axis=(0, 1))}
 
 
-def _chain_findings(log_joint: np.ndarray, num_tokens: int) -> list[Finding]:
+def _chain_findings(log_joint: np.ndarray, num_tokens: float) -> list[Finding]:
     """Chains are not expected to agree, so the best one is only asked to have levelled off."""
     if len(log_joint) < 4:
         remedy = f"Raise {argument('num_samples', '--num-samples')}."

@@ -74,7 +74,7 @@ class Binomial(CountStatistics, MarksMissing, CountColumns):
 
     @property
     def _counts(self) -> Array:
-        """K by D by (successes, failures)."""
+        """Return the Beta shapes, K by D by (successes, failures)."""
         return jnp.stack([self.prior_successes, self.prior_failures], axis=2)
 
     def sites(self) -> Params:

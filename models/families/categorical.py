@@ -29,7 +29,7 @@ _MANY_LEVELS = 20
 
 
 class Categories(Inputs):
-    """Columns whose cells are levels."""
+    """The family reads columns whose cells are levels."""
 
     discrete = True
     allows_missing = True
@@ -70,7 +70,7 @@ class CategoricalCritic(Critic):
 
 @host_ready
 class DirichletLevels(CountStatistics, Family):
-    """The expanded prior. A row is encoded by an indicator a level, all zero for a missing cell."""
+    """This is the expanded prior. A row has an indicator a level, all zero for a missing cell."""
 
     counts: Array  # K, L
     sizes: tuple[int, ...] = static()
@@ -80,24 +80,24 @@ class DirichletLevels(CountStatistics, Family):
 
     @property
     def _owners(self) -> np.ndarray:
-        """The column of each level."""
+        """Return the column of each level."""
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
 
     @property
     def _codes(self) -> np.ndarray:
-        """Each level's position in its column."""
+        """Return each level's position in its column."""
         return np.concatenate([np.arange(size) for size in self.sizes])
 
     @property
     def _by_site(self) -> dict[str, np.ndarray]:
-        """The levels, as columns by levels, in one site for each number of levels but 1."""
+        """Group the columns by their number of levels: each group but that of 1 is one site."""
         groups = defaultdict(list)
         for end, size in zip(np.cumsum(self.sizes), self.sizes, strict=True):
             groups[size].append(np.arange(end - size, end))
         return {f"probs_of_{n}_levels": np.array(levels) for n, levels in groups.items() if n > 1}
 
     def by_column(self, values: Array, largest: bool = False) -> Array:
-        """The sum over each column's levels, or else the `largest` of them."""
+        """Return the sum over each column's levels, or else the `largest` of them."""
         if is_on_host():
             firsts = np.cumsum(self.sizes) - self.sizes
             return xp.asarray((np.maximum if largest else np.add).reduceat(values, firsts, axis=1))

@@ -20,7 +20,7 @@ from .steps import has_local_statistics
 
 
 class Sized:
-    """A mixin for the families whose rows have a *size*: an exposure, or a number of trials."""
+    """The rows of a family with this mixin have a *size*: an exposure, or a number of trials."""
 
     size_role: ClassVar[str] = ""
     """This is the name of the static field that gives the sizes, or that names their column."""
@@ -148,7 +148,7 @@ def bounded_exp(logs: Array) -> Array:
 
 
 def nudged(counts: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """Each count, moved by a half towards its mean.
+    """Return each count, moved by a half towards its mean.
 
     The squares of small counts' residuals would otherwise average above 1, which over many columns
     would make every row an outlier.
@@ -166,7 +166,7 @@ def count_residuals(counts: np.ndarray, means: np.ndarray, trials: Any = None) -
 
 
 def poisson_draw(rng_key: Array, rates: Array) -> Array:
-    """Poisson draws, as floats.
+    """Draw Poisson counts, as floats.
 
     JAX's sampler works in float32, which distorts it for large rates. Those are first brought
     down exactly: the m-th arrival of a unit Poisson process comes at a Gamma(m) time.

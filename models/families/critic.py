@@ -20,7 +20,7 @@ class Separation(NamedTuple):
 
 @dataclass(frozen=True)
 class Critic:
-    """The `critic` of an expanded family. By default it finds no fault."""
+    """This is the `critic` of an expanded family. By default it finds no fault."""
 
     family: Any
 

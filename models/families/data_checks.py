@@ -23,7 +23,7 @@ Doubt: TypeAlias = tuple[str, str] | tuple[str, str, bool]
 
 
 def _distinct(column: np.ndarray) -> int:
-    """The number of distinct values, if they are few. The first rows nearly always settle it."""
+    """Count the distinct values, if they are few. The first rows nearly always settle it."""
     for cells in (column[:200], column):
         if (count := len(np.unique(cells[~np.isnan(cells)]))) > FEW_VALUES:
             break
@@ -31,7 +31,7 @@ def _distinct(column: np.ndarray) -> int:
 
 
 def constant_columns(table: Table) -> list[Doubt]:
-    """A warning for each column that never varies."""
+    """Warn of each column that never varies."""
     return [
         (f"Column {name!r} is constant, so it says nothing about the clusters.", "Leave it out.")
         for name, column in zip(table.columns, table.values.T, strict=True)
@@ -40,7 +40,7 @@ def constant_columns(table: Table) -> list[Doubt]:
 
 
 def coarse_columns(table: Table, is_rounded: bool) -> list[Doubt]:
-    """One warning for the columns whose few values each have ten rows or more, on average."""
+    """Warn once of the columns whose few values each have ten rows or more, on average."""
     most = min(FEW_VALUES, len(table) // 10)
     counts = dict(zip(table.columns, map(_distinct, table.values.T), strict=True))
     coarse = [f"{name!r} ({count})" for name, count in counts.items() if 1 < count <= most]
@@ -58,7 +58,7 @@ def coarse_columns(table: Table, is_rounded: bool) -> list[Doubt]:
 
 
 def even_columns(table: Table) -> list[Doubt]:
-    """One note for the columns whose default resolution is widened because they are even."""
+    """Note the columns whose default resolution is widened because they are even."""
     even = []
     sample = table.values[rows_to_measure(*table.values.shape)]
     for name, column in zip(table.columns, sample.T, strict=True):
@@ -76,11 +76,11 @@ def even_columns(table: Table) -> list[Doubt]:
 
 
 def twin_levels(table: Table, ids: tuple[str, ...]) -> list[Doubt]:
-    """One note for the levels that look like one answer, typed in several ways.
+    """Note the levels that look like one answer, typed in several ways.
 
     A note is saved with a fit that holds no rows, so it quotes none of the `ids`.
     """
-    described = []
+    notes = []
     for name, levels in table.levels.items():
         if len(levels) > MAX_LEVELS:  # they are ids
             continue
@@ -90,16 +90,16 @@ def twin_levels(table: Table, ids: tuple[str, ...]) -> list[Doubt]:
             spellings.setdefault(" ".join(plain.split()), []).append(repr(level))
         twins = [" and ".join(alike) for alike in spellings.values() if len(alike) > 1]
         twins = ["of some groups"] if twins and name in ids else twins
-        described += [f"{alike} in {name!r}" for alike in twins]
+        notes += [f"{alike} in {name!r}" for alike in twins]
     cause = (
-        f"The levels {_some(described)} differ only in case, spacing, a final full stop or the form "
+        f"The levels {_some(notes)} differ only in case, spacing, a final full stop or the form "
         "of their letters. They count as different levels."
     )
-    return [(cause, "If they mean the same, give them one spelling.", False)] if described else []
+    return [(cause, "If they mean the same, give them one spelling.", False)] if notes else []
 
 
 def date_columns(table: Table) -> list[Doubt]:
-    """One note that gives the unit of the covariates that hold dates or durations."""
+    """Note the unit of the covariates that hold dates or durations."""
     cause = (
         f"The dates or durations in {_some(list(map(repr, table.dates)))} count in years, so a "
         "coefficient is the change in one year."
@@ -109,7 +109,7 @@ def date_columns(table: Table) -> list[Doubt]:
 
 
 def blank_case_note(count: int, unit: str) -> list[Doubt]:
-    """One note for the rows, groups or documents that say nothing."""
+    """Note the rows, groups or documents that say nothing."""
     cause = f"{count:,} {unit}(s) are wholly blank, and count in no estimate, share or criterion."
     return [(cause, "They keep their place, with the prior's probabilities.", False)]
 
@@ -119,7 +119,7 @@ def _some(names: list[str]) -> str:
 
 
 def serial_columns(table: Table) -> list[Doubt]:
-    """A warning for each column that numbers the rows, among others that do not."""
+    """Warn of each column that numbers the rows, among others that do not."""
     if len(table) < 20 or len(table.columns) < 2:
         return []
     return [
@@ -130,7 +130,7 @@ def serial_columns(table: Table) -> list[Doubt]:
 
 
 def dependent_columns(table: Table) -> list[Doubt]:
-    """A warning if the rows do not span the columns, so that no covariance can be estimated."""
+    """Warn if the rows do not span the columns, so that no covariance can be estimated."""
     num_rows, size = table.values.shape
     if num_rows <= size:
         cause = f"{num_rows} rows cannot determine a covariance matrix for {size} columns."
@@ -142,7 +142,7 @@ def dependent_columns(table: Table) -> list[Doubt]:
 
 
 def skew_remedy(rows: np.ndarray, names: tuple[str, ...]) -> str | None:
-    """For a positive column with a long right tail. By quantiles, which no one row decides."""
+    """Advise on a positive column with a long right tail, by quantiles, which no one row sways."""
     seen = ~np.isnan(rows).all(axis=0)
     low, middle, high = np.nanquantile(rows[:, seen], [0.05, 0.5, 0.95], axis=0)
     skews = (high + low - 2 * middle) / np.where(high > low, high - low, 1)
@@ -154,7 +154,7 @@ def skew_remedy(rows: np.ndarray, names: tuple[str, ...]) -> str | None:
 
 
 def unrepeated_words(corpus: Corpus) -> list[Doubt]:
-    """A warning if nearly every word occurs once, since topics are words that recur together."""
+    """Warn if nearly every word occurs once, since topics are words that recur together."""
     totals = corpus.counts.sum(axis=0)
     once = int((totals == 1).sum())
     used = np.count_nonzero(totals)
@@ -164,7 +164,5 @@ def unrepeated_words(corpus: Corpus) -> list[Doubt]:
         f"Of the {used:,} words, {once:,} occur only once, so the topics are noise. The tokenizer "
         "splits at spaces and punctuation, and cannot find the words of a language such as Thai."
     )
-    words = argument(
-        "a tokeniser for the language as tokenizer=", "texts with spaces between words"
-    )
+    words = argument("a tokeniser for the language as tokenizer=", "texts cut into words")
     return [(cause, f"Pass {words}, or more documents.")]

@@ -26,7 +26,7 @@ attached: Callable[[Callable], Any] = property
 
 
 class Declaration(Immutable):
-    """A family as a user writes it, before the data and the number of components are known."""
+    """This is a family as a user writes it, before the data and the number of components."""
 
     dims: ClassVar[dict[str, tuple[str, ...]]]
     """The dimensions of each posterior variable, ``"component"`` first."""
@@ -36,23 +36,23 @@ class Declaration(Immutable):
 
     @property
     def diagonal_variables(self) -> tuple[str, ...]:
-        """The variables that are diagonal matrices. Inside a fit each is held as one column."""
+        """Name the variables that are diagonal matrices. Inside a fit each is one column."""
         return ()
 
     def with_defaults(self, columns: Columns) -> Self:
-        """The same family with every prior argument set."""
+        """Return the same family with every prior argument set."""
         return self
 
     def units(self, columns: Columns) -> Units:
-        """The units to compute in. A family that changes them implements the two conversions."""
+        """Choose the working units. A family that changes them defines the two conversions."""
         return Units.identity(len(columns.names))
 
     def expand(self, num_components: int, columns: Columns) -> "Family":
-        """The prior over all components: each array has K, or 1 if shared, on its first axis."""
+        """Spread the prior over all components: each array has K, or 1, on its first axis."""
         raise NotImplementedError
 
     def offers(self, method: str) -> bool:
-        """Whether the expanded family implements the named method."""
+        """Say whether the expanded family implements the named method."""
         return object.__new__(self._expansion).offers(method)
 
     def _below_one(self, *names: str) -> str | None:
@@ -112,36 +112,36 @@ class Family(Prior, Declaration):
         return self.replace(**{name: spread(name, value, shape) for name, value in given.items()})
 
     def in_units(self, units: Units) -> Self:
-        """The same prior, for data measured in `units`."""
+        """Return the same prior, for data measured in `units`."""
         return self
 
     def convert(self, variables: dict[str, Any], units: Units) -> dict[str, Any]:
-        """Posterior variables, with any leading axes, for data measured in `units`."""
+        """Convert posterior variables, with any leading axes, for data measured in `units`."""
         return variables
 
     def encode(self, x: Array) -> Array:
-        """The rows as the other methods take them: a place for work that is done only once."""
+        """Prepare the rows for the other methods. Work that is needed only once belongs here."""
         return x
 
     def log_likelihood(self, params: Params, rows: EncodedRows) -> Array:
-        """The log density of each row under each component, with all constants: K by N."""
+        """Return the log density of each row under each component, with all constants: K by N."""
         raise NotImplementedError
 
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
-        """One row of the modelled columns for each label. `given` holds the other columns."""
+        """Draw a row of the modelled columns for each label. `given` holds the other columns."""
         raise NotImplementedError
 
     @optional
     def statistics(self, rows: EncodedRows, responsibilities: Array) -> Statistics:
-        """The sufficient statistics of the rows, shared out by K by N responsibilities."""
+        """Sum the rows' sufficient statistics, shared out by K by N responsibilities."""
         raise NotImplementedError
 
     @optional
     def expected_log_likelihood(self, rows: EncodedRows) -> Array:
-        """The expectation of `log_likelihood` over the parameters."""
+        """Return the expectation of `log_likelihood` over the parameters."""
         raise NotImplementedError
 
     @optional
     def log_predictive(self, rows: EncodedRows) -> Array:
-        """The log density of each row under each component, parameters integrated out."""
+        """Score each row under each component, with the parameters integrated out."""
         raise NotImplementedError

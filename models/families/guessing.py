@@ -10,7 +10,7 @@ _SMALL_COUNT = 20  # a median above it is more likely a rounded measurement
 
 
 def kinds_of(frame: pd.DataFrame, categories: Collection[str] = ()) -> dict[str, list[str]]:
-    """The columns under the name of the family that suits them."""
+    """List the columns under the name of the family that suits them."""
     kinds: dict[str, list[str]] = {"Gaussian": [], "Poisson": [], "Categorical": []}
     for name, cells in frame.items():
         kinds["Categorical" if name in categories else _kind(cells.dropna())].append(str(name))

@@ -16,7 +16,7 @@ from .data_checks import Doubt
 
 @dataclass(frozen=True)
 class Inputs:
-    """The `inputs` of a declared family. By default it models every column, as real numbers."""
+    """This is the `inputs` of a declared family. By default it models every column, as reals."""
 
     family: Any
 
@@ -26,7 +26,7 @@ class Inputs:
 
     @property
     def measures_bulk(self) -> bool:
-        """Whether the family's defaults or units need `Columns.bulk`."""
+        """Say whether the family's defaults or units need `Columns.bulk`."""
         return False
 
     # The roles of the columns

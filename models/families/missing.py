@@ -19,7 +19,7 @@ def with_missing(family: Family, missing: np.ndarray) -> Any:
 
 
 class MarksMissing(Immutable):
-    """A mixin for the families whose `encode` says which cells are there only if it must."""
+    """With this mixin, `encode` says which cells are there only if some are missing."""
 
     max_missing: int = dataclasses.field(default=0, init=False, metadata={"static": True})
 

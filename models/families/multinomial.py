@@ -25,7 +25,7 @@ _EMBEDDING = 24  # dimensions in which k-means looks for a start
 
 
 class Words(Inputs):
-    """Sparse documents, with a column for each word."""
+    """The family reads sparse documents, with a column for each word."""
 
     discrete = True
     textual = True
@@ -46,7 +46,7 @@ class WordCounts(NamedTuple):
 
 
 class DirichletMultinomial(Family):
-    """The expanded prior. It keeps its totals, so that scoring one document need not cost V."""
+    """This is the expanded prior. It keeps its totals, so that a document need not cost V."""
 
     counts: Array
     totals: Array
@@ -70,8 +70,8 @@ class DirichletMultinomial(Family):
         return self._proportional(jnp.exp(params["log_topics"]) + 1e-3 / self.counts.shape[1])
 
     def coordinates(self, x: EncodedRows) -> Array:
-        """Directions in the span of the leading singular vectors of the documents' word shares,
-        each divided by the root of its overall frequency."""
+        """Project the documents' word shares, each over the root of its overall frequency,
+        on their leading singular vectors, and keep the directions."""
         size = min(_EMBEDDING, len(x), x.num_words)
         frequency = x.added_to(jnp.zeros((1, x.num_words)), jnp.ones((1, len(x))))
         rooted = x.replace(

@@ -17,12 +17,7 @@ from ..numerics import gamma_mixing, newton
 from ..numerics.backend import random, special, xp
 from ..numerics.draws import gamma
 from ..numerics.newton import Expansion, Quadratic
-from .counts import (
-    CountColumns,
-    bounded_exp,
-    nudged,
-    poisson_draw,
-)
+from .counts import CountColumns, bounded_exp, nudged, poisson_draw
 from .critic import Critic
 from .family import attached
 from .missing import ratio, with_presence
@@ -133,14 +128,14 @@ class NegativeBinomial(LocalStatistics, CountColumns):
         return {f"log_{name}": xp.log(variables[name]) for name in self.dims}
 
     def encode(self, x: Array) -> Array:
-        """The counts; their exposures, which are 0 for missing ones; and the constant."""
+        """A row holds the counts; their exposures, 0 for missing ones; and the constant."""
         counts, exposures = self.split_sizes(x)
         present, counts = with_presence(counts)
         constants = counts * xp.log(exposures) - special.gammaln(counts + 1)
         return xp.hstack([counts, present * exposures, constants.sum(axis=1, keepdims=True)])
 
     def _cells(self, rows: Array) -> tuple[Array, Array]:
-        """D by N each."""
+        """Return the counts and their exposures, D by N each."""
         size = self.prior_mean.shape[1]
         return rows.T[:size], rows.T[size:-1]
 
@@ -149,7 +144,7 @@ class NegativeBinomial(LocalStatistics, CountColumns):
         return xp.log((counts + 0.5) / exposures)
 
     def _levels(self, log_rates: Array, log_dispersions: Array, rows: Array) -> Array:
-        """But for the constant. The parameters broadcast against D by N."""
+        """Score each cell but for its constant. The parameters broadcast against D by N."""
         counts, exposures = self._cells(rows)
         means = exposures * bounded_exp(log_rates)
         return counts * log_rates + gamma_mixing.log_mean(xp.exp(log_dispersions), counts, means)
@@ -166,7 +161,7 @@ class NegativeBinomial(LocalStatistics, CountColumns):
         return poisson_draw(poisson_key, means * gamma(gamma_key, shapes, shapes))
 
     def statistics(self, rows: Array, responsibilities: Array) -> Expansion:
-        """Around the parameters that match each component's mean and variance."""
+        """Expand around the parameters that match each component's mean and variance."""
         counts, exposures = self._cells(rows)
 
         def total(terms: Array) -> Array:
@@ -209,7 +204,7 @@ class NegativeBinomial(LocalStatistics, CountColumns):
         )
 
     def _likelihood(self, stats: Expansion, point: Array | None = None) -> Quadratic:
-        """With a problem for each component and column."""
+        """Pose one problem for each component and column."""
         flat: Expansion = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), stats)
         curvature = newton.positive(flat.curvature, flat.gradient * np.array([0, 1]))
         flat = flat._replace(curvature=curvature[:, None] * xp.eye(2))

@@ -103,7 +103,7 @@ class Poisson(CountStatistics, MarksMissing, Learning, Learnable, CountColumns):
         return {"rates": site("rates", prior, *self.dims["rates"])}
 
     def encode(self, x: Array) -> Array:
-        """The exposure, or one for each cell if any is missing; the counts; the constant."""
+        """A row holds its exposure, or one a cell if any is missing; counts; and the constant."""
         x, exposures = self.split_sizes(x)
         present, x = with_presence(x) if self.max_missing else (xp.ones_like(x[:, :1]), x)
         constants = x * xp.log(exposures) - special.gammaln(x + 1)
@@ -114,7 +114,7 @@ class Poisson(CountStatistics, MarksMissing, Learning, Learnable, CountColumns):
         return counts / exposures
 
     def split(self, rows: Array) -> tuple[Array, Array]:
-        """The exposures and the counts in encoded rows, or in their sums."""
+        """Return the exposures and the counts in encoded rows, or in their sums."""
         first = -1 - self.prior_shape.shape[1]
         return rows[:, :first], rows[:, first:-1]
 

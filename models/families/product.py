@@ -152,7 +152,7 @@ class Product(Declaration):
         return self._outline.dims
 
     def positions(self, names: tuple[str, ...]) -> tuple[tuple[int, ...], ...]:
-        """Where each part's columns are. Columns without names are taken in the parts' order."""
+        """Find each part's columns. Those without names are taken in the parts' order."""
         wanted = sum(self.columns, ())
         if absent := [name for name in wanted if name not in names]:
             if names != default_names(len(wanted)):

@@ -26,7 +26,7 @@ from .hierarchical.prior import base_measures, given_hyperparameters, hyperparam
 
 
 class Naming(NamedTuple):
-    """What a part's variables, sites and dimensions are called in the whole."""
+    """This says what a part's variables, sites and dimensions are called in the whole."""
 
     number: int
     variables: tuple[str, ...]

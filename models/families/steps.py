@@ -65,7 +65,7 @@ def kept_positive(extrapolated: Array, plain: Array) -> Array:
 
 
 class CountStatistics:
-    """A mixin for the conjugate families whose log likelihood is linear in rows of counts."""
+    """This mixin serves conjugate families whose log likelihood is linear in rows of counts."""
 
     def statistics(self, rows: EncodedRows, responsibilities: Array) -> Statistics:
         return responsibilities @ rows

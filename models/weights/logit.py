@@ -37,14 +37,14 @@ _LEAST_GAIN = 1e-9
 
 
 class Population(NamedTuple):
-    """The fitted cases in blocks. The first axis has one entry, since components share it."""
+    """These are the fitted cases in blocks. The first axis has one entry, for all components."""
 
     covariates: Any  # 1, blocks, cases, P
     weight: Any  # 1, blocks, cases
 
 
 class ContrastNormal(NamedTuple):
-    """A variational factor."""
+    """This is the variational factor of the contrasts."""
 
     mean: Array  # 1, Q
     whitener: Array  # 1, Q, Q: of the precision
@@ -53,7 +53,7 @@ class ContrastNormal(NamedTuple):
 
 @host_ready
 class MultinomialLogit(WeightPrior):
-    """The expanded `CovariateWeights`. An encoded line is (1, x - centre) times `sd`."""
+    """This is the expanded `CovariateWeights`. An encoded line is (1, x - centre) times `sd`."""
 
     centre: Array  # 1, P - 1
     sd: Array  # 1, P
@@ -73,7 +73,7 @@ class MultinomialLogit(WeightPrior):
 
     @property
     def _basis(self) -> Array:
-        """K by K - 1, scaled so that any two components differ by a standard normal."""
+        """It is K by K - 1, and scaled so that any two components differ by a standard normal."""
         return xp.asarray(scipy.linalg.helmert(self.size).T / 2**0.5)
 
     def _coefficients(self, contrasts: Array) -> Array:
@@ -121,7 +121,7 @@ class MultinomialLogit(WeightPrior):
         }
 
     def parameters(self, variables: dict[str, Array]) -> Params:
-        """With any leading axes. ``log_weights`` serve the rows that come without covariates."""
+        """Any leading axes are kept. ``log_weights`` serve rows that come without covariates."""
         coefficients = measured_from(variables["weight_coefficients"], self.centre) / self.sd
         return self._params(coefficients) | super().parameters(variables)
 
@@ -139,7 +139,7 @@ class MultinomialLogit(WeightPrior):
         return xp.outer(shares, self._summed(lambda lines, weight: weight @ lines))
 
     def _summed(self, function: Callable[[Array, Array], Any]) -> Any:
-        """Over the blocks of the population."""
+        """Sum a function over the blocks of the population."""
         lines, weight = (one[0] for one in self.population)
 
         def add(block: Array, total: Any) -> Any:
@@ -151,7 +151,7 @@ class MultinomialLogit(WeightPrior):
     # Newton's method
 
     def _expansion(self, point: Array, stats: Array, factor: Self | None = None) -> Quadratic:
-        """Of the labels' log probability or, with a `factor`, of its bound at that one's spread."""
+        """Expand the labels' log probability or, with a `factor`, its bound at that spread."""
         size, width = stats.shape
         coefficients = self._coefficients(point.reshape(self._shape))
 
@@ -182,12 +182,12 @@ class MultinomialLogit(WeightPrior):
         return current["contrasts"].reshape(1, -1)
 
     def _climbed(self, point: Array, target: Callable[[Array], Quadratic]) -> Quadratic:
-        """Steps that never lose, until one is short. The terms are those before that last step."""
+        """Take steps that never lose, until one is short. The terms are from before that one."""
         lines = self.population.covariates
         farthest = xp.abs(_by_column(lines.reshape(-1, lines.shape[-1]))).max(axis=1)
 
         def proposed(here: Quadratic, share: Array) -> tuple[Array, Array]:
-            """A step, and the most that it can change any log odds."""
+            """Return a step, and the most that it can change any log odds."""
             whitener = whiten(here.curvature)["whiteners"]
             step = share * xp.vecmat(xp.matvec(whitener, here.gradient), whitener)
             length = xp.ptp(self._coefficients(step.reshape(self._shape)), axis=0) @ farthest
@@ -233,7 +233,7 @@ class MultinomialLogit(WeightPrior):
         return {"contrasts": point.reshape(self._shape)}
 
     def least_informed(self, variables: Variables, lines: np.ndarray, weight: np.ndarray) -> Any:
-        """On the host: the cases' worth of information in the direction that has least, and that
+        """Return the cases' worth of information in the direction that has least, and that
         direction's coefficients, K by P, in standard deviations of their covariates."""
         logit: Any = over(self, Population(lines[None, None], weight[None, None]))
         point = logit.parameters(variables)["contrasts"].reshape(1, -1)
@@ -249,7 +249,7 @@ class MultinomialLogit(WeightPrior):
     # Gibbs
 
     def resample(self, rng_key: Array, stats: Array, current: Params | None) -> Params:
-        """One component at a time against all the others (Polson, Scott and Windle 2013)."""
+        """Draw one component at a time against the others (Polson, Scott and Windle 2013)."""
         if current is None or self.size == 1:
             return self.variational_update(stats, None).draw(rng_key)
         lines = self.population.covariates.reshape(-1, self._shape[1])
@@ -274,7 +274,7 @@ class MultinomialLogit(WeightPrior):
     # Variational Bayes
 
     def _tilts(self, lines: Array) -> Array:
-        """K by N: half the variance of each log odds against their average by the shares.
+        """Return half the variance of each log odds against their average by the shares: K by N.
 
         The expected log normaliser is at most that of the mean log odds plus these, whatever
         weights the average has (Knowles and Minka 2011). The shares make it tight to second order.
@@ -334,12 +334,12 @@ def over(model: _Model, population: Population | None) -> _Model:
 
 
 def _by_column(lines: Array) -> Array:
-    """P by N. NumPy is several times as quick when the long axis is the contiguous one."""
+    """Return P by N. NumPy is several times as quick when the long axis is contiguous."""
     return lines.T.copy()
 
 
 def _softmax(logits: Array) -> tuple[Array, Array]:
-    """Over the last axis but one: the shares, and the log of their normaliser."""
+    """Return the shares over the last axis but one, and the log of their normaliser."""
     top = logits.max(axis=-2, keepdims=True)
     top = top if is_on_host() else jax.lax.stop_gradient(top)
     mass = xp.exp(logits - top)

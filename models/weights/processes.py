@@ -23,7 +23,7 @@ _LONGEST_STRIDE = 20.0
 
 
 class _WithConcentration(Sticks):
-    """Sticks that carry a concentration: a number, or a Gamma distribution if it is learnt."""
+    """These sticks carry a concentration: a number, or a Gamma distribution if it is learnt."""
 
     dims: ClassVar[dict[str, tuple[str, ...]]] = {"weights": ("component",), "concentration": ()}
 
@@ -48,7 +48,7 @@ class _WithConcentration(Sticks):
 
 @host_ready
 class _Factor(_WithConcentration, StickBreaking):
-    """The variational factor: independent Beta sticks and, if it is learnt, a Gamma."""
+    """This is the variational factor: independent Beta sticks and, if α is learnt, a Gamma."""
 
     concentration: Any = None
 
@@ -106,7 +106,7 @@ class _Process(_WithConcentration):
         return self.sticks({"concentration": concentration}).condition(stats).draw(stick_key)
 
     def _concentration_on_sticks(self, rng_key: Array, counts: Array, current: Array) -> Array:
-        """Metropolis steps on log α with the sticks integrated out; a discount is not conjugate."""
+        """Take Metropolis steps on log α, sticks integrated out: a discount is not conjugate."""
 
         def log_target(value: Array) -> Array:
             marginal = self.sticks({"concentration": value}).log_marginal(counts)
@@ -134,7 +134,7 @@ class _Process(_WithConcentration):
         beyond = tail_sums(stats)[1:]
 
         def log_left(a: Array | float, b: Array) -> Array:
-            """The sum of E log(1 - v) over sticks of these shapes."""
+            """Return the sum of E log(1 - v) over sticks of these shapes."""
             return (special.digamma(b) - special.digamma(a + b)).sum()
 
         def improved(logs: Array) -> Array:
@@ -145,7 +145,7 @@ class _Process(_WithConcentration):
             return xp.log(xp.array([self._prior.concentration - gained, self._prior.rate - left]))
 
         def cycle(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-            """Two steps, Aitken's jump along them, and a step from there."""
+            """Take two steps, Aitken's jump along them, and a step from there."""
             origin, _, count = carry
             change = improved(origin) - origin
             bend = improved(origin + change) - origin - 2 * change
@@ -183,7 +183,7 @@ class _Process(_WithConcentration):
         return (self._prior.concentration, self._prior.rate) if self.learnt else (0, 0)
 
     def resample_urn(self, rng_key: Array, counts: Array, current: Params) -> Params:
-        """Escobar and West's (1995) update of α, with Teh's (2006) indicators for a discount.
+        """Update α after Escobar and West (1995), with Teh's (2006) indicators for a discount.
 
         Given η ~ Beta(α + 1, N), the posterior is a Gamma times the factors α + N and α + k d for
         k < clusters. An indicator picks the α or the constant from each of them.
@@ -260,7 +260,7 @@ class _Process(_WithConcentration):
         return scipy.special.logsumexp(terms + log_mass)
 
     def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        """Values of α and their log prior masses: an even grid over the logit of its quantile."""
+        """Return values of α and their log prior masses, evenly over the logit of its quantile."""
         if not self.learnt:
             return np.array([self._prior]), np.zeros(1)
         from scipy import stats  # which takes a third of a second to load
@@ -293,7 +293,7 @@ class DirichletProcess(_Process):
         self._check_concentration()
 
     def _concentration_on_sticks(self, rng_key: Array, counts: Array, current: Array) -> Array:
-        """The conjugate update. Sticks beyond the last cluster are integrated out, because they
+        """This update is conjugate. Sticks beyond the last cluster are integrated out, because they
         would only hold α where it is."""
         stick_key, gamma_key = random.split(rng_key)
         sticks = self.sticks({"concentration": current}).condition(counts)
@@ -327,7 +327,7 @@ class PitmanYor(_Process):
 
 
 def concentration_for(num_clusters: float, num_rows: int, discount: float = 0.0) -> float:
-    """The concentration under which `num_rows` rows form `num_clusters` clusters on average.
+    """Return the concentration under which `num_rows` rows form `num_clusters` clusters on average.
 
     Examples
     --------
@@ -376,7 +376,7 @@ def _mean(distribution: dist.Gamma) -> Array:
 
 
 def _geometric_mean(shape: Array, rate: Array) -> Array:
-    """Of a Gamma distribution."""
+    """Return exp E log x under a Gamma distribution."""
     return xp.exp(special.digamma(shape)) / rate
 
 

@@ -21,7 +21,7 @@ TRUNCATION = 24
 
 
 class Sticks(WeightPrior):
-    """What the infinite priors share. The last of the T weights takes all that is left.
+    """This is the base of the infinite priors. The last of the T weights takes all that is left.
 
     The latent site is ``stick_logits``. Sticks themselves round to 1 under a small
     concentration, which would flatten the density that NUTS and SVI climb.
@@ -41,11 +41,11 @@ class Sticks(WeightPrior):
         return {"stick_logits": log_weights[:-1] - log_tails(log_weights)[1:]}
 
     def sticks(self, params: Params) -> "StickBreaking":
-        """The prior of the sticks, given whatever else is in `params`."""
+        """Return the prior of the sticks, given whatever else is in `params`."""
         raise NotImplementedError
 
     def swap_labels(self, rng_key: Array, counts: Array, current: Params) -> Array:
-        """Metropolis swaps of neighbours, with the sticks integrated out.
+        """Swap neighbours by Metropolis steps, with the sticks integrated out.
 
         A swap changes the terms of its own two sticks only, so every other pair is tried at once.
         """
@@ -99,7 +99,7 @@ class StickBreaking(Sticks, ConjugateWeights):
 
     @property
     def shapes(self) -> Array:
-        """T - 1 by (a, b)."""
+        """Return the Beta shapes, T - 1 by (a, b)."""
         return xp.stack([self.a, self.b], axis=1)
 
     def sticks(self, params: Params) -> "StickBreaking":
@@ -130,7 +130,7 @@ class StickBreaking(Sticks, ConjugateWeights):
 
 
 def log_sizes_prob(a: np.ndarray, b: np.ndarray, sizes: np.ndarray) -> Any:
-    """A partition's log probability under truncated sticks, which lie on the first axis."""
+    """Return a partition's log probability under truncated sticks, which lie on the first axis."""
 
     def term(place: int, size: int, beyond: int) -> Any:
         if place == len(a):
@@ -142,23 +142,23 @@ def log_sizes_prob(a: np.ndarray, b: np.ndarray, sizes: np.ndarray) -> Any:
 
 
 def break_sticks(logs: Array) -> Array:
-    """The T log weights, from log v and log(1 - v) for each of T - 1 sticks."""
+    """Return the T log weights, from log v and log(1 - v) for each of T - 1 sticks."""
     return xp.append(logs[:, 0], 0) + xp.append(0, xp.cumsum(logs[:, 1]))
 
 
 def tail_sums(counts: Array) -> Array:
-    """Each count plus all that follow it."""
+    """Return each count plus all that follow it."""
     return xp.cumsum(counts[::-1])[::-1]
 
 
 def log_tails(log_weights: Array) -> Array:
-    """The log of each weight plus all that follow it."""
+    """Return the log of each weight plus all that follow it."""
     later = xp.tri(len(log_weights), dtype=bool).T
     return special.logsumexp(xp.where(later, log_weights, -xp.inf), axis=1)
 
 
 class _BetaLogits(dist.Distribution):
-    """The log odds of Beta variables, whose two shapes are on the last axis."""
+    """This is the law of the log odds of Beta variables, whose shapes are on the last axis."""
 
     support = dist.constraints.real
     pytree_data_fields = ("shapes",)

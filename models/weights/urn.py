@@ -28,14 +28,14 @@ class Urn(NamedTuple):
         )
 
     def mass(self, counts: Array) -> Array:
-        """The unnormalised probability that the next row takes each component."""
+        """Return the unnormalised probability that the next row takes each component."""
         occupied = counts > 0
         first_empty = xp.arange(len(counts)) == xp.argmin(occupied)
         new = first_empty * self.new_cluster(occupied.sum())
         return self.offsets + xp.where(occupied, self.slope * counts - self.discount, new)
 
     def log_split(self, parts: Array, counts: Array) -> Array:
-        """The log prior odds of these `counts`, against those with two `parts` merged in the first.
+        """Return the log prior odds of these `counts`, against merging two `parts` in the first.
 
         Under a finite prior they are multiplied by the empty components that a split could take.
         """

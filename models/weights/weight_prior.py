@@ -50,18 +50,18 @@ class WeightPrior(Prior):
         return vars(self)["num_components"]
 
     def expand(self) -> Self:
-        """The prior with one entry a component in each array that could differ among them."""
+        """Give each array that could differ among the components an entry for each."""
         return self
 
     def with_size(self, num_components: int) -> "WeightPrior":
-        """The same prior for another number of components."""
+        """Return the same prior for another number of components."""
         raise ValueError(
             f"{self!r} has no counterpart with another number of components. Use DirichletWeights "
             "with one concentration, or give a function from the number to the model."
         )
 
     def draw_weights(self, num_draws: int = 1, *, seed: int = 0) -> np.ndarray:
-        """Draws of the weights from the prior, one a row. Infinite priors are truncated."""
+        """Draw weights from the prior, one draw a row. Infinite priors are truncated."""
 
         def draw(rng_key: Array) -> Array:
             with exclusive_handlers():
@@ -73,7 +73,7 @@ class WeightPrior(Prior):
             return np.array(jax.jit(jax.vmap(draw))(keys))
 
     def draw_partitions(self, num_rows: int, num_draws: int = 1, *, seed: int = 0) -> np.ndarray:
-        """Partitions from the prior, one a row, with clusters numbered as they first appear.
+        """Draw partitions from the prior, one a row, numbering clusters as they first appear.
 
         The Dirichlet and Pitman-Yor processes are not truncated here.
         """
@@ -86,7 +86,7 @@ class WeightPrior(Prior):
         return canonical(np.array([rng.choice(self.size, num_rows, p=row) for row in draws]))
 
     def log_partition_prob(self, labels: ArrayLike, *, truncated: bool = False) -> float:
-        """The log prior probability that the rows are grouped as `labels` groups them.
+        """Return the log prior probability that the rows are grouped as `labels` groups them.
 
         The names of the clusters do not matter, and a learnt concentration is integrated out.
         `truncated` gives a process's probability under its truncated sticks.
@@ -106,17 +106,17 @@ class WeightPrior(Prior):
 
     @property
     def covariate_names(self) -> tuple[str, ...]:
-        """The columns on which the weights depend."""
+        """Return the columns on which the weights depend."""
         return ()
 
     @property
     def covariate_levels(self) -> dict[str, Levels]:
-        """The levels of the covariates that are known to hold categories."""
+        """Return the levels of the covariates that are known to hold categories."""
         return {}
 
     @property
     def coords(self) -> dict[str, tuple[str, ...]]:
-        """The labels along each dimension other than ``"component"``."""
+        """Return the labels along each dimension other than ``"component"``."""
         return {}
 
     def statistics(self, labels: LabelStatistics) -> Array | None:
@@ -124,24 +124,24 @@ class WeightPrior(Prior):
         return None
 
     def log_weights(self, params: Params, covariates: Array | None) -> Array:
-        """Each label's log prior probability of each component: K by N, or K by 1 if all agree.
+        """Return each label's log prior probabilities: K by N, or K by 1 if all labels agree.
 
         `covariates` has a line for each label, if the rows carry any.
         """
         return params["log_weights"][:, None]
 
     def expected_log_weights(self, covariates: Array | None) -> Array:
-        """The expectation of `log_weights` under this prior, as a variational factor."""
+        """Return the expectation of `log_weights` under this prior, as a variational factor."""
         raise NotImplementedError
 
     @optional
     def log_predictive(self) -> Array:
-        """The log probability that the next row belongs to each component: a vector of K."""
+        """Return the log probability that the next row belongs to each component: a vector of K."""
         raise NotImplementedError
 
     @optional
     def urn(self, params: Params) -> Urn:
-        """The prior with its weights integrated out."""
+        """Return the prior with its weights integrated out."""
         raise NotImplementedError
 
 

@@ -22,7 +22,7 @@ from .tied import TiedNormalInverseGamma, TiedNormalInverseWishart
 
 
 class Elliptical(Learning):
-    """The arguments, defaults and checks that `Gaussian` and `StudentT` share."""
+    """This holds the arguments, defaults and checks that `Gaussian` and `StudentT` share."""
 
     covariance: str = static("full")
     _: KW_ONLY
@@ -89,7 +89,7 @@ class Elliptical(Learning):
         return type(self)(**arguments)
 
     def _least_dof(self, columns: Columns) -> float:
-        """Above it, a covariance has a prior mean."""
+        """Return the dof above which a covariance has a prior mean."""
         return columns.num_features + 1.0 if self._has_matrices else 2.0
 
     def with_defaults(self, columns: Columns) -> Self:
@@ -152,7 +152,7 @@ class Elliptical(Learning):
         return self._expansion(ones, ones[:, 0], ones[:, 0], scatter, scale=ones[:1], **fields)
 
     def _around(self, gaussian: Family) -> Any:
-        """The family's expanded prior, from that of its means and covariances."""
+        """Return the family's expanded prior, from that of its means and covariances."""
         return gaussian
 
 

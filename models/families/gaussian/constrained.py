@@ -55,7 +55,7 @@ class WithoutPrior(ConjugateGaussian):
 
 @host_ready
 class ConstrainedDiagonal(WithoutPrior, NormalInverseGamma):
-    """VEI and EVI."""
+    """This estimates the shapes VEI and EVI."""
 
     def reestimate(self, stats: Array, current: Params | None) -> Params:
         size, sums, squares = split_powers(stats, self._size)
@@ -82,7 +82,7 @@ class ConstrainedDiagonal(WithoutPrior, NormalInverseGamma):
 
 @host_ready
 class ConstrainedMatrices(WithoutPrior, WishartFamily):
-    """VEE, EVE, VVE, EEV, VEV and EVV. Axes are at right angles in the data's own units."""
+    """This estimates the six rotated shapes. Axes are at right angles in the data's own units."""
 
     scale: Any = None  # 1, D: of each working unit, in those
 
@@ -123,7 +123,7 @@ class ConstrainedMatrices(WithoutPrior, WishartFamily):
         }
 
     def _first_axes(self, scatters: Array, current: Params | None) -> tuple[Array, Array]:
-        """For each try, axes in columns; and variances that have the `current` volumes."""
+        """Return axes in columns for each try, and variances that have the `current` volumes."""
         ones = xp.ones(scatters.shape[:2])
         if self.constraints.orientation == "V":
             logs = 0 if current is None else current["log_dets"][:, None] / self._size
@@ -151,7 +151,7 @@ class ConstrainedMatrices(WithoutPrior, WishartFamily):
 
 
 def _eigenvectors(matrices: Array) -> Array:
-    """NaN for a matrix that has any, of which NumPy would complain."""
+    """Give NaN for a matrix that has any, of which NumPy would complain."""
     return each(xp.linalg.eigh, xp.nan_to_num(matrices))[1] + 0 * matrices
 
 
@@ -160,7 +160,7 @@ def _volumes(variances: Array) -> Array:
 
 
 def _variances(constraints: Shape, spectra: Array, sizes: Array, last: Array) -> Array:
-    """The best shapes given the `last` volumes, and then the best volumes. `sizes` is K by 1."""
+    """Take the best shapes given the `last` volumes, then the best volumes. `sizes` is K by 1."""
     shapes = spectra
     if constraints.shape == "E":
         shapes = (spectra / _volumes(last)).sum(axis=-2, keepdims=True)
@@ -173,7 +173,7 @@ def _variances(constraints: Shape, spectra: Array, sizes: Array, last: Array) ->
 
 
 def _rotated(scatters: Array, axes: Array, precisions: Array) -> Array:
-    """Common axes, after each pair has turned to its best angle (Flury and Gautschi 1986).
+    """Turn each pair of the common axes to its best angle (Flury and Gautschi 1986).
 
     `axes` has a matrix for each try. Pairs that have no axis in common turn at once.
     """
@@ -195,5 +195,5 @@ def _rotated(scatters: Array, axes: Array, precisions: Array) -> Array:
 
 @cache
 def _pairings(size: int) -> np.ndarray:
-    """Rounds in which each axis meets each other once. One without a partner is its own."""
+    """List rounds in which each axis meets each other once. One without a partner is its own."""
     return (np.arange(size, dtype=np.int32)[:, None] - np.arange(size, dtype=np.int32)) % size

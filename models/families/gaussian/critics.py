@@ -14,7 +14,7 @@ from ..data_checks import skew_remedy
 
 class MatrixCritic(Critic):
     def residuals(self, variables: Variables, values: np.ndarray) -> np.ndarray:
-        """Each cell's is conditional on those before it in its row."""
+        """Each cell's residual is conditional on the cells before it in its row."""
         residuals = values - variables["means"]
         patterns, kinds = np.unique(~np.isnan(residuals), axis=0, return_inverse=True)
         for kind, present in enumerate(patterns):

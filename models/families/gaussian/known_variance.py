@@ -14,13 +14,7 @@ from ..family import attached
 from ..missing import ratio
 from .critics import KnownVarianceCritic
 from .inputs import Measurements
-from .normal import (
-    LOG_2PI,
-    SeparateColumns,
-    diagonal_draw,
-    mean_posterior,
-    split_powers,
-)
+from .normal import LOG_2PI, SeparateColumns, diagonal_draw, mean_posterior, split_powers
 
 
 class KnownVarianceGaussian(SeparateColumns):

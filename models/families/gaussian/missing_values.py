@@ -24,7 +24,7 @@ _CELLS_AT_ONCE = 2**19
 
 
 def encode(x: Array, width: int) -> Array:
-    """Each row with 0 in its missing cells, and then the columns of at most `width` of those."""
+    """Put 0 in the missing cells of each row, and append the columns of at most `width` of them."""
     present, filled = with_presence(x)
     size = x.shape[1]
     places = xp.sort(xp.where(present > 0, size, xp.arange(size)), axis=1)[:, :width]
@@ -32,7 +32,7 @@ def encode(x: Array, width: int) -> Array:
 
 
 def split(rows: Array, size: int) -> tuple[Array, Array, Array]:
-    """Of encoded rows: the cells and which are there (D by N), and the missing columns (M by N)."""
+    """Return the cells and which are there (D by N), and the missing columns (M by N)."""
     places = rows.T[size:].astype(xp.int32)
     return rows.T[:size], (places[:, None] != xp.arange(size)[:, None]).all(axis=0), places
 
@@ -63,7 +63,7 @@ class Conditional(NamedTuple):
         return cls(distances, log_dets, means[:, :, None] + offsets, places, roots, gap_pull)
 
     def completed(self, rng_key: Array | None, scales: Array | None = None) -> Array:
-        """K by D by N: the rows, with each missing cell drawn or, without a key, at its mean."""
+        """Draw each missing cell or, without a key, put it at its mean: K by D by N."""
         noise = 0 if rng_key is None else random.normal(rng_key, self.places.shape)
         if scales is not None:
             noise = noise / xp.sqrt(scales)[:, None]
@@ -72,7 +72,7 @@ class Conditional(NamedTuple):
         return self.filled + (chosen * moves[:, :, None]).sum(axis=1)
 
     def statistics(self, rng_key: Array | None, shares: Array, scales: Array | None) -> Array:
-        """Sums of `products`: of the completed rows or, without a key, their expectation.
+        """Sum the `products` of the completed rows or, without a key, their expectation.
 
         `scales` multiply the rows' precisions, and so their products.
         """
@@ -90,7 +90,7 @@ class Conditional(NamedTuple):
 
 
 def _whitened(matrices: Array) -> tuple[Array, Array]:
-    """Inverse Cholesky factors and log determinants, by eliminating on (matrix | identity).
+    """Find inverse Cholesky factors and log determinants by eliminating on (matrix | identity).
 
     LAPACK would take the rows one at a time; see also `matrices`.
     """
@@ -170,7 +170,7 @@ def _by_component(function: Callable, arrays: tuple, rows: Array, rng_key: Array
 
 
 def _joined(groups: list[tuple[Any, Array]]) -> Array:
-    """With the rows on the last axis, in their order."""
+    """Join the groups' results, with the rows on the last axis and in their order."""
     if len(groups) == 1:
         return groups[0][1]
     places, results = zip(*groups, strict=True)

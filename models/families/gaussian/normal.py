@@ -23,7 +23,7 @@ _Model = TypeVar("_Model")
 
 
 class Measured(NamedTuple):
-    """What a row's density depends on, of the cells that are there. Each broadcasts to K by N."""
+    """A row's density depends on these, of the cells that are there. Each broadcasts to K by N."""
 
     num_cells: Any
     log_dets: Array
@@ -31,18 +31,18 @@ class Measured(NamedTuple):
 
     @property
     def log_peaks(self) -> Array:
-        """The log density at a distance of 0."""
+        """Return the log density at a distance of 0."""
         return -(self.num_cells * LOG_2PI + self.log_dets) / 2
 
 
 def covariances_in(covariances: Any, units: Units) -> Any:
-    """Of whole matrices, or of diagonal ones that are held as a column."""
+    """Convert whole matrices, or diagonal ones that are held as a column."""
     scale = units.scale[:, None]
     return covariances / (scale * (scale if covariances.shape[-1] == 1 else units.scale))
 
 
 def variance_floor() -> float:
-    """The least variance that maximum likelihood may give a standardised column.
+    """Return the least variance that maximum likelihood may give a standardised column.
 
     Moments are sums of raw products, so a variance v carries a relative error of eps / v.
     """
@@ -50,7 +50,7 @@ def variance_floor() -> float:
 
 
 class Rounded(MarksMissing, Family):
-    """For the families whose cells may be rounded. They have the field `rounding`, 1 by D.
+    """The cells of such a family may be rounded, if it has the field `rounding`, 1 by D.
 
     A row then scores the mean of its log density over errors of that variance. That is conjugate:
     it adds the variance to each cell's square, and so no component is estimated as narrower.
@@ -126,7 +126,7 @@ class ConjugateGaussian(Rounded, Learnable):
 
 
 class SeparateColumns(Rounded):
-    """Gaussian columns that are independent within a component, so that a missing cell drops out.
+    """The columns are independent within a component, so that a missing cell drops out.
 
     Statistics are sums of `powers`. They hold one count, or with missing cells one for each column.
     """
@@ -135,11 +135,11 @@ class SeparateColumns(Rounded):
         return xp.concatenate(with_presence(x), axis=1) if self.max_missing else x
 
     def cells(self, rows: Array) -> list[Array]:
-        """Which cells are there (1 or D by N), and their values (D by N)."""
+        """Return which cells are there (1 or D by N), and their values (D by N)."""
         return xp.split(rows.T, 2) if self.max_missing else [xp.ones_like(rows.T[:1]), rows.T]
 
     def powers(self, rows: Array) -> Array:
-        """1, x and x² for each row."""
+        """Return 1, x and x² for each row."""
         present, x = self.cells(rows)
         squares = x**2
         if (errors := self.cell_variances) is not None:
@@ -152,11 +152,11 @@ class SeparateColumns(Rounded):
     def log_density(
         self, means: Array, variances: Array, rows: Array, penalty: Array | float = 0
     ) -> Array:
-        """log N(row | mean, diag(variance)) less half a `penalty` a cell, as one matrix product."""
+        """Return log N(row | mean, diag(variance)) less half a `penalty` a cell, in one product."""
         return self.natural(means, variances, penalty) @ self.powers(rows)
 
     def natural(self, means: Array, variances: Array, penalty: Array | float) -> Array:
-        """The factors of the `powers` in that density."""
+        """Return the factors of the `powers` in that density."""
         precisions = xp.broadcast_to(1 / variances, means.shape)
         constant = LOG_2PI - xp.log(precisions) + precisions * means**2 + penalty
         constant = constant if self.max_missing else constant.sum(axis=1, keepdims=True)
@@ -218,12 +218,12 @@ class SeparateVariances(SeparateColumns, Learnable):
 
 
 def split_powers(stats: Array, size: int) -> tuple[Array, Array, Array]:
-    """Counts (K by 1 or D), sums and sums of squares (K by D) of `size` columns."""
+    """Return the counts (K by 1 or D), sums and sums of squares (K by D) of `size` columns."""
     return stats[:, : -2 * size], stats[:, -2 * size : -size], stats[:, -size:]
 
 
 def products(rows: Array) -> Array:
-    """The distinct products of pairs from (1, x), for each row: (D + 1)(D + 2) / 2 by N.
+    """Return the distinct products of pairs from (1, x), for each row: (D + 1)(D + 2) / 2 by N.
 
     Densities and statistics are both one matrix product with these. That takes half the
     arithmetic of whitening the rows for each component, and no K by D by N array.
@@ -236,7 +236,7 @@ def products(rows: Array) -> Array:
 
 
 def shared_sums(responsibilities: Array, terms: Array) -> Array:
-    """Each component's sums of the terms. Both have the rows on their last axis."""
+    """Return each component's sums of the terms. Both have the rows on their last axis."""
     if is_on_host() or len(responsibilities) * len(terms) > 32:
         return responsibilities @ terms.T
     return xp.stack(
@@ -245,18 +245,18 @@ def shared_sums(responsibilities: Array, terms: Array) -> Array:
 
 
 def packed_products(moments: Any) -> Any:
-    """The inverse of `unpack_products`, over the last two axes."""
+    """Undo `unpack_products`, over the last two axes."""
     return moments[(..., *pairs_of(moments.shape[-1]))]
 
 
 def unpack_products(stats: Array) -> Array:
-    """Sums of `products` as symmetric matrices: K by D + 1 by D + 1."""
+    """Arrange sums of `products` as symmetric matrices: K by D + 1 by D + 1."""
     return stats[:, _places_of_pairs(math.isqrt(2 * stats.shape[1]))]
 
 
 @cache
 def pairs_of(size: int) -> tuple[np.ndarray, ...]:
-    """The rows and the columns of an upper triangle.
+    """Return the rows and the columns of an upper triangle.
 
     JAX remembers how it converted an array, so one of int64 could not serve both precisions.
     """
@@ -278,5 +278,5 @@ def mean_posterior(mean: Array, variance: Array, noise: Array, stats: Array) -> 
 
 
 def diagonal_draw(rng_key: Array, means: Array, variances: Array) -> Array:
-    """A draw from N(means, variances), element by element."""
+    """Draw from N(means, variances), element by element."""
     return means + xp.sqrt(variances) * random.normal(rng_key, means.shape)

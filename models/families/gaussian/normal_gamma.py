@@ -44,11 +44,11 @@ class NormalInverseGamma(ConjugateGaussian, SeparateVariances):
 
     @property
     def span(self) -> int:
-        """The number of columns that share a variance."""
+        """Count the columns that share a variance."""
         return self._size // self.dof.shape[1]
 
     def _pool(self, terms: Array) -> Array:
-        """From terms for the columns (the second axis, which may be shared) to the variances'."""
+        """Sum the terms of the columns that share a variance. One term may stand for all."""
         if self.span == 1:
             return terms
         return terms.sum(axis=1, keepdims=True) * (self.span // terms.shape[1])
@@ -83,11 +83,11 @@ class NormalInverseGamma(ConjugateGaussian, SeparateVariances):
         return Measured(num_cells, log_dets, distances)
 
     def _by_row(self, terms: Array, present: Array) -> Array:
-        """The sums of terms for the columns, over each row's cells."""
+        """Sum terms for the columns over each row's cells."""
         return terms @ present if self.max_missing else terms.sum(axis=1, keepdims=True)
 
     def expected_cells(self, params: Params, labels: Array, x: Array) -> Array:
-        """The mean of each missing cell, given its row's label and other cells."""
+        """Return the mean of each missing cell, given its row's label and other cells."""
         return params["means"][labels]
 
     def statistics_at(
@@ -102,12 +102,12 @@ class NormalInverseGamma(ConjugateGaussian, SeparateVariances):
         return self.statistics(rows, weights)
 
     def sizes(self, rows: Array, responsibilities: Array) -> Array:
-        """K by D."""
+        """Count each component's cells: K by D."""
         counts = responsibilities @ self.cells(rows)[0].T
         return xp.broadcast_to(counts, (len(counts), self._size))
 
     def unweighted(self, stats: Array, sizes: Array) -> Array:
-        """Those of plain rows that have the same means and scatter."""
+        """Return the statistics of plain rows that have the same means and scatter."""
         size, sums, squares = split_powers(stats, self._size)
         means = ratio(sums, size, 0)
         return xp.hstack([sizes, sizes * means, squares + (sizes - size) * means**2])
@@ -136,7 +136,7 @@ class NormalInverseGamma(ConjugateGaussian, SeparateVariances):
         return self.variables({"means": self.centre, "variances": variances})
 
     def typical(self) -> Params:
-        """The mean of each mean and precision."""
+        """Return the mean of each mean and precision."""
         return {"means": self.centre, "variances": self.scatter / self.dof}
 
     def _expected_natural(self) -> Array:

@@ -121,7 +121,7 @@ class WishartFamily(ConjugateGaussian):
         return {"means": variables["means"], **whiten(covariances)}
 
     def with_missing(self, missing: np.ndarray) -> Self:
-        """The most missing cells in a row, rounded up so that similar data share compiled code."""
+        """Round up the most missing cells in a row, so that similar data share compiled code."""
         most = int(missing.sum(axis=1).max())
         return self.replace(max_missing=most and min(2 ** (most - 1).bit_length(), self._size))
 
@@ -133,7 +133,7 @@ class WishartFamily(ConjugateGaussian):
         return bool(self.max_missing) and not self.is_completed
 
     def _measured(self, params: Params, rows: Array) -> tuple[Array | int, Array, Array]:
-        """Of the cells that are there: their number, log determinant and squared distance."""
+        """Return the number, log determinant and squared distance of the cells that are there."""
         log_dets = params["log_dets"][:, None]
         if not self._has_gaps:
             return self._size, log_dets, _squared_distances(params, rows[:, : self._size])
@@ -156,7 +156,7 @@ class WishartFamily(ConjugateGaussian):
         return -xp.hstack([first, forms[:, 1:]]) / 2 @ products(rows[:, : self._size])
 
     def _present(self, rows: Array) -> Array:
-        """Which cells are there: D by N, or D by 1 if all are."""
+        """Mark the cells that are there: D by N, or D by 1 if all are."""
         if self.max_missing:
             return missing_values.split(rows, self._size)[1]
         return xp.ones((self._size, 1))
@@ -189,7 +189,7 @@ class WishartFamily(ConjugateGaussian):
         return self.completed_rows(rng_key, params, labels, self.encode(x))[:, : self._size]
 
     def expected_cells(self, params: Params, labels: Array, x: Array) -> Array:
-        """The mean of each missing cell, given its row's label and other cells."""
+        """Return the mean of each missing cell, given its row's label and other cells."""
         return self.completed_rows(None, params, labels, self.encode(x))[:, : self._size]
 
     def completed_rows(
@@ -236,11 +236,11 @@ class WishartFamily(ConjugateGaussian):
         return self._with_rounding(stats, rows, weights)
 
     def sizes(self, rows: Array, responsibilities: Array) -> Array:
-        """K by 1."""
+        """Count each component's rows: K by 1."""
         return responsibilities.sum(axis=1, keepdims=True)
 
     def unweighted(self, stats: Array, sizes: Array) -> Array:
-        """Those of plain rows that have the same means and scatter."""
+        """Return the statistics of plain rows that have the same means and scatter."""
         means = unpack_products(stats)[:, 0] / stats[:, :1]
         return stats + packed_products(outer(sizes[:, 0] - stats[:, 0], means))
 
@@ -250,12 +250,12 @@ class WishartFamily(ConjugateGaussian):
         return self.statistics_at(self._effective(), rows, responsibilities)
 
     def _moments(self, stats: Array) -> tuple[Array, Array, Array]:
-        """Counts, sums and sums of outer products."""
+        """Return counts, sums and sums of outer products."""
         moments = unpack_products(stats)
         return stats[:, 0], moments[:, 0, 1:], moments[:, 1:, 1:]
 
     def _located(self, stats: Array) -> tuple[Array, Array]:
-        """The posterior's centre and count."""
+        """Return the posterior's centre and count."""
         size, sums, _ = self._moments(stats)
         count = self.count + size
         return (self.count[:, None] * self.centre + sums) / count[:, None], count
@@ -319,7 +319,7 @@ class WishartFamily(ConjugateGaussian):
         return (params["whiteners"] ** 2).sum(axis=(1, 2)) > 0.5 / variance_floor()
 
     def typical(self) -> Params:
-        """The mean of each mean and precision, with the mean log determinant."""
+        """Return the mean of each mean and precision, with the mean log determinant."""
         self = self._factorised()
         gaps = (special.digamma(self._bartlett_dofs() / 2) + math.log(2)).sum(axis=1)
         return {
@@ -329,7 +329,7 @@ class WishartFamily(ConjugateGaussian):
         }
 
     def _effective(self) -> Params:
-        """The parameters whose log likelihood is the expected one, as a function of the row."""
+        """Return the parameters whose log likelihood is the expected one, for every row."""
         params = self.typical()
         return params | {"log_dets": params["log_dets"] + self._size / self.count}
 
@@ -363,7 +363,7 @@ class WishartFamily(ConjugateGaussian):
         return constant - cost - (half + size / 2) * xp.log1p(distances / widening)
 
     def _log_normalisers(self) -> Array:
-        """By component. Those that are tied share their covariance's term evenly."""
+        """Components that are tied share their covariance's term evenly."""
         log_dets = log_dets_of(cholesky(self.scatter)) if self.log_dets is None else self.log_dets
         wishart = special.gammaln(self._bartlett_dofs() / 2).sum(axis=1) - self.dof * log_dets / 2
         num_sharing = len(self.count) if self.is_tied else 1
@@ -377,7 +377,7 @@ class WishartFamily(ConjugateGaussian):
 
 @host_ready
 class NormalInverseWishart(WishartFamily):
-    """A covariance matrix for each component."""
+    """Each component has a covariance matrix of its own."""
 
     def update(self, row: Array, weights: Array) -> Self:
         """A rank-one change of the scatter is a rank-one change of its whitener."""

@@ -20,12 +20,7 @@ from ..hierarchical.declaration import Learning
 from ..hierarchical.learnable import Hyperparameters
 from .critics import SemiConjugateCritic
 from .inputs import RoundedMeasurements
-from .normal import (
-    SeparateVariances,
-    diagonal_draw,
-    mean_posterior,
-    split_powers,
-)
+from .normal import SeparateVariances, diagonal_draw, mean_posterior, split_powers
 
 _FACTOR = "prior_precision_factor"
 
@@ -164,7 +159,7 @@ class SemiConjugateGaussian(Learning, SeparateVariances):
     # The two conditionals. Each update starts with the variances, from the sample means at first.
 
     def _given_means(self, stats: Array, means: Array | None, spread: Array | float = 0.0) -> Self:
-        """The precisions' posterior, when the means are known up to a variance of `spread`."""
+        """Update the precisions' prior, with the means known up to a variance of `spread`."""
         size, sums, squares = split_powers(stats, self._size)
         means = sums / jnp.maximum(size, 1e-10) if means is None else means
         residuals = self._tie(squares - 2 * means * sums + size * (means**2 + spread))
@@ -217,7 +212,7 @@ class SemiConjugateGaussian(Learning, SeparateVariances):
         return means.sum() + dist.kl_divergence(*precisions).sum()
 
     def evidence_at(self, stats: Array, params: Params) -> Array:
-        """Up to a constant, given the means of the components that hold rows."""
+        """Leave out a constant, and condition on the means of the components that hold rows."""
         posterior = self._given_means(stats, params["means"])
         normalisers = (
             gammaln(one.prior_shape) - one.prior_shape * jnp.log(one.prior_rate)

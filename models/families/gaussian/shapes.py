@@ -27,7 +27,7 @@ class Shape(NamedTuple):
 
     @classmethod
     def of(cls, covariance: str) -> Self:
-        """From a code or a name."""
+        """Read a code or a name."""
         return cls(*NAMES.get(covariance, covariance))
 
     @property
@@ -51,7 +51,7 @@ class Shape(NamedTuple):
         return self.code in CONJUGATE
 
     def stretch(self, scale: Any) -> Any:
-        """From columns that were divided by `scale` to ones in which the constraints hold.
+        """Return factors from columns divided by `scale` to ones in which the constraints hold.
 
         It keeps volumes. Most shapes hold in any units, and need none.
         """
@@ -61,7 +61,7 @@ class Shape(NamedTuple):
         return library.exp(logs - logs.mean())
 
     def num_parameters(self, num_components: int, num_columns: int) -> int:
-        """Of the means and the covariances."""
+        """Count the free numbers in the means and the covariances."""
         copies = {"I": 0, "E": 1, "V": num_components}
         return (
             num_components * num_columns

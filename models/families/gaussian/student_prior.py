@@ -28,7 +28,7 @@ _NAMES = {
     "variances": "scale_diagonals",
     "shared_variances": "shared_scale_diagonal",
 }
-"""Of the Gaussian's variables and sites."""
+"""These are the t's names for the Gaussian's variables and sites."""
 
 _DOF_LIMITS = (1e-2, 1e8)  # of an estimate; beyond the second, no rows can tell a t from a normal
 _MOST_ROUNDING = 0.01  # as a share of a component's variance
@@ -50,7 +50,7 @@ class _Renamed(Messenger):
 @host_ready
 @forwarding(to_field("gaussian"), Family.encode, Family.in_units, with_missing, *HYPERPRIOR_LINKS)
 class StudentPrior(LocalStatistics, Learnable, Family):
-    """The expanded prior. Parameters are those of `gaussian`, and ``dof`` for each component."""
+    """This is the expanded prior. Parameters are those of `gaussian`, and K copies of ``dof``."""
 
     gaussian: Any
     dof: Any  # 1: the one that is fixed, or where a search starts, or a factor's estimate
@@ -108,14 +108,14 @@ class StudentPrior(LocalStatistics, Learnable, Family):
     # Rows
 
     def coordinates(self, x: Array) -> Array:
-        """Drawn in, or k-means would give a far row the component that a cluster needs."""
+        """Draw far rows in, or k-means would give one the component that a cluster needs."""
         return xp.clip(x, -5, 5)
 
     def log_likelihood(self, params: Params, rows: Array) -> Array:
         return _log_density(params["dof"], self.gaussian.measured(params, rows))
 
     def expected_log_likelihood(self, rows: Array) -> Array:
-        """A bound, in which each u has the best factor given its row's label."""
+        """It is a bound, in which each u has the best factor given its row's label."""
         return _log_density(self.dof, self.gaussian.expected_measured(rows))
 
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
@@ -140,7 +140,7 @@ class StudentPrior(LocalStatistics, Learnable, Family):
     # Statistics
 
     def statistics(self, rows: Array, responsibilities: Array) -> Array:
-        """With every u at 1."""
+        """Take every u to be 1."""
         weighted = self.gaussian.statistics(rows, responsibilities)
         return self._packed(weighted, rows, responsibilities, self.dof[0], None)
 
@@ -188,7 +188,7 @@ class StudentPrior(LocalStatistics, Learnable, Family):
     # Updates
 
     def _posterior(self, stats: Array) -> Any:
-        """Of the means and the scales, given every u."""
+        """Return the posterior of the means and the scales, given every u."""
         return self.gaussian.condition(*self._unpacked(stats)[:2])
 
     def _dof_target(self, stats: Array, with_prior: bool, of_logarithm: bool) -> Quadratic:
@@ -222,7 +222,7 @@ class StudentPrior(LocalStatistics, Learnable, Family):
     def metropolis(
         self, rng_key: Array, stats: Array, current: Params, revisit: Revisit
     ) -> tuple[Params, Array]:
-        """The dof with every u integrated out, since given those it could hardly move."""
+        """Move the dof with every u integrated out, since given those it could hardly move."""
         if self.dof_prior is None:
             return current, stats
 
@@ -259,7 +259,7 @@ class StudentPrior(LocalStatistics, Learnable, Family):
         return total + shape * (ratio - 1 - xp.log(ratio))
 
     def component_marginals(self, stats: Array) -> Array:
-        """Given every u, and but for terms in those alone."""
+        """Condition on every u, and leave out the terms in those alone."""
         return self.gaussian.component_marginals(*self._unpacked(stats)[:2])
 
     def log_marginal_bound(self, stats: Array) -> Array:
@@ -272,13 +272,13 @@ def _log_density(dof: Array, measured: Measured) -> Array:
 
 
 def _given_row(dof: Array, measured: Measured) -> tuple[Array, Array]:
-    """The shape and the rate of each u."""
+    """Return the shape and the rate of each u."""
     rates = (dof + measured.distances) / 2
     return xp.broadcast_to((dof + measured.num_cells) / 2, rates.shape), rates
 
 
 def _of_own(measured: Measured, chosen: Array) -> Measured:
-    """With each row's distance from its chosen component alone: 1 by N."""
+    """Keep each row's distance from its chosen component alone: 1 by N."""
     return measured._replace(distances=xp.where(chosen, measured.distances, 0).sum(axis=0)[None])
 
 

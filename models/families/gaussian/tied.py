@@ -2,12 +2,11 @@
 
 from typing import Self
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from ...core.prior import Params, host_ready
-from ...numerics.matrices import each
+from ...numerics.backend import random, xp
+from ...numerics.matrices import inverses
 from ..family import Family
 from .normal import diagonal_draw, unrounded
 from .normal_gamma import NormalInverseGamma
@@ -16,7 +15,7 @@ from .normal_wishart import WishartFamily
 
 @host_ready
 class TiedNormalInverseWishart(WishartFamily):
-    """One covariance matrix for all components."""
+    """All components have one covariance matrix."""
 
     is_tied = True
 
@@ -29,7 +28,7 @@ class TiedNormalInverseWishart(WishartFamily):
 
 
 class _KnownCovariance(TiedNormalInverseWishart):
-    """The means alone, given the covariance that `whiteners` and `log_dets` now describe."""
+    """Only the means are unknown: `whiteners` and `log_dets` now describe the covariance."""
 
     def _params(self, means: Array) -> Params:
         return {"means": means, "whiteners": self.whiteners, "log_dets": self.log_dets}
@@ -39,16 +38,15 @@ class _KnownCovariance(TiedNormalInverseWishart):
         return self.replace(centre=centre, count=count)
 
     def draw(self, rng_key: Array) -> Params:
-        roots = each(jnp.linalg.inv, self.whiteners)
-        noise = jax.random.normal(rng_key, self.centre.shape)
-        return self._params(self._means(roots, noise))
+        noise = random.normal(rng_key, self.centre.shape)
+        return self._params(self._means(inverses(self.whiteners), noise))
 
     def log_predictive(self, rows: Array) -> Array:
         widening = 1 + 1 / self.count
         widened = {
             "means": self.centre,
-            "whiteners": self.whiteners / jnp.sqrt(widening)[:, None, None],
-            "log_dets": self.log_dets + self._size * jnp.log(widening),
+            "whiteners": self.whiteners / xp.sqrt(widening)[:, None, None],
+            "log_dets": self.log_dets + self._size * xp.log(widening),
         }
         cost = self._rounding_cost(self._params(self.centre), rows)
         return unrounded(self).log_likelihood(widened, rows) - cost / 2
@@ -56,7 +54,7 @@ class _KnownCovariance(TiedNormalInverseWishart):
 
 @host_ready
 class TiedNormalInverseGamma(NormalInverseGamma):
-    """One variance for each column, or one for all columns, in all components."""
+    """All components have one variance for each column, or one for all columns."""
 
     is_tied = True
 
@@ -66,7 +64,7 @@ class TiedNormalInverseGamma(NormalInverseGamma):
 
 
 class _KnownVariances(TiedNormalInverseGamma):
-    """The means alone, given the variances that `scatter` now holds."""
+    """Only the means are unknown: `scatter` now holds the variances."""
 
     def condition(self, stats: Array, sizes: Array | None = None) -> Self:
         return super().condition(stats).replace(dof=self.dof, scatter=self.scatter)

@@ -17,19 +17,19 @@ _Model = TypeVar("_Model")
 
 SCALE = "prior_scale"
 COUNT = 0.1
-"""The centre of the count's hyperprior: means lie about three standard deviations apart."""
+"""At this centre of the count's hyperprior, means lie about three standard deviations apart."""
 _ROWS_A_COLUMN = 10.0  # that the prior on a covariance is worth, at the centre of its hyperprior
 
 
 class Learning(Declaration):
-    """A family whose subclasses have the static field `learn`, and perhaps `resolution`."""
+    """A family that can learn has the static field `learn`, and perhaps `resolution`."""
 
     learnable: ClassVar[Hyperparameters]
-    """The argument that each hyperparameter sets."""
+    """This names the argument that each hyperparameter sets."""
 
     @property
     def learnt(self) -> tuple[str, ...]:
-        """The names of the arguments that are learnt."""
+        """Name the arguments that are learnt."""
         learn = vars(self)["learn"]
         if isinstance(learn, tuple):
             return learn
@@ -81,11 +81,11 @@ class Learning(Declaration):
         return least_dof + (_ROWS_A_COLUMN * least_dof if learns_scale else 1)
 
     def _measured(self, columns: Columns) -> Columns:
-        """The columns as the defaults see them."""
+        """Return the columns as the defaults see them."""
         return columns.tame if self.learnt else columns
 
     def _settled(self, columns: Columns, **defaults: Any) -> Self:
-        """With `learn` made explicit, before the `defaults` hide which arguments were unset."""
+        """Make `learn` explicit, before the `defaults` hide which arguments were unset."""
         if self.learnt and "resolution" in self.arguments():
             defaults["resolution"] = lambda: columns.resolution
         return self.replace(learn=self.learnt or None)._filled(**defaults)
@@ -99,7 +99,7 @@ class Learning(Declaration):
         return (columns.tame if self.is_rounded else columns).standard_units(common_scale)
 
     def _rounding(self, columns: Columns) -> Any:
-        """The variance that rounding adds to each cell, 1 by D.
+        """Return the variance that rounding adds to each cell, 1 by D.
 
         With a twelfth of a step squared, the error of rounding, components that each hold one
         value would fit an evenly spread column as well as one component does. Twice that decides.
@@ -116,7 +116,7 @@ class Learning(Declaration):
         least_dof: float,
         count_name: str = "prior_count",
     ) -> Family:
-        """The expanded `prior`, under a hyperprior if it learns. `centres` are by component."""
+        """Put the expanded `prior` under a hyperprior if it learns. `centres` are by component."""
         if not self.learnt:
             return prior
         values = Hyperparameters(
@@ -151,7 +151,7 @@ def fixed_at(family: Declaration, estimates: Variables) -> Declaration:
 
 
 def _common(name: str, centre: Any, whole: bool) -> Any:
-    """What all components have, on a first axis of 1: one number, or a `whole` array."""
+    """Return what all components have, on a first axis of 1: one number, or a `whole` array."""
     centre = namespace(centre).asarray(centre)
     first = centre[:1] if whole else centre.ravel()[:1]
     if not is_traced(centre) and not np.allclose(centre, first, rtol=1e-12, atol=0):

@@ -97,7 +97,7 @@ class Hyperprior(Immutable):
         return Hyperparameters(scale, dof, count)
 
     def squeezed(self, values: Hyperparameters) -> Hyperparameters:
-        """In the shapes of the sites."""
+        """Give the values the shapes of their sites."""
         values = jax.tree.map(lambda value: value[0], values)
         if values.scale is None or self.scale_dims:
             return values
@@ -109,7 +109,7 @@ class Hyperprior(Immutable):
         return [name for name in ("dof", "count") if getattr(self.centres, name) is not None]
 
     def _moved(self, values: Hyperparameters, steps: Array) -> Hyperparameters:
-        """With a step for each of the `_numbers`."""
+        """Take a step in each of the `_numbers`."""
         factors = xp.exp(steps)
         if values.dof is not None:
             excess = (values.dof - self.least_dof) * factors[0]
@@ -131,7 +131,7 @@ class Hyperprior(Immutable):
         return total
 
     def log_densities(self, values: Hyperparameters) -> Array:
-        """Without constraints, and less its highest value, so that the units do not matter.
+        """Score the unconstrained values against the mode, so that the units do not matter.
 
         There is one for each place on the first axis.
         """
@@ -153,7 +153,7 @@ class Hyperprior(Immutable):
         stats: Statistics,
         params: Params,
     ) -> Hyperparameters:
-        """A Markov step given the labels. The components' `params` must be drawn anew after it."""
+        """Take a Markov step given the labels. `params` must be drawn anew after it."""
         scale_key, number_key = random.split(rng_key)
         if values.scale is not None:
             values = self._given_precisions(scale_key, base, values, stats, params)
@@ -180,7 +180,7 @@ class Hyperprior(Immutable):
         stats: Statistics,
         params: Params,
     ) -> Hyperparameters:
-        """The dof with the scale integrated out, and then the scale, which is conjugate.
+        """Draw the dof with the scale integrated out, and then the scale, which is conjugate.
 
         With few components the two are tied so closely that neither could move given the other.
         """
@@ -221,7 +221,7 @@ class Hyperprior(Immutable):
     def improve(
         self, base: Any, values: Hyperparameters, stats: Statistics, factor: Any
     ) -> tuple[Hyperparameters, Array]:
-        """A step that does not lower the evidence times this prior, and what it gains.
+        """Take a step that does not lower the evidence times this prior, and say what it gains.
 
         The numbers take Newton's step, by finite differences, and the scale one of `_next_scales`.
         """
@@ -258,7 +258,7 @@ class Hyperprior(Immutable):
     def _next_scales(
         self, base: Any, values: Hyperparameters, stats: Statistics, factor: Any
     ) -> list[Hyperparameters]:
-        """EM's step, which suits a low dof, and Fisher's scoring, which suits a high one."""
+        """Propose EM's step, which suits a low dof, and Fisher's, which suits a high one."""
         if values.scale is None:
             return []
         prior = base.with_hyperparameters(values)

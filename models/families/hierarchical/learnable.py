@@ -29,7 +29,7 @@ class Hyperparameters(NamedTuple):
 
 
 class Learnable:
-    """A mixin for the expanded families that `Hierarchical` can wrap.
+    """`Hierarchical` can wrap the expanded families that have this mixin.
 
     The defaults are for a prior on variances, with one or a line of them for each component.
     """

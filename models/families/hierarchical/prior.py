@@ -110,7 +110,7 @@ class Hierarchical(Family):
         return copies_at(self.given, self._values_in(variables))
 
     def _values_in(self, variables: dict[str, Any]) -> Hyperparameters:
-        """Of one draw, or of those on the first axis."""
+        """Pick the hyperparameters of one draw, or of the draws on the first axis."""
         values = (
             None if like is None else xp.reshape(variables[name], (-1, *like.shape[1:]))
             for name, like in zip(self.hyperprior.names, self.values, strict=True)

@@ -13,10 +13,10 @@ from ...numerics.matrices import cholesky, log_dets_of, whiten
 
 
 class ColumnScales:
-    """Positive numbers that are independent of each other."""
+    """The scales are positive numbers that are independent of each other."""
 
     def least_shape(self, scale: Array) -> float:
-        """The shape at which the Gamma density is flat at zero."""
+        """Return the shape at which the Gamma density is flat at zero."""
         return 1.0
 
     def log_gamma(self, shape: Array, scale: Array) -> Array:
@@ -39,13 +39,13 @@ class ColumnScales:
 
 
 class MatrixScales(ColumnScales):
-    """Positive-definite matrices."""
+    """The scales are positive-definite matrices."""
 
     def least_shape(self, scale: Array) -> float:
         return (scale.shape[-1] + 1) / 2
 
     def log_gamma(self, shape: Array, scale: Array) -> Array:
-        """Up to a constant."""
+        """Return the multivariate log Gamma function, up to a constant."""
         return special.gammaln(shape - xp.arange(scale.shape[-1]) / 2).sum()
 
     def inverse(self, scale: Array) -> Array:

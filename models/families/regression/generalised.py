@@ -30,8 +30,6 @@ from .normal import CoefficientNormal, shares_of
 from .roles import Regression, Roles
 from .separation import GeneralisedCritic
 
-DIMS: dict[str, tuple[str, ...]] = {"coefficients": ("component", "coefficient")}
-
 _PRIOR_SD = 2.5
 
 
@@ -46,67 +44,8 @@ class CountRoles(Roles):
         check_counts(self.family, table, 1, dtype)
 
 
-class GeneralisedRegression(LocalStatistics, Regression):
-    """This holds the arguments and the defaults. A subclass adds the field that gives the sizes.
-
-    The priors are not learnt: they are wide normals on a logarithmic scale, which a component's own
-    rows soon outweigh.
-    """
-
-    _: KW_ONLY
-    prior_mean: Any = None
-    prior_sd: Any = None
-    prior_centre: Any = None
-
-    dims: ClassVar[dict[str, tuple[str, ...]]] = DIMS
-    inputs = attached(CountRoles)
-
-    def __post_init__(self) -> None:
-        self._check_roles()
-        check_numbers(self, "prior_mean", "prior_centre")
-        check_numbers(self, "prior_sd", positive=True)
-
-    def expected(self, predictors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        with on_host():
-            return self._expansion.moments(predictors)
-
-    def _typical(self, response: Any, size: Any) -> Any:
-        """The linear predictor that suits these means."""
-        raise NotImplementedError
-
-    def with_defaults(self, columns: Columns) -> Self:
-        self = self._with_levels(columns)
-        design = self.inputs.design(columns)
-        seen = columns.tame
-        centred = self.prior_mean is None and design.positions
-
-        def mean() -> Any:
-            place = design.size_position
-            size = self.fixed_size if place is None else seen.mean[place]
-            return self._typical(seen.mean[0], size) * design.is_intercept + 0.0
-
-        return self._filled(
-            prior_centre=lambda: design.moments(seen)[0][1:] if centred else 0.0,
-            prior_mean=mean,
-            prior_sd=lambda: _PRIOR_SD / design.moments(seen)[1] ** (~design.is_intercept / 2),
-        )
-
-    def units(self, columns: Columns) -> Units:
-        return self.inputs.design(columns).column_units(columns.tame.standard_units(), False)
-
-    def expand(self, num_components: int, columns: Columns) -> Family:
-        design = self.inputs.design(columns)
-        shape = (num_components, design.num_coefficients)
-        location, sd = (
-            common(name, spread(name, getattr(self, name), shape), design.shared)
-            for name in ("prior_mean", "prior_sd")
-        )
-        centre = spread("prior_centre", self.prior_centre, (1, shape[1] - 1))
-        return self._expansion(centre, location, sd, design, self.fixed_size)
-
-
 class GeneralisedLinear(LocalStatistics, Family):
-    """The expanded prior: independent normals, with the intercept's stated at `centre`.
+    """This is the expanded prior: independent normals, with the intercept's stated at `centre`.
 
     An encoded row is the response, the size, the log likelihood's constant, and its design: a 1,
     and the P - 1 covariates measured from `centre`. A missing response is one of size 0.
@@ -118,7 +57,7 @@ class GeneralisedLinear(LocalStatistics, Family):
     design: Design = static()
     fixed_size: int = static()
 
-    dims: ClassVar[dict[str, tuple[str, ...]]] = DIMS
+    dims: ClassVar[dict[str, tuple[str, ...]]] = {"coefficients": ("component", "coefficient")}
     critic = attached(GeneralisedCritic)
 
     # What a subclass says of its distribution
@@ -126,26 +65,26 @@ class GeneralisedLinear(LocalStatistics, Family):
     has_trials: ClassVar[bool] = False  # whether a response is at most its size
 
     def cumulant(self, predictors: Array) -> Array:
-        """b(η)."""
+        """Return b(η)."""
         raise NotImplementedError
 
     @staticmethod
     def moments(predictors: Array) -> tuple[Array, Array]:
-        """Its two derivatives, which are the mean and the variance at a size of 1."""
+        """Return the two derivatives of b, which are the mean and the variance at a size of 1."""
         raise NotImplementedError
 
     def constants(self, response: Array, sizes: Array) -> Array:
         raise NotImplementedError
 
     def observed_predictors(self, response: Array, sizes: Array) -> Array:
-        """The η that each row suggests by itself, kept finite."""
+        """Return the η that each row suggests by itself, kept finite."""
         raise NotImplementedError
 
     def responses(self, rng_key: Array, predictors: Array, sizes: Array) -> Array:
         raise NotImplementedError
 
     def reach(self, point: Array) -> Array | float:
-        """The length of a step over which the curvature may change by a factor of e."""
+        """Return the length of a step over which the curvature may change by a factor of e."""
         return 1.0
 
     # Units, sites and rows
@@ -169,7 +108,7 @@ class GeneralisedLinear(LocalStatistics, Family):
 
     @property
     def _sites(self) -> dict[str, tuple[Any, ...]]:
-        """For each site, its place among the coefficients and its dimensions."""
+        """Give each site its place among the coefficients, and its dimensions."""
         shared = self.design.shared
         sites: dict[str, tuple[Any, ...]] = {"intercepts": ((slice(None), 0), "component")}
         if (slopes := np.flatnonzero(~shared)[1:]).size:
@@ -203,7 +142,7 @@ class GeneralisedLinear(LocalStatistics, Family):
         return xp.hstack([leading, self.design.covariates(x) - self.centre])
 
     def coordinates(self, x: Array) -> Array:
-        """What each row says of each coefficient, against one regression for all the rows."""
+        """Return what each row says of each coefficient, against one regression for all rows."""
         rows = self.encode(x)
         unshared = self.design._replace(is_shared=(False,) * len(self.design.positions))
         line = first(self).replace(design=unshared)._first_lines(rows, xp.ones((1, len(x))))
@@ -231,7 +170,7 @@ class GeneralisedLinear(LocalStatistics, Family):
     def expansion(
         self, point: Array, rows: Array, shares: Array, terms: tuple[Array | None, Array, Array]
     ) -> Expansion:
-        """From each row's level, if that is needed, and its slope and curvature in η."""
+        """Sum each row's level, if that is needed, and its slope and curvature in η."""
         levels, slopes, curvatures = terms
         count = shares.sum(axis=1)
         level = 0 * count if levels is None else (shares * levels).sum(axis=1)
@@ -280,7 +219,7 @@ class GeneralisedLinear(LocalStatistics, Family):
         return likelihood.with_normal(self.location, precision)
 
     def _solved(self, target: Quadratic) -> CoefficientNormal:
-        """The Gaussian that the target would be, if it were quadratic everywhere."""
+        """Return the Gaussian that the target would be, if it were quadratic everywhere."""
         step = CoefficientNormal.of(target.curvature, target.gradient, self.design.shared)
         return step._replace(means=target.point + step.means)
 
@@ -314,7 +253,7 @@ class GeneralisedLinear(LocalStatistics, Family):
     def metropolis(
         self, rng_key: Array, stats: Expansion, current: Params, revisit: Revisit
     ) -> tuple[Params, Expansion]:
-        """Each component's own coefficients, and then those that they share."""
+        """Move each component's own coefficients, and then those that they share."""
         point = self.centred(current)
         for key, shared in zip(random.split(rng_key), (False, True), strict=True):
             if (self.design.shared == shared).any():
@@ -347,11 +286,70 @@ class GeneralisedLinear(LocalStatistics, Family):
         return set_at(point, (slice(None), places), moved), stats
 
 
+class GeneralisedRegression(LocalStatistics, Regression):
+    """This holds the arguments and the defaults. A subclass adds the field that gives the sizes.
+
+    The priors are not learnt: they are wide normals on a logarithmic scale, which a component's own
+    rows soon outweigh.
+    """
+
+    _: KW_ONLY
+    prior_mean: Any = None
+    prior_sd: Any = None
+    prior_centre: Any = None
+
+    dims = GeneralisedLinear.dims
+    inputs = attached(CountRoles)
+
+    def __post_init__(self) -> None:
+        self._check_roles()
+        check_numbers(self, "prior_mean", "prior_centre")
+        check_numbers(self, "prior_sd", positive=True)
+
+    def expected(self, predictors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with on_host():
+            return self._expansion.moments(predictors)
+
+    def _typical(self, response: Any, size: Any) -> Any:
+        """Return the linear predictor that suits these means."""
+        raise NotImplementedError
+
+    def with_defaults(self, columns: Columns) -> Self:
+        self = self._with_levels(columns)
+        design = self.inputs.design(columns)
+        seen = columns.tame
+        centred = self.prior_mean is None and design.positions
+
+        def mean() -> Any:
+            place = design.size_position
+            size = self.fixed_size if place is None else seen.mean[place]
+            return self._typical(seen.mean[0], size) * design.is_intercept + 0.0
+
+        return self._filled(
+            prior_centre=lambda: design.moments(seen)[0][1:] if centred else 0.0,
+            prior_mean=mean,
+            prior_sd=lambda: _PRIOR_SD / design.moments(seen)[1] ** (~design.is_intercept / 2),
+        )
+
+    def units(self, columns: Columns) -> Units:
+        return self.inputs.design(columns).column_units(columns.tame.standard_units(), False)
+
+    def expand(self, num_components: int, columns: Columns) -> Family:
+        design = self.inputs.design(columns)
+        shape = (num_components, design.num_coefficients)
+        location, sd = (
+            common(name, spread(name, getattr(self, name), shape), design.shared)
+            for name in ("prior_mean", "prior_sd")
+        )
+        centre = spread("prior_centre", self.prior_centre, (1, shape[1] - 1))
+        return self._expansion(centre, location, sd, design, self.fixed_size)
+
+
 def design_of(rows: Array) -> Array:
-    """P by N."""
+    """Return the design of encoded rows, P by N."""
     return rows.T[3:]
 
 
 def predictors_of(centred: Array, rows: Array) -> Array:
-    """K by N."""
+    """Return the linear predictors, K by N."""
     return centred @ design_of(rows)

@@ -25,7 +25,7 @@ from .generalised import (
 from .normal import CoefficientNormal, shares_of
 
 MOST_AUGMENTED = 10
-"""The trials of a row up to which Gibbs draws Pólya-Gamma variables, which cost a draw a trial."""
+"""Up to so many trials a row, Gibbs draws Pólya-Gamma variables, which cost a draw a trial."""
 
 
 class LogitRoles(CountRoles):
@@ -130,7 +130,7 @@ class Logit(GeneralisedLinear):
         return self.params_of(self._normal.means)
 
     def _bound(self, rows: Array) -> tuple[Array, Array, Array]:
-        """The mean of each η, the root of its mean square, and the bound less its linear term."""
+        """Return the mean and root mean square of each η, and the bound less its linear term."""
         means = predictors_of(self._normal.means, rows)
         design = design_of(rows)
         roots = xp.sqrt(means**2 + ((self._normal.roots.mT @ design) ** 2).sum(axis=1))
@@ -152,7 +152,7 @@ class Logit(GeneralisedLinear):
         return (terms.sum() + normal.log_dets.sum() - self._normal.log_dets.sum()) / 2
 
     def component_marginals(self, stats: Expansion) -> Array:
-        """Of the bound at the statistics' own ω, and as if no coefficient were shared."""
+        """Integrate the bound at the statistics' own ω, as if no coefficient were shared."""
         target = stats.at(stats.point(0 * self.location)).with_normal(self.location, self.sd**-2)
         step = CoefficientNormal.of(target.curvature, target.gradient, 0 * self.design.shared > 0)
         gain = (step.means * target.gradient).sum(axis=1) - step.log_dets

@@ -43,7 +43,7 @@ class CoefficientNormal(NamedTuple):
         return cls(means[:, order], roots[:, order[:, None], order], log_dets)
 
     def noise(self, rng_key: Array, shared: np.ndarray) -> Array:
-        """A draw less the means."""
+        """Return a draw less the means."""
         noise = random.normal(rng_key, self.means.shape)
         return xp.matvec(self.roots, xp.where(shared, noise[:1], noise))
 
@@ -53,5 +53,5 @@ class CoefficientNormal(NamedTuple):
 
 
 def shares_of(shared: np.ndarray, num_components: int) -> np.ndarray:
-    """Of a coefficient's prior, how much each component holds."""
+    """Return how much of each coefficient's prior a component holds."""
     return np.where(shared, 1 / num_components, 1.0)

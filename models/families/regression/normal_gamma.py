@@ -45,7 +45,7 @@ class LinearCritic(Critic):
 
 
 class NormalGammaRegression(Rounded, Learnable):
-    """The expanded prior. Encoded rows, and so `location`, measure covariates from `centre`.
+    """This is the expanded prior. Encoded rows and `location` measure covariates from `centre`.
 
     With P coefficients, a row is the P - 1 covariates and then the response. With missing cells it
     starts with whether the response is there.
@@ -125,7 +125,7 @@ class NormalGammaRegression(Rounded, Learnable):
         return jnp.hstack([left, covariates[:, ~shared]])
 
     def observed(self, rows: Array) -> tuple[Array | int, Array]:
-        """1 for each row that has a response, and the rows without that mark."""
+        """Return 1 for each row that has a response, and the rows without that mark."""
         return (rows[:, 0], rows[:, 1:]) if self.max_missing else (1, rows)
 
     def log_likelihood(self, params: Params, rows: Array) -> Array:
@@ -146,7 +146,7 @@ class NormalGammaRegression(Rounded, Learnable):
         return stats.at[:, -1].add(stats[:, 0] * self._error_variance)
 
     def normal_equations(self, stats: Array) -> tuple[Array, Array, Array]:
-        """XᵀX, Xᵀy and yᵀy."""
+        """Return xᵀX, Xᵀy and yᵀy."""
         moments = unpack_products(stats)
         return moments[:, :-1, :-1], moments[:, :-1, -1], moments[:, -1, -1]
 
@@ -187,7 +187,7 @@ class NormalGammaRegression(Rounded, Learnable):
         return params["variances"] < 2 * variance_floor()
 
     def _leverages(self, rows: Array) -> Array:
-        """xᵀ precision⁻¹ x for each component and row."""
+        """Return xᵀ precision⁻¹ x for each component and row."""
         design = jnp.concatenate([jnp.ones_like(rows.T[:1]), rows.T[:-1]])
         return ((whiten(self.precision)["whiteners"] @ design) ** 2).sum(axis=1)
 

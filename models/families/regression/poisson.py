@@ -9,11 +9,7 @@ from ...core.arguments import namespace
 from ...core.immutable import static
 from ...core.prior import host_ready
 from ...numerics.backend import special, xp
-from ..counts import (
-    bounded_exp,
-    poisson_draw,
-    typical_rate,
-)
+from ..counts import bounded_exp, poisson_draw, typical_rate
 from .generalised import GeneralisedLinear, GeneralisedRegression
 
 

@@ -26,7 +26,7 @@ from ..inputs import Inputs, require_columns
 
 
 class Roles(Inputs):
-    """A response, its covariates and, last, any column of exposures or trials."""
+    """A row holds a response, its covariates and, last, any exposure or number of trials."""
 
     allows_missing = True
 
@@ -104,7 +104,7 @@ class Roles(Inputs):
         return np.full(len(values), fixed, float) if fixed else values[:, -1]
 
     def positions_in(self, columns: Columns) -> tuple[dict[str, int], int | None]:
-        """Each covariate's position in a row, and that of the exposure or the trials.
+        """Return each covariate's position in a row, and that of the exposure or the trials.
 
         Conditioning columns that came without names are in the order of `given_columns`.
         """
@@ -139,7 +139,7 @@ class Roles(Inputs):
 
 
 class Regression(Sized, Declaration):
-    """The arguments by which every regression names its columns."""
+    """This holds the arguments by which every regression names its columns."""
 
     response: str | int = static()
     _: KW_ONLY

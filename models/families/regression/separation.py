@@ -14,7 +14,7 @@ _CAUSES = {True: "successes from failures perfectly", False: "some counts of 0 f
 
 
 class GeneralisedCritic(CountCritic):
-    """The critic of a generalised linear model."""
+    """This is the critic of a generalised linear model."""
 
     def residuals(self, variables: Variables, values: np.ndarray) -> np.ndarray:
         sizes = self.family.sizes(values)
@@ -48,7 +48,7 @@ class GeneralisedCritic(CountCritic):
 
 
 def receding(design: np.ndarray, sides: np.ndarray) -> np.ndarray | None:
-    """A long step that takes some rows far towards their sides, and takes none the other way.
+    """Find a long step that takes some rows far towards their sides, and none the other way.
 
     Rows whose side is 0 must stay where they are.
     """
@@ -65,7 +65,7 @@ def receding(design: np.ndarray, sides: np.ndarray) -> np.ndarray | None:
 
 
 def _widest(signed: np.ndarray, gram: np.ndarray) -> np.ndarray | None:
-    """The direction that moves the rows most in all, by a linear programme (Konis 2007).
+    """Find the direction that moves the rows most in all, by a linear programme (Konis 2007).
 
     That leaves some rows on the boundary. A direction that moves every row is taken if one exists.
     """

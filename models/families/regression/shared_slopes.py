@@ -38,7 +38,7 @@ _FIRST_TURNS = 30
     *(coordinates, degenerate, with_missing, *HYPERPRIOR_LINKS),
 )
 class SharedSlopes(Learnable, Family):
-    """The expanded prior, or a variational factor. There are S shared slopes.
+    """This is the expanded prior, or a variational factor. There are S shared slopes.
 
     `whole` scores the rows, and holds the prior of the other coefficients and of the variances.
     Its entries for the shared slopes go unused.
@@ -57,7 +57,7 @@ class SharedSlopes(Learnable, Family):
 
     @property
     def _own(self) -> NormalGammaRegression:
-        """The prior of the coefficients that are not shared, and of the variances."""
+        """Return the prior of the coefficients that are not shared, and of the variances."""
         own = np.flatnonzero(~self._shared)
         return self.whole.replace(
             centre=self.whole.centre[:, own[1:] - 1],
@@ -116,7 +116,7 @@ class SharedSlopes(Learnable, Family):
     # The two conditionals
 
     def _left(self, stats: Array, slopes: Array, root: Array | None = None) -> Array:
-        """The statistics of what the shared slopes leave, on average if they have a `root`."""
+        """Sum what the shared slopes leave of the rows, on average if they have a `root`."""
         moments = unpack_products(stats)
         shared = np.flatnonzero(self._shared)
         kept = np.append(np.flatnonzero(~self._shared), len(self._shared))
@@ -128,7 +128,7 @@ class SharedSlopes(Learnable, Family):
         return left.at[:, -1].add(spread)
 
     def _given_variances(self, stats: Array, variances: Array) -> tuple[Array, Array]:
-        """The precision and the pull of all the coefficients, by component."""
+        """Return the precision and the pull of all the coefficients, by component."""
         gram, cross, _ = self.whole.normal_equations(stats)
         own = self.whole.precision * ~self._shared * ~self._shared[:, None]
         whitener = (
@@ -167,7 +167,7 @@ class SharedSlopes(Learnable, Family):
         return self.reestimate(stats, None)
 
     def reestimate(self, stats: Array, current: Params | None) -> Params:
-        """Least squares that are weighted by the variances, and then the variances."""
+        """Alternate least squares that are weighted by the variances with the variances."""
         gram, cross, _ = self.whole.normal_equations(stats)
 
         def turn(_: Array, params: Params) -> Params:
@@ -223,7 +223,7 @@ class SharedSlopes(Learnable, Family):
         return kl_divergence(self._own, left, factor._own) + self._kl_of_slopes(factor)
 
     def evidence_at(self, stats: Array, params: Params) -> Array:
-        """Up to a constant, given the shared slopes."""
+        """Leave out a constant, and condition on the shared slopes."""
         return self._own.log_marginal(self._left(stats, self._slopes(params)))
 
     def evidence_after(self, stats: Array, factor: Self | None) -> Array:
