@@ -7,7 +7,6 @@ from .partitions.estimates import coclustering, estimate_partition
 from .plots.classes import plot_profiles, plot_shares
 from .plots.clusters import plot_clusters, plot_means, plot_regression
 from .plots.distributions import plot_assignments, plot_counts, plot_density, plot_predictive
-from .plots.effects import plot_topic_effects
 from .plots.partitions import plot_coclustering, plot_confusion
 from .plots.runs import (
     plot_autocorrelation,
@@ -17,7 +16,7 @@ from .plots.runs import (
     plot_sizes,
     plot_trace,
 )
-from .plots.topics import plot_topics
+from .plots.topics import plot_topic_effects, plot_topics
 from .plots.trajectories import plot_trajectories
 from .reporting.page import report
 from .sampler_checks.exact import exact_posterior

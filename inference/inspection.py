@@ -4,9 +4,11 @@
 `fit` uses too. A test holds the two folders to this module, so that the others are free to change.
 """
 
+# ruff: noqa: F401
+
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -62,7 +64,7 @@ from .results.convergence import (
 )
 from .results.description import median, rounded, sample_by_cluster
 from .results.diagonals import as_matrices, held_values, unread_diagonals
-from .results.fit_data import fitted_rows, is_unfinished, labelled, topic_index
+from .results.fit_data import fitted_rows, is_unfinished, topic_index
 from .results.partitions import LOSSES, contingency, distances
 from .results.result import predictor_of
 from .results.subsets import evenly
@@ -78,66 +80,6 @@ from .runtime.precision import exactly
 from .runtime.progress import counted
 from .topics.evidence import token_evidence
 
-__all__ = [
-    "CONTRASTS",
-    "LOSSES",
-    "MISSING_NEED_PARAMETERS",
-    "NUM_REFERENCE_ROWS",
-    "Alignment",
-    "Ensemble",
-    "Finding",
-    "FitFacts",
-    "Hosts",
-    "KernelState",
-    "MethodFacts",
-    "Mixing",
-    "Placement",
-    "Profiles",
-    "SchemeKernel",
-    "TextFit",
-    "Uncertainty",
-    "about",
-    "against_first",
-    "align",
-    "as_matrices",
-    "by_falling_weight",
-    "chain_statistic",
-    "checked_weights",
-    "choose",
-    "compiled",
-    "contingency",
-    "counted",
-    "counted_rows",
-    "distances",
-    "draw_labels",
-    "evenly",
-    "evidence_of",
-    "exactly",
-    "given_part",
-    "held_values",
-    "is_lone_optimum",
-    "listed",
-    "match",
-    "match_topics",
-    "median",
-    "memory",
-    "permute",
-    "reference_responsibilities",
-    "renamed",
-    "replicates",
-    "require_fit",
-    "rounded",
-    "sample_by_cluster",
-    "sampler_kernel",
-    "shape_search",
-    "suggested_lengths",
-    "token_evidence",
-    "uninterrupted",
-    "unread_diagonals",
-    "without_blank_rows",
-    "worst",
-]
-
 
 class FitFacts:
     """What is known of a fit besides its public members."""
@@ -149,6 +91,7 @@ class FitFacts:
         # The run
         self.is_sampler = details.approach == "sampler"
         self.is_point = details.approach == "point"
+        self.averages_draws = self.is_sampler and kind_of(result.model).averages_draws
         self.is_unfinished = is_unfinished(result)
         self.can_resume = bool(details.runs)
         self.settings = details.settings
@@ -159,6 +102,8 @@ class FitFacts:
         self.mixing = details.mixing
 
         # The data
+        self.has_rows = "observed_data" in result.idata
+        self.has_labels = self.has_rows or details.labels is not None  # a streamed mixture has none
         self.num_rows = details.num_rows
         self.num_counted = details.num_counted  # without the blank ones
         self.columns = details.resolved.columns
@@ -166,18 +111,9 @@ class FitFacts:
         self.text = details.text
 
     @property
-    def has_labels(self) -> bool:
-        """A mixture that was streamed or updated has neither rows nor their labels."""
-        return "observed_data" in self._result.idata or self._result.details.labels is not None
-
-    @property
     def levels(self) -> dict[str, Any]:
         """The levels of each column that holds categories."""
         return self._result.model.used_levels(self.columns.names)
-
-    @property
-    def topic_index(self) -> pd.Index:
-        return topic_index(self._result)
 
     @property
     def proportions(self) -> np.ndarray:
@@ -189,7 +125,7 @@ class FitFacts:
         return predictor_of(self._result).row_weights
 
     def rows(self, purpose: str) -> Any:
-        """The fitted rows or corpus. Without them, the error says that `purpose` needs them."""
+        """Return the fitted rows or corpus. The error for their lack names `purpose`."""
         values = fitted_rows(self._result, purpose)
         return values[:, : len(self.columns.names)] if self.columns.label_names else values
 
@@ -206,12 +142,12 @@ class FitFacts:
         return marks
 
     def in_fitted_order(self, table: Any) -> Any:
-        """A table that describes the fitted rows. One from pandas may hold others too."""
+        """Line a table up with the fitted rows. One from pandas may hold other rows too."""
         index = self._result.details.index
         numbering = self._result.details.numbering
         if index is not None and isinstance(table, pd.DataFrame | pd.Series):
             table = by_index("table", table, index.to_flat_index().rename(numbering))
-        elif self.text and "observed_data" in self._result.idata:
+        elif self.text and self.has_rows:
             table = by_document(table, self.rows("table").names, numbering)
         if (count := len(in_pandas(table))) != self.num_rows or not self.has_labels:
             raise ValueError(
@@ -220,15 +156,11 @@ class FitFacts:
             )
         return table
 
-    def labelled(self, values: np.ndarray) -> Table:
-        """Rows in the model's own order of columns, as a table that the fit's methods take."""
-        return labelled(self._result, values)
-
     # The draws
 
     @property
     def posterior(self) -> Variables:
-        """Diagonal matrices are given as one column each."""
+        """The draws of each variable, with diagonal matrices as one column each."""
         arrays = datatree.arrays_in(self._result.idata)
         return arrays | {n: diagonals_of(arrays[n]) for n in self._result.model.diagonal_variables}
 
@@ -241,11 +173,6 @@ class FitFacts:
         fewer = kind_of(self._result.model).with_fewer_draws(self._result, max_bytes)
         return without_finished_runs(fewer, max_bytes)
 
-    @property
-    def averages_draws(self) -> bool:
-        """Whether the estimates are means of the kept draws, and so follow their labels."""
-        return self.is_sampler and kind_of(self._result.model).averages_draws
-
     def exchangeable_groups(self) -> np.ndarray:
         size = self._result.idata["posterior"]["weights"].shape[2]
         return self._result.details.resolved.exchangeable_groups()[:size]
@@ -257,7 +184,7 @@ class FitFacts:
         text = self.text and self.text._replace(
             topic_sd=self.text.topic_sd[reported], stability=self.text.stability[reported]
         )
-        known = self.has_labels and not (self.averages_draws and "observed_data" in result.idata)
+        known = self.has_labels and not (self.averages_draws and self.has_rows)
         details = replace(
             result.details,
             chains=chains,
@@ -270,7 +197,7 @@ class FitFacts:
             idata[datatree.KEPT_STEPS] = steps.isel(topic=order).assign_coords(topic=steps["topic"])
         return kind_of(result.model).reordered(replace(result, idata=idata, details=details), order)
 
-    # Of a mixture only
+    # The rest is for mixtures only
 
     @property
     def resolved(self) -> ResolvedMixture:
@@ -278,7 +205,7 @@ class FitFacts:
 
     @property
     def predictor(self) -> MixturePredictor:
-        """It takes the family's columns alone too, and weights those by the mean shares."""
+        """The predictor takes the family's columns alone too, and then uses the mean shares."""
         return cast(MixturePredictor, predictor_of(self._result))
 
     def cases(self, purpose: str) -> Any:
@@ -288,15 +215,8 @@ class FitFacts:
     def case_weights(self, purpose: str) -> np.ndarray:
         return by_case(self.cases(purpose), self.predictor.fitted_weights())
 
-    def case_memberships(self, purpose: str) -> np.ndarray:
-        return self.predictor.case_memberships(self.cases(purpose))
-
-    @property
-    def uncertainty(self) -> Uncertainty | None:
-        return self.predictor.uncertainty
-
     def draws(self, chains: slice | None = None) -> Ensemble:
-        """For scoring and simulating rows. By default, those that the estimates come from."""
+        """Return draws that score and simulate rows, by default those of the estimates."""
         return draws_of(self._result, chains)
 
     def cluster_draws(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
@@ -314,16 +234,14 @@ def require_fit(result: object, purpose: str) -> None:
         raise TypeError(f"{purpose} takes the result of fit, not a {type(result).__name__}.")
 
 
-class MethodFacts(NamedTuple):
-    is_sampler: bool
-    adapts: bool  # whether it tunes itself during the warm-up
-    keywords: tuple[str, ...]  # the lengths and the options of `fit` that it takes
+class MethodFacts:
+    """What is known of a method that fits a model."""
 
-    @classmethod
-    def of(cls, model: Model, method: str) -> "MethodFacts":
+    def __init__(self, model: Model, method: str) -> None:
         scheme = kind_of(model).schemes[method]
-        keywords = (*scheme.defaults, *options_of(scheme))
-        return cls(isinstance(scheme, Sampler), scheme.adapts, keywords)
+        self.is_sampler = isinstance(scheme, Sampler)
+        self.adapts = scheme.adapts  # whether it tunes itself during the warm-up
+        self.keywords = (*scheme.defaults, *options_of(scheme))  # those of `fit` that it takes
 
 
 def shape_search(
@@ -346,6 +264,6 @@ def shape_search(
 def sampler_kernel(model: Model, method: str) -> SchemeKernel:
     """The NumPyro kernel of a method that fits the model and is a Markov chain."""
     chosen = choose(model, method)
-    if not MethodFacts.of(model, chosen).is_sampler:
+    if not MethodFacts(model, chosen).is_sampler:
         raise ValueError(f"{method} is not a sampler. Name one, such as 'gibbs'.")
     return ModelKernel(model, chosen)

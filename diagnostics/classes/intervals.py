@@ -24,7 +24,7 @@ def warn_of_intervals(result: Fit, without_uncertainty: str) -> None:
     """Warn of each doubt. `without_uncertainty` says what a lack of standard errors costs."""
     doubts = list(map(str, weight_findings(result)))
     doubts += map(str, too_few_items(result) if "observed_data" in result.idata else [])
-    if about(result).uncertainty is None:
+    if about(result).predictor.uncertainty is None:
         doubts.append(
             f"{without_uncertainty}, since this estimate has no standard errors: it lacks its "
             "rows, or has an empty component or too many parameters. Fit with a sampler."

@@ -68,7 +68,11 @@ def has_only_items(result: Fit) -> bool:
 
 
 def goodness_of_fit(result: Fit, num_parameters: int) -> dict[str, float]:
-    """Compute G², χ² and their degrees of freedom from the complete rows, where they apply."""
+    """Compute G², χ² and their degrees of freedom from the complete rows, where they apply.
+
+    They get no p-value, since they do not follow a χ² distribution where most cells of the table
+    are empty.
+    """
     facts = about(result)
     if not has_only_items(result) or result.model.groups is not None or facts.columns.anchored:
         return {}

@@ -47,7 +47,7 @@ def odds_ratios(
     estimate = contrasts(result.params[CONTRASTS])
     sd = np.full(estimate.shape, np.nan)
     ends = np.stack([sd, sd])
-    if uncertainty := about(result).uncertainty:
+    if uncertainty := about(result).predictor.uncertainty:
         draws = contrasts(uncertainty.variables[CONTRASTS])
         sd = uncertainty.sd(draws)
         ends = uncertainty.interval(draws, estimate, prob)

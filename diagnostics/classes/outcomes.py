@@ -84,7 +84,7 @@ def distal_outcomes(result: Fit, table: Any, prob: float = 0.95) -> pd.DataFrame
     is_occupied = facts.case_weights("this") @ memberships > _LEAST_SIZE
     memberships = memberships * is_occupied / np.maximum(memberships @ is_occupied, 1e-300)[:, None]
     warn_of_intervals(result, "The intervals leave out the uncertainty of the classes' parameters")
-    from_fit = _deviations_from_fit(facts.uncertainty, cases, outcomes, is_occupied)
+    from_fit = _deviations_from_fit(facts.predictor.uncertainty, cases, outcomes, is_occupied)
     tables = [
         _table(result, outcome, memberships, deviations, prob)
         for outcome, deviations in zip(outcomes, from_fit, strict=True)

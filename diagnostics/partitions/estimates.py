@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -157,35 +157,10 @@ def estimate_partition(draws: Any, loss: str = "vi", *, prob: float = 0.95) -> P
     """
     one_of("loss", loss, LOSSES)
     between_0_and_1("prob", prob)
-    if not isinstance(draws, Fit):
-        return _estimate(partitions_of(draws), None, loss, prob)
-    rows = about(draws).is_counted
-    return _with_blank_rows(
-        _estimate(partitions_of(draws, rows), draws.labels[rows], loss, prob), rows
-    )
-
-
-def _with_blank_rows(estimate: PartitionEstimate, is_counted: np.ndarray) -> PartitionEstimate:
-    """Put the blank rows back, in the largest cluster, which is the likeliest for them."""
-
-    def filled(values: np.ndarray, of_blank: float | np.integer) -> np.ndarray:
-        whole = np.full(len(is_counted), of_blank, values.dtype)
-        whole[is_counted] = values
-        return whole
-
-    labels, *bounds = (
-        filled(one, np.bincount(one).argmax()) for one in (estimate.labels, *estimate.ball[2:])
-    )
-    largest_share = np.bincount(estimate.labels).max() / len(estimate.labels)
-    uncertainty = filled(estimate.uncertainty, 1 - largest_share)
-    ball = CredibleBall(*estimate.ball[:2], *bounds)
-    return replace(estimate, labels=labels, uncertainty=uncertainty, ball=ball)
-
-
-def _estimate(
-    draws: np.ndarray, known: np.ndarray | None, loss: str, prob: float
-) -> PartitionEstimate:
-    partitions, counts = np.unique(canonical(draws), axis=0, return_counts=True)
+    is_counted = about(draws).is_counted if isinstance(draws, Fit) else None
+    partitions = canonical(partitions_of(draws, is_counted))
+    partitions, counts = np.unique(partitions, axis=0, return_counts=True)
+    known = draws.labels[is_counted] if isinstance(draws, Fit) else None
     probs = counts / counts.sum()
     labels = _numbered(_best(partitions, probs, loss, known), known)
     apart = distances(labels, partitions, loss)
@@ -193,14 +168,24 @@ def _estimate(
     inside = apart <= radius + 1e-12
     sizes = partitions.max(axis=1)
     selections = (sizes == sizes[inside].min(), sizes == sizes[inside].max(), True)
-    bounds = (
-        _numbered(partitions[np.where(inside & one, apart, -1).argmax()], labels)
-        for one in selections
-    )
+    farthest = (np.where(inside & one, apart, -1).argmax() for one in selections)
+    bounds = [_numbered(partitions[place], labels) for place in farthest]
     matched = (_numbered(one, labels) for one in partitions)
     outside = sum(p * (one != labels) for p, one in zip(probs, matched, strict=True))
+    uncertainty = np.minimum(outside, 1)
+    if is_counted is not None:  # blank rows go into the largest cluster, which is their likeliest
+        uncertainty = _filled(uncertainty, is_counted, 1 - np.bincount(labels).max() / len(labels))
+        labels, *bounds = (
+            _filled(one, is_counted, np.bincount(one).argmax()) for one in (labels, *bounds)
+        )
     ball = CredibleBall(prob, float(radius), *bounds)
-    return PartitionEstimate(labels, loss, float(probs @ apart), np.minimum(outside, 1), ball)
+    return PartitionEstimate(labels, loss, float(probs @ apart), uncertainty, ball)
+
+
+def _filled(values: np.ndarray, is_counted: np.ndarray, of_blank: float | np.integer) -> np.ndarray:
+    whole = np.full(len(is_counted), of_blank, values.dtype)
+    whole[is_counted] = values
+    return whole
 
 
 def _best(
@@ -226,7 +211,7 @@ def _best(
     labels = min(optima, key=lambda one: one[1])[0]
     if len(np.unique(labels)) == capacity < size:
         message = f"The search met its limit of {capacity} clusters. loss='vi' makes fewer."
-        warnings.warn(message, FitWarning, stacklevel=4)
+        warnings.warn(message, FitWarning, stacklevel=3)
     return labels
 
 

@@ -18,7 +18,6 @@ from ..classes.odds import require_covariates
 from .rows import position_of, shown_cases
 from .style import (
     Figure,
-    add_legend,
     colour,
     legend_entry,
     literal,
@@ -26,6 +25,8 @@ from .style import (
     name_covariate,
     new_axes,
     new_panels,
+    slanted,
+    with_legend,
 )
 
 MAX_PANELS = 24
@@ -60,14 +61,13 @@ def plot_profiles(result: Fit, items: Sequence[str] | None = None) -> Figure:
     figure, axes = (_lines if is_binary else _panels)(result, shown)
     if len(shown) < len(chosen):
         figure.suptitle(f"The first {len(shown)} of {len(chosen):,} items", fontsize=10)
-    add_legend(figure, axes)
-    return figure
+    return with_legend(figure, axes)
 
 
 def _estimates(result: Fit, item: Item) -> np.ndarray:
     """Stack an item's estimate and the ends of its interval, each of shape K by levels."""
     estimate = item.probabilities(result.params)
-    if not (uncertainty := about(result).uncertainty):
+    if not (uncertainty := about(result).predictor.uncertainty):
         return np.stack([estimate] * 3)
     draws = item.probabilities(uncertainty.draws.variables)[:, : len(estimate)]
     return np.stack([estimate, *uncertainty.interval(draws, estimate, _PROB).clip(0, 1)])
@@ -88,17 +88,9 @@ def _lines(result: Fit, items: list[Item]) -> tuple[Figure, Axes]:
         axes.plot(places, estimate, marker=marker(component), markersize=5, lw=1.3, **style)
         axes.vlines(places, lower, upper, color=colour(component), lw=1)
     answers = {item.levels[-1] for item in items}
-    names = [
-        item.name if len(answers) == 1 else f"{item.name} = {item.levels[-1]}" for item in items
-    ]
+    names = [literal(one.name + f" = {one.levels[-1]}" * (len(answers) > 1), 30) for one in items]
     is_crowded = len(items) > 20
-    axes.set_xticks(
-        range(len(items)),
-        [literal(name, 30) for name in names],
-        rotation=90 if is_crowded else 30,
-        ha="center" if is_crowded else "right",
-        fontsize=7 if is_crowded else 9,
-    )
+    axes.set_xticks(range(len(names)), names, size=7 if is_crowded else 9, **slanted(is_crowded))
     title = f"probability of {literal(answers.pop())}" if len(answers) == 1 else "probability"
     axes.set(ylabel=title, ylim=(-0.03, 1.03))
     axes.grid(axis="y", alpha=0.25)
@@ -171,8 +163,7 @@ def plot_shares(result: Fit, covariates: str | Sequence[str] | None = None) -> F
         name_covariate(axes, result, name)
         axes.yaxis.set_major_formatter(PercentFormatter(1))
     figure.supylabel("share", fontsize=10)
-    add_legend(figure, axes)
-    return figure
+    return with_legend(figure, axes)
 
 
 def _shares(result: Fit, sample: np.ndarray, column: int, grid: np.ndarray) -> np.ndarray:
@@ -187,7 +178,7 @@ def _shares(result: Fit, sample: np.ndarray, column: int, grid: np.ndarray) -> n
         return np.stack([np.exp(draws.log_weights(one)).mean(axis=2) for one in designs], axis=2)
 
     estimate = averaged({name: result.params[name][None] for name in ("weights", CONTRASTS)})[0]
-    if not (uncertainty := facts.uncertainty):
+    if not (uncertainty := facts.predictor.uncertainty):
         return np.stack([estimate] * 3)
     uncertainty = uncertainty.thinned(_NUM_DRAWS)
     ends = uncertainty.interval(averaged(uncertainty.draws.variables), estimate, _PROB)

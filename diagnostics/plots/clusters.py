@@ -17,7 +17,6 @@ from .style import (
     INK,
     NUM_COLOURS,
     Figure,
-    add_legend,
     colour,
     component_name,
     legend_entry,
@@ -26,6 +25,8 @@ from .style import (
     name_ticks,
     new_axes,
     new_panels,
+    slanted,
+    with_legend,
 )
 from .trajectories import plot_trajectories, response_title, time_columns
 
@@ -73,9 +74,7 @@ def plot_clusters(result: Fit, columns: list[str] | None = None) -> Figure:
         for axes, (across, up) in zip(panels, pairs, strict=True):
             _plane(axes, result, points, labels, identity[:, [across, up]], 0.0)
             axes.set(xlabel=literal(names[across]), ylabel=literal(names[up]))
-    if len(result.params["weights"]) <= NUM_COLOURS:
-        add_legend(figure, axes)
-    return figure
+    return with_legend(figure, axes) if len(result.params["weights"]) <= NUM_COLOURS else figure
 
 
 def has_scatter(result: Fit) -> bool:
@@ -200,9 +199,7 @@ def plot_regression(result: Fit) -> Figure:
     residuals.set(
         xlabel="fitted value", ylabel="Pearson residual" if family.inputs.discrete else "residual"
     )
-    if len(result.params["weights"]) <= NUM_COLOURS:
-        add_legend(figure, lines)
-    return figure
+    return with_legend(figure, lines) if len(result.params["weights"]) <= NUM_COLOURS else figure
 
 
 def _curve(axes: Axes, result: Fit, component: int, grid: np.ndarray) -> np.ndarray:
@@ -292,12 +289,7 @@ def _heat_map(result: Fit, names: list[str], centres: np.ndarray, scales: np.nda
     image = axes.imshow(
         standard, cmap="PuOr_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest"
     )
-    name_ticks(
-        axes.xaxis,
-        names,
-        rotation=90 if len(names) > 12 else 30,
-        ha="center" if len(names) > 12 else "right",
-    )
+    name_ticks(axes.xaxis, names, **slanted(len(names) > 12))
     name_ticks(axes.yaxis, [component_name(result, k) for k in range(len(centres))])
     extend = "both" if abs(standard).max() > limit else "neither"
     figure.colorbar(image, extend=extend, label="centre less the average,\nin the column's sd")

@@ -15,7 +15,6 @@ from .style import (
     INK,
     MUTED,
     Figure,
-    add_legend,
     colour,
     component_name,
     legend_entry,
@@ -25,6 +24,7 @@ from .style import (
     new_panels,
     titled_panels,
     whole_ticks,
+    with_legend,
 )
 
 _INTERVAL = (0.025, 0.975)
@@ -69,8 +69,7 @@ def plot_density(result: Fit) -> Figure:
     )
     if discrete:
         whole_ticks(axes.xaxis)
-    add_legend(figure, axes)
-    return figure
+    return with_legend(figure, axes)
 
 
 def plot_counts(result: Fit, column: str | None = None) -> Figure:
@@ -99,8 +98,7 @@ def plot_counts(result: Fit, column: str | None = None) -> Figure:
     whole_ticks(axes.xaxis, axes.yaxis)
     if levels:
         name_ticks(axes.xaxis, levels, rotation=90 * (len(levels) > 6))
-    add_legend(figure, axes)
-    return figure
+    return with_legend(figure, axes)
 
 
 def plot_predictive(result: Fit, columns: list[str] | None = None) -> Figure:
@@ -195,8 +193,7 @@ def plot_assignments(result: Fit, values: ArrayLike | None = None) -> Figure:
     upper.set(ylabel="most probable", ylim=(-0.5, labels.max() + 0.5))
     lower.set(xlabel=literal(columns.names[0]), ylabel="probability")
     whole_ticks(upper.yaxis)
-    add_legend(figure, lower)
-    return figure
+    return with_legend(figure, lower)
 
 
 def _regions(result: Fit, points: np.ndarray) -> Figure:
@@ -214,8 +211,7 @@ def _regions(result: Fit, points: np.ndarray) -> Figure:
     for component in range(size):
         axes.plot([], [], "s", color=tints(component), label=component_name(result, component))
     axes.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
-    add_legend(figure, axes)
-    return figure
+    return with_legend(figure, axes)
 
 
 def _checked(result: Fit, cells: np.ndarray) -> np.ndarray:

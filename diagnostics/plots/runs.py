@@ -16,7 +16,6 @@ from .style import (
     INK,
     MUTED,
     Figure,
-    add_legend,
     bare_name,
     chain_colour,
     colour,
@@ -24,6 +23,7 @@ from .style import (
     new_panels,
     titled_panels,
     whole_ticks,
+    with_legend,
 )
 
 _NUM_PANELS = 6
@@ -104,7 +104,6 @@ def plot_objective(result: Fit) -> Figure:
             axes.plot(
                 _steps(result), trace, color=chain_colour(chain), lw=0.8, alpha=0.8, label=name
             )
-        add_legend(figure, axes)
         axes.set_xlabel("step")
     else:
         passes = np.arange(1, len(result.objective) + 1)
@@ -113,7 +112,7 @@ def plot_objective(result: Fit) -> Figure:
     axes.set_ylabel(about(result).objective_name)
     whole_ticks(axes.xaxis)
     axes.ticklabel_format(axis="y", useOffset=False, style="plain")
-    return figure
+    return with_legend(figure, axes) if about(result).is_sampler else figure
 
 
 def plot_sizes(result: Fit, n: int = 6) -> Figure:
@@ -147,8 +146,7 @@ def plot_sizes(result: Fit, n: int = 6) -> Figure:
     axes.set(
         xlabel=f"{'step' if mixture else 'draw'} of chain {chain}", ylabel=unit, ylim=(0, None)
     )
-    add_legend(figure, axes)
-    return figure
+    return with_legend(figure, axes)
 
 
 def plot_num_clusters(result: Fit) -> Figure:

@@ -36,14 +36,12 @@ _CALENDAR = (1000, 9999)  # the years of dates, and not of durations
 class Figure(matplotlib.figure.Figure):
     """A figure that shows in a notebook even if pyplot was never imported."""
 
-    def _repr_png_(self) -> bytes:
-        return as_png(self)
+    def as_png(self, **options: Any) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", **options)
+        return buffer.getvalue()
 
-
-def as_png(figure: Figure, **options: Any) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", **options)
-    return buffer.getvalue()
+    _repr_png_ = as_png
 
 
 def colour(component: int) -> tuple[float, float, float]:
@@ -123,11 +121,12 @@ def legend_entry(result: Fit, component: int) -> dict[str, Any]:
     return {"color": colour(component), "label": component_name(result, component)}
 
 
-def add_legend(figure: Figure, axes: Axes) -> None:
+def with_legend(figure: Figure, axes: Axes) -> Figure:
     """Add a legend, unless it has so many entries that the colours repeat."""
     handles, names = axes.get_legend_handles_labels()
     if len(names) <= NUM_COLOURS + 3:
         figure.legend(handles, names, loc="outside right upper", frameon=False)
+    return figure
 
 
 def name_ticks(
@@ -139,3 +138,8 @@ def name_ticks(
     axis.set_ticks(
         places, [literal(names[int(place)], 24) for place in places], fontsize=size, **style
     )
+
+
+def slanted(is_crowded: bool) -> dict[str, Any]:
+    """Return the keywords that turn the labels of a horizontal axis."""
+    return {"rotation": 90, "ha": "center"} if is_crowded else {"rotation": 30, "ha": "right"}

@@ -9,7 +9,7 @@ from ...inference import Fit
 from ...inference.inspection import about, evenly
 from ...models.core.cases import by_case
 from .rows import shown_cases, table_rows
-from .style import Figure, add_legend, colour, legend_entry, literal, name_covariate, new_axes
+from .style import Figure, colour, legend_entry, literal, name_covariate, new_axes, with_legend
 
 MAX_GROUPS = 300
 _NUM_POINTS = 100
@@ -74,7 +74,7 @@ def plot_trajectories(result: Fit, time: str | None = None) -> Figure:
     grid, lines = _design_over_time(values[:, column], design.covariates(values, np))
     curves = result.params["coefficients"] @ lines.T
     ends = None
-    if uncertainty := facts.uncertainty:
+    if uncertainty := facts.predictor.uncertainty:
         uncertainty = uncertainty.thinned(1000)
         draws = uncertainty.variables["coefficients"][:, : len(curves)] @ lines.T
         ends = family.expected(uncertainty.interval(draws, curves, 0.95))[0]
@@ -85,8 +85,7 @@ def plot_trajectories(result: Fit, time: str | None = None) -> Figure:
             axes.fill_between(grid, *ends[:, component], color=colour(component), alpha=0.3, lw=0)
     axes.set_ylabel(response_title(names, design, sizes))
     name_covariate(axes, result, names[column])
-    add_legend(figure, axes)
-    return figure
+    return with_legend(figure, axes)
 
 
 def response_title(names: tuple[str, ...], design: Any, sizes: np.ndarray) -> str:
@@ -106,5 +105,5 @@ def _design_over_time(times: np.ndarray, covariates: np.ndarray) -> tuple[np.nda
     smooth = np.column_stack([np.ones(len(rows)), times[rows], smooth])
     typical = smooth @ np.linalg.lstsq(smooth, design)[0]
     distinct = np.unique(times[rows], return_index=True)[1]
-    places = distinct[np.linspace(0, len(distinct) - 1, _NUM_POINTS).round().astype(int)]
-    return times[rows][np.unique(places)], typical[np.unique(places)]
+    places = distinct[evenly(len(distinct), _NUM_POINTS)]
+    return times[rows][places], typical[places]

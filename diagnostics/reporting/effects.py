@@ -2,6 +2,8 @@
 
 import json
 import warnings
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -13,7 +15,6 @@ from ...inference import Fit
 from ...inference.inspection import TextFit
 from ..topics.covariates import Covariate
 from ..topics.effects import COLUMNS, Course, checked, course_of, effects_of, effects_table
-from ..topics.regression import Estimate
 from .tables import FEWEST_ROWS, as_group, saved_frame
 
 COVARIATES = "covariates"
@@ -25,13 +26,35 @@ _PROB = 0.95
 _NUM_CLEAREST = 8
 
 
-class Effects(NamedTuple):
+@dataclass
+class Effects:
     """The effects of one covariate on all the topics."""
 
+    result: Fit
     course: Course
     table: pd.DataFrame  # its rows of `topic_effects`
-    clearest: pd.DataFrame  # the clearest of those rows, as text
-    unit: str
+
+    @property
+    def unit(self) -> str:
+        covariate = self.course.covariate
+        name = shortened(covariate.name)
+        if covariate.levels:
+            return f"against {name}={shortened(covariate.levels[0])}"
+        return "for each year" if covariate.is_date else f"for each unit of {name}"
+
+    @cached_property
+    def clearest(self) -> pd.DataFrame:
+        """The effects that lie farthest from zero for their width, as percentage points."""
+        widths = self.table["upper"] - self.table["lower"]
+        clarity = (2 * self.table["mean"].abs() / widths)[widths > 1e-12]
+        chosen = self.table.loc[clarity[clarity > 1].nlargest(_NUM_CLEAREST).index]
+        words = cast(TextFit, self.result).top_words(4)["word"]
+        rows = []
+        for topic, term, *ends in chosen.itertuples(index=False):
+            decimals = int(np.clip(-np.floor(np.log10(25 * (ends[2] - ends[1]))), 1, 12))
+            change = "{} ({} to {})".format(*(f"{100 * end:+.{decimals}f}" for end in ends))
+            rows.append((str(topic), ", ".join(words.loc[topic]), term, change))
+        return pd.DataFrame(rows, columns=["topic", "words", "term", "change"]).set_index("topic")
 
 
 class AllEffects(NamedTuple):
@@ -68,14 +91,14 @@ def all_effects(result: Fit, table: Any = None) -> AllEffects:
         for together in [covariates] if is_named else [[one] for one in covariates]:
             try:
                 together = together if is_named else [_common_part(*together)]
-                effects = effects_of(result, proportions, together, _PROB)
+                effects = effects_of(proportions, together, _PROB)
             except ValueError as error:  # it must not cost the rest of the report
                 warnings.warn(f"{shortened(together[0].name)}: {error}", stacklevel=1)
                 continue
             for place in range(len(together)):
                 course = course_of(proportions, together, place, _PROB, FEWEST_ROWS - 1)
                 rows = effects[effects["term"].isin(course.covariate.terms)]
-                each.append(_effects(result, course, rows))
+                each.append(Effects(result, course, rows))
     notes = list(dict.fromkeys(str(one.message) for one in heard))
     return AllEffects(each, is_named and len(covariates) > 1, notes)
 
@@ -89,20 +112,16 @@ def _common_part(covariate: Covariate) -> Covariate:
     return covariate
 
 
-def _effects(result: Fit, course: Course, table: pd.DataFrame) -> Effects:
-    return Effects(course, table, _clearest(result, table), _unit(course.covariate))
-
-
 def as_summary(related: AllEffects) -> xr.Dataset:
     """Encode the effects for a fit's tree, without any document's covariates."""
     arrays: dict[str, tuple] = {}
     covariates = []
-    for place, (course, table, *_) in enumerate(related.each):
+    for place, one in enumerate(related.each):
         point = f"point_{place}"
-        arrays[f"points_{place}"] = ((point,), course.points)
-        arrays[f"shares_{place}"] = (("estimate", point, "topic"), np.stack(course.shares))
-        arrays[f"effects_{place}"] = ((f"term_{place}", "estimate"), table[COLUMNS[2:]].to_numpy())
-        covariates.append(course.covariate._asdict() | {"values": None})
+        arrays[f"points_{place}"] = ((point,), one.course.points)
+        arrays[f"shares_{place}"] = (("estimate", point, "topic"), one.course.shares)
+        arrays[f"effects_{place}"] = ((f"term_{place}", "estimate"), one.table[COLUMNS[2:]].values)
+        covariates.append(one.course.covariate._asdict() | {"values": None})
     attrs = {"covariates": json.dumps(covariates), "notes": json.dumps(related.notes)}
     return xr.Dataset(arrays, attrs=attrs)
 
@@ -115,26 +134,5 @@ def _from_summary(result: Fit, group: xr.DataTree) -> AllEffects:
         )
         covariate = Covariate(**fields | {"levels": tuple(fields["levels"])})
         table = effects_table(result, covariate.terms, effects.T)
-        each.append(_effects(result, Course(covariate, points, Estimate(*shares)), table))
+        each.append(Effects(result, Course(covariate, points, shares), table))
     return AllEffects(each, False, json.loads(group.attrs["notes"]))
-
-
-def _unit(covariate: Covariate) -> str:
-    name = shortened(covariate.name)
-    if covariate.levels:
-        return f"against {name}={shortened(covariate.levels[0])}"
-    return "for each year" if covariate.is_date else f"for each unit of {name}"
-
-
-def _clearest(result: Fit, effects: pd.DataFrame) -> pd.DataFrame:
-    """Tabulate, in percentage points, the effects that lie farthest from zero for their width."""
-    widths = effects["upper"] - effects["lower"]
-    clarity = (2 * effects["mean"].abs() / widths)[widths > 1e-12]
-    chosen = effects.loc[clarity[clarity > 1].nlargest(_NUM_CLEAREST).index]
-    words = cast(TextFit, result).top_words(4)["word"]
-    rows = []
-    for topic, term, *ends in chosen.itertuples(index=False):
-        decimals = int(np.clip(-np.floor(np.log10(25 * (ends[2] - ends[1]))), 1, 12))
-        mean, lower, upper = (f"{100 * end:+.{decimals}f}" for end in ends)
-        rows.append((str(topic), ", ".join(words.loc[topic]), term, f"{mean} ({lower} to {upper})"))
-    return pd.DataFrame(rows, columns=["topic", "words", "term", "change"]).set_index("topic")

@@ -17,14 +17,14 @@ from ...data.advice import argument
 from ...data.display import escaped, shortened, with_short_quotes
 from ...data.files import replacing
 from ...inference import Fit
-from ...inference.inspection import CONTRASTS, TextFit, about, require_fit
+from ...inference.inspection import CONTRASTS, TextFit, about, require_fit, topic_index
 from ...models import HDP, Mixture
 from ..checks import UNSTABLE_BELOW, check
 from ..classes.items import has_only_items, items_of
 from ..plots import clusters, distributions, partitions, rows, runs, trajectories
 from ..plots.classes import MAX_BINARY, MAX_PANELS, plot_profiles, plot_shares
-from ..plots.effects import plot_course
-from ..plots.style import Figure, as_png, colour
+from ..plots.style import Figure, colour
+from ..plots.topics import plot_course
 from ..summaries import formatted, scalars, tabulated
 from . import classes, tables
 from .effects import EFFECTS_SUMMARY, AllEffects, all_effects
@@ -82,6 +82,9 @@ def write_report(
         each = [one for one in each if not one.course.covariate.levels]
         related = related and related._replace(each=each, notes=[])
     whole = whole or result
+    usual_title = "Topics" if textual else f"{type(result.model.family).__name__} mixture"
+    courses = [one.course for one in related.each] if related else []
+    cells = whole.idata.children.get("observed_data", {}).get("obs")
     loader = jinja2.FunctionLoader(lambda name: (files(__package__) / name).read_text("utf-8"))
     environment = jinja2.Environment(
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, finalize=_shown
@@ -93,18 +96,15 @@ def write_report(
             result=result,
             facts=about(result),
             argument=argument,
-            title=title
-            or ("Topics" if textual else f"{type(result.model.family).__name__} mixture"),
-            num_missing=_num_missing(whole),
+            title=title or usual_title,
+            num_missing=0 if cells is None else int(cells.isnull().sum()),
             num_dropped=tables.num_dropped(whole),
             from_earlier=any(one and tables.FROM_EARLIER in one.attrs for one in summaries),
             odds=classes.odds_table(whole),
             outcomes=classes.outcome_table(corrected),
             outcome_notes=outcome_notes,
             related=related,
-            courses=[_embedded(plot_course(result, one.course)) for one in related.each]
-            if related
-            else [],
+            courses=[_embedded(plot_course(result, one)) for one in courses],
             max_groups=trajectories.MAX_GROUPS,
             check=check(whole),
             images={name: _embedded(plot(result)) for name, plot in _plots(result).items()},
@@ -123,28 +123,23 @@ def _shown(value: Any) -> Any:
     return escaped(value) if type(value) is str and not value.startswith("data:image") else value
 
 
-def _num_missing(result: Fit) -> int:
-    cells = result.idata.children.get("observed_data", {}).get("obs")
-    return 0 if cells is None else int(cells.isnull().sum())
-
-
 def _plots(result: Fit) -> dict[str, Callable]:
     """Choose the plots that have something to say about this fit."""
     facts = about(result)
     mixture = isinstance(result.model, Mixture)
     posterior = result.idata["posterior"]
     sampled = facts.is_sampler
-    has_data = "observed_data" in result.idata
-    table = has_data and not result.model.textual
+    table = facts.has_rows and not result.model.textual
     several = len(result.params["weights"]) > 1
     chains = sampled and mixture and posterior.sizes["draw"] >= runs.LEAST_DRAWS
     numbers = table and rows.numeric_columns(result)
     scatter = table and clusters.has_scatter(result)
     lone = table and result.model.family.inputs.discrete and facts.columns.num_features == 1
     counts = table and (lone or not numbers)
+    simulates = facts.has_rows and facts.num_rows > 1
     centres = not result.model.textual and clusters.centres_of(result)
     profiled = centres and (len(centres.names) > _MAX_CENTRES or not scatter)
-    paired = sampled and mixture and several and (has_data or "labels" in posterior)
+    paired = sampled and mixture and several and (facts.has_rows or "labels" in posterior)
     items = items_of(result)
     most = MAX_BINARY if all(len(item.levels) <= 2 for item in items) else MAX_PANELS
     has_profiles = 0 < len(items) <= most
@@ -159,10 +154,7 @@ def _plots(result: Fit) -> dict[str, Callable]:
         "num_clusters": (sampled and "num_clusters" in posterior, runs.plot_num_clusters),
         "coclustering": (paired, partitions.plot_coclustering),
         "counts": (counts, distributions.plot_counts),
-        "predictive": (
-            has_data and not counts and facts.num_rows > 1,
-            distributions.plot_predictive,
-        ),
+        "predictive": (simulates and not counts, distributions.plot_predictive),
         "trace": (chains, runs.plot_trace),
         "rank": (chains and posterior.sizes["chain"] > 1, runs.plot_rank),
         "autocorrelation": (chains, runs.plot_autocorrelation),
@@ -217,7 +209,7 @@ def _topics(result: TextFit) -> dict[str, Any]:
     words = result.top_words()
     topics = result.describe_topics().to_dict("records")
     typical = result.typical_documents() if "observed_data" in result.idata else None
-    for key, topic in zip(about(result).topic_index, topics, strict=True):
+    for key, topic in zip(topic_index(result), topics, strict=True):
         top = words.loc[key]
         topic["name"] = key
         topic["words"] = top.to_dict("records")
@@ -225,7 +217,6 @@ def _topics(result: TextFit) -> dict[str, Any]:
         topic["documents"] = [] if typical is None else typical.loc[key].to_dict("records")
     return {
         "topics": topics,
-        "quotes": typical is not None,
         "learns_number": isinstance(result.model, HDP),
         "shares_tokens": not isinstance(result.model, Mixture),
         "compared": not np.isnan(result.stability).all(),
@@ -234,4 +225,4 @@ def _topics(result: TextFit) -> dict[str, Any]:
 
 
 def _embedded(figure: Figure) -> str:
-    return "data:image/png;base64," + base64.b64encode(as_png(figure, dpi=130)).decode()
+    return "data:image/png;base64," + base64.b64encode(figure.as_png(dpi=130)).decode()

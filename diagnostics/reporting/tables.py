@@ -32,7 +32,7 @@ _LEAST_SHARE = 0.05
 def cluster_table(result: Fit) -> pd.DataFrame:
     facts = about(result)
     is_given = facts.columns.num_given or facts.columns.label_names
-    if is_given and "observed_data" not in result.idata:  # it cannot simulate rows
+    if is_given and not facts.has_rows:  # it cannot simulate rows
         shares = pd.Series(result.params["weights"]).rename_axis("cluster")
         return shares.map("{:.1%}".format).to_frame("share")
     clusters = result.describe_clusters()
@@ -135,7 +135,7 @@ def left_out_table(result: Fit, frame: pd.DataFrame) -> pd.DataFrame:
     rows, weight = sample_by_cluster(result.labels, weight)
     owners = np.arange(len(frame))
     if result.model.id_columns:  # the rows of a group may all be one person's
-        if "observed_data" not in result.idata:
+        if not facts.has_rows:
             return pd.DataFrame()
         owners = by_row(facts.cases("this"), owners)
     sample = pd.DataFrame({"cluster": result.labels[rows], "owner": owners[rows], "weight": weight})

@@ -51,9 +51,7 @@ class ExactPosterior:
 
     def frequencies(self, labels: Any) -> np.ndarray:
         """The share of draws in each partition. `labels` is a `Fit`, or has the rows last."""
-        return self._shares(self._visits(labels))
-
-    def _shares(self, visits: np.ndarray) -> np.ndarray:
+        visits = self._visits(labels)
         return np.bincount(visits, minlength=len(self.probs)) / len(visits)
 
     def test(self, labels: Any) -> SamplerTest:
@@ -69,7 +67,8 @@ class ExactPosterior:
         if (self.probs[visits] == 0).any():
             return SamplerTest(pd.Series({"impossible partitions": np.inf}), 0.0)
         batches = np.array_split(visits, _NUM_BATCHES)
-        shares = np.array([self._shares(batch) for batch in batches])
+        counts = np.array([np.bincount(batch, minlength=len(self.probs)) for batch in batches])
+        shares = counts / counts.sum(axis=1, keepdims=True)
         scores = {}
         for name, event in self._events(len(visits)).items():
             prob = self.probs[event].sum()
@@ -161,9 +160,8 @@ def exact_posterior(
     priors = [
         model.weights.log_partition_prob(partitions[i], truncated=truncated) for i in examples
     ]
-    log_joint, effective = evidence_of(
-        resolved, values, partitions, np.array(priors)[kinds.ravel()]
-    )
+    log_priors = np.array(priors)[kinds.ravel()]
+    log_joint, effective = evidence_of(resolved, values, partitions, log_priors)
     return _normalised(partitions, log_joint, effective)
 
 

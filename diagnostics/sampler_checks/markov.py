@@ -1,7 +1,7 @@
 """Finite Markov chains. Entry (i, j) of a transition matrix is the chance of going from i to j."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,15 +12,10 @@ from ...models.core.arguments import whole_number
 _DENSE_STATES = 1000
 
 
-class _Chain(NamedTuple):
+class _Chain:
     """A chain that follows a link with chance `damping`, and otherwise goes to any state."""
 
-    links: Any
-    dangling: np.ndarray
-    damping: float
-
-    @classmethod
-    def of(cls, transitions: Any, damping: float, normalize: bool) -> "_Chain":
+    def __init__(self, transitions: Any, damping: float, normalize: bool) -> None:
         shape = np.shape(transitions)
         if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
             raise ValueError(f"transitions has shape {shape}. Give a square matrix.")
@@ -36,12 +31,10 @@ class _Chain(NamedTuple):
                 f"Row {odd.argmax()} of transitions sums to {totals[odd][0]:g}, not 1. Transpose "
                 "the matrix if its columns sum to 1, or pass normalize=True for link weights."
             )
-        scale = sparse.diags_array(1 / np.where(totals > 0, totals, 1))
-        return cls(scale @ links, totals == 0, damping)
-
-    @property
-    def size(self) -> int:
-        return len(self.dangling)
+        self.links = sparse.diags_array(1 / np.where(totals > 0, totals, 1)) @ links
+        self.dangling = totals == 0
+        self.damping = damping
+        self.size = len(totals)
 
     def step(self, mass: np.ndarray) -> np.ndarray:
         """Move a distribution, or each column of a matrix of them."""
@@ -84,7 +77,7 @@ def stationary_distribution(
     >>> stationary_distribution([[0.9, 0.1], [0.3, 0.7]]).round(3)
     array([0.75, 0.25])
     """
-    chain = _Chain.of(transitions, damping, normalize)
+    chain = _Chain(transitions, damping, normalize)
     if (count := chain.num_closed_classes()) > 1:
         raise ValueError(
             f"The chain has {count} sets of states that it cannot leave, and so no single "
@@ -105,7 +98,7 @@ def second_eigenvalue(transitions: Any, damping: float = 1.0, *, normalize: bool
     It is 1 for a chain that is periodic or falls apart. The arguments are those of
     `stationary_distribution`.
     """
-    chain = _Chain.of(transitions, damping, normalize)
+    chain = _Chain(transitions, damping, normalize)
 
     def deflated(mass: np.ndarray) -> np.ndarray:
         """A step with the first eigenvalue moved from 1 to 0 (Wielandt)."""
@@ -147,7 +140,7 @@ def detailed_balance(transitions: Any, target: Any = None, *, tol: float = 1e-9)
     target
         A distribution, up to a constant. By default, the chain's stationary one.
     """
-    chain = _Chain.of(transitions, 1.0, normalize=False)
+    chain = _Chain(transitions, 1.0, normalize=False)
     if chain.dangling.any():
         row = chain.dangling.argmax()
         raise ValueError(f"Row {row} of transitions is empty. Make it sum to 1.")

@@ -7,13 +7,33 @@ import numpy as np
 
 from ...inference import Fit
 from ...inference.inspection import about, counted, given_part, replicates
+from ...models.model import Model
+from .criteria import FEWEST_TABLES, Candidate
 from .trials import Rows, log_likelihood_of, quiet_fit
 
 _CELLS_AT_ONCE = 2**18
 _TIE = 1e-3  # of the statistic, which is known only so well
 
 
-def simulated_ratios(
+def p_value(candidate: Candidate, smaller: Model, count: int, progress: bool) -> float:
+    """Test a candidate against a `smaller` model, on `count` simulated tables.
+
+    The data count as one more table, so that p is never 0 (Davison and Hinkley 1997).
+    """
+    settings = {name: value for name, value in candidate.settings.items() if name != "init"}
+    null = quiet_fit(smaller, candidate.rows, "em", settings)
+    larger = candidate.whole("em")
+    if np.isnan(ratio := 2 * (log_likelihood_of(larger) - log_likelihood_of(null))):
+        return np.nan
+    simulated = _simulated_ratios(null, larger, candidate.rows, count, settings, progress)
+    if failed := np.isnan(simulated).sum():
+        candidate.remarks.append(f"{failed} bootstrap table(s) collapsed and were left out")
+    if count - failed < FEWEST_TABLES:
+        return np.nan
+    return (1 + np.count_nonzero(np.maximum(simulated, 0) >= ratio - _TIE)) / (1 + count - failed)
+
+
+def _simulated_ratios(
     null: Fit, larger: Fit, rows: Rows, count: int, settings: dict[str, Any], progress: bool
 ) -> np.ndarray:
     """Find the likelihood-ratio statistic on each of `count` tables simulated from `null`.
@@ -44,8 +64,3 @@ def simulated_ratios(
         tables[..., :size] = np.where(np.isnan(table.values[:, :size]), np.nan, cells)
         ratios.append(2 * (maxima(larger, tables) - maxima(null, tables)))
     return np.concatenate(ratios)
-
-
-def p_value(ratio: float, simulated: np.ndarray) -> float:
-    """Count the data as one more table, so that p is never 0 (Davison and Hinkley 1997)."""
-    return (1 + np.count_nonzero(np.maximum(simulated, 0) >= ratio - _TIE)) / (1 + len(simulated))

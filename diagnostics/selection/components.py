@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,13 +17,11 @@ from ...models import Categorical, Mixture
 from ...models.core.arguments import one_of, whole_number
 from ...models.model import Model
 from . import searching
-from .criteria import CRITERIA, FEWEST_TABLES, LEVEL, PENALISED, Bootstrap, Candidate
+from .bootstrap import p_value
+from .criteria import CRITERIA, FEWEST_TABLES, LEVEL, PENALISED, Candidate, Key
 from .selection import Selection
 from .trials import Rows, problems, require_used
 from .variants import variants_of
-
-Key = tuple[str, int]
-"""A variant's name, which is empty if there is only one, and a number of components."""
 
 # A family that is wrong, or has spare components, crawls long after its density has settled.
 _FOLDS_OF_FAMILIES = {"num_restarts": 3, "tol": 1e-6}
@@ -56,6 +54,7 @@ def select(
     families
         Families to try in place of the model's: a list, or a dict that names them. They must
         model the same columns, and are ranked by held-out log density unless `criteria` is set.
+        All are fitted by one method: ``vb`` if each has it, and otherwise ``em``.
     criteria
         Any of ``"bic"``, ``"icl"``, ``"aic"``, ``"sabic"``, ``"caic"``, ``"entropy"``, ``"blrt"``,
         ``"elbo"``, ``"loo"``, ``"held-out"``, ``"perplexity"`` and ``"coherence"``. The first
@@ -80,7 +79,11 @@ def select(
     >>> select(GaussianMixture(1), load("faithful"), covariances="all").variants["bic"]
     'EEE'
     """
-    sizes = _sizes(num_components)
+    if not isinstance(num_components, Iterable) or not (sizes := list(num_components)):
+        raise ValueError(
+            f"num_components must list numbers, as range(1, 10) does, not {num_components!r}."
+        )
+    sizes = sorted({whole_number("Each number of components", size) for size in sizes})
     build = model.with_size if isinstance(model, Model) else model
     if not callable(build):
         raise TypeError(
@@ -95,8 +98,8 @@ def select(
     fewest = 1 + first.table.known.numbers.max() if first.table.known else 1
     sizes = [size for size in sizes if size >= fewest]
     models = {(name, n): change(by_size[n]) for n in sizes for name, change in changes.items()}
-    largest = [models[name, sizes[-1]] for name in changes]
-    settings = settings | {"seed": seed}
+    largest = list(variants.values())
+    settings = {name: one for name, one in settings.items() if one is not None} | {"seed": seed}
     names = _criteria(largest, "held-out" if families and criteria is None else criteria)
     if axis and "blrt" in names:
         extras = argument("covariances and families", "--covariances and --families")
@@ -107,31 +110,27 @@ def select(
     plan = _methods(largest, names, method, first.counted)
     require_used(largest[0], plan.values(), settings)
 
-    candidates: dict[Key, Candidate] = {}
+    defaults = _FOLDS_OF_FAMILIES if axis == "family" else {}
+    candidates = {key: Candidate(models[key], rows[key[0]], settings, defaults) for key in models}
     if axis == "covariance" and searching.suits(models.values(), first, names, settings):
-        candidates = searching.searched(models, first, settings, progress)
+        searching.search(candidates, first, settings, progress)
+        progress = progress and has_missing(first.counted.table.values)  # or nothing is left to fit
 
-    needs_fits = not candidates or has_missing(first.counted.table.values)
     scores: dict[str, dict[Key, Any]] = {name: {} for name in names}
     remarks = {}
     described = {}
-    leader = None
-    fold_defaults = _FOLDS_OF_FAMILIES if axis == "family" else {}
-    for key in counted("select", progress and needs_fits, list(models)):
-        candidate = candidates.get(key) or Candidate(
-            models[key], rows[key[0]], settings, fold_defaults=fold_defaults
-        )
+    for key, candidate in counted("select", progress, list(candidates.items())):
         if "blrt" in names and key[1] > fewest:
-            null = changes[key[0]](build(key[1] - 1))
-            candidate.bootstrap = Bootstrap(null, num_bootstraps, progress)
+            null = build(key[1] - 1)
+            candidate.bootstrap_test = partial(p_value, candidate, null, num_bootstraps, progress)
         for name in names:
             scores[name][key] = CRITERIA[name].score(candidate, plan[name])
         if any(CRITERIA[name].methods == ("em",) for name in names):
             described[key] = candidate.described(is_brief=bool(axis))
         remarks[key] = ", ".join(problems(candidate.fits.values()) + candidate.remarks)
-        if candidate.fits and _judged(names[0], scores[names[0]])[1] == key:
-            leader = candidate, key
-        candidates[key] = replace(candidate, fits={})  # the fits of the others are let go
+        if candidate.fits:  # only the leader's are worth their memory
+            for other in candidates.keys() - {_judged(names[0], scores[names[0]])[1]}:
+                candidates[other].fits.clear()
 
     columns: dict[str, pd.Series] = {}
     winners = {}
@@ -145,8 +144,7 @@ def select(
             raise ValueError("One component has no entropy. Try two or more.")
         elbo = argument("criteria='elbo'", "--criteria elbo")
         raise ValueError(f"No fit has a {names[0]}: each has a collapsed component. Use {elbo}.")
-    chosen = leader[0] if leader and leader[1] == best else candidates[best]
-    result = chosen.whole(plan[names[0]])
+    result = candidates[best].whole(plan[names[0]])
     _warn(result, best, sizes, fewest)
     table = pd.DataFrame(columns | {"problems": pd.Series(remarks)})
     table = table.rename_axis([axis, "components"]).loc[list(changes)]
@@ -168,12 +166,6 @@ def _warn(result: Fit, best: Key, sizes: list[int], fewest: int) -> None:
         doubts.append(f"The best number, {size}, is at an end of those tried. Widen the range.")
     if doubts:
         warnings.warn("\n".join(doubts), FitWarning, stacklevel=3)
-
-
-def _sizes(asked: object) -> list[int]:
-    if not isinstance(asked, Iterable) or not (sizes := list(asked)):
-        raise ValueError(f"num_components must list numbers, as range(1, 10) does, not {asked!r}.")
-    return sorted({whole_number("Each number of components", size) for size in sizes})
 
 
 def _common_methods(models: list[Model]) -> set[str]:
@@ -231,16 +223,6 @@ def _methods(
     }
 
 
-def _last_supported(p_values: pd.Series) -> Key:
-    """Add components while the bootstrap test calls for them, and return where it stops."""
-    best, *others = p_values.index
-    for key in others:
-        if not p_values[key] <= LEVEL:
-            break
-        best = key
-    return best
-
-
 def _judged(name: str, scores: dict[Key, Any]) -> tuple[dict[str, pd.Series], Key | None]:
     """Return a criterion's columns of the table, and the candidate that it chooses.
 
@@ -248,11 +230,11 @@ def _judged(name: str, scores: dict[Key, Any]) -> tuple[dict[str, pd.Series], Ke
     that come within two standard errors of the highest, and of their variants the first.
     """
     totals = pd.Series({key: np.sum(score) for key, score in scores.items()}, dtype=float)
-    if name == "blrt":
-        return {name: totals}, _last_supported(totals)
+    keys = list(scores)
+    if name == "blrt":  # components are added while the test calls for them
+        return {name: totals}, keys[(totals.iloc[1:] <= LEVEL).cummin().sum()]
     if totals.isna().all():
         return {name: totals}, None
-    keys = list(scores)
     top = keys[(CRITERIA[name].sign * totals).argmax()]
     if np.ndim(scores[top]) == 0:
         return {name: totals}, top

@@ -1,35 +1,35 @@
 """The criteria by which `select` judges a number of components."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from ...inference import Fit
 from ...inference.inspection import MethodFacts, about
-from ...models import Mixture
+from ...models import Binomial, Mixture, NegativeBinomial, Poisson, Product
 from ...models.model import Model
 from ..classes.items import goodness_of_fit, too_few_items
-from ..classes.parameters import num_free_parameters
-from .bootstrap import p_value, simulated_ratios
 from .trials import Rows, log_likelihood_of, quiet_fit
+
+Key = tuple[str, int]
+"""A variant's name, which is empty if there is only one, and a number of components."""
 
 _NUM_FOLDS = 5
 
 
 class Maximum(NamedTuple):
     log_likelihood: float  # NaN where a component has collapsed, and so there is none
+    log_certainty: float  # the sum of the log probabilities of the most probable labels
     num_parameters: int
-
-
-class Bootstrap(NamedTuple):
-    null: Model  # with one component fewer
-    num_tables: int
-    progress: bool
+    num_cases: float  # each counted by its weight
+    entropy: float = np.nan  # 1 if every label is certain, and 0 if all are equally probable
 
 
 @dataclass
@@ -39,40 +39,45 @@ class Candidate:
     model: Model
     rows: Rows
     settings: dict[str, Any]
+    fold_defaults: dict[str, Any] = field(default_factory=dict)  # for settings that are not given
     fits: dict[tuple[str, int | None], Fit] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
-    fold_defaults: dict[str, Any] = field(default_factory=dict)  # for settings that are not given
-    bootstrap: Bootstrap | None = None
+    starts: Callable[[], dict[str, Any]] = dict  # settings that say where a fit begins
+    bootstrap_test: Callable[[], float] = lambda: np.nan  # against one component fewer
 
     def whole(self, method: str) -> Fit:
         return self._fitted(method, None, self.rows)
 
     @cached_property
-    def num_parameters(self) -> int:
-        """The number of parameters that `em` estimates."""
-        return num_free_parameters(self.whole("em"))
-
-    def maximum(self, method: str) -> Maximum:
-        return Maximum(log_likelihood_of(self.whole(method)), self.num_parameters)
-
-    def log_certainty(self, method: str) -> float:
-        """The sum of the log probabilities of the rows' most probable labels."""
-        logs = np.log(about(self.whole(method)).case_memberships("ICL").max(axis=1))
-        return self.rows.count * np.average(logs, weights=self.rows.case_weight)
+    def maximum(self) -> Maximum:
+        """The figures of the fit by ``em``, from which the information criteria follow."""
+        result = self.whole("em")
+        facts = about(result)
+        memberships = facts.predictor.case_memberships(facts.cases("select"))
+        weight = facts.case_weights("select")
+        size = memberships.shape[1]
+        doubt = np.average(special.entr(memberships).sum(axis=1), weights=weight)
+        return Maximum(
+            log_likelihood_of(result),
+            weight @ np.log(memberships.max(axis=1)),
+            _num_free_parameters(result),
+            weight.sum(),
+            1 - doubt / np.log(size) if size > 1 else np.nan,
+        )
 
     def described(self, is_brief: bool) -> dict[str, float]:
         """The columns that a table of fits by ``em`` has beside its criteria."""
-        log_likelihood, count = self.maximum("em")
-        columns = {"log_likelihood": log_likelihood, "parameters": count}
+        maximum = self.maximum
+        columns = {"log_likelihood": maximum.log_likelihood, "parameters": maximum.num_parameters}
         if is_brief:
             return columns
         result = self.whole("em")
         self.remarks += [one.kind for one in too_few_items(result)]
-        columns["entropy"] = entropy(self, "em")
+        columns["entropy"] = maximum.entropy
         columns["smallest_share"] = result.params["weights"].min()
-        return columns | goodness_of_fit(result, count)
+        return columns | goodness_of_fit(result, maximum.num_parameters)
 
-    def folds(self, method: str) -> list[tuple[Fit, Any]]:
+    def folds(self, method: str) -> list[tuple[Any, Any]]:
         """Fit parts of the data, and pair each fit with the rest. A corpus gets only one fold."""
         count = 1 if self.model.textual else _NUM_FOLDS
         folds = self.rows.folds(1 / _NUM_FOLDS, count, self.settings["seed"])
@@ -80,18 +85,53 @@ class Candidate:
 
     def _fitted(self, method: str, fold: int | None, rows: Rows) -> Fit:
         if (method, fold) not in self.fits:
-            given = {name: value for name, value in self.settings.items() if value is not None}
             defaults = {} if fold is None else self.fold_defaults
-            self.fits[method, fold] = quiet_fit(self.model, rows, method, defaults | given)
+            settings = defaults | self.settings | self.starts()
+            self.fits[method, fold] = quiet_fit(self.model, rows, method, settings)
         return self.fits[method, fold]
+
+
+def _num_free_parameters(result: Fit) -> int:
+    """Count the model's parameters, less those that no fitted row speaks of or leaves in doubt."""
+    facts = about(result)
+    joint = facts.resolved.joint
+    if result.model.textual:
+        return joint.num_parameters()
+    table = facts.table("counting parameters")
+    cells = pd.DataFrame(table.values[facts.predictor.fitted_weights() > 0], columns=table.columns)
+    family = result.model.family
+    num_fixed = joint.size * sum(_pinned(family, cells, facts.columns.modelled))
+    for name, levels in table.levels.items():
+        # A level that no row has gets the probability 0, or as a covariate no coefficient.
+        copies = 1 if name in getattr(family, "shared", ()) else joint.size
+        copies *= name in facts.columns.names
+        copies += (joint.size - 1) * (name in result.model.weights.covariate_names)
+        num_fixed += copies * (len(levels) - cells[name].nunique())
+    return joint.num_parameters() - num_fixed
+
+
+def _pinned(family: Any, cells: pd.DataFrame, names: tuple[str, ...]) -> Iterator[int]:
+    """Yield a component's parameters for each column of counts that never leaves one end."""
+    if isinstance(family, Product):
+        is_named = set(sum(family.columns, ())) <= set(names)
+        following = iter(names)  # columns without names are in the order of the parts
+        for part, columns in zip(family.families, family.columns, strict=True):
+            columns = columns if is_named else tuple(islice(following, len(columns)))
+            yield from _pinned(part, cells, columns)
+    elif isinstance(family, Binomial | Poisson | NegativeBinomial):
+        trials = getattr(family, "trials", np.inf)
+        most = cells[trials] if isinstance(trials, str) else trials
+        for name in names:
+            if not (cells[name] > 0).any() or not (cells[name] < most).any():
+                yield len(family.dims)
 
 
 def penalised(cost: Callable[[float], float]) -> Callable[[Candidate, str], float]:
     """Make a criterion of 2 log L, less for each parameter a `cost` of the number of cases."""
 
     def score(candidate: Candidate, method: str) -> float:
-        maximum = candidate.maximum(method)
-        return 2 * maximum.log_likelihood - maximum.num_parameters * cost(candidate.rows.count)
+        maximum = candidate.maximum
+        return 2 * maximum.log_likelihood - maximum.num_parameters * cost(maximum.num_cases)
 
     return score
 
@@ -99,34 +139,8 @@ def penalised(cost: Callable[[float], float]) -> Callable[[Candidate, str], floa
 bic = penalised(np.log)
 
 
-def entropy(candidate: Candidate, method: str) -> float:
-    """The relative entropy is 1 if every label is certain, and 0 if all are equally probable."""
-    memberships = about(candidate.whole(method)).case_memberships("the entropy")
-    if memberships.shape[1] == 1:
-        return np.nan
-    mean = np.average(special.entr(memberships).sum(axis=1), weights=candidate.rows.case_weight)
-    return 1 - mean / np.log(memberships.shape[1])
-
-
-def blrt(candidate: Candidate, method: str) -> float:
-    """The bootstrap p-value of a candidate against one component fewer."""
-    if candidate.bootstrap is None:
-        return np.nan
-    model, count, progress = candidate.bootstrap
-    settings = {name: value for name, value in candidate.settings.items() if name != "init"}
-    null = quiet_fit(model, candidate.rows, method, settings)
-    larger = candidate.whole(method)
-    if np.isnan(ratio := 2 * (log_likelihood_of(larger) - log_likelihood_of(null))):
-        return np.nan
-    simulated = simulated_ratios(null, larger, candidate.rows, count, settings, progress)
-    if failed := np.isnan(simulated).sum():
-        candidate.remarks.append(f"{failed} bootstrap table(s) collapsed and were left out")
-    simulated = simulated[~np.isnan(simulated)]
-    return p_value(ratio, simulated) if len(simulated) >= FEWEST_TABLES else np.nan
-
-
 def icl(candidate: Candidate, method: str) -> float:
-    return bic(candidate, method) + 2 * candidate.log_certainty(method)
+    return bic(candidate, method) + 2 * candidate.maximum.log_certainty
 
 
 def elbo(candidate: Candidate, method: str) -> float:
@@ -143,8 +157,7 @@ def loo(candidate: Candidate, method: str) -> np.ndarray:
     # ArviZ's warning goes into the table instead.
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         elpd = arviz_stats.loo(idata, pointwise=True, reff=1.0)
-    weight = candidate.rows.case_weight
-    copies = np.ones(elpd.elpd_i.size, int) if weight is None else weight.astype(int)
+    copies = about(result).case_weights("loo").astype(int)
     if doubtful := copies[elpd.pareto_k.values > elpd.good_k].sum():
         unit = "group" if result.model.id_columns else "row"
         candidate.remarks.append(f"loo unreliable for {doubtful} {unit}(s)")
@@ -155,8 +168,11 @@ def held_out(candidate: Candidate, method: str) -> np.ndarray:
     return np.concatenate([result.log_prob(held) for result, held in candidate.folds(method)])
 
 
+def blrt(candidate: Candidate, method: str) -> float:
+    return candidate.bootstrap_test()
+
+
 def perplexity(candidate: Candidate, method: str) -> float:
-    result: Any
     [(result, held)] = candidate.folds(method)
     return result.perplexity(held)
 
@@ -174,7 +190,7 @@ class Criterion(NamedTuple):
     sign: int = 1  # -1 where lower is better
 
     def accepts(self, model: Model, method: str) -> bool:
-        samples = MethodFacts.of(model, method).is_sampler
+        samples = MethodFacts(model, method).is_sampler
         return (
             method in self.methods
             or "auto" in self.methods
@@ -192,7 +208,7 @@ CRITERIA = {
     "aic": Criterion("AIC", penalised(lambda count: 2), ("em",)),
     "sabic": Criterion("SABIC", penalised(lambda count: np.log((count + 2) / 24)), ("em",)),
     "caic": Criterion("CAIC", penalised(lambda count: np.log(count) + 1), ("em",)),
-    "entropy": Criterion("relative entropy", entropy, ("em",)),
+    "entropy": Criterion("relative entropy", lambda one, _: one.maximum.entropy, ("em",)),
     "blrt": Criterion("bootstrap p-value", blrt, ("em",), lambda model: not model.textual, -1),
     "elbo": Criterion("ELBO", elbo, ("vb", "svi", "cvb0", "online-vb")),
     "loo": Criterion("PSIS-LOO", loo, ("gibbs", "nuts"), lambda model: isinstance(model, Mixture)),

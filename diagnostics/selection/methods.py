@@ -2,9 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
@@ -95,7 +94,7 @@ def compare(
 
     working = methods_of(model)
     settings = settings | {"seed": seed}
-    between_0_and_1(argument("held_out", "--held-out"), held_out)
+    between_0_and_1("held_out", held_out)
     rows = Rows.of(model, data, sample_weight, known_labels)
     [(seen, held)] = rows.folds(held_out, 1, seed)
     if methods is None:
@@ -111,11 +110,11 @@ def compare(
     table = {}
     points = []
     for name in counted("compare", progress, names):
-        result, seconds, compiling = _timed(partial(quiet_fit, model, seen, name, settings))
+        result, seconds, compiling = _timed(model, seen, name, settings)
         fits[name] = result
         score = _score(result, held.data)
         for shorter in _shorter_runs(result):
-            early, taken, _ = _timed(partial(quiet_fit, model, seen, name, settings | shorter))
+            early, taken, _ = _timed(model, seen, name, settings | shorter)
             points.append((name, taken, _score(early, held.data)))
         points.append((name, seconds, score))
         table[name] = {
@@ -135,7 +134,7 @@ def compare(
     return Comparison(frame, curves, fits, len(rows.table) - len(rows.counted.table))
 
 
-def _timed(run: Callable[[], Fit]) -> tuple[Fit, float, float]:
+def _timed(model: Model, rows: Rows, method: str, settings: dict) -> tuple[Fit, float, float]:
     """Return a fit, its seconds and those of compiling. If it compiled, it is run again."""
     events: list[str] = []
 
@@ -144,7 +143,7 @@ def _timed(run: Callable[[], Fit]) -> tuple[Fit, float, float]:
 
     def once() -> tuple[Fit, float]:
         clock = time.perf_counter()
-        return run(), time.perf_counter() - clock
+        return quiet_fit(model, rows, method, settings), time.perf_counter() - clock
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
@@ -159,7 +158,7 @@ def _shorter_runs(result: Fit) -> list[dict[str, int]]:
     """List settings that cut the run short. A kernel that adapts keeps its whole warm-up."""
     settings = about(result).settings
     runs = []
-    adapts = MethodFacts.of(result.model, result.method).adapts
+    adapts = MethodFacts(result.model, result.method).adapts
     for share in _SHARES:
         if not about(result).is_sampler:
             run = {"max_iter": math.ceil(share * len(result.objective))}
@@ -172,9 +171,9 @@ def _shorter_runs(result: Fit) -> list[dict[str, int]]:
 
 
 def _score(result: Any, held: Any) -> float:
-    return (
-        -np.log(result.perplexity(held)) if result.model.textual else result.log_prob(held).mean()
-    )
+    if result.model.textual:
+        return -np.log(result.perplexity(held))
+    return result.log_prob(held).mean()
 
 
 def _parameter_gap(reference: Fit, result: Fit, rows: Any) -> float:

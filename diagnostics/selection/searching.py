@@ -3,47 +3,27 @@
 The search reads only complete rows. If there are others, its ends are the starts of ordinary fits.
 """
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ...inference import Fit
+from ...data.table import has_missing
 from ...inference.inspection import shape_search
 from ...models import DirichletWeights, Gaussian, Mixture
 from ...models.model import Model
-from .criteria import PENALISED, Candidate, Maximum
-from .trials import Rows, quiet_fit
+from .criteria import PENALISED, Candidate, Key, Maximum
+from .trials import Rows
 
 _SETTINGS = ("seed", "num_restarts", "max_iter", "tol")
 _LEAST_COMPLETE = 0.5  # of the rows
 
 
-@dataclass
-class SearchedCandidate(Candidate):
-    """A candidate that the search scored. Only the winner is fitted, from its best runs' ends."""
-
-    cell: Any = None
-
-    def maximum(self, method: str) -> Maximum:
-        if np.isnan(self.cell.log_likelihood):
-            self.remarks[:] = ["collapsed component"]
-        elif not self.cell.converged:
-            self.remarks[:] = ["stopped early"]
-        return Maximum(self.cell.log_likelihood, self.cell.num_parameters)
-
-    def log_certainty(self, method: str) -> float:
-        return self.cell.log_certainty
-
-    def whole(self, method: str) -> Fit:
-        return quiet_fit(self.model, self.rows, method, _from_ends(self.cell, self.settings))
-
-
-def _from_ends(cell: Any, settings: dict) -> dict:
+def _from_ends(cell: Any) -> dict[str, Any]:
     """Start a fit where the search's runs ended, or afresh if every one of them collapsed."""
     ends = cell.estimates()
-    return settings | ({"init": ends, "num_restarts": None} if ends else {"num_restarts": 2})
+    return {"init": ends, "num_restarts": None} if ends else {"num_restarts": 2}
 
 
 def _is_complete(rows: Rows) -> np.ndarray:
@@ -52,11 +32,10 @@ def _is_complete(rows: Rows) -> np.ndarray:
 
 def suits(models: Iterable[Model], rows: Rows, criteria: list[str], settings: dict) -> bool:
     """Whether the search can take the place of a fit for each candidate."""
-    given = {name for name, value in settings.items() if value is not None}
     return (
         set(criteria) <= set(PENALISED)
         and rows.table.known is None
-        and given <= {*_SETTINGS, "dtype"}
+        and set(settings) <= {*_SETTINGS, "dtype"}
         and settings.get("dtype") in (None, "float64")
         and all(map(_is_plain, models))
         and np.average(_is_complete(rows.counted), weights=rows.counted.weight) >= _LEAST_COMPLETE
@@ -73,18 +52,24 @@ def _is_plain(model: Model) -> bool:
     )
 
 
-def searched(
-    models: dict[tuple[str, int], Model], rows: Rows, settings: dict, progress: bool
-) -> dict[tuple[str, int], Candidate]:
-    covariances: Sequence[str] = list(dict.fromkeys(name for name, _ in models))
-    sizes = sorted({size for _, size in models})
-    given = {name: settings[name] for name in _SETTINGS if settings.get(name) is not None}
+def search(candidates: dict[Key, Candidate], rows: Rows, settings: dict, progress: bool) -> None:
+    """Give each candidate its starts, and if no cell is missing, its maximum without a fit."""
+    covariances = list(dict.fromkeys(name for name, _ in candidates))
+    sizes = sorted({size for _, size in candidates})
+    given = {name: settings[name] for name in _SETTINGS if name in settings}
     counted = rows.counted
-    is_complete = _is_complete(counted)
-    weight = is_complete * (1.0 if counted.weight is None else counted.weight)
+    weight = _is_complete(counted) * (1.0 if counted.weight is None else counted.weight)
     cells = shape_search(counted.table, weight, covariances, sizes, given, progress)
-    if is_complete.all():
-        return {
-            key: SearchedCandidate(models[key], rows, settings, cell=cells[key]) for key in models
-        }
-    return {key: Candidate(models[key], rows, _from_ends(cells[key], settings)) for key in models}
+    lacks_cells = has_missing(counted.table.values)
+    for key, candidate in candidates.items():
+        cell = cells[key]
+        candidate.starts = partial(_from_ends, cell)
+        if lacks_cells:
+            continue
+        candidate.maximum = Maximum(
+            cell.log_likelihood, cell.log_certainty, cell.num_parameters, total
+        )
+        if np.isnan(cell.log_likelihood):
+            candidate.remarks.append("collapsed component")
+        elif not cell.converged:
+            candidate.remarks.append("stopped early")

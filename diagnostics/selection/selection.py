@@ -10,7 +10,7 @@ from ...inference import Fit
 from ...inference.inspection import about
 from ..plots.style import Figure
 from .criteria import CRITERIA, PENALISED
-from .plots import plot_selection, plot_variants
+from .plots import plot_selection
 from .trials import blank_rows_note, shown
 
 _NUM_LEADERS = 3
@@ -111,6 +111,4 @@ class Selection:
 
         Each shape or family has a line of its own.
         """
-        if self.variants:
-            return plot_variants(self.table, self.choices, self.variants)
-        return plot_selection(self.table, self.choices)
+        return plot_selection(self.table, self.choices, self.variants)

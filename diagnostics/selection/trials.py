@@ -11,9 +11,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ...data import Corpus
-from ...data.advice import argument
 from ...data.containers import in_order_of_rows
-from ...data.table import Table, counting_weights, has_missing
+from ...data.table import Table, has_missing
 from ...inference import Fit, FitWarning, fit
 from ...inference.inspection import (
     MethodFacts,
@@ -24,7 +23,8 @@ from ...inference.inspection import (
     without_blank_rows,
 )
 from ...models import Mixture
-from ...models.core.cases import Cases, by_case, by_row
+from ...models.core.arguments import argument_or_flag
+from ...models.core.cases import Cases, by_row
 from ...models.labelling import LabelColumns
 from ...models.model import Model
 
@@ -44,19 +44,18 @@ class Rows:
     def of(
         cls, model: Any, data: Any, sample_weight: ArrayLike | None, known_labels: Any = None
     ) -> Self:
-        is_mixture = isinstance(model, Mixture)
-        if is_mixture:
+        labels = model.label_columns if isinstance(model, Mixture) else None
+        if labels:
             table = model.table_of(data, known_labels)
         else:
             table = model.tabulate(data, known_labels=known_labels)[0]
         weight = checked_weights(in_order_of_rows("sample_weight", sample_weight, data), len(table))
-        if is_mixture and model.label_columns.names:
-            model.label_columns.check_cells(table)
-            model.label_columns.check_weights(table, weight)
+        if labels and labels.names:
+            labels.check_cells(table)
+            labels.check_weights(table, weight)
         model.check_size(table, weight)
-        labels = model.label_columns if is_mixture else None
         rows = cls(table, weight, labels, model.blank_rows(table))
-        if is_mixture and not model.textual:  # the fits to its folds do not ask
+        if labels and not model.textual:  # the fits to its folds do not ask
             model.check_identified(model.tabulate(rows.counted.table)[0])
         return rows
 
@@ -72,21 +71,6 @@ class Rows:
         """The rows as `fit` takes them: a `Table` or a `Corpus`."""
         return self.table.values if isinstance(self.table.values, Corpus) else self.table
 
-    @cached_property
-    def _cases(self) -> Cases:
-        return self.labels.grouped(self.table) if self.labels else Cases(self.table.values)
-
-    @property
-    def case_weight(self) -> np.ndarray | None:
-        weight = counting_weights(self.weight, self.blank)
-        return None if weight is None else by_case(self._cases, weight)
-
-    @property
-    def count(self) -> float:
-        """The number of cases, each counted by its weight."""
-        weight = self.case_weight
-        return len(self._cases) if weight is None else weight.sum()
-
     def copies(self, purpose: str = "Holding rows out") -> "Rows":
         """Repeat each row as often as it counts, so that its copies can be held out one by one."""
         self = self.counted
@@ -99,13 +83,14 @@ class Rows:
     def folds(self, share: float, count: int, seed: int) -> list[tuple["Rows", "Rows"]]:
         """Split into rows to fit and rows to score. The folds have one shape, to share code."""
         rows = self.copies()
-        order = np.random.default_rng(seed).permutation(len(rows._cases))
+        cases = rows.labels.grouped(rows.table) if rows.labels else Cases(rows.table.values)
+        order = np.random.default_rng(seed).permutation(len(cases))
         if not 0 < (size := int(share * len(order) + 1e-9)) < len(order):
-            unit = "row" if rows._cases.owners is None else "group"
+            unit = "row" if cases.owners is None else "group"
             raise ValueError(
                 f"A share of {share:.2g} cannot be held out of {len(order)} {unit}(s). Give more."
             )
-        owners = by_row(rows._cases, np.arange(len(order)))
+        owners = by_row(cases, np.arange(len(order)))
         held = (np.isin(owners, one) for one in order[: size * count].reshape(count, size))
         held = (rows._with_a_cell_left(one, owners) for one in held)
         return [(rows._where(~one), rows._where(one)) for one in held]
@@ -124,7 +109,7 @@ class Rows:
 
 def _settings_of(model: Model, method: str, settings: dict[str, Any]) -> dict[str, Any]:
     """Keep the settings that a method takes."""
-    taken = (*_FOR_ALL, *MethodFacts.of(model, method).keywords)
+    taken = (*_FOR_ALL, *MethodFacts(model, method).keywords)
     return {name: value for name, value in settings.items() if name in taken and value is not None}
 
 
@@ -133,7 +118,7 @@ def require_used(model: Model, methods: Iterable[str], settings: dict[str, Any])
     used = {name for one in methods for name in _settings_of(model, one, settings)}
     for name, value in settings.items():
         if name not in used and value is not None:
-            option = argument(name, f"--{name.replace('_', '-')}")
+            option = argument_or_flag(name)
             raise ValueError(f"No method here ({', '.join(methods)}) takes {option}. Leave it out.")
 
 

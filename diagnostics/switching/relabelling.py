@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from operator import contains
 from typing import Any
 
@@ -12,7 +11,6 @@ import xarray as xr
 from ...inference import Fit, FitWarning
 from ...inference.inspection import (
     Alignment,
-    Profiles,
     about,
     align,
     by_falling_weight,
@@ -24,7 +22,7 @@ from ...inference.inspection import (
 from ...models import Mixture
 from ...models.core.arguments import one_of
 from ...models.core.cases import by_case
-from .trees import MixtureTree, profiles_from
+from .trees import MixtureTree, label_profiles, profiles_from
 
 _NUM_ROUNDS = 20
 _NUM_DRAWN_ROWS = 1024
@@ -65,36 +63,33 @@ def relabel(
     """
     one_of("method", method, ("auto", "stephens", "ecr", "pivot", "order"))
     source = MixtureTree.of(draws, dim, labels, memberships)
-    result = draws if isinstance(draws, Fit) else None
     if method == "auto":
-        method = "order" if by is not None else _best_method(source, result)
+        method = "order" if by is not None else _best_method(source, draws)
     if (by is None) == (method == "order"):
         raise ValueError("method='order' needs by, the variable to sort by, and no other takes it.")
-    if result is not None:
-        return _relabelled_fit(result, source, method, by)
+    if isinstance(draws, Fit):
+        return _relabelled_fit(draws, source, method, by)
     for name in source.unnamed_labels():
         message = f"{name} looks like labels, and is left as it was. Pass labels={name!r} if it is."
         warnings.warn(message, FitWarning, stacklevel=2)
     if method == "order":
-        return source.permuted(_sort_key(source, by).argsort(kind="stable")).tree
-    return source.permuted(_matched(source, None, method, np.zeros(source.size)).order).tree
+        return source.permuted(_sort_key(source, by).argsort(kind="stable"))
+    return source.permuted(_matched(source, None, method, np.zeros(source.size)).order)
 
 
 def raw_draws(draws: Fit | xr.DataTree) -> xr.DataTree:
     """The tree of a `Fit`, or one from `relabel`, with the labels that the sampler gave."""
     source = MixtureTree.of(draws)
     order = source.raw_order
-    return source.tree.copy() if order is None else source.permuted(order.argsort()).tree
+    return source.tree.copy() if order is None else source.permuted(order.argsort())
 
 
-def _computes_memberships(result: Fit | None) -> bool:
-    return (
-        result is not None and isinstance(result.model, Mixture) and "observed_data" in result.idata
-    )
+def _can_score_rows(draws: Any) -> bool:
+    return isinstance(draws, Fit) and isinstance(draws.model, Mixture) and about(draws).has_rows
 
 
-def _best_method(source: MixtureTree, result: Fit | None) -> str:
-    if source.memberships or _computes_memberships(result):
+def _best_method(source: MixtureTree, draws: Fit | xr.DataTree) -> str:
+    if source.memberships or _can_score_rows(draws):
         return "stephens"
     return "ecr" if source.labels else "pivot"
 
@@ -103,23 +98,19 @@ def _matched(source: MixtureTree, result: Any, method: str, groups: np.ndarray) 
     levels = source.levels()
     if method == "pivot":
         return align(profiles_from(source.features()), levels, groups, num_rounds=0)
-    profiles: Profiles
-    if source.labels if method == "ecr" else source.memberships:
-        profiles = source.label_profiles() if method == "ecr" else source.membership_profiles()
-    elif not _computes_memberships(result):
-        role = "labels" if method == "ecr" else "memberships"
+    role = "labels" if method == "ecr" else "memberships"
+    if not (getattr(source, role) or _can_score_rows(result)):
         raise ValueError(
             f"{method} needs each row's {role}. Name their variable with {role}=, "
             "or use method='pivot'."
         )
-    elif method == "ecr":
-        profiles = _drawn_label_profiles(result, source)
-    else:
-        profiles = reference_responsibilities(
-            about(result).draws(slice(None)), levels, _counted_cases(result, method)
-        )
     if method == "ecr":
-        return align(profiles, levels, groups, num_rounds=0)
+        return align(label_profiles(_labels(source, result), source.size), levels, groups, 0)
+    if source.memberships:
+        profiles = source.membership_profiles()
+    else:
+        draws = about(result).draws(slice(None))
+        profiles = reference_responsibilities(draws, levels, _counted_cases(result, method))
     return align(profiles, levels, groups, _NUM_ROUNDS, lambda mean: np.log(mean + 1e-12))
 
 
@@ -128,14 +119,14 @@ def _counted_cases(result: Fit, purpose: str) -> Any:
     return cases[np.flatnonzero(by_case(cases, about(result).is_counted))]
 
 
-def _drawn_label_profiles(result: Fit, source: MixtureTree) -> Profiles:
-    """Draw labels for a fit that kept none, and return their profiles."""
-    values = _counted_cases(result, "ecr")
+def _labels(source: MixtureTree, result: Fit) -> np.ndarray:
+    """Return the labels by chain and draw. For a fit that kept none, draw those of some rows."""
+    if source.labels:
+        return source.tree["posterior"][source.labels].transpose("chain", "draw", ...).values
+    cases = _counted_cases(result, "ecr")
     draws = about(result).draws(slice(None))
-    labels = draw_labels(draws, values[evenly(len(values), _NUM_DRAWN_ROWS)], len(draws))
-    drawn = {"labels": (("chain", "draw", "row"), labels.reshape(*source.shape, -1))}
-    tree = xr.DataTree.from_dict({"posterior": source.tree["posterior"].to_dataset().assign(drawn)})
-    return replace(source, tree=tree, labels="labels").label_profiles()
+    labels = draw_labels(draws, cases[evenly(len(cases), _NUM_DRAWN_ROWS)], len(draws))
+    return labels.reshape(*source.shape, -1)
 
 
 def _sort_key(source: MixtureTree, by: str | tuple | None) -> np.ndarray:
@@ -180,7 +171,7 @@ def _relabelled_fit(result: Fit, source: MixtureTree, method: str, by: str | tup
         order, agreeing, _ = _matched(source, result, method, groups)
         chains = agreeing if averaged else chains
         order, moved = _keeping_numbers(result, order, chains, groups, averaged)
-    return facts.relabelled(source.permuted(order).tree, chains, moved)
+    return facts.relabelled(source.permuted(order), chains, moved)
 
 
 def _keeping_numbers(

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -63,11 +63,9 @@ class MixtureTree:
             known |= json.loads(tree["sample_stats"][RAW].attrs.get("covers", "{}"))
         dims = dims or tuple(known["dims"])
         labels = labels or known.get("labels")
-        source = cls(tree, dims, labels, memberships or known.get("memberships"))
-        source._check()
-        return source
+        return cls(tree, dims, labels, memberships or known.get("memberships"))
 
-    def _check(self) -> None:
+    def __post_init__(self) -> None:
         posterior = self.tree["posterior"]
         sizes = {dim: size for dim, size in posterior.sizes.items() if dim not in _DRAW}
         if not set(self.dims) <= set(sizes) or len({sizes[dim] for dim in self.dims}) > 1:
@@ -168,14 +166,6 @@ class MixtureTree:
         ordered = np.sort(self.features(), axis=2)
         return -((ordered - np.median(ordered, axis=(0, 1))) ** 2).sum(axis=(2, 3))
 
-    def label_profiles(self) -> Profiles:
-        labels = self.tree["posterior"][self.labels].transpose(*_DRAW, ...).values
-        labels = labels.reshape(*self.shape, 1, -1)
-        rows = profiles_from(labels[..., evenly(labels.shape[3], 8 * NUM_REFERENCE_ROWS)])
-        return lambda numbers: (
-            (one == np.arange(self.size)[:, None]).astype(float) for one in rows(numbers)
-        )
-
     def membership_profiles(self) -> Profiles:
         values = self.values(str(self.memberships))
         values = values[..., evenly(values.shape[3], 8 * NUM_REFERENCE_ROWS)]
@@ -185,15 +175,14 @@ class MixtureTree:
             )
         return profiles_from(values)
 
-    def permuted(self, order: np.ndarray) -> Self:
+    def permuted(self, order: np.ndarray) -> xr.DataTree:
         """Put component ``order[chain, draw, k]`` in place k, and record the raw order."""
 
         def moved(name: str, variable: xr.DataArray) -> Any:
             if name == self.labels:
                 variable = variable.transpose(*_DRAW, ...)
                 flat = variable.values.reshape(*self.shape, -1)
-                places = renamed(flat, order.argsort())
-                return variable.copy(data=places.reshape(variable.shape))
+                return variable.copy(data=renamed(flat, order.argsort()).reshape(variable.shape))
             if (diagonals := unread_diagonals(variable)) is not None:
                 return xr.Variable(variable.dims, as_matrices(permute(diagonals, order)))
             for axis in self._axes(variable):
@@ -218,7 +207,7 @@ class MixtureTree:
         stats = tree["sample_stats"].to_dataset() if "sample_stats" in tree else xr.Dataset()
         coords = {dim: one for dim, one in tree["posterior"].coords.items() if dim in record.dims}
         tree["sample_stats"] = stats.assign({RAW: record}).assign_coords(coords)
-        return replace(self, tree=tree)
+        return tree
 
 
 def profiles_from(values: np.ndarray) -> Profiles:
@@ -230,6 +219,13 @@ def profiles_from(values: np.ndarray) -> Profiles:
             yield flat[numbers[first : first + _CHUNK]]
 
     return profiles_of
+
+
+def label_profiles(labels: np.ndarray, size: int) -> Profiles:
+    """Serve labels, by chain and draw, as indicators of each of `size` components."""
+    labels = labels.reshape(*labels.shape[:2], 1, -1)
+    rows = profiles_from(labels[..., evenly(labels.shape[3], 8 * NUM_REFERENCE_ROWS)])
+    return lambda numbers: (1.0 * (one == np.arange(size)[:, None]) for one in rows(numbers))
 
 
 def _as_tree(draws: Fit | xr.DataTree) -> Any:

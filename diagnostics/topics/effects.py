@@ -1,7 +1,6 @@
 """How each topic's share moves with a number, a category or a date."""
 
 import warnings
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +9,10 @@ from scipy.interpolate import CubicSpline
 
 from ...data.table import TableWarning
 from ...inference import Fit
-from ...inference.inspection import TextFit, about, require_fit
+from ...inference.inspection import TextFit, about, require_fit, topic_index
 from ...models.core.arguments import between_0_and_1
 from .covariates import Covariate, covariates_in
-from .regression import Estimate, Proportions, Regression, complete_cases
+from .regression import Proportions, Regression, complete_cases
 
 COLUMNS = ["topic", "term", "mean", "lower", "upper"]
 
@@ -50,7 +49,7 @@ def topic_effects(result: Fit, table: Any, prob: float = 0.95) -> pd.DataFrame:
     >>> topic_effects(result, speeches[["date", "party"]])  # doctest: +SKIP
     """
     proportions, covariates = checked(result, table, prob, "topic_effects")
-    return effects_of(result, proportions, covariates, prob)
+    return effects_of(proportions, covariates, prob)
 
 
 def checked(
@@ -68,32 +67,31 @@ def checked(
     return proportions, covariates_in(about(result).in_fitted_order(table))
 
 
-def effects_of(
-    result: Fit, proportions: Proportions, covariates: list[Covariate], prob: float
-) -> pd.DataFrame:
+def effects_of(proportions: Proportions, covariates: list[Covariate], prob: float) -> pd.DataFrame:
     documents, covariates = complete_cases(proportions, covariates)
     terms = np.array([term for one in covariates for term in one.terms], object)
     design = np.hstack([one.columns(one.values) for one in covariates])
     regression = Regression(proportions, documents, design)
-    slopes = regression.slopes(prob)
+    slopes = regression.estimate(np.eye(len(terms)), 0, prob)
+    slopes[:, ~regression.is_used] = np.nan
     if len(aliased := terms[~regression.is_used]):
         message = (
             f"The term(s) {', '.join(aliased)} follow from those before them, and get no estimate. "
             "Leave out a covariate, or give them one at a time."
         )
         warnings.warn(message, TableWarning, stacklevel=3)
-    if len(lone := terms[regression.is_used & np.isnan(slopes.lower[:, 0])]):
+    if len(lone := terms[regression.is_used & np.isnan(slopes[1, :, 0])]):
         message = (
             f"The term(s) {', '.join(lone)} rest on one document, and get no interval. Join rare "
             "levels, or put a common one first."
         )
         warnings.warn(message, TableWarning, stacklevel=3)
-    return effects_table(result, terms, (one.T.ravel() for one in slopes))
+    return effects_table(proportions.result, terms, slopes.mT.reshape(3, -1))
 
 
-def effects_table(result: Fit, terms: Any, estimates: Iterable[np.ndarray]) -> pd.DataFrame:
+def effects_table(result: Fit, terms: Any, estimates: np.ndarray) -> pd.DataFrame:
     """Tabulate the means and the ends of their intervals, with each topic's terms in turn."""
-    topics = about(result).topic_index
+    topics = topic_index(result)
     columns = [topics.repeat(len(terms)), np.tile(np.array(terms, object), len(topics)), *estimates]
     return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
 
@@ -103,7 +101,7 @@ class Course(NamedTuple):
 
     covariate: Covariate
     points: np.ndarray
-    shares: Estimate
+    shares: np.ndarray  # the means and the ends of their intervals, each points by topics
 
 
 def course_of(
@@ -127,7 +125,7 @@ def course_of(
         points = points[1:-1] if margin else points
     design = np.hstack([columns(along.values), *(one.columns(one.values) for one in covariates)])
     regression = Regression(proportions, documents, design)
-    rows = np.tile(regression.centre, (len(points), 1))
     varied = columns(points)
-    rows[:, : varied.shape[1]] = varied
-    return Course(along, points, regression.means_at(rows, prob))
+    contrasts = np.zeros((len(points), design.shape[1]))
+    contrasts[:, : varied.shape[1]] = varied - regression.centre[: varied.shape[1]]
+    return Course(along, points, regression.estimate(contrasts, 1, prob))

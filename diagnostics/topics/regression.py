@@ -11,7 +11,6 @@ of a small topic, and would inflate its effects.
 """
 
 import warnings
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
@@ -26,19 +25,11 @@ _NUMBERS_AT_ONCE = 2**22
 _ALIASED = 1e-8  # the part of a column that those before it leave unexplained
 
 
-class Estimate(NamedTuple):
-    """Means and the ends of their intervals, each of shape contrasts by topics."""
-
-    mean: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-
-
 class Proportions:
     """Unbiased estimates of the topic proportions of a fit's documents."""
 
     def __init__(self, result: TextFit, purpose: str) -> None:
-        self._result = result
+        self.result = result
         corpus = about(result).rows(purpose)
         self.has_words = corpus.lengths > 0
         tokens = _tokens_by_topic(result, corpus.counts)
@@ -53,8 +44,8 @@ class Proportions:
 
         It comes from the fit's draws if there are enough, and else from its standard deviations.
         """
-        facts = about(self._result)
-        mean = self._result.params["topics"]
+        facts = about(self.result)
+        mean = self.result.params["topics"]
         draws = facts.posterior.get("topics")
         if facts.is_sampler and draws is not None and draws.shape[1] >= _LEAST_DRAWS:
             topics = draws[facts.chains[0], :, : len(mean)]
@@ -75,9 +66,8 @@ def _tokens_by_topic(result: TextFit, counts: sparse.csr_array) -> np.ndarray:
         return (counts.T @ proportions).T
     by_word = np.ascontiguousarray(result.params["topics"].T)
     ratios = counts.tocoo().astype(float)
-    for part in np.array_split(
-        np.arange(ratios.nnz), 1 + ratios.nnz * by_word.shape[1] // _NUMBERS_AT_ONCE
-    ):
+    num_parts = 1 + ratios.nnz * by_word.shape[1] // _NUMBERS_AT_ONCE
+    for part in np.array_split(np.arange(ratios.nnz), num_parts):
         ratios.data[part] /= np.vecdot(proportions[ratios.row[part]], by_word[ratios.col[part]])
     return (by_word * (ratios.T @ proportions)).T
 
@@ -117,17 +107,11 @@ class Regression:
         self.is_used = _independent(standard)
         self._basis, self._triangle = np.linalg.qr(standard[:, self.is_used])
 
-    def slopes(self, prob: float) -> Estimate:
-        """Estimate the slopes. That of a column which the others explain is NaN."""
-        estimate = self._estimate(np.eye(len(self.centre)), 0, prob)
-        return Estimate(*(np.where(self.is_used[:, None], one, np.nan) for one in estimate))
+    def estimate(self, contrasts: np.ndarray, intercept: float, prob: float) -> np.ndarray:
+        """Stack the means and the ends of their intervals, each of shape contrasts by topics.
 
-    def means_at(self, rows: np.ndarray, prob: float) -> Estimate:
-        """The expected proportions at these rows of the design."""
-        return self._estimate(rows - self.centre, 1, prob)
-
-    def _estimate(self, contrasts: np.ndarray, intercept: float, prob: float) -> Estimate:
-        """Estimate contrasts, with MacKinnon and White's HC2 variance and Satterthwaite's dof."""
+        The variance is MacKinnon and White's HC2, and the degrees of freedom are Satterthwaite's.
+        """
         values = self._proportions.values[self._documents]
         basis = self._basis
         count = len(values)
@@ -144,7 +128,7 @@ class Regression:
         dof = np.clip(dof - 1, 1, max(count - basis.shape[1] - 1, 1))
         half = special.stdtrit(dof, (1 + prob) / 2)[:, None] * np.sqrt(variance)
         half[squares @ is_fitted > 1e-6 * squares.sum(axis=1)] = np.nan
-        return Estimate(mean, mean - half, mean + half)
+        return np.stack([mean, mean - half, mean + half])
 
 
 def _independent(standard: np.ndarray) -> np.ndarray:
