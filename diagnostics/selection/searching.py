@@ -67,7 +67,7 @@ def search(candidates: dict[Key, Candidate], rows: Rows, settings: dict, progres
         if lacks_cells:
             continue
         candidate.maximum = Maximum(
-            cell.log_likelihood, cell.log_certainty, cell.num_parameters, total
+            cell.log_likelihood, cell.log_certainty, cell.num_parameters, weight.sum()
         )
         if np.isnan(cell.log_likelihood):
             candidate.remarks.append("collapsed component")

@@ -221,7 +221,7 @@ def test_the_delta_method_gives_the_errors_of_the_outer_product_of_the_scores():
         [of_weight, memberships * (counts[:, None] / found.params["rates"].T - 1)]
     )
     expected = np.diag(np.linalg.inv(scores.T @ scores)) ** 0.5
-    uncertainty = about(found).uncertainty
+    uncertainty = about(found).predictor.uncertainty
     errors = [uncertainty.sd(uncertainty.variables[name]).ravel() for name in ("weights", "rates")]
     np.testing.assert_allclose(np.append(errors[0][0], errors[1]), expected, 1e-3)
 
