@@ -77,11 +77,9 @@ class Policy:
         """Return the model to fit to these rows, and a note if it is a simpler one."""
         return self.model, []
 
-    def methods(
-        self, table: Table | None, weight: np.ndarray | None, on_cpu: bool
-    ) -> tuple[str, ...]:
+    def methods(self, table: Table | None, weight: np.ndarray | None, on_cpu: bool) -> list[str]:
         """List the methods in order of preference. On an accelerator, none goes row by row."""
-        return ("collapsed-gibbs",) if on_cpu else ("vb",)
+        return ["collapsed-gibbs" if on_cpu else "vb"]
 
     def lengths(self, method: str, table: Table) -> Settings:
         """Return the lengths of a first run, where they differ from the method's own."""
@@ -128,16 +126,14 @@ class MixturePolicy(Policy):
         remedy = "To model correlations, use fewer columns, as by PCA, or name a method such as vb."
         return self.model.replace(family=family), [Finding("data", cause, remedy, False)]
 
-    def methods(
-        self, table: Table | None, weight: np.ndarray | None, on_cpu: bool
-    ) -> tuple[str, ...]:
+    def methods(self, table: Table | None, weight: np.ndarray | None, on_cpu: bool) -> list[str]:
         weights = self.model.weights
         if not self.model.family.offers("sites"):
-            return ("em",)
+            return ["em"]
         num_rows, num_columns = table.shape if table else (1, 1)
         if weight is not None:  # a sampler labels each copy of a row
             if not are_whole(weight):
-                return "vb", "svi"
+                return ["vb", "svi"]
             num_rows = weight.sum()
         in_numba = on_cpu and has_numba_posterior(self.model.family)
         num_cells = num_rows * num_columns
@@ -149,12 +145,12 @@ class MixturePolicy(Policy):
             and (is_narrow or self.model.textual)
         )
         if not (is_small if weights.infinite else num_cells * weights.size <= _SAMPLING_LIMIT):
-            return ("vb", "gibbs", "svi") if weight is None else ("vb", "svi")
+            return ["vb", "gibbs", "svi"] if weight is None else ["vb", "svi"]
         if weights.infinite:
             moves = in_numba or (on_cpu and num_rows <= _MOST_ROWS_IN_XLA)
         else:
             moves = is_small and in_numba and not self._has_priors_by_component(num_columns)
-        return ("split-merge", "gibbs", "nuts") if moves and weights.size > 1 else ("gibbs", "nuts")
+        return ["split-merge", "gibbs", "nuts"] if moves and weights.size > 1 else ["gibbs", "nuts"]
 
     def _has_priors_by_component(self, num_columns: int) -> bool:
         """An argument that may differ by component rules the Numba kernel's moves out."""
@@ -184,15 +180,9 @@ class MixturePolicy(Policy):
         return self.model.with_truncation(2 * size) if can_grow else None
 
 
-_POLICIES: dict[type[ModelKind], type[Policy]] = {
-    MixtureKind: MixturePolicy,
-    LDAKind: Policy,
-    HDPKind: HDPPolicy,
-}
-
-
 def policy_of(model: Model) -> Policy:
-    return _POLICIES[type(kind_of(model))](model)
+    policies = {MixtureKind: MixturePolicy, LDAKind: Policy, HDPKind: HDPPolicy}
+    return policies[type(kind_of(model))](model)
 
 
 def with_fewer_parameters(
@@ -265,26 +255,22 @@ def finished(run: Callable[[Attempt], Fit], first: Attempt, has_few_restarts: bo
 def _is_lone_optimum(result: Fit) -> bool:
     details: Any = result.details
     threshold = details.settings["tol"] * details.num_counted
-    return not is_unfinished(result) and is_lone_optimum(
-        details.optima, result.objective, threshold
-    )
+    is_lone = is_lone_optimum(details.optima, result.objective, threshold)
+    return is_lone and not is_unfinished(result)
 
 
 def _is_hopeless(attempt: Attempt, result: Fit) -> bool:
     """Chains in different modes may yet meet at any step, but those that crawl will not hurry."""
-    crawls = any(one.kind == "too short" for one in result.details.findings) and any(
-        one.ess < _HOPELESS_ESS for one in result.details.mixing
-    )
-    return crawls and policy_of(attempt.kind.model).has_slow_steps(
-        attempt.job.scheme, attempt.request.table
-    )
+    is_short = any(one.kind == "too short" for one in result.details.findings)
+    crawls = is_short and any(one.ess < _HOPELESS_ESS for one in result.details.mixing)
+    kind, job, request = attempt
+    return crawls and policy_of(kind.model).has_slow_steps(job.scheme, request.table)
 
 
 def _given_up(result: Fit, cause: str) -> Fit:
     spent = Finding("budget", cause, "Go on with resume, or follow the advice above.", False)
-    return replace(
-        result, details=replace(result.details, findings=(*result.details.findings, spent))
-    )
+    findings = (*result.details.findings, spent)
+    return replace(result, details=replace(result.details, findings=findings))
 
 
 def _following(first: Attempt, last: Attempt, result: Fit) -> Attempt | None:

@@ -52,17 +52,17 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         return self._rows(x, reset=False)
 
     def transform(self, X: Any) -> np.ndarray:
-        """Each row's probability of each component, or each document's topic proportions."""
+        """Return each row's probability of each component, or each document's topic proportions."""
         rows = self._new_rows(X)
         return self.result_.predict_proba(rows)
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """The log predictive density of each row."""
+        """Return the log predictive density of each row."""
         rows = self._new_rows(X)
         return self.result_.log_prob(rows)
 
     def score(self, X: Any, y: object = None) -> float:
-        """The mean of `score_samples`, which a grid search maximises."""
+        """Return the mean of `score_samples`, which a grid search maximises."""
         return float(self.score_samples(X).mean())
 
 
@@ -162,16 +162,14 @@ class MixtureEstimator(DensityMixin, _Estimator):
         return self.fit(X, sample_weight=sample_weight).labels_
 
     def predict(self, X: Any) -> np.ndarray:
-        """The most probable component of each row."""
+        """Return the most probable component of each row."""
         return self.predict_proba(X).argmax(axis=1)
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Each row's probability of each component."""
+        """Return each row's probability of each component."""
         return np.asarray(self.transform(X))
 
-    def score(self, X: Any, y: object = None) -> float:
-        """The mean of `score_samples`, which a grid search maximises."""
-        return _Estimator.score(self, X)
+    score = _Estimator.score  # in place of the mixin's, which does nothing
 
 
 class LDAEstimator(_Estimator):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..data.advice import argument
 from ..data.containers import in_order_of_rows
 from ..data.table import Table
 from ..models.core.arguments import one_of, whole_number
@@ -77,7 +78,11 @@ def fit(
     num_restarts, max_iter, tol
         For optimisers. The defaults are 10 restarts (1 from a given `init`) of at most 1,000
         passes over the data. A run stops when its objective gains less than `tol` a row;
-        ``tol=0`` runs every pass.
+        ``tol=0`` runs every pass. ``svi``, ``cvb0``, ``online-vb`` and the optimisers of topic
+        models make 4 restarts, and ``svi`` takes up to 10,000 steps. `tol` is 1e-8 for ``em``,
+        ``map``, ``vb`` and ``svi``, 1e-7 for ``cvb0`` and 1e-6 for ``online-vb``. The hard
+        methods stop when no label changes. For LDA and HDP, `tol` is per token: 1e-5, or 1e-4
+        for ``online-vb``.
     sample_weight
         How many times each row counts. Samplers take whole numbers only. A pandas series is
         matched to a pandas frame by index, and so is one of labels in `init`.
@@ -123,13 +128,21 @@ def fit(
     one_of("dtype", dtype, ("float64", "float32"))
     seen = first_pass(model, data, seed) if is_streamed(data, method) else None
     if seen and (sample_weight is not None or len(placement.devices) > 1):
-        raise ValueError("A stream takes no sample_weight, and one device. Leave those out.")
+        name = argument("sample_weight", "--weights")
+        raise ValueError(f"A stream takes no {name}, and one device. Leave those out.")
+    labels_name = argument("known_labels", "--known-labels")
     if seen and known_labels is not None:
-        raise ValueError("A stream takes no known_labels. Give all the data at once.")
+        raise ValueError(f"A stream takes no {labels_name}. Give all the data at once.")
     table, num_given = model.tabulate(seen.sample if seen else data, dtype, known_labels)
     table = placement.hosts.agreed(table)
     num_rows = seen.num_rows if seen else len(table)
-    placement, notes = _placement_for(table, num_rows, placement)
+    notes = []
+    if (suited := suited_to(table, num_rows, placement)) != placement:
+        cause = "The data are small, so the fit ran on the CPU, which is quicker for them."
+        choice = argument(f"devices={placement.platform!r}", f"--device {placement.platform}")
+        remedy = f"To run it on the {placement.platform.upper()}, give {choice}."
+        notes.append(Finding("settings", cause, remedy, False))
+        placement = suited
     if dtype == "float64" and not placement.has_float64:
         dtype = "float32"
         model.check(table, num_given, dtype)
@@ -139,15 +152,14 @@ def fit(
     kind = kind_of(model)
     notes += remarks
     if known_labels is not None and table.known is None:
-        cause = "known_labels gives no row a class."
+        cause = f"{labels_name} gives no row a class."
         notes.append(Finding("settings", cause, "Give some, or leave it out.", False))
     weight = kind.row_weights(in_order_of_rows("sample_weight", sample_weight, data), len(table))
     blank = model.blank_rows(table)
     rows, row_weight = without_blank_rows(table, weight, blank)
 
-    several_hosts = placement.hosts.several
     is_auto = method == "auto"
-    if is_auto and not (seen or several_hosts):
+    if is_auto and not (seen or placement.hosts.several):
         model, simpler = policy_of(model).simplified(rows, row_weight)
         kind = kind_of(model)
         notes += simpler
@@ -180,16 +192,13 @@ def fit(
     request = Request(table, num_given, weight, init, findings, blank=blank)
     if seen and seen.num_rows > len(table):
         passes = MemoisedPasses.of(len(table), options)
-        first = _first_fit(kind, "vb", job, request)
+        first = _first_fit(kind, job, request, "vb")
         result = fit_stream(kind, replace(job, scheme=passes), first, seen, checkpoints)
         return warn_of(result, stacklevel=2)
 
-    model, pilot = kind.pilot(scheme)
-    if pilot:
-        first = _first_fit(kind, pilot, job, request)
-        model = kind.after_pilot(first)
-        if init is None:  # the other restarts look further
-            request = replace(request, init=kind.as_init(first.params))
+    model, start = kind.piloted(scheme, partial(_first_fit, kind, job, request))
+    if init is None:  # the other restarts look further
+        request = replace(request, init=start)
 
     def run(attempt: Attempt) -> Fit:
         return execute(fit_class(model), *attempt, checkpoints)
@@ -199,20 +208,8 @@ def fit(
     return warn_of(checkpoints.kept(result), stacklevel=2)
 
 
-def _placement_for(
-    table: Table, num_rows: int, asked: Placement
-) -> tuple[Placement, list[Finding]]:
-    """Where to compute, and a note if that is not JAX's default device."""
-    placement = suited_to(table, num_rows, asked)
-    if placement == asked:
-        return asked, []
-    cause = "The data are small, so the fit ran on the CPU, which is quicker for them."
-    remedy = f"To run it on the {asked.platform.upper()}, give devices={asked.platform!r}."
-    return placement, [Finding("settings", cause, remedy, False)]
-
-
-def _first_fit(kind: ModelKind, method: str, job: Job, request: Request) -> Fit:
-    """A fit on which the job builds: to the sample of a stream, or of its hyperparameters."""
+def _first_fit(kind: ModelKind, job: Job, request: Request, method: str) -> Fit:
+    """Make a fit on which the job builds: to the sample of a stream, or of its hyperparameters."""
     scheme = kind.schemes[method]
     settings = scheme.defaults | {"num_restarts": job.settings["num_restarts"]}
     job = replace(job, scheme=scheme, settings=settings)
@@ -221,14 +218,14 @@ def _first_fit(kind: ModelKind, method: str, job: Job, request: Request) -> Fit:
 
 
 def _without_fits(init: Any, table: Table, kind: ModelKind) -> Any:
-    """`init`, with the parameters of each fit in it in the fit's place."""
+    """Replace each fit in `init` by its parameters."""
     if are_several(init):
         return [_without_fits(one, table, kind) for one in init]
     if not isinstance(init, Fit):
         return init
     columns = init.details.resolved.columns.names
-    own = table.columns if init.model.textual else table.columns[: len(columns)]
-    if init.details.named and table.named and columns != own:
+    present = table.columns if init.model.textual else table.columns[: len(columns)]
+    if init.details.named and table.named and columns != present:
         if init.model.textual:
             raise ValueError("The fit in init has another vocabulary. Give the corpus its words.")
         raise ValueError(f"The fit in init has the columns {columns}. Give those, in that order.")

@@ -18,7 +18,6 @@ from ..data.containers import by_index
 from ..data.conversion import by_document
 from ..data.table import Table, in_pandas
 from ..models.core.arguments import whole_number
-from ..models.core.cases import by_case
 from ..models.core.prior import Variables
 from ..models.mixture import ResolvedMixture
 from ..models.model import Model
@@ -37,6 +36,7 @@ from .mixtures.posterior.clusters import cluster_draws, draw_labels
 from .mixtures.posterior.ensemble import Ensemble, draws_of, resolved_mixture
 from .mixtures.posterior.predictor import MixturePredictor, given_part
 from .mixtures.posterior.reference_rows import reference_responsibilities
+from .mixtures.posterior.simulation import replicas
 from .mixtures.posterior.uncertainty import Uncertainty
 from .numpyro_bridge.adapter import KernelState, SchemeKernel
 from .registry import kind_of
@@ -213,7 +213,7 @@ class FitFacts:
         return self.predictor.fitted_cases(purpose)
 
     def case_weights(self, purpose: str) -> np.ndarray:
-        return by_case(self.cases(purpose), self.predictor.fitted_weights())
+        return self.cases(purpose).by_case(self.predictor.fitted_weights())
 
     def draws(self, chains: slice | None = None) -> Ensemble:
         """Return draws that score and simulate rows, by default those of the estimates."""

@@ -44,7 +44,7 @@ def register(name: str, scheme: Scheme | Callable) -> None:
 
 
 def methods(model: Model) -> list[str]:
-    """The names of the methods that can fit `model`."""
+    """Name the methods that can fit `model`."""
     return working_methods(kind_of(model))
 
 
@@ -53,13 +53,9 @@ def working_methods(kind: ModelKind, table: Table | None = None) -> list[str]:
 
 
 def why_unknown(method: str) -> str:
-    """For a name that a kind of model has no scheme under."""
-    owners = [kind.name for kind in KINDS if method in kind.schemes]
-    return (
-        f"{method} is for {' and '.join(owners)} only"
-        if owners
-        else f"There is no method {method!r}"
-    )
+    """Say what is wrong with a name that a kind of model has no scheme under."""
+    owners = " and ".join(kind.name for kind in KINDS if method in kind.schemes)
+    return f"{method} is for {owners} only" if owners else f"There is no method {method!r}"
 
 
 def require_method(kind: ModelKind, method: str, table: Table | None = None) -> None:

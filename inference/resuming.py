@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..data.advice import argument
 from ..data.containers import in_order_of_rows
 from ..data.table import Table
 from ..models.core.arguments import whole_number
 from ..models.serialise import UNSAVED, plain
 from .engine.job import Job
-from .engine.run import Schedule, Settings
+from .engine.run import Schedule, Settings, setting_name
 from .engine.settings import placed, with_options
 from .kinds.execution import execute
 from .kinds.protocol import Request
@@ -47,9 +48,8 @@ def resume(
     is_sampler = details.approach == "sampler"
     shards = details.settings.get("shards", 0)
     several = len(details.fingerprint or ()) > 1
-    placement = Placement.of(
-        devices or ("all" if several else shards if shards and is_sampler else None)
-    )
+    as_before = "all" if several else shards if shards and is_sampler else None
+    placement = Placement.of(devices or as_before)
     if "platform" not in details.settings and not placement.devices:  # it ran on a CPU
         placement = placement.on_cpu()
     placement.hosts.require_same("the checkpoint", [int(run["num_steps"]) for run in details.runs])
@@ -59,8 +59,9 @@ def resume(
     require_method(kind, earlier.method)
     scheme = with_options(kind.schemes[earlier.method], earlier.method, options)
     settings = _extended(earlier, further)
+    checkpoints = Checkpoints.of(checkpoint, checkpoint_interval, placement.hosts)
     if has_finished_runs(earlier):
-        return Checkpoints.of(checkpoint, checkpoint_interval, placement.hosts).kept(earlier)
+        return checkpoints.kept(earlier)
     seed = settings.pop("seed")
     dtype = settings.pop("dtype")
     settings.pop("shards", None)
@@ -76,7 +77,6 @@ def resume(
     blank = None if details.num_blank is None else earlier.model.blank_rows(table)
     num_given = details.resolved.columns.num_given
     request = Request(table, num_given, weight, None, findings, earlier, blank)
-    checkpoints = Checkpoints.of(checkpoint, checkpoint_interval, placement.hosts)
     return checkpoints.kept(execute(type(earlier), kind, job, request, checkpoints))
 
 
@@ -96,12 +96,12 @@ def _same_data(
         sample_weight = datatree.weights_of(earlier.idata)
     fitted = np.array(fingerprints_of(earlier))
     weight = checked_weights(sample_weight, len(values))
-    found = np.array(fingerprints(values, weight, hosts))
-    if len(found) != len(fitted):
-        difference = f"they lie with {len(found)} process(es), not {len(fitted)}"
-    elif found[:, 0].sum() != fitted[:, 0].sum():
-        difference = f"they have {found[:, 0].sum():,} rows, not {fitted[:, 0].sum():,}"
-    elif (found != fitted).any():
+    given = np.array(fingerprints(values, weight, hosts))
+    if len(given) != len(fitted):
+        difference = f"they lie with {len(given)} process(es), not {len(fitted)}"
+    elif given[:, 0].sum() != fitted[:, 0].sum():
+        difference = f"they have {given[:, 0].sum():,} rows, not {fitted[:, 0].sum():,}"
+    elif (given != fitted).any():
         difference = "a cell, a weight or the order of the rows differs"
     else:
         table = predictor.fitted_table(values)
@@ -126,18 +126,20 @@ def _same_options(saved: dict[str, Any], given: dict[str, Any]) -> dict[str, Any
 
 
 def _extended(earlier: Result, further: dict[str, int | None]) -> Settings:
-    """The settings of the whole run, from its first step."""
+    """Return the settings of the whole run, from its first step."""
     settings = dict(earlier.details.settings)
     length = "num_samples" if earlier.details.approach == "sampler" else "max_iter"
     if wrong := [name for name, value in further.items() if name != length and value is not None]:
-        raise ValueError(f"{earlier.method} goes on by {length}, not {wrong[0]}. Give that.")
+        cause = f"{earlier.method} goes on by {setting_name(length)}, not {setting_name(wrong[0])}"
+        raise ValueError(f"{cause}. Give that.")
     schedule = Schedule.of(settings)
     taken = max(int(run["num_steps"]) for run in earlier.details.runs)
     if further[length] is not None:
         done = max(taken - schedule.num_warmup, 0)
         settings[length] = done + whole_number(length, further[length])
         if settings[length] < schedule.thinning:
-            raise ValueError("thinning is above num_samples, so no draw would be kept. Raise it.")
+            cause = argument("thinning is above num_samples", "--thinning is above --num-samples")
+            raise ValueError(f"{cause}, so no draw would be kept. Raise it.")
     elif taken == schedule.num_steps:
         settings[length] *= 2
     return settings

@@ -11,17 +11,14 @@ from numpyro import handlers
 
 from ..data.table import has_missing
 from .core.columns import Units
-from .core.components import by_component
 from .core.handlers import exclusive_handlers
 from .core.immutable import Immutable, static
 from .core.labels import Labelling, Labels, Scores
-from .core.prior import Params, Statistics, log_prior, num_parameters, off_boundary, runs_on_host
-from .core.updates import kl_divergence, maximise, reestimate, resample, variational_update
+from .core.prior import Params, Statistics, log_prior, num_parameters, off_boundary
+from .core.updates import kl_divergence, reestimate, resample, variational_update
 from .families.family import EncodedRows, Family
-from .families.hierarchical.prior import given_hyperparameters, hyperparameters, learns
+from .families.hierarchical.prior import hyperparameters, learns
 from .families.missing import with_missing
-from .families.numba_kinds import has_numba_posterior
-from .families.steps import metropolis
 from .numerics.backend import random, xp
 from .numerics.matrices import diagonals_of, from_diagonals
 from .weights.weight_prior import WeightPrior
@@ -65,16 +62,6 @@ class Joint(Immutable):
     on_host: bool = static(False)  # whether NumPy is to evaluate what is asked of it
 
     @property
-    def runs_on_host(self) -> bool:
-        return runs_on_host(self)
-
-    @property
-    def runs_in_numba(self) -> bool:
-        """Whether `numba_posteriors` holds its family's formulas, and an urn its weights'."""
-        has_urn = runs_on_host(self.weights) and self.weights.offers("urn")
-        return has_urn and has_numba_posterior(self.family)
-
-    @property
     def size(self) -> int:
         return self.weights.size
 
@@ -90,38 +77,30 @@ class Joint(Immutable):
         return self.replace(family=self.family.in_units(units))
 
     def with_missing(self, values: Any) -> Self:
-        """Ready for these rows, if they are on the host and have missing cells."""
+        """Make the family ready for these rows, if they are on the host and have missing cells."""
         if not has_missing(values):
             return self
         return self.replace(family=with_missing(self.family, np.isnan(values)))
 
     def convert(self, variables: dict[str, Any], units: Units) -> dict[str, Any]:
-        own = {name: variables[name] for name in self.family.dims if name in variables}
-        return variables | self.family.convert(own, units)
+        of_family = {name: variables[name] for name in self.family.dims if name in variables}
+        return variables | self.family.convert(of_family, units)
 
     def with_matrices(self, variables: dict[str, Any]) -> dict[str, Any]:
-        """As users see them: with whole matrices in place of the diagonals that stand for some."""
+        """Put whole matrices, as users see them, in place of the diagonals that stand for some."""
         return variables | {n: from_diagonals(variables[n]) for n in self.family.diagonal_variables}
 
     def with_diagonals(self, variables: dict[str, Any]) -> dict[str, Any]:
-        """The inverse of `with_matrices`."""
+        """Undo `with_matrices`."""
         return variables | {n: diagonals_of(variables[n]) for n in self.family.diagonal_variables}
 
-    def given_hyperparameters(self, params: JointParams) -> Self:
-        return self.replace(family=given_hyperparameters(self.family, params.family))
-
     def params_in(self, params: JointParams, units: Units) -> JointParams:
-        """The same parameters, for data measured in `units`."""
+        """Convert parameters to those for data measured in `units`."""
         variables = self.family.convert(self.family.variables(params.family), units)
         return JointParams(params.weights, self.family.in_units(units).parameters(variables))
 
-    def resized(self, size: int) -> "Joint":
-        """An infinite mixture with another number of components. Its components have one prior."""
-        family = by_component(self.family, np.zeros(size, dtype=int), self.size)
-        return self.replace(weights=self.weights.replace(truncation=size), family=family)
-
     def exchangeable_groups(self) -> np.ndarray:
-        """For each component, a number that it shares with those that have the same prior."""
+        """Give each component a number that it shares with those that have the same prior."""
         leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(self)]
         columns = [leaf.reshape(self.size, -1) for leaf in leaves if leaf.shape[:1] == (self.size,)]
         priors = np.concatenate([np.zeros((self.size, 1)), *columns], axis=1)
@@ -138,11 +117,6 @@ class Joint(Immutable):
                 numpyro.deterministic(name, value)
         return params
 
-    def draw_sites(self, rng_key: Array) -> JointParams:
-        """A draw from the prior, for which a family needs nothing but its sites."""
-        with exclusive_handlers(), handlers.block(), handlers.seed(rng_seed=rng_key):
-            return self.sites()
-
     def num_parameters(self) -> int:
         return num_parameters(self.weights) + num_parameters(self.family)
 
@@ -150,7 +124,7 @@ class Joint(Immutable):
         return self.weights.site_values(params.weights) | self.family.site_values(params.family)
 
     def from_sites(self, values: dict[str, Array]) -> JointParams:
-        """Hyperparameters that are left out stand at their present values."""
+        """Undo `site_values`. Hyperparameters that are left out keep their present values."""
         values = hyperparameters(self.family) | values
         with exclusive_handlers(), handlers.block(), handlers.substitute(data=values):
             return JointParams(self.weights.sites(), self.family.sites())
@@ -158,16 +132,9 @@ class Joint(Immutable):
     def variables(self, params: JointParams) -> dict[str, Array]:
         return self.weights.variables(params.weights) | self.family.variables(params.family)
 
-    def posterior_variables(self, params: JointParams, counts: Array) -> dict[str, Array]:
-        """The variables of a draw. An infinite mixture adds what its labels say of the clusters."""
-        if not self.weights.infinite:
-            return self.variables(params)
-        sizes = counts.round().astype(xp.int32)
-        return self.variables(params) | {"sizes": sizes, "num_clusters": (sizes > 0).sum()}
-
     def parameters(self, variables: dict[str, Array]) -> JointParams:
-        own = {name: variables[name] for name in self.family.dims}
-        return JointParams(self.weights.parameters(variables), self.family.parameters(own))
+        of_family = {name: variables[name] for name in self.family.dims}
+        return JointParams(self.weights.parameters(variables), self.family.parameters(of_family))
 
     def off_boundary(self, params: JointParams) -> JointParams:
         return JointParams(
@@ -180,7 +147,7 @@ class Joint(Immutable):
     # Rows
 
     def encode(self, x: EncodedRows) -> Rows:
-        """Rows in working units, as the methods below take them."""
+        """Encode rows in working units, each with a label of its own."""
         return Rows(self.family.encode(x), Labels())
 
     def scores(self, params: JointParams, rows: Rows) -> Scores:
@@ -208,18 +175,18 @@ class Joint(Immutable):
     # Updates. `current` is None at the start of a run.
 
     def estimate(self, stats: JointStatistics, current: JointParams | None = None) -> JointParams:
-        """Maximum likelihood. It says nothing of an empty component, which gets the pooled fit."""
+        """Raise the likelihood. It says nothing of an empty component, which gets a pooled fit."""
         empty = stats.counts < 1e-10
 
         def filled(leaf: Array) -> Array:
             pooled = 1e-10 * leaf.sum(axis=0) / stats.counts.sum()
             return xp.where(empty.reshape(-1, *[1] * (leaf.ndim - 1)), pooled, leaf)
 
-        family = reestimate(
-            self.family, jax.tree.map(filled, stats.family), current and current.family
+        weights, family = current or (None, None)
+        return JointParams(
+            reestimate(self.weights, stats.of_weights, weights),
+            reestimate(self.family, jax.tree.map(filled, stats.family), family),
         )
-        weights = reestimate(self.weights, stats.of_weights, current and current.weights)
-        return JointParams(weights, family)
 
     def resample(
         self, rng_key: Array, stats: JointStatistics, current: JointParams | None
@@ -229,26 +196,6 @@ class Joint(Immutable):
         return JointParams(
             resample(self.weights, weight_key, stats.of_weights, weights),
             resample(self.family, family_key, stats.family, family),
-        )
-
-    def metropolis(
-        self,
-        rng_key: Array,
-        stats: JointStatistics,
-        current: JointParams,
-        revisit: Callable[[JointParams], JointStatistics],
-    ) -> tuple[JointParams, JointStatistics]:
-        def revisited(own: Params) -> Statistics:
-            return revisit(current._replace(family=own)).family
-
-        params, own = metropolis(self.family, rng_key, stats.family, current.family, revisited)
-        return current._replace(family=params), stats._replace(family=own)
-
-    def maximise(self, stats: JointStatistics, current: JointParams | None) -> JointParams:
-        weights, family = current or (None, None)
-        return JointParams(
-            maximise(self.weights, stats.of_weights, weights),
-            maximise(self.family, stats.family, family),
         )
 
     def variational_update(self, stats: JointStatistics, current: "Joint | None") -> "Joint":

@@ -10,7 +10,7 @@ from ..data.advice import argument
 from ..data.known_labels import UNKNOWN
 from ..data.table import Table, as_table, column_names, has_missing, in_pandas, place
 from .core.arguments import is_traced
-from .core.cases import Cases, by_case, by_row, summed_by_case
+from .core.cases import Cases
 from .core.covariates import codings_of
 from .families.family import Declaration
 from .families.inputs import require_columns
@@ -85,7 +85,7 @@ class LabelColumns:
             blank &= table.known.numbers == UNKNOWN
         if blank.any() and self.groups is not None:
             cases = self.grouped(table)
-            blank = by_row(cases, summed_by_case(cases, 1 - blank) == 0)
+            blank = cases.by_row(cases.summed(1 - blank) == 0)
         return blank
 
     def require_groups(self, table: Table) -> None:
@@ -115,7 +115,7 @@ class LabelColumns:
         if self.groups is None:
             return
         cases = self.grouped(table)
-        if (differs := by_row(cases, by_case(cases, cells)) != cells).any():
+        if (differs := cases.by_row(cases.by_case(cells)) != cells).any():
             row = int(differs.argmax())
             group = table.select(self.ids).frame().iloc[row, 0]
             group = f"{group:.15g}" if isinstance(group, float) else repr(group)
@@ -132,8 +132,8 @@ class LabelColumns:
         cases = self.grouped(table)
         given = table.known.numbers
         found = np.full(len(cases), UNKNOWN, given.dtype)
-        np.maximum.at(found, by_row(cases, np.arange(len(cases))), given)
-        numbers = np.where(given == UNKNOWN, by_row(cases, found), given)
+        np.maximum.at(found, cases.by_row(np.arange(len(cases))), given)
+        numbers = np.where(given == UNKNOWN, cases.by_row(found), given)
         remedy = "Its rows share one label, so give them one class."
         self.require_constant(table, numbers, argument("known_labels", "--known-labels"), remedy)
         return replace(table, known=replace(table.known, numbers=numbers))
@@ -149,20 +149,20 @@ class LabelColumns:
         if self.groups is None:
             return found
         copy = np.arange(len(rows)) - np.searchsorted(rows, rows)
-        owners = by_row(self.grouped(table), np.arange(len(table)))[rows]
+        owners = self.grouped(table).by_row(np.arange(len(table)))[rows]
         found.values[:, table.columns.index(self.groups)] = owners + len(table) * copy
         return replace(found, levels={n: v for n, v in table.levels.items() if n != self.groups})
 
-    def cases(self, cells: Any, table: Table | None, known: Any = None) -> Any:
-        """Make cases of the `cells`, if a `table` has label columns or labels are `known`."""
+    def cases(self, cells: Any, table: Table | None, known: Any = None) -> Cases:
+        """Give the family's `cells` any groups and covariates of a `table`, and `known` labels."""
         if table is None or not self.names:
-            return cells if known is None else Cases(cells, known=known)
+            return Cases(cells, known=known)
         grouped = self.grouped(table)
         covariates = None
         if names := self.weights.covariate_names:
             logit: Any = self.weights.expand()
-            covariates = logit.encode(by_case(grouped, table.select(names).values))
-        known = None if known is None else by_case(grouped, known)
+            covariates = logit.encode(grouped.by_case(table.select(names).values))
+        known = None if known is None else grouped.by_case(known)
         return Cases(cells, grouped.owners, covariates, known)
 
     def split(self, data: Any) -> tuple[pd.DataFrame | None, Table]:

@@ -24,7 +24,7 @@ from ..data.table import (
     in_pandas,
 )
 from .core.arguments import is_traced, namespace, one_of
-from .core.cases import Cases, as_cases, cells_of, summed_by_case
+from .core.cases import Cases
 from .core.coding import Coding
 from .core.columns import Columns, Units
 from .core.covariates import Codings, codings_of, column_list, require_identified
@@ -71,7 +71,7 @@ class ResolvedMixture(NamedTuple):
     def log_jacobians(self, values: Any) -> Any:
         """Return what turns each case's log density from working units into the data's."""
         if isinstance(values, Cases):
-            return summed_by_case(values, self.log_jacobians(values.cells))
+            return values.summed(self.log_jacobians(values.cells))
         size = self.columns.num_features
         terms = self.units.log_jacobian(
             values[:, :size] if has_missing(values) else np.zeros((1, size))
@@ -100,8 +100,8 @@ class ResolvedMixture(NamedTuple):
         """Return the family's columns of whole rows."""
         return values[:, : len(self.columns.names)] if self.columns.label_names else values
 
-    def cases(self, values: Any, known: KnownLabels | None = None) -> Any:
-        """Return whole rows as `Cases`, or as they are if that would add nothing."""
+    def cases(self, values: Any, known: KnownLabels | None = None) -> Cases:
+        """Take whole rows apart into the family's cells and what is known of their labels."""
         names = self.columns.all_names
         table = Table(values, names, True, pd.RangeIndex(len(values)), names)
         return self.model.label_columns.cases(self.cells(values), table, known and known.numbers)
@@ -260,21 +260,21 @@ class Mixture(Model):
         observed = values = None
         if x is not None and num_rows is None:
             resolved, cases = self.resolve_on(x, given, known_labels)
-            values = cells_of(cases)
+            values = cases.cells
             observed = jnp.asarray(values[:, : resolved.columns.num_features])
             given = values[:, resolved.columns.num_features :]
         else:
             resolved, cases = self._to_simulate(x, num_rows, given, known_labels)
-            given = cells_of(cases)
+            given = cases.cells
         joint = resolved.joint.with_missing(values)
         is_checked = observed is not None and not is_traced(values)
         rows = Observed(observed, given, resolved.model.coding(resolved.columns), is_checked)
-        return program(joint, resolved.units, rows, as_cases(cases), enumerated)
+        return program(joint, resolved.units, rows, cases, enumerated)
 
     def resolve_on(
         self, x: Any, given: Any = None, known_labels: Any = None
-    ) -> tuple[ResolvedMixture, Any]:
-        """Return the resolved model, and the rows or `Cases` in the program's arguments."""
+    ) -> tuple[ResolvedMixture, Cases]:
+        """Resolve the model on the program's arguments, and return their cases too."""
         table = None
         if not self.label_columns.names:
             values, columns = self.arrange(x, given)

@@ -34,7 +34,6 @@ from mixzoo.models import (
     SemiConjugateGaussian,
     StudentT,
 )
-from mixzoo.models.joint import Joint
 from mixzoo.models.numerics.matrices import from_diagonals
 
 MEAN = np.array([1.0, -2.0, 0.5])
@@ -453,8 +452,7 @@ def at_once(function):
 def in_xla():
     """Fits and predictions go without NumPy and Numba, as they would on an accelerator."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Joint, "runs_on_host", False)
-        patch.setattr(Joint, "runs_in_numba", False)
+        patch.setattr("mixzoo.models.core.prior._HOST_READY", set())
         yield
 
 

@@ -11,7 +11,6 @@ from ...data.levels import Levels
 from ...inference import Fit
 from ...inference.inspection import Finding, about, evenly
 from ...models import Binomial, Mixture
-from ...models.core.cases import by_row, cells_of
 from ...models.core.prior import Variables
 
 _NUM_ROWS = 50_000
@@ -118,9 +117,9 @@ def bivariate_residuals(result: Fit) -> pd.DataFrame:
     counted = np.flatnonzero(weight)
     chosen = counted[evenly(len(counted), _NUM_ROWS)]
     cases = cases[chosen]
-    memberships = by_row(cases, facts.predictor.case_memberships(cases))
-    weight = by_row(cases, weight[chosen])
-    cells = cells_of(cases)[:, [facts.columns.names.index(item.name) for item in items]]
+    memberships = cases.by_row(facts.predictor.case_memberships(cases))
+    weight = cases.by_row(weight[chosen])
+    cells = cases.cells[:, [facts.columns.names.index(item.name) for item in items]]
     sizes = np.array([len(item.levels) for item in items])
     owners = np.repeat(np.arange(len(items)), sizes)
     answers = 1.0 * (cells[:, owners] == np.concatenate([np.arange(size) for size in sizes]))

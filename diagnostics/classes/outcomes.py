@@ -26,7 +26,6 @@ from ...inference import Fit, FitWarning
 from ...inference.inspection import Uncertainty, about, require_fit
 from ...models import Mixture
 from ...models.core.arguments import between_0_and_1
-from ...models.core.cases import Cases, by_row
 from .intervals import warn_of_intervals
 from .odds import cluster_labels
 
@@ -78,8 +77,7 @@ def distal_outcomes(result: Fit, table: Any, prob: float = 0.95) -> pd.DataFrame
     facts = about(result)
     cases = facts.cases("distal_outcomes")
     outcomes = _outcomes(result, table, cases)
-    if isinstance(cases, Cases):  # a covariate may well affect an outcome within a class
-        cases = replace(cases, covariates=None)
+    cases = replace(cases, covariates=None)  # one may well affect an outcome within a class
     memberships = facts.predictor.case_memberships(cases)
     is_occupied = facts.case_weights("this") @ memberships > _LEAST_SIZE
     memberships = memberships * is_occupied / np.maximum(memberships @ is_occupied, 1e-300)[:, None]
@@ -128,7 +126,7 @@ def _outcomes(result: Fit, table: Any, cases: Any) -> list[Outcome]:
 def _value_of_each_case(name: str, cells: np.ndarray, cases: Any) -> np.ndarray:
     if len(cases) == len(cells):
         return cells
-    ends = pd.Series(cells).groupby(by_row(cases, np.arange(len(cases)))).agg(["min", "max"])
+    ends = pd.Series(cells).groupby(cases.by_row(np.arange(len(cases)))).agg(["min", "max"])
     if (ends["min"] < ends["max"]).any():
         raise ValueError(
             f"The outcome {name!r} varies within a group, whose rows share one label. Give each "

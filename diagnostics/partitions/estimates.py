@@ -20,7 +20,6 @@ from ...inference.inspection import (
 )
 from ...models import Mixture
 from ...models.core.arguments import between_0_and_1, one_of
-from ...models.core.cases import by_row
 from ...models.weights.partition_priors import canonical
 
 _NUM_LABELS = 2**21  # draws × rows that are used, but for a least number of draws
@@ -90,7 +89,7 @@ def partitions_of(draws: Any, rows: slice | Sequence[int] | np.ndarray | None = 
         labels = draws.idata["posterior"]["labels"].values[about(draws).chains]
     else:
         cases = about(draws).cases("a partition")
-        owners = by_row(cases, np.arange(len(cases)))
+        owners = cases.by_row(np.arange(len(cases)))
         owners = owners[_positions(rows, len(owners))]
         count = int(np.clip(_NUM_LABELS // len(owners), _LEAST_DRAWS, _MOST_DRAWN))
         if draws.model.groups is None:

@@ -10,7 +10,6 @@ from matplotlib.ticker import PercentFormatter
 
 from ...inference import Fit
 from ...inference.inspection import CONTRASTS, about, require_fit
-from ...models.core.cases import by_case
 from ...models.core.prior import Variables
 from ...models.weights.logit import MultinomialLogit
 from ..classes.items import Item, items_of
@@ -138,7 +137,7 @@ def plot_shares(result: Fit, covariates: str | Sequence[str] | None = None) -> F
     columns = [position_of("covariate", name, prior.covariates) for name in names]
     facts = about(result)
     values = facts.table("plot_shares").select(prior.covariates).values
-    values = by_case(facts.cases("plot_shares"), values)
+    values = facts.cases("plot_shares").by_case(values)
     sample = values[shown_cases(result, _NUM_CASES)]
     figure, panels = new_panels(len(names), 2, 3.8 if len(names) == 1 else 2.7, sharey=True)
     for axes, name, column in zip(panels, names, columns, strict=True):

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...inference import Fit
-from ...inference.inspection import about, given_part, require_fit
-from ...models.core.cases import cells_of
+from ...inference.inspection import about, given_part, replicas, require_fit
 
 MAX_POINTS = 5000
 _NUM_REPLICATED_ROWS = 2000
@@ -71,5 +70,5 @@ def replicated(result: Fit, count: int) -> tuple[np.ndarray, np.ndarray]:
     cases = cases[shown_cases(result, limit)]
     draws = facts.draws().thinned(count)
     owners = np.arange(count) % len(draws)
-    copies = draws.replicated(owners, given_part(facts.resolved, cases), np.random.default_rng(0))
-    return cells_of(cases)[:, : facts.columns.num_features], copies
+    copies = replicas(draws, owners, given_part(facts.resolved, cases), np.random.default_rng(0))
+    return cases.cells[:, : facts.columns.num_features], copies

@@ -7,7 +7,6 @@ from matplotlib.collections import LineCollection
 
 from ...inference import Fit
 from ...inference.inspection import about, evenly
-from ...models.core.cases import by_case
 from .rows import shown_cases, table_rows
 from .style import Figure, colour, legend_entry, literal, name_covariate, new_axes, with_legend
 
@@ -24,7 +23,7 @@ def time_columns(result: Fit) -> list[str]:
     facts = about(result)
     cases = facts.cases("this")
     design = result.model.family.inputs.design(facts.columns)
-    varies = (by_case(cases, cases.cells)[cases.owners] != cases.cells).any(axis=0)
+    varies = (cases.by_case(cases.cells)[cases.owners] != cases.cells).any(axis=0)
     pairs = zip(design.positions, design.num_levels, strict=True)
     return [facts.columns.names[place] for place, count in pairs if varies[place] and not count]
 
@@ -65,7 +64,7 @@ def plot_trajectories(result: Fit, time: str | None = None) -> Figure:
     )
     courses = [course[~np.isnan(course[:, 1])] for course in np.split(points, shown.firsts[1:])]
     courses = [course[course[:, 0].argsort()] for course in courses]
-    inks = [colour(label) for label in by_case(cases, result.labels)[chosen]]
+    inks = [colour(label) for label in cases.by_case(result.labels)[chosen]]
     alpha = float(np.clip(3 / len(courses) ** 0.5, 0.15, 0.5))
     axes.add_collection(LineCollection(courses, colors=inks, linewidths=0.6, alpha=alpha))
     axes.update_datalim(points[~np.isnan(points[:, 1])])

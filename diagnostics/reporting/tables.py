@@ -12,7 +12,6 @@ from ...data.roles import Role, roles_of
 from ...data.table import in_pandas
 from ...inference import Fit
 from ...inference.inspection import about, median, rounded, sample_by_cluster
-from ...models.core.cases import by_row
 
 LEFT_OUT_SUMMARY = "left_out_summary"
 """The group of a fit's tree in which the command keeps its `left_out_table`."""
@@ -137,7 +136,7 @@ def left_out_table(result: Fit, frame: pd.DataFrame) -> pd.DataFrame:
     if result.model.id_columns:  # the rows of a group may all be one person's
         if not facts.has_rows:
             return pd.DataFrame()
-        owners = by_row(facts.cases("this"), owners)
+        owners = facts.cases("this").by_row(owners)
     sample = pd.DataFrame({"cluster": result.labels[rows], "owner": owners[rows], "weight": weight})
     clusters = range(len(result.params["weights"]))
     descriptions = {

@@ -19,7 +19,6 @@ from ...data import Corpus
 from ...inference.inspection import KernelState, SchemeKernel, exactly, sampler_kernel
 from ...models import HDP, LDA, Mixture
 from ...models.core.arguments import whole_number
-from ...models.core.cases import by_row
 from ...models.core.handlers import exclusive_handlers
 from ...models.text_program import checked_lengths
 from ...models.topic_model import TopicModel
@@ -151,7 +150,7 @@ def _revealing(
     owners = np.arange(num_rows or len(given))
     if model.groups is not None:
         labels = model.label_columns
-        owners = by_row(labels.grouped(labels.split(given)[1]), owners)
+        owners = labels.grouped(labels.split(given)[1]).by_row(owners)
     if not np.isin(known_rows, np.arange(len(owners))).all():
         raise ValueError(f"known_rows must be positions among the {len(owners)} rows.")
     is_known = np.isin(owners, owners[np.array(known_rows)])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...inference import Fit
-from ...inference.inspection import about, counted, given_part, replicates
+from ...inference.inspection import about, counted, given_part, replicas, replicates
 from ...models.model import Model
 from .criteria import FEWEST_TABLES, Candidate
 from .trials import Rows, log_likelihood_of, quiet_fit
@@ -60,7 +60,7 @@ def _simulated_ratios(
     ratios = []
     for first in counted("bootstrap", progress, list(range(0, count, step))):
         tables = np.repeat(table.values[None], min(step, count - first), axis=0)
-        cells = draws.replicated(np.zeros(len(tables), int), given, rng)
+        cells = replicas(draws, np.zeros(len(tables), int), given, rng)
         tables[..., :size] = np.where(np.isnan(table.values[:, :size]), np.nan, cells)
         ratios.append(2 * (maxima(larger, tables) - maxima(null, tables)))
     return np.concatenate(ratios)

@@ -24,7 +24,7 @@ from ...inference.inspection import (
 )
 from ...models import Mixture
 from ...models.core.arguments import argument_or_flag
-from ...models.core.cases import Cases, by_row
+from ...models.core.cases import Cases
 from ...models.labelling import LabelColumns
 from ...models.model import Model
 
@@ -90,7 +90,7 @@ class Rows:
             raise ValueError(
                 f"A share of {share:.2g} cannot be held out of {len(order)} {unit}(s). Give more."
             )
-        owners = by_row(cases, np.arange(len(order)))
+        owners = cases.by_row(np.arange(len(order)))
         held = (np.isin(owners, one) for one in order[: size * count].reshape(count, size))
         held = (rows._with_a_cell_left(one, owners) for one in held)
         return [(rows._where(~one), rows._where(one)) for one in held]

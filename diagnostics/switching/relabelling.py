@@ -21,7 +21,6 @@ from ...inference.inspection import (
 )
 from ...models import Mixture
 from ...models.core.arguments import one_of
-from ...models.core.cases import by_case
 from .trees import MixtureTree, label_profiles, profiles_from
 
 _NUM_ROUNDS = 20
@@ -116,7 +115,7 @@ def _matched(source: MixtureTree, result: Any, method: str, groups: np.ndarray) 
 
 def _counted_cases(result: Fit, purpose: str) -> Any:
     cases = about(result).cases(purpose)
-    return cases[np.flatnonzero(by_case(cases, about(result).is_counted))]
+    return cases[np.flatnonzero(cases.by_case(about(result).is_counted))]
 
 
 def _labels(source: MixtureTree, result: Fit) -> np.ndarray:

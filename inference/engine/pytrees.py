@@ -1,16 +1,13 @@
 """Working on pytrees as wholes, and turning them into named arrays that a file can hold."""
 
-from typing import TypeVar
-
 import jax
 import numpy as np
 from jax import Array
 
+from ...models.core.components import Tree
 from ...models.numerics.backend import is_on_host, xp
 
 Leaves = dict[str, np.ndarray]
-Tree = TypeVar("Tree")
-
 
 FRESH = np.zeros(0)
 """Among saved leaves, this stands for the one that a new run would have."""
@@ -41,17 +38,17 @@ def rebuilt(template: Tree, leaves: Leaves) -> Tree:
 
 
 def zeros_like(shapes: Tree, *leading: int) -> Tree:
-    """Zeros for a pytree of arrays or shapes, with extra leading axes."""
+    """Make zeros for a pytree of arrays or shapes, with extra leading axes."""
     return jax.tree.map(lambda leaf: xp.zeros((*leading, *leaf.shape), leaf.dtype), shapes)
 
 
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
-    """`where` over two pytrees."""
+    """Apply `where` to two pytrees."""
     if is_on_host() and np.ndim(condition) == 0:
         return if_true if condition else if_false
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)
 
 
 def label_dtype(size: int) -> type:
-    """The narrowest integers that can number `size` components."""
+    """Return the narrowest integers that can number `size` components."""
     return xp.int8 if size < 2**7 else xp.int16 if size < 2**15 else xp.int32

@@ -78,11 +78,12 @@ class Restarts(Runs[list[Record]]):
         best = self._best()
         run = self.tasks[best].run
         rng_key = new_key(np.random.default_rng(run.rng_key))
-        outcome = self._scheme.finalise(problem, run.state, traces[best], rng_key, num_draws)
-        outcome = in_data_units(outcome, self._data.in_data_units, self.log_jacobian)
+        outcome = self._scheme.finalise(problem, run.state, rng_key, num_draws)
+        outcome = in_data_units(outcome, self._data.in_data_units)
+        offset = outcome.offset + self.log_jacobian
+        outcome.objective = traces[best].astype(float) + offset
         outcome.converged = bool(run.converged)
-        optima = np.array([trace[-1] for trace in traces], dtype=float)
-        outcome.optima = optima + (outcome.objective[-1] - optima[best])  # the added constants
+        outcome.optima = np.array([trace[-1] for trace in traces], dtype=float) + offset
         outcome.runs = [
             self.saved(task.run)
             | {"trace": traces[number], "given_up": np.asarray(number in self._given_up)}

@@ -7,6 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from jax import Array
 
+from ...data.advice import argument
 from ...models.core.prior import Statistics, Variables
 from .pytrees import Leaves
 
@@ -45,7 +46,7 @@ class Schedule(NamedTuple):
         return max(reached - self.num_warmup, 0) // self.thinning
 
     def is_kept(self, step: Any) -> Any:
-        """For a step's number, or an array of them, on the host or in compiled code."""
+        """Say whether a step is kept, or each of an array, on the host or in compiled code."""
         return (step > self.num_warmup) & ((step - self.num_warmup) % self.thinning == 0)
 
 
@@ -66,7 +67,7 @@ class Outcome:
     """
 
     variables: Variables  # chain, draw, ...
-    objective: np.ndarray
+    objective: Any = None  # by chain and draw. The runner adds that of an optimiser's steps
     runs: list[Leaves] = field(default_factory=list)  # what each needs in order to go on
     point: Variables | None = None  # exact estimates, where averaging draws is not needed
     run_means: list[np.ndarray] = field(default_factory=list)  # of the `compared_variable`
@@ -80,6 +81,7 @@ class Outcome:
 
     # Of restarts
     converged: bool = True
+    offset: float = 0.0  # a constant that the objective of each step leaves out
     optima: np.ndarray | None = None  # the final objective of each
     stats: Statistics = None  # those that give a variational factor
     factor: tuple[np.ndarray, ...] = ()  # what that factor predicts from, if it can do so exactly
@@ -94,8 +96,13 @@ def num_runs(settings: Settings) -> int:
     return settings[name_of_runs(settings)]
 
 
+def setting_name(name: str) -> str:
+    """Name a setting in a message: as an argument, or as the command's flag."""
+    return argument(name, "--" + name.replace("_", "-"))
+
+
 def has_converged(gain: Array, threshold: Array) -> Array:
-    """The one stopping rule. A gain of NaN ends a run too, and a threshold of 0 ends none."""
+    """Apply the stopping rule. A gain of NaN ends a run too, and a threshold of 0 ends none."""
     return has_stalled(gain, threshold) & (threshold > 0)
 
 
@@ -103,13 +110,7 @@ def has_stalled(gain: Array, threshold: Array) -> Array:
     return ~(gain > threshold)
 
 
-def in_data_units(
-    found: Outcome, convert: Callable[[Variables], Variables], log_jacobian: float
-) -> Outcome:
-    """What an optimiser found, as it leaves the engine."""
-    return replace(
-        found,
-        variables=convert(found.variables),
-        point=found.point and convert(found.point),
-        objective=found.objective.astype(np.float64) + log_jacobian,
-    )
+def in_data_units(outcome: Outcome, convert: Callable[[Variables], Variables]) -> Outcome:
+    """Convert the variables that an optimiser found, as they leave the engine."""
+    point = outcome.point and convert(outcome.point)
+    return replace(outcome, variables=convert(outcome.variables), point=point)

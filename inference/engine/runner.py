@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import repeat
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
@@ -52,7 +51,7 @@ class Task(Generic[AnySink]):
 
 
 Advance = Callable[[list[Task], int], int]
-"""Takes runs to the step with this number, and returns how many turns they had to take."""
+"""It takes runs to the step with this number, and returns how many turns they had to take."""
 
 
 class Runs(ABC, Generic[AnySink]):
@@ -65,7 +64,7 @@ class Runs(ABC, Generic[AnySink]):
 
     @abstractmethod
     def outcome(self) -> Outcome:
-        """What the runs have found so far. It leaves them as they are."""
+        """Return what the runs have found so far, and leave them as they are."""
 
     def review(self) -> None:
         """End the runs that are not worth going on with, or take such runs up again."""
@@ -82,22 +81,16 @@ class Runs(ABC, Generic[AnySink]):
     def placed(
         self, problem: Problem, fresh: Iterator[Run], saved: Sequence[Leaves]
     ) -> Iterator[tuple[Problem, Run]]:
-        """The `saved` runs if there are any, or else the `fresh` ones, each with its problem."""
-        found = (
-            self._restored(problem, next(fresh), saved) if saved else zip(repeat(problem), fresh)
-        )
-        for number, (own, run) in enumerate(found):
-            yield own if own.on_host else self.job.placement.for_run(own, number), run
-
-    def _restored(
-        self, problem: Problem, like: Run, saved: Sequence[Leaves]
-    ) -> Iterator[tuple[Problem, Run]]:
+        """Yield the `saved` runs if there are any, or else the `fresh` ones, with problems."""
         scheme = self.job.scheme
-        template = like._replace(state=scheme.compacted(like.state))
-        for leaves in saved:
-            run = rebuilt(template, leaves)
-            own, state = scheme.restored(problem, run.state)
-            yield own, run._replace(state=state)
+        runs = fresh
+        if saved:
+            first = next(fresh)
+            runs = map(partial(rebuilt, first._replace(state=scheme.compacted(first.state))), saved)
+        for number, run in enumerate(runs):
+            local, state = scheme.restored(problem, run.state) if saved else (problem, run.state)
+            local = local if local.on_host else self.job.placement.for_run(local, number)
+            yield local, run._replace(state=state)
 
 
 class Round(NamedTuple):
@@ -109,9 +102,7 @@ class Round(NamedTuple):
 
 
 def run_to_end(
-    runs: Runs,
-    checkpoint: Callable[[Callable[[], Outcome]], object] | None = None,
-    interval: float = 0.0,
+    runs: Runs, checkpoint: Callable[[Callable[[], Outcome]], object] | None, interval: float
 ) -> Outcome:
     """Take the runs to their end, or as far as they get before Ctrl-C.
 
@@ -140,10 +131,8 @@ def _so_far(runs: Runs, step: int) -> Outcome:
 
 
 def _shown(monitored: dict[str, float]) -> str:
-    return ", ".join(
-        f"{name} {value:{',' if isinstance(value, int) else '.7g'}}"
-        for name, value in monitored.items()
-    )
+    forms = {name: "," if isinstance(value, int) else ".7g" for name, value in monitored.items()}
+    return ", ".join(f"{name} {monitored[name]:{form}}" for name, form in forms.items())
 
 
 def rounds(runs: Runs) -> Iterator[Round]:
@@ -153,7 +142,7 @@ def rounds(runs: Runs) -> Iterator[Round]:
 
 
 def _streamed_rounds(scheme: Streamed, runs: Runs) -> Iterator[Round]:
-    """On the caller's thread, to which the source of a stream may be tied."""
+    """Step on the caller's thread, to which the source of a stream may be tied."""
     [task] = runs.tasks
     while runs.going():
         parts = scheme.step_in_parts(task.problem, task.run.state)
@@ -205,7 +194,7 @@ def _way_to_advance(runs: Runs, pool: ThreadPoolExecutor, cores: int) -> Advance
 
 
 def _way_to_step(runs: Runs, pool: ThreadPoolExecutor, cores: int) -> tuple[Steps, bool]:
-    """What advances a run, and whether the runs take turns instead of a thread each."""
+    """Choose what advances a run, and whether the runs take turns instead of a thread each."""
     job = runs.job
     scheme = job.scheme
     if job.placement.sharded:  # every device must meet the sums in one order
@@ -242,9 +231,9 @@ def _on_accelerators(
     going = set(map(id, tasks))
 
     def on_device(number: int) -> int:
-        own = [task for task in runs.tasks[number::num_devices] if id(task) in going]
-        num_turns = -(-len(own) // at_once)
-        for group in (own[turn::num_turns] for turn in range(num_turns)):
+        here = [task for task in runs.tasks[number::num_devices] if id(task) in going]
+        num_turns = -(-len(here) // at_once)
+        for group in (here[turn::num_turns] for turn in range(num_turns)):
             if len(group) == 1:
                 _take(runs, partial(compiled_steps, runs.job.scheme), last, *group)
             else:

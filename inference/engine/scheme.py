@@ -18,8 +18,8 @@ from .run import Outcome, Record, Run, Schedule, Settings, State
 Data = TypeVar("Data")
 
 Steps = Callable[[Any, Run, int, Schedule], tuple[Run, Record | None]]
-"""Takes a problem and a run towards the step with this number. It returns the run, which may have
-stopped short, and the records of the steps that the schedule keeps, as one chunk."""
+"""It takes a problem and a run towards the step with this number. It returns the run, which may
+have stopped short, and the records of the steps that the schedule keeps, as one chunk."""
 
 
 def internal(default: Any) -> Any:
@@ -62,28 +62,28 @@ class Scheme(Generic[Data, State]):
         raise NotImplementedError
 
     def specialised(self, data: Any, settings: Settings) -> Self:
-        """The scheme, with what it must know of the prepared data when it is compiled."""
+        """Tell the scheme what it must know of the prepared data when it is compiled."""
         return self
 
     def monitored(self, state: State, log_jacobian: float) -> dict[str, float]:
-        """Numbers that are worth watching. `log_jacobian` takes a density to the data's units."""
+        """Give numbers to watch. `log_jacobian` takes a density to the data's units."""
         return {}
 
     def cpu_steps(self, problem: Data) -> Steps | None:
-        """A faster way to take steps on a CPU, such as a Numba kernel."""
+        """Return any faster way to take steps on a CPU, such as a Numba kernel."""
         return None
 
     def compacted(self, state: State) -> State:
-        """The state without what is too large to save, and can be rebuilt."""
+        """Drop from the state what is too large to save, and can be rebuilt."""
         return state
 
     def restored(self, problem: Data, state: State) -> tuple[Data, State]:
-        """The problem and the state with which a run goes on from a `compacted` state."""
+        """Return the problem and the state with which a run goes on from a `compacted` state."""
         return problem, state
 
 
 def options_of(scheme: Scheme) -> list[str]:
-    """The names of the scheme's own options in `fit`."""
+    """Name the scheme's own options in `fit`."""
     return [one.name for one in dataclasses.fields(scheme) if "internal" not in one.metadata]
 
 
@@ -100,11 +100,11 @@ class Sampler(Scheme[AnyProblem, State]):
     keeps_labels: bool = internal(False)
 
     def init(self, problem: AnyProblem, params: Any, rng_key: Array, num_warmup: int) -> State:
-        """The state of a chain that stands at `params`."""
+        """Make the state of a chain that stands at `params`."""
         return params
 
     def current(self, problem: AnyProblem, state: State) -> Any:
-        """The parameters at which a chain stands."""
+        """Return the parameters at which a chain stands."""
         return state
 
     def record(self, problem: AnyProblem, state: State, rng_key: Array) -> Record:
@@ -113,7 +113,7 @@ class Sampler(Scheme[AnyProblem, State]):
     def first_state(
         self, problem: AnyProblem, start: Start, rng_key: np.ndarray, num_warmup: int
     ) -> State:
-        """`init` at a start's parameters. It runs on the host, so an override can compile less."""
+        """Call `init` at a start. This runs on the host, so an override can compile less."""
         return init_chain(self, problem, start, rng_key, num_warmup)
 
 
@@ -126,9 +126,8 @@ def init_chain(
     num_warmup: int,
 ) -> State:
     draw_key, init_key = random.split(rng_key)
-    return scheme.init(
-        problem, start.draw(problem.joint, quick_key(draw_key)), init_key, num_warmup
-    )
+    params = start.draw(problem.joint, quick_key(draw_key))
+    return scheme.init(problem, params, init_key, num_warmup)
 
 
 class Scored(Protocol):
@@ -153,42 +152,37 @@ class Optimiser(Scheme[Data, Search]):
     drops_laggards: ClassVar[bool] = False  # whether a slow restart that is far behind may be ended
 
     def init(self, problem: Data, start: Any, rng_key: Array, threshold: Array) -> Search:
-        """The first state. `threshold` is the stopping rule's, for a scheme that steers by it."""
+        """Make the first state. `threshold` is the stopping rule's, for a scheme that needs it."""
         raise NotImplementedError
 
     def record(self, problem: Data, state: Search, rng_key: Array) -> Record:
         return Record(state.objective)
 
     def gain(self, problem: Data, previous: Search, state: Search) -> Array:
-        """What the stopping rule judges a step by. Infinity puts the judgement off."""
+        """Return what the stopping rule judges a step by. Infinity puts the judgement off."""
         return state.objective - previous.objective
 
     def merit(self, problem: Data, state: Search) -> tuple:
-        """What restarts are ranked by."""
+        """Return what restarts are ranked by."""
         return (state.objective,)
 
     def finalise(
-        self,
-        problem: Data,
-        state: Search,
-        trace: np.ndarray,
-        rng_key: np.ndarray,
-        num_draws: int | None,
+        self, problem: Data, state: Search, rng_key: np.ndarray, num_draws: int | None
     ) -> Outcome:
-        """What the best restart found. `trace` is its objective after each step."""
+        """Return what the best restart found."""
         raise NotImplementedError
 
     def means(self, problem: Data, state: Search, num_draws: int | None) -> Variables:
-        """The estimates of the variables, for comparing restarts."""
-        found = self.finalise(problem, state, np.zeros(1), np.zeros(2, np.uint32), num_draws)
-        return {name: value.mean(axis=(0, 1)) for name, value in found.variables.items()}
+        """Estimate the variables, for comparing restarts."""
+        draws = self.finalise(problem, state, np.zeros(2, np.uint32), num_draws).variables
+        return {name: value.mean(axis=(0, 1)) for name, value in draws.items()}
 
     def monitored(self, state: Search, log_jacobian: float) -> dict[str, float]:
         return {self.objective_name: float(state.objective) + log_jacobian}
 
 
 def no_objective() -> Array:
-    """The objective of a search that has taken no step."""
+    """Return the objective of a search that has taken no step."""
     return xp.full((), -xp.inf, dtype=float)
 
 
@@ -200,7 +194,7 @@ class SinglePass(Scheme[AnyProblem, State]):
         return state
 
     def e_step(self, problem: AnyProblem, state: State, rng_key: Array, span: Span) -> Any:
-        """The totals of a span of the blocks, as a pytree."""
+        """Return the totals of a span of the blocks, as a pytree."""
         raise NotImplementedError
 
     def after_pass(self, problem: AnyProblem, state: State, totals: Any) -> State:
@@ -231,5 +225,5 @@ class Streamed(Scheme[Data, State]):
     def step_in_parts(
         self, problem: Data, state: State
     ) -> Generator[dict[str, float], None, State]:
-        """A step that yields numbers to watch between its parts, and returns the next state."""
+        """Take a step, yield numbers to watch between its parts, and return the next state."""
         raise NotImplementedError

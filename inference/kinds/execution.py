@@ -45,7 +45,7 @@ def execute(
 
         def finish(outcome: Outcome) -> AnyResult:
             outcome = kind.without_padding(data, outcome)
-            estimates = kind.estimates(job, request, data, outcome)
+            estimates = kind.estimates(job, data, outcome)
             return assemble(result_class, kind, job, source, request.findings, outcome, estimates)
 
         return completed(runs, finish, checkpoints)

@@ -1,7 +1,7 @@
 """The one protocol behind which mixtures, topic models and any further kind of model look alike."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -99,31 +99,30 @@ class ModelKind(ABC, Generic[AnyModel, Prepared]):
         self.model = model
 
     def for_data(self, table: Table, hosts: Hosts, num_rows: int) -> tuple[AnyModel, list[Finding]]:
-        """The model as it applies to these data. The table may be a sample of `num_rows`."""
+        """Settle the model for these data. The table may be a sample of `num_rows`."""
         return self.model, []
 
     # Choosing a method
 
     def refusal(self, scheme: Scheme, table: Table | None = None) -> str | None:
-        """Why the scheme cannot fit the model, or these data, if it cannot."""
+        """Say why the scheme cannot fit the model, or these data, if it cannot."""
         return None
 
     @abstractmethod
     def default_thinning(self, table: Table, settings: Settings) -> int:
-        """For a sampler with these settings, when the user gives none."""
+        """Choose the thinning of a sampler with these settings, when the user gives none."""
 
-    def pilot(self, scheme: Scheme) -> tuple[AnyModel, str | None]:
-        """A model and, if the scheme cannot learn its hyperparameters, a method that is to."""
+    def piloted(self, scheme: Scheme, fit_by: Callable[[str], FitData]) -> tuple[AnyModel, Any]:
+        """Fix any hyperparameters that the scheme cannot learn, by a fit with another method.
+
+        It returns the model and, if there was such a fit, its estimates as a start.
+        """
         return self.model, None
-
-    def after_pilot(self, fit: FitData) -> AnyModel:
-        """The model, with its hyperparameters fixed at that method's estimates."""
-        raise NotImplementedError
 
     # Fitting
 
     def row_weights(self, sample_weight: ArrayLike | None, num_rows: int) -> np.ndarray | None:
-        """The user's `sample_weight`, checked."""
+        """Check the user's `sample_weight`."""
         return checked_weights(sample_weight, num_rows)
 
     @abstractmethod
@@ -132,25 +131,23 @@ class ModelKind(ABC, Generic[AnyModel, Prepared]):
 
     @abstractmethod
     def prepare(self, job: Job, request: Request) -> tuple[Scheme, Prepared]:
-        """The scheme that is to run, which is usually the job's, and the data that it runs on."""
+        """Return the scheme that is to run, usually the job's, and the data that it runs on."""
 
     @abstractmethod
     def starts(
         self, job: Job, request: Request, data: Prepared, rng: np.random.Generator
     ) -> Iterable[Start]:
-        """One for each chain or restart. Large ones may be made one at a time."""
+        """Make a start for each chain or restart. Large ones may be made one at a time."""
 
     @abstractmethod
     def recorder(self, job: Job, request: Request, data: Prepared) -> Recorder: ...
 
     def without_padding(self, data: Prepared, outcome: Outcome) -> Outcome:
-        """If the problem has more components than the model, to share compiled code."""
+        """Drop the components that the problem has only in order to share compiled code."""
         return outcome
 
     @abstractmethod
-    def estimates(
-        self, job: Job, request: Request, data: Prepared, outcome: Outcome
-    ) -> Estimates: ...
+    def estimates(self, job: Job, data: Prepared, outcome: Outcome) -> Estimates: ...
 
     # Using a fit
 
@@ -158,28 +155,25 @@ class ModelKind(ABC, Generic[AnyModel, Prepared]):
     def predictor(self, fit: FitData) -> Predictor: ...
 
     def as_init(self, params: Variables) -> Variables:
-        """What another fit, of any kind, may start from."""
+        """Pick the estimates that another fit, of any kind, may start from."""
         return params
 
     def taken_over(self, params: Variables, source: Model) -> Variables:
-        """Those of another model's estimates that this one can start from."""
+        """Pick those of another model's estimates that this one can start from."""
         return params
 
     @abstractmethod
     def streaming_updates(self, fit: FitData) -> "StreamingUpdates":
-        """For a variational fit."""
+        """Open a variational fit to further rows."""
 
     def reordered(self, fit: AnyFit, order: np.ndarray) -> AnyFit:
-        """A relabelled fit, with estimates to match its draws. Place k takes ``order[k]``."""
+        """Make the estimates of a relabelled fit match its draws. Place k takes ``order[k]``."""
         return replace(fit, params=reordered(fit.params, order, fit.details.resolved.dims))
 
     def with_fewer_draws(self, fit: AnyFit, max_bytes: int) -> AnyFit:
-        """A fit to documents, with its large draws thinned to this size if it can spare them."""
-        return (
-            fit
-            if fit.details.approach == "sampler"
-            else thinned(fit, stride_within(fit, max_bytes))
-        )
+        """Thin the large draws of a fit to documents to this size, if it can spare them."""
+        is_sampler = fit.details.approach == "sampler"
+        return fit if is_sampler else thinned(fit, stride_within(fit, max_bytes))
 
     # Inside NumPyro
 
@@ -190,10 +184,10 @@ class ModelKind(ABC, Generic[AnyModel, Prepared]):
 
     @abstractmethod
     def kernel_target(self, x: Any, **arguments: Any) -> KernelTarget:
-        """From the arguments of the model's program."""
+        """Make the target of our kernels, from the arguments of the model's program."""
 
     def first_sites(self, rng_key: Array, args: tuple, kwargs: dict) -> Sites | None:
-        """A better start for a random walk than NumPyro's own, if there is one."""
+        """Find a better start for a random walk than NumPyro's own, if there is one."""
         return None
 
 
@@ -208,22 +202,20 @@ class StreamingUpdates(ABC, Generic[Stats, Factor]):
 
     @abstractmethod
     def factor(self, stats: Stats) -> tuple[Factor, float]:
-        """The variational factor, and its KL divergence from the prior."""
+        """Return the variational factor, and its KL divergence from the prior."""
 
     @abstractmethod
     def e_step(self, factor: Factor, values: Any, weight: np.ndarray) -> tuple[float, Stats]:
-        """The rows' part of the ELBO, and their statistics."""
+        """Return the rows' part of the ELBO, and their statistics."""
 
     @abstractmethod
     def total_weight(self, stats: Stats) -> float:
-        """What tolerances are relative to: rows, or tokens."""
+        """Count what tolerances are relative to: rows, or tokens."""
 
     @abstractmethod
-    def outcome(
-        self, stats: Stats, trace: np.ndarray, rng_key: np.ndarray, num_draws: int | None
-    ) -> Outcome:
-        """As `Optimiser.finalise`, but in the data's units, as `trace` is already."""
+    def outcome(self, stats: Stats, rng_key: np.ndarray, num_draws: int | None) -> Outcome:
+        """Do what `Optimiser.finalise` does, but in the data's units."""
 
     @abstractmethod
     def estimates(self, job: Job, outcome: Outcome) -> Estimates:
-        """As `ModelKind.estimates`, with no rows at hand."""
+        """Do what `ModelKind.estimates` does, with no rows at hand."""

@@ -3,7 +3,8 @@
 Hyperparameters have no closed form, and are integrated by adaptive importance sampling.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from scipy import sparse
 from scipy.special import logsumexp, softmax
 
 from ...data.table import Values
+from ...models.core.cases import Cases
 from ...models.core.handlers import exclusive_handlers
 from ...models.families.family import Family
 from ...models.families.hierarchical.prior import given_hyperparameters, hyperparameters, learns
@@ -43,35 +45,33 @@ class Evidence(NamedTuple):
 def evidence_of(
     resolved: ResolvedMixture, values: Values, partitions: np.ndarray, log_priors: np.ndarray
 ) -> Evidence:
-    """`log_priors` are the partitions'."""
+    """Score each partition of the rows, given its log prior probability."""
     log_priors = log_priors + resolved.log_jacobians(values).sum()
     with exactly():
-        problem = blocked_problem(resolved, values)
+        problem = blocked_problem(resolved, Cases(values))[0]
         if not learns(problem.joint):
-            return Evidence(log_priors + np.asarray(_of_partitions(problem, partitions)))
-        centre = np.asarray(_position(problem.joint.family))
-        marginals, cost = _marginals_at(problem, partitions, centre)
-        num_draws = int(np.clip(_MOST_MARGINALS // cost, 8 * _DRAWS_AT_ONCE, _MOST_DRAWS))
-        return _integrated(
-            lambda draws: (log_priors + one for one in marginals(draws)), centre, num_draws
-        )
+            marginals = _of_partitions(problem.joint.family, problem, partitions)
+            return Evidence(log_priors + np.asarray(marginals))
+        return _integrated(problem, partitions, log_priors)
 
 
 def _integrated(
-    log_joints: Callable[[np.ndarray], Iterator[np.ndarray]], centre: np.ndarray, num_draws: int
+    problem: MixtureProblem, partitions: np.ndarray, log_priors: np.ndarray
 ) -> Evidence:
-    """`log_joints` gives blocks of draws by partitions."""
+    centre = np.asarray(_position(problem.joint.family))
+    marginals, cost = _marginals_at(problem, partitions, centre)
+    num_draws = int(np.clip(_MOST_MARGINALS // cost, 8 * _DRAWS_AT_ONCE, _MOST_DRAWS))
     rng = np.random.default_rng(0)
     shape = np.eye(len(centre))
     for size in [num_draws // 8] * _NUM_ROUNDS + [num_draws]:
         size -= size % _DRAWS_AT_ONCE
         proposal = scipy.stats.multivariate_t(centre, shape, _PROPOSAL_DOF)
         draws = proposal.rvs(size, rng).reshape(size, -1)
-        densities = proposal.logpdf(draws).reshape(-1, _DRAWS_AT_ONCE, 1)
         total = np.array(-np.inf)
         by_draw = []
-        for block, density in zip(log_joints(draws), densities, strict=True):
-            block = np.nan_to_num(block - density, nan=-np.inf, posinf=-np.inf)
+        for positions in np.split(draws, size // _DRAWS_AT_ONCE):
+            block = np.asarray(marginals(positions)) - proposal.logpdf(positions)[:, None]
+            block = np.nan_to_num(log_priors + block, nan=-np.inf, posinf=-np.inf)
             total = np.logaddexp(total, logsumexp(block, axis=0))
             by_draw.append(logsumexp(block, axis=1))
         weights = softmax(np.concatenate(by_draw))
@@ -84,8 +84,8 @@ def _integrated(
 
 def _marginals_at(
     problem: MixtureProblem, partitions: np.ndarray, centre: np.ndarray
-) -> tuple[Callable[[np.ndarray], Iterator[np.ndarray]], int]:
-    """A function from positions to blocks of log densities, and the marginals that each costs.
+) -> tuple[Callable[[np.ndarray], np.ndarray], int]:
+    """Return a function from positions to log densities by partition, and its cost in marginals.
 
     Unless the components share a parameter, a partition's is a sum over its clusters, and there
     are far fewer of those than partitions.
@@ -99,18 +99,15 @@ def _marginals_at(
         ((clusters > 0).ravel().astype(float), places), (len(partitions), len(subsets))
     )
     summed = sums[[-1]] @ np.asarray(_of_subsets(problem, subsets, centre[None])[0])[0]
-    is_additive = np.allclose(summed, _of_partitions(problem, partitions[-1:]), rtol=1e-10)
+    whole = _of_partitions(problem.joint.family, problem, partitions[-1:])
+    if not np.allclose(summed, whole, rtol=1e-10):
+        return partial(_of_all, problem, partitions), partitions.size
 
-    def marginals(draws: np.ndarray) -> Iterator[np.ndarray]:
-        for block in np.split(draws, len(draws) // _DRAWS_AT_ONCE):
-            if is_additive:
-                found, log_priors = jax.device_get(_of_subsets(problem, subsets, block))
-                yield (sums @ found.T).T + log_priors[:, None]
-            else:
-                found, log_priors = jax.device_get(_of_all(problem, partitions, block))
-                yield found + log_priors[:, None]
+    def marginals(positions: np.ndarray) -> np.ndarray:
+        by_subset, log_priors = jax.device_get(_of_subsets(problem, subsets, positions))
+        return (sums @ by_subset.T).T + log_priors[:, None]
 
-    return marginals, len(subsets) if is_additive else partitions.size
+    return marginals, len(subsets)
 
 
 @exclusive_handlers()
@@ -134,9 +131,8 @@ def _position(family: Family) -> Array:
 
 
 @exclusive_handlers()
-def _at(problem: MixtureProblem, position: Array) -> tuple[MixtureProblem, Array]:
-    """The problem at these unconstrained hyperparameters, and their log prior density."""
-    family = problem.joint.family
+def _at(family: Family, position: Array) -> tuple[Family, Array]:
+    """Return the family at these unconstrained hyperparameters, and their log prior density."""
     free = _unconstrained(family)[1](position)
     values = {}
     log_prior = jnp.zeros(())
@@ -147,23 +143,19 @@ def _at(problem: MixtureProblem, position: Array) -> tuple[MixtureProblem, Array
         log_prior += transform.log_abs_det_jacobian(free[name], values[name]).sum()
     with handlers.block():
         params = handlers.substitute(handlers.seed(family.sites, 0), values)()
-    joint = problem.joint.replace(family=given_hyperparameters(family, params))
-    return problem._replace(joint=joint), log_prior
+    return given_hyperparameters(family, params), log_prior
 
 
 @jit()
-def _of_partitions(problem: MixtureProblem, partitions: Array) -> Array:
-    family = problem.joint.family
-    return lax.map(
-        lambda row: family.log_marginal(label_statistics(problem, row).family), partitions
-    )
+def _of_partitions(family: Family, problem: MixtureProblem, partitions: Array) -> Array:
+    return lax.map(lambda z: family.log_marginal(label_statistics(problem, z).family), partitions)
 
 
 @jit()
-def _of_all(problem: MixtureProblem, partitions: Array, positions: Array) -> tuple[Array, Array]:
-    def at(position: Array) -> tuple[Array, Array]:
-        own, log_prior = _at(problem, position)
-        return _of_partitions(own, partitions), log_prior
+def _of_all(problem: MixtureProblem, partitions: Array, positions: Array) -> Array:
+    def at(position: Array) -> Array:
+        family, log_prior = _at(problem.joint.family, position)
+        return _of_partitions(family, problem, partitions) + log_prior
 
     return lax.map(at, positions)
 
@@ -174,7 +166,7 @@ def _of_subsets(problem: MixtureProblem, subsets: Array, positions: Array) -> tu
     each = jax.tree.map(lambda leaf: leaf[:, None], each)
 
     def at(position: Array) -> tuple[Array, Array]:
-        own, log_prior = _at(problem, position)
-        return lax.map(first(own.joint.family).log_marginal, each), log_prior
+        family, log_prior = _at(problem.joint.family, position)
+        return lax.map(first(family).log_marginal, each), log_prior
 
     return lax.map(at, positions)

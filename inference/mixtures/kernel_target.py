@@ -8,14 +8,13 @@ import numpy as np
 from jax import Array
 
 from ...models.core.arguments import is_traced
-from ...models.core.cases import cells_of
 from ...models.core.prior import latent_sizes
-from ...models.families.hierarchical.prior import hyperparameters
+from ...models.families.hierarchical.prior import given_hyperparameters, hyperparameters
 from ...models.joint import JointParams
 from ...models.mixture import Mixture
 from ..engine.scheme import Sampler
 from ..numpyro_bridge.adapter import KernelTarget, Observation, Sites
-from .case_blocking import case_problem
+from .blocking import blocked_problem
 from .demands import demands_of
 from .problem import MixtureProblem
 from .samplers.gibbs import Gibbs, after_metropolis
@@ -37,12 +36,10 @@ class MixtureTarget(KernelTarget):
         known_labels: Any = None,
     ) -> None:
         self.resolved, self.cases = model.resolve_on(x, given, known_labels)
-        self.values = cells_of(self.cases)
-        self.problem, self.slots = case_problem(self.resolved, self.cases)
-        forms: Any = map(
-            jax.tree.structure, (self.problem.joint.family, self.resolved.working.family)
-        )
-        if len(set(forms)) > 1:
+        self.values = self.cases.cells
+        self.problem, self.slots = blocked_problem(self.resolved, self.cases)
+        ready: Any = jax.tree.structure(self.problem.joint.family)
+        if ready != jax.tree.structure(self.resolved.working.family):
             self.why_not_traced = "The missing cells set the shapes of this sampler's arrays."
 
     def _unless_invalid(self, sites: Sites, valid: Array | bool = True) -> Sites:
@@ -60,12 +57,6 @@ class MixtureTarget(KernelTarget):
         params = self.problem.joint.params_in(params, self.resolved.units.inverse)
         return self.resolved.joint.site_values(params)
 
-    def sites(self, params: JointParams) -> Sites:
-        """The latent sites and the deterministic ones."""
-        joint = self.problem.joint
-        variables = joint.convert(joint.variables(params), self.resolved.units.inverse)
-        return joint.with_matrices(variables) | self.latent_sites(params)
-
     def refusal(self, scheme: Sampler) -> str | None:
         known = self.problem.known is not None
         return demands_of(scheme).refusal_of_labels(self.resolved.model, known)
@@ -73,24 +64,25 @@ class MixtureTarget(KernelTarget):
     def first_params(self, rng_key: Array) -> JointParams:
         search_key, draw_key = jax.random.split(rng_key)
         chosen = np.linspace(0, len(self.cases) - 1, min(len(self.cases), SUBSAMPLE)).astype(int)
-        rows, weight = sample_rows(
-            self.problem.joint, self.resolved.units, self.cases[chosen], np.ones(len(chosen)), False
-        )
-        scale = len(self.cases) / len(chosen)
-        start, _ = search(
-            self.problem.joint, rows, weight, search_key, kmeans.CAREFUL, scale, False
-        )
-        return start.draw(self.problem.joint, draw_key)
+        joint = self.problem.joint
+        cases = self.cases[chosen]
+        rows, weight = sample_rows(joint, self.resolved.units, cases, np.ones(len(cases)), False)
+        scale = len(self.cases) / len(cases)
+        start, _ = search(joint, rows, weight, search_key, kmeans.CAREFUL, scale, False)
+        return start.draw(joint, draw_key)
 
     def first_sites(self, rng_key: Array) -> Sites:
-        """Latent sites near a k-means partition, and off the boundary of their support."""
+        """Return latent sites near a k-means partition, and off the boundary of their support."""
         params = jax.jit(self.first_params)(rng_key)
         return self.latent_sites(self.problem.joint.off_boundary(params))
 
     def observe(self, scheme: Sampler, state: object, rng_key: Array) -> Observation:
         record = scheme.record(self.problem, state, rng_key)
         log_likelihood = record.objective + self.resolved.log_jacobians(self.values).sum()
-        sites = self.sites(scheme.current(self.problem, state))
+        joint = self.problem.joint
+        params = scheme.current(self.problem, state)
+        variables = joint.convert(joint.variables(params), self.resolved.units.inverse)
+        sites = joint.with_matrices(variables) | self.latent_sites(params)
         sites = self._unless_invalid(sites, jnp.isfinite(log_likelihood))
         reached = jnp.asarray(False)
         if self.resolved.model.weights.infinite:
@@ -110,7 +102,7 @@ class MixtureTarget(KernelTarget):
         blocks = [{prefix + name for name in part} for part in parts]
         learnt = {prefix + name for name in hyperparameters(joint.family)}
         if not learnt & set(gibbs_sites):  # they are then left to HMC
-            joint = joint.given_hyperparameters(params)
+            joint = joint.replace(family=given_hyperparameters(joint.family, params.family))
             blocks[1] -= learnt
         if set(gibbs_sites) not in (*blocks, blocks[0] | blocks[1]):
             raise ValueError(
@@ -124,8 +116,8 @@ class MixtureTarget(KernelTarget):
         return {name: sites[name.removeprefix(prefix)] for name in gibbs_sites}
 
     def _scope_of(self, site: str, given: Sites) -> str:
-        """What NumPyro's `scope` has put before the mixture's own names, of which `site` is one."""
+        """Find what NumPyro's `scope` has put before the mixture's names, such as `site`."""
         joint = self.resolved.joint
-        own = latent_sizes(joint.weights) | latent_sizes(joint.family)
-        prefixes = [site.removesuffix(name) for name in own if site.endswith(name)]
-        return next((one for one in prefixes if all(one + name in given for name in own)), "")
+        names = latent_sizes(joint.weights) | latent_sizes(joint.family)
+        prefixes = [site.removesuffix(name) for name in names if site.endswith(name)]
+        return next((one for one in prefixes if all(one + name in given for name in names)), "")

@@ -1,5 +1,6 @@
 """Mixtures as a `ModelKind`: their schemes, and where each stage of a fit is done."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,10 +12,11 @@ from ...models.families.hierarchical.declaration import fixed_at, learnt, withou
 from ...models.mixture import Mixture
 from ...models.model import Model
 from ..engine.job import Job
-from ..engine.run import Outcome, Settings, name_of_runs, num_runs
+from ..engine.run import Outcome, Settings, name_of_runs, num_runs, setting_name
 from ..engine.scheme import Scheme
 from ..kinds.budgets import require_room_for
 from ..kinds.protocol import Estimates, ModelKind, Request
+from ..kinds.row_weights import counted_rows
 from ..numpyro_bridge.adapter import Sites
 from ..numpyro_bridge.nuts import NoUTurn
 from ..numpyro_bridge.svi import StochasticVI
@@ -22,7 +24,7 @@ from ..results.alignment import CONTRASTS
 from ..results.datatree import arrays_in
 from ..results.fit_data import AnyFit, FitData
 from ..runtime import memory
-from .demands import MISSING_NEED_PARAMETERS, demands_of
+from .demands import MISSING_NEED_PARAMETERS, Demands, demands_of
 from .kernel_target import MixtureTarget
 from .optimisers.cvb0 import CVB0
 from .optimisers.em import EM, MAP, HardEM
@@ -31,7 +33,7 @@ from .optimisers.vb import VB, BayesianKMeans
 from .padding import trimmed_outcome
 from .posterior.estimates import averaged_again, estimates_of
 from .posterior.predictor import DocumentPredictor, MixturePredictor, TablePredictor
-from .prepared import MixtureData, numbers_of_a_component, rows_that_count
+from .prepared import MixtureData, numbers_of_a_component
 from .recorder import MixtureRecorder
 from .samplers.collapsed_gibbs import CollapsedGibbs, PartiallyCollapsedGibbs
 from .samplers.gibbs import Gibbs
@@ -69,56 +71,48 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
         refusal = demands.refusal_of_labels(self.model, bool(table and table.known))
         if refusal := refusal or demands.refusal(self.model):
             return refusal
-        if (
-            table
-            and not demands.imputes
-            and self.model.needs_imputation(table.values, table.columns)
-        ):
-            return MISSING_NEED_PARAMETERS
-        return None
+        if not table or demands.imputes:
+            return None
+        is_refused = self.model.needs_imputation(table.values, table.columns)
+        return MISSING_NEED_PARAMETERS if is_refused else None
 
-    def pilot(self, scheme: Scheme) -> tuple[Mixture, str | None]:
+    def piloted(self, scheme: Scheme, fit_by: Callable[[str], FitData]) -> tuple[Mixture, Any]:
         """The joint mode is where all components are alike, whatever the data say."""
         if not (isinstance(scheme, MAP) and learnt(self.model.family)):
             return self.model, None
         if self.refusal(self.schemes["vb"]):
             return without_learning(self.model), None
-        return self.model, "vb"
-
-    def after_pilot(self, fit: FitData) -> Mixture:
-        estimates = {name: value[0, 0] for name, value in arrays_in(fit.idata).items()}
-        return fit.model.replace(family=fixed_at(fit.model.family, estimates))
+        pilot = fit_by("vb")
+        estimates = {name: value[0, 0] for name, value in arrays_in(pilot.idata).items()}
+        return pilot.model.replace(family=fixed_at(pilot.model.family, estimates)), pilot.params
 
     def default_thinning(self, table: Table, settings: Settings) -> int:
-        """No thinning, except for documents, the draws of whose topics are large."""
+        """Only chains on documents are thinned, since the draws of their topics are large."""
         return thinning_for_memory(self.model, table, settings) if self.model.textual else 1
 
     def require_room(self, table: Table, settings: Settings) -> None:
         num_rows, width = table.shape
         each = numbers_of_a_component(self.model, width)
         needed = self.model.weights.size * (each * num_runs(settings) + min(num_rows, 4096))
-        remedy = f"Use fewer columns or components, or lower {name_of_runs(settings)}."
-        require_room_for(needed, remedy)
+        runs = setting_name(name_of_runs(settings))
+        require_room_for(needed, f"Use fewer columns or components, or lower {runs}.")
 
     def prepare(self, job: Job, request: Request) -> tuple[Scheme, MixtureData]:
-        counted = rows_that_count(
-            counting_weights(request.sample_weight, request.blank), job.is_sampler
-        )
+        counted = None  # the positions of the rows that count, unless all count once
+        if (weight := counting_weights(request.sample_weight, request.blank)) is not None:
+            counted = np.flatnonzero(weight)
+            if job.is_sampler:  # it labels each copy of a row
+                counted = counted_rows(weight, "A sampler", "Round them, or use em, map or vb")
         num_rows = len(request.table if counted is None else counted)
-        scheme, model = demands_of(job.scheme).adapted(self.model, num_rows) or (
-            job.scheme,
-            self.model,
-        )
+        if not isinstance(job.scheme, Demands):
+            return job.scheme, MixtureData.of(self.model, request, counted, job)
+        scheme, model = job.scheme.adapted(self.model, num_rows)
         return scheme, MixtureData.of(model, request, counted, job)
 
     def starts(
         self, job: Job, request: Request, data: MixtureData, rng: np.random.Generator
     ) -> list[MixtureStart]:
-        demands = demands_of(job.scheme)
-        merges = not demands.merges_by_itself(data.problem)
-        starts = Starts(
-            data, request.init, demands.assign, merges, "estimate" in demands.weights_need
-        )
+        starts = Starts(data, request.init, demands_of(job.scheme))
         find = starts.for_chains if job.is_sampler else starts.for_restarts
         return find(rng, num_runs(job.settings))
 
@@ -128,9 +122,7 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
     def without_padding(self, data: MixtureData, outcome: Outcome) -> Outcome:
         return trimmed_outcome(outcome, data.problem.joint.size, data.resolved.model.weights.size)
 
-    def estimates(
-        self, job: Job, request: Request, data: MixtureData, outcome: Outcome
-    ) -> Estimates:
+    def estimates(self, job: Job, data: MixtureData, outcome: Outcome) -> Estimates:
         return estimates_of(job, data.resolved, outcome, data)
 
     def predictor(self, fit: FitData) -> MixturePredictor:

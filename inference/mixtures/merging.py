@@ -12,6 +12,7 @@ from ...models.joint import Joint, JointStatistics
 from ...models.numerics.backend import control, is_on_host, set_at, special, xp
 from ...models.numerics.batching import mapped
 from ..engine.pytrees import select
+from ..engine.scheme import no_objective
 
 LEAST_SIZE = 0.01
 """The rows below which a component counts as empty."""
@@ -20,7 +21,7 @@ _TUNED_EVERY = 4
 
 
 def merge(stats: JointStatistics, kept: Array, other: Array) -> JointStatistics:
-    """The statistics, with those of component `other` moved into `kept`."""
+    """Move the statistics of component `other` into those of `kept`."""
     return along_components(lambda a: set_at(set_at(a, kept, a[kept] + a[other]), other, 0), stats)
 
 
@@ -30,7 +31,7 @@ def by_size(stats: JointStatistics) -> JointStatistics:
 
 
 def merge_gains(joint: Joint, stats: JointStatistics) -> Array:
-    """K by K: what merging each pair of occupied components gains, and -inf elsewhere.
+    """Tabulate what merging each pair of occupied components gains, with -inf elsewhere.
 
     It is only a guide: the weights are taken as a Dirichlet process of concentration 1, and
     parameters that all components share as the pair's own.
@@ -38,25 +39,26 @@ def merge_gains(joint: Joint, stats: JointStatistics) -> Array:
     single = steps.first(joint.family)
     size = joint.size
     occupied = stats.counts > LEAST_SIZE
-
     wanted = xp.triu(occupied[:, None] & occupied)
 
     def evidence(first: Array, second: Array, marginal: Callable) -> Array:
-        """Of the pairs in two vectors. A component with itself stands for itself alone."""
-        pooled = jax.tree.map(lambda a: a[first] + ((first != second) * a[second].T).T, stats)
-        return marginal(single, pooled.family) + special.gammaln(xp.maximum(pooled.counts, 1))
+        """Score the pairs in two vectors. A component with itself stands for itself alone."""
+        counts, family = jax.tree.map(
+            lambda a: a[first] + ((first != second) * a[second].T).T, (stats.counts, stats.family)
+        )
+        return marginal(single, family) + special.gammaln(xp.maximum(counts, 1))
 
     def entry(index: Array) -> Array:
         return lax.cond(
             wanted.ravel()[index],
             lambda: evidence(*xp.divmod(index[None], size), steps.log_marginal_bound)[0],
-            lambda: xp.full((), -xp.inf, float),
+            no_objective,
         )
 
     if is_on_host():
         firsts, seconds = xp.nonzero(wanted)
-        found = evidence(firsts, seconds, steps.component_marginals)
-        table = set_at(xp.full((size, size), -xp.inf), wanted, found)
+        entries = evidence(firsts, seconds, steps.component_marginals)
+        table = set_at(xp.full((size, size), -xp.inf), wanted, entries)
     else:
         each = sum(leaf[0].size for leaf in jax.tree.leaves(stats))
         table = mapped(entry, xp.arange(size**2), 2 * each).reshape(size, size)
@@ -84,11 +86,6 @@ def agglomerate(joint: Joint, stats: JointStatistics) -> JointStatistics:
         merged = merge(stats, *xp.divmod(gains.argmax(), joint.size))
         return family, merged, level + gains.max(), best, best_level
 
-    start = (
-        at_estimates_of(joint.family, joint.family),
-        stats,
-        xp.zeros(()),
-        stats,
-        xp.full((), -xp.inf, float),
-    )
+    family = at_estimates_of(joint.family, joint.family)
+    start = (family, stats, xp.zeros(()), stats, no_objective())
     return control.while_loop(lambda carry: xp.isfinite(carry[2]), step, start)[3]

@@ -30,18 +30,18 @@ def rounded_up(count: int, sizes_an_octave: int) -> int:
 
 
 def padded_rows(count: int) -> int:
-    """32, 48, 64, 96 and so on."""
+    """Round a number of rows up to 32, 48, 64, 96 and so on."""
     return rounded_up(max(count, _FEWEST_ROWS), 2)
 
 
 def num_slots(size: int, work_of_one: float) -> int:
-    """`work_of_one` is the number of scores that a component costs over the whole fit."""
+    """Round `size` up, unless components that each cost so many scores would take too long."""
     slots = -(-size // _SLOTS_AT_A_TIME) * _SLOTS_AT_A_TIME
     return slots if (slots - size) * work_of_one <= _SPARE_WORK else size
 
 
 def with_spare_components(resolved: ResolvedMixture, slots: int) -> ResolvedMixture:
-    """Or `resolved` itself, unless its components all have one prior and Dirichlet weights."""
+    """Pad a mixture to so many components, if they have one prior and Dirichlet weights."""
     weights = resolved.model.weights
     if type(weights) is not DirichletWeights or resolved.exchangeable_groups().any():
         return resolved
@@ -56,25 +56,23 @@ def with_spare_components(resolved: ResolvedMixture, slots: int) -> ResolvedMixt
     return padded
 
 
-def widened(joint: Joint, slots: int) -> Joint | None:
-    """For scoring rows under given draws, where the prior of the weights has no say."""
-    if joint.size == 1:  # what its components share cannot be told from what is their own
-        return None
+def resized(joint: Joint, size: int) -> Joint | None:
+    """Give a prior another number of components, if it can have them.
+
+    Finite weights become flat, so those serve only for scoring rows under given draws.
+    """
+    family = by_component(joint.family, np.minimum(np.arange(size), joint.size - 1), joint.size)
     if joint.weights.infinite:
-        return joint.resized(slots)
-    family = by_component(joint.family, np.minimum(np.arange(slots), joint.size - 1), joint.size)
+        return joint.replace(weights=joint.weights.replace(truncation=size), family=family)
     is_plain = type(joint.weights) is DirichletWeights
-    return Joint(DirichletWeights(slots).expand(), family) if is_plain else None
+    return Joint(DirichletWeights(size).expand(), family) if is_plain else None
 
 
 def trimmed_outcome(outcome: Outcome, slots: int, size: int) -> Outcome:
-    """All but its variables, which have been trimmed on their way to the data's units."""
+    """Drop the added components. The variables lost them on their way to the data's units."""
     if slots == size:
         return outcome
-    stats, factor, degenerate, run_means = by_component(
-        (outcome.stats, outcome.factor, outcome.degenerate, outcome.run_means), slice(size), slots
-    )
+    names = ("stats", "factor", "degenerate", "run_means")
+    trimmed = by_component({name: getattr(outcome, name) for name in names}, slice(size), slots)
     runs = [run | {SLOTS: np.asarray(slots)} for run in outcome.runs]
-    return replace(
-        outcome, stats=stats, factor=factor, degenerate=degenerate, run_means=run_means, runs=runs
-    )
+    return replace(outcome, runs=runs, **trimmed)

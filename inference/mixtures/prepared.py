@@ -3,28 +3,28 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 
+from ...data.advice import argument
 from ...data.table import Table
 from ...models.core.bulk import rows_to_measure
-from ...models.core.cases import as_cases, by_case, cells_of
+from ...models.core.cases import Cases
 from ...models.core.columns import Columns, moments_of, pooled
 from ...models.core.components import all_taken
-from ...models.core.prior import Variables
+from ...models.core.prior import Variables, runs_on_host
 from ...models.families.data_checks import blank_case_note, date_columns, twin_levels
 from ...models.mixture import Mixture, ResolvedMixture
 from ..engine.job import Job
 from ..engine.problem import LARGE_CELLS
 from ..engine.run import num_runs
 from ..kinds.protocol import Request
-from ..kinds.row_weights import counted_rows
 from ..results.convergence import Finding
 from ..results.subsets import evenly
 from ..runtime.hosts import Hosts
 from . import padding
-from .case_blocking import case_problem
+from .blocking import blocked_problem
 from .demands import demands_of
 from .problem import MixtureProblem
 
@@ -32,7 +32,7 @@ _SHARED_REFERENCE_ROWS = 2**16
 _NUMPY_WORK = 2**19
 """Rows × (components + a component's parameters) up to which NumPy ends before XLA would."""
 _LOCAL_WORK = 4  # times as much, since starts and steps with Newton's method are slow to compile
-_LOCAL_WORK_ON_STICKS = 0.25  # where those dear steps are taken hundreds of times
+_LOCAL_WORK_ON_STICKS = 0.25  # where those costly steps are taken hundreds of times
 MANY_COLUMNS = 100
 _FAR_FROM_ORIGIN = 1e4  # standard deviations
 _NUM_PASSES = 100  # of a restart, roughly
@@ -42,23 +42,21 @@ _SCORES_A_PARAMETER = 20  # what its update costs
 
 @dataclass(frozen=True)
 class MixtureData:
-    """The `PreparedData` of a mixture. `values` and `weight` are this process's cases."""
+    """The `PreparedData` of a mixture. `cases` and their `weight` are this process's."""
 
     resolved: ResolvedMixture
     problem: MixtureProblem
     slots: Any  # picks each row's label out of those of all the blocks
-    values: Any  # a matrix, a corpus or `Cases`
+    cases: Cases
     weight: np.ndarray
     hosts: Hosts
     counted: np.ndarray | None  # the user's row that each of these is, unless all count once
     num_user_rows: int
     findings: Sequence[Finding]
-    blank_cases: Any = ()  # that were left out
+    blank_cases: Any = None  # that were left out
 
     @classmethod
-    def of(
-        cls, model: Mixture, request: Request, counted: np.ndarray | None, job: Job
-    ) -> "MixtureData":
+    def of(cls, model: Mixture, request: Request, counted: np.ndarray | None, job: Job) -> Self:
         hosts = job.placement.hosts
         labels = model.label_columns
         if hosts.several and (labels.names or request.table.known):
@@ -83,96 +81,74 @@ class MixtureData:
                 _require_near_origin(whole.select(model.weights.covariate_names))
             doubts = model.family.inputs.data_checks(table) + date_columns(whole)
             doubts += twin_levels(request.table, model.id_columns) + _too_few_rows(whole, model)
-        blank_cases: Any = ()
+        blank_cases = None
         if request.blank is not None and request.blank.any():
             blank_cases = resolved.cases(request.table.values[request.blank])
             doubts += blank_case_note(len(blank_cases), model.case_name)
         findings = [Finding("data", *doubt) for doubt in doubts]
         cases = resolved.cases(whole.values, whole.known)
-        weight = by_case(cases, weight)
+        weight = cases.by_case(weight)
         was_padded = request.earlier and padding.SLOTS in request.earlier.details.runs[0]
         on_host = _suits_host(resolved, table, job) and not was_padded
         padded = resolved if on_host else _with_slots(resolved, table, request, job)
-        problem, slots = case_problem(padded, cases, weight, job.placement, on_host)
+        problem, slots = blocked_problem(padded, cases, weight, job.placement, on_host)
         user_rows = (counted, len(request.table))
         return cls(
             resolved, problem, slots, cases, weight, hosts, *user_rows, findings, blank_cases
         )
 
     @property
-    def num_rows(self) -> int:
-        return len(cells_of(self.values))
-
-    @property
     def compared_variable(self) -> str | None:
         return "topics" if self.resolved.model.textual else None
 
     def in_data_units(self, variables: Variables) -> Variables:
-        if self.has_spare_components:
-            joint = self.resolved.joint
-            variables = all_taken(variables, np.arange(joint.size), joint.dims)
+        if self.problem.joint.size > (size := self.resolved.model.size):
+            variables = all_taken(variables, np.arange(size), self.resolved.dims)
         return self.resolved.in_data_units(variables)
-
-    @property
-    def has_spare_components(self) -> bool:
-        return self.problem.joint.size > self.resolved.model.weights.size
-
-    def of_counted_rows(self, array: np.ndarray) -> np.ndarray:
-        """From an entry for each of the user's rows to one for each case, if it is that."""
-        if array.shape != (self.num_user_rows,):
-            return array
-        return by_case(self.values, array if self.counted is None else array[self.counted])
 
     @cached_property
     def log_jacobian(self) -> float:
-        return self.hosts.total(
-            np.einsum("n,n", self.weight, self.resolved.log_jacobians(self.values))
-        )
+        by_case = self.resolved.log_jacobians(self.cases)
+        return self.hosts.total(np.einsum("n,n", self.weight, by_case))
 
     @cached_property
     def total_weight(self) -> float:
         return self.hosts.total(self.weight.sum())
 
-    def sample(self, rng: np.random.Generator, limit: int) -> tuple[Any, np.ndarray]:
-        """At most `limit` of the rows of all processes, and their weights."""
-        num_rows = self.hosts.total(len(self.values))
-        rows: Any = slice(None)
-        if num_rows > limit:
-            rows = np.sort(rng.choice(num_rows, limit, replace=False))
-            rows = _own_part(rows, len(self.values), self.hosts)
-            if (known := as_cases(self.values).known) is not None:  # a few may be all there are
-                rows = np.union1d(rows[evenly(limit, limit // 2)], _some_of_each(known, limit // 2))
-        return self.hosts.joined(self.values[rows]), self.hosts.joined(self.weight[rows])
+    def sample(self, rng: np.random.Generator, limit: int) -> tuple[Cases, np.ndarray]:
+        """Pick at most `limit` of the cases of all processes, and give their weights too."""
+        num_cases = self.hosts.total(len(self.cases))
+        chosen: Any = slice(None)
+        if num_cases > limit:
+            chosen = np.sort(rng.choice(num_cases, limit, replace=False))
+            chosen = _local_part(chosen, len(self.cases), self.hosts)
+            if self.cases.known is not None:  # a few may be all there are
+                known = _some_of_each(self.cases.known, limit // 2)
+                chosen = np.union1d(chosen[evenly(limit, limit // 2)], known)
+        cases = self.cases[chosen]
+        cases = replace(cases, cells=self.hosts.joined(cases.cells))
+        return cases, self.hosts.joined(self.weight[chosen])
 
     @cached_property
-    def reference_rows(self) -> tuple[Any, np.ndarray]:
-        """The rows by which draws are compared: all, or a sample that every process has."""
+    def reference(self) -> tuple[Cases, np.ndarray]:
+        """The cases by which draws are compared, and their weights. Every process has the same."""
         if not self.hosts.several:
-            return self.values, self.weight
+            return self.cases, self.weight
         return self.sample(np.random.default_rng(0), _SHARED_REFERENCE_ROWS)
 
 
 def _some_of_each(known: np.ndarray, limit: int) -> np.ndarray:
-    members = [np.flatnonzero(known == one) for one in np.unique(known[known >= 0])]
-    chosen = [own[evenly(len(own), max(limit // len(members), 1))] for own in members]
+    classes = [np.flatnonzero(known == one) for one in np.unique(known[known >= 0])]
+    chosen = [members[evenly(len(members), max(limit // len(classes), 1))] for members in classes]
     return np.concatenate([np.zeros(0, int), *chosen])
 
 
-def rows_that_count(sample_weight: np.ndarray | None, is_sampler: bool) -> np.ndarray | None:
-    """Their positions, or None for all. A sampler labels each copy of a row."""
-    if sample_weight is None:
-        return None
-    if is_sampler:
-        return counted_rows(sample_weight, "A sampler", "Round them, or use em, map or vb")
-    return np.flatnonzero(sample_weight)
-
-
 def _suits_host(resolved: ResolvedMixture, table: Table, job: Job) -> bool:
-    """Whether the fit is to go without XLA."""
+    """Say whether the fit is to go without XLA."""
     joint = resolved.joint
     placement = job.placement
     is_plain = placement.is_cpu and len(placement.devices) < 2 and job.dtype == "float64"
-    if not (is_plain and joint.runs_on_host and demands_of(job.scheme).runs_on_host(joint)):
+    if not (is_plain and runs_on_host(joint) and demands_of(job.scheme).runs_on_host(joint)):
         return False
     num_rows, num_columns = table.shape
     if job.is_sampler:
@@ -192,8 +168,7 @@ def _suits_host(resolved: ResolvedMixture, table: Table, job: Job) -> bool:
 def _with_slots(
     resolved: ResolvedMixture, table: Table, request: Request, job: Job
 ) -> ResolvedMixture:
-    """With the components that compiled code is to have."""
-    size = resolved.model.weights.size
+    """Pad the mixture to the number of components that compiled code is to have."""
     is_given = request.init is not None and not isinstance(request.init, str)
     if request.earlier:
         slots = int(request.earlier.details.runs[0].get(padding.SLOTS, 0))
@@ -201,16 +176,15 @@ def _with_slots(
     if is_given or job.placement.sharded or not demands_of(job.scheme).takes_spare_components:
         return resolved
     num_rows, num_columns = table.shape
-    num_passes = num_runs(job.settings) * (
-        job.schedule.num_steps if job.is_sampler else _NUM_PASSES
-    )
+    num_steps = job.schedule.num_steps if job.is_sampler else _NUM_PASSES
     each = numbers_of_a_component(resolved.model, num_columns)
-    work = num_passes * (num_rows * (1 + each / _PRODUCTS_A_SCORE) + _SCORES_A_PARAMETER * each)
-    return padding.with_spare_components(resolved, padding.num_slots(size, work))
+    work = num_rows * (1 + each / _PRODUCTS_A_SCORE) + _SCORES_A_PARAMETER * each
+    slots = padding.num_slots(resolved.model.size, work * num_steps * num_runs(job.settings))
+    return padding.with_spare_components(resolved, slots)
 
 
 def numbers_of_a_component(model: Mixture, num_columns: int) -> int:
-    """Roughly, since each dimension is taken to be as long as the columns."""
+    """Count a component's parameters roughly, with each dimension as long as the columns."""
     family = model.family
     return sum(
         num_columns ** (len(dims) - 1 - (name in family.diagonal_variables))
@@ -224,8 +198,7 @@ def _resolved(
     if model.textual:
         return model.resolve(Columns(whole.columns).with_known(whole.known))
     if names := model.weights.covariate_names:
-        covariates = whole.select(names)
-        described = _described(covariates, 0, weight, hosts, True)
+        described = _described(whole.select(names), 0, weight, hosts, True)
         weights: Any = model.weights
         model = model.replace(weights=weights.with_defaults(described))
     table = model.family_part(whole)
@@ -238,9 +211,10 @@ def _require_near_origin(covariates: Table) -> None:
     """The weights' intercepts are stated at 0, and from far away float32 cannot get back."""
     for name, cells in zip(covariates.columns, covariates.values.T, strict=True):
         if abs(cells.mean()) > _FAR_FROM_ORIGIN * cells.std() > 0:
+            wider = argument("dtype='float64'", "--dtype float64")
             raise ValueError(
                 f"The covariate {name!r} is too far from 0 for float32. Subtract its mean, or use "
-                "dtype='float64'."
+                f"{wider}."
             )
 
 
@@ -250,23 +224,21 @@ def _described(
     with np.errstate(over="ignore", invalid="ignore"):
         moments = pooled(hosts.gathered(moments_of(table.values, weight)))
     columns = Columns.of_moments(moments, table.columns, num_given, table.levels)
-    for name, variance, column in zip(
-        table.columns, columns.measured[1], table.values.T, strict=True
-    ):
+    variances = columns.measured[1]
+    for name, variance, column in zip(table.columns, variances, table.values.T, strict=True):
         if not 1e-280 < variance < 1e280 and np.nanmin(column) < np.nanmax(column):
             raise ValueError(f"Column {name!r} is too large or too small to square. Rescale it.")
     if not with_bulk:
         return columns
-    rows = _own_part(
-        rows_to_measure(hosts.total(len(table)), len(table.columns)), len(table), hosts
-    )
+    rows = rows_to_measure(hosts.total(len(table)), len(table.columns))
+    rows = _local_part(rows, len(table), hosts)
     return columns.with_bulk(hosts.joined(table.values[rows]), hosts.joined(weight[rows]))
 
 
-def _own_part(rows: np.ndarray, num_own: int, hosts: Hosts) -> np.ndarray:
-    """Of positions among the rows of all processes, this one's, as positions among its own."""
-    own = hosts.own(num_own)
-    return rows[(own.start <= rows) & (rows < own.stop)] - own.start
+def _local_part(rows: np.ndarray, num_local: int, hosts: Hosts) -> np.ndarray:
+    """Pick this process's positions among the rows of all, and count them from its first row."""
+    local = hosts.own(num_local)
+    return rows[(local.start <= rows) & (rows < local.stop)] - local.start
 
 
 def _too_few_rows(table: Table, model: Mixture) -> list[tuple[str, str]]:

@@ -10,7 +10,7 @@ from jax import Array
 
 from ...models.core.columns import Units
 from ...models.core.documents import Documents
-from ...models.core.labels import Labelling, Scores, labels_of, one_hot
+from ...models.core.labels import Labelling, Labels, Scores, labels_of, one_hot
 from ...models.families.steps import statistics_at
 from ...models.joint import Joint, JointParams, JointStatistics, Rows, Summary
 from ...models.numerics.backend import control, is_on_host, random, set_at, shapes_of, xp
@@ -18,16 +18,24 @@ from ..engine.problem import LARGE_CELLS, Span
 from ..engine.pytrees import label_dtype, zeros_like
 from ..engine.run import Record
 from ..runtime.devices import Shards
-from .assignments import Assignment, drawn, soft
 
-Score = Callable[[Rows], Scores]
-
-BlockSummary = Callable[[Array], Summary]
-"""It returns the `Summary` of the block with this number."""
-
+Assignment = Callable[[Labels, Scores, Array], Labelling]
+"""It labels a block, from how its labels depend on each other, their scores and its number."""
 
 BLOCKED = ("blocks", "weight", "covariates", "group_sizes", "known")
 """The fields of a problem that have the blocks on their first axis."""
+
+
+def soft(labels: Labels, scores: Scores, block: Array) -> Labelling:
+    return labels.smooth(scores)
+
+
+def hard(labels: Labels, scores: Scores, block: Array) -> Labelling:
+    return labels.decode(scores)
+
+
+def drawn(rng_key: Array) -> Assignment:
+    return lambda labels, scores, block: labels.sample(random.fold_in(rng_key, block), scores)
 
 
 class MixtureProblem(NamedTuple):
@@ -75,7 +83,7 @@ class MixtureProblem(NamedTuple):
         return self._labelled(cells, lambda blocked: blocked.reshape(-1, *blocked.shape[2:]))
 
     def blocked(self, cells: Array) -> Array:
-        """The inverse of `rows`, for the cells of a table."""
+        """Undo `rows`, for the cells of a table."""
         return cells.reshape(*self.weight.shape, -1).mT
 
     @property
@@ -87,13 +95,13 @@ class MixtureProblem(NamedTuple):
         return 0, len(self.weight) if self.num_blocks is None else self.num_blocks
 
     def repadded(self, by_row: Any, **filling: Any) -> Any:
-        """An array over the rows that was saved under another padding, for this one."""
+        """Give this problem's padding to an array over the rows that was saved under another."""
         missing = max(self.weight.size - len(by_row), 0)
         widths = [(0, missing)] + [(0, 0)] * (by_row.ndim - 1)
         return np.pad(by_row[: self.weight.size], widths, **filling)
 
     def window(self, first: Array, last: Array, size: int, width: int) -> "MixtureProblem":
-        """The rows from `first` up to `last`, as one block of `size` rows or `width` entries."""
+        """Take the rows from `first` to `last` as one block of `size` rows or `width` entries."""
         rows = first + xp.arange(size)
         weight = xp.where(rows < last, self.weight.ravel()[rows], 0)[None]
         self = self._replace(num_blocks=None)
@@ -112,7 +120,11 @@ class MixtureProblem(NamedTuple):
         return self.record_of(params, totals)
 
     def record_of(self, params: JointParams, totals: "PassTotals") -> Record:
-        variables = self.joint.posterior_variables(params, totals.stats.counts)
+        """Record a draw. An infinite mixture adds what its labels say of the clusters."""
+        variables = self.joint.variables(params)
+        if self.joint.weights.infinite:
+            sizes = totals.stats.counts.round().astype(xp.int32)
+            variables |= {"sizes": sizes, "num_clusters": (sizes > 0).sum()}
         return Record(totals.log_density, variables, {}, totals.labels)
 
 
@@ -124,82 +136,64 @@ class PassTotals(NamedTuple):
     labels: Array | None = None  # blocks, rows
 
 
-def imputing_from(joint: Joint, params: JointParams, rng_key: Array | None = None) -> BlockSummary:
-    """Sum statistics in which a missing cell takes its expectation or, with a key, a draw."""
-
-    def summary_of(block: Array) -> Summary:
-        key = None if rng_key is None else random.fold_in(rng_key, block)
-        return lambda cells, shares: statistics_at(joint.family, params.family, cells, shares, key)
-
-    return summary_of
-
-
 def blocked_pass(
     problem: MixtureProblem,
-    score: Score,
+    score: Callable[[Rows], Scores],
     assign: Assignment = soft,
     span: Span | None = None,
     keeps_labels: bool = False,
-    summarise: BlockSummary | None = None,
+    summary_of: Callable[[Array], Summary | None] = lambda block: None,
 ) -> PassTotals:
     """Score, assign and summarise the rows block by block, so that nothing of size N K exists.
 
-    This is the E-step of every batch scheme. `summarise` is needed where cells may be missing.
+    This is the E-step of every batch scheme. Where cells may be missing, `summary_of` must give a
+    `Summary` for each block's number.
     """
-    if problem.shards is None:
-        return _on_one_device(
-            problem, score, assign, span or problem.span, keeps_labels, summarise, 0
-        )
 
-    def of_piece(piece: dict[str, Any], number: Array) -> tuple[PassTotals, Array | None]:
-        own = problem._replace(**piece, shards=None)
-        totals = _on_one_device(
-            own, score, assign, own.span, keeps_labels, summarise, number * own.span[1]
-        )
-        return totals._replace(labels=None), totals.labels
-
-    sharded = {name: getattr(problem, name) for name in BLOCKED}
-    totals, labels = problem.shards.reduce(of_piece, sharded)
-    return totals._replace(labels=labels)
-
-
-def _on_one_device(
-    problem: MixtureProblem,
-    score: Score,
-    assign: Assignment,
-    span: Span,
-    keeps_labels: bool,
-    summarise: BlockSummary | None,
-    num_before: int | Array,
-) -> PassTotals:
-    """Blocks are numbered among all, so that sharding changes no draw."""
-
-    def of_block(block: Array) -> tuple[PassTotals, Array | None]:
-        rows = problem.block(block)
-        weight = problem.weight[block]
-        labelling = assign(rows.labels, score(rows), num_before + block)
-        summary = summarise(num_before + block) if summarise else None
-        stats = problem.joint.statistics(rows, labelling.weighted(weight), summary)
+    def of_block(part: MixtureProblem, block: Array, num_before: int | Array) -> PassTotals:
+        rows = part.block(block)
+        weight = part.weight[block]
+        number = num_before + block  # among all blocks, so that sharding changes no draw
+        labelling = assign(rows.labels, score(rows), number)
+        stats = part.joint.statistics(rows, labelling.weighted(weight), summary_of(number))
         # Without the selection, XLA hands the logarithm to a slower library along with the sum.
         log_density = xp.where(weight > 0, weight * labelling.log_densities, 0).sum()
-        return PassTotals(log_density, stats), labelling.labels
+        return PassTotals(log_density, stats, labelling.labels if keeps_labels else None)
 
-    def accumulate(block: Array, total: PassTotals) -> PassTotals:
-        totals, labels = of_block(block)
-        totals = jax.tree.map(xp.add, total._replace(labels=None), totals)
-        if total.labels is None or labels is None:
-            return totals
-        return totals._replace(
-            labels=set_at(total.labels, block, labels.astype(total.labels.dtype))
-        )
+    def on_one_device(part: MixtureProblem, span: Span, num_before: int | Array) -> PassTotals:
+        def accumulate(block: Array, total: PassTotals) -> PassTotals:
+            added: Any = of_block(part, block, num_before)
+            log_density, stats = jax.tree.map(xp.add, total[:2], added[:2])
+            if (labels := total.labels) is not None:
+                labels = set_at(labels, block, added.labels.astype(labels.dtype))
+            return PassTotals(log_density, stats, labels)
 
-    if is_on_host() and len(problem.weight) == 1 and not keeps_labels:
-        return of_block(xp.int32(0))[0]
-    total = zeros_like(shapes_of(of_block, 0)[0])
-    if keeps_labels:
-        labels = xp.zeros(problem.weight.shape, label_dtype(problem.joint.size))
-        total = total._replace(labels=labels)
-    return control.fori_loop(*span, accumulate, total)
+        if is_on_host() and len(part.weight) == 1 and not keeps_labels:
+            return of_block(part, xp.int32(0), num_before)
+        total = zeros_like(shapes_of(lambda block: of_block(part, block, num_before), 0))
+        if keeps_labels:
+            total = total._replace(labels=xp.zeros(part.weight.shape, label_dtype(part.joint.size)))
+        return control.fori_loop(*span, accumulate, total)
+
+    def of_piece(piece: dict[str, Any], number: Array) -> tuple[tuple, Array | None]:
+        part = problem._replace(**piece, shards=None)
+        totals = on_one_device(part, part.span, number * part.span[1])
+        return totals[:2], totals.labels
+
+    if problem.shards is None:
+        return on_one_device(problem, span or problem.span, 0)
+    sharded = {name: getattr(problem, name) for name in BLOCKED}
+    (log_density, stats), labels = problem.shards.reduce(of_piece, sharded)
+    return PassTotals(log_density, stats, labels)
+
+
+def pass_at(
+    problem: MixtureProblem, params: JointParams, assign: Assignment, span: Span | None = None
+) -> PassTotals:
+    """Make the E-step at these parameters, in which a missing cell takes its expectation."""
+    score = partial(problem.joint.scores, params)
+    summary = partial(statistics_at, problem.joint.family, params.family)
+    return blocked_pass(problem, score, assign, span, summary_of=lambda block: summary)
 
 
 def given_statistics(

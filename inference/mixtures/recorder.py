@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from ...models.core.components import all_taken
-from ...models.core.prior import Variables
+from ...data.advice import argument
+from ...models.core.components import Dims, all_taken
 from ..engine.chains import Recorder
 from ..engine.job import Job
 from ..engine.pytrees import Leaves
@@ -54,7 +54,10 @@ class MixtureRecorder(Recorder[ChainDraws]):
         )
 
     def require_room(self, record_bytes: Callable[[], int]) -> None:
-        remedy = "Raise thinning, lower num_samples, or use method='vb'."
+        remedy = argument(
+            "Raise thinning, lower num_samples, or use method='vb'.",
+            "Raise --thinning, lower --num-samples, or use --method vb.",
+        )
         memory.require(record_bytes() * self._num_draws, memory.draws_budget(), "The draws", remedy)
 
     def sink(self, chain: int, run: Run, restore: bool) -> ChainDraws:
@@ -70,10 +73,7 @@ class MixtureRecorder(Recorder[ChainDraws]):
         """Chunks from before an infinite mixture grew get empty components to match."""
         chunks = [chunk for sink in sinks for chunk in sink.chunks]
         size = max(chunk.variables["weights"].shape[1] for chunk in chunks)
-        dims = dims_of(self._data.resolved)
-        chunks = [
-            chunk._replace(variables=_widened(chunk.variables, size, dims)) for chunk in chunks
-        ]
+        chunks = [_widened(chunk, size, dims_of(self._data.resolved)) for chunk in chunks]
 
         def by_chain(*parts: np.ndarray) -> np.ndarray:
             return np.concatenate(parts).reshape(len(sinks), -1, *parts[0].shape[1:])
@@ -83,7 +83,7 @@ class MixtureRecorder(Recorder[ChainDraws]):
 
 
 def _as_drawn(earlier: FitData, chain: int, with_labels: bool) -> Record:
-    """One chain's draws, in the data's units and with the alignment undone."""
+    """Return one chain's draws, in the data's units and with the alignment undone."""
     posterior, stats = chain_in(earlier.idata, chain)
     order = stats.pop("raw_component")
     objective = stats.pop("data_log_likelihood")
@@ -96,13 +96,14 @@ def _as_drawn(earlier: FitData, chain: int, with_labels: bool) -> Record:
     return Record(objective, variables, stats, labels)
 
 
-def _widened(variables: Variables, size: int, dims: dict[str, tuple[str, ...]]) -> Variables:
-    """A chain's draws of an infinite mixture, with empty components added up to `size`."""
+def _widened(chunk: Record, size: int, dims: Dims) -> Record:
+    """Add empty components, up to `size`, to some draws of an infinite mixture."""
+    variables = chunk.variables
     held = variables["weights"].shape[1]
     if held == size:
-        return variables
+        return chunk
     # An empty component's parameters are a draw from the prior, and can stand for a new one's.
     spare = variables["sizes"].argmin(axis=1)[:, None]
     wide = all_taken(variables, np.where(np.arange(size) < held, np.arange(size), spare), dims)
     wide["weights"][:, held:] = 0
-    return wide
+    return chunk._replace(variables=wide)

@@ -57,12 +57,12 @@ class MixtureUpdates(StreamingUpdates[JointStatistics, Joint]):
         return float(stats.counts.sum())
 
     def outcome(
-        self, stats: JointStatistics, trace: np.ndarray, rng_key: np.ndarray, num_draws: int | None
+        self, stats: JointStatistics, rng_key: np.ndarray, num_draws: int | None
     ) -> Outcome:
         if self._joint.weights.infinite:  # sticks favour the early places
             stats = jax.device_get(by_size(stats))
-        found = factor_outcome(Point(stats, self.factor(stats)[0]), trace, rng_key, num_draws)
-        return in_data_units(found, self._resolved.in_data_units, 0.0)
+        outcome = factor_outcome(Point(stats, self.factor(stats)[0]), rng_key, num_draws)
+        return in_data_units(outcome, self._resolved.in_data_units)
 
     def estimates(self, job: Job, outcome: Outcome) -> Estimates:
         return estimates_of(job, self._resolved, outcome, None)
@@ -70,10 +70,8 @@ class MixtureUpdates(StreamingUpdates[JointStatistics, Joint]):
 
 @jit()
 def _settled_factor(joint: Joint, stats: JointStatistics) -> tuple[Joint, Array]:
-    first = joint.variational_update(stats, None)
-    factor = lax.fori_loop(
-        0, _NUM_UPDATES, lambda _, now: joint.variational_update(stats, now), first
-    )
+    factor = joint.variational_update(stats, None)
+    factor = lax.fori_loop(0, _NUM_UPDATES, lambda _, f: joint.variational_update(stats, f), factor)
     return factor, joint.kl_divergence(stats, factor)
 
 

@@ -42,11 +42,11 @@ def _placed(state: NumPyroState, step: Array, window: Array) -> NumPyroState:
 
 
 def _like_place(step: Array, ends: Array) -> tuple[Array, Array]:
-    """A step and a window of the fixed warm-up: its first, one in the middle, or its last."""
+    """Find a like step of the fixed warm-up, in its first window, a middle one or its last."""
     fixed = np.array(build_adaptation_schedule(_FIXED_WARMUP))
-    own = (ends < step).sum()
-    window = jnp.where(ends[own] == ends[-1], len(fixed) - 1, jnp.minimum(own, 1))
-    within = jnp.asarray(fixed)[window, (step == ends[own]).astype(int)]
+    now = (ends < step).sum()
+    window = jnp.where(ends[now] == ends[-1], len(fixed) - 1, jnp.minimum(now, 1))
+    within = jnp.asarray(fixed)[window, (step == ends[now]).astype(int)]
     return jnp.where(step > ends[-1], _FIXED_WARMUP - 1 + step - ends[-1], within), window
 
 

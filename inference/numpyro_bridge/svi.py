@@ -11,7 +11,6 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from numpyro.infer import SVI, Trace_ELBO, init_to_value
 from numpyro.infer.autoguide import AutoDiagonalNormal, AutoMultivariateNormal
-from numpyro.infer.svi import SVIState as NumPyroSVIState
 from numpyro.optim import Adam
 
 from ...models.core.arguments import check_numbers, whole_number
@@ -79,13 +78,12 @@ class StochasticVI(Optimiser[Problem, SVIState]):
         check_numbers(self, "step_size", positive=True, scalar=True, required=True)
         whole_number("num_particles", self.num_particles)
 
-    def _set_up(
-        self, problem: Problem, sites: dict, step_size: Array, scales: Array, rng_key: Array
-    ) -> tuple[SVI, NumPyroSVIState]:
+    def _set_up(self, problem: Problem, state: SVIState, rng_key: Array) -> tuple[SVI, Any]:
+        """Rebuild NumPyro's SVI and its state, with the optimiser where ours has it, if it has."""
         program = Program(problem)
-        widths = _FIRST_WIDTH * scales
-        start = init_to_value(values=sites)
-        if sum(value.size for value in sites.values()) <= _DENSE_LIMIT:
+        widths = _FIRST_WIDTH * state.scales
+        start = init_to_value(values=state.sites)
+        if sum(value.size for value in state.sites.values()) <= _DENSE_LIMIT:
             guide = AutoMultivariateNormal(program, init_loc_fn=start)
             first = {"auto_scale_tril": jnp.diag(widths)}
         else:
@@ -93,8 +91,9 @@ class StochasticVI(Optimiser[Problem, SVIState]):
             first = {"auto_scale": widths}
         # Mapping over particles would batch the factorisations; see models/numerics/matrices.py.
         loss = Trace_ELBO(self.num_particles, vectorize_particles=False)
-        svi = SVI(program, guide, ScaledAdam(step_size, scales), loss)
-        return svi, svi.init(rng_key, init_params=first)
+        svi = SVI(program, guide, ScaledAdam(state.step_size, state.scales), loss)
+        fresh = svi.init(rng_key, init_params=first)
+        return svi, fresh._replace(optim_state=state.optimiser or fresh.optim_state)
 
     @exclusive_handlers()
     def init(self, problem: Problem, start: Start, rng_key: Array, threshold: Array) -> SVIState:
@@ -107,25 +106,23 @@ class StochasticVI(Optimiser[Problem, SVIState]):
             return program.site_values(params), ravel_pytree(program.unconstrain(params))[0]
 
         drawn, positions = mapped(draw, jax.random.split(draw_key, _NUM_START_DRAWS))
-        sites = {name: values[0] for name, values in drawn.items()}
-        scales = _scales(problem, positions)
-        step_size = jnp.full_like(threshold, self.step_size)
-        return SVIState(
-            sites=sites,
-            optimiser=self._set_up(problem, sites, step_size, scales, guide_key)[1].optim_state,
-            step_size=step_size,
+        state = SVIState(
+            sites={name: values[0] for name, values in drawn.items()},
+            optimiser=None,
+            step_size=jnp.full_like(threshold, self.step_size),
             objective=no_objective(),
             window=jnp.zeros(_WINDOW),
             num_steps=jnp.int32(0),
             level=no_objective(),
             threshold=threshold,
-            scales=scales,
+            scales=_scales(problem, positions),
         )
+        return state._replace(optimiser=self._set_up(problem, state, guide_key)[1].optim_state)
 
     @exclusive_handlers()
     def step(self, problem: Problem, state: SVIState, rng_key: Array) -> SVIState:
-        svi, fresh = self._set_up(problem, state.sites, state.step_size, state.scales, rng_key)
-        updated, loss = svi.stable_update(fresh._replace(optim_state=state.optimiser))
+        svi, current = self._set_up(problem, state, rng_key)
+        updated, loss = svi.stable_update(current)
         objective = jnp.where(jnp.isfinite(loss), -loss, state.objective)
         window = state.window.at[state.num_steps % _WINDOW].set(objective)
         full = (state.num_steps + 1) % _WINDOW == 0
@@ -148,19 +145,14 @@ class StochasticVI(Optimiser[Problem, SVIState]):
         return state.level, state.objective
 
     def finalise(
-        self,
-        problem: Problem,
-        state: SVIState,
-        trace: np.ndarray,
-        rng_key: np.ndarray,
-        num_draws: int | None,
+        self, problem: Problem, state: SVIState, rng_key: np.ndarray, num_draws: int | None
     ) -> Outcome:
         draw = partial(_draw_batch, self, problem, state)
-        return Outcome(draw_from_factor(draw, rng_key, num_draws), trace)
+        return Outcome(draw_from_factor(draw, rng_key, num_draws))
 
 
 def _scales(problem: Problem, positions: Array) -> Array:
-    """The unit of each unconstrained coordinate, from draws of them given a start's labels.
+    """Find the unit of each unconstrained coordinate, from draws of them given a start's labels.
 
     It is 1 unless a single row pins the coordinate down to less than a tenth, as a count in the
     millions does its log rate. The guide's first width and steps would then empty the component.
@@ -176,8 +168,8 @@ def _has_small_step(problem: Problem, state: SVIState) -> Array:
 @jit(static=(0,))
 @exclusive_handlers()
 def _draw_batch(scheme: StochasticVI, problem: Problem, state: SVIState, rng_key: Array) -> dict:
-    svi, fresh = scheme._set_up(problem, state.sites, state.step_size, state.scales, rng_key)
-    params = svi.get_params(fresh._replace(optim_state=state.optimiser))
+    svi, current = scheme._set_up(problem, state, rng_key)
+    params = svi.get_params(current)
 
     def draw(rng_key: Array) -> dict[str, Array]:
         sites = svi.guide.sample_posterior(rng_key, params)

@@ -5,7 +5,7 @@ some reference rows, never its parameters. That needs no knowledge of the family
 when clusters share a coordinate.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from ...models.core.components import taken
+from ...models.core.components import Dims, all_taken
 from ...models.core.prior import Variables
 from ..runtime.cores import num_cores
 from ..runtime.devices import default_device
@@ -25,8 +25,8 @@ CONTRASTS = "weight_coefficients"
 """The variable that is stated against component 0, whichever component takes that place."""
 
 Profiles = Callable[[np.ndarray], Iterator[np.ndarray]]
-"""From numbers of draws, counted chain by chain, to what describes their components: consecutive
-blocks of draws by K by any length."""
+"""It takes numbers of draws, counted chain by chain, and yields what describes their components:
+consecutive blocks of draws by K by any length."""
 
 
 class Alignment(NamedTuple):
@@ -36,7 +36,7 @@ class Alignment(NamedTuple):
 
 
 def pivot_of(log_likelihood: np.ndarray) -> int:
-    """The number of the best draw of the best chain. The argument is chains by draws."""
+    """Number the best draw of the best chain. The argument is chains by draws."""
     best = log_likelihood.mean(axis=1).argmax()
     return int(best * log_likelihood.shape[1] + log_likelihood[best].argmax())
 
@@ -64,7 +64,7 @@ def align(
 
     @jax.default_device(default_device())  # which the threads would not know
     def aligned(chain: int) -> tuple[np.ndarray, np.ndarray, float]:
-        """Its order, and the means of its permuted profiles and of their squares."""
+        """Return a chain's order, and the means of its permuted profiles and of their squares."""
         orders = []
         total = np.zeros(reference.shape)
         square = 0.0
@@ -76,9 +76,8 @@ def align(
         return np.concatenate(orders, dtype=np.int32), total / num_draws, square / num_draws
 
     with ThreadPoolExecutor(num_cores()) as pool:
-        order, means, squares = map(
-            np.stack, zip(*pool.map(aligned, range(num_chains)), strict=True)
-        )
+        by_chain = pool.map(aligned, range(num_chains))
+        order, means, squares = map(np.stack, zip(*by_chain, strict=True))
 
     spreads = squares - (means**2).sum(axis=(1, 2))
     # The constant, a quarter of one row, keeps rounding from parting chains that never vary.
@@ -91,7 +90,7 @@ def align(
 
 
 def match(profiles: np.ndarray, reference: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """For each draw's profiles (S, K, N), the permutation that best overlaps the reference."""
+    """Find the permutation of each draw's profiles (S, K, N) that best overlaps the reference."""
     overlaps = np.where(groups[:, None] == groups, reference @ profiles.mT, -np.inf)
     return np.array([linear_sum_assignment(overlap, maximize=True)[1] for overlap in overlaps])
 
@@ -103,7 +102,7 @@ def permute(values: np.ndarray, order: np.ndarray) -> np.ndarray:
 
 
 def renamed(labels: np.ndarray, names: np.ndarray, in_place: bool = False) -> np.ndarray:
-    """Each draw's labels under its own new names. Indexing all at once would take 8 bytes each.
+    """Give each draw's labels its own new names. Indexing all at once would take 8 bytes each.
 
     A label beyond the names, as of a topic that is too small to report, stays as it is.
     """
@@ -116,31 +115,26 @@ def renamed(labels: np.ndarray, names: np.ndarray, in_place: bool = False) -> np
     return result
 
 
-def reordered(
-    variables: Variables, order: np.ndarray, dims: Mapping[str, tuple[str, ...]]
-) -> Variables:
-    """The variables when component ``order[..., k]`` takes place k.
+def reordered(variables: Variables, order: np.ndarray, dims: Dims) -> Variables:
+    """Put component ``order[..., k]`` in place k of each variable.
 
     Each variable has the leading axes of `order`, and then those that `dims` gives for its name.
     """
-
-    def moved(name: str, values: np.ndarray) -> np.ndarray:
-        if name == "labels":
-            return renamed(values, order.argsort())
-        return taken(values, order, dims[name])
-
-    return against_first({name: moved(name, np.asarray(one)) for name, one in variables.items()})
+    moved = all_taken({name: np.asarray(value) for name, value in variables.items()}, order, dims)
+    if "labels" in moved:
+        moved["labels"] = renamed(moved["labels"], order.argsort())
+    return against_first(moved)
 
 
 def against_first(variables: Variables) -> Variables:
-    """With any leading axes, after their components have moved."""
+    """State the contrasts against the first component again, after the components have moved."""
     if CONTRASTS not in variables:
         return variables
     return variables | {CONTRASTS: variables[CONTRASTS] - variables[CONTRASTS][..., :1, :]}
 
 
 def by_falling_weight(weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """The order that sorts each group of exchangeable components within its own places."""
+    """Find the order that sorts each group of exchangeable components within its own places."""
     order = np.arange(len(weights))
     for group in np.unique(groups):
         places = np.flatnonzero(groups == group)

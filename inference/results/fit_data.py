@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...data import Tokenizer
+from ...data.advice import argument
 from ...data.known_labels import KnownLabels
 from ...data.table import Table, Values
 from ...models.core.prior import Variables
@@ -75,7 +76,7 @@ class FitData:
 
     @property
     def component_names(self) -> tuple[str, ...]:
-        """Those that `known_labels` or `seeds` gave, or else the components' numbers as text."""
+        """The names that `known_labels` or `seeds` gave, or else the numbers as text."""
         columns = self.details.resolved.columns
         return self.model.component_names(columns, len(self.params["weights"]))
 
@@ -91,15 +92,16 @@ AnyFit = TypeVar("AnyFit", bound=FitData)
 def fitted_rows(result: FitData, purpose: str) -> Any:
     values = datatree.rows_of(result.idata)
     if values is None:
+        without = argument("with data=False", "without its data")
         raise ValueError(
-            f"This fit was streamed, updated or saved with data=False, and {purpose} needs the "
+            f"This fit was streamed, updated or saved {without}, and {purpose} needs the "
             "fitted rows. Save it with its data, or pass the rows to predict or log_prob."
         )
     return values
 
 
 def labelled(result: FitData, values: Values) -> Table:
-    """Rows in the model's own order of columns, as a table that its methods take."""
+    """Make a table of rows whose columns are in the model's own order."""
     details = result.details
     names = result.details.resolved.columns.all_names[: values.shape[1]]
     levels = result.model.used_levels(names)
@@ -111,7 +113,7 @@ def labelled(result: FitData, values: Values) -> Table:
 
 
 def known_labels_of(result: FitData) -> KnownLabels | None:
-    """Of the fitted rows, if there were any and they were saved."""
+    """Return the known labels of the fitted rows, if there were any and they were saved."""
     numbers = datatree.arrays_in(result.idata, "constant_data").get("known_labels")
     names = result.details.resolved.columns.class_names
     return None if numbers is None else KnownLabels(numbers, names)

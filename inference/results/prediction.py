@@ -21,7 +21,7 @@ class Predictor(ABC):
         self.fit = fit
 
     def table(self, x: Any, blank_unknown: bool = False) -> Table:
-        """A user's new rows, checked and with their columns in the model's order."""
+        """Check a user's new rows, and put their columns in the model's order."""
         details = self.fit.details
         columns = details.resolved.columns
         model = self.fit.model
@@ -34,12 +34,12 @@ class Predictor(ABC):
         return table
 
     def fitted_table(self, values: Any) -> Table:
-        """The fitted rows as `fit` had them, from their values."""
+        """Rebuild the fitted rows as `fit` had them, from their values."""
         return replace(labelled(self.fit, values), known=known_labels_of(self.fit))
 
     @abstractmethod
     def memberships(self, values: Any) -> np.ndarray:
-        """Each row's share in each reported component: N by K."""
+        """Return each row's share in each reported component: N by K."""
 
     def labels(self, values: Any) -> np.ndarray:
         return self.memberships(values).argmax(axis=1)
@@ -56,47 +56,46 @@ class Predictor(ABC):
 
     @abstractmethod
     def log_prob(self, values: Any) -> np.ndarray:
-        """The log posterior predictive density of each row."""
+        """Return the log posterior predictive density of each row."""
 
     @abstractmethod
     def log_likelihoods(self, values: Any) -> np.ndarray:
-        """The log density of the fitted rows under each draw of each chain: draws by cases."""
+        """Score the fitted rows under each draw of each chain: draws by cases."""
 
     @abstractmethod
     def replicated(self, values: Any, rng: np.random.Generator) -> np.ndarray:
-        """The fitted rows, simulated again under each draw of each chain in turn."""
+        """Simulate the fitted rows again under each draw of each chain in turn."""
 
     @abstractmethod
     def sample(self, num_rows: int | None, given: Any, rng: np.random.Generator) -> Any:
-        """As `Fit.sample`."""
+        """Do the work of `Fit.sample`."""
 
     @abstractmethod
     def impute(self, x: Any, num_draws: int, seed: int) -> Imputation:
-        """As `Fit.impute`."""
+        """Do the work of `Fit.impute`."""
 
     @abstractmethod
     def describe_clusters(self) -> pd.DataFrame:
-        """As `Fit.describe_clusters`."""
+        """Do the work of `Fit.describe_clusters`."""
 
     def outliers(self, x: Any) -> pd.DataFrame:
-        """As `Fit.outliers`."""
+        """Do the work of `Fit.outliers`."""
         raise TypeError("outliers is for tables. Of documents, look at log_prob over their length.")
 
     def _described(
         self, memberships: np.ndarray, labels: np.ndarray, weight: np.ndarray, traits: list[str]
     ) -> pd.DataFrame:
-        """From the `sample_by_cluster`."""
+        """Describe the clusters from the rows of a `sample_by_cluster`."""
         shares = self.fit.params["weights"]
         sizes = np.bincount(labels, weight, len(shares))
         sure = memberships[np.arange(len(labels)), labels]
         certainty = np.bincount(labels, weight * sure, len(shares)) / np.where(sizes, sizes, np.nan)
         sizes = sizes.round().astype(int) if np.allclose(sizes, sizes.round(), rtol=1e-9) else sizes
-        found = {"size": sizes, "share": shares, "certainty": certainty, "set_apart_by": traits}
-        if (resolved := self.fit.details.resolved).columns.class_names or has_named_topics(
-            resolved
-        ):
-            found = {"name": self.fit.component_names} | found
-        return pd.DataFrame(found).rename_axis("cluster")
+        columns = {"size": sizes, "share": shares, "certainty": certainty, "set_apart_by": traits}
+        resolved = self.fit.details.resolved
+        if resolved.columns.class_names or has_named_topics(resolved):
+            columns = {"name": self.fit.component_names} | columns
+        return pd.DataFrame(columns).rename_axis("cluster")
 
     @cached_property
     def row_weights(self) -> np.ndarray | None:

@@ -41,14 +41,9 @@ class OverBatches(Streamed[StreamProblem, PassState], Optimiser[StreamProblem, P
         return abs(state.objective - previous.objective) / (total or 1.0)
 
     def finalise(
-        self,
-        problem: StreamProblem,
-        state: PassState,
-        trace: np.ndarray,
-        rng_key: np.ndarray,
-        num_draws: int | None,
+        self, problem: StreamProblem, state: PassState, rng_key: np.ndarray, num_draws: int | None
     ) -> Outcome:
-        return problem.updates.outcome(state.stats, trace, rng_key, num_draws)
+        return problem.updates.outcome(state.stats, rng_key, num_draws)
 
 
 @dataclass(frozen=True)

@@ -44,8 +44,8 @@ class StreamedRun(Runs[list[Record]]):
         run = task.run
         trace = trace_of(task)
         num_draws = self.job.settings["num_samples"]
-        outcome = self._scheme.finalise(task.problem, run.state, trace, run.rng_key, num_draws)
-        return replace(outcome, converged=bool(run.converged), optima=trace[-1:])
+        outcome = self._scheme.finalise(task.problem, run.state, run.rng_key, num_draws)
+        return replace(outcome, objective=trace, converged=bool(run.converged), optima=trace[-1:])
 
 
 def _taken_further(

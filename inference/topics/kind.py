@@ -7,12 +7,13 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...data.advice import argument
 from ...data.table import Table
 from ...models.core.prior import Variables
 from ...models.lda import LDA
 from ...models.topic_model import TopicModel
 from ..engine.job import Job
-from ..engine.run import Outcome, Settings, name_of_runs, num_runs
+from ..engine.run import Outcome, Settings, name_of_runs, num_runs, setting_name
 from ..engine.scheme import Scheme
 from ..kinds.budgets import require_room_for
 from ..kinds.protocol import Estimates, ModelKind, Request
@@ -48,7 +49,7 @@ class TopicKind(ModelKind[Topical, TopicData]):
     def for_data(self, table: Table, hosts: Hosts, num_rows: int) -> tuple[Topical, list[Finding]]:
         frequencies = hosts.total(table.values.counts.sum(axis=0) * (num_rows / len(table)))
         model, cause = self.model.for_corpus(table.values, frequencies)
-        remedy = "Check their spelling, the stop words and min_df."
+        remedy = f"Check their spelling, the stop words and {setting_name('min_df')}."
         return model, [Finding("data", cause, remedy, False)] if cause else []
 
     def default_thinning(self, table: Table, settings: Settings) -> int:
@@ -57,14 +58,16 @@ class TopicKind(ModelKind[Topical, TopicData]):
 
     def row_weights(self, sample_weight: ArrayLike | None, num_rows: int) -> None:
         if sample_weight is not None:
-            raise ValueError(f"{self.name} takes no sample_weight. Repeat the documents instead.")
+            name = argument("sample_weight", "--weights")
+            raise ValueError(f"{self.name} takes no {name}. Repeat the documents instead.")
 
     def require_room(self, table: Table, settings: Settings) -> None:
         needed = 24.0 * table.values.lengths.sum()
         memory.require(needed, memory.total() / 2, "The tokens", "Fit fewer documents at once.")
         needed = self.model.size * sum(table.shape) * num_runs(settings)
-        remedy = f"Use fewer topics, lower {name_of_runs(settings)}, or raise min_df."
-        require_room_for(needed, remedy)
+        runs = setting_name(name_of_runs(settings))
+        min_df = setting_name("min_df")
+        require_room_for(needed, f"Use fewer topics, lower {runs}, or raise {min_df}.")
 
     def _given(self, request: Request) -> np.ndarray | None:
         size = self.model.size
@@ -128,11 +131,11 @@ class LDAKind(TopicKind[LDA]):
                 yield warm_start(data.problem, rng, topics, min(passes, SETTLING_PASSES))
         else:
             for number in numbers:
-                own = given if job.is_sampler or number == 0 else None
-                yield warm_start(data.problem, rng, own, passes)
+                first = given if job.is_sampler or number == 0 else None
+                yield warm_start(data.problem, rng, first, passes)
 
     def recorder(self, job: Job, request: Request, data: TopicData) -> TopicRecorder:
         return TopicRecorder(job, request, data)
 
-    def estimates(self, job: Job, request: Request, data: TopicData, outcome: Outcome) -> Estimates:
+    def estimates(self, job: Job, data: TopicData, outcome: Outcome) -> Estimates:
         return topic_estimates(job, data.resolved, outcome, data)

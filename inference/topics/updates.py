@@ -59,14 +59,12 @@ class TopicUpdates(StreamingUpdates[np.ndarray, Array]):
     def total_weight(self, stats: np.ndarray) -> float:
         return stats.sum()
 
-    def outcome(
-        self, stats: np.ndarray, trace: np.ndarray, rng_key: np.ndarray, num_draws: int | None
-    ) -> Outcome:
+    def outcome(self, stats: np.ndarray, rng_key: np.ndarray, num_draws: int | None) -> Outcome:
         """All the documents stand as one, whose proportions are the topics' weights."""
         totals = stats.sum(axis=1)[None]
         joint = self._joint(totals.sum(axis=1), len(stats))
         counts = Sides(totals, stats)
-        outcome = dirichlet_outcome(joint, self._concentrations, counts, trace, rng_key, num_draws)
+        outcome = dirichlet_outcome(joint, self._concentrations, counts, rng_key, num_draws)
         for variables in (outcome.variables, outcome.point or {}):
             variables.pop("proportions", None)
         return outcome

@@ -101,15 +101,10 @@ class TopicVB(Optimiser[TopicProblem, FactorState]):
         return _factor_means(problem.joint, state.concentrations, state.counts)
 
     def finalise(
-        self,
-        problem: TopicProblem,
-        state: FactorState,
-        trace: np.ndarray,
-        rng_key: np.ndarray,
-        num_draws: int | None,
+        self, problem: TopicProblem, state: FactorState, rng_key: np.ndarray, num_draws: int | None
     ) -> Outcome:
         factor = (problem.joint, state.concentrations, state.counts)
-        return dirichlet_outcome(*factor, trace, rng_key, num_draws, problem.shards)
+        return dirichlet_outcome(*factor, rng_key, num_draws, problem.shards)
 
 
 def _with_counts(
@@ -128,7 +123,6 @@ def dirichlet_outcome(
     joint: Admixture,
     concentrations: Any,
     counts: Sides,
-    trace: np.ndarray,
     rng_key: np.ndarray,
     num_draws: int | None,
     shards: Shards | None = None,
@@ -143,7 +137,6 @@ def dirichlet_outcome(
     ]
     return Outcome(
         jax.tree.map(lambda *parts: np.stack(parts)[None], *draws),
-        trace,
         point=_factor_means(joint, concentrations, counts),
         stats=TopicStats(concentrations, counts.topics),
     )

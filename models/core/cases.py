@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
 from .labels import GroupLabels, Labels
@@ -11,10 +12,7 @@ from .labels import GroupLabels, Labels
 
 @dataclass(frozen=True)
 class Cases:
-    """Rows together with what is known of their labels. Its length and its indices count cases.
-
-    Where each row has a label of its own and nothing more is known, the plain rows stand for it.
-    """
+    """Rows together with what is known of their labels. Its length and its indices count cases."""
 
     cells: Any  # the family's columns, or documents
     owners: np.ndarray | None = None  # each row's case, if there are groups
@@ -25,8 +23,9 @@ class Cases:
         return len(self.cells if self.owners is None else self.sizes)
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return len(self), self.cells.shape[1]
+    def is_plain(self) -> bool:
+        """Whether each row has a label of its own, of which nothing more is known."""
+        return self.owners is None and self.covariates is None and self.known is None
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -51,10 +50,8 @@ class Cases:
         return GroupLabels(self.covariates, self.known, self.sizes, self.owners)
 
     def __getitem__(self, chosen: Any) -> "Cases":
-        """The rows of each chosen case are consecutive. One that is chosen twice becomes two."""
-        covariates, known = (
-            None if one is None else one[chosen] for one in (self.covariates, self.known)
-        )
+        """Pick cases, and make each one's rows consecutive. One chosen twice becomes two."""
+        covariates, known = jax.tree.map(lambda leaf: leaf[chosen], (self.covariates, self.known))
         if self.owners is None:
             return Cases(self.cells[chosen], None, covariates, known)
         sizes = self.sizes[chosen]
@@ -67,30 +64,21 @@ class Cases:
         edges = np.flatnonzero(np.diff(self.firsts // num_rows, prepend=-1)).tolist()
         return list(map(slice, edges, [*edges[1:], len(self)]))
 
+    def by_row(self, by_case: np.ndarray) -> np.ndarray:
+        """Repeat each case's entry for its rows."""
+        return by_case if self.owners is None else by_case[self.owners]
+
+    def by_case(self, by_row: np.ndarray) -> np.ndarray:
+        """Pick the entry of each case's first row."""
+        return by_row if self.owners is None else by_row[self.rows_in_turn[self.firsts]]
+
+    def summed(self, by_row: Any) -> Any:
+        """Sum the last axis over the rows of each case."""
+        if self.owners is None:
+            return by_row
+        return np.add.reduceat(by_row[..., self.rows_in_turn], self.firsts, axis=-1)
+
 
 def as_cases(values: Any) -> Cases:
+    """Take bare rows, as a caller may give them for scoring, as plain cases."""
     return values if isinstance(values, Cases) else Cases(values)
-
-
-def cells_of(values: Any) -> Any:
-    return as_cases(values).cells
-
-
-def by_row(values: Any, by_case: np.ndarray) -> np.ndarray:
-    """From an entry for each case to one for each row."""
-    owners = as_cases(values).owners
-    return by_case if owners is None else by_case[owners]
-
-
-def by_case(values: Any, by_row: np.ndarray) -> np.ndarray:
-    """The entry of each case's first row."""
-    cases = as_cases(values)
-    return by_row if cases.owners is None else by_row[cases.rows_in_turn[cases.firsts]]
-
-
-def summed_by_case(values: Any, by_row: Any) -> Any:
-    """Along the last axis."""
-    cases = as_cases(values)
-    if cases.owners is None:
-        return by_row
-    return np.add.reduceat(by_row[..., cases.rows_in_turn], cases.firsts, axis=-1)

@@ -54,6 +54,11 @@ def taken(values: np.ndarray, index: np.ndarray, dims: tuple[str, ...]) -> np.nd
     return values
 
 
+def trimmed(values: np.ndarray, size: int, dims: tuple[str, ...]) -> np.ndarray:
+    """Return a view of the first `size` components of a variable, after any leading axes."""
+    return values[..., *(slice(size if dim in _COMPONENT_DIMS else None) for dim in dims)]
+
+
 def all_taken(variables: dict[str, Any], index: np.ndarray, dims: Dims) -> dict[str, Any]:
-    """Do the same for several variables. One that `dims` does not list stays as it is."""
+    """Move the components of several variables. One that `dims` does not list stays as it is."""
     return {name: taken(values, index, dims.get(name, ())) for name, values in variables.items()}

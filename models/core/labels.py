@@ -28,7 +28,7 @@ class Labelling(NamedTuple):
 
     responsibilities: Any  # K by cases
     log_densities: Any = None  # of each case's rows
-    labels: Any = None  # if they were drawn
+    labels: Any = None  # if they were drawn or decoded
 
     def weighted(self, weight: Array) -> Self:
         """Count each case so many times."""
@@ -87,7 +87,7 @@ class Labels(Immutable):
         top = log_joint.max(axis=0)
         # Two plain reductions vectorise on a CPU, where argmax does not.
         labels = xp.where(log_joint == top, xp.arange(size)[:, None], size).min(axis=0)
-        return Labelling(one_hot(labels, size), top)
+        return Labelling(one_hot(labels, size), top, labels)
 
     def statistics(self, labelling: Labelling) -> LabelStatistics:
         shares = labelling.responsibilities
@@ -108,9 +108,11 @@ class GroupLabels(Labels):
         if not is_on_host():
             sums = jax.ops.segment_sum(xp.moveaxis(by_row, -1, 0), self.owners, len(self.sizes))
             return xp.moveaxis(sums, 0, -1)
-        firsts = np.minimum(self.sizes.cumsum() - self.sizes, len(self.owners) - 1)
-        # NumPy would give a group of no rows the next one's first.
-        return xp.where(self.sizes > 0, np.add.reduceat(by_row, firsts, axis=-1), 0)
+        has_rows = self.sizes > 0  # NumPy would give a group of no rows the next one's first
+        firsts = (self.sizes.cumsum() - self.sizes)[has_rows]
+        totals: Any = np.zeros((*by_row.shape[:-1], len(self.sizes)), by_row.dtype)
+        totals[..., has_rows] = np.add.reduceat(by_row, firsts, axis=-1)
+        return totals
 
     def by_row(self, by_case: Array) -> Array:
         return by_case.take(self.owners, axis=-1) if is_on_host() else by_case[..., self.owners]

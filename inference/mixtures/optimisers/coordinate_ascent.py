@@ -17,11 +17,10 @@ from ....models.core.arguments import true_or_false
 from ....models.families.steps import has_local_statistics, held_inside
 from ....models.joint import Joint, JointStatistics
 from ....models.numerics.backend import xp
-from ...engine.problem import Span
 from ...engine.pytrees import select
 from ...engine.scheme import Optimiser, SinglePass, no_objective
 from ..demands import Demands
-from ..problem import BlockSummary, MixtureProblem, PassTotals, Score, blocked_pass
+from ..problem import MixtureProblem, PassTotals
 from ..starts.start import MixtureStart
 from . import squarem
 
@@ -41,6 +40,10 @@ class AscentState(NamedTuple, Generic[Estimate]):
     trial: Point[Estimate]  # the point that the next pass evaluates
     cycle: squarem.Cycle
     milestone: Array  # the objective when the stopping rule was last applied
+
+    @property
+    def point(self) -> Point[Estimate]:
+        return self.best
 
 
 @dataclass(frozen=True)
@@ -64,12 +67,6 @@ class CoordinateAscent(
     def first_estimate(self, joint: Joint, start: MixtureStart) -> Estimate:
         return self.m_step(joint, start.stats, None)
 
-    def score(self, joint: Joint, estimate: Estimate) -> Score:
-        raise NotImplementedError
-
-    def summary(self, joint: Joint, estimate: Estimate) -> BlockSummary:
-        raise NotImplementedError
-
     def penalty(self, joint: Joint, point: Point[Estimate]) -> Array | float:
         return 0.0
 
@@ -79,13 +76,6 @@ class CoordinateAscent(
         point = Point(start.stats, self.first_estimate(problem.joint, start))
         cycle = squarem.first_cycle(start.stats)
         return AscentState(point, no_objective(), point, cycle, no_objective())
-
-    def e_step(
-        self, problem: MixtureProblem, state: AscentState[Estimate], rng_key: Array, span: Span
-    ) -> PassTotals:
-        score = self.score(problem.joint, state.trial.estimate)
-        summarise = self.summary(problem.joint, state.trial.estimate)
-        return blocked_pass(problem, score, self.assign, span, summarise=summarise)
 
     def after_pass(
         self, problem: MixtureProblem, state: AscentState[Estimate], totals: PassTotals
@@ -112,7 +102,7 @@ class CoordinateAscent(
         )
 
     def is_judged(self, cycle: squarem.Cycle) -> Array:
-        """Whether the stopping rule applies: once a cycle, or after every plain step."""
+        """Say whether the stopping rule applies: once a cycle, or after every plain step."""
         return cycle.phase == (squarem.SECOND if self.accelerate else squarem.FIRST)
 
     def gain(self, problem: MixtureProblem, previous: AscentState, state: AscentState) -> Array:
@@ -120,7 +110,7 @@ class CoordinateAscent(
 
 
 def _overshot(state: AscentState, objective: Array) -> Array:
-    """Whether a plain step has lost. SQUAREM judges its own jumps."""
+    """Say whether a plain step has lost. SQUAREM judges its own jumps."""
     is_plain = (state.cycle.phase != squarem.JUMPED) & (state.cycle.phase != squarem.ON_TRIAL)
     slack = _ROUNDING * xp.finfo(objective.dtype).eps * xp.abs(state.objective)
     return is_plain & xp.isfinite(state.objective) & ~(objective >= state.objective - slack)

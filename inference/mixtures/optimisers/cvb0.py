@@ -3,14 +3,12 @@
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ....models.core.labels import Labelling
+from ....models.core.labels import Labelling, Labels, Scores
 from ....models.families.steps import update
 from ....models.joint import Joint
-from ....models.mixture import Mixture
 from ...engine.run import Settings
 from ...engine.scheme import no_objective
 from ...kinds.budgets import require_room_for_responsibilities
@@ -37,11 +35,9 @@ class CVB0(FactorSearch[CVB0State]):
     """
 
     defaults: ClassVar[Settings] = FactorSearch.defaults | {"num_restarts": 4, "tol": 1e-7}
+    family_needs: ClassVar = (*FactorSearch.family_needs, "condition", "log_predictive")
     imputes: ClassVar[bool] = False
     goes_by_row: ClassVar[bool] = True
-
-    def family_needs(self, model: Mixture) -> tuple[str, ...]:
-        return *super().family_needs(model), "condition", "log_predictive"
 
     def specialised(self, data: MixtureData, settings: Settings) -> Self:
         each = memory.size_of(data.problem.weight) * data.problem.joint.size
@@ -53,10 +49,8 @@ class CVB0(FactorSearch[CVB0State]):
     ) -> CVB0State:
         factor = problem.joint.variational_update(start.stats, None)
         rows = problem.rows
-        responsibilities = rows.labels.smooth(factor.expected_scores(rows)).responsibilities.T
-        return CVB0State(
-            responsibilities, _point(problem, responsibilities, factor), no_objective()
-        )
+        shares = rows.labels.smooth(factor.expected_scores(rows)).responsibilities.T
+        return CVB0State(shares, _point(problem, shares, factor), no_objective())
 
     def step(self, problem: MixtureProblem, state: CVB0State, rng_key: Array) -> CVB0State:
         cells = problem.rows.cells
@@ -66,9 +60,9 @@ class CVB0(FactorSearch[CVB0State]):
             row = cells[number]
             # A row that counts several times is predicted from its other copies too.
             others = _updated_by(factor, row, -jnp.minimum(weight, 1) * old)
-            new = jax.nn.softmax(
-                others.weights.log_predictive() + others.family.log_predictive(row[None])[:, 0]
-            )
+            log_weights = others.weights.log_predictive()[:, None]
+            scores = Scores(log_weights, others.family.log_predictive(row[None]))
+            new = Labels().smooth(scores).responsibilities[:, 0]
             return _updated_by(factor, row, weight * (new - old)), new
 
         items = (jnp.arange(len(cells)), problem.weight.ravel(), state.responsibilities)
@@ -88,15 +82,10 @@ class CVB0(FactorSearch[CVB0State]):
         responsibilities = problem.repadded(state.responsibilities, mode="edge")
         return super().restored(problem, state._replace(responsibilities=responsibilities))
 
-    def point_of(self, state: CVB0State) -> Point[Joint]:
-        return state.point
-
 
 def _point(problem: MixtureProblem, responsibilities: Array, current: Joint) -> Point[Joint]:
-    stats = problem.joint.statistics(
-        problem.rows, Labelling(responsibilities.T * problem.weight.ravel())
-    )
-    return updated(problem.joint, stats, current)
+    labelling = Labelling(responsibilities.T).weighted(problem.weight.ravel())
+    return updated(problem.joint, problem.joint.statistics(problem.rows, labelling), current)
 
 
 def _updated_by(factor: Joint, row: Array, weights: Array) -> Joint:

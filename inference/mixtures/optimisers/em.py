@@ -1,47 +1,44 @@
 """Point estimates by EM: maximum likelihood, with soft or hard labels, and the posterior mode."""
 
 from dataclasses import dataclass
-from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 from jax import Array
 
-from ....models.core.prior import Variables
-from ....models.core.updates import why_no_mode
+from ....models.core.updates import maximise, why_no_mode
 from ....models.families import steps
 from ....models.families.hierarchical.declaration import without_learning
 from ....models.joint import Joint, JointParams, JointStatistics
 from ....models.mixture import Mixture
 from ....models.numerics.backend import xp
+from ...engine.problem import Span
 from ...engine.run import Outcome, Settings
-from ...engine.scheme import Scheme
+from ...engine.scheme import Scheme, internal
 from ...runtime.compiling import jit
-from ..assignments import Assignment, hard
-from ..problem import BlockSummary, MixtureProblem, Score, imputing_from
+from ..problem import Assignment, MixtureProblem, PassTotals, hard, pass_at
 from ..starts.start import MixtureStart
 from .coordinate_ascent import AscentState, CoordinateAscent, Point
 
 
 @dataclass(frozen=True)
 class PointEstimation(CoordinateAscent[JointParams]):
-    def score(self, joint: Joint, estimate: JointParams) -> Score:
-        return partial(joint.scores, estimate)
-
-    def summary(self, joint: Joint, estimate: JointParams) -> BlockSummary:
-        return imputing_from(joint, estimate)
+    def e_step(
+        self, problem: MixtureProblem, state: AscentState, rng_key: Array, span: Span
+    ) -> PassTotals:
+        return pass_at(problem, state.trial.estimate, self.assign, span)
 
     def finalise(
-        self,
-        problem: MixtureProblem,
-        state: AscentState,
-        trace: np.ndarray,
-        rng_key: np.ndarray,
-        num_draws: int | None,
+        self, problem: MixtureProblem, state: AscentState, rng_key: Any, num_draws: int | None
     ) -> Outcome:
-        point: Variables = jax.device_get(_variables(problem.joint, state.best.estimate))
-        return Outcome(jax.tree.map(lambda value: value[None, None], point), trace, point=point)
+        point = jax.device_get(_variables(problem.joint, state.best.estimate))
+        details = self.details(problem, state.best.estimate)
+        return Outcome(jax.tree.map(lambda value: value[None, None], point), point=point, **details)
+
+    def details(self, problem: MixtureProblem, params: JointParams) -> dict[str, Any]:
+        """Return the further fields of the `Outcome` at these estimates."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -49,10 +46,8 @@ class EM(PointEstimation):
     """Maximum likelihood (Dempster, Laird and Rubin 1977)."""
 
     weights_need: ClassVar[tuple[str, ...]] = ("estimate",)
+    family_needs: ClassVar[tuple[str, ...]] = ("statistics", "estimate")
     takes_spare_components: ClassVar[bool] = True
-
-    def family_needs(self, model: Mixture) -> tuple[str, ...]:
-        return "statistics", "estimate"
 
     def adapted(self, model: Mixture, num_rows: int) -> tuple[Scheme, Mixture]:
         return self, without_learning(model)
@@ -73,17 +68,8 @@ class EM(PointEstimation):
         degenerate = np.asarray(_degenerate(problem.joint, state.best.estimate))
         return not degenerate.any(), state.objective
 
-    def finalise(
-        self,
-        problem: MixtureProblem,
-        state: AscentState,
-        trace: np.ndarray,
-        rng_key: np.ndarray,
-        num_draws: int | None,
-    ) -> Outcome:
-        outcome = super().finalise(problem, state, trace, rng_key, num_draws)
-        outcome.degenerate = np.asarray(_degenerate(problem.joint, state.best.estimate))
-        return outcome
+    def details(self, problem: MixtureProblem, params: JointParams) -> dict[str, Any]:
+        return {"degenerate": np.asarray(_degenerate(problem.joint, params))}
 
 
 @dataclass(frozen=True)
@@ -91,12 +77,9 @@ class HardEM(EM):
     """Classification EM (Celeux and Govaert 1992). It stops when no label changes."""
 
     accelerate: bool = False
+    assign: Assignment = internal(hard)
     defaults: ClassVar[Settings] = EM.defaults | {"tol": 1e-14}
     objective_name: ClassVar[str] = "classification log likelihood"
-
-    @property
-    def assign(self) -> Assignment:
-        return hard
 
 
 @dataclass(frozen=True)
@@ -105,9 +88,7 @@ class MAP(PointEstimation):
 
     objective_name: ClassVar[str] = "log posterior"
     weights_need: ClassVar[tuple[str, ...]] = ("maximise",)
-
-    def family_needs(self, model: Mixture) -> tuple[str, ...]:
-        return "statistics", "maximise"
+    family_needs: ClassVar[tuple[str, ...]] = ("statistics", "maximise")
 
     def refusal(self, model: Mixture) -> str | None:
         unbounded = why_no_mode(model.weights) or why_no_mode(model.family)
@@ -116,21 +97,17 @@ class MAP(PointEstimation):
     def m_step(
         self, joint: Joint, stats: JointStatistics, current: JointParams | None
     ) -> JointParams:
-        return joint.maximise(stats, current)
+        weights, family = current or (None, None)
+        return JointParams(
+            maximise(joint.weights, stats.of_weights, weights),
+            maximise(joint.family, stats.family, family),
+        )
 
     def penalty(self, joint: Joint, point: Point[JointParams]) -> Array:
         return joint.log_prior(point.estimate)
 
-    def finalise(
-        self,
-        problem: MixtureProblem,
-        state: AscentState,
-        trace: np.ndarray,
-        rng_key: np.ndarray,
-        num_draws: int | None,
-    ) -> Outcome:
-        offset = float(_prior_log_jacobian(problem, state.best.estimate))
-        return super().finalise(problem, state, trace + offset, rng_key, num_draws)
+    def details(self, problem: MixtureProblem, params: JointParams) -> dict[str, Any]:
+        return {"offset": float(_prior_log_jacobian(problem, params))}
 
 
 @jit()
@@ -145,7 +122,7 @@ def _degenerate(joint: Joint, params: JointParams) -> Array:
 
 @jit()
 def _prior_log_jacobian(problem: MixtureProblem, params: JointParams) -> Array:
-    """The log prior in the data's units less that in working units: the same everywhere."""
+    """Return the log prior in the data's units less that in working units, which is a constant."""
     joint = problem.joint
     # Only the scale matters, and a large shift would cost digits.
     back = problem.units._replace(shift=0 * problem.units.shift).inverse

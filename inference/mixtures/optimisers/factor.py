@@ -11,20 +11,20 @@ from jax import Array
 from ....models.core.prior import Variables
 from ....models.families.steps import expected_statistics
 from ....models.joint import Joint, JointStatistics
-from ....models.mixture import Mixture
 from ....models.numerics.backend import random
 from ....models.numerics.batching import mapped
 from ....models.weights.logit import over
 from ....models.weights.processes import loaded_factor
 from ...engine.factor_draws import DRAWS_IN_BATCH, draw_from_factor
 from ...engine.keys import quick_key
+from ...engine.problem import Span
 from ...engine.run import Outcome, Settings
 from ...engine.scheme import Optimiser, Search
 from ...runtime import memory
 from ...runtime.compiling import jit
 from ..demands import Demands
 from ..posterior.ensemble import PredictiveFactor
-from ..problem import BlockSummary, MixtureProblem, blocked_pass
+from ..problem import Assignment, MixtureProblem, PassTotals, blocked_pass, soft
 from .coordinate_ascent import Point
 
 _TOPICS_IN_BATCH = 10  # draws
@@ -32,28 +32,17 @@ _TOPICS_IN_BATCH = 10  # draws
 
 @dataclass(frozen=True)
 class FactorSearch(Demands, Optimiser[MixtureProblem, Search]):
-    """A search for a variational factor."""
+    """A search for a variational factor, which its state holds as the `Point` ``point``."""
 
     defaults: ClassVar[Settings] = Optimiser.defaults | {"num_samples": None}
     objective_name: ClassVar[str] = "ELBO"
-
-    def point_of(self, state: Search) -> Point[Joint]:
-        """The factor that a state stands for."""
-        raise NotImplementedError
-
-    def _whole_point(self, problem: MixtureProblem, state: Search) -> Point[Joint]:
-        """With the population over which its weights are averaged."""
-        stats, factor = self.point_of(state)
-        return Point(stats, over(factor, getattr(problem.joint.weights, "population", None)))
-
-    def family_needs(self, model: Mixture) -> tuple[str, ...]:
-        return (
-            "statistics",
-            "variational_update",
-            "expected_log_likelihood",
-            "kl_divergence",
-            "draw",
-        )
+    family_needs: ClassVar[tuple[str, ...]] = (
+        "statistics",
+        "variational_update",
+        "expected_log_likelihood",
+        "kl_divergence",
+        "draw",
+    )
 
     def restored(self, problem: MixtureProblem, state: Search) -> tuple[MixtureProblem, Search]:
         def loaded(node: Any) -> Any:
@@ -65,44 +54,45 @@ class FactorSearch(Demands, Optimiser[MixtureProblem, Search]):
         return problem, jax.tree.map(loaded, state, is_leaf=lambda node: isinstance(node, Point))
 
     def means(self, problem: MixtureProblem, state: Search, num_draws: int | None) -> Variables:
-        return jax.device_get(_means(self._whole_point(problem, state).estimate))
+        return jax.device_get(_means(_with_population(problem, state).estimate))
 
     def finalise(
-        self,
-        problem: MixtureProblem,
-        state: Search,
-        trace: np.ndarray,
-        rng_key: np.ndarray,
-        num_draws: int | None,
+        self, problem: MixtureProblem, state: Search, rng_key: np.ndarray, num_draws: int | None
     ) -> Outcome:
-        return factor_outcome(self._whole_point(problem, state), trace, rng_key, num_draws)
+        return factor_outcome(_with_population(problem, state), rng_key, num_draws)
+
+
+def _with_population(problem: MixtureProblem, state: Any) -> Point[Joint]:
+    """Return a state's factor, with the cases over which its weights are averaged."""
+    return over(state.point, getattr(problem.joint.weights, "population", None))
 
 
 def updated(joint: Joint, stats: JointStatistics, current: Joint | None) -> Point[Joint]:
     return Point(stats, joint.variational_update(stats, current))
 
 
-def imputing_from_factor(factor: Joint) -> BlockSummary:
-    return lambda block: partial(expected_statistics, factor.family)
+def factor_pass(
+    problem: MixtureProblem, factor: Joint, assign: Assignment = soft, span: Span | None = None
+) -> PassTotals:
+    """Make the E-step under a factor, in which a missing cell takes its expectation."""
+    summary = partial(expected_statistics, factor.family)
+    return blocked_pass(problem, factor.expected_scores, assign, span, False, lambda _: summary)
 
 
 def elbo(problem: MixtureProblem, point: Point[Joint]) -> Array:
-    """The bound at a variational factor, from a pass of its own."""
+    """Compute the bound at a variational factor, in a pass of its own."""
     level = blocked_pass(problem, point.estimate.expected_scores).log_density
     return level - problem.joint.kl_divergence(*point)
 
 
-def factor_outcome(
-    point: Point[Joint], trace: np.ndarray, rng_key: np.ndarray, num_draws: int | None
-) -> Outcome:
-    """Draws from a variational factor, and its exact means where the family has them."""
+def factor_outcome(point: Point[Joint], rng_key: np.ndarray, num_draws: int | None) -> Outcome:
+    """Draw from a variational factor, and give its exact means where the family has them."""
     factor = point.estimate
     means: Variables = jax.device_get(_means(factor))
     predictive = jax.tree.leaves(PredictiveFactor(means["weights"], point.stats.family))
     budget = memory.DOCUMENTS_BUDGET if factor.family.inputs.textual else None
     return Outcome(
         draw_from_factor(partial(_draw_batch, factor), rng_key, num_draws, budget),
-        trace,
         point=means if factor.family.offers("mean") else None,
         stats=point.stats,
         factor=tuple(predictive) if factor.family.offers("log_predictive") else (),
@@ -116,7 +106,6 @@ def _means(factor: Joint) -> dict[str, Array]:
 
 @jit()
 def _draw_batch(factor: Joint, rng_key: Array) -> dict[str, Array]:
-    keys = random.split(
-        quick_key(rng_key), _TOPICS_IN_BATCH if factor.family.inputs.textual else DRAWS_IN_BATCH
-    )
+    count = _TOPICS_IN_BATCH if factor.family.inputs.textual else DRAWS_IN_BATCH
+    keys = random.split(quick_key(rng_key), count)
     return mapped(lambda key: factor.variables(factor.draw(key)), keys)

@@ -16,10 +16,10 @@ from ...engine.run import Settings
 from ...engine.scheme import internal, no_objective
 from ...kinds.statistics import num_remembered
 from ..prepared import MixtureData
-from ..problem import MixtureProblem, blocked_pass, label_statistics
+from ..problem import MixtureProblem, label_statistics
 from ..starts.start import MixtureStart
 from .coordinate_ascent import Point
-from .factor import FactorSearch, elbo, imputing_from_factor, updated
+from .factor import FactorSearch, elbo, factor_pass, updated
 
 
 class OnlineState(NamedTuple):
@@ -47,13 +47,11 @@ class OnlineVB(FactorSearch[OnlineState]):
     def specialised(self, data: MixtureData, settings: Settings) -> Self:
         labels = np.zeros(data.problem.weight.shape, np.int8)
         stats = jax.eval_shape(label_statistics, data.problem, labels)
-        count = num_remembered(-(-len(data.values) // self.batch_size), stats)
-        return replace(self, batches=Batches.of(data.values, count))
+        count = num_remembered(-(-len(data.cases) // self.batch_size), stats)
+        return replace(self, batches=Batches.of(data.cases.cells, count))
 
     def _e_step(self, problem: MixtureProblem, factor: Joint, number: Array) -> JointStatistics:
-        batch = problem.window(*self.batches.window(number))
-        summarise = imputing_from_factor(factor)
-        return blocked_pass(batch, factor.expected_scores, summarise=summarise).stats
+        return factor_pass(problem.window(*self.batches.window(number)), factor).stats
 
     def init(
         self, problem: MixtureProblem, start: MixtureStart, rng_key: Array, threshold: Array
@@ -65,17 +63,14 @@ class OnlineVB(FactorSearch[OnlineState]):
     def step(self, problem: MixtureProblem, state: OnlineState, rng_key: Array) -> OnlineState:
         def update(number: Array, state: OnlineState) -> OnlineState:
             factor = state.point.estimate
-            found = self._e_step(problem, factor, number)
-            each = jax.tree.map(lambda old, new: old.at[number].set(new), state.memory, found)
+            stats = self._e_step(problem, factor, number)
+            each = jax.tree.map(lambda old, new: old.at[number].set(new), state.memory, stats)
             return state._replace(point=_point(problem, each, factor), memory=each)
 
         state = lax.fori_loop(0, self.batches.num_batches, update, state)
         return state._replace(objective=elbo(problem, state.point))
 
-    def point_of(self, state: OnlineState) -> Point[Joint]:
-        return state.point
-
 
 def _point(problem: MixtureProblem, each: JointStatistics, current: Joint) -> Point[Joint]:
-    """Summed afresh, since subtracting a batch could leave an empty component below zero."""
+    """Sum all batches afresh, since subtracting one could leave an empty component below zero."""
     return updated(problem.joint, jax.tree.map(lambda leaf: leaf.sum(axis=0), each), current)

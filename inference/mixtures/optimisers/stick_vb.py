@@ -13,7 +13,6 @@ from ...engine.problem import Span
 from ...engine.pytrees import select
 from ...engine.run import has_converged
 from ...engine.scheme import SinglePass, no_objective
-from ..assignments import Assignment
 from ..merging import LEAST_SIZE, by_size, merge, merge_gains
 from ..problem import MixtureProblem, PassTotals
 from ..starts.start import MixtureStart
@@ -41,6 +40,10 @@ class StickState(NamedTuple):
     num_quiet: Array  # the moves since the ELBO last gained
     objective: Array
 
+    @property
+    def point(self) -> Point[Joint]:
+        return self.ascent.state.best
+
 
 @dataclass(frozen=True)
 class StickVB(SinglePass[MixtureProblem, StickState], FactorSearch[StickState]):
@@ -51,10 +54,6 @@ class StickVB(SinglePass[MixtureProblem, StickState], FactorSearch[StickState]):
     """
 
     inner: CoordinateAscent[Joint]
-
-    @property
-    def assign(self) -> Assignment:
-        return self.inner.assign
 
     def init(
         self, problem: MixtureProblem, start: MixtureStart, rng_key: Array, threshold: Array
@@ -86,7 +85,7 @@ class StickVB(SinglePass[MixtureProblem, StickState], FactorSearch[StickState]):
         is_ruinous = state.on_trial & (gain < -_RUINOUS_LOSS * totals.stats.counts.sum())
         num_quiet = xp.where(is_ruinous & (state.turn == 1), 1 + _NUM_CANDIDATES, num_quiet)
         turn = xp.where(state.on_trial & gained, 1, state.turn + state.on_trial)
-        turn = turn % _num_moves(ascent)
+        turn = (turn % _num_moves(ascent)).astype(xp.int32)
 
         def moved() -> InnerSearch:
             joint = at_estimates_of(problem.joint, ascent.trial.estimate)
@@ -96,16 +95,11 @@ class StickVB(SinglePass[MixtureProblem, StickState], FactorSearch[StickState]):
             return search._replace(state=ascent._replace(trial=trial, cycle=cycle))
 
         following = control.cond(due, moved, lambda: search)
-        return StickState(
-            following, search, due, turn.astype(xp.int32), num_quiet, ascent.objective
-        )
+        return StickState(following, search, due, turn, num_quiet, ascent.objective)
 
     def gain(self, problem: MixtureProblem, previous: StickState, state: StickState) -> Array:
         """Nothing is left to gain once every move has failed in a row."""
         return xp.where(state.num_quiet >= _num_moves(state.fallback.state), 0, xp.inf)
-
-    def point_of(self, state: StickState) -> Point[Joint]:
-        return state.ascent.state.best
 
 
 def _num_moves(ascent: AscentState) -> Array:
@@ -115,8 +109,7 @@ def _num_moves(ascent: AscentState) -> Array:
 
 def _move(joint: Joint, stats: JointStatistics, turn: Array) -> JointStatistics:
     """Prune, merge the `turn`-th best pair unless `turn` is 0, and sort."""
-    kept = stats.counts > LEAST_SIZE
-    stats = masked(stats, kept)
+    stats = masked(stats, stats.counts > LEAST_SIZE)
 
     def merged() -> JointStatistics:
         pair = xp.argsort(-merge_gains(joint, stats).ravel(), stable=True)[turn - 1]

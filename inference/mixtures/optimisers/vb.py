@@ -8,12 +8,12 @@ from jax import Array
 from ....models.families.steps import is_tied
 from ....models.joint import Joint, JointStatistics
 from ....models.mixture import Mixture
+from ...engine.problem import Span
 from ...engine.run import Settings
-from ...engine.scheme import Scheme
-from ..assignments import Assignment, hard
-from ..problem import BlockSummary, Score
+from ...engine.scheme import Scheme, internal
+from ..problem import Assignment, MixtureProblem, PassTotals, hard
 from .coordinate_ascent import AscentState, CoordinateAscent, Point
-from .factor import FactorSearch, imputing_from_factor
+from .factor import FactorSearch, factor_pass
 from .stick_vb import StickVB
 
 
@@ -23,8 +23,8 @@ class VB(CoordinateAscent[Joint], FactorSearch[AscentState[Joint]]):
 
     takes_spare_components: ClassVar[bool] = True
 
-    def adapted(self, model: Mixture, num_rows: int) -> tuple[Scheme, Mixture] | None:
-        return (StickVB(self), model) if model.weights.infinite else None
+    def adapted(self, model: Mixture, num_rows: int) -> tuple[Scheme, Mixture]:
+        return StickVB(self, assign=self.assign) if model.weights.infinite else self, model
 
     def runs_on_host(self, joint: Joint) -> bool:
         """NumPy tries hyperparameters and merges as further components of one mixture."""
@@ -33,17 +33,13 @@ class VB(CoordinateAscent[Joint], FactorSearch[AscentState[Joint]]):
     def m_step(self, joint: Joint, stats: JointStatistics, current: Joint | None) -> Joint:
         return joint.variational_update(stats, current)
 
-    def score(self, joint: Joint, estimate: Joint) -> Score:
-        return estimate.expected_scores
-
-    def summary(self, joint: Joint, estimate: Joint) -> BlockSummary:
-        return imputing_from_factor(estimate)
+    def e_step(
+        self, problem: MixtureProblem, state: AscentState, rng_key: Array, span: Span
+    ) -> PassTotals:
+        return factor_pass(problem, state.trial.estimate, self.assign, span)
 
     def penalty(self, joint: Joint, point: Point[Joint]) -> Array:
         return -joint.kl_divergence(*point)
-
-    def point_of(self, state: AscentState[Joint]) -> Point[Joint]:
-        return state.best
 
 
 @dataclass(frozen=True)
@@ -51,8 +47,5 @@ class BayesianKMeans(VB):
     """Variational Bayes with hard labels (Kurihara and Welling 2009)."""
 
     accelerate: bool = False
+    assign: Assignment = internal(hard)
     defaults: ClassVar[Settings] = VB.defaults | {"tol": 1e-14}
-
-    @property
-    def assign(self) -> Assignment:
-        return hard

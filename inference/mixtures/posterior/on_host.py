@@ -1,4 +1,4 @@
-"""Scoring and simulating with NumPy, which has no cheap loop over draws.
+"""Scoring with NumPy, which has no cheap loop over draws.
 
 So the components of all the draws are taken as those of one large mixture. That is why a family
 that `is_tied` comes here only with a single draw.
@@ -6,7 +6,6 @@ that `is_tied` comes here only with a single draw.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -17,8 +16,7 @@ from ....models.core.prior import Statistics, Variables
 from ....models.families.family import Family
 from ....models.families.hierarchical.prior import base_measures, without_hyperprior
 from ....models.families.missing import with_missing
-from ....models.numerics.backend import on_host, random
-from ....models.numerics.draws import categorical
+from ....models.numerics.backend import on_host
 
 Scorer = Callable[[np.ndarray], np.ndarray]
 """It scores rows in the data's units under each component of each draw: S by K by N."""
@@ -79,24 +77,3 @@ def _by_completeness(score: Scorer, units: Units, values: np.ndarray) -> np.ndar
     scores[..., is_complete] = of_complete
     scores[..., ~is_complete] = score(x[~is_complete])
     return scores
-
-
-@on_host()
-def simulated(
-    family: Family,
-    variables: Variables,
-    draws: np.ndarray,
-    given: np.ndarray,
-    rng_key: np.ndarray,
-    labels: Any = None,
-) -> np.ndarray:
-    """A row from each of the numbered `draws`, in working units."""
-    label_key, row_key = random.split(rng_key)
-    shape = variables["weights"].shape
-    if labels is None:
-        labels = categorical(variables["weights"][draws].T, random.uniform(label_key, draws.shape))
-    chosen, owners = np.unique(np.ravel_multi_index((draws, labels), shape), return_inverse=True)
-    plain = without_hyperprior(family)
-    places = np.unravel_index(chosen, shape)
-    params = plain.parameters({name: variables[name][places] for name in plain.dims})
-    return np.asarray(plain.simulate(row_key, params, owners, given))

@@ -28,7 +28,7 @@ class Components:
 
     @cached_property
     def params(self) -> Variables:
-        """Means in working units. A draw counts by the weight, since an empty place is random."""
+        """The means, in working units. A draw counts by its weight, since empty ones are noise."""
         variables = self.draws.variables
         relevance = variables["weights"] + 1e-300
         relevance /= relevance.sum(axis=0)
@@ -43,34 +43,30 @@ class Components:
         return self.draws.variables["weights"].mean(axis=0) * self.num_rows
 
     def residuals(self, component: int, values: np.ndarray) -> np.ndarray:
-        own = {name: value[component] for name, value in self.params.items()}
-        return self.draws.joint.family.critic.residuals(own, self.draws.units.apply(values))
+        params = {name: value[component] for name, value in self.params.items()}
+        return self.draws.joint.family.critic.residuals(params, self.draws.units.apply(values))
 
     def cell_distances(self, component: int, values: np.ndarray) -> np.ndarray:
-        """How far out each cell is, taken alone. A residual would blame the cells after it too."""
+        """Measure each cell by itself, since a residual would blame the cells after it too."""
         size = self.residuals(component, values[:1]).shape[1]
-        found = np.zeros((len(values), size))
-        for column in range(size):
-            others = (np.arange(values.shape[1]) < size) & (np.arange(values.shape[1]) != column)
-            found[:, column] = self.residuals(component, np.where(others, np.nan, values))[
-                :, column
-            ]
-        return np.abs(np.nan_to_num(found))
+        others = ~np.eye(size, values.shape[1], dtype=bool) & (np.arange(values.shape[1]) < size)
+        alone = (np.where(hidden, np.nan, values) for hidden in others)
+        distances = [self.residuals(component, x)[:, column] for column, x in enumerate(alone)]
+        return np.abs(np.nan_to_num(distances)).T
 
     def nearest(self, clusters: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each row, the one of `clusters` that explains it best, and its tail probability."""
+        """Find the one of `clusters` that explains each row best, and its tail probability."""
         nearest = np.zeros(len(values), int)
         chances = np.zeros(len(values))
         step = max(_CELLS_AT_ONCE // values.shape[1], 1)
         for rows in (slice(first, first + step) for first in range(0, len(values), step)):
-            found = [self._tails(one, values[rows]) for one in clusters]
-            tails, distances = np.swapaxes(found, 0, 1)
+            tails, distances = np.swapaxes([self._tails(k, values[rows]) for k in clusters], 0, 1)
             nearest[rows] = clusters[np.lexsort((distances, -tails), axis=0)[0]]
             chances[rows] = tails.max(axis=0)
         return nearest, chances
 
     def _tails(self, component: int, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The chance of a row so far out, in all its cells or in its worst; and its distance.
+        """Return the chance of a row so far out, in all its cells or its worst; and its distance.
 
         The F distribution allows for a spread that is estimated from the component's rows.
         """
@@ -87,24 +83,24 @@ class Components:
         return chances < FALSE_ALARM / self.num_rows
 
     def minor(self, reported: np.ndarray) -> np.ndarray:
-        """The `reported` components that are a small share of the rows, and of the largest."""
+        """Mark the `reported` components that are a small share of the rows, and of the largest."""
         few = self.sizes < _SMALL_SHARE * self.num_rows + 1
         return reported & few & (self.sizes < _SMALL_SHARE * 4 * self.sizes[reported].max())
 
     def small(self, reported: np.ndarray) -> np.ndarray:
-        """Of those, the ones that have so few rows that these may be outliers."""
+        """Mark the `minor` components that have so few rows that these may be outliers."""
         return self.minor(reported) & (self.sizes < max(TINY, self.num_rows / 100))
 
-    def strays(
+    def of_outliers(
         self, reported: np.ndarray, values: np.ndarray, labels: np.ndarray, weight: np.ndarray
     ) -> np.ndarray:
-        """The small components whose rows are outliers, and no group of their own.
+        """Mark the small components whose rows are outliers, and no group of their own.
 
         Those are one or two, or widely scattered, or a handful that share a code such as -999.
         """
         small = self.small(reported)
         clusters = np.flatnonzero(reported & ~small)
-        strays = np.zeros_like(reported)
+        marked = np.zeros_like(reported)
         for component in np.flatnonzero(small):
             if not len(rows := values[labels == component]):
                 continue
@@ -114,5 +110,5 @@ class Components:
             farthest = np.abs(residuals).mean(axis=0).argmax()
             is_code = size < TINY and np.ptp(rows[:, farthest]) == 0
             loose = size < FEW_ROWS or is_code or residuals.std(axis=0).max() > _DIFFUSE
-            strays[component] = loose and self.is_outlying(chances).mean() > 0.5
-        return strays
+            marked[component] = loose and self.is_outlying(chances).mean() > 0.5
+        return marked

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ....data import Corpus
-from ....data.table import Values, as_table
+from ....data.table import Table, Values, as_table
 from ....models.core.arguments import whole_number
-from ....models.core.cases import Cases, by_case, by_row, cells_of
+from ....models.core.cases import Cases
 from ....models.core.prior import Variables
 from ....models.mixture import ResolvedMixture
 from ...results.datatree import rows_of
@@ -20,8 +20,8 @@ from ...results.imputation import Imputation
 from ...results.prediction import Predictor
 from ...results.text.prediction import TextPredictor
 from .ensemble import CLASSIFYING_DRAWS, Ensemble, PredictiveFactor, draws_of, resolved_mixture
-from .imputation import impute
 from .outliers import FEW_ROWS, Components
+from .simulation import impute, replicas, simulated
 from .uncertainty import Uncertainty
 
 _NUM_SIMULATED = 4000
@@ -45,7 +45,7 @@ class MixturePredictor(Predictor):
     def uncertainty(self) -> Uncertainty | None:
         return Uncertainty.of(self.fit, self.row_weights)
 
-    def fitted_cases(self, purpose: str) -> Any:
+    def fitted_cases(self, purpose: str) -> Cases:
         return self.resolved.cases(fitted_rows(self.fit, purpose), known_labels_of(self.fit))
 
     def case_memberships(self, cases: Any) -> np.ndarray:
@@ -53,20 +53,19 @@ class MixturePredictor(Predictor):
 
     def memberships(self, values: Values) -> np.ndarray:
         cases = self.resolved.cases(values)
-        return by_row(cases, self.case_memberships(cases))
+        return cases.by_row(self.case_memberships(cases))
 
     def fitted_memberships(self) -> np.ndarray:
         cases = self.fitted_cases("predict_proba without x")
-        return by_row(cases, self.case_memberships(cases))
-
-    def _row_labels(self, cases: Any) -> np.ndarray:
-        return by_row(cases, self._classifier.labels(cases))
+        return cases.by_row(self.case_memberships(cases))
 
     def labels(self, values: Values) -> np.ndarray:
-        return self._row_labels(self.resolved.cases(values))
+        cases = self.resolved.cases(values)
+        return cases.by_row(self._classifier.labels(cases))
 
     def _labels_anew(self) -> np.ndarray:
-        return self._row_labels(self.fitted_cases("labels"))
+        cases = self.fitted_cases("labels")
+        return cases.by_row(self._classifier.labels(cases))
 
     def log_prob(self, values: Values) -> np.ndarray:
         return self.case_log_prob(self.resolved.cases(values))
@@ -100,7 +99,8 @@ class TablePredictor(MixturePredictor):
             labels = self.fitted_labels()
             weight = self.fitted_weights()
         else:
-            values = self._simulated(np.zeros((_NUM_SIMULATED, 0)), np.random.default_rng(0))
+            given = Cases(np.zeros((_NUM_SIMULATED, 0)))
+            values = simulated(draws_of(self.fit), given, np.random.default_rng(0))
             labels = self.labels(values)
             weight = np.full(len(values), self._components.num_rows / len(values))
         rows, weight = sample_by_cluster(labels, weight)
@@ -108,22 +108,21 @@ class TablePredictor(MixturePredictor):
 
     @cached_property
     def _clusters(self) -> np.ndarray:
-        """The numbers of the reported components that are not strays."""
+        """The numbers of the reported components that hold more than outliers."""
         reported = np.arange(self.density.joint.size) < len(self.fit.params["weights"])
         small = self._components.small(reported)
         if small.any() and "observed_data" in self.fit.idata:
-            return np.flatnonzero(reported & ~self._components.strays(reported, *self._rows))
+            return np.flatnonzero(reported & ~self._components.of_outliers(reported, *self._rows))
         return np.flatnonzero(reported & ~(small & (self._components.sizes < FEW_ROWS)))
 
     def describe_clusters(self) -> pd.DataFrame:
         values, labels, weight = self._rows
-        found = traits(
-            labelled(self.fit, values).frame(), labels, weight, len(self.fit.params["weights"])
-        )
+        size = len(self.fit.params["weights"])
+        set_apart_by = traits(labelled(self.fit, values).frame(), labels, weight, size)
         if self.resolved.model.label_columns.names or known_labels_of(self.fit):
-            table = self._of_cases(found)
+            table = self._of_cases(set_apart_by)
         else:
-            table = self._described(self.memberships(values), labels, weight, found)
+            table = self._described(self.memberships(values), labels, weight, set_apart_by)
         if self.density.joint.weights.infinite:  # unreported components hold part of its weight
             table["share"] = table["size"] / table["size"].sum()
         table = table.iloc[self._clusters]
@@ -131,26 +130,22 @@ class TablePredictor(MixturePredictor):
             return table
         return table.assign(size=table["size"].round().astype(int))
 
-    def _of_cases(self, found: list[str]) -> pd.DataFrame:
+    def _of_cases(self, traits: list[str]) -> pd.DataFrame:
         cases = self.fitted_cases("describing its clusters")
-        labels = by_case(cases, self.fitted_labels())
-        weight = by_case(cases, self.fitted_weights())
+        labels = cases.by_case(self.fitted_labels())
+        weight = cases.by_case(self.fitted_weights())
         rows, scaled = sample_by_cluster(labels, weight)
-        table = self._described(self.case_memberships(cases[rows]), labels[rows], scaled, found)
+        table = self._described(self.case_memberships(cases[rows]), labels[rows], scaled, traits)
         if cases.owners is not None:
-            counts = np.bincount(labels, weight * cases.sizes, len(table))
-            table.insert(
-                table.columns.get_loc("size") + 1, "rows", counts.astype(table["size"].dtype)
-            )
+            rows = np.bincount(labels, weight * cases.sizes, len(table)).astype(table["size"].dtype)
+            table.insert(table.columns.get_loc("size") + 1, "rows", rows)
         return table
 
+    def _new_or_fitted(self, x: Any, purpose: str) -> Table:
+        return self.fitted_table(fitted_rows(self.fit, purpose)) if x is None else self.table(x)
+
     def outliers(self, x: Any) -> pd.DataFrame:
-        table = (
-            self.fitted_table(fitted_rows(self.fit, "outliers without x"))
-            if x is None
-            else self.table(x)
-        )
-        table = self.fit.model.family_part(table)
+        table = self.fit.model.family_part(self._new_or_fitted(x, "outliers without x"))
         components = self._components
         # An empty component's parameters are only a draw from the prior.
         sizes = components.sizes[self._clusters]
@@ -159,55 +154,42 @@ class TablePredictor(MixturePredictor):
         rows = np.flatnonzero(components.is_outlying(chances))
         distances = np.zeros((len(rows), self.resolved.columns.num_features))
         for cluster in np.unique(nearest[rows]):
-            own = nearest[rows] == cluster
-            distances[own] = components.cell_distances(cluster, table.values[rows[own]])
+            members = nearest[rows] == cluster
+            distances[members] = components.cell_distances(cluster, table.values[rows[members]])
         worst = distances.argmax(axis=1)
-        found = {
+        columns = {
             "column": np.array(table.columns, object)[worst],
             "value": table.values[rows, worst],
             "distance": distances.max(axis=1),
             "nearest": nearest[rows],
             "probability": chances[rows],
         }
-        frame = pd.DataFrame(found, table.index[rows])
+        frame = pd.DataFrame(columns, table.index[rows])
         return frame.sort_values(
             ["probability", "distance"], ascending=[True, False], kind="stable"
         )
 
-    def _simulated(self, given: Any, rng: np.random.Generator) -> np.ndarray:
-        """Each case is from a draw of its own."""
-        draws = draws_of(self.fit)
-        numbers = rng.integers(len(draws), size=len(given))
-        labels = None
-        if isinstance(given, Cases):
-            labels = by_row(given, draws.prior_labels(numbers, given, rng))[:, None]
-        return draws.simulate(by_row(given, numbers), cells_of(given)[:, None], rng, labels)[:, 0]
-
     def impute(self, x: Any, num_draws: int, seed: int) -> Imputation:
-        if x is None:
-            table = self.fitted_table(fitted_rows(self.fit, "impute without x"))
-        else:
-            table = self.table(x)
+        table = self._new_or_fitted(x, "impute without x")
         num_draws = whole_number("num_draws", num_draws)
         seed = whole_number("seed", seed, 0)
         cases = self.resolved.cases(table.values, table.known)
         size = self.resolved.columns.num_features
         return impute(draws_of(self.fit), table, cases, size, num_draws, seed)
 
-    def sample(
-        self, num_rows: int | None, given: Any, rng: np.random.Generator
-    ) -> np.ndarray | pd.DataFrame:
+    def sample(self, num_rows: int | None, given: Any, rng: np.random.Generator) -> Any:
         columns = self.resolved.columns
         given = self._given(num_rows, given)
         whole = np.column_stack([np.zeros((len(given), columns.num_features)), given])
-        rows = self._simulated(given_part(self.resolved, self.resolved.cases(whole)), rng)
+        given = given_part(self.resolved, self.resolved.cases(whole))
+        rows = simulated(draws_of(self.fit), given, rng)
         has_levels = self.fit.model.used_levels(columns.names).keys() & columns.modelled
         return labelled(self.fit, rows).frame() if has_levels else self._typed(rows)
 
     def replicated(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         draws = draws_of(self.fit, slice(None))
         given = given_part(self.resolved, self.resolved.cases(values, known_labels_of(self.fit)))
-        return self._typed(draws.replicated(np.arange(len(draws)), given, rng))
+        return self._typed(replicas(draws, np.arange(len(draws)), given, rng))
 
     def _typed(self, rows: np.ndarray) -> np.ndarray:
         return rows.astype(np.int64) if self.resolved.model.family.inputs.discrete else rows
@@ -230,20 +212,17 @@ class TablePredictor(MixturePredictor):
             table = as_table(given, names, named, levels, ids=model.id_columns, dates=columns.dates)
             values = table.values
             rows = np.column_stack([np.zeros((len(values), columns.num_features)), values])
-            model.check(
-                replace(table, values=rows, columns=columns.all_names, named=True), len(names)
-            )
+            whole = replace(table, values=rows, columns=columns.all_names, named=True)
+            model.check(whole, len(names))
         if num_rows not in (None, len(values)):
-            raise ValueError(
-                f"Pass given with the column(s) {', '.join(names)} for {num_rows} rows."
-            )
+            listed = ", ".join(names)
+            raise ValueError(f"Pass given with the column(s) {listed} for {num_rows} rows.")
         return values
 
 
-def given_part(resolved: ResolvedMixture, cases: Any) -> Any:
-    """With only the columns on which the family conditions for its cells."""
-    given = cells_of(cases)[:, resolved.columns.num_features :]
-    return replace(cases, cells=given) if isinstance(cases, Cases) else given
+def given_part(resolved: ResolvedMixture, cases: Cases) -> Cases:
+    """Keep only the columns on which the family conditions."""
+    return replace(cases, cells=cases.cells[:, resolved.columns.num_features :])
 
 
 class DocumentPredictor(MixturePredictor, TextPredictor):
@@ -254,7 +233,7 @@ class DocumentPredictor(MixturePredictor, TextPredictor):
         return rng.multinomial(1, draw["weights"] / draw["weights"].sum())
 
     def typicality(self, corpus: Corpus) -> np.ndarray:
-        """The mean log lift of a document's tokens, shrunk so that the shortest do not win."""
+        """Average the log lifts of a document's tokens, shrunk so that the shortest do not win."""
         topics = self.fit.params["topics"] + 1e-300
         lifts = corpus.counts @ np.log(topics / (self.fit.params["weights"] @ topics)).T
         return lifts / (corpus.lengths + corpus.lengths.mean())[:, None]

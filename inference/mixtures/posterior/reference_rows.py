@@ -7,42 +7,31 @@ from typing import Any
 
 import numpy as np
 
-from ....data.table import Values
-from ....models.core.cases import Cases
+from ....models.core.cases import Cases, as_cases
 from ...results.alignment import NUM_REFERENCE_ROWS, Profiles, pivot_of
 from .ensemble import Ensemble
 
 _MOST_ROWS = 2048  # of the groups that stand in for reference rows
 
 
-def reference_responsibilities(
-    draws: Ensemble, log_likelihood: np.ndarray, values: Values
-) -> Profiles:
-    """Each component's probability for some reference rows."""
-    rows = _reference_rows(draws.take(np.full(2, pivot_of(log_likelihood))), values)
-    if isinstance(rows, Cases):
-        rows = rows[: max(np.searchsorted(rows.firsts, _MOST_ROWS), 4 * draws.joint.size)]
+def reference_responsibilities(draws: Ensemble, log_likelihood: np.ndarray, rows: Any) -> Profiles:
+    """Describe each component by its probability for some of these rows or `Cases`."""
+    cases = _reference_cases(draws.take(np.full(2, pivot_of(log_likelihood))), as_cases(rows))
+    cases = cases[: max(np.searchsorted(cases.firsts, _MOST_ROWS), 4 * draws.joint.size)]
 
     def profiles(numbers: np.ndarray) -> Iterator[np.ndarray]:
-        for _, parts in groupby(draws.take(numbers).scores(rows), key=itemgetter(0)):
-            found = [memberships for *_, memberships in parts]
-            yield found[0] if len(found) == 1 else np.concatenate(found, axis=2)
+        for _, parts in groupby(draws.take(numbers).scores(cases), key=itemgetter(0)):
+            pieces = [memberships for *_, memberships in parts]
+            yield pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=2)
 
     return profiles
 
 
-def _reference_rows(pivot: Ensemble, values: Values) -> Any:
-    """Rows taken from the pivot's clusters in turn, so that small clusters have their say."""
-    rows = values[np.random.default_rng(0).choice(len(values), min(len(values), 2**15), False)]
-    # In the batches in which the reference rows are scored, which saves compiling another.
-    labels = np.concatenate(
-        [
-            pivot.labels(rows[i : i + NUM_REFERENCE_ROWS])
-            for i in range(0, len(rows), NUM_REFERENCE_ROWS)
-        ]
-    )
+def _reference_cases(pivot: Ensemble, cases: Cases) -> Cases:
+    """Take cases from the pivot's clusters in turn, so that small clusters have their say."""
+    cases = cases[np.random.default_rng(0).choice(len(cases), min(len(cases), 2**15), False)]
+    size = NUM_REFERENCE_ROWS  # as they will be scored later, which saves compiling another size
+    labels = np.concatenate([pivot.labels(cases[i : i + size]) for i in range(0, len(cases), size)])
     by_label = np.argsort(labels, kind="stable")
-    rows = rows[by_label]
-    labels = labels[by_label]
-    turn = np.arange(len(labels)) - np.searchsorted(labels, labels)
-    return rows[np.argsort(turn, kind="stable")[:NUM_REFERENCE_ROWS]]
+    turn = np.arange(len(labels)) - np.searchsorted(labels[by_label], labels[by_label])
+    return cases[by_label[np.argsort(turn, kind="stable")[:size]]]

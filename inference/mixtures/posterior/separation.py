@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ....models.core.cases import as_cases, by_row, cells_of
+from ....data.advice import argument
+from ....models.core.cases import Cases
 from ....models.core.prior import Variables
 from ....models.mixture import ResolvedMixture
 from ....models.numerics.backend import on_host
@@ -25,24 +26,23 @@ _LEAST_WORTH = 0.01  # of a case
 
 
 def separation_findings(
-    point: Ensemble, values: np.ndarray, weight: np.ndarray, is_posterior: bool
+    point: Ensemble, cases: Cases, weight: np.ndarray, is_posterior: bool
 ) -> list[Finding]:
     """`point` holds the estimates as its one draw. Under a prior, a few rows are no surprise."""
-    rows = evenly(len(values), _NUM_ROWS)
-    sample = values[rows]
-    labels = by_row(sample, point.labels(sample))
-    counts = by_row(sample, weight[rows])
+    rows = evenly(len(cases), _NUM_ROWS)
+    sample = cases[rows]
+    labels = sample.by_row(point.labels(sample))
+    counts = sample.by_row(weight[rows])
     chosen = sample_by_cluster(labels, counts)[0]
     sizes = np.bincount(labels, counts, point.joint.size)
 
     def level(variables: Variables) -> float:
         moved = point.variables | {name: value[None] for name, value in variables.items()}
-        return replace(point, variables=moved).log_likelihood(values)[0] @ weight
+        return replace(point, variables=moved).log_likelihood(cases)[0] @ weight
 
-    own = {name: value[0] for name, value in point.variables.items()}
-    ways = point.joint.family.critic.separations(
-        own, point.units.apply(cells_of(sample)[chosen]), labels[chosen]
-    )
+    params = {name: value[0] for name, value in point.variables.items()}
+    x = point.units.apply(sample.cells[chosen])
+    ways = point.joint.family.critic.separations(params, x, labels[chosen])
     ways = [way for way in ways if not is_posterior or sizes[way.components].sum() >= TINY]
     least = level({}) - _NO_WORSE if ways else 0.0
     if not (ways := [way for way in ways if level(way.variables) >= least]):
@@ -54,7 +54,8 @@ def separation_findings(
     )
     if is_posterior:
         cause += "The size of the coefficients comes from their prior."
-        remedy = "Read their signs and not their sizes, or set prior_sd to what is plausible."
+        prior_sd = argument("prior_sd", "--prior-sd")
+        remedy = f"Read their signs and not their sizes, or set {prior_sd} to what is plausible."
     else:
         cause += "The size of the coefficients says only where the search stopped."
         remedy = "Use a method with a prior, such as gibbs, or fewer covariates or components."
@@ -62,10 +63,10 @@ def separation_findings(
 
 
 def weight_separation_findings(
-    resolved: ResolvedMixture, params: Variables, values: Any, weight: np.ndarray
+    resolved: ResolvedMixture, params: Variables, cases: Cases, weight: np.ndarray
 ) -> list[Finding]:
-    """For maximum likelihood, under weights that depend on covariates."""
-    lines = as_cases(values).covariates
+    """Check weights that depend on covariates, after a fit by maximum likelihood."""
+    lines = cases.covariates
     if lines is None or len(params["weights"]) == 1 or params["weights"].min() * weight.sum() < 0.5:
         return []
     weights: Any = resolved.joint.weights

@@ -11,7 +11,6 @@ coordinates, and are moved along those. Their prior counts, if the method used i
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self
 
 import jax
@@ -19,8 +18,8 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from ....models.core.cases import as_cases, by_case, cells_of, summed_by_case
-from ....models.core.prior import Variables
+from ....models.core.cases import Cases
+from ....models.core.prior import Variables, runs_on_host
 from ....models.core.updates import reestimate
 from ....models.families.gaussian.normal import unrounded
 from ....models.families.hierarchical.declaration import without_learning
@@ -32,9 +31,9 @@ from ...results.alignment import CONTRASTS
 from ...results.fit_data import FitData, fitted_rows, known_labels_of
 from ...runtime.compiling import jit
 from ...runtime.precision import exactly
-from ..case_blocking import case_problem
+from ..blocking import blocked_problem
 from ..optimisers.em import MAP
-from ..problem import MixtureProblem, blocked_pass, imputing_from
+from ..problem import MixtureProblem, pass_at, soft
 from .ensemble import Ensemble, draws_of, resolved_mixture
 
 MOST_PARAMETERS = 1000
@@ -59,25 +58,25 @@ class Uncertainty:
 
     @classmethod
     def of(cls, fit: FitData, row_weights: np.ndarray | None) -> "Uncertainty | None":
-        """None for a point estimate that has no rows, an empty component or too many parameters."""
+        """A point estimate has none if it lacks rows, has an empty component or is too large."""
         is_finite = not fit.model.weights.infinite
         is_posterior = fit.details.approach == "sampler" and is_finite
-        if not is_posterior and (found := _near_estimate(fit, row_weights)):
-            return found
+        if not is_posterior and (near := _near_estimate(fit, row_weights)):
+            return near
         if fit.details.approach == "point":
             return None
         return cls(resolved_mixture(fit), draws_of(fit).restricted(len(fit.params["weights"])))
 
     @property
     def variables(self) -> Variables:
-        """In the data's units."""
+        """The draws, in the data's units."""
         return self.resolved.in_data_units(self.draws.variables)
 
     def thinned(self, limit: int) -> Self:
         return replace(self, draws=self.draws.thinned(limit)) if self.whitener is None else self
 
     def deviations(self, values: np.ndarray) -> np.ndarray:
-        """From a function's value at each draw: terms whose products sum to its covariance."""
+        """Turn a function's value at each draw into terms whose products sum to its covariance."""
         if self.whitener is None:
             return (values - values.mean(axis=0)) / max(len(values) - 1, 1) ** 0.5
         return np.tensordot(self.whitener, values[1:] - values[0], 1)
@@ -86,7 +85,7 @@ class Uncertainty:
         return np.sqrt((self.deviations(values) ** 2).sum(axis=0))
 
     def interval(self, values: np.ndarray, estimate: np.ndarray, prob: float) -> np.ndarray:
-        """The lower and the upper ends: a credible interval, or Wald's around the `estimate`."""
+        """Return the two ends of a credible interval, or of Wald's around the `estimate`."""
         levels = np.array([1 - prob, 1 + prob]) / 2
         if self.whitener is None:
             return np.quantile(values, levels, axis=0)
@@ -105,9 +104,9 @@ def _near_estimate(fit: FitData, row_weights: np.ndarray | None) -> Uncertainty 
     cases = resolved.cases(fitted_rows(fit, "this"), known_labels_of(fit))
     weight = np.ones(len(cases))
     if row_weights is not None:
-        counted = np.flatnonzero(by_case(cases, row_weights))
-        weight = by_case(cases, row_weights)[counted]
-        cases = cases[counted]
+        weight = cases.by_case(row_weights)
+        cases = cases[weight > 0]
+        weight = weight[weight > 0]
     size = joint.num_parameters()
     smallest = fit.params["weights"].min() * weight.sum()
     if size > min(MOST_PARAMETERS, weight.sum()) or smallest < _FEWEST_CASES:
@@ -117,7 +116,7 @@ def _near_estimate(fit: FitData, row_weights: np.ndarray | None) -> Uncertainty 
     cases, weight = _sample(resolved, cases, weight, rng)
     estimate = resolved.in_working_units(joint.with_diagonals(fit.params))
     with exactly():
-        problem = case_problem(resolved, cases, weight, on_host=joint.runs_on_host)[0]
+        problem = blocked_problem(resolved, cases, weight, on_host=runs_on_host(joint))[0]
         nudges = (
             1 + _NUDGE * (turn > 0) * rng.normal(size=problem.weight.shape)
             for turn in range(1 + size + _SPARE_DIRECTIONS)
@@ -132,23 +131,22 @@ def _near_estimate(fit: FitData, row_weights: np.ndarray | None) -> Uncertainty 
         return None
     has_prior = fit.details.approach != "point" or fit.details.objective_name == MAP.objective_name
     precision = _STEP**2 * (1.0 if has_prior else _FLAT)
-    return Uncertainty(
-        resolved, near, _whitener(changes * weight @ changes.T, len(along), precision)
-    )
+    information = changes * weight @ changes.T
+    return Uncertainty(resolved, near, _whitener(information, len(along), precision))
 
 
 def _sample(
-    resolved: ResolvedMixture, cases: Any, weight: np.ndarray, rng: np.random.Generator
-) -> tuple[Any, np.ndarray]:
-    """Of many cases, a weighted random sample that favours rare levels and far covariates."""
+    resolved: ResolvedMixture, cases: Cases, weight: np.ndarray, rng: np.random.Generator
+) -> tuple[Cases, np.ndarray]:
+    """Draw a weighted sample of many cases, which favours rare levels and far covariates."""
     rarity = np.ones(len(cases))
-    if (lines := as_cases(cases).covariates) is not None:
+    if (lines := cases.covariates) is not None:
         squares = (lines - lines.mean(axis=0)) ** 2
         rarity = (squares / (squares.mean(axis=0) + 1e-300)).max(axis=1)
     names = resolved.columns.names
     for name in resolved.model.used_levels(names) if len(cases) > _NUM_CASES else ():
-        codes = np.nan_to_num(1 + cells_of(cases)[:, names.index(name)]).astype(int)
-        share_of_level = summed_by_case(cases, 1 / np.bincount(codes)[codes])
+        codes = np.nan_to_num(1 + cases.cells[:, names.index(name)]).astype(int)
+        share_of_level = cases.summed(1 / np.bincount(codes)[codes])
         rarity = np.maximum(rarity, share_of_level * len(cases))
     chances = np.minimum(np.maximum(rarity / _COMMON, 1) * _NUM_CASES / len(cases), 1)
     chosen = np.flatnonzero(rng.random(len(cases)) < chances)
@@ -157,12 +155,10 @@ def _sample(
 
 @jit()
 def _stepped(problem: MixtureProblem, variables: dict[str, Any], nudges: Array) -> dict[str, Array]:
-    """One step of EM, which leaves any coefficients of the weights as they are."""
+    """Take one step of EM, which leaves any coefficients of the weights as they are."""
     joint = problem.joint
     params = joint.parameters(variables)
-    score = partial(joint.scores, params)
-    nudged = problem._replace(weight=problem.weight * nudges)
-    stats = blocked_pass(nudged, score, summarise=imputing_from(joint, params)).stats
+    stats = pass_at(problem._replace(weight=problem.weight * nudges), params, soft).stats
     if problem.covariates is None:
         return joint.variables(joint.estimate(stats, params))
     return variables | joint.family.variables(reestimate(joint.family, stats.family, params.family))
@@ -170,7 +166,7 @@ def _stepped(problem: MixtureProblem, variables: dict[str, Any], nudges: Array) 
 
 @on_host()
 def _along_contrasts(joint: Joint, variables: Variables) -> list[Variables]:
-    """A step along each of the weights' contrasts, whose prior is a standard normal."""
+    """Take a step along each of the weights' contrasts, whose prior is a standard normal."""
     if CONTRASTS not in variables:
         return []
     weights: Any = joint.weights
@@ -181,8 +177,10 @@ def _along_contrasts(joint: Joint, variables: Variables) -> list[Variables]:
 
 
 def _whitener(information: np.ndarray, num_contrasts: int, precision: float) -> np.ndarray:
-    """The random directions come first, and are more than the parameters. The contrasts are not,
-    so one that the data say nothing of keeps its prior's spread."""
+    """Whiten the random directions, which outnumber the parameters, and then the contrasts.
+
+    A contrast that the data say nothing of keeps its prior's spread.
+    """
     count = len(information) - num_contrasts
     values, vectors = np.linalg.eigh(information[:count, :count])
     kept = values > _LEAST_SHARE * values.max()

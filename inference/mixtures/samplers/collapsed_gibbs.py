@@ -23,7 +23,7 @@ from ....models.core.components import by_component
 from ....models.core.labels import one_hot
 from ....models.core.prior import Params
 from ....models.core.updates import resample
-from ....models.families.hierarchical.prior import learns
+from ....models.families.hierarchical.prior import given_hyperparameters, learns
 from ....models.families.steps import given_shared, has_local_statistics
 from ....models.joint import Joint, JointParams
 from ....models.mixture import Mixture
@@ -33,9 +33,9 @@ from ....models.weights.urn import draw_given_partition, resample_urn, stick_ord
 from ...engine.pytrees import label_dtype, select
 from ...engine.run import Record, Settings
 from ...engine.scheme import Growing, Sampler, Scheme, Steps, internal
-from ..assignments import drawn
-from ..demands import Demands
-from ..problem import MixtureProblem, blocked_pass, label_statistics
+from ..demands import Demands, runs_in_numba
+from ..padding import resized
+from ..problem import MixtureProblem, blocked_pass, drawn, label_statistics
 from . import split_merge
 from .collapsed_imputation import imputed, imputed_again, with_completed
 from .collapsed_sweep import (
@@ -61,40 +61,41 @@ class CollapsedState(NamedTuple):
 
 
 def at_hyperparameters(problem: MixtureProblem, state: CollapsedState) -> MixtureProblem:
-    return problem._replace(joint=problem.joint.given_hyperparameters(state.params))
+    family = given_hyperparameters(problem.joint.family, state.params.family)
+    return problem._replace(joint=problem.joint.replace(family=family))
 
 
 def _with_size(problem: MixtureProblem, size: int) -> MixtureProblem:
-    return problem._replace(joint=jax.device_get(problem.joint).resized(size))
+    joint: Any = resized(jax.device_get(problem.joint), size)
+    return problem._replace(joint=joint)
 
 
 @dataclass(frozen=True)
 class CollapsedGibbs(
     Demands, Growing[MixtureProblem, CollapsedState], Sampler[MixtureProblem, CollapsedState]
 ):
-    """Weights and parameters integrated out. Statistics are recounted before every scan, so the
-    rounding of one-row updates never builds up."""
+    """The sampler with weights and parameters integrated out.
+
+    Statistics are recounted before every scan, so the rounding of one-row updates never builds up.
+    """
+
+    num_moves: int | None = internal(0)  # these two are the options of `SplitMerge`
+    gibbs_sweeps: bool = internal(True)
 
     grows: bool = internal(False)
     defaults: ClassVar[Settings] = Sampler.defaults | {"num_samples": 2000}
     weights_need: ClassVar[tuple[str, ...]] = ("urn",)
+    family_needs: ClassVar[tuple[str, ...]] = ("statistics", "condition", "draw", "log_predictive")
     truncates: ClassVar[bool] = False
     goes_by_row: ClassVar[bool] = True
 
     @property
     def _num_moves(self) -> int:
-        return 0
+        return 1 if self.num_moves is None else self.num_moves
 
-    @property
-    def _sweeps(self) -> bool:
-        return True
-
-    def family_needs(self, model: Mixture) -> tuple[str, ...]:
-        return "statistics", "condition", "draw", "log_predictive"
-
-    def adapted(self, model: Mixture, num_rows: int) -> tuple[Scheme, Mixture] | None:
+    def adapted(self, model: Mixture, num_rows: int) -> tuple[Scheme, Mixture]:
         if not model.weights.infinite:
-            return None
+            return self, model
         # The truncation is no limit here, so it should not hold back the start either.
         size = max(model.weights.size, min(TRUNCATION, num_rows // 10))
         return replace(self, grows=True), model.with_truncation(size)
@@ -117,29 +118,31 @@ class CollapsedGibbs(
     def step(
         self, problem: MixtureProblem, state: CollapsedState, rng_key: Array
     ) -> CollapsedState:
+        def with_new_cells(rng_key: Array) -> CollapsedState:
+            params_key, cell_key = random.split(rng_key)
+            params = self._given_partition(problem, state, params_key)
+            labels, completed = imputed_again(problem, params, state.labels, cell_key)
+            counts = one_hot(labels, problem.joint.size).sum(axis=1)
+            return state._replace(labels=labels, counts=counts, completed=completed)
+
         if state.completed is not None:
             rng_key, cell_key = random.split(rng_key)
-            begin = partial(self._imputed_again, problem, cell_key)
-            state = control.cond(state.position == 0, begin, lambda same: same, state)
+            state = control.cond(state.position == 0, with_new_cells, lambda _: state, cell_key)
         return self._scans(with_completed(problem, state.completed), state, rng_key)
-
-    def _imputed_again(
-        self, problem: MixtureProblem, rng_key: Array, state: CollapsedState
-    ) -> CollapsedState:
-        params_key, cell_key = random.split(rng_key)
-        params = self._given_partition(problem, state, params_key)
-        labels, completed = imputed_again(problem, params, state.labels, cell_key)
-        counts = one_hot(labels, problem.joint.size).sum(axis=1)
-        return state._replace(labels=labels, counts=counts, completed=completed)
 
     def _scans(
         self, problem: MixtureProblem, state: CollapsedState, rng_key: Array
     ) -> CollapsedState:
         def turn(carry: tuple[CollapsedState, Array]) -> tuple[CollapsedState, Array]:
-            scan = self.plan(problem, carry[0], rng_key)
-            state = self.absorb(
-                problem, carry[0], collapsed_sweep(problem.rows.cells, scan), rng_key
-            )
+            state = carry[0]
+            scanned = collapsed_sweep(problem.rows.cells, self.plan(problem, state, rng_key))
+            was_full = scanned.was_full | (state.was_full & (state.position > 0))
+            outcome = (problem, state, scanned._replace(was_full=was_full), rng_key)
+            if self._num_moves:
+                branches = (partial(one, *outcome) for one in (self._after_move, self._after_sweep))
+                state = control.cond(state.position < self._num_moves, *branches)
+            else:
+                state = self._after_sweep(*outcome)
             return state, (state.position > 0) & ~state.paused
 
         return control.while_loop(lambda carry: carry[1], turn, (state, xp.asarray(True)))[0]
@@ -157,7 +160,7 @@ class CollapsedGibbs(
         return self._with_components(problem, state, scan, birth_key)
 
     def _sweep(self, problem: MixtureProblem, state: CollapsedState, rng_key: Array) -> Scan:
-        """Over the rows that are left of this step. Its components are yet to be filled in."""
+        """Plan a scan of the rows that are left of this step, but for its components."""
         done = xp.maximum(state.position - self._num_moves, 0)
         return Scan(
             components=None,
@@ -170,7 +173,7 @@ class CollapsedGibbs(
             first=done,
             stride=xp.int32(1),
             period=xp.int32(len(state.labels) + 1),
-            length=self._sweeps * problem.num_rows - done,
+            length=int(self.gibbs_sweeps) * problem.num_rows - done,
             stop_if_full=xp.asarray(self.grows),
         )
 
@@ -181,26 +184,15 @@ class CollapsedGibbs(
         posterior = at_hyperparameters(problem, state).joint.family.condition(stats.family)
         return scan._replace(components=CollapsedComponents(posterior), counts=stats.counts)
 
-    def absorb(
-        self, problem: MixtureProblem, state: CollapsedState, scanned: Scanned, rng_key: Array
-    ) -> CollapsedState:
-        was_full = scanned.was_full | (state.was_full & (state.position > 0))
-        scanned = scanned._replace(was_full=was_full)
-        turn = (problem, state, scanned, rng_key)
-        if not self._num_moves:
-            return self._after_sweep(*turn)
-        branches = (partial(after, *turn) for after in (self._after_move, self._after_sweep))
-        return control.cond(state.position < self._num_moves, *branches)
-
     def _after_move(
         self, problem: MixtureProblem, state: CollapsedState, scanned: Scanned, rng_key: Array
     ) -> CollapsedState:
         move_key = self._turn_keys(state, rng_key)[0]
         move = split_merge.choose(problem, state.labels, state.counts, move_key)
         urn = problem.joint.weights.urn(state.params.weights)
-        labels = split_merge.decide(
-            at_hyperparameters(problem, state), move, urn, state.labels, scanned
-        )
+        held = at_hyperparameters(problem, state)
+        proposal, log_odds = split_merge.outcome(held, move, urn, state.labels, scanned)
+        labels = xp.where(xp.log(move.uniforms[2]) < log_odds, proposal, state.labels)
         counts = label_statistics(problem, labels).counts
         paused = self.grows & (counts > 0).all()
         full = scanned.was_full | (move.splits & (state.counts > 0).all())
@@ -212,10 +204,11 @@ class CollapsedGibbs(
         self, problem: MixtureProblem, state: CollapsedState, scanned: Scanned, rng_key: Array
     ) -> CollapsedState:
         *_, update_key, draw_key = self._turn_keys(state, rng_key)
+        if isinstance(scanned.components, DrawnComponents):
+            state = state._replace(params=state.params._replace(family=scanned.components.params))
         midway = state._replace(
             labels=scanned.labels,
             counts=scanned.counts,
-            params=self._params_after(state, scanned),
             position=state.position + scanned.length,
             paused=self.grows & (scanned.counts > 0).all(),
             was_full=scanned.was_full,
@@ -226,9 +219,6 @@ class CollapsedGibbs(
             draw_key=random.key_data(draw_key),
         )
         return select(midway.paused, midway, ended)
-
-    def _params_after(self, state: CollapsedState, scanned: Scanned) -> JointParams:
-        return state.params
 
     def _updated(
         self, problem: MixtureProblem, state: CollapsedState, rng_key: Array
@@ -246,14 +236,13 @@ class CollapsedGibbs(
         self, problem: MixtureProblem, state: CollapsedState, rng_key: Array
     ) -> Params:
         stats = label_statistics(problem, state.labels).family
-        return resample(
-            at_hyperparameters(problem, state).joint.family, rng_key, stats, state.params.family
-        )
+        family = at_hyperparameters(problem, state).joint.family
+        return resample(family, rng_key, stats, state.params.family)
 
     def _given_partition(
         self, problem: MixtureProblem, state: CollapsedState, rng_key: Array
     ) -> JointParams:
-        """The weights and parameters, drawn given the partition."""
+        """Draw the weights and the parameters, given the partition."""
         problem = with_completed(problem, state.completed)
         weight_key, family_key, _ = random.split(rng_key, 3)
         weights = draw_given_partition(
@@ -271,9 +260,10 @@ class CollapsedGibbs(
     def record(self, problem: MixtureProblem, state: CollapsedState, rng_key: Array) -> Record:
         joint = problem.joint
         params = self._given_partition(problem, state, state.draw_key)
-        log_density = blocked_pass(problem, partial(joint.scores, params)).log_density
+        totals = blocked_pass(problem, partial(joint.scores, params))
         labels = state.labels.astype(label_dtype(joint.size)) if self.keeps_labels else None
-        return Record(log_density, joint.posterior_variables(params, state.counts), {}, labels)
+        stats = totals.stats._replace(counts=state.counts)
+        return problem.record_of(params, totals._replace(stats=stats, labels=labels))
 
     def reached_truncation(self, state: CollapsedState, record: Record) -> Array:
         return state.was_full
@@ -287,7 +277,7 @@ class CollapsedGibbs(
     def enlarged(
         self, problem: MixtureProblem, state: CollapsedState
     ) -> tuple[MixtureProblem, CollapsedState]:
-        """Twice the components. The new ones hold placeholders until their parameters are drawn."""
+        """Double the components. New ones hold placeholders until their parameters are drawn."""
         size = problem.joint.size
         grown = state._replace(
             counts=np.pad(state.counts, (0, size)),
@@ -310,27 +300,27 @@ class CollapsedGibbs(
         return _with_size(problem, len(state.counts)), state
 
     def runs_on_host(self, joint: Joint) -> bool:
-        return joint.runs_in_numba
+        return runs_in_numba(joint)
 
     def cpu_steps(self, problem: MixtureProblem) -> Steps | None:
         if not self.runs_on_host(problem.joint):
             return None
         from .numba_kernels.driver import NumbaChain  # Numba takes a while to load
 
-        return NumbaChain(self, problem, self._num_moves, self._sweeps)
+        return NumbaChain(self, problem, self._num_moves, bool(self.gibbs_sweeps))
 
 
 @dataclass(frozen=True)
 class PartiallyCollapsedGibbs(CollapsedGibbs):
-    """Weights integrated out, and component parameters drawn."""
+    """The sampler with the weights integrated out, and the components' parameters drawn."""
 
-    def family_needs(self, model: Mixture) -> tuple[str, ...]:
-        return super().family_needs(model) if model.weights.infinite else ("statistics", "resample")
+    family_needs: ClassVar[tuple[str, ...]] = ("statistics", "resample")
 
     def refusal(self, model: Mixture) -> str | None:
         if has_local_statistics(model.family):
             return f"{type(model.family).__name__} has no sufficient statistics"
-        return super().refusal(model)
+        # A new cluster is scored and opened with its parameters integrated out.
+        return Demands.refusal(CollapsedGibbs() if model.weights.infinite else self, model)
 
     def _with_components(
         self, problem: MixtureProblem, state: CollapsedState, scan: Scan, rng_key: Array
@@ -339,9 +329,6 @@ class PartiallyCollapsedGibbs(CollapsedGibbs):
         params = state.params.family
         base = given_shared(family, params) if problem.joint.weights.infinite else None
         return scan._replace(components=DrawnComponents(family, params, base, rng_key))
-
-    def _params_after(self, state: CollapsedState, scanned: Scanned) -> JointParams:
-        return state.params._replace(family=scanned.components.params)
 
     def _updated(
         self, problem: MixtureProblem, state: CollapsedState, rng_key: Array

@@ -10,7 +10,7 @@ and they move only among the clusters that hold a row which was not picked.
 
 from jax import Array
 
-from ....models.core.labels import one_hot
+from ....models.core.labels import Scores, one_hot
 from ....models.families.missing import completed_rows, for_completed_rows, lacks_cells
 from ....models.joint import JointParams
 from ....models.numerics.backend import random, xp
@@ -18,11 +18,11 @@ from ....models.numerics.draws import categorical
 from ..problem import MixtureProblem
 
 MOVABLE_SHARE = 0.9
-"""Of the incomplete rows. The rest anchor their clusters, where no row is complete."""
+"""This share of the incomplete rows may move. The rest anchor clusters with no complete row."""
 
 
 def with_completed(problem: MixtureProblem, completed: Array | None) -> MixtureProblem:
-    """The problem as a chain with these blocks sees it."""
+    """Return the problem as a chain with these blocks sees it."""
     if completed is None:
         return problem
     joint = problem.joint.replace(family=for_completed_rows(problem.joint.family))
@@ -32,30 +32,26 @@ def with_completed(problem: MixtureProblem, completed: Array | None) -> MixtureP
 def imputed(
     problem: MixtureProblem, params: JointParams, labels: Array, rng_key: Array
 ) -> Array | None:
-    """The blocks with a draw for each such cell, or None if they have none."""
+    """Return the blocks with a draw for each such cell, or None if they have none."""
     family = problem.joint.family
     if problem.is_sparse or lacks_cells(family, cells := problem.rows.cells) is None:
         return None
-    return problem.blocked(
-        completed_rows(family, rng_key, params.family, xp.maximum(labels, 0), cells)
-    )
+    cells = completed_rows(family, rng_key, params.family, xp.maximum(labels, 0), cells)
+    return problem.blocked(cells)
 
 
 def imputed_again(
     problem: MixtureProblem, params: JointParams, labels: Array, rng_key: Array
 ) -> tuple[Array, Array | None]:
-    """The labels and the blocks, given parameters that were drawn given both."""
+    """Draw the labels and the blocks again, given parameters that were drawn given both."""
     label_key, cell_key = random.split(rng_key)
     picks, choices = random.uniform(label_key, (2, len(labels)))
     rows = problem.rows
-    is_movable = (
-        (picks < MOVABLE_SHARE) & (labels >= 0) & lacks_cells(problem.joint.family, rows.cells)
-    )
+    is_incomplete = lacks_cells(problem.joint.family, rows.cells)
+    is_movable = (picks < MOVABLE_SHARE) & (labels >= 0) & is_incomplete
     is_anchored = one_hot(xp.where(is_movable, -1, labels), problem.joint.size).any(axis=1)
-    scores = problem.joint.scores(params, rows)
-    scores = scores._replace(
-        log_weights=xp.where(is_anchored[:, None], scores.log_weights, -xp.inf)
-    )
+    log_weights, log_likelihoods = problem.joint.scores(params, rows)
+    scores = Scores(xp.where(is_anchored[:, None], log_weights, -xp.inf), log_likelihoods)
     chosen = categorical(rows.labels.smooth(scores).responsibilities, choices)
     labels = xp.where(is_movable & is_anchored[labels], chosen, labels)
     return labels, imputed(problem, params, labels, cell_key)

@@ -3,7 +3,7 @@
 The proposals of split-merge are such scans too, over fewer rows and in another order.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,16 +22,14 @@ class CollapsedComponents(NamedTuple):
 
     posterior: Family
 
-    def without(self, row: Array, member: Array) -> "CollapsedComponents":
-        return CollapsedComponents(update(self.posterior, row, -member))
+    def without(self, row: Array, member: Array) -> Self:
+        return self._replace(posterior=update(self.posterior, row, -member))
 
     def scores(self, row: Array, empty: Array) -> Array:
         return self.posterior.log_predictive(row[None])[:, 0]
 
-    def joined(
-        self, row: Array, member: Array, opens: Array, index: Array
-    ) -> "CollapsedComponents":
-        return CollapsedComponents(update(self.posterior, row, member))
+    def joined(self, row: Array, member: Array, opens: Array, index: Array) -> Self:
+        return self._replace(posterior=update(self.posterior, row, member))
 
 
 class DrawnComponents(NamedTuple):
@@ -42,7 +40,7 @@ class DrawnComponents(NamedTuple):
     base: Family | None
     rng_key: Array
 
-    def without(self, row: Array, member: Array) -> "DrawnComponents":
+    def without(self, row: Array, member: Array) -> Self:
         return self
 
     def scores(self, row: Array, empty: Array) -> Array:
@@ -51,15 +49,14 @@ class DrawnComponents(NamedTuple):
             return scores
         return jnp.where(empty, first(self.base).log_predictive(row[None])[0, 0], scores)
 
-    def joined(self, row: Array, member: Array, opens: Array, index: Array) -> "DrawnComponents":
+    def joined(self, row: Array, member: Array, opens: Array, index: Array) -> Self:
         """A new cluster takes its parameters from the posterior given its one row."""
         if (base := self.base) is None:
             return self
 
         def opened() -> Params:
-            drawn = update(first(base), row, jnp.ones(1)).draw(
-                jax.random.fold_in(self.rng_key, index)
-            )
+            posterior = update(first(base), row, jnp.ones(1))
+            drawn = posterior.draw(jax.random.fold_in(self.rng_key, index))
             # The index is clamped for a shared parameter, which `base` draws as it already is.
             place = jnp.argmax(member)
             return jax.tree.map(
@@ -110,9 +107,8 @@ def collapsed_sweep(rows: EncodedRows, scan: Scan) -> Scanned:
         mass = scan.urn.mass(counts) * scan.allowed
         scores = jnp.where(mass > 0, components.scores(row, counts == 0), -jnp.inf)
         mass *= jnp.exp(scores - scores.max())
-        new = jnp.where(
-            scan.instructions[i] == DRAW, categorical(mass, scan.uniforms[i]), scan.instructions[i]
-        )
+        told = scan.instructions[i]
+        new = jnp.where(told == DRAW, categorical(mass, scan.uniforms[i]), told)
         taken = one_hot(new, size)
         return new, scanned._replace(
             counts=counts + taken,

@@ -13,19 +13,18 @@ import numpy as np
 from jax import Array
 
 from ....models.core.components import by_component
+from ....models.core.prior import Params, Statistics
 from ....models.core.updates import is_memoryless
-from ....models.families.steps import has_local_statistics
-from ....models.joint import Joint, JointParams, JointStatistics
-from ....models.mixture import Mixture
+from ....models.families.steps import has_local_statistics, metropolis, statistics_at
+from ....models.joint import Joint, JointParams, JointStatistics, Summary
 from ....models.numerics.backend import random
 from ....models.weights.sticks import Sticks
 from ...engine.keys import quick_key
 from ...engine.problem import Span
 from ...engine.run import Record, Settings
 from ...engine.scheme import Sampler, SinglePass, Steps, init_chain
-from ..assignments import drawn
-from ..demands import Demands
-from ..problem import MixtureProblem, PassTotals, blocked_pass, imputing_from
+from ..demands import Demands, runs_in_numba
+from ..problem import MixtureProblem, PassTotals, blocked_pass, drawn
 
 # Folded into a step's key. A split of it gives the same keys as folding in small numbers does.
 _FOR_LABELS, _FOR_METROPOLIS = range(2**20, 2**20 + 2)
@@ -44,13 +43,11 @@ class Gibbs(Demands, SinglePass[MixtureProblem, GibbsState], Sampler[MixtureProb
     # Sweeps are cheap, and correlated where components overlap.
     defaults: ClassVar[Settings] = Sampler.defaults | {"num_samples": 2000}
     shardable: ClassVar[bool] = True
+    family_needs: ClassVar[tuple[str, ...]] = ("statistics", "resample")
     takes_spare_components: ClassVar[bool] = True
 
-    def family_needs(self, model: Mixture) -> tuple[str, ...]:
-        return "statistics", "resample"
-
     def runs_on_host(self, joint: Joint) -> bool:
-        return joint.runs_in_numba and not joint.weights.infinite
+        return runs_in_numba(joint) and not joint.weights.infinite
 
     def cpu_steps(self, problem: MixtureProblem) -> Steps | None:
         """On large data, XLA's matrix products are worth their compiling."""
@@ -79,7 +76,7 @@ class Gibbs(Demands, SinglePass[MixtureProblem, GibbsState], Sampler[MixtureProb
         return blank._replace(totals=blank.totals._replace(stats=start.stats))
 
     def before_pass(self, problem: MixtureProblem, state: GibbsState, rng_key: Array) -> GibbsState:
-        """The parameters, given the statistics of the labels."""
+        """Draw the parameters, given the statistics of the labels."""
         joint = problem.joint
         params, stats = after_metropolis(problem, state, rng_key)
         label_key = _label_key(problem, rng_key)
@@ -94,7 +91,7 @@ class Gibbs(Demands, SinglePass[MixtureProblem, GibbsState], Sampler[MixtureProb
     def e_step(
         self, problem: MixtureProblem, state: GibbsState, rng_key: Array, span: Span
     ) -> PassTotals:
-        return _with_labels(problem, state, state.params, rng_key, span, self.keeps_labels)
+        return _with_labels(problem, state, state.params.family, rng_key, span, self.keeps_labels)
 
     def after_pass(
         self, problem: MixtureProblem, state: GibbsState, totals: PassTotals
@@ -128,28 +125,35 @@ def _label_key(problem: MixtureProblem, rng_key: Array) -> Array | None:
 def _with_labels(
     problem: MixtureProblem,
     state: GibbsState,
-    summarised_at: JointParams,
+    summarised_at: Params,
     rng_key: Array,
     span: Span,
     keeps_labels: bool = False,
 ) -> PassTotals:
-    """Labels that are drawn given the state's parameters, and whatever else each row hides."""
+    """Draw the labels given the state's parameters, and then whatever else each row hides."""
     rng_key = rng_key if state.label_key is None else quick_key(state.label_key)
     label_key, missing_key = random.split(rng_key)
+
+    def summary_of(block: Array) -> Summary:
+        key = random.fold_in(missing_key, block)
+        family = problem.joint.family
+        return lambda cells, shares: statistics_at(family, summarised_at, cells, shares, key)
+
     score = partial(problem.joint.scores, state.params)
-    summarise = imputing_from(problem.joint, summarised_at, missing_key)
-    return blocked_pass(problem, score, drawn(label_key), span, keeps_labels, summarise)
+    return blocked_pass(problem, score, drawn(label_key), span, keeps_labels, summary_of)
 
 
 def after_metropolis(
     problem: MixtureProblem, state: GibbsState, rng_key: Array
 ) -> tuple[JointParams, JointStatistics]:
-    """The parameters once those that cannot be drawn have moved, and the statistics at them."""
-    if state.label_key is None:
-        return state.params, state.totals.stats
+    """Move the parameters that cannot be drawn, and return the statistics at them too."""
+    params, (_, stats, _), label_key = state
+    if label_key is None:
+        return params, stats
 
-    def revisit(params: JointParams) -> JointStatistics:
-        return _with_labels(problem, state, params, rng_key, problem.span).stats
+    def revisit(moved: Params) -> Statistics:
+        return _with_labels(problem, state, moved, rng_key, problem.span).stats.family
 
-    own_key = random.fold_in(rng_key, _FOR_METROPOLIS)
-    return problem.joint.metropolis(own_key, state.totals.stats, state.params, revisit)
+    key = random.fold_in(rng_key, _FOR_METROPOLIS)
+    moved, at_moved = metropolis(problem.joint.family, key, stats.family, params.family, revisit)
+    return params._replace(family=moved), stats._replace(family=at_moved)

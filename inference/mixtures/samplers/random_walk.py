@@ -35,7 +35,7 @@ class ProgramInDataUnits(Program):
 
 @dataclass(frozen=True)
 class RandomWalk(ProgramSampler[MixtureProblem]):
-    """`Metropolis`. A user's proposal sees the sites in the data's units."""
+    """The `Metropolis` kernel as a scheme. A user's proposal sees the sites in the data's units."""
 
     proposal: Proposal | None = None
     defaults: ClassVar[Settings] = Sampler.defaults | {"num_warmup": 5000, "num_samples": 10_000}

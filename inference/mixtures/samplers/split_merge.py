@@ -40,16 +40,15 @@ def choose(problem: MixtureProblem, labels: Array, counts: Array, rng_key: Array
     uniforms = jax.random.uniform(rng_key, (5,))
     first = _below(uniforms[0], num_rows)
     anchors = jnp.stack([first, (first + 1 + _below(uniforms[1], num_rows - 1)) % num_rows])
-    own = labels[anchors]
-    splits = own[0] == own[1]
-    spare = jnp.argmin(counts).astype(own.dtype)
+    clusters = labels[anchors]
+    splits = clusters[0] == clusters[1]
+    spare = jnp.argmin(counts).astype(labels.dtype)
     if not problem.joint.weights.infinite:  # whose components need not be exchangeable
         uniform = jax.random.uniform(jax.random.fold_in(rng_key, 1))
         spare = categorical((counts == 0).astype(float), uniform)
     possible = (num_rows > 1) & (~splits | (counts[spare] == 0))
-    return Move(
-        anchors, own.at[1].set(jnp.where(splits, spare, own[1])), splits, possible, uniforms[2:]
-    )
+    parts = clusters.at[1].set(jnp.where(splits, spare, clusters[1]))
+    return Move(anchors, parts, splits, possible, uniforms[2:])
 
 
 def propose(move: Move, scan: Scan) -> Scan:
@@ -76,22 +75,14 @@ def propose(move: Move, scan: Scan) -> Scan:
 def outcome(
     problem: MixtureProblem, move: Move, urn: Urn, labels: Array, scanned: Scanned
 ) -> tuple[Array, Array]:
-    """The proposed labels, and the log of their Hastings ratio. `scanned` is the split side."""
+    """Return the proposed labels and their log Hastings ratio. `scanned` is the split side."""
     kept, other = move.parts
     split = label_statistics(problem, scanned.labels)
     marginal = problem.joint.family.log_marginal
-    log_odds = (
-        marginal(split.family) - marginal(merge(split, kept, other).family) - scanned.log_prob
-    )
-    log_odds += urn.log_split(move.parts, split.counts)
+    log_odds = marginal(split.family) - marginal(merge(split, kept, other).family)
+    log_odds = log_odds - scanned.log_prob + urn.log_split(move.parts, split.counts)
     proposal = jnp.where(move.splits, scanned.labels, jnp.where(labels == other, kept, labels))
     return proposal, jnp.where(move.possible, jnp.where(move.splits, log_odds, -log_odds), -jnp.inf)
-
-
-def decide(problem: MixtureProblem, move: Move, urn: Urn, labels: Array, scanned: Scanned) -> Array:
-    """The labels after the Metropolis-Hastings decision."""
-    proposal, log_odds = outcome(problem, move, urn, labels, scanned)
-    return jnp.where(jnp.log(move.uniforms[2]) < log_odds, proposal, labels)
 
 
 def finite_move(
@@ -101,7 +92,7 @@ def finite_move(
     rng_key: Array,
     scanned_for: Callable[[Move, Array, Array], Scanned],
 ) -> Array:
-    """The labels after one move or a pair. `scanned_for` takes a move, labels and a key."""
+    """Make one move or a pair, and return the labels. `scanned_for` takes those too, and a key."""
     decision_key, proposal_key = jax.random.split(rng_key)
     kind, decision = jax.random.uniform(decision_key, (2,))
     is_pair = kind < PAIRED_SHARE

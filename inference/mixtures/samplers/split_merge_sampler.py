@@ -1,6 +1,7 @@
 """The collapsed sampler whose steps begin with the moves of `split_merge`."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 from jax import Array
 
@@ -8,16 +9,13 @@ from ....models.core.arguments import true_or_false, whole_number
 from ....models.families.hierarchical.prior import learns
 from ....models.families.steps import is_exchangeable
 from ....models.joint import Joint
-from ....models.mixture import Mixture
 from ....models.numerics.backend import control, random, xp
 from ...engine.scheme import Steps
+from ..demands import runs_in_numba
 from ..problem import MixtureProblem
 from . import split_merge
 from .collapsed_gibbs import CollapsedGibbs, CollapsedState, at_hyperparameters
-from .collapsed_sweep import (
-    Scanned,
-    collapsed_sweep,
-)
+from .collapsed_sweep import Scanned, collapsed_sweep
 
 _FEW_CELLS = 2500
 _FEW_COLUMNS = 8
@@ -35,22 +33,12 @@ class SplitMerge(CollapsedGibbs):
 
     num_moves: int | None = None
     gibbs_sweeps: bool = True
+    family_needs: ClassVar = (*CollapsedGibbs.family_needs, "log_marginal")
 
     def __post_init__(self) -> None:
         if self.num_moves is not None:
             whole_number("num_moves", self.num_moves)
         true_or_false("gibbs_sweeps", self.gibbs_sweeps)
-
-    @property
-    def _num_moves(self) -> int:
-        return self.num_moves or 1
-
-    @property
-    def _sweeps(self) -> bool:
-        return bool(self.gibbs_sweeps)
-
-    def family_needs(self, model: Mixture) -> tuple[str, ...]:
-        return *super().family_needs(model), "log_marginal"
 
     def _scans(
         self, problem: MixtureProblem, state: CollapsedState, rng_key: Array
@@ -72,14 +60,13 @@ class SplitMerge(CollapsedGibbs):
 
         labels = control.scan(moved, state.labels, random.split(move_key, self._num_moves))[0]
         state = state._replace(labels=labels, position=xp.int32(self._num_moves))
-        scan = self._with_components(
-            problem, state, self._sweep(problem, state, sweep_key), sweep_key
-        )
+        scan = self._sweep(problem, state, sweep_key)
+        scan = self._with_components(problem, state, scan, sweep_key)
         return self._after_sweep(problem, state, collapsed_sweep(problem.rows.cells, scan), rng_key)
 
     def cpu_steps(self, problem: MixtureProblem) -> Steps | None:
-        usual = 1 if problem.is_sparse else _MOVES_IN_NUMBA * (1 + _is_tiny(problem))
-        moves = self.num_moves or usual
+        is_tiny = problem.on_host and problem.weight.size * len(problem.units.shift) <= _TINY_CELLS
+        moves = self.num_moves or (1 if problem.is_sparse else _MOVES_IN_NUMBA * (1 + is_tiny))
         return CollapsedGibbs.cpu_steps(replace(self, num_moves=moves), problem)
 
     def merges_by_itself(self, problem: MixtureProblem) -> bool:
@@ -87,12 +74,8 @@ class SplitMerge(CollapsedGibbs):
         num_columns = len(problem.units.shift)
         is_narrow = num_columns <= (_FEW_COLUMNS if learns(problem.joint) else 2)
         is_small = problem.on_host and is_narrow and problem.weight.size * num_columns <= _FEW_CELLS
-        return is_small and self.num_moves != 1 and self._sweeps
+        return is_small and self.num_moves != 1 and self.gibbs_sweeps
 
     def runs_on_host(self, joint: Joint) -> bool:
         """The Numba kernel's trial components have one prior."""
-        return joint.runs_in_numba and is_exchangeable(joint.family)
-
-
-def _is_tiny(problem: MixtureProblem) -> bool:
-    return problem.on_host and problem.weight.size * len(problem.units.shift) <= _TINY_CELLS
+        return runs_in_numba(joint) and is_exchangeable(joint.family)

@@ -13,8 +13,7 @@ from scipy.optimize import linear_sum_assignment
 
 from ....data.table import has_missing
 from ....models.core.arguments import one_of
-from ....models.core.cases import cells_of, summed_by_case
-from ....models.core.columns import Units
+from ....models.core.cases import Cases
 from ....models.core.components import by_component
 from ....models.core.labels import GroupLabels, Labels
 from ....models.families.hierarchical.prior import learns
@@ -27,13 +26,14 @@ from ...kinds.inits import are_several
 from ...runtime.compiling import jit
 from ...runtime.cores import num_cores
 from ...runtime.precision import precision
-from ..assignments import Assignment
+from ..demands import Demands
 from ..merging import agglomerate, by_size
 from ..optimisers import replicates
 from ..prepared import MixtureData
 from . import agglomeration, kmeans, refining
-from .given import Given
-from .start import SUBSAMPLE, MixtureStart, sample_rows
+from .given import given_start
+from .kmeans import Recipe
+from .start import SUBSAMPLE, MixtureStart, drawn_from_sites, sample_rows
 
 _TREE_ROWS = 300
 _ROUNDING = 1e-5
@@ -46,21 +46,20 @@ def search(
     sample: Rows,
     weight: Array,
     rng_key: Array,
-    recipe: kmeans.Recipe,
+    recipe: Recipe,
     scale: float,
     with_fit: bool,
 ) -> tuple[MixtureStart, Array | None]:
-    """A start from k-means and, on request, how well each cluster fits each component's prior.
+    """Find a start by k-means and, on request, how well each cluster fits each component's prior.
 
     The rows are not yet encoded, and `scale` takes their weight up to that of all the data.
     """
     if not joint.family.offers("statistics"):
-        return MixtureStart(params=joint.draw_sites(rng_key)), None
+        return MixtureStart(params=drawn_from_sites(joint, rng_key)), None
     points = _by_case(sample.labels, coordinates(joint.family, sample.cells), weight)
     standardise = not joint.family.inputs.textual
-    members = kmeans.partition(
-        rng_key, points, weight, joint.size, recipe, standardise, sample.labels.known
-    )
+    known = sample.labels.known
+    members = kmeans.partition(rng_key, points, weight, joint.size, recipe, standardise, known)
     rows = sample._replace(cells=joint.family.encode(sample.cells))
     if joint.weights.infinite:
         stats = refining.settled(joint, rows, members * weight)
@@ -72,17 +71,14 @@ def search(
     # A prior that learns would take the trace of a far cluster for the spread of the near ones.
     trace = 0.0 if learns(joint) else kmeans.TRACE
     responsibilities = kmeans.with_trace(members, trace, recipe) * weight * scale
-    fit = (
-        rows.labels.log_joint(joint.expected_scores(rows)) @ responsibilities.T
-        if with_fit
-        else None
-    )
     stats = refining.settled(joint, rows, responsibilities)
-    if refining.suits(joint) and not with_fit:
-        stats = refining.climbed(
-            joint, rows, weight * scale, stats, recipe, random.split(rng_key)[1]
-        )
-    return MixtureStart(stats), fit
+    if with_fit:
+        fit = rows.labels.log_joint(joint.expected_scores(rows)) @ responsibilities.T
+        return MixtureStart(stats), fit
+    if refining.suits(joint):
+        climb_key = random.split(rng_key)[1]
+        stats = refining.climbed(joint, rows, weight * scale, stats, recipe, climb_key)
+    return MixtureStart(stats), None
 
 
 def _by_case(labels: Labels, points: Array, weight: Array) -> Array:
@@ -101,37 +97,32 @@ def _by_case(labels: Labels, points: Array, weight: Array) -> Array:
 
 @dataclass(frozen=True)
 class Starts:
-    """The starts of one fit. `assign` is the scheme's way of making responsibilities."""
+    """The starts of one fit, by a scheme that makes these `demands`."""
 
     data: MixtureData
     init: Any
-    assign: Assignment
-    merges: bool = True  # whether the clusters for an infinite mixture may be agglomerated
-    climbs_likelihood: bool = False  # whether the scheme estimates without a prior
-
-    @property
-    def is_given(self) -> bool:
-        return self.init is not None and not isinstance(self.init, str)
+    demands: Demands
 
     def for_chains(self, rng: np.random.Generator, count: int) -> list[MixtureStart]:
         """The chains take the given starts in turn, or each gets a careful one of its own."""
-        if self.is_given:
-            return list(islice(cycle(self._all_given()), count))
+        if given := self._all_given():
+            return list(islice(cycle(given), count))
         return self._all_found(rng, [self._recipe(kmeans.CAREFUL)] * count)
 
     def for_restarts(self, rng: np.random.Generator, count: int) -> list[MixtureStart]:
-        """The given starts first, if any, and then the recipes in turn."""
-        starts = self._all_given() if self.is_given else []
+        """The restarts take the given starts first, if any, and then the recipes in turn."""
+        starts = self._all_given()
         recipes = list(map(self._recipe, islice(cycle(kmeans.MIXED), count - len(starts))))
-        if self.climbs_likelihood and self.init is None and count > len(kmeans.MIXED):
+        has_no_prior = "estimate" in self.demands.weights_need
+        if has_no_prior and self.init is None and count > len(kmeans.MIXED):
             further = self._from_tree() or self._from_short_runs(rng)
             return self._all_found(rng, recipes[: count - len(further)]) + further
         return starts + self._all_found(rng, recipes)
 
     def _from_tree(self) -> list[MixtureStart]:
-        """For ellipses on a small table, the partition of agglomerative clustering."""
+        """Start ellipses on a small table from the partition of agglomerative clustering."""
         problem = self.data.problem
-        values = cells_of(self.data.values)
+        values = self.data.cases.cells
         is_elliptical = any("other_feature" in dims for dims in problem.joint.dims.values())
         suits = problem.on_host and is_elliptical
         suits &= problem.group_sizes is None and problem.known is None
@@ -145,19 +136,18 @@ class Starts:
         return [_from_shares(problem.joint, x, shares * self.data.total_weight / shares.sum())]
 
     def _from_short_runs(self, rng: np.random.Generator) -> list[MixtureStart]:
-        """For categories on a small table, whose likelihood has many optima, the best of many."""
+        """Start categories on a small table, which have many optima, at the best of many runs."""
         resolved = self.data.resolved
-        suits = self.data.problem.on_host and len(self.data.values) <= SUBSAMPLE
+        values = self.data.cases.cells
+        suits = self.data.problem.on_host and len(values) <= SUBSAMPLE
         if not (suits and resolved.columns.levels and replicates.can_share(resolved)):
             return []
-        [own] = rng.spawn(1)  # which leaves the other starts as they would be
-        shares = replicates.best_shares(resolved, self.data.values, self.data.weight, own)
-        x = resolved.units.apply(self.data.values)
+        [apart] = rng.spawn(1)  # which leaves the other starts as they would be
+        shares = replicates.best_shares(resolved, values, self.data.weight, apart)
+        x = resolved.units.apply(values)
         return [_from_shares(self.data.problem.joint, x, shares * self.data.weight)]
 
-    def _all_found(
-        self, rng: np.random.Generator, recipes: list[kmeans.Recipe]
-    ) -> list[MixtureStart]:
+    def _all_found(self, rng: np.random.Generator, recipes: list[Recipe]) -> list[MixtureStart]:
         """XLA shares a search among the cores itself. NumPy needs a thread for each."""
         searches = ((recipe, *self.data.sample(rng, SUBSAMPLE), new_key(rng)) for recipe in recipes)
         if not (self.data.problem.on_host and self.data.problem.is_large):
@@ -165,7 +155,7 @@ class Starts:
         with ThreadPoolExecutor(num_cores()) as pool:
             return list(pool.map(precision("float64")(lambda one: self._found(*one)), searches))
 
-    def _recipe(self, default: kmeans.Recipe) -> kmeans.Recipe:
+    def _recipe(self, default: Recipe) -> Recipe:
         if not isinstance(self.init, str):
             return default
         one_of("init, when it is a name,", self.init, _RECIPES)
@@ -184,16 +174,22 @@ class Starts:
         return bool(differ and joint.family.offers("expected_log_likelihood"))
 
     def _found(
-        self, recipe: kmeans.Recipe, values: Any, weight: np.ndarray, rng_key: np.ndarray
+        self, recipe: Recipe, cases: Cases, weight: np.ndarray, rng_key: np.ndarray
     ) -> MixtureStart:
         joint = self.data.problem.joint
         num_spare = joint.size - self.data.resolved.model.weights.size
-        recipe = recipe._replace(merges=recipe.merges and self.merges, num_spare=num_spare)
+        merges = recipe.merges and not self.demands.merges_by_itself(self.data.problem)
+        recipe = recipe._replace(merges=merges, num_spare=num_spare)
+        units = self.data.resolved.units
         if not joint.family.inputs.textual:
-            order = _order_by_value(values, self.data.resolved.units)
-            values = values[order]
+            # Sorted, a seed picks the same centres if the rows are shuffled, or copied for weights.
+            rows = units.apply(cases.cells)
+            direction = np.cos(np.arange(rows.shape[1]))  # along which distinct rows seldom tie
+            keys = cases.summed(np.where(np.isnan(rows), np.pi, rows) @ direction)
+            order = np.argsort(keys, kind="stable")
+            cases = cases[order]
             weight = weight[order]
-        x, weight = sample_rows(joint, self.data.resolved.units, values, weight, not joint.on_host)
+        x, weight = sample_rows(joint, units, cases, weight, not joint.on_host)
         scale = self.data.total_weight / weight.sum()
         start, fit = jax.device_get(search(joint, x, weight, rng_key, recipe, scale, self._matches))
         if fit is None:
@@ -202,16 +198,10 @@ class Starts:
         return by_component(start, order, joint.size)
 
     def _all_given(self) -> list[MixtureStart]:
+        if self.init is None or isinstance(self.init, str):
+            return []
         several = self.init if are_several(self.init) else [self.init]
-        return list(map(Given(self.data, self.assign).start, several))
-
-
-def _order_by_value(values: Any, units: Units) -> np.ndarray:
-    """So that a seed picks the same centres if the rows are shuffled, or copied for weights."""
-    rows = units.apply(cells_of(values))
-    direction = np.cos(np.arange(rows.shape[1]))  # along which distinct rows seldom tie
-    keys = np.where(np.isnan(rows), np.pi, rows) @ direction
-    return np.argsort(summed_by_case(values, keys), kind="stable")
+        return [given_start(self.data, self.demands.assign, one) for one in several]
 
 
 @jit()

@@ -17,6 +17,7 @@ from ....models.families.steps import has_local_statistics, statistics_at
 from ....models.joint import Joint, JointParams, JointStatistics, Rows
 from ....models.numerics.backend import control, random, set_at, xp
 from ...engine.pytrees import select
+from ...engine.scheme import no_objective
 from ..merging import LEAST_SIZE
 from .kmeans import Recipe
 
@@ -39,24 +40,20 @@ def suits(joint: Joint) -> bool:
 def _mode(joint: Joint, stats: JointStatistics) -> JointParams:
     family = without_hyperprior(joint.family)
     has_prior = family.offers("maximise")
-    own = maximise(family, stats.family, None) if has_prior else joint.estimate(stats).family
-    return JointParams({"log_weights": xp.log(stats.counts / stats.counts.sum())}, own)
-
-
-def _statistics_at(
-    joint: Joint, params: JointParams, rows: Rows, labelling: Labelling
-) -> JointStatistics:
-    return joint.statistics(rows, labelling, partial(statistics_at, joint.family, params.family))
+    params = maximise(family, stats.family, None) if has_prior else joint.estimate(stats).family
+    return JointParams({"log_weights": xp.log(stats.counts / stats.counts.sum())}, params)
 
 
 def settled(joint: Joint, rows: Rows, responsibilities: Array) -> JointStatistics:
-    """The statistics of these responsibilities, around the estimates that they give."""
-    stats = joint.statistics(rows, Labelling(responsibilities))
+    """Sum the statistics of these responsibilities, around the estimates that they give."""
+    labelling = Labelling(responsibilities)
+    stats = joint.statistics(rows, labelling)
     if not has_local_statistics(joint.family):
         return stats
 
     def step(_: Array, stats: JointStatistics) -> JointStatistics:
-        return _statistics_at(joint, _mode(joint, stats), rows, Labelling(responsibilities))
+        summary = partial(statistics_at, joint.family, _mode(joint, stats).family)
+        return joint.statistics(rows, labelling, summary)
 
     return control.fori_loop(0, _STEPS_TO_SETTLE, step, stats)
 
@@ -64,7 +61,7 @@ def settled(joint: Joint, rows: Rows, responsibilities: Array) -> JointStatistic
 def climbed(
     joint: Joint, rows: Rows, weight: Array, stats: JointStatistics, recipe: Recipe, rng_key: Array
 ) -> JointStatistics:
-    """The best end of some short runs of EM: from `stats`, and from a few random rows each.
+    """Keep the best of some short runs of EM: from `stats`, and from a few random rows each.
 
     k-means says little about which regressions cross, and estimates from few rows vary widely.
     """
@@ -80,16 +77,16 @@ def climbed(
     def attempt(number: Array, best: tuple[JointStatistics, Array]) -> tuple:
         is_given = (number == 0) & recipe.spread
         start = control.cond(is_given, lambda _: stats, from_random_rows, number)
-        found, level, _ = _climbed(joint, rows, weight, start, _MOST_STEPS)
-        return select(level > best[1], (found, level), best)
+        end, level, _ = _climbed(joint, rows, weight, start, _MOST_STEPS)
+        return select(level > best[1], (end, level), best)
 
-    return control.fori_loop(0, 1 + num_random, attempt, (stats, xp.full((), -xp.inf, float)))[0]
+    return control.fori_loop(0, 1 + num_random, attempt, (stats, no_objective()))[0]
 
 
 def _climbed(
     joint: Joint, rows: Rows, weight: Array, stats: JointStatistics, num_steps: Array | int
 ) -> tuple[JointStatistics, Array, Array]:
-    """With the log likelihood, and the responsibilities. A step that loses ends the climb."""
+    """Run EM until a step loses. Return the statistics, log likelihood and responsibilities."""
     least_gain = _LEAST_GAIN * weight.max()
 
     def step(carry: tuple) -> tuple:
@@ -97,11 +94,12 @@ def _climbed(
         params = _mode(joint, last[0])
         labelling = rows.labels.smooth(joint.scores(params, rows))
         level = xp.where(weight > 0, weight * labelling.log_densities, 0).sum()
-        stats = _statistics_at(joint, params, rows, labelling.weighted(weight))
-        found = (stats, level, labelling.responsibilities)
-        return select(level > last[1], found, last), count + 1, level > last[1] + least_gain
+        summary = partial(statistics_at, joint.family, params.family)
+        stats = joint.statistics(rows, labelling.weighted(weight), summary)
+        now = (stats, level, labelling.responsibilities)
+        return select(level > last[1], now, last), count + 1, level > last[1] + least_gain
 
-    first = (stats, xp.full((), -xp.inf, float), xp.zeros((joint.size, len(weight))))
+    first = (stats, no_objective(), xp.zeros((joint.size, len(weight))))
     start = (first, xp.int32(0), xp.asarray(True))
     return control.while_loop(lambda carry: carry[2] & (carry[1] < num_steps), step, start)[0]
 
@@ -124,8 +122,7 @@ def eliminated(
         others = xp.log1p(-xp.minimum(shares, 1 - 1e-6)) @ weight
         losses = weight.sum() * xp.log1p(-stats.counts / weight.sum()) - others
         kept = set_at(held, xp.where(held, losses, xp.inf).argmin(), False)
-        stats = masked(stats, kept)
-        return stats, best, best_score, kept.any() & xp.isfinite(level)
+        return masked(stats, kept), best, best_score, kept.any() & xp.isfinite(level)
 
-    start = (stats, stats, xp.full((), -xp.inf, float), xp.asarray(drops))
+    start = (stats, stats, no_objective(), xp.asarray(drops))
     return control.while_loop(lambda carry: carry[3], step, start)[1]

@@ -4,10 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
+from numpyro import handlers
 
 from ....models.core.arguments import namespace
-from ....models.core.cases import as_cases
+from ....models.core.cases import Cases
 from ....models.core.columns import Units
+from ....models.core.handlers import exclusive_handlers
 from ....models.core.labels import labels_of
 from ....models.core.prior import Statistics
 from ....models.joint import Joint, JointParams, Rows
@@ -30,16 +32,20 @@ class MixtureStart(NamedTuple):
         return self.params if self.stats is None else joint.resample(rng_key, self.stats, None)
 
 
+def drawn_from_sites(joint: Joint, rng_key: Array) -> JointParams:
+    """Draw from the prior, for which a family needs nothing but its sites."""
+    with exclusive_handlers(), handlers.block(), handlers.seed(rng_seed=rng_key):
+        return joint.sites()
+
+
 def sample_rows(
-    joint: Joint, units: Units, values: Any, weight: np.ndarray, is_padded: bool
+    joint: Joint, units: Units, cases: Cases, weight: np.ndarray, is_padded: bool
 ) -> tuple[Rows, np.ndarray]:
-    """Cases whose rows are consecutive, and their weights, for `search`. It needs no covariates."""
-    cases = as_cases(values)
+    """Lay out cases whose rows are consecutive for `search`, which needs no covariates."""
     is_grouped = cases.owners is not None
-    count = padded_rows(len(cases) + is_grouped) if is_padded else len(cases)
-    num_rows = (
-        padded_rows(len(cases.cells)) if is_padded and is_grouped else max(count, len(cases.cells))
-    )
+    rounded = padded_rows if is_padded else int
+    count = rounded(len(cases) + (is_grouped and is_padded))
+    num_rows = rounded(len(cases.cells))
     sizes: Any = None
     if is_grouped:
         sizes = np.pad(cases.sizes, (0, count - len(cases)))

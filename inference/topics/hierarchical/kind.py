@@ -64,7 +64,7 @@ class HDPKind(TopicKind[HDP]):
     def recorder(self, job: Job, request: Request, data: TopicData) -> SparseRecorder:
         return SparseRecorder(job, request, data)
 
-    def estimates(self, job: Job, request: Request, data: TopicData, outcome: Outcome) -> Estimates:
+    def estimates(self, job: Job, data: TopicData, outcome: Outcome) -> Estimates:
         return estimates_in_use(job, data.resolved, outcome, data, data.total_weight)
 
     def with_fewer_draws(self, fit: AnyFit, max_bytes: int) -> AnyFit:

@@ -12,9 +12,8 @@ from mixzoo.diagnostics import summary
 from mixzoo.inference import Fit, fit
 from mixzoo.inference.engine.run import Outcome
 from mixzoo.inference.engine.scheme import Optimiser, Sampler, no_objective
-from mixzoo.inference.mixtures.assignments import drawn
 from mixzoo.inference.mixtures.kind import MixtureKind
-from mixzoo.inference.mixtures.problem import blocked_pass
+from mixzoo.inference.mixtures.problem import blocked_pass, drawn
 from mixzoo.models import PoissonMixture
 
 COUNTS = np.repeat([1, 2, 3, 30, 33, 40], [9, 9, 9, 5, 5, 5])
@@ -45,9 +44,9 @@ class PlainEM(Optimiser):
         totals = blocked_pass(problem, lambda rows: problem.joint.scores(state.params, rows))
         return EMState(problem.joint.estimate(totals.stats), totals.log_density)
 
-    def finalise(self, problem, state, trace, rng_key, num_draws):
+    def finalise(self, problem, state, rng_key, num_draws):
         point = jax.device_get(problem.joint.variables(state.params))
-        return Outcome({name: value[None, None] for name, value in point.items()}, trace)
+        return Outcome({name: value[None, None] for name, value in point.items()})
 
 
 def test_a_sampler_that_is_only_a_step_is_run_aligned_checked_and_resumed(monkeypatch, tmp_path):

@@ -44,6 +44,7 @@ from mixzoo.models import (
     Poisson,
     Product,
 )
+from mixzoo.models.core.cases import Cases
 from mixzoo.models.families.numba_posteriors.hyperprior import apply_hyperparameters
 from mixzoo.models.families.numba_posteriors.layout import Posterior, part_of, sliced
 from mixzoo.models.families.numba_posteriors.references import put, room_for
@@ -243,7 +244,7 @@ def test_a_numba_kernel_makes_the_draws_of_the_jax_sweep(x64, family, weights):
     case = (CASES | LEARNT)[family]
     model = Mixture(case.family, weights)
     values, columns = model.arrange(case.rows(rng, 200))
-    problem = blocked_problem(model.resolve(columns), values)
+    problem = blocked_problem(model.resolve(columns), Cases(values))[0]
     scheme = collapsed_gibbs.CollapsedGibbs()
     labels = rng.integers(3, size=200)
 

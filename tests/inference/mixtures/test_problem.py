@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from mixzoo.inference.mixtures.assignments import drawn
-from mixzoo.inference.mixtures.problem import MixtureProblem, blocked_pass
+from mixzoo.inference.mixtures.problem import MixtureProblem, blocked_pass, drawn
 from mixzoo.models import DirichletWeights, Poisson
 from mixzoo.models.core.columns import Columns, Units
 from mixzoo.models.joint import Joint, JointParams

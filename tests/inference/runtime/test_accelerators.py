@@ -22,7 +22,7 @@ from mixzoo.inference import fit
 from mixzoo.inference.engine import runner, steps
 from mixzoo.inference.mixtures import blocking
 from mixzoo.inference.mixtures.kind import MixtureKind
-from mixzoo.inference.mixtures.posterior import ensemble
+from mixzoo.inference.mixtures.posterior import ensemble, simulation
 from mixzoo.inference.runtime.devices import Placement
 from mixzoo.inference.topics import initialisation
 from mixzoo.inference.topics.kind import LDAKind
@@ -314,7 +314,7 @@ def test_an_accelerator_simulates_rows_with_no_loop():
 
     def simulated(draws, given, key):
         params = ensemble._parameters(joint, draws)
-        return ensemble._simulate(joint, params, np.arange(50), (given, None), key, 2)
+        return simulation._rows_in_xla(joint, params, np.arange(50), (given, None), key, 2)
 
     traced = jax.jit(simulated).trace(draws, np.zeros((50, 5000, 0)), jax.random.key(0))
     assert traced.lower(lowering_platforms=("cpu",)).as_text().count("stablehlo.while") > 2
