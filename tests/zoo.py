@@ -58,7 +58,7 @@ def cells(*axes, quick=(), often=(), without=lambda *_: False):
 
 
 def often(*values):
-    """Parameters that are too slow for `make test`, and that CI runs at half of the commits."""
+    """Parameters that are too slow for `make test`, and that CI runs at every second turn."""
     return [pytest.param(value, marks=pytest.mark.often) for value in values]
 
 
