@@ -8,15 +8,16 @@ are loaded from is padded to a multiple of eight, and what the padding holds is 
 import math
 import operator
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, lower_cast, models, register_model, type_callable
 
-from .numba_options import inlined, intrinsic
+from .numba_options import Numbers, inlined, intrinsic
 
 LANES = np.uint64(8)
 _DOUBLES = ir.VectorType(ir.DoubleType(), int(LANES))
@@ -43,23 +44,26 @@ class _Model(models.PrimitiveModel):
 
 
 def _spread(builder: Any, value: Any) -> Any:
-    if value.type == _DOUBLES:
-        return value
     empty = ir.VectorType(value.type, int(LANES))(ir.Undefined)
     first = builder.insert_element(empty, value, _ORDER.element(0))
     return builder.shuffle_vector(first, first, _ORDER(None))
 
 
-def _lanewise(emit: Callable) -> Callable:
-    """Make the typing for a function of vectors or floats, whose code `emit` writes."""
+@lower_cast(types.Number, _Vector)
+def _number_as_vector(context: Any, builder: Any, kind: Any, target: Any, value: Any) -> Any:
+    return _spread(builder, context.cast(builder, value, kind, types.float64))
 
-    def typed(*kinds: Any) -> tuple:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return emit(builder, *(_spread(builder, value) for value in values))
 
-        return _vector(*(one if one == _vector else types.float64 for one in kinds)), generate
+def _emitted(signature: Any) -> Callable[[Callable], Any]:
+    """Make an intrinsic of a function that takes LLVM's builder, and emits the instructions."""
 
-    return typed
+    def decorator(emit: Callable) -> Any:
+        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            return emit(builder, *values)
+
+        return intrinsic(wraps(emit)(lambda context, *kinds: (signature, generate)))
+
+    return decorator
 
 
 def _define(instruction: str, *operators: Callable) -> None:
@@ -69,11 +73,10 @@ def _define(instruction: str, *operators: Callable) -> None:
         return _vector if _vector in (a, b) else None
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        operands = [
-            value if kind == _vector else context.cast(builder, value, kind, types.float64)
+        vectors = [
+            context.cast(builder, value, kind, _vector)
             for value, kind in zip(values, signature.args, strict=True)
         ]
-        vectors = [_spread(builder, one) for one in operands]
         return getattr(builder, instruction)(*vectors, flags=["contract"])
 
     for one in operators:
@@ -88,29 +91,22 @@ _define("fmul", operator.mul, operator.imul)
 _define("fdiv", operator.truediv)
 
 
-@intrinsic
-def filled(context: Any, value: Any) -> Any:
-    return _lanewise(lambda builder, value: value)(value)
+@_emitted(_vector(_vector))
+def filled(builder: Any, number: Any) -> Any:
+    return number
 
 
-@intrinsic
-def if_below(context: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    def emit(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
-
-    return _lanewise(emit)(a, b, then, otherwise)
+@_emitted(_vector(_vector, _vector, _vector, _vector))
+def if_below(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
 
 
-@intrinsic
-def with_entry(context: Any, vector: Any, stride: Any, place: Any, value: Any) -> Any:
+@_emitted(_vector(_vector, types.uint64, types.uint64, _vector))
+def with_entry(builder: Any, vector: Any, stride: Any, place: Any, value: Any) -> Any:
     """Put the value in the lane whose number times `stride` is `place`, if there is one."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector, stride, place, value = (_spread(builder, one) for one in values)
-        places = builder.mul(_INTEGERS(list(range(LANES))), stride)
-        return builder.select(builder.icmp_unsigned("==", places, place), value, vector)
-
-    return _vector(_vector, types.uint64, types.uint64, types.float64), generate
+    places = builder.mul(_INTEGERS(list(range(LANES))), _spread(builder, stride))
+    is_chosen = builder.icmp_unsigned("==", places, _spread(builder, place))
+    return builder.select(is_chosen, value, vector)
 
 
 @intrinsic(prefer_literal=True)
@@ -124,45 +120,30 @@ def shifted(context: Any, vector: Any, by: Any) -> Any:
     return _vector(_vector, by), generate
 
 
-@intrinsic
-def last_lane(context: Any, vector: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.extract_element(values[0], _ORDER.element(int(LANES) - 1))
-
-    return types.float64(_vector), generate
+@_emitted(types.float64(_vector))
+def last_lane(builder: Any, vector: Any) -> Any:
+    return builder.extract_element(vector, _ORDER.element(int(LANES) - 1))
 
 
-@intrinsic
-def count_at_most(context: Any, a: Any, b: Any) -> Any:
+@_emitted(types.uint64(_vector, _vector))
+def count_at_most(builder: Any, a: Any, b: Any) -> Any:
     """Count the lanes in which a is at most b."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        bits = builder.bitcast(builder.fcmp_ordered("<=", *values), ir.IntType(int(LANES)))
-        return builder.ctpop(builder.zext(bits, _INTEGERS.element))
-
-    return types.uint64(_vector, _vector), generate
+    bits = builder.bitcast(builder.fcmp_ordered("<=", a, b), ir.IntType(int(LANES)))
+    return builder.ctpop(builder.zext(bits, _INTEGERS.element))
 
 
-@intrinsic
-def _power_of_two(context: Any, rounded: Any) -> Any:
+@_emitted(_vector(_vector))
+def _power_of_two(builder: Any, rounded: Any) -> Any:
     """Raise two to the integer that lies in the last bits."""
-
-    def emit(builder: Any, rounded: Any) -> Any:
-        biased = builder.add(builder.bitcast(rounded, _INTEGERS), _INTEGERS(1023))
-        return builder.bitcast(builder.shl(biased, _INTEGERS(52)), _DOUBLES)
-
-    return _lanewise(emit)(rounded)
+    biased = builder.add(builder.bitcast(rounded, _INTEGERS), _INTEGERS(1023))
+    return builder.bitcast(builder.shl(biased, _INTEGERS(52)), _DOUBLES)
 
 
-@intrinsic
-def _exponent(context: Any, x: Any) -> Any:
+@_emitted(_vector(_vector))
+def _exponent(builder: Any, x: Any) -> Any:
     """Take the floor of the binary logarithm of a positive number."""
-
-    def emit(builder: Any, x: Any) -> Any:
-        biased = builder.lshr(builder.bitcast(x, _INTEGERS), _INTEGERS(52))
-        return builder.sitofp(builder.sub(biased, _INTEGERS(1023)), _DOUBLES)
-
-    return _lanewise(emit)(x)
+    biased = builder.lshr(builder.bitcast(x, _INTEGERS), _INTEGERS(52))
+    return builder.sitofp(builder.sub(biased, _INTEGERS(1023)), _DOUBLES)
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -229,6 +210,24 @@ def log(x: Any) -> Any:
     for term in _ARTANH_TERMS:
         series = series * (z * z) + term
     return exponent * _LOG_2 + z * series
+
+
+@inlined
+def exponentiate(scores: Numbers, size: int, first: np.uint64, least: float) -> tuple[Any, Any]:
+    """Turn a vector of each of `size` lines into exp(score - top), for the top score of its lane.
+
+    Returns the tops and the totals. No difference counts as below `least`.
+    """
+    top = filled(-np.inf)
+    for k in range(size):
+        top = if_below(top, load(scores[k], first), load(scores[k], first), top)
+    total = filled(0.0)
+    for k in range(size):
+        gap = load(scores[k], first) - top
+        mass = exp(if_below(gap, least, least, gap))
+        store(scores[k], first, mass)
+        total += mass
+    return top, total
 
 
 def padded(size: int) -> int:

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....models.families.numba_posteriors.numerics import copy_into
 from ....models.numerics import simd
 from ....models.numerics.numba_options import OPTIONS, Numbers, called, inlined
-from ....models.numerics.simd import filled, if_below, load, starts, store
+from ....models.numerics.simd import filled, load, starts, store
 from ...runtime.numba_cache import compiled
 from ..optimisers.squarem import FIRST_LIMIT, LEAST_LIMIT, LIMIT_FACTOR
 from .numba_m_step import Constraints, Ellipses, m_step, set_factors
@@ -64,7 +65,7 @@ def run(
         plain, _ = _step(blocks, rules, ellipses, work, once, twice, _TURNS)
         if not math.isfinite(plain):
             return np.nan, np.nan, False
-        _copy_ellipses(ellipses, spare)
+        _copy_ellipses(spare, ellipses)
         stride = _extrapolate(origin, once, twice, most_stride, jump)
         reached, certainty = _step(blocks, rules, ellipses, work, jump, origin, _TURNS)
         if math.isfinite(reached):
@@ -73,8 +74,8 @@ def run(
             most_stride *= LIMIT_FACTOR if stride == most_stride else 1
         else:
             most_stride = max(most_stride / LIMIT_FACTOR, LEAST_LIMIT)
-            _copy_ellipses(spare, ellipses)
-            _copy(twice, origin)
+            _copy_ellipses(ellipses, spare)
+            copy_into(origin, twice)
             reached, certainty = _step(blocks, rules, ellipses, work, origin, once, _TURNS)
         gain = reached - level
         level = reached
@@ -96,16 +97,12 @@ def _step(
     m_step(stats, rules, ellipses, turns)
     if not set_factors(stats, rules, ellipses, work.factors):
         return np.nan, np.nan
-    size, count = stats.shape
-    for k in range(size + 1):
-        for place in range(count):
-            store(work.sums[k, place], _ZERO, filled(0.0))
+    work.sums.fill(0.0)
     for number in range(len(blocks)):
         _add_block(blocks[number], rules, work)
-    for k in range(size):
-        for place in range(count):
-            following[k, place] = _total(work.sums[k, place])
-    return _total(work.sums[size, 0]), _total(work.sums[size, 1])
+    for k, place in np.ndindex(stats.shape):
+        following[k, place] = _total(work.sums[k, place])
+    return _total(work.sums[-1, 0]), _total(work.sums[-1, 1])
 
 
 @called
@@ -146,16 +143,8 @@ def _add_block(block: Numbers, rules: Constraints, work: Work) -> None:
 def _share_out(work: Work, weight: Numbers, n: np.uint64) -> None:
     """Turn eight rows' scores into their weighted responsibilities, and add to the two totals."""
     size = len(work.scores)
-    top = load(work.scores[0], n)
-    for k in range(1, size):
-        top = if_below(top, load(work.scores[k], n), load(work.scores[k], n), top)
-    total = filled(0.0)
-    for k in range(size):
-        # A share that is too small to count would make denormal numbers, which are very slow.
-        gap = load(work.scores[k], n) - top
-        mass = simd.exp(if_below(gap, -300.0, -300.0, gap))
-        store(work.scores[k], n, mass)
-        total = total + mass
+    # A share that is too small to count would make denormal numbers, which are very slow.
+    top, total = simd.exponentiate(work.scores, size, n, -300.0)
     each = weight / total
     for k in range(size):
         store(work.scores[k], n, load(work.scores[k], n) * each)
@@ -179,31 +168,20 @@ def _extrapolate(
 ) -> float:
     change = 0.0
     bend = 0.0
-    for k in range(len(origin)):
-        for place in range(origin.shape[1]):
-            first = once[k, place] - origin[k, place]
-            second = twice[k, place] - once[k, place] - first
-            change += first * first
-            bend += second * second
+    for place in np.ndindex(origin.shape):
+        first = once[place] - origin[place]
+        jump[place] = twice[place] - once[place] - first
+        change += first * first
+        bend += jump[place] * jump[place]
     stride = min(math.sqrt(change / bend), most_stride) if change > bend else 1.0
-    for k in range(len(origin)):
-        for place in range(origin.shape[1]):
-            first = once[k, place] - origin[k, place]
-            second = twice[k, place] - once[k, place] - first
-            jump[k, place] = origin[k, place] + stride * (2 * first + stride * second)
+    for place in np.ndindex(origin.shape):
+        first = once[place] - origin[place]
+        jump[place] = origin[place] + stride * (2 * first + stride * jump[place])
     return stride
 
 
 @called
-def _copy(source: Numbers, target: Numbers) -> None:
-    for line in range(len(source)):
-        for place in range(source.shape[1]):
-            target[line, place] = source[line, place]
-
-
-@called
-def _copy_ellipses(source: Ellipses, target: Ellipses) -> None:
+def _copy_ellipses(target: Ellipses, source: Ellipses) -> None:
     """Copy the axes and variances, which are what an M-step goes on from."""
-    for k in range(len(source.axes)):
-        _copy(source.axes[k], target.axes[k])
-    _copy(source.variances, target.variances)
+    copy_into(target.axes, source.axes)
+    copy_into(target.variances, source.variances)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....models.families.numba_posteriors.numerics import folded
 from ....models.numerics.numba_options import Numbers, called
 
 IDENTITY, EQUAL, VARYING = range(3)
@@ -125,8 +126,7 @@ def _fit_variances(stats: Numbers, rules: Constraints, ellipses: Ellipses) -> fl
     pooled = ellipses.pooled
     before = ellipses.variances[0, 0]
     is_coupled = rules.shape == EQUAL and rules.volume == VARYING
-    for a in range(width):
-        pooled[a] = 1.0 * (rules.shape == IDENTITY)
+    pooled.fill(1.0 * (rules.shape == IDENTITY))
     for k in range(size if rules.shape == EQUAL else 0):
         # Their shapes are equal, so their first variances are in proportion to their volumes.
         volume = ellipses.variances[k, 0] if is_coupled and before > 0 else 1.0
@@ -138,7 +138,7 @@ def _fit_variances(stats: Numbers, rules: Constraints, ellipses: Ellipses) -> fl
         variances = ellipses.variances[k]
         for a in range(width):
             variances[a] = ellipses.scatters[k, a, a] if rules.shape == VARYING else pooled[a]
-        volume = math.exp(log_product(variances) / width)
+        volume = math.exp(_log_product(variances) / width)
         spread = 0.0
         for a in range(width):
             variances[a] /= volume
@@ -154,15 +154,12 @@ def _fit_variances(stats: Numbers, rules: Constraints, ellipses: Ellipses) -> fl
 
 
 @called
-def log_product(numbers: Numbers) -> float:
+def _log_product(numbers: Numbers) -> float:
     """Return the logarithm of the numbers' product, or NaN unless all are positive."""
     logs = 0.0
     product = 1.0
     for number in numbers:
-        product *= number if number > 0 else np.nan
-        if not 1e-100 < product < 1e100:
-            logs += math.log(product)
-            product = 1.0
+        logs, product = folded(logs, product * (number if number > 0 else np.nan))
     return logs + math.log(product)
 
 
@@ -170,12 +167,11 @@ def log_product(numbers: Numbers) -> float:
 def set_factors(stats: Numbers, rules: Constraints, ellipses: Ellipses, factors: Numbers) -> bool:
     """Set what multiplies each product in a row's log joint density. Return False on a collapse."""
     size, width = ellipses.means.shape
+    factors.fill(0.0)
     rows = 0.0
     for k in range(size):
         rows += stats[k, 0]
     for k in range(size):
-        for a in range(width):
-            factors[k, 1 + a] = 0.0
         spread = 0.0
         tightness = 0.0
         for place in range(1 + width, stats.shape[1]):
@@ -192,7 +188,7 @@ def set_factors(stats: Numbers, rules: Constraints, ellipses: Ellipses, factors:
             factors[k, place] = -entry / (1 + (a == b))
             factors[k, 1 + a] += entry * ellipses.means[k, b]
             factors[k, 1 + b] += (a != b) * entry * ellipses.means[k, a]
-        constant = width * math.log(2 * math.pi) + log_product(ellipses.variances[k])
+        constant = width * math.log(2 * math.pi) + _log_product(ellipses.variances[k])
         for a in range(width):
             constant += factors[k, 1 + a] * ellipses.means[k, a]
         factors[k, 0] = math.log(stats[k, 0] / rows) - constant / 2

@@ -60,8 +60,15 @@ class Run(NamedTuple):
     @classmethod
     def start(cls, moments: np.ndarray, rules: Constraints, number: int) -> Self:
         """Common axes have many local optima, so each start takes those of another component."""
-        size, width, _ = moments.shape
-        ellipses = _blank(size, width - 1)
+        size = len(moments)
+        width = len(rules.stretch)
+        ellipses = Ellipses(
+            means=np.zeros((size, width)),
+            axes=np.tile(np.eye(width), (size, 1, 1)),
+            variances=np.zeros((size, width)),
+            scatters=np.zeros((size + 1, width, width)),
+            pooled=np.zeros(width),
+        )
         if rules.orientation == EQUAL:
             sums = moments[:, :1, 1:]
             scatters = moments[:, 1:, 1:] - sums.mT @ sums / np.maximum(moments[:, :1, :1], 1e-300)
@@ -94,13 +101,3 @@ class Run(NamedTuple):
             "means": units.inverse.apply(self.ellipses.means),
             "covariances": axes.mT * self.ellipses.variances[:, None] @ axes,
         }
-
-
-def _blank(size: int, width: int) -> Ellipses:
-    return Ellipses(
-        means=np.zeros((size, width)),
-        axes=np.tile(np.eye(width), (size, 1, 1)),
-        variances=np.zeros((size, width)),
-        scatters=np.zeros((size + 1, width, width)),
-        pooled=np.zeros(width),
-    )

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....models.numerics.simd import aligned_zeros
+from ....models.numerics.simd import aligned_zeros, last_lane
 from ...runtime.numba_cache import compiled
-from .numba_lanes import Layout, pick
+from .numba_lanes import Layout, accumulate, rank
 
 
 class LabelledTokens(NamedTuple):
@@ -17,16 +17,6 @@ class LabelledTokens(NamedTuple):
     labels: np.ndarray
     layout: Layout
 
-    @classmethod
-    def of(
-        cls, offsets: np.ndarray, words: np.ndarray, labels: np.ndarray, num_topics: int
-    ) -> "LabelledTokens":
-        # Unsigned indices spare Numba its test for negative ones.
-        unsigned = np.array(labels).view(f"u{labels.dtype.itemsize}")
-        return cls(
-            np.asarray(offsets, np.uint64), words.view(np.uint32), unsigned, Layout.of(num_topics)
-        )
-
     def renamed(self, names: np.ndarray) -> "LabelledTokens":
         """Return a copy in which topic k is ``names[k]``."""
         return self._replace(labels=names.astype(self.labels.dtype)[self.labels])
@@ -36,10 +26,6 @@ class LabelledTokens(NamedTuple):
         table = aligned_zeros(topics.shape[1], self.layout.width)
         table[:, self.layout.places] = topics.T
         return table
-
-    def scratch(self) -> np.ndarray:
-        """Make room for the factors and the running sums of one sweep at a time."""
-        return aligned_zeros(2, self.layout.width)
 
 
 @compiled
@@ -88,7 +74,9 @@ def sweep_given_topics(
                 (new, in_document[new] + masses[document, new]),
                 (old, in_document[old] + masses[document, old]),
             )
-            row = topics[words[token]]
-            new = min(pick(unrolled, row, factors, changes, sums, rng.random()), last)
+            uniform = rng.random()
+            # Adding a prior of -0.0 compiles to nothing, where 0.0 would not.
+            reached = accumulate(unrolled, topics[words[token]], -0.0, factors, changes, sums, True)
+            new = min(rank(unrolled, sums, reached, last_lane(reached) * uniform), last)
             in_document[new] += collapsed
             labels[token] = new

@@ -14,6 +14,7 @@ import numpy as np
 
 from ....models.admixture import Admixture, Sides
 from ....models.numerics.backend import on_host
+from ....models.numerics.simd import aligned_zeros
 from ...engine.keys import new_key
 from ...engine.numba_keys import new_seed
 from ...engine.run import Record, Run, Schedule
@@ -24,6 +25,7 @@ from ..seeding import order_by_seeds
 from ..sweeps import FEW_TOPICS
 from . import numba_collapsed, numba_few_topics, numba_kernels
 from .numba_kernels import LabelledTokens
+from .numba_lanes import Layout
 
 _SEEKING_INTERVAL = 50
 _TOKENS_A_SPAN = 50_000  # each span has its own generator, so the number of cores changes no draw
@@ -32,9 +34,12 @@ _TOKENS_A_SPAN = 50_000  # each span has its own generator, so the number of cor
 def labelled_tokens(
     problem: TopicProblem, labels: np.ndarray, size: int | None = None
 ) -> LabelledTokens:
-    tokens = problem.tokens
-    return LabelledTokens.of(
-        np.asarray(tokens.offsets), np.asarray(tokens.words), labels, size or problem.joint.size
+    # Unsigned indices spare Numba its test for negative ones.
+    return LabelledTokens(
+        np.asarray(problem.tokens.offsets, np.uint64),
+        np.asarray(problem.tokens.words).view(np.uint32),
+        np.array(labels).view(f"u{labels.dtype.itemsize}"),
+        Layout.of(size or problem.joint.size),
     )
 
 
@@ -79,20 +84,19 @@ class CollapsedChain:
         sums = eta.sum() + self._seed_sums
         self._sweep(self.labelled, self.lists, alpha, eta, sums, new_seed(rng))
 
-    def tables(self, rng: np.random.Generator) -> Sides:
+    @on_host()
+    def resample(self, rng: np.random.Generator) -> None:
+        """Draw the tables, and given those the concentrations that are learnt."""
+        rng_key = new_key(rng)
         alpha, eta = self.priors()
         by_topic = by_word = None
         if self.joint.learns.proportions:
             by_topic = numba_collapsed.document_tables(self.labelled, alpha, new_seed(rng))
         if self.joint.learns.topics:
             by_word = numba_collapsed.word_tables(self.lists, eta, self._seeds, new_seed(rng))
-        return Sides(by_topic, by_word)
-
-    @on_host()
-    def resample(self, rng: np.random.Generator) -> None:
         totals = Sides(self.joint.lengths, self.lists.totals)
         current = self.concentrations
-        drawn = self.joint.given_tables(new_key(rng), self.tables(rng), totals, current)
+        drawn = self.joint.given_tables(rng_key, Sides(by_topic, by_word), totals, current)
         self.concentrations = jax.tree.map(lambda new, old: new.astype(old.dtype), drawn, current)
 
 
@@ -177,13 +181,9 @@ class StepsGivenTopics:
 
 
 def sweep_given(
-    labelled: LabelledTokens,
-    priors: Sides,
-    probs: Sides,
-    rng: np.random.Generator,
-    cores: int,
+    labelled: LabelledTokens, priors: Sides, probs: Sides, rng: np.random.Generator, cores: int
 ) -> None:
-    """Documents are independent given the topics, so sharing them among cores is exact."""
+    """Sweep given the topics. Documents are then independent, so cores can share them."""
     offsets = labelled.offsets
     collapsed = probs.proportions is None
     masses = np.empty((len(offsets) - 1, len(labelled.layout.places)))
@@ -191,9 +191,8 @@ def sweep_given(
     topics = labelled.in_simd_order(probs.topics)
 
     def sweep(span: tuple[int, int], rng: np.random.Generator) -> None:
-        numba_kernels.sweep_given_topics(
-            labelled, labelled.scratch(), topics, masses, collapsed, span, rng
-        )
+        scratch = aligned_zeros(2, labelled.layout.width)
+        numba_kernels.sweep_given_topics(labelled, scratch, topics, masses, collapsed, span, rng)
 
     edges = np.searchsorted(offsets, np.arange(0, offsets[-1], _TOKENS_A_SPAN))
     spans = list(pairwise([*map(int, edges), len(masses)]))

@@ -35,8 +35,7 @@ def params_of(family: Any, grids: Any) -> dict:
 
 @inlined
 def add_rows(part: Part, cells: Cells, rows: Numbers, labels: Numbers, sign: float) -> None:
-    for n in range(len(rows)):
-        i = rows[n]
+    for n, i in enumerate(rows):
         k = labels[n]
         row = cells.rows[i, part.facts.first :]
         for a in range(part.facts.size):

@@ -37,10 +37,8 @@ def params_of(family: Any, grids: np.ndarray) -> dict:
 
 @inlined
 def add_rows(part: Part, cells: Cells, rows: Numbers, labels: Numbers, sign: float) -> None:
-    for n in range(len(rows)):
-        i = rows[n]
-        k = labels[n]
-        stats = part.stats[k]
+    for n, i in enumerate(rows):
+        stats = part.stats[labels[n]]
         row = cells.rows[i, part.facts.first :]
         for a in range(part.facts.size):
             if math.isnan(row[a]):
@@ -95,7 +93,7 @@ def _refresh(part: Part, k: Component, side: int) -> None:
 def add_scores(
     part: Part, cells: Cells, i: int, label: int, candidates: Numbers, scores: Numbers
 ) -> None:
-    """Neighbours that have the same power share a logarithm."""
+    """Score Student's t for each column. Neighbours that have the same power share a logarithm."""
     row = cells.rows[i, part.facts.first :]
     for n, k in enumerate(candidates):
         side = np.int64(k == label)

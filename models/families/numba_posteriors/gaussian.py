@@ -77,11 +77,9 @@ def _is_missing(part: Part, cells: Cells, i: int, column: np.uint64) -> bool:
 
 @inlined
 def add_rows(part: Part, cells: Cells, rows: Numbers, labels: Numbers, sign: float) -> None:
-    for n in range(len(rows)):
-        i = rows[n]
-        k = labels[n]
+    for n, i in enumerate(rows):
         size = part.facts.size
-        stats = part.stats[k]
+        stats = part.stats[labels[n]]
         squares = stats[_MATRIX:]
         row = cells.rows[i, part.facts.first :]
         is_first = stats[_NUMBERS, 0] == 0

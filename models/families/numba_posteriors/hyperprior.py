@@ -8,7 +8,7 @@ from ...numerics.draws import MOST_SHRINKS
 from ...numerics.numba_options import Numbers, called, inlined
 from ..hierarchical.hyperprior import COUNT_LIMIT, COUNT_SHAPES, DOF_SD, SLICE_WIDTH
 from .layout import Part, Posterior, part_of
-from .numerics import ONE, add_square, draw_whitener, factorise, log_multigamma
+from .numerics import ONE, add_square, draw_whitener, factorise, log_multigamma, num_clusters
 from .parts import add_precision_of, draw_of, evidence_of, expire, set_prior_of
 
 _DOF, _COUNT = range(2)
@@ -51,10 +51,7 @@ def _scale_root(part: Part, j: np.uint64, factor: float) -> float:
 @called
 def _draw_precisions(part: Part, counts: Numbers) -> float:
     """Sum what the occupied components add to the scale's conditional. Returns Σ log det Λ."""
-    for line in range(part.facts.num_scales * part.facts.scale_size):
-        part.scale_sums[_SHAPES, line, 0] = 0.0
-        for b in range(part.facts.scale_size):
-            part.scale_sums[_RATES, line, b] = 0.0
+    part.scale_sums.fill(0.0)
     log_dets = 0.0
     for k in range(len(counts)):
         if counts[k]:
@@ -83,9 +80,7 @@ def _draw_scale(part: Part, factor: float) -> None:
     size = part.facts.scale_size
     for j in range(part.facts.num_scales):
         scale = part.hyperparameters[ONE + j * size :]
-        for a in range(size):
-            for b in range(size):
-                scale[a, b] = 0.0
+        scale[:size].fill(0.0)
         _scale_root(part, j, factor)
         dof = size + ONE + 2 * factor * part.scale_sums[_SHAPES, j, 0]
         draw_whitener(part.scratch[_ROOT], size, dof, part.scratch[_DRAW])
@@ -104,15 +99,13 @@ def _slice_step(part: Part, counts: Numbers, number: int, log_dets: float) -> No
     point = level = 0.0
     for attempt in range(MOST_SHRINKS + 2):
         height = _move(part, number, start, point)
-        occupied = 0
         if math.isnan(log_dets):
             set_prior(part)
-        for k in range(len(counts)):
-            occupied += counts[k] > 0
-            height += evidence_of(part, k) if counts[k] and math.isnan(log_dets) else 0.0
-        if not math.isnan(log_dets):
+            for k in range(len(counts)):
+                height += evidence_of(part, k) if counts[k] else 0.0
+        else:
             factor = part.hyperparameters[0, number] / start
-            height += _with_scale_integrated_out(part, occupied, log_dets, factor)
+            height += _with_scale_integrated_out(part, num_clusters(counts), log_dets, factor)
         if attempt == 0:
             level = height + math.log(1 - np.random.random())
         elif height >= level or point == 0:
@@ -128,8 +121,7 @@ def apply_hyperparameters(posterior: Posterior) -> None:
     for number in range(posterior.num_parts):
         part = part_of(posterior, number)
         set_prior(part)
-        for rows in range(len(part.by_size)):
-            part.by_size[rows] = np.nan
+        part.by_size.fill(np.nan)
     for k in range(len(posterior.first.is_fresh)):
         expire(posterior, k)
 

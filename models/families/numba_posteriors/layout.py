@@ -67,25 +67,8 @@ class Cells(NamedTuple):
     counts: Numbers
 
 
-class PosteriorArrays(NamedTuple):
-    """The arrays of all the `Part`s, stacked along a first axis."""
-
-    facts: Numbers
-    priors: Numbers
-    stats: Numbers
-    caches: Numbers
-    vectors: Numbers
-    is_fresh: Numbers
-    params: Numbers
-    hyperparameters: Numbers
-    scale_rates: Numbers
-    by_size: Numbers
-    scratch: Numbers
-    scale_sums: Numbers
-
-
 class Part(NamedTuple):
-    facts: Facts
+    facts: Any  # its `Facts`
     priors: Numbers  # a grid for each component, or one for all
     stats: Numbers
     caches: Numbers  # what scores need, which is worked out when they first do
@@ -97,6 +80,10 @@ class Part(NamedTuple):
     by_size: Numbers  # for a term that depends only on a component's rows; NaN if not yet known
     scratch: Numbers  # some grids
     scale_sums: Numbers  # scratch too: two arrays like the hyperparameters
+
+
+PosteriorArrays: TypeAlias = Part
+"""Python holds all the parts' arrays stacked along a first axis, and their facts as `FACTS`."""
 
 
 class Posterior(NamedTuple):
@@ -132,7 +119,7 @@ def sliced(posterior: PosteriorArrays, number: int) -> Part:
         posterior.is_fresh[number],
         posterior.params[number],
         posterior.hyperparameters[number],
-        posterior.scale_rates[number],
+        posterior.scale_rate[number],
         posterior.by_size[number],
         posterior.scratch,
         posterior.scale_sums,

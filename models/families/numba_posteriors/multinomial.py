@@ -31,8 +31,7 @@ def params_of(family: Any, grids: np.ndarray) -> dict:
 
 @called
 def add_rows(part: Part, cells: Cells, rows: Numbers, labels: Numbers, sign: float) -> None:
-    for n in range(len(rows)):
-        i = rows[n]
+    for n, i in enumerate(rows):
         k = labels[n]
         for entry in range(cells.offsets[i], cells.offsets[i + 1]):
             part.stats[k, 0, cells.words[entry]] += sign * cells.counts[entry]

@@ -23,6 +23,21 @@ def folded(logs: float, product: float) -> tuple[float, float]:
     return logs + math.log(product), 1.0
 
 
+@called
+def copy_into(target: Numbers, source: Numbers) -> None:
+    """Fill an array with the first numbers of another. Assigning to a slice would allocate."""
+    for place in range(target.size):
+        target.flat[place] = source.flat[place]
+
+
+@inlined
+def num_clusters(counts: Numbers) -> int:
+    total = 0
+    for count in counts:
+        total += count > 0
+    return total
+
+
 @inlined
 def add_line(
     total: Numbers, line: Numbers, weight: float, first: np.uint64, last: np.uint64

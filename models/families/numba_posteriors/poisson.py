@@ -39,8 +39,7 @@ def _exposure(part: Part, row: Numbers) -> float:
 
 @inlined
 def add_rows(part: Part, cells: Cells, rows: Numbers, labels: Numbers, sign: float) -> None:
-    for n in range(len(rows)):
-        i = rows[n]
+    for n, i in enumerate(rows):
         k = labels[n]
         row = cells.rows[i, part.facts.first :]
         for a in range(part.facts.width):

@@ -24,17 +24,6 @@ _CHUNK_BYTES = 2**24
 Arrays = tuple[PosteriorArrays, Cells, Partition, Scratch]
 
 
-def _scratch_for(num_rows: int, size: int) -> Scratch:
-    return Scratch(
-        by_row=np.zeros((3, num_rows + 1), np.int64),
-        by_component=np.zeros(size + 1, np.int64),
-        uniforms=np.zeros(num_rows),
-        masses=aligned_zeros(size + 1),
-        scores=aligned_zeros(size + 1),
-        blocks=aligned_zeros(size + 3, BLOCK),
-    )
-
-
 class NumbaChain:
     """The kernel as the runner's `Steps`. One instance serves all the chains of a fit."""
 
@@ -84,39 +73,43 @@ class NumbaChain:
         params = JointParams(
             weights, self._conversion.params(posterior.params, posterior.hyperparameters)
         )
-        rng_key = step_keys(run)[1]
         if self._plan.collapses:
             following = self._collapsed_state(state, params, partition, cells, run)
         else:  # the kernel draws its own labels, but the JAX sampler would go on from these
-            following = self._scheme.init(problem, params, rng_key, 0)
+            following = self._scheme.init(problem, params, step_keys(run)[1], 0)
         following = jax.tree.map(
             lambda new, old: np.asarray(new, np.asarray(old).dtype), following, state
         )
-        kept = self._recorded(records, posterior) if is_kept.any() else None
+        kept = self._recorded(records) if is_kept.any() else None
         return run._replace(state=following), kept
 
     def arrays(self, problem: MixtureProblem, state: Any) -> Arrays:
         """Make the arrays that the kernel works on. This belongs inside `on_host`."""
         size = problem.joint.size
-        posterior = self._conversion.posterior(state.params.family, size)
-        cells = self._conversion.cells(self._completed(state))
-        return posterior, cells, self._partition(problem, state), _scratch_for(self._num_rows, size)
-
-    def _completed(self, state: Any) -> np.ndarray | None:
-        if not (self._plan.collapses and self._plan.imputes):
-            return None
-        return self._problem._replace(blocks=state.completed).rows.cells[: self._num_rows]
-
-    def _partition(self, problem: MixtureProblem, state: Any) -> Partition:
-        urn = problem.joint.weights.urn(state.params.weights)
         labels = np.zeros(self._num_rows, np.int64)
+        completed = None
         if self._plan.collapses:
             labels[:] = state.labels[: self._num_rows]
-        offsets = np.array(urn.offsets, np.float64)
-        rule = np.array(urn[1:], np.float64)
-        rows = np.arange(self._num_rows, dtype=np.int64)
-        counts = np.bincount(labels, minlength=len(offsets)).astype(np.float64)
-        return Partition(labels, counts, offsets, rule, rows)
+            if self._plan.imputes:
+                completed = self._problem._replace(blocks=state.completed).rows.cells[: len(labels)]
+        urn = problem.joint.weights.urn(state.params.weights)
+        partition = Partition(
+            labels=labels,
+            counts=np.bincount(labels, minlength=size).astype(np.float64),
+            offsets=np.array(urn.offsets, np.float64),
+            rule=np.array(urn[1:], np.float64),
+            rows=np.arange(self._num_rows, dtype=np.int64),
+        )
+        scratch = Scratch(
+            by_row=np.zeros((3, self._num_rows + 1), np.int64),
+            by_component=np.zeros(size + 1, np.int64),
+            uniforms=np.zeros(self._num_rows),
+            masses=aligned_zeros(size + 1),
+            scores=aligned_zeros(size + 1),
+            blocks=aligned_zeros(size + 3, BLOCK),
+        )
+        posterior = self._conversion.posterior(state.params.family, size)
+        return posterior, self._conversion.cells(completed), partition, scratch
 
     def _kept_steps(
         self, posterior: PosteriorArrays, first: int, last: int, schedule: Schedule
@@ -131,11 +124,11 @@ class NumbaChain:
         components = count * size
         label_type = np.promote_types(label_dtype(size), np.int16)  # each type is compiled anew
         return Records(
-            params=np.empty((num_parts, components, height * width)),
+            params=np.empty((num_parts, components, height, width)),
             log_weights=np.empty(components),
             counts=np.empty(components),
             sizes=np.empty(count, np.int64),
-            hyperparameters=np.empty((count, posterior.hyperparameters.size)),
+            hyperparameters=np.empty((count, *posterior.hyperparameters.shape)),
             openings=np.empty(count),
             log_likelihoods=np.empty(count),
             labels=np.empty((count, self._num_rows * self._scheme.keeps_labels), label_type),
@@ -158,18 +151,14 @@ class NumbaChain:
             completed=self._problem.blocked(np.pad(rows, ((0, padding), (0, 0)), "edge"))
         )
 
-    def _recorded(self, records: Records, posterior: PosteriorArrays) -> Record:
-        """A draw that has fewer components than another repeats its last, with no weight."""
+    def _recorded(self, records: Records) -> Record:
+        """Convert the kept steps. A draw with fewer components repeats its last, with no weight."""
         sizes = records.sizes
         ranks = np.arange(sizes.max())
         is_used = ranks < sizes[:, None]
         places = (sizes.cumsum() - sizes)[:, None] + np.minimum(ranks, sizes[:, None] - 1)
         family = self._problem.joint.family
-        num_parts, size, *grid = posterior.params.shape
-        params = self._conversion.params(
-            records.params[:, : sizes.sum()].reshape(num_parts, -1, *grid),
-            records.hyperparameters.reshape(-1, *posterior.hyperparameters.shape),
-        )
+        params = self._conversion.params(records.params[:, : sizes.sum()], records.hyperparameters)
         variables = {"weights": np.exp(records.log_weights[places]) * is_used}
         for name, value in family.variables(params).items():
             variables[name] = value[places] if "component" in family.dims[name] else value.copy()
@@ -179,6 +168,6 @@ class NumbaChain:
         if self._plan.is_infinite:
             variables["sizes"] = records.counts[places].astype(np.int32)
             variables["num_clusters"] = sizes - 1
-        labels = records.labels.astype(label_dtype(size))
+        labels = records.labels.astype(label_dtype(self._problem.joint.size))
         objective = records.log_likelihoods + self._conversion.constant
         return Record(objective, variables, {}, labels if self._scheme.keeps_labels else None)

@@ -11,7 +11,7 @@ from .....models.families.numba_posteriors import parts
 from .....models.families.numba_posteriors.layout import Cells, Posterior
 from .....models.families.numba_posteriors.numerics import folded
 from .....models.numerics.numba_options import Numbers, called
-from .....models.numerics.simd import exp, filled, if_below, load, starts, store
+from .....models.numerics.simd import exponentiate, filled, if_below, load, starts, store
 from ....engine.numba_keys import uniform_at
 from ..collapsed_imputation import MOVABLE_SHARE
 from .partition import Partition, Scratch
@@ -29,54 +29,30 @@ def fill_uniformly(uniforms: Numbers) -> None:
 
 
 @called
-def _block_masses(
-    posterior: Posterior,
-    cells: Cells,
-    log_weights: Numbers,
-    first: int,
-    masses: Numbers,
-    work: Numbers,
-) -> np.int64:
-    """Leave each row's probabilities in `masses`, over a factor whose log is in ``work[0]``.
-
-    Their total is in ``work[1]``. Returns the number of rows.
-    """
-    num_rows = np.uint64(min(BLOCK, len(cells.rows) - first))
-    for k, log_weight in enumerate(log_weights):
-        for n in range(num_rows):
-            masses[k, n] = log_weight
-        parts.add_log_likelihoods(posterior, k, cells, first, masses[k, :num_rows], work)
-    for start in starts(np.uint64(0), num_rows):
-        top = filled(-np.inf)
-        for k in range(len(log_weights)):
-            top = if_below(top, load(masses[k], start), load(masses[k], start), top)
-        total = filled(0.0)
-        for k in range(len(log_weights)):
-            mass = exp(load(masses[k], start) - top)
-            store(masses[k], start, mass)
-            total += mass
-        store(work[0], start, top)
-        store(work[1], start, total)
-    return np.int64(num_rows)
-
-
-@called
 def blocked_pass(
     posterior: Posterior,
     cells: Cells,
+    partition: Partition,
     log_weights: Numbers,
-    labels: Numbers,
+    scratch: Scratch,
     draws: bool,
     measures: bool,
-    work: Numbers,
 ) -> float:
-    """If it `draws`, draw the labels and the missing cells. If it `measures`, return the log
-    likelihood. `work` has `BLOCK` columns, and three lines more than there are components."""
+    """Draw labels and missing cells if it `draws`. Return the log likelihood if it `measures`."""
+    labels = partition.labels
+    work = scratch.blocks  # each row's top score, its total mass, and its draw
     masses = work[3:]
     logs = 0.0
     product = 1.0
     for first in range(0, len(labels), BLOCK):
-        num_rows = _block_masses(posterior, cells, log_weights, first, masses, work)
+        num_rows = min(BLOCK, len(labels) - first)
+        for k, log_weight in enumerate(log_weights):
+            masses[k, :num_rows].fill(log_weight)
+            parts.add_log_likelihoods(posterior, k, cells, first, masses[k, :num_rows], work)
+        for start in starts(np.uint64(0), np.uint64(num_rows)):
+            top, total = exponentiate(masses, len(log_weights), start, -np.inf)
+            store(work[0], start, top)
+            store(work[1], start, total)
         for n in range(num_rows * measures):
             logs, product = folded(logs + work[0, n], product * work[1, n])
         if not draws:
@@ -108,8 +84,7 @@ def impute_again(
     is_anchored = scratch.by_component
     masses = scratch.masses[:size]
     scores = scratch.scores[:size]
-    for k in range(size):
-        is_anchored[k] = False
+    is_anchored.fill(0)
     for i in range(len(labels)):
         is_movable[i] = cells.is_imputed[i] and np.random.random() < MOVABLE_SHARE
         is_anchored[labels[i]] |= not is_movable[i]

@@ -10,10 +10,10 @@ import numpy as np
 
 from .....models.families.numba_posteriors import parts
 from .....models.families.numba_posteriors.layout import Cells, Posterior
-from .....models.families.numba_posteriors.numerics import folded
+from .....models.families.numba_posteriors.numerics import copy_into, folded, num_clusters
 from .....models.numerics.numba_options import Numbers, called, inlined
 from ..split_merge import PAIRED_SHARE
-from .partition import SLOPE, Partition, Scratch, mass, new_cluster, num_clusters
+from .partition import SLOPE, Partition, Scratch, mass, new_cluster
 
 _GROWTH = 1.25
 
@@ -113,8 +113,7 @@ def _evidence_with(
     """Return the evidence of a component with further rows. `places` is scratch."""
     union = len(posterior.first.stats) - 1
     parts.copy(posterior, union, source)
-    for turn in range(len(rows)):
-        places[turn] = union
+    places[: len(rows)].fill(union)
     parts.add_rows(posterior, cells, rows, places, 1.0)
     return parts.evidence(posterior, union)
 
@@ -204,6 +203,5 @@ def move(posterior: Posterior, cells: Cells, partition: Partition, scratch: Scra
         margin += reverse[0]
     if not margin > 0:
         return False
-    for i, label in enumerate(proposal):
-        labels[i] = label
+    copy_into(labels, proposal)
     return True

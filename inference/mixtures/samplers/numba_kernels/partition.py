@@ -7,7 +7,12 @@ import numpy as np
 
 from .....models.families.numba_posteriors import parts
 from .....models.families.numba_posteriors.layout import Cells, Posterior
-from .....models.families.numba_posteriors.numerics import gamma, log_gamma, normalise_logs
+from .....models.families.numba_posteriors.numerics import (
+    gamma,
+    log_gamma,
+    normalise_logs,
+    num_clusters,
+)
 from .....models.numerics.numba_options import Numbers, called, inlined
 
 SLOPE, OPENING, DISCOUNT = range(3)
@@ -41,20 +46,11 @@ def recount(posterior: Posterior, cells: Cells, partition: Partition) -> None:
     for k in range(len(counts)):
         if counts[k]:
             parts.clear(posterior, k)
+        parts.expire(posterior, k)
         counts[k] = 0
     for label in partition.labels:
         counts[label] += 1
-    for k in range(len(counts)):
-        parts.expire(posterior, k)
     parts.add_rows(posterior, cells, partition.rows, partition.labels, 1.0)
-
-
-@inlined
-def num_clusters(counts: Numbers) -> int:
-    total = 0
-    for count in counts:
-        total += count > 0
-    return total
 
 
 @inlined

@@ -16,8 +16,9 @@ from .....models.families.numba_posteriors.layout import (
     part_of,
     sliced,
 )
+from .....models.families.numba_posteriors.numerics import copy_into, num_clusters
 from .....models.families.numba_posteriors.references import put, room_for
-from .....models.numerics.numba_options import OPTIONS, Numbers, called
+from .....models.numerics.numba_options import OPTIONS, Numbers
 from ....runtime.numba_cache import compiled
 from .labels import blocked_pass, fill_uniformly, impute_again
 from .moves import move
@@ -27,7 +28,6 @@ from .partition import (
     Scratch,
     close_gaps,
     draw_log_weights,
-    num_clusters,
     recount,
     resample_opening,
 )
@@ -47,20 +47,14 @@ class Plan(NamedTuple):
 class Records(NamedTuple):
     """The kept steps. The first three arrays have the components of all those steps in turn."""
 
-    params: Numbers  # for each part, each as one line
+    params: Numbers  # for each part
     log_weights: Numbers
     counts: Numbers
     sizes: Numbers  # how many components each step has there
-    hyperparameters: Numbers  # as one line
+    hyperparameters: Numbers
     openings: Numbers
     log_likelihoods: Numbers
     labels: Numbers  # with no columns, if they are not kept
-
-
-@called
-def _copy(target: Numbers, source: Numbers) -> None:
-    for place in range(len(target)):
-        target[place] = source[place]
 
 
 @compiled(**OPTIONS)
@@ -87,8 +81,6 @@ def steps(
 
     num_rows = len(partition.labels)
     capacity = size = len(partition.counts)
-    params = arrays[0].params.reshape(num_parts, capacity, -1)
-    hyperparameters = arrays[0].hyperparameters.reshape(-1)
     num_kept = num_written = 0
     is_unmeasured = np.bool_(False)  # whether the last record lacks its log likelihood
     apply_hyperparameters(posterior)
@@ -102,13 +94,7 @@ def steps(
             np.random.seed(seeds[step])
         if draws or is_unmeasured:
             level = blocked_pass(
-                posterior,
-                cells,
-                log_weights[:size],
-                partition.labels,
-                draws,
-                is_unmeasured,
-                scratch.blocks,
+                posterior, cells, partition, log_weights[:size], scratch, draws, is_unmeasured
             )
             if is_unmeasured:
                 records.log_likelihoods[num_kept - 1] = level
@@ -141,15 +127,15 @@ def steps(
             size = draw_log_weights(partition, plan.is_infinite, log_weights)
             parts.draw(posterior, size)
         if is_kept[step]:
-            for k in range(size):
-                for part in range(len(params)):
-                    _copy(records.params[part, num_written + k], params[part, k])
-                records.log_weights[num_written + k] = log_weights[k]
-                records.counts[num_written + k] = partition.counts[k]
-            _copy(records.hyperparameters[num_kept], hyperparameters)
-            _copy(records.labels[num_kept], partition.labels)
+            last = num_written + size
+            for part in range(num_parts):
+                copy_into(records.params[part, num_written:last], arrays[0].params[part])
+            copy_into(records.log_weights[num_written:last], log_weights)
+            copy_into(records.counts[num_written:last], partition.counts)
+            copy_into(records.hyperparameters[num_kept], arrays[0].hyperparameters)
+            copy_into(records.labels[num_kept], partition.labels)
             records.sizes[num_kept] = size
             records.openings[num_kept] = partition.rule[OPENING]
             num_kept += 1
-            num_written += size
+            num_written = last
     return True

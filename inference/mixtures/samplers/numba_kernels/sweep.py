@@ -4,9 +4,10 @@ import numpy as np
 
 from .....models.families.numba_posteriors import parts
 from .....models.families.numba_posteriors.layout import Cells, Posterior
+from .....models.families.numba_posteriors.numerics import num_clusters
 from .....models.numerics.numba_options import Numbers, called, inlined
 from .....models.numerics.simd import exp, load, starts, store
-from .partition import SLOPE, Partition, Scratch, mass, new_cluster, num_clusters
+from .partition import SLOPE, Partition, Scratch, mass, new_cluster
 
 
 @inlined
