@@ -71,7 +71,7 @@ class Fit(Result):
         num_samples, max_iter
             How many further steps a sampler, or at most an optimiser, is to take.
         devices, progress, checkpoint, checkpoint_interval
-            As for `fit`.
+            As for `fit`. A run that began on a CPU stays there, unless `devices` is given.
         **options
             Those of the method's options that are functions, which a file cannot hold.
 
@@ -94,7 +94,7 @@ class Fit(Result):
         return warn_of(resumed, stacklevel=2)
 
     def update(self, new_rows: Any, *, sample_weight: ArrayLike | None = None) -> "Fit":
-        """A variational fit of the rows so far and `new_rows`, made without the earlier ones.
+        """Return a variational fit of the rows so far and `new_rows`, without the earlier rows.
 
         The earlier rows keep the share of each component that they had. The result holds no rows,
         and its components are again in order of falling weight.

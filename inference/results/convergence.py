@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...data.advice import argument
+from ...models.core.arguments import argument_or_flag
 from ..engine.run import Schedule, Settings
 from . import ranks
 from .subsets import evenly
@@ -79,7 +81,7 @@ def worst(name: str, draws: np.ndarray) -> float:
 
 
 def mixing_of(quantities: dict[str, np.ndarray]) -> list[Mixing]:
-    """A quantity with no axis beyond chains and draws does not depend on the labels."""
+    """Judge each quantity. One with no axis beyond chains and draws is free of the labels."""
     return [
         Mixing(name, draws.ndim == 2, worst("rhat", draws), worst("ess", draws))
         for name, draws in quantities.items()
@@ -121,7 +123,7 @@ def mixing_findings(
     judged = [one for one in mixing if not np.isnan(one.r_hat + one.ess)]
     if not judged:
         cause = "The chains are too short to check, or never moved."
-        return [Finding("too short", cause, "Raise num_samples.")]
+        return [Finding("too short", cause, _raise("num_samples"))]
     highest = max(judged, key=lambda one: one.r_hat)
     lowest = min(judged, key=lambda one: one.ess)
     if highest.r_hat <= GOOD_RHAT and lowest.ess >= GOOD_ESS:
@@ -135,38 +137,51 @@ def mixing_findings(
     failing = [one for one in judged if one.r_hat > MAX_RHAT or one.ess < MIN_ESS]
     if not failing:
         cause = f"Means are usable, but the ends of intervals are rough: {evidence}"
-        return [
-            Finding("few draws", cause, "Try num_samples={num_samples}.".format(**lengths), False)
-        ]
+        remedy = argument("Try num_samples={num_samples}.", "Try --num-samples {num_samples}.")
+        return [Finding("few draws", cause, remedy.format(**lengths), False)]
     cause = f"The chains have not mixed: {evidence}"
     if not any(one.label_free for one in failing):
         cause += " Quantities that ignore the labels have mixed, so the density is less in doubt."
-    remedy = "Raise num_warmup and num_samples: try {num_warmup} and {num_samples}."
-    return [Finding("too short", cause, remedy.format(**lengths))]
+    both = argument("num_warmup and num_samples", "--num-warmup and --num-samples")
+    remedy = f"Raise {both}: try {lengths['num_warmup']} and {lengths['num_samples']}."
+    return [Finding("too short", cause, remedy)]
 
 
-DIFFERENT_MODES = Finding(
-    "different modes",
-    "The chains sit in different modes, not just under different labels, so the estimates come "
-    "from the best chain alone.",
-    "Run a longer warm-up, start from an optimiser's fit with init=, or try another number of "
-    "components.",
-)
+def _raise(name: str) -> str:
+    return f"Raise {argument_or_flag(name)}."
+
+
+def different_modes_finding() -> Finding:
+    cause = (
+        "The chains sit in different modes, not just under different labels, so the estimates come "
+        "from the best chain alone."
+    )
+    remedy = argument(
+        "Run a longer warm-up, start from an optimiser's fit with init=, or try another number of "
+        "components.",
+        "Raise --num-warmup, or try another number of --components.",
+    )
+    return Finding("different modes", cause, remedy)
+
+
+DIFFERENT_MODES = different_modes_finding()
 
 
 def divergence_findings(diverging: np.ndarray | None) -> list[Finding]:
     if diverging is None or not diverging.any():
         return []
     cause = f"{diverging.sum()} draws diverged, so the posterior may be biased."
-    return [Finding("divergences", cause, "Raise target_accept_prob, or use method='gibbs'.")]
+    remedy = argument("Raise target_accept_prob, or use method='gibbs'.", "Use --method gibbs.")
+    return [Finding("divergences", cause, remedy)]
 
 
 def search_findings(method: str, converged: bool, settings: Settings) -> list[Finding]:
     if settings["tol"] == 0:
         cause = "The stopping rule was turned off, so convergence was not checked."
-        return [Finding("unchecked", cause, "Look at the objective, or set tol above 0.", False)]
+        remedy = f"Look at the objective, or set {argument_or_flag('tol')} above 0."
+        return [Finding("unchecked", cause, remedy, False)]
     cause = f"{method} had not converged after {settings['max_iter']} passes."
-    return [] if converged else [Finding("stopped early", cause, "Raise max_iter.")]
+    return [] if converged else [Finding("stopped early", cause, _raise("max_iter"))]
 
 
 def is_lone_optimum(optima: np.ndarray, trace: np.ndarray, threshold: float) -> bool:
@@ -209,7 +224,7 @@ def truncation_findings(sizes: np.ndarray, sampled: bool) -> list[Finding]:
     else:
         return []
     cause = f"The truncation at {size} components binds: {evidence}, so clusters may be missing."
-    return [Finding("truncation", cause, "Raise truncation.")]
+    return [Finding("truncation", cause, _raise("truncation"))]
 
 
 def listed(chosen: np.ndarray) -> str:
@@ -218,14 +233,16 @@ def listed(chosen: np.ndarray) -> str:
 
 
 def unused_settings_findings(method: str, unused: list[str], settings: Settings) -> list[Finding]:
-    cause = f"{method} does not use {', '.join(unused)}."
-    return [Finding("settings", cause, f"It takes {', '.join(settings)}.")] if unused else []
+    cause = f"{method} does not use {', '.join(map(argument_or_flag, unused))}."
+    remedy = f"It takes {', '.join(map(argument_or_flag, settings))}."
+    return [Finding("settings", cause, remedy)] if unused else []
 
 
 def unfinished_finding(step: int, schedule: Schedule, can_resume: bool) -> Finding:
     cause = f"The run stopped at step {step:,} of {schedule.num_steps:,}"
     if not can_resume:
-        return Finding(UNFINISHED, f"{cause}.", "Fit again, with this fit as init.")
+        remedy = argument("Fit again, with this fit as init.", "Fit again.")
+        return Finding(UNFINISHED, f"{cause}.", remedy)
     if not schedule.num_kept(step):
         cause += ", before any draw was kept: each chain's last state stands in for one"
-    return Finding(UNFINISHED, f"{cause}.", "Go on with resume.")
+    return Finding(UNFINISHED, f"{cause}.", f"Go on with {argument('resume', 'mixzoo resume')}.")

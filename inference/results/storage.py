@@ -119,7 +119,7 @@ def save(result: Result, path: str | os.PathLike[str], data: bool) -> None:
 
 
 def _savable(index: pd.Index | None) -> np.ndarray | None:
-    """Whole numbers or text. Under any other index, a loaded fit matches rows by position."""
+    """Return an index of whole numbers or text. Under any other, rows are matched by position."""
     if index is None or index.nlevels > 1 or index.hasnans:
         return None
     if index.inferred_type == "integer":
@@ -129,7 +129,7 @@ def _savable(index: pd.Index | None) -> np.ndarray | None:
 
 
 def _compressed(group: xr.Dataset) -> dict[Hashable, dict[str, Any]]:
-    """By deflating, which loses nothing and which every reader of netCDF knows."""
+    """Have the large arrays deflated, which loses nothing and every reader of netCDF knows."""
     return {
         name: _DEFLATED
         for name, one in group.variables.items()
@@ -138,12 +138,12 @@ def _compressed(group: xr.Dataset) -> dict[Hashable, dict[str, Any]]:
 
 
 def _packed(runs: list[Leaves]) -> tuple[dict[str, np.ndarray], list[dict]]:
-    """One vector for each dtype, since netCDF is slow over many small arrays, and the contents."""
+    """Return one vector for each dtype, and their contents. netCDF is slow over many arrays."""
     parts = defaultdict(list)
     for leaf in (leaf for run in runs for leaf in run.values()):
         parts[leaf.dtype.name].append(leaf.ravel())
     contents = [{name: (leaf.dtype.name, leaf.shape) for name, leaf in run.items()} for run in runs]
-    return {dtype: np.concatenate(own) for dtype, own in parts.items()}, contents
+    return {dtype: np.concatenate(leaves) for dtype, leaves in parts.items()}, contents
 
 
 def _unpacked(arrays: dict[str, np.ndarray], contents: list[dict]) -> list[Leaves]:
@@ -243,11 +243,8 @@ def _migrate(description: dict[str, Any], arrays: dict[str, Any], method: str) -
     if "stats.weights" in arrays:
         arrays["stats.counts"] = arrays.pop("stats.weights")
     if tokenizer := description.get("tokenizer"):
-        description["tokenizer"] = {
-            "first_rules": True,
-            "segmented": False,
-            "split": None,
-        } | tokenizer
+        older_rules = {"first_rules": True, "segmented": False, "split": None}
+        description["tokenizer"] = older_rules | tokenizer
     description["runs"] = [_migrated_run(run, method) for run in description["runs"]]
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ...models.core.arguments import whole_number
+from ...data.advice import argument
+from ...models.core.arguments import argument_or_flag, whole_number
 from .hosts import Hosts
 
 Device: TypeAlias = Any  # jax.Device, which is no type to a checker
@@ -92,15 +93,17 @@ class Placement:
             try:
                 devices = jax.devices(None if devices == "all" else devices)
             except RuntimeError:
+                others = argument("'all' or 'cpu'", "--device cpu")
                 raise ValueError(
-                    f"JAX finds no {devices!r} device here. Give 'all' or 'cpu', or install "
+                    f"JAX finds no {devices!r} device here. Give {others}, or install "
                     "mixzoo's cuda or tpu extra on a machine that has one."
                 ) from None
         elif isinstance(devices, int | np.integer):
             if whole_number("devices", devices) > jax.local_device_count():
                 raise ValueError(
-                    f"devices is {devices}, and JAX has {jax.local_device_count()} here. For more "
-                    "on a CPU, set JAX_NUM_CPU_DEVICES before JAX starts."
+                    f"{argument_or_flag('devices')} is {devices}, and JAX has "
+                    f"{jax.local_device_count()} here. For more on a CPU, set JAX_NUM_CPU_DEVICES "
+                    "before JAX starts."
                 )
             devices = jax.local_devices()[:devices]
         devices = list(devices) if isinstance(devices, Sequence) else [devices]
@@ -124,7 +127,7 @@ class Placement:
 
     @property
     def first(self) -> Device:
-        """The device for all that is neither sharded nor a run's own."""
+        """Return the device for all that is neither sharded nor a run's own."""
         return next(iter(Shards(self.devices).local), self.default)
 
     @property
@@ -141,10 +144,10 @@ class Placement:
 
     def on_cpu(self) -> Self:
         """Make the CPU the default device, unless JAX was told to start without one."""
+        if self.is_cpu:
+            return self
         try:
-            return (
-                self if self.is_cpu else replace(self, default=jax.local_devices(backend="cpu")[0])
-            )
+            return replace(self, default=jax.local_devices(backend="cpu")[0])
         except RuntimeError:
             return self
 

@@ -132,13 +132,13 @@ def test_a_mistake_gets_one_line_and_leaves_nothing(run, tmp_path, line, message
 
 def test_report_prints_the_findings_and_never_overwrites(run, tmp_path):
     assert (
-        "Raise max_iter"
+        "Raise --max-iter"
         in run("fit faithful.csv --components 2 --method em --max-iter 2 --out a")[2]
     )
     assert "--force" in run("report a")[2]
     code, out, err = run("report a --out b.html --title Geyser")
     assert (code, out.splitlines()[0]) == (0, "Do not rely on this fit as it is.")
-    assert "Raise max_iter" in err
+    assert "Raise --max-iter" in err
     assert "<h1>Geyser</h1>" in (tmp_path / "b.html").read_text()
 
 

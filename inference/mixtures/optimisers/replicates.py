@@ -153,7 +153,8 @@ class _Runs:
         """Take cycles of SQUAREM, with a stride for each run.
 
         `squarem.turn` drives one run. The benchmarks' bootstrap test has thousands, which must
-        share their matrix products and cost nothing once they have stopped.
+        share their matrix products and cost nothing once they have stopped. With a phase for each
+        run, as `turn` has, that test takes a third longer.
         """
         stats = stats.copy()
         levels = np.full(len(stats), -np.inf)

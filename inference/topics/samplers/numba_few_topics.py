@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ....models.numerics.simd import LANES, last_lane, prefetch
+from ....models.numerics.simd import LANES, filled, prefetch
 from ...engine.numba_keys import uniform_at
 from ...runtime.numba_cache import compiled
 from .numba_collapsed import WordLists
@@ -69,16 +69,15 @@ def collapsed_sweep(
             ahead = words[min(token + _AHEAD, final)] * width
             for block in range(len(unrolled)):
                 prefetch(counts, ahead + LANES * np.uint64(block))
-            without = ((old, 0.0),)
-            reached = accumulate(unrolled, table[word], eta[word], factors, without, sums, False)
+            others = accumulate(unrolled, table[word], eta[word], factors, ((old, 0.0),), sums)
             at = word * width + places[old]
             left = (in_document[old] - 1 + alpha[old]) / (below[old] - 1)
             stay = (counts[at] - 1 + eta[word]) * left
-            threshold = uniform_at(seed, token) * (stay + last_lane(reached)) - stay
+            threshold = uniform_at(seed, token) * (stay + others) - stay
             if threshold < 0:
                 continue
 
-            new = min(rank(unrolled, sums, reached, threshold), last)
+            new = min(rank(unrolled, sums, filled(threshold)), last)
             if new == old:  # only by rounding
                 continue
             labels[token] = new

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....models.numerics.simd import aligned_zeros, last_lane
+from ....models.numerics.simd import aligned_zeros
 from ...runtime.numba_cache import compiled
-from .numba_lanes import Layout, accumulate, rank
+from .numba_lanes import Layout, pick
 
 
 class LabelledTokens(NamedTuple):
@@ -74,9 +74,7 @@ def sweep_given_topics(
                 (new, in_document[new] + masses[document, new]),
                 (old, in_document[old] + masses[document, old]),
             )
-            uniform = rng.random()
-            # Adding a prior of -0.0 compiles to nothing, where 0.0 would not.
-            reached = accumulate(unrolled, topics[words[token]], -0.0, factors, changes, sums, True)
-            new = min(rank(unrolled, sums, reached, last_lane(reached) * uniform), last)
+            row = topics[words[token]]
+            new = min(pick(unrolled, row, factors, changes, sums, rng.random()), last)
             in_document[new] += collapsed
             labels[token] = new

@@ -43,6 +43,14 @@ def _changed(factors: Numbers, block: np.uint64, num_blocks: np.uint64, changes:
 
 
 @inlined
+def _across_lanes(totals: Any) -> Any:
+    """Return the sum up to the end of each lane, from the lanes' totals."""
+    totals += shifted(totals, 1)
+    totals += shifted(totals, 2)
+    return totals + shifted(totals, 4)
+
+
+@inlined
 def change(unrolled: tuple, factors: Numbers, changes: tuple) -> None:
     """Apply pairs of a topic and its new factor.
 
@@ -56,34 +64,45 @@ def change(unrolled: tuple, factors: Numbers, changes: tuple) -> None:
 
 @inlined
 def accumulate(
-    unrolled: tuple,
-    row: Numbers,
-    prior: float,
-    factors: Numbers,
-    changes: tuple,
-    sums: Numbers,
-    keeps: bool,
-) -> Any:
-    """Store each lane's running sums of ``(row + prior) * factors``, and return the sums so far at
-    the lanes' ends. The `changes` hold for this call alone, unless it `keeps` them."""
+    unrolled: tuple, row: Numbers, prior: float, factors: Numbers, changes: tuple, sums: Numbers
+) -> float:
+    """Store the running sums of ``(row + prior) * factors``, and return their total.
+
+    The `changes` hold for this call alone.
+    """
     num_blocks = _num_blocks(unrolled, factors)
     totals = simd.filled(-0.0)
     for block in range(num_blocks):
-        scale = _changed(factors, block, num_blocks, changes)
-        if keeps:
-            store(factors, block * LANES, scale)
-        totals += (load(row, block * LANES) + prior) * scale
+        totals += (load(row, block * LANES) + prior) * _changed(factors, block, num_blocks, changes)
         store(sums, block * LANES, totals)
-    totals += shifted(totals, 1)
-    totals += shifted(totals, 2)
-    return totals + shifted(totals, 4)
+    reached = _across_lanes(totals)
+    for block in range(num_blocks):
+        store(sums, block * LANES, load(sums, block * LANES) + shifted(reached, 1))
+    return simd.last_lane(reached)
 
 
 @inlined
-def rank(unrolled: tuple, sums: Numbers, reached: Any, threshold: float) -> np.uint64:
-    """Count the running sums at or below a threshold, given what `accumulate` has `reached`."""
-    thresholds = threshold - shifted(reached, 1)
+def rank(unrolled: tuple, sums: Numbers, thresholds: Any) -> np.uint64:
+    """Count the sums that are at or below their lane's threshold."""
     count = np.uint64(0)
     for block in range(_num_blocks(unrolled, sums)):
         count += simd.count_at_most(load(sums, block * LANES), thresholds)
     return count
+
+
+@inlined
+def pick(
+    unrolled: tuple, row: Numbers, factors: Numbers, changes: tuple, sums: Numbers, uniform: float
+) -> np.uint64:
+    """Draw a topic by the masses ``row * factors``, after a `change`. `sums` is scratch."""
+    num_blocks = _num_blocks(unrolled, factors)
+    totals = simd.filled(-0.0)
+    for block in range(num_blocks):
+        scale = _changed(factors, block, num_blocks, changes)
+        store(factors, block * LANES, scale)
+        totals += load(row, block * LANES) * scale
+        store(sums, block * LANES, totals)
+    reached = _across_lanes(totals)
+    return rank(
+        unrolled, sums, simd.filled(simd.last_lane(reached)) * uniform - shifted(reached, 1)
+    )

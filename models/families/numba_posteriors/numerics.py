@@ -174,7 +174,7 @@ def times_rising(logs: float, product: float, base: float, count: float) -> tupl
 def student_terms(
     gammas: float, dof: float, count: float, side: int, log_dets: tuple[float, float]
 ) -> tuple[float, float, float]:
-    """A Gaussian's log predictive is ``constant + power * log(1 + factor * distance)``.
+    """Return the terms of the log predictive ``constant + power * log(1 + factor * distance)``.
 
     `dof` and `count` are without the row. The distance is by the scatter with the row's rounding
     added or, if it is leaving, taken out. `log_dets` are of the scatter before and after that.

@@ -52,7 +52,7 @@ def add_rows(part: Part, cells: Cells, rows: Numbers, labels: Numbers, sign: flo
 def add_scores(
     part: Part, cells: Cells, i: int, label: int, candidates: Numbers, scores: Numbers
 ) -> None:
-    """The predictive is a negative binomial, and a cache holds two of its logarithms."""
+    """Score the negative binomial predictive, two of whose logarithms a cache holds."""
     row = cells.rows[i, part.facts.first :]
     exposure = _exposure(part, row)
     for n, k in enumerate(candidates):
