@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ..data.advice import warn
 from ..data.containers import LINE
 from ..data.display import listed_names, shortened
 from ..data.levels import level_name
@@ -18,7 +19,6 @@ from ..data.reading import TableFile, names_of
 from ..data.roles import Role, is_id_name, roles_of
 from ..data.streams import Stream, cells_of, from_file
 from ..data.table import as_table
-from ..data.table_warning import warn
 from .classes import ClassColumns, known_labels_in, with_covariates
 from .declaring import listed_in, names_in
 from .flags import Declared, Model, NewSource, TableColumns

@@ -1,11 +1,11 @@
 """Tables, corpora, file readers and bundled data sets. Nothing here imports JAX."""
 
-from .corpus import Corpus, TextWarning
+from .advice import TableWarning, TextWarning
+from .corpus import Corpus
 from .corpus_files import read_corpus
 from .datasets import load
 from .reading import read_table
 from .streams import Stream
-from .table_warning import TableWarning
 from .words.tokenizer import Tokenizer
 
 __all__ = [

@@ -1,10 +1,24 @@
-"""Advice in the reader's own terms: a flag at the command line, and an argument in Python."""
+"""Warnings about data, and advice that names a flag at the command line or else an argument."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 # It holds for the whole process, since a fit's worker threads would not inherit a `ContextVar`.
 _is_in_command = False
+
+
+class TableWarning(UserWarning):
+    """A file could be read in more than one way, or some of a table was left out."""
+
+
+class TextWarning(UserWarning):
+    """Some of the text was left out. The message says how much."""
+
+
+def warn(message: str) -> None:
+    """Give a `TableWarning`, from the place that called this function's caller."""
+    warnings.warn(message, TableWarning, stacklevel=3)
 
 
 def argument(python: str, command: str) -> str:

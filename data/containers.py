@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
-"""As pandas infers them."""
+"""These are the names that pandas infers for objects that are numbers."""
 LINE = "line"
 ROW_NUMBER = "row number"
 """The names of the index that `read_table` gives, whose labels do not start at 0 as pandas's do."""
@@ -53,7 +53,10 @@ def _of_array(array: np.ndarray) -> Any:
 
 
 def _of_another_library(data: Any) -> Any:
-    """Convert a frame or a column of Polars, PyArrow or whatever else Narwhals knows."""
+    """Convert a frame or a column of Polars, PyArrow or whatever else Narwhals knows.
+
+    Outside pandas, the order of categories that are no enum is an accident, so they become objects.
+    """
     import narwhals as nw
     import pyarrow as pa
 
@@ -64,7 +67,8 @@ def _of_another_library(data: Any) -> Any:
         if isinstance(wrapped.dtype, nw.Array):  # as embeddings are held
             return wrapped.to_numpy()
         cells = wrapped.to_pandas()
-        cells = cells if isinstance(wrapped.dtype, nw.Enum) else _without_categories(cells)
+        if cells.dtype == "category" and not isinstance(wrapped.dtype, nw.Enum):
+            cells = cells.astype(object)
         return cells.rename(wrapped.name or None)
     wrapped = wrapped.collect() if isinstance(wrapped, nw.LazyFrame) else wrapped
     if not isinstance(wrapped, nw.DataFrame):
@@ -72,13 +76,8 @@ def _of_another_library(data: Any) -> Any:
     frame = wrapped.to_pandas()
     for name in frame.select_dtypes("category"):
         if not isinstance(wrapped.schema[name], nw.Enum):
-            frame[name] = _without_categories(frame[name])
+            frame[name] = frame[name].astype(object)
     return frame
-
-
-def _without_categories(cells: pd.Series) -> pd.Series:
-    """Outside pandas, the order of categories that are no enum is an accident of storage."""
-    return cells.astype(object) if isinstance(cells.dtype, pd.CategoricalDtype) else cells
 
 
 def one_column(data: Any) -> Any:

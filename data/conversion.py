@@ -11,7 +11,7 @@ import pandas as pd
 import regex
 from scipy import sparse
 
-from .advice import argument
+from .advice import TextWarning, argument
 from .containers import (
     holds_numbers,
     numbering_of,
@@ -19,7 +19,7 @@ from .containers import (
     require_same_numbering,
     unwrapped,
 )
-from .corpus import SEVERAL_WORDS, Corpus, TextWarning, of_documents
+from .corpus import SEVERAL_WORDS, Corpus, of_documents
 from .words.tokenizer import Tokenizer, with_function_of
 
 _SEVERAL_HAN = regex.compile(r"\p{Han}.|.\p{Han}")
@@ -143,9 +143,8 @@ def merged_names(lists: Sequence[Sequence[str]]) -> tuple[str, ...]:
 
 
 def _is_numbered(corpus: Corpus) -> bool:
-    return bool(corpus.vocabulary) and all(
-        word == str(i) for i, word in enumerate(corpus.vocabulary)
-    )
+    words = corpus.vocabulary
+    return bool(words) and all(word == str(place) for place, word in enumerate(words))
 
 
 def by_document(table: Any, names: np.ndarray, numbering: str | None) -> Any:

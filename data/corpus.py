@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .advice import argument
+from .advice import TextWarning, argument
 from .containers import as_numbers, numbering_of, one_column, unwrapped
 from .words.stop_words import likely_language
 from .words.tokenizer import Splitter, Tokenizer, as_tokenizer
@@ -22,12 +22,8 @@ MAX_TOKENS = 2**31 - 1
 _PROSE_WORDS = 5  # more than a phrase that serves as a token has
 _SEVERAL_COLUMNS = "These look like a table with several columns. Pass the one that holds the text."
 SEVERAL_WORDS = re.compile(r"\S\s+\S|[\u0e00-\u0eff\u3040-\u9fff]{4}")
-"""Thai, Lao, kana and Han have no spaces."""
+"""It matches two words, or a run of Thai, Lao, kana or Han, which have no spaces."""
 _SURROGATE = re.compile("[\ud800-\udfff]")
-
-
-class TextWarning(UserWarning):
-    """Some of the text was left out. The message says how much."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,7 +64,12 @@ class Corpus:
         if counts.ndim != 2:
             raise ValueError("counts must be a matrix of documents by words.")
         num_documents, num_words = counts.shape
-        names, words = _labels_of(given, counts.shape)
+        names: Any = range(num_documents)
+        words: Any = range(num_words)
+        if isinstance(given, pd.DataFrame):
+            names = given.index
+            is_made_up = all(name == f"column_{n}" for n, name in enumerate(given))  # by Polars
+            words = words if is_made_up else given.columns
         words = words if self.vocabulary is None else listed_words(self.vocabulary)
         names = names if self.names is None else self.names
         checked: dict[str, Any] = {
@@ -185,8 +186,7 @@ def of_documents(
     documents = one_column(documents)
     if isinstance(documents, pd.DataFrame):
         raise ValueError(_SEVERAL_COLUMNS)
-    is_numbered = names is None and isinstance(documents, pd.Series)
-    numbering = is_numbered and numbering_of(documents.index)
+    numbering = names is None and isinstance(documents, pd.Series) and numbering_of(documents.index)
     attrs = {"numbering": numbering} if numbering else {}
     if isinstance(documents, Mapping | pd.Series):
         names = list(documents.keys()) if names is None else names
@@ -261,14 +261,6 @@ def _counted(documents: Iterable[Sequence[str]], **details: Any) -> Corpus:
     )
     vocabulary = sorted(ids)
     return Corpus(matrix[:, [ids[word] for word in vocabulary]], vocabulary, **details)
-
-
-def _labels_of(counts: Any, shape: tuple[int, int]) -> tuple[Any, Any]:
-    """Return the labels of the documents and the words, but for those that Polars made up."""
-    if not isinstance(counts, pd.DataFrame):
-        return range(shape[0]), range(shape[1])
-    made_up = all(name == f"column_{place}" for place, name in enumerate(counts.columns))
-    return counts.index, range(shape[1]) if made_up else counts.columns
 
 
 def _matrix(counts: Any) -> Any:

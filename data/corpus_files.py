@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .advice import argument
-from .corpus import SEVERAL_WORDS, Corpus, TextWarning, asks_for_all, listed_words, well_formed
+from .advice import TextWarning, argument
+from .corpus import SEVERAL_WORDS, Corpus, asks_for_all, listed_words, well_formed
 from .display import listed_names
 from .files import suffix_of, without_gz
 from .parsing.decoding import read_text
@@ -60,7 +60,9 @@ def read_corpus(
     format : {"lines", "csv", "jsonl", "ldac", "uci", "mtx", "counts"}
         A document a line; a text column of CSV or JSON Lines; LDA-C; UCI bag of words; Matrix
         Market, documents by words; a dense table of counts. By default the file's name and its
-        first lines tell.
+        first lines tell. In a table of counts, a first column of short, distinct values names the
+        documents if its header is empty, ``id``, ``doc``, ``doc_id``, ``document``, ``name`` or
+        ``title``. A folder is read in sorted order, with its subfolders.
     column
         The column that holds the text, if there is a choice.
     vocabulary
@@ -263,15 +265,6 @@ def _wordy(table: pd.DataFrame) -> list[str]:
     return list(table.columns[is_word.sum().to_numpy() > is_filled.sum().to_numpy() / 2])
 
 
-def _prose(table: pd.DataFrame) -> list[str]:
-    """List the columns that have more than one word in some cell."""
-    return [
-        name
-        for name in _wordy(table)
-        if any(SEVERAL_WORDS.search(str(cell)) for cell in table[name])
-    ]
-
-
 def _names_documents(column: pd.Series) -> bool:
     """Say whether a table's first column is one of short, distinct names."""
     short = column.astype(str).str.len().max() <= 60
@@ -286,7 +279,9 @@ def _holds_counts(table: pd.DataFrame) -> bool:
 
 def _text_column(table: pd.DataFrame, column: str | None, path: Path) -> pd.Series:
     if column is None:
-        choices = _prose(table) or _wordy(table) or list(table)
+        wordy = _wordy(table)
+        prose = [name for name in wordy if any(map(SEVERAL_WORDS.search, map(str, table[name])))]
+        choices = prose or wordy or list(table)
         choices = [name for name in choices if name.lower() == "text"] or choices
         if len(choices) != 1:
             raise ValueError(

@@ -1,6 +1,6 @@
 """The bundled data sets and their credits."""
 
-from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ CREDITS = {
     ),
 }
 
+_BUNDLED = Path(__file__).with_name("bundled")
 _DAYS_BY_DEATHS = (162, 267, 271, 185, 111, 61, 27, 8, 3, 1)
 
 
@@ -56,14 +57,9 @@ def load(name: str) -> Any:
         deaths = np.repeat(np.arange(len(_DAYS_BY_DEATHS)), _DAYS_BY_DEATHS)
         data: Any = pd.DataFrame({"deaths": deaths})
     elif name == "sotu":
-        passages = _bundled("sotu.csv.xz", compression="xz")
+        passages = pd.read_csv(_BUNDLED / "sotu.csv.xz")
         data = Corpus.from_texts(passages["text"], min_df=5, names=passages["name"])
     else:
-        data = _bundled(f"{name}.csv")
+        data = pd.read_csv(_BUNDLED / f"{name}.csv")
     data.attrs["credit"] = CREDITS[name]
     return data
-
-
-def _bundled(name: str, **options: Any) -> pd.DataFrame:
-    with (files(__package__) / "bundled" / name).open("rb") as file:
-        return pd.read_csv(file, **options)

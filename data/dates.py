@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-from .table_warning import warn
+from .advice import warn
 
 DURATIONS = "durations"
 """The form of a column that holds lengths of time."""
@@ -94,8 +94,9 @@ def _readings(cells: pd.Series, likeliest: str) -> dict[str, pd.Series]:
     if (standard := parsed(texts, format="ISO8601")).notna().all():
         return {"": standard}
     start = pd.Series(texts.unique()[:12])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # pandas warns of the order that it could not use
+    with warnings.catch_warnings(
+        action="ignore"
+    ):  # pandas warns of the order that it could not use
         forms = [
             guess_datetime_format(text, dayfirst=first) for first in (False, True) for text in start
         ]

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from .advice import argument
+from .advice import TableWarning, argument, warn
 from .containers import ROW_NUMBER
 from .display import listed_names
 from .files import opened, with_short_lines
@@ -21,7 +21,6 @@ from .parsing.statistics_files import MARKS, Codebook, statistics_table
 from .parsing.workbooks import is_open_document, worksheet
 from .roles import is_id_name
 from .table import default_names, in_pandas
-from .table_warning import TableWarning, warn
 
 _BLOCK_ROWS = 2**14
 _BINARY = {
@@ -30,8 +29,6 @@ _BINARY = {
     "Excel": re.compile(b"PK\x03\x04"),
     "Excel 97": re.compile(b"\xd0\xcf\x11\xe0"),
 } | MARKS
-_TEXT_OPTIONS = ("delimiter", "encoding")
-_LINE_OPTIONS = ("header", "skip")
 
 
 def read_table(
@@ -80,6 +77,16 @@ def read_table(
         ids. Numbers, dates and booleans that have types in the file keep them, and so do the
         strings of SPSS and Stata. A column whose codes all have value labels is a categorical of
         those, and declared missing codes are missing. ``attrs["form"]`` says how it was read.
+
+    Notes
+    -----
+    An empty cell, ``NA``, ``N/A``, ``#N/A``, ``NaN``, ``null``, ``.`` and ``?`` are missing, and
+    among numbers so are ``none``, ``missing`` and dashes. Digits may be grouped, full-width or of
+    another script. Empty rows and unnamed empty columns are skipped. A repeated name gets ``_2``,
+    and an unnamed first column is called ``row``. A cell that is merged over several rows gives its
+    value to each. A formula without a saved value is a missing cell, with a warning except in .xls
+    and .ods files. In SPSS and Stata files, two codes with one label stay two levels, and a month,
+    a quarter or a week stands for its first day.
 
     Examples
     --------
@@ -138,12 +145,12 @@ class TableFile:
             if is_workbook:
                 raw = file.read()
                 self.kind = "OpenDocument" if is_open_document(raw) else self.kind
-                self._warn_of_unused(_TEXT_OPTIONS)
+                self._warn_of_unused("delimiter", "encoding")
                 sheet_records = worksheet(raw, self.path, self.sheet, self.kind)
                 yield from layout.blocks(sheet_records, self.path, self.header, self.skip, size)
             elif self.kind:
-                unused = ("delimiter",) if self.kind in MARKS else _TEXT_OPTIONS
-                self._warn_of_unused(unused + _LINE_OPTIONS)
+                encoding = () if self.kind in MARKS else ("encoding",)
+                self._warn_of_unused("delimiter", *encoding, "header", "skip")
                 yield from self._binary(file, size)
             else:
                 file = with_short_lines(file, self.path, is_table=True)
@@ -152,7 +159,7 @@ class TableFile:
                 source = io.BytesIO(start) if whole else file
                 yield from self.parsed(lines_of(source, self.encoding, self.path), size)
 
-    def _warn_of_unused(self, options: Sequence[str]) -> None:
+    def _warn_of_unused(self, *options: str) -> None:
         for name in options:
             if getattr(self, name) is not None:
                 option = argument(f"{name}=", f"--{name}")
@@ -251,9 +258,9 @@ def names_of(frame: pd.DataFrame) -> tuple[str, ...]:
     return tuple(frame.columns.tolist()) if has_header else default_names(frame.shape[1])
 
 
-def named(cells: pd.DataFrame) -> pd.DataFrame:
-    """Drop the columns that have neither a name nor a cell, and name the others."""
-    names = kept_columns(cells)
+def named(cells: pd.DataFrame, names: dict[int, Any] | None = None) -> pd.DataFrame:
+    """Keep and name the columns that `names` has, by default as `kept_columns` chooses them."""
+    names = names or kept_columns(cells)
     kept = cells if len(names) == cells.shape[1] else cells.iloc[:, list(names)]
     return kept.set_axis(list(names.values()), axis="columns")
 

@@ -2,7 +2,6 @@
 
 import re
 from enum import StrEnum
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -55,15 +54,12 @@ def roles_of(frame: pd.DataFrame, counted: bool = False) -> dict[str, Role]:
     for label, cells in frame.items():
         name = str(label)
         roles[name] = _role(name, cells)
-        if roles[name] == Role.numbers and len(cells) >= 10 and _counts_up(cells):
+        may_count = roles[name] == Role.numbers and len(cells) >= 10
+        if may_count and (np.diff(cells.to_numpy(float)) == 1).all():
             serial.append(name)
     if not counted and len(serial) < list(roles.values()).count(Role.numbers):
         roles |= dict.fromkeys(serial, Role.row_numbers)
     return roles
-
-
-def _counts_up(cells: pd.Series) -> bool:
-    return bool((np.diff(cells.to_numpy(float)) == 1).all())
 
 
 def holds_dates(name: str, cells: pd.Series) -> bool:
@@ -72,12 +68,8 @@ def holds_dates(name: str, cells: pd.Series) -> bool:
         return bool(_DATE_NAME.search(name)) and cells.notna().any() and cells.min() > 1e7
     if cells.dtype.kind in "mM" or isinstance(cells.dtype, pd.PeriodDtype):
         return True
-    start = _present(cells.array)[:200].tolist()
+    start = cells.array.dropna()[:200].tolist()
     return sum(bool(_DATE.fullmatch(str(one))) for one in start) > 0.8 * len(start)
-
-
-def _present(cells: Any) -> Any:
-    return cells[~cells.isna()]
 
 
 def _role(name: str, cells: pd.Series) -> Role:
@@ -90,7 +82,7 @@ def _role(name: str, cells: pd.Series) -> Role:
     if cells.dtype.kind in "iuf":
         serial = name.lower() in _ROW_NAMES and cells.dtype.kind != "f" and cells.dropna().is_unique
         return Role.row_numbers if serial else Role.numbers
-    texts = list(map(str, _present(cells.array).tolist()))
+    texts = list(map(str, cells.array.dropna().tolist()))
     distinct = len(set(texts))
     if distinct == len(texts) > 2:
         return Role.ids if max(map(len, texts[:200])) <= 60 else Role.text

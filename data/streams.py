@@ -12,12 +12,13 @@ from typing import Any
 
 import pandas as pd
 
-from .corpus import Corpus, TextWarning
+from .advice import TextWarning
+from .corpus import Corpus
 from .corpus_files import CorpusFile
 from .files import STANDARD_INPUT, opened, suffix_of, with_short_lines
 from .parsing.columns import is_blank
 from .parsing.decoding import encoding_of, lines_of
-from .reading import TableFile, kept_columns
+from .reading import TableFile, kept_columns, named
 
 BATCH_ROWS = 2**14
 BATCH_DOCUMENTS = 2**12
@@ -111,7 +112,7 @@ def cells_of(file: TableFile) -> Iterator[pd.DataFrame]:
                 f"{file.path} has a column that is empty and unnamed in its first rows, and filled "
                 f"from about line {cells.index[0]}. Give the file a header that names it."
             )
-        yield cells.iloc[:, list(names)].set_axis(list(names.values()), axis="columns")
+        yield named(cells, names)
 
 
 def _corpora(file: CorpusFile) -> Iterator[Corpus]:

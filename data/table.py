@@ -10,15 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .advice import argument
+from .advice import TableWarning as TableWarning
+from .advice import argument, warn
 from .containers import LINE, frame_of_columns, unwrapped
 from .corpus import Corpus
 from .dates import DURATIONS, counts_days, dated
 from .display import listed_names
 from .known_labels import KnownLabels
 from .levels import MAX_LEVELS, Levels, coded, level_name
-from .table_warning import TableWarning as TableWarning
-from .table_warning import warn
 
 Values: TypeAlias = np.ndarray | Corpus
 """The rows of a table, or documents."""

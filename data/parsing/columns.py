@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..advice import argument
+from ..advice import argument, warn
 from ..containers import LINE
 from ..display import listed_names
 from ..table import place
-from ..table_warning import warn
 from . import numerals
 from .numerals import Evidence, Notation
 from .stacks import TEXT, Stack, stacks_of

@@ -7,8 +7,7 @@ import re
 import warnings
 from collections.abc import Iterator
 
-from ..advice import argument
-from ..corpus import TextWarning
+from ..advice import TextWarning, argument
 from ..files import opened, with_short_lines
 
 _MARKS = {

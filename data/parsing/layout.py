@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..advice import argument
+from ..advice import argument, warn
 from ..containers import LINE
-from ..table_warning import warn
 from .numerals import KNOWN_UNIT, is_number, is_word, shared_unit
 from .records import SAMPLE, Record
 from .stacks import TEXT
@@ -90,12 +89,9 @@ def _measured(head: list[Record], path: object) -> Layout:
     length = max(lengths, key=lambda one: (lengths[one], one))
     rows = [cells for cells in rows if len(cells) == length]
     rows = rows[len(rows) // 4 :]
-    numeric = [
-        position
-        for position, column in enumerate(zip(*rows[-30:], strict=True))
-        if _is_mostly_numbers(column)
-    ]
-    return Layout(path, length, tuple(numeric), max(map(_reach, rows)))
+    columns = zip(*rows[-30:], strict=True)
+    numeric = tuple(place for place, cells in enumerate(columns) if _is_mostly_numbers(cells))
+    return Layout(path, length, numeric, max(map(_reach, rows)))
 
 
 def _is_mostly_numbers(cells: tuple[str, ...]) -> bool:
@@ -107,9 +103,7 @@ def _is_mostly_numbers(cells: tuple[str, ...]) -> bool:
 def _top(head: list[Record], path: object, header: bool | None, exact: bool) -> tuple[Layout, int]:
     """Return the layout with the columns' names, and the position of the first row."""
     layout = _measured(head, path)
-    used = [
-        i for i in range(layout.width) if any(one.cells[i : i + 1] > [""] for one in head[-30:])
-    ]
+    used = {i for one in head[-30:] for i, cell in enumerate(one.cells[: layout.width]) if cell}
     body = _first_row(head, layout)
     above = [_as_header(one.cells, layout) for one in head[: body + 1]]
     full = [

@@ -8,8 +8,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
-from ..advice import argument
-from ..table_warning import warn
+from ..advice import argument, warn
 from .limits import MAX_CELL_CHARACTERS, require_few_columns
 from .numerals import is_number, is_word, shared_unit
 
@@ -126,9 +125,7 @@ def delimiter_of(lines: list[str]) -> str:
     best = max(merits, key=lambda mark: (merits[mark][1] > 0, merits[mark]))
     if merits[best][1] > len(lines) / 2 or merits[best][0] > 0:
         return best
-    blank = merit(" ")
-    whole = merit(NO_DELIMITER)
-    if blank[0] > max(whole[0], 0):
+    if merit(" ")[0] > max(merit(NO_DELIMITER)[0], 0):
         return " "
     return best if merits[best][1] else NO_DELIMITER
 

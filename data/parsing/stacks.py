@@ -62,6 +62,5 @@ def stacks_of(columns: Mapping[str, pd.Series], rows: pd.Index) -> Iterator[Stac
                 cells = list(map(str, objects))
             part = pa.array(cells, pa.large_string())
             parts += getattr(part, "chunks", [part])
-        yield Stack(
-            group, rows, pd.Series(pd.arrays.ArrowStringArray(pa.concat_arrays(parts))), is_typed
-        )
+        texts = pd.Series(pa.concat_arrays(parts), dtype=TEXT)
+        yield Stack(group, rows, texts, is_typed)

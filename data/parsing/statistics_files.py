@@ -6,7 +6,7 @@ import math
 import re
 import struct
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import accumulate
@@ -15,9 +15,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..advice import argument
+from ..advice import TableWarning, argument, warn
 from ..levels import level_name
-from ..table_warning import TableWarning, warn
 from .decoding import encoding_of
 from .limits import require_few_columns
 from .stacks import TEXT
@@ -74,7 +73,7 @@ def statistics_table(
     """
     frame, about, is_decoded = _read(raw, kind, encoding)
     require_few_columns(frame.shape[1], "it")
-    decoded = str if is_decoded else _Decoder(raw, frame, about, path, encoding)
+    decoded = str if is_decoded else _decoder(raw, frame, about, path, encoding)
     codes = pd.to_numeric(pd.Series(list(missing), dtype=object), errors="coerce").dropna()
     book = Codebook()
     columns = {}
@@ -118,36 +117,35 @@ def _read(raw: bytes, kind: str, encoding: str | None) -> tuple[pd.DataFrame, An
         raise ValueError(str(error)) from None
 
 
-class _Decoder:
-    """Turns the text of a file that was read as `_BYTES` into the text that was meant."""
+def _decoder(
+    raw: bytes, frame: pd.DataFrame, about: Any, path: object, given: str | None
+) -> Callable[[str], str]:
+    """Return a function from the text of a file that was read as `_BYTES` to what was meant."""
+    encoding = given or "utf-8"
+    if not given and _WITHOUT_ENCODING.match(raw):
+        labels = (text for by_code in about.value_labels.values() for text in by_code.values())
+        strings = (name for name, kind in about.readstat_variable_types.items() if kind == "string")
+        cells = (text for name in strings for text in frame[name].dropna().unique())
+        texts = " ".join([*frame.columns, *labels, *cells])
+        encoding = encoding_of(texts.encode(_BYTES), path, TableWarning)
+    try:
+        encoding = codecs.lookup(encoding).name
+    except LookupError:
+        raise ValueError(f"there is no encoding {encoding!r}") from None
 
-    def __init__(
-        self, raw: bytes, frame: pd.DataFrame, about: Any, path: object, encoding: str | None
-    ) -> None:
-        self._path = path
-        self._is_given = encoding is not None
-        if not encoding and _WITHOUT_ENCODING.match(raw):
-            labels = (text for by_code in about.value_labels.values() for text in by_code.values())
-            strings = (n for n, kind in about.readstat_variable_types.items() if kind == "string")
-            cells = (text for name in strings for text in frame[name].dropna().unique())
-            texts = " ".join([*frame.columns, *labels, *cells])
-            encoding = encoding_of(texts.encode(_BYTES), path, TableWarning)
+    def decoded(text: str) -> str:
         try:
-            self._encoding = codecs.lookup(encoding or "utf-8").name
-        except LookupError:
-            raise ValueError(f"there is no encoding {encoding!r}") from None
-
-    def __call__(self, text: str) -> str:
-        try:
-            return text.encode(_BYTES).decode(self._encoding)
+            return text.encode(_BYTES).decode(encoding)
         except UnicodeDecodeError:
-            if self._is_given:
-                raise ValueError(f"its text is not {self._encoding}") from None
+            if given is not None:
+                raise ValueError(f"its text is not {encoding}") from None
         warn(
-            f"Some text in {self._path} is not {self._encoding}, and was read as Latin-1. If "
-            f"letters look wrong, name another encoding with {argument('encoding=', '--encoding')}."
+            f"Some text in {path} is not {encoding}, and was read as Latin-1. If letters look "
+            f"wrong, name another encoding with {argument('encoding=', '--encoding')}."
         )
         return text
+
+    return decoded
 
 
 def _numbers(cells: pd.Series, unwanted: list[float]) -> pd.Series:

@@ -151,9 +151,8 @@ def _as_in_xlsx(cell: Any) -> Any:
     """Give a cell the type that openpyxl would: int for a whole number, datetime for a day."""
     if type(cell) is datetime.date:
         return datetime.datetime.combine(cell, datetime.time())
-    return (
-        int(cell) if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53 else cell
-    )
+    is_whole = isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53
+    return int(cell) if is_whole else cell
 
 
 @dataclass

@@ -7,8 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
-from ..advice import argument
-from ..table_warning import warn
+from ..advice import argument, warn
 from .limits import require_filled
 from .numerals import is_number, unit_of
 from .records import SAMPLE, Record

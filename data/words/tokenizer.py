@@ -195,7 +195,7 @@ def restored(description: dict[str, Any]) -> Tokenizer:
 
 
 def with_function_of(tokenizer: Tokenizer, other: Tokenizer | None) -> Tokenizer:
-    """A loaded tokenizer takes the function that its file could not hold from the other."""
+    """Give a loaded tokenizer the other's function, which its file could not hold."""
     if isinstance(tokenizer.split, _UnsavedFunction) and other and other.split is not None:
         return tokenizer._with(split=other.split)
     return tokenizer
