@@ -2,17 +2,18 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from ..data.display import shortened
-from . import texts
+from ..diagnostics import check, summary
+from ..diagnostics.reporting.classes import odds_table, outcome_table, outcomes_of
+from ..diagnostics.reporting.effects import AllEffects, all_effects
+from ..diagnostics.reporting.tables import cluster_table, outlier_table
+from ..diagnostics.summaries import formatted
+from ..inference import Fit
+from ..inference.inspection import TextFit, about
 from .terminal import notify, say, show_table
-
-if TYPE_CHECKING:
-    from ..diagnostics.reporting.effects import AllEffects
-    from ..inference import Fit
 
 _NUM_CLUSTERS = 12
 _NUM_TOPICS = 20
@@ -26,30 +27,22 @@ _NUM_EFFECTS = 4
 class Answer:
     """A fit, and the tables that its files and the terminal share."""
 
-    result: "Fit"
+    result: Fit
     row_names: pd.Series | None
 
     @cached_property
     def parameters(self) -> pd.DataFrame:
-        from ..diagnostics import summary
-
         return summary(self.result)
 
     @cached_property
     def outcomes(self) -> tuple[pd.DataFrame, list[str]]:
-        from ..diagnostics.reporting.classes import outcomes_of
-
         return outcomes_of(self.result)
 
     @cached_property
-    def related(self) -> "AllEffects":
-        from ..diagnostics.reporting.effects import all_effects
-
+    def related(self) -> AllEffects:
         return all_effects(self.result)
 
     def show(self, with_objective: bool, with_parameters: bool) -> None:
-        from ..diagnostics.summaries import formatted
-
         if with_objective:
             show_objective(self.result)
         if with_parameters:
@@ -59,15 +52,14 @@ class Answer:
         show_effects(self.related)
 
 
-def show_fit(result: "Fit", row_names: pd.Series | None) -> None:
+def show_fit(result: Fit, row_names: pd.Series | None) -> None:
     """Print the verdict, and then the clusters or the topics."""
-    from ..diagnostics.reporting.tables import cluster_table, outlier_table
-    from ..inference.inspection import TextFit
-
     say(repr(result).strip("<>"))
     show_findings(result, _NUM_FINDINGS)
     if isinstance(result, TextFit):
-        show_table(texts.topic_table(result), _NUM_TOPICS)
+        topics = result.describe_topics(8).dropna(axis="columns", how="all").rename(index=str)
+        cells = topics.map(lambda cell: cell if isinstance(cell, str) else f"{cell:.2f}")
+        show_table(cells, _NUM_TOPICS)
         return
     show_table(cluster_table(result).rename(index=str), _NUM_CLUSTERS)
     if len(outliers := outlier_table(result, row_names)):
@@ -77,10 +69,8 @@ def show_fit(result: "Fit", row_names: pd.Series | None) -> None:
         show_table(outliers.head(_NUM_OUTLIERS))
 
 
-def show_classes(result: "Fit", outcomes: pd.DataFrame, notes: list[str]) -> None:
+def show_classes(result: Fit, outcomes: pd.DataFrame, notes: list[str]) -> None:
     """Print the odds ratios and the outcomes, if the fit has any."""
-    from ..diagnostics.reporting.classes import odds_table, outcome_table
-
     if not (odds := odds_table(result)).empty:
         say("Who falls in which class, with 95% intervals:")
         show_table(odds, _NUM_TERMS)
@@ -91,7 +81,7 @@ def show_classes(result: "Fit", outcomes: pd.DataFrame, notes: list[str]) -> Non
         notify("Warning", note)
 
 
-def show_effects(related: "AllEffects") -> None:
+def show_effects(related: AllEffects) -> None:
     for one in related.each:
         name = shortened(one.course.covariate.name)
         if one.clearest.empty:
@@ -103,9 +93,7 @@ def show_effects(related: "AllEffects") -> None:
         notify("Warning", note)
 
 
-def show_findings(result: "Fit", limit: int | None = None) -> None:
-    from ..diagnostics import check
-
+def show_findings(result: Fit, limit: int | None = None) -> None:
     checks = check(result)
     say(checks.verdict)
     shown = checks.findings[:limit]
@@ -116,12 +104,8 @@ def show_findings(result: "Fit", limit: int | None = None) -> None:
         notify(kind, f"The report has {len(others)} more finding(s).")
 
 
-def show_objective(result: "Fit") -> None:
-    from ..inference.inspection import about
-
+def show_objective(result: Fit) -> None:
+    name = about(result).objective_name
     rows = result.objective.T.reshape(result.objective.shape[-1], -1)
-    lines = []
-    for iteration, values in enumerate(rows, 1):
-        shown = " ".join(f"{value:.6f}" for value in values)
-        lines.append(f"iteration {iteration}: {about(result).objective_name} {shown}")
-    say(*lines)
+    shown = (" ".join(f"{value:.6f}" for value in values) for values in rows)
+    say(*(f"iteration {number}: {name} {values}" for number, values in enumerate(shown, 1)))

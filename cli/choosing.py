@@ -13,8 +13,7 @@ from ..data.files import opened, suffix_of
 from ..data.reading import TableFile
 from ..data.roles import MAX_CATEGORIES, Role, roles_of
 from . import tables
-from .declaring import TOPIC_FLAGS
-from .flags import FOR_DOCUMENTS_TOO, Declared, Model, Source, TableColumns
+from .flags import FOR_DOCUMENTS_TOO, TOPIC_FLAGS, Declared, Model, Source, TableColumns
 from .terminal import notify
 
 _TEXTUAL = (".jsonl", ".ndjson", ".ldac", ".lda-c", ".mtx")
@@ -75,8 +74,7 @@ def model_for(
             if list(roles.values()).count(Role.numbers) > _MOST_CODES:
                 return Model.gaussian
     for some in (cells.head(_NUM_LOOKED_AT), cells)[len(cells) <= _NUM_LOOKED_AT :]:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the reading that counts will warn
+        with warnings.catch_warnings(action="ignore"):  # the reading that counts will warn
             choice = tables.choose(copy.deepcopy(file), some, chosen, Declared(Model.mixed), True)
         if numbers := [name for name in choice.used if choice.roles[name] == Role.numbers]:
             is_text = may_be_text and _are_documents(choice.frame, numbers, source, declared)
@@ -106,7 +104,7 @@ def _are_documents(
 
 def _is_free_text(cells: pd.Series, least_words: float = _WORDS_OF_A_TEXT) -> bool:
     """Say whether a column holds varied, long answers. One that many rows repeat is a category."""
-    texts = list(map(str, cells.array[~cells.array.isna()].tolist()))
+    texts = list(map(str, cells.array.dropna().tolist()))
     is_varied = len(set(texts)) > min(len(texts) / 2, MAX_CATEGORIES)
     return is_varied and sum(len(text.split()) for text in texts) >= least_words * len(texts)
 

@@ -1,53 +1,35 @@
 """The columns that have a role beside the family's: covariates, groups, labels and outcomes."""
 
-from dataclasses import dataclass, field
-
 import pandas as pd
 
 from ..data.display import shortened
 from ..data.known_labels import UNKNOWN
 from ..data.levels import level_name
 from ..data.table import place
-from .declaring import listed_in
+from .flag_values import listed_in
 from .flags import TableColumns
 from .terminal import notify
 
 
-@dataclass(frozen=True)
-class ClassColumns:
-    covariates: list[str] = field(default_factory=list)
-    groups: str | None = None
-    known_labels: str | None = None
-    outcomes: list[str] = field(default_factory=list)
-
-    @classmethod
-    def of(cls, flags: TableColumns, known: list[str]) -> "ClassColumns":
-        covariates, outcomes = (
-            listed_in(one, known) for one in (flags.class_covariates, flags.outcomes)
-        )
-        return cls(covariates, flags.groups, flags.known_labels, outcomes)
-
-    @property
-    def in_model(self) -> list[str]:
-        return [*self.covariates, *filter(None, [self.groups])]
-
-    def flags_of(self, others: list[tuple[str | None, str]]) -> dict[str, str]:
-        """Map each of these columns to the flag that names it. `others` may name none of them."""
-        roles = [
-            *((name, "--class-covariates") for name in self.covariates),
-            (self.groups, "--groups"),
-            (self.known_labels, "--known-labels"),
-            *((name, "--outcomes") for name in self.outcomes),
-        ]
-        flags: dict[str, str] = {}
-        for name, flag in roles + others:
-            if name in flags and {flags[name], flag} != {"--class-covariates", "--covariates"}:
-                raise ValueError(
-                    f"The column {name!r} has two roles: {flags[name]}, and {flag}. Give it one."
-                )
-            if name is not None and (name, flag) in roles:
-                flags[name] = flag
-        return flags
+def class_columns(
+    flags: TableColumns, known: list[str], others: list[tuple[str | None, str]]
+) -> dict[str, str]:
+    """Map each of these columns to the flag that names it. `others` may name none of them."""
+    roles = [
+        *((name, "--class-covariates") for name in listed_in(flags.class_covariates, known)),
+        (flags.groups, "--groups"),
+        (flags.known_labels, "--known-labels"),
+        *((name, "--outcomes") for name in listed_in(flags.outcomes, known)),
+    ]
+    named: dict[str, str] = {}
+    for name, flag in roles + others:
+        if name in named and {named[name], flag} != {"--class-covariates", "--covariates"}:
+            raise ValueError(
+                f"The column {name!r} has two roles: {named[name]}, and {flag}. Give it one."
+            )
+        if name is not None and (name, flag) in roles:
+            named[name] = flag
+    return named
 
 
 def with_covariates(frame: pd.DataFrame, covariates: list[str], may_drop: bool) -> pd.Series:

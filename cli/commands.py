@@ -1,4 +1,4 @@
-"""The commands. JAX is imported only once a command needs it."""
+"""The commands. Each imports the modules that load JAX only once it needs them."""
 
 import sys
 import warnings
@@ -11,17 +11,14 @@ from typing import Annotated
 import typer
 
 from ..data.advice import in_command
-from . import answers, choosing, inputs, outputs, process, tables
-from .declaring import build_families, build_model, counts_in, families_in, names_in, note_unused
+from . import choosing, inputs, process, tables
+from .flag_values import counts_in, names_in, note_unused
 from .flags import (
     Components,
     Data,
     Declared,
-    DropMissing,
-    Encoding,
     Family,
     Force,
-    Id,
     Keeping,
     Machines,
     Model,
@@ -30,12 +27,10 @@ from .flags import (
     Saved,
     Settings,
     Source,
-    TableForm,
-    TextFile,
     grouped,
 )
 from .rows import Rows
-from .saving import folders, keeping
+from .saving import folders
 from .terminal import notify, print_csv, say, show_table
 
 app = typer.Typer(
@@ -54,9 +49,10 @@ def demo(
     from .. import inference
     from ..data import load
     from ..models import GaussianMixture
+    from . import outputs
 
     with folders.owned(out or folders.unused_folder("mixzoo-demo")) as folder:
-        folder.require_free(outputs.files_of(None), force, [])
+        folder.require_free(folders.files_of(None), force, [])
         data = load("faithful")
         say(data.attrs["credit"])
         result = inference.fit(GaussianMixture(2), data, "gibbs")
@@ -86,7 +82,7 @@ def fit(
     rank = machines.rank
     read = inputs.files_read(data, source.text, source.words.stop_words)
     with folders.owned(out, machines.coordinator) as folder:
-        folder.require_free(outputs.files_of(rank), force, read)
+        folder.require_free(folders.files_of(rank), force, read)
         streamed = method == "online-vb" and source.chosen.weights is None
         for_text = choosing.topic_model(declared, components, method)
         # The hosts of a run meet first. Alone, a bad file is refused without waiting for JAX.
@@ -94,9 +90,10 @@ def fit(
         rows, declared = inputs.read_data(data, source, declared, streamed, for_text)
         devices = devices or process.devices_of(machines)
         from .. import inference
+        from . import declaring, outputs
 
-        model = build_model(declared, components, rows.column_facts)
-        folder.require_free(outputs.files_of(rank, model, rows), force, read)
+        model = declaring.build_model(declared, components, rows)
+        folder.require_free(folders.files_of(rank, model, rows), force, read)
         keywords = vars(settings) | outputs.checkpoints(folder, rows, kept, rank)
         keywords |= {"sample_weight": rows.weight, "known_labels": rows.known, "devices": devices}
         result = inference.fit(model, rows.data, method, **keywords)
@@ -115,12 +112,8 @@ def resume(
     out: Annotated[Path | None, typer.Option(help="Default: the fit's own folder.")] = None,
     force: Force = False,
     parameters: Parameters = False,
-    table: TableForm,
-    text: TextFile,
-    id: Id = None,
     weights: Annotated[str | None, typer.Option(help="The column of the data's weights.")] = None,
-    encoding: Encoding = None,
-    drop_missing_covariates: DropMissing = None,
+    source: NewSource,
     kept: Keeping,
     machines: Machines,
 ) -> None:
@@ -130,22 +123,24 @@ def resume(
     in_place = (
         fit.is_dir() or fit.name in (folders.FIT_FILE, folders.CHECKPOINT_FILE)
     ) and fit_folder.resolve() == (out or fit_folder).resolve()
-    read = inputs.files_read(data, text) + [fit] * (not in_place)
+    read = inputs.files_read(data, source.text) + [fit] * (not in_place)
     with folders.owned(out or fit_folder, machines.coordinator) as folder:
         devices = process.devices_of(machines)
+        from . import outputs
+        from .saving import keeping
+
         path = inputs.saved_in(fit, latest=True)
         earlier = inputs.load_fit(path)
-        folder.require_free(outputs.files_of(rank), force or in_place, read)
+        folder.require_free(folders.files_of(rank), force or in_place, read)
         has_data = "observed_data" in earlier.idata
         if data is None and not has_data:
             raise ValueError(f"{path} holds no data. Name their file: mixzoo resume {fit} DATA.")
         if data is None:
-            others = {"id": id, "weights": weights, "encoding": encoding}
-            note_unused(vars(table) | vars(text) | others, "no file of data is named")
-        source = NewSource(table, text, id, encoding, drop_missing_covariates)
+            others = {"id": source.id, "weights": weights, "encoding": source.encoding}
+            note_unused(vars(source.table) | vars(source.text) | others, "no file of data is named")
         again = inputs.read_for(earlier, data, source, weights, resumes=True) if data else None
         rows = keeping.to_resume(earlier, fit_folder, again)
-        folder.require_free(outputs.files_of(rank, earlier.model, rows), force or in_place, read)
+        folder.require_free(folders.files_of(rank, earlier.model, rows), force or in_place, read)
         kept = replace(kept, save_data=kept.save_data and has_data)
         result = earlier.resume(
             rows.data if data else None,
@@ -191,12 +186,14 @@ def predict(
         folders.require_free([out], force)
     result = inputs.load_fit(fit)
     rows = inputs.read_for(result, data, source)
+    from .memberships import memberships, write_memberships
+
     if out:
         out.parent.mkdir(parents=True, exist_ok=True)
-        outputs.write_memberships(result, rows, out)
+        write_memberships(result, rows, out)
         say(f"Wrote {out}")
     else:
-        print_csv(outputs.memberships(result, rows))
+        print_csv(memberships(result, rows))
 
 
 @app.command()
@@ -208,6 +205,7 @@ def report(
 ) -> None:
     """Check a saved fit, print the findings, and write its report."""
     from .. import diagnostics
+    from . import answers
 
     path = inputs.saved_in(fit)
     out = out or path.with_name(folders.REPORT_FILE)
@@ -258,6 +256,7 @@ def select(
 ) -> None:
     """Fit each number of components, and perhaps each shape or family, and say which is best."""
     from .. import diagnostics
+    from . import declaring, outputs
 
     with _folder_for("selection", out, force, data, source) as folder:
         counts = counts_in(components)
@@ -268,12 +267,11 @@ def select(
         if families is not None:
             if declared.model:
                 raise ValueError("--families takes the place of --model. Leave one of them out.")
-            tried = build_families(declared, families_in(families))
+            tried = declaring.build_families(declared, families)
             declared = replace(declared, model=Model(next(iter(tried))))
         rows, declared = inputs.read_data(data, source, declared)
-        model = build_model(
-            declared, str(counts[-1]), rows.column_facts, tried and next(iter(tried.values()))
-        )
+        family = tried and next(iter(tried.values()))
+        model = declaring.build_model(declared, str(counts[-1]), rows, family)
         names = criteria and names_in(criteria)
         shapes = covariances if covariances in (None, "all") else names_in(covariances)
         with warnings.catch_warnings(record=True) as doubts:  # they follow the table
@@ -314,10 +312,11 @@ def compare(
 ) -> None:
     """Fit one model by several methods, and tabulate their time and their answers."""
     from .. import diagnostics
+    from . import declaring, outputs
 
     with _folder_for("comparison", out, force, data, source) as folder:
         rows, declared = inputs.read_data(data, source, declared)
-        model = build_model(declared, components, rows.column_facts)
+        model = declaring.build_model(declared, components, rows)
         names = methods and names_in(methods)
         comparison = diagnostics.compare(
             model,
@@ -339,7 +338,7 @@ def _folder_for(
     with folders.owned(out) if out else nullcontext() as folder:
         if folder:
             read = inputs.files_read(data, source.text, source.words.stop_words)
-            folder.require_free(outputs.table_files(name), force, read)
+            folder.require_free(folders.table_files(name), force, read)
         note_unused({"outcomes": source.chosen.outcomes}, "they are for mixzoo fit")
         yield folder
 
@@ -370,4 +369,4 @@ def main(args: list[str] | None = None) -> None:
             raise
         notify("Error", f"{error.format_message().rstrip('.')}. See --help.")
         sys.exit(2)
-    process.leave(1)
+    process.fail()

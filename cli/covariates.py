@@ -9,7 +9,7 @@ import pandas as pd
 from ..data.display import listed_names
 from ..data.parsing.stacks import TEXT
 from ..data.reading import TableFile
-from .declaring import listed_in
+from .flag_values import listed_in
 from .rows import OtherColumns
 from .tables import with_categories
 from .terminal import notify
@@ -25,18 +25,14 @@ def covariates_among(
     asked = listed_in([named] if named else None, known)
     as_levels = listed_in(categories, known)
     require_beside_text(asked + as_levels, cells, path)
-
-    def typed(name: str) -> pd.Series:
-        return _covariate(cells[name], path, name in as_levels)
-
     if named is not None:
-        return pd.DataFrame({name: typed(name) for name in asked if name})
+        return pd.DataFrame({n: _covariate(cells[n], path, as_levels) for n in asked if n})
     covariates: dict[str, pd.Series] = {}
     for name in known:
         if len(covariates) == MAX_UNNAMED:
             break
         with suppress(ValueError):
-            covariates[name] = typed(name)
+            covariates[name] = _covariate(cells[name], path, as_levels)
     used = list(covariates)
     if known:
         others = listed_names(name for name in known if name not in used)
@@ -49,7 +45,7 @@ def covariates_among(
 def covariates_again(cells: pd.DataFrame, path: Path, record: OtherColumns) -> pd.DataFrame:
     """Read the covariates of a fit that is resumed, as far as the file has them."""
     names = [name for name in record.covariates if name in cells]
-    return pd.DataFrame({n: _covariate(cells[n], path, n in record.categories) for n in names})
+    return pd.DataFrame({n: _covariate(cells[n], path, record.categories) for n in names})
 
 
 def require_beside_text(names: list[str], cells: pd.DataFrame, path: Path) -> None:
@@ -59,12 +55,12 @@ def require_beside_text(names: list[str], cells: pd.DataFrame, path: Path) -> No
         raise ValueError(f"{path} has no column {unknown[0]!r} beside its text. {choice}.")
 
 
-def _covariate(cells: pd.Series, path: Path, as_levels: bool) -> pd.Series:
+def _covariate(cells: pd.Series, path: Path, as_levels: list[str]) -> pd.Series:
     """Read a column as a covariate, and raise an error if it cannot serve as one."""
     from ..diagnostics.topics.covariates import covariates_in
 
     name = str(cells.name)
-    categories = [name] * as_levels
+    categories = [name] * (name in as_levels)
     column = cells.astype(TEXT).str.strip().to_frame()
     frame = with_categories(TableFile(path).typed(column, [name], categories), categories)
     with warnings.catch_warnings(action="ignore"):  # the report will say it

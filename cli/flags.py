@@ -1,7 +1,7 @@
 """The flags, in groups that several commands share."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, is_dataclass
 from enum import StrEnum
 from functools import wraps
@@ -30,9 +30,11 @@ class Model(StrEnum):
     def textual(self) -> bool:
         return self in (Model.lda, Model.hdp, Model.multinomial)
 
-    @property
-    def is_regression(self) -> bool:
-        return self.endswith("regression")
+
+TOPIC_FLAGS = {
+    Model.lda: ("alpha", "eta", "seeds"),
+    Model.hdp: ("concentration", "document_concentration", "eta", "truncation"),
+}
 
 
 class Device(StrEnum):
@@ -243,6 +245,10 @@ class Declared:
         str | None, _prior("Gaussian, regression: the step to which each column was rounded.")
     ] = None
 
+    @property
+    def is_regression(self) -> bool:
+        return self.model is not None and self.model.endswith("regression")
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -277,30 +283,22 @@ class Machines:
 def grouped(command: Callable) -> Callable:
     """Let a command take a dataclass of flags as one argument. Typer sees the flags themselves."""
 
-    def flags_of(function: Callable) -> list[inspect.Parameter]:
-        return [
-            flag
-            for one in inspect.signature(function).parameters.values()
-            for flag in (
-                flags_of(one.annotation) if _is_group(one) else [one.replace(kind=one.KEYWORD_ONLY)]
-            )
-        ]
+    def flags_of(function: Any) -> Iterator[inspect.Parameter]:
+        for one in inspect.signature(function).parameters.values():
+            if is_dataclass(one.annotation):
+                yield from flags_of(one.annotation)
+            else:
+                yield one.replace(kind=one.KEYWORD_ONLY)
 
-    def call(function: Callable, values: dict[str, Any]) -> Any:
-        wanted = inspect.signature(function).parameters.items()
-        return function(
-            **{
-                name: call(one.annotation, values) if _is_group(one) else values[name]
-                for name, one in wanted
-            }
-        )
+    def call(function: Any, values: dict[str, Any]) -> Any:
+        arguments = {
+            name: call(one.annotation, values) if is_dataclass(one.annotation) else values[name]
+            for name, one in inspect.signature(function).parameters.items()
+        }
+        return function(**arguments)
 
     flat: Any = wraps(command)(lambda **values: call(command, values))
-    flat.__signature__ = inspect.Signature(flags_of(command))
+    flat.__signature__ = inspect.Signature(list(flags_of(command)))
     flat.__annotations__ = {flag.name: flag.annotation for flag in flags_of(command)}
     del flat.__wrapped__
     return flat
-
-
-def _is_group(parameter: inspect.Parameter) -> bool:
-    return is_dataclass(parameter.annotation)

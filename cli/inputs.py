@@ -13,11 +13,10 @@ from ..data.corpus_files import text_files
 from ..data.reading import TableFile
 from . import choosing, tables, texts
 from .covariates import covariates_again, covariates_among, require_beside_text
-from .declaring import listed_in, names_in, note_unused, refuse
+from .flag_values import listed_in, names_in, note_unused, refuse
 from .flags import FOR_DOCUMENTS_TOO, Declared, Model, NewSource, Source, TextFile
-from .rows import Rows
+from .rows import Rows, record_in
 from .saving.folders import CHECKPOINT_FILE, FIT_FILE, restore
-from .saving.keeping import record_in
 
 if TYPE_CHECKING:
     from ..inference import Fit
@@ -31,9 +30,7 @@ def read_data(
     for_text: Model = Model.lda,
 ) -> tuple[Rows, Declared]:
     """Read a table or a corpus, as the model needs, and choose that model if none was named."""
-    of_classes = declared.covariates and not (
-        declared.response or (declared.model and declared.model.is_regression)
-    )
+    of_classes = declared.covariates and not (declared.response or declared.is_regression)
     streamed = streamed and not (source.chosen.concern_classes or of_classes)
     model, table = settled_model(path, source, declared, streamed, for_text)
     declared = replace(declared, model=model)

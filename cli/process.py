@@ -55,11 +55,11 @@ def devices_of(machines: Machines) -> Any:
     return platform or "all"
 
 
-def leave(code: int) -> None:
-    """Exit. After a failure, do not let JAX wait for other processes, which may be gone."""
+def fail() -> None:
+    """Exit with the code 1, and do not let JAX wait for other processes, which may be gone."""
     jax = sys.modules.get("jax")
-    if code not in (0, 130) and jax and jax.distributed.is_initialized():
+    if jax and jax.distributed.is_initialized():
         sys.stdout.flush()
         sys.stderr.flush()
-        os._exit(code)
-    sys.exit(code)
+        os._exit(1)
+    sys.exit(1)

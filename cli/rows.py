@@ -1,15 +1,18 @@
 """What the command has read: the rows that are to be fitted, and the columns beside them."""
 
+import json
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ..data.known_labels import KnownLabels
 from ..data.streams import Stream
-from .classes import ClassColumns
-from .declaring import ColumnFacts
+
+if TYPE_CHECKING:
+    from ..inference import Fit
+
+RECORD = "other_columns"  # an attribute of the posterior, which a fit has even without its rows
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,8 @@ class Rows:
     kinds: dict[str, list[str]] = field(default_factory=dict)
     batches: Stream | None = None  # of `Rows`, if the data are a stream
     left_out: pd.DataFrame = field(default_factory=pd.DataFrame)  # by which the report describes
-    classes: ClassColumns = field(default_factory=ClassColumns)
+    class_covariates: list[str] = field(default_factory=list)
+    groups: str | None = None
     known: pd.Series | None = None
     outcomes: pd.DataFrame = field(default_factory=pd.DataFrame)
     covariates: pd.DataFrame = field(default_factory=pd.DataFrame)  # of documents
@@ -45,8 +49,8 @@ class Rows:
     others: OtherColumns | None = None  # of the fit that is resumed
     summaries: dict[str, Any] = field(default_factory=dict)  # the groups that it hands on
 
-    @property
-    def column_facts(self) -> ColumnFacts:
-        known = None if self.known is None else KnownLabels.of(self.known, len(self.known))
-        count = 1 + int(known.numbers.max()) if known else 0
-        return ColumnFacts(self.kinds, self.classes.covariates, self.classes.groups, count)
+
+def record_in(result: "Fit") -> OtherColumns | None:
+    """Return a fit's record of its other columns, which the command saves from format 3 on."""
+    text = result.idata["posterior"].attrs.get(RECORD)
+    return OtherColumns(**json.loads(text)) if text else None

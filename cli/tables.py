@@ -19,11 +19,10 @@ from ..data.reading import TableFile, names_of
 from ..data.roles import Role, is_id_name, roles_of
 from ..data.streams import Stream, cells_of, from_file
 from ..data.table import as_table
-from .classes import ClassColumns, known_labels_in, with_covariates
-from .declaring import listed_in, names_in
+from .classes import class_columns, known_labels_in, with_covariates
+from .flag_values import listed_in, names_in
 from .flags import Declared, Model, NewSource, TableColumns
-from .rows import Rows
-from .saving.keeping import record_in
+from .rows import Rows, record_in
 from .terminal import notify
 
 if TYPE_CHECKING:
@@ -45,8 +44,10 @@ class Choice:
     weights: str | None
     categories: list[str]
     roles: dict[str, Role]  # of those that were read
-    classes: ClassColumns
-    aside: dict[str, str]  # the columns of `classes`, with their flags
+    aside: dict[str, str]  # the class covariates, groups, labels and outcomes, with their flags
+
+    def named_by(self, flag: str) -> list[str]:
+        return [name for name in self.aside if self.aside[name] == flag]
 
 
 def choose(
@@ -58,16 +59,15 @@ def choose(
 ) -> Choice:
     known = list(names_of(cells))
     asked = listed_in(flags.columns, known)
-    classes = ClassColumns.of(flags, known)
     given = _with_roles(file, cells, declared)
     excluded = dict.fromkeys(listed_in(flags.exclude, known))
     file.require(cells, list(excluded))
     others = [(name, "--columns") for name in asked] + [(flags.weights, "--weights")]
     others += [(n, "--response" if n == declared.response else "--covariates") for n in given]
-    aside = classes.flags_of(others)
+    aside = class_columns(flags, known, others)
     every_category = listed_in(flags.categories, known)
     categories = [name for name in every_category if name not in aside or name in given]
-    is_regression = bool(declared.model and declared.model.is_regression)
+    is_regression = declared.is_regression
     takes_items = declared.model in (Model.mixed, Model.categorical)
     if categories and not (is_regression or takes_items):
         raise ValueError(
@@ -90,7 +90,7 @@ def choose(
     # Categories are text where they must be, so that a column such as 1, 2, 3+ is no error.
     text = ids + (wanted if declared.model == Model.categorical and asked else categories)
     text = [name for name in text if name != flags.weights and name not in aside]
-    text += [*every_category, *filter(None, [classes.groups])]
+    text += [*every_category, *filter(None, [flags.groups])]
     frame = file.typed(cells, wanted, [name for name in text if name != flags.weights])
     frame = with_categories(frame, [n for n in every_category if is_regression or n in aside])
     counted = flags.weights is not None
@@ -120,11 +120,10 @@ def choose(
         frame,
         used,
         left_out | dict.fromkeys(excluded, _EXCLUDED),
-        flags.id or next(iter(ids), classes.groups or next(naming, None)),
+        flags.id or next(iter(ids), flags.groups or next(naming, None)),
         flags.weights,
         categories,
         roles,
-        classes,
         aside,
     )
 
@@ -184,29 +183,26 @@ def rows_to_fit(
 ) -> Rows:
     choice = choose(file, cells, flags, declared)
     announce(file, cells, choice, flags)
-    classes = choice.classes
-    covariates = classes.covariates
-    if flags.drop_missing_covariates and declared.model and declared.model.is_regression:
-        covariates = list(
-            dict.fromkeys(covariates + [n for n in choice.used if n != declared.response])
-        )
+    class_covariates = covariates = choice.named_by("--class-covariates")
+    if flags.drop_missing_covariates and declared.is_regression:
+        regressors = [name for name in choice.used if name != declared.response]
+        covariates = list(dict.fromkeys(covariates + regressors))
     kept = with_covariates(choice.frame, covariates, bool(flags.drop_missing_covariates))
-    names = _kept_names(cells, choice.id, kept)
-    saved_names = _kept_names(cells, flags.id or classes.groups, kept)
     if not kept.all():
-        cells = cells[kept]
         choice = replace(choice, frame=choice.frame[kept])
-    data = choice.frame[list(dict.fromkeys(choice.used + classes.in_model))]
+    in_model = choice.used + class_covariates + choice.named_by("--groups")
+    data = choice.frame[list(dict.fromkeys(in_model))]
     rows = Rows(
         data,
-        names,
-        saved_names,
+        row_names(cells, choice.id, kept),
+        row_names(cells, flags.id or flags.groups, kept),
         weights_in(choice.frame, choice.weights),
         kinds_in(choice, declared),
         left_out=_left_out(choice),
-        classes=classes,
-        known=known_labels_in(choice.frame[name]) if (name := classes.known_labels) else None,
-        outcomes=choice.frame[classes.outcomes],
+        class_covariates=class_covariates,
+        groups=flags.groups,
+        known=known_labels_in(choice.frame[name]) if (name := flags.known_labels) else None,
+        outcomes=choice.frame[choice.named_by("--outcomes")],
         num_dropped=int((~kept).sum()),
     )
     if choice.used == list(names_of(cells)) and not rows.kinds:  # names may be positions
@@ -232,7 +228,7 @@ def streamed_rows(
     blocks = blocks_of(file)
     choice = choose(file, first, flags, declared)
     announce(file, first, choice, flags)
-    covariates = choice.categories * bool(declared.model and declared.model.is_regression)
+    covariates = choice.categories * declared.is_regression
 
     def batches() -> Iterator[Rows]:
         for cells in blocks:
@@ -252,10 +248,9 @@ def announce(file: TableFile, cells: pd.DataFrame, choice: Choice, flags: TableC
     roles = set(left_out.values())
     if left_out and not flags.columns and "not in --covariates" not in roles:
         pairs = (f"{shortened(name, 40)} ({role})" for name, role in left_out.items())
-        listed = listed_names(pairs)
         hint = ", and --model mixed takes categories" * (Role.categories in roles)
         hint += ". --text-column fits the topics of a text" * (Role.text in roles)
-        notify("Note", f"Left out of the model: {listed}. --columns chooses{hint}.")
+        notify("Note", f"Left out of the model: {listed_names(pairs)}. --columns chooses{hint}.")
 
 
 def _announce_form(file: TableFile, cells: pd.DataFrame, always: bool = False) -> None:
@@ -280,23 +275,15 @@ def weights_in(frame: pd.DataFrame, column: str | None) -> np.ndarray | None:
     return table.values[:, 0]
 
 
-def row_names(cells: pd.DataFrame, column: str | None) -> pd.Series | None:
-    """Name the rows by their ids as written, or by line if empty lines lie between them."""
+def row_names(
+    cells: pd.DataFrame, column: str | None, kept: pd.Series | slice = slice(None)
+) -> pd.Series | None:
+    """Name the `kept` rows by their ids as written, or by line if any line is passed over."""
     if column is not None:
-        names = cells.iloc[:, names_of(cells).index(column)].rename(column)
+        names = cells.iloc[:, names_of(cells).index(column)].rename(column)[kept]
         return names.astype(object).where(names.notna(), "").map(str)
-    if cells.index[-1] - cells.index[0] >= len(cells):
-        return _lines(cells)
-    return None
-
-
-def _kept_names(cells: pd.DataFrame, column: str | None, kept: pd.Series) -> pd.Series | None:
-    names = row_names(cells, column)
-    return names if kept.all() else (_lines(cells) if names is None else names)[kept]
-
-
-def _lines(cells: pd.DataFrame) -> pd.Series:
-    return cells.index.to_series(name=LINE if cells.index.name == LINE else "row").map(str)
+    lines = cells.index.to_series(name=LINE if cells.index.name == LINE else "row")[kept]
+    return lines.map(str) if cells.index[-1] - cells.index[0] >= len(lines) else None
 
 
 def rows_for(
@@ -330,10 +317,9 @@ def rows_for(
     if not set(fitted) <= set(known):
         data = file.typed(cells)
         _announce_form(file, cells)
-        return Rows(
-            data if id is None else data.drop(columns=cells.columns[list(known).index(id)]),
-            row_names(cells, id),
-        )
+        if id is not None:
+            data = data.drop(columns=cells.columns[list(known).index(id)])
+        return Rows(data, row_names(cells, id))
     levels = result.model.used_levels(columns.all_names)
     text = [name for name, names in levels.items() if not all(map(numerals.is_number, names))]
     text += result.model.id_columns
@@ -347,8 +333,8 @@ def rows_for(
     frame = frame[kept]
     rows = Rows(
         frame[fitted],
-        _kept_names(cells, id, kept),
-        _kept_names(cells, next((name for name in named if name in known), None), kept),
+        row_names(cells, id, kept),
+        row_names(cells, next((name for name in named if name in known), None), kept),
         weights_in(frame, weights),
         num_dropped=int((~kept).sum()),
     )
@@ -370,17 +356,14 @@ def overview(choice: Choice, read: pd.DataFrame) -> pd.DataFrame:
         use = f"left out: {choice.left_out[name]}" if name in choice.left_out else use
         rows[name] = [use + ", carried along" * (name == choice.id), "", "", ""]
     for name, column in choice.frame.items():
-        cells = column.array[~column.array.isna()]
+        cells = column.array.dropna()
         is_numeric = cells.dtype.kind in "iuf" and len(cells) > 0
         texts = () if is_numeric else list(map(str, cells.tolist()))
         distinct = pd.unique(np.asarray(cells) if is_numeric else np.array(texts, object))
-        gist = _gist(distinct, is_numeric)
+        if is_numeric:
+            gist = f"{distinct.min():.10g} to {distinct.max():.10g}"
+        else:
+            gist = ", ".join(one[:20] for one in distinct[:3]) + ", ..." * (len(distinct) > 3)
         rows[name][1:] = [f"{len(column) - len(cells):,}", f"{len(distinct):,}", gist]
     headings = ["use", "missing", "distinct", "values"]
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="column"), headings)
-
-
-def _gist(distinct: np.ndarray, is_numeric: bool) -> str:
-    if is_numeric:
-        return f"{distinct.min():.10g} to {distinct.max():.10g}"
-    return ", ".join(one[:20] for one in distinct[:3]) + ", ..." * (len(distinct) > 3)

@@ -4,16 +4,14 @@ import io
 import os
 import sys
 from contextlib import suppress
-from typing import TYPE_CHECKING, TextIO
+from typing import TextIO
 
+import pandas as pd
 from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
 from ..data.display import shortened, with_short_quotes
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _IN_WORDS = ("name", "words", "use", "values", "column", "set apart by")
 _LONGEST_CELL = 72
@@ -26,10 +24,6 @@ def _printable(text: str) -> str:
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
-def _plain(text: str) -> Text:
-    return Text(_printable(text))
-
-
 def _print(content: Text, stream: TextIO | None) -> None:
     """Print, escaping what the stream cannot encode. A stream that fails is given up."""
     if stream is None or stream.closed:
@@ -38,9 +32,8 @@ def _print(content: Text, stream: TextIO | None) -> None:
     try:
         with console.capture() as captured:
             console.print(content)
-        stream.write(
-            captured.get().encode(console.encoding, "backslashreplace").decode(console.encoding)
-        )
+        encoded = captured.get().encode(console.encoding, "backslashreplace")
+        stream.write(encoded.decode(console.encoding))
         stream.flush()
     except OSError:
         _discard(stream)
@@ -53,16 +46,16 @@ def _discard(stream: TextIO) -> None:
 
 
 def say(*lines: str) -> None:
-    _print(Text("\n").join(map(_plain, lines)), sys.stdout)
+    _print(Text("\n".join(map(_printable, lines))), sys.stdout)
 
 
 def notify(kind: str, text: str) -> None:
     """Print one line on standard error."""
     line = with_short_quotes(" ".join(text.splitlines()))
-    _print(Text.assemble((f"{kind}: ", "bold"), _plain(line)), sys.stderr)
+    _print(Text.assemble((f"{kind}: ", "bold"), _printable(line)), sys.stderr)
 
 
-def print_csv(frame: "pd.DataFrame") -> None:
+def print_csv(frame: pd.DataFrame) -> None:
     """Print a table of results. No letter of it is escaped, and a full disk is an error."""
     text = frame.to_csv(index=False, lineterminator="\n")
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -77,7 +70,7 @@ def print_csv(frame: "pd.DataFrame") -> None:
         _discard(sys.stdout)
 
 
-def show_table(frame: "pd.DataFrame", limit: int | None = None) -> None:
+def show_table(frame: pd.DataFrame, limit: int | None = None) -> None:
     """Print a frame of text, whole even in a narrow terminal."""
     shown = frame.iloc[:limit]
     columns = [[frame.index.name or "", *shown.index]]

@@ -1,6 +1,5 @@
-"""Reading documents for the command, and tabulating their topics."""
+"""Reading documents for the command."""
 
-import re
 import warnings
 from contextlib import suppress
 from dataclasses import replace
@@ -11,17 +10,15 @@ import pandas as pd
 
 from ..data import Corpus, Tokenizer
 from ..data.corpus_files import CorpusFile
-from ..data.display import escaped
 from ..data.files import STANDARD_INPUT
 from ..data.parsing.decoding import read_text
 from ..data.words.stop_words import LANGUAGES, code_of, stop_words_of
-from .declaring import names_in, numbers
+from .flag_values import names_in, numbers
 from .flags import NewSource, TextFile, Words
 from .terminal import notify
 
 if TYPE_CHECKING:
     from ..inference import Fit
-    from ..inference.inspection import TextFit
 
 
 def open_documents(path: Path, text: TextFile, words: Words, encoding: str | None) -> CorpusFile:
@@ -96,15 +93,3 @@ def _stop_words(text: str) -> list[str]:
 
 def _limit(flag: str, text: str) -> float:
     return int(text) if text.isdecimal() else numbers(flag, text)
-
-
-def topic_table(result: "TextFit") -> pd.DataFrame:
-    """Tabulate the topics as text, for the terminal."""
-    table = result.describe_topics(8).dropna(axis="columns", how="all").rename(index=str)
-    return table.map(lambda cell: cell if isinstance(cell, str) else f"{cell:.2f}")
-
-
-def as_text(cell: str) -> str:
-    """Escape a cell, lest a spreadsheet take it for a formula or a terminal for a command."""
-    formula = re.match(r"\s*[=+\-@]|[\t\r]", cell) and not re.fullmatch(r"-[0-9.]+", cell)
-    return "'" * bool(formula) + escaped(cell)

@@ -94,9 +94,7 @@ def _readings(cells: pd.Series, likeliest: str) -> dict[str, pd.Series]:
     if (standard := parsed(texts, format="ISO8601")).notna().all():
         return {"": standard}
     start = pd.Series(texts.unique()[:12])
-    with warnings.catch_warnings(
-        action="ignore"
-    ):  # pandas warns of the order that it could not use
+    with warnings.catch_warnings(action="ignore"):  # pandas warns of an order that does not suit
         forms = [
             guess_datetime_format(text, dayfirst=first) for first in (False, True) for text in start
         ]

@@ -14,8 +14,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from itertools import count, takewhile
 from pathlib import Path
+from typing import Any
 
 from ...data.files import STANDARD_INPUT, require_writable
+from ..rows import Rows
 from ..terminal import notify
 
 FIT_FILE = "fit.nc"
@@ -145,6 +147,24 @@ class Folder:
             return f"{unchanged} The new ones stay in {new} until the next are saved."
         shutil.rmtree(new, ignore_errors=True)
         return unchanged
+
+
+def files_of(rank: int | None, model: Any = None, rows: Rows | None = None) -> list[str]:
+    """Name a fit's files, as far as they are known. All but the first process write only one."""
+    if rank:
+        return [memberships_file(rank)]
+    names = [CHECKPOINT_FILE, memberships_file(rank), FIT_FILE, PARAMETERS_FILE, REPORT_FILE]
+    if model and rows:
+        has_odds = not model.textual and model.weights.covariate_names and model.size > 1
+        has_effects = not rows.covariates.empty or bool(rows.summaries)
+        names += [TOPICS_FILE] * model.textual + [ODDS_FILE] * bool(has_odds)
+        names += [OUTCOMES_FILE] * (not rows.outcomes.empty)
+        names += [EFFECTS_FILE] * (model.textual and has_effects)
+    return names
+
+
+def table_files(name: str) -> list[str]:
+    return [f"{name}.csv", f"{name}.png"]
 
 
 def memberships_file(rank: int | None) -> str:

@@ -16,7 +16,7 @@ LANGUAGES = dict(
     swedish:sv tagalog:tl thai:th turkish:tr ukrainian:uk urdu:ur vietnamese:vi yoruba:yo zulu:zu
     """.split()  # noqa: SIM905
 )
-"""Each one's code in ISO 639-1."""
+"""It maps each language to its code in ISO 639-1."""
 
 _ELIDED = {
     "ca": "d l m n s t",

@@ -9,8 +9,9 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 from zoo import two_subjects
 
-from mixzoo.cli.declaring import ColumnFacts, build_model
+from mixzoo.cli.declaring import build_model
 from mixzoo.cli.flags import Declared, Model
+from mixzoo.cli.rows import Rows
 from mixzoo.data import load
 from mixzoo.inference import Fit
 
@@ -55,8 +56,7 @@ def test_a_model_that_is_named_is_not_replaced(run):
 
 @pytest.mark.parametrize(("flag", "covariance"), [(None, "diagonal"), ("full", "full")])
 def test_nor_is_a_covariance_that_is_named(flag, covariance):
-    found = ColumnFacts(kinds={}, covariates=[], groups=None, num_known=0)
-    family = build_model(Declared(Model.gaussian, flag), "auto", found).family
+    family = build_model(Declared(Model.gaussian, flag), "auto", Rows(None)).family
     assert len(family.learnt) == 3
     assert family.with_fewer_parameters(tuple(map(str, range(200))), 50).covariance == covariance
 
