@@ -17,8 +17,11 @@ from .flags import (
     Components,
     Data,
     Declared,
+    DropMissing,
+    Encoding,
     Family,
     Force,
+    Id,
     Keeping,
     Machines,
     Model,
@@ -27,6 +30,8 @@ from .flags import (
     Saved,
     Settings,
     Source,
+    TableForm,
+    TextFile,
     grouped,
 )
 from .rows import Rows
@@ -112,8 +117,12 @@ def resume(
     out: Annotated[Path | None, typer.Option(help="Default: the fit's own folder.")] = None,
     force: Force = False,
     parameters: Parameters = False,
+    table: TableForm,
+    text: TextFile,
+    id: Id = None,
     weights: Annotated[str | None, typer.Option(help="The column of the data's weights.")] = None,
-    source: NewSource,
+    encoding: Encoding = None,
+    drop_missing_covariates: DropMissing = None,
     kept: Keeping,
     machines: Machines,
 ) -> None:
@@ -123,7 +132,7 @@ def resume(
     in_place = (
         fit.is_dir() or fit.name in (folders.FIT_FILE, folders.CHECKPOINT_FILE)
     ) and fit_folder.resolve() == (out or fit_folder).resolve()
-    read = inputs.files_read(data, source.text) + [fit] * (not in_place)
+    read = inputs.files_read(data, text) + [fit] * (not in_place)
     with folders.owned(out or fit_folder, machines.coordinator) as folder:
         devices = process.devices_of(machines)
         from . import outputs
@@ -136,8 +145,9 @@ def resume(
         if data is None and not has_data:
             raise ValueError(f"{path} holds no data. Name their file: mixzoo resume {fit} DATA.")
         if data is None:
-            others = {"id": source.id, "weights": weights, "encoding": source.encoding}
-            note_unused(vars(source.table) | vars(source.text) | others, "no file of data is named")
+            others = {"id": id, "weights": weights, "encoding": encoding}
+            note_unused(vars(table) | vars(text) | others, "no file of data is named")
+        source = NewSource(table, text, id, encoding, drop_missing_covariates)
         again = inputs.read_for(earlier, data, source, weights, resumes=True) if data else None
         rows = keeping.to_resume(earlier, fit_folder, again)
         folder.require_free(folders.files_of(rank, earlier.model, rows), force or in_place, read)

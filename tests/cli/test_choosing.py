@@ -14,6 +14,7 @@ from mixzoo.cli.flags import Declared, Model
 from mixzoo.cli.rows import Rows
 from mixzoo.data import load
 from mixzoo.inference import Fit
+from mixzoo.inference.auto import with_fewer_parameters
 
 TEXTS = [text + " More." * (number % 2) for number, text in enumerate(two_subjects(30))]
 ANSWERS = pd.DataFrame({"tea": ["yes", "no"] * 15, "size": ["big", "small", "small"] * 10})
@@ -58,7 +59,8 @@ def test_a_model_that_is_named_is_not_replaced(run):
 def test_nor_is_a_covariance_that_is_named(flag, covariance):
     family = build_model(Declared(Model.gaussian, flag), "auto", Rows(None)).family
     assert len(family.learnt) == 3
-    assert family.with_fewer_parameters(tuple(map(str, range(200))), 50).covariance == covariance
+    simpler = with_fewer_parameters(family, tuple(map(str, range(200))), 50)
+    assert simpler.covariance == covariance
 
 
 @pytest.mark.often
