@@ -4,13 +4,12 @@ import warnings
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
-
-import pandas as pd
+from typing import TYPE_CHECKING, Any
 
 from ..data import Stream
 from ..data.corpus_files import text_files
 from ..data.reading import TableFile
+from ..data.streams import cells_of, from_file
 from . import choosing, tables, texts
 from .covariates import covariates_again, covariates_among, require_beside_text
 from .flag_values import listed_in, names_in, note_unused, refuse
@@ -51,8 +50,8 @@ def settled_model(
     declared: Declared,
     streamed: bool = False,
     for_text: Model = Model.hdp,
-) -> tuple[Model, tuple[TableFile, pd.DataFrame] | None]:
-    """Return the model and, unless it is of documents, the file with its cells or first block."""
+) -> tuple[Model, tuple[TableFile, Any] | None]:
+    """Return the model and, unless it is of documents, the file with its cells or their stream."""
     model = declared.model
     table = None
     if model is None and choosing.holds_documents(path, source, declared):
@@ -61,8 +60,10 @@ def settled_model(
         file = TableFile(path, **vars(source.table), encoding=source.encoding)
         with warnings.catch_warnings(record=True) as heard:  # of no interest if it is no table
             try:
-                table = file, next(iter(tables.blocks_of(file))) if streamed else file.cells()
-                model = model or choosing.model_for(*table, source, declared) or for_text
+                cells: Any = from_file(path, lambda: cells_of(file)) if streamed else file.cells()
+                table = file, cells
+                first = next(iter(cells)) if streamed else cells
+                model = model or choosing.model_for(file, first, source, declared) or for_text
             except ValueError:
                 if model or not choosing.is_prose(path):
                     raise

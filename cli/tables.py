@@ -17,7 +17,7 @@ from ..data.levels import level_name
 from ..data.parsing import numerals
 from ..data.reading import TableFile, names_of
 from ..data.roles import Role, is_id_name, roles_of
-from ..data.streams import Stream, cells_of, from_file
+from ..data.streams import Stream
 from ..data.table import as_table
 from .classes import class_columns, known_labels_in, with_covariates
 from .flag_values import listed_in, names_in
@@ -217,15 +217,9 @@ def _left_out(choice: Choice) -> pd.DataFrame:
     return choice.frame[names[:MAX_LEFT_OUT]]
 
 
-def blocks_of(file: TableFile) -> Stream:
-    return from_file(file.path, lambda: cells_of(file))
-
-
-def streamed_rows(
-    file: TableFile, first: pd.DataFrame, flags: TableColumns, declared: Declared
-) -> Rows:
-    """Stream a table's rows. The `first` block settles what each column is."""
-    blocks = blocks_of(file)
+def streamed_rows(file: TableFile, blocks: Stream, flags: TableColumns, declared: Declared) -> Rows:
+    """Stream a table's rows. The first block settles what each column is."""
+    first = next(iter(blocks))
     choice = choose(file, first, flags, declared)
     announce(file, first, choice, flags)
     covariates = choice.categories * declared.is_regression

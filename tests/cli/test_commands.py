@@ -3,6 +3,7 @@ import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -268,3 +269,12 @@ def test_the_terminal_shows_the_answer_in_forty_lines_however_many_clusters(run,
     out = run("resume mixzoo-results --parameters")[1]
     assert len(names) > 800
     assert all(name in out for name in names)
+
+
+@pytest.mark.usefixtures("without_reports")
+def test_a_pipe_is_streamed_as_its_file_is(run, monkeypatch):
+    piped = io.BytesIO(Path("faithful.csv").read_bytes())
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(piped))
+    for data, out in (("-", "piped"), ("faithful.csv", "named")):
+        assert run(f"fit {data} --components 2 --method online-vb --out {out}")[0] == 0
+    assert Path("piped/memberships.csv").read_text() == Path("named/memberships.csv").read_text()
