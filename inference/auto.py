@@ -268,7 +268,8 @@ def _is_hopeless(attempt: Attempt, result: Fit) -> bool:
 
 
 def _given_up(result: Fit, cause: str) -> Fit:
-    spent = Finding("budget", cause, "Go on with resume, or follow the advice above.", False)
+    remedy = f"Go on with {argument('resume', 'mixzoo resume')}, or follow the advice above."
+    spent = Finding("budget", cause, remedy, False)
     findings = (*result.details.findings, spent)
     return replace(result, details=replace(result.details, findings=findings))
 

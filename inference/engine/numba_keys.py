@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..runtime.numba_cache import inlined
+from ...models.numerics.numba_options import inlined
 from .keys import GOLDEN, MULTIPLIERS
 
 

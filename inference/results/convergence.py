@@ -164,9 +164,6 @@ def different_modes_finding() -> Finding:
     return Finding("different modes", cause, remedy)
 
 
-DIFFERENT_MODES = different_modes_finding()
-
-
 def divergence_findings(diverging: np.ndarray | None) -> list[Finding]:
     if diverging is None or not diverging.any():
         return []

@@ -12,7 +12,6 @@ from typing import Any
 
 import numba
 
-from ...models.numerics.numba_options import inlined as inlined
 from ...models.numerics.private_names import cache_on_disk
 from .progress import activity
 

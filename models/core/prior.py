@@ -46,8 +46,8 @@ def derived(default: _Method) -> _Method:
     name = default.__name__
 
     @wraps(default)
-    def operation(prior: Any, *arguments: Any) -> Any:
-        return getattr(type(prior), name, default)(prior, *arguments)
+    def operation(prior: Any, *arguments: Any, **keywords: Any) -> Any:
+        return getattr(type(prior), name, default)(prior, *arguments, **keywords)
 
     return cast(_Method, operation)
 

@@ -42,7 +42,7 @@ class TestAutoFinishes:
     def test_draws_from_different_modes_become_the_warm_up(self, faithful, monkeypatch):
         def judge(joint, draws, size, objective, chains, settings):
             is_early = settings["num_warmup"] < 500 + 3 * SHORT
-            return [], [convergence.DIFFERENT_MODES] if is_early else []
+            return [], [convergence.different_modes_finding()] if is_early else []
 
         monkeypatch.setattr(estimates, "judge_chains", judge)
         result = fit(GaussianMixture(2), faithful)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Self, cast
 import jax
 import numpy as np
 from jax import Array
+from scipy.special import logsumexp
 
 from ....data.table import Values, has_missing
 from ....models.core.cases import Cases, as_cases
@@ -262,7 +263,7 @@ class Ensemble:
         if not has_missing(as_cases(values).cells):  # half the size then takes a third less time
             self = replace(self, host_scores=HOST_SCORES // 2)
         for _, rows, log_densities, _ in self.scores(values):
-            total[rows] = np.logaddexp(total[rows], np.logaddexp.reduce(log_densities))
+            total[rows] = np.logaddexp(total[rows], logsumexp(log_densities, axis=0))
         return total - np.log(len(self))
 
     def log_likelihood(self, values: Cases | Values) -> np.ndarray:

@@ -239,7 +239,7 @@ def judge_chains(
     quantities |= {name: value for name, (value, _) in cluster_draws(joint, draws, size).items()}
     mixing = convergence.mixing_of(quantities)
     if len(chains) < len(objective):
-        return mixing, [convergence.DIFFERENT_MODES]
+        return mixing, [convergence.different_modes_finding()]
     return mixing, convergence.mixing_findings(mixing, objective, settings)
 
 

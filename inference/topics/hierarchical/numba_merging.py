@@ -5,7 +5,8 @@ from math import lgamma
 
 import numpy as np
 
-from ...runtime.numba_cache import compiled, inlined
+from ....models.numerics.numba_options import inlined
+from ...runtime.numba_cache import compiled
 from ..samplers.numba_kernels import LabelledTokens
 
 _REMEMBERED = 64  # counts up to which a logarithm is worked out only once
