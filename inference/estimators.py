@@ -21,9 +21,8 @@ from ..models import LDA, DirichletWeights, DPMixture, Gaussian, Mixture
 from ..models.families.family import Declaration
 from ..models.model import Model
 from .auto import with_fewer_parameters
-from .fitted import Fit
+from .fitted import Fit, predictor_of
 from .fitting import fit
-from .results.result import predictor_of
 from .runtime.interruption import uninterrupted
 
 

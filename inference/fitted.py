@@ -1,26 +1,35 @@
-"""`Fit`: a result, with the methods that save it or take it further."""
+"""`Fit`: the result of `fit`, which predicts, is saved, and can be taken further."""
 
 import dataclasses
+import math
 import os
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 
+from ..data.advice import argument
+from ..models.core.arguments import whole_number
 from ..models.model import Model
 from .registry import kind_of
-from .results import storage
-from .results.fit_data import FitData
+from .results import datatree, storage
+from .results.convergence import FitWarning
+from .results.fit_data import FitData, fitted_rows
+from .results.imputation import Imputation
 from .results.prediction import Predictor
-from .results.result import Result, warn_of
 from .results.text.result import TextResult
 from .resuming import resume
+from .runtime import memory
 from .streaming.updates import update
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Result):
+class Fit(FitData):
     """A fitted mixture. Components have the same order in every member.
 
     Attributes
@@ -41,11 +50,162 @@ class Fit(Result):
         Whether the stopping rule or the checks on the chains were met.
     """
 
+    def __repr__(self) -> str:
+        verdict = "converged" if self.converged else "not converged"
+        return f"<Fit of {self._subject} by {self.method}: {verdict}>"
+
+    @property
+    def _subject(self) -> str:
+        family = type(self.model.family).__name__
+        size = len(self.params["weights"])
+        return f"{size} {family} component(s) to {self.details.num_rows} rows"
+
     @cached_property
     def _predictor(self) -> Predictor:
         # A link back to the fit itself would keep it alive until the next garbage collection.
         data = FitData(*(getattr(self, one.name) for one in dataclasses.fields(self)))
         return kind_of(self.model).predictor(data)
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        """The most probable component of each fitted row.
+
+        Under LDA and HDP, it is each document's largest topic.
+        """
+        return self._predictor.fitted_labels()
+
+    def predict(self, x: Any) -> np.ndarray:
+        """The most probable component of each row of `x`.
+
+        Under LDA and HDP, it is each document's largest topic.
+        """
+        return self._predictor.labels(self._predictor.rows(x))
+
+    def predict_proba(self, x: Any = None) -> np.ndarray:
+        """Each row's probability of each component, N by K, averaged over the posterior.
+
+        Without `x` they are the fitted rows', and a row whose label was known keeps it.
+
+        Under LDA and HDP these are each document's topic proportions, given the topics and the
+        alpha of `params`. An empty document gets the prior mean.
+        """
+        if x is None:
+            return self._predictor.fitted_memberships()
+        return self._predictor.memberships(self._predictor.rows(x))
+
+    def log_prob(self, x: Any) -> np.ndarray:
+        """The log posterior predictive density of each row, with all constants.
+
+        It is exact for a variational factor, an average over the draws for a sampler, and the
+        plug-in density for a point estimate. With `groups` there is one value for each group, in
+        order of first appearance.
+
+        Under LDA and HDP it is the probability of a document's counts given its length. The
+        proportions are integrated out by a left-to-right particle filter, which is seeded by the
+        document itself. On the log scale its estimates are a little low.
+        """
+        return self._predictor.log_prob(self._predictor.rows(x))
+
+    def describe_clusters(self) -> pd.DataFrame:
+        """A row for each cluster. A component that holds only `outliers` has none.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``size`` counts the rows that most probably belong to the cluster, and ``share`` is its
+            weight, or for an infinite mixture of a table its share of the rows. ``certainty`` is
+            the mean probability with which those rows belong to it.
+            ``set_apart_by`` names up to three columns in which they differ most from the other
+            rows, each with the cluster's median or the share of its telling level. For documents
+            it names words. With `groups`, ``size`` counts groups and ``rows`` their rows. Classes
+            that were known by name also have their ``name``. A fit that holds no rows describes
+            rows that it simulates.
+
+        Examples
+        --------
+        >>> fit(DPMixture(Gaussian()), load("faithful")).describe_clusters()  # doctest: +SKIP
+        """
+        return self._predictor.describe_clusters()
+
+    def outliers(self, x: Any = None) -> pd.DataFrame:
+        """The rows of `x`, or the fitted rows, that no cluster explains. The farthest come first.
+
+        A row is listed if every cluster gives one so far out a probability below 0.01 over the
+        number of fitted rows. Categories are not judged.
+
+        Returns
+        -------
+        pandas.DataFrame
+            It has the index of `x`, or the positions of the fitted rows. ``nearest`` is the cluster
+            that comes closest, and ``probability`` is the chance of such a row there. ``column``
+            and ``value`` are the cell that is farthest from it, by ``distance`` standard
+            deviations.
+        """
+        return self._predictor.outliers(x)
+
+    def impute(self, x: Any = None, *, num_draws: int = 1000, seed: int = 0) -> Imputation:
+        """Values for the missing cells of `x`, or of the fitted rows, with their uncertainty.
+
+        Examples
+        --------
+        >>> result.impute([[3.0, None]]).cells  # doctest: +SKIP
+        """
+        return self._predictor.impute(x, num_draws, seed)
+
+    def sample(self, num_rows: int | None = None, *, given: Any = None, seed: int = 0) -> Any:
+        """Posterior predictive rows, each from a draw of its own: an array, or a frame if some
+        columns hold categories.
+
+        A fit to documents returns a `Corpus`.
+
+        Parameters
+        ----------
+        num_rows
+            By default, as many as were fitted or as `given` has.
+        given
+            The columns that the model conditions on, or the lengths of the documents. By default,
+            those of the fitted rows. For `num_rows` documents, lengths are drawn from those.
+        """
+        rng = np.random.default_rng(whole_number("seed", seed, 0))
+        return self._predictor.sample(num_rows, given, rng)
+
+    def to_idata(
+        self,
+        log_likelihood: bool = True,
+        posterior_predictive: bool = True,
+        *,
+        seed: int = 0,
+        max_bytes: float = 2**31,
+    ) -> xr.DataTree:
+        """`idata` with the groups that ``loo`` and predictive checks need, labels summed out.
+
+        Both hold a number for every draw and row, so a request for more than `max_bytes` is
+        refused before anything is allocated.
+        """
+        values = fitted_rows(self, "to_idata")
+        resolved = self.details.resolved
+        size = resolved.columns.num_features
+        shape = (*self.idata["posterior"]["weights"].shape[:2], len(values))
+        needed = 8 * math.prod(shape) * (log_likelihood + posterior_predictive * size)
+        remedy = argument(
+            "Ask for one group only, fit with thinning, or raise max_bytes.",
+            "Raise --thinning, or lower --num-samples.",
+        )
+        memory.require(needed, max_bytes, "These groups", remedy)
+
+        idata = self.idata.copy()
+        if log_likelihood:
+            table = self._predictor.log_likelihoods(values).reshape(*shape[:2], -1)
+            unit = {"observation": "group"} if self.model.id_columns else {}
+            idata["log_likelihood"] = datatree.group(resolved, {"obs": table}).rename(unit)
+        if posterior_predictive:
+            rng = np.random.default_rng(seed)
+            rows = self._predictor.replicated(values, rng).reshape(*shape, size)
+            idata["posterior_predictive"] = datatree.group(resolved, {"obs": rows})
+            if self.model.textual:  # in the shape of the replicates, with the entries to one side
+                dense = datatree.group(resolved, {"obs": values.counts.toarray()}, ())
+                idata["observed_data"] = dense.assign_coords(idata["observed_data"].data_vars)
+        return idata
 
     def resume(
         self,
@@ -91,7 +251,7 @@ class Fit(Result):
             checkpoint_interval,
             options,
         )
-        return warn_of(resumed, stacklevel=2)
+        return warn_of(resumed)
 
     def update(self, new_rows: Any, *, sample_weight: ArrayLike | None = None) -> "Fit":
         """Return a variational fit of the rows so far and `new_rows`, without the earlier rows.
@@ -104,11 +264,12 @@ class Fit(Result):
         >>> fit(GaussianMixture(2), monday, "vb").update(tuesday)  # doctest: +SKIP
         """
         updated = update(kind_of(self.model), self, new_rows, sample_weight)
-        return warn_of(updated, stacklevel=2)
+        return warn_of(updated)
 
     def save(self, path: str | os.PathLike[str], data: bool = True) -> None:
         """Write one netCDF file that ArviZ opens too. ``data=False`` leaves the rows out."""
-        storage.save(self, path, data)
+        labels = self.labels if "observed_data" in self.idata else self.details.labels
+        storage.save(self, labels, path, data)
 
     @staticmethod
     def load(path: str | os.PathLike[str], model: Model | None = None) -> "Fit":
@@ -127,3 +288,14 @@ class TextFit(TextResult, Fit):
 
 def fit_class(model: Model) -> type[Fit]:
     return TextFit if model.textual else Fit
+
+
+def predictor_of(result: Fit) -> Predictor:
+    return result._predictor
+
+
+def warn_of(result: Fit) -> Fit:
+    """Give a fit's warnings, at the line of the user's code that asked for it."""
+    if result.warnings:
+        warnings.warn("\n".join(result.warnings), FitWarning, stacklevel=3)
+    return result

@@ -15,7 +15,7 @@ from ..models.model import Model
 from .auto import Attempt, choose, finished, policy_of
 from .engine.job import Job
 from .engine.settings import placed, settled, suited_to, with_options
-from .fitted import Fit, fit_class
+from .fitted import Fit, fit_class, warn_of
 from .kinds.execution import execute
 from .kinds.inits import are_several, num_given_starts
 from .kinds.protocol import ModelKind, Request
@@ -23,7 +23,6 @@ from .kinds.row_weights import without_blank_rows
 from .registry import kind_of
 from .results.checkpoints import Checkpoints
 from .results.convergence import Finding, unused_settings_findings
-from .results.result import warn_of
 from .runtime.devices import Placement
 from .runtime.interruption import uninterrupted
 from .streaming.first_pass import first_pass, is_streamed
@@ -194,7 +193,7 @@ def fit(
         passes = MemoisedPasses.of(len(table), options)
         first = _first_fit(kind, job, request, "vb")
         result = fit_stream(kind, replace(job, scheme=passes), first, seen, checkpoints)
-        return warn_of(result, stacklevel=2)
+        return warn_of(result)
 
     model, start = kind.piloted(scheme, partial(_first_fit, kind, job, request))
     if init is None:  # the other restarts look further
@@ -205,7 +204,7 @@ def fit(
 
     attempt = Attempt(kind_of(model), job, request)
     result = finished(run, attempt, "num_restarts" in own_lengths) if goes_on else run(attempt)
-    return warn_of(checkpoints.kept(result), stacklevel=2)
+    return warn_of(checkpoints.kept(result))
 
 
 def _first_fit(kind: ModelKind, job: Job, request: Request, method: str) -> Fit:

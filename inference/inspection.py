@@ -25,7 +25,7 @@ from ..models.numerics.matrices import diagonals_of
 from .auto import choose
 from .engine.scheme import Sampler, options_of
 from .engine.settings import settled
-from .fitted import Fit, TextFit
+from .fitted import Fit, TextFit, predictor_of
 from .kernels import ModelKernel
 from .kinds.row_weights import checked_weights, counted_rows, without_blank_rows
 from .mixtures.demands import MISSING_NEED_PARAMETERS
@@ -66,7 +66,6 @@ from .results.description import median, rounded, sample_by_cluster
 from .results.diagonals import as_matrices, held_values, unread_diagonals
 from .results.fit_data import fitted_rows, is_unfinished, topic_index
 from .results.partitions import LOSSES, contingency, distances
-from .results.result import predictor_of
 from .results.subsets import evenly
 from .results.text.prediction import TextPredictor
 from .results.text.stability import match_topics

@@ -21,15 +21,14 @@ from .registry import kind_of, require_method
 from .results import datatree
 from .results.checkpoints import Checkpoints
 from .results.fingerprint import fingerprints, fingerprints_of
-from .results.fit_data import fitted_rows
-from .results.result import AnyResult, Result, predictor_of
+from .results.fit_data import AnyFit, FitData, fitted_rows
 from .results.text.thinning import has_finished_runs
 from .runtime.devices import Placement
 from .runtime.hosts import Hosts
 
 
 def resume(
-    earlier: AnyResult,
+    earlier: AnyFit,
     data: Any,
     further: dict[str, int | None],
     sample_weight: ArrayLike | None,
@@ -38,7 +37,7 @@ def resume(
     checkpoint: Any,
     checkpoint_interval: float,
     options: dict[str, Any],
-) -> AnyResult:
+) -> AnyFit:
     details = earlier.details
     if not details.runs:
         raise ValueError(
@@ -81,7 +80,7 @@ def resume(
 
 
 def _same_data(
-    earlier: Result, data: Any, sample_weight: ArrayLike | None, hosts: Hosts
+    earlier: FitData, data: Any, sample_weight: ArrayLike | None, hosts: Hosts
 ) -> tuple[Table, np.ndarray | None]:
     if data is None and "observed_data" not in earlier.idata:
         raise ValueError("This fit was saved without its data. Give resume the same data again.")
@@ -90,8 +89,8 @@ def _same_data(
             "This fit was saved without its data, and so without its known labels. Start a new fit "
             "with those, and with this one as init."
         )
-    predictor = predictor_of(earlier)
-    values = fitted_rows(earlier, "resume") if data is None else predictor.table(data).values
+    predictor = kind_of(earlier.model).predictor(earlier)
+    values = fitted_rows(earlier, "resume") if data is None else predictor.rows(data)
     if sample_weight is None and len(values) == earlier.details.num_rows:
         sample_weight = datatree.weights_of(earlier.idata)
     fitted = np.array(fingerprints_of(earlier))
@@ -125,7 +124,7 @@ def _same_options(saved: dict[str, Any], given: dict[str, Any]) -> dict[str, Any
     return saved | given
 
 
-def _extended(earlier: Result, further: dict[str, int | None]) -> Settings:
+def _extended(earlier: FitData, further: dict[str, int | None]) -> Settings:
     """Return the settings of the whole run, from its first step."""
     settings = dict(earlier.details.settings)
     length = "num_samples" if earlier.details.approach == "sampler" else "max_iter"

@@ -16,8 +16,7 @@ from ..engine.scheme import Optimiser
 from ..results.convergence import Finding, divergence_findings, search_findings, unfinished_finding
 from ..results.datatree import to_datatree
 from ..results.fingerprint import fingerprints
-from ..results.fit_data import Details, TextDetails, has_named_topics
-from ..results.result import AnyResult
+from ..results.fit_data import AnyFit, Details, TextDetails, has_named_topics
 from ..results.text.stability import stability
 from ..runtime.hosts import Hosts
 from .protocol import Estimates, ModelKind, Request
@@ -61,14 +60,14 @@ class Source(NamedTuple):
 
 
 def assemble(
-    result_class: type[AnyResult],
+    result_class: type[AnyFit],
     kind: ModelKind,
     job: Job,
     source: Source,
     known: Sequence[Finding],
     outcome: Outcome,
     estimates: Estimates,
-) -> AnyResult:
+) -> AnyFit:
     """Make the fit. `known` holds the findings from before the run."""
     findings, converged = _judged(job, outcome, estimates)
     objective_name = kind.chain_objective_name

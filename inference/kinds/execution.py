@@ -11,19 +11,19 @@ from ..engine.restarts import Restarts
 from ..engine.run import Outcome, name_of_runs
 from ..engine.runner import Runs, run_to_end
 from ..results.checkpoints import Checkpoints
-from ..results.result import AnyResult
+from ..results.fit_data import AnyFit
 from ..runtime.progress import activity, reporting
 from .assembly import Source, assemble
 from .protocol import ModelKind, Request
 
 
 def execute(
-    result_class: type[AnyResult],
+    result_class: type[AnyFit],
     kind: ModelKind,
     job: Job,
     request: Request,
     checkpoints: Checkpoints,
-) -> AnyResult:
+) -> AnyFit:
     """Run a job. `checkpoints` get the fit so far on the way, and the caller keeps the last."""
     hosts = job.placement.hosts
     with scope(job), reporting(job.method, job.progress):
@@ -43,7 +43,7 @@ def execute(
         else:
             runs = Restarts(job, data, starts, saved)
 
-        def finish(outcome: Outcome) -> AnyResult:
+        def finish(outcome: Outcome) -> AnyFit:
             outcome = kind.without_padding(data, outcome)
             estimates = kind.estimates(job, data, outcome)
             return assemble(result_class, kind, job, source, request.findings, outcome, estimates)
@@ -51,9 +51,7 @@ def execute(
         return completed(runs, finish, checkpoints)
 
 
-def completed(
-    runs: Runs, finish: Callable[[Outcome], AnyResult], checkpoints: Checkpoints
-) -> AnyResult:
+def completed(runs: Runs, finish: Callable[[Outcome], AnyFit], checkpoints: Checkpoints) -> AnyFit:
     """Take the runs to their end, and hand `checkpoints` the fit so far on the way."""
 
     def checkpoint(outcome_so_far: Callable[[], Outcome]) -> None:

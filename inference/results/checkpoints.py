@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Callable
-from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,12 +10,11 @@ from typing import Any, NamedTuple
 from ...data.files import require_replaceable
 from ...models.core.arguments import argument_or_flag
 from ..runtime.hosts import Hosts
-from .result import AnyResult, Result
-from .storage import save
+from .fit_data import AnyFit, FitData
 
 
 class Checkpoints(NamedTuple):
-    keep: Callable[[Result], object] | None = None
+    keep: Callable[[Any], object] | None = None
     interval: float = 0.0  # seconds
 
     @classmethod
@@ -35,9 +33,9 @@ class Checkpoints(NamedTuple):
         if hosts.rank > 0:
             return cls(lambda _: None, interval)
         require_replaceable(Path(checkpoint))
-        return cls(partial(save, path=checkpoint, data=not hosts.several), interval)
+        return cls(lambda fit: fit.save(checkpoint, data=not hosts.several), interval)
 
-    def attempt(self, make: Callable[[], Result]) -> None:
+    def attempt(self, make: Callable[[], FitData]) -> None:
         """No failure may end the run that the checkpoint was to protect."""
         try:
             if self.keep:
@@ -49,6 +47,6 @@ class Checkpoints(NamedTuple):
             )
             warnings.warn(message, RuntimeWarning, stacklevel=2)
 
-    def kept(self, result: AnyResult) -> AnyResult:
+    def kept(self, result: AnyFit) -> AnyFit:
         self.attempt(lambda: result)
         return result

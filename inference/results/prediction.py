@@ -15,7 +15,7 @@ from .imputation import Imputation
 
 
 class Predictor(ABC):
-    """What `Fit` predicts with. Methods take rows as the `values` of `table` holds them."""
+    """What `Fit` predicts with. Methods take `values` as `rows` returns them."""
 
     def __init__(self, fit: FitData) -> None:
         self.fit = fit
@@ -32,6 +32,9 @@ class Predictor(ABC):
         table = table.select(columns.all_names)
         model.check(table, len(table.columns) - columns.num_features, details.settings["dtype"])
         return table
+
+    def rows(self, x: Any) -> Any:
+        return self.table(x).values
 
     def fitted_table(self, values: Any) -> Table:
         """Rebuild the fitted rows as `fit` had them, from their values."""

@@ -27,7 +27,6 @@ from .datatree import DATA_GROUPS
 from .diagonals import as_loaded, to_save
 from .fingerprint import fingerprints_of
 from .fit_data import Details, FitData, TextDetails
-from .result import Result
 
 FORMAT_VERSION = 4
 
@@ -51,7 +50,9 @@ _RENAMED_LEAVES = (
 )
 
 
-def save(result: Result, path: str | os.PathLike[str], data: bool) -> None:
+def save(
+    result: FitData, labels: np.ndarray | None, path: str | os.PathLike[str], data: bool
+) -> None:
     details = result.details
     columns = details.resolved.columns
     diagonal = result.model.diagonal_variables
@@ -61,7 +62,7 @@ def save(result: Result, path: str | os.PathLike[str], data: bool) -> None:
         "optima": details.optima,
         "column_moments": np.stack(columns.moments) if columns.moments else None,
         "column_bulk": np.stack(columns.bulk) if columns.bulk else None,
-        "labels": result.labels if "observed_data" in result.idata else details.labels,
+        "labels": labels,
         **{
             f"params.{name}": diagonals_of(value) if name in diagonal else value
             for name, value in result.params.items()

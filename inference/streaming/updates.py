@@ -22,8 +22,7 @@ from ..kinds.protocol import ModelKind
 from ..kinds.statistics import MAX_BATCHES
 from ..results.checkpoints import Checkpoints
 from ..results.convergence import UNFINISHED, Finding
-from ..results.fit_data import FitData, labelled
-from ..results.result import AnyResult, predictor_of
+from ..results.fit_data import AnyFit, FitData, labelled
 from ..runtime.interruption import uninterrupted
 from .first_pass import FirstPass
 from .schemes import AddedRows, MemoisedPasses, OverBatches, StreamProblem
@@ -51,13 +50,13 @@ class StreamedRun(Runs[list[Record]]):
 def _taken_further(
     kind: ModelKind,
     job: Job,
-    first: AnyResult,
+    first: AnyFit,
     problem: StreamProblem,
     source: Callable[[], Source],
     known: list[Finding],
     checkpoints: Checkpoints,
-) -> AnyResult:
-    def finish(outcome: Outcome) -> AnyResult:
+) -> AnyFit:
+    def finish(outcome: Outcome) -> AnyFit:
         estimates = problem.updates.estimates(job, outcome)
         return assemble(type(first), kind, job, source(), known, outcome, estimates)
 
@@ -67,18 +66,18 @@ def _taken_further(
 
 
 def fit_stream(
-    kind: ModelKind, job: Job, first: AnyResult, seen: FirstPass, checkpoints: Checkpoints
-) -> AnyResult:
+    kind: ModelKind, job: Job, first: AnyFit, seen: FirstPass, checkpoints: Checkpoints
+) -> AnyFit:
     """Fit a whole stream, starting from `first`, the fit to the sample that its first pass took."""
     size = cast(MemoisedPasses, job.scheme).batch_size
     if size:  # smaller ones would only be added up again
         size = max(size, min(seen.num_rows // MAX_BATCHES, BATCH_ROWS))
 
-    predictor = predictor_of(first)
+    predictor = kind.predictor(first)
     blank_counts: dict[int, int] = {}  # by batch, since each pass meets them again
 
     def batches() -> Iterator[tuple[Values, np.ndarray]]:
-        as_read = (predictor.table(batch).values for batch in seen.stream)
+        as_read = map(predictor.rows, seen.stream)
         for number, values in enumerate(_recut(as_read, size) if size else as_read):
             blank = first.model.blank_rows(labelled(first, values))
             blank_counts[number] = int(blank.sum())
@@ -112,15 +111,15 @@ def _findings_of(result: FitData, *kinds: str) -> list[Finding]:
 
 
 def update(
-    kind: ModelKind, earlier: AnyResult, new_rows: Any, sample_weight: ArrayLike | None
-) -> AnyResult:
+    kind: ModelKind, earlier: AnyFit, new_rows: Any, sample_weight: ArrayLike | None
+) -> AnyFit:
     details = earlier.details
     if not details.stats:
         raise ValueError(
             f"update adds to the statistics of a variational fit, and {earlier.method} keeps none. "
             "Fit with vb or online-vb."
         )
-    table = predictor_of(earlier).table(new_rows)
+    table = kind.predictor(earlier).table(new_rows)
     sample_weight = in_order_of_rows("sample_weight", sample_weight, new_rows)
     weight = kind.row_weights(sample_weight, len(table))
     blank = earlier.model.blank_rows(table)

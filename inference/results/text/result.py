@@ -11,13 +11,12 @@ import scipy
 from ....data import Corpus, TextWarning
 from ....models.core.arguments import between_0_and_1, one_of, whole_number
 from .. import datatree
-from ..fit_data import fitted_rows, text_details, topic_index
-from ..result import Result
+from ..fit_data import FitData, fitted_rows, text_details, topic_index
 from . import coherence, completion
 from .prediction import TextPredictor
 
 
-class TextResult(Result):
+class TextResult(FitData):
     """The methods that only a fit to documents has."""
 
     _predictor: TextPredictor
@@ -100,7 +99,9 @@ class TextResult(Result):
             Those in which to count. By default, the fitted ones.
         """
         one_of("measure", measure, coherence.MEASURES)
-        corpus = fitted_rows(self, "coherence") if documents is None else self._rows(documents)
+        corpus = (
+            fitted_rows(self, "coherence") if documents is None else self._predictor.rows(documents)
+        )
         top = self._top_ids(n)
         absent = np.unique(top[corpus.counts.sum(axis=0)[top] == 0])
         if len(absent) and (documents is not None or measure == "umass"):
@@ -118,13 +119,15 @@ class TextResult(Result):
         Lower is better. With `held_out`, as from `Corpus.split`, those are the tokens to predict,
         from all of `documents`.
         """
-        seen = self._rows(documents)
-        seen, held = completion.halves(seen) if held_out is None else (seen, self._rows(held_out))
+        seen = self._predictor.rows(documents)
+        seen, held = (
+            completion.halves(seen) if held_out is None else (seen, self._predictor.rows(held_out))
+        )
         if len(seen) != len(held):
             raise ValueError(
                 f"held_out has {len(held)} documents. Give one for each of {len(seen)}."
             )
-        return completion.perplexity(self.predict_proba(seen), self.params["topics"], held)
+        return completion.perplexity(self._predictor.memberships(seen), self.params["topics"], held)
 
     def describe_topics(self, n: int = 10, *, relevance: float = 1.0) -> pd.DataFrame:
         """One row a topic: its ``share``, ``stability``, NPMI ``coherence`` and top ``words``."""

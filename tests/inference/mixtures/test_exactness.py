@@ -29,7 +29,7 @@ from zoo import (
 
 from mixzoo.diagnostics import exact_posterior, geweke_test
 from mixzoo.inference import FitWarning, fit
-from mixzoo.inference.results.result import predictor_of
+from mixzoo.inference.fitted import predictor_of
 from mixzoo.models import (
     DirichletProcess,
     DirichletWeights,
