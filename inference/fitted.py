@@ -20,8 +20,7 @@ from .registry import kind_of
 from .results import datatree, storage
 from .results.convergence import FitWarning
 from .results.fit_data import FitData, fitted_rows
-from .results.imputation import Imputation
-from .results.prediction import Predictor
+from .results.prediction import Imputation, Predictor
 from .results.text.result import TextResult
 from .resuming import resume
 from .runtime import memory

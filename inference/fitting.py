@@ -16,12 +16,10 @@ from .auto import Attempt, choose, finished, policy_of
 from .engine.job import Job
 from .engine.settings import placed, settled, suited_to, with_options
 from .fitted import Fit, fit_class, warn_of
-from .kinds.execution import execute
-from .kinds.inits import are_several, num_given_starts
-from .kinds.protocol import ModelKind, Request
+from .kinds.execution import Checkpoints, execute
+from .kinds.protocol import ModelKind, Request, are_several, num_given_starts
 from .kinds.row_weights import without_blank_rows
 from .registry import kind_of
-from .results.checkpoints import Checkpoints
 from .results.convergence import Finding, unused_settings_findings
 from .runtime.devices import Placement
 from .runtime.interruption import uninterrupted

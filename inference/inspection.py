@@ -68,7 +68,7 @@ from .results.fit_data import fitted_rows, is_unfinished, topic_index
 from .results.partitions import LOSSES, contingency, distances
 from .results.subsets import evenly
 from .results.text.prediction import TextPredictor
-from .results.text.stability import match_topics
+from .results.text.quality import match_topics
 from .results.text.thinning import without_finished_runs
 from .runtime import memory
 from .runtime.devices import Placement

@@ -7,7 +7,7 @@ from ..models.model import Model
 from .engine.scheme import Scheme
 from .kinds.protocol import ModelKind
 from .mixtures.kind import MixtureKind
-from .numpyro_bridge.samplers import UserKernel
+from .numpyro_bridge.program import UserKernel
 from .topics.hierarchical.kind import HDPKind
 from .topics.kind import LDAKind
 

@@ -14,14 +14,12 @@ from ..models.serialise import UNSAVED, plain
 from .engine.job import Job
 from .engine.run import Schedule, Settings, setting_name
 from .engine.settings import placed, with_options
-from .kinds.execution import execute
+from .kinds.execution import Checkpoints, execute
 from .kinds.protocol import Request
 from .kinds.row_weights import checked_weights
 from .registry import kind_of, require_method
 from .results import datatree
-from .results.checkpoints import Checkpoints
-from .results.fingerprint import fingerprints, fingerprints_of
-from .results.fit_data import AnyFit, FitData, fitted_rows
+from .results.fit_data import AnyFit, FitData, fingerprints, fingerprints_of, fitted_rows
 from .results.text.thinning import has_finished_runs
 from .runtime.devices import Placement
 from .runtime.hosts import Hosts

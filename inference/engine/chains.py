@@ -9,11 +9,11 @@ from typing import Generic, cast
 import jax
 import numpy as np
 
-from ..runtime.memory import size_of
+from ..runtime import memory
 from .job import Job
 from .keys import new_key
 from .problem import PreparedData, Problem, Start, Starts
-from .pytrees import Leaves
+from .pytrees import Leaves, label_dtype
 from .run import Outcome, Run
 from .runner import AnySink, Runs, Task
 from .scheme import Sampler
@@ -35,6 +35,11 @@ class Recorder(ABC, Generic[AnySink]):
     @abstractmethod
     def outcome(self, sinks: list[AnySink], runs: list[Leaves]) -> Outcome:
         """Join all chains' records, in the data's units. It may add to the saved states, `runs`."""
+
+
+def can_keep_labels(num_labels: float, num_components: int) -> bool:
+    """Say whether the labels of all draws together are within their budget."""
+    return bool(num_labels * np.dtype(label_dtype(num_components)).itemsize <= memory.LABELS_BUDGET)
 
 
 class Chains(Runs[AnySink]):
@@ -60,7 +65,7 @@ class Chains(Runs[AnySink]):
         return Run(new_key(rng), np.int32(0), jax.device_get(state))
 
     def _record_bytes(self, problem: Problem, run: Run) -> int:
-        return size_of(record_now.shapes(self._scheme, problem, run))
+        return memory.size_of(record_now.shapes(self._scheme, problem, run))
 
     def outcome(self) -> Outcome:
         if self.job.schedule.num_kept(self.tasks[0].run.num_steps):

@@ -15,9 +15,8 @@ from ..engine.run import Outcome
 from ..engine.scheme import Optimiser
 from ..results.convergence import Finding, divergence_findings, search_findings, unfinished_finding
 from ..results.datatree import to_datatree
-from ..results.fingerprint import fingerprints
-from ..results.fit_data import AnyFit, Details, TextDetails, has_named_topics
-from ..results.text.stability import stability
+from ..results.fit_data import AnyFit, Details, TextDetails, fingerprints, has_named_topics
+from ..results.text.quality import stability
 from ..runtime.hosts import Hosts
 from .protocol import Estimates, ModelKind, Request
 

@@ -1,7 +1,7 @@
 """The one protocol behind which mixtures, topic models and any further kind of model look alike."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -41,6 +41,16 @@ class Request:
     findings: tuple[Finding, ...] = ()  # that are known before the run
     earlier: FitData | None = None  # the fit that is being resumed
     blank: np.ndarray | None = None  # marks the rows that say nothing, if those are to be left out
+
+
+def are_several(init: object) -> bool:
+    """Whether `init` lists dicts or fits, and not labels."""
+    first = init[0] if isinstance(init, list | tuple) and init else None
+    return isinstance(first, Mapping | FitData)
+
+
+def num_given_starts(init: Any) -> int:
+    return len(init) if are_several(init) else int(not isinstance(init, str | None))
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,6 @@ from ...models.model import Model
 from ..engine.job import Job
 from ..engine.run import Outcome, Settings, name_of_runs, num_runs, setting_name
 from ..engine.scheme import Scheme
-from ..kinds.budgets import require_room_for
 from ..kinds.protocol import Estimates, ModelKind, Request
 from ..kinds.row_weights import counted_rows
 from ..numpyro_bridge.adapter import Sites
@@ -95,7 +94,7 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
         each = numbers_of_a_component(self.model, width)
         needed = self.model.weights.size * (each * num_runs(settings) + min(num_rows, 4096))
         runs = setting_name(name_of_runs(settings))
-        require_room_for(needed, f"Use fewer columns or components, or lower {runs}.")
+        memory.require_room_for(needed, f"Use fewer columns or components, or lower {runs}.")
 
     def prepare(self, job: Job, request: Request) -> tuple[Scheme, MixtureData]:
         counted = None  # the positions of the rows that count, unless all count once

@@ -8,11 +8,10 @@ import numpy as np
 
 from ...data.advice import argument
 from ...models.core.components import Dims, all_taken
-from ..engine.chains import Recorder
+from ..engine.chains import Recorder, can_keep_labels
 from ..engine.job import Job
 from ..engine.pytrees import Leaves
 from ..engine.run import Outcome, Record, Run
-from ..kinds.budgets import can_keep_labels
 from ..kinds.protocol import Request
 from ..results.alignment import reordered
 from ..results.datatree import chain_in, dims_of

@@ -11,11 +11,11 @@ from ...data.table import Values
 from ...models.families.family import EncodedRows
 from ...models.families.steps import expected_statistics
 from ...models.joint import Joint, JointStatistics
+from ..engine.batches import summed_over_parts
 from ..engine.job import Job
 from ..engine.pytrees import rebuilt
 from ..engine.run import Outcome, in_data_units
 from ..kinds.protocol import Estimates, StreamingUpdates
-from ..kinds.statistics import summed_over_parts
 from ..results.fit_data import FitData
 from ..runtime.compiling import jit
 from ..runtime.devices import Placement

@@ -19,8 +19,7 @@ from ...models.core.arguments import between_0_and_1, one_of, true_or_false, who
 from ...models.core.handlers import exclusive_handlers
 from ..engine.problem import PreparedData, Problem, Start
 from ..engine.run import Settings
-from .program import Program
-from .samplers import NumPyroState, ProgramSampler
+from .program import NumPyroState, Program, ProgramSampler
 
 _FIXED_WARMUP = 1000
 _MOST_WINDOWS = 32  # each is twice the last

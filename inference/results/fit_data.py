@@ -1,12 +1,13 @@
 """The data of a fit. All that makes, stores, reads or continues a fit sits above this."""
 
+import zlib
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from ...data import Tokenizer
+from ...data import Corpus, Tokenizer
 from ...data.advice import argument
 from ...data.known_labels import KnownLabels
 from ...data.table import Table, Values
@@ -15,6 +16,7 @@ from ...models.model import ResolvedModel
 from ..engine.job import Approach
 from ..engine.pytrees import Leaves
 from ..engine.run import Settings
+from ..runtime.hosts import Hosts
 from . import datatree
 from .convergence import UNFINISHED, Finding, Mixing
 
@@ -103,7 +105,7 @@ def fitted_rows(result: FitData, purpose: str) -> Any:
 def labelled(result: FitData, values: Values) -> Table:
     """Make a table of rows whose columns are in the model's own order."""
     details = result.details
-    names = result.details.resolved.columns.all_names[: values.shape[1]]
+    names = details.resolved.columns.all_names[: values.shape[1]]
     levels = result.model.used_levels(names)
     if (groups := datatree.arrays_in(result.idata, "constant_data").get("group_name")) is not None:
         levels |= dict.fromkeys(result.model.id_columns, tuple(groups))
@@ -139,3 +141,28 @@ def topic_index(result: FitData) -> pd.Index:
         return pd.RangeIndex(len(result.params["weights"]), name="topic")
     keys = [int(name) if name.isdecimal() else name for name in result.component_names]
     return pd.Index(keys, dtype=object, name="topic")
+
+
+def fingerprints(values: Values, weight: np.ndarray | None, hosts: Hosts) -> list[list[int]]:
+    """Give each process's number of rows and their checksum, by which `resume` knows the data."""
+    return [one.tolist() for one in hosts.gathered([len(values), _checksum(values, weight)])]
+
+
+def fingerprints_of(result: FitData) -> list[list[int]] | None:
+    if result.details.fingerprint is not None or (rows := datatree.rows_of(result.idata)) is None:
+        return result.details.fingerprint
+    return fingerprints(rows, datatree.weights_of(result.idata), Hosts())
+
+
+def _checksum(values: Values, weight: np.ndarray | None) -> int:
+    """Return the CRC of the rows and their weights, whatever their layout in memory."""
+    if isinstance(values, Corpus):
+        arrays = [values.counts.indptr, values.counts.indices, values.counts.data]
+    else:
+        arrays = [values]
+    checksum = 0
+    for array in arrays + [weight] * (weight is not None):
+        for first in range(0, len(array), 2**16):
+            part = np.ascontiguousarray(array[first : first + 2**16], "<f8")
+            checksum = zlib.crc32(np.where(np.isnan(part), np.inf, part + 0.0).data, checksum)
+    return checksum

@@ -1,7 +1,7 @@
 """How a fit judges and simulates rows. Each kind of model has a predictor of its own."""
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,31 @@ import pandas as pd
 from ...data.table import Table, as_table, counting_weights
 from .datatree import rows_of, weights_of
 from .fit_data import FitData, fitted_rows, has_named_topics, known_labels_of, labelled
-from .imputation import Imputation
+
+
+@dataclass(frozen=True, repr=False)
+class Imputation:
+    """The outcome of `Fit.impute`.
+
+    Attributes
+    ----------
+    values : pandas.DataFrame
+        The rows, with each missing cell's predictive mean or, for a category, its most probable
+        level.
+    cells : pandas.DataFrame
+        For each missing cell, by row and column: that ``value``; its ``sd`` and 95% interval from
+        ``lower`` to ``upper``; or for a category its ``probability``.
+    draws : numpy.ndarray
+        Draws by missing cells, for multiple imputation. A category is its position among the
+        levels.
+    """
+
+    values: pd.DataFrame
+    cells: pd.DataFrame
+    draws: np.ndarray
+
+    def __repr__(self) -> str:
+        return repr(self.cells)
 
 
 class Predictor(ABC):

@@ -25,8 +25,7 @@ from ..engine.pytrees import FRESH, Leaves
 from .convergence import Finding, Mixing
 from .datatree import DATA_GROUPS
 from .diagonals import as_loaded, to_save
-from .fingerprint import fingerprints_of
-from .fit_data import Details, FitData, TextDetails
+from .fit_data import Details, FitData, TextDetails, fingerprints_of
 
 FORMAT_VERSION = 4
 

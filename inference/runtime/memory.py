@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import psutil
 
+from ...data.advice import argument
+
 LABELS_BUDGET = 64 * 2**20
 """The labels of every draw are kept if they fit in this many bytes."""
 
@@ -22,6 +24,7 @@ DOCUMENTS_BUDGET = 32 * 2**20
 TOPICS_BUDGET = 128 * 2**20
 """A topic model has this many bytes for its draws of topics, and as many for proportions."""
 
+_BYTES_A_NUMBER = 48.0  # six copies in float64
 _MEMBERSHIPS = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
 
@@ -60,3 +63,17 @@ def require(needed: float, budget: float, what: str, remedy: str) -> None:
             f"{what} would take {needed / 2**30:.3g} GiB, and the limit is "
             f"{budget / 2**30:.3g} GiB. {remedy}"
         )
+
+
+def require_room_for(num_numbers: float, remedy: str) -> None:
+    """Refuse a model whose runs hold this many numbers between them, if memory could not."""
+    require(_BYTES_A_NUMBER * num_numbers, total(), "The model", remedy)
+
+
+def require_room_for_responsibilities(num_bytes: float, num_restarts: int, instead: str) -> None:
+    """Refuse restarts that each hold too many bytes. `instead` names methods that hold none."""
+    remedy = argument(
+        f"Lower num_restarts, or use method={instead}.",
+        f"Lower --num-restarts, or use --method {instead}.",
+    )
+    require(num_bytes * num_restarts, draws_budget(), "The responsibilities", remedy)

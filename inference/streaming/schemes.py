@@ -10,10 +10,10 @@ import numpy as np
 
 from ...data.table import Values
 from ...models.core.prior import Statistics
+from ..engine.batches import added, num_remembered
 from ..engine.run import Outcome, Settings
 from ..engine.scheme import Optimiser, Streamed
 from ..kinds.protocol import StreamingUpdates
-from ..kinds.statistics import added, num_remembered
 
 
 class PassState(NamedTuple):

@@ -11,16 +11,15 @@ from numpy.typing import ArrayLike
 from ...data.containers import in_order_of_rows
 from ...data.streams import BATCH_ROWS
 from ...data.table import Values, concatenated
+from ..engine.batches import MAX_BATCHES
 from ..engine.job import Job, scope
 from ..engine.keys import new_key
 from ..engine.restarts import trace_of
 from ..engine.run import Outcome, Record, Run
 from ..engine.runner import Runs, Task
 from ..kinds.assembly import Source, assemble
-from ..kinds.execution import completed
+from ..kinds.execution import Checkpoints, completed
 from ..kinds.protocol import ModelKind
-from ..kinds.statistics import MAX_BATCHES
-from ..results.checkpoints import Checkpoints
 from ..results.convergence import UNFINISHED, Finding
 from ..results.fit_data import AnyFit, FitData, labelled
 from ..runtime.interruption import uninterrupted

@@ -8,7 +8,7 @@ from ...models.admixture import Admixture, Sides
 from ...models.core.prior import Variables
 from ...models.numerics.backend import on_host
 from ...models.numerics.dirichlet import mean_squares
-from ..kinds.budgets import can_keep_labels
+from ..engine.chains import can_keep_labels
 from ..results.text.thinning import stride_for
 from ..runtime import memory
 from ..runtime.devices import Shards

@@ -15,7 +15,7 @@ from ..results import convergence
 from ..results.alignment import by_falling_weight, reordered
 from ..results.convergence import Finding
 from ..results.datatree import dims_of
-from ..results.text.stability import match_topics
+from ..results.text.quality import match_topics
 from .prepared import TopicData
 
 _MAX_CLIMB = 0.01

@@ -15,7 +15,6 @@ from ...models.topic_model import TopicModel
 from ..engine.job import Job
 from ..engine.run import Outcome, Settings, name_of_runs, num_runs, setting_name
 from ..engine.scheme import Scheme
-from ..kinds.budgets import require_room_for
 from ..kinds.protocol import Estimates, ModelKind, Request
 from ..numpyro_bridge.nuts import NoUTurn
 from ..numpyro_bridge.svi import StochasticVI
@@ -67,7 +66,7 @@ class TopicKind(ModelKind[Topical, TopicData]):
         needed = self.model.size * sum(table.shape) * num_runs(settings)
         runs = setting_name(name_of_runs(settings))
         min_df = setting_name("min_df")
-        require_room_for(needed, f"Use fewer topics, lower {runs}, or raise {min_df}.")
+        memory.require_room_for(needed, f"Use fewer topics, lower {runs}, or raise {min_df}.")
 
     def _given(self, request: Request) -> np.ndarray | None:
         size = self.model.size

@@ -12,8 +12,8 @@ from ...models.core.documents import Documents
 from ...models.core.prior import Variables
 from ...models.numerics.dirichlet import floored_log
 from ..results.fit_data import fitted_rows
-from ..results.text.completion import generators
 from ..results.text.prediction import TextPredictor
+from ..results.text.quality import generators
 from ..runtime.precision import precision
 
 _NUM_PARTICLES = 100

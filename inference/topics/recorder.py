@@ -16,7 +16,7 @@ from ..kinds.protocol import Request
 from ..results.alignment import reordered
 from ..results.datatree import chain_in, dims_of
 from ..results.fit_data import FitData
-from ..results.text.stability import match_topics
+from ..results.text.quality import match_topics
 from .draws import DrawPlan, draw_variables, expected_variables
 from .prepared import TopicData
 

@@ -11,11 +11,11 @@ from ...models.admixture import Admixture, Sides
 from ...models.core.documents import Documents
 from ...models.numerics.backend import on_host
 from ...models.topic_model import ResolvedTopics
+from ..engine.batches import summed_over_parts
 from ..engine.job import Job
 from ..engine.pytrees import rebuilt
 from ..engine.run import Outcome
 from ..kinds.protocol import Estimates, StreamingUpdates
-from ..kinds.statistics import summed_over_parts
 from ..results.fit_data import FitData
 from ..runtime.compiling import jit
 from ..runtime.devices import Placement

@@ -17,9 +17,9 @@ from ..engine.batches import Batches
 from ..engine.keys import new_key
 from ..engine.run import Outcome, Settings
 from ..engine.scheme import Optimiser, internal, no_objective
-from ..kinds.budgets import require_room_for_responsibilities
 from ..runtime import memory
 from ..runtime.devices import Shards
+from ..runtime.memory import require_room_for_responsibilities
 from .draws import DrawPlan, draw_variables, expected_variables
 from .initialisation import TopicStart
 from .prepared import TopicData
@@ -211,7 +211,9 @@ class TopicCVB0(TopicVB):
 
     def specialised(self, data: TopicData, settings: Settings) -> Self:
         each = 2 * memory.size_of(data.problem.documents.counts) * data.problem.joint.size
-        require_room_for_responsibilities(each, settings, "'collapsed-gibbs' or 'vb'")
+        require_room_for_responsibilities(
+            each, settings["num_restarts"], "'collapsed-gibbs' or 'vb'"
+        )
         return self
 
     def init(

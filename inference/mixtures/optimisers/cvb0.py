@@ -11,8 +11,8 @@ from ....models.families.steps import update
 from ....models.joint import Joint
 from ...engine.run import Settings
 from ...engine.scheme import no_objective
-from ...kinds.budgets import require_room_for_responsibilities
 from ...runtime import memory
+from ...runtime.memory import require_room_for_responsibilities
 from ..prepared import MixtureData
 from ..problem import MixtureProblem
 from ..starts.start import MixtureStart
@@ -41,7 +41,7 @@ class CVB0(FactorSearch[CVB0State]):
 
     def specialised(self, data: MixtureData, settings: Settings) -> Self:
         each = memory.size_of(data.problem.weight) * data.problem.joint.size
-        require_room_for_responsibilities(each, settings, "'vb'")
+        require_room_for_responsibilities(each, settings["num_restarts"], "'vb'")
         return self
 
     def init(

@@ -11,10 +11,9 @@ from jax import Array, lax
 
 from ....models.core.arguments import whole_number
 from ....models.joint import Joint, JointStatistics
-from ...engine.batches import Batches
+from ...engine.batches import Batches, num_remembered
 from ...engine.run import Settings
 from ...engine.scheme import internal, no_objective
-from ...kinds.statistics import num_remembered
 from ..prepared import MixtureData
 from ..problem import MixtureProblem, label_statistics
 from ..starts.start import MixtureStart

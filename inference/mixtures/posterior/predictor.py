@@ -16,8 +16,7 @@ from ....models.mixture import ResolvedMixture
 from ...results.datatree import rows_of
 from ...results.description import sample_by_cluster, traits
 from ...results.fit_data import fitted_rows, known_labels_of, labelled
-from ...results.imputation import Imputation
-from ...results.prediction import Predictor
+from ...results.prediction import Imputation, Predictor
 from ...results.text.prediction import TextPredictor
 from .ensemble import CLASSIFYING_DRAWS, Ensemble, PredictiveFactor, draws_of, resolved_mixture
 from .outliers import FEW_ROWS, Components

@@ -19,7 +19,7 @@ from ....models.numerics.batching import mapped
 from ....models.numerics.draws import categorical
 from ....models.program import simulate
 from ...engine.keys import new_key
-from ...results.imputation import Imputation
+from ...results.prediction import Imputation
 from ...runtime import memory
 from ...runtime.compiling import jit
 from ...runtime.precision import precision

@@ -11,8 +11,7 @@ from ...engine.problem import PreparedData
 from ...engine.run import Settings
 from ...engine.scheme import Sampler
 from ...numpyro_bridge.metropolis import MetropolisHastings, MetropolisState, Proposal
-from ...numpyro_bridge.program import Program
-from ...numpyro_bridge.samplers import ProgramSampler
+from ...numpyro_bridge.program import Program, ProgramSampler
 from ..problem import MixtureProblem
 
 

@@ -22,7 +22,7 @@ from ....models.families.steps import coordinates
 from ....models.joint import Joint, Rows
 from ....models.numerics.backend import control, random, xp
 from ...engine.keys import new_key
-from ...kinds.inits import are_several
+from ...kinds.protocol import are_several
 from ...runtime.compiling import jit
 from ...runtime.cores import num_cores
 from ...runtime.precision import precision

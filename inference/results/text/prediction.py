@@ -20,8 +20,7 @@ from ....models.text_program import checked_lengths
 from .. import datatree
 from ..description import sample_by_cluster
 from ..fit_data import fitted_rows, known_labels_of, text_details
-from ..imputation import Imputation
-from ..prediction import Predictor
+from ..prediction import Imputation, Predictor
 
 _NUM_WORDS = 5
 

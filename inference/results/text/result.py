@@ -12,7 +12,7 @@ from ....data import Corpus, TextWarning
 from ....models.core.arguments import between_0_and_1, one_of, whole_number
 from .. import datatree
 from ..fit_data import FitData, fitted_rows, text_details, topic_index
-from . import coherence, completion
+from . import quality
 from .prediction import TextPredictor
 
 
@@ -98,7 +98,7 @@ class TextResult(FitData):
         documents
             Those in which to count. By default, the fitted ones.
         """
-        one_of("measure", measure, coherence.MEASURES)
+        one_of("measure", measure, quality.MEASURES)
         corpus = (
             fitted_rows(self, "coherence") if documents is None else self._predictor.rows(documents)
         )
@@ -111,7 +111,7 @@ class TextResult(FitData):
                 "which lowers their topics' coherence. Count in more documents, or lower n."
             )
             warnings.warn(message, TextWarning, stacklevel=2)
-        return coherence.coherence(corpus, top, measure)
+        return quality.coherence(corpus, top, measure)
 
     def perplexity(self, documents: Any, held_out: Any = None) -> float:
         """The perplexity of half of each document's tokens, predicted from the other half.
@@ -121,13 +121,13 @@ class TextResult(FitData):
         """
         seen = self._predictor.rows(documents)
         seen, held = (
-            completion.halves(seen) if held_out is None else (seen, self._predictor.rows(held_out))
+            quality.halves(seen) if held_out is None else (seen, self._predictor.rows(held_out))
         )
         if len(seen) != len(held):
             raise ValueError(
                 f"held_out has {len(held)} documents. Give one for each of {len(seen)}."
             )
-        return completion.perplexity(self._predictor.memberships(seen), self.params["topics"], held)
+        return quality.perplexity(self._predictor.memberships(seen), self.params["topics"], held)
 
     def describe_topics(self, n: int = 10, *, relevance: float = 1.0) -> pd.DataFrame:
         """One row a topic: its ``share``, ``stability``, NPMI ``coherence`` and top ``words``."""

@@ -13,7 +13,7 @@ from ...kinds.protocol import Estimates
 from ...results.alignment import reordered
 from ...results.convergence import Finding
 from ...results.datatree import dims_of
-from ...results.text.stability import match_topics
+from ...results.text.quality import match_topics
 from ..estimates import topic_estimates
 from ..prepared import TopicData
 

@@ -19,9 +19,8 @@ from ..kind import VARIATIONAL, TopicKind
 from ..prepared import TopicData
 from ..updates import TopicUpdates
 from .in_use import estimates_in_use
-from .pilots import Pilot, pilots
 from .recorder import SparseRecorder
-from .search import DirectAssignment, first_labels
+from .search import DirectAssignment, Pilot, first_labels, pilots
 
 
 class HDPKind(TopicKind[HDP]):

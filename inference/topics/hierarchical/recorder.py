@@ -21,7 +21,7 @@ from ...engine.keys import new_key
 from ...engine.pytrees import Leaves
 from ...engine.run import Outcome, Record, Run
 from ...kinds.protocol import Request
-from ...results.text.stability import match_topics
+from ...results.text.quality import match_topics
 from ...results.text.thinning import stride_for
 from ...runtime import memory
 from ..draws import DrawPlan

@@ -8,7 +8,7 @@ from zoo import CASES, LEARNT, assert_same_posterior, blobs, cells, compilations
 from mixzoo.inference import Fit, fit
 from mixzoo.inference.mixtures import padding
 from mixzoo.inference.mixtures.kind import MixtureKind
-from mixzoo.inference.numpyro_bridge.samplers import UserKernel
+from mixzoo.inference.numpyro_bridge.program import UserKernel
 from mixzoo.models import DirichletWeights, GaussianMixture, Mixture, PoissonMixture
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")

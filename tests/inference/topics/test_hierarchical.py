@@ -15,7 +15,7 @@ from mixzoo.data import Corpus, Stream
 from mixzoo.diagnostics import check, exact_posterior, geweke_test, relabel, select, summary
 from mixzoo.inference import CollapsedGibbs, Fit, FitWarning, fit, methods
 from mixzoo.inference.inspection import about
-from mixzoo.inference.results.text.stability import stability
+from mixzoo.inference.results.text.quality import stability
 from mixzoo.inference.runtime import memory
 from mixzoo.inference.topics.hierarchical import kind
 from mixzoo.models import HDP

@@ -17,8 +17,7 @@ from zoo import SUBJECTS, cells, two_subjects
 from mixzoo.data import Corpus, TextWarning, Tokenizer
 from mixzoo.diagnostics import report, summary
 from mixzoo.inference import Fit, FitWarning, fit, methods
-from mixzoo.inference.results.text.coherence import coherence
-from mixzoo.inference.results.text.stability import match_topics, stability
+from mixzoo.inference.results.text.quality import coherence, match_topics, stability
 from mixzoo.inference.results.text.thinning import without_finished_runs
 from mixzoo.inference.runtime import memory
 from mixzoo.inference.topics.samplers import numba_steps
