@@ -88,9 +88,7 @@ class Fit(FitData):
         Under LDA and HDP these are each document's topic proportions, given the topics and the
         alpha of `params`. An empty document gets the prior mean.
         """
-        if x is None:
-            return self._predictor.fitted_memberships()
-        return self._predictor.memberships(self._predictor.rows(x))
+        return self._predictor.memberships(None if x is None else self._predictor.rows(x))
 
     def log_prob(self, x: Any) -> np.ndarray:
         """The log posterior predictive density of each row, with all constants.

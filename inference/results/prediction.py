@@ -65,21 +65,15 @@ class Predictor(ABC):
         return replace(labelled(self.fit, values), known=known_labels_of(self.fit))
 
     @abstractmethod
-    def memberships(self, values: Any) -> np.ndarray:
-        """Return each row's share in each reported component: N by K."""
+    def memberships(self, values: Any = None) -> np.ndarray:
+        """Return the share of these rows, or the fitted ones, in each reported component."""
 
-    def labels(self, values: Any) -> np.ndarray:
+    def labels(self, values: Any = None) -> np.ndarray:
         return self.memberships(values).argmax(axis=1)
-
-    def fitted_memberships(self) -> np.ndarray:
-        return self.memberships(fitted_rows(self.fit, "predict_proba without x"))
 
     def fitted_labels(self) -> np.ndarray:
         saved = self.fit.details.labels
-        return self._labels_anew() if saved is None else saved
-
-    def _labels_anew(self) -> np.ndarray:
-        return self.labels(fitted_rows(self.fit, "labels"))
+        return self.labels() if saved is None else saved
 
     @abstractmethod
     def log_prob(self, values: Any) -> np.ndarray:

@@ -34,10 +34,11 @@ class TopicPredictor(TextPredictor):
             fitted_rows(self.fit, "labels")
         return self.fitted_proportions().argmax(axis=1)
 
-    def memberships(self, values: Corpus) -> np.ndarray:
+    def memberships(self, values: Corpus | None = None) -> np.ndarray:
         from .folding import proportions  # Numba takes a while to load
 
-        matrix = values.counts
+        corpus = fitted_rows(self.fit, "predict_proba without x") if values is None else values
+        matrix = corpus.counts
         totals = proportions(self._by_word, self._alpha, matrix.indptr, matrix.indices, matrix.data)
         return totals / totals.sum(axis=1, keepdims=True)
 

@@ -50,21 +50,16 @@ class MixturePredictor(Predictor):
     def case_memberships(self, cases: Any) -> np.ndarray:
         return self._classifier.memberships(cases)[:, : len(self.fit.params["weights"])]
 
-    def memberships(self, values: Values) -> np.ndarray:
-        cases = self.resolved.cases(values)
+    def memberships(self, values: Values | None = None) -> np.ndarray:
+        cases = self._cases(values, "predict_proba without x")
         return cases.by_row(self.case_memberships(cases))
 
-    def fitted_memberships(self) -> np.ndarray:
-        cases = self.fitted_cases("predict_proba without x")
-        return cases.by_row(self.case_memberships(cases))
-
-    def labels(self, values: Values) -> np.ndarray:
-        cases = self.resolved.cases(values)
+    def labels(self, values: Values | None = None) -> np.ndarray:
+        cases = self._cases(values, "labels")
         return cases.by_row(self._classifier.labels(cases))
 
-    def _labels_anew(self) -> np.ndarray:
-        cases = self.fitted_cases("labels")
-        return cases.by_row(self._classifier.labels(cases))
+    def _cases(self, values: Values | None, purpose: str) -> Cases:
+        return self.fitted_cases(purpose) if values is None else self.resolved.cases(values)
 
     def log_prob(self, values: Values) -> np.ndarray:
         return self.case_log_prob(self.resolved.cases(values))
