@@ -24,14 +24,7 @@ class Model(Immutable):
     Each subclass has a `ModelKind` in ``mixzoo.inference``, which says how it is fitted.
     """
 
-    def __call__(
-        self,
-        x: Any = None,
-        *,
-        num_rows: int | None = None,
-        given: Any = None,
-        latents: str | None = None,
-    ) -> Array | None:
+    def __call__(self, *arguments: Any, **keywords: Any) -> Array | None:
         raise NotImplementedError
 
     @property

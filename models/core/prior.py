@@ -74,7 +74,8 @@ class Prior(Immutable):
         """Whether the class has the named method, or all from which that is `derived`."""
         if (implementation := getattr(type(self), method, None)) is None:
             return method in _BUILT_ON and all(map(self.offers, _BUILT_ON[method]))
-        return not hasattr(implementation, "is_absent")
+        is_iterated = method == "estimate" and hasattr(self, "reestimate")
+        return is_iterated or not hasattr(implementation, "is_absent")
 
     def sites(self) -> Params:
         """Declare the NumPyro sites, and return the parameters that they define."""
@@ -115,6 +116,8 @@ class Prior(Immutable):
     @optional
     def estimate(self, stats: Statistics) -> Params:
         """The maximum-likelihood parameters."""
+        if reestimate := getattr(self, "reestimate", None):  # it then offers this method too
+            return reestimate(stats, None)
         raise NotImplementedError
 
     @optional

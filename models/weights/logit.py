@@ -218,9 +218,6 @@ class MultinomialLogit(WeightPrior):
 
         return self._climbed(point, target)
 
-    def estimate(self, stats: Array) -> Params:
-        return self.reestimate(stats, None)
-
     def reestimate(self, stats: Array, current: Params | None) -> Params:
         point = self._first_point(stats, current)
         if self.size > 1:

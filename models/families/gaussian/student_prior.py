@@ -208,9 +208,6 @@ class StudentPrior(LocalStatistics, Learnable, Family):
         target = self._dof_target(stats, with_prior, of_logarithm)
         return xp.clip(xp.exp(target.with_ridge().newton()[0][0]), *_DOF_LIMITS)
 
-    def estimate(self, stats: Array) -> Params:
-        return self.reestimate(stats, None)
-
     def reestimate(self, stats: Array, current: Params | None) -> Params:
         plain = self.gaussian.unweighted(*self._unpacked(stats)[:2])
         dof = self._improved_dof(stats, with_prior=False)

@@ -163,9 +163,6 @@ class SharedSlopes(Learnable, Family):
         variances = self._given_slopes(stats, current).mode()["variances"]
         return self.whole.params_of(self._coefficients(stats, variances).means, variances)
 
-    def estimate(self, stats: Array) -> Params:
-        return self.reestimate(stats, None)
-
     def reestimate(self, stats: Array, current: Params | None) -> Params:
         """Alternate least squares that are weighted by the variances with the variances."""
         gram, cross, _ = self.whole.normal_equations(stats)
