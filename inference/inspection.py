@@ -18,6 +18,7 @@ from ..data.containers import by_index
 from ..data.conversion import by_document
 from ..data.table import Table, in_pandas
 from ..models.core.arguments import whole_number
+from ..models.core.components import by_component
 from ..models.core.prior import Variables
 from ..models.mixture import ResolvedMixture
 from ..models.model import Model
@@ -188,7 +189,7 @@ class FitFacts:
             result.details,
             chains=chains,
             text=text,
-            factor=tuple(array[order] for array in result.details.factor),
+            factor=by_component(result.details.factor, order, len(order)),
             labels=order.argsort()[result.labels] if known else None,
         )
         if datatree.KEPT_STEPS in idata:

@@ -17,10 +17,10 @@ from ...inference.inspection import (
     as_matrices,
     evenly,
     held_values,
-    permute,
     renamed,
     unread_diagonals,
 )
+from ...models.core.components import COMPONENT_DIMS, taken
 
 RAW = "raw_component"
 _DRAW = ("chain", "draw")
@@ -54,8 +54,9 @@ class MixtureTree:
         dims = (dim,) if isinstance(dim, str) else tuple(dim or ())
         known: dict[str, Any] = {"dims": ["component"]}
         if posterior.attrs.get("inference_library") == "mixzoo":
+            present = [dim for dim in ("topic", *COMPONENT_DIMS) if dim in posterior.dims]
             known = {
-                "dims": ["topic" if "topic" in posterior.dims else "component"],
+                "dims": present or known["dims"],
                 "labels": "labels" if "labels" in posterior else None,
                 "memberships": "proportions" if "proportions" in posterior else None,
             }
@@ -178,18 +179,22 @@ class MixtureTree:
     def permuted(self, order: np.ndarray) -> xr.DataTree:
         """Put component ``order[chain, draw, k]`` in place k, and record the raw order."""
 
+        def in_order(values: np.ndarray, num_axes: int = 1) -> np.ndarray:
+            others = ("",) * (values.ndim - len(_DRAW) - num_axes)
+            return taken(values, order, ("component",) * num_axes + others)
+
         def moved(name: str, variable: xr.DataArray) -> Any:
             if name == self.labels:
                 variable = variable.transpose(*_DRAW, ...)
                 flat = variable.values.reshape(*self.shape, -1)
                 return variable.copy(data=renamed(flat, order.argsort()).reshape(variable.shape))
             if (diagonals := unread_diagonals(variable)) is not None:
-                return xr.Variable(variable.dims, as_matrices(permute(diagonals, order)))
-            for axis in self._axes(variable):
-                turned = variable.transpose(*_DRAW, axis, ...)
-                values = against_first({name: permute(turned.values, order)})[name]
-                variable = turned.copy(data=values).transpose(*variable.dims)
-            return variable
+                return xr.Variable(variable.dims, as_matrices(in_order(diagonals)))
+            if not (axes := self._axes(variable)):
+                return variable
+            turned = variable.transpose(*_DRAW, *axes, ...)
+            values = against_first({name: in_order(turned.values, len(axes))})[name]
+            return turned.copy(data=values).transpose(*variable.dims)
 
         tree = self.tree.copy()
         for name in set(_GROUPS_WITH_DRAWS) & set(tree.children):
@@ -201,7 +206,7 @@ class MixtureTree:
                 tree[name] = group.assign(variables).set_coords(aside)
             elif any(self._axes(one) for one in group.data_vars.values()):
                 raise ValueError(f"The group {name} has other draws than the posterior. Remove it.")
-        raw = order if self.raw_order is None else permute(self.raw_order, order)
+        raw = order if self.raw_order is None else in_order(self.raw_order)
         covers = {"dims": self.dims, "labels": self.labels, "memberships": self.memberships}
         record = xr.Variable((*_DRAW, self.dims[0]), raw, {"covers": json.dumps(covers)})
         stats = tree["sample_stats"].to_dataset() if "sample_stats" in tree else xr.Dataset()

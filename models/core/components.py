@@ -9,7 +9,7 @@ import numpy as np
 Tree = TypeVar("Tree")
 Dims = Mapping[str, tuple[str, ...]]
 
-_COMPONENT_DIMS = ("component", "other_component")
+COMPONENT_DIMS = ("component", "other_component")
 
 
 class Pairs(NamedTuple):
@@ -48,7 +48,7 @@ def taken(values: np.ndarray, index: np.ndarray, dims: tuple[str, ...]) -> np.nd
     place = index.ndim - 1
     leading = np.indices(index.shape, sparse=True)[:-1]
     for axis, dim in enumerate(dims, values.ndim - len(dims)):
-        if dim in _COMPONENT_DIMS:
+        if dim in COMPONENT_DIMS:
             values = values.swapaxes(axis, place)[(*leading, index)].swapaxes(axis, place)
             values = np.ascontiguousarray(values)
     return values
@@ -56,7 +56,7 @@ def taken(values: np.ndarray, index: np.ndarray, dims: tuple[str, ...]) -> np.nd
 
 def trimmed(values: np.ndarray, size: int, dims: tuple[str, ...]) -> np.ndarray:
     """Return a view of the first `size` components of a variable, after any leading axes."""
-    return values[..., *(slice(size if dim in _COMPONENT_DIMS else None) for dim in dims)]
+    return values[..., *(slice(size if dim in COMPONENT_DIMS else None) for dim in dims)]
 
 
 def all_taken(variables: dict[str, Any], index: np.ndarray, dims: Dims) -> dict[str, Any]:
