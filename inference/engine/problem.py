@@ -98,9 +98,5 @@ class PreparedData(Protocol):
     def log_jacobian(self) -> float:
         """The term that takes the log density of all rows from working units to the data's."""
 
-    @property
-    def compared_variable(self) -> str | None:
-        """The variable whose mean is kept from every restart, to tell how far they agree."""
-
     def in_data_units(self, variables: Variables) -> Variables:
         """A scheme's variables, with any leading axes, as users see them."""

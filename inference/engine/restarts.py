@@ -89,10 +89,10 @@ class Restarts(Runs[list[Record]]):
             | {"trace": traces[number], "given_up": np.asarray(number in self._given_up)}
             for number, task in enumerate(self.tasks)
         ]
-        if (name := self._data.compared_variable) and (finite := self._finite()):
+        if self._data.resolved.model.textual and (finite := self._finite()):
             states = (self.tasks[number].run.state for number in finite)
             outcome.run_means = [
-                self._scheme.means(problem, state, num_draws)[name] for state in states
+                self._scheme.means(problem, state, num_draws)["topics"] for state in states
             ]
             outcome.best_run = finite.index(best)
         return outcome

@@ -70,7 +70,7 @@ class Outcome:
     objective: Any = None  # by chain and draw. The runner adds that of an optimiser's steps
     runs: list[Leaves] = field(default_factory=list)  # what each needs in order to go on
     point: Variables | None = None  # exact estimates, where averaging draws is not needed
-    run_means: list[np.ndarray] = field(default_factory=list)  # of the `compared_variable`
+    run_means: list[np.ndarray] = field(default_factory=list)  # of the topics, to compare the runs
     best_run: int = 0
     stopped_at: int | None = None  # the step, if there are more to take
 

@@ -97,10 +97,6 @@ class MixtureData:
             resolved, problem, slots, cases, weight, hosts, *user_rows, findings, blank_cases
         )
 
-    @property
-    def compared_variable(self) -> str | None:
-        return "topics" if self.resolved.model.textual else None
-
     def in_data_units(self, variables: Variables) -> Variables:
         if self.problem.joint.size > (size := self.resolved.model.size):
             variables = all_taken(variables, np.arange(size), self.resolved.dims)

@@ -24,7 +24,6 @@ class TopicData:
     places: np.ndarray | slice  # where each of the user's documents lies among those of `problem`
     findings: list[Finding]
     log_jacobian = 0.0  # counts have no units to change
-    compared_variable = "topics"
 
     @classmethod
     def of(cls, model: TopicModel, corpus: Corpus, job: Job) -> "TopicData":
