@@ -77,6 +77,8 @@ class _Function:
             arguments.insert(place, value)
         [device] = next((one.sharding.device_set for one in leaves if one.sharding), [device])
         is_quick = memory.size_of(leaves) < _SMALL_BYTES and device.platform == "cpu"
+        # Our options would overrule a user's request for no optimising at all.
+        is_quick &= not _config.read("jax_disable_most_optimizations")
         options = _QUICK_OPTIONS if is_quick else {}
         # JAX would hold the code for as long as the function that it was given lives.
         fresh = update_wrapper(partial(self._function), self._function)

@@ -57,6 +57,7 @@ def mixture_mean(draws):
         *cells(["SplitMerge"], ["vectorized"]),
     ],
 )
+@pytest.mark.unoptimised
 def test_kernels_run_resume_predict_and_convert(name, chain_method):
     model = KERNELS[name]
     options = {"num_chains": 2, "chain_method": chain_method, "progress_bar": False}
@@ -79,6 +80,7 @@ def test_kernels_run_resume_predict_and_convert(name, chain_method):
 
 
 @pytest.mark.parametrize("covariance", cells(["full", "tied", "spherical"]))
+@pytest.mark.unoptimised
 def test_gibbs_kernel_gives_the_posterior_of_fit_far_from_the_origin(faithful, covariance):
     model = GaussianMixture(2, covariance)
     x = faithful.to_numpy() + 1e3

@@ -82,6 +82,7 @@ def cases(*names, quick):
         quick=["finite gibbs", "lda collapsed-gibbs"],
     ),
 )
+@pytest.mark.unoptimised
 def test_a_resumed_chain_makes_the_draws_of_an_unbroken_one(case, tmp_path):
     name, method = case.split()
     arguments = (*PROBLEMS[name], method)

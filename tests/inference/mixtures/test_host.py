@@ -159,6 +159,7 @@ def test_numpy_takes_the_steps_and_makes_the_predictions_of_xla(name, weights, m
     ("name", "missing"),
     cells(["rounded", "rounded-diagonal", "learnt-poisson", "learnt-product"], [0, 0.2]),
 )
+@pytest.mark.unoptimised
 def test_numba_draws_the_parameters_of_xla_and_records_their_likelihood(name, missing):
     """One component has no labels to switch. `test_exactness` holds the labels to account."""
     case = TABLES[name]

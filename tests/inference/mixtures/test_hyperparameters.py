@@ -110,6 +110,7 @@ def test_what_cannot_be_learnt_is_refused(faithful, family, message):
         without=lambda family, method: method not in methods(Mixture(LEARNT[family].family, TWO)),
     ),
 )
+@pytest.mark.unoptimised
 def test_samplers_pass_gewekes_test_with_the_hyperparameters_learnt(family, method):
     model = Mixture(LEARNT[family].family, TWO)
     result = geweke_test(model, method, num_chains=1000, **given_for(family, 5))
@@ -126,6 +127,7 @@ def test_samplers_of_an_infinite_mixture_pass_it_too(method):
 
 
 @pytest.mark.parametrize(("family", "method"), cells(["learnt-poisson"], ["nuts", "metropolis"]))
+@pytest.mark.unoptimised
 def test_the_samplers_of_the_program_pass_it_too(family, method):
     result = geweke_test(Mixture(LEARNT[family].family, TWO), method, num_chains=500, num_steps=5)
     assert result.passed, result.z_scores.abs().nlargest(5)
@@ -279,6 +281,7 @@ def test_a_saved_fit_goes_on_with_its_hyperparameters(faithful, tmp_path, method
     [(PoissonMixture(2), ["rates"]), (GaussianMixture(2), ["means", "covariances"])],
     ids=["poisson", "gaussian"],
 )
+@pytest.mark.unoptimised
 def test_conjugate_updates_leave_the_hyperparameters_to_hmc(model, sites):
     counts = np.random.default_rng(0).poisson(np.repeat([3, 30], 30))
     kernel = HMCGibbs(NUTS(model), conjugate_gibbs_fn(model, counts), ["weights", *sites])

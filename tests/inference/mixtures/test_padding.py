@@ -109,6 +109,7 @@ def test_a_padded_run_is_saved_and_goes_on_as_if_unbroken(method, tmp_path):
 
 
 @pytest.mark.parametrize("num_warmup", cells([0, 7, 60, 260], often=[(260,)]))
+@pytest.mark.unoptimised
 def test_nuts_makes_the_draws_of_numpyros_own_warm_up(num_warmup, monkeypatch):
     def plain(program):
         return NUTS(program, step_size=0.05, max_tree_depth=(3, 5))

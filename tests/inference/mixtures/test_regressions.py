@@ -203,6 +203,7 @@ def separated(kind):
         quick=[("complete", "em"), ("high", "em"), ("complete", "vb"), ("low", "vb")],
     ),
 )
+@pytest.mark.unoptimised
 def test_separation_gives_a_finite_fit_and_a_finding(kind, method):
     frame = separated(kind)
     with pytest.warns(FitWarning, match="Separation in component.s. 0"):

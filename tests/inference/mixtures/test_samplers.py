@@ -22,6 +22,7 @@ from mixzoo.models import DirichletWeights, FixedWeights, GaussianMixture, Mixtu
 @pytest.mark.every_run
 @pytest.mark.exactness("mixtures", method="gibbs")
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.unoptimised
 def test_gibbs_passes_gewekes_test(family):
     model = Mixture(FAMILIES[family].family, DirichletWeights(2, [0.8, 1.6]))
     result = geweke_test(model, "gibbs", **given_for(family, 5))

@@ -115,6 +115,7 @@ def test_a_mistake_names_its_cause(seeds, message):
 @pytest.mark.slow
 @pytest.mark.exactness("LDA")
 @pytest.mark.parametrize("method", ["gibbs", "partially-collapsed-gibbs", "collapsed-gibbs"])
+@pytest.mark.unoptimised
 def test_learnt_concentrations_beside_seeds_pass_gewekes_test(method):
     model = LDA(3, dist.Gamma(3.0, 4.0), dist.Gamma(3.0, 4.0), seeds={"a": {"y": 2.0}})
     outcome = geweke_test(model, method, given=Corpus([[2, 1, 1], [0, 3, 0]], ["x", "y", "z"]))

@@ -45,6 +45,7 @@ def result(request):
         pytest.param(DPMixture(Multinomial()), "partially-collapsed-gibbs", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.unoptimised
 def test_two_multinomials_are_recovered(model, method):
     topics = np.repeat([[1, 9], [9, 1]], 4, axis=1) / 40
     labels = np.repeat([0, 1], [120, 80])
