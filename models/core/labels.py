@@ -68,11 +68,13 @@ class Labels(Immutable):
 
     def smooth(self, scores: Scores) -> Labelling:
         """Share each case out by its posterior probabilities."""
-        log_joint = self.log_joint(scores)
-        top = log_joint.max(axis=-2)
-        mass = xp.exp(log_joint - top[..., None, :])
+        mass = self.log_joint(scores)  # a new array, which NumPy is quickest to change in place
+        top = mass.max(axis=-2)
+        mass -= top[..., None, :]
+        mass = np.exp(mass, out=mass) if is_on_host() else xp.exp(mass)  # type: ignore
         total = mass.sum(axis=-2)
-        return Labelling(mass / total[..., None, :], top + log_from_one(total))
+        mass /= total[..., None, :]
+        return Labelling(mass, top + log_from_one(total))
 
     def sample(self, rng_key: Array, scores: Scores) -> Labelling:
         """Draw the labels from their posterior."""

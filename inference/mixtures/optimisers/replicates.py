@@ -134,7 +134,8 @@ class _Runs:
     def _step(self, stats: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the log likelihood, and the next statistics."""
         shares, levels = self.expected(stats)
-        return np.vecdot(levels, counts), self._statistics(shares * counts)
+        shares *= counts
+        return np.vecdot(levels, counts), self._statistics(shares)
 
     def searched(
         self, counts: np.ndarray, rng: np.random.Generator, search: _Search
