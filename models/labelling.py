@@ -131,9 +131,9 @@ class LabelColumns:
         self.require_groups(table)
         cases = self.grouped(table)
         given = table.known.numbers
-        found = np.full(len(cases), UNKNOWN, given.dtype)
-        np.maximum.at(found, cases.by_row(np.arange(len(cases))), given)
-        numbers = np.where(given == UNKNOWN, cases.by_row(found), given)
+        of_group = np.full(len(cases), UNKNOWN, given.dtype)
+        np.maximum.at(of_group, cases.by_row(np.arange(len(cases))), given)
+        numbers = np.where(given == UNKNOWN, cases.by_row(of_group), given)
         remedy = "Its rows share one label, so give them one class."
         self.require_constant(table, numbers, argument("known_labels", "--known-labels"), remedy)
         return replace(table, known=replace(table.known, numbers=numbers))
@@ -145,13 +145,13 @@ class LabelColumns:
 
     def copies(self, table: Table, rows: np.ndarray) -> Table:
         """Take the rows at these sorted positions. Each copy of a group is a group of its own."""
-        found = table.take(rows)
+        copied = table.take(rows)
         if self.groups is None:
-            return found
+            return copied
         copy = np.arange(len(rows)) - np.searchsorted(rows, rows)
         owners = self.grouped(table).by_row(np.arange(len(table)))[rows]
-        found.values[:, table.columns.index(self.groups)] = owners + len(table) * copy
-        return replace(found, levels={n: v for n, v in table.levels.items() if n != self.groups})
+        copied.values[:, table.columns.index(self.groups)] = owners + len(table) * copy
+        return replace(copied, levels={n: v for n, v in table.levels.items() if n != self.groups})
 
     def cases(self, cells: Any, table: Table | None, known: Any = None) -> Cases:
         """Give the family's `cells` any groups and covariates of a `table`, and `known` labels."""

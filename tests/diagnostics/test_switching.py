@@ -189,3 +189,14 @@ def test_mistakes_name_their_remedy(means, permuted):
         relabel({"mu": means}, dim="k")
     with pytest.warns(FitWarning, match="labels='z'"):
         relabel(tree, dim="k")
+
+
+def test_relabelling_moves_both_axes_of_a_matrix_over_the_components(means):
+    tree = tree_of(means)
+    heights = means[..., 1]
+    gaps = heights[..., :, None] - heights[..., None, :]
+    tree["posterior"]["gaps"] = (("chain", "draw", "k", "to"), gaps)
+    posterior = relabel(tree, "order", dim=("k", "to"), by=("mu", "y"))["posterior"]
+    heights = posterior["mu"].values[..., 1]
+    assert (np.diff(heights) > 0).all()
+    np.testing.assert_allclose(posterior["gaps"], heights[..., :, None] - heights[..., None, :])
