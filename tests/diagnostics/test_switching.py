@@ -195,8 +195,8 @@ def test_relabelling_moves_both_axes_of_a_matrix_over_the_components(means):
     tree = tree_of(means)
     heights = means[..., 1]
     gaps = heights[..., :, None] - heights[..., None, :]
-    tree["posterior"]["gaps"] = (("chain", "draw", "k", "to"), gaps)
-    posterior = relabel(tree, "order", dim=("k", "to"), by=("mu", "y"))["posterior"]
+    tree["posterior"]["gaps"] = xr.Variable(("chain", "draw", "k", "to"), gaps)
+    posterior = relabel(tree, "order", dim=("k", "to"), by=("mu", "y"), labels="z")["posterior"]
     heights = posterior["mu"].values[..., 1]
     assert (np.diff(heights) > 0).all()
     np.testing.assert_allclose(posterior["gaps"], heights[..., :, None] - heights[..., None, :])

@@ -45,6 +45,7 @@ from mixzoo.models import (
     Product,
 )
 from mixzoo.models.core.cases import Cases
+from mixzoo.models.core.labels import Labelling
 from mixzoo.models.families.numba_posteriors.hyperprior import apply_hyperparameters
 from mixzoo.models.families.numba_posteriors.layout import Posterior, part_of, sliced
 from mixzoo.models.families.numba_posteriors.references import put, room_for
@@ -250,7 +251,7 @@ def test_a_numba_kernel_makes_the_draws_of_the_jax_sweep(x64, family, weights):
     labels = rng.integers(3, size=200)
 
     def in_jax():
-        nothing = problem.joint.statistics(problem.rows, jnp.zeros((weights.size, 200)))
+        nothing = problem.joint.statistics(problem.rows, Labelling(jnp.zeros((weights.size, 200))))
         params = problem.joint.resample(jax.random.key(0), nothing, None)
         state = scheme.init(problem, params, jax.random.key(1), 0)
         scan = scheme.plan(problem, state._replace(labels=jnp.int32(labels)), jax.random.key(2))
