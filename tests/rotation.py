@@ -187,7 +187,9 @@ def pytest_collection_modifyitems(config, items):
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
     seconds = item.config.getoption("changed_for")
-    if seconds is not None and time.monotonic() - _STARTED > seconds:
+    limit = item.get_closest_marker("timeout")
+    is_very_long = limit and limit.args[0] > 900  # it could run past the end of CI's time
+    if seconds is not None and (is_very_long or time.monotonic() - _STARTED > seconds):
         pytest.skip(_OUT_OF_TIME)
 
 
