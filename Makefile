@@ -37,8 +37,9 @@ test-changed: $(READY)
 next-turn: $(READY)
 	echo $$(($(TURN) + 1)) >tests/turn.txt
 
+# By default the workers would take single tests last, and one would end with the longest alone.
 test-all: $(READY)
-	$(PYTEST)
+	$(PYTEST) --no-loadscope-reorder
 
 # The tests of data/, with each dependency at the lower bound that pyproject.toml gives it.
 OLDEST ?= .venv-oldest

@@ -15,6 +15,7 @@ from pathlib import Path
 _CACHE = Path(sys.prefix) / ".compiled-for-tests"
 _PROCESS = Path("/proc/self")
 _MOST_MAPS = 40_000  # Linux ends a process at 65,530
+_NUM_WORKERS = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
 _most_bytes = 2.8e9
 
 _GROUPS = {
@@ -30,6 +31,7 @@ _SETTINGS = {
     "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.03",
     "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",
     "JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS": "false",
+    "OPENBLAS_NUM_THREADS": "1",  # its idle threads would spin on the other workers' cores
 }
 VARIABLES = ("XLA_FLAGS", "JAX_DISABLE_MOST_OPTIMIZATIONS", *_SETTINGS)
 """These are set for the tests, and a user's environment has none of them."""
@@ -71,9 +73,12 @@ def _resident_bytes():
 
 def free_code_if_need_be():
     """Each compiled kernel holds memory, and memory maps. What is freed must be traced again."""
+    from mixzoo.inference.runtime import memory  # not for the process that only starts workers
+
     global _most_bytes
     if not _PROCESS.exists():
         return
+    _most_bytes = max(_most_bytes, 0.4 * memory.total() / _NUM_WORKERS)
     num_maps = (_PROCESS / "maps").read_bytes().count(b"\n")
     if _resident_bytes() > _most_bytes or num_maps > _MOST_MAPS:
         jax.clear_caches()

@@ -150,6 +150,7 @@ print(result.objective.tolist())
 
 @pytest.mark.often
 def test_a_seed_fixes_the_result_across_processes_and_no_global_setting_changes(monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")  # so that a limit left behind would show
     outputs = []
     for hash_seed in ("1", "2"):
         monkeypatch.setenv("PYTHONHASHSEED", hash_seed)
