@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from ..data.advice import argument
 from ..data.containers import in_order_of_rows
 from ..data.table import Table
-from ..models.core.arguments import whole_number
+from ..models.core.arguments import argument_or_flag, whole_number
 from ..models.serialise import UNSAVED, plain
 from .engine.job import Job
-from .engine.run import Schedule, Settings, setting_name
+from .engine.run import Schedule, Settings
 from .engine.settings import placed, with_options
 from .kinds.execution import Checkpoints, execute
 from .kinds.protocol import Request
@@ -127,7 +127,8 @@ def _extended(earlier: FitData, further: dict[str, int | None]) -> Settings:
     settings = dict(earlier.details.settings)
     length = "num_samples" if earlier.details.approach == "sampler" else "max_iter"
     if wrong := [name for name, value in further.items() if name != length and value is not None]:
-        cause = f"{earlier.method} goes on by {setting_name(length)}, not {setting_name(wrong[0])}"
+        right_name, wrong_name = map(argument_or_flag, (length, wrong[0]))
+        cause = f"{earlier.method} goes on by {right_name}, not {wrong_name}"
         raise ValueError(f"{cause}. Give that.")
     schedule = Schedule.of(settings)
     taken = max(int(run["num_steps"]) for run in earlier.details.runs)

@@ -7,7 +7,6 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from jax import Array
 
-from ...data.advice import argument
 from ...models.core.prior import Statistics, Variables
 from .pytrees import Leaves
 
@@ -94,11 +93,6 @@ def name_of_runs(settings: Settings) -> str:
 
 def num_runs(settings: Settings) -> int:
     return settings[name_of_runs(settings)]
-
-
-def setting_name(name: str) -> str:
-    """Name a setting in a message: as an argument, or as the command's flag."""
-    return argument(name, "--" + name.replace("_", "-"))
 
 
 def has_converged(gain: Array, threshold: Array) -> Array:

@@ -7,12 +7,13 @@ import numpy as np
 from jax import Array
 
 from ...data.table import Table, counting_weights
+from ...models.core.arguments import argument_or_flag
 from ...models.core.prior import Variables
 from ...models.families.hierarchical.declaration import fixed_at, learnt, without_learning
 from ...models.mixture import Mixture
 from ...models.model import Model
 from ..engine.job import Job
-from ..engine.run import Outcome, Settings, name_of_runs, num_runs, setting_name
+from ..engine.run import Outcome, Settings, name_of_runs, num_runs
 from ..engine.scheme import Scheme
 from ..kinds.protocol import Estimates, ModelKind, Request
 from ..kinds.row_weights import counted_rows
@@ -93,7 +94,7 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
         num_rows, width = table.shape
         each = numbers_of_a_component(self.model, width)
         needed = self.model.weights.size * (each * num_runs(settings) + min(num_rows, 4096))
-        runs = setting_name(name_of_runs(settings))
+        runs = argument_or_flag(name_of_runs(settings))
         memory.require_room_for(needed, f"Use fewer columns or components, or lower {runs}.")
 
     def prepare(self, job: Job, request: Request) -> tuple[Scheme, MixtureData]:

@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 
 from ...data.advice import argument
 from ...data.table import Table
+from ...models.core.arguments import argument_or_flag
 from ...models.core.prior import Variables
 from ...models.lda import LDA
 from ...models.topic_model import TopicModel
 from ..engine.job import Job
-from ..engine.run import Outcome, Settings, name_of_runs, num_runs, setting_name
+from ..engine.run import Outcome, Settings, name_of_runs, num_runs
 from ..engine.scheme import Scheme
 from ..kinds.protocol import Estimates, ModelKind, Request
 from ..numpyro_bridge.nuts import NoUTurn
@@ -48,7 +49,7 @@ class TopicKind(ModelKind[Topical, TopicData]):
     def for_data(self, table: Table, hosts: Hosts, num_rows: int) -> tuple[Topical, list[Finding]]:
         frequencies = hosts.total(table.values.counts.sum(axis=0) * (num_rows / len(table)))
         model, cause = self.model.for_corpus(table.values, frequencies)
-        remedy = f"Check their spelling, the stop words and {setting_name('min_df')}."
+        remedy = f"Check their spelling, the stop words and {argument_or_flag('min_df')}."
         return model, [Finding("data", cause, remedy, False)] if cause else []
 
     def default_thinning(self, table: Table, settings: Settings) -> int:
@@ -64,8 +65,8 @@ class TopicKind(ModelKind[Topical, TopicData]):
         needed = 24.0 * table.values.lengths.sum()
         memory.require(needed, memory.total() / 2, "The tokens", "Fit fewer documents at once.")
         needed = self.model.size * sum(table.shape) * num_runs(settings)
-        runs = setting_name(name_of_runs(settings))
-        min_df = setting_name("min_df")
+        runs = argument_or_flag(name_of_runs(settings))
+        min_df = argument_or_flag("min_df")
         memory.require_room_for(needed, f"Use fewer topics, lower {runs}, or raise {min_df}.")
 
     def _given(self, request: Request) -> np.ndarray | None:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..numerics.backend import xp
-from .arguments import namespace
+from .arguments import argument_or_flag, namespace
 from .columns import Columns, Units
 
 
@@ -103,5 +103,6 @@ def measured_from(coefficients: Any, origin: Any) -> Any:
 def common(name: str, by_component: Any, shared: np.ndarray) -> Any:
     """Check that an argument, K by P, is alike for all components in the `shared` coefficients."""
     if isinstance(by_component, np.ndarray) and np.ptp(by_component[:, shared], axis=0).any():
+        name = argument_or_flag(name)
         raise ValueError(f"{name} differs by component for a shared coefficient. Give it once.")
     return by_component

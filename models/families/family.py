@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self, TypeAlias
 import numpy as np
 from jax import Array
 
-from ..core.arguments import spread
+from ..core.arguments import argument_or_flag, spread
 from ..core.columns import Columns, Units
 from ..core.immutable import Immutable
 from ..core.prior import Params, Prior, Statistics, optional
@@ -59,7 +59,7 @@ class Declaration(Immutable):
         """Say so if one of these shapes is below 1, where its density has no mode."""
         shapes = (getattr(self, name) for name in names)
         is_below = any(shape is not None and np.any(shape < 1) for shape in shapes)
-        return f"{' or '.join(names)} is below 1" if is_below else None
+        return f"{' or '.join(map(argument_or_flag, names))} is below 1" if is_below else None
 
     def _filled(self, **defaults: Callable[[], Any]) -> Self:
         """Set the arguments that are None. Defaults are lazy because most need data."""

@@ -156,8 +156,7 @@ class Multinomial(Declaration):
         check_numbers(self, "prior_count", positive=True)
 
     def why_no_mode(self) -> str | None:
-        below = self.prior_count is None or np.any(self.prior_count < 1)
-        return "prior_count is below 1" if below else None
+        return self.with_defaults(Columns(()))._below_one("prior_count")
 
     def with_defaults(self, columns: Columns) -> Self:
         return self._filled(prior_count=lambda: 0.1)

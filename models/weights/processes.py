@@ -9,7 +9,13 @@ import scipy.special
 from jax import Array
 from numpy.typing import ArrayLike
 
-from ..core.arguments import check_hyperprior, check_numbers, is_traced, whole_number
+from ..core.arguments import (
+    argument_or_flag,
+    check_hyperprior,
+    check_numbers,
+    is_traced,
+    whole_number,
+)
 from ..core.immutable import static
 from ..core.prior import Params, host_ready
 from ..numerics.backend import control, random, special, xp
@@ -78,7 +84,8 @@ class _Process(_WithConcentration):
             return
         if self._prior <= -self._discount:
             least = "minus the discount" if self._discount else "zero"
-            raise ValueError(f"concentration must be above {least}, not {self._prior!r}.")
+            name = argument_or_flag("concentration")
+            raise ValueError(f"{name} must be above {least}, not {self._prior!r}.")
 
     # Truncated sticks
 

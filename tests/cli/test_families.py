@@ -94,3 +94,22 @@ def test_a_mistake_is_named(run, policies, line, message):
     code, _, errors = run(f"{line} policies.csv")
     assert code == 1
     assert message in errors
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--prior-dof 2.5 --learn", "--prior-dof is 2.5, and to be learnt it must be above 3"),
+        ("--resolution -1", "--resolution must be a number from 0 up"),
+        ("--covariance VEV --prior-count 2 --components 2", "Leave --prior-count out."),
+        ("--concentration -1", "--concentration must be above zero"),
+        (
+            "--model poisson --columns waiting --prior-shape 0.5 --components 2 --method map",
+            "--prior-shape is below 1",
+        ),
+    ],
+)
+def test_a_prior_that_cannot_be_is_refused_by_the_name_of_its_flag(run, flags, message):
+    code, _, errors = run(f"fit faithful.csv {flags} --out out")
+    assert code == 1
+    assert message in " ".join(errors.split())

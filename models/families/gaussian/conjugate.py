@@ -5,8 +5,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from ....data.advice import argument
-from ...core.arguments import check_numbers, is_traced, namespace, one_of, spread, spread_matrices
+from ...core.arguments import (
+    argument_or_flag,
+    check_numbers,
+    is_traced,
+    namespace,
+    one_of,
+    spread,
+    spread_matrices,
+)
 from ...core.columns import Columns, Units
 from ...core.immutable import static
 from ..family import Family, attached
@@ -47,7 +54,7 @@ class Elliptical(Learning):
         if not self.shape.has_prior and (priors := priors + ["learn"] * bool(self.learn)):
             raise ValueError(
                 f"The shape {self.covariance} has no prior, and is fitted by maximum likelihood. "
-                f"Leave {priors[0]} out."
+                f"Leave {argument_or_flag(priors[0])} out."
             )
 
     @property
@@ -126,7 +133,7 @@ class Elliptical(Learning):
         if self._has_matrices:
             if not is_traced(self.prior_dof) and self.prior_dof <= size - 1:
                 raise ValueError(
-                    f"{argument('prior_dof', '--prior-dof')} is {self.prior_dof:g}, but {size} "
+                    f"{argument_or_flag('prior_dof')} is {self.prior_dof:g}, but {size} "
                     f"columns need more than {size - 1}. Raise it, or leave it at its default."
                 )
             scatter = spread_matrices("prior_scatter", self.prior_scatter, (groups, size))

@@ -4,7 +4,8 @@ from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
-from ...core.arguments import check_numbers, is_traced, namespace, one_of, spread
+from ....data.advice import argument
+from ...core.arguments import argument_or_flag, check_numbers, is_traced, namespace, one_of, spread
 from ...core.columns import Columns, Units
 from ...core.immutable import parts_of, with_parts
 from ...core.prior import Variables, derived
@@ -59,9 +60,9 @@ class Learning(Declaration):
             return
         check_numbers(self, "resolution")
         if np.ndim(self._steps) > 1 or np.min(self._steps) < 0:
+            name = argument(f"{type(self).__name__}: resolution", "--resolution")
             raise ValueError(
-                f"{type(self).__name__}: resolution must be a number from 0 up, or one for "
-                f"each column, not {self._steps!r}."
+                f"{name} must be a number from 0 up, or one for each column, not {self._steps!r}."
             )
 
     def fixed_at(self, estimates: Variables) -> Self:
@@ -127,8 +128,8 @@ class Learning(Declaration):
         )
         if values.dof is not None and not is_traced(values.dof) and values.dof[0] <= least_dof:
             raise ValueError(
-                f"{self.learnable.dof} is {values.dof[0]:g}, and to be learnt it must be above "
-                f"{least_dof:g}. Raise it, or take it out of learn."
+                f"{argument_or_flag(self.learnable.dof)} is {values.dof[0]:g}, and to be learnt it "
+                f"must be above {least_dof:g}. Raise it, or {_stop_learning()}."
             )
         names = Hyperparameters(SCALE, self.learnable.dof, count_name)
         return Hierarchical(prior, values, Hyperprior(values, names, scale_dims, least_dof))
@@ -156,5 +157,10 @@ def _common(name: str, centre: Any, whole: bool) -> Any:
     first = centre[:1] if whole else centre.ravel()[:1]
     if not is_traced(centre) and not np.allclose(centre, first, rtol=1e-12, atol=0):
         wanted = "the same for all components" if whole else "one number"
-        raise ValueError(f"To be learnt, {name} must be {wanted}. Or take it out of learn.")
+        name = argument_or_flag(name)
+        raise ValueError(f"To be learnt, {name} must be {wanted}. Or {_stop_learning()}.")
     return first
+
+
+def _stop_learning() -> str:
+    return argument("take it out of learn", "leave out --learn")

@@ -19,7 +19,7 @@ KINDS = {
     "categorical": categorical,
     "multinomial": multinomial,
 }
-"""Each kind's module, by a family's ``numba_kind``. `layout` says what a module must define."""
+"""Each kind's module, by its name in `NUMBA_KINDS`. `layout` says what a module must define."""
 
 
 def kind_named(name: str, learns: bool) -> ModuleType:
