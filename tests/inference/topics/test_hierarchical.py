@@ -17,7 +17,6 @@ from mixzoo.inference import CollapsedGibbs, Fit, FitWarning, fit, methods
 from mixzoo.inference.inspection import about
 from mixzoo.inference.results.text.quality import stability
 from mixzoo.inference.runtime import memory
-from mixzoo.inference.topics.hierarchical import kind
 from mixzoo.models import HDP
 from mixzoo.models.admixture import tokens_of
 from mixzoo.models.hdp import InfiniteAdmixture
@@ -160,7 +159,7 @@ def test_a_truncation_that_binds_is_warned_of(method):
 
 @pytest.mark.often
 def test_auto_raises_its_own_truncation(monkeypatch):
-    monkeypatch.setattr(kind, "TRUNCATION", 8)
+    monkeypatch.setattr("mixzoo.models.hdp.TRUNCATION", 8)
     result = fit(HDP(truncation=8), bars(400, 0.1))
     assert (result.model.truncation, len(result.params["weights"])) == (16, 10)
 
