@@ -120,6 +120,7 @@ def test_nuts_makes_the_draws_of_numpyros_own_warm_up(num_warmup, monkeypatch):
     ours = fit(model, COUNTS[:40], "nuts", max_tree_depth=(3, 5), **settings)
     theirs = fit(model, COUNTS[:40], "plain", **settings)
     np.testing.assert_allclose(ours.objective, theirs.objective, rtol=1e-6)
+    our_run = {name.replace("kernel.", ""): leaf for name, leaf in ours.details.runs[0].items()}
     for name, leaf in theirs.details.runs[0].items():
         if "mean_accept" not in name:
-            np.testing.assert_allclose(ours.details.runs[0][name], leaf, rtol=1e-4, err_msg=name)
+            np.testing.assert_allclose(our_run[name], leaf, rtol=1e-4, err_msg=name)
