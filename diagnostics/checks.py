@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.advice import argument
 from ..inference import Fit
 from ..inference.inspection import (
     Finding,
@@ -20,6 +19,7 @@ from ..inference.inspection import (
     worst,
 )
 from ..models import Mixture
+from ..models.core.arguments import argument_or_flag
 from .classes.intervals import weight_findings
 from .classes.items import item_findings
 from .switching.verdict import OVERLAP, LabelSwitching, label_switching
@@ -114,7 +114,7 @@ def _suggested_lengths(result: Fit) -> dict[str, int]:
 def _lone_optimum(result: Fit) -> list[Finding]:
     facts = about(result)
     optima: Any = facts.optima
-    remedy = f"Raise {argument('num_restarts', '--num-restarts')}"
+    remedy = f"Raise {argument_or_flag('num_restarts')}"
     if len(optima) < 2:
         cause = "There was only one start, so a better optimum may have been missed."
         return [Finding("lone optimum", cause, f"{remedy}.", False)]

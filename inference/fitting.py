@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..data.advice import argument
 from ..data.containers import in_order_of_rows
 from ..data.table import Table
-from ..models.core.arguments import one_of, whole_number
+from ..models.core.arguments import argument_or_flag, one_of, whole_number
 from ..models.model import Model
 from .auto import Attempt, choose, finished, policy_of
 from .engine.job import Job
@@ -127,7 +127,7 @@ def fit(
     if seen and (sample_weight is not None or len(placement.devices) > 1):
         name = argument("sample_weight", "--weights")
         raise ValueError(f"A stream takes no {name}, and one device. Leave those out.")
-    labels_name = argument("known_labels", "--known-labels")
+    labels_name = argument_or_flag("known_labels")
     if seen and known_labels is not None:
         raise ValueError(f"A stream takes no {labels_name}. Give all the data at once.")
     table, num_given = model.tabulate(seen.sample if seen else data, dtype, known_labels)

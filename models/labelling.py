@@ -9,7 +9,7 @@ import pandas as pd
 from ..data.advice import argument
 from ..data.known_labels import UNKNOWN
 from ..data.table import Table, as_table, column_names, has_missing, in_pandas, place
-from .core.arguments import is_traced
+from .core.arguments import argument_or_flag, is_traced
 from .core.cases import Cases
 from .core.covariates import codings_of
 from .families.family import Declaration
@@ -135,7 +135,7 @@ class LabelColumns:
         np.maximum.at(of_group, cases.by_row(np.arange(len(cases))), given)
         numbers = np.where(given == UNKNOWN, cases.by_row(of_group), given)
         remedy = "Its rows share one label, so give them one class."
-        self.require_constant(table, numbers, argument("known_labels", "--known-labels"), remedy)
+        self.require_constant(table, numbers, argument_or_flag("known_labels"), remedy)
         return replace(table, known=replace(table.known, numbers=numbers))
 
     def check_weights(self, table: Table, weight: np.ndarray | None) -> None:

@@ -23,7 +23,7 @@ from ..data.table import (
     has_missing,
     in_pandas,
 )
-from .core.arguments import is_traced, namespace, one_of
+from .core.arguments import argument_or_flag, is_traced, namespace, one_of
 from .core.cases import Cases
 from .core.coding import Coding
 from .core.columns import Columns, Units
@@ -326,7 +326,7 @@ class Mixture(Model):
         known = KnownLabels.of(labels, num_rows)
         if known and self.weights.infinite:
             raise ValueError(
-                f"{argument('known_labels', '--known-labels')} need a fixed number of components. "
+                f"{argument_or_flag('known_labels')} need a fixed number of components. "
                 f"Use {argument('DirichletWeights', '--components')}, with spare components for "
                 "any classes that no row is known to have."
             )

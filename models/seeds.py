@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..data import TextWarning, Tokenizer
-from ..data.advice import argument
+from .core.arguments import argument_or_flag
 
 _SHARE_OF_WORD = 0.5
 _SHARE_OF_TOPIC = 0.05  # much more, and a topic sheds its other words to suit its seeds
@@ -74,7 +74,7 @@ class Seeds(Mapping[str, dict[str, float | None]]):
                 raise ValueError(
                     f"No seed word of the topic {name!r} is in the vocabulary: "
                     f"{', '.join(map(repr, words))}. Give single words that the documents have, "
-                    f"and check the stop words and {argument('min_df', '--min-df')}."
+                    f"and check the stop words and {argument_or_flag('min_df')}."
                 )
             by_topic[name] = _with_defaults(counts, tokens_of, topic_tokens)
         if not absent:

@@ -14,7 +14,7 @@ from ...data.table import has_missing
 from ...inference import Fit, FitWarning, methods
 from ...inference.inspection import choose, counted
 from ...models import Categorical, Mixture
-from ...models.core.arguments import one_of, whole_number
+from ...models.core.arguments import argument_or_flag, one_of, whole_number
 from ...models.model import Model
 from . import searching
 from .bootstrap import p_value
@@ -208,7 +208,7 @@ def _methods(
             ]
             raise ValueError(
                 f"{asked} gives no {' or '.join(names)}. "
-                f"Set {argument('criteria', '--criteria')} to {', '.join(suited)}."
+                f"Set {argument_or_flag('criteria')} to {', '.join(suited)}."
             )
 
     def usual(name: str) -> str:

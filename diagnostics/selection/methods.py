@@ -12,12 +12,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
 
-from ...data.advice import argument
 from ...inference import Fit
 from ...inference import methods as methods_of
 from ...inference.inspection import MethodFacts, about, against_first, choose, counted, match_topics
 from ...models import Mixture
-from ...models.core.arguments import between_0_and_1
+from ...models.core.arguments import argument_or_flag, between_0_and_1
 from ...models.model import Model
 from ..plots.style import Figure
 from .plots import plot_comparison
@@ -102,7 +101,7 @@ def compare(
         methods = [name for name in usual if name in working] or working
     asked = [methods] if isinstance(methods, str) else methods
     if not (names := list(dict.fromkeys(choose(model, name, seen.table) for name in asked))):
-        option = argument("methods", "--methods")
+        option = argument_or_flag("methods")
         raise ValueError(f"{option} is empty. Give some of {', '.join(working)}.")
     require_used(model, names, settings)
 

@@ -8,6 +8,7 @@ from typing import Any
 from ...data.advice import argument
 from ...data.table import as_frame
 from ...models import Mixture
+from ...models.core.arguments import argument_or_flag
 from ...models.core.immutable import parts_of, with_parts
 from ...models.families.family import Declaration
 from ...models.families.gaussian.conjugate import Elliptical
@@ -60,7 +61,7 @@ def _shapes(asked: Any, num_columns: int) -> list[str]:
     each = list(asked) if isinstance(asked, Iterable) and not isinstance(asked, str) else [asked]
     if not each or not all(isinstance(one, str) and one in (*CODES, *NAMES) for one in each):
         raise ValueError(
-            f"{argument('covariances', '--covariances')} must be 'all', or list some of "
+            f"{argument_or_flag('covariances')} must be 'all', or list some of "
             f"{', '.join([*CODES, *NAMES])}; not {asked!r}."
         )
     distinct: dict[Shape, str] = {}

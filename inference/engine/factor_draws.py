@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ...data.advice import argument
+from ...models.core.arguments import argument_or_flag
 from ...models.core.prior import Variables
 from ..runtime import memory
 from .keys import new_key
@@ -31,7 +31,7 @@ def draw_from_factor(
     useful = int(np.clip(_LIGHT_BYTES // bytes_each, _FEWEST_DRAWS, _MOST_DRAWS))
     affordable = max((budget or memory.VARIATIONAL_BUDGET) // bytes_each, in_batch)
     count = num_draws or min(useful, affordable)
-    remedy = f"Lower {argument('num_samples', '--num-samples')}."
+    remedy = f"Lower {argument_or_flag('num_samples')}."
     memory.require(count * bytes_each, memory.draws_budget(), "The draws", remedy)
     batches += [draw(new_key(rng)) for _ in range((count - 1) // in_batch)]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[None, :count], *batches)

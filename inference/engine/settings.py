@@ -10,7 +10,7 @@ import numpy as np
 from ...data import Corpus
 from ...data.advice import argument
 from ...data.table import Table
-from ...models.core.arguments import whole_number
+from ...models.core.arguments import argument_or_flag, whole_number
 from ..runtime.devices import Placement
 from .problem import LARGE_CELLS
 from .run import Settings, num_runs
@@ -40,7 +40,7 @@ def settled(
             asked[name] = whole_number(name, value, 0 if name == "num_warmup" else 1)
         elif not isinstance(value, Real) or not 0 <= float(value) < np.inf:
             raise ValueError(
-                f"{argument('tol', '--tol')} must be a number from 0 up, not {value!r}."
+                f"{argument_or_flag('tol')} must be a number from 0 up, not {value!r}."
             )
         else:
             asked[name] = float(value)

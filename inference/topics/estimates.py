@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...data.advice import argument
+from ...models.core.arguments import argument_or_flag
 from ...models.core.prior import Variables
 from ...models.topic_model import ResolvedTopics
 from ..engine.job import Job
@@ -85,7 +85,7 @@ def _averages(draws: Variables) -> Variables:
 def _chain_findings(log_joint: np.ndarray, num_tokens: float) -> list[Finding]:
     """Chains are not expected to agree, so the best one is only asked to have levelled off."""
     if len(log_joint) < 4:
-        remedy = f"Raise {argument('num_samples', '--num-samples')}."
+        remedy = f"Raise {argument_or_flag('num_samples')}."
         return [Finding("too short", "The chains are too short to check.", remedy)]
     first, second = np.array_split(log_joint, 2)
     climb = second.mean() - first.mean()
@@ -95,4 +95,4 @@ def _chain_findings(log_joint: np.ndarray, num_tokens: float) -> list[Finding]:
         f"The best chain was still climbing, by {climb / num_tokens:.3f} a token between the "
         "halves of its kept steps."
     )
-    return [Finding("too short", cause, f"Raise {argument('num_warmup', '--num-warmup')}.")]
+    return [Finding("too short", cause, f"Raise {argument_or_flag('num_warmup')}.")]

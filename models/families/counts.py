@@ -6,9 +6,8 @@ import numpy as np
 from jax import Array
 from scipy.special import kl_div
 
-from ...data.advice import argument
 from ...data.table import Table
-from ..core.arguments import namespace, whole_number
+from ..core.arguments import argument_or_flag, namespace, whole_number
 from ..core.columns import Columns
 from ..numerics.backend import control, is_on_host, random, xp
 from ..numerics.draws import gamma
@@ -118,7 +117,7 @@ def check_counts(family: Sized, table: Table, num_counts: int, dtype: str) -> No
         counts.require(
             counts.values <= (family.fixed_size if sizes is None else sizes.values),
             "is more than the number of trials. "
-            f"Correct the cell, or set {argument('trials', '--trials')}.",
+            f"Correct the cell, or set {argument_or_flag('trials')}.",
         )
     elif sizes is not None:
         sizes.require(

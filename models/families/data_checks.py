@@ -9,6 +9,7 @@ from ...data import Corpus
 from ...data.advice import argument
 from ...data.levels import MAX_LEVELS
 from ...data.table import Table
+from ..core.arguments import argument_or_flag
 from ..core.bulk import rows_to_measure
 from ..core.covariates import dependent_positions
 from ..core.resolution import distinct_values, is_even
@@ -70,7 +71,7 @@ def even_columns(table: Table) -> list[Doubt]:
         f"Column(s) {_some(even)} fill their range evenly, as a study's years do. So that they "
         "are not cut into clusters, a sixth of their variance is added to each component's."
     )
-    resolution = argument("resolution", "--resolution")
+    resolution = argument_or_flag("resolution")
     remedy = f"Leave them out if they only say when a row was taken, or else set {resolution}."
     return [(cause, remedy, False)] if even else []
 

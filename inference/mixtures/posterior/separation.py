@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ....data.advice import argument
+from ....models.core.arguments import argument_or_flag
 from ....models.core.cases import Cases
 from ....models.core.prior import Variables
 from ....models.mixture import ResolvedMixture
@@ -54,7 +54,7 @@ def separation_findings(
     )
     if is_posterior:
         cause += "The size of the coefficients comes from their prior."
-        prior_sd = argument("prior_sd", "--prior-sd")
+        prior_sd = argument_or_flag("prior_sd")
         remedy = f"Read their signs and not their sizes, or set {prior_sd} to what is plausible."
     else:
         cause += "The size of the coefficients says only where the search stopped."

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ....data.advice import argument
+from ....models.core.arguments import argument_or_flag
 from ....models.core.prior import Variables
 from ....models.topic_model import ResolvedTopics
 from ...engine.job import Job
@@ -70,7 +70,7 @@ def _findings(weights: np.ndarray, truncation: int, num_tokens: float) -> list[F
             f"The truncation at {truncation} topics binds: {len(weights)} of them are in use, so "
             "topics may be missing."
         )
-        remedy = f"Raise {argument('truncation', '--truncation')}."
+        remedy = f"Raise {argument_or_flag('truncation')}."
         findings.append(Finding("truncation", cause, remedy))
     if (rest := 1 - weights.sum()) > _NOTABLE_SHARE:
         cause = (
