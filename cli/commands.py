@@ -71,6 +71,10 @@ def fit(
     *,
     components: Components = "auto",
     method: Annotated[str, typer.Option(help="Such as gibbs, vb, em or nuts.")] = "auto",
+    budget: Annotated[
+        float | None,
+        typer.Option(help="Roughly the seconds that auto may spend. Default: 5 to 15."),
+    ] = None,
     declared: Declared,
     out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path("mixzoo-results"),
     force: Force = False,
@@ -101,7 +105,7 @@ def fit(
         folder.require_free(folders.files_of(rank, model, rows), force, read)
         keywords = vars(settings) | outputs.checkpoints(folder, rows, kept, rank)
         keywords |= {"sample_weight": rows.weight, "known_labels": rows.known, "devices": devices}
-        result = inference.fit(model, rows.data, method, **keywords)
+        result = inference.fit(model, rows.data, method, budget=budget, **keywords)
         title = f"{'Topics' if model.textual else 'Clusters'} in {data.name}"
         outputs.deliver(result, rows, folder, title, kept.save_data, verbose, parameters, rank)
 

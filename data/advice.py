@@ -29,6 +29,10 @@ def argument(python: str, command: str) -> str:
     return command if _is_in_command else python
 
 
+def is_in_command() -> bool:
+    return _is_in_command
+
+
 @contextmanager
 def in_command() -> Iterator[None]:
     """Word all advice, in every thread, for a user of the command."""

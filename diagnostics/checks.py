@@ -14,6 +14,7 @@ from ..inference.inspection import (
     about,
     is_lone_optimum,
     listed,
+    misfit_of,
     require_fit,
     suggested_lengths,
     worst,
@@ -83,13 +84,15 @@ def check(result: Fit) -> Check:
     if facts.is_sampler:
         suggested = _suggested_lengths(result)
         switching = label_switching(result) if mixture and suggested else None
-    elif mixture:  # no two runs of a topic model end alike, and stability says what that costs
+    # No two runs of a topic model end alike, and a default fit has judged its own search.
+    elif mixture and not facts.is_default:
         findings += _lone_optimum(result)
     if switching and switching.verdict == OVERLAP:
         cause, _, remedy = switching.explanation.partition(". ")
         findings.append(Finding("overlap", f"{cause}.", remedy, False))
     if mixture and facts.has_labels and all(one.kind != "empty component" for one in findings):
         findings += _unused_components(result)
+    findings += [one for one in misfit_of(result) if one.kind not in {f.kind for f in findings}]
     findings += item_findings(result) + weight_findings(result)
     if facts.text is not None:
         findings += _unstable_topics(facts.text.stability, result.component_names)

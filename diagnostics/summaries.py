@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ..inference import Fit
 from ..inference.inspection import CONTRASTS, about, chain_statistic, require_fit
@@ -29,8 +30,10 @@ def summary(result: Fit, prob: float = 0.95) -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        ``mean`` is the value in ``result.params``, and all that a point estimate has.
-        Variational fits add ``sd``, ``lower`` and ``upper``. Samplers also add ``mcse_mean``,
+        ``mean`` is the value in ``result.params``, and ``sd`` its uncertainty. After ``em``
+        and ``map`` that is a standard error, with Wald's interval on a scale that has no bounds.
+        Those are left out if the fit has no rows, an empty component, or more parameters than a
+        thousand or than it has rows. Samplers add ``mcse_mean``,
         ``ess_bulk``, ``ess_tail`` and ``r_hat``, which always judge all chains.
 
     Examples
@@ -43,10 +46,10 @@ def summary(result: Fit, prob: float = 0.95) -> pd.DataFrame:
 
 
 def tabulated(result: Fit, chosen: Iterable["Scalar"], prob: float = 0.95) -> pd.DataFrame:
-    names, means, columns, relevance, _ = zip(*chosen, strict=True)
+    names, means, columns, relevance, places = zip(*chosen, strict=True)
     table = pd.DataFrame({"mean": means}, index=pd.Index(names, name="parameter"))
     if about(result).is_point:
-        return table
+        return _with_standard_errors(result, table, places, prob)
     draws = np.stack(columns, axis=2)
     kept, weights = (
         array[about(result).chains].reshape(-1, len(names))
@@ -64,6 +67,37 @@ def tabulated(result: Fit, chosen: Iterable["Scalar"], prob: float = 0.95) -> pd
         table["ess_tail"] = chain_statistic("ess", draws, method="tail", prob=(0.05, 0.95))
         table["r_hat"] = chain_statistic("rhat", draws)
     return table
+
+
+def _with_standard_errors(
+    result: Fit, table: pd.DataFrame, places: tuple[tuple, ...], prob: float
+) -> pd.DataFrame:
+    """Hard labels bias an estimate by more than its standard error would say."""
+    if result.method == "hard-em" or not (uncertainty := about(result).predictor.uncertainty):
+        return table
+    variables = uncertainty.variables
+    near = np.stack([variables[name][(..., *index)] for name, *index in places], axis=1)
+    table["sd"] = uncertainty.sd(near)
+    mean = table["mean"].to_numpy()
+    reach = special.ndtri((1 + prob) / 2) * np.outer([-1, 1], table["sd"])
+    is_share = np.array(
+        [name.startswith(("weights", "probs", "level_probs")) for name, *_ in places]
+    )
+    is_positive = np.array([_is_positive(result, *place) for place in places])
+    with np.errstate(all="ignore"):
+        as_share = special.expit(special.logit(mean) + reach / (mean * (1 - mean)))
+        ends = np.select(
+            [is_share, is_positive], [as_share, mean * np.exp(reach / mean)], mean + reach
+        )
+    table["lower"], table["upper"] = np.where(np.isnan(ends), mean, ends)
+    return table
+
+
+def _is_positive(result: Fit, name: str, *index: int) -> bool:
+    is_matrix = name.startswith(("covariances", "scales"))
+    if is_matrix:
+        return name in result.model.diagonal_variables or index[-1] == index[-2]
+    return name.startswith(("variances", "rates", "dispersions", "dof"))
 
 
 class Scalar(NamedTuple):

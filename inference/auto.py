@@ -1,12 +1,11 @@
-"""All that ``auto`` decides: the model, the method, its lengths, and how to go on from a failure.
+"""What ``auto`` chooses for each kind of model: its shape, its method, and its budget.
 
-A `Policy` makes the choices for one kind of model. `finished` then follows the advice of the
-checks, within a budget.
+Most mixtures of tables then go through `default_fit`. Other models get one method, and `budget`
+follows the advice of its checks.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,6 +14,7 @@ from ..data.advice import argument
 from ..data.table import Table
 from ..models import hdp
 from ..models.core.columns import Columns
+from ..models.core.immutable import parts_of
 from ..models.families.family import Declaration
 from ..models.families.gaussian.conjugate import Elliptical
 from ..models.families.numba_kinds import has_numba_posterior
@@ -23,22 +23,25 @@ from ..models.mixture import Mixture
 from ..models.model import Model
 from ..models.weights import sticks
 from .engine.job import Job
-from .engine.run import Settings
-from .engine.scheme import Scheme
-from .fitted import Fit
-from .kinds.protocol import ModelKind, Request
+from .engine.run import Settings, num_runs
 from .kinds.row_weights import are_whole
+from .mixtures.costs import Costs, numbers_of_a_component
 from .mixtures.kind import MixtureKind, thinning_for_memory
-from .mixtures.prepared import MANY_COLUMNS, numbers_of_a_component
 from .mixtures.samplers.collapsed_gibbs import CollapsedGibbs
 from .registry import kind_of, require_method
-from .results.convergence import GOOD_ESS, Finding, is_lone_optimum
-from .results.fit_data import is_unfinished
+from .results.convergence import Finding
 from .results.subsets import evenly
 from .runtime.devices import Placement
 from .topics.hierarchical.kind import HDPKind
 from .topics.kind import LDAKind
 
+BUDGET = 15.0
+_LEAST_BUDGET = 5.0  # for a small table, whose user waits longer for the imports and the report
+_CELLS_A_SECOND = 1500
+_TOKEN_SECONDS = 3e-8
+_GRADIENTS = 50
+
+# These limits choose the method where there is no search, and in `select` and `compare`.
 _SAMPLING_LIMIT = 1_000_000
 """A finite mixture is sampled up to so many rows × components × columns."""
 _COLLAPSED_LIMIT = 10_000
@@ -47,8 +50,6 @@ _COLLAPSED_WORK = 400_000
 """The same limit holds for rows × a component's parameters."""
 _MOST_PARAMETERS = 700
 """Learning a component's prior costs each step a few factorisations, however few the rows are."""
-_SLOW_WORK = 20_000
-"""From so many rows × a component's parameters, the default collapsed run takes over a second."""
 _MANY_WORDS = 200_000
 """From so many components × words, the restarts on documents take hundreds of megabytes."""
 _THINNING = 3  # neighbouring draws say nearly the same, and cost more to keep than to make
@@ -61,10 +62,6 @@ _MOST_COLUMNS_IN_XLA = 25
 _ALWAYS_FULL_COLUMNS = 10
 _MOST_FULL_COLUMNS = 100
 _ROWS_TO_COUNT = 1000
-
-NUM_RETRIES = 4
-_HOPELESS_ESS = 30
-_MENDED_BY_STEPS = ("too short", "different modes", "stopped early")
 
 
 @dataclass(frozen=True)
@@ -88,9 +85,19 @@ class Policy:
     def thinning(self, table: Table, settings: Settings) -> int:
         return kind_of(self.model).default_thinning(table, settings)
 
-    def has_slow_steps(self, scheme: Scheme, table: Table) -> bool:
-        """Say whether to give up early on chains that hardly mix."""
+    def can_search(self, table: Table) -> bool:
+        """Say whether `DefaultFit` can take the model."""
         return False
+
+    def seconds(self, job: Job, table: Table) -> float:
+        """Estimate how long a job's steps take on two cores."""
+        tokens = table.values.lengths.sum()
+        each = _TOKEN_SECONDS * (1 + min(self.model.size, 100) / 50)
+        return tokens * each * _num_steps(job) / 2
+
+    def default_budget(self, table: Table, first_run: float) -> float:
+        """The first run stands in for a search, and may be doubled twice."""
+        return max(BUDGET, 4.5 * first_run)
 
     def roomier(self) -> Model | None:
         """Return the model to fit next if a truncation that the user did not choose binds."""
@@ -149,29 +156,44 @@ class MixturePolicy(Policy):
         if weights.infinite:
             moves = in_numba or (on_cpu and num_rows <= _MOST_ROWS_IN_XLA)
         else:
-            moves = is_small and in_numba and not self._has_priors_by_component(num_columns)
+            moves = is_small and in_numba and not (table and self.has_priors_by_component(table))
         return ["split-merge", "gibbs", "nuts"] if moves and weights.size > 1 else ["gibbs", "nuts"]
 
-    def _has_priors_by_component(self, num_columns: int) -> bool:
+    def has_priors_by_component(self, table: Table) -> bool:
         """An argument that may differ by component rules the Numba kernel's moves out."""
         shapes = {np.shape(leaf) for leaf in jax.tree.leaves(self.model.family)}
-        return any(shape[:1] == (self.model.size,) for shape in shapes - {(num_columns,)})
+        return any(shape[:1] == (self.model.size,) for shape in shapes - {table.shape[1:]})
 
     def lengths(self, method: str, table: Table) -> Settings:
         if self.model.textual:  # a restart holds a dozen numbers for each topic and word
             is_wide = self.model.size * len(table.columns) > _MANY_WORDS
             return {"num_restarts": 4} if method == "vb" and is_wide else {}
-        if method == "vb" and len(table.columns) >= MANY_COLUMNS:  # starts seldom disagree
-            return {"num_restarts": 2}
         mixes_quickly = method == "split-merge" and has_numba_posterior(self.model.family)
         return {"num_warmup": 300, "num_samples": 1200} if mixes_quickly else {}
 
     def thinning(self, table: Table, settings: Settings) -> int:
-        return max(thinning_for_memory(self.model, table, settings), _THINNING)
+        of_length = min(settings["num_samples"] // 250, _THINNING)
+        return max(thinning_for_memory(self.model, table, settings), of_length, 1)
 
-    def has_slow_steps(self, scheme: Scheme, table: Table) -> bool:
-        each = numbers_of_a_component(self.model, len(table.columns))
-        return isinstance(scheme, CollapsedGibbs) and len(table) * each > _SLOW_WORK
+    def can_search(self, table: Table) -> bool:
+        kind = kind_of(self.model)
+        if self.model.textual or kind.refusal(kind.schemes["vb"], table):
+            return False
+        return is_built_in(self.model)
+
+    def seconds(self, job: Job, table: Table) -> float:
+        """XLA's steps take about as long as Numba's, and a gradient of NUTS as a few of those."""
+        costs = Costs.of(self.model, self.model.family_part(table))
+        size = min(self.model.size, 10)
+        if not job.is_sampler:
+            return costs.of_ascent(size) * _num_steps(job) / 2
+        each = costs.in_numba(size, isinstance(job.scheme, CollapsedGibbs))
+        return each * _num_steps(job) / 2 * (_GRADIENTS if job.scheme.adapts else 1)
+
+    def default_budget(self, table: Table, first_run: float) -> float:
+        if not first_run:
+            return float(np.clip(table.values.size / _CELLS_A_SECOND, _LEAST_BUDGET, BUDGET))
+        return super().default_budget(table, first_run)
 
     def roomier(self) -> Model | None:
         size = self.model.size
@@ -180,9 +202,20 @@ class MixturePolicy(Policy):
         return self.model.with_truncation(2 * size) if can_grow else None
 
 
+def _num_steps(job: Job) -> int:
+    """An optimiser usually ends after a tenth of the passes that it may take."""
+    return num_runs(job.settings) * job.schedule.num_steps // (1 if job.is_sampler else 10)
+
+
 def policy_of(model: Model) -> Policy:
     policies = {MixtureKind: MixturePolicy, LDAKind: Policy, HDPKind: HDPPolicy}
     return policies[type(kind_of(model))](model)
+
+
+def is_built_in(model: Model) -> bool:
+    """Say whether a model is made of our own classes, whose formulas NumPy can evaluate."""
+    package = __name__.partition(".")[0]
+    return all(type(part).__module__.startswith(f"{package}.") for part in parts_of(model, object))
 
 
 def with_fewer_parameters(
@@ -220,84 +253,3 @@ def choose(
         method = next(working, preferred[-1])
     require_method(kind, method, table)
     return method
-
-
-class Attempt(NamedTuple):
-    kind: ModelKind
-    job: Job
-    request: Request
-
-
-def finished(run: Callable[[Attempt], Fit], first: Attempt, has_few_restarts: bool) -> Fit:
-    """Return the first fit that passes its checks, or else the last that the budget allows.
-
-    If ``auto`` chose to take few restarts and they disagree, it takes the usual number. On many
-    words they always disagree.
-    """
-    attempt = first
-    result = run(attempt)
-    if has_few_restarts and not result.model.textual and _is_lone_optimum(result):
-        settings = first.job.settings | {"num_restarts": first.job.scheme.defaults["num_restarts"]}
-        attempt = first = first._replace(job=replace(first.job, settings=settings))
-        result = run(attempt)
-    for retry in range(NUM_RETRIES):
-        if (following := _following(first, attempt, result)) is None:
-            return result
-        if retry and _is_hopeless(attempt, result):
-            return _given_up(result, "auto did not go on, since these chains would need far more.")
-        attempt = following
-        result = run(attempt)
-    if _following(first, attempt, result) is None:
-        return result
-    return _given_up(result, f"auto went on {NUM_RETRIES} times, which is its budget.")
-
-
-def _is_lone_optimum(result: Fit) -> bool:
-    details: Any = result.details
-    threshold = details.settings["tol"] * details.num_counted
-    is_lone = is_lone_optimum(details.optima, result.objective, threshold)
-    return is_lone and not is_unfinished(result)
-
-
-def _is_hopeless(attempt: Attempt, result: Fit) -> bool:
-    """Chains in different modes may yet meet at any step, but those that crawl will not hurry."""
-    is_short = any(one.kind == "too short" for one in result.details.findings)
-    crawls = is_short and any(one.ess < _HOPELESS_ESS for one in result.details.mixing)
-    kind, job, request = attempt
-    return crawls and policy_of(kind.model).has_slow_steps(job.scheme, request.table)
-
-
-def _given_up(result: Fit, cause: str) -> Fit:
-    remedy = f"Go on with {argument('resume', 'mixzoo resume')}, or follow the advice above."
-    spent = Finding("budget", cause, remedy, False)
-    findings = (*result.details.findings, spent)
-    return replace(result, details=replace(result.details, findings=findings))
-
-
-def _following(first: Attempt, last: Attempt, result: Fit) -> Attempt | None:
-    problems = {finding.kind for finding in result.details.findings if finding.serious}
-    if is_unfinished(result):
-        return None
-    if "truncation" in problems and (model := policy_of(last.kind.model).roomier()):
-        return first._replace(kind=type(first.kind)(model))
-    if problems.isdisjoint(_MENDED_BY_STEPS):
-        return None
-    discards = "different modes" in problems or not last.kind.averages_draws
-    settings = last.job.settings | _longer(first.job.settings, last.job, discards)
-    known = tuple(one for one in result.details.findings if one.kind in ("data", "settings"))
-    request = replace(last.request, init=None, findings=known, earlier=result)
-    return Attempt(last.kind, replace(last.job, settings=settings), request)
-
-
-def _longer(first: Settings, job: Job, discards: bool) -> Settings:
-    """Return lengths that at most double the run. If it `discards`, all so far is warm-up."""
-    last = job.settings
-    if not job.is_sampler:
-        return {"max_iter": 2 * last["max_iter"]}
-    if job.scheme.adapts:  # its warm-up is over for good, and its draws are too costly to thin
-        return {"num_samples": 2 * last["num_samples"]}
-    num_warmup = last["num_warmup"] + discards * last["num_samples"]
-    num_samples = num_warmup - first["num_warmup"] if discards else 2 * last["num_samples"]
-    has_enough = last["num_chains"] * job.schedule.num_kept() >= 2 * GOOD_ESS
-    thinning = last["thinning"] * (num_samples // last["num_samples"] if has_enough else 1)
-    return {"num_warmup": num_warmup, "num_samples": num_samples, "thinning": thinning}

@@ -16,10 +16,12 @@ from numpy.typing import ArrayLike
 from ..data.advice import argument
 from ..models.core.arguments import whole_number
 from ..models.model import Model
+from .mixtures.posterior.misfit import misfit_findings
+from .mixtures.posterior.predictor import TablePredictor
 from .registry import kind_of
 from .results import datatree, storage
-from .results.convergence import FitWarning
-from .results.fit_data import FitData, fitted_rows
+from .results.convergence import Finding, FitWarning
+from .results.fit_data import FitData, fitted_rows, is_unfinished
 from .results.prediction import Imputation, Predictor
 from .results.text.result import TextResult
 from .resuming import resume
@@ -289,6 +291,14 @@ def fit_class(model: Model) -> type[Fit]:
 
 def predictor_of(result: Fit) -> Predictor:
     return result._predictor
+
+
+def misfit_of(result: Fit) -> list[Finding]:
+    """Judge how well a mixture describes its table, if the fit is finished and holds that."""
+    predictor = result._predictor
+    if not isinstance(predictor, TablePredictor) or "observed_data" not in result.idata:
+        return []
+    return [] if is_unfinished(result) else misfit_findings(predictor)
 
 
 def warn_of(result: Fit) -> Fit:

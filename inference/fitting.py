@@ -12,10 +12,12 @@ from ..data.containers import in_order_of_rows
 from ..data.table import Table
 from ..models.core.arguments import argument_or_flag, one_of, whole_number
 from ..models.model import Model
-from .auto import Attempt, choose, finished, policy_of
+from .auto import choose, policy_of
+from .budget import Attempt, Budget, checked_budget, finished, with_findings
+from .default_fit import DefaultFit, held_against_search
 from .engine.job import Job
 from .engine.settings import placed, settled, suited_to, with_options
-from .fitted import Fit, fit_class, warn_of
+from .fitted import Fit, fit_class, misfit_of, warn_of
 from .kinds.execution import Checkpoints, execute
 from .kinds.protocol import ModelKind, Request, are_several, num_given_starts
 from .kinds.row_weights import without_blank_rows
@@ -34,6 +36,7 @@ def fit(
     method: str = "auto",
     *,
     seed: int = 0,
+    budget: float | None = None,
     num_chains: int | None = None,
     num_warmup: int | None = None,
     num_samples: int | None = None,
@@ -62,11 +65,16 @@ def fit(
         For a text model: a `Corpus`, strings, lists of tokens, or sparse or dense counts.
         For ``online-vb`` also a path, a `Stream`, or an iterator of batches.
     method
-        One of ``methods(model)``. ``"auto"`` samples while that is quick and uses variational
-        Bayes beyond; ``result.method`` says which. Unless a length is given, it starts with a
-        short run, and doubles that up to four times while it fails its checks.
+        One of ``methods(model)``. ``"auto"`` searches for the best optima, samples from them,
+        and goes on until the checks pass. If the chains cannot mix within the `budget`, it
+        returns the variational optimum with corrected intervals. ``result.method`` says which.
+        Given a length, `init` or an option, it chooses one method and runs that once.
     seed
         Fixes the starts and every draw.
+    budget
+        Roughly the seconds that ``"auto"`` may spend on two cores. It counts estimated work and
+        not the clock, so a seed still gives one result. The default is 15, or 5 for a small
+        table. One start is always taken to its end on all the data, however long that takes.
     num_chains, num_warmup, num_samples, thinning
         For samplers. The defaults are 4 chains and no thinning, with 500 + 2,000 steps for
         the Gibbs samplers, 500 + 1,000 for ``nuts`` and 5,000 + 10,000 for ``metropolis``.
@@ -120,6 +128,7 @@ def fit(
     """
     kind = kind_of(model)
     seed = whole_number("seed", seed, 0)
+    budget = checked_budget(budget)
     placement = Placement.of(devices)
     dtype = dtype if isinstance(dtype, str) else np.dtype(dtype).name
     one_of("dtype", dtype, ("float64", "float32"))
@@ -160,24 +169,30 @@ def fit(
         model, simpler = policy_of(model).simplified(rows, row_weight)
         kind = kind_of(model)
         notes += simpler
-    method = choose(model, method, rows, row_weight, streamed=bool(seen), placement=placement)
-    scheme = with_options(kind.schemes[method], method, options)
+    policy = policy_of(model)
     init = in_order_of_rows("init", _without_fits(init, table, kind), data)
-    asked = {
-        "num_chains": num_chains,
-        "num_warmup": num_warmup,
-        "num_samples": num_samples,
-        "thinning": thinning,
-        "num_restarts": num_restarts,
-        "max_iter": max_iter,
-        "tol": tol,
-    }
-    lengths = (num_warmup, num_samples, thinning, max_iter, tol)
-    goes_on = is_auto and all(length is None for length in lengths)
-    is_free = goes_on and not seen and num_restarts is None and not num_given_starts(init)
-    own_lengths = policy_of(model).lengths(method, rows) if is_free else {}
-    thin = partial(policy_of(model).thinning if goes_on else kind.default_thinning, rows)
-    settings, unused = settled(scheme, asked | own_lengths, num_given_starts(init), thin)
+    counts = {"num_chains": num_chains, "num_restarts": num_restarts}
+    lengths = {"num_warmup": num_warmup, "num_samples": num_samples, "thinning": thinning}
+    lengths |= {"max_iter": max_iter, "tol": tol}  # type: ignore[dict-item]
+    goes_on = is_auto and all(length is None for length in lengths.values())
+    can_search = is_auto and not (seen or placement.hosts.several) and policy.can_search(rows)
+    searches = can_search and goes_on and init is None and not options
+    if searches:
+        method = "vb"
+        counts = {name: count and whole_number(name, count) for name, count in counts.items()}
+    else:
+        method = choose(model, method, rows, row_weight, streamed=bool(seen), placement=placement)
+        lengths |= counts
+    if is_auto and method == "vb" and not model.textual:
+        options = {"linear_response": True} | options
+    scheme = with_options(kind.schemes[method], method, options)
+    if goes_on and not (seen or searches) and num_restarts is None and not num_given_starts(init):
+        lengths |= policy.lengths(method, rows)
+    thin = partial(policy.thinning if goes_on else kind.default_thinning, rows)
+    settings, unused = settled(scheme, lengths, num_given_starts(init) + searches, thin)
+    unused += ["budget"] * (budget is not None and not goes_on)
+    if searches:
+        settings["budget"] = budget or policy.default_budget(rows, 0)
     del rows, thin  # they may hold a copy of the table
     kind.require_room(table, settings)
     model.check_size(table, weight)
@@ -201,7 +216,21 @@ def fit(
         return execute(fit_class(model), *attempt, checkpoints)
 
     attempt = Attempt(kind_of(model), job, request)
-    result = finished(run, attempt, "num_restarts" in own_lengths) if goes_on else run(attempt)
+    if searches:
+        result = DefaultFit(run, attempt, Budget(settings["budget"]), counts).result()
+    elif goes_on:
+
+        def price(attempt: Attempt) -> float:
+            return placement.hosts.total(policy_of(attempt.kind.model).seconds(attempt.job, table))
+
+        seconds = budget or policy.default_budget(table, price(attempt))
+        result = finished(run, attempt, Budget(seconds), price)
+    else:
+        result = run(attempt)
+    if can_search and not searches and job.is_sampler:
+        result = held_against_search(result, attempt)
+    if is_auto and not placement.hosts.several:
+        result = with_findings(result, (*result.details.findings, *misfit_of(result)))
     return warn_of(checkpoints.kept(result))
 
 

@@ -26,7 +26,7 @@ from ..models.numerics.matrices import diagonals_of
 from .auto import choose
 from .engine.scheme import Sampler, options_of
 from .engine.settings import settled
-from .fitted import Fit, TextFit, predictor_of
+from .fitted import Fit, TextFit, misfit_of, predictor_of
 from .kernels import ModelKernel
 from .kinds.row_weights import checked_weights, counted_rows, without_blank_rows
 from .mixtures.demands import MISSING_NEED_PARAMETERS
@@ -91,6 +91,8 @@ class FitFacts:
         # The run
         self.is_sampler = details.approach == "sampler"
         self.is_point = details.approach == "point"
+        self.is_corrected = bool(details.options.get("linear_response"))
+        self.is_default = "budget" in details.settings  # of a mixture that was searched
         self.averages_draws = self.is_sampler and kind_of(result.model).averages_draws
         self.is_unfinished = is_unfinished(result)
         self.can_resume = bool(details.runs)

@@ -1,6 +1,7 @@
 """`Fit.resume`: go on from a fit's saved runs, on the same data."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ from ..data.advice import argument
 from ..data.containers import in_order_of_rows
 from ..data.table import Table
 from ..models.core.arguments import argument_or_flag, whole_number
+from ..models.families.numba_kinds import has_numba_posterior
 from ..models.serialise import UNSAVED, plain
 from .engine.job import Job
 from .engine.run import Schedule, Settings
-from .engine.settings import placed, with_options
+from .engine.settings import placed, settled, with_options
 from .kinds.execution import Checkpoints, execute
 from .kinds.protocol import Request
 from .kinds.row_weights import checked_weights
@@ -23,6 +25,8 @@ from .results.fit_data import AnyFit, FitData, fingerprints, fingerprints_of, fi
 from .results.text.thinning import has_finished_runs
 from .runtime.devices import Placement
 from .runtime.hosts import Hosts
+
+_FIRST_RUN = 1000  # steps
 
 
 def resume(
@@ -52,11 +56,25 @@ def resume(
     placement.hosts.require_same("the checkpoint", [int(run["num_steps"]) for run in details.runs])
     sample_weight = in_order_of_rows("sample_weight", sample_weight, data)
     table, weight = _same_data(earlier, data, sample_weight, placement.hosts)
+    checkpoints = Checkpoints.of(checkpoint, checkpoint_interval, placement.hosts)
+    findings = tuple(finding for finding in details.findings if finding.kind == "data")
+    blank = None if details.num_blank is None else earlier.model.blank_rows(table)
+    request = Request(
+        table, details.resolved.columns.num_given, weight, None, findings, earlier, blank
+    )
+    if (
+        "budget" in details.settings
+        and further["max_iter" if is_sampler else "num_samples"] is not None
+    ):
+        job = _other_method(earlier, further, table, progress, placement)
+        request = replace(request, init=earlier.params, earlier=None)
+        return checkpoints.kept(
+            _with_stats(execute(type(earlier), kind, job, request, checkpoints), earlier)
+        )
     options = _same_options(details.options, options)
     require_method(kind, earlier.method)
     scheme = with_options(kind.schemes[earlier.method], earlier.method, options)
     settings = _extended(earlier, further)
-    checkpoints = Checkpoints.of(checkpoint, checkpoint_interval, placement.hosts)
     if has_finished_runs(earlier):
         return checkpoints.kept(earlier)
     seed = settings.pop("seed")
@@ -70,11 +88,41 @@ def resume(
         placement = replace(placement, sharded=bool(shards))
 
     job = Job(earlier.method, scheme, settings, options, seed, dtype, progress, placement)
-    findings = tuple(finding for finding in details.findings if finding.kind == "data")
-    blank = None if details.num_blank is None else earlier.model.blank_rows(table)
-    num_given = details.resolved.columns.num_given
-    request = Request(table, num_given, weight, None, findings, earlier, blank)
-    return checkpoints.kept(execute(type(earlier), kind, job, request, checkpoints))
+    result = execute(type(earlier), kind, job, request, checkpoints)
+    return checkpoints.kept(_with_stats(result, earlier))
+
+
+def _with_stats(result: AnyFit, earlier: FitData) -> AnyFit:
+    """A default fit's sampler keeps the statistics of the optimum that it started from."""
+    stats = result.details.stats or earlier.details.stats
+    return replace(result, details=replace(result.details, stats=stats))
+
+
+def _other_method(
+    earlier: FitData, further: Settings, table: Table, progress: bool, placement: Placement
+) -> Job:
+    """Plan to take a default fit's optimum to the sampler, or its draws to the optimiser."""
+    if None not in further.values():
+        raise ValueError(f"Give {' or '.join(map(argument_or_flag, further))}, not both.")
+    kind = kind_of(earlier.model)
+    before = earlier.details.settings
+    options = {}
+    if further["num_samples"] is None:
+        method = "vb"
+        options["linear_response"] = True
+    else:
+        moves = has_numba_posterior(earlier.model.family) and placement.is_cpu
+        moves = moves and kind.is_infinite and not kind.refusal(kind.schemes["split-merge"], table)
+        method = "split-merge" if moves else "gibbs"
+        # The steps are further to those of a first run.
+        num_samples = _FIRST_RUN + whole_number("num_samples", further["num_samples"])
+        further = {"num_warmup": _FIRST_RUN // 4, "num_samples": num_samples}
+    scheme = with_options(kind.schemes[method], method, options)
+    settings = settled(scheme, further, 1, partial(kind.default_thinning, table))[0]
+    placement = placed(placement, method, scheme, settings, table)
+    return Job(
+        method, scheme, settings, options, before["seed"], before["dtype"], progress, placement
+    )
 
 
 def _same_data(

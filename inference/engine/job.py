@@ -39,6 +39,11 @@ class Job:
         return isinstance(self.scheme, Sampler)
 
     @property
+    def has_budget(self) -> bool:
+        """Whether it is a stage of a default fit, which has searched first."""
+        return "budget" in self.settings
+
+    @property
     def approach(self) -> Approach:
         if self.is_sampler:
             return "sampler"

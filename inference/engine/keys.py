@@ -14,10 +14,11 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.random import define_prng_impl
 
+from ...models.numerics import host_random
 from ...models.numerics.backend import is_on_host
 
-GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-MULTIPLIERS = (np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB))
+GOLDEN = np.uint64(host_random.GOLDEN)
+MULTIPLIERS = tuple(map(np.uint64, host_random.MULTIPLIERS))
 _FOLDED = np.uint64(2**63)
 
 

@@ -10,6 +10,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from ...data.table import Table
+from ...models.core.immutable import Immutable
 from ...models.core.prior import Variables
 from ...models.model import Model, ResolvedModel
 from ..engine.chains import Recorder
@@ -41,12 +42,13 @@ class Request:
     findings: tuple[Finding, ...] = ()  # that are known before the run
     earlier: FitData | None = None  # the fit that is being resumed
     blank: np.ndarray | None = None  # marks the rows that say nothing, if those are to be left out
+    prepared: Any = None  # the `PreparedData` of this request, if a search has made them
 
 
 def are_several(init: object) -> bool:
-    """Whether `init` lists dicts or fits, and not labels."""
+    """Whether `init` lists starts, which are dicts, fits or variational factors, and not labels."""
     first = init[0] if isinstance(init, list | tuple) and init else None
-    return isinstance(first, Mapping | FitData)
+    return isinstance(first, Mapping | FitData | Immutable)
 
 
 def num_given_starts(init: Any) -> int:

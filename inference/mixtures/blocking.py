@@ -23,10 +23,12 @@ from ..runtime import memory
 from ..runtime.compiling import jit
 from ..runtime.devices import Placement, Shards
 from ..runtime.precision import precision
+from .costs import numbers_of_a_component
 from .padding import padded_rows, rounded_up
 from .problem import BLOCKED, MixtureProblem
 
 _HOST_SCORES = 2**15
+_HOST_TERMS = 2**21
 _HOST_ROWS = 2**13
 _GROUPS_A_BLOCK = 4  # of the largest, which keeps the padding below a quarter
 _UNSPLIT_ROWS = 2048
@@ -53,10 +55,12 @@ def blocked_problem(
     weight: np.ndarray | None = None,
     placement: Placement | None = None,
     on_host: bool = False,
+    like: Cases | None = None,
 ) -> tuple[MixtureProblem, Any]:
     """Return the problem, and what picks each row's label out of those of all its blocks.
 
-    For a fit, which has a `placement`, a table is padded to one of a few shapes.
+    For a fit, which has a `placement`, a table is padded to one of a few shapes. A sample is
+    made ready for the missing cells of the cases that it is `like`.
     """
     weight = np.ones(len(cases)) if weight is None else weight
     shards = placement.shards if placement else None
@@ -65,7 +69,7 @@ def blocked_problem(
         layout = Layout(problem.weight.shape, slice(len(cases)))
     else:
         layout = _layout(resolved, cases, placement, on_host)
-        joint = resolved.working.with_missing(cases.cells).replace(on_host=on_host)
+        joint = resolved.working.with_missing((like or cases).cells).replace(on_host=on_host)
         placed = _placed(weight, layout, 0)
         if resolved.model.textual:
             blocks: Any = Documents.of(cases.cells)
@@ -104,10 +108,12 @@ def _layout(
         size = _HOST_ROWS if on_host else min(size, -(-num_rows // num_shards))
         return _layout_of_groups(cases, size, num_shards, is_rounded)
     if on_host:
-        # NumPy is quickest on one block while its arithmetic is one matrix product. Newton's
+        # NumPy is quickest on large blocks while its arithmetic is one matrix product. Newton's
         # method takes many steps over each score, and those should stay in the cache.
-        num_scores = num_rows * resolved.model.size
-        num_blocks = -(-num_scores // _HOST_SCORES) if resolved.model.needs_newton else 1
+        model = resolved.model
+        num_blocks = -(-num_rows * numbers_of_a_component(model, num_columns) // _HOST_TERMS)
+        if model.needs_newton:
+            num_blocks = max(num_blocks, -(-num_rows * min(model.size, 8) // _HOST_SCORES))
         return Layout((num_blocks, -(-num_rows // num_blocks)), slots)
     num_blocks = -(-num_rows // size)
     if not is_rounded or cases.cells.size >= _UNPADDED_CELLS:

@@ -24,6 +24,7 @@ from ..results.alignment import CONTRASTS
 from ..results.datatree import arrays_in
 from ..results.fit_data import AnyFit, FitData
 from ..runtime import memory
+from .costs import numbers_of_a_component
 from .demands import MISSING_NEED_PARAMETERS, Demands, demands_of
 from .kernel_target import MixtureTarget
 from .optimisers.cvb0 import CVB0
@@ -33,7 +34,7 @@ from .optimisers.vb import VB, BayesianKMeans
 from .padding import trimmed_outcome
 from .posterior.estimates import averaged_again, estimates_of
 from .posterior.predictor import DocumentPredictor, MixturePredictor, TablePredictor
-from .prepared import MixtureData, numbers_of_a_component
+from .prepared import MixtureData
 from .recorder import MixtureRecorder
 from .samplers.collapsed_gibbs import CollapsedGibbs, PartiallyCollapsedGibbs
 from .samplers.gibbs import Gibbs
@@ -107,7 +108,7 @@ class MixtureKind(ModelKind[Mixture, MixtureData]):
         if not isinstance(job.scheme, Demands):
             return job.scheme, MixtureData.of(self.model, request, counted, job)
         scheme, model = job.scheme.adapted(self.model, num_rows)
-        return scheme, MixtureData.of(model, request, counted, job)
+        return scheme, request.prepared or MixtureData.of(model, request, counted, job)
 
     def starts(
         self, job: Job, request: Request, data: MixtureData, rng: np.random.Generator

@@ -5,8 +5,9 @@ from collections.abc import Callable
 import jax
 from jax import Array, lax
 
-from ...models.core.components import along_components, by_component
+from ...models.core.components import along_components, by_component, masked
 from ...models.families import steps
+from ...models.families.gaussian.normal import untied
 from ...models.families.hierarchical.prior import ROUGHLY, at_estimates_of, tuned
 from ...models.joint import Joint, JointStatistics
 from ...models.numerics.backend import control, is_on_host, set_at, special, xp
@@ -30,13 +31,19 @@ def by_size(stats: JointStatistics) -> JointStatistics:
     return by_component(stats, order, len(order))
 
 
+def padded_with_empty(stats: JointStatistics, size: int) -> JointStatistics:
+    places = xp.arange(size)
+    held = len(stats.counts)
+    return masked(by_component(stats, places % held, held), places < held)
+
+
 def merge_gains(joint: Joint, stats: JointStatistics) -> Array:
     """Tabulate what merging each pair of occupied components gains, with -inf elsewhere.
 
     It is only a guide: the weights are taken as a Dirichlet process of concentration 1, and
     parameters that all components share as the pair's own.
     """
-    single = steps.first(joint.family)
+    single = steps.first(untied(joint.family) if is_on_host() else joint.family)
     size = joint.size
     occupied = stats.counts > LEAST_SIZE
     wanted = xp.triu(occupied[:, None] & occupied)
@@ -66,8 +73,10 @@ def merge_gains(joint: Joint, stats: JointStatistics) -> Array:
     return xp.where(xp.triu(xp.isfinite(gains), 1), gains, -xp.inf)
 
 
-def agglomerate(joint: Joint, stats: JointStatistics) -> JointStatistics:
+def agglomerate(joint: Joint, stats: JointStatistics, size: int | None = None) -> JointStatistics:
     """Merge the best pair until one cluster is left, and return the best level on the way.
+
+    Given a `size`, it returns the level that has so many clusters.
 
     Stopping at the first loss would not do: pieces of a cluster may gain only once all are joined.
     Any hyperparameters are tuned to each of the last levels, and to some of the others.
@@ -81,7 +90,8 @@ def agglomerate(joint: Joint, stats: JointStatistics) -> JointStatistics:
             is_due, lambda: tuned(family, stats.family, ROUGHLY), lambda: (family, xp.zeros(()))
         )
         level = level + gain
-        best, best_level = select(level > best_level, (stats, level), (best, best_level))
+        is_better = level > best_level if size is None else count >= size
+        best, best_level = select(is_better, (stats, level), (best, best_level))
         gains = merge_gains(joint.replace(family=family), stats)
         merged = merge(stats, *xp.divmod(gains.argmax(), joint.size))
         return family, merged, level + gains.max(), best, best_level

@@ -15,6 +15,7 @@ from ...models.core.columns import Columns, moments_of, pooled
 from ...models.core.components import all_taken
 from ...models.core.prior import Variables, runs_on_host
 from ...models.families.data_checks import blank_case_note, date_columns, twin_levels
+from ...models.joint import Joint
 from ...models.mixture import Mixture, ResolvedMixture
 from ..engine.job import Job
 from ..engine.problem import LARGE_CELLS
@@ -25,15 +26,15 @@ from ..results.subsets import evenly
 from ..runtime.hosts import Hosts
 from . import padding
 from .blocking import blocked_problem
-from .demands import demands_of
+from .costs import Costs, numbers_of_a_component
+from .demands import demands_of, runs_in_numba
 from .problem import MixtureProblem
 
 _SHARED_REFERENCE_ROWS = 2**16
-_NUMPY_WORK = 2**19
-"""Rows × (components + a component's parameters) up to which NumPy ends before XLA would."""
-_LOCAL_WORK = 4  # times as much, since starts and steps with Newton's method are slow to compile
-_LOCAL_WORK_ON_STICKS = 0.25  # where those costly steps are taken hundreds of times
-MANY_COLUMNS = 100
+_NUMPY_PASS = 0.015
+"""The seconds of a pass up to which NumPy ends an optimiser's restarts before XLA would."""
+_POLISHED_PASS = 0.15  # the same for the one run that follows a search
+_USUAL_CLUSTERS = 8
 _FAR_FROM_ORIGIN = 1e4  # standard deviations
 _NUM_PASSES = 100  # of a restart, roughly
 _PRODUCTS_A_SCORE = 32  # a term of a matrix product is far cheaper than an exponential
@@ -53,6 +54,7 @@ class MixtureData:
     counted: np.ndarray | None  # the user's row that each of these is, unless all count once
     num_user_rows: int
     findings: Sequence[Finding]
+    costs: Costs
     blank_cases: Any = None  # that were left out
 
     @classmethod
@@ -89,12 +91,13 @@ class MixtureData:
         cases = resolved.cases(whole.values, whole.known)
         weight = cases.by_case(weight)
         was_padded = request.earlier and padding.SLOTS in request.earlier.details.runs[0]
-        on_host = _suits_host(resolved, table, job) and not was_padded
+        costs = Costs.of(resolved.model, table)
+        on_host = _suits_host(resolved, costs, job) and not was_padded
         padded = resolved if on_host else _with_slots(resolved, table, request, job)
         problem, slots = blocked_problem(padded, cases, weight, job.placement, on_host)
         user_rows = (counted, len(request.table))
         return cls(
-            resolved, problem, slots, cases, weight, hosts, *user_rows, findings, blank_cases
+            resolved, problem, slots, cases, weight, hosts, *user_rows, findings, costs, blank_cases
         )
 
     def in_data_units(self, variables: Variables) -> Variables:
@@ -125,6 +128,16 @@ class MixtureData:
         cases = replace(cases, cells=self.hosts.joined(cases.cells))
         return cases, self.hosts.joined(self.weight[chosen])
 
+    def on_host(self, rng: np.random.Generator, limit: int) -> Self:
+        """Return at most `limit` of the cases as a problem for NumPy, under the same priors."""
+        if self.problem.on_host and len(self.cases) <= limit:
+            return self
+        cases, weight = self.sample(rng, limit)
+        problem, slots = blocked_problem(
+            self.resolved, cases, weight, on_host=True, like=self.cases
+        )
+        return replace(self, problem=problem, slots=slots, cases=cases, weight=weight)
+
     @cached_property
     def reference(self) -> tuple[Cases, np.ndarray]:
         """The cases by which draws are compared, and their weights. Every process has the same."""
@@ -139,26 +152,30 @@ def _some_of_each(known: np.ndarray, limit: int) -> np.ndarray:
     return np.concatenate([np.zeros(0, int), *chosen])
 
 
-def _suits_host(resolved: ResolvedMixture, table: Table, job: Job) -> bool:
+def _suits_host(resolved: ResolvedMixture, costs: Costs, job: Job) -> bool:
     """Say whether the fit is to go without XLA."""
     joint = resolved.joint
+    if not (may_run_on_host(joint, job) and demands_of(job.scheme).runs_on_host(joint)):
+        return False
+    if job.is_sampler:
+        is_plain = not (resolved.model.label_columns.names or resolved.columns.anchored)
+        has_sticks = joint.weights.infinite and demands_of(job.scheme).truncates
+        if is_plain and runs_in_numba(joint) and not has_sticks:
+            return costs.num_rows * max(costs.num_columns, joint.size / 4) < LARGE_CELLS
+        # NumPy's steps take milliseconds, which suits only a run that was sized for them.
+        return job.has_budget
+    size = min(joint.size, _USUAL_CLUSTERS) if joint.weights.infinite else joint.size
+    if costs.incomplete:  # whose patterns NumPy takes together, and XLA does not
+        return True
+    longest = _POLISHED_PASS if job.has_budget else _NUMPY_PASS
+    slow_to_compile = joint.weights.infinite or resolved.model.needs_newton
+    return costs.of_pass(size) < longest * (4 if slow_to_compile else 1)
+
+
+def may_run_on_host(joint: Joint, job: Job) -> bool:
     placement = job.placement
     is_plain = placement.is_cpu and len(placement.devices) < 2 and job.dtype == "float64"
-    if not (is_plain and runs_on_host(joint) and demands_of(job.scheme).runs_on_host(joint)):
-        return False
-    num_rows, num_columns = table.shape
-    if job.is_sampler:
-        if resolved.model.groups is not None or table.known:  # the Numba kernel knows of neither
-            return False
-        return num_rows * num_columns < LARGE_CELLS and num_rows * joint.size < 4 * LARGE_CELLS
-    each = numbers_of_a_component(resolved.model, num_columns)
-    # Hundreds of separate columns make plain matrix products, and are slow to compile.
-    is_wide = num_columns >= MANY_COLUMNS and each <= 2 * num_columns
-    work = num_rows * (joint.size + each / (_PRODUCTS_A_SCORE if is_wide else 1))
-    if not resolved.model.needs_newton:
-        return work < _NUMPY_WORK
-    is_infinite = resolved.model.weights.infinite
-    return work < _NUMPY_WORK * (_LOCAL_WORK_ON_STICKS if is_infinite else _LOCAL_WORK)
+    return is_plain and runs_on_host(joint)
 
 
 def _with_slots(
@@ -177,15 +194,6 @@ def _with_slots(
     work = num_rows * (1 + each / _PRODUCTS_A_SCORE) + _SCORES_A_PARAMETER * each
     slots = padding.num_slots(resolved.model.size, work * num_steps * num_runs(job.settings))
     return padding.with_spare_components(resolved, slots)
-
-
-def numbers_of_a_component(model: Mixture, num_columns: int) -> int:
-    """Count a component's parameters roughly, with each dimension as long as the columns."""
-    family = model.family
-    return sum(
-        num_columns ** (len(dims) - 1 - (name in family.diagonal_variables))
-        for name, dims in family.dims.items()
-    )
 
 
 def _resolved(

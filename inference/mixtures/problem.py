@@ -13,7 +13,7 @@ from ...models.core.documents import Documents
 from ...models.core.labels import Labelling, Labels, Scores, labels_of, one_hot
 from ...models.families.steps import statistics_at
 from ...models.joint import Joint, JointParams, JointStatistics, Rows, Summary
-from ...models.numerics.backend import control, is_on_host, random, set_at, shapes_of, xp
+from ...models.numerics.backend import control, is_on_host, random, set_at, xp
 from ..engine.problem import LARGE_CELLS, Span
 from ..engine.pytrees import label_dtype, zeros_like
 from ..engine.run import Record
@@ -168,12 +168,16 @@ def blocked_pass(
                 labels = set_at(labels, block, added.labels.astype(labels.dtype))
             return PassTotals(log_density, stats, labels)
 
-        if is_on_host() and len(part.weight) == 1 and not keeps_labels:
-            return of_block(part, xp.int32(0), num_before)
-        total = zeros_like(shapes_of(lambda block: of_block(part, block, num_before), 0))
-        if keeps_labels:
-            total = total._replace(labels=xp.zeros(part.weight.shape, label_dtype(part.joint.size)))
-        return control.fori_loop(*span, accumulate, total)
+        first, last = span
+        if is_on_host():
+            total = of_block(part, xp.int32(first), num_before)
+            first += 1
+        else:
+            total = zeros_like(jax.eval_shape(lambda block: of_block(part, block, num_before), 0))
+        if (labels := total.labels) is not None:
+            blank = xp.zeros(part.weight.shape, label_dtype(part.joint.size))
+            total = total._replace(labels=set_at(blank, span[0], labels.astype(blank.dtype)))
+        return control.fori_loop(first, last, accumulate, total)
 
     def of_piece(piece: dict[str, Any], number: Array) -> tuple[tuple, Array | None]:
         part = problem._replace(**piece, shards=None)

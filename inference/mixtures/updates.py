@@ -32,7 +32,7 @@ _NUM_UPDATES = 10  # of a factor whose parts depend on each other
 
 class MixtureUpdates(StreamingUpdates[JointStatistics, Joint]):
     def __init__(self, fit: FitData) -> None:
-        self._resolved = resolved_mixture(fit)
+        self._resolved = resolved_mixture(fit).with_slots(len(fit.details.stats["counts"]))
         self._joint = self._resolved.working
         self.stats = rebuilt(statistics_like(self._resolved), fit.details.stats)
 

@@ -11,7 +11,6 @@ from ...data.display import shortened
 from .subsets import evenly
 
 _ROWS_A_CLUSTER = 2000
-_NUM_TRAITS = 3
 _LONGEST = 40  # characters of a name
 _LEAST_CONTRAST = 0.2  # of two shares, from 0 to 1
 
@@ -25,7 +24,9 @@ def sample_by_cluster(labels: np.ndarray, weight: np.ndarray) -> tuple[np.ndarra
     return np.concatenate(chosen), np.concatenate(scaled)
 
 
-def traits(frame: pd.DataFrame, labels: np.ndarray, weight: np.ndarray, size: int) -> list[str]:
+def traits(
+    frame: pd.DataFrame, labels: np.ndarray, weight: np.ndarray, size: int, most: int = 3
+) -> list[str]:
     """For each cluster, the few columns in which it differs most from the other rows."""
     members = (labels == np.arange(size)[:, None]) * weight
     by_column = []
@@ -34,7 +35,7 @@ def traits(frame: pd.DataFrame, labels: np.ndarray, weight: np.ndarray, size: in
         contrasts = _of_numbers if cells.dtype.kind in "iuf" else _of_levels
         by_column.append(contrasts(shortened(name, _LONGEST), cells[present], members[:, present]))
     by_cluster = ([column[cluster] for column in by_column] for cluster in range(size))
-    leading = (nlargest(_NUM_TRAITS, contrasts, itemgetter(0)) for contrasts in by_cluster)
+    leading = (nlargest(most, contrasts, itemgetter(0)) for contrasts in by_cluster)
     return ["; ".join(words() for gap, words in few if gap >= _LEAST_CONTRAST) for few in leading]
 
 

@@ -116,6 +116,10 @@ def activity(name: str) -> Iterator[None]:
         progress.activity = before
 
 
+def announce(line: str) -> None:
+    _write(line + "\n")
+
+
 def _is_terminal() -> bool:
     with suppress(OSError, ValueError, AttributeError):
         return sys.stderr.isatty()

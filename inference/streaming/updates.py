@@ -26,6 +26,8 @@ from ..runtime.interruption import uninterrupted
 from .first_pass import FirstPass
 from .schemes import AddedRows, MemoisedPasses, OverBatches, StreamProblem
 
+_LASTING = ("data", "settings", "stopped early", "unchecked", "narrow intervals")
+
 
 class StreamedRun(Runs[list[Record]]):
     """The one run of a streamed scheme. It is not saved, so the fit cannot be resumed."""
@@ -127,16 +129,23 @@ def update(
         return earlier
     batch = (table.values[weight > 0], weight[weight > 0])
     problem = StreamProblem(kind.streaming_updates(earlier), lambda: iter([batch]), len(table), 1)
-    settings = AddedRows.defaults | {"num_samples": details.settings["num_samples"]}
+    is_sampler = details.approach == "sampler"  # a default fit, which kept its optimum
+    settings = AddedRows.defaults | {
+        "num_samples": None if is_sampler else details.settings["num_samples"]
+    }
     seed = details.settings["seed"]
-    job = Job(earlier.method, AddedRows(), settings, {}, seed, details.settings["dtype"], False)
+    method = "vb" if is_sampler else earlier.method
+    job = Job(method, AddedRows(), settings, {}, seed, details.settings["dtype"], False)
     num_blank = (details.num_blank or 0) + int(blank.sum())
     source = partial(Source.like, details, details.num_rows + len(table), num_blank)
     # The earlier rows keep their shares, so whatever was in doubt about those still is.
-    known = _findings_of(earlier, "data", "settings", "stopped early", "unchecked") + [
+    known = _findings_of(earlier, *_LASTING) + [
         Finding("stopped early", one.cause, "Finish the earlier fit, and update that.")
         for one in _findings_of(earlier, UNFINISHED)
     ]
+    if is_sampler or details.options.get("linear_response"):
+        cause = "An update keeps no rows, so its intervals are too narrow where components overlap."
+        known.append(Finding("narrow intervals", cause, "Fit all the rows together.", False))
     with uninterrupted():  # half an update is of no use
         result = _taken_further(kind, job, earlier, problem, source, known, Checkpoints())
     return replace(result, converged=result.converged and earlier.converged)

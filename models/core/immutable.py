@@ -1,6 +1,5 @@
 """The base of every model object: a frozen dataclass that is also a JAX pytree."""
 
-import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
@@ -49,8 +48,8 @@ class Immutable:
 
     def replace(self, **changes: object) -> Self:
         """A copy with some fields changed. The argument checks are not run again."""
-        changed = copy.copy(self)
-        vars(changed).update(changes)
+        changed = object.__new__(type(self))
+        vars(changed).update(vars(self), **changes)
         return changed
 
     def __repr__(self) -> str:

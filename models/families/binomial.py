@@ -3,17 +3,15 @@
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import gammaln
 
 from ..core.arguments import check_numbers
 from ..core.columns import Columns
 from ..core.immutable import static
-from ..core.prior import Params, Variables, site
+from ..core.prior import Params, Variables, host_ready, site
+from ..numerics.backend import random, special, xp
 from ..numerics.dirichlet import expected_logs, log_rising
 from ..numerics.draws import log_dirichlet
 from .counts import CountColumns, CountCritic, count_residuals
@@ -35,6 +33,7 @@ class BinomialCritic(CountCritic):
         return share_of((prior.prior_successes + prior.prior_failures) / prior.trials, sizes)
 
 
+@host_ready
 class Binomial(CountStatistics, MarksMissing, CountColumns):
     """Binomial components with one probability a column (Frühwirth-Schnatter 2006, section 9.3).
 
@@ -75,7 +74,7 @@ class Binomial(CountStatistics, MarksMissing, CountColumns):
     @property
     def _counts(self) -> Array:
         """Return the Beta shapes, K by D by (successes, failures)."""
-        return jnp.stack([self.prior_successes, self.prior_failures], axis=2)
+        return xp.stack([self.prior_successes, self.prior_failures], axis=2)
 
     def sites(self) -> Params:
         prior = dist.Beta(self.prior_successes, self.prior_failures)
@@ -87,9 +86,11 @@ class Binomial(CountStatistics, MarksMissing, CountColumns):
         if self.max_missing:  # a missing cell is one of no trials
             present, successes = with_presence(successes)
             trials = trials * present
-        outcomes = jnp.stack([successes, trials - successes], axis=2)
-        constant = (gammaln(trials + 1.0) - gammaln(outcomes + 1).sum(axis=2)).sum(axis=1)
-        return jnp.concatenate([outcomes.reshape(len(x), -1), constant[:, None]], axis=1)
+        outcomes = xp.stack([successes, trials - successes], axis=2)
+        constant = (special.gammaln(trials + 1.0) - special.gammaln(outcomes + 1).sum(axis=2)).sum(
+            axis=1
+        )
+        return xp.concatenate([outcomes.reshape(len(x), -1), constant[:, None]], axis=1)
 
     def coordinates(self, x: Array) -> Array:
         successes, trials = self.split_sizes(x)
@@ -97,17 +98,17 @@ class Binomial(CountStatistics, MarksMissing, CountColumns):
 
     def log_likelihood(self, params: Params, rows: Array) -> Array:
         probs = params["probs"]
-        return _log_mass(jnp.stack([jnp.log(probs), jnp.log1p(-probs)], axis=2), rows)
+        return _log_mass(xp.stack([xp.log(probs), xp.log1p(-probs)], axis=2), rows)
 
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
-        return jax.random.binomial(rng_key, self._sizes(given), params["probs"][labels])
+        return random.binomial(rng_key, self._sizes(given), params["probs"][labels])
 
     def condition(self, stats: Array) -> Self:
         counts = self._counts + _outcomes(stats)
         return self.replace(prior_successes=counts[..., 0], prior_failures=counts[..., 1])
 
     def draw(self, rng_key: Array) -> Params:
-        return _with_finite_logs(jnp.exp(log_dirichlet(rng_key, self._counts)[..., 0]))
+        return _with_finite_logs(xp.exp(log_dirichlet(rng_key, self._counts)[..., 0]))
 
     def mode(self) -> Params:
         return _proportions(self._counts - 1)
@@ -152,5 +153,5 @@ def _proportions(counts: Array) -> Params:
 
 def _with_finite_logs(probs: Array) -> Params:
     """Probabilities of 0 and 1 move inside by a rounding step, so that 0 log 0 comes out as 0."""
-    limits = jnp.finfo(probs.dtype)
-    return {"probs": jnp.clip(probs, limits.tiny, 1 - limits.eps)}
+    limits = xp.finfo(probs.dtype)
+    return {"probs": xp.clip(probs, limits.tiny, 1 - limits.eps)}

@@ -121,6 +121,9 @@ class DirichletLevels(CountStatistics, Family):
     def site_values(self, params: Params) -> dict[str, Array]:
         return {name: params["level_probs"][:, at] for name, at in self._by_site.items()}
 
+    def parameters(self, variables: dict[str, Array]) -> Params:
+        return {"level_probs": xp.maximum(variables["level_probs"], 0)}
+
     def off_boundary(self, params: Params) -> Params:
         return self._proportions(params["level_probs"] + 1e-6)
 

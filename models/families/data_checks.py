@@ -31,10 +31,11 @@ def _distinct(column: np.ndarray) -> int:
     return count
 
 
-def constant_columns(table: Table) -> list[Doubt]:
-    """Warn of each column that never varies."""
+def constant_columns(table: Table, is_rounded: bool = False) -> list[Doubt]:
+    """Name each column that never varies. Taken as rounded, it has a variance and does no harm."""
+    cause = "Column {!r} is constant, so it says nothing about the clusters."
     return [
-        (f"Column {name!r} is constant, so it says nothing about the clusters.", "Leave it out.")
+        (cause.format(name), "Leave it out.", not is_rounded)
         for name, column in zip(table.columns, table.values.T, strict=True)
         if _distinct(column) == 1
     ]
@@ -130,14 +131,18 @@ def serial_columns(table: Table) -> list[Doubt]:
     ]
 
 
-def dependent_columns(table: Table) -> list[Doubt]:
+def dependent_columns(table: Table, is_rounded: bool = False) -> list[Doubt]:
     """Warn if the rows do not span the columns, so that no covariance can be estimated."""
     num_rows, size = table.values.shape
     if num_rows <= size:
         cause = f"{num_rows} rows cannot determine a covariance matrix for {size} columns."
         return [(cause, "Use fewer columns, or a diagonal or spherical covariance.")]
     return [
-        (f"Column {table.columns[position]!r} is a linear function of the others.", "Leave it out.")
+        (
+            f"Column {table.columns[position]!r} is a linear function of the others.",
+            "Leave it out.",
+            not is_rounded,
+        )
         for position in dependent_positions(table.values)
     ]
 

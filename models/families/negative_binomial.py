@@ -24,6 +24,8 @@ from .missing import ratio, with_presence
 from .steps import LocalStatistics, Revisit
 
 _SITES = ("log_rates", "log_dispersions")
+_NODES = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
+"""Gauss and Hermite's rule of two nodes in each logarithm, for expectations under a factor."""
 _LOG_LIMITS = np.array([[-60.0, -20.0], [60.0, 25.0]])  # of estimates, which may have no maximum
 
 
@@ -238,3 +240,45 @@ class NegativeBinomial(LocalStatistics, CountColumns):
         current = self.maximise(stats, None) if current is None else current
         drawn = self.draw(rng_key)
         return {name: xp.where(stats.num_rows > 0, current[name], drawn[name]) for name in _SITES}
+
+    # Variational Bayes. The factor has the prior's form: a normal for each logarithm.
+
+    def _at_nodes(self) -> list[Params]:
+        return [self._params(self._location + node * self._sd) for node in _NODES]
+
+    def expected_log_likelihood(self, rows: Array) -> Array:
+        return xp.stack([self.log_likelihood(node, rows) for node in self._at_nodes()]).mean(0)
+
+    def expected_statistics(self, rows: Array, responsibilities: Array) -> Expansion:
+        each = [self.statistics_at(node, rows, responsibilities) for node in self._at_nodes()]
+        return jax.tree.map(lambda *leaves: sum(leaves) / len(leaves), *each)
+
+    def variational_update(self, stats: Expansion, current: Self | None) -> Self:
+        """Take Newton's step, with the curvature as the precision (Opper and Archambeau 2009)."""
+        target = self._posterior(stats)
+        means = target.newton()[0].reshape(-1, *self._sd.shape[1:])
+        sds = target.curvature.diagonal(0, 1, 2).reshape(means.shape) ** -0.5
+        return self.replace(
+            prior_mean=means[..., 0],
+            prior_sd=sds[..., 0],
+            prior_dispersion_mean=means[..., 1],
+            prior_dispersion_sd=sds[..., 1],
+        )
+
+    def mean(self) -> dict[str, Array]:
+        return self.variables(self._params(self._location + self._sd**2 / 2))
+
+    def kl_divergence(self, stats: Expansion, factor: Self) -> Array:
+        ratios = (factor._sd / self._sd) ** 2
+        squares = ((factor._location - self._location) / self._sd) ** 2
+        return (ratios + squares - 1 - xp.log(ratios)).sum() / 2
+
+    def component_marginals(self, stats: Expansion) -> Array:
+        """Take Laplace's approximation, at the point of the statistics."""
+        each = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, stats.num_rows.shape), self)
+        target = each._posterior(stats)
+        log_dets = xp.log(target.curvature.diagonal(0, 1, 2) * each._sd.reshape(-1, 2) ** 2)
+        return (target.level - log_dets.sum(axis=1) / 2).reshape(stats.num_rows.shape).sum(axis=1)
+
+    def log_marginal_bound(self, stats: Expansion) -> Array:
+        return self.component_marginals(stats).sum()

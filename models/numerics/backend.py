@@ -18,9 +18,8 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
-import scipy.special
 
-from . import host_control, host_random
+from . import host_control, host_random, host_special
 
 _on_host = ContextVar("on_host", default=False)
 is_on_host = _on_host.get
@@ -52,7 +51,7 @@ if TYPE_CHECKING:
     import jax.scipy.special as special
 else:
     xp = _Either(jnp, np)
-    special = _Either(jax.scipy.special, scipy.special)
+    special = _Either(jax.scipy.special, host_special)
     control = _Either(jax.lax, host_control)
     random = _Either(jax.random, host_random)
 

@@ -21,6 +21,17 @@ def expected_logs(concentration: Array) -> Array:
     return special.digamma(concentration) - special.digamma(totals)
 
 
+def gamma_kl_divergence(shape: Any, rate: Any, prior_shape: Any, prior_rate: Any) -> Array:
+    """The divergence of one Gamma distribution from another."""
+    return (
+        (shape - prior_shape) * special.digamma(shape)
+        - special.gammaln(shape)
+        + special.gammaln(prior_shape)
+        + prior_shape * xp.log(rate / prior_rate)
+        + shape * (prior_rate / rate - 1)
+    )
+
+
 def log_rising(base: Array, count: Array | float) -> Array:
     """The log of base (base + 1) ... (base + count - 1).
 

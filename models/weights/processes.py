@@ -19,7 +19,7 @@ from ..core.arguments import (
 from ..core.immutable import static
 from ..core.prior import Params, host_ready
 from ..numerics.backend import control, random, special, xp
-from ..numerics.dirichlet import expected_logs, log_beta
+from ..numerics.dirichlet import expected_logs, gamma_kl_divergence, log_beta
 from ..numerics.draws import gamma, log_dirichlet, log_gamma, open_uniform, sums_before
 from .sticks import TRUNCATION, StickBreaking, Sticks, log_sizes_prob, log_tails, tail_sums
 from .urn import Urn
@@ -179,7 +179,8 @@ class _Process(_WithConcentration):
         if not self.learnt:
             return total
         total = total - (_mean(q) - centre) * logs[:, 1].sum()
-        return total + _gamma_kl_divergence(q, self._prior)
+        prior = self._prior
+        return total + gamma_kl_divergence(q.concentration, q.rate, prior.concentration, prior.rate)
 
     # The urn
 
@@ -385,17 +386,6 @@ def _mean(distribution: dist.Gamma) -> Array:
 def _geometric_mean(shape: Array, rate: Array) -> Array:
     """Return exp E log x under a Gamma distribution."""
     return xp.exp(special.digamma(shape)) / rate
-
-
-def _gamma_kl_divergence(factor: dist.Gamma, prior: dist.Gamma) -> Array:
-    shape = factor.concentration
-    return (
-        (shape - prior.concentration) * special.digamma(shape)
-        - special.gammaln(shape)
-        + special.gammaln(prior.concentration)
-        + prior.concentration * xp.log(factor.rate / prior.rate)
-        + shape * (prior.rate / factor.rate - 1)
-    )
 
 
 def _gamma(shape: ArrayLike, rate: ArrayLike) -> dist.Gamma:

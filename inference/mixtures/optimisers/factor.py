@@ -8,10 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from ....models.core.components import by_component, masked
+from ....models.core.labels import Scores
 from ....models.core.prior import Variables
-from ....models.families.steps import expected_statistics
-from ....models.joint import Joint, JointStatistics
-from ....models.numerics.backend import random
+from ....models.families.steps import expected_statistics, is_tied
+from ....models.joint import Joint, JointStatistics, Rows
+from ....models.numerics.backend import is_on_host, random
 from ....models.numerics.batching import mapped
 from ....models.weights.logit import over
 from ....models.weights.processes import loaded_factor
@@ -54,7 +56,7 @@ class FactorSearch(Demands, Optimiser[MixtureProblem, Search]):
         return problem, jax.tree.map(loaded, state, is_leaf=lambda node: isinstance(node, Point))
 
     def means(self, problem: MixtureProblem, state: Search, num_draws: int | None) -> Variables:
-        return jax.device_get(_means(_with_population(problem, state).estimate))
+        return jax.device_get(factor_means(_with_population(problem, state).estimate))
 
     def finalise(
         self, problem: MixtureProblem, state: Search, rng_key: np.ndarray, num_draws: int | None
@@ -79,6 +81,22 @@ def factor_pass(
     return blocked_pass(problem, factor.expected_scores, assign, span, False, lambda _: summary)
 
 
+def pass_among(
+    problem: MixtureProblem, factor: Joint, is_scored: Any, assign: Assignment, span: Span
+) -> PassTotals:
+    """Make that E-step in NumPy, with no rows for the components that are not marked."""
+    family = by_component(factor.family, is_scored, factor.size)
+    log_weights = factor.weights.expected_log_weights(None)[is_scored]
+
+    def score(rows: Rows) -> Scores:
+        return Scores(log_weights, family.expected_log_likelihood(rows.cells))
+
+    summary = partial(expected_statistics, family)
+    totals = blocked_pass(problem, score, assign, span, False, lambda _: summary)
+    stats = by_component(totals.stats, is_scored.cumsum() - 1, is_scored.sum())
+    return totals._replace(stats=masked(stats, is_scored))
+
+
 def elbo(problem: MixtureProblem, point: Point[Joint]) -> Array:
     """Compute the bound at a variational factor, in a pass of its own."""
     level = blocked_pass(problem, point.estimate.expected_scores).log_density
@@ -88,7 +106,7 @@ def elbo(problem: MixtureProblem, point: Point[Joint]) -> Array:
 def factor_outcome(point: Point[Joint], rng_key: np.ndarray, num_draws: int | None) -> Outcome:
     """Draw from a variational factor, and give its exact means where the family has them."""
     factor = point.estimate
-    means: Variables = jax.device_get(_means(factor))
+    means: Variables = jax.device_get(factor_means(factor))
     predictive = jax.tree.leaves(PredictiveFactor(means["weights"], point.stats.family))
     budget = memory.DOCUMENTS_BUDGET if factor.family.inputs.textual else None
     return Outcome(
@@ -100,7 +118,7 @@ def factor_outcome(point: Point[Joint], rng_key: np.ndarray, num_draws: int | No
 
 
 @jit()
-def _means(factor: Joint) -> dict[str, Array]:
+def factor_means(factor: Joint) -> dict[str, Array]:
     return factor.weights.mean() | (factor.family.mean() if factor.family.offers("mean") else {})
 
 
@@ -108,4 +126,16 @@ def _means(factor: Joint) -> dict[str, Array]:
 def _draw_batch(factor: Joint, rng_key: Array) -> dict[str, Array]:
     count = _TOPICS_IN_BATCH if factor.family.inputs.textual else DRAWS_IN_BATCH
     keys = random.split(quick_key(rng_key), count)
-    return mapped(lambda key: factor.variables(factor.draw(key)), keys)
+    if not is_on_host() or is_tied(factor.family):
+        return mapped(lambda key: factor.variables(factor.draw(key)), keys)
+    # NumPy has no cheap loop over draws, so their components are taken as one mixture's.
+    size = factor.size
+    copies = by_component(factor.family, np.tile(np.arange(size), count), size)
+    drawn = copies.variables(copies.draw(random.fold_in(rng_key, 0)))
+    by_draw = {
+        name: value.reshape(count, size, *value.shape[1:])
+        if "component" in copies.dims[name]
+        else np.broadcast_to(value, (count, *np.shape(value)))
+        for name, value in drawn.items()
+    }
+    return mapped(lambda key: factor.weights.variables(factor.weights.draw(key)), keys) | by_draw

@@ -1,13 +1,13 @@
 """Mean-field variational Bayes by coordinate ascent, and on sticks the moves that it lacks."""
 
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
+from ....models.core.arguments import true_or_false
 from ....models.core.components import masked
 from ....models.families.hierarchical.prior import at_estimates_of
-from ....models.families.steps import is_tied
 from ....models.joint import Joint, JointStatistics
 from ....models.mixture import Mixture
 from ....models.numerics.backend import control, xp
@@ -20,24 +20,32 @@ from ..problem import Assignment, MixtureProblem, PassTotals, hard
 from ..starts.start import MixtureStart
 from . import squarem
 from .coordinate_ascent import AscentState, CoordinateAscent, Point
-from .factor import FactorSearch, factor_pass
+from .factor import FactorSearch, factor_pass, pass_among
 
 _NUM_CANDIDATES = 6  # the most promising merges, which must all fail before a run ends
+_NO_ROWS = 1e-10  # of which the ELBO takes no notice
 _RUINOUS_LOSS = 1.0  # of the ELBO, for each row of all the data
 
 
 @dataclass(frozen=True)
 class VB(CoordinateAscent[Joint], FactorSearch[AscentState[Joint]]):
-    """Mean-field variational Bayes (Attias 2000)."""
+    """Mean-field variational Bayes (Attias 2000).
 
+    With `linear_response`, the draws are widened by what the factor leaves out.
+    """
+
+    linear_response: bool = field(default=False, compare=False)  # no step depends on it
     takes_spare_components: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        true_or_false("linear_response", self.linear_response)
 
     def adapted(self, model: Mixture, num_rows: int) -> tuple[Scheme, Mixture]:
         return StickVB(self, assign=self.assign) if model.weights.infinite else self, model
 
     def runs_on_host(self, joint: Joint) -> bool:
-        """NumPy tries hyperparameters and merges as further components of one mixture."""
-        return not is_tied(joint.family)
+        return True
 
     def m_step(self, joint: Joint, stats: JointStatistics, current: Joint | None) -> Joint:
         return joint.variational_update(stats, current)
@@ -45,7 +53,13 @@ class VB(CoordinateAscent[Joint], FactorSearch[AscentState[Joint]]):
     def e_step(
         self, problem: MixtureProblem, state: AscentState, rng_key: Array, span: Span
     ) -> PassTotals:
-        return factor_pass(problem, state.trial.estimate, self.assign, span)
+        stats: Any = state.trial.stats
+        if not (problem.on_host and problem.joint.weights.infinite):
+            return factor_pass(problem, state.trial.estimate, self.assign, span)
+        # NumPy needs no fixed shapes. It scores one empty component, which may catch far rows.
+        is_scored = stats.counts > _NO_ROWS
+        is_scored[is_scored.argmin()] = True
+        return pass_among(problem, state.trial.estimate, is_scored, self.assign, span)
 
     def penalty(self, joint: Joint, point: Point[Joint]) -> Array:
         return -joint.kl_divergence(*point)

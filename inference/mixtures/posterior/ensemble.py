@@ -128,8 +128,9 @@ class Ensemble:
         """Have NumPy evaluate the draws, if that suits so many rows."""
         is_small = count * len(self) <= _HOST_WORK
         suits = is_small and self.dtype == "float64" and runs_on_host(self.joint)
-        if steps.is_tied(self.joint.family):
-            suits &= len(self) == 1 and self.factor is None and "sizes" not in self.variables
+        # An empty component's density depends on what each draw's components share.
+        if steps.is_tied(self.joint.family) and self.joint.family.offers("log_predictive"):
+            suits &= self.factor is not None or "sizes" not in self.variables
         return replace(self, joint=self.joint.replace(on_host=suits))
 
     def _padded(self, num_rows: int) -> "Ensemble":

@@ -10,7 +10,7 @@ from ....data.advice import argument
 from ....data.display import listed_names
 from ....models.core.bulk import Bulk, rows_to_measure
 from ....models.core.components import by_component, taken, trimmed
-from ....models.core.prior import Variables
+from ....models.core.prior import Variables, runs_on_host
 from ....models.families.gaussian.normal import variance_floor
 from ....models.families.multinomial import DirichletMultinomial
 from ....models.families.steps import has_local_statistics
@@ -30,7 +30,7 @@ from ...results.subsets import evenly
 from ..demands import demands_of
 from ..merging import LEAST_SIZE
 from ..prepared import MixtureData
-from . import clusters
+from . import clusters, response
 from .clusters import SHARES, cluster_draws, normalised, posterior_means
 from .ensemble import CLASSIFYING_DRAWS, Ensemble, PredictiveFactor, resolved_mixture
 from .reference_rows import reference_responsibilities
@@ -54,6 +54,12 @@ def estimates_of(
     if resolved.model.label_columns.names or resolved.columns.anchored:  # draws must score these
         outcome = replace(outcome, factor=())
     require_finite(job, [objective[..., -1], *outcome.variables.values()])
+    narrow = []
+    if data and job.options.get("linear_response"):
+        wider = response.widened(data, outcome.variables, np.random.default_rng(job.seed))
+        outcome = replace(outcome, variables=wider)
+    elif data and job.method == "vb" and runs_on_host(joint):
+        narrow = response.narrow_findings(data, outcome.variables)
 
     (order, chains, _), size, gains = _ordered(job, resolved, outcome, data)
     dims = dims_of(resolved)
@@ -79,7 +85,7 @@ def estimates_of(
         data_findings=data.findings if data else (),
         factor=factor,
     )
-    findings = _model_findings(job, outcome, estimates, order[0, 0], data)
+    findings = _model_findings(job, outcome, estimates, order[0, 0], data) + narrow
     estimates = replace(estimates, params=joint.with_matrices(params), model_findings=findings)
     if resolved.model.textual:
         others = topics_of_other_runs(outcome)

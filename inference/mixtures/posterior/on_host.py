@@ -1,7 +1,6 @@
 """Scoring with NumPy, which has no cheap loop over draws.
 
-So the components of all the draws are taken as those of one large mixture. That is why a family
-that `is_tied` comes here only with a single draw.
+So the components of all the draws are taken as those of one large mixture.
 """
 
 from collections.abc import Callable
@@ -14,6 +13,7 @@ from ....models.core.columns import Units
 from ....models.core.components import by_component
 from ....models.core.prior import Statistics, Variables
 from ....models.families.family import Family
+from ....models.families.gaussian.normal import untied
 from ....models.families.hierarchical.prior import base_measures, without_hyperprior
 from ....models.families.missing import with_missing
 from ....models.numerics.backend import on_host
@@ -25,7 +25,7 @@ Scorer = Callable[[np.ndarray], np.ndarray]
 def draws_scorer(family: Family, variables: Variables, units: Units) -> Scorer:
     """If the draws hold ``sizes``, the parameters of empty components are integrated out."""
     shape = variables["weights"].shape
-    plain = without_hyperprior(family)
+    plain = untied(without_hyperprior(family))
     flat = {name: variables[name].reshape(-1, *variables[name].shape[2:]) for name in plain.dims}
     is_new = variables["sizes"] == 0 if "sizes" in variables else np.zeros(shape, bool)
     with on_host():

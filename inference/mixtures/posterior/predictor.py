@@ -140,25 +140,29 @@ class TablePredictor(MixturePredictor):
 
     def outliers(self, x: Any) -> pd.DataFrame:
         table = self.fit.model.family_part(self._new_or_fitted(x, "outliers without x"))
+        return self.unexplained(table.values, table.columns, table.index)
+
+    def unexplained(self, values: np.ndarray, names: tuple[str, ...], index: Any) -> pd.DataFrame:
+        """List the outliers among rows of the family's columns."""
         components = self._components
         # An empty component's parameters are only a draw from the prior.
         sizes = components.sizes[self._clusters]
         clusters = self._clusters[sizes >= min(FEW_ROWS, sizes.max())]
-        nearest, chances = components.nearest(clusters, table.values)
+        nearest, chances = components.nearest(clusters, values)
         rows = np.flatnonzero(components.is_outlying(chances))
         distances = np.zeros((len(rows), self.resolved.columns.num_features))
         for cluster in np.unique(nearest[rows]):
             members = nearest[rows] == cluster
-            distances[members] = components.cell_distances(cluster, table.values[rows[members]])
+            distances[members] = components.cell_distances(cluster, values[rows[members]])
         worst = distances.argmax(axis=1)
         columns = {
-            "column": np.array(table.columns, object)[worst],
-            "value": table.values[rows, worst],
+            "column": np.array(names, object)[worst],
+            "value": values[rows, worst],
             "distance": distances.max(axis=1),
             "nearest": nearest[rows],
             "probability": chances[rows],
         }
-        frame = pd.DataFrame(columns, table.index[rows])
+        frame = pd.DataFrame(columns, index[rows])
         return frame.sort_values(
             ["probability", "distance"], ascending=[True, False], kind="stable"
         )

@@ -12,6 +12,7 @@ from ....data.table import Table
 from ....models.core.cases import Cases
 from ....models.core.columns import Units
 from ....models.families import missing
+from ....models.families.gaussian.normal import untied
 from ....models.families.hierarchical.prior import without_hyperprior
 from ....models.joint import Joint, JointParams
 from ....models.numerics.backend import on_host, random, xp
@@ -73,7 +74,7 @@ def _rows(
     size = len(shift) - given.shape[2]
     given = Units(shift[size:], scale[size:]).apply(given)
     result = np.empty((*given.shape[:2], size))
-    if posterior.for_rows(given.shape[1]).joint.on_host:
+    if posterior.restricted(posterior.joint.size).for_rows(given.shape[1]).joint.on_host:
         for part, _ in blocks(draws, max(HOST_SCORES // (result[0].size or 1), 1)):
             owners = draws[part].repeat(given.shape[1])
             flat = given[part].reshape(len(owners), given.shape[2])
@@ -102,7 +103,7 @@ def _rows_on_host(posterior: Ensemble, draws: Any, given: Any, labels: Any, rng_
     if labels is None:
         labels = categorical(weights[draws].T, random.uniform(label_key, draws.shape))
     chosen, owners = np.unique(draws * weights.shape[1] + labels, return_inverse=True)
-    family = without_hyperprior(posterior.joint.family)
+    family = untied(without_hyperprior(posterior.joint.family))
     places = np.divmod(chosen, weights.shape[1])
     params = family.parameters({name: posterior.variables[name][places] for name in family.dims})
     return family.simulate(row_key, params, owners, given)

@@ -1,8 +1,9 @@
 """How uncertain any function of a mixture's parameters is, whichever method fitted them.
 
-A sampler's draws say that. Around a point estimate the delta method does, with the outer product of
-the cases' scores as the information (Berndt, Hall, Hall and Hausman 1974). That also serves a
-variational fit, whose own draws are too narrow.
+A sampler's draws say that. Around a point estimate the delta method does, which also serves a
+variational fit whose own draws are too narrow. The information is the observed one, from the rate
+of EM (Meng and Rubin 1991). For large problems, for weights with covariates, and where that is not
+positive, it is the outer product of the cases' scores (Berndt, Hall, Hall and Hausman 1974).
 
 The derivatives are finite differences. One step of EM under slightly changed weights of the cases
 moves the parameters in a random direction that keeps to all of the model's constraints, so no
@@ -39,6 +40,9 @@ from .ensemble import Ensemble, draws_of, resolved_mixture
 MOST_PARAMETERS = 1000
 
 _NUM_CASES = 20_000  # on which the information is measured
+_OBSERVED_WORK = 500_000  # cases × parameters
+_ASYMMETRY = 0.2
+_LEAST_RATIO = 0.02  # of the observed information to the outer product, in any direction
 _SPARE_DIRECTIONS = 20
 _NUDGE = 1e-4  # of each case's weight
 _STEP = 1e-5  # of a contrast
@@ -61,6 +65,7 @@ class Uncertainty:
         """A point estimate has none if it lacks rows, has an empty component or is too large."""
         is_finite = not fit.model.weights.infinite
         is_posterior = fit.details.approach == "sampler" and is_finite
+        is_posterior |= bool(fit.details.options.get("linear_response"))
         if not is_posterior and (near := _near_estimate(fit, row_weights)):
             return near
         if fit.details.approach == "point":
@@ -113,26 +118,49 @@ def _near_estimate(fit: FitData, row_weights: np.ndarray | None) -> Uncertainty 
         return None
 
     rng = np.random.default_rng(0)
+    is_observed = len(cases) <= min(_OBSERVED_WORK / size, _NUM_CASES) and cases.covariates is None
     cases, weight = _sample(resolved, cases, weight, rng)
     estimate = resolved.in_working_units(joint.with_diagonals(fit.params))
     with exactly():
-        problem = blocked_problem(resolved, cases, weight, on_host=runs_on_host(joint))[0]
-        nudges = (
-            1 + _NUDGE * (turn > 0) * rng.normal(size=problem.weight.shape)
-            for turn in range(1 + size + _SPARE_DIRECTIONS)
-        )
-        steps = [jax.device_get(_stepped(problem, estimate, one)) for one in nudges]
-    along = _along_contrasts(joint, steps[0])
-    variables = jax.tree.map(lambda *leaves: np.stack(leaves), *steps, *along)
-    near = Ensemble(unrounded(joint), resolved.units, "float64", variables)
-    levels = near.log_likelihood(cases)
-    changes = levels[1:] - levels[0]
+        problem, slots = blocked_problem(resolved, cases, weight, on_host=runs_on_host(joint))
+        nudges = _NUDGE * rng.normal(size=(1 + size + _SPARE_DIRECTIONS, *problem.weight.shape))
+        nudges[0] = 0
+        steps = [jax.device_get(_stepped(problem, estimate, 1 + one)) for one in nudges]
+        again = [_stepped(problem, one, 1 + nudges[0]) for one in steps * is_observed]
+    at_contrasts, *along = _along_contrasts(jax.device_get(problem.joint), steps[0])
+
+    def scored(each: list[Variables]) -> tuple[Ensemble, np.ndarray]:
+        variables = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+        near = Ensemble(unrounded(joint), resolved.units, "float64", variables)
+        levels = near.log_likelihood(cases)
+        return near, levels[1:] - levels[0]
+
+    near, changes = scored(
+        [one | at_contrasts for one in steps] + [steps[0] | one for one in along]
+    )
     if not np.isfinite(changes).all():
         return None
     has_prior = fit.details.approach != "point" or fit.details.objective_name == MAP.objective_name
     precision = _STEP**2 * (1.0 if has_prior else _FLAT)
     information = changes * weight @ changes.T
-    return Uncertainty(resolved, near, _whitener(information, len(along), precision))
+    whitener = _whitener(information, len(along), precision)
+    if is_observed:
+        by_case = cases.by_case(nudges[1:].reshape(len(changes), -1).T[slots]).T
+        whitener = _observed(whitener, by_case * weight @ (changes - scored(again)[1]).T)
+    return Uncertainty(resolved, near, whitener)
+
+
+def _observed(whitener: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """Whiten by the observed `information` instead, if that is symmetric and positive.
+
+    A step under nudged weights moves by V g, where g is the nudges' sum of the scores. The next
+    step takes back V H of that move, and g times this is the information H between two moves.
+    """
+    relative = whitener @ information @ whitener.T
+    if not np.linalg.norm(relative - relative.T) < _ASYMMETRY * np.linalg.norm(relative):
+        return whitener
+    values, vectors = np.linalg.eigh((relative + relative.T) / 2)
+    return (vectors / values**0.5).T @ whitener if values[0] > _LEAST_RATIO else whitener
 
 
 def _sample(
@@ -166,14 +194,16 @@ def _stepped(problem: MixtureProblem, variables: dict[str, Any], nudges: Array) 
 
 @on_host()
 def _along_contrasts(joint: Joint, variables: Variables) -> list[Variables]:
-    """Take a step along each of the weights' contrasts, whose prior is a standard normal."""
+    """Give the weights' variables as they are, and after a step along each of their contrasts.
+
+    The contrasts' prior is a standard normal.
+    """
     if CONTRASTS not in variables:
-        return []
+        return [{}]
     weights: Any = joint.weights
     contrasts = weights.parameters(variables)["contrasts"]
-    steps = _STEP * np.eye(contrasts.size).reshape(contrasts.size, *contrasts.shape)
-    moved = (weights.variables({"contrasts": contrasts + step})[CONTRASTS] for step in steps)
-    return [variables | {CONTRASTS: one} for one in moved]
+    steps = _STEP * np.eye(1 + contrasts.size, contrasts.size, -1)
+    return [weights.variables({"contrasts": contrasts + s.reshape(contrasts.shape)}) for s in steps]
 
 
 def _whitener(information: np.ndarray, num_contrasts: int, precision: float) -> np.ndarray:

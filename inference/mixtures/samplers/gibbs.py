@@ -47,11 +47,17 @@ class Gibbs(Demands, SinglePass[MixtureProblem, GibbsState], Sampler[MixtureProb
     takes_spare_components: ClassVar[bool] = True
 
     def runs_on_host(self, joint: Joint) -> bool:
-        return runs_in_numba(joint) and not joint.weights.infinite
+        return True
+
+    @staticmethod
+    def runs_in_numba(problem: MixtureProblem) -> bool:
+        """The kernel has no sticks, and knows of neither groups nor known labels."""
+        is_plain = problem.group_sizes is None and problem.known is None
+        return is_plain and runs_in_numba(problem.joint) and not problem.joint.weights.infinite
 
     def cpu_steps(self, problem: MixtureProblem) -> Steps | None:
         """On large data, XLA's matrix products are worth their compiling."""
-        if not problem.on_host:
+        if not (problem.on_host and self.runs_in_numba(problem)):
             return None
         from .numba_kernels.driver import NumbaChain  # Numba takes a while to load
 
@@ -119,7 +125,7 @@ class Gibbs(Demands, SinglePass[MixtureProblem, GibbsState], Sampler[MixtureProb
 def _label_key(problem: MixtureProblem, rng_key: Array) -> Array | None:
     if not has_local_statistics(problem.joint.family):
         return None
-    return jax.random.bits(random.fold_in(rng_key, _FOR_LABELS), (2,), np.uint32)
+    return random.bits(random.fold_in(rng_key, _FOR_LABELS), (2,), np.uint32)
 
 
 def _with_labels(

@@ -18,6 +18,8 @@ from ....models.numerics.matrices import diagonals_of
 from ...results.alignment import CONTRASTS, reordered
 from ...results.subsets import evenly
 from ...runtime.compiling import jit
+from ..merging import padded_with_empty
+from ..optimisers.factor import factor_pass
 from ..prepared import MixtureData
 from ..problem import Assignment, MixtureProblem, given_statistics, label_statistics, pass_at
 from .start import SUBSAMPLE, MixtureStart, drawn_from_sites, sample_rows
@@ -25,6 +27,8 @@ from .start import SUBSAMPLE, MixtureStart, drawn_from_sites, sample_rows
 
 def given_start(data: MixtureData, assign: Assignment, init: Any) -> MixtureStart:
     """Start from labels or parameters. `assign` is the scheme's way of making responsibilities."""
+    if isinstance(init, Joint):  # a variational factor that the search has found
+        return jax.device_get(_from_factor(data.problem, init.replace(on_host=False)))
     if isinstance(init, Mapping):
         start = _from_variables(data.problem, _in_known_order(data, _variables(data, init)), assign)
     else:
@@ -126,6 +130,13 @@ def _from_variables(
     valid = xp.isfinite(totals.log_density)
     stats = jax.tree.map(lambda leaf: xp.where(valid, leaf, xp.nan), totals.stats)
     return MixtureStart(stats, params)
+
+
+@jit()
+def _from_factor(problem: MixtureProblem, factor: Joint) -> MixtureStart:
+    """The problem may have more sticks than the factor."""
+    stats = factor_pass(problem, factor).stats
+    return MixtureStart(padded_with_empty(stats, problem.joint.size))
 
 
 @jit()

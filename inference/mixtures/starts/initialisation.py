@@ -56,7 +56,7 @@ def search(
     """
     if not joint.family.offers("statistics"):
         return MixtureStart(params=drawn_from_sites(joint, rng_key)), None
-    points = _by_case(sample.labels, coordinates(joint.family, sample.cells), weight)
+    points = case_points(sample.labels, coordinates(joint.family, sample.cells), weight)
     standardise = not joint.family.inputs.textual
     known = sample.labels.known
     members = kmeans.partition(rng_key, points, weight, joint.size, recipe, standardise, known)
@@ -81,7 +81,7 @@ def search(
     return MixtureStart(stats), None
 
 
-def _by_case(labels: Labels, points: Array, weight: Array) -> Array:
+def case_points(labels: Labels, points: Array, weight: Array) -> Array:
     """A group stands at the mean of its rows."""
     if not isinstance(labels, GroupLabels):
         return points
@@ -104,10 +104,11 @@ class Starts:
     demands: Demands
 
     def for_chains(self, rng: np.random.Generator, count: int) -> list[MixtureStart]:
-        """The chains take the given starts in turn, or each gets a careful one of its own."""
-        if given := self._all_given():
-            return list(islice(cycle(given), count))
-        return self._all_found(rng, [self._recipe(kmeans.CAREFUL)] * count)
+        """The chains take the given starts in turn. For a None, one gets a start of its own."""
+        given = self._all_given()
+        num_own = sum(one is None for one in self.init) if given and are_several(self.init) else 0
+        own = self.found(rng, [self._recipe(kmeans.CAREFUL)] * (num_own if given else count))
+        return list(islice(cycle(given + own), count))
 
     def for_restarts(self, rng: np.random.Generator, count: int) -> list[MixtureStart]:
         """The restarts take the given starts first, if any, and then the recipes in turn."""
@@ -116,8 +117,8 @@ class Starts:
         has_no_prior = "estimate" in self.demands.weights_need
         if has_no_prior and self.init is None and count > len(kmeans.MIXED):
             further = self._from_tree() or self._from_short_runs(rng)
-            return self._all_found(rng, recipes[: count - len(further)]) + further
-        return starts + self._all_found(rng, recipes)
+            return self.found(rng, recipes[: count - len(further)]) + further
+        return starts + self.found(rng, recipes)
 
     def _from_tree(self) -> list[MixtureStart]:
         """Start ellipses on a small table from the partition of agglomerative clustering."""
@@ -147,7 +148,7 @@ class Starts:
         x = resolved.units.apply(values)
         return [_from_shares(self.data.problem.joint, x, shares * self.data.weight)]
 
-    def _all_found(self, rng: np.random.Generator, recipes: list[Recipe]) -> list[MixtureStart]:
+    def found(self, rng: np.random.Generator, recipes: list[Recipe]) -> list[MixtureStart]:
         """XLA shares a search among the cores itself. NumPy needs a thread for each."""
         searches = ((recipe, *self.data.sample(rng, SUBSAMPLE), new_key(rng)) for recipe in recipes)
         if not (self.data.problem.on_host and self.data.problem.is_large):
@@ -201,7 +202,9 @@ class Starts:
         if self.init is None or isinstance(self.init, str):
             return []
         several = self.init if are_several(self.init) else [self.init]
-        return [given_start(self.data, self.demands.assign, one) for one in several]
+        return [
+            given_start(self.data, self.demands.assign, one) for one in several if one is not None
+        ]
 
 
 @jit()

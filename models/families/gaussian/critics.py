@@ -10,17 +10,19 @@ from ...core.prior import Variables
 from ...numerics.matrices import diagonals_of
 from ..critic import Critic, share_of, share_of_spread
 from ..data_checks import skew_remedy
+from .missing_patterns import Patterns
 
 
 class MatrixCritic(Critic):
     def residuals(self, variables: Variables, values: np.ndarray) -> np.ndarray:
         """Each cell's residual is conditional on the cells before it in its row."""
         residuals = values - variables["means"]
-        patterns, kinds = np.unique(~np.isnan(residuals), axis=0, return_inverse=True)
-        for kind, present in enumerate(patterns):
-            cells = np.ix_(kinds.ravel() == kind, present)
-            root = np.linalg.cholesky(variables["covariances"][np.ix_(present, present)])
-            residuals[cells] = np.linalg.solve(root, residuals[cells].T).T
+        missing = np.isnan(residuals)
+        for rows in Patterns.of(np.packbits(missing, axis=1).T).members if len(values) else ():
+            present = np.flatnonzero(~missing[rows[0]])
+            root = np.linalg.cholesky(variables["covariances"][present[:, None], present])
+            cells = rows[:, None], present
+            residuals[cells] = residuals[cells] @ np.linalg.inv(root).T
         return residuals
 
     def prior_shares(self, variables: Variables, sizes: np.ndarray) -> np.ndarray:

@@ -35,7 +35,7 @@ class RoundedMeasurements(Measurements):
         return doubts + serial_columns(table)
 
     def _degenerate_columns(self, table: Table) -> list[Doubt]:
-        return constant_columns(table)
+        return constant_columns(table, self.family.is_rounded)
 
 
 class JointMeasurements(RoundedMeasurements):
@@ -48,5 +48,7 @@ class JointMeasurements(RoundedMeasurements):
         return not self.family.shape.is_diagonal and bool(incomplete.any())
 
     def _degenerate_columns(self, table: Table) -> list[Doubt]:
-        constant = constant_columns(table)
-        return constant if constant or self.family.shape.is_diagonal else dependent_columns(table)
+        constant = super()._degenerate_columns(table)
+        if constant or self.family.shape.is_diagonal:
+            return constant
+        return dependent_columns(table, self.family.is_rounded)

@@ -3,13 +3,13 @@
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Self
 
-import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
 from ...core.arguments import check_numbers
 from ...core.columns import Columns, Units
-from ...core.prior import Params, site
+from ...core.prior import Params, host_ready, site
+from ...numerics.backend import xp
 from ..family import attached
 from ..missing import ratio
 from .critics import KnownVarianceCritic
@@ -17,6 +17,7 @@ from .inputs import Measurements
 from .normal import LOG_2PI, SeparateColumns, diagonal_draw, mean_posterior, split_powers
 
 
+@host_ready
 class KnownVarianceGaussian(SeparateColumns):
     """Spherical Gaussian components of known variance (Neal 2000, section 8).
 
@@ -59,6 +60,9 @@ class KnownVarianceGaussian(SeparateColumns):
     def units(self, columns: Columns) -> Units:
         return columns.standard_units(common_scale=True)
 
+    def num_parameters(self) -> int:
+        return self.prior_mean.size
+
     def in_units(self, units: Units) -> Self:
         return self.replace(
             variance=self.variance / units.scale**2,
@@ -70,14 +74,14 @@ class KnownVarianceGaussian(SeparateColumns):
         return {"means": units.apply(variables["means"])}
 
     def sites(self) -> Params:
-        prior = dist.Normal(self.prior_mean, jnp.sqrt(self.prior_variance))
+        prior = dist.Normal(self.prior_mean, xp.sqrt(self.prior_variance))
         return {"means": site("means", prior, *self.dims["means"])}
 
     def log_likelihood(self, params: Params, rows: Array) -> Array:
-        return self.log_density(params["means"], self.variance, rows)
+        return self.log_density(params["means"], self.variance[:1], rows)
 
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
-        return diagonal_draw(rng_key, params["means"][labels], jnp.asarray(self.variance)[labels])
+        return diagonal_draw(rng_key, params["means"][labels], self.variance[:1])
 
     def condition(self, stats: Array) -> Self:
         mean, variance = mean_posterior(self.prior_mean, self.prior_variance, self.variance, stats)
@@ -96,17 +100,24 @@ class KnownVarianceGaussian(SeparateColumns):
         size, sums, _ = split_powers(stats, self.prior_mean.shape[1])
         return {"means": ratio(sums, size, 0)}
 
-    def expected_log_likelihood(self, rows: Array) -> Array:
-        penalty = self.prior_variance / self.variance
-        return self.log_density(self.prior_mean, self.variance, rows, penalty)
+    def _expected_natural(self) -> Array:
+        return self.natural(self.prior_mean, self.variance, self.prior_variance / self.variance)
+
+    def expected_log_density(self, stats: Array) -> Array:
+        return (self._expected_natural() * stats).sum()
 
     def log_predictive(self, rows: Array) -> Array:
         return self.log_density(self.prior_mean, self.variance + self.prior_variance, rows)
 
-    def _log_normaliser(self) -> Array:
-        return (self.prior_mean**2 / self.prior_variance + jnp.log(self.prior_variance)).sum() / 2
+    def _log_normalisers(self) -> Array:
+        terms = self.prior_mean**2 / self.prior_variance + xp.log(self.prior_variance)
+        return terms.sum(axis=1) / 2
+
+    def component_marginals(self, stats: Array) -> Array:
+        size, _, squares = split_powers(stats, self.prior_mean.shape[1])
+        terms = size * (LOG_2PI + xp.log(self.variance)) + squares / self.variance
+        gained = self.condition(stats)._log_normalisers() - self._log_normalisers()
+        return gained - terms.sum(axis=1) / 2
 
     def log_marginal(self, stats: Array) -> Array:
-        size, _, squares = split_powers(stats, self.prior_mean.shape[1])
-        constant = (size * (LOG_2PI + jnp.log(self.variance)) + squares / self.variance).sum() / 2
-        return self.condition(stats)._log_normaliser() - self._log_normaliser() - constant
+        return self.component_marginals(stats).sum()

@@ -3,6 +3,7 @@
 With precision Λ, the missing cells have precision G = Λ[missing, missing]. Rows with fewer than M
 missing cells are padded with cells of a spare column D, which is independent and standard normal.
 So one elimination serves all rows at once, and costs M³ a row where factorising anew would cost D³.
+In NumPy, rows that lack the same cells go through `missing_patterns` instead.
 """
 
 import operator
@@ -18,6 +19,7 @@ from ...core.prior import Params
 from ...numerics.backend import add_at, control, is_on_host, random, xp
 from ...numerics.batching import mapped
 from ..missing import with_presence
+from .missing_patterns import Completion, Patterns
 from .normal import packed_products
 
 _CELLS_AT_ONCE = 2**19
@@ -33,7 +35,11 @@ def encode(x: Array, width: int) -> Array:
 
 def split(rows: Array, size: int) -> tuple[Array, Array, Array]:
     """Return the cells and which are there (D by N), and the missing columns (M by N)."""
-    places = rows.T[size:].astype(xp.int32)
+    places: Any = rows.T[size:].astype(xp.int32)
+    if is_on_host():
+        present: Any = np.ones((size + 1, len(rows)), bool)
+        np.put_along_axis(present, places, False, axis=0)
+        return rows.T[:size], present[:size], places
     return rows.T[:size], (places[:, None] != xp.arange(size)[:, None]).all(axis=0), places
 
 
@@ -110,8 +116,21 @@ def _whitened(matrices: Array) -> tuple[Array, Array]:
 
 def measured(params: Params, rows: Array) -> tuple[Array, Array]:
     """Return the `distances` and the `log_dets` of `Conditional`."""
-    both = _joined(_by_group(lambda one, _: xp.stack(one[:2], axis=1), params, rows, None))
-    return both[:, 0], both[:, 1]
+
+    def row_by_row(rows: Array) -> tuple[Array, Array]:
+        both = _joined(_by_group(lambda one, _: xp.stack(one[:2], axis=1), params, rows, None))
+        return both[:, 0], both[:, 1]
+
+    if not is_on_host():
+        return row_by_row(rows)
+    means, whiteners = _of_each(params)
+    both: Any = np.empty((2, len(means), len(rows)))
+    completion, others = _by_pattern(params, rows)
+    if completion:
+        completion.measure(whiteners, rows.T[: means.shape[1]], *both)
+    if len(others):
+        both[:, :, others] = row_by_row(rows[others])
+    return both[0], both[1]
 
 
 def completed(params: Params, rows: Array, rng_key: Array | None) -> Array:
@@ -122,8 +141,28 @@ def statistics(
     params: Params, rows: Array, shares: Array, scales: Array | None, rng_key: Array | None
 ) -> Array:
     """The components may share their noise, since a drawn row belongs to only one."""
+    parts: list[Any] = []
+    if is_on_host() and rng_key is None:
+        means = params["means"]
+        completion, others = _by_pattern(params, rows)
+        if completion:
+            parts.append(completion.statistics(means, rows.T[: means.shape[1]], shares, scales))
+        rows = rows[others]
+        shares, scales = jax.tree.map(lambda table: table[:, others], (shares, scales))
     groups = _by_group(Conditional.statistics, params, rows, rng_key, shares, scales)
-    return reduce(operator.add, (stats for _, stats in groups))
+    return reduce(operator.add, parts + [stats for _, stats in groups])
+
+
+def _of_each(params: Params) -> tuple[Array, Array]:
+    """Return each component's mean and whitener, even if they share one."""
+    means = params["means"]
+    return means, xp.broadcast_to(params["whiteners"], (*means.shape, means.shape[1]))
+
+
+def _by_pattern(params: Params, rows: Any) -> tuple[Completion | None, np.ndarray]:
+    """Complete the rows whose pattern is common, and give the positions of the others."""
+    common, others = Patterns.of(rows.T[params["means"].shape[1] :]).common()
+    return Completion.of(*_of_each(params), common) if common.members else None, others
 
 
 def _by_group(
@@ -134,9 +173,8 @@ def _by_group(
     The `tables` are K by N. NumPy needs no fixed shapes, so it takes rows that lack about as many
     cells together, a few at a time. One row that is nearly empty then does not slow the others.
     """
-    means = params["means"]
+    means, whiteners = _of_each(params)
     size = means.shape[1]
-    whiteners = xp.broadcast_to(params["whiteners"], (*means.shape, size))
     if not is_on_host():
         return [(slice(None), _by_component(function, (means, whiteners, *tables), rows, rng_key))]
     counts = np.maximum((rows[:, size:] < size).sum(axis=1), 1)

@@ -62,6 +62,10 @@ class Rounded(MarksMissing, Family):
         """Sum the components' terms, if they share their variances."""
         return terms.sum(axis=0, keepdims=True) if self.is_tied else terms
 
+    def untied(self) -> Self:
+        """Return the family in which each component has variances of its own."""
+        return self
+
     @property
     def cell_variances(self) -> Array | None:
         """The floor keeps constant and collinear columns from an infinite likelihood.
@@ -83,6 +87,11 @@ def unrounded(model: _Model) -> _Model:
         return family.replace(rounding=None) if "rounding" in vars(family) else family
 
     return with_parts(model, Rounded, exact)
+
+
+def untied(model: _Model) -> _Model:
+    """Let a model take any number of components as independent, as those of many draws are."""
+    return with_parts(model, Rounded, lambda family: family.untied())
 
 
 class ConjugateGaussian(Rounded, Learnable):
@@ -162,6 +171,12 @@ class SeparateColumns(Rounded):
         constant = constant if self.max_missing else constant.sum(axis=1, keepdims=True)
         return xp.concatenate([-constant / 2, precisions * means, -precisions / 2], axis=1)
 
+    def _expected_natural(self) -> Array:
+        raise NotImplementedError
+
+    def expected_log_likelihood(self, rows: Array) -> Array:
+        return self._expected_natural() @ self.powers(rows)
+
 
 class SeparateVariances(SeparateColumns, Learnable):
     """The parameters are ``means`` and ``variances``, which have inverse-Gamma priors."""
@@ -210,12 +225,6 @@ class SeparateVariances(SeparateColumns, Learnable):
         shapes = self.gamma_shapes()
         return xp.log(shapes) - of_each_cell(special.digamma, shapes)
 
-    def _expected_natural(self) -> Array:
-        raise NotImplementedError
-
-    def expected_log_likelihood(self, rows: Array) -> Array:
-        return self._expected_natural() @ self.powers(rows)
-
 
 def split_powers(stats: Array, size: int) -> tuple[Array, Array, Array]:
     """Return the counts (K by 1 or D), sums and sums of squares (K by D) of `size` columns."""
@@ -229,10 +238,23 @@ def products(rows: Array) -> Array:
     arithmetic of whitening the rows for each component, and no K by D by N array.
     """
     padded = xp.concatenate([xp.ones_like(rows.T[:1]), rows.T])
+    if is_on_host():
+        terms: Any = np.empty((len(padded) * (len(padded) + 1) // 2, len(rows)))
+        done = 0
+        for place, line in enumerate(padded):
+            np.multiply(line, padded[place:], out=terms[done : done + len(padded) - place])
+            done += len(padded) - place
+        return terms
     if len(padded) <= 5:  # slices beat a gather while there are few of them
         return xp.concatenate([padded[i] * padded[i:] for i in range(len(padded))])
     first, second = pairs_of(len(padded))
     return padded[first] * padded[second]
+
+
+def quadratic_forms(affine: Any) -> Any:
+    """Return the factors of the `products` in |A (1, x)|², for each matrix A of a stack."""
+    first, second = pairs_of(affine.shape[-1])
+    return packed_products(affine.mT @ affine) * (1 + (first != second))
 
 
 def shared_sums(responsibilities: Array, terms: Array) -> Array:
@@ -249,9 +271,9 @@ def packed_products(moments: Any) -> Any:
     return moments[(..., *pairs_of(moments.shape[-1]))]
 
 
-def unpack_products(stats: Array) -> Array:
-    """Arrange sums of `products` as symmetric matrices: K by D + 1 by D + 1."""
-    return stats[:, _places_of_pairs(math.isqrt(2 * stats.shape[1]))]
+def unpack_products(stats: Any) -> Array:
+    """Arrange sums of `products` as symmetric matrices, each D + 1 by D + 1."""
+    return stats[..., _places_of_pairs(math.isqrt(2 * stats.shape[-1]))]
 
 
 @cache

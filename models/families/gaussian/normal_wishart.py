@@ -36,8 +36,8 @@ from .normal import (
     Measured,
     covariances_in,
     packed_products,
-    pairs_of,
     products,
+    quadratic_forms,
     shared_sums,
     unpack_products,
     variance_floor,
@@ -414,6 +414,4 @@ def _quadratic_forms(params: Params) -> Array:
     """Return the factors of the `products` in each component's squared distance."""
     means = params["means"]
     whiteners = xp.broadcast_to(params["whiteners"], (*means.shape, means.shape[1]))
-    affine = xp.concatenate([-whiteners @ means[:, :, None], whiteners], axis=2)
-    first, second = pairs_of(means.shape[1] + 1)
-    return packed_products(affine.mT @ affine) * (1 + (first != second))
+    return quadratic_forms(xp.concatenate([-whiteners @ means[:, :, None], whiteners], axis=2))

@@ -3,17 +3,16 @@
 from dataclasses import KW_ONLY, field
 from typing import Any, ClassVar, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import gammaln
 
 from ...core.arguments import check_numbers, spread
 from ...core.columns import Columns, Units
 from ...core.immutable import static
-from ...core.prior import Params, Variables, site
+from ...core.prior import Params, Variables, host_ready, site
+from ...numerics.backend import random, special, xp
+from ...numerics.dirichlet import gamma_kl_divergence
 from ...numerics.draws import gamma
 from ..family import Family, attached
 from ..hierarchical.declaration import Learning
@@ -25,6 +24,7 @@ from .normal import SeparateVariances, diagonal_draw, mean_posterior, split_powe
 _FACTOR = "prior_precision_factor"
 
 
+@host_ready
 class SemiConjugateGaussian(Learning, SeparateVariances):
     """Gaussian components, independent across columns (Richardson and Green 1997).
 
@@ -88,6 +88,12 @@ class SemiConjugateGaussian(Learning, SeparateVariances):
     def is_tied(self) -> bool:
         return self.tied
 
+    def untied(self) -> Self:
+        return self.replace(tied=False)
+
+    def num_parameters(self) -> int:
+        return self.prior_mean.size + self.prior_rate.size
+
     @property
     def _size(self) -> int:
         return self.prior_mean.shape[1]
@@ -143,25 +149,23 @@ class SemiConjugateGaussian(Learning, SeparateVariances):
         variances = self.convert_scale(variables["variances"], units)
         return {"means": units.apply(variables["means"]), "variances": variances}
 
-    def _mean_prior(self) -> dist.Normal:
-        return dist.Normal(self.prior_mean, jnp.sqrt(self.prior_variance), validate_args=False)
-
     def sites(self) -> Params:
-        means = site("means", self._mean_prior(), *self.dims["means"])
+        prior = dist.Normal(self.prior_mean, xp.sqrt(self.prior_variance), validate_args=False)
+        means = site("means", prior, *self.dims["means"])
         return {"means": means, "variances": self._variances(self.prior_shape, self.prior_rate)}
 
     def variables(self, params: Params) -> dict[str, Array]:
-        return params | {"variances": jnp.broadcast_to(params["variances"], params["means"].shape)}
+        return params | {"variances": xp.broadcast_to(params["variances"], params["means"].shape)}
 
     def parameters(self, variables: dict[str, Array]) -> Params:
-        return variables | {"variances": variables["variances"][: len(self.prior_rate)]}
+        return variables | {"variances": variables["variances"][: 1 if self.tied else None]}
 
     # The two conditionals. Each update starts with the variances, from the sample means at first.
 
     def _given_means(self, stats: Array, means: Array | None, spread: Array | float = 0.0) -> Self:
         """Update the precisions' prior, with the means known up to a variance of `spread`."""
         size, sums, squares = split_powers(stats, self._size)
-        means = sums / jnp.maximum(size, 1e-10) if means is None else means
+        means = sums / xp.maximum(size, 1e-10) if means is None else means
         residuals = self._tie(squares - 2 * means * sums + size * (means**2 + spread))
         shape = self.prior_shape + self._tie(size) / 2
         rate = self.prior_rate + residuals / 2
@@ -172,14 +176,14 @@ class SemiConjugateGaussian(Learning, SeparateVariances):
         return self.replace(prior_mean=mean, prior_variance=variance)
 
     def draw(self, rng_key: Array) -> Params:
-        variance_key, mean_key = jax.random.split(rng_key)
+        variance_key, mean_key = random.split(rng_key)
         return {
             "means": diagonal_draw(mean_key, self.prior_mean, self.prior_variance),
             "variances": 1 / gamma(variance_key, self.prior_shape, self.prior_rate),
         }
 
     def resample(self, rng_key: Array, stats: Array, current: Params | None) -> Params:
-        variance_key, mean_key = jax.random.split(rng_key)
+        variance_key, mean_key = random.split(rng_key)
         posterior = self._given_means(stats, None if current is None else current["means"])
         variances = posterior.draw(variance_key)["variances"]
         return self._given_variances(stats, variances).draw(mean_key) | {"variances": variances}
@@ -198,7 +202,7 @@ class SemiConjugateGaussian(Learning, SeparateVariances):
         return improved(current.prior_mean, current.prior_variance)
 
     def mean(self) -> dict[str, Array]:
-        variances = self.prior_rate / jnp.maximum(self.prior_shape - 1, 0)
+        variances = self.prior_rate / xp.maximum(self.prior_shape - 1, 0)
         return self.variables({"means": self.prior_mean, "variances": variances})
 
     def _expected_natural(self) -> Array:
@@ -206,24 +210,36 @@ class SemiConjugateGaussian(Learning, SeparateVariances):
         penalty = self._jensen_gap + self.prior_variance / variances
         return self.natural(self.prior_mean, variances, penalty)
 
+    def _kl_divergences(self, factor: Self) -> Array:
+        """Components that are tied share their variances' term evenly."""
+        ratios = factor.prior_variance / self.prior_variance
+        squares = (factor.prior_mean - self.prior_mean) ** 2 / self.prior_variance
+        precisions = gamma_kl_divergence(
+            factor.prior_shape, factor.prior_rate, self.prior_shape, self.prior_rate
+        )
+        terms = (ratios + squares - 1 - xp.log(ratios)) / 2
+        return (terms + precisions * len(precisions) / len(terms)).sum(axis=1)
+
     def kl_divergence(self, stats: Array, factor: Self) -> Array:
-        means = dist.kl_divergence(factor._mean_prior(), self._mean_prior())
-        precisions = [dist.Gamma(one.prior_shape, one.prior_rate) for one in (factor, self)]
-        return means.sum() + dist.kl_divergence(*precisions).sum()
+        return self._kl_divergences(factor).sum()
 
     def evidence_at(self, stats: Array, params: Params) -> Array:
         """Leave out a constant, and condition on the means of the components that hold rows."""
         posterior = self._given_means(stats, params["means"])
         normalisers = (
-            gammaln(one.prior_shape) - one.prior_shape * jnp.log(one.prior_rate)
+            special.gammaln(one.prior_shape) - one.prior_shape * xp.log(one.prior_rate)
             for one in (posterior, self)
         )
-        of_means = jnp.where(stats.any(1)[:, None], self._mean_prior().log_prob(params["means"]), 0)
-        return jnp.subtract(*normalisers).sum() + of_means.sum()
+        squares = (params["means"] - self.prior_mean) ** 2 / self.prior_variance
+        of_means = xp.where(stats.any(axis=1)[:, None], squares + xp.log(self.prior_variance), 0)
+        return xp.subtract(*normalisers).sum() - of_means.sum() / 2
 
     def log_marginal_bound(self, stats: Array) -> Array:
         return self.evidence_after(stats, None)
 
-    def evidence_after(self, stats: Array, factor: Self | None) -> Array:
+    def component_marginals(self, stats: Array, factor: Self | None = None) -> Array:
         factor = self.variational_update(stats, factor)
-        return (factor._expected_natural() * stats).sum() - self.kl_divergence(stats, factor)
+        return (factor._expected_natural() * stats).sum(axis=1) - self._kl_divergences(factor)
+
+    def evidence_after(self, stats: Array, factor: Self | None) -> Array:
+        return self.component_marginals(stats, factor).sum()

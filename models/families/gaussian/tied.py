@@ -1,6 +1,6 @@
 """Gaussian components that share one covariance matrix, or one set of variances."""
 
-from typing import Self
+from typing import Any, Self
 
 from jax import Array
 
@@ -10,7 +10,7 @@ from ...numerics.matrices import inverses
 from ..family import Family
 from .normal import diagonal_draw, unrounded
 from .normal_gamma import NormalInverseGamma
-from .normal_wishart import WishartFamily
+from .normal_wishart import NormalInverseWishart, WishartFamily
 
 
 @host_ready
@@ -18,6 +18,9 @@ class TiedNormalInverseWishart(WishartFamily):
     """All components have one covariance matrix."""
 
     is_tied = True
+
+    def untied(self) -> Any:
+        return _recast(self, NormalInverseWishart)
 
     def given_shared(self, params: Params) -> Family:
         known = (params["whiteners"], params["log_dets"])
@@ -58,6 +61,9 @@ class TiedNormalInverseGamma(NormalInverseGamma):
 
     is_tied = True
 
+    def untied(self) -> Any:
+        return _recast(self, NormalInverseGamma)
+
     def given_shared(self, params: Params) -> Family:
         prior = _KnownVariances(self.centre, self.count, self.dof, params["variances"])
         return prior.replace(max_missing=self.max_missing, rounding=self.rounding)
@@ -78,3 +84,9 @@ class _KnownVariances(TiedNormalInverseGamma):
         cost = 0.0 if errors is None else errors / self.scatter
         widened = self.scatter * (1 + 1 / self.count)
         return unrounded(self).log_density(self.centre, widened, rows, cost)
+
+
+def _recast(family: Family, kind: type) -> Any:
+    """Give a family's fields to a class that has the same."""
+    other: Any = object.__new__(kind)
+    return other.replace(**vars(family))

@@ -30,7 +30,7 @@ from ...core.prior import Params, Statistics, site
 from ...core.updates import variational_update
 from ...numerics.backend import control, random, xp
 from ...numerics.draws import slice_step
-from .learnable import Hyperparameters, evidences_after
+from .learnable import Hyperparameters, evidences_after, only_occupied
 from .scales import ColumnScales, MatrixScales
 
 DOF_SD = 1.0
@@ -225,6 +225,7 @@ class Hyperprior(Immutable):
 
         The numbers take Newton's step, by finite differences, and the scale one of `_next_scales`.
         """
+        base, stats = only_occupied(base, stats)
 
         def levels_of(candidates: list[Hyperparameters]) -> Array:
             values = _joined(candidates)

@@ -7,12 +7,13 @@ import numpy as np
 from jax import Array
 
 from ...core.columns import Units
-from ...core.prior import Params, Statistics, runs_on_host
+from ...core.components import by_component
+from ...core.prior import Params, Statistics
 from ...numerics.backend import is_on_host, xp
 from ...numerics.batching import mapped
-from ..steps import component_marginals, is_exchangeable, log_marginal_bound
+from ..steps import component_marginals, is_exchangeable, is_tied, log_marginal_bound
 
-_FEW_STATISTICS = 2**12  # up to which a call to NumPy costs more than its arithmetic
+_FEW_STATISTICS = 2**14  # up to which their copies stay in the cache
 
 
 class Hyperparameters(NamedTuple):
@@ -93,14 +94,28 @@ def copies_at(prior: Learnable, values: Hyperparameters) -> Any:
     return jax.tree.map(lambda leaf: leaf[first], prior).with_hyperparameters(values)
 
 
+def _are_interchangeable(prior: Any) -> bool:
+    """Say whether NumPy may take any of the components for any other, and each by itself."""
+    is_conjugate = type(prior).evidence_after is Learnable.evidence_after
+    return is_on_host() and is_conjugate and is_exchangeable(prior) and not is_tied(prior)
+
+
+def only_occupied(prior: Any, stats: Any) -> tuple[Any, Statistics]:
+    """Spare NumPy the components without rows, which say nothing of the hyperparameters."""
+    if not _are_interchangeable(prior):
+        return prior, stats
+    is_occupied = stats.any(axis=1)
+    if is_occupied.all() or not is_occupied.any():
+        return prior, stats
+    return by_component(prior, is_occupied, len(stats)), stats[is_occupied]
+
+
 def evidences_after(
     prior: Any, candidates: Hyperparameters, stats: Statistics, factor: Any
 ) -> Array:
     """Return `evidence_after` under each of the hyperparameters on the first axis."""
-    if is_on_host() and runs_on_host(prior) and is_exchangeable(prior):
-        occupied = stats[stats.reshape(len(stats), -1).any(axis=1)]
-        if 0 < occupied.size <= _FEW_STATISTICS:
-            return _evidences_at_once(prior, candidates, occupied)
+    if _are_interchangeable(prior) and stats.size <= _FEW_STATISTICS:
+        return _evidences_at_once(prior, candidates, stats)
 
     def evidence(values: Hyperparameters) -> Array:
         return prior.with_hyperparameters(values).evidence_after(stats, factor)

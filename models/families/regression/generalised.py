@@ -56,6 +56,7 @@ class GeneralisedLinear(LocalStatistics, Family):
     sd: Array  # K, P
     design: Design = static()
     fixed_size: int = static()
+    posterior: Any = None  # the `CoefficientNormal` of a variational factor
 
     dims: ClassVar[dict[str, tuple[str, ...]]] = {"coefficients": ("component", "coefficient")}
     critic = attached(GeneralisedCritic)
@@ -88,6 +89,10 @@ class GeneralisedLinear(LocalStatistics, Family):
         return 1.0
 
     # Units, sites and rows
+
+    @property
+    def is_tied(self) -> bool:
+        return bool(self.design.shared.any())
 
     def in_units(self, units: Units) -> Self:
         terms = self.design.units(units)
@@ -236,9 +241,7 @@ class GeneralisedLinear(LocalStatistics, Family):
         return self.params_of(self._stepped(self._with_prior(stats)))
 
     def draw(self, rng_key: Array) -> Params:
-        noise = random.normal(rng_key, self.location.shape)
-        noise = xp.where(self.design.shared, noise[:1], noise)
-        return self.params_of(self.location + self.sd * noise)
+        return self.params_of(self._normal.means + self._normal.noise(rng_key, self.design.shared))
 
     def resample(self, rng_key: Array, stats: Expansion, current: Params | None) -> Params:
         """After `metropolis`, only the components without rows are left to draw."""
@@ -284,6 +287,40 @@ class GeneralisedLinear(LocalStatistics, Family):
         moved, accepted, revisited = newton.metropolis(rng_key, target(stats, point), evaluate)
         stats = jax.tree.map(lambda new, old: xp.where(accepted, new.T, old.T).T, revisited, stats)
         return set_at(point, (slice(None), places), moved), stats
+
+    # Variational Bayes, with a Gaussian factor
+
+    @property
+    def _normal(self) -> CoefficientNormal:
+        if self.posterior is not None:
+            return self.posterior
+        shares = shares_of(self.design.shared, len(self.sd))
+        roots = self.sd[:, None] * xp.eye(self.sd.shape[1])
+        return CoefficientNormal(self.location, roots, -2 * (shares * xp.log(self.sd)).sum(axis=1))
+
+    def mean(self) -> dict[str, Array]:
+        return self.params_of(self._normal.means)
+
+    def kl_divergence(self, stats: Expansion, factor: Self) -> Array:
+        normal = factor._normal
+        squares = ((normal.means - self.location) ** 2 + normal.variances) / self.sd**2
+        terms = shares_of(self.design.shared, len(self.sd)) * (squares - 1)
+        return (terms.sum() + normal.log_dets.sum() - self._normal.log_dets.sum()) / 2
+
+    def component_marginals(self, stats: Expansion) -> Array:
+        """Integrate the statistics' quadratic, as if no coefficient were shared."""
+        target = stats.at(stats.point(0 * self.location)).with_normal(self.location, self.sd**-2)
+        step = CoefficientNormal.of(target.curvature, target.gradient, 0 * self.design.shared > 0)
+        gain = (step.means * target.gradient).sum(axis=1) - step.log_dets
+        return target.level + gain / 2 - xp.log(self.sd).sum(axis=1)
+
+    def log_marginal_bound(self, stats: Expansion) -> Array:
+        return self.component_marginals(stats).sum()
+
+    def _predictor_moments(self, rows: Array) -> tuple[Array, Array]:
+        """Return the mean and the variance of each η."""
+        spreads = self._normal.roots.mT @ design_of(rows)
+        return predictors_of(self._normal.means, rows), (spreads**2).sum(axis=1)
 
 
 class GeneralisedRegression(LocalStatistics, Regression):

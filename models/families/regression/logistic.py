@@ -19,10 +19,9 @@ from .generalised import (
     CountRoles,
     GeneralisedLinear,
     GeneralisedRegression,
-    design_of,
     predictors_of,
 )
-from .normal import CoefficientNormal, shares_of
+from .normal import CoefficientNormal
 
 MOST_AUGMENTED = 10
 """Up to so many trials a row, Gibbs draws Pólya-Gamma variables, which cost a draw a trial."""
@@ -46,8 +45,6 @@ class Logit(GeneralisedLinear):
 
     Gibbs draws ω. Variational Bayes takes its mean, which is Jaakkola and Jordan's (2000) bound.
     """
-
-    posterior: Any = None  # the `CoefficientNormal` of a variational factor
 
     has_trials = True
 
@@ -109,31 +106,16 @@ class Logit(GeneralisedLinear):
 
     # Variational Bayes
 
-    @property
-    def _normal(self) -> CoefficientNormal:
-        if self.posterior is not None:
-            return self.posterior
-        shares = shares_of(self.design.shared, len(self.sd))
-        roots = self.sd[:, None] * xp.eye(self.sd.shape[1])
-        return CoefficientNormal(self.location, roots, -2 * (shares * xp.log(self.sd)).sum(axis=1))
-
     def variational_update(self, stats: Expansion, current: Self | None) -> Self:
         target = self._with_prior(stats, stats.point(0 * self.location))
         pull = target.gradient + xp.matvec(target.curvature, target.point)
         posterior = CoefficientNormal.of(target.curvature, pull, self.design.shared)
         return self.replace(posterior=posterior)
 
-    def draw(self, rng_key: Array) -> Params:
-        return self.params_of(self._normal.means + self._normal.noise(rng_key, self.design.shared))
-
-    def mean(self) -> dict[str, Array]:
-        return self.params_of(self._normal.means)
-
     def _bound(self, rows: Array) -> tuple[Array, Array, Array]:
         """Return the mean and root mean square of each η, and the bound less its linear term."""
-        means = predictors_of(self._normal.means, rows)
-        design = design_of(rows)
-        roots = xp.sqrt(means**2 + ((self._normal.roots.mT @ design) ** 2).sum(axis=1))
+        means, variances = self._predictor_moments(rows)
+        roots = xp.sqrt(means**2 + variances)
         return means, roots, rows[:, 2] - rows[:, 1] * (self.cumulant(roots) - roots / 2)
 
     def expected_log_likelihood(self, rows: Array) -> Array:
@@ -144,22 +126,6 @@ class Logit(GeneralisedLinear):
         _, roots, rest = self._bound(rows)
         omegas = polya_gamma.mean(rows[:, 1], roots)
         return self._given_omegas(rows, responsibilities, omegas, rest + omegas * roots**2 / 2)
-
-    def kl_divergence(self, stats: Expansion, factor: Self) -> Array:
-        normal = factor._normal
-        squares = ((normal.means - self.location) ** 2 + normal.variances) / self.sd**2
-        terms = shares_of(self.design.shared, len(self.sd)) * (squares - 1)
-        return (terms.sum() + normal.log_dets.sum() - self._normal.log_dets.sum()) / 2
-
-    def component_marginals(self, stats: Expansion) -> Array:
-        """Integrate the bound at the statistics' own ω, as if no coefficient were shared."""
-        target = stats.at(stats.point(0 * self.location)).with_normal(self.location, self.sd**-2)
-        step = CoefficientNormal.of(target.curvature, target.gradient, 0 * self.design.shared > 0)
-        gain = (step.means * target.gradient).sum(axis=1) - step.log_dets
-        return target.level + gain / 2 - xp.log(self.sd).sum(axis=1)
-
-    def log_marginal_bound(self, stats: Expansion) -> Array:
-        return self.component_marginals(stats).sum()
 
 
 class LogisticRegression(GeneralisedRegression):

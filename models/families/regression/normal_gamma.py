@@ -3,20 +3,18 @@
 import math
 from typing import Any, ClassVar, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import digamma, gammaln
 
 from ...core.columns import Units
 from ...core.design import Design, measured_from
 from ...core.immutable import static
-from ...core.prior import Params, Variables, site
+from ...core.prior import Params, Variables, host_ready, site
+from ...numerics.backend import add_at, random, special, xp
 from ...numerics.dirichlet import log_rising
 from ...numerics.draws import gamma
-from ...numerics.matrices import each, stacked, whiten
+from ...numerics.matrices import cholesky, each, log_dets_of, stacked, whiten
 from ..critic import Critic, share_of, share_of_spread
 from ..family import attached
 from ..gaussian.normal import (
@@ -44,6 +42,7 @@ class LinearCritic(Critic):
         return np.maximum(share_of(prior.precision[:, 0, 0], sizes), of_spread)
 
 
+@host_ready
 class NormalGammaRegression(Rounded, Learnable):
     """This is the expanded prior. Encoded rows and `location` measure covariates from `centre`.
 
@@ -82,7 +81,9 @@ class NormalGammaRegression(Rounded, Learnable):
         prior = super().with_hyperparameters(values._replace(count=None))
         if values.count is None:
             return prior
-        return prior.replace(precision=self.precision * values.count / self.precision[0, 0, 0])
+        return prior.replace(
+            precision=self.precision * values.count[:, None, None] / self.precision[:1, :1, :1]
+        )
 
     def convert_scale(self, scale: Any, units: Units) -> Any:
         return scale / units.scale[0] ** 2
@@ -102,27 +103,30 @@ class NormalGammaRegression(Rounded, Learnable):
     def sites(self, name: str = "coefficients", dim: str = "coefficient") -> Params:
         variances = site("variances", dist.InverseGamma(self.shape, self.rate), "component")
         roots = measured_from(whiten(self.precision)["whiteners"], -self.centre)
-        scales = each(jnp.linalg.cholesky, roots.mT @ roots) * jnp.sqrt(variances)[:, None, None]
+        scales = each(xp.linalg.cholesky, roots.mT @ roots) * xp.sqrt(variances)[:, None, None]
         prior = stacked(dist.MultivariateNormal, measured_from(self.location, -self.centre), scales)
         coefficients = site(name, prior, "component", dim)
         return {"coefficients": coefficients, "variances": variances}
 
+    def num_parameters(self) -> int:
+        return self.location.size + self.shape.size
+
     def encode(self, x: Array) -> Array:
         response = x[:, :1]
         *present, response = with_presence(response) if self.max_missing else (response,)
-        return jnp.hstack([*present, self.design.covariates(x) - self.centre, response])
+        return xp.hstack([*present, self.design.covariates(x) - self.centre, response])
 
     def coordinates(self, x: Array) -> Array:
         """Shared slopes would only hide the components, so their part of the response goes."""
         covariates = self.design.covariates(x)
         shared = self.design.shared[1:]
         if not shared.any():
-            return jnp.hstack([x[:, :1], covariates])
+            return xp.hstack([x[:, :1], covariates])
         present, response = with_presence(x[:, :1])
-        design = jnp.hstack([jnp.ones_like(response), covariates])
-        slopes = jnp.linalg.lstsq(present * design, response)[0][1:]
+        design = xp.hstack([xp.ones_like(response), covariates])
+        slopes = xp.linalg.lstsq(present * design, response)[0][1:]
         left = x[:, :1] - covariates[:, shared] @ slopes[shared]
-        return jnp.hstack([left, covariates[:, ~shared]])
+        return xp.hstack([left, covariates[:, ~shared]])
 
     def observed(self, rows: Array) -> tuple[Array | int, Array]:
         """Return 1 for each row that has a response, and the rows without that mark."""
@@ -133,7 +137,7 @@ class NormalGammaRegression(Rounded, Learnable):
         residuals = _residuals(measured_from(params["coefficients"], self.centre), rows)
         variances = params["variances"][:, None]
         squares = residuals**2 + self._error_variance
-        return -present * (LOG_2PI + jnp.log(variances) + squares / variances) / 2
+        return -present * (LOG_2PI + xp.log(variances) + squares / variances) / 2
 
     def simulate(self, rng_key: Array, params: Params, labels: Array, given: Array) -> Array:
         covariates = self.design.covariates(self.design.of_given(given))
@@ -143,7 +147,7 @@ class NormalGammaRegression(Rounded, Learnable):
     def statistics(self, rows: Array, responsibilities: Array) -> Array:
         present, rows = self.observed(rows)
         stats = (present * responsibilities) @ products(rows).T
-        return stats.at[:, -1].add(stats[:, 0] * self._error_variance)
+        return add_at(stats, np.s_[:, -1], stats[:, 0] * self._error_variance)
 
     def normal_equations(self, stats: Array) -> tuple[Array, Array, Array]:
         """Return xᵀX, Xᵀy and yᵀy."""
@@ -152,21 +156,21 @@ class NormalGammaRegression(Rounded, Learnable):
 
     def condition(self, stats: Array) -> Self:
         gram, cross, squares = self.normal_equations(stats)
-        pull = jnp.matvec(self.precision, self.location)
+        pull = xp.matvec(self.precision, self.location)
         precision = self.precision + gram
         target = pull + cross
         whiteners = whiten(precision)["whiteners"]
-        location = jnp.vecmat(jnp.matvec(whiteners, target), whiteners)
+        location = xp.vecmat(xp.matvec(whiteners, target), whiteners)
         residuals = squares + (pull * self.location - target * location).sum(axis=1)
         shape = self.shape + stats[:, 0] / 2
         rate = self.rate + residuals / 2
         return self.replace(location=location, precision=precision, shape=shape, rate=rate)
 
     def draw(self, rng_key: Array) -> Params:
-        variance_key, normal_key = jax.random.split(rng_key)
+        variance_key, normal_key = random.split(rng_key)
         variances = 1 / gamma(variance_key, self.shape, self.rate)
-        noise = diagonal_draw(normal_key, jnp.zeros_like(self.location), variances[:, None])
-        offsets = jnp.vecmat(noise, whiten(self.precision)["whiteners"])
+        noise = diagonal_draw(normal_key, xp.zeros_like(self.location), variances[:, None])
+        offsets = xp.vecmat(noise, whiten(self.precision)["whiteners"])
         return self.params_of(self.location + offsets, variances)
 
     def mode(self) -> Params:
@@ -174,26 +178,28 @@ class NormalGammaRegression(Rounded, Learnable):
         return self.params_of(self.location, variances)
 
     def mean(self) -> dict[str, Array]:
-        return self.params_of(self.location, self.rate / jnp.maximum(self.shape - 1, 0))
+        return self.params_of(self.location, self.rate / xp.maximum(self.shape - 1, 0))
 
     def estimate(self, stats: Array) -> Params:
         gram, cross, squares = self.normal_equations(stats)
         # Where the rows do not determine the coefficients, this picks the shortest of the best.
-        location = jnp.matvec(each(lambda one: jnp.linalg.pinv(one, hermitian=True), gram), cross)
+        location = xp.matvec(each(lambda one: xp.linalg.pinv(one, hermitian=True), gram), cross)
         variances = ratio(squares - (cross * location).sum(axis=1), stats[:, 0], 1)
-        return self.params_of(location, jnp.maximum(variances, variance_floor()))
+        return self.params_of(location, xp.maximum(variances, variance_floor()))
 
     def degenerate(self, params: Params) -> Array:
         return params["variances"] < 2 * variance_floor()
 
     def _leverages(self, rows: Array) -> Array:
         """Return xᵀ precision⁻¹ x for each component and row."""
-        design = jnp.concatenate([jnp.ones_like(rows.T[:1]), rows.T[:-1]])
+        design = xp.concatenate([xp.ones_like(rows.T[:1]), rows.T[:-1]])
         return ((whiten(self.precision)["whiteners"] @ design) ** 2).sum(axis=1)
 
     def expected_log_likelihood(self, rows: Array) -> Array:
         present, cells = self.observed(rows)
-        penalty = (jnp.log(self.shape) - digamma(self.shape))[:, None] + self._leverages(cells)
+        penalty = (xp.log(self.shape) - special.digamma(self.shape))[:, None] + self._leverages(
+            cells
+        )
         params = self.params_of(self.location, self.rate / self.shape)
         return self.log_likelihood(params, rows) - present * penalty / 2
 
@@ -202,18 +208,29 @@ class NormalGammaRegression(Rounded, Learnable):
         shape = self.shape[:, None]
         rate = self.rate[:, None] + self._error_variance / 2
         widths = 2 * rate * (1 + self._leverages(rows))
-        constant = log_rising(shape, 0.5) - jnp.log(math.pi * widths) / 2
-        constant -= shape * jnp.log1p(self._error_variance / 2 / self.rate[:, None])
+        constant = log_rising(shape, 0.5) - xp.log(math.pi * widths) / 2
+        constant -= shape * xp.log1p(self._error_variance / 2 / self.rate[:, None])
         distances = _residuals(self.location, rows) ** 2 / widths
-        return present * (constant - (shape + 0.5) * jnp.log1p(distances))
+        return present * (constant - (shape + 0.5) * xp.log1p(distances))
 
-    def _log_normaliser(self) -> Array:
-        log_dets = whiten(self.precision)["log_dets"]
-        return (gammaln(self.shape) - self.shape * jnp.log(self.rate) - log_dets / 2).sum()
+    def expected_log_density(self, stats: Array) -> Array:
+        gram, cross, squares = self.normal_equations(stats)
+        whiteners = whiten(self.precision)["whiteners"]
+        errors = squares + ((xp.matvec(gram, self.location) - 2 * cross) * self.location).sum(1)
+        peaks = LOG_2PI + xp.log(self.rate) - special.digamma(self.shape)
+        leverages = (whiteners @ gram * whiteners).sum()
+        return -(stats[:, 0] @ peaks + errors @ (self.shape / self.rate) + leverages) / 2
+
+    def _log_normalisers(self) -> Array:
+        log_dets = log_dets_of(cholesky(self.precision))
+        return special.gammaln(self.shape) - self.shape * xp.log(self.rate) - log_dets / 2
+
+    def component_marginals(self, stats: Array) -> Array:
+        gained = self.condition(stats)._log_normalisers() - self._log_normalisers()
+        return gained - stats[:, 0] * LOG_2PI / 2
 
     def log_marginal(self, stats: Array) -> Array:
-        constant = stats[:, 0].sum() * LOG_2PI / 2
-        return self.condition(stats)._log_normaliser() - self._log_normaliser() - constant
+        return self.component_marginals(stats).sum()
 
 
 def _residuals(coefficients: Array, rows: Array) -> Array:

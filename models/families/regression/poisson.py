@@ -1,7 +1,7 @@
 """Components that are Poisson regressions."""
 
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import Any, Self
 
 from jax import Array
 
@@ -9,6 +9,7 @@ from ...core.arguments import namespace
 from ...core.immutable import static
 from ...core.prior import host_ready
 from ...numerics.backend import special, xp
+from ...numerics.newton import Expansion
 from ..counts import bounded_exp, poisson_draw, typical_rate
 from .generalised import GeneralisedLinear, GeneralisedRegression
 
@@ -31,6 +32,25 @@ class LogLinear(GeneralisedLinear):
 
     def responses(self, rng_key: Array, predictors: Array, sizes: Array) -> Array:
         return poisson_draw(rng_key, sizes * bounded_exp(predictors))
+
+    def _expected_terms(self, rows: Array) -> tuple[Array, Array]:
+        """Return each row's expected log likelihood and count, in which exp η is lognormal."""
+        means, variances = self._predictor_moments(rows)
+        counts = rows[:, 1] * bounded_exp(means + variances / 2)
+        return rows[:, 0] * means - counts + rows[:, 2], counts
+
+    def expected_log_likelihood(self, rows: Array) -> Array:
+        return self._expected_terms(rows)[0]
+
+    def expected_statistics(self, rows: Array, responsibilities: Array) -> Expansion:
+        levels, counts = self._expected_terms(rows)
+        terms = (levels, rows[:, 0] - counts, counts)
+        return self.expansion(self._normal.means, rows, responsibilities, terms)
+
+    def variational_update(self, stats: Expansion, current: Self | None) -> Self:
+        """Take Newton's step, with the curvature as the precision (Opper and Archambeau 2009)."""
+        target = self._with_prior(stats)
+        return self.replace(posterior=self._solved(target)._replace(means=self._stepped(target)))
 
 
 class PoissonRegression(GeneralisedRegression):

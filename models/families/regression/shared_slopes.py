@@ -6,25 +6,23 @@ Given the variances, all coefficients are one Gaussian. Each update takes the tw
 
 from typing import Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax import Array, lax
+from jax import Array
 
 from ...core.columns import Units
 from ...core.design import measured_from
-from ...core.prior import Params, site
+from ...core.prior import Params, host_ready, site
 from ...core.updates import kl_divergence
-from ...numerics.backend import set_at
-from ...numerics.matrices import log_dets_of, triangular_inverses
+from ...numerics.backend import add_at, control, random, set_at, xp
+from ...numerics.matrices import cholesky, log_dets_of, triangular_inverses
 from ...numerics.newton import Quadratic
 from ..family import Family, attached
 from ..forwarding import forwarding, to_field
 from ..gaussian.normal import packed_products, unpack_products
 from ..hierarchical.learnable import HYPERPRIOR_LINKS, Learnable
 from ..missing import with_missing
-from ..steps import coordinates, degenerate
+from ..steps import component_marginals, coordinates, degenerate
 from .normal import CoefficientNormal, shares_of
 from .normal_gamma import NormalGammaRegression
 
@@ -32,22 +30,24 @@ _NUM_TURNS = 3  # of an estimate that goes on from another
 _FIRST_TURNS = 30
 
 
+@host_ready
 @forwarding(
     to_field("whole"),
     *(Family.encode, Family.statistics, Family.log_likelihood, Family.simulate, Family.convert),
-    *(coordinates, degenerate, with_missing, *HYPERPRIOR_LINKS),
+    *(coordinates, component_marginals, degenerate, with_missing, *HYPERPRIOR_LINKS),
 )
 class SharedSlopes(Learnable, Family):
     """This is the expanded prior, or a variational factor. There are S shared slopes.
 
     `whole` scores the rows, and holds the prior of the other coefficients and of the variances.
-    Its entries for the shared slopes go unused.
+    Its entries for the shared slopes only rank merges.
     """
 
     whole: NormalGammaRegression
     mean_of_shared: Array  # 1, S
     root: Array  # 1, S, S: a triangular factor of their covariance
 
+    is_tied = True
     dims = NormalGammaRegression.dims
     critic = attached(lambda family: family.whole.critic)
 
@@ -80,9 +80,9 @@ class SharedSlopes(Learnable, Family):
     def _joined(self, own: Params, slopes: Array) -> Params:
         """The shared covariates are measured from their centres, which moves the intercepts."""
         centred = measured_from(own["coefficients"], self._own.centre)
-        each = [centred, jnp.broadcast_to(slopes, (len(centred), slopes.shape[-1]))]
+        each = [centred, xp.broadcast_to(slopes, (len(centred), slopes.shape[-1]))]
         order = np.argsort(np.argsort(self._shared, kind="stable"))
-        return self.whole.params_of(jnp.hstack(each)[:, order], own["variances"])
+        return self.whole.params_of(xp.hstack(each)[:, order], own["variances"])
 
     def _slopes(self, params: Params) -> Array:
         return params["coefficients"][:1, self._shared]
@@ -113,6 +113,9 @@ class SharedSlopes(Learnable, Family):
             "shared_slopes": self._slopes(params)[0],
         }
 
+    def num_parameters(self) -> int:
+        return self._own.num_parameters() + self.mean_of_shared.size
+
     # The two conditionals
 
     def _left(self, stats: Array, slopes: Array, root: Array | None = None) -> Array:
@@ -120,12 +123,12 @@ class SharedSlopes(Learnable, Family):
         moments = unpack_products(stats)
         shared = np.flatnonzero(self._shared)
         kept = np.append(np.flatnonzero(~self._shared), len(self._shared))
-        change = jnp.eye(moments.shape[1])[kept].at[-1, shared].set(-slopes[0])
+        change = set_at(xp.eye(moments.shape[1])[kept], (-1, shared), -slopes[0])
         left = packed_products(change @ moments @ change.T)
         if root is None:
             return left
         spread = (moments[:, shared[:, None], shared] * (root @ root.mT)).sum(axis=(1, 2))
-        return left.at[:, -1].add(spread)
+        return add_at(left, np.s_[:, -1], spread)
 
     def _given_variances(self, stats: Array, variances: Array) -> tuple[Array, Array]:
         """Return the precision and the pull of all the coefficients, by component."""
@@ -135,9 +138,9 @@ class SharedSlopes(Learnable, Family):
             triangular_inverses(self.root, lower=False) @ np.eye(len(self._shared))[self._shared]
         )
         common = whitener.mT @ whitener * shares_of(self._shared, len(gram))
-        centre = jnp.zeros(len(self._shared)).at[self._shared].set(self.mean_of_shared[0])
-        pull = (cross + jnp.matvec(own, self.whole.location)) / variances[:, None]
-        return (gram + own) / variances[:, None, None] + common, pull + jnp.matvec(common, centre)
+        centre = set_at(xp.zeros(len(self._shared)), self._shared, self.mean_of_shared[0])
+        pull = (cross + xp.matvec(own, self.whole.location)) / variances[:, None]
+        return (gram + own) / variances[:, None, None] + common, pull + xp.matvec(common, centre)
 
     def _coefficients(self, stats: Array, variances: Array) -> CoefficientNormal:
         return CoefficientNormal.of(*self._given_variances(stats, variances), self._shared)
@@ -152,7 +155,7 @@ class SharedSlopes(Learnable, Family):
     # Updates
 
     def resample(self, rng_key: Array, stats: Array, current: Params | None) -> Params:
-        variance_key, normal_key = jax.random.split(rng_key)
+        variance_key, normal_key = random.split(rng_key)
         variances = self._given_slopes(stats, current).draw(variance_key)["variances"]
         normal = self._coefficients(stats, variances)
         return self.whole.params_of(
@@ -176,8 +179,8 @@ class SharedSlopes(Learnable, Family):
             slopes = means[:1, self._shared]
             return self._joined(self._own.estimate(self._left(stats, slopes)), slopes)
 
-        start = current or {"coefficients": 0 * cross, "variances": jnp.ones(len(cross))}
-        return lax.fori_loop(0, _NUM_TURNS if current else _FIRST_TURNS, turn, start)
+        start = current or {"coefficients": 0 * cross, "variances": xp.ones(len(cross))}
+        return control.fori_loop(0, _NUM_TURNS if current else _FIRST_TURNS, turn, start)
 
     def variational_update(self, stats: Array, current: Self | None) -> Self:
         """The best means of the shared slopes are found with those of the others."""
@@ -186,14 +189,14 @@ class SharedSlopes(Learnable, Family):
         mean = CoefficientNormal.of(precision, pull, self._shared).means[:1, self._shared]
         shared = np.flatnonzero(self._shared)
         block = precision[:, shared[:, None], shared].sum(axis=0, keepdims=True)
-        root = triangular_inverses(jnp.linalg.cholesky(block), lower=True).mT
+        root = triangular_inverses(cholesky(block), lower=True).mT
         posterior = self._own.condition(self._left(stats, mean, root))
         return self._with_own(posterior).replace(mean_of_shared=mean, root=root)
 
     def draw(self, rng_key: Array) -> Params:
-        own_key, shared_key = jax.random.split(rng_key)
-        noise = jax.random.normal(shared_key, self.mean_of_shared.shape)
-        slopes = self.mean_of_shared + jnp.matvec(self.root, noise)
+        own_key, shared_key = random.split(rng_key)
+        noise = random.normal(shared_key, self.mean_of_shared.shape)
+        slopes = self.mean_of_shared + xp.matvec(self.root, noise)
         return self._joined(self._own.draw(own_key), slopes)
 
     def mean(self) -> dict[str, Array]:
@@ -205,13 +208,13 @@ class SharedSlopes(Learnable, Family):
         shared = cells[:, :-1][:, slopes]
         left = cells[:, -1:] - shared @ self.mean_of_shared.T
         mark = rows[:, : self.whole.max_missing]
-        own = self._own.expected_log_likelihood(jnp.hstack([mark, cells[:, :-1][:, ~slopes], left]))
+        own = self._own.expected_log_likelihood(xp.hstack([mark, cells[:, :-1][:, ~slopes], left]))
         spread = ((shared @ self.root[0]) ** 2).sum(axis=1)
         return own - present * spread * self.expected_precisions() / 2
 
     def _kl_of_slopes(self, factor: Self) -> Array:
         whitener = triangular_inverses(self.root, lower=False)
-        offsets = jnp.matvec(whitener, factor.mean_of_shared - self.mean_of_shared)
+        offsets = xp.matvec(whitener, factor.mean_of_shared - self.mean_of_shared)
         squares = (offsets**2).sum() + ((whitener @ factor.root) ** 2).sum()
         return (squares - offsets.size + log_dets_of(self.root) - log_dets_of(factor.root))[0] / 2
 
