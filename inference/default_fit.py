@@ -25,7 +25,7 @@ from .mixtures.kind import MixtureKind
 from .mixtures.posterior import response
 from .mixtures.prepared import MixtureData, may_run_on_host
 from .mixtures.problem import soft
-from .mixtures.search import NEAR, Search
+from .mixtures.search import Search
 from .mixtures.starts.given import given_start
 from .results.convergence import Finding
 from .results.fit_data import is_unfinished
@@ -47,10 +47,10 @@ _LEAST_GAIN = 1e-3  # of the ELBO in a cycle, at which the best optimum counts a
 
 _NUM_SAMPLES = 800  # of a chain's first run
 _FEWEST_SAMPLES = 120
-_FEWEST_FOR_CLUSTERS = 400  # whose number mixes slowly, and more slowly the more rows there are
+_FEWEST_FOR_CLUSTERS = 250  # whose number mixes slowly, and more slowly the more rows there are
 _STEPS_A_VARIANCE = 50  # Gibbs forgets a draw in twice as many steps as the factor is too narrow
 _WARMUP = 0.15  # of the draws, since a chain starts at an optimum
-_RIVAL = 5.0  # a gap in the ELBO within which another optimum is worth a word
+_RIVAL = 6.0  # an optimum whose ELBO is further below the best holds next to none of the posterior
 _WORTH_A_WAIT = 2.0  # seconds
 
 
@@ -96,23 +96,33 @@ class DefaultFit:
         return self._data.on_host(self._rng, limit if len(cases) > 2 * limit else len(cases))
 
     def result(self) -> Fit:
-        self._look(brief=True)
-        first = self._first_run()
-        if first is None or first.job.schedule.num_steps * self._chains.seconds > 1.5:
-            self._look()
-            first = first and self._first_run()
-        self._announce(first)
+        first = self._first_run() if self._needs_no_search else None
+        if first is None:
+            self._look(brief=True)
+            first = self._first_run()
+            if first is None or self._price(first) > _WORTH_A_WAIT:
+                self._look()
+                first = first and self._first_run()
+            self._announce(first)
         if first is None:
             return self._optimum(f"Sampling would go beyond {self._budget}")
         sampled = self._sampled(first)
-        failure = next((one for one in sampled.details.findings if one.kind in UNMIXED), None)
-        if is_unfinished(sampled) or not (failure or self._is_inferior(sampled)):
+        is_unmixed = any(one.kind in UNMIXED for one in sampled.details.findings)
+        if is_unfinished(sampled) or not (is_unmixed or self._is_inferior(sampled)):
             return self._with_search(sampled)
-        if failure:
+        if is_unmixed:  # collapsed chains often find better partitions than the optimiser does
             self._climb_from(sampled)
-        self._look()
-        what = "did not mix within" if failure else "stayed below a better optimum for all"
+        if not self._model.weights.infinite:
+            self._look()
+        what = "did not mix within" if is_unmixed else "stayed below a better optimum for all"
         return self._optimum(f"The chains {what} {self._budget}")
+
+    @property
+    def _needs_no_search(self) -> bool:
+        """On a tiny table, splits and merges find the clusters sooner than the optimiser would."""
+        method, seconds = self._chains
+        is_quick = seconds * _NUM_SAMPLES < _WORTH_A_WAIT
+        return self._model.weights.infinite and method == "split-merge" and is_quick
 
     def checked(self, sampled: Fit) -> Fit:
         """Hold chains that the user has started, or given their length, against the search."""
@@ -133,7 +143,7 @@ class DefaultFit:
         if self._model.weights.infinite and not self._num_starts:
             enough, most = (1, 1) if brief else (2, _MOST_STARTS)
         elif brief and not self._num_starts:
-            enough = 6
+            enough = 5
         with scope(self._job), reporting("search", self._job.progress):
             self._charged(self._search.go_on, np.inf if self._num_starts else seconds, enough, most)
             if not brief and self._model.weights.infinite:
@@ -186,7 +196,9 @@ class DefaultFit:
 
     @property
     def _size(self) -> int:
-        return self._search.best.size + 2 if self._model.weights.infinite else self._model.size
+        if not self._model.weights.infinite:
+            return self._model.size
+        return self._search.best.size + 2 if self._search.ends else _USUAL_CLUSTERS
 
     @property
     def _chains(self) -> Chains:
@@ -227,10 +239,8 @@ class DefaultFit:
         settings = lengths | {"budget": self._budget.seconds}
         placement = placed(self._job.placement, method, scheme, settings, table)
         job = replace(self._job, method=method, scheme=scheme, settings=settings, options={})
-        optima: list = [one.factor for one in self._search.distinct(NEAR)[: self._num_chains]]
-        if method == "split-merge" and self._search.is_brief:  # its moves are a search too
-            optima += [None] * (self._num_chains - len(optima))
-        request = replace(self._request, init=optima)
+        optima: list = [one.factor for one in self._search.distinct(_RIVAL)[: self._num_chains]]
+        request = replace(self._request, init=optima or None)
         return Attempt(self._kind, replace(job, placement=placement), request)
 
     def _needed(self, affordable: float) -> float:
@@ -258,6 +268,8 @@ class DefaultFit:
 
     def _with_search(self, sampled: Fit) -> Fit:
         """Keep the best optimum's statistics, to which `update` can add."""
+        if not self._search.ends:
+            return sampled
         with scope(self._job):
             stats = leaves_of(given_start(self._data, soft, self._search.best.factor).stats)
         findings = sampled.details.findings
@@ -302,7 +314,7 @@ class DefaultFit:
         return (Finding("several optima", cause, remedy, False),)
 
     def _lone_optimum(self) -> tuple[Finding, ...]:
-        if self._search.is_confirmed:
+        if self._search.is_confirmed or not self._search.num_starts:
             return ()
         cause = (
             f"Only one of the {len(self._search.gaps)} start(s) that the search could make reached "

@@ -191,7 +191,8 @@ def _chosen(result: Fit, parameters: list[str] | None, plot: str, limit: int) ->
     require_fit(result, plot)
     if not about(result).is_sampler or result.idata["posterior"].sizes["draw"] < LEAST_DRAWS:
         raise ValueError(
-            f"{plot} needs a sampler with {LEAST_DRAWS} draws or more. Use plot_objective."
+            f"{plot} needs a sampler with {LEAST_DRAWS} draws or more. Use plot_objective, or name "
+            "a method such as gibbs."
         )
     if parameters is not None:
         wanted = [parameters] if isinstance(parameters, str) else list(parameters)

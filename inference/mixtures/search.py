@@ -39,13 +39,12 @@ from .starts.start import MixtureStart, sample_rows
 
 SAME = 0.5
 """Optima whose ELBOs differ by less count as one."""
-NEAR = 15.0
-"""An optimum whose ELBO is further below the best holds next to none of the posterior."""
 
 _LEAST_GAIN = 0.02  # of the ELBO in a cycle, which is enough to rank optima
 _MOST_PASSES = 200
 _PASSES_AT_ONCE = 8
 _ROUNDS_TO_CATCH_UP = 6
+_NEAR = 15.0  # a gap in the ELBO at which a slow start may yet be in the best optimum
 _PASSES_TO_PART = 12  # before which the halves of a cluster would be merged again unseen
 _PASSES_A_START = 20  # that agglomerating an infinite mixture's first clusters costs
 _MOST_MERGED = 32
@@ -75,7 +74,7 @@ class Search:
         self._earlier_gaps: list[float] = []
         self._rng = rng
         self._is_infinite = data.resolved.model.weights.infinite
-        self._num_starts = 0
+        self.num_starts = 0
         self._num_quiet = 0  # the splits since one last gained
 
     @property
@@ -93,17 +92,13 @@ class Search:
         return bool((self.gaps > -SAME).sum() > 1)
 
     @property
-    def is_brief(self) -> bool:
-        return self._num_starts == 1
-
-    @property
     def is_crowded(self) -> bool:
         """Whether an infinite mixture's truncation binds."""
         return bool(truncation_findings(np.asarray(self.best.stats.counts), False))
 
     def distinct(self, gap: float) -> list[Optimum]:
         """List the optima that lie within `gap` of the best, once each."""
-        kept = [self.best]
+        kept = self.ends[:1]
         for end in self.ends:
             if self.best.elbo - gap < end.elbo < kept[-1].elbo - SAME:
                 kept.append(end)
@@ -112,11 +107,11 @@ class Search:
     def go_on(self, seconds: float, enough: int, most: int) -> None:
         """Make starts until there are `enough` and two agree, or `most`, or the time is spent."""
         until = self.seconds + seconds
-        while self._num_starts < most and not (self._num_starts >= enough and self.is_confirmed):
+        while self.num_starts < most and not (self.num_starts >= enough and self.is_confirmed):
             if self.ends and self.seconds >= until:
                 return
             self._add(self._climbed(self._fresh()))
-            self._num_starts += 1
+            self.num_starts += 1
             if self._is_infinite and self._grows:
                 self.grow(until - self.seconds)
 
@@ -190,15 +185,15 @@ class Search:
 
     def _fresh(self) -> MixtureStart:
         joint = self.data.problem.joint
-        recipe = kmeans.MIXED[self._num_starts % len(kmeans.MIXED)]
+        recipe = kmeans.MIXED[self.num_starts % len(kmeans.MIXED)]
         if self._is_infinite and self._grows:
             size = min(self.best.size if self.ends else 2, joint.size)
             parted = MixtureStart(self._partitioned(size, recipe))
             return MixtureStart(self._climbed(parted, _PASSES_TO_PART).stats)
         if self._is_infinite:
             self.seconds += _PASSES_A_START * self._costs.of_update(joint.size)
-            recipe = kmeans.SEEDS_ONLY if self._num_starts % 2 else kmeans.CAREFUL
-        elif self._num_starts % 4 == 1 and self._can_merge:
+            recipe = kmeans.SEEDS_ONLY if self.num_starts % 2 else kmeans.CAREFUL
+        elif self.num_starts % 4 == 1 and self._can_merge:
             return MixtureStart(self._merged())
         else:
             passes = 30 if has_local_statistics(joint.family) else 5
@@ -289,4 +284,4 @@ class Search:
         return end
 
     def _lags(self, elbo: float, gain: float) -> bool:
-        return self.best.elbo - elbo > max(_ROUNDS_TO_CATCH_UP * gain, NEAR)
+        return self.best.elbo - elbo > max(_ROUNDS_TO_CATCH_UP * gain, _NEAR)

@@ -104,11 +104,10 @@ class Starts:
     demands: Demands
 
     def for_chains(self, rng: np.random.Generator, count: int) -> list[MixtureStart]:
-        """The chains take the given starts in turn. For a None, one gets a start of its own."""
-        given = self._all_given()
-        num_own = sum(one is None for one in self.init) if given and are_several(self.init) else 0
-        own = self.found(rng, [self._recipe(kmeans.CAREFUL)] * (num_own if given else count))
-        return list(islice(cycle(given + own), count))
+        """The chains take the given starts in turn, or each gets a careful one of its own."""
+        if given := self._all_given():
+            return list(islice(cycle(given), count))
+        return self.found(rng, [self._recipe(kmeans.CAREFUL)] * count)
 
     def for_restarts(self, rng: np.random.Generator, count: int) -> list[MixtureStart]:
         """The restarts take the given starts first, if any, and then the recipes in turn."""
@@ -202,9 +201,7 @@ class Starts:
         if self.init is None or isinstance(self.init, str):
             return []
         several = self.init if are_several(self.init) else [self.init]
-        return [
-            given_start(self.data, self.demands.assign, one) for one in several if one is not None
-        ]
+        return [given_start(self.data, self.demands.assign, one) for one in several]
 
 
 @jit()

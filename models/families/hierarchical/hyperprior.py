@@ -275,9 +275,10 @@ class Hyperprior(Immutable):
         slope = slope + self.scale_rate - self._scale_shape * precision
         by_em = precision + slope / (self._scale_shape + total(shares > _LEAST_SHARE))
         step = self._scales.sandwich(values.scale, slope) / (self._scale_shape + total(shares))
-        return [
-            values._replace(scale=one) for one in (self._scales.inverse(by_em), values.scale - step)
-        ]
+        scales = xp.concatenate([self._scales.inverse(by_em), values.scale - step])
+        is_valid = xp.isfinite(self._scales.log_det(scales))
+        scales = xp.where(is_valid, scales.T, values.scale.T).T
+        return [values._replace(scale=one[None]) for one in scales]
 
 
 def _joined(each: list[Hyperparameters]) -> Hyperparameters:
