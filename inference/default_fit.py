@@ -37,7 +37,7 @@ _SEARCHING = 0.35
 _FIRST_RUN = 0.4
 _RESERVE = 0.2  # for the optimum's own fit, if the chains fail
 
-_SAMPLE_PASS = 0.005  # the seconds of a pass, by which the search's sample is sized
+_SAMPLE_PASS = 0.003  # the seconds of a pass, by which the search's sample is sized
 _LARGER_PASS = 0.03  # and the sample on which an infinite mixture's clusters are split again
 _FEWEST_CASES = 2500
 _USUAL_CLUSTERS = 8
@@ -48,7 +48,7 @@ _LEAST_GAIN = 1e-3  # of the ELBO in a cycle, at which the best optimum counts a
 _NUM_SAMPLES = 800  # of a chain's first run
 _FEWEST_SAMPLES = 120
 _FEWEST_FOR_CLUSTERS = 250  # whose number mixes slowly, and more slowly the more rows there are
-_STEPS_A_VARIANCE = 50  # Gibbs forgets a draw in twice as many steps as the factor is too narrow
+_STEPS_A_VARIANCE = 100  # times the posterior's variance over the factor's, for an ESS of 100
 _WARMUP = 0.15  # of the draws, since a chain starts at an optimum
 _RIVAL = 6.0  # an optimum whose ELBO is further below the best holds next to none of the posterior
 _WORTH_A_WAIT = 2.0  # seconds
@@ -112,7 +112,10 @@ class DefaultFit:
             return self._with_search(sampled)
         if is_unmixed:  # collapsed chains often find better partitions than the optimiser does
             self._climb_from(sampled)
-        if not self._model.weights.infinite:
+        if self._model.weights.infinite:
+            with scope(self._job):
+                self._charged(self._search.grow, self._spare)
+        else:
             self._look()
         what = "did not mix within" if is_unmixed else "stayed below a better optimum for all"
         return self._optimum(f"The chains {what} {self._budget}")

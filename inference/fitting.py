@@ -179,7 +179,7 @@ def fit(
     searches = can_search and goes_on and init is None and not options
     if searches:
         method = "vb"
-        counts = {name: count and whole_number(name, count) for name, count in counts.items()}
+        counts = {n: None if c is None else whole_number(n, c) for n, c in counts.items()}
     else:
         method = choose(model, method, rows, row_weight, streamed=bool(seen), placement=placement)
         lengths |= counts

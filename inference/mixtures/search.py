@@ -25,7 +25,7 @@ from ..engine.scheme import Optimiser
 from ..engine.steps import host_steps
 from ..results.convergence import truncation_findings
 from ..results.description import sample_by_cluster, traits
-from .costs import Costs
+from .costs import Costs, numbers_of_a_component
 from .merging import LEAST_SIZE, agglomerate, by_size, padded_with_empty
 from .optimisers.coordinate_ascent import Point
 from .optimisers.factor import factor_outcome
@@ -47,6 +47,8 @@ _ROUNDS_TO_CATCH_UP = 6
 _NEAR = 15.0  # a gap in the ELBO at which a slow start may yet be in the best optimum
 _PASSES_TO_PART = 12  # before which the halves of a cluster would be merged again unseen
 _PASSES_A_START = 20  # that agglomerating an infinite mixture's first clusters costs
+_ROWS_A_PARAMETER = 5
+_MOST_SPLIT = 6  # clusters
 _MOST_MERGED = 32
 _NUM_DRAWS = 100
 _NUM_DESCRIBED = 4
@@ -75,6 +77,7 @@ class Search:
         self._rng = rng
         self._is_infinite = data.resolved.model.weights.infinite
         self.num_starts = 0
+        self._has_split = False
         self._num_quiet = 0  # the splits since one last gained
 
     @property
@@ -112,26 +115,40 @@ class Search:
                 return
             self._add(self._climbed(self._fresh()))
             self.num_starts += 1
-            if self._is_infinite and self._grows:
-                self.grow(until - self.seconds)
+            self.grow(until - self.seconds)
 
     def grow(self, seconds: float) -> None:
         """Cut the best optimum's clusters in two, for as long as that leads to better ones."""
         until = self.seconds + seconds
-        while self._num_quiet < 2 and self.seconds < until and not self.is_crowded:
+        while self._may_split and (self.seconds < until or self.best.size == 1):
             recipe = kmeans.RANDOM if self._num_quiet else kmeans.CAREFUL
             parted = self._climbed(MixtureStart(self._halved(recipe)), _PASSES_TO_PART)
             end = self._climbed(MixtureStart(parted.stats))
             if (gain := end.elbo - self.best.elbo) > SAME:
                 self._earlier_gaps = [gap - gain for gap in self._earlier_gaps]
                 self._add(end)
-            self._num_quiet = 0 if gain > SAME else self._num_quiet + 1
+                self._has_split = True
+            else:
+                self._num_quiet += 1
 
     @property
     def _grows(self) -> bool:
         """Merging clusters finds no regressions that cross, and is slow by Newton's method."""
         resolved = self.data.resolved
         return bool(resolved.columns.num_given) or has_local_statistics(resolved.model.family)
+
+    @property
+    def _may_split(self) -> bool:
+        """Merges are ranked by hard labels, and so join clusters that overlap.
+
+        With few rows for each parameter none overlap, and among many clusters most splits would
+        only peel a tail off.
+        """
+        if not self._is_infinite or self._num_quiet > self._grows or self.is_crowded:
+            return False
+        each = numbers_of_a_component(self.data.resolved.model, self._costs.num_columns)
+        has_rows = self._costs.num_rows > _ROWS_A_PARAMETER * each * self.best.size
+        return self._grows or self.best.size == 1 or (has_rows and self.best.size <= _MOST_SPLIT)
 
     def add_from(self, params: Variables) -> Optimum:
         """Climb from estimates in the data's units."""
@@ -177,6 +194,8 @@ class Search:
         return new_key(self._rng)
 
     def _add(self, end: Optimum) -> Optimum:
+        if self.ends and end.elbo > self.best.elbo + SAME:
+            self._num_quiet = 0
         if np.isfinite(end.elbo) or not self.ends:
             self.ends = sorted(
                 [*self.ends, end], key=lambda one: -np.nan_to_num(one.elbo, nan=-np.inf)
@@ -186,7 +205,7 @@ class Search:
     def _fresh(self) -> MixtureStart:
         joint = self.data.problem.joint
         recipe = kmeans.MIXED[self.num_starts % len(kmeans.MIXED)]
-        if self._is_infinite and self._grows:
+        if self._is_infinite and (self._grows or self._has_split):
             size = min(self.best.size if self.ends else 2, joint.size)
             parted = MixtureStart(self._partitioned(size, recipe))
             return MixtureStart(self._climbed(parted, _PASSES_TO_PART).stats)

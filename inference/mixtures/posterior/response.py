@@ -20,7 +20,11 @@ from jax import Array
 from ....data.advice import argument
 from ....models.core.components import all_taken
 from ....models.core.prior import Variables, runs_on_host
-from ....models.families.hierarchical.prior import given_hyperparameters, without_hyperprior
+from ....models.families.hierarchical.prior import (
+    for_response,
+    given_hyperparameters,
+    without_hyperprior,
+)
 from ....models.joint import Joint
 from ....models.mixture import ResolvedMixture
 from ....models.numerics.backend import control, xp
@@ -41,7 +45,7 @@ class Effort(NamedTuple):
     seconds: float  # of a pass, beyond which a sample of the rows stands in for all
 
 
-ROUGH = Effort(8, 24, 0.004)
+ROUGH = Effort(16, 24, 0.004)
 _THOROUGH = Effort(32, 96, 0.02)
 _MOST_VECTORS = 128  # where the space holds all parameters, further vectors cost one pass each
 _FEWEST_CASES = 4096
@@ -62,7 +66,8 @@ def narrowness(data: MixtureData, draws: Variables) -> float:
     ratios = [1.0]
     for name, deviations in extra.items():
         variances = draws[name][0].var(axis=0)
-        is_judged = (variances.T > 0) & (sizes > 10 * _LEAST_ROWS)
+        varies = variances > (1e-9 * draws[name][0, 0]) ** 2  # a point estimate claims no interval
+        is_judged = varies.T & (sizes > 10 * _LEAST_ROWS)
         shares = ((deviations**2).sum(axis=0).T / variances.T)[is_judged] if is_judged.any() else 0
         ratios.append(np.max(np.nan_to_num(1 + shares)) ** 0.5)
     return float(max(ratios))
@@ -196,10 +201,10 @@ def _flattened(factor: Joint) -> tuple[np.ndarray, Callable[[np.ndarray], Joint]
 
 @jit()
 def _settled(problem: MixtureProblem, means: dict[str, Array]) -> tuple[MixtureProblem, Joint]:
-    """Hold the hyperparameters at their estimates, and find the factor of these rows."""
+    """Find the factor of these rows. Of the hyperparameters, only the scale follows it."""
     params = problem.joint.parameters(means)
     stats = pass_at(problem, params, soft).stats
-    family = without_hyperprior(given_hyperparameters(problem.joint.family, params.family))
+    family = for_response(given_hyperparameters(problem.joint.family, params.family))
     problem = problem._replace(joint=problem.joint.replace(family=family))
     factor = _stepped(problem, problem.joint.variational_update(stats, None), problem.weight)
 

@@ -223,7 +223,7 @@ class Hyperprior(Immutable):
     ) -> tuple[Hyperparameters, Array]:
         """Take a step that does not lower the evidence times this prior, and say what it gains.
 
-        The numbers take Newton's step, by finite differences, and the scale one of `_next_scales`.
+        The numbers take Newton's step, by finite differences, and the scale one of `next_scales`.
         """
         base, stats = only_occupied(base, stats)
 
@@ -236,7 +236,7 @@ class Hyperprior(Immutable):
             return jax.tree.map(lambda leaf: leaf[levels.argmax()][None], _joined(candidates))
 
         size = len(self._numbers())
-        scaled = [values, *self._next_scales(base, values, stats, factor)]
+        scaled = [values, *self.next_scales(base, values, stats, factor)]
         delta = float(xp.finfo(xp.result_type(float)).eps) ** (1 / 6)
         probes = [
             self._moved(values, sign * delta * one) for sign in (1, -1) for one in xp.eye(size)
@@ -256,7 +256,7 @@ class Hyperprior(Immutable):
         reached = xp.append(at_scales.max(), levels_of(trials))
         return best_of([best, *trials], reached), reached.max() - levels[0]
 
-    def _next_scales(
+    def next_scales(
         self, base: Any, values: Hyperparameters, stats: Statistics, factor: Any
     ) -> list[Hyperparameters]:
         """Propose EM's step, which suits a low dof, and Fisher's, which suits a high one."""

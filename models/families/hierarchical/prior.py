@@ -23,6 +23,7 @@ _Model = TypeVar("_Model")
 _KEY = "hyperparameters"
 _MOST_STEPS = 30  # in which estimates settle when there are none to go on from
 _SETTLED = 0.01
+_LOOSE = 0.3  # of the dof's prior median, which one value in nine is below
 ROUGHLY = 0.5
 """The tolerance of `tuned` for a start."""
 
@@ -68,6 +69,9 @@ class Hierarchical(Family):
     values: Hyperparameters
     hyperprior: Hyperprior
     is_held: bool = static(False)  # whether `resample` too leaves the hyperparameters alone
+    is_smooth: bool = static(
+        False
+    )  # whether `variational_update` only takes EM's step in the scale
 
     critic = attached(HierarchicalCritic)
 
@@ -183,7 +187,13 @@ class Hierarchical(Family):
 
     def variational_update(self, stats: Statistics, current: Self | None) -> Self:
         """The hyperparameters get point estimates, with the factor of the rest optimised out."""
-        if current is None:
+        if self.is_smooth:
+            factor = None if current is None else current.given
+            values = (current or self).values
+            prior = self.at(
+                [*self.hyperprior.next_scales(self.given, values, stats, factor), values][0]
+            )
+        elif current is None:
             factor = None
             prior = self.tuned(stats, _SETTLED)[0]
         else:
@@ -208,6 +218,24 @@ def learns(model: Any) -> bool:
 def without_hyperprior(family: Family) -> Any:
     """Return the conjugate prior at the present hyperparameters. Its parameters leave those out."""
     return with_parts(family, Hierarchical, lambda part: part.given)
+
+
+def for_response(family: Family) -> Any:
+    """Prepare a prior that learns for linear response, at the estimates that it holds.
+
+    A choice among candidates has no derivative, so the scale takes EM's step alone. The dof is
+    capped, since a high estimate would tie the components together, and is itself in much doubt.
+    """
+
+    def changed(part: Hierarchical) -> Hierarchical:
+        values = part.values
+        if values.dof is not None:
+            least = part.hyperprior.least_dof
+            most = least + _LOOSE * (part.hyperprior.centres.dof - least)
+            values = values._replace(dof=xp.minimum(values.dof, most))
+        return part.at(values).replace(is_smooth=True)
+
+    return with_parts(family, Hierarchical, changed)
 
 
 def at_estimates_of(model: _Model, factor: _Model) -> _Model:
