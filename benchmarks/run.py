@@ -1,7 +1,7 @@
 """Run the contests, and write their table and plot into the docs.
 
 With arguments, only the contests whose task holds one of them are run, and other rows are kept.
-The word Quality picks the table of that name.
+The words Quality, Harder and Coverage pick the tables of those names.
 """
 
 from harness import Contest, Score, markdown, number, play, processor  # isort: skip

@@ -25,6 +25,7 @@ from .mixtures.kind import MixtureKind
 from .mixtures.posterior import response
 from .mixtures.prepared import MixtureData, may_run_on_host
 from .mixtures.problem import soft
+from .mixtures.samplers.together import can_share_an_array
 from .mixtures.search import Search
 from .mixtures.starts.given import given_start
 from .results.convergence import Finding
@@ -35,6 +36,7 @@ from .runtime.progress import announce, reporting
 # The shares of the budget
 _SEARCHING = 0.35
 _FIRST_RUN = 0.4
+_IN_NUMPY = 0.6  # of a finite mixture whose steps are slower there
 _RESERVE = 0.2  # for the optimum's own fit, if the chains fail
 
 _SAMPLE_PASS = 0.003  # the seconds of a pass, by which the search's sample is sized
@@ -219,7 +221,8 @@ class DefaultFit:
             return Chains("split-merge", collapsed)
         if has_kernel or not may_run_on_host(self._data.resolved.joint, self._job):
             return Chains("gibbs", pairs * costs.in_numba(model.size, False))
-        return Chains("gibbs", self._num_chains * costs.of_gibbs(model.size))
+        in_one_array = can_share_an_array(self._data.resolved.joint, int(costs.num_rows))
+        return Chains("gibbs", costs.of_gibbs(model.size, self._num_chains, in_one_array))
 
     def _first_run(self) -> Attempt | None:
         """Plan the longest first run that suits the budget, unless that would be too short."""
@@ -228,8 +231,8 @@ class DefaultFit:
             return None
         method, seconds = self._chains
         allowed = min(_FIRST_RUN * self._budget.seconds, self._spare)
-        if not self._model.weights.infinite and not has_numba_posterior(self._model.family):
-            allowed = self._spare
+        if not (self._model.weights.infinite or has_numba_posterior(self._model.family)):
+            allowed = min(self._spare, _IN_NUMPY * self._budget.seconds)
         affordable = (allowed - self._data.costs.of_checking(self._size)) / seconds / (1 + _WARMUP)
         if affordable < _FEWEST_SAMPLES or affordable < self._needed(affordable):
             return None

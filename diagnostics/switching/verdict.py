@@ -93,9 +93,9 @@ def label_switching(
     """
     if isinstance(draws, Fit) and not about(draws).is_sampler:
         if about(draws).is_default:  # its draws are of one optimum
-            order = np.arange(len(draws.params["weights"]))[None]
+            as_they_are = np.arange(len(draws.params["weights"]))[None]
             r_hat = pd.DataFrame(columns=["before", "after"], dtype=float).rename_axis("variable")
-            return LabelSwitching(NONE, np.zeros(1, int), order, r_hat, ())
+            return LabelSwitching(NONE, np.zeros(1, int), as_they_are, r_hat, ())
         raise ValueError(
             f"{draws.method} has no chains in which labels could switch. Use a sampler."
         )

@@ -20,7 +20,7 @@ from .job import Job, computing
 from .problem import Problem
 from .pytrees import Leaves, leaves_of, rebuilt
 from .run import Outcome, Record, Run
-from .scheme import Growing, SinglePass, Steps, Streamed
+from .scheme import Growing, SinglePass, Steps, StepsTogether, Streamed
 from .steps import advanced, as_chunk, compiled_steps, host_steps, shared_steps, vectorised_steps
 
 _TASK_SECONDS = 0.3  # of each task in a round: how soon the progress bar and Ctrl-C are heard
@@ -184,6 +184,8 @@ def _way_to_advance(runs: Runs, pool: ThreadPoolExecutor, cores: int) -> Advance
     job = runs.job
     if not (job.placement.is_cpu or job.placement.sharded):
         return partial(_on_accelerators, runs, pool, _chains_at_once(runs))
+    if together := job.scheme.steps_together(runs.tasks[0].problem):
+        return partial(_take_together, job, together)
     steps, in_turn = _way_to_step(runs, pool, cores)
 
     def advance(tasks: list[Task], last: int) -> int:
@@ -237,7 +239,7 @@ def _on_accelerators(
             if len(group) == 1:
                 _take(runs, partial(compiled_steps, runs.job.scheme), last, *group)
             else:
-                _take_together(runs.job, last, group)
+                _take_together(runs.job, partial(vectorised_steps, runs.job.scheme), group, last)
         return num_turns
 
     return max(pool.map(on_device, range(num_devices)))
@@ -254,11 +256,12 @@ def _take(runs: Runs, steps: Steps, last: int, task: Task) -> None:
             task.moved_to(*steps(task.problem, task.run, last, runs.job.schedule))
 
 
-def _take_together(job: Job, last: int, tasks: list[Task]) -> None:
-    """Advance chains of one device to step `last`."""
+def _take_together(job: Job, steps: StepsTogether, tasks: list[Task], last: int) -> int:
+    """Advance chains of one device to step `last`, in one turn."""
     with computing(job):
         while tasks[0].run.num_steps < last:
             chains = [task.run for task in tasks]
-            moved = vectorised_steps(job.scheme, tasks[0].problem, chains, last, job.schedule)
+            moved = steps(tasks[0].problem, chains, last, job.schedule)
             for task, (run, records) in zip(tasks, moved, strict=True):
                 task.moved_to(run, records)
+    return 1

@@ -20,6 +20,7 @@ Data = TypeVar("Data")
 Steps = Callable[[Any, Run, int, Schedule], tuple[Run, Record | None]]
 """It takes a problem and a run towards the step with this number. It returns the run, which may
 have stopped short, and the records of the steps that the schedule keeps, as one chunk."""
+StepsTogether = Callable[[Any, list[Run], int, Schedule], list[tuple[Run, Record | None]]]
 
 
 def internal(default: Any) -> Any:
@@ -71,6 +72,10 @@ class Scheme(Generic[Data, State]):
 
     def cpu_steps(self, problem: Data) -> Steps | None:
         """Return any faster way to take steps on a CPU, such as a Numba kernel."""
+        return None
+
+    def steps_together(self, problem: Data) -> StepsTogether | None:
+        """Return any way to take all chains' steps at once on a CPU."""
         return None
 
     def compacted(self, state: State) -> State:

@@ -84,7 +84,7 @@ def vectorised_steps(
 ) -> list[tuple[Run, Record | None]]:
     """Advance chains that stand at one step, as one program. Each makes its own draws."""
     capacity = max(chunk_capacity(scheme, problem, runs[0]) // len(runs), 1)
-    keys, states = _stacked([(run.rng_key, run.state) for run in runs])
+    keys, states = stacked([(run.rng_key, run.state) for run in runs])
     together = runs[0]._replace(rng_key=keys, state=states)
     chunks = vectorised_chunk(scheme, capacity, problem, together, np.int32(last), schedule)
     together, count, records = jax.device_get(chunks)
@@ -111,10 +111,10 @@ def host_steps(
             run = advanced(scheme, problem, run, state)
             if schedule.is_kept(run.num_steps):
                 records.append(scheme.record(problem, run.state, record_key))
-    return run, _stacked(records)
+    return run, stacked(records)
 
 
-def _stacked(trees: list) -> Any:
+def stacked(trees: list) -> Any:
     return jax.tree.map(lambda *leaves: np.array(leaves), *trees) if trees else None
 
 
@@ -204,4 +204,4 @@ def shared_steps(
             records.append(jax.device_get(record))
         if run.converged or (records and len(records) * size_of(record) >= _CHUNK_BYTES):
             break
-    return jax.device_get(run), _stacked(records)
+    return jax.device_get(run), stacked(records)

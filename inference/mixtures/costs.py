@@ -37,6 +37,7 @@ class Costs(NamedTuple):
     num_columns: int
     incomplete: float  # the share of the rows that have cells to be imputed
     num_patterns: int  # of those cells, in a sample of the rows
+    is_tied: bool = False  # and so needs a call for each candidate of its hyperparameters
 
     @classmethod
     def of(cls, model: Mixture, table: Table) -> Self:
@@ -79,11 +80,15 @@ class Costs(NamedTuple):
         return _MILLI * parts + _NANO * size * self._terms * (400 if learns else 100)
 
     def of_ascent(self, size: int) -> float:
-        return self.of_pass(size) + self.of_update(size)
+        return self.of_pass(size) + self.of_update(size) * (3 if self.is_tied else 1)
 
-    def of_gibbs(self, size: int) -> float:
-        """Take a step in NumPy, where a step of Metropolis makes a second pass."""
-        return self.of_pass(size) * (1.3 + self.model.needs_newton) + self.of_update(size)
+    def of_gibbs(self, size: int, num_chains: int, in_one_array: bool) -> float:
+        """Take a step of all chains in NumPy, where a step of Metropolis makes a second pass."""
+        passes = 1.3 + self.model.needs_newton
+        if not in_one_array:
+            return num_chains * (passes * self.of_pass(size) + self.of_update(size))
+        copies = self.for_rows(num_chains * self.num_rows)
+        return passes * copies.of_pass(num_chains * size) / 3 + 1.5 * self.of_update(size)
 
     def in_numba(self, size: int, collapses: bool) -> float:
         score = 8 + 0.2 * self._terms + self.incomplete * (200 + 5 * self._terms)

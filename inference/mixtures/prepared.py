@@ -15,6 +15,7 @@ from ...models.core.columns import Columns, moments_of, pooled
 from ...models.core.components import all_taken
 from ...models.core.prior import Variables, runs_on_host
 from ...models.families.data_checks import blank_case_note, date_columns, twin_levels
+from ...models.families.steps import is_tied
 from ...models.joint import Joint
 from ...models.mixture import Mixture, ResolvedMixture
 from ..engine.job import Job
@@ -91,7 +92,7 @@ class MixtureData:
         cases = resolved.cases(whole.values, whole.known)
         weight = cases.by_case(weight)
         was_padded = request.earlier and padding.SLOTS in request.earlier.details.runs[0]
-        costs = Costs.of(resolved.model, table)
+        costs = Costs.of(resolved.model, table)._replace(is_tied=is_tied(resolved.joint.family))
         on_host = _suits_host(resolved, costs, job) and not was_padded
         padded = resolved if on_host else _with_slots(resolved, table, request, job)
         problem, slots = blocked_problem(padded, cases, weight, job.placement, on_host)

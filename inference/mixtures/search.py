@@ -34,6 +34,7 @@ from .prepared import MixtureData
 from .problem import soft
 from .starts import kmeans, refining
 from .starts.given import given_start
+from .starts.halving import least_gaussian_half
 from .starts.initialisation import Starts, case_points
 from .starts.start import MixtureStart, sample_rows
 
@@ -45,9 +46,10 @@ _MOST_PASSES = 200
 _PASSES_AT_ONCE = 8
 _ROUNDS_TO_CATCH_UP = 6
 _NEAR = 15.0  # a gap in the ELBO at which a slow start may yet be in the best optimum
-_PASSES_TO_PART = 12  # before which the halves of a cluster would be merged again unseen
+_PASSES_TO_PART = 16  # before which the halves of a cluster would be merged again unseen
 _PASSES_A_START = 20  # that agglomerating an infinite mixture's first clusters costs
 _ROWS_A_PARAMETER = 5
+_MOST_WHITENED = 100  # columns
 _MOST_SPLIT = 6  # clusters
 _MOST_MERGED = 32
 _NUM_DRAWS = 100
@@ -121,7 +123,7 @@ class Search:
         """Cut the best optimum's clusters in two, for as long as that leads to better ones."""
         until = self.seconds + seconds
         while self._may_split and (self.seconds < until or self.best.size == 1):
-            recipe = kmeans.RANDOM if self._num_quiet else kmeans.CAREFUL
+            recipe = self._cuts[self._num_quiet]
             parted = self._climbed(MixtureStart(self._halved(recipe)), _PASSES_TO_PART)
             end = self._climbed(MixtureStart(parted.stats))
             if (gain := end.elbo - self.best.elbo) > SAME:
@@ -138,13 +140,21 @@ class Search:
         return bool(resolved.columns.num_given) or has_local_statistics(resolved.model.family)
 
     @property
+    def _cuts(self) -> list[kmeans.Recipe | None]:
+        """List the ways to halve a cluster, in the order of trying. None is not by k-means."""
+        if self._grows:
+            return [kmeans.CAREFUL, kmeans.RANDOM, None]
+        is_wide = self._costs.num_columns > _MOST_WHITENED
+        return [kmeans.CAREFUL] if is_wide else [None, kmeans.CAREFUL]
+
+    @property
     def _may_split(self) -> bool:
         """Merges are ranked by hard labels, and so join clusters that overlap.
 
         With few rows for each parameter none overlap, and among many clusters most splits would
         only peel a tail off.
         """
-        if not self._is_infinite or self._num_quiet > self._grows or self.is_crowded:
+        if not self._is_infinite or self._num_quiet == len(self._cuts) or self.is_crowded:
             return False
         each = numbers_of_a_component(self.data.resolved.model, self._costs.num_columns)
         has_rows = self._costs.num_rows > _ROWS_A_PARAMETER * each * self.best.size
@@ -252,13 +262,16 @@ class Search:
         return self._statistics(rows, members * weight)
 
     @on_host()
-    def _halved(self, recipe: kmeans.Recipe) -> JointStatistics:
+    def _halved(self, recipe: kmeans.Recipe | None) -> JointStatistics:
         points, weight, rows = self._points()
         shares = rows.labels.smooth(self.best.factor.expected_scores(rows)).responsibilities
         shares = list((shares * weight)[self.best.stats.counts > LEAST_SIZE])
         for share in shares[: self.data.problem.joint.size - len(shares)]:
             if (share > weight / 2).sum() >= _FEWEST_TO_SPLIT:
-                half = kmeans.partition(self._key(), points, share, 2, recipe, True)[0]
+                if recipe is None:
+                    half: Any = least_gaussian_half(points, share)
+                else:
+                    half = kmeans.partition(self._key(), points, share, 2, recipe, True)[0]
                 shares.append(share * half)
                 share *= 1 - half
         return self._statistics(rows, np.array(shares))

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..core.immutable import parts_of
+from ..core.components import by_component
+from ..core.immutable import parts_of, with_parts
 from ..core.prior import Params, Statistics, derived
 from ..numerics.backend import xp
 from .family import Declaration, EncodedRows, Family
@@ -134,3 +135,22 @@ def is_exchangeable(family: Family) -> bool:
 def first(family: Family) -> Any:
     """Return the first component alone, which speaks for all where they have one prior."""
     return jax.tree.map(lambda leaf: leaf[:1], family)
+
+
+class Pooling:
+    """A family with this mixin has a parameter that all its components share."""
+
+    def for_chains(self, num_chains: int) -> Any:
+        """Hold that parameter once for each chain. The chains' components come in turn."""
+        raise NotImplementedError
+
+
+def for_chains(family: Family, num_chains: int, size: int) -> Any:
+    """Return the prior of the components of several chains, as those of one mixture."""
+    copies = by_component(family, np.tile(np.arange(size), num_chains), size)
+    return with_parts(copies, Pooling, lambda part: part.for_chains(num_chains))
+
+
+def by_chain(terms: Array, num_chains: int) -> Array:
+    """Sum the components' terms within each chain."""
+    return terms.reshape(num_chains, -1, *terms.shape[1:]).sum(axis=1)

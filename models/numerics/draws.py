@@ -76,26 +76,32 @@ def bartlett(rng_key: Array, dof: Array, noise: Array) -> tuple[Array, Array]:
     return xp.triu(noise, 1) + xp.sqrt(chi_squared)[:, None] * xp.eye(size), chi_squared
 
 
-def slice_step(rng_key: Array, log_density: Callable[[Array], Array], width: float) -> Array:
+def slice_step(
+    rng_key: Array, log_density: Callable[[Array], Array], width: float, shape: tuple[int, ...] = ()
+) -> Array:
     """A move from 0 that leaves a density of one number invariant (Neal 2003, section 4.2).
 
     The interval is not stepped out, so `width` bounds the move. It shrinks to any smaller scale.
+    With a `shape`, the density is that of so many independent numbers, each by itself.
     """
-    uniforms = open_uniform(rng_key, (MOST_SHRINKS + 2,))
+    uniforms = open_uniform(rng_key, (MOST_SHRINKS + 2, *shape))
 
     def attempt(state: tuple) -> tuple:
         # The first turn finds the level at 0, so that the density is compiled only once.
-        turn, level, lower, upper, _, _ = state
-        point = xp.where(turn > 0, lower + uniforms[turn + 1] * (upper - lower), 0)
+        turn, level, lower, upper, point, is_in = state
+        point = xp.where(is_in | (turn == 0), point, lower + uniforms[turn + 1] * (upper - lower))
         height = log_density(point)
         level = xp.where(turn > 0, level, height + xp.log(uniforms[1]))
         lower = xp.where(point < 0, point, lower)
         upper = xp.where(point > 0, point, upper)
-        return turn + 1, level, lower, upper, point, (turn > 0) & (height >= level)
+        return turn + 1, level, lower, upper, point, is_in | ((turn > 0) & (height >= level))
 
-    zero = xp.zeros((), uniforms.dtype)
-    start = (0, zero, -width * uniforms[0], width * (1 - uniforms[0]), zero, False)
-    *_, point, is_in = control.while_loop(lambda s: ~s[-1] & (s[0] <= MOST_SHRINKS), attempt, start)
+    def going(state: tuple) -> Array:
+        return ~state[-1].all() & (state[0] <= MOST_SHRINKS)
+
+    zero = xp.zeros(shape, uniforms.dtype)
+    start = (0, zero, -width * uniforms[0], width * (1 - uniforms[0]), zero, zero > 0)
+    *_, point, is_in = control.while_loop(going, attempt, start)
     return xp.where(is_in, point, 0)
 
 

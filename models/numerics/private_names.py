@@ -83,6 +83,9 @@ def linking_compiler() -> type:
         return module
 
     class Library(JITCodeLibrary):
+        def _optimize_functions(self, module: Any) -> None:
+            module.data_layout = self._codegen._data_layout
+
         def _optimize_final_module(self) -> None:
             self.for_callers = with_linkage(self._final_module.clone(), "linkonce_odr")
             with_linkage(self._final_module, "available_externally")
@@ -96,5 +99,5 @@ def linking_compiler() -> type:
             self.state.library = Library(self.state.targetctx.codegen(), func.__qualname__)
             return super().compile_extra(func)
 
-    hooks = ("_optimize_final_module", "_get_module_for_linking")
+    hooks = ("_optimize_functions", "_optimize_final_module", "_get_module_for_linking")
     return LinkingCompiler if all(hasattr(JITCodeLibrary, one) for one in hooks) else Compiler

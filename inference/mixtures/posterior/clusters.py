@@ -14,6 +14,7 @@ from .ensemble import Ensemble
 
 _NUM_ROWS = 4096
 _NUM_PARTITIONS = 200  # on which the expected loss is estimated
+_LARGE = 0.15  # of the rows
 _NUM_SHARING_ROWS = 256
 _LEAST_PIECE = 0.02  # of the weight. Less than this is shared out in proportion
 _SCORES_AT_ONCE = 2**20
@@ -27,7 +28,9 @@ def lasting_clusters(aligned: Ensemble, cases: Cases, weight: np.ndarray) -> np.
 
     The candidates are the most probable component of two rows or more, or of one row that is on
     its own nine times in ten. Of those, a cluster is dropped while handing its rows to the others
-    lowers the expected variation of information (Wade and Ghahramani 2018).
+    lowers the expected variation of information (Wade and Ghahramani 2018). That loss
+    would join any two that overlap much, however sure their existence. So a large cluster also
+    stays if dropping it would misjudge more pairs of rows, which is Binder's loss.
     """
     won, surest = np.zeros((2, aligned.joint.size))
     rows = evenly(len(cases), _NUM_ROWS)
@@ -45,10 +48,11 @@ def lasting_clusters(aligned: Ensemble, cases: Cases, weight: np.ndarray) -> np.
     else:
         partitions = _drawn(memberships.T[None], _NUM_PARTITIONS, np.random.default_rng(0))[:, 0]
 
-    def loss(chosen: np.ndarray) -> float:
+    def loss(chosen: np.ndarray, name: str = "vi") -> float:
         labels = np.where(chosen, memberships, -1).argmax(axis=1)
-        return round(distances(labels, partitions, "vi", weight[rows]).mean(), 12)
+        return round(distances(labels, partitions, name, weight[rows]).mean(), 12)
 
+    is_large = won > _LARGE * won.sum()
     least = loss(kept)
     dropped = True
     while dropped:
@@ -56,6 +60,8 @@ def lasting_clusters(aligned: Ensemble, cases: Cases, weight: np.ndarray) -> np.
         for component in np.argsort(won, kind="stable"):
             fewer = kept & (np.arange(len(kept)) != component)
             if kept[component] and fewer.any() and (without := loss(fewer)) < least:
+                if is_large[component] and loss(fewer, "binder") > loss(kept, "binder"):
+                    continue
                 kept = fewer
                 least = without
                 dropped = True

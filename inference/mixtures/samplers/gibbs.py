@@ -22,9 +22,10 @@ from ....models.weights.sticks import Sticks
 from ...engine.keys import quick_key
 from ...engine.problem import Span
 from ...engine.run import Record, Settings
-from ...engine.scheme import Sampler, SinglePass, Steps, init_chain
+from ...engine.scheme import Sampler, SinglePass, Steps, StepsTogether, init_chain
 from ..demands import Demands, runs_in_numba
 from ..problem import MixtureProblem, PassTotals, blocked_pass, drawn
+from . import together
 
 # Folded into a step's key. A split of it gives the same keys as folding in small numbers does.
 _FOR_LABELS, _FOR_METROPOLIS = range(2**20, 2**20 + 2)
@@ -62,6 +63,12 @@ class Gibbs(Demands, SinglePass[MixtureProblem, GibbsState], Sampler[MixtureProb
         from .numba_kernels.driver import NumbaChain  # Numba takes a while to load
 
         return NumbaChain(self, problem, num_moves=0, sweeps=False)
+
+    def steps_together(self, problem: MixtureProblem) -> StepsTogether | None:
+        if not problem.on_host or self.runs_in_numba(problem) or len(problem.blocks) > 1:
+            return None
+        suits = together.can_share_an_array(problem.joint, problem.blocks.shape[2])
+        return partial(together.steps_together, self) if suits else None
 
     def init(
         self, problem: MixtureProblem, params: JointParams, rng_key: Array, num_warmup: int

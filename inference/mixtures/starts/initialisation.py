@@ -178,8 +178,9 @@ class Starts:
     ) -> MixtureStart:
         joint = self.data.problem.joint
         num_spare = joint.size - self.data.resolved.model.weights.size
-        merges = recipe.merges and not self.demands.merges_by_itself(self.data.problem)
-        recipe = recipe._replace(merges=merges, num_spare=num_spare)
+        recipe = recipe._replace(num_spare=num_spare)
+        if joint.weights.infinite and self.demands.merges_by_itself(self.data.problem):
+            recipe = recipe._replace(merges=False, num_tries=1, num_steps=min(recipe.num_steps, 3))
         units = self.data.resolved.units
         if not joint.family.inputs.textual:
             # Sorted, a seed picks the same centres if the rows are shuffled, or copied for weights.

@@ -18,7 +18,7 @@ from ..family import Family, attached
 from ..forwarding import forwarding, to_field
 from ..hierarchical.learnable import HYPERPRIOR_LINKS, Learnable
 from ..missing import impute, with_missing
-from ..steps import LocalStatistics, Revisit
+from ..steps import LocalStatistics, Pooling, Revisit, by_chain
 from .critics import StudentCritic, as_gaussian
 from .normal import Measured
 
@@ -49,7 +49,7 @@ class _Renamed(Messenger):
 
 @host_ready
 @forwarding(to_field("gaussian"), Family.encode, Family.in_units, with_missing, *HYPERPRIOR_LINKS)
-class StudentPrior(LocalStatistics, Learnable, Family):
+class StudentPrior(LocalStatistics, Pooling, Learnable, Family):
     """This is the expanded prior. Parameters are those of `gaussian`, and K copies of ``dof``."""
 
     gaussian: Any
@@ -74,6 +74,9 @@ class StudentPrior(LocalStatistics, Learnable, Family):
     def num_parameters(self) -> int:
         return self.gaussian.num_parameters() + (self.dof_prior is not None)
 
+    def for_chains(self, num_chains: int) -> Self:
+        return self.replace(dof=xp.repeat(self.dof, num_chains))
+
     def degenerate(self, params: Params) -> Array:
         """A tight component far from the origin loses its scale in the rounding of its moments."""
         origin = self.encode(xp.zeros((1, params["means"].shape[1])))
@@ -84,7 +87,7 @@ class StudentPrior(LocalStatistics, Learnable, Family):
     # Sites and variables
 
     def _with_dof(self, params: Params, dof: Array) -> Params:
-        return params | {"dof": xp.broadcast_to(dof, len(params["means"]))}
+        return params | {"dof": xp.repeat(xp.ravel(dof), len(params["means"]) // xp.size(dof))}
 
     def sites(self) -> Params:
         dof = self.dof
@@ -149,6 +152,8 @@ class StudentPrior(LocalStatistics, Learnable, Family):
     ) -> Array:
         measured = self.gaussian.measured(params, rows)
         dof = params["dof"][0]
+        if len(self.dof) > 1:  # each row is a copy that only one chain labels
+            dof = params["dof"][responsibilities.argmax(axis=0)]
         if rng_key is None:
             scales = xp.divide(*_given_row(dof, measured))
         else:
@@ -175,14 +180,18 @@ class StudentPrior(LocalStatistics, Learnable, Family):
             arguments = (dof / 2, measured.num_cells / 2, measured.distances / 2)
             each = (gamma_mixing.log_mean(*arguments), *gamma_mixing.slopes(*arguments))
             terms = [(shares * one).sum(axis=1) for one in each]
-        of_dof = xp.stack([count, count * xp.log(dof), terms[0], terms[1], -terms[2]], axis=1)
+        of_dof = xp.stack(
+            [count, (shares * xp.log(dof)).sum(axis=1), terms[0], terms[1], -terms[2]], axis=1
+        )
         return xp.hstack([weighted, self.gaussian.sizes(rows, shares), of_dof])
 
     def _unpacked(self, stats: Array) -> _Statistics:
         last = -len(Expansion._fields)
         first = last - (self.gaussian.centre.shape[1] if self.diagonal_variables else 1)
-        count, points, level, gradient, curvature = stats[:, last:].sum(axis=0)[:, None]
-        of_dof = Expansion(count, points[None], level, gradient[None], curvature[None, None])
+        count, points, level, gradient, curvature = by_chain(stats[:, last:], len(self.dof)).T
+        of_dof = Expansion(
+            count, points[:, None], level, gradient[:, None], curvature[:, None, None]
+        )
         return _Statistics(stats[:, :first], stats[:, first:last], of_dof)
 
     # Updates
@@ -195,7 +204,7 @@ class StudentPrior(LocalStatistics, Learnable, Family):
         """The prior's density is that of the dof itself, or of its logarithm."""
         terms = self._unpacked(stats).of_dof
         curvature = newton.positive(terms.curvature, terms.gradient[:, :, None])
-        likelihood = terms._replace(curvature=curvature).at(terms.point(xp.log(self.dof)))
+        likelihood = terms._replace(curvature=curvature).at(terms.point(xp.log(self.dof)[:, None]))
         if not with_prior:
             return likelihood
         power = self.dof_prior[:, :1] - (not of_logarithm)
@@ -224,12 +233,13 @@ class StudentPrior(LocalStatistics, Learnable, Family):
             return current, stats
 
         def evaluate(point: Array) -> tuple[Quadratic, Array]:
-            moved = revisit(self._with_dof(current, xp.exp(point[0])))
+            moved = revisit(self._with_dof(current, xp.exp(point)))
             return self._dof_target(moved, with_prior=True, of_logarithm=True), moved
 
         here = self._dof_target(stats, with_prior=True, of_logarithm=True)
         point, accepted, moved = newton.metropolis(rng_key, here, evaluate)
-        return self._with_dof(current, xp.exp(point[0])), xp.where(accepted[0], moved, stats)
+        accepted = xp.repeat(accepted, len(stats) // len(accepted))[:, None]
+        return self._with_dof(current, xp.exp(point)), xp.where(accepted, moved, stats)
 
     def resample(self, rng_key: Array, stats: Array, current: Params | None) -> Params:
         dof = self._improved_dof(stats, True, True) if current is None else current["dof"]

@@ -30,7 +30,8 @@ from ...core.prior import Params, Statistics, site
 from ...core.updates import variational_update
 from ...numerics.backend import control, random, xp
 from ...numerics.draws import slice_step
-from .learnable import Hyperparameters, evidences_after, only_occupied
+from ..steps import by_chain, component_marginals
+from .learnable import Hyperparameters, evidences_after, for_components, only_occupied
 from .scales import ColumnScales, MatrixScales
 
 DOF_SD = 1.0
@@ -153,8 +154,12 @@ class Hyperprior(Immutable):
         stats: Statistics,
         params: Params,
     ) -> Hyperparameters:
-        """Take a Markov step given the labels. `params` must be drawn anew after it."""
+        """Take a Markov step given the labels. `params` must be drawn anew after it.
+
+        The values may be those of several chains, whose components then come in turn.
+        """
         scale_key, number_key = random.split(rng_key)
+        shape = jax.tree.leaves(values)[0].shape[:1]
         if values.scale is not None:
             values = self._given_precisions(scale_key, base, values, stats, params)
         if not (size := len(self._numbers())):
@@ -164,11 +169,16 @@ class Hyperprior(Immutable):
             direction, rng_key = turn
 
             def target(step: Array) -> Array:
-                moved = self._moved(values, step * direction)
-                evidence = base.with_hyperparameters(moved).evidence_at(stats, params)
-                return evidence + self._log_densities_of_numbers(moved)[0]
+                moved = self._moved(values, step * direction[:, None])
+                prior = base.with_hyperparameters(for_components(moved, len(stats)))
+                if shape == (1,):
+                    evidence = prior.evidence_at(stats, params)
+                else:
+                    evidence = by_chain(component_marginals(prior, stats), *shape)
+                return evidence + self._log_densities_of_numbers(moved)
 
-            return self._moved(values, slice_step(rng_key, target, SLICE_WIDTH) * direction), None
+            step = slice_step(rng_key, target, SLICE_WIDTH, shape)
+            return self._moved(values, step * direction[:, None]), None
 
         return control.scan(update, values, (xp.eye(size), random.split(number_key, size)))[0]
 
@@ -190,30 +200,35 @@ class Hyperprior(Immutable):
         occupied = (stats != 0).any(axis=1).reshape(len(precisions), -1).any(axis=1)
         held = occupied.reshape(-1, *[1] * (precisions.ndim - 1))
 
+        num_chains = len(values.scale)
+
         def conditional(values: Hyperparameters) -> tuple[Array, Array]:
-            shapes = base.with_hyperparameters(values).gamma_shapes()
+            numbers = for_components(values._replace(scale=None), len(stats))
+            shapes = base.with_hyperparameters(numbers).gamma_shapes()
             shape, rate = (
-                xp.where(held, terms, 0).sum(axis=0, keepdims=True)
+                by_chain(xp.where(held, terms, 0), num_chains)
                 for terms in (shapes, shapes * precisions)
             )
             return self._scale_shape + shape, self.scale_rate + rate
 
         if values.dof is not None:
-            direction = xp.eye(len(self._numbers()))[0]
-            log_dets = xp.where(occupied, scales.log_det(precisions), 0).sum()
+            direction = xp.eye(len(self._numbers()))[0, :, None]
+            log_dets = by_chain(xp.where(occupied, scales.log_det(precisions), 0), num_chains)
+            count = by_chain(occupied, num_chains)
             size = precisions.shape[-1]
 
             def target(step: Array) -> Array:
                 moved = self._moved(values, step * direction)
-                one_shape = base.shape_per_dof * moved.dof[0]
-                shape = self._scale_shape + occupied.sum() * one_shape
+                one_shape = base.shape_per_dof * moved.dof
+                shape = self._scale_shape + count * one_shape
                 rate = conditional(moved)[1]
                 each = size * one_shape * xp.log(one_shape) - scales.log_gamma(one_shape, rate)
-                pooled = scales.log_gamma(shape, rate) - shape * scales.log_det(rate)[0]
-                evidence = occupied.sum() * each + one_shape * log_dets + pooled
-                return evidence + self._log_densities_of_numbers(moved)[0]
+                pooled = scales.log_gamma(shape, rate) - shape * scales.log_det(rate)
+                evidence = count * each + one_shape * log_dets + pooled
+                return evidence + self._log_densities_of_numbers(moved)
 
-            values = self._moved(values, slice_step(dof_key, target, SLICE_WIDTH) * direction)
+            step = slice_step(dof_key, target, SLICE_WIDTH, (num_chains,))
+            values = self._moved(values, step * direction)
         return values._replace(scale=scales.draw(scale_key, *conditional(values)))
 
     # Estimating

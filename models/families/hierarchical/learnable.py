@@ -17,7 +17,7 @@ _FEW_STATISTICS = 2**14  # up to which their copies stay in the cache
 
 
 class Hyperparameters(NamedTuple):
-    """Each has a first axis of length 1, or is None if it is not learnt.
+    """Each has a first axis of length 1 or of the chains, or is None if it is not learnt.
 
     A component's precisions, or its Poisson rates, are Gamma with shape a and rate a S. So `scale`,
     which is S, is their typical reciprocal, and `dof`, which is a or 2a, says how alike they are.
@@ -27,6 +27,13 @@ class Hyperparameters(NamedTuple):
     scale: Any = None
     dof: Any = None
     count: Any = None
+
+
+def for_components(values: Hyperparameters, size: int) -> Hyperparameters:
+    """Repeat the values of each of several chains, which have `size` components in all."""
+    return jax.tree.map(
+        lambda one: one.repeat(size // len(one), 0) if len(one) > 1 else one, values
+    )
 
 
 class Learnable:
@@ -94,10 +101,14 @@ def copies_at(prior: Learnable, values: Hyperparameters) -> Any:
     return jax.tree.map(lambda leaf: leaf[first], prior).with_hyperparameters(values)
 
 
+def has_separate_evidences(prior: Any) -> bool:
+    """Say whether the evidence for the hyperparameters is the sum of the `component_marginals`."""
+    return type(prior).evidence_after is Learnable.evidence_after and not is_tied(prior)
+
+
 def _are_interchangeable(prior: Any) -> bool:
     """Say whether NumPy may take any of the components for any other, and each by itself."""
-    is_conjugate = type(prior).evidence_after is Learnable.evidence_after
-    return is_on_host() and is_conjugate and is_exchangeable(prior) and not is_tied(prior)
+    return is_on_host() and has_separate_evidences(prior) and is_exchangeable(prior)
 
 
 def only_occupied(prior: Any, stats: Any) -> tuple[Any, Statistics]:

@@ -16,7 +16,7 @@ from ..critic import Critic
 from ..family import Family, attached
 from ..forwarding import forwarding, to_field
 from .hyperprior import Hyperprior
-from .learnable import Hyperparameters, copies_at
+from .learnable import Hyperparameters, copies_at, for_components
 
 _Model = TypeVar("_Model")
 
@@ -171,7 +171,8 @@ class Hierarchical(Family):
             values = self.tuned(stats, ROUGHLY)[0].values
         else:
             values = self.hyperprior.resample(values_key, self.given, current[_KEY], stats, current)
-        return resample(self.at(values).given, given_key, stats, current) | {_KEY: values}
+        given = self.given.with_hyperparameters(for_components(values, len(stats)))
+        return resample(given, given_key, stats, current) | {_KEY: values}
 
     def tuned(self, stats: Statistics, tolerance: float) -> tuple[Self, Array]:
         def step(carry: tuple) -> tuple:

@@ -46,7 +46,7 @@ class MatrixScales(ColumnScales):
 
     def log_gamma(self, shape: Array, scale: Array) -> Array:
         """Return the multivariate log Gamma function, up to a constant."""
-        return special.gammaln(shape - xp.arange(scale.shape[-1]) / 2).sum()
+        return special.gammaln(shape[:, None] - xp.arange(scale.shape[-1]) / 2).sum(axis=1)
 
     def inverse(self, scale: Array) -> Array:
         whiteners = whiten(scale)["whiteners"]

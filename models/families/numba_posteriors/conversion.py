@@ -123,6 +123,7 @@ class Conversion:
             by_size=np.zeros((num_parts, len(self._cells.rows) + 1)),
             scratch=aligned_zeros(_NUM_SCRATCH, cache_height, width),
             scale_sums=aligned_zeros(2, *lines.shape[1:]),
+            others=bool(self._facts["kind"].any()) or None,
         )
 
     def params(self, grids: np.ndarray, hyperparameters: np.ndarray) -> Any:

@@ -1,7 +1,8 @@
 """How a posterior and its rows lie in memory, which is the same for every table.
 
 Numba compiles anew for each type. So whatever the family, and however many independent parts it
-has, all its numbers are in a few arrays of float64, and one compiled kernel serves them all. Each
+has, all its numbers are in a few arrays of float64, and one compiled kernel serves them all. Only
+full Gaussians, which most users fit first, have one of their own that is quicker to compile. Each
 part has a *grid* of numbers for each component's prior, statistics and parameters. The module of
 the part's kind says what the lines of its grids hold, and `parts.KINDS` lists those modules.
 
@@ -80,6 +81,7 @@ class Part(NamedTuple):
     by_size: Numbers  # for a term that depends only on a component's rows; NaN if not yet known
     scratch: Numbers  # some grids
     scale_sums: Numbers  # scratch too: two arrays like the hyperparameters
+    others: Any  # None if all parts are of the first kind, and else True
 
 
 PosteriorArrays: TypeAlias = Part
@@ -123,6 +125,7 @@ def sliced(posterior: PosteriorArrays, number: int) -> Part:
         posterior.by_size[number],
         posterior.scratch,
         posterior.scale_sums,
+        posterior.others,
     )
 
 

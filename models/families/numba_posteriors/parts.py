@@ -45,7 +45,10 @@ def _by_kind(name: str, is_optional: bool = False) -> Any:
 
     @intrinsic
     def dispatch(typing_context: Any, *kinds: Any) -> Any:
-        calls = {n: one.get_call_type(typing_context, kinds, {}) for n, one in functions.items()}
+        part = kinds[0].target
+        has_others = part[part.fields.index("others")] != types.none
+        used = {number: one for number, one in functions.items() if has_others or not number}
+        calls = {n: one.get_call_type(typing_context, kinds, {}) for n, one in used.items()}
         [result_kind] = {call.return_type for call in calls.values()}
 
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:

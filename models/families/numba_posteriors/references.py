@@ -23,7 +23,9 @@ class _Reference(types.Type):
 
     @property
     def mangling_args(self) -> tuple[str, tuple]:
-        return f"Reference{self.target.instance_class.__name__}", ()
+        """The fields' types are too long for a symbol, and differ only in being None."""
+        num_absent = sum(field == types.none for field in self.target)
+        return f"Reference{self.target.instance_class.__name__}{num_absent}", ()
 
 
 @register_model(_Reference)
