@@ -117,6 +117,7 @@ def compile_what_an_install_does_once() -> None:
     """Python's byte code, and Numba's kernels."""
     subprocess.run([sys.executable, "-m", "compileall", "-q", *FOLDERS], cwd=ROOT, check=True)
     command("fit faithful.csv", False, 0)
+    command("fit penguins.csv --model mixed", False, 0)
     command("select faithful.csv --covariances=all", False, 0)
 
 

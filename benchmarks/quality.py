@@ -17,7 +17,7 @@ HEADINGS = (
     "Table",
     "ARI, K learnt",
     "ARI, K given",
-    "Fits that pass their checks",
+    "Fits that pass their checks / that are sampled",
     "Held-out log density: default / `learn=False` / mclust",
 )
 
@@ -54,6 +54,7 @@ def scores(name: str, table: pd.DataFrame) -> pd.Series:
             result = fit(model, x, seed=seed, progress=False)
             row[kind] = adjusted_rand_score(truth, result.labels)
             row[f"{kind} passes"] = float(check(result).ok)
+            row[f"{kind} sampled"] = float(result.method != "vb")
         shuffled = np.random.default_rng(seed).permutation(x)
         for kind, family in (("default", Gaussian()), ("fixed", Gaussian(learn=False))):
             result = fit(DPMixture(family), shuffled[:num_seen], seed=seed, progress=False)
@@ -76,13 +77,16 @@ def table_rows() -> list[list[str]]:
     with ProcessPoolExecutor(2, context, max_tasks_per_child=1) as pool:
         found = pd.DataFrame(pool.map(scores, tables, tables.values()), list(tables))
     found["passes"] = found["learnt passes"] + found["given passes"]
+    found["sampled"] = found["learnt sampled"] + found["given sampled"]
     found["fits"] = 2
-    found.loc["mean"] = found.mean().to_dict() | found[["passes", "fits"]].sum().to_dict()
+    found.loc["mean"] = (
+        found.mean().to_dict() | found[["passes", "sampled", "fits"]].sum().to_dict()
+    )
     return [
         [
             name,
             *(f"{row[kind]:.3f} / {row[f'mclust {kind}']:.3f}" for kind in ("learnt", "given")),
-            f"{row['passes'] * len(SEEDS):.0f} of {row['fits'] * len(SEEDS):.0f}",
+            "{:.0f} / {:.0f} of {:.0f}".format(*row[["passes", "sampled", "fits"]] * len(SEEDS)),
             " / ".join(f"{row[f'{kind} density']:.2f}" for kind in ("default", "fixed", "mclust")),
         ]
         for name, row in found.iterrows()

@@ -1,7 +1,7 @@
 """Run the contests, and write their table and plot into the docs.
 
 With arguments, only the contests whose task holds one of them are run, and other rows are kept.
-The words Quality, Harder and Coverage pick the tables of those names.
+The words Quality, Commands and Coverage pick the tables of those names.
 """
 
 from harness import Contest, Score, markdown, number, play, processor  # isort: skip
@@ -12,6 +12,7 @@ import re
 import statistics
 import subprocess
 import sys
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 
@@ -27,6 +28,7 @@ import topics
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 BEGIN = "<!-- make bench writes from here -->"
 END = "<!-- to here -->"
+TABLES_OF_DEFAULTS = {"Quality": "quality", "Commands": "commands", "Coverage": "intervals"}
 HEADINGS = ("Task", "Peer", "Ratio", "Our time", "Its time", "Cold, s", "Peak, GB", "Quality")
 
 
@@ -86,9 +88,11 @@ def plot(rows: list[list[str]]) -> None:
     figure.savefig(PAGE.with_suffix(".png"), dpi=110)
 
 
-def replace_block(page: Path, lines: list[str]) -> None:
-    before, _, after = re.split(f"{BEGIN}|{END}", page.read_text("utf-8"))
-    page.write_text("\n".join([before + BEGIN, "", *lines, "", END + after]), "utf-8")
+def replace_block(page: Path, lines: list[str], place: int = 0) -> None:
+    """Write one of the page's tables."""
+    parts = re.split(f"({BEGIN}|{END})", page.read_text("utf-8"))
+    parts[2 + 4 * place] = "\n".join(["", "", *lines, "", ""])
+    page.write_text("".join(parts), "utf-8")
 
 
 def write(rows: list[list[str]]) -> None:
@@ -112,12 +116,12 @@ def main(chosen: list[str]) -> None:
             rows[contest.task] = [row(contest, side.name, ours, score) for side, score in pairs]
             print(*map(" | ".join, rows[contest.task]), sep="\n", flush=True)
             write([one for own in rows.values() for one in own])
-    if not chosen or "Quality" in chosen:
-        import quality  # each side imports this file too, and must not pay for scikit-learn
-
-        replace_block(
-            PAGE.with_name("defaults.md"), markdown(quality.HEADINGS, quality.table_rows())
-        )
+    # Each side imports this file too, and must not pay for what those modules import.
+    for place, (word, name) in enumerate(TABLES_OF_DEFAULTS.items()):
+        if not chosen or word in chosen:
+            module = import_module(name)
+            lines = markdown(module.HEADINGS, module.table_rows())
+            replace_block(PAGE.with_name("defaults.md"), lines, place)
 
 
 if __name__ == "__main__":

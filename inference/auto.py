@@ -1,4 +1,4 @@
-"""What ``auto`` chooses for each kind of model: its shape, its method, and its budget.
+"""What ``auto`` chooses for each kind of model: its shape, its method, and its lengths.
 
 Most mixtures of tables then go through `default_fit`. Other models get one method, and `budget`
 follows the advice of its checks.
@@ -35,9 +35,6 @@ from .runtime.devices import Placement
 from .topics.hierarchical.kind import HDPKind
 from .topics.kind import LDAKind
 
-BUDGET = 15.0
-_LEAST_BUDGET = 5.0  # for a small table, whose user waits longer for the imports and the report
-_CELLS_A_SECOND = 1500
 _TOKEN_SECONDS = 3e-8
 _GRADIENTS = 50
 
@@ -94,10 +91,6 @@ class Policy:
         tokens = table.values.lengths.sum()
         each = _TOKEN_SECONDS * (1 + min(self.model.size, 100) / 50)
         return tokens * each * _num_steps(job) / 2
-
-    def default_budget(self, table: Table, first_run: float) -> float:
-        """The first run stands in for a search, and may be doubled twice."""
-        return max(BUDGET, 4.5 * first_run)
 
     def roomier(self) -> Model | None:
         """Return the model to fit next if a truncation that the user did not choose binds."""
@@ -189,11 +182,6 @@ class MixturePolicy(Policy):
             return costs.of_ascent(size) * _num_steps(job) / 2
         each = costs.in_numba(size, isinstance(job.scheme, CollapsedGibbs))
         return each * _num_steps(job) / 2 * (_GRADIENTS if job.scheme.adapts else 1)
-
-    def default_budget(self, table: Table, first_run: float) -> float:
-        if not first_run:
-            return float(np.clip(table.values.size / _CELLS_A_SECOND, _LEAST_BUDGET, BUDGET))
-        return super().default_budget(table, first_run)
 
     def roomier(self) -> Model | None:
         size = self.model.size

@@ -17,10 +17,13 @@ from .kinds.protocol import ModelKind, Request
 from .results.convergence import GOOD_ESS, MAX_RHAT, MIN_ESS, Finding, is_lone_optimum
 from .results.fit_data import is_unfinished
 
+BUDGET = 15.0
+_FIRST_RUNS = 4.5  # in the default budget of one method, whose first run may then double twice
 UNMIXED = ("too short", "different modes")
+_MENDED = {*UNMIXED, "stopped early", "truncation"}
 _POLISH = 0.1  # the share of the budget that may go to a run which only lacks precise intervals
 _MOST_RESTARTS = 100
-_LONGEST_ADVICE = 20  # times the run so far
+_LONGEST_ADVICE = 8  # times the run so far, to pass. The advice aims eight times as high again
 
 
 @dataclass
@@ -71,14 +74,21 @@ def finished(run: Runner, first: Attempt, budget: Budget, price: Price, each: fl
         is_resumed = following.request.earlier is not None
         cost = price(following) - price(attempt) * is_resumed
         needed = max(cost, price(attempt) * (shortfall(result) - 1)) + each
-        if needed > (
-            budget.left if result.warnings else min(budget.left, _POLISH * budget.seconds)
-        ):
-            return _given_up(result, budget) if _problems(result) & _MENDED else result
+        fails = bool(_problems(result) & _MENDED)
+        share = 1 if fails or not attempt.job.is_sampler else _POLISH
+        if needed > min(budget.left, share * budget.seconds):
+            return _given_up(result, budget) if fails else result
         attempt = following
 
 
-_MENDED = {*UNMIXED, "stopped early", "truncation"}
+def one_method(run: Runner, first: Attempt, seconds: float | None) -> Fit:
+    """Finish the fit of a model that has no search."""
+
+    def price(attempt: Attempt) -> float:
+        here = policy_of(attempt.kind.model).seconds(attempt.job, attempt.request.table)
+        return attempt.job.placement.hosts.largest(here)
+
+    return finished(run, first, Budget(seconds or max(BUDGET, _FIRST_RUNS * price(first))), price)
 
 
 def _problems(result: Fit) -> set[str]:
@@ -87,7 +97,7 @@ def _problems(result: Fit) -> set[str]:
 
 def shortfall(result: Fit) -> float:
     """Estimate how many times as long the chains must be. R-hat² - 1 falls as one over that."""
-    if "too short" not in _problems(result):
+    if "too short" not in _problems(result) or result.model.textual:  # whose chains never agree
         return 1.0
     each = [
         (MIN_ESS / ess, (r_hat**2 - 1) / (MAX_RHAT**2 - 1))
@@ -127,8 +137,7 @@ def _following(first: Attempt, last: Attempt, result: Fit) -> Attempt | None:
         return Attempt(last.kind, replace(last.job, settings=settings), request)
     if _wants_more_starts(result) and (count := last.job.settings["num_restarts"]) < _MOST_RESTARTS:
         settings = last.job.settings | {"num_restarts": max(3 * count, 10)}
-        request = replace(first.request, init=result.params)
-        return Attempt(last.kind, replace(last.job, settings=settings), request)
+        return Attempt(last.kind, replace(last.job, settings=settings), first.request)
     return None
 
 

@@ -11,11 +11,12 @@ import numpy as np
 
 from ..data.advice import argument, is_in_command
 from ..data.display import escaped
+from ..data.table import Table
 from ..models.core.arguments import argument_or_flag
 from ..models.families.numba_kinds import has_numba_posterior
 from ..models.mixture import Mixture
-from .auto import BUDGET, MixturePolicy
-from .budget import UNMIXED, Attempt, Budget, Runner, finished, with_findings
+from .auto import MixturePolicy
+from .budget import BUDGET, UNMIXED, Attempt, Budget, Runner, finished, with_findings
 from .engine.job import scope
 from .engine.pytrees import leaves_of
 from .engine.settings import placed
@@ -23,7 +24,7 @@ from .fitted import Fit
 from .kinds.row_weights import are_whole
 from .mixtures.kind import MixtureKind
 from .mixtures.posterior import response
-from .mixtures.prepared import MixtureData, may_run_on_host
+from .mixtures.prepared import may_run_on_host
 from .mixtures.problem import soft
 from .mixtures.samplers.together import can_share_an_array
 from .mixtures.search import Search
@@ -32,6 +33,9 @@ from .results.convergence import Finding
 from .results.fit_data import is_unfinished
 from .runtime.devices import Placement
 from .runtime.progress import announce, reporting
+
+_LEAST_BUDGET = 5.0  # for a small table, whose user waits longer for the imports and the report
+_CELLS_A_SECOND = 1500
 
 # The shares of the budget
 _SEARCHING = 0.35
@@ -56,6 +60,10 @@ _RIVAL = 6.0  # an optimum whose ELBO is further below the best holds next to no
 _WORTH_A_WAIT = 2.0  # seconds
 
 
+def default_budget(table: Table) -> float:
+    return float(np.clip(round(table.values.size / _CELLS_A_SECOND), _LEAST_BUDGET, BUDGET))
+
+
 class Chains(NamedTuple):
     """The sampler that suits a model, and the seconds of one step of all its chains."""
 
@@ -67,20 +75,25 @@ class DefaultFit:
     """One default fit. The job of `attempt` is that of ``vb``."""
 
     def __init__(
-        self, run: Runner, attempt: Attempt, budget: Budget, counts: dict[str, Any]
+        self,
+        run: Runner,
+        attempt: Attempt,
+        budget: Budget,
+        num_chains: int | None = None,
+        num_restarts: int | None = None,
     ) -> None:
-        """`counts` has the user's ``num_chains`` and ``num_restarts``, or None for either."""
         self._run = run
         self._kind = cast(MixtureKind, attempt.kind)
         self._job = attempt.job
         self._request = attempt.request
         self._budget = budget
-        self._num_chains = counts["num_chains"] or 4
-        self._num_starts = counts["num_restarts"]
+        self._num_chains = num_chains or 4
+        self._num_starts = num_restarts
         self._rng = np.random.default_rng(attempt.job.seed)
         with scope(self._job):
             self._prepare()
-            self._search = Search(self._sample(_SAMPLE_PASS), self._data.costs, self._rng)
+            sample = self._data.on_host(self._rng, self._num_cases(_SAMPLE_PASS))
+            self._search = Search(sample, self._data.costs, self._rng)
 
     def _prepare(self) -> None:
         self._kind.require_room(self._request.table, self._job.settings)
@@ -90,12 +103,13 @@ class DefaultFit:
     def _model(self) -> Mixture:
         return self._kind.model
 
-    def _sample(self, seconds: float) -> MixtureData:
+    def _num_cases(self, seconds: float) -> int:
+        """Size a sample so that a pass takes about this long. It is never most of the cases."""
         cases = self._data.cases
         size = _USUAL_CLUSTERS if self._model.weights.infinite else self._model.size
         each = self._data.costs.of_row(size) * len(cases.cells) / len(cases)
         limit = max(int(seconds / each), _FEWEST_CASES)
-        return self._data.on_host(self._rng, limit if len(cases) > 2 * limit else len(cases))
+        return limit if len(cases) > 2 * limit else len(cases)
 
     def result(self) -> Fit:
         first = self._first_run() if self._needs_no_search else None
@@ -165,20 +179,20 @@ class DefaultFit:
         return self._budget.left - _RESERVE * self._budget.seconds
 
     def _make_room(self) -> None:
-        """More rows may support more clusters, and more clusters may need more sticks."""
-        larger = self._sample(_LARGER_PASS)
-        if len(larger.cases) > len(self._search.data.cases):
-            self._move_search(larger)
-        while self._search.is_crowded and self._spare > 0:
+        """More clusters may need more sticks, and more rows may support more clusters."""
+        search = self._search
+        while search.is_crowded and self._spare > 0:
             if not (model := MixturePolicy(self._model).roomier()):
-                return
+                break
             self._kind = MixtureKind(cast(Mixture, model))
             self._prepare()
-            self._move_search(self._data.on_host(self._rng, len(self._search.data.cases)))
-
-    def _move_search(self, data: MixtureData) -> None:
-        self._charged(self._search.move_to, data)
-        self._charged(self._search.grow, self._spare / 2)
+            self._charged(search.move_to, self._data.on_host(self._rng, len(search.data.cases)))
+            self._charged(search.start)
+        if len(search.data.cases) < self._num_cases(_LARGER_PASS):
+            self._charged(
+                search.move_to, self._data.on_host(self._rng, self._num_cases(_LARGER_PASS))
+            )
+        self._charged(search.grow, self._spare / 2)
 
     def _climb_from(self, sampled: Fit) -> float:
         with scope(self._job):
@@ -338,5 +352,4 @@ def held_against_search(sampled: Fit, attempt: Attempt) -> Fit:
     settings = scheme.defaults | {"budget": BUDGET}
     job = replace(attempt.job, method="vb", scheme=scheme, settings=settings, options={})
     attempt = attempt._replace(job=replace(job, placement=Placement().on_cpu(), dtype="float64"))
-    counts = dict.fromkeys(["num_chains", "num_restarts"])
-    return DefaultFit(lambda _: sampled, attempt, Budget(BUDGET), counts).checked(sampled)
+    return DefaultFit(lambda _: sampled, attempt, Budget(BUDGET)).checked(sampled)

@@ -13,9 +13,10 @@ from ..data.table import Table
 from ..models.core.arguments import argument_or_flag, one_of, whole_number
 from ..models.model import Model
 from .auto import choose, policy_of
-from .budget import Attempt, Budget, checked_budget, finished, with_findings
-from .default_fit import DefaultFit, held_against_search
+from .budget import Attempt, Budget, checked_budget, one_method, with_findings
+from .default_fit import DefaultFit, default_budget, held_against_search
 from .engine.job import Job
+from .engine.run import Settings
 from .engine.settings import placed, settled, suited_to, with_options
 from .fitted import Fit, fit_class, misfit_of, warn_of
 from .kinds.execution import Checkpoints, execute
@@ -172,8 +173,8 @@ def fit(
     policy = policy_of(model)
     init = in_order_of_rows("init", _without_fits(init, table, kind), data)
     counts = {"num_chains": num_chains, "num_restarts": num_restarts}
-    lengths = {"num_warmup": num_warmup, "num_samples": num_samples, "thinning": thinning}
-    lengths |= {"max_iter": max_iter, "tol": tol}  # type: ignore[dict-item]
+    lengths: Settings = {"num_warmup": num_warmup, "num_samples": num_samples, "thinning": thinning}
+    lengths |= {"max_iter": max_iter, "tol": tol}
     goes_on = is_auto and all(length is None for length in lengths.values())
     can_search = is_auto and not (seen or placement.hosts.several) and policy.can_search(rows)
     searches = can_search and goes_on and init is None and not options
@@ -192,7 +193,7 @@ def fit(
     settings, unused = settled(scheme, lengths, num_given_starts(init) + searches, thin)
     unused += ["budget"] * (budget is not None and not goes_on)
     if searches:
-        settings["budget"] = budget or policy.default_budget(rows, 0)
+        settings["budget"] = budget or default_budget(rows)
     del rows, thin  # they may hold a copy of the table
     kind.require_room(table, settings)
     model.check_size(table, weight)
@@ -217,18 +218,11 @@ def fit(
 
     attempt = Attempt(kind_of(model), job, request)
     if searches:
-        result = DefaultFit(run, attempt, Budget(settings["budget"]), counts).result()
-    elif goes_on:
-
-        def price(attempt: Attempt) -> float:
-            return placement.hosts.total(policy_of(attempt.kind.model).seconds(attempt.job, table))
-
-        seconds = budget or policy.default_budget(table, price(attempt))
-        result = finished(run, attempt, Budget(seconds), price)
+        result = DefaultFit(run, attempt, Budget(settings["budget"]), **counts).result()
     else:
-        result = run(attempt)
-    if can_search and not searches and job.is_sampler:
-        result = held_against_search(result, attempt)
+        result = one_method(run, attempt, budget) if goes_on else run(attempt)
+        if can_search and job.is_sampler:
+            result = held_against_search(result, attempt)
     if is_auto and not placement.hosts.several:
         result = with_findings(result, (*result.details.findings, *misfit_of(result)))
     return warn_of(checkpoints.kept(result))

@@ -343,7 +343,6 @@ LOCAL = {
 """The families whose statistics are local."""
 
 FAMILIES = CASES | LOCAL
-WITHOUT_BOUND = ("negative-binomial", "poisson-regression")
 
 
 def learning(name, **more):

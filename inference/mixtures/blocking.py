@@ -13,6 +13,7 @@ from ...models.core.arguments import AnyArray, is_traced, namespace
 from ...models.core.cases import Cases
 from ...models.core.columns import Units
 from ...models.core.documents import Documents
+from ...models.families.gaussian.missing_patterns import in_order
 from ...models.joint import Joint, JointStatistics
 from ...models.mixture import ResolvedMixture
 from ...models.numerics import backend
@@ -56,11 +57,13 @@ def blocked_problem(
     placement: Placement | None = None,
     on_host: bool = False,
     like: Cases | None = None,
+    may_sort: bool = False,
 ) -> tuple[MixtureProblem, Any]:
     """Return the problem, and what picks each row's label out of those of all its blocks.
 
     For a fit, which has a `placement`, a table is padded to one of a few shapes. A sample is
-    made ready for the missing cells of the cases that it is `like`.
+    made ready for the missing cells of the cases that it is `like`. If it `may_sort`, NumPy gets
+    the rows in order of their missing cells.
     """
     weight = np.ones(len(cases)) if weight is None else weight
     shards = placement.shards if placement else None
@@ -69,6 +72,9 @@ def blocked_problem(
         layout = Layout(problem.weight.shape, slice(len(cases)))
     else:
         layout = _layout(resolved, cases, placement, on_host)
+        if on_host and may_sort and cases.owners is None and has_missing(cases.cells):
+            order = in_order(cases.cells)
+            layout = layout._replace(rows=order, slots=order.argsort())
         joint = resolved.working.with_missing((like or cases).cells).replace(on_host=on_host)
         placed = _placed(weight, layout, 0)
         if resolved.model.textual:

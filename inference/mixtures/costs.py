@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ...data.table import Table
-from ...models.families.gaussian.missing_patterns import Patterns
+from ...models.families.gaussian.missing_patterns import patterns_of
 from ...models.families.hierarchical.declaration import learnt
 from ...models.families.steps import has_local_statistics
 from ...models.mixture import Mixture
@@ -48,9 +48,12 @@ class Costs(NamedTuple):
         missing = np.isnan(sample)
         if not model.family.inputs.needs_imputation(table.columns, missing.any(axis=0)):
             return cls(model, len(table), len(table.columns), 0, 0)
-        patterns = Patterns.of(np.packbits(missing, axis=1).T)
         return cls(
-            model, len(table), len(table.columns), missing.any(axis=1).mean(), len(patterns.members)
+            model,
+            len(table),
+            len(table.columns),
+            missing.any(axis=1).mean(),
+            len(patterns_of(missing)),
         )
 
     def for_rows(self, num_rows: float) -> Self:

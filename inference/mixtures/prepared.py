@@ -95,7 +95,9 @@ class MixtureData:
         costs = Costs.of(resolved.model, table)._replace(is_tied=is_tied(resolved.joint.family))
         on_host = _suits_host(resolved, costs, job) and not was_padded
         padded = resolved if on_host else _with_slots(resolved, table, request, job)
-        problem, slots = blocked_problem(padded, cases, weight, job.placement, on_host)
+        problem, slots = blocked_problem(
+            padded, cases, weight, job.placement, on_host, may_sort=not job.is_sampler
+        )
         user_rows = (counted, len(request.table))
         return cls(
             resolved, problem, slots, cases, weight, hosts, *user_rows, findings, costs, blank_cases
@@ -135,7 +137,7 @@ class MixtureData:
             return self
         cases, weight = self.sample(rng, limit)
         problem, slots = blocked_problem(
-            self.resolved, cases, weight, on_host=True, like=self.cases
+            self.resolved, cases, weight, on_host=True, like=self.cases, may_sort=True
         )
         return replace(self, problem=problem, slots=slots, cases=cases, weight=weight)
 

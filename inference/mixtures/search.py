@@ -99,7 +99,8 @@ class Search:
     @property
     def is_crowded(self) -> bool:
         """Whether an infinite mixture's truncation binds."""
-        return bool(truncation_findings(np.asarray(self.best.stats.counts), False))
+        counts = np.asarray(self.best.stats.counts)
+        return self._is_infinite and bool(truncation_findings(counts, False))
 
     def distinct(self, gap: float) -> list[Optimum]:
         """List the optima that lie within `gap` of the best, once each."""
@@ -113,11 +114,14 @@ class Search:
         """Make starts until there are `enough` and two agree, or `most`, or the time is spent."""
         until = self.seconds + seconds
         while self.num_starts < most and not (self.num_starts >= enough and self.is_confirmed):
-            if self.ends and self.seconds >= until:
+            if self.ends and (self.seconds >= until or self.is_crowded):
                 return
-            self._add(self._climbed(self._fresh()))
-            self.num_starts += 1
+            self.start()
             self.grow(until - self.seconds)
+
+    def start(self) -> None:
+        self._add(self._climbed(self._fresh()))
+        self.num_starts += 1
 
     def grow(self, seconds: float) -> None:
         """Cut the best optimum's clusters in two, for as long as that leads to better ones."""
@@ -215,7 +219,9 @@ class Search:
     def _fresh(self) -> MixtureStart:
         joint = self.data.problem.joint
         recipe = kmeans.MIXED[self.num_starts % len(kmeans.MIXED)]
-        if self._is_infinite and (self._grows or self._has_split):
+        if self._is_infinite and (
+            self._grows or (self._has_split and self.best.size <= 2 * _MOST_SPLIT)
+        ):
             size = min(self.best.size if self.ends else 2, joint.size)
             parted = MixtureStart(self._partitioned(size, recipe))
             return MixtureStart(self._climbed(parted, _PASSES_TO_PART).stats)

@@ -1,6 +1,7 @@
 """The command's flags for heavy tails, counts and regressions."""
 
 import io
+import re
 
 import numpy as np
 import pandas as pd
@@ -113,3 +114,21 @@ def test_a_prior_that_cannot_be_is_refused_by_the_name_of_its_flag(run, flags, m
     code, _, errors = run(f"fit faithful.csv {flags} --out out")
     assert code == 1
     assert message in " ".join(errors.split())
+
+
+def test_the_budget_is_kept_to_and_a_provisional_answer_comes_first(run, without_reports):
+    code, out, err = run("fit faithful.csv --model student-t --budget 0.5")
+    assert code == 0
+    assert err.startswith("Provisional answer: 2 clusters: 64% with high")
+    assert "beyond the budget of about 0.5 seconds" in err
+    assert "by vb: converged" in out
+    assert run("resume mixzoo-results")[0] == 0
+    assert "--budget must be seconds above 0" in run("fit faithful.csv --budget 0 --force")[2]
+
+
+@pytest.mark.often
+def test_many_unexplained_customers_are_a_problem_that_names_their_columns(run, reference):
+    reference("raw/marketing").to_csv("marketing.csv", index=False)
+    _, out, err = run("fit marketing.csv --model mixed --components 5 --method em")
+    assert "Do not rely on this fit" in out
+    assert re.search(r"Warning: No cluster explains about \d\d% of the rows.* 'm(nt|tn)_", err)

@@ -210,8 +210,9 @@ def test_tables_that_hold_no_outcome_are_refused_and_ids_are_named(result, tmp_p
         distal_outcomes(Fit.load(tmp_path / "fit.nc"), SURVEY)
 
 
-def test_the_delta_method_gives_the_errors_of_the_outer_product_of_the_scores():
+def test_a_large_problem_gets_the_errors_of_the_outer_product_of_the_scores(monkeypatch):
     """Two Poisson components, whose scores in the weight and the rates are known."""
+    monkeypatch.setattr("mixzoo.inference.mixtures.posterior.uncertainty._OBSERVED_WORK", 0)
     rng = np.random.default_rng(0)
     counts = rng.poisson(np.where(rng.random(500) < 0.6, 2.0, 7.0))
     found = fit(PoissonMixture(2), counts, "em", tol=1e-14)

@@ -20,8 +20,8 @@ from mixzoo.models import (
 
 def test_summary_has_the_columns_that_the_method_can_fill(faithful):
     tables = {m: summary(fit(GaussianMixture(2), faithful, m)) for m in ("em", "vb", "gibbs")}
-    assert list(tables["em"]) == ["mean"]
-    assert list(tables["vb"]) == ["mean", "sd", "lower", "upper"]
+    assert list(summary(fit(GaussianMixture(2), faithful, "hard-em"))) == ["mean"]
+    assert list(tables["em"]) == list(tables["vb"]) == ["mean", "sd", "lower", "upper"]
     table = tables["gibbs"]
     assert len(table) == 2 + 4 + 6
     assert table["r_hat"].max() <= 1.01

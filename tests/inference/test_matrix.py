@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from zoo import FAMILIES, LOCAL, WITHOUT_BOUND
+from zoo import FAMILIES, LOCAL
 
 from mixzoo.inference import FitWarning, fit, methods
 from mixzoo.inference.mixtures.kind import MixtureKind
@@ -74,8 +74,6 @@ def test_every_other_cell_is_refused_with_those_that_work(family, weights):
         refused |= {"partially-collapsed-gibbs", "collapsed-gibbs", "split-merge"}
     if family in LOCAL:
         refused |= {"cvb0", "partially-collapsed-gibbs", "collapsed-gibbs", "split-merge"}
-    if family in WITHOUT_BOUND:
-        refused |= {"vb", "online-vb", "bayesian-kmeans"}
     if family.startswith("semi-conjugate") or family == "regression-shared":
         refused |= {"cvb0", "collapsed-gibbs", "split-merge"}
         refused |= {"partially-collapsed-gibbs"} if infinite else set()

@@ -142,7 +142,8 @@ def test_auto_picks_a_method_that_suits_the_weights(faithful, weight, method):
 
 
 def test_ten_rows_that_weigh_a_million_each_are_not_copied():
-    result = fit(PoissonMixture(1), range(10), sample_weight=[1e6] * 10, num_restarts=1)
+    with pytest.warns(FitWarning, match="do not look like"):  # even counts are no Poisson's
+        result = fit(PoissonMixture(1), range(10), sample_weight=[1e6] * 10, num_restarts=1)
     assert result.method == "vb"
     np.testing.assert_allclose(result.params["rates"], 4.5, rtol=1e-6)
 

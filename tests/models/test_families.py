@@ -11,7 +11,7 @@ import pytest
 from jax import lax
 from numpyro.handlers import substitute
 from scipy.stats import gamma, multivariate_normal
-from zoo import CASES, FAMILIES, LEARNT, LOCAL, WITHOUT_BOUND, at_once, cells, with_matrices
+from zoo import CASES, FAMILIES, LEARNT, LOCAL, at_once, cells, with_matrices
 
 from mixzoo.data import Corpus
 from mixzoo.inference.engine.keys import quick_key
@@ -173,7 +173,7 @@ def test_expectations_match_draws_from_the_factor(name):
         assert_mean(np.exp(sampled[0] - predictive)[own], 1)
 
 
-@pytest.mark.parametrize("name", cells(name for name in LOCAL if name not in WITHOUT_BOUND))
+@pytest.mark.parametrize("name", cells(LOCAL))
 def test_a_local_familys_expected_score_is_a_bound_and_its_divergence_is_exact(name):
     _, _, prior, _, rows, stats = set_up(name)
 

@@ -134,7 +134,9 @@ def _deviations(data: MixtureData, draws: Variables, effort: Effort) -> Variable
     means = resolved.in_working_units(all_taken(means, used, resolved.dims))
     with exactly():
         on_host = runs_on_host(resolved.joint)
-        problem = blocked_problem(resolved, cases, weight * scale, on_host=on_host)[0]
+        problem = blocked_problem(resolved, cases, weight * scale, on_host=on_host, may_sort=True)[
+            0
+        ]
         problem, factor = jax.device_get(_settled(problem, means))
         weights = np.asarray(problem.weight)
         start, rebuilt = _flattened(factor)

@@ -10,7 +10,7 @@ from ...core.prior import Variables
 from ...numerics.matrices import diagonals_of
 from ..critic import Critic, share_of, share_of_spread
 from ..data_checks import skew_remedy
-from .missing_patterns import Patterns
+from .missing_patterns import patterns_of
 
 
 class MatrixCritic(Critic):
@@ -18,7 +18,7 @@ class MatrixCritic(Critic):
         """Each cell's residual is conditional on the cells before it in its row."""
         residuals = values - variables["means"]
         missing = np.isnan(residuals)
-        for rows in Patterns.of(np.packbits(missing, axis=1).T).members if len(values) else ():
+        for rows in patterns_of(missing) if len(values) else ():
             present = np.flatnonzero(~missing[rows[0]])
             root = np.linalg.cholesky(variables["covariances"][present[:, None], present])
             cells = rows[:, None], present

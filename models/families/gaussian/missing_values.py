@@ -37,9 +37,9 @@ def split(rows: Array, size: int) -> tuple[Array, Array, Array]:
     """Return the cells and which are there (D by N), and the missing columns (M by N)."""
     places: Any = rows.T[size:].astype(xp.int32)
     if is_on_host():
-        present: Any = np.ones((size + 1, len(rows)), bool)
-        np.put_along_axis(present, places, False, axis=0)
-        return rows.T[:size], present[:size], places
+        columns = np.arange(size, dtype=np.int16)[:, None]
+        present = reduce(operator.and_, (line != columns for line in places.astype(np.int16)))
+        return rows.T[:size], present, places
     return rows.T[:size], (places[:, None] != xp.arange(size)[:, None]).all(axis=0), places
 
 

@@ -1,6 +1,5 @@
 """Small tables on a CPU compile nothing, and get the answers of the JAX code."""
 
-import re
 import tracemalloc
 
 import jax
@@ -14,7 +13,7 @@ from zoo import (
     FAMILIES,
     LEARNT,
     LEARNT_LOCAL,
-    WITHOUT_BOUND,
+    LOCAL,
     assert_same_mean,
     assert_same_posterior,
     at_once,
@@ -25,11 +24,15 @@ from zoo import (
     in_xla,
 )
 
-from mixzoo.diagnostics import check, report, select, summary
+from mixzoo.diagnostics import check, exact_posterior, report, select, summary
 from mixzoo.inference import Fit, fit
+from mixzoo.inference.engine.job import Job
 from mixzoo.inference.mixtures.blocking import blocked_problem
+from mixzoo.inference.mixtures.problem import label_statistics, pass_at, soft
 from mixzoo.inference.mixtures.samplers import collapsed_gibbs
+from mixzoo.inference.mixtures.samplers import together as chains_together
 from mixzoo.inference.mixtures.samplers.collapsed_sweep import collapsed_sweep
+from mixzoo.inference.mixtures.samplers.gibbs import Gibbs
 from mixzoo.inference.mixtures.samplers.numba_kernels.driver import NumbaChain
 from mixzoo.inference.mixtures.samplers.numba_kernels.partition import recount
 from mixzoo.inference.mixtures.samplers.numba_kernels.sweep import sweep
@@ -43,22 +46,21 @@ from mixzoo.models import (
     PitmanYor,
     Poisson,
     Product,
+    StudentT,
 )
 from mixzoo.models.core.cases import Cases
 from mixzoo.models.core.labels import Labelling
 from mixzoo.models.families.numba_posteriors.hyperprior import apply_hyperparameters
 from mixzoo.models.families.numba_posteriors.layout import Posterior, part_of, sliced
 from mixzoo.models.families.numba_posteriors.references import put, room_for
+from mixzoo.models.numerics import host_random
 from mixzoo.models.numerics.backend import on_host
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
 TABLES = {
     name: case
     for name, case in (FAMILIES | LEARNT | LEARNT_LOCAL).items()
-    if re.search(
-        "full|diagonal|spherical|poisson|categorical|product|rounded$|student$|logistic|negative",
-        name,
-    )
+    if not case.family.inputs.textual
 }
 WEIGHTS = {
     "finite": DirichletWeights(3),
@@ -108,6 +110,94 @@ def test_a_default_fit_and_all_that_follows_compile_nothing(
     assert pd.crosstab(result.labels, truth).max(axis=1).sum() > 0.85 * len(truth)
 
 
+@pytest.mark.parametrize(
+    ("name", "weights"),
+    cells(
+        [name for name in FAMILIES if name in TABLES],
+        ["finite", "dp"],
+        quick=[(name, "dp") for name in ("student", "negative-binomial", "poisson-regression")]
+        + [("regression", "finite"), ("binomial", "finite")],
+    ),
+)
+def test_no_family_compiles_anything_by_default(name, weights, tmp_path):
+    case = FAMILIES[name]
+    rows = blanked(case.rows(np.random.default_rng(0), 80), 0.05, num_given=case.num_given)
+    prior = DirichletWeights(2) if weights == "finite" else DirichletProcess()
+    with compilations() as seen:
+        result = fit(Mixture(case.family, prior), rows, budget=2)
+        report(result, tmp_path / "report.html")
+        assert np.isfinite(result.log_prob(rows)).all()
+    assert not seen
+
+
+def gibbs_in_numpy(model, rows, **settings):
+    """Only a default fit samples there unasked."""
+    with pytest.MonkeyPatch.context() as patch, compilations() as seen:
+        patch.setattr(Job, "has_budget", True)
+        patch.setattr(Gibbs, "runs_in_numba", staticmethod(lambda _: False))
+        result = fit(model, rows, "gibbs", **settings)
+    assert not seen
+    return result
+
+
+@pytest.mark.parametrize("together", [True, False])
+def test_gibbs_in_numpy_draws_the_exact_posterior_of_the_partitions(together, monkeypatch):
+    monkeypatch.setattr(chains_together, "_MOST_SCORES", 100 * together)
+    model = Mixture(FAMILIES["poisson"].family, DirichletWeights(3, [0.4, 0.8, 1.2]))
+    rows = FAMILIES["poisson"].rows(np.random.default_rng(0), 5)
+    result = gibbs_in_numpy(model, rows, num_warmup=50, num_samples=1000 if together else 500)
+    assert exact_posterior(model, rows).test(result).passed
+
+
+@pytest.mark.parametrize(("name", "missing"), cells([*LOCAL, *LEARNT, *LEARNT_LOCAL], [0.1]))
+def test_gibbs_in_numpy_has_the_posterior_of_xla(name, missing):
+    """The draws of two components are compared in what does not depend on their labels."""
+    case = TABLES[name]
+    rows = blanked(case.rows(np.random.default_rng(0), 12), missing, num_given=case.num_given)
+    model = Mixture(case.family, DirichletWeights(2))
+    ours = gibbs_in_numpy(model, rows, num_warmup=200, num_samples=1500)
+    with in_xla():
+        theirs = fit(model, rows, "gibbs", num_samples=6000)
+    assert_same_mean(ours.objective, theirs.objective)
+    for variable in ours.idata["posterior"].data_vars:
+        ranked = (np.arctan(one.idata["posterior"][variable]) for one in (ours, theirs))
+        assert_same_mean(*(one.mean(one.dims[2:]).values for one in ranked))
+
+
+def test_chains_in_one_array_differ_and_are_resumed_as_one_run():
+    case = LEARNT_LOCAL["learnt-student"]
+    rows = case.rows(np.random.default_rng(0), 30)
+    model = Mixture(case.family, DirichletWeights(2))
+    short, long = (gibbs_in_numpy(model, rows, num_warmup=2, num_samples=n) for n in (5, 12))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Job, "has_budget", True)
+        np.testing.assert_array_equal(short.resume(num_samples=7).objective, long.objective)
+    for name in ("dof", "prior_count", "prior_dof"):
+        last = long.idata["posterior"][name].values[:, -1]
+        assert len(np.unique(last)) == 4
+
+
+@pytest.mark.parametrize("is_sorted", [False, True])
+@pytest.mark.parametrize("name", ["full", "tied", "student"])
+@pytest.mark.unoptimised
+def test_common_and_rare_patterns_of_missing_cells_give_the_pass_of_xla(x64, name, is_sorted):
+    family = {"full": Gaussian(), "tied": Gaussian("tied"), "student": StudentT()}[name]
+    x = blanked(blobs(900, 7, 2, distance=2)[0], 0.15)
+    x[0] = np.nan
+    model = Mixture(family, DirichletWeights(2))
+    values, columns = model.arrange(x)
+    resolved = model.resolve(columns)
+    ours = blocked_problem(resolved, Cases(values), on_host=True, may_sort=is_sorted)[0]
+    with on_host():
+        stats = label_statistics(ours, np.arange(900) % 2)
+        params = ours.joint.resample(host_random.key(0), stats, None)
+        found = pass_at(ours, params, soft)
+    theirs = blocked_problem(resolved, Cases(values))[0]
+    expected = at_once(lambda: pass_at(theirs, params, soft))
+    for one, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-9, atol=1e-9)
+
+
 def test_a_report_and_a_search_for_the_number_compile_nothing(tmp_path):
     x = survey(0.1)[0][["x", "y"]]
     with compilations() as seen:
@@ -130,8 +220,7 @@ def test_a_report_and_a_search_for_the_number_compile_nothing(tmp_path):
         quick=[("rounded", "finite", "vb", 0.2), ("product", "finite", "em", 0)],
         often=[("learnt-poisson", "dp", "vb", 0.2)],
         without=lambda name, weights, method, missing: (
-            (method == "vb" and name in WITHOUT_BOUND)
-            or (method == "em" and (weights != "finite" or name.startswith("learnt")))
+            (method == "em" and (weights != "finite" or name.startswith("learnt")))
             or (
                 weights != "finite"
                 and (name, missing) not in [("full", 0), ("learnt-poisson", 0.2)]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpyro.infer.util import log_density
 from sklearn.cluster import KMeans
-from zoo import FAMILIES, WITHOUT_BOUND, blanked, blobs, cells, families
+from zoo import FAMILIES, blanked, blobs, cells, families
 
 from mixzoo.data import load
 from mixzoo.inference import FitWarning, fit
@@ -79,7 +79,6 @@ def test_acceleration_finishes_the_death_notices_where_plain_em_crawls():
         FAMILIES,
         OPTIMISERS,
         quick=product(["full", "poisson"], OPTIMISERS),
-        without=lambda name, method: method == "vb" and name in WITHOUT_BOUND,
     ),
 )
 @pytest.mark.unoptimised
