@@ -58,6 +58,9 @@ _STEPS_A_VARIANCE = 100  # times the posterior's variance over the factor's, for
 _WARMUP = 0.15  # of the draws, since a chain starts at an optimum
 _RIVAL = 6.0  # an optimum whose ELBO is further below the best holds next to none of the posterior
 _WORTH_A_WAIT = 2.0  # seconds
+_FINAL_PASSES = 50  # that the best optimum usually takes on all the rows
+_STEPS_OF_A_RUN = 2500  # that the user may be advised to make
+_LONGEST_ADVICE = 20  # budgets
 
 
 def default_budget(table: Table) -> float:
@@ -205,7 +208,8 @@ class DefaultFit:
         return self._climb_from(sampled) < self._search.best.elbo - _RIVAL
 
     def _announce(self, first: Attempt | None) -> None:
-        waiting = self._price(first) if first else 50 * self._data.costs.of_ascent(self._size)
+        refining = _FINAL_PASSES * self._data.costs.of_ascent(self._size)
+        waiting = self._price(first) if first else refining
         if self._job.progress and (waiting > _WORTH_A_WAIT or is_in_command()):
             with scope(self._job):
                 clusters = escaped(self._search.described(self._request.table))
@@ -313,7 +317,8 @@ class DefaultFit:
             f"response, but leave out {left_out or 'any other optimum'}."
         )
         sampler = argument("resume(num_samples=1000)", "mixzoo resume --num-samples 1000")
-        is_practical = self._chains.seconds * 2500 < 20 * self._budget.seconds
+        seconds = _STEPS_OF_A_RUN * self._chains.seconds
+        is_practical = seconds < _LONGEST_ADVICE * self._budget.seconds
         remedy = (
             f"To sample from here, use {sampler}."
             if is_practical

@@ -68,8 +68,9 @@ def narrowness(data: MixtureData, draws: Variables) -> float:
         variances = draws[name][0].var(axis=0)
         varies = variances > (1e-9 * draws[name][0, 0]) ** 2  # a point estimate claims no interval
         is_judged = varies.T & (sizes > 10 * _LEAST_ROWS)
-        shares = ((deviations**2).sum(axis=0).T / variances.T)[is_judged] if is_judged.any() else 0
-        ratios.append(np.max(np.nan_to_num(1 + shares)) ** 0.5)
+        if is_judged.any():
+            shares = (deviations**2).sum(axis=0).T[is_judged] / variances.T[is_judged]
+            ratios.append((1 + shares.max()) ** 0.5)
     return float(max(ratios))
 
 
