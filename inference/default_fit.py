@@ -22,6 +22,7 @@ from .engine.pytrees import leaves_of
 from .engine.settings import placed
 from .fitted import Fit
 from .kinds.row_weights import are_whole
+from .mixtures.costs import OF_A_SUMMARY
 from .mixtures.kind import MixtureKind
 from .mixtures.posterior import response
 from .mixtures.prepared import may_run_on_host
@@ -41,6 +42,7 @@ _CELLS_A_SECOND = 1500
 _SEARCHING = 0.35
 _FIRST_RUN = 0.4
 _IN_NUMPY = 0.6  # of a finite mixture whose steps are slower there
+_SUMMING_UP = 0.5  # the chains of every parameter, as the command does
 _RESERVE = 0.2  # for the optimum's own fit, if the chains fail
 
 _SAMPLE_PASS = 0.003  # the seconds of a pass, by which the search's sample is sized
@@ -246,6 +248,9 @@ class DefaultFit:
         """Plan the longest first run that suits the budget, unless that would be too short."""
         weight = self._request.sample_weight
         if weight is not None and not are_whole(weight):
+            return None
+        num_parameters = self._search.best.num_statistics if self._search.ends else 0
+        if num_parameters * OF_A_SUMMARY > _SUMMING_UP * self._budget.seconds:
             return None
         method, seconds = self._chains
         allowed = min(_FIRST_RUN * self._budget.seconds, self._spare)

@@ -20,6 +20,7 @@ from ...models.numerics.backend import on_host, xp
 from ...models.weights.finite import DirichletWeights
 from ...models.weights.logit import over
 from ..engine.keys import new_key
+from ..engine.pytrees import leaves_of
 from ..engine.run import Run, Schedule
 from ..engine.scheme import Optimiser
 from ..engine.steps import host_steps
@@ -65,6 +66,12 @@ class Optimum(NamedTuple):
     @property
     def size(self) -> int:
         return int((self.stats.counts > LEAST_SIZE).sum())
+
+    @property
+    def num_statistics(self) -> int:
+        """Count those of the components in use, which have about as many parameters."""
+        total = sum(leaf.size for leaf in leaves_of(self.stats).values())
+        return total * self.size // len(self.stats.counts)
 
 
 class Search:

@@ -242,6 +242,12 @@ def test_many_rows_are_searched_in_a_sample_and_a_rare_cluster_is_still_found(pa
     assert len(result.params["weights"]) == 4
 
 
+def test_chains_are_not_run_whose_summary_would_go_beyond_the_budget():
+    model, x = GaussianMixture(7, "diagonal"), blobs(70, 500, 7, distance=30)[0]
+    assert fit(model, x).method == "vb"
+    assert fit(model, x[:, :50]).method != "vb"
+
+
 def test_a_truncation_that_binds_is_raised():
     assert (
         len(fit(DPMixture(Gaussian()), blobs(3000, 6, 30, distance=30)[0]).params["weights"]) == 30
