@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -46,11 +47,17 @@ DEGENERATE = {
 @pytest.mark.parametrize("cause", DEGENERATE)
 @pytest.mark.parametrize("method", ["em", *often("vb", "gibbs")])
 @pytest.mark.unoptimised
-def test_degenerate_data_give_a_finite_fit_and_a_warning_with_the_cause(cause, method):
+def test_degenerate_data_give_a_finite_fit_and_a_finding_with_the_cause(cause, method):
     x = DEGENERATE[cause]
     settings = {"num_samples": 50} if method != "em" else {}
-    with pytest.warns(FitWarning, match=cause):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         result = fit(GaussianMixture(5), x, method, **settings)
+    # The allowance for rounding, which em does not make, renders these two harmless.
+    is_harmless = method != "em" and cause in ("'x1' is constant", "linear function")
+    assert any(cause in one.cause for one in result.details.findings)
+    warned = [str(one.message) for one in caught if one.category is FitWarning]
+    assert any(cause in message for message in warned) != is_harmless
     assert all(np.isfinite(value).all() for value in [*result.params.values(), result.log_prob(x)])
 
 
