@@ -110,12 +110,12 @@ def test_mistakes_are_refused_before_any_fit(faithful):
 
 @pytest.mark.often
 def test_compare_scores_each_method_on_the_same_rows(faithful):
-    found = compare(GaussianMixture(2), faithful, ["gibbs", "vb", "em"], num_samples=500)
+    found = compare(GaussianMixture(2), faithful, ["gibbs", "vb", "em"], num_samples=8000)
     table = found.table
     assert list(table.index) == ["gibbs", "vb", "em"]
     assert {one.details.num_rows for one in found.fits.values()} == {218}
     assert np.ptp(table["held_out"][["vb", "em"]]) < 0.05
-    assert np.ptp(table["held_out"][["vb", "gibbs"]]) < 0.005  # which varies by about 0.001
+    assert np.ptp(table["held_out"][["vb", "gibbs"]]) < 0.005
     assert table["ess_per_second"].notna().tolist() == [True, False, False]
     assert table["rand_index"].min() > 0.95
     assert table.loc["gibbs", "parameter_gap"] == 0
