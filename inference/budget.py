@@ -21,7 +21,7 @@ BUDGET = 15.0
 _FIRST_RUNS = 4.5  # in the default budget of one method, whose first run may then double twice
 UNMIXED = ("too short", "different modes")
 _MENDED = {*UNMIXED, "stopped early", "truncation"}
-_POLISH = 0.1  # the share of the budget that may go to a run which only lacks precise intervals
+_POLISH = 0.1  # the share of a default budget for a run that lacks only precise intervals
 _MOST_RESTARTS = 100
 _LONGEST_ADVICE = 8  # times the run so far, to pass. The advice aims eight times as high again
 
@@ -31,11 +31,13 @@ class Budget:
     """Seconds on two cores, as `Costs` estimates them."""
 
     seconds: float
+    is_given: bool = False  # by a user, who is then willing to wait for all of it
+    reserve: float = 0.0  # the share that is kept for a last stage
     spent: float = 0.0
 
     @property
-    def left(self) -> float:
-        return self.seconds - self.spent
+    def spare(self) -> float:
+        return (1 - self.reserve) * self.seconds - self.spent
 
     def __str__(self) -> str:
         return f"the budget of about {self.seconds:.3g} seconds"
@@ -75,8 +77,8 @@ def finished(run: Runner, first: Attempt, budget: Budget, price: Price, each: fl
         cost = price(following) - price(attempt) * is_resumed
         needed = max(cost, price(attempt) * (shortfall(result) - 1)) + each
         fails = bool(_problems(result) & _MENDED)
-        share = 1 if fails or not attempt.job.is_sampler else _POLISH
-        if needed > min(budget.left, share * budget.seconds):
+        share = 1 if fails or budget.is_given or not attempt.job.is_sampler else _POLISH
+        if needed > min(budget.spare, share * budget.seconds):
             return _given_up(result, budget) if fails else result
         attempt = following
 
@@ -88,7 +90,8 @@ def one_method(run: Runner, first: Attempt, seconds: float | None) -> Fit:
         here = policy_of(attempt.kind.model).seconds(attempt.job, attempt.request.table)
         return attempt.job.placement.hosts.largest(here)
 
-    return finished(run, first, Budget(seconds or max(BUDGET, _FIRST_RUNS * price(first))), price)
+    budget = Budget(seconds or max(BUDGET, _FIRST_RUNS * price(first)), is_given=bool(seconds))
+    return finished(run, first, budget, price)
 
 
 def _problems(result: Fit) -> set[str]:

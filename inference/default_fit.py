@@ -5,75 +5,54 @@ its intervals.
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 
 from ..data.advice import argument, is_in_command
 from ..data.display import escaped
 from ..data.table import Table
 from ..models.core.arguments import argument_or_flag
-from ..models.families.numba_kinds import has_numba_posterior
 from ..models.mixture import Mixture
 from .auto import MixturePolicy
 from .budget import BUDGET, UNMIXED, Attempt, Budget, Runner, finished, with_findings
+from .chain_plan import NUM_SAMPLES, ChainPlan
 from .engine.job import scope
 from .engine.pytrees import leaves_of
-from .engine.settings import placed
 from .fitted import Fit
-from .kinds.row_weights import are_whole
-from .mixtures.costs import OF_A_SUMMARY
+from .mixtures.costs import USUAL_CLUSTERS
 from .mixtures.kind import MixtureKind
-from .mixtures.posterior import response
-from .mixtures.prepared import may_run_on_host
 from .mixtures.problem import soft
-from .mixtures.samplers.together import can_share_an_array
-from .mixtures.search import Search
+from .mixtures.search import RIVAL, Search
 from .mixtures.starts.given import given_start
 from .results.convergence import Finding
+from .results.description import in_brief, sample_by_cluster
 from .results.fit_data import is_unfinished
 from .runtime.devices import Placement
 from .runtime.progress import announce, reporting
 
+_RESERVE = 0.2  # of the budget, for the optimum's own fit if the chains fail
 _LEAST_BUDGET = 5.0  # for a small table, whose user waits longer for the imports and the report
 _CELLS_A_SECOND = 1500
 
-# The shares of the budget
-_SEARCHING = 0.35
-_FIRST_RUN = 0.4
-_IN_NUMPY = 0.6  # of a finite mixture whose steps are slower there
-_SUMMING_UP = 0.5  # the chains of every parameter, as the command does
-_RESERVE = 0.2  # for the optimum's own fit, if the chains fail
-
+_SEARCHING = 0.35  # of the budget
 _SAMPLE_PASS = 0.003  # the seconds of a pass, by which the search's sample is sized
 _LARGER_PASS = 0.03  # and the sample on which an infinite mixture's clusters are split again
 _FEWEST_CASES = 2500
-_USUAL_CLUSTERS = 8
 _STARTS = 10
 _MOST_STARTS = 60
 _LEAST_GAIN = 1e-3  # of the ELBO in a cycle, at which the best optimum counts as reached
 
-_NUM_SAMPLES = 800  # of a chain's first run
-_FEWEST_SAMPLES = 120
-_FEWEST_FOR_CLUSTERS = 250  # whose number mixes slowly, and more slowly the more rows there are
-_STEPS_A_VARIANCE = 100  # times the posterior's variance over the factor's, for an ESS of 100
-_WARMUP = 0.15  # of the draws, since a chain starts at an optimum
-_RIVAL = 6.0  # an optimum whose ELBO is further below the best holds next to none of the posterior
 _WORTH_A_WAIT = 2.0  # seconds
 _FINAL_PASSES = 50  # that the best optimum usually takes on all the rows
 _STEPS_OF_A_RUN = 2500  # that the user may be advised to make
 _LONGEST_ADVICE = 20  # budgets
 
 
-def default_budget(table: Table) -> float:
-    return float(np.clip(round(table.values.size / _CELLS_A_SECOND), _LEAST_BUDGET, BUDGET))
-
-
-class Chains(NamedTuple):
-    """The sampler that suits a model, and the seconds of one step of all its chains."""
-
-    method: str
-    seconds: float
+def budget_for(table: Table, seconds: float | None) -> Budget:
+    usual = float(np.clip(round(table.values.size / _CELLS_A_SECOND), _LEAST_BUDGET, BUDGET))
+    return Budget(seconds or usual, is_given=bool(seconds), reserve=_RESERVE)
 
 
 class DefaultFit:
@@ -111,23 +90,31 @@ class DefaultFit:
     def _num_cases(self, seconds: float) -> int:
         """Size a sample so that a pass takes about this long. It is never most of the cases."""
         cases = self._data.cases
-        size = _USUAL_CLUSTERS if self._model.weights.infinite else self._model.size
+        size = USUAL_CLUSTERS if self._model.weights.infinite else self._model.size
         each = self._data.costs.of_row(size) * len(cases.cells) / len(cases)
         limit = max(int(seconds / each), _FEWEST_CASES)
         return limit if len(cases) > 2 * limit else len(cases)
 
+    @property
+    def _plan(self) -> ChainPlan:
+        attempt = Attempt(self._kind, self._job, self._request)
+        return ChainPlan(attempt, self._data, self._search, self._budget, self._num_chains)
+
     def result(self) -> Fit:
-        first = self._first_run() if self._needs_no_search else None
+        first = self._plan.first_run() if self._needs_no_search else None
         if first is None:
             self._look(brief=True)
-            first = self._first_run()
-            if first is None or self._price(first) > _WORTH_A_WAIT:
+            first = self._plan.first_run()
+            if first is None or self._plan.price(first) > _WORTH_A_WAIT:
                 self._look()
-                first = first and self._first_run()
+                first = first and self._plan.first_run()
             self._announce(first)
+        if not self._plan.has_whole_rows:
+            return self._optimum("A sampler cannot count a fraction of a row")
         if first is None:
             return self._optimum(f"Sampling would go beyond {self._budget}")
-        sampled = self._sampled(first)
+        plan = self._plan
+        sampled = finished(self._run, first, self._budget, plan.price, plan.checking)
         is_unmixed = any(one.kind in UNMIXED for one in sampled.details.findings)
         if is_unfinished(sampled) or not (is_unmixed or self._is_inferior(sampled)):
             return self._with_search(sampled)
@@ -135,7 +122,7 @@ class DefaultFit:
             self._climb_from(sampled)
         if self._model.weights.infinite:
             with scope(self._job):
-                self._charged(self._search.grow, self._spare)
+                self._charged(self._search.grow, self._budget.spare)
         else:
             self._look()
         what = "did not mix within" if is_unmixed else "stayed below a better optimum for all"
@@ -144,9 +131,9 @@ class DefaultFit:
     @property
     def _needs_no_search(self) -> bool:
         """On a tiny table, splits and merges find the clusters sooner than the optimiser would."""
-        method, seconds = self._chains
-        is_quick = seconds * _NUM_SAMPLES < _WORTH_A_WAIT
-        return self._model.weights.infinite and method == "split-merge" and is_quick
+        plan = self._plan
+        is_quick = plan.seconds * NUM_SAMPLES < _WORTH_A_WAIT
+        return self._model.weights.infinite and plan.method == "split-merge" and is_quick
 
     def checked(self, sampled: Fit) -> Fit:
         """Hold chains that the user has started, or given their length, against the search."""
@@ -162,7 +149,7 @@ class DefaultFit:
 
     def _look(self, brief: bool = False) -> None:
         """Search on. A `brief` search only gives the chains their starts."""
-        seconds = min(_SEARCHING * self._budget.seconds - self._search.seconds, self._spare)
+        seconds = min(_SEARCHING * self._budget.seconds - self._search.seconds, self._budget.spare)
         enough, most = (self._num_starts,) * 2 if self._num_starts else (_STARTS, _MOST_STARTS)
         if self._model.weights.infinite and not self._num_starts:
             enough, most = (1, 1) if brief else (2, _MOST_STARTS)
@@ -179,14 +166,10 @@ class DefaultFit:
         self._budget.spent += self._search.seconds - before
         return outcome
 
-    @property
-    def _spare(self) -> float:
-        return self._budget.left - _RESERVE * self._budget.seconds
-
     def _make_room(self) -> None:
         """More clusters may need more sticks, and more rows may support more clusters."""
         search = self._search
-        while search.is_crowded and self._spare > 0:
+        while search.is_crowded and self._budget.spare > 0:
             if not (model := MixturePolicy(self._model).roomier()):
                 break
             self._kind = MixtureKind(cast(Mixture, model))
@@ -197,7 +180,7 @@ class DefaultFit:
             self._charged(
                 search.move_to, self._data.on_host(self._rng, self._num_cases(_LARGER_PASS))
             )
-        self._charged(search.grow, self._spare / 2)
+        self._charged(search.grow, self._budget.spare / 2)
 
     def _climb_from(self, sampled: Fit) -> float:
         with scope(self._job):
@@ -207,93 +190,25 @@ class DefaultFit:
         """An infinite mixture's optima differ in size, and the ELBO ranks those too roughly."""
         if self._model.weights.infinite:
             return False
-        return self._climb_from(sampled) < self._search.best.elbo - _RIVAL
+        return self._climb_from(sampled) < self._search.best.elbo - RIVAL
 
     def _announce(self, first: Attempt | None) -> None:
-        refining = _FINAL_PASSES * self._data.costs.of_ascent(self._size)
-        waiting = self._price(first) if first else refining
-        if self._job.progress and (waiting > _WORTH_A_WAIT or is_in_command()):
-            with scope(self._job):
-                clusters = escaped(self._search.described(self._request.table))
-            announce(f"Provisional answer: {clusters}. {'Sampling' if first else 'Refining it'}...")
-
-    # Sampling
-
-    @property
-    def _size(self) -> int:
-        if not self._model.weights.infinite:
-            return self._model.size
-        return self._search.best.size + 2 if self._search.ends else _USUAL_CLUSTERS
-
-    @property
-    def _chains(self) -> Chains:
-        model = self._model
-        weight = self._request.sample_weight
-        costs = self._data.costs if weight is None else self._data.costs.for_rows(weight.sum())
-        table = self._request.table
-        has_kernel = not self._kind.refusal(self._kind.schemes["split-merge"], table)
-        has_kernel &= has_numba_posterior(model.family) and self._job.placement.is_cpu
-        pairs = -(-self._num_chains // 2)
-        collapsed = pairs * costs.in_numba(self._size, True)
-        is_cheap = collapsed * _NUM_SAMPLES < _FIRST_RUN * self._budget.seconds / 2
-        can_move = model.size > 1 and not MixturePolicy(model).has_priors_by_component(table)
-        if has_kernel and (model.weights.infinite or (is_cheap and can_move)):
-            return Chains("split-merge", collapsed)
-        if has_kernel or not may_run_on_host(self._data.resolved.joint, self._job):
-            return Chains("gibbs", pairs * costs.in_numba(model.size, False))
-        in_one_array = can_share_an_array(self._data.resolved.joint, int(costs.num_rows))
-        return Chains("gibbs", costs.of_gibbs(model.size, self._num_chains, in_one_array))
-
-    def _first_run(self) -> Attempt | None:
-        """Plan the longest first run that suits the budget, unless that would be too short."""
-        weight = self._request.sample_weight
-        if weight is not None and not are_whole(weight):
-            return None
-        num_parameters = self._search.best.num_statistics if self._search.ends else 0
-        if num_parameters * OF_A_SUMMARY > _SUMMING_UP * self._budget.seconds:
-            return None
-        method, seconds = self._chains
-        allowed = min(_FIRST_RUN * self._budget.seconds, self._spare)
-        if not (self._model.weights.infinite or has_numba_posterior(self._model.family)):
-            allowed = min(self._spare, _IN_NUMPY * self._budget.seconds)
-        affordable = (allowed - self._data.costs.of_checking(self._size)) / seconds / (1 + _WARMUP)
-        if affordable < _FEWEST_SAMPLES or affordable < self._needed(affordable):
-            return None
-        num_samples = int(min(affordable, _NUM_SAMPLES)) // 10 * 10
-        lengths = {"num_chains": self._num_chains, "num_samples": num_samples}
-        lengths["num_warmup"] = round(_WARMUP * num_samples)
-        table = self._model.family_part(self._request.table)
-        lengths["thinning"] = MixturePolicy(self._model).thinning(table, lengths)
-        scheme = self._kind.schemes[method]
-        settings = lengths | {"budget": self._budget.seconds}
-        placement = placed(self._job.placement, method, scheme, settings, table)
-        job = replace(self._job, method=method, scheme=scheme, settings=settings, options={})
-        optima: list = [one.factor for one in self._search.distinct(_RIVAL)[: self._num_chains]]
-        request = replace(self._request, init=optima or None)
-        return Attempt(self._kind, replace(job, placement=placement), request)
-
-    def _needed(self, affordable: float) -> float:
-        """Estimate the draws after which the chains pass, if that may be over the `affordable`."""
-        if self._model.weights.infinite:
-            return max(_FEWEST_FOR_CLUSTERS, self._data.total_weight / 2)
-        if affordable > 4 * _NUM_SAMPLES:
-            return 0
-        if not self._search.is_confirmed:  # the posterior is rugged
-            return 2 * _NUM_SAMPLES
+        plan = self._plan
+        refining = _FINAL_PASSES * self._data.costs.of_ascent(plan.size)
+        waiting = plan.price(first) if first else refining
+        if not (self._job.progress and (waiting > _WORTH_A_WAIT or is_in_command())):
+            return
+        data = self._search.data
+        cases = data.cases[np.arange(len(data.cases))]
         with scope(self._job):
-            draws = self._search.draws()
-            return _STEPS_A_VARIANCE * response.narrowness(self._search.data, draws) ** 2
+            labels = cases.by_row(self._search.labels())
+        chosen, weight = sample_by_cluster(labels, cases.by_row(data.weight))
+        part = self._model.family_part(self._request.table.take(np.arange(1)))
+        rows = replace(part, values=cases.cells[chosen], index=pd.RangeIndex(len(chosen)))
+        clusters = escaped(in_brief(rows.frame(), labels[chosen], weight))
+        announce(f"Provisional answer: {clusters}. {'Sampling' if first else 'Refining it'}...")
 
-    def _price(self, attempt: Attempt) -> float:
-        return attempt.job.schedule.num_steps * self._chains.seconds
-
-    def _sampled(self, first: Attempt) -> Fit:
-        reserve = _RESERVE * self._budget.seconds
-        self._budget.spent += reserve
-        checking = self._data.costs.of_checking(self._size)
-        result = finished(self._run, first, self._budget, self._price, checking)
-        self._budget.spent -= reserve
-        return result
+    # The answer
 
     def _with_search(self, sampled: Fit) -> Fit:
         """Keep the best optimum's statistics, to which `update` can add."""
@@ -305,8 +220,6 @@ class DefaultFit:
         if sampled.method == "gibbs":  # which seldom leaves the mode that it starts in
             findings += self._lone_optimum()
         return replace(sampled, details=replace(sampled.details, stats=stats, findings=findings))
-
-    # The optimum as the answer
 
     def _optimum(self, why: str) -> Fit:
         search = self._search
@@ -322,11 +235,11 @@ class DefaultFit:
             f"response, but leave out {left_out or 'any other optimum'}."
         )
         sampler = argument("resume(num_samples=1000)", "mixzoo resume --num-samples 1000")
-        seconds = _STEPS_OF_A_RUN * self._chains.seconds
-        is_practical = seconds < _LONGEST_ADVICE * self._budget.seconds
+        plan = self._plan
+        is_practical = _STEPS_OF_A_RUN * plan.seconds < _LONGEST_ADVICE * self._budget.seconds
         remedy = (
             f"To sample from here, use {sampler}."
-            if is_practical
+            if is_practical and plan.has_whole_rows
             else "Read it as one likely summary of the data."
         )
         findings = (Finding("approximation", cause, remedy, False), *self._several_optima())
@@ -335,7 +248,7 @@ class DefaultFit:
         return replace(result, details=replace(result.details, optima=optima, findings=findings))
 
     def _several_optima(self) -> tuple[Finding, ...]:
-        if (count := len(self._search.distinct(_RIVAL))) == 1:
+        if (count := len(self._search.distinct(RIVAL))) == 1:
             return ()
         cause = (
             f"The search found {count} optima that fit about equally well, and this is the best."
@@ -362,4 +275,4 @@ def held_against_search(sampled: Fit, attempt: Attempt) -> Fit:
     settings = scheme.defaults | {"budget": BUDGET}
     job = replace(attempt.job, method="vb", scheme=scheme, settings=settings, options={})
     attempt = attempt._replace(job=replace(job, placement=Placement().on_cpu(), dtype="float64"))
-    return DefaultFit(lambda _: sampled, attempt, Budget(BUDGET)).checked(sampled)
+    return DefaultFit(lambda _: sampled, attempt, Budget(BUDGET, reserve=_RESERVE)).checked(sampled)

@@ -13,8 +13,8 @@ from ..data.table import Table
 from ..models.core.arguments import argument_or_flag, one_of, whole_number
 from ..models.model import Model
 from .auto import choose, policy_of
-from .budget import Attempt, Budget, checked_budget, one_method, with_findings
-from .default_fit import DefaultFit, default_budget, held_against_search
+from .budget import Attempt, checked_budget, one_method, with_findings
+from .default_fit import DefaultFit, budget_for, held_against_search
 from .engine.job import Job
 from .engine.run import Settings
 from .engine.settings import placed, settled, suited_to, with_options
@@ -193,7 +193,8 @@ def fit(
     settings, unused = settled(scheme, lengths, num_given_starts(init) + searches, thin)
     unused += ["budget"] * (budget is not None and not goes_on)
     if searches:
-        settings["budget"] = budget or default_budget(rows)
+        allowance = budget_for(rows, budget)
+        settings["budget"] = allowance.seconds
     del rows, thin  # they may hold a copy of the table
     kind.require_room(table, settings)
     model.check_size(table, weight)
@@ -218,7 +219,7 @@ def fit(
 
     attempt = Attempt(kind_of(model), job, request)
     if searches:
-        result = DefaultFit(run, attempt, Budget(settings["budget"]), **counts).result()
+        result = DefaultFit(run, attempt, allowance, **counts).result()
     else:
         result = one_method(run, attempt, budget) if goes_on else run(attempt)
         if can_search and job.is_sampler:

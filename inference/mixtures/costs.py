@@ -18,6 +18,7 @@ from ..results.subsets import evenly
 _NANO = 1.5e-9  # the timings were scaled by 1.5, to suit a slower core
 _MILLI = 1e6 * _NANO
 _ROWS_TO_COUNT = 4096
+USUAL_CLUSTERS = 8  # of an infinite mixture, until some are found
 OF_A_SUMMARY = 1.5 * _MILLI  # for the R-hat and the effective sample sizes of one parameter
 
 

@@ -27,7 +27,7 @@ from ..results.subsets import evenly
 from ..runtime.hosts import Hosts
 from . import padding
 from .blocking import blocked_problem
-from .costs import Costs, numbers_of_a_component
+from .costs import USUAL_CLUSTERS, Costs, numbers_of_a_component
 from .demands import demands_of, runs_in_numba
 from .problem import MixtureProblem
 
@@ -35,7 +35,6 @@ _SHARED_REFERENCE_ROWS = 2**16
 _NUMPY_PASS = 0.015
 """The seconds of a pass up to which NumPy ends an optimiser's restarts before XLA would."""
 _POLISHED_PASS = 0.15  # the same for the one run that follows a search
-_USUAL_CLUSTERS = 8
 _FAR_FROM_ORIGIN = 1e4  # standard deviations
 _NUM_PASSES = 100  # of a restart, roughly
 _PRODUCTS_A_SCORE = 32  # a term of a matrix product is far cheaper than an exponential
@@ -167,7 +166,7 @@ def _suits_host(resolved: ResolvedMixture, costs: Costs, job: Job) -> bool:
             return costs.num_rows * max(costs.num_columns, joint.size / 4) < LARGE_CELLS
         # NumPy's steps take milliseconds, which suits only a run that was sized for them.
         return job.has_budget
-    size = min(joint.size, _USUAL_CLUSTERS) if joint.weights.infinite else joint.size
+    size = min(joint.size, USUAL_CLUSTERS) if joint.weights.infinite else joint.size
     if costs.incomplete:  # whose patterns NumPy takes together, and XLA does not
         return True
     longest = _POLISHED_PASS if job.has_budget else _NUMPY_PASS

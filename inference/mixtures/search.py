@@ -4,20 +4,14 @@ It takes a sample of the rows if they are many. An infinite mixture's ``vb`` onl
 that is not enough, the best optimum is also tried with each of its clusters cut in two.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from ...data.table import Table
-from ...models.core.components import by_component
-from ...models.core.labels import Labelling, LabelStatistics
 from ...models.core.prior import Variables
-from ...models.families.steps import coordinates, has_local_statistics
+from ...models.families.steps import has_local_statistics
 from ...models.joint import Joint, JointStatistics
-from ...models.numerics.backend import on_host, xp
-from ...models.weights.finite import DirichletWeights
+from ...models.numerics.backend import on_host
 from ...models.weights.logit import over
 from ..engine.keys import new_key
 from ..engine.pytrees import leaves_of
@@ -25,22 +19,23 @@ from ..engine.run import Run, Schedule
 from ..engine.scheme import Optimiser
 from ..engine.steps import host_steps
 from ..results.convergence import truncation_findings
-from ..results.description import sample_by_cluster, traits
 from .costs import Costs, numbers_of_a_component
-from .merging import LEAST_SIZE, agglomerate, by_size, padded_with_empty
+from .merging import LEAST_SIZE
 from .optimisers.coordinate_ascent import Point
 from .optimisers.factor import factor_outcome
 from .optimisers.vb import VB, StickVB
 from .prepared import MixtureData
 from .problem import soft
-from .starts import kmeans, refining
+from .starts import kmeans
 from .starts.given import given_start
-from .starts.halving import least_gaussian_half
-from .starts.initialisation import Starts, case_points
-from .starts.start import MixtureStart, sample_rows
+from .starts.initialisation import Starts
+from .starts.partitions import Partitions
+from .starts.start import MixtureStart
 
 SAME = 0.5
 """Optima whose ELBOs differ by less count as one."""
+RIVAL = 6.0
+"""An optimum whose ELBO is further below the best holds next to none of the posterior."""
 
 _LEAST_GAIN = 0.02  # of the ELBO in a cycle, which is enough to rank optima
 _MOST_PASSES = 200
@@ -54,8 +49,6 @@ _MOST_WHITENED = 100  # columns
 _MOST_SPLIT = 6  # clusters
 _MOST_MERGED = 32
 _NUM_DRAWS = 100
-_NUM_DESCRIBED = 4
-_FEWEST_TO_SPLIT = 4  # rows
 
 
 class Optimum(NamedTuple):
@@ -84,6 +77,7 @@ class Search:
         self._costs = costs.for_rows(len(data.cases.cells))
         self._earlier_gaps: list[float] = []
         self._rng = rng
+        self._partitions = Partitions(data, rng)
         self._is_infinite = data.resolved.model.weights.infinite
         self.num_starts = 0
         self._has_split = False
@@ -135,8 +129,8 @@ class Search:
         until = self.seconds + seconds
         while self._may_split and (self.seconds < until or self.best.size == 1):
             recipe = self._cuts[self._num_quiet]
-            parted = self._climbed(MixtureStart(self._halved(recipe)), _PASSES_TO_PART)
-            end = self._climbed(MixtureStart(parted.stats))
+            halves = self._partitions.halved(self.best.factor, self.best.stats.counts, recipe)
+            end = self._climbed(self._parted(halves))
             if (gain := end.elbo - self.best.elbo) > SAME:
                 self._earlier_gaps = [gap - gain for gap in self._earlier_gaps]
                 self._add(end)
@@ -180,6 +174,7 @@ class Search:
         start = given_start(data, soft, self.best.factor)
         self._earlier_gaps = list(self.gaps[1:])
         self.data = data
+        self._partitions = Partitions(data, self._rng)
         self.ends = []
         self._costs = self._costs.for_rows(len(data.cases.cells))
         self._num_quiet = 0
@@ -193,26 +188,9 @@ class Search:
         outcome = factor_outcome(Point(self.best.stats, factor), new_key(self._rng), _NUM_DRAWS)
         return self.data.in_data_units(outcome.variables)
 
-    @on_host()
-    def described(self, table: Table) -> str:
-        """Give the best optimum's shares, and the column that sets each cluster apart."""
-        _, weight, rows = self._points()
-        cases = self.data.cases[np.arange(len(weight))]
-        labels = cases.by_row(rows.labels.decode(self.best.factor.expected_scores(rows)).labels)
-        chosen, weight = sample_by_cluster(labels, cases.by_row(weight))
-        part = self.data.resolved.model.family_part(table.take(np.arange(1)))
-        frame = replace(part, values=cases.cells[chosen], index=pd.RangeIndex(len(chosen))).frame()
-        sizes = np.bincount(labels[chosen], weight)
-        words = traits(frame, labels[chosen], weight, len(sizes), most=1)
-        order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
-        each = [f"{sizes[k] / sizes.sum():.0%}{' with ' * bool(words[k])}{words[k]}" for k in order]
-        more = [f"and {len(each) - _NUM_DESCRIBED} more"] * (len(each) > _NUM_DESCRIBED)
-        return (
-            f"{len(each)} cluster{'s' * (len(each) > 1)}: {', '.join(each[:_NUM_DESCRIBED] + more)}"
-        )
-
-    def _key(self) -> Any:
-        return new_key(self._rng)
+    def labels(self) -> np.ndarray:
+        """Return each case's most probable cluster at the best optimum."""
+        return self._partitions.shares(self.best.factor).argmax(axis=0)
 
     def _add(self, end: Optimum) -> Optimum:
         if self.ends and end.elbo > self.best.elbo + SAME:
@@ -230,17 +208,23 @@ class Search:
             self._grows or (self._has_split and self.best.size <= 2 * _MOST_SPLIT)
         ):
             size = min(self.best.size if self.ends else 2, joint.size)
-            parted = MixtureStart(self._partitioned(size, recipe))
-            return MixtureStart(self._climbed(parted, _PASSES_TO_PART).stats)
+            return self._parted(self._partitions.by_kmeans(size, recipe))
         if self._is_infinite:
             self.seconds += _PASSES_A_START * self._costs.of_update(joint.size)
             recipe = kmeans.SEEDS_ONLY if self.num_starts % 2 else kmeans.CAREFUL
         elif self.num_starts % 4 == 1 and self._can_merge:
-            return MixtureStart(self._merged())
+            size = min(3 * joint.size, _MOST_MERGED)
+            self.seconds += 10 * self._costs.of_pass(size) + size * self._costs.of_update(size)
+            return MixtureStart(self._partitions.merged_down(size))
         else:
             passes = 30 if has_local_statistics(joint.family) else 5
             self.seconds += passes * self._costs.of_pass(joint.size)
         return Starts(self.data, None, VB()).found(self._rng, [recipe])[0]
+
+    def _parted(self, stats: JointStatistics) -> MixtureStart:
+        """Let new clusters move apart, before any merge is tried."""
+        self.seconds += 8 * self._costs.of_pass(max(np.count_nonzero(stats.counts), 2))
+        return MixtureStart(self._climbed(MixtureStart(stats), _PASSES_TO_PART).stats)
 
     @property
     def _can_merge(self) -> bool:
@@ -251,67 +235,11 @@ class Search:
         return is_plain and 1 < resolved.model.size <= _MOST_MERGED / 2
 
     @on_host()
-    def _merged(self) -> JointStatistics:
-        """Start a finite mixture from many clusters, since in many columns few rows ever move."""
-        joint = self.data.problem.joint
-        size = min(3 * joint.size, _MOST_MERGED)
-        family = by_component(joint.family, np.zeros(size, int), joint.size)
-        many = Joint(DirichletWeights(size).expand(), family)
-        points, weight, rows = self._points()
-        members = kmeans.partition(self._key(), points, weight, size, kmeans.CAREFUL, True)
-        stats = many.statistics(
-            rows._replace(labels=rows.labels.replace(covariates=None)), Labelling(members * weight)
-        )
-        stats = by_component(by_size(agglomerate(many, stats, joint.size)), slice(joint.size), size)
-        self.seconds += 10 * self._costs.of_pass(size) + size * self._costs.of_update(size)
-        return stats._replace(
-            covariates=joint.weights.statistics(LabelStatistics(stats.counts, None))
-        )
-
-    @on_host()
-    def _partitioned(self, size: int, recipe: kmeans.Recipe) -> JointStatistics:
-        points, weight, rows = self._points()
-        members = kmeans.partition(self._key(), points, weight, size, recipe, True)
-        return self._statistics(rows, members * weight)
-
-    @on_host()
-    def _halved(self, recipe: kmeans.Recipe | None) -> JointStatistics:
-        points, weight, rows = self._points()
-        shares = rows.labels.smooth(self.best.factor.expected_scores(rows)).responsibilities
-        shares = list((shares * weight)[self.best.stats.counts > LEAST_SIZE])
-        for share in shares[: self.data.problem.joint.size - len(shares)]:
-            if (share > weight / 2).sum() >= _FEWEST_TO_SPLIT:
-                if recipe is None:
-                    half: Any = least_gaussian_half(points, share)
-                else:
-                    half = kmeans.partition(self._key(), points, share, 2, recipe, True)[0]
-                shares.append(share * half)
-                share *= 1 - half
-        return self._statistics(rows, np.array(shares))
-
-    def _points(self) -> tuple[Any, Any, Any]:
-        """Return the cases as points for k-means, their weights, and their encoded rows."""
-        joint = self.data.problem.joint
-        cases = self.data.cases[np.arange(len(self.data.cases))]
-        x, weight = sample_rows(joint, self.data.resolved.units, cases, self.data.weight, False)
-        points = case_points(x.labels, coordinates(joint.family, x.cells), xp.asarray(weight))
-        return points, weight, x._replace(cells=joint.family.encode(x.cells))
-
-    def _statistics(self, rows: Any, shares: Any) -> JointStatistics:
-        """Sum the statistics of an infinite mixture's first components alone."""
-        joint = self.data.problem.joint
-        size = max(len(shares), 2)
-        first = joint.replace(family=by_component(joint.family, slice(size), joint.size))
-        stats = refining.settled(first, rows, xp.pad(shares, ((0, size - len(shares)), (0, 0))))
-        self.seconds += 8 * self._costs.of_pass(size)
-        return by_size(padded_with_empty(stats, joint.size))
-
-    @on_host()
     def _climbed(self, start: MixtureStart, num_plain: int = 0) -> Optimum:
         """Run ``vb`` to its end, or take `num_plain` passes without its moves."""
         scheme: Optimiser = StickVB(VB()) if self._is_infinite and not num_plain else VB()
         problem = self.data.problem
-        rng_key = self._key()
+        rng_key: Any = new_key(self._rng)
         threshold: Any = np.float64(_LEAST_GAIN)
         state: Any = scheme.init(problem, start, rng_key, threshold)
         run = Run(rng_key, np.int32(0), state, threshold, np.False_)

@@ -11,6 +11,7 @@ from ...data.display import shortened
 from .subsets import evenly
 
 _ROWS_A_CLUSTER = 2000
+_NUM_IN_BRIEF = 4  # clusters
 _LONGEST = 40  # characters of a name
 _LEAST_CONTRAST = 0.2  # of two shares, from 0 to 1
 
@@ -37,6 +38,20 @@ def traits(
     by_cluster = ([column[cluster] for column in by_column] for cluster in range(size))
     leading = (nlargest(most, contrasts, itemgetter(0)) for contrasts in by_cluster)
     return ["; ".join(words() for gap, words in few if gap >= _LEAST_CONTRAST) for few in leading]
+
+
+def in_brief(frame: pd.DataFrame, labels: np.ndarray, weight: np.ndarray) -> str:
+    """Give the largest clusters' shares, and the column that sets each apart.
+
+    Others are not counted, since the smallest may prove to be a few stray rows.
+    """
+    shares = np.bincount(labels, weight) / weight.sum()
+    words = traits(frame, labels, weight, len(shares), most=1)
+    order = np.argsort(-shares, kind="stable")[: np.count_nonzero(shares)]
+    each = [f"{shares[k]:.0%}{' with ' * bool(words[k])}{words[k]}" for k in order[:_NUM_IN_BRIEF]]
+    if len(order) > len(each):
+        each.append(f"and {shares[order[len(each) :]].sum():.0%} in smaller ones")
+    return f"{'clusters' if len(order) > 1 else 'one cluster'} of {', '.join(each)}"
 
 
 Contrast = tuple[float, Callable[[], str]]

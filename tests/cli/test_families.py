@@ -119,7 +119,7 @@ def test_a_prior_that_cannot_be_is_refused_by_the_name_of_its_flag(run, flags, m
 def test_the_budget_is_kept_to_and_a_provisional_answer_comes_first(run, without_reports):
     code, out, err = run("fit faithful.csv --model student-t --budget 0.5")
     assert code == 0
-    assert err.startswith("Provisional answer: 2 clusters: 64% with high")
+    assert err.startswith("Provisional answer: clusters of 64% with high")
     assert "beyond the budget of about 0.5 seconds" in err
     assert "by vb: converged" in out
     assert run("resume mixzoo-results")[0] == 0

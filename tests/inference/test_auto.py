@@ -128,6 +128,21 @@ def test_the_budget_decides_between_the_sampler_and_the_optimum_and_a_seed_gives
     np.testing.assert_allclose(summary(small)["sd"], summary(large)["sd"], rtol=0.15)
 
 
+def test_a_budget_that_is_given_is_spent_on_precise_intervals_too():
+    x = blobs(150, 2, 2, distance=3)[0]
+    usual, given = (fit(GaussianMixture(2), x, budget=one) for one in (None, 5))
+    assert usual.details.settings["budget"] == 5
+    assert findings(usual, "few draws")
+    assert not findings(given, "few draws")
+
+
+def test_fractional_weights_get_no_advice_to_sample(faithful):
+    result = fit(GaussianMixture(2), faithful, sample_weight=np.full(272, 0.5))
+    [note] = findings(result, "approximation")
+    assert "fraction of a row" in note.cause
+    assert "resume" not in note.remedy
+
+
 def test_the_optimum_stands_if_the_chains_do_not_mix(faithful, never_mixing):
     for model in (GaussianMixture(2), DPMixture(Gaussian())):
         result = fit(model, faithful)
@@ -146,12 +161,12 @@ def corners(gaps):
 @pytest.mark.filterwarnings("ignore:Data simulated")
 def test_chains_start_from_each_optimum_that_holds_some_of_the_posterior(monkeypatch):
     started = []
-    sampled = default_fit.DefaultFit._sampled
-    monkeypatch.setattr(
-        default_fit.DefaultFit,
-        "_sampled",
-        lambda s, first: started.append(first) or sampled(s, first),
-    )
+
+    def finished(run, first, *others):
+        started.append(first)
+        return budget.finished(run, first, *others)
+
+    monkeypatch.setattr(default_fit, "finished", finished)
     model = GaussianMixture(2, "diagonal", learn=False)
     monkeypatch.setattr(MixturePolicy, "has_priors_by_component", lambda *_: True)  # so no moves
     result = fit(model, corners([12, 12.3])[0])
@@ -183,7 +198,7 @@ def test_it_makes_more_starts_if_only_one_reached_the_best_optimum(shape):
     noise = rng.normal(size=(90, 40))
     model = GaussianMixture(3, shape, **({"learn": False} if shape == "diagonal" else {}))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(default_fit.DefaultFit, "_first_run", lambda _: None)
+        patch.setattr(default_fit.ChainPlan, "first_run", lambda _: None)
         clear = fit(model, noise + 5 * (np.arange(90) % 3)[:, None], budget=6)
         rugged = fit(model, noise, budget=6)
         assert len(fit(model, noise, num_restarts=3, budget=0.01).details.optima) == 3
@@ -303,7 +318,7 @@ def test_the_provisional_answer_is_shown_before_a_wait(faithful, capsys, monkeyp
     assert not capsys.readouterr().err
     fit(GaussianMixture(2), faithful.rename(columns=lambda name: f"\x1b[2J{name}"))
     shown = capsys.readouterr().err
-    assert "Provisional answer: 2 clusters: 64% with high" in shown
+    assert "Provisional answer: clusters of 64% with high" in shown
     assert "\x1b" not in shown
 
 

@@ -52,6 +52,7 @@ OPTIONS = [
     for name, (model, _) in PROBLEMS.items()
     for method in methods(model)
     for option in options_of(kind_of(model).schemes[method])
+    if option != "linear_response"  # which changes the draws alone, as test_intervals.py shows
 ]
 
 
@@ -88,6 +89,13 @@ def test_each_option_of_each_method_changes_its_run(name, method, option):
 def test_a_value_that_an_option_cannot_use_is_refused(method, options, message):
     with pytest.raises(ValueError, match=message):
         fit(*PROBLEMS["finite"], method, **options)
+
+
+def test_linear_response_is_refused_for_documents_and_for_hard_labels():
+    with pytest.raises(ValueError, match="linear_response is for tables"):
+        fit(*PROBLEMS["documents"], "vb", linear_response=True)
+    with pytest.raises(TypeError, match="The options of bayesian-kmeans are: accelerate"):
+        fit(*PROBLEMS["finite"], "bayesian-kmeans", linear_response=True)
 
 
 def test_a_key_of_init_that_lda_does_not_have_is_refused():

@@ -42,6 +42,8 @@ class VB(CoordinateAscent[Joint], FactorSearch[AscentState[Joint]]):
         true_or_false("linear_response", self.linear_response)
 
     def adapted(self, model: Mixture, num_rows: int) -> tuple[Scheme, Mixture]:
+        if self.linear_response and model.textual:
+            raise ValueError("linear_response is for tables. For documents, use a sampler.")
         return StickVB(self, assign=self.assign) if model.weights.infinite else self, model
 
     def runs_on_host(self, joint: Joint) -> bool:
@@ -70,6 +72,7 @@ class BayesianKMeans(VB):
     """Variational Bayes with hard labels (Kurihara and Welling 2009)."""
 
     accelerate: bool = False
+    linear_response: bool = internal(False)  # hard labels do not respond to small changes
     assign: Assignment = internal(hard)
     defaults: ClassVar[Settings] = VB.defaults | {"tol": 1e-14}
 
