@@ -117,12 +117,37 @@ class Search:
         while self.num_starts < most and not (self.num_starts >= enough and self.is_confirmed):
             if self.ends and (self.seconds >= until or self.is_crowded):
                 return
-            self.start()
+            end = self.start()
             self.grow(until - self.seconds)
+            if self.num_starts >= enough and not self.is_confirmed and self.seconds < until:
+                self._cross(end)
 
-    def start(self) -> None:
-        self._add(self._climbed(self._fresh()))
+    def start(self) -> Optimum:
+        end = self._add(self._climbed(self._fresh()))
         self.num_starts += 1
+        return end
+
+    def _cross(self, latest: Optimum) -> None:
+        """Climb from what the best optimum has in common with the latest, or else the next best."""
+        others = self.ends[1:2] if latest is self.best else [latest]
+        if not others or self._grows or not (self._is_infinite or self._can_merge):
+            return
+        size = self.data.problem.joint.size
+        most = size - 1 if self._is_infinite else min(3 * size, _MOST_MERGED)
+        self.seconds += 4 * self._costs.of_pass(most)
+        self.seconds += most * self._costs.of_update(most) * (not self._is_infinite)
+        self._improve(
+            self._climbed(
+                MixtureStart(self._partitions.crossed(self.best.factor, others[0].factor, most))
+            )
+        )
+
+    def _improve(self, end: Optimum) -> bool:
+        """Keep an optimum that was reached from the best if it is better. It confirms nothing."""
+        if (gain := end.elbo - self.best.elbo) > SAME:
+            self._earlier_gaps = [gap - gain for gap in self._earlier_gaps]
+            self._add(end)
+        return gain > SAME
 
     def grow(self, seconds: float) -> None:
         """Cut the best optimum's clusters in two, for as long as that leads to better ones."""
@@ -130,10 +155,7 @@ class Search:
         while self._may_split and (self.seconds < until or self.best.size == 1):
             recipe = self._cuts[self._num_quiet]
             halves = self._partitions.halved(self.best.factor, self.best.stats.counts, recipe)
-            end = self._climbed(self._parted(halves))
-            if (gain := end.elbo - self.best.elbo) > SAME:
-                self._earlier_gaps = [gap - gain for gap in self._earlier_gaps]
-                self._add(end)
+            if self._improve(self._climbed(self._parted(halves))):
                 self._has_split = True
             else:
                 self._num_quiet += 1

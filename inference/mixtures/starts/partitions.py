@@ -51,15 +51,20 @@ class Partitions:
     @on_host()
     def merged_down(self, size: int) -> JointStatistics:
         """Merge `size` clusters into a finite mixture's, since in many columns few rows move."""
-        joint = self._joint
-        family = by_component(joint.family, np.zeros(size, int), joint.size)
-        many = Joint(DirichletWeights(size).expand(), family)
-        shares = self._members(self._weight, size, kmeans.CAREFUL) * self._weight
-        rows = self._rows._replace(labels=self._rows.labels.replace(covariates=None))
-        stats = by_size(agglomerate(many, many.statistics(rows, Labelling(shares)), joint.size))
-        stats = by_component(stats, slice(joint.size), size)
-        covariates = joint.weights.statistics(LabelStatistics(stats.counts, None))
-        return stats._replace(covariates=covariates)
+        return self._merged(self._members(self._weight, size, kmeans.CAREFUL) * self._weight)
+
+    @on_host()
+    def crossed(self, first: Joint, second: Joint, most: int) -> JointStatistics:
+        """Keep together only the cases that both factors do, in the `most` largest such pieces.
+
+        Merging the pieces can then take from each optimum what it got right.
+        """
+        one, other = (self.shares(factor).argmax(axis=0) for factor in (first, second))
+        pieces = one * self._joint.size + other
+        sizes = np.bincount(pieces, self._weight)
+        largest = np.argsort(-sizes, kind="stable")[: min(most, np.count_nonzero(sizes))]
+        shares = (pieces == largest[:, None]) * self._weight
+        return self._on_sticks(shares) if self._joint.weights.infinite else self._merged(shares)
 
     @on_host()
     def halved(self, factor: Joint, counts: Any, recipe: kmeans.Recipe | None) -> JointStatistics:
@@ -78,6 +83,18 @@ class Partitions:
     def _members(self, weight: Any, size: int, recipe: kmeans.Recipe) -> Any:
         rng_key: Any = new_key(self._rng)
         return kmeans.partition(rng_key, self._points, weight, size, recipe, True)
+
+    def _merged(self, shares: Any) -> JointStatistics:
+        joint = self._joint
+        size = max(len(shares), joint.size)
+        shares = xp.pad(shares, ((0, size - len(shares)), (0, 0)))
+        family = by_component(joint.family, np.zeros(size, int), joint.size)
+        many = Joint(DirichletWeights(size).expand(), family)
+        rows = self._rows._replace(labels=self._rows.labels.replace(covariates=None))
+        stats = by_size(agglomerate(many, many.statistics(rows, Labelling(shares)), joint.size))
+        stats = by_component(stats, slice(joint.size), size)
+        covariates = joint.weights.statistics(LabelStatistics(stats.counts, None))
+        return stats._replace(covariates=covariates)
 
     def _on_sticks(self, shares: Any) -> JointStatistics:
         """Sum the statistics of an infinite mixture's first components alone."""
