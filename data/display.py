@@ -22,11 +22,11 @@ def shortened(name: object, longest: int = LONGEST_NAME) -> str:
     return text if len(text) <= longest else f"{text[: longest - tail - 1]}…{text[-tail:]}"
 
 
-def listed_names(names: Iterable[object]) -> str:
+def listed_names(names: Iterable[object], most: int = _MOST_LISTED) -> str:
     """Join the first names with commas, and count the others."""
     names = list(names)
-    more = f" and {len(names) - _MOST_LISTED:,} more" * (len(names) > _MOST_LISTED)
-    return ", ".join(map(shortened, names[:_MOST_LISTED])) + more
+    more = f" and {len(names) - most:,} more" * (len(names) > most)
+    return ", ".join(map(shortened, names[:most])) + more
 
 
 def with_short_quotes(message: str) -> str:

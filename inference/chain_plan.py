@@ -23,6 +23,8 @@ _FIRST_RUN = 0.4
 _IN_NUMPY = 0.6  # of a finite mixture whose steps are slower there
 _SUMMING_UP = 0.5  # the chains of every parameter, as the command does
 
+_SHORT_WARMUP = 130
+_SHORT_SAMPLES = 20
 _FEWEST_SAMPLES = 120
 _FEWEST_FOR_CLUSTERS = 250  # whose number mixes slowly, and more slowly the more rows there are
 _STEPS_A_VARIANCE = 100  # times the posterior's variance over the factor's, for an ESS of 100
@@ -62,7 +64,7 @@ class ChainPlan:
         table = self._request.table
         has_kernel = not self._kind.refusal(self._kind.schemes["split-merge"], table)
         has_kernel &= has_numba_posterior(model.family) and self._job.placement.is_cpu
-        pairs = -(-self._num_chains // 2)
+        pairs = _pairs(self._num_chains)
         collapsed = pairs * costs.in_numba(self.size, True)
         is_cheap = collapsed * NUM_SAMPLES < _FIRST_RUN * self._budget.seconds / 2
         can_move = model.size > 1 and not MixturePolicy(model).has_priors_by_component(table)
@@ -74,21 +76,31 @@ class ChainPlan:
         return "gibbs", costs.of_gibbs(model.size, self._num_chains, in_one_array)
 
     def price(self, attempt: Attempt) -> float:
-        return attempt.job.schedule.num_steps * self.seconds
+        pairs = _pairs(attempt.job.settings["num_chains"]) / _pairs(self._num_chains)
+        return attempt.job.schedule.num_steps * self.seconds * pairs
 
     def first_run(self) -> Attempt | None:
         """Plan the longest first run that suits the budget, unless that would be too short."""
         if not self.has_whole_rows or not (num_samples := self._num_samples()):
             return None
-        lengths = {"num_chains": self._num_chains, "num_samples": num_samples}
-        lengths["num_warmup"] = round(_WARMUP * num_samples)
+        return self._attempt(self._num_chains, round(_WARMUP * num_samples), num_samples)
+
+    def short_run(self) -> Attempt | None:
+        """Plan splits and merges that only choose the partition, if the ELBO is no judge of it."""
+        if not (self.method == "split-merge" and self.has_whole_rows and self._search.overfits):
+            return None
+        attempt = self._attempt(min(self._num_chains, 2), _SHORT_WARMUP, _SHORT_SAMPLES)
+        return attempt if self.price(attempt) + self.checking < self._budget.spare else None
+
+    def _attempt(self, num_chains: int, num_warmup: int, num_samples: int) -> Attempt:
+        lengths = {"num_chains": num_chains, "num_warmup": num_warmup, "num_samples": num_samples}
         table = self._model.family_part(self._request.table)
         lengths["thinning"] = MixturePolicy(self._model).thinning(table, lengths)
         scheme = self._kind.schemes[self.method]
         settings = lengths | {"budget": self._budget.seconds}
         placement = placed(self._job.placement, self.method, scheme, settings, table)
         job = replace(self._job, method=self.method, scheme=scheme, settings=settings, options={})
-        optima: list = [one.factor for one in self._search.distinct(RIVAL)[: self._num_chains]]
+        optima: list = [one.factor for one in self._search.distinct(RIVAL)[:num_chains]]
         request = replace(self._request, init=optima or None)
         return Attempt(self._kind, replace(job, placement=placement), request)
 
@@ -115,3 +127,8 @@ class ChainPlan:
         with scope(self._job):
             draws = self._search.draws()
             return _STEPS_A_VARIANCE * response.narrowness(self._search.data, draws) ** 2
+
+
+def _pairs(num_chains: int) -> int:
+    """Two cores take the chains two at a time."""
+    return -(-num_chains // 2)

@@ -101,32 +101,43 @@ class DefaultFit:
         return ChainPlan(attempt, self._data, self._search, self._budget, self._num_chains)
 
     def result(self) -> Fit:
-        first = self._plan.first_run() if self._needs_no_search else None
-        if first is None:
-            self._look(brief=True)
-            first = self._plan.first_run()
-            if first is None or self._plan.price(first) > _WORTH_A_WAIT:
-                self._look()
-                first = first and self._plan.first_run()
-            self._announce(first)
+        if self._needs_no_search and (first := self._plan.first_run()):
+            return self._sampled(first)
+        self._look(brief=True)
+        first = self._plan.first_run()
+        if first is None and (short := self._plan.short_run()):
+            self._announce(short)
+            return self._optimum_near(self._run(short), f"Chains cannot mix within {self._budget}")
+        if first is None or self._plan.price(first) > _WORTH_A_WAIT:
+            self._look()
+            first = first and self._plan.first_run()
+        self._announce(first)
         if not self._plan.has_whole_rows:
             return self._optimum("A sampler cannot count a fraction of a row")
         if first is None:
             return self._optimum(f"Sampling would go beyond {self._budget}")
+        return self._sampled(first)
+
+    def _sampled(self, first: Attempt) -> Fit:
+        """Return the chains if they pass, and otherwise the best optimum."""
         plan = self._plan
         sampled = finished(self._run, first, self._budget, plan.price, plan.checking)
         is_unmixed = any(one.kind in UNMIXED for one in sampled.details.findings)
         if is_unfinished(sampled) or not (is_unmixed or self._is_inferior(sampled)):
             return self._with_search(sampled)
+        what = "did not mix within" if is_unmixed else "stayed below a better optimum for all"
+        why = f"The chains {what} {self._budget}"
         if is_unmixed:  # collapsed chains often find better partitions than the optimiser does
             self._climb_from(sampled)
+        if self._search.overfits:
+            return self._optimum_near(sampled, why)
         if self._model.weights.infinite:
             with scope(self._job):
+                self._add_sticks()
                 self._charged(self._search.grow, self._budget.spare)
         else:
             self._look()
-        what = "did not mix within" if is_unmixed else "stayed below a better optimum for all"
-        return self._optimum(f"The chains {what} {self._budget}")
+        return self._optimum(why)
 
     @property
     def _needs_no_search(self) -> bool:
@@ -158,7 +169,8 @@ class DefaultFit:
         with scope(self._job), reporting("search", self._job.progress):
             self._charged(self._search.go_on, np.inf if self._num_starts else seconds, enough, most)
             if not brief and self._model.weights.infinite:
-                self._make_room()
+                self._add_sticks()
+                self._add_rows()
 
     def _charged(self, work: Any, *arguments: Any) -> Any:
         before = self._search.seconds
@@ -166,20 +178,21 @@ class DefaultFit:
         self._budget.spent += self._search.seconds - before
         return outcome
 
-    def _make_room(self) -> None:
-        """More clusters may need more sticks, and more rows may support more clusters."""
+    def _add_sticks(self) -> None:
         search = self._search
-        while search.is_crowded and self._budget.spare > 0:
+        while search.is_crowded and self._budget.spent < self._budget.seconds:
             if not (model := MixturePolicy(self._model).roomier()):
                 break
             self._kind = MixtureKind(cast(Mixture, model))
             self._prepare()
             self._charged(search.move_to, self._data.on_host(self._rng, len(search.data.cases)))
             self._charged(search.start)
-        if len(search.data.cases) < self._num_cases(_LARGER_PASS):
-            self._charged(
-                search.move_to, self._data.on_host(self._rng, self._num_cases(_LARGER_PASS))
-            )
+
+    def _add_rows(self) -> None:
+        """More rows may support more clusters."""
+        search = self._search
+        if len(search.data.cases) < (limit := self._num_cases(_LARGER_PASS)):
+            self._charged(search.move_to, self._data.on_host(self._rng, limit))
         self._charged(search.grow, self._budget.spare / 2)
 
     def _climb_from(self, sampled: Fit) -> float:
@@ -220,6 +233,14 @@ class DefaultFit:
         if sampled.method == "gibbs":  # which seldom leaves the mode that it starts in
             findings += self._lone_optimum()
         return replace(sampled, details=replace(sampled.details, stats=stats, findings=findings))
+
+    def _optimum_near(self, sampled: Fit, why: str) -> Fit:
+        if is_unfinished(sampled):
+            return sampled
+        with scope(self._job):
+            self._search.adopt(sampled.params)
+            self._add_sticks()
+        return self._optimum(why)
 
     def _optimum(self, why: str) -> Fit:
         search = self._search

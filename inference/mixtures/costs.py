@@ -62,10 +62,14 @@ class Costs(NamedTuple):
         return self._replace(num_rows=num_rows)
 
     @property
+    def has_matrices(self) -> bool:
+        return numbers_of_a_component(self.model, self.num_columns) > self.num_columns**2
+
+    @property
     def _terms(self) -> int:
         """Count a row's terms. Those of a covariance matrix are half copies, and share loads."""
         each = numbers_of_a_component(self.model, self.num_columns)
-        return each if each > self.num_columns**2 else 3 * each
+        return each if self.has_matrices else 3 * each
 
     def of_row(self, size: int) -> float:
         """Score one row in NumPy, and add it to the statistics."""

@@ -1,14 +1,17 @@
 """The search with which ``auto`` begins: variational Bayes from several starts, in NumPy.
 
 It takes a sample of the rows if they are many. An infinite mixture's ``vb`` only merges, so where
-that is not enough, the best optimum is also tried with each of its clusters cut in two.
+that is not enough, the best optimum is also tried with each of its clusters cut in two. While no
+two starts agree, it is also crossed with the other optima.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...models.core.components import all_taken
 from ...models.core.prior import Variables
+from ...models.families.hierarchical.declaration import learnt
 from ...models.families.steps import has_local_statistics
 from ...models.joint import Joint, JointStatistics
 from ...models.numerics.backend import on_host
@@ -119,7 +122,7 @@ class Search:
                 return
             end = self.start()
             self.grow(until - self.seconds)
-            if self.num_starts >= enough and not self.is_confirmed and self.seconds < until:
+            if enough <= self.num_starts < most and not self.is_confirmed and self.seconds < until:
                 self._cross(end)
 
     def start(self) -> Optimum:
@@ -136,11 +139,8 @@ class Search:
         most = size - 1 if self._is_infinite else min(3 * size, _MOST_MERGED)
         self.seconds += 4 * self._costs.of_pass(most)
         self.seconds += most * self._costs.of_update(most) * (not self._is_infinite)
-        self._improve(
-            self._climbed(
-                MixtureStart(self._partitions.crossed(self.best.factor, others[0].factor, most))
-            )
-        )
+        pieces = self._partitions.crossed(self.best.factor, others[0].factor, most)
+        self._improve(self._climbed(MixtureStart(pieces)))
 
     def _improve(self, end: Optimum) -> bool:
         """Keep an optimum that was reached from the best if it is better. It confirms nothing."""
@@ -183,12 +183,35 @@ class Search:
         """
         if not self._is_infinite or self._num_quiet == len(self._cuts) or self.is_crowded:
             return False
+        size = self.best.size
+        return self._grows or size == 1 or (size <= _MOST_SPLIT and not self._has_few_rows)
+
+    @property
+    def overfits(self) -> bool:
+        """Whether the ELBO favours too many clusters.
+
+        It takes a point estimate of the prior's scale matrix, which adapts to tiny clusters if the
+        rows are few. A sampler integrates that matrix out.
+        """
+        learns = bool(learnt(self.data.resolved.model.family)) and self._costs.has_matrices
+        return self._is_infinite and learns and self._has_few_rows and not self.is_crowded
+
+    @property
+    def _has_few_rows(self) -> bool:
         each = numbers_of_a_component(self.data.resolved.model, self._costs.num_columns)
-        has_rows = self._costs.num_rows > _ROWS_A_PARAMETER * each * self.best.size
-        return self._grows or self.best.size == 1 or (has_rows and self.best.size <= _MOST_SPLIT)
+        return self._costs.num_rows <= _ROWS_A_PARAMETER * each * self.best.size
+
+    def adopt(self, params: Variables) -> None:
+        """Climb from these estimates, and set aside all other optima."""
+        self.ends = []
+        self._earlier_gaps = []
+        self.num_starts = 0
+        self.add_from(params)
 
     def add_from(self, params: Variables) -> Optimum:
-        """Climb from estimates in the data's units."""
+        """Climb from estimates in the data's units, as far as there are sticks for them."""
+        joint = self.data.problem.joint
+        params = all_taken(params, np.arange(min(len(params["weights"]), joint.size)), joint.dims)
         return self._add(self._climbed(given_start(self.data, soft, params)))
 
     def move_to(self, data: MixtureData) -> None:
@@ -245,7 +268,7 @@ class Search:
 
     def _parted(self, stats: JointStatistics) -> MixtureStart:
         """Let new clusters move apart, before any merge is tried."""
-        self.seconds += 8 * self._costs.of_pass(max(np.count_nonzero(stats.counts), 2))
+        self.seconds += 8 * self._costs.of_pass(max(int(np.count_nonzero(stats.counts)), 2))
         return MixtureStart(self._climbed(MixtureStart(stats), _PASSES_TO_PART).stats)
 
     @property

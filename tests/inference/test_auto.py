@@ -128,12 +128,13 @@ def test_the_budget_decides_between_the_sampler_and_the_optimum_and_a_seed_gives
     np.testing.assert_allclose(summary(small)["sd"], summary(large)["sd"], rtol=0.15)
 
 
-def test_a_budget_that_is_given_is_spent_on_precise_intervals_too():
-    x = blobs(150, 2, 2, distance=3)[0]
-    usual, given = (fit(GaussianMixture(2), x, budget=one) for one in (None, 5))
-    assert usual.details.settings["budget"] == 5
-    assert findings(usual, "few draws")
-    assert not findings(given, "few draws")
+def test_a_budget_that_is_given_is_spent_on_precise_intervals_too(faithful, monkeypatch):
+    monkeypatch.setattr(convergence, "worst", lambda name, _: 200.0 if name == "ess" else 1.0)
+    results = [fit(GaussianMixture(2), faithful, budget=one) for one in (None, 5)]
+    usual, given = (result.details.settings for result in results)
+    assert all(findings(result, "few draws") for result in results)
+    assert usual["budget"] == given["budget"]
+    assert given["num_samples"] >= 2 * usual["num_samples"]
 
 
 def test_fractional_weights_get_no_advice_to_sample(faithful):
@@ -267,6 +268,30 @@ def test_a_truncation_that_binds_is_raised():
     assert (
         len(fit(DPMixture(Gaussian()), blobs(3000, 6, 30, distance=30)[0]).params["weights"]) == 30
     )
+
+
+def test_unmixed_chains_may_hold_more_clusters_than_the_optimum_has_sticks(never_mixing):
+    centres = 40 * np.indices((5, 6)).reshape(2, -1).T.repeat(6, axis=0)
+    result = fit(DPMixture(Gaussian()), np.random.default_rng(0).normal(centres))
+    assert (result.method, len(result.params["weights"])) == ("vb", 30)
+
+
+@pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
+def test_with_few_rows_a_short_run_keeps_tiny_clusters_out_of_the_optimum(reference, seed):
+    wines = reference("harder/wine27").drop(columns="truth")
+    result = fit(DPMixture(Gaussian()), wines, seed=seed)
+    assert result.method == "vb"
+    assert np.sort(np.bincount(result.labels))[-3:].sum() > 0.95 * len(wines)
+
+
+@pytest.mark.often
+@pytest.mark.filterwarnings("ignore::mixzoo.inference.FitWarning")
+def test_crossing_optima_finds_a_better_one_than_more_starts_do(reference, monkeypatch):
+    digits = reference("harder/usps358").drop(columns="truth")
+    crossed = fit(GaussianMixture(3), digits)
+    monkeypatch.setattr(search.Search, "_cross", lambda *_: None)
+    assert crossed.objective[-1] > fit(GaussianMixture(3), digits).objective[-1] + search.RIVAL
 
 
 def test_regressions_that_cross_are_told_apart():

@@ -18,6 +18,7 @@ _MOST_CELLS = 2**20
 _MANY = 0.05  # of the rows. Where the model is right, one table in a hundred has a single one
 _FEWEST_ROWS = 10
 _BLAMED = 0.1  # of those rows, in which a column must be the farthest to be named
+_MOST_NAMED = 8
 _PLAIN_GAP = 0.16  # one Gaussian misses an exponential by 0.3, and a uniform by 0.12
 _CHANCE = 1.6  # over the root of the rows, which a right model exceeds one time in ten
 
@@ -89,8 +90,9 @@ def _missed_columns(gaps: dict[str, float]) -> list[Finding]:
     missed = sorted((name for name in gaps if gaps[name]), key=lambda name: -gaps[name])
     if not missed:
         return []
+    names = listed_names(map(repr, missed), _MOST_NAMED)
     cause = (
-        f"Data simulated from the fit do not look like {listed_names(map(repr, missed))}: some "
-        f"range of values has a share that is off by {100 * gaps[missed[0]]:.0f} percentage points."
+        f"Data simulated from the fit do not look like {names}: some range of values has a share "
+        f"that is off by {100 * gaps[missed[0]]:.0f} percentage points."
     )
     return [Finding(MISFIT[1], cause, _remedy())]
