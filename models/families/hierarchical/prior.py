@@ -69,9 +69,7 @@ class Hierarchical(Family):
     values: Hyperparameters
     hyperprior: Hyperprior
     is_held: bool = static(False)  # whether `resample` too leaves the hyperparameters alone
-    is_smooth: bool = static(
-        False
-    )  # whether `variational_update` only takes EM's step in the scale
+    is_smooth: bool = static(False)  # whether a variational update is EM's step in the scale alone
 
     critic = attached(HierarchicalCritic)
 
