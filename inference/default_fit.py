@@ -284,7 +284,8 @@ class DefaultFit:
             f"Only one of the {len(self._search.gaps)} start(s) that the search could make reached "
             "this optimum, so a better one may exist."
         )
-        remedy = f"Use fewer components or columns, or raise {argument_or_flag('budget')}."
+        fewer = "columns" if self._model.weights.infinite else "components or columns"
+        remedy = f"Use fewer {fewer}, or raise {argument_or_flag('budget')}."
         return (Finding("lone optimum", cause, remedy, False),)
 
 

@@ -1,5 +1,7 @@
 """Regressions: against statsmodels and flexmix, with categories, shared slopes and bad input."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -140,8 +142,10 @@ def test_the_default_learns_two_groups_with_shared_slopes_and_survives_a_file(na
     new = frame[frame["arm"] == "low"].iloc[:5, ::-1]
     np.testing.assert_array_equal(loaded.log_prob(new), result.log_prob(new))
     assert loaded.sample(given=new).shape == (5, 1)
-    further = loaded.resume(num_samples=30).objective
-    np.testing.assert_array_equal(further, result.resume(num_samples=30).objective)
+    with warnings.catch_warnings():  # auto took the optimum because sticks mix slowly
+        warnings.filterwarnings("ignore", "The chains have not mixed")
+        further = loaded.resume(num_samples=30).objective
+        np.testing.assert_array_equal(further, result.resume(num_samples=30).objective)
 
 
 @pytest.mark.parametrize("name", ["poisson", "logistic"])
