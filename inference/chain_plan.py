@@ -87,10 +87,12 @@ class ChainPlan:
 
     def short_run(self) -> Attempt | None:
         """Plan splits and merges that only choose the partition, if the ELBO is no judge of it."""
-        if not (self.method == "split-merge" and self.has_whole_rows and self._search.overfits):
+        has_all = len(self._search.data.cases) == len(self._data.cases) and self.has_whole_rows
+        if not (self.method == "split-merge" and has_all and self._search.overfits):
             return None
         attempt = self._attempt(min(self._num_chains, 2), _SHORT_WARMUP, _SHORT_SAMPLES)
-        return attempt if self.price(attempt) + self.checking < self._budget.spare else None
+        allowed = min(_FIRST_RUN * self._budget.seconds, self._budget.spare)
+        return attempt if self.price(attempt) + self.checking < allowed else None
 
     def _attempt(self, num_chains: int, num_warmup: int, num_samples: int) -> Attempt:
         lengths = {"num_chains": num_chains, "num_warmup": num_warmup, "num_samples": num_samples}

@@ -189,7 +189,7 @@ class DefaultFit:
             self._charged(search.start)
 
     def _add_rows(self) -> None:
-        """More rows may support more clusters."""
+        """More rows may support more clusters, so split the best optimum's again."""
         search = self._search
         if len(search.data.cases) < (limit := self._num_cases(_LARGER_PASS)):
             self._charged(search.move_to, self._data.on_host(self._rng, limit))
