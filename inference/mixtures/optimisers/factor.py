@@ -13,7 +13,7 @@ from ....models.core.labels import Scores
 from ....models.core.prior import Variables
 from ....models.families.steps import expected_statistics, is_tied
 from ....models.joint import Joint, JointStatistics, Rows
-from ....models.numerics.backend import is_on_host, random
+from ....models.numerics.backend import is_on_host, random, xp
 from ....models.numerics.batching import mapped
 from ....models.weights.logit import over
 from ....models.weights.processes import loaded_factor
@@ -84,15 +84,23 @@ def factor_pass(
 def pass_among(
     problem: MixtureProblem, factor: Joint, is_scored: Any, assign: Assignment, span: Span
 ) -> PassTotals:
-    """Make that E-step in NumPy, with no rows for the components that are not marked."""
-    family = by_component(factor.family, is_scored, factor.size)
-    log_weights = factor.weights.expected_log_weights(None)[is_scored]
+    """Make that E-step with no rows for the components that are not marked.
+
+    NumPy needs no fixed shapes, and so does not score those at all.
+    """
+    log_weights = xp.where(is_scored[:, None], factor.weights.expected_log_weights(None), -xp.inf)
+    family = factor.family
+    if problem.on_host:
+        family = by_component(family, is_scored, factor.size)
+        log_weights = log_weights[is_scored]
 
     def score(rows: Rows) -> Scores:
         return Scores(log_weights, family.expected_log_likelihood(rows.cells))
 
     summary = partial(expected_statistics, family)
     totals = blocked_pass(problem, score, assign, span, False, lambda _: summary)
+    if not problem.on_host:
+        return totals
     stats = by_component(totals.stats, is_scored.cumsum() - 1, is_scored.sum())
     return totals._replace(stats=masked(stats, is_scored))
 

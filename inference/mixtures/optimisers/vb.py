@@ -55,12 +55,12 @@ class VB(CoordinateAscent[Joint], FactorSearch[AscentState[Joint]]):
     def e_step(
         self, problem: MixtureProblem, state: AscentState, rng_key: Array, span: Span
     ) -> PassTotals:
-        stats: Any = state.trial.stats
-        if not (problem.on_host and problem.joint.weights.infinite):
+        if not problem.joint.weights.infinite:
             return factor_pass(problem, state.trial.estimate, self.assign, span)
-        # NumPy needs no fixed shapes. It scores one empty component, which may catch far rows.
-        is_scored = stats.counts > _NO_ROWS
-        is_scored[is_scored.argmin()] = True
+        # The empty sticks are all alike, so the first alone is offered the rows that lie far out.
+        stats: Any = state.trial.stats
+        is_empty = stats.counts <= _NO_ROWS
+        is_scored = ~is_empty | (is_empty.cumsum() == 1)
         return pass_among(problem, state.trial.estimate, is_scored, self.assign, span)
 
     def penalty(self, joint: Joint, point: Point[Joint]) -> Array:
