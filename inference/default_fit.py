@@ -24,7 +24,7 @@ from .fitted import Fit
 from .mixtures.costs import USUAL_CLUSTERS
 from .mixtures.kind import MixtureKind
 from .mixtures.problem import soft
-from .mixtures.search import RIVAL, Search
+from .mixtures.search import RIVAL, Optimum, Search
 from .mixtures.starts.given import given_start
 from .results.convergence import Finding
 from .results.description import in_brief, sample_by_cluster
@@ -107,7 +107,9 @@ class DefaultFit:
         first = self._plan.first_run()
         if first is None and (short := self._plan.short_run()):
             self._announce(short)
-            return self._optimum_near(self._run(short), f"Chains cannot mix within {self._budget}")
+            if is_unfinished(sampled := self._run(short)):
+                return sampled
+            return self._only(self._climb_from(sampled), f"Chains cannot mix within {self._budget}")
         if first is None or self._plan.price(first) > _WORTH_A_WAIT:
             self._look()
             first = first and self._plan.first_run()
@@ -128,9 +130,9 @@ class DefaultFit:
         what = "did not mix within" if is_unmixed else "stayed below a better optimum for all"
         why = f"The chains {what} {self._budget}"
         if is_unmixed:  # collapsed chains often find better partitions than the optimiser does
-            self._climb_from(sampled)
-        if self._search.overfits:
-            return self._optimum_near(sampled, why)
+            end = self._climb_from(sampled)
+            if self._search.overfits:
+                return self._only(end, why)
         if self._model.weights.infinite:
             with scope(self._job):
                 self._add_sticks()
@@ -195,15 +197,15 @@ class DefaultFit:
             self._charged(search.move_to, self._data.on_host(self._rng, limit))
         self._charged(search.grow, self._budget.spare / 2)
 
-    def _climb_from(self, sampled: Fit) -> float:
+    def _climb_from(self, sampled: Fit) -> Optimum:
         with scope(self._job):
-            return self._charged(self._search.add_from, sampled.params).elbo
+            return self._charged(self._search.add_from, sampled.params)
 
     def _is_inferior(self, sampled: Fit) -> bool:
         """An infinite mixture's optima differ in size, and the ELBO ranks those too roughly."""
         if self._model.weights.infinite:
             return False
-        return self._climb_from(sampled) < self._search.best.elbo - RIVAL
+        return self._climb_from(sampled).elbo < self._search.best.elbo - RIVAL
 
     def _announce(self, first: Attempt | None) -> None:
         plan = self._plan
@@ -234,11 +236,10 @@ class DefaultFit:
             findings += self._lone_optimum()
         return replace(sampled, details=replace(sampled.details, stats=stats, findings=findings))
 
-    def _optimum_near(self, sampled: Fit, why: str) -> Fit:
-        if is_unfinished(sampled):
-            return sampled
+    def _only(self, end: Optimum, why: str) -> Fit:
+        """Answer with the optimum that chains have led to, even if another has a higher ELBO."""
+        self._search.keep_only(end)
         with scope(self._job):
-            self._search.adopt(sampled.params)
             self._add_sticks()
         return self._optimum(why)
 

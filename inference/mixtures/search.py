@@ -136,7 +136,9 @@ class Search:
         if not others or self._grows or not (self._is_infinite or self._can_merge):
             return
         size = self.data.problem.joint.size
-        most = size - 1 if self._is_infinite else min(3 * size, _MOST_MERGED)
+        most = min(3 * size, _MOST_MERGED)
+        if self._is_infinite:
+            most = 3 * size // 4  # with more, the truncation would seem to bind
         self.seconds += 4 * self._costs.of_pass(most)
         self.seconds += most * self._costs.of_update(most) * (not self._is_infinite)
         pieces = self._partitions.crossed(self.best.factor, others[0].factor, most)
@@ -201,12 +203,10 @@ class Search:
         each = numbers_of_a_component(self.data.resolved.model, self._costs.num_columns)
         return self._costs.num_rows <= _ROWS_A_PARAMETER * each * self.best.size
 
-    def adopt(self, params: Variables) -> None:
-        """Climb from these estimates, and set aside all other optima."""
-        self.ends = []
+    def keep_only(self, end: Optimum) -> None:
+        self.ends = [end]
         self._earlier_gaps = []
         self.num_starts = 0
-        self.add_from(params)
 
     def add_from(self, params: Variables) -> Optimum:
         """Climb from estimates in the data's units, as far as there are sticks for them."""

@@ -16,11 +16,13 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
+from scipy.linalg import lapack
 
 from .backend import is_on_host, xp
 from .batching import mapped
 
 _HUGE_BYTES = 2**22
+_LARGE_TRIANGLE = 12  # from which a call for each beats a general inverse of the whole stack
 _SMALL_BATCH = 5000  # matrices × size³
 
 
@@ -59,6 +61,11 @@ def _or_nan(function: Callable) -> Callable:
 
 
 def triangular_inverses(triangles: Array, lower: bool) -> Array:
+    if is_on_host() and triangles.shape[-1] >= _LARGE_TRIANGLE:
+        flat = triangles.reshape(-1, *triangles.shape[-2:])
+        solved = (lapack.dtrtri(one.T, lower=not lower) for one in flat)
+        each_one = [one.T * np.nan if failed else one.T for one, failed in solved]
+        return xp.reshape(xp.asarray(each_one), triangles.shape)
     if is_on_host():  # an upper triangle is eliminated without exchanging rows, and stays one
         return inverses(triangles.mT).mT if lower else inverses(triangles)
     identity = xp.eye(triangles.shape[-1])

@@ -45,9 +45,11 @@ class Effort(NamedTuple):
     seconds: float  # of a pass, beyond which a sample of the rows stands in for all
 
 
-ROUGH = Effort(16, 24, 0.004)
-_THOROUGH = Effort(32, 96, 0.02)
-_MOST_VECTORS = 128  # where the space holds all parameters, further vectors cost one pass each
+# Among many parameters, the inverse finds a slow direction only after J is applied about six times.
+ROUGH = Effort(8, 48, 0.004)
+_THOROUGH = Effort(24, 144, 0.02)
+_FEW_PARAMETERS = 96  # which the space holds whole, so that further vectors cost one pass each
+_MOST_VECTORS = 128
 _FEWEST_CASES = 4096
 _STEP = 0.02  # standard deviations. A smaller one would magnify the rounding of tight clusters
 _NEGLIGIBLE = 0.03  # of a new direction's length, against that of the one which led to it
@@ -61,7 +63,10 @@ MUCH = 1.5
 
 def narrowness(data: MixtureData, draws: Variables) -> float:
     """Estimate the most by which the standard deviation of a variable's draws is too small."""
-    extra = _deviations(data, draws, ROUGH)
+    return _largest_ratio(data, draws, _deviations(data, draws, ROUGH))
+
+
+def _largest_ratio(data: MixtureData, draws: Variables, extra: Variables) -> float:
     sizes = draws["weights"][0].mean(axis=0) * data.total_weight
     ratios = [1.0]
     for name, deviations in extra.items():
@@ -89,13 +94,16 @@ def narrow_findings(data: MixtureData, draws: Variables) -> list[Finding]:
 
 def widened(data: MixtureData, draws: Variables, rng: np.random.Generator) -> Variables:
     """Add what they lack to a factor's draws, which are one chain in the data's units."""
-    if narrowness(data, draws) < _SLIGHT:
+    deviations = _deviations(data, draws, ROUGH)
+    if _largest_ratio(data, draws, deviations) < _SLIGHT:
         return draws
     resolved = data.resolved.with_slots(draws["weights"].shape[2])
-    is_small = resolved.joint.num_parameters() <= _THOROUGH.num_directions or len(data.cases) < 500
-    effort = _THOROUGH._replace(num_vectors=_MOST_VECTORS) if is_small else _THOROUGH
-    deviations = _deviations(data, draws, effort)
-    noise = rng.normal(size=(draws["weights"].shape[1], effort.num_vectors))
+    num_used = int((draws["weights"][0].mean(axis=0) * data.total_weight > 1).sum())
+    if data.costs.of_update(num_used) < _THOROUGH.seconds:  # which no sample of rows shortens
+        num_parameters = resolved.joint.num_parameters() * num_used / resolved.joint.size
+        count = _MOST_VECTORS if num_parameters <= _FEW_PARAMETERS else _THOROUGH.num_vectors
+        deviations = _deviations(data, draws, _THOROUGH._replace(num_vectors=count))
+    noise = rng.normal(size=(draws["weights"].shape[1], len(deviations["weights"])))
     extra = {name: np.tensordot(noise, one, 1) for name, one in deviations.items()}
 
     # A component whose draw has left its support is moved half as far.

@@ -24,6 +24,7 @@ _KEY = "hyperparameters"
 _MOST_STEPS = 30  # in which estimates settle when there are none to go on from
 _SETTLED = 0.01
 _LOOSE = 0.3  # of the dof's prior median, which one value in nine is below
+_OVERESTIMATE = 20  # about the dof's point estimate over a low quantile of its posterior
 ROUGHLY = 0.5
 """The tolerance of `tuned` for a start."""
 
@@ -223,7 +224,7 @@ def for_response(family: Family) -> Any:
     """Prepare a prior that learns for linear response, at the estimates that it holds.
 
     A choice among candidates has no derivative, so the scale takes EM's step alone. The dof is
-    capped, since a high estimate would tie the components together, and is itself in much doubt.
+    lowered, since a high estimate would tie the components together, and is itself in much doubt.
     """
 
     def changed(part: Hierarchical) -> Hierarchical:
@@ -231,7 +232,7 @@ def for_response(family: Family) -> Any:
         if values.dof is not None:
             least = part.hyperprior.least_dof
             most = least + _LOOSE * (part.hyperprior.centres.dof - least)
-            values = values._replace(dof=xp.minimum(values.dof, most))
+            values = values._replace(dof=xp.clip(most, values.dof / _OVERESTIMATE, values.dof))
         return part.at(values).replace(is_smooth=True)
 
     return with_parts(family, Hierarchical, changed)

@@ -9,7 +9,7 @@ from zoo import cells, in_xla
 
 from mixzoo.diagnostics import check, summary
 from mixzoo.inference import fit
-from mixzoo.inference.mixtures.posterior.response import _amplified
+from mixzoo.inference.mixtures.posterior import response
 from mixzoo.models import (
     Categorical,
     CovariateWeights,
@@ -94,13 +94,15 @@ def test_linear_response_and_standard_errors_give_the_spread_of_gibbs(kind):
     assert (len(narrow(plain)), len(narrow(corrected))) == (1, 0)
 
 
-def test_the_default_intervals_cover_where_the_number_of_clusters_is_learnt():
-    """Gibbs gives the weight an sd of 0.022 here, and the mean 0.075."""
-    table = summary(fit(DPMixture(Gaussian()), overlapping("gaussian", 6000)[1]))
+def test_the_default_has_the_intervals_of_gibbs_where_the_number_of_clusters_is_learnt():
+    """One table cannot show coverage: here even the exact interval misses the true weight."""
+    model, rows = overlapping("gaussian", 6000)
+    table = summary(fit(DPMixture(Gaussian()), rows))
+    exact = summary(fit(model, rows, "gibbs", num_samples=6000)).loc[["weights[1]", "means[1, x0]"]]
     assert table.loc["num_clusters", "mean"] == 2
-    for name, truth, sd in (("weights[1]", 0.35, 0.022), ("means[1, x0]", 2.5, 0.075)):
-        assert table.loc[name, "lower"] < truth < table.loc[name, "upper"]
-        assert 0.7 < table.loc[name, "sd"] / sd < 1.3
+    np.testing.assert_allclose(table["sd"][exact.index], exact["sd"], rtol=0.2)
+    for end in ("lower", "upper"):
+        assert (abs(table[end][exact.index] - exact[end]) < 0.6 * exact["sd"]).all()
 
 
 def test_a_named_vb_keeps_its_factor_and_says_nothing_of_separate_clusters(faithful):
@@ -138,7 +140,7 @@ def test_a_few_slow_directions_are_found_among_many():
     rng = np.random.default_rng(0)
     rates = np.append([0.97, 0.9, 0.6], 0.05 * rng.random(2000))
     moves = rng.normal(size=(32, len(rates)))
-    extra = _amplified(moves, lambda direction: rates * direction, 96, 0)
+    extra = response._amplified(moves, lambda direction: rates * direction, 96, 0)
     expected = moves * (1 / (1 - rates) - (1 - rates))
     assert np.linalg.norm(extra[:, :3] - expected[:, :3]) < 0.1 * np.linalg.norm(expected[:, :3])
 
@@ -162,3 +164,18 @@ def test_standard_errors_are_those_of_the_hessian(faithful, method):
     assert (table["lower"] > 0).all()
     assert (table["lower"] < table["mean"]).all()
     np.testing.assert_allclose(table["upper"] - table["lower"], 3.92 * table["sd"], rtol=0.03)
+
+
+@pytest.mark.parametrize("is_costly", [False, True])
+def test_an_overlap_is_found_and_allowed_for_among_many_parameters(is_costly, monkeypatch):
+    """A long Gibbs run gives the weight 1.7 times the standard deviation that q does."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(4000, 15))
+    x[:, 0] += 2.5 * (rng.random(4000) < 0.35)
+    if is_costly:  # and so gets only the rough correction
+        monkeypatch.setattr(response, "_THOROUGH", response.Effort(0, 0, seconds=0))
+    plain = fit(GaussianMixture(2), x, "vb", init=(x[:, 0] > 1.4) * 1)
+    corrected = fit(GaussianMixture(2), x, "vb", init=plain, linear_response=True)
+    assert "much too narrow" in str(check(plain))
+    ratio = summary(corrected)["sd"].iloc[0] / summary(plain)["sd"].iloc[0]
+    assert 0.75 < ratio / 1.7 < 1.5
